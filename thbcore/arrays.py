@@ -1,0 +1,27 @@
+"""Array types, and the few index operations that every layer shares."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+
+def multi_indices(shape: tuple[int, ...]) -> Ints:
+    """All multi-indices below `shape`, as rows, with the first index running fastest."""
+    return np.ascontiguousarray(np.indices(shape[::-1]).reshape(len(shape), -1)[::-1].T)
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The ranges `starts[i] : starts[i] + counts[i]`, one after the other."""
+    ends = np.cumsum(counts)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Cut `range(count)` into slices of at most `size`."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

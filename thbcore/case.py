@@ -1,0 +1,102 @@
+"""A resolved case: every default filled in, every name looked up, the geometry inline."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+Marking = Literal["doerfler", "maximum", "uniform"]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A B-spline, NURBS or THB map. Points are not weighted; the first index runs fastest.
+
+    A row of `boxes` holds a level, then the low and the high corner in cells of that level.
+    """
+
+    degree: tuple[int, ...]
+    knots: tuple[tuple[float, ...], ...]
+    control_points: tuple[tuple[float, ...], ...]
+    weights: tuple[float, ...] | None = None
+    boxes: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def box(cls, dim: int) -> "Patch":
+        """The unit cube."""
+        corners = tuple(tuple(float(i >> k & 1) for k in range(dim)) for i in range(2**dim))
+        return cls((1,) * dim, ((0.0, 0.0, 1.0, 1.0),) * dim, corners)
+
+
+@dataclass(frozen=True)
+class Neumann:
+    """The sides with a given flux A∇u·n. No `flux`: that of the solution."""
+
+    sides: tuple[int, ...]
+    flux: str | None
+
+
+@dataclass(frozen=True)
+class ProblemData:
+    """The data of -div(A∇u) = f, as text. What is None follows from the solution."""
+
+    name: str
+    geometry: Patch
+    diffusion: tuple[tuple[str, ...], ...]
+    solution: str | None
+    source: str | None
+    dirichlet: str | None
+    neumann: Neumann | None
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """One entry of `refine`: a point, or a box with one (low, high) per direction."""
+
+    point: tuple[float, ...] | None
+    box: tuple[tuple[float, float], ...] | None
+    times: int
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The limits of a run. None does not apply."""
+
+    max_dofs: int | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    max_levels: int | None = None
+
+    def reached(self, iteration: int, levels: int, dofs: int, estimator: float) -> str | None:
+        """The first limit that an iterate reaches."""
+        if self.tolerance is not None and estimator <= self.tolerance:
+            return "tolerance"
+        counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
+        for name, count in counts.items():
+            if getattr(self, name) is not None and count >= getattr(self, name):
+                return name
+        return None
+
+
+@dataclass(frozen=True)
+class Case:
+    """Everything that determines a run. Make one with `load_case` or `make_case`."""
+
+    problem: ProblemData
+    dim: int
+    degree: tuple[int, ...]
+    regularity: tuple[int, ...]
+    elements: tuple[int, ...]
+    refine: tuple[Refinement, ...]
+    split: int
+    m: int | None
+    admissibility: Literal["T", "H"]
+    basis: Literal["THB", "HB"]
+    marking: Marking
+    theta: float
+    gamma: float | Literal["theorem"]
+    quadrature: int | Literal["auto"]
+    reference: bool
+    stop: Stop
+
+    def as_mapping(self) -> dict[str, Any]:
+        """The keys of a case file that resolves to this case."""
+        return asdict(self)

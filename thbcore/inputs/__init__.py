@@ -1,0 +1,1 @@
+"""Case, study and geometry files, as people type and save them."""

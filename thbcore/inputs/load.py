@@ -1,0 +1,34 @@
+"""Cases from files and from keywords, checked before any work."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from thbcore import limits
+from thbcore.case import Case
+from thbcore.inputs.resolve import resolve
+from thbcore.inputs.text import parse_yaml, read_text
+from thbcore.inputs.values import at
+
+
+def examine(case: Case) -> Case:
+    """Refuse a case whose map, data or first mesh are wrong."""
+    from thbcore.loop.faces import check_boundary_data
+    from thbcore.loop.first_mesh import first_mesh
+    from thbcore.problem.problem import problem_of
+
+    check_boundary_data(problem_of(case.problem))
+    first_mesh(case)
+    return case
+
+
+def load_case(path: str | PathLike[str]) -> Case:
+    """Read a case file."""
+    path = Path(path)
+    with at(path):
+        return examine(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))
+
+
+def make_case(**keys: Any) -> Case:
+    """A case from the keys of a case file. Geometry files are relative to the working folder."""
+    return examine(resolve(keys, Path()))

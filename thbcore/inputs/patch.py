@@ -1,0 +1,118 @@
+"""From a geometry's name, file or inline keys to a checked patch."""
+
+from itertools import groupby, pairwise
+from math import isfinite, prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thbcore import limits
+from thbcore.case import Patch
+from thbcore.errors import InputError, excerpt
+from thbcore.inputs.geometry_files import parse_geopdes, parse_gismo
+from thbcore.inputs.schema import PatchKeys
+from thbcore.inputs.text import read_text
+from thbcore.inputs.values import at
+
+
+def _check_knots(degree: int, knots: list[float]) -> None:
+    if len(knots) < 2 * degree + 2:
+        raise InputError(f"degree {degree} needs at least {2 * degree + 2} knots, not {len(knots)}")
+    for a, b in pairwise(knots):
+        if b < a:
+            raise InputError(f"the knots are decreasing: {b:g} follows {a:g}")
+    repeats = [(knot, len(list(group))) for knot, group in groupby(knots)]
+    if len(repeats) < 2 or repeats[0][1] != degree + 1 or repeats[-1][1] != degree + 1:
+        raise InputError(
+            f"the knots are not clamped: the first and the last must each stand {degree + 1} times"
+        )
+    for knot, count in repeats[1:-1]:
+        if count > degree:
+            raise InputError(
+                f"the knot {knot:g} stands {count} times, so the map may be discontinuous"
+            )
+    if not 1e-30 < knots[-1] - knots[0] < 1e30:
+        raise InputError("the knot interval must have a length between 1e-30 and 1e30")
+    for (a, _), (b, _) in pairwise(repeats):
+        if b - a < 1e-13 * (knots[-1] - knots[0]):
+            raise InputError(f"the knots {a!r} and {b!r} differ only by round-off; make them equal")
+
+
+def _flatten(points: list[list[float]], dim: int) -> tuple[tuple[float, ...], ...]:
+    """The points without their surplus coordinates, which must be constant."""
+    sizes = {len(point) for point in points}
+    if len(sizes) != 1 or min(sizes) < dim:
+        raise InputError(f"control_points: every point needs the same {dim} coordinates")
+    array = np.array(points)
+    if abs(array).max() > 1e30:
+        raise InputError("control_points: coordinates must be below 1e30")
+    extent = np.ptp(array, axis=0)
+    varying = extent > 1e-12 * extent.max()
+    if varying.sum() > dim:
+        kind = {1: "a curve in a plane or in space", 2: "a curved or tilted surface in space"}
+        raise InputError(
+            f"this is {kind.get(dim, 'a manifold')}: it has {dim} parameter(s) but "
+            f"{varying.sum()} coordinates that vary; only flat domains are supported"
+        )
+    kept = np.sort(np.argsort(~varying, kind="stable")[:dim])
+    return tuple(map(tuple, (array[:, kept] + 0.0).tolist()))
+
+
+def _check_boxes(keys: PatchKeys) -> None:
+    dim, spans = len(keys.knots), [len(set(knots)) - 1 for knots in keys.knots]
+    for box in keys.boxes:
+        if len(box) != 1 + 2 * dim or box[0] > limits.GEOMETRY_LEVELS:
+            raise InputError(
+                f"boxes: each is a level up to {limits.GEOMETRY_LEVELS} and {2 * dim} indices"
+            )
+        if not all(box[1 + k] < box[1 + dim + k] <= spans[k] << box[0] for k in range(dim)):
+            raise InputError(f"boxes: {box} is empty or reaches beyond the knots")
+
+
+def checked_patch(mapping: Any) -> Patch:
+    """The patch of the inline keys."""
+    keys = PatchKeys.read(mapping)
+    dim = len(keys.knots)
+    degree = keys.degree * dim if len(keys.degree) == 1 else keys.degree
+    if len(degree) != dim or dim > limits.DIMENSION:
+        raise InputError(
+            f"there are {len(degree)} degrees and {dim} knot vectors (at most {limits.DIMENSION})"
+        )
+    if prod(p + 1 for p in degree) > limits.ELEMENT_FUNCTIONS:
+        raise InputError(f"degree: more than {limits.ELEMENT_FUNCTIONS} functions on an element")
+    for k, (p, knots) in enumerate(zip(degree, keys.knots, strict=True)):
+        with at(f"knots of direction {k + 1}"):
+            _check_knots(p, knots)
+    _check_boxes(keys)
+    count = len(keys.control_points)
+    needed = prod(len(knots) - p - 1 for p, knots in zip(degree, keys.knots, strict=True))
+    if count < needed or (count > needed and not keys.boxes):
+        raise InputError(f"the knots need {needed} control points, but there are {count}")
+    if keys.weights is not None:
+        if len(keys.weights) != count:
+            raise InputError(f"there are {len(keys.weights)} weights for {count} control points")
+        for number, weight in enumerate(keys.weights):
+            if not (weight > 0 and isfinite(weight * 1e200) and isfinite(1e200 / weight)):
+                raise InputError(f"weights must be positive, but weight {number + 1} is {weight:g}")
+    return Patch(
+        tuple(degree),
+        tuple(map(tuple, keys.knots)),
+        _flatten(keys.control_points, dim),
+        tuple(keys.weights) if keys.weights and len(set(keys.weights)) > 1 else None,
+        tuple(map(tuple, keys.boxes)),
+    )
+
+
+def read_patch(given: Any, folder: Path | None) -> Patch:
+    """The patch of inline keys, or of a file named relative to `folder` (None: no files)."""
+    if isinstance(given, dict):
+        return checked_patch(given)
+    if not isinstance(given, str | Path) or folder is None:
+        raise InputError(f"expected 'box', a file or inline keys, not {excerpt(given)}")
+    path = folder / str(given).replace("\\", "/")
+    with at(excerpt(str(given), 200)):
+        text = read_text(path, limits.GEOMETRY_BYTES)
+        return checked_patch(
+            parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text)
+        )

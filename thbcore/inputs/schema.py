@@ -1,0 +1,119 @@
+"""The keys of a case, each with its type and default."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+
+from thbcore import limits
+from thbcore.case import Marking
+from thbcore.errors import InputError
+from thbcore.inputs.values import (
+    Count,
+    Expression,
+    Flag,
+    Keys,
+    Many,
+    Real,
+    listed,
+    one_of,
+    positive,
+    real,
+    whole,
+    word_or,
+)
+
+
+def _theta(value: Any) -> float:
+    if not 0 < real(value) <= 1:
+        raise InputError(f"must lie in (0, 1], not {real(value):g}")
+    return real(value)
+
+
+def _class(value: Any) -> int | None:
+    if value is not None and real(value) < 2:
+        raise InputError(f"must be at least 2, or null for no closure, not {real(value):g}")
+    return None if value is None else whole(2, 1000)(value)
+
+
+def _rows(value: Any) -> list[Any]:
+    """A list of lists; in one dimension the outer brackets may be left out."""
+    rows = listed(value)
+    return rows if any(isinstance(row, list | tuple) for row in rows) else [rows]
+
+
+Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
+Natural = Annotated[int, BeforeValidator(whole(0))]
+Reals = Annotated[list[Real], Many]
+Rows = Annotated[list[Reals], BeforeValidator(_rows)]
+
+
+class PatchKeys(Keys):
+    """An inline geometry."""
+
+    degree: Annotated[list[Degree], Many]
+    knots: Rows
+    control_points: Annotated[list[Reals], Many]
+    weights: Reals | None = None
+    boxes: Annotated[list[Annotated[list[Natural], Many]], Many] = []
+
+
+class NeumannKeys(Keys):
+    """The key `neumann` of a problem."""
+
+    sides: Annotated[list[Count], Many]
+    flux: Expression | None = None
+
+
+class ProblemKeys(Keys):
+    """A problem given as a mapping."""
+
+    name: Expression = "custom"
+    geometry: Any = "box"
+    diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(_rows)] = [["1"]]
+    solution: Expression | None = None
+    source: Expression | None = None
+    dirichlet: Expression | None = None
+    neumann: NeumannKeys | None = None
+
+
+class RefineKeys(Keys):
+    """An entry of `refine`."""
+
+    point: Reals | None = None
+    box: Rows | None = None
+    times: Annotated[int, BeforeValidator(whole(0, 64))] = 1
+
+
+class StopKeys(Keys):
+    """The key `stop`."""
+
+    max_dofs: Natural | None = None
+    max_iterations: Count | None = None
+    tolerance: Annotated[float, BeforeValidator(lambda v: real(v) and positive(v))] | None = None
+    max_levels: Count | None = None
+
+
+class CaseKeys(Keys):
+    """A case file."""
+
+    problem: Any
+    dim: Annotated[int, BeforeValidator(whole(1, limits.DIMENSION))] | None = None
+    degree: Annotated[list[Degree], Many] = [2]
+    regularity: Annotated[list[Natural], Many] | None = None
+    elements: Annotated[list[Count], Many] = [4]
+    refine: Annotated[list[RefineKeys], Many] | None = None
+    split: Annotated[int, BeforeValidator(whole(2, limits.SPLIT))] = 2
+    m: Annotated[int | None, BeforeValidator(word_or({"none": None}, _class))] = 2
+    admissibility: Annotated[Literal["T", "H"], one_of("T", "H")] = "T"
+    basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
+    marking: Annotated[Marking, one_of("doerfler", "maximum", "uniform")] = "doerfler"
+    theta: Annotated[float, BeforeValidator(_theta)] = 0.5
+    gamma: Annotated[
+        float | Literal["theorem"], BeforeValidator(word_or({"theorem": "theorem"}, positive))
+    ] = "theorem"
+    quadrature: Annotated[
+        int | Literal["auto"],
+        BeforeValidator(word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))),
+    ] = "auto"
+    reference: Flag = True
+    stop: StopKeys | None = None

@@ -1,0 +1,131 @@
+"""Bytes to text, and YAML to plain lists, mappings and strings."""
+
+import codecs
+import stat
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from thbcore import limits
+from thbcore.errors import InputError, excerpt
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_BLANKS = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None, "\x1a": None}
+)
+_QUOTES = str.maketrans("“”‘’", "\"\"''")
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or the Western Windows code page, with any line ends."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+    if "\0" in text:
+        raise InputError("this is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_BLANKS)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a regular file of at most `limit` bytes."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError("this is not a file")
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(str(getattr(error, "strerror", None) or error)) from None
+    if len(data) > limit:
+        raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
+    return decode(data)
+
+
+class _Builder:
+    """Builds values from YAML's events. Scalars stay text: only the key knows what they mean."""
+
+    def __init__(self, text: str) -> None:
+        self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.count = 0
+
+    def value(self, event: Any, depth: int) -> Any:
+        line, before = f"line {event.start_mark.line + 1}", self.count
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise InputError(f"{line}: the alias {excerpt(event.anchor)} is not defined before")
+            value, size = self.anchors[str(event.anchor)]
+            self.grow(size, line)
+            return value
+        self.grow(1, line)
+        if depth > limits.NESTING:
+            raise InputError(f"{line}: nested more than {limits.NESTING} deep")
+        if event.tag and not event.tag.endswith((":str", ":int", ":float")):
+            raise InputError(f"{line}: YAML tags such as {excerpt(event.tag)} are not allowed")
+        if isinstance(event, yaml.ScalarEvent):
+            self.grow(len(event.value) // 100, line)
+            empty = not event.style and event.value.lower() in ("", "~", "null")
+            value = None if empty else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = []
+            while not isinstance(event_in := next(self.events), yaml.SequenceEndEvent):
+                value.append(self.value(event_in, depth + 1))
+        else:
+            value = self.mapping(depth)
+        if event.anchor:
+            self.anchors[event.anchor] = value, self.count - before
+        return value
+
+    def grow(self, size: int, line: str) -> None:
+        self.count += size
+        if self.count > limits.VALUES:
+            raise InputError(f"{line}: more than {limits.VALUES} values, with aliases expanded")
+
+    def mapping(self, depth: int) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
+            line = f"line {event.start_mark.line + 1}"
+            key, value = self.value(event, depth + 1), self.value(next(self.events), depth + 1)
+            if not isinstance(key, str):
+                raise InputError(f"{line}: a key must be a name")
+            if key in own:
+                raise InputError(f"{line}: the key {excerpt(key)} is given twice")
+            if key != "<<":
+                own[key] = value
+                continue
+            for source in value if isinstance(value, list) else [value]:
+                if not isinstance(source, dict):
+                    raise InputError(f"{line}: only mappings can be merged with <<")
+                merged = source | merged
+        return merged | own
+
+    def document(self) -> Any:
+        nodes = (event for event in self.events if isinstance(event, yaml.NodeEvent))
+        documents = [value for event in nodes if (value := self.value(event, 0)) is not None]
+        if len(documents) > 1:
+            raise InputError("the file holds several YAML documents")
+        return documents[0] if documents else None
+
+
+def parse_yaml(text: str) -> Any:
+    """Lists, mappings, strings and None. Keys given twice, tags and alias bombs are refused."""
+    try:
+        return _Builder(text.translate(_QUOTES)).document()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        line = mark.line if mark else 0
+        tab = "\t" in "".join(text.split("\n")[line : line + 1])
+        hint = "; indent with spaces, not tabs" if tab else ""
+        raise InputError(f"line {line + 1}: not valid YAML: {error.problem}{hint}") from None
+    except (yaml.YAMLError, UnicodeError):
+        raise InputError("not valid YAML: the file holds control characters") from None

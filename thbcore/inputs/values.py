@@ -1,0 +1,165 @@
+"""Types for pydantic that accept values as people type them, and its errors in our words."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
+
+from thbcore.errors import InputError, excerpt
+from thbcore.problem.grammar import parse
+
+_GREEK = {"θ": "theta", "γ": "gamma"}
+
+
+@contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put a file or a key in front of the message of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def fold(name: object) -> str:
+    """A name without regard to letter case, umlauts, hyphens or spaces."""
+    text = unicodedata.normalize("NFKC", str(name)).strip().lower().replace("ö", "oe")
+    text = _GREEK.get(text, text).replace("dorfler", "doerfler")
+    return re.sub(r"[-\s]", "_", text)
+
+
+def choose(name: object, names: Collection[str], what: str) -> str:
+    """The one of `names` that is meant; else an error that suggests the nearest."""
+    known = {fold(option).replace("_", ""): option for option in names}
+    given = fold(name).replace("_", "") if isinstance(name, str | int | float) else ""
+    if given in known:
+        return known[given]
+    near = get_close_matches(given[:100], known, 1)
+    hint = f"did you mean '{known[near[0]]}'?" if near else "choose from " + ", ".join(names)
+    if re.match(r"\d", given):
+        hint = "is there a comma inside a number?"
+    raise InputError(f"unknown {what} {excerpt(name)}; {hint}")
+
+
+def known_keys(mapping: Any, names: Collection[str]) -> dict[str, Any]:
+    """A mapping with its keys in their standard spelling."""
+    if not isinstance(mapping, dict):
+        raise InputError(f"expected keys with values, not {excerpt(mapping)}")
+    result = {}
+    for key, value in mapping.items():
+        name = choose(key, names, "key")
+        if name in result:
+            raise InputError(f"the key '{name}' is given twice")
+        result[name] = value
+    return result
+
+
+def real(value: Any) -> float:
+    """A finite number, from a number or from text such as 1e-6 or 1/3."""
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise InputError(
+            "a number is missing" if value is None else f"expected a number, not {excerpt(value)}"
+        )
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    except ValueError:
+        if re.fullmatch(r"\s*[-+−]?[\d.]*,[\d,.eE+-]+\s*", str(value)):
+            raise InputError(
+                f"{excerpt(value)} has a comma: write a decimal point, and no separators"
+            ) from None
+        try:
+            result = parse(str(value), 0).value
+        except InputError:
+            raise InputError(f"expected a finite number, not {excerpt(value)}") from None
+    if not math.isfinite(result):
+        raise InputError(f"expected a finite number, not {excerpt(value)}")
+    return result + 0.0
+
+
+def whole(low: int, high: int = 10**15) -> Callable[[Any], int]:
+    """A reader of whole numbers in a range, which takes 2.0 and 1e5 too."""
+
+    def read(value: Any) -> int:
+        result = real(value)
+        if not result.is_integer():
+            raise InputError(f"expected a whole number, not {excerpt(value)}")
+        if result < low:
+            raise InputError(f"must be at least {low}, not {result:g}")
+        if result > high:
+            raise InputError(f"{result:g} is above the limit of {high}")
+        return int(result)
+
+    return read
+
+
+def positive(value: Any) -> float:
+    """A number above 0."""
+    if real(value) <= 0:
+        raise InputError(f"must be positive, not {real(value):g}")
+    return real(value)
+
+
+def word_or(words: dict[str, Any], read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A reader of some words, and otherwise of what `read` takes."""
+
+    def either(value: Any) -> Any:
+        if isinstance(value, str) and re.fullmatch(r"[A-Za-z]+", value.strip()):
+            return words[choose(value, words, "value")]
+        return read(value)
+
+    return either
+
+
+def listed(value: Any) -> list[Any]:
+    """A list as it is, and a single value as a list of one."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _expression(value: Any) -> str:
+    return value.strip() if isinstance(value, str) else repr(real(value))
+
+
+def _flag(value: Any) -> bool:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    return words[choose(str(value), words, "value")]
+
+
+def one_of(*names: str) -> BeforeValidator:
+    """A validator for one of these names."""
+    return BeforeValidator(lambda value: choose(value, names, "value"))
+
+
+Real = Annotated[float, BeforeValidator(real)]
+Count = Annotated[int, BeforeValidator(whole(1))]
+Expression = Annotated[str, BeforeValidator(_expression)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
+Many = BeforeValidator(listed)
+
+
+class Keys(BaseModel):
+    """A mapping whose keys may be spelled in any letter case, and none of which is unknown."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell(cls, mapping: Any) -> Any:
+        return known_keys(mapping, cls.model_fields)
+
+    @classmethod
+    def read(cls, mapping: Any, prefix: str = "") -> Self:
+        """Validate, and report the first fault with the path of its key."""
+        try:
+            return cls.model_validate(mapping)
+        except ValidationError as error:
+            fault = error.errors(include_input=False)[0]
+        path = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
+        cause = fault.get("ctx", {}).get("error") or fault["msg"].lower()
+        cause = "this key is required" if fault["type"] == "missing" else cause
+        raise InputError(f"{path.lstrip('.')}: {cause}" if path else str(cause))

@@ -1,0 +1,19 @@
+"""Bounds on input, well above real use. The manual's table of limits repeats them."""
+
+CASE_BYTES = 2**22
+GEOMETRY_BYTES = 2**24
+NESTING = 40
+VALUES = 200_000  # in a YAML file, with its aliases expanded
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_TOKENS = 3_000
+DIMENSION = 6
+DEGREE = 10
+SPLIT = 8
+GAUSS_POINTS = 64  # per direction
+ELEMENT_POINTS = 2**18  # Gauss points on one element
+ELEMENT_FUNCTIONS = 2401  # Π(p + 1)
+FIRST_MESH = 2**21  # elements
+FIRST_MATRIX = 2**29  # elements × Π(2p + 1) of the first mesh
+GEOMETRY_LEVELS = 20
+RUNS = 10_000
+REFINEMENTS = 200  # entries of `refine`

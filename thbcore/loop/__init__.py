@@ -1,0 +1,1 @@
+"""SOLVE → ESTIMATE → MARK → REFINE."""

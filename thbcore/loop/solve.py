@@ -1,0 +1,105 @@
+"""SOLVE: the Galerkin solution on a mesh."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from thbcore.arrays import EPS, Bools, Floats
+from thbcore.case import Case
+from thbcore.loop import forms, multigrid
+from thbcore.loop.assembly import galerkin, scatter
+from thbcore.loop.faces import Faces, dirichlet_faces, is_homogeneous
+from thbcore.loop.integrals import Integrals
+from thbcore.loop.spline import Solution, Spline
+from thbcore.problem.problem import problem_of
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+
+# A warm start is off by less than the error. This gain keeps every indicator accurate enough
+# for the tie rule of the marking, which is the strictest use.
+GAIN = 1e-8
+
+
+def _boundary_load(space: Space, faces: Faces, values: Floats) -> Floats:
+    pieces, elements = faces.samples.pieces, faces.where.elements
+    local = forms.loads(space, elements, pieces.total(pieces.moments(values, space.mesh.degree)))
+    rows = space.cell_carriers[space.mesh.cells[elements]]
+    return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
+
+
+def _load(integrals: Integrals) -> Floats:
+    space = integrals.space
+    rows = space.cell_carriers.take(space.mesh.cells, axis=0)
+    load = np.bincount(rows.T.ravel(), integrals.samples.totals["load"].ravel(), len(space.inside))
+    for faces in integrals.faces:
+        if "data" in faces.samples.fields:
+            load += _boundary_load(space, faces, faces.samples.fields["data"])
+    return space.truncated.T @ load
+
+
+def _dirichlet_values(integrals: Integrals, fixed: Bools) -> Floats:
+    """The L² projection of the Dirichlet data onto the trace space."""
+    space, size = integrals.space, len(integrals.space.inside)
+    if is_homogeneous(integrals.problem):
+        return np.zeros(len(space))
+    mass, load = csr_array((size, size)), np.zeros(size)
+    for faces in dirichlet_faces(integrals.problem, space.mesh, integrals.quadrature):
+        where, pieces, fields = faces.where, faces.samples.pieces, faces.samples.fields
+        load += _boundary_load(space, faces, fields["data"] * fields["area"])
+        local = forms.matrices(space, where.elements, pieces, [(fields["area"], None, None)])
+        # Only the B-splines that reach the face count; the others hold round-off.
+        on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
+        face, a, b = np.nonzero(on[:, :, None] & on[:, None])
+        carriers = space.cell_carriers[space.mesh.cells[where.elements]]
+        mass += csr_array((local[face, a, b], (carriers[face, a], carriers[face, b])), mass.shape)
+    extraction = space.truncated
+    return multigrid.factored(extraction.T @ mass @ extraction, fixed)(extraction.T @ load)
+
+
+def _is_small(space: Space) -> bool:
+    """Whether a factorisation beats the multigrid, whose smoother weakens with the degree."""
+    mesh = space.mesh
+    return len(space) <= (100 if max(mesh.degree) < 5 else 50_000 if mesh.dim < 3 else 8000)
+
+
+def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
+    """Solve the problem of a case on a mesh.
+
+    Args:
+        previous: the solution on a coarser mesh. It gives the same result much sooner, since
+            its element integrals are reused and it starts the iterative solver.
+    """
+    problem, space = problem_of(case.problem), Space(mesh, case.basis)
+    known = previous.integrals if isinstance(previous, Solution) else None
+    integrals = Integrals(problem, space, case.quadrature, known)
+    stencils = scatter(space, *integrals.stiffness())
+    # HB- and THB-splines span one space; the solver always works in the better basis.
+    matrix = galerkin(stencils, space.truncated)
+    boundary = space.carriers_on(problem.dirichlet_sides)
+    fixed = boundary[space.active]
+
+    x = _dirichlet_values(integrals, fixed)
+    if previous is not None:
+        x = np.where(fixed, x, space.prolong(previous.space, previous.carriers)[space.active])
+    multiply, diagonal, steps = multigrid.stiffness_operator(matrix), matrix.diagonal(), 0
+    if not fixed.all():
+        load = _load(integrals)
+        if _is_small(space):
+            precondition = multigrid.factored(matrix, ~fixed)
+        else:
+            precondition = multigrid.v_cycle(space, matrix, stencils, boundary)
+        for _ in range(2 if previous is None else 1):
+            floor = EPS * np.sqrt(multigrid.dot(diagonal, x * x))
+            residual = (load - multiply(x)) * ~fixed
+            step, count = multigrid.conjugate_gradients(
+                multiply, precondition, residual, GAIN, floor
+            )
+            x, steps = x + step, steps + count
+    return Solution(
+        case,
+        space,
+        space.in_basis(space.in_carriers(x, "THB"), case.basis),
+        integrals,
+        energy=multigrid.dot(x - x.mean(), multiply(x)),
+        resolution=EPS * np.sqrt(multigrid.dot(diagonal, x * x)),
+        steps=steps,
+    )

@@ -1,0 +1,1 @@
+"""The boundary value problem: expressions, geometry and catalogue."""

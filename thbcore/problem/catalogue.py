@@ -1,0 +1,95 @@
+"""Named problems. Each has zero boundary data and a source in L²."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from thbcore import limits
+
+_ANY = tuple(range(1, limits.DIMENSION + 1))
+_ARC = 0.7071067811865476
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A problem of the catalogue: its keys, as in a case file, for the given coordinates."""
+
+    description: str
+    dims: tuple[int, ...]
+    keys: Callable[[Sequence[str]], dict[str, Any]]
+
+    def in_dimension(self, dim: int) -> dict[str, Any]:
+        """The mapping that the name stands for."""
+        return self.keys("xyzw"[:dim] if dim <= 4 else [f"x{k + 1}" for k in range(dim)])
+
+
+def _bubble(xs: Sequence[str]) -> str:
+    return "*".join(f"{x}*(1-{x})" for x in xs)
+
+
+def _squared_distance(xs: Sequence[str], centre: Sequence[float]) -> str:
+    return "+".join(f"({x}{-c:+})**2" for x, c in zip(xs, centre, strict=False))
+
+
+def _peak(xs: Sequence[str]) -> dict[str, Any]:
+    centre = (0.4, 0.55) if len(xs) < 3 else (0.4, 0.45, 0.55, 0.5, 0.6, 0.35)
+    return {"solution": f"{_bubble(xs)}*exp(-100*({_squared_distance(xs, centre)}))"}
+
+
+def _layer(xs: Sequence[str]) -> dict[str, Any]:
+    radius = f"sqrt({_squared_distance(xs, [-0.05] * len(xs))})"
+    return {"solution": f"{_bubble(xs)}*atan(50*({radius}-0.7))"}
+
+
+def _corner(xs: Sequence[str]) -> dict[str, Any]:
+    # u ~ r^a lies in H^s for s < a + d/2, and s = 2.25 keeps f in L² in every dimension.
+    dim = len(xs)
+    squares = "+".join(f"{x}**2" for x in xs)
+    return {"solution": f"{_bubble(xs)}*({squares})**({(2.25 - 1.5 * dim) / 2})"}
+
+
+def _edge(xs: Sequence[str]) -> dict[str, Any]:
+    powers = (2.3, *[2.9] * (len(xs) - 1))
+    return {"solution": "*".join(f"{x}**{a}*(1-{x})" for x, a in zip(xs, powers, strict=True))}
+
+
+def _lshape(_: Sequence[str]) -> dict[str, Any]:
+    return {
+        "geometry": {
+            "degree": [1, 1],
+            "knots": [[0, 0, 0.5, 1, 1], [0, 0, 1, 1]],
+            "control_points": [[0, -1], [0, 0], [1, 0], [-1, -1], [-1, 1], [1, 1]],
+        },
+        "solution": "(1-x**2)*(1-y**2)*(x**2+y**2)**(1/3)*sin(2*(3*pi/4+atan2(-x-y,y-x))/3)",
+    }
+
+
+def _ring(xs: Sequence[str]) -> dict[str, Any]:
+    points = [[1, 0], [2, 0], [1, 1], [2, 2], [0, 1], [0, 2]]
+    knots, weights = [[0, 0, 1, 1], [0, 0, 0, 1, 1, 1]], [1, 1, _ARC, _ARC, 1, 1]
+    diffusion = [["2+x", "0.5*x*y"], ["0.5*x*y", "1+y**2"]]
+    solution = "x*y*(x**2+y**2-1)*(4-x**2-y**2)*exp(-10*((x-1.3)**2+(y-0.6)**2))"
+    if len(xs) == 3:
+        points = [[*point, z] for z in (0, 1) for point in points]
+        knots, weights = [*knots, [0, 0, 1, 1]], weights * 2
+        diffusion = [[*diffusion[0], "0.2*z"], [*diffusion[1], "0.1*y"], ["0.2*z", "0.1*y", "1+z"]]
+        solution += "*z*(1-z)"
+    degree = [1, 2, 1][: len(xs)]
+    geometry = {"degree": degree, "knots": knots, "control_points": points, "weights": weights}
+    return {"geometry": geometry, "diffusion": diffusion, "solution": solution}
+
+
+CATALOGUE = {
+    "sine": Entry(
+        "smooth: a product of sines",
+        _ANY,
+        lambda xs: {"solution": "*".join(f"sin(pi*{x})" for x in xs)},
+    ),
+    "peak": Entry("smooth: a narrow Gaussian", _ANY, _peak),
+    "layer": Entry("smooth: a steep curved front", _ANY, _layer),
+    "corner": Entry("singular at the origin: u is in H^s only for s < 2.25", _ANY, _corner),
+    "edge": Entry("singular along the boundary: x^2.3 and y^2.9", _ANY, _edge),
+    "lshape": Entry("singular: r^(2/3) at the re-entrant corner of an L", (2,), _lshape),
+    "ring": Entry("a NURBS quarter annulus with a variable, full matrix A", (2, 3), _ring),
+    "constant_load": Entry("f = 1, with no closed form", _ANY, lambda _: {"source": 1}),
+}

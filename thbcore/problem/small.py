@@ -1,0 +1,62 @@
+"""Linear algebra on d × d matrices whose entries are arrays of points, or plain numbers.
+
+An entry that is the number 0 costs nothing, which is what makes a box cheap.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+Entry = Any
+Matrix = Sequence[Sequence[Entry]]
+
+
+def is_zero(entry: Entry) -> bool:
+    """Whether an entry is the number 0, as opposed to an array."""
+    return isinstance(entry, int | float) and entry == 0
+
+
+def dot(left: Iterable[Entry], right: Iterable[Entry]) -> Entry:
+    """Σ left_i right_i."""
+    result: Entry = 0.0
+    for a, b in zip(left, right, strict=True):
+        if not (is_zero(a) or is_zero(b)):
+            result = a * b if is_zero(result) else result + a * b
+    return result
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    """The transposed matrix."""
+    return list(zip(*matrix, strict=True))
+
+
+def times(matrix: Matrix, vector: Sequence[Entry]) -> list[Entry]:
+    """The product of a matrix and a vector."""
+    return [dot(row, vector) for row in matrix]
+
+
+def _cofactor(matrix: Matrix, i: int, j: int) -> Entry:
+    minor = determinant([[*row[:j], *row[j + 1 :]] for n, row in enumerate(matrix) if n != i])
+    return -minor if (i + j) % 2 else minor
+
+
+def determinant(matrix: Matrix) -> Entry:
+    """The determinant, by Laplace's expansion."""
+    if len(matrix) < 2:
+        return matrix[0][0] if matrix else 1.0
+    row = matrix[0]
+    return dot(row, (0.0 if is_zero(a) else _cofactor(matrix, 0, j) for j, a in enumerate(row)))
+
+
+def inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
+    """The inverse and the determinant."""
+    size = range(len(matrix))
+    adjugate = [[_cofactor(matrix, j, i) for j in size] for i in size]
+    det = dot(matrix[0], (row[0] for row in adjugate))
+    return [[0.0 if is_zero(a) else a / det for a in row] for row in adjugate], det
+
+
+def congruence(outer: Matrix, inner: Matrix) -> Matrix:
+    """outer · inner · outerᵀ for a symmetric `inner`."""
+    half = [times(inner, row) for row in outer]
+    upper = {(a, b): dot(half[a], row) for b, row in enumerate(outer) for a in range(b + 1)}
+    return [[upper[min(a, b), max(a, b)] for b in range(len(outer))] for a in range(len(outer))]

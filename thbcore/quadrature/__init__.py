@@ -1,0 +1,1 @@
+"""Gauss rules on pieces of elements, and the choice of those pieces."""

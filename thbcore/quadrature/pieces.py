@@ -1,0 +1,183 @@
+"""Tensor rules on boxes inside elements. All coordinates are those of the element, (0, 1)^d."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property, reduce
+from math import perm
+
+import numpy as np
+from numpy.polynomial import legendre as legendre_series
+
+from thbcore.arrays import Bools, Floats, Ints
+from thbcore.splines import tensor
+
+Family = Callable[[Floats, int, int], Floats]
+"""(points [...], degree, derivative) → values [..., degree + 1] of a polynomial basis."""
+
+
+@cache
+def _legendre_derivative(degree: int, derivative: int) -> Floats:
+    matrix = np.zeros((degree + 1, degree + 1))
+    scaled = np.diag(np.sqrt(2 * np.arange(degree + 1) + 1.0))
+    series = legendre_series.legder(scaled, derivative, scl=2)
+    matrix[: len(series)] = series
+    return matrix
+
+
+def legendre(points: Floats, degree: int, derivative: int = 0) -> Floats:
+    """The Legendre polynomials that are orthonormal on (0, 1)."""
+    values = legendre_series.legvander(2 * points - 1, degree)
+    return np.einsum("...i,ij->...j", values, _legendre_derivative(degree, derivative))
+
+
+def powers(points: Floats, degree: int, derivative: int = 0) -> Floats:
+    """The monomials."""
+    exponents = np.maximum(np.arange(degree + 1) - derivative, 0)
+    return points[..., None] ** exponents * [perm(j, derivative) for j in range(degree + 1)]
+
+
+def orders(dim: int, *directions: int) -> tuple[int, ...]:
+    """The multi-index of the derivative along these directions."""
+    return tuple(directions.count(k) for k in range(dim))
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Nodes and weights per direction, on (0, 1)."""
+
+    nodes: tuple[Floats, ...]
+    weights: tuple[Floats, ...]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes per direction."""
+        return tuple(map(len, self.nodes))
+
+    @cached_property
+    def product(self) -> Floats:
+        """[points, 1] the weights of the tensor rule."""
+        return reduce(np.kron, self.weights[::-1])[:, None]
+
+
+@cache
+def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
+    """The Gauss rule. With `normal`, that of a face: this direction has the single node 0."""
+    lines = [legendre_series.leggauss(count) for count in counts]
+    if normal is not None:
+        lines[normal] = np.array([-1.0]), np.array([2.0])
+    return Rule(tuple((x + 1) / 2 for x, _ in lines), tuple(w / 2 for _, w in lines))
+
+
+@cache
+def lattice(counts: tuple[int, ...]) -> Rule:
+    """Equidistant points that include both ends; a single point is the low end."""
+    nodes = tuple(np.linspace(0, 1, count) for count in counts)
+    return Rule(nodes, tuple(np.full(count, 1 / count) for count in counts))
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Boxes `low + size * (0, 1)^d`, each with one rule. Values on them are [points, pieces]."""
+
+    rule: Rule
+    owner: Ints  # [pieces] the element or face of each piece
+    low: Floats  # [d, pieces]
+    size: Floats  # [d, pieces]
+    _tables: dict[tuple[Family, int, int, int], Floats] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def whole(cls, rule: Rule, count: int) -> "Pieces":
+        """One piece for each of `count` elements."""
+        shape = len(rule.nodes), count
+        return cls(rule, np.arange(count), np.zeros(shape), np.ones(shape))
+
+    @classmethod
+    def at(cls, owner: Ints, points: Floats) -> "Pieces":
+        """Single points [n, d]."""
+        return cls(lattice((1,) * points.shape[1]), owner, points.T, np.ones(points.shape[::-1]))
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> "Pieces":
+        return Pieces(self.rule, self.owner[which], self.low[:, which], self.size[:, which])
+
+    @cached_property
+    def volume(self) -> Floats:
+        """[pieces] the share of the owner that each piece covers."""
+        return self.size.prod(axis=0)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """[points, pieces]."""
+        return self.rule.product * self.volume
+
+    @cached_property
+    def lines(self) -> list[tuple[Floats, Floats, Ints]]:
+        """Per direction, the distinct (low, size), and which of them each piece has."""
+        lines = []
+        for low, size in zip(self.low, self.size, strict=True):
+            partial = np.flatnonzero((size != 1) | (low != 0))
+            distinct, inverse = np.unique(low[partial] + 1j * size[partial], return_inverse=True)
+            which = np.zeros(len(low), dtype=np.int64)
+            which[partial] = inverse + 1
+            distinct = np.append(1j, distinct)
+            lines.append((distinct.real, distinct.imag, which))
+        return lines
+
+    def table(self, family: Family, k: int, degree: int, derivative: int = 0) -> Floats:
+        """[distinct lines, nodes, degree + 1] a basis at the nodes of direction k."""
+        key = family, k, degree, derivative
+        if key not in self._tables:
+            low, size, _ = self.lines[k]
+            points = low[:, None] + size[:, None] * self.rule.nodes[k]
+            self._tables[key] = family(points, degree, derivative)
+        return self._tables[key]
+
+    def evaluate(
+        self, coefficients: Floats, degree: Sequence[int], *along: int, family: Family = legendre
+    ) -> Floats:
+        """Polynomials [Π(degree + 1), pieces], differentiated `along` directions, at the points."""
+        factors = [
+            (self.table(family, k, p, along.count(k)), self.lines[k][2])
+            for k, p in enumerate(degree)
+        ]
+        return tensor.apply(factors, coefficients)
+
+    def moments(self, values: Floats, degree: Sequence[int]) -> Floats:
+        """[Π(degree + 1), pieces] the integrals of values against the Legendre polynomials."""
+        factors = [
+            (self.table(legendre, k, p).swapaxes(1, 2), self.lines[k][2])
+            for k, p in enumerate(degree)
+        ]
+        return tensor.apply(factors, values * self.weights)
+
+    def integral(self, values: Floats | float) -> Floats:
+        """[pieces] the integral of values over each piece."""
+        if np.ndim(values) < 2 or np.shape(values)[0] == 1:
+            return np.ravel(values) * self.volume
+        return (values * self.rule.product).sum(axis=0) * self.volume
+
+    def total(self, values: Floats, axis: int = -1) -> Floats:
+        """Sum values over the pieces of each owner. The owners must be sorted."""
+        starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        return values if len(starts) == len(self) else np.add.reduceat(values, starts, axis=axis)
+
+    def coordinate(self, k: int) -> Floats:
+        """Coordinate k of the points, shaped to broadcast to [n_d, …, n_1, pieces]."""
+        values = self.low[k] + self.size[k] * self.rule.nodes[k][:, None]
+        return values.reshape((1,) * (len(self.low) - 1 - k) + (-1,) + (1,) * k + (len(self),))
+
+    def flat(self, values: Floats | float) -> Floats:
+        """[points, pieces] from a broadcastable array."""
+        shape = (*self.rule.shape[::-1], len(self))
+        return np.broadcast_to(values, shape).reshape(len(self.rule.product), len(self))
+
+    def cut(self, k: int, counts: Ints) -> "Pieces":
+        """Cut each piece into `counts` equal ones along direction k."""
+        which = np.repeat(np.arange(len(self)), counts)
+        place = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
+        result = self[which]
+        result.size[k] /= counts[which]
+        result.low[k] += place * result.size[k]
+        return result

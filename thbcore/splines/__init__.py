@@ -1,0 +1,1 @@
+"""Knots, hierarchical meshes and hierarchical spline spaces."""

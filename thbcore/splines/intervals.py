@@ -1,0 +1,152 @@
+"""The B-splines of one direction, as each cell sees them in its own coordinates."""
+
+from bisect import bisect_right
+from collections import Counter
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, lru_cache
+from math import comb, sqrt
+
+import numpy as np
+
+from thbcore.arrays import Floats, Ints
+from thbcore.splines.knots import Knots
+
+LocalKnots = tuple[Fraction, ...]
+
+
+def _insert_knots(old: LocalKnots, new: LocalKnots) -> Floats:
+    """Coefficients on the 2p knots `new` from those on the 2p knots `old`, by Boehm's rule.
+
+    The middle interval of `new` lies in that of `old`. Knots are exact, and every step is a
+    convex combination, so zeros are exact and no digit is lost to uneven spans.
+    """
+    p = len(old) // 2
+    matrix = np.eye(p + 1)
+    knots, target = list(old), list(new)
+    for _ in ("left", "right"):
+        for knot in sorted((Counter(target[:p]) - Counter(knots[:p])).elements()):
+            place = bisect_right(knots, knot, hi=p)
+            for j in range(place):
+                share = (knot - knots[j]) / (knots[j + p] - knots[j])
+                matrix[j] = float(1 - share) * matrix[j] + float(share) * matrix[j + 1]
+            knots = [*knots[1:place], knot, *knots[place:]]
+        knots, target = [-t for t in knots[::-1]], [-t for t in target[::-1]]
+        matrix = matrix[::-1]
+    return matrix
+
+
+@cache
+def _bernstein_to_legendre(p: int) -> Floats:
+    def moment(i: int, j: int) -> Fraction:
+        terms = (
+            Fraction((-1) ** (i + k) * comb(i, k) ** 2 * comb(p, j), comb(p + i, j + k))
+            for k in range(i + 1)
+        )
+        return sum(terms, Fraction()) / (p + i + 1)
+
+    return np.array([[sqrt(2 * i + 1) * moment(i, j) for j in range(p + 1)] for i in range(p + 1)])
+
+
+def _local_knots(knots: Knots, level: int, index: int) -> LocalKnots:
+    """The p knots on either side of a cell, with the cell at (0, 1)."""
+    p, cells = knots.degree, int(knots.cells[level])
+    near = np.arange(max(index - p, 0), min(index + p + 1, cells))
+    levels = np.full(len(near), level)
+    repeats = [p, *np.diff(knots.first_function(levels, near)).tolist(), p]
+    spans = knots.spans[near // knots.cells_per_span[level]]
+    return _scaled_knots(p, tuple(spans.tolist()), tuple(repeats), index - int(near[0]))
+
+
+@lru_cache(maxsize=4096)
+def _scaled_knots(
+    p: int, widths: tuple[float, ...], repeats: tuple[int, ...], own: int
+) -> LocalKnots:
+    ends = [Fraction()]
+    for width in widths:
+        ends.append(ends[-1] + Fraction(width) / Fraction(widths[own]))
+    knots = [end - ends[own] for end, n in zip(ends, repeats, strict=True) for _ in range(n)]
+    middle = sum(repeats[: own + 1])
+    return tuple(knots[middle - p : middle + p])
+
+
+@lru_cache(maxsize=4096)
+def _matrices(own: LocalKnots, parent: LocalKnots, child: int, split: int) -> tuple[Floats, Floats]:
+    """The Bézier extraction of a cell, and the two-scale matrix from its parent."""
+    p = len(own) // 2
+    bezier = _insert_knots(own, (Fraction(0),) * p + (Fraction(1),) * p)
+    return bezier, _insert_knots(tuple(t * split - child for t in parent), own)
+
+
+@lru_cache(maxsize=2**16)
+def _cell_data(knots: Knots, level: int, index: int) -> tuple[Floats, Floats, Ints]:
+    p, own = knots.degree, _local_knots(knots, level, index)
+    if level:
+        parent, child = divmod(index, knots.split)
+        matrices = _matrices(own, _local_knots(knots, level - 1, parent), child, knots.split)
+    else:
+        matrices = _matrices(own, own, 0, 1)
+    near = np.arange(max(index - p, 0), min(index + p + 1, int(knots.cells[level])))
+    first = knots.first_function(np.full(len(near), level), near)
+    place = first[index - near[0]] + np.arange(p + 1)[:, None] - first
+    return *matrices, ((place >= 0) & (place <= p)).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """The cells of a mesh and their B-splines, projected on one direction.
+
+    Cells with equal neighbourhoods are of one *kind* and share their matrices. Kinds with
+    equal B-splines and width have one *shape*.
+    """
+
+    kind: Ints  # [cells]
+    first: Ints  # [cells] the first B-spline on each cell, as an index into `function_*`
+    function_level: Ints  # [functions], sorted by level and index
+    function_index: Ints
+    function_cells: Ints  # the number of cells in the support
+    two_scale: Floats  # [kinds, p + 1, p + 1] the cell's coefficients from its parent's
+    bezier: Floats  # [kinds, p + 1, p + 1] Bernstein from B-spline coefficients
+    legendre: Floats  # the same for the orthonormal Legendre polynomials on (0, 1)
+    shape: Ints  # [kinds]
+
+    @classmethod
+    def of(cls, knots: Knots, level: Ints, index: Ints) -> "Intervals":
+        """Project the cells with these levels and indices."""
+        p, offsets = knots.degree, knots.offsets
+
+        def distinct(keys: Ints) -> tuple[Ints, Ints, Ints]:
+            keys, inverse = np.unique(keys, return_inverse=True)
+            levels = np.searchsorted(offsets, keys, side="right") - 1
+            return levels, keys - offsets[levels], inverse
+
+        level, index, interval = distinct(offsets[level] + index)
+        # Far from breaks and seams, cells differ only by their place in the parent.
+        margin, stride = knots.split * (p + 1), knots.seam_stride[level]
+        place = index % stride
+        far = (place >= margin) & (place < stride - margin)
+        model = np.where(far, index - place + margin + place % knots.split, index)
+        kind_level, kind_index, kind = distinct(offsets[level] + model)
+        cells = zip(kind_level.tolist(), kind_index.tolist(), strict=True)
+        data = zip(*(_cell_data(knots, *cell) for cell in cells), strict=True)
+        bezier, two_scale, support = map(np.array, data)
+
+        seen: dict[tuple[bytes, float], int] = {}
+        looks = zip(bezier, knots.width(kind_level, kind_index), strict=True)
+        shape = np.array([seen.setdefault((b.tobytes(), width), len(seen)) for b, width in looks])
+
+        first = offsets[level] + knots.first_function(level, index)
+        function_level, function_index, local = distinct(np.add.outer(first, range(p + 1)).ravel())
+        function_cells = np.empty(len(function_level), dtype=np.int64)
+        function_cells[local] = support[kind].ravel()
+        return cls(
+            kind[interval],
+            local[:: p + 1][interval],
+            function_level,
+            function_index,
+            function_cells,
+            two_scale,
+            bezier,
+            _bernstein_to_legendre(p) @ bezier,
+            shape,
+        )
