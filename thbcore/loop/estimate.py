@@ -213,3 +213,13 @@ def true_error(spline: Spline) -> float:
     if not integrals.problem.exact:
         raise InputError("the problem has no `solution` to compare with")
     return error_norm(integrals, over_elements(integrals, spline.carriers, error_rows)).value
+
+
+def energies(integrals: Integrals, carriers: Floats) -> Floats:
+    """[elements] ⦀V⦀²_Q of a spline."""
+
+    def energy(local: Local) -> list[Floats]:
+        integrand = squared(local.fields, "metric", local.slope())
+        return [local.pieces.total(local.pieces.integral(integrand))]
+
+    return over_elements(integrals, carriers, energy)[0]

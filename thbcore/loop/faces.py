@@ -201,10 +201,10 @@ def sample_faces(
         return [f for half in halves for f in sample_faces(problem, where[half], quadrature, names)]
 
 
-def has_face_terms(problem: Problem, mesh: Mesh) -> bool:
+def has_face_terms(problem: Problem, mesh: Mesh, boundary: bool = True) -> bool:
     """Whether the estimator has face terms, on this mesh or once it is refined."""
     only_continuous = any(knots.multiplicity == knots.degree for knots in mesh.knots)
-    return bool(problem.neumann_sides or only_continuous or _on_kinks(mesh))
+    return bool((boundary and problem.neumann_sides) or only_continuous or _on_kinks(mesh))
 
 
 def flux_faces(problem: Problem, mesh: Mesh, quadrature: Quadrature) -> list[Faces]:

@@ -68,7 +68,7 @@ def _upper(name: str, matrix: small.Matrix) -> dict[Key, Floats]:
     return {(name, a, b): row[b] for a, row in enumerate(matrix) for b in range(a, len(row))}
 
 
-def _fields(problem: Problem, frame: Frame, terms: dict[Key, Floats]) -> dict[Key, Floats]:
+def _fields(problem: Problem, frame: Frame, terms: dict[Key, Floats], plain: bool) -> dict[Key, Floats]:
     dim, density = problem.dim, frame.density
     g = metric(frame, terms)
     fields: dict[Key, Floats] = {"density": density, **_upper("metric", g)}
@@ -87,8 +87,8 @@ def _fields(problem: Problem, frame: Frame, terms: dict[Key, Floats]) -> dict[Ke
         fields |= {("slope", a): frame.pieces.flat(0.0) + s for a, s in enumerate(slope)}
     if "u" in terms:
         fields["value"] = frame.pieces.flat(0.0) + terms["u"]
-        identity = {("A", i, i): np.array(1.0) for i in range(dim)}
-        fields |= _upper("plain", metric(frame, {**identity}))
+    if plain:
+        fields |= _upper("plain", metric(frame, {("A", i, i): np.array(1.0) for i in range(dim)}))
     return {key: values for key, values in fields.items() if not small.is_zero(values)}
 
 
@@ -136,7 +136,7 @@ def _probe(
     frame = chart.at(pieces, hessian=True)
     terms = problem.evaluate(frame, "A", "div A", *names, forgiving=degree is not None)
     with np.errstate(all="ignore"):
-        fields = _fields(problem, frame, terms)
+        fields = _fields(problem, frame, terms, plain="u" in names)
     if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
         fields = {key: np.nan_to_num(v, posinf=0, neginf=0) for key, v in fields.items()}
         fields["density"] = np.maximum(fields["density"], 1e-300)

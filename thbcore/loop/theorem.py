@@ -28,6 +28,13 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
     return np.concatenate(volumes).reshape(len(mesh), children)
 
 
+def sizes_and_shrink(problem: Problem, mesh: Mesh) -> tuple[Floats, float]:
+    """h_Q of the elements, and c(F) if they were all split."""
+    children = _child_volumes(problem, mesh)
+    volume = children.sum(axis=1)
+    return volume ** (1 / mesh.dim), float((children / volume[:, None]).max() ** (1 / mesh.dim))
+
+
 def reduction(shrink: float, face_terms: bool) -> float:
     """λ from c(F), the largest ratio of a child's size to its parent's."""
     return 1 - (shrink if face_terms else shrink**2)
@@ -61,12 +68,8 @@ def first_gamma(case: Case, mesh: Mesh) -> float:
     if case.gamma != "theorem":
         return case.gamma
     problem = problem_of(case.problem)
-    children = _child_volumes(problem, mesh)
-    volume = children.sum(axis=1)
-    lipschitz = Lipschitz(problem)(
-        mesh, flux_faces(problem, mesh, "auto"), volume ** (1 / mesh.dim)
-    )
+    sizes, shrink = sizes_and_shrink(problem, mesh)
+    lipschitz = Lipschitz(problem)(mesh, flux_faces(problem, mesh, "auto"), sizes)
     if lipschitz < 1e-12 and len(mesh) == 1:  # one linear element has no jump yet
         return first_gamma(case, mesh.subdivide([0]))
-    shrink = float((children / volume[:, None]).max() ** (1 / mesh.dim))
     return gamma(reduction(shrink, has_face_terms(problem, mesh)), bulk(case), lipschitz)

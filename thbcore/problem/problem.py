@@ -34,6 +34,7 @@ class Problem:
         flat: the map is affine and A constant, so that div(A∇U) is a polynomial.
         degenerate: a place where the map is not bi-Lipschitz, or None.
         kink: a place where the flux of the solution jumps, or None.
+        interface: a place where A jumps, or None.
     """
 
     def __init__(self, data: ProblemData) -> None:
@@ -62,6 +63,8 @@ class Problem:
         if flux and data.source is not None:
             self._check_source(frame, flux)
         self.kink = has_kink(frame, flux)
+        rows = ([parse(text, self.dim) for text in row] for row in data.diffusion)
+        self.interface = next(filter(None, (has_kink(frame, row) for row in rows)), None)
 
     def _derive(self) -> list[Node]:
         """Fill in the terms, and return A∇u if there is a solution."""
@@ -127,6 +130,11 @@ class Problem:
             notes.append(
                 f"the solution or its flux jumps near {self.kink}: the source is not in L², and "
                 "its derived part misses the jump, so the iterates do not tend to this solution"
+            )
+        if self.interface:
+            notes.append(
+                f"the diffusion jumps near {self.interface}: the run is outside the theorem, and "
+                "the estimator sees the flux across the jump only where the space is C⁰"
             )
         return notes
 

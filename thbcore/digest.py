@@ -1,0 +1,23 @@
+"""Fingerprints of the source, by which the workflow reruns what a change of code affects."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+_PARTS = {
+    "numerics": "arrays.py case.py machine.py splines quadrature problem loop storage",
+    "verification": "verification",
+    "tables": "study/tables.py study/rates.py",
+    "figures": "figures reports",
+}
+
+
+@cache
+def code_digest(part: str) -> str:
+    """The digest of "numerics", "verification", "tables" or "figures"."""
+    digest = hashlib.sha256()
+    for name in _PARTS[part].split():
+        path = Path(__file__).parent / name
+        for file in sorted([*path.glob("*.py"), *path.glob("*.j2")]) if path.is_dir() else [path]:
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]

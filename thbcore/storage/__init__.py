@@ -1,0 +1,1 @@
+"""Runs on disk: the HDF5 format, and the checkpoint that precedes it."""

@@ -1,0 +1,191 @@
+"""Reading a stored run. The file is not trusted: whatever is wrong with it gets a message."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from thbcore.arrays import Floats, Ints
+from thbcore.case import Case
+from thbcore.errors import InputError
+from thbcore.storage import layout
+from thbcore.storage.layout import Record
+
+if TYPE_CHECKING:
+    import pandas
+
+    from thbcore.loop.spline import Spline
+
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
+_SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
+
+
+def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
+    node = file
+    for part in name.split("/"):
+        if not isinstance(node.get(part, getlink=True), h5py.HardLink):
+            raise ValueError(f"'{name}' is missing")
+        node = node[part]
+    foreign = node.external or node.is_virtual or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
+    if foreign or node.ndim != axes or node.dtype.kind.replace("i", "u") != kind:
+        raise ValueError(f"'{name}' is not what it should be")
+    return node[()]
+
+
+def _attribute(file: h5py.File, name: str) -> str:
+    value = file.attrs[name]
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+class Run:
+    """A stored run. Negative iterations count from the end.
+
+    Attributes:
+        stop_reason: why the run ended.
+        error_source: "solution", "reference" or "none".
+        gamma: the weight of the estimator in the quasi-error.
+        software: the versions that made the run.
+        notes: the warnings that the run gave.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            unfinished = Path(f"{path}.checkpoint").is_dir()
+            cause = "the run is not finished; go on with --resume" if unfinished else "no such file"
+            raise InputError(f"{path}: {cause}")
+        with self._open() as file:
+            self._check_format(file)
+            self.stop_reason = _attribute(file, "stop_reason")
+            self.error_source = _attribute(file, "error_source")
+            self.gamma = float(file.attrs["gamma"])
+            self.software = dict(json.loads(_attribute(file, "software")))
+            self.notes = [str(note) for note in json.loads(_attribute(file, "notes"))]
+            self._mapping = json.loads(_read(file, "case", "S", 1)[0])
+            whole = (*layout.COUNTS, "solver_steps")
+            self.columns = {
+                name: _read(file, f"history/{name}", "u" if name in whole else "f", 1)
+                for name in layout.HISTORY + layout.DETAILS
+            }
+            if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
+                raise ValueError("the history and the iterations differ in number")
+            if not len(self) or self.stop_reason not in layout.STOP_REASONS:
+                raise ValueError("it has no end")
+
+    def __len__(self) -> int:
+        return len(self.columns["iteration"])
+
+    def __repr__(self) -> str:
+        return f"<Run {self.path.name}: {len(self)} iterations, ended by {self.stop_reason}>"
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            if not h5py.is_hdf5(self.path):
+                raise InputError("not a thbcore run: it is not an HDF5 file")
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        except _DAMAGE as error:
+            cause = " ".join(str(error).split())[:120]
+            raise InputError(f"{self.path}: the file is damaged or cut off ({cause})") from None
+
+    @staticmethod
+    def _check_format(file: h5py.File) -> None:
+        if "format" not in file.attrs or _attribute(file, "format") != layout.FORMAT:
+            raise InputError("not a thbcore run: it is some other HDF5 file")
+        version = int(file.attrs["format_version"])
+        if version > layout.VERSION:
+            raise InputError(
+                f"it has the newer format version {version}, and this thbcore reads up to "
+                f"{layout.VERSION}; upgrade thbcore"
+            )
+
+    def scan(self) -> "Run":
+        """Test every checksum of a small file. A large one is tested as it is read."""
+        if self.path.stat().st_size <= _SCANNED_BYTES:
+            with self._open() as file:
+                for iteration in range(len(self)):
+                    self._arrays(file, layout.group_name(iteration))
+            self.reference_record()
+        return self
+
+    @staticmethod
+    def _arrays(file: h5py.File, group: str) -> dict[str, NDArray[Any]]:
+        return {name: _read(file, f"{group}/{name}", *form) for name, form in layout.ARRAYS.items()}
+
+    @cached_property
+    def case(self) -> Case:
+        """The resolved case. It is checked like any other, and may not name a file."""
+        from thbcore.inputs.load import examine
+        from thbcore.inputs.resolve import resolve
+        from thbcore.inputs.values import at
+
+        with at(f"{self.path}: the stored case"):
+            return examine(resolve(self._mapping, None))
+
+    def history(self) -> "pandas.DataFrame":
+        """A row per iteration."""
+        import pandas
+
+        return pandas.DataFrame(self.columns)
+
+    def number(self, iteration: int) -> int:
+        """An iteration's number from 0."""
+        if not -len(self) <= iteration < len(self):
+            raise InputError(f"{self.path}: no iteration {iteration}; it has 0 to {len(self) - 1}")
+        return iteration % len(self)
+
+    def record(self, iteration: int) -> Record:
+        """An iteration as it is stored."""
+        k = self.number(iteration)
+        with self._open() as file:
+            arrays = self._arrays(file, layout.group_name(k))
+            elements = int((arrays["refined"] == 0).sum())
+            marked = arrays["marked"]
+            if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
+                raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
+        row = {name: float(column[k]) for name, column in self.columns.items()}
+        return Record(row, arrays, self.stop_reason if k == len(self) - 1 else "")
+
+    def reference_record(self) -> Record | None:
+        """The reference solution as it is stored, if the errors come from one."""
+        if self.error_source != "reference":
+            return None
+        with self._open() as file:
+            return Record({"error": float(file["reference"].attrs["error"])}, self._arrays(file, "reference"))
+
+    def solution(self, iteration: int = -1) -> "Spline":
+        """The solution of an iteration; its `mesh` is that iteration's mesh."""
+        from thbcore.inputs.values import at
+        from thbcore.storage.records import spline_of
+
+        case, record = self.case, self.record(iteration)
+        with at(f"{self.path}: iteration {self.number(iteration)} is damaged"):
+            return spline_of(case, record)
+
+    def indicators(self, iteration: int = -1) -> Floats:
+        """[elements] ε(Q)."""
+        return self.record(iteration).arrays["indicators"]
+
+    def marked(self, iteration: int = -1) -> Ints:
+        """The numbers of the marked elements."""
+        return self.record(iteration).arrays["marked"].astype(np.int64)
+
+
+def load_run(path: str | PathLike[str]) -> Run:
+    """Open a stored run."""
+    return Run(path)
+
+
+def load_history(path: str | PathLike[str]) -> "pandas.DataFrame":
+    """The history of a stored run, a row per iteration."""
+    return Run(path).history()

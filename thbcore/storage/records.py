@@ -1,0 +1,90 @@
+"""Between iterates and the plain arrays that are stored."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thbcore.arrays import Floats, Ints
+from thbcore.case import Case
+from thbcore.errors import BreakdownError, InputError
+from thbcore.loop.adapt import Iterate, round_off
+from thbcore.loop.first_mesh import knots_of
+from thbcore.loop.spline import Spline
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.storage.layout import Record
+
+
+def _narrow(values: Ints) -> NDArray[Any]:
+    return values.astype(np.min_scalar_type(values.max(initial=0)))
+
+
+def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDArray[Any]]:
+    """The arrays of an iteration."""
+    mesh, space = spline.mesh, spline.space
+    return {
+        "refined": mesh.refined.astype(np.uint8),
+        "element_level": _narrow(mesh.level),
+        "element_index": _narrow(mesh.index),
+        "function_level": _narrow(space.level),
+        "function_index": _narrow(space.index),
+        "coefficients": spline.coefficients,
+        "indicators": indicators,
+        "marked": _narrow(marked),
+    }
+
+
+def record_of(iterate: Iterate) -> Record:
+    """An iterate as it is stored."""
+    solution = iterate.solution
+    row = {
+        "iteration": iterate.iteration,
+        "levels": solution.mesh.levels,
+        "elements": len(solution.mesh),
+        "functions": len(solution.space),
+        "dofs": solution.dofs,
+        "marked": len(iterate.marked),
+        "energy": solution.energy,
+        "error": iterate.error,
+        "estimator": iterate.estimator,
+        "seconds": sum(iterate.seconds.values()),
+        **{f"seconds_{step}": seconds for step, seconds in iterate.seconds.items()},
+        "solver_steps": solution.steps,
+        "round_off": float(round_off(solution)),
+    }
+    return Record(row, arrays_of(solution, iterate.indicators, iterate.marked), iterate.stop_reason or "")
+
+
+def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
+    """The space of a stored mesh, and the number in it of each stored function."""
+    arrays = record.arrays
+    try:
+        mesh = Mesh(knots_of(case), arrays["refined"] != 0)
+    except BreakdownError as error:
+        raise InputError(str(error)) from None
+    level, index = arrays["function_level"], arrays["function_index"]
+    listed = np.array_equal(mesh.level, arrays["element_level"])
+    if not (listed and np.array_equal(mesh.index, arrays["element_index"])):
+        raise InputError("its elements are not those of its refined cells")
+    if index.shape != (len(level), mesh.dim) or arrays["coefficients"].shape != level.shape:
+        raise InputError("its functions and coefficients differ in number")
+    if not np.isfinite(arrays["coefficients"]).all():
+        raise InputError("its coefficients are not finite")
+    space = Space(mesh, case.basis)
+    if np.array_equal(level, space.level) and np.array_equal(index, space.index):
+        return space, np.arange(len(space))
+    numbers = {(a, *b): n for n, (a, b) in enumerate(zip(space.level.tolist(), space.index.tolist(), strict=True))}
+    try:
+        found = [numbers[a, *b] for a, b in zip(level.tolist(), index.tolist(), strict=True)]
+    except KeyError:
+        raise InputError("it has a function that does not belong to its mesh") from None
+    return space, np.array(found, dtype=np.int64)
+
+
+def spline_of(case: Case, record: Record) -> Spline:
+    """The solution of a record."""
+    space, numbers = stored_functions(case, record)
+    if len(numbers) != len(space):
+        raise InputError("functions of its mesh are missing")
+    return Spline(case, space, np.bincount(numbers, record.arrays["coefficients"], len(space)))

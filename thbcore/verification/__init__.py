@@ -1,0 +1,1 @@
+"""The statements of the paper, checked on a stored run."""

@@ -1,0 +1,201 @@
+"""The thirteen statements. docs/verification.md gives each with its rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from thbcore.arrays import Floats
+from thbcore.case import Case
+from thbcore.loop import theorem
+from thbcore.loop.faces import has_face_terms
+from thbcore.loop.first_mesh import first_mesh
+from thbcore.problem.problem import problem_of
+from thbcore.storage.layout import ABOVE_ROUND_OFF
+from thbcore.verification.trace import Trace
+from thbcore.verification.verdict import Finding, largest, smallest, stays_bounded
+
+ACCURACY = 1e-3  # of error and estimator, and the largest defect of Pythagoras
+ROUND_OFF = 1e-10
+
+
+def _before(values: Floats) -> Floats:
+    """The values of the iteration before."""
+    return np.append(np.nan, values[:-1])
+
+
+class Audit:
+    """The statements on one trace. Iterates at round-off take no part in 5 to 12."""
+
+    def __init__(self, case: Case, trace: Trace) -> None:
+        self.case, self.trace, self.theta = case, trace, theorem.bulk(case)
+        self.problem = problem_of(case.problem)
+        noisy = trace["estimator"] <= ABOVE_ROUND_OFF * trace["round_off"]
+        self.usable = np.where(noisy, np.nan, 1.0)
+        self.steps = self.usable * _before(self.usable) * (0 * trace["true_estimator"] + 1)
+        self.error, self.estimator = trace["error"] * self.usable, trace["estimator"] * self.usable
+        self.lipschitz_constant = largest(trace["Lambda0"])[0]
+        self.upper_constant = largest(self.error / self.estimator)[0]
+
+    @cached_property
+    def lam(self) -> float:
+        """1 - c(F)², or 1 - c(F) with face terms."""
+        mesh, shrink = first_mesh(self.case), largest(self.trace["shrink"])[0]
+        if np.isnan(shrink):
+            shrink = theorem.sizes_and_shrink(self.problem, mesh)[1]
+        return theorem.reduction(shrink, has_face_terms(self.problem, mesh))
+
+    @cached_property
+    def gamma(self) -> float:
+        """The theorem's γ, from the constants of the whole run."""
+        return theorem.gamma(self.lam, self.theta, self.lipschitz_constant)
+
+    @cached_property
+    def alpha(self) -> float:
+        """The theorem's α."""
+        return theorem.alpha(self.lam, self.theta, self.gamma, self.upper_constant)
+
+    @cached_property
+    def defects(self) -> Floats:
+        """Of Pythagoras, relative to the squared error before the step."""
+        before = _before(self.error) ** 2
+        return abs(before - self.error**2 - self.trace["distance"] ** 2) / before
+
+    def ratios(self, gamma: float) -> Floats:
+        """The contraction of each step."""
+        quasi = np.sqrt(self.error**2 + gamma * self.estimator**2)
+        return quasi / _before(quasi)
+
+    def partition_of_unity(self) -> Finding:
+        defect, worst = largest(self.trace["unity_defect"])
+        least = smallest(self.trace["least_value"])[0]
+        return Finding(defect <= ROUND_OFF and least >= 0, defect, worst, ROUND_OFF, {"least_value": least})
+
+    def admissibility(self) -> Finding:
+        trace, m = self.trace, self.case.m or np.nan
+        most = m * prod(p + 1 for p in self.case.degree)
+        wrong = (trace["inadmissible"] > 0) | (trace["support_excess"] > 1 + ROUND_OFF)
+        wrong |= (trace["levels_on_element"] > m) | (trace["functions_on_element"] > most)
+        levels, worst = largest(trace["levels_on_element"])
+        details = {
+            "strictly_admissible": not trace["inadmissible"].any(),
+            "functions_on_element": largest(trace["functions_on_element"])[0],
+            "functions_bound": most,
+            "support_ratio": largest(trace["support_ratio"])[0],
+        }
+        return Finding(not wrong.any(), levels, int(wrong.argmax()) if wrong.any() else worst, m, details)
+
+    def refinement(self) -> Finding:
+        kinds = ("unsplit", "split_twice", "merged")
+        faults, worst = largest(np.sum([self.trace[kind] for kind in kinds], axis=0))
+        return Finding(faults == 0, faults, worst, 0, {kind: np.nansum(self.trace[kind]) for kind in kinds})
+
+    def doerfler(self) -> Finding:
+        share, worst = smallest(self.trace["bulk"])
+        return Finding(share >= self.theta * (1 - ROUND_OFF), share, worst, self.theta)
+
+    def upper_bound(self) -> Finding:
+        levels, diffusion = self.trace["levels"], self.problem.typical["A"]
+        energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
+        holds = stays_bounded(energy, levels, diffusion**-0.5) and stays_bounded(h1, levels, 1 / diffusion)
+        return Finding(holds, *largest(energy), details={"C_up_H1": largest(h1)[0]})
+
+    def lower_bound(self) -> Finding:
+        values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
+        natural = 1 + np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["A"])
+        return Finding(stays_bounded(values, self.trace["levels"], natural), *largest(values))
+
+    def pythagoras(self) -> Finding:
+        defect, worst = largest(self.defects)
+        return Finding(defect <= ACCURACY, defect, worst, ACCURACY)
+
+    def indicator_reduction(self) -> Finding:
+        measured, worst = smallest(self.trace["lambda"] * self.steps)
+        overall = smallest(self.trace["lambda_overall"] * self.steps)[0]
+        holds = min(measured, overall) >= self.lam - ACCURACY
+        return Finding(holds, measured, worst, self.lam, {"lambda_overall": overall})
+
+    def lipschitz(self) -> Finding:
+        change, distance = self.trace["indicator_change"] * self.steps, self.trace["distance"]
+        moved = distance > ACCURACY * self.estimator / np.sqrt(self.trace["Lambda0"])
+        excess, worst = largest((change - np.sqrt(self.trace["Lambda0"]) * distance) / self.estimator)
+        seen, where = largest(np.where(moved, change / distance, np.nan) ** 2)
+        holds = excess <= ACCURACY
+        return Finding(holds, seen, where if holds and where else worst, self.lipschitz_constant)
+
+    def estimator_reduction(self) -> Finding:
+        trace, delta = self.trace, theorem.delta(self.lam, self.theta)
+        squares = np.square(trace["estimator" if self.case.quadrature == "auto" else "true_estimator"])
+        bound = (1 + delta) * _before(squares - self.lam * trace["marked_square"])
+        bound += (1 + 1 / delta) * self.lipschitz_constant * trace["distance"] ** 2
+        ratio, worst = largest(squares / abs(bound) * self.steps)
+        return Finding(ratio <= 1 + ACCURACY, ratio, worst, 1.0, {"delta": delta})
+
+    def _allowed(self) -> Floats:
+        """α per step. The proof takes Pythagoras as exact, so a tolerated defect is added."""
+        return np.sqrt(self.alpha**2 + np.where(self.defects <= ACCURACY, self.defects, 0))
+
+    def contraction(self) -> Finding:
+        ratios, gammas = self.ratios(self.gamma), np.logspace(-8, 2, 41)
+        worst_ratio, worst = largest(ratios)
+        if worst is None:
+            return Finding(False, np.nan, None)
+        curve = np.array([self.ratios(gamma) for gamma in gammas])
+        worsts, means = np.nanmax(curve, axis=1), np.exp(np.nanmean(np.log(curve), axis=1))
+        details = {
+            "alpha_mean": np.exp(np.nanmean(np.log(ratios))),
+            "best_gamma": gammas[worsts.argmin()],
+            "best_alpha": worsts.min(),
+            "by_gamma": {"gamma": gammas, "worst": worsts, "mean": means},
+        }
+        return Finding(not (ratios > self._allowed()).any(), worst_ratio, worst, self.alpha, details)
+
+    def geometric_convergence(self) -> Finding:
+        total = self.error + self.gamma * self.estimator
+        known = np.flatnonzero(total > 0)
+        if len(known) < 2:
+            return Finding(False, np.nan, None)
+        first, steps = known[0], np.arange(len(total)) - known[0]
+        # By Cauchy–Schwarz, error + γ ε ≤ (1 + γ)^½ · quasi-error.
+        start = np.sqrt((1 + self.gamma) * (self.error[first] ** 2 + self.gamma * self.estimator[first] ** 2))
+        bound = start * np.cumprod(np.where(steps > 0, self._allowed(), 1))
+        excess, worst = largest(np.where(steps > 0, total / bound, np.nan))
+        rate = np.exp(np.polyfit(steps[known], np.log(total[known]), 1)[0])
+        details = {"M": largest(total / rate**steps)[0], "M_theorem": start}
+        return Finding(excess <= 1 + ROUND_OFF, rate, worst, self.alpha, details)
+
+    def complexity(self) -> Finding:
+        size, case = self.trace["mesh_size"], self.case
+        ratios = (size - size[0]) / _before(np.cumsum(self.trace["marked_count"]))
+        natural = (case.split**case.dim - 1) * prod(2 * p + 1 for p in case.degree)
+        return Finding(stays_bounded(ratios, self.trace["levels"], natural), *largest(ratios))
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A statement, the symbol of what is measured, and the hypotheses that it needs."""
+
+    check: Callable[[Audit], Finding]
+    symbol: str
+    needs: str
+
+
+_RESIDUAL = "source dirichlet smooth coefficient map"
+_BOUND = _RESIDUAL + " zero admissible"
+STATEMENTS = {
+    "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
+    "admissibility": Statement(Audit.admissibility, "levels on an element", "admissible graded"),
+    "refinement": Statement(Audit.refinement, "wrongly split elements", ""),
+    "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
+    "upper_bound": Statement(Audit.upper_bound, "C_up", _BOUND),
+    "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
+    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak"),
+    "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
+    "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
+    "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
+    "contraction": Statement(Audit.contraction, "worst ratio", _BOUND + " doerfler"),
+    "geometric_convergence": Statement(Audit.geometric_convergence, "fitted α", _BOUND + " doerfler"),
+    "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
+}

@@ -1,0 +1,63 @@
+"""Measurements on meshes and bases alone."""
+
+from math import prod
+
+import numpy as np
+
+from thbcore.arrays import Floats, Ints
+from thbcore.case import Case
+from thbcore.splines.admissible import is_strictly_admissible
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+
+
+def basis_measures(space: Space, stored: Ints) -> dict[str, float]:
+    """How far the stored functions are from summing to one, and from being non-negative.
+
+    Both are judged on Bernstein coefficients, which bound a polynomial on the whole element.
+    """
+    sums = space.extraction @ np.bincount(stored, minlength=len(space))
+    used = np.zeros(len(sums), dtype=bool)
+    used[space.cell_carriers[space.mesh.cells]] = True
+    bezier = [line.bezier for line in space.intervals]
+    return {
+        "unity_defect": abs(sums[used] - 1).max() + sum(abs(b.sum(axis=2) - 1).max() for b in bezier),
+        "least_value": min(0.0, space.extraction.data.min(), *(b.min() for b in bezier)),
+    }
+
+
+def admissibility_measures(case: Case, space: Space, volume: Floats) -> dict[str, float]:
+    """Levels and functions on an element, and the size of a support relative to its elements."""
+    mesh, incidence = space.mesh, space.functions_on_elements()
+    incidence.data[:] = 1
+    starts, functions = incidence.indptr[:-1], incidence.indices
+
+    def support_ratio(sizes: Floats) -> float:
+        return (np.maximum.reduceat((incidence.T @ sizes)[functions], starts) / sizes).max()
+
+    finest = space.level[np.maximum.reduceat(functions, starts)]
+    coarsest = space.level[np.minimum.reduceat(functions, starts)]
+    m, children = case.m or np.nan, float(mesh.split**mesh.dim)
+    local = prod(p + 1 for p in mesh.degree)
+    strict = is_strictly_admissible(mesh, case.m or 2, case.admissibility)
+    return {
+        "inadmissible": float(not strict),
+        "levels_on_element": (finest - coarsest).max() + 1,
+        "functions_on_element": np.diff(incidence.indptr).max(),
+        "support_ratio": support_ratio(volume),
+        # Counted in cells, a support is at most Π(p + 1) cells that are m - 1 levels coarser.
+        "support_excess": support_ratio(children**-mesh.level) / local / children ** min(m - 1, 60),
+    }
+
+
+def refinement_measures(coarse: Mesh, marked: Ints, fine: Mesh) -> dict[str, float]:
+    """The marked elements that were not split, and the elements split twice or merged."""
+    ancestors = fine.ancestors(coarse)
+    nested = ancestors >= 0
+    splits = np.zeros(len(coarse), dtype=np.int64)
+    np.maximum.at(splits, ancestors[nested], (fine.level - coarse.level[ancestors])[nested])
+    return {
+        "unsplit": (splits[marked] == 0).sum(),
+        "split_twice": (splits > 1).sum(),
+        "merged": (~nested).sum(),
+    }

@@ -1,0 +1,157 @@
+"""Everything that the statements are judged on, measured iteration by iteration.
+
+All integrals are recomputed with `quadrature: auto`, whatever rule the run used.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from thbcore.arrays import Floats, Ints
+from thbcore.inputs.values import at
+from thbcore.loop import estimate
+from thbcore.loop.integrals import Integrals, squared
+from thbcore.loop.lipschitz import Lipschitz
+from thbcore.loop.spline import Spline
+from thbcore.problem.problem import problem_of
+from thbcore.storage.reader import Run
+from thbcore.storage.records import spline_of, stored_functions
+from thbcore.verification import structure
+
+Trace = dict[str, Floats]
+"""Columns with a value per iteration. A step's values stand at the iteration that it leads to."""
+
+
+@dataclass(frozen=True)
+class _State:
+    spline: Spline
+    integrals: Integrals
+    squares: Floats  # ε²(Q), recomputed
+    marked: Ints
+
+
+def _h1_rows(local: estimate.Local, slope: list[Floats], value: Floats) -> Floats:
+    integrand = squared(local.fields, "plain", slope) + value**2 * local.fields["density"]
+    return local.pieces.total(local.pieces.integral(integrand))
+
+
+def _audit_rows(degree: int, local: estimate.Local) -> list[Floats]:
+    """Rows: ‖r‖² and its doubt, ‖r - Πₙr‖², and with a solution ⦀e⦀², its doubt and ‖e‖²_H¹."""
+    pieces, density, totals = local.pieces, local.fields["density"], local.samples.totals
+    residual, degrees = local.residual() / density, (degree,) * local.dim
+    projection = pieces.total(pieces.moments(residual, degrees)).take(pieces.owner, axis=1)
+    rest = residual - pieces.evaluate(projection, degrees)
+    rows = [local.norm("residual", residual**2 * density), local.norm("residual", rest**2 * density)[0]]
+    if "value" in local.fields:
+        slope = local.slope_error()
+        rows.append(local.norm("metric", squared(local.fields, "metric", slope)))
+        h1 = _h1_rows(local, slope, local.fields["value"] - local.derivative())
+        rows.append(h1 + totals.get("rest plain", 0.0))
+    return rows
+
+
+class _Tracer:
+    def __init__(self, run: Run, degree: int) -> None:
+        self.run, self.case, self.degree = run, run.case, degree
+        self.problem = problem_of(self.case.problem)
+        self.lipschitz = Lipschitz(self.problem)
+        self.last: _State | None = None
+        self.reference: tuple[Spline, Integrals] | None = None
+        if record := run.reference_record():
+            with at(f"{run.path}: the reference solution is damaged"):
+                spline = spline_of(self.case, record)
+            self.reference = spline, Integrals(self.problem, spline.space, "auto", audit=0)
+
+    def iteration(self, k: int) -> dict[str, float]:
+        record, last = self.run.record(k), self.last
+        with at(f"{self.run.path}: iteration {k} is damaged"):
+            space, stored = stored_functions(self.case, record)
+        spline = Spline(self.case, space, np.bincount(stored, record.arrays["coefficients"], len(space)))
+        marked, claimed = np.unique(record.arrays["marked"]).astype(np.int64), record.arrays["indicators"]
+        found = structure.refinement_measures(last.spline.mesh, last.marked, space.mesh) if last else {}
+        last = None if found.get("merged") else last
+
+        integrals = Integrals(self.problem, space, "auto", last.integrals if last else None, self.degree)
+        rows = estimate.over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
+        norm = estimate.indicator_norm(integrals, spline.carriers, rows)
+        state = _State(spline, integrals, norm.squares, marked)
+        with np.errstate(all="ignore"):
+            found |= structure.basis_measures(space, stored)
+            found |= structure.admissibility_measures(self.case, space, integrals.samples.totals["volume"])
+            found |= {
+                "mesh_size": len(space.mesh),
+                "marked_count": len(marked),
+                "bulk": np.sqrt(np.square(claimed[marked]).sum() / np.square(claimed).sum()),
+                "true_estimator": norm.value,
+                "marked_square": norm.squares[marked].sum(),
+                "Lambda0": self.lipschitz(space.mesh, integrals.faces, integrals.sizes),
+            }
+            found |= self._bounds(state, rows, record.row)
+            if last:
+                found |= self._step(last, state, claimed)
+        self.last = state
+        return found
+
+    def _reference_errors(self, spline: Spline) -> tuple[Floats, Floats] | None:
+        """‖U_ref - U‖²_H¹ per element, and NaN on those where the reference is no finer."""
+        assert self.reference is not None
+        reference, integrals = self.reference
+        owner = reference.mesh.ancestors(spline.mesh)
+        if (owner < 0).any():
+            return None
+        gap = reference.carriers - reference.space.prolong(spline.space, spline.carriers)
+        rows = estimate.over_elements(integrals, gap, lambda v: [_h1_rows(v, v.slope(), v.derivative())])
+        return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)
+
+    def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
+        """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + h ‖r - Πₙr‖_Q)."""
+        integrals, found = state.integrals, {}
+        unseen: Floats | float = 0.0
+        if self.problem.exact:
+            h1, found["true_error"] = rows[5], estimate.error_norm(integrals, rows[3:]).value
+        elif self.reference and np.isfinite(row["error"]) and (errors := self._reference_errors(state.spline)):
+            h1, unseen = errors
+        else:
+            return found
+        patch = h1 + unseen
+        for where in (faces.where for faces in integrals.faces):
+            if where.neighbors is not None:  # a jump is bounded by the error on both its sides
+                np.add.at(patch, where.elements, h1[where.neighbors])
+                np.add.at(patch, where.neighbors, h1[where.elements])
+        indicators = np.sqrt(state.squares)
+        ratios = indicators / (np.sqrt(patch) + integrals.sizes * np.sqrt(rows[2]))
+        ratios[indicators <= row["round_off"]] = np.nan
+        known = np.isfinite(found.get("true_error", 0.0))
+        return found | {"h1_error": np.sqrt(h1.sum()), "C_lb": np.fmax.reduce(ratios)} if known else found
+
+    def _step(self, old: _State, new: _State, claimed: Floats) -> dict[str, float]:
+        """U_k on the mesh of U_(k+1)."""
+        integrals, space = new.integrals, new.spline.space
+        carriers = space.prolong(old.spline.space, old.spline.carriers)
+        rows = estimate.over_elements(integrals, carriers, estimate.indicator_rows)
+        squares = estimate.indicator_norm(integrals, carriers, rows).squares
+        ancestors = space.mesh.ancestors(old.spline.mesh)
+        after = np.bincount(ancestors, squares, len(old.squares))
+        split = space.mesh.level > old.spline.mesh.level[ancestors]
+        # A fixed rule's indicators are not those that the statement speaks of.
+        own = claimed if self.case.quadrature == "auto" else np.sqrt(new.squares)
+        return {
+            "distance": np.sqrt(estimate.energies(integrals, new.spline.carriers - carriers).sum()),
+            "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
+            "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),
+            "shrink": np.fmax.reduce(np.where(split, integrals.sizes / old.integrals.sizes[ancestors], np.nan)),
+            "indicator_change": float(np.sqrt(np.square(own - np.sqrt(squares)).sum())),
+        }
+
+
+def trace_of(run: Run, degree: int) -> Trace:
+    """The stored history beside the measurements; what was not measured is NaN."""
+    tracer = _Tracer(run, degree)
+    trace: Trace = defaultdict(lambda: np.full(len(run), np.nan))
+    trace.update({name: column.astype(float) for name, column in run.columns.items()})
+    for k in range(len(run)):
+        for name, value in tracer.iteration(k).items():
+            trace[name][k] = value
+    return trace

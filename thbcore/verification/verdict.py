@@ -1,0 +1,73 @@
+"""Verdicts, the hypotheses that they depend on, and the rule for constants that only exist."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from thbcore.arrays import Floats
+from thbcore.case import Case
+from thbcore.loop.faces import has_face_terms, is_homogeneous
+from thbcore.loop.first_mesh import first_mesh
+from thbcore.problem.problem import problem_of
+from thbcore.verification.trace import Trace
+
+GROWTH = 2.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What was measured for one statement."""
+
+    holds: bool
+    measured: float
+    worst: int | None  # the iteration; None if nothing could be measured
+    bound: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def largest(values: Floats) -> tuple[float, int | None]:
+    """The largest value that is known, and its iteration."""
+    if np.isnan(values).all():
+        return np.nan, None
+    return float(np.nanmax(values)), int(np.nanargmax(values))
+
+
+def smallest(values: Floats) -> tuple[float, int | None]:
+    """The smallest value that is known, and its iteration."""
+    value, iteration = largest(-values)
+    return -value, iteration
+
+
+def stays_bounded(values: Floats, levels: Floats, harmless: float) -> bool:
+    """Whether a constant stays bounded as the levels grow.
+
+    It does not if its largest value on the last third of the levels is more than twice any
+    before. Below `harmless`, its natural size, it may still be rising from a coarse start.
+    """
+    known = ~np.isnan(values)
+    values, levels = values[known], levels[known]
+    if not len(values) or np.ptp(levels) < 2:
+        return bool(np.isfinite(values).all())
+    late = levels > levels.max() - (np.ptp(levels) + 1) / 3
+    return bool(np.isfinite(values).all() and values[late].max() <= max(GROWTH * values[~late].max(), harmless))
+
+
+def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
+    """The hypotheses that a run does not meet, each with its wording."""
+    problem = problem_of(case.problem)
+    inner = has_face_terms(problem, first_mesh(case), boundary=False)
+    table = {
+        "source": ("f in L²", problem.kink or np.isnan(trace["true_estimator"][:-1]).any() or np.isnan(trace["true_estimator"][0])),
+        "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
+        "dirichlet": ("Dirichlet data on every side, and no Neumann side", problem.neumann_sides),
+        "smooth": ("a C¹ space", inner),
+        "coefficient": ("a Lipschitz continuous A", problem.interface),
+        "map": ("a bi-Lipschitz map", problem.degenerate),
+        "admissible": ("strictly admissible meshes (a class m)", case.m is None),
+        "doerfler": ("Dörfler marking", case.marking == "maximum"),
+        "truncated": ("the truncated basis", case.basis == "HB"),
+        "graded": ("H-admissible meshes for the HB basis", (case.basis, case.admissibility) == ("HB", "T")),
+        "weak": ("a solution without kinks", problem.kink),
+    }
+    return {name: words for name, (words, unmet) in table.items() if unmet}
