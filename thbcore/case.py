@@ -100,3 +100,8 @@ class Case:
     def as_mapping(self) -> dict[str, Any]:
         """The keys of a case file that resolves to this case."""
         return asdict(self)
+
+
+def per_direction(values: tuple[int, ...]) -> str:
+    """2 for (2, 2), and 2x3 for (2, 3)."""
+    return "x".join(map(str, values if len(set(values)) > 1 else values[:1]))

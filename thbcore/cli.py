@@ -3,27 +3,24 @@
 import argparse
 import json
 import math
-import os
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from thbcore import __version__
-from thbcore.errors import BreakdownError, InputError
+from thbcore.errors import InputError
+from thbcore.messages import guarded, say
 from thbcore.process import prepare_process
 
 Arguments = argparse.Namespace
 
 
-def _say(message: object) -> None:
-    print("".join(c if c.isprintable() else " " for c in str(message)), file=sys.stderr, flush=True)
-
-
 def _progress(row: dict[str, float]) -> None:
-    norms = [f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])]
+    norms = [
+        f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
+    ]
     counts = f"iteration {row['iteration']:>3}  levels {row['levels']:>2}  dofs {row['dofs']:>8}"
-    _say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
+    say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
 
 
 def _run(arguments: Arguments) -> int:
@@ -36,7 +33,9 @@ def _run(arguments: Arguments) -> int:
     run = run_to_file(case, arguments.output, arguments.resume or retry, retry, progress)
     if not arguments.quiet:
         source = "; errors are from a reference solution" * (run.error_source == "reference")
-        _say(f"{run.path}: {len(run)} iterations; {run.stop_reason}: {STOP_REASONS[run.stop_reason]}{source}")
+        say(
+            f"{run.path}: {len(run)} iterations; {run.stop_reason}: {STOP_REASONS[run.stop_reason]}{source}"
+        )
     return 0
 
 
@@ -98,8 +97,8 @@ def _init(arguments: Arguments) -> int:
 
     kept = write_study_folder(arguments.folder)
     for path in kept:
-        _say(f"kept your {path}")
-    _say(f"edit config/config.yaml in {arguments.folder}, and run `snakemake --cores N` there")
+        say(f"kept your {path}")
+    say(f"edit config/config.yaml in {arguments.folder}, and run `snakemake --cores N` there")
     return 0
 
 
@@ -118,8 +117,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"thbcore {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(action: Callable[[Arguments], int], operand: str, purpose: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(action.__name__[1:], help=purpose, description=purpose, allow_abbrev=False)
+    def command(
+        action: Callable[[Arguments], int], operand: str, purpose: str
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            action.__name__[1:], help=purpose, description=purpose, allow_abbrev=False
+        )
         sub.set_defaults(action=action, threads=None)
         if operand:
             names = {"case": "CASE.yaml", "run": "RUN.h5", "folder": "DIR"}
@@ -150,46 +153,16 @@ def _parser() -> argparse.ArgumentParser:
         "-n", "--oscillation-degree", type=int, metavar="N", help="n in the oscillation; default: p"
     )
     verify.add_argument(
-        "--record", type=Path, metavar="FILE.json", help="write the JSON here, and exit with 0 whatever it says"
+        "--record",
+        type=Path,
+        metavar="FILE.json",
+        help="write the JSON here, and exit with 0 whatever it says",
     )
     for sub in (run, verify):
-        sub.add_argument("--threads", type=_count, metavar="N", help="default: OMP_NUM_THREADS, or up to 4")
+        sub.add_argument(
+            "--threads", type=_count, metavar="N", help="default: OMP_NUM_THREADS, or up to 4"
+        )
     return parser
-
-
-def guarded(action: Callable[[], int]) -> int:
-    """Run an action; turn its warnings and expected failures into one line each, and a status."""
-    said: set[str] = set()
-
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            _say(f"thbcore: warning: {message}")
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
-            status = action()
-        sys.stdout.flush()
-        return status
-    except InputError as error:
-        message, status = str(error), 2
-    except BreakdownError as error:
-        message, status = f"the run broke down: {error}", 1
-    except MemoryError:
-        message, status = "out of memory; a run goes on with --resume", 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except OSError as error:
-        wrong_path = PermissionError | NotADirectoryError | IsADirectoryError | FileNotFoundError | FileExistsError
-        message = f"{error.filename or 'output'}: cannot write: {error.strerror or error}"
-        status = 2 if isinstance(error, wrong_path) else 1
-    except KeyboardInterrupt:
-        message, status = "interrupted; a run goes on with --resume", 130
-    _say(f"thbcore: error: {message}")
-    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,9 +1,9 @@
 """Bounds on input, well above real use. The manual's table of limits repeats them."""
 
-CASE_BYTES = 2**22
+CASE_BYTES = 2**23
 GEOMETRY_BYTES = 2**24
 NESTING = 40
-VALUES = 200_000  # in a YAML file, with its aliases expanded
+VALUES = 400_000  # in a YAML file, with its aliases expanded
 EXPRESSION_CHARACTERS = 10_000
 EXPRESSION_TOKENS = 3_000
 DIMENSION = 6
@@ -15,5 +15,7 @@ ELEMENT_FUNCTIONS = 2401  # Π(p + 1)
 FIRST_MESH = 2**21  # elements
 FIRST_MATRIX = 2**29  # elements × Π(2p + 1) of the first mesh
 GEOMETRY_LEVELS = 20
+GEOMETRY_BOXES = 5_000
+CONTROL_POINTS = 50_000
 RUNS = 10_000
 REFINEMENTS = 200  # entries of `refine`

@@ -79,3 +79,10 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     if threads == 1 or len(items) < 2 or hasattr(_worker, "busy"):
         return [function(item) for item in items]
     return list(_pool(threads, os.getpid()).map(function, items))
+
+
+def side_by_side(work: int, *tasks: Callable[[], Result]) -> list[Result]:
+    """Run tasks on threads, if they have enough operations to repay the handover."""
+    if work < 200_000:
+        return [task() for task in tasks]
+    return in_parallel(lambda task: task(), tasks)

@@ -16,9 +16,9 @@ _GISMO_TYPES = re.compile(r"(Tensor)?(BSpline|Nurbs)\d?|THBSpline\d")
 
 
 def _numbers(text: str | None, what: str) -> list[float]:
-    words = (text or "").replace("−", "-").split(maxsplit=5 * limits.VALUES)
-    if len(words) > 5 * limits.VALUES:
-        raise InputError(f"{what}: more than {5 * limits.VALUES} numbers")
+    words = (text or "").replace("−", "-").split(maxsplit=limits.VALUES)
+    if len(words) > limits.VALUES:
+        raise InputError(f"{what}: more than {limits.VALUES} numbers")
     numbers = []
     for word in words:
         try:

@@ -1,5 +1,6 @@
 """From a geometry's name, file or inline keys to a checked patch."""
 
+from functools import lru_cache
 from itertools import groupby, pairwise
 from math import isfinite, prod
 from pathlib import Path
@@ -61,6 +62,8 @@ def _flatten(points: list[list[float]], dim: int) -> tuple[tuple[float, ...], ..
 
 def _check_boxes(keys: PatchKeys) -> None:
     dim, spans = len(keys.knots), [len(set(knots)) - 1 for knots in keys.knots]
+    if len(keys.boxes) > limits.GEOMETRY_BOXES:
+        raise InputError(f"boxes: more than the limit of {limits.GEOMETRY_BOXES}")
     for box in keys.boxes:
         if len(box) != 1 + 2 * dim or box[0] > limits.GEOMETRY_LEVELS:
             raise InputError(
@@ -86,6 +89,8 @@ def checked_patch(mapping: Any) -> Patch:
             _check_knots(p, knots)
     _check_boxes(keys)
     count = len(keys.control_points)
+    if count > limits.CONTROL_POINTS:
+        raise InputError(f"more than the limit of {limits.CONTROL_POINTS} control points")
     needed = prod(len(knots) - p - 1 for p, knots in zip(degree, keys.knots, strict=True))
     if count < needed or (count > needed and not keys.boxes):
         raise InputError(f"the knots need {needed} control points, but there are {count}")
@@ -104,6 +109,11 @@ def checked_patch(mapping: Any) -> Patch:
     )
 
 
+@lru_cache(maxsize=8)  # a grid names the same file many times
+def _patch_of_text(text: str) -> Patch:
+    return checked_patch(parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text))
+
+
 def read_patch(given: Any, folder: Path | None) -> Patch:
     """The patch of inline keys, or of a file named relative to `folder` (None: no files)."""
     if isinstance(given, dict):
@@ -112,7 +122,4 @@ def read_patch(given: Any, folder: Path | None) -> Patch:
         raise InputError(f"expected 'box', a file or inline keys, not {excerpt(given)}")
     path = folder / str(given).replace("\\", "/")
     with at(excerpt(str(given), 200)):
-        text = read_text(path, limits.GEOMETRY_BYTES)
-        return checked_patch(
-            parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text)
-        )
+        return _patch_of_text(read_text(path, limits.GEOMETRY_BYTES))

@@ -83,7 +83,14 @@ def _obstacle(
     return "precision" if _out_of_digits(case, solution.mesh, marked) else None
 
 
-def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
+def _explain(name: str, doubt: Doubt, case: Case) -> None:
+    cause = _DOUBTS[doubt]
+    if problem_of(case.problem).degenerate:
+        cause = "does not converge where the map is degenerate; `quadrature: n` gives a finite sum"
+    warnings.warn(f"the {name} is left empty: its integral {cause}", stacklevel=3)
+
+
+def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
     """The loop, from the first mesh or from a stored iterate."""
     last = restart
     for iteration in itertools.count(last.iteration + 1 if last else 0):
@@ -105,10 +112,8 @@ def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
         clock.append(perf_counter())
 
         for name, norm in (("estimator", estimator), ("error", error)):
-            if norm is not None and norm.doubt:
-                warnings.warn(
-                    f"the {name} is left empty: its integral {_DOUBTS[norm.doubt]}", stacklevel=2
-                )
+            if norm is not None and norm.doubt and warn:
+                _explain(name, norm.doubt, case)
         last = Restart(iteration, solution, marked, estimator.value)
         yield Iterate(
             iteration,

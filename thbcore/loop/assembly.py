@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.arrays import Floats, Ints, batches
+from thbcore.loop.symmetric import Stiffness
 from thbcore.machine import in_parallel, kernel, thread_count
 from thbcore.splines.carriers import CSR, Int32s, from_parts, parts
 from thbcore.splines.space import Space
@@ -62,7 +63,7 @@ def scatter(space: Space, matrices: Floats, which: Ints) -> Stencils:
     return Stencils(columns, values)
 
 
-@kernel(f"b1({CSR}, {STENCIL}, {CSR}, i8, i8[::1], i4[::1], f8[::1])")
+@kernel(f"b1({CSR}, {STENCIL}, {CSR}, i8, f8[::1], i8[::1], i4[::1], f8[::1])")
 def _galerkin(
     t_starts: Ints,
     t_indices: Ints,
@@ -72,15 +73,16 @@ def _galerkin(
     e_starts: Ints,
     e_indices: Ints,
     e_data: Floats,
-    functions: int,
+    first: int,
+    diagonal: Floats,
     starts: Ints,
     indices: Int32s,
     data: Floats,
 ) -> bool:
-    """Rows of Eᵀ A E: first the row of Eᵀ A, on the carriers `near`, then its product with E."""
+    """Rows of the upper triangle, from `first` on: that of Eᵀ A on the carriers `near`, times E."""
     sums, seen = np.zeros(len(columns)), np.zeros(len(columns), dtype=np.bool_)
     near = np.empty(len(columns), dtype=np.uint32)
-    place = np.full(functions, -1)
+    place = np.full(len(diagonal), -1)
     end = 0
     for row in range(len(starts) - 1):
         count, begin = 0, end
@@ -102,7 +104,10 @@ def _galerkin(
                 return False
             for j in range(np.uint64(low), np.uint64(high)):
                 function = e_indices[j]
-                if place[function] < begin:
+                if function <= first + row:
+                    if function == first + row:
+                        diagonal[function] += weight * e_data[j]
+                elif place[function] < begin:
                     place[function] = end
                     indices[np.uint64(end)], data[np.uint64(end)] = function, weight * e_data[j]
                     end += 1
@@ -112,25 +117,29 @@ def _galerkin(
     return True
 
 
-def galerkin(stencils: Stencils, extraction: csr_array) -> csr_array:
+def galerkin(stencils: Stencils, extraction: csr_array) -> Stiffness:
     """Eᵀ A E."""
     size = extraction.shape[1]
     starts, indices, data = parts(extraction.T.tocsr())
-    right = parts(extraction)
+    right, diagonal = parts(extraction), np.zeros(size)
 
     def rows(batch: slice) -> tuple[Ints, Int32s, Floats]:
         count = batch.stop - batch.start
-        room = 4 * count * stencils.columns.shape[1]  # pages that stay untouched cost nothing
+        room = 2 * count * stencils.columns.shape[1]  # pages that stay untouched cost nothing
         while True:
+            diagonal[batch] = 0
             result = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
             left = starts[batch.start : batch.stop + 1], indices, data
-            if _galerkin(*left, stencils.columns, stencils.values, *right, size, *result):
+            if _galerkin(
+                *left, stencils.columns, stencils.values, *right, batch.start, diagonal, *result
+            ):
                 return result[0], result[1][: result[0][-1]], result[2][: result[0][-1]]
             room *= 4
 
     blocks = in_parallel(rows, batches(size, max(-(-size // thread_count()), 2**12)))
-    if len(blocks) == 1:
-        return from_parts(*blocks[0], size)
     counts = np.concatenate([[0], *(np.diff(block[0]) for block in blocks)])
-    indices, data = in_parallel(np.concatenate, [[b[1] for b in blocks], [b[2] for b in blocks]])
-    return from_parts(np.cumsum(counts), indices, data, size)
+    columns, values = blocks[0][1:]
+    if len(blocks) > 1:
+        columns, values = (np.concatenate([block[i] for block in blocks]) for i in (1, 2))
+    upper = from_parts(np.cumsum(counts), columns, values, size)
+    return Stiffness(upper.T.tocsr(), diagonal)  # transposing sorts the rows

@@ -1,60 +1,25 @@
-"""Conjugate gradients, preconditioned by a local multigrid V-cycle.
+"""The preconditioner: a smoother on the THB-splines, plus a local multigrid V-cycle below them.
 
-The cycle is a symmetric Gauss–Seidel sweep over a generating system: all THB-splines, then
-the deactivated B-splines level by level, around an exact solve on level 0. On a mesh of
-class 2 these are, per level, the new functions and the coarser ones that they truncate.
-Residuals and corrections travel on the carriers, so each level costs its own size.
+The smoother is an incomplete Cholesky factorisation, which unlike Gauss–Seidel does not
+weaken with the degree. The cycle sweeps over the deactivated B-splines, level by level,
+around an exact solve on level 0. Its residuals and corrections travel on the carriers, so
+each level costs its own size. The two parts are added, which keeps their sum positive
+definite on any mesh, and lets two threads work side by side.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import splu
 
 from thbcore.arrays import Bools, Floats, Ints
-from thbcore.errors import BreakdownError
 from thbcore.loop.assembly import STENCIL, Stencils
-from thbcore.machine import kernel
+from thbcore.loop.symmetric import Operator, Stiffness, factored
+from thbcore.machine import kernel, side_by_side
 from thbcore.splines.carriers import CSR, Int32s, parts
 from thbcore.splines.space import Space
 
-Operator = Callable[[Floats], Floats]
-
-MAX_STEPS = 5000
-LARGEST_FACTORED = {1: 2**24, 2: 2**17}  # unknowns, by dimension
+LARGEST_FACTORED = {1: 2**24, 2: 2**17}  # unknowns on level 0, by dimension
 LARGEST_FACTORED_ELSE = 4000
-
-
-@kernel(f"void({CSR}, f8[::1], f8[::1], i8)")
-def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, y: Floats, first: int) -> None:
-    for row in range(len(y)):
-        total, own = 0.0, x[first + row]
-        for j in range(np.uint64(starts[first + row]), np.uint64(starts[first + row + 1])):
-            total += data[j] * (x[indices[j]] - own)
-        y[row] = total
-
-
-@kernel(f"void({CSR}, f8[::1], f8[::1], f8[::1])")
-def _sweep_down(
-    starts: Ints, indices: Ints, data: Floats, scale: Floats, r: Floats, x: Floats
-) -> None:
-    for row in range(len(x) - 1, -1, -1):
-        step = r[row] * scale[row]
-        x[row] = step
-        for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            r[indices[j]] -= data[j] * step
-
-
-@kernel(f"void({CSR}, f8[::1], f8[::1], f8[::1])")
-def _sweep_up(
-    starts: Ints, indices: Ints, data: Floats, scale: Floats, b: Floats, x: Floats
-) -> None:
-    for row in range(len(x)):
-        total = b[row]
-        for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total -= data[j] * x[indices[j]]
-        x[row] += total * scale[row]
+LARGEST_FILLED = 2**24  # entries
 
 
 @kernel(f"void({CSR}, {CSR}, {STENCIL})")
@@ -150,52 +115,13 @@ def _ascend(
                 x[row] += total * scale[row]
 
 
-def stiffness_operator(matrix: csr_array) -> Operator:
-    """x → K x, as Σ_j K_ij (x_j - x_i).
-
-    THB-splines sum to one, so the rows of K sum to zero. Their round-off, of size 1/h in one
-    dimension, would otherwise act as a reaction term on deep meshes.
-    """
-    arrays = parts(matrix)
-
-    def multiply(x: Floats) -> Floats:
-        y = np.empty_like(x)
-        _multiply(*arrays, x, y, 0)
-        return y
-
-    return multiply
-
-
-def factored(matrix: csr_array, free: Bools) -> Operator:
-    """The exact inverse on the free rows of a positive definite matrix; 0 on the others."""
-    rows = np.flatnonzero(free)
-    block = matrix[rows][:, rows]
-    try:
-        options = {"SymmetricMode": True}
-        lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    except RuntimeError:
-        raise BreakdownError("the matrix is singular; are there too few Gauss points?") from None
-
-    def inverse(r: Floats) -> Floats:
-        x = np.zeros_like(r)
-        x[rows] = lu.solve(r[rows])
-        return x
-
-    return inverse
-
-
-def _reciprocal(diagonal: Floats, used: Bools) -> Floats:
-    return np.divide(1, diagonal, out=np.zeros(len(used)), where=used & (diagonal > 0))
-
-
-def v_cycle(space: Space, matrix: csr_array, stencils: Stencils, fixed: Bools) -> Operator:
-    """The preconditioner. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
-    fine, two_scale = parts(matrix), parts(space.two_scale)
-    columns, values = stencils.columns, stencils.values
+def _v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
+    two_scale, columns, values = parts(space.two_scale), stencils.columns, stencils.values
     _coarsen(*parts(space.two_scale.T.tocsr()), *two_scale, columns, values)
     levels = np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
-    fine_scale = _reciprocal(matrix.diagonal(), ~fixed[space.active])
-    scale = _reciprocal(values[:, values.shape[1] // 2], space.deactivated & ~fixed)
+    smoothed = np.flatnonzero(space.deactivated & ~fixed)
+    scale = np.zeros(len(fixed))
+    scale[smoothed] = 1 / np.maximum(values[smoothed, values.shape[1] // 2], 1e-300)
 
     roots, coarsest = levels[1], None
     if 0 < (~fixed[:roots]).sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
@@ -203,48 +129,26 @@ def v_cycle(space: Space, matrix: csr_array, stencils: Stencils, fixed: Bools) -
         block = csr_array((values[row, slot], (row, columns[row, slot])), (roots, roots))
         coarsest, scale[:roots] = factored(block, ~fixed[:roots]), 0
 
-    def precondition(residual: Floats) -> Floats:
-        rest, z = residual.copy(), np.empty_like(residual)
-        _sweep_down(*fine, fine_scale, rest, z)
+    def cycle(residual: Floats) -> Floats:
         r, b, x = np.zeros(len(scale)), np.empty(len(scale)), np.empty(len(scale))
-        r[space.active] = rest
+        r[space.active] = residual
         _descend(*two_scale, columns, values, levels, scale, r, b, x)
         if coarsest:
             x[:roots] = coarsest(r[:roots])
         _ascend(*two_scale, columns, values, levels, scale, b, x)
-        z += x[space.active]
-        _sweep_up(*fine, fine_scale, residual, z)
-        return z
+        return x.take(space.active)
 
-    return precondition
+    return cycle
 
 
-def dot(x: Floats, y: Floats) -> float:
-    """x · y without BLAS, whose order of summation depends on its threads."""
-    return float(np.einsum("i,i", x, y))
-
-
-def conjugate_gradients(
-    multiply: Operator, precondition: Operator, residual: Floats, gain: float, floor: float
-) -> tuple[Floats, int]:
-    """Solve K x = residual until the error's energy norm falls by `gain` or below `floor`."""
-    x, residual = np.zeros_like(residual), residual.copy()
-    direction = precondition(residual)
-    product = dot(residual, direction)
-    goal = max(gain**2 * product, floor**2)
-    for step in range(MAX_STEPS):
-        if abs(product) <= goal:
-            return x, step
-        image = multiply(direction)
-        curvature = dot(direction, image)
-        if not (curvature > 0 and product > 0):
-            raise BreakdownError(
-                "the solver met a matrix that is not positive definite: "
-                "there are too few Gauss points, or the data exceed double precision"
-            )
-        x += product / curvature * direction
-        residual -= product / curvature * image
-        preconditioned = precondition(residual)
-        previous, product = product, dot(residual, preconditioned)
-        direction = preconditioned + product / previous * direction
-    raise BreakdownError(f"the solver did not converge in {MAX_STEPS} steps")
+def preconditioner(space: Space, matrix: Stiffness, stencils: Stencils, fixed: Bools) -> Operator:
+    """An approximate inverse of K. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
+    work = matrix.lower.nnz
+    # From degree 6 on, a heavier diagonal would cost hundreds of steps.
+    else_exact = max(space.mesh.degree) >= 6 and work <= LARGEST_FILLED
+    smooth, cycle = side_by_side(
+        work,
+        lambda: matrix.incomplete_inverse(~fixed[space.active], else_exact),
+        lambda: _v_cycle(space, stencils, fixed),
+    )
+    return lambda r: np.add(*side_by_side(work, lambda: smooth(r), lambda: cycle(r)))

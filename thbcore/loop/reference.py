@@ -51,7 +51,7 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     case = replace(last.case, quadrature="auto", marking="doerfler", theta=0.7, stop=limit)
     anchors: list[tuple[float, Spline]] = []
     found = None
-    for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan)):
+    for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan), warn=False):
         solution, estimator = iterate.solution, iterate.estimator
         if np.isnan(estimator):
             break

@@ -68,7 +68,9 @@ def _upper(name: str, matrix: small.Matrix) -> dict[Key, Floats]:
     return {(name, a, b): row[b] for a, row in enumerate(matrix) for b in range(a, len(row))}
 
 
-def _fields(problem: Problem, frame: Frame, terms: dict[Key, Floats], plain: bool) -> dict[Key, Floats]:
+def _fields(
+    problem: Problem, frame: Frame, terms: dict[Key, Floats], plain: bool
+) -> dict[Key, Floats]:
     dim, density = problem.dim, frame.density
     g = metric(frame, terms)
     fields: dict[Key, Floats] = {"density": density, **_upper("metric", g)}

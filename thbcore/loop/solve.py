@@ -5,11 +5,13 @@ from scipy.sparse import csr_array
 
 from thbcore.arrays import EPS, Bools, Floats
 from thbcore.case import Case
-from thbcore.loop import forms, multigrid
+from thbcore.loop import forms
 from thbcore.loop.assembly import galerkin, scatter
 from thbcore.loop.faces import Faces, dirichlet_faces, is_homogeneous
 from thbcore.loop.integrals import Integrals
+from thbcore.loop.multigrid import preconditioner
 from thbcore.loop.spline import Solution, Spline
+from thbcore.loop.symmetric import Stiffness, conjugate_gradients, dot, factored
 from thbcore.problem.problem import problem_of
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -52,13 +54,11 @@ def _dirichlet_values(integrals: Integrals, fixed: Bools) -> Floats:
         carriers = space.cell_carriers[space.mesh.cells[where.elements]]
         mass += csr_array((local[face, a, b], (carriers[face, a], carriers[face, b])), mass.shape)
     extraction = space.truncated
-    return multigrid.factored(extraction.T @ mass @ extraction, fixed)(extraction.T @ load)
+    return factored(extraction.T @ mass @ extraction, fixed)(extraction.T @ load)
 
 
-def _is_small(space: Space) -> bool:
-    """Whether a factorisation beats the multigrid, whose smoother weakens with the degree."""
-    mesh = space.mesh
-    return len(space) <= (100 if max(mesh.degree) < 5 else 50_000 if mesh.dim < 3 else 8000)
+def _resolution(matrix: Stiffness, x: Floats) -> float:
+    return EPS * float(np.sqrt(dot(matrix.diagonal, x * x)))
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
@@ -80,26 +80,19 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
     x = _dirichlet_values(integrals, fixed)
     if previous is not None:
         x = np.where(fixed, x, space.prolong(previous.space, previous.carriers)[space.active])
-    multiply, diagonal, steps = multigrid.stiffness_operator(matrix), matrix.diagonal(), 0
+    steps = 0
     if not fixed.all():
-        load = _load(integrals)
-        if _is_small(space):
-            precondition = multigrid.factored(matrix, ~fixed)
-        else:
-            precondition = multigrid.v_cycle(space, matrix, stencils, boundary)
+        load, precondition = _load(integrals), preconditioner(space, matrix, stencils, boundary)
         for _ in range(2 if previous is None else 1):
-            floor = EPS * np.sqrt(multigrid.dot(diagonal, x * x))
-            residual = (load - multiply(x)) * ~fixed
-            step, count = multigrid.conjugate_gradients(
-                multiply, precondition, residual, GAIN, floor
-            )
+            residual, floor = (load - matrix(x)) * ~fixed, _resolution(matrix, x)
+            step, count = conjugate_gradients(matrix, precondition, residual, GAIN, floor)
             x, steps = x + step, steps + count
     return Solution(
         case,
         space,
         space.in_basis(space.in_carriers(x, "THB"), case.basis),
         integrals,
-        energy=multigrid.dot(x - x.mean(), multiply(x)),
-        resolution=EPS * np.sqrt(multigrid.dot(diagonal, x * x)),
+        energy=dot(x - x.mean(), matrix(x)),
+        resolution=_resolution(matrix, x),
         steps=steps,
     )

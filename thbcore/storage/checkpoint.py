@@ -44,7 +44,10 @@ class Checkpoint:
     def add(self, record: Record) -> None:
         """Keep an iteration."""
         row = np.array(json.dumps([record.row, record.stop_reason]))
-        with replacing(self._file(int(record.row["iteration"]))) as temporary, temporary.open("wb") as file:
+        with (
+            replacing(self._file(int(record.row["iteration"]))) as temporary,
+            temporary.open("wb") as file,
+        ):
             np.savez(file, allow_pickle=False, row=row, **record.arrays)
 
     def record(self, iteration: int) -> Record:

@@ -33,7 +33,9 @@ def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
         if not isinstance(node.get(part, getlink=True), h5py.HardLink):
             raise ValueError(f"'{name}' is missing")
         node = node[part]
-    foreign = node.external or node.is_virtual or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
+    foreign = (
+        node.external or node.is_virtual or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
+    )
     if foreign or node.ndim != axes or node.dtype.kind.replace("i", "u") != kind:
         raise ValueError(f"'{name}' is not what it should be")
     return node[()]
@@ -161,15 +163,25 @@ class Run:
         if self.error_source != "reference":
             return None
         with self._open() as file:
-            return Record({"error": float(file["reference"].attrs["error"])}, self._arrays(file, "reference"))
+            return Record(
+                {"error": float(file["reference"].attrs["error"])}, self._arrays(file, "reference")
+            )
 
     def solution(self, iteration: int = -1) -> "Spline":
         """The solution of an iteration; its `mesh` is that iteration's mesh."""
+        return self._spline(self.record(iteration), f"iteration {self.number(iteration)}")
+
+    def reference(self) -> "Spline | None":
+        """The reference solution, if the errors come from one."""
+        record = self.reference_record()
+        return self._spline(record, "the reference solution") if record else None
+
+    def _spline(self, record: Record, what: str) -> "Spline":
         from thbcore.inputs.values import at
         from thbcore.storage.records import spline_of
 
-        case, record = self.case, self.record(iteration)
-        with at(f"{self.path}: iteration {self.number(iteration)} is damaged"):
+        case = self.case
+        with at(f"{self.path}: {what} is damaged"):
             return spline_of(case, record)
 
     def indicators(self, iteration: int = -1) -> Floats:

@@ -53,7 +53,9 @@ def record_of(iterate: Iterate) -> Record:
         "solver_steps": solution.steps,
         "round_off": float(round_off(solution)),
     }
-    return Record(row, arrays_of(solution, iterate.indicators, iterate.marked), iterate.stop_reason or "")
+    return Record(
+        row, arrays_of(solution, iterate.indicators, iterate.marked), iterate.stop_reason or ""
+    )
 
 
 def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
@@ -74,7 +76,10 @@ def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     space = Space(mesh, case.basis)
     if np.array_equal(level, space.level) and np.array_equal(index, space.index):
         return space, np.arange(len(space))
-    numbers = {(a, *b): n for n, (a, b) in enumerate(zip(space.level.tolist(), space.index.tolist(), strict=True))}
+    numbers = {
+        (a, *b): n
+        for n, (a, b) in enumerate(zip(space.level.tolist(), space.index.tolist(), strict=True))
+    }
     try:
         found = [numbers[a, *b] for a, b in zip(level.tolist(), index.tolist(), strict=True)]
     except KeyError:

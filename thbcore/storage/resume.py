@@ -17,16 +17,26 @@ Rows = list[dict[str, float]]
 
 def limit_reached(stop: Stop, row: dict[str, float]) -> str | None:
     """The limit that a stored iteration reaches."""
-    return stop.reached(int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["estimator"])
+    return stop.reached(
+        int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["estimator"]
+    )
 
 
 def _check_change(old: Case, new: Case, rows: Rows) -> None:
-    changed = [f.name for f in fields(Case) if f.name != "stop" and getattr(old, f.name) != getattr(new, f.name)]
+    changed = [
+        f.name
+        for f in fields(Case)
+        if f.name != "stop" and getattr(old, f.name) != getattr(new, f.name)
+    ]
     if changed:
-        raise InputError(f"cannot resume: the case differs in {', '.join(changed)}; only `stop` may be raised")
+        raise InputError(
+            f"cannot resume: the case differs in {', '.join(changed)}; only `stop` may be raised"
+        )
     for name, limit in asdict(new.stop).items():
         before = getattr(old.stop, name)
-        if None not in (before, limit) and (limit > before if name == "tolerance" else limit < before):
+        if None not in (before, limit) and (
+            limit > before if name == "tolerance" else limit < before
+        ):
             raise InputError(f"cannot resume: stop.{name} would end the run sooner than it did")
     for row in rows[:-1]:
         if reached := limit_reached(new.stop, row):
@@ -51,7 +61,9 @@ def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool)
     if not path.exists():
         return []
     run = Run(path).scan()
-    rows = [{name: float(column[k]) for name, column in run.columns.items()} for k in range(len(run))]
+    rows = [
+        {name: float(column[k]) for name, column in run.columns.items()} for k in range(len(run))
+    ]
     old = run.case
     with at(path):
         _check_change(old, case, rows)

@@ -29,7 +29,12 @@ Progress = Callable[[dict[str, float]], None]
 def _check_target(path: Path) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: the output must be a file")
-    if path.exists() and path.suffix not in (".h5", ".hdf5") and path.stat().st_size and not h5py.is_hdf5(path):
+    if (
+        path.exists()
+        and path.suffix not in (".h5", ".hdf5")
+        and path.stat().st_size
+        and not h5py.is_hdf5(path)
+    ):
         raise InputError(f"{path}: this file is not a run, and is not overwritten")
 
 
@@ -66,10 +71,16 @@ def _reference_errors(case: Case, checkpoint: Checkpoint, rows: Rows) -> Record 
         return None
     for k, row in enumerate(rows):
         row["error"] = reference.error(spline_of(case, checkpoint.record(k)))
-    if any(np.isnan(row["error"]) and row["estimator"] > row["round_off"] for row in rows[:promised]):
-        warnings.warn("some early errors are left empty: the reference is not good enough", stacklevel=2)
+    if any(
+        np.isnan(row["error"]) and row["estimator"] > row["round_off"] for row in rows[:promised]
+    ):
+        warnings.warn(
+            "some early errors are left empty: the reference is not good enough", stacklevel=2
+        )
     solution = reference.solution
-    return Record({"error": reference.remainder}, arrays_of(solution, estimate(solution), np.arange(0)))
+    return Record(
+        {"error": reference.remainder}, arrays_of(solution, estimate(solution), np.arange(0))
+    )
 
 
 def run_to_file(
@@ -100,7 +111,9 @@ def run_to_file(
     notes = list(problem.notes)
     for name in ("estimator", "error") if problem.exact else ("estimator",):
         if count := sum(np.isnan(row[name]) for row in rows):
-            notes.append(f"the {name} is empty in {count} iterations: its integral does not converge")
+            notes.append(
+                f"the {name} is empty in {count} iterations: its integral does not converge"
+            )
     reference = None if problem.exact else _reference_errors(case, checkpoint, rows)
 
     def records() -> Iterator[Record]:

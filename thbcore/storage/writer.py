@@ -43,7 +43,9 @@ def history_of(rows: list[dict[str, float]], gamma: float) -> dict[str, Floats]:
     meaningful = (estimator > history["round_off"]) & (error > 0)
     with np.errstate(all="ignore"):
         history["efficiency"] = np.where(meaningful, estimator / error, np.nan)
-        history["contraction"] = np.append(np.nan, np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan))
+        history["contraction"] = np.append(
+            np.nan, np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan)
+        )
     return history
 
 

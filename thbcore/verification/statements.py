@@ -29,7 +29,8 @@ def _before(values: Floats) -> Floats:
 class Audit:
     """The statements on one trace. Iterates at round-off take no part in 5 to 12."""
 
-    def __init__(self, case: Case, trace: Trace) -> None:
+    def __init__(self, case: Case, trace: Trace, oscillation_degree: int) -> None:
+        self.oscillation_degree = oscillation_degree
         self.case, self.trace, self.theta = case, trace, theorem.bulk(case)
         self.problem = problem_of(case.problem)
         noisy = trace["estimator"] <= ABOVE_ROUND_OFF * trace["round_off"]
@@ -71,7 +72,9 @@ class Audit:
     def partition_of_unity(self) -> Finding:
         defect, worst = largest(self.trace["unity_defect"])
         least = smallest(self.trace["least_value"])[0]
-        return Finding(defect <= ROUND_OFF and least >= 0, defect, worst, ROUND_OFF, {"least_value": least})
+        return Finding(
+            defect <= ROUND_OFF and least >= 0, defect, worst, ROUND_OFF, {"least_value": least}
+        )
 
     def admissibility(self) -> Finding:
         trace, m = self.trace, self.case.m or np.nan
@@ -85,12 +88,16 @@ class Audit:
             "functions_bound": most,
             "support_ratio": largest(trace["support_ratio"])[0],
         }
-        return Finding(not wrong.any(), levels, int(wrong.argmax()) if wrong.any() else worst, m, details)
+        return Finding(
+            not wrong.any(), levels, int(wrong.argmax()) if wrong.any() else worst, m, details
+        )
 
     def refinement(self) -> Finding:
         kinds = ("unsplit", "split_twice", "merged")
         faults, worst = largest(np.sum([self.trace[kind] for kind in kinds], axis=0))
-        return Finding(faults == 0, faults, worst, 0, {kind: np.nansum(self.trace[kind]) for kind in kinds})
+        return Finding(
+            faults == 0, faults, worst, 0, {kind: np.nansum(self.trace[kind]) for kind in kinds}
+        )
 
     def doerfler(self) -> Finding:
         share, worst = smallest(self.trace["bulk"])
@@ -99,12 +106,16 @@ class Audit:
     def upper_bound(self) -> Finding:
         levels, diffusion = self.trace["levels"], self.problem.typical["A"]
         energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
-        holds = stays_bounded(energy, levels, diffusion**-0.5) and stays_bounded(h1, levels, 1 / diffusion)
+        holds = stays_bounded(energy, levels, diffusion**-0.5) and stays_bounded(
+            h1, levels, 1 / diffusion
+        )
         return Finding(holds, *largest(energy), details={"C_up_H1": largest(h1)[0]})
 
     def lower_bound(self) -> Finding:
         values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
-        natural = 1 + np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["A"])
+        # Λ₀ holds the inverse estimate of degree p; the proof needs that of Πₙr times a bubble.
+        bubble = ((self.oscillation_degree + 2) / max(self.case.degree)) ** 2
+        natural = 1 + bubble * np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["A"])
         return Finding(stays_bounded(values, self.trace["levels"], natural), *largest(values))
 
     def pythagoras(self) -> Finding:
@@ -120,14 +131,18 @@ class Audit:
     def lipschitz(self) -> Finding:
         change, distance = self.trace["indicator_change"] * self.steps, self.trace["distance"]
         moved = distance > ACCURACY * self.estimator / np.sqrt(self.trace["Lambda0"])
-        excess, worst = largest((change - np.sqrt(self.trace["Lambda0"]) * distance) / self.estimator)
+        excess, worst = largest(
+            (change - np.sqrt(self.trace["Lambda0"]) * distance) / self.estimator
+        )
         seen, where = largest(np.where(moved, change / distance, np.nan) ** 2)
         holds = excess <= ACCURACY
         return Finding(holds, seen, where if holds and where else worst, self.lipschitz_constant)
 
     def estimator_reduction(self) -> Finding:
         trace, delta = self.trace, theorem.delta(self.lam, self.theta)
-        squares = np.square(trace["estimator" if self.case.quadrature == "auto" else "true_estimator"])
+        squares = np.square(
+            trace["estimator" if self.case.quadrature == "auto" else "true_estimator"]
+        )
         bound = (1 + delta) * _before(squares - self.lam * trace["marked_square"])
         bound += (1 + 1 / delta) * self.lipschitz_constant * trace["distance"] ** 2
         ratio, worst = largest(squares / abs(bound) * self.steps)
@@ -150,7 +165,9 @@ class Audit:
             "best_alpha": worsts.min(),
             "by_gamma": {"gamma": gammas, "worst": worsts, "mean": means},
         }
-        return Finding(not (ratios > self._allowed()).any(), worst_ratio, worst, self.alpha, details)
+        return Finding(
+            not (ratios > self._allowed()).any(), worst_ratio, worst, self.alpha, details
+        )
 
     def geometric_convergence(self) -> Finding:
         total = self.error + self.gamma * self.estimator
@@ -159,7 +176,9 @@ class Audit:
             return Finding(False, np.nan, None)
         first, steps = known[0], np.arange(len(total)) - known[0]
         # By Cauchy–Schwarz, error + γ ε ≤ (1 + γ)^½ · quasi-error.
-        start = np.sqrt((1 + self.gamma) * (self.error[first] ** 2 + self.gamma * self.estimator[first] ** 2))
+        start = np.sqrt(
+            (1 + self.gamma) * (self.error[first] ** 2 + self.gamma * self.estimator[first] ** 2)
+        )
         bound = start * np.cumprod(np.where(steps > 0, self._allowed(), 1))
         excess, worst = largest(np.where(steps > 0, total / bound, np.nan))
         rate = np.exp(np.polyfit(steps[known], np.log(total[known]), 1)[0])
@@ -196,6 +215,8 @@ STATEMENTS = {
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
     "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
     "contraction": Statement(Audit.contraction, "worst ratio", _BOUND + " doerfler"),
-    "geometric_convergence": Statement(Audit.geometric_convergence, "fitted α", _BOUND + " doerfler"),
+    "geometric_convergence": Statement(
+        Audit.geometric_convergence, "fitted α", _BOUND + " doerfler"
+    ),
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
 }

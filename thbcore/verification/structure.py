@@ -21,7 +21,8 @@ def basis_measures(space: Space, stored: Ints) -> dict[str, float]:
     used[space.cell_carriers[space.mesh.cells]] = True
     bezier = [line.bezier for line in space.intervals]
     return {
-        "unity_defect": abs(sums[used] - 1).max() + sum(abs(b.sum(axis=2) - 1).max() for b in bezier),
+        "unity_defect": abs(sums[used] - 1).max()
+        + sum(abs(b.sum(axis=2) - 1).max() for b in bezier),
         "least_value": min(0.0, space.extraction.data.min(), *(b.min() for b in bezier)),
     }
 

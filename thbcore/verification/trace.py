@@ -17,7 +17,7 @@ from thbcore.loop.lipschitz import Lipschitz
 from thbcore.loop.spline import Spline
 from thbcore.problem.problem import problem_of
 from thbcore.storage.reader import Run
-from thbcore.storage.records import spline_of, stored_functions
+from thbcore.storage.records import stored_functions
 from thbcore.verification import structure
 
 Trace = dict[str, Floats]
@@ -43,7 +43,10 @@ def _audit_rows(degree: int, local: estimate.Local) -> list[Floats]:
     residual, degrees = local.residual() / density, (degree,) * local.dim
     projection = pieces.total(pieces.moments(residual, degrees)).take(pieces.owner, axis=1)
     rest = residual - pieces.evaluate(projection, degrees)
-    rows = [local.norm("residual", residual**2 * density), local.norm("residual", rest**2 * density)[0]]
+    rows = [
+        local.norm("residual", residual**2 * density),
+        local.norm("residual", rest**2 * density)[0],
+    ]
     if "value" in local.fields:
         slope = local.slope_error()
         rows.append(local.norm("metric", squared(local.fields, "metric", slope)))
@@ -59,27 +62,36 @@ class _Tracer:
         self.lipschitz = Lipschitz(self.problem)
         self.last: _State | None = None
         self.reference: tuple[Spline, Integrals] | None = None
-        if record := run.reference_record():
-            with at(f"{run.path}: the reference solution is damaged"):
-                spline = spline_of(self.case, record)
+        if spline := run.reference():
             self.reference = spline, Integrals(self.problem, spline.space, "auto", audit=0)
 
     def iteration(self, k: int) -> dict[str, float]:
         record, last = self.run.record(k), self.last
         with at(f"{self.run.path}: iteration {k} is damaged"):
             space, stored = stored_functions(self.case, record)
-        spline = Spline(self.case, space, np.bincount(stored, record.arrays["coefficients"], len(space)))
-        marked, claimed = np.unique(record.arrays["marked"]).astype(np.int64), record.arrays["indicators"]
-        found = structure.refinement_measures(last.spline.mesh, last.marked, space.mesh) if last else {}
+        spline = Spline(
+            self.case, space, np.bincount(stored, record.arrays["coefficients"], len(space))
+        )
+        marked, claimed = (
+            np.unique(record.arrays["marked"]).astype(np.int64),
+            record.arrays["indicators"],
+        )
+        found = (
+            structure.refinement_measures(last.spline.mesh, last.marked, space.mesh) if last else {}
+        )
         last = None if found.get("merged") else last
 
-        integrals = Integrals(self.problem, space, "auto", last.integrals if last else None, self.degree)
+        integrals = Integrals(
+            self.problem, space, "auto", last.integrals if last else None, self.degree
+        )
         rows = estimate.over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
         norm = estimate.indicator_norm(integrals, spline.carriers, rows)
         state = _State(spline, integrals, norm.squares, marked)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
-            found |= structure.admissibility_measures(self.case, space, integrals.samples.totals["volume"])
+            found |= structure.admissibility_measures(
+                self.case, space, integrals.samples.totals["volume"]
+            )
             found |= {
                 "mesh_size": len(space.mesh),
                 "marked_count": len(marked),
@@ -102,7 +114,9 @@ class _Tracer:
         if (owner < 0).any():
             return None
         gap = reference.carriers - reference.space.prolong(spline.space, spline.carriers)
-        rows = estimate.over_elements(integrals, gap, lambda v: [_h1_rows(v, v.slope(), v.derivative())])
+        rows = estimate.over_elements(
+            integrals, gap, lambda v: [_h1_rows(v, v.slope(), v.derivative())]
+        )
         return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
@@ -111,7 +125,11 @@ class _Tracer:
         unseen: Floats | float = 0.0
         if self.problem.exact:
             h1, found["true_error"] = rows[5], estimate.error_norm(integrals, rows[3:]).value
-        elif self.reference and np.isfinite(row["error"]) and (errors := self._reference_errors(state.spline)):
+        elif (
+            self.reference
+            and np.isfinite(row["error"])
+            and (errors := self._reference_errors(state.spline))
+        ):
             h1, unseen = errors
         else:
             return found
@@ -124,7 +142,11 @@ class _Tracer:
         ratios = indicators / (np.sqrt(patch) + integrals.sizes * np.sqrt(rows[2]))
         ratios[indicators <= row["round_off"]] = np.nan
         known = np.isfinite(found.get("true_error", 0.0))
-        return found | {"h1_error": np.sqrt(h1.sum()), "C_lb": np.fmax.reduce(ratios)} if known else found
+        return (
+            found | {"h1_error": np.sqrt(h1.sum()), "C_lb": np.fmax.reduce(ratios)}
+            if known
+            else found
+        )
 
     def _step(self, old: _State, new: _State, claimed: Floats) -> dict[str, float]:
         """U_k on the mesh of U_(k+1)."""
@@ -141,7 +163,9 @@ class _Tracer:
             "distance": np.sqrt(estimate.energies(integrals, new.spline.carriers - carriers).sum()),
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
             "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),
-            "shrink": np.fmax.reduce(np.where(split, integrals.sizes / old.integrals.sizes[ancestors], np.nan)),
+            "shrink": np.fmax.reduce(
+                np.where(split, integrals.sizes / old.integrals.sizes[ancestors], np.nan)
+            ),
             "indicator_change": float(np.sqrt(np.square(own - np.sqrt(squares)).sum())),
         }
 

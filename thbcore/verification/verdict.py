@@ -50,7 +50,10 @@ def stays_bounded(values: Floats, levels: Floats, harmless: float) -> bool:
     if not len(values) or np.ptp(levels) < 2:
         return bool(np.isfinite(values).all())
     late = levels > levels.max() - (np.ptp(levels) + 1) / 3
-    return bool(np.isfinite(values).all() and values[late].max() <= max(GROWTH * values[~late].max(), harmless))
+    return bool(
+        np.isfinite(values).all()
+        and values[late].max() <= max(GROWTH * values[~late].max(), harmless)
+    )
 
 
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
@@ -58,7 +61,12 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
     problem = problem_of(case.problem)
     inner = has_face_terms(problem, first_mesh(case), boundary=False)
     table = {
-        "source": ("f in L²", problem.kink or np.isnan(trace["true_estimator"][:-1]).any() or np.isnan(trace["true_estimator"][0])),
+        "source": (
+            "f in L²",
+            problem.kink
+            or np.isnan(trace["true_estimator"][:-1]).any()
+            or np.isnan(trace["true_estimator"][0]),
+        ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
         "dirichlet": ("Dirichlet data on every side, and no Neumann side", problem.neumann_sides),
         "smooth": ("a C¹ space", inner),
@@ -67,7 +75,10 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking == "maximum"),
         "truncated": ("the truncated basis", case.basis == "HB"),
-        "graded": ("H-admissible meshes for the HB basis", (case.basis, case.admissibility) == ("HB", "T")),
+        "graded": (
+            "H-admissible meshes for the HB basis",
+            (case.basis, case.admissibility) == ("HB", "T"),
+        ),
         "weak": ("a solution without kinks", problem.kink),
     }
     return {name: words for name, (words, unmet) in table.items() if unmet}

@@ -65,7 +65,7 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
     trace = trace_of(run, degree)
     unmet = unmet_hypotheses(case, trace)
     with np.errstate(all="ignore"):
-        audit = Audit(case, trace)
+        audit = Audit(case, trace, degree)
         found = {name: statement.check(audit) for name, statement in STATEMENTS.items()}
         constants = _constants(audit, found)
     statements = {}
@@ -89,7 +89,9 @@ def as_text(result: dict[str, Any]) -> str:
     def number(value: float | None) -> str:
         return "" if value is None else f"{value:.7g}"
 
-    lines = [f"{'statement':<26}{'verdict':<13}{'quantity':<24}{'measured':>13}{'bound':>13}  worst"]
+    lines = [
+        f"{'statement':<26}{'verdict':<13}{'quantity':<24}{'measured':>13}{'bound':>13}  worst"
+    ]
     for n, (name, entry) in enumerate(result["statements"].items(), 1):
         lines.append(
             f"{n:>2} {name:<23}{entry['status']:<13}{STATEMENTS[name].symbol:<24}"
@@ -98,9 +100,14 @@ def as_text(result: dict[str, Any]) -> str:
         )
         if entry["unmet_hypotheses"]:
             lines.append("     needs " + "; ".join(entry["unmet_hypotheses"]))
-    lines += ["", *(f"{name:<20}{number(value)}".rstrip() for name, value in result["constants"].items())]
+    lines += [
+        "",
+        *(f"{name:<20}{number(value)}".rstrip() for name, value in result["constants"].items()),
+    ]
     if curve := result["statements"]["contraction"].get("by_gamma"):
         lines += ["", f"{'gamma':<10}{'worst ratio':>14}{'mean ratio':>14}"]
         rows = list(zip(curve["gamma"], curve["worst"], curve["mean"], strict=True))[::4]
-        lines += [f"{gamma:<10.0e}{number(worst):>14}{number(mean):>14}" for gamma, worst, mean in rows]
+        lines += [
+            f"{gamma:<10.0e}{number(worst):>14}{number(mean):>14}" for gamma, worst, mean in rows
+        ]
     return "\n".join(lines)

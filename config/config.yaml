@@ -1,0 +1,50 @@
+# Each study is a grid of cases. docs/keys.md lists the keys; `thbcore problems` the catalogue.
+studies:
+  # Does adaptivity recover the optimal rate p/d, on smooth and on singular data?
+  degree:
+    grid:
+      problem: [peak, lshape, edge]
+      degree: [2, 3, 4]
+    dim: 2
+    theta: 0.7
+    stop: {max_dofs: 40000}
+
+  # What does it gain over uniform refinement?
+  uniform:
+    grid:
+      problem: [sine, corner, lshape]
+      marking: [doerfler, uniform]
+    dim: 2
+    degree: 2
+    theta: 0.7
+    stop: {max_dofs: 30000}
+
+  # How does the contraction depend on the marking parameter?
+  theta:
+    grid:
+      theta: [0.2, 0.4, 0.6, 0.8, 1]
+    problem: corner
+    dim: 2
+    degree: 2
+    stop: {max_dofs: 3000}
+
+  # What does the class of admissibility cost?
+  class:
+    grid:
+      degree: [2, 3]
+      m: [2, 3, 4]
+    problem: corner
+    dim: 2
+    theta: 0.7
+    stop: {max_dofs: 8000}
+
+  # The same method in every dimension, and on a curved domain with a matrix coefficient.
+  dimension:
+    grid:
+      problem: [peak, corner, ring]
+      dim: [1, 2, 3]
+    exclude:
+      - {problem: ring, dim: [1, 3]}
+    degree: 2
+    theta: 0.7
+    stop: {max_dofs: 20000}

@@ -1,0 +1,1 @@
+"""Figures of single runs, and the look that all figures share."""

@@ -1,0 +1,152 @@
+"""One iteration of a run: mesh, solution, indicators, and the convergence so far."""
+
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import BoundaryNorm, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from thbcore.arrays import Floats
+from thbcore.case import per_direction
+from thbcore.errors import InputError
+from thbcore.figures import style
+from thbcore.figures.surface import surface_of
+from thbcore.loop.spline import Spline
+from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.storage.reader import Run
+
+
+def draw_polygons(
+    axes: Axes, polygons: Floats, colours: Any, edges: Any = "0.15", width: Any = 0.4
+) -> None:
+    """Fill polygons [n, corners, 2] on axes of equal scales."""
+    collection = PolyCollection(polygons, facecolors=colours, edgecolors=edges, linewidths=width)  # type: ignore[arg-type]
+    collection.set_rasterized(len(polygons) > 8000)
+    axes.add_collection(collection, autolim=False)
+    axes.update_datalim(polygons.reshape(-1, 2))
+    axes.margins(0.01)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+
+
+def _scale(
+    axes: Axes, norm: Normalize, colours: Any, values: Floats, light: Floats, **bar: Any
+) -> Floats:
+    """Add a colour bar, and return the shaded colours of the values."""
+    mappable = ScalarMappable(norm, colours)
+    bar_axes = axes.inset_axes((1.04, 0, 0.045, 1))
+    axes.figure.colorbar(mappable, cax=bar_axes, **bar).minorticks_off()
+    return np.asarray(mappable.to_rgba(values))[:, :3] * light[:, None]
+
+
+def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
+    mesh, surface = spline.mesh, surface_of(spline)
+    outlines, light = surface.outlines(), surface.light
+    extent = np.ptp(outlines, axis=1).max(axis=1) / np.ptp(outlines, axis=(0, 1)).max()
+    widths = np.minimum(0.4, 14 * extent)  # or the edges of small elements hide their colour
+
+    steps = BoundaryNorm(np.arange(mesh.levels + 1) - 0.5, 215)
+    ticks = MaxNLocator(8, integer=True, min_n_ticks=1)
+    colours = _scale(
+        axes[0], steps, "YlGnBu", mesh.level[surface.elements] * 1.0, light, ticks=ticks
+    )
+    draw_polygons(axes[0], outlines, colours, width=widths)
+
+    tiles, values = surface.tiles()
+    shades = np.repeat(light, len(tiles) // len(light))
+    colours = _scale(axes[1], Normalize(values.min(), values.max()), "viridis", values, shades)
+    draw_polygons(axes[1], tiles, colours, colours, 0.3)
+    axes[1].collections[0].set_rasterized(True)
+
+    if (indicators > 0).any():
+        least = max(np.quantile(indicators[indicators > 0], 0.01), 1e-6 * indicators.max())
+        norm = LogNorm(min(least, indicators.max() / 10), indicators.max())
+        shown = np.maximum(indicators[surface.elements], least)
+        colours = _scale(axes[2], norm, matplotlib.colormaps["magma_r"], shown, light)
+        draw_polygons(axes[2], outlines, colours, "0.4", widths / 2)
+    else:
+        draw_polygons(axes[2], outlines, "white", width=widths)
+    for panel in axes:
+        if mesh.dim == 3:
+            panel.set_axis_off()
+        else:
+            panel.set(xlabel="$x$", ylabel="$y$")
+
+
+def _curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
+    mesh = spline.mesh
+    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(mesh)))
+    x = frame.points()[0]
+    left, right = x[0], x[-1]
+    bars = np.stack(
+        [[left, right, right, left], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]
+    ).T
+    colours = matplotlib.colormaps["YlGnBu"](0.1 + 0.7 * mesh.level / max(mesh.levels - 1, 1))
+    draw_polygons(axes[0], bars, colours, width=np.minimum(0.4, 60 * abs(right - left) / np.ptp(x)))
+    axes[0].set(aspect="auto", ylabel=r"level $\ell$")
+    axes[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    order = np.argsort(mesh.bounds()[0][:, 0])
+    axes[1].plot(x.T[order].ravel(), values.T[order].ravel(), color=style.COLOURS[0])
+    axes[2].plot(
+        x[[0, -1]].T[order].ravel(), np.repeat(indicators[order], 2), color=style.COLOURS[1]
+    )
+    style.logarithmic(axes[2], "y")
+    for panel in axes:
+        panel.set_xlabel("$x$")
+
+
+def _history(axes: Axes, run: Run, iteration: int) -> None:
+    dofs = np.where(run.columns["dofs"] > 0, run.columns["dofs"], np.nan)
+    for number, (name, label) in enumerate(style.NORMS.items()):
+        values = np.where(run.columns[name] > 0, run.columns[name], np.nan)
+        axes.plot(dofs, values, label=label, **style.curve_style(number, len(run)))
+        axes.plot(dofs[iteration], values[iteration], "o", color=style.COLOURS[number])
+    lowest = run.columns["error" if (run.columns["error"] > 0).any() else "estimator"]
+    style.optimal_triangle(axes, dofs, lowest, Fraction(min(run.case.degree), run.case.dim))
+    style.logarithmic(axes, "xy")
+    axes.set(xlabel="unknowns $N$", title="convergence; this iteration is filled")
+    axes.grid(True)
+    axes.legend()
+
+
+def overview(run: Run, iteration: int) -> Figure:
+    """The four panels. Call it within `style.print_style`."""
+    k = run.number(iteration)
+    spline, figure = run.solution(k), Figure((8.4, 7.0))
+    margins = {
+        "left": 0.08,
+        "right": 0.91,
+        "bottom": 0.07,
+        "top": 0.9,
+        "wspace": 0.5,
+        "hspace": 0.3,
+    }
+    axes = list(figure.subplots(2, 2, gridspec_kw=margins).ravel())
+    (_curves if run.case.dim == 1 else _fields)(axes[:3], spline, run.indicators(k))
+    note = {1: "", 2: "", 3: ", cut open"}.get(run.case.dim, ", a slice")
+    for panel, title in zip(
+        axes, ("mesh by level", "solution $U$", r"indicators $\varepsilon(Q)$"), strict=False
+    ):
+        panel.set_title(title + note)
+    _history(axes[3], run, k)
+    degree = per_direction(run.case.degree)
+    figure.suptitle(
+        f"{style.literal(run.case.problem.name)}, $p$ = {degree}, iteration {k}: "
+        f"{len(spline.mesh)} elements on {spline.mesh.levels} levels, {spline.dofs} unknowns"
+    )
+    return figure
+
+
+def plot_run(run: Run, iteration: int, path: Path) -> None:
+    """Write the overview of an iteration."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
+    with style.print_style():
+        style.save(overview(run, iteration), path)

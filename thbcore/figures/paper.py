@@ -1,0 +1,138 @@
+"""The figures of the method itself: REFINE, neighbourhoods, and truncation."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from thbcore.arrays import Ints
+from thbcore.figures import style
+from thbcore.figures.overview import draw_polygons
+from thbcore.inputs.load import make_case
+from thbcore.loop.first_mesh import first_mesh
+from thbcore.loop.spline import Spline
+from thbcore.splines.admissible import neighborhood, refine
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+
+DEGREES = (2, 3, 4)
+DARK, LIGHT = "0.35", "0.8"
+
+
+def _draw(
+    axes: Axes, mesh: Mesh, title: str, dark: Ints | None = None, light: Ints | None = None
+) -> None:
+    (x0, y0), (x1, y1) = (corner.T for corner in mesh.bounds())
+    colours = np.full(len(mesh), "white")
+    for elements, colour in ((light, LIGHT), (dark, DARK)):
+        if elements is not None:
+            colours[elements] = colour
+    draw_polygons(
+        axes, np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T, colours.tolist(), "black", 0.5
+    )
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def _grid(rows: int, columns: int, side: float) -> tuple[Figure, Sequence[Axes]]:
+    figure = Figure((side * columns, (side + 0.2) * rows))
+    margins = {
+        "left": 0.02,
+        "right": 0.98,
+        "bottom": 0.02,
+        "top": 1 - 0.28 / (side + 0.2) / rows,
+        "wspace": 0.06,
+    }
+    return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).ravel())
+
+
+def _marked_mesh(degree: int) -> tuple[Mesh, Ints]:
+    """Two levels along the diagonal, with four of the fine elements marked."""
+    mesh = first_mesh(make_case(problem="constant_load", degree=degree, elements=10))
+    mesh = refine(mesh, mesh.index[:, 0] == mesh.index[:, 1])
+    return mesh, mesh.locate([[t, t] for t in (0.42, 0.47, 0.52, 0.57)])[0]
+
+
+def marked_figure() -> Figure:
+    """A first mesh, and its marked elements."""
+    figure, axes = _grid(1, 2, 2.6)
+    mesh, marked = _marked_mesh(DEGREES[0])
+    _draw(axes[0], mesh, r"first mesh $\mathcal{Q}_0$")
+    _draw(axes[1], mesh, r"marked elements $\mathcal{M}$", marked)
+    return figure
+
+
+def refined_figure() -> Figure:
+    """The meshes of class 2 that REFINE makes of them."""
+    figure, axes = _grid(1, 3, 2.6)
+    for panel, degree in zip(axes, DEGREES, strict=True):
+        mesh, marked = _marked_mesh(degree)
+        fine = refine(mesh, marked, m=2)
+        origin = fine.ancestors(mesh)
+        split, asked = (
+            np.flatnonzero(fine.level > mesh.level[origin]),
+            np.flatnonzero(np.isin(origin, marked)),
+        )
+        _draw(panel, fine, f"$p = {degree}$: {len(fine)} elements", asked, split)
+    return figure
+
+
+def neighborhood_figure() -> Figure:
+    """N(Q, 2) for each child Q of one cell."""
+    figure, axes = _grid(len(DEGREES), 4, 1.8)
+    for row, degree in enumerate(DEGREES):
+        centre = [{"point": [0.5, 0.5]}]
+        mesh = first_mesh(
+            make_case(problem="constant_load", degree=degree, elements=7, refine=centre)
+        )
+        for column, element in enumerate(np.flatnonzero(mesh.level == 1)[:, None]):
+            _draw(
+                axes[4 * row + column],
+                mesh,
+                f"$p = {degree}$",
+                element,
+                neighborhood(mesh, element, m=2),
+            )
+    return figure
+
+
+def basis_figure() -> Figure:
+    """Quadratic HB- and THB-splines on three levels, and their sums."""
+    boxes = [{"box": [[0.25, 1]]}, {"box": [[0.5, 0.875]]}]
+    case = make_case(problem="constant_load", dim=1, elements=8, refine=boxes)
+    mesh, x = first_mesh(case), np.linspace(0, 1, 801)
+    figure = Figure((7.8, 2.7))
+    axes = figure.subplots(
+        1,
+        2,
+        sharey=True,
+        gridspec_kw={"left": 0.05, "right": 0.99, "bottom": 0.16, "top": 0.9, "wspace": 0.06},
+    )
+    for panel, space in zip(axes, (Space(mesh, "HB"), Space(mesh, "THB")), strict=True):
+        values = np.array([Spline(case, space, unit).value(x) for unit in np.eye(len(space))])
+        for level, dashes in enumerate(("-", "--", "-.")):
+            shown = np.where(values > 1e-12, values, np.nan)[space.level == level]
+            lines = panel.plot(x, shown.T, dashes, color=style.COLOURS[level])
+            lines[0].set_label(f"level {level}")
+        panel.plot(x, values.sum(axis=0), ":", color="black", label="sum")
+        panel.plot(np.unique(mesh.bounds()), np.zeros(len(mesh) + 1), "|", color="black")
+        panel.set(title=f"{space.basis}-splines", xlabel="$x$")
+    axes[1].legend(ncols=4, loc="upper center")
+    return figure
+
+
+FIGURES = {
+    "marked": marked_figure,
+    "refined": refined_figure,
+    "neighborhoods": neighborhood_figure,
+    "basis": basis_figure,
+}
+
+
+def write_paper_figures(folder: Path) -> None:
+    """All four, as PNG and PDF."""
+    with style.print_style():
+        for name, make in FIGURES.items():
+            style.save(make(), folder / f"{name}.png", folder / f"{name}.pdf")

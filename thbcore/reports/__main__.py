@@ -1,0 +1,19 @@
+"""The steps of the workflow after the runs: `python -m thbcore.reports STEP CONFIG [STUDY]`."""
+
+import sys
+from pathlib import Path
+
+from thbcore.messages import guarded
+from thbcore.process import prepare_process
+
+
+def _step(name: str, config: str = "", slug: str = "") -> int:
+    from thbcore.reports import steps
+
+    steps.run_step(name, Path(config), slug)
+    return 0
+
+
+if __name__ == "__main__":
+    prepare_process(1)
+    sys.exit(guarded(lambda: _step(*sys.argv[1:])))

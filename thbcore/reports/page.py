@@ -1,0 +1,123 @@
+"""report.html: the answers first, then each study."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from thbcore import __version__
+from thbcore.files import write_text
+from thbcore.storage.layout import STOP_REASONS
+from thbcore.study import plan as paths
+from thbcore.study.plan import Plan
+from thbcore.study.tables import Result, results_of, summary_of
+
+
+def _link(form: str, run: str) -> str:
+    return Path(form.format(run=run)).relative_to(paths.RESULTS).as_posix()
+
+
+def _unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
+    """The runs that have no file or no verdicts, each with the last line of its log."""
+    found = []
+    for run in plan.cases:
+        if run not in finished or not finished[run].verdicts:
+            form = paths.VERIFY_LOG if run in finished else paths.RUN_LOG
+            log = Path(form.format(run=run))
+            lines = (
+                log.read_text(encoding="utf-8", errors="replace").splitlines()
+                if log.exists()
+                else []
+            )
+            found.append(
+                {
+                    "run": run,
+                    "log": _link(form, run) * bool(lines),
+                    "why": lines[-1][:300] if lines else "it has not run",
+                }
+            )
+    return found
+
+
+def _statements(results: dict[str, Result]) -> list[dict[str, Any]]:
+    rows: dict[str, dict[str, Any]] = {}
+    for result in results.values():
+        for name, entry in result.verdicts.get("statements", {}).items():
+            row = rows.setdefault(name, {"name": name, "counts": Counter(), "unmet": {}})
+            row["counts"][entry["status"]] += 1
+            row["unmet"] |= dict.fromkeys(entry["unmet_hypotheses"])
+    return list(rows.values())
+
+
+def _span(low: float, high: float, form: str) -> str:
+    return (
+        "" if pd.isna(low) else " – ".join(dict.fromkeys([format(low, form), format(high, form)]))
+    )
+
+
+def _answers(summary: pd.DataFrame) -> list[list[str]]:
+    """A row for each problem, dimension, degree and marking, over all the other keys."""
+    rows = []
+    for (problem, dim, degree, marking), runs in summary.drop_duplicates("run").groupby(
+        ["problem", "dim", "degree", "marking"]
+    ):
+        sure = runs[~runs.rate_range_short]
+        rates = (runs if sure.empty else sure).rate
+        rate = _span(rates.min(), rates.max(), ".2f")
+        rows.append(
+            [
+                *map(str, (problem, dim, degree, marking.replace("oe", "ö"), len(runs))),
+                f"({rate})" if sure.empty and rate else rate,
+                f"{runs.optimal_rate.iloc[0]:.2f}",
+                _span(runs.contraction_mean.min(), runs.contraction_mean.max(), ".2f"),
+                _span(runs.contraction_max.max(), runs.contraction_max.max(), ".5f"),
+                _span(runs.efficiency_min.min(), runs.efficiency_max.max(), ".1f"),
+            ]
+        )
+    return rows
+
+
+def write_report(plan: Plan) -> None:
+    """Write the page from the runs, their verdicts, and the folders of the studies."""
+    pairs = [(study, result) for study in plan.studies.values() for result in results_of(study)]
+    results = {result.member.run: result for _, result in pairs}
+    studies = []
+    for slug, study in plan.studies.items():
+        contents = Path(paths.STUDY.format(study=slug)) / "contents.json"
+        sections = json.loads(contents.read_text(encoding="utf-8")) if contents.exists() else []
+        runs = [results[run] for run in plan.runs(slug) if run in results]
+        studies.append(
+            {
+                "name": study.name,
+                "slug": slug,
+                "varied": study.varied,
+                "sections": sections,
+                "runs": runs,
+            }
+        )
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html.j2").render(
+        version=__version__,
+        runs=len(results),
+        unfinished=_unfinished(plan, results),
+        failures=[
+            (run, name, result.verdicts["statements"][name])
+            for run, result in results.items()
+            for name in result.with_status("fails")
+        ],
+        statements=_statements(results),
+        answers=_answers(summary_of(pairs)) if pairs else [],
+        studies=studies,
+        paper=(paths.RESULTS / "paper" / "basis.pdf").exists(),
+        reasons=STOP_REASONS,
+    )
+    write_text(paths.RESULTS / "report.html", page)

@@ -1,0 +1,1 @@
+"""Studies: from a grid to runs, and from runs to tables."""

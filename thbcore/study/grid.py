@@ -1,0 +1,153 @@
+"""A study file, expanded into the cases of its grids."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from thbcore import limits
+from thbcore.case import Case
+from thbcore.errors import InputError, excerpt
+from thbcore.inputs.resolve import resolve
+from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
+from thbcore.inputs.text import parse_yaml, read_text
+from thbcore.inputs.values import at, fold, known_keys, listed, real
+from thbcore.study.names import label_of, run_name, study_slug
+
+_CASE_KEYS = list(CaseKeys.model_fields)
+_GRID_KEYS = [
+    *_CASE_KEYS,
+    *(f"problem.{key}" for key in ProblemKeys.model_fields),
+    *(f"stop.{key}" for key in StopKeys.model_fields),
+]
+
+
+@dataclass(frozen=True)
+class Member:
+    """A run of a study, with its value of each key of the grid as short text."""
+
+    run: str
+    case: Case
+    labels: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study. `slug` is its name as it appears in paths."""
+
+    name: str
+    slug: str
+    members: list[Member]
+
+    @property
+    def varied(self) -> list[str]:
+        """The keys that take more than one value."""
+        return [
+            key for key in self.members[0].labels if len({m.labels[key] for m in self.members}) > 1
+        ]
+
+
+def _comparable(value: Any) -> Any:
+    """A value such that 0.50 equals 0.5, and Peak equals peak."""
+    if isinstance(value, list):
+        return [_comparable(entry) for entry in value]
+    if isinstance(value, dict):
+        return {fold(key): _comparable(entry) for key, entry in value.items()}
+    try:
+        return real(value)
+    except InputError:
+        return fold(value)
+
+
+def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list[Any]]]:
+    """For each rule, the values of each key that it matches."""
+    result = []
+    for rule in listed(rules) if rules else []:
+        matches = {}
+        for key, value in known_keys(rule, _GRID_KEYS).items():
+            if key not in values:
+                raise InputError(f"the study does not set the key '{key}'")
+            matches[key] = [_comparable(value), *_comparable(listed(value))]
+        result.append(matches)
+    return result
+
+
+def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
+    keys = fixed | {key: value for key, value in chosen.items() if "." not in key}
+    for path in (key for key in chosen if "." in key):
+        outer, inner = path.split(".")
+        if not isinstance(keys.get(outer) or {}, dict):
+            raise InputError(f"{path}: `{outer}` must be a mapping for this")
+        if inner in map(fold, keys.get(outer) or {}):
+            raise InputError(f"the key '{path}' is given twice")
+        keys[outer] = {**(keys.get(outer) or {}), inner: chosen[path]}
+    return keys
+
+
+class _Grid:
+    def __init__(self, mapping: Any) -> None:
+        self.fixed = known_keys(mapping, ["grid", "exclude", *_CASE_KEYS])
+        rules = self.fixed.pop("exclude", None)
+        with at("grid"):
+            grid = known_keys(self.fixed.pop("grid", None) or {}, _GRID_KEYS)
+            self.axes = {key: listed(values) for key, values in grid.items()}
+            for key, values in self.axes.items():
+                if key in self.fixed:
+                    raise InputError(f"the key '{key}' is given twice, in the grid and beside it")
+                if not values:
+                    raise InputError(f"{key}: the list is empty")
+        with at("exclude"):
+            self.rules = _exclusions(rules, self.axes | self.fixed)
+        self.size = prod(map(len, self.axes.values()))
+
+    def members(self, folder: Path) -> Iterator[Member]:
+        for places in itertools.product(*(range(len(values)) for values in self.axes.values())):
+            chosen = {
+                key: values[n] for (key, values), n in zip(self.axes.items(), places, strict=True)
+            }
+            given = self.fixed | chosen
+            if any(all(_comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules):
+                continue
+            words = ", ".join(f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items())
+            try:
+                case = resolve(_combined(self.fixed, chosen), folder)
+            except InputError as error:
+                raise InputError(f"with {words}: {error}" if words else str(error)) from None
+            labels = {
+                key: label_of(case, key, chosen[key], n)
+                for key, n in zip(chosen, places, strict=True)
+            }
+            yield Member(run_name(case), case, labels)
+
+
+def _study(name: str, grid: _Grid, folder: Path) -> Study:
+    if not name.strip() or len(name) > 200 or not name.isprintable():
+        raise InputError("a study's name is one line of at most 200 characters")
+    members: dict[str, Member] = {}
+    for member in grid.members(folder):
+        members.setdefault(member.run, member)
+    if not members:
+        raise InputError("exclude: no combination is left")
+    return Study(name, study_slug(name), list(members.values()))
+
+
+def read_studies(path: Path) -> list[Study]:
+    """The studies of a file. Geometry files are relative to it."""
+    with at(path):
+        given = known_keys(parse_yaml(read_text(path, limits.CASE_BYTES)) or {}, ["studies"]).get(
+            "studies"
+        )
+        if not isinstance(given, dict) or not given:
+            raise InputError("studies: expected a name for each study, with its keys below it")
+        grids, studies = {}, []
+        for name, mapping in given.items():
+            with at(f"study {excerpt(name)}"):
+                grids[name] = _Grid(mapping)
+        if (size := sum(grid.size for grid in grids.values())) > limits.RUNS:
+            raise InputError(f"the grids have {size} combinations; the limit is {limits.RUNS} runs")
+        for name, grid in grids.items():
+            with at(f"study {excerpt(name)}"):
+                studies.append(_study(name, grid, path.parent))
+    return studies

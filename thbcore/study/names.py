@@ -1,0 +1,86 @@
+"""Names of runs and studies that are safe in any path, and short labels for values."""
+
+import hashlib
+import json
+import re
+from functools import lru_cache
+from typing import Any
+
+from thbcore.case import Case, per_direction
+from thbcore.problem.expression import Node, ordered
+from thbcore.problem.grammar import parse
+
+
+def digest(value: Any, length: int = 8) -> str:
+    """A fingerprint of plain data."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def _slug(text: str, length: int) -> str:
+    return re.sub(r"[^a-z0-9_]+", "-", text.lower())[:length].strip("-_")
+
+
+def study_slug(name: str) -> str:
+    """The name itself if it is plain; else its plain part and a fingerprint."""
+    slug = _slug(name, 60)
+    return slug if slug == name else f"{slug or 'study'}-{digest(name, 6)}"
+
+
+@lru_cache(maxsize=256)
+def _meaning(text: str | None, dim: int) -> str | None:
+    """A fingerprint of an expression that ignores how it is spelled."""
+    if text is None:
+        return None
+    prints: dict[Node, str] = {}
+    for node in ordered([parse(text, dim)]):
+        prints[node] = digest(
+            [node.operation, float(node.value) + 0.0, [prints[a] for a in node.arguments]], 32
+        )
+    return prints[node]
+
+
+def run_name(case: Case) -> str:
+    """The main parameters, then a fingerprint of all that determines the run."""
+    keys = case.as_mapping()
+    problem = keys["problem"]
+    for key in ("solution", "source", "dirichlet"):
+        problem[key] = _meaning(problem[key], case.dim)
+    problem["diffusion"] = [
+        [_meaning(text, case.dim) for text in row] for row in problem["diffusion"]
+    ]
+    if problem["neumann"]:
+        problem["neumann"]["flux"] = _meaning(problem["neumann"]["flux"], case.dim)
+    marking = {
+        "doerfler": f"theta{case.theta:g}",
+        "maximum": f"maximum{case.theta:g}",
+        "uniform": "uniform",
+    }
+    name = _slug(case.problem.name, 30) or "problem"
+    return f"{name}_d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}_{marking[case.marking]}_{digest(keys, 10)}"
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_words(entry)}" for key, entry in value.items())
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_words, value)) + "]"
+    return " ".join(str(value).split())
+
+
+def label_of(case: Case, key: str, given: Any, place: int) -> str:
+    """A short text for the value of a grid key; `place` is its position in the grid's list."""
+    value = getattr(case, key, ...)
+    if key in ("degree", "regularity", "elements"):
+        return per_direction(getattr(case, key))
+    if key == "problem":
+        return (
+            case.problem.name
+            if not isinstance(given, dict) or case.problem.name != "custom"
+            else f"custom {place + 1}"
+        )
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if value is None or isinstance(value, int | str):
+        return str(value).replace("None", "none")
+    text = _words(given)
+    return text if len(text) <= 24 else f"{text[:17]}… #{place + 1}"
