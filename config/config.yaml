@@ -7,7 +7,7 @@ studies:
       degree: [2, 3, 4]
     dim: 2
     theta: 0.7
-    stop: {max_dofs: 40000}
+    stop: {max_dofs: 60000}
 
   # What does it gain over uniform refinement?
   uniform:
@@ -41,10 +41,10 @@ studies:
   # The same method in every dimension, and on a curved domain with a matrix coefficient.
   dimension:
     grid:
-      problem: [peak, corner, ring]
+      problem: [ring, peak, corner]
       dim: [1, 2, 3]
     exclude:
       - {problem: ring, dim: [1, 3]}
     degree: 2
     theta: 0.7
-    stop: {max_dofs: 20000}
+    stop: {max_dofs: 30000}

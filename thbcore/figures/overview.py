@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import BoundaryNorm, LogNorm, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -52,10 +52,13 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
     extent = np.ptp(outlines, axis=1).max(axis=1) / np.ptp(outlines, axis=(0, 1)).max()
     widths = np.minimum(0.4, 14 * extent)  # or the edges of small elements hide their colour
 
-    steps = BoundaryNorm(np.arange(mesh.levels + 1) - 0.5, 215)
+    # The coarse levels cover most of the picture, so they get most of the colours.
+    shades = np.log1p(np.arange(mesh.levels) / 3) / np.log1p(max(mesh.levels - 1, 1) / 3)
+    palette = ListedColormap(matplotlib.colormaps["YlGnBu"](0.85 * shades))
+    steps = BoundaryNorm(np.arange(mesh.levels + 1) - 0.5, mesh.levels)
     ticks = MaxNLocator(8, integer=True, min_n_ticks=1)
     colours = _scale(
-        axes[0], steps, "YlGnBu", mesh.level[surface.elements] * 1.0, light, ticks=ticks
+        axes[0], steps, palette, mesh.level[surface.elements] * 1.0, light, ticks=ticks
     )
     draw_polygons(axes[0], outlines, colours, width=widths)
 
@@ -67,7 +70,7 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
 
     if (indicators > 0).any():
         least = max(np.quantile(indicators[indicators > 0], 0.01), 1e-6 * indicators.max())
-        norm = LogNorm(min(least, indicators.max() / 10), indicators.max())
+        norm = LogNorm(min(least, indicators.max() / 100), indicators.max())
         shown = np.maximum(indicators[surface.elements], least)
         colours = _scale(axes[2], norm, matplotlib.colormaps["magma_r"], shown, light)
         draw_polygons(axes[2], outlines, colours, "0.4", widths / 2)

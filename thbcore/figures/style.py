@@ -104,15 +104,15 @@ def optimal_triangle(axes: Axes, dofs: Floats, values: Floats, rate: Fraction) -
     if len(known) < 2 or dofs[known[-1]] <= dofs[known[0]]:
         return
     dofs, values = dofs[known], values[known]
-    right, left = dofs[-1], dofs[-1] * (dofs[0] / dofs[-1]) ** 0.2
+    right, left = dofs[-1], dofs[-1] * (dofs[0] / dofs[-1]) ** 0.13
     beside = np.append(dofs[1:] >= left, True)
-    bottom = (values * (dofs / right) ** float(rate))[beside].min() / 1.7
+    bottom = (values * (dofs / right) ** float(rate))[beside].min() / 1.5
     top = bottom * (right / left) ** float(rate)
     axes.plot([left, right, left, left], [top, bottom, bottom, top], color="0.3", linewidth=0.7)
-    place = left, np.sqrt(bottom * top)
     axes.annotate(
-        str(rate), place, (-2, -1), textcoords="offset points", ha="right", va="center", fontsize=8
+        str(rate), (right, bottom), (3, 0), textcoords="offset points", va="center", fontsize=8
     )
+    axes.update_datalim([(right * (right / left) ** 0.7, bottom)])  # room for the label
 
 
 def save(figure: Figure, *paths: Path) -> None:

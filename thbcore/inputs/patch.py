@@ -111,7 +111,9 @@ def checked_patch(mapping: Any) -> Patch:
 
 @lru_cache(maxsize=8)  # a grid names the same file many times
 def _patch_of_text(text: str) -> Patch:
-    return checked_patch(parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text))
+    return checked_patch(
+        parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text)
+    )
 
 
 def read_patch(given: Any, folder: Path | None) -> Patch:

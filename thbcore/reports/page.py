@@ -60,7 +60,9 @@ def _span(low: float, high: float, form: str) -> str:
 
 def _answers(summary: pd.DataFrame) -> list[list[str]]:
     """A row for each problem, dimension, degree and marking, over all the other keys."""
-    rows = []
+    rows, marking = [], summary.marking.replace("doerfler", "Dörfler")
+    everything = (summary.theta == 1) & (marking == "Dörfler")  # which is uniform in effect
+    summary = summary.assign(marking=marking.mask(everything, "Dörfler, θ = 1"))
     for (problem, dim, degree, marking), runs in summary.drop_duplicates("run").groupby(
         ["problem", "dim", "degree", "marking"]
     ):
@@ -69,7 +71,7 @@ def _answers(summary: pd.DataFrame) -> list[list[str]]:
         rate = _span(rates.min(), rates.max(), ".2f")
         rows.append(
             [
-                *map(str, (problem, dim, degree, marking.replace("oe", "ö"), len(runs))),
+                *map(str, (problem, dim, degree, marking, len(runs))),
                 f"({rate})" if sure.empty and rate else rate,
                 f"{runs.optimal_rate.iloc[0]:.2f}",
                 _span(runs.contraction_mean.min(), runs.contraction_mean.max(), ".2f"),

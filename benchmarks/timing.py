@@ -1,0 +1,61 @@
+"""Timing the command line from outside, as a user would."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import thbcore
+from thbcore.storage.reader import Run
+
+STEPS = ("solve", "estimate", "mark", "refine")
+
+
+def command(*arguments: object, threads: int = 1, **environment: str) -> tuple[float, float]:
+    """The wall time in seconds and the peak memory in GB of `thbcore ARGUMENTS`."""
+    start = perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "thbcore", *map(str, arguments)],
+        env=os.environ | {"THBCORE_THREADS": str(threads)} | environment,
+        stdout=subprocess.DEVNULL,
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"thbcore {arguments} ended with status {status}")
+    return perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A whole `thbcore run`, with start-up and storage."""
+
+    run: Run
+    seconds: float
+    gigabytes: float
+
+    @property
+    def cost(self) -> float:
+        """Microseconds per unknown and iteration."""
+        return self.seconds / self.run.columns["dofs"].sum() * 1e6
+
+    def last(self, column: str) -> float:
+        """The value of the last iteration."""
+        return self.run.columns[column][-1]
+
+    def per_step(self) -> list[float]:
+        """The cost of each step, and of the rest."""
+        total = self.run.columns["dofs"].sum() / 1e6
+        costs = [self.run.columns[f"seconds_{step}"].sum() / total for step in STEPS]
+        return [*costs, self.cost - sum(costs)]
+
+
+def timed_run(folder: Path, threads: int = 1, **keys: Any) -> Timed:
+    """Run a case, whose file is kept in `folder`."""
+    path = folder / f"{len(list(folder.glob('*.yaml')))}.yaml"
+    path.write_text(json.dumps(keys))
+    measured = command("run", path, "-o", path.with_suffix(".h5"), "-q", threads=threads)
+    return Timed(thbcore.load_run(path.with_suffix(".h5")), *measured)
