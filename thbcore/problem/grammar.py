@@ -30,10 +30,26 @@ _TOKEN = re.compile(
 _TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _SPELLINGS = {
-    "^": "**", ".^": "**", ".**": "**", ".*": "*", "./": "/", "≤": "<=", "≥": ">=",
-    "&": "and", "&&": "and", "|": "or", "||": "or", "~": "not", "π": "pi", "ln": "log",
+    "^": "**",
+    ".^": "**",
+    ".**": "**",
+    ".*": "*",
+    "./": "/",
+    "≤": "<=",
+    "≥": ">=",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "~": "not",
+    "π": "pi",
+    "ln": "log",
     **{"arc" + name[1:]: name for name in FUNCTIONS if name.startswith("a")},
-    "maximum": "max", "minimum": "min", "fabs": "abs", "absolute": "abs", "power": "pow",
+    "maximum": "max",
+    "minimum": "min",
+    "fabs": "abs",
+    "absolute": "abs",
+    "power": "pow",
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _COMPARISONS = ("<", "<=", ">", ">=")

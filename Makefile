@@ -1,0 +1,39 @@
+# Each target installs what it needs into .venv.
+PYTHON ?= python3
+CORES ?= all
+BIN := .venv/bin
+
+.PHONY: install study test test-install test-slurm lint benchmark
+
+install: .venv/installed
+
+study: .venv/installed
+	$(BIN)/snakemake --cores $(CORES)
+
+test: .venv/installed-test
+	$(BIN)/pytest -n auto --dist worksteal
+
+test-install: .venv/installed-test
+	$(BIN)/pytest -m install
+
+test-slurm: .venv/installed-test .venv/installed-slurm
+	$(BIN)/pytest -m slurm
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+benchmark: .venv/installed-benchmark
+	$(BIN)/python benchmarks/benchmark.py $(PARTS)
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

@@ -1,0 +1,117 @@
+"""The grammar and its derivatives, against numpy and sympy."""
+
+import numpy as np
+import pytest
+import sympy
+
+from thbcore.errors import InputError
+from thbcore.problem.expression import FUNCTIONS, Program, derivative
+from thbcore.problem.grammar import parse
+
+X, Y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 200))
+
+
+def values(node):
+    return Program({0: node})([X, Y])[0] + 0 * X
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x^2 - y.^2.*x./3", X**2 - Y**2 * X / 3),
+        ("2.^x + 2.*y + .5", 2**X + 2 * Y + 0.5),
+        ("np.sin(np.pi*x1) + math.e + LN(X2)", np.sin(np.pi * X) + np.e + np.log(Y)),
+        ("arctan(π·x) − 1e−2 × y²", np.arctan(np.pi * X) - 0.01 * Y**2),
+        ("-x**2 + 2**-y + 2^3^2", -(X**2) + 2**-Y + 512),
+        ("x**(1/3) - x/y/2 - x-y", X ** (1 / 3) - X / Y / 2 - X - Y),
+        ("max(x, y, 0.5) + min(x, y) + abs(x - y)", np.fmax(np.fmax(X, Y), 0.5) + np.fmax(X, Y)),
+        (
+            "Piecewise((x, x < 0.3), (y, 0.3 <= x < 0.6), (1, True))",
+            np.select([X < 0.3, X < 0.6], [X, Y], 1),
+        ),
+        (
+            "x if x > y and not y > 0.5 or x < 0.1 else 2",
+            np.where((X > Y) & (Y <= 0.5) | (X < 0.1), X, 2),
+        ),
+        (
+            "(x<0.5).*y + np.where((x>=y) & (y>0.2), 1, sign(y-0.5))",
+            (X < 0.5) * Y + np.where((X >= Y) & (Y > 0.2), 1, np.sign(Y - 0.5)),
+        ),
+        ("hypot(x, y) + log10(x) + heaviside(x - y)", np.hypot(X, Y) + np.log10(X) + (X > Y)),
+    ],
+)
+def test_spellings(text, expected):
+    np.testing.assert_allclose(values(parse(text, 2)), expected, rtol=1e-13, atol=1e-15)
+
+
+CALLS = [f"{name}({'1+' * (name == 'acosh')}x*y)" for name in FUNCTIONS if name != "atan2"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *CALLS,
+        "atan2(y-0.5, x*y-0.3)",
+        "x**y / (1+x)**2.5",
+        "abs(x-y)**3",
+        "max(x**2, y)*min(x, y**3)",
+    ],
+)
+def test_first_and_second_derivatives(text):
+    x, y = sympy.symbols("x y", real=True)
+    names = {"x": x, "y": y, "max": sympy.Max, "min": sympy.Min}
+    exact, node = sympy.sympify(text, names).rewrite(sympy.Piecewise), parse(text, 2)
+    for path in ((0,), (0, 0), (0, 1), (1, 1)):
+        ours, theirs = node, exact
+        for k in path:
+            ours, theirs = derivative(ours, k), theirs.diff((x, y)[k])
+        expected = sympy.lambdify((x, y), theirs, ["scipy", "numpy"])(X, Y)
+        np.testing.assert_allclose(values(ours), expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_power_of_a_cut_off_is_flat_where_it_vanishes():
+    second = derivative(derivative(parse("max(0, x-0.5)^1.7", 2), 0), 0)
+    np.testing.assert_allclose(values(second), np.where(X > 0.5, 1.19 * abs(X - 0.5) ** -0.3, 0))
+
+
+def test_a_steep_sigmoid_does_not_overflow():
+    slope = values(derivative(parse("1/(1+exp(3000*(x-0.5)))", 2), 0))
+    decay = np.exp(-3000 * abs(X - 0.5))
+    np.testing.assert_allclose(slope, -3000 * decay / (1 + decay) ** 2, rtol=1e-10, atol=1e-100)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("__import__('os').system('true')", "unknown name"),
+        ("x.real", "unexpected"),
+        ("[x for x in y]", "unexpected"),
+        ("lambda: 1", "unknown name"),
+        ("2x", "operator"),
+        ("0,5*x", "decimal comma"),
+        ("sin(0,5*x)", "decimal comma"),
+        ("sinn(x)", "did you mean 'sin"),
+        ("x*z", "no coordinate 'z' in 2"),
+        ("2j*x", "complex"),
+        ("sqrt(-1)*x", "complex"),
+        ("x + 1/0", "not a finite"),
+        ("9**9**9**9", "too large"),
+        ("(x + 1", "missing"),
+        ("", "missing"),
+        ("(" * 500 + "x" + ")" * 500, "nested"),
+        ("-" * 500 + "x", "nested"),
+        ("x" + "+x" * 2000, "symbols"),
+        ("x" + " " * 10**6, "characters"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_refusals(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse(text, 2)
+
+
+def test_the_longest_product_has_second_derivatives():
+    node = parse("*".join(f"(1+x/{n})" for n in range(1000, 1370)), 2)
+    factors = 1 / (X[:, None] + np.arange(1000, 1370))
+    expected = values(node) * (factors.sum(axis=1) ** 2 - (factors**2).sum(axis=1))
+    np.testing.assert_allclose(values(derivative(derivative(node, 0), 0)), expected)

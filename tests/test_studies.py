@@ -1,0 +1,138 @@
+"""Grids, rates, and text on its way into tables and pages."""
+
+import re
+import tomllib
+
+import numpy as np
+import pytest
+import yaml
+from support import ROOT, write_studies
+
+import thbcore
+from thbcore.figures.style import MOST_CURVES
+from thbcore.reports.facets import facets_of
+from thbcore.reports.sheets import latex_text
+from thbcore.study.grid import read_studies
+from thbcore.study.plan import Plan, resources_of
+from thbcore.study.rates import fit_rate
+from thbcore.study.tables import Result
+
+
+@pytest.fixture
+def studies(tmp_path):
+    def read(**given):
+        write_studies(tmp_path, **given)
+        return read_studies(tmp_path / "config" / "config.yaml")
+
+    return read
+
+
+def test_a_case_spelled_twice_is_one_run(studies):
+    a, b = studies(
+        a={
+            "grid": {"theta": ["0.5", "0.50", "1", "1.0"], "m": 2},
+            "problem": {"solution": "x**2*y"},
+        },
+        b={
+            "Grid": {"THETA": ["1/2", 1], "degree": [2, [2, 2]]},
+            "problem": {"solution": "x.^2 .* x2", "diffusion": 1},
+            "regularity": 1,
+        },
+    )
+    assert [m.run for m in a.members] == [m.run for m in b.members] and len(a.members) == 2
+    assert a.members[0].run.startswith("custom_d2_p2_m2_theta0.5_") and a.varied == ["theta"]
+
+
+def test_exclusions_and_inner_keys(studies):
+    grid = {"problem": ["sine", "lshape"], "dim": [1, 2, 3], "stop.max_dofs": [10, "1e2"]}
+    rules = [{"problem": "LShape", "dim": [1, 3.0]}, {"stop.max_dofs": 100, "dim": 3}]
+    (study,) = studies(a={"grid": grid, "exclude": rules, "stop": {"max_levels": 3}})
+    found = {(m.case.problem.name, m.case.dim, m.case.stop.max_dofs) for m in study.members}
+    assert len(found) == 7 and ("sine", 3, 10) in found and ("sine", 3, 100) not in found
+
+
+@pytest.mark.parametrize(
+    ("study", "message"),
+    [
+        (
+            {"grid": {"problem": ["peak", "lshape"], "dim": [2, 3]}},
+            "problem = lshape, dim = 3: dim",
+        ),
+        ({"grid": {"thetas": [0.5]}, "problem": "peak"}, "grid: .*did you mean 'theta'"),
+        ({"grid": {"theta": [0.5]}, "theta": 0.3, "problem": "peak"}, "twice"),
+        ({"grid": {"theta": []}, "problem": "peak"}, "empty"),
+        ({"grid": {"m": [2]}, "problem": "peak", "exclude": {"m": 2}}, "no combination"),
+        ({"grid": {"m": [2]}, "problem": "peak", "exclude": {"dim": 2}}, "does not set"),
+        (
+            {
+                "grid": {key: [*range(2, 500)] for key in ("m", "elements", "gamma")},
+                "problem": "peak",
+            },
+            "limit is 10000",
+        ),
+    ],
+)
+def test_refusals(studies, study, message):
+    with pytest.raises(thbcore.InputError, match="config.yaml: .*" + message):
+        studies(mine=study)
+
+
+def test_a_grid_of_five_keys_has_few_curves_in_a_panel(studies):
+    grid = {
+        "problem": ["peak", "edge"],
+        "degree": [2, 3, 4],
+        "m": [2, 3],
+        "dim": [1, 2],
+        "theta": np.linspace(0.1, 1, 10).tolist(),
+    }
+    (study,) = studies(a={"grid": grid})
+    results = [Result(member, None, None, {}) for member in study.members]
+    for first in (("theta",), ("degree", "m")):
+        facets = facets_of(study, results, first)
+        assert max(len(facet.curves) for facet in facets) <= MOST_CURVES
+        assert all(len({c.style for c in facet.curves}) == len(facet.curves) for facet in facets)
+        assert (
+            len({(facet.title, curve.label) for facet in facets for curve in facet.curves}) == 240
+        )
+
+
+def test_rates():
+    dofs = 10 * 1.5 ** np.arange(20)
+    rate = fit_rate(dofs, np.minimum(dofs**-1.5, 1e-4))  # flat at first
+    assert rate.value == pytest.approx(1.5) and not rate.short
+    assert fit_rate(dofs, np.where(dofs < 5000, 1 / dofs, np.nan)).value == pytest.approx(1)
+    assert fit_rate(dofs[:6], 1 / dofs[:6]).short and np.isnan(fit_rate(dofs[:1], dofs[:1]).value)
+
+
+def test_resources_follow_the_case_and_grow_on_a_retry():
+    small, large = (thbcore.make_case(problem="peak", stop={"max_dofs": n}) for n in (1e3, 1e6))
+    solid = thbcore.make_case(problem="peak", dim=3, stop={"max_dofs": 1e6})
+    memory = [resources_of(case).mem_mb for case in (small, large, solid)]
+    assert memory == sorted(set(memory)) and memory[1] > 4000
+    assert resources_of(large, 2).minutes == 2 * resources_of(large).minutes
+
+
+def test_latex_text_is_inert():
+    assert latex_text(r"\input{x} 50% $a_b$") == r"\textbackslash{}input\{x\} 50\% \$a\_b\$"
+
+
+def test_the_shipped_studies():
+    cases = Plan(ROOT / "config" / "config.yaml").cases.values()
+    assert {c.degree[0] for c in cases} == {c.m for c in cases} == {2, 3, 4}
+    assert {c.dim for c in cases} == {1, 2, 3} and {0.2, 1} <= {c.theta for c in cases}
+    assert len(Plan(ROOT / "config" / "cluster.yaml").cases) > 200
+
+
+def test_conda_gets_the_same_dependencies():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert conda[2:] == [re.sub(r"\[.*\]", "", entry) for entry in wanted]
+
+
+def test_init_overwrites_nothing(cli, tmp_path):
+    write_studies(tmp_path, mine={})
+    before = (tmp_path / "config" / "config.yaml").read_text()
+    outcome = cli("init", ".")
+    assert outcome.status == 0 and "kept your config/config.yaml" in outcome.err
+    assert (tmp_path / "config" / "config.yaml").read_text() == before
+    assert (tmp_path / "Snakefile").read_text() == (ROOT / "Snakefile").read_text()

@@ -1,0 +1,171 @@
+"""The Snakemake workflow, on tiny studies in a folder with a space in its name."""
+
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+from support import ROOT, THBCORE, assert_same_history, snakemake, write_studies
+
+import thbcore
+from thbcore.study.folder import write_study_folder
+
+TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
+TABLE = "results/summary.csv"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    write_study_folder(tmp_path / "my study")
+    return tmp_path / "my study"
+
+
+def jobs(folder, *arguments):
+    """The number of jobs of each rule that a successful call starts."""
+    outcome = snakemake(folder, *arguments)
+    assert outcome.status == 0, outcome.err
+    table = re.search(r"Job stats:.*?total", outcome.out + outcome.err, re.DOTALL)
+    return {rule: int(n) for rule, n in re.findall(r"(\w+) +(\d+)", table[0] if table else "")}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [
+            v for k, v in attributes if k in ("href", "src") and not v.startswith(("#", "data:"))
+        ]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_reruns_follow_the_studies(folder):
+    def theta(*values):
+        return {"grid": {"theta": list(values)}, **TINY}
+
+    write_studies(folder, a=theta(0.5, "0.50"), b=theta("1/2") | {"m": 2})
+    assert jobs(folder, TABLE) == {"run": 1, "verify": 1, "tables": 1}
+    assert list(pd.read_csv(folder / TABLE).study) == ["a", "b"]
+    assert jobs(folder, TABLE) == {}
+
+    write_studies(folder, a=theta(0.5), b=theta(0.5, 1, 1.0))
+    assert jobs(folder, TABLE) == {"run": 1, "verify": 1, "tables": 1}
+    summary = pd.read_csv(folder / TABLE)
+    history = thbcore.load_history(folder / f"results/runs/{summary.run[2]}.h5")
+    assert (summary.dofs[2], summary.iterations[2]) == (history.dofs.iloc[-1], 4)
+    assert summary.contraction_max[2] == pytest.approx(history.contraction.max())
+    assert summary.Lambda0[2] == pytest.approx(12) and summary.optimal_rate[2] == 2
+
+    write_studies(folder, a=theta(0.5))
+    assert jobs(folder, TABLE) == {"tables": 1}
+    assert list(pd.read_csv(folder / TABLE).study) == ["a"]
+    assert set(pd.read_csv(folder / "results/iterations.csv").theta) == {0.5}
+
+    write_studies(folder, a=theta(0.5) | {"elements": 5})
+    assert jobs(folder, TABLE, "--dry-run")["run"] == 1
+
+
+def test_reruns_follow_geometry_files_and_code(folder):
+    shape = folder / "config" / "my shape.txt"
+    shape.write_text("1 1\n1\n2\n0 0 1 1\n0 2\n1 1\n")
+    write_studies(folder, a={**TINY, "problem": {"geometry": shape.name, "solution": "sin(x)"}})
+    assert jobs(folder)["run"] == 1
+    assert (
+        jobs(folder, "--report", "own.html") == {} and (folder / "own.html").stat().st_size > 10**5
+    )
+
+    # A copy in the working folder comes before the installed package.
+    shutil.copytree(
+        ROOT / "thbcore", folder / "thbcore", ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+    def after_editing(name):
+        path = folder / "thbcore" / name
+        original = path.read_text()
+        path.write_text(original + "# edited\n")
+        planned = jobs(folder, "--dry-run")
+        path.write_text(original)
+        return set(planned) - {"all"}
+
+    assert after_editing("figures/style.py") == {"study", "paper", "report"}
+    assert after_editing("verification/trace.py") == {"verify", "tables", "study", "report"}
+    assert "run" in after_editing("loop/estimate.py")
+    shutil.rmtree(folder / "thbcore")
+    shape.write_text(shape.read_text() + "# a comment\n")
+    assert jobs(folder, "--dry-run") == {}
+    shape.write_text(shape.read_text().replace("0 2", "0 3"))
+    assert jobs(folder, "--dry-run")["run"] == 1
+
+
+@pytest.mark.parametrize(
+    ("grid", "words"),
+    [
+        ({"problem": ["peak", "lshape"], "dim": [2, 3]}, "problem = lshape, dim = 3"),
+        ({"problem": ["peak", {"source": 1, "diffusion": "x-0.5"}]}, "positive definite"),
+    ],
+)
+def test_bad_input_is_named_before_any_job(folder, grid, words):
+    write_studies(folder, mine={"grid": grid})
+    outcome = snakemake(folder)
+    assert outcome.status and words in outcome.err and "Traceback" not in outcome.err
+    assert not (folder / "results").exists()
+
+
+def test_failures_stand_on_top_and_names_stay_text(folder):
+    name = "=../../<script>alert(1)</script> $(touch x) {a} \\x"
+    problem = {"name": "@<img src=x> $\\y$ 5%", "solution": "x*(1-x)*exp(-100*(x-0.4)^2)"}
+    # One Gauss point makes the matrix singular, and three spoil Pythagoras.
+    study = {"grid": {"quadrature": [1, 3]}, **TINY, "problem": problem, "degree": 3}
+    write_studies(folder, **{name: study})
+    config = folder / "config" / "config.yaml"
+    config.write_text(config.read_text(), "utf-16", newline="\r\n")
+    assert snakemake(folder).status == 1
+
+    results = folder / "results"
+    page = Page(results / "report.html")
+    assert (
+        page.text.index("pythagoras fails")
+        < page.text.index("broke down")
+        < page.text.index("Which statements")
+    )
+    assert name in page.text and "script" not in page.tags
+    assert len(page.links) > 20 and all((results / link).is_file() for link in page.links)
+    summary = pd.read_csv(folder / TABLE)
+    assert list(summary.study) == ["'" + name] and summary.problem[0].startswith("'@")
+    assert "pythagoras" in summary.failed[0]
+    assert r"5\%" in next(results.glob("studies/*/convergence.tex")).read_text()
+    assert [path.name for path in folder.parent.iterdir()] == [folder.name] and not (
+        folder / "x"
+    ).exists()
+
+    write_studies(folder, **{name: study | {"exclude": {"quadrature": 1}}})
+    assert "run" not in jobs(folder)
+    assert "broke down" not in Page(results / "report.html").text
+
+
+def test_many_runs_start_on_a_cold_cache(tmp_path, case_file):
+    path, environment = (
+        case_file(problem="edge", stop={"max_iterations": 4}),
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+    )
+
+    def start(n):
+        return subprocess.Popen(
+            [*THBCORE, "run", path, "-o", tmp_path / f"{n}.h5", "-q"], env=environment
+        )
+
+    assert [process.wait() for process in [start(n) for n in range(3)]] == [0] * 3
+    compiled = {file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")}
+    assert start(3).wait() == 0
+    assert compiled and compiled == {
+        file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")
+    }
+    assert_same_history(*(thbcore.load_run(tmp_path / f"{n}.h5") for n in (0, 3)))
