@@ -39,11 +39,12 @@ def first_iterate(**keys):
     return next(thbcore.adapt(thbcore.make_case(**keys)))
 
 
-def assert_same_history(a, b):
+def assert_same_history(a, b, rtol=1e-9):
+    """A resumed run integrates its elements in other batches, which moves the last digits."""
     assert a.stop_reason == b.stop_reason
     for name, column in a.columns.items():
         if not name.startswith("seconds"):
-            np.testing.assert_array_equal(column, b.columns[name], err_msg=name)
+            np.testing.assert_allclose(column, b.columns[name], rtol=rtol, err_msg=name)
 
 
 def write_studies(folder, **studies):

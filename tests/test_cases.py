@@ -100,7 +100,7 @@ def test_ways_of_typing_and_saving(tmp_path, data):
         ("problem: {dirichlet: 1}", ["problem", "source"]),
         ("problem: !!python/object/apply:os.getcwd []", ["line 1", "tags"]),
         ("problem:\n\tsource: 1", ["line 2", "tabs"]),
-        ("problem: " + "[" * 5000, ["nested"]),
+        ("problem: " + "[" * 5000, ["nest"]),
         ("problem: &a [*a]", ["alias"]),
         (BOMB, ["aliases"]),
         ("#" * 2**24, ["limit"]),

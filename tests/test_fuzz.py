@@ -14,8 +14,9 @@ from thbcore.study.grid import read_studies
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))
 WORDS = [
-    *"( ) [ ] { } , : - + * ** ^ / . < >= & ! # ' \" ~ ? | << &a *a 0 -1 0.5 3 1e999 1e-320 nan".split(),
-    *"x y z if else not max Piecewise sin null true π ² é \x00 \ufeff <!-- --> </Basis> PATCH".split(),
+    *"( ) [ ] { } , : - + * ** ^ / . < >= & ! # ' \" ~ ? | << &a *a".split(),
+    *"0 -1 0.5 3 1e999 1e-320 nan PATCH".split(),
+    *"x y z if else not max Piecewise sin null true π ² é \x00 \ufeff <!-- --> </Basis>".split(),
     *("\n", "\n  ", " ", "\t", "9" * 30, "", "[]", "{}", "problem", "grid"),
 ]
 CASE = """\

@@ -176,7 +176,7 @@ def test_two_threads_give_the_same_history(stored, monkeypatch):
     for threads in "12":
         monkeypatch.setenv("THBCORE_THREADS", threads)
         runs.append(stored(f"{threads}.h5", problem="ring", theta=0.9, stop={"max_dofs": 20000}))
-    assert_same_history(*runs)
+    assert_same_history(*runs, rtol=0)
 
 
 def test_a_solution_at_physical_points():

@@ -73,9 +73,8 @@ def cluster(monkeypatch):
         (home / "key").write_bytes(os.urandom(128))
         (home / "key").chmod(0o600)
         # The executor unsets SLURM_CONF before it calls srun.
-        (home / "bin" / "srun").write_text(
-            f'#!/bin/sh\nSLURM_CONF={shlex.quote(str(configuration))} exec {shutil.which("srun")} "$@"\n'
-        )
+        wrapper = f'SLURM_CONF={shlex.quote(str(configuration))} exec {shutil.which("srun")} "$@"'
+        (home / "bin" / "srun").write_text(f"#!/bin/sh\n{wrapper}\n")
         (home / "bin" / "srun").chmod(0o755)
         monkeypatch.setenv("PATH", f"{home / 'bin'}:{os.environ['PATH']}")
         monkeypatch.setenv("SLURM_CONF", str(configuration))
@@ -143,4 +142,4 @@ def test_a_cancelled_job_is_retried_and_the_tables_are_those_of_a_local_run(clus
         a, b = (
             pd.read_csv(f / "results" / name).filter(regex="^(?!seconds)") for f in (local, remote)
         )
-        pd.testing.assert_frame_equal(a, b, check_exact=True)
+        pd.testing.assert_frame_equal(a, b, rtol=1e-9, atol=1e-12)

@@ -1,10 +1,13 @@
 """Array types, and the few index operations that every layer shares."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Floats = NDArray[Any]  # float64; numpy's stubs lose the width in most operations
+Ints = NDArray[Any]  # int64
+Int32s = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)

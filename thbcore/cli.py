@@ -33,9 +33,8 @@ def _run(arguments: Arguments) -> int:
     run = run_to_file(case, arguments.output, arguments.resume or retry, retry, progress)
     if not arguments.quiet:
         source = "; errors are from a reference solution" * (run.error_source == "reference")
-        say(
-            f"{run.path}: {len(run)} iterations; {run.stop_reason}: {STOP_REASONS[run.stop_reason]}{source}"
-        )
+        reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
+        say(f"{run.path}: {len(run)} iterations; {reason}{source}")
     return 0
 
 

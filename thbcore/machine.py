@@ -5,6 +5,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -70,7 +71,18 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """One pool per process: a forked child does not inherit its parent's threads."""
-    return ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    pinned = len(cores) == threads
+
+    def start() -> None:
+        _worker.busy = True
+        # Tasks last milliseconds, too short for the scheduler to part threads that it woke
+        # on one core. So where the pool has all the cores anyway, each thread keeps to its own.
+        if pinned:
+            with suppress(OSError):
+                os.sched_setaffinity(0, {cores.pop()})
+
+    return ThreadPoolExecutor(threads, initializer=start)
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -81,8 +93,7 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     return list(_pool(threads, os.getpid()).map(function, items))
 
 
-def side_by_side(work: int, *tasks: Callable[[], Result]) -> list[Result]:
-    """Run tasks on threads, if they have enough operations to repay the handover."""
-    if work < 200_000:
-        return [task() for task in tasks]
-    return in_parallel(lambda task: task(), tasks)
+def in_background(work: int, task: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a task, if its operations repay a handover, and return the wait for its result."""
+    threads = thread_count() if work > 200_000 and not hasattr(_worker, "busy") else 1
+    return task if threads == 1 else _pool(threads, os.getpid()).submit(task).result

@@ -61,7 +61,7 @@ def _cut_open(ends: Floats, focus: Floats) -> tuple[list[tuple[Floats, Floats, i
     for k in range(3):
         for quarter in np.ndindex(2, 2, 2):
             low, high = np.where(quarter, cut, ends[0]), np.where(quarter, ends[1], cut)
-            low[k] = high[k] = cut[k] if (quarter == gone).all() else ends[quarter[k], k]
+            low[k] = high[k] = cut[k] if quarter == tuple(gone) else ends[quarter[k], k]
             faces.append((low, high, k, 2 * quarter[k] - 1))
     return faces, 2 * side - 1
 

@@ -50,6 +50,10 @@ def read_text(path: Path, limit: int) -> str:
     return decode(data)
 
 
+def _line(event: Any) -> str:
+    return f"line {event.start_mark.line + 1}"
+
+
 class _Builder:
     """Builds values from YAML's events. Scalars stay text: only the key knows what they mean."""
 
@@ -59,7 +63,7 @@ class _Builder:
         self.count = 0
 
     def value(self, event: Any, depth: int) -> Any:
-        line, before = f"line {event.start_mark.line + 1}", self.count
+        line, before = _line(event), self.count
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise InputError(f"{line}: the alias {excerpt(event.anchor)} is not defined before")
@@ -94,7 +98,7 @@ class _Builder:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
-            line = f"line {event.start_mark.line + 1}"
+            line = _line(event)
             key, value = self.value(event, depth + 1), self.value(next(self.events), depth + 1)
             if not isinstance(key, str):
                 raise InputError(f"{line}: a key must be a name")

@@ -75,7 +75,8 @@ def real(value: Any) -> float:
                 f"{excerpt(value)} has a comma: write a decimal point, and no separators"
             ) from None
         try:
-            result = parse(str(value), 0).value
+            arithmetic = re.fullmatch(r"([-+−*/^()\s\d.eE]|pi|π)+", str(value))
+            result = parse(str(value), 0).value if arithmetic else math.nan
         except InputError:
             raise InputError(f"expected a finite number, not {excerpt(value)}") from None
     if not math.isfinite(result):

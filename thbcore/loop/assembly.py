@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.arrays import Floats, Ints, batches
+from thbcore.arrays import Floats, Int32s, Ints, batches
 from thbcore.loop.symmetric import Stiffness
 from thbcore.machine import in_parallel, kernel, thread_count
-from thbcore.splines.carriers import CSR, Int32s, from_parts, parts
+from thbcore.splines.carriers import CSR, from_parts, parts
 from thbcore.splines.space import Space
 
 STENCIL = "i4[:, ::1], f8[:, ::1]"
+
+Rows = tuple[Ints, Int32s, Floats, Floats]
+"""Compressed rows above the diagonal, and the diagonal."""
 
 
 @dataclass(frozen=True)
@@ -117,13 +121,13 @@ def _galerkin(
     return True
 
 
-def galerkin(stencils: Stencils, extraction: csr_array) -> Stiffness:
-    """Eᵀ A E."""
+def galerkin(stencils: Stencils, extraction: csr_array) -> list[Rows]:
+    """The upper triangle of Eᵀ A E, in blocks of rows for `joined`."""
     size = extraction.shape[1]
     starts, indices, data = parts(extraction.T.tocsr())
     right, diagonal = parts(extraction), np.zeros(size)
 
-    def rows(batch: slice) -> tuple[Ints, Int32s, Floats]:
+    def rows(batch: slice) -> Rows:
         count = batch.stop - batch.start
         room = 2 * count * stencils.columns.shape[1]  # pages that stay untouched cost nothing
         while True:
@@ -133,13 +137,23 @@ def galerkin(stencils: Stencils, extraction: csr_array) -> Stiffness:
             if _galerkin(
                 *left, stencils.columns, stencils.values, *right, batch.start, diagonal, *result
             ):
-                return result[0], result[1][: result[0][-1]], result[2][: result[0][-1]]
+                return (
+                    result[0],
+                    result[1][: result[0][-1]],
+                    result[2][: result[0][-1]],
+                    diagonal[batch],
+                )
             room *= 4
 
-    blocks = in_parallel(rows, batches(size, max(-(-size // thread_count()), 2**12)))
-    counts = np.concatenate([[0], *(np.diff(block[0]) for block in blocks)])
-    columns, values = blocks[0][1:]
-    if len(blocks) > 1:
-        columns, values = (np.concatenate([block[i] for block in blocks]) for i in (1, 2))
-    upper = from_parts(np.cumsum(counts), columns, values, size)
+    return in_parallel(rows, batches(size, max(-(-size // thread_count()), 2**12)))
+
+
+def joined(blocks: list[Rows]) -> Stiffness:
+    """The matrix of these blocks, which are used up."""
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(block[0]) for block in blocks)]))
+    arrays: list[Any] = list(zip(*blocks, strict=True))[1:]
+    blocks.clear()
+    columns, values, diagonal = (np.concatenate(p) if len(p) > 1 else p[0] for p in arrays)
+    del arrays
+    upper = from_parts(starts, columns, values, len(diagonal))
     return Stiffness(upper.T.tocsr(), diagonal)  # transposing sorts the rows

@@ -141,7 +141,7 @@ def _jumps(space: Space, carriers: Floats, faces: Faces) -> Floats:
 
 
 def _cause(fields: dict[Key, Floats], name: str) -> Doubt:
-    return Doubt(np.max(fields.get(name, 0)))
+    return Doubt(int(np.max(fields.get(name, 0))))
 
 
 def indicator_rows(local: Local) -> list[Floats]:

@@ -73,6 +73,24 @@ def _stiffness(space: Space, elements: Ints, pieces: Pieces, fields: dict[Key, F
     return forms.matrices(space, elements, pieces, terms)
 
 
+class _Shelf:
+    """Element matrices, shared by the meshes of a run. What is on it never changes."""
+
+    def __init__(self, size: int) -> None:
+        self.matrices, self.count = np.empty((0, size, size)), 0
+
+    def reserve(self, count: int) -> None:
+        if self.count + count > len(self.matrices):
+            larger = np.empty((3 * (self.count + count), *self.matrices.shape[1:]))
+            larger[: self.count] = self.matrices[: self.count]
+            self.matrices = larger
+
+    def add(self, matrices: Floats) -> Ints:
+        slots = np.arange(self.count, self.count + len(matrices))
+        self.matrices[slots], self.count = matrices, self.count + len(matrices)
+        return slots
+
+
 class Integrals:
     """The samples of all elements, with their totals "volume" and "load".
 
@@ -107,20 +125,24 @@ class Integrals:
         )
         parts = [part for batch in batches for part in batch]
         origin[fresh] = np.arange(len(fresh)) + sum(source.owners for source in sources)
-        self.samples = gather([*sources, *(samples for _, samples, _ in parts)], origin)
+        self.samples: Samples = gather([*sources, *(samples for _, samples, _ in parts)], origin)
 
-        self._matrices = np.empty((0 if problem.flat else len(mesh), *[len(space.local)] * 2))
         if not problem.flat:
-            if previous is not None and len(kept):
-                previous._matrices.take(origin, axis=0, out=self._matrices, mode="clip")
+            self._shelf: _Shelf = (
+                previous._shelf if previous and len(kept) else _Shelf(len(space.local))
+            )
+            self._slots: Ints = np.empty(len(mesh), dtype=np.int64)
+            if previous and len(kept):
+                self._slots[kept] = previous._slots[origin[kept]]
+            self._shelf.reserve(len(fresh))
             for elements, _, stiffness in parts:
-                self._matrices[elements] = stiffness
+                self._slots[elements] = self._shelf.add(stiffness)
 
     @property
     def _terms(self) -> tuple[object, ...]:
         return self.problem.data, self.space.mesh.knots, self.quadrature, self.audit
 
-    def _integrate(self, batch: Ints) -> list[tuple[Ints, Samples, Floats | None]]:
+    def _integrate(self, batch: Ints) -> list[tuple[Ints, Samples, Floats]]:
         space, flat, adaptive = self.space, self.problem.flat, self.quadrature == "auto"
         parts = []
         for elements, raw in sample(
@@ -133,9 +155,8 @@ class Integrals:
             moments = pieces.total(pieces.moments(fields["source"], space.mesh.degree))
             samples.totals["load"] = forms.loads(space, elements, moments)
             samples.totals["volume"] = pieces.total(pieces.integral(fields["density"]))
-            parts.append(
-                (elements, samples, None if flat else _stiffness(space, elements, pieces, fields))
-            )
+            stiffness = np.empty(0) if flat else _stiffness(space, elements, pieces, fields)
+            parts.append((elements, samples, stiffness))
         return parts
 
     @cached_property
@@ -152,7 +173,7 @@ class Integrals:
         """The distinct element matrices [m, n, n], and which one each element has."""
         space = self.space
         if not self.problem.flat:
-            return self._matrices, np.arange(len(space.mesh))
+            return self._shelf.matrices, self._slots
         shapes = [line.shape[line.kind[space.mesh.cells]] for line in space.intervals]
         key = np.ravel_multi_index(shapes, [len(line.shape) for line in space.intervals])
         # Neighbours are mostly alike, so sort only where the shape changes.

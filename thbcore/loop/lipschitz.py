@@ -99,7 +99,7 @@ def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
 def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> small.Entry:
     size = int(np.prod(np.add(mesh.degree, 1))) - 1
     total = np.zeros((len(elements), size, size))
-    for face in np.flatnonzero(weights.any(axis=0)):
+    for face in np.flatnonzero(weights.any(axis=0)).tolist():
         which = np.flatnonzero(weights[:, face])
         where = FaceSet(mesh, face // 2, elements[which], np.full(len(which), face % 2))
         grams = []

@@ -7,14 +7,16 @@ each level costs its own size. The two parts are added, which keeps their sum po
 definite on any mesh, and lets two threads work side by side.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.arrays import Bools, Floats, Ints
+from thbcore.arrays import Bools, Floats, Int32s, Ints
 from thbcore.loop.assembly import STENCIL, Stencils
 from thbcore.loop.symmetric import Operator, Stiffness, factored
-from thbcore.machine import kernel, side_by_side
-from thbcore.splines.carriers import CSR, Int32s, parts
+from thbcore.machine import in_background, in_parallel, kernel, thread_count
+from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
 
 LARGEST_FACTORED = {1: 2**24, 2: 2**17}  # unknowns on level 0, by dimension
@@ -22,7 +24,7 @@ LARGEST_FACTORED_ELSE = 4000
 LARGEST_FILLED = 2**24  # entries
 
 
-@kernel(f"void({CSR}, {CSR}, {STENCIL})")
+@kernel(f"void({CSR}, {CSR}, {STENCIL}, i8, i8)")
 def _coarsen(
     t_starts: Ints,
     t_indices: Ints,
@@ -32,11 +34,13 @@ def _coarsen(
     data: Floats,
     columns: Int32s,
     values: Floats,
+    first: int,
+    end: int,
 ) -> None:
-    """A += Rᵀ A R from fine to coarse, so that level l holds the integrals over all of Ω^l."""
+    """A += Rᵀ A R on some rows, last to first, so that level l holds the integrals over Ω^l."""
     sums, seen = np.zeros(len(columns)), np.zeros(len(columns), dtype=np.bool_)
     near = np.empty(len(columns), dtype=np.uint32)
-    for row in range(len(columns) - 1, -1, -1):
+    for row in range(end - 1, first - 1, -1):
         count = 0
         for j in range(t_starts[row], t_starts[row + 1]):
             i, weight = t_indices[j], t_data[j]
@@ -115,10 +119,29 @@ def _ascend(
                 x[row] += total * scale[row]
 
 
-def _v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
+def _coarsen_all(space: Space, stencils: Stencils, levels: Ints) -> None:
+    """Fine to coarse. The rows of a large level are shared out; small levels go in one call."""
+    arrays = *parts(space.two_scale.T.tocsr()), *parts(space.two_scale)
+
+    def on_rows(rows: tuple[int, int]) -> None:
+        _coarsen(*arrays, stencils.columns, stencils.values, *rows)
+
+    done = levels[-1]
+    for first, end in zip(levels[-3::-1], levels[-2::-1], strict=False):
+        if (end - first) * stencils.columns.shape[1] > 100_000 and thread_count() > 1:
+            on_rows((end, done))
+            in_parallel(
+                on_rows, list(pairwise(np.linspace(first, end, 4 * thread_count(), dtype=int)))
+            )
+            done = first
+    on_rows((0, done))
+
+
+def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
+    """The cycle. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
     two_scale, columns, values = parts(space.two_scale), stencils.columns, stencils.values
-    _coarsen(*parts(space.two_scale.T.tocsr()), *two_scale, columns, values)
     levels = np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
+    _coarsen_all(space, stencils, levels)
     smoothed = np.flatnonzero(space.deactivated & ~fixed)
     scale = np.zeros(len(fixed))
     scale[smoothed] = 1 / np.maximum(values[smoothed, values.shape[1] // 2], 1e-300)
@@ -141,14 +164,19 @@ def _v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
     return cycle
 
 
-def preconditioner(space: Space, matrix: Stiffness, stencils: Stencils, fixed: Bools) -> Operator:
-    """An approximate inverse of K. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
-    work = matrix.lower.nnz
+def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
+    """The smoother on the free THB-splines."""
     # From degree 6 on, a heavier diagonal would cost hundreds of steps.
-    else_exact = max(space.mesh.degree) >= 6 and work <= LARGEST_FILLED
-    smooth, cycle = side_by_side(
-        work,
-        lambda: matrix.incomplete_inverse(~fixed[space.active], else_exact),
-        lambda: _v_cycle(space, stencils, fixed),
-    )
-    return lambda r: np.add(*side_by_side(work, lambda: smooth(r), lambda: cycle(r)))
+    else_exact = max(space.mesh.degree) >= 6 and matrix.lower.nnz <= LARGEST_FILLED
+    return matrix.incomplete_inverse(free, else_exact)
+
+
+def added(smooth: Operator, cycle: Operator, work: int) -> Operator:
+    """The preconditioner, for a matrix of `work` entries."""
+
+    def precondition(residual: Floats) -> Floats:
+        smoothed = in_background(work, lambda: smooth(residual))
+        coarse = in_background(work, lambda: cycle(residual))
+        return smoothed() + coarse()
+
+    return precondition

@@ -28,7 +28,7 @@ from thbcore.splines.mesh import Mesh
 
 Quadrature = int | Literal["auto"]
 
-BATCH_POINTS = 2**16
+BATCH_POINTS = 2**17
 SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}  # per direction, across the domain
 SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
 TOLERANCE = 1e-4
@@ -52,7 +52,7 @@ def survey_counts(mesh: Mesh, widths: Floats, rule: Rule) -> Ints:
 
 def presplit(pieces: Pieces, counts: Ints) -> Pieces:
     """Cut the piece of each owner into counts [d, owners] equal ones."""
-    for k in np.flatnonzero(counts.max(axis=1) > 1):
+    for k in np.flatnonzero(counts.max(axis=1) > 1).tolist():
         pieces = pieces.cut(k, counts[k, pieces.owner])
     return pieces
 

@@ -5,13 +5,13 @@ from scipy.sparse import csr_array
 
 from thbcore.arrays import EPS, Bools, Floats
 from thbcore.case import Case
-from thbcore.loop import forms
-from thbcore.loop.assembly import galerkin, scatter
+from thbcore.loop import forms, multigrid
+from thbcore.loop.assembly import galerkin, joined, scatter
 from thbcore.loop.faces import Faces, dirichlet_faces, is_homogeneous
 from thbcore.loop.integrals import Integrals
-from thbcore.loop.multigrid import preconditioner
 from thbcore.loop.spline import Solution, Spline
-from thbcore.loop.symmetric import Stiffness, conjugate_gradients, dot, factored
+from thbcore.loop.symmetric import Operator, Stiffness, conjugate_gradients, dot, factored
+from thbcore.machine import in_background
 from thbcore.problem.problem import problem_of
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -69,20 +69,32 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
             its element integrals are reused and it starts the iterative solver.
     """
     problem, space = problem_of(case.problem), Space(mesh, case.basis)
+    boundary = space.carriers_on(problem.dirichlet_sides)
+    fixed, work = boundary[space.active], space.cell_carriers.size
+
+    def transfer() -> tuple[csr_array, Floats]:
+        # HB- and THB-splines span one space; the solver always works in the better basis.
+        if previous is None:
+            return space.truncated, np.zeros(len(space))
+        return space.truncated, space.prolong(previous.space, previous.carriers)[space.active]
+
+    transferred = in_background(work, transfer)
     known = previous.integrals if isinstance(previous, Solution) else None
     integrals = Integrals(problem, space, case.quadrature, known)
     stencils = scatter(space, *integrals.stiffness())
-    # HB- and THB-splines span one space; the solver always works in the better basis.
-    matrix = galerkin(stencils, space.truncated)
-    boundary = space.carriers_on(problem.dirichlet_sides)
-    fixed = boundary[space.active]
+    extraction, start = transferred()
+    blocks = galerkin(stencils, extraction)
 
-    x = _dirichlet_values(integrals, fixed)
-    if previous is not None:
-        x = np.where(fixed, x, space.prolong(previous.space, previous.carriers)[space.active])
-    steps = 0
+    def factorise() -> tuple[Stiffness, Operator]:
+        matrix = joined(blocks)
+        return matrix, multigrid.smoother(space, matrix, ~fixed)
+
+    factorised = in_background(work, factorise)
+    cycle, load = multigrid.v_cycle(space, stencils, boundary), _load(integrals)
+    x, steps = np.where(fixed, _dirichlet_values(integrals, fixed), start), 0
+    matrix, smooth = factorised()
+    precondition = multigrid.added(smooth, cycle, matrix.lower.nnz)
     if not fixed.all():
-        load, precondition = _load(integrals), preconditioner(space, matrix, stencils, boundary)
         for _ in range(2 if previous is None else 1):
             residual, floor = (load - matrix(x)) * ~fixed, _resolution(matrix, x)
             step, count = conjugate_gradients(matrix, precondition, residual, GAIN, floor)

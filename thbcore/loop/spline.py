@@ -60,7 +60,7 @@ class Spline:
         return self.space.in_carriers(self.coefficients, self.space.basis)
 
     def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
-        """The map, the values [points, n] and the gradients [d, points, n] on pieces of elements."""
+        """The map, the values [points, n] and the gradients [d, points, n] on pieces."""
         frame, degree = self._frame(pieces), self.mesh.degree
         polynomials = self.space.polynomials(self.carriers, pieces.owner)
         slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
@@ -121,7 +121,7 @@ class Spline:
             if abs(gap).max(initial=0) <= tolerance:
                 break
             with np.errstate(all="ignore"):
-                step = np.nan_to_num(np.array(small.times(frame.inverse, gap))[:, 0].T)
+                step = np.nan_to_num(np.array(small.times(frame.inverse, list(gap)))[:, 0].T)
             t = np.clip(t + step * self.mesh.widths(pieces.owner), low, high)
         return t, abs(gap).max(axis=0)
 

@@ -1,4 +1,4 @@
-"""The stiffness matrix, stored as a triangle: products, incomplete Cholesky, conjugate gradients."""
+"""The stiffness matrix, as a triangle: products, incomplete Cholesky, conjugate gradients."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -213,7 +213,7 @@ class Geometry:
         self.affine: Floats | None = None
         if np.ptp(patch.weights or [1.0]) == 0:
             pieces = Pieces.whole(lattice(tuple(g + 1 for g in patch.degree)), len(self.mesh))
-            slopes = np.array(self.chart(self.mesh).at(pieces).jacobian)
+            slopes: Floats = np.array(self.chart(self.mesh).at(pieces).jacobian)
             slopes /= self.mesh.widths().T[:, None]
             first = slopes[:, :, :1, :1]
             noise = 1e-13 * abs(first).max(axis=0)

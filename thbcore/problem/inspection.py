@@ -26,7 +26,7 @@ def find_degeneracy(geometry: Geometry) -> str | None:
     """A place where det J vanishes, or None. A map whose det J changes sign is refused."""
     mesh, dim = geometry.mesh, geometry.dim
     per_direction = max((2e5 / len(mesh)) ** (1 / dim), min(2 * max(mesh.degree), 1e4 ** (1 / dim)))
-    rule = lattice((2 * int(min(per_direction, 256) / 2) + 1,) * dim)
+    rule = lattice((2 * int(min(per_direction, 32768 ** (1 / dim), 256) / 2) + 1,) * dim)
     places: dict[int, str] = {}
     volumes = {1: 0.0, -1: 0.0}
     for batch in batches(len(mesh), 2**18 // len(rule.product)):

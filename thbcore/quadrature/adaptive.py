@@ -69,7 +69,11 @@ def _spectrum(gauge: Gauge, pieces: Pieces, grain: Floats) -> tuple[Floats, Floa
     rule, dim = pieces.rule, len(pieces.low)
     power = np.zeros(pieces.weights.shape)
     for values in gauge.components:
-        power += np.square(tensor.apply(_transform(rule), values))
+        if len(values) == 1:
+            power[0] += values[0] ** 2
+        else:
+            modes = tensor.apply(_transform(rule), values)
+            power += np.square(modes, out=modes)
     variation = power[1:].sum(axis=0)
     mass = variation + power[0]
     power = power.reshape(*rule.shape[::-1], -1)
@@ -125,7 +129,12 @@ class _Judge:
         # Pieces are smoother than their element; a first look may have hit a peak.
         self.scale = np.maximum(rough, np.minimum(self.first_rough, mass))
         scale = self.scale + (partner.scale if partner else 0)
-        failing = tail > gauge.tolerance * scale[pieces.owner]
+        # Slivers along a side, or tiny pieces, hold a singularity. Slivers share the tolerance
+        # between them, and slowly decaying coefficients hide more than the tail shows.
+        thinnest = pieces.size.min(axis=0)
+        sliver = (8 * thinnest <= pieces.size.max(axis=0)) & (pieces.rule.shape.count(1) == 0)
+        share = np.where(sliver, np.maximum(pieces.volume / thinnest, 1 / 256), 1) / (1 + 7 * tiny)
+        failing = tail > gauge.tolerance * share * scale[pieces.owner]
         return failing, tiny & (deep > 0.25 * mass)[pieces.owner] & failing.any(axis=0)
 
     def settle(self, pieces: Pieces, done: Bools) -> None:
@@ -163,7 +172,7 @@ def resolve(pieces: Pieces, probe: Callable[[Pieces], Probe]) -> Samples:
             fields["doubt " + name] = np.where(divergent, Doubt.DIVERGENT, cause)[None].astype("i1")
             if divergent.any():  # huge values would drown the integrals that do converge
                 fields |= {k: v * ~divergent for k, v in fields.items() if field_name(k) == name}
-        done = ~wanted.any(axis=0)
+        done = ~np.asarray(wanted.any(axis=0))
         if done.all() and not rounds:
             return Samples(pieces, fields)
         for judge in judges.values():

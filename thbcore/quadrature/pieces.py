@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from math import perm
 
 import numpy as np
@@ -56,7 +56,7 @@ class Rule:
     @cached_property
     def product(self) -> Floats:
         """[points, 1] the weights of the tensor rule."""
-        return reduce(np.kron, self.weights[::-1])[:, None]
+        return np.prod(np.meshgrid(*self.weights[::-1], indexing="ij"), axis=0).reshape(-1, 1)
 
 
 @cache

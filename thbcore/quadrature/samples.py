@@ -58,7 +58,14 @@ def gather(sources: Sequence[Samples], order: Ints) -> Samples:
     which = ranges((np.cumsum(counts) - counts)[order], counts[order])
 
     def pick(arrays: list[Floats], index: Ints) -> Floats:
-        return np.concatenate(arrays, axis=-1).take(index, axis=-1)
+        # The first source is the large one, so it is copied once and not twice.
+        result, size = arrays[0].take(index, axis=-1, mode="clip"), arrays[0].shape[-1]
+        if len(arrays) > 1:
+            others = np.flatnonzero(index >= size)
+            result[..., others] = np.concatenate(arrays[1:], axis=-1).take(
+                index[others] - size, axis=-1
+            )
+        return result
 
     first = sources[0]
     pieces = Pieces(

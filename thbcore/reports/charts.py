@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from thbcore.arrays import Floats
 from thbcore.figures import style
 from thbcore.reports.facets import SYMBOLS, Curve, Facet, chunks, describe, facets_of, grouped
 from thbcore.study.grid import Study
@@ -30,7 +32,7 @@ _CONSTANTS = [
 ]
 
 
-def _legend(axes: Axes, curves: Sequence[Curve], place: str = "best") -> None:
+def _legend(axes: Axes, curves: Sequence[Curve], place: Any = "best") -> None:
     named = [curve for curve in curves if curve.label]
     if named:
         handles = [Line2D([], [], **style.curve_style(curve.style)) for curve in named]
@@ -38,7 +40,7 @@ def _legend(axes: Axes, curves: Sequence[Curve], place: str = "best") -> None:
 
 
 def _norm_panel(axes: Axes, facet: Facet, against: str, norm: str) -> None:
-    ends = {}
+    ends: dict[Fraction, tuple[float, Floats, Floats]] = {}
     for curve in facet.curves:
         history, case = curve.result.history, curve.result.member.case
         x = (history.seconds.cumsum() if against == "time" else history[against]).to_numpy(float)

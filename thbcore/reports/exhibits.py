@@ -47,7 +47,8 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
             "convergence_by_iteration",
             charts.norms_against("iteration"),
             "Against the iteration. A straight line is geometric convergence. Where the theorem "
-            "covers a run, the quasi-error must stay below its dotted bound, which falls by α a step.",
+            "covers a run, the quasi-error must stay below its dotted bound, which falls by "
+            "α a step.",
         ),
         (
             "convergence_by_time",

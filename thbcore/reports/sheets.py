@@ -36,7 +36,8 @@ TABLES = {
     "convergence": "iterations levels dofs error estimator rate optimal_rate",
     "contraction": "contraction_mean contraction_max alpha_theorem gamma best_gamma best_alpha",
     "efficiency": "efficiency_min efficiency_max C_up",
-    "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 pythagoras_defect complexity",
+    "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
+    "pythagoras_defect complexity",
 }
 _KEYS = {
     "degree": ("p", "$p$"),

@@ -11,6 +11,7 @@ import numpy as np
 
 from thbcore.arrays import Floats, Ints
 from thbcore.splines.knots import Knots
+from thbcore.splines.numbering import number
 
 LocalKnots = tuple[Fraction, ...]
 
@@ -116,9 +117,9 @@ class Intervals:
         p, offsets = knots.degree, knots.offsets
 
         def distinct(keys: Ints) -> tuple[Ints, Ints, Ints]:
-            keys, inverse = np.unique(keys, return_inverse=True)
+            keys, inverse = number(keys, np.zeros(1, dtype=np.int64), 1, min(len(keys), 2**14))
             levels = np.searchsorted(offsets, keys, side="right") - 1
-            return levels, keys - offsets[levels], inverse
+            return levels, keys - offsets[levels], inverse[:, 0].astype(np.int64)
 
         level, index, interval = distinct(offsets[level] + index)
         # Far from breaks and seams, cells differ only by their place in the parent.

@@ -167,7 +167,7 @@ class Mesh:
         return match
 
     def ancestors(self, coarse: "Mesh") -> Ints:
-        """For each element, the element of `coarse` that contains it; -1 where `coarse` is finer."""
+        """For each element, the element of `coarse` that holds it; -1 where `coarse` is finer."""
         return coarse.element_of_cell[self.cells_in(coarse)[self.cells]]
 
     def locate(self, points: ArrayLike) -> tuple[Ints, Floats]:

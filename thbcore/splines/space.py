@@ -16,6 +16,7 @@ from thbcore.errors import BreakdownError, InputError
 from thbcore.splines import carriers, tensor
 from thbcore.splines.intervals import Intervals
 from thbcore.splines.mesh import Mesh
+from thbcore.splines.numbering import number
 
 Basis = Literal["THB", "HB"]
 
@@ -42,7 +43,9 @@ class Space:
             raise BreakdownError("the B-splines of this mesh outnumber 64-bit integers")
         strides = np.cumprod([1, *counts[:-1]])
         first = np.stack([line.first for line in self.intervals], axis=1) @ strides
-        keys, self.cell_carriers = carriers.number(first, self.local @ strides, mesh.degree[0] + 1)
+        keys, self.cell_carriers = number(
+            first, self.local @ strides, mesh.degree[0] + 1, len(first)
+        )
         self._lines = np.unravel_index(keys, counts, order="F")
         self.carrier_level = self.intervals[0].function_level[self._lines[0]]
 

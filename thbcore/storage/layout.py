@@ -11,6 +11,8 @@ VERSION = 1
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
 MEASURES = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
 HISTORY = COUNTS + MEASURES
+WHOLE = (*COUNTS, "solver_steps")
+DERIVED = ("quasi_error", "contraction", "efficiency")
 DETAILS = (
     "seconds_refine",
     "seconds_solve",

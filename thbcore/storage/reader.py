@@ -71,9 +71,8 @@ class Run:
             self.software = dict(json.loads(_attribute(file, "software")))
             self.notes = [str(note) for note in json.loads(_attribute(file, "notes"))]
             self._mapping = json.loads(_read(file, "case", "S", 1)[0])
-            whole = (*layout.COUNTS, "solver_steps")
             self.columns = {
-                name: _read(file, f"history/{name}", "u" if name in whole else "f", 1)
+                name: _read(file, f"history/{name}", "u" if name in layout.WHOLE else "f", 1)
                 for name in layout.HISTORY + layout.DETAILS
             }
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
@@ -146,6 +145,11 @@ class Run:
             raise InputError(f"{self.path}: no iteration {iteration}; it has 0 to {len(self) - 1}")
         return iteration % len(self)
 
+    def row(self, iteration: int) -> dict[str, float]:
+        """An iteration's row of the history, without the columns that follow from others."""
+        names = [name for name in self.columns if name not in layout.DERIVED]
+        return {name: float(self.columns[name][iteration]) for name in names}
+
     def record(self, iteration: int) -> Record:
         """An iteration as it is stored."""
         k = self.number(iteration)
@@ -155,8 +159,7 @@ class Run:
             marked = arrays["marked"]
             if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
                 raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
-        row = {name: float(column[k]) for name, column in self.columns.items()}
-        return Record(row, arrays, self.stop_reason if k == len(self) - 1 else "")
+        return Record(self.row(k), arrays, self.stop_reason if k == len(self) - 1 else "")
 
     def reference_record(self) -> Record | None:
         """The reference solution as it is stored, if the errors come from one."""

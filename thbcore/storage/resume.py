@@ -51,7 +51,7 @@ def _check_code(digest: object, same_code: bool) -> None:
 
 
 def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool) -> Rows | None:
-    """Put what can be resumed into the checkpoint. None: the run at `path` is this case, finished."""
+    """Put what can be resumed into the checkpoint. None: this very run is finished at `path`."""
     head = checkpoint.head()
     if head is not None and (rows := checkpoint.rows()):
         with at(checkpoint.folder):
@@ -61,9 +61,7 @@ def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool)
     if not path.exists():
         return []
     run = Run(path).scan()
-    rows = [
-        {name: float(column[k]) for name, column in run.columns.items()} for k in range(len(run))
-    ]
+    rows = [run.row(k) for k in range(len(run))]
     old = run.case
     with at(path):
         _check_change(old, case, rows)

@@ -3,6 +3,7 @@
 import io
 import json
 import platform
+import zlib
 from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
@@ -12,21 +13,57 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from thbcore.arrays import Floats
+from thbcore.arrays import Floats, batches
 from thbcore.case import Case
 from thbcore.digest import code_digest
 from thbcore.files import replacing
+from thbcore.machine import in_parallel
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
 
 CHUNK_BYTES = 2**20
 
 
-def _put(group: h5py.Group, name: str, values: NDArray[Any]) -> None:
-    rows = min(len(values), max(CHUNK_BYTES // max(values[:1].nbytes, 1), 1))
-    packed = {"compression": "gzip", "compression_opts": 1, "shuffle": values.dtype.kind != "S"}
-    options = {"chunks": (rows, *values.shape[1:]), "fletcher32": True, **packed} if rows else {}
-    group.create_dataset(name, data=values, track_times=False, **options)
+def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
+    """A chunk as HDF5's filters "shuffle" and "gzip" would leave it; gzip adds the checksum."""
+    if len(chunk) < rows:
+        chunk = np.concatenate(
+            [chunk, np.zeros((rows - len(chunk), *chunk.shape[1:]), chunk.dtype)]
+        )
+    kind = chunk.dtype.kind
+    planes = (
+        np.ascontiguousarray(chunk)
+        .view(np.uint8)
+        .reshape(-1, 1 if kind == "S" else chunk.itemsize)
+        .T
+    )
+    # Searching the digits of floats for repeats finds none, and takes most of the time.
+    packer = zlib.compressobj(1, strategy=zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY)
+    return packer.compress(planes.tobytes()) + packer.flush()
+
+
+def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
+    """Write compressed datasets. The chunks are packed here, where threads can share the work."""
+    jobs = []
+    for name, values in arrays.items():
+        if not len(values):
+            group.create_dataset(name, data=values, track_times=False)
+            continue
+        count = -(-values.nbytes // CHUNK_BYTES)
+        rows = -(-len(values) // count)
+        dataset = group.create_dataset(
+            name,
+            values.shape,
+            values.dtype,
+            chunks=(rows, *values.shape[1:]),
+            compression="gzip",
+            shuffle=values.dtype.kind != "S",
+            track_times=False,
+        )
+        jobs += [(dataset, part.start, values[part], rows) for part in batches(len(values), rows)]
+    chunks = in_parallel(lambda job: _deflated(*job[2:]), jobs)
+    for (dataset, start, values, _), chunk in zip(jobs, chunks, strict=True):
+        dataset.id.write_direct_chunk((start,) + (0,) * (values.ndim - 1), chunk)
 
 
 def _text(text: str) -> NDArray[Any]:
@@ -37,7 +74,7 @@ def _text(text: str) -> NDArray[Any]:
 
 def history_of(rows: list[dict[str, float]], gamma: float) -> dict[str, Floats]:
     """The columns of a history, the derived ones included. Ratios of round-off stay empty."""
-    history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
+    history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
     error, estimator = history["error"], history["estimator"]
     history["quasi_error"] = quasi = np.sqrt(error**2 + gamma * estimator**2)
     meaningful = (estimator > history["round_off"]) & (error > 0)
@@ -62,23 +99,20 @@ def write_run(
 
     The file is put together in memory, since HDF5 does not recover from a full disk.
     """
-    image, rows, reason = io.BytesIO(), [], ""
+    image, reason = io.BytesIO(), ""
+    rows: list[dict[str, float]] = []
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         for record in records:
-            group = file.create_group(layout.group_name(len(rows)))
-            for name, values in record.arrays.items():
-                _put(group, name, values)
+            _put(file.create_group(layout.group_name(len(rows))), record.arrays)
             rows.append(record.row)
             reason = record.stop_reason
         history = history_of(rows, gamma)
-        for name in layout.HISTORY + layout.DETAILS:
-            whole = name in (*layout.COUNTS, "solver_steps")
-            _put(file, f"history/{name}", history[name].astype(np.int64 if whole else float))
+        counts = {name: history[name].astype(np.int64) for name in layout.WHOLE}
+        _put(file.create_group("history"), history | counts)
         if reference is not None:
-            for name, values in reference.arrays.items():
-                _put(file, f"reference/{name}", values)
+            _put(file.create_group("reference"), reference.arrays)
             file["reference"].attrs["error"] = reference.row["error"]
-        _put(file, "case", _text(json.dumps(case.as_mapping())).reshape(1))
+        _put(file, {"case": _text(json.dumps(case.as_mapping())).reshape(1)})
         source = "solution" if case.problem.solution else "reference" if reference else "none"
         packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
         software = {name: import_module(name).__version__ for name in packages}

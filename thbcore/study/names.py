@@ -56,7 +56,8 @@ def run_name(case: Case) -> str:
         "uniform": "uniform",
     }
     name = _slug(case.problem.name, 30) or "problem"
-    return f"{name}_d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}_{marking[case.marking]}_{digest(keys, 10)}"
+    space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
+    return f"{name}_{space}_{marking[case.marking]}_{digest(keys, 10)}"
 
 
 def _words(value: Any) -> str:

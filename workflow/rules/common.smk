@@ -1,3 +1,4 @@
+import os
 import sys
 
 from thbcore.digest import code_digest
@@ -8,8 +9,8 @@ PLAN = paths.prepare(
     [str(path) for path in workflow.config_settings.configfiles],
     list(workflow.config_settings.config or ()),
 )
-CONFIG = str(PLAN.config)
-PYTHON = sys.executable
+# Jobs use the Python of Snakemake. As a parameter, moving it would rerun everything.
+os.environ["THBCORE_PYTHON"] = sys.executable
 
 
 wildcard_constraints:

@@ -17,10 +17,11 @@ rule tables:
     conda:
         "../../environment.yml"
     params:
+        config=str(PLAN.config),
         studies=PLAN.digest(),
         code=code_digest("tables"),
     shell:
-        "{PYTHON:q} -m thbcore.reports tables {CONFIG:q} 2> {log:q}"
+        '"$THBCORE_PYTHON" -m thbcore.reports tables {params.config:q} 2> {log:q}'
 
 
 rule study:
@@ -40,10 +41,11 @@ rule study:
     conda:
         "../../environment.yml"
     params:
+        config=str(PLAN.config),
         study=study_digest,
         code=[code_digest("tables"), code_digest("figures")],
     shell:
-        "{PYTHON:q} -m thbcore.reports study {CONFIG:q} {wildcards.study:q} 2> {log:q}"
+        '"$THBCORE_PYTHON" -m thbcore.reports study {params.config:q} {wildcards.study:q} 2> {log:q}'
 
 
 rule paper:
@@ -57,7 +59,7 @@ rule paper:
     params:
         code=[code_digest("numerics"), code_digest("figures")],
     shell:
-        "{PYTHON:q} -m thbcore.reports paper 2> {log:q}"
+        '"$THBCORE_PYTHON" -m thbcore.reports paper 2> {log:q}'
 
 
 rule report:
@@ -73,7 +75,8 @@ rule report:
     conda:
         "../../environment.yml"
     params:
+        config=str(PLAN.config),
         studies=PLAN.digest(),
         code=code_digest("figures"),
     shell:
-        "{PYTHON:q} -m thbcore.reports report {CONFIG:q} 2> {log:q}"
+        '"$THBCORE_PYTHON" -m thbcore.reports report {params.config:q} 2> {log:q}'

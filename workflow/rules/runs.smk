@@ -16,7 +16,7 @@ rule run:
     params:
         code=code_digest("numerics"),
     shell:
-        "{PYTHON:q} -m thbcore run {input:q} -o {output:q} --resume-or-restart"
+        '"$THBCORE_PYTHON" -m thbcore run {input:q} -o {output:q} --resume-or-restart'
         " --threads {threads} 2>> {log:q}"
 
 
@@ -37,5 +37,5 @@ rule verify:
     params:
         code=code_digest("verification"),
     shell:
-        "{PYTHON:q} -m thbcore verify {input:q} --record {output:q}"
+        '"$THBCORE_PYTHON" -m thbcore verify {input:q} --record {output:q}'
         " --threads {threads} > {log:q} 2>&1"
