@@ -1,4 +1,4 @@
-"""Convergence studies: `snakemake --cores N` makes results/report.html from config/config.yaml."""
+# `snakemake --cores N` makes results/report.html from the studies in config/config.yaml.
 
 import subprocess
 import sys
@@ -24,4 +24,6 @@ rule all:
 
 onerror:
     # One failed run does not cost the others their tables and report.
-    subprocess.run([sys.executable, "-m", "thbcore.reports", "salvage", PLAN.config])
+    subprocess.run(
+        [sys.executable, "-m", "thbcore.reports", "salvage", PLAN.config]
+    )

@@ -97,6 +97,7 @@ def test_ways_of_typing_and_saving(tmp_path, data):
         ("problem: {source: 1, neumann: {sides: [1, 2, 3, 4]}}", ["neumann", "every side"]),
         ("problem: {source: 1, neumann: {sides: 5}}", ["neumann", "1 to 4"]),
         ("problem: {geometry: none.txt, source: 1}", ["geometry", "none.txt"]),
+        ("problem: {source: 1e200}", ["problem.source", "rescale"]),
         ("problem: {dirichlet: 1}", ["problem", "source"]),
         ("problem: !!python/object/apply:os.getcwd []", ["line 1", "tags"]),
         ("problem:\n\tsource: 1", ["line 2", "tabs"]),

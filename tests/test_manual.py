@@ -61,7 +61,11 @@ def test_the_manual_names_every_key_limit_column_and_statement():
         schema.PatchKeys,
     )
     assert not missing("keys.md", [key for model in models for key in model.model_fields])
-    numbers = [v // 2**20 if "BYTES" in k else v for k, v in vars(limits).items() if k.isupper()]
+    numbers = [
+        v // 2**20 if "BYTES" in k else v
+        for k, v in vars(limits).items()
+        if k.isupper() and isinstance(v, int)
+    ]
     assert not missing("keys.md", [f"{number:,}" for number in numbers])
     assert not missing(
         "hdf5.md", [*layout.HISTORY, *layout.DETAILS, *layout.ARRAYS, *layout.STOP_REASONS]

@@ -19,3 +19,4 @@ GEOMETRY_BOXES = 5_000
 CONTROL_POINTS = 50_000
 RUNS = 10_000
 REFINEMENTS = 200  # entries of `refine`
+MAGNITUDE = 1e40  # of data, whose products and squares must fit a double

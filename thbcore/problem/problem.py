@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from thbcore import limits
 from thbcore.arrays import Floats
 from thbcore.case import ProblemData
 from thbcore.errors import InputError
@@ -60,6 +61,11 @@ class Problem:
         for key, value in values.items():
             name = field_name(key)
             self.typical[name] = max(self.typical[name], float(np.mean(abs(value))))
+        for key in values:
+            if self.typical[field_name(key)] > limits.MAGNITUDE:
+                raise InputError(f"{self._words(key)} exceeds {limits.MAGNITUDE:.0e}; rescale it")
+        if self.typical["A"] < 1 / limits.MAGNITUDE:
+            raise InputError(f"problem.diffusion is below {1 / limits.MAGNITUDE:.0e}; rescale it")
         if flux and data.source is not None:
             self._check_source(frame, flux)
         self.kink = has_kink(frame, flux)

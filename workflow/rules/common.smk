@@ -13,6 +13,10 @@ PLAN = paths.prepare(
 os.environ["THBCORE_PYTHON"] = sys.executable
 
 
+envvars:
+    "THBCORE_PYTHON",
+
+
 wildcard_constraints:
     run="[a-z0-9_.-]+",
     study="[a-z0-9_-]+",

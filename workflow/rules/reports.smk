@@ -51,7 +51,9 @@ rule study:
 rule paper:
     """The figures of the method itself."""
     output:
-        report(directory("results/paper"), patterns=["{name}.png"], category="The method"),
+        report(
+            directory("results/paper"), patterns=["{name}.png"], category="The method"
+        ),
     log:
         "results/logs/paper.log",
     conda:

@@ -17,7 +17,7 @@ rule run:
         code=code_digest("numerics"),
     shell:
         '"$THBCORE_PYTHON" -m thbcore run {input:q} -o {output:q} --resume-or-restart'
-        " --threads {threads} 2>> {log:q}"
+        " --threads {threads} 2> {log:q}"
 
 
 rule verify:
