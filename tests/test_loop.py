@@ -202,3 +202,33 @@ def test_given_boundary_data_equal_the_derived_ones():
     assert (b.estimator, b.solution.energy) == pytest.approx(
         (a.estimator, a.solution.energy), rel=1e-8
     )
+
+
+@pytest.mark.parametrize("top", ["y>=1", "y==1", "not y<1"])
+def test_a_condition_picks_a_side(top):
+    problem = {"source": 0, "dirichlet": f"({top})*sin(pi*x)"}
+    middle = first_iterate(problem=problem, degree=4, elements=8).solution.value([0.5, 0.5])
+    assert middle[0] == pytest.approx(np.sinh(np.pi / 2) / np.sinh(np.pi), rel=1e-4)
+
+
+def test_conditions_on_neumann_and_curved_sides():
+    rod = {"source": 1, "neumann": {"sides": [2, 3, 4], "flux": "x>=1"}}
+    assert first_iterate(problem=rod).solution.energy == pytest.approx(7 / 3)
+    for outer in ("x^2+y^2>=4", "hypot(x,y)>1"):
+        pipe = {"geometry": "ring", "source": 0, "dirichlet": outer, "neumann": {"sides": [3, 4]}}
+        energy = first_iterate(problem=pipe, degree=3).solution.energy
+        assert energy == pytest.approx(np.pi / 2 / np.log(2), rel=1e-5)
+
+
+def test_the_api_refuses_what_it_would_misread():
+    case = thbcore.make_case(problem="peak")
+    mesh = thbcore.first_mesh(case)
+    for call in (
+        lambda: thbcore.solve(thbcore.make_case(problem="peak", degree=3), mesh),
+        lambda: thbcore.solve(mesh, case),
+        lambda: thbcore.adapt({"problem": "peak"}),
+        lambda: thbcore.refine(mesh, (np.arange(16) > 5).astype(int)),
+    ):
+        with pytest.raises(thbcore.InputError):
+            call()
+    assert len(thbcore.refine(mesh, {1, 2})) == 22

@@ -151,6 +151,7 @@ def test_the_catalogue_has_zero_boundary_data_and_a_source_in_l2(name, dim):
         ("box", 0.035144253738788, {"marking": "uniform"}),
         (L_GEOMETRY, 0.214075803, {"elements": 2}),
         (L_GEOMETRY, 0.214075803, {"elements": 2, "marking": "uniform"}),
+        (L_GEOMETRY, 0.214075803, {"degree": 4, "marking": "uniform"}),
     ],
 )
 def test_errors_from_a_reference_solution(stored, geometry, energy, keys):
@@ -175,3 +176,20 @@ def test_reference_errors_with_boundary_data(stored):
 def test_the_reference_can_be_turned_off(stored):
     run = stored(problem="constant_load", reference="no", stop={"max_iterations": 3})
     assert run.error_source == "none" and np.isnan(run.columns["error"]).all()
+
+
+@pytest.mark.parametrize(("degree", "dofs"), [(1, 3000), (2, 1000)])
+def test_reference_errors_on_stretched_elements(stored, degree, dofs):
+    """A 100 × 1 strip, whose energy is a series, and whose efficiency index drifts."""
+    odd, corners = np.arange(1.0, 2000, 2), [[0, 0], [100, 0], [0, 1], [100, 1]]
+    energy = 100 / 12 - 16 / np.pi**5 * (odd**-5).sum()
+    strip = {"degree": 1, "knots": [[0, 0, 1, 1]] * 2, "control_points": corners}
+    run = stored(problem={"geometry": strip, "source": 1}, degree=degree, stop={"max_dofs": dofs})
+    shown = run.history().dropna(subset="error")
+    np.testing.assert_allclose(shown.error, np.sqrt(energy - shown.energy), rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the estimator is left empty")
+def test_a_load_that_diverges_gives_no_energy(stored):
+    run = stored(problem={"source": "1/x^2"}, stop={"max_iterations": 2})
+    assert np.isnan(run.columns["energy"]).all()

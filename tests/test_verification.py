@@ -200,6 +200,7 @@ def test_a_run_outside_a_hypothesis_is_still_measured(stored, keys, statement, h
     "keys",
     [
         {"problem": "ring"},
+        {"problem": {"source": 1, "diffusion": "1e-6+x^2"}},
         {"problem": "constant_load", "degree": 3, "m": 3},
         {"problem": "layer", "split": 3, "admissibility": "H"},
         {"problem": "edge", "degree": [4, 2], "elements": [2, 7], "theta": 0.3},

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from thbcore.errors import InputError
+
 Marking = Literal["doerfler", "maximum", "uniform"]
 
 
@@ -100,6 +102,13 @@ class Case:
     def as_mapping(self) -> dict[str, Any]:
         """The keys of a case file that resolves to this case."""
         return asdict(self)
+
+
+def checked(case: object) -> Case:
+    """The argument of a public function, if it is a case."""
+    if not isinstance(case, Case):
+        raise InputError(f"expected a case from make_case or load_case, not {type(case).__name__}")
+    return case
 
 
 def per_direction(values: tuple[int, ...]) -> str:

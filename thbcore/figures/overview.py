@@ -109,7 +109,8 @@ def _history(axes: Axes, run: Run, iteration: int) -> None:
     dofs = np.where(run.columns["dofs"] > 0, run.columns["dofs"], np.nan)
     for number, (name, label) in enumerate(style.NORMS.items()):
         values = np.where(run.columns[name] > 0, run.columns[name], np.nan)
-        axes.plot(dofs, values, label=label, **style.curve_style(number, len(run)))
+        dashes = ":" if name == "quasi_error" else "-"  # it lies almost on the error
+        axes.plot(dofs, values, dashes, label=label, **style.curve_style(number, len(run)))
         axes.plot(dofs[iteration], values[iteration], "o", color=style.COLOURS[number])
     lowest = run.columns["error" if (run.columns["error"] > 0).any() else "estimator"]
     style.optimal_triangle(axes, dofs, lowest, Fraction(min(run.case.degree), run.case.dim))

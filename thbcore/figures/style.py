@@ -52,7 +52,7 @@ def print_style() -> Iterator[None]:
 
 def curve_style(number: int, points: int = 1) -> dict[str, Any]:
     """The colour and marker of a curve. Markers thin out on a long one, and are staggered."""
-    step = max(points // 9, 1)
+    step = max(points // 14, 1)
     return {
         "color": COLOURS[number % MOST_CURVES],
         "marker": MARKERS[number % MOST_CURVES],
@@ -67,14 +67,17 @@ def literal(text: str) -> str:
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
 
 
-def panels(count: int, columns: int, legend_rows: int = 0) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int, legend_rows: int = 0, title_lines: int = 1
+) -> tuple[Figure, list[Axes]]:
     """A figure of equal panels, with margins that are fixed because fitting them is slow."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    width, height = 2.9 * columns, 2.55 * rows + 0.2 * legend_rows
+    pitch = 2.4 + 0.16 * title_lines
+    width, height = 2.9 * columns, pitch * rows + 0.2 * legend_rows
     figure = Figure((width, height))
     boxes = [
-        ((2.9 * (n % columns) + 0.68) / width, 1 - (2.55 * (n // columns) + 2.1) / height)
+        ((2.9 * (n % columns) + 0.68) / width, 1 - (pitch * (n // columns + 1) - 0.47) / height)
         for n in range(count)
     ]
     axes = [figure.add_axes((left, bottom, 2.1 / width, 1.72 / height)) for left, bottom in boxes]
@@ -91,10 +94,11 @@ def logarithmic(axes: Axes, which: str) -> None:
         values = values[np.isfinite(values) & (values > 0)]
         if len(values):
             axes.set(**{f"{name}scale": "log"})
-            axis, narrow = getattr(axes, f"{name}axis"), values.max() < 30 * values.min()
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=6))
+            axis, span = getattr(axes, f"{name}axis"), values.max() / values.min()
+            steps = (1, 2, 5) if span < 30 else (1, 3) if span < 150 else (1,)
+            axis.set_major_locator(LogLocator(subs=steps, numticks=6))
             axis.set_minor_locator(NullLocator())
-            if narrow:
+            if len(steps) > 1:
                 axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 

@@ -24,7 +24,11 @@ def _numbers(text: str | None, what: str) -> list[float]:
         try:
             numbers.append(float(word.lower().replace("d", "e")))
         except ValueError:
-            hint = "; is that a decimal comma?" if "," in word else ""
+            hint = (
+                "; a decimal comma? Write points, with spaces between numbers"
+                if "," in word
+                else ""
+            )
             raise InputError(f"{what}: {excerpt(word)} is not a number{hint}") from None
         if not isfinite(numbers[-1]):
             raise InputError(f"{what}: {excerpt(word)} is not a finite number")

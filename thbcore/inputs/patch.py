@@ -100,6 +100,8 @@ def checked_patch(mapping: Any) -> Patch:
         for number, weight in enumerate(keys.weights):
             if not (weight > 0 and isfinite(weight * 1e200) and isfinite(1e200 / weight)):
                 raise InputError(f"weights must be positive, but weight {number + 1} is {weight:g}")
+        if max(keys.weights) > 1e12 * min(keys.weights):
+            raise InputError("the weights differ by more than a factor of 1e12")
     return Patch(
         tuple(degree),
         tuple(map(tuple, keys.knots)),
@@ -123,5 +125,5 @@ def read_patch(given: Any, folder: Path | None) -> Patch:
     if not isinstance(given, str | Path) or folder is None:
         raise InputError(f"expected 'box', a file or inline keys, not {excerpt(given)}")
     path = folder / str(given).replace("\\", "/")
-    with at(excerpt(str(given), 200)):
+    with at(excerpt(str(path), 200)):
         return _patch_of_text(read_text(path, limits.GEOMETRY_BYTES))

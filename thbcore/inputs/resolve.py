@@ -30,6 +30,8 @@ def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
 def _geometry(given: Any, dim: int | None, folder: Path | None) -> Patch:
     if given is None or (isinstance(given, str) and fold(given) == "box"):
         return Patch.box(dim or DEFAULT_DIM)
+    if isinstance(given, str) and fold(given) in ("lshape", "ring"):
+        given = _from_catalogue(given, dim)["geometry"]
     with at("problem.geometry"):
         patch = read_patch(given, folder)
     if dim not in (None, len(patch.degree)):
@@ -45,7 +47,7 @@ def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
     if [len(row) for row in rows] != [dim] * dim:
         raise InputError(
             f"problem.diffusion: expected one expression or a {dim}×{dim} matrix; "
-            "inside [ ], put quotes around an entry with a comma"
+            "inside [ ], put quotes around an entry with a comma, as in [[2, 'max(x, y)'], …]"
         )
     return tuple(map(tuple, rows))
 

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator
 
 from thbcore import limits
@@ -35,10 +36,20 @@ def _class(value: Any) -> int | None:
     return None if value is None else whole(2, 1000)(value)
 
 
+def _side(value: Any) -> int:
+    try:
+        return whole(1)(value)
+    except InputError:
+        raise InputError(
+            "sides are numbers from 1: the low and the high end of the first parameter, "
+            "then of the second, and so on"
+        ) from None
+
+
 def _rows(value: Any) -> list[Any]:
     """A list of lists; in one dimension the outer brackets may be left out."""
     rows = listed(value)
-    return rows if any(isinstance(row, list | tuple) for row in rows) else [rows]
+    return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
 
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
@@ -60,7 +71,7 @@ class PatchKeys(Keys):
 class NeumannKeys(Keys):
     """The key `neumann` of a problem."""
 
-    sides: Annotated[list[Count], Many]
+    sides: Annotated[list[Annotated[int, BeforeValidator(_side)]], Many]
     flux: Expression | None = None
 
 
@@ -103,7 +114,9 @@ class CaseKeys(Keys):
     elements: Annotated[list[Count], Many] = [4]
     refine: Annotated[list[RefineKeys], Many] | None = None
     split: Annotated[int, BeforeValidator(whole(2, limits.SPLIT))] = 2
-    m: Annotated[int | None, BeforeValidator(word_or({"none": None}, _class))] = 2
+    m: Annotated[
+        int | None, BeforeValidator(word_or({"null": None, "none": None, "inf": None}, _class))
+    ] = 2
     admissibility: Annotated[Literal["T", "H"], one_of("T", "H")] = "T"
     basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
     marking: Annotated[Marking, one_of("doerfler", "maximum", "uniform")] = "doerfler"

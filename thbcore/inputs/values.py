@@ -15,6 +15,14 @@ from thbcore.errors import InputError, excerpt
 from thbcore.problem.grammar import parse
 
 _GREEK = {"θ": "theta", "γ": "gamma"}
+_MISPLACED = {
+    **dict.fromkeys(("maxdofs", "maxiterations", "maxlevels", "tolerance"), "it goes under `stop`"),
+    **dict.fromkeys(
+        ("geometry", "diffusion", "solution", "source", "dirichlet", "neumann"),
+        "it goes under `problem`",
+    ),
+    "studies": "a study file is run by snakemake",
+}
 
 
 @contextmanager
@@ -43,6 +51,10 @@ def choose(name: object, names: Collection[str], what: str) -> str:
     hint = f"did you mean '{known[near[0]]}'?" if near else "choose from " + ", ".join(names)
     if re.match(r"\d", given):
         hint = "is there a comma inside a number?"
+    elif given.count(")") > given.count("("):
+        hint = "inside { }, put quotes around an expression with a comma"
+    elif what == "key" and given in _MISPLACED:
+        hint = _MISPLACED[given]
     raise InputError(f"unknown {what} {excerpt(name)}; {hint}")
 
 
@@ -61,6 +73,8 @@ def known_keys(mapping: Any, names: Collection[str]) -> dict[str, Any]:
 
 def real(value: Any) -> float:
     """A finite number, from a number or from text such as 1e-6 or 1/3."""
+    if isinstance(value, list):
+        raise InputError("expected one number; in a study, a list of values goes under `grid`")
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise InputError(
             "a number is missing" if value is None else f"expected a number, not {excerpt(value)}"
@@ -75,8 +89,8 @@ def real(value: Any) -> float:
                 f"{excerpt(value)} has a comma: write a decimal point, and no separators"
             ) from None
         try:
-            arithmetic = re.fullmatch(r"([-+−*/^()\s\d.eE]|pi|π)+", str(value))
-            result = parse(str(value), 0).value if arithmetic else math.nan
+            logical = re.search(r"true|false|[<>=]", str(value), re.IGNORECASE)
+            result = math.nan if logical else parse(str(value), 0).value
         except InputError:
             raise InputError(f"expected a finite number, not {excerpt(value)}") from None
     if not math.isfinite(result):
@@ -125,6 +139,10 @@ def listed(value: Any) -> list[Any]:
 
 
 def _expression(value: Any) -> str:
+    if not isinstance(value, str | numbers.Real):
+        raise InputError(f"expected one expression, as text, not {excerpt(value)}")
+    if isinstance(value, str) and "[" in value:
+        raise InputError("an expression has no [ ]; write a matrix as [[2, x], [x, 1]], unquoted")
     return value.strip() if isinstance(value, str) else repr(real(value))
 
 
@@ -161,6 +179,7 @@ class Keys(BaseModel):
         except ValidationError as error:
             fault = error.errors(include_input=False)[0]
         path = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
+        path = re.sub(r"\b(degree|regularity|elements|sides)\[0\]$", r"\1", path)  # often no list
         cause = fault.get("ctx", {}).get("error") or fault["msg"].lower()
         cause = "this key is required" if fault["type"] == "missing" else cause
         raise InputError(f"{path.lstrip('.')}: {cause}" if path else str(cause))

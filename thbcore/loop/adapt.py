@@ -9,7 +9,7 @@ from time import perf_counter
 import numpy as np
 
 from thbcore.arrays import Floats, Ints
-from thbcore.case import Case, Stop
+from thbcore.case import Case, Stop, checked
 from thbcore.loop.estimate import Norm, measure
 from thbcore.loop.first_mesh import first_mesh
 from thbcore.loop.mark import mark
@@ -133,5 +133,5 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
 
 def adapt(case: Case) -> Iterator[Iterate]:
     """Run SOLVE → ESTIMATE → MARK → REFINE, and yield each iterate as it is found."""
-    problem_of(case.problem).warn()
+    problem_of(checked(case).problem).warn()
     return iterates(case)

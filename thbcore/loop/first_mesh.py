@@ -10,7 +10,7 @@ import numpy as np
 
 from thbcore import limits
 from thbcore.arrays import Ints
-from thbcore.case import Case, Refinement
+from thbcore.case import Case, Refinement, checked
 from thbcore.errors import BreakdownError, InputError
 from thbcore.problem.problem import problem_of
 from thbcore.splines.admissible import refine
@@ -20,7 +20,7 @@ from thbcore.splines.mesh import Mesh
 
 def knots_of(case: Case) -> tuple[Knots, ...]:
     """The knots of the space, which at the geometry's own knots is no smoother than the map."""
-    own = problem_of(case.problem).geometry.mesh
+    own = problem_of(checked(case).problem).geometry.mesh
     directions = []
     for shape, p, r, parts in zip(
         own.knots, case.degree, case.regularity, case.elements, strict=True
@@ -31,6 +31,15 @@ def knots_of(case: Case) -> tuple[Knots, ...]:
             Knots(p, shape.breaks, breaks, parts, case.split, p - r, own.levels - 1, seam)
         )
     return tuple(directions)
+
+
+def check_mesh(case: Case, mesh: object) -> None:
+    """Refuse a mesh of another case: it brings its own degree, regularity and knots."""
+    if knots_of(case) != getattr(mesh, "knots", None):
+        raise InputError(
+            "the mesh does not stem from `first_mesh` of this case: "
+            "degree, regularity, elements, split or the geometry's knots differ"
+        )
 
 
 def _check_size(case: Case, elements: int, key: str) -> None:
@@ -94,7 +103,7 @@ def _apply(case: Case, mesh: Mesh, step: Refinement, key: str) -> Mesh:
 
 def first_mesh(case: Case) -> Mesh:
     """Cut each knot span into `elements` parts, take in the mesh of a THB map, apply `refine`."""
-    geometry, knots = problem_of(case.problem).geometry, knots_of(case)
+    knots, geometry = knots_of(case), problem_of(case.problem).geometry
     _check_size(case, prod(len(t.spans) * t.parts for t in knots), "elements")
     mesh, parts = Mesh(knots), 2 ** (geometry.mesh.levels - 1)
     if case.split != 2 and any(count % parts for count in case.elements):

@@ -16,12 +16,12 @@ from thbcore.loop.estimate import energies
 from thbcore.loop.integrals import Integrals
 from thbcore.loop.spline import Solution, Spline
 
-# With at most this share of the squared error estimated, an efficiency index that is off by
-# a quarter still leaves the error within 2%.
-SHOWN_SHARE = 0.06
-AIMED_SHARE = 0.04
-CALIBRATION_DROP = 1.6  # of the estimator, between the reference and the step that calibrates it
-CHEAP = 4000  # unknowns; below this the reference is made good enough for every iterate
+# With at most this share of the squared error estimated, the estimate may be off by a factor
+# of two and still leave the error within 2%.
+SHOWN_SHARE = 0.04
+AIMED_SHARE = 0.03
+CALIBRATION_DROP = 1.4  # of the estimator, between the reference and the step that calibrates it
+CHEAP = 4000  # unknowns; no reference is smaller, unless it is far better than any iterate
 
 
 def squared_distances(integrals: Integrals, carriers: Floats, coarse: Spline) -> Floats:
@@ -31,17 +31,18 @@ def squared_distances(integrals: Integrals, carriers: Floats, coarse: Spline) ->
 
 @dataclass(frozen=True)
 class Reference:
-    """A reference solution, and the estimate of its own error."""
+    """A reference solution, the estimate of its own error, and the most that this may be."""
 
     solution: Solution
     remainder: float
+    at_most: float
 
     def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
         """⦀u - U⦀, or NaN if the reference is not good enough for this U."""
         solution = self.solution
         square = squared_distances(solution.integrals, solution.carriers, spline).sum()
         square += self.remainder**2
-        good = self.remainder**2 <= share * square and square > round_off(solution) ** 2
+        good = self.at_most**2 <= share * square and square > round_off(solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
 
 
@@ -49,23 +50,33 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     """A reference for the run that ends with `last`, good at least for the iterate `needed`."""
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
     case = replace(last.case, quadrature="auto", marking="doerfler", theta=0.7, stop=limit)
-    anchors: list[tuple[float, Spline]] = []
+    anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
     found = None
     for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan), warn=False):
-        solution, estimator = iterate.solution, iterate.estimator
+        solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
             break
         if iterate.stop_reason == "round_off":
-            return Reference(solution, 0.0)
+            return Reference(solution, 0.0, 0.0)
         while len(anchors) > 1 and anchors[1][0] >= CALIBRATION_DROP * estimator:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
-            before, anchor = anchors[0]
+            before, foreseen, anchor = anchors[0]
             gained = squared_distances(solution.integrals, solution.carriers, anchor).sum()
-            found = Reference(solution, estimator * np.sqrt(gained / (before**2 - estimator**2)))
-            goal = last if solution.dofs < CHEAP else needed
-            enough = goal is None or np.isfinite(found.error(goal, AIMED_SHARE))
-            if enough and solution.dofs >= CHEAP / 8:
-                break
-        anchors.append((estimator, Spline(case, solution.space, solution.coefficients)))
+            remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
+            if foreseen > 0 and remainder > 0:
+                # The efficiency index drifts on stretched elements, and while a singularity is
+                # being resolved. Allow for twice the drift by which the last estimate missed.
+                missed = (gained + remainder**2) / foreseen**2
+                found = Reference(solution, remainder, remainder * max(missed, missed**-0.5))
+                if _suffices(found, last, needed):
+                    break
+        anchors.append((estimator, remainder, Spline(case, solution.space, solution.coefficients)))
     return found
+
+
+def _suffices(reference: Reference, last: Spline, needed: Spline | None) -> bool:
+    dofs = reference.solution.dofs
+    if dofs < CHEAP:
+        return dofs >= CHEAP / 8 and bool(np.isfinite(reference.error(last, AIMED_SHARE / 30)))
+    return needed is None or bool(np.isfinite(reference.error(needed, AIMED_SHARE)))

@@ -8,6 +8,7 @@ from thbcore.case import Case
 from thbcore.loop import forms, multigrid
 from thbcore.loop.assembly import galerkin, joined, scatter
 from thbcore.loop.faces import Faces, dirichlet_faces, is_homogeneous
+from thbcore.loop.first_mesh import check_mesh
 from thbcore.loop.integrals import Integrals
 from thbcore.loop.spline import Solution, Spline
 from thbcore.loop.symmetric import Operator, Stiffness, conjugate_gradients, dot, factored
@@ -68,6 +69,7 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
         previous: the solution on a coarser mesh. It gives the same result much sooner, since
             its element integrals are reused and it starts the iterative solver.
     """
+    check_mesh(case, mesh)
     problem, space = problem_of(case.problem), Space(mesh, case.basis)
     boundary = space.carriers_on(problem.dirichlet_sides)
     fixed, work = boundary[space.active], space.cell_carriers.size

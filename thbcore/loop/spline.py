@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from thbcore.arrays import Floats
 from thbcore.case import Case
 from thbcore.errors import InputError
+from thbcore.loop.first_mesh import check_mesh
 from thbcore.loop.integrals import Integrals
 from thbcore.problem import small
 from thbcore.problem.geometry import Frame
@@ -35,6 +36,7 @@ class Spline:
     """
 
     def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
+        check_mesh(case, getattr(space, "mesh", None))
         self.case, self.space = case, space
         self.coefficients = np.array(coefficients, dtype=float)
         if self.coefficients.shape != (len(space),):

@@ -138,6 +138,22 @@ def ordered(outputs: Iterable[Node]) -> list[Node]:
     return list(done)
 
 
+def lenient(expression: Node, length: float) -> Node:
+    """The expression with comparisons that take nearly equal values as equal.
+
+    Points of a side miss it by round-off, yet `y >= 1` is meant to hold on all of y = 1.
+    """
+    new: dict[Node, Node] = {}
+    for node in ordered([expression]):
+        arguments = [new[argument] for argument in node.arguments]
+        if node.operation in SWITCHES:
+            a, b = arguments
+            slack = number(1e-10) * operate("sqrt", b * b + number(length**2))
+            arguments = [a + slack, b] if node.operation == "<" else [a - slack, b]
+        new[node] = operate(node.operation, *arguments) if arguments else node
+    return new[expression]
+
+
 @cache
 def _partials(name: str, arity: int) -> list[Any]:
     import sympy

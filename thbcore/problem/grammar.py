@@ -3,7 +3,7 @@
 choice     = either ["if" either "else" choice]
 either     = both {"or" both}
 both       = comparison {"and" comparison}
-comparison = "not" comparison | sum {("<" | "<=" | ">" | ">=") sum}
+comparison = "not" comparison | sum {("<" | "<=" | ">" | ">=" | "==") sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
 signed     = ("+" | "-") signed | atom ["**" signed]
@@ -24,7 +24,7 @@ from thbcore.problem.expression import FUNCTIONS, ONE, ZERO, Node, coordinate, n
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>[A-Za-z_][A-Za-z0-9_]*|π)"
-    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|&&?|\|\|?|[-+(),~≤≥])"
+    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|==|&&?|\|\|?|[-+(),~≤≥])"
     r"|(?P<power>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)|(?P<other>\S)"
 )
 _TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
@@ -52,7 +52,7 @@ _SPELLINGS = {
     "power": "pow",
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
-_COMPARISONS = ("<", "<=", ">", ">=")
+_COMPARISONS = ("<", "<=", ">", ">=", "==")
 
 
 def _less(a: Node, b: Node) -> Node:
@@ -166,8 +166,9 @@ class _Parser:
         value, links = self.sum(), []
         while sign := self.take(*_COMPARISONS):
             left, value = value, self.sum()
-            pair = (left, value) if "<" in sign else (value, left)
-            links.append(operate(sign.replace(">", "<"), *pair))
+            strictness = "<=" if "=" in sign else "<"
+            links += [operate(strictness, left, value)] * (">" not in sign)
+            links += [operate(strictness, value, left)] * ("<" not in sign)
         return reduce(Node.__mul__, links) if links else value
 
     def sum(self) -> Node:

@@ -10,7 +10,7 @@ from thbcore.arrays import Floats
 from thbcore.case import ProblemData
 from thbcore.errors import InputError
 from thbcore.problem import small
-from thbcore.problem.expression import Node, Program, derivative, total
+from thbcore.problem.expression import Node, Program, derivative, lenient, total
 from thbcore.problem.geometry import Frame, Geometry
 from thbcore.problem.grammar import parse
 from thbcore.problem.inspection import find_degeneracy, has_kink, survey
@@ -87,11 +87,13 @@ class Problem:
             source = -total(derivative(flux[i], i) for i in axes)
             self.terms |= {"u": u, "dirichlet": u, "f": source}
             self.terms |= {("grad u", i): gradient[i] for i in axes}
-        given = {"f": data.source, "dirichlet": data.dirichlet}
-        given["flux"] = data.neumann.flux if data.neumann else None
-        self.terms |= {
-            key: parse(text, self.dim) for key, text in given.items() if text is not None
-        }
+        if data.source is not None:
+            self.terms["f"] = parse(data.source, self.dim)
+        length = float(np.ptp(data.geometry.control_points, axis=0).max())
+        on_sides = {"dirichlet": data.dirichlet, "flux": data.neumann and data.neumann.flux}
+        for key, text in on_sides.items():
+            if text is not None:
+                self.terms[key] = lenient(parse(text, self.dim), length)
         return flux
 
     def _check_symmetry(self, frame: Frame) -> None:

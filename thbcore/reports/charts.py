@@ -39,6 +39,10 @@ def _legend(axes: Axes, curves: Sequence[Curve], place: Any = "best") -> None:
         axes.legend(handles, [curve.label for curve in named], loc=place)
 
 
+def _title_lines(page: Sequence[Facet]) -> int:
+    return max(facet.title.count("\n") for facet in page) + 1
+
+
 def _norm_panel(axes: Axes, facet: Facet, against: str, norm: str) -> None:
     ends: dict[Fraction, tuple[float, Floats, Floats]] = {}
     for curve in facet.curves:
@@ -74,7 +78,7 @@ def norms_against(against: str) -> Chart:
 
     def chart(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
         for page in chunks(facets_of(study, results, _CURVES), ROWS):
-            figure, axes = style.panels(3 * len(page), 3)
+            figure, axes = style.panels(3 * len(page), 3, title_lines=_title_lines(page))
             for row, facet in enumerate(page):
                 for panel, norm in zip(axes[3 * row :], style.NORMS, strict=False):
                     _norm_panel(panel, facet, against, norm)
@@ -94,7 +98,9 @@ def _per_facet(
 ) -> Chart:
     def chart(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
         for page in chunks(facets_of(study, results, first), 3 * ROWS):
-            figure, axes = style.panels(len(page), 2 if len(page) == 4 else 3)
+            figure, axes = style.panels(
+                len(page), 2 if len(page) == 4 else 3, title_lines=_title_lines(page)
+            )
             for panel, facet in zip(axes, page, strict=True):
                 for curve in facet.curves:
                     draw(panel, curve)

@@ -43,9 +43,12 @@ def describe(result: Result, keys: Iterable[str]) -> str:
     """A run's values of some keys, for matplotlib."""
     case = result.member.case
     labels = {"problem": case.problem.name, "dim": str(case.dim)} | result.member.labels
-    words = {key: literal(labels[key]).replace("doerfler", "Dörfler") for key in keys}
+    words = {
+        key: literal(labels[key]).replace("doerfler", "Dörfler").replace(" ", "\u00a0")
+        for key in keys
+    }
     return ", ".join(
-        w if k in _SELF_EXPLAINING else f"{SYMBOLS.get(k, k)}\u00a0=\u00a0{w}"
+        w if k in _SELF_EXPLAINING else f"{SYMBOLS.get(k, k.split('.')[-1])}\u00a0=\u00a0{w}"
         for k, w in words.items()
     )
 

@@ -66,13 +66,11 @@ def _answers(summary: pd.DataFrame) -> list[list[str]]:
     for (problem, dim, degree, marking), runs in summary.drop_duplicates("run").groupby(
         ["problem", "dim", "degree", "marking"]
     ):
-        sure = runs[~runs.rate_range_short]
-        rates = (runs if sure.empty else sure).rate
-        rate = _span(rates.min(), rates.max(), ".2f")
+        rate = _span(runs.rate.min(), runs.rate.max(), ".2f")
         rows.append(
             [
                 *map(str, (problem, dim, degree, marking, len(runs))),
-                f"({rate})" if sure.empty and rate else rate,
+                f"({rate})" if runs.rate_range_short.any() and rate else rate,
                 f"{runs.optimal_rate.iloc[0]:.2f}",
                 _span(runs.contraction_mean.min(), runs.contraction_mean.max(), ".2f"),
                 _span(runs.contraction_max.max(), runs.contraction_max.max(), ".5f"),

@@ -133,13 +133,15 @@ class Mesh:
 
     def selection(self, elements: ArrayLike) -> Ints:
         """Sorted element numbers, from numbers or from one flag per element."""
-        given = np.asarray(elements)
+        given = np.asarray(sorted(elements) if isinstance(elements, set) else elements)
         if given.dtype == bool and given.shape == (len(self),):
             return np.flatnonzero(given)
         if given.size and (
             given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= len(self)
         ):
             raise InputError(f"elements are numbers below {len(self)}, or that many flags")
+        if given.shape == (len(self),) and len(self) > 2 and given.max() <= 1:
+            raise InputError("are these zeros and ones flags? Then give them as booleans")
         return np.unique(given).astype(np.int64)
 
     def subdivide(self, elements: ArrayLike) -> "Mesh":

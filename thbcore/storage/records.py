@@ -38,6 +38,8 @@ def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDA
 def record_of(iterate: Iterate) -> Record:
     """An iterate as it is stored."""
     solution = iterate.solution
+    # Outside L², only a finite error shows that the integrals of the load converge.
+    unsure = np.isnan(iterate.estimator) and np.isnan(iterate.error)
     row = {
         "iteration": iterate.iteration,
         "levels": solution.mesh.levels,
@@ -45,7 +47,9 @@ def record_of(iterate: Iterate) -> Record:
         "functions": len(solution.space),
         "dofs": solution.dofs,
         "marked": len(iterate.marked),
-        "energy": solution.energy,
+        "energy": np.nan
+        if unsure and not solution.integrals.problem.degenerate
+        else solution.energy,
         "error": iterate.error,
         "estimator": iterate.estimator,
         "seconds": sum(iterate.seconds.values()),

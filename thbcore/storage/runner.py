@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from thbcore.case import Case, Stop
+from thbcore.case import Case, Stop, checked
 from thbcore.errors import InputError
 from thbcore.loop.adapt import Restart, iterates
 from thbcore.loop.estimate import estimate
@@ -130,4 +130,4 @@ def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
     Args:
         resume: go on from the last stored iteration, of an interrupted or a finished run.
     """
-    return run_to_file(case, Path(path), resume)
+    return run_to_file(checked(case), Path(path), resume)

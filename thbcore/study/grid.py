@@ -1,6 +1,7 @@
 """A study file, expanded into the cases of its grids."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
@@ -100,6 +101,7 @@ class _Grid:
                     raise InputError(f"{key}: the list is empty")
         with at("exclude"):
             self.rules = _exclusions(rules, self.axes | self.fixed)
+        self.unused = set(range(len(self.rules)))
         self.size = prod(map(len, self.axes.values()))
 
     def members(self, folder: Path) -> Iterator[Member]:
@@ -108,7 +110,9 @@ class _Grid:
                 key: values[n] for (key, values), n in zip(self.axes.items(), places, strict=True)
             }
             given = self.fixed | chosen
-            if any(all(_comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules):
+            hits = [all(_comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules]
+            self.unused -= {number for number, hit in enumerate(hits) if hit}
+            if any(hits):
                 continue
             words = ", ".join(f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items())
             try:
@@ -128,6 +132,8 @@ def _study(name: str, grid: _Grid, folder: Path) -> Study:
     members: dict[str, Member] = {}
     for member in grid.members(folder):
         members.setdefault(member.run, member)
+    for number in sorted(grid.unused):
+        warnings.warn(f"study {excerpt(name)}: exclude[{number}] matches nothing", stacklevel=2)
     if not members:
         raise InputError("exclude: no combination is left")
     return Study(name, study_slug(name), list(members.values()))

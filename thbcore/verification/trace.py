@@ -55,6 +55,13 @@ def _audit_rows(degree: int, local: estimate.Local) -> list[Floats]:
     return rows
 
 
+def _reach(integrals: Integrals) -> float:
+    """The longest side of an element over its h, with lengths measured by A⁻¹."""
+    fields, dim = integrals.samples.fields, integrals.problem.dim
+    squares = [(fields["density"] / fields["metric", a, a]).max(axis=0) for a in range(dim)]
+    return (np.sqrt(squares) / integrals.sizes[integrals.samples.pieces.owner]).max()
+
+
 class _Tracer:
     def __init__(self, run: Run, degree: int) -> None:
         self.run, self.case, self.degree = run, run.case, degree
@@ -94,6 +101,7 @@ class _Tracer:
             )
             found |= {
                 "mesh_size": len(space.mesh),
+                "reach": _reach(integrals),
                 "marked_count": len(marked),
                 "bulk": np.sqrt(np.square(claimed[marked]).sum() / np.square(claimed).sum()),
                 "true_estimator": norm.value,
