@@ -19,4 +19,3 @@ dependencies:
   - pyyaml>=6.0
   - scipy>=1.14
   - snakemake>=9.27,<10
-  - sympy>=1.13

@@ -25,6 +25,7 @@ CASES = {
     "peak, d = 3, p = 2": {"problem": "peak", "dim": 3, "degree": 2},
 }
 FIRST, _, SOLID = CASES
+REPEATS = 3
 
 
 @cache
@@ -51,10 +52,14 @@ def peer(folder: Path) -> Table:
         "target",
     ]
     for name, target in zip(CASES, (15, 15, 40), strict=True):
-        ours = standard(folder, name)
+        pairs = []
+        for _ in range(REPEATS):  # in turn, so that a slow minute of the machine hits both
+            ours = standard.__wrapped__(folder, name)
+            mesh = ours.run.solution(int(np.argmax(ours.run.columns["functions"] >= 10**4))).mesh
+            pairs.append((ours, projection_cost(mesh, ours.run.case.problem.solution)))
+        ours = min((pair[0] for pair in pairs), key=lambda timed: timed.cost)
+        theirs = min((pair[1] for pair in pairs if pair[1]), default=None)
         row = [name, ours.last("dofs"), ours.seconds, ours.gigabytes, ours.cost, *ours.per_step()]
-        iteration = int(np.argmax(ours.run.columns["functions"] >= 10**4))
-        theirs = projection_cost(ours.run.solution(iteration).mesh, ours.run.case.problem.solution)
         yield (
             row
             + ([*theirs, theirs[0] / ours.cost] if theirs else ["no pygismo", "", ""])
@@ -167,7 +172,10 @@ def small(folder: Path) -> Table:
     yield ["--help", command("--help")[0], 1]
     yield ["table, 10⁵ unknowns", command("table", standard(folder, FIRST).run.path)[0], 1]
     for problem in ("edge", "peak", "lshape", "ring"):
-        quick = timed_run(folder, problem=problem, stop={"max_dofs": 1000})
+        tries = [
+            timed_run(folder, problem=problem, stop={"max_dofs": 1000}) for _ in range(REPEATS)
+        ]
+        quick = min(tries, key=lambda timed: timed.seconds)
         yield [f"run {problem} to 1000 unknowns", quick.seconds, 3]
     cold = command(
         "run",

@@ -1,5 +1,6 @@
 """Settings for a process that thbcore has to itself. The library never applies them."""
 
+import atexit
 import ctypes
 import gc
 import io
@@ -17,7 +18,8 @@ def prepare_process(threads: int | None) -> None:
     for name in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{name}_NUM_THREADS"] = "1"
     # The imports make a million lasting objects, which the collector would visit again and again.
-    gc.set_threshold(200_000)
+    gc.set_threshold(2_000_000)
+    atexit.register(gc.freeze)
     # Let glibc reuse temporary arrays instead of faulting their pages in anew each time.
     with suppress(OSError, AttributeError, TypeError):
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3

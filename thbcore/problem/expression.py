@@ -2,12 +2,13 @@
 
 The chain rule is applied node by node. A derivative is thus a bounded multiple of its
 expression in size, and the user's order of operations, which matters near a singularity,
-is never rearranged. SymPy supplies the derivative of each elementary function.
+is never rearranged. SymPy guarantees neither, and importing it would add a third to a small
+run; the tests check every rule against it.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -154,25 +155,31 @@ def lenient(expression: Node, length: float) -> Node:
     return new[expression]
 
 
-@cache
-def _partials(name: str, arity: int) -> list[Any]:
-    import sympy
-
-    symbols = sympy.symbols(f"a:{arity}")
-    call = getattr(sympy, name)(*symbols)
-    return [call.fdiff(i + 1) if call.is_Function else call.diff(s) for i, s in enumerate(symbols)]
+def _root(a: Node) -> Node:
+    return operate("sqrt", a)
 
 
-def _from_sympy(term: Any, arguments: Sequence[Node]) -> Node:
-    if term.is_Symbol:
-        return arguments[int(term.name[1:])]
-    if term.is_number:
-        return number(term)
-    parts = [_from_sympy(part, arguments) for part in term.args]
-    name = type(term).__name__
-    if name in FUNCTIONS:
-        return operate(name, *parts)
-    return reduce({"Add": Node.__add__, "Mul": Node.__mul__, "Pow": Node.__pow__}[name], parts)
+# The partial derivatives of each function, from its value f and its arguments.
+_PARTIALS: dict[str, Callable[..., list[Node]]] = {
+    "sin": lambda f, a: [operate("cos", a)],
+    "cos": lambda f, a: [-operate("sin", a)],
+    "tan": lambda f, a: [ONE + f * f],
+    "sinh": lambda f, a: [operate("cosh", a)],
+    "cosh": lambda f, a: [operate("sinh", a)],
+    "tanh": lambda f, a: [ONE - f * f],
+    "exp": lambda f, a: [f],
+    "log": lambda f, a: [ONE / a],
+    "sqrt": lambda f, a: [number(0.5) / f],
+    "asin": lambda f, a: [ONE / _root(ONE - a * a)],
+    "acos": lambda f, a: [-ONE / _root(ONE - a * a)],
+    "atan": lambda f, a: [ONE / (ONE + a * a)],
+    "asinh": lambda f, a: [ONE / _root(a * a + ONE)],
+    "acosh": lambda f, a: [ONE / _root(a * a - ONE)],
+    "atanh": lambda f, a: [ONE / (ONE - a * a)],
+    "atan2": lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
+    "erf": lambda f, a: [number(2 / np.sqrt(np.pi)) * operate("exp", -(a * a))],
+    "**": lambda f, a, b: [b * a ** (b - ONE), f * operate("log", a)],
+}
 
 
 def _slope(node: Node, slopes: list[Node]) -> Node:
@@ -189,11 +196,7 @@ def _slope(node: Node, slopes: list[Node]) -> Node:
         return (da - node * db) / b
     if operation == "where":
         return operate("where", a, *slopes[1:])
-    if operation == "**":
-        outer = [b * a ** (b - ONE), node * operate("log", a)]
-    else:
-        outer = [_from_sympy(term, arguments) for term in _partials(operation, len(arguments))]
-    pairs = zip(outer, slopes, strict=True)
+    pairs = zip(_PARTIALS[operation](node, *arguments), slopes, strict=True)
     return total(operate("chain" if inner.piecewise else "*", o, inner) for o, inner in pairs)
 
 
