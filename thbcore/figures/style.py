@@ -116,7 +116,7 @@ def optimal_triangle(axes: Axes, dofs: Floats, values: Floats, rate: Fraction) -
     axes.annotate(
         str(rate), (right, bottom), (3, 0), textcoords="offset points", va="center", fontsize=8
     )
-    axes.update_datalim([(right * (right / left) ** 0.7, bottom)])  # room for the label
+    axes.plot(right * (right / left) ** 0.6, bottom, linestyle="none")  # room for the label
 
 
 def save(figure: Figure, *paths: Path) -> None:

@@ -83,10 +83,9 @@ def norms_against(against: str) -> Chart:
                 for panel, norm in zip(axes[3 * row :], style.NORMS, strict=False):
                     _norm_panel(panel, facet, against, norm)
                     panel.set_title(facet.title)
+                corner = "upper right" if against == "iteration" else "lower left"
                 _legend(
-                    axes[3 * row + 1],
-                    facet.curves,
-                    "upper right" if against == "iteration" else "lower left",
+                    axes[3 * row + 1], facet.curves, corner if len(facet.curves) < 5 else "best"
                 )
             yield figure
 
