@@ -23,13 +23,13 @@ READERS = [("table",), ("verify",), ("plot", "-o", "x.png"), ("export", "-o", "x
 
 def test_the_table_has_full_precision_and_the_defined_columns(cli, stored):
     run = stored(problem="peak", gamma=0.5, stop={"max_iterations": 4})
-    table = pd.read_csv(io.StringIO(cli("table", run.path).out), float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(cli("table", run.path).out), dtype=object).astype(float)
     assert " ".join(table) == (
         "iteration levels elements functions dofs marked energy error estimator "
         "quasi_error contraction efficiency seconds"
     )
     pd.testing.assert_frame_equal(
-        table, thbcore.load_history(run.path)[table.columns], check_exact=True
+        table, thbcore.load_history(run.path)[table.columns].astype(float), check_exact=True
     )
     np.testing.assert_allclose(table.quasi_error**2, table.error**2 + 0.5 * table.estimator**2)
     np.testing.assert_allclose(table.contraction, table.quasi_error / table.quasi_error.shift())
