@@ -5,7 +5,6 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -71,18 +70,7 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """One pool per process: a forked child does not inherit its parent's threads."""
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    pinned = len(cores) == threads
-
-    def start() -> None:
-        _worker.busy = True
-        # Tasks last milliseconds, too short for the scheduler to part threads that it woke
-        # on one core. So where the pool has all the cores anyway, each thread keeps to its own.
-        if pinned:
-            with suppress(OSError):
-                os.sched_setaffinity(0, {cores.pop()})
-
-    return ThreadPoolExecutor(threads, initializer=start)
+    return ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

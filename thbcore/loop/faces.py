@@ -21,7 +21,7 @@ from thbcore.problem import small
 from thbcore.problem.geometry import Frame
 from thbcore.problem.problem import Problem, vector
 from thbcore.quadrature.adaptive import BatchTooLargeError, Gauge, Probe, resolve
-from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Key, Samples, field_name
 from thbcore.splines.mesh import Mesh
 
@@ -39,6 +39,12 @@ class FaceSet:
     def __getitem__(self, which: Ints) -> "FaceSet":
         neighbors = None if self.neighbors is None else self.neighbors[which]
         return FaceSet(self.mesh, self.normal, self.elements[which], self.side[which], neighbors)
+
+    def whole(self, rule: Rule) -> Pieces:
+        """One piece for each face."""
+        pieces = Pieces.whole(rule, len(self.elements))
+        pieces.low[self.normal] = self.side
+        return pieces
 
     def across(self, pieces: Pieces) -> Pieces:
         """The same pieces, in the coordinates of the neighbours."""
@@ -189,8 +195,7 @@ def sample_faces(
     """Sample the terms `names` on faces, in as many parts as memory asks for."""
     mesh = where.mesh
     rule = rule_for(mesh.degree, quadrature, where.normal)
-    pieces = Pieces.whole(rule, len(where.elements))
-    pieces.low[where.normal] = where.side
+    pieces = where.whole(rule)
     prober = _Prober(problem, where, quadrature == "auto", names)
     if prober.adaptive and not problem.is_constant(*prober.names):
         pieces = presplit(pieces, survey_counts(mesh, prober.chart.widths, rule))
@@ -248,8 +253,7 @@ def check_boundary_data(problem: Problem) -> None:
     for key, sides, given, derived, stated in checks:
         for where in _on_sides(mesh, sides):
             rule = gauss((6 if mesh.dim < 5 else 2,) * mesh.dim, where.normal)
-            pieces = Pieces.whole(rule, len(where.elements))
-            pieces.low[where.normal] = where.side
+            pieces = where.whole(rule)
             pieces = presplit(pieces, survey_counts(mesh, mesh.widths(where.elements).T, rule))
             names = [given] * (stated is not None) + [derived] * problem.exact
             values = [_Prober(problem, where, False, terms)(pieces).fields for terms in names]

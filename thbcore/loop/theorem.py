@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thbcore.arrays import Floats
+from thbcore.arrays import Floats, batches
 from thbcore.case import Case
 from thbcore.loop.faces import flux_faces, has_face_terms
 from thbcore.loop.lipschitz import Lipschitz
@@ -18,10 +18,8 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
         volume = mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine))
         return np.broadcast_to(volume[:, None] / children, (len(mesh), children))
     rule, volumes = gauss(tuple(g + 4 for g in geometry.mesh.degree)), []
-    step = max(2**17 // (children * len(rule.product)), 1)
-    for start in range(0, len(mesh), step):
-        elements = np.arange(start, min(start + step, len(mesh)))
-        pieces = Pieces.whole(rule, len(elements))
+    for elements in batches(len(mesh), 2**17 // (children * len(rule.product))):
+        pieces = Pieces.whole(rule, elements.stop - elements.start)
         for k in range(mesh.dim):
             pieces = pieces.cut(k, np.full(len(pieces), mesh.split))
         volumes.append(pieces.integral(geometry.chart(mesh, elements).at(pieces).density))

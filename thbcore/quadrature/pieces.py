@@ -36,11 +36,6 @@ def powers(points: Floats, degree: int, derivative: int = 0) -> Floats:
     return points[..., None] ** exponents * [perm(j, derivative) for j in range(degree + 1)]
 
 
-def orders(dim: int, *directions: int) -> tuple[int, ...]:
-    """The multi-index of the derivative along these directions."""
-    return tuple(directions.count(k) for k in range(dim))
-
-
 @dataclass(frozen=True, eq=False)
 class Rule:
     """Nodes and weights per direction, on (0, 1)."""

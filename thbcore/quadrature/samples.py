@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Samples:
         """Ranges of owners with about this many points each."""
         step = max(points // len(self.pieces.rule.product), 1)
         cuts = np.unique([*self.pieces.owner[::step], self.owners]).tolist()
-        return [slice(a, b) for a, b in zip(cuts, cuts[1:], strict=False)]
+        return [slice(a, b) for a, b in pairwise(cuts)]
 
 
 def gather(sources: Sequence[Samples], order: Ints) -> Samples:
