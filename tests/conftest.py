@@ -8,7 +8,7 @@ import yaml
 from support import Outcome
 
 import thbcore
-from thbcore.cli import main
+from thbcore.cli.commands import main
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import sympy
 
-from thbcore.errors import InputError
-from thbcore.problem.expression import FUNCTIONS, Program, derivative
-from thbcore.problem.grammar import parse
+from thbcore.expressions.grammar import parse
+from thbcore.expressions.graph import FUNCTIONS, Program, derivative
+from thbcore.support.errors import InputError
 
 X, Y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 200))
 

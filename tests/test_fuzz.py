@@ -8,8 +8,8 @@ import pytest
 from support import ROOT
 
 import thbcore
-from thbcore.problem.expression import Program, derivative
-from thbcore.problem.grammar import parse
+from thbcore.expressions.grammar import parse
+from thbcore.expressions.graph import Program, derivative
 from thbcore.study.grid import read_studies
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))

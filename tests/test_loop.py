@@ -6,7 +6,7 @@ import pytest
 from support import RING_GEOMETRY, ROOT, assert_same_history, first_iterate, iterates
 
 import thbcore
-from thbcore.loop import symmetric
+from thbcore.solvers import symmetric
 
 REFERENCE = sorted((ROOT / "tests" / "reference").glob("*.yaml"))
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from thbcore import limits
 from thbcore.inputs import schema
 from thbcore.storage import layout
+from thbcore.support import limits
 from thbcore.verification.statements import STATEMENTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -15,7 +15,8 @@ import pytest
 from support import ROOT, THBCORE, assert_same_history
 
 import thbcore
-from thbcore.storage import checkpoint, layout
+from thbcore.runs import checkpoint
+from thbcore.storage import layout
 
 STORED = ROOT / "tests" / "formats"
 READERS = [("table",), ("verify",), ("plot", "-o", "x.png"), ("export", "-o", "x.vtu")]
@@ -134,7 +135,7 @@ def test_a_retry_does_not_mix_two_versions_of_the_code(cli, case_file, monkeypat
     path = case_file(problem="peak", stop={"max_iterations": 5})
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "code_digest", lambda part: "older")
-        patch.setattr("thbcore.cli._progress", interrupt)
+        patch.setattr("thbcore.cli.commands._progress", interrupt)
         assert cli("run", path, "-o", "run.h5").status == 130
     assert cli("table", "run.h5").refused("not finished", "--resume")
     assert cli("run", path, "-o", "run.h5", "--resume-or-restart").err.startswith("iteration   0")

@@ -10,37 +10,37 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from thbcore.case import Case
-    from thbcore.errors import BreakdownError, InputError
     from thbcore.inputs.load import load_case, make_case
     from thbcore.loop.adapt import adapt
     from thbcore.loop.estimate import estimate, true_error
-    from thbcore.loop.first_mesh import first_mesh
     from thbcore.loop.mark import mark
     from thbcore.loop.solve import solve
-    from thbcore.loop.spline import Spline
+    from thbcore.problem.case import Case
+    from thbcore.problem.first_mesh import first_mesh
+    from thbcore.problem.spline import Spline
+    from thbcore.runs.runner import run
     from thbcore.splines.admissible import neighborhood, refine, support_extension
     from thbcore.splines.mesh import Mesh
     from thbcore.splines.space import Space
     from thbcore.storage.reader import load_history, load_run
-    from thbcore.storage.runner import run
+    from thbcore.support.errors import BreakdownError, InputError
     from thbcore.verification.verify import verify
 
 _HOMES = {
-    "case": ["Case"],
-    "errors": ["BreakdownError", "InputError"],
+    "problem.case": ["Case"],
+    "support.errors": ["BreakdownError", "InputError"],
     "inputs.load": ["load_case", "make_case"],
     "loop.adapt": ["adapt"],
     "loop.estimate": ["estimate", "true_error"],
-    "loop.first_mesh": ["first_mesh"],
+    "problem.first_mesh": ["first_mesh"],
     "loop.mark": ["mark"],
     "loop.solve": ["solve"],
-    "loop.spline": ["Spline"],
+    "problem.spline": ["Spline"],
     "splines.admissible": ["neighborhood", "refine", "support_extension"],
     "splines.mesh": ["Mesh"],
     "splines.space": ["Space"],
     "storage.reader": ["load_history", "load_run"],
-    "storage.runner": ["run"],
+    "runs.runner": ["run"],
     "verification.verify": ["verify"],
 }
 

@@ -2,6 +2,6 @@
 
 import sys
 
-from thbcore.cli import main
+from thbcore.cli.commands import main
 
 sys.exit(main())

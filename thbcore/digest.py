@@ -5,7 +5,8 @@ from functools import cache
 from pathlib import Path
 
 _PARTS = {
-    "numerics": "arrays.py case.py machine.py splines quadrature problem loop storage",
+    "numerics": "support splines expressions quadrature geometry problem assembly solvers theory "
+    "loop storage runs",
     "verification": "verification",
     "tables": "study/tables.py study/rates.py",
     "figures": "figures reports",

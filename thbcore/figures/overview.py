@@ -13,14 +13,14 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from thbcore.arrays import Floats
-from thbcore.case import per_direction
-from thbcore.errors import InputError
 from thbcore.figures import style
 from thbcore.figures.surface import surface_of
-from thbcore.loop.spline import Spline
+from thbcore.problem.case import per_direction
+from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.storage.reader import Run
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
 
 
 def draw_polygons(

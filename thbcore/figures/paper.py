@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from thbcore.arrays import Ints
 from thbcore.figures import style
 from thbcore.figures.overview import draw_polygons
 from thbcore.inputs.load import make_case
-from thbcore.loop.first_mesh import first_mesh
-from thbcore.loop.spline import Spline
+from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.spline import Spline
 from thbcore.splines.admissible import neighborhood, refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
+from thbcore.support.arrays import Ints
 
 DEGREES = (2, 3, 4)
 DARK, LIGHT = "0.35", "0.8"

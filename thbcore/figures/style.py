@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from thbcore.arrays import Floats
-from thbcore.files import replacing
+from thbcore.support.arrays import Floats
+from thbcore.support.files import replacing
 
 # Okabe and Ito's colours, which colour-blind readers tell apart; the markers do so in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
-from thbcore.loop.spline import Spline
 from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

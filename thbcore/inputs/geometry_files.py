@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from thbcore import limits
-from thbcore.errors import InputError, excerpt
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
 
 _PATCHES = "the file holds {} patches; several patches (multipatch) are not supported"
 _GISMO_TYPES = re.compile(r"(Tensor)?(BSpline|Nurbs)\d?|THBSpline\d")

@@ -4,17 +4,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from thbcore import limits
-from thbcore.case import Case
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.text import parse_yaml, read_text
 from thbcore.inputs.values import at
+from thbcore.problem.case import Case
+from thbcore.support import limits
 
 
 def examine(case: Case) -> Case:
     """Refuse a case whose map, data or first mesh are wrong."""
-    from thbcore.loop.faces import check_boundary_data
-    from thbcore.loop.first_mesh import first_mesh
+    from thbcore.assembly.faces import check_boundary_data
+    from thbcore.problem.first_mesh import first_mesh
     from thbcore.problem.problem import problem_of
 
     check_boundary_data(problem_of(case.problem))

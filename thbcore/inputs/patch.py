@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from thbcore import limits
-from thbcore.case import Patch
-from thbcore.errors import InputError, excerpt
+from thbcore.geometry.patch import Patch
 from thbcore.inputs.geometry_files import parse_geopdes, parse_gismo
 from thbcore.inputs.schema import PatchKeys
 from thbcore.inputs.text import read_text
 from thbcore.inputs.values import at
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
 
 
 def _check_knots(degree: int, knots: list[float]) -> None:

@@ -4,14 +4,15 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from thbcore import limits
-from thbcore.case import Case, Neumann, Patch, ProblemData, Refinement, Stop
-from thbcore.errors import InputError, excerpt
+from thbcore.expressions.grammar import parse
+from thbcore.geometry.patch import Patch
 from thbcore.inputs.patch import read_patch
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
+from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Stop
 from thbcore.problem.catalogue import CATALOGUE
-from thbcore.problem.grammar import parse
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
 
 DEFAULT_DIM = 2
 DEFAULT_STOP = Stop(max_dofs=10_000)

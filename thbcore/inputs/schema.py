@@ -5,9 +5,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from thbcore import limits
-from thbcore.case import Marking
-from thbcore.errors import InputError
 from thbcore.inputs.values import (
     Count,
     Expression,
@@ -22,6 +19,9 @@ from thbcore.inputs.values import (
     whole,
     word_or,
 )
+from thbcore.problem.case import Marking
+from thbcore.support import limits
+from thbcore.support.errors import InputError
 
 
 def _theta(value: Any) -> float:

@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from thbcore import limits
-from thbcore.errors import InputError, excerpt
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
-from thbcore.errors import InputError, excerpt
-from thbcore.problem.grammar import parse
+from thbcore.expressions.grammar import parse
+from thbcore.support.errors import InputError, excerpt
 
 _GREEK = {"θ": "theta", "γ": "gamma"}
 _MISPLACED = {

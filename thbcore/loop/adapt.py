@@ -8,18 +8,18 @@ from time import perf_counter
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
-from thbcore.case import Case, Stop, checked
 from thbcore.loop.estimate import Norm, measure
-from thbcore.loop.first_mesh import first_mesh
 from thbcore.loop.mark import mark
-from thbcore.loop.solve import solve
-from thbcore.loop.spline import Solution, Spline
+from thbcore.loop.solve import Solution, solve
+from thbcore.problem.case import Case, Stop, checked
+from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Floats, Ints
 
 _DOUBTS = {
     Doubt.PRECISION: "does not converge within double precision",

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
-from thbcore.errors import InputError
-from thbcore.loop.faces import Faces
-from thbcore.loop.integrals import Integrals, squared
-from thbcore.loop.sampling import BATCH_POINTS
-from thbcore.loop.spline import Solution, Spline
-from thbcore.machine import in_parallel
-from thbcore.problem import small
+from thbcore.assembly.faces import Faces
+from thbcore.assembly.integrals import Integrals, squared
+from thbcore.assembly.sampling import BATCH_POINTS
+from thbcore.loop.solve import Solution
 from thbcore.problem.problem import problem_of, vector
+from thbcore.problem.spline import Spline
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Key, Samples
 from thbcore.splines.space import Space
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import InputError
+from thbcore.support.threads import in_parallel
 
 DOUBTFUL_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
 
@@ -116,10 +117,10 @@ def _flux(
     polynomials = space.polynomials(carriers, elements[pieces.owner])
     degree = space.mesh.degree
     slope = (
-        0.0 if small.is_zero(g) else pieces.evaluate(polynomials, degree, a)
+        0.0 if pointwise.is_zero(g) else pieces.evaluate(polynomials, degree, a)
         for a, g in enumerate(conormal)
     )
-    return small.dot(conormal, slope)
+    return pointwise.dot(conormal, slope)
 
 
 def _jumps(space: Space, carriers: Floats, faces: Faces) -> Floats:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.arrays import Ints
-from thbcore.case import Marking
-from thbcore.errors import InputError
+from thbcore.problem.case import Marking
+from thbcore.support.arrays import Ints
+from thbcore.support.errors import InputError
 
 TIE = 1e-6  # squares this close to the last one taken are taken too, to keep symmetry
 

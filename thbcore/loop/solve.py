@@ -3,23 +3,52 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.arrays import EPS, Bools, Floats
-from thbcore.case import Case
-from thbcore.loop import forms, multigrid
-from thbcore.loop.assembly import galerkin, joined, scatter
-from thbcore.loop.faces import Faces, dirichlet_faces, is_homogeneous
-from thbcore.loop.first_mesh import check_mesh
-from thbcore.loop.integrals import Integrals
-from thbcore.loop.spline import Solution, Spline
-from thbcore.loop.symmetric import Operator, Stiffness, conjugate_gradients, dot, factored
-from thbcore.machine import in_background
+from thbcore.assembly import forms
+from thbcore.assembly.faces import Faces, dirichlet_faces, is_homogeneous
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.stencils import galerkin, joined, scatter
+from thbcore.problem.case import Case
+from thbcore.problem.first_mesh import check_mesh
 from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
+from thbcore.solvers import multigrid
+from thbcore.solvers.symmetric import Operator, Stiffness, conjugate_gradients, dot, factored
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
+from thbcore.support.arrays import EPS, Bools, Floats
+from thbcore.support.threads import in_background
 
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
 # for the tie rule of the marking, which is the strictest use.
 GAIN = 1e-8
+
+
+class Solution(Spline):
+    """The result of `solve`.
+
+    Attributes:
+        energy: ⦀U⦀².
+        resolution: the energy norm of a change in the last digit of every coefficient.
+        steps: those of the conjugate gradient method.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        space: Space,
+        coefficients: Floats,
+        integrals: Integrals,
+        energy: float,
+        resolution: float,
+        steps: int,
+    ) -> None:
+        super().__init__(case, space, coefficients)
+        self.integrals, self.energy, self.resolution, self.steps = (
+            integrals,
+            energy,
+            resolution,
+            steps,
+        )
 
 
 def _boundary_load(space: Space, faces: Faces, values: Floats) -> Floats:

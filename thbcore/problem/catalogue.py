@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from thbcore import limits
+from thbcore.support import limits
 
 _ANY = tuple(range(1, limits.DIMENSION + 1))
 _ARC = 0.7071067811865476

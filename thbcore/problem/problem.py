@@ -5,16 +5,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from thbcore import limits
-from thbcore.arrays import Floats
-from thbcore.case import ProblemData
-from thbcore.errors import InputError
-from thbcore.problem import small
-from thbcore.problem.expression import Node, Program, derivative, lenient, total
-from thbcore.problem.geometry import Frame, Geometry
-from thbcore.problem.grammar import parse
-from thbcore.problem.inspection import find_degeneracy, has_kink, survey
+from thbcore.expressions.graph import Node, Program, derivative, lenient, total
+from thbcore.geometry.checks import find_degeneracy
+from thbcore.geometry.maps import Frame, Geometry
+from thbcore.problem.case import ProblemData
+from thbcore.problem.inspection import has_kink, survey
 from thbcore.quadrature.samples import Key, field_name
+from thbcore.support import limits, pointwise
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
 
 _WORDS = {
     "A": "problem.diffusion",
@@ -69,38 +68,38 @@ class Problem:
         if flux and data.source is not None:
             self._check_source(frame, flux)
         self.kink = has_kink(frame, flux)
-        rows = ([parse(text, self.dim) for text in row] for row in data.diffusion)
+        rows = ([self.data.parse(text) for text in row] for row in data.diffusion)
         self.interface = next(filter(None, (has_kink(frame, row) for row in rows)), None)
 
     def _derive(self) -> list[Node]:
         """Fill in the terms, and return A∇u if there is a solution."""
         data, axes = self.data, range(self.dim)
-        matrix = [[parse(text, self.dim) for text in row] for row in data.diffusion]
+        matrix = [[self.data.parse(text) for text in row] for row in data.diffusion]
         for j in axes:
             self.terms |= {("A", i, j): matrix[i][j] for i in range(j + 1)}
             self.terms["div A", j] = total(derivative(matrix[i][j], i) for i in axes)
         flux = []
         if data.solution is not None:
-            u = parse(data.solution, self.dim)
+            u = self.data.parse(data.solution)
             gradient = [derivative(u, i) for i in axes]
             flux = [total(a * g for a, g in zip(row, gradient, strict=True)) for row in matrix]
             source = -total(derivative(flux[i], i) for i in axes)
             self.terms |= {"u": u, "dirichlet": u, "f": source}
             self.terms |= {("grad u", i): gradient[i] for i in axes}
         if data.source is not None:
-            self.terms["f"] = parse(data.source, self.dim)
+            self.terms["f"] = self.data.parse(data.source)
         length = float(np.ptp(data.geometry.control_points, axis=0).max())
         on_sides = {"dirichlet": data.dirichlet, "flux": data.neumann and data.neumann.flux}
         for key, text in on_sides.items():
             if text is not None:
-                self.terms[key] = lenient(parse(text, self.dim), length)
+                self.terms[key] = lenient(self.data.parse(text), length)
         return flux
 
     def _check_symmetry(self, frame: Frame) -> None:
         for i, row in enumerate(self.data.diffusion):
             for j in range(i):
                 texts = row[j], self.data.diffusion[j][i]
-                a, b = Program(dict(enumerate(parse(t, self.dim) for t in texts)))(frame.x).values()
+                a, b = Program(dict(enumerate(self.data.parse(t) for t in texts)))(frame.x).values()
                 if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
                     raise InputError(
                         f"problem.diffusion: the matrix is not symmetric: entries "
@@ -172,7 +171,7 @@ class Problem:
         self, frame: Frame, program: Program, raw: dict[Key, Floats], forgiving: bool = False
     ) -> dict[Key, Floats]:
         """Flatten values, and refuse those that are not finite or an A that is not definite."""
-        values: dict[Key, small.Entry] = {}
+        values: dict[Key, pointwise.Entry] = {}
         for key, node in program.outputs.items():
             values[key] = node.value if node.constant else frame.pieces.flat(raw[key])
             if not np.isfinite(raw[key]).all():
@@ -188,7 +187,7 @@ class Problem:
         if ("A", 0, 0) in values:
             matrix = symmetric(values, "A", self.dim)
             for size in range(1, self.dim + 1):
-                minor = small.determinant([row[:size] for row in matrix[:size]])
+                minor = pointwise.determinant([row[:size] for row in matrix[:size]])
                 if np.any(bad := np.less(minor, 0) if forgiving else np.less_equal(minor, 0)):
                     place = frame.place(bad)
                     raise InputError(f"problem.diffusion: it is not positive definite at {place}")
@@ -201,13 +200,13 @@ class Problem:
         return _WORDS["u" if key == "dirichlet" and self.exact else field_name(key)]
 
 
-def symmetric(fields: dict[Key, Floats], name: str, dim: int) -> small.Matrix:
+def symmetric(fields: dict[Key, Floats], name: str, dim: int) -> pointwise.Matrix:
     """The symmetric matrix whose upper entries are fields. Missing ones are 0."""
     axes = range(dim)
     return [[fields.get((name, min(a, b), max(a, b)), 0.0) for b in axes] for a in axes]
 
 
-def vector(fields: dict[Key, Floats], name: str, dim: int) -> list[small.Entry]:
+def vector(fields: dict[Key, Floats], name: str, dim: int) -> list[pointwise.Entry]:
     """The vector whose entries are fields. Missing ones are 0."""
     return [fields.get((name, a), 0.0) for a in range(dim)]
 

@@ -13,10 +13,10 @@ from functools import cache
 
 import numpy as np
 
-from thbcore.arrays import Bools, Floats
 from thbcore.quadrature.pieces import Pieces, Rule, legendre
 from thbcore.quadrature.samples import Key, Samples, field_name
 from thbcore.splines import tensor
+from thbcore.support.arrays import Bools, Floats
 
 ELEMENT_BUDGET = 2**21  # points on one element
 BATCH_BUDGET = 2**22  # points held at a time

@@ -8,8 +8,8 @@ from math import perm
 import numpy as np
 from numpy.polynomial import legendre as legendre_series
 
-from thbcore.arrays import Bools, Floats, Ints
 from thbcore.splines import tensor
+from thbcore.support.arrays import Bools, Floats, Ints
 
 Family = Callable[[Floats, int, int], Floats]
 """(points [...], degree, derivative) → values [..., degree + 1] of a polynomial basis."""

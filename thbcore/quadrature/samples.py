@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints, ranges
-from thbcore.machine import in_parallel
 from thbcore.quadrature.pieces import Pieces
+from thbcore.support.arrays import Floats, Ints, ranges
+from thbcore.support.threads import in_parallel
 
 Key = str | tuple[str, int] | tuple[str, int, int]
 """A field's name, with the indices of its component."""

@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from thbcore.messages import guarded
-from thbcore.process import prepare_process
+from thbcore.cli.process import prepare_process
+from thbcore.support.messages import guarded
 
 
 def _step(name: str, config: str = "", slug: str = "") -> int:

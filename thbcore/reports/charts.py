@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from thbcore.arrays import Floats
 from thbcore.figures import style
 from thbcore.reports.facets import SYMBOLS, Curve, Facet, chunks, describe, facets_of, grouped
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result
+from thbcore.support.arrays import Floats
 
 Chart = Callable[[Study, Sequence[Result]], Iterator[Figure]]
 

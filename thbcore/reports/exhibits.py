@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from thbcore.figures import style
 from thbcore.figures.overview import overview
-from thbcore.files import write_text
 from thbcore.reports import charts
 from thbcore.reports.sheets import TABLES, Sheet
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result, results_of, summary_of, write_csv
+from thbcore.support.files import write_text
 
 MOST_MESHES = 4
 DRAWN_ELEMENTS = 2500  # beyond this, the elements of a printed mesh are too small to see

@@ -9,11 +9,11 @@ import jinja2
 import pandas as pd
 
 from thbcore import __version__
-from thbcore.files import write_text
 from thbcore.storage.layout import STOP_REASONS
 from thbcore.study import plan as paths
 from thbcore.study.plan import Plan
 from thbcore.study.tables import Result, results_of, summary_of
+from thbcore.support.files import write_text
 
 
 def _link(form: str, run: str) -> str:

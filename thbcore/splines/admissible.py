@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.arrays import Ints, ranges
-from thbcore.errors import InputError
 from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Ints, ranges
+from thbcore.support.errors import InputError
 
 Admissibility = Literal["T", "H"]
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from thbcore.arrays import Bools, Floats, Int32s, Ints
-from thbcore.machine import kernel
 from thbcore.splines.intervals import Intervals
+from thbcore.support.arrays import Bools, Floats, Int32s, Ints
+from thbcore.support.kernels import kernel
 
 CSR = "i8[::1], u4[::1], f8[::1]"
 """The signature of `parts`. Unsigned indices spare the compiled code its test for negatives."""

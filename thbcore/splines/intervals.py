@@ -9,9 +9,9 @@ from math import comb, sqrt
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
 from thbcore.splines.knots import Knots
 from thbcore.splines.numbering import number
+from thbcore.support.arrays import Floats, Ints
 
 LocalKnots = tuple[Fraction, ...]
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
+from thbcore.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.arrays import Bools, Floats, Ints, multi_indices
-from thbcore.errors import BreakdownError, InputError
-from thbcore.machine import kernel
 from thbcore.splines.knots import Knots
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.errors import BreakdownError, InputError
+from thbcore.support.kernels import kernel
 
 
 @kernel("void(i8[::1], i8[:, ::1], i8, i8[::1], i8[:, ::1], i8[::1])")

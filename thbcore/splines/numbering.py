@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from thbcore.arrays import Int32s, Ints
-from thbcore.machine import kernel
+from thbcore.support.arrays import Int32s, Ints
+from thbcore.support.kernels import kernel
 
 
 @kernel("i8(i8[::1], i8[::1], i8[::1], i4[::1], i4[:, ::1])")

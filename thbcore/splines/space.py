@@ -11,12 +11,12 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.arrays import Bools, Floats, Ints, multi_indices
-from thbcore.errors import BreakdownError, InputError
 from thbcore.splines import carriers, tensor
 from thbcore.splines.intervals import Intervals
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.numbering import number
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.errors import BreakdownError, InputError
 
 Basis = Literal["THB", "HB"]
 

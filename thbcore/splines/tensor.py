@@ -9,8 +9,8 @@ from math import prod
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
-from thbcore.machine import kernel
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.kernels import kernel
 
 Factor = tuple[Floats, Ints | None]
 """Matrices [choices, rows, columns] of one direction, and each cell's choice (None: the first)."""

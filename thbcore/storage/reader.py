@@ -12,16 +12,16 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from thbcore.arrays import Floats, Ints
-from thbcore.case import Case
-from thbcore.errors import InputError
+from thbcore.problem.case import Case
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas
 
-    from thbcore.loop.spline import Spline
+    from thbcore.problem.spline import Spline
 
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening

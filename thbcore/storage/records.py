@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from thbcore.arrays import Floats, Ints
-from thbcore.case import Case
-from thbcore.errors import BreakdownError, InputError
 from thbcore.loop.adapt import Iterate, round_off
-from thbcore.loop.first_mesh import knots_of
-from thbcore.loop.spline import Spline
+from thbcore.problem.case import Case
+from thbcore.problem.first_mesh import knots_of
+from thbcore.problem.spline import Spline
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.storage.layout import Record
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import BreakdownError, InputError
 
 
 def _narrow(values: Ints) -> NDArray[Any]:

@@ -13,13 +13,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from thbcore.arrays import Floats, batches
-from thbcore.case import Case
 from thbcore.digest import code_digest
-from thbcore.files import replacing
-from thbcore.machine import in_parallel
+from thbcore.problem.case import Case
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
+from thbcore.support.arrays import Floats, batches
+from thbcore.support.files import replacing
+from thbcore.support.threads import in_parallel
 
 CHUNK_BYTES = 2**20
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from thbcore.errors import InputError
+from thbcore.support.errors import InputError
 
 _CONTENTS = ("Snakefile", "environment.yml", "workflow", "profiles", "config")
 

@@ -8,14 +8,14 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from thbcore import limits
-from thbcore.case import Case
-from thbcore.errors import InputError, excerpt
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
 from thbcore.inputs.text import parse_yaml, read_text
 from thbcore.inputs.values import at, fold, known_keys, listed, real
+from thbcore.problem.case import Case
 from thbcore.study.names import label_of, run_name, study_slug
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
 
 _CASE_KEYS = list(CaseKeys.model_fields)
 _GRID_KEYS = [

@@ -6,9 +6,9 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from thbcore.case import Case, per_direction
-from thbcore.problem.expression import Node, ordered
-from thbcore.problem.grammar import parse
+from thbcore.expressions.grammar import parse
+from thbcore.expressions.graph import Node, ordered
+from thbcore.problem.case import Case, per_direction
 
 
 def digest(value: Any, length: int = 8) -> str:

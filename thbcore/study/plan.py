@@ -8,15 +8,15 @@ from pathlib import Path
 
 import yaml
 
-from thbcore.case import Case
-from thbcore.errors import InputError, excerpt
-from thbcore.files import write_text
+from thbcore.expressions.grammar import parse
 from thbcore.inputs.load import examine
 from thbcore.inputs.values import at
-from thbcore.messages import guarded
-from thbcore.problem.grammar import parse
+from thbcore.problem.case import Case
 from thbcore.study.grid import Study, read_studies
 from thbcore.study.names import digest
+from thbcore.support.errors import InputError, excerpt
+from thbcore.support.files import write_text
+from thbcore.support.messages import guarded
 
 RESULTS = Path("results")
 CASE = "results/cases/{run}.yaml"

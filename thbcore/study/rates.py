@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.arrays import Floats
+from thbcore.support.arrays import Floats
 
 DECADE = 10  # the fit takes the iterates within this factor of the last number of unknowns
 FEWEST_POINTS = 3

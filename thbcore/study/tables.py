@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thbcore.case import Case, per_direction
-from thbcore.errors import InputError
-from thbcore.files import write_text
+from thbcore.problem.case import Case, per_direction
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
 from thbcore.study import plan as paths
 from thbcore.study.grid import Member, Study
 from thbcore.study.plan import Plan
 from thbcore.study.rates import fit_rate
+from thbcore.support.errors import InputError
+from thbcore.support.files import write_text
 
 LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "

@@ -7,13 +7,13 @@ from math import prod
 
 import numpy as np
 
-from thbcore.arrays import Floats
-from thbcore.case import Case
-from thbcore.loop import theorem
-from thbcore.loop.faces import has_face_terms
-from thbcore.loop.first_mesh import first_mesh
+from thbcore.assembly.faces import has_face_terms
+from thbcore.problem.case import Case
+from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF
+from thbcore.support.arrays import Floats
+from thbcore.theory import theorem
 from thbcore.verification.trace import Trace
 from thbcore.verification.verdict import Finding, largest, smallest, stays_bounded
 

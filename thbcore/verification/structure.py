@@ -4,11 +4,11 @@ from math import prod
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
-from thbcore.case import Case
+from thbcore.problem.case import Case
 from thbcore.splines.admissible import is_strictly_admissible
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats, Ints
 
 
 def basis_measures(space: Space, stored: Ints) -> dict[str, float]:

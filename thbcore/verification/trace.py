@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from thbcore.arrays import Floats, Ints
+from thbcore.assembly.integrals import Integrals, squared
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
-from thbcore.loop.integrals import Integrals, squared
-from thbcore.loop.lipschitz import Lipschitz
-from thbcore.loop.spline import Spline
 from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
 from thbcore.storage.reader import Run
 from thbcore.storage.records import stored_functions
+from thbcore.support.arrays import Floats, Ints
+from thbcore.theory.lipschitz import Lipschitz
 from thbcore.verification import structure
 
 Trace = dict[str, Floats]

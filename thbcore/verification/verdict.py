@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.arrays import Floats
-from thbcore.case import Case
-from thbcore.loop.faces import has_face_terms, is_homogeneous
-from thbcore.loop.first_mesh import first_mesh
+from thbcore.assembly.faces import has_face_terms, is_homogeneous
+from thbcore.problem.case import Case
+from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
+from thbcore.support.arrays import Floats
 from thbcore.verification.trace import Trace
 
 GROWTH = 2.0

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from thbcore import limits
-from thbcore.errors import InputError
 from thbcore.storage.reader import Run
+from thbcore.support import limits
+from thbcore.support.errors import InputError
 from thbcore.verification.statements import STATEMENTS, Audit
 from thbcore.verification.trace import trace_of
 from thbcore.verification.verdict import Finding, largest, unmet_hypotheses

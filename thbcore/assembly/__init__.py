@@ -1,0 +1,1 @@
+"""Data on elements and faces, and the Galerkin system that they make."""

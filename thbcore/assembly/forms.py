@@ -1,0 +1,70 @@
+"""Loads and matrices of the B-splines on pieces, by sum factorisation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from thbcore.quadrature.pieces import Pieces, legendre
+from thbcore.splines import tensor
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats, Ints, batches
+
+Term = tuple[Floats, int | None, int | None]
+"""A coefficient [points or 1, pieces], and the directions in which the two factors are derived."""
+
+
+def loads(space: Space, elements: Ints, moments: Floats) -> Floats:
+    """[Π(p + 1), n] the integrals against the B-splines, from those against Legendre's basis."""
+    cells = space.mesh.cells[elements]
+    factors = [(line.legendre.swapaxes(1, 2), line.kind[cells]) for line in space.intervals]
+    return tensor.apply(factors, moments)
+
+
+def _products(
+    space: Space, cells: Ints, pieces: Pieces, k: int
+) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
+    """Tables [choices, (p + 1)², nodes] of products of B-splines, by which factors are derived."""
+    line, p = space.intervals[k], space.mesh.degree[k]
+    kind, piece = line.kind[cells], pieces.lines[k][2]
+    key = piece * len(line.shape) + line.shape[kind]
+    _, model, choice = np.unique(key, return_index=True, return_inverse=True)
+    values = [
+        np.einsum(
+            "nqi,nia->naq",
+            pieces.table(legendre, k, p, order)[piece[model]],
+            line.legendre[kind[model]],
+        )
+        for order in (0, 1)
+    ]
+    tables = {}
+    for left in (False, True):
+        for right in (False, True):
+            product = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
+            tables[left, right] = product.reshape(len(model), (p + 1) ** 2, -1)
+    return tables, choice
+
+
+def matrices(space: Space, elements: Ints, pieces: Pieces, terms: Sequence[Term]) -> Floats:
+    """[owners, n, n] the symmetric part of Σ ∫ coefficient ∂B_i ∂B_j, where n = Π(p + 1)."""
+    size, sides = len(space.local), np.array(space.mesh.degree) + 1
+    place = space.local @ np.cumprod([1, *sides[:-1] ** 2])
+    rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
+    order = (rows[:, None] + place).ravel()
+    result = np.zeros((len(elements), size, size))
+    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
+        part = pieces[batch]
+        cells = space.mesh.cells[elements[part.owner]]
+        lines = [_products(space, cells, part, k) for k in range(len(sides))]
+        total = np.zeros((size**2, len(part)))
+        for coefficient, left, right in terms:
+            factors: list[tensor.Factor] = []
+            for k, (tables, choice) in enumerate(lines):
+                table = tables[left == k, right == k]
+                constant = len(coefficient) == 1
+                factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
+            total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))
+        half = part.total(total)[order].reshape(size, size, -1)
+        result[part.owner[0] : part.owner[-1] + 1] += (half + half.swapaxes(0, 1)).transpose(
+            2, 0, 1
+        )
+    return result

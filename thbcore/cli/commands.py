@@ -1,0 +1,172 @@
+"""The command line. Each command imports what it needs, so that the light ones start at once."""
+
+import argparse
+import json
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from thbcore import __version__
+from thbcore.cli.process import prepare_process
+from thbcore.support.errors import InputError
+from thbcore.support.messages import guarded, say
+
+Arguments = argparse.Namespace
+
+
+def _progress(row: dict[str, float]) -> None:
+    norms = [
+        f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
+    ]
+    counts = f"iteration {row['iteration']:>3}  levels {row['levels']:>2}  dofs {row['dofs']:>8}"
+    say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
+
+
+def _run(arguments: Arguments) -> int:
+    from thbcore.inputs.load import load_case
+    from thbcore.runs.runner import run_to_file
+    from thbcore.storage.layout import STOP_REASONS
+
+    case, retry = load_case(arguments.case), arguments.resume_or_restart
+    progress = None if arguments.quiet else _progress
+    run = run_to_file(case, arguments.output, arguments.resume or retry, retry, progress)
+    if not arguments.quiet:
+        source = "; errors are from a reference solution" * (run.error_source == "reference")
+        reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
+        say(f"{run.path}: {len(run)} iterations; {reason}{source}")
+    return 0
+
+
+def _table(arguments: Arguments) -> int:
+    from thbcore.storage.layout import HISTORY
+    from thbcore.storage.reader import Run
+
+    run = Run(arguments.run).scan()
+    for note in run.notes:
+        warnings.warn(note, stacklevel=1)
+    print(",".join(HISTORY))
+    for row in zip(*(run.columns[name].tolist() for name in HISTORY), strict=True):
+        print(",".join(repr(value) if math.isfinite(value) else "" for value in row))
+    return 0
+
+
+def _verify(arguments: Arguments) -> int:
+    from thbcore.support.files import write_text
+    from thbcore.verification.verify import as_text, verify
+
+    result = verify(arguments.run, arguments.oscillation_degree)
+    print(json.dumps(result, indent=1) if arguments.json else as_text(result))
+    if arguments.record:
+        if arguments.record.suffix != ".json":
+            raise InputError(f"{arguments.record}: the name must end in .json")
+        write_text(arguments.record, json.dumps(result, indent=1))
+        return 0
+    return int(any(entry["status"] == "fails" for entry in result["statements"].values()))
+
+
+def _plot(arguments: Arguments) -> int:
+    from thbcore.figures.overview import plot_run
+    from thbcore.storage.reader import Run
+
+    plot_run(Run(arguments.run).scan(), arguments.iteration, arguments.output)
+    return 0
+
+
+def _export(arguments: Arguments) -> int:
+    from thbcore.figures.vtk import export_run
+    from thbcore.storage.reader import Run
+
+    export_run(Run(arguments.run).scan(), arguments.iteration, arguments.output)
+    return 0
+
+
+def _problems(_: Arguments) -> int:
+    from thbcore.problem.catalogue import CATALOGUE
+
+    print(f"{'name':<15}{'dim':<6}data")
+    for name, entry in CATALOGUE.items():
+        dims = "any" if len(entry.dims) > 3 else ", ".join(map(str, entry.dims))
+        print(f"{name:<15}{dims:<6}{entry.description}")
+    return 0
+
+
+def _init(arguments: Arguments) -> int:
+    from thbcore.study.folder import write_study_folder
+
+    kept = write_study_folder(arguments.folder)
+    for path in kept:
+        say(f"kept your {path}")
+    say(f"edit config/config.yaml in {arguments.folder}, and run `snakemake --cores N` there")
+    return 0
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 1024:
+        raise argparse.ArgumentTypeError("expected a whole number from 1 to 1024")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "thbcore",
+        description="Adaptive isogeometric analysis with truncated hierarchical B-splines.",
+        epilog="Exit status: 0 success, 1 a statement fails or a run breaks down, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"thbcore {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        action: Callable[[Arguments], int], operand: str, purpose: str
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            action.__name__[1:], help=purpose, description=purpose, allow_abbrev=False
+        )
+        sub.set_defaults(action=action, threads=None)
+        if operand:
+            names = {"case": "CASE.yaml", "run": "RUN.h5", "folder": "DIR"}
+            sub.add_argument(operand, type=Path, metavar=names[operand])
+        return sub
+
+    run = command(_run, "case", "run one adaptive loop")
+    command(_table, "run", "print the history of a run as CSV")
+    verify = command(_verify, "run", "check the paper's statements on a run")
+    plot = command(_plot, "run", "draw mesh, solution, indicators and convergence")
+    export = command(_export, "run", "write mesh, solution, error and indicators for ParaView")
+    command(_problems, "", "list the catalogue of problems")
+    command(_init, "folder", "write a study folder for snakemake")
+
+    for sub, name in ((run, "RUN.h5"), (plot, "FILE.{png,pdf,svg}"), (export, "FILE.vtu")):
+        sub.add_argument("-o", "--output", type=Path, required=True, metavar=name)
+    for sub in (plot, export):
+        sub.add_argument("--iteration", type=int, default=-1, metavar="K", help="default: the last")
+    run.add_argument("--resume", action="store_true", help="go on from the last stored iteration")
+    run.add_argument(
+        "--resume-or-restart",
+        action="store_true",
+        help="resume, but start afresh if the case or the code has changed",
+    )
+    run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    verify.add_argument("--json", action="store_true", help="print JSON")
+    verify.add_argument(
+        "-n", "--oscillation-degree", type=int, metavar="N", help="n in the oscillation; default: p"
+    )
+    verify.add_argument(
+        "--record",
+        type=Path,
+        metavar="FILE.json",
+        help="write the JSON here, and exit with 0 whatever it says",
+    )
+    for sub in (run, verify):
+        sub.add_argument(
+            "--threads", type=_count, metavar="N", help="default: OMP_NUM_THREADS, or up to 4"
+        )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if argv is None:
+        prepare_process(arguments.threads)
+    return guarded(lambda: arguments.action(arguments))

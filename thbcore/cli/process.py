@@ -1,0 +1,30 @@
+"""Settings for a process that thbcore has to itself. The library never applies them."""
+
+import atexit
+import ctypes
+import gc
+import io
+import os
+import sys
+from contextlib import suppress
+
+from thbcore.support.threads import thread_count
+
+
+def prepare_process(threads: int | None) -> None:
+    """Call this before numpy is imported."""
+    # All parallel work is on our own pool; BLAS sees only tiny matrices.
+    os.environ["THBCORE_THREADS"] = str(threads or thread_count())
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{name}_NUM_THREADS"] = "1"
+    # The imports make a million lasting objects, which the collector would visit again and again.
+    gc.set_threshold(2_000_000)
+    atexit.register(gc.freeze)
+    # Let glibc reuse temporary arrays instead of faulting their pages in anew each time.
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 2**28)
+        mallopt(mmap_threshold, 2**25)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")

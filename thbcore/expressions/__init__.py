@@ -1,0 +1,1 @@
+"""Expressions: their grammar, graph, derivatives and bounds."""

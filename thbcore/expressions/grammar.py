@@ -1,0 +1,273 @@
+"""The closed grammar of expressions. Text is turned into nodes and is never run as Python.
+
+choice     = either ["if" either "else" choice]
+either     = both {"or" both}
+both       = comparison {"and" comparison}
+comparison = "not" comparison | sum {("<" | "<=" | ">" | ">=" | "==") sum}
+sum        = product {("+" | "-") product}
+product    = signed {("*" | "/") signed}
+signed     = ("+" | "-") signed | atom ["**" signed]
+atom       = number | name | name "(" arguments ")" | "(" choice ")"
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from functools import lru_cache, partial, reduce
+
+from thbcore.expressions.graph import FUNCTIONS, ONE, ZERO, Node, coordinate, number, operate
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>[A-Za-z_][A-Za-z0-9_]*|π)"
+    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|==|&&?|\|\|?|[-+(),~≤≥])"
+    r"|(?P<power>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)|(?P<other>\S)"
+)
+_TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_SPELLINGS = {
+    "^": "**",
+    ".^": "**",
+    ".**": "**",
+    ".*": "*",
+    "./": "/",
+    "≤": "<=",
+    "≥": ">=",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "~": "not",
+    "π": "pi",
+    "ln": "log",
+    **{"arc" + name[1:]: name for name in FUNCTIONS if name.startswith("a")},
+    "maximum": "max",
+    "minimum": "min",
+    "fabs": "abs",
+    "absolute": "abs",
+    "power": "pow",
+}
+_CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
+_COMPARISONS = ("<", "<=", ">", ">=", "==")
+
+
+def _less(a: Node, b: Node) -> Node:
+    return operate("<", a, b)
+
+
+def _where(condition: Node, a: Node, b: Node) -> Node:
+    return operate("where", condition, a, b)
+
+
+# The number of arguments (None: two or more), and how to build the call.
+_CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
+    **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
+    "abs": (1, lambda a: _where(_less(a, ZERO), -a, a)),
+    "sign": (1, lambda a: _less(ZERO, a) - _less(a, ZERO)),
+    "heaviside": (1, lambda a: (_less(ZERO, a) + operate("<=", ZERO, a)) / number(2)),
+    "log10": (1, lambda a: operate("log", a) / number(math.log(10))),
+    "log2": (1, lambda a: operate("log", a) / number(math.log(2))),
+    "pow": (2, Node.__pow__),
+    "hypot": (2, lambda a, b: operate("sqrt", a * a + b * b)),
+    "where": (3, _where),
+    "max": (None, lambda *values: reduce(lambda a, b: _where(_less(a, b), b, a), values)),
+    "min": (None, lambda *values: reduce(lambda a, b: _where(_less(b, a), b, a), values)),
+}
+
+
+def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
+    """The kind, the standard spelling and the column of each token."""
+    for match in _TOKEN.finditer(text.translate(_TYPESET)):
+        kind = str(match.lastgroup)
+        word, column = match[kind].lower(), match.start() + 1
+        if kind == "power":
+            yield "sign", "**", column
+            yield "number", word.translate(_SUPERSCRIPTS), column
+        else:
+            yield kind, _SPELLINGS.get(word, word), column
+    yield "end", "", len(text) + 1
+
+
+class _Parser:
+    def __init__(self, text: str, dim: int) -> None:
+        self.text, self.dim = text, dim
+        self.tokens = list(_tokens(text))
+        self.place = self.depth = 0
+        if len(self.tokens) > limits.EXPRESSION_TOKENS:
+            raise InputError(f"the expression has more than {limits.EXPRESSION_TOKENS} symbols")
+
+    def fail(self, cause: str, place: int | None = None) -> InputError:
+        column = self.tokens[self.place if place is None else place][2]
+        return InputError(f"{cause} (character {column} of {excerpt(self.text)})")
+
+    def take(self, *words: str) -> str | None:
+        word = self.tokens[self.place][1]
+        if word not in words:
+            return None
+        self.place += 1
+        return word
+
+    def expect(self, wanted: str) -> None:
+        kind, word, column = self.tokens[self.place]
+        if word == wanted:
+            self.place += kind != "end"
+        elif word == "," and re.match(r"\d,\d", self.text[column - 2 :]):
+            raise self.fail("a decimal comma: write a point")
+        elif word in ("j", "i"):
+            raise self.fail("data must be real, not complex")
+        elif kind in ("name", "number") or word == "(":
+            raise self.fail(f"an operator, such as *, is missing before {excerpt(word)}")
+        else:
+            raise self.fail(f"unexpected {excerpt(word)}" if word else f"a '{wanted}' is missing")
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise self.fail(f"the expression is nested more than {limits.NESTING} deep")
+        yield
+        self.depth -= 1
+
+    def finite(self, node: Node) -> Node:
+        if node.constant and not math.isfinite(node.value):
+            cause = "complex or undefined" if math.isnan(node.value) else "too large, or infinite"
+            raise self.fail(f"a value is not a finite real number: it is {cause}", self.place - 1)
+        return node
+
+    def choice(self) -> Node:
+        with self.nested():
+            value = self.either()
+            if self.take("if"):
+                condition = self.either()
+                self.expect("else")
+                return _where(condition, value, self.choice())
+            return value
+
+    def either(self) -> Node:
+        value = self.both()
+        while self.take("or"):
+            value = _where(value, ONE, self.both())
+        return value
+
+    def both(self) -> Node:
+        value = self.comparison()
+        while self.take("and"):
+            value = _where(value, self.comparison(), ZERO)
+        return value
+
+    def comparison(self) -> Node:
+        if self.take("not"):
+            with self.nested():
+                return _where(self.comparison(), ZERO, ONE)
+        value, links = self.sum(), []
+        while sign := self.take(*_COMPARISONS):
+            left, value = value, self.sum()
+            strictness = "<=" if "=" in sign else "<"
+            links += [operate(strictness, left, value)] * (">" not in sign)
+            links += [operate(strictness, value, left)] * ("<" not in sign)
+        return reduce(Node.__mul__, links) if links else value
+
+    def sum(self) -> Node:
+        value = self.product()
+        while sign := self.take("+", "-"):
+            value = self.finite(operate(sign, value, self.product()))
+        return value
+
+    def product(self) -> Node:
+        value = self.signed()
+        while sign := self.take("*", "/"):
+            value = self.finite(operate(sign, value, self.signed()))
+        return value
+
+    def signed(self) -> Node:
+        if sign := self.take("+", "-"):
+            with self.nested():
+                return operate(sign, ZERO, self.signed())
+        value = self.finite(self.atom())
+        if self.take("**"):
+            with self.nested():
+                return self.finite(value ** self.signed())
+        return value
+
+    def atom(self) -> Node:
+        kind, word, _ = self.tokens[self.place]
+        if self.take("("):
+            value = self.choice()
+            self.expect(")")
+            return value
+        if kind not in ("number", "name"):
+            raise self.fail(f"unexpected {excerpt(word)}" if word else "a value is missing")
+        self.place += 1
+        if kind == "number":
+            return number(float(word))
+        if word == "piecewise":
+            return self.piecewise()
+        return self.call(word) if word in _CALLS else self.variable(word)
+
+    def variable(self, name: str) -> Node:
+        if name in _CONSTANTS:
+            return number(_CONSTANTS[name])
+        numbered = re.fullmatch(r"x_?([1-9])", name)
+        if numbered or name in ("x", "y", "z", "w"):
+            index = int(numbered[1]) - 1 if numbered else "xyzw".index(name)
+            if index < self.dim:
+                return coordinate(index)
+            cause = f"there is no coordinate '{name}' in {self.dim} dimension" + "s" * (
+                self.dim > 1
+            )
+        elif name in ("i", "j"):
+            cause = f"data must be real, not complex: '{name}' is unknown"
+        elif name in ("inf", "nan"):
+            cause = f"'{name}' is not a finite number"
+        else:
+            near = get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)
+            cause = f"unknown name {excerpt(name)}" + (
+                f"; did you mean '{near[0]}'?" if near else ""
+            )
+        raise self.fail(cause, self.place - 1)
+
+    def call(self, name: str) -> Node:
+        start, (arity, build) = self.place - 1, _CALLS[name]
+        if not self.take("("):
+            raise self.fail(f"{name} needs its arguments in parentheses", start)
+        arguments = [self.choice()]
+        while self.take(","):
+            arguments.append(self.choice())
+        self.expect(")")
+        if len(arguments) != (arity or max(len(arguments), 2)):
+            hint = "; is that a decimal comma?" if re.search(r"\d,\d", self.text) else ""
+            wanted = arity or "at least 2"
+            raise self.fail(f"{name} takes {wanted} argument(s), not {len(arguments)}{hint}", start)
+        return build(*arguments)
+
+    def piecewise(self) -> Node:
+        """Piecewise((value, condition), …). Where no condition holds it is undefined."""
+        self.expect("(")
+        branches: list[tuple[Node, Node]] = []
+        while not branches or self.take(","):
+            if not self.take("("):
+                raise self.fail("write Piecewise((value, condition), …, (value, True))")
+            value = self.choice()
+            self.expect(",")
+            branches.append((self.choice(), value))
+            self.expect(")")
+        self.expect(")")
+        result = number(math.nan)
+        for condition, value in reversed(branches):
+            result = _where(condition, value, result)
+        return result
+
+
+@lru_cache(maxsize=256)
+def parse(text: str, dim: int) -> Node:
+    """The expression that a text in the coordinates of `dim` dimensions stands for."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(f"the expression has more than {limits.EXPRESSION_CHARACTERS} characters")
+    parser = _Parser(text, dim)
+    value = parser.choice()
+    parser.expect("")
+    return value

@@ -1,0 +1,249 @@
+"""Expressions as graphs of shared nodes, with exact derivatives.
+
+The chain rule is applied node by node. A derivative is thus a bounded multiple of its
+expression in size, and the user's order of operations, which matters near a singularity,
+is never rearranged. SymPy guarantees neither, and importing it would add a third to a small
+run; the tests check every rule against it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from thbcore.support.arrays import Floats
+
+
+def _erf(x: Floats) -> Floats:
+    from scipy.special import erf
+
+    return erf(np.asarray(x, dtype=float))
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt cbrt".split()},
+    **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh cosh tanh".split()},
+    "atan2": np.arctan2,
+    "erf": _erf,
+}
+SWITCHES: dict[str, Callable[..., Any]] = {
+    "<": lambda a, b: np.less(a, b) * 1.0,
+    "<=": lambda a, b: np.less_equal(a, b) * 1.0,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    **SWITCHES,
+    "floor": np.floor,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": lambda a, b: a**b,
+    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+    # Where max(0, g) is flat, so is any power of it, even one with an infinite slope at 0.
+    "chain": lambda outer, inner: np.where(inner == 0, 0.0, outer * inner),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """A number, a coordinate or an operation. Equal expressions are the same object."""
+
+    operation: str
+    arguments: tuple["Node", ...] = ()
+    value: float = 0.0  # the number, or the index of the coordinate
+    piecewise: bool = field(default=False)
+
+    @property
+    def constant(self) -> bool:
+        """Whether this is a number."""
+        return self.operation == "number"
+
+    def __add__(self, other: "Node") -> "Node":
+        return operate("+", self, other)
+
+    def __sub__(self, other: "Node") -> "Node":
+        return operate("-", self, other)
+
+    def __mul__(self, other: "Node") -> "Node":
+        return operate("*", self, other)
+
+    def __truediv__(self, other: "Node") -> "Node":
+        return operate("/", self, other)
+
+    def __pow__(self, other: "Node") -> "Node":
+        return operate("**", self, other)
+
+    def __neg__(self) -> "Node":
+        return operate("-", ZERO, self)
+
+
+_nodes: WeakValueDictionary[tuple[str, tuple[int, ...], float], Node] = WeakValueDictionary()
+
+
+def _node(operation: str, arguments: tuple[Node, ...] = (), value: float = 0.0) -> Node:
+    piecewise = operation in (*SWITCHES, "floor") or any(a.piecewise for a in arguments)
+    key = operation, tuple(map(id, arguments)), value
+    return _nodes.setdefault(key, Node(operation, arguments, value, piecewise))
+
+
+def number(value: float) -> Node:
+    """A constant."""
+    return _node("number", value=float(value))
+
+
+def coordinate(index: int) -> Node:
+    """The physical coordinate x_(index + 1)."""
+    return _node("coordinate", value=index)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def operate(operation: str, *arguments: Node) -> Node:
+    """Apply an operation; fold constants, and drop terms that are zero and factors that are one."""
+    if all(argument.constant for argument in arguments):
+        with np.errstate(all="ignore"):
+            return number(_OPERATIONS[operation](*(np.float64(a.value) for a in arguments)))
+    a, b = arguments[0], arguments[-1]
+    if operation in ("*", "chain") and (a is ZERO or b is ZERO) or operation == "/" and a is ZERO:
+        return ZERO
+    if operation in ("+", "-") and b is ZERO or operation in ("*", "/", "**") and b is ONE:
+        return a
+    if operation == "+" and a is ZERO or operation == "*" and a is ONE:
+        return b
+    if operation == "**" and b is ZERO:
+        return ONE
+    if operation == "where" and (a.constant or arguments[1] is b):
+        return arguments[1] if a.value else b
+    return _node(operation, arguments)
+
+
+def total(terms: Iterable[Node]) -> Node:
+    """The sum of terms."""
+    return reduce(Node.__add__, terms, ZERO)
+
+
+def ordered(outputs: Iterable[Node]) -> list[Node]:
+    """All nodes below the outputs, each after its arguments."""
+    done: dict[Node, None] = {}
+    stack = list(outputs)
+    while stack:
+        missing = [argument for argument in stack[-1].arguments if argument not in done]
+        if missing:
+            stack.extend(missing)
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def lenient(expression: Node, length: float) -> Node:
+    """The expression with comparisons that take nearly equal values as equal.
+
+    Points of a side miss it by round-off, yet `y >= 1` is meant to hold on all of y = 1.
+    """
+    new: dict[Node, Node] = {}
+    for node in ordered([expression]):
+        arguments = [new[argument] for argument in node.arguments]
+        if node.operation in SWITCHES:
+            a, b = arguments
+            slack = number(1e-10) * operate("sqrt", b * b + number(length**2))
+            arguments = [a + slack, b] if node.operation == "<" else [a - slack, b]
+        new[node] = operate(node.operation, *arguments) if arguments else node
+    return new[expression]
+
+
+def _root(a: Node) -> Node:
+    return operate("sqrt", a)
+
+
+# The partial derivatives of each function, from its value f and its arguments.
+_PARTIALS: dict[str, Callable[..., list[Node]]] = {
+    "sin": lambda f, a: [operate("cos", a)],
+    "cos": lambda f, a: [-operate("sin", a)],
+    "tan": lambda f, a: [ONE + f * f],
+    "sinh": lambda f, a: [operate("cosh", a)],
+    "cosh": lambda f, a: [operate("sinh", a)],
+    "tanh": lambda f, a: [ONE - f * f],
+    "exp": lambda f, a: [f],
+    "log": lambda f, a: [ONE / a],
+    "sqrt": lambda f, a: [number(0.5) / f],
+    "cbrt": lambda f, a: [number(1 / 3) / (f * f)],
+    "asin": lambda f, a: [ONE / _root(ONE - a * a)],
+    "acos": lambda f, a: [-ONE / _root(ONE - a * a)],
+    "atan": lambda f, a: [ONE / (ONE + a * a)],
+    "asinh": lambda f, a: [ONE / _root(a * a + ONE)],
+    "acosh": lambda f, a: [ONE / _root(a * a - ONE)],
+    "atanh": lambda f, a: [ONE / (ONE - a * a)],
+    "atan2": lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
+    "erf": lambda f, a: [number(2 / np.sqrt(np.pi)) * operate("exp", -(a * a))],
+    "**": lambda f, a, b: [b * a ** (b - ONE), f * operate("log", a)],
+}
+
+
+def _slope(node: Node, slopes: list[Node]) -> Node:
+    """The derivative of a node from those of its arguments."""
+    operation, arguments = node.operation, node.arguments
+    if operation in (*SWITCHES, "floor") or all(slope is ZERO for slope in slopes):
+        return ZERO
+    (a, b), (da, db) = (arguments[0], arguments[-1]), (slopes[0], slopes[-1])
+    if operation in ("+", "-"):
+        return operate(operation, da, db)
+    if operation in ("*", "chain"):
+        return operate(operation, da, b) + operate(operation, a, db)
+    if operation == "/":
+        return (da - node * db) / b
+    if operation == "where":
+        return operate("where", a, *slopes[1:])
+    pairs = zip(_PARTIALS[operation](node, *arguments), slopes, strict=True)
+    return total(operate("chain" if inner.piecewise else "*", o, inner) for o, inner in pairs)
+
+
+def derivative(expression: Node, index: int) -> Node:
+    """∂/∂x_(index + 1), taken piece by piece in a piecewise expression."""
+    slopes = {coordinate(index): ONE}
+    for node in ordered([expression]):
+        if node not in slopes:
+            slopes[node] = _slope(node, [slopes[argument] for argument in node.arguments])
+    return slopes[expression]
+
+
+class Program:
+    """Named expressions, evaluated together so that they share their common parts."""
+
+    def __init__(self, outputs: Mapping[Any, Node]) -> None:
+        self.outputs = dict(outputs)
+        self._steps = ordered(self.outputs.values())
+        last_use = {argument: node for node in self._steps for argument in node.arguments}
+        self._spent: dict[Node, list[Node]] = {node: [] for node in self._steps}
+        for argument in last_use.keys() - set(self.outputs.values()):
+            self._spent[last_use[argument]].append(argument)
+
+    def _run(self, x: Sequence[Floats]) -> dict[Any, Floats]:
+        values: dict[Node, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self._steps:
+                if node.arguments:
+                    values[node] = _OPERATIONS[node.operation](*map(values.get, node.arguments))
+                    for argument in self._spent[node]:
+                        del values[argument]
+                else:
+                    values[node] = node.value if node.constant else x[int(node.value)]
+        return {name: values[node] for name, node in self.outputs.items()}
+
+    def __call__(self, x: Sequence[Floats]) -> dict[Any, Floats]:
+        """The values at points, given as arrays of coordinates that broadcast together."""
+        values = self._run(x)
+        if all(np.isfinite(value).all() for value in values.values()):
+            return values
+        # A steep sigmoid overflows on the way to a tame result; a wider exponent saves it.
+        x = np.broadcast_arrays(*x)
+        values = {name: np.broadcast_to(value, x[0].shape).copy() for name, value in values.items()}
+        bad = ~np.logical_and.reduce([np.isfinite(value) for value in values.values()])
+        with np.errstate(all="ignore"):
+            for name, value in self._run([c[bad].astype(np.longdouble) for c in x]).items():
+                values[name][bad] = value
+        return values

@@ -1,0 +1,102 @@
+"""VTK files with one curved Lagrange cell for each element."""
+
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from thbcore.loop import estimate
+from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
+from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.runs.reference import squared_distances
+from thbcore.storage.reader import Run
+from thbcore.support.arrays import Floats, Ints, multi_indices
+from thbcore.support.errors import InputError
+from thbcore.support.files import replacing
+
+_CELLS = {1: "CURVE", 2: "QUADRILATERAL", 3: "HEXAHEDRON"}
+# VTK lists corners, edges, faces, then the interior. Per direction: 0 low, 1 high, - between.
+# Files of a version below 2.1, which meshio writes, have the last two edges in this order.
+_PARTS = {
+    1: "0 1 -",
+    2: "00 10 11 01 -0 1- -1 0- --",
+    3: "000 100 110 010 001 101 111 011 -00 1-0 -10 0-0 -01 1-1 -11 0-1 00- 10- 01- 11- "
+    "0-- 1-- -0- -1- --0 --1 ---",
+}
+
+
+def _node_order(dim: int, order: int, mirrored: bool) -> Ints:
+    """The points of a lattice in VTK's order."""
+    places = multi_indices((order + 1,) * dim)
+    words = ["".join("0" if i == 0 else "1" if i == order else "-" for i in row) for row in places]
+    nodes = places[np.argsort([_PARTS[dim].split().index(word) for word in words], kind="stable")]
+    if mirrored:  # VTK wants positive volumes
+        nodes[:, 0] = order - nodes[:, 0]
+    return nodes @ (order + 1) ** np.arange(dim)
+
+
+def _in_space(vectors: Floats) -> Floats:
+    """[elements × points, 3] from [d, points, elements]."""
+    rows = vectors.T.reshape(-1, len(vectors))
+    return np.pad(rows, [(0, 0), (0, 3 - len(vectors))])
+
+
+def _errors(
+    run: Run, iteration: int, spline: Spline, pieces: Pieces
+) -> tuple[Floats, Floats] | None:
+    """u at the points, and ⦀u - U⦀_Q. Without a closed form the reference stands in for u."""
+    problem, mesh = problem_of(run.case.problem), spline.mesh
+    known = np.isfinite(run.columns["error"][iteration])
+    if problem.exact:
+        frame = problem.geometry.chart(mesh).at(pieces)
+        rows = estimate.over_elements(
+            estimate.integrals_of(spline), spline.carriers, estimate.error_rows
+        )
+        return pieces.flat(problem.program("u")(frame.x)["u"]), np.sqrt(rows[0]) * (
+            1 if known else np.nan
+        )
+    reference = run.reference()
+    if reference is None or not known:
+        return None
+    squares = squared_distances(estimate.integrals_of(reference), reference.carriers, spline)
+    low, high = (corner.T[:, None] for corner in mesh.bounds())
+    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
+    points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T
+    values = np.concatenate(
+        [reference.value(part) for part in np.array_split(points, len(points) // 2**16 + 1)]
+    )
+    return values.reshape(local.shape[1:]), np.sqrt(
+        np.bincount(reference.mesh.ancestors(mesh), squares)
+    )
+
+
+def export_run(run: Run, iteration: int, path: Path) -> None:
+    """Write one iteration as a .vtu file."""
+    if path.suffix.lower() != ".vtu":
+        raise InputError(f"{path}: the name must end in .vtu")
+    if run.case.dim > 3:
+        raise InputError(
+            f"{run.path}: VTK holds at most three dimensions, and this run has {run.case.dim}"
+        )
+    spline = run.solution(iteration)
+    mesh, geometry = spline.mesh, problem_of(run.case.problem).geometry
+    bend = 1 if geometry.affine is not None else max(4, *geometry.mesh.degree)
+    order = max(bend, *mesh.degree)
+    pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
+    frame, values, gradient = spline.on(pieces)
+    nodes = _node_order(mesh.dim, order, bool(frame.determinant.sum() < 0))
+
+    on_points = {"solution": values.T.ravel(), "gradient": _in_space(gradient)}
+    marked = np.bincount(run.marked(iteration), minlength=len(mesh))
+    on_cells = {"level": mesh.level, "indicator": run.indicators(iteration), "marked": marked}
+    if errors := _errors(run, iteration, spline, pieces):
+        on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
+    cells = [
+        ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * len(nodes) + nodes)
+    ]
+    grid = meshio.Mesh(
+        _in_space(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}
+    )
+    with replacing(path) as temporary:
+        meshio.write(temporary, grid, "vtu")

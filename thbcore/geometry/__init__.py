@@ -1,0 +1,1 @@
+"""Patches, their maps, and the checks on them."""

@@ -1,0 +1,103 @@
+"""A resolved case: every default filled in, every name looked up, the geometry inline."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from thbcore.expressions.grammar import parse
+from thbcore.expressions.graph import Node
+from thbcore.geometry.patch import Patch
+from thbcore.support.errors import InputError
+
+Marking = Literal["doerfler", "maximum", "uniform"]
+
+
+@dataclass(frozen=True)
+class Neumann:
+    """The sides with a given flux A∇u·n. No `flux`: that of the solution."""
+
+    sides: tuple[int, ...]
+    flux: str | None
+
+
+@dataclass(frozen=True)
+class ProblemData:
+    """The data of -div(A∇u) = f, as text. What is None follows from the solution."""
+
+    name: str
+    geometry: Patch
+    diffusion: tuple[tuple[str, ...], ...]
+    solution: str | None
+    source: str | None
+    dirichlet: str | None
+    neumann: Neumann | None
+
+    def parse(self, text: str) -> Node:
+        """The expression that one of these texts stands for."""
+        return parse(text, len(self.geometry.degree))
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """One entry of `refine`: a point, or a box with one (low, high) per direction."""
+
+    point: tuple[float, ...] | None
+    box: tuple[tuple[float, float], ...] | None
+    times: int
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The limits of a run. None does not apply."""
+
+    max_dofs: int | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    max_levels: int | None = None
+
+    def reached(self, iteration: int, levels: int, dofs: int, estimator: float) -> str | None:
+        """The first limit that an iterate reaches."""
+        if self.tolerance is not None and estimator <= self.tolerance:
+            return "tolerance"
+        counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
+        for name, count in counts.items():
+            if getattr(self, name) is not None and count >= getattr(self, name):
+                return name
+        return None
+
+
+@dataclass(frozen=True)
+class Case:
+    """Everything that determines a run. Make one with `load_case` or `make_case`."""
+
+    problem: ProblemData
+    dim: int
+    degree: tuple[int, ...]
+    regularity: tuple[int, ...]
+    elements: tuple[int, ...]
+    refine: tuple[Refinement, ...]
+    split: int
+    m: int | None
+    admissibility: Literal["T", "H"]
+    basis: Literal["THB", "HB"]
+    marking: Marking
+    theta: float
+    gamma: float | Literal["theorem"]
+    quadrature: int | Literal["auto"]
+    reference: bool
+    stop: Stop
+
+    def as_mapping(self) -> dict[str, Any]:
+        """The keys of a case file that resolves to this case."""
+        return asdict(self)
+
+
+def checked(case: object) -> Case:
+    """The argument of a public function, if it is a case."""
+    if not isinstance(case, Case):
+        raise InputError(f"expected a case from make_case or load_case, not {type(case).__name__}")
+    return case
+
+
+def per_direction(values: tuple[int, ...]) -> str:
+    """2 for (2, 2), and 2x3 for (2, 3)."""
+    return "x".join(map(str, values if len(set(values)) > 1 else values[:1]))

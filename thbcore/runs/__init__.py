@@ -1,0 +1,1 @@
+"""From a case to its file: checkpoints, resuming and the reference solution."""

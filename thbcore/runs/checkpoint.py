@@ -1,0 +1,73 @@
+"""The finished iterations of an unfinished run: a folder beside the run's path.
+
+Each iteration is a file of its own that appears by an atomic rename and carries a checksum.
+Nothing is ever changed in place, so no lock is needed and a crash costs one iteration.
+"""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from thbcore.digest import code_digest
+from thbcore.storage import layout
+from thbcore.storage.layout import Record
+from thbcore.support.files import replacing, write_text
+
+
+class Checkpoint:
+    """The checkpoint of the run that will stand at `path`."""
+
+    def __init__(self, path: Path) -> None:
+        self.folder = path.with_name(path.name + ".checkpoint")
+        self._head = self.folder / "case.json"
+
+    def _file(self, iteration: int) -> Path:
+        return self.folder / f"{iteration:04d}.npz"
+
+    def head(self) -> tuple[dict[str, Any], str] | None:
+        """The stored case and the digest of the code that ran it, if there is a checkpoint."""
+        try:
+            head = json.loads(self._head.read_text(encoding="utf-8"))
+            return dict(head["case"]), str(head["numerics"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def describe(self, case: dict[str, Any]) -> None:
+        """Record whose iterations these are."""
+        head = {"format_version": layout.VERSION, "case": case, "numerics": code_digest("numerics")}
+        write_text(self._head, json.dumps(head))
+
+    def add(self, record: Record) -> None:
+        """Keep an iteration."""
+        row = np.array(json.dumps([record.row, record.stop_reason]))
+        with (
+            replacing(self._file(int(record.row["iteration"]))) as temporary,
+            temporary.open("wb") as file,
+        ):
+            np.savez(file, allow_pickle=False, row=row, **record.arrays)
+
+    def record(self, iteration: int) -> Record:
+        """A kept iteration."""
+        with self._file(iteration).open("rb") as file, np.load(file) as stored:
+            row, reason = json.loads(str(stored["row"]))
+            return Record(row, {name: stored[name] for name in layout.ARRAYS}, reason)
+
+    def rows(self) -> list[dict[str, float]]:
+        """The rows of the iterations that are complete, from the first up to any gap."""
+        rows: list[dict[str, float]] = []
+        with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile):
+            while True:
+                rows.append(self.record(len(rows)).row)
+        return rows
+
+    def clear(self) -> None:
+        """Remove the checkpoint's own files, the head first so that no rest passes for one."""
+        for pattern in (self._head.name, "[0-9][0-9][0-9][0-9]*.npz", ".*.part"):
+            for file in self.folder.glob(pattern):
+                file.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.folder.rmdir()

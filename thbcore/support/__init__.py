@@ -1,0 +1,1 @@
+"""What every room uses: arrays, errors, limits, threads, kernels and safe writing."""

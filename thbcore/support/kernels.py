@@ -1,0 +1,51 @@
+"""Loops that numba compiles, and the cache of their machine code."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """The first writable place for machine code. Each kind of processor gets its own folder."""
+    from llvmlite import binding
+
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    places = [Path(chosen)] if chosen else []
+    for place in [*places, Path(__file__).parents[1] / "__pycache__", Path(user) / "thbcore"]:
+        folder = place / binding.get_host_cpu_name()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function for one signature, and keep it on disk.
+
+    A kernel has a single signature and calls no other kernel. Processes that fill a cold
+    cache at the same time therefore write equal files, by atomic renames, and need no lock.
+    """
+    import numba
+
+    def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+        folder, config = _cache_folder(), vars(numba.config)
+        if folder is not None:
+            before, config["CACHE_DIR"] = config["CACHE_DIR"], str(folder)
+            try:
+                return numba.njit(signature, cache=True, **options)(function)
+            except OSError:
+                pass  # a full disk costs the cache, not the run
+            finally:
+                config["CACHE_DIR"] = before
+        return numba.njit(signature, **options)(function)
+
+    return compile_function

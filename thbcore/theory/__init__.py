@@ -1,0 +1,1 @@
+"""The constants and the hypotheses of the convergence theorem."""
