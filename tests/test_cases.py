@@ -44,6 +44,7 @@ def load(tmp_path, data):
     ],
     ids=range(13),
 )
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_ways_of_typing_and_saving(tmp_path, data):
     assert load(tmp_path, data) == load(tmp_path, CLEAN.encode())
 
@@ -101,6 +102,9 @@ def test_ways_of_typing_and_saving(tmp_path, data):
         ("problem: peak\nmax_dofs: 5", ["under `stop`"]),
         ("problem: {source: max(x,y)}", ["quotes"]),
         ("problem: {source: 1, neumann: {sides: left}}", ["sides are numbers"]),
+        ("problem:\n  source: x < 0.5 ? 1 : 0", ["line 2", "where(c, a, b)"]),
+        ("problem: {source: x < 0.5 ? 1 : 0}", ["where(c, a, b)"]),
+        ("problem: {source: '2*(x<0.5?1:0)'}", ["problem.source", "where(c, a, b)"]),
         ("problem: {dirichlet: 1}", ["problem", "source"]),
         ("problem: !!python/object/apply:os.getcwd []", ["line 1", "tags"]),
         ("problem:\n\tsource: 1", ["line 2", "tabs"]),
@@ -115,6 +119,22 @@ def test_refusals_name_file_key_and_cause(cli, tmp_path, text, words):
     (tmp_path / "mine.yaml").write_text(text)
     assert cli("run", "mine.yaml", "-o", "run.h5").refused("mine.yaml", *words)
     assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "warns"),
+    [
+        ("Пластина", "cp1251", True),
+        ("平板", "gbk", True),
+        ("Größe", "cp1252", True),
+        *(("Пластина 平板", encoding, False) for encoding in ("utf-8", "utf-8-sig", "utf-16")),
+    ],
+)
+def test_a_code_page_is_not_guessed_in_silence(tmp_path, recwarn, name, encoding, warns):
+    case = load(tmp_path, f"problem:\r\n  source: 1\r\n  name: {name}\r\n".encode(encoding))
+    said = [str(warning.message) for warning in recwarn]
+    assert ["case.yaml: line 3" in s and "Windows-1252" in s for s in said] == [True] * warns
+    assert warns or case.problem.name == name
 
 
 def test_a_source_that_fits_the_solution_is_accepted():

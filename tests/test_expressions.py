@@ -37,6 +37,10 @@ def values(node):
             "(x<0.5).*y + np.where((x>=y) & (y>0.2), 1, sign(y-0.5))",
             (X < 0.5) * Y + np.where((X >= Y) & (Y > 0.2), 1, np.sign(Y - 0.5)),
         ),
+        ("mod(5*x - 2, 0.7) + np.mod(x, -y)", np.mod(5 * X - 2, 0.7) + np.mod(X, -Y)),
+        ("-7*x % 2 * 3 + 1 + 2^3 % 5", -7 * X % 2 * 3 + 1 + 2**3 % 5),
+        ("floor(9*x - 4) + 0.1*ceil(9*y - 4)", np.floor(9 * X - 4) + 0.1 * np.ceil(9 * Y - 4)),
+        ("ceiling(2) + floor(-2) + mod(6, 3) + cbrt(x - 0.5)", np.cbrt(X - 0.5)),
         ("hypot(x, y) + log10(x) + heaviside(x - y)", np.hypot(X, Y) + np.log10(X) + (X > Y)),
     ],
 )
@@ -74,6 +78,13 @@ def test_a_power_of_a_cut_off_is_flat_where_it_vanishes():
     np.testing.assert_allclose(values(second), np.where(X > 0.5, 1.19 * abs(X - 0.5) ** -0.3, 0))
 
 
+def test_a_remainder_has_the_slope_of_its_piece():
+    node = parse("mod(3*x, y)^2", 2)
+    rest = np.mod(3 * X, Y)
+    np.testing.assert_allclose(values(derivative(node, 0)), 6 * rest)
+    np.testing.assert_allclose(values(derivative(node, 1)), -2 * rest * (3 * X // Y))
+
+
 def test_a_steep_sigmoid_does_not_overflow():
     slope = values(derivative(parse("1/(1+exp(3000*(x-0.5)))", 2), 0))
     decay = np.exp(-3000 * abs(X - 0.5))
@@ -88,6 +99,9 @@ def test_a_steep_sigmoid_does_not_overflow():
         ("[x for x in y]", "unexpected"),
         ("lambda: 1", "unknown name"),
         ("2x", "operator"),
+        ("x % 0", "not a finite"),
+        ("mod(x, 1 - 1)", "not a finite"),
+        ("sin(x > y ? x : y)", r"write where\(c, a, b\)"),
         ("0,5*x", "decimal comma"),
         ("sin(0,5*x)", "decimal comma"),
         ("sinn(x)", "did you mean 'sin"),

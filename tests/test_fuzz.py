@@ -14,17 +14,22 @@ from thbcore.study.grid import read_studies
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))
 WORDS = [
-    *"( ) [ ] { } , : - + * ** ^ / . < >= & ! # ' \" ~ ? | << &a *a".split(),
+    *"( ) [ ] { } , : - + * ** ^ / . < >= & % ! # ' \" ~ ? | << &a *a".split(),
     *"0 -1 0.5 3 1e999 1e-320 nan PATCH".split(),
     *"x y z if else not max Piecewise sin null true π ² é \x00 \ufeff <!-- --> </Basis>".split(),
     *("\n", "\n  ", " ", "\t", "9" * 30, "", "[]", "{}", "problem", "grid"),
+]
+GEOMETRIES = [
+    *(f"geometries/{name}" for name in ("ring.txt", "ring.xml", "bent_thb.xml")),
+    *(f"hard/gismo_{name}.xml" for name in ("b64", "rotation", "uniform")),
 ]
 CASE = """\
 problem:
   geometry: {degree: [1, 1], knots: [[0, 0, 1, 1], [0, 0, 2, 2]], weights: [1, 2, 1, 1],
              control_points: [[0, 0], [1, 0], [0, 1], [2, 2]]}
   diffusion: [[2, x], [x, 3]]
-  solution: x*y^2
+  solution: x*b
+  define: {a: 2, b: y^a}
   neumann: {sides: [2]}
 degree: [2, 3]
 refine: [{point: [0, 0], times: 2}, {box: [[0, 1], [0, 1]]}]
@@ -38,6 +43,7 @@ studies:
     grid: {problem: [peak, {source: 1}], theta: [0.3, 0.5], stop.max_dofs: 50}
     exclude: [{problem: peak, theta: 0.3}]
   two: {<<: *a, dim: 1}
+  three: {problem: {source: b, define: {a: 1, b: a*x}}, grid: {problem.define.a: [1, 2]}}
 """
 
 
@@ -78,7 +84,7 @@ def test_expressions():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ["case", "study", "ring.txt", "ring.xml", "bent_thb.xml"])
+@pytest.mark.parametrize("name", ["case", "study", *GEOMETRIES])
 def test_files(tmp_path, name):
     path = tmp_path / "file"
 
@@ -88,7 +94,5 @@ def test_files(tmp_path, name):
             return (thbcore.load_case if name == "case" else read_studies)(path)
         return thbcore.make_case(problem={"geometry": path, "source": 1})
 
-    sample = {"case": CASE, "study": STUDY}.get(name) or (
-        ROOT / "tests/geometries" / name
-    ).read_text()
+    sample = {"case": CASE, "study": STUDY}.get(name) or (ROOT / "tests" / name).read_text()
     assert survives(sample, read)

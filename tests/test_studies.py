@@ -13,6 +13,7 @@ from thbcore.figures.style import MOST_CURVES
 from thbcore.reports.facets import facets_of
 from thbcore.reports.sheets import latex_text
 from thbcore.study.grid import read_studies
+from thbcore.study.names import run_name
 from thbcore.study.plan import Plan, resources_of
 from thbcore.study.rates import fit_rate
 from thbcore.study.tables import Result
@@ -136,3 +137,21 @@ def test_init_overwrites_nothing(cli, tmp_path):
     assert outcome.status == 0 and "kept your config/config.yaml" in outcome.err
     assert (tmp_path / "config" / "config.yaml").read_text() == before
     assert (tmp_path / "Snakefile").read_text() == (ROOT / "Snakefile").read_text()
+
+
+@pytest.mark.parametrize(
+    ("keys", "name"),
+    [
+        ({"problem": "peak"}, "peak_d2_p2_m2_theta0.5_0ceb7a81cc"),
+        (
+            {"problem": "ring", "dim": 3, "degree": [2, 3, 2], "m": None},
+            "ring_d3_p2x3x2_mnone_theta0.5_74c2ad7f3a",
+        ),
+        (
+            {"problem": "lshape", "marking": "uniform", "refine": [{"point": [0.5, 0]}]},
+            "lshape_d2_p2_m2_uniform_63e12a15fe",
+        ),
+    ],
+)
+def test_runs_keep_the_names_that_the_first_release_gave_them(keys, name):
+    assert run_name(thbcore.make_case(**keys)) == name

@@ -5,14 +5,15 @@ either     = both {"or" both}
 both       = comparison {"and" comparison}
 comparison = "not" comparison | sum {("<" | "<=" | ">" | ">=" | "==") sum}
 sum        = product {("+" | "-") product}
-product    = signed {("*" | "/") signed}
+product    = signed {("*" | "/" | "%") signed}
 signed     = ("+" | "-") signed | atom ["**" signed]
 atom       = number | name | name "(" arguments ")" | "(" choice ")"
 """
 
 import math
 import re
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import lru_cache, partial, reduce
@@ -21,10 +22,12 @@ from thbcore.expressions.graph import FUNCTIONS, ONE, ZERO, Node, coordinate, nu
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
+_LETTERS = "A-Za-z_Α-Ωα-ορ-ωϑϕϵµ"  # without π, which is a name by itself
+_NAME = f"[{_LETTERS}][{_LETTERS}0-9]*|π"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>[A-Za-z_][A-Za-z0-9_]*|π)"
-    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|==|&&?|\|\|?|[-+(),~≤≥])"
+    rf"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>{_NAME})"
+    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|==|&&?|\|\|?|[-+%(),~≤≥])"
     r"|(?P<power>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)|(?P<other>\S)"
 )
 _TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
@@ -50,9 +53,13 @@ _SPELLINGS = {
     "fabs": "abs",
     "absolute": "abs",
     "power": "pow",
+    "ceiling": "ceil",
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _COMPARISONS = ("<", "<=", ">", ">=", "==")
+CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
+_KEYWORDS = ("if", "else", "and", "or", "not", "piecewise", "inf", "nan")
+_COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
 def _less(a: Node, b: Node) -> Node:
@@ -63,6 +70,11 @@ def _where(condition: Node, a: Node, b: Node) -> Node:
     return operate("where", condition, a, b)
 
 
+def _mod(a: Node, b: Node) -> Node:
+    """The remainder with the sign of b."""
+    return number(math.nan) if b is ZERO else a - b * operate("floor", a / b)
+
+
 # The number of arguments (None: two or more), and how to build the call.
 _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
@@ -71,6 +83,9 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "heaviside": (1, lambda a: (_less(ZERO, a) + operate("<=", ZERO, a)) / number(2)),
     "log10": (1, lambda a: operate("log", a) / number(math.log(10))),
     "log2": (1, lambda a: operate("log", a) / number(math.log(2))),
+    "floor": (1, partial(operate, "floor")),
+    "ceil": (1, lambda a: -operate("floor", -a)),
+    "mod": (2, _mod),
     "pow": (2, Node.__pow__),
     "hypot": (2, lambda a, b: operate("sqrt", a * a + b * b)),
     "where": (3, _where),
@@ -79,11 +94,39 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 }
 
 
+def standard_name(name: str) -> str:
+    """A name in lower case, with one form of each Greek letter."""
+    return unicodedata.normalize("NFKC", name.strip()).lower()
+
+
+def check_free(name: str) -> None:
+    """Refuse a standard name that a definition cannot take."""
+    if not re.fullmatch(_NAME, name) or len(name) > 60:
+        raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
+    if _COORDINATE.fullmatch(name):
+        raise InputError(f"'{name}' is a coordinate; choose another name")
+    if any(name in names for names in (_CALLS, _CONSTANTS, _SPELLINGS, _KEYWORDS)):
+        raise InputError(f"'{name}' is built in; choose another name")
+
+
+def _polar(name: str, dim: int) -> str | None:
+    """What textbooks mean by a polar coordinate."""
+    if name in ("theta", "phi", "θ", "φ") and dim > 1:
+        return "atan2(y, x)"
+    if name not in ("r", "rho", "ρ", "radius"):
+        return None
+    squares = " + ".join(f"x{k + 1}^2" if dim > 3 else f"{'xyz'[k]}^2" for k in range(dim))
+    return {1: "abs(x)", 2: "hypot(x, y)"}.get(dim, f"sqrt({squares})")
+
+
 def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
     """The kind, the standard spelling and the column of each token."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(f"the expression has more than {limits.EXPRESSION_CHARACTERS} characters")
     for match in _TOKEN.finditer(text.translate(_TYPESET)):
         kind = str(match.lastgroup)
-        word, column = match[kind].lower(), match.start() + 1
+        word, column = match[kind], match.start() + 1
+        word = standard_name(word) if kind == "name" else word.lower()
         if kind == "power":
             yield "sign", "**", column
             yield "number", word.translate(_SUPERSCRIPTS), column
@@ -92,9 +135,14 @@ def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
     yield "end", "", len(text) + 1
 
 
+def symbols(text: str) -> list[str]:
+    """The numbers, names and signs of a text, in their standard spelling."""
+    return [word for kind, word, _ in _tokens(text) if kind != "end"]
+
+
 class _Parser:
-    def __init__(self, text: str, dim: int) -> None:
-        self.text, self.dim = text, dim
+    def __init__(self, text: str, dim: int, defined: Mapping[str, Node]) -> None:
+        self.text, self.dim, self.defined = text, dim, defined
         self.tokens = list(_tokens(text))
         self.place = self.depth = 0
         if len(self.tokens) > limits.EXPRESSION_TOKENS:
@@ -117,7 +165,9 @@ class _Parser:
             self.place += kind != "end"
         elif word == "," and re.match(r"\d,\d", self.text[column - 2 :]):
             raise self.fail("a decimal comma: write a point")
-        elif word in ("j", "i"):
+        elif word == "?":
+            raise self.fail(CONDITIONAL_HINT)
+        elif word in ("j", "i") and word not in self.defined:
             raise self.fail("data must be real, not complex")
         elif kind in ("name", "number") or word == "(":
             raise self.fail(f"an operator, such as *, is missing before {excerpt(word)}")
@@ -179,8 +229,9 @@ class _Parser:
 
     def product(self) -> Node:
         value = self.signed()
-        while sign := self.take("*", "/"):
-            value = self.finite(operate(sign, value, self.signed()))
+        while sign := self.take("*", "/", "%"):
+            build = _mod if sign == "%" else partial(operate, sign)
+            value = self.finite(build(value, self.signed()))
         return value
 
     def signed(self) -> Node:
@@ -211,9 +262,10 @@ class _Parser:
     def variable(self, name: str) -> Node:
         if name in _CONSTANTS:
             return number(_CONSTANTS[name])
-        numbered = re.fullmatch(r"x_?([1-9])", name)
-        if numbered or name in ("x", "y", "z", "w"):
-            index = int(numbered[1]) - 1 if numbered else "xyzw".index(name)
+        if name in self.defined:
+            return self.defined[name]
+        if axis := _COORDINATE.fullmatch(name):
+            index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
                 return coordinate(index)
             cause = f"there is no coordinate '{name}' in {self.dim} dimension" + "s" * (
@@ -223,8 +275,11 @@ class _Parser:
             cause = f"data must be real, not complex: '{name}' is unknown"
         elif name in ("inf", "nan"):
             cause = f"'{name}' is not a finite number"
+        elif meaning := _polar(name, self.dim):
+            cause = f"unknown name '{name}'; add to the problem define: {{{name}: \"{meaning}\"}}"
         else:
-            near = get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)
+            near = get_close_matches(name, self.defined, 1)
+            near += get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)
             cause = f"unknown name {excerpt(name)}" + (
                 f"; did you mean '{near[0]}'?" if near else ""
             )
@@ -262,12 +317,15 @@ class _Parser:
         return result
 
 
-@lru_cache(maxsize=256)
-def parse(text: str, dim: int) -> Node:
-    """The expression that a text in the coordinates of `dim` dimensions stands for."""
-    if len(text) > limits.EXPRESSION_CHARACTERS:
-        raise InputError(f"the expression has more than {limits.EXPRESSION_CHARACTERS} characters")
-    parser = _Parser(text, dim)
+def parse_with(text: str, dim: int, defined: Mapping[str, Node]) -> Node:
+    """The expression of a text in which some further names have a meaning."""
+    parser = _Parser(text, dim, defined)
     value = parser.choice()
     parser.expect("")
     return value
+
+
+@lru_cache(maxsize=256)
+def parse(text: str, dim: int) -> Node:
+    """The expression that a text in the coordinates of `dim` dimensions stands for."""
+    return parse_with(text, dim, {})

@@ -1,15 +1,19 @@
 """Looking a map over before any work."""
 
+from itertools import combinations, permutations
 from math import prod
 
 import numpy as np
 
 from thbcore.geometry.maps import Geometry
 from thbcore.quadrature.pieces import Pieces, lattice
-from thbcore.support.arrays import batches
+from thbcore.support.arrays import Bools, Floats, Ints, batches
 from thbcore.support.errors import InputError
 
 FLAT_JACOBIAN = 1e-6  # relative to the element's largest; files carry about seven digits
+SEAM_GAP = 1e-6  # relative to the domain's size
+SEAM_SHARE = 0.2  # of a side; sides that share less may only meet in a cusp
+PROBES = 32  # points of each side that are looked for on the others
 
 
 def find_degeneracy(geometry: Geometry) -> str | None:
@@ -47,3 +51,115 @@ def find_degeneracy(geometry: Geometry) -> str | None:
         rarer = min(volumes, key=volumes.__getitem__)
         raise InputError(f"the map folds: its Jacobian changes sign near {places[rarer]}")
     return places.get(0)
+
+
+def _map_at(geometry: Geometry, places: Floats) -> tuple[Floats, Floats]:
+    """F [..., d] and its Jacobian [..., d, d] at places [..., d] in the unit cube.
+
+    The knot spans take equal shares of the cube, so that a short one is not overlooked.
+    """
+    mesh, flat = geometry.mesh, places.reshape(-1, geometry.dim)
+    spans = np.array([len(knots.spans) for knots in mesh.knots])
+    parameters = [
+        np.interp(t, np.arange(len(knots.breaks)), knots.breaks).clip(max=knots.breaks[-1])
+        for t, knots in zip((flat * spans).T, mesh.knots, strict=True)
+    ]
+    owner, local = mesh.locate(np.transpose(parameters))
+    elements, which = np.unique(owner, return_inverse=True)
+    frame = geometry.chart(mesh, elements).at(Pieces.at(which, local))
+    jacobian: Floats = np.array(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
+    jacobian *= (spans * 2.0 ** mesh.level[owner, None])[:, None]
+    return frame.points()[:, 0].T.reshape(places.shape), jacobian.reshape(*places.shape, -1)
+
+
+def _distances(geometry: Geometry, goals: Floats, places: Floats, normal: Ints) -> Floats:
+    """[n] the distance of points from sides, by Gauss–Newton from places [n, d] on these."""
+    along = (np.arange(geometry.dim) != normal[:, None])[:, None]
+    best, step, moving = np.full(len(goals), np.inf), np.zeros_like(places), np.arange(len(goals))
+    for _ in range(30):
+        trial = (places[moving] + step[moving]).clip(0, 1)
+        x, jacobian = _map_at(geometry, trial)
+        gap = goals[moving] - x
+        distance = np.linalg.norm(gap, axis=1)
+        closer = distance < best[moving]
+        step[moving] /= 2
+        taken = moving[closer]
+        best[taken], places[taken] = distance[closer], trial[closer]
+        inverse = np.linalg.pinv(jacobian[closer] * along[taken])
+        full = (inverse @ gap[closer, :, None])[:, :, 0] * along[taken, 0]
+        step[taken] = (places[taken] + full).clip(0, 1) - places[taken]
+        moving = moving[abs(step[moving]).max(axis=1) > 1e-10]
+        if not len(moving):
+            break
+    return best
+
+
+def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
+    """Probes [sides, n, d], which of them have area [sides, n], and [a, b, n] which of a lie on b.
+
+    Sides are compared as sets of points, so their orientation and their pace do not matter.
+    """
+    dim, sides = geometry.dim, np.arange(2 * geometry.dim)
+    seeds = min(max(8 * len(geometry.mesh), 32 * dim), 2048)
+    random = np.random.default_rng(0)
+    strata = (np.argsort(random.random((n, dim)), axis=0) for n in (PROBES, seeds))
+    scattered = np.vstack([(order + 0.5) / len(order) for order in strata])
+    along = (np.arange(dim) != sides[:, None] // 2)[:, None]
+    places = np.where(along, scattered, sides[:, None, None] % 2)
+    inner = np.where(along, scattered[:PROBES], 0.4 + 0.2 * scattered[:PROBES])
+    x, jacobian = _map_at(geometry, np.concatenate([inner, places], axis=1))
+    inside, probes, cloud = np.split(x, [PROBES, 2 * PROBES], axis=1)
+
+    tangents = jacobian[:, : 2 * PROBES] * along[:, None]
+    lengths = np.linalg.svd(tangents, compute_uv=False)[..., :-1]
+    area = lengths.prod(axis=-1)
+    has_area = area[:, PROBES:] > 10 * SEAM_GAP * area[:, :PROBES].mean(axis=1, keepdims=True)
+    # Sides are also close where the domain is very thin, or where one of them is very short.
+    depth = np.linalg.norm(inside - probes, axis=-1).mean(axis=1)
+    size = np.linalg.norm(np.ptp(x, axis=(0, 1)))
+    breadth = lengths[:, PROBES:].min(axis=2, initial=size).mean(axis=1)
+    slack = np.minimum(SEAM_GAP * size, 1e-2 * np.minimum(depth, breadth))
+    tolerance = np.minimum.outer(slack, slack)
+
+    searches = []
+    for a, b in permutations(sides, 2):
+        offsets = probes[a, :, None] - cloud[b]
+        nearest = np.argsort(np.einsum("ijk,ijk->ij", offsets, offsets), axis=1)[:, :3]
+        # Worth a search: the probe is closer to the tangent plane at a seed than to the seed.
+        offset = offsets[np.arange(PROBES), nearest[:, 0]]
+        plane = jacobian[b, 2 * PROBES + nearest[:, 0]] * along[b]
+        normal = np.linalg.svd(plane)[0][:, :, -1]
+        height = abs((offset * normal).sum(axis=1))
+        close = has_area[a] & (height <= 0.7 * np.linalg.norm(offset, axis=1) + tolerance[a, b])
+        if close.any() and has_area[b].any() and close.sum() >= SEAM_SHARE * has_area[a].sum():
+            searches += [
+                (a, b, n, seed) for n in np.flatnonzero(has_area[a]) for seed in nearest[n]
+            ]
+    shared = np.zeros((2 * dim, 2 * dim, PROBES), dtype=bool)
+    if searches:
+        a, b, n, seed = np.array(searches).T
+        distance = _distances(geometry, probes[a, n], places[b, PROBES + seed], b // 2)
+        found = distance <= tolerance[a, b]
+        shared[a[found], b[found], n[found]] = True
+    return probes, has_area, shared
+
+
+def find_seams(geometry: Geometry) -> list[str]:
+    """A sentence for each two sides that coincide, wholly or in part. Collapsed ones do not."""
+    if geometry.affine is not None:
+        return []
+    probes, has_area, shared = _shared_points(geometry)
+    share = shared.sum(axis=2) / np.maximum(has_area.sum(axis=1), 1)[:, None]
+    sentences = []
+    for a, b in combinations(range(len(probes)), 2):
+        if max(share[a, b], share[b, a]) >= SEAM_SHARE:
+            points = np.vstack([probes[a, shared[a, b]], probes[b, shared[b, a]]])
+            point = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+            point[abs(point) < 1e-12 * abs(probes).max()] = 0
+            place = ", ".join(f"{value:.4g}" for value in point)
+            extent = "" if min(share[a, b], share[b, a]) > 0.9 else " in part"
+            sentences.append(
+                f"sides {a + 1} and {b + 1} coincide{extent} and are not glued: the domain has a "
+                f"slit through ({place}), with a boundary condition on either bank"
+            )
+    return sentences

@@ -4,11 +4,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from thbcore.inputs.cures import cure_for_map
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.text import parse_yaml, read_text
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case
 from thbcore.support import limits
+from thbcore.support.errors import InputError
 
 
 def examine(case: Case) -> Case:
@@ -17,7 +19,11 @@ def examine(case: Case) -> Case:
     from thbcore.problem.first_mesh import first_mesh
     from thbcore.problem.problem import problem_of
 
-    check_boundary_data(problem_of(case.problem))
+    try:
+        problem = problem_of(case.problem)
+    except InputError as error:
+        raise InputError(f"{error}{cure_for_map(case.problem.geometry)}") from None
+    check_boundary_data(problem)
     first_mesh(case)
     return case
 

@@ -1,5 +1,7 @@
 """From a geometry's name, file or inline keys to a checked patch."""
 
+import warnings
+from collections.abc import Collection
 from functools import lru_cache
 from itertools import groupby, pairwise
 from math import isfinite, prod
@@ -9,7 +11,10 @@ from typing import Any
 import numpy as np
 
 from thbcore.geometry.patch import Patch
-from thbcore.inputs.geometry_files import parse_geopdes, parse_gismo
+from thbcore.inputs.cures import cure_for_surplus
+from thbcore.inputs.formats.common import Boundaries
+from thbcore.inputs.formats.geopdes import read_geopdes
+from thbcore.inputs.formats.gismo import read_gismo
 from thbcore.inputs.schema import PatchKeys
 from thbcore.inputs.text import read_text
 from thbcore.inputs.values import at
@@ -40,8 +45,9 @@ def _check_knots(degree: int, knots: list[float]) -> None:
             raise InputError(f"the knots {a!r} and {b!r} differ only by round-off; make them equal")
 
 
-def _flatten(points: list[list[float]], dim: int) -> tuple[tuple[float, ...], ...]:
-    """The points without their surplus coordinates, which must be constant."""
+def _flatten(patch: Patch) -> Patch:
+    """The patch without its surplus coordinates, which must be constant."""
+    points, dim = patch.control_points, len(patch.degree)
     sizes = {len(point) for point in points}
     if len(sizes) != 1 or min(sizes) < dim:
         raise InputError(f"control_points: every point needs the same {dim} coordinates")
@@ -55,9 +61,10 @@ def _flatten(points: list[list[float]], dim: int) -> tuple[tuple[float, ...], ..
         raise InputError(
             f"this is {kind.get(dim, 'a manifold')}: it has {dim} parameter(s) but "
             f"{varying.sum()} coordinates that vary; only flat domains are supported"
+            + cure_for_surplus(patch, array[:, varying])
         )
     kept = np.sort(np.argsort(~varying, kind="stable")[:dim])
-    return tuple(map(tuple, (array[:, kept] + 0.0).tolist()))
+    return patch.with_points(array[:, kept] + 0.0)
 
 
 def _check_boxes(keys: PatchKeys) -> None:
@@ -93,7 +100,9 @@ def checked_patch(mapping: Any) -> Patch:
         raise InputError(f"more than the limit of {limits.CONTROL_POINTS} control points")
     needed = prod(len(knots) - p - 1 for p, knots in zip(degree, keys.knots, strict=True))
     if count < needed or (count > needed and not keys.boxes):
-        raise InputError(f"the knots need {needed} control points, but there are {count}")
+        by_coordinate = count >= dim and all(len(row) == needed for row in keys.control_points)
+        hint = "; list them point by point, not one row per coordinate" * by_coordinate
+        raise InputError(f"the knots need {needed} control points, but there are {count}{hint}")
     if keys.weights is not None:
         if len(keys.weights) != count:
             raise InputError(f"there are {len(keys.weights)} weights for {count} control points")
@@ -102,28 +111,39 @@ def checked_patch(mapping: Any) -> Patch:
                 raise InputError(f"weights must be positive, but weight {number + 1} is {weight:g}")
         if max(keys.weights) > 1e12 * min(keys.weights):
             raise InputError("the weights differ by more than a factor of 1e12")
-    return Patch(
+    patch = Patch(
         tuple(degree),
         tuple(map(tuple, keys.knots)),
-        _flatten(keys.control_points, dim),
+        tuple(map(tuple, keys.control_points)),
         tuple(keys.weights) if keys.weights and len(set(keys.weights)) > 1 else None,
         tuple(map(tuple, keys.boxes)),
     )
+    return _flatten(patch)
 
 
 @lru_cache(maxsize=8)  # a grid names the same file many times
-def _patch_of_text(text: str) -> Patch:
-    return checked_patch(
-        parse_gismo(text) if text.lstrip().startswith("<") else parse_geopdes(text)
-    )
+def _patch_of_text(text: str) -> tuple[Patch, Boundaries]:
+    file = read_gismo(text) if text.lstrip().startswith("<") else read_geopdes(text)
+    return checked_patch(file.patch), file.boundaries
 
 
-def read_patch(given: Any, folder: Path | None) -> Patch:
-    """The patch of inline keys, or of a file named relative to `folder` (None: no files)."""
+def read_patch(given: Any, folder: Path | None, sides: Collection[int] = ()) -> Patch:
+    """The patch of inline keys, or of a file named relative to `folder` (None: no files).
+
+    `sides` are those that the case names. A file that uses their numbers otherwise is warned of.
+    """
     if isinstance(given, dict):
         return checked_patch(given)
     if not isinstance(given, str | Path) or folder is None:
         raise InputError(f"expected 'box', a file or inline keys, not {excerpt(given)}")
     path = folder / str(given).replace("\\", "/")
     with at(excerpt(str(path), 200)):
-        return _patch_of_text(read_text(path, limits.GEOMETRY_BYTES))
+        patch, boundaries = _patch_of_text(read_text(path, limits.GEOMETRY_BYTES))
+    for number, boundary in enumerate(boundaries, 1):
+        if number in sides and boundary != ((1, number),):
+            warnings.warn(
+                f"{path}: {number} in `sides` is side {number} of the patch, not the file's "
+                f"boundary {number}, which has the sides {[side for _, side in boundary]}",
+                stacklevel=2,
+            )
+    return patch

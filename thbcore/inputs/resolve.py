@@ -4,7 +4,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from thbcore.expressions.grammar import parse
+from thbcore.expressions.definitions import scope_of
 from thbcore.geometry.patch import Patch
 from thbcore.inputs.patch import read_patch
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, RefineKeys
@@ -28,13 +28,14 @@ def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
     return {"name": name, **entry.in_dimension(dim)}
 
 
-def _geometry(given: Any, dim: int | None, folder: Path | None) -> Patch:
+def _geometry(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Patch:
+    given = keys.geometry
     if given is None or (isinstance(given, str) and fold(given) == "box"):
         return Patch.box(dim or DEFAULT_DIM)
     if isinstance(given, str) and fold(given) in ("lshape", "ring"):
         given = _from_catalogue(given, dim)["geometry"]
     with at("problem.geometry"):
-        patch = read_patch(given, folder)
+        patch = read_patch(given, folder, keys.neumann.sides if keys.neumann else [])
     if dim not in (None, len(patch.degree)):
         raise InputError(
             f"dim: {dim} contradicts the geometry, which has {len(patch.degree)} dimensions"
@@ -77,17 +78,22 @@ def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
         raise InputError("problem: give a `solution` or a `source`")
     if len(keys.name) > 100 or not keys.name.isprintable():
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
-    patch = _geometry(keys.geometry, dim, folder)
+    patch = _geometry(keys, dim, folder)
     dim = len(patch.degree)
     dirichlet = "0" if keys.solution is None and keys.dirichlet is None else keys.dirichlet
     neumann, diffusion = _neumann(keys, dim), _diffusion(keys.diffusion, dim)
+    define = tuple(sorted((keys.define or {}).items()))
+    scope_of(dim, define)  # a faulty definition is named before the texts that use it
+    data = ProblemData(
+        keys.name, patch, diffusion, keys.solution, keys.source, dirichlet, neumann, define
+    )
     texts = [("solution", keys.solution), ("source", keys.source), ("dirichlet", dirichlet)]
     texts += [("neumann.flux", neumann.flux if neumann else None)]
     for key, text in texts + [("diffusion", entry) for row in diffusion for entry in row]:
         if text is not None:
             with at(f"problem.{key}"):
-                parse(text, dim)
-    return ProblemData(keys.name, patch, diffusion, keys.solution, keys.source, dirichlet, neumann)
+                data.parse(text)
+    return data
 
 
 def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:

@@ -12,10 +12,12 @@ from thbcore.inputs.values import (
     Keys,
     Many,
     Real,
+    defined_name,
     listed,
     one_of,
     positive,
     real,
+    spelled,
     whole,
     word_or,
 )
@@ -52,6 +54,19 @@ def _rows(value: Any) -> list[Any]:
     return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
 
 
+def _definitions(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError('expected names with expressions, such as {a: 2, r: "hypot(x, y)"}')
+    if len(value) > limits.DEFINITIONS:
+        raise InputError(f"more than the limit of {limits.DEFINITIONS} names")
+    # Where YAML has cut a value at its commas, the last part shows that best.
+    names = {key: defined_name(key) for key in reversed(value)}
+    try:
+        return spelled(value, names.__getitem__)
+    except InputError as error:
+        raise InputError(f"{error}; letter case does not tell names apart") from None
+
+
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
 Natural = Annotated[int, BeforeValidator(whole(0))]
 Reals = Annotated[list[Real], Many]
@@ -85,6 +100,7 @@ class ProblemKeys(Keys):
     source: Expression | None = None
     dirichlet: Expression | None = None
     neumann: NeumannKeys | None = None
+    define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
 
 
 class RefineKeys(Keys):

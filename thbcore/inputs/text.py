@@ -1,12 +1,15 @@
 """Bytes to text, and YAML to plain lists, mappings and strings."""
 
 import codecs
+import re
 import stat
+import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from thbcore.expressions.grammar import CONDITIONAL_HINT
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
@@ -22,15 +25,23 @@ _BLANKS = str.maketrans(
 _QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 
-def decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or the Western Windows code page, with any line ends."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or b"\0" in data:
+            raise InputError("this is not a text file") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        line = len(data[: error.start + 1].splitlines())
+        warnings.warn(
+            f"{path}: line {line} is not UTF-8 or UTF-16, so the file is read as Windows-1252; "
+            "that garbles other alphabets, so save it as UTF-8",
+            stacklevel=2,
+        )
     if "\0" in text:
         raise InputError("this is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(_BLANKS)
@@ -47,7 +58,7 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(str(getattr(error, "strerror", None) or error)) from None
     if len(data) > limit:
         raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
-    return decode(data)
+    return _decode(data, path)
 
 
 def _line(event: Any) -> str:
@@ -128,8 +139,10 @@ def parse_yaml(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line = mark.line if mark else 0
-        tab = "\t" in "".join(text.split("\n")[line : line + 1])
-        hint = "; indent with spaces, not tabs" if tab else ""
+        words = "".join(text.split("\n")[line : line + 1])
+        hint = "; indent with spaces, not tabs" if "\t" in words else ""
+        if re.match(r"[^#?]*\?[^#]*:", words):
+            hint = f"; {CONDITIONAL_HINT}"
         raise InputError(f"line {line + 1}: not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError("not valid YAML: the file holds control characters") from None

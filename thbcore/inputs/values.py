@@ -11,14 +11,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
-from thbcore.expressions.grammar import parse
+from thbcore.expressions.grammar import check_free, parse, standard_name
 from thbcore.support.errors import InputError, excerpt
 
 _GREEK = {"θ": "theta", "γ": "gamma"}
 _MISPLACED = {
     **dict.fromkeys(("maxdofs", "maxiterations", "maxlevels", "tolerance"), "it goes under `stop`"),
     **dict.fromkeys(
-        ("geometry", "diffusion", "solution", "source", "dirichlet", "neumann"),
+        ("geometry", "diffusion", "solution", "source", "dirichlet", "neumann", "define"),
         "it goes under `problem`",
     ),
     "studies": "a study file is run by snakemake",
@@ -41,6 +41,15 @@ def fold(name: object) -> str:
     return re.sub(r"[-\s]", "_", text)
 
 
+def _cut_at_comma(key: str) -> str | None:
+    """The cure for a key that is the rest of a value, which YAML has cut at a comma."""
+    if re.match(r"\d", key) and ")" not in key:
+        return "is there a comma inside a number?"
+    if key.count(")") > key.count("("):
+        return "inside { }, put quotes around an expression with a comma"
+    return None
+
+
 def choose(name: object, names: Collection[str], what: str) -> str:
     """The one of `names` that is meant; else an error that suggests the nearest."""
     known = {fold(option).replace("_", ""): option for option in names}
@@ -49,26 +58,36 @@ def choose(name: object, names: Collection[str], what: str) -> str:
         return known[given]
     near = get_close_matches(given[:100], known, 1)
     hint = f"did you mean '{known[near[0]]}'?" if near else "choose from " + ", ".join(names)
-    if re.match(r"\d", given):
-        hint = "is there a comma inside a number?"
-    elif given.count(")") > given.count("("):
-        hint = "inside { }, put quotes around an expression with a comma"
-    elif what == "key" and given in _MISPLACED:
+    if what == "key" and given in _MISPLACED:
         hint = _MISPLACED[given]
-    raise InputError(f"unknown {what} {excerpt(name)}; {hint}")
+    raise InputError(f"unknown {what} {excerpt(name)}; {_cut_at_comma(given) or hint}")
 
 
-def known_keys(mapping: Any, names: Collection[str]) -> dict[str, Any]:
+def spelled(mapping: Any, spell: Callable[[Any], str]) -> dict[str, Any]:
     """A mapping with its keys in their standard spelling."""
     if not isinstance(mapping, dict):
         raise InputError(f"expected keys with values, not {excerpt(mapping)}")
     result = {}
     for key, value in mapping.items():
-        name = choose(key, names, "key")
+        name = spell(key)
         if name in result:
             raise InputError(f"the key '{name}' is given twice")
         result[name] = value
     return result
+
+
+def known_keys(mapping: Any, names: Collection[str]) -> dict[str, Any]:
+    """A mapping whose keys are among `names`, and spelled like them."""
+    return spelled(mapping, lambda key: choose(key, names, "key"))
+
+
+def defined_name(key: Any) -> str:
+    """A key of `define` in its standard spelling."""
+    name = standard_name(str(key))
+    if hint := _cut_at_comma(name):
+        raise InputError(f"{excerpt(key)} is not a name; {hint}")
+    check_free(name)
+    return name
 
 
 def real(value: Any) -> float:

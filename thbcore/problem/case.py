@@ -1,9 +1,9 @@
 """A resolved case: every default filled in, every name looked up, the geometry inline."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
-from thbcore.expressions.grammar import parse
+from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
 from thbcore.geometry.patch import Patch
 from thbcore.support.errors import InputError
@@ -30,10 +30,17 @@ class ProblemData:
     source: str | None
     dirichlet: str | None
     neumann: Neumann | None
+    define: Definitions = ()
 
     def parse(self, text: str) -> Node:
         """The expression that one of these texts stands for."""
-        return parse(text, len(self.geometry.degree))
+        return parse_defined(text, len(self.geometry.degree), self.define)
+
+    def as_mapping(self) -> dict[str, Any]:
+        """The keys of this problem. One at its default is left out, so that the names of runs
+        do not change when a field with a default is added."""
+        keys = asdict(self) | {"define": dict(self.define)}
+        return {f.name: keys[f.name] for f in fields(self) if getattr(self, f.name) != f.default}
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,7 @@ class Case:
 
     def as_mapping(self) -> dict[str, Any]:
         """The keys of a case file that resolves to this case."""
-        return asdict(self)
+        return asdict(self) | {"problem": self.problem.as_mapping()}
 
 
 def checked(case: object) -> Case:

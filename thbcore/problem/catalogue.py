@@ -89,7 +89,9 @@ CATALOGUE = {
     "layer": Entry("smooth: a steep curved front", _ANY, _layer),
     "corner": Entry("singular at the origin: u is in H^s only for s < 2.25", _ANY, _corner),
     "edge": Entry("singular along the boundary: x^2.3 and y^2.9", _ANY, _edge),
-    "lshape": Entry("singular: r^(2/3) at the re-entrant corner of an L", (2,), _lshape),
+    "lshape": Entry(
+        "singular: r^(2/3) on the L that is (-1, 1)^2 without x > 0, y < 0", (2,), _lshape
+    ),
     "ring": Entry("a NURBS quarter annulus with a variable, full matrix A", (2, 3), _ring),
     "constant_load": Entry("f = 1, with no closed form", _ANY, lambda _: {"source": 1}),
 }

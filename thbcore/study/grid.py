@@ -8,15 +8,17 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from thbcore.expressions.grammar import standard_name
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
 from thbcore.inputs.text import parse_yaml, read_text
-from thbcore.inputs.values import at, fold, known_keys, listed, real
+from thbcore.inputs.values import at, choose, defined_name, fold, known_keys, listed, real, spelled
 from thbcore.problem.case import Case
 from thbcore.study.names import label_of, run_name, study_slug
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
+_DEFINED = "problem.define."
 _CASE_KEYS = list(CaseKeys.model_fields)
 _GRID_KEYS = [
     *_CASE_KEYS,
@@ -50,6 +52,13 @@ class Study:
         ]
 
 
+def _grid_key(key: Any) -> str:
+    if fold(key).startswith(_DEFINED):
+        with at("problem.define"):
+            return _DEFINED + defined_name(key.split(".", 2)[-1])
+    return choose(key, _GRID_KEYS, "key")
+
+
 def _comparable(value: Any) -> Any:
     """A value such that 0.50 equals 0.5, and Peak equals peak."""
     if isinstance(value, list):
@@ -67,7 +76,7 @@ def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list
     result = []
     for rule in listed(rules) if rules else []:
         matches = {}
-        for key, value in known_keys(rule, _GRID_KEYS).items():
+        for key, value in spelled(rule, _grid_key).items():
             if key not in values:
                 raise InputError(f"the study does not set the key '{key}'")
             matches[key] = [_comparable(value), *_comparable(listed(value))]
@@ -75,15 +84,29 @@ def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list
     return result
 
 
+def _redefined(problem: Any, name: str, value: Any) -> dict[str, Any]:
+    """A problem in which a name has this value, whether it had one before or not."""
+    if not isinstance(problem, dict):
+        raise InputError(f"{_DEFINED}{name}: `problem` must be a mapping for this")
+    key = next((key for key in problem if fold(key) == "define"), "define")
+    given = problem.get(key) or {}
+    if not isinstance(given, dict):
+        return problem  # refused with the rest of the case
+    others = {other: text for other, text in given.items() if standard_name(other) != name}
+    return problem | {key: others | {name: value}}
+
+
 def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
     keys = fixed | {key: value for key, value in chosen.items() if "." not in key}
-    for path in (key for key in chosen if "." in key):
+    for path in (key for key in chosen if key.count(".") == 1):
         outer, inner = path.split(".")
         if not isinstance(keys.get(outer) or {}, dict):
             raise InputError(f"{path}: `{outer}` must be a mapping for this")
         if inner in map(fold, keys.get(outer) or {}):
             raise InputError(f"the key '{path}' is given twice")
         keys[outer] = {**(keys.get(outer) or {}), inner: chosen[path]}
+    for path in (key for key in chosen if key.startswith(_DEFINED)):
+        keys["problem"] = _redefined(keys.get("problem"), path.removeprefix(_DEFINED), chosen[path])
     return keys
 
 
@@ -92,7 +115,7 @@ class _Grid:
         self.fixed = known_keys(mapping, ["grid", "exclude", *_CASE_KEYS])
         rules = self.fixed.pop("exclude", None)
         with at("grid"):
-            grid = known_keys(self.fixed.pop("grid", None) or {}, _GRID_KEYS)
+            grid = spelled(self.fixed.pop("grid", None) or {}, _grid_key)
             self.axes = {key: listed(values) for key, values in grid.items()}
             for key, values in self.axes.items():
                 if key in self.fixed:
@@ -130,13 +153,18 @@ def _study(name: str, grid: _Grid, folder: Path) -> Study:
     if not name.strip() or len(name) > 200 or not name.isprintable():
         raise InputError("a study's name is one line of at most 200 characters")
     members: dict[str, Member] = {}
-    for member in grid.members(folder):
+    combinations = list(grid.members(folder))
+    for member in combinations:
         members.setdefault(member.run, member)
     for number in sorted(grid.unused):
         warnings.warn(f"study {excerpt(name)}: exclude[{number}] matches nothing", stacklevel=2)
     if not members:
         raise InputError("exclude: no combination is left")
-    return Study(name, study_slug(name), list(members.values()))
+    study = Study(name, study_slug(name), list(members.values()))
+    for key in Study(name, study.slug, combinations).varied:
+        if key.startswith(_DEFINED) and key not in study.varied:
+            warnings.warn(f"study {excerpt(name)}: varying {key} changes no run", stacklevel=2)
+    return study
 
 
 def read_studies(path: Path) -> list[Study]:

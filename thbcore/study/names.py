@@ -6,9 +6,8 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from thbcore.expressions.grammar import parse
 from thbcore.expressions.graph import Node, ordered
-from thbcore.problem.case import Case, per_direction
+from thbcore.problem.case import Case, ProblemData, per_direction
 
 
 def digest(value: Any, length: int = 8) -> str:
@@ -27,29 +26,31 @@ def study_slug(name: str) -> str:
 
 
 @lru_cache(maxsize=256)
-def _meaning(text: str | None, dim: int) -> str | None:
-    """A fingerprint of an expression that ignores how it is spelled."""
-    if text is None:
-        return None
+def _fingerprint(expression: Node) -> str:
     prints: dict[Node, str] = {}
-    for node in ordered([parse(text, dim)]):
+    for node in ordered([expression]):
         prints[node] = digest(
             [node.operation, float(node.value) + 0.0, [prints[a] for a in node.arguments]], 32
         )
-    return prints[node]
+    return prints[expression]
+
+
+def _meaning(value: Any, problem: ProblemData) -> Any:
+    """A value with a fingerprint for each expression, which ignores how that is spelled."""
+    if isinstance(value, dict):
+        return {key: _meaning(entry, problem) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_meaning(entry, problem) for entry in value]
+    return _fingerprint(problem.parse(value)) if isinstance(value, str) else value
 
 
 def run_name(case: Case) -> str:
     """The main parameters, then a fingerprint of all that determines the run."""
     keys = case.as_mapping()
     problem = keys["problem"]
-    for key in ("solution", "source", "dirichlet"):
-        problem[key] = _meaning(problem[key], case.dim)
-    problem["diffusion"] = [
-        [_meaning(text, case.dim) for text in row] for row in problem["diffusion"]
-    ]
-    if problem["neumann"]:
-        problem["neumann"]["flux"] = _meaning(problem["neumann"]["flux"], case.dim)
+    problem.pop("define", None)  # definitions count through the expressions that use them
+    for key in problem.keys() - {"name", "geometry"}:
+        problem[key] = _meaning(problem[key], case.problem)
     marking = {
         "doerfler": f"theta{case.theta:g}",
         "maximum": f"maximum{case.theta:g}",

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import yaml
 
-from thbcore.expressions.grammar import parse
 from thbcore.inputs.load import examine
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case
@@ -51,7 +50,7 @@ def resources_of(case: Case, attempt: int = 1) -> Resources:
         dofs = min(dofs, first * children ** min(case.stop.max_iterations, 40))
     dofs = max(dofs, first) * (3 if case.reference and problem.solution is None else 1)
     local, stencil = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
-    constant = all(parse(text, case.dim).constant for row in problem.diffusion for text in row)
+    constant = all(problem.parse(text).constant for row in problem.diffusion for text in row)
     plain = constant and len(problem.geometry.control_points) == 2**case.dim
     sampled = 0 if plain else 20 * local**2 + 100 * case.dim * prod(p + 3 for p in case.degree)
     megabytes = 1000 + dofs * (900 + 50 * stencil + sampled) / 1e6

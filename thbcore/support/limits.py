@@ -6,6 +6,7 @@ NESTING = 40
 VALUES = 400_000  # in a YAML file, with its aliases expanded
 EXPRESSION_CHARACTERS = 10_000
 EXPRESSION_TOKENS = 3_000
+DEFINITIONS = 200  # names under `define`
 DIMENSION = 6
 DEGREE = 10
 SPLIT = 8

@@ -1,0 +1,73 @@
+"""Names for expressions, which may use each other in any order.
+
+A name stands for one shared node, however often it is used. An expression is thus no larger
+than its own text and that of each definition that it needs, and the limit applies to this sum.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from graphlib import CycleError, TopologicalSorter
+
+from thbcore.expressions.grammar import parse_with, symbols
+from thbcore.expressions.graph import ZERO, Node
+from thbcore.support import limits
+from thbcore.support.errors import InputError
+
+Definitions = tuple[tuple[str, str], ...]
+"""Standard names, each with its text."""
+
+
+@contextmanager
+def _under(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"problem.define.{name}: {error}") from None
+
+
+class Scope:
+    """The coordinates and the defined names. A faulty definition is refused under its name."""
+
+    def __init__(self, dim: int, definitions: Definitions) -> None:
+        self._dim = dim
+        # Every name is known from the start, for hints; its node is built before its first use.
+        self._nodes = {name: ZERO for name, _ in definitions}
+        self._needs: dict[str, set[str]] = {}  # directly or not, and with the name itself
+        self._sizes: dict[str, int] = {}
+        texts, uses = dict(definitions), {}
+        for name, text in definitions:
+            with _under(name):
+                words = symbols(text)
+            self._sizes[name], uses[name] = len(words), sorted(texts.keys() & words)
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            chain = " → ".join(cycle if len(cycle) < 6 else [*cycle[:3], "…", cycle[-1]])
+            raise InputError(f"problem.define: a name is defined by itself: {chain}") from None
+        for name in order:
+            with _under(name):
+                self._nodes[name] = self.parse(texts[name])
+            self._needs[name] = {name}.union(*(self._needs[used] for used in uses[name]))
+
+    def parse(self, text: str) -> Node:
+        """The expression that a text stands for."""
+        words = symbols(text)
+        needed = {name for word in self._needs.keys() & words for name in self._needs[word]}
+        most = limits.EXPRESSION_TOKENS
+        if needed and len(words) + sum(self._sizes[name] for name in needed) > most:
+            raise InputError(f"with its definitions, the expression has more than {most} symbols")
+        return parse_with(text, self._dim, self._nodes)
+
+
+@lru_cache(maxsize=64)
+def scope_of(dim: int, definitions: Definitions) -> Scope:
+    """The scope of these definitions, built once."""
+    return Scope(dim, definitions)
+
+
+@lru_cache(maxsize=256)  # a grid has the same texts many times
+def parse_defined(text: str, dim: int, definitions: Definitions) -> Node:
+    """The expression of a text that may use these definitions."""
+    return scope_of(dim, definitions).parse(text)

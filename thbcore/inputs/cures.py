@@ -1,0 +1,82 @@
+"""Hints for a refused map. Each usual slip is undone in turn, and named if that mends the map."""
+
+from collections.abc import Iterator
+from itertools import permutations
+
+import numpy as np
+
+from thbcore.geometry.patch import Patch
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import InputError
+
+
+def _is_valid(patch: Patch) -> bool:
+    from thbcore.geometry.checks import find_degeneracy
+    from thbcore.geometry.maps import Geometry
+
+    try:
+        with np.errstate(all="ignore"):
+            find_degeneracy(Geometry(patch))
+    except InputError:
+        return False
+    return True
+
+
+def _other_orders(sizes: list[int]) -> Iterator[tuple[Ints, str]]:
+    """Orders in which people list a net, each as the place in their list of every point."""
+    dim, places = len(sizes), np.arange(np.prod(sizes))
+    usual = tuple(range(dim))
+    for axes in list(permutations(usual))[:0:-1] if dim <= 3 else [usual[::-1]]:
+        net = places.reshape([sizes[k] for k in axes], order="F").transpose(np.argsort(axes))
+        yield net.ravel("F"), f"index {axes[0] + 1} runs fastest" if axes[0] else "index 2 is last"
+    if dim > 1:
+        net = places.reshape(sizes, order="F").copy()
+        net[:, 1::2] = net[::-1, 1::2]
+        yield net.ravel("F"), "every second row runs backwards, as on a walk round the corners"
+
+
+def _slips(patch: Patch) -> Iterator[tuple[Patch, str]]:
+    """The patch with each slip undone, and the words for it."""
+    points = np.array(patch.control_points)
+    weights = None if patch.weights is None else np.array(patch.weights)
+    sizes = [len(knots) - p - 1 for p, knots in zip(patch.degree, patch.knots, strict=True)]
+    for order, slip in () if patch.boxes else _other_orders(sizes):
+        yield (
+            patch.with_points(points[order], None if weights is None else weights[order]),
+            f"the control points make a valid map in another order, where {slip}; "
+            "list them with the first index running fastest, then the second",
+        )
+    if weights is not None:
+        yield (
+            patch.with_points(points / weights[:, None]),
+            "are the control points already weighted? Divided by their weights they make a "
+            "valid map",
+        )
+        yield (
+            patch.with_points(points * weights[:, None]),
+            "if this is a GeoPDEs file, multiply its coordinates by the weights, which makes a "
+            "valid map",
+        )
+
+
+def cure_for_map(patch: Patch) -> str:
+    """The end of a message about a map that folds or has no volume; empty if nothing mends it."""
+    if _is_valid(patch):
+        return ""
+    return next((f"; {words}" for mended, words in _slips(patch) if _is_valid(mended)), "")
+
+
+def cure_for_surplus(patch: Patch, varying: Floats) -> str:
+    """The end of a message about control points [n, > d] with too many coordinates that vary."""
+    points, last = varying[:, :-1], varying[:, -1]
+    # The height of a true surface would pass for a weight too, but for these habits of weights.
+    like_weights = last.min() > 1e-12 and (last == 1).any() and max(patch.degree) > 1
+    if patch.weights is not None or points.shape[1] != len(patch.degree) or not like_weights:
+        return ""
+    plain, divided = (
+        _is_valid(patch.with_points(net, last)) for net in (points, points / last[:, None])
+    )
+    hint = "; if the last coordinate is the weight, move it to `weights`"
+    if divided:
+        return hint + ", and divide the others by it" + " if they are weighted" * plain
+    return hint * plain

@@ -1,0 +1,1 @@
+"""Geometry files of other programs, read as those programs read them."""
