@@ -18,7 +18,7 @@ NAMED = {
     "source": "-s^2",
     "dirichlet": "2*s",
     "neumann": {"sides": [2], "flux": "1/k"},
-    "define": {"k": "2 + s", "S": "x - y*ε", "ε": 0.25, "unused": "x"},
+    "define": {"k": "2 + s", "S": "x₁ - y*c₀", "c₀": "ε", "ε": 0.25, "unused": "x"},
 }
 WRITTEN_OUT = {
     "diffusion": [["2 + (x - y*0.25)", 0.25], [0.25, "(2 + (x - y*0.25))^2"]],
@@ -85,8 +85,9 @@ def test_the_hints_for_polar_coordinates_can_be_pasted(dim):
         (str({f"a{n}": f"a{(n + 1) % 200}" for n in range(200)}), ["by itself"]),
         ("{a: 1, w: 2}", ["'w' is a coordinate"]),
         ("{a: 1, X_1: 2}", ["'x_1' is a coordinate"]),
-        *((f"{{a: 1, {n}: 2}}", ["built in"]) for n in ("E", "π", "sin", "ln", "if", "mod")),
+        *((f"{{a: 1, {n}: 2}}", ["built in"]) for n in ("E", "π", "sin", "ln", "if", "patch")),
         ("{a: 1, A: 2}", ["twice", "letter case"]),
+        ("{a: 1 - r/R, R: 2}", ["problem.define.a", "'r' and 'R' are one name"]),
         ("{a: 1, f(x): 2}", ["not a name"]),
         ("{a: max(x, y, 1)}", ["quotes"]),
         ("{a: 2,5}", ["comma"]),

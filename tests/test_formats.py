@@ -142,6 +142,7 @@ def test_boundary_numbers_of_a_file_are_not_mistaken_for_sides(read):
         ),
         (BINARY.replace("b64float64", "b64int32"), "format 'b64int32'"),
         (BINARY.replace("Pw==", ""), "cut off"),
+        ("\n", "the file is empty"),
         (NAMED.replace("2 2 1", "2 2 1 1 0") + "seam\n1 1\n1 2\n1\n", "glues"),
         (NAMED + "seam\n1 1\n1 2\n1\n", "glues"),
         (NAMED + NAMED[NAMED.index("Channel") :], "line 11: .*several patches"),
@@ -191,6 +192,13 @@ def test_other_slips_with_control_points():
         assert refusal(RING_GEOMETRY, control_points=np.hstack(columns), weights=None).endswith(
             cure
         )
+
+
+def test_two_slips_at_once():
+    rows = np.column_stack([RING_GEOMETRY["control_points"], RING_GEOMETRY["weights"]])
+    assert "repeats `weights`" in refusal(RING_GEOMETRY, control_points=rows)
+    reordered = rows[[0, 2, 4, 1, 3, 5]]
+    assert "move it to `weights`" in refusal(RING_GEOMETRY, control_points=reordered, weights=None)
 
 
 def test_no_hint_where_no_cure_helps():

@@ -119,5 +119,11 @@ def test_no_false_alarm(name):
     assert seams(OPEN[name], 2) == seams(extruded(np.array(OPEN[name], dtype=float))) == []
 
 
+def test_a_thin_slanted_wall_has_only_its_seam():
+    base = ring([1, 1 + 2e-4])
+    cone = np.stack([np.insert(base * s, 2, z, axis=-1) for s, z in ((1, 0), (0.5, 0.01))], axis=2)
+    assert heads(seams(cone, 2)) == ["sides 3 and 4 coincide"]
+
+
 def test_an_interval_has_no_seam():
     assert seams([[0], [0.1], [1]], 2) == []

@@ -23,7 +23,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
 _LETTERS = "A-Za-z_Α-Ωα-ορ-ωϑϕϵµ"  # without π, which is a name by itself
-_NAME = f"[{_LETTERS}][{_LETTERS}0-9]*|π"
+_NAME = f"[{_LETTERS}][{_LETTERS}0-9₀-₉]*|π"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>{_NAME})"
@@ -58,7 +58,7 @@ _SPELLINGS = {
 _CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _COMPARISONS = ("<", "<=", ">", ">=", "==")
 CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
-_KEYWORDS = ("if", "else", "and", "or", "not", "piecewise", "inf", "nan")
+_RESERVED = ("if", "else", "and", "or", "not", "piecewise", "inf", "nan", "patch")
 _COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
@@ -95,7 +95,7 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 
 
 def standard_name(name: str) -> str:
-    """A name in lower case, with one form of each Greek letter."""
+    """A name in lower case, with one form of each Greek letter and digit."""
     return unicodedata.normalize("NFKC", name.strip()).lower()
 
 
@@ -105,8 +105,8 @@ def check_free(name: str) -> None:
         raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
     if _COORDINATE.fullmatch(name):
         raise InputError(f"'{name}' is a coordinate; choose another name")
-    if any(name in names for names in (_CALLS, _CONSTANTS, _SPELLINGS, _KEYWORDS)):
-        raise InputError(f"'{name}' is built in; choose another name")
+    if any(name in names for names in (_CALLS, _CONSTANTS, _SPELLINGS, _RESERVED)):
+        raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
 def _polar(name: str, dim: int) -> str | None:
@@ -145,6 +145,7 @@ class _Parser:
         self.text, self.dim, self.defined = text, dim, defined
         self.tokens = list(_tokens(text))
         self.place = self.depth = 0
+        self.typed: dict[str, str] = {}  # the first spelling of each defined name
         if len(self.tokens) > limits.EXPRESSION_TOKENS:
             raise InputError(f"the expression has more than {limits.EXPRESSION_TOKENS} symbols")
 
@@ -259,10 +260,19 @@ class _Parser:
             return self.piecewise()
         return self.call(word) if word in _CALLS else self.variable(word)
 
+    def check_spelling(self, name: str) -> None:
+        """Whoever writes r/R means two things, and must not get 1."""
+        start = self.tokens[self.place - 1][2] - 1
+        typed = unicodedata.normalize("NFKC", self.text[start : start + len(name)])
+        if (first := self.typed.setdefault(name, typed)) != typed:
+            cause = f"'{first}' and '{typed}' are one name; letter case does not tell names apart"
+            raise self.fail(cause, self.place - 1)
+
     def variable(self, name: str) -> Node:
         if name in _CONSTANTS:
             return number(_CONSTANTS[name])
         if name in self.defined:
+            self.check_spelling(name)
             return self.defined[name]
         if axis := _COORDINATE.fullmatch(name):
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)

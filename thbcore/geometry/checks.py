@@ -108,14 +108,14 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     places = np.where(along, scattered, sides[:, None, None] % 2)
     inner = np.where(along, scattered[:PROBES], 0.4 + 0.2 * scattered[:PROBES])
     x, jacobian = _map_at(geometry, np.concatenate([inner, places], axis=1))
-    inside, probes, cloud = np.split(x, [PROBES, 2 * PROBES], axis=1)
+    _, probes, cloud = np.split(x, [PROBES, 2 * PROBES], axis=1)
 
     tangents = jacobian[:, : 2 * PROBES] * along[:, None]
     lengths = np.linalg.svd(tangents, compute_uv=False)[..., :-1]
     area = lengths.prod(axis=-1)
     has_area = area[:, PROBES:] > 10 * SEAM_GAP * area[:, :PROBES].mean(axis=1, keepdims=True)
     # Sides are also close where the domain is very thin, or where one of them is very short.
-    depth = np.linalg.norm(inside - probes, axis=-1).mean(axis=1)
+    depth = abs(np.linalg.det(jacobian[:, :PROBES])).sum(axis=1) / area[:, :PROBES].sum(axis=1)
     size = np.linalg.norm(np.ptp(x, axis=(0, 1)))
     breadth = lengths[:, PROBES:].min(axis=2, initial=size).mean(axis=1)
     slack = np.minimum(SEAM_GAP * size, 1e-2 * np.minimum(depth, breadth))

@@ -69,14 +69,17 @@ def cure_for_map(patch: Patch) -> str:
 def cure_for_surplus(patch: Patch, varying: Floats) -> str:
     """The end of a message about control points [n, > d] with too many coordinates that vary."""
     points, last = varying[:, :-1], varying[:, -1]
-    # The height of a true surface would pass for a weight too, but for these habits of weights.
-    like_weights = last.min() > 1e-12 and (last == 1).any() and max(patch.degree) > 1
-    if patch.weights is not None or points.shape[1] != len(patch.degree) or not like_weights:
+    if points.shape[1] != len(patch.degree):
         return ""
-    plain, divided = (
-        _is_valid(patch.with_points(net, last)) for net in (points, points / last[:, None])
-    )
+    if patch.weights is not None:
+        twice = np.allclose(last, patch.weights, rtol=1e-3, atol=0)
+        return "; the last coordinate repeats `weights`, so leave it out" * twice
+    # The height of a true surface would pass for a weight too, but for these habits of weights.
+    if not (last.min() > 1e-12 and (last == 1).any() and max(patch.degree) > 1):
+        return ""
+    nets = [patch.with_points(net, last) for net in (points, points / last[:, None])]
+    plain, divided = map(_is_valid, nets)
     hint = "; if the last coordinate is the weight, move it to `weights`"
     if divided:
         return hint + ", and divide the others by it" + " if they are weighted" * plain
-    return hint * plain
+    return hint if plain or cure_for_map(nets[0]) else ""

@@ -123,6 +123,8 @@ def checked_patch(mapping: Any) -> Patch:
 
 @lru_cache(maxsize=8)  # a grid names the same file many times
 def _patch_of_text(text: str) -> tuple[Patch, Boundaries]:
+    if not text.strip():
+        raise InputError("the file is empty")
     file = read_gismo(text) if text.lstrip().startswith("<") else read_geopdes(text)
     return checked_patch(file.patch), file.boundaries
 
