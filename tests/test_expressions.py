@@ -5,14 +5,15 @@ import pytest
 import sympy
 
 from thbcore.expressions.grammar import parse
-from thbcore.expressions.graph import FUNCTIONS, Program, derivative
+from thbcore.expressions.graph import FUNCTIONS, derivative
+from thbcore.expressions.program import Program
 from thbcore.support.errors import InputError
 
 X, Y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 200))
 
 
 def values(node):
-    return Program({0: node})([X, Y])[0] + 0 * X
+    return Program([node])([X, Y])[0] + 0 * X
 
 
 @pytest.mark.parametrize(

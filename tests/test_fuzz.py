@@ -9,7 +9,8 @@ from support import ROOT
 
 import thbcore
 from thbcore.expressions.grammar import parse
-from thbcore.expressions.graph import Program, derivative
+from thbcore.expressions.graph import derivative
+from thbcore.expressions.program import Program
 from thbcore.study.grid import read_studies
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))
@@ -76,7 +77,7 @@ def survives(sample, read):
 
 def test_expressions():
     def read(text):
-        Program({0: derivative(derivative(parse(text, 2), 0), 1)})([0.3, 0.6])
+        Program([derivative(derivative(parse(text, 2), 0), 1)])([0.3, 0.6])
 
     assert survives(
         "Piecewise((max(x, 0.5)^2, x < y), (-sin(pi*y)/(1+x) if y > 0 else 2, True))", read

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thbcore.assembly.terms import Product
 from thbcore.quadrature.pieces import Pieces, legendre
+from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints, batches
-
-Term = tuple[Floats, int | None, int | None]
-"""A coefficient [points or 1, pieces], and the directions in which the two factors are derived."""
 
 
 def loads(space: Space, elements: Ints, moments: Floats) -> Floats:
@@ -44,8 +43,12 @@ def _products(
     return tables, choice
 
 
-def matrices(space: Space, elements: Ints, pieces: Pieces, terms: Sequence[Term]) -> Floats:
+def matrices(space: Space, elements: Ints, pieces: Pieces, form: Sequence[Product]) -> Floats:
     """[owners, n, n] the symmetric part of Σ ∫ coefficient ∂B_i ∂B_j, where n = Π(p + 1)."""
+    if isinstance(pieces, Warped):
+        pairs = [pieces.on_whole(c, [2 * p for p in space.mesh.degree]) for c, _, _ in form]
+        form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
+        pieces = pairs[0][0]
     size, sides = len(space.local), np.array(space.mesh.degree) + 1
     place = space.local @ np.cumprod([1, *sides[:-1] ** 2])
     rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
@@ -56,10 +59,10 @@ def matrices(space: Space, elements: Ints, pieces: Pieces, terms: Sequence[Term]
         cells = space.mesh.cells[elements[part.owner]]
         lines = [_products(space, cells, part, k) for k in range(len(sides))]
         total = np.zeros((size**2, len(part)))
-        for coefficient, left, right in terms:
+        for coefficient, left, right in form:
             factors: list[tensor.Factor] = []
             for k, (tables, choice) in enumerate(lines):
-                table = tables[left == k, right == k]
+                table = tables[k in left, k in right]
                 constant = len(coefficient) == 1
                 factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
             total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))

@@ -1,82 +1,48 @@
 """What SOLVE and ESTIMATE need of each element, carried over from mesh to mesh."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from thbcore.assembly import forms
-from thbcore.assembly.faces import Faces, flux_faces
-from thbcore.assembly.sampling import Quadrature, element_batches, rule_for, sample
-from thbcore.problem.problem import Problem, symmetric, vector
-from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.quadrature.samples import Key, Samples, field_name, gather
+from thbcore.assembly.elements import ElementData, sample_elements
+from thbcore.assembly.faces import Faces, dirichlet_faces, flux_faces
+from thbcore.assembly.sampling import Quadrature, Scheme, element_batches
+from thbcore.assembly.terms import folded
+from thbcore.assembly.totals import Totals, summed
+from thbcore.problem.data import Name
+from thbcore.problem.problem import Problem
+from thbcore.quadrature.samples import Samples, gather, picked
 from thbcore.splines.space import Space
-from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 
-# The fields that each of the two integrals depends on.
-_RELIES_ON = {"residual": ("source", "metric", "drift"), "metric": ("slope", "metric")}
+
+@dataclass(frozen=True)
+class Group:
+    """Elements whose pieces are of one kind, and their samples."""
+
+    elements: Ints
+    samples: Samples[ElementData]
 
 
-def squared(
-    fields: dict[Key, Floats], form: str, slope: Sequence[pointwise.Entry]
-) -> pointwise.Entry:
-    """G slope · slope, where G is the field `form`."""
-    return pointwise.dot(pointwise.times(symmetric(fields, form, len(slope)), slope), slope)
+def _regrouped(groups: list[Group]) -> list[Group]:
+    """One sorted group for each kind of piece. Elements with the number -1 are left out."""
+    kinds: dict[type, list[Group]] = {}
+    for group in groups:
+        kinds.setdefault(type(group.samples.pieces), []).append(group)
+    result = []
+    for alike in kinds.values():
+        elements = np.concatenate([group.elements for group in alike])
+        order = np.argsort(elements, kind="stable")[np.count_nonzero(elements < 0) :]
+        if len(order):
+            result.append(Group(elements[order], gather([g.samples for g in alike], order)))
+    return result
 
 
-def _with_causes(samples: Samples) -> Samples:
-    """Replace the doubts about each field by one cause for each integral."""
-    fields = {k: v for k, v in samples.fields.items() if not field_name(k).startswith("doubt")}
-    for integral, names in _RELIES_ON.items():
-        doubts = [samples.fields[key] for n in names if (key := "doubt " + n) in samples.fields]
-        if doubts:
-            fields["cause " + integral] = np.maximum.reduce(doubts)
-    return Samples(samples.pieces, fields)
-
-
-def _compress(samples: Samples, degree: tuple[int, ...]) -> Samples:
-    """Replace the data of a flat problem by their projections, one piece for each element.
-
-    The norm of what is projected away is kept as "rest …". Being orthogonal to all that U
-    contributes, it adds to error and residual without cancellation.
-    """
-    pieces, dim, starts = samples.pieces, len(degree), samples.starts()[:-1]
-    whole = Pieces.whole(gauss(tuple(n + 1 for n in degree)), samples.owners)
-    fields, rest = {}, dict(samples.fields)
-    for key, values in samples.fields.items():
-        if len(values) == 1:
-            fields[key] = np.maximum.reduceat(values, starts, axis=1)
-        else:
-            moments = pieces.total(pieces.moments(values, degree))
-            fields[key] = whole.evaluate(moments, degree)
-            rest[key] = values - pieces.evaluate(moments.take(pieces.owner, axis=1), degree)
-    norms = {"residual": rest["source"] ** 2 / rest["density"]}
-    if ("slope", 0) in rest:
-        norms["metric"] = squared(rest, "metric", vector(rest, "slope", dim))
-    if "value" in rest:
-        norms["plain"] = squared(rest, "plain", vector(rest, "slope", dim))
-        norms["plain"] += rest["value"] ** 2 * rest["density"]
-    totals: dict[Key, Floats] = {}
-    for name, integrand in norms.items():
-        integral = pieces.integral(integrand)
-        totals["rest " + name] = pieces.total(integral)
-        if "cause " + name in rest:
-            totals["doubtful " + name] = pieces.total(integral * (rest["cause " + name][0] > 0))
-    return Samples(whole, fields, totals)
-
-
-def _stiffness(space: Space, elements: Ints, pieces: Pieces, fields: dict[Key, Floats]) -> Floats:
-    dim = space.mesh.dim
-    pairs = [(a, b) for b in range(dim) for a in range(b + 1) if ("metric", a, b) in fields]
-    terms = [(fields["metric", a, b] * (1 if a == b else 2), a, b) for a, b in pairs]
-    return forms.matrices(space, elements, pieces, terms)
-
-
-class _Shelf:
-    """Element matrices, shared by the meshes of a run. What is on it never changes."""
+class _MatrixStore:
+    """Element matrices, shared by the meshes of a run. What is in it never changes."""
 
     def __init__(self, size: int) -> None:
         self.matrices, self.count = np.empty((0, size, size)), 0
@@ -94,94 +60,110 @@ class _Shelf:
 
 
 class Integrals:
-    """The samples of all elements, with their totals "volume" and "load".
+    """The samples and the totals of all elements.
 
     Args:
         previous: those of a coarser mesh; the elements that it shares are not integrated again.
         audit: for verification, the degree of the oscillation's projection.
+        matrices: whether the element matrices will be asked for.
     """
 
     def __init__(
         self,
         problem: Problem,
         space: Space,
-        quadrature: Quadrature,
+        quadrature: Quadrature | Scheme,
         previous: "Integrals | None" = None,
         audit: int | None = None,
+        matrices: bool = True,
     ) -> None:
-        self.problem, self.space, self.quadrature, self.audit = problem, space, quadrature, audit
-        mesh = space.mesh
+        self.problem, self.space, mesh = problem, space, space.mesh
         self._degree = tuple(max(p, audit or 0) for p in mesh.degree)
-        self._rule = rule_for(self._degree, quadrature)
-        self._names = ("f", "grad u") if audit is None else ("f", "grad u", "u")
+        self.scheme = (
+            quadrature if isinstance(quadrature, Scheme) else Scheme.of(self._degree, quadrature)
+        )
+        self._names: tuple[Name, ...] = ("source", "gradient")
+        self._names += ("solution",) if audit is not None else ()
+        self._stores = matrices and not problem.flat
+        self._key = problem.data, mesh.knots, self.scheme, audit, self._stores
+        if previous is not None and previous._key != self._key:
+            previous = None
+        self._last_plain: Integrals | None = previous and vars(previous).get("plain")
 
-        origin = np.full(len(mesh), -1)
-        sources: list[Samples] = []
-        if previous is not None and previous._terms == self._terms:
+        origin, groups, totals = np.full(len(mesh), -1), [], []
+        if previous is not None:
             origin = mesh.ancestors(previous.space.mesh)
             origin[previous.space.mesh.level[origin] != mesh.level] = -1
-            sources.append(previous.samples)
         kept, fresh = np.flatnonzero(origin >= 0), np.flatnonzero(origin < 0)
-        batches = in_parallel(
-            self._integrate, element_batches(mesh, fresh, self._rule, quadrature == "auto")
-        )
+        if previous is not None:
+            heir = np.full(len(previous.space.mesh), -1)
+            heir[origin[kept]] = kept
+            groups = [Group(heir[group.elements], group.samples) for group in previous.groups]
+            totals = [previous.totals]
+        batches = in_parallel(self._integrate, element_batches(mesh, fresh, self.scheme))
         parts = [part for batch in batches for part in batch]
-        origin[fresh] = np.arange(len(fresh)) + sum(source.owners for source in sources)
-        self.samples: Samples = gather([*sources, *(samples for _, samples, _ in parts)], origin)
+        count = sum(len(known.volume) for known in totals)
+        for group, _, _ in parts:
+            origin[group.elements] = count + np.arange(len(group.elements))
+            count += len(group.elements)
+        self.groups: list[Group] = _regrouped(groups + [group for group, _, _ in parts])
+        self.totals: Totals = picked(totals + [found for _, found, _ in parts], origin)
 
-        if not problem.flat:
-            self._shelf: _Shelf = (
-                previous._shelf if previous and len(kept) else _Shelf(len(space.local))
+        if self._stores:
+            self._store: _MatrixStore = (
+                previous._store if previous and len(kept) else _MatrixStore(len(space.local))
             )
             self._slots: Ints = np.empty(len(mesh), dtype=np.int64)
             if previous and len(kept):
                 self._slots[kept] = previous._slots[origin[kept]]
-            self._shelf.reserve(len(fresh))
-            for elements, _, stiffness in parts:
-                self._slots[elements] = self._shelf.add(stiffness)
+            self._store.reserve(len(fresh))
+            for group, _, stiffness in parts:
+                self._slots[group.elements] = self._store.add(stiffness)
 
-    @property
-    def _terms(self) -> tuple[object, ...]:
-        return self.problem.data, self.space.mesh.knots, self.quadrature, self.audit
-
-    def _integrate(self, batch: Ints) -> list[tuple[Ints, Samples, Floats]]:
-        space, flat, adaptive = self.space, self.problem.flat, self.quadrature == "auto"
-        parts = []
-        for elements, raw in sample(
-            self.problem, space.mesh, batch, self._rule, adaptive, self._names
-        ):
-            samples = _with_causes(raw)
-            if flat and adaptive:
-                samples = _compress(samples, self._degree)
-            pieces, fields = samples.pieces, samples.fields
-            moments = pieces.total(pieces.moments(fields["source"], space.mesh.degree))
-            samples.totals["load"] = forms.loads(space, elements, moments)
-            samples.totals["volume"] = pieces.total(pieces.integral(fields["density"]))
-            stiffness = np.empty(0) if flat else _stiffness(space, elements, pieces, fields)
-            parts.append((elements, samples, stiffness))
+    def _integrate(self, batch: Ints) -> list[tuple[Group, Totals, Floats]]:
+        problem, space, scheme, parts = self.problem, self.space, self.scheme, []
+        for elements, raw in sample_elements(problem, space.mesh, batch, scheme, self._names):
+            samples, totals = summed(problem, space, scheme, elements, raw, self._degree)
+            group = Group(elements, samples)
+            parts.append((group, totals, self._matrices(group) if self._stores else np.empty(0)))
         return parts
+
+    def _matrices(self, group: Group) -> Floats:
+        form = folded(group.samples.data.form())
+        return forms.matrices(self.space, group.elements, group.samples.pieces, form)
 
     @cached_property
     def sizes(self) -> Floats:
         """[elements] h_Q = |Q|^(1/d)."""
-        return self.samples.totals["volume"] ** (1 / self.problem.dim)
+        return self.totals.volume ** (1 / self.problem.dim)
 
     @cached_property
     def faces(self) -> list[Faces]:
         """The faces with a term in the estimator."""
-        return flux_faces(self.problem, self.space.mesh, self.quadrature)
+        return flux_faces(self.problem, self.space.mesh, self.scheme)
+
+    @cached_property
+    def dirichlet_faces(self) -> list[Faces]:
+        """The faces with Dirichlet data; none if these vanish."""
+        return dirichlet_faces(self.problem, self.space.mesh, self.scheme)
+
+    @cached_property
+    def plain(self) -> "Integrals":
+        """The same by one Gauss rule, whose sums are finite where the integrals are not."""
+        scheme = Scheme(tuple(p + 2 + p % 2 for p in self.space.mesh.degree), False, "none")
+        last, self._last_plain = self._last_plain, None
+        return Integrals(self.problem, self.space, scheme, last, matrices=False)
 
     def stiffness(self) -> tuple[Floats, Ints]:
         """The distinct element matrices [m, n, n], and which one each element has."""
         space = self.space
         if not self.problem.flat:
-            return self._shelf.matrices, self._slots
+            return self._store.matrices, self._slots
         shapes = [line.shape[line.kind[space.mesh.cells]] for line in space.intervals]
         key = np.ravel_multi_index(shapes, [len(line.shape) for line in space.intervals])
         # Neighbours are mostly alike, so sort only where the shape changes.
         changes = np.flatnonzero(np.diff(key, prepend=-1))
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
         models, which = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
-        fields = {k: v[:, models] for k, v in self.samples.fields.items() if k[0] == "metric"}
-        pieces = Pieces.whole(self.samples.pieces.rule, len(models))
-        return _stiffness(space, models, pieces, fields), which
+        samples = picked([self.groups[0].samples], models).owned_by(np.arange(len(models)))
+        return self._matrices(Group(models, samples)), which

@@ -6,7 +6,7 @@ is never rearranged. SymPy guarantees neither, and importing it would add a thir
 run; the tests check every rule against it.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -23,6 +23,11 @@ def _erf(x: Floats) -> Floats:
     return erf(np.asarray(x, dtype=float))
 
 
+def _sech2(x: Floats) -> Floats:
+    decay = np.exp(-2 * abs(x))
+    return 4 * decay / (1 + decay) ** 2
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt cbrt".split()},
     **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh cosh tanh".split()},
@@ -33,10 +38,11 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "<": lambda a, b: np.less(a, b) * 1.0,
     "<=": lambda a, b: np.less_equal(a, b) * 1.0,
 }
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     **SWITCHES,
     "floor": np.floor,
+    "sech2": _sech2,  # 1 - tanh² would leave only round-off in the tails of a steep front
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -107,7 +113,7 @@ def operate(operation: str, *arguments: Node) -> Node:
     """Apply an operation; fold constants, and drop terms that are zero and factors that are one."""
     if all(argument.constant for argument in arguments):
         with np.errstate(all="ignore"):
-            return number(_OPERATIONS[operation](*(np.float64(a.value) for a in arguments)))
+            return number(OPERATIONS[operation](*(np.float64(a.value) for a in arguments)))
     a, b = arguments[0], arguments[-1]
     if operation in ("*", "chain") and (a is ZERO or b is ZERO) or operation == "/" and a is ZERO:
         return ZERO
@@ -140,20 +146,29 @@ def ordered(outputs: Iterable[Node]) -> list[Node]:
     return list(done)
 
 
+def rebuilt(expression: Node, change: Callable[[str, list[Node]], list[Node]]) -> Node:
+    """The expression with the arguments of each operation passed through `change`."""
+    new: dict[Node, Node] = {}
+    for node in ordered([expression]):
+        arguments = change(node.operation, [new[argument] for argument in node.arguments])
+        new[node] = operate(node.operation, *arguments) if arguments else node
+    return new[expression]
+
+
 def lenient(expression: Node, length: float) -> Node:
     """The expression with comparisons that take nearly equal values as equal.
 
     Points of a side miss it by round-off, yet `y >= 1` is meant to hold on all of y = 1.
     """
-    new: dict[Node, Node] = {}
-    for node in ordered([expression]):
-        arguments = [new[argument] for argument in node.arguments]
-        if node.operation in SWITCHES:
-            a, b = arguments
-            slack = number(1e-10) * operate("sqrt", b * b + number(length**2))
-            arguments = [a + slack, b] if node.operation == "<" else [a - slack, b]
-        new[node] = operate(node.operation, *arguments) if arguments else node
-    return new[expression]
+
+    def slacken(operation: str, arguments: list[Node]) -> list[Node]:
+        if operation not in SWITCHES:
+            return arguments
+        a, b = arguments
+        slack = number(1e-10) * operate("sqrt", b * b + number(length**2))
+        return [a + slack, b] if operation == "<" else [a - slack, b]
+
+    return rebuilt(expression, slacken)
 
 
 def _root(a: Node) -> Node:
@@ -167,7 +182,8 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
     "tan": lambda f, a: [ONE + f * f],
     "sinh": lambda f, a: [operate("cosh", a)],
     "cosh": lambda f, a: [operate("sinh", a)],
-    "tanh": lambda f, a: [ONE - f * f],
+    "tanh": lambda f, a: [operate("sech2", a)],
+    "sech2": lambda f, a: [number(-2) * f * operate("tanh", a)],
     "exp": lambda f, a: [f],
     "log": lambda f, a: [ONE / a],
     "sqrt": lambda f, a: [number(0.5) / f],
@@ -209,41 +225,3 @@ def derivative(expression: Node, index: int) -> Node:
         if node not in slopes:
             slopes[node] = _slope(node, [slopes[argument] for argument in node.arguments])
     return slopes[expression]
-
-
-class Program:
-    """Named expressions, evaluated together so that they share their common parts."""
-
-    def __init__(self, outputs: Mapping[Any, Node]) -> None:
-        self.outputs = dict(outputs)
-        self._steps = ordered(self.outputs.values())
-        last_use = {argument: node for node in self._steps for argument in node.arguments}
-        self._spent: dict[Node, list[Node]] = {node: [] for node in self._steps}
-        for argument in last_use.keys() - set(self.outputs.values()):
-            self._spent[last_use[argument]].append(argument)
-
-    def _run(self, x: Sequence[Floats]) -> dict[Any, Floats]:
-        values: dict[Node, Any] = {}
-        with np.errstate(all="ignore"):
-            for node in self._steps:
-                if node.arguments:
-                    values[node] = _OPERATIONS[node.operation](*map(values.get, node.arguments))
-                    for argument in self._spent[node]:
-                        del values[argument]
-                else:
-                    values[node] = node.value if node.constant else x[int(node.value)]
-        return {name: values[node] for name, node in self.outputs.items()}
-
-    def __call__(self, x: Sequence[Floats]) -> dict[Any, Floats]:
-        """The values at points, given as arrays of coordinates that broadcast together."""
-        values = self._run(x)
-        if all(np.isfinite(value).all() for value in values.values()):
-            return values
-        # A steep sigmoid overflows on the way to a tame result; a wider exponent saves it.
-        x = np.broadcast_arrays(*x)
-        values = {name: np.broadcast_to(value, x[0].shape).copy() for name, value in values.items()}
-        bad = ~np.logical_and.reduce([np.isfinite(value) for value in values.values()])
-        with np.errstate(all="ignore"):
-            for name, value in self._run([c[bad].astype(np.longdouble) for c in x]).items():
-                values[name][bad] = value
-        return values

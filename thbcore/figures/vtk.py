@@ -50,12 +50,9 @@ def _errors(
     known = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
-        rows = estimate.over_elements(
-            estimate.integrals_of(spline), spline.carriers, estimate.error_rows
-        )
-        return pieces.flat(problem.program("u")(frame.x)["u"]), np.sqrt(rows[0]) * (
-            1 if known else np.nan
-        )
+        squares = estimate.error_norm(estimate.integrals_of(spline), spline.carriers).squares
+        values = pieces.flat(problem.program("solution")(frame.x)[0])
+        return values, np.sqrt(squares) * (1 if known else np.nan)
     reference = run.reference()
     if reference is None or not known:
         return None

@@ -5,15 +5,24 @@ from math import prod
 
 import numpy as np
 
-from thbcore.geometry.maps import Geometry
+from thbcore.geometry.maps import Frame, Geometry, in_words
 from thbcore.quadrature.pieces import Pieces, lattice
-from thbcore.support.arrays import Bools, Floats, Ints, batches
+from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
 
 FLAT_JACOBIAN = 1e-6  # relative to the element's largest; files carry about seven digits
 SEAM_GAP = 1e-6  # relative to the domain's size
 SEAM_SHARE = 0.2  # of a side; sides that share less may only meet in a cusp
 PROBES = 32  # points of each side that are looked for on the others
+
+
+def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
+    """The map at scattered inner points, the same ones every time."""
+    random = np.random.default_rng(0)
+    owner = np.sort(random.integers(len(geometry.mesh), size=points))
+    elements, owner = np.unique(owner, return_inverse=True)
+    pieces = Pieces.at(owner, random.uniform(1e-4, 1 - 1e-4, (points, geometry.dim)))
+    return geometry.chart(geometry.mesh, elements).at(pieces)
 
 
 def find_degeneracy(geometry: Geometry) -> str | None:
@@ -51,6 +60,25 @@ def find_degeneracy(geometry: Geometry) -> str | None:
         rarer = min(volumes, key=volumes.__getitem__)
         raise InputError(f"the map folds: its Jacobian changes sign near {places[rarer]}")
     return places.get(0)
+
+
+def find_collapses(geometry: Geometry) -> Bools:
+    """[2d, d, elements] for each face of the map's elements, its tangents that have no length.
+
+    In the place of the normal direction stands whether the face has no area.
+    """
+    mesh, dim = geometry.mesh, geometry.dim
+    rule = lattice(tuple(g + 2 for g in mesh.degree))
+    frame = geometry.chart(mesh).at(Pieces.whole(rule, len(mesh)))
+    jacobian = np.array([[frame.pieces.spread(entry) for entry in row] for row in frame.jacobian])
+    places, found = multi_indices(rule.shape), np.zeros((2 * dim, dim, len(mesh)), dtype=bool)
+    for k in range(dim):
+        sizes, tangents = np.linalg.norm(jacobian, axis=0), np.delete(jacobian, k, axis=1)
+        sizes[k] = np.linalg.svd(tangents.transpose(2, 3, 0, 1), compute_uv=False).prod(axis=-1)
+        for end in (0, 1):
+            on_face = sizes[:, places[:, k] == end * (rule.shape[k] - 1)]
+            found[2 * k + end] = on_face.max(axis=1) <= FLAT_JACOBIAN * sizes.max(axis=1)
+    return found
 
 
 def _map_at(geometry: Geometry, places: Floats) -> tuple[Floats, Floats]:
@@ -155,11 +183,10 @@ def find_seams(geometry: Geometry) -> list[str]:
         if max(share[a, b], share[b, a]) >= SEAM_SHARE:
             points = np.vstack([probes[a, shared[a, b]], probes[b, shared[b, a]]])
             point = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
-            point[abs(point) < 1e-12 * abs(probes).max()] = 0
-            place = ", ".join(f"{value:.4g}" for value in point)
+            place = in_words(point, 1e-12 * abs(probes).max())
             extent = "" if min(share[a, b], share[b, a]) > 0.9 else " in part"
             sentences.append(
                 f"sides {a + 1} and {b + 1} coincide{extent} and are not glued: the domain has a "
-                f"slit through ({place}), with a boundary condition on either bank"
+                f"slit through {place}, with a boundary condition on either bank"
             )
     return sentences

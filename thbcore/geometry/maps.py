@@ -6,8 +6,10 @@ from math import comb
 
 import numpy as np
 
+from thbcore.expressions.bounds import Interval
 from thbcore.geometry.patch import Patch
 from thbcore.quadrature.pieces import Pieces, lattice, powers
+from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
 from thbcore.splines.knots import Knots
 from thbcore.splines.mesh import Mesh
@@ -99,6 +101,11 @@ def _taylor(degree: int, place: Ints, count: Ints) -> Floats:
     return table
 
 
+def in_words(point: Floats, negligible: float = 0.0) -> str:
+    """A point for a message."""
+    return "(" + ", ".join(f"{t if abs(t) > negligible else 0:.4g}" for t in point) + ")"
+
+
 @dataclass(frozen=True)
 class Frame:
     """The map at the points of some pieces. Derivatives are by the element's coordinates."""
@@ -134,6 +141,9 @@ class Frame:
 
     def grain(self) -> Floats:
         """[d, pieces] the spacing of doubles, relative to each piece's extent in each direction."""
+        if isinstance(self.pieces, Warped):
+            spacings = (self.pieces.spacing(v) for v in (self.points(), self.pieces.points))
+            return np.maximum(*spacings)
         reach = [np.maximum(abs(x.flat[: len(self.pieces)]), 1e-300) for x in self.x]
         steps = np.zeros(self.pieces.size.shape)
         for row, size in zip(self.jacobian, reach, strict=True):
@@ -146,8 +156,7 @@ class Frame:
     def place(self, where: Bools) -> str:
         """The first point at which `where` [points, pieces] holds, in words."""
         points = self.points()
-        point = points[:, np.broadcast_to(where, points.shape[1:])][:, 0]
-        return "(" + ", ".join(f"{value:.4g}" for value in point) + ")"
+        return in_words(points[:, np.broadcast_to(where, points.shape[1:])][:, 0])
 
 
 @dataclass(frozen=True)
@@ -172,6 +181,16 @@ class Chart:
         return Frame(
             pieces, [o + shift for o, shift in zip(origin, shifts, strict=True)], jacobian, {}
         )
+
+    def points(self, elements: Ints, local: Floats) -> list[Floats]:
+        """The images of single points [d, n], each in the coordinates of its element."""
+        values = self.nets.take(elements, axis=-1)
+        for t, degree in zip(local, self.geometry.mesh.degree, strict=True):
+            line = values.reshape(len(values), -1, degree + 1, len(elements))
+            values = line[:, :, degree]
+            for j in range(degree - 1, -1, -1):
+                values = values * t + line[:, :, j]
+        return list(values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0])
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
@@ -206,11 +225,16 @@ class Geometry:
     Attributes:
         mesh: the elements on which the map is polynomial or rational.
         affine: the Jacobian [d, d] if it is constant, else None.
+        box: bounds on each coordinate.
+        size: the longest side of that box.
     """
 
     def __init__(self, patch: Patch) -> None:
         self.mesh, self._nets = _bezier_nets(patch)
         self.dim = self.mesh.dim
+        coordinates = np.array(patch.control_points).T[:, None]
+        self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
+        self.size = float(np.ptp(coordinates, axis=2).max())
         self.affine: Floats | None = None
         if np.ptp(patch.weights or [1.0]) == 0:
             pieces = Pieces.whole(lattice(tuple(g + 1 for g in patch.degree)), len(self.mesh))
@@ -221,7 +245,7 @@ class Geometry:
             if (abs(slopes - first) <= noise).all():
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0, 0]
 
-    def _host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
+    def host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
         """The map's element at the low corner of each element of a mesh."""
         depth = self.mesh.levels - 1
         level = np.minimum(mesh.level[elements], depth)
@@ -230,14 +254,27 @@ class Geometry:
         cell = self.mesh.find(np.full(len(level), depth), (index << depth) // per_span)
         return self.mesh.element_of_cell[cell]
 
+    @property
+    def corners(self) -> tuple[Floats, Floats]:
+        """The low and the high corner [d, 1] of the parameter domain."""
+        low, high = np.array([[[t.breaks[0]], [t.breaks[-1]]] for t in self.mesh.knots]).swapaxes(
+            0, 1
+        )
+        return low, high
+
+    def points(self, parameters: Floats) -> list[Floats]:
+        """The images of parameters [d, n]."""
+        owner, local = self.mesh.locate(parameters.clip(*self.corners).T)
+        return self.chart(self.mesh).points(owner, local.T)
+
     def straddling(self, mesh: Mesh) -> Bools:
         """The elements of a mesh that do not lie within one element of the map."""
-        parts = 2 ** self.mesh.level[self._host(mesh, slice(None))]
+        parts = 2 ** self.mesh.level[self.host(mesh, slice(None))]
         return np.any([knots.cells_per_span[mesh.level] % parts for knots in mesh.knots], axis=0)
 
     def chart(self, mesh: Mesh, elements: Ints | slice = slice(None)) -> Chart:
         """The map on elements of a mesh that contains the map's own."""
-        host, level, index = self._host(mesh, elements), mesh.level[elements], mesh.index[elements]
+        host, level, index = self.host(mesh, elements), mesh.level[elements], mesh.index[elements]
         factors: list[tensor.Factor] = []
         for k, (knots, degree) in enumerate(zip(mesh.knots, self.mesh.degree, strict=True)):
             count = knots.cells_per_span[level] >> self.mesh.level[host]

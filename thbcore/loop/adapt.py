@@ -8,7 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
-from thbcore.loop.estimate import Norm, measure
+from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
 from thbcore.problem.case import Case, Stop, checked
@@ -21,10 +21,14 @@ from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
+STEPS = ("refine", "solve", "estimate", "mark")
+_ON_DEGENERATE_MAP = "does not converge where the map degenerates; `quadrature: n` gives a number"
 _DOUBTS = {
     Doubt.PRECISION: "does not converge within double precision",
     Doubt.BUDGET: "does not converge: the data are too rough for this mesh",
-    Doubt.DIVERGENT: "diverges: the data are not square integrable",
+    Doubt.SINGULAR: "does not converge: the data are too singular, or not square integrable",
+    Doubt.BLIND: "is out of reach: the data have a feature that is too thin to be sampled",
+    Doubt.DIVERGENT: "diverges",
 }
 
 
@@ -40,6 +44,9 @@ class Iterate:
     error: float
     seconds: dict[str, float]  # of "refine" (which made this mesh), "solve", "estimate", "mark"
     stop_reason: str | None  # on the last iterate
+    dirichlet_term: float = 0.0
+    bound: float = np.nan  # what the tolerance is compared with
+    causes: tuple[str, ...] = ()  # why norms are NaN
 
 
 @dataclass(frozen=True)
@@ -68,26 +75,29 @@ def _out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
     return bool(frame.grain().max() * mesh.split > 1 / 32)
 
 
-def _obstacle(
-    solution: Solution, estimator: Norm, marked: Ints, converged_before: bool
+def obstacle(
+    solution: Solution, found: Assessment, marked: Ints, estimator_before: float
 ) -> str | None:
     """Why the loop cannot go on, if it cannot."""
-    case = solution.case
-    if estimator.value <= round_off(solution) or not len(marked):
+    case, doubt = solution.case, found.estimator.doubt
+    if found.bound <= round_off(solution) or not len(marked):
         return "round_off"
-    if estimator.doubt == Doubt.PRECISION and converged_before:
+    if doubt == Doubt.PRECISION and not np.isnan(estimator_before):
         return "precision"
     endless = case.stop == Stop(tolerance=case.stop.tolerance)
-    if estimator.doubt == Doubt.BUDGET or (estimator.doubt and endless):
+    if doubt in (Doubt.BUDGET, Doubt.BLIND) or (doubt and endless):
         return "quadrature"
     return "precision" if _out_of_digits(case, solution.mesh, marked) else None
 
 
-def _explain(name: str, doubt: Doubt, case: Case) -> None:
-    cause = _DOUBTS[doubt]
-    if problem_of(case.problem).degenerate:
-        cause = "does not converge where the map is degenerate; `quadrature: n` gives a finite sum"
-    warnings.warn(f"the {name} is left empty: its integral {cause}", stacklevel=3)
+def _causes(found: Assessment, case: Case) -> Iterator[str]:
+    norms = {"estimator": found.estimator, "error": found.error, "Dirichlet term": found.dirichlet}
+    for name, norm in norms.items():
+        if norm is not None and norm.doubt:
+            cause = _DOUBTS[norm.doubt]
+            if problem_of(case.problem).degenerate and norm.doubt == Doubt.PRECISION:
+                cause = _ON_DEGENERATE_MAP
+            yield f"the {name} is left empty: its integral {cause}"
 
 
 def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
@@ -102,30 +112,29 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
         clock.append(perf_counter())
         solution = solve(case, mesh, last.solution if last else None)
         clock.append(perf_counter())
-        estimator, error = measure(solution.integrals, solution.carriers)
-        indicators = np.sqrt(estimator.squares)
+        found = assess(solution.integrals, solution.carriers)
         clock.append(perf_counter())
-        marked = mark(indicators, case.theta, case.marking)
-        reason = case.stop.reached(iteration, mesh.levels, solution.dofs, estimator.value)
-        converged_before = last is not None and not np.isnan(last.estimator)
-        reason = _obstacle(solution, estimator, marked, converged_before) or reason
+        marked = mark(found.guide, case.theta, case.marking)
+        reason = obstacle(solution, found, marked, last.estimator if last else np.nan)
+        reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.append(perf_counter())
 
-        for name, norm in (("estimator", estimator), ("error", error)):
-            if norm is not None and norm.doubt and warn:
-                _explain(name, norm.doubt, case)
-        last = Restart(iteration, solution, marked, estimator.value)
+        causes = tuple(_causes(found, case))
+        for cause in causes if warn else ():
+            warnings.warn(cause, stacklevel=2)
+        last = Restart(iteration, solution, marked, found.estimator.value)
         yield Iterate(
             iteration,
             solution,
-            indicators * (np.nan if estimator.doubt else 1),
+            found.estimator.roots,
             marked,
-            estimator.value,
-            error.value if error else np.nan,
-            dict(
-                zip(("refine", "solve", "estimate", "mark"), np.diff(clock).tolist(), strict=True)
-            ),
+            found.estimator.value,
+            found.error.value if found.error else np.nan,
+            dict(zip(STEPS, np.diff(clock).tolist(), strict=True)),
             reason,
+            found.dirichlet.value,
+            found.bound,
+            causes,
         )
         if reason:
             return

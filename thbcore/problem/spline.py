@@ -1,5 +1,6 @@
 """Functions of a hierarchical space on the physical domain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from thbcore.splines.space import Space
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
+from thbcore.support.threads import in_background
 
 
 @dataclass(frozen=True)
@@ -131,3 +133,14 @@ class Spline:
         pieces = Pieces.whole(gauss((count,) * self.mesh.dim), len(self.mesh))
         frame, value, gradient = self.on(pieces)
         return Values(frame.points().T, (pieces.weights * frame.density).T, value.T, gradient.T)
+
+
+def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
+    """Start to find a spline's THB coefficients in a finer space; return the wait for them."""
+
+    def find() -> Floats | None:
+        return (
+            None if spline is None else space.prolong(spline.space, spline.carriers)[space.active]
+        )
+
+    return in_background(space.cell_carriers.size, find)

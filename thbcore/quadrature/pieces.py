@@ -1,15 +1,17 @@
 """Tensor rules on boxes inside elements. All coordinates are those of the element, (0, 1)^d."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from math import perm
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import legendre as legendre_series
 
 from thbcore.splines import tensor
 from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.records import Record, mapped
 
 Family = Callable[[Floats, int, int], Floats]
 """(points [...], degree, derivative) → values [..., degree + 1] of a polynomial basis."""
@@ -49,6 +51,26 @@ class Rule:
         return tuple(map(len, self.nodes))
 
     @cached_property
+    def free(self) -> tuple[int, ...]:
+        """The directions with more than one node."""
+        return tuple(k for k, count in enumerate(self.shape) if count > 1)
+
+    @property
+    def normal(self) -> int | None:
+        """On a face, the direction with a single node."""
+        return self.shape.index(1) if 1 in self.shape else None
+
+    def with_points(self, count: int) -> "Rule":
+        """The Gauss rule with this many nodes in the same free directions."""
+        return gauss((count,) * len(self.shape), self.normal)
+
+    @cached_property
+    def transform(self) -> list[tensor.Factor]:
+        """From values at Gauss nodes to Legendre coefficients."""
+        pairs = zip(self.nodes, self.weights, strict=True)
+        return [((legendre(x, len(x) - 1).T * w)[None], None) for x, w in pairs]
+
+    @cached_property
     def product(self) -> Floats:
         """[points, 1] the weights of the tensor rule."""
         return np.prod(np.meshgrid(*self.weights[::-1], indexing="ij"), axis=0).reshape(-1, 1)
@@ -64,6 +86,14 @@ def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
 
 
 @cache
+def legendre_slopes(degree: tuple[int, ...], k: int) -> list[tensor.Factor]:
+    """From the moments of a function to its integrals against ∂_k of the same polynomials."""
+    norms = np.sqrt(2 * np.arange(degree[k] + 1) + 1.0)
+    slopes = (_legendre_derivative(degree[k], 1) / norms[:, None]).T
+    return [((slopes if a == k else np.eye(p + 1))[None], None) for a, p in enumerate(degree)]
+
+
+@cache
 def lattice(counts: tuple[int, ...]) -> Rule:
     """Equidistant points that include both ends; a single point is the low end."""
     nodes = tuple(np.linspace(0, 1, count) for count in counts)
@@ -71,14 +101,16 @@ def lattice(counts: tuple[int, ...]) -> Rule:
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class Pieces(Record):
     """Boxes `low + size * (0, 1)^d`, each with one rule. Values on them are [points, pieces]."""
 
     rule: Rule
     owner: Ints  # [pieces] the element or face of each piece
     low: Floats  # [d, pieces]
     size: Floats  # [d, pieces]
-    _tables: dict[tuple[Family, int, int, int], Floats] = field(default_factory=dict, repr=False)
+    _tables: dict[tuple[Family, int, int, int], Floats] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
     def whole(cls, rule: Rule, count: int) -> "Pieces":
@@ -94,8 +126,12 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.owner)
 
-    def __getitem__(self, which: Ints | Bools | slice) -> "Pieces":
-        return Pieces(self.rule, self.owner[which], self.low[:, which], self.size[:, which])
+    def __getitem__(self, which: Ints | Bools | slice) -> Self:
+        return mapped(lambda values: values[..., which], self)
+
+    def moved(self, shift: Floats, scale: Floats) -> Self:
+        """The same pieces in the coordinates shift + scale · ξ, each [d, pieces]."""
+        return replace(self, low=shift + scale * self.low, size=scale * self.size)
 
     @cached_property
     def volume(self) -> Floats:
@@ -139,6 +175,18 @@ class Pieces:
         ]
         return tensor.apply(factors, coefficients)
 
+    def basis(self, degree: Sequence[int], *along: int) -> Floats:
+        """[pieces or 1, points, Π(degree + 1)] derivatives of the Legendre polynomials."""
+        choices = np.array([which for _, _, which in self.lines])
+        if (choices == choices[:, :1]).all():
+            choices = choices[:, :1]
+        values = np.ones((1, 1, 1))
+        for k, p in enumerate(degree):
+            slow = self.table(legendre, k, p, along.count(k))[choices[k]]
+            product = slow[:, :, None, :, None] * values[:, None, :, None, :]
+            values = product.reshape(len(slow), slow.shape[1] * values.shape[1], -1)
+        return values
+
     def moments(self, values: Floats, degree: Sequence[int]) -> Floats:
         """[Π(degree + 1), pieces] the integrals of values against the Legendre polynomials."""
         factors = [
@@ -167,6 +215,11 @@ class Pieces:
         """[points, pieces] from a broadcastable array."""
         shape = (*self.rule.shape[::-1], len(self))
         return np.broadcast_to(values, shape).reshape(len(self.rule.product), len(self))
+
+    def spread(self, values: Floats | float) -> Floats:
+        """[points, pieces] from a number or from values [points or 1, pieces]."""
+        shape = len(self.rule.product), len(self)
+        return np.asarray(values) if np.shape(values) == shape else np.full(shape, values)
 
     def cut(self, k: int, counts: Ints) -> "Pieces":
         """Cut each piece into `counts` equal ones along direction k."""

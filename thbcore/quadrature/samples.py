@@ -1,31 +1,28 @@
 """Data on the pieces of many elements, kept so that each element is integrated once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, ranges
-from thbcore.support.threads import in_parallel
+from thbcore.support.records import Record, Tree, mapped
+from thbcore.support.threads import in_background
 
-Key = str | tuple[str, int] | tuple[str, int, int]
-"""A field's name, with the indices of its component."""
-
-
-def field_name(key: Key) -> str:
-    """The name without indices."""
-    return key if isinstance(key, str) else key[0]
+Data = TypeVar("Data", bound=Record)
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """Pieces sorted by owner, and arrays whose last axis is the pieces or the owners."""
+class Samples(Record, Generic[Data]):
+    """Pieces sorted by their owners, which count from 0, and arrays [..., pieces] on them."""
 
     pieces: Pieces
-    fields: dict[Key, Floats]  # [points or 1, pieces]
-    totals: dict[Key, Floats] = field(default_factory=dict)  # [..., owners]
+    data: Data
+    doubt: Ints  # [integrals, pieces] why each integral is not resolved on a piece, or 0
 
     @property
     def owners(self) -> int:
@@ -36,15 +33,15 @@ class Samples:
         """[owners + 1] where the pieces of each owner begin."""
         return np.searchsorted(self.pieces.owner, np.arange(self.owners + 1))
 
-    def part(self, owners: slice) -> "Samples":
+    def owned_by(self, owner: Ints) -> "Samples[Data]":
+        """The same samples with other numbers for the owners of their pieces."""
+        return replace(self, pieces=replace(self.pieces, owner=owner))
+
+    def part(self, owners: slice) -> "Samples[Data]":
         """A view of a range of owners, numbered from 0."""
         which = slice(*np.searchsorted(self.pieces.owner, [owners.start, owners.stop]))
-        old = self.pieces[which]
-        return Samples(
-            Pieces(old.rule, old.owner - owners.start, old.low, old.size),
-            {key: values[..., which] for key, values in self.fields.items()},
-            {key: values[..., owners] for key, values in self.totals.items()},
-        )
+        view = mapped(lambda values: values[..., which], self)
+        return view.owned_by(view.pieces.owner - owners.start)
 
     def batches(self, points: int) -> list[slice]:
         """Ranges of owners with about this many points each."""
@@ -53,32 +50,23 @@ class Samples:
         return [slice(a, b) for a, b in pairwise(cuts)]
 
 
-def gather(sources: Sequence[Samples], order: Ints) -> Samples:
+def picked(sources: Sequence[Tree], index: Ints) -> Tree:
+    """The entries `index` of the last axis, counted through all the records."""
+
+    def pick(first: Floats, *others: Floats) -> Floats:
+        # The first source is the large one, so it is copied once and not twice.
+        result, size = first.take(index, axis=-1, mode="clip"), first.shape[-1]
+        if others:
+            later = np.flatnonzero(index >= size)
+            result[..., later] = np.concatenate(others, axis=-1).take(index[later] - size, axis=-1)
+        return result
+
+    jobs = mapped(lambda *a: partial(in_background(a[0].size, partial(pick, *a))), *sources)
+    return mapped(lambda wait: wait(), jobs, kind=partial)
+
+
+def gather(sources: Sequence[Samples[Data]], order: Ints) -> Samples[Data]:
     """The owners `order`, counted through all the sources, as one set of samples."""
     counts = np.concatenate([np.diff(source.starts()) for source in sources])
     which = ranges((np.cumsum(counts) - counts)[order], counts[order])
-
-    def pick(arrays: list[Floats], index: Ints) -> Floats:
-        # The first source is the large one, so it is copied once and not twice.
-        result, size = arrays[0].take(index, axis=-1, mode="clip"), arrays[0].shape[-1]
-        if len(arrays) > 1:
-            others = np.flatnonzero(index >= size)
-            result[..., others] = np.concatenate(arrays[1:], axis=-1).take(
-                index[others] - size, axis=-1
-            )
-        return result
-
-    first = sources[0]
-    pieces = Pieces(
-        first.pieces.rule,
-        np.repeat(np.arange(len(order)), counts[order]),
-        pick([source.pieces.low for source in sources], which),
-        pick([source.pieces.size for source in sources], which),
-    )
-    fields = in_parallel(lambda key: pick([s.fields[key] for s in sources], which), [*first.fields])
-    totals = in_parallel(lambda key: pick([s.totals[key] for s in sources], order), [*first.totals])
-    return Samples(
-        pieces,
-        dict(zip(first.fields, fields, strict=True)),
-        dict(zip(first.totals, totals, strict=True)),
-    )
+    return picked(sources, which).owned_by(np.repeat(np.arange(len(order)), counts[order]))

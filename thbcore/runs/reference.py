@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import energies
 from thbcore.loop.adapt import Restart, iterates, round_off
-from thbcore.loop.estimate import energies
 from thbcore.loop.solve import Solution
 from thbcore.problem.case import Stop
 from thbcore.problem.spline import Spline

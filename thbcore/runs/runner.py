@@ -108,7 +108,7 @@ def run_to_file(
 
     gamma = first_gamma(case, first_mesh(case))
     reason = _advance(case, checkpoint, rows, progress)
-    notes = list(problem.notes)
+    notes = problem.flaws.notes()
     for name in ("estimator", "error") if problem.exact else ("estimator",):
         if count := sum(np.isnan(row[name]) for row in rows):
             notes.append(

@@ -5,48 +5,45 @@ which is sharp. A jump is bounded by J² ≤ 2 (flux² + flux²), one for each o
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
-from thbcore.assembly.faces import Faces, FaceSet, sample_faces
-from thbcore.assembly.sampling import element_batches, rule_for, sample
-from thbcore.loop.estimate import operator_terms
-from thbcore.problem.problem import Problem, symmetric, vector
-from thbcore.quadrature.pieces import Pieces, legendre
+from thbcore.assembly.elements import ElementData, sample_elements
+from thbcore.assembly.face_sets import FaceSet
+from thbcore.assembly.faces import Faces, sample_faces
+from thbcore.assembly.sampling import Scheme, element_batches
+from thbcore.assembly.terms import Derivative
+from thbcore.problem.problem import Problem
+from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints, batches
 from thbcore.support.threads import in_parallel
 
-Terms = Sequence[tuple[tuple[int, ...], pointwise.Entry]]
-"""A differential operator: directions of derivatives, with coefficients [points or 1, pieces]."""
+Operator = Sequence[tuple[Derivative, pointwise.Entry]]
+"""Derivatives with their coefficients [points or 1, pieces]."""
 
 
-def _outer(slow: Floats, fast: Floats) -> Floats:
-    product = slow[:, :, None, :, None] * fast[:, None, :, None, :]
-    return product.reshape(len(slow), slow.shape[1] * fast.shape[1], -1)
+def _scheme(mesh: Mesh) -> Scheme:
+    return Scheme(Scheme.of(mesh.degree, "auto").points, True, "pieces")
 
 
-def _applied(pieces: Pieces, degree: tuple[int, ...], terms: Terms, batch: slice) -> Floats:
+def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, batch: slice) -> Floats:
     """[pieces, points, n - 1] an operator on the Legendre polynomials, the constant left out."""
-    choices = np.array([which[batch] for _, _, which in pieces.lines])
-    if (choices == choices[:, :1]).all():
-        choices = choices[:, :1]
-    total: pointwise.Entry = 0.0
-    for along, coefficient in terms:
-        if not pointwise.is_zero(coefficient):
-            tables = [
-                pieces.table(legendre, k, p, along.count(k))[choices[k]]
-                for k, p in enumerate(degree)
-            ]
-            total = total + coefficient.T[batch, :, None] * reduce(_outer, tables[::-1])[:, :, 1:]
-    return total
+    parts = (
+        coefficient.T[batch, :, None] * pieces.basis(degree, *along)[:, :, 1:]
+        for along, coefficient in operator
+        if not pointwise.is_zero(coefficient)
+    )
+    return sum(parts, np.zeros(1))
 
 
 def _gram(
-    pieces: Pieces, degree: tuple[int, ...], pairs: Sequence[tuple[Terms, Terms]], weight: Floats
+    pieces: Pieces,
+    degree: tuple[int, ...],
+    pairs: Sequence[tuple[Operator, Operator]],
+    weight: Floats,
 ) -> Floats:
     """[owners, n - 1, n - 1] Σ ∫ weight · left(v_i) right(v_j)."""
     size = int(np.prod(np.add(degree, 1))) - 1
@@ -55,23 +52,25 @@ def _gram(
     for batch in batches(len(pieces), 2**18 // (size * len(pieces.rule.product))):
         part = pieces[batch]
         for left, right in pairs:
-            a = _applied(pieces, degree, left, batch)
-            b = a if right is left else _applied(pieces, degree, right, batch)
+            a = _applied(part, degree, left, batch)
+            b = a if right is left else _applied(part, degree, right, batch)
             result[np.unique(part.owner)] += part.total(
                 (a * weights[batch]).swapaxes(1, 2) @ b, axis=0
             )
     return result
 
 
-def _element_forms(samples: Samples, degree: tuple[int, ...]) -> tuple[Floats, Floats]:
+def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The matrices of h² ‖div(A∇v)‖² and of ⦀v⦀²."""
-    pieces, fields, dim = samples.pieces, samples.fields, len(degree)
-    operator, one = operator_terms(fields), np.ones((1, len(pieces)))
-    volume = pieces.total(pieces.integral(fields["density"]))
-    residual = _gram(pieces, degree, [(operator, operator)], 1 / fields["density"])
-    rows = symmetric(fields, "metric", dim)
-    pairs = [([((a,), one)], [((b,), g) for b, g in enumerate(rows[a])]) for a in range(dim)]
-    return residual * volume[:, None, None] ** (2 / dim), _gram(pieces, degree, pairs, one)
+    pieces, data = samples.pieces, samples.data
+    operator, form, one = data.operator(), data.form(), np.ones((1, len(pieces)))
+    squares = pieces.total(pieces.integral(data.density))[:, None, None] ** (2 / len(degree))
+    pairs = [
+        ([(along, one)], [(trial, c) for c, trial, test in form if test == along])
+        for along in dict.fromkeys(test for _, _, test in form)
+    ]
+    residual = _gram(pieces, degree, [(operator, operator)], 1 / data.density)
+    return squares * residual, _gram(pieces, degree, pairs, one)
 
 
 def _largest_eigenvalues(top: Floats, bottom: Floats) -> Floats:
@@ -102,14 +101,13 @@ def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -
     for face in np.flatnonzero(weights.any(axis=0)).tolist():
         which = np.flatnonzero(weights[:, face])
         where = FaceSet(mesh, face // 2, elements[which], np.full(len(which), face % 2))
-        grams = []
-        for group in sample_faces(problem, where, "auto", ("A",)):
-            fields = group.samples.fields
-            flux = [((a,), g) for a, g in enumerate(vector(fields, "inner", mesh.dim))]
-            grams.append(
-                _gram(group.samples.pieces, mesh.degree, [(flux, flux)], 1 / fields["area"])
+        for faces in sample_faces(problem, where, _scheme(mesh), ("diffusion",)):
+            pieces, data = faces.samples.pieces, faces.samples.data
+            flux = [((a,), g) for a, g in enumerate(data.inner)]
+            own = np.searchsorted(elements, faces.where.elements)
+            total[own] += weights[own, face, None, None] * _gram(
+                pieces, mesh.degree, [(flux, flux)], 1 / data.area
             )
-        total[which] += weights[which, face, None, None] * np.concatenate(grams)
     return total
 
 
@@ -141,16 +139,13 @@ class Lipschitz:
         return float(values.max())
 
     def _eigenvalues(self, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:
-        rule = rule_for(mesh.degree, "auto")
+        scheme, values = _scheme(mesh), np.empty(len(mesh))
 
-        def solve(batch: Ints) -> Floats:
-            values = []
-            for part, samples in sample(self.problem, mesh, batch, rule, True, (), survey=False):
+        def solve(batch: Ints) -> None:
+            for part, samples in sample_elements(self.problem, mesh, batch, scheme, ()):
                 top, bottom = _element_forms(samples, mesh.degree)
                 top += _face_forms(self.problem, mesh, part, weights[part])
-                values.append(_largest_eigenvalues(top, bottom))
-            return np.concatenate(values)
+                values[part] = _largest_eigenvalues(top, bottom)
 
-        return np.concatenate(
-            in_parallel(solve, element_batches(mesh, elements, rule, survey=False))
-        )
+        in_parallel(solve, element_batches(mesh, np.sort(elements), scheme))
+        return values[elements]

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from thbcore.assembly.faces import flux_faces, has_face_terms
+from thbcore.assembly.face_sets import has_face_terms
+from thbcore.assembly.faces import flux_faces
+from thbcore.assembly.sampling import Scheme
 from thbcore.problem.case import Case
 from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
@@ -67,7 +69,9 @@ def first_gamma(case: Case, mesh: Mesh) -> float:
         return case.gamma
     problem = problem_of(case.problem)
     sizes, shrink = sizes_and_shrink(problem, mesh)
-    lipschitz = Lipschitz(problem)(mesh, flux_faces(problem, mesh, "auto"), sizes)
+    lipschitz = Lipschitz(problem)(
+        mesh, flux_faces(problem, mesh, Scheme.of(mesh.degree, "auto")), sizes
+    )
     if lipschitz < 1e-12 and len(mesh) == 1:  # one linear element has no jump yet
         return first_gamma(case, mesh.subdivide([0]))
     return gamma(reduction(shrink, has_face_terms(problem, mesh)), bulk(case), lipschitz)

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from thbcore.assembly.faces import has_face_terms
+from thbcore.assembly.face_sets import has_face_terms
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
@@ -113,7 +113,7 @@ class Audit:
         values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
         # Λ₀ holds the inverse estimate of degree p; the proof needs that of Πₙr times a bubble.
         bubble = ((self.oscillation_degree + 2) / max(self.case.degree)) ** 2
-        natural = 1 + bubble * np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["A"])
+        natural = 1 + bubble * np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["diffusion"])
         return Finding(stays_bounded(values, self.trace["levels"], natural), *largest(values))
 
     def pythagoras(self) -> Finding:

@@ -9,7 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from thbcore.assembly.integrals import Integrals, squared
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import Local, energies, over_elements
+from thbcore.assembly.terms import RESIDUAL
+from thbcore.assembly.totals import H1, h1_form, squared
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
 from thbcore.problem.problem import problem_of
@@ -32,34 +35,29 @@ class _State:
     marked: Ints
 
 
-def _h1_rows(local: estimate.Local, slope: list[Floats], value: Floats) -> Floats:
-    integrand = squared(local.fields, "plain", slope) + value**2 * local.fields["density"]
-    return local.pieces.total(local.pieces.integral(integrand))
-
-
-def _audit_rows(degree: int, local: estimate.Local) -> list[Floats]:
-    """Rows: ‖r‖² and its doubt, ‖r - Πₙr‖², and with a solution ⦀e⦀², its doubt and ‖e‖²_H¹."""
-    pieces, density, totals = local.pieces, local.fields["density"], local.samples.totals
-    residual, degrees = local.residual() / density, (degree,) * local.dim
+def _audit_rows(degree: int, local: Local) -> list[Floats]:
+    """Rows: ‖r - Πₙr‖², ‖r‖² and its doubt, and with a solution ⦀e⦀², its doubt and ‖e‖²_H¹."""
+    pieces, density = local.pieces, local.data.density
+    residual, degrees = local.residual() / density, (degree,) * len(local.degree)
     projection = pieces.total(pieces.moments(residual, degrees)).take(pieces.owner, axis=1)
     rest = residual - pieces.evaluate(projection, degrees)
-    rows = [
-        local.norm("residual", residual**2 * density),
-        local.norm("residual", rest**2 * density)[0],
-    ]
-    if "value" in local.fields:
-        slope = local.slope_error()
-        rows.append(local.norm("metric", squared(local.fields, "metric", slope)))
-        h1 = _h1_rows(local, slope, local.fields["value"] - local.derivative())
-        rows.append(h1 + totals.get("rest plain", 0.0))
+    rows = [local.integral(rest**2 * density), local.norm(RESIDUAL, residual**2 * density)]
+    if local.data.slope:
+        rows += estimate.error_rows(local)
+        rows.append(local.integral(squared(h1_form(local.data), local.error)))
     return rows
 
 
 def _reach(integrals: Integrals) -> float:
     """The longest side of an element over its h, with lengths measured by A⁻¹."""
-    fields, dim = integrals.samples.fields, integrals.problem.dim
-    squares = [(fields["density"] / fields["metric", a, a]).max(axis=0) for a in range(dim)]
-    return (np.sqrt(squares) / integrals.sizes[integrals.samples.pieces.owner]).max()
+    longest = 0.0
+    for group in integrals.groups:
+        data, h = group.samples.data, integrals.sizes[group.elements[group.samples.pieces.owner]]
+        squares = [
+            (data.density / row[a]).max(axis=0) for a, row in enumerate(data.diffusion.metric)
+        ]
+        longest = max(longest, (np.sqrt(squares) / h).max())
+    return longest
 
 
 class _Tracer:
@@ -70,7 +68,10 @@ class _Tracer:
         self.last: _State | None = None
         self.reference: tuple[Spline, Integrals] | None = None
         if spline := run.reference():
-            self.reference = spline, Integrals(self.problem, spline.space, "auto", audit=0)
+            self.reference = (
+                spline,
+                Integrals(self.problem, spline.space, "auto", audit=0, matrices=False),
+            )
 
     def iteration(self, k: int) -> dict[str, float]:
         record, last = self.run.record(k), self.last
@@ -89,16 +90,19 @@ class _Tracer:
         last = None if found.get("merged") else last
 
         integrals = Integrals(
-            self.problem, space, "auto", last.integrals if last else None, self.degree
+            self.problem,
+            space,
+            "auto",
+            last.integrals if last else None,
+            self.degree,
+            matrices=False,
         )
-        rows = estimate.over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
-        norm = estimate.indicator_norm(integrals, spline.carriers, rows)
+        rows = over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
+        norm = estimate.indicator_norm(integrals, spline.carriers, rows[1:])
         state = _State(spline, integrals, norm.squares, marked)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
-            found |= structure.admissibility_measures(
-                self.case, space, integrals.samples.totals["volume"]
-            )
+            found |= structure.admissibility_measures(self.case, space, integrals.totals.volume)
             found |= {
                 "mesh_size": len(space.mesh),
                 "reach": _reach(integrals),
@@ -122,8 +126,8 @@ class _Tracer:
         if (owner < 0).any():
             return None
         gap = reference.carriers - reference.space.prolong(spline.space, spline.carriers)
-        rows = estimate.over_elements(
-            integrals, gap, lambda v: [_h1_rows(v, v.slope(), v.derivative())]
+        rows = over_elements(
+            integrals, gap, lambda v: [v.integral(squared(h1_form(v.data), v.derivative))]
         )
         return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)
 
@@ -132,7 +136,10 @@ class _Tracer:
         integrals, found = state.integrals, {}
         unseen: Floats | float = 0.0
         if self.problem.exact:
-            h1, found["true_error"] = rows[5], estimate.error_norm(integrals, rows[3:]).value
+            h1 = rows[5] + integrals.totals.rest[H1]
+            found["true_error"] = estimate.error_norm(
+                integrals, state.spline.carriers, rows[3:]
+            ).value
         elif (
             self.reference
             and np.isfinite(row["error"])
@@ -147,7 +154,9 @@ class _Tracer:
                 np.add.at(patch, where.elements, h1[where.neighbors])
                 np.add.at(patch, where.neighbors, h1[where.elements])
         indicators = np.sqrt(state.squares)
-        ratios = indicators / (np.sqrt(patch) + integrals.sizes * np.sqrt(rows[2]))
+        ratios = indicators / (
+            np.sqrt(patch) + integrals.sizes * np.sqrt(rows[0] + integrals.totals.rest[RESIDUAL])
+        )
         ratios[indicators <= row["round_off"]] = np.nan
         known = np.isfinite(found.get("true_error", 0.0))
         return (
@@ -160,7 +169,7 @@ class _Tracer:
         """U_k on the mesh of U_(k+1)."""
         integrals, space = new.integrals, new.spline.space
         carriers = space.prolong(old.spline.space, old.spline.carriers)
-        rows = estimate.over_elements(integrals, carriers, estimate.indicator_rows)
+        rows = over_elements(integrals, carriers, estimate.indicator_rows)
         squares = estimate.indicator_norm(integrals, carriers, rows).squares
         ancestors = space.mesh.ancestors(old.spline.mesh)
         after = np.bincount(ancestors, squares, len(old.squares))
@@ -168,7 +177,7 @@ class _Tracer:
         # A fixed rule's indicators are not those that the statement speaks of.
         own = claimed if self.case.quadrature == "auto" else np.sqrt(new.squares)
         return {
-            "distance": np.sqrt(estimate.energies(integrals, new.spline.carriers - carriers).sum()),
+            "distance": np.sqrt(energies(integrals, new.spline.carriers - carriers).sum()),
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
             "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),
             "shrink": np.fmax.reduce(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.assembly.faces import has_face_terms, is_homogeneous
+from thbcore.assembly.face_sets import has_face_terms
+from thbcore.assembly.faces import is_homogeneous
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
@@ -63,14 +64,14 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
     table = {
         "source": (
             "f in L²",
-            problem.kink
+            problem.flaws.false_solution
             or np.isnan(trace["true_estimator"][:-1]).any()
             or np.isnan(trace["true_estimator"][0]),
         ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
         "dirichlet": ("Dirichlet data on every side, and no Neumann side", problem.neumann_sides),
         "smooth": ("a C¹ space", inner),
-        "coefficient": ("a Lipschitz continuous A", problem.interface),
+        "coefficient": ("a Lipschitz continuous A", problem.flaws.diffusion_jump),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking == "maximum"),
@@ -79,6 +80,6 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "H-admissible meshes for the HB basis",
             (case.basis, case.admissibility) == ("HB", "T"),
         ),
-        "weak": ("a solution without kinks", problem.kink),
+        "weak": ("a solution that solves the problem", problem.flaws.false_solution),
     }
     return {name: words for name, (words, unmet) in table.items() if unmet}

@@ -1,0 +1,129 @@
+"""The data of the problem on elements, pulled back to each element's own coordinates ξ."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thbcore.assembly.sampling import NOISE, SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.assembly.terms import ERROR, RESIDUAL, Derivative, Diffusion, Product, metric
+from thbcore.geometry.maps import Frame
+from thbcore.problem.data import Data, Name
+from thbcore.problem.problem import Problem
+from thbcore.quadrature.adaptive import Doubt, Probe
+from thbcore.quadrature.gauge import DEEPEST, Gauge
+from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.samples import Samples
+from thbcore.splines.mesh import Mesh
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.pointwise import Entry, Matrix
+from thbcore.support.records import Record, mapped
+
+DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bounds
+
+
+@dataclass(frozen=True, eq=False)
+class ElementData(Record):
+    """Arrays [points or 1, pieces]. What was not asked for is empty."""
+
+    density: Floats  # |J|
+    diffusion: Diffusion
+    source: Entry = None  # |J| f
+    slope: Sequence[Floats] = ()  # Jᵀ ∇u
+    value: Entry = None  # u
+    plain: Matrix = ()  # the metric for A = I, which with `value` gives the H¹ norm
+
+    def form(self) -> list[Product]:
+        """a(U, V), which is also the product of the energy."""
+        return self.diffusion.form()
+
+    def operator(self) -> list[tuple[Derivative, Floats]]:
+        """|J| (r - f), as derivatives of U with their coefficients."""
+        return self.diffusion.operator()
+
+    def solution(self, *along: int) -> Floats:
+        """u, or one of its slopes."""
+        return self.slope[along[0]] if along else self.value
+
+
+def _pulled_back(frame: Frame, values: Data, plain: bool) -> ElementData:
+    data = ElementData(frame.density, Diffusion.pulled_back(frame, values))
+    if values.source is not None:
+        data = replace(data, source=frame.pieces.spread(values.source * frame.density))
+    if values.gradient:
+        slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
+        data = replace(data, slope=[frame.pieces.spread(entry) for entry in slope])
+    if values.solution is not None:
+        data = replace(data, value=frame.pieces.spread(values.solution))
+    return replace(data, plain=metric(frame, np.eye(len(frame.x)).tolist())) if plain else data
+
+
+@dataclass(frozen=True)
+class _Prober:
+    problem: Problem
+    degree: tuple[int, ...]
+    scheme: Scheme
+    names: tuple[Name, ...]
+    source_tolerance: Floats  # per element
+
+    def __call__(self, frame: Frame) -> Probe[ElementData]:
+        problem = self.problem
+        noises: dict[Name, Floats] = {}
+        values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
+        if self.scheme.adaptive and (deep := frame.pieces.size.min(axis=0) <= DEEP).any():
+            for name in (name for name in self.names if name in ("gradient", "source")):
+                values, noises[name] = problem.without_noise(frame, values, name, deep)
+        with np.errstate(all="ignore"):
+            data = _pulled_back(frame, values, "solution" in self.names)
+        if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
+            data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
+            data = replace(data, density=np.maximum(data.density, 1e-300))
+        return Probe(data, self._gauges(frame.pieces, data, noises) if self.scheme.adaptive else ())
+
+    def _gauges(self, pieces: Pieces, data: ElementData, noises: dict[Name, Floats]) -> list[Gauge]:
+        """All data are scaled to the units of the energy, so that one can stand in for another."""
+        problem, typical = self.problem, self.problem.typical
+        density, stiffness = data.density.mean(axis=0) + 1e-300, data.diffusion.stiffness()
+        # Where the map degenerates G has a pole, and round-off soon hides the Jacobian.
+        deepest = DEEP if problem.degenerate else DEEPEST
+        gauges = [] if problem.flat else data.diffusion.gauges(self.degree, TOLERANCE, deepest)
+        slopes = [s * np.sqrt(g) for s, g in zip(data.slope, stiffness, strict=False)]
+        if slopes:
+            floor = NOISE * typical["gradient"] + noises.get("gradient", 0)
+            noise = floor**2 * typical["diffusion"] * density
+            gauges.append(Gauge(slopes, self.degree, TOLERANCE, (ERROR,), noise))
+        if data.source is not None:
+            scale, lower = 1 / np.sqrt(sum(stiffness)), tuple(p - 1 for p in self.degree)
+            floor = NOISE * typical["source"] + noises.get("source", 0)
+            noise = np.square(floor * density * scale) + NOISE**2 * sum(s[0] ** 2 for s in slopes)
+            tolerance = self.source_tolerance[pieces.owner]
+            gauges.append(
+                Gauge([data.source * scale], lower, tolerance, (RESIDUAL,), noise, bool(slopes))
+            )
+        return gauges
+
+
+def sample_elements(
+    problem: Problem,
+    mesh: Mesh,
+    elements: Ints,
+    scheme: Scheme,
+    names: tuple[Name, ...],
+    source_tolerance: Floats | float = SOURCE_TOLERANCE,
+) -> Iterator[tuple[Ints, Samples[ElementData]]]:
+    """The operator and the data `names` on elements, in parts, each with its elements."""
+    names = (*Diffusion.needs, *names)
+    prober = _Prober(
+        problem, mesh.degree, scheme, names, np.broadcast_to(source_tolerance, len(elements))
+    )
+    whole = Pieces.whole(scheme.rule(), len(elements))
+    for which, samples in sample(problem, mesh, elements, whole, scheme, names, prober, True):
+        if (hopeless := samples.doubt == Doubt.SINGULAR).any():
+            # Huge values would drown the integrals that do converge.
+            source = mapped(
+                lambda values, keep=~hopeless[RESIDUAL]: values * keep, samples.data.source
+            )
+            slope = [values * ~hopeless[ERROR] for values in samples.data.slope]
+            samples = replace(samples, data=replace(samples.data, source=source, slope=slope))
+        yield elements[which], samples

@@ -1,0 +1,80 @@
+"""The terms of the estimator on faces, and the Dirichlet term."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from thbcore.assembly.faces import SLOPES, VALUES, Faces
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import Norm, worst
+from thbcore.quadrature.adaptive import Doubt
+from thbcore.quadrature.pieces import Pieces
+from thbcore.splines.space import Space
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.pointwise import Entry
+
+
+def _flux(
+    space: Space, carriers: Floats, elements: Ints, pieces: Pieces, conormal: Sequence[Entry]
+) -> Floats:
+    polynomials, degree = space.polynomials(carriers, elements[pieces.owner]), space.mesh.degree
+    slope = (
+        0.0 if pointwise.is_zero(g) else pieces.evaluate(polynomials, degree, a)
+        for a, g in enumerate(conormal)
+    )
+    return pointwise.dot(conormal, slope)
+
+
+def _jumps(space: Space, carriers: Floats, faces: Faces) -> Floats:
+    """[pieces] ‖J‖²."""
+    where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
+    jump = _flux(space, carriers, where.elements, pieces, data.inner)
+    if where.neighbors is None:
+        jump -= data.given
+    else:
+        jump -= _flux(space, carriers, where.neighbors, where.across(pieces), data.outer)
+    return pieces.integral(jump**2 / data.area)
+
+
+def _misfit(space: Space, carriers: Floats, faces: Faces) -> Floats:
+    """[pieces] ‖A^½ ∇_Γ(g - U)‖²."""
+    where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
+    polynomials = space.polynomials(carriers, where.elements[pieces.owner])
+    along = (a for a in range(space.mesh.dim) if a != where.normal)
+    gap = [
+        g - pieces.evaluate(polynomials, space.mesh.degree, a)
+        for g, a in zip(data.slope, along, strict=True)
+    ]
+    return pieces.integral(pointwise.dot(pointwise.times(data.metric, gap), gap))
+
+
+def _weighted(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats]]) -> Norm:
+    """h_Q times the integrals over the pieces of the faces of each element."""
+    squares, doubtful, cause = np.zeros(len(h)), np.zeros(len(h)), Doubt.NONE
+    for faces, values in parts:
+        doubt = faces.samples.doubt[row]
+        cause = max(cause, worst(doubt))
+        for elements in (faces.where.elements, faces.where.neighbors):
+            if elements is not None:
+                touched = elements[faces.samples.pieces.owner]
+                squares += np.bincount(touched, values, len(h))
+                doubtful += np.bincount(touched, values * (doubt > 0), len(h))
+    return Norm(h * squares, h * doubtful, cause)
+
+
+def jump_norm(integrals: Integrals, carriers: Floats) -> Norm:
+    """h_Q ‖J‖²_∂Q."""
+    parts = ((faces, _jumps(integrals.space, carriers, faces)) for faces in integrals.faces)
+    return _weighted(integrals.sizes, VALUES, parts)
+
+
+def dirichlet_norm(integrals: Integrals, carriers: Floats) -> Norm:
+    """h_Q ‖A^½ ∇_Γ(g - U)‖² on the Dirichlet faces of Q. Data that jump have no such norm."""
+    parts = (
+        (faces, _misfit(integrals.space, carriers, faces)) for faces in integrals.dirichlet_faces
+    )
+    norm = _weighted(integrals.sizes, SLOPES, parts if integrals.problem.dim > 1 else ())
+    if integrals.scheme.adaptive and integrals.problem.flaws.dirichlet_jump:
+        return Norm(norm.squares, norm.doubtful, Doubt.DIVERGENT)
+    return norm

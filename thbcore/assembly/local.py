@@ -1,0 +1,123 @@
+"""A spline at the samples of its elements, and its norms there."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.assembly.elements import ElementData
+from thbcore.assembly.integrals import Group, Integrals
+from thbcore.assembly.sampling import BATCH_POINTS
+from thbcore.assembly.totals import squared
+from thbcore.quadrature.adaptive import Doubt
+from thbcore.quadrature.samples import Samples
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.threads import in_parallel
+
+DOUBTFUL_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
+
+
+@dataclass(frozen=True)
+class Norm:
+    """A squared norm per element, with the part of each that rests on unresolved data."""
+
+    squares: Floats
+    doubtful: Floats
+    cause: Doubt = Doubt.NONE
+
+    @property
+    def doubt(self) -> Doubt:
+        """Why the norm cannot be given, if it cannot."""
+        large = self.doubtful.sum() > DOUBTFUL_SHARE * self.squares.sum()
+        return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
+
+    @property
+    def value(self) -> float:
+        """The norm, or NaN if its integral did not converge."""
+        return np.nan if self.doubt else float(np.sqrt(self.squares.sum()))
+
+    @property
+    def roots(self) -> Floats:
+        """The norm on each element; all NaN if the integral did not converge."""
+        return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
+
+
+class Local:
+    """A spline on the pieces of a batch of elements. Derivatives are by their own coordinates."""
+
+    def __init__(
+        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
+    ) -> None:
+        self.pieces, self.data, self.doubt = samples.pieces, samples.data, samples.doubt
+        self.degree = degree
+        whole = len(self.pieces) == polynomials.shape[1]
+        self._polynomials = polynomials if whole else polynomials.take(self.pieces.owner, axis=1)
+        self._derivatives: dict[tuple[int, ...], Floats] = {}
+        self._errors: dict[tuple[int, ...], Floats] = {}
+
+    def derivative(self, *along: int) -> Floats:
+        """[points, pieces] a derivative of U."""
+        if along not in self._derivatives:
+            self._derivatives[along] = self.pieces.evaluate(self._polynomials, self.degree, *along)
+        return self._derivatives[along]
+
+    def error(self, *along: int) -> Floats:
+        """The same for u - U."""
+        if along not in self._errors:
+            self._errors[along] = self.data.solution(*along) - self.derivative(*along)
+        return self._errors[along]
+
+    def residual(self) -> Floats:
+        """|J| r."""
+        total = self.data.source.copy()
+        for along, coefficient in self.data.operator():
+            total += coefficient * self.derivative(*along)
+        return total
+
+    def integral(self, integrand: Floats) -> Floats:
+        """[elements] the integral."""
+        return self.pieces.total(self.pieces.integral(integrand))
+
+    def norm(self, row: int, integrand: Floats) -> Floats:
+        """[2, elements] the integral, and its part on the pieces with a doubt in this row."""
+        values = self.pieces.integral(integrand)
+        return self.pieces.total(np.array([values, values * (self.doubt[row] > 0)]))
+
+
+def over_elements(
+    integrals: Integrals, carriers: Floats, integrate: Callable[[Local], Sequence[Floats]]
+) -> Floats:
+    """Rows of values per element, found batch by batch from a spline's carrier coefficients."""
+    space, groups = integrals.space, integrals.groups
+
+    def on_batch(job: tuple[Group, slice]) -> Floats:
+        group, batch = job
+        polynomials = space.polynomials(carriers, group.elements[batch])
+        return np.vstack(
+            integrate(Local(group.samples.part(batch), polynomials, space.mesh.degree))
+        )
+
+    jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
+    rows = np.hstack(in_parallel(on_batch, jobs))
+    if len(groups) > 1:
+        rows[:, np.concatenate([group.elements for group in groups])] = rows.copy()
+    return rows
+
+
+def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = False) -> Norm:
+    """A norm from the rows of `Local.norm`, with what compression has set aside."""
+    totals = integrals.totals
+    cause = Doubt.DIVERGENT if divergent and integrals.scheme.adaptive else worst(totals.doubt[row])
+    return Norm(rows[0] + totals.rest[row], rows[1] + totals.doubtful[row], cause)
+
+
+def worst(doubts: Ints) -> Doubt:
+    """The gravest of some doubts."""
+    return Doubt(int(doubts.max(initial=0)))
+
+
+def energies(integrals: Integrals, carriers: Floats) -> Floats:
+    """[elements] ⦀V⦀²_Q of a spline."""
+    return over_elements(
+        integrals, carriers, lambda v: [v.integral(squared(v.data.form(), v.derivative))]
+    )[0]

@@ -1,0 +1,94 @@
+"""The terms of the equation, pulled back to each element's own coordinates ξ.
+
+A term gives its part of the bilinear form, of the residual and of the energy. J is the Jacobian
+by ξ, and a coefficient is an array [points or 1, pieces], or the number 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from thbcore.geometry.maps import Frame
+from thbcore.problem.data import Data, Name
+from thbcore.quadrature.gauge import Gauge
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats
+from thbcore.support.pointwise import Entry, Matrix
+from thbcore.support.records import Record
+
+Derivative = tuple[int, ...]
+"""The directions in which a function is derived."""
+
+RESIDUAL, ERROR = 0, 1  # the integrals over elements, as the rows of their doubts
+
+
+class Product(NamedTuple):
+    """∫ coefficient · ∂^trial U · ∂^test V dξ."""
+
+    coefficient: Floats
+    trial: Derivative
+    test: Derivative
+
+
+def folded(form: Sequence[Product]) -> list[Product]:
+    """A symmetric form with each pair of mirrored products as one. It is the same for U = V."""
+    return [Product(c if a == b else 2 * c, a, b) for c, a, b in form if a <= b]
+
+
+def metric(frame: Frame, diffusion: Matrix) -> Matrix:
+    """G = |J| J⁻¹ A J⁻ᵀ."""
+    plain = pointwise.congruence(frame.inverse, diffusion)
+    upper = {id(g): pointwise.dot([g], [frame.density]) for row in plain for g in row}
+    return [[upper[id(g)] for g in row] for row in plain]
+
+
+def gradient_form(matrix: Matrix) -> list[Product]:
+    """∫ matrix ∇U · ∇V dξ."""
+    entries = ((g, a, b) for a, row in enumerate(matrix) for b, g in enumerate(row))
+    return [Product(g, (a,), (b,)) for g, a, b in entries if not pointwise.is_zero(g)]
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion(Record):
+    """-div(A∇u), for which |J| div(A∇U) = G : ∇²U + div G · ∇U."""
+
+    needs: ClassVar[tuple[Name, ...]] = ("diffusion", "divergence")
+
+    metric: Matrix  # G
+    drift: Sequence[Entry]  # div G
+
+    @classmethod
+    def pulled_back(cls, frame: Frame, values: Data) -> "Diffusion":
+        """The term at the points of a frame."""
+        g = metric(frame, values.diffusion)
+        bend = [g[a][b] * (1 if a == b else 2) for a, b in frame.hessian]
+        push = [
+            pointwise.dot([frame.density], [entry])
+            - pointwise.dot(bend, (second[i] for second in frame.hessian.values()))
+            for i, entry in enumerate(values.divergence)
+        ]
+        return cls(g, pointwise.times(frame.inverse, push))
+
+    def form(self) -> list[Product]:
+        """Its part of a(U, V)."""
+        return gradient_form(self.metric)
+
+    def operator(self) -> list[tuple[Derivative, Floats]]:
+        """Its part of |J| r, as derivatives of U with their coefficients."""
+        first = [((a,), b) for a, b in enumerate(self.drift) if not pointwise.is_zero(b)]
+        return [(a + b, g) for g, a, b in folded(self.form())] + first
+
+    def stiffness(self) -> list[Floats]:
+        """Per direction, [pieces] the mean of G, which scales data to the units of the energy."""
+        return [row[a].mean(axis=0) + 1e-300 for a, row in enumerate(self.metric)]
+
+    def gauges(self, degree: tuple[int, ...], tolerance: float, deepest: float) -> list[Gauge]:
+        """How to judge whether its coefficients are resolved."""
+        entries = [g for g, a, b in self.form() if a <= b]
+        gauges = [Gauge(entries, degree, tolerance, (RESIDUAL, ERROR), deepest=deepest)]
+        if drift := [b for b in self.drift if not pointwise.is_zero(b)]:
+            lower, noise = tuple(p - 1 for p in degree), np.square(1e-12 * sum(self.stiffness()))
+            gauges.append(Gauge(drift, lower, tolerance, (RESIDUAL,), noise, True, deepest))
+        return gauges

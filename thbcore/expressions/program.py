@@ -1,0 +1,89 @@
+"""Evaluating expressions at points."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from thbcore.expressions import wide
+from thbcore.expressions.graph import OPERATIONS, SWITCHES, Node, ordered
+from thbcore.support.arrays import EPS, Floats
+
+
+def _plain(operation: str, *arguments: Floats) -> Floats:
+    return OPERATIONS[operation](*arguments)
+
+
+def _with_error(operation: str, *arguments: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """A value, and its rounding error in units of EPS.
+
+    The error of a function's argument is left out: all terms share it, so it spoils no identity.
+    """
+    (a, ea), (b, eb) = arguments[0], arguments[-1]
+    value = OPERATIONS[operation](*(argument for argument, _ in arguments))
+    size = abs(value)
+    if operation in ("+", "-"):
+        return value, ea + eb + size
+    if operation in ("*", "chain"):
+        return value, np.where(value == 0, 0, abs(a) * eb + abs(b) * ea + size)
+    if operation == "/":
+        return value, (ea + size * eb) / abs(b) + size
+    if operation == "where":
+        return value, np.where(a != 0, arguments[1][1], eb)
+    if operation == "**":  # the exponent is rounded too
+        return value, size * (2 + abs(np.log(size + 1e-300)))
+    return value, size * (0 if operation in (*SWITCHES, "floor") else 2)
+
+
+class Program:
+    """Expressions that are evaluated together, so that they share their common parts."""
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        self.outputs = list(outputs)
+        self._steps = ordered(self.outputs)
+        last_use = {argument: node for node in self._steps for argument in node.arguments}
+        self._spent: dict[Node, list[Node]] = {node: [] for node in self._steps}
+        for argument in last_use.keys() - set(self.outputs):
+            self._spent[last_use[argument]].append(argument)
+
+    def run(self, leaf: Callable[[Node], Any], step: Callable[..., Any]) -> list[Any]:
+        """The outputs in any arithmetic, given by `leaf(node)` and `step(node, *arguments)`."""
+        values: dict[Node, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self._steps:
+                if node.arguments:
+                    values[node] = step(node, *map(values.get, node.arguments))
+                    for argument in self._spent[node]:
+                        del values[argument]
+                else:
+                    values[node] = leaf(node)
+        return [values[node] for node in self.outputs]
+
+    def _at(
+        self, x: Sequence[Floats], lift: Callable[[Any], Any], apply: Callable[..., Any]
+    ) -> list[Any]:
+        return self.run(
+            lambda node: lift(node.value if node.constant else x[int(node.value)]),
+            lambda node, *arguments: apply(node.operation, *arguments),
+        )
+
+    def __call__(self, x: Sequence[Floats]) -> list[Floats]:
+        """The values at points, given as arrays of coordinates that broadcast together."""
+        values = self._at(x, lambda value: value, _plain)
+        spoilt = [n for n, value in enumerate(values) if not np.isfinite(value).all()]
+        if not spoilt:
+            return values
+        x = np.broadcast_arrays(*x)
+        for n in spoilt:
+            values[n] = np.broadcast_to(values[n], x[0].shape).copy()
+        bad = ~np.logical_and.reduce([np.isfinite(values[n]) for n in spoilt])
+        mended = self._at([c[bad] for c in x], wide.widened, wide.apply)
+        with np.errstate(all="ignore"):
+            for n in spoilt:
+                values[n][bad] = wide.narrowed(mended[n])
+        return values
+
+    def round_off(self, x: Sequence[Floats]) -> list[Floats]:
+        """Bounds on the rounding errors of the values; 0 where there is no finite bound."""
+        pairs = self._at(x, lambda value: (value, 0.0), _with_error)
+        return [np.nan_to_num(2 * EPS * error, posinf=0) for _, error in pairs]

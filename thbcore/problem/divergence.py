@@ -1,0 +1,50 @@
+"""Whether the square of some data has an infinite integral.
+
+Poles lie on the faces, edges and corners of cells. Boxes that shrink towards one of these are
+disjoint, so the integral diverges if their share of it does not decay.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from thbcore.geometry.maps import Frame, Geometry, in_words
+from thbcore.problem.hazards import Hazards
+from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.support.arrays import Floats, batches, multi_indices
+
+DISTANCES = 2.0 ** -np.arange(12, 125, 8)
+LASTING = 0.98  # from one distance to the next; x^-0.498 still counts as square integrable
+
+
+def find_divergence(
+    geometry: Geometry, hazards: Hazards, square: Callable[[Frame], Floats]
+) -> str | None:
+    """A place near which the integral of `square` [points, pieces] is infinite, or None."""
+    mesh, dim = geometry.mesh, geometry.dim
+    elements = hazards.near_poles(geometry.chart(mesh))
+    if not len(elements):
+        return None
+    chart, rule = geometry.chart(mesh, elements), gauss((2,) * dim)
+    cells = hazards.cover(chart, Pieces.whole(rule, len(elements)))
+    facets = multi_indices((3,) * dim)[
+        1:
+    ]  # per direction: along it, at its low end, at its high end
+    facets = facets[np.argsort((facets > 0).sum(axis=1), kind="stable")].T[:, :, None]
+    size = np.where(facets > 0, DISTANCES / 2, 1).reshape(dim, -1)
+    low = np.choose(facets, [0, DISTANCES / 2, 1 - DISTANCES]).reshape(dim, -1)
+    for batch in batches(len(cells), 2**18 // (size.shape[1] * len(rule.product))):
+        owner = np.repeat(np.arange(batch.start, batch.stop), size.shape[1])
+        boxes = Pieces(rule, owner, *(np.tile(v, batch.stop - batch.start) for v in (low, size)))
+        frame = chart.at(cells.place(boxes))
+        with np.errstate(all="ignore"):
+            mass = frame.pieces.integral(square(frame) * frame.density)
+            sharp = (frame.grain() < 1e-3) | (boxes.size == 1)
+        # The last two distances that doubles can tell apart decide.
+        count = np.cumprod(sharp.all(axis=0).reshape(-1, len(DISTANCES)), axis=1).sum(axis=1)
+        last = np.flatnonzero(count >= 3)
+        last = last * len(DISTANCES) + count[last] - 1
+        lasting = last[(mass[last] >= LASTING * mass[last - 1]) & (mass[last - 1] > 0)]
+        if len(lasting):
+            return in_words(frame.points()[:, 0, lasting[0]], 1e-9 * geometry.size)
+    return None

@@ -1,0 +1,121 @@
+"""What may hide from samples in some expressions, on the elements of a domain."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from thbcore.expressions.bounds import Interval, enclose
+from thbcore.expressions.features import Features, Watch
+from thbcore.expressions.graph import Node
+from thbcore.expressions.program import Program
+from thbcore.geometry.maps import Chart, Geometry
+from thbcore.quadrature.cells import Cells
+from thbcore.quadrature.partition import partition
+from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.quadrature.profile import DEGREE
+from thbcore.quadrature.visibility import Lookout, image, is_steep
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+
+SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}  # per direction, across the domain
+
+
+def _level(program: Program, chart: Chart, elements: Ints, points: Floats) -> Floats:
+    return program(chart.points(elements, points))[0]
+
+
+def _escapes_survey(watch: Watch, box: Sequence[Interval]) -> bool:
+    """Whether a feature may be too thin for the pieces with which every element starts."""
+    if not watch.exponential and watch.least == 0:
+        return False  # a singularity has no width of its own, and shows from afar
+    count = max(SURVEY_POINTS.get(len(box), 1) // (DEGREE + 1), 1)
+    places = multi_indices((count,) * len(box)).T
+    grid = [
+        Interval(*(low + (high - low) * (place + end) / count for end in (0, 1)))
+        for (low, high), place in zip(box, places, strict=True)
+    ]
+    (bounds,) = enclose(Program([watch.argument]), grid)
+    return bool(is_steep(watch, bounds, 2 if watch.exponential else 12).any())
+
+
+class Hazards:
+    """The surfaces and the thin features of some expressions.
+
+    Attributes:
+        features: all that the expressions have in the box round the domain.
+        surfaces: those that cross an element of the map.
+        poles: the watches whose argument may vanish under a power or in a denominator.
+        lookout: for the watches that are steep somewhere; None if there is none.
+    """
+
+    def __init__(self, expressions: Sequence[Node], geometry: Geometry) -> None:
+        self.features, self._box = Features(expressions, geometry.box), geometry.box
+        self.surfaces = [s for s in self.features.surfaces if self._crosses(s, geometry)]
+        self.poles = [w for w in self.features.watches if not w.exponential and w.least <= 0]
+        steep = [watch for watch in self.features.watches if _escapes_survey(watch, self._box)]
+        others = [watch for watch in self.features.watches if watch not in steep]
+        self.lookout = Lookout(steep, others, self._box) if steep else None
+
+    def __bool__(self) -> bool:
+        return bool(self.surfaces or self.lookout)
+
+    def _crosses(self, surface: Node, geometry: Geometry) -> bool:
+        mesh = geometry.mesh
+        whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
+        return self._cells(geometry.chart(mesh), whole, [surface], None) is not None
+
+    def near_poles(self, chart: Chart) -> Ints:
+        """The elements of a chart in which there may be a pole."""
+        if not self.poles:
+            return np.arange(0)
+        whole = Pieces.whole(gauss((DEGREE + 1,) * len(self._box)), chart.widths.shape[1])
+        frame = chart.at(whole)
+        box = image(whole, frame.x, frame.grain().max(axis=0), self._box)
+        sizes = (b.magnitude for b in enclose(Program([w.argument for w in self.poles]), box))
+        return np.flatnonzero(np.any([least <= 1e-6 * most for least, most in sizes], axis=0))
+
+    def cells(self, chart: Chart, whole: Pieces) -> Cells | None:
+        """The cells of those whole elements or faces that a surface or a thin feature crosses."""
+        return self._cells(chart, whole, self.surfaces, self.lookout)
+
+    def cover(self, chart: Chart, whole: Pieces) -> Cells:
+        """Cells of all the whole elements or faces, with every pole on their boundary."""
+        ridges = [spine for watch in self.poles for spine in watch.spines]
+        return Cells.completed(
+            self._cells(chart, whole, self.surfaces + ridges, self.lookout), whole
+        )
+
+    def _cells(
+        self, chart: Chart, whole: Pieces, surfaces: list[Node], lookout: Lookout | None
+    ) -> Cells | None:
+        free = list(whole.rule.free)
+        if not free or not (surfaces or (lookout and any(w.spines for w in lookout.watches))):
+            return None
+        whole = replace(whole, rule=whole.rule.with_points(DEGREE + 1))
+        frame = chart.at(whole)
+        grain = frame.grain()[free].max(axis=0)
+        box = image(whole, frame.x, grain, self._box)
+        wanted: dict[Node, Bools | bool] = {}
+        for watch, thin in lookout.thin(box) if lookout else ():
+            wanted |= {spine: wanted.get(spine, False) | thin for spine in watch.spines}
+        wanted |= dict.fromkeys(surfaces, True)
+        bounds = zip(wanted.values(), enclose(Program(list(wanted)), box), strict=True)
+        active = np.array([where & (low < 0) & (high > 0) for where, (low, high) in bounds])
+        if not len(which := np.flatnonzero(active.any(axis=0))):
+            return None
+        levels = [partial(_level, Program([node]), chart) for node in wanted]
+        cells = partition(whole[which], levels, active[:, which], grain[which])
+
+        placed = cells.place(Pieces.whole(whole.rule, len(cells)))
+        least = (
+            4 * grain[cells.owner] * cells.size[free].prod(axis=0) / cells.size[free].min(axis=0)
+        )
+        solid = placed.volume > np.minimum(least, 1e-3 * cells.size[free].prod(axis=0))
+        cells, middles = cells[solid], placed.points[:, len(whole.rule.product) // 2, solid]
+        crossed = np.bincount(cells.owner, cells.unsure, len(whole)) > 0
+        for level, where in zip(levels, active, strict=True):
+            signs = np.sign(level(cells.owner, middles))
+            below, above = (np.bincount(cells.owner, signs == s, len(whole)) > 0 for s in (-1, 1))
+            crossed |= where & below & above
+        return cells[crossed[cells.owner]] if crossed.any() else None

@@ -1,0 +1,114 @@
+"""Whether the samples of a piece can see what happens on it.
+
+A thin feature arises where an inner argument passes near 0 between the samples. Bounds on that
+argument tell. The piece is then cut until the samples catch a trace of the feature, after which
+the decay of the data's coefficients decides whether it matters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.expressions.bounds import Interval, enclose
+from thbcore.expressions.features import Watch
+from thbcore.expressions.program import Program
+from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.profile import Profile
+from thbcore.support.arrays import Bools, Floats
+
+SATURATED = 45.0  # beyond this exponent, a feature has fallen below the round-off of its peak
+WIDEST = 8.0  # the range of an exponent near 0 that five samples can follow
+NEAREST = 2.5  # by this factor a base may lie below its least sample
+
+
+@dataclass(frozen=True)
+class Blindness:
+    """The directions [d, pieces] in which to cut pieces so as to see."""
+
+    certain: Bools  # something hides there
+    possible: Bools  # a base may come close to 0 or reach it; the bounds cannot tell which
+
+
+def is_steep(watch: Watch, bounds: Interval, allowance: float) -> Bools:
+    """Whether an argument sweeps through more than `allowance` times what samples can follow."""
+    near, far = bounds.magnitude
+    with np.errstate(invalid="ignore", over="ignore"):
+        if watch.exponential:
+            return (near < SATURATED) & (bounds.high - bounds.low > allowance * WIDEST + near)
+        faded = near > np.exp(SATURATED) * (watch.least if watch.least > 0 else np.inf)
+        return (far > allowance * NEAREST * near) & ~faded
+
+
+def image(
+    pieces: Pieces, x: Sequence[Floats], grain: Floats, box: Sequence[Interval]
+) -> list[Interval]:
+    """The physical boxes that hold some pieces, within the box that holds the domain."""
+    bounds = (Profile(pieces.flat(values), pieces.rule, grain).bounds for values in x)
+    return [Interval(*np.clip(own, *outer)) for own, outer in zip(bounds, box, strict=True)]
+
+
+class Lookout:
+    """Keeps some watches on pieces. The bases among `others` only sharpen the bounds."""
+
+    def __init__(
+        self, watches: Sequence[Watch], others: Sequence[Watch], box: Sequence[Interval]
+    ) -> None:
+        self.watches, self.box = watches, box
+        self._all = [*watches, *(other for other in others if not other.exponential)]
+        self._arguments = Program([watch.argument for watch in self._all])
+
+    def bounds(self, box: Sequence[Interval]) -> list[Interval]:
+        """Those of the watched arguments, by interval arithmetic."""
+        return enclose(self._arguments, box)[: len(self.watches)]
+
+    def thin(self, box: Sequence[Interval]) -> list[tuple[Watch, Bools]]:
+        """For each watch, the boxes in which its feature is thin enough to be worth following."""
+        return [
+            (w, is_steep(w, own, 8 if w.exponential else 400) & (w.exponential or w.least > 0))
+            for w, own in zip(self.watches, self.bounds(box), strict=True)
+        ]
+
+    def __call__(self, pieces: Pieces, x: Sequence[Floats], grain: Floats) -> Blindness:
+        """Judge pieces by their physical points `x`."""
+        found = Blindness(*np.zeros((2, *pieces.low.shape), dtype=bool))
+        allowance, box = max(len(pieces.rule.free) / 2, 1), image(pieces, x, grain, self.box)
+        pairs = zip(self.watches, self.bounds(box), strict=True)
+        which = np.flatnonzero(np.any([is_steep(*pair, 1) for pair in pairs], axis=0))
+        if not len(which):
+            return found
+        some, box = pieces[which], [Interval(low[which], high[which]) for low, high in box]
+        values = [some.flat(v) for v in self._arguments([c[..., which] for c in x])]
+        shapes = [Profile(v, some.rule, grain[which]) for v in values]
+        known = {
+            watch.argument: _sampled_bounds(watch, seen, shape)
+            for watch, seen, shape in zip(self._all, values, shapes, strict=True)
+        }
+        undecided = np.ones(len(which), dtype=bool)
+        bounds = enclose(self._arguments, box, known)
+        for watch, seen, shape, own in zip(self.watches, values, shapes, bounds, strict=False):
+            blind = is_steep(watch, own, allowance if watch.exponential else 1)
+            blind &= ~np.isnan(seen).all(axis=0)  # a branch that is not in use
+            directions = shape.variation >= shape.variation.max(axis=0) / 2
+            if not watch.exponential:
+                near = own.magnitude.low
+                blind &= (NEAREST * near < abs(seen).min(axis=0)) & shape.finite
+                # A base that reaches 0 exactly has no scale of its own, so nothing can hide.
+                vanishes = shape.smooth & (
+                    abs(np.array(shape.bounds)).min(axis=0) <= 8 * shape.noise
+                )
+                found.possible[:, which] |= directions & blind & (near == 0) & ~vanishes
+                blind &= near > 0
+            # An outer argument means little while an inner one is not seen.
+            found.certain[:, which] |= directions & blind & undecided
+            undecided &= ~blind
+        return found
+
+
+def _sampled_bounds(watch: Watch, values: Floats, shape: Profile) -> Interval:
+    low = np.where(shape.smooth, shape.bounds.low - 8 * shape.noise, -np.inf)
+    high = np.where(shape.smooth, shape.bounds.high + 8 * shape.noise, np.inf)
+    if not watch.exponential:  # the zeros of a base are surfaces, so it has one sign on a cell
+        low = np.where((values >= 0).all(axis=0), np.maximum(low, 0), low)
+        high = np.where((values <= 0).all(axis=0), np.minimum(high, 0), high)
+    return Interval(low, high)

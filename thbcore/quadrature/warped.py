@@ -1,0 +1,91 @@
+"""Pieces that follow a surface, so that their points form no tensor grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from thbcore.quadrature.pieces import Family, Pieces, gauss, legendre
+from thbcore.support.arrays import EPS, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Warped(Pieces):
+    """The images of boxes in cells. `low` and `size` are in the coordinates of the cell."""
+
+    points: Floats  # [d, points, pieces] in the coordinates of the element
+    stretch: Floats  # [points, pieces] the Jacobian from the cell to the element
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.rule.product * self.stretch * self.size.prod(axis=0)
+
+    @cached_property
+    def volume(self) -> Floats:
+        return self.weights.sum(axis=0)
+
+    def moved(self, shift: Floats, scale: Floats) -> Self:
+        points = shift[:, None] + scale[:, None] * self.points
+        return replace(self, points=points, stretch=self.stretch * scale.prod(axis=0))
+
+    def table(self, family: Family, k: int, degree: int, derivative: int = 0) -> Floats:
+        """[pieces, points, degree + 1] a basis at the points."""
+        key = family, k, degree, derivative
+        if key not in self._tables:
+            self._tables[key] = family(np.ascontiguousarray(self.points[k].T), degree, derivative)
+        return self._tables[key]
+
+    def evaluate(
+        self, coefficients: Floats, degree: Sequence[int], *along: int, family: Family = legendre
+    ) -> Floats:
+        first, *others = (self.table(family, k, p, along.count(k)) for k, p in enumerate(degree))
+        values = first @ coefficients.T.reshape(len(self), -1, degree[0] + 1).swapaxes(1, 2)
+        for table in others:
+            values = values.reshape(*table.shape[:2], -1, table.shape[2])
+            values = np.einsum("nqri,nqi->nqr", values, table)
+        return np.ascontiguousarray(values[:, :, 0].T)
+
+    def _products(self, degree: Sequence[int], along: Sequence[int], values: Floats) -> Floats:
+        for k, p in enumerate(degree):
+            slow = self.table(legendre, k, p, along.count(k))
+            values = (slow[..., None] * values[:, :, None]).reshape(*slow.shape[:2], -1)
+        return values
+
+    def basis(self, degree: Sequence[int], *along: int) -> Floats:
+        return self._products(degree, along, np.ones((1, 1, 1)))
+
+    def moments(self, values: Floats, degree: Sequence[int]) -> Floats:
+        fast = self._products(degree[:-1], (), (values * self.weights).T[:, :, None])
+        slow = self.table(legendre, len(degree) - 1, degree[-1])
+        return np.ascontiguousarray((slow.swapaxes(1, 2) @ fast).reshape(len(self), -1).T)
+
+    def integral(self, values: Floats | float) -> Floats:
+        return (values * self.weights).sum(axis=0)
+
+    def coordinate(self, k: int) -> Floats:
+        return self.points[k].reshape(*self.rule.shape[::-1], len(self))
+
+    def on_whole(self, values: Floats, degree: Sequence[int]) -> tuple[Pieces, Floats]:
+        """Values on whole owners that have the same integrals against polynomials of a degree."""
+        free, first = self.rule.free, np.flatnonzero(np.diff(self.owner, prepend=-1))
+        degree = [p if k in free else 0 for k, p in enumerate(degree)]
+        whole = Pieces.whole(gauss(tuple(p + 1 for p in degree), self.rule.normal), len(first))
+        if self.rule.normal is not None:
+            whole.low[self.rule.normal] = self.points[self.rule.normal, 0, first]
+        return whole, whole.evaluate(self.total(self.moments(values, degree)), degree)
+
+    def spacing(self, coordinates: Floats) -> Floats:
+        """[d, pieces] the spacing of doubles in some coordinates, over each piece's extent."""
+        extent = np.max([self.extents(values) for values in coordinates], axis=0)
+        return EPS / np.maximum(
+            extent / (abs(coordinates[:, 0]).max(axis=0) + extent + 1e-300), EPS
+        )
+
+    def extents(self, values: Floats) -> Floats:
+        """[d, pieces] how far values [points, pieces] move along each direction of the cell."""
+        grid, dim = values.reshape(*self.rule.shape[::-1], len(self)), len(self.low)
+        ends = (grid.take([0, -1], axis=dim - 1 - k) for k in range(dim))
+        steps = (np.diff(pair, axis=dim - 1 - k) for k, pair in enumerate(ends))
+        return np.array([abs(step).reshape(-1, len(self)).max(axis=0) for step in steps])
