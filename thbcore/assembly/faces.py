@@ -102,7 +102,8 @@ class _Prober:
                 data, gauges = self._dirichlet(frame, values, area, tangents, gram)
             else:
                 data, gauges = self._flux(frame, values, area, side)
-        if not self.problem.flat:
+        # The area of a collapsed face is round-off, and no integral is weighted by it.
+        if not self.problem.flat and "diffusion" in self.names:
             shape = list(leaves([data.inner, data.outer])) or [area]
             gauges.append(
                 Gauge(shape, self.where.mesh.degree, TOLERANCE, (VALUES, SLOPES), deepest=2.0**-20)

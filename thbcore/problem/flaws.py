@@ -53,7 +53,7 @@ class Flaws:
             )
         elif jump := self.flux_jump:
             notes.append(
-                f"the flux of the solution jumps near {jump.place}: the source that is derived "
+                f"the solution's flux jumps near {jump.place}: the source that is derived "
                 f"from it misses the jump, so {other}"
             )
         if place := self.infinite_source:

@@ -98,7 +98,7 @@ class Lookout:
                     abs(np.array(shape.bounds)).min(axis=0) <= 8 * shape.noise
                 )
                 found.possible[:, which] |= directions & blind & (near == 0) & ~vanishes
-                blind &= near > 0
+                blind &= near > 1024 * shape.noise  # any nearer, and it cannot be told from a zero
             # An outer argument means little while an inner one is not seen.
             found.certain[:, which] |= directions & blind & undecided
             undecided &= ~blind
