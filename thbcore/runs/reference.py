@@ -1,21 +1,31 @@
 """Errors without a closed form, from a reference solution on a finer mesh.
 
-The loop goes on from the last mesh with converged integrals. Then
-⦀u - U_k⦀² = ⦀U_ref - U_k⦀² + ⦀u - U_ref⦀². The last term is small, and follows from the
-reference's estimator and the efficiency index seen on its last few steps.
+⦀u - U_k⦀² = ⦀U_ref - U_k⦀² + ⦀u - U_ref⦀², and the last term, the remainder, is small. On
+well-shaped elements it follows from the residual estimator. On stretched ones the efficiency
+of that estimator drifts, so it follows from the energy that splitting every element gains.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import energies
 from thbcore.loop.adapt import Restart, iterates, round_off
-from thbcore.loop.solve import Solution
-from thbcore.problem.case import Stop
+from thbcore.loop.estimate import estimate
+from thbcore.loop.mark import mark
+from thbcore.loop.solve import Solution, solve
+from thbcore.problem.case import Case, Stop
 from thbcore.problem.spline import Spline
+from thbcore.runs.stretch import bundle, lagging, stretch
+from thbcore.runs.unseen import unseen_errors
+from thbcore.splines.admissible import refine
+from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats
+from thbcore.support.errors import BreakdownError
 
 # With at most this share of the squared error estimated, the estimate may be off by a factor
 # of two and still leave the error within 2%.
@@ -23,6 +33,12 @@ SHOWN_SHARE = 0.04
 AIMED_SHARE = 0.03
 CALIBRATION_DROP = 1.4  # of the estimator, between the reference and the step that calibrates it
 CHEAP = 4000  # unknowns; no reference is smaller, unless it is far better than any iterate
+
+WELL_SHAPED = 4.0  # the largest stretch at which the residual estimator is calibrated
+# A split leaves 1/2 of the squared error in an unresolved layer or at a slit, and less elsewhere.
+# The remainder is then at most the gain; this bound on their ratio allows for leaving 3/5.
+SATURATION = 1.5
+WORK = 4e7  # in the units of `_work`, allowed beyond a multiple of the last mesh's
 
 
 def squared_distances(integrals: Integrals, carriers: Floats, coarse: Spline) -> Floats:
@@ -47,18 +63,45 @@ class Reference:
         return float(np.sqrt(square)) if good else np.nan
 
 
+def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> str:
+    """Why an iterate has no error. `promised`: the reference was meant to be good for it."""
+    if reference is not None:
+        solution = reference.solution
+        square = squared_distances(solution.integrals, solution.carriers, spline).sum()
+        if square + reference.remainder**2 <= round_off(solution) ** 2:
+            return "round-off hides it"
+        if not promised:
+            return "the reference solution is not fine enough to give it within 2%"
+    cause = "no reference solution within reach gives it within 2%"
+    if (ratio := stretch(spline.case)) > WELL_SHAPED:
+        cause += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
+    return cause
+
+
 def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
-    """A reference for the run that ends with `last`, good at least for the iterate `needed`."""
+    """A reference for the run that ends with `last`, good for the iterate `needed` if in reach."""
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
     case = replace(last.case, quadrature="auto", marking="doerfler", theta=0.7, stop=limit)
-    anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
+    references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
     found = None
+    # The run itself is sound even if a finer system is beyond the solver.
+    with suppress(BreakdownError):
+        for found in references(case, last):
+            if found and _suffices(found, last, needed):
+                break
+    return found
+
+
+def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
+    """Ever better references from the loop, by the efficiency index of its last steps."""
+    anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
     for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan), warn=False):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
-            break
+            return
         if iterate.stop_reason == "round_off":
-            return Reference(solution, 0.0, 0.0)
+            yield Reference(solution, 0.0, 0.0)
+            return
         while len(anchors) > 1 and anchors[1][0] >= CALIBRATION_DROP * estimator:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
@@ -66,14 +109,54 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
             gained = squared_distances(solution.integrals, solution.carriers, anchor).sum()
             remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
             if foreseen > 0 and remainder > 0:
-                # The efficiency index drifts on stretched elements, and while a singularity is
-                # being resolved. Allow for twice the drift by which the last estimate missed.
+                # The efficiency index drifts while a singularity is being resolved. Allow for
+                # twice the drift by which the last estimate missed.
                 missed = (gained + remainder**2) / foreseen**2
-                found = Reference(solution, remainder, remainder * max(missed, missed**-0.5))
-                if _suffices(found, last, needed):
-                    break
+                yield Reference(solution, remainder, remainder * max(missed, missed**-0.5))
         anchors.append((estimator, remainder, Spline(case, solution.space, solution.coefficients)))
-    return found
+
+
+def _work(mesh: Mesh, steps: int) -> float:
+    """The cost of a solution: products with its matrix, of which assembly is worth about 60."""
+    return len(mesh) * (30 + prod(2 * p + 1 for p in mesh.degree)) * (1 + steps / 60)
+
+
+def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
+    """Ever better references Û, each on a mesh with every element split once.
+
+    The gain ⦀Û - U⦀² over the solution U on the mesh itself marks that mesh and measures the
+    remainder. Their ratio is seen in what Û gains from one step to the next.
+    """
+    mesh, children = last.mesh, case.split**case.dim
+    budget, steps = WORK + 16 * children * _work(mesh, 0), 0
+    coarse = fine = last
+    before, widths = np.nan, bundle(case)
+    while (cost := children * _work(mesh, steps)) <= budget:
+        # A load spreads across a whole bundle. Coarse elements in it would hide that from a split.
+        if len(marked := lagging(mesh, widths)):
+            mesh = refine(mesh, marked, case.m, case.admissibility)
+            continue
+        budget -= cost
+        previous, coarse = fine, solve(case, mesh, coarse)
+        fine = solve(case, mesh.subdivide(np.arange(len(mesh))), previous)
+        if np.isnan(indicators := estimate(fine)).any():
+            return
+        gains = squared_distances(fine.integrals, fine.carriers, coarse)
+        unseen = unseen_errors(fine, indicators)
+        gain, steps = gains.sum(), fine.steps
+        if gain + unseen.sum() <= round_off(fine) ** 2:
+            yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + unseen.sum()))
+            return
+        if gain < before:
+            gained = squared_distances(fine.integrals, fine.carriers, previous).sum()
+            ratio = gained / (before - gain)
+            at_most = max(SATURATION, 1.5 * ratio) * gain + unseen.sum()
+            yield Reference(fine, np.sqrt(ratio * gain), np.sqrt(at_most))
+        else:
+            yield None  # a gain that grows also refutes the references before it
+        before = gain
+        squares = np.bincount(fine.mesh.ancestors(mesh), gains + unseen)
+        mesh = refine(mesh, mark(np.sqrt(squares), 0.9), case.m, case.admissibility)
 
 
 def _suffices(reference: Reference, last: Spline, needed: Spline | None) -> bool:

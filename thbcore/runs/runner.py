@@ -1,6 +1,7 @@
 """One run, from a case to its file."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -14,7 +15,7 @@ from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.reference import find_reference
+from thbcore.runs.reference import find_reference, why_empty
 from thbcore.runs.resume import Rows, limit_reached, stored_rows
 from thbcore.storage.layout import Record
 from thbcore.storage.reader import Run
@@ -57,20 +58,30 @@ def _advance(case: Case, checkpoint: Checkpoint, rows: Rows, progress: Progress 
     return record.stop_reason
 
 
-def _reference_errors(case: Case, checkpoint: Checkpoint, rows: Rows) -> Record | None:
-    """Fill in the errors of a problem without a closed form, and return the reference."""
+def _reference_errors(
+    case: Case, checkpoint: Checkpoint, rows: Rows, notes: list[str]
+) -> Record | None:
+    """Fill in the errors without a closed form, note why any is empty, and return the reference."""
     for row in rows:
         row["error"] = np.nan
-    if not case.reference or np.isnan(rows[-1]["estimator"]):
+    if not case.reference:
+        return None
+    if np.isnan(rows[-1]["estimator"]):
+        notes.append("the error is empty: a reference solution needs the last estimator")
         return None
     promised = sum(row["dofs"] <= rows[-1]["dofs"] / 4 for row in rows)
     needed = spline_of(case, checkpoint.record(promised - 1)) if promised else None
     reference = find_reference(spline_of(case, checkpoint.record(len(rows) - 1)), needed)
+    causes: Counter[str] = Counter()
+    for k, row in enumerate(rows):
+        spline = spline_of(case, checkpoint.record(k))
+        row["error"] = reference.error(spline) if reference else np.nan
+        if np.isnan(row["error"]):
+            causes[why_empty(reference, spline, k < promised)] += 1
+    notes += (f"the error is empty in {n} iterations: {cause}" for cause, n in causes.items())
     if reference is None:
         warnings.warn("the errors are left empty: no reference solution converges", stacklevel=2)
         return None
-    for k, row in enumerate(rows):
-        row["error"] = reference.error(spline_of(case, checkpoint.record(k)))
     if any(
         np.isnan(row["error"]) and row["estimator"] > row["round_off"] for row in rows[:promised]
     ):
@@ -114,7 +125,7 @@ def run_to_file(
             notes.append(
                 f"the {name} is empty in {count} iterations: its integral does not converge"
             )
-    reference = None if problem.exact else _reference_errors(case, checkpoint, rows)
+    reference = None if problem.exact else _reference_errors(case, checkpoint, rows, notes)
 
     def records() -> Iterator[Record]:
         return (Record(row, checkpoint.record(k).arrays, reason) for k, row in enumerate(rows))
