@@ -26,14 +26,18 @@ def _flux(
     return pointwise.dot(conormal, slope)
 
 
-def _jumps(space: Space, carriers: Floats, faces: Faces) -> Floats:
-    """[pieces] ‖J‖²."""
+def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> Floats:
+    """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖²."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
     jump = _flux(space, carriers, where.elements, pieces, data.inner)
     if where.neighbors is None:
         jump -= data.given
     else:
         jump -= _flux(space, carriers, where.neighbors, where.across(pieces), data.outer)
+    if degree is not None:
+        degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
+        projection = pieces.total(pieces.moments(jump, degrees)).take(pieces.owner, axis=1)
+        jump = jump - pieces.evaluate(projection, degrees)
     return pieces.integral(jump**2 / data.area)
 
 
@@ -63,9 +67,10 @@ def _weighted(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats]]) -> Nor
     return Norm(h * squares, h * doubtful, cause)
 
 
-def jump_norm(integrals: Integrals, carriers: Floats) -> Norm:
-    """h_Q ‖J‖²_∂Q."""
-    parts = ((faces, _jumps(integrals.space, carriers, faces)) for faces in integrals.faces)
+def jump_norm(integrals: Integrals, carriers: Floats, degree: int | None = None) -> Norm:
+    """h_Q ‖J‖²_∂Q, or its oscillation about the polynomials of a degree."""
+    space = integrals.space
+    parts = ((faces, _jumps(space, carriers, faces, degree)) for faces in integrals.faces)
     return _weighted(integrals.sizes, VALUES, parts)
 
 

@@ -94,7 +94,7 @@ def with_area(problem: Problem, mesh: Mesh, sides: tuple[int, ...]) -> list[Face
     return [where for where in sets if len(where)]
 
 
-def has_face_terms(problem: Problem, mesh: Mesh, boundary: bool = True) -> bool:
+def has_face_terms(problem: Problem, mesh: Mesh) -> bool:
     """Whether the estimator has face terms, on this mesh or once it is refined."""
     only_continuous = any(knots.multiplicity == knots.degree for knots in mesh.knots)
-    return bool((boundary and problem.neumann_sides) or only_continuous or on_kinks(mesh))
+    return bool(problem.neumann_sides or only_continuous or on_kinks(mesh))

@@ -13,6 +13,7 @@ from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
 from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.notes import warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.quadrature.adaptive import Doubt
@@ -65,7 +66,7 @@ def round_off(solution: Solution) -> float:
     return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.resolution
 
 
-def _out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
+def out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
     """Whether the children of the deepest marked elements could not be told apart."""
     deepest = marked[mesh.level[marked] == mesh.level[marked[-1]]]
     if mesh.level[deepest[0]] + 1 >= mesh.max_levels:
@@ -87,7 +88,7 @@ def obstacle(
     endless = case.stop == Stop(tolerance=case.stop.tolerance)
     if doubt in (Doubt.BUDGET, Doubt.BLIND) or (doubt and endless):
         return "quadrature"
-    return "precision" if _out_of_digits(case, solution.mesh, marked) else None
+    return "precision" if out_of_digits(case, solution.mesh, marked) else None
 
 
 def _causes(found: Assessment, case: Case) -> Iterator[str]:
@@ -142,5 +143,5 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
 
 def adapt(case: Case) -> Iterator[Iterate]:
     """Run SOLVE → ESTIMATE → MARK → REFINE, and yield each iterate as it is found."""
-    problem_of(checked(case).problem).warn()
+    warn_of(checked(case))
     return iterates(case)

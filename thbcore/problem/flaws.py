@@ -34,42 +34,6 @@ class Flaws:
         """Whether the `solution` does not solve the problem that is derived from it."""
         return bool(self.solution_jump or self.flux_jump or self.infinite_energy)
 
-    def notes(self) -> list[str]:
-        """What a user should know before trusting a run."""
-        outside, other = "the run is outside the theorem", "the iterates do not tend to it"
-        notes = []
-        if self.degenerate:
-            notes.append(
-                f"the map is degenerate at {self.degenerate}: it is not bi-Lipschitz, so {outside}"
-            )
-        if jump := self.solution_jump:
-            notes.append(
-                f"the solution jumps near {jump.place}, at a switch or a branch cut: it is not in "
-                f"H¹, and {other}"
-            )
-        elif place := self.infinite_energy:
-            notes.append(
-                f"the solution is not in H¹: its energy diverges near {place}, and {other}"
-            )
-        elif jump := self.flux_jump:
-            notes.append(
-                f"the solution's flux jumps near {jump.place}: the source that is derived "
-                f"from it misses the jump, so {other}"
-            )
-        if place := self.infinite_source:
-            notes.append(f"f is not in L²: the integral of its square diverges near {place}")
-        if jump := self.dirichlet_jump:
-            notes.append(
-                f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
-                "energy is infinite and no error can be given"
-            )
-        if jump := self.diffusion_jump:
-            notes.append(
-                f"the diffusion jumps near {jump.place}: the estimator sees the flux across the "
-                f"jump only where the first mesh has a C⁰ face there; elsewhere {outside}"
-            )
-        return notes + self.seams
-
 
 def find_flaws(problem: "Problem") -> Flaws:
     """Look a problem over."""

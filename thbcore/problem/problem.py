@@ -1,6 +1,5 @@
 """The problem -div(A∇u) = f on its domain, checked and ready to be evaluated."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Literal
@@ -116,11 +115,6 @@ class Problem:
         """The typical size of the data that an expression belongs to."""
         sizes = (size for name, size in self.typical.items() if node in self.program(name).outputs)
         return next(sizes, self.typical["solution"])
-
-    def warn(self) -> None:
-        """Issue the notes on the flaws as warnings."""
-        for note in self.flaws.notes():
-            warnings.warn(note, stacklevel=2)
 
     def is_constant(self, *names: Name) -> bool:
         """Whether all these data are numbers."""

@@ -43,7 +43,7 @@ class Checkpoint:
 
     def add(self, record: Record) -> None:
         """Keep an iteration."""
-        row = np.array(json.dumps([record.row, record.stop_reason]))
+        row = np.array(json.dumps([record.row, record.stop_reason, *record.causes]))
         with (
             replacing(self._file(int(record.row["iteration"]))) as temporary,
             temporary.open("wb") as file,
@@ -53,8 +53,10 @@ class Checkpoint:
     def record(self, iteration: int) -> Record:
         """A kept iteration."""
         with self._file(iteration).open("rb") as file, np.load(file) as stored:
-            row, reason = json.loads(str(stored["row"]))
-            return Record(row, {name: stored[name] for name in layout.ARRAYS}, reason)
+            row, reason, *causes = json.loads(str(stored["row"]))
+            row = {name: float(value) for name, value in layout.upgraded(row).items()}
+            arrays = {name: stored[name] for name in layout.ARRAYS}
+            return Record(row, arrays, reason, tuple(causes))
 
     def rows(self) -> list[dict[str, float]]:
         """The rows of the iterations that are complete, from the first up to any gap."""

@@ -1,7 +1,7 @@
 """Which stored iterations a case may go on from."""
 
 import warnings
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 
 from thbcore.digest import code_digest
@@ -9,6 +9,7 @@ from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.gaps import causes_in
 from thbcore.storage.reader import Run
 from thbcore.support.errors import InputError
 
@@ -17,9 +18,7 @@ Rows = list[dict[str, float]]
 
 def limit_reached(stop: Stop, row: dict[str, float]) -> str | None:
     """The limit that a stored iteration reaches."""
-    return stop.reached(
-        int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["estimator"]
-    )
+    return stop.reached(int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["bound"])
 
 
 def _check_change(old: Case, new: Case, rows: Rows) -> None:
@@ -70,5 +69,5 @@ def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool)
     if old == case:
         return None
     for k in range(len(run)):
-        checkpoint.add(run.record(k))
+        checkpoint.add(replace(run.record(k), causes=causes_in(run.notes, k)))
     return rows

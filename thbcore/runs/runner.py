@@ -1,7 +1,6 @@
 """One run, from a case to its file."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -13,8 +12,10 @@ from thbcore.loop.adapt import Restart, iterates
 from thbcore.loop.estimate import estimate
 from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.notes import notes_on, warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.gaps import gap_notes
 from thbcore.runs.reference import find_reference, why_empty
 from thbcore.runs.resume import Rows, limit_reached, stored_rows
 from thbcore.storage.layout import Record
@@ -59,39 +60,42 @@ def _advance(case: Case, checkpoint: Checkpoint, rows: Rows, progress: Progress 
 
 
 def _reference_errors(
-    case: Case, checkpoint: Checkpoint, rows: Rows, notes: list[str]
+    case: Case, checkpoint: Checkpoint, rows: Rows, causes: list[list[str]]
 ) -> Record | None:
-    """Fill in the errors without a closed form, note why any is empty, and return the reference."""
+    """Fill in the errors without a closed form, or why they are empty; return the reference."""
     for row in rows:
         row["error"] = np.nan
-    if not case.reference:
+    if not case.reference or problem_of(case.problem).flaws.dirichlet_jump:
         return None
     if np.isnan(rows[-1]["estimator"]):
-        notes.append("the error is empty: a reference solution needs the last estimator")
+        for some in causes:
+            some.append("the error is left empty: a reference solution needs the last estimator")
         return None
     promised = sum(row["dofs"] <= rows[-1]["dofs"] / 4 for row in rows)
     needed = spline_of(case, checkpoint.record(promised - 1)) if promised else None
     reference = find_reference(spline_of(case, checkpoint.record(len(rows) - 1)), needed)
-    causes: Counter[str] = Counter()
     for k, row in enumerate(rows):
         spline = spline_of(case, checkpoint.record(k))
         row["error"] = reference.error(spline) if reference else np.nan
         if np.isnan(row["error"]):
-            causes[why_empty(reference, spline, k < promised)] += 1
-    notes += (f"the error is empty in {n} iterations: {cause}" for cause, n in causes.items())
+            cause = f"the error is left empty: {why_empty(reference, spline, k < promised)}"
+            causes[k].append(cause)
+            if reference is None or (k < promised and row["estimator"] > row["round_off"]):
+                warnings.warn(cause, stacklevel=2)
     if reference is None:
-        warnings.warn("the errors are left empty: no reference solution converges", stacklevel=2)
         return None
-    if any(
-        np.isnan(row["error"]) and row["estimator"] > row["round_off"] for row in rows[:promised]
-    ):
-        warnings.warn(
-            "some early errors are left empty: the reference is not good enough", stacklevel=2
-        )
     solution = reference.solution
-    return Record(
-        {"error": reference.remainder}, arrays_of(solution, estimate(solution), np.arange(0))
-    )
+    arrays = arrays_of(solution, estimate(solution), np.arange(0))
+    return Record({"error": reference.remainder}, arrays)
+
+
+def _causes(record: Record, exact: bool) -> list[str]:
+    """Why figures of an iteration are empty. Format 1 kept no more than that they are."""
+    if record.row["format"] > 1:
+        return list(record.causes)
+    names = ("estimator", "error") if exact else ("estimator",)
+    empty = (name for name in names if np.isnan(record.row[name]))
+    return [f"the {name} is left empty: its integral does not converge" for name in empty]
 
 
 def run_to_file(
@@ -104,7 +108,7 @@ def run_to_file(
     """See `run`. With `restart_if_changed`, what cannot be resumed by this code is discarded."""
     _check_target(path)
     checkpoint, problem = Checkpoint(path), problem_of(case.problem)
-    problem.warn()
+    warn_of(case)
     try:
         rows = stored_rows(case, path, checkpoint, restart_if_changed) if resume else []
     except InputError:
@@ -119,13 +123,9 @@ def run_to_file(
 
     gamma = first_gamma(case, first_mesh(case))
     reason = _advance(case, checkpoint, rows, progress)
-    notes = problem.flaws.notes()
-    for name in ("estimator", "error") if problem.exact else ("estimator",):
-        if count := sum(np.isnan(row[name]) for row in rows):
-            notes.append(
-                f"the {name} is empty in {count} iterations: its integral does not converge"
-            )
-    reference = None if problem.exact else _reference_errors(case, checkpoint, rows, notes)
+    causes = [_causes(checkpoint.record(k), problem.exact) for k in range(len(rows))]
+    reference = None if problem.exact else _reference_errors(case, checkpoint, rows, causes)
+    notes = notes_on(case) + gap_notes(causes)
 
     def records() -> Iterator[Record]:
         return (Record(row, checkpoint.record(k).arrays, reason) for k, row in enumerate(rows))

@@ -87,6 +87,13 @@ class Knots:
         lengths = np.append(self.spans, 0.0)
         return np.array(self.breaks)[span] + lengths[span] * (rest / self.cells_per_span[level])
 
+    def kinks(self) -> Floats:
+        """The knots of level 0 across which the splines are only C⁰."""
+        index, level = np.arange(self.cells[0]), np.zeros(self.cells[0], dtype=np.int64)
+        return self.position(level, index)[1:][
+            np.diff(self.first_function(level, index)) == self.degree
+        ]
+
     def support_extension(self, level: Ints, index: Ints) -> tuple[Ints, Ints]:
         """The first and the last cell that share a B-spline with each cell."""
         level = level[:, None]

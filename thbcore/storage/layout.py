@@ -3,24 +3,27 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 FORMAT = "thbcore run"
-VERSION = 1
+VERSION = 2
 
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
 MEASURES = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
-HISTORY = COUNTS + MEASURES
-WHOLE = (*COUNTS, "solver_steps")
+HISTORY = (*COUNTS, *MEASURES, "dirichlet_term", "solver_steps")
+WHOLE = (*COUNTS, "solver_steps", "format")
 DERIVED = ("quasi_error", "contraction", "efficiency")
 DETAILS = (
     "seconds_refine",
     "seconds_solve",
     "seconds_estimate",
     "seconds_mark",
-    "solver_steps",
     "round_off",
+    "bound",
+    "format",
 )
+SINCE_2 = ("dirichlet_term", "bound", "format")
 # For each array of an iteration, its kind of number and its number of axes.
 ARRAYS = {
     "refined": ("u", 1),
@@ -51,6 +54,13 @@ class Record:
     row: dict[str, float]
     arrays: dict[str, NDArray[Any]]
     stop_reason: str = ""
+    causes: tuple[str, ...] = ()  # why figures are empty
+
+
+def upgraded(figures: dict[str, Any]) -> dict[str, Any]:
+    """A row, or the columns, of format 1 with what it lacks."""
+    one = np.ones_like(figures["iteration"])
+    return {"dirichlet_term": np.nan * one, "bound": figures["estimator"], "format": one} | figures
 
 
 def group_name(iteration: int) -> str:

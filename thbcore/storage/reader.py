@@ -41,7 +41,7 @@ def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
     return node[()]
 
 
-def _attribute(file: h5py.File, name: str) -> str:
+def _attribute(file: h5py.Group, name: str) -> str:
     value = file.attrs[name]
     return value.decode() if isinstance(value, bytes) else str(value)
 
@@ -64,17 +64,22 @@ class Run:
             cause = "the run is not finished; go on with --resume" if unfinished else "no such file"
             raise InputError(f"{path}: {cause}")
         with self._open() as file:
-            self._check_format(file)
+            self._version = self._check_format(file)
             self.stop_reason = _attribute(file, "stop_reason")
             self.error_source = _attribute(file, "error_source")
             self.gamma = float(file.attrs["gamma"])
             self.software = dict(json.loads(_attribute(file, "software")))
             self.notes = [str(note) for note in json.loads(_attribute(file, "notes"))]
             self._mapping = json.loads(_read(file, "case", "S", 1)[0])
-            self.columns = {
-                name: _read(file, f"history/{name}", "u" if name in layout.WHOLE else "f", 1)
-                for name in layout.HISTORY + layout.DETAILS
-            }
+            names = layout.HISTORY + layout.DETAILS
+            stored = layout.upgraded(
+                {
+                    name: _read(file, f"history/{name}", "u" if name in layout.WHOLE else "f", 1)
+                    for name in names
+                    if self._version > 1 or name not in layout.SINCE_2
+                }
+            )
+            self.columns: dict[str, NDArray[Any]] = {name: stored[name] for name in names}
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
                 raise ValueError("the history and the iterations differ in number")
             if not len(self) or self.stop_reason not in layout.STOP_REASONS:
@@ -100,7 +105,7 @@ class Run:
             raise InputError(f"{self.path}: the file is damaged or cut off ({cause})") from None
 
     @staticmethod
-    def _check_format(file: h5py.File) -> None:
+    def _check_format(file: h5py.File) -> int:
         if "format" not in file.attrs or _attribute(file, "format") != layout.FORMAT:
             raise InputError("not a thbcore run: it is some other HDF5 file")
         version = int(file.attrs["format_version"])
@@ -109,6 +114,7 @@ class Run:
                 f"it has the newer format version {version}, and this thbcore reads up to "
                 f"{layout.VERSION}; upgrade thbcore"
             )
+        return version
 
     def scan(self) -> "Run":
         """Test every checksum of a small file. A large one is tested as it is read."""
@@ -166,9 +172,20 @@ class Run:
         if self.error_source != "reference":
             return None
         with self._open() as file:
-            return Record(
-                {"error": float(file["reference"].attrs["error"])}, self._arrays(file, "reference")
-            )
+            row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
+            return Record(row, self._arrays(file, "reference"))
+
+    def copies(self) -> dict[int | None, dict[str, float]]:
+        """The second copy of each row; under None, that of the reference solution."""
+        with self._open() as file:
+            groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
+            if "reference" in file:
+                groups[None] = "reference"
+            return {
+                k: {n: float(v) for n, v in json.loads(_attribute(file[name], "row")).items()}
+                for k, name in groups.items()
+                if self._version > 1
+            }
 
     def solution(self, iteration: int = -1) -> "Spline":
         """The solution of an iteration; its `mesh` is that iteration's mesh."""

@@ -11,7 +11,7 @@ from thbcore.problem.first_mesh import knots_of
 from thbcore.problem.spline import Spline
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.storage.layout import Record
+from thbcore.storage.layout import VERSION, Record
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import BreakdownError, InputError
 
@@ -56,10 +56,12 @@ def record_of(iterate: Iterate) -> Record:
         **{f"seconds_{step}": seconds for step, seconds in iterate.seconds.items()},
         "solver_steps": solution.steps,
         "round_off": float(round_off(solution)),
+        "dirichlet_term": iterate.dirichlet_term,
+        "bound": iterate.bound,
+        "format": VERSION,
     }
-    return Record(
-        row, arrays_of(solution, iterate.indicators, iterate.marked), iterate.stop_reason or ""
-    )
+    arrays = arrays_of(solution, iterate.indicators, iterate.marked)
+    return Record(row, arrays, iterate.stop_reason or "", iterate.causes)
 
 
 def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:

@@ -72,6 +72,14 @@ def _text(text: str) -> NDArray[Any]:
     return np.array(data, dtype=h5py.string_dtype("utf-8", max(len(data), 1)))
 
 
+def _put_record(file: h5py.File, name: str, record: Record) -> None:
+    """The copy of the row reveals a change in figures that cannot be computed again."""
+    group = file.create_group(name)
+    _put(group, record.arrays)
+    row = {n: float(value) for n, value in record.row.items() if not n.startswith("seconds")}
+    group.attrs["row"] = _text(json.dumps(row))
+
+
 def history_of(rows: list[dict[str, float]], gamma: float) -> dict[str, Floats]:
     """The columns of a history, the derived ones included. Ratios of round-off stay empty."""
     history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
@@ -103,14 +111,14 @@ def write_run(
     rows: list[dict[str, float]] = []
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         for record in records:
-            _put(file.create_group(layout.group_name(len(rows))), record.arrays)
+            _put_record(file, layout.group_name(len(rows)), record)
             rows.append(record.row)
             reason = record.stop_reason
         history = history_of(rows, gamma)
         counts = {name: history[name].astype(np.int64) for name in layout.WHOLE}
         _put(file.create_group("history"), history | counts)
         if reference is not None:
-            _put(file.create_group("reference"), reference.arrays)
+            _put_record(file, "reference", reference)
             file["reference"].attrs["error"] = reference.row["error"]
         _put(file, {"case": _text(json.dumps(case.as_mapping())).reshape(1)})
         source = "solution" if case.problem.solution else "reference" if reference else "none"

@@ -1,4 +1,4 @@
-"""The thirteen statements. docs/verification.md gives each with its rule."""
+"""The statements. docs/verification.md gives each with its rule."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +14,13 @@ from thbcore.problem.problem import problem_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.support.arrays import Floats
 from thbcore.theory import theorem
-from thbcore.verification.trace import Trace
+from thbcore.verification.figures import AGREEMENT
+from thbcore.verification.replay import ACCURACY
+from thbcore.verification.trace import Faults, Trace
 from thbcore.verification.verdict import Finding, largest, smallest, stays_bounded
 
-ACCURACY = 1e-3  # of error and estimator, and the largest defect of Pythagoras
 ROUND_OFF = 1e-10
+LISTED = 500  # faults of one statement
 
 
 def _before(values: Floats) -> Floats:
@@ -29,8 +31,8 @@ def _before(values: Floats) -> Floats:
 class Audit:
     """The statements on one trace. Iterates at round-off take no part in 5 to 12."""
 
-    def __init__(self, case: Case, trace: Trace, oscillation_degree: int) -> None:
-        self.oscillation_degree = oscillation_degree
+    def __init__(self, case: Case, trace: Trace, faults: Faults, oscillation_degree: int) -> None:
+        self.faults, self.oscillation_degree = faults, oscillation_degree
         self.case, self.trace, self.theta = case, trace, theorem.bulk(case)
         self.problem = problem_of(case.problem)
         noisy = trace["estimator"] <= ABOVE_ROUND_OFF * trace["round_off"]
@@ -41,12 +43,17 @@ class Audit:
         self.upper_constant = largest(self.error / self.estimator)[0]
 
     @cached_property
+    def face_terms(self) -> bool:
+        """Whether the estimator has any."""
+        return has_face_terms(self.problem, first_mesh(self.case))
+
+    @cached_property
     def lam(self) -> float:
         """1 - c(F)², or 1 - c(F) with face terms."""
         mesh, shrink = first_mesh(self.case), largest(self.trace["shrink"])[0]
         if np.isnan(shrink):
             shrink = theorem.sizes_and_shrink(self.problem, mesh)[1]
-        return theorem.reduction(shrink, has_face_terms(self.problem, mesh))
+        return theorem.reduction(shrink, self.face_terms)
 
     @cached_property
     def gamma(self) -> float:
@@ -138,9 +145,7 @@ class Audit:
 
     def estimator_reduction(self) -> Finding:
         trace, delta = self.trace, theorem.delta(self.lam, self.theta)
-        squares = np.square(
-            trace["estimator" if self.case.quadrature == "auto" else "true_estimator"]
-        )
+        squares = np.square(trace["true_estimator"])
         bound = (1 + delta) * _before(squares - self.lam * trace["marked_square"])
         bound += (1 + 1 / delta) * self.lipschitz_constant * trace["distance"] ** 2
         ratio, worst = largest(squares / abs(bound) * self.steps)
@@ -189,6 +194,25 @@ class Audit:
         natural = (case.split**case.dim - 1) * prod(2 * p + 1 for p in case.degree)
         return Finding(stays_bounded(ratios, self.trace["levels"], natural), *largest(ratios))
 
+    def _faultless(self, name: str, values: Floats, bound: float) -> Finding:
+        faults, (measured, worst) = self.faults[name], largest(values)
+        if faults:
+            worst = next((f.iteration for f in faults if f.iteration is not None), len(values) - 1)
+        return Finding(not faults, measured, worst, bound, {"faults": faults[:LISTED]})
+
+    def galerkin(self) -> Finding:
+        return self._faultless("galerkin", self.trace["galerkin_defect"], AGREEMENT)
+
+    def marking(self) -> Finding:
+        return self._faultless("marking", self.trace["wrong_marks"], 0)
+
+    def next_mesh(self) -> Finding:
+        return self._faultless("next_mesh", self.trace["wrong_elements"], 0)
+
+    def stored_figures(self) -> Finding:
+        count = np.full(len(self.error), len(self.faults["stored_figures"]))
+        return self._faultless("stored_figures", count, 0)
+
 
 @dataclass(frozen=True)
 class Statement:
@@ -198,8 +222,13 @@ class Statement:
     symbol: str
     needs: str
 
+    @property
+    def on_estimator(self) -> bool:
+        """Whether face terms change it."""
+        return _RESIDUAL in self.needs
 
-_RESIDUAL = "source dirichlet smooth coefficient map"
+
+_RESIDUAL = "source coefficient map"
 _BOUND = _RESIDUAL + " zero admissible"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
@@ -217,4 +246,8 @@ STATEMENTS = {
         Audit.geometric_convergence, "fitted α", _BOUND + " doerfler"
     ),
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
+    "galerkin": Statement(Audit.galerkin, "distance / error", ""),
+    "marking": Statement(Audit.marking, "wrong marks", ""),
+    "next_mesh": Statement(Audit.next_mesh, "wrong elements", ""),
+    "stored_figures": Statement(Audit.stored_figures, "wrong figures", ""),
 }

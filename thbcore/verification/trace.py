@@ -1,6 +1,7 @@
 """Everything that the statements are judged on, measured iteration by iteration.
 
-All integrals are recomputed with `quadrature: auto`, whatever rule the run used.
+It all comes from the case, the meshes and the coefficients. The run's own figures are found by its
+own rule of quadrature, and everything else with `quadrature: auto`.
 """
 
 from collections import defaultdict
@@ -9,28 +10,42 @@ from functools import partial
 
 import numpy as np
 
+from thbcore.assembly.face_norms import jump_norm
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Local, energies, over_elements
 from thbcore.assembly.terms import RESIDUAL
 from thbcore.assembly.totals import H1, h1_form, squared
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
+from thbcore.loop.adapt import round_off
+from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
+from thbcore.splines.admissible import refine
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.storage.layout import Record
 from thbcore.storage.reader import Run
 from thbcore.storage.records import stored_functions
 from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import BreakdownError
 from thbcore.theory.lipschitz import Lipschitz
-from thbcore.verification import structure
+from thbcore.theory.theorem import bulk
+from thbcore.verification import figures, replay, structure
+from thbcore.verification.faults import Fault
+from thbcore.verification.recompute import Recomputed, StoredReference
 
 Trace = dict[str, Floats]
 """Columns with a value per iteration. A step's values stand at the iteration that it leads to."""
+Faults = dict[str, list[Fault]]
+"""By the name of the statement that they break."""
 
 
 @dataclass(frozen=True)
 class _State:
     spline: Spline
-    integrals: Integrals
+    integrals: Integrals  # converged
+    own: Integrals  # by the rule of the run
     squares: Floats  # ε²(Q), recomputed
     marked: Ints
 
@@ -60,18 +75,25 @@ def _reach(integrals: Integrals) -> float:
     return longest
 
 
+def _with_neighbors(integrals: Integrals, squares: Floats) -> Floats:
+    """A jump is bounded by what lies on both its sides."""
+    total = squares.copy()
+    for where in (faces.where for faces in integrals.faces):
+        if where.neighbors is not None:
+            np.add.at(total, where.elements, squares[where.neighbors])
+            np.add.at(total, where.neighbors, squares[where.elements])
+    return total
+
+
 class _Tracer:
     def __init__(self, run: Run, degree: int) -> None:
         self.run, self.case, self.degree = run, run.case, degree
         self.problem = problem_of(self.case.problem)
         self.lipschitz = Lipschitz(self.problem)
+        self.faults: Faults = defaultdict(list)
+        self.copies = run.copies()
         self.last: _State | None = None
-        self.reference: tuple[Spline, Integrals] | None = None
-        if spline := run.reference():
-            self.reference = (
-                spline,
-                Integrals(self.problem, spline.space, "auto", audit=0, matrices=False),
-            )
+        self.reference = StoredReference(run) if run.error_source == "reference" else None
 
     def iteration(self, k: int) -> dict[str, float]:
         record, last = self.run.record(k), self.last
@@ -80,59 +102,112 @@ class _Tracer:
         spline = Spline(
             self.case, space, np.bincount(stored, record.arrays["coefficients"], len(space))
         )
-        marked, claimed = (
-            np.unique(record.arrays["marked"]).astype(np.int64),
-            record.arrays["indicators"],
-        )
-        found = (
-            structure.refinement_measures(last.spline.mesh, last.marked, space.mesh) if last else {}
-        )
+        found = self._mesh(k, space.mesh)
         last = None if found.get("merged") else last
 
-        integrals = Integrals(
-            self.problem,
-            space,
-            "auto",
-            last.integrals if last else None,
-            self.degree,
-            matrices=False,
-        )
+        integrals, own = self._integrals(space, last)
         rows = over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
         norm = estimate.indicator_norm(integrals, spline.carriers, rows[1:])
-        state = _State(spline, integrals, norm.squares, marked)
+        assessed = estimate.assess(own, spline.carriers, rows[1:] if own is integrals else None)
+        marked = np.unique(record.arrays["marked"]).astype(np.int64)
+        state = _State(spline, integrals, own, norm.squares, marked)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
             found |= structure.admissibility_measures(self.case, space, integrals.totals.volume)
             found |= {
+                "levels": space.mesh.levels,
                 "mesh_size": len(space.mesh),
                 "reach": _reach(integrals),
                 "marked_count": len(marked),
-                "bulk": np.sqrt(np.square(claimed[marked]).sum() / np.square(claimed).sum()),
                 "true_estimator": norm.value,
                 "marked_square": norm.squares[marked].sum(),
                 "Lambda0": self.lipschitz(space.mesh, integrals.faces, integrals.sizes),
             }
-            found |= self._bounds(state, rows, record.row)
+            found |= self._figures(k, record, Recomputed(spline, own, assessed), found["Lambda0"])
+            found |= self._marks(k, record, assessed)
+            found |= self._bounds(state, rows, found)
             if last:
-                found |= self._step(last, state, claimed)
+                found |= self._step(last, state)
         self.last = state
         return found
 
-    def _reference_errors(self, spline: Spline) -> tuple[Floats, Floats] | None:
-        """‖U_ref - U‖²_H¹ per element, and NaN on those where the reference is no finer."""
-        assert self.reference is not None
-        reference, integrals = self.reference
-        owner = reference.mesh.ancestors(spline.mesh)
-        if (owner < 0).any():
-            return None
-        gap = reference.carriers - reference.space.prolong(spline.space, spline.carriers)
-        rows = over_elements(
-            integrals, gap, lambda v: [v.integral(squared(h1_form(v.data), v.derivative))]
-        )
-        return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)
+    def _integrals(self, space: Space, last: _State | None) -> tuple[Integrals, Integrals]:
+        """The converged ones and the run's own, which are mostly the same."""
+        problem, degree, rule = self.problem, self.case.degree, self.case.quadrature
+        # On a degenerate map the matrix depends on the very samples, which the audit adds to.
+        same = rule == "auto" and self.degree <= max(2, min(degree)) and not problem.degenerate
+        before = (last.integrals, last.own) if last else (None, None)
+        integrals = Integrals(problem, space, "auto", before[0], self.degree, matrices=same)
+        return integrals, integrals if same else Integrals(problem, space, rule, before[1])
+
+    def _mesh(self, k: int, mesh: Mesh) -> dict[str, float]:
+        """Compare a mesh with the first one, or with REFINE's."""
+        case, last = self.case, self.last
+        try:
+            expected = (
+                refine(last.spline.mesh, last.marked, case.m, case.admissibility)
+                if last
+                else first_mesh(case)
+            )
+            wrong = replay.wrong_elements(mesh, expected)
+        except BreakdownError:
+            wrong = len(mesh)
+        if wrong:
+            source = "REFINE's" if last else "the first mesh of the case"
+            self.faults["next_mesh"].append(Fault("refined", k, f"{wrong} elements differ", source))
+        found = structure.refinement_measures(last.spline.mesh, last.marked, mesh) if last else {}
+        return found | {"wrong_elements": wrong}
+
+    def _marks(self, k: int, record: Record, assessed: estimate.Assessment) -> dict[str, float]:
+        guide, marked = replay.guide_of(record, assessed), record.arrays["marked"].astype(np.int64)
+        if guide is None:
+            return {}
+        exact = guide is not assessed.guide
+        if wrong := replay.wrong_marks(self.case, guide, marked, exact):
+            self.faults["marking"].append(Fault("marked", k, f"{wrong} elements differ", "MARK's"))
+        share = np.sqrt(np.square(guide[np.unique(marked)]).sum() / np.square(guide).sum())
+        if not exact and share >= (1 - replay.ACCURACY) * bulk(self.case):
+            share = max(share, bulk(self.case))
+        return {"wrong_marks": wrong, "bulk": share}
+
+    def _figures(
+        self, k: int, record: Record, again: Recomputed, lipschitz: float
+    ) -> dict[str, float]:
+        """The figures of a row as they should be. The stored ones are compared with them."""
+        assessed, solution, error = again.found, again.solution, np.nan
+        if self.reference and not np.isnan(record.row["error"]):
+            error = self.reference.error(again.spline)
+        noise = round_off(solution)
+        faults = [
+            *figures.row_faults(k, record, solution, assessed, error, again.energy_noise),
+            *figures.indicator_faults(k, record, assessed.estimator, noise),
+        ]
+        copied = figures.copy_faults(k, record, self.copies.get(k, {}))
+        faults += [f for f in copied if f.column not in {known.column for known in faults}]
+        self.faults["stored_figures"] += faults
+        defect, wrong = again.galerkin(k, lipschitz)
+        self.faults["galerkin"] += wrong
+        return {
+            "error": assessed.error.value if assessed.error else error,
+            "estimator": assessed.estimator.value,
+            "round_off": noise,
+            "galerkin_defect": defect,
+        }
+
+    def finish(self, lipschitz: float) -> None:
+        """Check what belongs to the whole run."""
+        assert self.last is not None
+        known = self.faults["stored_figures"]
+        known += figures.run_faults(self.run, self.last.spline.mesh, list(known))
+        if self.reference:
+            again, record = self.reference.again, self.reference.record
+            noise = round_off(again.solution)
+            known += figures.indicator_faults(None, record, again.found.estimator, noise)
+            known += figures.copy_faults(None, record, self.copies.get(None, {}))
+            self.faults["galerkin"] += again.galerkin(None, lipschitz)[1]
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
-        """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + h ‖r - Πₙr‖_Q)."""
+        """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation)."""
         integrals, found = state.integrals, {}
         unseen: Floats | float = 0.0
         if self.problem.exact:
@@ -140,22 +215,16 @@ class _Tracer:
             found["true_error"] = estimate.error_norm(
                 integrals, state.spline.carriers, rows[3:]
             ).value
-        elif (
-            self.reference
-            and np.isfinite(row["error"])
-            and (errors := self._reference_errors(state.spline))
-        ):
-            h1, unseen = errors
+        elif self.reference and np.isfinite(row["error"]):
+            h1, unseen = self.reference.local_errors(state.spline)
         else:
             return found
-        patch = h1 + unseen
-        for where in (faces.where for faces in integrals.faces):
-            if where.neighbors is not None:  # a jump is bounded by the error on both its sides
-                np.add.at(patch, where.elements, h1[where.neighbors])
-                np.add.at(patch, where.neighbors, h1[where.elements])
+        inside = integrals.sizes**2 * (rows[0] + integrals.totals.rest[RESIDUAL])
+        on_faces = jump_norm(integrals, state.spline.carriers, self.degree).squares
+        oscillation = _with_neighbors(integrals, inside) + on_faces
         indicators = np.sqrt(state.squares)
         ratios = indicators / (
-            np.sqrt(patch) + integrals.sizes * np.sqrt(rows[0] + integrals.totals.rest[RESIDUAL])
+            np.sqrt(_with_neighbors(integrals, h1) + unseen) + np.sqrt(oscillation)
         )
         ratios[indicators <= row["round_off"]] = np.nan
         known = np.isfinite(found.get("true_error", 0.0))
@@ -165,7 +234,7 @@ class _Tracer:
             else found
         )
 
-    def _step(self, old: _State, new: _State, claimed: Floats) -> dict[str, float]:
+    def _step(self, old: _State, new: _State) -> dict[str, float]:
         """U_k on the mesh of U_(k+1)."""
         integrals, space = new.integrals, new.spline.space
         carriers = space.prolong(old.spline.space, old.spline.carriers)
@@ -174,8 +243,7 @@ class _Tracer:
         ancestors = space.mesh.ancestors(old.spline.mesh)
         after = np.bincount(ancestors, squares, len(old.squares))
         split = space.mesh.level > old.spline.mesh.level[ancestors]
-        # A fixed rule's indicators are not those that the statement speaks of.
-        own = claimed if self.case.quadrature == "auto" else np.sqrt(new.squares)
+        change = np.sqrt(new.squares) - np.sqrt(squares)
         return {
             "distance": np.sqrt(energies(integrals, new.spline.carriers - carriers).sum()),
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
@@ -183,16 +251,17 @@ class _Tracer:
             "shrink": np.fmax.reduce(
                 np.where(split, integrals.sizes / old.integrals.sizes[ancestors], np.nan)
             ),
-            "indicator_change": float(np.sqrt(np.square(own - np.sqrt(squares)).sum())),
+            "indicator_change": float(np.sqrt(np.square(change).sum())),
         }
 
 
-def trace_of(run: Run, degree: int) -> Trace:
-    """The stored history beside the measurements; what was not measured is NaN."""
+def trace_of(run: Run, degree: int) -> tuple[Trace, Faults]:
+    """The measurements, with NaN for what was not measured; and where the file contradicts them."""
     tracer = _Tracer(run, degree)
     trace: Trace = defaultdict(lambda: np.full(len(run), np.nan))
-    trace.update({name: column.astype(float) for name, column in run.columns.items()})
     for k in range(len(run)):
         for name, value in tracer.iteration(k).items():
             trace[name][k] = value
-    return trace
+    with np.errstate(all="ignore"):
+        tracer.finish(trace["Lambda0"][-1])
+    return trace, tracer.faults

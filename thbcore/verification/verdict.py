@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.assembly.face_sets import has_face_terms
 from thbcore.assembly.faces import is_homogeneous
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.notes import diffusion_jumps_unseen
 from thbcore.problem.problem import problem_of
 from thbcore.support.arrays import Floats
 from thbcore.verification.trace import Trace
@@ -60,7 +59,6 @@ def stays_bounded(values: Floats, levels: Floats, harmless: float) -> bool:
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
     """The hypotheses that a run does not meet, each with its wording."""
     problem = problem_of(case.problem)
-    inner = has_face_terms(problem, first_mesh(case), boundary=False)
     table = {
         "source": (
             "f in L²",
@@ -69,9 +67,10 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             or np.isnan(trace["true_estimator"][0]),
         ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
-        "dirichlet": ("Dirichlet data on every side, and no Neumann side", problem.neumann_sides),
-        "smooth": ("a C¹ space", inner),
-        "coefficient": ("a Lipschitz continuous A", problem.flaws.diffusion_jump),
+        "coefficient": (
+            "an A that jumps only across C⁰ faces of the first mesh",
+            diffusion_jumps_unseen(case),
+        ),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking == "maximum"),

@@ -1,6 +1,8 @@
 """The audit of a stored run, as data and as text."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
@@ -9,15 +11,19 @@ import numpy as np
 from thbcore.storage.reader import Run
 from thbcore.support import limits
 from thbcore.support.errors import InputError
+from thbcore.verification.faults import Fault
 from thbcore.verification.statements import STATEMENTS, Audit
 from thbcore.verification.trace import trace_of
 from thbcore.verification.verdict import Finding, largest, unmet_hypotheses
 
+_SHOWN = 3
 _NO_DATA = "iterates above round-off, with a known error and estimator, to measure on"
 
 
 def _plain(value: Any) -> Any:
     """Strict JSON: lists for arrays, and None for what is not finite."""
+    if isinstance(value, Fault):
+        value = asdict(value) | {"message": str(value)}
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -62,10 +68,10 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
     points = math.prod(max(p, degree) + 1 for p in case.degree)
     if not 0 <= degree <= 2 * limits.DEGREE or points > 8 * limits.ELEMENT_FUNCTIONS:
         raise InputError(f"the degree of the oscillation, {degree}, is negative or too large")
-    trace = trace_of(run, degree)
+    trace, faults = trace_of(run, degree)
     unmet = unmet_hypotheses(case, trace)
     with np.errstate(all="ignore"):
-        audit = Audit(case, trace, degree)
+        audit = Audit(case, trace, faults, degree)
         found = {name: statement.check(audit) for name, statement in STATEMENTS.items()}
         constants = _constants(audit, found)
     statements = {}
@@ -75,12 +81,24 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
         statements[name] = {
             "status": "not covered" if missing else "holds" if finding.holds else "fails",
             "unmet_hypotheses": missing,
+            "rests_on": "extension"
+            if audit.face_terms and STATEMENTS[name].on_estimator
+            else "paper",
             "measured": finding.measured,
             "bound": finding.bound,
             "worst_iteration": finding.worst,
             **finding.details,
         }
     return _plain({"statements": statements, "constants": constants, "oscillation_degree": degree})
+
+
+def _first_faults(faults: list[dict[str, Any]]) -> Iterator[str]:
+    """A few for each column."""
+    for column in dict.fromkeys(fault["column"] for fault in faults):
+        messages = [fault["message"] for fault in faults if fault["column"] == column]
+        yield from messages[:_SHOWN]
+        if len(messages) > _SHOWN:
+            yield f"{column}: and in {len(messages) - _SHOWN} more iterations"
 
 
 def as_text(result: dict[str, Any]) -> str:
@@ -100,6 +118,10 @@ def as_text(result: dict[str, Any]) -> str:
         )
         if entry["unmet_hypotheses"]:
             lines.append("     needs " + "; ".join(entry["unmet_hypotheses"]))
+        lines += (f"     {message}" for message in _first_faults(entry.get("faults", [])))
+    judged = enumerate(result["statements"].values(), 1)
+    if extended := [str(n) for n, entry in judged if entry.get("rests_on") == "extension"]:
+        lines += ["", f"{', '.join(extended)} rest on the extension of the paper to face terms"]
     lines += [
         "",
         *(f"{name:<20}{number(value)}".rstrip() for name, value in result["constants"].items()),

@@ -1,0 +1,63 @@
+"""What a user should know before trusting a run."""
+
+import warnings
+
+import numpy as np
+
+from thbcore.problem.case import Case
+from thbcore.problem.first_mesh import knots_of
+from thbcore.problem.problem import problem_of
+
+ON_A_KNOT = 1e-10  # of the length of the parameter interval
+
+
+def diffusion_jumps_unseen(case: Case) -> bool:
+    """Whether A jumps away from the C⁰ faces of level 0, where alone the estimator has jumps."""
+    jump = problem_of(case.problem).flaws.diffusion_jump
+    if jump is None:
+        return False
+    for k, knots in enumerate(knots_of(case)):
+        places, kinks = jump.parameters[jump.directions == k, k], knots.kinks()
+        reach = ON_A_KNOT * (knots.breaks[-1] - knots.breaks[0])
+        if (np.searchsorted(kinks, places - reach) == np.searchsorted(kinks, places + reach)).any():
+            return True
+    return False
+
+
+def notes_on(case: Case) -> list[str]:
+    """The flaws of a case's problem, each with its place and what follows from it."""
+    flaws, notes = problem_of(case.problem).flaws, []
+    outside, other = "the run is outside the theorem", "the iterates do not tend to it"
+    if place := flaws.degenerate:
+        notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
+    if jump := flaws.solution_jump:
+        notes.append(
+            f"the solution jumps near {jump.place}, at a switch or a branch cut: it is not in "
+            f"H¹, and {other}"
+        )
+    elif place := flaws.infinite_energy:
+        notes.append(f"the solution is not in H¹: its energy diverges near {place}, and {other}")
+    elif jump := flaws.flux_jump:
+        notes.append(
+            f"the solution's flux jumps near {jump.place}: the source that is derived "
+            f"from it misses the jump, so {other}"
+        )
+    if place := flaws.infinite_source:
+        notes.append(f"f is not in L²: the integral of its square diverges near {place}")
+    if jump := flaws.dirichlet_jump:
+        notes.append(
+            f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
+            "energy is infinite and no error can be given"
+        )
+    if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
+        notes.append(
+            f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
+            f"mesh: the estimator misses the flux across the jump, so {outside}"
+        )
+    return notes + flaws.seams
+
+
+def warn_of(case: Case) -> None:
+    """Issue the notes on a case as warnings."""
+    for note in notes_on(case):
+        warnings.warn(note, stacklevel=3)

@@ -1,0 +1,23 @@
+"""What is wrong with a stored run, found by comparing it with what is computed again."""
+
+from dataclasses import dataclass
+
+Value = float | str
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A stored figure that is not what it should be."""
+
+    column: str  # of the history, or the name of an array or an attribute
+    iteration: int | None  # None for the whole run, and for the reference solution
+    stored: Value
+    expected: Value
+
+    def __str__(self) -> str:
+        stored, expected = (
+            value if isinstance(value, str) else "empty" if value != value else f"{value:.7g}"
+            for value in (self.stored, self.expected)
+        )
+        place = "" if self.iteration is None else f" in iteration {self.iteration}"
+        return f"{self.column}{place}: {stored}, but should be {expected}"

@@ -1,0 +1,105 @@
+"""A stored solution, put through SOLVE and ESTIMATE again by the rule of its own run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import energies, over_elements
+from thbcore.assembly.system import assemble
+from thbcore.assembly.totals import h1_form, squared
+from thbcore.loop.adapt import round_off
+from thbcore.loop.estimate import Assessment, assess
+from thbcore.loop.solve import Solution
+from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
+from thbcore.runs.reference import SHOWN_SHARE
+from thbcore.solvers.system import Solved, System
+from thbcore.storage.reader import Run
+from thbcore.support.arrays import EPS, Floats
+from thbcore.verification.faults import Fault
+from thbcore.verification.figures import AGREEMENT
+from thbcore.verification.replay import galerkin_defects
+
+
+@dataclass
+class Recomputed:
+    """A spline with its integrals, and what ESTIMATE finds for it."""
+
+    spline: Spline
+    integrals: Integrals
+    found: Assessment
+
+    @cached_property
+    def system(self) -> System:
+        """The equations that it should solve."""
+        return assemble(self.integrals)
+
+    @cached_property
+    def x(self) -> Floats:
+        """Its coefficients in the truncated basis."""
+        return self.spline.carriers[self.spline.space.active]
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The same, with its energy and round-off."""
+        return Solution(self.spline.case, self.integrals, self.system, Solved(self.x, 0))
+
+    @property
+    def energy_noise(self) -> float:
+        """The round-off in ⦀U⦀², whose terms cancel."""
+        return 10 * self.system.resolution(self.x - self.x.mean()) ** 2 / EPS
+
+    def galerkin(self, k: int | None, lipschitz: float) -> tuple[float, Iterator[Fault]]:
+        """The distance from the Galerkin solution, over the size of the error; and the faults.
+
+        A distance d moves the estimator by at most Λ₀^½ d, so that is the size without an error.
+        """
+        found = self.found
+        size = np.sqrt(np.square(found.guide).sum() / max(lipschitz, 1e-300))
+        size = np.fmax(size, found.error.value if found.error else np.nan)
+        size += round_off(self.solution) / AGREEMENT
+        defects = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size)
+        goals = ("the Dirichlet data", "the Galerkin solution")
+        name = "reference/coefficients" if k is None else "coefficients"
+        faults = (
+            Fault(name, k, f"{defect:.3g} from {goal}", f"within {AGREEMENT * size:.3g}")
+            for defect, goal in zip(defects, goals, strict=True)
+            if not defect <= AGREEMENT * size
+        )
+        return max(defects) / size if size else 0.0, faults
+
+
+class StoredReference:
+    """The reference solution of a run, and the errors that follow from it."""
+
+    def __init__(self, run: Run) -> None:
+        record, spline = run.reference_record(), run.reference()
+        assert record is not None and spline is not None
+        integrals = Integrals(problem_of(run.case.problem), spline.space, "auto", audit=0)
+        self.record, self.remainder = record, record.row["error"]
+        self.again = Recomputed(spline, integrals, assess(integrals, spline.carriers))
+
+    def _gap(self, spline: Spline) -> Floats:
+        reference = self.again.spline
+        return reference.carriers - reference.space.prolong(spline.space, spline.carriers)
+
+    def error(self, spline: Spline) -> float:
+        """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
+        if (self.again.spline.mesh.ancestors(spline.mesh) < 0).any():
+            return np.nan
+        square = energies(self.again.integrals, self._gap(spline)).sum() + self.remainder**2
+        good = self.remainder**2 <= (1 + AGREEMENT) * SHOWN_SHARE * square
+        return float(np.sqrt(square)) if good else np.nan
+
+    def local_errors(self, spline: Spline) -> tuple[Floats, Floats]:
+        """[elements] ‖U_ref - U‖²_H¹; and 0, or NaN on those where the reference is no finer."""
+        owner = self.again.spline.mesh.ancestors(spline.mesh)
+        rows = over_elements(
+            self.again.integrals,
+            self._gap(spline),
+            lambda v: [v.integral(squared(h1_form(v.data), v.derivative))],
+        )
+        return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)

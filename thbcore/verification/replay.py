@@ -1,0 +1,63 @@
+"""SOLVE, MARK and REFINE, checked on what a run has stored of them."""
+
+import numpy as np
+
+from thbcore.loop.estimate import Assessment
+from thbcore.loop.mark import mark
+from thbcore.problem.case import Case
+from thbcore.solvers.iterative import preconditioner
+from thbcore.solvers.symmetric import conjugate_gradients, dot
+from thbcore.solvers.system import System
+from thbcore.splines.mesh import Mesh
+from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import BreakdownError
+
+ACCURACY = 1e-3  # of a converged integral
+
+
+def galerkin_defects(system: System, x: Floats, negligible: float) -> tuple[float, float]:
+    """The energy norms by which x misses the Dirichlet data, and the solution for its own."""
+    gap = (system.values - x) * system.fixed
+    boundary = float(np.sqrt(dot(system.matrix.diagonal, gap * gap)))
+    if system.fixed.all():
+        return boundary, 0.0
+    residual, floor = system.residual(x), max(negligible, system.resolution(x))
+    try:
+        step, _ = conjugate_gradients(system.matrix, preconditioner(system), residual, 0.01, floor)
+    except BreakdownError:
+        return boundary, np.inf
+    return boundary, float(np.sqrt(abs(dot(step, residual))))
+
+
+def guide_of(record: Record, found: Assessment) -> Floats | None:
+    """The indicators that MARK took. None: they were not stored, and cannot be found again."""
+    row, indicators = record.row, record.arrays["indicators"]
+    stored = bool((np.isfinite(indicators) & (indicators >= 0)).all())
+    if stored and (row["format"] == 1 or row["dirichlet_term"] <= row["estimator"]):
+        return indicators
+    lost = row["format"] == 1 or found.bound <= ABOVE_ROUND_OFF * row["round_off"]
+    return None if lost or not np.isfinite(found.guide).all() else found.guide
+
+
+def wrong_marks(case: Case, guide: Floats, marked: Ints, exact: bool) -> int:
+    """The elements on which MARK disagrees. Unless `exact`, near ties may go either way."""
+    taken = np.zeros(len(guide), dtype=bool)
+    taken[marked] = True
+    wrong = taken.copy()
+    wrong[mark(guide, case.theta, case.marking)] ^= True
+    if not exact and len(marked) and case.marking != "uniform":
+        low, high = (
+            guide[mark(guide, min(case.theta * factor, 1), case.marking)].min(initial=np.inf)
+            for factor in (1 + ACCURACY, 1 - ACCURACY)
+        )
+        wrong &= (guide < low * (1 - ACCURACY)) | (guide > high * (1 + ACCURACY))
+    return int(wrong.sum()) + len(marked) - int(taken.sum())
+
+
+def wrong_elements(mesh: Mesh, expected: Mesh) -> int:
+    """The elements of a mesh that the expected one does not have."""
+    if np.array_equal(mesh.refined, expected.refined):
+        return 0
+    origin = mesh.ancestors(expected)
+    return int(((origin < 0) | (expected.level[origin] != mesh.level)).sum())
