@@ -29,7 +29,7 @@ _DOUBTS = {
     Doubt.BUDGET: "does not converge: the data are too rough for this mesh",
     Doubt.SINGULAR: "does not converge: the data are too singular, or not square integrable",
     Doubt.BLIND: "is out of reach: the data have a feature that is too thin to be sampled",
-    Doubt.DIVERGENT: "diverges",
+    Doubt.DIVERGENT: "does not converge: it diverges",
 }
 
 

@@ -7,14 +7,17 @@ import numpy as np
 
 from thbcore.assembly.face_norms import dirichlet_norm, jump_norm
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, Norm, norm_of, over_elements
+from thbcore.assembly.local import Local, Norm, energies, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
 from thbcore.assembly.totals import squared
 from thbcore.loop.solve import Solution
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
+from thbcore.quadrature.adaptive import Doubt
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
+
+NOISE = 1e-24  # of the energy
 
 
 def indicator_rows(local: Local) -> list[Floats]:
@@ -27,23 +30,37 @@ def error_rows(local: Local) -> list[Floats]:
     return [local.norm(ERROR, squared(local.data.form(), local.error))]
 
 
+def _unless_noise(
+    norm: Norm, of: Callable[[Integrals, Floats], Norm], integrals: Integrals, carriers: Floats
+) -> Norm:
+    """Where a map degenerates it blows round-off up, even for a solution that is in the space."""
+    problem = integrals.problem
+    if norm.doubt == Doubt.PRECISION and problem.degenerate and not problem.hazards("source"):
+        plain = of(integrals.plain, carriers)
+        if plain.squares.sum() <= NOISE * energies(integrals.plain, carriers).sum():
+            return plain
+    return norm
+
+
 def indicator_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Norm:
     """ε²(Q), from the rows of `indicator_rows` if they are at hand."""
     rows = over_elements(integrals, carriers, indicator_rows) if rows is None else rows
     volume = norm_of(integrals, RESIDUAL, rows, bool(integrals.problem.flaws.infinite_source))
     faces, weight = jump_norm(integrals, carriers), integrals.sizes**2
-    return Norm(
+    norm = Norm(
         weight * volume.squares + faces.squares,
         weight * volume.doubtful + faces.doubtful,
         max(volume.cause, faces.cause),
     )
+    return _unless_noise(norm, indicator_norm, integrals, carriers)
 
 
 def error_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Norm:
     """⦀u - U⦀²_Q, from the rows of `error_rows` if they are at hand."""
     rows = over_elements(integrals, carriers, error_rows) if rows is None else rows
     flaws = integrals.problem.flaws
-    return norm_of(integrals, ERROR, rows, bool(flaws.infinite_energy or flaws.solution_jump))
+    norm = norm_of(integrals, ERROR, rows, bool(flaws.infinite_energy or flaws.solution_jump))
+    return _unless_noise(norm, error_norm, integrals, carriers)
 
 
 @dataclass(frozen=True)
