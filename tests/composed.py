@@ -263,7 +263,7 @@ def generated(seed):
         "dim": dim,
         "degree": int(random.integers(2, 5 if dim < 3 else 3)),
         "elements": int(random.choice([2, 3, 4, 4])),
-        "stop": {"max_iterations": (12, 4, 2)[dim - 1]},
+        "stop": {"max_iterations": (40, 4, 2)[dim - 1]},
     }
     return keys, f"-({field.laplacian})", energy, source_square
 
@@ -283,9 +283,14 @@ def examine(seed, folder):
 
     # With the source alone, the load is another integral of the same value.
     problem = {"source": source, "geometry": keys["problem"]["geometry"]}
-    keys |= {"problem": problem, "reference": False, "stop": {"max_iterations": 1}}
+    keys |= {"problem": problem, "reference": False}
     twin = thbcore.run(thbcore.make_case(**keys), Path(folder) / "twin.h5")
-    defects["energy"] = abs(twin.columns["energy"][0] - found[0]) / (found[0] + 1e-12 * energy)
+    last, gaps = twin.solution(), [abs(twin.columns["energy"][0] - found[0])]
+    exact = thbcore.solve(run.case, last.mesh)
+    gaps.append(abs(twin.columns["energy"][-1] - exact.energy))
+    defects["energy"] = np.max(gaps / (np.array([found[0], exact.energy]) + 1e-9 * energy))
+    off = thbcore.true_error(thbcore.Spline(run.case, last.space, last.coefficients))
+    defects["solution"] = abs(off / thbcore.true_error(exact) - 1)
     defects["twin"] = abs(twin.columns["estimator"][0] / run.columns["estimator"][0] - 1)
 
     verdicts = thbcore.verify(run.path)["statements"]

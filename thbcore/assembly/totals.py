@@ -105,10 +105,17 @@ def _source_moments(
     """(f, ·) for the Legendre polynomials, with more care where a thin source cancels itself."""
     pieces, source, mesh = samples.pieces, samples.data.source, space.mesh
     moments = pieces.total(pieces.moments(source, mesh.degree))
-    net = np.linalg.norm(moments, axis=0) / (pieces.total(pieces.integral(abs(source))) + 1e-300)
-    again = np.flatnonzero(
-        (net > 0) & (net < CANCELLING) & ~pieces.total(samples.doubt[0] > 0).astype(bool)
+    density = samples.data.density
+    volume, size, square = (
+        pieces.total(pieces.integral(values)) + 1e-300
+        for values in (density, abs(source), source**2 / density)
     )
+    # What is left of a source that fills a share s of its element may be s² of its size, since
+    # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
+    net = np.minimum(np.linalg.norm(moments, axis=0) / size, (size / volume * size / square) ** 2)
+    tall = CANCELLING * size > problem.typical["source"] * volume
+    sure = ~pieces.total(samples.doubt[0] > 0).astype(bool)
+    again = np.flatnonzero(sure & (square > 1e-290) & ((net < CANCELLING) | tall))
     if len(again) and mesh.dim in FINE_POINTS:
         scheme = Scheme(
             (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True
