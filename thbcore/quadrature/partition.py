@@ -5,7 +5,7 @@ An element is halved into boxes until, in each, the surfaces are graphs over one
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class _Candidate:
     level: Level
     noise: Floats  # [all boxes]
     meeting: bool = False  # a gap between surfaces; it has kinks, so only its samples are judged
+    surface: bool = False  # a surface itself, not a trace: to miss its roots is to miss a switch
 
 
 def _rule(dim: int, free: Sequence[int]) -> Rule:
@@ -64,6 +65,7 @@ class _Round:
             return [(box, [])]
         top = len(free) == len(self.boxes.rule.free)
         score = np.full((self.dim, len(box)), np.inf)  # the least steepness along each direction
+        missed = np.zeros(score.shape, dtype=bool)
         depends = np.zeros((len(candidates), self.dim, len(box)), dtype=bool)
         for n in np.flatnonzero(active.any(axis=1)).tolist():
             candidate, which = candidates[n], np.flatnonzero(active[n])
@@ -79,17 +81,19 @@ class _Round:
             for k in free:
                 steepness = np.where(depends[n, k, which], shape.steepness(k), np.inf)
                 score[k, which] = np.minimum(score[k, which], steepness)
+                missed[k, which] |= candidate.surface & (steepness == 0)
 
         # Where no direction is sure, the one in which most surfaces vary is the best guess.
         guess = 1e-9 * depends.sum(axis=0)
         direction = np.where(np.isinf(score), -1, score + guess).argmax(axis=0)
         turning = score[direction, np.arange(len(box))] == 0
         crowded = top & (active.sum(axis=0) > MOST_SURFACES)
-        failed = turning & top & self.strict[box]
+        unsure = missed[direction, np.arange(len(box))]
+        failed = unsure & self.strict[box]
         retried = (turning | crowded) & self.fussy[box] & ~failed
         self.failed[box] |= failed | retried
         self.retried[box] |= retried
-        self.unsure[box] |= turning & top
+        self.unsure[box] |= unsure
 
         height = depends[:, direction, np.arange(len(box))]
         keys = np.vstack([direction * active.any(axis=0), active * 1 + height])
@@ -115,7 +119,7 @@ class _Round:
         )
         if not bounding:
             return [(box, [])]
-        outer = [_Candidate(on_end(c.level, k, 0.5), c.noise, c.meeting) for c in passed]
+        outer = [replace(c, level=on_end(c.level, k, 0.5)) for c in passed]
         outer += [
             _Candidate(on_end(c.level, k, end), c.noise, c.meeting)
             for c in bounding
@@ -169,7 +173,7 @@ def partition(whole: Pieces, surfaces: Sequence[Surface], active: Bools, grain: 
                 noise[where] = attempt.profile(
                     level, range(dim), np.flatnonzero(where), noise
                 ).noise
-            candidates.append(_Candidate(level, noise))
+            candidates.append(_Candidate(level, noise, surface=True))
         active = active.copy()
         found = attempt.plans(candidates, active, free, np.arange(len(boxes)))
         groups += [(attempt, box, steps) for box, steps in found]

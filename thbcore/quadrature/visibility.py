@@ -20,6 +20,7 @@ from thbcore.support.arrays import Bools, Floats
 SATURATED = 45.0  # beyond this exponent, a feature has fallen below the round-off of its peak
 WIDEST = 8.0  # the range of an exponent near 0 that five samples can follow
 NEAREST = 2.5  # by this factor a base may lie below its least sample
+CORE = 40.0  # and by this it may rise from its minimum; beyond, a peak can pass for a slope
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Lookout:
             directions = shape.variation >= shape.variation.max(axis=0) / 2
             if not watch.exponential:
                 near = own.magnitude.low
-                blind &= (NEAREST * near < abs(seen).min(axis=0)) & shape.finite
+                core = (near < NEAREST * watch.least) & (abs(seen).max(axis=0) > CORE * near)
+                blind &= ((NEAREST * near < abs(seen).min(axis=0)) | core) & shape.finite
                 # A base that reaches 0 exactly has no scale of its own, so nothing can hide.
                 vanishes = shape.smooth & (
                     abs(np.array(shape.bounds)).min(axis=0) <= 8 * shape.noise
