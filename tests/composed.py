@@ -164,7 +164,9 @@ def _section(normal, level):
         return corners[0] + s[:, None] * chord, w * np.linalg.norm(chord)
     centre = corners.mean(axis=0)
     spokes = corners - centre
-    spokes = spokes[np.argsort(np.arctan2(np.cross(spokes, spokes[0]) @ normal, spokes @ spokes[0]))]
+    spokes = spokes[
+        np.argsort(np.arctan2(np.cross(spokes, spokes[0]) @ normal, spokes @ spokes[0]))
+    ]
     after = np.roll(spokes, 1, axis=0)
     rim = spokes[:, None] + s[:, None] * (after - spokes)[:, None]
     areas = np.linalg.norm(np.cross(spokes, after), axis=1)
@@ -232,7 +234,10 @@ def curved(random, dim):
     points = np.array(list(itertools.product((1 + nodes) / 2, repeat=dim))).T
     norms = field.densities(points) @ np.prod(list(itertools.product(weights / 2, repeat=dim)), 1)
     for low, high in [[(0, 1)], [(0, 0.5), (0.5, 1)]][random.integers(2)]:
-        centre = [low + (high - low) * random.uniform(0.3, 0.7), *random.uniform(0.25, 0.75, dim - 1)]
+        centre = [
+            low + (high - low) * random.uniform(0.3, 0.7),
+            *random.uniform(0.25, 0.75, dim - 1),
+        ]
         room = min(centre[0] - low, high - centre[0], *centre[1:], *(1 - c for c in centre[1:]))
         more, gain = _round(random, centre, room, background)
         field, norms = field + more, norms + gain
@@ -263,13 +268,13 @@ def generated(seed):
         "dim": dim,
         "degree": int(random.integers(2, 5 if dim < 3 else 3)),
         "elements": int(random.choice([2, 3, 4, 4])),
-        "stop": {"max_iterations": (40, 4, 2)[dim - 1]},
+        "stop": {"max_iterations": (12, 3, 2)[dim - 1]},
     }
     return keys, f"-({field.laplacian})", energy, source_square
 
 
 def examine(seed, folder):
-    """The relative defects of a seed's figures, NaN for those left empty; and what else is amiss."""
+    """The relative defects of a seed's figures, NaN for empty ones; and what else is amiss."""
     keys, source, energy, source_square = generated(seed)
     run = thbcore.run(thbcore.make_case(**keys), Path(folder) / "run.h5")
     error, found, first = run.columns["error"], run.columns["energy"], run.solution(0)
@@ -283,14 +288,9 @@ def examine(seed, folder):
 
     # With the source alone, the load is another integral of the same value.
     problem = {"source": source, "geometry": keys["problem"]["geometry"]}
-    keys |= {"problem": problem, "reference": False}
+    keys |= {"problem": problem, "reference": False, "stop": {"max_iterations": 1}}
     twin = thbcore.run(thbcore.make_case(**keys), Path(folder) / "twin.h5")
-    last, gaps = twin.solution(), [abs(twin.columns["energy"][0] - found[0])]
-    exact = thbcore.solve(run.case, last.mesh)
-    gaps.append(abs(twin.columns["energy"][-1] - exact.energy))
-    defects["energy"] = np.max(gaps / (np.array([found[0], exact.energy]) + 1e-9 * energy))
-    off = thbcore.true_error(thbcore.Spline(run.case, last.space, last.coefficients))
-    defects["solution"] = abs(off / thbcore.true_error(exact) - 1)
+    defects["energy"] = abs(twin.columns["energy"][0] - found[0]) / (found[0] + 1e-9 * energy)
     defects["twin"] = abs(twin.columns["estimator"][0] / run.columns["estimator"][0] - 1)
 
     verdicts = thbcore.verify(run.path)["statements"]

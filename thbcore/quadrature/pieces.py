@@ -86,11 +86,17 @@ def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
 
 
 @cache
+def legendre_derivative(degree: int, derivative: int) -> Floats:
+    """From the Legendre coefficients of a polynomial to those of a derivative."""
+    return (
+        _legendre_derivative(degree, derivative) / np.sqrt(2 * np.arange(degree + 1) + 1.0)[:, None]
+    )
+
+
+@cache
 def legendre_slopes(degree: tuple[int, ...], k: int) -> list[tensor.Factor]:
     """From the moments of a function to its integrals against ∂_k of the same polynomials."""
-    norms = np.sqrt(2 * np.arange(degree[k] + 1) + 1.0)
-    slopes = (_legendre_derivative(degree[k], 1) / norms[:, None]).T
-    return [((slopes if a == k else np.eye(p + 1))[None], None) for a, p in enumerate(degree)]
+    return [(legendre_derivative(p, int(a == k)).T[None], None) for a, p in enumerate(degree)]
 
 
 @cache

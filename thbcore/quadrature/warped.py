@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from thbcore.quadrature.pieces import Family, Pieces, gauss, legendre
+from thbcore.quadrature import scattered
+from thbcore.quadrature.pieces import Family, Pieces, gauss, legendre, legendre_derivative
+from thbcore.splines import tensor
 from thbcore.support.arrays import EPS, Floats
 
 
@@ -40,6 +42,14 @@ class Warped(Pieces):
     def evaluate(
         self, coefficients: Floats, degree: Sequence[int], *along: int, family: Family = legendre
     ) -> Floats:
+        if family is legendre:
+            if along:
+                factors = [
+                    (legendre_derivative(p, along.count(k))[None], None)
+                    for k, p in enumerate(degree)
+                ]
+                coefficients = tensor.apply(factors, coefficients)
+            return scattered.evaluate(self.points, degree, coefficients)
         first, *others = (self.table(family, k, p, along.count(k)) for k, p in enumerate(degree))
         values = first @ coefficients.T.reshape(len(self), -1, degree[0] + 1).swapaxes(1, 2)
         for table in others:
@@ -47,19 +57,15 @@ class Warped(Pieces):
             values = np.einsum("nqri,nqi->nqr", values, table)
         return np.ascontiguousarray(values[:, :, 0].T)
 
-    def _products(self, degree: Sequence[int], along: Sequence[int], values: Floats) -> Floats:
+    def basis(self, degree: Sequence[int], *along: int) -> Floats:
+        values = np.ones((1, 1, 1))
         for k, p in enumerate(degree):
             slow = self.table(legendre, k, p, along.count(k))
             values = (slow[..., None] * values[:, :, None]).reshape(*slow.shape[:2], -1)
         return values
 
-    def basis(self, degree: Sequence[int], *along: int) -> Floats:
-        return self._products(degree, along, np.ones((1, 1, 1)))
-
     def moments(self, values: Floats, degree: Sequence[int]) -> Floats:
-        fast = self._products(degree[:-1], (), (values * self.weights).T[:, :, None])
-        slow = self.table(legendre, len(degree) - 1, degree[-1])
-        return np.ascontiguousarray((slow.swapaxes(1, 2) @ fast).reshape(len(self), -1).T)
+        return scattered.sums(self.points, degree, values * self.weights)
 
     def integral(self, values: Floats | float) -> Floats:
         return (values * self.weights).sum(axis=0)
