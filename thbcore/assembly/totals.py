@@ -154,7 +154,7 @@ def summed(
     pieces, data = samples.pieces, samples.data
     if has_weak_load(problem, scheme):
         moments = _weak_moments(samples, space.mesh.degree)
-    elif scheme.adaptive and problem.hazards("source"):
+    elif scheme.adaptive and not problem.is_constant("source"):
         moments = _source_moments(problem, space, elements, raw)
     else:
         moments = pieces.total(pieces.moments(data.source, space.mesh.degree))

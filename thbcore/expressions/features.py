@@ -36,6 +36,34 @@ def _distinct(nodes: Iterable[Node]) -> list[Node]:
     return [node for node in dict.fromkeys(nodes) if not node.constant]
 
 
+def _signed_root(node: Node) -> tuple[float, Node] | None:
+    """s and r with node = s r² and s = ±1, if the graph shows them."""
+    if node.constant:
+        return float(np.sign(node.value)), number(np.sqrt(abs(node.value)))
+    if node.operation not in ("**", "*", "/", "-"):
+        return None
+    a, b = node.arguments
+    if node.operation == "**":
+        even = b.constant and b.value > 0 and b.value % 2 == 0
+        return (1.0, a if b.value == 2 else operate("**", a, number(b.value / 2))) if even else None
+    if node.operation == "*" and a is b:
+        return 1.0, a
+    if node.operation == "-":
+        return (-root[0], root[1]) if a is ZERO and (root := _signed_root(b)) else None
+    if (first := _signed_root(a)) and (second := _signed_root(b)):
+        return first[0] * second[0], operate(node.operation, first[1], second[1])
+    return None
+
+
+def _conjugates(node: Node) -> list[Node]:
+    """a - b and a + b, for a² - b². Its zeros may lie too close together to be found as one."""
+    if node.operation in ("+", "-"):
+        first, second = map(_signed_root, node.arguments)
+        if first and second and first[0] * second[0] == (1 if node.operation == "-" else -1):
+            return [first[1] - second[1], first[1] + second[1]]
+    return []
+
+
 def factors(expression: Node) -> list[Node]:
     """Functions whose zeros together are those of an expression, without their multiplicity."""
     found, stack, seen = [], [expression], set()
@@ -51,6 +79,8 @@ def factors(expression: Node) -> list[Node]:
             stack.append(arguments[0])
         elif operation == "-" and arguments[0] is ZERO:
             stack.append(arguments[1])
+        elif pair := _conjugates(node):
+            stack += pair
         else:
             found.append(node)
     return found

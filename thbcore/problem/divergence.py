@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Frame, Geometry, in_words
 from thbcore.problem.hazards import Hazards
 from thbcore.quadrature.pieces import Pieces, gauss
@@ -27,9 +28,9 @@ def find_divergence(
         return None
     chart, rule = geometry.chart(mesh, elements), gauss((2,) * dim)
     cells = hazards.cover(chart, Pieces.whole(rule, len(elements)))
-    facets = multi_indices((3,) * dim)[
-        1:
-    ]  # per direction: along it, at its low end, at its high end
+    bases = Program([watch.argument for watch in hazards.poles])
+    # Per direction: along it, at its low end, at its high end.
+    facets = multi_indices((3,) * dim)[1:]
     facets = facets[np.argsort((facets > 0).sum(axis=1), kind="stable")].T[:, :, None]
     size = np.where(facets > 0, DISTANCES / 2, 1).reshape(dim, -1)
     low = np.choose(facets, [0, DISTANCES / 2, 1 - DISTANCES]).reshape(dim, -1)
@@ -45,6 +46,9 @@ def find_divergence(
         last = np.flatnonzero(count >= 3)
         last = last * len(DISTANCES) + count[last] - 1
         lasting = last[(mass[last] >= LASTING * mass[last - 1]) & (mass[last - 1] > 0)]
+        # Data that jump by a large factor can do the same, but they do so away from any pole.
+        sizes = (abs(frame.pieces.flat(values)).max(axis=0) for values in bases(frame.x))
+        lasting = lasting[np.any([s[lasting] <= 0.9 * s[lasting - 1] for s in sizes], axis=0)]
         if len(lasting):
             return in_words(frame.points()[:, 0, lasting[0]], 1e-9 * geometry.size)
     return None
