@@ -120,7 +120,7 @@ def _source_moments(
         scheme = Scheme(
             (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True
         )
-        tolerance = SOURCE_TOLERANCE * np.maximum(net[again], 1e-8)
+        tolerance = SOURCE_TOLERANCE * np.maximum(net[again] ** 2, 1e-9)
         for some, fine in sample_elements(
             problem, mesh, elements[again], scheme, ("source",), tolerance
         ):

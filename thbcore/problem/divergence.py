@@ -28,6 +28,7 @@ def find_divergence(
         return None
     chart, rule = geometry.chart(mesh, elements), gauss((2,) * dim)
     cells = hazards.cover(chart, Pieces.whole(rule, len(elements)))
+    cells = cells[hazards.near_poles(chart, cells)]
     bases = Program([watch.argument for watch in hazards.poles])
     # Per direction: along it, at its low end, at its high end.
     facets = multi_indices((3,) * dim)[1:]

@@ -65,15 +65,18 @@ class Hazards:
         whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
         return self._cells(geometry.chart(mesh), whole, [surface], None) is not None
 
-    def near_poles(self, chart: Chart) -> Ints:
-        """The elements of a chart in which there may be a pole."""
+    def near_poles(self, chart: Chart, cells: Cells | None = None) -> Ints:
+        """The elements of a chart, or the cells in them, in which there may be a pole."""
         if not self.poles:
             return np.arange(0)
-        whole = Pieces.whole(gauss((DEGREE + 1,) * len(self._box)), chart.widths.shape[1])
-        frame = chart.at(whole)
+        rule = gauss((DEGREE + 1,) * len(self._box))
+        whole = Pieces.whole(rule, len(cells) if cells else chart.widths.shape[1])
+        frame = chart.at(cells.place(whole) if cells else whole)
         box = image(whole, frame.x, frame.grain().max(axis=0), self._box)
+        if cells:  # the samples of a cell need not resolve its map
+            box = [Interval(low - (high - low), high + (high - low)) for low, high in box]
         sizes = (b.magnitude for b in enclose(Program([w.argument for w in self.poles]), box))
-        return np.flatnonzero(np.any([least <= 1e-6 * most for least, most in sizes], axis=0))
+        return np.flatnonzero(np.any([~(least > 1e-6 * most) for least, most in sizes], axis=0))
 
     def cells(self, chart: Chart, whole: Pieces) -> Cells | None:
         """The cells of those whole elements or faces that a surface or a thin feature crosses."""
