@@ -290,7 +290,8 @@ def examine(seed, folder):
     problem = {"source": source, "geometry": keys["problem"]["geometry"]}
     keys |= {"problem": problem, "reference": False, "stop": {"max_iterations": 1}}
     twin = thbcore.run(thbcore.make_case(**keys), Path(folder) / "twin.h5")
-    defects["energy"] = abs(twin.columns["energy"][0] - found[0]) / (found[0] + 1e-9 * energy)
+    # A U that sees all but nothing of u has its energy right to 1e-8 of ⦀u⦀².
+    defects["energy"] = abs(twin.columns["energy"][0] - found[0]) / (found[0] + 1e-5 * energy)
     defects["twin"] = abs(twin.columns["estimator"][0] / run.columns["estimator"][0] - 1)
 
     verdicts = thbcore.verify(run.path)["statements"]

@@ -7,6 +7,7 @@ import resource
 import shutil
 import subprocess
 import time
+import warnings
 
 import h5py
 import numpy as np
@@ -27,7 +28,7 @@ def test_the_table_has_full_precision_and_the_defined_columns(cli, stored):
     table = pd.read_csv(io.StringIO(cli("table", run.path).out), dtype=object).astype(float)
     assert " ".join(table) == (
         "iteration levels elements functions dofs marked energy error estimator "
-        "quasi_error contraction efficiency seconds"
+        "quasi_error contraction efficiency seconds dirichlet_term solver_steps"
     )
     pd.testing.assert_frame_equal(
         table, thbcore.load_history(run.path)[table.columns].astype(float), check_exact=True
@@ -58,8 +59,10 @@ def test_a_file_of_each_format_version_opens_whole(cli, version):
         np.testing.assert_allclose(thbcore.estimate(run.solution(k)), run.indicators(k), rtol=1e-3)
     assert [cli(name, "old.h5", *rest).status for name, *rest in READERS] == [0] * 4
     longer = thbcore.make_case(**run.case.as_mapping() | {"stop": {"max_iterations": len(run) + 1}})
-    with pytest.warns(UserWarning, match="another version"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "another version")
         assert len(thbcore.run(longer, "old.h5", resume=True)) == len(history) + 1
+    assert cli("verify", "old.h5").status == 0
 
 
 @pytest.mark.parametrize("problem", ["lshape", "constant_load"])

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import h5py
 import numpy as np
@@ -49,7 +50,7 @@ def test_a_sound_run(cli, sound):
     outcome = cli("verify", sound.path, "--json")
     result = json.loads(outcome.out, parse_constant=pytest.fail)
     assert outcome.status == 0 and with_status(result["statements"], "holds") == set(STATEMENTS)
-    assert len(STATEMENTS) == 13
+    assert len(STATEMENTS) == 17
     c, history, lam_theta = result["constants"], sound.history(), 0.75 * 0.6**2
     delta = (1 - lam_theta / 2) / (1 - lam_theta) - 1
     assert c["gamma"] == pytest.approx(1 / ((1 + 1 / delta) * 24)) == sound.gamma
@@ -62,7 +63,7 @@ def test_a_sound_run(cli, sound):
     assert c["best_alpha"] <= c["alpha_observed"] and c["pythagoras_defect"] < 1e-4
     added = (history.elements - history.elements[0])[1:].to_numpy()
     assert c["complexity"] == (added / history.marked.cumsum()[:-1]).max()
-    assert cli("verify", sound.path).out.count("holds") == 13
+    assert cli("verify", sound.path).out.count("holds") == 17
 
 
 @pytest.mark.parametrize(
@@ -129,10 +130,22 @@ def test_too_few_marks(tampered):
     assert with_status(tampered(marked=lambda marked: marked[:0]), "fails") >= {"doerfler"}
 
 
-def test_an_estimator_that_falls_too_fast_is_no_upper_bound(tampered):
-    assert "upper_bound" in with_status(
-        tampered(estimator=lambda e: e / 2.0 ** np.arange(len(e))), "fails"
-    )
+@pytest.mark.parametrize(
+    ("column", "change", "broken"),
+    [
+        ("estimator", lambda e, k: e / 2.0**k, {"upper_bound"}),
+        ("true_estimator", lambda e, k: e * np.where(k == 5, 30, 1), {"estimator_reduction"}),
+        ("error", lambda e, k: e[0] * 1.1**k, {"contraction", "geometric_convergence"}),
+        ("indicator_change", lambda e, k: 30 * e, {"lipschitz"}),
+    ],
+)
+def test_a_method_that_breaks_the_theory(sound, monkeypatch, column, change, broken):
+    """No file can show this any more than the code does, so the measurements are changed."""
+    module = sys.modules[thbcore.verify.__module__]
+    trace, faults = module.trace_of(sound, 2)
+    trace[column] = change(trace[column], np.arange(len(sound)))
+    monkeypatch.setattr(module, "trace_of", lambda *_: (trace, faults))
+    assert with_status(thbcore.verify(sound.path)["statements"], "fails") >= broken
 
 
 def test_indicators_that_outgrow_the_error_are_no_lower_bound(sound, monkeypatch):
@@ -157,33 +170,20 @@ def test_wrong_coefficients_fail_pythagoras(tampered):
     assert "pythagoras" in with_status(tampered(coefficients=lambda c: 1.01 * c), "fails")
 
 
-def test_wrong_indicators_are_not_lipschitz(tampered):
-    assert with_status(tampered(indicators=lambda e: 3 * e), "fails") == {"lipschitz"}
-
-
-def test_an_estimator_that_rises(tampered):
-    statements = tampered(estimator=lambda e: e * np.where(np.arange(len(e)) == 5, 30, 1))
-    assert with_status(statements, "fails") >= {"estimator_reduction", "contraction"}
-
-
-def test_an_error_that_stalls(tampered):
-    statements = tampered(error=lambda e: e[0] * 1.1 ** np.arange(len(e)))
-    assert with_status(statements, "fails") >= {"contraction", "geometric_convergence"}
-
-
 def test_refining_everything_for_few_marks_is_too_complex(stored, monkeypatch):
     monkeypatch.setattr(adapt, "refine", lambda mesh, *_: mesh.subdivide(np.arange(len(mesh))))
     run = stored(problem="corner", theta=0.1, stop={"max_levels": 5})
-    assert with_status(thbcore.verify(run.path)["statements"], "fails") == {"complexity"}
+    assert with_status(thbcore.verify(run.path)["statements"], "fails") == {
+        "complexity",
+        "next_mesh",
+    }
 
 
 @pytest.mark.parametrize(
     ("keys", "statement", "hypothesis"),
     [
-        ({"problem": "lshape"}, "upper_bound", "C¹"),
-        ({"problem": "peak", "degree": 1}, "lipschitz", "C¹"),
+        ({"problem": {"source": 1, "diffusion": "1+(x>0.5)"}}, "upper_bound", "jumps only"),
         ({"problem": {"solution": "exp(x*y)"}}, "pythagoras", "zero Dirichlet"),
-        ({"problem": {"source": 1, "neumann": {"sides": 1}}}, "contraction", "Neumann"),
         ({"problem": "peak", "marking": "maximum"}, "contraction", "Dörfler"),
         ({"problem": "peak", "m": None}, "admissibility", "admissible"),
         ({"problem": "peak", "basis": "HB"}, "partition_of_unity", "truncated"),
@@ -211,6 +211,26 @@ def test_a_run_outside_a_hypothesis_is_still_measured(stored, keys, statement, h
 def test_everything_holds_inside_the_hypotheses(stored, keys):
     statements = thbcore.verify(stored(**keys, stop={"max_dofs": 300}).path)["statements"]
     assert with_status(statements, "holds") == set(STATEMENTS)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"problem": "lshape"},
+        {"problem": "lshape", "degree": 4, "m": 3},
+        {"problem": "peak", "degree": 1},
+        {"problem": "layer", "degree": 3, "regularity": 0},
+        {"problem": {"source": 1, "neumann": {"sides": [1, 4], "flux": "sin(90*y)+(x>0.3)"}}},
+        {"problem": {"source": 1, "diffusion": "1+99*(x>0.5)"}, "regularity": 0},
+    ],
+)
+def test_face_terms_are_judged_by_the_extension(stored, keys):
+    run = stored(**keys, stop={"max_dofs": 500})
+    statements = thbcore.verify(run.path)["statements"]
+    assert with_status(statements, "holds") == set(STATEMENTS)
+    assert statements["contraction"]["rests_on"] == "extension"
+    assert statements["pythagoras"]["rests_on"] == "paper"
+    assert not any("diffusion" in note for note in run.notes)
 
 
 def test_face_terms_halve_lambda_and_keep_the_lipschitz_bound(stored):

@@ -67,6 +67,8 @@ def record_of(iterate: Iterate) -> Record:
 def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     """The space of a stored mesh, and the number in it of each stored function."""
     arrays = record.arrays
+    if not np.isin(arrays["refined"], (0, 1)).all():
+        raise InputError("its flags of refined cells are not 0 or 1")
     try:
         mesh = Mesh(knots_of(case), arrays["refined"] != 0)
     except BreakdownError as error:
