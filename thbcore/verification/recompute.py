@@ -52,16 +52,21 @@ class Recomputed:
         """The round-off in ⦀U⦀², whose terms cancel."""
         return 10 * self.system.resolution(self.x - self.x.mean()) ** 2 / EPS
 
-    def galerkin(self, k: int | None, lipschitz: float) -> tuple[float, Iterator[Fault]]:
-        """The distance from the Galerkin solution, over the size of the error; and the faults.
+    def galerkin(
+        self, k: int | None, error: float, lipschitz: float, version: float
+    ) -> tuple[float, Iterator[Fault]]:
+        """The distance from the Galerkin solution, over the error; and the faults.
 
-        A distance d moves the estimator by at most Λ₀^½ d, so that is the size without an error.
+        A distance d moves the estimator by at most Λ₀^½ d, which gives the scale without an error.
         """
-        found = self.found
-        size = np.sqrt(np.square(found.guide).sum() / max(lipschitz, 1e-300))
-        size = np.fmax(size, found.error.value if found.error else np.nan)
+        size = error
+        if np.isnan(error):
+            squares = np.square(self.found.guide).sum() / max(lipschitz, 1e-300)
+            size = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
         size += round_off(self.solution) / AGREEMENT
         defects = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size)
+        if version == 1 and self.integrals.problem.flaws.dirichlet_jump:
+            defects = 0.0, defects[1]  # it placed the jump elsewhere, by the slack of comparisons
         goals = ("the Dirichlet data", "the Galerkin solution")
         name = "reference/coefficients" if k is None else "coefficients"
         faults = (

@@ -185,10 +185,11 @@ class _Tracer:
         copied = figures.copy_faults(k, record, self.copies.get(k, {}))
         faults += [f for f in copied if f.column not in {known.column for known in faults}]
         self.faults["stored_figures"] += faults
-        defect, wrong = again.galerkin(k, lipschitz)
+        error = assessed.error.value if assessed.error else error
+        defect, wrong = again.galerkin(k, error, lipschitz, record.row["format"])
         self.faults["galerkin"] += wrong
         return {
-            "error": assessed.error.value if assessed.error else error,
+            "error": error,
             "estimator": assessed.estimator.value,
             "round_off": noise,
             "galerkin_defect": defect,
@@ -203,8 +204,11 @@ class _Tracer:
             again, record = self.reference.again, self.reference.record
             noise = round_off(again.solution)
             known += figures.indicator_faults(None, record, again.found.estimator, noise)
+            if count := len(record.arrays["marked"]):
+                known.append(Fault("reference/marked", None, count, 0))
             known += figures.copy_faults(None, record, self.copies.get(None, {}))
-            self.faults["galerkin"] += again.galerkin(None, lipschitz)[1]
+            error = record.row["error"] or np.nan
+            self.faults["galerkin"] += again.galerkin(None, error, lipschitz, record.row["format"])[1]
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
         """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation)."""
