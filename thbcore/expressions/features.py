@@ -86,6 +86,22 @@ def factors(expression: Node) -> list[Node]:
     return found
 
 
+def _level_set(node: Node) -> tuple[Node, float]:
+    """g and c such that the node vanishes where g = c, with shifts and factors taken off."""
+    value = 0.0
+    while node.operation in ("+", "-", "*", "/"):
+        a, b = node.arguments
+        if b.constant and b.value:
+            inverse = {"+": value - b.value, "-": value + b.value, "*": value / b.value}
+            node, value = a, inverse.get(node.operation, value * b.value)
+        elif a.constant and node.operation != "/" and (a.value or node.operation == "-"):
+            inverse = {"+": value - a.value, "-": a.value - value}
+            node, value = b, inverse[node.operation] if node.operation != "*" else value / a.value
+        else:
+            break
+    return node, value
+
+
 def _base(node: Node) -> Node | None:
     """The function at whose zeros an operation, or a derivative of it, is singular."""
     operation = node.operation
@@ -149,6 +165,7 @@ class Features:
     def __init__(self, expressions: Sequence[Node], box: Sequence[Interval]) -> None:
         self.box = box
         self._branches: dict[Node, list[Node]] = {}
+        self._by_level: dict[tuple[Node, float], Node] = {}
         levels: list[Node] = []
         arguments: dict[tuple[Node, bool], None] = {}
         for node in ordered(expressions):
@@ -209,7 +226,10 @@ class Features:
         branches = _distinct(branch for part in parts for branch in self._alternatives(part))
         smooth = _distinct(part for branch in branches for part in factors(branch))
         pairs = zip(smooth, self._bounds(smooth), strict=True)
-        return [rebuilt(node, _defined) for node, (low, high) in pairs if low < 0 < high]
+        crossing = (node for node, (low, high) in pairs if low < 0 < high)
+        # One surface under two formulas would leave cells of no width all along it.
+        first = (self._by_level.setdefault(_level_set(node), node) for node in crossing)
+        return [rebuilt(node, _defined) for node in _distinct(first)]
 
     def _watch(self, argument: Node, exponential: bool) -> Watch:
         each = self._bounds(self._alternatives(argument) if argument.piecewise else [])

@@ -15,6 +15,7 @@ from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Floats, batches, multi_indices
 
 DISTANCES = 2.0 ** -np.arange(12, 125, 8)
+CLOSING_IN = 6
 LASTING = 0.98  # from one distance to the next; x^-0.498 still counts as square integrable
 
 
@@ -24,6 +25,10 @@ def find_divergence(
     """A place near which the integral of `square` [points, pieces] is infinite, or None."""
     mesh, dim = geometry.mesh, geometry.dim
     elements = hazards.near_poles(geometry.chart(mesh))
+    for _ in range(CLOSING_IN if hazards.surfaces else 0):  # to spare cells far from any pole
+        if 0 < len(elements) <= 2**dim:
+            mesh = mesh.subdivide(elements)
+            elements = hazards.near_poles(geometry.chart(mesh))
     if not len(elements):
         return None
     chart, rule = geometry.chart(mesh, elements), gauss((2,) * dim)

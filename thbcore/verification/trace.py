@@ -208,7 +208,9 @@ class _Tracer:
                 known.append(Fault("reference/marked", None, count, 0))
             known += figures.copy_faults(None, record, self.copies.get(None, {}))
             error = record.row["error"] or np.nan
-            self.faults["galerkin"] += again.galerkin(None, error, lipschitz, record.row["format"])[1]
+            self.faults["galerkin"] += again.galerkin(None, error, lipschitz, record.row["format"])[
+                1
+            ]
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
         """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation)."""
