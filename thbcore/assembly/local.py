@@ -10,8 +10,8 @@ from thbcore.assembly.integrals import Group, Integrals
 from thbcore.assembly.sampling import BATCH_POINTS
 from thbcore.assembly.totals import squared
 from thbcore.quadrature.adaptive import Doubt
-from thbcore.quadrature.samples import Samples
-from thbcore.support.arrays import Floats, Ints
+from thbcore.quadrature.samples import Samples, gather
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.threads import in_parallel
 
 DOUBTFUL_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
@@ -85,10 +85,19 @@ class Local:
 
 
 def over_elements(
-    integrals: Integrals, carriers: Floats, integrate: Callable[[Local], Sequence[Floats]]
+    integrals: Integrals,
+    carriers: Floats,
+    integrate: Callable[[Local], Sequence[Floats]],
+    only: Bools | None = None,
 ) -> Floats:
-    """Rows of values per element, found batch by batch from a spline's carrier coefficients."""
+    """Rows of values per element, found batch by batch from a spline's carrier coefficients.
+
+    With `only`, flags of which at least one is set, the rows hold just these elements.
+    """
     space, groups = integrals.space, integrals.groups
+    if only is not None:
+        chosen = ((group, np.flatnonzero(only[group.elements])) for group in groups)
+        groups = [Group(g.elements[w], gather([g.samples], w)) for g, w in chosen if len(w)]
 
     def on_batch(job: tuple[Group, slice]) -> Floats:
         group, batch = job
@@ -100,7 +109,7 @@ def over_elements(
     jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
     rows = np.hstack(in_parallel(on_batch, jobs))
     if len(groups) > 1:
-        rows[:, np.concatenate([group.elements for group in groups])] = rows.copy()
+        rows = rows[:, np.argsort(np.concatenate([group.elements for group in groups]))]
     return rows
 
 

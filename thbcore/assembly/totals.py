@@ -113,9 +113,13 @@ def _source_moments(
     # What is left of a source that fills a share s of its element may be s² of its size, since
     # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
     net = np.minimum(np.linalg.norm(moments, axis=0) / size, (size / volume * size / square) ** 2)
-    tall = CANCELLING * size > problem.typical["source"] * volume
+    height = size / volume / (problem.typical["source"] + 1e-300)
+    if problem.hazards("source").lookout:  # the typical size may then have missed the feature
+        delicate = (net < CANCELLING) | (CANCELLING * height > 1)
+    else:
+        delicate = (net < CANCELLING) & (height > 0.1)
     sure = ~pieces.total(samples.doubt[0] > 0).astype(bool)
-    again = np.flatnonzero(sure & (square > 1e-290) & ((net < CANCELLING) | tall))
+    again = np.flatnonzero(sure & (square > 1e-290) & delicate)
     if len(again) and mesh.dim in FINE_POINTS:
         scheme = Scheme(
             (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True

@@ -28,8 +28,10 @@ def _legendre_derivative(degree: int, derivative: int) -> Floats:
 
 def legendre(points: Floats, degree: int, derivative: int = 0) -> Floats:
     """The Legendre polynomials that are orthonormal on (0, 1)."""
-    values = legendre_series.legvander(2 * points - 1, degree)
-    return np.einsum("...i,ij->...j", values, _legendre_derivative(degree, derivative))
+    t, values = 2 * points - 1, np.ones((degree + 1, *np.shape(points)))
+    for j in range(1, degree + 1):
+        values[j] = ((2 * j - 1) * t * values[j - 1] - (j - 1) * values[max(j - 2, 0)]) / j
+    return np.einsum("i...,ij->...j", values, _legendre_derivative(degree, derivative))
 
 
 def powers(points: Floats, degree: int, derivative: int = 0) -> Floats:
@@ -100,6 +102,11 @@ def legendre_slopes(degree: tuple[int, ...], k: int) -> list[tensor.Factor]:
 
 
 @cache
+def _whole_table(rule: Rule, family: Family, k: int, degree: int, derivative: int) -> Floats:
+    return family(rule.nodes[k][None], degree, derivative)
+
+
+@cache
 def lattice(counts: tuple[int, ...]) -> Rule:
     """Equidistant points that include both ends; a single point is the low end."""
     nodes = tuple(np.linspace(0, 1, count) for count in counts)
@@ -155,8 +162,11 @@ class Pieces(Record):
         lines = []
         for low, size in zip(self.low, self.size, strict=True):
             partial = np.flatnonzero((size != 1) | (low != 0))
-            distinct, inverse = np.unique(low[partial] + 1j * size[partial], return_inverse=True)
             which = np.zeros(len(low), dtype=np.int64)
+            if not len(partial):
+                lines.append((np.zeros(1), np.ones(1), which))
+                continue
+            distinct, inverse = np.unique(low[partial] + 1j * size[partial], return_inverse=True)
             which[partial] = inverse + 1
             distinct = np.append(1j, distinct)
             lines.append((distinct.real, distinct.imag, which))
@@ -167,6 +177,8 @@ class Pieces(Record):
         key = family, k, degree, derivative
         if key not in self._tables:
             low, size, _ = self.lines[k]
+            if len(low) == 1:
+                return _whole_table(self.rule, *key)
             points = low[:, None] + size[:, None] * self.rule.nodes[k]
             self._tables[key] = family(points, degree, derivative)
         return self._tables[key]

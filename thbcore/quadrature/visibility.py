@@ -13,7 +13,7 @@ import numpy as np
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.features import Watch
 from thbcore.expressions.program import Program
-from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.quadrature.profile import Profile
 from thbcore.support.arrays import Bools, Floats
 
@@ -41,11 +41,18 @@ def is_steep(watch: Watch, bounds: Interval, allowance: float) -> Bools:
         return (far > allowance * NEAREST * near) & ~faded
 
 
+def _profile(values: Floats, pieces: Pieces, grain: Floats) -> Profile:
+    """Directions along which the values are only broadcast need no work."""
+    shape = (1,) * (len(pieces.low) + 1 - np.ndim(values)) + np.shape(values)[:-1]
+    flat = np.broadcast_to(values, (*shape, len(pieces))).reshape(-1, len(pieces))
+    return Profile(flat, gauss(shape[::-1]), grain)
+
+
 def image(
     pieces: Pieces, x: Sequence[Floats], grain: Floats, box: Sequence[Interval]
 ) -> list[Interval]:
     """The physical boxes that hold some pieces, within the box that holds the domain."""
-    bounds = (Profile(pieces.flat(values), pieces.rule, grain).bounds for values in x)
+    bounds = (_profile(values, pieces, grain).bounds for values in x)
     return [Interval(*np.clip(own, *outer)) for own, outer in zip(bounds, box, strict=True)]
 
 

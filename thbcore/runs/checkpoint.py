@@ -5,6 +5,7 @@ Nothing is ever changed in place, so no lock is needed and a crash costs one ite
 """
 
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -50,12 +51,12 @@ class Checkpoint:
         ):
             np.savez(file, allow_pickle=False, row=row, **record.arrays)
 
-    def record(self, iteration: int) -> Record:
-        """A kept iteration."""
+    def record(self, iteration: int, names: Iterable[str] = layout.ARRAYS) -> Record:
+        """A kept iteration, with the arrays of these names."""
         with self._file(iteration).open("rb") as file, np.load(file) as stored:
             row, reason, *causes = json.loads(str(stored["row"]))
             row = {name: float(value) for name, value in layout.upgraded(row).items()}
-            arrays = {name: stored[name] for name in layout.ARRAYS}
+            arrays = {name: stored[name] for name in names}
             return Record(row, arrays, reason, tuple(causes))
 
     def rows(self) -> list[dict[str, float]]:

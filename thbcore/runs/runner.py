@@ -123,7 +123,7 @@ def run_to_file(
 
     gamma = first_gamma(case, first_mesh(case))
     reason = _advance(case, checkpoint, rows, progress)
-    causes = [_causes(checkpoint.record(k), problem.exact) for k in range(len(rows))]
+    causes = [_causes(checkpoint.record(k, ()), problem.exact) for k in range(len(rows))]
     reference = None if problem.exact else _reference_errors(case, checkpoint, rows, causes)
     notes = notes_on(case) + gap_notes(causes)
 

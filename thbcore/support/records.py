@@ -1,7 +1,8 @@
 """Typed records of arrays, and one way to do the same to all their arrays."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import fields, replace
+from dataclasses import fields
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,9 +14,14 @@ class Record:
     """A dataclass whose fields hold arrays, lists of them, other records, or anything else."""
 
 
+@cache
+def _names(kind: type) -> tuple[str, ...]:
+    return tuple(f.name for f in fields(kind) if f.init)
+
+
 def _parts(tree: Any) -> dict[Any, Any]:
     if isinstance(tree, Record):
-        return {f.name: getattr(tree, f.name) for f in fields(tree) if f.init}  # type: ignore[arg-type]
+        return {name: getattr(tree, name) for name in _names(type(tree))}
     return dict(enumerate(tree)) if isinstance(tree, list | tuple) else {}
 
 
@@ -46,7 +52,7 @@ def mapped(
         if isinstance(tree, Record):
             parts = _parts(tree).items()
             changes = {name: walk(part, *(getattr(r, name) for r in rest)) for name, part in parts}
-            return replace(tree, **changes)  # type: ignore[type-var]
+            return type(tree)(**changes)
         return tree
 
     try:

@@ -31,12 +31,13 @@ def _scheme(mesh: Mesh) -> Scheme:
 
 def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, batch: slice) -> Floats:
     """[pieces, points, n - 1] an operator on the Legendre polynomials, the constant left out."""
-    parts = (
-        coefficient.T[batch, :, None] * pieces.basis(degree, *along)[:, :, 1:]
-        for along, coefficient in operator
-        if not pointwise.is_zero(coefficient)
-    )
-    return sum(parts, np.zeros(1))
+    terms = [(along, c.T[batch]) for along, c in operator if not pointwise.is_zero(c)]
+    bases = np.stack([pieces.basis(degree, *along)[:, :, 1:] for along, _ in terms], axis=2)
+    shape = len(pieces), bases.shape[1]
+    weights = np.stack([np.broadcast_to(c, shape) for _, c in terms], axis=2)
+    if len(bases) == 1:  # as for whole elements, which then share one product per point
+        return (weights.swapaxes(0, 1) @ bases[0]).swapaxes(0, 1)
+    return (weights[:, :, None] @ bases)[:, :, 0]
 
 
 def _gram(

@@ -21,6 +21,7 @@ from thbcore.loop.adapt import round_off
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
+from thbcore.solvers.system import System
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -46,6 +47,7 @@ class _State:
     spline: Spline
     integrals: Integrals  # converged
     own: Integrals  # by the rule of the run
+    residuals: Floats  # the rows of `indicator_rows`
     squares: Floats  # ε²(Q), recomputed
     marked: Ints
 
@@ -110,7 +112,8 @@ class _Tracer:
         norm = estimate.indicator_norm(integrals, spline.carriers, rows[1:])
         assessed = estimate.assess(own, spline.carriers, rows[1:] if own is integrals else None)
         marked = np.unique(record.arrays["marked"]).astype(np.int64)
-        state = _State(spline, integrals, own, norm.squares, marked)
+        state = _State(spline, integrals, own, rows[1:3], norm.squares, marked)
+        again = Recomputed(spline, own, assessed)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
             found |= structure.admissibility_measures(self.case, space, integrals.totals.volume)
@@ -123,11 +126,11 @@ class _Tracer:
                 "marked_square": norm.squares[marked].sum(),
                 "Lambda0": self.lipschitz(space.mesh, integrals.faces, integrals.sizes),
             }
-            found |= self._figures(k, record, Recomputed(spline, own, assessed), found["Lambda0"])
+            found |= self._figures(k, record, again, found["Lambda0"])
             found |= self._marks(k, record, assessed)
             found |= self._bounds(state, rows, found)
             if last:
-                found |= self._step(last, state)
+                found |= self._step(last, state, again.system)
         self.last = state
         return found
 
@@ -240,18 +243,28 @@ class _Tracer:
             else found
         )
 
-    def _step(self, old: _State, new: _State) -> dict[str, float]:
+    def _step(self, old: _State, new: _State, system: System) -> dict[str, float]:
         """U_k on the mesh of U_(k+1)."""
         integrals, space = new.integrals, new.spline.space
         carriers = space.prolong(old.spline.space, old.spline.carriers)
-        rows = over_elements(integrals, carriers, estimate.indicator_rows)
-        squares = estimate.indicator_norm(integrals, carriers, rows).squares
         ancestors = space.mesh.ancestors(old.spline.mesh)
-        after = np.bincount(ancestors, squares, len(old.squares))
         split = space.mesh.level > old.spline.mesh.level[ancestors]
+        rows = old.residuals[:, ancestors]
+        if split.any():
+            rows[:, split] = over_elements(integrals, carriers, estimate.indicator_rows, split)
+        squares = estimate.indicator_norm(integrals, carriers, rows).squares
+        after, step = (
+            np.bincount(ancestors, squares, len(old.squares)),
+            new.spline.carriers - carriers,
+        )
+        distance = (
+            system.energy(step[space.active])
+            if new.own is integrals
+            else energies(integrals, step).sum()
+        )
         change = np.sqrt(new.squares) - np.sqrt(squares)
         return {
-            "distance": np.sqrt(energies(integrals, new.spline.carriers - carriers).sum()),
+            "distance": np.sqrt(abs(distance)),
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
             "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),
             "shrink": np.fmax.reduce(
