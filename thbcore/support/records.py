@@ -21,7 +21,7 @@ def _names(kind: type) -> tuple[str, ...]:
 
 def _parts(tree: Any) -> dict[Any, Any]:
     if isinstance(tree, Record):
-        return {name: getattr(tree, name) for name in _names(type(tree))}
+        return {name: getattr(tree, name) for name in _names(type(tree))}  # type: ignore[arg-type]
     return dict(enumerate(tree)) if isinstance(tree, list | tuple) else {}
 
 
