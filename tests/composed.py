@@ -251,16 +251,20 @@ def in_ring(random, _):
     return _round(random, centre, min(r - 1, 2 - r), nothing)
 
 
-FAMILIES = [
-    *[(separable, 1), (separable, 2), (oblique, 2), (curved, 2)] * 2,
-    *[(in_ring, 2), (separable, 3), (oblique, 3), (curved, 3)],
-]
+PLANAR = [*[(separable, 1), (separable, 2), (oblique, 2), (curved, 2)] * 2, (in_ring, 2)]
+SOLID = [(separable, 3), (oblique, 3), (curved, 3)]
+
+
+def family_of(seed):
+    """Solids take most of the time, so only the first seeds have them."""
+    families = PLANAR + SOLID * (seed < 144)
+    return families[seed % len(families)]
 
 
 def generated(seed):
     """The keys of a case, its source as text, ⦀u⦀² and ‖f‖²."""
     random = np.random.default_rng(seed)
-    family, dim = FAMILIES[seed % len(FAMILIES)]
+    family, dim = family_of(seed)
     field, (energy, source_square) = family(random, dim)
     geometry = RING_GEOMETRY if family is in_ring else "box"
     keys = {
@@ -306,7 +310,7 @@ def examine(seed, folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for seed in range(*map(int, sys.argv[1:])):
-        start, (family, dim) = time.perf_counter(), FAMILIES[seed % len(FAMILIES)]
+        start, (family, dim) = time.perf_counter(), family_of(seed)
         with tempfile.TemporaryDirectory() as folder:
             defects, amiss = examine(seed, folder)
         values = np.array(list(defects.values()))

@@ -17,14 +17,14 @@ def test_reference_history(path, tmp_path):
     expected = pd.read_csv(path.with_suffix(".csv"))
     counts = list(expected.columns[:6])
     assert found[counts].to_numpy().tolist() == expected[counts].to_numpy().tolist()
-    for name in ("error", "estimator"):
+    for name in expected.columns.intersection(["energy", "error", "estimator", "error_l2"]):
         known = expected[name].notna()
         np.testing.assert_allclose(found[name][known], expected[name][known], rtol=1e-6)
     assert found.solver_steps.iloc[-1] > 3  # the multigrid made it, and no direct solver
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 13
+    assert len(REFERENCE) == 15
 
 
 def test_a_refinement_that_adds_no_function(stored):

@@ -25,6 +25,14 @@ def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
     return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
 
 
+def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats:
+    """[faces, n, n] a form on the B-splines that reach each face; others would hold round-off."""
+    where = faces.where
+    on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
+    local = forms.matrices(space, where.elements, faces.samples.pieces, form)
+    return local * (on[:, :, None] & on[:, None])
+
+
 def _projection(
     space: Space, parts: Sequence[tuple[Faces, list[Product]]]
 ) -> tuple[csr_array, Floats]:
@@ -34,10 +42,8 @@ def _projection(
     for faces, form in parts:
         where, samples = faces.where, faces.samples
         load += face_load(space, faces, samples.data.given * form[0].coefficient)
-        local = forms.matrices(space, where.elements, samples.pieces, form)
-        # Only the B-splines that reach the face count; the others hold round-off.
-        on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
-        face, a, b = np.nonzero(on[:, :, None] & on[:, None])
+        local = face_matrices(space, faces, form)
+        face, a, b = np.nonzero(local)
         carriers = space.cell_carriers[space.mesh.cells[where.elements]]
         mass += csr_array((local[face, a, b], (carriers[face, a], carriers[face, b])), mass.shape)
     return space.truncated.T @ mass @ space.truncated, space.truncated.T @ load

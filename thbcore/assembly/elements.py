@@ -2,11 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from thbcore.assembly.sampling import NOISE, SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
-from thbcore.assembly.terms import ERROR, RESIDUAL, Derivative, Diffusion, Product, metric
+from thbcore.assembly.terms import (
+    ERROR,
+    NEEDS,
+    RESIDUAL,
+    Derivative,
+    Diffusion,
+    Product,
+    Term,
+    metric,
+    terms_at,
+)
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import Problem
@@ -28,19 +39,28 @@ class ElementData(Record):
     """Arrays [points or 1, pieces]. What was not asked for is empty."""
 
     density: Floats  # |J|
-    diffusion: Diffusion
+    terms: Sequence[Term]
     source: Entry = None  # |J| f
     slope: Sequence[Floats] = ()  # Jᵀ ∇u
     value: Entry = None  # u
     plain: Matrix = ()  # the metric for A = I, which with `value` gives the H¹ norm
 
+    @property
+    def diffusion(self) -> Diffusion:
+        """The term that every problem has."""
+        return cast(Diffusion, self.terms[0])
+
     def form(self) -> list[Product]:
-        """a(U, V), which is also the product of the energy."""
-        return self.diffusion.form()
+        """The product of the energy."""
+        return [product for term in self.terms for product in term.form()]
+
+    def transport(self) -> list[Product]:
+        """The rest of a(U, V)."""
+        return [product for term in self.terms for product in term.transport()]
 
     def operator(self) -> list[tuple[Derivative, Floats]]:
         """|J| (r - f), as derivatives of U with their coefficients."""
-        return self.diffusion.operator()
+        return [part for term in self.terms for part in term.operator()]
 
     def solution(self, *along: int) -> Floats:
         """u, or one of its slopes."""
@@ -48,7 +68,7 @@ class ElementData(Record):
 
 
 def _pulled_back(frame: Frame, values: Data, plain: bool) -> ElementData:
-    data = ElementData(frame.density, Diffusion.pulled_back(frame, values))
+    data = ElementData(frame.density, terms_at(frame, values))
     if values.source is not None:
         data = replace(data, source=frame.pieces.spread(values.source * frame.density))
     if values.gradient:
@@ -66,6 +86,7 @@ class _Prober:
     scheme: Scheme
     names: tuple[Name, ...]
     source_tolerance: Floats  # per element
+    plain: bool
 
     def __call__(self, frame: Frame) -> Probe[ElementData]:
         problem = self.problem
@@ -75,7 +96,7 @@ class _Prober:
             for name in (name for name in self.names if name in ("gradient", "source")):
                 values, noises[name] = problem.without_noise(frame, values, name, deep)
         with np.errstate(all="ignore"):
-            data = _pulled_back(frame, values, "solution" in self.names)
+            data = _pulled_back(frame, values, self.plain)
         if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
             data = replace(data, density=np.maximum(data.density, 1e-300))
@@ -87,14 +108,17 @@ class _Prober:
         density, stiffness = data.density.mean(axis=0) + 1e-300, data.diffusion.stiffness()
         # Where the map degenerates G has a pole, and round-off soon hides the Jacobian.
         deepest = DEEP if problem.degenerate else DEEPEST
-        gauges = [] if problem.flat else data.diffusion.gauges(self.degree, TOLERANCE, deepest)
+        varying = () if problem.flat else data.terms
+        gauges = [g for term in varying for g in term.gauges(self.degree, TOLERANCE, deepest)]
         slopes = [s * np.sqrt(g) for s, g in zip(data.slope, stiffness, strict=False)]
         if slopes:
             floor = NOISE * typical["gradient"] + noises.get("gradient", 0)
             noise = floor**2 * typical["diffusion"] * density
             gauges.append(Gauge(slopes, self.degree, TOLERANCE, (ERROR,), noise))
         if data.source is not None:
-            scale, lower = 1 / np.sqrt(sum(stiffness)), tuple(p - 1 for p in self.degree)
+            # With lower terms, U reproduces more of the source.
+            lower = tuple(p - (len(data.terms) == 1) for p in self.degree)
+            scale = 1 / np.sqrt(sum(stiffness))
             floor = NOISE * typical["source"] + noises.get("source", 0)
             noise = np.square(floor * density * scale) + NOISE**2 * sum(s[0] ** 2 for s in slopes)
             tolerance = self.source_tolerance[pieces.owner]
@@ -111,12 +135,11 @@ def sample_elements(
     scheme: Scheme,
     names: tuple[Name, ...],
     source_tolerance: Floats | float = SOURCE_TOLERANCE,
+    plain: bool = False,
 ) -> Iterator[tuple[Ints, Samples[ElementData]]]:
     """The operator and the data `names` on elements, in parts, each with its elements."""
-    names = (*Diffusion.needs, *names)
-    prober = _Prober(
-        problem, mesh.degree, scheme, names, np.broadcast_to(source_tolerance, len(elements))
-    )
+    names, tolerances = (*NEEDS, *names), np.broadcast_to(source_tolerance, len(elements))
+    prober = _Prober(problem, mesh.degree, scheme, names, tolerances, plain)
     whole = Pieces.whole(scheme.rule(), len(elements))
     for which, samples in sample(problem, mesh, elements, whole, scheme, names, prober, True):
         if (hopeless := samples.doubt == Doubt.SINGULAR).any():

@@ -1,4 +1,4 @@
-"""The terms of the estimator on faces, and the Dirichlet term."""
+"""The norms of a spline that have a part on faces."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from thbcore.assembly.faces import SLOPES, VALUES, Faces
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Norm, worst
+from thbcore.assembly.local import Norm, over_elements, worst
+from thbcore.assembly.totals import squared
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
@@ -26,12 +27,20 @@ def _flux(
     return pointwise.dot(conormal, slope)
 
 
+def _values(space: Space, carriers: Floats, faces: Faces) -> Floats:
+    pieces = faces.samples.pieces
+    polynomials = space.polynomials(carriers, faces.where.elements[pieces.owner])
+    return pieces.evaluate(polynomials, space.mesh.degree)
+
+
 def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> Floats:
     """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖²."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
     jump = _flux(space, carriers, where.elements, pieces, data.inner)
     if where.neighbors is None:
         jump -= data.given
+        if data.robin is not None:
+            jump += data.robin * _values(space, carriers, faces)
     else:
         jump -= _flux(space, carriers, where.neighbors, where.across(pieces), data.outer)
     if degree is not None:
@@ -74,6 +83,16 @@ def jump_norm(integrals: Integrals, carriers: Floats, degree: int | None = None)
     return _weighted(integrals.sizes, VALUES, parts)
 
 
+def robin_norm(integrals: Integrals, carriers: Floats, of_error: bool) -> Norm:
+    """∫ α V², or ∫ α (u - V)², on the Robin faces of Q."""
+    parts = []
+    for faces in integrals.robin_faces:
+        data, values = faces.samples.data, _values(integrals.space, carriers, faces)
+        gap = values - data.value if of_error else values
+        parts.append((faces, faces.samples.pieces.integral(data.robin * gap**2)))
+    return _weighted(np.ones(len(integrals.space.mesh)), VALUES, parts)
+
+
 def dirichlet_norm(integrals: Integrals, carriers: Floats) -> Norm:
     """h_Q ‖A^½ ∇_Γ(g - U)‖² on the Dirichlet faces of Q. Data that jump have no such norm."""
     parts = (
@@ -83,3 +102,11 @@ def dirichlet_norm(integrals: Integrals, carriers: Floats) -> Norm:
     if integrals.scheme.adaptive and integrals.problem.flaws.dirichlet_jump:
         return Norm(norm.squares, norm.doubtful, Doubt.DIVERGENT)
     return norm
+
+
+def energies(integrals: Integrals, carriers: Floats) -> Floats:
+    """[elements] ⦀V⦀²_Q of a spline."""
+    inside = over_elements(
+        integrals, carriers, lambda v: [v.integral(squared(v.data.form(), v.derivative))]
+    )
+    return inside[0] + robin_norm(integrals, carriers, of_error=False).squares

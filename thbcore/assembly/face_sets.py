@@ -97,4 +97,4 @@ def with_area(problem: Problem, mesh: Mesh, sides: tuple[int, ...]) -> list[Face
 def has_face_terms(problem: Problem, mesh: Mesh) -> bool:
     """Whether the estimator has face terms, on this mesh or once it is refined."""
     only_continuous = any(knots.multiplicity == knots.degree for knots in mesh.knots)
-    return bool(problem.neumann_sides or only_continuous or on_kinks(mesh))
+    return bool(problem.flux_sides or only_continuous or on_kinks(mesh))

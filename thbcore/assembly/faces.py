@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,7 @@ from thbcore.assembly.sampling import (
     SOURCE_TOLERANCE,
     TOLERANCE,
     Scheme,
-    presplit,
     sample,
-    survey_counts,
 )
 from thbcore.assembly.terms import metric
 from thbcore.geometry.maps import Frame
@@ -26,7 +25,6 @@ from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Floats, Ints
-from thbcore.support.errors import InputError
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, leaves, mapped
 
@@ -39,7 +37,9 @@ class FaceData(Record):
     """Arrays [points or 1, pieces]. What does not apply to the faces is empty."""
 
     area: Floats  # the surface density
-    given: Entry = None  # the Dirichlet data g, or the Neumann data times the area
+    given: Entry = None  # the Dirichlet data g, or the flux data times the area
+    robin: Entry = None  # α times the area
+    value: Entry = None  # u, on a Robin side
     inner: Sequence[Entry] = ()  # turns the slopes of U into the flux out of the element
     outer: Sequence[Entry] = ()  # the same flux, from the slopes of U on the neighbour
     slope: Sequence[Entry] = ()  # of g along the face
@@ -54,7 +54,7 @@ class Faces:
     samples: Samples[FaceData]
 
 
-def _traces(
+def traces(
     problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
 ) -> Data:
     """Data on a face. Where they jump or are undefined on it, their limit from inside."""
@@ -81,7 +81,7 @@ def _finite(entries: Sequence[Entry]) -> list[Entry]:
     return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
 
 
-class _Prober:
+class Prober:
     """Samples a set of faces, for the Dirichlet data or for the flux."""
 
     def __init__(
@@ -93,7 +93,7 @@ class _Prober:
 
     def __call__(self, frame: Frame) -> Probe[FaceData]:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
-        values = _traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
+        values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
         tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != k]
         gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
         area = np.sqrt(abs(pointwise.determinant(gram))) + np.full((1, len(side)), 1e-300)
@@ -143,41 +143,70 @@ class _Prober:
         data = FaceData(area, inner=self._conormal(frame, values, 2.0 * side - 1))
         if where.neighbors is not None:
             other = self.outer.at(where.across(pieces))
-            values = _traces(
+            values = traces(
                 problem, other, where.normal, 1 - side, self.scheme.strictness, "diffusion"
             )
             scale = (2.0 * side - 1) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
             return replace(data, outer=self._conormal(other, values, scale)), []
+        degree, spread, gauges = where.mesh.degree, pieces.spread, []
+        given = values.flux if values.robin is None else values.robin_flux
         noise: Entry = 0.0
-        if values.flux is not None:
-            given = values.flux * area
+        if values.robin is not None:
+            data = replace(data, robin=spread(values.robin * area))
+            gauges.append(Gauge([data.robin], degree, TOLERANCE, (VALUES,)))
+        if values.solution is not None:
+            data, floor = replace(data, value=spread(values.solution)), problem.typical["solution"]
+            order = tuple(p + 1 for p in degree)
+            gauges.append(Gauge([data.value], order, TOLERANCE, (VALUES,), (NOISE * floor) ** 2))
+        if given is not None:
+            given = given * area
         elif values.gradient:
             slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
             given = pointwise.dot(data.inner, slope)
             size = problem.typical["gradient"] + sum(map(abs, values.gradient))
             noise = NOISE * problem.typical["diffusion"] * (size * area).max(axis=0)
+            if values.robin is not None:
+                given = given + data.robin * data.value
+                noise = noise + NOISE * (abs(data.robin) * (floor + abs(data.value))).max(axis=0)
         else:
-            return data, []
-        data = replace(data, given=pieces.spread(given))
-        return data, [Gauge([data.given], where.mesh.degree, SOURCE_TOLERANCE, (VALUES,), noise**2)]
+            return data, gauges
+        data = replace(data, given=spread(given))
+        return data, [*gauges, Gauge([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2)]
 
 
 def sample_faces(
     problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
 ) -> list[Faces]:
     """The data `names` on faces, in parts."""
-    whole, prober = where.whole(scheme.rule(where.normal)), _Prober(problem, where, scheme, names)
+    whole, prober = where.whole(scheme.rule(where.normal)), Prober(problem, where, scheme, names)
     parts = sample(problem, where.mesh, where.elements, whole, scheme, names, prober)
     return [Faces(where[which], samples) for which, samples in parts]
 
 
+class Condition(NamedTuple):
+    """A condition on the flux, with the data of its left-hand side and of its right."""
+
+    key: str
+    sides: tuple[int, ...]
+    operator: tuple[Name, ...]
+    given: Name
+
+
+def conditions(problem: Problem) -> list[Condition]:
+    """Those of the Neumann and of the Robin sides."""
+    return [
+        Condition("neumann", problem.neumann_sides, ("diffusion",), "flux"),
+        Condition("robin", problem.robin_sides, ("diffusion", "robin", "solution"), "robin_flux"),
+    ]
+
+
 def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
-    """The Neumann faces, and the inner faces where the space is only C⁰."""
-    given: Name = "gradient" if problem.expressions.flux is None else "flux"
-    inner = [sample_faces(problem, where, scheme, ("diffusion",)) for where in on_kinks(mesh)]
-    sides = with_area(problem, mesh, problem.neumann_sides)
-    outer = [sample_faces(problem, where, scheme, ("diffusion", given)) for where in sides]
-    return [faces for parts in inner + outer for faces in parts]
+    """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
+    parts = [sample_faces(problem, where, scheme, ("diffusion",)) for where in on_kinks(mesh)]
+    for _, sides, operator, given in conditions(problem):
+        names: tuple[Name, ...] = (*operator, given if problem.has(given) else "gradient")
+        parts += [sample_faces(problem, w, scheme, names) for w in with_area(problem, mesh, sides)]
+    return [faces for some in parts for faces in some]
 
 
 def dirichlet_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
@@ -189,6 +218,8 @@ def dirichlet_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]
 @lru_cache(maxsize=16)
 def is_homogeneous(problem: Problem) -> bool:
     """Whether the Dirichlet data vanish, up to the round-off of the solution's formula."""
+    if not problem.dirichlet_sides:
+        return True
     if problem.is_constant("dirichlet"):
         return problem.expressions.dirichlet.value == 0
     mesh = problem.geometry.mesh
@@ -198,47 +229,3 @@ def is_homogeneous(problem: Problem) -> bool:
         for faces in sample_faces(problem, where, Scheme.of(mesh.degree, "auto"), ("dirichlet",))
     )
     return bool(largest <= 1e-12 * problem.typical["solution"])
-
-
-@lru_cache(maxsize=16)
-def check_boundary_data(problem: Problem) -> None:
-    """Refuse boundary data that are not finite, or that contradict the solution."""
-    mesh, typical = problem.geometry.mesh, problem.typical
-    scheme = Scheme((6 if mesh.dim < 5 else 2,) * mesh.dim, False, "points")
-
-    def surveyed(sides: tuple[int, ...]) -> list[tuple[FaceSet, Frame]]:
-        frames = []
-        for where in on_sides(mesh, sides):
-            chart, whole = (
-                problem.geometry.chart(mesh, where.elements),
-                where.whole(scheme.rule(where.normal)),
-            )
-            frames.append(
-                (where, chart.at(presplit(whole, survey_counts(mesh, chart.widths, whole.rule))))
-            )
-        return frames
-
-    def compare(key: str, frame: Frame, values: list[Floats], scale: float) -> None:
-        if np.any(wrong := abs(values[0] - values[-1]) > 1e-5 * (scale + abs(values[-1]))):
-            raise InputError(f"problem.{key}: it contradicts the solution at {frame.place(wrong)}")
-
-    for where, frame in surveyed(problem.dirichlet_sides):
-        side = where.normal, where.side[frame.pieces.owner]
-        seen = _traces(problem, frame, *side, "points", "dirichlet", "solution")
-        compare(
-            "dirichlet",
-            frame,
-            [v for v in (seen.dirichlet, seen.solution) if v is not None],
-            typical["solution"],
-        )
-    stated: list[Name] = [name for name in ("flux", "gradient") if problem.program(name).outputs]
-    for where, frame in surveyed(problem.neumann_sides):
-        found = [
-            _Prober(problem, where, scheme, ("diffusion", name))(frame).data for name in stated
-        ]
-        compare(
-            "neumann.flux",
-            frame,
-            [d.given / d.area for d in found],
-            typical["gradient"] * typical["diffusion"],
-        )

@@ -43,8 +43,10 @@ def _products(
     return tables, choice
 
 
-def matrices(space: Space, elements: Ints, pieces: Pieces, form: Sequence[Product]) -> Floats:
-    """[owners, n, n] the symmetric part of Σ ∫ coefficient ∂B_i ∂B_j, where n = Π(p + 1)."""
+def matrices(
+    space: Space, elements: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
+) -> Floats:
+    """[owners, test, trial] the form on the B-splines, or its symmetric part."""
     if isinstance(pieces, Warped):
         pairs = [pieces.on_whole(c, [2 * p for p in space.mesh.degree]) for c, _, _ in form]
         form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
@@ -67,7 +69,6 @@ def matrices(space: Space, elements: Ints, pieces: Pieces, form: Sequence[Produc
                 factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
             total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))
         half = part.total(total)[order].reshape(size, size, -1)
-        result[part.owner[0] : part.owner[-1] + 1] += (half + half.swapaxes(0, 1)).transpose(
-            2, 0, 1
-        )
+        both = half.swapaxes(0, 1) + (half if symmetric else half.swapaxes(0, 1))
+        result[part.owner[0] : part.owner[-1] + 1] += both.transpose(2, 0, 1)
     return result

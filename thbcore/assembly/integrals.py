@@ -44,8 +44,8 @@ def _regrouped(groups: list[Group]) -> list[Group]:
 class _MatrixStore:
     """Element matrices, shared by the meshes of a run. What is in it never changes."""
 
-    def __init__(self, size: int) -> None:
-        self.matrices, self.count = np.empty((0, size, size)), 0
+    def __init__(self, kinds: int, size: int) -> None:
+        self.matrices, self.count = np.empty((0, kinds, size, size)), 0
 
     def reserve(self, count: int) -> None:
         if self.count + count > len(self.matrices):
@@ -82,8 +82,7 @@ class Integrals:
         self.scheme = (
             quadrature if isinstance(quadrature, Scheme) else Scheme.of(self._degree, quadrature)
         )
-        self._names: tuple[Name, ...] = ("source", "gradient")
-        self._names += ("solution",) if audit is not None else ()
+        self._audited = audit is not None
         self._stores = matrices and not problem.flat
         self._key = problem.data, mesh.knots, self.scheme, audit, self._stores
         if previous is not None and previous._key != self._key:
@@ -110,9 +109,8 @@ class Integrals:
         self.totals: Totals = picked(totals + [found for _, found, _ in parts], origin)
 
         if self._stores:
-            self._store: _MatrixStore = (
-                previous._store if previous and len(kept) else _MatrixStore(len(space.local))
-            )
+            empty = _MatrixStore(1 + problem.has("convection"), len(space.local))
+            self._store: _MatrixStore = previous._store if previous and len(kept) else empty
             self._slots: Ints = np.empty(len(mesh), dtype=np.int64)
             if previous and len(kept):
                 self._slots[kept] = previous._slots[origin[kept]]
@@ -122,15 +120,22 @@ class Integrals:
 
     def _integrate(self, batch: Ints) -> list[tuple[Group, Totals, Floats]]:
         problem, space, scheme, parts = self.problem, self.space, self.scheme, []
-        for elements, raw in sample_elements(problem, space.mesh, batch, scheme, self._names):
+        names: tuple[Name, ...] = ("source", "gradient", "solution")
+        for elements, raw in sample_elements(
+            problem, space.mesh, batch, scheme, names, plain=self._audited
+        ):
             samples, totals = summed(problem, space, scheme, elements, raw, self._degree)
             group = Group(elements, samples)
             parts.append((group, totals, self._matrices(group) if self._stores else np.empty(0)))
         return parts
 
     def _matrices(self, group: Group) -> Floats:
-        form = folded(group.samples.data.form())
-        return forms.matrices(self.space, group.elements, group.samples.pieces, form)
+        """[elements, 1 or 2, n, n] those of the energy, and of any transport."""
+        where, data = (self.space, group.elements, group.samples.pieces), group.samples.data
+        energy = forms.matrices(*where, folded(data.form()))
+        if transport := data.transport():
+            return np.stack([energy, forms.matrices(*where, transport, symmetric=False)], axis=1)
+        return energy[:, None]
 
     @cached_property
     def sizes(self) -> Floats:
@@ -141,6 +146,23 @@ class Integrals:
     def faces(self) -> list[Faces]:
         """The faces with a term in the estimator."""
         return flux_faces(self.problem, self.space.mesh, self.scheme)
+
+    @property
+    def robin_faces(self) -> list[Faces]:
+        """Those of them that have a part in the energy."""
+        sides = self.problem.robin_sides
+        return [f for f in self.faces if f.samples.data.robin is not None] if sides else []
+
+    @cached_property
+    def peclet(self) -> float:
+        """The largest |b| h / (2 p A) along an edge of an element."""
+        numbers = (
+            (abs(b).mean(axis=0) / group.samples.data.diffusion.stiffness()[a]).max()
+            / (2 * self.space.mesh.degree[a])
+            for group in self.groups
+            for b, (a,), _ in group.samples.data.transport()
+        )
+        return max(numbers, default=0.0)
 
     @cached_property
     def dirichlet_faces(self) -> list[Faces]:
@@ -155,7 +177,7 @@ class Integrals:
         return Integrals(self.problem, self.space, scheme, last, matrices=False)
 
     def stiffness(self) -> tuple[Floats, Ints]:
-        """The distinct element matrices [m, n, n], and which one each element has."""
+        """The distinct element matrices [m, 1 or 2, n, n], and which one each element has."""
         space = self.space
         if not self.problem.flat:
             return self._store.matrices, self._slots

@@ -8,7 +8,6 @@ import numpy as np
 from thbcore.assembly.elements import ElementData
 from thbcore.assembly.integrals import Group, Integrals
 from thbcore.assembly.sampling import BATCH_POINTS
-from thbcore.assembly.totals import squared
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.samples import Samples, gather
 from thbcore.support.arrays import Bools, Floats, Ints
@@ -25,9 +24,15 @@ class Norm:
     doubtful: Floats
     cause: Doubt = Doubt.NONE
 
+    def __add__(self, other: "Norm") -> "Norm":
+        squares, doubtful = self.squares + other.squares, self.doubtful + other.doubtful
+        return Norm(squares, doubtful, max(self.cause, other.cause))
+
     @property
     def doubt(self) -> Doubt:
         """Why the norm cannot be given, if it cannot."""
+        if self.squares.sum() < 0:
+            return Doubt.NEGATIVE
         large = self.doubtful.sum() > DOUBTFUL_SHARE * self.squares.sum()
         return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
 
@@ -123,10 +128,3 @@ def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = Fals
 def worst(doubts: Ints) -> Doubt:
     """The gravest of some doubts."""
     return Doubt(int(doubts.max(initial=0)))
-
-
-def energies(integrals: Integrals, carriers: Floats) -> Floats:
-    """[elements] ⦀V⦀²_Q of a spline."""
-    return over_elements(
-        integrals, carriers, lambda v: [v.integral(squared(v.data.form(), v.derivative))]
-    )[0]

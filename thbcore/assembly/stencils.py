@@ -27,6 +27,16 @@ class Stencils:
     columns: Int32s
     values: Floats
 
+    def compressed(self) -> csr_array:
+        """The same matrix, whose arrays are used up."""
+        size, width = self.columns.shape
+        starts = np.arange(0, size * width + 1, width)
+        matrix = csr_array(
+            (self.values.ravel(), self.columns.ravel().clip(0), starts), (size, size)
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
 
 @kernel(f"void(i4[:, ::1], i8[::1], f8[:, :, ::1], u4[:, ::1], {STENCIL})")
 def _scatter(
@@ -45,13 +55,23 @@ def _scatter(
                     values[row, slots[a, b]] += matrices[matrix, a, b]
 
 
+def _slots(space: Space) -> Ints:
+    """[n, n] the place of each entry of an element matrix in the stencil of its row."""
+    sides = [2 * p + 1 for p in space.mesh.degree]
+    place = space.local @ np.cumprod([1, *sides[:-1]])
+    return (place - place[:, None] + prod(sides) // 2).astype(np.uint32)
+
+
+def add_to(stencils: Stencils, space: Space, elements: Ints, matrices: Floats) -> None:
+    """Add a matrix on each of some elements."""
+    local, which = space.cell_carriers[space.mesh.cells[elements]], np.arange(len(elements))
+    _scatter(local, which, matrices, _slots(space), stencils.columns, stencils.values)
+
+
 def scatter(space: Space, matrices: Floats, which: Ints) -> Stencils:
     """Add up element matrices. Refined cells give their pattern, for the multigrid to fill."""
-    mesh = space.mesh
-    sides = [2 * p + 1 for p in mesh.degree]
-    place = space.local @ np.cumprod([1, *sides[:-1]])
-    slots = (place - place[:, None] + prod(sides) // 2).astype(np.uint32)
-    shape = len(space.inside), prod(sides)
+    mesh, slots = space.mesh, _slots(space)
+    shape = len(space.inside), prod(2 * p + 1 for p in mesh.degree)
     columns, values = np.empty(shape, dtype=np.int32), np.empty(shape)
     of_cell = np.full(len(mesh.refined), -1)
     of_cell[mesh.cells] = which
@@ -149,7 +169,7 @@ def galerkin(stencils: Stencils, extraction: csr_array) -> list[Rows]:
     return in_parallel(rows, batches(size, max(-(-size // thread_count()), 2**12)))
 
 
-def joined(blocks: list[Rows]) -> Stiffness:
+def joined(blocks: list[Rows], row_sums: Floats | None) -> Stiffness:
     """The matrix of these blocks, which are used up."""
     starts = np.cumsum(np.concatenate([[0], *(np.diff(block[0]) for block in blocks)]))
     arrays: list[Any] = list(zip(*blocks, strict=True))[1:]
@@ -157,4 +177,4 @@ def joined(blocks: list[Rows]) -> Stiffness:
     columns, values, diagonal = (np.concatenate(p) if len(p) > 1 else p[0] for p in arrays)
     del arrays
     upper = from_parts(starts, columns, values, len(diagonal))
-    return Stiffness(upper.T.tocsr(), diagonal)  # transposing sorts the rows
+    return Stiffness(upper.T.tocsr(), diagonal, row_sums)  # transposing sorts the rows

@@ -1,33 +1,57 @@
 """The Galerkin system, always in the truncated basis: HB- and THB-splines span one space."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from thbcore.assembly.dirichlet import dirichlet_values, face_load
+from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.stencils import galerkin, joined, scatter
+from thbcore.assembly.stencils import Stencils, add_to, galerkin, joined, scatter
+from thbcore.assembly.terms import Product
 from thbcore.assembly.totals import has_weak_load
 from thbcore.solvers.system import System
-from thbcore.support.arrays import Floats
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_background
 
 
+def _on_carriers(space: Space, local: Floats, elements: Ints | slice = slice(None)) -> Floats:
+    """Add up values [Π(p + 1), elements] of the B-splines."""
+    rows = space.cell_carriers.take(space.mesh.cells[elements], axis=0)
+    return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
+
+
 def _load(integrals: Integrals) -> Floats:
-    space = integrals.space
-    rows = space.cell_carriers.take(space.mesh.cells, axis=0)
-    load = np.bincount(rows.T.ravel(), integrals.totals.load.ravel(), len(space.inside))
-    if not has_weak_load(integrals.problem, integrals.scheme):
-        for faces in integrals.faces:
-            if faces.samples.data.given is not None:
-                load += face_load(space, faces, faces.samples.data.given)
+    space, weak = integrals.space, has_weak_load(integrals.problem, integrals.scheme)
+    load = _on_carriers(space, integrals.totals.load)
+    for faces in integrals.robin_faces if weak else integrals.faces:
+        if (data := faces.samples.data).given is not None:
+            load += face_load(space, faces, data.robin * data.value if weak else data.given)
     return space.truncated.T @ load
+
+
+def _add_robin(integrals: Integrals, stencils: Stencils) -> Iterator[Floats]:
+    """Add ∫ α U V to the stencils, and yield the sums of its rows."""
+    for faces in integrals.robin_faces:
+        space, elements = integrals.space, faces.where.elements
+        local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
+        add_to(stencils, space, elements, local)
+        yield _on_carriers(space, local.sum(axis=2).T, elements)
 
 
 def assemble(integrals: Integrals) -> System:
     """The system of a problem on a space, from the integrals over its elements."""
-    space = integrals.space
-    boundary = space.carriers_on(integrals.problem.dirichlet_sides)
-    stencils = scatter(space, *integrals.stiffness())
+    space, problem, (matrices, which) = integrals.space, integrals.problem, integrals.stiffness()
+    kinds, matrices = matrices.shape[1], matrices.reshape(-1, *matrices.shape[2:])
+    stencils = scatter(space, matrices, kinds * which)
+    sums = list(_add_robin(integrals, stencils))
+    if integrals.totals.row_sums is not None:
+        sums.append(_on_carriers(space, integrals.totals.row_sums))
+    row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
     blocks = galerkin(stencils, space.truncated)
-    matrix = in_background(space.cell_carriers.size, lambda: joined(blocks))
+    matrix = in_background(space.cell_carriers.size, lambda: joined(blocks, row_sums))
+    transport = scatter(space, matrices, kinds * which + 1).compressed() if kinds > 1 else None
+    boundary = space.carriers_on(problem.dirichlet_sides)
     load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
-    return System(space, stencils, matrix(), load, boundary, values)
+    definite = not problem.flaws.negative_energy
+    return System(space, stencils, matrix(), transport, definite, load, boundary, values)

@@ -50,8 +50,36 @@ def gradient_form(matrix: Matrix) -> list[Product]:
     return [Product(g, (a,), (b,)) for g, a, b in entries if not pointwise.is_zero(g)]
 
 
+class Term(Record):
+    """A term of the equation. The first of the data that it `needs` says whether it is there."""
+
+    needs: ClassVar[tuple[Name, ...]]
+
+    @classmethod
+    def pulled_back(cls, frame: Frame, values: Data) -> "Term":
+        """The term at the points of a frame."""
+        raise NotImplementedError
+
+    def form(self) -> list[Product]:
+        """Its symmetric part of a(U, V), which is also its part of the energy."""
+        return []
+
+    def transport(self) -> list[Product]:
+        """Its part of a(U, V) that has no part in the energy."""
+        return []
+
+    def operator(self) -> list[tuple[Derivative, Floats]]:
+        """Its part of |J| r, as derivatives of U with their coefficients."""
+        return [(trial, -c) for c, trial, _ in self.form() + self.transport()]
+
+    def gauges(self, degree: tuple[int, ...], tolerance: float, deepest: float) -> list[Gauge]:
+        """How to judge whether its coefficients are resolved."""
+        entries = [c for c, a, b in self.form() if a <= b] + [c for c, _, _ in self.transport()]
+        return [Gauge(entries, degree, tolerance, (RESIDUAL, ERROR), deepest=deepest)]
+
+
 @dataclass(frozen=True, eq=False)
-class Diffusion(Record):
+class Diffusion(Term):
     """-div(A∇u), for which |J| div(A∇U) = G : ∇²U + div G · ∇U."""
 
     needs: ClassVar[tuple[Name, ...]] = ("diffusion", "divergence")
@@ -61,7 +89,6 @@ class Diffusion(Record):
 
     @classmethod
     def pulled_back(cls, frame: Frame, values: Data) -> "Diffusion":
-        """The term at the points of a frame."""
         g = metric(frame, values.diffusion)
         bend = [g[a][b] * (1 if a == b else 2) for a, b in frame.hessian]
         push = [
@@ -72,11 +99,9 @@ class Diffusion(Record):
         return cls(g, pointwise.times(frame.inverse, push))
 
     def form(self) -> list[Product]:
-        """Its part of a(U, V)."""
         return gradient_form(self.metric)
 
     def operator(self) -> list[tuple[Derivative, Floats]]:
-        """Its part of |J| r, as derivatives of U with their coefficients."""
         first = [((a,), b) for a, b in enumerate(self.drift) if not pointwise.is_zero(b)]
         return [(a + b, g) for g, a, b in folded(self.form())] + first
 
@@ -85,10 +110,55 @@ class Diffusion(Record):
         return [row[a].mean(axis=0) + 1e-300 for a, row in enumerate(self.metric)]
 
     def gauges(self, degree: tuple[int, ...], tolerance: float, deepest: float) -> list[Gauge]:
-        """How to judge whether its coefficients are resolved."""
-        entries = [g for g, a, b in self.form() if a <= b]
-        gauges = [Gauge(entries, degree, tolerance, (RESIDUAL, ERROR), deepest=deepest)]
+        gauges = super().gauges(degree, tolerance, deepest)
         if drift := [b for b in self.drift if not pointwise.is_zero(b)]:
             lower, noise = tuple(p - 1 for p in degree), np.square(1e-12 * sum(self.stiffness()))
             gauges.append(Gauge(drift, lower, tolerance, (RESIDUAL,), noise, True, deepest))
         return gauges
+
+
+@dataclass(frozen=True, eq=False)
+class Convection(Term):
+    """b·∇u."""
+
+    needs: ClassVar[tuple[Name, ...]] = ("convection",)
+
+    flow: Sequence[Entry]  # |J| J⁻¹ b
+
+    @classmethod
+    def pulled_back(cls, frame: Frame, values: Data) -> "Convection":
+        flow = pointwise.times(frame.inverse, values.convection)
+        return cls([pointwise.dot([b], [frame.density]) for b in flow])
+
+    def transport(self) -> list[Product]:
+        return [Product(b, (a,), ()) for a, b in enumerate(self.flow) if not pointwise.is_zero(b)]
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction(Term):
+    """c u."""
+
+    needs: ClassVar[tuple[Name, ...]] = ("reaction",)
+
+    weight: Floats  # |J| c
+
+    @classmethod
+    def pulled_back(cls, frame: Frame, values: Data) -> "Reaction":
+        return cls(values.reaction * frame.density)
+
+    def form(self) -> list[Product]:
+        return [Product(self.weight, (), ())]
+
+
+TERMS: tuple[type[Term], ...] = (Diffusion, Convection, Reaction)
+NEEDS = tuple(name for term in TERMS for name in term.needs)
+
+
+def terms_at(frame: Frame, values: Data) -> list[Term]:
+    """The terms that a problem has, with diffusion first."""
+    data = ((term, getattr(values, term.needs[0])) for term in TERMS)
+    return [
+        term.pulled_back(frame, values)
+        for term, entry in data
+        if entry is not None and (not isinstance(entry, Sequence) or len(entry))
+    ]

@@ -19,7 +19,7 @@ from thbcore.support.arrays import Floats, Ints
 from thbcore.support.pointwise import Entry
 from thbcore.support.records import Record, mapped
 
-H1 = 2  # the row of `rest` after those of the residual and the error
+H1, L2 = 2, 3  # the rows of `rest` after those of the residual and the error
 CANCELLING = 0.03  # the net load of an element over its absolute load
 FINE_POINTS = {1: 16, 2: 13, 3: 9}  # per direction, for loads that cancel
 
@@ -30,9 +30,10 @@ class Totals(Record):
 
     load: Floats  # [Π(p + 1)] against the B-splines
     volume: Floats
-    rest: Floats  # [3] the squared norms of what compression has projected away
+    rest: Floats  # [4] the squared norms of what compression has projected away
     doubtful: Floats  # [2] the part of these that lay on unresolved pieces
     doubt: Ints  # [2] the worst doubt of the element's pieces
+    row_sums: Entry  # [Π(p + 1)] a(1, B), unless it is 0
 
 
 def squared(form: Sequence[Product], derivative: Callable[..., Floats]) -> Entry:
@@ -74,11 +75,12 @@ def compressed(
 
     data = mapped(project, samples.data)
     rest = mapped(lambda values: rests.get(id(values), values), samples.data)
-    norms = np.zeros((3, len(pieces)))
+    norms = np.zeros((4, len(pieces)))
     norms[0] = pieces.integral(rest.source**2 / rest.density)
     if rest.slope:
         norms[1] = pieces.integral(squared(rest.form(), rest.solution))
-    if rest.value is not None:
+        norms[L2] = pieces.integral(rest.value**2 * rest.density)
+    if rest.slope and rest.plain:
         norms[H1] = pieces.integral(squared(h1_form(rest), rest.solution))
     small = Samples(whole, data, np.zeros((2, len(whole)), dtype=np.int8))
     return small, pieces.total(norms), pieces.total(norms[:H1] * (samples.doubt > 0))
@@ -88,10 +90,9 @@ def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Flo
     """a(u, ·) for the Legendre polynomials."""
     pieces, data = samples.pieces, samples.data
     total: Entry = 0.0
-    for along in dict.fromkeys(test for _, _, test in data.form()):
-        flux: Entry = sum(
-            c * data.solution(*trial) for c, trial, test in data.form() if test == along
-        )
+    form = data.form() + data.transport()
+    for along in dict.fromkeys(test for _, _, test in form):
+        flux: Entry = sum(c * data.solution(*trial) for c, trial, test in form if test == along)
         moments = pieces.total(pieces.moments(flux, degree))
         total = total + (
             tensor.apply(legendre_slopes(degree, *along), moments) if along else moments
@@ -134,7 +135,7 @@ def _source_moments(
 
 
 def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
-    """Whether the load is a(u, V) in place of (f, V) and the Neumann term.
+    """Whether the load is a(u, V) in place of (f, V) and the terms of the flux data.
 
     They are equal, but in a thin layer f is huge and all but cancels, and ∇u does not.
     """
@@ -152,7 +153,7 @@ def summed(
     degree: tuple[int, ...],
 ) -> tuple[Samples[ElementData], Totals]:
     """The samples to keep, compressed to `degree` if that loses nothing, and their totals."""
-    samples, rest, doubtful = raw, np.zeros((3, len(elements))), np.zeros((2, len(elements)))
+    samples, rest, doubtful = raw, np.zeros((4, len(elements))), np.zeros((2, len(elements)))
     if problem.flat and scheme.adaptive:
         samples, rest, doubtful = compressed(raw, degree)
     pieces, data = samples.pieces, samples.data
@@ -164,4 +165,8 @@ def summed(
         moments = pieces.total(pieces.moments(data.source, space.mesh.degree))
     doubt = np.maximum.reduceat(raw.doubt, raw.starts()[:-1], axis=1)
     volume = pieces.total(pieces.integral(data.density))
-    return samples, Totals(forms.loads(space, elements, moments), volume, rest, doubtful, doubt)
+    load, row_sums = forms.loads(space, elements, moments), None
+    if weights := [c for c, trial, _ in data.form() if not trial]:
+        moments = pieces.total(pieces.moments(pieces.spread(sum(weights)), space.mesh.degree))
+        row_sums = forms.loads(space, elements, moments)
+    return samples, Totals(load, volume, rest, doubtful, doubt, row_sums)

@@ -1,5 +1,6 @@
 """From the keys of a case to a resolved case: the checks that span several keys."""
 
+from collections.abc import Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 from thbcore.expressions.definitions import scope_of
 from thbcore.geometry.patch import Patch
 from thbcore.inputs.patch import read_patch
-from thbcore.inputs.schema import CaseKeys, ProblemKeys, RefineKeys
+from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
-from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Stop
+from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
 from thbcore.problem.catalogue import CATALOGUE
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
@@ -35,7 +36,9 @@ def _geometry(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Patch:
     if isinstance(given, str) and fold(given) in ("lshape", "ring"):
         given = _from_catalogue(given, dim)["geometry"]
     with at("problem.geometry"):
-        patch = read_patch(given, folder, keys.neumann.sides if keys.neumann else [])
+        patch = read_patch(
+            given, folder, [s for k in (keys.neumann, keys.robin) if k for s in k.sides]
+        )
     if dim not in (None, len(patch.degree)):
         raise InputError(
             f"dim: {dim} contradicts the geometry, which has {len(patch.degree)} dimensions"
@@ -54,20 +57,35 @@ def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
     return tuple(map(tuple, rows))
 
 
-def _neumann(keys: ProblemKeys, dim: int) -> Neumann | None:
-    if keys.neumann is None or not keys.neumann.sides:
-        return None
-    sides = tuple(sorted(set(keys.neumann.sides)))
+def _flux_sides(
+    key: str, given: NeumannKeys, keys: ProblemKeys, dim: int
+) -> tuple[tuple[int, ...], str | None]:
+    """The sides of a Neumann or Robin condition, and its right-hand side."""
+    sides = tuple(sorted(set(given.sides)))
     if sides[-1] > 2 * dim:
+        raise InputError(f"problem.{key}.sides: they are numbered 1 to {2 * dim}, not {sides[-1]}")
+    return sides, "0" if given.flux is None and keys.solution is None else given.flux
+
+
+def _conditions(keys: ProblemKeys, dim: int) -> tuple[Neumann | None, Robin | None]:
+    neumann = robin = None
+    if keys.neumann and keys.neumann.sides:
+        neumann = Neumann(*_flux_sides("neumann", keys.neumann, keys, dim))
+    if keys.robin and keys.robin.sides:
+        sides, flux = _flux_sides("robin", keys.robin, keys, dim)
+        robin = Robin(sides, keys.robin.coefficient, flux)
+    if neumann and robin and (both := set(neumann.sides) & set(robin.sides)):
+        raise InputError(f"problem.robin.sides: side {min(both)} is a Neumann side too")
+    return neumann, robin
+
+
+def _convection(entries: list[str] | None, dim: int) -> tuple[str, ...] | None:
+    if entries is not None and len(entries) != dim:
         raise InputError(
-            f"problem.neumann.sides: they are numbered 1 to {2 * dim}, not {sides[-1]}"
+            f"problem.convection: expected {dim} expressions, one per coordinate, not "
+            f"{len(entries)}; inside [ ], put quotes around an entry with a comma"
         )
-    if len(sides) == 2 * dim:
-        raise InputError(
-            "problem.neumann.sides: with Neumann data on every side the solution is not unique"
-        )
-    default = "0" if keys.solution is None else None
-    return Neumann(sides, default if keys.neumann.flux is None else keys.neumann.flux)
+    return tuple(entries) if entries else None
 
 
 def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
@@ -81,16 +99,26 @@ def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
     patch = _geometry(keys, dim, folder)
     dim = len(patch.degree)
     dirichlet = "0" if keys.solution is None and keys.dirichlet is None else keys.dirichlet
-    neumann, diffusion = _neumann(keys, dim), _diffusion(keys.diffusion, dim)
+    (neumann, robin), diffusion = _conditions(keys, dim), _diffusion(keys.diffusion, dim)
     define = tuple(sorted((keys.define or {}).items()))
     scope_of(dim, define)  # a faulty definition is named before the texts that use it
     data = ProblemData(
-        keys.name, patch, diffusion, keys.solution, keys.source, dirichlet, neumann, define
+        *(keys.name, patch, diffusion, keys.solution, keys.source, dirichlet, neumann, define),
+        *(_convection(keys.convection, dim), keys.reaction, robin),
     )
-    texts = [("solution", keys.solution), ("source", keys.source), ("dirichlet", dirichlet)]
-    texts += [("neumann.flux", neumann.flux if neumann else None)]
-    for key, text in texts + [("diffusion", entry) for row in diffusion for entry in row]:
-        if text is not None:
+    texts: dict[str, Sequence[str | None]] = {
+        "solution": [keys.solution],
+        "source": [keys.source],
+        "dirichlet": [dirichlet],
+        "neumann.flux": [neumann.flux] if neumann else [],
+        "robin.coefficient": [robin.coefficient] if robin else [],
+        "robin.flux": [robin.flux] if robin else [],
+        "diffusion": [entry for row in diffusion for entry in row],
+        "convection": data.convection or (),
+        "reaction": [data.reaction],
+    }
+    for key, entries in texts.items():
+        for text in (text for text in entries if text is not None):
             with at(f"problem.{key}"):
                 data.parse(text)
     return data

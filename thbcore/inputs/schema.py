@@ -90,6 +90,12 @@ class NeumannKeys(Keys):
     flux: Expression | None = None
 
 
+class RobinKeys(NeumannKeys):
+    """The key `robin` of a problem."""
+
+    coefficient: Expression
+
+
 class ProblemKeys(Keys):
     """A problem given as a mapping."""
 
@@ -100,6 +106,9 @@ class ProblemKeys(Keys):
     source: Expression | None = None
     dirichlet: Expression | None = None
     neumann: NeumannKeys | None = None
+    robin: RobinKeys | None = None
+    convection: Annotated[list[Expression], Many] | None = None
+    reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
 
 

@@ -30,7 +30,12 @@ _DOUBTS = {
     Doubt.SINGULAR: "does not converge: the data are too singular, or not square integrable",
     Doubt.BLIND: "is out of reach: the data have a feature that is too thin to be sampled",
     Doubt.DIVERGENT: "does not converge: it diverges",
+    Doubt.NEGATIVE: "is negative, since the reaction or the Robin coefficient is",
 }
+_TOO_COARSE = (
+    "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an element "
+    "exceeds 1, so the solution may oscillate"
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,8 @@ class Iterate:
     stop_reason: str | None  # on the last iterate
     dirichlet_term: float = 0.0
     bound: float = np.nan  # what the tolerance is compared with
-    causes: tuple[str, ...] = ()  # why norms are NaN
+    causes: tuple[str, ...] = ()  # why norms are NaN, or the solution is suspect
+    error_l2: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -91,12 +97,14 @@ def obstacle(
     return "precision" if out_of_digits(case, solution.mesh, marked) else None
 
 
-def _causes(found: Assessment, case: Case) -> Iterator[str]:
+def _causes(found: Assessment, solution: Solution) -> Iterator[str]:
+    if solution.integrals.peclet > 1 + 1e-9:
+        yield _TOO_COARSE
     norms = {"estimator": found.estimator, "error": found.error, "Dirichlet term": found.dirichlet}
     for name, norm in norms.items():
         if norm is not None and norm.doubt:
             cause = _DOUBTS[norm.doubt]
-            if problem_of(case.problem).degenerate and norm.doubt == Doubt.PRECISION:
+            if solution.integrals.problem.degenerate and norm.doubt == Doubt.PRECISION:
                 cause = _ON_DEGENERATE_MAP
             yield f"the {name} is left empty: its integral {cause}"
 
@@ -120,7 +128,7 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.append(perf_counter())
 
-        causes = tuple(_causes(found, case))
+        causes = tuple(_causes(found, solution))
         for cause in causes if warn else ():
             warnings.warn(cause, stacklevel=2)
         last = Restart(iteration, solution, marked, found.estimator.value)
@@ -136,6 +144,7 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
             found.dirichlet.value,
             found.bound,
             causes,
+            found.error_l2 if found.error and not found.error.doubt else np.nan,
         )
         if reason:
             return

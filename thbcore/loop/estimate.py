@@ -1,15 +1,15 @@
-"""ESTIMATE: ε²(Q) = h² ‖f + div(A∇U)‖²_Q + h ‖J‖²_∂Q, the Dirichlet term and the true error."""
+"""ESTIMATE: ε²(Q) = h² ‖r‖²_Q + h ‖J‖²_∂Q, the Dirichlet term and the true error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.assembly.face_norms import dirichlet_norm, jump_norm
+from thbcore.assembly.face_norms import dirichlet_norm, energies, jump_norm, robin_norm
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, Norm, energies, norm_of, over_elements
+from thbcore.assembly.local import Local, Norm, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
-from thbcore.assembly.totals import squared
+from thbcore.assembly.totals import L2, squared
 from thbcore.loop.solve import Solution
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
@@ -26,8 +26,11 @@ def indicator_rows(local: Local) -> list[Floats]:
 
 
 def error_rows(local: Local) -> list[Floats]:
-    """⦀u - U⦀² per element, and its doubtful part."""
-    return [local.norm(ERROR, squared(local.data.form(), local.error))]
+    """⦀u - U⦀² inside each element, its doubtful part, and ‖u - U‖²."""
+    return [
+        local.norm(ERROR, squared(local.data.form(), local.error)),
+        local.integral(np.square(local.error()) * local.data.density),
+    ]
 
 
 def _unless_noise(
@@ -46,12 +49,9 @@ def indicator_norm(integrals: Integrals, carriers: Floats, rows: Floats | None =
     """ε²(Q), from the rows of `indicator_rows` if they are at hand."""
     rows = over_elements(integrals, carriers, indicator_rows) if rows is None else rows
     volume = norm_of(integrals, RESIDUAL, rows, bool(integrals.problem.flaws.infinite_source))
-    faces, weight = jump_norm(integrals, carriers), integrals.sizes**2
-    norm = Norm(
-        weight * volume.squares + faces.squares,
-        weight * volume.doubtful + faces.doubtful,
-        max(volume.cause, faces.cause),
-    )
+    weight = integrals.sizes**2
+    norm = Norm(weight * volume.squares, weight * volume.doubtful, volume.cause)
+    norm += jump_norm(integrals, carriers)
     return _unless_noise(norm, indicator_norm, integrals, carriers)
 
 
@@ -60,6 +60,7 @@ def error_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = Non
     rows = over_elements(integrals, carriers, error_rows) if rows is None else rows
     flaws = integrals.problem.flaws
     norm = norm_of(integrals, ERROR, rows, bool(flaws.infinite_energy or flaws.solution_jump))
+    norm += robin_norm(integrals, carriers, of_error=True)
     return _unless_noise(norm, error_norm, integrals, carriers)
 
 
@@ -74,6 +75,7 @@ class Assessment:
     estimator: Norm
     dirichlet: Norm
     error: Norm | None  # if the solution is known
+    error_l2: float  # NaN if not
     guide: Floats  # [elements] the indicators that MARK takes
     bound: float  # the larger of estimator and Dirichlet term, which the tolerance bounds
 
@@ -102,6 +104,7 @@ def assess(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -
         estimator,
         dirichlet,
         error_norm(integrals, carriers, rows[2:]) if exact else None,
+        float(np.sqrt((rows[4] + integrals.totals.rest[L2]).sum())) if exact else np.nan,
         np.sqrt(inside + outside if outside.sum() > inside.sum() else inside),
         float(np.maximum(estimator.value, np.sqrt(outside.sum()))),
     )

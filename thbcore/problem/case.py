@@ -20,8 +20,17 @@ class Neumann:
 
 
 @dataclass(frozen=True)
+class Robin:
+    """The sides with A∇u·n + coefficient · u = flux. No `flux`: that of the solution."""
+
+    sides: tuple[int, ...]
+    coefficient: str
+    flux: str | None
+
+
+@dataclass(frozen=True)
 class ProblemData:
-    """The data of -div(A∇u) = f, as text. What is None follows from the solution."""
+    """The data of -div(A∇u) + b·∇u + c u = f, as text. What is None follows from the solution."""
 
     name: str
     geometry: Patch
@@ -31,6 +40,9 @@ class ProblemData:
     dirichlet: str | None
     neumann: Neumann | None
     define: Definitions = ()
+    convection: tuple[str, ...] | None = None
+    reaction: str | None = None
+    robin: Robin | None = None
 
     def parse(self, text: str) -> Node:
         """The expression that one of these texts stands for."""

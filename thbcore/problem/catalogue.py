@@ -79,6 +79,16 @@ def _ring(xs: Sequence[str]) -> dict[str, Any]:
     return {"geometry": geometry, "diffusion": diffusion, "solution": solution}
 
 
+def _reaction_layer(xs: Sequence[str]) -> dict[str, Any]:
+    factors = (f"(1-(exp(-50*{x})+exp(50*({x}-1)))/(1+exp(-50)))" for x in xs)
+    return {"diffusion": 50**-2, "reaction": 1, "solution": "*".join(factors)}
+
+
+def _convection_layer(xs: Sequence[str]) -> dict[str, Any]:
+    factors = (f"({x}-(exp(50*({x}-1))-exp(-50))/(1-exp(-50)))" for x in xs)
+    return {"diffusion": 1 / 50, "convection": [1] * len(xs), "solution": "*".join(factors)}
+
+
 CATALOGUE = {
     "sine": Entry(
         "smooth: a product of sines",
@@ -94,4 +104,10 @@ CATALOGUE = {
     ),
     "ring": Entry("a NURBS quarter annulus with a variable, full matrix A", (2, 3), _ring),
     "constant_load": Entry("f = 1, with no closed form", _ANY, lambda _: {"source": 1}),
+    "reaction_layer": Entry(
+        "reaction: layers of width 1/50 along all sides", _ANY, _reaction_layer
+    ),
+    "convection_layer": Entry(
+        "convection: layers of width 1/50 along the outflow sides", _ANY, _convection_layer
+    ),
 }

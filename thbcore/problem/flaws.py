@@ -9,6 +9,7 @@ from thbcore.geometry.checks import find_seams
 from thbcore.geometry.maps import Frame
 from thbcore.problem.divergence import find_divergence
 from thbcore.problem.jumps import Jump, boundary_jump, inner_jump
+from thbcore.problem.signs import find_negative
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 
@@ -28,6 +29,8 @@ class Flaws:
     dirichlet_jump: Jump | None
     infinite_energy: str | None  # of the solution
     infinite_source: str | None  # its norm in L²
+    negative_energy: str | None  # c or α is negative
+    not_coercive: str | None  # c - div b / 2 is negative
 
     @property
     def false_solution(self) -> bool:
@@ -68,4 +71,7 @@ def find_flaws(problem: "Problem") -> Flaws:
         dirichlet_jump,
         infinite_energy,
         find_divergence(geometry, hazards, source),
+        find_negative(geometry, data.nodes("reaction"))
+        or find_negative(geometry, data.nodes("robin"), problem.robin_sides),
+        find_negative(geometry, data.coercivity()),
     )

@@ -1,4 +1,4 @@
-"""The problem -div(A∇u) = f on its domain, checked and ready to be evaluated."""
+"""The problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated."""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -30,8 +30,13 @@ _WORDS: dict[Name, str] = {
     "gradient": "problem.solution: its gradient",
     "dirichlet": "problem.dirichlet",
     "flux": "problem.neumann.flux",
+    "convection": "problem.convection",
+    "reaction": "problem.reaction",
+    "robin": "problem.robin.coefficient",
+    "robin_flux": "problem.robin.flux",
 }
-_INSIDE: tuple[Name, ...] = ("diffusion", "solution", "source", "gradient", "divergence")
+COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
+_INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "divergence")
 
 
 class Problem:
@@ -41,7 +46,8 @@ class Problem:
         data: as text.
         expressions: the same as graphs, with all that follows from them.
         typical: the mean size of the data that live inside the domain; 0 if they are unknown.
-        flat: the map is affine and A constant, so that div(A∇U) is a polynomial.
+        flat: the map is affine and A, b and c are constant, so that r - f is a polynomial.
+        flux_sides: the Neumann and the Robin sides.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
 
@@ -53,13 +59,15 @@ class Problem:
             raise InputError(f"problem.geometry: {error}") from None
         self.data, self.dim = data, self.geometry.dim
         self.neumann_sides = data.neumann.sides if data.neumann else ()
+        self.robin_sides = data.robin.sides if data.robin else ()
+        self.flux_sides = self.neumann_sides + self.robin_sides
         sides = range(1, 2 * self.dim + 1)
-        self.dirichlet_sides = tuple(side for side in sides if side not in self.neumann_sides)
+        self.dirichlet_sides = tuple(side for side in sides if side not in self.flux_sides)
         self.exact = data.solution is not None
         self.expressions = expressions_of(data)
         self._programs: dict[tuple[Name, ...], Program] = {}
         self._hazards: dict[tuple[Node, ...], Hazards] = {}
-        self.flat = self.geometry.affine is not None and self.is_constant("diffusion")
+        self.flat = self.geometry.affine is not None and self.is_constant(*COEFFICIENTS)
 
         frame = scattered_frame(self.geometry)
         self._check_symmetry(frame)
@@ -98,7 +106,7 @@ class Problem:
         if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
             raise InputError(
                 f"problem.source: it contradicts the solution: at {frame.place(wrong)} it is "
-                f"{given[wrong][0]:.9g}, but -div(A grad u) is {derived[wrong][0]:.9g}"
+                f"{given[wrong][0]:.9g}, but the equation gives {derived[wrong][0]:.9g}"
             )
 
     @cached_property
@@ -116,6 +124,10 @@ class Problem:
         sizes = (size for name, size in self.typical.items() if node in self.program(name).outputs)
         return next(sizes, self.typical["solution"])
 
+    def has(self, *names: Name) -> bool:
+        """Whether the problem has any of these data."""
+        return bool(self.program(*names).outputs)
+
     def is_constant(self, *names: Name) -> bool:
         """Whether all these data are numbers."""
         return all(node.constant for node in self.program(*names).outputs)
@@ -126,7 +138,7 @@ class Problem:
         derived["dirichlet_gradient"] = "dirichlet"
         typed = {derived.get(name, name) for name in names}
         if "source" in typed and self.exact:
-            typed = (typed - {"source"}) | {"solution", "diffusion"}
+            typed = (typed - {"source"}) | {"solution", *COEFFICIENTS}
         key = tuple(node for node in self.program(*sorted(typed)).outputs if not node.constant)
         if key not in self._hazards:
             self._hazards[key] = Hazards(key, self.geometry)

@@ -36,6 +36,7 @@ class Doubt(IntEnum):
     SINGULAR = 3  # much of the integral lies on tiny pieces, and it still grows
     BLIND = 4  # a thin feature lies between the samples
     DIVERGENT = 5  # never found on a piece: it is a verdict on the whole problem
+    NEGATIVE = 6  # nor is this: a negative coefficient has made a squared norm negative
 
 
 class BatchTooLargeError(Exception):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 _NOTE = re.compile(r"in iterations? (\d+)(?: to (\d+))?, (.*)")
+_OF_REFERENCE = re.compile("the error is left empty: (?!its integral)")
 
 
 def gap_notes(causes: Sequence[Iterable[str]]) -> list[str]:
@@ -20,10 +21,10 @@ def gap_notes(causes: Sequence[Iterable[str]]) -> list[str]:
 
 
 def causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
-    """The causes of one iteration that concern its own integrals, from such notes."""
+    """The causes of one iteration that outlast its reference solution, from such notes."""
     found = (match.groups() for note in notes if (match := _NOTE.fullmatch(note)))
     return tuple(
         cause
         for first, last, cause in found
-        if int(first) <= iteration <= int(last or first) and "its integral" in cause
+        if int(first) <= iteration <= int(last or first) and not _OF_REFERENCE.match(cause)
     )

@@ -12,8 +12,8 @@ from math import prod
 
 import numpy as np
 
+from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import energies
 from thbcore.loop.adapt import Restart, iterates, round_off
 from thbcore.loop.estimate import estimate
 from thbcore.loop.mark import mark

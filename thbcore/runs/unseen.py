@@ -17,7 +17,7 @@ from thbcore.loop.estimate import estimate
 from thbcore.loop.solve import solve
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
-from thbcore.problem.problem import problem_of
+from thbcore.problem.problem import COEFFICIENTS, problem_of
 from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.runs.stretch import diffusion, edges, frames, stacked
@@ -33,9 +33,9 @@ def unseen_errors(spline: Spline, indicators: Floats) -> Floats:
     squares = np.zeros(len(spline.mesh))
     if not problem.is_constant("source"):
         squares += _of_source(spline)
-    if not problem.is_constant("source", "diffusion", "flux"):
+    if not problem.is_constant("source", *COEFFICIENTS, "flux", "robin", "robin_flux"):
         squares += _between_samples(spline, indicators)
-    for side in problem.neumann_sides:
+    for side in problem.flux_sides:
         squares += _of_side(spline, side)
     if not problem.is_constant("dirichlet"):
         squares += sum(_of_side(spline, side) for side in problem.dirichlet_sides)
@@ -48,6 +48,7 @@ def _friedrichs(case: Case) -> float:
     data = case.problem
     neumann = data.neumann and replace(data.neumann, flux="0")
     data = replace(data, solution=None, source="1", dirichlet="0", neumann=neumann)
+    data = replace(data, robin=data.robin and replace(data.robin, flux="0"), convection=None)
     loaded = replace(case, problem=data, basis="THB")
     mesh = first_mesh(loaded)
     return float(solve(loaded, mesh.subdivide(np.arange(len(mesh)))).coefficients.max())
@@ -120,8 +121,10 @@ def _of_side(spline: Spline, side: int) -> Floats:
     normal = stacked(frame.inverse)[..., k, :] * (2 * high - 1)
     conormal = np.einsum("...ij,...j", diffusion(problem, frame), normal)
     height = np.einsum("...i,...i", normal, conormal) ** -0.5  # of the element, in the metric of A
-    if side in problem.neumann_sides:
-        flux = problem.evaluate(frame, "flux", strictness="none").flux
+    if side in problem.flux_sides:
+        given = problem.evaluate(frame, "flux", "robin", "robin_flux", strictness="none")
+        robin = side in problem.robin_sides
+        flux = given.robin_flux - given.robin * value if robin else given.flux
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element
         lack = load - np.einsum("...i,...i", conormal, np.moveaxis(gradient, 0, -1))
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))

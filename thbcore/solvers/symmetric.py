@@ -90,16 +90,25 @@ class Stiffness:
 
     lower: csr_array
     diagonal: Floats
+    row_sums: Floats | None = None  # of a reaction or a Robin side
 
-    def __call__(self, x: Floats) -> Floats:
-        """K x, as Σ_j K_ij (x_j - x_i).
+    def flows(self, x: Floats) -> Floats:
+        """Σ_j K_ij (x_j - x_i).
 
-        THB-splines sum to one, so the rows of K sum to zero. Their round-off, of size 1/h in
-        one dimension, would otherwise act as a reaction term on deep meshes.
+        THB-splines sum to one, so the rows of diffusion sum to zero. Their round-off, of size 1/h
+        in one dimension, would otherwise act as a reaction term on deep meshes.
         """
         y = np.empty_like(x)
         _multiply(*parts(self.lower), x, y)
         return y
+
+    def __call__(self, x: Floats) -> Floats:
+        """K x."""
+        return self.flows(x) if self.row_sums is None else self.flows(x) + self.row_sums * x
+
+    def whole(self) -> csr_array:
+        """With both triangles."""
+        return self.lower + self.lower.T + diags_array(self.diagonal)
 
     def incomplete_inverse(self, free: Bools, else_exact: bool) -> Operator:
         """The inverse of the Cholesky factorisation without fill-in, on the free rows.
@@ -113,7 +122,7 @@ class Stiffness:
             if _factor(starts, indices, data, self.diagonal * (1 + shift), free, lower, inverse):
                 break
             if else_exact:
-                return factored(self.lower + self.lower.T + diags_array(self.diagonal), free)
+                return factored(self.whole(), free)
         else:
             raise BreakdownError(_INDEFINITE)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from thbcore.assembly.stencils import Stencils
 from thbcore.solvers.symmetric import Stiffness, dot
@@ -14,11 +15,13 @@ from thbcore.support.arrays import EPS, Bools, Floats
 
 @dataclass(frozen=True)
 class System:
-    """matrix · x = load in the rows that are not fixed, and x = values in the others."""
+    """(matrix + transport) x = load in the rows that are not fixed; x = values in the others."""
 
     space: Space
-    stencils: Stencils  # the same form on the B-splines of each level, for multigrid
-    matrix: Stiffness
+    stencils: Stencils  # `matrix` on the B-splines of each level, for multigrid
+    matrix: Stiffness  # of the energy
+    transport: csr_array | None  # the rest of the form, on the carriers
+    definite: bool  # `matrix` is known to be positive definite
     load: Floats
     boundary: Bools  # [carriers] those with a trace on a Dirichlet side
     values: Floats
@@ -28,17 +31,34 @@ class System:
         """The functions that take Dirichlet data."""
         return self.boundary[self.space.active]
 
+    def times(self, x: Floats) -> Floats:
+        """The left-hand side."""
+        if self.transport is None:
+            return self.matrix(x)
+        return self.matrix(x) + self._restriction @ (self.transport @ (self.space.truncated @ x))
+
+    @cached_property
+    def _restriction(self) -> csr_array:
+        return self.space.truncated.T
+
+    def whole(self) -> csr_array:
+        """The left-hand side as one matrix."""
+        if self.transport is None:
+            return self.matrix.whole()
+        return self.matrix.whole() + self._restriction @ self.transport @ self.space.truncated
+
     def residual(self, x: Floats) -> Floats:
-        """load - matrix · x, with 0 in the fixed rows."""
-        return (self.load - self.matrix(x)) * ~self.fixed
+        """What the left-hand side lacks of the load, with 0 in the fixed rows."""
+        return (self.load - self.times(x)) * ~self.fixed
 
     def energy(self, x: Floats) -> float:
-        """⦀U⦀². A constant has none, and is taken off for its round-off."""
-        return dot(x - x.mean(), self.matrix(x))
+        """⦀U⦀². A constant has no flows, and is taken off for its round-off."""
+        sums = self.matrix.row_sums
+        return dot(x - x.mean(), self.matrix.flows(x)) + (0 if sums is None else dot(sums, x * x))
 
     def resolution(self, x: Floats) -> float:
         """The energy norm of a change in the last digit of every coefficient."""
-        return EPS * float(np.sqrt(dot(self.matrix.diagonal, x * x)))
+        return EPS * float(np.sqrt(dot(abs(self.matrix.diagonal), x * x)))
 
 
 class Solved(NamedTuple):

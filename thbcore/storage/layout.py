@@ -11,7 +11,7 @@ VERSION = 2
 
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
 MEASURES = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
-HISTORY = (*COUNTS, *MEASURES, "dirichlet_term", "solver_steps")
+HISTORY = (*COUNTS, *MEASURES, "error_l2", "dirichlet_term", "solver_steps")
 WHOLE = (*COUNTS, "solver_steps", "format")
 DERIVED = ("quasi_error", "contraction", "efficiency")
 DETAILS = (
@@ -23,7 +23,7 @@ DETAILS = (
     "bound",
     "format",
 )
-SINCE_2 = ("dirichlet_term", "bound", "format")
+SINCE_2 = ("error_l2", "dirichlet_term", "bound", "format")
 # For each array of an iteration, its kind of number and its number of axes.
 ARRAYS = {
     "refined": ("u", 1),
@@ -60,7 +60,12 @@ class Record:
 def upgraded(figures: dict[str, Any]) -> dict[str, Any]:
     """A row, or the columns, of format 1 with what it lacks."""
     one = np.ones_like(figures["iteration"])
-    return {"dirichlet_term": np.nan * one, "bound": figures["estimator"], "format": one} | figures
+    return {
+        "error_l2": np.nan * one,
+        "dirichlet_term": np.nan * one,
+        "bound": figures["estimator"],
+        "format": one,
+    } | figures
 
 
 def group_name(iteration: int) -> str:

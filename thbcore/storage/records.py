@@ -56,6 +56,7 @@ def record_of(iterate: Iterate) -> Record:
         **{f"seconds_{step}": seconds for step, seconds in iterate.seconds.items()},
         "solver_steps": solution.steps,
         "round_off": float(round_off(solution)),
+        "error_l2": iterate.error_l2,
         "dirichlet_term": iterate.dirichlet_term,
         "bound": iterate.bound,
         "format": VERSION,

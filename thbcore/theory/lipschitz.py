@@ -1,6 +1,6 @@
 """Λ₀ with Σ_Q |ε(V, Q) - ε(W, Q)|² ≤ Λ₀ ⦀V - W⦀², from an eigenproblem on each element.
 
-Without face terms it is the largest h² ‖div(A∇v)‖² / ⦀v⦀²_Q over the polynomials v on Q,
+Without face terms it is the largest h² ‖r(v) - f‖² / ⦀v⦀²_Q over the polynomials v on Q,
 which is sharp. A jump is bounded by J² ≤ 2 (flux² + flux²), one for each of its elements.
 """
 
@@ -13,6 +13,7 @@ from thbcore.assembly.face_sets import FaceSet
 from thbcore.assembly.faces import Faces, sample_faces
 from thbcore.assembly.sampling import Scheme, element_batches
 from thbcore.assembly.terms import Derivative
+from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
@@ -30,9 +31,9 @@ def _scheme(mesh: Mesh) -> Scheme:
 
 
 def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, batch: slice) -> Floats:
-    """[pieces, points, n - 1] an operator on the Legendre polynomials, the constant left out."""
+    """[pieces, points, n] an operator on the Legendre polynomials."""
     terms = [(along, c.T[batch]) for along, c in operator if not pointwise.is_zero(c)]
-    bases = np.stack([pieces.basis(degree, *along)[:, :, 1:] for along, _ in terms], axis=2)
+    bases = np.stack([pieces.basis(degree, *along) for along, _ in terms], axis=2)
     shape = len(pieces), bases.shape[1]
     weights = np.stack([np.broadcast_to(c, shape) for _, c in terms], axis=2)
     if len(bases) == 1:  # as for whole elements, which then share one product per point
@@ -46,8 +47,8 @@ def _gram(
     pairs: Sequence[tuple[Operator, Operator]],
     weight: Floats,
 ) -> Floats:
-    """[owners, n - 1, n - 1] Σ ∫ weight · left(v_i) right(v_j)."""
-    size = int(np.prod(np.add(degree, 1))) - 1
+    """[owners, n, n] Σ ∫ weight · left(v_i) right(v_j)."""
+    size = int(np.prod(np.add(degree, 1)))
     result = np.zeros((pieces.owner[-1] + 1, size, size))
     weights = (pieces.weights * weight).T[:, :, None]
     for batch in batches(len(pieces), 2**18 // (size * len(pieces.rule.product))):
@@ -62,7 +63,7 @@ def _gram(
 
 
 def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """The matrices of h² ‖div(A∇v)‖² and of ⦀v⦀²."""
+    """The matrices of h² ‖r(v) - f‖² and of ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
     operator, form, one = data.operator(), data.form(), np.ones((1, len(pieces)))
     squares = pieces.total(pieces.integral(data.density))[:, None, None] ** (2 / len(degree))
@@ -75,9 +76,10 @@ def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tu
 
 
 def _largest_eigenvalues(top: Floats, bottom: Floats) -> Floats:
+    bottom[:, 0, 0] += 1e-200  # under diffusion alone, a constant has no energy and no residual
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(bottom))
-    except np.linalg.LinAlgError:  # on a degenerate element
+    except np.linalg.LinAlgError:  # on a degenerate element, or for a negative reaction
         return np.full(len(top), np.inf)
     return np.linalg.eigvalsh(inverse @ top @ inverse.swapaxes(1, 2))[:, -1]
 
@@ -96,19 +98,30 @@ def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
     return weights
 
 
-def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> pointwise.Entry:
-    size = int(np.prod(np.add(mesh.degree, 1))) - 1
-    total = np.zeros((len(elements), size, size))
+def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:
+    """[2, elements, n, n] the parts of the two matrices on faces."""
+    size = int(np.prod(np.add(mesh.degree, 1)))
+    total = np.zeros((2, len(elements), size, size))
     for face in np.flatnonzero(weights.any(axis=0)).tolist():
-        which = np.flatnonzero(weights[:, face])
-        where = FaceSet(mesh, face // 2, elements[which], np.full(len(which), face % 2))
-        for faces in sample_faces(problem, where, _scheme(mesh), ("diffusion",)):
-            pieces, data = faces.samples.pieces, faces.samples.data
-            flux = [((a,), g) for a, g in enumerate(data.inner)]
-            own = np.searchsorted(elements, faces.where.elements)
-            total[own] += weights[own, face, None, None] * _gram(
-                pieces, mesh.degree, [(flux, flux)], 1 / data.area
-            )
+        which, (k, end) = np.flatnonzero(weights[:, face]), divmod(face, 2)
+        where = FaceSet(mesh, k, elements[which], np.full(len(which), end))
+        last = mesh.knots[k].cells[mesh.level[where.elements]] - 1
+        robin = (mesh.index[where.elements, k] == end * last) & (face + 1 in problem.robin_sides)
+        kinds: list[tuple[FaceSet, tuple[Name, ...]]]
+        kinds = [(where[~robin], ("diffusion",)), (where[robin], ("diffusion", "robin"))]
+        for some, names in kinds:
+            for faces in sample_faces(problem, some, _scheme(mesh), names) if len(some) else ():
+                pieces, data = faces.samples.pieces, faces.samples.data
+                flux: list[tuple[Derivative, Floats]] = [
+                    ((a,), g) for a, g in enumerate(data.inner)
+                ]
+                own = np.searchsorted(elements, faces.where.elements)
+                if data.robin is not None:
+                    value: Operator = [((), np.ones((1, len(pieces))))]
+                    total[1, own] += _gram(pieces, mesh.degree, [(value, value)], data.robin)
+                    flux.append(((), data.robin))
+                top = _gram(pieces, mesh.degree, [(flux, flux)], 1 / data.area)
+                total[0, own] += weights[own, face, None, None] * top
     return total
 
 
@@ -131,6 +144,10 @@ class Lipschitz:
         fresh = np.flatnonzero(np.isnan(values))
         if self.problem.flat and len(fresh):  # similar elements have one eigenvalue
             looks = np.hstack([mesh.widths(fresh), weights[fresh]]) / h[fresh, None]
+            if self.problem.has("convection", "reaction"):  # which then depends on their size
+                looks = np.column_stack([looks, h[fresh]])
+            if self.problem.robin_sides:  # and on α
+                looks = np.column_stack([looks, fresh * weights[fresh].any(axis=1) + 1])
             key = np.log(looks + 1e-300).round(9) @ np.sqrt(np.arange(looks.shape[1]) + np.pi)
             _, models, model = np.unique(key, return_index=True, return_inverse=True)
             values[fresh] = self._eigenvalues(mesh, fresh[models], weights)[model]
@@ -145,7 +162,9 @@ class Lipschitz:
         def solve(batch: Ints) -> None:
             for part, samples in sample_elements(self.problem, mesh, batch, scheme, ()):
                 top, bottom = _element_forms(samples, mesh.degree)
-                top += _face_forms(self.problem, mesh, part, weights[part])
+                if weights[part].any():
+                    more = _face_forms(self.problem, mesh, part, weights[part])
+                    top, bottom = top + more[0], bottom + more[1]
                 values[part] = _largest_eigenvalues(top, bottom)
 
         in_parallel(solve, element_batches(mesh, np.sort(elements), scheme))

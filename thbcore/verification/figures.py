@@ -17,6 +17,7 @@ from thbcore.storage import layout
 from thbcore.storage.layout import Record
 from thbcore.storage.reader import Run
 from thbcore.storage.writer import history_of
+from thbcore.support.arrays import EPS
 from thbcore.theory.theorem import first_gamma
 from thbcore.verification.faults import Fault
 from thbcore.verification.replay import ACCURACY
@@ -59,9 +60,11 @@ def row_faults(
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
     estimator = _sum(found.estimator)
+    size = abs(solution.coefficients).max() * np.sqrt(solution.integrals.totals.volume.sum())
     figures = {
         "energy": (solution.energy, slack + noise**2),
         "error": (_sum(found.error) if found.error else error, noise),
+        "error_l2": (found.error_l2, 1e3 * EPS * size),
         "estimator": (estimator, noise),
         "dirichlet_term": (_sum(found.dirichlet), noise),
         "bound": (estimator if row["format"] == 1 else np.fmax(found.bound, estimator), noise),

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import energies, over_elements
+from thbcore.assembly.local import over_elements
 from thbcore.assembly.system import assemble
 from thbcore.assembly.totals import h1_form, squared
 from thbcore.loop.adapt import round_off

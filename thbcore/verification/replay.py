@@ -5,8 +5,8 @@ import numpy as np
 from thbcore.loop.estimate import Assessment
 from thbcore.loop.mark import mark
 from thbcore.problem.case import Case
-from thbcore.solvers.iterative import preconditioner
-from thbcore.solvers.symmetric import conjugate_gradients, dot
+from thbcore.solvers.iterative import corrector
+from thbcore.solvers.symmetric import dot
 from thbcore.solvers.system import System
 from thbcore.splines.mesh import Mesh
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
@@ -19,15 +19,15 @@ ACCURACY = 1e-3  # of a converged integral
 def galerkin_defects(system: System, x: Floats, negligible: float) -> tuple[float, float]:
     """The energy norms by which x misses the Dirichlet data, and the solution for its own."""
     gap = (system.values - x) * system.fixed
-    boundary = float(np.sqrt(dot(system.matrix.diagonal, gap * gap)))
+    boundary = float(np.sqrt(dot(abs(system.matrix.diagonal), gap * gap)))
     if system.fixed.all():
         return boundary, 0.0
     residual, floor = system.residual(x), max(negligible, system.resolution(x))
     try:
-        step, _ = conjugate_gradients(system.matrix, preconditioner(system), residual, 0.01, floor)
+        step, _ = corrector(system)(residual, 0.01, floor)
     except BreakdownError:
         return boundary, np.inf
-    return boundary, float(np.sqrt(abs(dot(step, residual))))
+    return boundary, float(np.sqrt(abs(system.energy(step))))
 
 
 def guide_of(record: Record, found: Assessment) -> Floats | None:

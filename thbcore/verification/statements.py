@@ -228,8 +228,9 @@ class Statement:
         return _RESIDUAL in self.needs
 
 
-_RESIDUAL = "source coefficient map"
-_BOUND = _RESIDUAL + " zero admissible"
+_RESIDUAL = "source coefficient map definite"
+_BOUND = _RESIDUAL + " zero admissible coercive"
+_CONTRACTION = _BOUND + " doerfler symmetric"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(Audit.admissibility, "levels on an element", "admissible graded"),
@@ -237,14 +238,12 @@ STATEMENTS = {
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
     "upper_bound": Statement(Audit.upper_bound, "C_up", _BOUND),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
-    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak"),
+    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak definite symmetric"),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
     "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
-    "contraction": Statement(Audit.contraction, "worst ratio", _BOUND + " doerfler"),
-    "geometric_convergence": Statement(
-        Audit.geometric_convergence, "fitted α", _BOUND + " doerfler"
-    ),
+    "contraction": Statement(Audit.contraction, "worst ratio", _CONTRACTION),
+    "geometric_convergence": Statement(Audit.geometric_convergence, "fitted α", _CONTRACTION),
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
     "galerkin": Statement(Audit.galerkin, "distance / error", ""),
     "marking": Statement(Audit.marking, "wrong marks", ""),

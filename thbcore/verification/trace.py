@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from thbcore.assembly.face_norms import jump_norm
+from thbcore.assembly.face_norms import energies, jump_norm
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, energies, over_elements
+from thbcore.assembly.local import Local, over_elements
 from thbcore.assembly.terms import RESIDUAL
 from thbcore.assembly.totals import H1, h1_form, squared
 from thbcore.inputs.values import at
@@ -53,7 +53,7 @@ class _State:
 
 
 def _audit_rows(degree: int, local: Local) -> list[Floats]:
-    """Rows: ‖r - Πₙr‖², ‖r‖² and its doubt, and with a solution ⦀e⦀², its doubt and ‖e‖²_H¹."""
+    """‖r - Πₙr‖², ‖r‖², its doubt; with a solution those of `error_rows` and ‖e‖²_H¹."""
     pieces, density = local.pieces, local.data.density
     residual, degrees = local.residual() / density, (degree,) * len(local.degree)
     projection = pieces.total(pieces.moments(residual, degrees)).take(pieces.owner, axis=1)
@@ -220,7 +220,7 @@ class _Tracer:
         integrals, found = state.integrals, {}
         unseen: Floats | float = 0.0
         if self.problem.exact:
-            h1 = rows[5] + integrals.totals.rest[H1]
+            h1 = rows[6] + integrals.totals.rest[H1]
             found["true_error"] = estimate.error_norm(
                 integrals, state.spline.carriers, rows[3:]
             ).value

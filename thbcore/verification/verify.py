@@ -76,13 +76,15 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
         constants = _constants(audit, found)
     statements = {}
     for name, finding in found.items():
-        missing = [unmet[need] for need in STATEMENTS[name].needs.split() if need in unmet]
+        needs = STATEMENTS[name].needs.split()
+        missing = [unmet[need] for need in needs if need in unmet]
         missing = missing or [_NO_DATA] * (finding.worst is None)
         statements[name] = {
             "status": "not covered" if missing else "holds" if finding.holds else "fails",
             "unmet_hypotheses": missing,
             "rests_on": "extension"
-            if audit.face_terms and STATEMENTS[name].on_estimator
+            if (audit.face_terms and STATEMENTS[name].on_estimator)
+            or (audit.problem.has("reaction", "convection", "robin") and "definite" in needs)
             else "paper",
             "measured": finding.measured,
             "bound": finding.bound,
@@ -121,7 +123,10 @@ def as_text(result: dict[str, Any]) -> str:
         lines += (f"     {message}" for message in _first_faults(entry.get("faults", [])))
     judged = enumerate(result["statements"].values(), 1)
     if extended := [str(n) for n, entry in judged if entry.get("rests_on") == "extension"]:
-        lines += ["", f"{', '.join(extended)} rest on the extension of the paper to face terms"]
+        lines += [
+            "",
+            f"{', '.join(extended)} rest on the extension to face terms or lower terms",
+        ]
     lines += [
         "",
         *(f"{name:<20}{number(value)}".rstrip() for name, value in result["constants"].items()),

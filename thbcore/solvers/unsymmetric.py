@@ -1,0 +1,74 @@
+"""Solvers for systems that are not symmetric, or not definite."""
+
+import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import splu
+
+from thbcore.solvers.symmetric import Operator, dot
+from thbcore.solvers.system import System
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import BreakdownError
+
+RESTART = 60
+_SINGULAR = "the matrix is singular, or too nearly so: the problem has no stable solution here"
+
+
+def gmres(
+    multiply: Operator,
+    precondition: Operator,
+    residual: Floats,
+    gain: float,
+    floor: float,
+    most: int,
+) -> tuple[Floats, int]:
+    """Like `conjugate_gradients`, in at most so many steps.
+
+    It minimises the residual in the norm of the preconditioner, which is symmetric and definite.
+    That is close to the error's energy on any mesh, which scipy's Euclidean norm is not.
+    """
+    x, steps, goal = np.zeros_like(residual), 0, np.nan
+    basis, images = np.empty((2, RESTART + 1, len(x)))
+    while True:
+        basis[0] = residual - multiply(x) if steps else residual
+        images[0] = precondition(basis[0])
+        size = np.sqrt(abs(dot(basis[0], images[0])))
+        goal = goal if steps else max(gain * size, floor)
+        if size <= goal:
+            return x, steps
+        if steps >= most or not np.isfinite(size):
+            raise BreakdownError(f"the solver did not converge in {steps} steps")
+        hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
+        target[0] = size
+        for n in range(1, RESTART + 1):
+            basis[n - 1] /= size
+            images[n - 1] /= size
+            new, steps = multiply(images[n - 1]), steps + 1
+            hessenberg[:n, n - 1] = shares = np.einsum("ij,j", images[:n], new)
+            basis[n] = new - np.einsum("i,ij", shares, basis[:n])
+            images[n] = precondition(basis[n])
+            hessenberg[n, n - 1] = size = np.sqrt(abs(dot(basis[n], images[n])))
+            if not np.isfinite(size):
+                raise BreakdownError(_SINGULAR)
+            weights = np.linalg.lstsq(hessenberg[: n + 1, :n], target[: n + 1])[0]
+            left = np.linalg.norm(hessenberg[: n + 1, :n] @ weights - target[: n + 1])
+            if left <= goal / 2 or size == 0:
+                break
+        x += np.einsum("i,ij", weights, images[:n])
+
+
+def eliminated(system: System, residual: Floats) -> tuple[Floats, int]:
+    """By a sparse LU factorisation, whose result is refined until it settles."""
+    rows = np.flatnonzero(~system.fixed)
+    scale = 1 / np.sqrt(abs(system.matrix.diagonal[rows]) + 1e-300)
+    block = diags_array(scale) @ system.whole().tocsr()[rows][:, rows] @ diags_array(scale)
+    try:
+        lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise BreakdownError(_SINGULAR) from None
+    x = np.zeros_like(residual)
+    for steps in range(1, 9):
+        step = lu.solve(scale * (residual - system.times(x))[rows])
+        x[rows] += scale * step
+        if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
+            return x, steps
+    raise BreakdownError(_SINGULAR)
