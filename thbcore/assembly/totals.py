@@ -125,7 +125,7 @@ def _source_moments(
         scheme = Scheme(
             (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True
         )
-        tolerance = SOURCE_TOLERANCE * np.maximum(net[again] ** 2, 1e-9)
+        tolerance = SOURCE_TOLERANCE * np.maximum(net[again] ** 2, 1e-13)
         for some, fine in sample_elements(
             problem, mesh, elements[again], scheme, ("source",), tolerance
         ):
