@@ -12,6 +12,7 @@ import yaml
 from thbcore.expressions.grammar import CONDITIONAL_HINT
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
+from thbcore.support.files import note_read
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -58,6 +59,7 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(str(getattr(error, "strerror", None) or error)) from None
     if len(data) > limit:
         raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
+    note_read(path, data)
     return _decode(data, path)
 
 

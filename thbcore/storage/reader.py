@@ -55,6 +55,7 @@ class Run:
         gamma: the weight of the estimator in the quasi-error.
         software: the versions that made the run.
         notes: the warnings that the run gave.
+        peak_memory_mb: of the process that wrote the file; NaN in format 1.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -68,6 +69,7 @@ class Run:
             self.stop_reason = _attribute(file, "stop_reason")
             self.error_source = _attribute(file, "error_source")
             self.gamma = float(file.attrs["gamma"])
+            self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
             self.software = dict(json.loads(_attribute(file, "software")))
             self.notes = [str(note) for note in json.loads(_attribute(file, "notes"))]
             self._mapping = json.loads(_read(file, "case", "S", 1)[0])
@@ -96,10 +98,13 @@ class Run:
         try:
             if not h5py.is_hdf5(self.path):
                 raise InputError("not a thbcore run: it is not an HDF5 file")
-            with h5py.File(self.path, "r", locking=False) as file:
+            # Given a stream, HDF5 takes no lock and does not mind who else has the file open.
+            with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
                 yield file
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+        except PermissionError as error:
+            raise InputError(f"{self.path}: cannot read: {error.strerror}") from None
         except _DAMAGE as error:
             cause = " ".join(str(error).split())[:120]
             raise InputError(f"{self.path}: the file is damaged or cut off ({cause})") from None

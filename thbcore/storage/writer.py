@@ -19,6 +19,7 @@ from thbcore.storage import layout
 from thbcore.storage.layout import Record
 from thbcore.support.arrays import Floats, batches
 from thbcore.support.files import replacing
+from thbcore.support.memory import peak_megabytes
 from thbcore.support.threads import in_parallel
 
 CHUNK_BYTES = 2**20
@@ -129,5 +130,6 @@ def write_run(
         texts |= {"software": json.dumps(software), "notes": json.dumps(list(notes))}
         file.attrs.update({name: _text(text) for name, text in texts.items()})
         file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})
+        file.attrs["peak_memory_mb"] = peak_megabytes()
     with replacing(path, scratch, durable=True) as temporary:
         temporary.write_bytes(image.getbuffer())

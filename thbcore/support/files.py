@@ -1,10 +1,36 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Files: written so that a crash or a full disk never leaves half of one, and known by checksum."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from secrets import token_hex
+
+_reads: ContextVar[dict[str, str]] = ContextVar("reads")
+
+
+def checksum(path: Path) -> str:
+    """The SHA-256 of a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def recorded_reads() -> Iterator[dict[str, str]]:
+    """The checksum of each input file that is read meanwhile, as it was first read."""
+    token = _reads.set({})
+    try:
+        yield _reads.get()
+    finally:
+        _reads.reset(token)
+
+
+def note_read(path: Path, data: bytes) -> None:
+    """Tell `recorded_reads` of an input file."""
+    if (reads := _reads.get(None)) is not None and str(path) not in reads:
+        reads[str(path)] = hashlib.sha256(data).hexdigest()
 
 
 @contextmanager

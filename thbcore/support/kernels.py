@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,14 @@ def _cache_folder() -> Path | None:
     return None
 
 
+def _forget(function: Callable[..., Any], folder: Path) -> None:
+    """Remove the machine code of a function."""
+    module = function.__module__.rpartition(".")[2]
+    with suppress(OSError):
+        for file in folder.glob(f"*/{module}.{function.__qualname__}-*.nb[ic]"):
+            file.unlink(missing_ok=True)
+
+
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function for one signature, and keep it on disk.
 
@@ -38,12 +47,14 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
         folder, config = _cache_folder(), vars(numba.config)
-        if folder is not None:
-            before, config["CACHE_DIR"] = config["CACHE_DIR"], str(folder)
+        for place in [folder] * 2 if folder else []:
+            before, config["CACHE_DIR"] = config["CACHE_DIR"], str(place)
             try:
                 return numba.njit(signature, cache=True, **options)(function)
-            except OSError:
-                pass  # a full disk costs the cache, not the run
+            except Exception:
+                # A damaged cache raises whatever pickle or LLVM makes of it, and a full disk
+                # OSError. They cost the cache; a fault of the kernel itself recurs below.
+                _forget(function, place)
             finally:
                 config["CACHE_DIR"] = before
         return numba.njit(signature, **options)(function)

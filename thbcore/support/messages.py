@@ -4,8 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from traceback import walk_stack
 
 from thbcore.support.errors import BreakdownError, InputError
+
+_DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
 
 def say(message: object) -> None:
@@ -13,14 +16,23 @@ def say(message: object) -> None:
     print("".join(c if c.isprintable() else " " for c in str(message)), file=sys.stderr, flush=True)
 
 
+def _warning_package() -> str:
+    """Whose code warns. The warning's own file name does not tell: `stacklevel` moves it."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    passing = (__name__, "warnings", "_py_warnings")
+    return next((name for name in names if name not in passing), "").partition(".")[0]
+
+
 def guarded(action: Callable[[], int]) -> int:
     """Run an action; turn its warnings and expected failures into one line each, and a status."""
     said: set[str] = set()
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        # No user can act on a deprecation. Developers ask for them with -W or PYTHONWARNINGS.
+        outdated = issubclass(category, _DEPRECATIONS) or "Deprecat" in category.__name__
+        if str(message) not in said and (sys.warnoptions or not outdated):
             said.add(str(message))
-            say(f"thbcore: warning: {message}")
+            say(f"{category.__name__ if outdated else _warning_package()}: warning: {message}")
 
     try:
         with warnings.catch_warnings():
