@@ -10,8 +10,8 @@ from support import ROOT, write_studies
 
 import thbcore
 from thbcore.figures.style import MOST_CURVES
-from thbcore.reports.facets import facets_of
-from thbcore.reports.sheets import latex_text
+from thbcore.reports.panels import facets_of
+from thbcore.reports.study_tables import latex_text
 from thbcore.study.grid import read_studies
 from thbcore.study.names import run_name
 from thbcore.study.plan import Plan, resources_of

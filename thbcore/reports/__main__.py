@@ -8,9 +8,9 @@ from thbcore.support.messages import guarded
 
 
 def _step(name: str, config: str = "", slug: str = "") -> int:
-    from thbcore.reports import steps
+    from thbcore.reports import outputs
 
-    steps.run_step(name, Path(config), slug)
+    outputs.run_step(name, Path(config), slug)
     return 0
 
 

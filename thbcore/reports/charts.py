@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from thbcore.figures import style
-from thbcore.reports.facets import SYMBOLS, Curve, Facet, chunks, describe, facets_of, grouped
+from thbcore.reports.panels import SYMBOLS, Curve, Facet, chunks, describe, facets_of, grouped
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result
 from thbcore.support.arrays import Floats

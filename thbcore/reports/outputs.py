@@ -19,7 +19,7 @@ def _tables(plan: Plan) -> None:
 
 
 def _study(plan: Plan, slug: str) -> None:
-    from thbcore.reports.exhibits import write_study
+    from thbcore.reports.study_folder import write_study
 
     write_study(plan.studies[slug], Path(paths.STUDY.format(study=slug)))
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from thbcore.figures import style
 from thbcore.figures.overview import overview
 from thbcore.reports import charts
-from thbcore.reports.sheets import TABLES, Sheet
+from thbcore.reports.study_tables import TABLES, Sheet
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result, results_of, summary_of, write_csv
 from thbcore.support.files import write_text
