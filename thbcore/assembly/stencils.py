@@ -1,12 +1,12 @@
 """The stiffness matrix K = Eᵀ A E, where A is that of the carriers, stored as stencils."""
 
-from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.solvers.levels import STENCIL, Stencils
 from thbcore.solvers.symmetric import Stiffness
 from thbcore.splines.carriers import CSR, from_parts, parts
 from thbcore.splines.space import Space
@@ -14,28 +14,8 @@ from thbcore.support.arrays import Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
 from thbcore.support.threads import in_parallel, thread_count
 
-STENCIL = "i4[:, ::1], f8[:, ::1]"
-
 Rows = tuple[Ints, Int32s, Floats, Floats]
 """Compressed rows above the diagonal, and the diagonal."""
-
-
-@dataclass(frozen=True)
-class Stencils:
-    """A matrix on the carriers, [carriers, Π(2p + 1)]. A column of -1 is no entry."""
-
-    columns: Int32s
-    values: Floats
-
-    def compressed(self) -> csr_array:
-        """The same matrix, whose arrays are used up."""
-        size, width = self.columns.shape
-        starts = np.arange(0, size * width + 1, width)
-        matrix = csr_array(
-            (self.values.ravel(), self.columns.ravel().clip(0), starts), (size, size)
-        )
-        matrix.eliminate_zeros()
-        return matrix
 
 
 @kernel(f"void(i4[:, ::1], i8[::1], f8[:, :, ::1], u4[:, ::1], {STENCIL})")

@@ -6,9 +6,10 @@ import numpy as np
 
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.stencils import Stencils, add_to, galerkin, joined, scatter
+from thbcore.assembly.stencils import add_to, galerkin, joined, scatter
 from thbcore.assembly.terms import Product
 from thbcore.assembly.totals import has_weak_load
+from thbcore.solvers.levels import Stencils
 from thbcore.solvers.system import System
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints

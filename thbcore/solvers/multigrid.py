@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.assembly.stencils import STENCIL, Stencils
+from thbcore.solvers.levels import STENCIL, Stencils
 from thbcore.solvers.symmetric import Operator, Stiffness, factored
 from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space

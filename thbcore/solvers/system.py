@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.assembly.stencils import Stencils
+from thbcore.solvers.levels import Stencils
 from thbcore.solvers.symmetric import Stiffness, dot
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats
