@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-install test-slurm lint benchmark
+.PHONY: install study test test-install test-slurm test-survival lint benchmark
 
 install: .venv/installed
 
@@ -18,6 +18,9 @@ test-install: .venv/installed-test
 
 test-slurm: .venv/installed-test .venv/installed-slurm
 	$(BIN)/pytest -m slurm
+
+test-survival: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal -m survival
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

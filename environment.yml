@@ -15,7 +15,9 @@ dependencies:
   - numba>=0.61
   - numpy>=2.2
   - pandas>=2.2
+  - psutil>=5.9
   - pydantic>=2.8
   - pyyaml>=6.0
   - scipy>=1.14
   - snakemake>=9.27,<10
+  - snakemake-executor-plugin-slurm>=2.8

@@ -1,4 +1,4 @@
-# A study for a cluster: snakemake --profile profiles/slurm --configfile config/cluster.yaml
+# A study for a cluster: snakemake --profile profiles/slurm --config studies=config/cluster.yaml
 studies:
   plane:
     grid:

@@ -1,11 +1,15 @@
 """What several test files share."""
 
+import re
 import subprocess
 import sys
+import time
+from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import yaml
 
 import thbcore
@@ -62,3 +66,42 @@ def snakemake(folder, *arguments, python=sys.executable, **options):
         **options,
     )
     return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def jobs(folder, *arguments):
+    """The number of jobs of each rule that a successful call starts."""
+    outcome = snakemake(folder, *arguments)
+    assert outcome.status == 0, outcome.err
+    table = re.search(r"Job stats:.*?total", outcome.out + outcome.err, re.DOTALL)
+    return {rule: int(n) for rule, n in re.findall(r"(\w+) +(\d+)", table[0] if table else "")}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [
+            v for k, v in attributes if k in ("href", "src") and not v.startswith(("#", "data:"))
+        ]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return value
+
+
+def assert_same_tables(*folders):
+    """Up to the times, and the round-off of `assert_same_history`."""
+    for name in ("summary.csv", "iterations.csv"):
+        a, b = (pd.read_csv(f / "results" / name).filter(regex="^(?!seconds)") for f in folders)
+        pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)

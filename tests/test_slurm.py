@@ -1,20 +1,19 @@
-"""A study through a real one-node Slurm on loopback, with one job cancelled on the way."""
+"""A study through a real one-node Slurm on loopback, with jobs cancelled and killed on the way."""
 
 import getpass
 import os
+import re
 import shlex
 import shutil
 import socket
 import subprocess
 import sys
-import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pandas as pd
 import pytest
-from support import snakemake, write_studies
+from support import Page, assert_same_tables, snakemake, wait_for, write_studies
 
 from thbcore.study.folder import write_study_folder
 
@@ -35,21 +34,16 @@ SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
+JobAcctGatherType=jobacct_gather/linux
+JobAcctGatherFrequency=1
+JobAcctGatherParams=OverMemoryKill
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=main Nodes=localhost Default=YES
 """
 STUDY = {"grid": {"theta": [0.15, 0.9]}, "problem": "edge", "stop": {"max_dofs": 3000}}
-
-
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
-    return value
 
 
 def free_ports():
@@ -97,36 +91,36 @@ def cluster(monkeypatch):
         yield
 
 
-def test_a_cancelled_job_is_retried_and_the_tables_are_those_of_a_local_run(cluster, tmp_path):
+@contextmanager
+def submitted(folder, *arguments):
+    command = [sys.executable, "-m", "snakemake", *arguments, "--profile", "profiles/slurm"]
+    command += ["--slurm-status-command", "squeue", "--seconds-between-status-checks", "2"]
+    command += ["--slurm-init-seconds-before-status-checks", "2"]
+    with subprocess.Popen(command, cwd=folder) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def job_of(word):
+    queue = subprocess.check_output(["squeue", "--noheader", "--format=%i %k"], text=True)
+    (job,) = (line.split()[0] for line in queue.splitlines() if word in line)
+    return job
+
+
+def test_a_study_outlives_an_edit_and_a_cancelled_job(cluster, tmp_path):
     local, remote = tmp_path / "local", tmp_path / "remote"
     for folder in (local, remote):
         write_study_folder(folder)
         write_studies(folder, small=STUDY)
     assert snakemake(local, "results/summary.csv").status == 0
 
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "results/summary.csv",
-        "--profile",
-        "profiles/slurm",
-    ]
-    command += [
-        "--slurm-status-command",
-        "squeue",
-        "--slurm-init-seconds-before-status-checks",
-        "2",
-    ]
-    process = subprocess.Popen([*command, "--seconds-between-status-checks", "2"], cwd=remote)
-    try:
+    with submitted(remote, "results/summary.csv", "--configfile", "config/config.yaml") as process:
         wait_for(lambda: list(remote.glob("results/runs/*theta0.15*.checkpoint/0010.npz")))
-        queue = subprocess.check_output(["squeue", "--noheader", "--format=%i %k"], text=True)
-        (job,) = (line.split()[0] for line in queue.splitlines() if "theta0.15" in line)
-        subprocess.run(["scancel", job], check=True)
+        (remote / "config" / "config.yaml").write_text("studies: {half of an edit: [")
+        subprocess.run(["scancel", job_of("theta0.15")], check=True)
         assert process.wait(400) == 0
-    finally:
-        process.terminate()
 
     attempts = subprocess.check_output(
         ["squeue", "--noheader", "--states=all", "--format=%T %m %k"], text=True
@@ -138,8 +132,18 @@ def test_a_cancelled_job_is_retried_and_the_tables_are_those_of_a_local_run(clus
     assert memory["COMPLETED"] == pytest.approx(2 * memory["CANCELLED"], abs=2)
     log = next(remote.glob("results/logs/run/*theta0.15*.log")).read_text()
     assert "iteration   0" not in log  # the retry went on from the checkpoint
-    for name in ("summary.csv", "iterations.csv"):
-        a, b = (
-            pd.read_csv(f / "results" / name).filter(regex="^(?!seconds)") for f in (local, remote)
-        )
-        pd.testing.assert_frame_equal(a, b, rtol=1e-9, atol=1e-12)
+    assert_same_tables(local, remote)
+
+
+def test_the_report_says_what_a_job_was_killed_for(cluster, tmp_path):
+    write_study_folder(tmp_path)
+    endless = {"problem": "edge", "stop": {"max_dofs": 10**6}}
+    write_studies(tmp_path, slow=endless | {"theta": 0.02}, large=endless | {"marking": "uniform"})
+    limits = ["--set-resources", "run:mem_mb=900", "--set-threads", "run=1", "--retries", "0"]
+    with submitted(tmp_path, "results/summary.csv", *limits) as process:
+        wait_for(lambda: list(tmp_path.glob("results/runs/*theta0.02*.checkpoint/0002.npz")))
+        subprocess.run(["scontrol", "update", f"job={job_of('theta0.02')}", "EndTime=now+2"])
+        assert process.wait(400) == 1
+    text = Page(tmp_path / "results" / "report.html").text
+    assert re.search(r"theta0.02_\w+: it was killed at its time limit, after iteration \d", text)
+    assert re.search(r"uniform_\w+: it was killed for lack of memory", text)

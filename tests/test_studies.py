@@ -12,11 +12,13 @@ import thbcore
 from thbcore.figures.style import MOST_CURVES
 from thbcore.reports.panels import facets_of
 from thbcore.reports.study_tables import latex_text
+from thbcore.study import paths
 from thbcore.study.grid import read_studies
 from thbcore.study.names import run_name
-from thbcore.study.plan import Plan, resources_of
+from thbcore.study.planning import Plan, current_plan
 from thbcore.study.rates import fit_rate
 from thbcore.study.tables import Result
+from thbcore.support.files import write_text
 
 
 @pytest.fixture
@@ -105,27 +107,21 @@ def test_rates():
     assert fit_rate(dofs[:6], 1 / dofs[:6]).short and np.isnan(fit_rate(dofs[:1], dofs[:1]).value)
 
 
-def test_resources_follow_the_case_and_grow_on_a_retry():
-    small, large = (thbcore.make_case(problem="peak", stop={"max_dofs": n}) for n in (1e3, 1e6))
-    solid = thbcore.make_case(problem="peak", dim=3, stop={"max_dofs": 1e6})
-    memory = [resources_of(case).mem_mb for case in (small, large, solid)]
-    assert memory == sorted(set(memory)) and memory[1] > 4000
-    assert resources_of(large, 2).minutes == 2 * resources_of(large).minutes
-
-
 def test_latex_text_is_inert():
     assert latex_text(r"\input{x} 50% $a_b$") == r"\textbackslash{}input\{x\} 50\% \$a\_b\$"
 
 
 def test_the_shipped_studies():
-    cases = Plan(ROOT / "config" / "config.yaml").cases.values()
+    plan = Plan.read(ROOT / "config" / "config.yaml")
+    cases = [plan.case(run) for run in plan.runs()]
     assert {c.degree[0] for c in cases} == {c.m for c in cases} == {2, 3, 4}
     assert {c.dim for c in cases} == {1, 2, 3} and {0.2, 1} <= {c.theta for c in cases}
-    assert len(Plan(ROOT / "config" / "cluster.yaml").cases) > 200
+    assert len(Plan.read(ROOT / "config" / "cluster.yaml").runs()) > 200
 
 
 def test_conda_gets_the_same_dependencies():
-    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"]["slurm"]
     conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert conda[2:] == [re.sub(r"\[.*\]", "", entry) for entry in wanted]
 
@@ -155,3 +151,39 @@ def test_init_overwrites_nothing(cli, tmp_path):
 )
 def test_runs_keep_the_names_that_the_first_release_gave_them(keys, name):
     assert run_name(thbcore.make_case(**keys)) == name
+
+
+def test_clean_removes_only_what_no_study_file_names(cli, tmp_path):
+    assert cli("clean").refused("study folder")
+    write_studies(tmp_path, a={"problem": "sine", "grid": {"theta": [0.25, 0.5, 1e-5]}})
+    kept, other, gone = current_plan(paths.CONFIG).runs()
+    forms = (paths.RUN, paths.RUN + ".checkpoint/case.json", paths.VERDICTS, paths.RUN_LOG)
+    names = [form.format(run=run) for form in forms for run in (kept, other, gone)]
+    names += [f"results/studies/{name}/contents.json" for name in "ab"]
+    names += ["results/runs/mine.h5", "results/studies/mine/notes.txt"]
+    for name in names:
+        write_text(tmp_path / name, "")
+    write_studies(tmp_path, b={"problem": "sine", "theta": 0.25})
+    second = tmp_path / "config" / "second.yaml"
+    second.write_text("studies: {c: {problem: sine, theta: a half}}")
+    assert cli("clean", "--delete").refused("second.yaml", "theta")
+    second.write_text("studies: {c: {problem: sine, theta: 0.5}}")
+
+    listed = cli("clean").out.split()
+    assert len(listed) == 6 and all((tmp_path / name).exists() for name in names)
+    assert cli("clean", "--delete").out.split() == listed and cli("clean").out == ""
+    lost = [name for name in names if not (tmp_path / name).exists()]
+    assert lost == [name for name in names if gone in name or "studies/a/" in name]
+
+
+def test_a_plan_is_expanded_again_only_when_a_file_changes(cli, tmp_path, monkeypatch):
+    shape = tmp_path / "config" / "shape.txt"
+    write_studies(tmp_path, a={"problem": {"geometry": shape.name, "source": 1}})
+    shape.write_text("1 1\n1\n2\n0 0 1 1\n0 2\n1 1\n")
+    first = current_plan(paths.CONFIG)
+    with monkeypatch.context() as patch:
+        patch.delattr("thbcore.study.planning.read_studies")
+        assert current_plan(tmp_path / paths.CONFIG).digest() == first.digest()
+    shape.write_text(shape.read_text().replace("0 2", "0 3"))
+    assert current_plan(paths.CONFIG).runs() != first.runs()
+    assert run_name(first.case(first.runs()[0])) == first.runs()[0]

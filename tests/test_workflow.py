@@ -1,16 +1,15 @@
 """The Snakemake workflow, on tiny studies in a folder with a space in its name."""
 
 import os
-import re
 import shutil
 import subprocess
-from html.parser import HTMLParser
 
 import pandas as pd
 import pytest
-from support import ROOT, THBCORE, assert_same_history, snakemake, write_studies
+from support import ROOT, THBCORE, Page, assert_same_history, jobs, snakemake, write_studies
 
 import thbcore
+from thbcore.storage import layout
 from thbcore.study.folder import write_study_folder
 
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
@@ -21,30 +20,6 @@ TABLE = "results/summary.csv"
 def folder(tmp_path):
     write_study_folder(tmp_path / "my study")
     return tmp_path / "my study"
-
-
-def jobs(folder, *arguments):
-    """The number of jobs of each rule that a successful call starts."""
-    outcome = snakemake(folder, *arguments)
-    assert outcome.status == 0, outcome.err
-    table = re.search(r"Job stats:.*?total", outcome.out + outcome.err, re.DOTALL)
-    return {rule: int(n) for rule, n in re.findall(r"(\w+) +(\d+)", table[0] if table else "")}
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [
-            v for k, v in attributes if k in ("href", "src") and not v.startswith(("#", "data:"))
-        ]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_reruns_follow_the_studies(folder):
@@ -83,9 +58,8 @@ def test_reruns_follow_geometry_files_and_code(folder):
     )
 
     # A copy in the working folder comes before the installed package.
-    shutil.copytree(
-        ROOT / "thbcore", folder / "thbcore", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    for name in ("thbcore", "workflow"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
 
     def after_editing(name):
         path = folder / "thbcore" / name
@@ -141,6 +115,7 @@ def test_failures_stand_on_top_and_names_stay_text(folder):
     summary = pd.read_csv(folder / TABLE)
     assert list(summary.study) == ["'" + name] and summary.problem[0].startswith("'@")
     assert "pythagoras" in summary.failed[0]
+    assert set(layout.HISTORY) <= set(pd.read_csv(results / "iterations.csv"))
     assert r"5\%" in next(results.glob("studies/*/convergence.tex")).read_text()
     assert [path.name for path in folder.parent.iterdir()] == [folder.name] and not (
         folder / "x"

@@ -8,6 +8,7 @@ _PARTS = {
     "numerics": "support splines expressions quadrature geometry problem assembly solvers theory "
     "loop storage runs",
     "verification": "verification",
+    "plans": "support splines expressions geometry problem inputs study",
     "tables": "study/tables.py study/rates.py",
     "figures": "figures reports",
 }
@@ -15,10 +16,10 @@ _PARTS = {
 
 @cache
 def code_digest(part: str) -> str:
-    """The digest of "numerics", "verification", "tables" or "figures"."""
+    """The digest of "numerics", "verification", "plans", "tables" or "figures"."""
     digest = hashlib.sha256()
     for name in _PARTS[part].split():
         path = Path(__file__).parent / name
-        for file in sorted([*path.glob("*.py"), *path.glob("*.j2")]) if path.is_dir() else [path]:
+        for file in sorted([*path.rglob("*.py"), *path.glob("*.j2")]) if path.is_dir() else [path]:
             digest.update(file.read_bytes())
     return digest.hexdigest()[:16]

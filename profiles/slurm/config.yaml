@@ -1,4 +1,4 @@
-# snakemake --profile profiles/slurm --configfile config/cluster.yaml
+# snakemake --profile profiles/slurm --config studies=config/cluster.yaml
 executor: slurm
 jobs: 200
 local-cores: 2

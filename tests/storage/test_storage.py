@@ -138,7 +138,7 @@ def test_a_retry_does_not_mix_two_versions_of_the_code(cli, case_file, monkeypat
     path = case_file(problem="peak", stop={"max_iterations": 5})
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "code_digest", lambda part: "older")
-        patch.setattr("thbcore.cli.commands._progress", interrupt)
+        patch.setattr("thbcore.cli.commands.show_progress", interrupt)
         assert cli("run", path, "-o", "run.h5").status == 130
     assert cli("table", "run.h5").refused("not finished", "--resume")
     assert cli("run", path, "-o", "run.h5", "--resume-or-restart").err.startswith("iteration   0")

@@ -5,17 +5,23 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from thbcore import __version__
 from thbcore.cli.process import prepare_process
 from thbcore.support.errors import InputError
 from thbcore.support.messages import guarded, say
 
+if TYPE_CHECKING:
+    from thbcore.storage.reader import Run
+
 Arguments = argparse.Namespace
 
 
-def _progress(row: dict[str, float]) -> None:
+def show_progress(row: dict[str, float]) -> None:
+    """The line of an iteration."""
     norms = [
         f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
     ]
@@ -23,18 +29,24 @@ def _progress(row: dict[str, float]) -> None:
     say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
 
 
+def show_end(run: "Run") -> None:
+    """The last line of a run."""
+    from thbcore.storage.layout import STOP_REASONS
+
+    source = "; errors are from a reference solution" * (run.error_source == "reference")
+    reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
+    say(f"{run.path}: {len(run)} iterations; {reason}{source}")
+
+
 def _run(arguments: Arguments) -> int:
     from thbcore.inputs.load import load_case
     from thbcore.runs.runner import run_to_file
-    from thbcore.storage.layout import STOP_REASONS
 
     case, retry = load_case(arguments.case), arguments.resume_or_restart
-    progress = None if arguments.quiet else _progress
+    progress = None if arguments.quiet else show_progress
     run = run_to_file(case, arguments.output, arguments.resume or retry, retry, progress)
     if not arguments.quiet:
-        source = "; errors are from a reference solution" * (run.error_source == "reference")
-        reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
-        say(f"{run.path}: {len(run)} iterations; {reason}{source}")
+        show_end(run)
     return 0
 
 
@@ -101,6 +113,25 @@ def _init(arguments: Arguments) -> int:
     return 0
 
 
+def _clean(arguments: Arguments) -> int:
+    from thbcore.study import leases, paths
+    from thbcore.study.clean import leftovers
+
+    with leases.leading() if arguments.delete and paths.RESULTS.is_dir() else nullcontext():
+        found = leftovers()
+        if arguments.delete:
+            found.delete()
+    for path in found.results:
+        print(path)
+    named = f"that no study in {', '.join(map(str, found.configs))} names"
+    count = f"{len(found.results)} result" + "s" * (len(found.results) != 1)
+    if not found.results:
+        say(f"there is no result {named}")
+    else:
+        say(f"removed {count} {named}" if arguments.delete else f"--delete removes {count} {named}")
+    return 0
+
+
 def _count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 1024:
         raise argparse.ArgumentTypeError("expected a whole number from 1 to 1024")
@@ -135,6 +166,8 @@ def _parser() -> argparse.ArgumentParser:
     export = command(_export, "run", "write mesh, solution, error and indicators for ParaView")
     command(_problems, "", "list the catalogue of problems")
     command(_init, "folder", "write a study folder for snakemake")
+    clean = command(_clean, "", "in a study folder, list the results that no study names any more")
+    clean.add_argument("--delete", action="store_true", help="remove them")
 
     for sub, name in ((run, "RUN.h5"), (plot, "FILE.{png,pdf,svg}"), (export, "FILE.vtu")):
         sub.add_argument("-o", "--output", type=Path, required=True, metavar=name)

@@ -1,58 +1,57 @@
-"""The steps that turn finished runs into results. Each loads only the libraries that it uses."""
+"""Making the tables, figures and page from finished runs. Each loads only the libraries it uses."""
 
+import shutil
 from pathlib import Path
 
-from thbcore.study import plan as paths
-from thbcore.study.plan import Plan
+from thbcore.study import paths
+from thbcore.study.ledger import Ledger, outputs_of, record
+from thbcore.study.planning import Plan
+from thbcore.support.messages import say
 
 
-def _paper() -> None:
+def write_paper() -> None:
+    """The figures of the method."""
     from thbcore.figures.paper import write_paper_figures
 
-    write_paper_figures(paths.RESULTS / "paper")
+    write_paper_figures(Path(paths.PAPER))
 
 
-def _tables(plan: Plan) -> None:
-    from thbcore.study.tables import write_tables
+def _write(plan: Plan, step: str) -> None:
+    kind, _, slug = step.partition("/")
+    if kind == "paper":
+        write_paper()
+    elif kind == "tables":
+        from thbcore.study.tables import write_tables
 
-    write_tables(plan)
+        write_tables(plan)
+    elif kind == "study":
+        from thbcore.reports.study_folder import write_study
 
-
-def _study(plan: Plan, slug: str) -> None:
-    from thbcore.reports.study_folder import write_study
-
-    write_study(plan.studies[slug], Path(paths.STUDY.format(study=slug)))
-
-
-def _report(plan: Plan) -> None:
-    from thbcore.reports.page import write_report
-
-    write_report(plan)
-
-
-def _salvage(plan: Plan) -> None:
-    """After a failure, report the runs that did finish. Without stamps it is all made again."""
-    stamps = {slug: Path(paths.STAMP.format(step=f"study-{slug}")) for slug in plan.studies}
-    for step in ("tables", "report"):
-        Path(paths.STAMP.format(step=step)).unlink(missing_ok=True)
-    _tables(plan)
-    for slug, stamp in stamps.items():
-        inputs = [
-            Path(form.format(run=run))
-            for run in plan.runs(slug)
-            for form in (paths.RUN, paths.VERDICTS)
-        ]
-        if not (stamp.exists() and all(path.exists() for path in inputs)):
-            stamp.unlink(missing_ok=True)
-            _study(plan, slug)
-    _report(plan)
-
-
-def run_step(name: str, config: Path, slug: str) -> None:
-    """Run "paper", "tables", "study", "report" or "salvage"."""
-    if name == "paper":
-        _paper()
-    elif name == "study":
-        _study(Plan(config), slug)
+        write_study(plan.study(slug), Path(paths.STUDY.format(study=slug)))
     else:
-        {"tables": _tables, "report": _report, "salvage": _salvage}[name](Plan(config))
+        from thbcore.reports.page import write_report
+
+        write_report(plan)
+
+
+def make(plan: Plan, step: str) -> None:
+    """Make "tables", "study/SLUG", "paper" or "report", and its receipt."""
+    origin = Ledger(plan).origin(step)
+    Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
+    _write(plan, step)
+    record(step, origin)
+
+
+def salvage(plan: Plan) -> None:
+    """After a failure, report the runs that did finish, and leave nothing older standing."""
+    Path(paths.REPORT).unlink(missing_ok=True)
+    ledger = Ledger(plan)
+    for step in ledger.parts():
+        if step != "paper" and not ledger.current(step):
+            for output in map(Path, outputs_of(step)):
+                shutil.rmtree(output) if output.is_dir() else output.unlink(missing_ok=True)
+            try:
+                make(plan, step)
+            except Exception as error:  # the page, which says what is missing, comes first
+                say(f"thbcore: error: {step}: {error}")
+    _write(plan, "report")

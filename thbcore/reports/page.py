@@ -10,36 +10,37 @@ import pandas as pd
 
 from thbcore import __version__
 from thbcore.storage.layout import STOP_REASONS
-from thbcore.study import plan as paths
-from thbcore.study.plan import Plan
-from thbcore.study.tables import Result, results_of, summary_of
+from thbcore.study import paths
+from thbcore.study.failures import log_of, why_failed
+from thbcore.study.planning import Plan
+from thbcore.study.tables import Result, results_by_study, summary_of
 from thbcore.support.files import write_text
 
 
-def _link(form: str, run: str) -> str:
-    return Path(form.format(run=run)).relative_to(paths.RESULTS).as_posix()
-
-
 def _unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
-    """The runs that have no file or no verdicts, each with the last line of its log."""
+    """The runs that have no sound file or no verdicts, each with the reason."""
     found = []
-    for run in plan.cases:
+    for run in plan.runs():
         if run not in finished or not finished[run].verdicts:
-            form = paths.VERIFY_LOG if run in finished else paths.RUN_LOG
-            log = Path(form.format(run=run))
-            lines = (
-                log.read_text(encoding="utf-8", errors="replace").splitlines()
-                if log.exists()
-                else []
-            )
-            found.append(
-                {
-                    "run": run,
-                    "log": _link(form, run) * bool(lines),
-                    "why": lines[-1][:300] if lines else "it has not run",
-                }
-            )
+            rule = "verify" if run in finished else "run"
+            log, why = log_of(rule, run), why_failed(rule, run)
+            if Path((paths.VERDICTS if run in finished else paths.RUN).format(run=run)).exists():
+                why = "its file is cut off, damaged or changed; the next call makes up for that"
+            elif rule == "verify":
+                why = f"solved, but not verified: {why}"
+            link = log.relative_to(paths.RESULTS).as_posix() if log.exists() else ""
+            found.append({"run": run, "log": link, "why": why})
     return found
+
+
+def _notes(results: dict[str, Result], usual: bool) -> dict[str, list[str]]:
+    """Notes, each with its runs. The usual one is on the last errors without a closed form."""
+    runs: dict[str, list[str]] = {}
+    for run, result in results.items():
+        for note in result.run.notes:
+            if ("the reference solution is not fine enough" in note) == usual:
+                runs.setdefault(note, []).append(run)
+    return runs
 
 
 def _statements(results: dict[str, Result]) -> list[dict[str, Any]]:
@@ -82,10 +83,11 @@ def _answers(summary: pd.DataFrame) -> list[list[str]]:
 
 def write_report(plan: Plan) -> None:
     """Write the page from the runs, their verdicts, and the folders of the studies."""
-    pairs = [(study, result) for study in plan.studies.values() for result in results_of(study)]
+    pairs = results_by_study(plan)
     results = {result.member.run: result for _, result in pairs}
     studies = []
-    for slug, study in plan.studies.items():
+    for slug in plan.names:
+        study = plan.study(slug)
         contents = Path(paths.STUDY.format(study=slug)) / "contents.json"
         sections = json.loads(contents.read_text(encoding="utf-8")) if contents.exists() else []
         runs = [results[run] for run in plan.runs(slug) if run in results]
@@ -109,6 +111,8 @@ def write_report(plan: Plan) -> None:
         version=__version__,
         runs=len(results),
         unfinished=_unfinished(plan, results),
+        warnings=_notes(results, usual=False),
+        gaps=_notes(results, usual=True),
         failures=[
             (run, name, result.verdicts["statements"][name])
             for run, result in results.items()
@@ -117,7 +121,7 @@ def write_report(plan: Plan) -> None:
         statements=_statements(results),
         answers=_answers(summary_of(pairs)) if pairs else [],
         studies=studies,
-        paper=(paths.RESULTS / "paper" / "basis.pdf").exists(),
+        paper=Path(paths.PAPER, "basis.pdf").exists(),
         reasons=STOP_REASONS,
     )
-    write_text(paths.RESULTS / "report.html", page)
+    write_text(Path(paths.REPORT), page)

@@ -20,11 +20,14 @@ def gap_notes(causes: Sequence[Iterable[str]]) -> list[str]:
     return notes
 
 
-def causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
-    """The causes of one iteration that outlast its reference solution, from such notes."""
+def all_causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
+    """The causes of one iteration, from such notes."""
     found = (match.groups() for note in notes if (match := _NOTE.fullmatch(note)))
     return tuple(
-        cause
-        for first, last, cause in found
-        if int(first) <= iteration <= int(last or first) and not _OF_REFERENCE.match(cause)
+        cause for first, last, cause in found if int(first) <= iteration <= int(last or first)
     )
+
+
+def causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
+    """The causes of one iteration that outlast its reference solution."""
+    return tuple(c for c in all_causes_in(notes, iteration) if not _OF_REFERENCE.match(c))

@@ -1,26 +1,22 @@
-"""`thbcore init`: a study folder, copied from the one workflow that the package carries."""
+"""`thbcore init`: a study folder, whose Snakefile takes its rules from the package."""
 
 from pathlib import Path
 
 from thbcore.support.errors import InputError
+from thbcore.workflow import TEMPLATE
 
-_CONTENTS = ("Snakefile", "environment.yml", "workflow", "profiles", "config")
-
-
-def _template() -> Path:
-    package = Path(__file__).parents[1]
-    return package / "template" if (package / "template").is_dir() else package.parent
+_CONTENTS = ("Snakefile", "environment.yml", "profiles", "config")
 
 
 def write_study_folder(folder: Path) -> list[Path]:
     """Write the files that are missing, and return those that were there and are kept."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: this is not a folder")
-    template, kept = _template(), []
+    kept = []
     for name in _CONTENTS:
-        for source in sorted([template / name, *(template / name).rglob("*")]):
+        for source in sorted([TEMPLATE / name, *(TEMPLATE / name).rglob("*")]):
             if source.is_file() and "__pycache__" not in source.parts:
-                target = folder / source.relative_to(template)
+                target = folder / source.relative_to(TEMPLATE)
                 target.parent.mkdir(parents=True, exist_ok=True)
                 try:
                     with target.open("xb") as file:

@@ -3,11 +3,12 @@
 import hashlib
 import json
 import re
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 from thbcore.expressions.graph import Node, ordered
-from thbcore.problem.case import Case, ProblemData, per_direction
+from thbcore.problem.case import Case, ProblemData, Stop, per_direction
 
 
 def digest(value: Any, length: int = 8) -> str:
@@ -59,6 +60,11 @@ def run_name(case: Case) -> str:
     name = _slug(case.problem.name, 30) or "problem"
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
     return f"{name}_{space}_{marking[case.marking]}_{digest(keys, 10)}"
+
+
+def family_name(case: Case) -> str:
+    """A name that the runs share whose cases differ only in `stop`."""
+    return run_name(replace(case, stop=Stop()))
 
 
 def _words(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The histories and verdicts of runs, gathered in data frames."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,14 @@ import pandas as pd
 from thbcore.problem.case import Case, per_direction
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
-from thbcore.study import plan as paths
+from thbcore.study import paths
+from thbcore.study.forecast import forecast
 from thbcore.study.grid import Member, Study
-from thbcore.study.plan import Plan
+from thbcore.study.ledger import sound_run
+from thbcore.study.planning import Plan
 from thbcore.study.rates import fit_rate
+from thbcore.study.receipts import Receipt
+from thbcore.study.resources import resources_for
 from thbcore.support.errors import InputError
 from thbcore.support.files import write_text
 
@@ -22,6 +27,7 @@ LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "
     "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max"
 ).split()
+_RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
 
 
 @dataclass(frozen=True)
@@ -54,21 +60,31 @@ class Result:
         ]
 
 
+def _verdicts(run: str) -> dict[str, Any]:
+    """The verdicts on a run's file as it is now, or none. Older rules leave no receipt."""
+    receipt = Receipt.read(f"verify/{run}")
+    with suppress(OSError, ValueError):
+        if receipt is None or receipt.intact():
+            return dict(json.loads(Path(paths.VERDICTS.format(run=run)).read_bytes()))
+    return {}
+
+
 def results_of(study: Study) -> list[Result]:
-    """The runs of a study that are finished."""
+    """The runs of a study that are finished and whole. The report names the others."""
     results = []
     for member in study.members:
-        path, verdicts = (Path(form.format(run=member.run)) for form in (paths.RUN, paths.VERDICTS))
-        if path.exists():
-            run = Run(path)
-            try:
-                stored = (
-                    json.loads(verdicts.read_text(encoding="utf-8")) if verdicts.exists() else {}
-                )
-            except ValueError:
-                raise InputError(f"{verdicts}: the file is damaged; delete it") from None
-            results.append(Result(member, run, run.history(), stored))
+        with suppress(InputError):
+            verdicts = _verdicts(member.run)
+            run = Run(paths.RUN.format(run=member.run)) if verdicts else sound_run(member.run)
+            results.append(Result(member, run, run.history(), verdicts))
     return results
+
+
+def results_by_study(plan: Plan) -> list[tuple[Study, Result]]:
+    """Each study with each of its finished runs."""
+    return [
+        (study, result) for study in map(plan.study, plan.names) for result in results_of(study)
+    ]
 
 
 def parameters(run: str, case: Case) -> dict[str, Any]:
@@ -143,17 +159,26 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     write_text(path, frame.assign(**texts).to_csv(index=False, lineterminator="\n"))
 
 
+def _resources_row(run: str, result: Result) -> list[Any]:
+    asked = resources_for(forecast(result.member.case, Path(paths.FORECAST.format(run=run))))
+    used = np.ceil(result.run.peak_memory_mb), result.history.seconds.sum()
+    return [run, *used, asked.mem_mb, asked.minutes, asked.threads]
+
+
 def write_tables(plan: Plan) -> None:
-    """summary.csv and iterations.csv."""
-    pairs = [(study, result) for study in plan.studies.values() for result in results_of(study)]
-    write_csv(summary_of(pairs), paths.RESULTS / "summary.csv")
+    """summary.csv, iterations.csv and resources.csv."""
+    pairs = results_by_study(plan)
+    distinct = {result.member.run: result for _, result in pairs}
+    write_csv(summary_of(pairs), Path(paths.SUMMARY))
+    rows = [_resources_row(run, result) for run, result in distinct.items()]
+    write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
     histories = [
         pd.DataFrame({**parameters(run, result.member.case), **result.run.columns}).astype(
             {"m": "Int64"}
         )
-        for run, result in {result.member.run: result for _, result in pairs}.items()
+        for run, result in distinct.items()
     ]
     write_csv(
         pd.concat(histories) if histories else pd.DataFrame(columns=["run"]),
-        paths.RESULTS / "iterations.csv",
+        Path(paths.ITERATIONS),
     )

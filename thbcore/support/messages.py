@@ -5,8 +5,11 @@ import sys
 import warnings
 from collections.abc import Callable
 from traceback import walk_stack
+from typing import TypeVar
 
 from thbcore.support.errors import BreakdownError, InputError
+
+Value = TypeVar("Value")
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
@@ -64,3 +67,16 @@ def guarded(action: Callable[[], int]) -> int:
         message, status = "interrupted; a run goes on with --resume", 130
     say(f"thbcore: error: {message}")
     return status
+
+
+def or_exit(action: Callable[[], Value]) -> Value:
+    """The value of a guarded action. A failure ends the process with its message and status."""
+    values = []
+
+    def keep() -> int:
+        values.append(action())
+        return 0
+
+    if status := guarded(keep):
+        sys.exit(status)
+    return values[0]

@@ -7,27 +7,23 @@ localrules:
 
 rule tables:
     input:
-        results_of(PLAN.cases),
+        CALL.inputs("tables"),
     output:
-        report("results/summary.csv", category="Tables"),
-        report("results/iterations.csv", category="Tables"),
-        touch(paths.STAMP.format(step="tables")),
+        report(paths.SUMMARY, category="Tables"),
+        report(paths.ITERATIONS, category="Tables"),
+        report(paths.RESOURCES, category="Tables"),
     log:
         "results/logs/tables.log",
     conda:
         "../../environment.yml"
-    params:
-        config=str(PLAN.config),
-        studies=PLAN.digest(),
-        code=code_digest("tables"),
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.reports tables {params.config:q} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs tables 2> {log:q}'
 
 
 rule study:
     """The convergence, contraction, efficiency and constants reports of one study."""
     input:
-        study_results,
+        CALL.inputs("study/{study}"),
     output:
         report(
             directory(paths.STUDY),
@@ -35,50 +31,36 @@ rule study:
             category="Studies",
             subcategory="{study}",
         ),
-        touch(paths.STAMP.format(step="study-{study}")),
     log:
-        "results/logs/study/{study}.log",
+        paths.STUDY_LOG,
     conda:
         "../../environment.yml"
-    params:
-        config=str(PLAN.config),
-        study=study_digest,
-        code=[code_digest("tables"), code_digest("figures")],
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.reports study {params.config:q} {wildcards.study:q} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs study/{wildcards.study} 2> {log:q}'
 
 
 rule paper:
     """The figures of the method itself."""
+    input:
+        CALL.inputs("paper"),
     output:
-        report(
-            directory("results/paper"), patterns=["{name}.png"], category="The method"
-        ),
+        report(directory(paths.PAPER), patterns=["{name}.png"], category="The method"),
     log:
         "results/logs/paper.log",
     conda:
         "../../environment.yml"
-    params:
-        code=[code_digest("numerics"), code_digest("figures")],
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.reports paper 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs paper 2> {log:q}'
 
 
 rule report:
     input:
-        rules.tables.output,
-        rules.paper.output,
-        expand(rules.study.output, study=PLAN.studies),
+        CALL.inputs("report"),
     output:
-        "results/report.html",
-        touch(paths.STAMP.format(step="report")),
+        paths.REPORT,
     log:
         "results/logs/report.log",
     conda:
         "../../environment.yml"
-    params:
-        config=str(PLAN.config),
-        studies=PLAN.digest(),
-        code=code_digest("figures"),
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.reports report {params.config:q} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs report 2> {log:q}'

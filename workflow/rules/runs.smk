@@ -1,41 +1,36 @@
 rule run:
     """One adaptive loop. Its checkpoint is no output, so it outlives a failed job."""
     input:
-        # The name holds a fingerprint of the case and of its geometry.
-        ancient(paths.CASE),
+        CALL.run_inputs,
     output:
         paths.RUN,
     log:
         paths.RUN_LOG,
     conda:
         "../../environment.yml"
-    threads: run_threads
+    threads: CALL.threads
     resources:
-        mem_mb=run_memory,
-        runtime=run_minutes,
-    params:
-        code=code_digest("numerics"),
+        mem_mb=CALL.memory,
+        runtime=CALL.minutes,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore run {input:q} -o {output:q} --resume-or-restart'
-        " --threads {threads} 2> {log:q}"
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs run/{wildcards.run} {threads} 2> {log:q}'
 
 
 rule verify:
     """The statements on one run. One that fails is a result, not a failed job."""
     input:
-        paths.RUN,
+        CALL.verify_inputs,
     output:
         paths.VERDICTS,
+        # As an output, it is waited for where the file system lags.
+        paths.RECEIPT.format(step="verify/{run}"),
     log:
         paths.VERIFY_LOG,
     conda:
         "../../environment.yml"
-    threads: run_threads
+    threads: CALL.threads
     resources:
-        mem_mb=run_memory,
-        runtime=run_minutes,
-    params:
-        code=code_digest("verification"),
+        mem_mb=CALL.memory,
+        runtime=CALL.minutes,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore verify {input:q} --record {output:q}'
-        " --threads {threads} > {log:q} 2>&1"
+        '"$THBCORE_PYTHON" -m thbcore.cli.jobs verify/{wildcards.run} {threads} > {log:q} 2>&1'

@@ -1,0 +1,5 @@
+# Snakemake applies this profile to every call in this folder.
+keep-going: true # one failed run does not stop the others
+rerun-incomplete: true # after a crash, runs go on from their checkpoints
+nolock: true # a crash leaves no lock behind; start one Snakemake per folder
+scheduler: greedy

@@ -1,0 +1,51 @@
+"""Study folders of release 0.1.0, whose copies of the rules are kept in formats/folder1."""
+
+import re
+import shutil
+
+import pandas as pd
+import pytest
+from support import ROOT, Page, jobs, snakemake, write_studies
+
+from thbcore import legacy
+
+OLD = ROOT / "tests" / "formats" / "folder1"
+TINY = {"problem": "corner", "dim": 1, "degree": 3, "stop": {"max_iterations": 3}}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(OLD, tmp_path / "old")
+
+
+def test_the_copied_rules_find_their_names(folder):
+    rules = "".join(path.read_text() for path in folder.rglob("*.smk"))
+    assert set(re.findall(r"paths\.(\w+)", rules)) == set(legacy.__all__) - {"Plan"}
+    write_studies(folder, a=TINY)
+    assert jobs(folder, "--dry-run") == dict.fromkeys(
+        ["all", "paper", "report", "run", "study", "tables", "verify"], 1
+    )
+
+
+def test_only_the_forwarders_import_the_old_names():
+    sources = [*(ROOT / "thbcore").rglob("*.py"), *(ROOT / "workflow").rglob("*.smk")]
+    sign = re.compile(r"thbcore\.legacy|import legacy|study\.plan import|study import plan\b")
+    users = {path.relative_to(ROOT).as_posix() for path in sources if sign.search(path.read_text())}
+    assert users == {"thbcore/study/plan.py", "thbcore/reports/__main__.py"}
+
+
+@pytest.mark.survival
+def test_an_old_folder_works_and_keeps_its_runs_when_it_is_upgraded(folder, cli):
+    write_studies(folder, a=TINY | {"grid": {"quadrature": ["auto", 1]}})  # the second breaks down
+    assert snakemake(folder).status == 1
+    assert "broke down" in Page(folder / "results" / "report.html").text
+    write_studies(folder, a=TINY)
+    assert "run" not in jobs(folder) and jobs(folder) == {}
+    assert "Every covered statement holds" in Page(folder / "results" / "report.html").text
+    before = pd.read_csv(folder / "results" / "summary.csv")
+
+    (folder / "Snakefile").unlink()
+    shutil.rmtree(folder / "workflow")
+    assert cli("init", folder).status == 0
+    assert "run" not in jobs(folder, "results/summary.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "results" / "summary.csv"), before)

@@ -1,0 +1,75 @@
+"""What the rules call: `python -m thbcore.cli.jobs STEP [THREADS]`, under the frozen plan."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from thbcore.cli.commands import show_end, show_progress
+from thbcore.cli.process import prepare_process
+from thbcore.digest import code_digest
+from thbcore.study import leases, paths
+from thbcore.study.receipts import Receipt
+from thbcore.support.files import write_text
+from thbcore.support.messages import guarded
+
+if TYPE_CHECKING:
+    from thbcore.study.planning import Plan
+
+
+def _run(plan: "Plan", run: str) -> None:
+    from thbcore.runs.reuse import take_over
+    from thbcore.runs.runner import run_to_file
+    from thbcore.storage.reader import Run
+    from thbcore.study.names import family_name
+
+    case, path = plan.case(run), Path(paths.RUN.format(run=run))
+    for stale in (paths.VERDICTS.format(run=run), paths.VERIFY_LOG.format(run=run)):
+        Path(stale).unlink(missing_ok=True)
+    family = paths.FAMILIES / family_name(case)
+    write_text(family / run, "")
+    relatives = [Path(paths.RUN.format(run=n)) for n in sorted(os.listdir(family)) if n != run]
+    if take_over(case, path, relatives):
+        show_end(Run(path))
+    else:
+        show_end(run_to_file(case, path, True, True, show_progress))
+
+
+def _verify(run: str) -> None:
+    from thbcore.storage.reader import Run
+    from thbcore.verification.verify import as_text, verify
+
+    path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
+    result = verify(path)
+    print(as_text(result))
+    write_text(Path(verdicts), json.dumps(result, indent=1))
+    origin = {
+        "numerics": Run(path).software.get("numerics", ""),
+        "verification": code_digest("verification"),
+    }
+    Receipt.of(f"verify/{run}", origin, [path, verdicts]).write()
+
+
+def _job(step: str) -> int:
+    call = Path(os.environ["THBCORE_CALL"])
+    leases.join(call)
+
+    from thbcore.reports import outputs
+    from thbcore.study.planning import Plan
+
+    kind, _, name = step.partition("/")
+    if kind == "run":
+        _run(Plan.load(call), name)
+    elif kind == "verify":
+        _verify(name)
+    elif kind == "salvage":
+        outputs.salvage(Plan.load(call))
+    else:
+        outputs.make(Plan.load(call), step)
+    return 0
+
+
+if __name__ == "__main__":
+    prepare_process(int(sys.argv[2]) if len(sys.argv) > 2 else 1)
+    sys.exit(guarded(lambda: _job(sys.argv[1])))

@@ -1,0 +1,76 @@
+"""The private names that the rules of release 0.1.0 use. Nothing else may depend on them.
+
+That release's `thbcore init` copied its rules into each study folder. They reach this module
+through `thbcore.study.plan` and `python -m thbcore.reports`. They also import
+`thbcore.digest.code_digest`, and call `thbcore run --resume-or-restart` and `verify --record`.
+tests/test_upgrades.py runs them.
+"""
+
+from functools import cached_property
+from pathlib import Path
+
+from thbcore.problem.case import Case
+from thbcore.reports import outputs
+from thbcore.study import planning
+from thbcore.study.forecast import forecast
+from thbcore.study.paths import CASE, RUN, RUN_LOG, STUDY, VERDICTS, VERIFY_LOG
+from thbcore.study.resources import Resources, resources_for
+from thbcore.support.messages import or_exit, say
+
+__all__ = [
+    "CASE",
+    "RUN",
+    "RUN_LOG",
+    "STAMP",
+    "STUDY",
+    "VERDICTS",
+    "VERIFY_LOG",
+    "Plan",
+    "prepare",
+    "resources_of",
+]
+
+STAMP = "results/logs/complete/{step}"
+
+
+class Plan:
+    """A plan in the shape that the copied rules expect."""
+
+    def __init__(self, config: Path) -> None:
+        self.config, self._plan = config, planning.current_plan(config)
+        self.studies, self.runs, self.digest = self._plan.names, self._plan.runs, self._plan.digest
+
+    @cached_property
+    def cases(self) -> dict[str, Case]:
+        """The distinct runs."""
+        return {run: self._plan.case(run) for run in self.runs()}
+
+
+def prepare(configs: list[str], overrides: list[str]) -> Plan:
+    """The plan of a Snakefile."""
+    say(
+        "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
+        "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
+    )
+    refused = {f"--config {key}": key for key in overrides}
+    return or_exit(lambda: Plan(planning.chosen_file(configs, refused)))
+
+
+def resources_of(case: Case, attempt: int = 1) -> Resources:
+    """The request of a job."""
+    return resources_for(forecast(case), attempt)
+
+
+def run_step(name: str, config: str = "", slug: str = "") -> int:
+    """Run "paper", "tables", "study", "report" or "salvage"."""
+    if name == "paper":
+        outputs.write_paper()
+        return 0
+    plan = planning.Plan.read(Path(config))
+    if name == "salvage":
+        for stamp in Path(STAMP).parent.glob("*"):
+            stamp.unlink()  # so that the next call makes it all again, from every run
+        outputs.salvage(plan)
+    else:
+        outputs.make(plan, f"study/{slug}" if slug else name)
+    return 0

@@ -1,0 +1,99 @@
+"""Taking over the iterations of runs whose cases differ only in `stop`."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import isnan
+from pathlib import Path
+
+from thbcore.digest import code_digest
+from thbcore.inputs.resolve import resolve
+from thbcore.problem.case import Case, Stop
+from thbcore.problem.notes import notes_on
+from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.gaps import all_causes_in, causes_in, gap_notes
+from thbcore.runs.resume import Rows, limit_reached
+from thbcore.storage.layout import Record
+from thbcore.storage.reader import Run
+from thbcore.storage.writer import write_run
+from thbcore.support.errors import InputError
+
+
+def _shared(old: Stop, new: Stop, rows: Rows) -> int:
+    """How many of the rows of a run that ended by `old` begin the run that ends by `new`."""
+    # A run with a tolerance alone ends at an empty estimator, where any other may go on.
+    alike = (old == Stop(tolerance=old.tolerance)) == (new == Stop(tolerance=new.tolerance))
+    for k, row in enumerate(rows):
+        if isnan(row["estimator"]) and not alike:
+            return k
+        if limit_reached(new, row):
+            return k + 1
+    return len(rows)
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A finished run or a checkpoint, whose first `count` iterations are wanted."""
+
+    store: Run | Checkpoint
+    count: int
+
+    def record(self, k: int) -> Record:
+        record = self.store.record(k)
+        if isinstance(self.store, Run):
+            return replace(record, causes=causes_in(self.store.notes, k))
+        return record
+
+
+def _sources(case: Case, path: Path) -> Iterable[_Source]:
+    checkpoint, code = Checkpoint(path), code_digest("numerics")
+    with suppress(InputError):
+        if (head := checkpoint.head()) and head[1] == code:
+            old = resolve(head[0], None).stop
+            yield _Source(checkpoint, _shared(old, case.stop, checkpoint.rows()))
+    with suppress(InputError):
+        if (run := Run(path)).software.get("numerics") == code:
+            rows = [run.row(k) for k in range(len(run))]
+            yield _Source(run, _shared(run.case.stop, case.stop, rows))
+
+
+def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
+    """Write the start of a finished run, with its reference solution, if that is all of `case`."""
+    last = run.record(count - 1)
+    obstacle = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
+    reason = obstacle or limit_reached(case.stop, last.row)
+    # A reference that the longer run could not have may be within reach of the shorter.
+    if not reason or (run.error_source == "none" and case.reference and count < len(run)):
+        return False
+    notes = notes_on(case) + gap_notes([all_causes_in(run.notes, k) for k in range(count)])
+    records = (replace(run.record(k), stop_reason=reason) for k in range(count))
+    write_run(path, case, records, run.gamma, notes, run.reference_record())
+    return True
+
+
+def take_over(case: Case, path: Path, relatives: Iterable[Path]) -> bool:
+    """Bring the run at `path` as far as stored runs go, and say whether that has finished it.
+
+    Args:
+        relatives: paths of runs, finished or not, whose cases differ from this one only in `stop`.
+    """
+    checkpoint = Checkpoint(path)
+    sources = [source for other in (path, *relatives) for source in _sources(case, other)]
+    # The sort is stable, so among equals the run's own checkpoint comes first.
+    for source in sorted(sources, key=lambda s: (-s.count, isinstance(s.store, Checkpoint))):
+        store = source.store
+        # A damaged relative is passed over, and so is a checkpoint that its run has just cleared.
+        with suppress(InputError, FileNotFoundError):
+            if source.count and isinstance(store, Run) and _cut(case, path, store, source.count):
+                checkpoint.clear()
+                return True
+            if isinstance(store, Checkpoint) and store.folder == checkpoint.folder:
+                checkpoint.describe(case.as_mapping())  # which may be spelled otherwise by now
+                return False
+            if (head := checkpoint.head()) is None or head[1] != code_digest("numerics"):
+                checkpoint.clear()
+            checkpoint.describe(case.as_mapping())
+            for k in range(source.count):
+                checkpoint.add(source.record(k))
+            return False
+    return False

@@ -1,0 +1,28 @@
+"""Where things lie in a study folder."""
+
+from pathlib import Path
+
+CONFIG = Path("config/config.yaml")
+RESULTS = Path("results")
+
+CASE = "results/cases/{run}.yaml"
+RUN = "results/runs/{run}.h5"
+VERDICTS = "results/verification/{run}.json"
+RUN_LOG = "results/logs/run/{run}.log"
+VERIFY_LOG = "results/logs/verify/{run}.log"
+STUDY = "results/studies/{study}"
+STUDY_LOG = "results/logs/study/{study}.log"
+SUMMARY = "results/summary.csv"
+ITERATIONS = "results/iterations.csv"
+RESOURCES = "results/resources.csv"
+PAPER = "results/paper"
+REPORT = "results/report.html"
+
+# What the folder knows about itself. Without it, no finished run is solved again.
+STATE = RESULTS / "state"
+PLANS = STATE / "plans"  # of each study file, as it was last read
+CALLS = STATE / "calls"  # the frozen plan of the call that has the folder
+LEASES = STATE / "leases"
+FAMILIES = STATE / "families"  # a folder for the runs that differ only in `stop`
+FORECAST = "results/state/forecasts/{run}.json"
+RECEIPT = "results/state/receipts/{step}.json"

@@ -1,0 +1,59 @@
+"""What a job asks of a cluster. The constants are fitted to measured runs; see docs/clusters.md."""
+
+from dataclasses import dataclass
+from math import ceil, prod
+
+from thbcore.problem.case import Case
+from thbcore.study.forecast import Forecast
+
+FLOOR_MB = 700  # Python, the compiler, and the two Snakemakes of a cluster job
+FLOOR_MINUTES = 5
+TIME_MARGIN = 4  # for slower nodes; a job that ends early costs nothing
+THREADED_SECONDS = 15  # a shorter run is mostly start-up and steps that are too small to share
+LEAST_REFERENCE = 4000  # unknowns
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The request for a run, and for its verification."""
+
+    mem_mb: int
+    minutes: int
+    threads: int
+
+
+def _is_plain(case: Case) -> bool:
+    """Whether the map is a box's and A is constant, so that an element keeps few samples."""
+    problem = case.problem
+    constant = all(problem.parse(text).constant for row in problem.diffusion for text in row)
+    return constant and len(problem.geometry.control_points) == 2**case.dim
+
+
+def _with_reference(size: Forecast) -> float:
+    """The largest mesh, that of the reference solution, as a multiple of the last."""
+    case = size.case
+    if not case.reference or case.problem.solution is not None:
+        return 1
+    from thbcore.runs.reference import WELL_SHAPED
+    from thbcore.runs.stretch import stretch
+
+    factor = 3.0 if stretch(case) <= WELL_SHAPED else 1.5 * case.split**case.dim
+    return max(factor, LEAST_REFERENCE / size.dofs)
+
+
+def resources_for(size: Forecast, attempt: int = 1) -> Resources:
+    """Memory for the samples and the matrix of the largest mesh. Each retry doubles the request."""
+    case, plain, more = size.case, _is_plain(size.case), _with_reference(size)
+    auto = case.quadrature == "auto"
+    points = prod(p + 3 if auto else int(case.quadrature) + 1 for p in case.degree)
+    samples = more * size.elements * points
+    entries = more * size.dofs * prod(2 * p + 1 for p in case.degree)
+    megabytes = ((150 if plain else 900) * samples + 70 * entries) / 2**20
+    sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
+    seconds = sweeps * ((0.4 if plain else 3.5) * samples + 0.25 * entries) / 1e6
+    factor = 2 ** (attempt - 1)
+    return Resources(
+        ceil(FLOOR_MB + megabytes) * factor,
+        ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60) * factor,
+        2 if seconds > THREADED_SECONDS and not size.guess else 1,
+    )
