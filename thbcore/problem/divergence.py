@@ -9,13 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from thbcore.expressions.program import Program
+from thbcore.geometry.checks import scattered_frame
 from thbcore.geometry.maps import Frame, Geometry, in_words
 from thbcore.problem.hazards import Hazards
+from thbcore.quadrature.gauge import DEEPEST
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Floats, batches, multi_indices
 
 DISTANCES = 2.0 ** -np.arange(12, 125, 8)
 CLOSING_IN = 6
+# A round front has a cone at its centre, often of slope 1e-100. A pole that adds less than this
+# share of the integral, down to the smallest pieces, is left to the quadrature.
+FAINT = 1e-6
 LASTING = 0.98  # from one distance to the next; x^-0.498 still counts as square integrable
 
 
@@ -34,6 +39,9 @@ def find_divergence(
     chart, rule = geometry.chart(mesh, elements), gauss((2,) * dim)
     cells = hazards.cover(chart, Pieces.whole(rule, len(elements)))
     cells = cells[hazards.near_poles(chart, cells)]
+    frame = scattered_frame(geometry)
+    with np.errstate(all="ignore"):
+        whole = np.nan_to_num(square(frame) * frame.density, posinf=0).mean() * len(geometry.mesh)
     bases = Program([watch.argument for watch in hazards.poles])
     # Per direction: along it, at its low end, at its high end.
     facets = multi_indices((3,) * dim)[1:]
@@ -55,6 +63,9 @@ def find_divergence(
         # Data that jump by a large factor can do the same, but they do so away from any pole.
         sizes = (abs(frame.pieces.flat(values)).max(axis=0) for values in bases(frame.x))
         lasting = lasting[np.any([s[lasting] <= 0.9 * s[lasting - 1] for s in sizes], axis=0)]
-        if len(lasting):
+        with np.errstate(over="ignore"):
+            steps = np.log2(DISTANCES[lasting % len(DISTANCES)] / DEEPEST) / 8
+            felt = steps * mass[lasting] * np.maximum(mass[lasting] / mass[lasting - 1], 1) ** steps
+        if len(lasting := lasting[felt > FAINT * whole]):
             return in_words(frame.points()[:, 0, lasting[0]], 1e-9 * geometry.size)
     return None
