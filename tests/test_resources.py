@@ -13,7 +13,7 @@ from thbcore.study.resources import FLOOR_MB, resources_for
 
 
 def request(attempt=1, **keys):
-    return resources_for(forecast(thbcore.make_case(**keys)), attempt)
+    return resources_for(forecast(thbcore.make_case(**keys))).at(attempt)
 
 
 def test_every_limit_bounds_the_request():

@@ -92,8 +92,8 @@ def test_a_job_that_outlives_its_snakemake_is_waited_for_and_its_run_is_kept(fol
     write_studies(folder, a=SLOW)
     with running(folder, TABLE) as process:
         solver = solver_of(process, folder)
-        solver.suspend()
         process.kill()
+    solver.suspend()
     command = [sys.executable, "-m", "snakemake", "--cores", "2", TABLE]
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as process:
         try:
@@ -165,7 +165,7 @@ def test_other_limits_go_on_from_the_stored_run_and_clean_takes_the_rest(folder,
 
     monkeypatch.chdir(folder)
     assert [solved_for(n) for n in (3, 5, 2)] == [[0, 1, 2], [3, 4], []]
-    assert len(times(folder)) == 2 and cli("clean", "--delete").status == 0
+    assert len(times(folder)) == 3 and cli("clean", "--delete").status == 0
     assert len(times(folder)) == 1 and jobs(folder, TABLE) == {}
 
 

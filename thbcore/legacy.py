@@ -58,7 +58,7 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
 
 def resources_of(case: Case, attempt: int = 1) -> Resources:
     """The request of a job."""
-    return resources_for(forecast(case), attempt)
+    return resources_for(forecast(case)).at(attempt)
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:

@@ -4,6 +4,7 @@ The plan is frozen when the call starts, and the ledger, not `.snakemake/`, says
 Results that are up to date stay out of the graph of jobs, whose size is Snakemake's main cost.
 """
 
+import inspect
 import os
 import sys
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from typing import Any
 from snakemake.settings.enums import RerunTrigger
 
 from thbcore.study import leases, paths
-from thbcore.study.forecast import Forecast, forecast
+from thbcore.study.forecast import forecast
 from thbcore.study.ledger import Ledger, outputs_of
 from thbcore.study.planning import Plan, chosen_file, current_plan
 from thbcore.study.resources import Resources, resources_for
@@ -24,12 +25,18 @@ from thbcore.support.messages import or_exit, say
 DRY_PILOTS = 20  # a dry run tries out this many cases at most
 
 
+def _signed(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a method's signature, which Snakemake would work out a dozen times for each job."""
+    vars(method)["__signature__"] = inspect.signature(method)
+    return method
+
+
 class Call:
     """The call that `workflow` belongs to, be it the call itself or one of its cluster jobs."""
 
     def __init__(self, workflow: Any) -> None:
         self._workflow, self._leads = workflow, workflow.is_main_process
-        self._forecasts: dict[str, Forecast] = {}
+        self._requests: dict[str, Resources] = {}
         self._pilots = 0
         if self._leads:
             # Jobs use the Python of Snakemake.
@@ -74,6 +81,7 @@ class Call:
             say(f"thbcore: error: no study in {self.plan.config} names {name}")
             sys.exit(2)
 
+    @_signed
     def run_inputs(self, wildcards: Any) -> list[str]:
         """Of the rule `run`."""
         self._known(wildcards.run, self.plan.keys)
@@ -81,6 +89,7 @@ class Call:
             self._force(paths.RUN.format(run=wildcards.run))
         return []
 
+    @_signed
     def verify_inputs(self, wildcards: Any) -> list[str]:
         """Of the rule `verify`."""
         run = wildcards.run
@@ -120,19 +129,25 @@ class Call:
         return self._leads and heeded
 
     def _resources(self, run: str, attempt: int = 1) -> Resources:
-        if run not in self._forecasts:
+        if run in self.plan.requests:
+            return Resources(*self.plan.requests[run]).at(attempt)
+        if run not in self._requests:
             kept = Path(paths.FORECAST.format(run=run))
-            self._forecasts[run] = forecast(self.plan.case(run), kept, self._may_pilot)
-        return resources_for(self._forecasts[run], attempt)
+            size = forecast(self.plan.case(run), kept, self._may_pilot)
+            self._requests[run] = resources_for(size)
+        return self._requests[run].at(attempt)
 
+    @_signed
     def threads(self, wildcards: Any) -> int:
         """Of a run, and of its verification."""
         return self._resources(wildcards.run).threads
 
+    @_signed
     def memory(self, wildcards: Any, attempt: int) -> int:
         """In MB."""
         return self._resources(wildcards.run, attempt).mem_mb
 
+    @_signed
     def minutes(self, wildcards: Any, attempt: int) -> int:
         """Of wall time."""
         return self._resources(wildcards.run, attempt).minutes

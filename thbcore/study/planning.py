@@ -4,7 +4,8 @@ import json
 import os
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case
 from thbcore.study import paths
+from thbcore.study.forecast import forecast
 from thbcore.study.grid import Member, Study, read_studies
 from thbcore.study.names import digest
+from thbcore.study.resources import resources_for
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.files import checksum, recorded_reads, write_text
 
@@ -34,6 +37,11 @@ class Plan:
     warnings: list[str]
     files: dict[str, str]  # the checksum of each file that was read
     code: str  # the digest of the code that read them
+    requests: dict[str, list[int]] = field(default_factory=dict)  # where no pilot run is needed
+
+    @cached_property
+    def _cases(self) -> dict[str, Case]:
+        return {}
 
     @classmethod
     def read(cls, config: Path) -> "Plan":
@@ -44,7 +52,7 @@ class Plan:
         cases = {member.run: member.case for study in studies for member in study.members}
         problems = dict.fromkeys(case.problem for case in cases.values())
         numbers = {problem: n for n, problem in enumerate(problems)}
-        return cls(
+        plan = cls(
             str(config),
             {study.slug: study.name for study in studies},
             {study.slug: {m.run: m.labels for m in study.members} for study in studies},
@@ -54,6 +62,8 @@ class Plan:
             files,
             code_digest("plans"),
         )
+        plan._cases.update(cases)
+        return plan
 
     @classmethod
     def load(cls, path: Path) -> "Plan":
@@ -62,7 +72,7 @@ class Plan:
 
     def save(self, path: Path) -> None:
         """Write the plan as JSON."""
-        write_text(path, json.dumps(vars(self)))
+        write_text(path, json.dumps({f.name: getattr(self, f.name) for f in fields(self)}))
 
     def runs(self, *slugs: str) -> list[str]:
         """The distinct runs of some studies, or of all."""
@@ -70,8 +80,10 @@ class Plan:
 
     def case(self, run: str) -> Case:
         """The case of a run."""
-        keys = self.keys[run]
-        return resolve(keys | {"problem": self.problems[keys["problem"]]}, None)
+        if run not in self._cases:
+            keys = self.keys[run]
+            self._cases[run] = resolve(keys | {"problem": self.problems[keys["problem"]]}, None)
+        return self._cases[run]
 
     def study(self, slug: str) -> Study:
         """A study, with its cases."""
@@ -119,6 +131,9 @@ def current_plan(config: Path) -> Plan:
         warnings.warn(message, stacklevel=2)
     _write_cases(plan)
     if known is None:
+        sizes = {run: forecast(plan.case(run)) for run in plan.runs()}
+        sure = {run: list(astuple(resources_for(s))) for run, s in sizes.items() if not s.guess}
+        plan = replace(plan, requests=sure)
         plan.save(path)
     return plan
 

@@ -21,6 +21,11 @@ class Resources:
     minutes: int
     threads: int
 
+    def at(self, attempt: int) -> "Resources":
+        """Each retry doubles memory and time."""
+        factor = 2 ** (attempt - 1)
+        return Resources(self.mem_mb * factor, self.minutes * factor, self.threads)
+
 
 def _is_plain(case: Case) -> bool:
     """Whether the map is a box's and A is constant, so that an element keeps few samples."""
@@ -41,8 +46,8 @@ def _with_reference(size: Forecast) -> float:
     return max(factor, LEAST_REFERENCE / size.dofs)
 
 
-def resources_for(size: Forecast, attempt: int = 1) -> Resources:
-    """Memory for the samples and the matrix of the largest mesh. Each retry doubles the request."""
+def resources_for(size: Forecast) -> Resources:
+    """Memory for the samples and the matrix of the largest mesh."""
     case, plain, more = size.case, _is_plain(size.case), _with_reference(size)
     auto = case.quadrature == "auto"
     points = prod(p + 3 if auto else int(case.quadrature) + 1 for p in case.degree)
@@ -51,9 +56,8 @@ def resources_for(size: Forecast, attempt: int = 1) -> Resources:
     megabytes = ((150 if plain else 900) * samples + 70 * entries) / 2**20
     sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
     seconds = sweeps * ((0.4 if plain else 3.5) * samples + 0.25 * entries) / 1e6
-    factor = 2 ** (attempt - 1)
     return Resources(
-        ceil(FLOOR_MB + megabytes) * factor,
-        ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60) * factor,
+        ceil(FLOOR_MB + megabytes),
+        ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
         2 if seconds > THREADED_SECONDS and not size.guess else 1,
     )
