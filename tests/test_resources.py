@@ -80,6 +80,7 @@ PROGRESS = "iteration  12  levels  5  dofs     4321  estimator 1.0e-03  0.10 s\n
         (PROGRESS, "slurmstepd: error: Detected 1 oom_kill event in StepId=7.0.", "lack of memory"),
         (None, "error: *** JOB 7 ON n1 CANCELLED AT 10:00 DUE TO TIME LIMIT ***", "time limit"),
         (PROGRESS, "slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT 10:00 ***", "was cancelled"),
+        (PROGRESS + "results/runs/a.h5: 13 iterations\n", None, "its file is gone"),
         (PROGRESS + "thbcore: error: the run broke down: why\n", "", "the run broke down: why"),
     ],
 )

@@ -169,6 +169,16 @@ def test_other_limits_go_on_from_the_stored_run_and_clean_takes_the_rest(folder,
     assert len(times(folder)) == 1 and jobs(folder, TABLE) == {}
 
 
+def test_a_run_that_snakemake_takes_for_unfinished_is_not_solved_again(folder):
+    write_studies(folder, a=TINY)
+    jobs(folder, "--until", "run")
+    (path,) = folder.glob("results/runs/*.h5")
+    path.unlink()  # as Snakemake does if it is interrupted before it hears of the job's end
+    assert jobs(folder, TABLE)["run"] == 1 and summary(folder).iterations[0] == 4
+    assert "dofs" not in (folder / f"results/logs/run/{path.stem}.log").read_text()
+    assert not list(folder.glob("results/state/spares/*"))
+
+
 def test_a_study_file_in_windows_1252(folder):
     text = "studies: {Maß: {problem: corner, dim: 1, stop: {max_iterations: 2}}}"
     (folder / "config" / "my file.yaml").write_text(text, "cp1252")

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,25 +19,40 @@ if TYPE_CHECKING:
     from thbcore.study.planning import Plan
 
 
+def _family(plan: "Plan", run: str) -> list[str]:
+    """Enter a run among those that differ only in `stop`, and return the others."""
+    from thbcore.study.names import family_name
+
+    folder = paths.FAMILIES / family_name(plan.case(run))
+    write_text(folder / run, "")
+    return sorted(path.name for path in folder.glob("[!.]*") if path.name != run)
+
+
+def _keep_spare(path: Path, spare: Path) -> None:
+    """When it is interrupted, Snakemake deletes the outputs of jobs that it has not seen end."""
+    with suppress(OSError):  # not every file system has links
+        spare.parent.mkdir(exist_ok=True)
+        spare.unlink(missing_ok=True)
+        spare.hardlink_to(path)
+
+
 def _run(plan: "Plan", run: str) -> None:
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
-    from thbcore.study.names import family_name
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
     for stale in (paths.VERDICTS.format(run=run), paths.VERIFY_LOG.format(run=run)):
         Path(stale).unlink(missing_ok=True)
-    family = paths.FAMILIES / family_name(case)
-    write_text(family / run, "")
-    relatives = [Path(paths.RUN.format(run=n)) for n in sorted(os.listdir(family)) if n != run]
-    if take_over(case, path, relatives):
-        show_end(Run(path))
-    else:
-        show_end(run_to_file(case, path, True, True, show_progress))
+    spare = Path(paths.SPARE.format(run=run))
+    relatives = [spare, *(Path(paths.RUN.format(run=other)) for other in _family(plan, run))]
+    if not take_over(case, path, relatives):
+        run_to_file(case, path, True, True, show_progress)
+    _keep_spare(path, spare)
+    show_end(Run(path))
 
 
-def _verify(run: str) -> None:
+def _verify(plan: "Plan", run: str) -> None:
     from thbcore.storage.reader import Run
     from thbcore.verification.verify import as_text, verify
 
@@ -48,7 +64,9 @@ def _verify(run: str) -> None:
         "numerics": Run(path).software.get("numerics", ""),
         "verification": code_digest("verification"),
     }
+    _family(plan, run)
     Receipt.of(f"verify/{run}", origin, [path, verdicts]).write()
+    Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 
 def _job(step: str) -> int:
@@ -62,7 +80,7 @@ def _job(step: str) -> int:
     if kind == "run":
         _run(Plan.load(call), name)
     elif kind == "verify":
-        _verify(name)
+        _verify(Plan.load(call), name)
     elif kind == "salvage":
         outputs.salvage(Plan.load(call))
     else:

@@ -63,8 +63,8 @@ class Call:
         if writes:
             or_exit(leases.lead)
             or_exit(lambda: self.plan.save(self._frozen))
-        workflow.dag_settings.rerun_triggers = frozenset([RerunTrigger.MTIME])
-        workflow.dag.ignore_incomplete = True
+        # Our inputs are only what is still to do, so their list differs from call to call.
+        workflow.dag_settings.rerun_triggers = set(workflow.rerun_triggers) - {RerunTrigger.INPUT}
         return Ledger(self.plan, refresh=writes)
 
     @cached_property

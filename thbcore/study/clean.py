@@ -18,7 +18,7 @@ from thbcore.support.errors import InputError
 _RUN = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9.-]+_[0-9a-f]{10})"
 _OF_A_RUN = (paths.RUN, paths.RUN + ".checkpoint", paths.CASE, paths.VERDICTS)
 _LOGS = (paths.RUN_LOG, paths.VERIFY_LOG)
-_RECORDS = (paths.FORECAST, paths.RECEIPT.format(step="verify/{run}"))
+_RECORDS = (paths.SPARE, paths.FORECAST, paths.RECEIPT.format(step="verify/{run}"))
 _STUDIES = re.compile(r"""^[\s{]*["']?studies["']?\s*:""", re.IGNORECASE | re.MULTILINE)
 
 

@@ -44,6 +44,8 @@ def why_failed(rule: str, run: str) -> str:
     lines = text.splitlines()
     if lines and (lines[-1].startswith("thbcore: error:") or "Traceback (most recent" in text):
         return lines[-1].removeprefix("thbcore: error: ")[:300]
+    if re.search(r"^(results/runs/|statement  )", text, re.MULTILINE):
+        return "it came to its end, but its file is gone; the next call makes up for that"
     why = _slurms_word(rule, run, log)
     if why is None and not log.exists():
         return "it has not run"

@@ -24,5 +24,6 @@ PLANS = STATE / "plans"  # of each study file, as it was last read
 CALLS = STATE / "calls"  # the frozen plan of the call that has the folder
 LEASES = STATE / "leases"
 FAMILIES = STATE / "families"  # a folder for the runs that differ only in `stop`
+SPARE = "results/state/spares/{run}.h5"  # a second name of a run, until it is verified
 FORECAST = "results/state/forecasts/{run}.json"
 RECEIPT = "results/state/receipts/{step}.json"
