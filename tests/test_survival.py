@@ -93,6 +93,7 @@ def test_a_job_that_outlives_its_snakemake_is_waited_for_and_its_run_is_kept(fol
     with running(folder, TABLE) as process:
         solver = solver_of(process, folder)
         process.kill()
+        process.wait()
     solver.suspend()
     command = [sys.executable, "-m", "snakemake", "--cores", "2", TABLE]
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as process:

@@ -6,6 +6,7 @@ through `thbcore.study.plan` and `python -m thbcore.reports`. They also import
 tests/test_upgrades.py runs them.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -57,8 +58,9 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
 
 
 def resources_of(case: Case, attempt: int = 1) -> Resources:
-    """The request of a job."""
-    return resources_for(forecast(case)).at(attempt)
+    """One request for both a run and its verification."""
+    request = resources_for(forecast(case)).at(attempt)
+    return replace(request, mem_mb=request.verify_mb)
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:

@@ -6,7 +6,7 @@ from snakemake.utils import min_version
 min_version("9.27")
 
 from thbcore.study import paths
-from thbcore.study.call import Call
+from thbcore.workflow.call import Call
 
 # thbcore reads the study file itself, and checks every case before any job starts.
 CALL = Call(workflow)
@@ -31,4 +31,4 @@ report: "report/study.rst"
 
 onerror:
     # One failed run does not cost the others their tables and report.
-    subprocess.run([sys.executable, "-m", "thbcore.cli.jobs", "salvage"])
+    subprocess.run([sys.executable, "-m", "thbcore.workflow.jobs", "salvage"])

@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from thbcore.support.errors import InputError
-from thbcore.workflow import TEMPLATE
 
+_PACKAGE = Path(__file__).parents[1]
+# An installed package holds a copy of the top of the repository.
+TEMPLATE = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parent
 _CONTENTS = ("Snakefile", "environment.yml", "profiles", "config")
 
 

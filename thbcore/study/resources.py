@@ -20,11 +20,14 @@ class Resources:
     mem_mb: int
     minutes: int
     threads: int
+    verify_mb: int
 
     def at(self, attempt: int) -> "Resources":
         """Each retry doubles memory and time."""
         factor = 2 ** (attempt - 1)
-        return Resources(self.mem_mb * factor, self.minutes * factor, self.threads)
+        return Resources(
+            self.mem_mb * factor, self.minutes * factor, self.threads, self.verify_mb * factor
+        )
 
 
 def _is_plain(case: Case) -> bool:
@@ -39,25 +42,27 @@ def _with_reference(size: Forecast) -> float:
     case = size.case
     if not case.reference or case.problem.solution is not None:
         return 1
-    from thbcore.runs.reference import WELL_SHAPED
     from thbcore.runs.stretch import stretch
 
-    factor = 3.0 if stretch(case) <= WELL_SHAPED else 1.5 * case.split**case.dim
+    factor = min(max(2.5, stretch(case) / 2), 1.5 * case.split**case.dim + 1)
     return max(factor, LEAST_REFERENCE / size.dofs)
 
 
 def resources_for(size: Forecast) -> Resources:
     """Memory for the samples and the matrix of the largest mesh."""
     case, plain, more = size.case, _is_plain(size.case), _with_reference(size)
-    auto = case.quadrature == "auto"
-    points = prod(p + 3 if auto else int(case.quadrature) + 1 for p in case.degree)
-    samples = more * size.elements * points
+    accurate = prod(p + 3 for p in case.degree)  # points; a verification always takes these
+    points = accurate if case.quadrature == "auto" else (case.quadrature + 1) ** case.dim
+    samples = more * size.elements * max(points, accurate)
     entries = more * size.dofs * prod(2 * p + 1 for p in case.degree)
-    megabytes = ((150 if plain else 900) * samples + 70 * entries) / 2**20
+    point_bytes = 150 if plain else min(max(50 * prod(p + 1 for p in case.degree), 300), 900)
+    kept = point_bytes * more * size.elements
+    megabytes = [(kept * n + 70 * entries) / 2**20 for n in (points, 1.3 * max(points, accurate))]
     sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
     seconds = sweeps * ((0.4 if plain else 3.5) * samples + 0.25 * entries) / 1e6
     return Resources(
-        ceil(FLOOR_MB + megabytes),
+        ceil(FLOOR_MB + megabytes[0]),
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
         2 if seconds > THREADED_SECONDS and not size.guess else 1,
+        ceil(FLOOR_MB + megabytes[1]),
     )

@@ -17,7 +17,7 @@ rule tables:
     conda:
         "../../environment.yml"
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs tables 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs tables 2> {log:q}'
 
 
 rule study:
@@ -36,7 +36,7 @@ rule study:
     conda:
         "../../environment.yml"
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs study/{wildcards.study} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs study/{wildcards.study} 2> {log:q}'
 
 
 rule paper:
@@ -50,7 +50,7 @@ rule paper:
     conda:
         "../../environment.yml"
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs paper 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs paper 2> {log:q}'
 
 
 rule report:
@@ -63,4 +63,4 @@ rule report:
     conda:
         "../../environment.yml"
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs report 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs report 2> {log:q}'

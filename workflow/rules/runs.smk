@@ -13,7 +13,7 @@ rule run:
         mem_mb=CALL.memory,
         runtime=CALL.minutes,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs run/{wildcards.run} {threads} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs run/{wildcards.run} {threads} 2> {log:q}'
 
 
 rule verify:
@@ -30,7 +30,7 @@ rule verify:
         "../../environment.yml"
     threads: CALL.threads
     resources:
-        mem_mb=CALL.memory,
+        mem_mb=CALL.verify_memory,
         runtime=CALL.minutes,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.cli.jobs verify/{wildcards.run} {threads} > {log:q} 2>&1'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs verify/{wildcards.run} {threads} > {log:q} 2>&1'

@@ -1,4 +1,4 @@
-"""What the rules call: `python -m thbcore.cli.jobs STEP [THREADS]`, under the frozen plan."""
+"""What the rules call: `python -m thbcore.workflow.jobs STEP [THREADS]`, under the frozen plan."""
 
 import json
 import os

@@ -148,6 +148,11 @@ class Call:
         return self._resources(wildcards.run, attempt).mem_mb
 
     @_signed
+    def verify_memory(self, wildcards: Any, attempt: int) -> int:
+        """In MB."""
+        return self._resources(wildcards.run, attempt).verify_mb
+
+    @_signed
     def minutes(self, wildcards: Any, attempt: int) -> int:
         """Of wall time."""
         return self._resources(wildcards.run, attempt).minutes
