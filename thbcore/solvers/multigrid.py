@@ -4,7 +4,8 @@ The smoother is an incomplete Cholesky factorisation, which unlike Gauss–Seide
 weaken with the degree. The cycle sweeps over the deactivated B-splines, level by level,
 around an exact solve on level 0. Its residuals and corrections travel on the carriers, so
 each level costs its own size. The two parts are added, which keeps their sum positive
-definite on any mesh, and lets two threads work side by side.
+definite on any mesh, and lets two threads work side by side. The copies of a glued B-spline
+share its residual, and take each step together.
 """
 
 from itertools import pairwise
@@ -64,7 +65,7 @@ def _coarsen(
                 sums[np.uint32(columns[row, slot])] = 0.0
 
 
-@kernel(f"void({CSR}, {STENCIL}, i8[::1], f8[::1], f8[::1], f8[::1], f8[::1])")
+@kernel(f"void({CSR}, {STENCIL}, i8[::1], i4[::1], f8[::1], f8[::1], f8[::1], f8[::1])")
 def _descend(
     starts: Ints,
     indices: Ints,
@@ -72,6 +73,7 @@ def _descend(
     columns: Int32s,
     values: Floats,
     levels: Ints,
+    twin: Int32s,
     scale: Floats,
     r: Floats,
     b: Floats,
@@ -82,17 +84,24 @@ def _descend(
         for row in range(levels[level], levels[level + 1]):
             b[row] = r[row]
         for row in range(levels[level + 1] - 1, levels[level] - 1, -1):
-            x[row] = step = r[row] * scale[row]
-            for slot in range(columns.shape[1] if step else 0):
-                if columns[row, slot] >= 0:
-                    r[np.uint32(columns[row, slot])] -= values[row, slot] * step
+            if scale[row]:
+                total, copy = 0.0, row
+                while copy >= 0:
+                    total, copy = total + r[copy], twin[copy]
+                step, copy = total * scale[row], row
+                while copy >= 0:
+                    x[copy] = step
+                    for slot in range(columns.shape[1]):
+                        if columns[copy, slot] >= 0:
+                            r[np.uint32(columns[copy, slot])] -= values[copy, slot] * step
+                    copy = twin[copy]
         for row in range(levels[level], levels[level + 1]):
             own = r[row]
             for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 r[indices[j]] += data[j] * own
 
 
-@kernel(f"void({CSR}, {STENCIL}, i8[::1], f8[::1], f8[::1], f8[::1])")
+@kernel(f"void({CSR}, {STENCIL}, i8[::1], i4[::1], f8[::1], f8[::1], f8[::1])")
 def _ascend(
     starts: Ints,
     indices: Ints,
@@ -100,6 +109,7 @@ def _ascend(
     columns: Int32s,
     values: Floats,
     levels: Ints,
+    twin: Int32s,
     scale: Floats,
     b: Floats,
     x: Floats,
@@ -113,11 +123,16 @@ def _ascend(
             x[row] = total
         for row in range(levels[level], levels[level + 1]):
             if scale[row]:
-                total = b[row]
-                for slot in range(columns.shape[1]):
-                    if columns[row, slot] >= 0:
-                        total -= values[row, slot] * x[np.uint32(columns[row, slot])]
-                x[row] += total * scale[row]
+                total, copy = 0.0, row
+                while copy >= 0:
+                    total += b[copy]
+                    for slot in range(columns.shape[1]):
+                        if columns[copy, slot] >= 0:
+                            total -= values[copy, slot] * x[np.uint32(columns[copy, slot])]
+                    copy = twin[copy]
+                copy = row
+                while copy >= 0:
+                    x[copy], copy = x[copy] + total * scale[row], twin[copy]
 
 
 def _coarsen_all(space: Space, stencils: Stencils, levels: Ints) -> None:
@@ -138,28 +153,46 @@ def _coarsen_all(space: Space, stencils: Stencils, levels: Ints) -> None:
     on_rows((0, done))
 
 
+def _joined(original: Ints, stencils: Stencils) -> tuple[Int32s, Floats]:
+    """For each carrier its next copy, or -1; and at the first copy the diagonal of their sum."""
+    twin, own = np.full(len(original), -1, dtype=np.int32), np.arange(len(original))
+    diagonal = stencils.values[:, stencils.values.shape[1] // 2].copy()
+    glued = np.union1d(own[original != own], original[original != own])
+    glued = glued[np.argsort(original[glued], kind="stable")]
+    same = original[glued[1:]] == original[glued[:-1]]
+    twin[glued[:-1][same]] = glued[1:][same]
+    columns = stencils.columns[glued]
+    among = (columns >= 0) & (original[columns] == original[glued, None])
+    diagonal[glued] = 0
+    np.add.at(diagonal, original[glued], (stencils.values[glued] * among).sum(axis=1))
+    return twin, diagonal
+
+
 def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
     """The cycle. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
     two_scale, columns, values = parts(space.two_scale), stencils.columns, stencils.values
     levels = np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
     _coarsen_all(space, stencils, levels)
-    smoothed = np.flatnonzero(space.deactivated & ~fixed)
-    scale = np.zeros(len(fixed))
-    scale[smoothed] = 1 / np.maximum(values[smoothed, values.shape[1] // 2], 1e-300)
+    original = space.original
+    twin, diagonal = _joined(original, stencils)
+    first = original == np.arange(len(original))
+    scale = (space.deactivated & ~fixed & first) / np.maximum(diagonal, 1e-300)
 
     roots, coarsest = levels[1], None
-    if 0 < (~fixed[:roots]).sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
+    free = (first & ~fixed)[:roots]
+    if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
         row, slot = np.nonzero(columns[:roots] >= 0)
-        block = csr_array((values[row, slot], (row, columns[row, slot])), (roots, roots))
-        coarsest, scale[:roots] = factored(block, ~fixed[:roots]), 0
+        places = original[row], original[columns[row, slot]]
+        coarsest = factored(csr_array((values[row, slot], places), (roots, roots)), free)
+        scale[:roots] = 0
 
     def cycle(residual: Floats) -> Floats:
-        r, b, x = np.zeros(len(scale)), np.empty(len(scale)), np.empty(len(scale))
+        r, b, x = np.zeros(len(scale)), np.empty(len(scale)), np.zeros(len(scale))
         r[space.active] = residual
-        _descend(*two_scale, columns, values, levels, scale, r, b, x)
+        _descend(*two_scale, columns, values, levels, twin, scale, r, b, x)
         if coarsest:
-            x[:roots] = coarsest(r[:roots])
-        _ascend(*two_scale, columns, values, levels, scale, b, x)
+            x[:roots] = coarsest(np.bincount(original[:roots], r[:roots], roots))[original[:roots]]
+        _ascend(*two_scale, columns, values, levels, twin, scale, b, x)
         return x.take(space.active)
 
     return cycle

@@ -5,30 +5,43 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.splines.gluing import Boxes
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Ints, ranges
+from thbcore.support.arrays import Bools, Ints, boxes
 from thbcore.support.errors import InputError
 
 Admissibility = Literal["T", "H"]
+Ranges = tuple[Ints, Ints, Ints]
+"""Boxes of cells: their levels [n], and their first and last indices [n, d]."""
 
 
-def _extension(mesh: Mesh, cells: Ints) -> tuple[Ints, Ints]:
-    """The first and last index [n, d] of the support extension of cells, on their own level."""
+def continued(mesh: Mesh, level: Ints, low: Ints, high: Ints, ends: Bools) -> Ranges:
+    """Boxes of cells, with what lies beyond the interfaces on the sides `ends` [n, 2d]."""
+    patch = mesh.patch_of(level, low)
+    first = mesh.first_cells[level, patch]
+    more = mesh.gluing.continued(
+        Boxes(level, patch, low - first, high - first, ends), mesh.cell_counts
+    )
+    first = mesh.first_cells[more.level, more.patch]
+    return np.append(level, more.level), np.vstack([low, first + more.low]), np.vstack([high, first + more.high])
+
+
+def _extension(mesh: Mesh, cells: Ints) -> Ranges:
+    """The support extensions of cells, on their own level."""
     level, index = mesh.cell_level[cells], mesh.cell_index[cells]
-    ends = [t.support_extension(level, index[:, k]) for k, t in enumerate(mesh.knots)]
-    return np.stack([low for low, _ in ends], 1), np.stack([high for _, high in ends], 1)
+    ranges = [t.support_extension(level, index[:, k]) for k, t in enumerate(mesh.knots)]
+    low, high = np.stack(ranges, axis=2)
+    if not mesh.gluing:
+        return level, low, high
+    patch = mesh.patch_of(level, index)
+    ends = [index == mesh.first_cells[level, patch + end] - end for end in (0, 1)]
+    return continued(mesh, level, low, high, np.stack(ends, axis=2).reshape(-1, 2 * mesh.dim))
 
 
-def _boxes(level: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
-    """The level and index of all cells in boxes of indices."""
-    sides = high - low + 1
-    counts = sides.prod(axis=1)
-    rest = ranges(np.zeros_like(counts), counts)
-    index = np.repeat(low, counts, axis=0)
-    for k in range(index.shape[1]):
-        rest, step = np.divmod(rest, np.repeat(sides[:, k], counts))
-        index[:, k] += step
-    return np.repeat(level, counts), index
+def cells_of(level: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
+    """The level and index of all cells in some boxes."""
+    box, index = boxes(low, high)
+    return level[box], index
 
 
 def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> tuple[Ints, Ints]:
@@ -38,11 +51,10 @@ def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> 
     cells = cells[mesh.cell_level[cells] >= m - 1]
     for _ in range(min(m - 2 if admissibility == "T" else m - 1, mesh.levels)):
         cells = mesh.parent[cells]
-    cells = np.unique(cells)
-    low, high = _extension(mesh, cells)
+    level, low, high = _extension(mesh, np.unique(cells))
     if admissibility == "T":
-        return _boxes(mesh.cell_level[cells] - 1, low // mesh.split, high // mesh.split)
-    return _boxes(mesh.cell_level[cells], low, high)
+        return cells_of(level - 1, low // mesh.split, high // mesh.split)
+    return cells_of(level, low, high)
 
 
 def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
@@ -52,7 +64,8 @@ def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
         raise InputError(f"the level must lie between 0 and the element's, {mesh.level[element]}")
     for _ in range(mesh.level[element] - level):
         cell = mesh.parent[cell]
-    return _boxes(mesh.cell_level[cell], *_extension(mesh, cell))[1]
+    index = cells_of(*_extension(mesh, cell))[1]
+    return np.unique(index[:, ::-1], axis=0)[:, ::-1]
 
 
 def neighborhood(

@@ -1,7 +1,8 @@
 """The nested knot vectors of one direction, given by formulas and never stored."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,21 +16,51 @@ class Knots:
     The knots between cells have `multiplicity`, with two exceptions. The inner breaks have
     `break_multiplicities`. The knots that cut a span into `2**seam_level` equal parts, which
     are those of a THB geometry, have `seam_multiplicity` if that is more.
+
+    Each patch has its own breaks. Spans, cells and B-splines are numbered on through the patches,
+    as if these stood in a row with knots of multiplicity `degree + 1` between them.
     """
 
     degree: int
-    breaks: tuple[float, ...]
-    break_multiplicities: tuple[int, ...]
+    breaks: tuple[tuple[float, ...], ...]
+    break_multiplicities: tuple[tuple[int, ...], ...]
     parts: int = 1
     split: int = 2
     multiplicity: int = 1
     seam_level: int = 0
     seam_multiplicity: int = 1
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(astuple(self))
+
+    @cached_property
+    def _span_ends(self) -> Floats:
+        return np.array([pair for own in self.breaks for pair in pairwise(own)]).T
+
     @cached_property
     def spans(self) -> Floats:
         """The length of each span."""
-        return np.diff(self.breaks)
+        return self._span_ends[1] - self._span_ends[0]
+
+    @cached_property
+    def first_spans(self) -> Ints:
+        """[patches + 1] where the spans of each patch begin."""
+        return np.cumsum([0, *(len(own) - 1 for own in self.breaks)])
+
+    @cached_property
+    def first_cells(self) -> Ints:
+        """[levels, patches + 1] the same for cells."""
+        return np.outer(self.cells_per_span, self.first_spans)
+
+    @cached_property
+    def first_functions(self) -> Ints:
+        """[levels, patches + 1] the same for B-splines."""
+        inner = self.first_function(np.arange(len(self.cells))[:, None], self.first_cells[:, :-1])
+        return np.column_stack([inner, self.functions])
 
     @cached_property
     def cells_per_span(self) -> Ints:
@@ -64,7 +95,8 @@ class Knots:
         """The extra multiplicity of a seam, and that of the breaks beyond it, accumulated."""
         seam = max(self.seam_multiplicity, self.multiplicity) if self.seam_level else 0
         seam = max(seam - self.multiplicity, 0)
-        breaks = np.array(self.break_multiplicities, dtype=np.int64) - self.multiplicity - seam
+        repeats = [n for own in self.break_multiplicities for n in (*own, self.degree + 1)][:-1]
+        breaks = np.array(repeats, dtype=np.int64) - self.multiplicity - seam
         return seam, np.concatenate([[0], np.cumsum(breaks)])
 
     def first_function(self, level: Ints, index: Ints) -> Ints:
@@ -81,18 +113,26 @@ class Knots:
         per_span = self.cells_per_span[level]
         return self.spans[index // per_span] / per_span
 
-    def position(self, level: Ints, index: Ints) -> Floats:
-        """The low end of each cell; `index` may be one past the last cell."""
-        span, rest = np.divmod(index, self.cells_per_span[level])
-        lengths = np.append(self.spans, 0.0)
-        return np.array(self.breaks)[span] + lengths[span] * (rest / self.cells_per_span[level])
+    def position(self, level: Ints, index: Ints, end: int = 0) -> Floats:
+        """The low end of each cell in the parameters of its patch, or the high one for `end` 1."""
+        per_span = self.cells_per_span[level]
+        span, rest = np.divmod(index, per_span)
+        low, high = self._span_ends[:, span]
+        return np.where(rest + end == per_span, high, low + (high - low) * ((rest + end) / per_span))
 
-    def kinks(self) -> Floats:
-        """The knots of level 0 across which the splines are only C⁰."""
-        index, level = np.arange(self.cells[0]), np.zeros(self.cells[0], dtype=np.int64)
-        return self.position(level, index)[1:][
-            np.diff(self.first_function(level, index)) == self.degree
-        ]
+    def kinks(self, patch: int) -> Floats:
+        """The knots of level 0 within a patch across which the splines are only C⁰."""
+        index = np.arange(*self.first_cells[0, patch : patch + 2])
+        steps = np.diff(self.first_function(0 * index, index))
+        return self.position(0 * index, index)[1:][steps == self.degree]
+
+    def locate(self, patch: Ints, t: Floats) -> tuple[Ints, Floats]:
+        """The cell of level 0 that holds each parameter of a patch, and the place within it."""
+        keys = np.repeat(np.arange(len(self.breaks)), np.diff(self.first_spans))
+        span = np.searchsorted(keys + 1j * self._span_ends[0], patch + 1j * t, side="right") - 1
+        t = (t - self._span_ends[0, span]) / self.spans[span] * self.parts
+        part = np.minimum(t.astype(np.int64), self.parts - 1)
+        return span * self.parts + part, t - part
 
     def support_extension(self, level: Ints, index: Ints) -> tuple[Ints, Ints]:
         """The first and the last cell that share a B-spline with each cell."""

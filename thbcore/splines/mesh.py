@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.splines.gluing import Gluing
 from thbcore.splines.knots import Knots
-from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints, boxes, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
 from thbcore.support.kernels import kernel
 
@@ -48,19 +49,23 @@ def _match(child: Ints, other_child: Ints, children: int, match: Ints) -> None:
                 match[child[cell] + c] = first + c if first >= 0 else match[cell]
 
 
-@kernel("void(i8[::1], i8[::1], i8, i8[::1], i8[:, ::1], i8[::1])")
-def _descend(child: Ints, roots: Ints, split: int, level: Ints, index: Ints, found: Ints) -> None:
+@kernel("void(i8[::1], i8[::1], i8[:, ::1], i8[::1], i8, i8[::1], i8[:, ::1], i8[::1])")
+def _descend(
+    child: Ints, owner: Ints, starts: Ints, roots: Ints, split: int, level: Ints, index: Ints, found: Ints
+) -> None:
     for n in range(len(level)):
         size = 1
         for _ in range(level[n]):
             size *= split
-        cell = 0
-        for k in range(len(roots) - 1, -1, -1):
-            cell = cell * roots[k] + index[n, k] // size
+        cell, patch = 0, owner[index[n, 0] // size]
+        for k in range(index.shape[1] - 1, -1, -1):
+            first = starts[patch, k]
+            cell = cell * (starts[patch + 1, k] - first) + index[n, k] // size - first
+        cell += roots[patch]
         while size > 1 and child[cell] >= 0:
             size //= split
             place = 0
-            for k in range(len(roots) - 1, -1, -1):
+            for k in range(index.shape[1] - 1, -1, -1):
                 place = place * split + index[n, k] // size % split
             cell = child[cell] + place
         found[n] = cell
@@ -69,24 +74,32 @@ def _descend(child: Ints, roots: Ints, split: int, level: Ints, index: Ints, fou
 class Mesh:
     """An immutable hierarchical mesh. Its *elements* are the cells that are not refined.
 
-    Cells are listed by level. Level 0 runs with the first index fastest, and the children of
-    the refined cells follow in the order of their parents, so that the flags `refined` are
+    Cells are listed by level. Level 0 runs patch by patch with the first index fastest, and the
+    children of the refined cells follow in the order of their parents, so that the flags `refined` are
     the whole mesh. Elements keep the order of the cells.
 
     Attributes:
         level: [elements] the level of each element.
-        index: [elements, d] its place in the full grid of that level.
+        index: [elements, d] its place in the full grid of that level, counted on through
+            the patches.
+        first_cells: [levels, patches + 1, d] where the indices of each patch begin.
     """
 
-    def __init__(self, knots: Sequence[Knots], refined: Bools | None = None) -> None:
+    def __init__(
+        self, knots: Sequence[Knots], refined: Bools | None = None, gluing: Gluing | None = None
+    ) -> None:
         self.knots = tuple(knots)
         self.dim = len(self.knots)
         self.degree = tuple(direction.degree for direction in self.knots)
         self.split = self.knots[0].split
         self.max_levels = min(len(direction.cells) for direction in self.knots)
-        self._roots = np.array([direction.cells[0] for direction in self.knots])
-        self._children = self.split**self.dim
-        roots = int(self._roots.prod())
+        self.patches = len(self.knots[0].breaks)
+        self.gluing = Gluing(self.dim, self.patches) if gluing is None else gluing
+        self.first_cells = np.stack([t.first_cells[: self.max_levels] for t in self.knots], axis=2)
+        starts, sides = self.first_cells[0, :-1], np.diff(self.first_cells[0], axis=0)
+        self._roots = np.cumsum([0, *sides.prod(axis=1)])
+        self._owner = np.repeat(np.arange(self.patches), sides[:, 0])
+        self._children, roots = self.split**self.dim, int(self._roots[-1])
         self.refined = np.zeros(roots, dtype=bool) if refined is None else refined
         cells = len(self.refined)
         first = roots + self._children * (np.cumsum(self.refined) - 1)
@@ -96,7 +109,7 @@ class Mesh:
             raise InputError("the flags of the refined cells do not form a mesh")
         self.cell_level = np.zeros(cells, dtype=np.int64)
         self.cell_index = np.zeros((cells, self.dim), dtype=np.int64)
-        self.cell_index[:roots] = multi_indices(tuple(self._roots))
+        self.cell_index[:roots] = boxes(starts, starts + sides - 1)[1]
         self.parent = np.full(cells, -1)
         places = multi_indices((self.split,) * self.dim)
         _grow(self.child, places, self.split, self.cell_level, self.cell_index, self.parent)
@@ -118,16 +131,61 @@ class Mesh:
         """[cells] the number of each cell as an element, or -1."""
         return np.where(self.refined, -1, np.cumsum(~self.refined) - 1)
 
+    def patch_of(self, level: Ints, index: Ints) -> Ints:
+        """The patch, counted from 0, of cells (level [n], index [n, d])."""
+        if self.patches == 1:
+            return np.zeros(len(level), dtype=np.int64)
+        return self._owner[index[:, 0] // self.split**level]
+
+    @cached_property
+    def home(self) -> Ints:
+        """[elements] the patch of each, counted from 0."""
+        return self.patch_of(self.level, self.index)
+
+    @property
+    def patch(self) -> Ints:
+        """[elements] the patch of each, counted from 1 as in a case."""
+        return self.home + 1
+
+    @cached_property
+    def cell_counts(self) -> Ints:
+        """[levels, patches, d] the size of the full grids."""
+        return np.diff(self.first_cells, axis=1)
+
+    @cached_property
+    def corners(self) -> Floats:
+        """[2, patches, d] the low and the high corner of each patch's parameters."""
+        return np.array([[(own[0], own[-1]) for own in t.breaks] for t in self.knots]).T
+
+    def touching(self, sides: Sequence[int] | Ints, k: int) -> tuple[Ints, Ints]:
+        """The elements on those of some sides, counted from 0, that are normal to direction k.
+
+        Each comes with 0 if that is its low end, and 1 if it is its high end.
+        """
+        chosen = np.zeros((self.patches, self.dim, 2), dtype=bool)
+        chosen.flat[np.asarray(sides, dtype=np.int64)] = True
+        found = np.zeros((2, len(self)), dtype=bool)
+        for end in np.flatnonzero(chosen[:, k].any(axis=0)):
+            limit = self.first_cells[self.level, self.home + end, k] - end
+            found[end] = chosen[self.home, k, end] & (self.index[:, k] == limit)
+        end, elements = np.nonzero(found)
+        return elements, end
+
+    def shares(self, elements: Ints | slice = slice(None)) -> Floats:
+        """[elements, d] side lengths as shares of the domain, were it a cube of equal patches."""
+        lengths = np.ptp(self.corners, axis=0) * self.patches ** (1 / self.dim)
+        return self.widths(elements) / lengths[self.home[elements]]
+
     def widths(self, elements: Ints | slice = slice(None)) -> Floats:
         """[elements, d] side lengths in the parameter domain."""
         level, index = self.level[elements], self.index[elements]
         return np.stack([t.width(level, index[:, k]) for k, t in enumerate(self.knots)], axis=1)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """The low and the high corner, each [elements, d], in the parameter domain."""
+        """The low and the high corner, each [elements, d], in the parameters of their patch."""
         low, high = (
-            np.stack([t.position(self.level, index[:, k]) for k, t in enumerate(self.knots)], 1)
-            for index in (self.index, self.index + 1)
+            np.stack([t.position(self.level, i, end) for t, i in zip(self.knots, self.index.T, strict=True)], 1)
+            for end in (0, 1)
         )
         return low, high
 
@@ -150,14 +208,14 @@ class Mesh:
         chosen = np.zeros_like(self.refined)
         chosen[cells] = True
         refined = np.zeros(len(chosen) + self._children * len(cells), dtype=bool)
-        _split(self.child, chosen, int(self._roots.prod()), self._children, refined)
-        return Mesh(self.knots, refined)
+        _split(self.child, chosen, int(self._roots[-1]), self._children, refined)
+        return Mesh(self.knots, refined, self.gluing)
 
     def find(self, level: Ints, index: Ints) -> Ints:
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
         found = np.empty(len(level), dtype=np.int64)
         level, index = np.ascontiguousarray(level), np.ascontiguousarray(index)
-        _descend(self.child, self._roots, self.split, level, index, found)
+        _descend(self.child, self._owner, self.first_cells[0], self._roots, self.split, level, index, found)
         return found
 
     def cells_in(self, other: "Mesh") -> Ints:
@@ -172,21 +230,28 @@ class Mesh:
         """For each element, the element of `coarse` that holds it; -1 where `coarse` is finer."""
         return coarse.element_of_cell[self.cells_in(coarse)[self.cells]]
 
-    def locate(self, points: ArrayLike) -> tuple[Ints, Floats]:
-        """The element of each parameter point [n, d], and the point's coordinates in it."""
+    def homes(self, patch: ArrayLike | None, count: int) -> Ints:
+        """[count] patches counted from 0, from one or more that a user counts from 1."""
+        if patch is None and self.patches > 1:
+            raise InputError("the domain has several patches, so parameters need a `patch`")
+        given = np.asarray(1 if patch is None else patch)
+        wrong = given.dtype.kind not in "iu" or given.size not in (1, count)
+        if wrong or (given < 1).any() or (given > self.patches).any():
+            raise InputError(f"`patch` is a number from 1 to {self.patches}, or one for each point")
+        return np.broadcast_to(given.ravel().astype(np.int64) - 1, count)
+
+    def locate(self, points: ArrayLike, patch: ArrayLike | None = None) -> tuple[Ints, Floats]:
+        """The element of each parameter point [n, d] of a patch, and its coordinates in it."""
         given = np.asarray(points, dtype=float)
         if self.dim > 1 and given.shape[-1:] != (self.dim,):
             raise InputError(f"a point has {self.dim} coordinates")
         local = given.reshape(-1, self.dim).copy()
-        index = np.empty(local.shape, dtype=np.int64)
+        home, index = self.homes(patch, len(local)), np.empty(local.shape, dtype=np.int64)
         for k, knots in enumerate(self.knots):
-            t, breaks = local[:, k], np.array(knots.breaks)
-            if not np.all((t >= breaks[0]) & (t <= breaks[-1])):
-                raise InputError(f"parameter {k + 1} must lie in [{breaks[0]:g}, {breaks[-1]:g}]")
-            span = np.minimum(np.searchsorted(breaks, t, side="right") - 1, len(breaks) - 2)
-            t = (t - breaks[span]) / knots.spans[span] * knots.parts
-            part = np.minimum(t.astype(np.int64), knots.parts - 1)
-            index[:, k], local[:, k] = span * knots.parts + part, t - part
+            low, high = self.corners[:, home, k]
+            if len(out := np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high)))):
+                raise InputError(f"parameter {k + 1} must lie in [{low[out[0]]:g}, {high[out[0]]:g}]")
+            index[:, k], local[:, k] = knots.locate(home, local[:, k])
         cell = self.find(np.zeros(len(index), dtype=np.int64), index)
         while (deeper := self.refined[cell]).any():
             t = local[deeper] * self.split

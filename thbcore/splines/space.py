@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.splines import carriers, tensor
+from thbcore.splines.gluing import classes
 from thbcore.splines.intervals import Intervals
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.numbering import number
@@ -21,10 +22,20 @@ from thbcore.support.errors import BreakdownError, InputError
 Basis = Literal["THB", "HB"]
 
 
+def _look_up(listed: Ints, wanted: Ints) -> tuple[Ints, Bools]:
+    """The places of values in a sorted list, and whether they are in it."""
+    place = np.searchsorted(listed, wanted).clip(max=len(listed) - 1)
+    return place, listed[place] == wanted
+
+
 class Space:
     """An immutable space. Functions are ordered by level, then with the first index fastest.
 
+    Each patch has its own carriers. Those that are glued are *copies* of one B-spline, and the
+    first of them stands for all.
+
     Attributes:
+        original: [carriers] the first copy of each.
         level: [functions] the level of each function's mother B-spline.
         index: [functions, d] its place among all B-splines of that level.
     """
@@ -55,10 +66,43 @@ class Space:
         cells, elements, self._witness = carriers.census(
             self.cell_carriers, mesh.refined, len(keys)
         )
+        self.original, self._copies = np.arange(len(keys)), np.arange(0)
         self.inside = cells == self.support_cells  # the support lies in Ω^l
-        self.active = np.flatnonzero(self.inside & (elements > 0))
-        self.deactivated = self.inside & (elements == 0)
+        if mesh.gluing:
+            self.inside &= ~self._glue(keys, strides)
+            self.inside, elements = ~self.any_copy(~self.inside), self.any_copy(elements > 0)
+        alive = self.inside & (elements > 0)
+        self.deactivated = self.inside & ~alive
+        self._active_copies = self._copies[alive[self._copies]]
+        alive[self._copies] = False
+        self.active = np.flatnonzero(alive)
         self.level = self.carrier_level[self.active]
+
+    def _glue(self, keys: Ints, strides: Ints) -> Bools:
+        """Find the copies. Returned are the carriers that lack one, as the mesh is coarser there."""
+        mesh, counts = self.mesh, np.diff(self._first_functions, axis=1)
+        rim = np.flatnonzero(self._sides().any(axis=1))
+        level, patch = self.carrier_level[rim], self._patch[rim]
+        local = self.carrier_index[rim] - self._first_functions[level, patch]
+        own, patch, index = mesh.gluing.links(level, patch, local, counts)
+        index += self._first_functions[level[own], patch]
+        present, key = np.ones(len(own), dtype=bool), np.zeros(len(own), dtype=np.int64)
+        for k, (line, knots) in enumerate(zip(self.intervals, mesh.knots, strict=True)):
+            listed = knots.offsets[line.function_level] + line.function_index
+            place, found = _look_up(listed, knots.offsets[level[own]] + index[:, k])
+            present, key = present & found, key + strides[k] * place
+        other, found = _look_up(keys[rim], key)
+        present &= found
+        self.original[rim] = rim[classes(len(rim), own[present], other[present])]
+        self._copies = rim[self.original[rim] != rim]
+        return np.bincount(rim[own[~present]], minlength=len(keys)) > 0
+
+    def any_copy(self, flags: Bools) -> Bools:
+        """[carriers] those that are flagged, or have a copy that is."""
+        flags, copies = flags.copy(), self._copies
+        flags[self.original[copies[flags[copies]]]] = True
+        flags[copies] = flags[self.original[copies]]
+        return flags
 
     def __len__(self) -> int:
         return len(self.active)
@@ -76,15 +120,37 @@ class Space:
     def index(self) -> Ints:
         return self.carrier_index.take(self.active, axis=0)
 
+    @cached_property
+    def _first_functions(self) -> Ints:
+        """[levels, patches + 1, d] where the indices of each patch begin."""
+        return np.stack([t.first_functions[: self.mesh.levels] for t in self.mesh.knots], axis=2)
+
+    def _places(self, k: int) -> tuple[Ints, Bools]:
+        """For the B-splines of a direction: their patch, and [n, 2] whether they are at its ends."""
+        line, knots = self.intervals[k], self.mesh.knots[k]
+        level, index, first = line.function_level, line.function_index, self._first_functions[..., k]
+        starts = (knots.offsets[: len(first), None] + first[:, :-1]).ravel()
+        patch = np.searchsorted(starts, knots.offsets[level] + index, side="right") - 1
+        patch %= self.mesh.patches
+        return patch, np.stack([index == first[level, patch + end] - end for end in (0, 1)], axis=1)
+
+    @cached_property
+    def _patch(self) -> Ints:
+        return self._places(0)[0][self._lines[0]]
+
+    def _sides(self) -> Bools:
+        """[carriers, 2d] the sides of its patch that each one reaches."""
+        return np.hstack([self._places(k)[1][which] for k, which in enumerate(self._lines)])
+
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
-        """[carriers] those with a trace on one of the sides, which are numbered 1 … 2d."""
+        """[carriers] those with a trace on one of the sides, which count from 0 through all patches."""
+        chosen = np.zeros((self.mesh.patches, self.mesh.dim, 2), dtype=bool)
+        chosen.flat[np.array(sides, dtype=np.int64)] = True
         found = np.zeros(len(self.inside), dtype=bool)
-        for side in sides:
-            k, high = divmod(side - 1, 2)
-            line = self.intervals[k]
-            end = self.mesh.knots[k].functions[line.function_level] - 1 if high else 0
-            found |= (line.function_index == end)[self._lines[k]]
-        return found
+        for k, which in enumerate(self._lines):
+            patch, ends = self._places(k)
+            found |= (ends & chosen[patch, k]).any(axis=1)[which]
+        return self.any_copy(found)
 
     @cached_property
     def two_scale(self) -> csr_array:
@@ -96,6 +162,7 @@ class Space:
     def _extraction(self, truncate: bool) -> csr_array:
         column = np.full(len(self.inside), -1)
         column[self.active] = np.arange(len(self))
+        column[self._active_copies] = column[self.original[self._active_copies]]
         return carriers.extraction(self.two_scale, self.inside & truncate, column)
 
     @cached_property
@@ -116,6 +183,7 @@ class Space:
         """The carrier coefficients of a spline. Those of deactivated carriers mean nothing."""
         values = np.zeros(len(self.inside))
         values[self.active] = coefficients
+        values[self._active_copies] = values[self.original[self._active_copies]]
         return self.spread(values, self.inside & (basis == "THB"))
 
     def in_basis(self, values: Floats, basis: Basis) -> Floats:

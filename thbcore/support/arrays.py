@@ -28,3 +28,15 @@ def batches(count: int, size: int) -> list[slice]:
     """Cut `range(count)` into slices of at most `size`."""
     size = max(size, 1)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def boxes(low: Ints, high: Ints) -> tuple[Ints, Ints]:
+    """All indices [n, d] in some boxes, the first running fastest; and before them the box of each."""
+    sides = high - low + 1
+    counts = sides.prod(axis=1)
+    box, rest = np.repeat(np.arange(len(counts)), counts), ranges(np.zeros_like(counts), counts)
+    index = low[box]
+    for k in range(index.shape[1]):
+        rest, step = np.divmod(rest, sides[box, k])
+        index[:, k] += step
+    return box, index
