@@ -1,7 +1,7 @@
 """What is refused in the boundary conditions of a problem, before any work."""
 
 from functools import lru_cache
-from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from thbcore.assembly.sampling import Scheme, presplit, survey_counts
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
-from thbcore.support.arrays import Floats
+from thbcore.quadrature.samples import Samples
+from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import InputError
 
 
@@ -30,7 +31,7 @@ def check_boundary_data(problem: Problem) -> None:
                 where.whole(scheme.rule(where.normal)),
             )
             frames.append(
-                (where, chart.at(presplit(whole, survey_counts(mesh, chart.widths, whole.rule))))
+                (where, chart.at(presplit(whole, survey_counts(chart.shares, whole.rule))))
             )
         return frames
 
@@ -55,19 +56,32 @@ def check_boundary_data(problem: Problem) -> None:
             if found[0].robin is not None:
                 scale += typical["solution"] * abs(found[0].robin / found[0].area).mean()
             compare(f"{key}.flux", frame, [d.given / d.area for d in found], scale)
-    if not (problem.dirichlet_sides or _is_anchored(problem)):
+    if loose := _loose_pieces(problem):
+        whole = not mesh.gluing.pieces.any()
         raise InputError(
-            f"problem.{'robin' if problem.robin_sides else 'neumann'}.sides: with no Dirichlet "
-            "side, the solution is not unique unless the reaction or the Robin coefficient is "
+            f"problem.{'robin' if problem.robin_sides else 'neumann'}.sides: with no Dirichlet side"
+            + f" on the piece of patch {min(loose) + 1}" * (not whole)
+            + ", the solution is not unique unless the reaction or the Robin coefficient is "
             "positive somewhere"
         )
 
 
-def _is_anchored(problem: Problem) -> bool:
-    """Whether c or α is positive somewhere."""
+def _loose_pieces(problem: Problem) -> set[int]:
+    """The pieces of the domain with no Dirichlet side, on which c and α are nowhere positive."""
     mesh = problem.geometry.mesh
-    scheme = Scheme.of(mesh.degree, "auto")
-    on_faces = (f.samples.data.robin for f in flux_faces(problem, mesh, scheme))
-    parts = sample_elements(problem, mesh, np.arange(len(mesh)), scheme, ())
-    inside = (c for _, samples in parts for c, trial, _ in samples.data.form() if not trial)
-    return any(c is not None and c.max() > 0 for c in chain(on_faces, inside))
+    scheme, pieces = Scheme.of(mesh.degree, "auto"), mesh.gluing.pieces
+    held = np.array(problem.dirichlet_sides, dtype=np.int64) // (2 * mesh.dim)
+    if not (loose := set(pieces.tolist()) - set(pieces[held].tolist())):
+        return loose
+    weights: list[tuple[Ints, Samples[Any], Floats | None]]
+    weights = [
+        (f.where.elements, f.samples, f.samples.data.robin)
+        for f in flux_faces(problem, mesh, scheme)
+    ]
+    for elements, samples in sample_elements(problem, mesh, np.arange(len(mesh)), scheme, ()):
+        weights += [(elements, samples, c) for c, trial, _ in samples.data.form() if not trial]
+    for elements, samples, weight in weights:
+        if weight is not None:
+            positive = elements[samples.pieces.owner[weight.max(axis=0) > 0]]
+            loose -= set(pieces[mesh.home[positive]].tolist())
+    return loose

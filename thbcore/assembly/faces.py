@@ -66,7 +66,8 @@ def traces(
     length = np.maximum(abs(column).max(axis=0), 1e-300)
     step = 16 * EPS * (abs(points).max(axis=0) + length) / length * (1 - 2 * side)
     shape = len(points), *pieces.rule.shape[::-1], -1
-    on, near = (program(list(x.reshape(shape))) for x in (points, points + step * column))
+    patch = frame.variables[-1]
+    on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
     limits = []
     for node, there, inner in zip(program.outputs, on, near, strict=True):
         scale = abs(inner) + problem.typical_of(node)
@@ -132,22 +133,21 @@ class Prober:
         gauges.append(Gauge(scaled, degree, TOLERANCE, (SLOPES,), noise))
         return replace(data, slope=slope, metric=weights), gauges
 
-    def _conormal(self, frame: Frame, values: Data, scale: Floats) -> list[Entry]:
-        row = metric(frame, values.diffusion)[self.where.normal]
+    def _conormal(self, frame: Frame, values: Data, normal: int, scale: Floats) -> list[Entry]:
+        row = metric(frame, values.diffusion)[normal]
         return _finite([pointwise.dot([g], [scale]) for g in row])
 
     def _flux(
         self, frame: Frame, values: Data, area: Floats, side: Ints
     ) -> tuple[FaceData, list[Gauge]]:
         problem, where, pieces = self.problem, self.where, frame.pieces
-        data = FaceData(area, inner=self._conormal(frame, values, 2.0 * side - 1))
+        data = FaceData(area, inner=self._conormal(frame, values, where.normal, 2.0 * side - 1))
         if where.neighbors is not None:
             other = self.outer.at(where.across(pieces))
-            values = traces(
-                problem, other, where.normal, 1 - side, self.scheme.strictness, "diffusion"
-            )
-            scale = (2.0 * side - 1) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
-            return replace(data, outer=self._conormal(other, values, scale)), []
+            normal, far = where.far[0], where.far[1][pieces.owner]
+            values = traces(problem, other, normal, far, self.scheme.strictness, "diffusion")
+            scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
+            return replace(data, outer=self._conormal(other, values, normal, scale)), []
         degree, spread, gauges = where.mesh.degree, pieces.spread, []
         given = values.flux if values.robin is None else values.robin_flux
         noise: Entry = 0.0

@@ -182,7 +182,8 @@ class Integrals:
         if not self.problem.flat:
             return self._store.matrices, self._slots
         shapes = [line.shape[line.kind[space.mesh.cells]] for line in space.intervals]
-        key = np.ravel_multi_index(shapes, [len(line.shape) for line in space.intervals])
+        sizes = [len(line.shape) for line in space.intervals]
+        key = np.ravel_multi_index([space.mesh.home, *shapes], [space.mesh.patches, *sizes])
         # Neighbours are mostly alike, so sort only where the shape changes.
         changes = np.flatnonzero(np.diff(key, prepend=-1))
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)

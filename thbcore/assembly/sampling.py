@@ -46,12 +46,11 @@ class Scheme:
         return gauss(self.points, normal)
 
 
-def survey_counts(mesh: Mesh, widths: Floats, rule: Rule) -> Ints:
+def survey_counts(shares: Floats, rule: Rule) -> Ints:
     """[d, n] the pieces that keep a peak from slipping between a coarse element's points."""
-    lengths = np.array([knots.breaks[-1] - knots.breaks[0] for knots in mesh.knots])
     shape = np.array(rule.shape)
-    wanted = SURVEY_POINTS.get(mesh.dim, 1) * (shape > 1) / (lengths * shape)
-    return 2 ** np.rint(np.log2(np.maximum(widths * wanted[:, None], 1))).astype(np.int64)
+    wanted = SURVEY_POINTS.get(len(shape), 1) * (shape > 1) / shape
+    return 2 ** np.rint(np.log2(np.maximum(shares * wanted[:, None], 1))).astype(np.int64)
 
 
 def presplit(pieces: Pieces, counts: Ints) -> Pieces:
@@ -65,7 +64,7 @@ def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
     """Cut a list of elements into batches that fit the processor's cache."""
     counts, rule = np.ones(len(elements), dtype=np.int64), scheme.rule()
     if scheme.survey:
-        counts = survey_counts(mesh, mesh.widths(elements).T, rule).prod(axis=0)
+        counts = survey_counts(mesh.shares(elements).T, rule).prod(axis=0)
     batch = (np.cumsum(counts) - counts) * len(rule.product) // BATCH_POINTS
     return np.split(elements, np.flatnonzero(np.diff(batch)) + 1) if len(elements) else []
 
@@ -78,9 +77,7 @@ def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) 
         return pieces
     placed = cells.place(pieces)
     extents = np.array([placed.extents(values)[k] for k, values in enumerate(placed.points)])
-    return presplit(
-        pieces, survey_counts(mesh, chart.widths[:, cells.owner] * extents, pieces.rule)
-    )
+    return presplit(pieces, survey_counts(chart.shares[:, cells.owner] * extents, pieces.rule))
 
 
 def sample(
@@ -110,7 +107,7 @@ def sample(
         grain = frame.grain()
         blur = grain[list(pieces.rule.free)].max(axis=0, initial=0)
         return replace(
-            seen, grain=grain, blindness=lookout(pieces, frame.x, blur) if lookout else None
+            seen, grain=grain, blindness=lookout(pieces, frame.variables, blur) if lookout else None
         )
 
     def parts(pieces: Pieces, cells: Cells | None) -> Iterator[tuple[Ints, Samples[Data]]]:
@@ -131,5 +128,5 @@ def sample(
         yield from parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells)
         whole = whole[~np.isin(whole.owner, cells.owner)]
     if len(whole):
-        counts = survey_counts(mesh, chart.widths, whole.rule)
+        counts = survey_counts(chart.shares, whole.rule)
         yield from parts(presplit(whole, counts) if survey else whole, None)

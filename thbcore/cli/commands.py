@@ -78,6 +78,16 @@ def _verify(arguments: Arguments) -> int:
 
 
 def _plot(arguments: Arguments) -> int:
+    if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
+        from thbcore.figures.domain import domain_figure
+        from thbcore.figures.overview import write_picture
+        from thbcore.inputs.load import load_case
+        from thbcore.problem.notes import warn_of
+
+        warn_of(case := load_case(arguments.run))
+        write_picture(lambda: domain_figure(case), arguments.output)
+        return 0
+
     from thbcore.figures.overview import plot_run
     from thbcore.storage.reader import Run
 
@@ -96,10 +106,10 @@ def _export(arguments: Arguments) -> int:
 def _problems(_: Arguments) -> int:
     from thbcore.problem.catalogue import CATALOGUE
 
-    print(f"{'name':<15}{'dim':<6}data")
+    print(f"{'name':<18}{'dim':<6}data")
     for name, entry in CATALOGUE.items():
         dims = "any" if len(entry.dims) > 3 else ", ".join(map(str, entry.dims))
-        print(f"{name:<15}{dims:<6}{entry.description}")
+        print(f"{name:<18}{dims:<6}{entry.description}")
     return 0
 
 
@@ -162,7 +172,7 @@ def _parser() -> argparse.ArgumentParser:
     run = command(_run, "case", "run one adaptive loop")
     command(_table, "run", "print the history of a run as CSV")
     verify = command(_verify, "run", "check the paper's statements on a run")
-    plot = command(_plot, "run", "draw mesh, solution, indicators and convergence")
+    plot = command(_plot, "run", "draw an iteration of a run, or the domain of a CASE.yaml")
     export = command(_export, "run", "write mesh, solution, error and indicators for ParaView")
     command(_problems, "", "list the catalogue of problems")
     command(_init, "folder", "write a study folder for snakemake")

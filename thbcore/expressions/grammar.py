@@ -274,6 +274,8 @@ class _Parser:
         if name in self.defined:
             self.check_spelling(name)
             return self.defined[name]
+        if name == "patch" and self.dim:
+            return coordinate(self.dim)
         if axis := _COORDINATE.fullmatch(name):
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:

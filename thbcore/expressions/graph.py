@@ -102,7 +102,7 @@ def number(value: float) -> Node:
 
 
 def coordinate(index: int) -> Node:
-    """The physical coordinate x_(index + 1)."""
+    """The physical coordinate x_(index + 1). The one after the last is the patch's number."""
     return _node("coordinate", value=index)
 
 

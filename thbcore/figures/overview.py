@@ -1,5 +1,6 @@
 """One iteration of a run: mesh, solution, indicators, and the convergence so far."""
 
+from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,8 @@ def _curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
     draw_polygons(axes[0], bars, colours, width=np.minimum(0.4, 60 * abs(right - left) / np.ptp(x)))
     axes[0].set(aspect="auto", ylabel=r"level $\ell$")
     axes[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    order = np.argsort(mesh.bounds()[0][:, 0])
+    x, values = (np.where(left < right, array, array[::-1]) for array in (x, values))
+    order = np.argsort(x[0])
     axes[1].plot(x.T[order].ravel(), values.T[order].ravel(), color=style.COLOURS[0])
     axes[2].plot(
         x[[0, -1]].T[order].ravel(), np.repeat(indicators[order], 2), color=style.COLOURS[1]
@@ -134,7 +136,9 @@ def overview(run: Run, iteration: int) -> Figure:
     }
     axes = list(figure.subplots(2, 2, gridspec_kw=margins).ravel())
     (_curves if run.case.dim == 1 else _fields)(axes[:3], spline, run.indicators(k))
-    note = {1: "", 2: "", 3: ", cut open"}.get(run.case.dim, ", a slice")
+    note = {1: "", 2: "", 3: ", cut open" * (spline.mesh.patches == 1)}.get(
+        run.case.dim, ", a slice"
+    )
     for panel, title in zip(
         axes, ("mesh by level", "solution $U$", r"indicators $\varepsilon(Q)$"), strict=False
     ):
@@ -148,9 +152,14 @@ def overview(run: Run, iteration: int) -> Figure:
     return figure
 
 
-def plot_run(run: Run, iteration: int, path: Path) -> None:
-    """Write the overview of an iteration."""
+def write_picture(draw: Callable[[], Figure], path: Path) -> None:
+    """Draw a figure in the style for print, and write it."""
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
     with style.print_style():
-        style.save(overview(run, iteration), path)
+        style.save(draw(), path)
+
+
+def plot_run(run: Run, iteration: int, path: Path) -> None:
+    """Write the overview of an iteration."""
+    write_picture(lambda: overview(run, iteration), path)

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from thbcore.geometry.maps import Frame
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Floats, Ints, multi_indices
+
+Faces = tuple[Pieces, int, Ints | int]
+"""Pieces, the direction of their normal, and its outward sign."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,22 @@ class Surface:
         return corners(self.points).reshape(-1, 4, 2), corners(self.values).mean(axis=3).ravel()
 
 
+def _shares(mesh: Mesh) -> Floats:
+    """[2, elements, d] the bounds of the elements, as shares of their patch's intervals."""
+    low, high = mesh.corners[:, mesh.home]
+    return (np.array(mesh.bounds()) - low) / (high - low)
+
+
 def _section(mesh: Mesh, low: Floats, high: Floats, samples: int) -> Pieces:
-    """The parts of elements in a rectangle of parameters, which is flat where low = high."""
-    start, end = mesh.bounds()
-    flat, last = low == high, np.array([knots.breaks[-1] for knots in mesh.knots])
-    crosses = (start <= low) & ((end > low) | (end >= last))
+    """The parts of elements in a rectangle, which is flat where low = high.
+
+    It is given in shares of the parameter intervals, and is taken in every patch.
+    """
+    (start, end), flat = _shares(mesh), low == high
+    crosses = (start <= low) & ((end > low) | (end >= 1))
     elements = np.flatnonzero(np.where(flat, crosses, (start < high) & (end > low)).all(axis=1))
-    start, width = start[elements], mesh.widths(elements)
+    start = start[elements]
+    width = mesh.widths(elements) / np.ptp(mesh.corners, axis=0)[mesh.home[elements]]
     a, b = (np.clip((corner - start) / width, 0, 1) for corner in (low, high))
     rule = lattice(tuple(1 if is_flat else samples for is_flat in flat))
     return Pieces(rule, elements, a.T, np.where(flat, 1, b - a).T)
@@ -66,11 +79,53 @@ def _cut_open(ends: Floats, focus: Floats) -> tuple[list[tuple[Floats, Floats, i
     return faces, 2 * side - 1
 
 
-def surface_of(spline: Spline) -> Surface:
-    """The domain for d = 2, the solid cut open for d = 3, and a slice for d > 3."""
+def _outward(frame: Frame, k: int, sign: Ints | int) -> Floats:
+    """[3, pieces] the unit normals of faces, at their middle."""
+    normal = sign * frame.stacked(frame.inverse)[k, :, len(frame.pieces.rule.product) // 2]
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(normal / np.linalg.norm(normal, axis=0))
+
+
+def _opened(spline: Spline, focus: Floats, samples: int) -> tuple[list[Faces], Floats]:
+    """The faces of one patch without an octant, and the direction from which to look into it."""
     mesh = spline.mesh
-    ends = np.array([(knots.breaks[0], knots.breaks[-1]) for knots in mesh.knots]).T
-    finest = np.mean(mesh.bounds(), axis=0)[mesh.level == mesh.levels - 1]
+    faces, toward = _cut_open(np.array([[0.0] * 3, [1.0] * 3]), focus)
+    middle = spline.on(Pieces.at(*mesh.locate(mesh.corners[:, 0].mean(axis=0))))[0]
+    tangents = middle.stacked(middle.jacobian)[:, :, 0, 0]
+    view = tangents / np.linalg.norm(tangents, axis=0) @ (toward * [1, 0.75, 0.6])
+    return [(_section(mesh, low, high, samples), k, sign) for low, high, k, sign in faces], view
+
+
+def _from_outside(spline: Spline, samples: int) -> tuple[list[Faces], Floats]:
+    """The boundary of several patches, and a direction in which its finest faces are seen."""
+    mesh, faces, votes = spline.mesh, [], []
+    for k in range(3):
+        elements, end = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
+        if len(elements):
+            rule = lattice(tuple(1 if a == k else samples for a in range(3)))
+            low = np.outer(np.arange(3) == k, end) * 1.0
+            faces.append((Pieces(rule, elements, low, np.ones(low.shape)), k, 2 * end - 1))
+            votes.append(
+                _outward(spline.on(faces[-1][0])[0], k, 2 * end - 1) * 4.0 ** mesh.level[elements]
+            )
+    normals = np.hstack(votes)
+    views = (2 * multi_indices((2, 2, 2))[::-1] - 1) * [1, 0.75, 0.6]
+    return faces, views[np.maximum(views @ normals, 0).sum(axis=1).round(6).argmax()]
+
+
+def camera_of(view: Floats) -> Floats:
+    """[3, 3] the directions to the right, upward and towards the viewer."""
+    view = view / np.linalg.norm(view)
+    right = np.cross([0, 0, 1] if abs(view[2]) < 0.95 else [0, 1, 0], view)
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(view, right), view])
+
+
+def surface_of(spline: Spline) -> Surface:
+    """The domain for d = 2, and a slice for d > 3. A solid is cut open if it is one patch."""
+    mesh = spline.mesh
+    ends = np.array([[0.0], [1.0]]) * np.ones(mesh.dim)
+    finest = np.mean(_shares(mesh), axis=0)[mesh.level == mesh.levels - 1]
     focus = finest[np.square(finest - np.median(finest, axis=0)).sum(axis=1).argmin()]
     patches = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
     samples = int(np.clip(np.sqrt(12_000 / patches), 2 if patches < 5000 else 1, 16)) + 1
@@ -85,22 +140,12 @@ def surface_of(spline: Spline) -> Surface:
             pieces.owner, points, values.T.reshape(points.shape[:3]), np.ones(len(pieces))
         )
 
-    faces, toward = _cut_open(ends, focus)
-    middle = spline.on(Pieces.at(*mesh.locate(ends.mean(axis=0))))[0]
-    tangents = np.array([[np.sum(entry) for entry in row] for row in middle.jacobian])
-    view = tangents / np.linalg.norm(tangents, axis=0) @ (toward * [1, 0.75, 0.6])
-    view /= np.linalg.norm(view)
-    right = np.cross([0, 0, 1] if abs(view[2]) < 0.95 else [0, 1, 0], view)
-    right /= np.linalg.norm(right)
-    camera = np.array([right, np.cross(view, right), view])
-    parts = []
-    for low, high, k, sign in faces:
-        pieces = _section(mesh, low, high, samples)
+    lone = mesh.patches == 1
+    faces, view = _opened(spline, focus, samples) if lone else _from_outside(spline, samples)
+    camera, parts = camera_of(view), []
+    for pieces, k, sign in faces:
         frame, values, _ = spline.on(pieces)
-        normal = sign * np.array(
-            [(pieces.flat(0.0) + e)[len(values) // 2] for e in frame.inverse[k]]
-        )
-        facing = camera @ np.nan_to_num(normal / np.linalg.norm(normal, axis=0))
+        facing = camera @ _outward(frame, k, sign)
         light = 0.8 + 0.2 * np.clip(np.array([-0.5, 0.7, 0.5]) @ facing, -1, 1)
         seen = facing[2] > (
             0 if problem_of(spline.case.problem).geometry.affine is not None else -0.3

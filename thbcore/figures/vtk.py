@@ -11,7 +11,7 @@ from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.runs.reference import squared_distances
 from thbcore.storage.reader import Run
-from thbcore.support.arrays import Floats, Ints, multi_indices
+from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
 from thbcore.support.files import replacing
 
@@ -51,7 +51,7 @@ def _errors(
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
         squares = estimate.error_norm(estimate.integrals_of(spline), spline.carriers).squares
-        values = pieces.flat(problem.program("solution")(frame.x)[0])
+        values = pieces.flat(problem.program("solution")(frame.variables)[0])
         return values, np.sqrt(squares) * (1 if known else np.nan)
     reference = run.reference()
     if reference is None or not known:
@@ -60,8 +60,9 @@ def _errors(
     low, high = (corner.T[:, None] for corner in mesh.bounds())
     local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
     points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T
+    patches = np.tile(mesh.patch, local.shape[1])
     values = np.concatenate(
-        [reference.value(part) for part in np.array_split(points, len(points) // 2**16 + 1)]
+        [reference.value(points[part], patch=patches[part]) for part in batches(len(points), 2**16)]
     )
     return values.reshape(local.shape[1:]), np.sqrt(
         np.bincount(reference.mesh.ancestors(mesh), squares)
@@ -82,15 +83,17 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     order = max(bend, *mesh.degree)
     pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
     frame, values, gradient = spline.on(pieces)
-    nodes = _node_order(mesh.dim, order, bool(frame.determinant.sum() < 0))
+    mirrored = np.bincount(mesh.home, frame.determinant.sum(axis=0))[mesh.home] < 0
+    nodes = np.array([_node_order(mesh.dim, order, flag) for flag in (False, True)])[1 * mirrored]
 
     on_points = {"solution": values.T.ravel(), "gradient": _in_space(gradient)}
     marked = np.bincount(run.marked(iteration), minlength=len(mesh))
     on_cells = {"level": mesh.level, "indicator": run.indicators(iteration), "marked": marked}
+    on_cells["patch"] = mesh.patch
     if errors := _errors(run, iteration, spline, pieces):
         on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
     cells = [
-        ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * len(nodes) + nodes)
+        ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * nodes.shape[1] + nodes)
     ]
     grid = meshio.Mesh(
         _in_space(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}

@@ -7,6 +7,7 @@ import numpy as np
 
 from thbcore.geometry.maps import Frame, Geometry, in_words
 from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
 
@@ -25,13 +26,18 @@ def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
     return geometry.chart(geometry.mesh, elements).at(pieces)
 
 
+def _in_patch(mesh: Mesh, home: int) -> str:
+    return f" in patch {home + 1}" * (mesh.patches > 1)
+
+
 def find_degeneracy(geometry: Geometry) -> str | None:
     """A place where det J vanishes, or None. A map whose det J changes sign is refused."""
     mesh, dim = geometry.mesh, geometry.dim
     per_direction = max((2e5 / len(mesh)) ** (1 / dim), min(2 * max(mesh.degree), 1e4 ** (1 / dim)))
     rule = lattice((2 * int(min(per_direction, 32768 ** (1 / dim), 256) / 2) + 1,) * dim)
-    places: dict[int, str] = {}
-    volumes = {1: 0.0, -1: 0.0}
+    places: dict[tuple[int, int], str] = {}  # by patch and sign; the sign 0 only once
+    volumes = {value: np.zeros(mesh.patches) for value in (-1, 1)}
+    low, high = mesh.bounds()
     for batch in batches(len(mesh), 2**18 // len(rule.product)):
         chart = geometry.chart(mesh, batch)
         frame = chart.at(Pieces.whole(rule, batch.stop - batch.start))
@@ -42,24 +48,31 @@ def find_degeneracy(geometry: Geometry) -> str | None:
             extent = prod(sum(abs(entry) for entry in column) for column in columns)
             solid = (abs(det) > 1e-12 * extent).any(axis=0) & (largest > 1e-100) & (largest < 1e100)
         if not solid.all():
-            place = frame.place(~solid)
+            place = frame.place(~solid) + _in_patch(mesh, frame.home[~solid][0])
             raise InputError(f"the map has no volume, or none that doubles can hold, near {place}")
+        points = frame.points()
         sign = np.where(abs(det) <= FLAT_JACOBIAN * largest, 0, np.sign(det))
         for value in (-1, 0, 1):
-            if value not in places and (sign == value).any():
-                where = (sign == value) & (value * det >= (value * det).max() * abs(value))
-                point, element = np.argwhere(where)[0]
-                local = np.unravel_index(point, rule.shape, order="F")
-                low, high = (corner[batch][element] for corner in mesh.bounds())
-                parameter = low + (high - low) * rule.nodes[0][list(local)]
-                words = ", ".join(f"{t:.4g}" for t in parameter)
-                places[value] = f"x = {frame.place(where)}, parameter ({words})"
+            homes = np.unique(frame.home[(sign == value).any(axis=0)])
+            for home in homes.tolist() if value else homes[:1].tolist():
+                if (home * abs(value), value) not in places:
+                    own = np.flatnonzero(frame.home == home)
+                    score = np.where(sign[:, own] == value, value * det[:, own], -1)
+                    point, element = np.unravel_index(score.argmax(), score.shape)
+                    local = rule.nodes[0][list(np.unravel_index(point, rule.shape, order="F"))]
+                    n = batch.start + own[element]
+                    words = ", ".join(f"{t:.4g}" for t in low[n] + (high[n] - low[n]) * local)
+                    x = in_words(points[:, point, own[element]])
+                    places[home * abs(value), value] = f"x = {x}, parameter ({words})" + _in_patch(
+                        mesh, home
+                    )
             if value:
-                volumes[value] += float(np.maximum(value * det, 0).sum())
-    if 1 in places and -1 in places:
-        rarer = min(volumes, key=volumes.__getitem__)
-        raise InputError(f"the map folds: its Jacobian changes sign near {places[rarer]}")
-    return places.get(0)
+                np.add.at(volumes[value], frame.home, np.maximum(value * det, 0).sum(axis=0))
+    for home in range(mesh.patches):
+        if (home, 1) in places and (home, -1) in places:
+            rarer = 1 if volumes[1][home] <= volumes[-1][home] else -1
+            raise InputError(f"the map folds: its Jacobian changes sign near {places[home, rarer]}")
+    return places.get((0, 0))
 
 
 def find_collapses(geometry: Geometry) -> Bools:
@@ -70,7 +83,7 @@ def find_collapses(geometry: Geometry) -> Bools:
     mesh, dim = geometry.mesh, geometry.dim
     rule = lattice(tuple(g + 2 for g in mesh.degree))
     frame = geometry.chart(mesh).at(Pieces.whole(rule, len(mesh)))
-    jacobian = np.array([[frame.pieces.spread(entry) for entry in row] for row in frame.jacobian])
+    jacobian = frame.stacked(frame.jacobian)
     places, found = multi_indices(rule.shape), np.zeros((2 * dim, dim, len(mesh)), dtype=bool)
     for k in range(dim):
         sizes, tangents = np.linalg.norm(jacobian, axis=0), np.delete(jacobian, k, axis=1)
@@ -81,32 +94,42 @@ def find_collapses(geometry: Geometry) -> Bools:
     return found
 
 
-def _map_at(geometry: Geometry, places: Floats) -> tuple[Floats, Floats]:
-    """F [..., d] and its Jacobian [..., d, d] at places [..., d] in the unit cube.
+def map_at(geometry: Geometry, places: Floats, home: Ints | int = 0) -> tuple[Floats, Floats]:
+    """F [..., d] and its Jacobian [..., d, d] at places [..., d] in the unit cubes of some patches.
 
-    The knot spans take equal shares of the cube, so that a short one is not overlooked.
+    The knot spans take equal shares of a cube, so that a short one is not overlooked.
     """
     mesh, flat = geometry.mesh, places.reshape(-1, geometry.dim)
-    spans = np.array([len(knots.spans) for knots in mesh.knots])
-    parameters = [
-        np.interp(t, np.arange(len(knots.breaks)), knots.breaks).clip(max=knots.breaks[-1])
-        for t, knots in zip((flat * spans).T, mesh.knots, strict=True)
-    ]
-    owner, local = mesh.locate(np.transpose(parameters))
+    home = np.broadcast_to(home, places.shape[:-1]).ravel()
+    spans = mesh.cell_counts[0, home]
+    span = np.minimum((flat * spans).astype(np.int64), spans - 1)
+    low, high = (
+        np.transpose(
+            [
+                t.position(0 * home, i, end)
+                for t, i in zip(mesh.knots, (mesh.first_cells[0, home] + span).T, strict=True)
+            ]
+        )
+        for end in (0, 1)
+    )
+    owner, local = mesh.locate(
+        (low + (high - low) * (flat * spans - span)).clip(low, high), home + 1
+    )
     elements, which = np.unique(owner, return_inverse=True)
     frame = geometry.chart(mesh, elements).at(Pieces.at(which, local))
-    jacobian: Floats = np.array(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
+    jacobian = frame.stacked(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
     jacobian *= (spans * 2.0 ** mesh.level[owner, None])[:, None]
     return frame.points()[:, 0].T.reshape(places.shape), jacobian.reshape(*places.shape, -1)
 
 
-def _distances(geometry: Geometry, goals: Floats, places: Floats, normal: Ints) -> Floats:
+def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) -> Floats:
     """[n] the distance of points from sides, by Gauss–Newton from places [n, d] on these."""
+    home, normal = np.divmod(sides // 2, geometry.dim)
     along = (np.arange(geometry.dim) != normal[:, None])[:, None]
     best, step, moving = np.full(len(goals), np.inf), np.zeros_like(places), np.arange(len(goals))
     for _ in range(30):
         trial = (places[moving] + step[moving]).clip(0, 1)
-        x, jacobian = _map_at(geometry, trial)
+        x, jacobian = map_at(geometry, trial, home[moving])
         gap = goals[moving] - x
         distance = np.linalg.norm(gap, axis=1)
         closer = distance < best[moving]
@@ -135,7 +158,7 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     along = (np.arange(dim) != sides[:, None] // 2)[:, None]
     places = np.where(along, scattered, sides[:, None, None] % 2)
     inner = np.where(along, scattered[:PROBES], 0.4 + 0.2 * scattered[:PROBES])
-    x, jacobian = _map_at(geometry, np.concatenate([inner, places], axis=1))
+    x, jacobian = map_at(geometry, np.concatenate([inner, places], axis=1))
     _, probes, cloud = np.split(x, [PROBES, 2 * PROBES], axis=1)
 
     tangents = jacobian[:, : 2 * PROBES] * along[:, None]
@@ -166,21 +189,21 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     shared = np.zeros((2 * dim, 2 * dim, PROBES), dtype=bool)
     if searches:
         a, b, n, seed = np.array(searches).T
-        distance = _distances(geometry, probes[a, n], places[b, PROBES + seed], b // 2)
+        distance = distances(geometry, probes[a, n], places[b, PROBES + seed], b)
         found = distance <= tolerance[a, b]
         shared[a[found], b[found], n[found]] = True
     return probes, has_area, shared
 
 
 def find_seams(geometry: Geometry) -> list[str]:
-    """A sentence for each two sides that coincide, wholly or in part. Collapsed ones do not."""
-    if geometry.affine is not None:
+    """A sentence for each two sides of a lone patch that coincide unglued, wholly or in part."""
+    if geometry.affine is not None or geometry.mesh.patches > 1:
         return []
     probes, has_area, shared = _shared_points(geometry)
     share = shared.sum(axis=2) / np.maximum(has_area.sum(axis=1), 1)[:, None]
     sentences = []
     for a, b in combinations(range(len(probes)), 2):
-        if max(share[a, b], share[b, a]) >= SEAM_SHARE:
+        if max(share[a, b], share[b, a]) >= SEAM_SHARE and geometry.mesh.gluing.partner[a] != b:
             points = np.vstack([probes[a, shared[a, b]], probes[b, shared[b, a]]])
             point = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
             place = in_words(point, 1e-12 * abs(probes).max())

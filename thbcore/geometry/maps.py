@@ -1,5 +1,6 @@
 """The map F from the parameter domain to the physical one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import comb
@@ -7,78 +8,15 @@ from math import comb
 import numpy as np
 
 from thbcore.expressions.bounds import Interval
+from thbcore.geometry.nets import bezier_nets
 from thbcore.geometry.patch import Patch
 from thbcore.quadrature.pieces import Pieces, lattice, powers
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
-from thbcore.splines.knots import Knots
+from thbcore.splines.gluing import Gluing
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.space import Space
-from thbcore.support import limits, pointwise
+from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
-from thbcore.support.errors import InputError
-
-
-def _patch_knots(degree: int, vector: tuple[float, ...]) -> Knots:
-    breaks, repeats = np.unique(vector, return_counts=True)
-    return Knots(degree, tuple(breaks.tolist()), tuple(repeats[1:-1].tolist()))
-
-
-def _patch_mesh(patch: Patch) -> tuple[Mesh, Bools]:
-    """The mesh that holds the boxes of a THB map, and its cells that lie in a box of their level.
-
-    A box may hold some children of a cell and not others; a mesh cannot.
-    """
-    mesh = Mesh([_patch_knots(*pair) for pair in zip(patch.degree, patch.knots, strict=True)])
-    boxes = np.array(patch.boxes, dtype=np.int64).reshape(-1, 1 + 2 * mesh.dim)
-
-    def meets_box(level: int, deeper: int) -> Bools:
-        index = mesh.cell_index[mesh.cell_level == level]
-        found = np.zeros(len(index), dtype=bool)
-        for box in boxes[boxes[:, 0] >= level + deeper]:
-            low, high = np.split(box[1:], 2)
-            shift = box[0] - level
-            found |= ((index >= low >> shift) & (index <= (high - 1) >> shift)).all(axis=1)
-        return found
-
-    member = [np.ones(len(mesh), dtype=bool)]
-    for level in range(boxes[:, 0].max(initial=0)):
-        marked = np.flatnonzero(mesh.level == level)[meets_box(level, 1)]
-        if len(mesh) + len(marked) * 2**mesh.dim > limits.FIRST_MESH // 8:
-            raise InputError(f"the THB map has more than {limits.FIRST_MESH // 8} elements")
-        mesh = mesh.subdivide(marked)
-        member.append(meets_box(level + 1, 0))
-    return mesh, np.concatenate(member)
-
-
-def _bezier_nets(patch: Patch) -> tuple[Mesh, Floats]:
-    """The map's own mesh, and homogeneous Bézier points [components, Π(g + 1), elements]."""
-    mesh, member = _patch_mesh(patch)
-    space = Space(mesh)
-    covered = mesh.refined.copy()
-    covered[mesh.parent[~member]] = False
-
-    def fills_support(cells: Bools) -> Bools:
-        counts = np.bincount(space.cell_carriers[cells].ravel(), minlength=len(space.inside))
-        return counts == space.support_cells
-
-    inside = fills_support(member)
-    active = np.flatnonzero(inside & ~fills_support(covered))
-    points = np.array(patch.control_points).T
-    if points.shape[1] != len(active):
-        raise InputError(
-            f"the basis has {len(active)} functions but {points.shape[1]} control points"
-        )
-    if patch.weights is not None:
-        points = np.vstack([points * patch.weights, patch.weights])
-    factors = [(line.bezier, line.kind[mesh.cells]) for line in space.intervals]
-    nets = []
-    for component in points:
-        values = np.zeros(len(inside))
-        values[active] = component
-        local = space.spread(values, inside)[space.cell_carriers[mesh.cells]]
-        nets.append(tensor.apply(factors, local.T))
-    return mesh, np.array(nets)
 
 
 @cache
@@ -114,6 +52,12 @@ class Frame:
     x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
     jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0
     hessian: dict[tuple[int, int], list[Floats]]  # [a, b][i] for a ≤ b; empty if affine
+    home: Ints  # [pieces] the patch, counted from 0
+
+    @property
+    def variables(self) -> list[Floats]:
+        """What expressions take: the coordinates, and then the number of the patch."""
+        return [*self.x, self.home + 1.0]
 
     @cached_property
     def _inverted(self) -> tuple[pointwise.Matrix, Floats]:
@@ -138,6 +82,10 @@ class Frame:
     def points(self) -> Floats:
         """[d, points, pieces]."""
         return np.array([self.pieces.flat(x) for x in self.x])
+
+    def stacked(self, matrix: pointwise.Matrix) -> Floats:
+        """[d, d, points, pieces] the Jacobian or its inverse as one array."""
+        return np.array([[self.pieces.spread(entry) for entry in row] for row in matrix])
 
     def grain(self) -> Floats:
         """[d, pieces] the spacing of doubles, relative to each piece's extent in each direction."""
@@ -166,31 +114,36 @@ class Chart:
     geometry: "Geometry"
     nets: Floats  # [components, Π(g + 1), elements] monomial coefficients
     widths: Floats  # [d, elements]
+    shares: Floats  # the same, as shares of the domain
+    home: Ints  # [elements]
 
     def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
         """Evaluate on pieces whose owners count the chart's elements."""
-        dim, slope = self.geometry.dim, self.geometry.affine
-        if slope is None:
+        dim, slopes, home = self.geometry.dim, self.geometry.affine, self.home[pieces.owner]
+        if slopes is None:
             return self._curved(pieces, hessian)
         widths = self.widths[:, None, pieces.owner]
-        jacobian = [[row[a] * widths[a] if row[a] else 0.0 for a in range(dim)] for row in slope]
+        jacobian = [
+            [row[a][home] * widths[a] if row[a].any() else 0.0 for a in range(dim)]
+            for row in slopes
+        ]
         shifts = pointwise.times(jacobian, [pieces.coordinate(k) for k in range(dim)])
         origin = self.nets[:, 0, pieces.owner]
         if len(origin) > dim:
             origin = origin[:dim] / origin[dim]
-        return Frame(
-            pieces, [o + shift for o, shift in zip(origin, shifts, strict=True)], jacobian, {}
-        )
+        x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
+        return Frame(pieces, x, jacobian, {}, home)
 
-    def points(self, elements: Ints, local: Floats) -> list[Floats]:
-        """The images of single points [d, n], each in the coordinates of its element."""
+    def variables(self, elements: Ints, local: Floats) -> list[Floats]:
+        """As in a frame, for single points [d, n], each in the coordinates of its element."""
         values = self.nets.take(elements, axis=-1)
         for t, degree in zip(local, self.geometry.mesh.degree, strict=True):
             line = values.reshape(len(values), -1, degree + 1, len(elements))
             values = line[:, :, degree]
             for j in range(degree - 1, -1, -1):
                 values = values * t + line[:, :, j]
-        return list(values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0])
+        x = values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0]
+        return [*x, self.home[elements] + 1.0]
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
@@ -214,36 +167,42 @@ class Chart:
                     bend[i] -= first[a][i] * slopes[b] + first[b][i] * slopes[a] + x[i] * weight
                     bend[i] *= scale
         shape = (*pieces.rule.shape[::-1], len(pieces))
-        return Frame(
-            pieces, [value.reshape(shape) for value in x], pointwise.transpose(first), hessian
-        )
+        x = [value.reshape(shape) for value in x]
+        return Frame(pieces, x, pointwise.transpose(first), hessian, self.home[pieces.owner])
 
 
 class Geometry:
-    """A single patch.
+    """The maps of some patches.
 
     Attributes:
         mesh: the elements on which the map is polynomial or rational.
-        affine: the Jacobian [d, d] if it is constant, else None.
-        box: bounds on each coordinate.
-        size: the longest side of that box.
+        affine: the Jacobians [d, d, patches] if each is constant, else None.
+        box: bounds on each of a frame's `variables`.
+        size: the longest side of the box round the domain.
+        seam_smoothness: per direction, that of THB maps at the knots of their finer levels.
     """
 
-    def __init__(self, patch: Patch) -> None:
-        self.mesh, self._nets = _bezier_nets(patch)
-        self.dim = self.mesh.dim
-        coordinates = np.array(patch.control_points).T[:, None]
+    def __init__(self, patches: Sequence[Patch], gluing: Gluing | None = None) -> None:
+        self.dim = len(patches[0].degree)
+        self.mesh, self._nets = bezier_nets(patches, gluing or Gluing(self.dim, len(patches)))
+        coordinates = np.vstack([patch.control_points for patch in patches]).T[:, None]
         self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
+        self.box.append(Interval(np.ones(1), np.full(1, float(len(patches)))))
         self.size = float(np.ptp(coordinates, axis=2).max())
+        least = np.min(
+            [patch.degree for patch in patches if patch.boxes] or [self.mesh.degree], axis=0
+        )
+        # An interface may turn one direction into another.
+        self.seam_smoothness = (np.minimum(least, least.min()) if gluing else least) - 1
         self.affine: Floats | None = None
-        if np.ptp(patch.weights or [1.0]) == 0:
-            pieces = Pieces.whole(lattice(tuple(g + 1 for g in patch.degree)), len(self.mesh))
+        if not any(np.ptp(patch.weights or [1.0]) for patch in patches):
+            pieces = Pieces.whole(lattice(tuple(g + 1 for g in self.mesh.degree)), len(self.mesh))
             slopes: Floats = np.array(self.chart(self.mesh).at(pieces).jacobian)
             slopes /= self.mesh.widths().T[:, None]
-            first = slopes[:, :, :1, :1]
+            first = slopes[:, :, :1, np.unique(self.mesh.home, return_index=True)[1]]
             noise = 1e-13 * abs(first).max(axis=0)
-            if (abs(slopes - first) <= noise).all():
-                self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0, 0]
+            if (abs(slopes - first[..., self.mesh.home]) <= noise[..., self.mesh.home]).all():
+                self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 
     def host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
         """The map's element at the low corner of each element of a mesh."""
@@ -254,18 +213,14 @@ class Geometry:
         cell = self.mesh.find(np.full(len(level), depth), (index << depth) // per_span)
         return self.mesh.element_of_cell[cell]
 
-    @property
-    def corners(self) -> tuple[Floats, Floats]:
-        """The low and the high corner [d, 1] of the parameter domain."""
-        low, high = np.array([[[t.breaks[0]], [t.breaks[-1]]] for t in self.mesh.knots]).swapaxes(
-            0, 1
-        )
-        return low, high
+    def corners(self, home: Ints) -> Floats:
+        """[2, d, n] the low and the high corner of the parameters of some patches."""
+        return self.mesh.corners[:, home].swapaxes(1, 2)
 
-    def points(self, parameters: Floats) -> list[Floats]:
-        """The images of parameters [d, n]."""
-        owner, local = self.mesh.locate(parameters.clip(*self.corners).T)
-        return self.chart(self.mesh).points(owner, local.T)
+    def variables(self, parameters: Floats, home: Ints) -> list[Floats]:
+        """As in a frame, for parameters [d, n] of some patches."""
+        owner, local = self.mesh.locate(parameters.clip(*self.corners(home)).T, home + 1)
+        return self.chart(self.mesh).variables(owner, local.T)
 
     def straddling(self, mesh: Mesh) -> Bools:
         """The elements of a mesh that do not lie within one element of the map."""
@@ -280,4 +235,10 @@ class Geometry:
             count = knots.cells_per_span[level] >> self.mesh.level[host]
             factors.append((_taylor(degree, index[:, k] % count, count), np.arange(len(host))))
         nets = [tensor.apply(factors, net.take(host, axis=-1)) for net in self._nets]
-        return Chart(self, np.array(nets), mesh.widths(elements).T)
+        return Chart(
+            self,
+            np.array(nets),
+            mesh.widths(elements).T,
+            mesh.shares(elements).T,
+            mesh.home[elements],
+        )

@@ -1,4 +1,4 @@
-"""A patch, as a case states it."""
+"""Patches and domains, as a case states them."""
 
 from dataclasses import dataclass, replace
 
@@ -31,3 +31,44 @@ class Patch:
             control_points=tuple(map(tuple, points.tolist())),
             weights=self.weights if weights is None else tuple(weights.tolist()),
         )
+
+
+Side = tuple[int, int]
+"""A patch and one of its sides, both counted from 1."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Patches, of which exactly the listed sides are glued.
+
+    `walls` are sides that are meant as boundary, however close another side is.
+    """
+
+    patches: tuple[Patch, ...]
+    interfaces: tuple[tuple[Side, Side], ...] = ()
+    walls: tuple[Side, ...] = ()
+
+    @classmethod
+    def of(cls, geometry: "Patch | Domain") -> "Domain":
+        """A patch is the domain without an interface."""
+        return geometry if isinstance(geometry, Domain) else cls((geometry,))
+
+    @property
+    def dim(self) -> int:
+        """The dimension."""
+        return len(self.patches[0].degree)
+
+    def number(self, side: Side | int) -> int:
+        """A side as it is counted from 0 through all patches. A bare number is on the first."""
+        patch, own = (1, side) if isinstance(side, int) else side
+        return 2 * self.dim * (patch - 1) + own - 1
+
+    def side(self, number: int) -> Side:
+        """The inverse of `number`."""
+        patch, own = divmod(int(number), 2 * self.dim)
+        return patch + 1, own + 1
+
+    def words(self, number: int) -> str:
+        """A side, for a message."""
+        patch, own = self.side(number)
+        return f"side {own} of patch {patch}"

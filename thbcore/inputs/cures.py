@@ -16,7 +16,7 @@ def _is_valid(patch: Patch) -> bool:
 
     try:
         with np.errstate(all="ignore"):
-            find_degeneracy(Geometry(patch))
+            find_degeneracy(Geometry([patch]))
     except InputError:
         return False
     return True

@@ -22,7 +22,8 @@ def examine(case: Case) -> Case:
     try:
         problem = problem_of(case.problem)
     except InputError as error:
-        raise InputError(f"{error}{cure_for_map(case.problem.geometry)}") from None
+        cures = (cure_for_map(patch) for patch in case.problem.domain.patches[:100])
+        raise InputError(f"{error}{next(filter(None, cures), '')}") from None
     check_boundary_data(problem)
     first_mesh(case)
     return case

@@ -1,25 +1,18 @@
-"""From a geometry's name, file or inline keys to a checked patch."""
+"""From inline keys to checked patches."""
 
-import warnings
-from collections.abc import Collection
-from functools import lru_cache
+from collections.abc import Sequence
 from itertools import groupby, pairwise
 from math import isfinite, prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from thbcore.geometry.patch import Patch
 from thbcore.inputs.cures import cure_for_surplus
-from thbcore.inputs.formats.common import Boundaries
-from thbcore.inputs.formats.geopdes import read_geopdes
-from thbcore.inputs.formats.gismo import read_gismo
 from thbcore.inputs.schema import PatchKeys
-from thbcore.inputs.text import read_text
 from thbcore.inputs.values import at
 from thbcore.support import limits
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError
 
 
 def _check_knots(degree: int, knots: list[float]) -> None:
@@ -45,13 +38,18 @@ def _check_knots(degree: int, knots: list[float]) -> None:
             raise InputError(f"the knots {a!r} and {b!r} differ only by round-off; make them equal")
 
 
-def _flatten(patch: Patch) -> Patch:
-    """The patch without its surplus coordinates, which must be constant."""
-    points, dim = patch.control_points, len(patch.degree)
-    sizes = {len(point) for point in points}
+def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
+    """The patches without their surplus coordinates, which must be constant over all of them."""
+    dim = len(patches[0].degree)
+    for number, patch in enumerate(patches, 1):
+        if len(patch.degree) != dim:
+            raise InputError(
+                f"patch {number} has {len(patch.degree)} parameters, but patch 1 has {dim}"
+            )
+    sizes = {len(point) for patch in patches for point in patch.control_points}
     if len(sizes) != 1 or min(sizes) < dim:
         raise InputError(f"control_points: every point needs the same {dim} coordinates")
-    array = np.array(points)
+    array = np.vstack([patch.control_points for patch in patches])
     if abs(array).max() > 1e30:
         raise InputError("control_points: coordinates must be below 1e30")
     extent = np.ptp(array, axis=0)
@@ -61,10 +59,10 @@ def _flatten(patch: Patch) -> Patch:
         raise InputError(
             f"this is {kind.get(dim, 'a manifold')}: it has {dim} parameter(s) but "
             f"{varying.sum()} coordinates that vary; only flat domains are supported"
-            + cure_for_surplus(patch, array[:, varying])
+            + (cure_for_surplus(patches[0], array[:, varying]) if len(patches) == 1 else "")
         )
     kept = np.sort(np.argsort(~varying, kind="stable")[:dim])
-    return patch.with_points(array[:, kept] + 0.0)
+    return tuple(p.with_points(np.array(p.control_points)[:, kept] + 0.0) for p in patches)
 
 
 def _check_boxes(keys: PatchKeys) -> None:
@@ -81,7 +79,7 @@ def _check_boxes(keys: PatchKeys) -> None:
 
 
 def checked_patch(mapping: Any) -> Patch:
-    """The patch of the inline keys."""
+    """The patch of the inline keys, with all their coordinates."""
     keys = PatchKeys.read(mapping)
     dim = len(keys.knots)
     degree = keys.degree * dim if len(keys.degree) == 1 else keys.degree
@@ -111,41 +109,10 @@ def checked_patch(mapping: Any) -> Patch:
                 raise InputError(f"weights must be positive, but weight {number + 1} is {weight:g}")
         if max(keys.weights) > 1e12 * min(keys.weights):
             raise InputError("the weights differ by more than a factor of 1e12")
-    patch = Patch(
+    return Patch(
         tuple(degree),
         tuple(map(tuple, keys.knots)),
         tuple(map(tuple, keys.control_points)),
         tuple(keys.weights) if keys.weights and len(set(keys.weights)) > 1 else None,
         tuple(map(tuple, keys.boxes)),
     )
-    return _flatten(patch)
-
-
-@lru_cache(maxsize=8)  # a grid names the same file many times
-def _patch_of_text(text: str) -> tuple[Patch, Boundaries]:
-    if not text.strip():
-        raise InputError("the file is empty")
-    file = read_gismo(text) if text.lstrip().startswith("<") else read_geopdes(text)
-    return checked_patch(file.patch), file.boundaries
-
-
-def read_patch(given: Any, folder: Path | None, sides: Collection[int] = ()) -> Patch:
-    """The patch of inline keys, or of a file named relative to `folder` (None: no files).
-
-    `sides` are those that the case names. A file that uses their numbers otherwise is warned of.
-    """
-    if isinstance(given, dict):
-        return checked_patch(given)
-    if not isinstance(given, str | Path) or folder is None:
-        raise InputError(f"expected 'box', a file or inline keys, not {excerpt(given)}")
-    path = folder / str(given).replace("\\", "/")
-    with at(excerpt(str(path), 200)):
-        patch, boundaries = _patch_of_text(read_text(path, limits.GEOMETRY_BYTES))
-    for number, boundary in enumerate(boundaries, 1):
-        if number in sides and boundary != ((1, number),):
-            warnings.warn(
-                f"{path}: {number} in `sides` is side {number} of the patch, not the file's "
-                f"boundary {number}, which has the sides {[side for _, side in boundary]}",
-                stacklevel=2,
-            )
-    return patch

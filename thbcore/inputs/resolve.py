@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.expressions.definitions import scope_of
-from thbcore.geometry.patch import Patch
-from thbcore.inputs.patch import read_patch
+from thbcore.geometry.patch import Domain, Patch, Side
+from thbcore.inputs.domain import Shape, read_shape
 from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
 from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
@@ -16,34 +16,36 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
 DEFAULT_DIM = 2
+SHAPES = ("lshape", "ring", "slit", "fichera")  # problems that lend their geometry
 DEFAULT_STOP = Stop(max_dofs=10_000)
 
 
 def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
     with at("problem"):
         name = choose(name, CATALOGUE, "problem")
-    entry, dim = CATALOGUE[name], dim or DEFAULT_DIM
+    entry, dim = (
+        CATALOGUE[name],
+        dim or (DEFAULT_DIM if DEFAULT_DIM in CATALOGUE[name].dims else CATALOGUE[name].dims[0]),
+    )
     if dim not in entry.dims:
         possible = " or ".join(map(str, entry.dims))
         raise InputError(f"dim: the problem '{name}' exists only for dim {possible}, not {dim}")
     return {"name": name, **entry.in_dimension(dim)}
 
 
-def _geometry(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Patch:
+def _shape(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Shape:
     given = keys.geometry
     if given is None or (isinstance(given, str) and fold(given) == "box"):
-        return Patch.box(dim or DEFAULT_DIM)
-    if isinstance(given, str) and fold(given) in ("lshape", "ring"):
+        return Shape(Domain.of(Patch.box(dim or DEFAULT_DIM)))
+    if isinstance(given, str) and fold(given) in SHAPES:
         given = _from_catalogue(given, dim)["geometry"]
     with at("problem.geometry"):
-        patch = read_patch(
-            given, folder, [s for k in (keys.neumann, keys.robin) if k for s in k.sides]
-        )
-    if dim not in (None, len(patch.degree)):
+        shape = read_shape(given, folder)
+    if dim not in (None, shape.domain.dim):
         raise InputError(
-            f"dim: {dim} contradicts the geometry, which has {len(patch.degree)} dimensions"
+            f"dim: {dim} contradicts the geometry, which has {shape.domain.dim} dimensions"
         )
-    return patch
+    return shape
 
 
 def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
@@ -57,25 +59,21 @@ def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
     return tuple(map(tuple, rows))
 
 
-def _flux_sides(
-    key: str, given: NeumannKeys, keys: ProblemKeys, dim: int
-) -> tuple[tuple[int, ...], str | None]:
-    """The sides of a Neumann or Robin condition, and its right-hand side."""
-    sides = tuple(sorted(set(given.sides)))
-    if sides[-1] > 2 * dim:
-        raise InputError(f"problem.{key}.sides: they are numbered 1 to {2 * dim}, not {sides[-1]}")
-    return sides, "0" if given.flux is None and keys.solution is None else given.flux
+def _conditions(keys: ProblemKeys, shape: Shape) -> tuple[Neumann | None, Robin | None]:
+    def read(key: str, given: NeumannKeys) -> tuple[tuple[int | Side, ...], str | None]:
+        with at(f"problem.{key}.sides"):
+            sides = shape.sides(given.sides)
+        return sides, "0" if given.flux is None and keys.solution is None else given.flux
 
-
-def _conditions(keys: ProblemKeys, dim: int) -> tuple[Neumann | None, Robin | None]:
     neumann = robin = None
     if keys.neumann and keys.neumann.sides:
-        neumann = Neumann(*_flux_sides("neumann", keys.neumann, keys, dim))
+        neumann = Neumann(*read("neumann", keys.neumann))
     if keys.robin and keys.robin.sides:
-        sides, flux = _flux_sides("robin", keys.robin, keys, dim)
+        sides, flux = read("robin", keys.robin)
         robin = Robin(sides, keys.robin.coefficient, flux)
     if neumann and robin and (both := set(neumann.sides) & set(robin.sides)):
-        raise InputError(f"problem.robin.sides: side {min(both)} is a Neumann side too")
+        words = shape.domain.words(min(map(shape.domain.number, both)))
+        raise InputError(f"problem.robin.sides: {words} is a Neumann side too")
     return neumann, robin
 
 
@@ -96,14 +94,14 @@ def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
         raise InputError("problem: give a `solution` or a `source`")
     if len(keys.name) > 100 or not keys.name.isprintable():
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
-    patch = _geometry(keys, dim, folder)
-    dim = len(patch.degree)
+    shape = _shape(keys, dim, folder)
+    dim, geometry = shape.domain.dim, shape.geometry
     dirichlet = "0" if keys.solution is None and keys.dirichlet is None else keys.dirichlet
-    (neumann, robin), diffusion = _conditions(keys, dim), _diffusion(keys.diffusion, dim)
+    (neumann, robin), diffusion = _conditions(keys, shape), _diffusion(keys.diffusion, dim)
     define = tuple(sorted((keys.define or {}).items()))
     scope_of(dim, define)  # a faulty definition is named before the texts that use it
     data = ProblemData(
-        *(keys.name, patch, diffusion, keys.solution, keys.source, dirichlet, neumann, define),
+        *(keys.name, geometry, diffusion, keys.solution, keys.source, dirichlet, neumann, define),
         *(_convection(keys.convection, dim), keys.reaction, robin),
     )
     texts: dict[str, Sequence[str | None]] = {
@@ -132,21 +130,24 @@ def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:
     return tuple(values * (dim // len(values)))
 
 
-def _refinement(keys: RefineKeys, patch: Patch) -> Refinement:
+def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
     if (keys.point is None) == (keys.box is None):
         raise InputError("give either a `point` or a `box`")
-    rows = keys.box if keys.box is not None else [[t] for t in keys.point or []]
-    if len(rows) != len(patch.knots):
+    if (keys.patch or 1) > len(domain.patches):
         raise InputError(
-            f"expected one entry for each of {len(patch.knots)} directions, not {len(rows)}"
+            f"there is no patch {keys.patch}; they are numbered 1 to {len(domain.patches)}"
         )
+    rows = keys.box if keys.box is not None else [[t] for t in keys.point or []]
+    if len(rows) != domain.dim:
+        raise InputError(f"expected one entry for each of {domain.dim} directions, not {len(rows)}")
     if keys.box is not None and not all(len(row) == 2 and row[0] < row[1] for row in rows):
         raise InputError("a box is one [low, high] per direction, with low < high")
-    for k, (row, knots) in enumerate(zip(rows, patch.knots, strict=True)):
-        if row[0] < knots[0] or row[-1] > knots[-1]:
-            raise InputError(f"parameter {k + 1} must lie in [{knots[0]:g}, {knots[-1]:g}]")
+    for patch in domain.patches[keys.patch - 1 : keys.patch] if keys.patch else domain.patches:
+        for k, (row, knots) in enumerate(zip(rows, patch.knots, strict=True)):
+            if row[0] < knots[0] or row[-1] > knots[-1]:
+                raise InputError(f"parameter {k + 1} must lie in [{knots[0]:g}, {knots[-1]:g}]")
     box = tuple((low, high) for low, high in keys.box) if keys.box else None
-    return Refinement(tuple(keys.point) if keys.point else None, box, keys.times)
+    return Refinement(tuple(keys.point) if keys.point else None, box, keys.times, keys.patch)
 
 
 def resolve(mapping: Any, folder: Path | None) -> Case:
@@ -155,7 +156,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         raise InputError("the file is empty; a case needs at least the key `problem`")
     keys = CaseKeys.read(mapping)
     problem = _problem(keys.problem, keys.dim, folder)
-    dim = len(problem.geometry.degree)
+    dim = problem.domain.dim
     degree = _per_direction("degree", keys.degree, dim)
     if prod(p + 1 for p in degree) > limits.ELEMENT_FUNCTIONS:
         raise InputError(
@@ -174,7 +175,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     steps = []
     for number, step in enumerate(keys.refine or []):
         with at(f"refine[{number}]"):
-            steps.append(_refinement(step, problem.geometry))
+            steps.append(_refinement(step, problem.domain))
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
     return Case(
         problem,

@@ -23,7 +23,7 @@ from thbcore.inputs.values import (
 )
 from thbcore.problem.case import Marking
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, excerpt
 
 
 def _theta(value: Any) -> float:
@@ -38,7 +38,21 @@ def _class(value: Any) -> int | None:
     return None if value is None else whole(2, 1000)(value)
 
 
-def _side(value: Any) -> int:
+def _pair(value: Any) -> tuple[int, int]:
+    if len(pair := listed(value)) != 2 or any(isinstance(n, list | tuple) for n in pair):
+        raise InputError(f"expected [patch, side], not {excerpt(value)}")
+    return whole(1)(pair[0]), whole(1)(pair[1])
+
+
+def _interface(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
+    if len(pair := listed(value)) != 2 or not all(len(listed(side)) == 2 for side in pair):
+        raise InputError("an interface is [[patch, side], [patch, side]], and they stand in a list")
+    return _pair(pair[0]), _pair(pair[1])
+
+
+def _side(value: Any) -> int | tuple[int, int]:
+    if isinstance(value, list | tuple):
+        return _pair(value)
     try:
         return whole(1)(value)
     except InputError:
@@ -83,10 +97,19 @@ class PatchKeys(Keys):
     boxes: Annotated[list[Annotated[list[Natural], Many]], Many] = []
 
 
+class DomainKeys(Keys):
+    """A geometry of several patches."""
+
+    patches: Annotated[list[Any], Many] | None = None
+    file: Any = None
+    interfaces: Annotated[list[Annotated[Any, BeforeValidator(_interface)]], Many] | None = None
+    walls: Annotated[list[Annotated[Any, BeforeValidator(_pair)]], Many] = []
+
+
 class NeumannKeys(Keys):
     """The key `neumann` of a problem."""
 
-    sides: Annotated[list[Annotated[int, BeforeValidator(_side)]], Many]
+    sides: Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
     flux: Expression | None = None
 
 
@@ -118,6 +141,7 @@ class RefineKeys(Keys):
     point: Reals | None = None
     box: Rows | None = None
     times: Annotated[int, BeforeValidator(whole(0, 64))] = 1
+    patch: Count | None = None
 
 
 class StopKeys(Keys):

@@ -4,8 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
@@ -13,6 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ValidationError, model_validato
 
 from thbcore.expressions.grammar import check_free, parse, standard_name
 from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import at as at
 
 _GREEK = {"θ": "theta", "γ": "gamma"}
 _MISPLACED = {
@@ -23,15 +23,6 @@ _MISPLACED = {
     ),
     "studies": "a study file is run by snakemake",
 }
-
-
-@contextmanager
-def at(place: object) -> Iterator[None]:
-    """Put a file or a key in front of the message of any input error."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def fold(name: object) -> str:

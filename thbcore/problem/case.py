@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
-from thbcore.geometry.patch import Patch
+from thbcore.geometry.patch import Domain, Patch, Side
 from thbcore.support.errors import InputError
 
 Marking = Literal["doerfler", "maximum", "uniform"]
@@ -15,7 +15,7 @@ Marking = Literal["doerfler", "maximum", "uniform"]
 class Neumann:
     """The sides with a given flux A∇u·n. No `flux`: that of the solution."""
 
-    sides: tuple[int, ...]
+    sides: tuple[int | Side, ...]
     flux: str | None
 
 
@@ -23,7 +23,7 @@ class Neumann:
 class Robin:
     """The sides with A∇u·n + coefficient · u = flux. No `flux`: that of the solution."""
 
-    sides: tuple[int, ...]
+    sides: tuple[int | Side, ...]
     coefficient: str
     flux: str | None
 
@@ -33,7 +33,7 @@ class ProblemData:
     """The data of -div(A∇u) + b·∇u + c u = f, as text. What is None follows from the solution."""
 
     name: str
-    geometry: Patch
+    geometry: Patch | Domain
     diffusion: tuple[tuple[str, ...], ...]
     solution: str | None
     source: str | None
@@ -44,9 +44,14 @@ class ProblemData:
     reaction: str | None = None
     robin: Robin | None = None
 
+    @property
+    def domain(self) -> Domain:
+        """The geometry, also if it is one patch."""
+        return Domain.of(self.geometry)
+
     def parse(self, text: str) -> Node:
         """The expression that one of these texts stands for."""
-        return parse_defined(text, len(self.geometry.degree), self.define)
+        return parse_defined(text, self.domain.dim, self.define)
 
     def as_mapping(self) -> dict[str, Any]:
         """The keys of this problem. One at its default is left out, so that the names of runs
@@ -62,6 +67,7 @@ class Refinement:
     point: tuple[float, ...] | None
     box: tuple[tuple[float, float], ...] | None
     times: int
+    patch: int | None = None  # None: every patch
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,11 @@ class Case:
 
     def as_mapping(self) -> dict[str, Any]:
         """The keys of a case file that resolves to this case."""
-        return asdict(self) | {"problem": self.problem.as_mapping()}
+        keys: dict[str, Any] = asdict(self) | {"problem": self.problem.as_mapping()}
+        for step in keys["refine"]:
+            if step["patch"] is None:
+                del step["patch"]
+        return keys
 
 
 def checked(case: object) -> Case:

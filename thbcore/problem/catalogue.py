@@ -1,7 +1,8 @@
-"""Named problems. Each has zero boundary data and a source in L²."""
+"""Named problems. Each has a source in L², and all but `kellogg` have zero boundary data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import combinations, product
 from typing import Any
 
 from thbcore.support import limits
@@ -89,6 +90,56 @@ def _convection_layer(xs: Sequence[str]) -> dict[str, Any]:
     return {"diffusion": 1 / 50, "convection": [1] * len(xs), "solution": "*".join(factors)}
 
 
+def _orthants(signs: Iterable[Sequence[int]]) -> list[dict[str, Any]]:
+    """Unit cubes with their first corner at the origin, where parameters have the most digits."""
+    return [
+        {
+            "degree": 1,
+            "knots": [[0, 0, 1, 1]] * len(own),
+            "control_points": [
+                [s * (n >> k & 1) for k, s in enumerate(own)] for n in range(2 ** len(own))
+            ],
+        }
+        for own in signs
+    ]
+
+
+_QUADRANTS = _orthants([(1, 1), (-1, 1), (-1, -1), (1, -1)])
+_ROUND_THE_ORIGIN = [[[1, 1], [2, 1]], [[2, 3], [3, 3]], [[3, 1], [4, 1]], [[4, 3], [1, 3]]]
+
+
+def _slit(_: Sequence[str]) -> dict[str, Any]:
+    angle = "where(patch<3, atan2(abs(y),x), 2*pi-atan2(abs(y),x))"
+    return {
+        "geometry": {"patches": _QUADRANTS, "interfaces": _ROUND_THE_ORIGIN[:3]},
+        "solution": f"(1-x**2)*(1-y**2)*(x**2+y**2)**0.25*sin({angle}/2)",
+    }
+
+
+def _kellogg(_: Sequence[str]) -> dict[str, Any]:
+    """R. B. Kellogg's solution r^0.1 μ(θ). Here t is the angle from the middle of a quadrant."""
+    odd = "(patch==1 or patch==3)"
+    return {
+        "geometry": {"patches": _QUADRANTS, "interfaces": _ROUND_THE_ORIGIN},
+        "define": {"t": "atan2(abs(y),abs(x))-pi/4", "sense": "where(patch<3,1,-1)"},
+        "diffusion": f"where({odd}, 1/tan(pi/40)**2, 1)",
+        "source": 0,
+        "solution": "sense*(x**2+y**2)**0.05*"
+        f"where({odd}, -sin(pi/40)*cos(t/10), -cos(pi/40)*sin(t/10))",
+    }
+
+
+def _fichera(_: Sequence[str]) -> dict[str, Any]:
+    signs = list(product((-1, 1), repeat=3))[:-1]
+    interfaces = [
+        [[a + 1, 2 * k + 1], [b + 1, 2 * k + 1]]
+        for a, b in combinations(range(7), 2)
+        for k in range(3)
+        if a ^ b == 4 >> k
+    ]
+    return {"geometry": {"patches": _orthants(signs), "interfaces": interfaces}, "source": 1}
+
+
 CATALOGUE = {
     "sine": Entry(
         "smooth: a product of sines",
@@ -104,6 +155,11 @@ CATALOGUE = {
     ),
     "ring": Entry("a NURBS quarter annulus with a variable, full matrix A", (2, 3), _ring),
     "constant_load": Entry("f = 1, with no closed form", _ANY, lambda _: {"source": 1}),
+    "slit": Entry("four patches: r^(1/2) at the tip of a slit along x > 0", (2,), _slit),
+    "kellogg": Entry(
+        "four patches: a checkerboard of two materials, with u like r^0.1", (2,), _kellogg
+    ),
+    "fichera": Entry("seven patches: f = 1 on (-1, 1)^3 without x, y, z > 0", (3,), _fichera),
     "reaction_layer": Entry(
         "reaction: layers of width 1/50 along all sides", _ANY, _reaction_layer
     ),

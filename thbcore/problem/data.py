@@ -72,7 +72,8 @@ class Data(Record):
 def expressions_of(text: ProblemData) -> Data:
     """The data of a problem, with what follows from them. Of A, the upper triangle counts."""
     axes = range(len(text.diffusion))
-    length = float(np.ptp(text.geometry.control_points, axis=0).max())
+    points = np.vstack([patch.control_points for patch in text.domain.patches])
+    length = float(np.ptp(points, axis=0).max())
 
     def gradient(node: Node) -> list[Node]:
         return [derivative(node, i) for i in axes]

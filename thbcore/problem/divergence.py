@@ -61,7 +61,7 @@ def find_divergence(
         last = last * len(DISTANCES) + count[last] - 1
         lasting = last[(mass[last] >= LASTING * mass[last - 1]) & (mass[last - 1] > 0)]
         # Data that jump by a large factor can do the same, but they do so away from any pole.
-        sizes = (abs(frame.pieces.flat(values)).max(axis=0) for values in bases(frame.x))
+        sizes = (abs(frame.pieces.flat(values)).max(axis=0) for values in bases(frame.variables))
         lasting = lasting[np.any([s[lasting] <= 0.9 * s[lasting - 1] for s in sizes], axis=0)]
         with np.errstate(over="ignore"):
             steps = np.log2(DISTANCES[lasting % len(DISTANCES)] / DEEPEST) / 8

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thbcore.geometry.checks import find_seams
+from thbcore.geometry.interfaces import domain_notes
 from thbcore.geometry.maps import Frame
 from thbcore.problem.divergence import find_divergence
-from thbcore.problem.jumps import Jump, boundary_jump, inner_jump
+from thbcore.problem.jumps import Jump, boundary_jump, corner_jump, inner_jump, interface_jump
 from thbcore.problem.signs import find_negative
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
@@ -58,13 +59,21 @@ def find_flaws(problem: "Problem") -> Flaws:
         flux = typical["diffusion"] * typical["gradient"]
         solution_jump = inner_jump(geometry, hazards, [data.solution], typical["solution"])
         flux_jump = inner_jump(geometry, hazards, data.solution_flux(), flux, flux=True)
+        if geometry.mesh.gluing:
+            solution_jump = solution_jump or interface_jump(
+                geometry, [data.solution], typical["solution"]
+            )
+            flux_jump = flux_jump or interface_jump(geometry, data.solution_flux(), flux, flux=True)
         infinite_energy = find_divergence(geometry, hazards, energy)
     else:
         on_sides = problem.hazards("dirichlet")
         dirichlet_jump = boundary_jump(geometry, on_sides, data.dirichlet, problem.dirichlet_sides)
+        dirichlet_jump = dirichlet_jump or corner_jump(
+            geometry, data.dirichlet, problem.dirichlet_sides
+        )
     return Flaws(
         problem.degenerate,
-        find_seams(geometry),
+        find_seams(geometry) + domain_notes(problem.data.domain, geometry.mesh.gluing),
         inner_jump(geometry, problem.hazards("diffusion"), diffusion, 0.0),
         solution_jump,
         flux_jump,

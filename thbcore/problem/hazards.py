@@ -1,6 +1,6 @@
 """What may hide from samples in some expressions, on the elements of a domain."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,25 +16,38 @@ from thbcore.quadrature.partition import partition
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.quadrature.profile import DEGREE
 from thbcore.quadrature.visibility import Lookout, image, is_steep
+from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 
 SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}  # per direction, across the domain
 
 
 def _level(program: Program, chart: Chart, elements: Ints, points: Floats) -> Floats:
-    return program(chart.points(elements, points))[0]
+    return program(chart.variables(elements, points))[0]
+
+
+def whole_faces(mesh: Mesh, sides: Sequence[int]) -> Iterator[tuple[Ints, Pieces]]:
+    """The elements on some sides with a piece for each face, in sets of one direction and end."""
+    for k, end in np.ndindex(mesh.dim, 2):
+        elements, ends = mesh.touching(sides, k)
+        if len(elements := elements[ends == end]):
+            whole = Pieces.whole(gauss((2,) * mesh.dim, k), len(elements))
+            whole.low[k] = end
+            yield elements, whole
 
 
 def _escapes_survey(watch: Watch, box: Sequence[Interval]) -> bool:
     """Whether a feature may be too thin for the pieces with which every element starts."""
     if not watch.exponential and watch.least == 0:
         return False  # a singularity has no width of its own, and shows from afar
-    count = max(SURVEY_POINTS.get(len(box), 1) // (DEGREE + 1), 1)
-    places = multi_indices((count,) * len(box)).T
+    *space, patches = box
+    count = max(SURVEY_POINTS.get(len(space), 1) // (DEGREE + 1), 1)
+    places = multi_indices((count,) * len(space)).T
     grid = [
         Interval(*(low + (high - low) * (place + end) / count for end in (0, 1)))
-        for (low, high), place in zip(box, places, strict=True)
+        for (low, high), place in zip(space, places, strict=True)
     ]
+    grid.append(Interval(*(end + 0 * places[0] for end in patches)))
     (bounds,) = enclose(Program([watch.argument]), grid)
     return bool(is_steep(watch, bounds, 2 if watch.exponential else 12).any())
 
@@ -69,10 +82,10 @@ class Hazards:
         """The elements of a chart, or the cells in them, in which there may be a pole."""
         if not self.poles:
             return np.arange(0)
-        rule = gauss((DEGREE + 1,) * len(self._box))
+        rule = gauss((DEGREE + 1,) * len(chart.widths))
         whole = Pieces.whole(rule, len(cells) if cells else chart.widths.shape[1])
         frame = chart.at(cells.place(whole) if cells else whole)
-        box = image(whole, frame.x, frame.grain().max(axis=0), self._box)
+        box = image(whole, frame.variables, frame.grain().max(axis=0), self._box)
         if cells:  # the samples of a cell need not resolve its map
             box = [Interval(low - (high - low), high + (high - low)) for low, high in box]
         sizes = (b.magnitude for b in enclose(Program([w.argument for w in self.poles]), box))
@@ -98,7 +111,7 @@ class Hazards:
         whole = replace(whole, rule=whole.rule.with_points(DEGREE + 1))
         frame = chart.at(whole)
         grain = frame.grain()[free].max(axis=0)
-        box = image(whole, frame.x, grain, self._box)
+        box = image(whole, frame.variables, grain, self._box)
         wanted: dict[Node, Bools | bool] = {}
         for watch, thin in lookout.thin(box) if lookout else ():
             wanted |= {spine: wanted.get(spine, False) | thin for spine in watch.spines}

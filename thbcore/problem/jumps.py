@@ -12,9 +12,9 @@ import numpy as np
 from thbcore.expressions.graph import Node, derivative
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Geometry, in_words
-from thbcore.problem.hazards import Hazards
+from thbcore.problem.hazards import Hazards, whole_faces
 from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.support.arrays import EPS, Floats, Ints
+from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
 
 # Places along a face. Thin features lie at its ends.
 ALONG = np.array([0.5, 0.29, 0.73, 0.11, 0.92, 1e-3, 1 - 1e-3, 1e-6, 1 - 1e-6])
@@ -28,6 +28,7 @@ class Jump:
     place: str  # of the largest jump
     parameters: Floats  # [n, d] all the points at which one was found
     directions: Ints  # [n] the parameter across which it jumps there
+    homes: Ints  # [n] the patch
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class _Crossings:
     points: Floats  # [d, n]
     steps: Floats  # [d, n] as long as the element
     directions: Ints
+    homes: Ints
+
+    def __getitem__(self, which: Bools) -> "_Crossings":
+        return _Crossings(*(values[..., which] for values in vars(self).values()))
 
 
 def _crossings(geometry: Geometry, hazards: Hazards, elements: Ints, whole: Pieces) -> _Crossings:
@@ -52,7 +57,12 @@ def _crossings(geometry: Geometry, hazards: Hazards, elements: Ints, whole: Piec
     low, high = (corner[elements[placed.owner]].T for corner in geometry.mesh.bounds())
     directions = np.tile(np.repeat(free, 2 * len(along)), len(cells))
     steps = (high - low) * (np.arange(dim)[:, None] == directions)
-    return _Crossings(low + (high - low) * placed.points[:, 0], steps, directions)
+    return _Crossings(
+        low + (high - low) * placed.points[:, 0],
+        steps,
+        directions,
+        geometry.mesh.home[elements[placed.owner]],
+    )
 
 
 def _values(nodes: Sequence[Node], x: Sequence[Floats]) -> Floats:
@@ -61,9 +71,11 @@ def _values(nodes: Sequence[Node], x: Sequence[Floats]) -> Floats:
 
 def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
     """[d, n] the unit normal of the nearest surface."""
-    normals, nearest = np.zeros((len(x), len(x[0]))), np.full(len(x[0]), np.inf)
+    normals, nearest = np.zeros((len(x) - 1, len(x[0]))), np.full(len(x[0]), np.inf)
     for surface in surfaces:
-        level, *slope = _values([surface, *(derivative(surface, i) for i in range(len(x)))], x)
+        level, *slope = _values(
+            [surface, *(derivative(surface, i) for i in range(len(normals)))], x
+        )
         length = np.linalg.norm(slope, axis=0)
         closer = abs(level) / length < nearest
         nearest[closer] = (abs(level) / length)[closer]
@@ -86,9 +98,9 @@ def _lasting(
     found &= (near < 1.1 * far) | (near > 0.01 * size)  # or it is the round-off of a pole
     if not found.any():
         return None
-    point = at.points[:, found][:, np.argmax(near[found] >= 0.99 * near[found].max()), None]
-    place = in_words(np.ravel(geometry.points(point)), 1e-9 * geometry.size)
-    return Jump(place, at.points[:, found].T, at.directions[found])
+    at, largest = at[found], [np.argmax(near[found] >= 0.99 * near[found].max())]
+    *x, _ = geometry.variables(at.points[:, largest], at.homes[largest])
+    return Jump(in_words(np.ravel(x), 1e-9 * geometry.size), at.points.T, at.directions, at.homes)
 
 
 def inner_jump(
@@ -100,26 +112,104 @@ def inner_jump(
         return None
     whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
     at = _crossings(geometry, hazards, np.arange(len(mesh)), whole)
-    reach = max(abs(np.array(geometry.box)).max() / geometry.size, 1) * len(mesh) ** (1 / mesh.dim)
+    reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1) * len(mesh) ** (
+        1 / mesh.dim
+    )
     near = max(1e-12, 256 * EPS * reach)
-    low, high = geometry.corners
+    low, high = geometry.corners(at.homes)
     margin = 1e3 * near * at.steps
     inner = ((at.points - margin > low) & (at.points + margin < high)).all(axis=0)
     if not inner.any():
         return None
-    at = _Crossings(at.points[:, inner], at.steps[:, inner], at.directions[inner])
+    at = at[inner]
 
     def banks(distance: float) -> tuple[Floats, Floats]:
         a, b = (
-            _values(nodes, geometry.points(at.points + s * at.steps)) for s in (distance, -distance)
+            _values(nodes, geometry.variables(at.points + s * at.steps, at.homes))
+            for s in (distance, -distance)
         )
         if flux:
             a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
         return a, b
 
     with np.errstate(all="ignore"):
-        normals = _normals(surfaces, geometry.points(at.points)) if flux else None
+        normals = _normals(surfaces, geometry.variables(at.points, at.homes)) if flux else None
         return _lasting(geometry, at, banks, (1e3 * near, near), typical)
+
+
+def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
+    """Points [n, d] of the unit cube, put on each of some sides; with steps into the patch."""
+    dim, sides, shares = (
+        geometry.dim,
+        np.repeat(sides, len(along)),
+        np.tile(along, (len(sides), 1)).T,
+    )
+    homes, normal, end = sides // (2 * dim), sides // 2 % dim, sides % 2
+    across, (low, high) = np.arange(dim)[:, None] == normal, geometry.corners(homes)
+    points = low + (high - low) * np.where(across, end, shares)
+    return _Crossings(points.clip(low, high), (high - low) * across * (1 - 2 * end), normal, homes)
+
+
+def interface_jump(
+    geometry: Geometry, nodes: Sequence[Node], typical: float, flux: bool = False
+) -> Jump | None:
+    """Like `inner_jump`, across interfaces. Both banks start from one point, as files have gaps."""
+    mesh, dim = geometry.mesh, geometry.dim
+    first, second = np.array([one[:2] for one in mesh.gluing.interfaces]).T
+    along = np.random.default_rng(0).uniform(
+        0.01, 0.99, (max(min(64, 2**16 // len(first)), 4), dim)
+    )
+    at = _on_sides(geometry, first, along)
+    owner, local = mesh.locate(at.points.T, at.homes + 1)
+    frame = geometry.chart(mesh).at(Pieces.at(owner, local))
+    x = frame.points()[:, 0]
+    rows = frame.stacked(frame.inverse)[:, :, 0]
+    normals = rows[at.directions, :, np.arange(len(owner))].T * np.sign(at.steps.sum(axis=0))
+    normals = normals / np.linalg.norm(normals, axis=0)
+    patches = at.homes + 1.0, np.repeat(second // (2 * dim) + 1.0, len(along))
+
+    def banks(distance: float) -> tuple[Floats, Floats]:
+        a, b = (
+            _values(nodes, [*(x + sign * distance * normals), patch])
+            for sign, patch in zip((1, -1), patches, strict=True)
+        )
+        if flux:
+            a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
+        return a, b
+
+    near = 1e-12 * max(geometry.size, abs(x).max())
+    with np.errstate(all="ignore"):
+        return _lasting(geometry, at, banks, (1e3 * near, near), typical)
+
+
+def _from_inside(geometry: Geometry, node: Node, points: Floats, homes: Ints) -> Floats:
+    """Boundary data count with their limit from inside."""
+    low, high = geometry.corners(homes)
+    hair = 1e-13 * (high - low)
+    return _values([node], geometry.variables(points.clip(low + hair, high - hair), homes))
+
+
+def corner_jump(geometry: Geometry, node: Node, sides: Sequence[int]) -> Jump | None:
+    """A jump of an expression where some sides of different patches meet."""
+    dim, gluing = geometry.dim, geometry.mesh.gluing
+    if node.constant or not (gluing and sides):
+        return None
+    grid = multi_indices((3,) * dim)
+    at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
+    place = np.tile(np.arange(len(grid)), len(sides))
+    on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
+    at, middles, shared = at[on_side], middles[on_side], gluing.nodes[at.homes, place][on_side]
+    first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
+
+    def banks(distance: float) -> tuple[Floats, Floats]:
+        points = at.points + distance * (middles.points - at.points)
+        values = _from_inside(geometry, node, points, at.homes)
+        return values, values[:, first[inverse]]
+
+    with np.errstate(all="ignore"):
+        typical = float(np.mean(np.nan_to_num(abs(banks(0.5)[0]), posinf=0)))
+        # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
+        return _lasting(geometry, at, banks, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
 
 
 def boundary_jump(
@@ -128,30 +218,24 @@ def boundary_jump(
     """A jump of an expression along some sides, or at an edge between two of them."""
     if geometry.dim == 1 or not (hazards.features.switched or hazards.poles):
         return None
-    mesh, corners = geometry.mesh, np.array(geometry.corners)
-    for side in sides:
-        normal, end = divmod(side - 1, 2)
-        elements = np.flatnonzero(
-            mesh.index[:, normal] == end * (mesh.knots[normal].cells[mesh.level] - 1)
-        )
-        whole = Pieces.whole(gauss((2,) * mesh.dim, normal), len(elements))
-        whole.low[normal] = end
-        at = _crossings(geometry, hazards, elements, whole)
+    mesh = geometry.mesh
+    for elements, whole in whole_faces(mesh, sides):
+        at, normal = _crossings(geometry, hazards, elements, whole), whole.rule.normal
+        corners, end = geometry.corners(at.homes), int(whole.low[normal, 0])
         inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
 
-        def bank(distance: float, at: _Crossings = at, inward: Floats = inward) -> Floats:
+        def bank(
+            distance: float, at: _Crossings = at, inward: Floats = inward, corners: Floats = corners
+        ) -> Floats:
             """Past the end of the side, the path turns the corner."""
             points = at.points + distance * at.steps
             beyond = np.array([points < corners[0], points > corners[1]]).sum(axis=1)
             turned = beyond.any(axis=0)
-            points = points + abs(distance) * inward * turned
-            hair = 1e-13 * (corners[1] - corners[0])  # the data count with their limit from inside
-            values = _values(
-                [node], geometry.points(points.clip(corners[0] + hair, corners[1] - hair))
+            values = _from_inside(
+                geometry, node, points + abs(distance) * inward * turned, at.homes
             )
-            return np.where(
-                turned & ~np.isin(2 * at.directions + beyond[1] + 1, sides), np.nan, values
-            )
+            next_side = 2 * (mesh.dim * at.homes + at.directions) + beyond[1]
+            return np.where(turned & ~np.isin(next_side, sides), np.nan, values)
 
         with np.errstate(all="ignore"):
             typical = float(np.mean(np.nan_to_num(abs(bank(1e-3)), posinf=0)))

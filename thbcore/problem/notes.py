@@ -16,9 +16,13 @@ def diffusion_jumps_unseen(case: Case) -> bool:
     jump = problem_of(case.problem).flaws.diffusion_jump
     if jump is None:
         return False
-    for k, knots in enumerate(knots_of(case)):
-        places, kinks = jump.parameters[jump.directions == k, k], knots.kinks()
-        reach = ON_A_KNOT * (knots.breaks[-1] - knots.breaks[0])
+    directions = knots_of(case)
+    for k, home in set(zip(jump.directions.tolist(), jump.homes.tolist(), strict=True)):
+        knots, places = (
+            directions[k],
+            jump.parameters[(jump.directions == k) & (jump.homes == home), k],
+        )
+        kinks, reach = knots.kinks(home), ON_A_KNOT * np.ptp(knots.breaks[home])
         if (np.searchsorted(kinks, places - reach) == np.searchsorted(kinks, places + reach)).any():
             return True
     return False

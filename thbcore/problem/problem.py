@@ -9,7 +9,8 @@ import numpy as np
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
 from thbcore.geometry.checks import find_collapses, find_degeneracy, scattered_frame
-from thbcore.geometry.maps import Frame, Geometry
+from thbcore.geometry.interfaces import glued
+from thbcore.geometry.maps import Frame
 from thbcore.problem.case import ProblemData
 from thbcore.problem.data import Data, Name, expressions_of
 from thbcore.problem.flaws import Flaws, find_flaws
@@ -47,22 +48,30 @@ class Problem:
         expressions: the same as graphs, with all that follows from them.
         typical: the mean size of the data that live inside the domain; 0 if they are unknown.
         flat: the map is affine and A, b and c are constant, so that r - f is a polynomial.
-        flux_sides: the Neumann and the Robin sides.
+        flux_sides: the Neumann and the Robin sides. Sides count from 0 through all patches.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
 
     def __init__(self, data: ProblemData) -> None:
         try:
-            self.geometry = Geometry(data.geometry)
+            self.geometry = glued(data.domain)
             self.degenerate = find_degeneracy(self.geometry)
         except InputError as error:
             raise InputError(f"problem.geometry: {error}") from None
         self.data, self.dim = data, self.geometry.dim
-        self.neumann_sides = data.neumann.sides if data.neumann else ()
-        self.robin_sides = data.robin.sides if data.robin else ()
+        self.neumann_sides, self.robin_sides = (
+            tuple(map(data.domain.number, given.sides)) if given else ()
+            for given in (data.neumann, data.robin)
+        )
         self.flux_sides = self.neumann_sides + self.robin_sides
-        sides = range(1, 2 * self.dim + 1)
-        self.dirichlet_sides = tuple(side for side in sides if side not in self.flux_sides)
+        outer = np.flatnonzero(~self.geometry.mesh.gluing.inner).tolist()
+        for key, sides in (("neumann", self.neumann_sides), ("robin", self.robin_sides)):
+            if inner := set(sides).difference(outer):
+                raise InputError(
+                    f"problem.{key}.sides: {data.domain.words(min(inner))} is no boundary: it is "
+                    "an interface, or collapses to a place inside the domain"
+                )
+        self.dirichlet_sides = tuple(sorted(set(outer).difference(self.flux_sides)))
         self.exact = data.solution is not None
         self.expressions = expressions_of(data)
         self._programs: dict[tuple[Name, ...], Program] = {}
@@ -80,7 +89,7 @@ class Problem:
         sizes = {}
         for name in _INSIDE:
             sizes[name] = max(
-                (float(np.mean(abs(v))) for v in self.program(name)(frame.x)), default=0
+                (float(np.mean(abs(v))) for v in self.program(name)(frame.variables)), default=0
             )
             if sizes[name] > limits.MAGNITUDE:
                 raise InputError(f"{self._words(name)} exceeds {limits.MAGNITUDE:.0e}; rescale it")
@@ -92,7 +101,7 @@ class Problem:
         for i, row in enumerate(self.data.diffusion):
             for j in range(i):
                 texts = row[j], self.data.diffusion[j][i]
-                a, b = Program([self.data.parse(text) for text in texts])(frame.x)
+                a, b = Program([self.data.parse(text) for text in texts])(frame.variables)
                 if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
                     raise InputError(
                         f"problem.diffusion: the matrix is not symmetric: entries "
@@ -101,7 +110,7 @@ class Problem:
 
     def _check_source(self, frame: Frame) -> None:
         program = Program([self.expressions.source, *self.expressions.derived_source()])
-        given, *parts = (frame.pieces.flat(values) for values in program(frame.x))
+        given, *parts = (frame.pieces.flat(values) for values in program(frame.variables))
         size, derived = abs(given) + np.abs(parts).sum(axis=0), np.sum(parts, axis=0)
         if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
             raise InputError(
@@ -152,7 +161,7 @@ class Problem:
 
     def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Data:
         """Data at the points of a frame: [points, pieces], or a number for a constant."""
-        return self.checked(frame, names, self.program(*names)(frame.x), strictness)
+        return self.checked(frame, names, self.program(*names)(frame.variables), strictness)
 
     def checked(
         self, frame: Frame, names: tuple[Name, ...], raw: list[Floats], strictness: Strictness
@@ -186,7 +195,11 @@ class Problem:
         """
         program, noise = self.program(name), np.zeros(len(frame.pieces))
         bounds = dict(
-            zip(program.outputs, program.round_off([x[..., which] for x in frame.x]), strict=True)
+            zip(
+                program.outputs,
+                program.round_off([x[..., which] for x in frame.variables]),
+                strict=True,
+            )
         )
 
         def cleaned(node: Node, found: pointwise.Entry) -> pointwise.Entry:

@@ -7,21 +7,14 @@ import numpy as np
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Frame, Geometry
-from thbcore.problem.hazards import SURVEY_POINTS, Hazards
+from thbcore.problem.hazards import SURVEY_POINTS, Hazards, whole_faces
 from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.support.arrays import batches
+from thbcore.support.arrays import Ints, batches
 
 
-def _frames(geometry: Geometry, hazards: Hazards, side: int | None) -> Iterator[Frame]:
-    """Points in every cell between the surfaces of the data, in the domain or on a side."""
-    mesh, elements = geometry.mesh, np.arange(len(geometry.mesh))
-    normal, end = (None, 0) if side is None else divmod(side - 1, 2)
-    if normal is not None:
-        last = mesh.knots[normal].cells[mesh.level] - 1
-        elements = np.flatnonzero(mesh.index[:, normal] == end * last)
-    whole = Pieces.whole(gauss((2,) * mesh.dim, normal), len(elements))
-    if normal is not None:
-        whole.low[normal] = end
+def _frames(geometry: Geometry, hazards: Hazards, elements: Ints, whole: Pieces) -> Iterator[Frame]:
+    """Points in every cell between the surfaces of the data, on whole elements or faces."""
+    mesh = geometry.mesh
     chart = geometry.chart(mesh, elements)
     cells = hazards.cover(chart, whole)
     count = min(SURVEY_POINTS.get(mesh.dim, 2), 128) / len(cells) ** (1 / mesh.dim)
@@ -32,7 +25,7 @@ def _frames(geometry: Geometry, hazards: Hazards, side: int | None) -> Iterator[
 
 
 def find_negative(
-    geometry: Geometry, parts: Sequence[Node], sides: Sequence[int | None] = (None,)
+    geometry: Geometry, parts: Sequence[Node], sides: Sequence[int] | None = None
 ) -> str | None:
     """A place where the sum of some expressions is negative, in the domain or on some sides."""
     if all(part.constant for part in parts) and sum(part.value for part in parts) >= 0:
@@ -41,8 +34,12 @@ def find_negative(
         Hazards([part for part in parts if not part.constant], geometry),
         Program(parts),
     )
-    for frame in (frame for side in sides for frame in _frames(geometry, hazards, side)):
-        values = np.array([frame.pieces.flat(v) for v in program(frame.x)])
+    mesh = geometry.mesh
+    places = [(np.arange(len(mesh)), Pieces.whole(gauss((2,) * mesh.dim), len(mesh)))]
+    if sides is not None:
+        places = list(whole_faces(mesh, sides))
+    for frame in (frame for place in places for frame in _frames(geometry, hazards, *place)):
+        values = np.array([frame.pieces.flat(v) for v in program(frame.variables)])
         size = np.nan_to_num(abs(values).sum(axis=0), posinf=0)
         if (negative := values.sum(axis=0) < -1e-12 * (size + size.mean())).any():
             return frame.place(negative)

@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.geometry.inverse import preimages
 from thbcore.geometry.maps import Frame
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import check_mesh
 from thbcore.problem.problem import problem_of
-from thbcore.quadrature.pieces import Pieces, gauss, lattice
+from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support import pointwise
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import InputError
 from thbcore.support.threads import in_background
 
@@ -34,6 +35,8 @@ class Spline:
     """Σ coefficients[i] · (function i of the space), on the geometry of a case.
 
     Points are arrays [n, d], or a single point. They are parameters, unless `physical` is set.
+    On several patches, parameters need a `patch`, counted from 1: one for all points, or one each.
+    For physical points it is optional, and picks a bank of a slit.
     """
 
     def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
@@ -75,58 +78,43 @@ class Spline:
         chart = problem_of(self.case.problem).geometry.chart(self.mesh, pieces.owner)
         return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
 
-    def _points(self, points: ArrayLike, physical: bool) -> Pieces:
-        return Pieces.at(*self.mesh.locate(self.parameters(points) if physical else points))
+    def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
+        if physical:
+            points, patch = self._preimages(points, patch)
+        return Pieces.at(*self.mesh.locate(points, patch))
 
-    def value(self, points: ArrayLike, *, physical: bool = False) -> Floats:
-        """[n] the values."""
-        return self.on(self._points(points, physical))[1][0]
-
-    def gradient(self, points: ArrayLike, *, physical: bool = False) -> Floats:
-        """[n, d] the gradients by the physical coordinates."""
-        return self.on(self._points(points, physical))[2][:, 0].T
-
-    def position(self, points: ArrayLike) -> Floats:
-        """[n, d] the physical points F(parameters)."""
-        return self._frame(self._points(points, False)).points()[:, 0].T
-
-    def parameters(self, points: ArrayLike) -> Floats:
-        """[n, d] the parameters of physical points, by Newton's method from the nearest sample."""
-        from scipy.spatial import KDTree
-
-        mesh, given = self.mesh, np.asarray(points, dtype=float)
+    def _preimages(self, points: ArrayLike, patch: ArrayLike | None) -> tuple[Floats, Ints]:
+        given, mesh = np.asarray(points, dtype=float), self.mesh
         if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
             raise InputError(f"a point has {mesh.dim} finite coordinates")
         goal = given.reshape(-1, mesh.dim)
-        low, high = np.array([(t.breaks[0], t.breaks[-1]) for t in mesh.knots]).T
-        nodes = lattice((round(2 ** (14 / mesh.dim)),) * mesh.dim).nodes
-        seeds = np.stack(np.meshgrid(*nodes), axis=-1).reshape(-1, mesh.dim)
-        seeds = low + (high - low) * (0.001 + 0.998 * seeds)
-        cloud = self.position(seeds)
-        tolerance = 1e-13 * abs(cloud).max()
-        result, missing = np.empty_like(goal), np.arange(len(goal))
-        # Across a slit the nearest sample lies on the wrong bank, so try several.
-        for rank in range(1, 9):
-            nearest = KDTree(cloud).query(goal[missing], [rank])[1][:, 0]
-            result[missing], gap = self._newton(seeds[nearest], goal[missing], low, high, tolerance)
-            missing = missing[~(gap <= 1e4 * tolerance)]
-            if not len(missing):
-                return result
-        raise InputError(f"the point {goal[missing[0]].tolist()} lies outside the domain")
+        home = None if patch is None else mesh.homes(patch, len(goal))
+        parameters, home = preimages(problem_of(self.case.problem).geometry, goal, home)
+        return parameters, home + 1
 
-    def _newton(
-        self, t: Floats, goal: Floats, low: Floats, high: Floats, tolerance: float
-    ) -> tuple[Floats, Floats]:
-        for _ in range(40):
-            pieces = self._points(t, False)
-            frame = self._frame(pieces)
-            gap = goal.T - frame.points()[:, 0]
-            if abs(gap).max(initial=0) <= tolerance:
-                break
-            with np.errstate(all="ignore"):
-                step = np.nan_to_num(np.array(pointwise.times(frame.inverse, list(gap)))[:, 0].T)
-            t = np.clip(t + step * self.mesh.widths(pieces.owner), low, high)
-        return t, abs(gap).max(axis=0)
+    def value(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """[n] the values."""
+        return self.on(self._points(points, physical, patch))[1][0]
+
+    def gradient(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """[n, d] the gradients by the physical coordinates."""
+        return self.on(self._points(points, physical, patch))[2][:, 0].T
+
+    def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """[n, d] the physical points F(parameters)."""
+        return self._frame(self._points(points, False, patch)).points()[:, 0].T
+
+    def parameters(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """[n, d] the parameters of physical points, in the patches that `patch_of` gives."""
+        return self._preimages(points, patch)[0]
+
+    def patch_of(self, points: ArrayLike) -> Ints:
+        """[n] a patch that holds each physical point."""
+        return self._preimages(points, None)[1]
 
     def at_gauss_points(self, count: int) -> Values:
         """The spline at `count` Gauss points per direction of every element."""

@@ -59,12 +59,14 @@ def stretch(case: Case) -> float:
 
 
 def bundle(case: Case) -> Ints:
-    """[d] how many elements side by side are about as wide as one is long."""
-    problem, parts = problem_of(case.problem), []
-    for frame in frames(problem, first_mesh(case), (1,) * case.dim):
+    """[patches, d] how many elements side by side are about as wide as one is long."""
+    problem, mesh, parts = problem_of(case.problem), first_mesh(case), []
+    for frame in frames(problem, mesh, (1,) * case.dim):
         lengths = np.linalg.norm(edges(problem, frame), axis=-2).reshape(-1, case.dim)
         parts.append(lengths.max(axis=1, keepdims=True) / lengths)
-    return 2 ** np.log2(np.median(np.concatenate(parts), axis=0)).clip(0, 40).astype(np.int64)
+    ratios = np.concatenate(parts)
+    medians = [np.median(ratios[mesh.home == n], axis=0) for n in range(mesh.patches)]
+    return 2 ** np.log2(medians).clip(0, 40).astype(np.int64)
 
 
 def lagging(mesh: Mesh, bundle: Ints) -> Ints:
@@ -73,7 +75,8 @@ def lagging(mesh: Mesh, bundle: Ints) -> Ints:
     for level in range(mesh.levels - 1):
         elements = np.flatnonzero(mesh.level >= level)
         depth = mesh.level[elements] - level
-        places = mesh.index[elements] // mesh.split ** depth[:, None] // bundle
+        home, index = mesh.home[elements], mesh.index[elements] // mesh.split ** depth[:, None]
+        places = np.column_stack([home, (index - mesh.first_cells[level, home]) // bundle[home]])
         group = np.unique(places, axis=0, return_inverse=True)[1].ravel()
         found[elements[(depth == 0) & (np.bincount(group, depth)[group] > 0)]] = True
     return np.flatnonzero(found)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
+from thbcore.assembly.face_sets import FaceSet, on_sides
 from thbcore.geometry.maps import Frame
 from thbcore.loop.estimate import estimate
 from thbcore.loop.solve import solve
@@ -35,10 +36,15 @@ def unseen_errors(spline: Spline, indicators: Floats) -> Floats:
         squares += _of_source(spline)
     if not problem.is_constant("source", *COEFFICIENTS, "flux", "robin", "robin_flux"):
         squares += _between_samples(spline, indicators)
-    for side in problem.flux_sides:
-        squares += _of_side(spline, side)
-    if not problem.is_constant("dirichlet"):
-        squares += sum(_of_side(spline, side) for side in problem.dirichlet_sides)
+    varying = () if problem.is_constant("dirichlet") else problem.dirichlet_sides
+    conditions = {
+        "neumann": problem.neumann_sides,
+        "robin": problem.robin_sides,
+        "dirichlet": varying,
+    }
+    for kind, sides in conditions.items():
+        for where in on_sides(spline.mesh, sides):
+            squares += _of_side(spline, where, kind)
     return squares
 
 
@@ -109,22 +115,20 @@ def _between_samples(spline: Spline, indicators: Floats) -> Floats:
     return np.concatenate(weights) * missed * (missed > MISSED * indicators**2)
 
 
-def _of_side(spline: Spline, side: int) -> Floats:
-    """From what the spline lacks of the boundary data on a side."""
+def _of_side(spline: Spline, where: FaceSet, kind: str) -> Floats:
+    """From what the spline lacks of the boundary data on some faces."""
     problem, mesh = problem_of(spline.case.problem), spline.mesh
-    k, high = divmod(side - 1, 2)
-    elements = np.flatnonzero(mesh.index[:, k] == high * (mesh.knots[k].cells[mesh.level] - 1))
+    k, high, elements = where.normal, where.side, where.elements
     whole = Pieces.whole(gauss(_points(spline), k), len(elements))
     # Just inside, since a side may be collapsed and data may jump on it.
     whole.low[k] = abs(high - 1e-9)
     frame, value, gradient = spline.on(Pieces(whole.rule, elements, whole.low, whole.size))
-    normal = stacked(frame.inverse)[..., k, :] * (2 * high - 1)
+    normal = stacked(frame.inverse)[..., k, :] * (2 * high - 1)[:, None]
     conormal = np.einsum("...ij,...j", diffusion(problem, frame), normal)
     height = np.einsum("...i,...i", normal, conormal) ** -0.5  # of the element, in the metric of A
-    if side in problem.flux_sides:
+    if kind != "dirichlet":
         given = problem.evaluate(frame, "flux", "robin", "robin_flux", strictness="none")
-        robin = side in problem.robin_sides
-        flux = given.robin_flux - given.robin * value if robin else given.flux
+        flux = given.robin_flux - given.robin * value if kind == "robin" else given.flux
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element
         lack = load - np.einsum("...i,...i", conormal, np.moveaxis(gradient, 0, -1))
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))

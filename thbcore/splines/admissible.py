@@ -23,7 +23,11 @@ def continued(mesh: Mesh, level: Ints, low: Ints, high: Ints, ends: Bools) -> Ra
         Boxes(level, patch, low - first, high - first, ends), mesh.cell_counts
     )
     first = mesh.first_cells[more.level, more.patch]
-    return np.append(level, more.level), np.vstack([low, first + more.low]), np.vstack([high, first + more.high])
+    return (
+        np.append(level, more.level),
+        np.vstack([low, first + more.low]),
+        np.vstack([high, first + more.high]),
+    )
 
 
 def _extension(mesh: Mesh, cells: Ints) -> Ranges:

@@ -15,7 +15,7 @@ from thbcore.support.arrays import Bools, Ints, multi_indices
 
 
 class Interface(NamedTuple):
-    """Two sides. Direction k of the second patch is `axes[k]` of the first, mirrored if `flips[k]`."""
+    """Two sides. Direction k of the second is `axes[k]` of the first, mirrored if `flips[k]`."""
 
     first: int
     second: int
@@ -98,9 +98,7 @@ class Gluing:
         index[own] = end * (counts[own] - 1)
         return index
 
-    def links(
-        self, level: Ints, patch: Ints, index: Ints, counts: Ints
-    ) -> tuple[Ints, Ints, Ints]:
+    def links(self, level: Ints, patch: Ints, index: Ints, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """For B-splines, all that they are directly glued to: whose each is, its patch, its index.
 
         `counts` [levels, patches, d] are the numbers of B-splines.

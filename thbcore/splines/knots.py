@@ -118,7 +118,9 @@ class Knots:
         per_span = self.cells_per_span[level]
         span, rest = np.divmod(index, per_span)
         low, high = self._span_ends[:, span]
-        return np.where(rest + end == per_span, high, low + (high - low) * ((rest + end) / per_span))
+        return np.where(
+            rest + end == per_span, high, low + (high - low) * ((rest + end) / per_span)
+        )
 
     def kinks(self, patch: int) -> Floats:
         """The knots of level 0 within a patch across which the splines are only C⁰."""

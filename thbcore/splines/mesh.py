@@ -51,7 +51,14 @@ def _match(child: Ints, other_child: Ints, children: int, match: Ints) -> None:
 
 @kernel("void(i8[::1], i8[::1], i8[:, ::1], i8[::1], i8, i8[::1], i8[:, ::1], i8[::1])")
 def _descend(
-    child: Ints, owner: Ints, starts: Ints, roots: Ints, split: int, level: Ints, index: Ints, found: Ints
+    child: Ints,
+    owner: Ints,
+    starts: Ints,
+    roots: Ints,
+    split: int,
+    level: Ints,
+    index: Ints,
+    found: Ints,
 ) -> None:
     for n in range(len(level)):
         size = 1
@@ -75,8 +82,8 @@ class Mesh:
     """An immutable hierarchical mesh. Its *elements* are the cells that are not refined.
 
     Cells are listed by level. Level 0 runs patch by patch with the first index fastest, and the
-    children of the refined cells follow in the order of their parents, so that the flags `refined` are
-    the whole mesh. Elements keep the order of the cells.
+    children of the refined cells follow in the order of their parents, so that the flags `refined`
+    are the whole mesh. Elements keep the order of the cells.
 
     Attributes:
         level: [elements] the level of each element.
@@ -168,8 +175,8 @@ class Mesh:
         for end in np.flatnonzero(chosen[:, k].any(axis=0)):
             limit = self.first_cells[self.level, self.home + end, k] - end
             found[end] = chosen[self.home, k, end] & (self.index[:, k] == limit)
-        end, elements = np.nonzero(found)
-        return elements, end
+        ends, elements = np.nonzero(found)
+        return elements, ends
 
     def shares(self, elements: Ints | slice = slice(None)) -> Floats:
         """[elements, d] side lengths as shares of the domain, were it a cube of equal patches."""
@@ -184,7 +191,13 @@ class Mesh:
     def bounds(self) -> tuple[Floats, Floats]:
         """The low and the high corner, each [elements, d], in the parameters of their patch."""
         low, high = (
-            np.stack([t.position(self.level, i, end) for t, i in zip(self.knots, self.index.T, strict=True)], 1)
+            np.stack(
+                [
+                    t.position(self.level, i, end)
+                    for t, i in zip(self.knots, self.index.T, strict=True)
+                ],
+                1,
+            )
             for end in (0, 1)
         )
         return low, high
@@ -215,7 +228,16 @@ class Mesh:
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
         found = np.empty(len(level), dtype=np.int64)
         level, index = np.ascontiguousarray(level), np.ascontiguousarray(index)
-        _descend(self.child, self._owner, self.first_cells[0], self._roots, self.split, level, index, found)
+        _descend(
+            self.child,
+            self._owner,
+            self.first_cells[0],
+            self._roots,
+            self.split,
+            level,
+            index,
+            found,
+        )
         return found
 
     def cells_in(self, other: "Mesh") -> Ints:
@@ -250,7 +272,9 @@ class Mesh:
         for k, knots in enumerate(self.knots):
             low, high = self.corners[:, home, k]
             if len(out := np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high)))):
-                raise InputError(f"parameter {k + 1} must lie in [{low[out[0]]:g}, {high[out[0]]:g}]")
+                raise InputError(
+                    f"parameter {k + 1} must lie in [{low[out[0]]:g}, {high[out[0]]:g}]"
+                )
             index[:, k], local[:, k] = knots.locate(home, local[:, k])
         cell = self.find(np.zeros(len(index), dtype=np.int64), index)
         while (deeper := self.refined[cell]).any():

@@ -79,7 +79,7 @@ class Space:
         self.level = self.carrier_level[self.active]
 
     def _glue(self, keys: Ints, strides: Ints) -> Bools:
-        """Find the copies. Returned are the carriers that lack one, as the mesh is coarser there."""
+        """Find the copies. Returned are the carriers that lack one where the mesh is coarser."""
         mesh, counts = self.mesh, np.diff(self._first_functions, axis=1)
         rim = np.flatnonzero(self._sides().any(axis=1))
         level, patch = self.carrier_level[rim], self._patch[rim]
@@ -126,9 +126,13 @@ class Space:
         return np.stack([t.first_functions[: self.mesh.levels] for t in self.mesh.knots], axis=2)
 
     def _places(self, k: int) -> tuple[Ints, Bools]:
-        """For the B-splines of a direction: their patch, and [n, 2] whether they are at its ends."""
+        """For the B-splines of a direction: their patch, and [n, 2] whether they end it."""
         line, knots = self.intervals[k], self.mesh.knots[k]
-        level, index, first = line.function_level, line.function_index, self._first_functions[..., k]
+        level, index, first = (
+            line.function_level,
+            line.function_index,
+            self._first_functions[..., k],
+        )
         starts = (knots.offsets[: len(first), None] + first[:, :-1]).ravel()
         patch = np.searchsorted(starts, knots.offsets[level] + index, side="right") - 1
         patch %= self.mesh.patches
@@ -143,7 +147,7 @@ class Space:
         return np.hstack([self._places(k)[1][which] for k, which in enumerate(self._lines)])
 
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
-        """[carriers] those with a trace on one of the sides, which count from 0 through all patches."""
+        """[carriers] those with a trace on some sides, which count from 0 through all patches."""
         chosen = np.zeros((self.mesh.patches, self.mesh.dim, 2), dtype=bool)
         chosen.flat[np.array(sides, dtype=np.int64)] = True
         found = np.zeros(len(self.inside), dtype=bool)

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from thbcore.loop.adapt import Iterate, round_off
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import knots_of
+from thbcore.problem.first_mesh import mesh_of
 from thbcore.problem.spline import Spline
-from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.storage.layout import VERSION, Record
 from thbcore.support.arrays import Floats, Ints
@@ -71,7 +70,7 @@ def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     if not np.isin(arrays["refined"], (0, 1)).all():
         raise InputError("its flags of refined cells are not 0 or 1")
     try:
-        mesh = Mesh(knots_of(case), arrays["refined"] != 0)
+        mesh = mesh_of(case, arrays["refined"] != 0)
     except BreakdownError as error:
         raise InputError(str(error)) from None
     level, index = arrays["function_level"], arrays["function_index"]

@@ -45,10 +45,18 @@ def _growth(case: Case) -> float:
 
 def _tensor(case: Case, level: int) -> tuple[float, float]:
     """The unknowns and the elements of a whole level."""
-    spans = [len(set(knots)) - 1 for knots in case.problem.geometry.knots]
-    cells = [n * parts * case.split**level for n, parts in zip(spans, case.elements, strict=True)]
-    sizes = zip(cells, case.degree, case.regularity, strict=True)
-    return float(prod(max(n * (p - r) + r - 1, 1) for n, p, r in sizes)), float(prod(cells))
+    patches = case.problem.domain.patches
+    ends = -1 if len(patches) == 1 else 0  # most sides of several patches are glued
+    unknowns = elements = 0.0
+    for patch in patches:
+        spans = [len(set(knots)) - 1 for knots in patch.knots]
+        cells = [
+            n * parts * case.split**level for n, parts in zip(spans, case.elements, strict=True)
+        ]
+        sizes = zip(cells, case.degree, case.regularity, strict=True)
+        unknowns += prod(max(n * (p - r) + r + ends, 1) for n, p, r in sizes)
+        elements += prod(cells)
+    return unknowns, elements
 
 
 def _uniform_steps(case: Case) -> list[tuple[float, float]]:

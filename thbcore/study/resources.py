@@ -1,6 +1,7 @@
 """What a job asks of a cluster. The constants are fitted to measured runs; see docs/clusters.md."""
 
 from dataclasses import dataclass
+from itertools import chain
 from math import ceil, prod
 
 from thbcore.problem.case import Case
@@ -31,10 +32,11 @@ class Resources:
 
 
 def _is_plain(case: Case) -> bool:
-    """Whether the map is a box's and A is constant, so that an element keeps few samples."""
+    """Whether the maps are boxes' and the coefficients constant, so that samples are few."""
     problem = case.problem
-    constant = all(problem.parse(text).constant for row in problem.diffusion for text in row)
-    return constant and len(problem.geometry.control_points) == 2**case.dim
+    texts = [*chain(*problem.diffusion), *(problem.convection or ()), problem.reaction or "0"]
+    boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
+    return boxes and all(problem.parse(text).constant for text in texts)
 
 
 def _with_reference(size: Forecast) -> float:

@@ -31,7 +31,7 @@ def batches(count: int, size: int) -> list[slice]:
 
 
 def boxes(low: Ints, high: Ints) -> tuple[Ints, Ints]:
-    """All indices [n, d] in some boxes, the first running fastest; and before them the box of each."""
+    """For all indices in some boxes, the first running fastest: its box [n], and itself [n, d]."""
     sides = high - low + 1
     counts = sides.prod(axis=1)
     box, rest = np.repeat(np.arange(len(counts)), counts), ranges(np.zeros_like(counts), counts)

@@ -1,5 +1,8 @@
 """The failures that a user is told about in a sentence."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A case, geometry, expression or file is wrong. The message names the place and the cause."""
@@ -15,3 +18,12 @@ def excerpt(value: object, width: int = 60) -> str:
         return "a mapping" if isinstance(value, dict) else f"a list of {len(value)}"
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+@contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put a file or a key in front of the message of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -18,6 +18,7 @@ FIRST_MATRIX = 2**29  # elements × Π(2p + 1) of the first mesh
 GEOMETRY_LEVELS = 20
 GEOMETRY_BOXES = 5_000
 CONTROL_POINTS = 50_000
+PATCHES = 5_000
 RUNS = 10_000
 REFINEMENTS = 200  # entries of `refine`
 MAGNITUDE = 1e40  # of data, whose products and squares must fit a double

@@ -94,7 +94,7 @@ def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
         else:
             both = 2 * (h[where.elements] + h[where.neighbors])
             np.maximum.at(weights, own, both)
-            np.maximum.at(weights, (where.neighbors, 2 * where.normal + 1 - where.side), both)
+            np.maximum.at(weights, (where.neighbors, 2 * where.far[0] + where.far[1]), both)
     return weights
 
 
@@ -105,8 +105,8 @@ def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -
     for face in np.flatnonzero(weights.any(axis=0)).tolist():
         which, (k, end) = np.flatnonzero(weights[:, face]), divmod(face, 2)
         where = FaceSet(mesh, k, elements[which], np.full(len(which), end))
-        last = mesh.knots[k].cells[mesh.level[where.elements]] - 1
-        robin = (mesh.index[where.elements, k] == end * last) & (face + 1 in problem.robin_sides)
+        elements_on, ends = mesh.touching(problem.robin_sides, k)
+        robin = np.isin(where.elements, elements_on[ends == end])
         kinds: list[tuple[FaceSet, tuple[Name, ...]]]
         kinds = [(where[~robin], ("diffusion",)), (where[robin], ("diffusion", "robin"))]
         for some, names in kinds:
@@ -144,6 +144,7 @@ class Lipschitz:
         fresh = np.flatnonzero(np.isnan(values))
         if self.problem.flat and len(fresh):  # similar elements have one eigenvalue
             looks = np.hstack([mesh.widths(fresh), weights[fresh]]) / h[fresh, None]
+            looks = np.column_stack([looks, mesh.patch[fresh]])
             if self.problem.has("convection", "reaction"):  # which then depends on their size
                 looks = np.column_stack([looks, h[fresh]])
             if self.problem.robin_sides:  # and on α

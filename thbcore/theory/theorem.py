@@ -17,7 +17,7 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
     """[elements, children] the volumes that each element would be split into."""
     children, geometry = mesh.split**mesh.dim, problem.geometry
     if geometry.affine is not None:
-        volume = mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine))
+        volume = mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine.T))[mesh.home]
         return np.broadcast_to(volume[:, None] / children, (len(mesh), children))
     rule, volumes = gauss(tuple(g + 4 for g in geometry.mesh.degree)), []
     for elements in batches(len(mesh), 2**17 // (children * len(rule.product))):

@@ -40,6 +40,7 @@ def admissibility_measures(case: Case, space: Space, volume: Floats) -> dict[str
     coarsest = space.level[np.minimum.reduceat(functions, starts)]
     m, children = case.m or np.nan, float(mesh.split**mesh.dim)
     local = prod(p + 1 for p in mesh.degree)
+    local = max(local, np.bincount(space.original, space.support_cells).max())  # round a vertex
     strict = is_strictly_admissible(mesh, case.m or 2, case.admissibility)
     return {
         "inadmissible": float(not strict),

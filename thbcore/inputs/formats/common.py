@@ -6,23 +6,32 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Any
 
+from thbcore.geometry.patch import Side
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
 DECIMAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-SEVERAL_PATCHES = "the file holds {} patches; several patches (multipatch) are not supported"
-GLUED = "the file glues its patch to itself; interfaces are not supported"
 
-Boundaries = tuple[tuple[tuple[int, int], ...], ...]
-"""The (patch, side) of each boundary that a file numbers. All count from 1."""
+Boundaries = tuple[tuple[Side, ...], ...]
+"""The sides of each boundary that a file numbers."""
 
 
 @dataclass(frozen=True)
 class GeometryFile:
-    """A patch as its inline keys, which are not yet checked."""
+    """Patches as their inline keys, and what the file says of their sides. Nothing is checked.
 
-    patch: dict[str, Any]
+    How the sides of an interface are turned is left out, since their maps tell.
+    """
+
+    patches: list[dict[str, Any]]
+    interfaces: tuple[tuple[Side, Side], ...] = ()
     boundaries: Boundaries = ()
+
+
+def check_count(patches: int) -> None:
+    """Refuse too many patches."""
+    if patches > limits.PATCHES:
+        raise InputError(f"{patches} patches are more than the limit of {limits.PATCHES}")
 
 
 def numbers(text: str, what: str, value: Callable[[str], float | None]) -> list[float]:

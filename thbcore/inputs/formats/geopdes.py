@@ -5,21 +5,20 @@ GeoPDEs hands each line to Matlab as a row vector, and takes a line that is none
 
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from math import prod
 from typing import Any
 
 from thbcore.expressions.grammar import parse
 from thbcore.inputs.formats.common import (
     DECIMAL,
-    GLUED,
-    SEVERAL_PATCHES,
-    Boundaries,
     GeometryFile,
+    check_count,
     counts,
     numbers,
 )
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, at
 
 # Only arithmetic that means the same here and in Matlab.
 _ARITHMETIC = re.compile(r"(?:[0-9.][eE]|[-+0-9./()]|\*(?!\*)|sqrt|pi)+")
@@ -107,22 +106,24 @@ def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
     return {"degree": degree, "knots": knots, "control_points": points, "weights": weights}
 
 
-def _boundaries(lines: _Lines) -> Boundaries:
-    """The boundaries after the last patch. Records have any name, so their shape tells them."""
-    boundaries = []
+def _with_records(patches: list[dict[str, Any]], lines: _Lines, expected: int) -> GeometryFile:
+    """Add what follows the last patch. Records have any name, so their shape tells them."""
+    interfaces, boundaries = [], []
     for number, rows in lines.records():
         shape = [len(row) for row in rows]
-        if rows and rows[0] == [len(rows) - 1] and set(shape[1:]) <= {2}:
-            pairs = (counts(row, f"the boundary of line {number}") for row in rows[1:])
+        pairs = (counts(row, f"the record of line {number}") for row in rows if len(row) == 2)
+        if len(rows) > 1 and rows[0] == [len(rows) - 1] and set(shape[1:]) <= {2} or rows == [[0]]:
             boundaries.append(tuple((patch, side) for patch, side in pairs))
         elif shape[:2] == [2, 2] and len(rows) <= 3:
-            raise InputError(f"line {number}: {GLUED}")
-        elif len(rows) > 1:  # a subdomain has one row, and that can only name the one patch
-            raise InputError(
-                f"line {number}: this is neither a subdomain nor a boundary; "
-                "several patches (multipatch) are not supported"
-            )
-    return tuple(boundaries)
+            (a, b), (c, d) = next(pairs), next(pairs)
+            interfaces.append(((a, b), (c, d)))
+        elif len(rows) > 1:  # a subdomain has one row
+            raise InputError(f"line {number}: this is no interface, subdomain or boundary")
+    if len(interfaces) < expected:
+        raise InputError(
+            f"the file is cut off: it has {len(interfaces)} of its {expected} interfaces"
+        )
+    return GeometryFile(patches, tuple(interfaces), tuple(boundaries))
 
 
 def read_geopdes(text: str) -> GeometryFile:
@@ -136,8 +137,9 @@ def read_geopdes(text: str) -> GeometryFile:
             "the first line must give the parametric and the physical dimension (format 2.1)"
         )
     dim, coordinates, patches, interfaces = [*header, 0, 0][:4]
-    if patches > 1:
-        raise InputError(SEVERAL_PATCHES.format(patches))
-    if interfaces:
-        raise InputError(GLUED)
-    return GeometryFile(_patch(lines, dim, coordinates), _boundaries(lines))
+    check_count(patches)
+    found = []
+    for number in range(1, max(patches, 1) + 1):
+        with at(f"patch {number}") if patches > 1 else nullcontext():
+            found.append(_patch(lines, dim, coordinates))
+    return _with_records(found, lines, interfaces)

@@ -7,6 +7,8 @@ something by it, such as a translation. Labels, `index` among them, mean nothing
 import base64
 import math
 import re
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
@@ -14,17 +16,17 @@ import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
+from thbcore.geometry.patch import Side
 from thbcore.inputs.formats.common import (
     DECIMAL,
-    GLUED,
-    SEVERAL_PATCHES,
     GeometryFile,
+    check_count,
     counts,
     numbers,
 )
 from thbcore.support import limits
 from thbcore.support.arrays import Floats
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 
 _TYPES = re.compile(r"(Tensor)?(BSpline|Nurbs)[0-9]?|THBSpline[0-9]")
 _BINARY = {"b64float32": "<f4", "b64float64": "<f8"}
@@ -181,22 +183,80 @@ def _tree(text: str) -> Element:
         raise InputError(f"the XML is cut off or malformed: {error}") from None
 
 
+def _whole(element: Element, width: int) -> list[list[int]]:
+    """The rows of whole numbers in an element."""
+    flat = counts(_content(element), f"<{element.tag}>")
+    if len(flat) % width:
+        raise InputError(
+            f"<{element.tag}>: wrong count: {len(flat)} numbers make no rows of {width}"
+        )
+    return [flat[n : n + width] for n in range(0, len(flat), width)]
+
+
+def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Element]:
+    """The geometries of a <MultiPatch> by their ids, in its order."""
+    listing = multipatch.find("patches")
+    if listing is None or listing.get("type") not in ("id_range", "id_index"):
+        raise InputError("the <MultiPatch> needs <patches> of the type id_range or id_index")
+    ids: Sequence[int] = [n for (n,) in _whole(listing, 1)]
+    if listing.get("type") == "id_range":
+        if len(ids) != 2:
+            raise InputError("<patches>: an id_range is two numbers, the first id and the last")
+        ids = range(ids[0], ids[1] + 1)
+    check_count(len(ids))
+    known = {(g.get("id") or "").strip(): g for g in reversed(geometries)}
+    if not ids or len(set(ids)) < len(ids):
+        raise InputError("<patches> lists no patch, or one of them twice")
+    if missing := [n for n in ids if str(n) not in known]:
+        raise InputError(f"the <MultiPatch> lists the id {missing[0]}, which no <Geometry> has")
+    return {n: known[str(n)] for n in ids}
+
+
+def _patches(geometries: Collection[Element]) -> list[dict[str, Any]]:
+    check_count(len(geometries))
+    patches = []
+    for number, geometry in enumerate(geometries, 1):
+        with at(f"patch {number}") if len(geometries) > 1 else nullcontext():
+            patches.append(_patch(geometry))
+    return patches
+
+
+def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
+    """Its interfaces and boundaries name patches by their ids. Each <boundary> gets a number."""
+    members = _members(multipatch, geometries)
+    patches, place = _patches(members.values()), {n: k for k, n in enumerate(members, 1)}
+
+    def side(identity: int, number: int) -> Side:
+        if identity not in place:
+            raise InputError(
+                f"the <MultiPatch> names a side of the id {identity}, which is none of its patches"
+            )
+        return place[identity], number
+
+    width = 4 + 2 * len(patches[0]["degree"])
+    lists = [*multipatch.iterfind("interfaces"), *multipatch.iterfind("interface")]
+    rows = (row for element in lists for row in _whole(element, width))
+    interfaces = tuple((side(*row[:2]), side(*row[2:4])) for row in rows)
+    boundaries = (
+        tuple(side(*row) for row in _whole(b, 2)) for b in multipatch.iterfind("boundary")
+    )
+    return GeometryFile(patches, interfaces, tuple(boundaries))
+
+
 def read_gismo(text: str) -> GeometryFile:
-    """A file with one <Geometry>."""
+    """The first <MultiPatch> of a file, or else every <Geometry>."""
     root = _tree(text)
     for element in root.iter():
         if element.tag in _TRIMMED:
             raise InputError(f"<{element.tag}>: domains given by their boundary are not supported")
-    geometries = list(root.iter("Geometry"))
+    # A composed map holds others that are no patches.
+    inner = {
+        part for geometry in root.iter("Geometry") for part in geometry.iterfind(".//Geometry")
+    }
+    geometries = [geometry for geometry in root.iter("Geometry") if geometry not in inner]
     if not geometries:
         raise InputError("the file holds no <Geometry>")
-    patch = _patch(geometries[0])  # first, since a composed map holds others that are no patches
-    if len(geometries) > 1:
-        raise InputError(SEVERAL_PATCHES.format(len(geometries)))
-    for part in root.iterfind(".//MultiPatch/*"):
-        words = set((part.text or "").split())
-        if part.tag == "patches" and len(words) > 1:
-            raise InputError("the <MultiPatch> lists several patches, but the file holds one")
-        if part.tag in ("interfaces", "interface") and words:
-            raise InputError(GLUED)
-    return GeometryFile(patch)
+    multipatch = next(root.iter("MultiPatch"), None)
+    if multipatch is None:
+        return GeometryFile(_patches(geometries))
+    return _multipatch(multipatch, geometries)

@@ -1,0 +1,141 @@
+"""The sides of some patches as samples, by which they are compared."""
+
+from collections.abc import Sequence
+from itertools import permutations, product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from thbcore.geometry.checks import SEAM_GAP, distances, find_collapses, map_at
+from thbcore.geometry.maps import Geometry
+from thbcore.geometry.patch import Patch
+from thbcore.splines.gluing import Interface
+from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
+
+NEAR_MISS = 0.01  # of a side's size
+MOST_SAMPLES = 2**20
+
+
+class Sides:
+    """All sides, counted from 0 through the patches.
+
+    Attributes:
+        short: [sides, d] the tangents that have no length; in the place of the normal stands
+            whether the side has no area.
+        tolerance: [sides] the gap within which another side coincides.
+    """
+
+    def __init__(self, patches: Sequence[Patch]) -> None:
+        self.geometry = geometry = Geometry(patches)
+        mesh, dim = geometry.mesh, geometry.dim
+        self.dim, numbers = dim, np.arange(2 * dim * len(patches))
+        self.home, self.normal, self.end = numbers // (2 * dim), numbers // 2 % dim, numbers % 2
+        wanted = 2 * max(mesh.degree) * mesh.cell_counts[mesh.levels - 1].max() + 3
+        self.count = int(
+            max(min(wanted, (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))), 3)
+        )
+        shares = self._on(numbers, multi_indices((self.count,) * (dim - 1)) / (self.count - 1))
+        self.points = np.empty(shares.shape)  # [sides, samples, d]
+        for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
+            home = np.repeat(self.home[batch], shares.shape[1])
+            low, high = geometry.corners(home)
+            x = geometry.variables(low + (high - low) * shares[batch].reshape(-1, dim).T, home)
+            self.points[batch] = np.transpose(x[:dim]).reshape(-1, *shares.shape[1:])
+
+        middles = self._on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
+        middle, jacobian = map_at(geometry, middles, self.home)
+        self.outward = np.linalg.pinv(jacobian)[numbers, self.normal] * (2 * self.end - 1)[:, None]
+        self.depth = np.linalg.norm(
+            map_at(geometry, 0 * middles + 0.5, self.home)[0] - middle, axis=1
+        )
+        self.size = (
+            np.linalg.norm(np.ptp(self.points, axis=1), axis=1) if dim > 1 else 2 * self.depth
+        )
+        self.tolerance = np.minimum(SEAM_GAP * geometry.size, 0.1 * self.depth)
+
+        self.short, collapses = np.ones((len(numbers), dim), dtype=bool), find_collapses(geometry)
+        for k in range(dim):
+            elements, end = mesh.touching(numbers, k)
+            sides = 2 * (dim * mesh.home[elements] + k) + end
+            np.logical_and.at(self.short, sides, collapses[2 * k + end, :, elements])
+
+    @property
+    def solid(self) -> Bools:
+        """[sides] those with an area."""
+        return ~self.short[np.arange(len(self.short)), self.normal]
+
+    def _on(self, sides: Ints, along: Floats) -> Floats:
+        """[sides, n, d] places in the unit cube, from places [n, d - 1] along a side."""
+        models = [np.insert(along, k, end, axis=1) for k in range(self.dim) for end in (0, 1)]
+        return np.array(models)[sides % (2 * self.dim)]
+
+    def compare(self, first: Ints, second: Ints) -> tuple[Floats, list[Interface]]:
+        """The gaps of some pairs under the best turn or mirroring, and the interfaces of these."""
+        size = self.dim - 1
+        turns = list(product(permutations(range(size)), product((False, True), repeat=size)))
+        index, gaps = multi_indices((self.count,) * size), np.empty((len(turns), len(first)))
+        for n, (axes, flips) in enumerate(turns):
+            there = np.where(flips, self.count - 1 - index[:, axes], index[:, axes])
+            order = (there @ self.count ** np.arange(size)).astype(np.int64)
+            for batch in batches(len(first), 2**18 // len(index) + 1):
+                offsets = self.points[first[batch]] - self.points[second[batch]][:, order]
+                gaps[n, batch] = np.linalg.norm(offsets, axis=2).max(axis=1)
+        interfaces = []
+        for a, b, n in zip(first.tolist(), second.tolist(), gaps.argmin(axis=0), strict=True):
+            (own, other), (axes, flips) = self.normal[[a, b]].tolist(), turns[n]
+            axes = tuple(k + (k >= own) for k in axes)
+            turn, mirror = (
+                (*axes[:other], own, *axes[other:]),
+                (*flips[:other], False, *flips[other:]),
+            )
+            interfaces.append(Interface(a, b, turn, mirror))
+        return gaps.min(axis=0), interfaces
+
+    def close_pairs(self) -> tuple[Ints, Ints, Floats]:
+        """The pairs of sides that coincide or all but do, with their gaps."""
+        solid = np.flatnonzero(self.solid)
+        centres = self.points[solid].mean(axis=1)
+        reach = np.maximum(NEAR_MISS * self.size, self.tolerance)
+        near = KDTree(centres).query_ball_point(centres, reach[solid])
+        pairs = [(a, b) for a, others in enumerate(near) for b in sorted(others) if a < b]
+        first, second = solid[np.array(pairs, dtype=np.int64).reshape(-1, 2).T]
+        gaps = self.compare(first, second)[0]
+        limit = np.minimum(reach, self.depth)  # the two sides of a thin patch miss nothing
+        close = gaps <= np.minimum(limit[first], limit[second])
+        return first[close], second[close], gaps[close]
+
+    def coincide(self, first: Ints, second: Ints, gaps: Floats) -> Bools:
+        """Whether these gaps count as none."""
+        return gaps <= np.minimum(self.tolerance[first], self.tolerance[second])
+
+    def contact(self, sides: Ints) -> tuple[int, int, Floats] | None:
+        """Two of some sides, of different patches, that share an area; and a point of both."""
+        if self.dim == 1 or len(sides) < 2:
+            return None
+        count = max(round(min(256, 2**16 / len(sides)) ** (1 / (self.dim - 1))), 3)
+        places = self._on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
+        x = map_at(self.geometry, places, self.home[sides, None])[0].reshape(-1, self.dim)
+        owner, places = np.repeat(sides, places.shape[1]), places.reshape(-1, self.dim)
+        # A sample looks for others within twice the spacing of its own side.
+        near = KDTree(x).query_ball_point(x, 2 * self.size[owner] / count)
+        seed = np.repeat(np.arange(len(x)), [len(some) for some in near])
+        probe = np.concatenate(near).astype(np.int64)
+        seed, probe = (v[self.home[owner[seed]] != self.home[owner[probe]]] for v in (seed, probe))
+        order = np.argsort(np.linalg.norm(x[seed] - x[probe], axis=1))
+        best = order[np.unique((probe * len(self.home) + owner[seed])[order], return_index=True)[1]]
+        seed, probe = seed[best], probe[best]
+        if not len(best):
+            return None
+        gaps = distances(self.geometry, x[probe], places[seed], owner[seed])
+        touching = self.coincide(owner[probe], owner[seed], gaps)
+        # One point in common may be a corner that rests on a side.
+        pairs, first, counts = np.unique(
+            np.array([owner[probe], owner[seed]])[:, touching],
+            axis=1,
+            return_index=True,
+            return_counts=True,
+        )
+        if not (counts > 1).any():
+            return None
+        n = counts.argmax()
+        return int(pairs[0, n]), int(pairs[1, n]), x[probe[touching][first[n]]]
