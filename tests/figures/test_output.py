@@ -102,7 +102,9 @@ def test_drawn_elements_have_curved_edges(stored):
 
 def test_the_catalogue_is_listed(cli):
     names = [line.split()[0] for line in cli("problems").out.splitlines()[1:]]
-    assert names == "sine peak layer corner edge lshape ring constant_load".split()
+    assert names == "sine peak layer corner edge lshape ring constant_load".split() + [
+        *("slit", "kellogg", "fichera", "reaction_layer", "convection_layer")
+    ]
 
 
 def test_the_table_loads_no_heavy_library(stored):

@@ -19,7 +19,7 @@ def seams(net, degree=1):
     knots = [np.arange(-p, n + 1).clip(0, n - p) for p, n in zip(degrees, net.shape, strict=False)]
     points = net.reshape(-1, net.shape[-1], order="F")
     geometry = Geometry(
-        checked_patch({"degree": degrees, "knots": knots, "control_points": points})
+        [checked_patch({"degree": degrees, "knots": knots, "control_points": points})]
     )
     find_degeneracy(geometry)  # the net must be one that a case may have
     return find_seams(geometry)
@@ -49,7 +49,7 @@ def extruded(net):
 @pytest.mark.parametrize(("name", "low", "high"), [("seam", 1, 2), ("fan_with_a_slit", 0, 1)])
 def test_hard_cases(name, low, high):
     case = thbcore.load_case(ROOT / "tests" / "hard" / f"{name}.yaml")
-    (sentence,) = find_seams(Geometry(case.problem.geometry))
+    (sentence,) = find_seams(Geometry([case.problem.geometry]))
     x, y = map(float, re.search(r"\((.*), (.*)\)", sentence).groups())
     assert sentence.startswith("sides 3 and 4 coincide and are not glued")
     assert low < x < high and y == 0

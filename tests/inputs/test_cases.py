@@ -95,7 +95,7 @@ def test_ways_of_typing_and_saving(tmp_path, data):
         ("problem: {source: 1, diffusion: x-0.5}", ["diffusion", "positive definite"]),
         ("problem: {source: 1, diffusion: 0}", ["diffusion", "positive definite"]),
         ("problem: {source: 1, diffusion: [1, 2]}", ["diffusion", "2×2"]),
-        ("problem: {source: 1, neumann: {sides: [1, 2, 3, 4]}}", ["neumann", "every side"]),
+        ("problem: {source: 1, neumann: {sides: [1, 2, 3, 4]}}", ["neumann", "not unique"]),
         ("problem: {source: 1, neumann: {sides: 5}}", ["neumann", "1 to 4"]),
         ("problem: {geometry: none.txt, source: 1}", ["geometry", "none.txt"]),
         ("problem: {source: 1e200}", ["problem.source", "rescale"]),

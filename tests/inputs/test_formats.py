@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from support import L_GEOMETRY, RING_GEOMETRY, ROOT
 
 import thbcore
-from thbcore.inputs.patch import read_patch
+from thbcore.inputs.domain import read_shape
 
 HARD = ROOT / "tests" / "hard"
 PLATE = [[0, 0], [2, 0], [0, 1], [2, 1]]
@@ -82,7 +82,7 @@ def test_all_options_of_gismo_on_one_solid(tmp_path, form, dtype):
         + "<transform><rotation/>2 -1 2 0.3<rotation/></transform></Geometry>"
         + MULTIPATCH.format(0, "<interfaces/><boundary>0 1 0 2</boundary>")
     )
-    patch = read_patch("solid.xml", tmp_path)
+    patch = read_shape("solid.xml", tmp_path).geometry
     assert patch.knots == ((0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1), tuple(knots), tuple(LINEAR))
     assert patch.weights == tuple(weights.tolist())
     turn = Rotation.from_rotvec(0.6 * np.array([2, -1, 2]) / 3)

@@ -8,7 +8,7 @@ from support import RING_GEOMETRY, ROOT, assert_same_history, first_iterate, ite
 import thbcore
 from thbcore.solvers import symmetric
 
-REFERENCE = sorted((ROOT / "tests" / "reference").glob("*.yaml"))
+REFERENCE = sorted((ROOT / "tests" / "reference").rglob("*.yaml"))
 
 
 @pytest.mark.parametrize("path", REFERENCE, ids=lambda path: path.stem)
@@ -24,7 +24,7 @@ def test_reference_history(path, tmp_path):
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 15
+    assert len(REFERENCE) == 22
 
 
 def test_a_refinement_that_adds_no_function(stored):

@@ -56,6 +56,8 @@ def test_every_dataset_in_turn(cli, sound):
                 return np.char.replace(values, b'"theta": 0.7', b'"theta": 0.9')
             if not len(values):
                 return np.ones(1, values.dtype)
+            if name == "history/error_l2":  # which is empty without a closed form
+                return np.where(np.arange(len(values)) == 1, 0.1, values)
             return nudged(values, 1 if group == "history" else abs(values).argmax())
 
         outcome = cli("verify", damaged(sound, name, change), "--json")

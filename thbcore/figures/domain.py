@@ -74,9 +74,10 @@ def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float
         axes.add_collection(LineCollection(list(edges), color="0.3", linewidth=0.6))
 
     middle = np.full((1, dim), 0.5)
+    centres = _on_page(problem, middle, homes)
     if dim < 3 or not numbered:
         lift = (0, 16 * (dim == 1))
-        for home, (place,) in zip(homes, _on_page(problem, middle, homes), strict=True):
+        for home, (place,) in zip(homes, centres, strict=True):
             axes.annotate(
                 str(home + 1),
                 place[:2],
@@ -90,10 +91,12 @@ def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float
     inset = 0.0 if dim == 3 else 0.11
     for side in range(2 * dim * numbered):
         place = np.where(np.arange(dim) == side // 2, abs(side % 2 - inset), middle)
-        for kind, (at,) in zip(kinds[:, side], _on_page(problem, place, homes), strict=True):
+        for kind, (at,), (centre,) in zip(
+            kinds[:, side], _on_page(problem, place, homes), centres, strict=True
+        ):
             colour, lift = looks[kind]["color"], (0, -10 * (dim == 1))
             axes.annotate(
-                str(side + 1),
+                f"({side + 1})" if at[2] < centre[2] else str(side + 1),
                 at[:2],
                 lift,
                 textcoords="offset points",
@@ -108,7 +111,8 @@ def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float
     if dim == 3:
         axes.set_axis_off()
     else:
-        axes.set(xlabel="$x$", **({"ylabel": "$y$"} if dim == 2 else {"yticks": []}))
+        axes.set(xlabel="$x$", ylabel="$y$" * (dim == 2))
+        axes.yaxis.set_visible(dim == 2)
 
 
 def _compass(axes: Axes) -> None:
@@ -151,5 +155,6 @@ def domain_figure(case: Case) -> Figure:
     handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
     sides = ", sides in the colour of their condition" * (numbered or apart)
+    sides += " (at the back)" * (case.dim == 3 and bool(sides))
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure
