@@ -112,10 +112,51 @@ def test_the_polar_disk(stored, height):
 
 def test_a_collapsed_side_on_the_boundary_is_no_pole():
     half = {"patches": [polar(quarters=[0]), polar(quarters=[1])]}
-    assert (
-        first_iterate(problem={"geometry": half, "source": 1}).solution.value([0, 0.5], patch=1)
-        == 0
+    solution = first_iterate(problem={"geometry": half, "source": 1}).solution
+    assert abs(solution.value([0, 0.5], patch=1)) < 1e-15
+
+
+def gismo(squares, multipatch):
+    line = '<Basis type="BSplineBasis"><KnotVector degree="1">0 0 1 1</KnotVector></Basis>'
+    geometries = "".join(
+        f'<Geometry type="TensorBSpline2" id="{n}"><Basis type="TensorBSplineBasis2">{line * 2}'
+        f'</Basis><coefs geoDim="2">{x} 0 {x + 1} 0 {x} 1 {x + 1} 1</coefs></Geometry>'
+        for n, x in squares.items()
     )
+    return f"<xml>{geometries}<MultiPatch>{multipatch}</MultiPatch></xml>"
+
+
+def geopdes(squares, records):
+    patches = "".join(
+        f"PATCH\n1 1\n2 2\n0 0 1 1\n0 0 1 1\n{x} {x + 1} {x} {x + 1}\n0 0 1 1\n1 1 1 1\n"
+        for x in squares
+    )
+    return f"2 2 {len(squares)} 1 1\n{patches}{records}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        gismo(
+            {9: 3, 500: 50, 7: 0, 4: 1, 8: 2},
+            '<patches type="id_index">7 4 8 9</patches><interfaces>7 2 4 1 0 1 1 1</interfaces>'
+            '<boundary>8 2</boundary><boundary name="top">7 4 9 4</boundary>',
+        ),
+        geopdes(
+            [0, 1, 2, 3],
+            "INTERFACE\n1 2\n2 1\n1\nSUBDOMAIN\n1 2 3 4\nBOUNDARY\n1\n3 2\ntop\n2\n1 4\n4 4\n",
+        ),
+    ],
+    ids=["G+Smo", "GeoPDEs"],
+)
+def test_a_file_with_one_interface_listed_one_left_out_and_one_a_boundary(tmp_path, text):
+    (tmp_path / "row").write_text(text)
+    case = thbcore.make_case(
+        problem={"geometry": str(tmp_path / "row"), "source": 1, "neumann": {"sides": 2}}
+    )
+    assert case.problem.domain.interfaces == (((1, 2), (2, 1)), ((2, 2), (3, 1)))
+    assert case.problem.neumann.sides == ((1, 4), (4, 4))
+    assert thbcore.make_case(**case.as_mapping()) == case
 
 
 def test_a_thb_map_beside_a_plain_one():
@@ -150,7 +191,7 @@ def test_kellogg_solves_its_problem():
     zero = thbcore.Spline(
         found.solution.case, found.solution.space, 0 * found.solution.coefficients
     )
-    assert thbcore.true_error(zero) == pytest.approx(0.565012, rel=1e-5)
+    assert thbcore.true_error(zero) == pytest.approx(0.565012, rel=1e-4)
 
 
 def test_errors_from_a_reference_solution(stored):

@@ -16,6 +16,11 @@ NEAR_MISS = 0.01  # of a side's size
 MOST_SAMPLES = 2**20
 
 
+def _grid(count: int, dim: int) -> Ints:
+    """A side of an interval is one point."""
+    return multi_indices((count,) * dim) if dim else np.zeros((1, 0), dtype=np.int64)
+
+
 class Sides:
     """All sides, counted from 0 through the patches.
 
@@ -34,7 +39,7 @@ class Sides:
         self.count = int(
             max(min(wanted, (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))), 3)
         )
-        shares = self._on(numbers, multi_indices((self.count,) * (dim - 1)) / (self.count - 1))
+        shares = self._on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
         self.points = np.empty(shares.shape)  # [sides, samples, d]
         for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
             home = np.repeat(self.home[batch], shares.shape[1])
@@ -73,7 +78,7 @@ class Sides:
         """The gaps of some pairs under the best turn or mirroring, and the interfaces of these."""
         size = self.dim - 1
         turns = list(product(permutations(range(size)), product((False, True), repeat=size)))
-        index, gaps = multi_indices((self.count,) * size), np.empty((len(turns), len(first)))
+        index, gaps = _grid(self.count, size), np.empty((len(turns), len(first)))
         for n, (axes, flips) in enumerate(turns):
             there = np.where(flips, self.count - 1 - index[:, axes], index[:, axes])
             order = (there @ self.count ** np.arange(size)).astype(np.int64)

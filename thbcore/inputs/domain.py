@@ -55,7 +55,7 @@ class Shape:
             if number > 2 * self.domain.dim:
                 raise InputError(f"they are numbered 1 to {2 * self.domain.dim}, not {number}")
             named = self.boundaries[number - 1 : number]
-            if len(self.boundaries) > 1 and named not in ((), (((1, number),),)):
+            if named not in ((), (((1, number),),)):
                 warnings.warn(
                     f"{number} in `sides` is side {number} of the patch, not the file's "
                     f"boundary {number}, which has the sides {[side for _, side in named[0]]}",

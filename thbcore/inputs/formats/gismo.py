@@ -257,6 +257,10 @@ def read_gismo(text: str) -> GeometryFile:
     if not geometries:
         raise InputError("the file holds no <Geometry>")
     multipatch = next(root.iter("MultiPatch"), None)
-    if multipatch is None:
+    glued = any(
+        (part.text or "").strip() for part in root.iter() if part.tag.startswith("interface")
+    )
+    listed = {word for part in root.iter("patches") for word in (part.text or "").split()}
+    if multipatch is None or (len(geometries) == 1 and len(listed) <= 1 and not glued):
         return GeometryFile(_patches(geometries))
     return _multipatch(multipatch, geometries)
