@@ -48,3 +48,14 @@ studies:
     degree: 2
     theta: 0.7
     stop: {max_dofs: 30000}
+
+  # Several patches: a slit, a checkerboard of materials, and a cube without an octant.
+  patches:
+    grid:
+      problem: [slit, kellogg, fichera]
+      degree: [2, 3]
+    exclude:
+      - {problem: fichera, degree: 3}
+    elements: 2
+    theta: 0.7
+    stop: {max_dofs: 8000}
