@@ -120,7 +120,9 @@ def _source_moments(
     else:
         delicate = (net < CANCELLING) & (height > 0.1)
     sure = ~pieces.total(samples.doubt[0] > 0).astype(bool)
-    again = np.flatnonzero(sure & (square > 1e-290) & delicate)
+    # Deep in a singularity the source is round-off, and too small to matter.
+    felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size**mesh.dim
+    again = np.flatnonzero(sure & felt & (square > 1e-290) & delicate)
     if len(again) and mesh.dim in FINE_POINTS:
         scheme = Scheme(
             (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True
