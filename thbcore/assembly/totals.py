@@ -10,6 +10,7 @@ from thbcore.assembly.elements import ElementData, sample_elements
 from thbcore.assembly.sampling import SOURCE_TOLERANCE, Scheme
 from thbcore.assembly.terms import Product, folded, gradient_form
 from thbcore.problem.problem import Problem
+from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces, gauss, legendre_slopes
 from thbcore.quadrature.samples import Samples
 from thbcore.quadrature.warped import Warped
@@ -123,16 +124,21 @@ def _source_moments(
     # Deep in a singularity the source is round-off, and too small to matter.
     felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size**mesh.dim
     again = np.flatnonzero(sure & felt & (square > 1e-290) & delicate)
-    if len(again) and mesh.dim in FINE_POINTS:
-        scheme = Scheme(
-            (max(FINE_POINTS[mesh.dim], *pieces.rule.shape),) * mesh.dim, True, "pieces", True
-        )
-        tolerance = SOURCE_TOLERANCE * np.maximum(net[again] ** 2, 1e-13)
-        for some, fine in sample_elements(
-            problem, mesh, elements[again], scheme, ("source",), tolerance
-        ):
+    count = max(FINE_POINTS.get(mesh.dim, 0), *pieces.rule.shape)
+    scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
+    tolerance = SOURCE_TOLERANCE * np.maximum(net**2, 1e-13)
+    while len(again) and mesh.dim in FINE_POINTS:
+        parts = sample_elements(problem, mesh, elements[again], scheme, ("source",), tolerance[again])
+        left = []
+        for some, fine in parts:
+            places = np.searchsorted(elements, some)
+            spent = fine.pieces.total(fine.doubt[0] == Doubt.BUDGET).astype(bool)
             found = fine.pieces.total(fine.pieces.moments(fine.data.source, mesh.degree))
-            moments[:, np.searchsorted(elements, some)] = found
+            moments[:, places[~spent]] = found[:, ~spent]
+            left.append(places[spent])
+        # Pieces that run out before they reach a feature are worse than a looser tolerance.
+        again, tolerance = np.sort(np.concatenate(left)), 1e4 * tolerance
+        again = again[tolerance[again] <= SOURCE_TOLERANCE]
     return moments
 
 
