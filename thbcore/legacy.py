@@ -16,6 +16,7 @@ from thbcore.study import planning
 from thbcore.study.forecast import forecast
 from thbcore.study.paths import CASE, RUN, RUN_LOG, STUDY, VERDICTS, VERIFY_LOG
 from thbcore.study.resources import Resources, resources_for
+from thbcore.support.errors import InputError
 from thbcore.support.messages import or_exit, say
 
 __all__ = [
@@ -53,8 +54,13 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
         "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
         "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
     )
-    refused = {f"--config {key}": key for key in overrides}
-    return or_exit(lambda: Plan(planning.chosen_file(configs, refused)))
+
+    def read() -> Plan:
+        if len(configs) > 1 or overrides:
+            raise InputError("give the studies in one file, by --configfile; --config is not read")
+        return Plan(planning.chosen_file(configs, {}))
+
+    return or_exit(read)
 
 
 def resources_of(case: Case, attempt: int = 1) -> Resources:

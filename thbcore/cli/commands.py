@@ -133,12 +133,13 @@ def _clean(arguments: Arguments) -> int:
             found.delete()
     for path in found.results:
         print(path)
-    named = f"that no study in {', '.join(map(str, found.configs))} names"
+    files = " or ".join(map(str, found.configs))
     count = f"{len(found.results)} result" + "s" * (len(found.results) != 1)
     if not found.results:
-        say(f"there is no result {named}")
+        say(f"nothing is left over: every result belongs to a study in {files}")
     else:
-        say(f"removed {count} {named}" if arguments.delete else f"--delete removes {count} {named}")
+        verb = "removed" if arguments.delete else "--delete removes"
+        say(f"{verb} {count} that no study in {files} names")
     return 0
 
 

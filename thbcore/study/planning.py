@@ -141,6 +141,6 @@ def current_plan(config: Path) -> Plan:
 def chosen_file(configfiles: list[Any], settings: dict[str, Any]) -> Path:
     """The study file that Snakemake's `--configfile` and `--config` name."""
     named = [*configfiles, *settings.values()]
-    if len(named) > 1 or settings.keys() - {"studies"}:
+    if len(named) > 1 or settings.keys() - {"studies"} or None in named:
         raise InputError("give the studies in one file, by `--config studies=FILE`, and no more")
     return Path(str(named[0])) if named else paths.CONFIG

@@ -4,7 +4,6 @@ The plan is frozen when the call starts, and the ledger, not `.snakemake/`, says
 Results that are up to date stay out of the graph of jobs, whose size is Snakemake's main cost.
 """
 
-import inspect
 import os
 import sys
 from collections.abc import Callable
@@ -23,12 +22,6 @@ from thbcore.study.resources import Resources, resources_for
 from thbcore.support.messages import or_exit, say
 
 DRY_PILOTS = 20  # a dry run tries out this many cases at most
-
-
-def _signed(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep a method's signature, which Snakemake would work out a dozen times for each job."""
-    vars(method)["__signature__"] = inspect.signature(method)
-    return method
 
 
 class Call:
@@ -81,7 +74,6 @@ class Call:
             say(f"thbcore: error: no study in {self.plan.config} names {name}")
             sys.exit(2)
 
-    @_signed
     def run_inputs(self, wildcards: Any) -> list[str]:
         """Of the rule `run`."""
         self._known(wildcards.run, self.plan.keys)
@@ -89,7 +81,6 @@ class Call:
             self._force(paths.RUN.format(run=wildcards.run))
         return []
 
-    @_signed
     def verify_inputs(self, wildcards: Any) -> list[str]:
         """Of the rule `verify`."""
         run = wildcards.run
@@ -137,22 +128,18 @@ class Call:
             self._requests[run] = resources_for(size)
         return self._requests[run].at(attempt)
 
-    @_signed
     def threads(self, wildcards: Any) -> int:
         """Of a run, and of its verification."""
         return self._resources(wildcards.run).threads
 
-    @_signed
     def memory(self, wildcards: Any, attempt: int) -> int:
         """In MB."""
         return self._resources(wildcards.run, attempt).mem_mb
 
-    @_signed
     def verify_memory(self, wildcards: Any, attempt: int) -> int:
         """In MB."""
         return self._resources(wildcards.run, attempt).verify_mb
 
-    @_signed
     def minutes(self, wildcards: Any, attempt: int) -> int:
         """Of wall time."""
         return self._resources(wildcards.run, attempt).minutes
