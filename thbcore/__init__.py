@@ -10,6 +10,22 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from thbcore.figures.axes import draw_history, draw_mesh, draw_spline
+    from thbcore.ingredients.matrices import (
+        basis_matrix,
+        load_vector,
+        mass_matrix,
+        stiffness_matrix,
+        unknowns,
+    )
+    from thbcore.ingredients.parts import element_terms, faces
+    from thbcore.ingredients.transfer import (
+        distance,
+        elevated,
+        prolong,
+        quasi_interpolate,
+        subdivided,
+    )
     from thbcore.inputs.load import load_case, make_case
     from thbcore.loop.adapt import adapt
     from thbcore.loop.estimate import estimate, true_error
@@ -23,10 +39,22 @@ if TYPE_CHECKING:
     from thbcore.splines.mesh import Mesh
     from thbcore.splines.space import Space
     from thbcore.storage.reader import load_history, load_run
+    from thbcore.study.frames import load_study
     from thbcore.support.errors import BreakdownError, InputError
     from thbcore.verification.verify import verify
 
 _HOMES = {
+    "ingredients.transfer": ["distance", "elevated", "prolong", "quasi_interpolate", "subdivided"],
+    "ingredients.matrices": [
+        "basis_matrix",
+        "load_vector",
+        "mass_matrix",
+        "stiffness_matrix",
+        "unknowns",
+    ],
+    "ingredients.parts": ["element_terms", "faces"],
+    "figures.axes": ["draw_history", "draw_mesh", "draw_spline"],
+    "study.frames": ["load_study"],
     "problem.case": ["Case"],
     "support.errors": ["BreakdownError", "InputError"],
     "inputs.load": ["load_case", "make_case"],
@@ -52,19 +80,35 @@ __all__ = [
     "Space",
     "Spline",
     "adapt",
+    "basis_matrix",
+    "distance",
+    "draw_history",
+    "draw_mesh",
+    "draw_spline",
+    "element_terms",
+    "elevated",
     "estimate",
+    "faces",
     "first_mesh",
     "load_case",
     "load_history",
     "load_run",
+    "load_study",
+    "load_vector",
     "make_case",
     "mark",
+    "mass_matrix",
     "neighborhood",
+    "prolong",
+    "quasi_interpolate",
     "refine",
     "run",
     "solve",
+    "stiffness_matrix",
+    "subdivided",
     "support_extension",
     "true_error",
+    "unknowns",
     "verify",
 ]
 

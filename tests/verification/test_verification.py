@@ -50,7 +50,7 @@ def test_a_sound_run(cli, sound):
     outcome = cli("verify", sound.path, "--json")
     result = json.loads(outcome.out, parse_constant=pytest.fail)
     assert outcome.status == 0 and with_status(result["statements"], "holds") == set(STATEMENTS)
-    assert len(STATEMENTS) == 17
+    assert len(STATEMENTS) == 18
     c, history, lam_theta = result["constants"], sound.history(), 0.75 * 0.6**2
     delta = (1 - lam_theta / 2) / (1 - lam_theta) - 1
     assert c["gamma"] == pytest.approx(1 / ((1 + 1 / delta) * 24)) == sound.gamma
@@ -63,7 +63,7 @@ def test_a_sound_run(cli, sound):
     assert c["best_alpha"] <= c["alpha_observed"] and c["pythagoras_defect"] < 1e-4
     added = (history.elements - history.elements[0])[1:].to_numpy()
     assert c["complexity"] == (added / history.marked.cumsum()[:-1]).max()
-    assert cli("verify", sound.path).out.count("holds") == 17
+    assert cli("verify", sound.path).out.count("holds") == 18
 
 
 @pytest.mark.parametrize(

@@ -33,8 +33,8 @@ def _values(space: Space, carriers: Floats, faces: Faces) -> Floats:
     return pieces.evaluate(polynomials, space.mesh.degree)
 
 
-def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> Floats:
-    """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖²."""
+def jump_values(space: Space, carriers: Floats, faces: Faces) -> Floats:
+    """[points, pieces] J times the area, with the sign of the flux out of the element."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
     jump = _flux(space, carriers, where.elements, pieces, data.inner)
     if where.neighbors is None:
@@ -43,6 +43,13 @@ def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> 
             jump += data.robin * _values(space, carriers, faces)
     else:
         jump -= _flux(space, carriers, where.neighbors, where.across(pieces), data.outer)
+    return jump
+
+
+def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> Floats:
+    """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖²."""
+    where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
+    jump = jump_values(space, carriers, faces)
     if degree is not None:
         degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
         projection = pieces.total(pieces.moments(jump, degrees)).take(pieces.owner, axis=1)

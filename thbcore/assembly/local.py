@@ -58,6 +58,7 @@ class Local:
         whole = len(self.pieces) == polynomials.shape[1]
         self._polynomials = polynomials if whole else polynomials.take(self.pieces.owner, axis=1)
         self._derivatives: dict[tuple[int, ...], Floats] = {}
+        self._residual: Floats | None = None
         self._errors: dict[tuple[int, ...], Floats] = {}
 
     def derivative(self, *along: int) -> Floats:
@@ -74,10 +75,19 @@ class Local:
 
     def residual(self) -> Floats:
         """|J| r."""
-        total = self.data.source.copy()
-        for along, coefficient in self.data.operator():
-            total += coefficient * self.derivative(*along)
-        return total
+        if self._residual is None:
+            self._residual = self.data.source.copy()
+            for along, coefficient in self.data.operator():
+                self._residual += coefficient * self.derivative(*along)
+        return self._residual
+
+    def oscillation(self, degree: tuple[int, ...]) -> Floats:
+        """[elements] ‖r - Π r‖², for the projection onto polynomials in the element's coordinates."""
+        pieces, residual = self.pieces, self.residual() / self.data.density
+        projection = pieces.total(pieces.moments(residual, degree)).take(pieces.owner, axis=1)
+        return self.integral(
+            (residual - pieces.evaluate(projection, degree)) ** 2 * self.data.density
+        )
 
     def integral(self, integrand: Floats) -> Floats:
         """[elements] the integral."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.integrals import Integrals
@@ -56,3 +57,11 @@ def assemble(integrals: Integrals) -> System:
     load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
     definite = not problem.flaws.negative_energy
     return System(space, stencils, matrix(), transport, definite, load, boundary, values)
+
+
+def change_of_basis(space: Space) -> csr_array:
+    """T [functions, functions]: the truncated coefficients of each function of the space's basis.
+
+    On the elements of its own level, a THB-spline's coefficient is that of its B-spline.
+    """
+    return space.extraction[space.active]

@@ -128,7 +128,9 @@ def _source_moments(
     scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
     tolerance = SOURCE_TOLERANCE * np.maximum(net**2, 1e-13)
     while len(again) and mesh.dim in FINE_POINTS:
-        parts = sample_elements(problem, mesh, elements[again], scheme, ("source",), tolerance[again])
+        parts = sample_elements(
+            problem, mesh, elements[again], scheme, ("source",), tolerance[again]
+        )
         left = []
         for some, fine in parts:
             places = np.searchsorted(elements, some)

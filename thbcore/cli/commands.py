@@ -57,8 +57,9 @@ def _table(arguments: Arguments) -> int:
     run = Run(arguments.run).scan()
     for note in run.notes:
         warnings.warn(note, stacklevel=1)
-    print(",".join(HISTORY))
-    for row in zip(*(run.columns[name].tolist() for name in HISTORY), strict=True):
+    names = [*HISTORY, *run.measures]
+    print(",".join(names))
+    for row in zip(*(run.columns[name].tolist() for name in names), strict=True):
         print(",".join(repr(value) if math.isfinite(value) else "" for value in row))
     return 0
 

@@ -8,6 +8,7 @@ from typing import Any
 from thbcore.expressions.definitions import scope_of
 from thbcore.geometry.patch import Domain, Patch, Side
 from thbcore.inputs.domain import Shape, read_shape
+from thbcore.inputs.methods import ESTIMATORS, MARKINGS, read_measures, read_method
 from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
 from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
@@ -151,7 +152,7 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
 
 
 def resolve(mapping: Any, folder: Path | None) -> Case:
-    """The case of these keys. Geometry files are relative to `folder`; None forbids them."""
+    """The case of these keys. Files are relative to `folder`; with None, none is read."""
     if mapping is None:
         raise InputError("the file is empty; a case needs at least the key `problem`")
     keys = CaseKeys.read(mapping)
@@ -176,6 +177,12 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     for number, step in enumerate(keys.refine or []):
         with at(f"refine[{number}]"):
             steps.append(_refinement(step, problem.domain))
+    with at("estimator"):
+        estimator = read_method(keys.estimator, ESTIMATORS, folder)
+    with at("marking"):
+        marking = read_method(keys.marking, MARKINGS, folder)
+    with at("measure"):
+        measure = read_measures(keys.measure, folder)
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
     return Case(
         problem,
@@ -188,10 +195,13 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         keys.m,
         keys.admissibility,
         keys.basis,
-        keys.marking,
+        f"{Path(marking.file).name}:{marking}" if marking.own else marking.name,
         keys.theta,
         keys.gamma,
         keys.quadrature,
         keys.reference,
         DEFAULT_STOP if stop == Stop() else stop,
+        estimator,
+        marking if marking.own else None,
+        measure,
     )

@@ -21,7 +21,6 @@ from thbcore.inputs.values import (
     whole,
     word_or,
 )
-from thbcore.problem.case import Marking
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
@@ -168,7 +167,9 @@ class CaseKeys(Keys):
     ] = 2
     admissibility: Annotated[Literal["T", "H"], one_of("T", "H")] = "T"
     basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
-    marking: Annotated[Marking, one_of("doerfler", "maximum", "uniform")] = "doerfler"
+    estimator: Any = "residual"
+    marking: Any = "doerfler"
+    measure: Any = None
     theta: Annotated[float, BeforeValidator(_theta)] = 0.5
     gamma: Annotated[
         float | Literal["theorem"], BeforeValidator(word_or({"theorem": "theorem"}, positive))

@@ -3,16 +3,17 @@
 import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
 
 from thbcore.loop.estimate import Assessment, assess
-from thbcore.loop.mark import mark
+from thbcore.loop.methods import Methods
 from thbcore.loop.solve import Solution, solve
 from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.notes import warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
@@ -54,6 +55,8 @@ class Iterate:
     bound: float = np.nan  # what the tolerance is compared with
     causes: tuple[str, ...] = ()  # why norms are NaN, or the solution is suspect
     error_l2: float = np.nan
+    measures: dict[str, float] = field(default_factory=dict)
+    unsure: bool = False  # nothing shows that the integrals of the load converge
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def _causes(found: Assessment, solution: Solution) -> Iterator[str]:
 
 def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
     """The loop, from the first mesh or from a stored iterate."""
-    last = restart
+    last, methods = restart, Methods(case)
     for iteration in itertools.count(last.iteration + 1 if last else 0):
         clock = [perf_counter()]
         if last is None:
@@ -122,8 +125,12 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
         solution = solve(case, mesh, last.solution if last else None)
         clock.append(perf_counter())
         found = assess(solution.integrals, solution.carriers)
+        # Outside L², only a finite error shows that the integrals of the load converge.
+        unsure = bool(found.estimator.doubt and not (found.error and not found.error.doubt))
+        if case.estimator != RESIDUAL_ESTIMATOR:  # which `assess` has found on its way
+            found = found.with_indicators(methods.indicators(solution))
         clock.append(perf_counter())
-        marked = mark(found.guide, case.theta, case.marking)
+        marked = methods.marked(found.guide, solution)
         reason = obstacle(solution, found, marked, last.estimator if last else np.nan)
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.append(perf_counter())
@@ -145,6 +152,8 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
             found.bound,
             causes,
             found.error_l2 if found.error and not found.error.doubt else np.nan,
+            methods.measures(solution),
+            unsure,
         )
         if reason:
             return

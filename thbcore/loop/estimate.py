@@ -1,7 +1,8 @@
 """ESTIMATE: ε²(Q) = h² ‖r‖²_Q + h ‖J‖²_∂Q, the Dirichlet term and the true error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Local, Norm, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
 from thbcore.assembly.totals import L2, squared
-from thbcore.loop.solve import Solution
+from thbcore.loop.solve import Solution, solve
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.quadrature.adaptive import Doubt
@@ -76,8 +77,23 @@ class Assessment:
     dirichlet: Norm
     error: Norm | None  # if the solution is known
     error_l2: float  # NaN if not
-    guide: Floats  # [elements] the indicators that MARK takes
-    bound: float  # the larger of estimator and Dirichlet term, which the tolerance bounds
+    inside: Floats  # [elements] the squares of the indicators, or their stand-ins
+    outside: Floats  # the same for the Dirichlet term
+
+    @cached_property
+    def guide(self) -> Floats:
+        """[elements] the indicators that MARK takes."""
+        return np.sqrt(self.inside + self.outside * (self.outside.sum() > self.inside.sum()))
+
+    @property
+    def bound(self) -> float:
+        """The larger of estimator and Dirichlet term, which the tolerance bounds."""
+        return float(np.maximum(self.estimator.value, np.sqrt(self.outside.sum())))
+
+    def with_indicators(self, indicators: Floats) -> "Assessment":
+        """The same with another estimator."""
+        squares = np.square(indicators)
+        return replace(self, estimator=Norm(squares, 0 * squares), inside=squares)
 
 
 def _finite(norm: Norm, plain: Callable[[], Norm]) -> Floats:
@@ -105,8 +121,8 @@ def assess(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -
         dirichlet,
         error_norm(integrals, carriers, rows[2:]) if exact else None,
         float(np.sqrt((rows[4] + integrals.totals.rest[L2]).sum())) if exact else np.nan,
-        np.sqrt(inside + outside if outside.sum() > inside.sum() else inside),
-        float(np.maximum(estimator.value, np.sqrt(outside.sum()))),
+        inside,
+        outside,
     )
 
 
@@ -124,6 +140,14 @@ def estimate(spline: Spline) -> Floats:
     If the integral does not converge they are NaN.
     """
     return indicator_norm(integrals_of(spline), spline.carriers).roots
+
+
+def finer_distance(spline: Spline) -> Floats:
+    """[elements] the h-h/2 indicators ⦀Û - U⦀_Q; Û solves the problem with every element split."""
+    mesh = spline.mesh
+    fine = solve(spline.case, mesh.subdivide(np.arange(len(mesh))), spline)
+    gap = fine.carriers - fine.space.prolong(spline.space, spline.carriers)
+    return np.sqrt(abs(np.bincount(fine.mesh.ancestors(mesh), energies(fine.integrals, gap))))
 
 
 def true_error(spline: Spline) -> float:

@@ -3,14 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.problem.case import Marking
 from thbcore.support.arrays import Ints
 from thbcore.support.errors import InputError
 
 TIE = 1e-6  # squares this close to the last one taken are taken too, to keep symmetry
 
 
-def mark(indicators: ArrayLike, theta: float = 0.5, strategy: Marking = "doerfler") -> Ints:
+def mark(indicators: ArrayLike, theta: float = 0.5, strategy: str = "doerfler") -> Ints:
     """The numbers of the marked elements, from their indicators ε(Q).
 
     "doerfler" takes the fewest with ε(M) ≥ θ ε, "maximum" those with ε(Q) ≥ θ max ε, and

@@ -1,14 +1,13 @@
 """A resolved case: every default filled in, every name looked up, the geometry inline."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Literal
 
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
 from thbcore.geometry.patch import Domain, Patch, Side
+from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.support.errors import InputError
-
-Marking = Literal["doerfler", "maximum", "uniform"]
 
 
 @dataclass(frozen=True)
@@ -104,12 +103,26 @@ class Case:
     m: int | None
     admissibility: Literal["T", "H"]
     basis: Literal["THB", "HB"]
-    marking: Marking
+    marking: str  # a built-in one, or the words for `marker`
     theta: float
     gamma: float | Literal["theorem"]
     quadrature: int | Literal["auto"]
     reference: bool
     stop: Stop
+    estimator: Method = RESIDUAL_ESTIMATOR
+    marker: Method | None = None  # a user's marking
+    measure: tuple[Method, ...] = ()
+
+    @property
+    def methods(self) -> list[Method]:
+        """Those of users."""
+        return [one for one in (self.estimator, self.marker, *self.measure) if one and one.own]
+
+    def plain(self) -> "Case":
+        """With the residual estimator, Dörfler marking and no measure."""
+        return replace(
+            self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", marker=None, measure=()
+        )
 
     def as_mapping(self) -> dict[str, Any]:
         """The keys of a case file that resolves to this case."""
@@ -117,6 +130,14 @@ class Case:
         for step in keys["refine"]:
             if step["patch"] is None:
                 del step["patch"]
+        # As for a problem, later keys are left out at their defaults.
+        del keys["estimator"], keys["marker"], keys["measure"]
+        if self.estimator != RESIDUAL_ESTIMATOR:
+            keys["estimator"] = self.estimator.as_value()
+        if self.marker:
+            keys["marking"] = self.marker.as_value()
+        if self.measure:
+            keys["measure"] = [one.as_value() for one in self.measure]
         return keys
 
 

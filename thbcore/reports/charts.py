@@ -19,7 +19,7 @@ from thbcore.support.arrays import Floats
 Chart = Callable[[Study, Sequence[Result]], Iterator[Figure]]
 
 ROWS = 4  # of panels on a page
-_CURVES = ("marking", "degree", "theta", "m")
+_CURVES = ("estimator", "basis", "marking", "degree", "theta", "m")
 _AXES = {"dofs": "unknowns $N$", "iteration": "iteration $k$", "time": "cumulative time in s"}
 # For each constant: its label, the observed value, the predicted one, and if its scale is log.
 _CONSTANTS = [

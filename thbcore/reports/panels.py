@@ -12,7 +12,7 @@ from thbcore.study.tables import Result
 Item = TypeVar("Item")
 
 SYMBOLS = {"degree": "$p$", "m": "$m$", "theta": r"$\theta$", "dim": "$d$", "gamma": r"$\gamma$"}
-_SELF_EXPLAINING = ("problem", "marking", "basis")
+_SELF_EXPLAINING = ("problem", "marking", "basis", "estimator")
 _OTHER_PROBLEMS = ("problem", "dim")  # their curves do not belong on one axis if there is a choice
 
 

@@ -81,7 +81,7 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
 def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     """A reference for the run that ends with `last`, good for the iterate `needed` if in reach."""
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
-    case = replace(last.case, quadrature="auto", marking="doerfler", theta=0.7, stop=limit)
+    case = replace(last.case.plain(), quadrature="auto", theta=0.7, stop=limit)
     references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
     found = None
     # The run itself is sound even if a finer system is beyond the solver.

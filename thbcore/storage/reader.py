@@ -36,7 +36,7 @@ def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
     foreign = (
         node.external or node.is_virtual or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
     )
-    if foreign or node.ndim != axes or node.dtype.kind.replace("i", "u") != kind:
+    if foreign or node.ndim != axes or node.dtype.kind.replace("i", "u") not in kind:
         raise ValueError(f"'{name}' is not what it should be")
     return node[()]
 
@@ -54,6 +54,8 @@ class Run:
         error_source: "solution", "reference" or "none".
         gamma: the weight of the estimator in the quasi-error.
         software: the versions that made the run.
+        measures: the names of the columns that `measure` added.
+        methods: the text of each file of the user's, as a record.
         notes: the warnings that the run gave.
         peak_memory_mb: of the process that wrote the file; NaN in format 1.
     """
@@ -82,6 +84,13 @@ class Run:
                 }
             )
             self.columns: dict[str, NDArray[Any]] = {name: stored[name] for name in names}
+            listed = json.loads(_attribute(file, "measures")) if "measures" in file.attrs else []
+            self.measures = [str(name) for name in listed]
+            self.columns |= {
+                name: _read(file, f"history/{name}", "uf", 1) for name in self.measures
+            }
+            sources = json.loads(_read(file, "methods", "S", 1)[0]) if "methods" in file else {}
+            self.methods = {str(name): str(text) for name, text in sources.items()}
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
                 raise ValueError("the history and the iterations differ in number")
             if not len(self) or self.stop_reason not in layout.STOP_REASONS:

@@ -37,8 +37,6 @@ def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDA
 def record_of(iterate: Iterate) -> Record:
     """An iterate as it is stored."""
     solution = iterate.solution
-    # Outside L², only a finite error shows that the integrals of the load converge.
-    unsure = np.isnan(iterate.estimator) and np.isnan(iterate.error)
     row = {
         "iteration": iterate.iteration,
         "levels": solution.mesh.levels,
@@ -47,7 +45,7 @@ def record_of(iterate: Iterate) -> Record:
         "dofs": solution.dofs,
         "marked": len(iterate.marked),
         "energy": np.nan
-        if unsure and not solution.integrals.problem.degenerate
+        if iterate.unsure and not solution.integrals.problem.degenerate
         else solution.energy,
         "error": iterate.error,
         "estimator": iterate.estimator,
@@ -59,6 +57,7 @@ def record_of(iterate: Iterate) -> Record:
         "dirichlet_term": iterate.dirichlet_term,
         "bound": iterate.bound,
         "format": VERSION,
+        **iterate.measures,
     }
     arrays = arrays_of(solution, iterate.indicators, iterate.marked)
     return Record(row, arrays, iterate.stop_reason or "", iterate.causes)

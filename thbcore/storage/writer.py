@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from thbcore.digest import code_digest
 from thbcore.problem.case import Case
+from thbcore.problem.method import Method
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
 from thbcore.support.arrays import Floats, batches
@@ -117,6 +118,10 @@ def write_run(
             reason = record.stop_reason
         history = history_of(rows, gamma)
         counts = {name: history[name].astype(np.int64) for name in layout.WHOLE}
+        if Method("nonzeros") in case.measure:
+            counts["nonzeros"] = history["nonzeros"].astype(np.int64)
+        if sources := {method.file: method.text for method in case.methods}:
+            _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
         _put(file.create_group("history"), history | counts)
         if reference is not None:
             _put_record(file, "reference", reference)
@@ -127,6 +132,7 @@ def write_run(
         software = {name: import_module(name).__version__ for name in packages}
         software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
         texts = {"format": layout.FORMAT, "stop_reason": reason, "error_source": source}
+        texts["measures"] = json.dumps([method.heading for method in case.measure])
         texts |= {"software": json.dumps(software), "notes": json.dumps(list(notes))}
         file.attrs.update({name: _text(text) for name, text in texts.items()})
         file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})

@@ -9,6 +9,7 @@ from typing import Any
 
 from thbcore.expressions.graph import Node, ordered
 from thbcore.problem.case import Case, ProblemData, Stop, per_direction
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 
 
 def digest(value: Any, length: int = 8) -> str:
@@ -58,8 +59,9 @@ def run_name(case: Case) -> str:
         "uniform": "uniform",
     }
     name = _slug(case.problem.name, 30) or "problem"
+    estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
-    return f"{name}_{space}_{marking[case.marking]}_{digest(keys, 10)}"
+    return f"{name}_{space}_{marking.get(case.marking, 'own')}{estimator}_{digest(keys, 10)}"
 
 
 def family_name(case: Case) -> str:
@@ -86,6 +88,8 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
             if not isinstance(given, dict) or case.problem.name != "custom"
             else f"custom {place + 1}"
         )
+    if key in ("estimator", "measure"):
+        return ", ".join(map(str, value if isinstance(value, tuple) else [value])) or "none"
     if isinstance(value, float):
         return f"{value:.12g}"
     if value is None or isinstance(value, int | str):

@@ -97,6 +97,7 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
         "m": case.m,
         "theta": case.theta,
         "marking": case.marking,
+        "estimator_name": str(case.estimator),
         "regularity": per_direction(case.regularity),
         "first_elements": per_direction(case.elements),
         **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},

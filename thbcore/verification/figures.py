@@ -1,5 +1,6 @@
 """Every stored figure beside its true value."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from thbcore.assembly.local import Norm
 from thbcore.loop.adapt import out_of_digits, round_off
 from thbcore.loop.estimate import Assessment
+from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
@@ -89,6 +91,19 @@ def indicator_faults(k: int | None, record: Record, norm: Norm, noise: float) ->
         yield Fault(name, k, f"{stored[worst]:.7g} on element {worst}", true[worst])
 
 
+def measure_faults(k: int, record: Record, solution: Solution) -> Iterator[Fault]:
+    """In the built-in measures. A user's estimator is at least the norm of its indicators."""
+    for name in (one.name for one in solution.case.measure if not one.own):
+        stored, true = record.row.get(name, np.inf), BUILT_IN[name](solution)
+        if not (_same(stored, true) or abs(stored - true) <= 0.01 * true * (name == "condition")):
+            yield Fault(name, k, stored, true)
+    norm = float(np.linalg.norm(record.arrays["indicators"]))
+    if solution.case.estimator.own and not _same(record.row["estimator"], norm):
+        yield Fault(
+            "indicators", k, f"the norm {norm:.9g}", f"the estimator, {record.row['estimator']:.9g}"
+        )
+
+
 def copy_faults(k: int | None, record: Record, copy: dict[str, float]) -> Iterator[Fault]:
     """Against the second copy of a row, which also covers what cannot be computed again."""
     for name, value in copy.items():
@@ -117,6 +132,9 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
         yield Fault("gamma", None, run.gamma, gamma)
     if (run.error_source == "solution") != (case.problem.solution is not None):
         yield Fault("error_source", None, run.error_source, "that of the case")
+    for method in case.methods:
+        if hashlib.sha256(run.methods.get(method.file, "").encode()).hexdigest() != method.sha256:
+            yield Fault("methods", None, f"another text of {method.file!r}", "the one that was run")
     blamed = {f.iteration for f in known if f.column in run.columns}
     derived = history_of(rows, run.gamma)
     for name in layout.DERIVED:

@@ -194,6 +194,14 @@ class Audit:
         natural = (case.split**case.dim - 1) * prod(2 * p + 1 for p in case.degree)
         return Finding(stays_bounded(ratios, self.trace["levels"], natural), *largest(ratios))
 
+    def discrete_reliability(self) -> Finding:
+        trace = self.trace
+        ratios = trace["distance"] / trace["region_estimator"] * self.steps
+        constant, worst = largest(ratios)
+        holds = stays_bounded(ratios, trace["levels"], largest(trace["reach"])[0])
+        optimal = (1 + self.lipschitz_constant * constant**2) ** -0.5
+        return Finding(holds, constant, worst, details={"theta_opt": optimal})
+
     def _faultless(self, name: str, values: Floats, bound: float) -> Finding:
         faults, (measured, worst) = self.faults[name], largest(values)
         if faults:
@@ -225,12 +233,13 @@ class Statement:
     @property
     def on_estimator(self) -> bool:
         """Whether face terms change it."""
-        return _RESIDUAL in self.needs
+        return _ESTIMATOR in self.needs
 
 
-_RESIDUAL = "source coefficient map definite"
-_BOUND = _RESIDUAL + " zero admissible coercive"
-_CONTRACTION = _BOUND + " doerfler symmetric"
+_ESTIMATOR = "source coefficient map definite"
+_RESIDUAL = _ESTIMATOR + " residual"
+_BOUND = _ESTIMATOR + " zero admissible coercive"
+_CONTRACTION = _BOUND + " doerfler symmetric residual"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(Audit.admissibility, "levels on an element", "admissible graded"),
@@ -246,7 +255,8 @@ STATEMENTS = {
     "geometric_convergence": Statement(Audit.geometric_convergence, "fitted α", _CONTRACTION),
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
     "galerkin": Statement(Audit.galerkin, "distance / error", ""),
-    "marking": Statement(Audit.marking, "wrong marks", ""),
+    "marking": Statement(Audit.marking, "wrong marks", "known"),
     "next_mesh": Statement(Audit.next_mesh, "wrong elements", ""),
     "stored_figures": Statement(Audit.stored_figures, "wrong figures", ""),
+    "discrete_reliability": Statement(Audit.discrete_reliability, "C_drel", _BOUND + " residual"),
 }

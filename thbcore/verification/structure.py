@@ -3,6 +3,7 @@
 from math import prod
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from thbcore.problem.case import Case
 from thbcore.splines.admissible import is_strictly_admissible
@@ -27,9 +28,11 @@ def basis_measures(space: Space, stored: Ints) -> dict[str, float]:
     }
 
 
-def admissibility_measures(case: Case, space: Space, volume: Floats) -> dict[str, float]:
+def admissibility_measures(
+    case: Case, space: Space, incidence: csr_array, volume: Floats
+) -> dict[str, float]:
     """Levels and functions on an element, and the size of a support relative to its elements."""
-    mesh, incidence = space.mesh, space.functions_on_elements()
+    mesh = space.mesh
     incidence.data[:] = 1
     starts, functions = incidence.indptr[:-1], incidence.indices
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from thbcore.assembly.face_norms import energies, jump_norm
 from thbcore.assembly.integrals import Integrals
@@ -18,7 +19,9 @@ from thbcore.assembly.totals import H1, h1_form, squared
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
 from thbcore.loop.adapt import round_off
+from thbcore.loop.methods import BUILT_IN
 from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.solvers.system import System
@@ -50,15 +53,13 @@ class _State:
     residuals: Floats  # the rows of `indicator_rows`
     squares: Floats  # ε²(Q), recomputed
     marked: Ints
+    shown: Floats  # the same for the estimator of the run
+    incidence: csr_array  # [elements, functions]
 
 
 def _audit_rows(degree: int, local: Local) -> list[Floats]:
     """‖r - Πₙr‖², ‖r‖², its doubt; with a solution those of `error_rows` and ‖e‖²_H¹."""
-    pieces, density = local.pieces, local.data.density
-    residual, degrees = local.residual() / density, (degree,) * len(local.degree)
-    projection = pieces.total(pieces.moments(residual, degrees)).take(pieces.owner, axis=1)
-    rest = residual - pieces.evaluate(projection, degrees)
-    rows = [local.integral(rest**2 * density), local.norm(RESIDUAL, residual**2 * density)]
+    rows = [local.oscillation((degree,) * len(local.degree)), *estimate.indicator_rows(local)]
     if local.data.slope:
         rows += estimate.error_rows(local)
         rows.append(local.integral(squared(h1_form(local.data), local.error)))
@@ -112,11 +113,17 @@ class _Tracer:
         norm = estimate.indicator_norm(integrals, spline.carriers, rows[1:])
         assessed = estimate.assess(own, spline.carriers, rows[1:] if own is integrals else None)
         marked = np.unique(record.arrays["marked"]).astype(np.int64)
-        state = _State(spline, integrals, own, rows[1:3], norm.squares, marked)
-        again = Recomputed(spline, own, assessed)
+        again, shown = Recomputed(spline, own, assessed), norm.squares
+        if self.case.estimator != RESIDUAL_ESTIMATOR:
+            assessed = assessed.with_indicators(self._indicators(record, again))
+            shown = assessed.inside
+        incidence = space.functions_on_elements()
+        state = _State(spline, integrals, own, rows[1:3], norm.squares, marked, shown, incidence)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
-            found |= structure.admissibility_measures(self.case, space, integrals.totals.volume)
+            found |= structure.admissibility_measures(
+                self.case, space, incidence, integrals.totals.volume
+            )
             found |= {
                 "levels": space.mesh.levels,
                 "mesh_size": len(space.mesh),
@@ -126,7 +133,7 @@ class _Tracer:
                 "marked_square": norm.squares[marked].sum(),
                 "Lambda0": self.lipschitz(space.mesh, integrals.faces, integrals.sizes),
             }
-            found |= self._figures(k, record, again, found["Lambda0"])
+            found |= self._figures(k, record, again, assessed, found["Lambda0"])
             found |= self._marks(k, record, assessed)
             found |= self._bounds(state, rows, found)
             if last:
@@ -142,6 +149,11 @@ class _Tracer:
         before = (last.integrals, last.own) if last else (None, None)
         integrals = Integrals(problem, space, "auto", before[0], self.degree, matrices=same)
         return integrals, integrals if same else Integrals(problem, space, rule, before[1])
+
+    def _indicators(self, record: Record, again: Recomputed) -> Floats:
+        """Those of another estimator. A user's code is not run, so its results count as stored."""
+        method = self.case.estimator
+        return record.arrays["indicators"] if method.own else BUILT_IN[method.name](again.solution)
 
     def _mesh(self, k: int, mesh: Mesh) -> dict[str, float]:
         """Compare a mesh with the first one, or with REFINE's."""
@@ -166,7 +178,8 @@ class _Tracer:
         if guide is None:
             return {}
         exact = guide is not assessed.guide
-        if wrong := replay.wrong_marks(self.case, guide, marked, exact):
+        wrong = np.nan if self.case.marker else replay.wrong_marks(self.case, guide, marked, exact)
+        if wrong > 0:
             self.faults["marking"].append(Fault("marked", k, f"{wrong} elements differ", "MARK's"))
         share = np.sqrt(np.square(guide[np.unique(marked)]).sum() / np.square(guide).sum())
         if not exact and share >= (1 - replay.ACCURACY) * bulk(self.case):
@@ -174,16 +187,22 @@ class _Tracer:
         return {"wrong_marks": wrong, "bulk": share}
 
     def _figures(
-        self, k: int, record: Record, again: Recomputed, lipschitz: float
+        self,
+        k: int,
+        record: Record,
+        again: Recomputed,
+        assessed: estimate.Assessment,
+        lipschitz: float,
     ) -> dict[str, float]:
         """The figures of a row as they should be. The stored ones are compared with them."""
-        assessed, solution, error = again.found, again.solution, np.nan
+        solution, error = again.solution, np.nan
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(again.spline)
         noise = round_off(solution)
         faults = [
             *figures.row_faults(k, record, solution, assessed, error, again.energy_noise),
             *figures.indicator_faults(k, record, assessed.estimator, noise),
+            *figures.measure_faults(k, record, solution),
         ]
         copied = figures.copy_faults(k, record, self.copies.get(k, {}))
         faults += [f for f in copied if f.column not in {known.column for known in faults}]
@@ -231,7 +250,7 @@ class _Tracer:
         inside = integrals.sizes**2 * (rows[0] + integrals.totals.rest[RESIDUAL])
         on_faces = jump_norm(integrals, state.spline.carriers, self.degree).squares
         oscillation = _with_neighbors(integrals, inside) + on_faces
-        indicators = np.sqrt(state.squares)
+        indicators = np.sqrt(state.shown)
         ratios = indicators / (
             np.sqrt(_with_neighbors(integrals, h1) + unseen) + np.sqrt(oscillation)
         )
@@ -263,7 +282,10 @@ class _Tracer:
             else energies(integrals, step).sum()
         )
         change = np.sqrt(new.squares) - np.sqrt(squares)
+        refined = np.bincount(ancestors, split, len(old.squares))
+        region = old.incidence @ (old.incidence.T @ refined) > 0
         return {
+            "region_estimator": np.sqrt(old.shown[region].sum()),
             "distance": np.sqrt(abs(distance)),
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
             "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),

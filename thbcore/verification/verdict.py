@@ -7,6 +7,7 @@ import numpy as np
 
 from thbcore.assembly.faces import is_homogeneous
 from thbcore.problem.case import Case
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.notes import diffusion_jumps_unseen
 from thbcore.problem.problem import problem_of
 from thbcore.support.arrays import Floats
@@ -76,7 +77,12 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "symmetric": ("a symmetric problem, without convection", problem.has("convection")),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
-        "doerfler": ("Dörfler marking", case.marking == "maximum"),
+        "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
+        "residual": (
+            "the residual estimator, which alone it is about",
+            case.estimator != RESIDUAL_ESTIMATOR,
+        ),
+        "known": ("a built-in marking, since no code of yours is run", case.marker),
         "truncated": ("the truncated basis", case.basis == "HB"),
         "graded": (
             "H-admissible meshes for the HB basis",

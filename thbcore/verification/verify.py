@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.storage.reader import Run
 from thbcore.support import limits
 from thbcore.support.errors import InputError
@@ -34,12 +35,16 @@ def _plain(value: Any) -> Any:
 
 def _constants(audit: Audit, found: dict[str, Finding]) -> dict[str, Any]:
     trace = audit.trace
-    gaps = [abs(trace[name] / trace["true_" + name] - 1) for name in ("error", "estimator")]
+    names = ("error", "estimator" if audit.case.estimator == RESIDUAL_ESTIMATOR else "error")
+    gaps = [abs(trace[name] / trace["true_" + name] - 1) for name in names]
     details = {key: value for finding in found.values() for key, value in finding.details.items()}
     return {
         "C_up": found["upper_bound"].measured,
         "C_up_H1": details["C_up_H1"],
         "C_lb": found["lower_bound"].measured,
+        "C_eff": largest(audit.estimator / audit.error)[0],
+        "C_drel": found["discrete_reliability"].measured,
+        "theta_opt": details["theta_opt"],
         "lambda": found["indicator_reduction"].measured,
         "lambda_theorem": audit.lam,
         "Lambda0": audit.lipschitz_constant,

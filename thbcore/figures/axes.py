@@ -1,0 +1,74 @@
+"""Drawing onto a user's own axes, in the user's own style."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from numpy.typing import ArrayLike
+
+from thbcore.figures.surface import surface_of
+from thbcore.problem.case import Case
+from thbcore.problem.spline import Spline
+from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.storage.reader import Run
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError, excerpt
+
+
+def _filled(
+    axes: Axes, polygons: Floats, values: Floats, dim: int, style: dict[str, Any]
+) -> Artist:
+    collection = PolyCollection(list(polygons), array=values, **style)
+    axes.add_collection(collection)
+    axes.autoscale_view()
+    axes.set_aspect("equal" if dim > 1 else "auto")
+    return collection
+
+
+def draw_mesh(
+    axes: Axes, case: Case, mesh: Mesh, values: ArrayLike | None = None, **style: Any
+) -> Artist:
+    """The elements, coloured by a value each or by their level. The result serves a colour bar."""
+    space = Space(mesh)
+    spline = Spline(case, space, np.zeros(len(space)))
+    colours = np.asarray(mesh.level if values is None else values, dtype=float)
+    if colours.shape != (len(mesh),):
+        raise InputError(f"give one value for each of the {len(mesh)} elements")
+    style = {"edgecolor": "0.15", "linewidth": 0.3} | style
+    if mesh.dim > 1:
+        surface = surface_of(spline)
+        return _filled(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
+    ends = spline.on(Pieces.whole(lattice((2,)), len(mesh)))[0].points()[0]
+    bars = np.stack([ends[[0, 1, 1, 0]], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]).T
+    return _filled(axes, bars, colours, 1, style)
+
+
+def draw_spline(axes: Axes, spline: Spline, **style: Any) -> Artist:
+    """Its values as colours, or in one dimension as a curve."""
+    if spline.mesh.dim > 1:
+        style = {"edgecolor": "face", "linewidth": 0.2} | style
+        return _filled(axes, *surface_of(spline).tiles(), spline.mesh.dim, style)
+    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
+    x, y = (
+        np.pad(v.T, [(0, 0), (0, 1)], constant_values=np.nan) for v in (frame.points()[0], values)
+    )
+    return axes.plot(x.ravel(), y.ravel(), **style)[0]
+
+
+def draw_history(
+    axes: Axes, history: Run | pd.DataFrame, y: str = "error", x: str = "dofs", **style: Any
+) -> Artist:
+    """One column against another, on logarithmic axes."""
+    frame = history.history() if isinstance(history, Run) else history
+    for name in (name for name in (x, y) if name not in frame):
+        raise InputError(f"the history has no column {excerpt(name)}")
+    (line,) = axes.plot(frame[x], frame[y], **{"marker": "o", "markersize": 3} | style)
+    axes.set_xscale("linear" if x in ("iteration", "levels") else "log")
+    axes.set_yscale("log", nonpositive="mask")
+    axes.set(xlabel=x, ylabel=y)
+    return line

@@ -1,0 +1,1 @@
+"""What researchers build methods of their own from."""

@@ -1,0 +1,71 @@
+"""What the residual estimator is made of, on elements and on faces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.assembly.face_norms import jump_norm, jump_values
+from thbcore.assembly.faces import flux_faces
+from thbcore.assembly.local import Local, norm_of, over_elements
+from thbcore.assembly.sampling import Scheme
+from thbcore.assembly.terms import RESIDUAL
+from thbcore.loop.estimate import error_norm, indicator_rows, integrals_of
+from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline, checked_count
+from thbcore.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ElementTerms:
+    """[elements] each, by the quadrature of the case. What does not converge is NaN."""
+
+    h: Floats  # |Q|^(1/d)
+    volume: Floats  # h ‖r‖_Q
+    faces: Floats  # h^½ ‖J‖_∂Q
+    oscillation: Floats  # h ‖r - Π r‖_Q, for the polynomials of the spline's degree
+    error: Floats  # ⦀u - U⦀_Q; NaN without a `solution`
+
+
+def element_terms(spline: Spline) -> ElementTerms:
+    """The parts of ε(Q), whose square is volume² + faces², and the true error."""
+    integrals, carriers = integrals_of(spline), spline.carriers
+    problem, h = integrals.problem, integrals.sizes
+
+    def of_residual(local: Local) -> list[Floats]:
+        return [*indicator_rows(local), local.oscillation(local.degree)]
+
+    rows = over_elements(integrals, carriers, of_residual)
+    volume = h * norm_of(integrals, RESIDUAL, rows, bool(problem.flaws.infinite_source)).roots
+    oscillation = h * np.sqrt(rows[2] + integrals.totals.rest[RESIDUAL]) + 0 * volume
+    error = error_norm(integrals, carriers).roots if problem.exact else np.full(len(h), np.nan)
+    return ElementTerms(h.copy(), volume, jump_norm(integrals, carriers).roots, oscillation, error)
+
+
+@dataclass(frozen=True)
+class FaceValues:
+    """The faces that have a jump J, each on its finer side. Leading axes are [faces, points]."""
+
+    elements: Ints  # [faces, 2] the finer element, and its neighbour or -1
+    x: Floats  # [..., d]
+    weight: Floats  # sums to the area of each face
+    normal: Floats  # [..., d] out of the first element
+    jump: Floats  # the fluxes out of both elements; on the boundary A∇U·n + α U - g
+
+
+def faces(spline: Spline, count: int) -> FaceValues:
+    """Interfaces, C⁰ lines, Neumann and Robin sides, at `count` Gauss points per direction."""
+    problem, mesh, dim = problem_of(spline.case.problem), spline.mesh, spline.mesh.dim
+    count, points = checked_count(count), count ** (dim - 1)
+    scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
+    parts = [(np.empty((0, 2), dtype=np.int64), vectors, scalars, vectors, scalars)]
+    for some in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
+        where, pieces, area = some.where, some.samples.pieces, some.samples.data.area
+        frame = problem.geometry.chart(mesh, where.elements).at(pieces)
+        normal = frame.stacked(frame.inverse)[where.normal] * (2 * where.side - 1)
+        others = np.full(len(where), -1) if where.neighbors is None else where.neighbors
+        jump = jump_values(spline.space, spline.carriers, some) / area
+        normal, weight = normal / np.linalg.norm(normal, axis=0), pieces.weights * area
+        parts.append(
+            (np.stack([where.elements, others], 1), frame.points().T, weight.T, normal.T, jump.T)
+        )
+    return FaceValues(*map(np.concatenate, zip(*parts, strict=True)))

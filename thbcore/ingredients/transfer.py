@@ -1,0 +1,136 @@
+"""From one space to another: the quasi-interpolant, finer spaces, and distances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thbcore.assembly.face_norms import energies
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import Local, over_elements
+from thbcore.assembly.totals import h1_form, squared
+from thbcore.problem.case import Case, checked
+from thbcore.problem.first_mesh import check_mesh, mesh_of
+from thbcore.problem.problem import problem_of
+from thbcore.problem.spline import Spline
+from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.splines import tensor
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.support import limits
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
+
+
+def subdivided(mesh: Mesh) -> Mesh:
+    """The mesh with every element split once."""
+    return mesh.subdivide(np.arange(len(mesh)))
+
+
+def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
+    """The case and the mesh with a higher degree. The regularity stays, so the space grows."""
+    check_mesh(case, mesh)
+    if not (isinstance(by, int) and 0 <= by <= limits.DEGREE - max(case.degree)):
+        raise InputError(f"the degree is raised by a whole number, to at most {limits.DEGREE}")
+    case = replace(case, degree=tuple(p + by for p in case.degree))
+    return case, mesh_of(case, mesh.refined)
+
+
+def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
+    """Each function's coefficient is that of its B-spline on the elements of its own level.
+
+    Elements count by how stably they give it.
+    """
+    cells, size = space.mesh.cells, len(space.inside)
+    inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in space.intervals]
+    local = tensor.apply(inverses, polynomials)
+    spread = tensor.apply([(table**2, kind) for table, kind in inverses], np.ones(local.shape))
+    owners = space.original[space.cell_carriers[cells].T.ravel()]
+    total, weight = (np.bincount(owners, (v / spread).ravel(), size) for v in (local, 1.0))
+    carriers = space.in_carriers(total[space.active] / weight[space.active], "THB")
+    return Spline(case, space, space.in_basis(carriers, space.basis))
+
+
+def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> Spline:
+    """The THB quasi-interpolant of Speleers and Manni, which reproduces every spline of the space.
+
+    Args:
+        f: takes parameters [n, d] like `Spline.value`; on several patches also `patch=` [n].
+    """
+    check_mesh(case, getattr(space, "mesh", None))
+    mesh = space.mesh
+    pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
+    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)]).T
+    points = (mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local).reshape(-1, mesh.dim)
+    patch = {"patch": np.repeat(mesh.patch, local.shape[1])} if mesh.patches > 1 else {}
+    values = np.asarray(f(points, **patch), dtype=float)
+    if values.size not in (1, len(points)) or not np.isfinite(values).all():
+        raise InputError(f"f must return one finite number for each of the {len(points)} points")
+    values = np.broadcast_to(values.ravel(), len(points)).reshape(len(mesh), -1).T
+    return _from_polynomials(case, space, pieces.moments(values, mesh.degree))
+
+
+def _check_alike(a: Case, b: Case) -> None:
+    keys = [(c.problem.geometry, c.elements, c.split) for c in (a, checked(b))]
+    if keys[0] != keys[1]:
+        raise InputError("the splines differ in their geometry, `elements` or `split`")
+
+
+def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
+    """The same function in a space that contains its own. One of a higher degree needs its `case`."""
+    old, case = spline.case, spline.case if case is None else case
+    _check_alike(old, case)
+    check_mesh(case, getattr(space, "mesh", None))
+    mesh = space.mesh
+    if mesh.knots == spline.mesh.knots:
+        carriers = space.prolong(spline.space, spline.carriers)
+        return Spline(case, space, space.in_basis(carriers, space.basis))
+    owner = mesh_of(old, mesh.refined).ancestors(spline.mesh)
+    smoother = np.greater(case.regularity, old.regularity).any()
+    if smoother or np.less(case.degree, old.degree).any() or (owner < 0).any():
+        raise InputError("the space does not contain that of the spline")
+    ratio = mesh.split ** (mesh.level - spline.mesh.level[owner])
+    whole = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
+    within = whole.moved(mesh.index.T % ratio / ratio, np.ones(whole.size.shape) / ratio)
+    values = within.evaluate(spline.space.polynomials(spline.carriers, owner), old.degree)
+    return _from_polynomials(case, space, whole.moments(values, mesh.degree))
+
+
+@dataclass(frozen=True)
+class Norms:
+    """[elements] norms on each element; that on the domain is their Euclidean norm."""
+
+    energy: Floats
+    h1: Floats
+    l2: Floats
+
+
+def distance(first: Spline, second: Spline) -> Norms:
+    """The norms of a difference, on the elements of the first spline and for its problem.
+
+    The two may differ in mesh, degree and regularity.
+    """
+    a, b = first.case, second.case
+    _check_alike(a, b)
+    degree, regularity = (
+        tuple(map(max, a.degree, b.degree)),
+        tuple(map(min, a.regularity, b.regularity)),
+    )
+    case = replace(a, degree=degree, regularity=regularity)
+    own, other = (mesh_of(case, spline.mesh.refined) for spline in (first, second))
+    mesh = own
+    while (coarser := mesh.ancestors(other) < 0).any():
+        mesh = mesh.subdivide(coarser)
+    space = Space(mesh)
+    gap = prolong(first, space, case).carriers - prolong(second, space, case).carriers
+    integrals = Integrals(problem_of(case.problem), space, case.quadrature, audit=0, matrices=False)
+
+    def rows(v: Local) -> list[Floats]:
+        return [
+            v.integral(squared(h1_form(v.data), v.derivative)),
+            v.integral(v.derivative() ** 2 * v.data.density),
+        ]
+
+    squares = [energies(integrals, gap), *over_elements(integrals, gap, rows)]
+    return Norms(*(np.sqrt(np.bincount(mesh.ancestors(own), row)) for row in squares))

@@ -1,0 +1,115 @@
+"""The keys `estimator`, `marking` and `measure`. A user's file is read, but not run."""
+
+import ast
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from thbcore.inputs.text import read_text
+from thbcore.inputs.values import choose, fold, listed
+from thbcore.problem.method import Method
+from thbcore.support import limits
+from thbcore.support.errors import InputError, at, excerpt
+
+ESTIMATORS = ("residual", "h-h/2")
+MARKINGS = ("doerfler", "maximum", "uniform")
+MEASURES = ("nonzeros", "condition")
+# The columns of a history and of iterations.csv, and any that begin with "seconds".
+_TAKEN = (
+    "iteration levels elements functions dofs marked energy error estimator quasi_error "
+    "contraction efficiency error_l2 dirichlet_term solver_steps round_off bound format run "
+    "problem dim degree m theta marking regularity first_elements split admissibility basis "
+    "quadrature estimator_name"
+).split()
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def _bound_names(node: ast.AST) -> Iterator[str]:
+    """The names that a module binds; "*" if it may bind any."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            yield child.name
+        elif isinstance(child, ast.alias):
+            yield child.asname or child.name
+        elif isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store):
+            yield child.id
+        else:
+            yield from _bound_names(child)
+
+
+@lru_cache(maxsize=16)
+def _names_in(text: str) -> frozenset[str]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return frozenset(_bound_names(ast.parse(text)))
+    except SyntaxError as error:
+        raise InputError(f"line {error.lineno}: {error.msg}") from None
+    except (ValueError, RecursionError, MemoryError):
+        raise InputError("this is not Python, or it is nested too deeply") from None
+
+
+def _plain(value: Any) -> Any:
+    """An argument as plain data. YAML leaves 1e-3 as text, though a number is meant."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, dict):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return int(value) if value.lstrip("+-").isdecimal() and len(value) < 100 else float(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"an argument is a number, a text, a list or a mapping, not {excerpt(value)}")
+
+
+def _own(keys: dict[Any, Any], folder: Path | None) -> Method:
+    special = {fold(k): v for k, v in keys.items() if fold(k) in ("function", "sha256", "column")}
+    file, _, name = str(special.get("function", "")).strip().replace("\\", "/").rpartition(":")
+    if not (file and name.isidentifier()):
+        raise InputError('expected "FILE.py:NAME", or {function: "FILE.py:NAME", …} with arguments')
+    arguments = _plain({key: value for key, value in keys.items() if fold(key) not in special})
+    given, column = str(special.get("sha256", "")), str(special.get("column", ""))
+    method = Method(name, given, json.dumps(arguments, sort_keys=True), column, file)
+    if folder is None:
+        if not given:
+            raise InputError("a stored method lacks its `sha256`")
+        return method
+    # A resolved case has the digest, and names its file from the working folder.
+    path = Path(file) if given and not (folder / file).exists() else folder / file
+    with at(excerpt(str(path), 200)):
+        text = read_text(path, limits.CASE_BYTES)
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        if given not in ("", digest):
+            raise InputError("it has changed since this case was resolved")
+        if not {name, "*"} & _names_in(text):
+            raise InputError(f"it defines no function '{name}'")
+    return replace(method, sha256=digest, file=path.as_posix(), path=path.absolute(), text=text)
+
+
+def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> Method:
+    """A built-in method by its name, or a function in a file relative to `folder` (None: stored)."""
+    if isinstance(given, dict):
+        return _own(given, folder)
+    if isinstance(given, str) and (":" in given or given.endswith(".py")):
+        return _own({"function": given}, folder)
+    if isinstance(given, list):
+        raise InputError("expected one value; in a study, a list of values goes under `grid`")
+    return Method(choose(str(given).replace("–", "-").replace("−", "-"), built_in, "value"))
+
+
+def read_measures(given: Any, folder: Path | None) -> tuple[Method, ...]:
+    """The measures, each with a column of its own."""
+    measures = tuple(read_method(one, MEASURES, folder) for one in listed(given or []))
+    headings = [measure.heading for measure in measures]
+    for name in headings:
+        if not name.isidentifier():
+            raise InputError(f"the column {excerpt(name)} is not a name")
+        if name in _TAKEN or name.startswith("seconds") or headings.count(name) > 1:
+            raise InputError(f"the column '{name}' is taken; give the measure another `column`")
+    return measures

@@ -1,0 +1,41 @@
+"""The results of a study folder as data frames."""
+
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from thbcore.study import paths
+from thbcore.support.errors import InputError, excerpt
+
+
+class Frames(NamedTuple):
+    """The tables of summary.csv and iterations.csv. Both have the columns `study` and `grid`."""
+
+    summary: pd.DataFrame
+    iterations: pd.DataFrame
+
+
+def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Frames:
+    """All studies of a folder in which Snakemake has run, or the one of this name."""
+    tables = []
+    for table in (paths.SUMMARY, paths.ITERATIONS):
+        try:
+            texts = {"study": str, "run": str, "problem": str}
+            options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+            tables.append(
+                pd.read_csv(Path(folder) / table, dtype=texts, low_memory=False, **options)
+            )
+        except (OSError, ValueError):
+            raise InputError(
+                f"{Path(folder) / table}: cannot be read; run snakemake first"
+            ) from None
+    summary, iterations = tables
+    if name is not None:
+        if name not in set(summary.study):
+            raise InputError(
+                f"no study {excerpt(name)}; there are {', '.join(summary.study.unique())}"
+            )
+        summary = summary[summary.study == name].reset_index(drop=True)
+    return Frames(summary, summary.filter(["study", "grid", "run"]).merge(iterations, on="run"))
