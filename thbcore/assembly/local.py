@@ -82,7 +82,7 @@ class Local:
         return self._residual
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
-        """[elements] ‖r - Π r‖², for the projection onto polynomials in the element's coordinates."""
+        """[elements] ‖r - Π r‖², where Π projects onto polynomials in its coordinates."""
         pieces, residual = self.pieces, self.residual() / self.data.density
         projection = pieces.total(pieces.moments(residual, degree)).take(pieces.owner, axis=1)
         return self.integral(

@@ -1,6 +1,5 @@
 """The matrices and the load of a space, in its own basis and for all its functions."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array

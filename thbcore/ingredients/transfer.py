@@ -78,7 +78,7 @@ def _check_alike(a: Case, b: Case) -> None:
 
 
 def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
-    """The same function in a space that contains its own. One of a higher degree needs its `case`."""
+    """The same function in a space that contains its own. A higher degree needs its `case`."""
     old, case = spline.case, spline.case if case is None else case
     _check_alike(old, case)
     check_mesh(case, getattr(space, "mesh", None))

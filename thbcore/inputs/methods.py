@@ -93,7 +93,7 @@ def _own(keys: dict[Any, Any], folder: Path | None) -> Method:
 
 
 def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> Method:
-    """A built-in method by its name, or a function in a file relative to `folder` (None: stored)."""
+    """A built-in method, or a function in a file relative to `folder` (None: in a stored case)."""
     if isinstance(given, dict):
         return _own(given, folder)
     if isinstance(given, str) and (":" in given or given.endswith(".py")):

@@ -31,7 +31,7 @@ def _largest(operator: Operator, size: int) -> float:
     """The largest eigenvalue of a symmetric operator, by Lanczos' method."""
     start = np.random.default_rng(0).normal(size=size)
     matrix = LinearOperator((size, size), operator, dtype=float)
-    return float(eigsh(matrix, 1, which="LA", v0=start, ncv=12, tol=2e-3)[0][0])
+    return float(eigsh(matrix, 1, which="LA", v0=start, ncv=24, tol=1e-4)[0][0])
 
 
 def _inverse(system: System, change: csr_array) -> Operator:
@@ -42,7 +42,7 @@ def _inverse(system: System, change: csr_array) -> Operator:
     def solve(load: Floats) -> Floats:
         residual = np.zeros(len(free))
         residual[free] = triangle.solve(load, "T")
-        return triangle.solve(correct(residual, 1e-5, 0.0)[0][free])
+        return triangle.solve(correct(residual, 1e-6, 0.0)[0][free])
 
     return solve
 

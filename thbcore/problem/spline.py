@@ -61,6 +61,13 @@ class Values:
         return self._pieces.spread(0.0 if entries is None else entries).T
 
     @cached_property
+    def parameters(self) -> Floats:
+        """[..., d] in the patch of each element."""
+        mesh, pieces = self._spline.mesh, self._pieces
+        local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)]).T
+        return mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local
+
+    @cached_property
     def hessian(self) -> Floats:
         """[..., d, d]."""
         spline, frame, dim = self._spline, self._frame, self.x.shape[2]
