@@ -59,3 +59,22 @@ studies:
     elements: 2
     theta: 0.7
     stop: {max_dofs: 8000}
+
+  # Which estimator is closer to the error, and does that give better meshes?
+  estimators:
+    grid:
+      problem: [peak, lshape]
+      estimator: [residual, h-h/2]
+    theta: 0.7
+    stop: {max_dofs: 8000}
+
+  # What does truncation do for the sparsity and the condition of the matrix?
+  truncation:
+    grid:
+      basis: [THB, HB]
+      m: [2, 4]
+    problem: corner
+    degree: 3
+    measure: [nonzeros, condition]
+    theta: 0.7
+    stop: {max_dofs: 3000}

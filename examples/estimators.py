@@ -1,6 +1,7 @@
 """Two estimators made of public ingredients. A case names one as "estimators.py:recovery"."""
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 import thbcore
 
@@ -22,8 +23,6 @@ def recovery(solution: thbcore.Spline) -> np.ndarray:
 
     These are smoother than ∇U, so G cannot follow its kinks.
     """
-    from scipy.sparse.linalg import splu
-
     mesh, count = solution.mesh, max(solution.case.degree) + 2
     at = solution.at_gauss_points(count)
     basis = thbcore.basis_matrix(

@@ -1,6 +1,6 @@
 """The manual's snippets and the examples, run as they are written.
 
-A block is a file if its first line is `# NAME.yaml` or `# NAME.txt`, and is run if its language
+A block is a file if its first line is `# NAME.yaml`, `.txt` or `.py`, and is run if its language
 is `sh` or `python`. A `console` block installs or needs a cluster: CI runs those on their own.
 """
 
@@ -33,7 +33,7 @@ def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     names = {}
     for language, text in BLOCK.findall(page.read_text()):
-        if file := re.match(r"# (\S+\.(yaml|txt))\n", text):
+        if file := re.match(r"# (\S+\.(yaml|txt|py))\n", text):
             Path(file[1]).write_text(text)
         elif language == "python":
             exec(text, names)

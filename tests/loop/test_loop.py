@@ -15,7 +15,9 @@ REFERENCE = sorted((ROOT / "tests" / "reference").rglob("*.yaml"))
 def test_reference_history(path, tmp_path):
     found = thbcore.run(thbcore.load_case(path), tmp_path / "run.h5").history()
     expected = pd.read_csv(path.with_suffix(".csv"))
-    counts = list(expected.columns[:6])
+    counts = [*expected.columns[:6], *expected.columns.intersection(["nonzeros"])]
+    if "condition" in expected:
+        np.testing.assert_allclose(found.condition, expected.condition, rtol=0.01)
     assert found[counts].to_numpy().tolist() == expected[counts].to_numpy().tolist()
     for name in expected.columns.intersection(["energy", "error", "estimator", "error_l2"]):
         known = expected[name].notna()
@@ -24,7 +26,7 @@ def test_reference_history(path, tmp_path):
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 22
+    assert len(REFERENCE) == 25
 
 
 def test_a_refinement_that_adds_no_function(stored):

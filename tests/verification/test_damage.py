@@ -87,7 +87,7 @@ def test_attributes(cli, sound, name, value):
     [
         ("loop.solve.solve_iteratively", "sloppy", "galerkin", "the Galerkin solution"),
         ("assembly.system.dirichlet_values", "scaled", "galerkin", "the Dirichlet data"),
-        ("loop.adapt.mark", "eager", "marking", "MARK"),
+        ("loop.methods.mark", "eager", "marking", "MARK"),
         ("loop.adapt.refine", "loose", "next_mesh", "REFINE"),
         ("loop.estimate.indicator_norm", "small", "stored_figures", "estimator in iteration"),
     ],

@@ -67,7 +67,7 @@ def draw_history(
     frame = history.history() if isinstance(history, Run) else history
     for name in (name for name in (x, y) if name not in frame):
         raise InputError(f"the history has no column {excerpt(name)}")
-    style = {"marker": "o", "markersize": 3} | style
+    style.setdefault("marker", ".")
     (line,) = axes.plot(frame[x], frame[y], **style)
     axes.set_xscale("linear" if x in ("iteration", "levels") else "log")
     axes.set_yscale("log", nonpositive="mask")
