@@ -193,3 +193,20 @@ contraction_by_theta = _along(
 def constants_along(key: str) -> Chart:
     """The constants of the theorem against "degree", "m", "theta" or "dim"."""
     return _along(key, _CONSTANTS)
+
+
+def measures(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    """Each column of `measure` against the unknowns."""
+    for name in dict.fromkeys(name for result in results for name in result.run.measures):
+        having = [result for result in results if name in result.run.measures]
+        scales = (
+            "xy" if all((result.history[name].dropna() > 0).all() for result in having) else "x"
+        )
+
+        def draw(axes: Axes, curve: Curve, name: str = name) -> None:
+            history = curve.result.history.query("dofs > 0")
+            axes.plot(history.dofs, history[name], **style.curve_style(curve.style, len(history)))
+
+        yield from _per_facet(draw, _CURVES, scales, _AXES["dofs"], style.literal(name))(
+            study, having
+        )

@@ -63,7 +63,8 @@ def _answers(summary: pd.DataFrame) -> list[list[str]]:
     """A row for each problem, dimension, degree and marking, over all the other keys."""
     rows, marking = [], summary.marking.replace("doerfler", "Dörfler")
     everything = (summary.theta == 1) & (marking == "Dörfler")  # which is uniform in effect
-    summary = summary.assign(marking=marking.mask(everything, "Dörfler, θ = 1"))
+    estimator = ("; " + summary.estimator_name).where(summary.estimator_name != "residual", "")
+    summary = summary.assign(marking=marking.mask(everything, "Dörfler, θ = 1") + estimator)
     for (problem, dim, degree, marking), runs in summary.drop_duplicates("run").groupby(
         ["problem", "dim", "degree", "marking"]
     ):

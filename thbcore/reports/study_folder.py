@@ -55,6 +55,7 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
             charts.norms_against("time"),
             "Against the time spent so far. The lowest curve reaches a given error soonest.",
         ),
+        ("measures", charts.measures, "The columns that `measure` names, against the unknowns."),
         (
             "mesh",
             _meshes,

@@ -24,6 +24,8 @@ COLUMNS = {
     "efficiency_min": ("least", "least", ".2f"),
     "efficiency_max": ("largest", "largest", ".2f"),
     "C_up": ("C_up", r"$C_\mathrm{up}$", ".3f"),
+    "C_drel": ("C_drel", r"$C_\mathrm{drel}$", ".3g"),
+    "theta_opt": ("θ_opt", r"$\theta_\mathrm{opt}$", ".2f"),
     "C_lb": ("C_lb", r"$C_\mathrm{lb}$", ".1f"),
     "lambda": ("λ seen", r"$\lambda$ seen", ".3f"),
     "lambda_theorem": ("λ", r"$\lambda$", ".3f"),
@@ -37,7 +39,7 @@ TABLES = {
     "contraction": "contraction_mean contraction_max alpha_theorem gamma best_gamma best_alpha",
     "efficiency": "efficiency_min efficiency_max C_up",
     "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
-    "pythagoras_defect complexity",
+    "pythagoras_defect complexity C_drel theta_opt",
 }
 _KEYS = {
     "degree": ("p", "$p$"),

@@ -141,7 +141,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
 def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     """A row per study and run."""
     frame = pd.DataFrame([summary_row(study, result) for study, result in pairs])
-    columns = [*LEADING, *(name for name in frame.columns if name not in LEADING)]
+    columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
     return frame.reindex(columns=columns).astype({"m": "Int64"})
 
 

@@ -37,11 +37,14 @@ def _keep_spare(path: Path, spare: Path) -> None:
 
 
 def _run(plan: "Plan", run: str) -> None:
+    from thbcore.inputs.resolve import resolve
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
+    if case.methods:  # a plan holds only the digests of a user's files
+        case = resolve(case.as_mapping(), Path())
     for stale in (paths.VERDICTS.format(run=run), paths.VERIFY_LOG.format(run=run)):
         Path(stale).unlink(missing_ok=True)
     spare = Path(paths.SPARE.format(run=run))
