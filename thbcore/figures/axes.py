@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from numpy.typing import ArrayLike
 
+from thbcore.figures.style import logarithmic
 from thbcore.figures.surface import surface_of
 from thbcore.problem.case import Case
 from thbcore.problem.spline import Spline
@@ -39,7 +40,7 @@ def draw_mesh(
     colours = np.asarray(mesh.level if values is None else values, dtype=float)
     if colours.shape != (len(mesh),):
         raise InputError(f"give one value for each of the {len(mesh)} elements")
-    style = {"edgecolor": "0.15", "linewidth": 0.3} | style
+    style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": "YlGnBu"} | style
     if mesh.dim > 1:
         surface = surface_of(spline)
         return _filled(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
@@ -69,7 +70,6 @@ def draw_history(
         raise InputError(f"the history has no column {excerpt(name)}")
     style.setdefault("marker", ".")
     (line,) = axes.plot(frame[x], frame[y], **style)
-    axes.set_xscale("linear" if x in ("iteration", "levels") else "log")
-    axes.set_yscale("log", nonpositive="mask")
+    logarithmic(axes, "y" if x in ("iteration", "levels") else "xy")
     axes.set(xlabel=x, ylabel=y)
     return line

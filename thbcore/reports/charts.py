@@ -140,12 +140,14 @@ def _efficiency(axes: Axes, curve: Curve) -> None:
 
 
 contraction_per_step = _per_facet(
-    _steps, ("theta", *_CURVES[:2]), "", _AXES["iteration"], "contraction"
+    _steps, ("theta", "marking", "degree"), "", _AXES["iteration"], "contraction"
 )
 contraction_by_gamma = _per_facet(
-    _by_gamma, ("theta", *_CURVES[:2]), "x", r"weight $\gamma$", "contraction"
+    _by_gamma, ("theta", "marking", "degree"), "x", r"weight $\gamma$", "contraction"
 )
-efficiency = _per_facet(_efficiency, ("degree", "m"), "x", _AXES["dofs"], "efficiency index")
+efficiency = _per_facet(
+    _efficiency, ("estimator", "degree", "m"), "x", _AXES["dofs"], "efficiency index"
+)
 
 
 def _along(key: str, rows: Sequence[tuple[str, str, str | None, bool]]) -> Chart:
