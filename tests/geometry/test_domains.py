@@ -234,6 +234,7 @@ def moved(patch, shift):
         (TWO, {"solution": "x+patch", "source": None}, ["solution jumps near (1, "]),
         (TWO, {"solution": "x", "source": None, "diffusion": "patch"}, ["flux jumps near (1, "]),
         (TWO, {"solution": "(x-1)/patch", "source": None, "diffusion": "patch"}, []),
+        (blocks([0, 1, 2], [0, 1e-7, 2e-7]), {}, []),
         (TWO, {"dirichlet": "patch"}, ["Dirichlet data jump at (1, "]),
         (TWO, {"diffusion": "1+(x>1)"}, []),
         (TWO, {"diffusion": "1+(x>1.4)"}, ["diffusion jumps near (1.4"]),

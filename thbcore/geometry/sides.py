@@ -56,13 +56,14 @@ class Sides:
         self.size = (
             np.linalg.norm(np.ptp(self.points, axis=1), axis=1) if dim > 1 else 2 * self.depth
         )
-        self.tolerance = np.minimum(SEAM_GAP * geometry.size, 0.1 * self.depth)
 
         self.short, collapses = np.ones((len(numbers), dim), dtype=bool), find_collapses(geometry)
         for k in range(dim):
             elements, end = mesh.touching(numbers, k)
             sides = 2 * (dim * mesh.home[elements] + k) + end
             np.logical_and.at(self.short, sides, collapses[2 * k + end, :, elements])
+        least = np.where(self.solid, np.minimum(self.size, self.depth), self.depth)
+        self.tolerance = np.minimum(SEAM_GAP * geometry.size, 0.1 * least)
 
     @property
     def solid(self) -> Bools:

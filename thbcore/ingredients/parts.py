@@ -11,7 +11,8 @@ from thbcore.assembly.sampling import Scheme
 from thbcore.assembly.terms import RESIDUAL
 from thbcore.loop.estimate import error_norm, indicator_rows, integrals_of
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline, checked_count
+from thbcore.problem.spline import Spline
+from thbcore.problem.values import checked_count
 from thbcore.support.arrays import Floats, Ints
 
 
