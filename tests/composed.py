@@ -257,7 +257,7 @@ SOLID = [(separable, 3), (oblique, 3), (curved, 3)]
 
 def family_of(seed):
     """Solids take most of the time, so only the first seeds have them."""
-    families = PLANAR + SOLID * (seed < 144)
+    families = PLANAR + SOLID * (seed < 60)
     return families[seed % len(families)]
 
 
