@@ -240,3 +240,12 @@ def test_face_terms_halve_lambda_and_keep_the_lipschitz_bound(stored):
         ]
         assert c["lambda"] >= c["lambda_theorem"] == pytest.approx(0.5, abs=0.02)
         assert c["Lambda0_observed"] < c["Lambda0"]
+
+
+def test_the_lower_bound_skips_elements_that_the_reference_only_splits(stored):
+    """Such a split adds no function, so that the local error would seem to vanish."""
+    run = stored(
+        problem={"geometry": "ring", "source": 1}, degree=3, theta=0.7, stop={"max_dofs": 15000}
+    )
+    entry = thbcore.verify(run.path)["statements"]["lower_bound"]
+    assert entry["status"] == "holds" and entry["measured"] < 14

@@ -101,11 +101,17 @@ class StoredReference:
         return float(np.sqrt(square)) if good else np.nan
 
     def local_errors(self, spline: Spline) -> tuple[Floats, Floats]:
-        """[elements] ‖U_ref - U‖²_H¹; and 0, or NaN on those where the reference is no finer."""
-        owner = self.again.spline.mesh.ancestors(spline.mesh)
+        """[elements] ‖U_ref - U‖²_H¹; and 0, or NaN on those where the reference is no richer.
+
+        Splitting an element may add no function, so all B-splines of its children must be there.
+        """
+        space, mesh = self.again.spline.space, self.again.spline.mesh
+        owner, cells = mesh.ancestors(spline.mesh), spline.mesh.cells_in(mesh)[spline.mesh.cells]
+        lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
+        richer = mesh.refined[cells] & ~np.isin(cells, lacking)
         rows = over_elements(
             self.again.integrals,
             self._gap(spline),
             lambda v: [v.integral(squared(h1_form(v.data), v.derivative))],
         )
-        return np.bincount(owner, rows[0]), np.where(np.bincount(owner) > 1, 0.0, np.nan)
+        return np.bincount(owner, rows[0]), np.where(richer, 0.0, np.nan)
