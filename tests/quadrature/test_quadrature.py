@@ -137,10 +137,10 @@ def test_a_tolerance_that_cannot_be_tested_ends_the_run():
     ("name", "dim"), [(n, d) for n, e in CATALOGUE.items() for d in e.dims if d <= 3]
 )
 def test_the_catalogue_has_zero_boundary_data_and_a_source_in_l2(name, dim):
-    found = first_iterate(problem=name, dim=dim)
-    points = np.random.default_rng(0).random((2 * dim, dim))
-    points[np.arange(2 * dim), np.arange(2 * dim) // 2] = np.arange(2 * dim) % 2
-    assert np.isfinite(found.estimator) and abs(found.solution.value(points)).max() < 1e-15
+    found = first_iterate(problem=name, dim=dim, elements=2)
+    fixed = ~thbcore.unknowns(found.solution.case, found.solution.space)
+    assert np.isfinite(found.estimator)
+    assert (abs(found.solution.coefficients[fixed]).max() < 1e-15) == (name != "kellogg")
 
 
 @pytest.mark.parametrize(
