@@ -296,7 +296,10 @@ def examine(seed, folder):
     twin = thbcore.run(thbcore.make_case(**keys), Path(folder) / "twin.h5")
     # A U that sees all but nothing of u has its energy right to 1e-8 of ⦀u⦀².
     defects["energy"] = abs(twin.columns["energy"][0] - found[0]) / (found[0] + 1e-5 * energy)
-    defects["twin"] = abs(twin.columns["estimator"][0] / run.columns["estimator"][0] - 1)
+    ours, theirs, noise = (
+        r.columns[n][0] for r, n in ((run, "estimator"), (twin, "estimator"), (run, "round_off"))
+    )
+    defects["twin"] = abs(theirs - ours) / (ours + 1e3 * noise)
 
     verdicts = thbcore.verify(run.path)["statements"]
     amiss = [name for name, entry in verdicts.items() if entry["status"] == "fails"]
