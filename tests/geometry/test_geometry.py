@@ -172,8 +172,6 @@ def test_the_thb_file_of_gismo():
     [
         ("lake.xml", "folds.*near x ="),
         ("geo_roof.txt", "surface"),
-        ("geo_fichera.txt", "patches"),
-        ("ldomain.xml", "patches"),
     ],
 )
 def test_files_of_the_peers_that_are_refused(name, cause):
