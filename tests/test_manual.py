@@ -25,7 +25,11 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if re.search("```(sh|python)", p.read_text())],
+    [
+        pytest.param(p, marks=[pytest.mark.survival] * ("\nsnakemake " in p.read_text()))
+        for p in PAGES
+        if re.search("```(sh|python)", p.read_text())
+    ],
     ids=lambda page: page.name,
 )
 def test_snippets(page, tmp_path, monkeypatch):

@@ -22,6 +22,7 @@ def folder(tmp_path):
     return tmp_path / "my study"
 
 
+@pytest.mark.survival
 def test_reruns_follow_the_studies(folder):
     def theta(*values):
         return {"grid": {"theta": list(values)}, **TINY}
@@ -48,6 +49,7 @@ def test_reruns_follow_the_studies(folder):
     assert jobs(folder, TABLE, "--dry-run")["run"] == 1
 
 
+@pytest.mark.survival
 def test_reruns_follow_geometry_files_and_code(folder):
     shape = folder / "config" / "my shape.txt"
     shape.write_text("1 1\n1\n2\n0 0 1 1\n0 2\n1 1\n")
@@ -126,6 +128,7 @@ def test_failures_stand_on_top_and_names_stay_text(folder):
     assert "broke down" not in Page(results / "report.html").text
 
 
+@pytest.mark.survival
 def test_many_runs_start_on_a_cold_cache(tmp_path, case_file):
     path, environment = (
         case_file(problem="edge", stop={"max_iterations": 4}),
