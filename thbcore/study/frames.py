@@ -23,7 +23,7 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
     for table in (paths.SUMMARY, paths.ITERATIONS):
         try:
             texts = {"study": str, "run": str, "problem": str}
-            options = {"keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+            options = {"keep_default_na": False, "na_values": [""]}
             tables.append(
                 pd.read_csv(Path(folder) / table, dtype=texts, low_memory=False, **options)
             )
