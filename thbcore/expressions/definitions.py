@@ -4,26 +4,16 @@ A name stands for one shared node, however often it is used. An expression is th
 than its own text and that of each definition that it needs, and the limit applies to this sum.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
 from thbcore.expressions.grammar import parse_with, symbols
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, at
 
 Definitions = tuple[tuple[str, str], ...]
 """Standard names, each with its text."""
-
-
-@contextmanager
-def _under(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"problem.define.{name}: {error}") from None
 
 
 class Scope:
@@ -37,7 +27,7 @@ class Scope:
         self._sizes: dict[str, int] = {}
         texts, uses = dict(definitions), {}
         for name, text in definitions:
-            with _under(name):
+            with at(f"problem.define.{name}"):
                 words = symbols(text)
             self._sizes[name], uses[name] = len(words), sorted(texts.keys() & words)
         try:
@@ -47,7 +37,7 @@ class Scope:
             chain = " → ".join(cycle if len(cycle) < 6 else [*cycle[:3], "…", cycle[-1]])
             raise InputError(f"problem.define: a name is defined by itself: {chain}") from None
         for name in order:
-            with _under(name):
+            with at(f"problem.define.{name}"):
                 self._nodes[name] = self.parse(texts[name])
             self._needs[name] = {name}.union(*(self._needs[used] for used in uses[name]))
 
