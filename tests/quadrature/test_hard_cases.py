@@ -130,7 +130,7 @@ def test_reference_errors_on_stretched_domains(stored, seed):
     assert len(shown) == len(history) or any("the error is left empty" in n for n in run.notes)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 12, 17, 41, 368])
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 12, 17, 41, 104, 368])
 def test_composed_solutions(tmp_path, seed):
     defects, amiss = composed.examine(seed, tmp_path)
     assert not amiss and all(defect <= 1e-3 for defect in defects.values()), defects

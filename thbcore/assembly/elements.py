@@ -85,7 +85,7 @@ class _Prober:
     degree: tuple[int, ...]
     scheme: Scheme
     names: tuple[Name, ...]
-    source_tolerance: Floats  # per element
+    tighter: Floats  # per element, a factor on the tolerances of ∇u and f
     plain: bool
 
     def __call__(self, frame: Frame) -> Probe[ElementData]:
@@ -111,17 +111,18 @@ class _Prober:
         varying = () if problem.flat else data.terms
         gauges = [g for term in varying for g in term.gauges(self.degree, TOLERANCE, deepest)]
         slopes = [s * np.sqrt(g) for s, g in zip(data.slope, stiffness, strict=False)]
+        tighter = self.tighter[pieces.owner]
         if slopes:
             floor = NOISE * typical["gradient"] + noises.get("gradient", 0)
             noise = floor**2 * typical["diffusion"] * density
-            gauges.append(Gauge(slopes, self.degree, TOLERANCE, (ERROR,), noise))
+            gauges.append(Gauge(slopes, self.degree, TOLERANCE * tighter, (ERROR,), noise))
         if data.source is not None:
             # With lower terms, U reproduces more of the source.
             lower = tuple(p - (len(data.terms) == 1) for p in self.degree)
             scale = 1 / np.sqrt(sum(stiffness))
             floor = NOISE * typical["source"] + noises.get("source", 0)
             noise = np.square(floor * density * scale) + NOISE**2 * sum(s[0] ** 2 for s in slopes)
-            tolerance = self.source_tolerance[pieces.owner]
+            tolerance = SOURCE_TOLERANCE * tighter
             gauges.append(
                 Gauge([data.source * scale], lower, tolerance, (RESIDUAL,), noise, bool(slopes))
             )
@@ -134,12 +135,12 @@ def sample_elements(
     elements: Ints,
     scheme: Scheme,
     names: tuple[Name, ...],
-    source_tolerance: Floats | float = SOURCE_TOLERANCE,
+    tighter: Floats | float = 1.0,
     plain: bool = False,
 ) -> Iterator[tuple[Ints, Samples[ElementData]]]:
     """The operator and the data `names` on elements, in parts, each with its elements."""
-    names, tolerances = (*NEEDS, *names), np.broadcast_to(source_tolerance, len(elements))
-    prober = _Prober(problem, mesh.degree, scheme, names, tolerances, plain)
+    names, factors = (*NEEDS, *names), np.broadcast_to(tighter, len(elements))
+    prober = _Prober(problem, mesh.degree, scheme, names, factors, plain)
     whole = Pieces.whole(scheme.rule(), len(elements))
     for which, samples in sample(problem, mesh, elements, whole, scheme, names, prober, True):
         if (hopeless := samples.doubt == Doubt.SINGULAR).any():

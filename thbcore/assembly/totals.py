@@ -7,21 +7,24 @@ import numpy as np
 
 from thbcore.assembly import forms
 from thbcore.assembly.elements import ElementData, sample_elements
-from thbcore.assembly.sampling import SOURCE_TOLERANCE, Scheme
-from thbcore.assembly.terms import Product, folded, gradient_form
+from thbcore.assembly.sampling import Scheme
+from thbcore.assembly.terms import ERROR, RESIDUAL, Product, folded, gradient_form
+from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces, gauss, legendre_slopes
 from thbcore.quadrature.samples import Samples
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
+from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
 from thbcore.support.records import Record, mapped
 
 H1, L2 = 2, 3  # the rows of `rest` after those of the residual and the error
 CANCELLING = 0.03  # the net load of an element over its absolute load
+MASKING = 0.3  # the norm of the polynomial part of ∇u over that of ∇u
 FINE_POINTS = {1: 16, 2: 13, 3: 9}  # per direction, for loads that cancel
 
 
@@ -101,13 +104,16 @@ def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Flo
     return total
 
 
-def _source_moments(
-    problem: Problem, space: Space, elements: Ints, samples: Samples[ElementData]
-) -> Floats:
-    """(f, ·) for the Legendre polynomials, with more care where a thin source cancels itself."""
-    pieces, source, mesh = samples.pieces, samples.data.source, space.mesh
-    moments = pieces.total(pieces.moments(source, mesh.degree))
-    density = samples.data.density
+def _plain_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
+    """(f, ·) for the Legendre polynomials."""
+    return samples.pieces.total(samples.pieces.moments(samples.data.source, degree))
+
+
+def _cancelling_source(
+    problem: Problem, samples: Samples[ElementData], moments: Floats
+) -> tuple[Bools, Floats]:
+    """The elements on which a thin source cancels itself, and the share of it that is left."""
+    pieces, source, density = samples.pieces, samples.data.source, samples.data.density
     volume, size, square = (
         pieces.total(pieces.integral(values)) + 1e-300
         for values in (density, abs(source), source**2 / density)
@@ -116,31 +122,70 @@ def _source_moments(
     # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
     net = np.minimum(np.linalg.norm(moments, axis=0) / size, (size / volume * size / square) ** 2)
     height = size / volume / (problem.typical["source"] + 1e-300)
-    if problem.hazards("source").lookout:  # the typical size may then have missed the feature
-        delicate = (net < CANCELLING) | (CANCELLING * height > 1)
-    else:
-        delicate = (net < CANCELLING) & (height > 0.1)
-    sure = ~pieces.total(samples.doubt[0] > 0).astype(bool)
+    hazards = problem.hazards("source")
+    # With hazards the typical size may be that of one thin feature, or have missed it.
+    delicate = (net < CANCELLING) & ((height > 0.1) | bool(hazards))
+    if hazards.lookout:
+        delicate |= CANCELLING * height > 1
     # Deep in a singularity the source is round-off, and too small to matter.
-    felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size**mesh.dim
-    again = np.flatnonzero(sure & felt & (square > 1e-290) & delicate)
-    count = max(FINE_POINTS.get(mesh.dim, 0), *pieces.rule.shape)
+    felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size ** len(pieces.low)
+    sure = ~pieces.total(samples.doubt[RESIDUAL] > 0).astype(bool)
+    return delicate & felt & sure & (square > 1e-290), net
+
+
+def _masking_slope(
+    problem: Problem, samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Bools, Floats]:
+    """The elements on which splines see little of ∇u, and the share that they see.
+
+    The pieces were judged against all of ∇u, so a thin feature may hide a wider one from them.
+    """
+    pieces, data = samples.pieces, samples.data
+    slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.diffusion.stiffness(), strict=True)]
+    seen = sum((pieces.total(pieces.moments(s, degree)) ** 2).sum(axis=0) for s in slopes)
+    square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
+    net = np.sqrt(seen / square)
+    scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
+    felt = square > 1e-18 * scale * problem.geometry.size ** len(degree) + 1e-290
+    sure = ~pieces.total(samples.doubt[ERROR] > 0).astype(bool)
+    return (net < MASKING) & felt & sure, net
+
+
+def _load_moments(
+    problem: Problem,
+    mesh: Mesh,
+    scheme: Scheme,
+    elements: Ints,
+    raw: Samples[ElementData],
+    kept: Samples[ElementData],
+) -> Floats:
+    """The load for the Legendre polynomials, taken again where it is a small part of its data."""
+    weak = has_weak_load(problem, scheme)
+    moments_of = _weak_moments if weak else _plain_moments
+    moments = moments_of(kept, mesh.degree)
+    if not scheme.adaptive or problem.is_constant("source") or mesh.dim not in FINE_POINTS:
+        return moments
+    names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
+    if weak:
+        delicate, net = _masking_slope(problem, raw, mesh.degree)
+    else:
+        delicate, net = _cancelling_source(problem, raw, moments)
+    count = max(FINE_POINTS[mesh.dim], *raw.pieces.rule.shape)
     scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
-    tolerance = SOURCE_TOLERANCE * np.maximum(net**2, 1e-13)
-    while len(again) and mesh.dim in FINE_POINTS:
-        parts = sample_elements(
-            problem, mesh, elements[again], scheme, ("source",), tolerance[again]
-        )
+    again, tighter = np.flatnonzero(delicate), np.maximum(net**2, 1e-13)
+    while len(again):
         left = []
-        for some, fine in parts:
+        for some, fine in sample_elements(
+            problem, mesh, elements[again], scheme, names, tighter[again]
+        ):
             places = np.searchsorted(elements, some)
-            spent = fine.pieces.total(fine.doubt[0] == Doubt.BUDGET).astype(bool)
-            found = fine.pieces.total(fine.pieces.moments(fine.data.source, mesh.degree))
-            moments[:, places[~spent]] = found[:, ~spent]
+            doubt = fine.doubt[ERROR if weak else RESIDUAL]
+            spent = fine.pieces.total(doubt == Doubt.BUDGET).astype(bool)
+            moments[:, places[~spent]] = moments_of(fine, mesh.degree)[:, ~spent]
             left.append(places[spent])
         # Pieces that run out before they reach a feature are worse than a looser tolerance.
-        again, tolerance = np.sort(np.concatenate(left)), 1e4 * tolerance
-        again = again[tolerance[again] <= SOURCE_TOLERANCE]
+        again, tighter = np.sort(np.concatenate(left)), 1e4 * tighter
+        again = again[tighter[again] <= 1]
     return moments
 
 
@@ -167,12 +212,7 @@ def summed(
     if problem.flat and scheme.adaptive:
         samples, rest, doubtful = compressed(raw, degree)
     pieces, data = samples.pieces, samples.data
-    if has_weak_load(problem, scheme):
-        moments = _weak_moments(samples, space.mesh.degree)
-    elif scheme.adaptive and not problem.is_constant("source"):
-        moments = _source_moments(problem, space, elements, raw)
-    else:
-        moments = pieces.total(pieces.moments(data.source, space.mesh.degree))
+    moments = _load_moments(problem, space.mesh, scheme, elements, raw, samples)
     doubt = np.maximum.reduceat(raw.doubt, raw.starts()[:-1], axis=1)
     volume = pieces.total(pieces.integral(data.density))
     load, row_sums = forms.loads(space, elements, moments), None
