@@ -13,8 +13,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
-from support import Page, assert_same_tables, snakemake, wait_for, write_studies
+from support import ROOT, Page, assert_same_tables, snakemake, wait_for, write_studies
 
+import thbcore
 from thbcore.study.folder import write_study_folder
 
 pytestmark = pytest.mark.slurm
@@ -147,3 +148,18 @@ def test_the_report_says_what_a_job_was_killed_for(cluster, tmp_path):
     text = Page(tmp_path / "results" / "report.html").text
     assert re.search(r"theta0.02_\w+: it was killed at its time limit, after iteration \d", text)
     assert re.search(r"uniform_\w+: it was killed for lack of memory", text)
+
+
+def test_own_methods_run_on_the_cluster(cluster, tmp_path):
+    local, remote = tmp_path / "local", tmp_path / "remote"
+    own = {"problem": "peak", "estimator": "estimators.py:recovery", "stop": {"max_dofs": 300}}
+    for folder in (local, remote):
+        write_study_folder(folder)
+        write_studies(folder, own=own)
+        shutil.copy(ROOT / "examples" / "estimators.py", folder / "config")
+    assert snakemake(local, "results/summary.csv").status == 0
+    with submitted(remote, "results/summary.csv") as process:
+        assert process.wait(400) == 0
+    assert_same_tables(local, remote)
+    (stored,) = (thbcore.load_run(path) for path in remote.glob("results/runs/*.h5"))
+    assert list(stored.methods.values()) == [(ROOT / "examples" / "estimators.py").read_text()]
