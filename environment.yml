@@ -10,11 +10,13 @@ dependencies:
   - defusedxml>=0.7
   - h5py>=3.11
   - jinja2>=3.1
+  - latex2mathml>=3.77
   - matplotlib>=3.9
   - meshio>=5.3.5
   - numba>=0.61
   - numpy>=2.2
   - pandas>=2.2
+  - plotly>=6.0
   - psutil>=5.9
   - pydantic>=2.8
   - pyyaml>=6.0

@@ -1,7 +1,7 @@
 # Each study is a grid of cases. docs/keys.md lists the keys; `thbcore problems` the catalogue.
 studies:
-  # Does adaptivity recover the optimal rate p/d, on smooth and on singular data?
   degree:
+    question: Does adaptivity reach the best possible rate, on smooth and on singular data?
     grid:
       problem: [peak, lshape, edge]
       degree: [2, 3, 4]
@@ -9,8 +9,8 @@ studies:
     theta: 0.7
     stop: {max_dofs: 60000}
 
-  # What does it gain over uniform refinement?
   uniform:
+    question: What does adaptivity gain over uniform refinement?
     grid:
       problem: [sine, corner, lshape]
       marking: [doerfler, uniform]
@@ -19,8 +19,8 @@ studies:
     theta: 0.7
     stop: {max_dofs: 30000}
 
-  # How does the contraction depend on the marking parameter?
   theta:
+    question: How does the contraction depend on the marking parameter θ?
     grid:
       theta: [0.2, 0.4, 0.6, 0.8, 1]
     problem: corner
@@ -28,8 +28,8 @@ studies:
     degree: 2
     stop: {max_dofs: 3000}
 
-  # What does the class of admissibility cost?
   class:
+    question: What does the class of admissibility cost?
     grid:
       degree: [2, 3]
       m: [2, 3, 4]
@@ -38,8 +38,8 @@ studies:
     theta: 0.7
     stop: {max_dofs: 8000}
 
-  # The same method in every dimension, and on a curved domain with a matrix coefficient.
   dimension:
+    question: Is the rate optimal in every dimension, and on a curved domain?
     grid:
       problem: [ring, peak, corner]
       dim: [1, 2, 3]
@@ -49,8 +49,8 @@ studies:
     theta: 0.7
     stop: {max_dofs: 30000}
 
-  # Several patches: a slit, a checkerboard of materials, and a cube without an octant.
   patches:
+    question: Does adaptivity cope with singularities at which several patches meet?
     grid:
       problem: [slit, kellogg, fichera]
       degree: [2, 3]
@@ -60,16 +60,16 @@ studies:
     theta: 0.7
     stop: {max_dofs: 8000}
 
-  # Which estimator is closer to the error, and does that give better meshes?
   estimators:
+    question: Which estimator is closer to the error, and does that give better meshes?
     grid:
       problem: [peak, lshape]
       estimator: [residual, h-h/2]
     theta: 0.7
     stop: {max_dofs: 8000}
 
-  # What does truncation do for the sparsity and the condition of the matrix?
   truncation:
+    question: What does truncation do for the sparsity and the condition of the matrix?
     grid:
       basis: [THB, HB]
       m: [2, 4]

@@ -20,6 +20,8 @@ def code_digest(part: str) -> str:
     digest = hashlib.sha256()
     for name in _PARTS[part].split():
         path = Path(__file__).parent / name
-        for file in sorted([*path.rglob("*.py"), *path.glob("*.j2")]) if path.is_dir() else [path]:
+        for file in (
+            sorted([*path.rglob("*.py"), *path.glob("assets/*")]) if path.is_dir() else [path]
+        ):
             digest.update(file.read_bytes())
     return digest.hexdigest()[:16]

@@ -82,6 +82,7 @@ def _definitions(value: Any) -> dict[str, Any]:
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
 Natural = Annotated[int, BeforeValidator(whole(0))]
+Positive = Annotated[float, BeforeValidator(positive)]
 Reals = Annotated[list[Real], Many]
 Rows = Annotated[list[Reals], BeforeValidator(_rows)]
 
@@ -118,6 +119,19 @@ class RobinKeys(NeumannKeys):
     coefficient: Expression
 
 
+class RateKeys(Keys):
+    """The key `attainable_rate` of a problem."""
+
+    adaptive: Positive | None = None
+    uniform: Positive | None = None
+
+
+def _rates(value: Any) -> Any:
+    if value is None or isinstance(value, dict):
+        return value
+    return dict.fromkeys(RateKeys.model_fields, positive(value))
+
+
 class ProblemKeys(Keys):
     """A problem given as a mapping."""
 
@@ -132,6 +146,7 @@ class ProblemKeys(Keys):
     convection: Annotated[list[Expression], Many] | None = None
     reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
+    attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None  # changes no run
 
 
 class RefineKeys(Keys):

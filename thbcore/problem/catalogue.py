@@ -12,12 +12,21 @@ _ARC = 0.7071067811865476
 
 
 @dataclass(frozen=True)
+class Singularity:
+    """Elements of size h leave an error of h^order near a set, however high the degree."""
+
+    order: float
+    across: int | None = None  # the codimension of the set; None for a point
+
+
+@dataclass(frozen=True)
 class Entry:
     """A problem of the catalogue: its keys, as in a case file, for the given coordinates."""
 
     description: str
     dims: tuple[int, ...]
     keys: Callable[[Sequence[str]], dict[str, Any]]
+    singularity: Singularity | None = None  # the worst one
 
     def in_dimension(self, dim: int) -> dict[str, Any]:
         """The mapping that the name stands for."""
@@ -148,18 +157,35 @@ CATALOGUE = {
     ),
     "peak": Entry("smooth: a narrow Gaussian", _ANY, _peak),
     "layer": Entry("smooth: a steep curved front", _ANY, _layer),
-    "corner": Entry("singular at the origin: u is in H^s only for s < 2.25", _ANY, _corner),
-    "edge": Entry("singular along the boundary: x^2.3 and y^2.9", _ANY, _edge),
+    "corner": Entry(
+        "singular at the origin: u is in H^s only for s < 2.25", _ANY, _corner, Singularity(1.25)
+    ),
+    "edge": Entry("singular along the boundary: x^2.3 and y^2.9", _ANY, _edge, Singularity(1.8, 1)),
     "lshape": Entry(
-        "singular: r^(2/3) on the L that is (-1, 1)^2 without x > 0, y < 0", (2,), _lshape
+        "singular: r^(2/3) on the L that is (-1, 1)^2 without x > 0, y < 0",
+        (2,),
+        _lshape,
+        Singularity(2 / 3),
     ),
     "ring": Entry("a NURBS quarter annulus with a variable, full matrix A", (2, 3), _ring),
-    "constant_load": Entry("f = 1, with no closed form", _ANY, lambda _: {"source": 1}),
-    "slit": Entry("four patches: r^(1/2) at the tip of a slit along x > 0", (2,), _slit),
-    "kellogg": Entry(
-        "four patches: a checkerboard of two materials, with u like r^0.1", (2,), _kellogg
+    "constant_load": Entry(
+        "f = 1, with no closed form", _ANY, lambda _: {"source": 1}, Singularity(2, 2)
     ),
-    "fichera": Entry("seven patches: f = 1 on (-1, 1)^3 without x, y, z > 0", (3,), _fichera),
+    "slit": Entry(
+        "four patches: r^(1/2) at the tip of a slit along x > 0", (2,), _slit, Singularity(0.5)
+    ),
+    "kellogg": Entry(
+        "four patches: a checkerboard of two materials, with u like r^0.1",
+        (2,),
+        _kellogg,
+        Singularity(0.1),
+    ),
+    "fichera": Entry(
+        "seven patches: f = 1 on (-1, 1)^3 without x, y, z > 0",
+        (3,),
+        _fichera,
+        Singularity(2 / 3, 2),
+    ),
     "reaction_layer": Entry(
         "reaction: layers of width 1/50 along all sides", _ANY, _reaction_layer
     ),

@@ -14,6 +14,7 @@ from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
 from thbcore.inputs.text import parse_yaml, read_text
 from thbcore.inputs.values import at, choose, defined_name, fold, known_keys, listed, real, spelled
 from thbcore.problem.case import Case
+from thbcore.study.attainable import attainable_rate
 from thbcore.study.names import label_of, run_name, study_slug
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
@@ -34,6 +35,7 @@ class Member:
     run: str
     case: Case
     labels: dict[str, str]
+    attainable_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Study:
     name: str
     slug: str
     members: list[Member]
+    question: str = ""
 
     @property
     def varied(self) -> list[str]:
@@ -110,9 +113,20 @@ def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
     return keys
 
 
+def _question(value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise InputError("expected a sentence; put quotes around one with a colon or a bracket")
+    text = "" if value is None else " ".join(str(value).split())
+    if len(text) > limits.QUESTION:
+        raise InputError(f"longer than the limit of {limits.QUESTION} characters")
+    return "".join(c if c.isprintable() else "\ufffd" for c in text)
+
+
 class _Grid:
     def __init__(self, mapping: Any) -> None:
-        self.fixed = known_keys(mapping, ["grid", "exclude", *_CASE_KEYS])
+        self.fixed = known_keys(mapping, ["question", "grid", "exclude", *_CASE_KEYS])
+        with at("question"):
+            self.question = _question(self.fixed.pop("question", None))
         rules = self.fixed.pop("exclude", None)
         with at("grid"):
             grid = spelled(self.fixed.pop("grid", None) or {}, _grid_key)
@@ -139,14 +153,15 @@ class _Grid:
                 continue
             words = ", ".join(f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items())
             try:
-                case = resolve(_combined(self.fixed, chosen), folder)
+                keys = _combined(self.fixed, chosen)
+                case = resolve(keys, folder)
             except InputError as error:
                 raise InputError(f"with {words}: {error}" if words else str(error)) from None
             labels = {
                 key: label_of(case, key, chosen[key], n)
                 for key, n in zip(chosen, places, strict=True)
             }
-            yield Member(run_name(case), case, labels)
+            yield Member(run_name(case), case, labels, attainable_rate(case, keys["problem"]))
 
 
 def _study(name: str, grid: _Grid, folder: Path) -> Study:
@@ -160,7 +175,7 @@ def _study(name: str, grid: _Grid, folder: Path) -> Study:
         warnings.warn(f"study {excerpt(name)}: exclude[{number}] matches nothing", stacklevel=2)
     if not members:
         raise InputError("exclude: no combination is left")
-    study = Study(name, study_slug(name), list(members.values()))
+    study = Study(name, study_slug(name), list(members.values()), grid.question)
     for key in Study(name, study.slug, combinations).varied:
         if key.startswith(_DEFINED) and key not in study.varied:
             warnings.warn(f"study {excerpt(name)}: varying {key} changes no run", stacklevel=2)

@@ -38,6 +38,8 @@ class Plan:
     files: dict[str, str]  # the checksum of each file that was read
     code: str  # the digest of the code that read them
     requests: dict[str, list[int]] = field(default_factory=dict)  # where no pilot run is needed
+    questions: dict[str, str] = field(default_factory=dict)  # by slug
+    rates: dict[str, dict[str, float | None]] = field(default_factory=dict)  # attainable ones
 
     @cached_property
     def _cases(self) -> dict[str, Case]:
@@ -61,6 +63,8 @@ class Plan:
             list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)),
             files,
             code_digest("plans"),
+            questions={study.slug: study.question for study in studies},
+            rates={s.slug: {m.run: m.attainable_rate for m in s.members} for s in studies},
         )
         plan._cases.update(cases)
         return plan
@@ -87,12 +91,18 @@ class Plan:
 
     def study(self, slug: str) -> Study:
         """A study, with its cases."""
-        members = [Member(run, self.case(run), own) for run, own in self.labels[slug].items()]
-        return Study(self.names[slug], slug, members)
+        members = [
+            Member(run, self.case(run), own, self.rates[slug][run])
+            for run, own in self.labels[slug].items()
+        ]
+        return Study(self.names[slug], slug, members, self.questions[slug])
 
     def digest(self, *slugs: str) -> str:
         """A fingerprint of some studies, or of all, which heeds the order of runs and keys."""
-        studies = [(self.names[slug], self.labels[slug]) for slug in slugs or self.names]
+        studies = [
+            (self.names[slug], self.labels[slug], self.questions[slug], self.rates[slug])
+            for slug in slugs or self.names
+        ]
         return digest(json.dumps(studies), 16)
 
 

@@ -25,7 +25,7 @@ from thbcore.support.files import write_text
 
 LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "
-    "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max"
+    "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
 ).split()
 _RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
 
@@ -123,6 +123,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "contraction_mean": np.exp(np.log(trusted.contraction).mean()),
         "efficiency_min": trusted.efficiency.min(),
         "efficiency_max": trusted.efficiency.max(),
+        "attainable_rate": result.member.attainable_rate or np.nan,
         "rate_of": basis,
         "rate_range_short": rates[basis].short,
         "estimator_rate": rates["estimator"].value,

@@ -20,5 +20,6 @@ GEOMETRY_BOXES = 5_000
 CONTROL_POINTS = 50_000
 PATCHES = 5_000
 RUNS = 10_000
+QUESTION = 1000  # characters
 REFINEMENTS = 200  # entries of `refine`
 MAGNITUDE = 1e40  # of data, whose products and squares must fit a double
