@@ -89,7 +89,7 @@ class Page(HTMLParser):
         ]
 
     def handle_data(self, data):
-        self.text += data
+        self.text += data * (self.cdata_elem is None)  # without scripts and styles
 
 
 def wait_for(condition, seconds=120):

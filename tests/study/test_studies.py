@@ -9,8 +9,7 @@ import yaml
 from support import ROOT, write_studies
 
 import thbcore
-from thbcore.figures.style import MOST_CURVES
-from thbcore.reports.panels import facets_of
+from thbcore.reports.panels import MOST_CURVES, facets_of
 from thbcore.reports.study_tables import latex_text
 from thbcore.study import paths
 from thbcore.study.grid import read_studies
@@ -90,13 +89,11 @@ def test_a_grid_of_five_keys_has_few_curves_in_a_panel(studies):
     }
     (study,) = studies(a={"grid": grid})
     results = [Result(member, None, None, {}) for member in study.members]
-    for first in (("theta",), ("degree", "m")):
-        facets = facets_of(study, results, first)
-        assert max(len(facet.curves) for facet in facets) <= MOST_CURVES
-        assert all(len({c.style for c in facet.curves}) == len(facet.curves) for facet in facets)
-        assert (
-            len({(facet.title, curve.label) for facet in facets for curve in facet.curves}) == 240
-        )
+    facets = facets_of(study, results)
+    assert max(len(facet.curves) for facet in facets) <= MOST_CURVES
+    assert len({(facet.title(), c.style) for facet in facets for c in facet.curves}) == 240
+    looks = {(c.result.member.case.theta, c.style) for facet in facets for c in facet.curves}
+    assert len(looks) == len({style for _, style in looks}) == 10
 
 
 def test_rates():

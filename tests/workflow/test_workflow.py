@@ -112,7 +112,8 @@ def test_failures_stand_on_top_and_names_stay_text(folder):
         < page.text.index("broke down")
         < page.text.index("Which statements")
     )
-    assert name in page.text and "script" not in page.tags
+    assert name in page.text and "img src=x" in page.text
+    assert "<script>alert" not in (results / "report.html").read_text()
     assert len(page.links) > 20 and all((results / link).is_file() for link in page.links)
     summary = pd.read_csv(folder / TABLE)
     assert list(summary.study) == ["'" + name] and summary.problem[0].startswith("'@")

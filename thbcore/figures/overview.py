@@ -1,7 +1,7 @@
 """One iteration of a run: mesh, solution, indicators, and the convergence so far."""
 
+import textwrap
 from collections.abc import Callable
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,31 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from thbcore.figures import style
+from thbcore.figures.data import as_data
 from thbcore.figures.surface import surface_of
-from thbcore.problem.case import per_direction
+from thbcore.figures.triangles import add_triangles
+from thbcore.problem.case import Case, per_direction
 from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.splines.mesh import Mesh
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
 
 def draw_polygons(
-    axes: Axes, polygons: Floats, colours: Any, edges: Any = "0.15", width: Any = 0.4
+    axes: Axes,
+    polygons: Floats,
+    colours: Any,
+    edges: Any = "0.15",
+    width: Any = 0.4,
+    name: str = "",
 ) -> None:
-    """Fill polygons [n, corners, 2] on axes of equal scales."""
+    """Fill polygons [n, corners, 2] on axes of equal scales. With a name they count as data."""
     collection = PolyCollection(polygons, facecolors=colours, edgecolors=edges, linewidths=width)  # type: ignore[arg-type]
     collection.set_rasterized(len(polygons) > 8000)
+    if name:
+        as_data(collection, name, "x", "y")
     axes.add_collection(collection, autolim=False)
     axes.update_datalim(polygons.reshape(-1, 2))
     axes.margins(0.01)
@@ -47,11 +57,16 @@ def _scale(
     return np.asarray(mappable.to_rgba(values))[:, :3] * light[:, None]
 
 
-def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
-    mesh, surface = spline.mesh, surface_of(spline)
-    outlines, light = surface.outlines(), surface.light
+def edge_widths(outlines: Floats) -> Floats:
+    """Thin for small elements, whose edges would hide their colour."""
     extent = np.ptp(outlines, axis=1).max(axis=1) / np.ptp(outlines, axis=(0, 1)).max()
-    widths = np.minimum(0.4, 14 * extent)  # or the edges of small elements hide their colour
+    return np.minimum(0.4, 14 * extent)
+
+
+def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
+    mesh, surface = spline.mesh, surface_of(spline, tiles=6000)
+    outlines, light = surface.outlines(), surface.light
+    widths = edge_widths(outlines)
 
     # The coarse levels cover most of the picture, so they get most of the colours.
     shades = np.log1p(np.arange(mesh.levels) / 3) / np.log1p(max(mesh.levels - 1, 1) / 3)
@@ -61,7 +76,7 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
     colours = _scale(
         axes[0], steps, palette, mesh.level[surface.elements] * 1.0, light, ticks=ticks
     )
-    draw_polygons(axes[0], outlines, colours, width=widths)
+    draw_polygons(axes[0], outlines, colours, width=widths, name="mesh")
 
     tiles, values = surface.tiles()
     shades = np.repeat(light, len(tiles) // len(light))
@@ -84,18 +99,23 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
             panel.set(xlabel="$x$", ylabel="$y$")
 
 
-def _curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
-    mesh = spline.mesh
-    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(mesh)))
-    x = frame.points()[0]
-    left, right = x[0], x[-1]
+def draw_levels(axes: Axes, mesh: Mesh, left: Floats, right: Floats, name: str) -> None:
+    """A mesh of one dimension, as a bar at the level of each element."""
     bars = np.stack(
         [[left, right, right, left], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]
     ).T
     colours = matplotlib.colormaps["YlGnBu"](0.1 + 0.7 * mesh.level / max(mesh.levels - 1, 1))
-    draw_polygons(axes[0], bars, colours, width=np.minimum(0.4, 60 * abs(right - left) / np.ptp(x)))
-    axes[0].set(aspect="auto", ylabel=r"level $\ell$")
-    axes[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    widths = np.minimum(0.4, 60 * abs(right - left) / np.ptp([left, right]))
+    draw_polygons(axes, bars, colours, width=widths, name=name)
+    axes.set(aspect="auto", ylabel=r"level $\ell$")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
+    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
+    x = frame.points()[0]
+    left, right = x[0], x[-1]
+    draw_levels(axes[0], spline.mesh, left, right, "mesh")
     x, values = (np.where(left < right, array, array[::-1]) for array in (x, values))
     order = np.argsort(x[0])
     axes[1].plot(x.T[order].ravel(), values.T[order].ravel(), color=style.COLOURS[0])
@@ -107,31 +127,48 @@ def _curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
         panel.set_xlabel("$x$")
 
 
-def _history(axes: Axes, run: Run, iteration: int) -> None:
+def _history(axes: Axes, run: Run, iteration: int, rate: float) -> None:
     dofs = np.where(run.columns["dofs"] > 0, run.columns["dofs"], np.nan)
     for number, (name, label) in enumerate(style.NORMS.items()):
         values = np.where(run.columns[name] > 0, run.columns[name], np.nan)
-        dashes = ":" if name == "quasi_error" else "-"  # it lies almost on the error
-        axes.plot(dofs, values, dashes, label=label, **style.curve_style(number, len(run)))
-        axes.plot(dofs[iteration], values[iteration], "o", color=style.COLOURS[number])
-    lowest = run.columns["error" if (run.columns["error"] > 0).any() else "estimator"]
-    style.optimal_triangle(axes, dofs, lowest, Fraction(min(run.case.degree), run.case.dim))
+        if (values > 0).any():
+            dashes = ":" if name == "quasi_error" else "-"  # it lies almost on the error
+            look = style.curve_style(number, len(run))
+            as_data(axes.plot(dofs, values, dashes, label=label, **look)[0], "run", "dofs", name)
+            axes.plot(dofs[iteration], values[iteration], "o", color=style.COLOURS[number])
     style.logarithmic(axes, "xy")
     axes.set(xlabel="unknowns $N$", title="convergence; this iteration is filled")
     axes.grid(True)
-    axes.legend()
+    if axes.lines:
+        add_triangles(axes, [(axes.lines[0], rate)])
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)}
+        axes.legend(ncols=3, columnspacing=0.8, handletextpad=0.4, **place)
 
 
-def overview(run: Run, iteration: int) -> Figure:
-    """The four panels. Call it within `style.print_style`."""
+def heading(case: Case) -> str:
+    """The problem and the parameters of the method."""
+    marking = {"doerfler": "", "uniform": "uniform"}.get(case.marking, style.literal(case.marking))
+    words = [
+        style.literal(textwrap.shorten(case.problem.name, 40, placeholder="…")),
+        f"$d$ = {case.dim}",
+        f"$p$ = {per_direction(case.degree)}",
+        f"$m$ = {case.m}" if case.m else "no closure",
+        marking,
+        rf"$\theta$ = {case.theta:g}" * (case.marking in ("doerfler", "maximum")),
+    ]
+    return ", ".join(filter(None, words))
+
+
+def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
+    """The four panels, with a triangle of this slope or p/d. Call it within `style.print_style`."""
     k = run.number(iteration)
-    spline, figure = run.solution(k), Figure((8.4, 7.0))
+    spline, figure = run.solution(k), Figure((style.TEXT_WIDTH, 6.3))
     margins = {
         "left": 0.08,
-        "right": 0.91,
-        "bottom": 0.07,
-        "top": 0.9,
-        "wspace": 0.5,
+        "right": 0.9,
+        "bottom": 0.11,
+        "top": 0.88,
+        "wspace": 0.55,
         "hspace": 0.3,
     }
     axes = list(figure.subplots(2, 2, gridspec_kw=margins).ravel())
@@ -143,10 +180,9 @@ def overview(run: Run, iteration: int) -> Figure:
         axes, ("mesh by level", "solution $U$", r"indicators $\varepsilon(Q)$"), strict=False
     ):
         panel.set_title(title + note)
-    _history(axes[3], run, k)
-    degree = per_direction(run.case.degree)
+    _history(axes[3], run, k, rate or min(run.case.degree) / run.case.dim)
     figure.suptitle(
-        f"{style.literal(run.case.problem.name)}, $p$ = {degree}, iteration {k}: "
+        f"{heading(run.case)}\niteration {k}: "
         f"{len(spline.mesh)} elements on {spline.mesh.levels} levels, {spline.dofs} unknowns"
     )
     return figure

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
+from thbcore.figures.data import as_data
 from thbcore.figures.overview import draw_polygons
 from thbcore.inputs.load import make_case
 from thbcore.problem.first_mesh import first_mesh
@@ -29,14 +30,17 @@ def _draw(
     for elements, colour in ((light, LIGHT), (dark, DARK)):
         if elements is not None:
             colours[elements] = colour
-    draw_polygons(
-        axes, np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T, colours.tolist(), "black", 0.5
+    outlines, name = (
+        np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T,
+        axes.figure.axes.index(axes) + 1,
     )
+    draw_polygons(axes, outlines, colours.tolist(), "black", 0.5, f"mesh{name}")
     axes.set_title(title)
     axes.set_axis_off()
 
 
-def _grid(rows: int, columns: int, side: float) -> tuple[Figure, Sequence[Axes]]:
+def _grid(rows: int, columns: int, width: float) -> tuple[Figure, Sequence[Axes]]:
+    side = width / columns
     figure = Figure((side * columns, (side + 0.2) * rows))
     margins = {
         "left": 0.02,
@@ -57,7 +61,7 @@ def _marked_mesh(degree: int) -> tuple[Mesh, Ints]:
 
 def marked_figure() -> Figure:
     """A first mesh, and its marked elements."""
-    figure, axes = _grid(1, 2, 2.6)
+    figure, axes = _grid(1, 2, style.COLUMN)
     mesh, marked = _marked_mesh(DEGREES[0])
     _draw(axes[0], mesh, r"first mesh $\mathcal{Q}_0$")
     _draw(axes[1], mesh, r"marked elements $\mathcal{M}$", marked)
@@ -66,7 +70,7 @@ def marked_figure() -> Figure:
 
 def refined_figure() -> Figure:
     """The meshes of class 2 that REFINE makes of them."""
-    figure, axes = _grid(1, 3, 2.6)
+    figure, axes = _grid(1, 3, style.TEXT_WIDTH)
     for panel, degree in zip(axes, DEGREES, strict=True):
         mesh, marked = _marked_mesh(degree)
         fine = refine(mesh, marked, m=2)
@@ -81,7 +85,7 @@ def refined_figure() -> Figure:
 
 def neighborhood_figure() -> Figure:
     """N(Q, 2) for each child Q of one cell."""
-    figure, axes = _grid(len(DEGREES), 4, 1.8)
+    figure, axes = _grid(len(DEGREES), 4, style.TEXT_WIDTH)
     for row, degree in enumerate(DEGREES):
         centre = [{"point": [0.5, 0.5]}]
         mesh = first_mesh(
@@ -103,12 +107,12 @@ def basis_figure() -> Figure:
     boxes = [{"box": [[0.25, 1]]}, {"box": [[0.5, 0.875]]}]
     case = make_case(problem="constant_load", dim=1, elements=8, refine=boxes)
     mesh, x = first_mesh(case), np.linspace(0, 1, 801)
-    figure = Figure((7.8, 2.7))
+    figure = Figure((style.TEXT_WIDTH, 2.7))
     axes = figure.subplots(
         1,
         2,
         sharey=True,
-        gridspec_kw={"left": 0.05, "right": 0.99, "bottom": 0.16, "top": 0.9, "wspace": 0.06},
+        gridspec_kw={"left": 0.06, "right": 0.99, "bottom": 0.25, "top": 0.9, "wspace": 0.06},
     )
     for panel, space in zip(axes, (Space(mesh, "HB"), Space(mesh, "THB")), strict=True):
         values = np.array([Spline(case, space, unit).value(x) for unit in np.eye(len(space))])
@@ -116,10 +120,12 @@ def basis_figure() -> Figure:
             shown = np.where(values > 1e-12, values, np.nan)[space.level == level]
             lines = panel.plot(x, shown.T, dashes, color=style.COLOURS[level])
             lines[0].set_label(f"level {level}")
+            for n, line in enumerate(lines):
+                as_data(line, f"{space.basis} level{level} {n + 1}", "x", "y")
         panel.plot(x, values.sum(axis=0), ":", color="black", label="sum")
         panel.plot(np.unique(mesh.bounds()), np.zeros(len(mesh) + 1), "|", color="black")
         panel.set(title=f"{space.basis}-splines", xlabel="$x$")
-    axes[1].legend(ncols=4, loc="upper center")
+    figure.legend(*axes[1].get_legend_handles_labels(), ncols=4, loc="lower center")
     return figure
 
 
@@ -132,7 +138,7 @@ FIGURES = {
 
 
 def write_paper_figures(folder: Path) -> None:
-    """All four, as PNG and PDF."""
+    """All four, with their data."""
     with style.print_style():
         for name, make in FIGURES.items():
-            style.save(make(), folder / f"{name}.png", folder / f"{name}.pdf")
+            style.publish(make(), folder, name)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +11,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from thbcore.support.arrays import Floats
-from thbcore.support.files import replacing
+from thbcore.figures.data import data_of
+from thbcore.support.files import replacing, write_text
 
-# Okabe and Ito's colours, which colour-blind readers tell apart; the markers do so in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000")
-MARKERS = ("o", "s", "^", "D", "v", "X")
-MOST_CURVES = len(COLOURS)
+# Okabe and Ito's colours and three of Tol's, which colour-blind readers tell apart; the markers
+# do so in grey.
+COLOURS = tuple(
+    "#0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #000000 #56B4E9 #882255 #999933 #332288".split()
+)
+MARKERS = "os^DvXP<>p"
+COLUMN, TEXT_WIDTH = 3.4, 7.0  # inches: one column of a journal, and two
 NORMS = {"error": "error", "estimator": r"estimator $\varepsilon$", "quasi_error": "quasi-error"}
 
 _SETTINGS: Any = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "text.usetex": False,
-    "font.size": 9.5,
-    "axes.titlesize": 9.5,
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
     "axes.titley": 1.0,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
     "legend.fontsize": 8,
-    "legend.framealpha": 0.85,
-    "legend.edgecolor": "none",
+    "legend.frameon": False,
     "legend.labelspacing": 0.2,
     "legend.handlelength": 1.8,
     "lines.linewidth": 1.0,
@@ -54,8 +57,8 @@ def curve_style(number: int, points: int = 1) -> dict[str, Any]:
     """The colour and marker of a curve. Markers thin out on a long one, and are staggered."""
     step = max(points // 14, 1)
     return {
-        "color": COLOURS[number % MOST_CURVES],
-        "marker": MARKERS[number % MOST_CURVES],
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": MARKERS[number % len(MARKERS)],
         "markevery": (number % step, step),
         "markerfacecolor": "white",
         "markeredgewidth": 0.8,
@@ -67,23 +70,11 @@ def literal(text: str) -> str:
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
 
 
-def panels(
-    count: int, columns: int, legend_rows: int = 0, title_lines: int = 1
-) -> tuple[Figure, list[Axes]]:
-    """A figure of equal panels, with margins that are fixed because fitting them is slow."""
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    pitch = 2.4 + 0.16 * title_lines
-    width, height = 2.9 * columns, pitch * rows + 0.2 * legend_rows
-    figure = Figure((width, height))
-    boxes = [
-        ((2.9 * (n % columns) + 0.68) / width, 1 - (pitch * (n // columns + 1) - 0.47) / height)
-        for n in range(count)
-    ]
-    axes = [figure.add_axes((left, bottom, 2.1 / width, 1.72 / height)) for left, bottom in boxes]
-    for panel in axes:
-        panel.grid(True)
-    return figure, axes
+def _tick(value: float, _: int) -> str:
+    if 1e-3 <= value < 1e5:
+        return f"{value:g}"
+    digit, power = f"{value:.0e}".split("e")
+    return "$" + rf"{digit}{{\cdot}}" * (digit != "1") + f"10^{{{int(power)}}}$"
 
 
 def logarithmic(axes: Axes, which: str) -> None:
@@ -99,28 +90,19 @@ def logarithmic(axes: Axes, which: str) -> None:
             axis.set_major_locator(LogLocator(subs=steps, numticks=6))
             axis.set_minor_locator(NullLocator())
             if len(steps) > 1:
-                axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-
-
-def optimal_triangle(axes: Axes, dofs: Floats, values: Floats, rate: Fraction) -> None:
-    """A triangle with the slope -rate, below the end of a curve."""
-    known = np.flatnonzero((values > 0) & (dofs > 0))
-    if len(known) < 2 or dofs[known[-1]] <= dofs[known[0]]:
-        return
-    dofs, values = dofs[known], values[known]
-    right, left = dofs[-1], dofs[-1] * (dofs[0] / dofs[-1]) ** 0.13
-    beside = np.append(dofs[1:] >= left, True)
-    bottom = (values * (dofs / right) ** float(rate))[beside].min() / 1.5
-    top = bottom * (right / left) ** float(rate)
-    axes.plot([left, right, left, left], [top, bottom, bottom, top], color="0.3", linewidth=0.7)
-    axes.annotate(
-        str(rate), (right, bottom), (3, 0), textcoords="offset points", va="center", fontsize=8
-    )
-    axes.plot(right * (right / left) ** 0.6, bottom, linestyle="none")  # room for the label
+                axis.set_major_formatter(FuncFormatter(_tick))
 
 
 def save(figure: Figure, *paths: Path) -> None:
-    """Write a figure in the format of each path's suffix."""
+    """Write a figure in the format of each path's suffix; as CSV, its data."""
     for path in paths:
+        if path.suffix == ".csv":
+            write_text(path, data_of(figure))
+            continue
         with replacing(path) as temporary:
             figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+
+
+def publish(figure: Figure, folder: Path, stem: str) -> None:
+    """Write a figure as PNG and PDF, with its data beside it."""
+    save(figure, *(folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv")))

@@ -16,6 +16,14 @@ Faces = tuple[Pieces, int, Ints | int]
 
 
 @dataclass(frozen=True)
+class View:
+    """How a mesh is looked at. One view serves all meshes of a run."""
+
+    focus: Floats  # [d] the middle of a finest element, in shares of the parameter intervals
+    direction: Floats | None = None  # [3] towards the viewer of a solid
+
+
+@dataclass(frozen=True)
 class Surface:
     """Quadrilateral patches of elements, each sampled on an n × n lattice."""
 
@@ -23,6 +31,8 @@ class Surface:
     points: Floats  # [patches, n, n, 2]
     values: Floats  # [patches, n, n]
     light: Floats  # [patches] 1 for a patch that faces the light
+    low: Floats  # [patches, d] where a patch begins in its element's own coordinates
+    size: Floats  # [patches, d] 0 in the directions in which it is flat
 
     def outlines(self) -> Floats:
         """[patches, 4 (n - 1), 2] the curved edges."""
@@ -59,14 +69,14 @@ def _section(mesh: Mesh, low: Floats, high: Floats, samples: int) -> Pieces:
     return Pieces(rule, elements, a.T, np.where(flat, 1, b - a).T)
 
 
-def _cut_open(ends: Floats, focus: Floats) -> tuple[list[tuple[Floats, Floats, int, int]], Ints]:
+def _cut_open(focus: Floats) -> tuple[list[tuple[Floats, Floats, int, int]], Ints]:
     """The faces (low, high, normal, outward sign) of a box without one octant, and whence to look.
 
     The cut passes through the focus. A focus on the boundary is in view without it.
     """
-    share = (focus - ends[0]) / (ends[1] - ends[0])
-    inner = abs(share - 0.5) < 0.35
-    side = np.where(inner, 1, share > 0.5).astype(np.int64)
+    ends = np.array([[0.0] * 3, [1.0] * 3])
+    inner = abs(focus - 0.5) < 0.35
+    side = np.where(inner, 1, focus > 0.5).astype(np.int64)
     cut, gone = np.where(inner, focus, ends.mean(axis=0)), side.copy()
     if not inner.any():
         gone[0] = 1 - gone[0]
@@ -86,31 +96,38 @@ def _outward(frame: Frame, k: int, sign: Ints | int) -> Floats:
         return np.nan_to_num(normal / np.linalg.norm(normal, axis=0))
 
 
-def _opened(spline: Spline, focus: Floats, samples: int) -> tuple[list[Faces], Floats]:
-    """The faces of one patch without an octant, and the direction from which to look into it."""
-    mesh = spline.mesh
-    faces, toward = _cut_open(np.array([[0.0] * 3, [1.0] * 3]), focus)
-    middle = spline.on(Pieces.at(*mesh.locate(mesh.corners[:, 0].mean(axis=0))))[0]
-    tangents = middle.stacked(middle.jacobian)[:, :, 0, 0]
-    view = tangents / np.linalg.norm(tangents, axis=0) @ (toward * [1, 0.75, 0.6])
-    return [(_section(mesh, low, high, samples), k, sign) for low, high, k, sign in faces], view
-
-
-def _from_outside(spline: Spline, samples: int) -> tuple[list[Faces], Floats]:
-    """The boundary of several patches, and a direction in which its finest faces are seen."""
-    mesh, faces, votes = spline.mesh, [], []
+def _boundary(mesh: Mesh, samples: int) -> list[Faces]:
+    """The faces that are no interface."""
+    faces: list[Faces] = []
     for k in range(3):
         elements, end = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
         if len(elements):
             rule = lattice(tuple(1 if a == k else samples for a in range(3)))
             low = np.outer(np.arange(3) == k, end) * 1.0
             faces.append((Pieces(rule, elements, low, np.ones(low.shape)), k, 2 * end - 1))
-            votes.append(
-                _outward(spline.on(faces[-1][0])[0], k, 2 * end - 1) * 4.0 ** mesh.level[elements]
-            )
-    normals = np.hstack(votes)
+    return faces
+
+
+def view_of(spline: Spline) -> View:
+    """Into the cut of a solid of one patch; at the finest faces of one of several."""
+    mesh = spline.mesh
+    finest = np.mean(_shares(mesh), axis=0)[mesh.level == mesh.levels - 1]
+    focus = finest[np.square(finest - np.median(finest, axis=0)).sum(axis=1).argmin()]
+    if mesh.dim != 3:
+        return View(focus)
+    if mesh.patches == 1:
+        middle = spline.on(Pieces.at(*mesh.locate(mesh.corners[:, 0].mean(axis=0))))[0]
+        tangents = middle.stacked(middle.jacobian)[:, :, 0, 0]
+        tangents = tangents / np.linalg.norm(tangents, axis=0)
+        return View(focus, tangents @ (_cut_open(focus)[1] * [1, 0.75, 0.6]))
+    normals = np.hstack(
+        [
+            _outward(spline.on(pieces)[0], k, sign) * 4.0 ** mesh.level[pieces.owner]
+            for pieces, k, sign in _boundary(mesh, 3)
+        ]
+    )
     views = (2 * multi_indices((2, 2, 2))[::-1] - 1) * [1, 0.75, 0.6]
-    return faces, views[np.maximum(views @ normals, 0).sum(axis=1).round(6).argmax()]
+    return View(focus, views[np.maximum(views @ normals, 0).sum(axis=1).round(6).argmax()])
 
 
 def camera_of(view: Floats) -> Floats:
@@ -121,28 +138,34 @@ def camera_of(view: Floats) -> Floats:
     return np.array([right, np.cross(view, right), view])
 
 
-def surface_of(spline: Spline) -> Surface:
-    """The domain for d = 2, and a slice for d > 3. A solid is cut open if it is one patch."""
-    mesh = spline.mesh
-    ends = np.array([[0.0], [1.0]]) * np.ones(mesh.dim)
-    finest = np.mean(_shares(mesh), axis=0)[mesh.level == mesh.levels - 1]
-    focus = finest[np.square(finest - np.median(finest, axis=0)).sum(axis=1).argmin()]
-    patches = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
-    samples = int(np.clip(np.sqrt(12_000 / patches), 2 if patches < 5000 else 1, 16)) + 1
-    if mesh.dim != 3:
-        plane = np.arange(mesh.dim) < 2
-        pieces = _section(
-            mesh, np.where(plane, ends[0], focus), np.where(plane, ends[1], focus), samples
-        )
-        frame, values, _ = spline.on(pieces)
-        points = frame.points()[:2].T.reshape(-1, samples, samples, 2)
-        return Surface(
-            pieces.owner, points, values.T.reshape(points.shape[:3]), np.ones(len(pieces))
-        )
+def _extents(pieces: Pieces) -> tuple[Floats, Floats]:
+    return pieces.low.T, pieces.size.T * (np.array(pieces.rule.shape) > 1)
 
-    lone = mesh.patches == 1
-    faces, view = _opened(spline, focus, samples) if lone else _from_outside(spline, samples)
-    camera, parts = camera_of(view), []
+
+def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) -> Surface:
+    """The domain for d = 2, and a slice for d > 3. A solid is cut open if it is one patch.
+
+    The lattices have about `tiles` cells together.
+    """
+    mesh, view = spline.mesh, view or view_of(spline)
+    patches = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
+    samples = int(np.clip(np.sqrt(tiles / patches), 2 if patches < 5000 else 1, 16)) + 1
+    shape = (-1, samples, samples)
+    if view.direction is None:
+        plane = np.arange(mesh.dim) < 2
+        low, high = (np.where(plane, end, view.focus) for end in (0.0, 1.0))
+        pieces = _section(mesh, low, high, samples)
+        frame, values, _ = spline.on(pieces)
+        points, light = frame.points()[:2].T.reshape(*shape, 2), np.ones(len(pieces))
+        return Surface(pieces.owner, points, values.T.reshape(shape), light, *_extents(pieces))
+
+    faces: list[Faces]
+    if mesh.patches == 1:
+        cut = _cut_open(view.focus)[0]
+        faces = [(_section(mesh, low, high, samples), k, sign) for low, high, k, sign in cut]
+    else:
+        faces = _boundary(mesh, samples)
+    camera, parts = camera_of(view.direction), []
     for pieces, k, sign in faces:
         frame, values, _ = spline.on(pieces)
         facing = camera @ _outward(frame, k, sign)
@@ -150,17 +173,11 @@ def surface_of(spline: Spline) -> Surface:
         seen = facing[2] > (
             0 if problem_of(spline.case.problem).geometry.affine is not None else -0.3
         )
-        parts.append(
-            [array[seen] for array in (pieces.owner, frame.points().T @ camera.T, values.T, light)]
-        )
-    elements, points, values, light = (
-        np.concatenate(arrays) for arrays in zip(*parts, strict=True)
-    )
-    order = np.argsort(points[:, :, 2].mean(axis=1))
-    shape = (-1, samples, samples)
+        arrays = (pieces.owner, frame.points().T @ camera.T, values.T, light, *_extents(pieces))
+        parts.append([array[seen] for array in arrays])
+    joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+    order = np.argsort(joined[1][:, :, 2].mean(axis=1))
+    elements, points, values, light, low, size = (array[order] for array in joined)
     return Surface(
-        elements[order],
-        points[order, :, :2].reshape(*shape, 2),
-        values[order].reshape(shape),
-        light[order],
+        elements, points[:, :, :2].reshape(*shape, 2), values.reshape(shape), light, low, size
     )

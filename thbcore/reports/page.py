@@ -1,128 +1,108 @@
-"""report.html: the answers first, then each study."""
+"""report.html: one file, with the verdict first and then each study."""
 
+import base64
+import hashlib
 import json
-from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
+from markupsafe import Markup
+from plotly.offline import get_plotlyjs
 
 from thbcore import __version__
+from thbcore.reports import headline
+from thbcore.reports.answers import answer
+from thbcore.reports.chart_data import page_data, study_data
+from thbcore.reports.formulas import statement_rows
+from thbcore.reports.numbers import counted
+from thbcore.reports.problems import written_out
+from thbcore.reports.study_tables import TABLES, Sheet
 from thbcore.storage.layout import STOP_REASONS
 from thbcore.study import paths
-from thbcore.study.failures import log_of, why_failed
+from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
-from thbcore.study.tables import Result, results_by_study, summary_of
+from thbcore.study.tables import Result, results_by_study
 from thbcore.support.files import write_text
 
-
-def _unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
-    """The runs that have no sound file or no verdicts, each with the reason."""
-    found = []
-    for run in plan.runs():
-        if run not in finished or not finished[run].verdicts:
-            rule = "verify" if run in finished else "run"
-            log, why = log_of(rule, run), why_failed(rule, run)
-            if Path((paths.VERDICTS if run in finished else paths.RUN).format(run=run)).exists():
-                why = "its file is cut off, damaged or changed; the next call makes up for that"
-            elif rule == "verify":
-                why = f"solved, but not verified: {why}"
-            link = log.relative_to(paths.RESULTS).as_posix() if log.exists() else ""
-            found.append({"run": run, "log": link, "why": why})
-    return found
+ASSETS = Path(__file__).parent / "assets"
+SCRIPTS = ("tables.js", "charts.js", "meshes.js", "viewer.js", "main.js")
 
 
-def _notes(results: dict[str, Result], usual: bool) -> dict[str, list[str]]:
-    """Notes, each with its runs. The usual one is on the last errors without a closed form."""
-    runs: dict[str, list[str]] = {}
-    for run, result in results.items():
-        for note in result.run.notes:
-            if ("the reference solution is not fine enough" in note) == usual:
-                runs.setdefault(note, []).append(run)
-    return runs
+def _figures(slug: str) -> list[dict[str, Any]]:
+    with suppress(OSError, ValueError, TypeError):
+        contents = Path(paths.STUDY.format(study=slug), "contents.json")
+        return list(json.loads(contents.read_bytes())["figures"])
+    return []
 
 
-def _statements(results: dict[str, Result]) -> list[dict[str, Any]]:
-    rows: dict[str, dict[str, Any]] = {}
-    for result in results.values():
-        for name, entry in result.verdicts.get("statements", {}).items():
-            row = rows.setdefault(name, {"name": name, "counts": Counter(), "unmet": {}})
-            row["counts"][entry["status"]] += 1
-            row["unmet"] |= dict.fromkeys(entry["unmet_hypotheses"])
-    return list(rows.values())
+def _study(study: Study, results: list[Result]) -> dict[str, Any]:
+    problems = dict.fromkeys(member.case.problem for member in study.members)
+    found = answer(study, results) if results else None
+    return {
+        "study": study,
+        "results": results,
+        "problems": list(map(written_out, problems)),
+        "answer": found,
+        "sheets": {name: Sheet.of(study, results, text.split()) for name, text in TABLES.items()},
+        "figures": _figures(study.slug),
+        "data": study_data(study, results, found) if found else None,
+    }
 
 
-def _span(low: float, high: float, form: str) -> str:
-    return (
-        "" if pd.isna(low) else " – ".join(dict.fromkeys([format(low, form), format(high, form)]))
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _scripts() -> dict[str, Any]:
+    """With a policy under which the browser runs these alone, and asks no server for anything."""
+    own = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    scripts = [get_plotlyjs().replace("\r\n", "\n"), own]
+    hashes = " ".join(f"'sha256-{_base64(hashlib.sha256(s.encode()).digest())}'" for s in scripts)
+    policy = (
+        f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
     )
-
-
-def _answers(summary: pd.DataFrame) -> list[list[str]]:
-    """A row for each problem, dimension, degree and marking, over all the other keys."""
-    rows, marking = [], summary.marking.replace("doerfler", "Dörfler")
-    everything = (summary.theta == 1) & (marking == "Dörfler")  # which is uniform in effect
-    estimator = ("; " + summary.estimator_name).where(summary.estimator_name != "residual", "")
-    summary = summary.assign(marking=marking.mask(everything, "Dörfler, θ = 1") + estimator)
-    for (problem, dim, degree, marking), runs in summary.drop_duplicates("run").groupby(
-        ["problem", "dim", "degree", "marking"]
-    ):
-        rate = _span(runs.rate.min(), runs.rate.max(), ".2f")
-        rows.append(
-            [
-                *map(str, (problem, dim, degree, marking, len(runs))),
-                f"({rate})" if runs.rate_range_short.any() and rate else rate,
-                f"{runs.optimal_rate.iloc[0]:.2f}",
-                _span(runs.contraction_mean.min(), runs.contraction_mean.max(), ".2f"),
-                _span(runs.contraction_max.max(), runs.contraction_max.max(), ".5f"),
-                _span(runs.efficiency_min.min(), runs.efficiency_max.max(), ".1f"),
-            ]
-        )
-    return rows
+    return {"scripts": list(map(Markup, scripts)), "policy": policy}
 
 
 def write_report(plan: Plan) -> None:
-    """Write the page from the runs, their verdicts, and the folders of the studies."""
+    """Write the page from the runs and their verdicts."""
     pairs = results_by_study(plan)
-    results = {result.member.run: result for _, result in pairs}
-    studies = []
-    for slug in plan.names:
-        study = plan.study(slug)
-        contents = Path(paths.STUDY.format(study=slug)) / "contents.json"
-        sections = json.loads(contents.read_text(encoding="utf-8")) if contents.exists() else []
-        runs = [results[run] for run in plan.runs(slug) if run in results]
-        studies.append(
-            {
-                "name": study.name,
-                "slug": slug,
-                "varied": study.varied,
-                "sections": sections,
-                "runs": runs,
-            }
-        )
+    distinct = {result.member.run: result for _, result in pairs}
+    results = list(distinct.values())
+    studies = [
+        _study(plan.study(slug), [result for study, result in pairs if study.slug == slug])
+        for slug in plan.names
+    ]
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.FileSystemLoader(ASSETS),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    warnings, gaps = headline.notes(results)
     page = environment.get_template("report.html.j2").render(
         version=__version__,
-        runs=len(results),
-        unfinished=_unfinished(plan, results),
-        warnings=_notes(results, usual=False),
-        gaps=_notes(results, usual=True),
+        counted=counted,
+        planned=len(plan.runs()),
+        held=[r for r in results if r.verdicts and not r.with_status("fails")],
+        unfinished=headline.unfinished(plan, distinct),
+        warnings=warnings,
+        gaps=gaps,
         failures=[
             (run, name, result.verdicts["statements"][name])
-            for run, result in results.items()
+            for run, result in distinct.items()
             for name in result.with_status("fails")
         ],
-        statements=_statements(results),
-        answers=_answers(summary_of(pairs)) if pairs else [],
+        problems=headline.problem_rows(pairs),
+        statements=statement_rows(results),
         studies=studies,
-        paper=Path(paths.PAPER, "basis.pdf").exists(),
+        paper={path.stem: _base64(path.read_bytes()) for path in Path(paths.PAPER).glob("*.png")},
         reasons=STOP_REASONS,
+        data=page_data(results, [study["data"] for study in studies]),
+        **_scripts(),
     )
     write_text(Path(paths.REPORT), page)

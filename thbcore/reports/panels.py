@@ -1,36 +1,62 @@
-"""Dealing the runs of any grid out to panels with a few curves each."""
+"""Dealing the runs of any grid out to panels, whose curves differ in one key."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from thbcore.figures.style import MOST_CURVES, literal
+from thbcore.figures.style import COLOURS, literal
+from thbcore.problem.case import per_direction
+from thbcore.problem.catalogue import CATALOGUE
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result
 
 Item = TypeVar("Item")
 
-SYMBOLS = {"degree": "$p$", "m": "$m$", "theta": r"$\theta$", "dim": "$d$", "gamma": r"$\gamma$"}
+MOST_CURVES = 6
+SYMBOLS = {  # as text and for matplotlib
+    "degree": ("p", "$p$"),
+    "m": ("m", "$m$"),
+    "theta": ("θ", r"$\theta$"),
+    "dim": ("d", "$d$"),
+    "gamma": ("γ", r"$\gamma$"),
+}
 _SELF_EXPLAINING = ("problem", "marking", "basis", "estimator")
-_OTHER_PROBLEMS = ("problem", "dim")  # their curves do not belong on one axis if there is a choice
+# A study is about the first of these that it varies. Other keys rank before the last two.
+_INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "theta", "m", "degree")
+_OTHER_PROBLEMS = ("dim", "problem")
+# Usual values keep their style from one study to the next.
+_USUAL = {
+    "degree": "2 3 4 5 1 6 7 8 9 10".split(),
+    "m": "2 3 4 5 6 none".split(),
+    "dim": "2 3 1 4 5 6".split(),
+    "theta": "0.5 0.7 0.3 0.2 0.4 0.9 0.6 0.8 0.1 1".split(),
+    "marking": ["doerfler", "uniform", "maximum"],
+    "basis": ["THB", "HB"],
+    "admissibility": ["T", "H"],
+    "estimator": ["residual", "h-h/2"],
+    "problem": list(CATALOGUE)[: len(COLOURS)],
+}
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A run in a panel. Runs with the same label have the same style in all panels."""
+    """A run in a panel."""
 
     result: Result
-    label: str
     style: int
 
 
 @dataclass(frozen=True)
 class Facet:
-    """The runs that share a panel."""
+    """The runs that share a panel: they agree in `shared`, and differ in `differing`."""
 
-    title: str
+    shared: list[str]
+    differing: list[str]
     curves: list[Curve]
+
+    def title(self, tex: bool = False) -> str:
+        """What the runs share."""
+        return describe(self.curves[0].result, self.shared, tex)
 
 
 def chunks(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
@@ -39,18 +65,23 @@ def chunks(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
     return [items[n * len(items) // count : (n + 1) * len(items) // count] for n in range(count)]
 
 
-def describe(result: Result, keys: Iterable[str]) -> str:
-    """A run's values of some keys, for matplotlib."""
-    case = result.member.case
-    labels = {"problem": case.problem.name, "dim": str(case.dim)} | result.member.labels
-    words = {
-        key: literal(labels[key]).replace("doerfler", "Dörfler").replace(" ", "\u00a0")
-        for key in keys
-    }
-    return ", ".join(
-        w if k in _SELF_EXPLAINING else f"{SYMBOLS.get(k, k.split('.')[-1])}\u00a0=\u00a0{w}"
-        for k, w in words.items()
-    )
+def symbol(key: str, tex: bool = False) -> str:
+    """The short name of a key of the grid."""
+    return SYMBOLS[key][tex] if key in SYMBOLS else key.split(".")[-1].replace("_", "\u00a0")
+
+
+def describe(result: Result, keys: Iterable[str], tex: bool = False) -> str:
+    """A run's values of some keys, as text or for matplotlib."""
+    case, words = result.member.case, []
+    fixed = {"problem": case.problem.name, "dim": case.dim, "degree": per_direction(case.degree)}
+    for key in keys:
+        value = str((fixed | result.member.labels)[key])
+        value = "Dörfler" if (key, value) == ("marking", "doerfler") else value
+        value = literal(value) if tex else value
+        words.append(
+            value if key in _SELF_EXPLAINING else f"{symbol(key, tex)}\u00a0=\u00a0{value}"
+        )
+    return ", ".join(words)
 
 
 def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]]:
@@ -61,30 +92,36 @@ def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]
     return list(groups.values())
 
 
-def wrapped(text: str) -> str:
-    """A title that fits a panel."""
-    return "\n".join(textwrap.wrap(text, 44 + 3 * text.count("$") // 2, break_long_words=False))
+def by_interest(study: Study) -> list[str]:
+    """The keys that a study varies, beginning with the one that it is about."""
+    others = [key for key in study.varied if key not in (*_INTEREST, *_OTHER_PROBLEMS)]
+    return [key for key in (*_INTEREST, *others, *_OTHER_PROBLEMS) if key in study.varied]
 
 
-def facets_of(study: Study, results: Sequence[Result], first: Sequence[str]) -> list[Facet]:
-    """Panels whose curves differ in as many keys as fit, taking the keys `first` first."""
-    rest = [key for key in study.varied if key not in (*first, *_OTHER_PROBLEMS)]
-    candidates = [key for key in (*first, *rest) if key in study.varied] or study.varied[-1:]
-    inner = candidates[:1]
-    for key in candidates[1:]:
-        outer = [other for other in study.varied if other not in (*inner, key)]
-        if len(inner) < 2 and max(map(len, grouped(results, outer))) <= MOST_CURVES:
-            inner.append(key)
+def styles(study: Study, key: str) -> dict[str, int]:
+    """The style of each value of a key. They repeat only if there are more values than styles."""
+    labels = list(dict.fromkeys(member.labels[key] for member in study.members))
+    if len(labels) > len(COLOURS):
+        return {label: n % len(COLOURS) for n, label in enumerate(labels)}
+    usual = _USUAL.get(key, [])
+    found = {label: usual.index(label) for label in labels if label in usual}
+    # Those of the usual values come last, since another study may use them.
+    free = sorted(set(range(len(COLOURS))) - set(found.values()), key=lambda n: n < len(usual))
+    return found | dict(zip((label for label in labels if label not in found), free, strict=False))
+
+
+def facets_of(study: Study, results: Sequence[Result]) -> list[Facet]:
+    """Panels with a curve for each value of the key that the study is about."""
+    inner = by_interest(study)[:1]
     outer = [key for key in study.varied if key not in inner]
-    heading = [key for key in dict.fromkeys([*_OTHER_PROBLEMS, *outer]) if key not in inner]
-    labels = list(dict.fromkeys(describe(result, inner) for result in results))
-    facets = []
-    for group in grouped(results, outer):
-        for part in chunks(group, MOST_CURVES):
-            named = [describe(result, inner) for result in part]
-            order = labels if len(labels) <= MOST_CURVES else named
-            curves = [
-                Curve(r, label, order.index(label)) for r, label in zip(part, named, strict=True)
-            ]
-            facets.append(Facet(wrapped(describe(part[0], heading)), curves))
-    return facets
+    shared = [k for k in dict.fromkeys(["problem", "dim", "degree", *outer]) if k not in inner]
+    numbers = styles(study, *inner) if inner else {}
+    return [
+        Facet(
+            shared,
+            inner,
+            [Curve(r, numbers[r.member.labels[inner[0]]] if inner else 0) for r in part],
+        )
+        for group in grouped(results, outer)
+        for part in chunks(group, MOST_CURVES)
+    ]

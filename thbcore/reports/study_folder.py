@@ -3,15 +3,16 @@
 import json
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
 from thbcore.figures.overview import overview
+from thbcore.figures.sequence import mesh_sequence
 from thbcore.reports import charts
 from thbcore.reports.study_tables import TABLES, Sheet
+from thbcore.study.attainable import is_uniform
 from thbcore.study.grid import Study
 from thbcore.study.tables import Result, results_of, summary_of, write_csv
 from thbcore.support.files import write_text
@@ -20,14 +21,25 @@ MOST_MESHES = 4
 DRAWN_ELEMENTS = 2500  # beyond this, the elements of a printed mesh are too small to see
 
 
-def _meshes(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
-    """One adaptive run for each of the first few problems."""
+def _examples(results: Sequence[Result]) -> list[tuple[Result, int]]:
+    """An adaptive run for each of the first few problems, with its last printable mesh."""
     chosen: dict[object, Result] = {}
-    for result in sorted(results, key=lambda result: result.member.case.marking == "uniform"):
+    for result in sorted(results, key=lambda result: is_uniform(result.member.case)):
         chosen.setdefault(result.member.case.problem, result)
+    found = []
     for result in list(chosen.values())[:MOST_MESHES]:
         most = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
-        yield overview(result.run, max(int((result.history.elements <= most).sum()) - 1, 0))
+        found.append((result, max(int((result.history.elements <= most).sum()) - 1, 0)))
+    return found
+
+
+def _overview(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    result, iteration = _examples(results)[0]
+    yield overview(result.run, iteration, result.member.attainable_rate)
+
+
+def _sequences(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    return (mesh_sequence(result.run, last) for result, last in _examples(results))
 
 
 _DEPENDS = (
@@ -39,26 +51,26 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
     "convergence": [
         (
             "convergence",
-            charts.norms_against("dofs"),
-            "Against the unknowns. A curve that ends parallel to its triangle has the optimal "
-            "rate p/d; a flatter one is held back by a singularity.",
+            charts.convergence,
+            "Error and estimator against the unknowns. A triangle has the attainable rate, or "
+            "p/d where that is not known.",
         ),
         (
             "convergence_by_iteration",
-            charts.norms_against("iteration"),
-            "Against the iteration. A straight line is geometric convergence. Where the theorem "
-            "covers a run, the quasi-error must stay below its dotted bound, which falls by "
-            "α a step.",
+            charts.convergence_by_iteration,
+            "The quasi-error against the iteration. Where the theorem covers a run, it must stay "
+            "below the bound, which falls by α a step.",
         ),
         (
             "convergence_by_time",
-            charts.norms_against("time"),
-            "Against the time spent so far. The lowest curve reaches a given error soonest.",
+            charts.convergence_by_time,
+            "Error and estimator against the time spent so far.",
         ),
         ("measures", charts.measures, "The columns that `measure` names, against the unknowns."),
+        ("mesh_sequence", _sequences, "The meshes of a run, with the marked elements in grey."),
         (
             "mesh",
-            _meshes,
+            _overview,
             "An iterate of one run. Fine levels should gather where the solution is rough, and "
             "the indicators should be nearly even.",
         ),
@@ -103,29 +115,20 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
 
 
 def write_study(study: Study, folder: Path) -> None:
-    """Write all that the report shows of a study, and its list in contents.json."""
+    """Write the figures and tables of a study, and the list of its figures in contents.json."""
     results, contents = results_of(study), []
     for section, figures in SECTIONS.items() if results else []:
         summary = summary_of([(study, result) for result in results])
-        labels = [
-            {"problem": r.member.case.problem.name}
-            | {key: r.member.labels[key] for key in study.varied}
-            for r in results
-        ]
-        sheet = Sheet.of(section, summary, labels)
+        sheet = Sheet.of(study, results, TABLES[section].split())
         write_text(folder / f"{section}.tex", sheet.latex())
         columns = ["run", "problem", "grid", *TABLES[section].split()]
         write_csv(summary.reindex(columns=columns), folder / f"{section}.csv")
-        shown = []
         with style.print_style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's name
             for name, chart, caption in figures:
                 stems = []
                 for page, figure in enumerate(chart(study, results)):
                     stems.append(f"{name}_{page + 1}" if page else name)
-                    style.save(figure, folder / f"{stems[-1]}.png", folder / f"{stems[-1]}.pdf")
-                shown += [{"stems": stems, "caption": caption}] * bool(stems)
-        contents.append(
-            {"name": section, "figures": shown, "headings": sheet.headings, **asdict(sheet)}
-        )
-    write_text(folder / "contents.json", json.dumps(contents))
+                    style.publish(figure, folder, stems[-1])
+                contents += [{"stems": stems, "caption": caption}] * bool(stems)
+    write_text(folder / "contents.json", json.dumps({"figures": contents}))

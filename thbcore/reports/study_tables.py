@@ -1,10 +1,15 @@
 """The tables of a study, for the page and for LaTeX."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+
+from thbcore.reports.panels import SYMBOLS, symbol
+from thbcore.study.grid import Study
+from thbcore.study.tables import Result, summary_row
 
 # Per column of summary.csv: its heading as text and in LaTeX, and its format.
 COLUMNS = {
@@ -14,15 +19,17 @@ COLUMNS = {
     "error": ("error", "error", ".2e"),
     "estimator": ("estimator", r"$\varepsilon$", ".2e"),
     "rate": ("rate", "rate", ".2f"),
+    "attainable_rate": ("attainable", "attainable", ".2f"),
+    "seconds": ("seconds", "seconds", ".1f"),
     "optimal_rate": ("p/d", "$p/d$", ".2f"),
-    "contraction_mean": ("mean", "mean", ".3f"),
-    "contraction_max": ("worst", "worst", ".6f"),
+    "contraction_mean": ("mean contraction", "mean", ".3f"),
+    "contraction_max": ("worst contraction", "worst", ".6f"),
     "alpha_theorem": ("theorem's α", r"$\alpha$", ".6f"),
     "gamma": ("theorem's γ", r"$\gamma$", ".1e"),
     "best_gamma": ("best γ", r"best $\gamma$", ".1e"),
     "best_alpha": ("worst at best γ", r"worst at best $\gamma$", ".3f"),
-    "efficiency_min": ("least", "least", ".2f"),
-    "efficiency_max": ("largest", "largest", ".2f"),
+    "efficiency_min": ("least efficiency", "least", ".2f"),
+    "efficiency_max": ("largest efficiency", "largest", ".2f"),
     "C_up": ("C_up", r"$C_\mathrm{up}$", ".3f"),
     "C_drel": ("C_drel", r"$C_\mathrm{drel}$", ".3g"),
     "theta_opt": ("θ_opt", r"$\theta_\mathrm{opt}$", ".2f"),
@@ -35,17 +42,11 @@ COLUMNS = {
     "complexity": ("complexity", "complexity", ".1f"),
 }
 TABLES = {
-    "convergence": "iterations levels dofs error estimator rate optimal_rate",
+    "convergence": "iterations levels dofs error estimator rate optimal_rate attainable_rate",
     "contraction": "contraction_mean contraction_max alpha_theorem gamma best_gamma best_alpha",
     "efficiency": "efficiency_min efficiency_max C_up",
     "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
     "pythagoras_defect complexity C_drel theta_opt",
-}
-_KEYS = {
-    "degree": ("p", "$p$"),
-    "theta": ("θ", r"$\theta$"),
-    "dim": ("d", "$d$"),
-    "m": ("m", "$m$"),
 }
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -86,25 +87,25 @@ class Sheet:
     rows: list[tuple[str, list[str], list[str]]]
 
     @classmethod
-    def of(cls, name: str, summary: pd.DataFrame, labels: list[dict[str, str]]) -> "Sheet":
-        """The table of this name, from the summary of one study."""
-        columns = TABLES[name].split()
-        rows = [
-            (row["run"], list(own.values()), [cell(row, column) for column in columns])
-            for row, own in zip(summary.to_dict("records"), labels, strict=True)
-        ]
-        return cls(list(labels[0]), columns, rows)
+    def of(cls, study: Study, results: Sequence[Result], columns: list[str]) -> "Sheet":
+        """Some columns of the summary of one study."""
+        keys, rows = list(dict.fromkeys(["problem", *study.varied])), []
+        for result in results:
+            labels = {"problem": result.member.case.problem.name} | result.member.labels
+            row = summary_row(study, result)
+            rows.append(
+                (row["run"], [labels[key] for key in keys], [cell(row, c) for c in columns])
+            )
+        return cls(keys, columns, rows)
 
     @property
     def headings(self) -> list[str]:
         """As text."""
-        return [_KEYS.get(key, (key,))[0] for key in self.keys] + [
-            COLUMNS[c][0] for c in self.columns
-        ]
+        return [*map(symbol, self.keys), *(COLUMNS[column][0] for column in self.columns)]
 
     def latex(self) -> str:
         """A tabular that needs no package."""
-        headings = [_KEYS[key][1] if key in _KEYS else latex_text(key) for key in self.keys]
+        headings = [symbol(key, True) if key in SYMBOLS else latex_text(key) for key in self.keys]
         lines = [
             " & ".join(headings + [COLUMNS[column][1] for column in self.columns]) + r" \\ \hline"
         ]

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ class Result:
     history: pd.DataFrame
     verdicts: dict[str, Any]  # the output of `verify`; empty if that has not succeeded
 
-    @property
+    @cached_property
     def trusted(self) -> pd.DataFrame:
         """The history without its iterates at round-off."""
         history = self.history

@@ -17,7 +17,7 @@ from thbcore.theory import theorem
 from thbcore.verification.figures import AGREEMENT
 from thbcore.verification.replay import ACCURACY
 from thbcore.verification.trace import Faults, Trace
-from thbcore.verification.verdict import Finding, largest, smallest, stays_bounded
+from thbcore.verification.verdict import Finding, bounded, largest, smallest
 
 ROUND_OFF = 1e-10
 LISTED = 500  # faults of one statement
@@ -113,15 +113,15 @@ class Audit:
     def upper_bound(self) -> Finding:
         # The two norms are equivalent, so one verdict serves for both.
         energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
-        holds = stays_bounded(energy, self.trace["levels"], largest(self.trace["reach"])[0])
-        return Finding(holds, *largest(energy), details={"C_up_H1": largest(h1)[0]})
+        reach = largest(self.trace["reach"])[0]
+        return bounded(energy, self.trace["levels"], reach, C_up_H1=largest(h1)[0])
 
     def lower_bound(self) -> Finding:
         values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
         # Λ₀ holds the inverse estimate of degree p; the proof needs that of Πₙr times a bubble.
         bubble = ((self.oscillation_degree + 2) / max(self.case.degree)) ** 2
         natural = 1 + bubble * np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["diffusion"])
-        return Finding(stays_bounded(values, self.trace["levels"], natural), *largest(values))
+        return bounded(values, self.trace["levels"], natural)
 
     def pythagoras(self) -> Finding:
         defect, worst = largest(self.defects)
@@ -192,15 +192,13 @@ class Audit:
         size, case = self.trace["mesh_size"], self.case
         ratios = (size - size[0]) / _before(np.cumsum(self.trace["marked_count"]))
         natural = (case.split**case.dim - 1) * prod(2 * p + 1 for p in case.degree)
-        return Finding(stays_bounded(ratios, self.trace["levels"], natural), *largest(ratios))
+        return bounded(ratios, self.trace["levels"], natural)
 
     def discrete_reliability(self) -> Finding:
         trace = self.trace
         ratios = trace["distance"] / trace["region_estimator"] * self.steps
-        constant, worst = largest(ratios)
-        holds = stays_bounded(ratios, trace["levels"], largest(trace["reach"])[0])
-        optimal = (1 + self.lipschitz_constant * constant**2) ** -0.5
-        return Finding(holds, constant, worst, details={"theta_opt": optimal})
+        optimal = (1 + self.lipschitz_constant * largest(ratios)[0] ** 2) ** -0.5
+        return bounded(ratios, trace["levels"], largest(trace["reach"])[0], theta_opt=optimal)
 
     def _faultless(self, name: str, values: Floats, bound: float) -> Finding:
         faults, (measured, worst) = self.faults[name], largest(values)

@@ -40,21 +40,24 @@ def smallest(values: Floats) -> tuple[float, int | None]:
     return -value, iteration
 
 
-def stays_bounded(values: Floats, levels: Floats, harmless: float) -> bool:
+def _late_and_ceiling(values: Floats, levels: Floats, harmless: float) -> tuple[float, float]:
+    known = ~np.isnan(values)
+    values, levels = values[known], levels[known]
+    if not len(values) or np.ptp(levels) < 2:
+        return np.nan, np.nan
+    late = levels > levels.max() - (np.ptp(levels) + 1) / 3
+    return values[late].max(), max(GROWTH * values[~late].max(), harmless)
+
+
+def bounded(values: Floats, levels: Floats, harmless: float, **details: float) -> Finding:
     """Whether a constant stays bounded as the levels grow.
 
     It does not if its largest value on the last third of the levels is more than twice any
     before. Below `harmless`, its natural size, it may still be rising from a coarse start.
     """
-    known = ~np.isnan(values)
-    values, levels = values[known], levels[known]
-    if not len(values) or np.ptp(levels) < 2:
-        return bool(np.isfinite(values).all())
-    late = levels > levels.max() - (np.ptp(levels) + 1) / 3
-    return bool(
-        np.isfinite(values).all()
-        and values[late].max() <= max(GROWTH * values[~late].max(), harmless)
-    )
+    late, ceiling = _late_and_ceiling(values, levels, harmless)
+    holds = not np.isinf(values).any() and not late > ceiling
+    return Finding(holds, *largest(values), details=details | {"late": late, "ceiling": ceiling})
 
 
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:

@@ -1,0 +1,128 @@
+"""Panels of curves, set at a journal's width with one legend below them."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from thbcore.figures import style
+from thbcore.figures.data import as_data
+from thbcore.figures.triangles import add_triangles
+
+# In inches. Margins are fixed, because fitting them would draw every figure once more.
+LEFT, RIGHT, BELOW, LINE, LETTER = 0.62, 0.1, 0.46, 0.155, 0.064
+_STEPS = [1, 2, 5, 10]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A curve. `label` and `meaning` are what the legend says of its style and of its dashes."""
+
+    name: str
+    columns: tuple[str, str]
+    x: ArrayLike
+    y: ArrayLike
+    style: int
+    label: str = ""
+    meaning: str = ""
+    look: dict[str, Any] = field(default_factory=dict)  # what differs from the style
+    rate: float | None = None  # of its triangle
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Curves on one pair of axes, of which those named in `log` are logarithmic."""
+
+    title: str
+    xlabel: str
+    ylabel: str
+    log: str
+    series: list[Series]
+
+
+def _draw(axes: Axes, panel: Panel) -> None:
+    slopes: dict[float, tuple[float, Line2D]] = {}
+    for series in panel.series:
+        x, y = (
+            np.where(values > 0, values, np.nan) if name in panel.log else values
+            for name, values in zip("xy", np.array([series.x, series.y], dtype=float), strict=True)
+        )
+        (line,) = axes.plot(x, y, **style.curve_style(series.style, len(x)) | series.look)
+        as_data(line, series.name, *series.columns)
+        if series.rate and len(known := np.flatnonzero(x * y > 0)):
+            height = np.log(y[known[-1]]) + series.rate * np.log(x[known[-1]])
+            if series.rate not in slopes or height < slopes[series.rate][0]:
+                slopes[series.rate] = height, line  # of curves with one rate, the lowest
+    style.logarithmic(axes, panel.log)
+    if "x" not in panel.log:
+        whole = all((np.asarray(series.x) % 1 == 0).all() for series in panel.series)
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=whole, min_n_ticks=1))
+    if "y" not in panel.log:
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
+        low, high = axes.get_ylim()
+        if (short := 0.02 * abs(high) - (high - low)) > 0:  # or round-off would fill the panel
+            axes.set_ylim(low - short / 2, high + short / 2)
+    axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
+    axes.grid(True)
+    add_triangles(axes, [(line, rate) for rate, (_, line) in sorted(slopes.items())[::-1]])
+
+
+def _entries(panels: Sequence[Panel]) -> dict[str, Line2D]:
+    everything = [series for panel in panels for series in panel.series]
+    styles = {s.label: style.curve_style(s.style) for s in everything if s.label}
+    dashes = {s.meaning: {"color": "0.3"} | s.look for s in everything if s.meaning}
+    return {label: Line2D([], [], **look) for label, look in (styles | dashes).items()}
+
+
+def _length(text: str) -> int:
+    """About how many letters wide a text with mathematics is."""
+    return len(text) - text.count("$") - 5 * text.count("\\theta") - 5 * text.count("\\gamma")
+
+
+def _wrapped(text: str, inches: float) -> list[str]:
+    return textwrap.wrap(
+        text, int(inches / LETTER) + len(text) - _length(text), break_long_words=False
+    )
+
+
+def plate(panels: Sequence[Panel]) -> Figure:
+    """One panel fills a column, and more fill the width of the text."""
+    columns = {1: 1, 2: 2, 4: 2}.get(len(panels), 3)
+    rows, width = -(-len(panels) // columns), style.TEXT_WIDTH if columns > 1 else style.COLUMN
+    pitch = width / columns
+    wide, tall = pitch - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
+    titles = [_wrapped(panel.title, wide + 2 * RIGHT) for panel in panels]
+    step = tall + BELOW + 0.12 + LINE * max(map(len, titles))
+
+    entries = _entries(panels)
+    labels = ["\n".join(_wrapped(label, width - 0.6)) for label in entries]
+    longest = max((_length(label) for label in entries), default=0)
+    across = int(np.clip(width / (0.55 + LETTER * longest), 1, max(len(entries), 1)))
+    if sum(0.5 + LETTER * _length(label) for label in entries) < width:
+        across = max(len(entries), 1)
+    lines = -(-sum(label.count("\n") + 1 for label in labels) // across)
+    height = rows * step + (LINE * lines + 0.1) * bool(entries)
+
+    figure = Figure((width, height))
+    for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        left, bottom = pitch * (n % columns) + LEFT, height - step * (n // columns + 1) + BELOW
+        axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
+        axes.set_title("\n".join(title))
+        _draw(axes, panel)
+    if entries:
+        figure.legend(
+            entries.values(),
+            labels,
+            loc="lower center",
+            ncols=across,
+            borderaxespad=0.1,
+            columnspacing=1.4,
+        )
+    return figure

@@ -1,0 +1,40 @@
+"""The meshes of a run side by side, from the first to a fine one."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from thbcore.figures import style
+from thbcore.figures.overview import draw_levels, draw_polygons, edge_widths, heading
+from thbcore.figures.surface import surface_of, view_of
+from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.storage.reader import Run
+
+SHOWN = 4
+
+
+def mesh_sequence(run: Run, last: int) -> Figure:
+    """A few evenly spaced iterations up to `last`, in one view, with the marked elements dark."""
+    iterations = np.unique(np.linspace(0, last, SHOWN).round().astype(int)).tolist()
+    line, count = run.case.dim == 1, len(iterations)
+    figure = Figure((style.TEXT_WIDTH if count > 2 else style.COLUMN, 2.45))
+    margins = {"left": 0.01 + 0.14 * line / (1 + (count > 2)), "right": 0.99, "top": 0.72}
+    margins |= {"bottom": 0.18 if line else 0.02, "wspace": 0.2 if line else 0.06}
+    panels = figure.subplots(1, count, squeeze=False, sharey=line, gridspec_kw=margins)[0]
+    view = view_of(run.solution(last))
+    for axes, k in zip(panels, iterations, strict=True):
+        spline, name = run.solution(k), f"iteration{k}"
+        axes.set_title(f"$k$ = {k}\n{len(spline.mesh)} elements, {spline.dofs} unknowns", size=8)
+        if line:
+            ends = spline.on(Pieces.whole(lattice((2,)), len(spline.mesh)))[0].points()[0]
+            draw_levels(axes, spline.mesh, ends[0], ends[1], name)
+            axes.set_xlabel("$x$")
+            axes.label_outer()
+            continue
+        surface = surface_of(spline, view, tiles=1500)
+        outlines, marked = surface.outlines(), np.isin(surface.elements, run.marked(k))
+        greys = np.where(marked, 0.62, 1.0) * (1 + surface.light) / 2
+        colours = np.repeat(greys[:, None], 3, axis=1)
+        draw_polygons(axes, outlines, colours, "black", edge_widths(outlines).clip(0.1), name)
+        axes.set_axis_off()
+    figure.suptitle(heading(run.case), size=9)
+    return figure

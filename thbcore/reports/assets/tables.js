@@ -1,0 +1,47 @@
+"use strict";
+// Every table sorts by a click on a heading, and long ones filter by the words in a field.
+
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function sortKey(cell) {
+  const text = cell.dataset.value ?? cell.textContent.trim();
+  const number = parseFloat(text.replace(/^\(/, "").replace("−", "-"));
+  return Number.isNaN(number) ? (text === "nan" ? "" : text) : number;
+}
+
+function sortTable(table, heading) {
+  const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+  for (const other of heading.parentNode.cells) other.removeAttribute("aria-sort");
+  heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+  const rows = [...table.tBodies[0].rows].map((row) => [sortKey(row.cells[heading.cellIndex]), row]);
+  // Numbers, then words, then empty cells, whichever way the column runs.
+  const rank = (key) => (key === "" ? 2 : typeof key === "string" ? 1 : 0);
+  rows.sort(([a], [b]) => rank(a) - rank(b) || sign * (rank(a) ? a.localeCompare(b) : a - b));
+  table.tBodies[0].append(...rows.map(([, row]) => row));
+}
+
+function filterTable(table, text) {
+  const words = text.toLowerCase().split(/\s+/);
+  for (const row of table.tBodies[0].rows) {
+    const own = [...row.cells].map((cell) => cell.textContent).join(" ") + " " + (row.dataset.run ?? "");
+    row.hidden = !words.every((word) => own.toLowerCase().includes(word));
+  }
+}
+
+function enliven(table) {
+  for (const heading of table.tHead.rows[0].cells) {
+    heading.tabIndex = 0;
+    heading.onclick = () => sortTable(table, heading);
+    heading.onkeydown = (event) => event.key === "Enter" && heading.click();
+  }
+  // The first screen has no room for a field, unless its table is long anyway.
+  if (table.tBodies[0].rows.length > ("plain" in table.dataset ? 16 : 1)) {
+    const field = element("input", { type: "search", placeholder: "Filter rows", ariaLabel: "Filter rows" });
+    field.oninput = () => filterTable(table, field.value);
+    table.parentNode.before(field);
+  }
+}

@@ -1,0 +1,108 @@
+"""Each statement as a formula, with its verdicts on many runs and its narrowest margin."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from latex2mathml.converter import convert
+from markupsafe import Markup
+
+from thbcore.reports.numbers import number, span
+from thbcore.study.tables import Result
+from thbcore.verification.statements import STATEMENTS
+
+_STEP = r"\|U_{k+1} - U_k\|_a"
+_FORMULAS = {
+    "partition_of_unity": r"\sum_\tau \tau = 1, \quad \tau \ge 0",
+    "admissibility": r"\#\text{levels}(Q) \le m",
+    "refinement": r"M_k \cap \mathcal{Q}_{k+1} = \emptyset",
+    "doerfler": r"\varepsilon_k(M_k) \ge \theta\, \varepsilon_k",
+    "upper_bound": r"e_k \le C_{\text{up}}\, \varepsilon_k",
+    "lower_bound": r"\varepsilon_k(Q) \le C_{\text{lb}} (\|u - U_k\|_{H^1(Q)} + \text{osc}(Q))",
+    "pythagoras": rf"e_{{k+1}}^2 = e_k^2 - {_STEP}^2",
+    "indicator_reduction": r"\varepsilon_{k+1}^2(U_k) \le \varepsilon_k^2 - \lambda\, "
+    r"\varepsilon_k^2(M_k)",
+    "lipschitz": r"\sum_Q (\varepsilon(U_{k+1}, Q) - \varepsilon(U_k, Q))^2 "
+    rf"\le \Lambda_0 {_STEP}^2",
+    "estimator_reduction": r"\varepsilon_{k+1}^2 \le (1 + \delta)(\varepsilon_k^2 - \lambda\, "
+    rf"\varepsilon_k^2(M_k)) + (1 + \delta^{{-1}}) \Lambda_0 {_STEP}^2",
+    "contraction": r"e_{k+1}^2 + \gamma\, \varepsilon_{k+1}^2 "
+    r"\le \alpha^2 (e_k^2 + \gamma\, \varepsilon_k^2)",
+    "geometric_convergence": r"e_k + \gamma\, \varepsilon_k \le M \alpha^k",
+    "complexity": r"\#\mathcal{Q}_k - \#\mathcal{Q}_0 \le C \sum_{j < k} \# M_j",
+    "galerkin": r"a(U_k, V) = F(V) \quad \text{for all}\ V",
+    "marking": r"M_k = \text{MARK}(\varepsilon_k, \theta)",
+    "next_mesh": r"\mathcal{Q}_{k+1} = \text{REFINE}(\mathcal{Q}_k, M_k, m)",
+    "stored_figures": r"\text{stored} = \text{recomputed}",
+    "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
+}
+_AT_LEAST = ("doerfler", "indicator_reduction")
+
+
+@dataclass(frozen=True)
+class Row:
+    """A statement over all runs. Its figures are from the runs that it covers."""
+
+    title: str
+    formula: Markup
+    counts: Counter[str]
+    unmet: list[str]
+    symbol: str
+    measured: str
+    margin: str
+    narrowest: str  # the comparison that has this margin
+    run: str
+
+
+def title_of(name: str) -> str:
+    """The name of a statement, as words."""
+    return name.replace("_", " ").replace("oe", "ö").capitalize()
+
+
+def _sides(entry: dict[str, Any]) -> tuple[float | None, float | None]:
+    """The value, and what it is held against."""
+    if entry["bound"] is None:
+        return entry.get("late"), entry.get("ceiling")
+    return entry["measured"], entry["bound"]
+
+
+def _margin(name: str, value: float, bound: float) -> float:
+    """As a share of the bound; positive on the right side of it."""
+    return (value - bound if name in _AT_LEAST else bound - value) / (bound or 1)
+
+
+def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
+    covered = {run: entry for run, entry in entries.items() if entry["status"] != "not covered"}
+    margins = [
+        (_margin(name, value, bound), value, bound, run)
+        for run, (value, bound) in ((run, _sides(entry)) for run, entry in covered.items())
+        if value is not None and bound is not None
+    ]
+    words = ["", "", ""]
+    if margins:
+        margin, value, bound, run = min(margins)
+        sign = "=" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
+        share = f"{100 * margin:.0f}" if abs(margin) > 0.1 else number(100 * margin, 2)
+        exact = "exact" if bound == 0 else "sharp"
+        words = [f"{share}%" * bool(bound) if abs(margin) > 1e-9 else exact]
+        digits = next((n for n in range(3, 10) if number(value, n) != number(bound, n)), 3)
+        words += [f"{number(value, digits)} {sign} {number(bound, digits)}", run]
+    return Row(
+        title_of(name),
+        Markup(convert(_FORMULAS[name])),
+        Counter(entry["status"] for entry in entries.values()),
+        list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
+        STATEMENTS[name].symbol,
+        span(entry["measured"] for entry in covered.values() if entry["measured"] is not None),
+        *words,
+    )
+
+
+def statement_rows(results: Sequence[Result]) -> list[Row]:
+    """In the order of `verify`."""
+    verdicts = {result.member.run: result.verdicts.get("statements", {}) for result in results}
+    return [
+        _row(name, {run: own[name] for run, own in verdicts.items() if name in own})
+        for name in STATEMENTS
+    ]
