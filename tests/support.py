@@ -18,6 +18,7 @@ from thbcore.problem.catalogue import CATALOGUE
 ROOT = Path(__file__).parents[1]
 L_GEOMETRY = CATALOGUE["lshape"].in_dimension(2)["geometry"]
 RING_GEOMETRY = CATALOGUE["ring"].in_dimension(2)["geometry"]
+AWKWARD = "</script><img src=x onerror=alert(1)> <!-- <i>$\\a$ %{x} &amp; '\""
 THBCORE = [sys.executable, "-m", "thbcore"]
 
 

@@ -184,3 +184,37 @@ def test_a_plan_is_expanded_again_only_when_a_file_changes(cli, tmp_path, monkey
     shape.write_text(shape.read_text().replace("0 2", "0 3"))
     assert current_plan(paths.CONFIG).runs() != first.runs()
     assert run_name(first.case(first.runs()[0])) == first.runs()[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "rate"),
+    [
+        ({"problem": "edge", "degree": 4}, 1.8),
+        ({"problem": "edge", "degree": 4, "dim": 3}, 0.9),
+        ({"problem": "edge", "degree": 4, "dim": 1}, 4),
+        ({"problem": "lshape", "degree": [3, 4]}, 1.5),
+        ({"problem": "lshape", "theta": 1}, 1 / 3),
+        ({"problem": "kellogg", "marking": "uniform"}, 0.05),
+        ({"problem": "fichera", "degree": 3}, 2 / 3),
+        ({"problem": "sine", "marking": "uniform", "degree": 3}, 1.5),
+        ({"problem": {"name": "edge", "source": 1}}, None),
+        ({"problem": {"source": 1, "attainable_rate": "2/3"}}, 2 / 3),
+        ({"problem": {"source": 1, "attainable_rate": 5}}, 1),
+        ({"problem": {"source": 1, "attainable_rate": {"uniform": 0.5}}}, None),
+    ],
+)
+def test_attainable_rates(studies, keys, rate):
+    assert studies(a=keys)[0].members[0].attainable_rate == pytest.approx(rate)
+
+
+def test_a_question_and_a_stated_rate_change_the_report_but_no_run(tmp_path):
+    def plan(question, **more):
+        write_studies(tmp_path, a={"question": question, "problem": {"source": 1} | more})
+        return Plan.read(tmp_path / "config" / "config.yaml")
+
+    plans = [plan("Why?"), plan("How?"), plan("Why?", attainable_rate=0.5)]
+    assert len({p.digest() for p in plans}) == 3 and len({p.runs()[0] for p in plans}) == 1
+    with pytest.raises(thbcore.InputError, match="question: expected a sentence; put quotes"):
+        plan({"Rates": "how good?"})
+    with pytest.raises(thbcore.InputError, match="attainable_rate: must be positive"):
+        plan("Why?", attainable_rate=-1)
