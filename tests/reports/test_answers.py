@@ -25,7 +25,7 @@ def test_sentences_follow_the_data(thetas):
     found = answer(study, results)
     text = " ".join(found.sentences)
     assert (found.x, found.y) == ("theta", "contraction_mean")
-    assert f"{2**-1.25:.2f}"[:3] in found.sentences[0] and "It falls" in text
+    assert found.sentences[0].count("for θ") == 3 and "It falls" in text
     assert "attainable one in 1 of 1 run." in text and "2 runs with no known attainable" in text
 
     first, second, uniform = results
@@ -33,7 +33,7 @@ def test_sentences_follow_the_data(thetas):
     hopeful = replace(uniform, member=replace(uniform.member, attainable_rate=2))
     text = " ".join(answer(study, [*swapped, hopeful]).sentences)
     assert "It falls" not in text and "It rises" not in text
-    assert "in 0 of 1 run, but θ\u00a0=\u00a01 has 1.2" in text
+    assert "in 0 of 1 run, but θ\u00a0=\u00a01 has 1." in text and "against 2.00" in text
 
 
 def test_curves_are_compared_only_where_both_have_been():

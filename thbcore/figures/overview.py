@@ -1,6 +1,5 @@
 """One iteration of a run: mesh, solution, indicators, and the convergence so far."""
 
-import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -145,18 +144,20 @@ def _history(axes: Axes, run: Run, iteration: int, rate: float) -> None:
         axes.legend(ncols=3, columnspacing=0.8, handletextpad=0.4, **place)
 
 
-def heading(case: Case) -> str:
-    """The problem and the parameters of the method."""
+def heading(case: Case, inches: float) -> str:
+    """The problem and the parameters of the method, in one line of this width."""
     marking = {"doerfler": "", "uniform": "uniform"}.get(case.marking, style.literal(case.marking))
     words = [
-        style.literal(textwrap.shorten(case.problem.name, 40, placeholder="…")),
         f"$d$ = {case.dim}",
         f"$p$ = {per_direction(case.degree)}",
         f"$m$ = {case.m}" if case.m else "no closure",
         marking,
         rf"$\theta$ = {case.theta:g}" * (case.marking in ("doerfler", "maximum")),
     ]
-    return ", ".join(filter(None, words))
+    rest = ", ".join(["", *filter(None, words)])
+    room = inches - 0.3 - style.width_of(rest, 9)
+    name, *cut = style.fitted(style.literal(case.problem.name), room).split("\n")
+    return name + "…" * bool(cut) + rest
 
 
 def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
@@ -182,8 +183,10 @@ def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
         panel.set_title(title + note)
     _history(axes[3], run, k, rate or min(run.case.degree) / run.case.dim)
     figure.suptitle(
-        f"{heading(run.case)}\niteration {k}: "
-        f"{len(spline.mesh)} elements on {spline.mesh.levels} levels, {spline.dofs} unknowns"
+        f"{heading(run.case, style.TEXT_WIDTH)}\niteration {k}: "
+        f"{len(spline.mesh)} elements on {spline.mesh.levels} levels, {spline.dofs} unknowns",
+        size=9,
+        y=0.99,
     )
     return figure
 

@@ -1,6 +1,5 @@
 """Panels of curves, set at a journal's width with one legend below them."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,7 @@ from thbcore.figures.data import as_data
 from thbcore.figures.triangles import add_triangles
 
 # In inches. Margins are fixed, because fitting them would draw every figure once more.
-LEFT, RIGHT, BELOW, LINE, LETTER = 0.62, 0.1, 0.46, 0.155, 0.064
+LEFT, RIGHT, BELOW, LINE, HANDLE = 0.64, 0.1, 0.46, 0.16, 0.48
 _STEPS = [1, 2, 5, 10]
 
 
@@ -81,15 +80,13 @@ def _entries(panels: Sequence[Panel]) -> dict[str, Line2D]:
     return {label: Line2D([], [], **look) for label, look in (styles | dashes).items()}
 
 
-def _length(text: str) -> int:
-    """About how many letters wide a text with mathematics is."""
-    return len(text) - text.count("$") - 5 * text.count("\\theta") - 5 * text.count("\\gamma")
-
-
-def _wrapped(text: str, inches: float) -> list[str]:
-    return textwrap.wrap(
-        text, int(inches / LETTER) + len(text) - _length(text), break_long_words=False
-    )
+def _legend_shape(labels: Sequence[str], width: float) -> tuple[int, int]:
+    """The most columns that fit, and the lines of the longest."""
+    for across in range(len(labels), 0, -1):
+        columns = np.array_split(labels, across)  # as matplotlib deals them out
+        if across == 1 or sum(HANDLE + style.width_of("\n".join(c), 8) for c in columns) < width:
+            return across, max("\n".join(column).count("\n") + 1 for column in columns)
+    return 1, 0
 
 
 def plate(panels: Sequence[Panel]) -> Figure:
@@ -98,23 +95,19 @@ def plate(panels: Sequence[Panel]) -> Figure:
     rows, width = -(-len(panels) // columns), style.TEXT_WIDTH if columns > 1 else style.COLUMN
     pitch = width / columns
     wide, tall = pitch - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
-    titles = [_wrapped(panel.title, wide + 2 * RIGHT) for panel in panels]
-    step = tall + BELOW + 0.12 + LINE * max(map(len, titles))
+    titles = [style.fitted(panel.title, wide + 1.8 * RIGHT) for panel in panels]
+    step = tall + BELOW + 0.1 + LINE * max(t.count("\n") + bool(t) for t in titles)
 
     entries = _entries(panels)
-    labels = ["\n".join(_wrapped(label, width - 0.6)) for label in entries]
-    longest = max((_length(label) for label in entries), default=0)
-    across = int(np.clip(width / (0.55 + LETTER * longest), 1, max(len(entries), 1)))
-    if sum(0.5 + LETTER * _length(label) for label in entries) < width:
-        across = max(len(entries), 1)
-    lines = -(-sum(label.count("\n") + 1 for label in labels) // across)
+    labels = [style.fitted(label, width - HANDLE, 8) for label in entries]
+    across, lines = _legend_shape(labels, width)
     height = rows * step + (LINE * lines + 0.1) * bool(entries)
 
     figure = Figure((width, height))
     for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         left, bottom = pitch * (n % columns) + LEFT, height - step * (n // columns + 1) + BELOW
         axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
-        axes.set_title("\n".join(title))
+        axes.set_title(title)
         _draw(axes, panel)
     if entries:
         figure.legend(

@@ -17,13 +17,13 @@ def mesh_sequence(run: Run, last: int) -> Figure:
     iterations = np.unique(np.linspace(0, last, SHOWN).round().astype(int)).tolist()
     line, count = run.case.dim == 1, len(iterations)
     figure = Figure((style.TEXT_WIDTH if count > 2 else style.COLUMN, 2.45))
-    margins = {"left": 0.01 + 0.14 * line / (1 + (count > 2)), "right": 0.99, "top": 0.72}
+    margins = {"left": 0.01 + 0.14 * line / (1 + (count > 2)), "right": 0.99, "top": 0.74}
     margins |= {"bottom": 0.18 if line else 0.02, "wspace": 0.2 if line else 0.06}
     panels = figure.subplots(1, count, squeeze=False, sharey=line, gridspec_kw=margins)[0]
     view = view_of(run.solution(last))
     for axes, k in zip(panels, iterations, strict=True):
         spline, name = run.solution(k), f"iteration{k}"
-        axes.set_title(f"$k$ = {k}\n{len(spline.mesh)} elements, {spline.dofs} unknowns", size=8)
+        axes.set_title(f"$k$ = {k}: {len(spline.mesh)} elements\n{spline.dofs} unknowns", size=8)
         if line:
             ends = spline.on(Pieces.whole(lattice((2,)), len(spline.mesh)))[0].points()[0]
             draw_levels(axes, spline.mesh, ends[0], ends[1], name)
@@ -36,5 +36,5 @@ def mesh_sequence(run: Run, last: int) -> Figure:
         colours = np.repeat(greys[:, None], 3, axis=1)
         draw_polygons(axes, outlines, colours, "black", edge_widths(outlines).clip(0.1), name)
         axes.set_axis_off()
-    figure.suptitle(heading(run.case), size=9)
+    figure.suptitle(heading(run.case, figure.get_figwidth()), size=9)
     return figure

@@ -1,7 +1,9 @@
 """The look of a figure for print, and saving it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,8 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from thbcore.figures.data import data_of
@@ -27,6 +31,7 @@ _SETTINGS: Any = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "text.usetex": False,
+    "text.hinting": "no_hinting",  # so that a text is as wide in a PNG as in a PDF
     "font.size": 9,
     "axes.titlesize": 9,
     "xtick.labelsize": 8,
@@ -68,6 +73,31 @@ def curve_style(number: int, points: int = 1) -> dict[str, Any]:
 def literal(text: str) -> str:
     """A user's text, which matplotlib must not read as mathematics or as a hidden label."""
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
+
+
+@lru_cache(maxsize=4096)
+def width_of(text: str, size: float) -> float:
+    """In inches, of the longest line."""
+    font, widths = FontProperties(size=size), [0.0]
+    for line in filter(None, text.split("\n")):
+        math = "$" in line.replace(r"\$", "")
+        line = line if math else line.replace(r"\$", "$")
+        widths.append(text_to_path.get_text_width_height_descent(line, font, math)[0])
+    return max(widths) / 72
+
+
+def fitted(text: str, inches: float, size: float = 9) -> str:
+    """Text broken into lines: between words if it can be, and never within mathematics."""
+    if width_of(text, size) <= inches:
+        return text
+    lines = [""]
+    for word in re.findall(r"[^ ]+ *", text):
+        parts = [word] if width_of(word, size) <= inches else re.findall(r"\\\$|\$.*?\$|.", word)
+        for part in parts:
+            if lines[-1] and width_of(lines[-1] + part, size) > inches:
+                lines.append("")
+            lines[-1] += part
+    return "\n".join(line.strip() for line in lines)
 
 
 def _tick(value: float, _: int) -> str:

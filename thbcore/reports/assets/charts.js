@@ -11,8 +11,8 @@ const CONFIG = {
   modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
 };
 
-// Plotly reads tags in its texts.
-const inert = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+// Plotly reads tags and TeX in its texts.
+const inert = (text) => text.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const nameOf = (column) => (Object.hasOwn(DATA.names, column) ? DATA.names[column] : column);
 const option = (value, text) => element("option", { value, textContent: text });
 
