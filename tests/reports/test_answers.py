@@ -33,7 +33,7 @@ def test_sentences_follow_the_data(thetas):
     hopeful = replace(uniform, member=replace(uniform.member, attainable_rate=2))
     text = " ".join(answer(study, [*swapped, hopeful]).sentences)
     assert "It falls" not in text and "It rises" not in text
-    assert "in 0 of 1 run, but θ\u00a0=\u00a01 has 1." in text and "against 2.00" in text
+    assert "in 0 of 1 run. It is lower for θ\u00a0=\u00a01 (1." in text and "against 2.00" in text
 
 
 def test_curves_are_compared_only_where_both_have_been():

@@ -8,9 +8,10 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
+from matplotlib.collections import Collection, PathCollection, PolyCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator
 
 from thbcore.figures import style
@@ -25,6 +26,8 @@ from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
+MOST_PATHS = 1200  # of a vector picture
+
 
 def draw_polygons(
     axes: Axes,
@@ -35,8 +38,19 @@ def draw_polygons(
     name: str = "",
 ) -> None:
     """Fill polygons [n, corners, 2] on axes of equal scales. With a name they count as data."""
-    collection = PolyCollection(polygons, facecolors=colours, edgecolors=edges, linewidths=width)  # type: ignore[arg-type]
-    collection.set_rasterized(len(polygons) > 8000)
+    colours, edges = (
+        np.broadcast_to(to_rgba_array(c), (len(polygons), 4)) for c in (colours, edges)
+    )
+    looks = np.column_stack([colours, edges, np.broadcast_to(width, len(polygons))])
+    # Neighbours that look alike become one path, since a PDF costs by the path.
+    starts = np.flatnonzero(np.append(True, (looks[1:] != looks[:-1]).any(axis=1)))
+    collection: Collection
+    if len(starts) > MOST_PATHS:
+        collection = PolyCollection(polygons, rasterized=True)  # type: ignore[arg-type]
+    else:
+        parts, looks = np.split(polygons, starts[1:]), looks[starts]
+        collection = PathCollection(list(map(Outline.make_compound_path_from_polys, parts)))
+    collection.set(facecolor=looks[:, :4], edgecolor=looks[:, 4:8], linewidth=looks[:, 8])
     if name:
         as_data(collection, name, "x", "y")
     axes.add_collection(collection, autolim=False)
@@ -59,7 +73,7 @@ def _scale(
 def edge_widths(outlines: Floats) -> Floats:
     """Thin for small elements, whose edges would hide their colour."""
     extent = np.ptp(outlines, axis=1).max(axis=1) / np.ptp(outlines, axis=(0, 1)).max()
-    return np.minimum(0.4, 14 * extent)
+    return np.minimum(0.4, 14 * 2 ** np.log2(extent + 1e-300).round())
 
 
 def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
@@ -81,7 +95,6 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
     shades = np.repeat(light, len(tiles) // len(light))
     colours = _scale(axes[1], Normalize(values.min(), values.max()), "viridis", values, shades)
     draw_polygons(axes[1], tiles, colours, colours, 0.3)
-    axes[1].collections[0].set_rasterized(True)
 
     if (indicators > 0).any():
         least = max(np.quantile(indicators[indicators > 0], 0.01), 1e-6 * indicators.max())

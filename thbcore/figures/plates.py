@@ -17,6 +17,7 @@ from thbcore.figures.triangles import add_triangles
 
 # In inches. Margins are fixed, because fitting them would draw every figure once more.
 LEFT, RIGHT, BELOW, LINE, HANDLE = 0.64, 0.1, 0.46, 0.16, 0.48
+SPACING = 1.1  # of lines, in sizes of the font
 _STEPS = [1, 2, 5, 10]
 
 
@@ -96,7 +97,7 @@ def plate(panels: Sequence[Panel]) -> Figure:
     pitch = width / columns
     wide, tall = pitch - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
     titles = [style.fitted(panel.title, wide + 1.8 * RIGHT) for panel in panels]
-    step = tall + BELOW + 0.1 + LINE * max(t.count("\n") + bool(t) for t in titles)
+    step = tall + BELOW + 0.13 + LINE * max(t.count("\n") + bool(t) for t in titles)
 
     entries = _entries(panels)
     labels = [style.fitted(label, width - HANDLE, 8) for label in entries]
@@ -107,10 +108,10 @@ def plate(panels: Sequence[Panel]) -> Figure:
     for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         left, bottom = pitch * (n % columns) + LEFT, height - step * (n // columns + 1) + BELOW
         axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
-        axes.set_title(title)
+        axes.set_title(title, linespacing=SPACING)
         _draw(axes, panel)
     if entries:
-        figure.legend(
+        legend = figure.legend(
             entries.values(),
             labels,
             loc="lower center",
@@ -118,4 +119,6 @@ def plate(panels: Sequence[Panel]) -> Figure:
             borderaxespad=0.1,
             columnspacing=1.4,
         )
+        for text in legend.get_texts():
+            text.set_linespacing(SPACING)
     return figure

@@ -23,7 +23,11 @@ def mesh_sequence(run: Run, last: int) -> Figure:
     view = view_of(run.solution(last))
     for axes, k in zip(panels, iterations, strict=True):
         spline, name = run.solution(k), f"iteration{k}"
-        axes.set_title(f"$k$ = {k}: {len(spline.mesh)} elements\n{spline.dofs} unknowns", size=8)
+        axes.set_title(
+            f"$k$ = {k}: {len(spline.mesh)} elements\n{spline.dofs} unknowns",
+            size=8,
+            linespacing=1.2,
+        )
         if line:
             ends = spline.on(Pieces.whole(lattice((2,)), len(spline.mesh)))[0].points()[0]
             draw_levels(axes, spline.mesh, ends[0], ends[1], name)
@@ -32,9 +36,12 @@ def mesh_sequence(run: Run, last: int) -> Figure:
             continue
         surface = surface_of(spline, view, tiles=1500)
         outlines, marked = surface.outlines(), np.isin(surface.elements, run.marked(k))
-        greys = np.where(marked, 0.62, 1.0) * (1 + surface.light) / 2
+        greys = np.where(marked, 0.62, 1.0) * (1 + surface.light.round(2)) / 2
         colours = np.repeat(greys[:, None], 3, axis=1)
-        draw_polygons(axes, outlines, colours, "black", edge_widths(outlines).clip(0.1), name)
+        widths = edge_widths(outlines).clip(0.1)
+        # In the plane nothing hides anything, so elements that look alike can be drawn together.
+        order = np.lexsort([widths, greys]) if view.direction is None else slice(None)
+        draw_polygons(axes, outlines[order], colours[order], "black", widths[order], name)
         axes.set_axis_off()
     figure.suptitle(heading(run.case, figure.get_figwidth()), size=9)
     return figure

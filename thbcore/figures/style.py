@@ -100,9 +100,7 @@ def fitted(text: str, inches: float, size: float = 9) -> str:
     return "\n".join(line.strip() for line in lines)
 
 
-def _tick(value: float, _: int) -> str:
-    if 1e-3 <= value < 1e5:
-        return f"{value:g}"
+def _power(value: float, _: int) -> str:
     digit, power = f"{value:.0e}".split("e")
     return "$" + rf"{digit}{{\cdot}}" * (digit != "1") + f"10^{{{int(power)}}}$"
 
@@ -119,8 +117,8 @@ def logarithmic(axes: Axes, which: str) -> None:
             steps = (1, 2, 5) if span < 30 else (1, 3) if span < 150 else (1,)
             axis.set_major_locator(LogLocator(subs=steps, numticks=6))
             axis.set_minor_locator(NullLocator())
-            if len(steps) > 1:
-                axis.set_major_formatter(FuncFormatter(_tick))
+            plain = len(steps) > 1 and 1e-3 <= values.min() <= values.max() < 1e5
+            axis.set_major_formatter(FuncFormatter(lambda v, _: f"{v:g}") if plain else _power)
 
 
 def save(figure: Figure, *paths: Path) -> None:

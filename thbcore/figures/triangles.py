@@ -103,7 +103,10 @@ def _placed(
 
 
 def add_triangles(axes: Axes, slopes: Sequence[tuple[Line2D, float]]) -> None:
-    """For each line a triangle of the slope -rate. The axes grow downward if room is short."""
+    """For each line a triangle of the slope -rate. The axes grow downward if room is short.
+
+    A triangle that still finds no room is left out.
+    """
     slopes = [
         (line, rate)
         for line, rate in slopes
@@ -113,10 +116,14 @@ def add_triangles(axes: Axes, slopes: Sequence[tuple[Line2D, float]]) -> None:
         return
     axes.set_xlim(axes.get_xlim())
     low, high = axes.get_ylim()
-    for growth in (0, 0.15, 0.35, 0.7):
-        axes.set_ylim(low * (low / high) ** growth, high)
-        if len(found := _placed(_Sheet(axes), slopes)) == len(slopes):
+    best: tuple[list[tuple[Floats, Floats, str]], float] = [], low
+    for growth in (0, 0.15, 0.35):
+        axes.set_ylim(bottom := low * (low / high) ** growth, high)
+        best = max(best, (_placed(_Sheet(axes), slopes), bottom), key=lambda pair: len(pair[0]))
+        if len(best[0]) == len(slopes):
             break
+    found, bottom = best
+    axes.set_ylim(bottom, high)
     for corners, centre, text in found:
         axes.add_artist(Polygon(corners, fill=False, edgecolor="0.25", linewidth=0.7))
         axes.text(centre[0], centre[1], text, ha="center", va="center", fontsize=FONT_SIZE)

@@ -13,7 +13,7 @@ from thbcore.study.tables import Result, summary_row
 from thbcore.support.arrays import Floats
 
 CLOSE = 0.1  # a rate within this share of the attainable one has reached it
-NAMED = 4  # values or runs in one sentence
+NAMED = 5  # values or runs in one sentence
 _RATES = ["dofs", "error", "rate", "attainable_rate"]
 # For the key that a study is about: the axes of its chart, and the columns of its table.
 _CHOICES = {
@@ -39,8 +39,8 @@ class Answer:
     sentences: list[str]
 
 
-def _listed(words: Sequence[str]) -> str:
-    return "; ".join(words if len(words) <= NAMED else [*words[: NAMED - 1], "…", words[-1]])
+def _listed(words: Sequence[str], between: str = "; ") -> str:
+    return between.join(words if len(words) <= NAMED else [*words[: NAMED - 1], "…", words[-1]])
 
 
 def _rates(study: Study, results: Sequence[Result]) -> Iterator[str]:
@@ -49,23 +49,26 @@ def _rates(study: Study, results: Sequence[Result]) -> Iterator[str]:
         (r, row) for r, row in rows if np.isfinite(row["rate"]) and not row["rate_range_short"]
     ]
     judged = [(r, row) for r, row in fitted if r.member.attainable_rate]
-    misses = [
-        f"{describe(r, study.varied or ['problem'])} has {row['rate']:.2f} "
-        f"against {row['attainable_rate']:.2f}"
-        for r, row in judged
-        if abs(row["rate"] / row["attainable_rate"] - 1) > CLOSE
-    ]
+    misses: dict[bool, list[str]] = {}
+    for result, row in judged:
+        seen, best = row["rate"], row["attainable_rate"]
+        if abs(seen / best - 1) > CLOSE:
+            which = describe(result, study.varied or ["problem"])
+            misses.setdefault(seen > best, []).append(f"{which} ({seen:.2f} against {best:.2f})")
     if judged:
         yield (
             f"The observed rate is within {CLOSE:.0%} of the attainable one in "
-            f"{len(judged) - len(misses)} of {counted(len(judged), 'run')}"
-            + (f", but {_listed(misses)}." if misses else ".")
+            f"{len(judged) - sum(map(len, misses.values()))} of {counted(len(judged), 'run')}."
         )
+    for above, runs in sorted(misses.items()):
+        yield f"It is {'higher, so not yet asymptotic,' if above else 'lower'} for {_listed(runs)}."
     if rest := [row for r, row in fitted if not r.member.attainable_rate]:
-        seen, best = (span((row[name] for row in rest), ".2f") for name in ("rate", "optimal_rate"))
+        found, optimal = (
+            span((row[name] for row in rest), ".2f") for name in ("rate", "optimal_rate")
+        )
         yield (
-            f"In {counted(len(rest), 'run')} with no known attainable rate, the rate is {seen}, "
-            f"where p/d is {best}."
+            f"In {counted(len(rest), 'run')} with no known attainable rate, the rate is {found}, "
+            f"where p/d is {optimal}."
         )
     if guessed := sum(row["rate_of"] == "estimator" for _, row in fitted):
         yield f"In {counted(guessed, 'run')} the rate is that of the estimator."
@@ -116,7 +119,7 @@ def ratio_at_common_point(first: tuple[Floats, Floats], second: tuple[Floats, Fl
 
 
 def _ratios(
-    groups: Sequence[Sequence[Result]], key: str, trace: Trace, words: str
+    groups: Sequence[Sequence[Result]], key: str, trace: Trace, equal: str, words: str
 ) -> Iterator[str]:
     """Each value of a key against the first, wherever all else is equal."""
     base, found = describe(groups[0][0], [key]), dict[str, list[float]]()
@@ -125,11 +128,8 @@ def _ratios(
             if np.isfinite(ratio := ratio_at_common_point(trace(first), trace(other))):
                 found.setdefault(describe(other, [key]), []).append(ratio)
     if found:
-        parts = [
-            f"{span(own, '.2f' if max(own) < 10 else '')} for {label}"
-            for label, own in found.items()
-        ]
-        yield f"{words}, as a multiple of that for {base}, is {_listed(parts)}."
+        parts = [f"{label} has {span(own)}" for label, own in found.items()]
+        yield f"At equal {equal}, {_listed(parts, ', ')} times the {words} of {base}."
 
 
 def _cost(column: str) -> Trace:
@@ -161,11 +161,9 @@ def _comparisons(
         last = [np.append(np.nan, r.trusted.efficiency.dropna())[-1] for r in results]
         yield from _values(results, key, "The last efficiency index", last)
     for name in measures:
-        yield from _ratios(groups, key, _measure(name), f"At equal unknowns, “{name}”")
-    column, words = (
-        ("time", "time") if key == "solver_tolerance" else ("dofs", "number of unknowns")
-    )
-    yield from _ratios(groups, key, _cost(column), f"At equal error, the {words}")
+        yield from _ratios(groups, key, _measure(name), "unknowns", f"“{name}”")
+    column, words = ("time", "time") if key == "solver_tolerance" else ("dofs", "unknowns")
+    yield from _ratios(groups, key, _cost(column), "error", words)
 
 
 def answer(study: Study, results: Sequence[Result]) -> Answer:

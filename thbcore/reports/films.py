@@ -21,11 +21,10 @@ from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.storage.layout import Record
-from thbcore.storage.reader import Run
+from thbcore.storage.reader import Run, marked_meshes
 from thbcore.support.arrays import Floats, Ints, multi_indices
 
-PAGE_BUDGET = 6_000_000  # elements in all frames of a page, or about 5 MB
+PAGE_BUDGET = 8_000_000  # elements in all frames of a page, at up to 0.8 bytes each
 SHEET_COST, FRAME_COST = 30, 300  # in elements
 MOST_FRAMES = 120
 SPLIT, HIDDEN, FIRST_SHADE, MARKED = 0, 1, 2, 128
@@ -70,14 +69,14 @@ def _lattices(points: Floats) -> dict[str, Any]:
     return {"samples": points.shape[1], "points": _packed(whole)}
 
 
-def _frame(sheets: _Sheets, mesh: Mesh, record: Record) -> dict[str, Any]:
-    indicators, split = record.arrays["indicators"], mesh.split
+def _frame(sheets: _Sheets, mesh: Mesh, indicators: Floats, marked: Ints) -> dict[str, Any]:
+    split = mesh.split
     known = np.isfinite(indicators) & (indicators > 0)
     top = indicators[known].max(initial=1e-300)
     height = 1 + np.log10(np.where(known, indicators / top, 1e-300) + 1e-300) / DECADES
     codes = np.full(len(mesh.refined), SPLIT, dtype=np.uint8)
     codes[mesh.cells] = FIRST_SHADE + np.clip(height * SHADES, 0, SHADES - 1)
-    codes[mesh.cells[record.arrays["marked"]]] += MARKED
+    codes[mesh.cells[marked]] += MARKED
 
     places = multi_indices((split,) * mesh.dim)
     cell, low, high, levels = sheets.cell, sheets.low, sheets.low + sheets.size, []
@@ -93,7 +92,6 @@ def _frame(sheets: _Sheets, mesh: Mesh, record: Record) -> dict[str, Any]:
         cell, flat = mesh.child[cell[parent]] + child, flat[parent]
         low, high = (end[parent] * split - places[child] for end in (low, high))
     return {
-        "k": int(record.row["iteration"]),
         "top": float(top),
         "cells": _packed(np.concatenate(levels)),
     }
@@ -128,8 +126,8 @@ def film(run: Run, budget: float) -> dict[str, Any] | None:
     if not (shown := thinned(_costs(run), budget - SHEET_COST * roots)):
         return None
     sheets, frames = _sheets(case, run.solution(shown[-1])), []
-    for record in map(run.record, shown):
-        frames.append(_frame(sheets, mesh_of(case, record.arrays["refined"] != 0), record))
+    for k, (refined, indicators, marked) in zip(shown, marked_meshes(run, shown), strict=True):
+        frames.append({"k": k, **_frame(sheets, mesh_of(case, refined), indicators, marked)})
     # For each sheet: where it begins and how far it reaches in its two directions, and its light.
     free = np.argsort(sheets.size == 0, axis=1, kind="stable")[:, [0, min(case.dim, 2) - 1]]
     table = [np.take_along_axis(values, free, axis=1) for values in (sheets.low, sheets.size)]

@@ -41,7 +41,7 @@ function plot(target, traces, [xTitle, xType], [yTitle, yType]) {
     margin: { l: 55, r: 10, t: 28, b: 45 },
     font: { family: "system-ui, sans-serif", size: 12 },
     showlegend: true,
-    legend: traces.length > 10 ? {} : { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: traces.length > 10 ? {} : { orientation: "h", x: 0, y: 1.01, yanchor: "bottom" },
     hovermode: "closest",
     hoverlabel: { namelength: -1 },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
