@@ -93,7 +93,9 @@ def _fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
 
     tiles, values = surface.tiles()
     shades = np.repeat(light, len(tiles) // len(light))
-    colours = _scale(axes[1], Normalize(values.min(), values.max()), "viridis", values, shades)
+    # A solid may show only sides on which U vanishes, and round-off is not to fill the scale.
+    scale = values if np.ptp(values) > 1e-9 * np.ptp(spline.coefficients) else spline.coefficients
+    colours = _scale(axes[1], Normalize(scale.min(), scale.max()), "viridis", values, shades)
     draw_polygons(axes[1], tiles, colours, colours, 0.3)
 
     if (indicators > 0).any():
@@ -187,7 +189,7 @@ def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
     }
     axes = list(figure.subplots(2, 2, gridspec_kw=margins).ravel())
     (_curves if run.case.dim == 1 else _fields)(axes[:3], spline, run.indicators(k))
-    note = {1: "", 2: "", 3: ", cut open" * (spline.mesh.patches == 1)}.get(
+    note = {1: "", 2: "", 3: ", cut open" if spline.mesh.patches == 1 else ", from outside"}.get(
         run.case.dim, ", a slice"
     )
     for panel, title in zip(

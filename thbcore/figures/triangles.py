@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,6 +21,13 @@ def slope_text(rate: float) -> str:
     fraction = Fraction(rate).limit_denominator(9)
     simple = abs(fraction - rate) < 1e-9 and fraction.denominator != 5
     return str(fraction) if simple else f"{rate:.3g}"
+
+
+class _Triangle(NamedTuple):
+    corners: Floats
+    label: Floats  # its middle
+    text: str
+    line: Line2D
 
 
 class _Sheet:
@@ -88,16 +96,16 @@ def _candidates(curve: Floats, slope: float, text: str) -> Iterator[tuple[Floats
         )
 
 
-def _placed(
-    sheet: _Sheet, slopes: Sequence[tuple[Line2D, float]]
-) -> list[tuple[Floats, Floats, str]]:
+def _placed(sheet: _Sheet, slopes: Sequence[tuple[Line2D, float]]) -> list[_Triangle]:
     found = []
     for line, rate in slopes:
         text, slope = slope_text(rate), rate * sheet.scale[1] / sheet.scale[0]
         for corners, label in _candidates(sheet.trace(line), slope, text):
             if sheet.is_free(corners, label):
                 sheet.take(np.vstack([corners, label]))
-                found.append((sheet.to_data(corners), sheet.to_data(label.mean(axis=0)), text))
+                found.append(
+                    _Triangle(sheet.to_data(corners), sheet.to_data(label.mean(axis=0)), text, line)
+                )
                 break
     return found
 
@@ -116,7 +124,7 @@ def add_triangles(axes: Axes, slopes: Sequence[tuple[Line2D, float]]) -> None:
         return
     axes.set_xlim(axes.get_xlim())
     low, high = axes.get_ylim()
-    best: tuple[list[tuple[Floats, Floats, str]], float] = [], low
+    best: tuple[list[_Triangle], float] = [], low
     for growth in (0, 0.15, 0.35):
         axes.set_ylim(bottom := low * (low / high) ** growth, high)
         best = max(best, (_placed(_Sheet(axes), slopes), bottom), key=lambda pair: len(pair[0]))
@@ -124,6 +132,6 @@ def add_triangles(axes: Axes, slopes: Sequence[tuple[Line2D, float]]) -> None:
             break
     found, bottom = best
     axes.set_ylim(bottom, high)
-    for corners, centre, text in found:
-        axes.add_artist(Polygon(corners, fill=False, edgecolor="0.25", linewidth=0.7))
+    for corners, centre, text, line in found:
+        axes.add_artist(Polygon(corners, fill=False, edgecolor=line.get_color(), linewidth=0.7))
         axes.text(centre[0], centre[1], text, ha="center", va="center", fontsize=FONT_SIZE)

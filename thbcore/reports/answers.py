@@ -179,7 +179,10 @@ def answer(study: Study, results: Sequence[Result]) -> Answer:
         columns[1] = "estimator"
     # Errors of two different problems say nothing about each other.
     comparable = key not in ("problem", "dim") and not key.startswith("problem.")
-    compared = list(_comparisons(study, results, key, measures)) if comparable else []
-    rates = list(_rates(study, results))
+    sound = [result for result in results if not result.with_status("fails")]
+    compared = list(_comparisons(study, sound, key, measures)) if comparable and sound else []
+    rates = list(_rates(study, sound))
     sentences = rates + compared if key == "degree" else compared + rates
+    if failed := len(results) - len(sound):
+        sentences.append(f"This leaves out {counted(failed, 'run')} on which a statement fails.")
     return Answer(x, y, Sheet.of(study, results, columns), sentences)

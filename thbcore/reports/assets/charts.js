@@ -24,7 +24,7 @@ function axis(title, type, values) {
     title: { text: inert(title), standoff: 6 },
     type,
     dtick: type === "log" ? (range < 30 ? "D2" : Math.ceil(Math.log10(range) / 7)) : undefined,
-    exponentformat: "power",
+    exponentformat: type === "log" && range < 30 && known[0] > 0.01 && known[0] < 1e4 ? "none" : "power",
     minorloglabels: "complete",
     automargin: true,
     zeroline: false,
