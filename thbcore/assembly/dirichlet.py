@@ -29,7 +29,7 @@ def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats
     """[faces, n, n] a form on the B-splines that reach each face; others would hold round-off."""
     where = faces.where
     on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
-    local = forms.matrices(space, where.elements, faces.samples.pieces, form)
+    local = forms.matrices(space, space.mesh.cells[where.elements], faces.samples.pieces, form)
     return local * (on[:, :, None] & on[:, None])
 
 

@@ -44,7 +44,7 @@ def _products(
 
 
 def matrices(
-    space: Space, elements: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
+    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
 ) -> Floats:
     """[owners, test, trial] the form on the B-splines, or its symmetric part."""
     if isinstance(pieces, Warped):
@@ -55,11 +55,10 @@ def matrices(
     place = space.local @ np.cumprod([1, *sides[:-1] ** 2])
     rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
     order = (rows[:, None] + place).ravel()
-    result = np.zeros((len(elements), size, size))
-    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
+    result = np.zeros((len(cells), size, size))
+    for batch in batches(len(pieces), max(2**18 // size**2, 2 * tensor.LANES)):
         part = pieces[batch]
-        cells = space.mesh.cells[elements[part.owner]]
-        lines = [_products(space, cells, part, k) for k in range(len(sides))]
+        lines = [_products(space, cells[part.owner], part, k) for k in range(len(sides))]
         total = np.zeros((size**2, len(part)))
         for coefficient, left, right in form:
             factors: list[tensor.Factor] = []

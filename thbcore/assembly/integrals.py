@@ -1,44 +1,28 @@
 """What SOLVE and ESTIMATE need of each element, carried over from mesh to mesh."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from thbcore.assembly import forms
-from thbcore.assembly.elements import ElementData, sample_elements
+from thbcore.assembly.elements import sample_elements
 from thbcore.assembly.faces import Faces, dirichlet_faces, flux_faces
+from thbcore.assembly.groups import Group, tidied
 from thbcore.assembly.sampling import Quadrature, Scheme, element_batches
-from thbcore.assembly.terms import folded
+from thbcore.assembly.stencils import on_elements
+from thbcore.assembly.terms import Product, folded
 from thbcore.assembly.totals import Totals, summed
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
-from thbcore.quadrature.samples import Samples, gather, picked
+from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.samples import gather, picked
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 
-
-@dataclass(frozen=True)
-class Group:
-    """Elements whose pieces are of one kind, and their samples."""
-
-    elements: Ints
-    samples: Samples[ElementData]
-
-
-def _regrouped(groups: list[Group]) -> list[Group]:
-    """One sorted group for each kind of piece. Elements with the number -1 are left out."""
-    kinds: dict[type, list[Group]] = {}
-    for group in groups:
-        kinds.setdefault(type(group.samples.pieces), []).append(group)
-    result = []
-    for alike in kinds.values():
-        elements = np.concatenate([group.elements for group in alike])
-        order = np.argsort(elements, kind="stable")[np.count_nonzero(elements < 0) :]
-        if len(order):
-            result.append(Group(elements[order], gather([g.samples for g in alike], order)))
-    return result
+AT_A_TIME = 48  # batches
 
 
 class _MatrixStore:
@@ -47,16 +31,14 @@ class _MatrixStore:
     def __init__(self, kinds: int, size: int) -> None:
         self.matrices, self.count = np.empty((0, kinds, size, size)), 0
 
-    def reserve(self, count: int) -> None:
-        if self.count + count > len(self.matrices):
-            larger = np.empty((3 * (self.count + count), *self.matrices.shape[1:]))
-            larger[: self.count] = self.matrices[: self.count]
+    def reserve(self, count: int) -> int:
+        """The first of `count` new slots. Pages that stay untouched cost nothing."""
+        first, self.count = self.count, self.count + count
+        if self.count > len(self.matrices):
+            larger = np.empty((3 * self.count, *self.matrices.shape[1:]))
+            larger[:first] = self.matrices[:first]
             self.matrices = larger
-
-    def add(self, matrices: Floats) -> Ints:
-        slots = np.arange(self.count, self.count + len(matrices))
-        self.matrices[slots], self.count = matrices, self.count + len(matrices)
-        return slots
+        return first
 
 
 class Integrals:
@@ -95,47 +77,58 @@ class Integrals:
             origin[previous.space.mesh.level[origin] != mesh.level] = -1
         kept, fresh = np.flatnonzero(origin >= 0), np.flatnonzero(origin < 0)
         if previous is not None:
-            heir = np.full(len(previous.space.mesh), -1)
+            heir = np.full(len(previous.space.mesh) + 1, -1)  # the last is that of -1
             heir[origin[kept]] = kept
             groups = [Group(heir[group.elements], group.samples) for group in previous.groups]
             totals = [previous.totals]
-        batches = in_parallel(self._integrate, element_batches(mesh, fresh, self.scheme))
-        parts = [part for batch in batches for part in batch]
-        count = sum(len(known.volume) for known in totals)
-        for group, _, _ in parts:
-            origin[group.elements] = count + np.arange(len(group.elements))
-            count += len(group.elements)
-        self.groups: list[Group] = _regrouped(groups + [group for group, _, _ in parts])
-        self.totals: Totals = picked(totals + [found for _, found, _ in parts], origin)
-
         if self._stores:
             empty = _MatrixStore(1 + problem.has("convection"), len(space.local))
             self._store: _MatrixStore = previous._store if previous and len(kept) else empty
             self._slots: Ints = np.empty(len(mesh), dtype=np.int64)
             if previous and len(kept):
                 self._slots[kept] = previous._slots[origin[kept]]
-            self._store.reserve(len(fresh))
-            for group, _, stiffness in parts:
-                self._slots[group.elements] = self._store.add(stiffness)
+            self._slots[fresh] = self._store.reserve(len(fresh)) + np.arange(len(fresh))
 
-    def _integrate(self, batch: Ints) -> list[tuple[Group, Totals, Floats]]:
+        # A few batches at a time are joined, so that the small ones never add up to a copy.
+        batches = element_batches(mesh, fresh, self.scheme)
+        count = sum(len(known.volume) for known in totals)
+        for first in range(0, len(batches), AT_A_TIME):
+            parts = in_parallel(self._integrate, batches[first : first + AT_A_TIME])
+            for group, found in chain(*parts):
+                origin[group.elements] = count + np.arange(len(group.elements))
+                count += len(group.elements)
+                totals.append(found)
+            groups += tidied([group for group, _ in chain(*parts)])
+        self.groups: list[Group] = tidied(groups)
+        self.totals: Totals = picked(totals, origin)
+
+    def _integrate(self, batch: Ints) -> list[tuple[Group, Totals]]:
         problem, space, scheme, parts = self.problem, self.space, self.scheme, []
         names: tuple[Name, ...] = ("source", "gradient", "solution")
         for elements, raw in sample_elements(
             problem, space.mesh, batch, scheme, names, plain=self._audited
         ):
             samples, totals = summed(problem, space, scheme, elements, raw, self._degree)
-            group = Group(elements, samples)
-            parts.append((group, totals, self._matrices(group) if self._stores else np.empty(0)))
+            parts.append((Group(elements, samples), totals))
+            if self._stores:
+                data, where = samples.data, (space.mesh.cells[elements], samples.pieces)
+                found = self._matrices(*where, data.form(), data.transport())
+                self._store.matrices[self._slots[elements]] = found
         return parts
 
-    def _matrices(self, group: Group) -> Floats:
-        """[elements, 1 or 2, n, n] those of the energy, and of any transport."""
-        where, data = (self.space, group.elements, group.samples.pieces), group.samples.data
-        energy = forms.matrices(*where, folded(data.form()))
-        if transport := data.transport():
-            return np.stack([energy, forms.matrices(*where, transport, symmetric=False)], axis=1)
+    def _matrices(
+        self, cells: Ints, pieces: Pieces, form: list[Product], transport: list[Product]
+    ) -> Floats:
+        """[cells, 1 or 2, n, n] those of the energy, and of any transport."""
+        energy = forms.matrices(self.space, cells, pieces, folded(form))
+        if transport:
+            rest = forms.matrices(self.space, cells, pieces, transport, symmetric=False)
+            return np.stack([energy, rest], axis=1)
         return energy[:, None]
+
+    def whole_groups(self) -> Iterator[Group]:
+        """The groups without their elements that are gone."""
+        return (group.only(group.elements >= 0) for group in self.groups)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -159,7 +152,7 @@ class Integrals:
         numbers = (
             (abs(b).mean(axis=0) / group.samples.data.diffusion.stiffness()[a]).max()
             / (2 * self.space.mesh.degree[a])
-            for group in self.groups
+            for group in (self.whole_groups() if self.problem.has("convection") else ())
             for b, (a,), _ in group.samples.data.transport()
         )
         return max(numbers, default=0.0)
@@ -177,16 +170,40 @@ class Integrals:
         return Integrals(self.problem, self.space, scheme, last, matrices=False)
 
     def stiffness(self) -> tuple[Floats, Ints]:
-        """The distinct element matrices [m, 1 or 2, n, n], and which one each element has."""
-        space = self.space
+        """The distinct matrices [m, 1 or 2, n, n], and [cells] which one each cell has.
+
+        Only on a flat problem do the refined cells have one.
+        """
+        space, mesh = self.space, self.space.mesh
         if not self.problem.flat:
-            return self._store.matrices, self._slots
-        shapes = [line.shape[line.kind[space.mesh.cells]] for line in space.intervals]
+            return self._store.matrices, on_elements(space, self._slots)
+        homes = mesh.patch_of(mesh.cell_level, mesh.cell_index)
+        shapes = [line.shape[line.kind] for line in space.intervals]
         sizes = [len(line.shape) for line in space.intervals]
-        key = np.ravel_multi_index([space.mesh.home, *shapes], [space.mesh.patches, *sizes])
+        key = np.ravel_multi_index([homes, *shapes], [mesh.patches, *sizes])
         # Neighbours are mostly alike, so sort only where the shape changes.
         changes = np.flatnonzero(np.diff(key, prepend=-1))
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
         models, which = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
-        samples = picked([self.groups[0].samples], models).owned_by(np.arange(len(models)))
-        return self._matrices(Group(models, samples)), which
+        return self._flat_matrices(models, homes[models]), which
+
+    def _flat_matrices(self, cells: Ints, homes: Ints) -> Floats:
+        """The coefficients of a cell are those of any element of its patch, scaled."""
+        mesh = self.space.mesh
+        examples = np.zeros(mesh.patches, dtype=np.int64)
+        examples[mesh.home] = np.arange(len(mesh))
+        chosen = np.zeros(len(mesh) + 1, dtype=bool)
+        chosen[examples] = True
+        groups = [g.only(chosen[g.elements]) for g in self.groups if chosen[g.elements].any()]
+        order = np.argsort(mesh.home[np.concatenate([group.elements for group in groups])])
+        samples = gather([group.samples for group in groups], order[homes])
+        level, index = mesh.cell_level[cells], mesh.cell_index[cells]
+        widths = np.array([t.width(level, index[:, k]) for k, t in enumerate(mesh.knots)])
+        ratios = widths / mesh.widths(examples[homes]).T
+
+        def scaled(form: list[Product]) -> list[Product]:
+            volume = ratios.prod(axis=0)
+            return [Product(c * (volume / ratios[[*a, *b]].prod(axis=0)), a, b) for c, a, b in form]
+
+        data = samples.data
+        return self._matrices(cells, samples.pieces, scaled(data.form()), scaled(data.transport()))

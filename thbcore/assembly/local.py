@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.assembly.elements import ElementData
-from thbcore.assembly.integrals import Group, Integrals
+from thbcore.assembly.groups import Group
+from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.sampling import BATCH_POINTS
 from thbcore.quadrature.adaptive import Doubt
-from thbcore.quadrature.samples import Samples, gather
+from thbcore.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.threads import in_parallel
 
@@ -111,21 +112,24 @@ def over_elements(
     """
     space, groups = integrals.space, integrals.groups
     if only is not None:
-        chosen = ((group, np.flatnonzero(only[group.elements])) for group in groups)
-        groups = [Group(g.elements[w], gather([g.samples], w)) for g, w in chosen if len(w)]
+        wanted = np.append(only, False)
+        groups = [g.only(wanted[g.elements]) for g in groups if wanted[g.elements].any()]
 
     def on_batch(job: tuple[Group, slice]) -> Floats:
         group, batch = job
         polynomials = space.polynomials(carriers, group.elements[batch])
-        return np.vstack(
-            integrate(Local(group.samples.part(batch), polynomials, space.mesh.degree))
+        samples = (
+            group.samples
+            if batch.stop - batch.start == len(group.elements)
+            else group.samples.part(batch)
         )
+        return np.vstack(integrate(Local(samples, polynomials, space.mesh.degree)))
 
     jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
-    rows = np.hstack(in_parallel(on_batch, jobs))
-    if len(groups) > 1:
-        rows = rows[:, np.argsort(np.concatenate([group.elements for group in groups]))]
-    return rows
+    elements = np.concatenate([group.elements for group in groups])
+    places = np.full(len(space.mesh) + 1, -1)  # the last is for the elements that are gone
+    places[elements] = np.arange(len(elements))
+    return np.hstack(in_parallel(on_batch, jobs)).take(places[:-1][places[:-1] >= 0], axis=1)
 
 
 def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = False) -> Norm:

@@ -80,6 +80,22 @@ def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) 
     return presplit(pieces, survey_counts(chart.shares[:, cells.owner] * extents, pieces.rule))
 
 
+def _parts(
+    pieces: Pieces, cells: Cells | None, look: Callable[[Pieces], Probe[Data]]
+) -> Iterator[tuple[Ints, Samples[Data]]]:
+    owner = pieces.owner if cells is None else cells.owner[pieces.owner]
+    which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
+    try:
+        if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > BATCH_POINTS:
+            raise BatchTooLargeError
+        samples = resolve(pieces, look, 2, cells)
+    except BatchTooLargeError:
+        for some in np.array_split(which, min(len(which), 4)):
+            yield from _parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells, look)
+    else:
+        yield which, samples.owned_by(np.searchsorted(which, samples.pieces.owner))
+
+
 def sample(
     problem: Problem,
     mesh: Mesh,
@@ -110,23 +126,10 @@ def sample(
             seen, grain=grain, blindness=lookout(pieces, frame.variables, blur) if lookout else None
         )
 
-    def parts(pieces: Pieces, cells: Cells | None) -> Iterator[tuple[Ints, Samples[Data]]]:
-        owner = pieces.owner if cells is None else cells.owner[pieces.owner]
-        which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
-        try:
-            if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > BATCH_POINTS:
-                raise BatchTooLargeError
-            samples = resolve(pieces, look, 2, cells)
-        except BatchTooLargeError:
-            for some in np.array_split(which, min(len(which), 4)):
-                yield from parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells)
-        else:
-            yield which, samples.owned_by(np.searchsorted(which, samples.pieces.owner))
-
     survey = scheme.survey and not problem.is_constant(*names)
     if cells := hazards.cells(chart, whole) if hazards else None:
-        yield from parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells)
+        yield from _parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells, look)
         whole = whole[~np.isin(whole.owner, cells.owner)]
     if len(whole):
         counts = survey_counts(chart.shares, whole.rule)
-        yield from parts(presplit(whole, counts) if survey else whole, None)
+        yield from _parts(presplit(whole, counts) if survey else whole, None, look)

@@ -1,20 +1,22 @@
 """The Galerkin system, always in the truncated basis: HB- and THB-splines span one space."""
 
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
+from thbcore.assembly.galerkin import galerkin
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.stencils import add_to, galerkin, joined, scatter
+from thbcore.assembly.stencils import add_to, pattern, scatter
 from thbcore.assembly.terms import Product
 from thbcore.assembly.totals import has_weak_load
 from thbcore.solvers.levels import Stencils
+from thbcore.solvers.multigrid import coarsened
 from thbcore.solvers.system import System
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.threads import in_background
 
 
 def _on_carriers(space: Space, local: Floats, elements: Ints | slice = slice(None)) -> Floats:
@@ -45,18 +47,25 @@ def assemble(integrals: Integrals) -> System:
     """The system of a problem on a space, from the integrals over its elements."""
     space, problem, (matrices, which) = integrals.space, integrals.problem, integrals.stiffness()
     kinds, matrices = matrices.shape[1], matrices.reshape(-1, *matrices.shape[2:])
-    stencils = scatter(space, matrices, kinds * which)
+    # A flat problem knows the matrices of refined cells too, so nothing has to be coarsened.
+    alike = problem.flat and integrals.scheme.adaptive and not problem.robin_sides
+    firsts, own = pattern(space), np.where(space.mesh.refined, -1, kinds * which)
+    stencils = scatter(space, firsts, matrices, own, share=alike)
     sums = list(_add_robin(integrals, stencils))
     if integrals.totals.row_sums is not None:
         sums.append(_on_carriers(space, integrals.totals.row_sums))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    blocks = galerkin(stencils, space.truncated)
-    matrix = in_background(space.cell_carriers.size, lambda: joined(blocks, row_sums))
-    transport = scatter(space, matrices, kinds * which + 1).compressed() if kinds > 1 else None
+    matrix, transport = galerkin(stencils, space.truncated, row_sums), None
+    if kinds > 1:
+        transport = scatter(space, firsts, matrices, own + (own >= 0), problem.flat).compressed()
+    if alike:
+        levels = partial(scatter, space, firsts, matrices, kinds * which, share=True)
+    else:
+        levels = partial(coarsened, space, stencils)
     boundary = space.carriers_on(problem.dirichlet_sides)
     load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
     definite = not problem.flaws.negative_energy
-    return System(space, stencils, matrix(), transport, definite, load, boundary, values)
+    return System(space, cache(levels), matrix, transport, definite, load, boundary, values)
 
 
 def change_of_basis(space: Space) -> csr_array:

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from thbcore.assembly import forms
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.stencils import scatter
+from thbcore.assembly.stencils import on_elements, pattern, scatter
 from thbcore.assembly.system import assemble, change_of_basis
 from thbcore.assembly.terms import Product
 from thbcore.problem.case import Case
@@ -36,10 +36,14 @@ def load_vector(case: Case, space: Space) -> Floats:
 def mass_matrix(case: Case, space: Space) -> csr_array:
     """∫ τ_i τ_j."""
     local = np.empty((len(space.mesh), len(space.local), len(space.local)))
-    for group in _integrals(case, space).groups:
+    for group in _integrals(case, space).whole_groups():
         form = [Product(group.samples.data.density, (), ())]
-        local[group.elements] = forms.matrices(space, group.elements, group.samples.pieces, form)
-    carriers = scatter(space, local, np.arange(len(local))).compressed()
+        local[group.elements] = forms.matrices(
+            space, space.mesh.cells[group.elements], group.samples.pieces, form
+        )
+    carriers = scatter(
+        space, pattern(space), local, on_elements(space, np.arange(len(local)))
+    ).compressed()
     return (space.extraction.T @ carriers @ space.extraction).tocsr()
 
 

@@ -30,7 +30,7 @@ def preconditioner(system: System) -> Operator:
     smoother = in_background(
         space.cell_carriers.size, lambda: multigrid.smoother(space, matrix, free)
     )
-    cycle = multigrid.v_cycle(space, system.stencils, system.boundary)
+    cycle = multigrid.v_cycle(space, system.levels(), system.boundary)
     return multigrid.added(smoother(), cycle, matrix.lower.nnz)
 
 

@@ -34,35 +34,42 @@ def _coarsen(
     starts: Ints,
     indices: Ints,
     data: Floats,
-    columns: Int32s,
+    firsts: Int32s,
+    kind: Int32s,
     values: Floats,
     first: int,
     end: int,
 ) -> None:
     """A += Rᵀ A R on some rows, last to first, so that level l holds the integrals over Ω^l."""
-    sums, seen = np.zeros(len(columns)), np.zeros(len(columns), dtype=np.bool_)
-    near = np.empty(len(columns), dtype=np.uint32)
+    size, (_, lines, width) = len(firsts), values.shape
+    fine, coarse = np.zeros(size + 2 * width), np.zeros(size + 2 * width)  # shifted by `width`
+    seen, near = np.zeros(size + width, dtype=np.bool_), np.empty(size + width, dtype=np.uint32)
+    shift = np.uint64(width)
     for row in range(end - 1, first - 1, -1):
         count = 0
         for j in range(t_starts[row], t_starts[row + 1]):
             i, weight = t_indices[j], t_data[j]
-            for slot in range(columns.shape[1]):
-                if columns[i, slot] >= 0:
-                    column = np.uint32(columns[i, slot])
-                    sums[column] += weight * values[i, slot]
-                    if not seen[column]:
-                        seen[column], near[np.uint64(count)] = True, column
-                        count += 1
-        for n in range(count):
-            column = near[n]
-            weight = sums[column]
-            sums[column], seen[column] = 0.0, False
-            for j in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-                sums[indices[j]] += weight * data[j]
-        for slot in range(columns.shape[1] if count else 0):
-            if columns[row, slot] >= 0:
-                values[row, slot] += sums[np.uint32(columns[row, slot])]
-                sums[np.uint32(columns[row, slot])] = 0.0
+            for line in range(lines):
+                at = np.uint32(firsts[i, line] + width)
+                if at:
+                    for n in range(np.uint32(width)):
+                        fine[at + n] += weight * values[i, line, n]
+                    near[np.uint64(count)] = at
+                    count, seen[at] = count + (not seen[at]), True
+        for at in near[:count]:
+            seen[at] = False
+            for n in range(np.uint32(width)):
+                weight = fine[at + n]
+                if weight:
+                    fine[at + n], carrier = 0.0, at + n - shift
+                    stop = np.uint64(starts[carrier + np.uint64(1)])
+                    for k in range(np.uint64(starts[carrier]), stop):
+                        coarse[indices[k] + shift] += weight * data[k]
+        for line in range(lines if count else 0):
+            at = np.uint32(firsts[row, line] + width)
+            for n in range(np.uint32(width)):
+                values[row, line, n] += coarse[at + n]
+                coarse[at + n] = 0.0
 
 
 @kernel(f"void({CSR}, {STENCIL}, i8[::1], i4[::1], f8[::1], f8[::1], f8[::1], f8[::1])")
@@ -70,7 +77,8 @@ def _descend(
     starts: Ints,
     indices: Ints,
     data: Floats,
-    columns: Int32s,
+    firsts: Int32s,
+    kind: Int32s,
     values: Floats,
     levels: Ints,
     twin: Int32s,
@@ -91,14 +99,16 @@ def _descend(
                 step, copy = total * scale[row], row
                 while copy >= 0:
                     x[copy] = step
-                    for slot in range(columns.shape[1]):
-                        if columns[copy, slot] >= 0:
-                            r[np.uint32(columns[copy, slot])] -= values[copy, slot] * step
+                    own = np.uint32(kind[copy])
+                    for line in range(values.shape[1]):
+                        at = firsts[copy, line]
+                        for n in range(max(-at, 0), min(values.shape[2], len(r) - at)):
+                            r[np.uint64(at + n)] -= values[own, line, np.uint64(n)] * step
                     copy = twin[copy]
         for row in range(levels[level], levels[level + 1]):
-            own = r[row]
+            left = r[row]
             for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                r[indices[j]] += data[j] * own
+                r[indices[j]] += data[j] * left
 
 
 @kernel(f"void({CSR}, {STENCIL}, i8[::1], i4[::1], f8[::1], f8[::1], f8[::1])")
@@ -106,7 +116,8 @@ def _ascend(
     starts: Ints,
     indices: Ints,
     data: Floats,
-    columns: Int32s,
+    firsts: Int32s,
+    kind: Int32s,
     values: Floats,
     levels: Ints,
     twin: Int32s,
@@ -126,73 +137,91 @@ def _ascend(
                 total, copy = 0.0, row
                 while copy >= 0:
                     total += b[copy]
-                    for slot in range(columns.shape[1]):
-                        if columns[copy, slot] >= 0:
-                            total -= values[copy, slot] * x[np.uint32(columns[copy, slot])]
+                    own = np.uint32(kind[copy])
+                    for line in range(values.shape[1]):
+                        at, part = firsts[copy, line], 0.0
+                        for n in range(max(-at, 0), min(values.shape[2], len(x) - at)):
+                            part += values[own, line, np.uint64(n)] * x[np.uint64(at + n)]
+                        total -= part
                     copy = twin[copy]
                 copy = row
                 while copy >= 0:
                     x[copy], copy = x[copy] + total * scale[row], twin[copy]
 
 
-def _coarsen_all(space: Space, stencils: Stencils, levels: Ints) -> None:
-    """Fine to coarse. The rows of a large level are shared out; small levels go in one call."""
-    arrays = *parts(space.two_scale.T.tocsr()), *parts(space.two_scale)
+def _levels(space: Space) -> Ints:
+    return np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
+
+
+def coarsened(space: Space, stencils: Stencils) -> Stencils:
+    """Add the finer elements to each level, in place; no two rows may share their values.
+
+    The rows of a large level are shared out among the threads; small levels go in one call.
+    """
+    arrays, levels = (*parts(space.two_scale.T.tocsr()), *parts(space.two_scale)), _levels(space)
 
     def on_rows(rows: tuple[int, int]) -> None:
-        _coarsen(*arrays, stencils.columns, stencils.values, *rows)
+        _coarsen(*arrays, *stencils.parts, *rows)
 
     done = levels[-1]
     for first, end in zip(levels[-3::-1], levels[-2::-1], strict=False):
-        if (end - first) * stencils.columns.shape[1] > 100_000 and thread_count() > 1:
+        if (end - first) * stencils.values[0].size > 100_000 and thread_count() > 1:
             on_rows((end, done))
             in_parallel(
                 on_rows, list(pairwise(np.linspace(first, end, 4 * thread_count(), dtype=int)))
             )
             done = first
     on_rows((0, done))
+    return stencils
 
 
-def _joined(original: Ints, stencils: Stencils) -> tuple[Int32s, Floats]:
-    """For each carrier its next copy, or -1; and at the first copy the diagonal of their sum."""
+@kernel(f"void({STENCIL}, i8[::1], i8[::1], f8[::1])")
+def _diagonal(
+    firsts: Int32s, kind: Int32s, values: Floats, original: Ints, rows: Ints, diagonal: Floats
+) -> None:
+    """Of the sum of each B-spline's copies, at the first of them."""
+    for row in rows:
+        for line in range(values.shape[1]):
+            at = firsts[row, line]
+            for n in range(max(-at, 0), min(values.shape[2], len(original) - at)):
+                if original[at + n] == original[row]:
+                    diagonal[original[row]] += values[kind[row], line, n]
+
+
+def _twins(original: Ints) -> Int32s:
+    """For each carrier its next copy, or -1."""
     twin, own = np.full(len(original), -1, dtype=np.int32), np.arange(len(original))
-    diagonal = stencils.values[:, stencils.values.shape[1] // 2].copy()
     glued = np.union1d(own[original != own], original[original != own])
     glued = glued[np.argsort(original[glued], kind="stable")]
     same = original[glued[1:]] == original[glued[:-1]]
     twin[glued[:-1][same]] = glued[1:][same]
-    columns = stencils.columns[glued]
-    among = (columns >= 0) & (original[columns] == original[glued, None])
-    diagonal[glued] = 0
-    np.add.at(diagonal, original[glued], (stencils.values[glued] * among).sum(axis=1))
-    return twin, diagonal
+    return twin
 
 
 def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
-    """The cycle. `fixed` flags the Dirichlet carriers; `stencils` are used up."""
-    two_scale, columns, values = parts(space.two_scale), stencils.columns, stencils.values
-    levels = np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
-    _coarsen_all(space, stencils, levels)
-    original = space.original
-    twin, diagonal = _joined(original, stencils)
+    """The cycle, for stencils that hold the integrals over Ω^l. `fixed`: Dirichlet carriers."""
+    levels, original = _levels(space), space.original
+    arrays = *parts(space.two_scale), *stencils.parts, levels, _twins(original)
+    diagonal, swept = np.zeros(len(original)), space.deactivated & ~fixed
+    _diagonal(*stencils.parts, original, np.flatnonzero(swept), diagonal)
     first = original == np.arange(len(original))
-    scale = (space.deactivated & ~fixed & first) / np.maximum(diagonal, 1e-300)
+    scale = (swept & first) / np.maximum(diagonal, 1e-300)
 
     roots, coarsest = levels[1], None
     free = (first & ~fixed)[:roots]
     if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
-        row, slot = np.nonzero(columns[:roots] >= 0)
-        places = original[row], original[columns[row, slot]]
-        coarsest = factored(csr_array((values[row, slot], places), (roots, roots)), free)
+        block = stencils.compressed(slice(roots)).tocoo()
+        places = original[block.row], original[block.col]
+        coarsest = factored(csr_array((block.data, places), (roots, roots)), free)
         scale[:roots] = 0
 
     def cycle(residual: Floats) -> Floats:
         r, b, x = np.zeros(len(scale)), np.empty(len(scale)), np.zeros(len(scale))
         r[space.active] = residual
-        _descend(*two_scale, columns, values, levels, twin, scale, r, b, x)
+        _descend(*arrays, scale, r, b, x)
         if coarsest:
             x[:roots] = coarsest(np.bincount(original[:roots], r[:roots], roots))[original[:roots]]
-        _ascend(*two_scale, columns, values, levels, twin, scale, b, x)
+        _ascend(*arrays, scale, b, x)
         return x.take(space.active)
 
     return cycle

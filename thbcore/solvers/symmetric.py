@@ -11,6 +11,7 @@ from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import BreakdownError
 from thbcore.support.kernels import kernel
+from thbcore.support.lanes import WIDTH, fused, load, lowest_bit, splat, store
 
 Operator = Callable[[Floats], Floats]
 
@@ -19,6 +20,11 @@ _INDEFINITE = (
     "the matrix is not positive definite: there are too few Gauss points, "
     "or the data exceed double precision"
 )
+
+
+# The lanes that each byte's bits name, as factors.
+_MASKS = (np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1).astype(float)
+_FACTOR = "i8[::1], u4[::1], f4[::1], f8[::1]"
 
 
 @kernel(f"void({CSR}, f8[::1], f8[::1])")
@@ -32,56 +38,86 @@ def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, y: Floats) -
         y[row] = total
 
 
-@kernel(f"b1({CSR}, f8[::1], b1[::1], f8[::1], f8[::1])")
+@kernel(f"b1({_FACTOR}, f8[::1], f8[::1], b1[::1], f8[:, ::1])")
 def _factor(
     starts: Ints,
     indices: Ints,
+    lower: Floats,
+    inverse: Floats,
     data: Floats,
     diagonal: Floats,
     free: Bools,
-    lower: Floats,
-    inverse: Floats,
+    masks: Floats,
 ) -> bool:
-    """L D Lᵀ on the pattern of the matrix, row by row. False if a pivot is not positive."""
-    own = np.zeros(len(diagonal))
-    one, two = np.uint64(1), np.uint64(2)
-    for row in range(len(diagonal)):
-        first, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        pivot = diagonal[row]
-        for j in range(first, end):
-            k = indices[j]
-            even, odd = data[j] * free[row], 0.0  # two sums halve the wait for each addition
+    """L D Lᵀ on the pattern of the matrix. False if a pivot is not positive.
+
+    Neighbouring rows have much the same pattern, so eight are eliminated together.
+    """
+    size, one = len(diagonal), np.uint64(1)
+    own, pattern = np.zeros((size, WIDTH)), np.zeros(size, dtype=np.uint8)
+    words, used = np.zeros(size // 64 + 1, dtype=np.int64), np.empty(size, dtype=np.int64)
+    for first in range(0, size, WIDTH):
+        end, low = min(first + WIDTH, size), first
+        for row in range(first, end):
+            for j in range(starts[row], starts[row + 1] if free[row] else 0):
+                k = indices[j]
+                own[k, row - first] = data[j]
+                pattern[k] |= 1 << (row - first)
+                words[k >> 6] |= 1 << (k & 63)
+                low = min(low, k)
+            words[row >> 6] |= 1 << (row & 63)
+        count = 0
+        for word in range(low >> 6, (end - 1 >> 6) + 1):
+            bits, words[word] = words[word], 0
+            while bits:
+                used[count], count = 64 * word + lowest_bit(bits), count + 1
+                bits &= bits - 1
+        for n in range(count):
+            k = used[n]
             i, stop = np.uint64(starts[k]), np.uint64(starts[k + 1])
+            if k >= first:  # all that this row needs is done
+                pivot = diagonal[k]
+                for j in range(i, stop):
+                    entry = own[indices[j], k - first]
+                    lower[j] = entry * inverse[indices[j]]
+                    pivot -= entry * lower[j]
+                if free[k] and not pivot > 1e-14 * diagonal[k]:
+                    return False
+                inverse[k] = 1 / pivot if free[k] else 0.0
+            even, odd = splat(0.0), splat(0.0)  # two sums halve the wait for each addition
             while i + one < stop:
-                even -= lower[i] * own[indices[i]]
-                odd -= lower[i + one] * own[indices[i + one]]
-                i += two
+                even = fused(splat(lower[i]), load(own, indices[i] * WIDTH), even)
+                odd = fused(splat(lower[i + one]), load(own, indices[i + one] * WIDTH), odd)
+                i += one + one
             if i < stop:
-                even -= lower[i] * own[indices[i]]
-            own[k] = even + odd
-            lower[j] = own[k] * inverse[k]
-            pivot -= own[k] * lower[j]
-        for j in range(first, end):
-            own[indices[j]] = 0.0
-        if free[row] and not pivot > 1e-14 * diagonal[row]:
-            return False
-        inverse[row] = 1 / pivot if free[row] else 0.0
+                even = fused(splat(lower[i]), load(own, indices[i] * WIDTH), even)
+            left = fused(splat(-1.0), fused(splat(1.0), even, odd), load(own, k * WIDTH))
+            store(own, k * WIDTH, fused(left, load(masks, pattern[k] * WIDTH), splat(0.0)))
+        for n in range(count):
+            store(own, used[n] * WIDTH, splat(0.0))
+            pattern[used[n]] = 0
     return True
 
 
-@kernel(f"void({CSR}, f8[::1], f8[::1])")
+@kernel(f"void({_FACTOR}, f8[::1])")
 def _substitute(starts: Ints, indices: Ints, lower: Floats, inverse: Floats, x: Floats) -> None:
+    one = np.uint64(1)
     for row in range(len(x)):
-        total = x[row]
-        for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total -= lower[j] * x[indices[j]]
-        x[row] = total
+        even, odd = x[row], 0.0
+        j, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        while j + one < stop:
+            even -= lower[j] * x[indices[j]]
+            odd -= lower[j + one] * x[indices[j + one]]
+            j += one + one
+        if j < stop:
+            even -= lower[j] * x[indices[j]]
+        x[row] = even + odd
     for row in range(len(x)):
         x[row] *= inverse[row]
     for row in range(len(x) - 1, -1, -1):
         own = x[row]
-        for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            x[indices[j]] -= lower[j] * own
+        for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            x[indices[i]] -= lower[i] * own
 
 
 @dataclass(frozen=True)
@@ -113,13 +149,15 @@ class Stiffness:
     def incomplete_inverse(self, free: Bools, else_exact: bool) -> Operator:
         """The inverse of the Cholesky factorisation without fill-in, on the free rows.
 
-        It can fail on a definite matrix. Then the diagonal is made heavier or, with
+        The factor is kept in single precision. It can fail on a definite matrix. Then
+        the diagonal is made heavier or, with
         `else_exact`, the fill-in is allowed.
         """
         starts, indices, data = parts(self.lower)
-        lower, inverse = np.empty_like(data), np.empty_like(self.diagonal)
+        lower, inverse = np.empty(len(data), np.float32), np.empty_like(self.diagonal)
         for shift in (0, *np.logspace(-5, 1, 7)):
-            if _factor(starts, indices, data, self.diagonal * (1 + shift), free, lower, inverse):
+            diagonal = self.diagonal * (1 + shift)
+            if _factor(starts, indices, lower, inverse, data, diagonal, free, _MASKS):
                 break
             if else_exact:
                 return factored(self.whole(), free)

@@ -1,5 +1,6 @@
 """What a solver takes and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -18,7 +19,7 @@ class System:
     """(matrix + transport) x = load in the rows that are not fixed; x = values in the others."""
 
     space: Space
-    stencils: Stencils  # `matrix` on the B-splines of each level, for multigrid
+    levels: Callable[[], Stencils]  # `matrix` on the B-splines of each level, for multigrid
     matrix: Stiffness  # of the energy
     transport: csr_array | None  # the rest of the form, on the carriers
     definite: bool  # `matrix` is known to be positive definite

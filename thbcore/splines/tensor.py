@@ -11,11 +11,12 @@ import numpy as np
 
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
+from thbcore.support.lanes import WIDTH, fused, load, splat, store
 
 Factor = tuple[Floats, Ints | None]
 """Matrices [choices, rows, columns] of one direction, and each cell's choice (None: the first)."""
 
-LANES = 32
+LANES = 2 * WIDTH
 
 
 @kernel("void(f8[:, :], f8[:, :, :, ::1], i8[:, ::1], i8[:, ::1], i8, f8[:, ::1])")
@@ -27,10 +28,9 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
     for start in range(0, x.shape[1], LANES):
         lanes = min(LANES, x.shape[1] - start)
         for i in range(x.shape[0]):
-            given = x[i, start : start + lanes]
             for n in range(lanes):
-                work[0, i, n] = given[n]
-        inner, outer = 1, x.shape[0]
+                work[0, i, n] = x[i, np.uint64(start + n)]
+        inner, outer = LANES, x.shape[0]
         for k in range(dim):
             rows, columns = shapes[k, 0], shapes[k, 1]
             for n in range(lanes):
@@ -40,22 +40,30 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
                     for i in range(rows):
                         for j in range(columns):
                             matrix[k, i, j, n] = tables[k, which, i, j]
-            source, target = work[k % 2], work[1 - k % 2]
+            source, target = k % 2 * room * LANES, (1 - k % 2) * room * LANES
             outer //= columns
             for o in range(outer):
                 for i in range(rows):
-                    for s in range(inner):
-                        to, at = (o * rows + i) * inner + s, o * columns * inner + s
-                        for n in range(lanes):
-                            target[to, n] = matrix[k, i, 0, n] * source[at, n]
-                        for j in range(1, columns):
-                            for n in range(lanes):
-                                target[to, n] += matrix[k, i, j, n] * source[at + j * inner, n]
+                    row = (k * most_rows + i) * most_columns * LANES
+                    for s in range(0, inner, LANES):
+                        low, high = splat(0.0), splat(0.0)
+                        entry, at = row, source + o * columns * inner + s
+                        for _ in range(columns):
+                            low = fused(load(matrix, entry), load(work, at), low)
+                            high = fused(load(matrix, entry + WIDTH), load(work, at + WIDTH), high)
+                            entry, at = entry + LANES, at + inner
+                        to = target + (o * rows + i) * inner + s
+                        store(work, to, low)
+                        store(work, to + WIDTH, high)
             inner *= rows
         for i in range(out.shape[0]):
-            result = out[i, start : start + lanes]
-            for n in range(lanes):
-                result[n] = work[dim % 2, i, n]
+            at, to = (dim % 2 * room + i) * LANES, i * out.shape[1] + start
+            if lanes == LANES:
+                store(out, to, load(work, at))
+                store(out, to + WIDTH, load(work, at + WIDTH))
+            else:
+                for n in range(lanes):
+                    out[i, start + n] = work[dim % 2, i, n]
 
 
 def apply(factors: Sequence[Factor], x: Floats) -> Floats:

@@ -33,6 +33,24 @@ def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
         yield from leaves(part, kind)
 
 
+def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees: Any) -> Any:
+    """Not a closure: one that calls itself keeps its arrays until the collector runs."""
+    tree = trees[0]
+    if isinstance(tree, kind):
+        if id(tree) not in done:
+            done[id(tree)] = function(*trees)
+        return done[id(tree)]
+    if isinstance(tree, list | tuple):
+        return [_walk(function, kind, done, *parts) for parts in zip(*trees, strict=True)]
+    if isinstance(tree, Record):
+        changes = {
+            name: _walk(function, kind, done, *[getattr(one, name) for one in trees])
+            for name in _names(type(tree))  # type: ignore[arg-type]
+        }
+        return type(tree)(**changes)
+    return tree
+
+
 def mapped(
     function: Callable[..., Any], first: Tree, *others: Tree, kind: type = np.ndarray
 ) -> Tree:
@@ -40,22 +58,4 @@ def mapped(
 
     Leaves that are one object, like the mirrored entries of a symmetric matrix, stay so.
     """
-    done: dict[int, Any] = {}
-
-    def walk(tree: Any, *rest: Any) -> Any:
-        if isinstance(tree, kind):
-            if id(tree) not in done:
-                done[id(tree)] = function(tree, *rest)
-            return done[id(tree)]
-        if isinstance(tree, list | tuple):
-            return [walk(*parts) for parts in zip(tree, *rest, strict=True)]
-        if isinstance(tree, Record):
-            parts = _parts(tree).items()
-            changes = {name: walk(part, *(getattr(r, name) for r in rest)) for name, part in parts}
-            return type(tree)(**changes)
-        return tree
-
-    try:
-        return walk(first, *others)
-    finally:
-        done.clear()  # `walk` refers to itself, so only the collector would free these arrays
+    return _walk(function, kind, {}, first, *others)

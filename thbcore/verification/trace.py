@@ -69,7 +69,7 @@ def _audit_rows(degree: int, local: Local) -> list[Floats]:
 def _reach(integrals: Integrals) -> float:
     """The longest side of an element over its h, with lengths measured by A⁻¹."""
     longest = 0.0
-    for group in integrals.groups:
+    for group in integrals.whole_groups():
         data, h = group.samples.data, integrals.sizes[group.elements[group.samples.pieces.owner]]
         squares = [
             (data.density / row[a]).max(axis=0) for a, row in enumerate(data.diffusion.metric)

@@ -1,0 +1,57 @@
+"""The samples of a mesh's elements, in groups that later meshes share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from thbcore.assembly.elements import ElementData
+from thbcore.assembly.sampling import BATCH_POINTS
+from thbcore.quadrature.samples import Samples, gather
+from thbcore.support.arrays import Bools, Ints
+from thbcore.support.threads import in_parallel
+
+GONE_SHARE = 0.3  # of a group's elements, beyond which the others are copied out
+FULL = BATCH_POINTS // 3  # points; smaller groups are joined
+
+
+@dataclass(frozen=True)
+class Group:
+    """Elements whose pieces are of one kind, and their samples. -1 is one that has been split."""
+
+    elements: Ints
+    samples: Samples[ElementData]
+
+    @cached_property
+    def points(self) -> int:
+        """Of all its pieces."""
+        return len(self.samples.pieces) * len(self.samples.pieces.rule.product)
+
+    def only(self, chosen: Bools) -> "Group":
+        """Some of its elements."""
+        which = np.flatnonzero(chosen)
+        return self if chosen.all() else Group(self.elements[which], gather([self.samples], which))
+
+
+def _joined(groups: list[Group]) -> Group:
+    elements = np.concatenate([group.elements for group in groups])
+    which = np.flatnonzero(elements >= 0)
+    if len(groups) == 1 and len(which) == len(elements):
+        return groups[0]
+    return Group(elements[which], gather([group.samples for group in groups], which))
+
+
+def tidied(groups: list[Group]) -> list[Group]:
+    """The same elements. Most groups stay where they are, since copying them costs as much as
+    measuring on them, and twice their memory."""
+    kept, open_ = [], dict[type, list[list[Group]]]()
+    for group in groups:
+        gone = np.mean(group.elements < 0)
+        if gone <= GONE_SHARE and group.points >= FULL:
+            kept.append(group)
+        elif gone < 1:
+            heaps = open_.setdefault(type(group.samples.pieces), [[]])
+            if sum(one.points * np.mean(one.elements >= 0) for one in heaps[-1]) >= FULL:
+                heaps.append([])
+            heaps[-1].append(group)
+    return kept + in_parallel(_joined, [heap for heaps in open_.values() for heap in heaps])
