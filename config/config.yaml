@@ -78,3 +78,12 @@ studies:
     measure: [nonzeros, condition]
     theta: 0.7
     stop: {max_dofs: 3000}
+
+  solver:
+    question: How exactly must each system be solved?
+    grid:
+      solver_tolerance: [exact, 0.01, 1]
+    problem: edge
+    degree: 2
+    theta: 0.7
+    stop: {max_dofs: 30000}

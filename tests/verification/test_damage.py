@@ -85,7 +85,7 @@ def test_attributes(cli, sound, name, value):
 @pytest.mark.parametrize(
     ("target", "wrong", "statement", "words"),
     [
-        ("loop.solve.solve_iteratively", "sloppy", "galerkin", "the Galerkin solution"),
+        ("solvers.iterative.conjugate_gradients", "sloppy", "galerkin", "the Galerkin solution"),
         ("assembly.system.dirichlet_values", "scaled", "galerkin", "the Dirichlet data"),
         ("loop.methods.mark", "eager", "marking", "MARK"),
         ("loop.adapt.refine", "loose", "next_mesh", "REFINE"),
@@ -97,7 +97,7 @@ def test_a_file_that_is_wrong_but_consistent(stored, monkeypatch, target, wrong,
     module, _, name = f"thbcore.{target}".rpartition(".")
     right = getattr(__import__(module, fromlist=[name]), name)
     stand_ins = {
-        "sloppy": lambda s, x: (r := right(s, x))._replace(x=r.x * (1 + 1e-3 * ~s.fixed)),
+        "sloppy": lambda *arguments: (r := right(*arguments))._replace(x=0.9 * r.x),
         "scaled": lambda *arguments: 1.001 * right(*arguments),
         "eager": lambda values, theta, marking: right(values, 1.2 * theta, marking),
         "loose": lambda mesh, marked, m, kind: right(mesh, marked, m, "H"),

@@ -25,7 +25,7 @@ _TAKEN = (
     "iteration levels elements functions dofs marked energy error estimator quasi_error "
     "contraction efficiency error_l2 dirichlet_term solver_steps round_off bound format run "
     "problem dim degree m theta marking regularity first_elements split admissibility basis "
-    "quadrature estimator_name"
+    "quadrature estimator_name solver_tolerance"
 ).split()
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 

@@ -204,4 +204,5 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         estimator,
         marking if marking.own else None,
         measure,
+        keys.solver_tolerance or None,
     )

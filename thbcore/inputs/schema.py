@@ -37,6 +37,12 @@ def _class(value: Any) -> int | None:
     return None if value is None else whole(2, 1000)(value)
 
 
+def _tolerance(value: Any) -> float | None:
+    if value is not None and real(value) < 0:
+        raise InputError(f"must be positive, or 0 for exact solving, not {real(value):g}")
+    return None if value is None else real(value)
+
+
 def _pair(value: Any) -> tuple[int, int]:
     if len(pair := listed(value)) != 2 or any(isinstance(n, list | tuple) for n in pair):
         raise InputError(f"expected [patch, side], not {excerpt(value)}")
@@ -194,4 +200,7 @@ class CaseKeys(Keys):
         BeforeValidator(word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))),
     ] = "auto"
     reference: Flag = True
+    solver_tolerance: Annotated[
+        float | None, BeforeValidator(word_or(dict.fromkeys(["exact", "null", "none"]), _tolerance))
+    ] = None
     stop: StopKeys | None = None

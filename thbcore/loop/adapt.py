@@ -10,13 +10,14 @@ import numpy as np
 
 from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.methods import Methods
-from thbcore.loop.solve import Solution, solve
+from thbcore.loop.solve import Solution, solver
 from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.notes import warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
+from thbcore.problem.stretch import stretch
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.admissible import refine
@@ -24,6 +25,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
 STEPS = ("refine", "solve", "estimate", "mark")
+FORESIGHT = 0.5  # a guess of the next estimator, as a share of the last
 _ON_DEGENERATE_MAP = "does not converge where the map degenerates; `quadrature: n` gives a number"
 _DOUBTS = {
     Doubt.PRECISION: "does not converge within double precision",
@@ -112,28 +114,56 @@ def _causes(found: Assessment, solution: Solution) -> Iterator[str]:
             yield f"the {name} is left empty: its integral {cause}"
 
 
-def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
-    """The loop, from the first mesh or from a stored iterate."""
-    last, methods = restart, Methods(case)
-    for iteration in itertools.count(last.iteration + 1 if last else 0):
-        clock = [perf_counter()]
-        if last is None:
-            mesh = first_mesh(case)
-        else:
-            mesh = refine(last.solution.mesh, last.marked, case.m, case.admissibility)
-        clock.append(perf_counter())
-        solution = solve(case, mesh, last.solution if last else None)
-        clock.append(perf_counter())
+class _Clock:
+    """The seconds of each step."""
+
+    def __init__(self) -> None:
+        self.seconds, self._last = dict.fromkeys(STEPS, 0.0), perf_counter()
+
+    def after(self, step: str) -> None:
+        before, self._last = self._last, perf_counter()
+        self.seconds[step] += self._last - before
+
+
+def _solve_and_estimate(
+    case: Case, mesh: Mesh, last: Restart | None, methods: Methods, clock: _Clock
+) -> tuple[Solution, Assessment, bool]:
+    """In turn, until the algebraic error is within the tolerance; and `Iterate.unsure`."""
+    within = solver(case, mesh, last.solution if last else None)
+    # Stretched elements weaken the preconditioner, on errors that its first steps do not see.
+    tolerance = case.solver_tolerance / np.sqrt(stretch(case)) if case.solver_tolerance else 0.0
+    estimator = last.estimator if last else np.inf
+    while True:
+        solution = within(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
+        if not solution.algebraic_error:
+            del within  # the system is larger than all else
+        clock.after("solve")
         found = assess(solution.integrals, solution.carriers)
         # Outside L², only a finite error shows that the integrals of the load converge.
         unsure = bool(found.estimator.doubt and not (found.error and not found.error.doubt))
         if case.estimator != RESIDUAL_ESTIMATOR:  # which `assess` has found on its way
             found = found.with_indicators(methods.indicators(solution))
-        clock.append(perf_counter())
+        clock.after("estimate")
+        estimator = found.estimator.value
+        if not solution.algebraic_error or solution.algebraic_error <= tolerance * estimator:
+            return solution, found, unsure
+
+
+def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
+    """The loop, from the first mesh or from a stored iterate."""
+    last, methods = restart, Methods(case)
+    for iteration in itertools.count(last.iteration + 1 if last else 0):
+        clock = _Clock()
+        if last is None:
+            mesh = first_mesh(case)
+        else:
+            mesh = refine(last.solution.mesh, last.marked, case.m, case.admissibility)
+        clock.after("refine")
+        solution, found, unsure = _solve_and_estimate(case, mesh, last, methods, clock)
         marked = methods.marked(found.guide, solution)
         reason = obstacle(solution, found, marked, last.estimator if last else np.nan)
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
-        clock.append(perf_counter())
+        clock.after("mark")
 
         causes = tuple(_causes(found, solution))
         for cause in causes if warn else ():
@@ -146,7 +176,7 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
             marked,
             found.estimator.value,
             found.error.value if found.error else np.nan,
-            dict(zip(STEPS, np.diff(clock).tolist(), strict=True)),
+            clock.seconds,
             reason,
             found.dirichlet.value,
             found.bound,

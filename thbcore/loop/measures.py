@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from thbcore.assembly.system import assemble, change_of_basis
 from thbcore.loop.solve import Solution
 from thbcore.solvers.iterative import corrector
-from thbcore.solvers.symmetric import Operator
+from thbcore.solvers.symmetric import Goal, Operator
 from thbcore.solvers.system import System
 from thbcore.support.arrays import Bools, Floats, batches
 
@@ -42,7 +42,7 @@ def _inverse(system: System, change: csr_array) -> Operator:
     def solve(load: Floats) -> Floats:
         residual = np.zeros(len(free))
         residual[free] = triangle.solve(load, "T")
-        return triangle.solve(correct(residual, 1e-6, 0.0)[0][free])
+        return triangle.solve(correct(residual, Goal(1e-6, 0.0)).x[free])
 
     return solve
 

@@ -112,6 +112,7 @@ class Case:
     estimator: Method = RESIDUAL_ESTIMATOR
     marker: Method | None = None  # a user's marking
     measure: tuple[Method, ...] = ()
+    solver_tolerance: float | None = None  # None: exact
 
     @property
     def methods(self) -> list[Method]:
@@ -138,6 +139,8 @@ class Case:
             keys["marking"] = self.marker.as_value()
         if self.measure:
             keys["measure"] = [one.as_value() for one in self.measure]
+        if self.solver_tolerance is None:
+            del keys["solver_tolerance"]
         return keys
 
 

@@ -20,7 +20,7 @@ from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
 from thbcore.problem.case import Case, Stop
 from thbcore.problem.spline import Spline
-from thbcore.runs.stretch import bundle, lagging, stretch
+from thbcore.problem.stretch import bundle, lagging, stretch
 from thbcore.runs.unseen import unseen_errors
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh

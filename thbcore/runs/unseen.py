@@ -20,8 +20,8 @@ from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.problem import COEFFICIENTS, problem_of
 from thbcore.problem.spline import Spline
+from thbcore.problem.stretch import diffusion, edges, frames, stacked
 from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.runs.stretch import diffusion, edges, frames, stacked
 from thbcore.support.arrays import Floats
 
 PROBED = 2  # Legendre modes beyond the degree, that are sampled

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from thbcore.solvers import multigrid
-from thbcore.solvers.symmetric import MAX_STEPS, Operator, conjugate_gradients
+from thbcore.solvers.symmetric import MAX_STEPS, Correction, Goal, Operator, conjugate_gradients
 from thbcore.solvers.system import Solved, System
 from thbcore.solvers.unsymmetric import eliminated, gmres
 from thbcore.support.arrays import Floats
@@ -20,8 +20,8 @@ GAIN = 1e-8
 PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
-Corrector = Callable[[Floats, float, float], tuple[Floats, int]]
-"""(residual, gain, floor) → the step that removes it, and the count; see `conjugate_gradients`."""
+Corrector = Callable[[Floats, Goal], Correction]
+"""It takes a residual."""
 
 
 def preconditioner(system: System) -> Operator:
@@ -47,7 +47,7 @@ def corrector(system: System) -> Corrector:
     with suppress(BreakdownError):
         precondition = preconditioner(system) if system.definite else None
 
-    def correct(residual: Floats, gain: float, floor: float) -> tuple[Floats, int]:
+    def correct(residual: Floats, goal: Goal) -> Correction:
         def multiply(x: Floats) -> Floats:
             return system.times(x) * ~system.fixed
 
@@ -55,7 +55,7 @@ def corrector(system: System) -> Corrector:
         if precondition:
             with suppress(BreakdownError):
                 most = PATIENCE if small else MAX_STEPS
-                return gmres(multiply, precondition, residual, gain, floor, most)
+                return gmres(multiply, precondition, residual, goal, most)
             precondition = None
         if not small:
             cause = "convection dominates" if system.definite else "a coefficient is negative"
@@ -67,12 +67,22 @@ def corrector(system: System) -> Corrector:
     return correct
 
 
-def solve_iteratively(system: System, start: Floats | None) -> Solved:
-    """A `Solver` that is exact for all purposes of the loop."""
-    x, steps = np.where(system.fixed, system.values, 0.0 if start is None else start), 0
-    if not system.fixed.all():
-        correct = corrector(system)
-        for _ in range(2 if start is None else 1):
-            step, count = correct(system.residual(x), GAIN, system.resolution(x))
-            x, steps = x + step, steps + count
-    return Solved(x, steps)
+class Approach:
+    """The way to the solution of a system, from a start that is as good as the mesh before."""
+
+    def __init__(self, system: System, start: Floats | None) -> None:
+        x = np.where(system.fixed, system.values, 0.0 if start is None else start)
+        self._system, self._solved, self._cold = system, Solved(x, 0), start is None
+        self._correct = None if system.fixed.all() else corrector(system)
+
+    def within(self, enough: float = 0.0) -> Solved:
+        """Go on until the algebraic error is so small; for 0, until it matters to no step."""
+        system = self._system
+        for _ in range(1 + self._cold if self._correct else 0):
+            assert self._correct
+            x, steps, _ = self._solved
+            step = self._correct(system.residual(x), Goal(GAIN, system.resolution(x), enough))
+            self._solved = Solved(x + step.x, steps + step.steps, step.left)
+            if step.left:
+                break
+        return self._solved

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
@@ -149,9 +151,8 @@ class Stiffness:
     def incomplete_inverse(self, free: Bools, else_exact: bool) -> Operator:
         """The inverse of the Cholesky factorisation without fill-in, on the free rows.
 
-        The factor is kept in single precision. It can fail on a definite matrix. Then
-        the diagonal is made heavier or, with
-        `else_exact`, the fill-in is allowed.
+        The factor is kept in single precision. It can fail on a definite matrix. Then the
+        diagonal is made heavier or, with `else_exact`, the fill-in is allowed.
         """
         starts, indices, data = parts(self.lower)
         lower, inverse = np.empty(len(data), np.float32), np.empty_like(self.diagonal)
@@ -195,24 +196,58 @@ def dot(x: Floats, y: Floats) -> float:
     return float(np.einsum("i,i", x, y))
 
 
+class Goal(NamedTuple):
+    """When a solver stops: at the first of these that the error's energy norm reaches."""
+
+    gain: float  # its share of what it was
+    floor: float  # round-off, or anything else that needs no careful estimate
+    enough: float = 0.0  # the careful estimate
+
+
+class Correction(NamedTuple):
+    """The step that removes a residual."""
+
+    x: Floats
+    steps: int
+    left: float = 0.0  # the estimate of the error, if the solver stopped since that was `enough`
+
+
+def _error_left(lengths: list[float], products: list[float]) -> float:
+    """The energy norm of the error after some steps of conjugate gradients.
+
+    r·Pr over the least eigenvalue of P K bounds its square. The steps know that eigenvalue from
+    above only, and poorly at first, so the last step has to be as small, too.
+    """
+    inverse, ratios = 1 / np.array(lengths), np.divide(products[1:-1], products[:-2])
+    lanczos = inverse + np.append(0, ratios * inverse[:-1]), np.sqrt(ratios) * inverse[:-1]
+    least = min(eigvalsh_tridiagonal(*lanczos)[0], 1)
+    return np.sqrt(max(products[-1] / least, lengths[-1] * products[-2]))
+
+
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, residual: Floats, gain: float, floor: float
-) -> tuple[Floats, int]:
-    """Solve K x = residual until the error's energy norm falls by `gain` or below `floor`."""
+    multiply: Operator, precondition: Operator, residual: Floats, goal: Goal
+) -> Correction:
+    """Solve K x = residual."""
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
-    product = dot(residual, direction)
-    goal = max(gain**2 * product, floor**2)
+    lengths, products = list[float](), [dot(residual, direction)]
+    least = max(goal.gain**2 * products[0], goal.floor**2)
     for step in range(MAX_STEPS):
-        if abs(product) <= goal < np.inf:
-            return x, step
+        product = products[-1]
+        if abs(product) <= least < np.inf:
+            return Correction(x, step)
+        near = step and 0 < product <= goal.enough**2
+        if near and (left := _error_left(lengths, products)) <= goal.enough:
+            return Correction(x, step, left)
         image = multiply(direction)
         curvature = dot(direction, image)
         if not (0 < curvature < np.inf and 0 < product < np.inf):
             raise BreakdownError(_INDEFINITE)
-        x += product / curvature * direction
-        residual -= product / curvature * image
+        lengths.append(product / curvature)
+        x += lengths[-1] * direction
+        residual -= lengths[-1] * image
         preconditioned = precondition(residual)
-        previous, product = product, dot(residual, preconditioned)
-        direction = preconditioned + product / previous * direction
+        products.append(dot(residual, preconditioned))
+        direction *= products[-1] / product
+        direction += preconditioned
     raise BreakdownError(f"the solver did not converge in {MAX_STEPS} steps")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -67,10 +67,4 @@ class Solved(NamedTuple):
 
     x: Floats
     steps: int
-
-
-class Solver(Protocol):
-    """Solves a system, or raises BreakdownError."""
-
-    def __call__(self, system: System, start: Floats | None) -> Solved:
-        """`start` is a guess that is off by less than the discretisation error."""
+    left: float = 0.0  # the estimate of the algebraic error; 0 if it is exact

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
-from thbcore.solvers.symmetric import Operator, dot
+from thbcore.solvers.symmetric import Correction, Goal, Operator, dot
 from thbcore.solvers.system import System
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
@@ -14,31 +14,26 @@ _SINGULAR = "the matrix is singular, or too nearly so: the problem has no stable
 
 
 def gmres(
-    multiply: Operator,
-    precondition: Operator,
-    residual: Floats,
-    gain: float,
-    floor: float,
-    most: int,
-) -> tuple[Floats, int]:
+    multiply: Operator, precondition: Operator, residual: Floats, goal: Goal, most: int
+) -> Correction:
     """Like `conjugate_gradients`, in at most so many steps.
 
     It minimises the residual in the norm of the preconditioner, which is symmetric and definite.
     That is close to the error's energy on any mesh, which scipy's Euclidean norm is not.
     """
-    x, steps, goal = np.zeros_like(residual), 0, np.nan
+    x, steps, least, weakest = np.zeros_like(residual), 0, np.nan, 1.0
     basis, images = np.empty((2, RESTART + 1, len(x)))
     while True:
         basis[0] = residual - multiply(x) if steps else residual
         images[0] = precondition(basis[0])
         size = np.sqrt(abs(dot(basis[0], images[0])))
-        goal = goal if steps else max(gain * size, floor)
-        if size <= goal:
-            return x, steps
+        least = least if steps else max(goal.gain * size, goal.floor)
+        if size <= least:
+            return Correction(x, steps)
         if steps >= most or not np.isfinite(size):
             raise BreakdownError(f"the solver did not converge in {steps} steps")
         hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
-        target[0] = size
+        target[0] = left = size
         for n in range(1, RESTART + 1):
             basis[n - 1] /= size
             images[n - 1] /= size
@@ -49,14 +44,17 @@ def gmres(
             hessenberg[n, n - 1] = size = np.sqrt(abs(dot(basis[n], images[n])))
             if not np.isfinite(size):
                 raise BreakdownError(_SINGULAR)
-            weights = np.linalg.lstsq(hessenberg[: n + 1, :n], target[: n + 1])[0]
-            left = np.linalg.norm(hessenberg[: n + 1, :n] @ weights - target[: n + 1])
-            if left <= goal / 2 or size == 0:
+            weights, _, _, singular = np.linalg.lstsq(hessenberg[: n + 1, :n], target[: n + 1])
+            before, left = left, np.linalg.norm(hessenberg[: n + 1, :n] @ weights - target[: n + 1])
+            if left <= least / 2 or size == 0:
                 break
+            weakest = min(weakest, singular[-1])
+            if (error := before / weakest) <= goal.enough:
+                return Correction(x + np.einsum("i,ij", weights, images[:n]), steps, error)
         x += np.einsum("i,ij", weights, images[:n])
 
 
-def eliminated(system: System, residual: Floats) -> tuple[Floats, int]:
+def eliminated(system: System, residual: Floats) -> Correction:
     """By a sparse LU factorisation, whose result is refined until it settles."""
     rows = np.flatnonzero(~system.fixed)
     scale = 1 / np.sqrt(abs(system.matrix.diagonal[rows]) + 1e-300)
@@ -70,5 +68,5 @@ def eliminated(system: System, residual: Floats) -> tuple[Floats, int]:
         step = lu.solve(scale * (residual - system.times(x))[rows])
         x[rows] += scale * step
         if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
-            return x, steps
+            return Correction(x, steps)
     raise BreakdownError(_SINGULAR)

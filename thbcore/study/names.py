@@ -90,6 +90,8 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
         )
     if key in ("estimator", "measure"):
         return ", ".join(map(str, value if isinstance(value, tuple) else [value])) or "none"
+    if key == "solver_tolerance" and value is None:
+        return "exact"
     if isinstance(value, float):
         return f"{value:.12g}"
     if value is None or isinstance(value, int | str):

@@ -44,7 +44,7 @@ def _with_reference(size: Forecast) -> float:
     case = size.case
     if not case.reference or case.problem.solution is not None:
         return 1
-    from thbcore.runs.stretch import stretch
+    from thbcore.problem.stretch import stretch
 
     factor = min(max(2.5, stretch(case) / 2), 1.5 * case.split**case.dim + 1)
     return max(factor, LEAST_REFERENCE / size.dofs)

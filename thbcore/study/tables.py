@@ -102,6 +102,7 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
         "regularity": per_direction(case.regularity),
         "first_elements": per_direction(case.elements),
         **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},
+        "solver_tolerance": case.solver_tolerance or 0.0,
     }
 
 

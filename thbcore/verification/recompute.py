@@ -54,9 +54,9 @@ class Recomputed:
         return 10 * self.system.resolution(self.x - self.x.mean()) ** 2 / EPS
 
     def galerkin(
-        self, k: int | None, error: float, lipschitz: float, version: float
-    ) -> tuple[float, Iterator[Fault]]:
-        """The distance from the Galerkin solution, over the error; and the faults.
+        self, k: int | None, error: float, lipschitz: float, version: float, asked: float = 0.0
+    ) -> tuple[float, float, Iterator[Fault]]:
+        """The algebraic error; what exceeds the `asked` one, over the error; and the faults.
 
         A distance d moves the estimator by at most Λ₀^½ d, which gives the scale without an error.
         """
@@ -65,17 +65,19 @@ class Recomputed:
             squares = np.square(self.found.guide).sum() / max(lipschitz, 1e-300)
             size = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
         size += round_off(self.solution) / AGREEMENT
-        defects = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size)
+        # What an early stop leaves is what the solver is slowest to find.
+        gain = 1e-4 if asked else 1e-2
+        boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
         if version == 1 and self.integrals.problem.flaws.dirichlet_jump:
-            defects = 0.0, defects[1]  # it placed the jump elsewhere, by the slack of comparisons
-        goals = ("the Dirichlet data", "the Galerkin solution")
+            boundary = 0.0  # it placed the jump elsewhere, by the slack of comparisons
+        goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, asked)}
         name = "reference/coefficients" if k is None else "coefficients"
         faults = (
-            Fault(name, k, f"{defect:.3g} from {goal}", f"within {AGREEMENT * size:.3g}")
-            for defect, goal in zip(defects, goals, strict=True)
-            if not defect <= AGREEMENT * size
+            Fault(name, k, f"{defect:.3g} from {goal}", f"within {room + AGREEMENT * size:.3g}")
+            for goal, (defect, room) in goals.items()
+            if not defect <= room + AGREEMENT * size
         )
-        return max(defects) / size if size else 0.0, faults
+        return inside, max(boundary, inside - asked) / size if size else 0.0, faults
 
 
 class StoredReference:

@@ -6,7 +6,7 @@ from thbcore.loop.estimate import Assessment
 from thbcore.loop.mark import mark
 from thbcore.problem.case import Case
 from thbcore.solvers.iterative import corrector
-from thbcore.solvers.symmetric import dot
+from thbcore.solvers.symmetric import Goal, dot
 from thbcore.solvers.system import System
 from thbcore.splines.mesh import Mesh
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
@@ -16,15 +16,20 @@ from thbcore.support.errors import BreakdownError
 ACCURACY = 1e-3  # of a converged integral
 
 
-def galerkin_defects(system: System, x: Floats, negligible: float) -> tuple[float, float]:
-    """The energy norms by which x misses the Dirichlet data, and the solution for its own."""
+def galerkin_defects(
+    system: System, x: Floats, negligible: float, gain: float
+) -> tuple[float, float]:
+    """The energy norms by which x misses the Dirichlet data, and the solution for its own.
+
+    The second is found by a solve with this `gain`.
+    """
     gap = (system.values - x) * system.fixed
     boundary = float(np.sqrt(dot(abs(system.matrix.diagonal), gap * gap)))
     if system.fixed.all():
         return boundary, 0.0
     residual, floor = system.residual(x), max(negligible, system.resolution(x))
     try:
-        step, _ = corrector(system)(residual, 0.01, floor)
+        step = corrector(system)(residual, Goal(gain, floor)).x
     except BreakdownError:
         return boundary, np.inf
     return boundary, float(np.sqrt(abs(system.energy(step))))

@@ -236,7 +236,7 @@ class Statement:
 
 _ESTIMATOR = "source coefficient map definite"
 _RESIDUAL = _ESTIMATOR + " residual"
-_BOUND = _ESTIMATOR + " zero admissible coercive"
+_BOUND = _ESTIMATOR + " zero admissible coercive exact"
 _CONTRACTION = _BOUND + " doerfler symmetric residual"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
@@ -245,7 +245,7 @@ STATEMENTS = {
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
     "upper_bound": Statement(Audit.upper_bound, "C_up", _BOUND),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
-    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak definite symmetric"),
+    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak definite symmetric exact"),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
     "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),

@@ -208,13 +208,15 @@ class _Tracer:
         faults += [f for f in copied if f.column not in {known.column for known in faults}]
         self.faults["stored_figures"] += faults
         error = assessed.error.value if assessed.error else error
-        defect, wrong = again.galerkin(k, error, lipschitz, record.row["format"])
+        asked = (self.case.solver_tolerance or 0.0) * np.nan_to_num(assessed.estimator.value)
+        algebraic, defect, wrong = again.galerkin(k, error, lipschitz, record.row["format"], asked)
         self.faults["galerkin"] += wrong
         return {
             "error": error,
             "estimator": assessed.estimator.value,
             "round_off": noise,
             "galerkin_defect": defect,
+            "algebraic_error": algebraic,
         }
 
     def finish(self, lipschitz: float) -> None:
@@ -230,9 +232,8 @@ class _Tracer:
                 known.append(Fault("reference/marked", None, count, 0))
             known += figures.copy_faults(None, record, self.copies.get(None, {}))
             error = record.row["error"] or np.nan
-            self.faults["galerkin"] += again.galerkin(None, error, lipschitz, record.row["format"])[
-                1
-            ]
+            *_, wrong = again.galerkin(None, error, lipschitz, record.row["format"])
+            self.faults["galerkin"] += wrong
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
         """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation)."""

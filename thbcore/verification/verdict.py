@@ -86,6 +86,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             case.estimator != RESIDUAL_ESTIMATOR,
         ),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
+        "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),
         "truncated": ("the truncated basis", case.basis == "HB"),
         "graded": (
             "H-admissible meshes for the HB basis",

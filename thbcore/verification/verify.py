@@ -58,6 +58,9 @@ def _constants(audit: Audit, found: dict[str, Finding]) -> dict[str, Any]:
         "complexity": found["complexity"].measured,
         "support_ratio": details["support_ratio"],
         "quadrature_defect": largest(np.fmax(*gaps) * audit.usable)[0],
+        "algebraic_ratio": largest(trace["algebraic_error"] / audit.estimator)[0]
+        if audit.case.solver_tolerance
+        else None,
     }
 
 
