@@ -8,7 +8,7 @@ from thbcore.solvers.symmetric import Stiffness
 from thbcore.splines.carriers import CSR, from_parts, parts
 from thbcore.support.arrays import Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import lowest_bit
+from thbcore.support.lanes import add_run, lowest_bit
 from thbcore.support.threads import in_parallel, thread_count
 
 MOVED = 2**22  # entries that are copied before their room is given back
@@ -45,12 +45,11 @@ def _rows(
         count = 0
         for j in range(t_starts[row], t_starts[row + 1]):
             i, weight = t_indices[j], t_data[j]
-            own = np.uint32(kind[i])
+            own = kind[i] * lines * width
             for line in range(lines):
                 at = np.uint32(firsts[i, line] + width)
                 if at:
-                    for n in range(np.uint32(width)):
-                        sums[at + n] += weight * values[own, line, n]
+                    add_run(sums, at, values, own + line * width, width, weight)
                     near[np.uint64(count)] = at
                     count, seen[at] = count + (not seen[at]), True
         used = 0

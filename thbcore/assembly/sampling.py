@@ -19,7 +19,7 @@ from thbcore.support.arrays import Floats, Ints
 
 Quadrature = int | Literal["auto"]
 
-BATCH_POINTS = 2**17
+BATCH_POINTS = 2**16
 SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
 TOLERANCE = 1e-4
 NOISE = 1e-14

@@ -8,6 +8,7 @@ from thbcore.solvers.levels import Stencils
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
+from thbcore.support.lanes import add_run
 from thbcore.support.threads import in_parallel, thread_count
 
 
@@ -54,7 +55,7 @@ def pattern(space: Space) -> Int32s:
 def _kinds(local: Int32s, which: Ints, tags: Ints, kind: Int32s, model: Bools) -> int:
     """Rows that add up the same rows of element matrices have the same sum of random tags.
 
-    These have 128 bits, so that no other two do.
+    These have 128 bits, so that no other two do. Of each kind, one row stays a `model`.
     """
     sums = np.zeros((len(kind), 2), dtype=np.int64)
     for cell in range(len(local)):
@@ -65,7 +66,8 @@ def _kinds(local: Int32s, which: Ints, tags: Ints, kind: Int32s, model: Bools) -
     while size < 2 * len(kind):
         size *= 2
     table = np.full(size, -1, dtype=np.int32)
-    for row in range(len(kind)):
+    kind[:] = 0
+    for row in np.flatnonzero(model):
         place = sums[row, 0] >> 16 & size - 1
         other = table[place]
         while other >= 0 and (sums[other, 0], sums[other, 1]) != (sums[row, 0], sums[row, 1]):
@@ -89,17 +91,16 @@ def _add(
     to: Int32s,
     values: Floats,
 ) -> None:
+    size, (_, row_lines, width) = local.shape[1], values.shape
     for cell in range(len(local)):
-        matrix = np.uint64(which[cell])
         for a in range(len(lines) if which[cell] >= 0 else 0):
             for i in range(count):
-                own = np.uint64(a * count + i)
-                row, shift = to[np.uint32(local[cell, own])], np.uint32(count - 1 - i)
+                row = to[np.uint32(local[cell, np.uint64(a * count + i)])]
+                start = row * row_lines * width + count - 1 - i
+                entry = (which[cell] * size + a * count + i) * size
                 for b in range(len(lines) if row >= 0 else 0):
-                    line, first = np.uint32(lines[a, b]), np.uint32(b * count)
-                    for n in range(np.uint32(count)):
-                        entry = matrices[matrix, own, first + n]
-                        values[np.uint32(row), line, shift + n] += entry
+                    line = start + lines[a, b] * width
+                    add_run(values, line, matrices, entry + b * count, count, 1.0)
 
 
 def add_to(stencils: Stencils, space: Space, elements: Ints, matrices: Floats) -> None:
@@ -116,13 +117,18 @@ def on_elements(space: Space, which: Ints) -> Ints:
 
 
 def scatter(
-    space: Space, firsts: Int32s, matrices: Floats, which: Ints, share: bool = False
+    space: Space, firsts: Int32s, matrices: Floats, which: Ints, shared: Bools | None = None
 ) -> Stencils:
-    """Add up the matrix `which` of each cell. With `share`, equal rows are summed and kept once."""
+    """Add up the matrix `which` of each cell.
+
+    Args:
+        shared: the only rows that will be read. Equal ones are then summed and kept once.
+    """
     size, local = len(firsts), space.cell_carriers
     kind, model, count = np.arange(size, dtype=np.int32), np.ones(size, dtype=bool), size
-    if share:
+    if shared is not None:
         tags = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, (*matrices.shape[:2], 2))
+        model = shared.copy()
         count = _kinds(local, which, tags, kind, model)
     values = np.zeros((count, firsts.shape[1], 2 * space.mesh.degree[0] + 1))
 

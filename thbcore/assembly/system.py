@@ -13,16 +13,26 @@ from thbcore.assembly.stencils import add_to, pattern, scatter
 from thbcore.assembly.terms import Product
 from thbcore.assembly.totals import has_weak_load
 from thbcore.solvers.levels import Stencils
-from thbcore.solvers.multigrid import coarsened
+from thbcore.solvers.multigrid import coarsened, rows_of_cycle
 from thbcore.solvers.system import System
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Floats, Int32s, Ints
+from thbcore.support.kernels import kernel
+
+
+@kernel("void(i4[:, ::1], i8[::1], f8[:, :], f8[::1])")
+def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> None:
+    for first in range(0, len(cells), 64):  # so that both tables stay in the cache
+        for a in range(len(local)):
+            for n in range(first, min(first + 64, len(cells))):
+                sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
 
 
 def _on_carriers(space: Space, local: Floats, elements: Ints | slice = slice(None)) -> Floats:
     """Add up values [Π(p + 1), elements] of the B-splines."""
-    rows = space.cell_carriers.take(space.mesh.cells[elements], axis=0)
-    return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
+    sums = np.zeros(len(space.inside))
+    _add_local(space.cell_carriers, space.mesh.cells[elements].copy(), local, sums)
+    return sums
 
 
 def _load(integrals: Integrals) -> Floats:
@@ -49,17 +59,19 @@ def assemble(integrals: Integrals) -> System:
     kinds, matrices = matrices.shape[1], matrices.reshape(-1, *matrices.shape[2:])
     # A flat problem knows the matrices of refined cells too, so nothing has to be coarsened.
     alike = problem.flat and integrals.scheme.adaptive and not problem.robin_sides
+    every = np.ones(len(space.inside), dtype=bool)
     firsts, own = pattern(space), np.where(space.mesh.refined, -1, kinds * which)
-    stencils = scatter(space, firsts, matrices, own, share=alike)
+    stencils = scatter(space, firsts, matrices, own, every if alike else None)
     sums = list(_add_robin(integrals, stencils))
     if integrals.totals.row_sums is not None:
         sums.append(_on_carriers(space, integrals.totals.row_sums))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
     matrix, transport = galerkin(stencils, space.truncated, row_sums), None
     if kinds > 1:
-        transport = scatter(space, firsts, matrices, own + (own >= 0), problem.flat).compressed()
+        shared = every if problem.flat else None
+        transport = scatter(space, firsts, matrices, own + (own >= 0), shared).compressed()
     if alike:
-        levels = partial(scatter, space, firsts, matrices, kinds * which, share=True)
+        levels = partial(scatter, space, firsts, matrices, kinds * which, rows_of_cycle(space))
     else:
         levels = partial(coarsened, space, stencils)
     boundary = space.carriers_on(problem.dirichlet_sides)

@@ -10,7 +10,7 @@ import numpy as np
 
 from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.methods import Methods
-from thbcore.loop.solve import Solution, solver
+from thbcore.loop.solve import Solution, Solver
 from thbcore.problem.case import Case, Stop, checked
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -126,17 +126,16 @@ class _Clock:
 
 
 def _solve_and_estimate(
-    case: Case, mesh: Mesh, last: Restart | None, methods: Methods, clock: _Clock
+    case: Case, solver: Solver, estimator: float, methods: Methods, clock: _Clock
 ) -> tuple[Solution, Assessment, bool]:
-    """In turn, until the algebraic error is within the tolerance; and `Iterate.unsure`."""
-    within = solver(case, mesh, last.solution if last else None)
+    """In turn, from the last estimator, until the algebraic error is within the tolerance.
+
+    The flag is `Iterate.unsure`.
+    """
     # Stretched elements weaken the preconditioner, on errors that its first steps do not see.
     tolerance = case.solver_tolerance / np.sqrt(stretch(case)) if case.solver_tolerance else 0.0
-    estimator = last.estimator if last else np.inf
     while True:
-        solution = within(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
-        if not solution.algebraic_error:
-            del within  # the system is larger than all else
+        solution = solver(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
         clock.after("solve")
         found = assess(solution.integrals, solution.carriers)
         # Outside L², only a finite error shows that the integrals of the load converge.
@@ -149,9 +148,9 @@ def _solve_and_estimate(
             return solution, found, unsure
 
 
-def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
+def iterates(case: Case, last: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
     """The loop, from the first mesh or from a stored iterate."""
-    last, methods = restart, Methods(case)
+    methods = Methods(case)
     for iteration in itertools.count(last.iteration + 1 if last else 0):
         clock = _Clock()
         if last is None:
@@ -159,9 +158,11 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
         else:
             mesh = refine(last.solution.mesh, last.marked, case.m, case.admissibility)
         clock.after("refine")
-        solution, found, unsure = _solve_and_estimate(case, mesh, last, methods, clock)
+        before, guess = (last.estimator,) * 2 if last else (np.nan, np.inf)
+        solver, last = Solver(case, mesh, last.solution if last else None), None
+        solution, found, unsure = _solve_and_estimate(case, solver, guess, methods, clock)
         marked = methods.marked(found.guide, solution)
-        reason = obstacle(solution, found, marked, last.estimator if last else np.nan)
+        reason = obstacle(solution, found, marked, before)
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.after("mark")
 
@@ -187,6 +188,7 @@ def iterates(case: Case, restart: Restart | None = None, warn: bool = True) -> I
         )
         if reason:
             return
+        del solver, solution, found  # or two iterates would be held at once
 
 
 def adapt(case: Case) -> Iterator[Iterate]:

@@ -1,7 +1,5 @@
 """SOLVE: the Galerkin solution on a mesh."""
 
-from collections.abc import Callable
-
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.system import assemble
 from thbcore.problem.case import Case
@@ -31,16 +29,27 @@ class Solution(Spline):
         self.energy, self.resolution = system.energy(x), system.resolution(x)
 
 
-def solver(case: Case, mesh: Mesh, previous: Spline | None) -> Callable[[float], Solution]:
-    """From an algebraic error to a solution within it. Each call goes on from the last."""
-    check_mesh(case, mesh)
-    space = Space(mesh, case.basis)
-    start = prolonged(previous, space)
-    reuse = previous.integrals if isinstance(previous, Solution) else None
-    integrals = Integrals(problem_of(case.problem), space, case.quadrature, reuse)
-    system = assemble(integrals)
-    approach = Approach(system, start())
-    return lambda enough: Solution(case, integrals, system, approach.within(enough))
+class Solver:
+    """SOLVE on one mesh, to any algebraic error. Each call goes on from the last.
+
+    It keeps nothing of `previous`, whose memory is therefore free before the system is built.
+    """
+
+    def __init__(self, case: Case, mesh: Mesh, previous: Spline | None) -> None:
+        check_mesh(case, mesh)
+        space = Space(mesh, case.basis)
+        start = prolonged(previous, space)
+        reuse = previous.integrals if isinstance(previous, Solution) else None
+        self._integrals = Integrals(problem_of(case.problem), space, case.quadrature, reuse)
+        self._case, self._start = case, start()
+        self._approach: Approach | None = None
+
+    def __call__(self, enough: float = 0.0) -> Solution:
+        """A solution within `enough` of the Galerkin solution."""
+        approach = self._approach or Approach(assemble(self._integrals), self._start)
+        solved = approach.within(enough)
+        self._approach = approach if solved.left else None
+        return Solution(self._case, self._integrals, approach.system, solved)
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
@@ -50,4 +59,4 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
         previous: the solution on a coarser mesh. It gives the same result much sooner, since
             its element integrals are reused and it starts the iterative solver.
     """
-    return solver(case, mesh, previous)(0.0)
+    return Solver(case, mesh, previous)()

@@ -217,7 +217,7 @@ class Pieces(Record):
         """[pieces] the integral of values over each piece."""
         if np.ndim(values) < 2 or np.shape(values)[0] == 1:
             return np.ravel(values) * self.volume
-        return (values * self.rule.product).sum(axis=0) * self.volume
+        return np.einsum("qn,q", values, self.rule.product[:, 0]) * self.volume
 
     def total(self, values: Floats, axis: int = -1) -> Floats:
         """Sum values over the pieces of each owner. The owners must be sorted."""

@@ -52,6 +52,7 @@ def _advance(case: Case, checkpoint: Checkpoint, rows: Rows, progress: Progress 
         restart = Restart(len(rows) - 1, spline_of(case, last), marked, last.row["estimator"])
     for iterate in iterates(case, restart):
         record = record_of(iterate)
+        del iterate  # its memory is needed for the next
         checkpoint.add(record)
         rows.append(record.row)
         if progress:

@@ -72,12 +72,12 @@ class Approach:
 
     def __init__(self, system: System, start: Floats | None) -> None:
         x = np.where(system.fixed, system.values, 0.0 if start is None else start)
-        self._system, self._solved, self._cold = system, Solved(x, 0), start is None
+        self.system, self._solved, self._cold = system, Solved(x, 0), start is None
         self._correct = None if system.fixed.all() else corrector(system)
 
     def within(self, enough: float = 0.0) -> Solved:
         """Go on until the algebraic error is so small; for 0, until it matters to no step."""
-        system = self._system
+        system = self.system
         for _ in range(1 + self._cold if self._correct else 0):
             assert self._correct
             x, steps, _ = self._solved

@@ -19,6 +19,7 @@ from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
+from thbcore.support.lanes import add_run, dot_run, lane_sum, splat
 from thbcore.support.threads import in_background, in_parallel, thread_count
 
 LARGEST_FACTORED = {1: 2**24, 2: 2**17}  # unknowns on level 0, by dimension
@@ -52,8 +53,7 @@ def _coarsen(
             for line in range(lines):
                 at = np.uint32(firsts[i, line] + width)
                 if at:
-                    for n in range(np.uint32(width)):
-                        fine[at + n] += weight * values[i, line, n]
+                    add_run(fine, at, values, (i * lines + line) * width, width, weight)
                     near[np.uint64(count)] = at
                     count, seen[at] = count + (not seen[at]), True
         for at in near[:count]:
@@ -88,6 +88,7 @@ def _descend(
     x: Floats,
 ) -> None:
     """Smooth and restrict. Leaves each level's right-hand side in b and its steps in x."""
+    _, lines, width = values.shape
     for level in range(len(levels) - 2, -1, -1):
         for row in range(levels[level], levels[level + 1]):
             b[row] = r[row]
@@ -99,11 +100,9 @@ def _descend(
                 step, copy = total * scale[row], row
                 while copy >= 0:
                     x[copy] = step
-                    own = np.uint32(kind[copy])
-                    for line in range(values.shape[1]):
-                        at = firsts[copy, line]
-                        for n in range(max(-at, 0), min(values.shape[2], len(r) - at)):
-                            r[np.uint64(at + n)] -= values[own, line, np.uint64(n)] * step
+                    for line in range(lines):
+                        own = (kind[copy] * lines + line) * width
+                        add_run(r, firsts[copy, line], values, own, width, -step)
                     copy = twin[copy]
         for row in range(levels[level], levels[level + 1]):
             left = r[row]
@@ -126,6 +125,7 @@ def _ascend(
     x: Floats,
 ) -> None:
     """Prolong and smooth."""
+    _, lines, width = values.shape
     for level in range(len(levels) - 1):
         for row in range(levels[level], levels[level + 1]):
             total = x[row]
@@ -136,14 +136,11 @@ def _ascend(
             if scale[row]:
                 total, copy = 0.0, row
                 while copy >= 0:
-                    total += b[copy]
-                    own = np.uint32(kind[copy])
-                    for line in range(values.shape[1]):
-                        at, part = firsts[copy, line], 0.0
-                        for n in range(max(-at, 0), min(values.shape[2], len(x) - at)):
-                            part += values[own, line, np.uint64(n)] * x[np.uint64(at + n)]
-                        total -= part
-                    copy = twin[copy]
+                    sums = splat(0.0)
+                    for line in range(lines):
+                        own = (kind[copy] * lines + line) * width
+                        sums = dot_run(x, firsts[copy, line], values, own, width, sums)
+                    total, copy = total + b[copy] - lane_sum(sums), twin[copy]
                 copy = row
                 while copy >= 0:
                     x[copy], copy = x[copy] + total * scale[row], twin[copy]
@@ -151,6 +148,11 @@ def _ascend(
 
 def _levels(space: Space) -> Ints:
     return np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
+
+
+def rows_of_cycle(space: Space) -> Bools:
+    """[carriers] those whose stencils the cycle reads."""
+    return space.deactivated | (space.carrier_level == 0)
 
 
 def coarsened(space: Space, stencils: Stencils) -> Stencils:
@@ -207,7 +209,7 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
     first = original == np.arange(len(original))
     scale = (swept & first) / np.maximum(diagonal, 1e-300)
 
-    roots, coarsest = levels[1], None
+    roots, coarsest, width = levels[1], None, stencils.values.shape[2]
     free = (first & ~fixed)[:roots]
     if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
         block = stencils.compressed(slice(roots)).tocoo()
@@ -216,7 +218,9 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
         scale[:roots] = 0
 
     def cycle(residual: Floats) -> Floats:
-        r, b, x = np.zeros(len(scale)), np.empty(len(scale)), np.zeros(len(scale))
+        # Lines reach past both ends.
+        r, x = np.zeros((2, len(scale) + 2 * width))[:, width:-width]
+        b = np.empty(len(scale))
         r[space.active] = residual
         _descend(*arrays, scale, r, b, x)
         if coarsest:

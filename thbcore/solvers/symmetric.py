@@ -117,8 +117,9 @@ def _substitute(starts: Ints, indices: Ints, lower: Floats, inverse: Floats, x: 
     for row in range(len(x)):
         x[row] *= inverse[row]
     for row in range(len(x) - 1, -1, -1):
-        own = x[row]
-        for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        own, i = x[row], np.uint64(starts[row + 1])
+        for _ in range(starts[row + 1] - starts[row]):  # backwards too, for the prefetcher
+            i -= one
             x[indices[i]] -= lower[i] * own
 
 

@@ -39,9 +39,13 @@ def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
         .reshape(-1, 1 if kind == "S" else chunk.itemsize)
         .T
     )
-    # Searching the digits of floats for repeats finds none, and takes most of the time.
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY)
-    return packer.compress(planes.tobytes()) + packer.flush()
+    # Searching the digits of floats for repeats finds none, and their last ones cannot be packed.
+    strategy, stream = zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY, [b"\x78\x01"]
+    for plane in (planes := np.ascontiguousarray(planes)):
+        noise = np.count_nonzero(np.bincount(plane[:: len(plane) // 512 + 1])) > 160
+        packer = zlib.compressobj(0 if noise else 1, wbits=-15, strategy=strategy)
+        stream += packer.compress(plane), packer.flush(zlib.Z_SYNC_FLUSH)
+    return b"".join([*stream, b"\x03\x00", zlib.adler32(planes.data).to_bytes(4)])  # the last block
 
 
 def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
