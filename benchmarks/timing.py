@@ -15,13 +15,20 @@ from thbcore.storage.reader import Run
 STEPS = ("solve", "estimate", "mark", "refine")
 
 
-def command(*arguments: object, threads: int = 1, **environment: str) -> tuple[float, float]:
-    """The wall time in seconds and the peak memory in GB of `thbcore ARGUMENTS`."""
+def command(
+    *arguments: object, threads: int = 1, source: Path | None = None, **environment: str
+) -> tuple[float, float]:
+    """The wall time in seconds and the peak memory in GB of `thbcore ARGUMENTS`.
+
+    Args:
+        source: a folder with another version of the package.
+    """
     start = perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "thbcore", *map(str, arguments)],
         env=os.environ | {"THBCORE_THREADS": str(threads)} | environment,
         stdout=subprocess.DEVNULL,
+        cwd=source,
     )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -53,9 +60,11 @@ class Timed:
         return [*costs, self.cost - sum(costs)]
 
 
-def timed_run(folder: Path, threads: int = 1, **keys: Any) -> Timed:
+def timed_run(folder: Path, threads: int = 1, source: Path | None = None, **keys: Any) -> Timed:
     """Run a case, whose file is kept in `folder`."""
     path = folder / f"{len(list(folder.glob('*.yaml')))}.yaml"
     path.write_text(json.dumps(keys))
-    measured = command("run", path, "-o", path.with_suffix(".h5"), "-q", threads=threads)
+    measured = command(
+        "run", path, "-o", path.with_suffix(".h5"), "-q", threads=threads, source=source
+    )
     return Timed(thbcore.load_run(path.with_suffix(".h5")), *measured)

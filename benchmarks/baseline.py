@@ -1,0 +1,20 @@
+"""The source of an earlier commit, so that one run of the benchmark times both."""
+
+import io
+import subprocess
+import tarfile
+from pathlib import Path
+
+COMMIT = "8dbe212"  # the first release
+
+
+def extracted(folder: Path) -> Path | None:
+    """A folder that holds the package of that commit. None outside a full clone."""
+    archive = subprocess.run(
+        ["git", "archive", COMMIT, "thbcore"], cwd=Path(__file__).parents[1], capture_output=True
+    )
+    if archive.returncode:
+        return None
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / COMMIT, filter="data")
+    return folder / COMMIT
