@@ -56,7 +56,7 @@ def matrices(
     rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
     order = (rows[:, None] + place).ravel()
     result = np.zeros((len(cells), size, size))
-    for batch in batches(len(pieces), max(2**18 // size**2, 2 * tensor.LANES)):
+    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
         part = pieces[batch]
         lines = [_products(space, cells[part.owner], part, k) for k in range(len(sides))]
         total = np.zeros((size**2, len(part)))

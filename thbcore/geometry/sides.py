@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from itertools import permutations, product
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from thbcore.geometry.checks import SEAM_GAP, distances, find_collapses, map_at
 from thbcore.geometry.maps import Geometry
 from thbcore.geometry.patch import Patch
 from thbcore.splines.gluing import Interface
-from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices, ranges
 
 NEAR_MISS = 0.01  # of a side's size
 MOST_SAMPLES = 2**20
@@ -19,6 +18,18 @@ MOST_SAMPLES = 2**20
 def _grid(count: int, dim: int) -> Ints:
     """A side of an interval is one point."""
     return multi_indices((count,) * dim) if dim else np.zeros((1, 0), dtype=np.int64)
+
+
+def _within(points: Floats, reach: Floats) -> Ints:
+    """[2, n] the sorted pairs of points of which the later is within the earlier one's reach."""
+    slant = np.exp(-np.arange(points.shape[1]) / 3)  # no grid of patches is lined up with it
+    height = points @ (slant / np.linalg.norm(slant))
+    order = np.argsort(height)
+    low = np.searchsorted(height[order], height - reach)
+    counts = np.searchsorted(height[order], height + reach, side="right") - low
+    first, second = np.repeat(np.arange(len(points)), counts), order[ranges(low, counts)]
+    near = np.linalg.norm(points[first] - points[second], axis=1) <= reach[first]
+    return np.unique(np.array([first, second])[:, near & (first < second)], axis=1)
 
 
 class Sides:
@@ -102,9 +113,7 @@ class Sides:
         solid = np.flatnonzero(self.solid)
         centres = self.points[solid].mean(axis=1)
         reach = np.maximum(NEAR_MISS * self.size, self.tolerance)
-        near = KDTree(centres).query_ball_point(centres, reach[solid])
-        pairs = [(a, b) for a, others in enumerate(near) for b in sorted(others) if a < b]
-        first, second = solid[np.array(pairs, dtype=np.int64).reshape(-1, 2).T]
+        first, second = solid[_within(centres, reach[solid])]
         gaps = self.compare(first, second)[0]
         limit = np.minimum(reach, self.depth)  # the two sides of a thin patch miss nothing
         close = gaps <= np.minimum(limit[first], limit[second])
@@ -116,8 +125,10 @@ class Sides:
 
     def contact(self, sides: Ints) -> tuple[int, int, Floats] | None:
         """Two of some sides, of different patches, that share an area; and a point of both."""
-        if self.dim == 1 or len(sides) < 2:
+        if self.dim == 1 or len(set(self.home[sides])) < 2:
             return None
+        from scipy.spatial import KDTree  # slow to import, and one patch does without
+
         count = max(round(min(256, 2**16 / len(sides)) ** (1 / (self.dim - 1))), 3)
         places = self._on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
         x = map_at(self.geometry, places, self.home[sides, None])[0].reshape(-1, self.dim)

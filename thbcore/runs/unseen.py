@@ -10,7 +10,6 @@ from math import prod
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import spherical_jn
 
 from thbcore.assembly.face_sets import FaceSet, on_sides
 from thbcore.geometry.maps import Frame
@@ -66,6 +65,8 @@ def _unresolved(samples: Floats, degree: int) -> Floats:
     A wave of two elements is the longest that is lost. It shows only faintly in the modes beyond
     the degree, so these are scaled to count it in full, but never to more than all that varies.
     """
+    from scipy.special import spherical_jn  # slow to import, and most runs do without
+
     count, beyond = samples.shape[-1], degree + 1
     nodes, weights = legendre.leggauss(count)
     basis = legendre.legvander(nodes, count - 1) * np.sqrt(2 * np.arange(count) + 1)

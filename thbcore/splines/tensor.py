@@ -11,59 +11,80 @@ import numpy as np
 
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, load, splat, store
+from thbcore.support.lanes import WIDTH, fused, load, load_at, splat, store_at
 
 Factor = tuple[Floats, Ints | None]
 """Matrices [choices, rows, columns] of one direction, and each cell's choice (None: the first)."""
 
-LANES = 2 * WIDTH
+LANES = 4 * WIDTH  # cells at a time
+_BYTES = 8 * WIDTH
 
 
 @kernel("void(f8[:, :], f8[:, :, :, ::1], i8[:, ::1], i8[:, ::1], i8, f8[:, ::1])")
 def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out: Floats) -> None:
+    """A full block of cells is read and written in place; any other goes through `work`."""
     dim, _, most_rows, most_columns = tables.shape
     work = np.zeros((2, room, LANES))
     matrix = np.zeros((dim, most_rows, most_columns, LANES))
     loaded = np.full((dim, LANES), -1)
     for start in range(0, x.shape[1], LANES):
         lanes = min(LANES, x.shape[1] - start)
-        for i in range(x.shape[0]):
-            for n in range(lanes):
-                work[0, i, n] = x[i, np.uint64(start + n)]
-        inner, outer = LANES, x.shape[0]
+        source, stride = np.int64(x.ctypes.data) + 8 * start, x.strides[0]
+        if lanes < LANES or x.strides[1] != 8:
+            source, stride = np.int64(work.ctypes.data), 8 * LANES
+            for i in range(x.shape[0]):
+                for n in range(lanes):
+                    work[0, i, n] = x[i, np.uint64(start + n)]
+        inner = 1
         for k in range(dim):
-            rows, columns = shapes[k, 0], shapes[k, 1]
+            rows, columns, first, mixed = shapes[k, 0], shapes[k, 1], choice[k, start], 0
             for n in range(lanes):
+                mixed |= choice[k, np.uint64(start + n)] ^ first
+            for n in range(lanes if mixed else 0):
                 which = choice[k, start + n]
                 if loaded[k, n] != which:
                     loaded[k, n] = which
                     for i in range(rows):
                         for j in range(columns):
-                            matrix[k, i, j, n] = tables[k, which, i, j]
-            source, target = k % 2 * room * LANES, (1 - k % 2) * room * LANES
-            outer //= columns
+                            matrix[k, i, j, n] = tables[k, np.uint64(which), i, j]
+            target, step = np.int64(work.ctypes.data) + (1 - k % 2) * work.strides[0], 8 * LANES
+            if k == dim - 1 and lanes == LANES:
+                target, step = np.int64(out.ctypes.data) + 8 * start, out.strides[0]
+            outer, to = 1, target
+            for later in range(k + 1, dim):
+                outer *= shapes[later, 1]
             for o in range(outer):
                 for i in range(rows):
-                    row = (k * most_rows + i) * most_columns * LANES
-                    for s in range(0, inner, LANES):
-                        low, high = splat(0.0), splat(0.0)
-                        entry, at = row, source + o * columns * inner + s
-                        for _ in range(columns):
-                            low = fused(load(matrix, entry), load(work, at), low)
-                            high = fused(load(matrix, entry + WIDTH), load(work, at + WIDTH), high)
-                            entry, at = entry + LANES, at + inner
-                        to = target + (o * rows + i) * inner + s
-                        store(work, to, low)
-                        store(work, to + WIDTH, high)
-            inner *= rows
-        for i in range(out.shape[0]):
-            at, to = (dim % 2 * room + i) * LANES, i * out.shape[1] + start
-            if lanes == LANES:
-                store(out, to, load(work, at))
-                store(out, to + WIDTH, load(work, at + WIDTH))
-            else:
-                for n in range(lanes):
-                    out[i, start + n] = work[dim % 2, i, n]
+                    for s in range(inner):
+                        a = b = c = d = splat(0.0)
+                        at = source + (o * columns * inner + s) * stride
+                        for j in range(columns):
+                            if mixed:
+                                entry = ((k * most_rows + i) * most_columns + j) * LANES
+                                a = fused(load(matrix, entry), load_at(at), a)
+                                b = fused(load(matrix, entry + WIDTH), load_at(at + _BYTES), b)
+                                c = fused(
+                                    load(matrix, entry + 2 * WIDTH), load_at(at + 2 * _BYTES), c
+                                )
+                                d = fused(
+                                    load(matrix, entry + 3 * WIDTH), load_at(at + 3 * _BYTES), d
+                                )
+                            else:
+                                factor = splat(tables[k, np.uint64(first), i, j])
+                                a = fused(factor, load_at(at), a)
+                                b = fused(factor, load_at(at + _BYTES), b)
+                                c = fused(factor, load_at(at + 2 * _BYTES), c)
+                                d = fused(factor, load_at(at + 3 * _BYTES), d)
+                            at += inner * stride
+                        store_at(to, a)
+                        store_at(to + _BYTES, b)
+                        store_at(to + 2 * _BYTES, c)
+                        store_at(to + 3 * _BYTES, d)
+                        to += step
+            source, stride, inner = target, step, inner * rows
+        for i in range(out.shape[0] if lanes < LANES else 0):
+            for n in range(lanes):
+                out[i, np.uint64(start + n)] = work[dim % 2, i, n]
 
 
 def apply(factors: Sequence[Factor], x: Floats) -> Floats:

@@ -36,6 +36,22 @@ def _forget(function: Callable[..., Any], folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
+def _from_cache(lazy: Any, signature: str) -> bool:
+    """Load stored machine code, without the compiler that numba would set up for it.
+
+    That takes a sixth of a small run. This uses numba's insides; where they differ, numba loads it.
+    """
+    with suppress(ImportError, AttributeError, TypeError):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(lazy.targetctx)
+        if stored := lazy._cache._load_overload(signature, lazy.targetctx):
+            lazy.add_overload(stored)
+            lazy.disable_compile()
+            return True
+    return False
+
+
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function for one signature, and keep it on disk.
 
@@ -50,6 +66,8 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         for place in [folder] * 2 if folder else []:
             before, config["CACHE_DIR"] = config["CACHE_DIR"], str(place)
             try:
+                if _from_cache(lazy := numba.njit(cache=True, **options)(function), signature):
+                    return lazy
                 return numba.njit(signature, cache=True, **options)(function)
             except Exception:
                 # A damaged cache raises whatever pickle or LLVM makes of it, and a full disk

@@ -142,6 +142,26 @@ def store(_: Any, array: Any, place: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_at(_: Any, address: Any) -> Any:
+    """As `load`, from an address in bytes, so that one loop can read any of several arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+
+    return _LANES(types.int64), emit
+
+
+@intrinsic
+def store_at(_: Any, address: Any, value: Any) -> Any:
+    """The inverse of `load_at`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[1], builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+
+    return types.void(types.int64, _LANES), emit
+
+
+@intrinsic
 def splat(_: Any, number: Any) -> Any:
     """One number in every lane."""
 
