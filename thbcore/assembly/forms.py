@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thbcore.assembly.terms import Product
+from thbcore.assembly.terms import Derivative, Product
 from thbcore.quadrature.pieces import Pieces, legendre
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.kernels import kernel
+from thbcore.support.lanes import add_run
 
 
 def loads(space: Space, elements: Ints, moments: Floats) -> Floats:
@@ -43,6 +45,43 @@ def _products(
     return tables, choice
 
 
+@kernel("void(f8[:, :, :, ::1], f8[:, :, :, ::1], f8[:, :, ::1])")
+def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
+    """result[n] += Σ_t slow[t, n] ⊗ fast[t, n]."""
+    (terms, owners, lines, _), count = slow.shape, fast.shape[2]
+    for n in range(owners):
+        for a in range(lines):
+            for t in range(terms):
+                for i in range(count):
+                    to = ((n * lines + a) * count + i) * lines * count
+                    at = ((t * owners + n) * count + i) * count
+                    for b in range(lines):
+                        add_run(result, to + b * count, fast, at, count, slow[t, n, a, b])
+
+
+def _constant_matrices(
+    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product]
+) -> Floats:
+    """With constant coefficients on one piece, each product is a Kronecker product."""
+    lines = [_products(space, cells, pieces, k) for k in range(space.mesh.dim)]
+
+    def factor(k: int, trial: Derivative, test: Derivative) -> Floats:
+        (tables, choice), count = lines[k], space.mesh.degree[k] + 1
+        return tables[k in test, k in trial].sum(axis=2).reshape(-1, count, count)[choice]
+
+    slow, fast = [], []
+    for coefficient, trial, test in form:
+        product = (coefficient[0] * pieces.volume)[:, None, None]
+        for k in range(len(lines) - 1, 0, -1):
+            product = product[:, :, None, :, None] * factor(k, trial, test)[:, None, :, None]
+            product = product.reshape(len(cells), product.shape[1] * product.shape[2], -1)
+        slow.append(product)
+        fast.append(factor(0, trial, test))
+    result = np.zeros((len(cells), len(space.local), len(space.local)))
+    _add_kronecker(np.array(slow), np.array(fast), result)
+    return result
+
+
 def matrices(
     space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
 ) -> Floats:
@@ -51,6 +90,12 @@ def matrices(
         pairs = [pieces.on_whole(c, [2 * p for p in space.mesh.degree]) for c, _, _ in form]
         form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
         pieces = pairs[0][0]
+    elif len(pieces) == len(cells) and all(len(c) == 1 for c, _, _ in form):
+        if symmetric:
+            form = [
+                Product(c / len({a, b}), *ab) for c, a, b in form for ab in sorted({(a, b), (b, a)})
+            ]
+        return _constant_matrices(space, cells, pieces, form)
     size, sides = len(space.local), np.array(space.mesh.degree) + 1
     place = space.local @ np.cumprod([1, *sides[:-1] ** 2])
     rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
