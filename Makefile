@@ -35,6 +35,7 @@ benchmark: .venv/installed-benchmark
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python -m compileall -q thbcore
 	touch $@
 
 .venv/installed-%: .venv/installed

@@ -104,9 +104,9 @@ def _joined(arrays: list[Floats]) -> Floats:
 
 
 def galerkin(stencils: Stencils, extraction: csr_array, row_sums: Floats | None) -> Stiffness:
-    """Eᵀ A E."""
+    """Eᵀ A E, for an E with sorted rows."""
     size, transposed = extraction.shape[1], extraction.T.tocsr()
-    arrays = *parts(transposed), *stencils.parts, *parts(transposed.T.tocsr())  # which is sorted
+    arrays = *parts(transposed), *stencils.parts, *parts(extraction)
     diagonal, lengths = np.empty(size), np.empty(size, dtype=np.int64)
 
     def blocks(batch: slice) -> list[tuple[Int32s, Floats]]:

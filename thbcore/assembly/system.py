@@ -19,6 +19,8 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
 
+KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
+
 
 @kernel("void(i4[:, ::1], i8[::1], f8[:, :], f8[::1])")
 def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> None:
@@ -53,27 +55,36 @@ def _add_robin(integrals: Integrals, stencils: Stencils) -> Iterator[Floats]:
         yield _on_carriers(space, local.sum(axis=2).T, elements)
 
 
+def _matrices(integrals: Integrals) -> tuple[Floats, Ints]:
+    """[m, n, n], and [cells] the place of each cell's energy. Any transport follows that."""
+    matrices, which = integrals.stiffness()
+    return matrices.reshape(-1, *matrices.shape[2:]), matrices.shape[1] * which
+
+
 def assemble(integrals: Integrals) -> System:
     """The system of a problem on a space, from the integrals over its elements."""
-    space, problem, (matrices, which) = integrals.space, integrals.problem, integrals.stiffness()
-    kinds, matrices = matrices.shape[1], matrices.reshape(-1, *matrices.shape[2:])
+    space, problem, (matrices, which) = integrals.space, integrals.problem, _matrices(integrals)
     # A flat problem knows the matrices of refined cells too, so nothing has to be coarsened.
     alike = problem.flat and integrals.scheme.adaptive and not problem.robin_sides
     every = np.ones(len(space.inside), dtype=bool)
-    firsts, own = pattern(space), np.where(space.mesh.refined, -1, kinds * which)
+    firsts, own = pattern(space), np.where(space.mesh.refined, -1, which)
     stencils = scatter(space, firsts, matrices, own, every if alike else None)
     sums = list(_add_robin(integrals, stencils))
     if integrals.totals.row_sums is not None:
         sums.append(_on_carriers(space, integrals.totals.row_sums))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    matrix, transport = galerkin(stencils, space.truncated, row_sums), None
-    if kinds > 1:
+    transport = None
+    if problem.has("convection"):
         shared = every if problem.flat else None
         transport = scatter(space, firsts, matrices, own + (own >= 0), shared).compressed()
-    if alike:
-        levels = partial(scatter, space, firsts, matrices, kinds * which, rows_of_cycle(space))
-    else:
-        levels = partial(coarsened, space, stencils)
+    kept = (matrices, which) if matrices.nbytes < KEPT_BYTES else None
+    del matrices
+    matrix = galerkin(stencils, space.truncated, row_sums)
+
+    def flat_levels() -> Stencils:
+        return scatter(space, firsts, *(kept or _matrices(integrals)), rows_of_cycle(space))
+
+    levels = flat_levels if alike else partial(coarsened, space, stencils)
     boundary = space.carriers_on(problem.dirichlet_sides)
     load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
     definite = not problem.flaws.negative_energy

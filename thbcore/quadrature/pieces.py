@@ -151,9 +151,9 @@ class Pieces(Record):
         """[pieces] the share of the owner that each piece covers."""
         return self.size.prod(axis=0)
 
-    @cached_property
+    @property
     def weights(self) -> Floats:
-        """[points, pieces]."""
+        """[points, pieces]. They are not kept, since pieces live long."""
         return self.rule.product * self.volume
 
     @cached_property
@@ -208,10 +208,12 @@ class Pieces(Record):
     def moments(self, values: Floats, degree: Sequence[int]) -> Floats:
         """[Π(degree + 1), pieces] the integrals of values against the Legendre polynomials."""
         factors = [
-            (self.table(legendre, k, p).swapaxes(1, 2), self.lines[k][2])
+            (self.table(legendre, k, p).swapaxes(1, 2) * self.rule.weights[k], self.lines[k][2])
             for k, p in enumerate(degree)
         ]
-        return tensor.apply(factors, values * self.weights)
+        moments = tensor.apply(factors, self.spread(values))
+        moments *= self.volume
+        return moments
 
     def integral(self, values: Floats | float) -> Floats:
         """[pieces] the integral of values over each piece."""

@@ -61,6 +61,8 @@ def picked(sources: Sequence[Tree], index: Ints) -> Tree:
             result[..., later] = np.concatenate(others, axis=-1).take(index[later] - size, axis=-1)
         return result
 
+    if len(index) < 2**12:
+        return mapped(pick, *sources)
     jobs = mapped(lambda *a: partial(in_background(a[0].size, partial(pick, *a))), *sources)
     return mapped(lambda wait: wait(), jobs, kind=partial)
 

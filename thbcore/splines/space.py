@@ -63,9 +63,8 @@ class Space:
         self.support_cells = np.ones(len(keys), dtype=np.int64)
         for line, which in zip(self.intervals, self._lines, strict=True):
             self.support_cells *= line.function_cells[which]
-        cells, elements, self._witness = carriers.census(
-            self.cell_carriers, mesh.refined, len(keys)
-        )
+        cells, elements, witness = carriers.census(self.cell_carriers, mesh.refined, len(keys))
+        self._witness = witness.copy()  # a view would keep the other two
         self.original, self._copies = np.arange(len(keys)), np.arange(0)
         self.inside = cells == self.support_cells  # the support lies in Ω^l
         if mesh.gluing:
@@ -167,7 +166,9 @@ class Space:
         column = np.full(len(self.inside), -1)
         column[self.active] = np.arange(len(self))
         column[self._active_copies] = column[self.original[self._active_copies]]
-        return carriers.extraction(self.two_scale, self.inside & truncate, column)
+        matrix = carriers.extraction(self.two_scale, self.inside & truncate, column)
+        matrix.sort_indices()
+        return matrix
 
     @cached_property
     def truncated(self) -> csr_array:
