@@ -14,6 +14,7 @@ from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import BreakdownError
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import WIDTH, fused, load, lowest_bit, splat, store
+from thbcore.support.threads import in_background
 
 Operator = Callable[[Floats], Floats]
 
@@ -29,11 +30,11 @@ _MASKS = (np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1).astype(float)
 _FACTOR = "i8[::1], u4[::1], f4[::1], f8[::1]"
 
 
-@kernel(f"void({CSR}, f8[::1], f8[::1])")
-def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, y: Floats) -> None:
-    for row in range(len(y)):
+@kernel(f"void({CSR}, f8[::1], i8, f8[::1])")
+def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, first: int, y: Floats) -> None:
+    for row in range(np.uint64(first), np.uint64(len(y))):
         total, own = 0.0, x[row]
-        for j in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        for j in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
             flow = data[j] * (x[indices[j]] - own)
             total += flow
             y[indices[j]] -= flow
@@ -137,8 +138,13 @@ class Stiffness:
         THB-splines sum to one, so the rows of diffusion sum to zero. Their round-off, of size 1/h
         in one dimension, would otherwise act as a reaction term on deep meshes.
         """
-        y = np.empty_like(x)
-        _multiply(*parts(self.lower), x, y)
+        arrays, work = parts(self.lower), self.lower.nnz
+        middle = int(np.searchsorted(arrays[0], work // 2))  # two halves, whatever the threads
+        y, upper = np.zeros_like(x), np.zeros(middle)
+        wait = in_background(work // 4, lambda: _multiply(*arrays, x, 0, upper))
+        _multiply(*arrays, x, middle, y)
+        wait()
+        y[:middle] += upper
         return y
 
     def __call__(self, x: Floats) -> Floats:
