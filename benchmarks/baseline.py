@@ -1,13 +1,16 @@
 """The source of an earlier commit, so that one run of the benchmark times both."""
 
+import compileall
 import io
 import subprocess
 import tarfile
+from functools import cache
 from pathlib import Path
 
 COMMIT = "8dbe212"  # the first release
 
 
+@cache
 def extracted(folder: Path) -> Path | None:
     """A folder that holds the package of that commit. None outside a full clone."""
     archive = subprocess.run(
@@ -17,4 +20,5 @@ def extracted(folder: Path) -> Path | None:
         return None
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder / COMMIT, filter="data")
+    compileall.compile_dir(folder / COMMIT, quiet=1)  # as an installation does
     return folder / COMMIT

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BLAS
 
 import numpy as np
+from baseline import COMMIT, extracted
 from peer import projection_cost
 from timing import STEPS, Timed, command, timed_run
 
@@ -25,6 +26,20 @@ CASES = {
     "peak, d = 3, p = 2": {"problem": "peak", "dim": 3, "degree": 2},
 }
 FIRST, _, SOLID = CASES
+LARGE = {  # with the defaults; then the targets for time and memory, as shares of the first release
+    "edge, p = 2": ({"problem": "edge"}, 300_000, "0.67, 0.5"),
+    "peak, d = 3, p = 3": (
+        {"problem": "peak", "dim": 3, "degree": 3, "theta": 0.7},
+        50_000,
+        "0.5, 0.5",
+    ),
+    "peak, d = 3, p = 4": (
+        {"problem": "peak", "dim": 3, "degree": 4, "theta": 0.7},
+        20_000,
+        "0.5, 0.5",
+    ),
+    "ring, d = 3, p = 2": ({"problem": "ring", "dim": 3}, 50_000, "0.5, 0.5"),
+}
 REPEATS = 3
 
 
@@ -55,8 +70,7 @@ def peer(folder: Path) -> Table:
         pairs = []
         for _ in range(REPEATS):  # in turn, so that a slow minute of the machine hits both
             ours = standard.__wrapped__(folder, name)
-            mesh = ours.run.solution(int(np.argmax(ours.run.columns["functions"] >= 10**4))).mesh
-            pairs.append((ours, projection_cost(mesh, ours.run.case.problem.solution)))
+            pairs.append((ours, _peer_cost(ours, 10**4)))
         ours = min((pair[0] for pair in pairs), key=lambda timed: timed.cost)
         theirs = min((pair[1] for pair in pairs if pair[1]), default=None)
         row = [name, ours.last("dofs"), ours.seconds, ours.gigabytes, ours.cost, *ours.per_step()]
@@ -65,6 +79,48 @@ def peer(folder: Path) -> Table:
             + ([*theirs, theirs[0] / ours.cost] if theirs else ["no pygismo", "", ""])
             + [target]
         )
+
+
+def _in_turns(folder: Path, repeats: int, **keys: object) -> tuple[Timed, Timed]:
+    """The best runs of this version and of the first release."""
+    pairs = [
+        [timed_run(folder, source=source, **keys) for source in (None, extracted(folder))]
+        for _ in range(repeats)
+    ]
+    ours, first = (min(runs, key=lambda timed: timed.seconds) for runs in zip(*pairs, strict=True))
+    if ours.last("dofs") != first.last("dofs"):
+        raise RuntimeError(f"the histories of {keys} differ")
+    return ours, first
+
+
+def release(folder: Path) -> Table:
+    if not extracted(folder):
+        yield [f"this needs a clone with commit {COMMIT}"]
+        return
+    yield [
+        "case",
+        "unknowns",
+        "seconds",
+        "GB",
+        f"÷ {COMMIT}: time",
+        "memory",
+        "target",
+        "µs",
+        "G+Smo µs",
+        "at functions",
+    ]
+    for name, (keys, dofs, target) in LARGE.items():
+        ours, first = _in_turns(folder, 2, **keys, stop={"max_dofs": dofs})
+        shares = ours.seconds / first.seconds, ours.gigabytes / first.gigabytes
+        theirs = _peer_cost(ours, 3000) if keys["problem"] != "ring" else None
+        row = [name, ours.last("dofs"), ours.seconds, ours.gigabytes, *shares, target, ours.cost]
+        yield [*row, *(theirs or ("", ""))]
+
+
+def _peer_cost(ours: Timed, functions: int) -> tuple[float, int] | None:
+    """G+Smo's, on our first mesh with so many functions."""
+    mesh = ours.run.solution(int(np.argmax(ours.run.columns["functions"] >= functions))).mesh
+    return projection_cost(mesh, ours.run.case.problem.solution)
 
 
 def extras(folder: Path) -> Table:
@@ -91,17 +147,29 @@ def extras(folder: Path) -> Table:
 
 
 def scale(folder: Path) -> Table:
-    yield ["case", "unknowns", "seconds", "µs", "÷ cost at 10⁵", "GB", "target"]
-    for name, dofs, target in ((FIRST, 10**6, "≤ 1.5, 4 GB"), (SOLID, 3 * 10**5, "8 GB")):
-        large = standard(folder, name, dofs)
+    yield [
+        "case",
+        "unknowns",
+        "seconds",
+        "µs",
+        "÷ cost at 10⁵",
+        "GB",
+        "target",
+        "two threads, s",
+        "speed-up",
+        "target",
+        "same history",
+    ]
+    for name, room, gain in ((FIRST, 4, ""), (SOLID, 6, 1.6)):
+        one, two = (standard(folder, name, 10**6, True, threads) for threads in (1, 2))
+        same = all(
+            np.array_equal(one.run.columns[c], two.run.columns[c])
+            for c in ("dofs", "energy", "error", "estimator")
+        )
+        growth = one.cost / standard(folder, name, auto=True).cost
         yield [
-            name,
-            large.last("dofs"),
-            large.seconds,
-            large.cost,
-            large.cost / standard(folder, name).cost,
-            large.gigabytes,
-            target,
+            *(name, one.last("dofs"), one.seconds, one.cost, growth, one.gigabytes, room),
+            *(two.seconds, one.seconds / two.seconds, gain, "to the last bit" if same else "NO"),
         ]
 
 
@@ -168,15 +236,13 @@ def depth(folder: Path) -> Table:
 
 
 def small(folder: Path) -> Table:
-    yield ["command", "seconds", "target"]
-    yield ["--help", command("--help")[0], 1]
-    yield ["table, 10⁵ unknowns", command("table", standard(folder, FIRST).run.path)[0], 1]
+    yield ["command", "seconds", "target", f"÷ {COMMIT}"]
+    yield ["--help", command("--help")[0], 1, ""]
+    yield ["table, 10⁵ unknowns", command("table", standard(folder, FIRST).run.path)[0], 1, ""]
     for problem in ("edge", "peak", "lshape", "ring"):
-        tries = [
-            timed_run(folder, problem=problem, stop={"max_dofs": 1000}) for _ in range(REPEATS)
-        ]
-        quick = min(tries, key=lambda timed: timed.seconds)
-        yield [f"run {problem} to 1000 unknowns", quick.seconds, 3]
+        quick, first = _in_turns(folder, 7, problem=problem, stop={"max_dofs": 1000})
+        share = quick.seconds / first.seconds if extracted(folder) else ""
+        yield [f"run {problem} to 1000 unknowns", quick.seconds, 3, share]
     cold = command(
         "run",
         quick.run.path.with_suffix(".yaml"),
@@ -185,29 +251,11 @@ def small(folder: Path) -> Table:
         "-q",
         NUMBA_CACHE_DIR=str(folder / "cold"),
     )
-    yield ["the same, compiling first", cold[0], 60]
-
-
-def threads(folder: Path) -> Table:
-    yield ["case", "unknowns", "one thread, s", "two threads, s", "speed-up", "same history"]
-    for name, dofs in ((FIRST, 10**6), (SOLID, 3 * 10**5)):
-        one, two = standard(folder, name, dofs), standard(folder, name, dofs, threads=2)
-        same = all(
-            np.array_equal(one.run.columns[c], two.run.columns[c])
-            for c in ("dofs", "energy", "error", "estimator")
-        )
-        yield [
-            name,
-            one.last("dofs"),
-            one.seconds,
-            two.seconds,
-            one.seconds / two.seconds,
-            "to the last bit" if same else "NO",
-        ]
+    yield ["the same, compiling first", cold[0], 60, ""]
 
 
 PARTS = {
-    part.__name__: part for part in (peer, agreement, extras, scale, threads, levels, depth, small)
+    part.__name__: part for part in (peer, release, agreement, extras, scale, levels, depth, small)
 }
 
 
@@ -216,7 +264,7 @@ def main(names: list[str]) -> None:
         sys.exit(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        timed_run(folder, problem="sine", stop={"max_iterations": 1})  # warms the cache
+        _in_turns(folder, 1, problem="sine", stop={"max_iterations": 1})  # warms the caches
         for name in names or PARTS:
             print(f"\n## {name}\n")
             for number, row in enumerate(PARTS[name](folder)):

@@ -95,6 +95,7 @@ def test_bad_input_is_named_before_any_job(folder, grid, words):
     assert not (folder / "results").exists()
 
 
+@pytest.mark.survival
 def test_failures_stand_on_top_and_names_stay_text(folder):
     name = "=../../<script>alert(1)</script> $(touch x) {a} \\x"
     problem = {"name": "@<img src=x> $\\y$ 5%", "solution": "x*(1-x)*exp(-100*(x-0.4)^2)"}
