@@ -1,6 +1,7 @@
 """Loads and matrices of the B-splines on pieces, by sum factorisation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from thbcore.quadrature.pieces import Pieces, legendre
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 
@@ -21,19 +22,22 @@ def loads(space: Space, elements: Ints, moments: Floats) -> Floats:
     return tensor.apply(factors, moments)
 
 
-def _products(
-    space: Space, cells: Ints, pieces: Pieces, k: int
-) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
-    """Tables [choices, (p + 1)², nodes] of products of B-splines, by which factors are derived."""
-    line, p = space.intervals[k], space.mesh.degree[k]
-    kind, piece = line.kind[cells], pieces.lines[k][2]
-    key = piece * len(line.shape) + line.shape[kind]
-    _, model, choice = np.unique(key, return_index=True, return_inverse=True)
+Basis = Callable[[int, Ints], tuple[Floats, Ints]]
+"""(direction, owners) → Legendre coefficients [kinds, p + 1, p + 1], and the kind of each owner."""
+
+
+def _products(basis: Basis, pieces: Pieces, k: int) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
+    """Tables [choices, (p + 1)², nodes] of products of functions, by which factors are derived."""
+    (functions, kind), piece = basis(k, pieces.owner), pieces.lines[k][2]
+    p = functions.shape[1] - 1
+    _, model, choice = np.unique(
+        piece * len(functions) + kind, return_index=True, return_inverse=True
+    )
     values = [
         np.einsum(
             "nqi,nia->naq",
             pieces.table(legendre, k, p, order)[piece[model]],
-            line.legendre[kind[model]],
+            functions[kind[model]],
         )
         for order in (0, 1)
     ]
@@ -60,13 +64,16 @@ def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
 
 
 def _constant_matrices(
-    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product]
+    basis: Basis, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
 ) -> Floats:
     """With constant coefficients on one piece, each product is a Kronecker product."""
-    lines = [_products(space, cells, pieces, k) for k in range(space.mesh.dim)]
+    lines, size = (
+        [_products(basis, pieces, k) for k in range(len(degree))],
+        prod(p + 1 for p in degree),
+    )
 
     def factor(k: int, trial: Derivative, test: Derivative) -> Floats:
-        (tables, choice), count = lines[k], space.mesh.degree[k] + 1
+        (tables, choice), count = lines[k], degree[k] + 1
         return tables[k in test, k in trial].sum(axis=2).reshape(-1, count, count)[choice]
 
     slow, fast = [], []
@@ -74,10 +81,10 @@ def _constant_matrices(
         product = (coefficient[0] * pieces.volume)[:, None, None]
         for k in range(len(lines) - 1, 0, -1):
             product = product[:, :, None, :, None] * factor(k, trial, test)[:, None, :, None]
-            product = product.reshape(len(cells), product.shape[1] * product.shape[2], -1)
+            product = product.reshape(len(pieces), product.shape[1] * product.shape[2], -1)
         slow.append(product)
         fast.append(factor(0, trial, test))
-    result = np.zeros((len(cells), len(space.local), len(space.local)))
+    result = np.zeros((len(pieces), size, size))
     _add_kronecker(np.array(slow), np.array(fast), result)
     return result
 
@@ -86,24 +93,41 @@ def matrices(
     space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
 ) -> Floats:
     """[owners, test, trial] the form on the B-splines, or its symmetric part."""
+
+    def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
+        line = space.intervals[k]
+        models = np.unique(line.shape, return_index=True)[1]
+        return line.legendre[models], line.shape[line.kind[cells[owners]]]
+
+    return _matrices(basis, space.mesh.degree, pieces, form, symmetric)
+
+
+def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
+    """The symmetric part of a form on the Legendre polynomials."""
+    return _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
+
+
+def _matrices(
+    basis: Basis, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product], symmetric: bool
+) -> Floats:
+    owners = pieces.owner[-1] + 1
     if isinstance(pieces, Warped):
-        pairs = [pieces.on_whole(c, [2 * p for p in space.mesh.degree]) for c, _, _ in form]
+        pairs = [pieces.on_whole(c, [2 * p for p in degree]) for c, _, _ in form]
         form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
         pieces = pairs[0][0]
-    elif len(pieces) == len(cells) and all(len(c) == 1 for c, _, _ in form):
+    elif len(pieces) == owners and all(len(c) == 1 for c, _, _ in form):
         if symmetric:
             form = [
                 Product(c / len({a, b}), *ab) for c, a, b in form for ab in sorted({(a, b), (b, a)})
             ]
-        return _constant_matrices(space, cells, pieces, form)
-    size, sides = len(space.local), np.array(space.mesh.degree) + 1
-    place = space.local @ np.cumprod([1, *sides[:-1] ** 2])
-    rows = (space.local * sides) @ np.cumprod([1, *sides[:-1] ** 2])
-    order = (rows[:, None] + place).ravel()
-    result = np.zeros((len(cells), size, size))
+        return _constant_matrices(basis, degree, pieces, form)
+    sides, local = np.add(degree, 1), multi_indices(tuple(p + 1 for p in degree))
+    size, strides = len(local), np.cumprod([1, *sides[:-1] ** 2])
+    order = (((local * sides) @ strides)[:, None] + local @ strides).ravel()
+    result = np.zeros((owners, size, size))
     for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
         part = pieces[batch]
-        lines = [_products(space, cells[part.owner], part, k) for k in range(len(sides))]
+        lines = [_products(basis, part, k) for k in range(len(sides))]
         total = np.zeros((size**2, len(part)))
         for coefficient, left, right in form:
             factors: list[tensor.Factor] = []

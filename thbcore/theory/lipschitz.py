@@ -11,16 +11,22 @@ import numpy as np
 from thbcore.assembly.elements import ElementData, sample_elements
 from thbcore.assembly.face_sets import FaceSet
 from thbcore.assembly.faces import Faces, sample_faces
+from thbcore.assembly.forms import legendre_matrices
+from thbcore.assembly.groups import Group
 from thbcore.assembly.sampling import Scheme, element_batches
-from thbcore.assembly.terms import Derivative
+from thbcore.assembly.terms import Derivative, Product, folded
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
-from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.arrays import Bools, Floats, Ints, batches
+from thbcore.support.kernels import kernel
+from thbcore.support.lanes import add_run
 from thbcore.support.threads import in_parallel
+
+FLOOR = 0.9  # of the last Λ₀; a smaller eigenvalue is only bounded
 
 Operator = Sequence[tuple[Derivative, pointwise.Entry]]
 """Derivatives with their coefficients [points or 1, pieces]."""
@@ -30,58 +36,69 @@ def _scheme(mesh: Mesh) -> Scheme:
     return Scheme(Scheme.of(mesh.degree, "auto").points, True, "pieces")
 
 
-def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, batch: slice) -> Floats:
-    """[pieces, points, n] an operator on the Legendre polynomials."""
-    terms = [(along, c.T[batch]) for along, c in operator if not pointwise.is_zero(c)]
-    bases = np.stack([pieces.basis(degree, *along) for along, _ in terms], axis=2)
-    shape = len(pieces), bases.shape[1]
-    weights = np.stack([np.broadcast_to(c, shape) for _, c in terms], axis=2)
+def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: Floats) -> Floats:
+    """[pieces, points, n] an operator on the Legendre polynomials, times `scale`."""
+    bases = np.stack([pieces.basis(degree, *along) for along, _ in operator], axis=2)
+    weights = np.stack([c * scale for _, c in operator], axis=2)
     if len(bases) == 1:  # as for whole elements, which then share one product per point
-        return (weights.swapaxes(0, 1) @ bases[0]).swapaxes(0, 1)
-    return (weights[:, :, None] @ bases)[:, :, 0]
+        return (weights @ bases[0]).swapaxes(0, 1)
+    return (weights.swapaxes(0, 1)[:, :, None] @ bases)[:, :, 0]
 
 
-def _gram(
-    pieces: Pieces,
-    degree: tuple[int, ...],
-    pairs: Sequence[tuple[Operator, Operator]],
-    weight: Floats,
-) -> Floats:
-    """[owners, n, n] Σ ∫ weight · left(v_i) right(v_j)."""
+def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats) -> Floats:
+    """[owners, n, n] ∫ operator(v_i) operator(v_j) / divisor."""
     size = int(np.prod(np.add(degree, 1)))
-    result = np.zeros((pieces.owner[-1] + 1, size, size))
-    weights = (pieces.weights * weight).T[:, :, None]
-    for batch in batches(len(pieces), 2**18 // (size * len(pieces.rule.product))):
+    result, scale = (
+        np.zeros((pieces.owner[-1] + 1, size, size)),
+        np.sqrt(abs(pieces.weights / divisor)),
+    )
+    for batch in batches(len(pieces), 2**19 // (size * len(pieces.rule.product))):
         part = pieces[batch]
-        for left, right in pairs:
-            a = _applied(part, degree, left, batch)
-            b = a if right is left else _applied(part, degree, right, batch)
-            result[np.unique(part.owner)] += part.total(
-                (a * weights[batch]).swapaxes(1, 2) @ b, axis=0
-            )
+        terms = [(along, c[:, batch]) for along, c in operator if not pointwise.is_zero(c)]
+        values = _applied(part, degree, terms, scale[:, batch])
+        result[part.owner[0] : part.owner[-1] + 1] += part.total(values.mT @ values, axis=0)
     return result
 
 
 def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The matrices of h² ‖r(v) - f‖² and of ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
-    operator, form, one = data.operator(), data.form(), np.ones((1, len(pieces)))
-    squares = pieces.total(pieces.integral(data.density))[:, None, None] ** (2 / len(degree))
-    pairs = [
-        ([(along, one)], [(trial, c) for c, trial, test in form if test == along])
-        for along in dict.fromkeys(test for _, _, test in form)
-    ]
-    residual = _gram(pieces, degree, [(operator, operator)], 1 / data.density)
-    return squares * residual, _gram(pieces, degree, pairs, one)
+    residual = _gram(pieces, degree, data.operator(), data.density)
+    residual *= pieces.total(pieces.integral(data.density))[:, None, None] ** (2 / len(degree))
+    return residual, legendre_matrices(degree, pieces, folded(data.form()))
 
 
-def _largest_eigenvalues(top: Floats, bottom: Floats) -> Floats:
+@kernel("void(f8[:, :, ::1], f8[:, :, ::1], f8, b1[::1])")
+def _below(top: Floats, bottom: Floats, limit: float, found: Bools) -> None:
+    """Whether limit · bottom - top is positive definite, by elimination."""
+    size = top.shape[1]
+    rest = np.empty((size, size))
+    for n in range(len(top)):
+        for i in range(size):
+            for j in range(size):
+                rest[i, j] = limit * bottom[n, i, j] - top[n, i, j]
+        found[n] = True
+        for k in range(size - 1, -1, -1):
+            if not rest[k, k] > 0:
+                found[n] = False
+                break
+            scale = -1 / rest[k, k]
+            for i in range(k):
+                add_run(rest, i * size, rest, k * size, i + 1, scale * rest[k, i])
+
+
+def _largest_eigenvalues(top: Floats, bottom: Floats, floor: float) -> Floats:
+    """Those below the floor are given as the floor, which is far quicker to show."""
     bottom[:, 0, 0] += 1e-200  # under diffusion alone, a constant has no energy and no residual
+    low, values = np.zeros(len(top), dtype=bool), np.full(len(top), floor)
+    if floor:
+        _below(top, bottom, floor, low)
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(bottom))
+        inverse = np.linalg.inv(np.linalg.cholesky(bottom[~low]))
     except np.linalg.LinAlgError:  # on a degenerate element, or for a negative reaction
         return np.full(len(top), np.inf)
-    return np.linalg.eigvalsh(inverse @ top @ inverse.swapaxes(1, 2))[:, -1]
+    values[~low] = np.linalg.eigvalsh(inverse @ top[~low] @ inverse.mT)[:, -1]
+    return values
 
 
 def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
@@ -117,56 +134,87 @@ def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -
                 ]
                 own = np.searchsorted(elements, faces.where.elements)
                 if data.robin is not None:
-                    value: Operator = [((), np.ones((1, len(pieces))))]
-                    total[1, own] += _gram(pieces, mesh.degree, [(value, value)], data.robin)
+                    form = [Product(data.robin, (), ())]
+                    total[1, own] += legendre_matrices(mesh.degree, pieces, form)
                     flux.append(((), data.robin))
-                top = _gram(pieces, mesh.degree, [(flux, flux)], 1 / data.area)
+                top = _gram(pieces, mesh.degree, flux, data.area)
                 total[0, own] += weights[own, face, None, None] * top
     return total
 
 
 class Lipschitz:
-    """Λ₀ of the meshes of a run, solving each element's eigenproblem once."""
+    """Λ₀ of the meshes of a run. Each element keeps its eigenvalue, or a bound on it."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._last: tuple[Mesh, Floats, Floats] | None = None
+        self._last: tuple[Mesh, Floats, Floats, Bools] | None = None
 
-    def __call__(self, mesh: Mesh, faces: list[Faces], h: Floats) -> float:
-        """Λ₀ of a mesh, given its faces with a flux term and its element sizes."""
+    def __call__(
+        self, mesh: Mesh, faces: list[Faces], h: Floats, groups: Sequence[Group] = ()
+    ) -> float:
+        """Λ₀ of a mesh, given its faces with a flux term, its element sizes and any samples."""
         weights, values = _face_weights(mesh, faces, h), np.full(len(mesh), np.nan)
+        sharp, largest = np.zeros(len(mesh), dtype=bool), 0.0
         if self._last is not None:
-            old_mesh, old_weights, old_values = self._last
-            origin = mesh.ancestors(old_mesh)
+            old_mesh, old_weights, old_values, old_sharp = self._last
+            origin, largest = mesh.ancestors(old_mesh), old_values.max()
             same = (origin >= 0) & (old_mesh.level[origin] == mesh.level)
             same &= (old_weights[origin] == weights).all(axis=1)
-            values[same] = old_values[origin[same]]
-        fresh = np.flatnonzero(np.isnan(values))
-        if self.problem.flat and len(fresh):  # similar elements have one eigenvalue
-            looks = np.hstack([mesh.widths(fresh), weights[fresh]]) / h[fresh, None]
-            looks = np.column_stack([looks, mesh.patch[fresh]])
-            if self.problem.has("convection", "reaction"):  # which then depends on their size
-                looks = np.column_stack([looks, h[fresh]])
-            if self.problem.robin_sides:  # and on α
-                looks = np.column_stack([looks, fresh * weights[fresh].any(axis=1) + 1])
-            key = np.log(looks + 1e-300).round(9) @ np.sqrt(np.arange(looks.shape[1]) + np.pi)
-            _, models, model = np.unique(key, return_index=True, return_inverse=True)
-            values[fresh] = self._eigenvalues(mesh, fresh[models], weights)[model]
-        elif len(fresh):
-            values[fresh] = self._eigenvalues(mesh, fresh, weights)
-        self._last = mesh, weights, values
+            values[same], sharp[same] = old_values[origin[same]], old_sharp[origin[same]]
+        wanted = np.flatnonzero(np.isnan(values))
+        for _ in range(2):  # the second time for the bounds that exceed every eigenvalue
+            floor = FLOOR * largest if np.isfinite(largest) else 0.0
+            if len(wanted):
+                models, model = self._models(mesh, wanted, weights, h)
+                values[wanted] = self._eigenvalues(mesh, models, weights, floor, groups)[model]
+                sharp[wanted] = values[wanted] != floor
+            largest = values[sharp].max(initial=0)
+            wanted = np.flatnonzero(values > largest)
+        self._last = mesh, weights, values, sharp
         return float(values.max())
 
-    def _eigenvalues(self, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:
+    def _models(self, mesh: Mesh, elements: Ints, weights: Floats, h: Floats) -> tuple[Ints, Ints]:
+        """Elements that stand for all that are similar, and which one each has."""
+        if not self.problem.flat:
+            return elements, np.arange(len(elements))
+        looks = np.hstack([mesh.widths(elements), weights[elements]]) / h[elements, None]
+        looks = np.column_stack([looks, mesh.patch[elements]])
+        if self.problem.has("convection", "reaction"):  # the eigenvalue then depends on the size
+            looks = np.column_stack([looks, h[elements]])
+        if self.problem.robin_sides:  # and on α
+            looks = np.column_stack([looks, elements * weights[elements].any(axis=1) + 1])
+        key = np.log(looks + 1e-300).round(9) @ np.sqrt(np.arange(looks.shape[1]) + np.pi)
+        _, models, model = np.unique(key, return_index=True, return_inverse=True)
+        return elements[models], model
+
+    def _eigenvalues(
+        self, mesh: Mesh, elements: Ints, weights: Floats, floor: float, groups: Sequence[Group]
+    ) -> Floats:
         scheme, values = _scheme(mesh), np.empty(len(mesh))
+        wanted = np.zeros(len(mesh) + 1, dtype=bool)  # the last is for elements that are gone
+        wanted[elements] = True
 
-        def solve(batch: Ints) -> None:
+        def solve(part: Ints, samples: Samples[ElementData]) -> None:
+            top, bottom = _element_forms(samples, mesh.degree)
+            if weights[part].any():
+                order = np.argsort(part)
+                more = _face_forms(self.problem, mesh, part[order], weights[part[order]])
+                top[order] += more[0]
+                bottom[order] += more[1]
+            values[part] = _largest_eigenvalues(top, bottom, floor)
+
+        def reuse(group: Group) -> None:
+            """Only whole elements: the source may need far more pieces than the coefficients."""
+            chosen = wanted[group.elements]
+            if chosen.any() and (chosen := chosen & (np.diff(group.samples.starts()) == 1)).any():
+                some = group.only(chosen)
+                solve(some.elements, some.samples)
+                wanted[some.elements] = False
+
+        def sample(batch: Ints) -> None:
             for part, samples in sample_elements(self.problem, mesh, batch, scheme, ()):
-                top, bottom = _element_forms(samples, mesh.degree)
-                if weights[part].any():
-                    more = _face_forms(self.problem, mesh, part, weights[part])
-                    top, bottom = top + more[0], bottom + more[1]
-                values[part] = _largest_eigenvalues(top, bottom)
+                solve(part, samples)
 
-        in_parallel(solve, element_batches(mesh, np.sort(elements), scheme))
+        in_parallel(reuse, () if self.problem.flat else groups)
+        in_parallel(sample, element_batches(mesh, np.flatnonzero(wanted), scheme))
         return values[elements]

@@ -131,7 +131,9 @@ class _Tracer:
                 "marked_count": len(marked),
                 "true_estimator": norm.value,
                 "marked_square": norm.squares[marked].sum(),
-                "Lambda0": self.lipschitz(space.mesh, integrals.faces, integrals.sizes),
+                "Lambda0": self.lipschitz(
+                    space.mesh, integrals.faces, integrals.sizes, integrals.groups
+                ),
             }
             found |= self._figures(k, record, again, assessed, found["Lambda0"])
             found |= self._marks(k, record, assessed)

@@ -1,0 +1,28 @@
+"""Λ₀ along a run, where elements keep their eigenvalues or mere bounds."""
+
+import numpy as np
+import pytest
+from support import iterates
+
+from thbcore.theory.lipschitz import Lipschitz
+
+
+@pytest.mark.parametrize(
+    ("problem", "falls"),
+    [
+        ({"solution": "sin(5*x)*y^3", "reaction": "1e5*(1+x*y)"}, True),
+        ({"solution": "sin(5*x)*y^3", "reaction": 1e5}, True),
+        ({"solution": "x^2.6*y", "diffusion": "1+9*x*y", "neumann": {"sides": 2}}, False),
+        ("lshape", False),
+    ],
+    ids=str,
+)
+def test_it_equals_that_of_each_mesh_alone(problem, falls):
+    along, values = None, []
+    for iterate in iterates(problem=problem, theta=0.8, stop={"max_dofs": 500}):
+        known = iterate.solution.integrals
+        along = along or Lipschitz(known.problem)
+        where = known.space.mesh, known.faces, known.sizes
+        values.append(along(*where, known.groups))
+        assert values[-1] == pytest.approx(Lipschitz(known.problem)(*where), rel=1e-4)
+    assert (values[-1] < 0.8 * np.max(values)) == falls
