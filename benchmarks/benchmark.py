@@ -130,20 +130,34 @@ def extras(folder: Path) -> Table:
         "ring ÷ box, p+1 points",
         "ring ÷ box, auto",
         "verify ÷ run",
-        "target",
+        "the same, ring",
     ]
     for name in CASES:
         fixed, auto = standard(folder, name), standard(folder, name, auto=True)
         rings = [standard(folder, name, auto=flag, problem="ring") for flag in (False, True)]
-        audit = command("verify", auto.run.path)[0]
         yield [
             name,
             auto.cost / fixed.cost,
             rings[0].cost / fixed.cost,
             rings[1].cost / auto.cost,
-            audit / auto.seconds,
-            "≤ 3",
+            *(command("verify", one.run.path)[0] / one.seconds for one in (auto, rings[1])),
         ]
+
+
+def terms(folder: Path) -> Table:
+    yield ["term", "÷ without it", "solver steps"]
+    plain = standard(folder, FIRST, auto=True, problem="peak")
+    yield ["none", 1, plain.last("solver_steps")]
+    for name, term in {
+        "c = 10": {"reaction": 10},
+        "c = 1 + xy": {"reaction": "1+x*y"},
+        "b = (10, 5)": {"convection": [10, 5]},
+        "b = (20, 10x)": {"convection": [20, "10*x"]},
+        "b = (100, 50)": {"convection": [100, 50]},
+    }.items():
+        problem = {"solution": plain.run.case.problem.solution, **term}
+        timed = timed_run(folder, problem=problem, stop={"max_dofs": 10**5})
+        yield [name, timed.cost / plain.cost, timed.last("solver_steps")]
 
 
 def scale(folder: Path) -> Table:
@@ -255,7 +269,8 @@ def small(folder: Path) -> Table:
 
 
 PARTS = {
-    part.__name__: part for part in (peer, release, agreement, extras, scale, levels, depth, small)
+    part.__name__: part
+    for part in (peer, release, agreement, extras, terms, scale, levels, depth, small)
 }
 
 

@@ -7,8 +7,9 @@ from math import ceil, prod
 from thbcore.problem.case import Case
 from thbcore.study.forecast import Forecast
 
-FLOOR_MB = 700  # Python, the compiler, and the two Snakemakes of a cluster job
+FLOOR_MB = 650  # Python, the compiler, and the two Snakemakes of a cluster job
 FLOOR_MINUTES = 5
+MEMORY_MARGIN = 1.25
 TIME_MARGIN = 4  # for slower nodes; a job that ends early costs nothing
 THREADED_SECONDS = 15  # a shorter run is mostly start-up and steps that are too small to share
 LEAST_REFERENCE = 4000  # unknowns
@@ -46,25 +47,36 @@ def _with_reference(size: Forecast) -> float:
         return 1
     from thbcore.problem.stretch import stretch
 
-    factor = min(max(2.5, stretch(case) / 2), 1.5 * case.split**case.dim + 1)
+    factor = min(
+        max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), 1.5 * case.split**case.dim + 1
+    )
     return max(factor, LEAST_REFERENCE / size.dofs)
 
 
+def _element_bytes(case: Case, quadrature: int | str) -> float:
+    """Per element: mesh and vectors, rows of the matrices, samples, and any element matrix."""
+    functions, row = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
+    kinds, dim = 2 if case.problem.convection else 1, case.dim
+    points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
+    if not _is_plain(case):
+        fields = dim * (dim + 1) // 2 + (1 + kinds) * dim + 3
+        return 800 * kinds + kinds * (25 * row + 13 * functions**2) + 10 * fields * points
+    if quadrature == "auto":  # samples shrink to projections, and equal rows are shared
+        return kinds * (800 + 15 * row) + 11 * (dim + 2) * functions
+    return kinds * (800 + 25 * row) + 11 * (dim + 2) * points
+
+
 def resources_for(size: Forecast) -> Resources:
-    """Memory for the samples and the matrix of the largest mesh."""
-    case, plain, more = size.case, _is_plain(size.case), _with_reference(size)
-    accurate = prod(p + 3 for p in case.degree)  # points; a verification always takes these
-    points = accurate if case.quadrature == "auto" else (case.quadrature + 1) ** case.dim
-    samples = more * size.elements * max(points, accurate)
-    entries = more * size.dofs * prod(2 * p + 1 for p in case.degree)
-    point_bytes = 150 if plain else min(max(50 * prod(p + 1 for p in case.degree), 300), 900)
-    kept = point_bytes * more * size.elements
-    megabytes = [(kept * n + 70 * entries) / 2**20 for n in (points, 1.3 * max(points, accurate))]
+    """Memory and time follow from the largest mesh."""
+    case = size.case
+    elements, own = _with_reference(size) * size.elements, _element_bytes(case, case.quadrature)
+    audited = 1.25 * _element_bytes(case, "auto") + 500 + (case.quadrature != "auto") * own
+    run_mb, verify_mb = (FLOOR_MB + MEMORY_MARGIN * elements * b / 2**20 for b in (own, audited))
     sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
-    seconds = sweeps * ((0.4 if plain else 3.5) * samples + 0.25 * entries) / 1e6
+    seconds = sweeps * elements * (2e-9 * own + 1.3e-7 * prod(2 * p + 1 for p in case.degree))
     return Resources(
-        ceil(FLOOR_MB + megabytes[0]),
+        ceil(run_mb),
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
         2 if seconds > THREADED_SECONDS and not size.guess else 1,
-        ceil(FLOOR_MB + megabytes[1]),
+        ceil(verify_mb),
     )
