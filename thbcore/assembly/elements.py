@@ -18,7 +18,8 @@ from thbcore.assembly.terms import (
     metric,
     terms_at,
 )
-from thbcore.geometry.maps import Frame
+from thbcore.expressions.tracing import traced
+from thbcore.geometry.maps import Frame, Slopes
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import Doubt, Probe
@@ -67,16 +68,26 @@ class ElementData(Record):
         return self.slope[along[0]] if along else self.value
 
 
-def _pulled_back(frame: Frame, values: Data, plain: bool) -> ElementData:
-    data = ElementData(frame.density, terms_at(frame, values))
-    if values.source is not None:
-        data = replace(data, source=frame.pieces.spread(values.source * frame.density))
-    if values.gradient:
-        slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
-        data = replace(data, slope=[frame.pieces.spread(entry) for entry in slope])
-    if values.solution is not None:
-        data = replace(data, value=frame.pieces.spread(values.solution))
-    return replace(data, plain=metric(frame, np.eye(len(frame.x)).tolist())) if plain else data
+@traced
+def _pulled_back(frame: Slopes, values: Data, plain: bool) -> ElementData:
+    source = None if values.source is None else values.source * frame.density
+    rows = pointwise.transpose(frame.jacobian) if values.gradient else ()
+    return ElementData(
+        frame.density,
+        terms_at(frame, values),
+        source,
+        pointwise.times(rows, values.gradient),
+        values.solution,
+        metric(frame, np.eye(len(frame.jacobian)).tolist()) if plain else (),
+    )
+
+
+def _data_at(frame: Frame, values: Data, plain: bool) -> ElementData:
+    """With the source and the solution at every point, even if they are constant."""
+    with np.errstate(all="ignore"):
+        data = _pulled_back(Slopes(frame.jacobian, frame.hessian), values, plain)
+    source, value = (v if v is None else frame.pieces.spread(v) for v in (data.source, data.value))
+    return replace(data, source=source, slope=[*map(frame.pieces.spread, data.slope)], value=value)
 
 
 @dataclass(frozen=True)
@@ -95,8 +106,7 @@ class _Prober:
         if self.scheme.adaptive and (deep := frame.pieces.size.min(axis=0) <= DEEP).any():
             for name in (name for name in self.names if name in ("gradient", "source")):
                 values, noises[name] = problem.without_noise(frame, values, name, deep)
-        with np.errstate(all="ignore"):
-            data = _pulled_back(frame, values, self.plain)
+        data = _data_at(frame, values, self.plain)
         if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
             data = replace(data, density=np.maximum(data.density, 1e-300))

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from thbcore.assembly import integrands
 from thbcore.assembly.faces import SLOPES, VALUES, Faces
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Norm, over_elements, worst
-from thbcore.assembly.totals import squared
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
@@ -113,7 +113,5 @@ def dirichlet_norm(integrals: Integrals, carriers: Floats) -> Norm:
 
 def energies(integrals: Integrals, carriers: Floats) -> Floats:
     """[elements] ⦀V⦀²_Q of a spline."""
-    inside = over_elements(
-        integrals, carriers, lambda v: [v.integral(squared(v.data.form(), v.derivative))]
-    )
+    inside = over_elements(integrals, carriers, lambda v: v.integrals(integrands.energy))
     return inside[0] + robin_norm(integrals, carriers, of_error=False).squares

@@ -7,11 +7,11 @@ from itertools import chain
 import numpy as np
 
 from thbcore.assembly import forms
+from thbcore.assembly.cell_matrices import CellMatrices, triangles
 from thbcore.assembly.elements import sample_elements
 from thbcore.assembly.faces import Faces, dirichlet_faces, flux_faces
 from thbcore.assembly.groups import Group, tidied
 from thbcore.assembly.sampling import Quadrature, Scheme, element_batches
-from thbcore.assembly.stencils import on_elements
 from thbcore.assembly.terms import Product, folded
 from thbcore.assembly.totals import Totals, summed
 from thbcore.problem.data import Name
@@ -23,22 +23,6 @@ from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 
 AT_A_TIME = 48  # batches
-
-
-class _MatrixStore:
-    """Element matrices, shared by the meshes of a run. What is in it never changes."""
-
-    def __init__(self, kinds: int, size: int) -> None:
-        self.matrices, self.count = np.empty((0, kinds, size, size)), 0
-
-    def reserve(self, count: int) -> int:
-        """The first of `count` new slots. Pages that stay untouched cost nothing."""
-        first, self.count = self.count, self.count + count
-        if self.count > len(self.matrices):
-            larger = np.empty((3 * self.count, *self.matrices.shape[1:]))
-            larger[:first] = self.matrices[:first]
-            self.matrices = larger
-        return first
 
 
 class Integrals:
@@ -82,12 +66,7 @@ class Integrals:
             groups = [Group(heir[group.elements], group.samples) for group in previous.groups]
             totals = [previous.totals]
         if self._stores:
-            empty = _MatrixStore(1 + problem.has("convection"), len(space.local))
-            self._store: _MatrixStore = previous._store if previous and len(kept) else empty
-            self._slots: Ints = np.empty(len(mesh), dtype=np.int64)
-            if previous and len(kept):
-                self._slots[kept] = previous._slots[origin[kept]]
-            self._slots[fresh] = self._store.reserve(len(fresh)) + np.arange(len(fresh))
+            self._kept = self._with_room(previous if len(kept) else None, fresh)
 
         # A few batches at a time are joined, so that the small ones never add up to a copy.
         batches = element_batches(mesh, fresh, self.scheme)
@@ -102,6 +81,23 @@ class Integrals:
         self.groups: list[Group] = tidied(groups)
         self.totals: Totals = picked(totals, origin)
 
+    def _with_room(self, previous: "Integrals | None", fresh: Ints) -> list[CellMatrices]:
+        """The matrices so far, and a last block for those of the fresh elements."""
+        mesh, size = self.space.mesh, len(self.space.local)
+        shapes = [(size * (size + 1) // 2,), (size, size)][: 1 + self.problem.has("convection")]
+        which, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
+        if previous:
+            old = mesh.cells_in(previous.space.mesh)
+            same = previous.space.mesh.cell_level[old] == mesh.cell_level
+            which[same] = previous._kept[0].which[old[same]]
+            blocks = [matrices.blocks for matrices in previous._kept]
+        self._first_fresh = sum(map(len, blocks[0]))
+        which[mesh.cells[fresh]] = self._first_fresh + np.arange(len(fresh))
+        return [
+            CellMatrices(size, (*known, np.empty((len(fresh), *shape))), which)
+            for known, shape in zip(blocks, shapes, strict=True)
+        ]
+
     def _integrate(self, batch: Ints) -> list[tuple[Group, Totals]]:
         problem, space, scheme, parts = self.problem, self.space, self.scheme, []
         names: tuple[Name, ...] = ("source", "gradient", "solution")
@@ -111,20 +107,20 @@ class Integrals:
             samples, totals = summed(problem, space, scheme, elements, raw, self._degree)
             parts.append((Group(elements, samples), totals))
             if self._stores:
-                data, where = samples.data, (space.mesh.cells[elements], samples.pieces)
-                found = self._matrices(*where, data.form(), data.transport())
-                self._store.matrices[self._slots[elements]] = found
+                data, cells = samples.data, space.mesh.cells[elements]
+                energy, *rest = self._matrices(cells, samples.pieces, data.form(), data.transport())
+                for kept, found in zip(self._kept, [triangles(energy), *rest], strict=True):
+                    kept.blocks[-1][kept.which[cells] - self._first_fresh] = found
         return parts
 
     def _matrices(
         self, cells: Ints, pieces: Pieces, form: list[Product], transport: list[Product]
-    ) -> Floats:
-        """[cells, 1 or 2, n, n] those of the energy, and of any transport."""
-        energy = forms.matrices(self.space, cells, pieces, folded(form))
+    ) -> list[Floats]:
+        """[cells, n, n] those of the energy, and of any transport."""
+        found = [forms.matrices(self.space, cells, pieces, folded(form))]
         if transport:
-            rest = forms.matrices(self.space, cells, pieces, transport, symmetric=False)
-            return np.stack([energy, rest], axis=1)
-        return energy[:, None]
+            found.append(forms.matrices(self.space, cells, pieces, transport, symmetric=False))
+        return found
 
     def whole_groups(self) -> Iterator[Group]:
         """The groups without their elements that are gone."""
@@ -169,14 +165,14 @@ class Integrals:
         last, self._last_plain = self._last_plain, None
         return Integrals(self.problem, self.space, scheme, last, matrices=False)
 
-    def stiffness(self) -> tuple[Floats, Ints]:
-        """The distinct matrices [m, 1 or 2, n, n], and [cells] which one each cell has.
+    def stiffness(self) -> list[CellMatrices]:
+        """Those of the energy, and of any transport.
 
-        Only on a flat problem do the refined cells have one.
+        Unless the problem is flat, a refined cell has one only if it was an element before.
         """
         space, mesh = self.space, self.space.mesh
         if not self.problem.flat:
-            return self._store.matrices, on_elements(space, self._slots)
+            return self._kept
         homes = mesh.patch_of(mesh.cell_level, mesh.cell_index)
         shapes = [line.shape[line.kind] for line in space.intervals]
         sizes = [len(line.shape) for line in space.intervals]
@@ -185,9 +181,10 @@ class Integrals:
         changes = np.flatnonzero(np.diff(key, prepend=-1))
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
         models, which = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
-        return self._flat_matrices(models, homes[models]), which
+        blocks = self._flat_matrices(models, homes[models])
+        return [CellMatrices(len(space.local), (block,), which) for block in blocks]
 
-    def _flat_matrices(self, cells: Ints, homes: Ints) -> Floats:
+    def _flat_matrices(self, cells: Ints, homes: Ints) -> list[Floats]:
         """The coefficients of a cell are those of any element of its patch, scaled."""
         mesh = self.space.mesh
         examples = np.zeros(mesh.patches, dtype=np.int64)

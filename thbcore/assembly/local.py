@@ -8,7 +8,10 @@ import numpy as np
 from thbcore.assembly.elements import ElementData
 from thbcore.assembly.groups import Group
 from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.integrands import Integrand, residual_of
 from thbcore.assembly.sampling import BATCH_POINTS
+from thbcore.assembly.terms import Derivative
+from thbcore.expressions.tracing import traced
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
@@ -48,6 +51,22 @@ class Norm:
         return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
 
 
+@traced
+def _needed(integrands: Sequence[Integrand], data: ElementData) -> dict[Derivative, None]:
+    """The derivatives of U that some integrands ask for."""
+    asked: dict[Derivative, None] = {}
+    for integrand in integrands:
+        integrand(data, lambda *along: asked.setdefault(along) or 0.0)
+    return asked
+
+
+@traced
+def _evaluated(
+    integrands: Sequence[Integrand], data: ElementData, known: dict[Derivative, Floats]
+) -> list[Floats]:
+    return [integrand(data, lambda *along: known[along]) for integrand in integrands]
+
+
 class Local:
     """A spline on the pieces of a batch of elements. Derivatives are by their own coordinates."""
 
@@ -59,8 +78,6 @@ class Local:
         whole = len(self.pieces) == polynomials.shape[1]
         self._polynomials = polynomials if whole else polynomials.take(self.pieces.owner, axis=1)
         self._derivatives: dict[tuple[int, ...], Floats] = {}
-        self._residual: Floats | None = None
-        self._errors: dict[tuple[int, ...], Floats] = {}
 
     def derivative(self, *along: int) -> Floats:
         """[points, pieces] a derivative of U."""
@@ -68,27 +85,22 @@ class Local:
             self._derivatives[along] = self.pieces.evaluate(self._polynomials, self.degree, *along)
         return self._derivatives[along]
 
-    def error(self, *along: int) -> Floats:
-        """The same for u - U."""
-        if along not in self._errors:
-            self._errors[along] = self.data.solution(*along) - self.derivative(*along)
-        return self._errors[along]
-
-    def residual(self) -> Floats:
-        """|J| r."""
-        if self._residual is None:
-            self._residual = self.data.source.copy()
-            for along, coefficient in self.data.operator():
-                self._residual += coefficient * self.derivative(*along)
-        return self._residual
+    def values(self, *integrands: Integrand) -> list[Floats]:
+        """[points, pieces] some functions of the data and of U, all in one pass."""
+        known = {along: self.derivative(*along) for along in _needed(integrands, self.data)}
+        return _evaluated(integrands, self.data, known)
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto polynomials in its coordinates."""
-        pieces, residual = self.pieces, self.residual() / self.data.density
+        pieces, residual = self.pieces, self.values(residual_of)[0]
         projection = pieces.total(pieces.moments(residual, degree)).take(pieces.owner, axis=1)
         return self.integral(
             (residual - pieces.evaluate(projection, degree)) ** 2 * self.data.density
         )
+
+    def integrals(self, *integrands: Integrand) -> list[Floats]:
+        """[elements] the integral of each."""
+        return [self.integral(values) for values in self.values(*integrands)]
 
     def integral(self, integrand: Floats) -> Floats:
         """[elements] the integral."""

@@ -4,11 +4,12 @@ from math import prod
 
 import numpy as np
 
+from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.solvers.levels import Stencils
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import add_run
+from thbcore.support.lanes import double_at
 from thbcore.support.threads import in_parallel, thread_count
 
 
@@ -81,32 +82,45 @@ def _kinds(local: Int32s, which: Ints, tags: Ints, kind: Int32s, model: Bools) -
     return count
 
 
-@kernel("void(i4[:, ::1], i8[::1], f8[:, :, ::1], i8, i8[:, ::1], i4[::1], f8[:, :, ::1])")
+@kernel("void(i4[:, ::1], i8[::1], i8[::1], i8[:, ::1], u8[:, ::1], i4[::1], f8[:, ::1])")
 def _add(
     local: Int32s,
     which: Ints,
-    matrices: Floats,
-    count: int,
-    lines: Ints,
+    addresses: Ints,
+    sources: Ints,
+    targets: Ints,
     to: Int32s,
     values: Floats,
 ) -> None:
-    size, (_, row_lines, width) = local.shape[1], values.shape
+    """`sources` and `targets` [n, n]: the place of each entry in its matrix, and in its row."""
+    size = np.uint64(len(sources))
     for cell in range(len(local)):
-        for a in range(len(lines) if which[cell] >= 0 else 0):
-            for i in range(count):
-                row = to[np.uint32(local[cell, np.uint64(a * count + i)])]
-                start = row * row_lines * width + count - 1 - i
-                entry = (which[cell] * size + a * count + i) * size
-                for b in range(len(lines) if row >= 0 else 0):
-                    line = start + lines[a, b] * width
-                    add_run(values, line, matrices, entry + b * count, count, 1.0)
+        if which[cell] >= 0:
+            start = addresses[np.uint64(which[cell])]
+            for a in range(size):
+                row = to[np.uint32(local[cell, a])]
+                if row >= 0:
+                    for b in range(size):
+                        values[np.uint32(row), targets[a, b]] += double_at(
+                            start + 8 * sources[a, b]
+                        )
+
+
+def _add_all(
+    space: Space, local: Int32s, matrices: CellMatrices, to: Int32s, values: Floats
+) -> None:
+    sides = [2 * p + 1 for p in space.mesh.degree]
+    place = space.local @ np.cumprod([1, *sides[:-1]])
+    targets = (place - place[:, None] + prod(sides) // 2).astype(np.uint64)
+    rows = values.reshape(len(values), prod(sides))
+    _add(local, matrices.which, matrices.addresses, matrices.places, targets, to, rows)
 
 
 def add_to(stencils: Stencils, space: Space, elements: Ints, matrices: Floats) -> None:
     """Add a matrix on each of some elements. No two rows may share their values."""
-    local, which = space.cell_carriers[space.mesh.cells[elements]], np.arange(len(elements))
-    _add(local, which, matrices, *_lines(space), stencils.kind, stencils.values)
+    own = CellMatrices(len(space.local), (matrices,), np.arange(len(elements)))
+    local = space.cell_carriers[space.mesh.cells[elements]]
+    _add_all(space, local, own, stencils.kind, stencils.values)
 
 
 def on_elements(space: Space, which: Ints) -> Ints:
@@ -117,9 +131,9 @@ def on_elements(space: Space, which: Ints) -> Ints:
 
 
 def scatter(
-    space: Space, firsts: Int32s, matrices: Floats, which: Ints, shared: Bools | None = None
+    space: Space, firsts: Int32s, matrices: CellMatrices, shared: Bools | None = None
 ) -> Stencils:
-    """Add up the matrix `which` of each cell.
+    """Add up the matrices of the cells.
 
     Args:
         shared: the only rows that will be read. Equal ones are then summed and kept once.
@@ -127,15 +141,17 @@ def scatter(
     size, local = len(firsts), space.cell_carriers
     kind, model, count = np.arange(size, dtype=np.int32), np.ones(size, dtype=bool), size
     if shared is not None:
-        tags = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, (*matrices.shape[:2], 2))
+        tags = np.random.default_rng(0).integers(
+            -(2**63), 2**63 - 1, (matrices.which.max() + 1, matrices.size, 2)
+        )
         model = shared.copy()
-        count = _kinds(local, which, tags, kind, model)
+        count = _kinds(local, matrices.which, tags, kind, model)
     values = np.zeros((count, firsts.shape[1], 2 * space.mesh.degree[0] + 1))
 
     def fill(rows: slice) -> None:
         to = np.full(size, -1, dtype=np.int32)
         to[rows] = np.where(model[rows], kind[rows], -1)
-        _add(local, which, matrices, *_lines(space), to, values)
+        _add_all(space, local, matrices, to, values)
 
     in_parallel(fill, _shares(space))
     return Stencils(firsts, kind, values)

@@ -55,36 +55,29 @@ def _add_robin(integrals: Integrals, stencils: Stencils) -> Iterator[Floats]:
         yield _on_carriers(space, local.sum(axis=2).T, elements)
 
 
-def _matrices(integrals: Integrals) -> tuple[Floats, Ints]:
-    """[m, n, n], and [cells] the place of each cell's energy. Any transport follows that."""
-    matrices, which = integrals.stiffness()
-    return matrices.reshape(-1, *matrices.shape[2:]), matrices.shape[1] * which
-
-
 def assemble(integrals: Integrals) -> System:
     """The system of a problem on a space, from the integrals over its elements."""
-    space, problem, (matrices, which) = integrals.space, integrals.problem, _matrices(integrals)
-    # A flat problem knows the matrices of refined cells too, so nothing has to be coarsened.
-    alike = problem.flat and integrals.scheme.adaptive and not problem.robin_sides
-    every = np.ones(len(space.inside), dtype=bool)
-    firsts, own = pattern(space), np.where(space.mesh.refined, -1, which)
-    stencils = scatter(space, firsts, matrices, own, every if alike else None)
+    space, problem, (energy, *rest) = integrals.space, integrals.problem, integrals.stiffness()
+    # Nothing has to be coarsened for multigrid if the refined cells have good matrices too.
+    complete = integrals.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
+    every = np.ones(len(space.inside), dtype=bool) if problem.flat else None
+    firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
+    stencils = scatter(space, firsts, energy.without(refined), every if complete else None)
     sums = list(_add_robin(integrals, stencils))
     if integrals.totals.row_sums is not None:
         sums.append(_on_carriers(space, integrals.totals.row_sums))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    transport = None
-    if problem.has("convection"):
-        shared = every if problem.flat else None
-        transport = scatter(space, firsts, matrices, own + (own >= 0), shared).compressed()
-    kept = (matrices, which) if matrices.nbytes < KEPT_BYTES else None
-    del matrices
+    transport = (
+        scatter(space, firsts, rest[0].without(refined), every).compressed() if rest else None
+    )
+    kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
+    del energy, rest
     matrix = galerkin(stencils, space.truncated, row_sums)
 
-    def flat_levels() -> Stencils:
-        return scatter(space, firsts, *(kept or _matrices(integrals)), rows_of_cycle(space))
+    def own_levels() -> Stencils:
+        return scatter(space, firsts, kept or integrals.stiffness()[0], rows_of_cycle(space))
 
-    levels = flat_levels if alike else partial(coarsened, space, stencils)
+    levels = own_levels if complete else partial(coarsened, space, stencils)
     boundary = space.carriers_on(problem.dirichlet_sides)
     load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
     definite = not problem.flaws.negative_energy

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from thbcore.geometry.maps import Frame
+from thbcore.geometry.maps import Slopes
 from thbcore.problem.data import Data, Name
 from thbcore.quadrature.gauge import Gauge
 from thbcore.support import pointwise
@@ -37,7 +37,7 @@ def folded(form: Sequence[Product]) -> list[Product]:
     return [Product(c if a == b else 2 * c, a, b) for c, a, b in form if a <= b]
 
 
-def metric(frame: Frame, diffusion: Matrix) -> Matrix:
+def metric(frame: Slopes, diffusion: Matrix) -> Matrix:
     """G = |J| J⁻¹ A J⁻ᵀ."""
     plain = pointwise.congruence(frame.inverse, diffusion)
     upper = {id(g): pointwise.dot([g], [frame.density]) for row in plain for g in row}
@@ -56,7 +56,7 @@ class Term(Record):
     needs: ClassVar[tuple[Name, ...]]
 
     @classmethod
-    def pulled_back(cls, frame: Frame, values: Data) -> "Term":
+    def pulled_back(cls, frame: Slopes, values: Data) -> "Term":
         """The term at the points of a frame."""
         raise NotImplementedError
 
@@ -88,7 +88,7 @@ class Diffusion(Term):
     drift: Sequence[Entry]  # div G
 
     @classmethod
-    def pulled_back(cls, frame: Frame, values: Data) -> "Diffusion":
+    def pulled_back(cls, frame: Slopes, values: Data) -> "Diffusion":
         g = metric(frame, values.diffusion)
         bend = [g[a][b] * (1 if a == b else 2) for a, b in frame.hessian]
         push = [
@@ -126,7 +126,7 @@ class Convection(Term):
     flow: Sequence[Entry]  # |J| J⁻¹ b
 
     @classmethod
-    def pulled_back(cls, frame: Frame, values: Data) -> "Convection":
+    def pulled_back(cls, frame: Slopes, values: Data) -> "Convection":
         flow = pointwise.times(frame.inverse, values.convection)
         return cls([pointwise.dot([b], [frame.density]) for b in flow])
 
@@ -143,7 +143,7 @@ class Reaction(Term):
     weight: Floats  # |J| c
 
     @classmethod
-    def pulled_back(cls, frame: Frame, values: Data) -> "Reaction":
+    def pulled_back(cls, frame: Slopes, values: Data) -> "Reaction":
         return cls(values.reaction * frame.density)
 
     def form(self) -> list[Product]:
@@ -154,7 +154,7 @@ TERMS: tuple[type[Term], ...] = (Diffusion, Convection, Reaction)
 NEEDS = tuple(name for term in TERMS for name in term.needs)
 
 
-def terms_at(frame: Frame, values: Data) -> list[Term]:
+def terms_at(frame: Slopes, values: Data) -> list[Term]:
     """The terms that a problem has, with diffusion first."""
     data = ((term, getattr(values, term.needs[0])) for term in TERMS)
     return [

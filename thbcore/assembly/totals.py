@@ -1,14 +1,14 @@
 """What is summed over an element once: its load and volume, and what compression sets aside."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.assembly import forms
+from thbcore.assembly import forms, integrands
 from thbcore.assembly.elements import ElementData, sample_elements
 from thbcore.assembly.sampling import Scheme
-from thbcore.assembly.terms import ERROR, RESIDUAL, Product, folded, gradient_form
+from thbcore.assembly.terms import ERROR, RESIDUAL
+from thbcore.expressions.tracing import traced
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import Doubt
@@ -40,17 +40,16 @@ class Totals(Record):
     row_sums: Entry  # [Π(p + 1)] a(1, B), unless it is 0
 
 
-def squared(form: Sequence[Product], derivative: Callable[..., Floats]) -> Entry:
-    """The integrand of a symmetric form for U = V, given the derivatives of U."""
-    first, *others = (c * derivative(*a) * derivative(*b) for c, a, b in folded(form))
-    for other in others:
-        first += other
-    return first
-
-
-def h1_form(data: ElementData) -> list[Product]:
-    """The product of H¹."""
-    return [*gradient_form(data.plain), Product(data.density, (), ())]
+@traced
+def _lost(rest: ElementData) -> dict[int, Floats]:
+    """The integrands of the rows of `Totals.rest`, for data that are what a projection left."""
+    norms = {RESIDUAL: integrands.residual(rest, lambda *_: 0.0)}
+    if rest.slope:
+        norms[ERROR] = integrands.energy(rest, rest.solution)
+        norms[L2] = integrands.l2(rest, rest.solution)
+    if rest.slope and rest.plain:
+        norms[H1] = integrands.h1(rest, rest.solution)
+    return norms
 
 
 def compressed(
@@ -80,12 +79,8 @@ def compressed(
     data = mapped(project, samples.data)
     rest = mapped(lambda values: rests.get(id(values), values), samples.data)
     norms = np.zeros((4, len(pieces)))
-    norms[0] = pieces.integral(rest.source**2 / rest.density)
-    if rest.slope:
-        norms[1] = pieces.integral(squared(rest.form(), rest.solution))
-        norms[L2] = pieces.integral(rest.value**2 * rest.density)
-    if rest.slope and rest.plain:
-        norms[H1] = pieces.integral(squared(h1_form(rest), rest.solution))
+    for row, integrand in _lost(rest).items():
+        norms[row] = pieces.integral(integrand)
     small = Samples(whole, data, np.zeros((2, len(whole)), dtype=np.int8))
     return small, pieces.total(norms), pieces.total(norms[:H1] * (samples.doubt > 0))
 

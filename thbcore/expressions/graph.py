@@ -6,7 +6,7 @@ is never rearranged. SymPy guarantees neither, and importing it would add a thir
 run; the tests check every rule against it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -54,6 +54,18 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+_Operator = Callable[["Node", "Node | float"], "Node"]
+
+
+def _operators(operation: str) -> tuple[_Operator, _Operator]:
+    """An operator of Python for nodes and numbers, and its reflection."""
+
+    def forward(*operands: "Node | float") -> "Node":
+        return operate(operation, *(a if isinstance(a, Node) else number(a) for a in operands))
+
+    return forward, lambda a, b: forward(b, a)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """A number, a coordinate or an operation. Equal expressions are the same object."""
@@ -68,23 +80,17 @@ class Node:
         """Whether this is a number."""
         return self.operation == "number"
 
-    def __add__(self, other: "Node") -> "Node":
-        return operate("+", self, other)
-
-    def __sub__(self, other: "Node") -> "Node":
-        return operate("-", self, other)
-
-    def __mul__(self, other: "Node") -> "Node":
-        return operate("*", self, other)
-
-    def __truediv__(self, other: "Node") -> "Node":
-        return operate("/", self, other)
-
-    def __pow__(self, other: "Node") -> "Node":
-        return operate("**", self, other)
-
     def __neg__(self) -> "Node":
         return operate("-", ZERO, self)
+
+    def __abs__(self) -> "Node":
+        return operate("where", operate("<=", self, ZERO), -self, self)
+
+    __add__, __radd__ = _operators("+")
+    __sub__, __rsub__ = _operators("-")
+    __mul__, __rmul__ = _operators("*")
+    __truediv__, __rtruediv__ = _operators("/")
+    __pow__, __rpow__ = _operators("**")
 
 
 _nodes: WeakValueDictionary[tuple[str, tuple[int, ...], float], Node] = WeakValueDictionary()
@@ -133,13 +139,13 @@ def total(terms: Iterable[Node]) -> Node:
     return reduce(Node.__add__, terms, ZERO)
 
 
-def ordered(outputs: Iterable[Node]) -> list[Node]:
-    """All nodes below the outputs, each after its arguments."""
+def ordered(outputs: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
+    """All nodes below the outputs and not only below `ends`, each after its arguments."""
     done: dict[Node, None] = {}
     stack = list(outputs)
     while stack:
         missing = [argument for argument in stack[-1].arguments if argument not in done]
-        if missing:
+        if missing and stack[-1] not in ends:
             stack.extend(missing)
         else:
             done[stack.pop()] = None

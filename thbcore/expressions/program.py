@@ -1,6 +1,8 @@
 """Evaluating expressions at points."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,16 @@ from thbcore.expressions import wide
 from thbcore.expressions.graph import OPERATIONS, SWITCHES, Node, ordered
 from thbcore.support.arrays import EPS, Floats
 
+FUSED = 2**12  # points from which the machine repays its preparation
+
 
 def _plain(operation: str, *arguments: Floats) -> Floats:
     return OPERATIONS[operation](*arguments)
+
+
+@lru_cache(maxsize=1024)
+def _axes(shape: tuple[int, ...]) -> int:
+    return sum((size > 1) << k for k, size in enumerate(reversed(shape)))
 
 
 def _with_error(operation: str, *arguments: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
@@ -41,6 +50,8 @@ class Program:
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.outputs = list(outputs)
         self._steps = ordered(self.outputs)
+        self._used = [int(node.value) for node in self._steps if node.operation == "coordinate"]
+        self._schedules: dict[tuple[int, ...], Callable[..., list[Floats]]] = {}
         last_use = {argument: node for node in self._steps for argument in node.arguments}
         self._spent: dict[Node, list[Node]] = {node: [] for node in self._steps}
         for argument in last_use.keys() - set(self.outputs):
@@ -67,9 +78,22 @@ class Program:
             lambda node, *arguments: apply(node.operation, *arguments),
         )
 
+    def plain(self, x: Sequence[Floats]) -> list[Floats]:
+        """The values in double precision, for coordinates that broadcast together."""
+        shapes = [np.shape(values) for values in x]
+        if prod(np.broadcast_shapes(*{shapes[n] for n in self._used})) < FUSED:
+            return self._at(x, lambda value: value, _plain)
+        axes = tuple(map(_axes, shapes))
+        if axes not in self._schedules:
+            from thbcore.expressions.fusion import Schedule  # which starts the compiler
+
+            self._schedules[axes] = Schedule(self.outputs, axes)
+        with np.errstate(all="ignore"):
+            return self._schedules[axes](x)
+
     def __call__(self, x: Sequence[Floats]) -> list[Floats]:
-        """The values at points, given as arrays of coordinates that broadcast together."""
-        values = self._at(x, lambda value: value, _plain)
+        """The same, with a wider range where they overflow on the way."""
+        values = self.plain(x)
         spoilt = [n for n, value in enumerate(values) if not np.isfinite(value).all()]
         if not spoilt:
             return values

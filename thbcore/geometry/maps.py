@@ -8,6 +8,7 @@ from math import comb
 import numpy as np
 
 from thbcore.expressions.bounds import Interval
+from thbcore.expressions.tracing import traced
 from thbcore.geometry.nets import bezier_nets
 from thbcore.geometry.patch import Patch
 from thbcore.quadrature.pieces import Pieces, lattice, powers
@@ -17,6 +18,8 @@ from thbcore.splines.gluing import Gluing
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
+from thbcore.support.pointwise import Entry
+from thbcore.support.records import Record
 
 
 @cache
@@ -44,20 +47,12 @@ def in_words(point: Floats, negligible: float = 0.0) -> str:
     return "(" + ", ".join(f"{t if abs(t) > negligible else 0:.4g}" for t in point) + ")"
 
 
-@dataclass(frozen=True)
-class Frame:
-    """The map at the points of some pieces. Derivatives are by the element's coordinates."""
+@dataclass(frozen=True, eq=False)
+class Slopes(Record):
+    """The derivatives of the map by an element's coordinates."""
 
-    pieces: Pieces
-    x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
     jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0
     hessian: dict[tuple[int, int], list[Floats]]  # [a, b][i] for a ≤ b; empty if affine
-    home: Ints  # [pieces] the patch, counted from 0
-
-    @property
-    def variables(self) -> list[Floats]:
-        """What expressions take: the coordinates, and then the number of the patch."""
-        return [*self.x, self.home + 1.0]
 
     @cached_property
     def _inverted(self) -> tuple[pointwise.Matrix, Floats]:
@@ -78,6 +73,39 @@ class Frame:
     def density(self) -> Floats:
         """|det J|."""
         return abs(self.determinant)
+
+
+@traced
+def _quotient(x: list[Floats], slopes: Slopes) -> tuple[list[Floats], Slopes]:
+    """A rational map from its homogeneous coordinates, of which the last is the weight."""
+    scale, (*rows, weight) = 1 / x[-1], slopes.jacobian
+    x = [value * scale for value in x[:-1]]
+    rows = [
+        [(entry - value * w) * scale for entry, w in zip(row, weight, strict=True)]
+        for value, row in zip(x, rows, strict=True)
+    ]
+    hessian = {
+        (a, b): [
+            (own - (row[a] * weight[b] + row[b] * weight[a] + value * bend[-1])) * scale
+            for value, row, own in zip(x, rows, bend, strict=False)
+        ]
+        for (a, b), bend in slopes.hessian.items()
+    }
+    return x, Slopes(rows, hessian)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(Slopes):
+    """The map at the points of some pieces."""
+
+    pieces: Pieces
+    x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
+    home: Ints  # [pieces] the patch, counted from 0
+
+    @property
+    def variables(self) -> list[Floats]:
+        """What expressions take: the coordinates, and then the number of the patch."""
+        return [*self.x, self.home + 1.0]
 
     def points(self) -> Floats:
         """[d, points, pieces]."""
@@ -132,7 +160,7 @@ class Chart:
         if len(origin) > dim:
             origin = origin[:dim] / origin[dim]
         x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
-        return Frame(pieces, x, jacobian, {}, home)
+        return Frame(jacobian, {}, pieces, x, home)
 
     def variables(self, elements: Ints, local: Floats) -> list[Floats]:
         """As in a frame, for single points [d, n], each in the coordinates of its element."""
@@ -148,27 +176,18 @@ class Chart:
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
         nets = self.nets.take(pieces.owner, axis=-1)
-        rational = len(nets) > dim
 
-        def derive(*along: int) -> list[Floats]:
+        def derive(*along: int) -> list[Entry]:
+            if any(along.count(k) > degree[k] for k in along):
+                return [0.0] * len(nets)
             return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
 
-        x, first = derive(), [derive(a) for a in range(dim)]
         hessian = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}
-        if rational:  # the quotient rule, from the derivatives of the weight
-            scale = 1 / x.pop()
-            slopes = [column.pop() for column in first]
-            x = [value * scale for value in x]
-            for column, slope in zip(first, slopes, strict=True):
-                column[:] = [(column[i] - x[i] * slope) * scale for i in range(dim)]
-            for (a, b), bend in hessian.items():
-                weight = bend.pop()
-                for i in range(dim):
-                    bend[i] -= first[a][i] * slopes[b] + first[b][i] * slopes[a] + x[i] * weight
-                    bend[i] *= scale
-        shape = (*pieces.rule.shape[::-1], len(pieces))
-        x = [value.reshape(shape) for value in x]
-        return Frame(pieces, x, pointwise.transpose(first), hessian, self.home[pieces.owner])
+        x, slopes = derive(), Slopes(pointwise.transpose([derive(a) for a in range(dim)]), hessian)
+        if len(nets) > dim:
+            x, slopes = _quotient(x, slopes)
+        x = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
+        return Frame(slopes.jacobian, slopes.hessian, pieces, x, self.home[pieces.owner])
 
 
 class Geometry:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from thbcore.assembly import forms
+from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.stencils import on_elements, pattern, scatter
 from thbcore.assembly.system import assemble, change_of_basis
@@ -41,9 +42,8 @@ def mass_matrix(case: Case, space: Space) -> csr_array:
         local[group.elements] = forms.matrices(
             space, space.mesh.cells[group.elements], group.samples.pieces, form
         )
-    carriers = scatter(
-        space, pattern(space), local, on_elements(space, np.arange(len(local)))
-    ).compressed()
+    matrices = CellMatrices(len(space.local), (local,), on_elements(space, np.arange(len(local))))
+    carriers = scatter(space, pattern(space), matrices).compressed()
     return (space.extraction.T @ carriers @ space.extraction).tocsr()
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, over_elements
-from thbcore.assembly.totals import h1_form, squared
+from thbcore.assembly.local import over_elements
 from thbcore.problem.case import Case, checked
 from thbcore.problem.first_mesh import check_mesh, mesh_of
 from thbcore.problem.problem import problem_of
@@ -125,12 +125,6 @@ def distance(first: Spline, second: Spline) -> Norms:
     space = Space(mesh)
     gap = prolong(first, space, case).carriers - prolong(second, space, case).carriers
     integrals = Integrals(problem_of(case.problem), space, case.quadrature, audit=0, matrices=False)
-
-    def rows(v: Local) -> list[Floats]:
-        return [
-            v.integral(squared(h1_form(v.data), v.derivative)),
-            v.integral(v.derivative() ** 2 * v.data.density),
-        ]
-
-    squares = [energies(integrals, gap), *over_elements(integrals, gap, rows)]
+    plain = over_elements(integrals, gap, lambda v: v.integrals(integrands.h1, integrands.l2))
+    squares = [energies(integrals, gap), *plain]
     return Norms(*(np.sqrt(np.bincount(mesh.ancestors(own), row)) for row in squares))

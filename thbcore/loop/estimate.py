@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import dirichlet_norm, energies, jump_norm, robin_norm
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Local, Norm, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
-from thbcore.assembly.totals import L2, squared
+from thbcore.assembly.totals import L2
 from thbcore.loop.solve import Solution, solve
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
@@ -23,15 +24,13 @@ NOISE = 1e-24  # of the energy
 
 def indicator_rows(local: Local) -> list[Floats]:
     """‖r‖² per element, and its doubtful part."""
-    return [local.norm(RESIDUAL, np.square(local.residual()) / local.data.density)]
+    return [local.norm(RESIDUAL, *local.values(integrands.residual))]
 
 
 def error_rows(local: Local) -> list[Floats]:
     """⦀u - U⦀² inside each element, its doubtful part, and ‖u - U‖²."""
-    return [
-        local.norm(ERROR, squared(local.data.form(), local.error)),
-        local.integral(np.square(local.error()) * local.data.density),
-    ]
+    energy, l2 = local.values(integrands.energy_error, integrands.l2_error)
+    return [local.norm(ERROR, energy), local.integral(l2)]
 
 
 def _unless_noise(

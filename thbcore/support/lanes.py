@@ -152,6 +152,16 @@ def load_at(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def double_at(_: Any, address: Any) -> Any:
+    """As `load_at`, for a single number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.inttoptr(arguments[0], _DOUBLE.as_pointer()))
+
+    return types.float64(types.int64), emit
+
+
+@intrinsic
 def store_at(_: Any, address: Any, value: Any) -> Any:
     """The inverse of `load_at`."""
 

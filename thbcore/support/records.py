@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ def _names(kind: type) -> tuple[str, ...]:
 def _parts(tree: Any) -> dict[Any, Any]:
     if isinstance(tree, Record):
         return {name: getattr(tree, name) for name in _names(type(tree))}  # type: ignore[arg-type]
+    if isinstance(tree, dict):
+        return tree
     return dict(enumerate(tree)) if isinstance(tree, list | tuple) else {}
 
 
@@ -42,6 +44,8 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
         return done[id(tree)]
     if isinstance(tree, list | tuple):
         return [_walk(function, kind, done, *parts) for parts in zip(*trees, strict=True)]
+    if isinstance(tree, dict):
+        return {key: _walk(function, kind, done, *[one[key] for one in trees]) for key in tree}
     if isinstance(tree, Record):
         changes = {
             name: _walk(function, kind, done, *[getattr(one, name) for one in trees])
@@ -59,3 +63,35 @@ def mapped(
     Leaves that are one object, like the mirrored entries of a symmetric matrix, stay so.
     """
     return _walk(function, kind, {}, first, *others)
+
+
+class Outline(NamedTuple):
+    """A record without its arrays, which can serve as a key. An array has a number in its place."""
+
+    kind: Any  # the type, or None for a value that has no parts
+    content: Any
+
+    @classmethod
+    def of(cls, tree: Any) -> tuple["Outline", list[Any]]:
+        """That of a record or of nested lists, and the distinct arrays."""
+        arrays: dict[int, tuple[int, Any]] = {}
+        return _outline(tree, arrays), [values for _, values in arrays.values()]
+
+    def filled(self, leaf: Callable[[int], Any]) -> Any:
+        """The record with `leaf(n)` for array n."""
+        if self.kind in (None, np.ndarray):
+            return leaf(self.content) if self.kind else self.content
+        parts = {key: part.filled(leaf) for key, part in self.content}
+        if issubclass(self.kind, Record):
+            return self.kind(**parts)
+        return (
+            parts if self.kind is dict else getattr(self.kind, "_make", self.kind)(parts.values())
+        )
+
+
+def _outline(tree: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
+    if isinstance(tree, np.ndarray):
+        return Outline(np.ndarray, arrays.setdefault(id(tree), (len(arrays), tree))[0])
+    if not isinstance(tree, Record | list | tuple | dict):
+        return Outline(None, tree)
+    return Outline(type(tree), tuple([(k, _outline(v, arrays)) for k, v in _parts(tree).items()]))

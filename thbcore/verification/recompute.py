@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import over_elements
 from thbcore.assembly.system import assemble
-from thbcore.assembly.totals import h1_form, squared
 from thbcore.loop.adapt import round_off
 from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.solve import Solution
@@ -112,8 +112,6 @@ class StoredReference:
         lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
         richer = mesh.refined[cells] & ~np.isin(cells, lacking)
         rows = over_elements(
-            self.again.integrals,
-            self._gap(spline),
-            lambda v: [v.integral(squared(h1_form(v.data), v.derivative))],
+            self.again.integrals, self._gap(spline), lambda v: v.integrals(integrands.h1)
         )
         return np.bincount(owner, rows[0]), np.where(richer, 0.0, np.nan)

@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies, jump_norm
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Local, over_elements
 from thbcore.assembly.terms import RESIDUAL
-from thbcore.assembly.totals import H1, h1_form, squared
+from thbcore.assembly.totals import H1
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
 from thbcore.loop.adapt import round_off
@@ -62,7 +63,7 @@ def _audit_rows(degree: int, local: Local) -> list[Floats]:
     rows = [local.oscillation((degree,) * len(local.degree)), *estimate.indicator_rows(local)]
     if local.data.slope:
         rows += estimate.error_rows(local)
-        rows.append(local.integral(squared(h1_form(local.data), local.error)))
+        rows += local.integrals(integrands.h1_error)
     return rows
 
 

@@ -1,0 +1,52 @@
+"""What the norms of a spline U integrate over an element's coordinates, each with its |J|."""
+
+from collections.abc import Callable, Sequence
+
+from thbcore.assembly.elements import ElementData
+from thbcore.assembly.terms import Product, folded, gradient_form
+from thbcore.support.pointwise import Entry
+
+Function = Callable[..., Entry]
+"""directions → a function, derived along them."""
+Integrand = Callable[[ElementData, Function], Entry]
+"""Of the data and U. It does arithmetic only, so that it can be traced."""
+
+
+def _squared(form: Sequence[Product], u: Function) -> Entry:
+    return sum(c * u(*a) * u(*b) for c, a, b in folded(form))
+
+
+def energy(data: ElementData, u: Function) -> Entry:
+    """Of ⦀U⦀²."""
+    return _squared(data.form(), u)
+
+
+def l2(data: ElementData, u: Function) -> Entry:
+    """Of ‖U‖²."""
+    return u() ** 2 * data.density
+
+
+def h1(data: ElementData, u: Function) -> Entry:
+    """Of ‖U‖²_H¹."""
+    return _squared(gradient_form(data.plain), u) + l2(data, u)
+
+
+def _of_error(integrand: Integrand) -> Integrand:
+    return lambda data, u: integrand(data, lambda *along: data.solution(*along) - u(*along))
+
+
+energy_error, l2_error, h1_error = map(_of_error, (energy, l2, h1))
+
+
+def _weighted_residual(data: ElementData, u: Function) -> Entry:
+    return sum((c * u(*along) for along, c in data.operator()), data.source)
+
+
+def residual_of(data: ElementData, u: Function) -> Entry:
+    """r itself."""
+    return _weighted_residual(data, u) / data.density
+
+
+def residual(data: ElementData, u: Function) -> Entry:
+    """Of ‖r‖²."""
+    return _weighted_residual(data, u) ** 2 / data.density
