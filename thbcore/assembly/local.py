@@ -77,17 +77,13 @@ class Local:
         self.degree = degree
         whole = len(self.pieces) == polynomials.shape[1]
         self._polynomials = polynomials if whole else polynomials.take(self.pieces.owner, axis=1)
-        self._derivatives: dict[tuple[int, ...], Floats] = {}
-
-    def derivative(self, *along: int) -> Floats:
-        """[points, pieces] a derivative of U."""
-        if along not in self._derivatives:
-            self._derivatives[along] = self.pieces.evaluate(self._polynomials, self.degree, *along)
-        return self._derivatives[along]
 
     def values(self, *integrands: Integrand) -> list[Floats]:
         """[points, pieces] some functions of the data and of U, all in one pass."""
-        known = {along: self.derivative(*along) for along in _needed(integrands, self.data)}
+        evaluate = self.pieces.evaluator(self.degree)
+        known = {
+            along: evaluate(self._polynomials, *along) for along in _needed(integrands, self.data)
+        }
         return _evaluated(integrands, self.data, known)
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:

@@ -1,6 +1,6 @@
 """What is summed over an element once: its load and volume, and what compression sets aside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,8 +41,12 @@ class Totals(Record):
 
 
 @traced
-def _lost(rest: ElementData) -> dict[int, Floats]:
-    """The integrands of the rows of `Totals.rest`, for data that are what a projection left."""
+def _lost(data: ElementData, projection: ElementData) -> dict[int, Floats]:
+    """The integrands of the rows of `Totals.rest`."""
+    rest = replace(data, source=data.source - projection.source)
+    if data.slope:
+        slope = [own - kept for own, kept in zip(data.slope, projection.slope, strict=True)]
+        rest = replace(rest, slope=slope, value=data.value - projection.value)
     norms = {RESIDUAL: integrands.residual(rest, lambda *_: 0.0)}
     if rest.slope:
         norms[ERROR] = integrands.energy(rest, rest.solution)
@@ -62,24 +66,22 @@ def compressed(
     """
     pieces, starts = samples.pieces, samples.starts()[:-1]
     whole = Pieces.whole(gauss(tuple(n + 1 for n in degree)), samples.owners)
-    rests: dict[int, Floats] = {}
+    evaluate = pieces.evaluator(degree)
 
     def project(values: Floats) -> Floats:
-        if len(values) == 1:
-            return values[:, starts]
-        rest, moments = values, np.zeros(1)
+        moments = pieces.total(pieces.moments(values, degree))
         # A warped rule is not exact for products of polynomials, so the projection is repeated.
-        for _ in range(4 if isinstance(pieces, Warped) else 1):
-            more = pieces.total(pieces.moments(rest, degree))
-            rest = rest - pieces.evaluate(more.take(pieces.owner, axis=1), degree)
-            moments = moments + more
-        rests[id(values)] = rest
-        return whole.evaluate(moments, degree)
+        for _ in range(3 if isinstance(pieces, Warped) else 0):
+            rest = values - pieces.evaluate(moments.take(pieces.owner, axis=1), degree)
+            moments = moments + pieces.total(pieces.moments(rest, degree))
+        return moments
 
-    data = mapped(project, samples.data)
-    rest = mapped(lambda values: rests.get(id(values), values), samples.data)
+    moments = mapped(lambda v: project(v) if len(v) > 1 else v[:, starts], samples.data)
+    data = mapped(lambda v: whole.evaluate(v, degree) if len(v) > 1 else v, moments)
+    spread = moments if len(pieces) == len(whole) else mapped(lambda v: v[:, pieces.owner], moments)
+    projection = mapped(lambda v: evaluate(v) if len(v) > 1 else v, spread)
     norms = np.zeros((4, len(pieces)))
-    for row, integrand in _lost(rest).items():
+    for row, integrand in _lost(samples.data, projection).items():
         norms[row] = pieces.integral(integrand)
     small = Samples(whole, data, np.zeros((2, len(whole)), dtype=np.int8))
     return small, pieces.total(norms), pieces.total(norms[:H1] * (samples.doubt > 0))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thbcore.expressions import machine
 from thbcore.expressions.graph import OPERATIONS, Node, ordered
+from thbcore.expressions.passes import Pass, is_known
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry
 
@@ -27,7 +27,7 @@ class Schedule:
             for argument in node.arguments:
                 varies[node] |= varies[argument]
         full = int(np.bitwise_or.reduce([0, *varies.values()]))
-        fused = {node for node in nodes if full and varies[node] == full and machine.knows(node)}
+        fused = {node for node in nodes if full and varies[node] == full and is_known(node)}
         for node in nodes:
             after = (depth[a] + (a in fused and node not in fused) for a in node.arguments)
             depth[node] = max(after, default=0)
@@ -37,13 +37,13 @@ class Schedule:
             if node not in fused:
                 stages[depth[node]].append(node)
         needs = [[a for node in stage for a in node.arguments] for stage in stages[1:]]
-        self._steps: list[Node | machine.Pass] = []
+        self._steps: list[Node | Pass] = []
         given: set[Node] = set()
         for stage, needed in zip(stages, [*needs, list(outputs)], strict=True):
             self._steps += stage
             given.update(stage)
             if wanted := [n for n in dict.fromkeys(needed) if n in fused and n not in given]:
-                self._steps.append(machine.Pass(wanted, given))
+                self._steps.append(Pass(wanted, given))
                 given.update(wanted)
 
         self._outputs, self._spent = outputs, [list[Node]() for _ in self._steps]
@@ -59,7 +59,7 @@ class Schedule:
         """The values of the outputs."""
         values: dict[Node, Entry] = {}
         for step, spent in zip(self._steps, self._spent, strict=True):
-            if isinstance(step, machine.Pass):
+            if isinstance(step, Pass):
                 values.update(
                     zip(step.outputs, step([values[n] for n in step.inputs]), strict=True)
                 )

@@ -1,11 +1,10 @@
-"""Many arithmetic operations on arrays, in one pass through the memory.
+"""A small machine that takes blocks of pieces through many operations while they are in the cache.
 
-numpy takes each operation through its whole arrays. Here a block of points goes through all of
-them while it is in the first cache, which is about eight times as fast and needs no Python lock.
-Each operation rounds as numpy's does, so the results are the same to the last bit.
+numpy takes each operation through its whole arrays, which is several times slower and needs
+Python's lock. Each operation rounds as numpy's does, so the results are the same to the last bit.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from thbcore.expressions.graph import Node, number, ordered
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, intrinsic
+from thbcore.support.lanes import WIDTH, fused, intrinsic, load_at, splat, store_at
 
-_BLOCK = 64  # points in a register
+BLOCK = 64  # pieces in a register
+BYTES, _STEP = 8 * BLOCK, 8 * WIDTH  # of a register, and of its lanes
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _ZERO, _ONE = _VECTOR(None), _VECTOR([1.0] * WIDTH)
 
@@ -33,18 +32,12 @@ _EMITTERS: dict[str, Callable[..., Any]] = {
     "where": lambda to, a, b, c: to.select(to.fcmp_unordered("!=", a, _ZERO), b, c),
     "chain": lambda to, a, b, _: to.select(to.fcmp_ordered("==", b, _ZERO), _ZERO, to.fmul(a, b)),
 }
-_LOAD, _STORE = -1, -2
-
-
-def _instruction(node: Node) -> tuple[str, tuple[Node, ...]]:
-    if node.operation == "**" and node.arguments[1] is number(2):
-        return "*", node.arguments[:1] * 2
-    return node.operation, node.arguments
-
-
-def knows(node: Node) -> bool:
-    """Whether the machine has this operation."""
-    return _instruction(node)[0] in _EMITTERS
+OPERATIONS = {name: code for code, name in enumerate(_EMITTERS)}
+"""An instruction is such a code, its register, and those of its operands. Or it is one of:"""
+LOAD = -1  # register, array
+STORE = -2  # the same
+TAKE = -3  # register, array, row: load this row and not that of the point
+CONTRACT = -4  # register, first source, first entry of a table, direction, terms
 
 
 @intrinsic
@@ -58,7 +51,7 @@ def _operate(_: Any, operation: Any, target: Any, a: Any, b: Any, c: Any) -> Any
         for code, emitter in enumerate(_EMITTERS.values()):
             choice.add_case(whole(code), block := builder.append_basic_block())
             builder.position_at_end(block)
-            for n in range(_BLOCK // WIDTH):
+            for n in range(BLOCK // WIDTH):
                 result, *sources = (builder.gep(start, [whole(n)]) for start in registers)
                 builder.store(emitter(builder, *map(builder.load, sources)), result)
             builder.branch(end)
@@ -86,99 +79,77 @@ def _prefetch(_: Any, address: Any) -> Any:
         flag, start = ir.IntType(32), builder.inttoptr(arguments[0], cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, 8 * _BLOCK, 64):  # to be read, into the second cache, as data
+        for line in range(0, BYTES + 1, 64):  # to be read, into the second cache, as data
             builder.call(prefetch, [builder.gep(start, [flag(line)]), flag(0), flag(2), flag(1)])
 
     return types.void(types.int64), emit
 
 
-@kernel("void(i8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1])")
-def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints) -> None:
-    """`arrays`: the address of each, and its strides along all axes but the last."""
-    length, rows = shape[-1], np.empty((len(arrays), shape[:-1].prod()), dtype=np.int64)
+@kernel("void(i8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1])")
+def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints, visits: Ints) -> None:
+    length, rows = shape[-1], np.empty((len(arrays), len(visits)), dtype=np.int64)
     for array in range(len(arrays)):
         rows[array, 0], known = arrays[array, 0], 1
         for axis in range(len(shape) - 2, -1, -1):
             for row in range(known, known * shape[axis]):
                 rows[array, row] = rows[array, row - known] + arrays[array, 1 + axis]
             known *= shape[axis]
-    base, total = np.int64(registers.ctypes.data), rows.shape[1] * length
-    for start in range(0, total, _BLOCK):
-        first, offset = divmod(start, length)
-        for n in range(len(code)):
-            operation, own = code[n, 0], base + code[n, 1]
-            if operation >= 0:
-                _operate(operation, own, base + code[n, 2], base + code[n, 3], base + code[n, 4])
-                continue
-            left, row, place = min(_BLOCK, total - start), first, offset
-            while left:
-                count = min(left, length - place)
-                far = rows[np.uint64(code[n, 2]), np.uint64(row)] + 8 * place
-                if operation == _LOAD:
-                    _copy(own, far, count)
+    base = np.int64(registers.ctypes.data)
+    for start in range(0, length, BLOCK):
+        count = min(BLOCK, length - start)
+        for visit in range(len(visits)):
+            row, last = visits[visit, 0], visit + 1 == len(visits)
+            next_row, next_start = visits[0 if last else visit + 1, 0], start + BLOCK * last
+            for n in range(np.uint64(visits[visit, 1]), np.uint64(len(code))):
+                operation, own, one = code[n, 0], base + code[n, 1], code[n, 2]
+                if operation >= 0:
+                    _operate(operation, own, base + one, base + code[n, 3], base + code[n, 4])
+                elif operation == CONTRACT:
+                    span = code[n, 5] * BYTES
+                    table = base + code[n, 3] + visits[visit, np.uint64(2 + code[n, 4])] * span
+                    for part in range(0, BYTES, 4 * _STEP):
+                        a = b = c = d = splat(0.0)
+                        for j in range(part, span, BYTES):
+                            t, s = table + j, base + one + j
+                            a = fused(load_at(t), load_at(s), a)
+                            b = fused(load_at(t + _STEP), load_at(s + _STEP), b)
+                            c = fused(load_at(t + 2 * _STEP), load_at(s + 2 * _STEP), c)
+                            d = fused(load_at(t + 3 * _STEP), load_at(s + 3 * _STEP), d)
+                        store_at(own + part, a)
+                        store_at(own + part + _STEP, b)
+                        store_at(own + part + 2 * _STEP, c)
+                        store_at(own + part + 3 * _STEP, d)
+                elif operation == TAKE:
+                    _copy(own, arrays[one, 0] + code[n, 3] * arrays[one, 1] + 8 * start, count)
                 else:
-                    _copy(far, own, count)
-                left, own, row, place = left - count, own + 8 * count, row + 1, 0
-            _prefetch(far + 8 * count)
+                    far = rows[np.uint64(one), np.uint64(row)] + 8 * start
+                    to, source = (own, far) if operation == LOAD else (far, own)
+                    if count < BLOCK:
+                        _copy(to, source, count)
+                    else:
+                        for part in range(0, BYTES, _STEP):
+                            store_at(to + part, load_at(source + part))
+                    _prefetch(rows[np.uint64(one), np.uint64(next_row)] + 8 * next_start)
 
 
-class Pass:
-    """The way from `given` nodes and numbers to some outputs, by operations that the machine knows.
+def run(
+    code: Ints, numbers: Floats, arrays: list[Floats], shape: tuple[int, ...], visits: Ints
+) -> None:
+    """Run some code. It names registers by their bytes, and the first of them hold `numbers`.
 
-    Attributes:
-        inputs: those of the given nodes that it reads.
+    Args:
+        arrays: they broadcast to `shape`, and are contiguous along its last axis, the pieces.
+        visits: for each point in turn: its number, its first instruction, and its node in each
+            direction.
     """
-
-    def __init__(self, outputs: Sequence[Node], given: Collection[Node]) -> None:
-        steps = [node for node in ordered(outputs, given) if node.arguments and node not in given]
-        last_use = {argument: node for node in steps for argument in _instruction(node)[1]}
-        self.outputs = outputs
-        self.inputs = [node for node in last_use if node in given and not node.constant]
-        array = {node: n for n, node in enumerate([*self.inputs, *outputs])}
-        register = {node: n for n, node in enumerate(node for node in last_use if node.constant)}
-        self._numbers = np.array([node.value for node in register])
-        free: list[int] = []
-
-        def reserved(node: Node) -> int:
-            register[node] = free.pop() if free else len(register)
-            return register[node] * 8 * _BLOCK
-
-        code, self._registers = [], 0
-        for node in steps:
-            operation, arguments = _instruction(node)
-            distinct = dict.fromkeys(arguments)
-            code += [[_LOAD, reserved(a), array[a], 0, 0] for a in distinct if a not in register]
-            sources = [register[argument] * 8 * _BLOCK for argument in arguments]
-            free += [register.pop(a) for a in distinct if last_use[a] is node and not a.constant]
-            code.append([list(_EMITTERS).index(operation), reserved(node), *sources, 0][:5])
-            self._registers = max(self._registers, len(register) + len(free))
-            if node in array:
-                code.append([_STORE, code[-1][1], array[node], 0, 0])
-            if node not in last_use:
-                free.append(register.pop(node))
-        self._code = np.array(code, dtype=np.int64)
-
-    def __call__(self, inputs: Sequence[Floats]) -> list[Floats]:
-        """The outputs, for inputs that broadcast together."""
-        shape = np.broadcast_shapes(*set(map(np.shape, inputs)))
-        outputs = [np.empty(shape) for _ in self.outputs]
-        arrays = [_in_rows(values, shape[-1]) for values in inputs] + outputs
-        table = [
-            [values.ctypes.data, *[0] * (len(shape) - values.ndim)]
-            + [step * (n > 1) for step, n in zip(values.strides[:-1], values.shape, strict=False)]
-            for values in arrays
-        ]
-        room = np.zeros((self._registers + 1) * _BLOCK)
-        start = -room.ctypes.data % (8 * WIDTH) // 8  # the vectors are aligned
-        registers = room[start : start + self._registers * _BLOCK].reshape(-1, _BLOCK)
-        registers[: len(self._numbers)] = self._numbers[:, None]
-        _run(self._code, registers, np.array(table, dtype=np.int64), np.array(shape, np.int64))
-        return outputs
-
-
-def _in_rows(values: Floats, length: int) -> Floats:
-    """Doubles that are contiguous along a last axis of this length."""
-    values = np.asarray(values, dtype=float)
-    if values.shape[-1:] == (length,) and values.strides[-1] == 8:
-        return values
-    return np.broadcast_to(values, (*values.shape[:-1], length)).copy()
+    table = [
+        [values.ctypes.data, *[0] * (len(shape) - values.ndim)]
+        + [step * (n > 1) for step, n in zip(values.strides[:-1], values.shape, strict=False)]
+        for values in arrays
+    ]
+    size = int(code[:, 1].max()) // 8 + BLOCK
+    room = np.zeros(size + WIDTH)
+    start = -room.ctypes.data % _STEP // 8  # the vectors are aligned
+    registers = room[start : start + size].reshape(-1, BLOCK)
+    registers[: len(numbers)] = numbers[:, None]
+    _run(code, registers, np.array(table, dtype=np.int64), np.array(shape, np.int64), visits)

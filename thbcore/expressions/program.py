@@ -11,7 +11,10 @@ from thbcore.expressions import wide
 from thbcore.expressions.graph import OPERATIONS, SWITCHES, Node, ordered
 from thbcore.support.arrays import EPS, Floats
 
-FUSED = 2**12  # points from which the machine repays its preparation
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    """Whether arrays repay the machine's preparation, and fill enough of its registers."""
+    return prod(shape) >= 2**12 and shape[-1] >= 16
 
 
 def _plain(operation: str, *arguments: Floats) -> Floats:
@@ -81,7 +84,7 @@ class Program:
     def plain(self, x: Sequence[Floats]) -> list[Floats]:
         """The values in double precision, for coordinates that broadcast together."""
         shapes = [np.shape(values) for values in x]
-        if prod(np.broadcast_shapes(*{shapes[n] for n in self._used})) < FUSED:
+        if not is_large(np.broadcast_shapes(*{shapes[n] for n in self._used})):
             return self._at(x, lambda value: value, _plain)
         axes = tuple(map(_axes, shapes))
         if axes not in self._schedules:

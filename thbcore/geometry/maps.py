@@ -175,11 +175,16 @@ class Chart:
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
-        nets = self.nets.take(pieces.owner, axis=-1)
+        nets, evaluate = (
+            list(self.nets.take(pieces.owner, axis=-1)),
+            pieces.evaluator(degree, powers),
+        )
 
         def derive(*along: int) -> list[Entry]:
             if any(along.count(k) > degree[k] for k in along):
                 return [0.0] * len(nets)
+            if len(nets) > dim:
+                return [evaluate(net, *along) for net in nets]
             return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
 
         hessian = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}

@@ -27,10 +27,14 @@ def indicator_rows(local: Local) -> list[Floats]:
     return [local.norm(RESIDUAL, *local.values(integrands.residual))]
 
 
-def error_rows(local: Local) -> list[Floats]:
-    """⦀u - U⦀² inside each element, its doubtful part, and ‖u - U‖²."""
-    energy, l2 = local.values(integrands.energy_error, integrands.l2_error)
-    return [local.norm(ERROR, energy), local.integral(l2)]
+def all_rows(local: Local) -> list[Floats]:
+    """Those of `indicator_rows`; with a solution also ⦀u - U⦀², its doubtful part and ‖u - U‖²."""
+    if not local.data.slope:
+        return indicator_rows(local)
+    residual, energy, l2 = local.values(
+        integrands.residual, integrands.energy_error, integrands.l2_error
+    )
+    return [local.norm(RESIDUAL, residual), local.norm(ERROR, energy), local.integral(l2)]
 
 
 def _unless_noise(
@@ -56,8 +60,8 @@ def indicator_norm(integrals: Integrals, carriers: Floats, rows: Floats | None =
 
 
 def error_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Norm:
-    """⦀u - U⦀²_Q, from the rows of `error_rows` if they are at hand."""
-    rows = over_elements(integrals, carriers, error_rows) if rows is None else rows
+    """⦀u - U⦀²_Q, from the last three of `all_rows` if they are at hand."""
+    rows = over_elements(integrals, carriers, all_rows)[2:] if rows is None else rows
     flaws = integrals.problem.flaws
     norm = norm_of(integrals, ERROR, rows, bool(flaws.infinite_energy or flaws.solution_jump))
     norm += robin_norm(integrals, carriers, of_error=True)
@@ -103,12 +107,9 @@ def _finite(norm: Norm, plain: Callable[[], Norm]) -> Floats:
 
 
 def assess(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Assessment:
-    """ESTIMATE for a spline. `rows`: those of `indicator_rows` and `error_rows`, if at hand."""
+    """ESTIMATE for a spline. `rows`: those of `all_rows`, if they are at hand."""
     exact = integrals.problem.exact
-    if rows is None:
-        rows = over_elements(
-            integrals, carriers, lambda v: indicator_rows(v) + (error_rows(v) if exact else [])
-        )
+    rows = over_elements(integrals, carriers, all_rows) if rows is None else rows
     estimator, dirichlet = (
         indicator_norm(integrals, carriers, rows),
         dirichlet_norm(integrals, carriers),

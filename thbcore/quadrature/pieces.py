@@ -9,8 +9,10 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre as legendre_series
 
+from thbcore.expressions.program import is_large
 from thbcore.splines import tensor
-from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints, Polynomial
+from thbcore.support.pointwise import Entry
 from thbcore.support.records import Record, mapped
 
 Family = Callable[[Floats, int, int], Floats]
@@ -192,6 +194,19 @@ class Pieces(Record):
             for k, p in enumerate(degree)
         ]
         return tensor.apply(factors, coefficients)
+
+    def evaluator(self, degree: Sequence[int], family: Family = legendre) -> Callable[..., Entry]:
+        """(coefficients, *along) → as `evaluate`, for values that only a traced function reads."""
+        if type(self) is not Pieces or not is_large((len(self.rule.product), len(self))):
+            return lambda own, *along: self.evaluate(own, degree, *along, family=family)
+
+        @cache
+        def table(k: int, order: int) -> Floats:
+            lines = self.table(family, k, degree[k], order).transpose(1, 2, 0)
+            return lines.take(self.lines[k][2], axis=2)
+
+        axes = range(len(degree))
+        return lambda own, *along: Polynomial(own, tuple(table(k, along.count(k)) for k in axes))
 
     def basis(self, degree: Sequence[int], *along: int) -> Floats:
         """[pieces or 1, points, Π(degree + 1)] derivatives of the Legendre polynomials."""

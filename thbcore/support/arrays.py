@@ -1,5 +1,7 @@
 """Array types, and the few index operations that every layer shares."""
 
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,19 @@ Int32s = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """An array [points, pieces] that a traced function sums up as it goes, and never stores."""
+
+    coefficients: Floats  # [Π(p + 1), pieces]
+    tables: tuple[Floats, ...]  # per direction, its basis [nodes, p + 1, pieces]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the array."""
+        return prod(map(len, self.tables)), self.coefficients.shape[1]
 
 
 def multi_indices(shape: tuple[int, ...]) -> Ints:

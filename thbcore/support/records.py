@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from thbcore.support.arrays import Polynomial
+
 Tree = TypeVar("Tree")
 
 
@@ -90,7 +92,7 @@ class Outline(NamedTuple):
 
 
 def _outline(tree: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
-    if isinstance(tree, np.ndarray):
+    if isinstance(tree, np.ndarray | Polynomial):
         return Outline(np.ndarray, arrays.setdefault(id(tree), (len(arrays), tree))[0])
     if not isinstance(tree, Record | list | tuple | dict):
         return Outline(None, tree)

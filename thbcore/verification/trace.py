@@ -59,10 +59,9 @@ class _State:
 
 
 def _audit_rows(degree: int, local: Local) -> list[Floats]:
-    """‖r - Πₙr‖², ‖r‖², its doubt; with a solution those of `error_rows` and ‖e‖²_H¹."""
-    rows = [local.oscillation((degree,) * len(local.degree)), *estimate.indicator_rows(local)]
+    """‖r - Πₙr‖², then `all_rows`, and with a solution ‖e‖²_H¹."""
+    rows = [local.oscillation((degree,) * len(local.degree)), *estimate.all_rows(local)]
     if local.data.slope:
-        rows += estimate.error_rows(local)
         rows += local.integrals(integrands.h1_error)
     return rows
 
