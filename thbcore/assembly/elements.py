@@ -120,21 +120,26 @@ class _Prober:
         deepest = DEEP if problem.degenerate else DEEPEST
         varying = () if problem.flat else data.terms
         gauges = [g for term in varying for g in term.gauges(self.degree, TOLERANCE, deepest)]
-        slopes = [s * np.sqrt(g) for s, g in zip(data.slope, stiffness, strict=False)]
-        tighter = self.tighter[pieces.owner]
+        tighter, slopes = self.tighter[pieces.owner], data.slope
         if slopes:
             floor = NOISE * typical["gradient"] + noises.get("gradient", 0)
             noise = floor**2 * typical["diffusion"] * density
-            gauges.append(Gauge(slopes, self.degree, TOLERANCE * tighter, (ERROR,), noise))
+            tolerance = TOLERANCE * tighter
+            gauges.append(Gauge(slopes, self.degree, tolerance, (ERROR,), noise, weights=stiffness))
         if data.source is not None:
             # With lower terms, U reproduces more of the source.
             lower = tuple(p - (len(data.terms) == 1) for p in self.degree)
-            scale = 1 / np.sqrt(sum(stiffness))
+            weight = 1 / np.sum(stiffness, axis=0)
             floor = NOISE * typical["source"] + noises.get("source", 0)
-            noise = np.square(floor * density * scale) + NOISE**2 * sum(s[0] ** 2 for s in slopes)
-            tolerance = SOURCE_TOLERANCE * tighter
+            noise = np.square(floor * density * np.sqrt(weight))
+            noise += NOISE**2 * sum(
+                g * s[0] * s[0] for s, g in zip(slopes, stiffness, strict=False)
+            )
+            tolerance, borrows = SOURCE_TOLERANCE * tighter, bool(slopes)
             gauges.append(
-                Gauge([data.source * scale], lower, tolerance, (RESIDUAL,), noise, bool(slopes))
+                Gauge(
+                    [data.source], lower, tolerance, (RESIDUAL,), noise, borrows, weights=[weight]
+                )
             )
         return gauges
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from thbcore.assembly.elements import ElementData
 from thbcore.assembly.sampling import BATCH_POINTS
-from thbcore.quadrature.samples import Samples, gather
+from thbcore.assembly.totals import Loads
+from thbcore.quadrature.samples import Samples, gather, picked
 from thbcore.support.arrays import Bools, Ints
 from thbcore.support.threads import in_parallel
 
@@ -21,6 +22,7 @@ class Group:
 
     elements: Ints
     samples: Samples[ElementData]
+    loads: Loads
 
     @cached_property
     def points(self) -> int:
@@ -29,16 +31,18 @@ class Group:
 
     def only(self, chosen: Bools) -> "Group":
         """Some of its elements."""
-        which = np.flatnonzero(chosen)
-        return self if chosen.all() else Group(self.elements[which], gather([self.samples], which))
+        return self if chosen.all() else _gathered([self], chosen)
+
+
+def _gathered(groups: list[Group], chosen: Bools) -> Group:
+    which, elements = np.flatnonzero(chosen), np.concatenate([group.elements for group in groups])
+    samples = gather([group.samples for group in groups], which)
+    return Group(elements[which], samples, picked([group.loads for group in groups], which))
 
 
 def _joined(groups: list[Group]) -> Group:
-    elements = np.concatenate([group.elements for group in groups])
-    which = np.flatnonzero(elements >= 0)
-    if len(groups) == 1 and len(which) == len(elements):
-        return groups[0]
-    return Group(elements[which], gather([group.samples for group in groups], which))
+    there = np.concatenate([group.elements for group in groups]) >= 0
+    return groups[0].only(there) if len(groups) == 1 else _gathered(groups, there)
 
 
 def tidied(groups: list[Group]) -> list[Group]:

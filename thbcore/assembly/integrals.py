@@ -1,6 +1,7 @@
 """What SOLVE and ESTIMATE need of each element, carried over from mesh to mesh."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -63,7 +64,7 @@ class Integrals:
         if previous is not None:
             heir = np.full(len(previous.space.mesh) + 1, -1)  # the last is that of -1
             heir[origin[kept]] = kept
-            groups = [Group(heir[group.elements], group.samples) for group in previous.groups]
+            groups = [replace(group, elements=heir[group.elements]) for group in previous.groups]
             totals = [previous.totals]
         if self._stores:
             self._kept = self._with_room(previous if len(kept) else None, fresh)
@@ -104,8 +105,8 @@ class Integrals:
         for elements, raw in sample_elements(
             problem, space.mesh, batch, scheme, names, plain=self._audited
         ):
-            samples, totals = summed(problem, space, scheme, elements, raw, self._degree)
-            parts.append((Group(elements, samples), totals))
+            samples, loads, totals = summed(problem, space, scheme, elements, raw, self._degree)
+            parts.append((Group(elements, samples, loads), totals))
             if self._stores:
                 data, cells = samples.data, space.mesh.cells[elements]
                 energy, *rest = self._matrices(cells, samples.pieces, data.form(), data.transport())

@@ -1,6 +1,6 @@
 """The Galerkin system, always in the truncated basis: HB- and THB-splines span one space."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, partial
 
 import numpy as np
@@ -27,19 +27,21 @@ def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> No
     for first in range(0, len(cells), 64):  # so that both tables stay in the cache
         for a in range(len(local)):
             for n in range(first, min(first + 64, len(cells))):
-                sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
+                if cells[n] >= 0:
+                    sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
 
 
-def _on_carriers(space: Space, local: Floats, elements: Ints | slice = slice(None)) -> Floats:
-    """Add up values [Π(p + 1), elements] of the B-splines."""
-    sums = np.zeros(len(space.inside))
-    _add_local(space.cell_carriers, space.mesh.cells[elements].copy(), local, sums)
+def _on_carriers(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """Add up values [Π(p + 1), elements] of the B-splines on some elements; -1 is none."""
+    sums, cells = np.zeros(len(space.inside)), np.append(space.mesh.cells, -1)
+    for elements, local in parts:
+        _add_local(space.cell_carriers, cells[elements], local, sums)
     return sums
 
 
 def _load(integrals: Integrals) -> Floats:
     space, weak = integrals.space, has_weak_load(integrals.problem, integrals.scheme)
-    load = _on_carriers(space, integrals.totals.load)
+    load = _on_carriers(space, ((g.elements, g.loads.source) for g in integrals.groups))
     for faces in integrals.robin_faces if weak else integrals.faces:
         if (data := faces.samples.data).given is not None:
             load += face_load(space, faces, data.robin * data.value if weak else data.given)
@@ -52,7 +54,7 @@ def _add_robin(integrals: Integrals, stencils: Stencils) -> Iterator[Floats]:
         space, elements = integrals.space, faces.where.elements
         local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
         add_to(stencils, space, elements, local)
-        yield _on_carriers(space, local.sum(axis=2).T, elements)
+        yield _on_carriers(space, [(elements, local.sum(axis=2).T)])
 
 
 def assemble(integrals: Integrals) -> System:
@@ -64,8 +66,8 @@ def assemble(integrals: Integrals) -> System:
     firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
     stencils = scatter(space, firsts, energy.without(refined), every if complete else None)
     sums = list(_add_robin(integrals, stencils))
-    if integrals.totals.row_sums is not None:
-        sums.append(_on_carriers(space, integrals.totals.row_sums))
+    if problem.has("reaction"):
+        sums.append(_on_carriers(space, ((g.elements, g.loads.row_sums) for g in integrals.groups)))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
     transport = (
         scatter(space, firsts, rest[0].without(refined), every).compressed() if rest else None

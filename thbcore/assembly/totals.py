@@ -32,12 +32,18 @@ FINE_POINTS = {1: 16, 2: 13, 3: 9}  # per direction, for loads that cancel
 class Totals(Record):
     """Arrays with the elements on their last axis."""
 
-    load: Floats  # [Π(p + 1)] against the B-splines
     volume: Floats
     rest: Floats  # [4] the squared norms of what compression has projected away
     doubtful: Floats  # [2] the part of these that lay on unresolved pieces
     doubt: Ints  # [2] the worst doubt of the element's pieces
-    row_sums: Entry  # [Π(p + 1)] a(1, B), unless it is 0
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Record):
+    """Integrals against the B-splines, [Π(p + 1), elements]."""
+
+    source: Floats
+    row_sums: Entry  # a(1, B), unless it is 0
 
 
 @traced
@@ -203,8 +209,8 @@ def summed(
     elements: Ints,
     raw: Samples[ElementData],
     degree: tuple[int, ...],
-) -> tuple[Samples[ElementData], Totals]:
-    """The samples to keep, compressed to `degree` if that loses nothing, and their totals."""
+) -> tuple[Samples[ElementData], Loads, Totals]:
+    """The samples to keep, compressed to `degree` if that loses nothing, and their sums."""
     samples, rest, doubtful = raw, np.zeros((4, len(elements))), np.zeros((2, len(elements)))
     if problem.flat and scheme.adaptive:
         samples, rest, doubtful = compressed(raw, degree)
@@ -216,4 +222,4 @@ def summed(
     if weights := [c for c, trial, _ in data.form() if not trial]:
         moments = pieces.total(pieces.moments(pieces.spread(sum(weights)), space.mesh.degree))
         row_sums = forms.loads(space, elements, moments)
-    return samples, Totals(load, volume, rest, doubtful, doubt, row_sums)
+    return samples, Loads(load, row_sums), Totals(volume, rest, doubtful, doubt)

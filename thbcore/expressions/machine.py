@@ -14,7 +14,7 @@ from numba.core import cgutils
 
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, intrinsic, load_at, splat, store_at
+from thbcore.support.lanes import WIDTH, fused, intrinsic, load_at, prefetch, splat, store_at
 
 BLOCK = 64  # pieces in a register
 BYTES, _STEP = 8 * BLOCK, 8 * WIDTH  # of a register, and of its lanes
@@ -71,20 +71,6 @@ def _copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     return types.void(*[types.int64] * 3), emit
 
 
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    """Ask for a block. The processor itself cannot follow so many arrays at a time."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flag, start = ir.IntType(32), builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, BYTES + 1, 64):  # to be read, into the second cache, as data
-            builder.call(prefetch, [builder.gep(start, [flag(line)]), flag(0), flag(2), flag(1)])
-
-    return types.void(types.int64), emit
-
-
 @kernel("void(i8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1])")
 def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints, visits: Ints) -> None:
     length, rows = shape[-1], np.empty((len(arrays), len(visits)), dtype=np.int64)
@@ -129,7 +115,7 @@ def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints, visits: Ints)
                     else:
                         for part in range(0, BYTES, _STEP):
                             store_at(to + part, load_at(source + part))
-                    _prefetch(rows[np.uint64(one), np.uint64(next_row)] + 8 * next_start)
+                    prefetch(rows[np.uint64(one), np.uint64(next_row)] + 8 * next_start, BYTES)
 
 
 def run(

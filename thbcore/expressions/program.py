@@ -96,7 +96,10 @@ class Program:
 
     def __call__(self, x: Sequence[Floats]) -> list[Floats]:
         """The same, with a wider range where they overflow on the way."""
-        values = self.plain(x)
+        return self.mended(x, self.plain(x))
+
+    def mended(self, x: Sequence[Floats], values: list[Floats]) -> list[Floats]:
+        """The same from the plain values."""
         spoilt = [n for n, value in enumerate(values) if not np.isfinite(value).all()]
         if not spoilt:
             return values

@@ -32,14 +32,16 @@ def _taylor(degree: int, place: Ints, count: Ints) -> Floats:
 
     Both t and 1 - t come from integers, so a cell near either end keeps all its digits.
     """
-    t, s = (place / count)[:, None], ((count - place) / count)[:, None]
-    table = np.empty((len(place), degree + 1, degree + 1))
-    bernstein = np.ones_like(t)
+    t, s = place / count, (count - place) / count
+    table, bernstein = np.empty((degree + 1, degree + 1, len(t))), np.zeros((degree + 2, len(t)))
+    bernstein[0] = 1
     for order in range(degree, -1, -1):
-        table[:, order] = np.einsum("ni,ij->nj", bernstein, _differences(degree, order))
-        table[:, order] *= (1.0 / count[:, None]) ** order
-        bernstein = np.hstack([bernstein * s, 0 * t]) + np.hstack([0 * t, bernstein * t])
-    return table
+        known = bernstein[: degree - order + 1].copy()
+        table[order] = np.einsum("in,ij->jn", known, _differences(degree, order))
+        table[order] *= (1.0 / count) ** order
+        bernstein[: len(known)] *= s
+        bernstein[1 : len(known) + 1] += known * t
+    return table.transpose(2, 0, 1)
 
 
 def in_words(point: Floats, negligible: float = 0.0) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
+from thbcore.expressions.tracing import traced
 from thbcore.geometry.checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.geometry.interfaces import glued
 from thbcore.geometry.maps import Frame
@@ -38,6 +39,13 @@ _WORDS: dict[Name, str] = {
 }
 COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
 _INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "divergence")
+
+
+@traced
+def _minors(matrix: pointwise.Matrix) -> list[pointwise.Entry]:
+    """The leading ones."""
+    sizes = range(1, len(matrix) + 1)
+    return [pointwise.determinant([row[:size] for row in matrix[:size]]) for size in sizes]
 
 
 class Problem:
@@ -161,24 +169,37 @@ class Problem:
 
     def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Data:
         """Data at the points of a frame: [points, pieces], or a number for a constant."""
-        return self.checked(frame, names, self.program(*names)(frame.variables), strictness)
+        program, variables = self.program(*names), frame.variables
+        raw = program.plain(variables)
+        if all(np.isfinite(values).all() for values in raw):
+            return self._definite(frame, names, raw, strictness)
+        return self.checked(frame, names, program.mended(variables, raw), strictness)
 
     def checked(
         self, frame: Frame, names: tuple[Name, ...], raw: list[Floats], strictness: Strictness
     ) -> Data:
         """The data from the values of their program. A point that hits a pole counts as 0."""
-        values: dict[Node, pointwise.Entry] = {}
-        for node, found in zip(self.program(*names).outputs, raw, strict=True):
-            values[node] = node.value if node.constant else frame.pieces.flat(found)
-            if not np.isfinite(found).all():
-                bad = ~np.isfinite(frame.pieces.flat(found))
-                values[node] = np.where(bad, 0.0, values[node])
+        values = list(raw)
+        for n, node in enumerate(self.program(*names).outputs):
+            if not (finite := np.isfinite(raw[n])).all():
+                values[n], bad = np.where(finite, raw[n], 0.0), ~frame.pieces.flat(finite)
                 if strictness != "points":
                     bad &= bad.all(axis=0) & (frame.pieces.volume > 1e-4) & (strictness != "none")
-                self._refuse(frame, bad, [n for n in names if node in self.expressions.nodes(n)])
-        data = mapped(values.get, self.expressions.only(*names), kind=Node)
-        for size in range(1, len(data.diffusion) + 1 if strictness != "none" else 0):
-            minor = pointwise.determinant([row[:size] for row in data.diffusion[:size]])
+                self._refuse(frame, bad, [k for k in names if node in self.expressions.nodes(k)])
+        return self._definite(frame, names, values, strictness)
+
+    def _definite(
+        self, frame: Frame, names: tuple[Name, ...], values: list[Floats], strictness: Strictness
+    ) -> Data:
+        """The same from finite values."""
+        found = {
+            node: node.value
+            if node.constant and np.isfinite(node.value)
+            else frame.pieces.flat(own)
+            for node, own in zip(self.program(*names).outputs, values, strict=True)
+        }
+        data = mapped(found.get, self.expressions.only(*names), kind=Node)
+        for minor in _minors(data.diffusion) if strictness != "none" else ():
             if np.any(
                 bad := np.less_equal(minor, 0) if strictness == "points" else np.less(minor, 0)
             ):

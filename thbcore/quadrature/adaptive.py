@@ -18,7 +18,6 @@ from thbcore.quadrature.samples import Data, Samples, picked
 from thbcore.quadrature.visibility import Blindness
 from thbcore.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.records import mapped
 
 ELEMENT_BUDGET = 2**21  # points on one element
 BATCH_BUDGET = 2**22  # points held at a time
@@ -128,6 +127,7 @@ def resolve(
     elements = pieces.owner if cells is None else cells.owner[pieces.owner]
     judge = _Judge(replace(pieces, owner=elements), integrals)
     rounds: list[Samples[Data]] = []
+    kept: list[Bools] = []
     while len(pieces):
         held = (judge.settled.sum() + len(pieces)) * len(pieces.rule.product)
         if held > BATCH_BUDGET and elements[0] != elements[-1]:
@@ -141,8 +141,11 @@ def resolve(
         if done.all() and not rounds:
             return samples
         judge.settle(placed, done)
-        rounds.append(picked([samples], np.flatnonzero(done)))
+        # Most of the first round is done as a rule, and is copied only at the end.
+        rounds.append(picked([samples], np.flatnonzero(done)) if rounds else samples)
+        kept.append(done[done] if kept else done)
         pieces = _halve(pieces[~done], wanted[:, ~done], start)
 
-    order = np.argsort(np.concatenate([part.pieces.owner for part in rounds]), kind="stable")
-    return mapped(lambda *arrays: np.concatenate(arrays, axis=-1).take(order, axis=-1), *rounds)
+    which = np.flatnonzero(np.concatenate(kept))
+    owner = np.concatenate([part.pieces.owner for part in rounds])[which]
+    return picked(rounds, which[np.argsort(owner, kind="stable")])

@@ -12,7 +12,8 @@ import numpy as np
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
-from thbcore.support.arrays import Bools, Floats
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.kernels import kernel
 
 DEEPEST = 2.0**-160  # squares of singular data still fit a double
 TINY = 2.0**-30  # an integrable singularity has little mass below this size
@@ -22,13 +23,14 @@ TINY = 2.0**-30  # an integrable singularity has little mass below this size
 class Gauge:
     """How to judge one field."""
 
-    components: Sequence[Floats]  # [points, pieces], scaled so that their squares may be added
+    components: Sequence[Floats]  # [points or 1, pieces], whose weighted squares may be added
     order: tuple[int, ...]  # per direction, the lowest degree that splines cannot reproduce
     tolerance: Floats | float  # on squares
     voids: tuple[int, ...]  # the integrals that rely on the field
     noise: Floats | float = 0.0  # the mean square of round-off
     borrows: bool = False  # the scale of the gauge before this one serves for it as well
     deepest: float = DEEPEST
+    weights: Sequence[Floats] = ()  # [pieces] a factor on the square of each component
 
 
 def warp_gauge(pieces: Warped, tolerance: float = 1e-9) -> Gauge:
@@ -37,22 +39,40 @@ def warp_gauge(pieces: Warped, tolerance: float = 1e-9) -> Gauge:
     return Gauge([stretch, *pieces.points], (0,) * len(pieces.low), tolerance, (), deepest=2.0**-16)
 
 
+@kernel("void(f8[:, ::1], f8[::1], i8[::1], f8[:, :, ::1], f8[::1])")
+def _add_power(modes: Floats, weight: Floats, shape: Ints, power: Floats, mean: Floats) -> None:
+    """Add the square of each mode to power[k, its degree in k], or that of the first to `mean`."""
+    line = np.empty(len(weight))
+    for first in range(0, len(modes), shape[0]):
+        line[:] = 0
+        for i in range(min(shape[0], len(modes))):
+            own, to = modes[first + i], power[0, i] if first + i else mean
+            counts = 1.0 if first + i else 0.0
+            for n in range(len(line)):
+                square = weight[n] * own[n] * own[n]
+                to[n] += square
+                line[n] += counts * square
+        rest = first // shape[0]
+        for k in range(1, len(shape)):
+            to, rest = power[k, rest % shape[k]], rest // shape[k]
+            for n in range(len(line)):
+                to[n] += line[n]
+
+
 def _spectrum(gauge: Gauge, pieces: Pieces, grain: Floats) -> tuple[Floats, Floats, Floats]:
     """Squared norms: of the unresolved tail [d, pieces], of the rough part, and of the whole."""
-    rule, dim = pieces.rule, len(pieces.low)
-    power = np.zeros((len(rule.product), len(pieces)))
-    for values in gauge.components:
-        if len(values) == 1:
-            power[0] += values[0] ** 2
-        else:
-            modes = tensor.apply(rule.transform, values)
-            power += np.square(modes, out=modes)
-    variation = power[1:].sum(axis=0)
-    mass = variation + power[0]
-    power = power.reshape(*rule.shape[::-1], -1)
-    tail, rough = np.zeros(pieces.low.shape), np.zeros(len(pieces))
+    rule, shape, count = pieces.rule, np.array(pieces.rule.shape), len(pieces)
+    power, mean = np.zeros((len(shape), shape.max(), count)), np.zeros(count)
+    weights = gauge.weights or [np.ones(count)] * len(gauge.components)
+    for values, weight in zip(gauge.components, weights, strict=True):
+        modes = tensor.apply(rule.transform, values) if len(values) > 1 else np.array(values)
+        _add_power(modes, np.full(count, weight), shape, power, mean)
+    variation = power[0].sum(axis=0)
+    mass = variation + mean
+    power[:, 0] += mean
+    tail, rough = np.zeros(pieces.low.shape), np.zeros(count)
     for k in rule.free:
-        modes = power.sum(axis=tuple(axis for axis in range(dim) if axis != dim - 1 - k))
+        modes = power[k, : shape[k]]
         # Symmetry may hide the last mode, so predict it from the one before as well.
         decay = np.sqrt(np.minimum(modes[-2] / (modes[-4] + 1e-300), 1))
         tail[k] = np.maximum(modes[-1], modes[-2] * decay)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from typing import Generic, TypeVar
 
@@ -11,7 +10,6 @@ import numpy as np
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, ranges
 from thbcore.support.records import Record, Tree, mapped
-from thbcore.support.threads import in_background
 
 Data = TypeVar("Data", bound=Record)
 
@@ -52,8 +50,11 @@ class Samples(Record, Generic[Data]):
 
 def picked(sources: Sequence[Tree], index: Ints) -> Tree:
     """The entries `index` of the last axis, counted through all the records."""
+    in_order = np.array_equal(index, np.arange(len(index)))
 
     def pick(first: Floats, *others: Floats) -> Floats:
+        if in_order and len(index) == sum(values.shape[-1] for values in (first, *others)):
+            return np.concatenate([first, *others], axis=-1)
         # The first source is the large one, so it is copied once and not twice.
         result, size = first.take(index, axis=-1, mode="clip"), first.shape[-1]
         if others:
@@ -61,10 +62,7 @@ def picked(sources: Sequence[Tree], index: Ints) -> Tree:
             result[..., later] = np.concatenate(others, axis=-1).take(index[later] - size, axis=-1)
         return result
 
-    if len(index) < 2**12:
-        return mapped(pick, *sources)
-    jobs = mapped(lambda *a: partial(in_background(a[0].size, partial(pick, *a))), *sources)
-    return mapped(lambda wait: wait(), jobs, kind=partial)
+    return mapped(pick, *sources)
 
 
 def gather(sources: Sequence[Samples[Data]], order: Ints) -> Samples[Data]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, load, load_at, splat, store_at
+from thbcore.support.lanes import WIDTH, fused, load, load_at, prefetch, splat, store_at
 
 Factor = tuple[Floats, Ints | None]
 """Matrices [choices, rows, columns] of one direction, and each cell's choice (None: the first)."""
@@ -50,14 +50,17 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
             target, step = np.int64(work.ctypes.data) + (1 - k % 2) * work.strides[0], 8 * LANES
             if k == dim - 1 and lanes == LANES:
                 target, step = np.int64(out.ctypes.data) + 8 * start, out.strides[0]
-            outer, to = 1, target
+            outer = 1
             for later in range(k + 1, dim):
                 outer *= shapes[later, 1]
             for o in range(outer):
-                for i in range(rows):
-                    for s in range(inner):
+                for s in range(inner):
+                    line = source + (o * columns * inner + s) * stride
+                    for j in range(columns if k == 0 and lanes == LANES else 0):
+                        prefetch(line + j * stride + 8 * LANES, 8 * LANES)
+                    for i in range(rows):
                         a = b = c = d = splat(0.0)
-                        at = source + (o * columns * inner + s) * stride
+                        at, to = line, target + ((o * rows + i) * inner + s) * step
                         for j in range(columns):
                             if mixed:
                                 entry = ((k * most_rows + i) * most_columns + j) * LANES
@@ -80,7 +83,6 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
                         store_at(to + _BYTES, b)
                         store_at(to + 2 * _BYTES, c)
                         store_at(to + 3 * _BYTES, d)
-                        to += step
             source, stride, inner = target, step, inner * rows
         for i in range(out.shape[0] if lanes < LANES else 0):
             for n in range(lanes):
@@ -99,7 +101,15 @@ def apply(factors: Sequence[Factor], x: Floats) -> Floats:
         tables[k, : len(table), : table.shape[1], : table.shape[2]] = table
         if which is not None:
             choice[k] = which
+    room = prod(map(max, shapes))
+    if 0 < x.shape[1] <= WIDTH and room > 2**13:  # most lanes of a huge block would be idle
+        own = x.T[:, :, None]
+        for table, which, (rows, columns) in zip(tables, choice, shapes, strict=True):
+            lines = own.reshape(len(own), -1, columns, own.shape[2])
+            own = table[which, None, :rows, :columns] @ lines
+            own = own.reshape(len(own), lines.shape[1], -1)
+        return np.ascontiguousarray(own[:, 0].T)
     out = np.empty((prod(rows for rows, _ in shapes), x.shape[1]))
     x = x if x.flags.writeable else x.copy()
-    _apply(x, tables, choice, np.array(shapes), prod(map(max, shapes)), out)
+    _apply(x, tables, choice, np.array(shapes), room, out)
     return out

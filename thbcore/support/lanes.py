@@ -172,6 +172,23 @@ def store_at(_: Any, address: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, address: Any, count: Any) -> Any:
+    """Ask for some bytes, at any address. The processor itself follows only a few arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag, start = ir.IntType(32), builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
+        ask = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        whole = arguments[1].type
+        stop = builder.add(arguments[1], whole(1))  # they may straddle one more line
+        with cgutils.for_range_slice(builder, whole(0), stop, whole(64)) as (line, _):
+            # To be read, into the second cache, as data.
+            builder.call(ask, [builder.gep(start, [line]), flag(0), flag(2), flag(1)])
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
 def splat(_: Any, number: Any) -> Any:
     """One number in every lane."""
 
