@@ -23,7 +23,7 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 
-AT_A_TIME = 48  # batches
+AT_A_TIME = 16  # batches
 
 
 class Integrals:

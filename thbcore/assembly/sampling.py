@@ -19,7 +19,8 @@ from thbcore.support.arrays import Floats, Ints
 
 Quadrature = int | Literal["auto"]
 
-BATCH_POINTS = 2**16
+BATCH_POINTS = 2**18  # Python's share of the work is then small
+CELL_POINTS = 2**16  # on cells, each point has its own table of the polynomials
 SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
 TOLERANCE = 1e-4
 NOISE = 1e-14
@@ -61,7 +62,7 @@ def presplit(pieces: Pieces, counts: Ints) -> Pieces:
 
 
 def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
-    """Cut a list of elements into batches that fit the processor's cache."""
+    """Cut a list of elements into batches."""
     counts, rule = np.ones(len(elements), dtype=np.int64), scheme.rule()
     if scheme.survey:
         counts = survey_counts(mesh.shares(elements).T, rule).prod(axis=0)
@@ -86,7 +87,7 @@ def _parts(
     owner = pieces.owner if cells is None else cells.owner[pieces.owner]
     which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
     try:
-        if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > BATCH_POINTS:
+        if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > CELL_POINTS:
             raise BatchTooLargeError
         samples = resolve(pieces, look, 2, cells)
     except BatchTooLargeError:

@@ -27,11 +27,10 @@ Corrector = Callable[[Floats, Goal], Correction]
 def preconditioner(system: System) -> Operator:
     """An approximate inverse of the matrix on the rows that are not fixed."""
     space, matrix, free = system.space, system.matrix, ~system.fixed
-    smoother = in_background(
-        space.cell_carriers.size, lambda: multigrid.smoother(space, matrix, free)
+    cycle = in_background(
+        space.cell_carriers.size, lambda: multigrid.v_cycle(space, system.levels(), system.boundary)
     )
-    cycle = multigrid.v_cycle(space, system.levels(), system.boundary)
-    return multigrid.added(smoother(), cycle, matrix.lower.nnz)
+    return multigrid.added(multigrid.smoother(space, matrix, free), cycle(), matrix.lower.nnz)
 
 
 def corrector(system: System) -> Corrector:

@@ -13,11 +13,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.solvers.incomplete import incomplete_inverse
 from thbcore.solvers.levels import STENCIL, Stencils
-from thbcore.solvers.symmetric import Operator, Stiffness, factored
+from thbcore.solvers.symmetric import INDEFINITE, Operator, Stiffness, factored
 from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints
+from thbcore.support.errors import BreakdownError
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run, dot_run, lane_sum, splat
 from thbcore.support.threads import in_background, in_parallel, thread_count
@@ -232,10 +234,19 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
 
 
 def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
-    """The smoother on the free THB-splines."""
-    # From degree 6 on, a heavier diagonal would cost hundreds of steps.
-    else_exact = max(space.mesh.degree) >= 6 and matrix.lower.nnz <= LARGEST_FILLED
-    return matrix.incomplete_inverse(free, else_exact)
+    """The smoother on the free THB-splines.
+
+    Most entries of the factor are too small to matter, though less so as the degree grows. The
+    factorisation can fail on a definite matrix. Then all are kept, and the diagonal made heavier.
+    """
+    degree = max(space.mesh.degree)
+    for least, shift in [(0.1 / 3**degree, 0), *((0, t) for t in (0, *np.logspace(-5, 1, 7)))]:
+        # From degree 6 on, a heavier diagonal would cost hundreds of steps.
+        if shift and degree >= 6 and matrix.lower.nnz <= LARGEST_FILLED:
+            return factored(matrix.whole(), free)
+        if inverse := incomplete_inverse(matrix.lower, matrix.diagonal * (1 + shift), free, least):
+            return inverse
+    raise BreakdownError(INDEFINITE)
 
 
 def added(smooth: Operator, cycle: Operator, work: int) -> Operator:

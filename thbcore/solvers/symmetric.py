@@ -1,4 +1,4 @@
-"""The stiffness matrix, as a triangle: products, incomplete Cholesky, conjugate gradients."""
+"""The stiffness matrix, as a triangle: products, the exact inverse, conjugate gradients."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,21 +13,15 @@ from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import BreakdownError
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, load, lowest_bit, splat, store
 from thbcore.support.threads import in_background
 
 Operator = Callable[[Floats], Floats]
 
 MAX_STEPS = 2000
-_INDEFINITE = (
+INDEFINITE = (
     "the matrix is not positive definite: there are too few Gauss points, "
     "or the data exceed double precision"
 )
-
-
-# The lanes that each byte's bits name, as factors.
-_MASKS = (np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1).astype(float)
-_FACTOR = "i8[::1], u4[::1], f4[::1], f8[::1]"
 
 
 @kernel(f"void({CSR}, f8[::1], i8, f8[::1])")
@@ -39,89 +33,6 @@ def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, first: int, 
             total += flow
             y[indices[j]] -= flow
         y[row] = total
-
-
-@kernel(f"b1({_FACTOR}, f8[::1], f8[::1], b1[::1], f8[:, ::1])")
-def _factor(
-    starts: Ints,
-    indices: Ints,
-    lower: Floats,
-    inverse: Floats,
-    data: Floats,
-    diagonal: Floats,
-    free: Bools,
-    masks: Floats,
-) -> bool:
-    """L D Lᵀ on the pattern of the matrix. False if a pivot is not positive.
-
-    Neighbouring rows have much the same pattern, so eight are eliminated together.
-    """
-    size, one = len(diagonal), np.uint64(1)
-    own, pattern = np.zeros((size, WIDTH)), np.zeros(size, dtype=np.uint8)
-    words, used = np.zeros(size // 64 + 1, dtype=np.int64), np.empty(size, dtype=np.int64)
-    for first in range(0, size, WIDTH):
-        end, low = min(first + WIDTH, size), first
-        for row in range(first, end):
-            for j in range(starts[row], starts[row + 1] if free[row] else 0):
-                k = indices[j]
-                own[k, row - first] = data[j]
-                pattern[k] |= 1 << (row - first)
-                words[k >> 6] |= 1 << (k & 63)
-                low = min(low, k)
-            words[row >> 6] |= 1 << (row & 63)
-        count = 0
-        for word in range(low >> 6, (end - 1 >> 6) + 1):
-            bits, words[word] = words[word], 0
-            while bits:
-                used[count], count = 64 * word + lowest_bit(bits), count + 1
-                bits &= bits - 1
-        for n in range(count):
-            k = used[n]
-            i, stop = np.uint64(starts[k]), np.uint64(starts[k + 1])
-            if k >= first:  # all that this row needs is done
-                pivot = diagonal[k]
-                for j in range(i, stop):
-                    entry = own[indices[j], k - first]
-                    lower[j] = entry * inverse[indices[j]]
-                    pivot -= entry * lower[j]
-                if free[k] and not pivot > 1e-14 * diagonal[k]:
-                    return False
-                inverse[k] = 1 / pivot if free[k] else 0.0
-            even, odd = splat(0.0), splat(0.0)  # two sums halve the wait for each addition
-            while i + one < stop:
-                even = fused(splat(lower[i]), load(own, indices[i] * WIDTH), even)
-                odd = fused(splat(lower[i + one]), load(own, indices[i + one] * WIDTH), odd)
-                i += one + one
-            if i < stop:
-                even = fused(splat(lower[i]), load(own, indices[i] * WIDTH), even)
-            left = fused(splat(-1.0), fused(splat(1.0), even, odd), load(own, k * WIDTH))
-            store(own, k * WIDTH, fused(left, load(masks, pattern[k] * WIDTH), splat(0.0)))
-        for n in range(count):
-            store(own, used[n] * WIDTH, splat(0.0))
-            pattern[used[n]] = 0
-    return True
-
-
-@kernel(f"void({_FACTOR}, f8[::1])")
-def _substitute(starts: Ints, indices: Ints, lower: Floats, inverse: Floats, x: Floats) -> None:
-    one = np.uint64(1)
-    for row in range(len(x)):
-        even, odd = x[row], 0.0
-        j, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        while j + one < stop:
-            even -= lower[j] * x[indices[j]]
-            odd -= lower[j + one] * x[indices[j + one]]
-            j += one + one
-        if j < stop:
-            even -= lower[j] * x[indices[j]]
-        x[row] = even + odd
-    for row in range(len(x)):
-        x[row] *= inverse[row]
-    for row in range(len(x) - 1, -1, -1):
-        own, i = x[row], np.uint64(starts[row + 1])
-        for _ in range(starts[row + 1] - starts[row]):  # backwards too, for the prefetcher
-            i -= one
-            x[indices[i]] -= lower[i] * own
 
 
 @dataclass(frozen=True)
@@ -155,30 +66,6 @@ class Stiffness:
         """With both triangles."""
         return self.lower + self.lower.T + diags_array(self.diagonal)
 
-    def incomplete_inverse(self, free: Bools, else_exact: bool) -> Operator:
-        """The inverse of the Cholesky factorisation without fill-in, on the free rows.
-
-        The factor is kept in single precision. It can fail on a definite matrix. Then the
-        diagonal is made heavier or, with `else_exact`, the fill-in is allowed.
-        """
-        starts, indices, data = parts(self.lower)
-        lower, inverse = np.empty(len(data), np.float32), np.empty_like(self.diagonal)
-        for shift in (0, *np.logspace(-5, 1, 7)):
-            diagonal = self.diagonal * (1 + shift)
-            if _factor(starts, indices, lower, inverse, data, diagonal, free, _MASKS):
-                break
-            if else_exact:
-                return factored(self.whole(), free)
-        else:
-            raise BreakdownError(_INDEFINITE)
-
-        def solve(residual: Floats) -> Floats:
-            x = residual.copy()
-            _substitute(starts, indices, lower, inverse, x)
-            return x
-
-        return solve
-
 
 def factored(matrix: csr_array, free: Bools) -> Operator:
     """The exact inverse on the free rows of a positive definite matrix; 0 on the others."""
@@ -188,7 +75,7 @@ def factored(matrix: csr_array, free: Bools) -> Operator:
         options = {"SymmetricMode": True}
         lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     except RuntimeError:
-        raise BreakdownError(_INDEFINITE) from None
+        raise BreakdownError(INDEFINITE) from None
 
     def inverse(r: Floats) -> Floats:
         x = np.zeros_like(r)
@@ -249,7 +136,7 @@ def conjugate_gradients(
         image = multiply(direction)
         curvature = dot(direction, image)
         if not (0 < curvature < np.inf and 0 < product < np.inf):
-            raise BreakdownError(_INDEFINITE)
+            raise BreakdownError(INDEFINITE)
         lengths.append(product / curvature)
         x += lengths[-1] * direction
         residual -= lengths[-1] * image

@@ -31,12 +31,13 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _entry(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+def entry_of(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+    """Emit the address of an entry."""
     return builder.gep(context.make_array(kind)(context, builder, array).data, [place])
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    entry = _entry(context, builder, signature.args[0], *arguments[:2])
+    entry = entry_of(context, builder, signature.args[0], *arguments[:2])
     return builder.bitcast(entry, _VECTOR.as_pointer())
 
 
@@ -56,7 +57,7 @@ def _in_runs(context: Any, builder: Any, signature: Any, arguments: Any) -> Iter
 
     A branch picks a vector of just the length that is left. Being always the same, it is free.
     """
-    starts = [_entry(context, builder, signature.args[n], *arguments[n : n + 2]) for n in (0, 2)]
+    starts = [entry_of(context, builder, signature.args[n], *arguments[n : n + 2]) for n in (0, 2)]
 
     def vectors(place: Any, count: int) -> list[Any]:
         kind = ir.VectorType(_DOUBLE, count).as_pointer()
