@@ -12,9 +12,10 @@ from thbcore.support.lanes import add_run, lowest_bit
 from thbcore.support.threads import in_parallel, thread_count
 
 MOVED = 2**22  # entries that are copied before their room is given back
+_NONE = 2**31 - 1
 
 
-@kernel(f"i8({CSR}, {STENCIL}, {CSR}, i8, i8, f8[::1], i8[::1], i4[::1], f8[::1])")
+@kernel(f"i8({CSR}, {STENCIL}, {CSR}, i4[::1], i8, i8, f8[::1], i8[::1], i4[::1], f8[::1])")
 def _rows(
     t_starts: Ints,
     t_indices: Ints,
@@ -25,6 +26,7 @@ def _rows(
     e_starts: Ints,
     e_indices: Ints,
     e_data: Floats,
+    sole: Int32s,
     first: int,
     last: int,
     diagonal: Floats,
@@ -42,6 +44,25 @@ def _rows(
     entries, words = np.zeros(len(diagonal)), np.zeros(len(diagonal) // 64 + 1, dtype=np.int64)
     touched, end = np.empty(len(words), dtype=np.int64), 0
     for row in range(first, last):
+        # Away from other levels, the row is that of its B-spline under other numbers.
+        if t_starts[row + 1] - t_starts[row] == 1 and end + lines * width <= len(data):
+            spline, to, before = t_indices[t_starts[row]], np.uint64(end), -1
+            stencil = values[np.uint32(kind[spline])]
+            for line in range(lines):
+                for step in range(width):
+                    entry = stencil[line, step]
+                    if entry:
+                        other = sole[np.uint32(firsts[spline, line] + step)]
+                        before = other if other > before else _NONE
+                        indices[to], data[to] = other, entry
+                        to += np.uint64(other <= row)
+                if before == _NONE:
+                    break
+            if before != _NONE and to > end and indices[to - np.uint64(1)] == row:
+                lengths[row] = np.int64(to) - 1 - end
+                end += lengths[row]
+                diagonal[row] = data[end]
+                continue
         count = 0
         for j in range(t_starts[row], t_starts[row + 1]):
             i, weight = t_indices[j], t_data[j]
@@ -106,7 +127,11 @@ def _joined(arrays: list[Floats]) -> Floats:
 def galerkin(stencils: Stencils, extraction: csr_array, row_sums: Floats | None) -> Stiffness:
     """Eᵀ A E, for an E with sorted rows."""
     size, transposed = extraction.shape[1], extraction.T.tocsr()
-    arrays = *parts(transposed), *stencils.parts, *parts(extraction)
+    sole = np.full(extraction.shape[0], _NONE, np.int32)  # the function that is just this carrier
+    single = np.flatnonzero(np.diff(extraction.indptr) == 1)
+    place = extraction.indptr[single]
+    sole[single] = np.where(extraction.data[place] == 1, extraction.indices[place], _NONE)
+    arrays = *parts(transposed), *stencils.parts, *parts(extraction), sole
     diagonal, lengths = np.empty(size), np.empty(size, dtype=np.int64)
 
     def blocks(batch: slice) -> list[tuple[Int32s, Floats]]:
@@ -123,9 +148,9 @@ def galerkin(stencils: Stencils, extraction: csr_array, row_sums: Floats | None)
         return found
 
     shares = batches(
-        size, size if thread_count() == 1 else max(size // (4 * thread_count()), 2**12)
+        size, size if thread_count() == 1 else max(size // (8 * thread_count()), 2**10)
     )
     found = [block for share in in_parallel(blocks, shares) for block in share]
-    indices, data = (_joined([block[n] for block in found]) for n in (0, 1))
+    indices, data = in_parallel(_joined, [[block[n] for block in found] for n in (0, 1)])
     lower = from_parts(np.append(0, lengths.cumsum()), indices, data, size)
     return Stiffness(lower, diagonal, row_sums)

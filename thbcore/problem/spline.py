@@ -119,8 +119,9 @@ def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None
     """Start to find a spline's THB coefficients in a finer space; return the wait for them."""
 
     def find() -> Floats | None:
-        return (
-            None if spline is None else space.prolong(spline.space, spline.carriers)[space.active]
-        )
+        space.truncated  # noqa: B018  assembly will need it, and all that it rests on
+        if spline is None:
+            return None
+        return space.prolong(spline.space, spline.carriers)[space.active]
 
-    return in_background(space.cell_carriers.size, find)
+    return in_background(len(space.mesh) * len(space.local), find)

@@ -45,7 +45,7 @@ def census(local: Int32s, refined: Bools, count: int) -> Ints:
 
 
 @kernel(
-    "void(i4[:, ::1], i8[::1], i8[::1], i8[:, ::1], i8[:, ::1], f8[:, :, :, ::1],"
+    "void(i4[:, ::1], i8[::1], i8[::1], u8[:, ::1], u4[:, ::1], f8[:, :, :, ::1],"
     " i8[::1], i4[::1], f8[::1])"
 )
 def _two_scale(
@@ -59,30 +59,32 @@ def _two_scale(
     indices: Int32s,
     data: Floats,
 ) -> None:
-    size, dim = places.shape
-    end = 0
+    size, dim = np.uint64(len(places)), places.shape[1]
+    end, one = np.uint64(0), np.uint64(1)
     for row in range(len(witness)):
-        cell, a = divmod(witness[row], size)
+        cell = np.uint64(witness[row]) // size
+        a, above = np.uint64(witness[row]) - cell * size, np.uint64(parent[cell])
         if parent[cell] >= 0:
             # The row is a Kronecker product: expand it in place, one direction at a time.
-            count, stride = 1, 1
+            count, stride = one, one
             indices[end], data[end] = 0, 1.0
             for k in range(dim):
-                kind, columns = kinds[k, cell], places[size - 1, k] + 1
-                low, high = 0, columns - 1
-                while tables[k, kind, places[a, k], low] == 0:
-                    low += 1
-                while tables[k, kind, places[a, k], high] == 0:
-                    high -= 1
-                for b in range(high, low - 1, -1):
-                    to = end + (b - low) * count
+                kind, place = kinds[k, cell], places[a, k]
+                low, high = np.uint64(0), places[size - one, k]
+                while tables[k, kind, place, low] == 0:
+                    low += one
+                while tables[k, kind, place, high] == 0:
+                    high -= one
+                for step in range(high - low + one):
+                    b = high - step
+                    to, weight = end + (b - low) * count, tables[k, kind, place, b]
                     for j in range(count):
-                        indices[to + j] = indices[end + j] + b * stride
-                        data[to + j] = data[end + j] * tables[k, kind, places[a, k], b]
-                count *= high - low + 1
-                stride *= columns
+                        indices[to + j] = np.uint32(indices[end + j]) + b * stride
+                        data[to + j] = data[end + j] * weight
+                count *= high - low + one
+                stride *= places[size - one, k] + one
             for j in range(end, end + count):
-                indices[j] = local[parent[cell], indices[j]]
+                indices[j] = local[above, np.uint32(indices[j])]
             end += count
         starts[row + 1] = end
 
@@ -97,9 +99,9 @@ def two_scale(
     for table, line in zip(tables, intervals, strict=True):
         table[tuple(map(slice, line.two_scale.shape))] = line.two_scale
         room *= int(np.count_nonzero(line.two_scale, axis=2).max())
-    kinds = np.array([line.kind for line in intervals])
+    kinds = np.array([line.kind for line in intervals], dtype=np.uint32)
     result = np.zeros(len(witness) + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-    _two_scale(local, parent, witness, places, kinds, tables, *result)
+    _two_scale(local, parent, witness, places.astype(np.uint64), kinds, tables, *result)
     return from_parts(*result, len(witness))
 
 

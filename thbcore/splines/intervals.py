@@ -141,8 +141,8 @@ class Intervals:
         function_cells = np.empty(len(function_level), dtype=np.int64)
         function_cells[local] = support[kind].ravel()
         return cls(
-            kind[interval],
-            local[:: p + 1][interval],
+            kind.astype(np.int32).take(interval),
+            local[:: p + 1].astype(np.int32).take(interval),
             function_level,
             function_index,
             function_cells,

@@ -4,9 +4,9 @@ The *carriers* of level l are the B-splines of that level whose support meets Ω
 handled through its coefficients in the carriers, in which every element sees a tensor basis.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +16,7 @@ from thbcore.splines.gluing import classes
 from thbcore.splines.intervals import Intervals
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.numbering import number
-from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.arrays import Bools, Floats, Int32s, Ints, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
 
 Basis = Literal["THB", "HB"]
@@ -28,6 +28,25 @@ def _look_up(listed: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     return place, listed[place] == wanted
 
 
+def _any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
+    flags = flags.copy()
+    flags[original[copies[flags[copies]]]] = True
+    flags[copies] = flags[original[copies]]
+    return flags
+
+
+class _Roles(NamedTuple):
+    """What each carrier is to the space."""
+
+    witness: Ints  # one flat place in `cell_carriers`
+    original: Ints
+    copies: Ints  # those that are not the first
+    inside: Bools
+    deactivated: Bools
+    active: Ints
+    active_copies: Ints
+
+
 class Space:
     """An immutable space. Functions are ordered by level, then with the first index fastest.
 
@@ -35,7 +54,6 @@ class Space:
     first of them stands for all.
 
     Attributes:
-        original: [carriers] the first copy of each.
         level: [functions] the level of each function's mother B-spline.
         index: [functions, d] its place among all B-splines of that level.
     """
@@ -52,34 +70,80 @@ class Space:
         counts = [len(line.function_level) for line in self.intervals]
         if prod(counts) >= 2**63:
             raise BreakdownError("the B-splines of this mesh outnumber 64-bit integers")
-        strides = np.cumprod([1, *counts[:-1]])
-        first = np.stack([line.first for line in self.intervals], axis=1) @ strides
-        keys, self.cell_carriers = number(
-            first, self.local @ strides, mesh.degree[0] + 1, len(first)
-        )
-        self._lines = np.unravel_index(keys, counts, order="F")
-        self.carrier_level = self.intervals[0].function_level[self._lines[0]]
+        self._counts, self._strides = counts, np.cumprod([1, *counts[:-1]])
 
-        self.support_cells = np.ones(len(keys), dtype=np.int64)
-        for line, which in zip(self.intervals, self._lines, strict=True):
-            self.support_cells *= line.function_cells[which]
-        cells, elements, witness = carriers.census(self.cell_carriers, mesh.refined, len(keys))
-        self._witness = witness.copy()  # a view would keep the other two
-        self.original, self._copies = np.arange(len(keys)), np.arange(0)
-        self.inside = cells == self.support_cells  # the support lies in Ω^l
-        if mesh.gluing:
-            self.inside &= ~self._glue(keys, strides)
-            self.inside, elements = ~self.any_copy(~self.inside), self.any_copy(elements > 0)
-        alive = self.inside & (elements > 0)
-        self.deactivated = self.inside & ~alive
-        self._active_copies = self._copies[alive[self._copies]]
-        alive[self._copies] = False
-        self.active = np.flatnonzero(alive)
-        self.level = self.carrier_level[self.active]
+    # The rest is found when it is first needed, so that a thread can do that beside other work.
 
-    def _glue(self, keys: Ints, strides: Ints) -> Bools:
-        """Find the copies. Returned are the carriers that lack one where the mesh is coarser."""
-        mesh, counts = self.mesh, np.diff(self._first_functions, axis=1)
+    @cached_property
+    def _numbered(self) -> tuple[Ints, Int32s]:
+        first = np.stack([line.first for line in self.intervals], axis=1) @ self._strides
+        steps = self.local @ self._strides
+        return number(first, steps, self.mesh.degree[0] + 1, len(self.mesh.refined))
+
+    @property
+    def cell_carriers(self) -> Int32s:
+        """[cells, Π(p + 1)] the carriers on each cell."""
+        return self._numbered[1]
+
+    @cached_property
+    def _lines(self) -> list[Ints]:
+        """Per direction, [carriers] the B-spline of `intervals`."""
+        lines = np.unravel_index(self._numbered[0], self._counts, order="F")
+        return [which.astype(np.int32) for which in lines]
+
+    @cached_property
+    def carrier_level(self) -> Ints:
+        """[carriers]."""
+        return self.intervals[0].function_level.take(self._lines[0])
+
+    @property
+    def support_cells(self) -> Ints:
+        """[carriers] the number of cells in each support."""
+        pairs = zip(self.intervals, self._lines, strict=True)
+        return reduce(np.multiply, (line.function_cells.take(which) for line, which in pairs))
+
+    @cached_property
+    def _roles(self) -> _Roles:
+        size = len(self.carrier_level)
+        cells, elements, witness = carriers.census(self.cell_carriers, self.mesh.refined, size)
+        inside, original, copies = cells == self.support_cells, np.arange(size), np.arange(0)
+        if self.mesh.gluing:
+            copies, lacking = self._glue(original)
+            inside = ~_any_copy(~inside | lacking, original, copies)
+            elements = _any_copy(elements > 0, original, copies)
+        alive = inside & (elements > 0)
+        deactivated, active_copies = inside & ~alive, copies[alive[copies]]
+        alive[copies] = False
+        active = np.flatnonzero(alive)
+        return _Roles(witness.copy(), original, copies, inside, deactivated, active, active_copies)
+
+    @property
+    def original(self) -> Ints:
+        """[carriers] the first copy of each."""
+        return self._roles.original
+
+    @property
+    def inside(self) -> Bools:
+        """[carriers] those whose support lies in Ω^l."""
+        return self._roles.inside
+
+    @property
+    def deactivated(self) -> Bools:
+        """[carriers] those whose support lies in Ω^(l + 1)."""
+        return self._roles.deactivated
+
+    @property
+    def active(self) -> Ints:
+        """[functions] the carrier of each mother B-spline."""
+        return self._roles.active
+
+    @cached_property
+    def level(self) -> Ints:
+        return self.carrier_level[self.active]
+
+    def _glue(self, original: Ints) -> tuple[Ints, Bools]:
+        """Fill in `original`. Return the copies, and what lacks one where the mesh is coarser."""
+        mesh, counts, keys = self.mesh, np.diff(self._first_functions, axis=1), self._numbered[0]
         rim = np.flatnonzero(self._sides().any(axis=1))
         level, patch = self.carrier_level[rim], self._patch[rim]
         local = self.carrier_index[rim] - self._first_functions[level, patch]
@@ -89,19 +153,15 @@ class Space:
         for k, (line, knots) in enumerate(zip(self.intervals, mesh.knots, strict=True)):
             listed = knots.offsets[line.function_level] + line.function_index
             place, found = _look_up(listed, knots.offsets[level[own]] + index[:, k])
-            present, key = present & found, key + strides[k] * place
+            present, key = present & found, key + self._strides[k] * place
         other, found = _look_up(keys[rim], key)
         present &= found
-        self.original[rim] = rim[classes(len(rim), own[present], other[present])]
-        self._copies = rim[self.original[rim] != rim]
-        return np.bincount(rim[own[~present]], minlength=len(keys)) > 0
+        original[rim] = rim[classes(len(rim), own[present], other[present])]
+        return rim[original[rim] != rim], np.bincount(rim[own[~present]], minlength=len(keys)) > 0
 
     def any_copy(self, flags: Bools) -> Bools:
         """[carriers] those that are flagged, or have a copy that is."""
-        flags, copies = flags.copy(), self._copies
-        flags[self.original[copies[flags[copies]]]] = True
-        flags[copies] = flags[self.original[copies]]
-        return flags
+        return _any_copy(flags, self.original, self._roles.copies)
 
     def __len__(self) -> int:
         return len(self.active)
@@ -152,20 +212,20 @@ class Space:
         found = np.zeros(len(self.inside), dtype=bool)
         for k, which in enumerate(self._lines):
             patch, ends = self._places(k)
-            found |= (ends & chosen[patch, k]).any(axis=1)[which]
+            found |= (ends & chosen[patch, k]).any(axis=1).take(which)
         return self.any_copy(found)
 
     @cached_property
     def two_scale(self) -> csr_array:
         """R [carriers, carriers]: a level's coefficients from those of the level above."""
         return carriers.two_scale(
-            self.cell_carriers, self.mesh.parent, self._witness, self.local, self.intervals
+            self.cell_carriers, self.mesh.parent, self._roles.witness, self.local, self.intervals
         )
 
     def _extraction(self, truncate: bool) -> csr_array:
         column = np.full(len(self.inside), -1)
         column[self.active] = np.arange(len(self))
-        column[self._active_copies] = column[self.original[self._active_copies]]
+        column[self._roles.active_copies] = column[self.original[self._roles.active_copies]]
         matrix = carriers.extraction(self.two_scale, self.inside & truncate, column)
         matrix.sort_indices()
         return matrix
@@ -188,7 +248,7 @@ class Space:
         """The carrier coefficients of a spline. Those of deactivated carriers mean nothing."""
         values = np.zeros(len(self.inside))
         values[self.active] = coefficients
-        values[self._active_copies] = values[self.original[self._active_copies]]
+        values[self._roles.active_copies] = values[self.original[self._roles.active_copies]]
         return self.spread(values, self.inside & (basis == "THB"))
 
     def in_basis(self, values: Floats, basis: Basis) -> Floats:
@@ -203,10 +263,12 @@ class Space:
         """The carrier coefficients of a spline of a coarser space."""
         if (self.mesh.ancestors(coarse.mesh) < 0).any():
             raise InputError("the mesh is not a refinement of the spline's mesh")
-        cell, local = np.divmod(self._witness, len(self.local))
-        old = self.mesh.cells_in(coarse.mesh)[cell]
-        known = coarse.mesh.cell_level[old] == self.carrier_level
-        return self.spread(np.where(known, values[coarse.cell_carriers[old, local]], 0.0), known)
+        witness, size = self._roles.witness, len(self.local)
+        cell = witness // size
+        old = self.mesh.cells_in(coarse.mesh).take(cell)
+        known = coarse.mesh.cell_level.take(old) == self.carrier_level
+        own = values.take(coarse.cell_carriers.take(witness + (old - cell) * size))
+        return self.spread(np.where(known, own, 0.0), known)
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""
