@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from math import isqrt
 
 import numpy as np
 
@@ -19,6 +20,11 @@ def triangles(matrices: Floats) -> Floats:
     """[m, n (n + 1) / 2] the lower triangles of matrices [m, n, n], row by row."""
     lower = np.flatnonzero(np.tri(matrices.shape[1]))
     return matrices.reshape(len(matrices), -1).take(lower, axis=1)
+
+
+def squares(lower: Floats) -> Floats:
+    """The inverse of `triangles`, for symmetric matrices."""
+    return lower.take(_places(isqrt(2 * lower.shape[1]), True), axis=1)
 
 
 @dataclass(frozen=True)

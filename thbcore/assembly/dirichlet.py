@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.assembly import forms
+from thbcore.assembly.cell_matrices import squares
 from thbcore.assembly.face_sets import collapsed, on_sides
 from thbcore.assembly.faces import Faces, sample_faces
 from thbcore.assembly.integrals import Integrals
@@ -20,7 +21,7 @@ PENALTY = 1e7  # on slopes along a collapsed direction, each of which has infini
 def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
     """[carriers] the integrals of values on faces against the B-splines."""
     pieces, elements = faces.samples.pieces, faces.where.elements
-    local = forms.loads(space, elements, pieces.total(pieces.moments(values, space.mesh.degree)))
+    local = forms.loads(space, elements, pieces.tested(values, space.mesh.degree))
     rows = space.cell_carriers[space.mesh.cells[elements]]
     return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
 
@@ -30,7 +31,7 @@ def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats
     where = faces.where
     on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
     local = forms.matrices(space, space.mesh.cells[where.elements], faces.samples.pieces, form)
-    return local * (on[:, :, None] & on[:, None])
+    return squares(local) * (on[:, :, None] & on[:, None])
 
 
 def _projection(

@@ -7,7 +7,7 @@ import numpy as np
 from thbcore.assembly import integrands
 from thbcore.assembly.faces import SLOPES, VALUES, Faces
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Norm, over_elements, worst
+from thbcore.assembly.norms import Norm, over_elements, worst
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
@@ -52,7 +52,7 @@ def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> 
     jump = jump_values(space, carriers, faces)
     if degree is not None:
         degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
-        projection = pieces.total(pieces.moments(jump, degrees)).take(pieces.owner, axis=1)
+        projection = pieces.tested(jump, degrees).take(pieces.owner, axis=1)
         jump = jump - pieces.evaluate(projection, degrees)
     return pieces.integral(jump**2 / data.area)
 

@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from thbcore.assembly.cell_matrices import squares, triangles
 from thbcore.assembly.terms import Derivative, Product
 from thbcore.quadrature.pieces import Pieces, legendre
 from thbcore.quadrature.warped import Warped
@@ -92,7 +93,7 @@ def _constant_matrices(
 def matrices(
     space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
 ) -> Floats:
-    """[owners, test, trial] the form on the B-splines, or its symmetric part."""
+    """The form on the B-splines: [owners, test, trial], or `triangles` of its symmetric part."""
 
     def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
         line = space.intervals[k]
@@ -104,7 +105,9 @@ def matrices(
 
 def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
     """The symmetric part of a form on the Legendre polynomials."""
-    return _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
+    return squares(
+        _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
+    )
 
 
 def _matrices(
@@ -120,11 +123,14 @@ def _matrices(
             form = [
                 Product(c / len({a, b}), *ab) for c, a, b in form for ab in sorted({(a, b), (b, a)})
             ]
-        return _constant_matrices(basis, degree, pieces, form)
+        whole = _constant_matrices(basis, degree, pieces, form)
+        return triangles(whole) if symmetric else whole
     sides, local = np.add(degree, 1), multi_indices(tuple(p + 1 for p in degree))
     size, strides = len(local), np.cumprod([1, *sides[:-1] ** 2])
-    order = (((local * sides) @ strides)[:, None] + local @ strides).ravel()
-    result = np.zeros((owners, size, size))
+    order = ((local * sides) @ strides)[:, None] + local @ strides
+    lower = np.tri(size, dtype=bool)
+    mirrored = (order[lower], order.T[lower]) if symmetric else (order.T.ravel(),) * 2
+    result = np.zeros((len(mirrored[0]), owners))
     for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
         part = pieces[batch]
         lines = [_products(basis, part, k) for k in range(len(sides))]
@@ -136,7 +142,6 @@ def _matrices(
                 constant = len(coefficient) == 1
                 factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
             total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))
-        half = part.total(total)[order].reshape(size, size, -1)
-        both = half.swapaxes(0, 1) + (half if symmetric else half.swapaxes(0, 1))
-        result[part.owner[0] : part.owner[-1] + 1] += both.transpose(2, 0, 1)
-    return result
+        both = part.total(total[mirrored[0]] + total[mirrored[1]])
+        result[:, part.owner[0] : part.owner[-1] + 1] += both
+    return result.T if symmetric else result.T.reshape(owners, size, size)

@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from thbcore.assembly.elements import ElementData
+from thbcore.assembly.fit import Fit
+from thbcore.assembly.local import Local
 from thbcore.assembly.sampling import BATCH_POINTS
 from thbcore.assembly.totals import Loads
 from thbcore.quadrature.samples import Samples, gather, picked
-from thbcore.support.arrays import Bools, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.records import mapped
 from thbcore.support.threads import in_parallel
 
 GONE_SHARE = 0.3  # of a group's elements, beyond which the others are copied out
@@ -23,11 +26,22 @@ class Group:
     elements: Ints
     samples: Samples[ElementData]
     loads: Loads
+    fit: Fit | None = None  # in place of the samples of the solution
 
     @cached_property
     def points(self) -> int:
         """Of all its pieces."""
         return len(self.samples.pieces) * len(self.samples.pieces.rule.product)
+
+    def local(self, owners: slice, polynomials: Floats, degree: tuple[int, ...]) -> Local:
+        """A spline on a range of its elements."""
+        whole = owners.stop - owners.start == len(self.elements)
+        samples = self.samples if whole else self.samples.part(owners)
+        if self.fit is None:
+            return Local(samples, polynomials, degree)
+        return mapped(lambda values: values[..., owners], self.fit).local(
+            samples, polynomials, degree
+        )
 
     def only(self, chosen: Bools) -> "Group":
         """Some of its elements."""
@@ -37,7 +51,8 @@ class Group:
 def _gathered(groups: list[Group], chosen: Bools) -> Group:
     which, elements = np.flatnonzero(chosen), np.concatenate([group.elements for group in groups])
     samples = gather([group.samples for group in groups], which)
-    return Group(elements[which], samples, picked([group.loads for group in groups], which))
+    loads, fit = picked([(group.loads, group.fit) for group in groups], which)
+    return Group(elements[which], samples, loads, fit)
 
 
 def _joined(groups: list[Group]) -> Group:
@@ -48,13 +63,13 @@ def _joined(groups: list[Group]) -> Group:
 def tidied(groups: list[Group]) -> list[Group]:
     """The same elements. Most groups stay where they are, since copying them costs as much as
     measuring on them, and twice their memory."""
-    kept, open_ = [], dict[type, list[list[Group]]]()
+    kept, open_ = [], dict[tuple[type, type], list[list[Group]]]()
     for group in groups:
         gone = np.mean(group.elements < 0)
         if gone <= GONE_SHARE and group.points >= FULL:
             kept.append(group)
         elif gone < 1:
-            heaps = open_.setdefault(type(group.samples.pieces), [[]])
+            heaps = open_.setdefault((type(group.samples.pieces), type(group.fit)), [[]])
             if sum(one.points * np.mean(one.elements >= 0) for one in heaps[-1]) >= FULL:
                 heaps.append([])
             heaps[-1].append(group)

@@ -8,12 +8,13 @@ from itertools import chain
 import numpy as np
 
 from thbcore.assembly import forms
-from thbcore.assembly.cell_matrices import CellMatrices, triangles
+from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.elements import sample_elements
 from thbcore.assembly.faces import Faces, dirichlet_faces, flux_faces
+from thbcore.assembly.fit import fitted
 from thbcore.assembly.groups import Group, tidied
 from thbcore.assembly.sampling import Quadrature, Scheme, element_batches
-from thbcore.assembly.terms import Product, folded
+from thbcore.assembly.terms import ERROR, Product, folded
 from thbcore.assembly.totals import Totals, summed
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
@@ -51,6 +52,8 @@ class Integrals:
         )
         self._audited = audit is not None
         self._stores = matrices and not problem.flat
+        curved = not (problem.flat or problem.degenerate)
+        self._fits = curved and problem.exact and self.scheme.adaptive and not self._audited
         self._key = problem.data, mesh.knots, self.scheme, audit, self._stores
         if previous is not None and previous._key != self._key:
             previous = None
@@ -106,18 +109,21 @@ class Integrals:
             problem, space.mesh, batch, scheme, names, plain=self._audited
         ):
             samples, loads, totals = summed(problem, space, scheme, elements, raw, self._degree)
-            parts.append((Group(elements, samples, loads), totals))
+            # A doubt, or the pole of a degenerate map, has to be weighed at the points themselves.
+            fits = self._fits and not samples.doubt[ERROR].any()
+            kept, fit = fitted(samples, space.mesh.degree) if fits else (samples, None)
+            parts.append((Group(elements, kept, loads, fit), totals))
             if self._stores:
                 data, cells = samples.data, space.mesh.cells[elements]
-                energy, *rest = self._matrices(cells, samples.pieces, data.form(), data.transport())
-                for kept, found in zip(self._kept, [triangles(energy), *rest], strict=True):
-                    kept.blocks[-1][kept.which[cells] - self._first_fresh] = found
+                matrices = self._matrices(cells, samples.pieces, data.form(), data.transport())
+                for store, found in zip(self._kept, matrices, strict=True):
+                    store.blocks[-1][store.which[cells] - self._first_fresh] = found
         return parts
 
     def _matrices(
         self, cells: Ints, pieces: Pieces, form: list[Product], transport: list[Product]
     ) -> list[Floats]:
-        """[cells, n, n] those of the energy, and of any transport."""
+        """Those of the energy, and of any transport."""
         found = [forms.matrices(self.space, cells, pieces, folded(form))]
         if transport:
             found.append(forms.matrices(self.space, cells, pieces, transport, symmetric=False))
@@ -183,7 +189,10 @@ class Integrals:
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
         models, which = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
         blocks = self._flat_matrices(models, homes[models])
-        return [CellMatrices(len(space.local), (block,), which) for block in blocks]
+        return [
+            CellMatrices(len(space.local), (np.ascontiguousarray(block),), which)
+            for block in blocks
+        ]
 
     def _flat_matrices(self, cells: Ints, homes: Ints) -> list[Floats]:
         """The coefficients of a cell are those of any element of its patch, scaled."""

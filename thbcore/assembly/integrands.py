@@ -1,9 +1,10 @@
 """What the norms of a spline U integrate over an element's coordinates, each with its |J|."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 from thbcore.assembly.elements import ElementData
-from thbcore.assembly.terms import Product, folded, gradient_form
+from thbcore.assembly.terms import Derivative, Product, folded, gradient_form
 from thbcore.support.pointwise import Entry
 
 Function = Callable[..., Entry]
@@ -36,6 +37,18 @@ def _of_error(integrand: Integrand) -> Integrand:
 
 
 energy_error, l2_error, h1_error = map(_of_error, (energy, l2, h1))
+
+
+@_of_error
+def weighted_error(data: ElementData, u: Function) -> Entry:
+    """What multiplies V in the L² product of u - U and V."""
+    return u() * data.density
+
+
+@cache
+def flux_error(along: Derivative) -> Integrand:
+    """What multiplies this derivative of V in their product of the energy."""
+    return _of_error(lambda data, u: sum(c * u(*a) for c, a, b in data.form() if b == along))
 
 
 def _weighted_residual(data: ElementData, u: Function) -> Entry:

@@ -1,54 +1,16 @@
-"""A spline at the samples of its elements, and its norms there."""
+"""A spline at the samples of some elements."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from thbcore.assembly.elements import ElementData
-from thbcore.assembly.groups import Group
-from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.integrands import Integrand, residual_of
-from thbcore.assembly.sampling import BATCH_POINTS
 from thbcore.assembly.terms import Derivative
 from thbcore.expressions.tracing import traced
-from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.samples import Samples
-from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.threads import in_parallel
-
-DOUBTFUL_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
-
-
-@dataclass(frozen=True)
-class Norm:
-    """A squared norm per element, with the part of each that rests on unresolved data."""
-
-    squares: Floats
-    doubtful: Floats
-    cause: Doubt = Doubt.NONE
-
-    def __add__(self, other: "Norm") -> "Norm":
-        squares, doubtful = self.squares + other.squares, self.doubtful + other.doubtful
-        return Norm(squares, doubtful, max(self.cause, other.cause))
-
-    @property
-    def doubt(self) -> Doubt:
-        """Why the norm cannot be given, if it cannot."""
-        if self.squares.sum() < 0:
-            return Doubt.NEGATIVE
-        large = self.doubtful.sum() > DOUBTFUL_SHARE * self.squares.sum()
-        return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
-
-    @property
-    def value(self) -> float:
-        """The norm, or NaN if its integral did not converge."""
-        return np.nan if self.doubt else float(np.sqrt(self.squares.sum()))
-
-    @property
-    def roots(self) -> Floats:
-        """The norm on each element; all NaN if the integral did not converge."""
-        return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
+from thbcore.support.arrays import Floats
 
 
 @traced
@@ -68,28 +30,43 @@ def _evaluated(
 
 
 class Local:
-    """A spline on the pieces of a batch of elements. Derivatives are by their own coordinates."""
+    """A spline on the pieces of a batch of elements. Derivatives are by their own coordinates.
+
+    Args:
+        solution: [Π(p + 1), pieces] the polynomials that stand for u, if its samples are gone.
+        missing: [2, elements] what the squared errors then lack.
+    """
 
     def __init__(
-        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
+        self,
+        samples: Samples[ElementData],
+        polynomials: Floats,
+        degree: tuple[int, ...],
+        solution: Floats | None = None,
+        missing: Floats | None = None,
     ) -> None:
         self.pieces, self.data, self.doubt = samples.pieces, samples.data, samples.doubt
-        self.degree = degree
-        whole = len(self.pieces) == polynomials.shape[1]
-        self._polynomials = polynomials if whole else polynomials.take(self.pieces.owner, axis=1)
+        self.degree, self.exact = degree, bool(self.data.slope) or solution is not None
+        self._polynomials = self.pieces.of_owners(polynomials)
+        self._solution, self._missing = solution, missing
+
+    def errors(self, squares: Floats) -> Floats:
+        """[2, elements] the squared errors in energy and L², from the integrals of the samples."""
+        return squares if self._missing is None else np.maximum(squares + self._missing, 0)
 
     def values(self, *integrands: Integrand) -> list[Floats]:
         """[points, pieces] some functions of the data and of U, all in one pass."""
-        evaluate = self.pieces.evaluator(self.degree)
-        known = {
-            along: evaluate(self._polynomials, *along) for along in _needed(integrands, self.data)
-        }
-        return _evaluated(integrands, self.data, known)
+        evaluate, data = self.pieces.evaluator(self.degree), self.data
+        if self._solution is not None:
+            slope = [evaluate(self._solution, a) for a in range(len(self.degree))]
+            data = replace(data, slope=slope, value=evaluate(self._solution))
+        known = {along: evaluate(self._polynomials, *along) for along in _needed(integrands, data)}
+        return _evaluated(integrands, data, known)
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto polynomials in its coordinates."""
         pieces, residual = self.pieces, self.values(residual_of)[0]
-        projection = pieces.total(pieces.moments(residual, degree)).take(pieces.owner, axis=1)
+        projection = pieces.tested(residual, degree).take(pieces.owner, axis=1)
         return self.integral(
             (residual - pieces.evaluate(projection, degree)) ** 2 * self.data.density
         )
@@ -106,47 +83,3 @@ class Local:
         """[2, elements] the integral, and its part on the pieces with a doubt in this row."""
         values = self.pieces.integral(integrand)
         return self.pieces.total(np.array([values, values * (self.doubt[row] > 0)]))
-
-
-def over_elements(
-    integrals: Integrals,
-    carriers: Floats,
-    integrate: Callable[[Local], Sequence[Floats]],
-    only: Bools | None = None,
-) -> Floats:
-    """Rows of values per element, found batch by batch from a spline's carrier coefficients.
-
-    With `only`, flags of which at least one is set, the rows hold just these elements.
-    """
-    space, groups = integrals.space, integrals.groups
-    if only is not None:
-        wanted = np.append(only, False)
-        groups = [g.only(wanted[g.elements]) for g in groups if wanted[g.elements].any()]
-
-    def on_batch(job: tuple[Group, slice]) -> Floats:
-        group, batch = job
-        polynomials = space.polynomials(carriers, group.elements[batch])
-        samples = (
-            group.samples
-            if batch.stop - batch.start == len(group.elements)
-            else group.samples.part(batch)
-        )
-        return np.vstack(integrate(Local(samples, polynomials, space.mesh.degree)))
-
-    jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
-    elements = np.concatenate([group.elements for group in groups])
-    places = np.full(len(space.mesh) + 1, -1)  # the last is for the elements that are gone
-    places[elements] = np.arange(len(elements))
-    return np.hstack(in_parallel(on_batch, jobs)).take(places[:-1][places[:-1] >= 0], axis=1)
-
-
-def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = False) -> Norm:
-    """A norm from the rows of `Local.norm`, with what compression has set aside."""
-    totals = integrals.totals
-    cause = Doubt.DIVERGENT if divergent and integrals.scheme.adaptive else worst(totals.doubt[row])
-    return Norm(rows[0] + totals.rest[row], rows[1] + totals.doubtful[row], cause)
-
-
-def worst(doubts: Ints) -> Doubt:
-    """The gravest of some doubts."""
-    return Doubt(int(doubts.max(initial=0)))

@@ -12,10 +12,9 @@ from thbcore.expressions.tracing import traced
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import Doubt
-from thbcore.quadrature.pieces import Pieces, gauss, legendre_slopes
+from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.quadrature.samples import Samples
 from thbcore.quadrature.warped import Warped
-from thbcore.splines import tensor
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Ints
@@ -75,17 +74,16 @@ def compressed(
     evaluate = pieces.evaluator(degree)
 
     def project(values: Floats) -> Floats:
-        moments = pieces.total(pieces.moments(values, degree))
+        moments = pieces.tested(values, degree)
         # A warped rule is not exact for products of polynomials, so the projection is repeated.
         for _ in range(3 if isinstance(pieces, Warped) else 0):
             rest = values - pieces.evaluate(moments.take(pieces.owner, axis=1), degree)
-            moments = moments + pieces.total(pieces.moments(rest, degree))
+            moments = moments + pieces.tested(rest, degree)
         return moments
 
     moments = mapped(lambda v: project(v) if len(v) > 1 else v[:, starts], samples.data)
     data = mapped(lambda v: whole.evaluate(v, degree) if len(v) > 1 else v, moments)
-    spread = moments if len(pieces) == len(whole) else mapped(lambda v: v[:, pieces.owner], moments)
-    projection = mapped(lambda v: evaluate(v) if len(v) > 1 else v, spread)
+    projection = mapped(lambda v: evaluate(pieces.of_owners(v)) if len(v) > 1 else v, moments)
     norms = np.zeros((4, len(pieces)))
     for row, integrand in _lost(samples.data, projection).items():
         norms[row] = pieces.integral(integrand)
@@ -100,16 +98,13 @@ def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Flo
     form = data.form() + data.transport()
     for along in dict.fromkeys(test for _, _, test in form):
         flux: Entry = sum(c * data.solution(*trial) for c, trial, test in form if test == along)
-        moments = pieces.total(pieces.moments(flux, degree))
-        total = total + (
-            tensor.apply(legendre_slopes(degree, *along), moments) if along else moments
-        )
+        total = total + pieces.tested(flux, degree, *along)
     return total
 
 
 def _plain_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
     """(f, ·) for the Legendre polynomials."""
-    return samples.pieces.total(samples.pieces.moments(samples.data.source, degree))
+    return samples.pieces.tested(samples.data.source, degree)
 
 
 def _cancelling_source(
@@ -145,7 +140,7 @@ def _masking_slope(
     """
     pieces, data = samples.pieces, samples.data
     slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.diffusion.stiffness(), strict=True)]
-    seen = sum((pieces.total(pieces.moments(s, degree)) ** 2).sum(axis=0) for s in slopes)
+    seen = sum((pieces.tested(s, degree) ** 2).sum(axis=0) for s in slopes)
     square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
     net = np.sqrt(seen / square)
     scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
@@ -220,6 +215,6 @@ def summed(
     volume = pieces.total(pieces.integral(data.density))
     load, row_sums = forms.loads(space, elements, moments), None
     if weights := [c for c, trial, _ in data.form() if not trial]:
-        moments = pieces.total(pieces.moments(pieces.spread(sum(weights)), space.mesh.degree))
+        moments = pieces.tested(pieces.spread(sum(weights)), space.mesh.degree)
         row_sums = forms.loads(space, elements, moments)
     return samples, Loads(load, row_sums), Totals(volume, rest, doubtful, doubt)

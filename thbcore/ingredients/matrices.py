@@ -1,5 +1,7 @@
 """The matrices and the load of a space, in its own basis and for all its functions."""
 
+from math import comb
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
@@ -36,7 +38,7 @@ def load_vector(case: Case, space: Space) -> Floats:
 
 def mass_matrix(case: Case, space: Space) -> csr_array:
     """∫ τ_i τ_j."""
-    local = np.empty((len(space.mesh), len(space.local), len(space.local)))
+    local = np.empty((len(space.mesh), comb(len(space.local) + 1, 2)))
     for group in _integrals(case, space).whole_groups():
         form = [Product(group.samples.data.density, (), ())]
         local[group.elements] = forms.matrices(

@@ -6,7 +6,8 @@ import numpy as np
 
 from thbcore.assembly.face_norms import jump_norm, jump_values
 from thbcore.assembly.faces import flux_faces
-from thbcore.assembly.local import Local, norm_of, over_elements
+from thbcore.assembly.local import Local
+from thbcore.assembly.norms import norm_of, over_elements
 from thbcore.assembly.sampling import Scheme
 from thbcore.assembly.terms import RESIDUAL
 from thbcore.loop.estimate import error_norm, indicator_rows, integrals_of

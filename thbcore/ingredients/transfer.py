@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import over_elements
+from thbcore.assembly.norms import over_elements
 from thbcore.problem.case import Case, checked
 from thbcore.problem.first_mesh import check_mesh, mesh_of
 from thbcore.problem.problem import problem_of

@@ -9,7 +9,8 @@ import numpy as np
 from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import dirichlet_norm, energies, jump_norm, robin_norm
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, Norm, norm_of, over_elements
+from thbcore.assembly.local import Local
+from thbcore.assembly.norms import Norm, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
 from thbcore.assembly.totals import L2
 from thbcore.loop.solve import Solution, solve
@@ -29,12 +30,14 @@ def indicator_rows(local: Local) -> list[Floats]:
 
 def all_rows(local: Local) -> list[Floats]:
     """Those of `indicator_rows`; with a solution also ⦀u - U⦀², its doubtful part and ‖u - U‖²."""
-    if not local.data.slope:
+    if not local.exact:
         return indicator_rows(local)
     residual, energy, l2 = local.values(
         integrands.residual, integrands.energy_error, integrands.l2_error
     )
-    return [local.norm(RESIDUAL, residual), local.norm(ERROR, energy), local.integral(l2)]
+    energy, doubtful = local.norm(ERROR, energy)
+    energy, l2 = local.errors(np.array([energy, local.integral(l2)]))
+    return [local.norm(RESIDUAL, residual), energy, doubtful, l2]
 
 
 def _unless_noise(

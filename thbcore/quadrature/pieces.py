@@ -230,6 +230,11 @@ class Pieces(Record):
         moments *= self.volume
         return moments
 
+    def tested(self, values: Floats, degree: tuple[int, ...], *along: int) -> Floats:
+        """[Π(degree + 1), owners] the same per owner, and against one slope if that is named."""
+        moments = self.total(self.moments(values, degree))
+        return tensor.apply(legendre_slopes(degree, *along), moments) if along else moments
+
     def integral(self, values: Floats | float) -> Floats:
         """[pieces] the integral of values over each piece."""
         if np.ndim(values) < 2 or np.shape(values)[0] == 1:
@@ -240,6 +245,10 @@ class Pieces(Record):
         """Sum values over the pieces of each owner. The owners must be sorted."""
         starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
         return values if len(starts) == len(self) else np.add.reduceat(values, starts, axis=axis)
+
+    def of_owners(self, values: Floats) -> Floats:
+        """Values [..., owners] for each piece. The owners must be sorted, with none left out."""
+        return values if values.shape[-1] == len(self) else values.take(self.owner, axis=-1)
 
     def coordinate(self, k: int) -> Floats:
         """Coordinate k of the points, shaped to broadcast to [n_d, …, n_1, pieces]."""

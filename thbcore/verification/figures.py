@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thbcore.assembly.local import Norm
+from thbcore.assembly.norms import Norm
 from thbcore.loop.adapt import out_of_digits, round_off
 from thbcore.loop.estimate import Assessment
 from thbcore.loop.methods import BUILT_IN

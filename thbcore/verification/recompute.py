@@ -9,7 +9,7 @@ import numpy as np
 from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import over_elements
+from thbcore.assembly.norms import over_elements
 from thbcore.assembly.system import assemble
 from thbcore.loop.adapt import round_off
 from thbcore.loop.estimate import Assessment, assess

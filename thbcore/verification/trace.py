@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import energies, jump_norm
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local, over_elements
+from thbcore.assembly.local import Local
+from thbcore.assembly.norms import over_elements
 from thbcore.assembly.terms import RESIDUAL
 from thbcore.assembly.totals import H1
 from thbcore.inputs.values import at
@@ -61,7 +62,7 @@ class _State:
 def _audit_rows(degree: int, local: Local) -> list[Floats]:
     """‖r - Πₙr‖², then `all_rows`, and with a solution ‖e‖²_H¹."""
     rows = [local.oscillation((degree,) * len(local.degree)), *estimate.all_rows(local)]
-    if local.data.slope:
+    if local.exact:
         rows += local.integrals(integrands.h1_error)
     return rows
 

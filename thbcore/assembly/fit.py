@@ -1,0 +1,58 @@
+"""The solution on an element as a polynomial, which takes far less room than its samples.
+
+With P the polynomial and e = u - P, a squared norm of the error is
+‖u - U‖² = ‖P - U‖² + 2 (e, P - U) + ‖e‖². That is exact for any P, and as P is near the best,
+little cancels.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thbcore.assembly import integrands
+from thbcore.assembly.elements import ElementData
+from thbcore.assembly.local import Local
+from thbcore.quadrature.samples import Samples
+from thbcore.support.arrays import Floats
+from thbcore.support.records import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Record):
+    """The elements are the last axis. Of two rows, one is for the energy and one for L²."""
+
+    polynomials: Floats  # [Π(p + 1)] P
+    products: Floats  # [2, Π(p + 1)] of e with the Legendre polynomials
+    squares: Floats  # [2] ‖e‖²
+
+    def local(
+        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
+    ) -> Local:
+        """A spline on the samples that `fitted` has left, with P in place of u."""
+        own = samples.pieces.of_owners(self.polynomials)
+        gap = self.polynomials - polynomials
+        missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
+        return Local(samples, polynomials, degree, own, missing)
+
+
+def fitted(
+    samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Samples[ElementData], Fit]:
+    """The samples without those of the solution, and what stands for these."""
+    pieces, data = samples.pieces, samples.data
+    polynomials = pieces.tested(data.value, degree)
+    local, tests = Local(samples, polynomials, degree), sorted({test for _, _, test in data.form()})
+    energy, l2, weighted, *fluxes = local.values(
+        integrands.energy_error,
+        integrands.l2_error,
+        integrands.weighted_error,
+        *map(integrands.flux_error, tests),
+    )
+    products = [
+        sum(pieces.tested(flux, degree, *along) for along, flux in zip(tests, fluxes, strict=True)),
+        pieces.tested(weighted, degree),
+    ]
+    fit = Fit(
+        polynomials, np.array(products), np.array([local.integral(energy), local.integral(l2)])
+    )
+    return replace(samples, data=replace(data, slope=(), value=None)), fit

@@ -1,0 +1,86 @@
+"""The norms of a spline over all elements."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.assembly.groups import Group
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.local import Local
+from thbcore.assembly.sampling import BATCH_POINTS
+from thbcore.quadrature.adaptive import Doubt
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.threads import in_parallel
+
+DOUBTFUL_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
+
+
+@dataclass(frozen=True)
+class Norm:
+    """A squared norm per element, with the part of each that rests on unresolved data."""
+
+    squares: Floats
+    doubtful: Floats
+    cause: Doubt = Doubt.NONE
+
+    def __add__(self, other: "Norm") -> "Norm":
+        squares, doubtful = self.squares + other.squares, self.doubtful + other.doubtful
+        return Norm(squares, doubtful, max(self.cause, other.cause))
+
+    @property
+    def doubt(self) -> Doubt:
+        """Why the norm cannot be given, if it cannot."""
+        if self.squares.sum() < 0:
+            return Doubt.NEGATIVE
+        large = self.doubtful.sum() > DOUBTFUL_SHARE * self.squares.sum()
+        return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
+
+    @property
+    def value(self) -> float:
+        """The norm, or NaN if its integral did not converge."""
+        return np.nan if self.doubt else float(np.sqrt(self.squares.sum()))
+
+    @property
+    def roots(self) -> Floats:
+        """The norm on each element; all NaN if the integral did not converge."""
+        return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
+
+
+def over_elements(
+    integrals: Integrals,
+    carriers: Floats,
+    integrate: Callable[[Local], Sequence[Floats]],
+    only: Bools | None = None,
+) -> Floats:
+    """Rows of values per element, found batch by batch from a spline's carrier coefficients.
+
+    With `only`, flags of which at least one is set, the rows hold just these elements.
+    """
+    space, groups = integrals.space, integrals.groups
+    if only is not None:
+        wanted = np.append(only, False)
+        groups = [g.only(wanted[g.elements]) for g in groups if wanted[g.elements].any()]
+
+    def on_batch(job: tuple[Group, slice]) -> Floats:
+        group, batch = job
+        polynomials = space.polynomials(carriers, group.elements[batch])
+        return np.vstack(integrate(group.local(batch, polynomials, space.mesh.degree)))
+
+    jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
+    elements = np.concatenate([group.elements for group in groups])
+    places = np.full(len(space.mesh) + 1, -1)  # the last is for the elements that are gone
+    places[elements] = np.arange(len(elements))
+    return np.hstack(in_parallel(on_batch, jobs)).take(places[:-1][places[:-1] >= 0], axis=1)
+
+
+def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = False) -> Norm:
+    """A norm from the rows of `Local.norm`, with what compression has set aside."""
+    totals = integrals.totals
+    cause = Doubt.DIVERGENT if divergent and integrals.scheme.adaptive else worst(totals.doubt[row])
+    return Norm(rows[0] + totals.rest[row], rows[1] + totals.doubtful[row], cause)
+
+
+def worst(doubts: Ints) -> Doubt:
+    """The gravest of some doubts."""
+    return Doubt(int(doubts.max(initial=0)))
