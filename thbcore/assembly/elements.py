@@ -85,7 +85,7 @@ def _pulled_back(frame: Slopes, values: Data, plain: bool) -> ElementData:
 def _data_at(frame: Frame, values: Data, plain: bool) -> ElementData:
     """With the source and the solution at every point, even if they are constant."""
     with np.errstate(all="ignore"):
-        data = _pulled_back(Slopes(frame.jacobian, frame.hessian), values, plain)
+        data = _pulled_back(frame.slopes, values, plain)
     source, value = (v if v is None else frame.pieces.spread(v) for v in (data.source, data.value))
     return replace(data, source=source, slope=[*map(frame.pieces.spread, data.slope)], value=value)
 

@@ -89,11 +89,11 @@ class Diffusion(Term):
 
     @classmethod
     def pulled_back(cls, frame: Slopes, values: Data) -> "Diffusion":
-        g = metric(frame, values.diffusion)
-        bend = [g[a][b] * (1 if a == b else 2) for a, b in frame.hessian]
+        g, hessian = metric(frame, values.diffusion), frame.hessian
+        bend = [g[a][b] * (1 if a == b else 2) for a, b in hessian]
         push = [
             pointwise.dot([frame.density], [entry])
-            - pointwise.dot(bend, (second[i] for second in frame.hessian.values()))
+            - pointwise.dot(bend, (second[i] for second in hessian.values()))
             for i, entry in enumerate(values.divergence)
         ]
         return cls(g, pointwise.times(frame.inverse, push))

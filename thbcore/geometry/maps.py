@@ -54,7 +54,23 @@ class Slopes(Record):
     """The derivatives of the map by an element's coordinates."""
 
     jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0
-    hessian: dict[tuple[int, int], list[Floats]]  # [a, b][i] for a ≤ b; empty if affine
+    bends: dict[tuple[int, int], list[Entry]]  # [a, b][i] for a ≤ b; empty if affine
+    weight: Sequence[Entry]  # of a rational map, with its slopes. `bends` are then homogeneous
+    image: Sequence[Entry]  # x, if the map is rational
+
+    @property
+    def hessian(self) -> dict[tuple[int, int], list[Entry]]:
+        """As `bends`, by the quotient rule. It is never stored: only traced functions read it."""
+        if not self.weight:
+            return self.bends
+        scale, w = 1 / self.weight[0], self.weight[1:]
+        return {
+            (a, b): [
+                (own - (row[a] * w[b] + row[b] * w[a] + x * bend[-1])) * scale
+                for x, row, own in zip(self.image, self.jacobian, bend, strict=False)
+            ]
+            for (a, b), bend in self.bends.items()
+        }
 
     @cached_property
     def _inverted(self) -> tuple[pointwise.Matrix, Floats]:
@@ -78,22 +94,14 @@ class Slopes(Record):
 
 
 @traced
-def _quotient(x: list[Floats], slopes: Slopes) -> tuple[list[Floats], Slopes]:
-    """A rational map from its homogeneous coordinates, of which the last is the weight."""
-    scale, (*rows, weight) = 1 / x[-1], slopes.jacobian
+def _quotient(x: list[Entry], rows: pointwise.Matrix) -> tuple[list[Floats], pointwise.Matrix]:
+    """x and its Jacobian from the homogeneous coordinates, of which the last is the weight."""
+    scale = 1 / x[-1]
     x = [value * scale for value in x[:-1]]
-    rows = [
-        [(entry - value * w) * scale for entry, w in zip(row, weight, strict=True)]
-        for value, row in zip(x, rows, strict=True)
+    return x, [
+        [(entry - value * w) * scale for entry, w in zip(row, rows[-1], strict=True)]
+        for value, row in zip(x, rows, strict=False)
     ]
-    hessian = {
-        (a, b): [
-            (own - (row[a] * weight[b] + row[b] * weight[a] + value * bend[-1])) * scale
-            for value, row, own in zip(x, rows, bend, strict=False)
-        ]
-        for (a, b), bend in slopes.hessian.items()
-    }
-    return x, Slopes(rows, hessian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +116,11 @@ class Frame(Slopes):
     def variables(self) -> list[Floats]:
         """What expressions take: the coordinates, and then the number of the patch."""
         return [*self.x, self.home + 1.0]
+
+    @property
+    def slopes(self) -> Slopes:
+        """The part that traced functions take."""
+        return Slopes(self.jacobian, self.bends, self.weight, self.image)
 
     def points(self) -> Floats:
         """[d, points, pieces]."""
@@ -162,7 +175,7 @@ class Chart:
         if len(origin) > dim:
             origin = origin[:dim] / origin[dim]
         x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
-        return Frame(jacobian, {}, pieces, x, home)
+        return Frame(jacobian, {}, (), (), pieces, x, home)
 
     def variables(self, elements: Ints, local: Floats) -> list[Floats]:
         """As in a frame, for single points [d, n], each in the coordinates of its element."""
@@ -185,16 +198,19 @@ class Chart:
         def derive(*along: int) -> list[Entry]:
             if any(along.count(k) > degree[k] for k in along):
                 return [0.0] * len(nets)
-            if len(nets) > dim:
+            if len(nets) > dim or len(along) == 2:
                 return [evaluate(net, *along) for net in nets]
             return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
 
-        hessian = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}
-        x, slopes = derive(), Slopes(pointwise.transpose([derive(a) for a in range(dim)]), hessian)
-        if len(nets) > dim:
-            x, slopes = _quotient(x, slopes)
-        x = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
-        return Frame(slopes.jacobian, slopes.hessian, pieces, x, self.home[pieces.owner])
+        bends = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}
+        x, rows = derive(), pointwise.transpose([derive(a) for a in range(dim)])
+        weight = [x[-1], *rows[-1]] if len(nets) > dim else []
+        if weight:
+            x, rows = _quotient(x, rows)
+        grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
+        return Frame(
+            rows, bends, weight, x if weight else (), pieces, grid, self.home[pieces.owner]
+        )
 
 
 class Geometry:

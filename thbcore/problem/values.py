@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thbcore.geometry.maps import Frame
+from thbcore.expressions.tracing import traced
+from thbcore.geometry.maps import Frame, Slopes
 from thbcore.problem.data import Name
 from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import Pieces
@@ -17,6 +18,12 @@ from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
     from thbcore.problem.spline import Spline
+
+
+@traced
+def _bends(slopes: Slopes, gradient: list[Floats]) -> dict[tuple[int, int], Floats]:
+    """What the curvature of the map adds to the second derivatives by an element's coordinates."""
+    return {pair: pointwise.dot(second, gradient) for pair, second in slopes.hessian.items()}
 
 
 def checked_count(count: object) -> int:
@@ -71,10 +78,10 @@ class Values:
             spline.space.polynomials(spline.carriers),
             np.empty((*self.x.shape, dim)),
         )
+        bends = _bends(frame.slopes, list(self.gradient.T))
         for a, b in combinations_with_replacement(range(dim), 2):
-            bend = pointwise.dot(frame.hessian.get((a, b), [0.0] * dim), self.gradient.T)
             second = self._pieces.evaluate(polynomials, spline.mesh.degree, a, b)
-            local[..., a, b] = local[..., b, a] = (second - bend).T
+            local[..., a, b] = local[..., b, a] = (second - bends.get((a, b), 0.0)).T
         inverse = frame.stacked(frame.inverse).T
         return inverse @ local @ inverse.swapaxes(2, 3)
 
