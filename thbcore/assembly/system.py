@@ -18,7 +18,9 @@ from thbcore.solvers.system import System
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
+from thbcore.support.memory import release_freed
 
+LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
 
 
@@ -64,6 +66,8 @@ def assemble(integrals: Integrals) -> System:
     complete = integrals.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
     every = np.ones(len(space.inside), dtype=bool) if problem.flat else None
     firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
+    if firsts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
+        release_freed()
     stencils = scatter(space, firsts, energy.without(refined), every if complete else None)
     sums = list(_add_robin(integrals, stencils))
     if problem.has("reaction"):

@@ -10,6 +10,7 @@ from thbcore.expressions import machine
 from thbcore.expressions.graph import Node, number, ordered
 from thbcore.expressions.machine import BYTES, CONTRACT, LOAD, STORE, TAKE
 from thbcore.support.arrays import Floats, Ints, Polynomial
+from thbcore.support.memory import prefer_large_pages
 
 _Factors = tuple[tuple[int, int, int], ...]
 """A polynomial: (array, rows, columns) of its coefficients, and then of each table."""
@@ -125,6 +126,8 @@ class Pass:
         """The outputs, for inputs that broadcast together."""
         shape = np.broadcast_shapes(*{values.shape for values in inputs})
         outputs = [np.empty(shape) for _ in self.outputs]
+        for values in outputs:
+            prefer_large_pages(values)
         arrays = [
             outputs[0] if isinstance(v, Polynomial) else _in_rows(v, shape[-1]) for v in inputs
         ]
