@@ -18,6 +18,10 @@ from thbcore.storage import layout
 from thbcore.storage.layout import Record
 from thbcore.support.files import replacing, write_text
 
+SMALL = (
+    2**17
+)  # bytes of an iteration that is also kept in memory, since opening its file costs more
+
 
 class Checkpoint:
     """The checkpoint of the run that will stand at `path`."""
@@ -25,6 +29,7 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self.folder = path.with_name(path.name + ".checkpoint")
         self._head = self.folder / "case.json"
+        self._small: dict[int, tuple[str, dict[str, Any]]] = {}  # what `add` has written
 
     def _file(self, iteration: int) -> Path:
         return self.folder / f"{iteration:04d}.npz"
@@ -44,20 +49,24 @@ class Checkpoint:
 
     def add(self, record: Record) -> None:
         """Keep an iteration."""
-        row = np.array(json.dumps([record.row, record.stop_reason, *record.causes]))
-        with (
-            replacing(self._file(int(record.row["iteration"]))) as temporary,
-            temporary.open("wb") as file,
-        ):
-            np.savez(file, allow_pickle=False, row=row, **record.arrays)
+        iteration = int(record.row["iteration"])
+        text = json.dumps([record.row, record.stop_reason, *record.causes])
+        with replacing(self._file(iteration)) as temporary, temporary.open("wb") as file:
+            np.savez(file, allow_pickle=False, row=np.array(text), **record.arrays)
+        self._small.pop(iteration, None)
+        if sum(values.nbytes for values in record.arrays.values()) < SMALL:
+            self._small[iteration] = text, record.arrays
+
+    def _read(self, iteration: int, names: Iterable[str]) -> tuple[str, dict[str, Any]]:
+        with self._file(iteration).open("rb") as file, np.load(file) as stored:
+            return str(stored["row"]), {name: stored[name] for name in names}
 
     def record(self, iteration: int, names: Iterable[str] = layout.ARRAYS) -> Record:
-        """A kept iteration, with the arrays of these names."""
-        with self._file(iteration).open("rb") as file, np.load(file) as stored:
-            row, reason, *causes = json.loads(str(stored["row"]))
-            row = {name: float(value) for name, value in layout.upgraded(row).items()}
-            arrays = {name: stored[name] for name in names}
-            return Record(row, arrays, reason, tuple(causes))
+        """A kept iteration, with at least the arrays of these names."""
+        text, arrays = self._small.get(iteration) or self._read(iteration, names)
+        row, reason, *causes = json.loads(text)
+        row = {name: float(value) for name, value in layout.upgraded(row).items()}
+        return Record(row, arrays, reason, tuple(causes))
 
     def rows(self) -> list[dict[str, float]]:
         """The rows of the iterations that are complete, from the first up to any gap."""
@@ -69,6 +78,7 @@ class Checkpoint:
 
     def clear(self) -> None:
         """Remove the checkpoint's own files, the head first so that no rest passes for one."""
+        self._small.clear()
         for pattern in (self._head.name, "[0-9][0-9][0-9][0-9]*.npz", ".*.part"):
             for file in self.folder.glob(pattern):
                 file.unlink(missing_ok=True)

@@ -60,21 +60,26 @@ def _descend(
     index: Ints,
     found: Ints,
 ) -> None:
+    places, root = np.empty(64, dtype=np.int64), np.empty(index.shape[1], dtype=np.int64)
     for n in range(len(level)):
-        size = 1
-        for _ in range(level[n]):
-            size *= split
-        cell, patch = 0, owner[index[n, 0] // size]
+        # The digits of the index are the way down. Dividing is slow, so halves are shifts.
+        for depth in range(level[n]):
+            places[depth] = 0
+        for k in range(index.shape[1] - 1, -1, -1):
+            rest = index[n, k]
+            for depth in range(level[n] - 1, -1, -1):
+                above = rest >> 1 if split == 2 else rest // split
+                places[depth], rest = places[depth] * split + rest - above * split, above
+            root[k] = rest
+        cell, patch = 0, owner[root[0]]
         for k in range(index.shape[1] - 1, -1, -1):
             first = starts[patch, k]
-            cell = cell * (starts[patch + 1, k] - first) + index[n, k] // size - first
+            cell = cell * (starts[patch + 1, k] - first) + root[k] - first
         cell += roots[patch]
-        while size > 1 and child[cell] >= 0:
-            size //= split
-            place = 0
-            for k in range(index.shape[1] - 1, -1, -1):
-                place = place * split + index[n, k] // size % split
-            cell = child[cell] + place
+        for depth in range(level[n]):
+            if child[cell] < 0:
+                break
+            cell = child[cell] + places[depth]
         found[n] = cell
 
 

@@ -16,6 +16,10 @@ class Record:
     """A dataclass whose fields hold arrays, lists of them, other records, or anything else."""
 
 
+_LISTS, _ARRAYS = (list, tuple), (np.ndarray, Polynomial)
+_BRANCHES = (Record, dict, *_LISTS)
+
+
 @cache
 def _names(kind: type) -> tuple[str, ...]:
     return tuple(f.name for f in fields(kind) if f.init)
@@ -26,7 +30,7 @@ def _parts(tree: Any) -> dict[Any, Any]:
         return {name: getattr(tree, name) for name in _names(type(tree))}  # type: ignore[arg-type]
     if isinstance(tree, dict):
         return tree
-    return dict(enumerate(tree)) if isinstance(tree, list | tuple) else {}
+    return dict(enumerate(tree)) if isinstance(tree, _LISTS) else {}
 
 
 def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
@@ -44,7 +48,7 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
         if id(tree) not in done:
             done[id(tree)] = function(*trees)
         return done[id(tree)]
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, _LISTS):
         return [_walk(function, kind, done, *parts) for parts in zip(*trees, strict=True)]
     if isinstance(tree, dict):
         return {key: _walk(function, kind, done, *[one[key] for one in trees]) for key in tree}
@@ -92,8 +96,8 @@ class Outline(NamedTuple):
 
 
 def _outline(tree: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
-    if isinstance(tree, np.ndarray | Polynomial):
+    if isinstance(tree, _ARRAYS):
         return Outline(np.ndarray, arrays.setdefault(id(tree), (len(arrays), tree))[0])
-    if not isinstance(tree, Record | list | tuple | dict):
+    if not isinstance(tree, _BRANCHES):
         return Outline(None, tree)
     return Outline(type(tree), tuple([(k, _outline(v, arrays)) for k, v in _parts(tree).items()]))
