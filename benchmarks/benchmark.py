@@ -4,6 +4,7 @@ import itertools
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,6 +16,7 @@ from baseline import COMMIT, extracted
 from peer import projection_cost
 from timing import STEPS, Timed, command, timed_run
 
+import thbcore
 from thbcore.study.rates import fit_rate
 
 Table = Iterator[list[object]]
@@ -160,6 +162,46 @@ def terms(folder: Path) -> Table:
         yield [name, timed.cost / plain.cost, timed.last("solver_steps")]
 
 
+def alike(folder: Path) -> Table:
+    yield ["problem", "unknowns", "seconds", "GB", "÷ the first: µs", "KB per unknown"]
+    solution = thbcore.make_case(problem="peak", dim=3).problem.solution
+    corners = [corner[::-1] for corner in itertools.product((0, 0.5), repeat=3)]
+    cubes = [
+        {"degree": 1, "knots": [[0, 0, 1, 1]] * 3, "control_points": np.add(corners, low).tolist()}
+        for low in corners
+    ]
+    first = None
+    for name, keys in {
+        "one patch": {},
+        "eight patches": {"geometry": {"patches": cubes}},
+        "c = 10": {"reaction": 10},
+        "b = (2, 1, 3)": {"convection": [2, 1, 3]},
+        "a Robin side": {"robin": {"sides": [1], "coefficient": 1}},
+    }.items():
+        timed = timed_run(
+            folder,
+            problem={"solution": solution, **keys},
+            elements=2 if "geometry" in keys else 4,
+            dim=3,
+            degree=3,
+            theta=0.7,
+            stop={"max_dofs": 50_000},
+        )
+        costs = np.array([timed.cost, timed.gigabytes / timed.last("dofs")])
+        first = costs if first is None else first
+        yield [name, timed.last("dofs"), timed.seconds, timed.gigabytes, *(costs / first)]
+
+
+def _side_by_side(timed: Timed) -> float:
+    """The seconds of two processes that repeat a run, which bound what a second core can give."""
+    case = timed.run.path.with_suffix(".yaml")
+    with ThreadPoolExecutor(2) as pool:
+        runs = pool.map(
+            lambda n: command("run", case, "-o", case.with_suffix(f".{n}.h5"), "-q"), "ab"
+        )
+        return max(seconds for seconds, _ in runs)
+
+
 def scale(folder: Path) -> Table:
     yield [
         "case",
@@ -172,6 +214,7 @@ def scale(folder: Path) -> Table:
         "two threads, s",
         "speed-up",
         "target",
+        "two runs at once",
         "same history",
     ]
     for name, room, gain in ((FIRST, 4, ""), (SOLID, 6, 1.6)):
@@ -183,7 +226,9 @@ def scale(folder: Path) -> Table:
         growth = one.cost / standard(folder, name, auto=True).cost
         yield [
             *(name, one.last("dofs"), one.seconds, one.cost, growth, one.gigabytes, room),
-            *(two.seconds, one.seconds / two.seconds, gain, "to the last bit" if same else "NO"),
+            *(two.seconds, one.seconds / two.seconds, gain),
+            2 * one.seconds / _side_by_side(one) if gain else "",
+            "to the last bit" if same else "NO",
         ]
 
 
@@ -270,7 +315,7 @@ def small(folder: Path) -> Table:
 
 PARTS = {
     part.__name__: part
-    for part in (peer, release, agreement, extras, terms, scale, levels, depth, small)
+    for part in (peer, release, agreement, extras, terms, alike, scale, levels, depth, small)
 }
 
 

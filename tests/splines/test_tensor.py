@@ -30,3 +30,17 @@ def test_any_shapes_choices_and_number_of_cells(layout):
             factors = [table[choice[n]] for table, choice in zip(tables, choices, strict=True)]
             whole = reduce(np.kron, factors[::-1])
             np.testing.assert_allclose(found[:, n], whole @ x[:, n], atol=1e-11)
+
+
+def test_few_cells_of_many_points():
+    random = np.random.default_rng(0)
+    tables = [
+        random.normal(size=(2, rows, columns)) for rows, columns in [(30, 2), (20, 3), (25, 4)]
+    ]
+    choices, x = random.integers(2, size=(3, 5)), random.normal(size=(24, 5))
+    own = [table[choice] for table, choice in zip(tables, choices, strict=True)]
+    np.testing.assert_allclose(
+        tensor.apply(list(zip(tables, choices, strict=True)), x),
+        np.einsum("nia,njb,nkc,cban->kjin", *own, x.reshape(4, 3, 2, 5)).reshape(-1, 5),
+        atol=1e-12,
+    )

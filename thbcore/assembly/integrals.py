@@ -1,6 +1,5 @@
 """What SOLVE and ESTIMATE need of each element, carried over from mesh to mesh."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -129,10 +128,6 @@ class Integrals:
             found.append(forms.matrices(self.space, cells, pieces, transport, symmetric=False))
         return found
 
-    def whole_groups(self) -> Iterator[Group]:
-        """The groups without their elements that are gone."""
-        return (group.only(group.elements >= 0) for group in self.groups)
-
     @cached_property
     def sizes(self) -> Floats:
         """[elements] h_Q = |Q|^(1/d)."""
@@ -152,13 +147,13 @@ class Integrals:
     @cached_property
     def peclet(self) -> float:
         """The largest |b| h / (2 p A) along an edge of an element."""
-        numbers = (
-            (abs(b).mean(axis=0) / group.samples.data.diffusion.stiffness()[a]).max()
-            / (2 * self.space.mesh.degree[a])
-            for group in (self.whole_groups() if self.problem.has("convection") else ())
-            for b, (a,), _ in group.samples.data.transport()
-        )
-        return max(numbers, default=0.0)
+        largest = 0.0
+        for group in self.groups if self.problem.has("convection") else ():
+            data, there = group.samples.data, group.elements[group.samples.pieces.owner] >= 0
+            for b, (a,), _ in data.transport():
+                ratios = abs(b).mean(axis=0) / data.diffusion.stiffness()[a]
+                largest = max(largest, ratios[there].max() / (2 * self.space.mesh.degree[a]))
+        return largest
 
     @cached_property
     def dirichlet_faces(self) -> list[Faces]:

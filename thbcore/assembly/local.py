@@ -49,6 +49,7 @@ class Local:
         self.degree, self.exact = degree, bool(self.data.slope) or solution is not None
         self._polynomials = self.pieces.of_owners(polynomials)
         self._solution, self._missing = solution, missing
+        self._values: dict[Integrand, Floats] = {}
 
     def errors(self, squares: Floats) -> Floats:
         """[2, elements] the squared errors in energy and L², from the integrals of the samples."""
@@ -56,6 +57,11 @@ class Local:
 
     def values(self, *integrands: Integrand) -> list[Floats]:
         """[points, pieces] some functions of the data and of U, all in one pass."""
+        if new := [integrand for integrand in integrands if integrand not in self._values]:
+            self._values.update(zip(new, self._evaluated(new), strict=True))
+        return [self._values[integrand] for integrand in integrands]
+
+    def _evaluated(self, integrands: Sequence[Integrand]) -> list[Floats]:
         evaluate, data = self.pieces.evaluator(self.degree), self.data
         if self._solution is not None:
             slope = [evaluate(self._solution, a) for a in range(len(self.degree))]

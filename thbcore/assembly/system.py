@@ -73,9 +73,7 @@ def assemble(integrals: Integrals) -> System:
     if problem.has("reaction"):
         sums.append(_on_carriers(space, ((g.elements, g.loads.row_sums) for g in integrals.groups)))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    transport = (
-        scatter(space, firsts, rest[0].without(refined), every).compressed() if rest else None
-    )
+    transport = scatter(space, firsts, rest[0].without(refined), every) if rest else None
     kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
     del energy, rest
     matrix = galerkin(stencils, space.truncated, row_sums)

@@ -35,9 +35,10 @@ def prepare_process(threads: int | None) -> None:
     _put_off("f2py", "testing")
     # Let glibc reuse temporary arrays instead of faulting their pages in anew each time.
     with suppress(OSError, AttributeError, TypeError):
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt, trim_threshold, mmap_threshold, arenas = ctypes.CDLL(None).mallopt, -1, -3, -8
         mallopt(trim_threshold, 2**27)
         mallopt(mmap_threshold, 2**25)
+        mallopt(arenas, 1)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from thbcore.expressions import machine
-from thbcore.expressions.graph import Node, number, ordered
+from thbcore.expressions.graph import Node, ordered
 from thbcore.expressions.machine import BYTES, CONTRACT, LOAD, STORE, TAKE
 from thbcore.support.arrays import Floats, Ints, Polynomial
 from thbcore.support.memory import prefer_large_pages
@@ -17,7 +17,7 @@ _Factors = tuple[tuple[int, int, int], ...]
 
 
 def _instruction(node: Node) -> tuple[str, tuple[Node, ...]]:
-    if node.operation == "**" and node.arguments[1] is number(2):
+    if node.operation == "**" and node.arguments[1].constant and node.arguments[1].value == 2:
         return "*", node.arguments[:1] * 2
     return node.operation, node.arguments
 

@@ -39,7 +39,7 @@ def load_vector(case: Case, space: Space) -> Floats:
 def mass_matrix(case: Case, space: Space) -> csr_array:
     """∫ τ_i τ_j."""
     local = np.empty((len(space.mesh), comb(len(space.local) + 1, 2)))
-    for group in _integrals(case, space).whole_groups():
+    for group in _integrals(case, space).groups:
         form = [Product(group.samples.data.density, (), ())]
         local[group.elements] = forms.matrices(
             space, space.mesh.cells[group.elements], group.samples.pieces, form

@@ -21,7 +21,7 @@ class System:
     space: Space
     levels: Callable[[], Stencils]  # `matrix` on the B-splines of each level, for multigrid
     matrix: Stiffness  # of the energy
-    transport: csr_array | None  # the rest of the form, on the carriers
+    transport: Stencils | None  # the rest of the form, on the carriers
     definite: bool  # `matrix` is known to be positive definite
     load: Floats
     boundary: Bools  # [carriers] those with a trace on a Dirichlet side
@@ -46,7 +46,8 @@ class System:
         """The left-hand side as one matrix."""
         if self.transport is None:
             return self.matrix.whole()
-        return self.matrix.whole() + self._restriction @ self.transport @ self.space.truncated
+        transport = self._restriction @ self.transport.compressed() @ self.space.truncated
+        return self.matrix.whole() + transport
 
     def residual(self, x: Floats) -> Floats:
         """What the left-hand side lacks of the load, with 0 in the fixed rows."""

@@ -61,6 +61,8 @@ class _State:
 
 def _audit_rows(degree: int, local: Local) -> list[Floats]:
     """‖r - Πₙr‖², then `all_rows`, and with a solution ‖e‖²_H¹."""
+    errors = (integrands.energy_error, integrands.l2_error, integrands.h1_error) * local.exact
+    local.values(integrands.residual_of, integrands.residual, *errors)  # in one pass
     rows = [local.oscillation((degree,) * len(local.degree)), *estimate.all_rows(local)]
     if local.exact:
         rows += local.integrals(integrands.h1_error)
@@ -70,12 +72,12 @@ def _audit_rows(degree: int, local: Local) -> list[Floats]:
 def _reach(integrals: Integrals) -> float:
     """The longest side of an element over its h, with lengths measured by A⁻¹."""
     longest = 0.0
-    for group in integrals.whole_groups():
-        data, h = group.samples.data, integrals.sizes[group.elements[group.samples.pieces.owner]]
-        squares = [
-            (data.density / row[a]).max(axis=0) for a, row in enumerate(data.diffusion.metric)
-        ]
-        longest = max(longest, (np.sqrt(squares) / h).max())
+    for group in integrals.groups:
+        data, elements = group.samples.data, group.elements[group.samples.pieces.owner]
+        rows = enumerate(data.diffusion.metric)
+        squares = np.max([(data.density / row[a]).max(axis=0) for a, row in rows], axis=0)
+        ratios = np.sqrt(squares) / integrals.sizes[elements]
+        longest = max(longest, ratios[elements >= 0].max(initial=0))
     return longest
 
 

@@ -1,0 +1,43 @@
+"""What is kept of elements from mesh to mesh gives what their samples give."""
+
+import numpy as np
+import pytest
+
+import thbcore
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.norms import over_elements
+from thbcore.loop.estimate import all_rows
+from thbcore.problem.problem import problem_of
+
+SOLUTIONS = ["sin(3*x)*exp(y)", "tanh(200*(x+0.3*y-0.6))", "max(x-0.3,0)**2*y", "x*x-3*x*y+1e3"]
+
+
+def varying(solution, dim, **keys):
+    problem = {"solution": solution, "diffusion": "1+x*y", "reaction": "1+x"}
+    return thbcore.make_case(problem=problem, dim=dim, elements=3, **keys)
+
+
+@pytest.mark.parametrize(("solution", "dim"), [*((u, 2) for u in SOLUTIONS), (SOLUTIONS[0], 3)])
+def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
+    case = varying(solution, dim, degree=[2, 3, 2][:dim], stop={"max_iterations": 3})
+    *_, last = thbcore.adapt(case)
+    fitted, space = last.solution.integrals, last.solution.space
+    sampled = Integrals(problem_of(case.problem), space, "auto", audit=0)
+    assert any(group.fit for group in fitted.groups)
+    assert not any(group.fit for group in sampled.groups)
+    noise = np.random.default_rng(0).normal(size=len(space))
+    for size in (0, 1e-6, 1):
+        spline = thbcore.Spline(case, space, last.solution.coefficients + size * noise)
+        found, right = (over_elements(one, spline.carriers, all_rows) for one in (fitted, sampled))
+        np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-20)
+        assert (found >= 0).all()
+
+
+def test_the_matrices_of_former_elements_serve_multigrid_as_coarsening_does():
+    case = varying("exp(-60*((x-0.4)**2+(y-0.5)**2))", 2, stop={"max_dofs": 1000})
+    *_, before, last = (iterate.solution for iterate in thbcore.adapt(case))
+    anew = thbcore.solve(case, last.mesh, thbcore.Spline(case, before.space, before.coefficients))
+    assert last.integrals.stiffness()[0].which.min() >= 0
+    assert anew.integrals.stiffness()[0].which.min() < 0
+    assert abs(last.steps - anew.steps) <= 1
+    np.testing.assert_allclose(last.coefficients, anew.coefficients, atol=1e-11)
