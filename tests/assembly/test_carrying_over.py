@@ -33,6 +33,18 @@ def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
         assert (found >= 0).all()
 
 
+def test_a_high_contrast_costs_the_error_no_digits():
+    """u = x on the soft side, and all but constant on the stiff one, as U = 0 is."""
+    problem = {
+        "diffusion": "where(x<0.3,1,1e15)",
+        "solution": "where(x<0.3,x,0.3+1e-15*(x-0.3))",
+    }
+    case = thbcore.make_case(problem=problem, dim=1, elements=1)
+    space = thbcore.Space(thbcore.first_mesh(case))
+    error = thbcore.true_error(thbcore.Spline(case, space, np.zeros(len(space))))
+    assert error == pytest.approx(np.sqrt(0.3), rel=1e-9)
+
+
 def test_the_matrices_of_former_elements_serve_multigrid_as_coarsening_does():
     case = varying("exp(-60*((x-0.4)**2+(y-0.5)**2))", 2, stop={"max_dofs": 1000})
     *_, before, last = (iterate.solution for iterate in thbcore.adapt(case))

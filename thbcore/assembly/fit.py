@@ -12,9 +12,12 @@ import numpy as np
 from thbcore.assembly import integrands
 from thbcore.assembly.elements import ElementData
 from thbcore.assembly.local import Local
+from thbcore.assembly.terms import ERROR
 from thbcore.quadrature.samples import Samples
 from thbcore.support.arrays import Floats
 from thbcore.support.records import Record
+
+CONTRAST = 1e4  # within an element; as many digits may cancel
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,17 @@ class Fit(Record):
         gap = self.polynomials - polynomials
         missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
         return Local(samples, polynomials, degree, own, missing)
+
+
+def can_fit(samples: Samples[ElementData]) -> bool:
+    """Not with a doubt, which is weighed where it lies, nor if A puts P far from the best."""
+    if samples.doubt[ERROR].any():
+        return False
+    if len(samples.pieces) == samples.owners:
+        return True
+    stiffness, starts = np.array(samples.data.diffusion.stiffness()), samples.starts()[:-1]
+    least, most = (way.reduceat(stiffness, starts, axis=1) for way in (np.minimum, np.maximum))
+    return bool((most < CONTRAST * least).all())
 
 
 def fitted(

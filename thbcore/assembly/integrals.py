@@ -10,10 +10,10 @@ from thbcore.assembly import forms
 from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.elements import sample_elements
 from thbcore.assembly.faces import Faces, dirichlet_faces, flux_faces
-from thbcore.assembly.fit import fitted
+from thbcore.assembly.fit import can_fit, fitted
 from thbcore.assembly.groups import Group, tidied
 from thbcore.assembly.sampling import Quadrature, Scheme, element_batches
-from thbcore.assembly.terms import ERROR, Product, folded
+from thbcore.assembly.terms import Product, folded
 from thbcore.assembly.totals import Totals, summed
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
@@ -51,7 +51,7 @@ class Integrals:
         )
         self._audited = audit is not None
         self._stores = matrices and not problem.flat
-        curved = not (problem.flat or problem.degenerate)
+        curved = not (problem.flat or problem.degenerate)  # at a pole, no polynomial is near u
         self._fits = curved and problem.exact and self.scheme.adaptive and not self._audited
         self._key = problem.data, mesh.knots, self.scheme, audit, self._stores
         if previous is not None and previous._key != self._key:
@@ -108,8 +108,7 @@ class Integrals:
             problem, space.mesh, batch, scheme, names, plain=self._audited
         ):
             samples, loads, totals = summed(problem, space, scheme, elements, raw, self._degree)
-            # A doubt, or the pole of a degenerate map, has to be weighed at the points themselves.
-            fits = self._fits and not samples.doubt[ERROR].any()
+            fits = self._fits and can_fit(samples)
             kept, fit = fitted(samples, space.mesh.degree) if fits else (samples, None)
             parts.append((Group(elements, kept, loads, fit), totals))
             if self._stores:

@@ -236,11 +236,12 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
 def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
     """The smoother on the free THB-splines.
 
-    Most entries of the factor are too small to matter, though less so as the degree grows. The
+    Most entries of the factor are too small to matter, less so as degree and dimension grow. The
     factorisation can fail on a definite matrix. Then all are kept, and the diagonal made heavier.
     """
     degree = max(space.mesh.degree)
-    for least, shift in [(0.1 / 3**degree, 0), *((0, t) for t in (0, *np.logspace(-5, 1, 7)))]:
+    small = 0.1 / 3 ** (degree + max(space.mesh.dim - 3, 0))
+    for least, shift in [(small, 0), *((0, t) for t in (0, *np.logspace(-5, 1, 7)))]:
         # From degree 6 on, a heavier diagonal would cost hundreds of steps.
         if shift and degree >= 6 and matrix.lower.nnz <= LARGEST_FILLED:
             return factored(matrix.whole(), free)
