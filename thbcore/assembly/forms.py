@@ -23,11 +23,13 @@ def loads(space: Space, elements: Ints, moments: Floats) -> Floats:
     return tensor.apply(factors, moments)
 
 
-Basis = Callable[[int, Ints], tuple[Floats, Ints]]
+Polynomials = Callable[[int, Ints], tuple[Floats, Ints]]
 """(direction, owners) → Legendre coefficients [kinds, p + 1, p + 1], and the kind of each owner."""
 
 
-def _products(basis: Basis, pieces: Pieces, k: int) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
+def _products(
+    basis: Polynomials, pieces: Pieces, k: int
+) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
     """Tables [choices, (p + 1)², nodes] of products of functions, by which factors are derived."""
     (functions, kind), piece = basis(k, pieces.owner), pieces.lines[k][2]
     p = functions.shape[1] - 1
@@ -65,7 +67,7 @@ def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
 
 
 def _constant_matrices(
-    basis: Basis, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
+    basis: Polynomials, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
 ) -> Floats:
     """With constant coefficients on one piece, each product is a Kronecker product."""
     lines, size = (
@@ -111,7 +113,11 @@ def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Pr
 
 
 def _matrices(
-    basis: Basis, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product], symmetric: bool
+    basis: Polynomials,
+    degree: tuple[int, ...],
+    pieces: Pieces,
+    form: Sequence[Product],
+    symmetric: bool,
 ) -> Floats:
     owners = pieces.owner[-1] + 1
     if isinstance(pieces, Warped):

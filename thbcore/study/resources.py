@@ -53,14 +53,16 @@ def _with_reference(size: Forecast) -> float:
     return max(factor, LEAST_REFERENCE / size.dofs)
 
 
-def _element_bytes(case: Case, quadrature: int | str) -> float:
+def _element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
     """Per element: mesh and vectors, rows of the matrices, samples, and any element matrix."""
     functions, row = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
     kinds, dim = 2 if case.problem.convection else 1, case.dim
     points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
     if not _is_plain(case):
-        fields = dim * (dim + 1) // 2 + (1 + kinds) * dim + 3
-        return 800 * kinds + kinds * (25 * row + 13 * functions**2) + 10 * fields * points
+        metric, solution = dim * (dim + 1) // 2, dim + 1
+        fields = metric + kinds * dim + 2 + audited * metric
+        fields += solution if audited or quadrature != "auto" else 1
+        return kinds * (800 + 25 * row) + (11 * kinds - 5) * functions**2 + 10 * fields * points
     if quadrature == "auto":  # samples shrink to projections, and equal rows are shared
         return kinds * (800 + 15 * row) + 11 * (dim + 2) * functions
     return kinds * (800 + 25 * row) + 11 * (dim + 2) * points
@@ -70,10 +72,12 @@ def resources_for(size: Forecast) -> Resources:
     """Memory and time follow from the largest mesh."""
     case = size.case
     elements, own = _with_reference(size) * size.elements, _element_bytes(case, case.quadrature)
-    audited = 1.25 * _element_bytes(case, "auto") + 500 + (case.quadrature != "auto") * own
+    audited = (
+        1.25 * _element_bytes(case, "auto", audited=True) + 500 + (case.quadrature != "auto") * own
+    )
     run_mb, verify_mb = (FLOOR_MB + MEMORY_MARGIN * elements * b / 2**20 for b in (own, audited))
     sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
-    seconds = sweeps * elements * (2e-9 * own + 1.3e-7 * prod(2 * p + 1 for p in case.degree))
+    seconds = sweeps * elements * (1.5e-9 * own + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
     return Resources(
         ceil(run_mb),
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
