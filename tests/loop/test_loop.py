@@ -173,6 +173,25 @@ def test_a_solver_that_fails_says_so(cli, case_file, monkeypatch):
     assert outcome.status == 1 and "did not converge" in outcome.err
 
 
+@pytest.mark.parametrize(
+    ("dim", "keys", "more"),
+    [
+        (1, {}, {}),
+        (2, {}, {}),
+        (2, {"diffusion": "1+x*y"}, {}),
+        (2, {"convection": [1, 2]}, {}),
+        (2, {}, {"solver_tolerance": 0.1}),
+    ],
+    ids=str,
+)
+def test_a_solution_that_enters_the_space_ends_the_run_at_once(stored, dim, keys, more):
+    problem = {"solution": "abs(x-0.75)**3+x", **keys}
+    run = stored(problem=problem, dim=dim, degree=3, elements=2, marking="uniform", **more)
+    assert (len(run), run.stop_reason) == (2, "round_off")
+    assert run.columns["error"][1] < 1e-13
+    assert thbcore.verify(run.path)["statements"]["galerkin"]["status"] != "fails"
+
+
 def test_two_threads_give_the_same_history(stored, monkeypatch):
     runs = []
     for threads in "12":

@@ -25,6 +25,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
 STEPS = ("refine", "solve", "estimate", "mark")
+SUDDEN = 1e-3  # a drop of the estimator beyond which the solver's gain on the last U is too small
 FORESIGHT = 0.5  # a guess of the next estimator, as a share of the last
 _ON_DEGENERATE_MAP = "does not converge where the map degenerates; `quadrature: n` gives a number"
 _DOUBTS = {
@@ -134,6 +135,7 @@ def _solve_and_estimate(
     """
     # Stretched elements weaken the preconditioner, on errors that its first steps do not see.
     tolerance = case.solver_tolerance / np.sqrt(stretch(case)) if case.solver_tolerance else 0.0
+    before, steps = estimator, 0
     while True:
         solution = solver(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
         clock.after("solve")
@@ -144,7 +146,10 @@ def _solve_and_estimate(
             found = found.with_indicators(methods.indicators(solution))
         clock.after("estimate")
         estimator = found.estimator.value
-        if not solution.algebraic_error or solution.algebraic_error <= tolerance * estimator:
+        solution.steps += steps
+        if not solution.algebraic_error and estimator < SUDDEN * before < np.inf:
+            solver, before, steps = Solver(case, solution.mesh, solution), estimator, solution.steps
+        elif not solution.algebraic_error or solution.algebraic_error <= tolerance * estimator:
             return solution, found, unsure
 
 

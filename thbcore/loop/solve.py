@@ -57,6 +57,7 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
 
     Args:
         previous: the solution on a coarser mesh. It gives the same result much sooner, since
-            its element integrals are reused and it starts the iterative solver.
+            its element integrals are reused and it starts the iterative solver. The result is then
+            exact to 10⁻⁸ of its distance from `previous`.
     """
     return Solver(case, mesh, previous)()

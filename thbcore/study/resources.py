@@ -7,7 +7,7 @@ from math import ceil, prod
 from thbcore.problem.case import Case
 from thbcore.study.forecast import Forecast
 
-FLOOR_MB = 650  # Python, the compiler, and the two Snakemakes of a cluster job
+FLOOR_MB = 620  # Python, the compiler, and the two Snakemakes of a cluster job
 FLOOR_MINUTES = 5
 MEMORY_MARGIN = 1.25
 TIME_MARGIN = 4  # for slower nodes; a job that ends early costs nothing
@@ -64,7 +64,7 @@ def _element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> 
         fields += solution if audited or quadrature != "auto" else 1
         return kinds * (800 + 25 * row) + (11 * kinds - 5) * functions**2 + 10 * fields * points
     if quadrature == "auto":  # samples shrink to projections, and equal rows are shared
-        return kinds * (800 + 15 * row) + 11 * (dim + 2) * functions
+        return 800 * kinds + 15 * row + 11 * (dim + 2) * functions
     return kinds * (800 + 25 * row) + 11 * (dim + 2) * points
 
 
