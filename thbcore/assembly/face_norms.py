@@ -52,7 +52,7 @@ def _jumps(space: Space, carriers: Floats, faces: Faces, degree: int | None) -> 
     jump = jump_values(space, carriers, faces)
     if degree is not None:
         degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
-        projection = pieces.tested(jump, degrees).take(pieces.owner, axis=1)
+        projection = pieces.of_owners(pieces.tested(jump, degrees))
         jump = jump - pieces.evaluate(projection, degrees)
     return pieces.integral(jump**2 / data.area)
 

@@ -72,7 +72,7 @@ class Local:
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto polynomials in its coordinates."""
         pieces, residual = self.pieces, self.values(residual_of)[0]
-        projection = pieces.tested(residual, degree).take(pieces.owner, axis=1)
+        projection = pieces.of_owners(pieces.tested(residual, degree))
         return self.integral(
             (residual - pieces.evaluate(projection, degree)) ** 2 * self.data.density
         )

@@ -77,7 +77,7 @@ def compressed(
         moments = pieces.tested(values, degree)
         # A warped rule is not exact for products of polynomials, so the projection is repeated.
         for _ in range(3 if isinstance(pieces, Warped) else 0):
-            rest = values - pieces.evaluate(moments.take(pieces.owner, axis=1), degree)
+            rest = values - pieces.evaluate(pieces.of_owners(moments), degree)
             moments = moments + pieces.tested(rest, degree)
         return moments
 

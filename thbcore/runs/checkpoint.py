@@ -18,9 +18,7 @@ from thbcore.storage import layout
 from thbcore.storage.layout import Record
 from thbcore.support.files import replacing, write_text
 
-SMALL = (
-    2**17
-)  # bytes of an iteration that is also kept in memory, since opening its file costs more
+SMALL = 2**17  # bytes; such an iteration also stays in memory, as opening its file costs more
 
 
 class Checkpoint:
