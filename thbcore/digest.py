@@ -1,27 +1,27 @@
-"""Fingerprints of the source, by which the workflow reruns what a change of code affects."""
+"""Digests of the source, by which the workflow reruns what a change of code affects."""
 
-import hashlib
 from functools import cache
 from pathlib import Path
 
-_PARTS = {
-    "numerics": "support splines expressions quadrature geometry problem assembly solvers theory "
-    "loop storage runs",
-    "verification": "verification",
-    "plans": "support splines expressions geometry problem inputs study",
-    "tables": "study/tables.py study/rates.py",
-    "figures": "figures reports",
+from thbcore.support.sources import PACKAGE, source_digest
+
+# Where each step starts. All that these files import counts too.
+_ENTRY_POINTS = {
+    "numerics": ("runs/*.py", "ingredients/*.py"),  # users' methods are made of the ingredients
+    "verification": ("verification/*.py",),
+    "plans": ("study/planning.py",),
+    "tables": ("study/tables.py",),
+    "paper": ("figures/paper.py",),
+    "figures": ("figures/*.py", "reports/*.py", "reports/assets/*"),
 }
+
+
+def entry_points(part: str) -> list[Path]:
+    """The files at which a part starts, such as "numerics"."""
+    return [file for pattern in _ENTRY_POINTS[part] for file in PACKAGE.glob(pattern)]
 
 
 @cache
 def code_digest(part: str) -> str:
-    """The digest of "numerics", "verification", "plans", "tables" or "figures"."""
-    digest = hashlib.sha256()
-    for name in _PARTS[part].split():
-        path = Path(__file__).parent / name
-        for file in (
-            sorted([*path.rglob("*.py"), *path.glob("assets/*")]) if path.is_dir() else [path]
-        ):
-            digest.update(file.read_bytes())
-    return digest.hexdigest()[:16]
+    """The digest of all the code that one of these parts runs."""
+    return source_digest(entry_points(part))

@@ -1,5 +1,6 @@
 """Functions of users in a case."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -119,3 +120,32 @@ def test_discrete_reliability_in_closed_form(stored):
     constants = thbcore.verify(run.path)["constants"]
     assert constants["C_drel"] == pytest.approx(0.25)
     assert constants["theta_opt"] == pytest.approx((1 + constants["Lambda0"] / 16) ** -0.5)
+
+
+BESIDE = {
+    "at the top": ("helper.py", "from helper import FACTOR", "FACTOR"),
+    "in the function": ("helper.py", "", "__import__('helper').FACTOR"),
+    "in a package": ("tools/helper.py", "from tools.helper import FACTOR", "FACTOR"),
+    "on its own path": (
+        "lib/helper.py",
+        "import sys; sys.path.append(__file__[:-7] + 'lib'); import helper",
+        "helper.FACTOR",
+    ),
+}
+
+
+@pytest.mark.parametrize("way", BESIDE)
+def test_each_case_imports_the_modules_beside_its_own_file(tmp_path, way):
+    helper, head, factor = BESIDE[way]
+    loops = []
+    for n in (1, 2):
+        (tmp_path / str(n) / helper).parent.mkdir(parents=True)
+        (tmp_path / str(n) / helper).write_text(f"FACTOR = {n}")
+        (tmp_path / str(n) / "numpy.py").write_text("raise RuntimeError")
+        function = f"def scaled(u):\n    return {factor} * thbcore.estimate(u)"
+        (tmp_path / str(n) / "mine.py").write_text(f"import numpy, thbcore\n{head}\n{function}")
+        case = thbcore.make_case(**KEYS, estimator=f"{tmp_path}/{n}/mine.py:scaled")
+        loops.append(thbcore.adapt(case))
+    for first, second in zip(*loops, strict=True):  # in turns
+        assert second.estimator == pytest.approx(2 * first.estimator)
+    assert not {"helper", "tools"} & set(sys.modules) and str(tmp_path) not in "".join(sys.path)

@@ -17,6 +17,7 @@ from support import ROOT, THBCORE, assert_same_history
 
 import thbcore
 from thbcore.runs import checkpoint
+from thbcore.runs.runner import run_to_file
 from thbcore.storage import layout
 
 STORED = ROOT / "tests" / "formats"
@@ -110,6 +111,30 @@ def test_kill_leaves_the_earlier_result_and_the_run_goes_on(cli, case_file, stor
     os.truncate(tmp_path / "run.h5.checkpoint/0020.npz", 300)  # as a power cut may leave it
     assert cli("run", path, "-o", "run.h5", "--resume").err.startswith("iteration  20")
     assert_same_history(thbcore.load_run("run.h5"), stored("whole.h5", **keys))
+
+
+def test_a_second_run_with_the_same_output_is_refused(cli, case_file, stored, tmp_path):
+    keys, other = {"problem": "edge", "stop": {"max_iterations": 4}}, case_file(problem="sine")
+    (tmp_path / "link").symlink_to(tmp_path)
+
+    def intrude(row):
+        if row["iteration"] == 1:
+            assert cli("run", other, "-o", "link/run.h5").refused("another run is writing")
+            second = subprocess.run([*THBCORE, "run", other, "-o", "run.h5"], capture_output=True)
+            assert second.returncode == 2 and f"process {os.getpid()}".encode() in second.stderr
+
+    run = run_to_file(thbcore.make_case(**keys), tmp_path / "run.h5", progress=intrude)
+    assert_same_history(run, stored("alone.h5", **keys))
+    assert not list(tmp_path.glob("*.checkpoint"))
+
+
+def test_a_run_that_has_lost_its_checkpoint_writes_nothing(tmp_path):
+    def remove(row):
+        shutil.rmtree(tmp_path / "run.h5.checkpoint")
+
+    with pytest.raises(thbcore.BreakdownError, match="was removed"):
+        run_to_file(thbcore.make_case(problem="sine"), tmp_path / "run.h5", progress=remove)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("room", [100, 6000, 40_000])

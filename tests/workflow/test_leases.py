@@ -12,7 +12,9 @@ from contextlib import ExitStack
 import pytest
 
 from thbcore import InputError
-from thbcore.study import leases, paths
+from thbcore.study import paths
+from thbcore.study.leases import leading
+from thbcore.support import leases
 
 
 @pytest.fixture
@@ -35,7 +37,7 @@ def start(tmp_path, monkeypatch):
 
 def is_free():
     try:
-        with leases.leading():
+        with leading():
             return True
     except InputError as error:
         assert "another call is at work" in str(error)

@@ -3,16 +3,13 @@
 Built-in ones and those of users have the same signatures. Only `Methods` runs a user's file.
 """
 
-import hashlib
 import inspect
 import json
 import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,6 +18,7 @@ from thbcore.loop.estimate import estimate, finer_distance
 from thbcore.loop.mark import mark
 from thbcore.loop.measures import condition, nonzeros
 from thbcore.loop.solve import Solution
+from thbcore.loop.user_code import UserFolder
 from thbcore.problem.case import Case
 from thbcore.problem.method import Method
 from thbcore.support.arrays import Floats, Ints
@@ -50,21 +48,11 @@ def _blamed(key: str, method: Method, kind: type[Exception]) -> Iterator[None]:
         raise kind(f"{key}: {method.file}{place}: {cause}") from error
 
 
-def _imported(path: Path, text: str) -> ModuleType:
-    """The very text whose digest the case has. Modules beside it can be imported."""
-    module = ModuleType("thbcore_method_" + hashlib.sha256(str(path).encode()).hexdigest()[:12])
-    module.__file__, sys.modules[module.__name__] = str(path), module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    exec(compile(text, str(path), "exec"), vars(module))
-    return module
-
-
 class Methods:
     """Those of one run."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self._modules = case, dict[str, ModuleType]()
+        self.case, self._folders = case, dict[Path, UserFolder]()
         self._estimator = self._function("estimator", case.estimator, 1)
         self._marker = case.marker and self._function("marking", case.marker, 2)
         self._measures = [self._function("measure", one, 1) for one in case.measure]
@@ -77,13 +65,18 @@ class Methods:
                 f"{key}: a stored case does not run {excerpt(method.file)}; "
                 "name the file in a case file, or pass the case's keys to make_case"
             )
-        with _blamed(key, method, InputError):
-            if method.sha256 not in self._modules:
-                self._modules[method.sha256] = _imported(method.path, method.text)
-            function = getattr(self._modules[method.sha256], method.name)
+        place = method.path.parent.resolve()
+        folder = self._folders.setdefault(place, UserFolder(place))
+        with _blamed(key, method, InputError), folder.importable():
+            function = getattr(folder.module(method.path, method.text), method.name)
             arguments = json.loads(method.arguments)
             inspect.signature(function).bind(*[None] * count, **arguments)
-        return partial(function, **arguments)
+
+        def call(*given: Any) -> Any:
+            with folder.importable():
+                return function(*given, **arguments)
+
+        return call
 
     def _fault(self, key: str, method: Method, cause: str) -> BreakdownError:
         return BreakdownError(f"{key}: {method.file}:{method.name} {cause}")

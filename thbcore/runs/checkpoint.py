@@ -1,12 +1,13 @@
 """The finished iterations of an unfinished run: a folder beside the run's path.
 
 Each iteration is a file of its own that appears by an atomic rename and carries a checksum.
-Nothing is ever changed in place, so no lock is needed and a crash costs one iteration.
+Nothing is ever changed in place, so a crash costs one iteration. A lease keeps a second
+process from writing to the same folder.
 """
 
 import json
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -16,7 +17,9 @@ import numpy as np
 from thbcore.digest import code_digest
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
+from thbcore.support.errors import BreakdownError
 from thbcore.support.files import replacing, write_text
+from thbcore.support.leases import Lease, exclusive_lease
 
 SMALL = 2**17  # bytes; such an iteration also stays in memory, as opening its file costs more
 
@@ -25,9 +28,33 @@ class Checkpoint:
     """The checkpoint of the run that will stand at `path`."""
 
     def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lease: Lease | None = None
         self.folder = path.with_name(path.name + ".checkpoint")
         self._head = self.folder / "case.json"
         self._small: dict[int, tuple[str, dict[str, Any]]] = {}  # what `add` has written
+
+    @contextmanager
+    def exclusive(self) -> Iterator["Checkpoint"]:
+        """Have the checkpoint and the run's path alone; refuse if another run is writing them."""
+        leases, busy = self.folder / "leases", f"{self._path}: another run is writing this file"
+        # Where nothing can be written there is nothing to guard, and a finished run may be read.
+        with suppress(PermissionError):
+            self._lease = exclusive_lease(leases, self.folder, busy)
+        try:
+            yield self
+        finally:
+            if self._lease:
+                self._lease.release()
+            self._lease = None
+            with suppress(OSError):
+                leases.rmdir()
+                self.folder.rmdir()
+
+    def check_lease(self) -> None:
+        """Stop a run that was taken for dead, since another may be writing here by now."""
+        if self._lease and not self._lease.path.exists():
+            raise BreakdownError(f"{self.folder} was removed, or another run took it over")
 
     def _file(self, iteration: int) -> Path:
         return self.folder / f"{iteration:04d}.npz"
@@ -47,6 +74,7 @@ class Checkpoint:
 
     def add(self, record: Record) -> None:
         """Keep an iteration."""
+        self.check_lease()
         iteration = int(record.row["iteration"])
         text = json.dumps([record.row, record.stop_reason, *record.causes])
         with replacing(self._file(iteration)) as temporary, temporary.open("wb") as file:

@@ -77,7 +77,11 @@ def take_over(case: Case, path: Path, relatives: Iterable[Path]) -> bool:
     Args:
         relatives: paths of runs, finished or not, whose cases differ from this one only in `stop`.
     """
-    checkpoint = Checkpoint(path)
+    with Checkpoint(path).exclusive() as checkpoint:
+        return _take_over(case, path, checkpoint, relatives)
+
+
+def _take_over(case: Case, path: Path, checkpoint: Checkpoint, relatives: Iterable[Path]) -> bool:
     sources = [source for other in (path, *relatives) for source in _sources(case, other)]
     # The sort is stable, so among equals the run's own checkpoint comes first.
     for source in sorted(sources, key=lambda s: (-s.count, isinstance(s.store, Checkpoint))):

@@ -108,16 +108,24 @@ def run_to_file(
 ) -> Run:
     """See `run`. With `restart_if_changed`, what cannot be resumed by this code is discarded."""
     _check_target(path)
-    checkpoint, problem = Checkpoint(path), problem_of(case.problem)
-    warn_of(case)
-    try:
-        rows = stored_rows(case, path, checkpoint, restart_if_changed) if resume else []
-    except InputError:
-        if not restart_if_changed:
-            raise
-        rows = []
-    if rows is None:
+    with Checkpoint(path).exclusive() as checkpoint:
+        warn_of(case)
+        try:
+            rows = stored_rows(case, path, checkpoint, restart_if_changed) if resume else []
+        except InputError:
+            if not restart_if_changed:
+                raise
+            rows = []
+        if rows is not None:
+            _finish(case, path, checkpoint, rows, progress)
         return Run(path)
+
+
+def _finish(
+    case: Case, path: Path, checkpoint: Checkpoint, rows: Rows, progress: Progress | None
+) -> None:
+    """Go on from the stored `rows` to the end of the run, and write its file."""
+    problem = problem_of(case.problem)
     if not rows:
         checkpoint.clear()
     checkpoint.describe(case.as_mapping())
@@ -131,9 +139,9 @@ def run_to_file(
     def records() -> Iterator[Record]:
         return (Record(row, checkpoint.record(k).arrays, reason) for k, row in enumerate(rows))
 
+    checkpoint.check_lease()
     write_run(path, case, records(), gamma, notes, reference, checkpoint.folder)
     checkpoint.clear()
-    return Run(path)
 
 
 def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:

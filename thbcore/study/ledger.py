@@ -59,7 +59,7 @@ class Ledger:
         """All that a step would be made from now."""
         kind, *slugs = step.split("/")
         if kind == "paper":
-            return {part: code_digest(part) for part in ("numerics", "figures")}
+            return {"paper": code_digest("paper")}
         receipts = (self._intact(f"verify/{run}") for run in self.runs_of(step))
         return {
             "studies": self.plan.digest(*slugs),

@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from thbcore.support.sources import source_digest
+
 
 @cache
 def _cache_folder() -> Path | None:
@@ -26,6 +28,16 @@ def _cache_folder() -> Path | None:
             continue
         return folder
     return None
+
+
+@cache
+def _digest(file: str) -> str:
+    """The digest of a kernel's file, of all that it imports, and of this file with its options.
+
+    numba notices a change only in the kernel's own file, although it compiles in the constants
+    and the vector operations of others.
+    """
+    return source_digest([Path(file), Path(__file__)])
 
 
 def _forget(function: Callable[..., Any], folder: Path) -> None:
@@ -63,7 +75,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
         folder, config = _cache_folder(), vars(numba.config)
-        for place in [folder] * 2 if folder else []:
+        for place in [folder / _digest(function.__code__.co_filename)] * 2 if folder else []:
             before, config["CACHE_DIR"] = config["CACHE_DIR"], str(place)
             try:
                 if _from_cache(lazy := numba.njit(cache=True, **options)(function), signature):
