@@ -1,5 +1,6 @@
 """What is refused in the boundary conditions of a problem, before any work."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from thbcore.assembly.elements import sample_elements
 from thbcore.assembly.face_sets import FaceSet, on_sides
-from thbcore.assembly.faces import Prober, conditions, flux_faces, traces
+from thbcore.assembly.faces import Prober, by_expressions, conditions, flux_faces, traces
 from thbcore.assembly.sampling import Scheme, presplit, survey_counts
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Name
@@ -23,25 +24,21 @@ def check_boundary_data(problem: Problem) -> None:
     mesh, typical = problem.geometry.mesh, problem.typical
     scheme = Scheme((6 if mesh.dim < 5 else 2,) * mesh.dim, False, "points")
 
-    def surveyed(sides: tuple[int, ...]) -> list[tuple[FaceSet, Frame]]:
-        frames = []
-        for where in on_sides(mesh, sides):
-            chart, whole = (
-                problem.geometry.chart(mesh, where.elements),
-                where.whole(scheme.rule(where.normal)),
-            )
-            frames.append(
-                (where, chart.at(presplit(whole, survey_counts(chart.shares, whole.rule))))
-            )
-        return frames
+    def surveyed(sides: tuple[int, ...]) -> Iterator[tuple[Problem, FaceSet, Frame]]:
+        for faces in on_sides(mesh, sides):
+            for variant, where in by_expressions(problem, faces):
+                chart = problem.geometry.chart(mesh, where.elements)
+                whole = where.whole(scheme.rule(where.normal))
+                pieces = presplit(whole, survey_counts(chart.shares, whole.rule))
+                yield variant, where, chart.at(pieces)
 
     def compare(key: str, frame: Frame, values: list[Floats], scale: float) -> None:
         if np.any(wrong := abs(values[0] - values[-1]) > 1e-5 * (scale + abs(values[-1]))):
             raise InputError(f"problem.{key}: it contradicts the solution at {frame.place(wrong)}")
 
-    for where, frame in surveyed(problem.dirichlet_sides):
+    for variant, where, frame in surveyed(problem.dirichlet_sides):
         side = where.normal, where.side[frame.pieces.owner]
-        seen = traces(problem, frame, *side, "points", "dirichlet", "solution")
+        seen = traces(variant, frame, *side, "points", "dirichlet", "solution")
         compare(
             "dirichlet",
             frame,
@@ -50,8 +47,8 @@ def check_boundary_data(problem: Problem) -> None:
         )
     for key, sides, operator, given in conditions(problem):
         stated: list[Name] = [name for name in (given, "gradient") if problem.has(name)]
-        for where, frame in surveyed(sides):
-            found = [Prober(problem, where, scheme, (*operator, n))(frame).data for n in stated]
+        for variant, where, frame in surveyed(sides):
+            found = [Prober(variant, where, scheme, (*operator, n))(frame).data for n in stated]
             scale = typical["gradient"] * typical["diffusion"]
             if found[0].robin is not None:
                 scale += typical["solution"] * abs(found[0].robin / found[0].area).mean()

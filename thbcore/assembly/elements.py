@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from thbcore.assembly.sampling import NOISE, SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.assembly.sampling import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
 from thbcore.assembly.terms import (
     ERROR,
     NEEDS,
@@ -21,18 +21,16 @@ from thbcore.assembly.terms import (
 from thbcore.expressions.tracing import traced
 from thbcore.geometry.maps import Frame, Slopes
 from thbcore.problem.data import Data, Name
-from thbcore.problem.problem import Problem
-from thbcore.quadrature.adaptive import Doubt, Probe
+from thbcore.problem.problem import NEGLIGIBLE, Problem
+from thbcore.quadrature.adaptive import DEEP, Doubt, Probe
 from thbcore.quadrature.gauge import DEEPEST, Gauge
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, mapped
-
-DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +97,11 @@ class _Prober:
     tighter: Floats  # per element, a factor on the tolerances of ∇u and f
     plain: bool
 
-    def __call__(self, frame: Frame) -> Probe[ElementData]:
+    def __call__(self, frame: Frame, suspect: Bools) -> Probe[ElementData]:
         problem = self.problem
-        noises: dict[Name, Floats] = {}
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
-        if self.scheme.adaptive and (deep := frame.pieces.size.min(axis=0) <= DEEP).any():
-            for name in (name for name in self.names if name in ("gradient", "source")):
-                values, noises[name] = problem.without_noise(frame, values, name, deep)
+        gauged = (name for name in self.names if name in ("gradient", "source"))
+        values, noises = problem.without_noise(frame, values, gauged, suspect)
         data = _data_at(frame, values, self.plain)
         if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
@@ -122,17 +118,15 @@ class _Prober:
         gauges = [g for term in varying for g in term.gauges(self.degree, TOLERANCE, deepest)]
         tighter, slopes = self.tighter[pieces.owner], data.slope
         if slopes:
-            floor = NOISE * typical["gradient"] + noises.get("gradient", 0)
-            noise = floor**2 * typical["diffusion"] * density
+            noise = noises["gradient"] ** 2 * typical["diffusion"] * density
             tolerance = TOLERANCE * tighter
             gauges.append(Gauge(slopes, self.degree, tolerance, (ERROR,), noise, weights=stiffness))
         if data.source is not None:
             # With lower terms, U reproduces more of the source.
             lower = tuple(p - (len(data.terms) == 1) for p in self.degree)
             weight = 1 / np.sum(stiffness, axis=0)
-            floor = NOISE * typical["source"] + noises.get("source", 0)
-            noise = np.square(floor * density * np.sqrt(weight))
-            noise += NOISE**2 * sum(
+            noise = np.square(noises["source"] * density * np.sqrt(weight))
+            noise += NEGLIGIBLE**2 * sum(
                 g * s[0] * s[0] for s, g in zip(slopes, stiffness, strict=False)
             )
             tolerance, borrows = SOURCE_TOLERANCE * tighter, bool(slopes)

@@ -79,7 +79,7 @@ def _weighted(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats]]) -> Nor
             if elements is not None:
                 touched = elements[faces.samples.pieces.owner]
                 squares += np.bincount(touched, values, len(h))
-                doubtful += np.bincount(touched, values * (doubt > 0), len(h))
+                doubtful += np.bincount(touched, abs(values) * (doubt > 0), len(h))
     return Norm(h * squares, h * doubtful, cause)
 
 
@@ -107,7 +107,7 @@ def dirichlet_norm(integrals: Integrals, carriers: Floats) -> Norm:
     )
     norm = _weighted(integrals.sizes, SLOPES, parts if integrals.problem.dim > 1 else ())
     if integrals.scheme.adaptive and integrals.problem.flaws.dirichlet_jump:
-        return Norm(norm.squares, norm.doubtful, Doubt.DIVERGENT)
+        return norm.voided(Doubt.DIVERGENT)
     return norm
 
 

@@ -8,23 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from thbcore.assembly.face_sets import FaceSet, on_kinks, on_sides, with_area
-from thbcore.assembly.sampling import (
-    NOISE,
-    SOURCE_TOLERANCE,
-    TOLERANCE,
-    Scheme,
-    sample,
-)
+from thbcore.assembly.sampling import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
 from thbcore.assembly.terms import metric
+from thbcore.expressions.round_off import with_round_off
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Data, Name
-from thbcore.problem.problem import Problem, Strictness
-from thbcore.quadrature.adaptive import Probe
+from thbcore.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.quadrature.adaptive import DEEP, Probe
 from thbcore.quadrature.gauge import Gauge
 from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
-from thbcore.support.arrays import EPS, Floats, Ints
+from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, leaves, mapped
 
@@ -74,7 +69,7 @@ def traces(
         with np.errstate(invalid="ignore"):
             keep = (abs(there - inner) <= 1e-3 * scale) | np.isinf(there) | np.isnan(inner)
         limits.append(np.where(keep, there, inner))
-    return problem.checked(frame, names, limits, strictness)
+    return problem.checked(frame, names, limits, strictness, on_face=True)
 
 
 def _finite(entries: Sequence[Entry]) -> list[Entry]:
@@ -92,31 +87,48 @@ class Prober:
         if where.neighbors is not None:
             self.outer = problem.geometry.chart(where.mesh, where.neighbors)
 
-    def __call__(self, frame: Frame) -> Probe[FaceData]:
+    def __call__(self, frame: Frame, suspect: Bools | None = None) -> Probe[FaceData]:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
         values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
+        # The values stay as they are, since a limit from inside has no bound of its own.
+        gauged = (name for name in self.names if name != "diffusion")
+        suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
+        floors = self.problem.without_noise(frame, values, gauged, suspect)[1]
         tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != k]
         gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
         area = np.sqrt(abs(pointwise.determinant(gram))) + np.full((1, len(side)), 1e-300)
         with np.errstate(all="ignore"):
             if values.dirichlet is not None:
-                data, gauges = self._dirichlet(frame, values, area, tangents, gram)
+                data, gauges = self._dirichlet(frame, values, floors, area, tangents, gram)
             else:
-                data, gauges = self._flux(frame, values, area, side)
+                data, gauges = self._flux(frame, values, floors, area, side)
         # The area of a collapsed face is round-off, and no integral is weighted by it.
         if not self.problem.flat and "diffusion" in self.names:
             shape = list(leaves([data.inner, data.outer])) or [area]
             gauges.append(
-                Gauge(shape, self.where.mesh.degree, TOLERANCE, (VALUES, SLOPES), deepest=2.0**-20)
+                Gauge(
+                    shape,
+                    self.where.mesh.degree,
+                    TOLERANCE,
+                    (VALUES, SLOPES),
+                    deepest=DEEP,
+                    coefficient=True,
+                )
             )
         return Probe(data, gauges if self.scheme.adaptive else ())
 
     def _dirichlet(
-        self, frame: Frame, values: Data, area: Floats, tangents: Matrix, gram: Matrix
+        self,
+        frame: Frame,
+        values: Data,
+        floors: dict[Name, Floats],
+        area: Floats,
+        tangents: Matrix,
+        gram: Matrix,
     ) -> tuple[FaceData, list[Gauge]]:
         typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
         data = FaceData(area, spread(values.dirichlet))
-        order, noise = tuple(p + 1 for p in degree), (NOISE * typical["solution"]) ** 2
+        order, noise = tuple(p + 1 for p in degree), floors["dirichlet"] ** 2
         gauges = [Gauge([data.given], order, SOURCE_TOLERANCE, (VALUES,), noise)]
         if not (tangents and values.dirichlet_gradient):
             return data, gauges
@@ -128,8 +140,10 @@ class Prober:
         weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
         scaled = [s * np.sqrt(weights[a][a].mean(axis=0)) for a, s in enumerate(slope)]
-        size = typical["gradient"] + spread(sum(map(abs, values.dirichlet_gradient))).max(axis=0)
-        noise = (NOISE * size) ** 2 * typical["diffusion"] * area.mean(axis=0)
+        # The slope along the face is what is left of the gradient, which may be far larger.
+        size = spread(sum(map(abs, values.dirichlet_gradient))).max(axis=0)
+        floor = floors["dirichlet_gradient"] + NEGLIGIBLE * size
+        noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
         gauges.append(Gauge(scaled, degree, TOLERANCE, (SLOPES,), noise))
         return replace(data, slope=slope, metric=weights), gauges
 
@@ -138,7 +152,7 @@ class Prober:
         return _finite([pointwise.dot([g], [scale]) for g in row])
 
     def _flux(
-        self, frame: Frame, values: Data, area: Floats, side: Ints
+        self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
     ) -> tuple[FaceData, list[Gauge]]:
         problem, where, pieces = self.problem, self.where, frame.pieces
         data = FaceData(area, inner=self._conormal(frame, values, where.normal, 2.0 * side - 1))
@@ -149,38 +163,51 @@ class Prober:
             scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
             return replace(data, outer=self._conormal(other, values, normal, scale)), []
         degree, spread, gauges = where.mesh.degree, pieces.spread, []
-        given = values.flux if values.robin is None else values.robin_flux
-        noise: Entry = 0.0
+        name: Name = "flux" if values.robin is None else "robin_flux"
+        given, widest = getattr(values, name), area.max(axis=0)
         if values.robin is not None:
             data = replace(data, robin=spread(values.robin * area))
-            gauges.append(Gauge([data.robin], degree, TOLERANCE, (VALUES,)))
+            noise = (floors["robin"] * widest) ** 2
+            gauges.append(
+                Gauge([data.robin], degree, TOLERANCE, (VALUES,), noise, coefficient=True)
+            )
         if values.solution is not None:
-            data, floor = replace(data, value=spread(values.solution)), problem.typical["solution"]
-            order = tuple(p + 1 for p in degree)
-            gauges.append(Gauge([data.value], order, TOLERANCE, (VALUES,), (NOISE * floor) ** 2))
+            data, order = replace(data, value=spread(values.solution)), tuple(p + 1 for p in degree)
+            gauges.append(Gauge([data.value], order, TOLERANCE, (VALUES,), floors["solution"] ** 2))
         if given is not None:
-            given = given * area
+            given, noise = given * area, floors[name] * widest
         elif values.gradient:
             slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
             given = pointwise.dot(data.inner, slope)
-            size = problem.typical["gradient"] + sum(map(abs, values.gradient))
-            noise = NOISE * problem.typical["diffusion"] * (size * area).max(axis=0)
+            size = spread(sum(map(abs, values.gradient))).max(axis=0)
+            noise = problem.typical["diffusion"] * (floors["gradient"] + NEGLIGIBLE * size) * widest
             if values.robin is not None:
                 given = given + data.robin * data.value
-                noise = noise + NOISE * (abs(data.robin) * (floor + abs(data.value))).max(axis=0)
+                floor = floors["solution"] + NEGLIGIBLE * abs(data.value)
+                noise = noise + (abs(data.robin) * floor).max(axis=0)
         else:
             return data, gauges
         data = replace(data, given=spread(given))
         return data, [*gauges, Gauge([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2)]
 
 
+def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, FaceSet]]:
+    """Boundary faces in groups, each with the problem as its conditions on sides read there."""
+    groups = problem.on_faces(where.mesh, where.elements, 2 * where.normal + where.side)
+    return [(variant, where if some.all() else where[some]) for some, variant in groups]
+
+
 def sample_faces(
     problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
 ) -> list[Faces]:
     """The data `names` on faces, in parts."""
-    whole, prober = where.whole(scheme.rule(where.normal)), Prober(problem, where, scheme, names)
-    parts = sample(problem, where.mesh, where.elements, whole, scheme, names, prober)
-    return [Faces(where[which], samples) for which, samples in parts]
+    parts = []
+    groups = [(problem, where)] if names == ("diffusion",) else by_expressions(problem, where)
+    for variant, some in groups:
+        whole, prober = some.whole(scheme.rule(some.normal)), Prober(variant, some, scheme, names)
+        sampled = sample(variant, some.mesh, some.elements, whole, scheme, names, prober)
+        parts += [Faces(some[which], samples) for which, samples in sampled]
+    return parts
 
 
 class Condition(NamedTuple):
@@ -217,15 +244,22 @@ def dirichlet_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]
 
 @lru_cache(maxsize=16)
 def is_homogeneous(problem: Problem) -> bool:
-    """Whether the Dirichlet data vanish, up to the round-off of the solution's formula."""
+    """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
     if not problem.dirichlet_sides:
         return True
     if problem.is_constant("dirichlet"):
         return problem.expressions.dirichlet.value == 0
-    mesh = problem.geometry.mesh
-    largest = max(
-        abs(faces.samples.data.given).max()
-        for where in on_sides(mesh, problem.dirichlet_sides)
-        for faces in sample_faces(problem, where, Scheme.of(mesh.degree, "auto"), ("dirichlet",))
-    )
-    return bool(largest <= 1e-12 * problem.typical["solution"])
+    geometry, mesh = problem.geometry, problem.geometry.mesh
+    scheme, negligible = Scheme.of(mesh.degree, "auto"), 1e-12 * problem.typical["solution"]
+    for where in on_sides(mesh, problem.dirichlet_sides):
+        for variant, some in by_expressions(problem, where):
+            for faces in sample_faces(problem, some, scheme, ("dirichlet",)):
+                pieces, size = faces.samples.pieces, abs(faces.samples.data.given)
+                if size.max() <= negligible:
+                    continue
+                x = geometry.chart(mesh, faces.where.elements).at(pieces).variables
+                errors = [geometry.round_off] * problem.dim
+                ((_, bound),) = with_round_off(variant.program("dirichlet"), x, errors)
+                if (size > negligible + pieces.flat(bound)).any():
+                    return False
+    return True

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,12 @@ from thbcore.assembly.elements import ElementData
 from thbcore.assembly.integrands import Integrand, residual_of
 from thbcore.assembly.terms import Derivative
 from thbcore.expressions.tracing import traced
+from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.samples import Samples
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import EPS, Floats, Ints
+from thbcore.support.records import mapped
+
+SPLINE_ROUND_OFF = 64 * EPS  # of the size of a spline on an element
 
 
 @traced
@@ -27,6 +32,11 @@ def _evaluated(
     integrands: Sequence[Integrand], data: ElementData, known: dict[Derivative, Floats]
 ) -> list[Floats]:
     return [integrand(data, lambda *along: known[along]) for integrand in integrands]
+
+
+def _only(wanted: Derivative, value: Floats, *along: int) -> Floats | float:
+    """A function of which one derivative has a value, and all others vanish."""
+    return value if along == wanted else 0.0
 
 
 class Local:
@@ -53,7 +63,7 @@ class Local:
 
     def errors(self, squares: Floats) -> Floats:
         """[2, elements] the squared errors in energy and L², from the integrals of the samples."""
-        return squares if self._missing is None else np.maximum(squares + self._missing, 0)
+        return squares if self._missing is None else squares + self._missing
 
     def values(self, *integrands: Integrand) -> list[Floats]:
         """[points, pieces] some functions of the data and of U, all in one pass."""
@@ -85,7 +95,27 @@ class Local:
         """[elements] the integral."""
         return self.pieces.total(self.pieces.integral(integrand))
 
-    def norm(self, row: int, integrand: Floats) -> Floats:
+    def norm(self, row: int, integrand: Integrand) -> Floats:
         """[2, elements] the integral, and its part on the pieces with a doubt in this row."""
-        values = self.pieces.integral(integrand)
-        return self.pieces.total(np.array([values, values * (self.doubt[row] > 0)]))
+        values, doubt = self.values(integrand)[0], self.doubt[row]
+        integrals = self.pieces.integral(values)
+        if (poles := doubt == Doubt.POLE).any():
+            near = np.flatnonzero(np.isin(self.pieces.owner, self.pieces.owner[poles]))
+            values = self.pieces.spread(values)[:, near]
+            above = abs(values) > self._round_off(integrand, near)
+            integrals[near] = self.pieces[near].integral(values * above)
+        return self.pieces.total(np.array([integrals, abs(integrals) * (doubt > 0)]))
+
+    def _round_off(self, integrand: Integrand, pieces: Ints) -> Floats:
+        """[points, pieces] the part of an integrand that the round-off of U alone may cause.
+
+        Where U or its slope vanishes at the pole of a coefficient, the pole blows up its round-off.
+        """
+        data = mapped(lambda values: values[..., pieces], self.data)
+        data = replace(data, source=0.0, slope=[0.0] * len(self.degree), value=0.0)
+        error = SPLINE_ROUND_OFF * abs(self._polynomials[:, pieces]).max(axis=0)
+        total = np.zeros(len(pieces))
+        for wrong in _needed([integrand], data):
+            size = error * max(self.degree) ** (2 * len(wrong))  # by Markov's inequality
+            total = total + abs(integrand(data, partial(_only, wrong, size)))
+        return total

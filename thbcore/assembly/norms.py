@@ -1,7 +1,7 @@
 """The norms of a spline over all elements."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,11 +29,17 @@ class Norm:
         return Norm(squares, doubtful, max(self.cause, other.cause))
 
     @property
+    def doubtful_share(self) -> float:
+        """The share of the whole square that is in doubt."""
+        doubtful = self.doubtful.sum()
+        return float(doubtful / max(self.squares.sum(), doubtful)) if doubtful else 0.0
+
+    @property
     def doubt(self) -> Doubt:
         """Why the norm cannot be given, if it cannot."""
         if self.squares.sum() < 0:
             return Doubt.NEGATIVE
-        large = self.doubtful.sum() > DOUBTFUL_SHARE * self.squares.sum()
+        large = self.doubtful_share > DOUBTFUL_SHARE
         return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
 
     @property
@@ -44,7 +50,12 @@ class Norm:
     @property
     def roots(self) -> Floats:
         """The norm on each element; all NaN if the integral did not converge."""
-        return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
+        with np.errstate(invalid="ignore"):  # an indefinite form may be negative on some
+            return np.sqrt(self.squares) * (np.nan if self.doubt else 1)
+
+    def voided(self, cause: Doubt) -> "Norm":
+        """The same squares, with a reason why the norm cannot be given."""
+        return replace(self, cause=max(self.cause, cause))
 
 
 def over_elements(

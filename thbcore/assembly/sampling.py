@@ -15,7 +15,7 @@ from thbcore.quadrature.cells import Cells
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Data, Samples
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 
 Quadrature = int | Literal["auto"]
 
@@ -23,7 +23,9 @@ BATCH_POINTS = 2**18  # Python's share of the work is then small
 CELL_POINTS = 2**16  # on cells, each point has its own table of the polynomials
 SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
 TOLERANCE = 1e-4
-NOISE = 1e-14
+# Where doubles place points no better than this share of a piece, the bound on the round-off of
+# singular data is as large as the data, and would hide them.
+COARSEST_GRAIN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) 
 
 
 def _parts(
-    pieces: Pieces, cells: Cells | None, look: Callable[[Pieces], Probe[Data]]
+    pieces: Pieces, cells: Cells | None, look: Callable[[Pieces, Bools], Probe[Data]]
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
     owner = pieces.owner if cells is None else cells.owner[pieces.owner]
     which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
@@ -104,24 +106,27 @@ def sample(
     whole: Pieces,
     scheme: Scheme,
     names: tuple[Name, ...],
-    probe: Callable[[Frame], Probe[Data]],
+    probe: Callable[[Frame, Bools], Probe[Data]],
     hessian: bool = False,
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
     """Samples on `whole` elements or faces, in parts of one kind of piece that fit the memory.
 
     Each part comes with the places of its owners among `elements`. `probe` evaluates the data
-    `names`; the owners of its pieces are such places too.
+    `names` on a frame, and bounds their round-off on the pieces that are flagged. The owners of its
+    pieces are such places too.
     """
     chart = problem.geometry.chart(mesh, elements)
     hazards = problem.hazards(*names) if scheme.adaptive else None
     lookout = hazards.lookout if hazards and whole.rule.free else None
 
-    def look(pieces: Pieces) -> Probe[Data]:
+    def look(pieces: Pieces, suspect: Bools) -> Probe[Data]:
         frame = chart.at(pieces, hessian)
-        seen = probe(frame)
+        if suspect.any():
+            suspect = suspect & (frame.grain[list(pieces.rule.free)] < COARSEST_GRAIN).all(axis=0)
+        seen = probe(frame, suspect)
         if not (scheme.adaptive and (seen.gauges or hazards)):
             return seen
-        grain = frame.grain()
+        grain = frame.grain
         blur = grain[list(pieces.rule.free)].max(axis=0, initial=0)
         return replace(
             seen, grain=grain, blindness=lookout(pieces, frame.variables, blur) if lookout else None

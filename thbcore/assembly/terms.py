@@ -75,7 +75,8 @@ class Term(Record):
     def gauges(self, degree: tuple[int, ...], tolerance: float, deepest: float) -> list[Gauge]:
         """How to judge whether its coefficients are resolved."""
         entries = [c for c, a, b in self.form() if a <= b] + [c for c, _, _ in self.transport()]
-        return [Gauge(entries, degree, tolerance, (RESIDUAL, ERROR), deepest=deepest)]
+        both = (RESIDUAL, ERROR)
+        return [Gauge(entries, degree, tolerance, both, deepest=deepest, coefficient=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,9 @@ class Diffusion(Term):
         gauges = super().gauges(degree, tolerance, deepest)
         if drift := [b for b in self.drift if not pointwise.is_zero(b)]:
             lower, noise = tuple(p - 1 for p in degree), np.square(1e-12 * sum(self.stiffness()))
-            gauges.append(Gauge(drift, lower, tolerance, (RESIDUAL,), noise, True, deepest))
+            gauges.append(
+                Gauge(drift, lower, tolerance, (RESIDUAL,), noise, True, deepest, coefficient=True)
+            )
         return gauges
 
 

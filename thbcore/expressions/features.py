@@ -12,9 +12,22 @@ from math import prod
 
 import numpy as np
 
+from thbcore.expressions.algebra import factors, level_set
+from thbcore.expressions.angles import straightened
 from thbcore.expressions.bounds import Interval, enclose
-from thbcore.expressions.graph import ONE, SWITCHES, ZERO, Node, number, operate, ordered, rebuilt
+from thbcore.expressions.graph import (
+    ONE,
+    SWITCHES,
+    ZERO,
+    Node,
+    derivative,
+    number,
+    operate,
+    ordered,
+    rebuilt,
+)
 from thbcore.expressions.program import Program
+from thbcore.support.arrays import EPS, Floats
 
 MOST_BRANCHES = 512  # of one argument; beyond this it is taken as it is, with its own switches
 STEEP_POWER = 8  # a power above this acts like an exponential
@@ -34,72 +47,6 @@ class Watch:
 
 def _distinct(nodes: Iterable[Node]) -> list[Node]:
     return [node for node in dict.fromkeys(nodes) if not node.constant]
-
-
-def _signed_root(node: Node) -> tuple[float, Node] | None:
-    """s and r with node = s r² and s = ±1, if the graph shows them."""
-    if node.constant:
-        return float(np.sign(node.value)), number(np.sqrt(abs(node.value)))
-    if node.operation not in ("**", "*", "/", "-"):
-        return None
-    a, b = node.arguments
-    if node.operation == "**":
-        even = b.constant and b.value > 0 and b.value % 2 == 0
-        return (1.0, a if b.value == 2 else operate("**", a, number(b.value / 2))) if even else None
-    if node.operation == "*" and a is b:
-        return 1.0, a
-    if node.operation == "-":
-        return (-root[0], root[1]) if a is ZERO and (root := _signed_root(b)) else None
-    if (first := _signed_root(a)) and (second := _signed_root(b)):
-        return first[0] * second[0], operate(node.operation, first[1], second[1])
-    return None
-
-
-def _conjugates(node: Node) -> list[Node]:
-    """a - b and a + b, for a² - b². Its zeros may lie too close together to be found as one."""
-    if node.operation in ("+", "-"):
-        first, second = map(_signed_root, node.arguments)
-        if first and second and first[0] * second[0] == (1 if node.operation == "-" else -1):
-            return [first[1] - second[1], first[1] + second[1]]
-    return []
-
-
-def factors(expression: Node) -> list[Node]:
-    """Functions whose zeros together are those of an expression, without their multiplicity."""
-    found, stack, seen = [], [expression], set()
-    while stack:
-        node = stack.pop()
-        if node in seen or node.constant or node.operation in ("exp", "cosh"):
-            continue
-        seen.add(node)
-        operation, arguments = node.operation, node.arguments
-        if operation in ("*", "/"):
-            stack += arguments
-        elif operation in ("sqrt", "cbrt") or (operation == "**" and arguments[1].constant):
-            stack.append(arguments[0])
-        elif operation == "-" and arguments[0] is ZERO:
-            stack.append(arguments[1])
-        elif pair := _conjugates(node):
-            stack += pair
-        else:
-            found.append(node)
-    return found
-
-
-def _level_set(node: Node) -> tuple[Node, float]:
-    """g and c such that the node vanishes where g = c, with shifts and factors taken off."""
-    value = 0.0
-    while node.operation in ("+", "-", "*", "/"):
-        a, b = node.arguments
-        if b.constant and b.value:
-            inverse = {"+": value - b.value, "-": value + b.value, "*": value / b.value}
-            node, value = a, inverse.get(node.operation, value * b.value)
-        elif a.constant and node.operation != "/" and (a.value or node.operation == "-"):
-            inverse = {"+": value - a.value, "-": a.value - value}
-            node, value = b, inverse[node.operation] if node.operation != "*" else value / a.value
-        else:
-            break
-    return node, value
 
 
 def _base(node: Node) -> Node | None:
@@ -143,14 +90,14 @@ def _ridges(expression: Node) -> Iterator[Node]:
             yield from factors(a[0])
 
 
-def _defined(operation: str, arguments: list[Node]) -> list[Node]:
+def _defined(operation: str, arguments: list[Node]) -> Node:
     """Continue a root or a logarithm beyond its domain, where only an unused branch looks."""
     fractional = operation == "**" and not arguments[1].value.is_integer()
     if operation in ("sqrt", "log") or fractional:
         least = number(1e-300)
         base = operate("where", operate("<", least, arguments[0]), arguments[0], least)
-        return [base, *arguments[1:]]
-    return arguments
+        return operate(operation, base, *arguments[1:])
+    return operate(operation, *arguments)
 
 
 class Features:
@@ -158,6 +105,7 @@ class Features:
 
     Attributes:
         surfaces: those that may cross the box. Each is smooth, being one branch of an argument.
+        singular: those of them on which an operation is singular. The others only part branches.
         watches: inner ones first.
         switched: whether there is any surface at all, even one along a side of the box.
     """
@@ -166,7 +114,8 @@ class Features:
         self.box = box
         self._branches: dict[Node, list[Node]] = {}
         self._by_level: dict[tuple[Node, float], Node] = {}
-        levels: list[Node] = []
+        self._planes: dict[Node, Floats] = {}
+        levels, bases = list[Node](), list[Node]()
         arguments: dict[tuple[Node, bool], None] = {}
         for node in ordered(expressions):
             if node.operation in SWITCHES:
@@ -179,10 +128,12 @@ class Features:
                 levels += steps or [operate("sin", number(np.pi) * a)]
             if base := _base(node):
                 levels.append(base)
+                bases.append(base)
                 arguments |= {(factor, False): None for factor in factors(base)}
             if (exponent := _exponent(node)) and not exponent.constant:
                 arguments[exponent, True] = None
         self.surfaces = self._crossing(levels)
+        self.singular = set(self._crossing(bases)) if self.surfaces else set()
         self.switched = bool(self.surfaces) or any(e.piecewise for e in expressions)
         self.watches = [self._watch(*pair) for pair in arguments]
 
@@ -224,12 +175,35 @@ class Features:
         """The smooth functions behind these levels that may change their sign."""
         parts = _distinct(part for level in levels for part in factors(level))
         branches = _distinct(branch for part in parts for branch in self._alternatives(part))
-        smooth = _distinct(part for branch in branches for part in factors(branch))
+        parts = _distinct(part for branch in branches for part in factors(branch))
+        lines = _distinct(line for part in parts for line in straightened(part))
+        smooth = _distinct(part for line in lines for part in factors(line))
         pairs = zip(smooth, self._bounds(smooth), strict=True)
         crossing = (node for node, (low, high) in pairs if low < 0 < high)
-        # One surface under two formulas would leave cells of no width all along it.
-        first = (self._by_level.setdefault(_level_set(node), node) for node in crossing)
-        return [rebuilt(node, _defined) for node in _distinct(first)]
+        return [rebuilt(node, _defined) for node in _distinct(map(self._first_like, crossing))]
+
+    def _first_like(self, surface: Node) -> Node:
+        """The first formula that was met for a surface. Two would leave cells of no width."""
+        key = level_set(surface)
+        if key not in self._by_level:
+            self._by_level[key] = surface
+            if (plane := self._plane(surface)) is not None:
+                for other, known in self._planes.items():
+                    if min(abs(plane - known).max(), abs(plane + known).max()) <= 32 * EPS:
+                        self._by_level[key] = other
+                        return other
+                self._planes[surface] = plane
+        return self._by_level[key]
+
+    def _plane(self, surface: Node) -> Floats | None:
+        """For an affine function, its value at 0 and its slopes, scaled to the box and to 1."""
+        slopes = [derivative(surface, i) for i in range(len(self.box))]
+        if surface.piecewise or not all(slope.constant for slope in slopes):
+            return None
+        (value,) = Program([surface])([np.zeros(1)] * len(self.box))
+        reach = [abs(np.array(interval)).max() for interval in self.box]
+        plane = np.append(value, np.multiply([slope.value for slope in slopes], reach))
+        return plane / np.linalg.norm(plane)
 
     def _watch(self, argument: Node, exponential: bool) -> Watch:
         each = self._bounds(self._alternatives(argument) if argument.piecewise else [])

@@ -6,7 +6,7 @@ is never rearranged. SymPy guarantees neither, and importing it would add a thir
 run; the tests check every rule against it.
 """
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -152,29 +152,24 @@ def ordered(outputs: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
     return list(done)
 
 
-def rebuilt(expression: Node, change: Callable[[str, list[Node]], list[Node]]) -> Node:
-    """The expression with the arguments of each operation passed through `change`."""
-    new: dict[Node, Node] = {}
-    for node in ordered([expression]):
-        arguments = change(node.operation, [new[argument] for argument in node.arguments])
-        new[node] = operate(node.operation, *arguments) if arguments else node
+def rebuilt(
+    expression: Node, build: Callable[..., Node], replaced: Mapping[Node, Node] | None = None
+) -> Node:
+    """The expression with each operation made by `build(operation, arguments)`.
+
+    The parts that are keys of `replaced` are not rebuilt, but give way to their values.
+    """
+    new = dict(replaced or {})
+    for node in ordered([expression], new):
+        if node not in new:
+            arguments = [new[argument] for argument in node.arguments]
+            new[node] = build(node.operation, arguments) if arguments else node
     return new[expression]
 
 
-def lenient(expression: Node, length: float) -> Node:
-    """The expression with comparisons that take nearly equal values as equal.
-
-    Points of a side miss it by round-off, yet `y >= 1` is meant to hold on all of y = 1.
-    """
-
-    def slacken(operation: str, arguments: list[Node]) -> list[Node]:
-        if operation not in SWITCHES:
-            return arguments
-        a, b = arguments
-        slack = number(1e-10) * operate("sqrt", b * b + number(length**2))
-        return [a + slack, b] if operation == "<" else [a - slack, b]
-
-    return rebuilt(expression, slacken)
+def substituted(expression: Node, replaced: Mapping[Node, Node]) -> Node:
+    """The expression with some of its parts replaced."""
+    return rebuilt(expression, lambda name, arguments: operate(name, *arguments), replaced)
 
 
 def _root(a: Node) -> Node:

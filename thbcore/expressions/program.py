@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from thbcore.expressions import wide
-from thbcore.expressions.graph import OPERATIONS, SWITCHES, Node, ordered
-from thbcore.support.arrays import EPS, Floats
+from thbcore.expressions.graph import OPERATIONS, Node, ordered
+from thbcore.support.arrays import Floats
 
 
 def is_large(shape: tuple[int, ...]) -> bool:
@@ -24,27 +24,6 @@ def _plain(operation: str, *arguments: Floats) -> Floats:
 @lru_cache(maxsize=1024)
 def _axes(shape: tuple[int, ...]) -> int:
     return sum((size > 1) << k for k, size in enumerate(reversed(shape)))
-
-
-def _with_error(operation: str, *arguments: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    """A value, and its rounding error in units of EPS.
-
-    The error of a function's argument is left out: all terms share it, so it spoils no identity.
-    """
-    (a, ea), (b, eb) = arguments[0], arguments[-1]
-    value = OPERATIONS[operation](*(argument for argument, _ in arguments))
-    size = abs(value)
-    if operation in ("+", "-"):
-        return value, ea + eb + size
-    if operation in ("*", "chain"):
-        return value, np.where(value == 0, 0, abs(a) * eb + abs(b) * ea + size)
-    if operation == "/":
-        return value, (ea + size * eb) / abs(b) + size
-    if operation == "where":
-        return value, np.where(a != 0, arguments[1][1], eb)
-    if operation == "**":  # the exponent is rounded too
-        return value, size * (2 + abs(np.log(size + 1e-300)))
-    return value, size * (0 if operation in (*SWITCHES, "floor") else 2)
 
 
 class Program:
@@ -112,8 +91,3 @@ class Program:
             for n in spoilt:
                 values[n][bad] = wide.narrowed(mended[n])
         return values
-
-    def round_off(self, x: Sequence[Floats]) -> list[Floats]:
-        """Bounds on the rounding errors of the values; 0 where there is no finite bound."""
-        pairs = self._at(x, lambda value: (value, 0.0), _with_error)
-        return [np.nan_to_num(2 * EPS * error, posinf=0) for _, error in pairs]

@@ -130,6 +130,14 @@ class Frame(Slopes):
         """[d, d, points, pieces] the Jacobian or its inverse as one array."""
         return np.array([[self.pieces.spread(entry) for entry in row] for row in matrix])
 
+    def outer_normal(self) -> Floats:
+        """[d, points, pieces] on faces, the unit normal that points out of the element."""
+        pieces, k = self.pieces, self.pieces.rule.normal
+        assert k is not None
+        normal = self.stacked(self.inverse)[k] * (2 * pieces.flat(pieces.coordinate(k)) - 1)
+        return normal / np.linalg.norm(normal, axis=0)
+
+    @cached_property
     def grain(self) -> Floats:
         """[d, pieces] the spacing of doubles, relative to each piece's extent in each direction."""
         if isinstance(self.pieces, Warped):
@@ -147,7 +155,8 @@ class Frame(Slopes):
     def place(self, where: Bools) -> str:
         """The first point at which `where` [points, pieces] holds, in words."""
         points = self.points()
-        return in_words(points[:, np.broadcast_to(where, points.shape[1:])][:, 0])
+        first = points[:, np.broadcast_to(where, points.shape[1:])][:, 0]
+        return in_words(first, 1e-14 * np.nan_to_num(abs(points)).max())
 
 
 @dataclass(frozen=True)
@@ -221,6 +230,7 @@ class Geometry:
         affine: the Jacobians [d, d, patches] if each is constant, else None.
         box: bounds on each of a frame's `variables`.
         size: the longest side of the box round the domain.
+        round_off: how far a computed point may lie from the true image of its parameters.
         seam_smoothness: per direction, that of THB maps at the knots of their finer levels.
     """
 
@@ -231,6 +241,7 @@ class Geometry:
         self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
         self.box.append(Interval(np.ones(1), np.full(1, float(len(patches)))))
         self.size = float(np.ptp(coordinates, axis=2).max())
+        self.round_off = 4 * EPS * float(abs(coordinates).max())
         least = np.min(
             [patch.degree for patch in patches if patch.boxes] or [self.mesh.degree], axis=0
         )
@@ -242,7 +253,9 @@ class Geometry:
             slopes: Floats = np.array(self.chart(self.mesh).at(pieces).jacobian)
             slopes /= self.mesh.widths().T[:, None]
             first = slopes[:, :, :1, np.unique(self.mesh.home, return_index=True)[1]]
-            noise = 1e-13 * abs(first).max(axis=0)
+            # Far from the origin, or across a thin patch, the control points have fewer digits.
+            lengths = np.ptp(self.mesh.corners, axis=0).T[:, None]
+            noise = 1e-13 * abs(first).max(axis=0) + self.round_off / lengths
             if (abs(slopes - first[..., self.mesh.home]) <= noise[..., self.mesh.home]).all():
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 

@@ -38,6 +38,8 @@ class Sides:
     Attributes:
         short: [sides, d] the tangents that have no length; in the place of the normal stands
             whether the side has no area.
+        size, breadth, depth: [sides] the longest and the shortest extent, and the distance from
+            the middle of the patch.
         tolerance: [sides] the gap within which another side coincides.
     """
 
@@ -73,7 +75,13 @@ class Sides:
             elements, end = mesh.touching(numbers, k)
             sides = 2 * (dim * mesh.home[elements] + k) + end
             np.logical_and.at(self.short, sides, collapses[2 * k + end, :, elements])
-        least = np.where(self.solid, np.minimum(self.size, self.depth), self.depth)
+        self.breadth = self.size
+        if dim > 2:  # the least extent of a thin side is far below its size
+            grid = self.points.reshape(len(numbers), *[self.count] * (dim - 1), dim)
+            steps = (np.linalg.norm(np.diff(grid, axis=k), axis=-1) for k in range(1, dim))
+            means = [step.reshape(len(numbers), -1).mean(axis=1) for step in steps]
+            self.breadth = np.where(self.solid, np.min(means, axis=0) * (self.count - 1), self.size)
+        least = np.where(self.solid, np.minimum(self.breadth, self.depth), self.depth)
         self.tolerance = np.minimum(SEAM_GAP * geometry.size, 0.1 * least)
 
     @property
@@ -115,7 +123,8 @@ class Sides:
         reach = np.maximum(NEAR_MISS * self.size, self.tolerance)
         first, second = solid[_within(centres, reach[solid])]
         gaps = self.compare(first, second)[0]
-        limit = np.minimum(reach, self.depth)  # the two sides of a thin patch miss nothing
+        # The two sides of a thin patch miss nothing, nor do those of two thin layers.
+        limit = np.minimum(reach, np.minimum(self.depth, self.breadth / 2))
         close = gaps <= np.minimum(limit[first], limit[second])
         return first[close], second[close], gaps[close]
 
@@ -144,7 +153,9 @@ class Sides:
         if not len(best):
             return None
         gaps = distances(self.geometry, x[probe], places[seed], owner[seed])
+        # The samples of a thin side are all near its edge, and so near any side that ends there.
         touching = self.coincide(owner[probe], owner[seed], gaps)
+        touching &= gaps <= 0.01 * self.breadth[owner[probe]] / count
         # One point in common may be a corner that rests on a side.
         pairs, first, counts = np.unique(
             np.array([owner[probe], owner[seed]])[:, touching],

@@ -8,38 +8,22 @@ from time import perf_counter
 
 import numpy as np
 
-from thbcore.loop.estimate import Assessment, assess
+from thbcore.loop.estimate import Assessment, assess, energy_is_known
 from thbcore.loop.methods import Methods
 from thbcore.loop.solve import Solution, Solver
-from thbcore.problem.case import Case, Stop, checked
+from thbcore.loop.stopping import causes_of, reason_to_stop
+from thbcore.problem.case import Case, checked
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.notes import warn_of
-from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.problem.stretch import stretch
-from thbcore.quadrature.adaptive import Doubt
-from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.admissible import refine
-from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
 STEPS = ("refine", "solve", "estimate", "mark")
 SUDDEN = 1e-3  # a drop of the estimator beyond which the solver's gain on the last U is too small
 FORESIGHT = 0.5  # a guess of the next estimator, as a share of the last
-_ON_DEGENERATE_MAP = "does not converge where the map degenerates; `quadrature: n` gives a number"
-_DOUBTS = {
-    Doubt.PRECISION: "does not converge within double precision",
-    Doubt.BUDGET: "does not converge: the data are too rough for this mesh",
-    Doubt.SINGULAR: "does not converge: the data are too singular, or not square integrable",
-    Doubt.BLIND: "is out of reach: the data have a feature that is too thin to be sampled",
-    Doubt.DIVERGENT: "does not converge: it diverges",
-    Doubt.NEGATIVE: "is negative, since the reaction or the Robin coefficient is",
-}
-_TOO_COARSE = (
-    "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an element "
-    "exceeds 1, so the solution may oscillate"
-)
 
 
 @dataclass(frozen=True)
@@ -59,7 +43,7 @@ class Iterate:
     causes: tuple[str, ...] = ()  # why norms are NaN, or the solution is suspect
     error_l2: float = np.nan
     measures: dict[str, float] = field(default_factory=dict)
-    unsure: bool = False  # nothing shows that the integrals of the load converge
+    unsure: bool = False  # ⦀U⦀² cannot be given, as when the integrals of the load diverge
 
 
 @dataclass(frozen=True)
@@ -70,49 +54,6 @@ class Restart:
     solution: Spline
     marked: Ints
     estimator: float
-
-
-def round_off(solution: Solution) -> float:
-    """The estimator below which round-off may be all that it measures."""
-    degree = solution.mesh.degree
-    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.resolution
-
-
-def out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
-    """Whether the children of the deepest marked elements could not be told apart."""
-    deepest = marked[mesh.level[marked] == mesh.level[marked[-1]]]
-    if mesh.level[deepest[0]] + 1 >= mesh.max_levels:
-        return True
-    centres = Pieces.at(np.arange(len(deepest)), np.full((len(deepest), mesh.dim), 0.5))
-    frame = problem_of(case.problem).geometry.chart(mesh, deepest).at(centres)
-    return bool(frame.grain().max() * mesh.split > 1 / 32)
-
-
-def obstacle(
-    solution: Solution, found: Assessment, marked: Ints, estimator_before: float
-) -> str | None:
-    """Why the loop cannot go on, if it cannot."""
-    case, doubt = solution.case, found.estimator.doubt
-    if found.bound <= round_off(solution) or not len(marked):
-        return "round_off"
-    if doubt == Doubt.PRECISION and not np.isnan(estimator_before):
-        return "precision"
-    endless = case.stop == Stop(tolerance=case.stop.tolerance)
-    if doubt in (Doubt.BUDGET, Doubt.BLIND) or (doubt and endless):
-        return "quadrature"
-    return "precision" if out_of_digits(case, solution.mesh, marked) else None
-
-
-def _causes(found: Assessment, solution: Solution) -> Iterator[str]:
-    if solution.integrals.peclet > 1 + 1e-9:
-        yield _TOO_COARSE
-    norms = {"estimator": found.estimator, "error": found.error, "Dirichlet term": found.dirichlet}
-    for name, norm in norms.items():
-        if norm is not None and norm.doubt:
-            cause = _DOUBTS[norm.doubt]
-            if solution.integrals.problem.degenerate and norm.doubt == Doubt.PRECISION:
-                cause = _ON_DEGENERATE_MAP
-            yield f"the {name} is left empty: its integral {cause}"
 
 
 class _Clock:
@@ -140,8 +81,9 @@ def _solve_and_estimate(
         solution = solver(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
         clock.after("solve")
         found = assess(solution.integrals, solution.carriers)
-        # Outside L², only a finite error shows that the integrals of the load converge.
-        unsure = bool(found.estimator.doubt and not (found.error and not found.error.doubt))
+        unsure = not energy_is_known(
+            solution.integrals, solution.carriers, found.estimator, found.error
+        )
         if case.estimator != RESIDUAL_ESTIMATOR:  # which `assess` has found on its way
             found = found.with_indicators(methods.indicators(solution))
         clock.after("estimate")
@@ -167,11 +109,11 @@ def iterates(case: Case, last: Restart | None = None, warn: bool = True) -> Iter
         solver, last = Solver(case, mesh, last.solution if last else None), None
         solution, found, unsure = _solve_and_estimate(case, solver, guess, methods, clock)
         marked = methods.marked(found.guide, solution)
-        reason = obstacle(solution, found, marked, before)
+        reason = reason_to_stop(solution, found, marked, before)
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.after("mark")
 
-        causes = tuple(_causes(found, solution))
+        causes = tuple(causes_of(found, solution))
         for cause in causes if warn else ():
             warnings.warn(cause, stacklevel=2)
         last = Restart(iteration, solution, marked, found.estimator.value)

@@ -10,6 +10,7 @@ from thbcore.assembly import integrands
 from thbcore.assembly.face_norms import dirichlet_norm, energies, jump_norm, robin_norm
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.local import Local
+from thbcore.assembly.lost_digits import LEAST_SQUARE, unless_underflowing, with_data_round_off
 from thbcore.assembly.norms import Norm, norm_of, over_elements
 from thbcore.assembly.terms import ERROR, RESIDUAL
 from thbcore.assembly.totals import L2
@@ -20,36 +21,20 @@ from thbcore.quadrature.adaptive import Doubt
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
-NOISE = 1e-24  # of the energy
-
 
 def indicator_rows(local: Local) -> list[Floats]:
     """‖r‖² per element, and its doubtful part."""
-    return [local.norm(RESIDUAL, *local.values(integrands.residual))]
+    return [local.norm(RESIDUAL, integrands.residual)]
 
 
 def all_rows(local: Local) -> list[Floats]:
     """Those of `indicator_rows`; with a solution also ⦀u - U⦀², its doubtful part and ‖u - U‖²."""
     if not local.exact:
         return indicator_rows(local)
-    residual, energy, l2 = local.values(
-        integrands.residual, integrands.energy_error, integrands.l2_error
-    )
-    energy, doubtful = local.norm(ERROR, energy)
+    l2 = local.values(integrands.residual, integrands.energy_error, integrands.l2_error)[-1]
+    energy, doubtful = local.norm(ERROR, integrands.energy_error)
     energy, l2 = local.errors(np.array([energy, local.integral(l2)]))
-    return [local.norm(RESIDUAL, residual), energy, doubtful, l2]
-
-
-def _unless_noise(
-    norm: Norm, of: Callable[[Integrals, Floats], Norm], integrals: Integrals, carriers: Floats
-) -> Norm:
-    """Where a map degenerates it blows round-off up, even for a solution that is in the space."""
-    problem = integrals.problem
-    if norm.doubt == Doubt.PRECISION and problem.degenerate and not problem.hazards("source"):
-        plain = of(integrals.plain, carriers)
-        if plain.squares.sum() <= NOISE * energies(integrals.plain, carriers).sum():
-            return plain
-    return norm
+    return [*indicator_rows(local), energy, doubtful, np.maximum(l2, 0)]
 
 
 def indicator_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Norm:
@@ -59,7 +44,7 @@ def indicator_norm(integrals: Integrals, carriers: Floats, rows: Floats | None =
     weight = integrals.sizes**2
     norm = Norm(weight * volume.squares, weight * volume.doubtful, volume.cause)
     norm += jump_norm(integrals, carriers)
-    return _unless_noise(norm, indicator_norm, integrals, carriers)
+    return unless_underflowing(with_data_round_off(norm, integrals, "source"), integrals, carriers)
 
 
 def error_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Norm:
@@ -68,7 +53,29 @@ def error_norm(integrals: Integrals, carriers: Floats, rows: Floats | None = Non
     flaws = integrals.problem.flaws
     norm = norm_of(integrals, ERROR, rows, bool(flaws.infinite_energy or flaws.solution_jump))
     norm += robin_norm(integrals, carriers, of_error=True)
-    return _unless_noise(norm, error_norm, integrals, carriers)
+    if not flaws.negative_energy:  # a negative square is then the round-off of terms that cancel
+        norm = replace(norm, squares=np.maximum(norm.squares, 0))
+    return unless_underflowing(
+        with_data_round_off(norm, integrals, "gradient"), integrals, carriers
+    )
+
+
+def energy_is_known(
+    integrals: Integrals, carriers: Floats, estimator: Norm, error: Norm | None
+) -> bool:
+    """Whether the integrals of the matrix and the load converge, and so ⦀U⦀² can be given."""
+    if estimator.doubt in (Doubt.NONE, Doubt.ROUND_OFF):
+        return True
+    if estimator.doubt == Doubt.UNDERFLOW:
+        return bool(abs(energies(integrals, carriers).sum()) >= LEAST_SQUARE)
+    # For an f outside L², a finite error shows that the integrals of the load converge.
+    if integrals.problem.degenerate or (error and not error.doubt):
+        return True
+    if estimator.doubt != Doubt.POLE:
+        return False
+    rows = over_elements(integrals, carriers, lambda v: [v.norm(ERROR, integrands.energy)])
+    inside = Norm(abs(rows[0]), rows[1], Doubt.POLE)
+    return not (inside + robin_norm(integrals, carriers, of_error=False)).doubt
 
 
 @dataclass(frozen=True)
@@ -99,14 +106,17 @@ class Assessment:
     def with_indicators(self, indicators: Floats) -> "Assessment":
         """The same with another estimator."""
         squares = np.square(indicators)
-        return replace(self, estimator=Norm(squares, 0 * squares), inside=squares)
+        residual, norm = self.estimator, Norm(squares, 0 * squares)
+        if residual.doubt in (Doubt.ROUND_OFF, Doubt.UNDERFLOW):  # these spare no estimator
+            norm = Norm(squares, residual.doubtful_share * squares, residual.doubt)
+        return replace(self, estimator=norm, inside=squares)
 
 
 def _finite(norm: Norm, plain: Callable[[], Norm]) -> Floats:
     """The squares of a norm. Unresolved ones say nothing of U, and would take all the marks."""
-    return (
-        np.where(norm.doubtful > 0, plain().squares, norm.squares) if norm.doubt else norm.squares
-    )
+    if norm.doubt in (Doubt.NONE, Doubt.ROUND_OFF, Doubt.UNDERFLOW):
+        return norm.squares
+    return np.where(norm.doubtful > 0, plain().squares, norm.squares)
 
 
 def assess(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -> Assessment:
@@ -117,6 +127,8 @@ def assess(integrals: Integrals, carriers: Floats, rows: Floats | None = None) -
         indicator_norm(integrals, carriers, rows),
         dirichlet_norm(integrals, carriers),
     )
+    if integrals.dirichlet_faces and integrals.problem.dim > 1:
+        dirichlet = unless_underflowing(dirichlet, integrals, carriers)
     inside = _finite(estimator, lambda: indicator_norm(integrals.plain, carriers))
     outside = _finite(dirichlet, lambda: dirichlet_norm(integrals.plain, carriers))
     return Assessment(

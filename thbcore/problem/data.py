@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import numpy as np
-
-from thbcore.expressions.graph import ZERO, Node, derivative, lenient, number, total
+from thbcore.expressions.angles import with_atan2
+from thbcore.expressions.graph import ZERO, Node, derivative, number, total
 from thbcore.problem.case import ProblemData
+from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, leaves
 
@@ -52,50 +52,57 @@ class Data(Record):
         """The distinct expressions of these names."""
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
+    def with_solution(self, u: Node) -> "Data":
+        """These expressions with a solution and its gradient."""
+        return replace(self, solution=u, gradient=self._gradient_of(u))
+
+    def with_dirichlet(self, g: Node) -> "Data":
+        """These expressions with Dirichlet data and their gradient."""
+        return replace(self, dirichlet=g, dirichlet_gradient=self._gradient_of(g))
+
+    def _gradient_of(self, node: Node) -> list[Node]:
+        return [derivative(node, i) for i in range(len(self.diffusion))]
+
     def solution_flux(self) -> list[Node]:
         """The expressions of A∇u."""
         rows = self.diffusion if self.gradient else ()
         return [total(a * g for a, g in zip(row, self.gradient, strict=True)) for row in rows]
 
-    def derived_source(self) -> list[Node]:
-        """Expressions whose sum is the source that the solution implies."""
+    def source_terms(self) -> list[Node]:
+        """The terms of the source that the solution implies. The first d are the diffusion's."""
         parts = [-derivative(entry, i) for i, entry in enumerate(self.solution_flux())]
         parts += [b * g for b, g in zip(self.convection, self.gradient, strict=False)]
         return parts if self.reaction is None else [*parts, self.reaction * self.solution]
 
-    def coercivity(self) -> list[Node]:
-        """Expressions whose sum is c - div b / 2."""
-        parts = [number(-0.5) * derivative(b, i) for i, b in enumerate(self.convection)]
-        return parts if self.reaction is None else [*parts, self.reaction]
+    def coercivity(self) -> Node:
+        """The expression of c - div b / 2."""
+        parts = (number(-0.5) * derivative(b, i) for i, b in enumerate(self.convection))
+        return total([*parts, *self.nodes("reaction")])
 
 
-def expressions_of(text: ProblemData) -> Data:
-    """The data of a problem, with what follows from them. Of A, the upper triangle counts."""
+def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
+    """The data that a problem states, with their derivatives. Of A, the upper triangle counts.
+
+    Args:
+        x: the variables at a few points of the domain.
+    """
     axes = range(len(text.diffusion))
-    points = np.vstack([patch.control_points for patch in text.domain.patches])
-    length = float(np.ptp(points, axis=0).max())
 
-    def gradient(node: Node) -> list[Node]:
-        return [derivative(node, i) for i in axes]
+    def parsed(formula: str | None) -> Entry:
+        return None if formula is None else with_atan2(text.parse(formula), x)
 
-    matrix = [[text.parse(text.diffusion[min(i, j)][max(i, j)]) for j in axes] for i in axes]
-    data = Data(matrix, [total(derivative(matrix[i][j], i) for i in axes) for j in axes])
-    if text.convection and any(b is not ZERO for b in map(text.parse, text.convection)):
-        data = replace(data, convection=[text.parse(b) for b in text.convection])
-    if text.reaction is not None and text.parse(text.reaction) is not ZERO:
-        data = replace(data, reaction=text.parse(text.reaction))
+    matrix = [[parsed(text.diffusion[min(i, j)][max(i, j)]) for j in axes] for i in axes]
+    convection, reaction = [parsed(b) for b in text.convection or ()], parsed(text.reaction)
+    data = Data(
+        diffusion=matrix,
+        divergence=[total(derivative(matrix[i][j], i) for i in axes) for j in axes],
+        convection=convection if any(b is not ZERO for b in convection) else (),
+        reaction=None if reaction is ZERO else reaction,
+        source=parsed(text.source),
+        flux=parsed(text.neumann.flux if text.neumann else None),
+        robin=parsed(text.robin.coefficient if text.robin else None),
+        robin_flux=parsed(text.robin.flux if text.robin else None),
+    )
     if text.solution is not None:
-        u = text.parse(text.solution)
-        data = replace(data, solution=u, gradient=gradient(u), dirichlet=u)
-        data = replace(data, source=total(data.derived_source()))
-    if text.source is not None:
-        data = replace(data, source=text.parse(text.source))
-    if text.dirichlet is not None:
-        data = replace(data, dirichlet=lenient(text.parse(text.dirichlet), length))
-    if text.neumann and text.neumann.flux is not None:
-        data = replace(data, flux=lenient(text.parse(text.neumann.flux), length))
-    if text.robin:
-        data = replace(data, robin=lenient(text.parse(text.robin.coefficient), length))
-        if text.robin.flux is not None:
-            data = replace(data, robin_flux=lenient(text.parse(text.robin.flux), length))
-    return replace(data, dirichlet_gradient=gradient(data.dirichlet))
+        data = data.with_solution(parsed(text.solution))
+    return data.with_dirichlet(parsed(text.dirichlet) or data.solution)

@@ -54,7 +54,7 @@ def find_divergence(
         frame = chart.at(cells.place(boxes))
         with np.errstate(all="ignore"):
             mass = frame.pieces.integral(square(frame) * frame.density)
-            sharp = (frame.grain() < 1e-3) | (boxes.size == 1)
+            sharp = (frame.grain < 1e-3) | (boxes.size == 1)
         # The last two distances that doubles can tell apart decide.
         count = np.cumprod(sharp.all(axis=0).reshape(-1, len(DISTANCES)), axis=1).sum(axis=1)
         last = np.flatnonzero(count >= 3)

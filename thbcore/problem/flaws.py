@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from thbcore.expressions.graph import ZERO, Node, total
 from thbcore.geometry.checks import find_seams
 from thbcore.geometry.interfaces import domain_notes
 from thbcore.geometry.maps import Frame
 from thbcore.problem.divergence import find_divergence
 from thbcore.problem.jumps import Jump, boundary_jump, corner_jump, inner_jump, interface_jump
-from thbcore.problem.signs import find_negative
+from thbcore.problem.signs import find_negative, find_singular, find_unbounded
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 
@@ -32,6 +33,9 @@ class Flaws:
     infinite_source: str | None  # its norm in L²
     negative_energy: str | None  # c or α is negative
     not_coercive: str | None  # c - div b / 2 is negative
+    inflow: str | None  # α + b·n / 2 is negative on a Neumann or Robin side
+    singular_diffusion: str | None  # A has an eigenvalue 0, or an infinite one
+    unbounded: str | None  # b or c has a pole
 
     @property
     def false_solution(self) -> bool:
@@ -46,12 +50,12 @@ def find_flaws(problem: "Problem") -> Flaws:
 
     def energy(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "diffusion", "gradient", strictness="none")
-        gradient = problem.without_noise(frame, values, "gradient")[0].gradient
+        gradient = problem.without_noise(frame, values, ["gradient"])[0].gradient
         return pointwise.dot(pointwise.times(values.diffusion, gradient), gradient)
 
     def source(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "source", strictness="none")
-        return np.square(problem.without_noise(frame, values, "source")[0].source)
+        return np.square(problem.without_noise(frame, values, ["source"])[0].source)
 
     diffusion = data.nodes("diffusion")
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
@@ -66,10 +70,9 @@ def find_flaws(problem: "Problem") -> Flaws:
             flux_jump = flux_jump or interface_jump(geometry, data.solution_flux(), flux, flux=True)
         infinite_energy = find_divergence(geometry, hazards, energy)
     else:
-        on_sides = problem.hazards("dirichlet")
-        dirichlet_jump = boundary_jump(geometry, on_sides, data.dirichlet, problem.dirichlet_sides)
-        dirichlet_jump = dirichlet_jump or corner_jump(
-            geometry, data.dirichlet, problem.dirichlet_sides
+        given, sides = problem.boundary_data["dirichlet"], problem.dirichlet_sides
+        dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
+            geometry, given, sides
         )
     return Flaws(
         problem.degenerate,
@@ -80,7 +83,19 @@ def find_flaws(problem: "Problem") -> Flaws:
         dirichlet_jump,
         infinite_energy,
         find_divergence(geometry, hazards, source),
-        find_negative(geometry, data.nodes("reaction"))
-        or find_negative(geometry, data.nodes("robin"), problem.robin_sides),
+        find_negative(geometry, total(data.nodes("reaction"))) or _negative_on_sides(problem, []),
         find_negative(geometry, data.coercivity()),
+        _negative_on_sides(problem, [b / 2 for b in data.convection]) if data.convection else None,
+        find_singular(geometry, data.diffusion),
+        find_unbounded(geometry, data.nodes("convection", "reaction")),
     )
+
+
+def _negative_on_sides(problem: "Problem", flow: list[Node]) -> str | None:
+    """A place on a Neumann or Robin side where α + flow · n is negative."""
+    for sides in (problem.robin_sides, problem.neumann_sides * bool(flow)):
+        for variant, elements, whole in problem.on_sides(sides):
+            alpha = variant.expressions.robin if sides is problem.robin_sides else ZERO
+            if place := find_negative(problem.geometry, alpha, (elements, whole), flow):
+                return place
+    return None

@@ -7,19 +7,21 @@ from functools import partial
 import numpy as np
 
 from thbcore.expressions.bounds import Interval, enclose
+from thbcore.expressions.continuation import continues
 from thbcore.expressions.features import Features, Watch
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
-from thbcore.geometry.maps import Chart, Geometry
+from thbcore.geometry.maps import Chart, Frame, Geometry
 from thbcore.quadrature.cells import Cells
 from thbcore.quadrature.partition import partition
-from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.profile import DEGREE
 from thbcore.quadrature.visibility import Lookout, image, is_steep
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 
 SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}  # per direction, across the domain
+MOST_PAIRED = 2048  # points that are compared with each other to find the switches that cancel
 
 
 def _level(program: Program, chart: Chart, elements: Ints, points: Floats) -> Floats:
@@ -57,26 +59,82 @@ class Hazards:
 
     Attributes:
         features: all that the expressions have in the box round the domain.
-        surfaces: those that cross an element of the map.
+        surfaces: those that cross an element of the map, and across which something changes.
         poles: the watches whose argument may vanish under a power or in a denominator.
         lookout: for the watches that are steep somewhere; None if there is none.
     """
 
     def __init__(self, expressions: Sequence[Node], geometry: Geometry) -> None:
         self.features, self._box = Features(expressions, geometry.box), geometry.box
-        self.surfaces = [s for s in self.features.surfaces if self._crosses(s, geometry)]
+        self._geometry = geometry
+        self.surfaces = [s for s in self.features.surfaces if self._map_cells([s]) is not None]
         self.poles = [w for w in self.features.watches if not w.exponential and w.least <= 0]
         steep = [watch for watch in self.features.watches if _escapes_survey(watch, self._box)]
         others = [watch for watch in self.features.watches if watch not in steep]
         self.lookout = Lookout(steep, others, self._box) if steep else None
+        if not self.lookout and set(self.surfaces) - self.features.singular:
+            idle = self._idle_surfaces(Program(expressions)) - self.features.singular
+            self.surfaces = [surface for surface in self.surfaces if surface not in idle]
 
     def __bool__(self) -> bool:
         return bool(self.surfaces or self.lookout)
 
-    def _crosses(self, surface: Node, geometry: Geometry) -> bool:
-        mesh = geometry.mesh
+    def _map_cells(self, surfaces: list[Node]) -> Cells | None:
+        """The cells into which some surfaces cut the elements of the map."""
+        mesh = self._geometry.mesh
         whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
-        return self._cells(geometry.chart(mesh), whole, [surface], None) is not None
+        return self._cells(self._geometry.chart(mesh), whole, surfaces, None)
+
+    def _idle_surfaces(self, program: Program) -> set[Node]:
+        """The surfaces across which the expressions go on as one analytic function.
+
+        In mod(atan2(y, x), 2π), two switches on the negative x axis cancel. Each point of a cell
+        is paired with the nearest one that lies across just one surface.
+        """
+        cells, geometry = self._map_cells(self.surfaces), self._geometry
+        rule = gauss((3,) * geometry.dim)
+        if cells is None or cells.unsure.any() or len(cells) * len(rule.product) > MOST_PAIRED:
+            return set()
+        frame = geometry.chart(geometry.mesh).at(cells.place(Pieces.whole(rule, len(cells))))
+        x = np.array([frame.pieces.flat(values).ravel() for values in frame.variables])
+        owner = frame.pieces.flat(frame.pieces.owner).ravel()
+        signs = np.array(Program(self.surfaces)(list(x))) < 0
+        crossings = sum(row[:, None] != row for row in signs)
+        distances = sum((row[:, None] - row) ** 2 for row in x)
+        idle = set()
+        for surface, row in zip(self.surfaces, signs, strict=True):
+            across = (row[:, None] != row) & (crossings == 1) & (owner[:, None] == owner)
+            start = np.flatnonzero(across.any(axis=1))
+            end = np.where(across, distances, np.inf)[start].argmin(axis=1)
+            paired = set(owner[start]) == set(owner[row]) & set(owner[~row])
+            if len(start) and paired and continues(program, list(x[:, start]), list(x[:, end])):
+                idle.add(surface)
+        return idle
+
+    def survey(
+        self, faces: tuple[Ints, Pieces] | None = None, closed: bool = False
+    ) -> Iterator[Frame]:
+        """Points all over each cell of the domain, some of them very near the cell's boundary.
+
+        Args:
+            faces: elements of the map with a piece for each, to survey these faces instead.
+            closed: whether the boundaries of the cells have points too.
+        """
+        geometry, mesh = self._geometry, self._geometry.mesh
+        everywhere = np.arange(len(mesh)), Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
+        elements, whole = faces or everywhere
+        chart = geometry.chart(mesh, elements)
+        cells = self.cover(chart, whole)
+        count = min(SURVEY_POINTS.get(mesh.dim, 2), 128, 2 ** (15 / mesh.dim)) / len(cells) ** (
+            1 / mesh.dim
+        )
+        ends = [0.0] * closed + [1e-6] * (mesh.dim < 4)
+        line = np.sort([*gauss((max(int(count), 3),)).nodes[0], *ends, *np.subtract(1, ends)])
+        nodes = tuple(line if len(own) > 1 else own for own in whole.rule.nodes)
+        rule = Rule(nodes, tuple(np.full(len(own), 1 / len(own)) for own in nodes))
+        for batch in batches(len(cells), 2**18 // len(rule.product) + 1):
+            some = cells[np.arange(batch.start, batch.stop)]
+            yield chart.at(some.place(Pieces.whole(rule, len(some))))
 
     def near_poles(self, chart: Chart, cells: Cells | None = None) -> Ints:
         """The elements of a chart, or the cells in them, in which there may be a pole."""
@@ -85,7 +143,7 @@ class Hazards:
         rule = gauss((DEGREE + 1,) * len(chart.widths))
         whole = Pieces.whole(rule, len(cells) if cells else chart.widths.shape[1])
         frame = chart.at(cells.place(whole) if cells else whole)
-        box = image(whole, frame.variables, frame.grain().max(axis=0), self._box)
+        box = image(whole, frame.variables, frame.grain.max(axis=0), self._box)
         if cells:  # the samples of a cell need not resolve its map
             box = [Interval(low - (high - low), high + (high - low)) for low, high in box]
         sizes = (b.magnitude for b in enclose(Program([w.argument for w in self.poles]), box))
@@ -110,7 +168,7 @@ class Hazards:
             return None
         whole = replace(whole, rule=whole.rule.with_points(DEGREE + 1))
         frame = chart.at(whole)
-        grain = frame.grain()[free].max(axis=0)
+        grain = frame.grain[free].max(axis=0)
         box = image(whole, frame.variables, grain, self._box)
         wanted: dict[Node, Bools | bool] = {}
         for watch, thin in lookout.thin(box) if lookout else ():

@@ -6,6 +6,7 @@ close in on a face from either side; the gap of continuous data closes, however 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from thbcore.expressions.graph import Node, derivative
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Geometry, in_words
 from thbcore.problem.hazards import Hazards, whole_faces
+from thbcore.problem.side_conditions import Decided
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
 
@@ -182,28 +184,33 @@ def interface_jump(
         return _lasting(geometry, at, banks, (1e3 * near, near), typical)
 
 
-def _from_inside(geometry: Geometry, node: Node, points: Floats, homes: Ints) -> Floats:
-    """Boundary data count with their limit from inside."""
+def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints) -> Floats:
+    """[1, n] boundary data at parameters [d, n] on some sides, by their limit from inside."""
+    homes, faces = np.divmod(sides, 2 * geometry.dim)
     low, high = geometry.corners(homes)
-    hair = 1e-13 * (high - low)
-    return _values([node], geometry.variables(points.clip(low + hair, high - hair), homes))
+    hair = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
+    points = points.clip(low + hair, high - hair)
+    x = geometry.variables(points, homes)
+    which = data.which[faces, geometry.mesh.locate(points.T, homes + 1)[0]]
+    return np.take_along_axis(_values(data.expressions, x), which[None], axis=0)
 
 
-def corner_jump(geometry: Geometry, node: Node, sides: Sequence[int]) -> Jump | None:
-    """A jump of an expression where some sides of different patches meet."""
+def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
+    """A jump of boundary data where some sides of different patches meet."""
     dim, gluing = geometry.dim, geometry.mesh.gluing
-    if node.constant or not (gluing and sides):
+    if (len(data.expressions) == 1 and data.expressions[0].constant) or not (gluing and sides):
         return None
     grid = multi_indices((3,) * dim)
     at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
     place = np.tile(np.arange(len(grid)), len(sides))
     on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
+    own_sides = np.repeat(sides, len(grid))[on_side]
     at, middles, shared = at[on_side], middles[on_side], gluing.nodes[at.homes, place][on_side]
     first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
 
     def banks(distance: float) -> tuple[Floats, Floats]:
         points = at.points + distance * (middles.points - at.points)
-        values = _from_inside(geometry, node, points, at.homes)
+        values = _from_inside(geometry, data, points, own_sides)
         return values, values[:, first[inverse]]
 
     with np.errstate(all="ignore"):
@@ -212,36 +219,48 @@ def corner_jump(geometry: Geometry, node: Node, sides: Sequence[int]) -> Jump | 
         return _lasting(geometry, at, banks, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
 
 
-def boundary_jump(
-    geometry: Geometry, hazards: Hazards, node: Node, sides: Sequence[int]
-) -> Jump | None:
-    """A jump of an expression along some sides, or at an edge between two of them."""
-    if geometry.dim == 1 or not (hazards.features.switched or hazards.poles):
+def _along_sides(
+    geometry: Geometry,
+    data: Decided,
+    sides: Sequence[int],
+    at: _Crossings,
+    own_side: Ints,
+    inward: Floats,
+    distance: float,
+) -> Floats:
+    """Boundary data at some distance along their side. Past its end, the path turns the corner.
+
+    The value is NaN if the next side is not one of `sides`.
+    """
+    points, (low, high) = at.points + distance * at.steps, geometry.corners(at.homes)
+    before, beyond = (points < low).any(axis=0), (points > high).any(axis=0)
+    turned = before | beyond
+    side = np.where(turned, 2 * (geometry.dim * at.homes + at.directions) + beyond, own_side)
+    values = _from_inside(geometry, data, points + abs(distance) * inward * turned, side)
+    return np.where(np.isin(side, sides), values, np.nan)
+
+
+def _both_ways(values_at: Callable[[float], Floats], distance: float) -> tuple[Floats, Floats]:
+    return values_at(distance), values_at(-distance)
+
+
+def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
+    """A jump of boundary data along some sides, or at an edge between two of them."""
+    hazards = Hazards([node for node in data.expressions if not node.constant], geometry)
+    several = len(data.expressions) > 1
+    if geometry.dim == 1 or not (several or hazards.features.switched or hazards.poles):
         return None
     mesh = geometry.mesh
     for elements, whole in whole_faces(mesh, sides):
         at, normal = _crossings(geometry, hazards, elements, whole), whole.rule.normal
         corners, end = geometry.corners(at.homes), int(whole.low[normal, 0])
         inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
-
-        def bank(
-            distance: float, at: _Crossings = at, inward: Floats = inward, corners: Floats = corners
-        ) -> Floats:
-            """Past the end of the side, the path turns the corner."""
-            points = at.points + distance * at.steps
-            beyond = np.array([points < corners[0], points > corners[1]]).sum(axis=1)
-            turned = beyond.any(axis=0)
-            values = _from_inside(
-                geometry, node, points + abs(distance) * inward * turned, at.homes
-            )
-            next_side = 2 * (mesh.dim * at.homes + at.directions) + beyond[1]
-            return np.where(turned & ~np.isin(next_side, sides), np.nan, values)
-
+        own_side = 2 * (mesh.dim * at.homes + normal) + end
+        bank = partial(_along_sides, geometry, data, sides, at, own_side, inward)
         with np.errstate(all="ignore"):
-            typical = float(np.mean(np.nan_to_num(abs(bank(1e-3)), posinf=0)))
-            # Comparisons in boundary data have a slack, and these distances lie beyond it.
-            if jump := _lasting(
-                geometry, at, lambda s: (bank(s), bank(-s)), (1e-6, 1e-8), max(typical, 1e-7)
-            ):
+            typical = max(float(np.mean(np.nan_to_num(abs(bank(1e-3)), posinf=0))), 1e-7)
+            # Expressions for two sides meet only as well as the geometry's file has their edge.
+            typical *= 1e3 if several else 1
+            if jump := _lasting(geometry, at, partial(_both_ways, bank), (1e-6, 1e-8), typical):
                 return jump
     return None

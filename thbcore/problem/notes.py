@@ -63,12 +63,22 @@ def notes_on(case: Case) -> list[str]:
             f"c - div b / 2 is negative at {place}: the problem may have no stable solution, "
             f"and {outside}"
         )
+    if place := flaws.inflow:
+        notes.append(
+            f"the flow enters at {place} through a side without Dirichlet data, and α + b·n / 2 is "
+            f"negative: the problem may have no stable solution, and {outside}"
+        )
+    if place := flaws.singular_diffusion:
+        notes.append(
+            f"the diffusion vanishes or is infinite at {place}, in at least one direction: A is "
+            f"not uniformly positive definite and bounded, so {outside}"
+        )
     if place := flaws.negative_energy:
         notes.append(
             f"the reaction or the Robin coefficient is negative at {place}: the energy may be no "
             f"norm, and {outside}"
         )
-    return notes + flaws.seams
+    return notes + problem_of(case.problem).boundary_notes() + flaws.seams
 
 
 def warn_of(case: Case) -> None:

@@ -1,23 +1,32 @@
 """The problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Literal
 
 import numpy as np
 
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
+from thbcore.expressions.round_off import with_round_off
 from thbcore.expressions.tracing import traced
-from thbcore.geometry.checks import find_collapses, find_degeneracy, scattered_frame
+from thbcore.geometry.checks import SEAM_GAP, find_collapses, find_degeneracy, scattered_frame
 from thbcore.geometry.interfaces import glued
 from thbcore.geometry.maps import Frame
 from thbcore.problem.case import ProblemData
+from thbcore.problem.consistency import check_source, check_symmetry
 from thbcore.problem.data import Data, Name, expressions_of
 from thbcore.problem.flaws import Flaws, find_flaws
-from thbcore.problem.hazards import Hazards
+from thbcore.problem.hazards import Hazards, whole_faces
+from thbcore.problem.side_conditions import Decided, decided
+from thbcore.problem.signs import leading_minors
+from thbcore.problem.source import implied_source
+from thbcore.quadrature.pieces import Pieces
+from thbcore.splines.mesh import Mesh
 from thbcore.support import limits, pointwise
-from thbcore.support.arrays import Bools, Floats
+from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
 from thbcore.support.records import mapped
 
@@ -38,14 +47,11 @@ _WORDS: dict[Name, str] = {
     "robin_flux": "problem.robin.flux",
 }
 COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
+_ON_SIDES: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
 _INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "divergence")
+NEGLIGIBLE = 1e-14  # of the typical size of some data; tails below it are not resolved
 
-
-@traced
-def _minors(matrix: pointwise.Matrix) -> list[pointwise.Entry]:
-    """The leading ones."""
-    sizes = range(1, len(matrix) + 1)
-    return [pointwise.determinant([row[:size] for row in matrix[:size]]) for size in sizes]
+_minors = traced(leading_minors)
 
 
 class Problem:
@@ -81,16 +87,22 @@ class Problem:
                 )
         self.dirichlet_sides = tuple(sorted(set(outer).difference(self.flux_sides)))
         self.exact = data.solution is not None
-        self.expressions = expressions_of(data)
+        frame = scattered_frame(self.geometry)
+        self._few_points = few = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
+        self.expressions = expressions_of(data, few)
+        if self.exact and data.source is None:
+            source = implied_source(self.expressions, self.geometry, few)
+            self.expressions = replace(self.expressions, source=source)
         self._programs: dict[tuple[Name, ...], Program] = {}
         self._hazards: dict[tuple[Node, ...], Hazards] = {}
         self.flat = self.geometry.affine is not None and self.is_constant(*COEFFICIENTS)
 
-        frame = scattered_frame(self.geometry)
-        self._check_symmetry(frame)
+        self._floors: dict[Name, float] = {}
+        self._variants: dict[tuple[int, ...], Problem] = {}
+        check_symmetry(data, frame)
         self.typical = self._typical_sizes(frame)
         if self.exact and data.source is not None:
-            self._check_source(frame)
+            check_source(self.expressions, frame)
 
     def _typical_sizes(self, frame: Frame) -> dict[Name, float]:
         self.evaluate(frame, *_INSIDE)
@@ -105,26 +117,97 @@ class Problem:
             raise InputError(f"problem.diffusion is below {1 / limits.MAGNITUDE:.0e}; rescale it")
         return sizes
 
-    def _check_symmetry(self, frame: Frame) -> None:
-        for i, row in enumerate(self.data.diffusion):
-            for j in range(i):
-                texts = row[j], self.data.diffusion[j][i]
-                a, b = Program([self.data.parse(text) for text in texts])(frame.variables)
-                if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
-                    raise InputError(
-                        f"problem.diffusion: the matrix is not symmetric: entries "
-                        f"({i + 1}, {j + 1}) and ({j + 1}, {i + 1}) differ"
-                    )
+    @cached_property
+    def boundary_data(self) -> dict[Name, Decided]:
+        """The boundary data that the case states, with their conditions decided on each face."""
+        sides: dict[Name, tuple[int, ...]] = {
+            "dirichlet": self.dirichlet_sides * (self.data.dirichlet is not None),
+            "flux": self.neumann_sides,
+            "robin": self.robin_sides,
+            "robin_flux": self.robin_sides,
+        }
+        return {
+            name: decided(self.geometry, node, own)
+            for name, own in sides.items()
+            for node in self.expressions.nodes(name)
+        }
 
-    def _check_source(self, frame: Frame) -> None:
-        program = Program([self.expressions.source, *self.expressions.derived_source()])
-        given, *parts = (frame.pieces.flat(values) for values in program(frame.variables))
-        size, derived = abs(given) + np.abs(parts).sum(axis=0), np.sum(parts, axis=0)
-        if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
-            raise InputError(
-                f"problem.source: it contradicts the solution: at {frame.place(wrong)} it is "
-                f"{given[wrong][0]:.9g}, but the equation gives {derived[wrong][0]:.9g}"
-            )
+    def boundary_notes(self) -> list[str]:
+        """Warnings about conditions in the boundary data."""
+        data = self.boundary_data.items()
+        return [f"{_WORDS[name]}: {warning}" for name, own in data for warning in own.warnings]
+
+    def on_faces(
+        self, mesh: Mesh, elements: Ints, faces: Ints
+    ) -> Iterator[tuple[Bools, "Problem"]]:
+        """Some boundary faces in groups, each with this problem as it reads on them.
+
+        Args:
+            faces: for each element the number of its face, from 0 to 2d - 1.
+        """
+        data = self.boundary_data
+        if all(own.expressions == self.expressions.nodes(name) for name, own in data.items()):
+            yield np.ones(len(elements), dtype=bool), self
+            return
+        hosts = self.geometry.host(mesh, elements)
+        choices = np.array([own.which[faces, hosts] for own in data.values()])
+        for choice in map(tuple, np.unique(choices, axis=1).T.tolist()):
+            if choice not in self._variants:
+                self._variants[choice] = variant = copy(self)
+                pairs = zip(data.items(), choice, strict=True)
+                chosen = {str(name): own.expressions[n] for (name, own), n in pairs}
+                variant.expressions = replace(self.expressions, **chosen)
+                variant.expressions = variant.expressions.with_dirichlet(chosen["dirichlet"])
+                variant._programs, variant._floors = {}, {}
+            yield np.equal(choices.T, choice).all(axis=1), self._variants[choice]
+
+    def on_sides(self, sides: Sequence[int]) -> Iterator[tuple["Problem", Ints, Pieces]]:
+        """The faces of the map's elements on some sides, in groups with the same expressions.
+
+        Each group is the problem as it reads there, the elements, and a piece for each face.
+        """
+        mesh = self.geometry.mesh
+        for elements, whole in whole_faces(mesh, sides):
+            faces = 2 * (whole.rule.normal or 0) + whole.low.sum(axis=0).astype(np.int64)
+            for some, variant in self.on_faces(mesh, elements, faces):
+                yield variant, elements[some], replace(whole[some], owner=np.arange(some.sum()))
+
+    def floor(self, name: Name) -> float:
+        """The size below which these data are round-off in most of the domain, or negligible."""
+        if name not in self._floors:
+            x = self._few_points
+            rounded = with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]])
+            usual = max((float(np.median(bound)) for _, bound in rounded), default=0.0)
+            size = self.typical.get(_ON_SIDES.get(name, name), 0.0)
+            self._floors[name] = max(usual, NEGLIGIBLE * size)
+        return self._floors[name]
+
+    @cached_property
+    def residual_unit(self) -> float:
+        """About the residual estimator of an error of energy norm 1, which grows like A^½.
+
+        Where the coefficients vary, this is the value in their range that is nearest to 1.
+        """
+        diagonal = Program([row[i] for i, row in enumerate(self.expressions.diffusion)])
+        least = np.max(np.broadcast_arrays(*diagonal(self._few_points)), axis=0).min()
+        typical, length = self.typical, self.geometry.size
+        most = typical["diffusion"] + length * (
+            typical["convection"] + length * typical["reaction"]
+        )
+        return float(np.sqrt(np.clip(1.0, least, max(least, most))))
+
+    @cached_property
+    def loses_digits(self) -> bool:
+        """Whether f or ∇u mostly has under twelve digits right, as far from the origin."""
+        x = self._few_points
+        for name in ("source", "gradient"):
+            if rounded := with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]]):
+                size, bound = (
+                    sum(map(abs, part)) + 0 * x[0] for part in zip(*rounded, strict=True)
+                )
+                if np.sum(bound > 1e-12 * size) > np.sum(size > 0) / 2:
+                    return True
+        return False
 
     @cached_property
     def flaws(self) -> Flaws:
@@ -176,7 +259,12 @@ class Problem:
         return self.checked(frame, names, program.mended(variables, raw), strictness)
 
     def checked(
-        self, frame: Frame, names: tuple[Name, ...], raw: list[Floats], strictness: Strictness
+        self,
+        frame: Frame,
+        names: tuple[Name, ...],
+        raw: list[Floats],
+        strictness: Strictness,
+        on_face: bool = False,
     ) -> Data:
         """The data from the values of their program. A point that hits a pole counts as 0."""
         values = list(raw)
@@ -186,12 +274,20 @@ class Problem:
                 if strictness != "points":
                     bad &= bad.all(axis=0) & (frame.pieces.volume > 1e-4) & (strictness != "none")
                 self._refuse(frame, bad, [k for k in names if node in self.expressions.nodes(k)])
-        return self._definite(frame, names, values, strictness)
+        return self._definite(frame, names, values, strictness, on_face)
 
     def _definite(
-        self, frame: Frame, names: tuple[Name, ...], values: list[Floats], strictness: Strictness
+        self,
+        frame: Frame,
+        names: tuple[Name, ...],
+        values: list[Floats],
+        strictness: Strictness,
+        on_face: bool = False,
     ) -> Data:
-        """The same from finite values."""
+        """The data from finite values. An A that is not positive definite is refused.
+
+        On a face A may be singular, and the rounding of the geometry gives it either sign there.
+        """
         found = {
             node: node.value
             if node.constant and np.isfinite(node.value)
@@ -199,40 +295,52 @@ class Problem:
             for node, own in zip(self.program(*names).outputs, values, strict=True)
         }
         data = mapped(found.get, self.expressions.only(*names), kind=Node)
-        for minor in _minors(data.diffusion) if strictness != "none" else ():
-            if np.any(
-                bad := np.less_equal(minor, 0) if strictness == "points" else np.less(minor, 0)
-            ):
+        for size, minor in enumerate(_minors(data.diffusion) if strictness != "none" else (), 1):
+            if on_face:
+                bad = np.less(minor, -10 * SEAM_GAP * self.typical["diffusion"] ** size)
+            else:
+                bad = np.less_equal(minor, 0) if strictness == "points" else np.less(minor, 0)
+            if np.any(bad):
                 place = frame.place(bad)
                 raise InputError(f"problem.diffusion: it is not positive definite at {place}")
         return data
 
     def without_noise(
-        self, frame: Frame, values: Data, name: Name, which: Bools | slice = slice(None)
-    ) -> tuple[Data, Floats]:
-        """The values with 0 where they are all round-off, and [pieces] the largest round-off.
+        self, frame: Frame, values: Data, names: Iterable[Name], which: Bools | None = None
+    ) -> tuple[Data, dict[Name, Floats]]:
+        """The values with 0 where they are mere round-off, and [pieces] the floor of each name.
 
-        Near a pole, the round-off of terms that cancel grows without bound.
+        Near a pole, the round-off of terms that cancel grows without bound. On the pieces `which`,
+        by default all, it is taken at the outermost points. The others get the usual `floor`.
         """
-        program, noise = self.program(name), np.zeros(len(frame.pieces))
-        bounds = dict(
-            zip(
-                program.outputs,
-                program.round_off([x[..., which] for x in frame.variables]),
-                strict=True,
+        floors = {name: np.full(len(frame.pieces), self.floor(name)) for name in names}
+        if which is not None and not which.any():
+            return values, floors
+        chosen = slice(None) if which is None else which
+        outermost = [
+            x[*(slice(None, None, max(n - 1, 1)) for n in x.shape[:-1]), chosen]
+            for x in frame.variables
+        ]
+        program = self.program(*floors)
+        bounds = {
+            node: np.max(bound, axis=tuple(range(np.ndim(bound) - 1)))
+            for node, (_, bound) in zip(
+                program.outputs, with_round_off(program, outermost), strict=True
             )
-        )
+        }
 
-        def cleaned(node: Node, found: pointwise.Entry) -> pointwise.Entry:
+        def cleaned(floor: Floats, node: Node, own: pointwise.Entry) -> pointwise.Entry:
             if node.constant:
-                return found
-            bound, found = frame.pieces[which].flat(bounds[node]), found.copy()
-            found[:, which] *= abs(found[:, which]) > bound
-            noise[which] = np.maximum(noise[which], bound.max(axis=0))
-            return found
+                return own
+            own = own.copy()
+            own[:, chosen] *= abs(own[:, chosen]) > bounds[node]
+            floor[chosen] = np.maximum(floor[chosen], bounds[node])
+            return own
 
-        entry = mapped(cleaned, getattr(self.expressions, name), getattr(values, name), kind=Node)
-        return replace(values, **{name: entry}), noise
+        for name, floor in floors.items():
+            entries = getattr(self.expressions, name), getattr(values, name)
+            values = replace(values, **{name: mapped(partial(cleaned, floor), *entries, kind=Node)})
+        return values, floors
 
     def _refuse(self, frame: Frame, bad: Bools, names: list[Name]) -> None:
         if bad.any() and names[0] in _WORDS:

@@ -1,46 +1,91 @@
-"""Where data have the wrong sign."""
+"""Where coefficients are negative, zero or infinite, against the hypotheses of the theory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from thbcore.expressions.graph import Node
+from thbcore.expressions.graph import ONE, Node
 from thbcore.expressions.program import Program
+from thbcore.expressions.round_off import with_round_off
+from thbcore.geometry.checks import SEAM_GAP
 from thbcore.geometry.maps import Frame, Geometry
-from thbcore.problem.hazards import SURVEY_POINTS, Hazards, whole_faces
-from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.support.arrays import Ints, batches
+from thbcore.problem.hazards import Hazards
+from thbcore.quadrature.pieces import Pieces
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools, Floats, Ints
 
 
-def _frames(geometry: Geometry, hazards: Hazards, elements: Ints, whole: Pieces) -> Iterator[Frame]:
-    """Points in every cell between the surfaces of the data, on whole elements or faces."""
-    mesh = geometry.mesh
-    chart = geometry.chart(mesh, elements)
-    cells = hazards.cover(chart, whole)
-    count = min(SURVEY_POINTS.get(mesh.dim, 2), 128) / len(cells) ** (1 / mesh.dim)
-    rule = whole.rule.with_points(max(int(count), 3))
-    for batch in batches(len(cells), 2**18 // len(rule.product) + 1):
-        some = cells[np.arange(batch.start, batch.stop)]
-        yield chart.at(some.place(Pieces.whole(rule, len(some))))
+def _rounded(geometry: Geometry, frame: Frame, nodes: Sequence[Node]) -> tuple[Floats, Floats]:
+    """[nodes, points, pieces] the values of some expressions, and their round-off."""
+    pairs = with_round_off(Program(nodes), frame.variables, [geometry.round_off] * geometry.dim)
+    values, bounds = ([frame.pieces.flat(v) for v in rows] for rows in zip(*pairs, strict=True))
+    return np.array(values), np.array(bounds)
+
+
+def _first_place(frames: Iterable[Frame], test: Callable[[Frame], Bools]) -> str | None:
+    with np.errstate(all="ignore"):
+        return next((frame.place(wrong) for frame in frames if (wrong := test(frame)).any()), None)
 
 
 def find_negative(
-    geometry: Geometry, parts: Sequence[Node], sides: Sequence[int] | None = None
+    geometry: Geometry,
+    node: Node,
+    faces: tuple[Ints, Pieces] | None = None,
+    flow: Sequence[Node] = (),
 ) -> str | None:
-    """A place where the sum of some expressions is negative, in the domain or on some sides."""
-    if all(part.constant for part in parts) and sum(part.value for part in parts) >= 0:
+    """A place where node + flow · n is negative.
+
+    Args:
+        faces: elements of the map with a piece for each, to search these and not the domain.
+    """
+    if node.constant and node.value >= 0 and not flow:
         return None
-    hazards, program = (
-        Hazards([part for part in parts if not part.constant], geometry),
-        Program(parts),
-    )
-    mesh = geometry.mesh
-    places = [(np.arange(len(mesh)), Pieces.whole(gauss((2,) * mesh.dim), len(mesh)))]
-    if sides is not None:
-        places = list(whole_faces(mesh, sides))
-    for frame in (frame for place in places for frame in _frames(geometry, hazards, *place)):
-        values = np.array([frame.pieces.flat(v) for v in program(frame.variables)])
-        size = np.nan_to_num(abs(values).sum(axis=0), posinf=0)
-        if (negative := values.sum(axis=0) < -1e-12 * (size + size.mean())).any():
-            return frame.place(negative)
-    return None
+    hazards = Hazards([part for part in (node, *flow) if not part.constant], geometry)
+
+    def negative(frame: Frame) -> Bools:
+        (value, *b), (bound, *errors) = _rounded(geometry, frame, [node, *flow])
+        if flow:
+            value = value + np.sum(b * frame.outer_normal(), axis=0)
+            # A flow along a side is tangential only to the accuracy of the geometry's file.
+            bound = bound + np.sum(errors, axis=0) + 10 * SEAM_GAP * np.linalg.norm(b, axis=0)
+        return value < -bound
+
+    return _first_place(hazards.survey(faces), negative)
+
+
+def leading_minors(matrix: pointwise.Matrix) -> list[pointwise.Entry]:
+    """A symmetric matrix is positive definite if all of these are positive."""
+    sizes = range(1, len(matrix) + 1)
+    return [pointwise.determinant([row[:size] for row in matrix[:size]]) for size in sizes]
+
+
+def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None:
+    """A place in the closed domain where A has an eigenvalue 0, or an infinite one."""
+    minors = [minor for minor in leading_minors(diffusion) if not minor.constant]
+    if not minors:
+        return None
+    # As poles of the reciprocals, the zeros lie on the boundaries of the survey's cells.
+    hazards = Hazards([ONE / minor for minor in minors], geometry)
+    if not hazards.poles:
+        return None
+
+    def singular(frame: Frame) -> Bools:
+        values, bounds = _rounded(geometry, frame, minors)
+        return np.logical_or.reduce((values <= bounds) | np.isinf(values))
+
+    return _first_place(hazards.survey(closed=True), singular)
+
+
+def find_unbounded(geometry: Geometry, nodes: Sequence[Node]) -> str | None:
+    """A place in the closed domain where one of some expressions is infinite."""
+    nodes = [node for node in nodes if not node.constant]
+    if not (nodes and (hazards := Hazards(nodes, geometry)).poles):
+        return None
+
+    def infinite(frame: Frame) -> Bools:
+        # A point misses the pole by round-off, so the value there is huge and has no digit right.
+        values, bounds = _rounded(geometry, frame, nodes)
+        huge = abs(values) > 10 * np.nanmedian(abs(values), axis=(1, 2), keepdims=True)
+        return np.logical_or.reduce(np.isinf(values) | (huge & (bounds > 0.01 * abs(values))))
+
+    return _first_place(hazards.survey(closed=True), infinite)

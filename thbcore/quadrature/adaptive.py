@@ -24,18 +24,22 @@ BATCH_BUDGET = 2**22  # points held at a time
 CROWD = 128  # pieces that may each use up the tolerance; more have to share it
 SEARCH_PIECES, SEARCH_DEPTH = 256, 2.0**-20  # spent on a feature that may not exist
 BLIND_DEPTH = 2.0**-70
+DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bounds
 
 
 class Doubt(IntEnum):
-    """Why the data are not resolved on a piece."""
+    """Why an integral may be wrong. Below SINGULAR, that matters only if its share is large."""
 
     NONE = 0
-    PRECISION = 1  # the piece is as small as doubles allow
-    BUDGET = 2  # the element has too many pieces
-    SINGULAR = 3  # much of the integral lies on tiny pieces, and it still grows
-    BLIND = 4  # a thin feature lies between the samples
-    DIVERGENT = 5  # never found on a piece: it is a verdict on the whole problem
-    NEGATIVE = 6  # nor is this: a negative coefficient has made a squared norm negative
+    ROUND_OFF = 1  # of the data
+    POLE = 2  # a coefficient or the inverse of the map has one; U may vanish there
+    PRECISION = 3  # the piece is as small as doubles allow
+    BUDGET = 4  # the element has too many pieces
+    SINGULAR = 5  # much of the integral lies on tiny pieces, and it still grows
+    BLIND = 6  # a thin feature lies between the samples
+    DIVERGENT = 7  # the problem's data are not square integrable
+    NEGATIVE = 8  # a negative coefficient has made the square of a norm negative
+    UNDERFLOW = 9  # the square of a norm is too small for a double
 
 
 class BatchTooLargeError(Exception):
@@ -79,6 +83,11 @@ class _Judge:
         self.integrals, self.first = integrals, np.bincount(first.owner)
         self.settled = np.zeros(len(self.first), dtype=np.int64)
         self.accounts: list[Account] = []
+        self._stubborn = np.zeros(len(self.first), dtype=bool)  # owners that may fail on round-off
+
+    def suspect(self, pieces: Pieces) -> Bools:
+        """[pieces] those on which round-off may pass for a feature of the data."""
+        return self._stubborn[pieces.owner] | (pieces.size.min(axis=0) <= DEEP)
 
     def __call__(self, pieces: Pieces, seen: Probe[Data]) -> tuple[Bools, Ints]:
         """The directions [d, pieces] to cut, and the doubts [integrals, pieces] that remain."""
@@ -100,8 +109,12 @@ class _Judge:
             lent = self.accounts[n - 1].scale if gauge.borrows else 0.0
             failing, singular = account.failing(gauge, pieces, grain, lent, strictness)
             if failing.any():
+                unresolved = failing.any(axis=0)
+                self._stubborn[owner[account.faint | (unresolved & (added > CROWD))]] = True
                 wanted |= failing & divisible & (size > gauge.deepest) & ~singular
-                cause = np.where(singular, Doubt.SINGULAR, stuck * failing.any(axis=0))
+                cause = np.where(singular, Doubt.SINGULAR, stuck * unresolved)
+                if gauge.coefficient:
+                    cause[singular | (cause == Doubt.PRECISION)] = Doubt.POLE
                 doubt[gauge.voids, :] = np.maximum(doubt[gauge.voids, :], cause)
         if blind := seen.blindness:
             wanted |= blind.certain & divisible & (size > BLIND_DEPTH)
@@ -119,9 +132,15 @@ class _Judge:
 
 
 def resolve(
-    pieces: Pieces, probe: Callable[[Pieces], Probe[Data]], integrals: int, cells: Cells | None
+    pieces: Pieces,
+    probe: Callable[[Pieces, Bools], Probe[Data]],
+    integrals: int,
+    cells: Cells | None,
 ) -> Samples[Data]:
-    """Sample data on enough pieces. With `cells`, these own the first pieces."""
+    """Sample data on enough pieces. With `cells`, these own the first pieces.
+
+    `probe` takes pieces, and flags for those on which it is to bound the round-off of the data.
+    """
     start = np.empty((len(pieces.low), pieces.owner[-1] + 1))
     start[:, pieces.owner] = pieces.size
     elements = pieces.owner if cells is None else cells.owner[pieces.owner]
@@ -133,7 +152,7 @@ def resolve(
         if held > BATCH_BUDGET and elements[0] != elements[-1]:
             raise BatchTooLargeError
         placed = pieces if cells is None else cells.place(pieces)
-        seen = probe(placed)
+        seen = probe(placed, judge.suspect(placed))
         wanted, doubt = judge(placed, seen)
         if cells is not None:
             doubt = np.maximum(doubt, np.int8(Doubt.BUDGET) * cells.unsure[pieces.owner])

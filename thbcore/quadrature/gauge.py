@@ -17,6 +17,7 @@ from thbcore.support.kernels import kernel
 
 DEEPEST = 2.0**-160  # squares of singular data still fit a double
 TINY = 2.0**-30  # an integrable singularity has little mass below this size
+FAINT = 1e-7  # of a field's square; a tail below this may well be the round-off of its formula
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Gauge:
     borrows: bool = False  # the scale of the gauge before this one serves for it as well
     deepest: float = DEEPEST
     weights: Sequence[Floats] = ()  # [pieces] a factor on the square of each component
+    coefficient: bool = False  # it only occurs times U, so that its pole may do no harm
 
 
 def warp_gauge(pieces: Warped, tolerance: float = 1e-9) -> Gauge:
@@ -90,6 +92,7 @@ class Account:
         self.settled = np.zeros((3, owners))  # rough part, mass, mass on tiny pieces
         self.first_rough: Floats | None = None
         self.scale = np.zeros(owners)
+        self.faint = np.zeros(0, dtype=bool)  # the pieces that failed last, by a faint tail alone
 
     def failing(
         self, gauge: Gauge, pieces: Pieces, grain: Floats, lent: Floats | float, strictness: Floats
@@ -110,6 +113,7 @@ class Account:
         share = np.where(sliver, np.maximum(pieces.size.prod(axis=0) / thinnest, 1 / 256), 1)
         share = np.minimum(share, strictness) / (1 + 7 * tiny)
         failing = tail > gauge.tolerance * share * (self.scale + lent)[pieces.owner]
+        self.faint = (failing & (tail < FAINT * self.open[1])).any(axis=0)
         return failing, tiny & (deep > 0.25 * mass)[pieces.owner] & failing.any(axis=0)
 
     def settle(self, pieces: Pieces, done: Bools) -> None:

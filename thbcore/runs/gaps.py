@@ -1,11 +1,15 @@
-"""The notes that say which figures of a run are empty, and why."""
+"""The notes on a run's figures: which are empty and why, and which would mislead."""
 
 import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+from thbcore.loop.stopping import estimator_unit
+from thbcore.problem.case import Case
+from thbcore.storage.layout import ABOVE_ROUND_OFF
+
+FAR_ABOVE = 10  # the tolerance
 _NOTE = re.compile(r"in iterations? (\d+)(?: to (\d+))?, (.*)")
-_OF_REFERENCE = re.compile("the error is left empty: (?!its integral)")
 
 
 def gap_notes(causes: Sequence[Iterable[str]]) -> list[str]:
@@ -28,6 +32,25 @@ def all_causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
     )
 
 
-def causes_in(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
-    """The causes of one iteration that outlast its reference solution."""
-    return tuple(c for c in all_causes_in(notes, iteration) if not _OF_REFERENCE.match(c))
+def causes_in(notes: Iterable[str], iteration: int, exact: bool) -> tuple[str, ...]:
+    """The causes of one iteration that outlast its reference solution.
+
+    Args:
+        exact: whether the errors come from a closed form, and not from that reference.
+    """
+    causes = all_causes_in(notes, iteration)
+    return tuple(c for c in causes if exact or not c.startswith("the error is left empty"))
+
+
+def unseen_error_note(case: Case, reason: str, row: dict[str, float]) -> str | None:
+    """A note if a run has ended as if it had converged, though its last error is large."""
+    tolerance = case.stop.tolerance or 0.0
+    noise = row["round_off"] / min(estimator_unit(case), 1)
+    limit = FAR_ABOVE * max(tolerance, ABOVE_ROUND_OFF * noise)
+    if reason not in ("tolerance", "round_off") or not row["error"] > limit:
+        return None
+    goal = f"the tolerance {tolerance:.3g}" if tolerance else "round-off"
+    return (
+        f"the last error, {row['error']:.3g}, is far above {goal}, although the estimator is "
+        f"only {row['estimator']:.3g}: do not take the estimator for a bound of the error here"
+    )

@@ -14,10 +14,11 @@ import numpy as np
 
 from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
-from thbcore.loop.adapt import Restart, iterates, round_off
+from thbcore.loop.adapt import Restart, iterates
 from thbcore.loop.estimate import estimate
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
+from thbcore.loop.stopping import NEGATIVE_SQUARE, round_off
 from thbcore.problem.case import Case, Stop
 from thbcore.problem.spline import Spline
 from thbcore.problem.stretch import bundle, lagging, stretch
@@ -68,8 +69,11 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
     if reference is not None:
         solution = reference.solution
         square = squared_distances(solution.integrals, solution.carriers, spline).sum()
-        if square + reference.remainder**2 <= round_off(solution) ** 2:
+        square += reference.remainder**2
+        if abs(square) <= round_off(solution) ** 2:
             return "round-off hides it"
+        if square < -(reference.at_most**2):
+            return NEGATIVE_SQUARE
         if not promised:
             return "the reference solution is not fine enough to give it within 2%"
     cause = "no reference solution within reach gives it within 2%"
@@ -82,6 +86,7 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     """A reference for the run that ends with `last`, good for the iterate `needed` if in reach."""
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
     case = replace(last.case.plain(), quadrature="auto", theta=0.7, stop=limit)
+    case = replace(case, solver_tolerance=None)
     references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
     found = None
     # The run itself is sound even if a finer system is beyond the solver.
@@ -107,7 +112,8 @@ def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
             before, foreseen, anchor = anchors[0]
             gained = squared_distances(solution.integrals, solution.carriers, anchor).sum()
-            remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
+            if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
+                remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
             if foreseen > 0 and remainder > 0:
                 # The efficiency index drifts while a singularity is being resolved. Allow for
                 # twice the drift by which the last estimate missed.

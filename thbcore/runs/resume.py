@@ -69,5 +69,6 @@ def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool)
     if old == case:
         return None
     for k in range(len(run)):
-        checkpoint.add(replace(run.record(k), causes=causes_in(run.notes, k)))
+        causes = causes_in(run.notes, k, run.error_source == "solution")
+        checkpoint.add(replace(run.record(k), causes=causes))
     return rows

@@ -11,7 +11,7 @@ from thbcore.inputs.resolve import resolve
 from thbcore.problem.case import Case, Stop
 from thbcore.problem.notes import notes_on
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.gaps import all_causes_in, causes_in, gap_notes
+from thbcore.runs.gaps import all_causes_in, causes_in, gap_notes, unseen_error_note
 from thbcore.runs.resume import Rows, limit_reached
 from thbcore.storage.layout import Record
 from thbcore.storage.reader import Run
@@ -41,7 +41,8 @@ class _Source:
     def record(self, k: int) -> Record:
         record = self.store.record(k)
         if isinstance(self.store, Run):
-            return replace(record, causes=causes_in(self.store.notes, k))
+            causes = causes_in(self.store.notes, k, self.store.error_source == "solution")
+            return replace(record, causes=causes)
         return record
 
 
@@ -66,6 +67,7 @@ def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
     if not reason or (run.error_source == "none" and case.reference and count < len(run)):
         return False
     notes = notes_on(case) + gap_notes([all_causes_in(run.notes, k) for k in range(count)])
+    notes += filter(None, [unseen_error_note(case, reason, last.row)])
     records = (replace(run.record(k), stop_reason=reason) for k in range(count))
     write_run(path, case, records, run.gamma, notes, run.reference_record())
     return True

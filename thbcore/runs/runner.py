@@ -15,7 +15,7 @@ from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.notes import notes_on, warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.gaps import gap_notes
+from thbcore.runs.gaps import gap_notes, unseen_error_note
 from thbcore.runs.reference import find_reference, why_empty
 from thbcore.runs.resume import Rows, limit_reached, stored_rows
 from thbcore.storage.layout import Record
@@ -135,6 +135,9 @@ def _finish(
     causes = [_causes(checkpoint.record(k, ()), problem.exact) for k in range(len(rows))]
     reference = None if problem.exact else _reference_errors(case, checkpoint, rows, causes)
     notes = notes_on(case) + gap_notes(causes)
+    if note := unseen_error_note(case, reason, rows[-1]):
+        warnings.warn(note, stacklevel=2)
+        notes.append(note)
 
     def records() -> Iterator[Record]:
         return (Record(row, checkpoint.record(k).arrays, reason) for k, row in enumerate(rows))

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from thbcore.assembly.face_sets import FaceSet, on_sides
+from thbcore.assembly.faces import by_expressions
 from thbcore.geometry.maps import Frame
 from thbcore.loop.estimate import estimate
 from thbcore.loop.solve import solve
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
-from thbcore.problem.problem import COEFFICIENTS, problem_of
+from thbcore.problem.problem import COEFFICIENTS, Problem, problem_of
 from thbcore.problem.spline import Spline
 from thbcore.problem.stretch import diffusion, edges, frames, stacked
 from thbcore.quadrature.pieces import Pieces, gauss
@@ -42,8 +43,9 @@ def unseen_errors(spline: Spline, indicators: Floats) -> Floats:
         "dirichlet": varying,
     }
     for kind, sides in conditions.items():
-        for where in on_sides(spline.mesh, sides):
-            squares += _of_side(spline, where, kind)
+        for faces in on_sides(spline.mesh, sides):
+            for variant, where in by_expressions(problem, faces):
+                squares += _of_side(variant, spline, where, kind)
     return squares
 
 
@@ -116,9 +118,9 @@ def _between_samples(spline: Spline, indicators: Floats) -> Floats:
     return np.concatenate(weights) * missed * (missed > MISSED * indicators**2)
 
 
-def _of_side(spline: Spline, where: FaceSet, kind: str) -> Floats:
+def _of_side(problem: Problem, spline: Spline, where: FaceSet, kind: str) -> Floats:
     """From what the spline lacks of the boundary data on some faces."""
-    problem, mesh = problem_of(spline.case.problem), spline.mesh
+    mesh = spline.mesh
     k, high, elements = where.normal, where.side, where.elements
     whole = Pieces.whole(gauss(_points(spline), k), len(elements))
     # Just inside, since a side may be collapsed and data may jump on it.

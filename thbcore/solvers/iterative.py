@@ -80,8 +80,12 @@ class Approach:
         for _ in range(1 + self._cold if self._correct else 0):
             assert self._correct
             x, steps, _ = self._solved
-            step = self._correct(system.residual(x), Goal(GAIN, system.resolution(x), enough))
-            self._solved = Solved(x + step.x, steps + step.steps, step.left)
+            residual = system.residual(x)
+            # The squares of a tiny residual would underflow. A power of two changes no digit.
+            unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
+            goal = Goal(GAIN, system.resolution(x) / unit, enough / unit)
+            step = self._correct(residual / unit, goal)
+            self._solved = Solved(x + unit * step.x, steps + step.steps, unit * step.left)
             if step.left:
                 break
         return self._solved

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from thbcore.loop.adapt import Iterate, round_off
+from thbcore.loop.adapt import Iterate
+from thbcore.loop.stopping import estimator_round_off
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import mesh_of
 from thbcore.problem.spline import Spline
@@ -44,15 +45,13 @@ def record_of(iterate: Iterate) -> Record:
         "functions": len(solution.space),
         "dofs": solution.dofs,
         "marked": len(iterate.marked),
-        "energy": np.nan
-        if iterate.unsure and not solution.integrals.problem.degenerate
-        else solution.energy,
+        "energy": np.nan if iterate.unsure else solution.energy,
         "error": iterate.error,
         "estimator": iterate.estimator,
         "seconds": sum(iterate.seconds.values()),
         **{f"seconds_{step}": seconds for step, seconds in iterate.seconds.items()},
         "solver_steps": solution.steps,
-        "round_off": float(round_off(solution)),
+        "round_off": float(estimator_round_off(solution)),
         "error_l2": iterate.error_l2,
         "dirichlet_term": iterate.dirichlet_term,
         "bound": iterate.bound,

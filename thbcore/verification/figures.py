@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from thbcore.assembly.norms import Norm
-from thbcore.loop.adapt import out_of_digits, round_off
 from thbcore.loop.estimate import Assessment
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
+from thbcore.loop.stopping import estimator_round_off, estimator_unit, out_of_digits, round_off
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.quadrature.adaptive import Doubt
@@ -61,16 +61,20 @@ def row_faults(
         "marked": len(record.arrays["marked"]),
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
-    estimator = _sum(found.estimator)
+    estimator, own_noise = _sum(found.estimator), estimator_round_off(solution)
     size = abs(solution.coefficients).max() * np.sqrt(solution.integrals.totals.volume.sum())
     figures = {
         "energy": (solution.energy, slack + noise**2),
         "error": (_sum(found.error) if found.error else error, noise),
         "error_l2": (found.error_l2, 1e3 * EPS * size),
-        "estimator": (estimator, noise),
+        "estimator": (estimator, own_noise),
         "dirichlet_term": (_sum(found.dirichlet), noise),
-        "bound": (estimator if row["format"] == 1 else np.fmax(found.bound, estimator), noise),
-        "round_off": (noise, 0.0),
+        "bound": (
+            estimator if row["format"] == 1 else np.fmax(found.bound, estimator),
+            max(noise, own_noise),
+        ),
+        # Some stored runs hold the round-off of the error in place of the estimator's.
+        "round_off": (own_noise if _differs(row["round_off"], noise) else noise, 0.0),
     }
     for name, (true, allowed) in figures.items():
         if _differs(row[name], true, allowed):
@@ -115,8 +119,10 @@ def _end(case: Case, reason: str, record: Record, mesh: Mesh) -> str:
     """The stored reason if it applies to an iteration, or else the limit that does."""
     row, marked = record.row, np.unique(record.arrays["marked"]).astype(np.int64)
     empty = bool(np.isnan(row["estimator"]))
+    # The bound holds the Dirichlet term too, which is in the units of the error.
+    at_round_off = row["bound"] <= row["round_off"] / min(estimator_unit(case), 1)
     applies = {
-        "round_off": row["bound"] <= row["round_off"] or not len(marked),
+        "round_off": at_round_off or not len(marked),
         "precision": empty or (len(marked) and out_of_digits(case, mesh, marked)),
         "quadrature": empty,
     }

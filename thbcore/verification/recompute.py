@@ -11,9 +11,9 @@ from thbcore.assembly.face_norms import energies
 from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.norms import over_elements
 from thbcore.assembly.system import assemble
-from thbcore.loop.adapt import round_off
 from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.solve import Solution
+from thbcore.loop.stopping import round_off
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
 from thbcore.runs.reference import SHOWN_SHARE
@@ -23,6 +23,8 @@ from thbcore.support.arrays import EPS, Floats
 from thbcore.verification.faults import Fault
 from thbcore.verification.figures import AGREEMENT
 from thbcore.verification.replay import galerkin_defects
+
+LARGEST_LIPSCHITZ = 1e6  # over the size of A; degree 10 on a cube stays well below
 
 
 @dataclass
@@ -60,7 +62,10 @@ class Recomputed:
 
         A distance d moves the estimator by at most Λ₀^½ d, which gives the scale without an error.
         """
-        size = error
+        size, problem = error, self.integrals.problem
+        if problem.degenerate or problem.flaws.singular_diffusion or problem.flaws.unbounded:
+            # Λ₀ is then infinite, and would leave the solver no room at all.
+            lipschitz = min(lipschitz, LARGEST_LIPSCHITZ * problem.typical["diffusion"])
         if np.isnan(error):
             squares = np.square(self.found.guide).sum() / max(lipschitz, 1e-300)
             size = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
@@ -68,7 +73,7 @@ class Recomputed:
         # What an early stop leaves is what the solver is slowest to find.
         gain = 1e-4 if asked else 1e-2
         boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
-        if version == 1 and self.integrals.problem.flaws.dirichlet_jump:
+        if version == 1 and problem.flaws.dirichlet_jump:
             boundary = 0.0  # it placed the jump elsewhere, by the slack of comparisons
         goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, asked)}
         name = "reference/coefficients" if k is None else "coefficients"

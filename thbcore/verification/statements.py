@@ -1,7 +1,7 @@
 """The statements. docs/verification.md gives each with its rule."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -10,6 +10,7 @@ import numpy as np
 from thbcore.assembly.face_sets import has_face_terms
 from thbcore.problem.case import Case
 from thbcore.problem.first_mesh import first_mesh
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.support.arrays import Floats
@@ -21,6 +22,7 @@ from thbcore.verification.verdict import Finding, bounded, largest, smallest
 
 ROUND_OFF = 1e-10
 LISTED = 500  # faults of one statement
+_SATURATION = "saturation: splitting every element must remove a fair share of the error"
 
 
 def _before(values: Floats) -> Floats:
@@ -113,8 +115,18 @@ class Audit:
     def upper_bound(self) -> Finding:
         # The two norms are equivalent, so one verdict serves for both.
         energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
-        reach = largest(self.trace["reach"])[0]
-        return bounded(energy, self.trace["levels"], reach, C_up_H1=largest(h1)[0])
+        levels, natural = self.trace["levels"], largest(self.trace["reach"])[0]
+        if self.case.estimator.own:  # which may be in the units of the error or of the residual
+            natural = max(natural, 1.0)
+        elif self.case.estimator != RESIDUAL_ESTIMATOR:
+            # For h-h/2 the bound is no theorem: it is equivalent to the saturation assumption.
+            finding = bounded(energy, levels, 1.0, C_up_H1=largest(h1)[0])
+            return (
+                finding
+                if finding.holds and not finding.unmet
+                else replace(finding, unmet=_SATURATION)
+            )
+        return bounded(energy, levels, natural, C_up_H1=largest(h1)[0])
 
     def lower_bound(self) -> Finding:
         values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
@@ -234,10 +246,10 @@ class Statement:
         return _ESTIMATOR in self.needs
 
 
-_ESTIMATOR = "source coefficient map definite"
-_RESIDUAL = _ESTIMATOR + " residual"
-_BOUND = _ESTIMATOR + " zero admissible coercive exact"
-_CONTRACTION = _BOUND + " doerfler symmetric residual"
+_ESTIMATOR = "source coefficient elliptic map definite"
+_RESIDUAL = _ESTIMATOR + " residual bounded"
+_BOUND = _ESTIMATOR + " zero admissible coercive outflow exact"
+_CONTRACTION = _BOUND + " doerfler symmetric residual bounded"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(Audit.admissibility, "levels on an element", "admissible graded"),

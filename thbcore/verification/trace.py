@@ -20,12 +20,13 @@ from thbcore.assembly.terms import RESIDUAL
 from thbcore.assembly.totals import H1
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
-from thbcore.loop.adapt import round_off
 from thbcore.loop.methods import BUILT_IN
+from thbcore.loop.stopping import estimator_round_off
 from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 from thbcore.problem.spline import Spline
+from thbcore.quadrature.adaptive import Doubt
 from thbcore.solvers.system import System
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
@@ -133,6 +134,7 @@ class _Tracer:
                 "reach": _reach(integrals),
                 "marked_count": len(marked),
                 "true_estimator": norm.value,
+                "rough_source": Doubt.PRECISION <= norm.doubt <= Doubt.DIVERGENT,
                 "marked_square": norm.squares[marked].sum(),
                 "Lambda0": self.lipschitz(
                     space.mesh, integrals.faces, integrals.sizes, integrals.groups
@@ -203,7 +205,7 @@ class _Tracer:
         solution, error = again.solution, np.nan
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(again.spline)
-        noise = round_off(solution)
+        noise = estimator_round_off(solution)
         faults = [
             *figures.row_faults(k, record, solution, assessed, error, again.energy_noise),
             *figures.indicator_faults(k, record, assessed.estimator, noise),
@@ -231,7 +233,7 @@ class _Tracer:
         known += figures.run_faults(self.run, self.last.spline.mesh, list(known))
         if self.reference:
             again, record = self.reference.again, self.reference.record
-            noise = round_off(again.solution)
+            noise = estimator_round_off(again.solution)
             known += figures.indicator_faults(None, record, again.found.estimator, noise)
             if count := len(record.arrays["marked"]):
                 known.append(Fault("reference/marked", None, count, 0))

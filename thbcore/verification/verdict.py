@@ -14,6 +14,7 @@ from thbcore.support.arrays import Floats
 from thbcore.verification.trace import Trace
 
 GROWTH = 2.0
+FAR_ABOVE = 1e4  # the natural size of a constant
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Finding:
     worst: int | None  # the iteration; None if nothing could be measured
     bound: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    unmet: str | None = None  # a hypothesis that the measurement itself shows to be missing
 
 
 def largest(values: Floats) -> tuple[float, int | None]:
@@ -53,11 +55,15 @@ def bounded(values: Floats, levels: Floats, harmless: float, **details: float) -
     """Whether a constant stays bounded as the levels grow.
 
     It does not if its largest value on the last third of the levels is more than twice any
-    before. Below `harmless`, its natural size, it may still be rising from a coarse start.
+    before. Below `harmless`, its natural size, it may still be rising from a coarse start. Far
+    above that size, it says nothing that a few meshes could confirm.
     """
     late, ceiling = _late_and_ceiling(values, levels, harmless)
-    holds = not np.isinf(values).any() and not late > ceiling
-    return Finding(holds, *largest(values), details=details | {"late": late, "ceiling": ceiling})
+    holds, unmet = not np.isinf(values).any() and not late > ceiling, None
+    if holds and (values > FAR_ABOVE * harmless).any():
+        unmet = f"a constant within 10⁴ times its natural size, which is {harmless:.3g}"
+    details |= {"late": late, "ceiling": ceiling}
+    return Finding(holds, *largest(values), details=details, unmet=unmet)
 
 
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
@@ -66,9 +72,9 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
     table = {
         "source": (
             "f in L²",
+            # On the last mesh of a run, double precision may have run out instead.
             problem.flaws.false_solution
-            or np.isnan(trace["true_estimator"][:-1]).any()
-            or np.isnan(trace["true_estimator"][0]),
+            or trace["rough_source"][: max(len(trace["levels"]) - 1, 1)].any(),
         ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
         "coefficient": (
@@ -76,7 +82,16 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             diffusion_jumps_unseen(case),
         ),
         "definite": ("c ≥ 0 and α ≥ 0", problem.flaws.negative_energy),
+        "elliptic": (
+            "an A that is bounded and uniformly positive definite",
+            problem.flaws.singular_diffusion,
+        ),
+        "bounded": ("bounded coefficients b and c", problem.flaws.unbounded),
         "coercive": ("c - div b / 2 ≥ 0", problem.flaws.not_coercive),
+        "outflow": (
+            "α + b·n / 2 ≥ 0 on the sides without Dirichlet data",
+            problem.flaws.inflow,
+        ),
         "symmetric": ("a symmetric problem, without convection", problem.has("convection")),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),

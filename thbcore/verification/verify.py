@@ -86,6 +86,7 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
     for name, finding in found.items():
         needs = STATEMENTS[name].needs.split()
         missing = [unmet[need] for need in needs if need in unmet]
+        missing += [finding.unmet] if finding.unmet else []
         missing = missing or [_NO_DATA] * (finding.worst is None)
         statements[name] = {
             "status": "not covered" if missing else "holds" if finding.holds else "fails",

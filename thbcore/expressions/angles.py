@@ -1,0 +1,122 @@
+"""Angles, which books write with atan2, atan, acos or asin. Inside, all of them become atan2."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from thbcore.expressions.algebra import level_set, signed_root, summands
+from thbcore.expressions.graph import (
+    ONE,
+    SWITCHES,
+    ZERO,
+    Node,
+    number,
+    operate,
+    ordered,
+    rebuilt,
+    total,
+)
+from thbcore.expressions.program import Program
+from thbcore.support.arrays import Floats
+
+FIT = 1e-9  # the accuracy to which a cosine must be that of an angle
+MOST_RAYS = 64
+
+
+def _legs(node: Node) -> list[Node]:
+    """The expressions b with node = (Σ b²)^±½, or none if it does not have that form."""
+    root = node.operation == "**" and abs(node.arguments[1].value) == 0.5
+    if not (node.operation == "sqrt" or (root and node.arguments[1].constant)):
+        return []
+    roots = [signed_root(term) for term in summands(node.arguments[0])]
+    legs = [root[1] for root in roots if root and root[0] > 0]
+    return legs if 1 < len(legs) == len(roots) else []
+
+
+def _along_and_across(cosine: Node, x: Sequence[Floats]) -> tuple[Node, Node] | None:
+    """If cosine = k·b / |b| for a unit vector k: the sizes of b along k and across it."""
+    for legs in filter(None, map(_legs, ordered([cosine]))):
+        target, *columns = (np.broadcast_to(v, x[0].shape) for v in Program([cosine, *legs])(x))
+        with np.errstate(all="ignore"):
+            directions = (columns / np.linalg.norm(columns, axis=0)).T
+        if not (np.isfinite(directions).all() and np.isfinite(target).all()):
+            continue
+        k = np.linalg.lstsq(directions, target)[0]
+        if abs(directions @ k - target).max() > FIT or abs(np.linalg.norm(k) - 1) > FIT:
+            continue
+        k[abs(k) < FIT] = 0
+        pairs = list(zip(map(number, k / np.linalg.norm(k)), legs, strict=True))
+        # Lagrange's identity gives |b|² - (k·b)² as a sum of squares, in which nothing cancels.
+        minors = [p * d - q * c for n, (p, c) in enumerate(pairs) for q, d in pairs[:n]]
+        minors = [minor for minor in minors if minor is not ZERO]
+        across = (
+            abs(minors[0]) if len(minors) == 1 else operate("sqrt", total(m * m for m in minors))
+        )
+        return total(weight * leg for weight, leg in pairs), across
+    return None
+
+
+def with_atan2(expression: Node, x: Sequence[Floats]) -> Node:
+    """The same function, with atan(a/b), acos(x/r) and asin(y/r) written by atan2.
+
+    As they stand, their derivatives are 0/0 on an axis and lose all digits near it.
+
+    Args:
+        x: the variables at a few points in general position.
+    """
+
+    def rewritten(operation: str, arguments: list[Node]) -> Node:
+        first = arguments[0]
+        if operation == "atan" and first.operation == "/" and not first.arguments[1].constant:
+            a, b = first.arguments
+            flipped = operate("<", b, ZERO)
+            return operate("where", flipped, operate("atan2", -a, -b), operate("atan2", a, b))
+        if operation in ("acos", "asin") and (parts := _along_and_across(first, x)):
+            return operate("atan2", *(parts if operation == "asin" else parts[::-1]))
+        return operate(operation, *arguments)
+
+    return rebuilt(expression, rewritten)
+
+
+def angles_in(expression: Node) -> set[Node]:
+    """The parts that are an atan2 on every branch, up to a factor and a shift.
+
+    A comparison inside such a part, as in `atan2(y, x) + 2*pi*(y < 0)`, only picks a branch.
+    """
+    angles, steps = set[Node](), set[Node]()  # the steps are constant on each branch
+    for node in ordered([expression]):
+        operation, arguments = node.operation, node.arguments
+        values = arguments[1:] if operation == "where" else arguments
+        count = sum(value in angles for value in values)
+        shifted = operation in ("+", "-") and all(v in angles or v in steps for v in values)
+        scaled = operation in ("*", "/") and any(value.constant for value in values)
+        branched = operation == "where" and count == 2
+        is_step = node.constant or operation in (*SWITCHES, "floor")
+        if is_step or (values and steps.issuperset(values)):
+            steps.add(node)
+        elif operation == "atan2" or branched or (count and (shifted or scaled)):
+            angles.add(node)
+    return angles
+
+
+def straightened(level: Node) -> list[Node]:
+    """Smooth functions whose zeros hold those of a function of an angle; else the level itself.
+
+    atan2(a, b) - c jumps on the cut, but its zeros lie on the line a cos c - b sin c = 0.
+    """
+    inner, value = level_set(level)
+    values = [value]
+    if inner.operation in ("sin", "cos") and abs(value) <= 1:
+        phase = inner.arguments[0]
+        (angle, low), (_, high) = level_set(phase), level_set(phase - ONE)
+        first = np.arccos(value) * np.array([1, -1]) + np.pi / 2 * (inner.operation == "sin")
+        if angle.operation != "atan2" or abs(high - low) * MOST_RAYS < 2:
+            return [level]
+        turns = np.rint(-low / (high - low) / (2 * np.pi)) + np.arange(-MOST_RAYS, MOST_RAYS + 1)
+        inner, values = angle, (low + (high - low) * np.add.outer(2 * np.pi * turns, first)).ravel()
+    if inner.operation != "atan2":
+        return [level]
+    a, b = inner.arguments
+    rays = [(np.cos(c), np.sin(c)) for c in values if abs(c) <= np.pi * (1 + 1e-14)]
+    exact = ([number(t * (abs(t) > 1e-14)) for t in ray] for ray in rays)  # sin(pi) is 0
+    return [a * cosine - b * sine for cosine, sine in exact]

@@ -1,0 +1,226 @@
+"""Conditions in boundary data, such as `x == 1`, which are about a side and not about its points.
+
+The points of a side miss it by round-off, and those of the next side come as close to it as the
+mesh is fine. So such a condition is decided once for each boundary face of the map's elements,
+and each face gets an expression from which the condition is gone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.expressions.angles import angles_in
+from thbcore.expressions.graph import (
+    SWITCHES,
+    ZERO,
+    Node,
+    derivative,
+    number,
+    ordered,
+    substituted,
+)
+from thbcore.expressions.program import Program
+from thbcore.expressions.round_off import with_round_off
+from thbcore.geometry.checks import SEAM_GAP
+from thbcore.geometry.maps import Geometry, in_words
+from thbcore.problem.hazards import whole_faces
+from thbcore.quadrature.pieces import Pieces
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+
+NEAR_MISS = 2e-3  # of the domain's size; a condition this close to a side was surely meant for it
+POINTWISE = -1  # in place of 0 or 1: the condition truly varies along the face
+
+
+def _is_equality(node: Node) -> bool:
+    """The parser writes a == b as (a <= b) * (b <= a)."""
+    if node.operation != "*" or any(a.operation != "<=" for a in node.arguments):
+        return False
+    return node.arguments[0].arguments == node.arguments[1].arguments[::-1]
+
+
+def _compared(condition: Node) -> tuple[Node, ...]:
+    """The two sides of an equality or an inequality."""
+    return (condition.arguments[0] if _is_equality(condition) else condition).arguments
+
+
+def _is_kink(node: Node) -> bool:
+    """Whether a node is an abs, a min or a max. Either branch is right where they meet."""
+    if node.operation != "where" or node.arguments[0].operation not in SWITCHES:
+        return False
+    (a, b), branches = node.arguments[0].arguments, set(node.arguments[1:])
+    return branches == {a, b} or (ZERO in (a, b) and branches == {a + b, -(a + b)})
+
+
+def _conditions(expression: Node) -> list[Node]:
+    """The equalities and inequalities of an expression, but for those of kinks and of angles."""
+    angles, found, seen, stack = angles_in(expression), [], set(), [expression]
+    while stack:
+        if (node := stack.pop()) in seen or node in angles or not node.piecewise:
+            continue
+        seen.add(node)
+        if _is_equality(node) or node.operation in SWITCHES:
+            found.append(node)
+            stack += _compared(node)
+        else:
+            stack += node.arguments[1:] if _is_kink(node) else node.arguments
+    return found
+
+
+class _BoundarySamples:
+    """Points on all boundary faces of the map's elements. Arrays are [points, faces].
+
+    Attributes:
+        sides, elements: [faces] those of each face.
+        inner: [points] the points that are not on an edge of their face.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        mesh, dim = geometry.mesh, geometry.dim
+        sets = list(whole_faces(mesh, np.flatnonzero(~mesh.gluing.inner).tolist()))
+        self.geometry, self.elements = geometry, np.concatenate([e for e, _ in sets])
+        normal = np.concatenate([np.full(len(e), whole.rule.normal) for e, whole in sets])
+        end = np.concatenate([whole.low.sum(axis=0) for _, whole in sets]).astype(np.int64)
+        self.sides = 2 * (dim * mesh.home[self.elements] + normal) + end
+
+        # The inner points are irregular, so that no periodic condition can hide between them.
+        count = int(np.clip(2**16 // len(end), 8, 128))
+        scattered = np.random.default_rng(0).uniform(0.01, 0.99, (count, dim))
+        along = np.vstack([scattered, multi_indices((2,) * dim)])
+        self.inner = np.arange(len(along)) < count
+        local = np.where(np.arange(dim) == normal[:, None], end[:, None], along[:, None])
+        owner = np.tile(self.elements, len(along))
+        frame = geometry.chart(mesh).at(Pieces.at(owner, local.reshape(-1, dim)))
+        across, faces = np.tile(normal, len(along)), np.arange(len(owner))
+        shape = dim, len(along), len(end)
+        self._points = frame.points().reshape(shape)
+        self._inward = frame.stacked(frame.jacobian)[:, across, 0, faces].reshape(shape) * (
+            1 - 2 * end
+        )
+        slopes = frame.stacked(frame.inverse)[across, :, 0, faces]
+        self._per_length = np.linalg.norm(slopes, axis=1).reshape(shape[1:])
+
+    def _inside(self, distance: float) -> list[Floats]:
+        """The variables at a distance from the faces, but well within a thin element."""
+        step = np.fmin(distance * self._per_length, 0.1)
+        return [*(self._points + step * self._inward), self.geometry.mesh.home[self.elements] + 1.0]
+
+    def level(self, level: Node) -> tuple[Floats, Floats]:
+        """The limit of an expression from inside, and its round-off."""
+        error = self.geometry.round_off
+        x, errors = self._inside(2 * error), [4 * error] * self.geometry.dim
+        ((value, bound),) = with_round_off(Program([level]), x, errors)
+        return np.broadcast_to(value, x[0].shape), bound + 0 * x[0]
+
+    def within(self, level: Node, share: float) -> tuple[Bools, Floats]:
+        """The points within a share of the domain's size from the zeros of an expression, and
+        how the expression changes on the way inside."""
+        value, bound = self.level(level)
+        with np.errstate(invalid="ignore"):
+            change = Program([level])(self._inside(share * self.geometry.size))[0] - value
+        return abs(value) <= bound + np.nan_to_num(abs(change), posinf=0), change
+
+    def place(self, where: Bools) -> str:
+        """The first of some points, in words."""
+        return in_words(self._points[:, where][:, 0], 1e-9 * self.geometry.size)
+
+
+def _decide_equality(
+    samples: _BoundarySamples, condition: Node, used: Bools
+) -> tuple[Ints, str | None]:
+    """[faces] whether it holds all over each face; and a warning if it seems to be a slip."""
+    level = Node.__sub__(*_compared(condition))
+    on, near = (samples.within(level, share)[0][samples.inner] for share in (SEAM_GAP, NEAR_MISS))
+    holds: Bools = np.logical_and.reduce(on)
+    if all(derivative(level, i) is ZERO for i in range(samples.geometry.dim)):
+        return np.full(len(holds), POINTWISE), None  # whole numbers, as of `patch` or `floor`
+    missed = (near.all(axis=0) | (on.mean(axis=0) > 0.1)) & ~holds & used
+    if missed.any():
+        place = samples.place(samples.inner[:, None] & missed)
+        cause = "nearly or partly, but not all over it within 1e-6 of the domain's size"
+        return (
+            holds * 1,
+            f"an equality counts as false on the side through {place}: it holds {cause}",
+        )
+    return holds * 1, None if holds.any() else "an equality holds on no side, so it counts as false"
+
+
+def _uniform(holds: Bools, counted: Bools) -> Ints:
+    """[faces] the value that a condition has at all counted points, or POINTWISE."""
+    always, never = ((value | ~counted).all(axis=0) for value in (holds, ~holds))
+    return np.where(always == never, POINTWISE, always)
+
+
+def _decide_inequality(
+    samples: _BoundarySamples, condition: Node, used: Bools
+) -> tuple[Ints, str | None]:
+    """[faces] 0, 1 or POINTWISE; and a warning if it switches on a mere sliver of a side."""
+    level = Node.__sub__(*condition.arguments)
+    value, bound = samples.level(level)
+    holds, known, inner = value < 0, np.isfinite(value), samples.inner[:, None]
+    (on, change), (near, _) = (samples.within(level, share) for share in (SEAM_GAP, NEAR_MISS))
+    on_face, near_face = ((points | ~inner).all(axis=0) for points in (on, near))
+
+    # Both sides of the comparison are equal on such a face, unless it is written as `x > 1 - 1e-8`
+    # is: clearly one thing on the face, and the other just inside.
+    clear = ((abs(value) > bound) & (value * change < 0) | ~inner).all(axis=0)
+    literal = np.where(clear, _uniform(holds, inner), POINTWISE)
+    equal = int(condition.operation == "<=")
+    verdict = np.where(literal == POINTWISE, equal, literal)
+    elsewhere = _uniform(holds, known & ~on) if on_face.any() else POINTWISE
+    verdict = np.where(on_face, verdict, elsewhere)
+
+    # A gap that varies along a side is the rounding of a geometry file, and no slip.
+    gaps = np.ptp(value[samples.inner], axis=0) <= 2 * bound.max(axis=0)
+    shifted = (near_face & ~on_face) | (on_face & clear & (gaps | (literal != equal)))
+    bulk = _uniform(holds, known & ~near)
+    sliver = near & (abs(value) > bound) & (holds != bulk) & (bulk != POINTWISE) & used
+    if not (shifted.any() and sliver.any()):
+        return verdict, None
+    advice = "to pick a whole side, write an equality such as x == 1"
+    return (
+        verdict,
+        f"a condition switches on a mere sliver of a side, at {samples.place(sliver)}; {advice}",
+    )
+
+
+@dataclass(frozen=True)
+class Decided:
+    """An expression of boundary data, as it is on each face of the map's elements."""
+
+    expressions: list[Node]
+    which: Ints  # [2d, elements of the map] the number of the expression on each face
+    warnings: list[str]
+
+
+def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decided:
+    """Decide the conditions of an expression that is given on some sides."""
+    which = np.zeros((2 * geometry.dim, len(geometry.mesh)), dtype=np.int64)
+    if not (sides and _conditions(expression)):
+        return Decided([expression], which, [])
+    samples, warnings = _BoundarySamples(geometry), list[str | None]()
+    used = np.isin(samples.sides, sides)
+    final: dict[Node, int] = {}
+    waiting = [(expression, np.flatnonzero(used), set[Node]())]
+    while waiting:
+        node, faces, settled = waiting.pop()
+        # A condition on another condition waits until that one is decided.
+        open_ = [c for c in _conditions(node) if c not in settled]
+        ready = [c for c in open_ if set(open_).isdisjoint(ordered(_compared(c)))]
+        if not ready:
+            place = samples.sides[faces] % (2 * geometry.dim), samples.elements[faces]
+            which[place] = final.setdefault(node, len(final))
+            continue
+        verdicts = []
+        for condition in ready:
+            decide = _decide_equality if _is_equality(condition) else _decide_inequality
+            with np.errstate(invalid="ignore"):
+                verdict, warning = decide(samples, condition, used)
+            verdicts.append(verdict[faces])
+            warnings.append(warning)
+        patterns, pattern_of = np.unique(verdicts, axis=1, return_inverse=True)
+        for n, pattern in enumerate(patterns.T):
+            values = {c: number(v) for c, v in zip(ready, pattern, strict=True) if v != POINTWISE}
+            simpler = substituted(node, {angle: angle for angle in angles_in(node)} | values)
+            waiting.append((simpler, faces[pattern_of.ravel() == n], settled | set(ready)))
+    return Decided(list(final) or [expression], which, list(dict.fromkeys(filter(None, warnings))))
