@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
@@ -42,6 +43,17 @@ def iterates(**keys):
 
 def first_iterate(**keys):
     return next(thbcore.adapt(thbcore.make_case(**keys)))
+
+
+def checked_run(folder, **keys):
+    """A stored run with its `verdicts`. Its warnings must be stored, and no statement may fail."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        run = thbcore.run(thbcore.make_case(**keys), folder / "checked.h5")
+    assert all(str(warning.message) in " ".join(run.notes) for warning in said)
+    run.verdicts = {n: e["status"] for n, e in thbcore.verify(run.path)["statements"].items()}
+    assert "fails" not in run.verdicts.values(), run.verdicts
+    return run
 
 
 def assert_same_history(a, b, rtol=1e-9):

@@ -1,13 +1,11 @@
 """Inputs that a Gauss rule gets wrong in silence, each beside a value known from elsewhere."""
 
-import warnings
-
 import composed
 import numpy as np
 import pytest
 import stretched
 from numpy.polynomial.legendre import leggauss
-from support import ROOT
+from support import ROOT, checked_run
 
 import thbcore
 
@@ -16,18 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture
 def hard(tmp_path):
-    """Run a case of tests/hard. Its warnings must be stored, and no statement may fail."""
+    """Run a case of tests/hard."""
 
     def run(name, **changes):
         case = thbcore.load_case(ROOT / "tests" / "hard" / f"{name}.yaml")
-        case = thbcore.make_case(**case.as_mapping() | changes)
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            run = thbcore.run(case, tmp_path / "run.h5")
-        assert all(str(warning.message) in " ".join(run.notes) for warning in said)
-        run.verdicts = {n: e["status"] for n, e in thbcore.verify(run.path)["statements"].items()}
-        assert "fails" not in run.verdicts.values(), run.verdicts
-        return run
+        return checked_run(tmp_path, **case.as_mapping() | changes)
 
     return run
 

@@ -49,6 +49,26 @@ class Faces:
     samples: Samples[FaceData]
 
 
+def _offset(frame: Frame, normal: int) -> Floats:
+    """[points, pieces] a distance that is safely more than a computed point misses its face by."""
+    across = np.abs([frame.pieces.spread(row[normal]) for row in frame.jacobian]).max(axis=0)
+    return 16 * EPS * (abs(frame.points()).max(axis=0) + across)
+
+
+def _gradient_round_off(frame: Frame, normal: int, gradient: Sequence[Entry]) -> Floats:
+    """[pieces] the error of a gradient on a face, from its points missing the face.
+
+    At a singular corner, the gradient turns fully within the length of a piece. A component that
+    vanishes on the face is then off by the offset's share of that length.
+    """
+    pieces, share = frame.pieces, NEGLIGIBLE
+    if free := list(pieces.rule.free):
+        edges = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).mean(axis=1) * pieces.size
+        missed = _offset(frame, normal).max(axis=0) / (edges[free].min(axis=0) + 1e-300)
+        share += np.minimum(np.maximum(missed, 16 * frame.grain[free].max(axis=0)), 1e-2)
+    return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
+
+
 def traces(
     problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
 ) -> Data:
@@ -59,15 +79,21 @@ def traces(
     points = frame.points()
     column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
     length = np.maximum(abs(column).max(axis=0), 1e-300)
-    step = 16 * EPS * (abs(points).max(axis=0) + length) / length * (1 - 2 * side)
+    step = _offset(frame, normal) / length * (1 - 2 * side)
     shape = len(points), *pieces.rule.shape[::-1], -1
     patch = frame.variables[-1]
     on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
+    # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
+    sizes, scales = dict(zip(program.outputs, map(abs, near), strict=True)), {}
+    for name in names:
+        nodes = problem.expressions.nodes(name)
+        scales |= dict.fromkeys(nodes, sum(map(sizes.get, nodes)) + problem.typical_size(name))
     limits = []
     for node, there, inner in zip(program.outputs, on, near, strict=True):
-        scale = abs(inner) + problem.typical_of(node)
+        # A piece takes one of the two for all its points, or their tiny gap would look like noise.
         with np.errstate(invalid="ignore"):
-            keep = (abs(there - inner) <= 1e-3 * scale) | np.isinf(there) | np.isnan(inner)
+            same = (abs(there - inner) <= 1e-3 * scales[node]) | np.isinf(there) | np.isnan(inner)
+        keep = pieces.flat(same).all(axis=0) | np.isinf(there) | np.isnan(inner)
         limits.append(np.where(keep, there, inner))
     return problem.checked(frame, names, limits, strictness, on_face=True)
 
@@ -128,8 +154,11 @@ class Prober:
     ) -> tuple[FaceData, list[Gauge]]:
         typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
         data = FaceData(area, spread(values.dirichlet))
-        order, noise = tuple(p + 1 for p in degree), floors["dirichlet"] ** 2
-        gauges = [Gauge([data.given], order, SOURCE_TOLERANCE, (VALUES,), noise)]
+        order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
+        if values.dirichlet_gradient:
+            size = spread(sum(map(abs, values.dirichlet_gradient)))
+            floor = floor + (size * _offset(frame, self.where.normal)).min(axis=0)
+        gauges = [Gauge([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
         if not (tangents and values.dirichlet_gradient):
             return data, gauges
         duals = [
@@ -141,8 +170,8 @@ class Prober:
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
         scaled = [s * np.sqrt(weights[a][a].mean(axis=0)) for a, s in enumerate(slope)]
         # The slope along the face is what is left of the gradient, which may be far larger.
-        size = spread(sum(map(abs, values.dirichlet_gradient))).max(axis=0)
-        floor = floors["dirichlet_gradient"] + NEGLIGIBLE * size
+        floor = _gradient_round_off(frame, self.where.normal, values.dirichlet_gradient)
+        floor = floor + floors["dirichlet_gradient"]
         noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
         gauges.append(Gauge(scaled, degree, TOLERANCE, (SLOPES,), noise))
         return replace(data, slope=slope, metric=weights), gauges
@@ -179,8 +208,8 @@ class Prober:
         elif values.gradient:
             slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
             given = pointwise.dot(data.inner, slope)
-            size = spread(sum(map(abs, values.gradient))).max(axis=0)
-            noise = problem.typical["diffusion"] * (floors["gradient"] + NEGLIGIBLE * size) * widest
+            floor = floors["gradient"] + _gradient_round_off(frame, where.normal, values.gradient)
+            noise = problem.typical["diffusion"] * floor * widest
             if values.robin is not None:
                 given = given + data.robin * data.value
                 floor = floors["solution"] + NEGLIGIBLE * abs(data.value)

@@ -13,7 +13,6 @@ from thbcore.expressions.graph import (
     number,
     operate,
     ordered,
-    rebuilt,
     total,
 )
 from thbcore.expressions.program import Program
@@ -56,26 +55,21 @@ def _along_and_across(cosine: Node, x: Sequence[Floats]) -> tuple[Node, Node] | 
     return None
 
 
-def with_atan2(expression: Node, x: Sequence[Floats]) -> Node:
-    """The same function, with atan(a/b), acos(x/r) and asin(y/r) written by atan2.
+def angle_by_atan2(operation: str, argument: Node, x: Sequence[Floats]) -> Node | None:
+    """atan(a/b), acos(x/r) or asin(y/r) written by atan2; None for anything else.
 
     As they stand, their derivatives are 0/0 on an axis and lose all digits near it.
 
     Args:
         x: the variables at a few points in general position.
     """
-
-    def rewritten(operation: str, arguments: list[Node]) -> Node:
-        first = arguments[0]
-        if operation == "atan" and first.operation == "/" and not first.arguments[1].constant:
-            a, b = first.arguments
-            flipped = operate("<", b, ZERO)
-            return operate("where", flipped, operate("atan2", -a, -b), operate("atan2", a, b))
-        if operation in ("acos", "asin") and (parts := _along_and_across(first, x)):
-            return operate("atan2", *(parts if operation == "asin" else parts[::-1]))
-        return operate(operation, *arguments)
-
-    return rebuilt(expression, rewritten)
+    if operation == "atan" and argument.operation == "/" and not argument.arguments[1].constant:
+        a, b = argument.arguments
+        flipped = operate("<", b, ZERO)
+        return operate("where", flipped, operate("atan2", -a, -b), operate("atan2", a, b))
+    if operation in ("acos", "asin") and (parts := _along_and_across(argument, x)):
+        return operate("atan2", *(parts if operation == "asin" else parts[::-1]))
+    return None
 
 
 def angles_in(expression: Node) -> set[Node]:

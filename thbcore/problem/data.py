@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from thbcore.expressions.angles import with_atan2
 from thbcore.expressions.graph import ZERO, Node, derivative, number, total
+from thbcore.expressions.spelling import respelled
 from thbcore.problem.case import ProblemData
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
@@ -89,7 +89,7 @@ def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
     axes = range(len(text.diffusion))
 
     def parsed(formula: str | None) -> Entry:
-        return None if formula is None else with_atan2(text.parse(formula), x)
+        return None if formula is None else respelled(text.parse(formula), x)
 
     matrix = [[parsed(text.diffusion[min(i, j)][max(i, j)]) for j in axes] for i in axes]
     convection, reaction = [parsed(b) for b in text.convection or ()], parsed(text.reaction)

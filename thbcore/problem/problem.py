@@ -178,8 +178,7 @@ class Problem:
             x = self._few_points
             rounded = with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]])
             usual = max((float(np.median(bound)) for _, bound in rounded), default=0.0)
-            size = self.typical.get(_ON_SIDES.get(name, name), 0.0)
-            self._floors[name] = max(usual, NEGLIGIBLE * size)
+            self._floors[name] = max(usual, NEGLIGIBLE * self.typical_size(name))
         return self._floors[name]
 
     @cached_property
@@ -219,10 +218,9 @@ class Problem:
         """See `find_collapses`."""
         return find_collapses(self.geometry)
 
-    def typical_of(self, node: Node) -> float:
-        """The typical size of the data that an expression belongs to."""
-        sizes = (size for name, size in self.typical.items() if node in self.program(name).outputs)
-        return next(sizes, self.typical["solution"])
+    def typical_size(self, name: Name) -> float:
+        """The mean size of some data. Boundary data go by the solution's, or else have none."""
+        return self.typical.get(_ON_SIDES.get(name, name), 0.0)
 
     def has(self, *names: Name) -> bool:
         """Whether the problem has any of these data."""

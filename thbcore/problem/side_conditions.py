@@ -120,6 +120,13 @@ class _BoundarySamples:
             change = Program([level])(self._inside(share * self.geometry.size))[0] - value
         return abs(value) <= bound + np.nan_to_num(abs(change), posinf=0), change
 
+    def beside(self, level: Node, share: float) -> Bools:
+        """As `within`, but in any direction, so that it finds the edges of other faces too."""
+        slopes = Program([derivative(level, i) for i in range(self.geometry.dim)])
+        slope = np.sqrt(sum(map(np.square, slopes(self._inside(2 * self.geometry.round_off)))))
+        reach = np.nan_to_num(slope, posinf=0) * share * self.geometry.size
+        return self.within(level, share)[0] | (abs(self.level(level)[0]) <= reach)
+
     def place(self, where: Bools) -> str:
         """The first of some points, in words."""
         return in_words(self._points[:, where][:, 0], 1e-9 * self.geometry.size)
@@ -167,6 +174,7 @@ def _decide_inequality(
     literal = np.where(clear, _uniform(holds, inner), POINTWISE)
     equal = int(condition.operation == "<=")
     verdict = np.where(literal == POINTWISE, equal, literal)
+    on, near = (samples.beside(level, share) for share in (SEAM_GAP, NEAR_MISS))
     elsewhere = _uniform(holds, known & ~on) if on_face.any() else POINTWISE
     verdict = np.where(on_face, verdict, elsewhere)
 
