@@ -9,6 +9,7 @@ import re
 import sys
 import time
 import warnings
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -26,6 +27,10 @@ MEMBERS = 4
 AGREEMENT = 1e-3
 COST_RATIO = 3
 ITERATIONS = {1: 8, 2: 5, 3: 2}
+# Away from the origin, doubles cannot come near enough to the corner of r^0.6 along a side.
+OUT_OF_DIGITS = (
+    "the Dirichlet term is left empty: its integral does not converge within double precision"
+)
 
 RADII = ["hypot(X, Y)", "sqrt(X^2 + Y^2)", "((X*X + Y*Y)**0.5)"]
 ANGLES = [  # in [0, 2π)
@@ -363,19 +368,20 @@ def _verdict(seed):
     try:
         gap, notes, costs = examine(seed)
     except (thbcore.InputError, thbcore.BreakdownError) as error:
-        return False, str(error)
+        return "WRONG", str(error)
     if max(costs) > COST_RATIO * min(costs):  # perhaps by a first call, or a busy machine
         costs = np.minimum(costs, examine(seed)[2])
     ratio, odd = max(costs) / min(costs), set.union(*notes) - set.intersection(*notes)
     words = f"gap {gap:.0e}, cost ratio {ratio:.2f} (" + " ".join(f"{c:.2f}" for c in costs) + " s)"
-    return gap <= AGREEMENT and ratio <= COST_RATIO and not odd, " ".join([words, *odd])
+    wrong = gap > AGREEMENT or ratio > COST_RATIO or odd - {OUT_OF_DIGITS}
+    return "WRONG" if wrong else "empty" if odd else "right", " ".join([words, *odd])
 
 
 if __name__ == "__main__":
-    wrong = 0
+    verdicts = Counter()
     for seed in range(*map(int, sys.argv[1:])):
-        right, words = _verdict(seed)
-        wrong += not right
-        kind = KINDS[seed % len(KINDS)].__name__
-        print(seed, "right" if right else "WRONG", kind, words, flush=True)
-    sys.exit(f"{wrong} families are wrong" if wrong else 0)
+        verdict, words = _verdict(seed)
+        verdicts[verdict] += 1
+        print(seed, verdict, KINDS[seed % len(KINDS)].__name__, words, flush=True)
+    print(dict(verdicts))
+    sys.exit(verdicts["WRONG"] > 0)

@@ -9,6 +9,7 @@ from patchwork import blocks, cube, joined, polar, shuffled, star
 from support import ROOT, assert_same_history, first_iterate, iterates
 
 import thbcore
+from thbcore.problem.notes import notes_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (map is degenerate|estimator is left empty)")
 FILES = ROOT.parent / "shared" / "geometry"
@@ -313,3 +314,14 @@ def test_degrees_must_agree_along_an_interface():
 def test_a_domain_is_drawn_before_any_solve(cli, case_file, tmp_path, problem):
     assert cli("plot", case_file(problem=problem), "-o", "domain.svg").status == 0
     assert (tmp_path / "domain.svg").stat().st_size > 5000
+
+
+@pytest.mark.parametrize("thickness", [1e-4, 1e-9])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_thin_layers_are_glued_like_any_other(dim, thickness):
+    patches = blocks([0, 1, 2], *[[0, 1]] * (dim - 2), [-1, 0, thickness, 2 * thickness])
+    rotation = np.linalg.qr(np.random.default_rng(dim).normal(size=(dim, dim)))[0]
+    for patch in patches:
+        patch["control_points"] = np.dot(patch["control_points"], rotation) + 0.3
+    case = thbcore.make_case(problem={"geometry": {"patches": patches}, "source": 1})
+    assert len(case.problem.domain.interfaces) == 7 and not notes_on(case)

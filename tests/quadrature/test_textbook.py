@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ROOT, checked_run
+from support import ROOT, checked_run, iterates
 
 import thbcore
 
@@ -146,3 +146,24 @@ def test_an_estimator_that_does_not_see_the_error(textbook):
     run = textbook("blind_estimator")
     assert run.verdicts["upper_bound"] == "not covered"
     assert "is far above the tolerance 0.0001" in run.notes[0]
+
+
+def test_a_faint_cone_at_the_centre_of_a_front_is_passed_over(tmp_path):
+    # The centre lies on the boundary, far from the front, as in Mitchell's "multiple difficulties".
+    problem = {"solution": "atan(200*(hypot(x, y - 0.25) - 0.75))"}
+    run = checked_run(tmp_path, problem=problem, stop={"max_iterations": 1})
+    assert not run.notes and np.isfinite(run.columns["estimator"][0])
+
+
+def test_the_nafems_benchmark_t4():
+    plate = {"degree": 1, "knots": [[0, 0, 1, 1]] * 2}
+    problem = {
+        "geometry": plate | {"control_points": [[0, 0], [0.6, 0], [0, 1], [0.6, 1]]},
+        "diffusion": 52,
+        "source": 0,
+        "dirichlet": 100,
+        "neumann": {"sides": [1]},
+        "robin": {"sides": [2, 4], "coefficient": 750},
+    }
+    last = iterates(problem=problem, theta=0.8, stop={"max_dofs": 500})[-1].solution
+    assert last.value([[0.6, 0.2]], physical=True) == pytest.approx(18.25, abs=0.01)

@@ -7,7 +7,7 @@ import numpy as np
 from thbcore.assembly import integrands
 from thbcore.assembly.faces import SLOPES, VALUES, Faces
 from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.norms import Norm, over_elements, worst
+from thbcore.assembly.norms import Norm, over_elements, with_singular, worst
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
@@ -75,11 +75,12 @@ def _weighted(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats]]) -> Nor
     for faces, values in parts:
         doubt = faces.samples.doubt[row]
         cause = max(cause, worst(doubt))
+        whole, part = faces.samples.pieces.total(np.array([values, abs(values) * (doubt > 0)]))
+        gravest = np.maximum.reduceat(doubt, faces.samples.starts()[:-1])
         for elements in (faces.where.elements, faces.where.neighbors):
             if elements is not None:
-                touched = elements[faces.samples.pieces.owner]
-                squares += np.bincount(touched, values, len(h))
-                doubtful += np.bincount(touched, abs(values) * (doubt > 0), len(h))
+                squares += np.bincount(elements, whole, len(h))
+                doubtful += np.bincount(elements, with_singular(part, whole, gravest), len(h))
     return Norm(h * squares, h * doubtful, cause)
 
 

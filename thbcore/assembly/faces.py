@@ -49,13 +49,13 @@ class Faces:
     samples: Samples[FaceData]
 
 
-def _offset(frame: Frame, normal: int) -> Floats:
+def _offset(frame: Frame) -> Floats:
     """[points, pieces] a distance that is safely more than a computed point misses its face by."""
-    across = np.abs([frame.pieces.spread(row[normal]) for row in frame.jacobian]).max(axis=0)
-    return 16 * EPS * (abs(frame.points()).max(axis=0) + across)
+    longest_edge = abs(frame.stacked(frame.jacobian)).max(axis=(0, 1))
+    return 16 * EPS * (abs(frame.points()).max(axis=0) + longest_edge)
 
 
-def _gradient_round_off(frame: Frame, normal: int, gradient: Sequence[Entry]) -> Floats:
+def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
     """[pieces] the error of a gradient on a face, from its points missing the face.
 
     At a singular corner, the gradient turns fully within the length of a piece. A component that
@@ -64,7 +64,7 @@ def _gradient_round_off(frame: Frame, normal: int, gradient: Sequence[Entry]) ->
     pieces, share = frame.pieces, NEGLIGIBLE
     if free := list(pieces.rule.free):
         edges = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).mean(axis=1) * pieces.size
-        missed = _offset(frame, normal).max(axis=0) / (edges[free].min(axis=0) + 1e-300)
+        missed = _offset(frame).max(axis=0) / (edges[free].min(axis=0) + 1e-300)
         share += np.minimum(np.maximum(missed, 16 * frame.grain[free].max(axis=0)), 1e-2)
     return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
 
@@ -79,7 +79,7 @@ def traces(
     points = frame.points()
     column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
     length = np.maximum(abs(column).max(axis=0), 1e-300)
-    step = _offset(frame, normal) / length * (1 - 2 * side)
+    step = np.minimum(_offset(frame) / length, 0.01) * (1 - 2 * side)
     shape = len(points), *pieces.rule.shape[::-1], -1
     patch = frame.variables[-1]
     on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
@@ -128,20 +128,20 @@ class Prober:
                 data, gauges = self._dirichlet(frame, values, floors, area, tangents, gram)
             else:
                 data, gauges = self._flux(frame, values, floors, area, side)
-        # The area of a collapsed face is round-off, and no integral is weighted by it.
         if not self.problem.flat and "diffusion" in self.names:
-            shape = list(leaves([data.inner, data.outer])) or [area]
-            gauges.append(
-                Gauge(
-                    shape,
-                    self.where.mesh.degree,
-                    TOLERANCE,
-                    (VALUES, SLOPES),
-                    deepest=DEEP,
-                    coefficient=True,
-                )
-            )
+            gauges.append(self._geometry_gauge(frame, data))
         return Probe(data, gauges if self.scheme.adaptive else ())
+
+    def _geometry_gauge(self, frame: Frame, data: FaceData) -> Gauge:
+        """Of the conormals, or else of the area."""
+        fields, noise = list(leaves([data.inner, data.outer])), np.zeros(1)
+        if fields:  # an A that vanishes on the face is round-off there
+            with np.errstate(all="ignore"):
+                unit = np.nan_to_num(data.area**2 / frame.density, posinf=0).min(axis=0)
+            noise = np.square(4 * self.problem.floor("diffusion") * unit)
+        degree, both = self.where.mesh.degree, (VALUES, SLOPES)
+        fields = fields or [data.area]
+        return Gauge(fields, degree, TOLERANCE, both, noise, deepest=DEEP, coefficient=True)
 
     def _dirichlet(
         self,
@@ -157,7 +157,7 @@ class Prober:
         order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
         if values.dirichlet_gradient:
             size = spread(sum(map(abs, values.dirichlet_gradient)))
-            floor = floor + (size * _offset(frame, self.where.normal)).min(axis=0)
+            floor = floor + (size * _offset(frame)).min(axis=0)
         gauges = [Gauge([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
         if not (tangents and values.dirichlet_gradient):
             return data, gauges
@@ -168,9 +168,9 @@ class Prober:
         along = pointwise.congruence(duals, values.diffusion)
         weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
-        scaled = [s * np.sqrt(weights[a][a].mean(axis=0)) for a, s in enumerate(slope)]
+        scaled = [s * np.sqrt(abs(weights[a][a]).mean(axis=0)) for a, s in enumerate(slope)]
         # The slope along the face is what is left of the gradient, which may be far larger.
-        floor = _gradient_round_off(frame, self.where.normal, values.dirichlet_gradient)
+        floor = _gradient_round_off(frame, values.dirichlet_gradient)
         floor = floor + floors["dirichlet_gradient"]
         noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
         gauges.append(Gauge(scaled, degree, TOLERANCE, (SLOPES,), noise))
@@ -208,7 +208,7 @@ class Prober:
         elif values.gradient:
             slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
             given = pointwise.dot(data.inner, slope)
-            floor = floors["gradient"] + _gradient_round_off(frame, where.normal, values.gradient)
+            floor = floors["gradient"] + _gradient_round_off(frame, values.gradient)
             noise = problem.typical["diffusion"] * floor * widest
             if values.robin is not None:
                 given = given + data.robin * data.value

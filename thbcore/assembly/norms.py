@@ -40,7 +40,7 @@ class Norm:
         if self.squares.sum() < 0:
             return Doubt.NEGATIVE
         large = self.doubtful_share > DOUBTFUL_SHARE
-        return self.cause if large or self.cause >= Doubt.SINGULAR else Doubt.NONE
+        return self.cause if large or self.cause > Doubt.SINGULAR else Doubt.NONE
 
     @property
     def value(self) -> float:
@@ -89,7 +89,17 @@ def norm_of(integrals: Integrals, row: int, rows: Floats, divergent: bool = Fals
     """A norm from the rows of `Local.norm`, with what compression has set aside."""
     totals = integrals.totals
     cause = Doubt.DIVERGENT if divergent and integrals.scheme.adaptive else worst(totals.doubt[row])
-    return Norm(rows[0] + totals.rest[row], rows[1] + totals.doubtful[row], cause)
+    squares, doubtful = rows[0] + totals.rest[row], rows[1] + totals.doubtful[row]
+    return Norm(squares, with_singular(doubtful, squares, totals.doubt[row]), cause)
+
+
+def with_singular(doubtful: Floats, squares: Floats, doubts: Ints) -> Floats:
+    """The doubtful parts of some squares, where each has the gravest doubt of its pieces.
+
+    Most of a singular integral may lie nearer to the pole than any sample. The pole is passed
+    over only if ten times the whole square would not matter, as at the centre of a round front.
+    """
+    return np.where(doubts == Doubt.SINGULAR, 10 * abs(squares), doubtful)
 
 
 def worst(doubts: Ints) -> Doubt:

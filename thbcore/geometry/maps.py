@@ -143,13 +143,16 @@ class Frame(Slopes):
         if isinstance(self.pieces, Warped):
             spacings = (self.pieces.spacing(v) for v in (self.points(), self.pieces.points))
             return np.maximum(*spacings)
-        reach = [np.maximum(abs(x.flat[: len(self.pieces)]), 1e-300) for x in self.x]
-        steps = np.zeros(self.pieces.size.shape)
-        for row, size in zip(self.jacobian, reach, strict=True):
-            for a, entry in enumerate(row):
-                if not pointwise.is_zero(entry):
-                    extent = abs(entry[len(entry) // 2]) * self.pieces.size[a]
-                    steps[a] = np.maximum(steps[a], extent / (size + extent))
+        steps, count = np.zeros(self.pieces.size.shape), len(self.pieces)
+        for x, row in zip(self.x, self.jacobian, strict=True):
+            extents = {
+                a: abs(entry[len(entry) // 2]) * self.pieces.size[a]
+                for a, entry in enumerate(row)
+                if not pointwise.is_zero(entry)
+            }
+            largest = abs(x.flat[:count]) + sum(extents.values()) + 1e-300
+            for a, extent in extents.items():
+                steps[a] = np.maximum(steps[a], extent / largest)
         return EPS / np.maximum(steps, EPS)
 
     def place(self, where: Bools) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thbcore.expressions.graph import ZERO, Node, total
+from thbcore.expressions.graph import ZERO, Node, number, total
 from thbcore.geometry.checks import find_seams
 from thbcore.geometry.interfaces import domain_notes
 from thbcore.geometry.maps import Frame
@@ -74,6 +74,8 @@ def find_flaws(problem: "Problem") -> Flaws:
         dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
             geometry, given, sides
         )
+    # Where div b is a constant, its terms have cancelled before any bound could see them.
+    folded_round_off = 1e-12 * typical["convection"] / geometry.size
     return Flaws(
         problem.degenerate,
         find_seams(geometry) + domain_notes(problem.data.domain, geometry.mesh.gluing),
@@ -84,7 +86,7 @@ def find_flaws(problem: "Problem") -> Flaws:
         infinite_energy,
         find_divergence(geometry, hazards, source),
         find_negative(geometry, total(data.nodes("reaction"))) or _negative_on_sides(problem, []),
-        find_negative(geometry, data.coercivity()),
+        find_negative(geometry, data.coercivity() + number(folded_round_off)),
         _negative_on_sides(problem, [b / 2 for b in data.convection]) if data.convection else None,
         find_singular(geometry, data.diffusion),
         find_unbounded(geometry, data.nodes("convection", "reaction")),

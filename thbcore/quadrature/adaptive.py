@@ -28,7 +28,7 @@ DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bou
 
 
 class Doubt(IntEnum):
-    """Why an integral may be wrong. Below SINGULAR, that matters only if its share is large."""
+    """Why an integral may be wrong. Up to SINGULAR, that matters only if its share is large."""
 
     NONE = 0
     ROUND_OFF = 1  # of the data
