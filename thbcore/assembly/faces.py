@@ -19,7 +19,7 @@ from thbcore.quadrature.gauge import Gauge
 from thbcore.quadrature.samples import Samples
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
-from thbcore.support.arrays import EPS, Bools, Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, leaves, mapped
 
@@ -49,22 +49,18 @@ class Faces:
     samples: Samples[FaceData]
 
 
-def _offset(frame: Frame) -> Floats:
-    """[points, pieces] a distance that is safely more than a computed point misses its face by."""
-    longest_edge = abs(frame.stacked(frame.jacobian)).max(axis=(0, 1))
-    return 16 * EPS * (abs(frame.points()).max(axis=0) + longest_edge)
-
-
 def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
     """[pieces] the error of a gradient on a face, from its points missing the face.
 
     At a singular corner, the gradient turns fully within the length of a piece. A component that
-    vanishes on the face is then off by the offset's share of that length.
+    vanishes on the face is then off by the miss's share of that length.
     """
     pieces, share = frame.pieces, NEGLIGIBLE
     if free := list(pieces.rule.free):
-        edges = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).mean(axis=1) * pieces.size
-        missed = _offset(frame).max(axis=0) / (edges[free].min(axis=0) + 1e-300)
+        edges = [
+            sum(abs(row[a]) for row in frame.jacobian).mean(axis=0) * pieces.size[a] for a in free
+        ]
+        missed = frame.margin / (np.min(edges, axis=0) + 1e-300)
         share += np.minimum(np.maximum(missed, 16 * frame.grain[free].max(axis=0)), 1e-2)
     return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
 
@@ -79,7 +75,7 @@ def traces(
     points = frame.points()
     column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
     length = np.maximum(abs(column).max(axis=0), 1e-300)
-    step = np.minimum(_offset(frame) / length, 0.01) * (1 - 2 * side)
+    step = np.minimum(frame.margin / length, 0.01) * (1 - 2 * side)
     shape = len(points), *pieces.rule.shape[::-1], -1
     patch = frame.variables[-1]
     on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
@@ -157,7 +153,7 @@ class Prober:
         order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
         if values.dirichlet_gradient:
             size = spread(sum(map(abs, values.dirichlet_gradient)))
-            floor = floor + (size * _offset(frame)).min(axis=0)
+            floor = floor + size.min(axis=0) * frame.margin
         gauges = [Gauge([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
         if not (tangents and values.dirichlet_gradient):
             return data, gauges

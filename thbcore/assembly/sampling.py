@@ -10,7 +10,7 @@ from thbcore.geometry.maps import Chart, Frame
 from thbcore.problem.data import Name
 from thbcore.problem.hazards import SURVEY_POINTS
 from thbcore.problem.problem import Problem, Strictness
-from thbcore.quadrature.adaptive import BatchTooLargeError, Probe, resolve
+from thbcore.quadrature.adaptive import DEEP, BatchTooLargeError, Probe, resolve
 from thbcore.quadrature.cells import Cells
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Data, Samples
@@ -118,9 +118,13 @@ def sample(
     chart = problem.geometry.chart(mesh, elements)
     hazards = problem.hazards(*names) if scheme.adaptive else None
     lookout = hazards.lookout if hazards and whole.rule.free else None
+    # The terms of a source may cancel near a pole, and leave round-off that grows without bound.
+    cancels = "source" in names and not problem.is_constant("source")
 
     def look(pieces: Pieces, suspect: Bools) -> Probe[Data]:
         frame = chart.at(pieces, hessian)
+        if cancels:
+            suspect = suspect | (pieces.size.min(axis=0) <= DEEP)
         if suspect.any():
             suspect = suspect & (frame.grain[list(pieces.rule.free)] < COARSEST_GRAIN).all(axis=0)
         seen = probe(frame, suspect)

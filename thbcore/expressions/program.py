@@ -17,8 +17,8 @@ def is_large(shape: tuple[int, ...]) -> bool:
     return prod(shape) >= 2**12 and shape[-1] >= 16
 
 
-def _plain(operation: str, *arguments: Floats) -> Floats:
-    return OPERATIONS[operation](*arguments)
+def _plain(node: Node, *arguments: Floats) -> Floats:
+    return OPERATIONS[node.operation](*arguments)
 
 
 @lru_cache(maxsize=1024)
@@ -34,37 +34,34 @@ class Program:
         self._steps = ordered(self.outputs)
         self._used = [int(node.value) for node in self._steps if node.operation == "coordinate"]
         self._schedules: dict[tuple[int, ...], Callable[..., list[Floats]]] = {}
-        last_use = {argument: node for node in self._steps for argument in node.arguments}
-        self._spent: dict[Node, list[Node]] = {node: [] for node in self._steps}
-        for argument in last_use.keys() - set(self.outputs):
+        place = {node: n for n, node in enumerate(self._steps)}
+        self._results = [place[node] for node in self.outputs]
+        self._arguments = [[place[a] for a in node.arguments] for node in self._steps]
+        last_use = {a: n for n, arguments in enumerate(self._arguments) for a in arguments}
+        self._spent: list[list[int]] = [[] for _ in self._steps]  # whose memory a step frees
+        for argument in last_use.keys() - set(self._results):
             self._spent[last_use[argument]].append(argument)
 
     def run(self, leaf: Callable[[Node], Any], step: Callable[..., Any]) -> list[Any]:
         """The outputs in any arithmetic, given by `leaf(node)` and `step(node, *arguments)`."""
-        values: dict[Node, Any] = {}
+        values: list[Any] = []
+        value_of = values.__getitem__
         with np.errstate(all="ignore"):
-            for node in self._steps:
-                if node.arguments:
-                    values[node] = step(node, *map(values.get, node.arguments))
-                    for argument in self._spent[node]:
-                        del values[argument]
-                else:
-                    values[node] = leaf(node)
-        return [values[node] for node in self.outputs]
-
-    def _at(
-        self, x: Sequence[Floats], lift: Callable[[Any], Any], apply: Callable[..., Any]
-    ) -> list[Any]:
-        return self.run(
-            lambda node: lift(node.value if node.constant else x[int(node.value)]),
-            lambda node, *arguments: apply(node.operation, *arguments),
-        )
+            for node, arguments, spent in zip(
+                self._steps, self._arguments, self._spent, strict=True
+            ):
+                values.append(step(node, *map(value_of, arguments)) if arguments else leaf(node))
+                for argument in spent:
+                    values[argument] = None
+        return list(map(value_of, self._results))
 
     def plain(self, x: Sequence[Floats]) -> list[Floats]:
         """The values in double precision, for coordinates that broadcast together."""
         shapes = [np.shape(values) for values in x]
         if not is_large(np.broadcast_shapes(*{shapes[n] for n in self._used})):
-            return self._at(x, lambda value: value, _plain)
+            return self.run(
+                lambda node: node.value if node.constant else x[int(node.value)], _plain
+            )
         axes = tuple(map(_axes, shapes))
         if axes not in self._schedules:
             from thbcore.expressions.fusion import Schedule  # which starts the compiler
@@ -86,7 +83,10 @@ class Program:
         for n in spoilt:
             values[n] = np.broadcast_to(values[n], x[0].shape).copy()
         bad = ~np.logical_and.reduce([np.isfinite(values[n]) for n in spoilt])
-        mended = self._at([c[bad] for c in x], wide.widened, wide.apply)
+        mended = self.run(
+            lambda node: wide.widened(node.value if node.constant else x[int(node.value)][bad]),
+            lambda node, *arguments: wide.apply(node.operation, *arguments),
+        )
         with np.errstate(all="ignore"):
             for n in spoilt:
                 values[n][bad] = wide.narrowed(mended[n])

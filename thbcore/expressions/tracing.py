@@ -7,8 +7,7 @@ from typing import Any, TypeVar, cast
 from thbcore.expressions import fusion  # noqa: F401  compiled now, and not on a run's clock
 from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
-from thbcore.support.arrays import Floats
-from thbcore.support.records import Outline, leaves, mapped
+from thbcore.support.records import Outline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,15 +20,14 @@ def traced(function: Function) -> Function:
     """
 
     @lru_cache(maxsize=256)
-    def trace(outline: Outline) -> tuple[Any, Program]:
-        result = function(*outline.filled(coordinate))
-        return result, Program(list(dict.fromkeys(leaves(result, Node))))
+    def trace(outline: Outline) -> tuple[Outline, Program]:
+        result, nodes = Outline.of(function(*outline.filled(coordinate)), Node)
+        return result, Program(nodes)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         outline, arrays = Outline.of(arguments)
         result, program = trace(outline)
-        values: dict[Node, Floats] = dict(zip(program.outputs, program.plain(arrays), strict=True))
-        return mapped(values.get, result, kind=Node)
+        return result.filled(program.plain(arrays).__getitem__)
 
     return cast(Function, call)

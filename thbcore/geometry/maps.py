@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from math import comb
 
 import numpy as np
@@ -136,6 +136,19 @@ class Frame(Slopes):
         assert k is not None
         normal = self.stacked(self.inverse)[k] * (2 * pieces.flat(pieces.coordinate(k)) - 1)
         return normal / np.linalg.norm(normal, axis=0)
+
+    @cached_property
+    def margin(self) -> Floats:
+        """[pieces] a distance that is safely more than the round-off of the points."""
+        entries = (
+            abs(entry) for row in self.jacobian for entry in row if not pointwise.is_zero(entry)
+        )
+        longest_edge = reduce(np.maximum, entries).max(axis=0)
+        return (
+            16
+            * EPS
+            * (self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0) + longest_edge)
+        )
 
     @cached_property
     def grain(self) -> Floats:

@@ -293,7 +293,9 @@ class Problem:
             for node, own in zip(self.program(*names).outputs, values, strict=True)
         }
         data = mapped(found.get, self.expressions.only(*names), kind=Node)
-        for size, minor in enumerate(_minors(data.diffusion) if strictness != "none" else (), 1):
+        # A constant A is checked once, on the points from which the typical sizes are taken.
+        known = strictness == "none" or (strictness == "pieces" and self.is_constant("diffusion"))
+        for size, minor in enumerate(() if known else _minors(data.diffusion), 1):
             if on_face:
                 bad = np.less(minor, -10 * SEAM_GAP * self.typical["diffusion"] ** size)
             else:

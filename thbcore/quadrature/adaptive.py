@@ -87,7 +87,7 @@ class _Judge:
 
     def suspect(self, pieces: Pieces) -> Bools:
         """[pieces] those on which round-off may pass for a feature of the data."""
-        return self._stubborn[pieces.owner] | (pieces.size.min(axis=0) <= DEEP)
+        return self._stubborn[pieces.owner]
 
     def __call__(self, pieces: Pieces, seen: Probe[Data]) -> tuple[Bools, Ints]:
         """The directions [d, pieces] to cut, and the doubts [integrals, pieces] that remain."""

@@ -44,6 +44,8 @@ def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
 def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees: Any) -> Any:
     """Not a closure: one that calls itself keeps its arrays until the collector runs."""
     tree = trees[0]
+    if tree is None or type(tree) is float:  # most leaves; the checks below cost more
+        return tree
     if isinstance(tree, kind):
         if id(tree) not in done:
             done[id(tree)] = function(*trees)
@@ -78,26 +80,30 @@ class Outline(NamedTuple):
     content: Any
 
     @classmethod
-    def of(cls, tree: Any) -> tuple["Outline", list[Any]]:
-        """That of a record or of nested lists, and the distinct arrays."""
+    def of(cls, tree: Any, kind: Any = _ARRAYS) -> tuple["Outline", list[Any]]:
+        """That of a record or of nested lists, and its distinct arrays, or leaves of a `kind`."""
         arrays: dict[int, tuple[int, Any]] = {}
-        return _outline(tree, arrays), [values for _, values in arrays.values()]
+        return _outline(tree, kind, arrays), [values for _, values in arrays.values()]
 
     def filled(self, leaf: Callable[[int], Any]) -> Any:
         """The record with `leaf(n)` for array n."""
-        if self.kind in (None, np.ndarray):
-            return leaf(self.content) if self.kind else self.content
-        parts = {key: part.filled(leaf) for key, part in self.content}
-        if issubclass(self.kind, Record):
-            return self.kind(**parts)
-        return (
-            parts if self.kind is dict else getattr(self.kind, "_make", self.kind)(parts.values())
-        )
+        kind, content = self
+        if kind is np.ndarray:
+            return leaf(content)
+        if kind is None:
+            return content
+        if kind is dict:
+            return {key: part.filled(leaf) for key, part in content}
+        parts = [part.filled(leaf) for part in content]
+        return kind(parts) if kind in _LISTS else kind(*parts)
 
 
-def _outline(tree: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
-    if isinstance(tree, _ARRAYS):
+def _outline(tree: Any, kind: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
+    if isinstance(tree, kind):
         return Outline(np.ndarray, arrays.setdefault(id(tree), (len(arrays), tree))[0])
     if not isinstance(tree, _BRANCHES):
         return Outline(None, tree)
-    return Outline(type(tree), tuple([(k, _outline(v, arrays)) for k, v in _parts(tree).items()]))
+    if isinstance(tree, dict):
+        return Outline(dict, tuple([(k, _outline(v, kind, arrays)) for k, v in tree.items()]))
+    parts = tree if isinstance(tree, _LISTS) else _parts(tree).values()
+    return Outline(type(tree), tuple([_outline(part, kind, arrays) for part in parts]))

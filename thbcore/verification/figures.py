@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thbcore.assembly.norms import Norm
+from thbcore.assembly.integrals import Integrals
+from thbcore.assembly.norms import DOUBTFUL_SHARE, Norm
+from thbcore.assembly.terms import RESIDUAL
 from thbcore.loop.estimate import Assessment
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
@@ -81,12 +83,17 @@ def row_faults(
             yield Fault(name, k, row[name], true)
 
 
-def indicator_faults(k: int | None, record: Record, norm: Norm, noise: float) -> Iterator[Fault]:
+def indicator_faults(
+    k: int | None, record: Record, norm: Norm, noise: float, integrals: Integrals
+) -> Iterator[Fault]:
     """The indicator that is furthest off, if any is."""
     stored, true = record.arrays["indicators"], np.sqrt(norm.squares)
     if np.isnan(stored).all() and np.isnan(record.row.get("estimator", 0.0)):
         return
     allowed = LOCAL_AGREEMENT * true + np.sqrt(norm.doubtful) + noise
+    # At a pole, an indicator may hold as much round-off as the estimator can bear.
+    at_pole = integrals.totals.doubt[RESIDUAL] == Doubt.POLE
+    allowed += at_pole * np.sqrt(DOUBTFUL_SHARE * norm.squares.sum())
     if record.row["format"] == 1:  # it let elements be off that add nothing to the sum
         allowed += ACCURACY * np.sqrt(norm.squares.mean())
     excess = np.nan_to_num(abs(stored - true) - allowed, nan=np.inf)

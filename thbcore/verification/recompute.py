@@ -73,8 +73,8 @@ class Recomputed:
         # What an early stop leaves is what the solver is slowest to find.
         gain = 1e-4 if asked else 1e-2
         boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
-        if version == 1 and problem.flaws.dirichlet_jump:
-            boundary = 0.0  # it placed the jump elsewhere, by the slack of comparisons
+        if version <= 2 and problem.flaws.dirichlet_jump:
+            boundary = 0.0  # these formats may have the jump 10⁻¹⁰ away from its corner
         goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, asked)}
         name = "reference/coefficients" if k is None else "coefficients"
         faults = (

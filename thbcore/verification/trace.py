@@ -208,7 +208,7 @@ class _Tracer:
         noise = estimator_round_off(solution)
         faults = [
             *figures.row_faults(k, record, solution, assessed, error, again.energy_noise),
-            *figures.indicator_faults(k, record, assessed.estimator, noise),
+            *figures.indicator_faults(k, record, assessed.estimator, noise, again.integrals),
             *figures.measure_faults(k, record, solution),
         ]
         copied = figures.copy_faults(k, record, self.copies.get(k, {}))
@@ -234,12 +234,16 @@ class _Tracer:
         if self.reference:
             again, record = self.reference.again, self.reference.record
             noise = estimator_round_off(again.solution)
-            known += figures.indicator_faults(None, record, again.found.estimator, noise)
+            known += figures.indicator_faults(
+                None, record, again.found.estimator, noise, again.integrals
+            )
             if count := len(record.arrays["marked"]):
                 known.append(Fault("reference/marked", None, count, 0))
             known += figures.copy_faults(None, record, self.copies.get(None, {}))
             error = record.row["error"] or np.nan
-            *_, wrong = again.galerkin(None, error, lipschitz, record.row["format"])
+            # Some stored references are solved only to the tolerance of their run.
+            asked = (self.case.solver_tolerance or 0.0) * np.nan_to_num(again.found.estimator.value)
+            *_, wrong = again.galerkin(None, error, lipschitz, record.row["format"], asked)
             self.faults["galerkin"] += wrong
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
