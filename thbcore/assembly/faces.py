@@ -10,6 +10,7 @@ import numpy as np
 from thbcore.assembly.face_sets import FaceSet, on_kinks, on_sides, with_area
 from thbcore.assembly.sampling import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
 from thbcore.assembly.terms import metric
+from thbcore.expressions.graph import Node
 from thbcore.expressions.round_off import with_round_off
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Data, Name
@@ -58,7 +59,8 @@ def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
     pieces, share = frame.pieces, NEGLIGIBLE
     if free := list(pieces.rule.free):
         edges = [
-            sum(abs(row[a]) for row in frame.jacobian).mean(axis=0) * pieces.size[a] for a in free
+            np.mean(sum(abs(row[a]) for row in frame.jacobian), axis=0) * pieces.size[a]
+            for a in free
         ]
         missed = frame.margin / (np.min(edges, axis=0) + 1e-300)
         share += np.minimum(np.maximum(missed, 16 * frame.grain[free].max(axis=0)), 1e-2)
@@ -80,10 +82,11 @@ def traces(
     patch = frame.variables[-1]
     on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
     # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
-    sizes, scales = dict(zip(program.outputs, map(abs, near), strict=True)), {}
+    sizes = {node: abs(values) for node, values in zip(program.outputs, near, strict=True)}
+    scales: dict[Node, Entry] = {}
     for name in names:
         nodes = problem.expressions.nodes(name)
-        scales |= dict.fromkeys(nodes, sum(map(sizes.get, nodes)) + problem.typical_size(name))
+        scales |= dict.fromkeys(nodes, sum(sizes[n] for n in nodes) + problem.typical_size(name))
     limits = []
     for node, there, inner in zip(program.outputs, on, near, strict=True):
         # A piece takes one of the two for all its points, or their tiny gap would look like noise.

@@ -112,7 +112,7 @@ class Local:
         Where U or its slope vanishes at the pole of a coefficient, the pole blows up its round-off.
         """
         data = mapped(lambda values: values[..., pieces], self.data)
-        data = replace(data, source=0.0, slope=[0.0] * len(self.degree), value=0.0)
+        data = replace(data, source=0.0, slope=[np.zeros(1)] * len(self.degree), value=0.0)
         error = SPLINE_ROUND_OFF * abs(self._polynomials[:, pieces]).max(axis=0)
         total = np.zeros(len(pieces))
         for wrong in _needed([integrand], data):

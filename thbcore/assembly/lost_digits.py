@@ -9,6 +9,7 @@ from thbcore.problem.data import Name
 from thbcore.quadrature.adaptive import Doubt
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import EPS, Floats, batches
+from thbcore.support.pointwise import Entry
 
 LEAST_SQUARE = 1e-250  # its parts on single elements then still have all their digits
 TINY_DATA = 1e-60  # the square of any larger data's round-off is above LEAST_SQUARE
@@ -34,7 +35,7 @@ def _squared_round_off(integrals: Integrals, name: Name) -> Floats:
         frame = problem.geometry.chart(mesh, batch).at(points)
         errors = [EPS * abs(x) for x in frame.x]
         bounds = [b for _, b in with_round_off(problem.program(name), frame.variables, errors)]
-        square = sum(points.flat(bound) ** 2 for bound in bounds)
+        square: Entry = sum(points.flat(bound) ** 2 for bound in bounds)
         if name == "gradient":
             matrix = problem.evaluate(frame, "diffusion", strictness="none").diffusion
             square = square * sum(row[i] for i, row in enumerate(matrix)) / mesh.dim
