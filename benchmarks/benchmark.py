@@ -17,7 +17,7 @@ from peer import projection_cost
 from timing import STEPS, Timed, command, timed_run
 
 import thbcore
-from thbcore.study.rates import fit_rate
+from thbcore.tables.rates import fit_rate
 
 Table = Iterator[list[object]]
 """The headings, then the rows."""

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from thbcore.discretization.first_mesh import first_mesh
+    from thbcore.discretization.spline import Spline
     from thbcore.figures.axes import draw_history, draw_mesh, draw_spline
     from thbcore.ingredients.matrices import (
         basis_matrix,
@@ -32,15 +34,13 @@ if TYPE_CHECKING:
     from thbcore.loop.mark import mark
     from thbcore.loop.solve import solve
     from thbcore.problem.case import Case
-    from thbcore.problem.first_mesh import first_mesh
-    from thbcore.problem.spline import Spline
     from thbcore.runs.runner import run
     from thbcore.splines.admissible import neighborhood, refine, support_extension
     from thbcore.splines.mesh import Mesh
     from thbcore.splines.space import Space
     from thbcore.storage.reader import load_history, load_run
-    from thbcore.study.frames import load_study
     from thbcore.support.errors import BreakdownError, InputError
+    from thbcore.tables.loading import load_study
     from thbcore.verification.verify import verify
 
 _HOMES = {
@@ -54,16 +54,16 @@ _HOMES = {
     ],
     "ingredients.parts": ["element_terms", "faces"],
     "figures.axes": ["draw_history", "draw_mesh", "draw_spline"],
-    "study.frames": ["load_study"],
+    "tables.loading": ["load_study"],
     "problem.case": ["Case"],
     "support.errors": ["BreakdownError", "InputError"],
     "inputs.load": ["load_case", "make_case"],
     "loop.adapt": ["adapt"],
     "loop.estimate": ["estimate", "true_error"],
-    "problem.first_mesh": ["first_mesh"],
+    "discretization.first_mesh": ["first_mesh"],
     "loop.mark": ["mark"],
     "loop.solve": ["solve"],
-    "problem.spline": ["Spline"],
+    "discretization.spline": ["Spline"],
     "splines.admissible": ["neighborhood", "refine", "support_extension"],
     "splines.mesh": ["Mesh"],
     "splines.space": ["Space"],

@@ -10,7 +10,7 @@ _ENTRY_POINTS = {
     "numerics": ("runs/*.py", "ingredients/*.py"),  # users' methods are made of the ingredients
     "verification": ("verification/*.py",),
     "plans": ("study/planning.py",),
-    "tables": ("study/tables.py",),
+    "tables": ("tables/gather.py",),
     "paper": ("figures/paper.py",),
     "figures": ("figures/*.py", "reports/*.py", "reports/assets/*"),
 }

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import thbcore
-from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.norms import over_elements
 from thbcore.loop.estimate import all_rows
+from thbcore.norms.elements import over_elements
 from thbcore.problem.problem import problem_of
+from thbcore.sampling.mesh_samples import MeshSamples
 
 SOLUTIONS = ["sin(3*x)*exp(y)", "tanh(200*(x+0.3*y-0.6))", "max(x-0.3,0)**2*y", "x*x-3*x*y+1e3"]
 
@@ -21,8 +21,8 @@ def varying(solution, dim, **keys):
 def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
     case = varying(solution, dim, degree=[2, 3, 2][:dim], stop={"max_iterations": 3})
     *_, last = thbcore.adapt(case)
-    fitted, space = last.solution.integrals, last.solution.space
-    sampled = Integrals(problem_of(case.problem), space, "auto", audit=0)
+    fitted, space = last.solution.samples, last.solution.space
+    sampled = MeshSamples(problem_of(case.problem), space, "auto", audit=0)
     assert any(group.fit for group in fitted.groups)
     assert not any(group.fit for group in sampled.groups)
     noise = np.random.default_rng(0).normal(size=len(space))
@@ -49,7 +49,7 @@ def test_the_matrices_of_former_elements_serve_multigrid_as_coarsening_does():
     case = varying("exp(-60*((x-0.4)**2+(y-0.5)**2))", 2, stop={"max_dofs": 1000})
     *_, before, last = (iterate.solution for iterate in thbcore.adapt(case))
     anew = thbcore.solve(case, last.mesh, thbcore.Spline(case, before.space, before.coefficients))
-    assert last.integrals.stiffness()[0].which.min() >= 0
-    assert anew.integrals.stiffness()[0].which.min() < 0
+    assert last.samples.stiffness()[0].which.min() >= 0
+    assert anew.samples.stiffness()[0].which.min() < 0
     assert abs(last.steps - anew.steps) <= 1
     np.testing.assert_allclose(last.coefficients, anew.coefficients, atol=1e-11)

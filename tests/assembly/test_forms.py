@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import thbcore
-from thbcore.assembly import forms
-from thbcore.assembly.terms import Product
+from thbcore.assembly import element_matrices
+from thbcore.forms.pull_back import Product
 from thbcore.quadrature.pieces import Pieces, gauss
 
 
@@ -20,7 +20,7 @@ def test_constant_coefficients_give_what_the_same_at_every_point_does(degree, sy
     form = [Product(random.normal(size=(1, len(mesh))), a, b) for a in orders for b in orders]
     spread = [Product(pieces.spread(c), a, b) for c, a, b in form]
     np.testing.assert_allclose(
-        forms.matrices(space, mesh.cells, pieces, form, symmetric),
-        forms.matrices(space, mesh.cells, pieces, spread, symmetric),
+        element_matrices.matrices(space, mesh.cells, pieces, form, symmetric),
+        element_matrices.matrices(space, mesh.cells, pieces, spread, symmetric),
         atol=1e-13,
     )

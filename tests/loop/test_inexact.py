@@ -13,7 +13,7 @@ WAVE = "sin(pi*x)*sin(pi*y)*exp(3*x*y)"
 
 
 def algebraic_error(solution):
-    system = assemble(solution.integrals)
+    system = assemble(solution.samples)
     x, free = solution.carriers[solution.space.active], ~system.fixed
     gap = np.zeros(len(x))
     gap[free] = spsolve(system.whole().tocsr()[free][:, free].tocsc(), system.residual(x)[free])

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from thbcore.reports import films
+from thbcore.reports import animations
 from thbcore.reports.answers import answer, ratio_at_common_point
 from thbcore.reports.numbers import number
-from thbcore.study.tables import results_of
+from thbcore.tables.gather import results_of
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_thinning_keeps_to_its_budget(seed):
         random.uniform(1, random.uniform(1.02, 2), random.integers(1, 99))
     )
     budget = costs[0] * 10 ** random.uniform(0, 4)
-    chosen = films.thinned(costs, budget)
+    chosen = animations.thinned(costs, budget)
     assert chosen[0] == 0 and chosen == sorted(set(chosen)) and costs[chosen].sum() <= budget
     assert (len(chosen) == len(costs)) == (costs.sum() <= budget)
     assert chosen[-1] == len(costs) - 1 or costs[-1] > budget / 2 - costs[0]

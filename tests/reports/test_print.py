@@ -12,10 +12,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from thbcore.figures import style
 from thbcore.figures.data import data_of
-from thbcore.figures.plates import Panel, Series, plate
+from thbcore.figures.panels import Panel, Series, plate
 from thbcore.reports import charts
 from thbcore.reports.study_folder import SECTIONS
-from thbcore.study.tables import results_of
+from thbcore.tables.gather import results_of
 
 
 @pytest.fixture(autouse=True)

@@ -7,9 +7,9 @@ import pytest
 from support import THBCORE, iterates
 
 import thbcore
-from thbcore.study.failures import log_of, why_failed
-from thbcore.study.forecast import forecast
-from thbcore.study.resources import FLOOR_MB, resources_for
+from thbcore.bookkeeping.failures import log_of, why_failed
+from thbcore.cluster.forecast import forecast
+from thbcore.cluster.resources import FLOOR_MB, resources_for
 
 
 def request(attempt=1, **keys):

@@ -15,9 +15,9 @@ from thbcore.study import paths
 from thbcore.study.grid import read_studies
 from thbcore.study.names import run_name
 from thbcore.study.planning import Plan, current_plan
-from thbcore.study.rates import fit_rate
-from thbcore.study.tables import Result
 from thbcore.support.files import write_text
+from thbcore.tables.gather import Result
+from thbcore.tables.rates import fit_rate
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from thbcore.theory.lipschitz import Lipschitz
 def test_it_equals_that_of_each_mesh_alone(problem, falls):
     along, values = None, []
     for iterate in iterates(problem=problem, theta=0.8, stop={"max_dofs": 500}):
-        known = iterate.solution.integrals
+        known = iterate.solution.samples
         along = along or Lipschitz(known.problem)
         where = known.space.mesh, known.faces, known.sizes
         values.append(along(*where, known.groups))

@@ -12,8 +12,8 @@ from contextlib import ExitStack
 import pytest
 
 from thbcore import InputError
+from thbcore.bookkeeping.leases import leading
 from thbcore.study import paths
-from thbcore.study.leases import leading
 from thbcore.support import leases
 
 
@@ -26,7 +26,7 @@ def start(tmp_path, monkeypatch):
     with ExitStack() as stack:
 
         def process(call="lead()"):
-            code = f"from thbcore.study.leases import *; {call}; print('held', flush=True); input()"
+            code = f"from thbcore.bookkeeping.leases import *; {call}; print('held', flush=True); input()"
             pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
             started = stack.enter_context(subprocess.Popen([sys.executable, "-c", code], **pipes))
             stack.callback(started.kill)

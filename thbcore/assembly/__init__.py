@@ -1,1 +1,1 @@
-"""Data on elements and faces, and the Galerkin system that they make."""
+"""Matrices and loads from samples, and the Galerkin system of a mesh."""

@@ -8,10 +8,11 @@ from scipy.sparse import csr_array
 
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.galerkin import galerkin
-from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.stencils import add_to, pattern, scatter
-from thbcore.assembly.terms import Product
-from thbcore.assembly.totals import has_weak_load
+from thbcore.forms.pull_back import Product
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.sampling.compression import has_weak_load
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.multigrid import coarsened, rows_of_cycle
 from thbcore.solvers.system import System
@@ -41,37 +42,37 @@ def _on_carriers(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
     return sums
 
 
-def _load(integrals: Integrals) -> Floats:
-    space, weak = integrals.space, has_weak_load(integrals.problem, integrals.scheme)
-    load = _on_carriers(space, ((g.elements, g.loads.source) for g in integrals.groups))
-    for faces in integrals.robin_faces if weak else integrals.faces:
+def _load(samples: MeshSamples) -> Floats:
+    space, weak = samples.space, has_weak_load(samples.problem, samples.scheme)
+    load = _on_carriers(space, ((g.elements, g.loads.source) for g in samples.groups))
+    for faces in samples.robin_faces if weak else samples.faces:
         if (data := faces.samples.data).given is not None:
             load += face_load(space, faces, data.robin * data.value if weak else data.given)
     return space.truncated.T @ load
 
 
-def _add_robin(integrals: Integrals, stencils: Stencils) -> Iterator[Floats]:
+def _add_robin(samples: MeshSamples, stencils: Stencils) -> Iterator[Floats]:
     """Add ∫ α U V to the stencils, and yield the sums of its rows."""
-    for faces in integrals.robin_faces:
-        space, elements = integrals.space, faces.where.elements
+    for faces in samples.robin_faces:
+        space, elements = samples.space, faces.where.elements
         local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
         add_to(stencils, space, elements, local)
         yield _on_carriers(space, [(elements, local.sum(axis=2).T)])
 
 
-def assemble(integrals: Integrals) -> System:
+def assemble(samples: MeshSamples) -> System:
     """The system of a problem on a space, from the integrals over its elements."""
-    space, problem, (energy, *rest) = integrals.space, integrals.problem, integrals.stiffness()
+    space, problem, (energy, *rest) = samples.space, samples.problem, samples.stiffness()
     # Nothing has to be coarsened for multigrid if the refined cells have good matrices too.
-    complete = integrals.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
-    every = np.ones(len(space.inside), dtype=bool) if problem.flat else None
+    complete = samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
+    every = np.ones(len(space.inside), dtype=bool) if problem.has_constant_form else None
     firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
     if firsts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
         release_freed()
     stencils = scatter(space, firsts, energy.without(refined), every if complete else None)
-    sums = list(_add_robin(integrals, stencils))
+    sums = list(_add_robin(samples, stencils))
     if problem.has("reaction"):
-        sums.append(_on_carriers(space, ((g.elements, g.loads.row_sums) for g in integrals.groups)))
+        sums.append(_on_carriers(space, ((g.elements, g.loads.row_sums) for g in samples.groups)))
     row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
     transport = scatter(space, firsts, rest[0].without(refined), every) if rest else None
     kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
@@ -79,12 +80,12 @@ def assemble(integrals: Integrals) -> System:
     matrix = galerkin(stencils, space.truncated, row_sums)
 
     def own_levels() -> Stencils:
-        return scatter(space, firsts, kept or integrals.stiffness()[0], rows_of_cycle(space))
+        return scatter(space, firsts, kept or samples.stiffness()[0], rows_of_cycle(space))
 
     levels = own_levels if complete else partial(coarsened, space, stencils)
     boundary = space.carriers_on(problem.dirichlet_sides)
-    load, values = _load(integrals), dirichlet_values(integrals, boundary[space.active])
-    definite = not problem.flaws.negative_energy
+    load, values = _load(samples), dirichlet_values(samples, boundary[space.active])
+    definite = not flaws_of(problem).negative_energy
     return System(space, cache(levels), matrix, transport, definite, load, boundary, values)
 
 

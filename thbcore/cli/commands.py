@@ -82,8 +82,8 @@ def _plot(arguments: Arguments) -> int:
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
         from thbcore.figures.domain import domain_figure
         from thbcore.figures.overview import write_picture
+        from thbcore.hypotheses.notes import warn_of
         from thbcore.inputs.load import load_case
-        from thbcore.problem.notes import warn_of
 
         warn_of(case := load_case(arguments.run))
         write_picture(lambda: domain_figure(case), arguments.output)
@@ -125,8 +125,9 @@ def _init(arguments: Arguments) -> int:
 
 
 def _clean(arguments: Arguments) -> int:
-    from thbcore.study import leases, paths
-    from thbcore.study.clean import leftovers
+    from thbcore.bookkeeping import leases
+    from thbcore.bookkeeping.clean import leftovers
+    from thbcore.study import paths
 
     with leases.leading() if arguments.delete and paths.RESULTS.is_dir() else nullcontext():
         found = leftovers()

@@ -36,13 +36,13 @@ _EXPONENTIAL = ("exp", "sinh", "cosh", "tanh", "sech2", "erf")
 
 
 @dataclass(frozen=True)
-class Watch:
+class CriticalArgument:
     """An argument near whose zero something happens."""
 
     argument: Node
     exponential: bool  # it happens within a few units of 0; otherwise where it is relatively small
     least: float  # a lower bound on its magnitude in the domain; negative if it may change sign
-    spines: tuple[Node, ...]  # surfaces that the feature may follow
+    centre_surfaces: tuple[Node, ...]  # surfaces that the feature may follow
 
 
 def _distinct(nodes: Iterable[Node]) -> list[Node]:
@@ -106,7 +106,7 @@ class Features:
     Attributes:
         surfaces: those that may cross the box. Each is smooth, being one branch of an argument.
         singular: those of them on which an operation is singular. The others only part branches.
-        watches: inner ones first.
+        critical_arguments: inner ones first.
         switched: whether there is any surface at all, even one along a side of the box.
     """
 
@@ -135,7 +135,7 @@ class Features:
         self.surfaces = self._crossing(levels)
         self.singular = set(self._crossing(bases)) if self.surfaces else set()
         self.switched = bool(self.surfaces) or any(e.piecewise for e in expressions)
-        self.watches = [self._watch(*pair) for pair in arguments]
+        self.critical_arguments = [self._critical(*pair) for pair in arguments]
 
     def _bounds(self, nodes: Sequence[Node]) -> list[Interval]:
         return enclose(Program(nodes), self.box)
@@ -205,10 +205,10 @@ class Features:
         plane = np.append(value, np.multiply([slope.value for slope in slopes], reach))
         return plane / np.linalg.norm(plane)
 
-    def _watch(self, argument: Node, exponential: bool) -> Watch:
+    def _critical(self, argument: Node, exponential: bool) -> CriticalArgument:
         each = self._bounds(self._alternatives(argument) if argument.piecewise else [])
         (bounds,) = self._bounds([argument])
         across = bounds.low < 0 < bounds.high or any(low < 0 < high for low, high in each)
         least = -1.0 if across else float(bounds.magnitude.low[0])
-        spines = self._crossing([*[argument] * exponential, *_ridges(argument)])
-        return Watch(argument, exponential, least, tuple(spines))
+        centre_surfaces = self._crossing([*[argument] * exponential, *_ridges(argument)])
+        return CriticalArgument(argument, exponential, least, tuple(centre_surfaces))

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from numpy.typing import ArrayLike
 
+from thbcore.discretization.spline import Spline
 from thbcore.figures.style import logarithmic
 from thbcore.figures.surface import surface_of
 from thbcore.problem.case import Case
-from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space

@@ -39,10 +39,10 @@ def _kinds(problem: Problem) -> Ints:
     return kinds.reshape(mesh.patches, -1)
 
 
-def _on_page(problem: Problem, places: Floats, homes: Ints) -> Floats:
+def _on_page(problem: Problem, places: Floats, patch_indices: Ints) -> Floats:
     """[homes, n, 3] right, up and towards the viewer, for places [n, d] in the unit cube."""
-    everywhere = np.broadcast_to(places, (len(homes), *places.shape))
-    x = map_at(problem.geometry, everywhere, homes[:, None])[0]
+    everywhere = np.broadcast_to(places, (len(patch_indices), *places.shape))
+    x = map_at(problem.geometry, everywhere, patch_indices[:, None])[0]
     x = np.pad(x, [(0, 0), (0, 0), (0, 3 - problem.dim)])
     return x @ camera_of(np.array([1, 0.62, 0.5])).T if problem.dim == 3 else x
 
@@ -55,9 +55,9 @@ def _rims(dim: int) -> Iterator[Floats]:
     return (np.insert(along, k, end, axis=1) for k, end in np.ndindex(dim, 2))
 
 
-def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float) -> None:
-    dim, kinds, looks = problem.dim, _kinds(problem)[homes], list(KINDS.values())
-    rims = np.stack([_on_page(problem, rim, homes) for rim in _rims(dim)], axis=1)[..., :2]
+def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, size: float) -> None:
+    dim, kinds, looks = problem.dim, _kinds(problem)[patch_indices], list(KINDS.values())
+    rims = np.stack([_on_page(problem, rim, patch_indices) for rim in _rims(dim)], axis=1)[..., :2]
     if dim == 2:
         rings = np.hstack([rims[:, 0], rims[:, 3], rims[:, 1, ::-1], rims[:, 2, ::-1]])
         axes.add_collection(PolyCollection(list(rings), facecolors="0.94", edgecolors="none"))
@@ -74,12 +74,12 @@ def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float
         axes.add_collection(LineCollection(list(edges), color="0.3", linewidth=0.6))
 
     middle = np.full((1, dim), 0.5)
-    centres = _on_page(problem, middle, homes)
+    centres = _on_page(problem, middle, patch_indices)
     if dim < 3 or not numbered:
         lift = (0, 16 * (dim == 1))
-        for home, (place,) in zip(homes, centres, strict=True):
+        for patch_index, (place,) in zip(patch_indices, centres, strict=True):
             axes.annotate(
-                str(home + 1),
+                str(patch_index + 1),
                 place[:2],
                 lift,
                 textcoords="offset points",
@@ -92,7 +92,7 @@ def _draw(axes: Axes, problem: Problem, homes: Ints, numbered: bool, size: float
     for side in range(2 * dim * numbered):
         place = np.where(np.arange(dim) == side // 2, abs(side % 2 - inset), middle)
         for kind, (at,), (centre,) in zip(
-            kinds[:, side], _on_page(problem, place, homes), centres, strict=True
+            kinds[:, side], _on_page(problem, place, patch_indices), centres, strict=True
         ):
             colour, lift = looks[kind]["color"], (0, -10 * (dim == 1))
             axes.annotate(
@@ -134,23 +134,30 @@ def domain_figure(case: Case) -> Figure:
     if case.dim > 3:
         raise InputError(f"a domain is drawn in up to three dimensions, not {case.dim}")
     problem = problem_of(case.problem)
-    homes = np.arange(problem.geometry.mesh.patches)
-    apart = case.dim == 3 and 1 < len(homes) <= MOST_PANELS
-    columns = int(np.ceil(np.sqrt(1.5 * len(homes)))) if apart else 1
-    rows = -(-len(homes) // columns) * apart
+    patch_indices = np.arange(problem.geometry.mesh.patches)
+    apart = case.dim == 3 and 1 < len(patch_indices) <= MOST_PANELS
+    columns = int(np.ceil(np.sqrt(1.5 * len(patch_indices)))) if apart else 1
+    rows = -(-len(patch_indices) // columns) * apart
     width = max(8.0, 2.0 * columns)
     figure = Figure((width, (2.5, 7.5, 5.0)[case.dim - 1] + 2.1 * rows), layout="constrained")
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[2.2] + [1] * rows)
-    numbered = len(homes) <= (1 if case.dim == 3 else MOST_LABELLED)
+    numbered = len(patch_indices) <= (1 if case.dim == 3 else MOST_LABELLED)
     whole = figure.add_subplot(grid[0, :])
-    _draw(whole, problem, homes, numbered, float(np.clip(30 / np.sqrt(len(homes)), 3, 10)))
+    _draw(
+        whole,
+        problem,
+        patch_indices,
+        numbered,
+        float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10)),
+    )
     if case.dim == 3:
         _compass(whole)
-    for home in homes.tolist() if apart else ():
+    for patch_index in patch_indices.tolist() if apart else ():
         axes = figure.add_subplot(
-            grid[1 + home // columns, home % columns], title=f"patch {home + 1}"
+            grid[1 + patch_index // columns, patch_index % columns],
+            title=f"patch {patch_index + 1}",
         )
-        _draw(axes, problem, homes[[home]], True, 9)
+        _draw(axes, problem, patch_indices[[patch_index]], True, 9)
     used = [name for n, name in enumerate(KINDS) if n in _kinds(problem)]
     handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)

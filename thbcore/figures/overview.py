@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator
 
+from thbcore.discretization.spline import Spline
 from thbcore.figures import style
 from thbcore.figures.data import as_data
 from thbcore.figures.surface import surface_of
 from thbcore.figures.triangles import add_triangles
 from thbcore.problem.case import Case, per_direction
-from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
 from thbcore.storage.reader import Run

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.discretization.spline import Spline
 from thbcore.figures import style
 from thbcore.figures.data import as_data
 from thbcore.figures.overview import draw_polygons
 from thbcore.inputs.load import make_case
-from thbcore.problem.first_mesh import first_mesh
-from thbcore.problem.spline import Spline
 from thbcore.splines.admissible import neighborhood, refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from thbcore.discretization.spline import Spline
 from thbcore.geometry.maps import Frame
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints, multi_indices
@@ -50,7 +50,7 @@ class Surface:
 
 def _shares(mesh: Mesh) -> Floats:
     """[2, elements, d] the bounds of the elements, as shares of their patch's intervals."""
-    low, high = mesh.corners[:, mesh.home]
+    low, high = mesh.corners[:, mesh.patch_index]
     return (np.array(mesh.bounds()) - low) / (high - low)
 
 
@@ -63,7 +63,7 @@ def _section(mesh: Mesh, low: Floats, high: Floats, samples: int) -> Pieces:
     crosses = (start <= low) & ((end > low) | (end >= 1))
     elements = np.flatnonzero(np.where(flat, crosses, (start < high) & (end > low)).all(axis=1))
     start = start[elements]
-    width = mesh.widths(elements) / np.ptp(mesh.corners, axis=0)[mesh.home[elements]]
+    width = mesh.widths(elements) / np.ptp(mesh.corners, axis=0)[mesh.patch_index[elements]]
     a, b = (np.clip((corner - start) / width, 0, 1) for corner in (low, high))
     rule = lattice(tuple(1 if is_flat else samples for is_flat in flat))
     return Pieces(rule, elements, a.T, np.where(flat, 1, b - a).T)

@@ -5,9 +5,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from thbcore.discretization.spline import Spline
 from thbcore.loop import estimate
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.runs.reference import squared_distances
 from thbcore.storage.reader import Run
@@ -50,13 +50,13 @@ def _errors(
     known = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
-        squares = estimate.error_norm(estimate.integrals_of(spline), spline.carriers).squares
+        squares = estimate.error_norm(estimate.samples_of(spline), spline.carriers).squares
         values = pieces.flat(problem.program("solution")(frame.variables)[0])
         return values, np.sqrt(squares) * (1 if known else np.nan)
     reference = run.reference()
     if reference is None or not known:
         return None
-    squares = squared_distances(estimate.integrals_of(reference), reference.carriers, spline)
+    squares = squared_distances(estimate.samples_of(reference), reference.carriers, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())
     local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
     points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T
@@ -83,7 +83,7 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     order = max(bend, *mesh.degree)
     pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
     frame, values, gradient = spline.on(pieces)
-    mirrored = np.bincount(mesh.home, frame.determinant.sum(axis=0))[mesh.home] < 0
+    mirrored = np.bincount(mesh.patch_index, frame.determinant.sum(axis=0))[mesh.patch_index] < 0
     nodes = np.array([_node_order(mesh.dim, order, flag) for flag in (False, True)])[1 * mirrored]
 
     on_points = {"solution": values.T.ravel(), "gradient": _in_space(gradient)}

@@ -26,8 +26,8 @@ def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
     return geometry.chart(geometry.mesh, elements).at(pieces)
 
 
-def _in_patch(mesh: Mesh, home: int) -> str:
-    return f" in patch {home + 1}" * (mesh.patches > 1)
+def _in_patch(mesh: Mesh, patch_index: int) -> str:
+    return f" in patch {patch_index + 1}" * (mesh.patches > 1)
 
 
 def find_degeneracy(geometry: Geometry) -> str | None:
@@ -48,30 +48,32 @@ def find_degeneracy(geometry: Geometry) -> str | None:
             extent = prod(sum(abs(entry) for entry in column) for column in columns)
             solid = (abs(det) > 1e-12 * extent).any(axis=0) & (largest > 1e-100) & (largest < 1e100)
         if not solid.all():
-            place = frame.place(~solid) + _in_patch(mesh, frame.home[~solid][0])
+            place = frame.place(~solid) + _in_patch(mesh, frame.patch_index[~solid][0])
             raise InputError(f"the map has no volume, or none that doubles can hold, near {place}")
         points = frame.points()
         sign = np.where(abs(det) <= FLAT_JACOBIAN * largest, 0, np.sign(det))
         for value in (-1, 0, 1):
-            homes = np.unique(frame.home[(sign == value).any(axis=0)])
-            for home in homes.tolist() if value else homes[:1].tolist():
-                if (home * abs(value), value) not in places:
-                    own = np.flatnonzero(frame.home == home)
+            patch_indices = np.unique(frame.patch_index[(sign == value).any(axis=0)])
+            for patch_index in patch_indices.tolist() if value else patch_indices[:1].tolist():
+                if (patch_index * abs(value), value) not in places:
+                    own = np.flatnonzero(frame.patch_index == patch_index)
                     score = np.where(sign[:, own] == value, value * det[:, own], -1)
                     point, element = np.unravel_index(score.argmax(), score.shape)
                     local = rule.nodes[0][list(np.unravel_index(point, rule.shape, order="F"))]
                     n = batch.start + own[element]
                     words = ", ".join(f"{t:.4g}" for t in low[n] + (high[n] - low[n]) * local)
                     x = in_words(points[:, point, own[element]])
-                    places[home * abs(value), value] = f"x = {x}, parameter ({words})" + _in_patch(
-                        mesh, home
+                    places[patch_index * abs(value), value] = (
+                        f"x = {x}, parameter ({words})" + _in_patch(mesh, patch_index)
                     )
             if value:
-                np.add.at(volumes[value], frame.home, np.maximum(value * det, 0).sum(axis=0))
-    for home in range(mesh.patches):
-        if (home, 1) in places and (home, -1) in places:
-            rarer = 1 if volumes[1][home] <= volumes[-1][home] else -1
-            raise InputError(f"the map folds: its Jacobian changes sign near {places[home, rarer]}")
+                np.add.at(volumes[value], frame.patch_index, np.maximum(value * det, 0).sum(axis=0))
+    for patch_index in range(mesh.patches):
+        if (patch_index, 1) in places and (patch_index, -1) in places:
+            rarer = 1 if volumes[1][patch_index] <= volumes[-1][patch_index] else -1
+            raise InputError(
+                f"the map folds: its Jacobian changes sign near {places[patch_index, rarer]}"
+            )
     return places.get((0, 0))
 
 
@@ -94,26 +96,30 @@ def find_collapses(geometry: Geometry) -> Bools:
     return found
 
 
-def map_at(geometry: Geometry, places: Floats, home: Ints | int = 0) -> tuple[Floats, Floats]:
+def map_at(
+    geometry: Geometry, places: Floats, patch_index: Ints | int = 0
+) -> tuple[Floats, Floats]:
     """F [..., d] and its Jacobian [..., d, d] at places [..., d] in the unit cubes of some patches.
 
     The knot spans take equal shares of a cube, so that a short one is not overlooked.
     """
     mesh, flat = geometry.mesh, places.reshape(-1, geometry.dim)
-    home = np.broadcast_to(home, places.shape[:-1]).ravel()
-    spans = mesh.cell_counts[0, home]
+    patch_index = np.broadcast_to(patch_index, places.shape[:-1]).ravel()
+    spans = mesh.cell_counts[0, patch_index]
     span = np.minimum((flat * spans).astype(np.int64), spans - 1)
     low, high = (
         np.transpose(
             [
-                t.position(0 * home, i, end)
-                for t, i in zip(mesh.knots, (mesh.first_cells[0, home] + span).T, strict=True)
+                t.position(0 * patch_index, i, end)
+                for t, i in zip(
+                    mesh.knots, (mesh.first_cells[0, patch_index] + span).T, strict=True
+                )
             ]
         )
         for end in (0, 1)
     )
     owner, local = mesh.locate(
-        (low + (high - low) * (flat * spans - span)).clip(low, high), home + 1
+        (low + (high - low) * (flat * spans - span)).clip(low, high), patch_index + 1
     )
     elements, which = np.unique(owner, return_inverse=True)
     frame = geometry.chart(mesh, elements).at(Pieces.at(which, local))
@@ -124,12 +130,12 @@ def map_at(geometry: Geometry, places: Floats, home: Ints | int = 0) -> tuple[Fl
 
 def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) -> Floats:
     """[n] the distance of points from sides, by Gauss–Newton from places [n, d] on these."""
-    home, normal = np.divmod(sides // 2, geometry.dim)
+    patch_index, normal = np.divmod(sides // 2, geometry.dim)
     along = (np.arange(geometry.dim) != normal[:, None])[:, None]
     best, step, moving = np.full(len(goals), np.inf), np.zeros_like(places), np.arange(len(goals))
     for _ in range(30):
         trial = (places[moving] + step[moving]).clip(0, 1)
-        x, jacobian = map_at(geometry, trial, home[moving])
+        x, jacobian = map_at(geometry, trial, patch_index[moving])
         gap = goals[moving] - x
         distance = np.linalg.norm(gap, axis=1)
         closer = distance < best[moving]

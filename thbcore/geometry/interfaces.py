@@ -42,12 +42,12 @@ def completed(domain: Domain, boundary: Collection[Side] = ()) -> Domain:
     if len(domain.patches) == 1:
         return domain
     sides, first, second, gaps = _surveyed(domain.patches)
-    walls, free = np.zeros(len(sides.home), dtype=bool), sides.solid
+    walls, free = np.zeros(len(sides.patch_index), dtype=bool), sides.solid
     walls[[domain.number(side) for side in boundary]] = True
     free[_numbers(domain)] = False
     same = sides.coincide(first, second, gaps)
     new = same & (free & ~walls)[first] & (free & ~walls)[second]
-    new &= sides.home[first] != sides.home[second]
+    new &= sides.patch_index[first] != sides.patch_index[second]
     free[first[same]] = free[second[same]] = False
     if contact := sides.contact(np.flatnonzero(free & ~walls)):
         a, b, point = contact
@@ -74,7 +74,7 @@ def _with_poles(gluing: Gluing, sides: Sides) -> Gluing:
     poles = [Pole(side, tuple(np.flatnonzero(along[side]).tolist())) for side in collapsed.tolist()]
     if not (poles and gluing):
         return gluing
-    nodes = replace(gluing, poles=tuple(poles)).nodes[sides.home]
+    nodes = replace(gluing, poles=tuple(poles)).nodes[sides.patch_index]
     on_side = 2 * sides.end[:, None] == grid[:, sides.normal].T
     outer = nodes[on_side & (sides.solid & (gluing.partner < 0))[:, None]]
     middle = nodes[on_side & ((grid == 1).sum(axis=1) == dim - 1)]
@@ -112,7 +112,7 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
     for a, b, gap, same in zip(
         first, second, gaps, sides.coincide(first, second, gaps), strict=True
     ):
-        if not (listed[a] or listed[b] or (same and sides.home[a] != sides.home[b])):
+        if not (listed[a] or listed[b] or (same and sides.patch_index[a] != sides.patch_index[b])):
             how = "coincide" if same else f"miss each other by a gap of only {gap:.3g}"
             notes.append(
                 f"{domain.words(a)} and {domain.words(b)} {how} and are not glued: "

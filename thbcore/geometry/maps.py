@@ -88,7 +88,7 @@ class Slopes(Record):
         return self._inverted[1]
 
     @cached_property
-    def density(self) -> Floats:
+    def abs_det(self) -> Floats:
         """|det J|."""
         return abs(self.determinant)
 
@@ -110,12 +110,12 @@ class Frame(Slopes):
 
     pieces: Pieces
     x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
-    home: Ints  # [pieces] the patch, counted from 0
+    patch_index: Ints  # [pieces] the patch, counted from 0
 
     @property
     def variables(self) -> list[Floats]:
         """What expressions take: the coordinates, and then the number of the patch."""
-        return [*self.x, self.home + 1.0]
+        return [*self.x, self.patch_index + 1.0]
 
     @property
     def slopes(self) -> Slopes:
@@ -151,7 +151,7 @@ class Frame(Slopes):
         )
 
     @cached_property
-    def grain(self) -> Floats:
+    def relative_eps(self) -> Floats:
         """[d, pieces] the spacing of doubles, relative to each piece's extent in each direction."""
         if isinstance(self.pieces, Warped):
             spacings = (self.pieces.spacing(v) for v in (self.points(), self.pieces.points))
@@ -183,16 +183,20 @@ class Chart:
     nets: Floats  # [components, Π(g + 1), elements] monomial coefficients
     widths: Floats  # [d, elements]
     shares: Floats  # the same, as shares of the domain
-    home: Ints  # [elements]
+    patch_index: Ints  # [elements]
 
     def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
         """Evaluate on pieces whose owners count the chart's elements."""
-        dim, slopes, home = self.geometry.dim, self.geometry.affine, self.home[pieces.owner]
+        dim, slopes, patch_index = (
+            self.geometry.dim,
+            self.geometry.affine,
+            self.patch_index[pieces.owner],
+        )
         if slopes is None:
             return self._curved(pieces, hessian)
         widths = self.widths[:, None, pieces.owner]
         jacobian = [
-            [row[a][home] * widths[a] if row[a].any() else 0.0 for a in range(dim)]
+            [row[a][patch_index] * widths[a] if row[a].any() else 0.0 for a in range(dim)]
             for row in slopes
         ]
         shifts = pointwise.times(jacobian, [pieces.coordinate(k) for k in range(dim)])
@@ -200,7 +204,7 @@ class Chart:
         if len(origin) > dim:
             origin = origin[:dim] / origin[dim]
         x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
-        return Frame(jacobian, {}, (), (), pieces, x, home)
+        return Frame(jacobian, {}, (), (), pieces, x, patch_index)
 
     def variables(self, elements: Ints, local: Floats) -> list[Floats]:
         """As in a frame, for single points [d, n], each in the coordinates of its element."""
@@ -211,7 +215,7 @@ class Chart:
             for j in range(degree - 1, -1, -1):
                 values = values * t + line[:, :, j]
         x = values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0]
-        return [*x, self.home[elements] + 1.0]
+        return [*x, self.patch_index[elements] + 1.0]
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
@@ -234,7 +238,7 @@ class Chart:
             x, rows = _quotient(x, rows)
         grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
         return Frame(
-            rows, bends, weight, x if weight else (), pieces, grid, self.home[pieces.owner]
+            rows, bends, weight, x if weight else (), pieces, grid, self.patch_index[pieces.owner]
         )
 
 
@@ -268,11 +272,13 @@ class Geometry:
             pieces = Pieces.whole(lattice(tuple(g + 1 for g in self.mesh.degree)), len(self.mesh))
             slopes: Floats = np.array(self.chart(self.mesh).at(pieces).jacobian)
             slopes /= self.mesh.widths().T[:, None]
-            first = slopes[:, :, :1, np.unique(self.mesh.home, return_index=True)[1]]
+            first = slopes[:, :, :1, np.unique(self.mesh.patch_index, return_index=True)[1]]
             # Far from the origin, or across a thin patch, the control points have fewer digits.
             lengths = np.ptp(self.mesh.corners, axis=0).T[:, None]
             noise = 1e-13 * abs(first).max(axis=0) + self.round_off / lengths
-            if (abs(slopes - first[..., self.mesh.home]) <= noise[..., self.mesh.home]).all():
+            if (
+                abs(slopes - first[..., self.mesh.patch_index]) <= noise[..., self.mesh.patch_index]
+            ).all():
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 
     def host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
@@ -284,13 +290,15 @@ class Geometry:
         cell = self.mesh.find(np.full(len(level), depth), (index << depth) // per_span)
         return self.mesh.element_of_cell[cell]
 
-    def corners(self, home: Ints) -> Floats:
+    def corners(self, patch_index: Ints) -> Floats:
         """[2, d, n] the low and the high corner of the parameters of some patches."""
-        return self.mesh.corners[:, home].swapaxes(1, 2)
+        return self.mesh.corners[:, patch_index].swapaxes(1, 2)
 
-    def variables(self, parameters: Floats, home: Ints) -> list[Floats]:
+    def variables(self, parameters: Floats, patch_index: Ints) -> list[Floats]:
         """As in a frame, for parameters [d, n] of some patches."""
-        owner, local = self.mesh.locate(parameters.clip(*self.corners(home)).T, home + 1)
+        owner, local = self.mesh.locate(
+            parameters.clip(*self.corners(patch_index)).T, patch_index + 1
+        )
         return self.chart(self.mesh).variables(owner, local.T)
 
     def straddling(self, mesh: Mesh) -> Bools:
@@ -311,5 +319,5 @@ class Geometry:
             np.array(nets),
             mesh.widths(elements).T,
             mesh.shares(elements).T,
-            mesh.home[elements],
+            mesh.patch_index[elements],
         )

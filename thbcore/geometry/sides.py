@@ -47,7 +47,11 @@ class Sides:
         self.geometry = geometry = Geometry(patches)
         mesh, dim = geometry.mesh, geometry.dim
         self.dim, numbers = dim, np.arange(2 * dim * len(patches))
-        self.home, self.normal, self.end = numbers // (2 * dim), numbers // 2 % dim, numbers % 2
+        self.patch_index, self.normal, self.end = (
+            numbers // (2 * dim),
+            numbers // 2 % dim,
+            numbers % 2,
+        )
         wanted = 2 * max(mesh.degree) * mesh.cell_counts[mesh.levels - 1].max() + 3
         self.count = int(
             max(min(wanted, (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))), 3)
@@ -55,16 +59,18 @@ class Sides:
         shares = self._on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
         self.points = np.empty(shares.shape)  # [sides, samples, d]
         for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
-            home = np.repeat(self.home[batch], shares.shape[1])
-            low, high = geometry.corners(home)
-            x = geometry.variables(low + (high - low) * shares[batch].reshape(-1, dim).T, home)
+            patch_index = np.repeat(self.patch_index[batch], shares.shape[1])
+            low, high = geometry.corners(patch_index)
+            x = geometry.variables(
+                low + (high - low) * shares[batch].reshape(-1, dim).T, patch_index
+            )
             self.points[batch] = np.transpose(x[:dim]).reshape(-1, *shares.shape[1:])
 
         middles = self._on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
-        middle, jacobian = map_at(geometry, middles, self.home)
+        middle, jacobian = map_at(geometry, middles, self.patch_index)
         self.outward = np.linalg.pinv(jacobian)[numbers, self.normal] * (2 * self.end - 1)[:, None]
         self.depth = np.linalg.norm(
-            map_at(geometry, 0 * middles + 0.5, self.home)[0] - middle, axis=1
+            map_at(geometry, 0 * middles + 0.5, self.patch_index)[0] - middle, axis=1
         )
         self.size = (
             np.linalg.norm(np.ptp(self.points, axis=1), axis=1) if dim > 1 else 2 * self.depth
@@ -73,7 +79,7 @@ class Sides:
         self.short, collapses = np.ones((len(numbers), dim), dtype=bool), find_collapses(geometry)
         for k in range(dim):
             elements, end = mesh.touching(numbers, k)
-            sides = 2 * (dim * mesh.home[elements] + k) + end
+            sides = 2 * (dim * mesh.patch_index[elements] + k) + end
             np.logical_and.at(self.short, sides, collapses[2 * k + end, :, elements])
         self.breadth = self.size
         if dim > 2:  # the least extent of a thin side is far below its size
@@ -134,21 +140,26 @@ class Sides:
 
     def contact(self, sides: Ints) -> tuple[int, int, Floats] | None:
         """Two of some sides, of different patches, that share an area; and a point of both."""
-        if self.dim == 1 or len(set(self.home[sides])) < 2:
+        if self.dim == 1 or len(set(self.patch_index[sides])) < 2:
             return None
         from scipy.spatial import KDTree  # slow to import, and one patch does without
 
         count = max(round(min(256, 2**16 / len(sides)) ** (1 / (self.dim - 1))), 3)
         places = self._on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
-        x = map_at(self.geometry, places, self.home[sides, None])[0].reshape(-1, self.dim)
+        x = map_at(self.geometry, places, self.patch_index[sides, None])[0].reshape(-1, self.dim)
         owner, places = np.repeat(sides, places.shape[1]), places.reshape(-1, self.dim)
         # A sample looks for others within twice the spacing of its own side.
         near = KDTree(x).query_ball_point(x, 2 * self.size[owner] / count)
         seed = np.repeat(np.arange(len(x)), [len(some) for some in near])
         probe = np.concatenate(near).astype(np.int64)
-        seed, probe = (v[self.home[owner[seed]] != self.home[owner[probe]]] for v in (seed, probe))
+        seed, probe = (
+            v[self.patch_index[owner[seed]] != self.patch_index[owner[probe]]]
+            for v in (seed, probe)
+        )
         order = np.argsort(np.linalg.norm(x[seed] - x[probe], axis=1))
-        best = order[np.unique((probe * len(self.home) + owner[seed])[order], return_index=True)[1]]
+        best = order[
+            np.unique((probe * len(self.patch_index) + owner[seed])[order], return_index=True)[1]
+        ]
         seed, probe = seed[best], probe[best]
         if not len(best):
             return None

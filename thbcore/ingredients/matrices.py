@@ -6,42 +6,42 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from thbcore.assembly import forms
+from thbcore.assembly import element_matrices
 from thbcore.assembly.cell_matrices import CellMatrices
-from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.stencils import on_elements, pattern, scatter
 from thbcore.assembly.system import assemble, change_of_basis
-from thbcore.assembly.terms import Product
+from thbcore.discretization.first_mesh import check_mesh
+from thbcore.forms.pull_back import Product
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import check_mesh
 from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import legendre
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
 
 
-def _integrals(case: Case, space: Space) -> Integrals:
+def _samples(case: Case, space: Space) -> MeshSamples:
     check_mesh(case, getattr(space, "mesh", None))
-    return Integrals(problem_of(case.problem), space, case.quadrature)
+    return MeshSamples(problem_of(case.problem), space, case.quadrature)
 
 
 def stiffness_matrix(case: Case, space: Space) -> csr_array:
     """a(τ_j, τ_i) in row i and column j, with every term of the equation."""
     change = change_of_basis(space)
-    return (change.T @ assemble(_integrals(case, space)).whole() @ change).tocsr()
+    return (change.T @ assemble(_samples(case, space)).whole() @ change).tocsr()
 
 
 def load_vector(case: Case, space: Space) -> Floats:
     """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
-    return change_of_basis(space).T @ assemble(_integrals(case, space)).load
+    return change_of_basis(space).T @ assemble(_samples(case, space)).load
 
 
 def mass_matrix(case: Case, space: Space) -> csr_array:
     """∫ τ_i τ_j."""
     local = np.empty((len(space.mesh), comb(len(space.local) + 1, 2)))
-    for group in _integrals(case, space).groups:
-        form = [Product(group.samples.data.density, (), ())]
-        local[group.elements] = forms.matrices(
+    for group in _samples(case, space).groups:
+        form = [Product(group.samples.data.abs_det, (), ())]
+        local[group.elements] = element_matrices.matrices(
             space, space.mesh.cells[group.elements], group.samples.pieces, form
         )
     matrices = CellMatrices(len(space.local), (local,), on_elements(space, np.arange(len(local))))

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.assembly.face_norms import jump_norm, jump_values
-from thbcore.assembly.faces import flux_faces
-from thbcore.assembly.local import Local
-from thbcore.assembly.norms import norm_of, over_elements
-from thbcore.assembly.sampling import Scheme
-from thbcore.assembly.terms import RESIDUAL
-from thbcore.loop.estimate import error_norm, indicator_rows, integrals_of
+from thbcore.discretization.gauss_values import checked_count
+from thbcore.discretization.spline import Spline
+from thbcore.forms.pull_back import RESIDUAL
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.loop.estimate import error_norm, indicator_rows, samples_of
+from thbcore.norms.elements import norm_of, over_elements
+from thbcore.norms.faces import jump_norm, jump_values
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
-from thbcore.problem.values import checked_count
+from thbcore.sampling.faces import flux_faces
+from thbcore.sampling.sampled_spline import SampledSpline
+from thbcore.sampling.scheme import Scheme
 from thbcore.support.arrays import Floats, Ints
 
 
@@ -30,17 +31,17 @@ class ElementTerms:
 
 def element_terms(spline: Spline) -> ElementTerms:
     """The parts of ε(Q), whose square is volume² + faces², and the true error."""
-    integrals, carriers = integrals_of(spline), spline.carriers
-    problem, h = integrals.problem, integrals.sizes
+    samples, carriers = samples_of(spline), spline.carriers
+    problem, h = samples.problem, samples.sizes
 
-    def of_residual(local: Local) -> list[Floats]:
+    def of_residual(local: SampledSpline) -> list[Floats]:
         return [*indicator_rows(local), local.oscillation(local.degree)]
 
-    rows = over_elements(integrals, carriers, of_residual)
-    volume = h * norm_of(integrals, RESIDUAL, rows, bool(problem.flaws.infinite_source)).roots
-    oscillation = h * np.sqrt(rows[2] + integrals.totals.rest[RESIDUAL]) + 0 * volume
-    error = error_norm(integrals, carriers).roots if problem.exact else np.full(len(h), np.nan)
-    return ElementTerms(h.copy(), volume, jump_norm(integrals, carriers).roots, oscillation, error)
+    rows = over_elements(samples, carriers, of_residual)
+    volume = h * norm_of(samples, RESIDUAL, rows, bool(flaws_of(problem).infinite_source)).roots
+    oscillation = h * np.sqrt(rows[2] + samples.sums.projection_error[RESIDUAL]) + 0 * volume
+    error = error_norm(samples, carriers).roots if problem.exact else np.full(len(h), np.nan)
+    return ElementTerms(h.copy(), volume, jump_norm(samples, carriers).roots, oscillation, error)
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.assembly import integrands
-from thbcore.assembly.face_norms import energies
-from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.norms import over_elements
+from thbcore.discretization.first_mesh import check_mesh, mesh_of
+from thbcore.discretization.spline import Spline
+from thbcore.forms import integrands
+from thbcore.norms.elements import over_elements
+from thbcore.norms.faces import energies
 from thbcore.problem.case import Case, checked
-from thbcore.problem.first_mesh import check_mesh, mesh_of
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
 from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines import tensor
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -25,7 +25,7 @@ from thbcore.support.errors import InputError
 
 def subdivided(mesh: Mesh) -> Mesh:
     """The mesh with every element split once."""
-    return mesh.subdivide(np.arange(len(mesh)))
+    return mesh.subdivided()
 
 
 def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
@@ -124,7 +124,7 @@ def distance(first: Spline, second: Spline) -> Norms:
         mesh = mesh.subdivide(coarser)
     space = Space(mesh)
     gap = prolong(first, space, case).carriers - prolong(second, space, case).carriers
-    integrals = Integrals(problem_of(case.problem), space, case.quadrature, audit=0, matrices=False)
-    plain = over_elements(integrals, gap, lambda v: v.integrals(integrands.h1, integrands.l2))
-    squares = [energies(integrals, gap), *plain]
+    samples = MeshSamples(problem_of(case.problem), space, case.quadrature, audit=0, matrices=False)
+    plain = over_elements(samples, gap, lambda v: v.integrals(integrands.h1, integrands.l2))
+    squares = [energies(samples, gap), *plain]
     return Norms(*(np.sqrt(np.bincount(mesh.ancestors(own), row)) for row in squares))

@@ -15,8 +15,8 @@ from thbcore.support.errors import InputError
 
 def examine(case: Case) -> Case:
     """Refuse a case whose map, data or first mesh are wrong."""
-    from thbcore.assembly.boundary_checks import check_boundary_data
-    from thbcore.problem.first_mesh import first_mesh
+    from thbcore.discretization.first_mesh import first_mesh
+    from thbcore.inputs.boundary_checks import check_boundary_data
     from thbcore.problem.problem import problem_of
 
     try:

@@ -8,16 +8,16 @@ from time import perf_counter
 
 import numpy as np
 
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.discretization.spline import Spline
+from thbcore.discretization.stretch import stretch
+from thbcore.hypotheses.notes import warn_of
 from thbcore.loop.estimate import Assessment, assess, energy_is_known
 from thbcore.loop.methods import Methods
 from thbcore.loop.solve import Solution, Solver
 from thbcore.loop.stopping import causes_of, reason_to_stop
 from thbcore.problem.case import Case, checked
-from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.problem.notes import warn_of
-from thbcore.problem.spline import Spline
-from thbcore.problem.stretch import stretch
 from thbcore.splines.admissible import refine
 from thbcore.support.arrays import Floats, Ints
 
@@ -80,9 +80,9 @@ def _solve_and_estimate(
     while True:
         solution = solver(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
         clock.after("solve")
-        found = assess(solution.integrals, solution.carriers)
+        found = assess(solution.samples, solution.carriers)
         unsure = not energy_is_known(
-            solution.integrals, solution.carriers, found.estimator, found.error
+            solution.samples, solution.carriers, found.estimator, found.error
         )
         if case.estimator != RESIDUAL_ESTIMATOR:  # which `assess` has found on its way
             found = found.with_indicators(methods.indicators(solution))
@@ -108,7 +108,7 @@ def iterates(case: Case, last: Restart | None = None, warn: bool = True) -> Iter
         before, guess = (last.estimator,) * 2 if last else (np.nan, np.inf)
         solver, last = Solver(case, mesh, last.solution if last else None), None
         solution, found, unsure = _solve_and_estimate(case, solver, guess, methods, clock)
-        marked = methods.marked(found.guide, solution)
+        marked = methods.marked(found.marking_indicators, solution)
         reason = reason_to_stop(solution, found, marked, before)
         reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
         clock.after("mark")
@@ -129,7 +129,7 @@ def iterates(case: Case, last: Restart | None = None, warn: bool = True) -> Iter
             found.dirichlet.value,
             found.bound,
             causes,
-            found.error_l2 if found.error and not found.error.doubt else np.nan,
+            found.error_l2 if found.error and not found.error.unconverged else np.nan,
             methods.measures(solution),
             unsure,
         )

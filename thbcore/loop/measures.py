@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from thbcore.assembly.system import assemble, change_of_basis
 from thbcore.loop.solve import Solution
 from thbcore.solvers.iterative import corrector
-from thbcore.solvers.symmetric import Goal, Operator
+from thbcore.solvers.symmetric import Operator, StoppingRule
 from thbcore.solvers.system import System
 from thbcore.support.arrays import Bools, Floats, batches
 
@@ -16,7 +16,7 @@ DENSE = 300  # unknowns
 
 def _free(solution: Solution) -> Bools:
     space = solution.space
-    return ~space.carriers_on(solution.integrals.problem.dirichlet_sides)[space.active]
+    return ~space.carriers_on(solution.samples.problem.dirichlet_sides)[space.active]
 
 
 def nonzeros(solution: Solution) -> int:
@@ -42,14 +42,14 @@ def _inverse(system: System, change: csr_array) -> Operator:
     def solve(load: Floats) -> Floats:
         residual = np.zeros(len(free))
         residual[free] = triangle.solve(load, "T")
-        return triangle.solve(correct(residual, Goal(1e-6, 0.0)).x[free])
+        return triangle.solve(correct(residual, StoppingRule(1e-6, 0.0)).x[free])
 
     return solve
 
 
 def condition(solution: Solution) -> float:
     """The spectral condition number of the matrix, scaled to a unit diagonal."""
-    system = assemble(solution.integrals)
+    system = assemble(solution.samples)
     if not len(rows := np.flatnonzero(~system.fixed)):
         return np.nan
     change = change_of_basis(solution.space)[rows][:, rows]

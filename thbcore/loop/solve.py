@@ -1,12 +1,12 @@
 """SOLVE: the Galerkin solution on a mesh."""
 
-from thbcore.assembly.integrals import Integrals
 from thbcore.assembly.system import assemble
+from thbcore.discretization.first_mesh import check_mesh
+from thbcore.discretization.spline import Spline, prolonged
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import check_mesh
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline, prolonged
-from thbcore.solvers.iterative import Approach
+from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.solvers.iterative import IterativeSolver
 from thbcore.solvers.system import Solved, System
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -22,10 +22,10 @@ class Solution(Spline):
         algebraic_error: its estimate of the distance from the Galerkin solution; 0 if exact.
     """
 
-    def __init__(self, case: Case, integrals: Integrals, system: System, solved: Solved) -> None:
+    def __init__(self, case: Case, samples: MeshSamples, system: System, solved: Solved) -> None:
         space, x = system.space, solved.x
         super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
-        self.integrals, self.steps, self.algebraic_error = integrals, solved.steps, solved.left
+        self.samples, self.steps, self.algebraic_error = samples, solved.steps, solved.left
         self.energy, self.resolution = system.energy(x), system.resolution(x)
 
 
@@ -39,17 +39,17 @@ class Solver:
         check_mesh(case, mesh)
         space = Space(mesh, case.basis)
         start = prolonged(previous, space)
-        reuse = previous.integrals if isinstance(previous, Solution) else None
-        self._integrals = Integrals(problem_of(case.problem), space, case.quadrature, reuse)
+        reuse = previous.samples if isinstance(previous, Solution) else None
+        self._samples = MeshSamples(problem_of(case.problem), space, case.quadrature, reuse)
         self._case, self._start = case, start()
-        self._approach: Approach | None = None
+        self._approach: IterativeSolver | None = None
 
     def __call__(self, enough: float = 0.0) -> Solution:
         """A solution within `enough` of the Galerkin solution."""
-        approach = self._approach or Approach(assemble(self._integrals), self._start)
+        approach = self._approach or IterativeSolver(assemble(self._samples), self._start)
         solved = approach.within(enough)
         self._approach = approach if solved.left else None
-        return Solution(self._case, self._integrals, approach.system, solved)
+        return Solution(self._case, self._samples, approach.system, solved)
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:

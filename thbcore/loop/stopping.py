@@ -9,7 +9,7 @@ from thbcore.loop.solve import Solution
 from thbcore.problem.case import Case, Stop
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
-from thbcore.quadrature.adaptive import Doubt
+from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
@@ -19,22 +19,22 @@ _ON_DEGENERATE_MAP = (
     "its integral does not converge where the map degenerates; `quadrature: n` gives a number"
 )
 _DOUBTS = {
-    Doubt.POLE: "its integral does not converge at the pole of a coefficient",
-    Doubt.PRECISION: "its integral does not converge within double precision",
-    Doubt.BUDGET: "its integral does not converge: the data are too rough for this mesh",
-    Doubt.SINGULAR: (
+    Unconverged.POLE: "its integral does not converge at the pole of a coefficient",
+    Unconverged.PRECISION: "its integral does not converge within double precision",
+    Unconverged.TOO_MANY_PIECES: "its integral does not converge: the data are too rough for this mesh",
+    Unconverged.SINGULAR: (
         "its integral does not converge: the data are too singular, or not square integrable"
     ),
-    Doubt.BLIND: (
+    Unconverged.FEATURE_TOO_THIN: (
         "its integral is out of reach: the data have a feature that is too thin to be sampled"
     ),
-    Doubt.DIVERGENT: "its integral does not converge: it diverges",
-    Doubt.NEGATIVE: NEGATIVE_SQUARE,
-    Doubt.ROUND_OFF: (
+    Unconverged.DIVERGENT: "its integral does not converge: it diverges",
+    Unconverged.NEGATIVE: NEGATIVE_SQUARE,
+    Unconverged.ROUND_OFF: (
         "it is too near the round-off of the coordinates and the data, which grows with the "
         "distance from the origin"
     ),
-    Doubt.UNDERFLOW: "the data are so small that its square underflows; rescale them",
+    Unconverged.UNDERFLOW: "the data are so small that its square underflows; rescale them",
 }
 _TOO_COARSE = (
     "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an element "
@@ -65,39 +65,41 @@ def out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
         return True
     centres = Pieces.at(np.arange(len(deepest)), np.full((len(deepest), mesh.dim), 0.5))
     frame = problem_of(case.problem).geometry.chart(mesh, deepest).at(centres)
-    return bool(frame.grain.max() * mesh.split > 1 / 32)
+    return bool(frame.relative_eps.max() * mesh.split > 1 / 32)
 
 
 def reason_to_stop(
     solution: Solution, found: Assessment, marked: Ints, estimator_before: float
 ) -> str | None:
     """Why the loop cannot go on, if it cannot."""
-    case, doubt = solution.case, found.estimator.doubt
-    drowned = doubt == Doubt.ROUND_OFF and found.estimator.doubtful_share > 0.5
-    if drowned or doubt == Doubt.UNDERFLOW:
+    case, unconverged = solution.case, found.estimator.unconverged
+    drowned = unconverged == Unconverged.ROUND_OFF and found.estimator.uncertain_share > 0.5
+    if drowned or unconverged == Unconverged.UNDERFLOW:
         return "precision"
     inside, outside = found.estimator.value, np.sqrt(found.outside.sum())
     if (inside <= estimator_round_off(solution) and outside <= round_off(solution)) or not len(
         marked
     ):
         return "round_off"
-    if doubt == Doubt.PRECISION and not np.isnan(estimator_before):
+    if unconverged == Unconverged.PRECISION and not np.isnan(estimator_before):
         return "precision"
     endless = case.stop == Stop(tolerance=case.stop.tolerance)
-    if doubt in (Doubt.BUDGET, Doubt.BLIND) or (doubt and endless):
-        return "precision" if doubt == Doubt.ROUND_OFF else "quadrature"
+    if unconverged in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN) or (
+        unconverged and endless
+    ):
+        return "precision" if unconverged == Unconverged.ROUND_OFF else "quadrature"
     return "precision" if out_of_digits(case, solution.mesh, marked) else None
 
 
 def causes_of(found: Assessment, solution: Solution) -> Iterator[str]:
     """Sentences on why norms are empty, or why the solution is suspect."""
-    if solution.integrals.peclet > 1 + 1e-9:
+    if solution.samples.peclet > 1 + 1e-9:
         yield _TOO_COARSE
     norms = {"estimator": found.estimator, "error": found.error, "Dirichlet term": found.dirichlet}
     for name, norm in norms.items():
-        if norm is not None and norm.doubt:
-            cause = _DOUBTS[norm.doubt]
-            at_a_point = norm.doubt in (Doubt.POLE, Doubt.PRECISION)
-            if solution.integrals.problem.degenerate and at_a_point:
+        if norm is not None and norm.unconverged:
+            cause = _DOUBTS[norm.unconverged]
+            at_a_point = norm.unconverged in (Unconverged.POLE, Unconverged.PRECISION)
+            if solution.samples.problem.degenerate and at_a_point:
                 cause = _ON_DEGENERATE_MAP
             yield f"the {name} is left empty: {cause}"

@@ -1,1 +1,1 @@
-"""The boundary value problem: expressions, geometry and catalogue."""
+"""The equation with its data, the catalogue, and the case."""

@@ -18,10 +18,8 @@ from thbcore.geometry.maps import Frame
 from thbcore.problem.case import ProblemData
 from thbcore.problem.consistency import check_source, check_symmetry
 from thbcore.problem.data import Data, Name, expressions_of
-from thbcore.problem.flaws import Flaws, find_flaws
-from thbcore.problem.hazards import Hazards, whole_faces
+from thbcore.problem.irregularities import Irregularities, whole_faces
 from thbcore.problem.side_conditions import Decided, decided
-from thbcore.problem.signs import leading_minors
 from thbcore.problem.source import implied_source
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.mesh import Mesh
@@ -51,7 +49,7 @@ _ON_SIDES: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "g
 _INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "divergence")
 NEGLIGIBLE = 1e-14  # of the typical size of some data; tails below it are not resolved
 
-_minors = traced(leading_minors)
+_minors = traced(pointwise.leading_minors)
 
 
 class Problem:
@@ -61,7 +59,8 @@ class Problem:
         data: as text.
         expressions: the same as graphs, with all that follows from them.
         typical: the mean size of the data that live inside the domain; 0 if they are unknown.
-        flat: the map is affine and A, b and c are constant, so that r - f is a polynomial.
+        has_constant_form: the map is affine and A, b and c are constant, so that the form has
+            constant coefficients on each element and r - f is a polynomial.
         flux_sides: the Neumann and the Robin sides. Sides count from 0 through all patches.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
@@ -94,8 +93,10 @@ class Problem:
             source = implied_source(self.expressions, self.geometry, few)
             self.expressions = replace(self.expressions, source=source)
         self._programs: dict[tuple[Name, ...], Program] = {}
-        self._hazards: dict[tuple[Node, ...], Hazards] = {}
-        self.flat = self.geometry.affine is not None and self.is_constant(*COEFFICIENTS)
+        self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
+        self.has_constant_form = self.geometry.affine is not None and self.is_constant(
+            *COEFFICIENTS
+        )
 
         self._floors: dict[Name, float] = {}
         self._variants: dict[tuple[int, ...], Problem] = {}
@@ -209,11 +210,6 @@ class Problem:
         return False
 
     @cached_property
-    def flaws(self) -> Flaws:
-        """What is amiss with the problem, although it can be run."""
-        return find_flaws(self)
-
-    @cached_property
     def collapses(self) -> Bools:
         """See `find_collapses`."""
         return find_collapses(self.geometry)
@@ -230,7 +226,7 @@ class Problem:
         """Whether all these data are numbers."""
         return all(node.constant for node in self.program(*names).outputs)
 
-    def hazards(self, *names: Name) -> Hazards:
+    def irregularities(self, *names: Name) -> Irregularities:
         """What may hide in these data. A derivative hides nothing that its expression does not."""
         derived: dict[Name, Name] = {"divergence": "diffusion", "gradient": "solution"}
         derived["dirichlet_gradient"] = "dirichlet"
@@ -238,9 +234,9 @@ class Problem:
         if "source" in typed and self.exact:
             typed = (typed - {"source"}) | {"solution", *COEFFICIENTS}
         key = tuple(node for node in self.program(*sorted(typed)).outputs if not node.constant)
-        if key not in self._hazards:
-            self._hazards[key] = Hazards(key, self.geometry)
-        return self._hazards[key]
+        if key not in self._irregularities:
+            self._irregularities[key] = Irregularities(key, self.geometry)
+        return self._irregularities[key]
 
     def program(self, *names: Name) -> Program:
         """The expressions of these data, as far as the problem has them."""

@@ -24,7 +24,7 @@ from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
 from thbcore.geometry.checks import SEAM_GAP
 from thbcore.geometry.maps import Geometry, in_words
-from thbcore.problem.hazards import whole_faces
+from thbcore.problem.irregularities import whole_faces
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 
@@ -81,7 +81,7 @@ class _BoundarySamples:
         self.geometry, self.elements = geometry, np.concatenate([e for e, _ in sets])
         normal = np.concatenate([np.full(len(e), whole.rule.normal) for e, whole in sets])
         end = np.concatenate([whole.low.sum(axis=0) for _, whole in sets]).astype(np.int64)
-        self.sides = 2 * (dim * mesh.home[self.elements] + normal) + end
+        self.sides = 2 * (dim * mesh.patch_index[self.elements] + normal) + end
 
         # The inner points are irregular, so that no periodic condition can hide between them.
         count = int(np.clip(2**16 // len(end), 8, 128))
@@ -103,7 +103,10 @@ class _BoundarySamples:
     def _inside(self, distance: float) -> list[Floats]:
         """The variables at a distance from the faces, but well within a thin element."""
         step = np.fmin(distance * self._per_length, 0.1)
-        return [*(self._points + step * self._inward), self.geometry.mesh.home[self.elements] + 1.0]
+        return [
+            *(self._points + step * self._inward),
+            self.geometry.mesh.patch_index[self.elements] + 1.0,
+        ]
 
     def level(self, level: Node) -> tuple[Floats, Floats]:
         """The limit of an expression from inside, and its round-off."""

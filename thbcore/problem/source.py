@@ -14,7 +14,7 @@ from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
 from thbcore.geometry.maps import Geometry
 from thbcore.problem.data import Data
-from thbcore.problem.hazards import Hazards
+from thbcore.problem.irregularities import Irregularities
 from thbcore.support.arrays import Floats
 
 MOST_SUMMANDS = 24  # beyond this, the later ones are taken in groups
@@ -28,10 +28,12 @@ def _vanishes_at(node: Node, x: Sequence[Floats]) -> bool:
 
 def _vanishes(node: Node, made_of: list[Node], geometry: Geometry) -> bool:
     """Whether an expression is round-off in every cell between the surfaces of some others."""
-    hazards = Hazards(made_of, geometry)
-    if hazards.lookout and any(watch.exponential for watch in hazards.lookout.watches):
+    irregularities = Irregularities(made_of, geometry)
+    if irregularities.thin_feature_check and any(
+        critical.exponential for critical in irregularities.thin_feature_check.critical_arguments
+    ):
         return False  # such a feature leaves no trace between the samples
-    return all(_vanishes_at(node, frame.variables) for frame in hazards.survey())
+    return all(_vanishes_at(node, frame.variables) for frame in irregularities.survey())
 
 
 def _cancelled(

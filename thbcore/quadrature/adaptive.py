@@ -12,10 +12,10 @@ from typing import Generic
 import numpy as np
 
 from thbcore.quadrature.cells import Cells
-from thbcore.quadrature.gauge import TINY, Account, Gauge, warp_gauge
+from thbcore.quadrature.decay import TINY, DecayHistory, DecayTest, warp_test
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Data, Samples, picked
-from thbcore.quadrature.visibility import Blindness
+from thbcore.quadrature.thin_features import MissedFeatures
 from thbcore.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 
@@ -23,20 +23,20 @@ ELEMENT_BUDGET = 2**21  # points on one element
 BATCH_BUDGET = 2**22  # points held at a time
 CROWD = 128  # pieces that may each use up the tolerance; more have to share it
 SEARCH_PIECES, SEARCH_DEPTH = 256, 2.0**-20  # spent on a feature that may not exist
-BLIND_DEPTH = 2.0**-70
+THIN_FEATURE_DEPTH = 2.0**-70
 DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bounds
 
 
-class Doubt(IntEnum):
+class Unconverged(IntEnum):
     """Why an integral may be wrong. Up to SINGULAR, that matters only if its share is large."""
 
     NONE = 0
     ROUND_OFF = 1  # of the data
     POLE = 2  # a coefficient or the inverse of the map has one; U may vanish there
     PRECISION = 3  # the piece is as small as doubles allow
-    BUDGET = 4  # the element has too many pieces
+    TOO_MANY_PIECES = 4  # the element has too many pieces
     SINGULAR = 5  # much of the integral lies on tiny pieces, and it still grows
-    BLIND = 6  # a thin feature lies between the samples
+    FEATURE_TOO_THIN = 6  # a thin feature lies between the samples
     DIVERGENT = 7  # the problem's data are not square integrable
     NEGATIVE = 8  # a negative coefficient has made the square of a norm negative
     UNDERFLOW = 9  # the square of a norm is too small for a double
@@ -51,9 +51,9 @@ class Probe(Generic[Data]):
     """The data on some pieces."""
 
     data: Data
-    gauges: Sequence[Gauge] = ()
-    grain: Floats | float = 0.0  # [d, pieces] the spacing of doubles over the piece's extent
-    blindness: Blindness | None = None
+    decay_tests: Sequence[DecayTest] = ()
+    relative_eps: Floats | float = 0.0  # [d, pieces] the spacing of doubles over the piece's extent
+    missed_features: MissedFeatures | None = None
 
 
 def _halve(pieces: Pieces, wanted: Bools, start: Floats) -> Pieces:
@@ -82,7 +82,7 @@ class _Judge:
     def __init__(self, first: Pieces, integrals: int) -> None:
         self.integrals, self.first = integrals, np.bincount(first.owner)
         self.settled = np.zeros(len(self.first), dtype=np.int64)
-        self.accounts: list[Account] = []
+        self.histories: list[DecayHistory] = []
         self._stubborn = np.zeros(len(self.first), dtype=bool)  # owners that may fail on round-off
 
     def suspect(self, pieces: Pieces) -> Bools:
@@ -92,43 +92,49 @@ class _Judge:
     def __call__(self, pieces: Pieces, seen: Probe[Data]) -> tuple[Bools, Ints]:
         """The directions [d, pieces] to cut, and the doubts [integrals, pieces] that remain."""
         owner, size, owners = pieces.owner, pieces.size, len(self.first)
-        grain, open_ = np.broadcast_to(seen.grain, size.shape), np.bincount(owner, None, owners)
+        relative_eps, open_ = (
+            np.broadcast_to(seen.relative_eps, size.shape),
+            np.bincount(owner, None, owners),
+        )
         affordable = ((self.settled + 2 * open_) * len(pieces.rule.product) <= ELEMENT_BUDGET)[
             owner
         ]
         added = (self.settled + open_ - self.first)[owner]
-        divisible = (grain < 1 / 64) & (size > 2.0**-46 * pieces.low) & affordable
-        stuck = np.where(affordable, Doubt.PRECISION, Doubt.BUDGET)
+        divisible = (relative_eps < 1 / 64) & (size > 2.0**-46 * pieces.low) & affordable
+        stuck = np.where(affordable, Unconverged.PRECISION, Unconverged.TOO_MANY_PIECES)
         wanted = np.zeros(size.shape, dtype=bool)
-        doubt = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
+        unconverged = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
 
-        gauges = [*seen.gauges, *([warp_gauge(pieces)] if isinstance(pieces, Warped) else [])]
-        self.accounts = self.accounts or [Account(owners) for _ in gauges]
+        decay_tests = [
+            *seen.decay_tests,
+            *([warp_test(pieces)] if isinstance(pieces, Warped) else []),
+        ]
+        self.histories = self.histories or [DecayHistory(owners) for _ in decay_tests]
         strictness = CROWD / np.maximum(added, CROWD)
-        for n, (gauge, account) in enumerate(zip(gauges, self.accounts, strict=True)):
-            lent = self.accounts[n - 1].scale if gauge.borrows else 0.0
-            failing, singular = account.failing(gauge, pieces, grain, lent, strictness)
+        for n, (test, history) in enumerate(zip(decay_tests, self.histories, strict=True)):
+            lent = self.histories[n - 1].scale if test.borrows else 0.0
+            failing, singular = history.failing(test, pieces, relative_eps, lent, strictness)
             if failing.any():
                 unresolved = failing.any(axis=0)
-                self._stubborn[owner[account.faint | (unresolved & (added > CROWD))]] = True
-                wanted |= failing & divisible & (size > gauge.deepest) & ~singular
-                cause = np.where(singular, Doubt.SINGULAR, stuck * unresolved)
-                if gauge.coefficient:
-                    cause[singular | (cause == Doubt.PRECISION)] = Doubt.POLE
-                doubt[gauge.voids, :] = np.maximum(doubt[gauge.voids, :], cause)
-        if blind := seen.blindness:
-            wanted |= blind.certain & divisible & (size > BLIND_DEPTH)
-            wanted |= blind.possible & divisible & (size > SEARCH_DEPTH) & (added < SEARCH_PIECES)
+                self._stubborn[owner[history.faint | (unresolved & (added > CROWD))]] = True
+                wanted |= failing & divisible & (size > test.deepest) & ~singular
+                cause = np.where(singular, Unconverged.SINGULAR, stuck * unresolved)
+                if test.coefficient:
+                    cause[singular | (cause == Unconverged.PRECISION)] = Unconverged.POLE
+                unconverged[test.affects, :] = np.maximum(unconverged[test.affects, :], cause)
+        if missed := seen.missed_features:
+            wanted |= missed.certain & divisible & (size > THIN_FEATURE_DEPTH)
+            wanted |= missed.possible & divisible & (size > SEARCH_DEPTH) & (added < SEARCH_PIECES)
             # Round a point such as that of tanh(y/x), the samples are blind on every scale.
             point = size[list(pieces.rule.free)].max(axis=0, initial=0) <= TINY
-            hidden = blind.certain.any(axis=0) & ~(point & (len(pieces.rule.free) > 1))
-            doubt[:, hidden] = Doubt.BLIND
-        return wanted, doubt
+            hidden = missed.certain.any(axis=0) & ~(point & (len(pieces.rule.free) > 1))
+            unconverged[:, hidden] = Unconverged.FEATURE_TOO_THIN
+        return wanted, unconverged
 
     def settle(self, pieces: Pieces, done: Bools) -> None:
         self.settled += np.bincount(pieces.owner[done], None, len(self.first))
-        for account in self.accounts:
-            account.settle(pieces, done)
+        for history in self.histories:
+            history.settle(pieces, done)
 
 
 def resolve(
@@ -153,10 +159,12 @@ def resolve(
             raise BatchTooLargeError
         placed = pieces if cells is None else cells.place(pieces)
         seen = probe(placed, judge.suspect(placed))
-        wanted, doubt = judge(placed, seen)
+        wanted, unconverged = judge(placed, seen)
         if cells is not None:
-            doubt = np.maximum(doubt, np.int8(Doubt.BUDGET) * cells.unsure[pieces.owner])
-        samples, done = Samples(placed, seen.data, doubt), ~np.asarray(wanted.any(axis=0))
+            unconverged = np.maximum(
+                unconverged, np.int8(Unconverged.TOO_MANY_PIECES) * cells.unsure[pieces.owner]
+            )
+        samples, done = Samples(placed, seen.data, unconverged), ~np.asarray(wanted.any(axis=0))
         if done.all() and not rounds:
             return samples
         judge.settle(placed, done)

@@ -39,8 +39,8 @@ def _rule(dim: int, free: Sequence[int]) -> Rule:
 class _Round:
     """One attempt on a set of boxes. Across a face, a box reaches into its element."""
 
-    def __init__(self, boxes: Pieces, grain: Floats, retries: Ints, halvable: Bools) -> None:
-        self.boxes, self.dim, self.grain = boxes, len(boxes.low), grain
+    def __init__(self, boxes: Pieces, relative_eps: Floats, retries: Ints, halvable: Bools) -> None:
+        self.boxes, self.dim, self.relative_eps = boxes, len(boxes.low), relative_eps
         self.strict, self.fussy = halvable, halvable & (retries < RETRIES)
         self.failed, self.retried = np.zeros((2, len(boxes)), dtype=bool)
         self.unsure = np.zeros(len(boxes), dtype=bool)
@@ -55,7 +55,7 @@ class _Round:
         index = multi_indices(rule.shape)
         nodes = np.array([rule.nodes[k][index[:, k]] * (k in free) for k in range(self.dim)])
         values = level(np.tile(box, len(index)), np.repeat(nodes, len(box), axis=1))
-        return Profile(values.reshape(len(index), -1), rule, self.grain[box], noise[box])
+        return Profile(values.reshape(len(index), -1), rule, self.relative_eps[box], noise[box])
 
     def plans(
         self, candidates: Sequence[_Candidate], active: Bools, free: Sequence[int], box: Ints
@@ -127,7 +127,9 @@ class _Round:
         ]
         if len(bounding) <= 2 * MOST_SURFACES:
             pairs = itertools.combinations([c.level for c in bounding if not c.meeting], 2)
-            outer += [_Candidate(gap(a, b, k), 1e-13 + 16 * self.grain, True) for a, b in pairs]
+            outer += [
+                _Candidate(gap(a, b, k), 1e-13 + 16 * self.relative_eps, True) for a, b in pairs
+            ]
         everywhere, others = np.ones((len(outer), len(box)), bool), [a for a in free if a != k]
         step = Step(k, [c.level for c in bounding])
         return [
@@ -149,12 +151,14 @@ def _cells(groups: list[tuple[_Round, Ints, list[Step]]]) -> Cells:
     return cells[np.argsort(cells.owner, kind="stable")]
 
 
-def partition(whole: Pieces, surfaces: Sequence[Surface], active: Bools, grain: Floats) -> Cells:
+def partition(
+    whole: Pieces, surfaces: Sequence[Surface], active: Bools, relative_eps: Floats
+) -> Cells:
     """The cells of whole elements or faces. Some cells may be empty.
 
     Args:
         active: [surfaces, pieces] false where a surface is known to be absent.
-        grain: [pieces] the spacing of doubles relative to each element.
+        relative_eps: [pieces] the spacing of doubles relative to each element.
     """
     boxes, free, dim = whole[np.arange(len(whole))], list(whole.rule.free), len(whole.low)
     normal = [k for k in range(dim) if k not in free]
@@ -164,8 +168,8 @@ def partition(whole: Pieces, surfaces: Sequence[Surface], active: Bools, grain: 
         thinnest = boxes.size[free].min(axis=0)
         boxes.size[normal] = thinnest * (1 - 2 * boxes.low[normal])
         spent += np.bincount(boxes.owner, minlength=len(spent))
-        roomy, coarse = spent[boxes.owner] < MOST_BOXES, grain < thinnest / 1024
-        attempt = _Round(boxes, grain / thinnest, retries, roomy & coarse)
+        roomy, coarse = spent[boxes.owner] < MOST_BOXES, relative_eps < thinnest / 1024
+        attempt = _Round(boxes, relative_eps / thinnest, retries, roomy & coarse)
         candidates = []
         for surface, where in zip(surfaces, active, strict=True):
             level, noise = attempt.level_of(surface), np.zeros(len(boxes))
@@ -184,6 +188,6 @@ def partition(whole: Pieces, surfaces: Sequence[Surface], active: Bools, grain: 
         for k in free:
             counts = 1 + attempt.varies[k, parent]
             boxes, parent = boxes.cut(k, counts), np.repeat(parent, counts)
-        active, grain = active[:, parent], grain[parent]
+        active, relative_eps = active[:, parent], relative_eps[parent]
         retries = (retries + attempt.retried)[parent]
     return _cells(groups)

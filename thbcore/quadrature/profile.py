@@ -40,7 +40,7 @@ class Profile:
     """A function on boxes, known by its values [points, boxes] at the nodes of a Gauss rule.
 
     Args:
-        grain: [boxes] the spacing of doubles relative to a box's extent.
+        relative_eps: [boxes] the spacing of doubles relative to a box's extent.
         noise: [boxes] round-off that the values have beyond that.
 
     Attributes:
@@ -49,19 +49,19 @@ class Profile:
     """
 
     def __init__(
-        self, values: Floats, rule: Rule, grain: Floats, noise: Floats | float = 0.0
+        self, values: Floats, rule: Rule, relative_eps: Floats, noise: Floats | float = 0.0
     ) -> None:
         self.rule = rule
         self.finite = (abs(values) < 1e300).all(axis=0)
         self.values = values = np.where(self.finite, values, 0.0)
-        rounding = 4 * (grain * np.ptp(values, axis=0) + EPS * abs(values).max(axis=0))
+        rounding = 4 * (relative_eps * np.ptp(values, axis=0) + EPS * abs(values).max(axis=0))
         self.noise = np.maximum(noise, rounding)
-        heights, doubt, varies = _mode_weights(rule)
+        heights, unconverged, varies = _mode_weights(rule)
         modes = tensor.apply(rule.transform, values)
         modes[1:][abs(modes[1:]) <= self.noise] = 0
         self._modes, sizes = modes, abs(modes) * heights
         self.variation = 2 * (varies @ sizes)
-        self.margin, self._slope_margins = doubt @ sizes, (varies * doubt) @ sizes
+        self.margin, self._slope_margins = unconverged @ sizes, (varies * unconverged) @ sizes
 
     @cached_property
     def _net(self) -> Floats:

@@ -20,7 +20,7 @@ class Samples(Record, Generic[Data]):
 
     pieces: Pieces
     data: Data
-    doubt: Ints  # [integrals, pieces] why each integral is not resolved on a piece, or 0
+    unconverged: Ints  # [integrals, pieces] why each integral is not resolved on a piece, or 0
 
     @property
     def owners(self) -> int:

@@ -9,8 +9,8 @@ from thbcore.reports.numbers import counted, span
 from thbcore.reports.panels import by_interest, describe, grouped, symbol
 from thbcore.reports.study_tables import Sheet
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result, summary_row
 from thbcore.support.arrays import Floats
+from thbcore.tables.gather import Result, summary_row
 
 CLOSE = 0.1  # a rate within this share of the attainable one has reached it
 NAMED = 5  # values or runs in one sentence

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from thbcore.figures.style import COLOURS
-from thbcore.reports import films
+from thbcore.reports import animations
 from thbcore.reports.answers import Answer
 from thbcore.reports.panels import by_interest, describe, facets_of, symbol
 from thbcore.reports.study_tables import COLUMNS
 from thbcore.storage.layout import HISTORY
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result, summary_row
+from thbcore.tables.gather import Result, summary_row
 
 # Those of the figures for print, in plotly's words.
 _MARKERS = (
@@ -75,16 +75,16 @@ def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[
 
 def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -> dict[str, Any]:
     """All that is embedded."""
-    budget = films.allowance([result.run for result in results])
+    budget = animations.allowance([result.run for result in results])
     return {
         "colours": COLOURS,
         "markers": _MARKERS,
         "names": _NAMES,
         "summaries": {name: words for name, (words, *_) in COLUMNS.items()},
-        "shades": {"count": films.SHADES, "decades": films.DECADES},
+        "shades": {"count": animations.SHADES, "decades": animations.DECADES},
         "studies": studies,
         "runs": {
-            r.member.run: {"history": _history(r), "film": films.film(r.run, budget)}
+            r.member.run: {"history": _history(r), "film": animations.animation(r.run, budget)}
             for r in results
         },
     }

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
-from thbcore.figures.plates import Panel, Series, plate
+from thbcore.figures.panels import Panel, Series, panel_figure
 from thbcore.reports.panels import (
     MOST_CURVES,
     by_interest,
@@ -21,7 +21,7 @@ from thbcore.reports.panels import (
     symbol,
 )
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result
+from thbcore.tables.gather import Result
 
 Chart = Callable[[Study, Sequence[Result]], Iterator[Figure]]
 Drawing = Callable[[Result, Callable[..., Series]], Iterator[Series]]
@@ -61,7 +61,7 @@ def _per_facet(draw: Drawing, log: str, x: str, y: str) -> Chart:
                 drawn = draw(curve.result, partial(Series, name, style=curve.style, label=label))
                 series += [one for one in drawn if np.isfinite(np.asarray(one.y, float)).any()]
             panels += [Panel(facet.title(True), x, y, log, series)] * bool(series)
-        yield from map(plate, chunks(panels, MOST_PANELS))
+        yield from map(panel_figure, chunks(panels, MOST_PANELS))
 
     return chart
 
@@ -153,7 +153,7 @@ def _along(key: str, rows: Sequence[tuple[str, str, str | None, bool]]) -> Chart
         for group in grouped(results, outer) if key in study.varied else []:
             runs = [sorted(line, key=value) for line in grouped(group, inner)]
             for page in chunks([line for line in runs if len(line) > 1], MOST_CURVES):
-                yield plate(
+                yield panel_figure(
                     [
                         Panel(
                             describe(group[0], outer, True),

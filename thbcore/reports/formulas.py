@@ -9,7 +9,7 @@ from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from thbcore.reports.numbers import number, span
-from thbcore.study.tables import Result
+from thbcore.tables.gather import Result
 from thbcore.verification.statements import STATEMENTS
 
 _STEP = r"\|U_{k+1} - U_k\|_a"

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from thbcore.bookkeeping.failures import log_of, why_failed
 from thbcore.problem.case import per_direction
 from thbcore.reports.numbers import number, span
 from thbcore.study import paths
 from thbcore.study.attainable import is_uniform
-from thbcore.study.failures import log_of, why_failed
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
-from thbcore.study.tables import Result, summary_row
+from thbcore.tables.gather import Result, summary_row
 
 Cell = tuple[str, float]  # its text, and the value by which it sorts
 

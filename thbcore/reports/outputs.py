@@ -3,8 +3,8 @@
 import shutil
 from pathlib import Path
 
+from thbcore.bookkeeping.up_to_date import ResultStatus, outputs_of, record
 from thbcore.study import paths
-from thbcore.study.ledger import Ledger, outputs_of, record
 from thbcore.study.planning import Plan
 from thbcore.support.messages import say
 
@@ -21,7 +21,7 @@ def _write(plan: Plan, step: str) -> None:
     if kind == "paper":
         write_paper()
     elif kind == "tables":
-        from thbcore.study.tables import write_tables
+        from thbcore.tables.gather import write_tables
 
         write_tables(plan)
     elif kind == "study":
@@ -36,7 +36,7 @@ def _write(plan: Plan, step: str) -> None:
 
 def make(plan: Plan, step: str) -> None:
     """Make "tables", "study/SLUG", "paper" or "report", and its receipt."""
-    origin = Ledger(plan).origin(step)
+    origin = ResultStatus(plan).origin(step)
     Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
     _write(plan, step)
     record(step, origin)
@@ -45,9 +45,9 @@ def make(plan: Plan, step: str) -> None:
 def salvage(plan: Plan) -> None:
     """After a failure, report the runs that did finish, and leave nothing older standing."""
     Path(paths.REPORT).unlink(missing_ok=True)
-    ledger = Ledger(plan)
-    for step in ledger.parts():
-        if step != "paper" and not ledger.current(step):
+    result_status = ResultStatus(plan)
+    for step in result_status.parts():
+        if step != "paper" and not result_status.current(step):
             for output in map(Path, outputs_of(step)):
                 shutil.rmtree(output) if output.is_dir() else output.unlink(missing_ok=True)
             try:

@@ -23,8 +23,8 @@ from thbcore.storage.layout import STOP_REASONS
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
-from thbcore.study.tables import Result, results_by_study
 from thbcore.support.files import write_text
+from thbcore.tables.gather import Result, results_by_study
 
 ASSETS = Path(__file__).parent / "assets"
 SCRIPTS = ("tables.js", "charts.js", "meshes.js", "viewer.js", "main.js")

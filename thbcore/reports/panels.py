@@ -8,7 +8,7 @@ from thbcore.figures.style import COLOURS, literal
 from thbcore.problem.case import per_direction
 from thbcore.problem.catalogue import CATALOGUE
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result
+from thbcore.tables.gather import Result
 
 Item = TypeVar("Item")
 

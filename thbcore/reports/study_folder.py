@@ -14,8 +14,8 @@ from thbcore.reports import charts
 from thbcore.reports.study_tables import TABLES, Sheet
 from thbcore.study.attainable import is_uniform
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result, results_of, summary_of, write_csv
 from thbcore.support.files import write_text
+from thbcore.tables.gather import Result, results_of, summary_of, write_csv
 
 MOST_MESHES = 4
 DRAWN_ELEMENTS = 2500  # beyond this, the elements of a printed mesh are too small to see

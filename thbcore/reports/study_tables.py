@@ -9,7 +9,7 @@ import pandas as pd
 
 from thbcore.reports.panels import SYMBOLS, symbol
 from thbcore.study.grid import Study
-from thbcore.study.tables import Result, summary_row
+from thbcore.tables.gather import Result, summary_row
 
 # Per column of summary.csv: its heading as text and in LaTeX, and its format.
 COLUMNS = {

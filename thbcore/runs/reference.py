@@ -12,17 +12,17 @@ from math import prod
 
 import numpy as np
 
-from thbcore.assembly.face_norms import energies
-from thbcore.assembly.integrals import Integrals
+from thbcore.discretization.spline import Spline
+from thbcore.discretization.stretch import bundle, lagging, stretch
 from thbcore.loop.adapt import Restart, iterates
 from thbcore.loop.estimate import estimate
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
 from thbcore.loop.stopping import NEGATIVE_SQUARE, round_off
+from thbcore.norms.faces import energies
 from thbcore.problem.case import Case, Stop
-from thbcore.problem.spline import Spline
-from thbcore.problem.stretch import bundle, lagging, stretch
-from thbcore.runs.unseen import unseen_errors
+from thbcore.runs.hidden_error import hidden_errors
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats
@@ -42,9 +42,9 @@ SATURATION = 1.5
 WORK = 4e7  # in the units of `_work`, allowed beyond a multiple of the last mesh's
 
 
-def squared_distances(integrals: Integrals, carriers: Floats, coarse: Spline) -> Floats:
+def squared_distances(samples: MeshSamples, carriers: Floats, coarse: Spline) -> Floats:
     """[elements] ⦀V - W⦀²_Q, for V given by its carriers and W on a coarser mesh."""
-    return energies(integrals, carriers - integrals.space.prolong(coarse.space, coarse.carriers))
+    return energies(samples, carriers - samples.space.prolong(coarse.space, coarse.carriers))
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Reference:
     def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
         """⦀u - U⦀, or NaN if the reference is not good enough for this U."""
         solution = self.solution
-        square = squared_distances(solution.integrals, solution.carriers, spline).sum()
+        square = squared_distances(solution.samples, solution.carriers, spline).sum()
         square += self.remainder**2
         good = self.at_most**2 <= share * square and square > round_off(solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
@@ -68,7 +68,7 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
     """Why an iterate has no error. `promised`: the reference was meant to be good for it."""
     if reference is not None:
         solution = reference.solution
-        square = squared_distances(solution.integrals, solution.carriers, spline).sum()
+        square = squared_distances(solution.samples, solution.carriers, spline).sum()
         square += reference.remainder**2
         if abs(square) <= round_off(solution) ** 2:
             return "round-off hides it"
@@ -111,7 +111,7 @@ def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
             before, foreseen, anchor = anchors[0]
-            gained = squared_distances(solution.integrals, solution.carriers, anchor).sum()
+            gained = squared_distances(solution.samples, solution.carriers, anchor).sum()
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
                 remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
             if foreseen > 0 and remainder > 0:
@@ -144,24 +144,24 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
             continue
         budget -= cost
         previous, coarse = fine, solve(case, mesh, coarse)
-        fine = solve(case, mesh.subdivide(np.arange(len(mesh))), previous)
+        fine = solve(case, mesh.subdivided(), previous)
         if np.isnan(indicators := estimate(fine)).any():
             return
-        gains = squared_distances(fine.integrals, fine.carriers, coarse)
-        unseen = unseen_errors(fine, indicators)
+        gains = squared_distances(fine.samples, fine.carriers, coarse)
+        hidden = hidden_errors(fine, indicators)
         gain, steps = gains.sum(), fine.steps
-        if gain + unseen.sum() <= round_off(fine) ** 2:
-            yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + unseen.sum()))
+        if gain + hidden.sum() <= round_off(fine) ** 2:
+            yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
             return
         if gain < before:
-            gained = squared_distances(fine.integrals, fine.carriers, previous).sum()
+            gained = squared_distances(fine.samples, fine.carriers, previous).sum()
             ratio = gained / (before - gain)
-            at_most = max(SATURATION, 1.5 * ratio) * gain + unseen.sum()
+            at_most = max(SATURATION, 1.5 * ratio) * gain + hidden.sum()
             yield Reference(fine, np.sqrt(ratio * gain), np.sqrt(at_most))
         else:
             yield None  # a gain that grows also refutes the references before it
         before = gain
-        squares = np.bincount(fine.mesh.ancestors(mesh), gains + unseen)
+        squares = np.bincount(fine.mesh.ancestors(mesh), gains + hidden)
         mesh = refine(mesh, mark(np.sqrt(squares), 0.9), case.m, case.admissibility)
 
 

@@ -9,7 +9,7 @@ from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.gaps import causes_in
+from thbcore.runs.notes import causes_in
 from thbcore.storage.reader import Run
 from thbcore.support.errors import InputError
 

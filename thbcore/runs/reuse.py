@@ -7,11 +7,11 @@ from math import isnan
 from pathlib import Path
 
 from thbcore.digest import code_digest
+from thbcore.hypotheses.notes import notes_on
 from thbcore.inputs.resolve import resolve
 from thbcore.problem.case import Case, Stop
-from thbcore.problem.notes import notes_on
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.gaps import all_causes_in, causes_in, gap_notes, unseen_error_note
+from thbcore.runs.notes import all_causes_in, causes_in, gap_notes, large_error_note
 from thbcore.runs.resume import Rows, limit_reached
 from thbcore.storage.layout import Record
 from thbcore.storage.reader import Run
@@ -61,13 +61,13 @@ def _sources(case: Case, path: Path) -> Iterable[_Source]:
 def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
     """Write the start of a finished run, with its reference solution, if that is all of `case`."""
     last = run.record(count - 1)
-    obstacle = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
-    reason = obstacle or limit_reached(case.stop, last.row)
+    early_reason = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
+    reason = early_reason or limit_reached(case.stop, last.row)
     # A reference that the longer run could not have may be within reach of the shorter.
     if not reason or (run.error_source == "none" and case.reference and count < len(run)):
         return False
     notes = notes_on(case) + gap_notes([all_causes_in(run.notes, k) for k in range(count)])
-    notes += filter(None, [unseen_error_note(case, reason, last.row)])
+    notes += filter(None, [large_error_note(case, reason, last.row)])
     records = (replace(run.record(k), stop_reason=reason) for k in range(count))
     write_run(path, case, records, run.gamma, notes, run.reference_record())
     return True

@@ -8,14 +8,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.hypotheses.notes import notes_on, warn_of
 from thbcore.loop.adapt import Restart, iterates
 from thbcore.loop.estimate import estimate
 from thbcore.problem.case import Case, Stop, checked
-from thbcore.problem.first_mesh import first_mesh
-from thbcore.problem.notes import notes_on, warn_of
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.gaps import gap_notes, unseen_error_note
+from thbcore.runs.notes import gap_notes, large_error_note
 from thbcore.runs.reference import find_reference, why_empty
 from thbcore.runs.resume import Rows, limit_reached, stored_rows
 from thbcore.storage.layout import Record
@@ -45,8 +46,8 @@ def _advance(case: Case, checkpoint: Checkpoint, rows: Rows, progress: Progress 
     restart = None
     if rows:
         last = checkpoint.record(len(rows) - 1)
-        obstacle = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
-        if reason := obstacle or limit_reached(case.stop, last.row):
+        early_reason = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
+        if reason := early_reason or limit_reached(case.stop, last.row):
             return reason
         marked = last.arrays["marked"].astype(np.int64)
         restart = Restart(len(rows) - 1, spline_of(case, last), marked, last.row["estimator"])
@@ -66,7 +67,7 @@ def _reference_errors(
     """Fill in the errors without a closed form, or why they are empty; return the reference."""
     for row in rows:
         row["error"] = np.nan
-    if not case.reference or problem_of(case.problem).flaws.dirichlet_jump:
+    if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
         return None
     if np.isnan(rows[-1]["estimator"]):
         for some in causes:
@@ -135,7 +136,7 @@ def _finish(
     causes = [_causes(checkpoint.record(k, ()), problem.exact) for k in range(len(rows))]
     reference = None if problem.exact else _reference_errors(case, checkpoint, rows, causes)
     notes = notes_on(case) + gap_notes(causes)
-    if note := unseen_error_note(case, reason, rows[-1]):
+    if note := large_error_note(case, reason, rows[-1]):
         warnings.warn(note, stacklevel=2)
         notes.append(note)
 

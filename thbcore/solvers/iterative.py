@@ -7,7 +7,13 @@ from functools import partial
 import numpy as np
 
 from thbcore.solvers import multigrid
-from thbcore.solvers.symmetric import MAX_STEPS, Correction, Goal, Operator, conjugate_gradients
+from thbcore.solvers.symmetric import (
+    MAX_STEPS,
+    Correction,
+    Operator,
+    StoppingRule,
+    conjugate_gradients,
+)
 from thbcore.solvers.system import Solved, System
 from thbcore.solvers.unsymmetric import eliminated, gmres
 from thbcore.support.arrays import Floats
@@ -20,7 +26,7 @@ GAIN = 1e-8
 PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
-Corrector = Callable[[Floats, Goal], Correction]
+Corrector = Callable[[Floats, StoppingRule], Correction]
 """It takes a residual."""
 
 
@@ -46,7 +52,7 @@ def corrector(system: System) -> Corrector:
     with suppress(BreakdownError):
         precondition = preconditioner(system) if system.definite else None
 
-    def correct(residual: Floats, goal: Goal) -> Correction:
+    def correct(residual: Floats, rule: StoppingRule) -> Correction:
         def multiply(x: Floats) -> Floats:
             return system.times(x) * ~system.fixed
 
@@ -54,7 +60,7 @@ def corrector(system: System) -> Corrector:
         if precondition:
             with suppress(BreakdownError):
                 most = PATIENCE if small else MAX_STEPS
-                return gmres(multiply, precondition, residual, goal, most)
+                return gmres(multiply, precondition, residual, rule, most)
             precondition = None
         if not small:
             cause = "convection dominates" if system.definite else "a coefficient is negative"
@@ -66,7 +72,7 @@ def corrector(system: System) -> Corrector:
     return correct
 
 
-class Approach:
+class IterativeSolver:
     """The way to the solution of a system, from a start that is as good as the mesh before."""
 
     def __init__(self, system: System, start: Floats | None) -> None:
@@ -83,8 +89,8 @@ class Approach:
             residual = system.residual(x)
             # The squares of a tiny residual would underflow. A power of two changes no digit.
             unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
-            goal = Goal(GAIN, system.resolution(x) / unit, enough / unit)
-            step = self._correct(residual / unit, goal)
+            rule = StoppingRule(GAIN, system.resolution(x) / unit, enough / unit)
+            step = self._correct(residual / unit, rule)
             self._solved = Solved(x + unit * step.x, steps + step.steps, unit * step.left)
             if step.left:
                 break

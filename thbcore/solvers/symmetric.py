@@ -90,7 +90,7 @@ def dot(x: Floats, y: Floats) -> float:
     return float(np.einsum("i,i", x, y))
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     """When a solver stops: at the first of these that the error's energy norm reaches."""
 
     gain: float  # its share of what it was
@@ -119,19 +119,19 @@ def _error_left(lengths: list[float], products: list[float]) -> float:
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, residual: Floats, goal: Goal
+    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule
 ) -> Correction:
     """Solve K x = residual."""
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
     lengths, products = list[float](), [dot(residual, direction)]
-    least = max(goal.gain**2 * products[0], goal.floor**2)
+    least = max(rule.gain**2 * products[0], rule.floor**2)
     for step in range(MAX_STEPS):
         product = products[-1]
         if abs(product) <= least < np.inf:
             return Correction(x, step)
-        near = step and 0 < product <= goal.enough**2
-        if near and (left := _error_left(lengths, products)) <= goal.enough:
+        near = step and 0 < product <= rule.enough**2
+        if near and (left := _error_left(lengths, products)) <= rule.enough:
             return Correction(x, step, left)
         image = multiply(direction)
         curvature = dot(direction, image)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
-from thbcore.solvers.symmetric import Correction, Goal, Operator, dot
+from thbcore.solvers.symmetric import Correction, Operator, StoppingRule, dot
 from thbcore.solvers.system import System
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
@@ -14,7 +14,7 @@ _SINGULAR = "the matrix is singular, or too nearly so: the problem has no stable
 
 
 def gmres(
-    multiply: Operator, precondition: Operator, residual: Floats, goal: Goal, most: int
+    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
 ) -> Correction:
     """Like `conjugate_gradients`, in at most so many steps.
 
@@ -27,7 +27,7 @@ def gmres(
         basis[0] = residual - multiply(x) if steps else residual
         images[0] = precondition(basis[0])
         size = np.sqrt(abs(dot(basis[0], images[0])))
-        least = least if steps else max(goal.gain * size, goal.floor)
+        least = least if steps else max(rule.gain * size, rule.floor)
         if size <= least:
             return Correction(x, steps)
         if steps >= most or not np.isfinite(size):
@@ -49,7 +49,7 @@ def gmres(
             if left <= least / 2 or size == 0:
                 break
             weakest = min(weakest, singular[-1])
-            if (error := before / weakest) <= goal.enough:
+            if (error := before / weakest) <= rule.enough:
                 return Correction(x + np.einsum("i,ij", weights, images[:n]), steps, error)
         x += np.einsum("i,ij", weights, images[:n])
 

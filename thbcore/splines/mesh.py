@@ -150,14 +150,14 @@ class Mesh:
         return self._owner[index[:, 0] // self.split**level]
 
     @cached_property
-    def home(self) -> Ints:
+    def patch_index(self) -> Ints:
         """[elements] the patch of each, counted from 0."""
         return self.patch_of(self.level, self.index)
 
     @property
     def patch(self) -> Ints:
         """[elements] the patch of each, counted from 1 as in a case."""
-        return self.home + 1
+        return self.patch_index + 1
 
     @cached_property
     def cell_counts(self) -> Ints:
@@ -178,15 +178,15 @@ class Mesh:
         chosen.flat[np.asarray(sides, dtype=np.int64)] = True
         found = np.zeros((2, len(self)), dtype=bool)
         for end in np.flatnonzero(chosen[:, k].any(axis=0)):
-            limit = self.first_cells[self.level, self.home + end, k] - end
-            found[end] = chosen[self.home, k, end] & (self.index[:, k] == limit)
+            limit = self.first_cells[self.level, self.patch_index + end, k] - end
+            found[end] = chosen[self.patch_index, k, end] & (self.index[:, k] == limit)
         ends, elements = np.nonzero(found)
         return elements, ends
 
     def shares(self, elements: Ints | slice = slice(None)) -> Floats:
         """[elements, d] side lengths as shares of the domain, were it a cube of equal patches."""
         lengths = np.ptp(self.corners, axis=0) * self.patches ** (1 / self.dim)
-        return self.widths(elements) / lengths[self.home[elements]]
+        return self.widths(elements) / lengths[self.patch_index[elements]]
 
     def widths(self, elements: Ints | slice = slice(None)) -> Floats:
         """[elements, d] side lengths in the parameter domain."""
@@ -229,6 +229,10 @@ class Mesh:
         _split(self.child, chosen, int(self._roots[-1]), self._children, refined)
         return Mesh(self.knots, refined, self.gluing)
 
+    def subdivided(self) -> "Mesh":
+        """The mesh with every element split once."""
+        return self.subdivide(np.arange(len(self)))
+
     def find(self, level: Ints, index: Ints) -> Ints:
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
         found = np.empty(len(level), dtype=np.int64)
@@ -257,7 +261,7 @@ class Mesh:
         """For each element, the element of `coarse` that holds it; -1 where `coarse` is finer."""
         return coarse.element_of_cell[self.cells_in(coarse)[self.cells]]
 
-    def homes(self, patch: ArrayLike | None, count: int) -> Ints:
+    def patch_indices(self, patch: ArrayLike | None, count: int) -> Ints:
         """[count] patches counted from 0, from one or more that a user counts from 1."""
         if patch is None and self.patches > 1:
             raise InputError("the domain has several patches, so parameters need a `patch`")
@@ -273,14 +277,17 @@ class Mesh:
         if self.dim > 1 and given.shape[-1:] != (self.dim,):
             raise InputError(f"a point has {self.dim} coordinates")
         local = given.reshape(-1, self.dim).copy()
-        home, index = self.homes(patch, len(local)), np.empty(local.shape, dtype=np.int64)
+        patch_index, index = (
+            self.patch_indices(patch, len(local)),
+            np.empty(local.shape, dtype=np.int64),
+        )
         for k, knots in enumerate(self.knots):
-            low, high = self.corners[:, home, k]
+            low, high = self.corners[:, patch_index, k]
             if len(out := np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high)))):
                 raise InputError(
                     f"parameter {k + 1} must lie in [{low[out[0]]:g}, {high[out[0]]:g}]"
                 )
-            index[:, k], local[:, k] = knots.locate(home, local[:, k])
+            index[:, k], local[:, k] = knots.locate(patch_index, local[:, k])
         cell = self.find(np.zeros(len(index), dtype=np.int64), index)
         while (deeper := self.refined[cell]).any():
             t = local[deeper] * self.split

@@ -281,6 +281,20 @@ class Space:
         result[0] += constant[:, 0]
         return result
 
+    def tested(self, elements: Ints, moments: Floats) -> Floats:
+        """[Π(p + 1), elements] a function's integrals against the B-splines on some elements.
+
+        Args:
+            moments: [Π(p + 1), elements] its integrals against the Legendre polynomials.
+        """
+        cells = self.mesh.cells[elements]
+        factors = [(line.legendre.swapaxes(1, 2), line.kind[cells]) for line in self.intervals]
+        return tensor.apply(factors, moments)
+
+    def functions_on(self, sides: tuple[int, ...]) -> Bools:
+        """[functions] those with a trace on some sides, which count from 0 through all patches."""
+        return self.carriers_on(sides)[self.active]
+
     def functions_on_elements(self) -> csr_array:
         """[elements, functions], positive where a function does not vanish on an element."""
         local = self.cell_carriers[self.mesh.cells]

@@ -21,7 +21,7 @@ from thbcore.support.errors import InputError
 if TYPE_CHECKING:
     import pandas
 
-    from thbcore.problem.spline import Spline
+    from thbcore.discretization.spline import Spline
 
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from thbcore.discretization.first_mesh import mesh_of
+from thbcore.discretization.spline import Spline
 from thbcore.loop.adapt import Iterate
 from thbcore.loop.stopping import estimator_round_off
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import mesh_of
-from thbcore.problem.spline import Spline
 from thbcore.splines.space import Space
 from thbcore.storage.layout import VERSION, Record
 from thbcore.support.arrays import Floats, Ints

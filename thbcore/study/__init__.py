@@ -1,1 +1,1 @@
-"""Studies: from a grid to runs, and from runs to tables."""
+"""Studies: from a study file to the plan of its runs."""

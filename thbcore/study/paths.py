@@ -27,3 +27,4 @@ FAMILIES = STATE / "families"  # a folder for the runs that differ only in `stop
 SPARE = "results/state/spares/{run}.h5"  # a second name of a run, until it is verified
 FORECAST = "results/state/forecasts/{run}.json"
 RECEIPT = "results/state/receipts/{step}.json"
+STAMP = "results/logs/complete/{step}"  # only the rules of release 0.1.0 write these

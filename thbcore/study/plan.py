@@ -1,3 +1,65 @@
-"""Only for study folders of release 0.1.0; see `thbcore.legacy`."""
+"""The names that study folders of release 0.1.0 import. Nothing in the package uses them.
 
-from thbcore.legacy import *  # noqa: F403
+That release's `thbcore init` copied its rules into each study folder. Besides this module, they
+import `thbcore.digest.code_digest`, and call `python -m thbcore.reports`, `thbcore run
+--resume-or-restart` and `verify --record`. tests/workflow/test_upgrades.py runs them.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from thbcore.cluster.forecast import forecast
+from thbcore.cluster.resources import Resources, resources_for
+from thbcore.problem.case import Case
+from thbcore.study import planning
+from thbcore.study.paths import CASE, RUN, RUN_LOG, STAMP, STUDY, VERDICTS, VERIFY_LOG
+from thbcore.support.errors import InputError
+from thbcore.support.messages import or_exit, say
+
+__all__ = [
+    "CASE",
+    "RUN",
+    "RUN_LOG",
+    "STAMP",
+    "STUDY",
+    "VERDICTS",
+    "VERIFY_LOG",
+    "Plan",
+    "prepare",
+    "resources_of",
+]
+
+
+class Plan:
+    """A plan in the shape that the copied rules expect."""
+
+    def __init__(self, config: Path) -> None:
+        self.config, self._plan = config, planning.current_plan(config)
+        self.studies, self.runs, self.digest = self._plan.names, self._plan.runs, self._plan.digest
+
+    @cached_property
+    def cases(self) -> dict[str, Case]:
+        """The distinct runs."""
+        return {run: self._plan.case(run) for run in self.runs()}
+
+
+def prepare(configs: list[str], overrides: list[str]) -> Plan:
+    """The plan of a Snakefile."""
+    say(
+        "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
+        "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
+    )
+
+    def read() -> Plan:
+        if len(configs) > 1 or overrides:
+            raise InputError("give the studies in one file, by --configfile; --config is not read")
+        return Plan(planning.chosen_file(configs, {}))
+
+    return or_exit(read)
+
+
+def resources_of(case: Case, attempt: int = 1) -> Resources:
+    """One request for both a run and its verification."""
+    request = resources_for(forecast(case)).at(attempt)
+    return replace(request, mem_mb=request.verify_mb)

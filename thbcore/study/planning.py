@@ -11,16 +11,16 @@ from typing import Any
 
 import yaml
 
+from thbcore.cluster.forecast import forecast
+from thbcore.cluster.resources import resources_for
 from thbcore.digest import code_digest
 from thbcore.inputs.load import examine
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case
 from thbcore.study import paths
-from thbcore.study.forecast import forecast
 from thbcore.study.grid import Member, Study, read_studies
 from thbcore.study.names import digest
-from thbcore.study.resources import resources_for
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.files import checksum, recorded_reads, write_text
 

@@ -47,6 +47,11 @@ def determinant(matrix: Matrix) -> Entry:
     return dot(row, (0.0 if is_zero(a) else _cofactor(matrix, 0, j) for j, a in enumerate(row)))
 
 
+def leading_minors(matrix: Matrix) -> list[Entry]:
+    """The determinants of the upper left blocks. If all are positive, the matrix is definite."""
+    return [determinant([row[:n] for row in matrix[:n]]) for n in range(1, len(matrix) + 1)]
+
+
 def inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
     """The inverse and the determinant."""
     size = range(len(matrix))

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thbcore.assembly.elements import ElementData, sample_elements
-from thbcore.assembly.face_sets import FaceSet
-from thbcore.assembly.faces import Faces, sample_faces
-from thbcore.assembly.forms import legendre_matrices
-from thbcore.assembly.groups import Group
-from thbcore.assembly.sampling import Scheme, element_batches
-from thbcore.assembly.terms import Derivative, Product, folded
+from thbcore.assembly.element_matrices import legendre_matrices
+from thbcore.forms.pull_back import Derivative, Product, folded
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
+from thbcore.sampling.elements import ElementData, sample_elements
+from thbcore.sampling.face_sets import FaceSet
+from thbcore.sampling.faces import Faces, sample_faces
+from thbcore.sampling.groups import Group
+from thbcore.sampling.scheme import Scheme, element_batches
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints, batches
@@ -63,8 +63,8 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
 def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The matrices of h² ‖r(v) - f‖² and of ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
-    residual = _gram(pieces, degree, data.operator(), data.density)
-    residual *= pieces.total(pieces.integral(data.density))[:, None, None] ** (2 / len(degree))
+    residual = _gram(pieces, degree, data.operator(), data.abs_det)
+    residual *= pieces.total(pieces.integral(data.abs_det))[:, None, None] ** (2 / len(degree))
     return residual, legendre_matrices(degree, pieces, folded(data.form()))
 
 
@@ -175,7 +175,7 @@ class Lipschitz:
 
     def _models(self, mesh: Mesh, elements: Ints, weights: Floats, h: Floats) -> tuple[Ints, Ints]:
         """Elements that stand for all that are similar, and which one each has."""
-        if not self.problem.flat:
+        if not self.problem.has_constant_form:
             return elements, np.arange(len(elements))
         looks = np.hstack([mesh.widths(elements), weights[elements]]) / h[elements, None]
         looks = np.column_stack([looks, mesh.patch[elements]])
@@ -215,6 +215,6 @@ class Lipschitz:
             for part, samples in sample_elements(self.problem, mesh, batch, scheme, ()):
                 solve(part, samples)
 
-        in_parallel(reuse, () if self.problem.flat else groups)
+        in_parallel(reuse, () if self.problem.has_constant_form else groups)
         in_parallel(sample, element_batches(mesh, np.flatnonzero(wanted), scheme))
         return values[elements]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from thbcore.assembly.face_sets import has_face_terms
-from thbcore.assembly.faces import flux_faces
-from thbcore.assembly.sampling import Scheme
 from thbcore.problem.case import Case
 from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.sampling.face_sets import has_face_terms
+from thbcore.sampling.faces import flux_faces
+from thbcore.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, batches
 from thbcore.theory.lipschitz import Lipschitz
@@ -17,14 +17,16 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
     """[elements, children] the volumes that each element would be split into."""
     children, geometry = mesh.split**mesh.dim, problem.geometry
     if geometry.affine is not None:
-        volume = mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine.T))[mesh.home]
+        volume = (
+            mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine.T))[mesh.patch_index]
+        )
         return np.broadcast_to(volume[:, None] / children, (len(mesh), children))
     rule, volumes = gauss(tuple(g + 4 for g in geometry.mesh.degree)), []
     for elements in batches(len(mesh), 2**17 // (children * len(rule.product))):
         pieces = Pieces.whole(rule, elements.stop - elements.start)
         for k in range(mesh.dim):
             pieces = pieces.cut(k, np.full(len(pieces), mesh.split))
-        volumes.append(pieces.integral(geometry.chart(mesh, elements).at(pieces).density))
+        volumes.append(pieces.integral(geometry.chart(mesh, elements).at(pieces).abs_det))
     return np.concatenate(volumes).reshape(len(mesh), children)
 
 

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.norms import DOUBTFUL_SHARE, Norm
-from thbcore.assembly.terms import RESIDUAL
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.forms.pull_back import RESIDUAL
 from thbcore.loop.estimate import Assessment
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import estimator_round_off, estimator_unit, out_of_digits, round_off
+from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import first_mesh
-from thbcore.quadrature.adaptive import Doubt
+from thbcore.quadrature.adaptive import Unconverged
 from thbcore.runs.resume import limit_reached
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.mesh import Mesh
 from thbcore.storage import layout
 from thbcore.storage.layout import Record
@@ -41,7 +41,7 @@ def _same(a: float, b: float) -> bool:
 
 def _sum(norm: Norm) -> float:
     """A doubt on the edge of voiding a norm may fall either way, so only divergence counts."""
-    return np.nan if norm.cause == Doubt.DIVERGENT else float(np.sqrt(norm.squares.sum()))
+    return np.nan if norm.cause == Unconverged.DIVERGENT else float(np.sqrt(norm.squares.sum()))
 
 
 def row_faults(
@@ -64,7 +64,7 @@ def row_faults(
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
     estimator, own_noise = _sum(found.estimator), estimator_round_off(solution)
-    size = abs(solution.coefficients).max() * np.sqrt(solution.integrals.totals.volume.sum())
+    size = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
     figures = {
         "energy": (solution.energy, slack + noise**2),
         "error": (_sum(found.error) if found.error else error, noise),
@@ -84,16 +84,16 @@ def row_faults(
 
 
 def indicator_faults(
-    k: int | None, record: Record, norm: Norm, noise: float, integrals: Integrals
+    k: int | None, record: Record, norm: Norm, noise: float, samples: MeshSamples
 ) -> Iterator[Fault]:
     """The indicator that is furthest off, if any is."""
     stored, true = record.arrays["indicators"], np.sqrt(norm.squares)
     if np.isnan(stored).all() and np.isnan(record.row.get("estimator", 0.0)):
         return
-    allowed = LOCAL_AGREEMENT * true + np.sqrt(norm.doubtful) + noise
+    allowed = LOCAL_AGREEMENT * true + np.sqrt(norm.uncertain) + noise
     # At a pole, an indicator may hold as much round-off as the estimator can bear.
-    at_pole = integrals.totals.doubt[RESIDUAL] == Doubt.POLE
-    allowed += at_pole * np.sqrt(DOUBTFUL_SHARE * norm.squares.sum())
+    at_pole = samples.sums.unconverged[RESIDUAL] == Unconverged.POLE
+    allowed += at_pole * np.sqrt(UNCERTAIN_SHARE * norm.squares.sum())
     if record.row["format"] == 1:  # it let elements be off that add nothing to the sum
         allowed += ACCURACY * np.sqrt(norm.squares.mean())
     excess = np.nan_to_num(abs(stored - true) - allowed, nan=np.inf)

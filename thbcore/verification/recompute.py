@@ -6,17 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.assembly import integrands
-from thbcore.assembly.face_norms import energies
-from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.norms import over_elements
 from thbcore.assembly.system import assemble
+from thbcore.discretization.spline import Spline
+from thbcore.forms import integrands
+from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.estimate import Assessment, assess
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import round_off
+from thbcore.norms.elements import over_elements
+from thbcore.norms.faces import energies
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
 from thbcore.runs.reference import SHOWN_SHARE
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.solvers.system import Solved, System
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import EPS, Floats
@@ -32,13 +33,13 @@ class Recomputed:
     """A spline with its integrals, and what ESTIMATE finds for it."""
 
     spline: Spline
-    integrals: Integrals
+    samples: MeshSamples
     found: Assessment
 
     @cached_property
     def system(self) -> System:
         """The equations that it should solve."""
-        return assemble(self.integrals)
+        return assemble(self.samples)
 
     @cached_property
     def x(self) -> Floats:
@@ -48,7 +49,7 @@ class Recomputed:
     @cached_property
     def solution(self) -> Solution:
         """The same, with its energy and round-off."""
-        return Solution(self.spline.case, self.integrals, self.system, Solved(self.x, 0))
+        return Solution(self.spline.case, self.samples, self.system, Solved(self.x, 0))
 
     @property
     def energy_noise(self) -> float:
@@ -62,18 +63,22 @@ class Recomputed:
 
         A distance d moves the estimator by at most Λ₀^½ d, which gives the scale without an error.
         """
-        size, problem = error, self.integrals.problem
-        if problem.degenerate or problem.flaws.singular_diffusion or problem.flaws.unbounded:
+        size, problem = error, self.samples.problem
+        if (
+            problem.degenerate
+            or flaws_of(problem).singular_diffusion
+            or flaws_of(problem).unbounded
+        ):
             # Λ₀ is then infinite, and would leave the solver no room at all.
             lipschitz = min(lipschitz, LARGEST_LIPSCHITZ * problem.typical["diffusion"])
         if np.isnan(error):
-            squares = np.square(self.found.guide).sum() / max(lipschitz, 1e-300)
+            squares = np.square(self.found.marking_indicators).sum() / max(lipschitz, 1e-300)
             size = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
         size += round_off(self.solution) / AGREEMENT
         # What an early stop leaves is what the solver is slowest to find.
         gain = 1e-4 if asked else 1e-2
         boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
-        if version <= 2 and problem.flaws.dirichlet_jump:
+        if version <= 2 and flaws_of(problem).dirichlet_jump:
             boundary = 0.0  # these formats may have the jump 10⁻¹⁰ away from its corner
         goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, asked)}
         name = "reference/coefficients" if k is None else "coefficients"
@@ -91,9 +96,9 @@ class StoredReference:
     def __init__(self, run: Run) -> None:
         record, spline = run.reference_record(), run.reference()
         assert record is not None and spline is not None
-        integrals = Integrals(problem_of(run.case.problem), spline.space, "auto", audit=0)
+        samples = MeshSamples(problem_of(run.case.problem), spline.space, "auto", audit=0)
         self.record, self.remainder = record, record.row["error"]
-        self.again = Recomputed(spline, integrals, assess(integrals, spline.carriers))
+        self.again = Recomputed(spline, samples, assess(samples, spline.carriers))
 
     def _gap(self, spline: Spline) -> Floats:
         reference = self.again.spline
@@ -103,7 +108,7 @@ class StoredReference:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
         if (self.again.spline.mesh.ancestors(spline.mesh) < 0).any():
             return np.nan
-        square = energies(self.again.integrals, self._gap(spline)).sum() + self.remainder**2
+        square = energies(self.again.samples, self._gap(spline)).sum() + self.remainder**2
         good = self.remainder**2 <= (1 + AGREEMENT) * SHOWN_SHARE * square
         return float(np.sqrt(square)) if good else np.nan
 
@@ -117,6 +122,6 @@ class StoredReference:
         lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
         richer = mesh.refined[cells] & ~np.isin(cells, lacking)
         rows = over_elements(
-            self.again.integrals, self._gap(spline), lambda v: v.integrals(integrands.h1)
+            self.again.samples, self._gap(spline), lambda v: v.integrals(integrands.h1)
         )
         return np.bincount(owner, rows[0]), np.where(richer, 0.0, np.nan)

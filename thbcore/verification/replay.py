@@ -6,7 +6,7 @@ from thbcore.loop.estimate import Assessment
 from thbcore.loop.mark import mark
 from thbcore.problem.case import Case
 from thbcore.solvers.iterative import corrector
-from thbcore.solvers.symmetric import Goal, dot
+from thbcore.solvers.symmetric import StoppingRule, dot
 from thbcore.solvers.system import System
 from thbcore.splines.mesh import Mesh
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
@@ -29,34 +29,42 @@ def galerkin_defects(
         return boundary, 0.0
     residual, floor = system.residual(x), max(negligible, system.resolution(x))
     try:
-        step = corrector(system)(residual, Goal(gain, floor)).x
+        step = corrector(system)(residual, StoppingRule(gain, floor)).x
     except BreakdownError:
         return boundary, np.inf
     return boundary, float(np.sqrt(abs(system.energy(step))))
 
 
-def guide_of(record: Record, found: Assessment) -> Floats | None:
+def marking_indicators_of(record: Record, found: Assessment) -> Floats | None:
     """The indicators that MARK took. None: they were not stored, and cannot be found again."""
     row, indicators = record.row, record.arrays["indicators"]
     stored = bool((np.isfinite(indicators) & (indicators >= 0)).all())
     if stored and (row["format"] == 1 or row["dirichlet_term"] <= row["estimator"]):
         return indicators
     lost = row["format"] == 1 or found.bound <= ABOVE_ROUND_OFF * row["round_off"]
-    return None if lost or not np.isfinite(found.guide).all() else found.guide
+    return (
+        None
+        if lost or not np.isfinite(found.marking_indicators).all()
+        else found.marking_indicators
+    )
 
 
-def wrong_marks(case: Case, guide: Floats, marked: Ints, exact: bool) -> int:
+def wrong_marks(case: Case, marking_indicators: Floats, marked: Ints, exact: bool) -> int:
     """The elements on which MARK disagrees. Unless `exact`, near ties may go either way."""
-    taken = np.zeros(len(guide), dtype=bool)
+    taken = np.zeros(len(marking_indicators), dtype=bool)
     taken[marked] = True
     wrong = taken.copy()
-    wrong[mark(guide, case.theta, case.marking)] ^= True
+    wrong[mark(marking_indicators, case.theta, case.marking)] ^= True
     if not exact and len(marked) and case.marking != "uniform":
         low, high = (
-            guide[mark(guide, min(case.theta * factor, 1), case.marking)].min(initial=np.inf)
+            marking_indicators[
+                mark(marking_indicators, min(case.theta * factor, 1), case.marking)
+            ].min(initial=np.inf)
             for factor in (1 + ACCURACY, 1 - ACCURACY)
         )
-        wrong &= (guide < low * (1 - ACCURACY)) | (guide > high * (1 + ACCURACY))
+        wrong &= (marking_indicators < low * (1 - ACCURACY)) | (
+            marking_indicators > high * (1 + ACCURACY)
+        )
     return int(wrong.sum()) + len(marked) - int(taken.sum())
 
 

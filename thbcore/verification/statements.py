@@ -7,11 +7,11 @@ from math import prod
 
 import numpy as np
 
-from thbcore.assembly.face_sets import has_face_terms
+from thbcore.discretization.first_mesh import first_mesh
 from thbcore.problem.case import Case
-from thbcore.problem.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
+from thbcore.sampling.face_sets import has_face_terms
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.support.arrays import Floats
 from thbcore.theory import theorem

@@ -11,22 +11,22 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.assembly import integrands
-from thbcore.assembly.face_norms import energies, jump_norm
-from thbcore.assembly.integrals import Integrals
-from thbcore.assembly.local import Local
-from thbcore.assembly.norms import over_elements
-from thbcore.assembly.terms import RESIDUAL
-from thbcore.assembly.totals import H1
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.discretization.spline import Spline
+from thbcore.forms import integrands
+from thbcore.forms.pull_back import RESIDUAL
 from thbcore.inputs.values import at
 from thbcore.loop import estimate
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.stopping import estimator_round_off
-from thbcore.problem.first_mesh import first_mesh
+from thbcore.norms.elements import over_elements
+from thbcore.norms.faces import energies, jump_norm
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
-from thbcore.problem.spline import Spline
-from thbcore.quadrature.adaptive import Doubt
+from thbcore.quadrature.adaptive import Unconverged
+from thbcore.sampling.compression import H1
+from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.solvers.system import System
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
@@ -51,8 +51,8 @@ Faults = dict[str, list[Fault]]
 @dataclass(frozen=True)
 class _State:
     spline: Spline
-    integrals: Integrals  # converged
-    own: Integrals  # by the rule of the run
+    samples: MeshSamples  # converged
+    own: MeshSamples  # by the rule of the run
     residuals: Floats  # the rows of `indicator_rows`
     squares: Floats  # ε²(Q), recomputed
     marked: Ints
@@ -60,7 +60,7 @@ class _State:
     incidence: csr_array  # [elements, functions]
 
 
-def _audit_rows(degree: int, local: Local) -> list[Floats]:
+def _audit_rows(degree: int, local: SampledSpline) -> list[Floats]:
     """‖r - Πₙr‖², then `all_rows`, and with a solution ‖e‖²_H¹."""
     errors = (integrands.energy_error, integrands.l2_error, integrands.h1_error) * local.exact
     local.values(integrands.residual_of, integrands.residual, *errors)  # in one pass
@@ -70,22 +70,22 @@ def _audit_rows(degree: int, local: Local) -> list[Floats]:
     return rows
 
 
-def _reach(integrals: Integrals) -> float:
+def _reach(samples: MeshSamples) -> float:
     """The longest side of an element over its h, with lengths measured by A⁻¹."""
     longest = 0.0
-    for group in integrals.groups:
+    for group in samples.groups:
         data, elements = group.samples.data, group.elements[group.samples.pieces.owner]
         rows = enumerate(data.diffusion.metric)
-        squares = np.max([(data.density / row[a]).max(axis=0) for a, row in rows], axis=0)
-        ratios = np.sqrt(squares) / integrals.sizes[elements]
+        squares = np.max([(data.abs_det / row[a]).max(axis=0) for a, row in rows], axis=0)
+        ratios = np.sqrt(squares) / samples.sizes[elements]
         longest = max(longest, ratios[elements >= 0].max(initial=0))
     return longest
 
 
-def _with_neighbors(integrals: Integrals, squares: Floats) -> Floats:
+def _with_neighbors(samples: MeshSamples, squares: Floats) -> Floats:
     """A jump is bounded by what lies on both its sides."""
     total = squares.copy()
-    for where in (faces.where for faces in integrals.faces):
+    for where in (faces.where for faces in samples.faces):
         if where.neighbors is not None:
             np.add.at(total, where.elements, squares[where.neighbors])
             np.add.at(total, where.neighbors, squares[where.elements])
@@ -112,33 +112,31 @@ class _Tracer:
         found = self._mesh(k, space.mesh)
         last = None if found.get("merged") else last
 
-        integrals, own = self._integrals(space, last)
-        rows = over_elements(integrals, spline.carriers, partial(_audit_rows, self.degree))
-        norm = estimate.indicator_norm(integrals, spline.carriers, rows[1:])
-        assessed = estimate.assess(own, spline.carriers, rows[1:] if own is integrals else None)
+        samples, own = self._samples(space, last)
+        rows = over_elements(samples, spline.carriers, partial(_audit_rows, self.degree))
+        norm = estimate.indicator_norm(samples, spline.carriers, rows[1:])
+        assessed = estimate.assess(own, spline.carriers, rows[1:] if own is samples else None)
         marked = np.unique(record.arrays["marked"]).astype(np.int64)
         again, shown = Recomputed(spline, own, assessed), norm.squares
         if self.case.estimator != RESIDUAL_ESTIMATOR:
             assessed = assessed.with_indicators(self._indicators(record, again))
             shown = assessed.inside
         incidence = space.functions_on_elements()
-        state = _State(spline, integrals, own, rows[1:3], norm.squares, marked, shown, incidence)
+        state = _State(spline, samples, own, rows[1:3], norm.squares, marked, shown, incidence)
         with np.errstate(all="ignore"):
             found |= structure.basis_measures(space, stored)
             found |= structure.admissibility_measures(
-                self.case, space, incidence, integrals.totals.volume
+                self.case, space, incidence, samples.sums.volume
             )
             found |= {
                 "levels": space.mesh.levels,
                 "mesh_size": len(space.mesh),
-                "reach": _reach(integrals),
+                "reach": _reach(samples),
                 "marked_count": len(marked),
                 "true_estimator": norm.value,
-                "rough_source": Doubt.PRECISION <= norm.doubt <= Doubt.DIVERGENT,
+                "rough_source": Unconverged.PRECISION <= norm.unconverged <= Unconverged.DIVERGENT,
                 "marked_square": norm.squares[marked].sum(),
-                "Lambda0": self.lipschitz(
-                    space.mesh, integrals.faces, integrals.sizes, integrals.groups
-                ),
+                "Lambda0": self.lipschitz(space.mesh, samples.faces, samples.sizes, samples.groups),
             }
             found |= self._figures(k, record, again, assessed, found["Lambda0"])
             found |= self._marks(k, record, assessed)
@@ -148,14 +146,14 @@ class _Tracer:
         self.last = state
         return found
 
-    def _integrals(self, space: Space, last: _State | None) -> tuple[Integrals, Integrals]:
+    def _samples(self, space: Space, last: _State | None) -> tuple[MeshSamples, MeshSamples]:
         """The converged ones and the run's own, which are mostly the same."""
         problem, degree, rule = self.problem, self.case.degree, self.case.quadrature
         # On a degenerate map the matrix depends on the very samples, which the audit adds to.
         same = rule == "auto" and self.degree <= max(2, min(degree)) and not problem.degenerate
-        before = (last.integrals, last.own) if last else (None, None)
-        integrals = Integrals(problem, space, "auto", before[0], self.degree, matrices=same)
-        return integrals, integrals if same else Integrals(problem, space, rule, before[1])
+        before = (last.samples, last.own) if last else (None, None)
+        samples = MeshSamples(problem, space, "auto", before[0], self.degree, matrices=same)
+        return samples, samples if same else MeshSamples(problem, space, rule, before[1])
 
     def _indicators(self, record: Record, again: Recomputed) -> Floats:
         """Those of another estimator. A user's code is not run, so its results count as stored."""
@@ -181,14 +179,24 @@ class _Tracer:
         return found | {"wrong_elements": wrong}
 
     def _marks(self, k: int, record: Record, assessed: estimate.Assessment) -> dict[str, float]:
-        guide, marked = replay.guide_of(record, assessed), record.arrays["marked"].astype(np.int64)
-        if guide is None:
+        marking_indicators, marked = (
+            replay.marking_indicators_of(record, assessed),
+            record.arrays["marked"].astype(np.int64),
+        )
+        if marking_indicators is None:
             return {}
-        exact = guide is not assessed.guide
-        wrong = np.nan if self.case.marker else replay.wrong_marks(self.case, guide, marked, exact)
+        exact = marking_indicators is not assessed.marking_indicators
+        wrong = (
+            np.nan
+            if self.case.marker
+            else replay.wrong_marks(self.case, marking_indicators, marked, exact)
+        )
         if wrong > 0:
             self.faults["marking"].append(Fault("marked", k, f"{wrong} elements differ", "MARK's"))
-        share = np.sqrt(np.square(guide[np.unique(marked)]).sum() / np.square(guide).sum())
+        share = np.sqrt(
+            np.square(marking_indicators[np.unique(marked)]).sum()
+            / np.square(marking_indicators).sum()
+        )
         if not exact and share >= (1 - replay.ACCURACY) * bulk(self.case):
             share = max(share, bulk(self.case))
         return {"wrong_marks": wrong, "bulk": share}
@@ -208,7 +216,7 @@ class _Tracer:
         noise = estimator_round_off(solution)
         faults = [
             *figures.row_faults(k, record, solution, assessed, error, again.energy_noise),
-            *figures.indicator_faults(k, record, assessed.estimator, noise, again.integrals),
+            *figures.indicator_faults(k, record, assessed.estimator, noise, again.samples),
             *figures.measure_faults(k, record, solution),
         ]
         copied = figures.copy_faults(k, record, self.copies.get(k, {}))
@@ -235,7 +243,7 @@ class _Tracer:
             again, record = self.reference.again, self.reference.record
             noise = estimator_round_off(again.solution)
             known += figures.indicator_faults(
-                None, record, again.found.estimator, noise, again.integrals
+                None, record, again.found.estimator, noise, again.samples
             )
             if count := len(record.arrays["marked"]):
                 known.append(Fault("reference/marked", None, count, 0))
@@ -248,23 +256,23 @@ class _Tracer:
 
     def _bounds(self, state: _State, rows: Floats, row: dict[str, float]) -> dict[str, float]:
         """The H¹ error, and the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation)."""
-        integrals, found = state.integrals, {}
-        unseen: Floats | float = 0.0
+        samples, found = state.samples, {}
+        hidden: Floats | float = 0.0
         if self.problem.exact:
-            h1 = rows[6] + integrals.totals.rest[H1]
+            h1 = rows[6] + samples.sums.projection_error[H1]
             found["true_error"] = estimate.error_norm(
-                integrals, state.spline.carriers, rows[3:]
+                samples, state.spline.carriers, rows[3:]
             ).value
         elif self.reference and np.isfinite(row["error"]):
-            h1, unseen = self.reference.local_errors(state.spline)
+            h1, hidden = self.reference.local_errors(state.spline)
         else:
             return found
-        inside = integrals.sizes**2 * (rows[0] + integrals.totals.rest[RESIDUAL])
-        on_faces = jump_norm(integrals, state.spline.carriers, self.degree).squares
-        oscillation = _with_neighbors(integrals, inside) + on_faces
+        inside = samples.sizes**2 * (rows[0] + samples.sums.projection_error[RESIDUAL])
+        on_faces = jump_norm(samples, state.spline.carriers, self.degree).squares
+        oscillation = _with_neighbors(samples, inside) + on_faces
         indicators = np.sqrt(state.shown)
         ratios = indicators / (
-            np.sqrt(_with_neighbors(integrals, h1) + unseen) + np.sqrt(oscillation)
+            np.sqrt(_with_neighbors(samples, h1) + hidden) + np.sqrt(oscillation)
         )
         ratios[indicators <= row["round_off"]] = np.nan
         known = np.isfinite(found.get("true_error", 0.0))
@@ -276,22 +284,22 @@ class _Tracer:
 
     def _step(self, old: _State, new: _State, system: System) -> dict[str, float]:
         """U_k on the mesh of U_(k+1)."""
-        integrals, space = new.integrals, new.spline.space
+        samples, space = new.samples, new.spline.space
         carriers = space.prolong(old.spline.space, old.spline.carriers)
         ancestors = space.mesh.ancestors(old.spline.mesh)
         split = space.mesh.level > old.spline.mesh.level[ancestors]
         rows = old.residuals[:, ancestors]
         if split.any():
-            rows[:, split] = over_elements(integrals, carriers, estimate.indicator_rows, split)
-        squares = estimate.indicator_norm(integrals, carriers, rows).squares
+            rows[:, split] = over_elements(samples, carriers, estimate.indicator_rows, split)
+        squares = estimate.indicator_norm(samples, carriers, rows).squares
         after, step = (
             np.bincount(ancestors, squares, len(old.squares)),
             new.spline.carriers - carriers,
         )
         distance = (
             system.energy(step[space.active])
-            if new.own is integrals
-            else energies(integrals, step).sum()
+            if new.own is samples
+            else energies(samples, step).sum()
         )
         change = np.sqrt(new.squares) - np.sqrt(squares)
         refined = np.bincount(ancestors, split, len(old.squares))
@@ -302,7 +310,7 @@ class _Tracer:
             "lambda": 1 - after[old.marked].sum() / old.squares[old.marked].sum(),
             "lambda_overall": (old.squares.sum() - after.sum()) / old.squares[old.marked].sum(),
             "shrink": np.fmax.reduce(
-                np.where(split, integrals.sizes / old.integrals.sizes[ancestors], np.nan)
+                np.where(split, samples.sizes / old.samples.sizes[ancestors], np.nan)
             ),
             "indicator_change": float(np.sqrt(np.square(change).sum())),
         }

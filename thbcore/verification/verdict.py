@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.assembly.faces import is_homogeneous
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.hypotheses.notes import diffusion_jumps_unseen
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.problem.notes import diffusion_jumps_unseen
 from thbcore.problem.problem import problem_of
+from thbcore.sampling.faces import is_homogeneous
 from thbcore.support.arrays import Floats
 from thbcore.verification.trace import Trace
 
@@ -73,7 +74,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "source": (
             "f in L²",
             # On the last mesh of a run, double precision may have run out instead.
-            problem.flaws.false_solution
+            flaws_of(problem).false_solution
             or trace["rough_source"][: max(len(trace["levels"]) - 1, 1)].any(),
         ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
@@ -81,16 +82,16 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "an A that jumps only across C⁰ faces of the first mesh",
             diffusion_jumps_unseen(case),
         ),
-        "definite": ("c ≥ 0 and α ≥ 0", problem.flaws.negative_energy),
+        "definite": ("c ≥ 0 and α ≥ 0", flaws_of(problem).negative_energy),
         "elliptic": (
             "an A that is bounded and uniformly positive definite",
-            problem.flaws.singular_diffusion,
+            flaws_of(problem).singular_diffusion,
         ),
-        "bounded": ("bounded coefficients b and c", problem.flaws.unbounded),
-        "coercive": ("c - div b / 2 ≥ 0", problem.flaws.not_coercive),
+        "bounded": ("bounded coefficients b and c", flaws_of(problem).unbounded),
+        "coercive": ("c - div b / 2 ≥ 0", flaws_of(problem).not_coercive),
         "outflow": (
             "α + b·n / 2 ≥ 0 on the sides without Dirichlet data",
-            problem.flaws.inflow,
+            flaws_of(problem).inflow,
         ),
         "symmetric": ("a symmetric problem, without convection", problem.has("convection")),
         "map": ("a bi-Lipschitz map", problem.degenerate),
@@ -107,6 +108,6 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "H-admissible meshes for the HB basis",
             (case.basis, case.admissibility) == ("HB", "T"),
         ),
-        "weak": ("a solution that solves the problem", problem.flaws.false_solution),
+        "weak": ("a solution that solves the problem", flaws_of(problem).false_solution),
     }
     return {name: words for name, (words, unmet) in table.items() if unmet}

@@ -14,11 +14,12 @@ from typing import Any
 
 from snakemake.settings.enums import RerunTrigger
 
-from thbcore.study import leases, paths
-from thbcore.study.forecast import forecast
-from thbcore.study.ledger import Ledger, outputs_of
+from thbcore.bookkeeping import leases
+from thbcore.bookkeeping.up_to_date import ResultStatus, outputs_of
+from thbcore.cluster.forecast import forecast
+from thbcore.cluster.resources import Resources, resources_for
+from thbcore.study import paths
 from thbcore.study.planning import Plan, chosen_file, current_plan
-from thbcore.study.resources import Resources, resources_for
 from thbcore.support.messages import or_exit, say
 
 DRY_PILOTS = 20  # a dry run tries out this many cases at most
@@ -49,7 +50,7 @@ class Call:
         return Plan.load(self._frozen)
 
     @cached_property
-    def _ledger(self) -> Ledger:
+    def _ledger(self) -> ResultStatus:
         """Made as the graph of jobs is begun: only then is it known whether this is a dry run."""
         workflow = self._workflow
         writes = workflow.executor_plugin is not None and not workflow.dryrun
@@ -58,7 +59,7 @@ class Call:
             or_exit(lambda: self.plan.save(self._frozen))
         # Our inputs are only what is still to do, so their list differs from call to call.
         workflow.dag_settings.rerun_triggers = set(workflow.rerun_triggers) - {RerunTrigger.INPUT}
-        return Ledger(self.plan, refresh=writes)
+        return ResultStatus(self.plan, refresh=writes)
 
     @cached_property
     def _shows_all(self) -> bool:
@@ -97,15 +98,23 @@ class Call:
         def of(wildcards: Any) -> list[str]:
             if not self._leads:
                 return []
-            step, ledger = form.format_map(dict(wildcards.items())), self._ledger
+            step, result_status = form.format_map(dict(wildcards.items())), self._ledger
             if "/" in step:
                 self._known(wildcards.study, self.plan.names)
-            if not ledger.current(step):
+            if not result_status.current(step):
                 self._force(*outputs_of(step))
             if step == "report":
-                parts = [p for p in ledger.parts() if self._shows_all or not ledger.current(p)]
+                parts = [
+                    p
+                    for p in result_status.parts()
+                    if self._shows_all or not result_status.current(p)
+                ]
                 return [output for part in parts for output in outputs_of(part)]
-            runs = [r for r in ledger.runs_of(step) if self._shows_all or not ledger.verified(r)]
+            runs = [
+                r
+                for r in result_status.runs_of(step)
+                if self._shows_all or not result_status.verified(r)
+            ]
             return [paths.VERDICTS.format(run=run) for run in runs]
 
         return of

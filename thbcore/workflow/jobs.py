@@ -7,11 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from thbcore.bookkeeping import leases
+from thbcore.bookkeeping.provenance import Provenance
 from thbcore.cli.commands import show_end, show_progress
 from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
-from thbcore.study import leases, paths
-from thbcore.study.receipts import Receipt
+from thbcore.study import paths
 from thbcore.support.files import write_text
 from thbcore.support.messages import guarded
 
@@ -68,7 +69,7 @@ def _verify(plan: "Plan", run: str) -> None:
         "verification": code_digest("verification"),
     }
     _family(plan, run)
-    Receipt.of(f"verify/{run}", origin, [path, verdicts]).write()
+    Provenance.of(f"verify/{run}", origin, [path, verdicts]).write()
     Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 

@@ -1,0 +1,145 @@
+"""Loads and matrices of the B-splines on pieces, by sum factorisation."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+
+import numpy as np
+
+from thbcore.assembly.cell_matrices import squares, triangles
+from thbcore.forms.pull_back import Derivative, Product
+from thbcore.quadrature.pieces import Pieces, legendre
+from thbcore.quadrature.warped import Warped
+from thbcore.splines import tensor
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats, Ints, batches, multi_indices
+from thbcore.support.kernels import kernel
+from thbcore.support.lanes import add_run
+
+Polynomials = Callable[[int, Ints], tuple[Floats, Ints]]
+"""(direction, owners) → Legendre coefficients [kinds, p + 1, p + 1], and the kind of each owner."""
+
+
+def _products(
+    basis: Polynomials, pieces: Pieces, k: int
+) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
+    """Tables [choices, (p + 1)², nodes] of products of functions, by which factors are derived."""
+    (functions, kind), piece = basis(k, pieces.owner), pieces.lines[k][2]
+    p = functions.shape[1] - 1
+    _, model, choice = np.unique(
+        piece * len(functions) + kind, return_index=True, return_inverse=True
+    )
+    values = [
+        np.einsum(
+            "nqi,nia->naq",
+            pieces.table(legendre, k, p, order)[piece[model]],
+            functions[kind[model]],
+        )
+        for order in (0, 1)
+    ]
+    tables = {}
+    for left in (False, True):
+        for right in (False, True):
+            product = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
+            tables[left, right] = product.reshape(len(model), (p + 1) ** 2, -1)
+    return tables, choice
+
+
+@kernel("void(f8[:, :, :, ::1], f8[:, :, :, ::1], f8[:, :, ::1])")
+def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
+    """result[n] += Σ_t slow[t, n] ⊗ fast[t, n]."""
+    (terms, owners, lines, _), count = slow.shape, fast.shape[2]
+    for n in range(owners):
+        for a in range(lines):
+            for t in range(terms):
+                for i in range(count):
+                    to = ((n * lines + a) * count + i) * lines * count
+                    at = ((t * owners + n) * count + i) * count
+                    for b in range(lines):
+                        add_run(result, to + b * count, fast, at, count, slow[t, n, a, b])
+
+
+def _constant_matrices(
+    basis: Polynomials, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
+) -> Floats:
+    """With constant coefficients on one piece, each product is a Kronecker product."""
+    lines, size = (
+        [_products(basis, pieces, k) for k in range(len(degree))],
+        prod(p + 1 for p in degree),
+    )
+
+    def factor(k: int, trial: Derivative, test: Derivative) -> Floats:
+        (tables, choice), count = lines[k], degree[k] + 1
+        return tables[k in test, k in trial].sum(axis=2).reshape(-1, count, count)[choice]
+
+    slow, fast = [], []
+    for coefficient, trial, test in form:
+        product = (coefficient[0] * pieces.volume)[:, None, None]
+        for k in range(len(lines) - 1, 0, -1):
+            product = product[:, :, None, :, None] * factor(k, trial, test)[:, None, :, None]
+            product = product.reshape(len(pieces), product.shape[1] * product.shape[2], -1)
+        slow.append(product)
+        fast.append(factor(0, trial, test))
+    result = np.zeros((len(pieces), size, size))
+    _add_kronecker(np.array(slow), np.array(fast), result)
+    return result
+
+
+def matrices(
+    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
+) -> Floats:
+    """The form on the B-splines: [owners, test, trial], or `triangles` of its symmetric part."""
+
+    def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
+        line = space.intervals[k]
+        models = np.unique(line.shape, return_index=True)[1]
+        return line.legendre[models], line.shape[line.kind[cells[owners]]]
+
+    return _matrices(basis, space.mesh.degree, pieces, form, symmetric)
+
+
+def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
+    """The symmetric part of a form on the Legendre polynomials."""
+    return squares(
+        _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
+    )
+
+
+def _matrices(
+    basis: Polynomials,
+    degree: tuple[int, ...],
+    pieces: Pieces,
+    form: Sequence[Product],
+    symmetric: bool,
+) -> Floats:
+    owners = pieces.owner[-1] + 1
+    if isinstance(pieces, Warped):
+        pairs = [pieces.on_whole(c, [2 * p for p in degree]) for c, _, _ in form]
+        form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
+        pieces = pairs[0][0]
+    elif len(pieces) == owners and all(len(c) == 1 for c, _, _ in form):
+        if symmetric:
+            form = [
+                Product(c / len({a, b}), *ab) for c, a, b in form for ab in sorted({(a, b), (b, a)})
+            ]
+        whole = _constant_matrices(basis, degree, pieces, form)
+        return triangles(whole) if symmetric else whole
+    sides, local = np.add(degree, 1), multi_indices(tuple(p + 1 for p in degree))
+    size, strides = len(local), np.cumprod([1, *sides[:-1] ** 2])
+    order = ((local * sides) @ strides)[:, None] + local @ strides
+    lower = np.tri(size, dtype=bool)
+    mirrored = (order[lower], order.T[lower]) if symmetric else (order.T.ravel(),) * 2
+    result = np.zeros((len(mirrored[0]), owners))
+    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
+        part = pieces[batch]
+        lines = [_products(basis, part, k) for k in range(len(sides))]
+        total = np.zeros((size**2, len(part)))
+        for coefficient, left, right in form:
+            factors: list[tensor.Factor] = []
+            for k, (tables, choice) in enumerate(lines):
+                table = tables[k in left, k in right]
+                constant = len(coefficient) == 1
+                factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
+            total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))
+        both = part.total(total[mirrored[0]] + total[mirrored[1]])
+        result[:, part.owner[0] : part.owner[-1] + 1] += both
+    return result.T if symmetric else result.T.reshape(owners, size, size)

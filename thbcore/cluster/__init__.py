@@ -1,0 +1,1 @@
+"""What a run will ask of a cluster: its size, memory, time and threads."""

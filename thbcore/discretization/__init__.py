@@ -1,0 +1,1 @@
+"""A case's first mesh, and splines on its domain."""

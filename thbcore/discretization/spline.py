@@ -1,0 +1,129 @@
+"""Functions of a hierarchical space on the physical domain."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thbcore.discretization.first_mesh import check_mesh
+from thbcore.discretization.gauss_values import GaussValues, checked_count
+from thbcore.geometry.inverse import preimages
+from thbcore.geometry.maps import Frame
+from thbcore.problem.case import Case
+from thbcore.problem.problem import problem_of
+from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import InputError
+from thbcore.support.threads import in_background
+
+
+class Spline:
+    """Σ coefficients[i] · (function i of the space), on the geometry of a case.
+
+    Points are arrays [n, d], or a single point. They are parameters, unless `physical` is set.
+    On several patches, parameters need a `patch`, counted from 1: one for all points, or one each.
+    For physical points it is optional, and picks a bank of a slit.
+    """
+
+    def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
+        check_mesh(case, getattr(space, "mesh", None))
+        self.case, self.space = case, space
+        self.coefficients = np.array(coefficients, dtype=float)
+        if self.coefficients.shape != (len(space),):
+            raise InputError(f"the space has {len(space)} functions, so give as many coefficients")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.dofs} unknowns on {len(self.mesh)} elements>"
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of the space."""
+        return self.space.mesh
+
+    @cached_property
+    def dofs(self) -> int:
+        """The number of functions that vanish on the Dirichlet sides."""
+        sides = problem_of(self.case.problem).dirichlet_sides
+        return int((~self.space.carriers_on(sides)[self.space.active]).sum())
+
+    @cached_property
+    def carriers(self) -> Floats:
+        """The coefficients in the carriers of the space."""
+        return self.space.in_carriers(self.coefficients, self.space.basis)
+
+    def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
+        """The map, the values [points, n] and the gradients [d, points, n] on pieces."""
+        frame, degree = self._frame(pieces), self.mesh.degree
+        polynomials = self.space.polynomials(self.carriers, pieces.owner)
+        slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
+        with np.errstate(all="ignore"):
+            gradient = np.array(pointwise.times(pointwise.transpose(frame.inverse), slope))
+        return frame, pieces.evaluate(polynomials, degree), gradient
+
+    def _frame(self, pieces: Pieces) -> Frame:
+        chart = problem_of(self.case.problem).geometry.chart(self.mesh, pieces.owner)
+        return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
+
+    def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
+        if physical:
+            points, patch = self._preimages(points, patch)
+        return Pieces.at(*self.mesh.locate(points, patch))
+
+    def _preimages(self, points: ArrayLike, patch: ArrayLike | None) -> tuple[Floats, Ints]:
+        given, mesh = np.asarray(points, dtype=float), self.mesh
+        if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
+            raise InputError(f"a point has {mesh.dim} finite coordinates")
+        goal = given.reshape(-1, mesh.dim)
+        patch_index = None if patch is None else mesh.patch_indices(patch, len(goal))
+        parameters, patch_index = preimages(
+            problem_of(self.case.problem).geometry, goal, patch_index
+        )
+        return parameters, patch_index + 1
+
+    def value(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """[n] the values."""
+        return self.on(self._points(points, physical, patch))[1][0]
+
+    def gradient(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """[n, d] the gradients by the physical coordinates."""
+        return self.on(self._points(points, physical, patch))[2][:, 0].T
+
+    def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """[n, d] the physical points F(parameters)."""
+        return self._frame(self._points(points, False, patch)).points()[:, 0].T
+
+    def parameters(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """[n, d] the parameters of physical points, in the patches that `patch_of` gives."""
+        return self._preimages(points, patch)[0]
+
+    def patch_of(self, points: ArrayLike) -> Ints:
+        """[n] a patch that holds each physical point."""
+        return self._preimages(points, None)[1]
+
+    def at_gauss_points(self, count: int) -> GaussValues:
+        """The spline at `count` Gauss points per direction of every element."""
+        pieces = Pieces.whole(gauss((checked_count(count),) * self.mesh.dim), len(self.mesh))
+        frame, value, gradient = self.on(pieces)
+        return GaussValues(
+            frame.points().T, (pieces.weights * frame.abs_det).T, value.T, gradient.T, self, pieces
+        )
+
+
+def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
+    """Start to find a spline's THB coefficients in a finer space; return the wait for them."""
+
+    def find() -> Floats | None:
+        space.truncated  # noqa: B018  assembly will need it, and all that it rests on
+        if spline is None:
+            return None
+        return space.prolong(spline.space, spline.carriers)[space.active]
+
+    return in_background(len(space.mesh) * len(space.local), find)

@@ -1,0 +1,1 @@
+"""Forms: integrands of u and v, and their coefficients in an element's own coordinates."""

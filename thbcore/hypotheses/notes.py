@@ -1,0 +1,90 @@
+"""What a user should know before trusting a run."""
+
+import warnings
+
+import numpy as np
+
+from thbcore.discretization.first_mesh import knots_of
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.problem.case import Case
+from thbcore.problem.problem import problem_of
+
+ON_A_KNOT = 1e-10  # of the length of the parameter interval
+
+
+def diffusion_jumps_unseen(case: Case) -> bool:
+    """Whether A jumps away from the C⁰ faces of level 0, where alone the estimator has jumps."""
+    jump = flaws_of(problem_of(case.problem)).diffusion_jump
+    if jump is None:
+        return False
+    directions = knots_of(case)
+    for k, patch_index in set(
+        zip(jump.directions.tolist(), jump.patch_indices.tolist(), strict=True)
+    ):
+        knots, places = (
+            directions[k],
+            jump.parameters[(jump.directions == k) & (jump.patch_indices == patch_index), k],
+        )
+        kinks, reach = knots.kinks(patch_index), ON_A_KNOT * np.ptp(knots.breaks[patch_index])
+        if (np.searchsorted(kinks, places - reach) == np.searchsorted(kinks, places + reach)).any():
+            return True
+    return False
+
+
+def notes_on(case: Case) -> list[str]:
+    """The flaws of a case's problem, each with its place and what follows from it."""
+    flaws, notes = flaws_of(problem_of(case.problem)), []
+    outside, other = "the run is outside the theorem", "the iterates do not tend to it"
+    if place := flaws.degenerate:
+        notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
+    if jump := flaws.solution_jump:
+        notes.append(
+            f"the solution jumps near {jump.place}, at a switch or a branch cut: it is not in "
+            f"H¹, and {other}"
+        )
+    elif place := flaws.infinite_energy:
+        notes.append(f"the solution is not in H¹: its energy diverges near {place}, and {other}")
+    elif jump := flaws.flux_jump:
+        notes.append(
+            f"the solution's flux jumps near {jump.place}: the source that is derived "
+            f"from it misses the jump, so {other}"
+        )
+    if place := flaws.infinite_source:
+        notes.append(f"f is not in L²: the integral of its square diverges near {place}")
+    if jump := flaws.dirichlet_jump:
+        notes.append(
+            f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
+            "energy is infinite and no error can be given"
+        )
+    if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
+        notes.append(
+            f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
+            f"mesh: the estimator misses the flux across the jump, so {outside}"
+        )
+    if place := flaws.not_coercive:
+        notes.append(
+            f"c - div b / 2 is negative at {place}: the problem may have no stable solution, "
+            f"and {outside}"
+        )
+    if place := flaws.inflow:
+        notes.append(
+            f"the flow enters at {place} through a side without Dirichlet data, and α + b·n / 2 is "
+            f"negative: the problem may have no stable solution, and {outside}"
+        )
+    if place := flaws.singular_diffusion:
+        notes.append(
+            f"the diffusion vanishes or is infinite at {place}, in at least one direction: A is "
+            f"not uniformly positive definite and bounded, so {outside}"
+        )
+    if place := flaws.negative_energy:
+        notes.append(
+            f"the reaction or the Robin coefficient is negative at {place}: the energy may be no "
+            f"norm, and {outside}"
+        )
+    return notes + problem_of(case.problem).boundary_notes() + flaws.seams
+
+
+def warn_of(case: Case) -> None:
+    """Issue the notes on a case as warnings."""
+    for note in notes_on(case):
+        warnings.warn(note, stacklevel=3)

@@ -1,0 +1,85 @@
+"""Where coefficients are negative, zero or infinite, against the hypotheses of the theory."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from thbcore.expressions.graph import ONE, Node
+from thbcore.expressions.program import Program
+from thbcore.expressions.round_off import with_round_off
+from thbcore.geometry.checks import SEAM_GAP
+from thbcore.geometry.maps import Frame, Geometry
+from thbcore.problem.irregularities import Irregularities
+from thbcore.quadrature.pieces import Pieces
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools, Floats, Ints
+
+
+def _rounded(geometry: Geometry, frame: Frame, nodes: Sequence[Node]) -> tuple[Floats, Floats]:
+    """[nodes, points, pieces] the values of some expressions, and their round-off."""
+    pairs = with_round_off(Program(nodes), frame.variables, [geometry.round_off] * geometry.dim)
+    values, bounds = ([frame.pieces.flat(v) for v in rows] for rows in zip(*pairs, strict=True))
+    return np.array(values), np.array(bounds)
+
+
+def _first_place(frames: Iterable[Frame], test: Callable[[Frame], Bools]) -> str | None:
+    with np.errstate(all="ignore"):
+        return next((frame.place(wrong) for frame in frames if (wrong := test(frame)).any()), None)
+
+
+def find_negative(
+    geometry: Geometry,
+    node: Node,
+    faces: tuple[Ints, Pieces] | None = None,
+    flow: Sequence[Node] = (),
+) -> str | None:
+    """A place where node + flow · n is negative.
+
+    Args:
+        faces: elements of the map with a piece for each, to search these and not the domain.
+    """
+    if node.constant and node.value >= 0 and not flow:
+        return None
+    irregularities = Irregularities([part for part in (node, *flow) if not part.constant], geometry)
+
+    def negative(frame: Frame) -> Bools:
+        (value, *b), (bound, *errors) = _rounded(geometry, frame, [node, *flow])
+        if flow:
+            value = value + np.sum(b * frame.outer_normal(), axis=0)
+            # A flow along a side is tangential only to the accuracy of the geometry's file.
+            bound = bound + np.sum(errors, axis=0) + 10 * SEAM_GAP * np.linalg.norm(b, axis=0)
+        return value < -bound
+
+    return _first_place(irregularities.survey(faces), negative)
+
+
+def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None:
+    """A place in the closed domain where A has an eigenvalue 0, or an infinite one."""
+    minors = [minor for minor in pointwise.leading_minors(diffusion) if not minor.constant]
+    if not minors:
+        return None
+    # As poles of the reciprocals, the zeros lie on the boundaries of the survey's cells.
+    irregularities = Irregularities([ONE / minor for minor in minors], geometry)
+    if not irregularities.poles:
+        return None
+
+    def singular(frame: Frame) -> Bools:
+        values, bounds = _rounded(geometry, frame, minors)
+        return np.logical_or.reduce((values <= bounds) | np.isinf(values))
+
+    return _first_place(irregularities.survey(closed=True), singular)
+
+
+def find_unbounded(geometry: Geometry, nodes: Sequence[Node]) -> str | None:
+    """A place in the closed domain where one of some expressions is infinite."""
+    nodes = [node for node in nodes if not node.constant]
+    if not (nodes and (irregularities := Irregularities(nodes, geometry)).poles):
+        return None
+
+    def infinite(frame: Frame) -> Bools:
+        # A point misses the pole by round-off, so the value there is huge and has no digit right.
+        values, bounds = _rounded(geometry, frame, nodes)
+        huge = abs(values) > 10 * np.nanmedian(abs(values), axis=(1, 2), keepdims=True)
+        return np.logical_or.reduce(np.isinf(values) | (huge & (bounds > 0.01 * abs(values))))
+
+    return _first_place(irregularities.survey(closed=True), infinite)

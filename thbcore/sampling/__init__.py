@@ -1,0 +1,1 @@
+"""The data of a problem at quadrature points, on the elements and faces of a mesh."""

@@ -1,0 +1,298 @@
+"""The data of the problem on faces, per unit of the finer element's own coordinates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from thbcore.expressions.graph import Node
+from thbcore.expressions.round_off import with_round_off
+from thbcore.forms.pull_back import metric
+from thbcore.geometry.maps import Frame
+from thbcore.problem.data import Data, Name
+from thbcore.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.quadrature.adaptive import DEEP, Probe
+from thbcore.quadrature.decay import DecayTest
+from thbcore.quadrature.samples import Samples
+from thbcore.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
+from thbcore.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.splines.mesh import Mesh
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.pointwise import Entry, Matrix
+from thbcore.support.records import Record, leaves, mapped
+
+VALUES, SLOPES = 0, 1  # the integrals over faces, as the rows of their doubts
+DIRICHLET: tuple[Name, ...] = ("diffusion", "dirichlet", "dirichlet_gradient")
+
+
+@dataclass(frozen=True, eq=False)
+class FaceData(Record):
+    """Arrays [points or 1, pieces]. What does not apply to the faces is empty."""
+
+    area: Floats  # the surface density
+    given: Entry = None  # the Dirichlet data g, or the flux data times the area
+    robin: Entry = None  # α times the area
+    value: Entry = None  # u, on a Robin side
+    inner: Sequence[Entry] = ()  # turns the slopes of U into the flux out of the element
+    outer: Sequence[Entry] = ()  # the same flux, from the slopes of U on the neighbour
+    slope: Sequence[Entry] = ()  # of g along the face
+    metric: Matrix = ()  # turns such slopes into area · A∇_Γ · ∇_Γ
+
+
+@dataclass(frozen=True)
+class Faces:
+    """Faces with their samples."""
+
+    where: FaceSet
+    samples: Samples[FaceData]
+
+
+def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
+    """[pieces] the error of a gradient on a face, from its points missing the face.
+
+    At a singular corner, the gradient turns fully within the length of a piece. A component that
+    vanishes on the face is then off by the miss's share of that length.
+    """
+    pieces, share = frame.pieces, NEGLIGIBLE
+    if free := list(pieces.rule.free):
+        edges = [
+            np.mean(sum(abs(row[a]) for row in frame.jacobian), axis=0) * pieces.size[a]
+            for a in free
+        ]
+        missed = frame.margin / (np.min(edges, axis=0) + 1e-300)
+        share += np.minimum(np.maximum(missed, 16 * frame.relative_eps[free].max(axis=0)), 1e-2)
+    return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
+
+
+def traces(
+    problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
+) -> Data:
+    """Data on a face. Where they jump or are undefined on it, their limit from inside."""
+    program, pieces = problem.program(*names), frame.pieces
+    if problem.is_constant(*names):
+        return problem.evaluate(frame, *names)
+    points = frame.points()
+    column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
+    length = np.maximum(abs(column).max(axis=0), 1e-300)
+    step = np.minimum(frame.margin / length, 0.01) * (1 - 2 * side)
+    shape = len(points), *pieces.rule.shape[::-1], -1
+    patch = frame.variables[-1]
+    on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
+    # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
+    sizes = {node: abs(values) for node, values in zip(program.outputs, near, strict=True)}
+    scales: dict[Node, Entry] = {}
+    for name in names:
+        nodes = problem.expressions.nodes(name)
+        scales |= dict.fromkeys(nodes, sum(sizes[n] for n in nodes) + problem.typical_size(name))
+    limits = []
+    for node, there, inner in zip(program.outputs, on, near, strict=True):
+        # A piece takes one of the two for all its points, or their tiny gap would look like noise.
+        with np.errstate(invalid="ignore"):
+            same = (abs(there - inner) <= 1e-3 * scales[node]) | np.isinf(there) | np.isnan(inner)
+        keep = pieces.flat(same).all(axis=0) | np.isinf(there) | np.isnan(inner)
+        limits.append(np.where(keep, there, inner))
+    return problem.checked(frame, names, limits, strictness, on_face=True)
+
+
+def _finite(entries: Sequence[Entry]) -> list[Entry]:
+    """With 0 at the points where the map is degenerate."""
+    return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
+
+
+class Prober:
+    """Samples a set of faces, for the Dirichlet data or for the flux."""
+
+    def __init__(
+        self, problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
+    ) -> None:
+        self.problem, self.where, self.scheme, self.names = problem, where, scheme, names
+        if where.neighbors is not None:
+            self.outer = problem.geometry.chart(where.mesh, where.neighbors)
+
+    def __call__(self, frame: Frame, suspect: Bools | None = None) -> Probe[FaceData]:
+        k, side = self.where.normal, self.where.side[frame.pieces.owner]
+        values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
+        # The values stay as they are, since a limit from inside has no bound of its own.
+        tested = (name for name in self.names if name != "diffusion")
+        suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
+        floors = self.problem.without_noise(frame, values, tested, suspect)[1]
+        tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != k]
+        gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
+        area = np.sqrt(abs(pointwise.determinant(gram))) + np.full((1, len(side)), 1e-300)
+        with np.errstate(all="ignore"):
+            if values.dirichlet is not None:
+                data, decay_tests = self._dirichlet(frame, values, floors, area, tangents, gram)
+            else:
+                data, decay_tests = self._flux(frame, values, floors, area, side)
+        if not self.problem.has_constant_form and "diffusion" in self.names:
+            decay_tests.append(self._geometry_test(frame, data))
+        return Probe(data, decay_tests if self.scheme.adaptive else ())
+
+    def _geometry_test(self, frame: Frame, data: FaceData) -> DecayTest:
+        """Of the conormals, or else of the area."""
+        fields, noise = list(leaves([data.inner, data.outer])), np.zeros(1)
+        if fields:  # an A that vanishes on the face is round-off there
+            with np.errstate(all="ignore"):
+                unit = np.nan_to_num(data.area**2 / frame.abs_det, posinf=0).min(axis=0)
+            noise = np.square(4 * self.problem.floor("diffusion") * unit)
+        degree, both = self.where.mesh.degree, (VALUES, SLOPES)
+        fields = fields or [data.area]
+        return DecayTest(fields, degree, TOLERANCE, both, noise, deepest=DEEP, coefficient=True)
+
+    def _dirichlet(
+        self,
+        frame: Frame,
+        values: Data,
+        floors: dict[Name, Floats],
+        area: Floats,
+        tangents: Matrix,
+        gram: Matrix,
+    ) -> tuple[FaceData, list[DecayTest]]:
+        typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
+        data = FaceData(area, spread(values.dirichlet))
+        order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
+        if values.dirichlet_gradient:
+            size = spread(sum(map(abs, values.dirichlet_gradient)))
+            floor = floor + size.min(axis=0) * frame.margin
+        decay_tests = [DecayTest([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
+        if not (tangents and values.dirichlet_gradient):
+            return data, decay_tests
+        duals = [
+            pointwise.times(pointwise.transpose(tangents), row)
+            for row in pointwise.inverse(gram)[0]
+        ]
+        along = pointwise.congruence(duals, values.diffusion)
+        weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
+        slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
+        scaled = [s * np.sqrt(abs(weights[a][a]).mean(axis=0)) for a, s in enumerate(slope)]
+        # The slope along the face is what is left of the gradient, which may be far larger.
+        floor = _gradient_round_off(frame, values.dirichlet_gradient)
+        floor = floor + floors["dirichlet_gradient"]
+        noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
+        decay_tests.append(DecayTest(scaled, degree, TOLERANCE, (SLOPES,), noise))
+        return replace(data, slope=slope, metric=weights), decay_tests
+
+    def _conormal(self, frame: Frame, values: Data, normal: int, scale: Floats) -> list[Entry]:
+        row = metric(frame, values.diffusion)[normal]
+        return _finite([pointwise.dot([g], [scale]) for g in row])
+
+    def _flux(
+        self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
+    ) -> tuple[FaceData, list[DecayTest]]:
+        problem, where, pieces = self.problem, self.where, frame.pieces
+        data = FaceData(area, inner=self._conormal(frame, values, where.normal, 2.0 * side - 1))
+        if where.neighbors is not None:
+            other = self.outer.at(where.across(pieces))
+            normal, far = where.far[0], where.far[1][pieces.owner]
+            values = traces(problem, other, normal, far, self.scheme.strictness, "diffusion")
+            scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
+            return replace(data, outer=self._conormal(other, values, normal, scale)), []
+        degree, spread, decay_tests = where.mesh.degree, pieces.spread, []
+        name: Name = "flux" if values.robin is None else "robin_flux"
+        given, widest = getattr(values, name), area.max(axis=0)
+        if values.robin is not None:
+            data = replace(data, robin=spread(values.robin * area))
+            noise = (floors["robin"] * widest) ** 2
+            decay_tests.append(
+                DecayTest([data.robin], degree, TOLERANCE, (VALUES,), noise, coefficient=True)
+            )
+        if values.solution is not None:
+            data, order = replace(data, value=spread(values.solution)), tuple(p + 1 for p in degree)
+            decay_tests.append(
+                DecayTest([data.value], order, TOLERANCE, (VALUES,), floors["solution"] ** 2)
+            )
+        if given is not None:
+            given, noise = given * area, floors[name] * widest
+        elif values.gradient:
+            slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
+            given = pointwise.dot(data.inner, slope)
+            floor = floors["gradient"] + _gradient_round_off(frame, values.gradient)
+            noise = problem.typical["diffusion"] * floor * widest
+            if values.robin is not None:
+                given = given + data.robin * data.value
+                floor = floors["solution"] + NEGLIGIBLE * abs(data.value)
+                noise = noise + (abs(data.robin) * floor).max(axis=0)
+        else:
+            return data, decay_tests
+        data = replace(data, given=spread(given))
+        return data, [
+            *decay_tests,
+            DecayTest([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2),
+        ]
+
+
+def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, FaceSet]]:
+    """Boundary faces in groups, each with the problem as its conditions on sides read there."""
+    groups = problem.on_faces(where.mesh, where.elements, 2 * where.normal + where.side)
+    return [(variant, where if some.all() else where[some]) for some, variant in groups]
+
+
+def sample_faces(
+    problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
+) -> list[Faces]:
+    """The data `names` on faces, in parts."""
+    parts = []
+    groups = [(problem, where)] if names == ("diffusion",) else by_expressions(problem, where)
+    for variant, some in groups:
+        whole, prober = some.whole(scheme.rule(some.normal)), Prober(variant, some, scheme, names)
+        sampled = sample(variant, some.mesh, some.elements, whole, scheme, names, prober)
+        parts += [Faces(some[which], samples) for which, samples in sampled]
+    return parts
+
+
+class Condition(NamedTuple):
+    """A condition on the flux, with the data of its left-hand side and of its right."""
+
+    key: str
+    sides: tuple[int, ...]
+    operator: tuple[Name, ...]
+    given: Name
+
+
+def conditions(problem: Problem) -> list[Condition]:
+    """Those of the Neumann and of the Robin sides."""
+    return [
+        Condition("neumann", problem.neumann_sides, ("diffusion",), "flux"),
+        Condition("robin", problem.robin_sides, ("diffusion", "robin", "solution"), "robin_flux"),
+    ]
+
+
+def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+    """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
+    parts = [sample_faces(problem, where, scheme, ("diffusion",)) for where in on_kinks(mesh)]
+    for _, sides, operator, given in conditions(problem):
+        names: tuple[Name, ...] = (*operator, given if problem.has(given) else "gradient")
+        parts += [sample_faces(problem, w, scheme, names) for w in with_area(problem, mesh, sides)]
+    return [faces for some in parts for faces in some]
+
+
+def dirichlet_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+    """The faces with an area on Dirichlet sides; none if the data vanish."""
+    sets = [] if is_homogeneous(problem) else with_area(problem, mesh, problem.dirichlet_sides)
+    return [faces for where in sets for faces in sample_faces(problem, where, scheme, DIRICHLET)]
+
+
+@lru_cache(maxsize=16)
+def is_homogeneous(problem: Problem) -> bool:
+    """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
+    if not problem.dirichlet_sides:
+        return True
+    if problem.is_constant("dirichlet"):
+        return problem.expressions.dirichlet.value == 0
+    geometry, mesh = problem.geometry, problem.geometry.mesh
+    scheme, negligible = Scheme.of(mesh.degree, "auto"), 1e-12 * problem.typical["solution"]
+    for where in on_sides(mesh, problem.dirichlet_sides):
+        for variant, some in by_expressions(problem, where):
+            for faces in sample_faces(problem, some, scheme, ("dirichlet",)):
+                pieces, size = faces.samples.pieces, abs(faces.samples.data.given)
+                if size.max() <= negligible:
+                    continue
+                x = geometry.chart(mesh, faces.where.elements).at(pieces).variables
+                errors = [geometry.round_off] * problem.dim
+                ((_, bound),) = with_round_off(variant.program("dirichlet"), x, errors)
+                if (size > negligible + pieces.flat(bound)).any():
+                    return False
+    return True

@@ -1,0 +1,75 @@
+"""The solution on an element as a polynomial, which takes far less room than its samples.
+
+With P the polynomial and e = u - P, a squared norm of the error is
+‖u - U‖² = ‖P - U‖² + 2 (e, P - U) + ‖e‖². That is exact for any P, and as P is near the best,
+little cancels.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thbcore.forms import integrands
+from thbcore.forms.pull_back import ERROR
+from thbcore.quadrature.samples import Samples
+from thbcore.sampling.elements import ElementData
+from thbcore.sampling.sampled_spline import SampledSpline
+from thbcore.support.arrays import Floats
+from thbcore.support.records import Record
+
+CONTRAST = 1e4  # within an element; as many digits may cancel
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Record):
+    """The elements are the last axis. Of two rows, one is for the energy and one for L²."""
+
+    polynomials: Floats  # [Π(p + 1)] P
+    products: Floats  # [2, Π(p + 1)] of e with the Legendre polynomials
+    squares: Floats  # [2] ‖e‖²
+
+    def local(
+        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
+    ) -> SampledSpline:
+        """A spline on the samples that `fitted` has left, with P in place of u."""
+        own = samples.pieces.of_owners(self.polynomials)
+        gap = self.polynomials - polynomials
+        missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
+        return SampledSpline(samples, polynomials, degree, own, missing)
+
+
+def can_fit(samples: Samples[ElementData]) -> bool:
+    """Not with a doubt, which is weighed where it lies, nor if A puts P far from the best."""
+    if samples.unconverged[ERROR].any():
+        return False
+    if len(samples.pieces) == samples.owners:
+        return True
+    stiffness, starts = np.array(samples.data.diffusion.stiffness()), samples.starts()[:-1]
+    least, most = (way.reduceat(stiffness, starts, axis=1) for way in (np.minimum, np.maximum))
+    return bool((most < CONTRAST * least).all())
+
+
+def fitted(
+    samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Samples[ElementData], Fit]:
+    """The samples without those of the solution, and what stands for these."""
+    pieces, data = samples.pieces, samples.data
+    polynomials = pieces.tested(data.value, degree)
+    local, tests = (
+        SampledSpline(samples, polynomials, degree),
+        sorted({test for _, _, test in data.form()}),
+    )
+    energy, l2, weighted, *fluxes = local.values(
+        integrands.energy_error,
+        integrands.l2_error,
+        integrands.weighted_error,
+        *map(integrands.flux_error, tests),
+    )
+    products = [
+        sum(pieces.tested(flux, degree, *along) for along, flux in zip(tests, fluxes, strict=True)),
+        pieces.tested(weighted, degree),
+    ]
+    fit = Fit(
+        polynomials, np.array(products), np.array([local.integral(energy), local.integral(l2)])
+    )
+    return replace(samples, data=replace(data, slope=(), value=None)), fit

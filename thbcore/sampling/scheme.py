@@ -1,0 +1,153 @@
+"""Choosing the points at which data are sampled, on elements and on faces alike."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from thbcore.geometry.maps import Chart, Frame
+from thbcore.problem.data import Name
+from thbcore.problem.irregularities import SURVEY_POINTS
+from thbcore.problem.problem import Problem, Strictness
+from thbcore.quadrature.adaptive import DEEP, BatchTooLargeError, Probe, resolve
+from thbcore.quadrature.cells import Cells
+from thbcore.quadrature.pieces import Pieces, Rule, gauss
+from thbcore.quadrature.samples import Data, Samples
+from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Bools, Floats, Ints
+
+Quadrature = int | Literal["auto"]
+
+BATCH_POINTS = 2**18  # Python's share of the work is then small
+CELL_POINTS = 2**16  # on cells, each point has its own table of the polynomials
+SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
+TOLERANCE = 1e-4
+# Where doubles place points no better than this share of a piece, the bound on the round-off of
+# singular data is as large as the data, and would hide them.
+LARGEST_RELATIVE_EPS = 1e-6
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How to integrate."""
+
+    points: tuple[int, ...]  # of the Gauss rule, per direction
+    adaptive: bool
+    strictness: Strictness
+    survey: bool = False  # coarse elements start with several pieces
+
+    @classmethod
+    def of(cls, degree: tuple[int, ...], quadrature: Quadrature) -> "Scheme":
+        """That of a run. "auto" needs two modes above the degree to see how data decay."""
+        if quadrature == "auto":
+            return cls(tuple(max(p, 2) + 3 for p in degree), True, "pieces", True)
+        return cls((quadrature,) * len(degree), False, "points")
+
+    def rule(self, normal: int | None = None) -> Rule:
+        """The rule on elements, or on the faces normal to a direction."""
+        return gauss(self.points, normal)
+
+
+def survey_counts(shares: Floats, rule: Rule) -> Ints:
+    """[d, n] the pieces that keep a peak from slipping between a coarse element's points."""
+    shape = np.array(rule.shape)
+    wanted = SURVEY_POINTS.get(len(shape), 1) * (shape > 1) / shape
+    return 2 ** np.rint(np.log2(np.maximum(shares * wanted[:, None], 1))).astype(np.int64)
+
+
+def presplit(pieces: Pieces, counts: Ints) -> Pieces:
+    """Cut the piece of each owner into counts [d, owners] equal ones."""
+    for k in np.flatnonzero(counts.max(axis=1) > 1).tolist():
+        pieces = pieces.cut(k, counts[k, pieces.owner])
+    return pieces
+
+
+def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
+    """Cut a list of elements into batches."""
+    counts, rule = np.ones(len(elements), dtype=np.int64), scheme.rule()
+    if scheme.survey:
+        counts = survey_counts(mesh.shares(elements).T, rule).prod(axis=0)
+    batch = (np.cumsum(counts) - counts) * len(rule.product) // BATCH_POINTS
+    return np.split(elements, np.flatnonzero(np.diff(batch)) + 1) if len(elements) else []
+
+
+def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
+    """The first pieces of cells. In a triangle, the degrees of all directions add up."""
+    count = max(*rule.shape, ((max(mesh.degree) + 1) * len(rule.free) + 3) // 2)
+    pieces = Pieces.whole(rule.with_points(count), len(cells))
+    if not survey:
+        return pieces
+    placed = cells.place(pieces)
+    extents = np.array([placed.extents(values)[k] for k, values in enumerate(placed.points)])
+    return presplit(pieces, survey_counts(chart.shares[:, cells.owner] * extents, pieces.rule))
+
+
+def _parts(
+    pieces: Pieces, cells: Cells | None, look: Callable[[Pieces, Bools], Probe[Data]]
+) -> Iterator[tuple[Ints, Samples[Data]]]:
+    owner = pieces.owner if cells is None else cells.owner[pieces.owner]
+    which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
+    try:
+        if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > CELL_POINTS:
+            raise BatchTooLargeError
+        samples = resolve(pieces, look, 2, cells)
+    except BatchTooLargeError:
+        for some in np.array_split(which, min(len(which), 4)):
+            yield from _parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells, look)
+    else:
+        yield which, samples.owned_by(np.searchsorted(which, samples.pieces.owner))
+
+
+def sample(
+    problem: Problem,
+    mesh: Mesh,
+    elements: Ints,
+    whole: Pieces,
+    scheme: Scheme,
+    names: tuple[Name, ...],
+    probe: Callable[[Frame, Bools], Probe[Data]],
+    hessian: bool = False,
+) -> Iterator[tuple[Ints, Samples[Data]]]:
+    """Samples on `whole` elements or faces, in parts of one kind of piece that fit the memory.
+
+    Each part comes with the places of its owners among `elements`. `probe` evaluates the data
+    `names` on a frame, and bounds their round-off on the pieces that are flagged. The owners of its
+    pieces are such places too.
+    """
+    chart = problem.geometry.chart(mesh, elements)
+    irregularities = problem.irregularities(*names) if scheme.adaptive else None
+    thin_feature_check = (
+        irregularities.thin_feature_check if irregularities and whole.rule.free else None
+    )
+    # The terms of a source may cancel near a pole, and leave round-off that grows without bound.
+    cancels = "source" in names and not problem.is_constant("source")
+
+    def look(pieces: Pieces, suspect: Bools) -> Probe[Data]:
+        frame = chart.at(pieces, hessian)
+        if cancels:
+            suspect = suspect | (pieces.size.min(axis=0) <= DEEP)
+        if suspect.any():
+            suspect = suspect & (
+                frame.relative_eps[list(pieces.rule.free)] < LARGEST_RELATIVE_EPS
+            ).all(axis=0)
+        seen = probe(frame, suspect)
+        if not (scheme.adaptive and (seen.decay_tests or irregularities)):
+            return seen
+        relative_eps = frame.relative_eps
+        blur = relative_eps[list(pieces.rule.free)].max(axis=0, initial=0)
+        return replace(
+            seen,
+            relative_eps=relative_eps,
+            missed_features=thin_feature_check(pieces, frame.variables, blur)
+            if thin_feature_check
+            else None,
+        )
+
+    survey = scheme.survey and not problem.is_constant(*names)
+    if cells := irregularities.cells(chart, whole) if irregularities else None:
+        yield from _parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells, look)
+        whole = whole[~np.isin(whole.owner, cells.owner)]
+    if len(whole):
+        counts = survey_counts(chart.shares, whole.rule)
+        yield from _parts(presplit(whole, counts) if survey else whole, None, look)

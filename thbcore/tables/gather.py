@@ -1,0 +1,188 @@
+"""The histories and verdicts of runs, gathered in data frames."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thbcore.bookkeeping.provenance import Provenance
+from thbcore.bookkeeping.up_to_date import sound_run
+from thbcore.cluster.forecast import forecast
+from thbcore.cluster.resources import resources_for
+from thbcore.problem.case import Case, per_direction
+from thbcore.storage.layout import ABOVE_ROUND_OFF
+from thbcore.storage.reader import Run
+from thbcore.study import paths
+from thbcore.study.grid import Member, Study
+from thbcore.study.planning import Plan
+from thbcore.support.errors import InputError
+from thbcore.support.files import write_text
+from thbcore.tables.rates import fit_rate
+
+LEADING = (
+    "study run problem dim degree m theta marking iterations dofs error estimator rate "
+    "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
+).split()
+_RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run of a study."""
+
+    member: Member
+    run: Run
+    history: pd.DataFrame
+    verdicts: dict[str, Any]  # the output of `verify`; empty if that has not succeeded
+
+    @cached_property
+    def trusted(self) -> pd.DataFrame:
+        """The history without its iterates at round-off."""
+        history = self.history
+        return history[~(history.estimator <= ABOVE_ROUND_OFF * history.round_off)]
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The verified constants, NaN where unknown."""
+        given = self.verdicts.get("constants", {})
+        return {name: np.nan if value is None else value for name, value in given.items()}
+
+    def with_status(self, status: str) -> list[str]:
+        """The names of the statements that have this verdict."""
+        return [
+            name
+            for name, entry in self.verdicts.get("statements", {}).items()
+            if entry["status"] == status
+        ]
+
+
+def _verdicts(run: str) -> dict[str, Any]:
+    """The verdicts on a run's file as it is now, or none. Older rules leave no receipt."""
+    provenance = Provenance.read(f"verify/{run}")
+    with suppress(OSError, ValueError):
+        if provenance is None or provenance.intact():
+            return dict(json.loads(Path(paths.VERDICTS.format(run=run)).read_bytes()))
+    return {}
+
+
+def results_of(study: Study) -> list[Result]:
+    """The runs of a study that are finished and whole. The report names the others."""
+    results = []
+    for member in study.members:
+        with suppress(InputError):
+            verdicts = _verdicts(member.run)
+            run = Run(paths.RUN.format(run=member.run)) if verdicts else sound_run(member.run)
+            results.append(Result(member, run, run.history(), verdicts))
+    return results
+
+
+def results_by_study(plan: Plan) -> list[tuple[Study, Result]]:
+    """Each study with each of its finished runs."""
+    return [
+        (study, result) for study in map(plan.study, plan.names) for result in results_of(study)
+    ]
+
+
+def parameters(run: str, case: Case) -> dict[str, Any]:
+    """The columns that say which run a row belongs to."""
+    return {
+        "run": run,
+        "problem": case.problem.name,
+        "dim": case.dim,
+        "degree": per_direction(case.degree),
+        "m": case.m,
+        "theta": case.theta,
+        "marking": case.marking,
+        "estimator_name": str(case.estimator),
+        "regularity": per_direction(case.regularity),
+        "first_elements": per_direction(case.elements),
+        **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},
+        "solver_tolerance": case.solver_tolerance or 0.0,
+    }
+
+
+def summary_row(study: Study, result: Result) -> dict[str, Any]:
+    """The row of summary.csv."""
+    case, last, trusted = result.member.case, result.history.iloc[-1], result.trusted
+    dofs = trusted.dofs.to_numpy(float)
+    rates = {name: fit_rate(dofs, trusted[name].to_numpy()) for name in ("error", "estimator")}
+    basis = "estimator" if np.isnan(rates["error"].value) else "error"
+    return {
+        "study": study.name,
+        **parameters(result.member.run, case),
+        "iterations": len(result.history),
+        "dofs": int(last.dofs),
+        "error": last.error,
+        "estimator": last.estimator,
+        "rate": rates[basis].value,
+        "optimal_rate": min(case.degree) / case.dim,
+        "contraction_max": trusted.contraction.max(),
+        "contraction_mean": np.exp(np.log(trusted.contraction).mean()),
+        "efficiency_min": trusted.efficiency.min(),
+        "efficiency_max": trusted.efficiency.max(),
+        "attainable_rate": result.member.attainable_rate or np.nan,
+        "rate_of": basis,
+        "rate_range_short": rates[basis].short,
+        "estimator_rate": rates["estimator"].value,
+        "levels": int(last.levels),
+        "seconds": result.history.seconds.sum(),
+        "stop_reason": result.run.stop_reason,
+        "error_source": result.run.error_source,
+        "quasi_error_gamma": result.run.gamma,
+        "grid": "; ".join(f"{key} = {result.member.labels[key]}" for key in study.varied),
+        "failed": " ".join(result.with_status("fails")),
+        "not_covered": " ".join(result.with_status("not covered")),
+        **result.constants,
+    }
+
+
+def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
+    """A row per study and run."""
+    frame = pd.DataFrame([summary_row(study, result) for study, result in pairs])
+    columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
+    return frame.reindex(columns=columns).astype({"m": "Int64"})
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table in which no text is a formula to a spreadsheet."""
+
+    def inert(value: Any) -> Any:
+        formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + value if formula else value
+
+    texts = {
+        name: frame[name].map(inert)
+        for name in frame
+        if not pd.api.types.is_numeric_dtype(frame[name])
+    }
+    write_text(path, frame.assign(**texts).to_csv(index=False, lineterminator="\n"))
+
+
+def _resources_row(run: str, result: Result) -> list[Any]:
+    asked = resources_for(forecast(result.member.case, Path(paths.FORECAST.format(run=run))))
+    used = np.ceil(result.run.peak_memory_mb), result.history.seconds.sum()
+    return [run, *used, asked.mem_mb, asked.minutes, asked.threads]
+
+
+def write_tables(plan: Plan) -> None:
+    """summary.csv, iterations.csv and resources.csv."""
+    pairs = results_by_study(plan)
+    distinct = {result.member.run: result for _, result in pairs}
+    write_csv(summary_of(pairs), Path(paths.SUMMARY))
+    rows = [_resources_row(run, result) for run, result in distinct.items()]
+    write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
+    histories = [
+        pd.DataFrame({**parameters(run, result.member.case), **result.run.columns}).astype(
+            {"m": "Int64"}
+        )
+        for run, result in distinct.items()
+    ]
+    write_csv(
+        pd.concat(histories) if histories else pd.DataFrame(columns=["run"]),
+        Path(paths.ITERATIONS),
+    )
