@@ -71,7 +71,7 @@ def cluster(monkeypatch):
         wrapper = f'SLURM_CONF={shlex.quote(str(configuration))} exec {shutil.which("srun")} "$@"'
         (home / "bin" / "srun").write_text(f"#!/bin/sh\n{wrapper}\n")
         (home / "bin" / "srun").chmod(0o755)
-        monkeypatch.setenv("PATH", f"{patch_index / 'bin'}:{os.environ['PATH']}")
+        monkeypatch.setenv("PATH", f"{home / 'bin'}:{os.environ['PATH']}")
         monkeypatch.setenv("SLURM_CONF", str(configuration))
 
         def start(*command):
@@ -83,12 +83,7 @@ def cluster(monkeypatch):
             "pid-file": "munge.pid",
             "seed-file": "seed",
         }
-        start(
-            "munged",
-            "--foreground",
-            "--force",
-            *(f"--{k}={patch_index / v}" for k, v in files.items()),
-        )
+        start("munged", "--foreground", "--force", *(f"--{k}={home / v}" for k, v in files.items()))
         wait_for((home / "munge.socket").exists)
         start("slurmctld", "-D")
         start("slurmd", "-D", "-N", "localhost")

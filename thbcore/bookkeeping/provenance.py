@@ -1,4 +1,4 @@
-"""Receipts: what a step was made from, and the checksums of its files.
+"""Provenances: what a step was made from, and the checksums of its files.
 
 They lie beside the results and trust no clock, so they still hold in a copy of the folder.
 """
@@ -40,7 +40,7 @@ class Provenance:
         return cls(step, origin, checksums, stamps, sorted(map(str, others)))
 
     @classmethod
-    def read(cls, step: str) -> "Receipt | None":
+    def read(cls, step: str) -> "Provenance | None":
         """The stored receipt, if there is a readable one."""
         with suppress(OSError, ValueError, TypeError):
             with open(paths.RECEIPT.format(step=step), "rb") as file:

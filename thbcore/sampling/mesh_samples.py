@@ -40,7 +40,7 @@ class MeshSamples:
         problem: Problem,
         space: Space,
         quadrature: Quadrature | Scheme,
-        previous: "Integrals | None" = None,
+        previous: "MeshSamples | None" = None,
         audit: int | None = None,
         matrices: bool = True,
     ) -> None:
@@ -86,7 +86,7 @@ class MeshSamples:
         self.groups: list[Group] = tidied(groups)
         self.sums: ElementSums = picked(sums, origin)
 
-    def _with_room(self, previous: "Integrals | None", fresh: Ints) -> list[CellMatrices]:
+    def _with_room(self, previous: "MeshSamples | None", fresh: Ints) -> list[CellMatrices]:
         """The matrices so far, and a last block for those of the fresh elements."""
         mesh, size = self.space.mesh, len(self.space.local)
         shapes = [(size * (size + 1) // 2,), (size, size)][: 1 + self.problem.has("convection")]
