@@ -28,7 +28,7 @@ def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
     noise = np.random.default_rng(0).normal(size=len(space))
     for size in (0, 1e-6, 1):
         spline = thbcore.Spline(case, space, last.solution.coefficients + size * noise)
-        found, right = (over_elements(one, spline.carriers, all_rows) for one in (fitted, sampled))
+        found, right = (over_elements(one, spline.carrier_coefficients, all_rows) for one in (fitted, sampled))
         np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-20)
         assert (found >= 0).all()
 

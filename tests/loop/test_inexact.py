@@ -14,7 +14,7 @@ WAVE = "sin(pi*x)*sin(pi*y)*exp(3*x*y)"
 
 def algebraic_error(solution):
     system = assemble(solution.samples)
-    x, free = solution.carriers[solution.space.active], ~system.fixed
+    x, free = solution.carrier_coefficients[solution.space.active], ~system.fixed
     gap = np.zeros(len(x))
     gap[free] = spsolve(system.whole().tocsr()[free][:, free].tocsc(), system.residual(x)[free])
     return np.sqrt(gap @ system.matrix.whole() @ gap)

@@ -1,12 +1,18 @@
-"""Loads and matrices of the B-splines on pieces, by sum factorisation."""
+"""The matrix of a form on each element, by sum factorisation.
+
+The basis is a tensor product, so each integral is taken one direction at a time. With constant
+coefficients on a whole element, the matrix is a sum of Kronecker products.
+"""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from math import prod
 
 import numpy as np
 
 from thbcore.assembly.cell_matrices import squares, triangles
-from thbcore.forms.pull_back import Derivative, Product
+from thbcore.forms.fields import Derivative
+from thbcore.forms.pull_back import Product
 from thbcore.quadrature.pieces import Pieces, legendre
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
@@ -16,31 +22,37 @@ from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 
 Polynomials = Callable[[int, Ints], tuple[Floats, Ints]]
-"""(direction, owners) → Legendre coefficients [kinds, p + 1, p + 1], and the kind of each owner."""
+"""A basis in one direction. From the direction and some owners, it gives the Legendre coefficients
+[kinds, p + 1, p + 1] of the distinct bases, and the kind of each owner."""
 
 
 def _products(
-    basis: Polynomials, pieces: Pieces, k: int
-) -> tuple[dict[tuple[bool, bool], Floats], Ints]:
-    """Tables [choices, (p + 1)², nodes] of products of functions, by which factors are derived."""
+    basis: Polynomials, pieces: Pieces, k: int, form: Sequence[Product]
+) -> tuple[dict[tuple[int, int], Floats], Ints]:
+    """The weighted products of each two basis functions at the nodes of direction k.
+
+    Returns:
+        A table [choices, (p + 1)², nodes] for each two orders of derivative that the form may need,
+        and [pieces] the choice of each piece.
+    """
     (functions, kind), piece = basis(k, pieces.owner), pieces.lines[k][2]
     p = functions.shape[1] - 1
     _, model, choice = np.unique(
         piece * len(functions) + kind, return_index=True, return_inverse=True
     )
-    values = [
-        np.einsum(
+    orders = {along.count(k) for _, *pair in form for along in pair}
+    values = {
+        order: np.einsum(
             "nqi,nia->naq",
             pieces.table(legendre, k, p, order)[piece[model]],
             functions[kind[model]],
         )
-        for order in (0, 1)
-    ]
+        for order in orders
+    }
     tables = {}
-    for left in (False, True):
-        for right in (False, True):
-            product = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
-            tables[left, right] = product.reshape(len(model), (p + 1) ** 2, -1)
+    for left, right in product(orders, orders):
+        table = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
+        tables[left, right] = table.reshape(len(model), (p + 1) ** 2, -1)
     return tables, choice
 
 
@@ -61,23 +73,23 @@ def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
 def _constant_matrices(
     basis: Polynomials, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
 ) -> Floats:
-    """With constant coefficients on one piece, each product is a Kronecker product."""
+    """[pieces, test, trial] the matrices of a form with constant coefficients."""
     lines, size = (
-        [_products(basis, pieces, k) for k in range(len(degree))],
+        [_products(basis, pieces, k, form) for k in range(len(degree))],
         prod(p + 1 for p in degree),
     )
 
     def factor(k: int, trial: Derivative, test: Derivative) -> Floats:
         (tables, choice), count = lines[k], degree[k] + 1
-        return tables[k in test, k in trial].sum(axis=2).reshape(-1, count, count)[choice]
+        return tables[test.count(k), trial.count(k)].sum(axis=2).reshape(-1, count, count)[choice]
 
     slow, fast = [], []
     for coefficient, trial, test in form:
-        product = (coefficient[0] * pieces.volume)[:, None, None]
+        kronecker = (coefficient[0] * pieces.volume)[:, None, None]
         for k in range(len(lines) - 1, 0, -1):
-            product = product[:, :, None, :, None] * factor(k, trial, test)[:, None, :, None]
-            product = product.reshape(len(pieces), product.shape[1] * product.shape[2], -1)
-        slow.append(product)
+            kronecker = kronecker[:, :, None, :, None] * factor(k, trial, test)[:, None, :, None]
+            kronecker = kronecker.reshape(len(pieces), kronecker.shape[1] * kronecker.shape[2], -1)
+        slow.append(kronecker)
         fast.append(factor(0, trial, test))
     result = np.zeros((len(pieces), size, size))
     _add_kronecker(np.array(slow), np.array(fast), result)
@@ -87,7 +99,11 @@ def _constant_matrices(
 def matrices(
     space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
 ) -> Floats:
-    """The form on the B-splines: [owners, test, trial], or `triangles` of its symmetric part."""
+    """The matrices of a form on the B-splines of some cells, which own the pieces.
+
+    Returns:
+        [cells, test, trial], or with `symmetric` the lower triangles of the symmetric parts.
+    """
 
     def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
         line = space.intervals[k]
@@ -98,7 +114,7 @@ def matrices(
 
 
 def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
-    """The symmetric part of a form on the Legendre polynomials."""
+    """[owners, n, n] the symmetric part of a form's matrices on the Legendre polynomials."""
     return squares(
         _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
     )
@@ -131,12 +147,12 @@ def _matrices(
     result = np.zeros((len(mirrored[0]), owners))
     for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
         part = pieces[batch]
-        lines = [_products(basis, part, k) for k in range(len(sides))]
+        lines = [_products(basis, part, k, form) for k in range(len(sides))]
         total = np.zeros((size**2, len(part)))
         for coefficient, left, right in form:
             factors: list[tensor.Factor] = []
             for k, (tables, choice) in enumerate(lines):
-                table = tables[k in left, k in right]
+                table = tables[left.count(k), right.count(k)]
                 constant = len(coefficient) == 1
                 factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
             total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))

@@ -1,21 +1,30 @@
-"""The Galerkin system, always in the truncated basis: HB- and THB-splines span one space."""
+"""The Galerkin system of a problem on one mesh.
+
+It is always in the truncated basis, since HB- and THB-splines span the same space. Matrices and
+loads are first added up on the carriers: the B-splines of each level that meet its subdomain.
+"""
 
 from collections.abc import Iterable, Iterator
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.assembly import element_matrices
+from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
+from thbcore.assembly.equation_matrices import EquationMatrices
 from thbcore.assembly.galerkin import galerkin
-from thbcore.assembly.stencils import add_to, pattern, scatter
+from thbcore.assembly.stencils import add_to, on_elements, pattern, scatter
 from thbcore.forms.pull_back import Product
 from thbcore.hypotheses.flaws import flaws_of
-from thbcore.sampling.compression import has_weak_load
+from thbcore.sampling.groups import restricted
+from thbcore.sampling.load import has_weak_load
 from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.solvers.iterative import IterativeSolver, preconditioner
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.multigrid import coarsened, rows_of_cycle
-from thbcore.solvers.system import System
+from thbcore.solvers.system import SystemMatrix
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
@@ -25,7 +34,7 @@ LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
 
 
-@kernel("void(i4[:, ::1], i8[::1], f8[:, :], f8[::1])")
+@kernel("void(i4[:, ::1], i8[::1], f8[:, ::1], f8[::1])")
 def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> None:
     for first in range(0, len(cells), 64):  # so that both tables stay in the cache
         for a in range(len(local)):
@@ -34,64 +43,138 @@ def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> No
                     sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
 
 
-def _on_carriers(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
-    """Add up values [Π(p + 1), elements] of the B-splines on some elements; -1 is none."""
+def assembled_vector(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """[carriers] the sum of element vectors.
+
+    Args:
+        parts: pairs of elements and their vectors [Π(p + 1), elements]. Element -1 is left out.
+    """
     sums, cells = np.zeros(len(space.inside)), np.append(space.mesh.cells, -1)
     for elements, local in parts:
-        _add_local(space.cell_carriers, cells[elements], local, sums)
+        _add_local(space.cell_carriers, cells[elements], np.ascontiguousarray(local), sums)
     return sums
 
 
-def _load(samples: MeshSamples) -> Floats:
-    space, weak = samples.space, has_weak_load(samples.problem, samples.scheme)
-    load = _on_carriers(space, ((g.elements, g.loads.source) for g in samples.groups))
-    for faces in samples.robin_faces if weak else samples.faces:
-        if (data := faces.samples.data).given is not None:
-            load += face_load(space, faces, data.robin * data.value if weak else data.given)
-    return space.truncated.T @ load
-
-
-def _add_robin(samples: MeshSamples, stencils: Stencils) -> Iterator[Floats]:
-    """Add ∫ α U V to the stencils, and yield the sums of its rows."""
-    for faces in samples.robin_faces:
-        space, elements = samples.space, faces.where.elements
-        local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
-        add_to(stencils, space, elements, local)
-        yield _on_carriers(space, [(elements, local.sum(axis=2).T)])
-
-
-def assemble(samples: MeshSamples) -> System:
-    """The system of a problem on a space, from the integrals over its elements."""
-    space, problem, (energy, *rest) = samples.space, samples.problem, samples.stiffness()
-    # Nothing has to be coarsened for multigrid if the refined cells have good matrices too.
-    complete = samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
-    every = np.ones(len(space.inside), dtype=bool) if problem.has_constant_form else None
-    firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
-    if firsts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
-        release_freed()
-    stencils = scatter(space, firsts, energy.without(refined), every if complete else None)
-    sums = list(_add_robin(samples, stencils))
-    if problem.has("reaction"):
-        sums.append(_on_carriers(space, ((g.elements, g.loads.row_sums) for g in samples.groups)))
-    row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    transport = scatter(space, firsts, rest[0].without(refined), every) if rest else None
-    kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
-    del energy, rest
-    matrix = galerkin(stencils, space.truncated, row_sums)
-
-    def own_levels() -> Stencils:
-        return scatter(space, firsts, kept or samples.stiffness()[0], rows_of_cycle(space))
-
-    levels = own_levels if complete else partial(coarsened, space, stencils)
-    boundary = space.carriers_on(problem.dirichlet_sides)
-    load, values = _load(samples), dirichlet_values(samples, boundary[space.active])
-    definite = not flaws_of(problem).negative_energy
-    return System(space, cache(levels), matrix, transport, definite, load, boundary, values)
+def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
+    """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
+    elements, matrices = zip(*blocks, strict=True)
+    numbers = on_elements(space, np.argsort(np.concatenate(elements)))
+    local = CellMatrices(len(space.local), tuple(map(np.ascontiguousarray, matrices)), numbers)
+    return scatter(space, pattern(space), local).compressed()
 
 
 def change_of_basis(space: Space) -> csr_array:
-    """T [functions, functions]: the truncated coefficients of each function of the space's basis.
+    """T [functions, functions], whose columns are the space's own basis in the truncated one.
 
     On the elements of its own level, a THB-spline's coefficient is that of its B-spline.
     """
     return space.extraction[space.active]
+
+
+def _add_robin(samples: MeshSamples, stencils: Stencils) -> Iterator[Floats]:
+    """Add ∫ α U V on the Robin faces to a matrix, and yield the row sums [carriers] of that term."""
+    for faces in samples.robin_faces:
+        space, elements = samples.space, faces.where.elements
+        local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
+        add_to(stencils, space, elements, local)
+        yield assembled_vector(space, [(elements, local.sum(axis=2).T)])
+
+
+def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
+    """The matrix of a(U, V), with its preconditioner still to be built."""
+    samples, (energy, *others) = matrices.samples, matrices.cell_matrices()
+    space, problem = samples.space, samples.problem
+    # Multigrid needs the matrix on each level. If the refined cells have accurate matrices too,
+    # it is assembled from those; otherwise it is coarsened from the finer levels.
+    complete = samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
+    shared_rows = np.ones(len(space.inside), dtype=bool) if problem.has_constant_form else None
+    firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
+    if firsts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
+        release_freed()
+    stencils = scatter(space, firsts, energy.without(refined), shared_rows if complete else None)
+    sums = list(_add_robin(samples, stencils))
+    if samples.groups[0].loads.row_sums is not None:
+        sums.append(
+            assembled_vector(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
+        )
+    row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
+    transport = scatter(space, firsts, others[0].without(refined), shared_rows) if others else None
+    kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
+    del energy, others
+    stiffness = galerkin(stencils, space.truncated, row_sums)
+
+    def assembled_levels() -> Stencils:
+        return scatter(space, firsts, kept or matrices.cell_matrices()[0], rows_of_cycle(space))
+
+    levels = assembled_levels if complete else partial(coarsened, space, stencils)
+    dirichlet_sides, definite = problem.dirichlet_sides, not flaws_of(problem).negative_energy
+    build = cache(partial(preconditioner, space, stiffness, levels, dirichlet_sides))
+    return SystemMatrix(
+        space, stiffness, transport, definite, space.functions_on(dirichlet_sides), build
+    )
+
+
+class GalerkinSystem:
+    """The matrix, the load and the mass matrix of one mesh. Each is assembled when first needed.
+
+    All vectors are [functions], in the truncated basis. Any number of loads, for the matrix or for
+    its transpose, share one preconditioner.
+
+    Args:
+        previous: the element matrices of a coarser mesh, which are taken over where they can be.
+    """
+
+    def __init__(self, samples: MeshSamples, previous: EquationMatrices | None = None) -> None:
+        self.samples, self.space = samples, samples.space
+        self.element_matrices = EquationMatrices(samples, previous)
+
+    @cached_property
+    def matrix(self) -> SystemMatrix:
+        """a(τ_j, τ_i) in row i and column j."""
+        return _system_matrix(self.element_matrices)
+
+    @cached_property
+    def mass(self) -> csr_array:
+        """∫ τ_i τ_j."""
+        space, blocks = self.space, []
+        for group in restricted(self.samples.groups, np.ones(len(space.mesh), dtype=bool)):
+            form, cells = (
+                [Product(group.samples.data.abs_det, (), ())],
+                space.mesh.cells[group.elements],
+            )
+            blocks.append(
+                (
+                    group.elements,
+                    element_matrices.matrices(space, cells, group.samples.pieces, form),
+                )
+            )
+        return (space.truncated.T @ assembled_matrix(space, blocks) @ space.truncated).tocsr()
+
+    @cached_property
+    def load(self) -> Floats:
+        """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
+        samples, space = self.samples, self.space
+        weak = has_weak_load(samples.problem, samples.scheme)
+        load = assembled_vector(space, ((g.elements, g.loads.source) for g in samples.groups))
+        for faces in samples.robin_faces if weak else samples.faces:
+            if (data := faces.samples.data).given is not None:
+                load += face_load(space, faces, data.robin * data.value if weak else data.given)
+        return space.truncated.T @ load
+
+    @cached_property
+    def dirichlet_values(self) -> Floats:
+        """The coefficients that the Dirichlet data fix, and 0 for the unknowns."""
+        return dirichlet_values(self.samples, self.matrix.fixed)
+
+    def release(self) -> None:
+        """Free the memory of the matrix and its preconditioner. They are built again if needed."""
+        vars(self).pop("matrix", None)
+
+    def solver(self, start: Floats | None = None) -> IterativeSolver:
+        """An iterative solver for the problem's own load and Dirichlet data."""
+        return IterativeSolver(self.matrix, self.load, self.dirichlet_values, start)
+
+    def solve(self, load: Floats, transpose: bool = False, start: Floats | None = None) -> Floats:
+        """The solution for any load, with zero Dirichlet data."""
+        matrix = self.matrix.transposed if transpose else self.matrix
+        return IterativeSolver(matrix, load, np.zeros(len(load)), start).solve().x

@@ -1,113 +1,113 @@
-"""A spline and the data of its problem at Gauss points, for users."""
+"""A spline and the data of its problem at Gauss points, as `Spline.at_gauss_points` returns them."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thbcore.expressions.tracing import traced
-from thbcore.geometry.maps import Frame, Slopes
+from thbcore.forms.pull_back import physical_derivatives
+from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Name
-from thbcore.problem.problem import problem_of
+from thbcore.problem.problem import Problem
 from thbcore.quadrature.pieces import Pieces
-from thbcore.support import limits, pointwise
+from thbcore.splines.mesh import Mesh
+from thbcore.support import limits
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
-if TYPE_CHECKING:
-    from thbcore.discretization.spline import Spline
+
+def checked_count(n: object, count: object) -> int:
+    """The number of Gauss points that a user has given under one of its two names."""
+    given = count if n is None else n
+    valid = isinstance(given, int | np.integer) and 1 <= given <= limits.GAUSS_POINTS
+    if not valid or (n is None) == (count is None):
+        raise InputError(f"the Gauss points n are a whole number from 1 to {limits.GAUSS_POINTS}")
+    return int(np.asarray(given))
 
 
-@traced
-def _bends(slopes: Slopes, gradient: list[Floats]) -> dict[tuple[int, int], Floats]:
-    """What the curvature of the map adds to the second derivatives by an element's coordinates."""
-    return {pair: pointwise.dot(second, gradient) for pair, second in slopes.hessian.items()}
-
-
-def checked_count(count: object) -> int:
-    """A number of Gauss points that a user gave."""
-    if not (isinstance(count, int | np.integer) and 1 <= count <= limits.GAUSS_POINTS):
-        raise InputError(f"the Gauss points are a whole number from 1 to {limits.GAUSS_POINTS}")
-    return int(count)
-
-
-@dataclass(frozen=True)
 class GaussValues:
-    """A spline at Gauss points. The leading axes are [elements, points].
+    """A spline at Gauss points. The leading axes of each array are [elements, points].
 
-    Derivatives are by the physical coordinates. What is no field is computed when first used.
+    Derivatives are by the physical coordinates. Each array is computed when it is first used.
+
+    Args:
+        polynomials: [Π(p + 1), elements] the spline's Legendre coefficients.
     """
 
-    x: Floats  # [..., d] physical points
-    weight: Floats  # sums to the volume of each element
-    value: Floats
-    gradient: Floats  # [..., d]
-    _spline: "Spline" = field(repr=False)
-    _pieces: Pieces = field(repr=False)
+    def __init__(self, problem: Problem, mesh: Mesh, polynomials: Floats, pieces: Pieces) -> None:
+        self._problem, self._mesh = problem, mesh
+        self._polynomials, self._pieces = polynomials, pieces
 
     @cached_property
     def _frame(self) -> Frame:
-        geometry = problem_of(self._spline.case.problem).geometry
-        return geometry.chart(self._spline.mesh).at(self._pieces, hessian=True)
+        return self._problem.geometry.chart(self._mesh).at(self._pieces, hessian=True)
+
+    def _derivatives(self, order: int) -> Floats:
+        tensor = physical_derivatives(self._frame, self._polynomials, self._mesh.degree, order)
+        return tensor[..., 0, 0, :, :].T
 
     def _data(self, name: Name) -> Floats:
-        data = problem_of(self._spline.case.problem).evaluate(self._frame, name, strictness="none")
-        entries = getattr(data, name)
+        entries = getattr(self._problem.evaluate(self._frame, name, strictness="none"), name)
         if name == "diffusion":
             return self._frame.stacked(entries).T
         if isinstance(entries, list):
-            return np.array(
-                [self._pieces.spread(entry) for entry in entries or [0.0] * self.x.shape[2]]
-            ).T
+            return np.array([*map(self._pieces.spread, entries or [0.0] * self._mesh.dim)]).T
         return self._pieces.spread(0.0 if entries is None else entries).T
 
     @cached_property
+    def x(self) -> Floats:
+        """[..., d] the physical points."""
+        return self._frame.points().T
+
+    @cached_property
     def parameters(self) -> Floats:
-        """[..., d] in the patch of each element."""
-        mesh, pieces = self._spline.mesh, self._pieces
+        """[..., d] the parameters of the points, in the patch of each element."""
+        mesh, pieces = self._mesh, self._pieces
         local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)]).T
         return mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local
 
     @cached_property
+    def weight(self) -> Floats:
+        """The weights, which sum to the volume of each element."""
+        return (self._pieces.weights * self._frame.abs_det).T
+
+    @cached_property
+    def value(self) -> Floats:
+        """The spline's values."""
+        return self._derivatives(0)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """[..., d] its gradients."""
+        return self._derivatives(1)
+
+    @cached_property
     def hessian(self) -> Floats:
-        """[..., d, d]."""
-        spline, frame, dim = self._spline, self._frame, self.x.shape[2]
-        polynomials, local = (
-            spline.space.polynomials(spline.carriers),
-            np.empty((*self.x.shape, dim)),
-        )
-        bends = _bends(frame.slopes, list(self.gradient.T))
-        for a, b in combinations_with_replacement(range(dim), 2):
-            second = self._pieces.evaluate(polynomials, spline.mesh.degree, a, b)
-            local[..., a, b] = local[..., b, a] = (second - bends.get((a, b), 0.0)).T
-        inverse = frame.stacked(frame.inverse).T
-        return inverse @ local @ inverse.swapaxes(2, 3)
+        """[..., d, d] its second derivatives."""
+        return self._derivatives(2)
 
     @cached_property
     def diffusion(self) -> Floats:
-        """[..., d, d] A."""
+        """[..., d, d] the diffusion A."""
         return self._data("diffusion")
 
     @cached_property
     def convection(self) -> Floats:
-        """[..., d] b."""
+        """[..., d] the convection b."""
         return self._data("convection")
 
     @cached_property
     def reaction(self) -> Floats:
-        """c."""
+        """The reaction c."""
         return self._data("reaction")
 
     @cached_property
     def source(self) -> Floats:
-        """f."""
+        """The source f."""
         return self._data("source")
 
     @cached_property
     def residual(self) -> Floats:
-        """r = f + div(A∇U) - b·∇U - c U."""
+        """The residual r = f + div(A∇U) - b·∇U - c U."""
         first = ((self._data("divergence") - self.convection) * self.gradient).sum(axis=2)
         second = (self.diffusion * self.hessian).sum(axis=(2, 3))
         return self.source + second + first - self.reaction * self.value

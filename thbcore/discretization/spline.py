@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +12,12 @@ from thbcore.discretization.gauss_values import GaussValues, checked_count
 from thbcore.geometry.inverse import preimages
 from thbcore.geometry.maps import Frame
 from thbcore.problem.case import Case
-from thbcore.problem.problem import problem_of
+from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support import pointwise
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
 from thbcore.support.threads import in_background
 
@@ -45,27 +46,40 @@ class Spline:
         return self.space.mesh
 
     @cached_property
-    def dofs(self) -> int:
-        """The number of functions that vanish on the Dirichlet sides."""
-        sides = problem_of(self.case.problem).dirichlet_sides
-        return int((~self.space.carriers_on(sides)[self.space.active]).sum())
+    def problem(self) -> Problem:
+        """The equation and the domain of the case."""
+        return problem_of(self.case.problem)
+
+    @property
+    def unknowns(self) -> Bools:
+        """[functions] flags for the functions that vanish on the Dirichlet sides."""
+        return ~self.space.functions_on(self.problem.dirichlet_sides)
 
     @cached_property
-    def carriers(self) -> Floats:
-        """The coefficients in the carriers of the space."""
+    def dofs(self) -> int:
+        """The number of unknowns."""
+        return int(self.unknowns.sum())
+
+    @cached_property
+    def carrier_coefficients(self) -> Floats:
+        """[carriers] the coefficients in the B-splines of each level that meet its subdomain."""
         return self.space.in_carriers(self.coefficients, self.space.basis)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is pickled. All else follows from it."""
+        return {"case": self.case, "space": self.space, "coefficients": self.coefficients}
 
     def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
         """The map, the values [points, n] and the gradients [d, points, n] on pieces."""
         frame, degree = self._frame(pieces), self.mesh.degree
-        polynomials = self.space.polynomials(self.carriers, pieces.owner)
+        polynomials = self.space.polynomials(self.carrier_coefficients, pieces.owner)
         slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
         with np.errstate(all="ignore"):
             gradient = np.array(pointwise.times(pointwise.transpose(frame.inverse), slope))
         return frame, pieces.evaluate(polynomials, degree), gradient
 
     def _frame(self, pieces: Pieces) -> Frame:
-        chart = problem_of(self.case.problem).geometry.chart(self.mesh, pieces.owner)
+        chart = self.problem.geometry.chart(self.mesh, pieces.owner)
         return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
 
     def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
@@ -79,9 +93,7 @@ class Spline:
             raise InputError(f"a point has {mesh.dim} finite coordinates")
         goal = given.reshape(-1, mesh.dim)
         patch_index = None if patch is None else mesh.patch_indices(patch, len(goal))
-        parameters, patch_index = preimages(
-            problem_of(self.case.problem).geometry, goal, patch_index
-        )
+        parameters, patch_index = preimages(self.problem.geometry, goal, patch_index)
         return parameters, patch_index + 1
 
     def value(
@@ -108,22 +120,27 @@ class Spline:
         """[n] a patch that holds each physical point."""
         return self._preimages(points, None)[1]
 
-    def at_gauss_points(self, count: int) -> GaussValues:
-        """The spline at `count` Gauss points per direction of every element."""
-        pieces = Pieces.whole(gauss((checked_count(count),) * self.mesh.dim), len(self.mesh))
-        frame, value, gradient = self.on(pieces)
-        return GaussValues(
-            frame.points().T, (pieces.weights * frame.abs_det).T, value.T, gradient.T, self, pieces
-        )
+    def at_gauss_points(self, n: int | None = None, *, count: int | None = None) -> GaussValues:
+        """The spline and the data at n Gauss points per direction of every element.
+
+        `count` is another name for n.
+        """
+        rule = gauss((checked_count(n, count),) * self.mesh.dim)
+        polynomials = self.space.polynomials(self.carrier_coefficients)
+        return GaussValues(self.problem, self.mesh, polynomials, Pieces.whole(rule, len(self.mesh)))
 
 
 def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
-    """Start to find a spline's THB coefficients in a finer space; return the wait for them."""
+    """Start a thread that finds a spline's THB coefficients in a finer space.
+
+    Returns:
+        A function that waits for them, and returns None if there is no spline.
+    """
 
     def find() -> Floats | None:
-        space.truncated  # noqa: B018  assembly will need it, and all that it rests on
+        space.truncated  # noqa: B018  built here, beside the sampling, since assembly needs it
         if spline is None:
             return None
-        return space.prolong(spline.space, spline.carriers)[space.active]
+        return space.prolong(spline.space, spline.carrier_coefficients)[space.active]
 
     return in_background(len(space.mesh) * len(space.local), find)

@@ -15,7 +15,8 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints
 
-BATCH_POINTS = 2**16
+BATCH_POINTS = 2**16  # are evaluated at a time
+WELL_SHAPED = 4.0  # up to this stretch, the efficiency index of the residual estimator is steady
 
 
 def frames(problem: Problem, mesh: Mesh, points: tuple[int, ...]) -> Iterator[Frame]:

@@ -50,13 +50,17 @@ def _errors(
     known = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
-        squares = estimate.error_norm(estimate.samples_of(spline), spline.carriers).squares
+        squares = estimate.error_norm(
+            estimate.samples_of(spline), spline.carrier_coefficients
+        ).squares
         values = pieces.flat(problem.program("solution")(frame.variables)[0])
         return values, np.sqrt(squares) * (1 if known else np.nan)
     reference = run.reference()
     if reference is None or not known:
         return None
-    squares = squared_distances(estimate.samples_of(reference), reference.carriers, spline)
+    squares = squared_distances(
+        estimate.samples_of(reference), reference.carrier_coefficients, spline
+    )
     low, high = (corner.T[:, None] for corner in mesh.bounds())
     local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
     points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T

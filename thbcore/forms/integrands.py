@@ -1,16 +1,20 @@
-"""What the norms of a spline U integrate over an element's coordinates, each with its |J|."""
+"""The integrands of the squared norms of a spline U, of its error and of its residual.
+
+Each is integrated over an element's own coordinates ξ, so it includes the factor |det J|.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from thbcore.forms.pull_back import Derivative, Product, folded, gradient_form
-from thbcore.sampling.elements import ElementData
+from thbcore.forms.equation import ElementData
+from thbcore.forms.fields import Derivative
+from thbcore.forms.pull_back import Product, folded, products
 from thbcore.support.pointwise import Entry
 
 Function = Callable[..., Entry]
-"""directions → a function, derived along them."""
+"""A function at the samples: `u()` is its value, and `u(0, 1)` a derivative by ξ."""
 Integrand = Callable[[ElementData, Function], Entry]
-"""Of the data and U. It does arithmetic only, so that it can be traced."""
+"""A function of the data and of U. It does arithmetic only, so that it can be traced."""
 
 
 def _squared(form: Sequence[Product], u: Function) -> Entry:
@@ -18,21 +22,22 @@ def _squared(form: Sequence[Product], u: Function) -> Entry:
 
 
 def energy(data: ElementData, u: Function) -> Entry:
-    """Of ⦀U⦀²."""
+    """The integrand of ⦀U⦀²."""
     return _squared(data.form(), u)
 
 
 def l2(data: ElementData, u: Function) -> Entry:
-    """Of ‖U‖²."""
+    """The integrand of the squared L² norm of U."""
     return u() ** 2 * data.abs_det
 
 
 def h1(data: ElementData, u: Function) -> Entry:
-    """Of ‖U‖²_H¹."""
-    return _squared(gradient_form(data.plain), u) + l2(data, u)
+    """The integrand of the squared H¹ norm of U."""
+    return _squared(products(data.h1_form), u) + l2(data, u)
 
 
 def _of_error(integrand: Integrand) -> Integrand:
+    """An integrand that takes the error u - U where the given one takes U."""
     return lambda data, u: integrand(data, lambda *along: data.solution(*along) - u(*along))
 
 
@@ -41,13 +46,13 @@ energy_error, l2_error, h1_error = map(_of_error, (energy, l2, h1))
 
 @_of_error
 def weighted_error(data: ElementData, u: Function) -> Entry:
-    """What multiplies V in the L² product of u - U and V."""
+    """(u - U) |det J|, which multiplies V in the L² product of the error and V."""
     return u() * data.abs_det
 
 
 @cache
 def flux_error(along: Derivative) -> Integrand:
-    """What multiplies this derivative of V in their product of the energy."""
+    """The integrand that multiplies one derivative of V in the energy product of u - U and V."""
     return _of_error(lambda data, u: sum(c * u(*a) for c, a, b in data.form() if b == along))
 
 
@@ -56,10 +61,10 @@ def _weighted_residual(data: ElementData, u: Function) -> Entry:
 
 
 def residual_of(data: ElementData, u: Function) -> Entry:
-    """r itself."""
+    """The residual r = f + div(A∇U) - b·∇U - c U itself, without the factor |det J|."""
     return _weighted_residual(data, u) / data.abs_det
 
 
 def residual(data: ElementData, u: Function) -> Entry:
-    """Of ‖r‖²."""
+    """The integrand of ‖r‖²."""
     return _weighted_residual(data, u) ** 2 / data.abs_det

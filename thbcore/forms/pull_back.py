@@ -1,173 +1,132 @@
-"""The terms of the equation, pulled back to each element's own coordinates ξ.
+"""From derivatives by the physical coordinates x to those by an element's own, ξ in (0, 1)^d.
 
-A term gives its part of the bilinear form, of the residual and of the energy. J is the Jacobian
-by ξ, and a coefficient is an array [points or 1, pieces], or the number 0.
+Integrals are taken over ξ. A form is *pulled back* by the chain rule and by the factor |det J|,
+where J is the Jacobian of x by ξ. A coefficient is an array [points or 1, pieces], or the number 0.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
+from itertools import product
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from thbcore.geometry.maps import Slopes
-from thbcore.problem.data import Data, Name
-from thbcore.quadrature.decay import DecayTest
+from thbcore.expressions.tracing import traced
+from thbcore.forms.fields import Derivative, derivatives, tensor_of
+from thbcore.geometry.maps import Frame, Slopes
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
-from thbcore.support.records import Record
 
-Derivative = tuple[int, ...]
-"""The directions in which a function is derived."""
-
-RESIDUAL, ERROR = 0, 1  # the integrals over elements, as the rows of their doubts
+Key = TypeVar("Key", bound=Hashable)
+Coefficients = dict[tuple[Derivative, Derivative], Entry]
+"""A bilinear form, as the coefficient of each pair of a derivative of U and a derivative of V."""
 
 
 class Product(NamedTuple):
-    """∫ coefficient · ∂^trial U · ∂^test V dξ."""
+    """One term of a bilinear form: ∫ coefficient · ∂^trial U · ∂^test V dξ."""
 
     coefficient: Floats
     trial: Derivative
     test: Derivative
 
 
+def products(form: Coefficients) -> list[Product]:
+    """The terms of a form as a list."""
+    return [Product(coefficient, *pair) for pair, coefficient in form.items()]
+
+
 def folded(form: Sequence[Product]) -> list[Product]:
-    """A symmetric form with each pair of mirrored products as one. It is the same for U = V."""
+    """A symmetric form with each two mirrored terms as one. For U = V it has the same value."""
     return [Product(c if a == b else 2 * c, a, b) for c, a, b in form if a <= b]
 
 
-def metric(frame: Slopes, diffusion: Matrix) -> Matrix:
-    """G = |J| J⁻¹ A J⁻ᵀ."""
-    plain = pointwise.congruence(frame.inverse, diffusion)
-    upper = {id(g): pointwise.dot([g], [frame.abs_det]) for row in plain for g in row}
-    return [[upper[id(g)] for g in row] for row in plain]
+def _add(row: dict[Key, Entry], key: Key, first: Entry, second: Entry) -> None:
+    """row[key] += first · second, without making an entry for a product that is 0."""
+    if not pointwise.is_zero(term := pointwise.dot([first], [second])):
+        row[key] = row[key] + term if key in row else term
 
 
-def gradient_form(matrix: Matrix) -> list[Product]:
-    """∫ matrix ∇U · ∇V dξ."""
-    entries = ((g, a, b) for a, row in enumerate(matrix) for b, g in enumerate(row))
-    return [Product(g, (a,), (b,)) for g, a, b in entries if not pointwise.is_zero(g)]
+def chain_rule(slopes: Slopes, order: int) -> dict[Derivative, dict[Derivative, Entry]]:
+    """Each physical derivative up to an order, as the weights of the derivatives by ξ in it.
 
-
-class Term(Record):
-    """A term of the equation. The first of the data that it `needs` says whether it is there."""
-
-    needs: ClassVar[tuple[Name, ...]]
-
-    @classmethod
-    def pulled_back(cls, frame: Slopes, values: Data) -> "Term":
-        """The term at the points of a frame."""
-        raise NotImplementedError
-
-    def form(self) -> list[Product]:
-        """Its symmetric part of a(U, V), which is also its part of the energy."""
-        return []
-
-    def transport(self) -> list[Product]:
-        """Its part of a(U, V) that has no part in the energy."""
-        return []
-
-    def operator(self) -> list[tuple[Derivative, Floats]]:
-        """Its part of |J| r, as derivatives of U with their coefficients."""
-        return [(trial, -c) for c, trial, _ in self.form() + self.transport()]
-
-    def decay_tests(
-        self, degree: tuple[int, ...], tolerance: float, deepest: float
-    ) -> list[DecayTest]:
-        """How to judge whether its coefficients are resolved."""
-        entries = [c for c, a, b in self.form() if a <= b] + [c for c, _, _ in self.transport()]
-        both = (RESIDUAL, ERROR)
-        return [DecayTest(entries, degree, tolerance, both, deepest=deepest, coefficient=True)]
-
-
-@dataclass(frozen=True, eq=False)
-class Diffusion(Term):
-    """-div(A∇u), for which |J| div(A∇U) = G : ∇²U + div G · ∇U."""
-
-    needs: ClassVar[tuple[Name, ...]] = ("diffusion", "divergence")
-
-    metric: Matrix  # G
-    drift: Sequence[Entry]  # div G
-
-    @classmethod
-    def pulled_back(cls, frame: Slopes, values: Data) -> "Diffusion":
-        g, hessian = metric(frame, values.diffusion), frame.hessian
-        bend = [g[a][b] * (1 if a == b else 2) for a, b in hessian]
-        push = [
-            pointwise.dot([frame.abs_det], [entry])
-            - pointwise.dot(bend, (second[i] for second in hessian.values()))
-            for i, entry in enumerate(values.divergence)
+    Call it inside a traced function, or else take `evaluated_chain_rule`.
+    """
+    inverse, axes = slopes.inverse, range(len(slopes.jacobian))
+    rule: dict[Derivative, dict[Derivative, Entry]] = {(): {(): 1.0}}
+    for i in axes if order else ():
+        rule[i,] = {(a,): inverse[a][i] for a in axes if not pointwise.is_zero(inverse[a][i])}
+    for i, j in derivatives(len(axes), 2) if order > 1 else ():
+        rule[i, j] = row = {}
+        for a, b in product(axes, axes):
+            _add(row, (min(a, b), max(a, b)), inverse[a][i], inverse[b][j])
+        # The curvature of the map brings in first derivatives.
+        weights = [row.get(pair, 0.0) for pair in slopes.hessian]
+        bend = [
+            pointwise.dot(weights, (second[k] for second in slopes.hessian.values())) for k in axes
         ]
-        return cls(g, pointwise.times(frame.inverse, push))
-
-    def form(self) -> list[Product]:
-        return gradient_form(self.metric)
-
-    def operator(self) -> list[tuple[Derivative, Floats]]:
-        first = [((a,), b) for a, b in enumerate(self.drift) if not pointwise.is_zero(b)]
-        return [(a + b, g) for g, a, b in folded(self.form())] + first
-
-    def stiffness(self) -> list[Floats]:
-        """Per direction, [pieces] the mean of G, which scales data to the units of the energy."""
-        return [row[a].mean(axis=0) + 1e-300 for a, row in enumerate(self.metric)]
-
-    def decay_tests(
-        self, degree: tuple[int, ...], tolerance: float, deepest: float
-    ) -> list[DecayTest]:
-        decay_tests = super().decay_tests(degree, tolerance, deepest)
-        if drift := [b for b in self.drift if not pointwise.is_zero(b)]:
-            lower, noise = tuple(p - 1 for p in degree), np.square(1e-12 * sum(self.stiffness()))
-            decay_tests.append(
-                DecayTest(
-                    drift, lower, tolerance, (RESIDUAL,), noise, True, deepest, coefficient=True
-                )
-            )
-        return decay_tests
+        for a in axes:
+            _add(row, (a,), -1.0, pointwise.dot(inverse[a], bend))
+    return rule
 
 
-@dataclass(frozen=True, eq=False)
-class Convection(Term):
-    """b·∇u."""
-
-    needs: ClassVar[tuple[Name, ...]] = ("convection",)
-
-    flow: Sequence[Entry]  # |J| J⁻¹ b
-
-    @classmethod
-    def pulled_back(cls, frame: Slopes, values: Data) -> "Convection":
-        flow = pointwise.times(frame.inverse, values.convection)
-        return cls([pointwise.dot([b], [frame.abs_det]) for b in flow])
-
-    def transport(self) -> list[Product]:
-        return [Product(b, (a,), ()) for a, b in enumerate(self.flow) if not pointwise.is_zero(b)]
+_traced_chain_rule = traced(chain_rule)
 
 
-@dataclass(frozen=True, eq=False)
-class Reaction(Term):
-    """c u."""
-
-    needs: ClassVar[tuple[Name, ...]] = ("reaction",)
-
-    weight: Floats  # |J| c
-
-    @classmethod
-    def pulled_back(cls, frame: Slopes, values: Data) -> "Reaction":
-        return cls(values.reaction * frame.abs_det)
-
-    def form(self) -> list[Product]:
-        return [Product(self.weight, (), ())]
+def evaluated_chain_rule(frame: Frame, order: int) -> dict[Derivative, dict[Derivative, Entry]]:
+    """The `chain_rule` at the points of a frame. For order 2, the frame needs the map's Hessian."""
+    with np.errstate(all="ignore"):  # a degenerate map has no inverse at some points
+        return _traced_chain_rule(frame.slopes, order)
 
 
-TERMS: tuple[type[Term], ...] = (Diffusion, Convection, Reaction)
-NEEDS = tuple(name for term in TERMS for name in term.needs)
+def physical_derivatives(
+    frame: Frame, polynomials: Floats, degree: tuple[int, ...], order: int
+) -> Floats:
+    """[d, …, d, 1, 1, points, pieces] the derivatives of one order of a spline, by x.
+
+    Args:
+        polynomials: [Π(p + 1), pieces] the spline's Legendre coefficients.
+    """
+    rule, pieces = evaluated_chain_rule(frame, order), frame.pieces
+    by_xi = cache(lambda along: pieces.evaluate(polynomials, degree, *along))
+
+    def derivative(along: Derivative) -> Floats:
+        return pieces.spread(pointwise.dot(rule[along].values(), map(by_xi, rule[along])))
+
+    with np.errstate(all="ignore"):
+        return tensor_of(len(degree), order, derivative)
 
 
-def terms_at(frame: Slopes, values: Data) -> list[Term]:
-    """The terms that a problem has, with diffusion first."""
-    data = ((term, getattr(values, term.needs[0])) for term in TERMS)
-    return [
-        term.pulled_back(frame, values)
-        for term, entry in data
-        if entry is not None and (not isinstance(entry, Sequence) or len(entry))
-    ]
+def pulled_back(
+    form: Mapping[tuple[Key, Key], Entry],
+    rule: Mapping[Key, Mapping[Key, Entry]],
+    measure: Entry,
+    symmetric: bool = False,
+) -> dict[tuple[Key, Key], Entry]:
+    """The coefficients of a form by ξ, from those by x.
+
+    Args:
+        rule: the `chain_rule`.
+        measure: |det J|, or its like on a face.
+        symmetric: whether the form is. Mirrored coefficients are then one array.
+    """
+    half: dict[tuple[Key, Key], Entry] = {}
+    for (trial, test), coefficient in form.items():
+        for a, weight in rule[trial].items():
+            _add(half, (a, test), coefficient, weight)
+    whole: dict[tuple[Key, Key], Entry] = {}
+    for (a, test), coefficient in half.items():
+        for b, weight in rule[test].items():
+            _add(whole, (a, b), coefficient, weight)
+    result: dict[tuple[Key, Key], Entry] = {}
+    for a, b in whole:
+        mirrored = symmetric and (b, a) in result
+        result[a, b] = result[b, a] if mirrored else whole[a, b] * measure
+    return result
+
+
+def metric(slopes: Slopes, diffusion: Matrix) -> Matrix:
+    """G = |det J| J⁻¹ A J⁻ᵀ, the pulled-back diffusion as a matrix. Its rows give fluxes."""
+    product = pointwise.congruence(slopes.inverse, diffusion)
+    scaled = {id(g): pointwise.dot([g], [slopes.abs_det]) for row in product for g in row}
+    return [[scaled[id(g)] for g in row] for row in product]

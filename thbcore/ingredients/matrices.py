@@ -1,69 +1,118 @@
 """The matrices and the load of a space, in its own basis and for all its functions."""
 
-from math import comb
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from thbcore.assembly import element_matrices
-from thbcore.assembly.cell_matrices import CellMatrices
-from thbcore.assembly.stencils import on_elements, pattern, scatter
-from thbcore.assembly.system import assemble, change_of_basis
+from thbcore.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.discretization.first_mesh import check_mesh
-from thbcore.forms.pull_back import Product
+from thbcore.forms.fields import Derivative
+from thbcore.forms.pull_back import evaluated_chain_rule
+from thbcore.loop.solve import system_on
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
-from thbcore.quadrature.pieces import legendre
-from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.quadrature.pieces import Pieces, legendre
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError, excerpt
+
+_last_system = lru_cache(maxsize=1)(system_on)  # so that the matrices and the load share samples
 
 
-def _samples(case: Case, space: Space) -> MeshSamples:
+def _system(case: Case, space: Space) -> GalerkinSystem:
     check_mesh(case, getattr(space, "mesh", None))
-    return MeshSamples(problem_of(case.problem), space, case.quadrature)
+    return _last_system(case, space)
 
 
 def stiffness_matrix(case: Case, space: Space) -> csr_array:
-    """a(τ_j, τ_i) in row i and column j, with every term of the equation."""
-    change = change_of_basis(space)
-    return (change.T @ assemble(_samples(case, space)).whole() @ change).tocsr()
+    """The matrix with a(τ_j, τ_i) in row i and column j, with every term of the equation."""
+    matrix, change = _system(case, space).matrix.as_sparse(), change_of_basis(space)
+    return (change.T @ matrix @ change).tocsr()
 
 
 def load_vector(case: Case, space: Space) -> Floats:
-    """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
-    return change_of_basis(space).T @ assemble(_samples(case, space)).load
+    """[functions] ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
+    load = _system(case, space).load
+    return change_of_basis(space).T @ load
 
 
 def mass_matrix(case: Case, space: Space) -> csr_array:
-    """∫ τ_i τ_j."""
-    local = np.empty((len(space.mesh), comb(len(space.local) + 1, 2)))
-    for group in _samples(case, space).groups:
-        form = [Product(group.samples.data.abs_det, (), ())]
-        local[group.elements] = element_matrices.matrices(
-            space, space.mesh.cells[group.elements], group.samples.pieces, form
-        )
-    matrices = CellMatrices(len(space.local), (local,), on_elements(space, np.arange(len(local))))
-    carriers = scatter(space, pattern(space), matrices).compressed()
-    return (space.extraction.T @ carriers @ space.extraction).tocsr()
+    """The matrix of ∫ τ_i τ_j."""
+    matrix, change = _system(case, space).mass, change_of_basis(space)
+    return (change.T @ matrix @ change).tocsr()
 
 
 def unknowns(case: Case, space: Space) -> Bools:
-    """[functions] those that vanish on the Dirichlet sides."""
+    """[functions] flags for the functions that vanish on the Dirichlet sides."""
     check_mesh(case, getattr(space, "mesh", None))
-    return ~space.carriers_on(problem_of(case.problem).dirichlet_sides)[space.active]
+    return ~space.functions_on(problem_of(case.problem).dirichlet_sides)
 
 
-def basis_matrix(space: Space, points: ArrayLike, patch: ArrayLike | None = None) -> csr_array:
-    """[points, functions] the values of the basis at parameters."""
-    elements, local = space.mesh.locate(points, patch)
-    cells, values = space.mesh.cells[elements], np.ones((len(elements), 1))
-    for line, t, p in zip(space.intervals, local.T, space.mesh.degree, strict=True):
-        own = np.einsum("ni,nia->na", legendre(t, p), line.legendre[line.kind[cells]])
-        values = (own[:, :, None] * values[:, None]).reshape(len(cells), (p + 1) * values.shape[1])
-    starts, shape = np.arange(len(cells) + 1) * values.shape[1], (len(cells), len(space.inside))
-    return (
-        csr_array((values.ravel(), space.cell_carriers[cells].ravel(), starts), shape)
-        @ space.extraction
+def dirichlet_values(case: Case, space: Space) -> Floats:
+    """[functions] the coefficients that the Dirichlet data fix, and 0 for the unknowns.
+
+    They are the L² projection of the data onto the traces of the space.
+    """
+    values = _system(case, space).dirichlet_values
+    in_basis = space.in_basis(space.in_carriers(values, "THB"), space.basis)
+    return in_basis * ~unknowns(case, space)
+
+
+def _directions(derivative: str | Sequence[int], dim: int) -> Derivative:
+    """The axes of a derivative that is given as "xy" or as (0, 1)."""
+    axes = {**dict(zip("xyzw", range(dim), strict=False)), **{k: k for k in range(dim)}}
+    try:
+        if len(derivative) <= 2:
+            return tuple(sorted(axes[entry] for entry in derivative))
+    except (KeyError, TypeError):
+        pass
+    raise InputError(
+        f"derivative: give at most two of the {dim} coordinates, as in 'x', 'xx' or (0, 0), "
+        f"not {excerpt(derivative)}"
     )
+
+
+def _b_splines(space: Space, elements: Ints, local: Floats, along: Derivative) -> Floats:
+    """[points, Π(p + 1)] a derivative by ξ of the B-splines on each point's element."""
+    cells, values = space.mesh.cells[elements], np.ones((len(elements), 1))
+    for k, (line, p) in enumerate(zip(space.intervals, space.mesh.degree, strict=True)):
+        polynomials = legendre(local[:, k], p, along.count(k))
+        factor = np.einsum("ni,nia->na", polynomials, line.legendre[line.kind[cells]])
+        values = (factor[:, :, None] * values[:, None]).reshape(
+            len(cells), (p + 1) * values.shape[1]
+        )
+    return values
+
+
+def basis_matrix(
+    space: Space,
+    points: ArrayLike,
+    patch: ArrayLike | None = None,
+    *,
+    derivative: str | Sequence[int] = (),
+    case: Case | None = None,
+) -> csr_array:
+    """[points, functions] the values of the basis, or of a derivative, at parameters [n, d].
+
+    Args:
+        patch: on several patches, that of all points or of each, counted from 1.
+        derivative: the physical coordinates by which to differentiate, as in "x", "xy" or (0, 1).
+        case: gives the geometry, which a derivative needs.
+    """
+    along = _directions(derivative, space.mesh.dim)
+    elements, local = space.mesh.locate(points, patch)
+    weights: dict[Derivative, Floats | float] = {along: 1.0}
+    if along and case is None:
+        raise InputError("a derivative is by the physical coordinates, so it needs `case=`")
+    if along and case and len(elements):
+        check_mesh(case, space.mesh)
+        chart = problem_of(case.problem).geometry.chart(space.mesh, elements)
+        frame = chart.at(Pieces.at(np.arange(len(elements)), local), hessian=True)
+        weights = evaluated_chain_rule(frame, len(along))[along]
+    terms = [np.transpose(w) * _b_splines(space, elements, local, a) for a, w in weights.items()]
+    values, carriers = np.sum(terms, axis=0), space.cell_carriers[space.mesh.cells[elements]]
+    starts, shape = np.arange(len(values) + 1) * values.shape[1], (len(values), len(space.inside))
+    return csr_array((values.ravel(), carriers.ravel(), starts), shape) @ space.extraction

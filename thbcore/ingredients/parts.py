@@ -6,12 +6,12 @@ import numpy as np
 
 from thbcore.discretization.gauss_values import checked_count
 from thbcore.discretization.spline import Spline
-from thbcore.forms.pull_back import RESIDUAL
 from thbcore.hypotheses.flaws import flaws_of
-from thbcore.loop.estimate import error_norm, indicator_rows, samples_of
-from thbcore.norms.elements import norm_of, over_elements
+from thbcore.loop.solve import samples_of
+from thbcore.norms.elements import ElementIntegrals, integrate_elements, norm_of
+from thbcore.norms.estimator import error_norm, residual_integral
 from thbcore.norms.faces import jump_norm, jump_values
-from thbcore.problem.problem import problem_of
+from thbcore.sampling.elements import RESIDUAL
 from thbcore.sampling.faces import flux_faces
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.sampling.scheme import Scheme
@@ -31,17 +31,21 @@ class ElementTerms:
 
 def element_terms(spline: Spline) -> ElementTerms:
     """The parts of ε(Q), whose square is volume² + faces², and the true error."""
-    samples, carriers = samples_of(spline), spline.carriers
+    samples, coefficients = samples_of(spline), spline.carrier_coefficients
     problem, h = samples.problem, samples.sizes
 
-    def of_residual(local: SampledSpline) -> list[Floats]:
-        return [*indicator_rows(local), local.oscillation(local.degree)]
+    def of_residual(sampled: SampledSpline) -> ElementIntegrals:
+        return residual_integral(sampled) | {"oscillation": sampled.oscillation(sampled.degree)}
 
-    rows = over_elements(samples, carriers, of_residual)
-    volume = h * norm_of(samples, RESIDUAL, rows, bool(flaws_of(problem).infinite_source)).roots
-    oscillation = h * np.sqrt(rows[2] + samples.sums.projection_error[RESIDUAL]) + 0 * volume
-    error = error_norm(samples, carriers).roots if problem.exact else np.full(len(h), np.nan)
-    return ElementTerms(h.copy(), volume, jump_norm(samples, carriers).roots, oscillation, error)
+    integrals = integrate_elements(samples, coefficients, of_residual)
+    divergent = bool(flaws_of(problem).infinite_source)
+    volume = h * norm_of(samples, RESIDUAL, integrals["residual"], divergent).roots
+    oscillation = h * np.sqrt(integrals["oscillation"] + samples.sums.projection_error[RESIDUAL])
+    oscillation[np.isnan(volume)] = np.nan
+    error = error_norm(samples, coefficients).roots if problem.exact else np.full(len(h), np.nan)
+    return ElementTerms(
+        h.copy(), volume, jump_norm(samples, coefficients).roots, oscillation, error
+    )
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,14 @@ class FaceValues:
     jump: Floats  # the fluxes out of both elements; on the boundary A∇U·n + α U - g
 
 
-def faces(spline: Spline, count: int) -> FaceValues:
-    """Interfaces, C⁰ lines, Neumann and Robin sides, at `count` Gauss points per direction."""
-    problem, mesh, dim = problem_of(spline.case.problem), spline.mesh, spline.mesh.dim
-    count, points = checked_count(count), count ** (dim - 1)
+def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> FaceValues:
+    """The jump of a spline's flux at n Gauss points per direction of each face that has one.
+
+    These are the interfaces, C⁰ lines, Neumann and Robin sides. `count` is another name for n.
+    """
+    problem, mesh, dim = spline.problem, spline.mesh, spline.mesh.dim
+    count = checked_count(n, count)
+    points = count ** (dim - 1)
     scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
     parts = [(np.empty((0, 2), dtype=np.int64), vectors, scalars, vectors, scalars)]
     for some in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
@@ -66,7 +74,7 @@ def faces(spline: Spline, count: int) -> FaceValues:
         frame = problem.geometry.chart(mesh, where.elements).at(pieces)
         normal = frame.stacked(frame.inverse)[where.normal] * (2 * where.side - 1)
         others = np.full(len(where), -1) if where.neighbors is None else where.neighbors
-        jump = jump_values(spline.space, spline.carriers, some) / area
+        jump = jump_values(spline.space, spline.carrier_coefficients, some) / area
         normal, weight = normal / np.linalg.norm(normal, axis=0), pieces.weights * area
         parts.append(
             (np.stack([where.elements, others], 1), frame.points().T, weight.T, normal.T, jump.T)

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from thbcore.discretization.first_mesh import check_mesh, mesh_of
 from thbcore.discretization.spline import Spline
 from thbcore.forms import integrands
-from thbcore.norms.elements import over_elements
-from thbcore.norms.faces import energies
+from thbcore.norms.elements import integrate_elements
+from thbcore.norms.estimator import energies
 from thbcore.problem.case import Case, checked
-from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.sampling.scheme import Scheme
 from thbcore.splines import tensor
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -84,7 +84,7 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     check_mesh(case, getattr(space, "mesh", None))
     mesh = space.mesh
     if mesh.knots == spline.mesh.knots:
-        carriers = space.prolong(spline.space, spline.carriers)
+        carriers = space.prolong(spline.space, spline.carrier_coefficients)
         return Spline(case, space, space.in_basis(carriers, space.basis))
     owner = mesh_of(old, mesh.refined).ancestors(spline.mesh)
     smoother = np.greater(case.regularity, old.regularity).any()
@@ -93,7 +93,9 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     ratio = mesh.split ** (mesh.level - spline.mesh.level[owner])
     whole = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
     within = whole.moved(mesh.index.T % ratio / ratio, np.ones(whole.size.shape) / ratio)
-    values = within.evaluate(spline.space.polynomials(spline.carriers, owner), old.degree)
+    values = within.evaluate(
+        spline.space.polynomials(spline.carrier_coefficients, owner), old.degree
+    )
     return _from_polynomials(case, space, whole.moments(values, mesh.degree))
 
 
@@ -123,8 +125,13 @@ def distance(first: Spline, second: Spline) -> Norms:
     while (coarser := mesh.ancestors(other) < 0).any():
         mesh = mesh.subdivide(coarser)
     space = Space(mesh)
-    gap = prolong(first, space, case).carriers - prolong(second, space, case).carriers
-    samples = MeshSamples(problem_of(case.problem), space, case.quadrature, audit=0, matrices=False)
-    plain = over_elements(samples, gap, lambda v: v.integrals(integrands.h1, integrands.l2))
-    squares = [energies(samples, gap), *plain]
+    gap = (
+        prolong(first, space, case).carrier_coefficients
+        - prolong(second, space, case).carrier_coefficients
+    )
+    samples = MeshSamples(first.problem, space, Scheme.of(degree, case.quadrature, audit=0))
+    integrals = integrate_elements(
+        samples, gap, lambda v: {"h1": v.integral(integrands.h1), "l2": v.integral(integrands.l2)}
+    )
+    squares = energies(samples, gap), integrals["h1"], integrals["l2"]
     return Norms(*(np.sqrt(np.bincount(mesh.ancestors(own), row)) for row in squares))

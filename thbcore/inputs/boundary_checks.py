@@ -45,6 +45,8 @@ def check_boundary_data(problem: Problem) -> None:
             [v for v in (seen.dirichlet, seen.solution) if v is not None],
             typical["solution"],
         )
+    if problem.data.own_equation:  # whose fluxes, and whose kernel, may be others
+        return
     for key, sides, operator, given in conditions(problem):
         stated: list[Name] = [name for name in (given, "gradient") if problem.has(name)]
         for variant, where, frame in surveyed(sides):

@@ -1,16 +1,20 @@
-"""The keys `estimator`, `marking` and `measure`. A user's file is read, but not run."""
+"""Reading the keys that name a method: `estimator`, `marking`, `measure`, `solver`, `refinement`.
+
+A user's file is read and searched for the function's name, but not run.
+"""
 
 import ast
 import hashlib
 import json
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from thbcore.inputs.functions import name_of, record_of
 from thbcore.inputs.text import read_text
 from thbcore.inputs.values import choose, fold, listed
 from thbcore.problem.method import Method
@@ -20,6 +24,8 @@ from thbcore.support.errors import InputError, at, excerpt
 ESTIMATORS = ("residual", "h-h/2")
 MARKINGS = ("doerfler", "maximum", "uniform")
 MEASURES = ("nonzeros", "condition")
+SOLVERS = ("galerkin",)
+REFINEMENTS = ("admissible",)
 # The columns of a history and of iterations.csv, and any that begin with "seconds".
 _TAKEN = (
     "iteration levels elements functions dofs marked energy error estimator quasi_error "
@@ -68,18 +74,31 @@ def _plain(value: Any) -> Any:
     raise InputError(f"an argument is a number, a text, a list or a mapping, not {excerpt(value)}")
 
 
+def _passed(function: Callable[..., Any], arguments: str, column: str) -> Method:
+    """The method for a function that a program has passed."""
+    name, text = name_of(function), record_of(function)
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return Method(name, digest, arguments, column, f"<function {digest[:8]}>", None, text, function)
+
+
 def _own(keys: dict[Any, Any], folder: Path | None) -> Method:
+    """A user's method, from the mapping with its `function` and its arguments."""
     special = {fold(k): v for k, v in keys.items() if fold(k) in ("function", "sha256", "column")}
+    given, column = str(special.get("sha256", "")), str(special.get("column", ""))
+    others = {key: value for key, value in keys.items() if fold(key) not in special}
+    arguments = json.dumps(_plain(others), sort_keys=True)
+    if callable(special.get("function")):
+        return _passed(special["function"], arguments, column)
     file, _, name = str(special.get("function", "")).strip().replace("\\", "/").rpartition(":")
     if not (file and name.isidentifier()):
         raise InputError('expected "FILE.py:NAME", or {function: "FILE.py:NAME", …} with arguments')
-    arguments = _plain({key: value for key, value in keys.items() if fold(key) not in special})
-    given, column = str(special.get("sha256", "")), str(special.get("column", ""))
-    method = Method(name, given, json.dumps(arguments, sort_keys=True), column, file)
+    method = Method(name, given, arguments, column, file)
     if folder is None:
         if not given:
             raise InputError("a stored method lacks its `sha256`")
         return method
+    if file.startswith("<function "):
+        raise InputError(f"the function '{name}' was passed from Python; pass it again")
     # A resolved case has the digest, and names its file from the working folder.
     path = Path(file) if given and not (folder / file).exists() else folder / file
     with at(excerpt(str(path), 200)):
@@ -96,7 +115,7 @@ def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> M
     """A built-in method, or a function in a file relative to `folder` (None: in a stored case)."""
     if isinstance(given, dict):
         return _own(given, folder)
-    if isinstance(given, str) and (":" in given or given.endswith(".py")):
+    if callable(given) or (isinstance(given, str) and (":" in given or given.endswith(".py"))):
         return _own({"function": given}, folder)
     if isinstance(given, list):
         raise InputError("expected one value; in a study, a list of values goes under `grid`")

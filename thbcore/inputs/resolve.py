@@ -1,6 +1,7 @@
 """From the keys of a case to a resolved case: the checks that span several keys."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,14 @@ from typing import Any
 from thbcore.expressions.definitions import scope_of
 from thbcore.geometry.patch import Domain, Patch, Side
 from thbcore.inputs.domain import Shape, read_shape
-from thbcore.inputs.methods import ESTIMATORS, MARKINGS, read_measures, read_method
+from thbcore.inputs.methods import (
+    ESTIMATORS,
+    MARKINGS,
+    REFINEMENTS,
+    SOLVERS,
+    read_measures,
+    read_method,
+)
 from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
 from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
@@ -183,26 +191,36 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         marking = read_method(keys.marking, MARKINGS, folder)
     with at("measure"):
         measure = read_measures(keys.measure, folder)
+    with at("solver"):
+        solver = read_method(keys.solver or SOLVERS[0], SOLVERS, folder)
+    with at("refinement"):
+        refinement = read_method(keys.refinement or REFINEMENTS[0], REFINEMENTS, folder)
+    if solver.own and keys.solver_tolerance:
+        raise InputError(
+            "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
+        )
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
     return Case(
-        problem,
-        dim,
-        degree,
-        _per_direction("regularity", regularity, dim),
-        _per_direction("elements", keys.elements, dim),
-        tuple(steps),
-        keys.split,
-        keys.m,
-        keys.admissibility,
-        keys.basis,
-        f"{Path(marking.file).name}:{marking}" if marking.own else marking.name,
-        keys.theta,
-        keys.gamma,
-        keys.quadrature,
-        keys.reference,
-        DEFAULT_STOP if stop == Stop() else stop,
-        estimator,
-        marking if marking.own else None,
-        measure,
-        keys.solver_tolerance or None,
+        problem=replace(problem, own_equation=solver.own),
+        dim=dim,
+        degree=degree,
+        regularity=_per_direction("regularity", regularity, dim),
+        elements=_per_direction("elements", keys.elements, dim),
+        refine=tuple(steps),
+        split=keys.split,
+        m=keys.m,
+        admissibility=keys.admissibility,
+        basis=keys.basis,
+        marking=f"{Path(marking.file).name}:{marking}" if marking.own else marking.name,
+        theta=keys.theta,
+        gamma=keys.gamma,
+        quadrature=keys.quadrature,
+        reference=keys.reference,
+        stop=DEFAULT_STOP if stop == Stop() else stop,
+        estimator=estimator,
+        marker=marking if marking.own else None,
+        measure=measure,
+        solver_tolerance=keys.solver_tolerance or None,
+        solver=solver if solver.own else None,
+        refinement=refinement if refinement.own else None,
     )

@@ -191,6 +191,8 @@ class CaseKeys(Keys):
     estimator: Any = "residual"
     marking: Any = "doerfler"
     measure: Any = None
+    solver: Any = None
+    refinement: Any = None
     theta: Annotated[float, BeforeValidator(_theta)] = 0.5
     gamma: Annotated[
         float | Literal["theorem"], BeforeValidator(word_or({"theorem": "theorem"}, positive))

@@ -1,144 +1,121 @@
-"""The adaptive loop."""
+"""The adaptive loop: SOLVE → ESTIMATE → MARK → REFINE."""
 
-import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from time import perf_counter
+from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
-from thbcore.discretization.spline import Spline
-from thbcore.discretization.stretch import stretch
 from thbcore.hypotheses.notes import warn_of
-from thbcore.loop.estimate import Assessment, assess, energy_is_known
+from thbcore.loop.causes import causes_of, sentence
+from thbcore.loop.clock import Clock
+from thbcore.loop.estimate import Estimate
+from thbcore.loop.kind import ProblemKind, Restart
 from thbcore.loop.methods import Methods
-from thbcore.loop.solve import Solution, Solver
-from thbcore.loop.stopping import causes_of, reason_to_stop
+from thbcore.loop.own_equation import OwnEquation
+from thbcore.loop.solve import Solution
+from thbcore.loop.source_problem import SourceProblem
+from thbcore.loop.stopping import reason_to_stop
 from thbcore.problem.case import Case, checked
-from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.splines.admissible import refine
 from thbcore.support.arrays import Floats, Ints
-
-STEPS = ("refine", "solve", "estimate", "mark")
-SUDDEN = 1e-3  # a drop of the estimator beyond which the solver's gain on the last U is too small
-FORESIGHT = 0.5  # a guess of the next estimator, as a share of the last
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """One pass of the loop. A norm that is unknown, or whose integral fails, is NaN."""
+    """The result of one pass of the loop. A norm that is unknown, or whose integral fails, is NaN."""
 
-    iteration: int
+    iteration: int  # from 0
     solution: Solution
     indicators: Floats  # [elements] ε(Q)
-    marked: Ints  # before the closure
+    marked: Ints  # the numbers of the marked elements, before the closure
     estimator: float
-    error: float
+    error: float  # ⦀u - U⦀
+    error_l2: float
+    energy: float  # ⦀U⦀²
+    dirichlet_term: float
+    bound: float  # the larger of estimator and Dirichlet term, which the tolerance is compared with
     seconds: dict[str, float]  # of "refine" (which made this mesh), "solve", "estimate", "mark"
-    stop_reason: str | None  # on the last iterate
-    dirichlet_term: float = 0.0
-    bound: float = np.nan  # what the tolerance is compared with
-    causes: tuple[str, ...] = ()  # why norms are NaN, or the solution is suspect
-    error_l2: float = np.nan
-    measures: dict[str, float] = field(default_factory=dict)
-    unsure: bool = False  # ⦀U⦀² cannot be given, as when the integrals of the load diverge
+    stop_reason: str | None  # None, but on the last iterate
+    causes: tuple[str, ...]  # the codes of why norms are NaN, or why the solution is suspect
+    measures: dict[str, float]  # further columns of the history
+    fields: dict[str, Floats]  # further vectors that the kind of problem stores
 
 
-@dataclass(frozen=True)
-class Restart:
-    """An iterate to go on from."""
-
-    iteration: int
-    solution: Spline
-    marked: Ints
-    estimator: float
+def kind_of(case: Case) -> type[ProblemKind]:
+    """The kind of problem that a case states."""
+    return OwnEquation if case.solver else SourceProblem
 
 
-class _Clock:
-    """The seconds of each step."""
+def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
+    """The iterates of a case up to the end of its run, from the first mesh or from a stored one."""
+    methods, clock = Methods(case), Clock()
+    kind = kind_of(case)(case, methods, clock, restart)
+    solve, estimate = clock.timing("solve")(kind.solve), clock.timing("estimate")(kind.estimate)
+    mark, refine = clock.timing("mark")(methods.marked), clock.timing("refine")(methods.refined)
 
-    def __init__(self) -> None:
-        self.seconds, self._last = dict.fromkeys(STEPS, 0.0), perf_counter()
+    with clock.timing("refine"):
+        mesh = refine(restart.solution.mesh, restart.marked) if restart else first_mesh(case)
+    first, last_estimator = (restart.iteration + 1, restart.estimator) if restart else (0, np.nan)
+    del restart
 
-    def after(self, step: str) -> None:
-        before, self._last = self._last, perf_counter()
-        self.seconds[step] += self._last - before
+    for iteration in count(first):
+        solution = solve(mesh)
+        norms = estimate(solution)
+        marked = mark(norms.marking_indicators, solution)
 
-
-def _solve_and_estimate(
-    case: Case, solver: Solver, estimator: float, methods: Methods, clock: _Clock
-) -> tuple[Solution, Assessment, bool]:
-    """In turn, from the last estimator, until the algebraic error is within the tolerance.
-
-    The flag is `Iterate.unsure`.
-    """
-    # Stretched elements weaken the preconditioner, on errors that its first steps do not see.
-    tolerance = case.solver_tolerance / np.sqrt(stretch(case)) if case.solver_tolerance else 0.0
-    before, steps = estimator, 0
-    while True:
-        solution = solver(FORESIGHT * tolerance * estimator if tolerance and estimator > 0 else 0.0)
-        clock.after("solve")
-        found = assess(solution.samples, solution.carriers)
-        unsure = not energy_is_known(
-            solution.samples, solution.carriers, found.estimator, found.error
-        )
-        if case.estimator != RESIDUAL_ESTIMATOR:  # which `assess` has found on its way
-            found = found.with_indicators(methods.indicators(solution))
-        clock.after("estimate")
-        estimator = found.estimator.value
-        solution.steps += steps
-        if not solution.algebraic_error and estimator < SUDDEN * before < np.inf:
-            solver, before, steps = Solver(case, solution.mesh, solution), estimator, solution.steps
-        elif not solution.algebraic_error or solution.algebraic_error <= tolerance * estimator:
-            return solution, found, unsure
-
-
-def iterates(case: Case, last: Restart | None = None, warn: bool = True) -> Iterator[Iterate]:
-    """The loop, from the first mesh or from a stored iterate."""
-    methods = Methods(case)
-    for iteration in itertools.count(last.iteration + 1 if last else 0):
-        clock = _Clock()
-        if last is None:
-            mesh = first_mesh(case)
-        else:
-            mesh = refine(last.solution.mesh, last.marked, case.m, case.admissibility)
-        clock.after("refine")
-        before, guess = (last.estimator,) * 2 if last else (np.nan, np.inf)
-        solver, last = Solver(case, mesh, last.solution if last else None), None
-        solution, found, unsure = _solve_and_estimate(case, solver, guess, methods, clock)
-        marked = methods.marked(found.marking_indicators, solution)
-        reason = reason_to_stop(solution, found, marked, before)
-        reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, found.bound)
-        clock.after("mark")
-
-        causes = tuple(causes_of(found, solution))
-        for cause in causes if warn else ():
-            warnings.warn(cause, stacklevel=2)
-        last = Restart(iteration, solution, marked, found.estimator.value)
-        yield Iterate(
-            iteration,
-            solution,
-            found.estimator.roots,
-            marked,
-            found.estimator.value,
-            found.error.value if found.error else np.nan,
-            clock.seconds,
-            reason,
-            found.dirichlet.value,
-            found.bound,
-            causes,
-            found.error_l2 if found.error and not found.error.unconverged else np.nan,
-            methods.measures(solution),
-            unsure,
-        )
+        reason = reason_to_stop(iteration, solution, norms, marked, last_estimator)
+        yield _iterate(kind, iteration, solution, norms, marked, reason)
         if reason:
             return
-        del solver, solution, found  # or two iterates would be held at once
+
+        mesh = refine(mesh, marked)
+        last_estimator = norms.estimator.value
+        del solution, norms  # or the memory of two iterates would be held at once
+
+
+def _iterate(
+    kind: ProblemKind,
+    iteration: int,
+    solution: Solution,
+    norms: Estimate,
+    marked: Ints,
+    reason: str | None,
+) -> Iterate:
+    """The results of the four steps as one record, with the case's measures."""
+    error = norms.error.value if norms.error else np.nan
+    return Iterate(
+        iteration=iteration,
+        solution=solution,
+        indicators=norms.estimator.roots,
+        marked=marked,
+        estimator=norms.estimator.value,
+        error=error,
+        error_l2=np.nan if np.isnan(error) else norms.error_l2,
+        energy=solution.energy if norms.energy_is_known else np.nan,
+        dirichlet_term=norms.dirichlet.value,
+        bound=norms.bound,
+        seconds=kind.clock.lap(),
+        stop_reason=reason,
+        causes=(*kind.warnings(solution), *causes_of(norms, bool(solution.problem.degenerate))),
+        measures=kind.columns(solution) | kind.methods.measures(solution),
+        fields=kind.fields(solution),
+    )
+
+
+def with_warnings(iterate: Iterate) -> Iterate:
+    """Issue the causes of an iterate as warnings, and pass it on."""
+    for cause in iterate.causes:
+        warnings.warn(sentence(cause, iterate.solution.case), stacklevel=2)
+    return iterate
 
 
 def adapt(case: Case) -> Iterator[Iterate]:
     """Run SOLVE → ESTIMATE → MARK → REFINE, and yield each iterate as it is found."""
     warn_of(checked(case))
-    return iterates(case)
+
+    def generator() -> Iterator[Iterate]:
+        yield from map(with_warnings, iterates(case))
+
+    return generator()

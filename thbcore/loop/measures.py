@@ -1,27 +1,22 @@
-"""Figures of the matrix of the unknowns, in the basis of the case."""
+"""The built-in measures: figures of the matrix of the unknowns, in the basis of the case."""
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from thbcore.assembly.system import assemble, change_of_basis
+from thbcore.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.loop.solve import Solution
 from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import Operator, StoppingRule
-from thbcore.solvers.system import System
-from thbcore.support.arrays import Bools, Floats, batches
+from thbcore.solvers.system import SystemMatrix
+from thbcore.support.arrays import Floats, batches
 
-DENSE = 300  # unknowns
-
-
-def _free(solution: Solution) -> Bools:
-    space = solution.space
-    return ~space.carriers_on(solution.samples.problem.dirichlet_sides)[space.active]
+DENSE = 300  # up to this many unknowns, the condition number comes from a dense matrix
 
 
 def nonzeros(solution: Solution) -> int:
-    """The ordered pairs of unknowns whose functions share an element."""
-    incidence = solution.space.functions_on_elements()[:, np.flatnonzero(_free(solution))]
+    """The number of ordered pairs of unknowns whose functions share an element."""
+    incidence = solution.space.functions_on_elements()[:, np.flatnonzero(solution.unknowns)]
     incidence.data[:] = 1
     rows = incidence.T.tocsr()
     return sum((rows[batch] @ incidence).nnz for batch in batches(rows.shape[0], 2**14))
@@ -34,8 +29,8 @@ def _largest(operator: Operator, size: int) -> float:
     return float(eigsh(matrix, 1, which="LA", v0=start, ncv=24, tol=1e-4)[0][0])
 
 
-def _inverse(system: System, change: csr_array) -> Operator:
-    """That of Tᵀ K T on the unknowns, by the solver for the truncated basis."""
+def _inverse(system: SystemMatrix, change: csr_array) -> Operator:
+    """The inverse of Tᵀ K T on the unknowns, where T is the change to the truncated basis."""
     free, correct = ~system.fixed, corrector(system)
     triangle = splu(change.tocsc(), "NATURAL", diag_pivot_thresh=0)
 
@@ -49,11 +44,11 @@ def _inverse(system: System, change: csr_array) -> Operator:
 
 def condition(solution: Solution) -> float:
     """The spectral condition number of the matrix, scaled to a unit diagonal."""
-    system = assemble(solution.samples)
+    system = GalerkinSystem(solution.samples, solution.element_matrices).matrix
     if not len(rows := np.flatnonzero(~system.fixed)):
         return np.nan
     change = change_of_basis(solution.space)[rows][:, rows]
-    matrix = change.T @ system.whole().tocsr()[rows][:, rows] @ change
+    matrix = change.T @ system.as_sparse().tocsr()[rows][:, rows] @ change
     roots = np.sqrt(abs(matrix.diagonal()))
     matrix = diags_array(1 / roots) @ matrix @ diags_array(1 / roots)
     if len(rows) <= DENSE:

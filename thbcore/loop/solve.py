@@ -1,63 +1,104 @@
 """SOLVE: the Galerkin solution on a mesh."""
 
-from thbcore.assembly.system import assemble
+from functools import cached_property
+from typing import Any
+
+from thbcore.assembly.equation_matrices import EquationMatrices
+from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.first_mesh import check_mesh
 from thbcore.discretization.spline import Spline, prolonged
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.sampling.scheme import Scheme
 from thbcore.solvers.iterative import IterativeSolver
-from thbcore.solvers.system import Solved, System
+from thbcore.solvers.system import SolverResult
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 
 
 class Solution(Spline):
-    """The result of `solve`.
+    """A spline that solves a problem, as `solve` returns it.
 
     Attributes:
         energy: ⦀U⦀².
         resolution: the energy norm of a change in the last digit of every coefficient.
-        steps: those of the iterative solver.
-        algebraic_error: its estimate of the distance from the Galerkin solution; 0 if exact.
+        steps: the number of steps that the iterative solver took.
+        algebraic_error: the solver's estimate of the distance from the Galerkin solution; 0 if exact.
+        element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
     """
 
-    def __init__(self, case: Case, samples: MeshSamples, system: System, solved: Solved) -> None:
-        space, x = system.space, solved.x
+    element_matrices: EquationMatrices | None = None
+
+    def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
+        space, x = system.space, result.x
         super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
-        self.samples, self.steps, self.algebraic_error = samples, solved.steps, solved.left
-        self.energy, self.resolution = system.energy(x), system.resolution(x)
+        self.steps, self.algebraic_error = result.steps, result.algebraic_error
+        self.energy, self.resolution = system.matrix.energy(x), system.matrix.resolution(x)
+        self.element_matrices = system.element_matrices
+
+    @cached_property
+    def samples(self) -> MeshSamples:
+        """The data of the problem on its mesh."""
+        kept = self.element_matrices
+        return kept.samples if kept else sampled(self.case, self.space)
+
+    def __getstate__(self) -> dict[str, Any]:
+        figures = ("steps", "algebraic_error", "energy", "resolution")
+        return super().__getstate__() | {name: getattr(self, name) for name in figures}
 
 
-class Solver:
-    """SOLVE on one mesh, to any algebraic error. Each call goes on from the last.
+def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> MeshSamples:
+    """The data of a case's problem on the mesh of a space, by the case's quadrature."""
+    scheme = Scheme.of(space.mesh.degree, case.quadrature)
+    return MeshSamples(problem_of(case.problem), space, scheme, previous)
 
-    It keeps nothing of `previous`, whose memory is therefore free before the system is built.
+
+def samples_of(spline: Spline) -> MeshSamples:
+    """The data on a spline's mesh. A solution has them already."""
+    return spline.samples if isinstance(spline, Solution) else sampled(spline.case, spline.space)
+
+
+def system_on(case: Case, space: Space, previous: Spline | None = None) -> GalerkinSystem:
+    """The Galerkin system of a case. It takes over what it can from a solution on a coarser mesh."""
+    matrices = previous.element_matrices if isinstance(previous, Solution) else None
+    return GalerkinSystem(sampled(case, space, matrices and matrices.samples), matrices)
+
+
+class GalerkinSolver:
+    """SOLVE on one mesh, to any algebraic error. Each call of `solve` goes on from the last.
+
+    It keeps no reference to `previous`, whose memory can thus be freed before the matrix is built.
     """
 
     def __init__(self, case: Case, mesh: Mesh, previous: Spline | None) -> None:
         check_mesh(case, mesh)
-        space = Space(mesh, case.basis)
-        start = prolonged(previous, space)
-        reuse = previous.samples if isinstance(previous, Solution) else None
-        self._samples = MeshSamples(problem_of(case.problem), space, case.quadrature, reuse)
-        self._case, self._start = case, start()
-        self._approach: IterativeSolver | None = None
+        self._case, self._space = case, Space(mesh, case.basis)
+        wait_for_start = prolonged(previous, self._space)
+        self._system = system_on(case, self._space, previous)
+        self._start = wait_for_start()
+        self._iteration: IterativeSolver | None = None
 
-    def __call__(self, enough: float = 0.0) -> Solution:
-        """A solution within `enough` of the Galerkin solution."""
-        approach = self._approach or IterativeSolver(assemble(self._samples), self._start)
-        solved = approach.within(enough)
-        self._approach = approach if solved.left else None
-        return Solution(self._case, self._samples, approach.system, solved)
+    def solve(self, tolerance: float = 0.0) -> Solution:
+        """A spline within a tolerance of the Galerkin solution, in the energy norm."""
+        self._iteration = self._iteration or self._system.solver(self._start)
+        result = self._iteration.solve(tolerance)
+        solution = Solution(self._case, self._system, result)
+        if not result.algebraic_error:  # ESTIMATE needs the memory of matrix and preconditioner
+            self._iteration, self._start = None, result.x
+            self._system.release()
+        return solution
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
-    """Solve the problem of a case on a mesh, exactly: `solver_tolerance` is for the loop.
+    """The Galerkin solution of a case's problem on a mesh.
+
+    It is always that of the built-in equation, and exact: the keys `solver` and `solver_tolerance`
+    are for the loop.
 
     Args:
         previous: the solution on a coarser mesh. It gives the same result much sooner, since
             its element integrals are reused and it starts the iterative solver. The result is then
             exact to 10⁻⁸ of its distance from `previous`.
     """
-    return Solver(case, mesh, previous)()
+    return GalerkinSolver(case, mesh, previous).solve()

@@ -1,49 +1,23 @@
-"""Why the loop must stop before its limits, and why figures of an iterate are empty."""
-
-from collections.abc import Iterator
+"""Why the loop must end before it reaches a limit of its case: round-off, or failing integrals."""
 
 import numpy as np
 
-from thbcore.loop.estimate import Assessment
+from thbcore.loop.estimate import Estimate
 from thbcore.loop.solve import Solution
 from thbcore.problem.case import Case, Stop
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.problem.problem import problem_of
+from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
 
-NEGATIVE_SQUARE = "its square is negative, since the reaction or the Robin coefficient is"
-_ON_DEGENERATE_MAP = (
-    "its integral does not converge where the map degenerates; `quadrature: n` gives a number"
-)
-_DOUBTS = {
-    Unconverged.POLE: "its integral does not converge at the pole of a coefficient",
-    Unconverged.PRECISION: "its integral does not converge within double precision",
-    Unconverged.TOO_MANY_PIECES: "its integral does not converge: the data are too rough for this mesh",
-    Unconverged.SINGULAR: (
-        "its integral does not converge: the data are too singular, or not square integrable"
-    ),
-    Unconverged.FEATURE_TOO_THIN: (
-        "its integral is out of reach: the data have a feature that is too thin to be sampled"
-    ),
-    Unconverged.DIVERGENT: "its integral does not converge: it diverges",
-    Unconverged.NEGATIVE: NEGATIVE_SQUARE,
-    Unconverged.ROUND_OFF: (
-        "it is too near the round-off of the coordinates and the data, which grows with the "
-        "distance from the origin"
-    ),
-    Unconverged.UNDERFLOW: "the data are so small that its square underflows; rescale them",
-}
-_TOO_COARSE = (
-    "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an element "
-    "exceeds 1, so the solution may oscillate"
-)
-
 
 def round_off(solution: Solution) -> float:
-    """The energy norm below which round-off may be all that an error or a distance measures."""
+    """The energy norm below which round-off may be all that an error or a distance measures.
+
+    The factor on the solution's `resolution` covers the noise seen for solutions in the space.
+    """
     degree = solution.mesh.degree
     return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.resolution
 
@@ -58,48 +32,34 @@ def estimator_round_off(solution: Solution) -> float:
     return round_off(solution) * estimator_unit(solution.case)
 
 
-def out_of_digits(case: Case, mesh: Mesh, marked: Ints) -> bool:
-    """Whether the children of the deepest marked elements could not be told apart."""
+def too_small_to_split(problem: Problem, mesh: Mesh, marked: Ints) -> bool:
+    """Whether doubles could not tell the children of the deepest marked elements apart."""
     deepest = marked[mesh.level[marked] == mesh.level[marked[-1]]]
     if mesh.level[deepest[0]] + 1 >= mesh.max_levels:
         return True
     centres = Pieces.at(np.arange(len(deepest)), np.full((len(deepest), mesh.dim), 0.5))
-    frame = problem_of(case.problem).geometry.chart(mesh, deepest).at(centres)
+    frame = problem.geometry.chart(mesh, deepest).at(centres)
     return bool(frame.relative_eps.max() * mesh.split > 1 / 32)
 
 
 def reason_to_stop(
-    solution: Solution, found: Assessment, marked: Ints, estimator_before: float
+    iteration: int, solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
 ) -> str | None:
-    """Why the loop cannot go on, if it cannot."""
-    case, unconverged = solution.case, found.estimator.unconverged
-    drowned = unconverged == Unconverged.ROUND_OFF and found.estimator.uncertain_share > 0.5
-    if drowned or unconverged == Unconverged.UNDERFLOW:
+    """Why the run ends with an iterate, as a key of `layout.STOP_REASONS`; None if it goes on."""
+    stop, mesh, estimator = solution.case.stop, solution.mesh, estimate.estimator
+    failure = estimator.unconverged
+    mostly_round_off = failure == Unconverged.ROUND_OFF and estimator.uncertain_share > 0.5
+    if mostly_round_off or failure == Unconverged.UNDERFLOW:
         return "precision"
-    inside, outside = found.estimator.value, np.sqrt(found.outside.sum())
-    if (inside <= estimator_round_off(solution) and outside <= round_off(solution)) or not len(
-        marked
-    ):
+    dirichlet_is_met = np.sqrt(estimate.dirichlet_squares.sum()) <= round_off(solution)
+    if (dirichlet_is_met and estimator.value <= estimator_round_off(solution)) or not len(marked):
         return "round_off"
-    if unconverged == Unconverged.PRECISION and not np.isnan(estimator_before):
+    if failure == Unconverged.PRECISION and not np.isnan(last_estimator):
         return "precision"
-    endless = case.stop == Stop(tolerance=case.stop.tolerance)
-    if unconverged in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN) or (
-        unconverged and endless
-    ):
-        return "precision" if unconverged == Unconverged.ROUND_OFF else "quadrature"
-    return "precision" if out_of_digits(case, solution.mesh, marked) else None
-
-
-def causes_of(found: Assessment, solution: Solution) -> Iterator[str]:
-    """Sentences on why norms are empty, or why the solution is suspect."""
-    if solution.samples.peclet > 1 + 1e-9:
-        yield _TOO_COARSE
-    norms = {"estimator": found.estimator, "error": found.error, "Dirichlet term": found.dirichlet}
-    for name, norm in norms.items():
-        if norm is not None and norm.unconverged:
-            cause = _DOUBTS[norm.unconverged]
-            at_a_point = norm.unconverged in (Unconverged.POLE, Unconverged.PRECISION)
-            if solution.samples.problem.degenerate and at_a_point:
-                cause = _ON_DEGENERATE_MAP
-            yield f"the {name} is left empty: {cause}"
+    # Without an estimator, a run whose only limit is its tolerance would never end.
+    endless = failure and stop == Stop(tolerance=stop.tolerance)
+    if endless or failure in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN):
+        return "precision" if failure == Unconverged.ROUND_OFF else "quadrature"
+    if too_small_to_split(solution.problem, mesh, marked):
+        return "precision"
+    return stop.reached(iteration, mesh.levels, solution.dofs, estimate.bound)

@@ -1,24 +1,37 @@
-"""The norms of a spline over all elements."""
+"""Squared norms per element that know how far they can be trusted, and integration over a mesh.
 
-from collections.abc import Callable, Sequence
+Throughout this folder, a spline is given by its `coefficients` in the carriers of its space: the
+B-splines of each level that meet that level's subdomain.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from thbcore.quadrature.adaptive import Unconverged
-from thbcore.sampling.groups import Group
+from thbcore.sampling.groups import Group, restricted
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.sampling.scheme import BATCH_POINTS
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.threads import in_parallel
 
-UNCERTAIN_SHARE = 5e-4  # of a squared norm; more than this on unresolved pieces voids it
+UNCERTAIN_SHARE = 5e-4  # if more of a squared norm is uncertain, the norm is left empty
+
+ElementIntegrals = dict[str, Floats]
+"""Integrals by their names. The last axis of each counts the elements."""
 
 
 @dataclass(frozen=True)
 class Norm:
-    """A squared norm per element, with the part of each that rests on unresolved data."""
+    """A norm, as its square on each element.
+
+    Attributes:
+        squares: [elements].
+        uncertain: [elements] the part of each square that rests on data that are not resolved.
+        cause: the gravest reason for that.
+    """
 
     squares: Floats
     uncertain: Floats
@@ -30,75 +43,82 @@ class Norm:
 
     @property
     def uncertain_share(self) -> float:
-        """The share of the whole square that is in doubt."""
+        """The share of the whole square that is uncertain."""
         uncertain = self.uncertain.sum()
         return float(uncertain / max(self.squares.sum(), uncertain)) if uncertain else 0.0
 
     @property
     def unconverged(self) -> Unconverged:
-        """Why the norm cannot be given, if it cannot."""
+        """Why the norm cannot be given. This is NONE, and so false, if it can."""
         if self.squares.sum() < 0:
             return Unconverged.NEGATIVE
-        large = self.uncertain_share > UNCERTAIN_SHARE
-        return self.cause if large or self.cause > Unconverged.SINGULAR else Unconverged.NONE
+        matters = self.uncertain_share > UNCERTAIN_SHARE or self.cause > Unconverged.SINGULAR
+        return self.cause if matters else Unconverged.NONE
 
     @property
     def value(self) -> float:
-        """The norm, or NaN if its integral did not converge."""
+        """The norm on the domain, or NaN if it cannot be given."""
         return np.nan if self.unconverged else float(np.sqrt(self.squares.sum()))
 
     @property
     def roots(self) -> Floats:
-        """The norm on each element; all NaN if the integral did not converge."""
-        with np.errstate(invalid="ignore"):  # an indefinite form may be negative on some
+        """[elements] the norm on each element; all NaN if the norm cannot be given."""
+        with np.errstate(invalid="ignore"):  # an indefinite form may be negative on some elements
             return np.sqrt(self.squares) * (np.nan if self.unconverged else 1)
 
     def left_empty(self, cause: Unconverged) -> "Norm":
-        """The same squares, with a reason why the norm cannot be given."""
+        """This norm with a reason why it cannot be given."""
         return replace(self, cause=max(self.cause, cause))
 
 
-def over_elements(
+def integrate_elements(
     samples: MeshSamples,
-    carriers: Floats,
-    integrate: Callable[[SampledSpline], Sequence[Floats]],
+    coefficients: Floats,
+    integrals: Callable[[SampledSpline], ElementIntegrals],
     only: Bools | None = None,
-) -> Floats:
-    """Rows of values per element, found batch by batch from a spline's carrier coefficients.
+) -> ElementIntegrals:
+    """Integrals that involve a spline, on all elements of a mesh.
 
-    With `only`, flags of which at least one is set, the rows hold just these elements.
+    Args:
+        integrals: finds them on one batch of elements.
+        only: [elements] flags, of which at least one is set. The result then has just these.
     """
-    space, groups = samples.space, samples.groups
-    if only is not None:
-        wanted = np.append(only, False)
-        groups = [g.only(wanted[g.elements]) for g in groups if wanted[g.elements].any()]
+    space = samples.space
+    groups = samples.groups if only is None else restricted(samples.groups, only)
 
-    def on_batch(job: tuple[Group, slice]) -> Floats:
+    def on_batch(job: tuple[Group, slice]) -> ElementIntegrals:
         group, batch = job
-        polynomials = space.polynomials(carriers, group.elements[batch])
-        return np.vstack(integrate(group.local(batch, polynomials, space.mesh.degree)))
+        polynomials = space.polynomials(coefficients, group.elements[batch])
+        return integrals(group.spline(batch, polynomials, space.mesh.degree))
 
     jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
-    elements = np.concatenate([group.elements for group in groups])
-    places = np.full(len(space.mesh) + 1, -1)  # the last is for the elements that are gone
+    parts, elements = in_parallel(on_batch, jobs), np.concatenate([g.elements for g in groups])
+    places = np.full(len(space.mesh) + 1, -1)  # the last entry takes the elements that are gone
     places[elements] = np.arange(len(elements))
-    return np.hstack(in_parallel(on_batch, jobs)).take(places[:-1][places[:-1] >= 0], axis=1)
+    order = places[:-1][places[:-1] >= 0]
+    return {
+        name: np.concatenate([part[name] for part in parts], axis=-1).take(order, axis=-1)
+        for name in parts[0]
+    }
 
 
-def norm_of(samples: MeshSamples, row: int, rows: Floats, divergent: bool = False) -> Norm:
-    """A norm from the rows of `SampledSpline.norm`, with what compression has set aside."""
-    sums = samples.sums
-    cause = (
-        Unconverged.DIVERGENT
-        if divergent and samples.scheme.adaptive
-        else worst(sums.unconverged[row])
-    )
-    squares, uncertain = rows[0] + sums.projection_error[row], rows[1] + sums.uncertain[row]
+def norm_of(samples: MeshSamples, row: int, integral: Floats, divergent: bool = False) -> Norm:
+    """The norm of the residual or of the error on the elements, without any faces.
+
+    Args:
+        row: RESIDUAL or ERROR.
+        integral: [2, elements] the `checked_integral` of its square. What compression has left out
+            of the samples is added here.
+        divergent: whether the data are known to make it infinite.
+    """
+    sums, infinite = samples.sums, divergent and samples.scheme.adaptive
+    cause = Unconverged.DIVERGENT if infinite else gravest(sums.unconverged[row])
+    squares, uncertain = integral[0] + sums.projection_error[row], integral[1] + sums.uncertain[row]
     return Norm(squares, with_singular(uncertain, squares, sums.unconverged[row]), cause)
 
 
 def with_singular(uncertain: Floats, squares: Floats, reasons: Ints) -> Floats:
-    """The doubtful parts of some squares, where each has the gravest doubt of its pieces.
+    """The uncertain parts of some squares, enlarged where the reason is a singularity.
 
     Most of a singular integral may lie nearer to the pole than any sample. The pole is passed
     over only if ten times the whole square would not matter, as at the centre of a round front.
@@ -106,6 +126,6 @@ def with_singular(uncertain: Floats, squares: Floats, reasons: Ints) -> Floats:
     return np.where(reasons == Unconverged.SINGULAR, 10 * abs(squares), uncertain)
 
 
-def worst(reasons: Ints) -> Unconverged:
-    """The gravest of some doubts."""
+def gravest(reasons: Ints) -> Unconverged:
+    """The gravest of some reasons why integrals have not converged."""
     return Unconverged(int(reasons.max(initial=0)))

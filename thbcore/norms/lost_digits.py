@@ -16,10 +16,10 @@ TINY_DATA = 1e-60  # the square of any larger data's round-off is above LEAST_SQ
 USUAL_ROUND_OFF = 0.1  # of its bound, which takes every rounding at its worst
 
 
-def unless_underflowing(norm: Norm, samples: MeshSamples, carriers: Floats) -> Norm:
-    """A norm of a spline, void if the data are so small that its square underflows."""
+def unless_underflowing(norm: Norm, samples: MeshSamples, coefficients: Floats) -> Norm:
+    """A norm of a spline, left empty if the data are so small that its square underflows."""
     typical = samples.problem.typical
-    size = max(abs(carriers).max(initial=0), typical["source"], typical["solution"])
+    size = max(abs(coefficients).max(initial=0), typical["source"], typical["solution"])
     lost = abs(norm.squares.sum()) < LEAST_SQUARE and 0 < size < TINY_DATA
     return norm.left_empty(Unconverged.UNDERFLOW) if lost else norm
 
@@ -44,7 +44,7 @@ def _squared_round_off(samples: MeshSamples, name: Name) -> Floats:
 
 
 def with_data_round_off(norm: Norm, samples: MeshSamples, name: Name) -> Norm:
-    """A norm with the square of what the data's round-off adds to it, as a doubtful part.
+    """A norm with the square of what the data's round-off adds to it, as an uncertain part.
 
     Args:
         name: "source" for the estimator, "gradient" for the error.

@@ -42,6 +42,7 @@ class ProblemData:
     convection: tuple[str, ...] | None = None
     reaction: str | None = None
     robin: Robin | None = None
+    own_equation: bool = False  # a user's `solver` defines the equation, so f need not fit u
 
     @property
     def domain(self) -> Domain:
@@ -53,10 +54,13 @@ class ProblemData:
         return parse_defined(text, self.domain.dim, self.define)
 
     def as_mapping(self) -> dict[str, Any]:
-        """The keys of this problem. One at its default is left out, so that the names of runs
-        do not change when a field with a default is added."""
+        """The keys of this problem.
+
+        A key at its default is left out, so that adding one does not change the names of runs.
+        """
         keys = asdict(self) | {"define": dict(self.define)}
-        return {f.name: keys[f.name] for f in fields(self) if getattr(self, f.name) != f.default}
+        given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
+        return {name: keys[name] for name in given if name != "own_equation"}
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ class Case:
     m: int | None
     admissibility: Literal["T", "H"]
     basis: Literal["THB", "HB"]
-    marking: str  # a built-in one, or the words for `marker`
+    marking: str  # the name of a built-in one, or words that describe `marker`
     theta: float
     gamma: float | Literal["theorem"]
     quadrature: int | Literal["auto"]
@@ -113,34 +117,43 @@ class Case:
     marker: Method | None = None  # a user's marking
     measure: tuple[Method, ...] = ()
     solver_tolerance: float | None = None  # None: exact
+    solver: Method | None = None  # a user's SOLVE
+    refinement: Method | None = None  # a user's REFINE
 
     @property
     def methods(self) -> list[Method]:
-        """Those of users."""
-        return [one for one in (self.estimator, self.marker, *self.measure) if one and one.own]
+        """The user's own methods."""
+        steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
+        return [method for method in steps if method and method.own]
 
-    def plain(self) -> "Case":
-        """With the residual estimator, Dörfler marking and no measure."""
-        return replace(
-            self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", marker=None, measure=()
-        )
+    def with_built_in_methods(self) -> "Case":
+        """This case with the paper's four steps, and without measures."""
+        steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement"))
+        return replace(self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", measure=(), **steps)
 
-    def as_mapping(self) -> dict[str, Any]:
-        """The keys of a case file that resolves to this case."""
-        keys: dict[str, Any] = asdict(self) | {"problem": self.problem.as_mapping()}
+    def as_mapping(self, as_text: bool = False) -> dict[str, Any]:
+        """The keys from which `make_case` makes this case again.
+
+        Args:
+            as_text: whether a function that was passed from Python is only named, as in a file.
+        """
+        keys: dict[str, Any] = asdict(self.with_built_in_methods())
+        keys |= {"problem": self.problem.as_mapping(), "marking": self.marking}
         for step in keys["refine"]:
             if step["patch"] is None:
                 del step["patch"]
-        # As for a problem, later keys are left out at their defaults.
-        del keys["estimator"], keys["marker"], keys["measure"]
-        if self.estimator != RESIDUAL_ESTIMATOR:
-            keys["estimator"] = self.estimator.as_value()
-        if self.marker:
-            keys["marking"] = self.marker.as_value()
-        if self.measure:
-            keys["measure"] = [one.as_value() for one in self.measure]
+        # The names of runs depend on these keys. So that adding a key does not change them, the
+        # following ones are left out at their defaults.
+        for key in ("estimator", "marker", "measure", "solver", "refinement"):
+            del keys[key]
         if self.solver_tolerance is None:
             del keys["solver_tolerance"]
+        steps = {"estimator": self.estimator, "marking": self.marker}
+        for key, method in (steps | {"solver": self.solver, "refinement": self.refinement}).items():
+            if method and method != RESIDUAL_ESTIMATOR:
+                keys[key] = method.as_value(as_text)
+        if self.measure:
+            keys["measure"] = [method.as_value(as_text) for method in self.measure]
         return keys
 
 

@@ -1,4 +1,4 @@
-"""Refusing data that contradict each other."""
+"""Finding data that contradict each other."""
 
 import numpy as np
 
@@ -24,8 +24,8 @@ def check_symmetry(text: ProblemData, frame: Frame) -> None:
                 )
 
 
-def check_source(expressions: Data, frame: Frame) -> None:
-    """Refuse a source that is not the one of the solution at the points of a frame."""
+def source_mismatch(expressions: Data, frame: Frame) -> str | None:
+    """Words on a point of a frame at which the source is not that of the solution, if any."""
     terms = expressions.source_terms()
     program = Program([expressions.source, total(terms), *terms])
     given, derived, *parts = (frame.pieces.flat(values) for values in program(frame.variables))
@@ -34,8 +34,9 @@ def check_source(expressions: Data, frame: Frame) -> None:
     if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
         bounds = with_round_off(Program(program.outputs[:2]), frame.variables)
         wrong &= abs(given - derived) > sum(frame.pieces.flat(bound) for _, bound in bounds)
-    if wrong.any():
-        raise InputError(
-            f"problem.source: it contradicts the solution: at {frame.place(wrong)} it is "
-            f"{given[wrong][0]:.9g}, but the equation gives {derived[wrong][0]:.9g}"
-        )
+    if not wrong.any():
+        return None
+    return (
+        f"at {frame.place(wrong)} it is {given[wrong][0]:.9g}, "
+        f"but the equation gives {derived[wrong][0]:.9g}"
+    )

@@ -16,7 +16,7 @@ from thbcore.geometry.checks import SEAM_GAP, find_collapses, find_degeneracy, s
 from thbcore.geometry.interfaces import glued
 from thbcore.geometry.maps import Frame
 from thbcore.problem.case import ProblemData
-from thbcore.problem.consistency import check_source, check_symmetry
+from thbcore.problem.consistency import check_symmetry, source_mismatch
 from thbcore.problem.data import Data, Name, expressions_of
 from thbcore.problem.irregularities import Irregularities, whole_faces
 from thbcore.problem.side_conditions import Decided, decided
@@ -58,6 +58,9 @@ class Problem:
     Attributes:
         data: as text.
         expressions: the same as graphs, with all that follows from them.
+        exact: whether the solution u is known.
+        solution_implies_source: whether u is known and solves the built-in equation. Under a user's
+            `solver` it may solve another.
         typical: the mean size of the data that live inside the domain; 0 if they are unknown.
         has_constant_form: the map is affine and A, b and c are constant, so that the form has
             constant coefficients on each element and r - f is a polynomial.
@@ -102,8 +105,11 @@ class Problem:
         self._variants: dict[tuple[int, ...], Problem] = {}
         check_symmetry(data, frame)
         self.typical = self._typical_sizes(frame)
-        if self.exact and data.source is not None:
-            check_source(self.expressions, frame)
+        both = self.exact and data.source is not None
+        mismatch = source_mismatch(self.expressions, frame) if both else None
+        if mismatch and not data.own_equation:
+            raise InputError(f"problem.source: it contradicts the solution: {mismatch}")
+        self.solution_implies_source = self.exact and not mismatch
 
     def _typical_sizes(self, frame: Frame) -> dict[Name, float]:
         self.evaluate(frame, *_INSIDE)
@@ -231,7 +237,7 @@ class Problem:
         derived: dict[Name, Name] = {"divergence": "diffusion", "gradient": "solution"}
         derived["dirichlet_gradient"] = "dirichlet"
         typed = {derived.get(name, name) for name in names}
-        if "source" in typed and self.exact:
+        if "source" in typed and self.solution_implies_source:
             typed = (typed - {"source"}) | {"solution", *COEFFICIENTS}
         key = tuple(node for node in self.program(*sorted(typed)).outputs if not node.constant)
         if key not in self._irregularities:

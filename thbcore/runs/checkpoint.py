@@ -1,12 +1,12 @@
 """The finished iterations of an unfinished run: a folder beside the run's path.
 
 Each iteration is a file of its own that appears by an atomic rename and carries a checksum.
-Nothing is ever changed in place, so a crash costs one iteration. A lease keeps a second
-process from writing to the same folder.
+Nothing is ever changed in place, so a crash costs one iteration. A lease, which is a lock that
+expires when its process dies, keeps a second process from writing to the same folder.
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ from zipfile import BadZipFile
 import numpy as np
 
 from thbcore.digest import code_digest
-from thbcore.storage import layout
-from thbcore.storage.layout import Record
+from thbcore.problem.case import Case
+from thbcore.storage import layout, old_formats
+from thbcore.storage.layout import Record, Row
 from thbcore.support.errors import BreakdownError
 from thbcore.support.files import replacing, write_text
 from thbcore.support.leases import Lease, exclusive_lease
@@ -36,7 +37,7 @@ class Checkpoint:
 
     @contextmanager
     def exclusive(self) -> Iterator["Checkpoint"]:
-        """Have the checkpoint and the run's path alone; refuse if another run is writing them."""
+        """Hold the lease on the checkpoint and the run's path; refuse if another process has it."""
         leases, busy = self.folder / "leases", f"{self._path}: another run is writing this file"
         # Where nothing can be written there is nothing to guard, and a finished run may be read.
         with suppress(PermissionError):
@@ -67,9 +68,10 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def describe(self, case: dict[str, Any]) -> None:
-        """Record whose iterations these are."""
-        head = {"format_version": layout.VERSION, "case": case, "numerics": code_digest("numerics")}
+    def describe(self, case: Case) -> None:
+        """Record the case and the code that the iterations belong to."""
+        keys = case.as_mapping(as_text=True)
+        head = {"format_version": layout.VERSION, "case": keys, "numerics": code_digest("numerics")}
         write_text(self._head, json.dumps(head))
 
     def add(self, record: Record) -> None:
@@ -83,20 +85,24 @@ class Checkpoint:
         if sum(values.nbytes for values in record.arrays.values()) < SMALL:
             self._small[iteration] = text, record.arrays
 
-    def _read(self, iteration: int, names: Iterable[str]) -> tuple[str, dict[str, Any]]:
+    def _read(self, iteration: int, with_arrays: bool) -> tuple[str, dict[str, Any]]:
+        """An iteration's file: the JSON of its row, stop reason and causes, and its arrays."""
         with self._file(iteration).open("rb") as file, np.load(file) as stored:
-            return str(stored["row"]), {name: stored[name] for name in names}
+            names = dict.fromkeys([*layout.ARRAYS, *stored.files]) if with_arrays else ()
+            return str(stored["row"]), {name: stored[name] for name in names if name != "row"}
 
-    def record(self, iteration: int, names: Iterable[str] = layout.ARRAYS) -> Record:
-        """A kept iteration, with at least the arrays of these names."""
-        text, arrays = self._small.get(iteration) or self._read(iteration, names)
+    def record(self, iteration: int, with_arrays: bool = True) -> Record:
+        """An iteration that has been kept. Leaving out its arrays saves time."""
+        text, arrays = self._small.get(iteration) or self._read(iteration, with_arrays)
         row, reason, *causes = json.loads(text)
-        row = {name: float(value) for name, value in layout.upgraded(row).items()}
+        row = {name: float(value) for name, value in old_formats.with_later_columns(row).items()}
+        if any(" " in cause for cause in causes):  # sentences of format 2, and not codes
+            causes = list(old_formats.causes_from_sentences(causes))
         return Record(row, arrays, reason, tuple(causes))
 
-    def rows(self) -> list[dict[str, float]]:
+    def rows(self) -> list[Row]:
         """The rows of the iterations that are complete, from the first up to any gap."""
-        rows: list[dict[str, float]] = []
+        rows: list[Row] = []
         with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile):
             while True:
                 rows.append(self.record(len(rows)).row)

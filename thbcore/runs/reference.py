@@ -13,19 +13,17 @@ from math import prod
 import numpy as np
 
 from thbcore.discretization.spline import Spline
-from thbcore.discretization.stretch import bundle, lagging, stretch
-from thbcore.loop.adapt import Restart, iterates
-from thbcore.loop.estimate import estimate
+from thbcore.discretization.stretch import WELL_SHAPED, bundle, lagging, stretch
+from thbcore.loop.adapt import iterates
+from thbcore.loop.estimate import estimate, squared_distances
+from thbcore.loop.kind import Restart
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
-from thbcore.loop.stopping import NEGATIVE_SQUARE, round_off
-from thbcore.norms.faces import energies
+from thbcore.loop.stopping import round_off
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.hidden_error import hidden_errors
-from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
 
 # With at most this share of the squared error estimated, the estimate may be off by a factor
@@ -35,16 +33,10 @@ AIMED_SHARE = 0.03
 CALIBRATION_DROP = 1.4  # of the estimator, between the reference and the step that calibrates it
 CHEAP = 4000  # unknowns; no reference is smaller, unless it is far better than any iterate
 
-WELL_SHAPED = 4.0  # the largest stretch at which the residual estimator is calibrated
 # A split leaves 1/2 of the squared error in an unresolved layer or at a slit, and less elsewhere.
 # The remainder is then at most the gain; this bound on their ratio allows for leaving 3/5.
 SATURATION = 1.5
 WORK = 4e7  # in the units of `_work`, allowed beyond a multiple of the last mesh's
-
-
-def squared_distances(samples: MeshSamples, carriers: Floats, coarse: Spline) -> Floats:
-    """[elements] ⦀V - W⦀²_Q, for V given by its carriers and W on a coarser mesh."""
-    return energies(samples, carriers - samples.space.prolong(coarse.space, coarse.carriers))
 
 
 @dataclass(frozen=True)
@@ -55,37 +47,40 @@ class Reference:
     remainder: float
     at_most: float
 
-    def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
-        """⦀u - U⦀, or NaN if the reference is not good enough for this U."""
+    def squared_error(self, spline: Spline) -> float:
+        """⦀U_ref - U⦀² plus the squared remainder, for a spline U on a coarser mesh."""
         solution = self.solution
-        square = squared_distances(solution.samples, solution.carriers, spline).sum()
-        square += self.remainder**2
-        good = self.at_most**2 <= share * square and square > round_off(solution) ** 2
+        squares = squared_distances(solution.samples, solution.carrier_coefficients, spline)
+        return float(squares.sum()) + self.remainder**2
+
+    def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
+        """⦀u - U⦀, or NaN if the squared remainder may be more than a share of its square."""
+        square = self.squared_error(spline)
+        good = self.at_most**2 <= share * square and square > round_off(self.solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
 
 
 def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> str:
-    """Why an iterate has no error. `promised`: the reference was meant to be good for it."""
+    """The code of the cause for which an iterate has no error.
+
+    Args:
+        promised: whether the reference was meant to be fine enough for this iterate.
+    """
     if reference is not None:
-        solution = reference.solution
-        square = squared_distances(solution.samples, solution.carriers, spline).sum()
-        square += reference.remainder**2
-        if abs(square) <= round_off(solution) ** 2:
-            return "round-off hides it"
+        square = reference.squared_error(spline)
+        if abs(square) <= round_off(reference.solution) ** 2:
+            return "error:below_round_off"
         if square < -(reference.at_most**2):
-            return NEGATIVE_SQUARE
+            return "error:negative_square"
         if not promised:
-            return "the reference solution is not fine enough to give it within 2%"
-    cause = "no reference solution within reach gives it within 2%"
-    if (ratio := stretch(spline.case)) > WELL_SHAPED:
-        cause += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
-    return cause
+            return "error:coarse_reference"
+    return "error:no_reference"
 
 
 def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     """A reference for the run that ends with `last`, good for the iterate `needed` if in reach."""
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
-    case = replace(last.case.plain(), quadrature="auto", theta=0.7, stop=limit)
+    case = replace(last.case.with_built_in_methods(), quadrature="auto", theta=0.7, stop=limit)
     case = replace(case, solver_tolerance=None)
     references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
     found = None
@@ -100,7 +95,7 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
 def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
     """Ever better references from the loop, by the efficiency index of its last steps."""
     anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
-    for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan), warn=False):
+    for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan)):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
             return
@@ -111,7 +106,9 @@ def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
             before, foreseen, anchor = anchors[0]
-            gained = squared_distances(solution.samples, solution.carriers, anchor).sum()
+            gained = squared_distances(
+                solution.samples, solution.carrier_coefficients, anchor
+            ).sum()
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
                 remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
             if foreseen > 0 and remainder > 0:
@@ -147,14 +144,14 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
         fine = solve(case, mesh.subdivided(), previous)
         if np.isnan(indicators := estimate(fine)).any():
             return
-        gains = squared_distances(fine.samples, fine.carriers, coarse)
+        gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)
         hidden = hidden_errors(fine, indicators)
         gain, steps = gains.sum(), fine.steps
         if gain + hidden.sum() <= round_off(fine) ** 2:
             yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
             return
         if gain < before:
-            gained = squared_distances(fine.samples, fine.carriers, previous).sum()
+            gained = squared_distances(fine.samples, fine.carrier_coefficients, previous).sum()
             ratio = gained / (before - gain)
             at_most = max(SATURATION, 1.5 * ratio) * gain + hidden.sum()
             yield Reference(fine, np.sqrt(ratio * gain), np.sqrt(at_most))
@@ -166,6 +163,7 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
 
 
 def _suffices(reference: Reference, last: Spline, needed: Spline | None) -> bool:
+    """Whether a reference gives the error of `needed`. A cheap one must do far better."""
     dofs = reference.solution.dofs
     if dofs < CHEAP:
         return dofs >= CHEAP / 8 and bool(np.isfinite(reference.error(last, AIMED_SHARE / 30)))

@@ -1,7 +1,7 @@
 """Which stored iterations a case may go on from."""
 
 import warnings
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from pathlib import Path
 
 from thbcore.digest import code_digest
@@ -9,19 +9,27 @@ from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.notes import causes_in
+from thbcore.storage.layout import Record, Row
 from thbcore.storage.reader import Run
 from thbcore.support.errors import InputError
 
-Rows = list[dict[str, float]]
 
-
-def limit_reached(stop: Stop, row: dict[str, float]) -> str | None:
-    """The limit that a stored iteration reaches."""
+def limit_reached(stop: Stop, row: Row) -> str | None:
+    """The first of some limits that a stored iteration reaches, if any."""
     return stop.reached(int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["bound"])
 
 
-def _check_change(old: Case, new: Case, rows: Rows) -> None:
+def reason_after(stop: Stop, record: Record) -> str | None:
+    """Why a run with these limits ends with a stored iteration; None if it goes on.
+
+    If the stored run ended there by a limit, that may have been raised. Any other reason stays.
+    """
+    by_a_limit = record.stop_reason in asdict(stop)
+    return (None if by_a_limit else record.stop_reason) or limit_reached(stop, record.row)
+
+
+def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
+    """Refuse a new case whose run would not begin with the stored rows of the old one."""
     changed = [
         f.name
         for f in fields(Case)
@@ -43,14 +51,23 @@ def _check_change(old: Case, new: Case, rows: Rows) -> None:
 
 
 def _check_code(digest: object, same_code: bool) -> None:
+    """Warn if the stored digest is that of other code, or refuse that if `same_code` is asked for."""
     if digest != code_digest("numerics"):
         if same_code:
             raise InputError("cannot resume: other code began this run")
         warnings.warn("another version of thbcore began this run", stacklevel=2)
 
 
-def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool) -> Rows | None:
-    """Put what can be resumed into the checkpoint. None: this very run is finished at `path`."""
+def resumable_rows(
+    case: Case, path: Path, checkpoint: Checkpoint, same_code: bool
+) -> list[Row] | None:
+    """The rows of the stored iterations that a case can go on from, which are put in the checkpoint.
+
+    They come from the checkpoint of an interrupted run, or else from a finished run at `path`.
+
+    Returns:
+        None if the run at `path` is that of this very case, so that nothing is left to do.
+    """
     head = checkpoint.head()
     if head is not None and (rows := checkpoint.rows()):
         with at(checkpoint.folder):
@@ -69,6 +86,5 @@ def stored_rows(case: Case, path: Path, checkpoint: Checkpoint, same_code: bool)
     if old == case:
         return None
     for k in range(len(run)):
-        causes = causes_in(run.notes, k, run.error_source == "solution")
-        checkpoint.add(replace(run.record(k), causes=causes))
+        checkpoint.add(run.record(k))
     return rows

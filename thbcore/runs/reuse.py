@@ -7,19 +7,18 @@ from math import isnan
 from pathlib import Path
 
 from thbcore.digest import code_digest
-from thbcore.hypotheses.notes import notes_on
 from thbcore.inputs.resolve import resolve
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.notes import all_causes_in, causes_in, gap_notes, large_error_note
-from thbcore.runs.resume import Rows, limit_reached
-from thbcore.storage.layout import Record
+from thbcore.runs.notes import notes_of_run
+from thbcore.runs.resume import limit_reached, reason_after
+from thbcore.storage.layout import Row
 from thbcore.storage.reader import Run
 from thbcore.storage.writer import write_run
 from thbcore.support.errors import InputError
 
 
-def _shared(old: Stop, new: Stop, rows: Rows) -> int:
+def _shared(old: Stop, new: Stop, rows: list[Row]) -> int:
     """How many of the rows of a run that ended by `old` begin the run that ends by `new`."""
     # A run with a tolerance alone ends at an empty estimator, where any other may go on.
     alike = (old == Stop(tolerance=old.tolerance)) == (new == Stop(tolerance=new.tolerance))
@@ -38,15 +37,9 @@ class _Source:
     store: Run | Checkpoint
     count: int
 
-    def record(self, k: int) -> Record:
-        record = self.store.record(k)
-        if isinstance(self.store, Run):
-            causes = causes_in(self.store.notes, k, self.store.error_source == "solution")
-            return replace(record, causes=causes)
-        return record
-
 
 def _sources(case: Case, path: Path) -> Iterable[_Source]:
+    """The checkpoint and the finished run at a path, as far as this code has made them."""
     checkpoint, code = Checkpoint(path), code_digest("numerics")
     with suppress(InputError):
         if (head := checkpoint.head()) and head[1] == code:
@@ -59,15 +52,13 @@ def _sources(case: Case, path: Path) -> Iterable[_Source]:
 
 
 def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
-    """Write the start of a finished run, with its reference solution, if that is all of `case`."""
+    """If the run of a case is the first `count` iterations of another, write it and return True."""
     last = run.record(count - 1)
-    early_reason = "" if hasattr(Stop, last.stop_reason) else last.stop_reason
-    reason = early_reason or limit_reached(case.stop, last.row)
+    reason = reason_after(case.stop, last)
     # A reference that the longer run could not have may be within reach of the shorter.
     if not reason or (run.error_source == "none" and case.reference and count < len(run)):
         return False
-    notes = notes_on(case) + gap_notes([all_causes_in(run.notes, k) for k in range(count)])
-    notes += filter(None, [large_error_note(case, reason, last.row)])
+    notes = notes_of_run(case, [run.record(k).causes for k in range(count)], reason, last.row)
     records = (replace(run.record(k), stop_reason=reason) for k in range(count))
     write_run(path, case, records, run.gamma, notes, run.reference_record())
     return True
@@ -94,12 +85,12 @@ def _take_over(case: Case, path: Path, checkpoint: Checkpoint, relatives: Iterab
                 checkpoint.clear()
                 return True
             if isinstance(store, Checkpoint) and store.folder == checkpoint.folder:
-                checkpoint.describe(case.as_mapping())  # which may be spelled otherwise by now
+                checkpoint.describe(case)  # which may be spelled otherwise by now
                 return False
             if (head := checkpoint.head()) is None or head[1] != code_digest("numerics"):
                 checkpoint.clear()
-            checkpoint.describe(case.as_mapping())
+            checkpoint.describe(case)
             for k in range(source.count):
-                checkpoint.add(source.record(k))
+                checkpoint.add(store.record(k))
             return False
     return False

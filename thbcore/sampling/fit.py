@@ -10,56 +10,63 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thbcore.forms import integrands
-from thbcore.forms.pull_back import ERROR
+from thbcore.forms.equation import ElementData
 from thbcore.quadrature.samples import Samples
-from thbcore.sampling.elements import ElementData
+from thbcore.sampling.elements import ERROR
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.support.arrays import Floats
 from thbcore.support.records import Record
 
-CONTRAST = 1e4  # within an element; as many digits may cancel
+CONTRAST = 1e4  # the largest ratio of two values of A in an element; so many digits may cancel
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Record):
-    """The elements are the last axis. Of two rows, one is for the energy and one for L²."""
+class SolutionFit(Record):
+    """A polynomial P near the solution on each element, with what is needed of e = u - P.
+
+    The last axis counts the elements. Of two rows, one is for the energy and one for L².
+    """
 
     polynomials: Floats  # [Π(p + 1)] P
     products: Floats  # [2, Π(p + 1)] of e with the Legendre polynomials
     squares: Floats  # [2] ‖e‖²
 
-    def local(
+    def spline(
         self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
     ) -> SampledSpline:
         """A spline on the samples that `fitted` has left, with P in place of u."""
-        own = samples.pieces.of_owners(self.polynomials)
+        fitted_solution = samples.pieces.of_owners(self.polynomials)
         gap = self.polynomials - polynomials
         missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
-        return SampledSpline(samples, polynomials, degree, own, missing)
+        return SampledSpline(samples, polynomials, degree, fitted_solution, missing)
 
 
 def can_fit(samples: Samples[ElementData]) -> bool:
-    """Not with a doubt, which is weighed where it lies, nor if A puts P far from the best."""
+    """Whether a polynomial can replace the samples of u.
+
+    It cannot where the error's integral has not converged, or where A varies so much in an element
+    that digits would cancel.
+    """
     if samples.unconverged[ERROR].any():
         return False
     if len(samples.pieces) == samples.owners:
         return True
-    stiffness, starts = np.array(samples.data.diffusion.stiffness()), samples.starts()[:-1]
+    stiffness, starts = np.array(samples.data.stiffness()), samples.starts()[:-1]
     least, most = (way.reduceat(stiffness, starts, axis=1) for way in (np.minimum, np.maximum))
     return bool((most < CONTRAST * least).all())
 
 
 def fitted(
     samples: Samples[ElementData], degree: tuple[int, ...]
-) -> tuple[Samples[ElementData], Fit]:
+) -> tuple[Samples[ElementData], SolutionFit]:
     """The samples without those of the solution, and what stands for these."""
     pieces, data = samples.pieces, samples.data
     polynomials = pieces.tested(data.value, degree)
-    local, tests = (
+    spline, tests = (
         SampledSpline(samples, polynomials, degree),
         sorted({test for _, _, test in data.form()}),
     )
-    energy, l2, weighted, *fluxes = local.values(
+    _, _, weighted, *fluxes = spline.values(
         integrands.energy_error,
         integrands.l2_error,
         integrands.weighted_error,
@@ -69,7 +76,9 @@ def fitted(
         sum(pieces.tested(flux, degree, *along) for along, flux in zip(tests, fluxes, strict=True)),
         pieces.tested(weighted, degree),
     ]
-    fit = Fit(
-        polynomials, np.array(products), np.array([local.integral(energy), local.integral(l2)])
+    fit = SolutionFit(
+        polynomials,
+        np.array(products),
+        np.array([spline.integral(integrands.energy_error), spline.integral(integrands.l2_error)]),
     )
     return replace(samples, data=replace(data, slope=(), value=None)), fit

@@ -1,76 +1,94 @@
-"""The samples of a mesh's elements, in groups that later meshes share."""
+"""The samples of a mesh's elements, in large groups that later meshes share.
+
+Copying samples costs as much as integrating over them, and twice their memory. So a group stays as
+it is when some of its elements are split: they are only flagged as gone.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from thbcore.forms.equation import ElementData
 from thbcore.quadrature.samples import Samples, gather, picked
-from thbcore.sampling.compression import Loads
-from thbcore.sampling.elements import ElementData
-from thbcore.sampling.fit import Fit
+from thbcore.sampling.fit import SolutionFit
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.sampling.scheme import BATCH_POINTS
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.records import mapped
+from thbcore.support.pointwise import Entry
+from thbcore.support.records import Record, mapped
 from thbcore.support.threads import in_parallel
 
-GONE_SHARE = 0.3  # of a group's elements, beyond which the others are copied out
-FULL = BATCH_POINTS // 3  # points; smaller groups are joined
+GONE_SHARE = 0.3  # once more of a group's elements are gone, the others are copied out
+FULL = BATCH_POINTS // 3  # groups with fewer points are joined
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Record):
+    """Integrals against the B-splines on each element, [Π(p + 1), elements]."""
+
+    source: Floats  # the load
+    row_sums: Entry  # a(1, B), or None if the form vanishes on constants
 
 
 @dataclass(frozen=True)
 class Group:
-    """Elements whose pieces are of one kind, and their samples. -1 is one that has been split."""
+    """Some elements with their samples. All their pieces are boxes, or all are warped."""
 
-    elements: Ints
+    elements: Ints  # their numbers in the mesh; -1 for one that has been split since
     samples: Samples[ElementData]
     loads: Loads
-    fit: Fit | None = None  # in place of the samples of the solution
+    fit: SolutionFit | None = None  # in place of the samples of the solution
 
     @cached_property
     def points(self) -> int:
-        """Of all its pieces."""
+        """The number of its quadrature points."""
         return len(self.samples.pieces) * len(self.samples.pieces.rule.product)
 
-    def local(self, owners: slice, polynomials: Floats, degree: tuple[int, ...]) -> SampledSpline:
-        """A spline on a range of its elements."""
-        whole = owners.stop - owners.start == len(self.elements)
-        samples = self.samples if whole else self.samples.part(owners)
+    def spline(self, part: slice, polynomials: Floats, degree: tuple[int, ...]) -> SampledSpline:
+        """A spline at the samples of a range of its elements, from its Legendre coefficients."""
+        whole = part.stop - part.start == len(self.elements)
+        samples = self.samples if whole else self.samples.part(part)
         if self.fit is None:
             return SampledSpline(samples, polynomials, degree)
-        return mapped(lambda values: values[..., owners], self.fit).local(
-            samples, polynomials, degree
-        )
+        fit = mapped(lambda values: values[..., part], self.fit)
+        return fit.spline(samples, polynomials, degree)
 
     def only(self, chosen: Bools) -> "Group":
-        """Some of its elements."""
+        """The group of those of its elements that are flagged."""
         return self if chosen.all() else _gathered([self], chosen)
 
 
+def restricted(groups: list[Group], wanted: Bools) -> list[Group]:
+    """Groups of just those elements of the mesh that are flagged."""
+    wanted = np.append(wanted, False)  # the last flag is that of the elements that are gone
+    return [group.only(flags) for group in groups if (flags := wanted[group.elements]).any()]
+
+
 def _gathered(groups: list[Group], chosen: Bools) -> Group:
-    which, elements = np.flatnonzero(chosen), np.concatenate([group.elements for group in groups])
-    samples = gather([group.samples for group in groups], which)
-    loads, fit = picked([(group.loads, group.fit) for group in groups], which)
-    return Group(elements[which], samples, loads, fit)
+    """One group of the flagged elements of several."""
+    places, elements = np.flatnonzero(chosen), np.concatenate([group.elements for group in groups])
+    samples = gather([group.samples for group in groups], places)
+    loads, fit = picked([(group.loads, group.fit) for group in groups], places)
+    return Group(elements[places], samples, loads, fit)
 
 
 def _joined(groups: list[Group]) -> Group:
-    there = np.concatenate([group.elements for group in groups]) >= 0
-    return groups[0].only(there) if len(groups) == 1 else _gathered(groups, there)
+    """One group of the elements of several that are not gone."""
+    present = np.concatenate([group.elements for group in groups]) >= 0
+    return groups[0].only(present) if len(groups) == 1 else _gathered(groups, present)
 
 
 def tidied(groups: list[Group]) -> list[Group]:
-    """The same elements. Most groups stay where they are, since copying them costs as much as
-    measuring on them, and twice their memory."""
-    kept, open_ = [], dict[tuple[type, type], list[list[Group]]]()
+    """The same elements, with small groups joined and mostly empty ones shrunk."""
+    kept, heaps_by_kind = [], dict[tuple[type, type], list[list[Group]]]()
     for group in groups:
         gone = np.mean(group.elements < 0)
         if gone <= GONE_SHARE and group.points >= FULL:
             kept.append(group)
         elif gone < 1:
-            heaps = open_.setdefault((type(group.samples.pieces), type(group.fit)), [[]])
+            heaps = heaps_by_kind.setdefault((type(group.samples.pieces), type(group.fit)), [[]])
             if sum(one.points * np.mean(one.elements >= 0) for one in heaps[-1]) >= FULL:
                 heaps.append([])
             heaps[-1].append(group)
-    return kept + in_parallel(_joined, [heap for heaps in open_.values() for heap in heaps])
+    return kept + in_parallel(_joined, [h for heaps in heaps_by_kind.values() for h in heaps])

@@ -1,4 +1,4 @@
-"""A spline at the samples of some elements."""
+"""A spline at the samples of some elements, and integrals that involve it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from thbcore.expressions.tracing import traced
+from thbcore.forms.equation import ElementData
+from thbcore.forms.fields import Derivative
 from thbcore.forms.integrands import Integrand, residual_of
-from thbcore.forms.pull_back import Derivative
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.samples import Samples
-from thbcore.sampling.elements import ElementData
 from thbcore.support.arrays import EPS, Floats, Ints
 from thbcore.support.records import mapped
 
-SPLINE_ROUND_OFF = 64 * EPS  # of the size of a spline on an element
+SPLINE_ROUND_OFF = 64 * EPS  # relative to the size of a spline on an element
 
 
 @traced
@@ -29,9 +29,9 @@ def _needed(integrands: Sequence[Integrand], data: ElementData) -> dict[Derivati
 
 @traced
 def _evaluated(
-    integrands: Sequence[Integrand], data: ElementData, known: dict[Derivative, Floats]
+    integrands: Sequence[Integrand], data: ElementData, spline: dict[Derivative, Floats]
 ) -> list[Floats]:
-    return [integrand(data, lambda *along: known[along]) for integrand in integrands]
+    return [integrand(data, lambda *along: spline[along]) for integrand in integrands]
 
 
 def _only(wanted: Derivative, value: Floats, *along: int) -> Floats | float:
@@ -40,11 +40,15 @@ def _only(wanted: Derivative, value: Floats, *along: int) -> Floats | float:
 
 
 class SampledSpline:
-    """A spline on the pieces of a batch of elements. Derivatives are by their own coordinates.
+    """A spline U on the pieces of a batch of elements.
 
     Args:
-        solution: [Π(p + 1), pieces] the polynomials that stand for u, if its samples are gone.
-        missing: [2, elements] what the squared errors then lack.
+        polynomials: [Π(p + 1), elements] its Legendre coefficients.
+        fitted_solution: [Π(p + 1), pieces] the polynomials that stand for u, if its samples are gone.
+        fit_corrections: [2, elements] what the squared errors in energy and L² then lack.
+
+    Attributes:
+        has_solution: whether u is known, and so the error.
     """
 
     def __init__(
@@ -52,51 +56,47 @@ class SampledSpline:
         samples: Samples[ElementData],
         polynomials: Floats,
         degree: tuple[int, ...],
-        solution: Floats | None = None,
-        missing: Floats | None = None,
+        fitted_solution: Floats | None = None,
+        fit_corrections: Floats | None = None,
     ) -> None:
         self.pieces, self.data, self.unconverged = samples.pieces, samples.data, samples.unconverged
-        self.degree, self.exact = degree, bool(self.data.slope) or solution is not None
+        self.degree = degree
+        self.has_solution = bool(self.data.slope) or fitted_solution is not None
+        self.fit_corrections = np.zeros(2) if fit_corrections is None else fit_corrections
         self._polynomials = self.pieces.of_owners(polynomials)
-        self._solution, self._missing = solution, missing
+        self._fitted_solution = fitted_solution
         self._values: dict[Integrand, Floats] = {}
 
-    def errors(self, squares: Floats) -> Floats:
-        """[2, elements] the squared errors in energy and L², from the integrals of the samples."""
-        return squares if self._missing is None else squares + self._missing
-
     def values(self, *integrands: Integrand) -> list[Floats]:
-        """[points, pieces] some functions of the data and of U, all in one pass."""
+        """[points, pieces] the values of some integrands. They are found in one pass, and kept."""
         if new := [integrand for integrand in integrands if integrand not in self._values]:
-            self._values.update(zip(new, self._evaluated(new), strict=True))
+            self._values.update(zip(new, self._evaluate(new), strict=True))
         return [self._values[integrand] for integrand in integrands]
 
-    def _evaluated(self, integrands: Sequence[Integrand]) -> list[Floats]:
+    def _evaluate(self, integrands: Sequence[Integrand]) -> list[Floats]:
         evaluate, data = self.pieces.evaluator(self.degree), self.data
-        if self._solution is not None:
-            slope = [evaluate(self._solution, a) for a in range(len(self.degree))]
-            data = replace(data, slope=slope, value=evaluate(self._solution))
-        known = {along: evaluate(self._polynomials, *along) for along in _needed(integrands, data)}
-        return _evaluated(integrands, data, known)
+        if self._fitted_solution is not None:
+            slope = [evaluate(self._fitted_solution, a) for a in range(len(self.degree))]
+            data = replace(data, slope=slope, value=evaluate(self._fitted_solution))
+        spline = {along: evaluate(self._polynomials, *along) for along in _needed(integrands, data)}
+        return _evaluated(integrands, data, spline)
+
+    def integral(self, integrand: Integrand) -> Floats:
+        """[elements] the integral of an integrand."""
+        return self.pieces.total(self.pieces.integral(self.values(integrand)[0]))
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
-        """[elements] ‖r - Π r‖², where Π projects onto polynomials in its coordinates."""
+        """[elements] ‖r - Π r‖², where Π projects onto the polynomials of a degree in ξ."""
         pieces, residual = self.pieces, self.values(residual_of)[0]
-        projection = pieces.of_owners(pieces.tested(residual, degree))
-        return self.integral(
-            (residual - pieces.evaluate(projection, degree)) ** 2 * self.data.abs_det
-        )
+        projection = pieces.evaluate(pieces.of_owners(pieces.tested(residual, degree)), degree)
+        return pieces.total(pieces.integral((residual - projection) ** 2 * self.data.abs_det))
 
-    def integrals(self, *integrands: Integrand) -> list[Floats]:
-        """[elements] the integral of each."""
-        return [self.integral(values) for values in self.values(*integrands)]
+    def checked_integral(self, integrand: Integrand, row: int) -> Floats:
+        """[2, elements] the integral of an integrand, and its part on unresolved pieces.
 
-    def integral(self, integrand: Floats) -> Floats:
-        """[elements] the integral."""
-        return self.pieces.total(self.pieces.integral(integrand))
-
-    def norm(self, row: int, integrand: Integrand) -> Floats:
-        """[2, elements] the integral, and its part on the pieces with a doubt in this row."""
+        Args:
+            row: RESIDUAL or ERROR, whichever integral's pieces count as unresolved.
+        """
         values, unconverged = self.values(integrand)[0], self.unconverged[row]
         integrals = self.pieces.integral(values)
         if (poles := unconverged == Unconverged.POLE).any():
@@ -115,7 +115,7 @@ class SampledSpline:
         data = replace(data, source=0.0, slope=[np.zeros(1)] * len(self.degree), value=0.0)
         error = SPLINE_ROUND_OFF * abs(self._polynomials[:, pieces]).max(axis=0)
         total = np.zeros(len(pieces))
-        for wrong in _needed([integrand], data):
-            size = error * max(self.degree) ** (2 * len(wrong))  # by Markov's inequality
-            total = total + abs(integrand(data, partial(_only, wrong, size)))
+        for along in _needed([integrand], data):
+            size = error * max(self.degree) ** (2 * len(along))  # by Markov's inequality
+            total = total + abs(integrand(data, partial(_only, along, size)))
         return total

@@ -1,4 +1,9 @@
-"""Choosing the points at which data are sampled, on elements and on faces alike."""
+"""Choosing the points at which data are sampled, on elements and on faces alike.
+
+A *piece* is a box inside an element or a face, with one Gauss rule. Under `quadrature: auto`, an
+element is first cut into cells along the surfaces on which the data are not smooth, and pieces are
+then halved until the rule resolves the data. The element or face of a piece is its *owner*.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,10 +24,10 @@ from thbcore.support.arrays import Bools, Floats, Ints
 
 Quadrature = int | Literal["auto"]
 
-BATCH_POINTS = 2**18  # Python's share of the work is then small
-CELL_POINTS = 2**16  # on cells, each point has its own table of the polynomials
-SOURCE_TOLERANCE = 1e-5  # on squares; tighter than the others, as it also governs the load
-TOLERANCE = 1e-4
+BATCH_POINTS = 2**18  # are sampled at a time; Python's share of the work is then small
+CELL_POINTS = 2**16  # fewer on cells, where each point has its own table of the polynomials
+TOLERANCE = 1e-4  # on the square of what a rule does not resolve, relative to the whole
+SOURCE_TOLERANCE = 1e-5  # the same for the source, which also governs the load
 # Where doubles place points no better than this share of a piece, the bound on the round-off of
 # singular data is as large as the data, and would hide them.
 LARGEST_RELATIVE_EPS = 1e-6
@@ -30,19 +35,36 @@ LARGEST_RELATIVE_EPS = 1e-6
 
 @dataclass(frozen=True)
 class Scheme:
-    """How to integrate."""
+    """How to sample.
 
-    points: tuple[int, ...]  # of the Gauss rule, per direction
+    Attributes:
+        points: those of the Gauss rule, per direction.
+        adaptive: whether pieces are cut until the rule resolves the data.
+        strictness: where a value that is not finite is refused.
+        survey: whether coarse elements start with several pieces, so that no peak slips through.
+        audit: for verification, the degree of the projection in the oscillation. The samples then
+            also suffice for that oscillation, and for norms in H¹.
+    """
+
+    points: tuple[int, ...]
     adaptive: bool
     strictness: Strictness
-    survey: bool = False  # coarse elements start with several pieces
+    survey: bool = False
+    audit: int | None = None
 
     @classmethod
-    def of(cls, degree: tuple[int, ...], quadrature: Quadrature) -> "Scheme":
-        """That of a run. "auto" needs two modes above the degree to see how data decay."""
-        if quadrature == "auto":
-            return cls(tuple(max(p, 2) + 3 for p in degree), True, "pieces", True)
-        return cls((quadrature,) * len(degree), False, "points")
+    def of(
+        cls, degree: tuple[int, ...], quadrature: Quadrature, audit: int | None = None
+    ) -> "Scheme":
+        """The scheme for the key `quadrature` of a case."""
+        if quadrature != "auto":
+            return cls((quadrature,) * len(degree), False, "points", False, audit)
+        # It takes two Legendre modes above the degree to see how fast the data's modes decay.
+        return cls(tuple(max(p, audit or 0, 2) + 3 for p in degree), True, "pieces", True, audit)
+
+    def kept_degree(self, degree: tuple[int, ...]) -> tuple[int, ...]:
+        """The degree to which samples may be compressed, for splines of a degree."""
+        return tuple(max(p, self.audit or 0) for p in degree)
 
     def rule(self, normal: int | None = None) -> Rule:
         """The rule on elements, or on the faces normal to a direction."""
@@ -73,7 +95,7 @@ def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
 
 
 def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
-    """The first pieces of cells. In a triangle, the degrees of all directions add up."""
+    """The first pieces of some cells. On a triangular cell, the degrees of all directions add up."""
     count = max(*rule.shape, ((max(mesh.degree) + 1) * len(rule.free) + 3) // 2)
     pieces = Pieces.whole(rule.with_points(count), len(cells))
     if not survey:
@@ -86,6 +108,7 @@ def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) 
 def _parts(
     pieces: Pieces, cells: Cells | None, look: Callable[[Pieces, Bools], Probe[Data]]
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
+    """Resolve the data on some first pieces. If they outgrow the memory, take fewer at a time."""
     owner = pieces.owner if cells is None else cells.owner[pieces.owner]
     which = owner[np.flatnonzero(np.diff(owner, prepend=-1))]
     try:
@@ -108,12 +131,20 @@ def sample(
     names: tuple[Name, ...],
     probe: Callable[[Frame, Bools], Probe[Data]],
     hessian: bool = False,
+    varies: bool = False,
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
-    """Samples on `whole` elements or faces, in parts of one kind of piece that fit the memory.
+    """Samples on some elements or faces, in parts that fit the memory.
 
-    Each part comes with the places of its owners among `elements`. `probe` evaluates the data
-    `names` on a frame, and bounds their round-off on the pieces that are flagged. The owners of its
-    pieces are such places too.
+    Each part comes with the places of its owners in `elements`.
+
+    Args:
+        whole: one piece for each element or face.
+        names: the data of the problem that `probe` reads.
+        probe: evaluates whatever is sampled on a frame, whose owners are places in `elements`. It
+            also gets flags for the pieces on which it should bound the round-off.
+        hessian: whether the frames need the second derivatives of the map.
+        varies: whether `probe` reads the coordinates itself, so that it may have a peak even if
+            the data `names` are constant.
     """
     chart = problem.geometry.chart(mesh, elements)
     irregularities = problem.irregularities(*names) if scheme.adaptive else None
@@ -144,7 +175,7 @@ def sample(
             else None,
         )
 
-    survey = scheme.survey and not problem.is_constant(*names)
+    survey = scheme.survey and (varies or not problem.is_constant(*names))
     if cells := irregularities.cells(chart, whole) if irregularities else None:
         yield from _parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells, look)
         whole = whole[~np.isin(whole.owner, cells.owner)]

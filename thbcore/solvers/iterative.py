@@ -1,4 +1,4 @@
-"""The solver of a run: a Krylov method with a smoother and a multigrid cycle."""
+"""The solver of a run: a Krylov method, preconditioned by a smoother and a multigrid cycle."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,15 +7,18 @@ from functools import partial
 import numpy as np
 
 from thbcore.solvers import multigrid
+from thbcore.solvers.levels import Stencils
 from thbcore.solvers.symmetric import (
     MAX_STEPS,
     Correction,
     Operator,
+    Stiffness,
     StoppingRule,
     conjugate_gradients,
 )
-from thbcore.solvers.system import Solved, System
+from thbcore.solvers.system import SolverResult, SystemMatrix
 from thbcore.solvers.unsymmetric import eliminated, gmres
+from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
 from thbcore.support.threads import in_background
@@ -27,30 +30,42 @@ PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
 Corrector = Callable[[Floats, StoppingRule], Correction]
-"""It takes a residual."""
+"""A method that takes a residual, and returns the step that removes it."""
 
 
-def preconditioner(system: System) -> Operator:
-    """An approximate inverse of the matrix on the rows that are not fixed."""
-    space, matrix, free = system.space, system.matrix, ~system.fixed
+def preconditioner(
+    space: Space,
+    stiffness: Stiffness,
+    levels: Callable[[], Stencils],
+    dirichlet_sides: tuple[int, ...],
+) -> Operator:
+    """An approximate inverse of the stiffness matrix on the unknowns.
+
+    It adds an incomplete Cholesky factorisation and a multigrid cycle.
+
+    Args:
+        levels: returns the same matrix on the B-splines of each level, for the multigrid cycle.
+    """
+    boundary = space.carriers_on(dirichlet_sides)
     cycle = in_background(
-        space.cell_carriers.size, lambda: multigrid.v_cycle(space, system.levels(), system.boundary)
+        space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary)
     )
-    return multigrid.added(multigrid.smoother(space, matrix, free), cycle(), matrix.lower.nnz)
+    smoother = multigrid.smoother(space, stiffness, ~boundary[space.active])
+    return multigrid.added(smoother, cycle(), stiffness.lower.nnz)
 
 
-def corrector(system: System) -> Corrector:
+def corrector(system: SystemMatrix) -> Corrector:
     """The method that suits a system: conjugate gradients, or else GMRES.
 
     The preconditioner knows nothing of convection. Where that dominates, or the matrix may be
     indefinite, a system of moderate size is factored instead.
     """
     if system.definite and system.transport is None:
-        return partial(conjugate_gradients, system.matrix, preconditioner(system))
-    small = len(system.load) <= LARGEST_ELIMINATED.get(system.space.mesh.dim, 10_000)
+        return partial(conjugate_gradients, system.stiffness, system.preconditioner())
+    small = len(system.fixed) <= LARGEST_ELIMINATED.get(system.space.mesh.dim, 10_000)
     precondition: Operator | None = None
     with suppress(BreakdownError):
-        precondition = preconditioner(system) if system.definite else None
+        precondition = system.preconditioner() if system.definite else None
 
     def correct(residual: Floats, rule: StoppingRule) -> Correction:
         def multiply(x: Floats) -> Floats:
@@ -73,25 +88,33 @@ def corrector(system: System) -> Corrector:
 
 
 class IterativeSolver:
-    """The way to the solution of a system, from a start that is as good as the mesh before."""
+    """Solves one system. Each call of `solve` goes on from where the last one stopped.
 
-    def __init__(self, system: System, start: Floats | None) -> None:
-        x = np.where(system.fixed, system.values, 0.0 if start is None else start)
-        self.system, self._solved, self._cold = system, Solved(x, 0), start is None
-        self._correct = None if system.fixed.all() else corrector(system)
+    Args:
+        values: the coefficients of the fixed functions.
+        start: a first guess, such as the solution on the mesh before.
+    """
 
-    def within(self, enough: float = 0.0) -> Solved:
-        """Go on until the algebraic error is so small; for 0, until it matters to no step."""
-        system = self.system
-        for _ in range(1 + self._cold if self._correct else 0):
-            assert self._correct
-            x, steps, _ = self._solved
-            residual = system.residual(x)
+    def __init__(
+        self, matrix: SystemMatrix, load: Floats, values: Floats, start: Floats | None
+    ) -> None:
+        x = np.where(matrix.fixed, values, 0.0 if start is None else start)
+        self._matrix, self._load, self._result = matrix, load, SolverResult(x)
+        self._correct = None if matrix.fixed.all() else corrector(matrix)
+        self._passes = 2 if start is None else 1  # from zero, GAIN is needed twice
+
+    def solve(self, tolerance: float = 0.0) -> SolverResult:
+        """The solution to an algebraic error in the energy norm; for 0, to one that never matters."""
+        if self._correct is None:
+            return self._result
+        for _ in range(self._passes):
+            x, steps, _ = self._result
+            residual = self._matrix.residual(self._load, x)
             # The squares of a tiny residual would underflow. A power of two changes no digit.
             unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
-            rule = StoppingRule(GAIN, system.resolution(x) / unit, enough / unit)
+            rule = StoppingRule(GAIN, self._matrix.resolution(x) / unit, tolerance / unit)
             step = self._correct(residual / unit, rule)
-            self._solved = Solved(x + unit * step.x, steps + step.steps, unit * step.left)
+            self._result = SolverResult(x + unit * step.x, steps + step.steps, unit * step.left)
             if step.left:
                 break
-        return self._solved
+        return self._result

@@ -1,7 +1,7 @@
-"""What a solver takes and what it returns."""
+"""The matrix that a solver takes, and the result that it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,63 +9,81 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.solvers.levels import Stencils
-from thbcore.solvers.symmetric import Stiffness, dot
+from thbcore.solvers.symmetric import Operator, Stiffness, dot
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats
 
 
 @dataclass(frozen=True)
-class System:
-    """(matrix + transport) x = load in the rows that are not fixed; x = values in the others."""
+class SystemMatrix:
+    """The matrix stiffness + transport of a Galerkin system. Vectors are [functions].
+
+    Attributes:
+        stiffness: the symmetric part, which gives the energy.
+        transport: [carriers, carriers] the rest of the form, if there is any.
+        definite: whether `stiffness` is known to be positive definite.
+        fixed: the functions that take Dirichlet data. The others are the unknowns.
+        preconditioner: returns an approximate inverse of `stiffness`, which it builds only once.
+    """
 
     space: Space
-    levels: Callable[[], Stencils]  # `matrix` on the B-splines of each level, for multigrid
-    matrix: Stiffness  # of the energy
-    transport: Stencils | None  # the rest of the form, on the carriers
-    definite: bool  # `matrix` is known to be positive definite
-    load: Floats
-    boundary: Bools  # [carriers] those with a trace on a Dirichlet side
-    values: Floats
-
-    @cached_property
-    def fixed(self) -> Bools:
-        """The functions that take Dirichlet data."""
-        return self.boundary[self.space.active]
+    stiffness: Stiffness
+    transport: Stencils | csr_array | None
+    definite: bool
+    fixed: Bools
+    preconditioner: Callable[[], Operator]
 
     def times(self, x: Floats) -> Floats:
-        """The left-hand side."""
+        """The product of the matrix and a vector."""
         if self.transport is None:
-            return self.matrix(x)
-        return self.matrix(x) + self._restriction @ (self.transport @ (self.space.truncated @ x))
+            return self.stiffness(x)
+        return self.stiffness(x) + self._restriction @ (self.transport @ (self.space.truncated @ x))
 
     @cached_property
     def _restriction(self) -> csr_array:
         return self.space.truncated.T
 
-    def whole(self) -> csr_array:
-        """The left-hand side as one matrix."""
-        if self.transport is None:
-            return self.matrix.whole()
-        transport = self._restriction @ self.transport.compressed() @ self.space.truncated
-        return self.matrix.whole() + transport
+    def _sparse_transport(self) -> csr_array:
+        transport = self.transport
+        return transport.compressed() if isinstance(transport, Stencils) else transport
 
-    def residual(self, x: Floats) -> Floats:
-        """What the left-hand side lacks of the load, with 0 in the fixed rows."""
-        return (self.load - self.times(x)) * ~self.fixed
+    @cached_property
+    def transposed(self) -> "SystemMatrix":
+        """The transposed matrix, which shares the symmetric part and the preconditioner."""
+        return replace(
+            self, transport=None if self.transport is None else self._sparse_transport().T
+        )
+
+    def as_sparse(self) -> csr_array:
+        """The whole matrix as one sparse array."""
+        if self.transport is None:
+            return self.stiffness.whole()
+        transport = self._restriction @ self._sparse_transport() @ self.space.truncated
+        return self.stiffness.whole() + transport
+
+    def residual(self, load: Floats, x: Floats) -> Floats:
+        """load - matrix · x, with 0 in the fixed rows."""
+        return (load - self.times(x)) * ~self.fixed
 
     def energy(self, x: Floats) -> float:
-        """⦀U⦀². A constant has no flows, and is taken off for its round-off."""
-        sums = self.matrix.row_sums
-        return dot(x - x.mean(), self.matrix.flows(x)) + (0 if sums is None else dot(sums, x * x))
+        """⦀U⦀² for the spline with the coefficients x.
+
+        The diffusion maps constants to zero, so the mean is subtracted first: it would add only
+        round-off.
+        """
+        sums = self.stiffness.row_sums
+        return dot(x - x.mean(), self.stiffness.flows(x)) + (
+            0 if sums is None else dot(sums, x * x)
+        )
 
     def resolution(self, x: Floats) -> float:
         """The energy norm of a change in the last digit of every coefficient."""
-        return EPS * float(np.sqrt(dot(abs(self.matrix.diagonal), x * x)))
+        return EPS * float(np.sqrt(dot(abs(self.stiffness.diagonal), x * x)))
 
 
-class Solved(NamedTuple):
-    """A solution of a system, and the steps that it took."""
+class SolverResult(NamedTuple):
+    """The solution of a system."""
 
     x: Floats
-    steps: int
-    left: float = 0.0  # the estimate of the algebraic error; 0 if it is exact
+    steps: int = 0  # that the solver took
+    algebraic_error: float = 0.0  # its estimate of the distance from the exact x; 0 if x is exact

@@ -5,7 +5,7 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
 from thbcore.solvers.symmetric import Correction, Operator, StoppingRule, dot
-from thbcore.solvers.system import System
+from thbcore.solvers.system import SystemMatrix
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
 
@@ -16,7 +16,7 @@ _SINGULAR = "the matrix is singular, or too nearly so: the problem has no stable
 def gmres(
     multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
 ) -> Correction:
-    """Like `conjugate_gradients`, in at most so many steps.
+    """The step that removes a residual, by restarted GMRES in at most `most` steps.
 
     It minimises the residual in the norm of the preconditioner, which is symmetric and definite.
     That is close to the error's energy on any mesh, which scipy's Euclidean norm is not.
@@ -54,11 +54,11 @@ def gmres(
         x += np.einsum("i,ij", weights, images[:n])
 
 
-def eliminated(system: System, residual: Floats) -> Correction:
-    """By a sparse LU factorisation, whose result is refined until it settles."""
+def eliminated(system: SystemMatrix, residual: Floats) -> Correction:
+    """The step that removes a residual, by a sparse LU factorisation and iterative refinement."""
     rows = np.flatnonzero(~system.fixed)
-    scale = 1 / np.sqrt(abs(system.matrix.diagonal[rows]) + 1e-300)
-    block = diags_array(scale) @ system.whole().tocsr()[rows][:, rows] @ diags_array(scale)
+    scale = 1 / np.sqrt(abs(system.stiffness.diagonal[rows]) + 1e-300)
+    block = diags_array(scale) @ system.as_sparse().tocsr()[rows][:, rows] @ diags_array(scale)
     try:
         lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     except RuntimeError:

@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 FORMAT = "thbcore run"
-VERSION = 2
+VERSION = 3
+IN_STUDY = "results/runs/{run}.h5"  # where a study folder keeps the run of a name
 
+# The columns that every history has.
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
 MEASURES = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
-HISTORY = (*COUNTS, *MEASURES, "error_l2", "dirichlet_term", "solver_steps")
-WHOLE = (*COUNTS, "solver_steps", "format")
-DERIVED = ("quasi_error", "contraction", "efficiency")
+HISTORY = (*COUNTS, *MEASURES, "error_l2", "dirichlet_term", "solver_steps")  # the public ones
 DETAILS = (
     "seconds_refine",
     "seconds_solve",
@@ -23,8 +22,10 @@ DETAILS = (
     "bound",
     "format",
 )
-SINCE_2 = ("error_l2", "dirichlet_term", "bound", "format")
-# For each array of an iteration, its kind of number and its number of axes.
+INTEGERS = (*COUNTS, "solver_steps", "format")
+DERIVED = ("quasi_error", "contraction", "efficiency")  # these follow from the other columns
+
+# For each array of an iteration, its kind of number (unsigned or float) and its number of axes.
 ARRAYS = {
     "refined": ("u", 1),
     "element_level": ("u", 1),
@@ -35,6 +36,8 @@ ARRAYS = {
     "indicators": ("f", 1),
     "marked": ("u", 1),
 }
+FIELDS = "fields/"  # begins the names of the further vectors that a kind of problem stores
+
 STOP_REASONS = {
     "max_dofs": "the limit of unknowns is reached",
     "max_iterations": "the limit of iterations is reached",
@@ -46,28 +49,26 @@ STOP_REASONS = {
 }
 ABOVE_ROUND_OFF = 100  # an estimator this many times its round-off is trusted in ratios and fits
 
+Row = dict[str, float]
+"""The figures of one iteration, by the names of their columns."""
+
 
 @dataclass(frozen=True)
 class Record:
-    """One iteration as it is stored."""
+    """One iteration as it is stored: plain numbers and arrays."""
 
-    row: dict[str, float]
+    row: Row
     arrays: dict[str, NDArray[Any]]
-    stop_reason: str = ""
-    causes: tuple[str, ...] = ()  # why figures are empty
+    stop_reason: str = ""  # empty but on the last iteration
+    causes: tuple[str, ...] = ()  # the codes of why figures are empty; see loop/causes.py
 
-
-def upgraded(figures: dict[str, Any]) -> dict[str, Any]:
-    """A row, or the columns, of format 1 with what it lacks."""
-    one = np.ones_like(figures["iteration"])
-    return {
-        "error_l2": np.nan * one,
-        "dirichlet_term": np.nan * one,
-        "bound": figures["estimator"],
-        "format": one,
-    } | figures
+    @property
+    def fields(self) -> dict[str, NDArray[Any]]:
+        """The further vectors of the kind of problem, by their names."""
+        arrays = self.arrays.items()
+        return {name.removeprefix(FIELDS): v for name, v in arrays if name.startswith(FIELDS)}
 
 
 def group_name(iteration: int) -> str:
-    """The group of an iteration."""
+    """The name of the HDF5 group of an iteration."""
     return f"iterations/{iteration:04d}"

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from os import PathLike
+from os.path import isfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thbcore.problem.case import Case
-from thbcore.storage import layout
-from thbcore.storage.layout import Record
+from thbcore.storage import layout, old_formats
+from thbcore.storage.layout import Record, Row
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, excerpt
 
 if TYPE_CHECKING:
     import pandas
@@ -28,6 +29,7 @@ _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on
 
 
 def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
+    """A dataset with a kind of number and so many axes. One that refers elsewhere is refused."""
     node = file
     for part in name.split("/"):
         if not isinstance(node.get(part, getlink=True), h5py.HardLink):
@@ -46,10 +48,19 @@ def _attribute(file: h5py.Group, name: str) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def _texts(group: h5py.Group, name: str) -> list[str]:
+    """An attribute that holds a list of texts as JSON; empty if an older format lacks it."""
+    return (
+        [str(text) for text in json.loads(_attribute(group, name))] if name in group.attrs else []
+    )
+
+
 class Run:
     """A stored run. Negative iterations count from the end.
 
     Attributes:
+        columns: the history, as an array for each column.
+        kind: the name of its kind of problem.
         stop_reason: why the run ended.
         error_source: "solution", "reference" or "none".
         gamma: the weight of the estimator in the quasi-error.
@@ -68,33 +79,34 @@ class Run:
             raise InputError(f"{path}: {cause}")
         with self._open() as file:
             self._version = self._check_format(file)
+            self.kind = _attribute(file, "kind") if self._version > 2 else "source"
             self.stop_reason = _attribute(file, "stop_reason")
             self.error_source = _attribute(file, "error_source")
             self.gamma = float(file.attrs["gamma"])
             self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
             self.software = dict(json.loads(_attribute(file, "software")))
-            self.notes = [str(note) for note in json.loads(_attribute(file, "notes"))]
+            self.notes, self.measures = _texts(file, "notes"), _texts(file, "measures")
             self._mapping = json.loads(_read(file, "case", "S", 1)[0])
-            names = layout.HISTORY + layout.DETAILS
-            stored = layout.upgraded(
-                {
-                    name: _read(file, f"history/{name}", "u" if name in layout.WHOLE else "f", 1)
-                    for name in names
-                    if self._version > 1 or name not in layout.SINCE_2
-                }
-            )
-            self.columns: dict[str, NDArray[Any]] = {name: stored[name] for name in names}
-            listed = json.loads(_attribute(file, "measures")) if "measures" in file.attrs else []
-            self.measures = [str(name) for name in listed]
-            self.columns |= {
-                name: _read(file, f"history/{name}", "uf", 1) for name in self.measures
-            }
+            self.columns = self._read_history(file)
             sources = json.loads(_read(file, "methods", "S", 1)[0]) if "methods" in file else {}
             self.methods = {str(name): str(text) for name, text in sources.items()}
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
                 raise ValueError("the history and the iterations differ in number")
             if not len(self) or self.stop_reason not in layout.STOP_REASONS:
                 raise ValueError("it has no end")
+
+    def _read_history(self, file: h5py.File) -> dict[str, NDArray[Any]]:
+        """The columns that every run has, then those of its kind of problem and of its measures."""
+        names = layout.HISTORY + layout.DETAILS
+        stored = {
+            name: _read(file, f"history/{name}", "u" if name in layout.INTEGERS else "f", 1)
+            for name in names
+            if self._version > 1 or name not in old_formats.COLUMNS_SINCE_2
+        }
+        stored = old_formats.with_later_columns(stored)
+        further = [*_texts(file, "kind_columns"), *self.measures]
+        columns = {name: stored[name] for name in names}
+        return columns | {name: _read(file, f"history/{name}", "uf", 1) for name in further}
 
     def __len__(self) -> int:
         return len(self.columns["iteration"])
@@ -141,7 +153,9 @@ class Run:
 
     @staticmethod
     def _arrays(file: h5py.File, group: str) -> dict[str, NDArray[Any]]:
-        return {name: _read(file, f"{group}/{name}", *form) for name, form in layout.ARRAYS.items()}
+        fields = file[group].get(layout.FIELDS, ())
+        forms = layout.ARRAYS | {layout.FIELDS + name: ("f", 1) for name in fields}
+        return {name: _read(file, f"{group}/{name}", *form) for name, form in forms.items()}
 
     @cached_property
     def case(self) -> Case:
@@ -165,7 +179,7 @@ class Run:
             raise InputError(f"{self.path}: no iteration {iteration}; it has 0 to {len(self) - 1}")
         return iteration % len(self)
 
-    def row(self, iteration: int) -> dict[str, float]:
+    def row(self, iteration: int) -> Row:
         """An iteration's row of the history, without the columns that follow from others."""
         names = [name for name in self.columns if name not in layout.DERIVED]
         return {name: float(self.columns[name][iteration]) for name in names}
@@ -179,7 +193,12 @@ class Run:
             marked = arrays["marked"]
             if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
                 raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
-        return Record(self.row(k), arrays, self.stop_reason if k == len(self) - 1 else "")
+            causes = tuple(_texts(file[layout.group_name(k)], "causes"))
+        if self._version == 1:
+            causes = old_formats.causes_from_row(self.row(k), self.error_source == "solution")
+        elif self._version == 2:
+            causes = old_formats.causes_from_notes(self.notes, k)
+        return Record(self.row(k), arrays, self.stop_reason if k == len(self) - 1 else "", causes)
 
     def reference_record(self) -> Record | None:
         """The reference solution as it is stored, if the errors come from one."""
@@ -228,7 +247,10 @@ class Run:
 
 
 def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, Floats, Ints]]:
-    """The flags of refined cells, the indicators and the marks, in a third of `record`'s time."""
+    """For some iterations: the flags of the refined cells, the indicators and the marked elements.
+
+    This takes a third of the time of `Run.record`.
+    """
     with run._open() as file:
         for group in (file[layout.group_name(k)] for k in iterations):
             names = ("refined", "indicators", "marked")
@@ -236,11 +258,21 @@ def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, 
             yield refined != 0, indicators, marked
 
 
-def load_run(path: str | PathLike[str]) -> Run:
-    """Open a stored run."""
-    return Run(path)
+def load_run(path: "str | PathLike[str] | Run") -> Run:
+    """Open a stored run.
+
+    Args:
+        path: its file; or its name in a study's tables, if the working folder is that study's.
+            A run that is open already is returned as it is.
+    """
+    if isinstance(path, Run):
+        return path
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"expected a run's file or name, not {excerpt(path)}")
+    in_study = Path(layout.IN_STUDY.format(run=path))
+    return Run(in_study if not isfile(path) and isfile(in_study) else path)
 
 
-def load_history(path: str | PathLike[str]) -> "pandas.DataFrame":
-    """The history of a stored run, a row per iteration."""
-    return Run(path).history()
+def load_history(path: "str | PathLike[str] | Run") -> "pandas.DataFrame":
+    """The history of a stored run, a row per iteration. It takes what `load_run` takes."""
+    return load_run(path).history()

@@ -1,4 +1,4 @@
-"""Between iterates and the plain arrays that are stored."""
+"""Turning an iterate into a record of plain arrays, and a record back into a spline."""
 
 from typing import Any
 
@@ -11,17 +11,18 @@ from thbcore.loop.adapt import Iterate
 from thbcore.loop.stopping import estimator_round_off
 from thbcore.problem.case import Case
 from thbcore.splines.space import Space
-from thbcore.storage.layout import VERSION, Record
+from thbcore.storage.layout import FIELDS, VERSION, Record
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import BreakdownError, InputError
 
 
 def _narrow(values: Ints) -> NDArray[Any]:
+    """Integers that are not negative, in the narrowest type that holds them."""
     return values.astype(np.min_scalar_type(values.max(initial=0)))
 
 
 def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDArray[Any]]:
-    """The arrays of an iteration."""
+    """The arrays that are stored of an iteration, by their names."""
     mesh, space = spline.mesh, spline.space
     return {
         "refined": mesh.refined.astype(np.uint8),
@@ -45,7 +46,7 @@ def record_of(iterate: Iterate) -> Record:
         "functions": len(solution.space),
         "dofs": solution.dofs,
         "marked": len(iterate.marked),
-        "energy": np.nan if iterate.unsure else solution.energy,
+        "energy": iterate.energy,
         "error": iterate.error,
         "estimator": iterate.estimator,
         "seconds": sum(iterate.seconds.values()),
@@ -59,11 +60,12 @@ def record_of(iterate: Iterate) -> Record:
         **iterate.measures,
     }
     arrays = arrays_of(solution, iterate.indicators, iterate.marked)
+    arrays |= {FIELDS + name: values for name, values in iterate.fields.items()}
     return Record(row, arrays, iterate.stop_reason or "", iterate.causes)
 
 
 def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
-    """The space of a stored mesh, and the number in it of each stored function."""
+    """The space of a record's mesh, and each stored function's number in it. Damage is refused."""
     arrays = record.arrays
     if not np.isin(arrays["refined"], (0, 1)).all():
         raise InputError("its flags of refined cells are not 0 or 1")

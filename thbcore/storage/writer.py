@@ -14,16 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thbcore.digest import code_digest
+from thbcore.loop.adapt import kind_of
 from thbcore.problem.case import Case
 from thbcore.problem.method import Method
 from thbcore.storage import layout
-from thbcore.storage.layout import Record
+from thbcore.storage.layout import Record, Row
 from thbcore.support.arrays import Floats, batches
 from thbcore.support.files import replacing
 from thbcore.support.memory import peak_megabytes
 from thbcore.support.threads import in_parallel
 
-CHUNK_BYTES = 2**20
+CHUNK_BYTES = 2**20  # the most in one compressed chunk of a dataset
 
 
 def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
@@ -79,14 +80,16 @@ def _text(text: str) -> NDArray[Any]:
 
 
 def _put_record(file: h5py.File, name: str, record: Record) -> None:
-    """The copy of the row reveals a change in figures that cannot be computed again."""
+    """Write an iteration. A second copy of its row reveals changes in what `verify` cannot redo."""
     group = file.create_group(name)
     _put(group, record.arrays)
     row = {n: float(value) for n, value in record.row.items() if not n.startswith("seconds")}
     group.attrs["row"] = _text(json.dumps(row))
+    if record.causes:
+        group.attrs["causes"] = _text(json.dumps(record.causes))
 
 
-def history_of(rows: list[dict[str, float]], gamma: float) -> dict[str, Floats]:
+def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
     """The columns of a history, the derived ones included. Ratios of round-off stay empty."""
     history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
     error, estimator = history["error"], history["estimator"]
@@ -98,6 +101,24 @@ def history_of(rows: list[dict[str, float]], gamma: float) -> dict[str, Floats]:
             np.nan, np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan)
         )
     return history
+
+
+def _attributes(case: Case, columns: Iterable[str], has_reference: bool) -> dict[str, str]:
+    """The texts that say what kind of run a file holds, and what made it."""
+    packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
+    software = {name: import_module(name).__version__ for name in packages}
+    software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
+    measures = [method.heading for method in case.measure]
+    common = (*layout.HISTORY, *layout.DETAILS, *measures)
+    source = "solution" if case.problem.solution else "reference" if has_reference else "none"
+    return {
+        "format": layout.FORMAT,
+        "kind": kind_of(case).name,
+        "kind_columns": json.dumps([name for name in columns if name not in common]),
+        "measures": json.dumps(measures),
+        "error_source": source,
+        "software": json.dumps(software),
+    }
 
 
 def write_run(
@@ -112,32 +133,31 @@ def write_run(
     """Write a finished run, all or nothing.
 
     The file is put together in memory, since HDF5 does not recover from a full disk.
+
+    Args:
+        records: the iterations. The last one has the reason for the end.
+        gamma: γ in the quasi-error.
+        reference: the reference solution, if the errors come from one.
+        scratch: the folder for the temporary file; by default that of `path`.
     """
-    image, reason = io.BytesIO(), ""
-    rows: list[dict[str, float]] = []
+    image, reason, rows = io.BytesIO(), "", list[Row]()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         for record in records:
             _put_record(file, layout.group_name(len(rows)), record)
             rows.append(record.row)
             reason = record.stop_reason
         history = history_of(rows, gamma)
-        counts = {name: history[name].astype(np.int64) for name in layout.WHOLE}
-        if Method("nonzeros") in case.measure:
-            counts["nonzeros"] = history["nonzeros"].astype(np.int64)
-        if sources := {method.file: method.text for method in case.methods}:
-            _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
-        _put(file.create_group("history"), history | counts)
+        integers = [*layout.INTEGERS, *["nonzeros"] * (Method("nonzeros") in case.measure)]
+        history |= {name: history[name].astype(np.int64) for name in integers}
+        _put(file.create_group("history"), history)
         if reference is not None:
             _put_record(file, "reference", reference)
             file["reference"].attrs["error"] = reference.row["error"]
-        _put(file, {"case": _text(json.dumps(case.as_mapping())).reshape(1)})
-        source = "solution" if case.problem.solution else "reference" if reference else "none"
-        packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
-        software = {name: import_module(name).__version__ for name in packages}
-        software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
-        texts = {"format": layout.FORMAT, "stop_reason": reason, "error_source": source}
-        texts["measures"] = json.dumps([method.heading for method in case.measure])
-        texts |= {"software": json.dumps(software), "notes": json.dumps(list(notes))}
+        _put(file, {"case": _text(json.dumps(case.as_mapping(as_text=True))).reshape(1)})
+        if sources := {method.file: method.text for method in case.methods}:
+            _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
+        texts = _attributes(case, history, reference is not None)
+        texts |= {"stop_reason": reason, "notes": json.dumps(list(notes))}
         file.attrs.update({name: _text(text) for name, text in texts.items()})
         file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})
         file.attrs["peak_memory_mb"] = peak_megabytes()

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from thbcore.storage.layout import IN_STUDY
+
 CONFIG = Path("config/config.yaml")
 RESULTS = Path("results")
 
 CASE = "results/cases/{run}.yaml"
-RUN = "results/runs/{run}.h5"
+RUN = IN_STUDY
 VERDICTS = "results/verification/{run}.json"
 RUN_LOG = "results/logs/run/{run}.log"
 VERIFY_LOG = "results/logs/verify/{run}.log"

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from thbcore.assembly.element_matrices import legendre_matrices
-from thbcore.forms.pull_back import Derivative, Product, folded
+from thbcore.forms.equation import ElementData
+from thbcore.forms.fields import Derivative
+from thbcore.forms.pull_back import Product, folded
 from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
-from thbcore.sampling.elements import ElementData, sample_elements
+from thbcore.sampling.elements import sample_elements
 from thbcore.sampling.face_sets import FaceSet
 from thbcore.sampling.faces import Faces, sample_faces
 from thbcore.sampling.groups import Group

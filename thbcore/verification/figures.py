@@ -6,15 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
-from thbcore.forms.pull_back import RESIDUAL
-from thbcore.loop.estimate import Assessment
+from thbcore.loop.adapt import kind_of
+from thbcore.loop.estimate import Estimate
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import estimator_round_off, estimator_unit, out_of_digits, round_off
+from thbcore.loop.stopping import estimator_round_off, estimator_unit, round_off, too_small_to_split
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case
+from thbcore.problem.problem import problem_of
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.runs.resume import limit_reached
+from thbcore.sampling.elements import RESIDUAL
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.mesh import Mesh
 from thbcore.storage import layout
@@ -45,7 +47,7 @@ def _sum(norm: Norm) -> float:
 
 
 def row_faults(
-    k: int, record: Record, solution: Solution, found: Assessment, error: float, slack: float
+    k: int, record: Record, solution: Solution, estimate: Estimate, error: float, slack: float
 ) -> Iterator[Fault]:
     """In a row of the history.
 
@@ -63,20 +65,20 @@ def row_faults(
         "marked": len(record.arrays["marked"]),
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
-    estimator, own_noise = _sum(found.estimator), estimator_round_off(solution)
+    estimator, own_noise = _sum(estimate.estimator), estimator_round_off(solution)
     size = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
     figures = {
         "energy": (solution.energy, slack + noise**2),
-        "error": (_sum(found.error) if found.error else error, noise),
-        "error_l2": (found.error_l2, 1e3 * EPS * size),
+        "error": (_sum(estimate.error) if estimate.error else error, noise),
+        "error_l2": (estimate.error_l2, 1e3 * EPS * size),
         "estimator": (estimator, own_noise),
-        "dirichlet_term": (_sum(found.dirichlet), noise),
+        "dirichlet_term": (_sum(estimate.dirichlet), noise),
         "bound": (
-            estimator if row["format"] == 1 else np.fmax(found.bound, estimator),
+            estimator if row["format"] == 1 else np.fmax(estimate.bound, estimator),
             max(noise, own_noise),
         ),
-        # Some stored runs hold the round-off of the error in place of the estimator's.
-        "round_off": (own_noise if _differs(row["round_off"], noise) else noise, 0.0),
+        # Earlier formats hold the round-off of the error in place of the estimator's.
+        "round_off": (own_noise if row["format"] > 2 else noise, 0.0),
     }
     for name, (true, allowed) in figures.items():
         if _differs(row[name], true, allowed):
@@ -91,9 +93,9 @@ def indicator_faults(
     if np.isnan(stored).all() and np.isnan(record.row.get("estimator", 0.0)):
         return
     allowed = LOCAL_AGREEMENT * true + np.sqrt(norm.uncertain) + noise
-    # At a pole, an indicator may hold as much round-off as the estimator can bear.
+    # At a pole, an indicator of an earlier format may hold as much round-off as the estimator can bear.
     at_pole = samples.sums.unconverged[RESIDUAL] == Unconverged.POLE
-    allowed += at_pole * np.sqrt(UNCERTAIN_SHARE * norm.squares.sum())
+    allowed += (record.row["format"] < 3) * at_pole * np.sqrt(UNCERTAIN_SHARE * norm.squares.sum())
     if record.row["format"] == 1:  # it let elements be off that add nothing to the sum
         allowed += ACCURACY * np.sqrt(norm.squares.mean())
     excess = np.nan_to_num(abs(stored - true) - allowed, nan=np.inf)
@@ -130,7 +132,8 @@ def _end(case: Case, reason: str, record: Record, mesh: Mesh) -> str:
     at_round_off = row["bound"] <= row["round_off"] / min(estimator_unit(case), 1)
     applies = {
         "round_off": at_round_off or not len(marked),
-        "precision": empty or (len(marked) and out_of_digits(case, mesh, marked)),
+        "precision": empty
+        or (len(marked) and too_small_to_split(problem_of(case.problem), mesh, marked)),
         "quadrature": empty,
     }
     return reason if applies.get(reason) else limit_reached(case.stop, row) or "none"
@@ -143,6 +146,8 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
         np.isnan(run.gamma) or _differs(run.gamma, gamma)
     ):
         yield Fault("gamma", None, run.gamma, gamma)
+    if run.kind != kind_of(case).name:
+        yield Fault("kind", None, run.kind, "that of the case")
     if (run.error_source == "solution") != (case.problem.solution is not None):
         yield Fault("error_source", None, run.error_source, "that of the case")
     for method in case.methods:

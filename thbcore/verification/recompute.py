@@ -1,24 +1,23 @@
 """A stored solution, put through SOLVE and ESTIMATE again by the rule of its own run."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from thbcore.assembly.system import assemble
+from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.spline import Spline
 from thbcore.forms import integrands
 from thbcore.hypotheses.flaws import flaws_of
-from thbcore.loop.estimate import Assessment, assess
+from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import round_off
-from thbcore.norms.elements import over_elements
-from thbcore.norms.faces import energies
-from thbcore.problem.problem import problem_of
+from thbcore.norms.elements import integrate_elements
+from thbcore.norms.estimator import energies
 from thbcore.runs.reference import SHOWN_SHARE
 from thbcore.sampling.mesh_samples import MeshSamples
-from thbcore.solvers.system import Solved, System
+from thbcore.sampling.scheme import Scheme
+from thbcore.solvers.system import SolverResult
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import EPS, Floats
 from thbcore.verification.faults import Fault
@@ -30,40 +29,30 @@ LARGEST_LIPSCHITZ = 1e6  # over the size of A; degree 10 on a cube stays well be
 
 @dataclass
 class Recomputed:
-    """A spline with its integrals, and what ESTIMATE finds for it."""
+    """A stored spline, with its Galerkin system and what ESTIMATE finds for it."""
 
     spline: Spline
-    samples: MeshSamples
-    found: Assessment
-
-    @cached_property
-    def system(self) -> System:
-        """The equations that it should solve."""
-        return assemble(self.samples)
+    system: GalerkinSystem
+    estimate: Estimate
 
     @cached_property
     def x(self) -> Floats:
-        """Its coefficients in the truncated basis."""
-        return self.spline.carriers[self.spline.space.active]
+        """[functions] its coefficients in the truncated basis."""
+        return self.spline.carrier_coefficients[self.spline.space.active]
 
     @cached_property
     def solution(self) -> Solution:
-        """The same, with its energy and round-off."""
-        return Solution(self.spline.case, self.samples, self.system, Solved(self.x, 0))
+        """The spline with its energy and its round-off."""
+        return Solution(self.spline.case, self.system, SolverResult(self.x))
 
     @property
     def energy_noise(self) -> float:
         """The round-off in ⦀U⦀², whose terms cancel."""
-        return 10 * self.system.resolution(self.x - self.x.mean()) ** 2 / EPS
+        return 10 * self.system.matrix.resolution(self.x - self.x.mean()) ** 2 / EPS
 
-    def galerkin(
-        self, k: int | None, error: float, lipschitz: float, version: float, asked: float = 0.0
-    ) -> tuple[float, float, Iterator[Fault]]:
-        """The algebraic error; what exceeds the `asked` one, over the error; and the faults.
-
-        A distance d moves the estimator by at most Λ₀^½ d, which gives the scale without an error.
-        """
-        size, problem = error, self.samples.problem
+    def _error_scale(self, error: float, lipschitz: float) -> float:
+        """The error, or else the least distance that could move the estimator by its own size."""
+        problem = self.spline.problem
         if (
             problem.degenerate
             or flaws_of(problem).singular_diffusion
@@ -72,22 +61,39 @@ class Recomputed:
             # Λ₀ is then infinite, and would leave the solver no room at all.
             lipschitz = min(lipschitz, LARGEST_LIPSCHITZ * problem.typical["diffusion"])
         if np.isnan(error):
-            squares = np.square(self.found.marking_indicators).sum() / max(lipschitz, 1e-300)
-            size = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
-        size += round_off(self.solution) / AGREEMENT
+            squares = np.square(self.estimate.marking_indicators).sum() / max(lipschitz, 1e-300)
+            error = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
+        return error + round_off(self.solution) / AGREEMENT
+
+    def check_galerkin(
+        self, k: int | None, error: float, lipschitz: float, version: float, allowed: float
+    ) -> tuple[float, float, list[Fault]]:
+        """Check that the spline takes the Dirichlet data and solves the equations.
+
+        Args:
+            k: the iteration, or None for the reference solution.
+            error: ⦀u - U⦀, or NaN.
+            lipschitz: Λ₀.
+            version: the format under which the spline was computed.
+            allowed: the algebraic error that the run's `solver_tolerance` allows.
+
+        Returns:
+            The algebraic error; what it exceeds the allowed one by, over the error; and the faults.
+        """
+        size = self._error_scale(error, lipschitz)
         # What an early stop leaves is what the solver is slowest to find.
-        gain = 1e-4 if asked else 1e-2
+        gain = 1e-4 if allowed else 1e-2
         boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
-        if version <= 2 and flaws_of(problem).dirichlet_jump:
+        if version < 3 and flaws_of(self.spline.problem).dirichlet_jump:
             boundary = 0.0  # these formats may have the jump 10⁻¹⁰ away from its corner
-        goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, asked)}
+        goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, allowed)}
         name = "reference/coefficients" if k is None else "coefficients"
-        faults = (
+        faults = [
             Fault(name, k, f"{defect:.3g} from {goal}", f"within {room + AGREEMENT * size:.3g}")
             for goal, (defect, room) in goals.items()
             if not defect <= room + AGREEMENT * size
-        )
-        return inside, max(boundary, inside - asked) / size if size else 0.0, faults
+        ]
+        return inside, max(boundary, inside - allowed) / size if size else 0.0, faults
 
 
 class StoredReference:
@@ -96,19 +102,25 @@ class StoredReference:
     def __init__(self, run: Run) -> None:
         record, spline = run.reference_record(), run.reference()
         assert record is not None and spline is not None
-        samples = MeshSamples(problem_of(run.case.problem), spline.space, "auto", audit=0)
+        self.samples = MeshSamples(
+            spline.problem, spline.space, Scheme.of(run.case.degree, "auto", 0)
+        )
         self.record, self.remainder = record, record.row["error"]
-        self.again = Recomputed(spline, samples, assess(samples, spline.carriers))
+        estimate = residual_estimate(self.samples, spline.carrier_coefficients)
+        self.recomputed = Recomputed(spline, GalerkinSystem(self.samples), estimate)
 
     def _gap(self, spline: Spline) -> Floats:
-        reference = self.again.spline
-        return reference.carriers - reference.space.prolong(spline.space, spline.carriers)
+        """[carriers] the coefficients of U_ref - U on the reference mesh."""
+        reference = self.recomputed.spline
+        return reference.carrier_coefficients - reference.space.prolong(
+            spline.space, spline.carrier_coefficients
+        )
 
     def error(self, spline: Spline) -> float:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
-        if (self.again.spline.mesh.ancestors(spline.mesh) < 0).any():
+        if (self.recomputed.spline.mesh.ancestors(spline.mesh) < 0).any():
             return np.nan
-        square = energies(self.again.samples, self._gap(spline)).sum() + self.remainder**2
+        square = energies(self.samples, self._gap(spline)).sum() + self.remainder**2
         good = self.remainder**2 <= (1 + AGREEMENT) * SHOWN_SHARE * square
         return float(np.sqrt(square)) if good else np.nan
 
@@ -117,11 +129,11 @@ class StoredReference:
 
         Splitting an element may add no function, so all B-splines of its children must be there.
         """
-        space, mesh = self.again.spline.space, self.again.spline.mesh
+        space, mesh = self.recomputed.spline.space, self.recomputed.spline.mesh
         owner, cells = mesh.ancestors(spline.mesh), spline.mesh.cells_in(mesh)[spline.mesh.cells]
         lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
         richer = mesh.refined[cells] & ~np.isin(cells, lacking)
-        rows = over_elements(
-            self.again.samples, self._gap(spline), lambda v: v.integrals(integrands.h1)
+        squares = integrate_elements(
+            self.samples, self._gap(spline), lambda gap: {"h1": gap.integral(integrands.h1)}
         )
-        return np.bincount(owner, rows[0]), np.where(richer, 0.0, np.nan)
+        return np.bincount(owner, squares["h1"]), np.where(richer, 0.0, np.nan)

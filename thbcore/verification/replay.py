@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from thbcore.loop.estimate import Assessment
+from thbcore.assembly.system import GalerkinSystem
+from thbcore.loop.estimate import Estimate
 from thbcore.loop.mark import mark
 from thbcore.problem.case import Case
 from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import StoppingRule, dot
-from thbcore.solvers.system import System
 from thbcore.splines.mesh import Mesh
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
 from thbcore.support.arrays import Floats, Ints
@@ -17,35 +17,36 @@ ACCURACY = 1e-3  # of a converged integral
 
 
 def galerkin_defects(
-    system: System, x: Floats, negligible: float, gain: float
+    system: GalerkinSystem, x: Floats, negligible: float, gain: float
 ) -> tuple[float, float]:
     """The energy norms by which x misses the Dirichlet data, and the solution for its own.
 
     The second is found by a solve with this `gain`.
     """
-    gap = (system.values - x) * system.fixed
-    boundary = float(np.sqrt(dot(abs(system.matrix.diagonal), gap * gap)))
-    if system.fixed.all():
+    matrix = system.matrix
+    gap = (system.dirichlet_values - x) * matrix.fixed
+    boundary = float(np.sqrt(dot(abs(matrix.stiffness.diagonal), gap * gap)))
+    if matrix.fixed.all():
         return boundary, 0.0
-    residual, floor = system.residual(x), max(negligible, system.resolution(x))
+    residual, floor = matrix.residual(system.load, x), max(negligible, matrix.resolution(x))
     try:
-        step = corrector(system)(residual, StoppingRule(gain, floor)).x
+        step = corrector(matrix)(residual, StoppingRule(gain, floor)).x
     except BreakdownError:
         return boundary, np.inf
-    return boundary, float(np.sqrt(abs(system.energy(step))))
+    return boundary, float(np.sqrt(abs(matrix.energy(step))))
 
 
-def marking_indicators_of(record: Record, found: Assessment) -> Floats | None:
+def marking_indicators_of(record: Record, estimate: Estimate) -> Floats | None:
     """The indicators that MARK took. None: they were not stored, and cannot be found again."""
     row, indicators = record.row, record.arrays["indicators"]
     stored = bool((np.isfinite(indicators) & (indicators >= 0)).all())
     if stored and (row["format"] == 1 or row["dirichlet_term"] <= row["estimator"]):
         return indicators
-    lost = row["format"] == 1 or found.bound <= ABOVE_ROUND_OFF * row["round_off"]
+    lost = row["format"] == 1 or estimate.bound <= ABOVE_ROUND_OFF * row["round_off"]
     return (
         None
-        if lost or not np.isfinite(found.marking_indicators).all()
-        else found.marking_indicators
+        if lost or not np.isfinite(estimate.marking_indicators).all()
+        else estimate.marking_indicators
     )
 
 

@@ -115,7 +115,7 @@ class Audit:
     def upper_bound(self) -> Finding:
         # The two norms are equivalent, so one verdict serves for both.
         energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
-        levels, natural = self.trace["levels"], largest(self.trace["reach"])[0]
+        levels, natural = self.trace["levels"], largest(self.trace["longest_edge"])[0]
         if self.case.estimator.own:  # which may be in the units of the error or of the residual
             natural = max(natural, 1.0)
         elif self.case.estimator != RESIDUAL_ESTIMATOR:
@@ -210,7 +210,9 @@ class Audit:
         trace = self.trace
         ratios = trace["distance"] / trace["region_estimator"] * self.steps
         optimal = (1 + self.lipschitz_constant * largest(ratios)[0] ** 2) ** -0.5
-        return bounded(ratios, trace["levels"], largest(trace["reach"])[0], theta_opt=optimal)
+        return bounded(
+            ratios, trace["levels"], largest(trace["longest_edge"])[0], theta_opt=optimal
+        )
 
     def _faultless(self, name: str, values: Floats, bound: float) -> Finding:
         faults, (measured, worst) = self.faults[name], largest(values)
@@ -246,27 +248,31 @@ class Statement:
         return _ESTIMATOR in self.needs
 
 
-_ESTIMATOR = "source coefficient elliptic map definite"
-_RESIDUAL = _ESTIMATOR + " residual bounded"
-_BOUND = _ESTIMATOR + " zero admissible coercive outflow exact"
+_ESTIMATOR = "equation source coefficient elliptic map definite"
+_RESIDUAL = _ESTIMATOR + " residual bounded refine"
+_BOUND = _ESTIMATOR + " refine zero admissible coercive outflow exact"
 _CONTRACTION = _BOUND + " doerfler symmetric residual bounded"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
-    "admissibility": Statement(Audit.admissibility, "levels on an element", "admissible graded"),
-    "refinement": Statement(Audit.refinement, "wrongly split elements", ""),
+    "admissibility": Statement(
+        Audit.admissibility, "levels on an element", "admissible graded refine"
+    ),
+    "refinement": Statement(Audit.refinement, "wrongly split elements", "refine"),
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
     "upper_bound": Statement(Audit.upper_bound, "C_up", _BOUND),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
-    "pythagoras": Statement(Audit.pythagoras, "defect", "zero map weak definite symmetric exact"),
+    "pythagoras": Statement(
+        Audit.pythagoras, "defect", "equation zero map weak definite symmetric exact"
+    ),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
     "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
     "contraction": Statement(Audit.contraction, "worst ratio", _CONTRACTION),
     "geometric_convergence": Statement(Audit.geometric_convergence, "fitted α", _CONTRACTION),
-    "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible"),
-    "galerkin": Statement(Audit.galerkin, "distance / error", ""),
+    "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible refine"),
+    "galerkin": Statement(Audit.galerkin, "distance / error", "equation"),
     "marking": Statement(Audit.marking, "wrong marks", "known"),
-    "next_mesh": Statement(Audit.next_mesh, "wrong elements", ""),
+    "next_mesh": Statement(Audit.next_mesh, "wrong elements", "refine"),
     "stored_figures": Statement(Audit.stored_figures, "wrong figures", ""),
     "discrete_reliability": Statement(Audit.discrete_reliability, "C_drel", _BOUND + " residual"),
 }

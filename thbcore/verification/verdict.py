@@ -7,6 +7,7 @@ import numpy as np
 
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.hypotheses.notes import diffusion_jumps_unseen
+from thbcore.loop.adapt import kind_of
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
@@ -102,6 +103,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             case.estimator != RESIDUAL_ESTIMATOR,
         ),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
+        "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
         "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),
         "truncated": ("the truncated basis", case.basis == "HB"),
         "graded": (
@@ -110,4 +112,5 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         ),
         "weak": ("a solution that solves the problem", flaws_of(problem).false_solution),
     }
-    return {name: words for name, (words, unmet) in table.items() if unmet}
+    unmet = {name: words for name, (words, broken) in table.items() if broken}
+    return unmet | kind_of(case).unmet_hypotheses

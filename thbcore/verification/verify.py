@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.storage.reader import Run
+from thbcore.storage.reader import Run, load_run
 from thbcore.support import limits
 from thbcore.support.errors import InputError
 from thbcore.verification.faults import Fault
@@ -64,13 +64,16 @@ def _constants(audit: Audit, found: dict[str, Finding]) -> dict[str, Any]:
     }
 
 
-def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> dict[str, Any]:
+def verify(
+    path: str | PathLike[str] | Run, oscillation_degree: int | None = None
+) -> dict[str, Any]:
     """Check the paper's statements on a stored run; the result is that of `verify --json`.
 
     Args:
+        path: the run's file, its name in a study, or the run itself.
         oscillation_degree: n in the oscillation h ‖r - Πₙr‖; by default the largest degree.
     """
-    run = Run(path)
+    run = load_run(path)
     case = run.case
     degree = max(case.degree) if oscillation_degree is None else oscillation_degree
     points = math.prod(max(p, degree) + 1 for p in case.degree)
@@ -85,7 +88,7 @@ def verify(path: str | PathLike[str], oscillation_degree: int | None = None) -> 
     statements = {}
     for name, finding in found.items():
         needs = STATEMENTS[name].needs.split()
-        missing = [unmet[need] for need in needs if need in unmet]
+        missing = [unmet[need] for need in dict.fromkeys(needs) if need in unmet]
         missing += [finding.unmet] if finding.unmet else []
         missing = missing or [_NO_DATA] * (finding.worst is None)
         statements[name] = {

@@ -1,0 +1,103 @@
+"""The element matrices of the built-in equation, carried over from mesh to mesh."""
+
+import numpy as np
+
+from thbcore.assembly import element_matrices
+from thbcore.assembly.cell_matrices import CellMatrices
+from thbcore.forms.pull_back import Product, folded
+from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.samples import gather
+from thbcore.sampling.groups import Group, restricted
+from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.threads import in_parallel
+
+
+class EquationMatrices:
+    """The matrices of the energy on the cells of a mesh, and those of the transport if there is any.
+
+    If the form has constant coefficients, cells of one shape share a matrix, and nothing is kept.
+    Otherwise each element has its own, which stays when the element is split: multigrid needs it.
+
+    Args:
+        previous: those of a coarser mesh, to take over if its samples were of the same kind.
+    """
+
+    def __init__(self, samples: MeshSamples, previous: "EquationMatrices | None" = None) -> None:
+        self.samples, self._space = samples, samples.space
+        self._kept: list[CellMatrices] = []
+        if not samples.problem.has_constant_form:
+            same_kind = previous and previous.samples.kind == samples.kind
+            self._kept = self._extended(previous if same_kind else None)
+
+    def cell_matrices(self) -> list[CellMatrices]:
+        """The energy's matrices, and then any of the transport."""
+        return self._kept or self._by_shape()
+
+    def _matrices(
+        self, cells: Ints, pieces: Pieces, energy: list[Product], transport: list[Product]
+    ) -> list[Floats]:
+        blocks = [element_matrices.matrices(self._space, cells, pieces, folded(energy))]
+        if transport:
+            blocks.append(element_matrices.matrices(self._space, cells, pieces, transport, False))
+        return blocks
+
+    def _extended(self, previous: "EquationMatrices | None") -> list[CellMatrices]:
+        """The matrices of the mesh before, with one more block for the new elements."""
+        mesh, size = self._space.mesh, len(self._space.local)
+        shapes = [(size * (size + 1) // 2,)]
+        shapes += [(size, size)] * bool(self.samples.groups[0].samples.data.transport_form)
+        numbers, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
+        if previous:
+            old_mesh = previous._space.mesh
+            old = mesh.cells_in(old_mesh)
+            same = old_mesh.cell_level[old] == mesh.cell_level
+            numbers[same] = previous._kept[0].which[old[same]]
+            blocks = [matrices.blocks for matrices in previous._kept]
+        first, new = sum(map(len, blocks[0])), numbers[mesh.cells] < 0
+        numbers[mesh.cells[new]] = first + np.arange(new.sum())
+        new_blocks = [np.empty((new.sum(), *shape)) for shape in shapes]
+
+        def fill(group: Group) -> None:
+            for part in restricted([group], new):
+                data, cells = part.samples.data, mesh.cells[part.elements]
+                found = self._matrices(cells, part.samples.pieces, data.form(), data.transport())
+                for block, matrices in zip(new_blocks, found, strict=True):
+                    block[numbers[cells] - first] = matrices
+
+        in_parallel(fill, self.samples.groups)
+        pairs = zip(blocks, new_blocks, strict=True)
+        return [CellMatrices(size, (*old, block), numbers) for old, block in pairs]
+
+    def _by_shape(self) -> list[CellMatrices]:
+        """One matrix for all cells of a patch that have the same size and the same B-splines."""
+        space, mesh = self._space, self._space.mesh
+        patches = mesh.patch_of(mesh.cell_level, mesh.cell_index)
+        shapes = [line.shape[line.kind] for line in space.intervals]
+        counts = [len(line.shape) for line in space.intervals]
+        key = np.ravel_multi_index([patches, *shapes], [mesh.patches, *counts])
+        # Neighbours are mostly alike, so only the places where the shape changes are sorted.
+        changes = np.flatnonzero(np.diff(key, prepend=-1))
+        _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
+        models, numbers = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
+        blocks = map(np.ascontiguousarray, self._of_models(models, patches[models]))
+        return [CellMatrices(len(space.local), (block,), numbers) for block in blocks]
+
+    def _of_models(self, cells: Ints, patches: Ints) -> list[Floats]:
+        """The matrices of some cells, from the scaled coefficients of any element of their patch."""
+        mesh = self._space.mesh
+        examples = np.zeros(mesh.patches, dtype=np.int64)
+        examples[mesh.patch_index] = np.arange(len(mesh))
+        groups = restricted(self.samples.groups, np.bincount(examples, minlength=len(mesh)) > 0)
+        order = np.argsort(mesh.patch_index[np.concatenate([group.elements for group in groups])])
+        samples = gather([group.samples for group in groups], order[patches])
+        level, index = mesh.cell_level[cells], mesh.cell_index[cells]
+        widths = np.array([t.width(level, index[:, k]) for k, t in enumerate(mesh.knots)])
+        ratios = widths / mesh.widths(examples[patches]).T
+
+        def scaled(form: list[Product]) -> list[Product]:
+            volume = ratios.prod(axis=0)
+            return [Product(c * (volume / ratios[[*a, *b]].prod(axis=0)), a, b) for c, a, b in form]
+
+        data = samples.data
+        return self._matrices(cells, samples.pieces, scaled(data.form()), scaled(data.transport()))

@@ -1,0 +1,79 @@
+"""Why a figure of an iterate is empty, or its solution is suspect.
+
+A cause is stored as a code, `subject:reason`, such as "estimator:divergent". The codes are part of
+the stored format and never change. Their sentences may be reworded freely.
+"""
+
+from thbcore.discretization.stretch import WELL_SHAPED, stretch
+from thbcore.loop.estimate import Estimate
+from thbcore.problem.case import Case
+from thbcore.quadrature.adaptive import Unconverged
+
+COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
+
+_SUBJECTS = {"estimator": "estimator", "error": "error", "dirichlet_term": "Dirichlet term"}
+_REASONS = {
+    Unconverged.ROUND_OFF: "data_round_off",
+    Unconverged.POLE: "pole",
+    Unconverged.PRECISION: "precision",
+    Unconverged.TOO_MANY_PIECES: "rough_data",
+    Unconverged.SINGULAR: "singular_data",
+    Unconverged.FEATURE_TOO_THIN: "thin_feature",
+    Unconverged.DIVERGENT: "divergent",
+    Unconverged.NEGATIVE: "negative_square",
+    Unconverged.UNDERFLOW: "underflow",
+}
+_SENTENCES = {
+    "coarse_for_convection": (
+        "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an "
+        "element exceeds 1, so the solution may oscillate"
+    ),
+    "data_round_off": (
+        "it is too near the round-off of the coordinates and the data, which grows with the "
+        "distance from the origin"
+    ),
+    "pole": "its integral does not converge at the pole of a coefficient",
+    "degenerate_map": (
+        "its integral does not converge where the map degenerates; `quadrature: n` gives a number"
+    ),
+    "precision": "its integral does not converge within double precision",
+    "rough_data": "its integral does not converge: the data are too rough for this mesh",
+    "singular_data": (
+        "its integral does not converge: the data are too singular, or not square integrable"
+    ),
+    "thin_feature": (
+        "its integral is out of reach: the data have a feature that is too thin to be sampled"
+    ),
+    "divergent": "its integral does not converge: it diverges",
+    "unconverged": "its integral does not converge",  # format 1 did not record why
+    "negative_square": "its square is negative, since the reaction or the Robin coefficient is",
+    "underflow": "the data are so small that its square underflows; rescale them",
+    # These are about errors that come from a reference solution.
+    "own_solver": "with a `solver` of your own there is no reference solution; give a `solution`",
+    "no_last_estimator": "a reference solution needs the last estimator",
+    "below_round_off": "round-off hides it",
+    "coarse_reference": "the reference solution is not fine enough to give it within 2%",
+    "no_reference": "no reference solution within reach gives it within 2%",
+}
+
+
+def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
+    """The codes of the causes for which norms of an estimate are empty."""
+    norms, causes = (estimate.estimator, estimate.error, estimate.dirichlet), []
+    for subject, norm in zip(_SUBJECTS, norms, strict=True):
+        if norm is not None and norm.unconverged:
+            at_a_point = norm.unconverged in (Unconverged.POLE, Unconverged.PRECISION)
+            reason = (
+                "degenerate_map" if degenerate_map and at_a_point else _REASONS[norm.unconverged]
+            )
+            causes.append(f"{subject}:{reason}")
+    return causes
+
+
+def sentence(cause: str, case: Case) -> str:
+    """A cause in words."""
+    subject, _, reason = cause.partition(":")
+    words = _SENTENCES.get(reason, reason)
+    if reason == "no_reference" and (ratio := stretch(case)) > WELL_SHAPED:
+        words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
+    return f"the {_SUBJECTS[subject]} is left empty: {words}" if subject in _SUBJECTS else words

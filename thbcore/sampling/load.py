@@ -1,0 +1,135 @@
+"""The load on each element, as the integrals of the data against the Legendre polynomials.
+
+It is (f, V), or a(u, V) where that is more accurate. The samples resolve the data to a share of
+their own size. Where the load is only a small part of that, the element is sampled again.
+"""
+
+import numpy as np
+
+from thbcore.forms.equation import ElementData
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.problem.data import Name
+from thbcore.problem.problem import Problem
+from thbcore.quadrature.adaptive import Unconverged
+from thbcore.quadrature.samples import Samples
+from thbcore.sampling.elements import ERROR, RESIDUAL, sample_elements
+from thbcore.sampling.scheme import Scheme
+from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.pointwise import Entry
+
+CANCELLING = 0.03  # f cancels itself if an element's load is below this share of ∫ |f|
+MASKING = 0.3  # splines see little of ∇u if its polynomial part is below this share of its norm
+FINE_POINTS = {1: 16, 2: 13, 3: 9}  # Gauss points per direction for the second look, by dimension
+
+
+def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
+    """Whether the load is a(u, V), in place of (f, V) and the terms of the flux data.
+
+    The two are equal, but in a thin layer f is huge and all but cancels, and ∇u does not.
+    """
+    flaws = flaws_of(problem)
+    if not (scheme.adaptive and problem.solution_implies_source) or flaws.false_solution:
+        return False
+    return bool(problem.irregularities("source") or flaws.infinite_source)
+
+
+def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
+    """[Π(p + 1), elements] a(u, V) for each Legendre polynomial V."""
+    pieces, data = samples.pieces, samples.data
+    total: Entry = 0.0
+    form = data.form() + data.transport()
+    for along in dict.fromkeys(test for _, _, test in form):
+        flux: Entry = sum(c * data.solution(*trial) for c, trial, test in form if test == along)
+        total = total + pieces.tested(flux, degree, *along)
+    return total
+
+
+def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
+    """[Π(p + 1), elements] (f, V) for each Legendre polynomial V."""
+    return samples.pieces.tested(samples.data.source, degree)
+
+
+def _cancelling_source(
+    problem: Problem, samples: Samples[ElementData], moments: Floats
+) -> tuple[Bools, Floats]:
+    """[elements] flags for those on which f cancels itself, and the share of it that is left."""
+    pieces, source, abs_det = samples.pieces, samples.data.source, samples.data.abs_det
+    volume, size, square = (
+        pieces.total(pieces.integral(values)) + 1e-300
+        for values in (abs_det, abs(source), source**2 / abs_det)
+    )
+    # What is left of a source that fills a share s of its element may be s² of its size, since
+    # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
+    net = np.minimum(np.linalg.norm(moments, axis=0) / size, (size / volume * size / square) ** 2)
+    height = size / volume / (problem.typical["source"] + 1e-300)
+    irregularities = problem.irregularities("source")
+    # For irregular data, the typical size may be that of one thin feature, or have missed it.
+    delicate = (net < CANCELLING) & ((height > 0.1) | bool(irregularities))
+    if irregularities.thin_feature_check:
+        delicate |= CANCELLING * height > 1
+    # Deep in a singularity the source is round-off, and too small to matter.
+    felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size ** len(pieces.low)
+    sure = ~pieces.total(samples.unconverged[RESIDUAL] > 0).astype(bool)
+    return delicate & felt & sure & (square > 1e-290), net
+
+
+def _masking_slope(
+    problem: Problem, samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Bools, Floats]:
+    """[elements] flags for those on which splines see little of ∇u, and the share that they see.
+
+    The pieces were judged against all of ∇u, so a thin feature may hide a wider one from them.
+    """
+    pieces, data = samples.pieces, samples.data
+    slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.stiffness(), strict=True)]
+    seen = sum((pieces.tested(s, degree) ** 2).sum(axis=0) for s in slopes)
+    square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
+    net = np.sqrt(seen / square)
+    scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
+    felt = square > 1e-18 * scale * problem.geometry.size ** len(degree) + 1e-290
+    sure = ~pieces.total(samples.unconverged[ERROR] > 0).astype(bool)
+    return (net < MASKING) & felt & sure, net
+
+
+def load_moments(
+    problem: Problem,
+    mesh: Mesh,
+    scheme: Scheme,
+    elements: Ints,
+    raw: Samples[ElementData],
+    kept: Samples[ElementData],
+) -> Floats:
+    """[Π(p + 1), elements] the load for each Legendre polynomial.
+
+    Args:
+        raw: the samples of these elements.
+        kept: the same, perhaps compressed.
+    """
+    weak = has_weak_load(problem, scheme)
+    moments_of = _weak_moments if weak else _source_moments
+    moments = moments_of(kept, mesh.degree)
+    if not scheme.adaptive or problem.is_constant("source") or mesh.dim not in FINE_POINTS:
+        return moments
+    names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
+    if weak:
+        delicate, net = _masking_slope(problem, raw, mesh.degree)
+    else:
+        delicate, net = _cancelling_source(problem, raw, moments)
+    count = max(FINE_POINTS[mesh.dim], *raw.pieces.rule.shape)
+    scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
+    again, tighter = np.flatnonzero(delicate), np.maximum(net**2, 1e-13)
+    while len(again):
+        left = []
+        for some, fine in sample_elements(
+            problem, mesh, elements[again], scheme, names, tighter[again]
+        ):
+            places = np.searchsorted(elements, some)
+            unconverged = fine.unconverged[ERROR if weak else RESIDUAL]
+            spent = fine.pieces.total(unconverged == Unconverged.TOO_MANY_PIECES).astype(bool)
+            moments[:, places[~spent]] = moments_of(fine, mesh.degree)[:, ~spent]
+            left.append(places[spent])
+        # Pieces that run out before they reach a feature are worse than a looser tolerance.
+        again, tighter = np.sort(np.concatenate(left)), 1e4 * tighter
+        again = again[tighter[again] <= 1]
+    return moments
