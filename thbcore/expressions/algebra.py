@@ -1,4 +1,8 @@
-"""What the graph of an expression shows of its summands, its factors and its zeros."""
+"""Splitting expressions into summands and factors, and finding where they vanish.
+
+These functions only match patterns in the graph and never expand a product of sums. They may
+therefore miss a structure that the formula does not show as it is written.
+"""
 
 import numpy as np
 
@@ -6,7 +10,10 @@ from thbcore.expressions.graph import ONE, ZERO, Node, number, operate
 
 
 def summands(expression: Node, most: int = 256) -> list[Node]:
-    """Expressions whose sum it is, from left to right, with constant factors multiplied out."""
+    """The terms of a sum, from left to right, with signs and constant factors multiplied in.
+
+    Splitting stops at `most` terms, so some of them may still be sums.
+    """
     terms, stack = list[Node](), [(ONE, expression)]
     while stack:
         factor, node = stack.pop()
@@ -24,7 +31,7 @@ def summands(expression: Node, most: int = 256) -> list[Node]:
 
 
 def signed_root(node: Node) -> tuple[float, Node] | None:
-    """s and r with node = s r² and s = ±1, if the graph shows them."""
+    """The sign s and the expression r with node = s r²; None if it is not written that way."""
     if node.constant:
         return float(np.sign(node.value)), number(np.sqrt(abs(node.value)))
     if node.operation not in ("**", "*", "/", "-"):
@@ -43,7 +50,10 @@ def signed_root(node: Node) -> tuple[float, Node] | None:
 
 
 def _conjugates(node: Node) -> list[Node]:
-    """a - b and a + b, for a² - b². Its zeros may lie too close together to be found as one."""
+    """The factors a - b and a + b, if the node is ±(a² - b²); else [].
+
+    The zeros of the two may lie so close together that a search on their product would miss them.
+    """
     if node.operation in ("+", "-"):
         first, second = map(signed_root, node.arguments)
         if first and second and first[0] * second[0] == (1 if node.operation == "-" else -1):
@@ -52,8 +62,13 @@ def _conjugates(node: Node) -> list[Node]:
 
 
 def factors(expression: Node) -> list[Node]:
-    """Functions whose zeros together are those of an expression, without their multiplicity."""
-    found, stack, seen = [], [expression], set()
+    """The factors of an expression's numerator and denominator, without their multiplicity.
+
+    Together their zeros are the places where the expression vanishes or is divided by zero.
+    Constant powers and roots give way to their bases. Constants, exp and cosh are left out, since
+    they have no zeros.
+    """
+    result, stack, seen = [], [expression], set()
     while stack:
         node = stack.pop()
         if node in seen or node.constant or node.operation in ("exp", "cosh"):
@@ -69,12 +84,15 @@ def factors(expression: Node) -> list[Node]:
         elif pair := _conjugates(node):
             stack += pair
         else:
-            found.append(node)
-    return found
+            result.append(node)
+    return result
 
 
 def level_set(node: Node) -> tuple[Node, float]:
-    """g and c such that the node vanishes where g = c, with shifts and factors taken off."""
+    """The expression g and the number c such that the node vanishes where g = c.
+
+    g is the node without its outer constant shifts and factors: 2 (x - 1) + 4 gives x and -1.
+    """
     value = 0.0
     while node.operation in ("+", "-", "*", "/"):
         a, b = node.arguments

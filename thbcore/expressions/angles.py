@@ -1,4 +1,9 @@
-"""Angles, which books write with atan2, atan, acos or asin. Inside, all of them become atan2."""
+"""Recognising polar angles in expressions.
+
+Books write an angle with atan2, atan, acos or asin. This module rewrites the last three as atan2,
+finds the parts of an expression that are angles, and turns a condition on an angle into conditions
+on straight lines.
+"""
 
 from collections.abc import Sequence
 
@@ -18,14 +23,14 @@ from thbcore.expressions.graph import (
 from thbcore.expressions.program import Program
 from thbcore.support.arrays import Floats
 
-FIT = 1e-9  # the accuracy to which a cosine must be that of an angle
-MOST_RAYS = 64
+FIT = 1e-9  # the absolute tolerance within which an expression counts as the cosine of an angle
+MOST_RAYS = 64  # a sine or cosine of an angle with more zeros per turn is not turned into lines
 
 
 def _legs(node: Node) -> list[Node]:
-    """The expressions b with node = (Σ b²)^±½, or none if it does not have that form."""
-    root = node.operation == "**" and abs(node.arguments[1].value) == 0.5
-    if not (node.operation == "sqrt" or (root and node.arguments[1].constant)):
+    """The components b_i of a vector, if node = (Σ b_i²)^±½ with two or more terms; else []."""
+    is_root = node.operation == "**" and abs(node.arguments[1].value) == 0.5
+    if not (node.operation == "sqrt" or (is_root and node.arguments[1].constant)):
         return []
     roots = [signed_root(term) for term in summands(node.arguments[0])]
     legs = [root[1] for root in roots if root and root[0] > 0]
@@ -33,7 +38,11 @@ def _legs(node: Node) -> list[Node]:
 
 
 def _along_and_across(cosine: Node, x: Sequence[Floats]) -> tuple[Node, Node] | None:
-    """If cosine = k·b / |b| for a unit vector k: the sizes of b along k and across it."""
+    """The parts of a vector b along and across a constant unit vector k, if cosine = k·b / |b|.
+
+    They are k·b and (|b|² - (k·b)²)^½. Each square root in `cosine` is tried as |b|, and k is
+    fitted by least squares at the points `x`. The result is None if no fit is exact.
+    """
     for legs in filter(None, map(_legs, ordered([cosine]))):
         target, *columns = (np.broadcast_to(v, x[0].shape) for v in Program([cosine, *legs])(x))
         with np.errstate(all="ignore"):
@@ -56,12 +65,14 @@ def _along_and_across(cosine: Node, x: Sequence[Floats]) -> tuple[Node, Node] | 
 
 
 def angle_by_atan2(operation: str, argument: Node, x: Sequence[Floats]) -> Node | None:
-    """atan(a/b), acos(x/r) or asin(y/r) written by atan2; None for anything else.
+    """The call atan(a/b), acos(x/r) or asin(y/r) rewritten with atan2; None for any other call.
 
-    As they stand, their derivatives are 0/0 on an axis and lose all digits near it.
+    Here r is the length of a vector, and x or y its component in some direction. As they stand,
+    these forms have derivatives that are 0/0 on an axis and lose all digits near it.
 
     Args:
-        x: the variables at a few points in general position.
+        operation: the name of the function that is applied to `argument`.
+        x: the values of each variable at a few points in general position.
     """
     if operation == "atan" and argument.operation == "/" and not argument.arguments[1].constant:
         a, b = argument.arguments
@@ -73,9 +84,10 @@ def angle_by_atan2(operation: str, argument: Node, x: Sequence[Floats]) -> Node 
 
 
 def angles_in(expression: Node) -> set[Node]:
-    """The parts that are an atan2 on every branch, up to a factor and a shift.
+    """The parts of an expression that are an atan2 on every branch, up to a factor and a shift.
 
-    A comparison inside such a part, as in `atan2(y, x) + 2*pi*(y < 0)`, only picks a branch.
+    A comparison inside such a part, as in `atan2(y, x) + 2*pi*(y < 0)`, only picks a branch of the
+    angle.
     """
     angles, steps = set[Node](), set[Node]()  # the steps are constant on each branch
     for node in ordered([expression]):
@@ -93,24 +105,33 @@ def angles_in(expression: Node) -> set[Node]:
     return angles
 
 
-def straightened(level: Node) -> list[Node]:
-    """Smooth functions whose zeros hold those of a function of an angle; else the level itself.
+def straightened(function: Node) -> list[Node]:
+    """Smooth functions whose zeros include those of a given function of an angle.
 
-    atan2(a, b) - c jumps on the cut, but its zeros lie on the line a cos c - b sin c = 0.
+    atan2(a, b) - c jumps on its branch cut, but its zeros lie on the line a cos c - b sin c = 0. A
+    sine or cosine of a multiple of the angle gives one such line for each ray on which the function
+    vanishes. A function of any other form is returned unchanged, as a list of one.
     """
-    inner, value = level_set(level)
+    inner, value = level_set(function)
     values = [value]
     if inner.operation in ("sin", "cos") and abs(value) <= 1:
+        # The phase is affine in the angle, so the angles at which it is 0 and 1 determine it.
         phase = inner.arguments[0]
-        (angle, low), (_, high) = level_set(phase), level_set(phase - ONE)
-        first = np.arccos(value) * np.array([1, -1]) + np.pi / 2 * (inner.operation == "sin")
-        if angle.operation != "atan2" or abs(high - low) * MOST_RAYS < 2:
-            return [level]
-        turns = np.rint(-low / (high - low) / (2 * np.pi)) + np.arange(-MOST_RAYS, MOST_RAYS + 1)
-        inner, values = angle, (low + (high - low) * np.add.outer(2 * np.pi * turns, first)).ravel()
+        (angle, at_zero), (_, at_one) = level_set(phase), level_set(phase - ONE)
+        phases = np.arccos(value) * np.array([1, -1]) + np.pi / 2 * (inner.operation == "sin")
+        if angle.operation != "atan2" or abs(at_one - at_zero) * MOST_RAYS < 2:
+            return [function]
+        turns = np.rint(-at_zero / (at_one - at_zero) / (2 * np.pi)) + np.arange(
+            -MOST_RAYS, MOST_RAYS + 1
+        )
+        inner, values = (
+            angle,
+            (at_zero + (at_one - at_zero) * np.add.outer(2 * np.pi * turns, phases)).ravel(),
+        )
     if inner.operation != "atan2":
-        return [level]
+        return [function]
     a, b = inner.arguments
     rays = [(np.cos(c), np.sin(c)) for c in values if abs(c) <= np.pi * (1 + 1e-14)]
-    exact = ([number(t * (abs(t) > 1e-14)) for t in ray] for ray in rays)  # sin(pi) is 0
+    # Round-off is removed, so that sin(pi) is exactly 0.
+    exact = ([number(t * (abs(t) > 1e-14)) for t in ray] for ray in rays)
     return [a * cosine - b * sine for cosine, sine in exact]

@@ -1,6 +1,7 @@
-"""Interval arithmetic: bounds on expressions over boxes.
+"""Interval arithmetic: lower and upper bounds on the values of expressions over boxes.
 
-Rounding is not directed. The bounds steer the quadrature, and need not hold to the last digit.
+Rounding is not directed outwards. The bounds only steer the quadrature, and need not hold to the
+last digit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,6 +38,7 @@ _MONOTONE = {
 
 
 def _hull(*values: Floats) -> Interval:
+    """The smallest interval that contains all these values."""
     return Interval(reduce(np.minimum, values), reduce(np.maximum, values))
 
 
@@ -59,7 +61,10 @@ def _power(a: Interval, exponent: float) -> Interval:
 
 
 def _sine(a: Interval, phase: float) -> Interval:
+    """Bounds on sin(a + phase)."""
+
     def reaches(angle: float) -> Floats:
+        """Whether the interval a + phase contains this angle, up to whole turns."""
         low, high = ((end + phase - angle) / (2 * np.pi) for end in a)
         return np.ceil(low) <= high
 
@@ -70,6 +75,7 @@ def _sine(a: Interval, phase: float) -> Interval:
 
 
 def _step(node: Node, *arguments: Interval) -> Interval:
+    """Bounds on a node, from the bounds on its arguments."""
     operation, a, b = node.operation, arguments[0], arguments[-1]
     function = OPERATIONS[operation]
     if operation == "+":
@@ -88,8 +94,8 @@ def _step(node: Node, *arguments: Interval) -> Interval:
         return Interval(function(a.high, b.low), function(a.low, b.high))
     if operation == "where":
         always, never = a.magnitude.low > 0, a.magnitude.high == 0
-        yes = (np.where(never, other, own) for own, other in zip(arguments[1], b, strict=True))
-        no = (np.where(always, other, own) for own, other in zip(b, arguments[1], strict=True))
+        yes = (np.where(never, other, bound) for bound, other in zip(arguments[1], b, strict=True))
+        no = (np.where(always, other, bound) for bound, other in zip(b, arguments[1], strict=True))
         return _hull(*yes, *no)
     if operation in _MONOTONE:
         return _hull(*(function(np.clip(end, *_MONOTONE[operation])) for end in a))
@@ -102,7 +108,8 @@ def _step(node: Node, *arguments: Interval) -> Interval:
         return Interval(
             np.where(pole, np.nan, np.tan(a.low)), np.where(pole, np.nan, np.tan(a.high))
         )
-    cut = (a.low <= 0) & (a.high >= 0) & (b.low <= 0)  # of atan2
+    # Only atan2 is left. Its extremes lie at the corners, unless the box meets its branch cut.
+    cut = (a.low <= 0) & (a.high >= 0) & (b.low <= 0)
     corners = _hull(*(function(s, t) for s in a for t in b))
     return Interval(np.where(cut, -np.pi, corners.low), np.where(cut, np.pi, corners.high))
 
@@ -110,11 +117,17 @@ def _step(node: Node, *arguments: Interval) -> Interval:
 def enclose(
     program: Program, box: Sequence[Interval], known: Mapping[Node, Interval] | None = None
 ) -> list[Interval]:
-    """Bounds on the outputs, from those on the coordinates and any `known` ones on inner nodes."""
+    """Bounds on each output of a program over some boxes.
 
-    def narrowed(node: Node, found: Interval) -> Interval:
+    Args:
+        box: the range of each variable, with one entry for each box.
+        known: bounds on some inner nodes that come from elsewhere. They are intersected with
+            the computed ones.
+    """
+
+    def narrowed(node: Node, computed: Interval) -> Interval:
         low, high = (known or {}).get(node, (-np.inf, np.inf))
-        low, high = np.fmax(found.low, low), np.fmin(found.high, high)
+        low, high = np.fmax(computed.low, low), np.fmin(computed.high, high)
         return Interval(np.minimum(low, high), high)
 
     def leaf(node: Node) -> Interval:

@@ -1,4 +1,9 @@
-"""Whether an expression with switches is one analytic function across them."""
+"""A test of whether a piecewise expression is in fact one analytic function.
+
+Jumps can cancel: in mod(atan2(y, x), 2*pi), those of atan2 and of mod do so on the negative x axis.
+The test evaluates an expression on one side of such a line with the branches that hold on the other
+side, and compares the result with the true value.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +16,11 @@ from thbcore.support.arrays import Floats
 
 
 def _continued(program: Program, start: Sequence[Floats], end: Sequence[Floats]) -> list[Floats]:
-    """The outputs at `end`, on the branches that they are on at `start`."""
+    """The outputs at the points `end`, evaluated with the branches that hold at `start`.
+
+    Comparisons and floors keep their values from `start`. An atan2 is shifted by whole turns to lie
+    nearest to its value there.
+    """
 
     def leaf(node: Node) -> tuple[Floats, Floats]:
         if node.constant:
@@ -28,8 +37,13 @@ def _continued(program: Program, start: Sequence[Floats], end: Sequence[Floats])
 
 
 def continues(program: Program, start: Sequence[Floats], end: Sequence[Floats]) -> bool:
-    """Whether the branches at the points `start` give the true values at the points `end`."""
+    """Whether the branches that hold at the points `start` give the true values at `end`.
+
+    Both list the values of each variable, and their points correspond in pairs.
+    """
     pairs = zip(_continued(program, start, end), with_round_off(program, end), strict=True)
     with np.errstate(invalid="ignore"):
-        # Other branches round otherwise, which the factor allows for.
-        return all((abs(own - true) <= 64 * bound).all() for own, (true, bound) in pairs)
+        # The bound is for the true branch. The factor allows for the round-off of the other one.
+        return all(
+            (abs(continued - true) <= 64 * bound).all() for continued, (true, bound) in pairs
+        )

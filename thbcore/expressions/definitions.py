@@ -1,7 +1,8 @@
-"""Names for expressions, which may use each other in any order.
+"""The names that a problem gives to expressions under `define`.
 
-A name stands for one shared node, however often it is used. An expression is thus no larger
-than its own text and that of each definition that it needs, and the limit applies to this sum.
+Definitions may use each other in any order. A name stands for one shared node, however often it is
+used. An expression is thus no larger than its own text plus the text of each definition that it
+needs, and the limit on the number of symbols applies to this sum.
 """
 
 from functools import lru_cache
@@ -13,18 +14,23 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, at
 
 Definitions = tuple[tuple[str, str], ...]
-"""Standard names, each with its text."""
+"""Pairs of a name, as `grammar.standard_name` spells it, and the text of its expression."""
 
 
 class Scope:
-    """The coordinates and the defined names. A faulty definition is refused under its name."""
+    """A parser for expressions in `dim` coordinates that may use some defined names.
+
+    The definitions are parsed at once. A faulty one raises an `InputError` that gives its name.
+    """
 
     def __init__(self, dim: int, definitions: Definitions) -> None:
         self._dim = dim
-        # Every name is known from the start, for hints; its node is built before its first use.
+        # Every name is entered from the start, so that the message for a typing error can suggest
+        # it. The true node replaces ZERO before the name is first used.
         self._nodes = {name: ZERO for name, _ in definitions}
-        self._needs: dict[str, set[str]] = {}  # directly or not, and with the name itself
-        self._sizes: dict[str, int] = {}
+        # For each name: itself, and all the names that it uses, directly or not.
+        self._needs: dict[str, set[str]] = {}
+        self._sizes: dict[str, int] = {}  # the number of symbols in each definition
         texts, uses = dict(definitions), {}
         for name, text in definitions:
             with at(f"problem.define.{name}"):
@@ -53,11 +59,11 @@ class Scope:
 
 @lru_cache(maxsize=64)
 def scope_of(dim: int, definitions: Definitions) -> Scope:
-    """The scope of these definitions, built once."""
+    """The `Scope` that parses expressions with these definitions. It is cached."""
     return Scope(dim, definitions)
 
 
-@lru_cache(maxsize=256)  # a grid has the same texts many times
+@lru_cache(maxsize=256)  # the cases of a study repeat the same texts many times
 def parse_defined(text: str, dim: int, definitions: Definitions) -> Node:
     """The expression of a text that may use these definitions."""
     return scope_of(dim, definitions).parse(text)

@@ -1,8 +1,9 @@
-"""What the graph of an expression says about the places that samples can miss.
+"""Finding, from its formula, the places where samples of an expression can miss something.
 
-A *surface* is a function on whose zeros the expression is not smooth. A *watch* is an inner
-argument through which a thin feature can arise: that of exp or tanh, or the base of a power or
-a quotient.
+A *surface* is a function on whose zeros the expression is not smooth: it has a jump, a kink or a
+pole there. A *critical argument* is a part of the expression through which a thin feature, such as
+a layer, a front or a needle, can arise: the argument of exp or tanh, or the base of a power or a
+quotient. A *centre surface* is a function whose zeros may run along the middle of such a feature.
 """
 
 import itertools
@@ -29,28 +30,42 @@ from thbcore.expressions.graph import (
 from thbcore.expressions.program import Program
 from thbcore.support.arrays import EPS, Floats
 
-MOST_BRANCHES = 512  # of one argument; beyond this it is taken as it is, with its own switches
-STEEP_POWER = 8  # a power above this acts like an exponential
+# The most branches into which a piecewise argument is split. One with more is kept whole.
+MOST_BRANCHES = 512
+STEEP_POWER = 8  # a power whose exponent is larger in magnitude is treated like an exponential
 
 _EXPONENTIAL = ("exp", "sinh", "cosh", "tanh", "sech2", "erf")
 
 
 @dataclass(frozen=True)
 class CriticalArgument:
-    """An argument near whose zero something happens."""
+    """A part of an expression near whose zeros the expression may have a thin feature.
+
+    Attributes:
+        exponential: whether it acts as an exponent, so that the feature lies where it is within
+            a few units of 0. Otherwise it is a base, and the feature lies where it is small
+            compared with its values nearby.
+        least: a lower bound on its magnitude in the domain; negative if it may change sign.
+        centre_surfaces: functions whose zeros the feature may follow.
+    """
 
     argument: Node
-    exponential: bool  # it happens within a few units of 0; otherwise where it is relatively small
-    least: float  # a lower bound on its magnitude in the domain; negative if it may change sign
-    centre_surfaces: tuple[Node, ...]  # surfaces that the feature may follow
+    exponential: bool
+    least: float
+    centre_surfaces: tuple[Node, ...]
 
 
 def _distinct(nodes: Iterable[Node]) -> list[Node]:
+    """The nodes in their order, without repetitions and without constants."""
     return [node for node in dict.fromkeys(nodes) if not node.constant]
 
 
 def _base(node: Node) -> Node | None:
-    """The function at whose zeros an operation, or a derivative of it, is singular."""
+    """The function at whose zeros a node's operation, or a derivative of it, is singular, if any.
+
+    For atan and asinh it is 1 + a². That has no real zero, but where it is relatively small they
+    change quickly.
+    """
     operation = node.operation
     if not node.arguments:
         return None
@@ -71,7 +86,10 @@ def _base(node: Node) -> Node | None:
 
 
 def _exponent(node: Node) -> Node | None:
-    """The argument by which an operation grows or decays exponentially."""
+    """The argument with which a node's operation grows or decays exponentially, if any.
+
+    For a power a^b with a variable or large exponent it is b log |a|.
+    """
     if node.operation in _EXPONENTIAL:
         return node.arguments[0]
     if node.operation == "**":
@@ -82,7 +100,10 @@ def _exponent(node: Node) -> Node | None:
 
 
 def _ridges(expression: Node) -> Iterator[Node]:
-    """The functions that stand squared in an expression: it has a ridge where they vanish."""
+    """The factors of all that stands in a square, an even power or a cosh in an expression.
+
+    The expression may have a ridge or a valley where one of them vanishes.
+    """
     for node in ordered([expression]):
         a, b = node.arguments[:1], node.arguments[-1:]
         even = node.operation == "**" and b[0].constant and b[0].value % 2 == 0
@@ -90,8 +111,12 @@ def _ridges(expression: Node) -> Iterator[Node]:
             yield from factors(a[0])
 
 
-def _defined(operation: str, arguments: list[Node]) -> Node:
-    """Continue a root or a logarithm beyond its domain, where only an unused branch looks."""
+def _with_positive_base(operation: str, arguments: list[Node]) -> Node:
+    """The node for an operation, with the argument of a root or a logarithm kept above 0.
+
+    A surface that comes from one branch is also evaluated where that branch is not in use, and must
+    not be NaN there.
+    """
     fractional = operation == "**" and not arguments[1].value.is_integer()
     if operation in ("sqrt", "log") or fractional:
         least = number(1e-300)
@@ -101,43 +126,48 @@ def _defined(operation: str, arguments: list[Node]) -> Node:
 
 
 class Features:
-    """The surfaces and the watches of some expressions, in the box that holds the domain.
+    """The surfaces and the critical arguments of some expressions, in a box around the domain.
 
     Attributes:
-        surfaces: those that may cross the box. Each is smooth, being one branch of an argument.
-        singular: those of them on which an operation is singular. The others only part branches.
-        critical_arguments: inner ones first.
-        switched: whether there is any surface at all, even one along a side of the box.
+        box: the range of each variable.
+        surfaces: the surfaces that may change sign in the box. Each is smooth, because a
+            piecewise function is split into its branches.
+        singular: the surfaces on which an operation is singular. The others only separate
+            branches.
+        critical_arguments: all of them, with inner ones before those that contain them.
+        switched: whether there is a surface or a piecewise expression, even one that switches
+            only along a side of the box.
     """
 
     def __init__(self, expressions: Sequence[Node], box: Sequence[Interval]) -> None:
         self.box = box
         self._branches: dict[Node, list[Node]] = {}
-        self._by_level: dict[tuple[Node, float], Node] = {}
+        self._by_level_set: dict[tuple[Node, float], Node] = {}
         self._planes: dict[Node, Floats] = {}
-        levels, bases = list[Node](), list[Node]()
+        candidates, bases = list[Node](), list[Node]()
         arguments: dict[tuple[Node, bool], None] = {}
         for node in ordered(expressions):
             if node.operation in SWITCHES:
-                levels.append(node.arguments[0] - node.arguments[1])
+                candidates.append(node.arguments[0] - node.arguments[1])
             elif node.operation == "atan2":
-                levels.append(node.arguments[0])
+                candidates.append(node.arguments[0])
             elif node.operation == "floor":
                 a = node.arguments[0]
                 steps = [a - step for step in self._integers(a)]
-                levels += steps or [operate("sin", number(np.pi) * a)]
+                candidates += steps or [operate("sin", number(np.pi) * a)]
             if base := _base(node):
-                levels.append(base)
+                candidates.append(base)
                 bases.append(base)
                 arguments |= {(factor, False): None for factor in factors(base)}
             if (exponent := _exponent(node)) and not exponent.constant:
                 arguments[exponent, True] = None
-        self.surfaces = self._crossing(levels)
+        self.surfaces = self._crossing(candidates)
         self.singular = set(self._crossing(bases)) if self.surfaces else set()
         self.switched = bool(self.surfaces) or any(e.piecewise for e in expressions)
         self.critical_arguments = [self._critical(*pair) for pair in arguments]
 
     def _bounds(self, nodes: Sequence[Node]) -> list[Interval]:
+        """Bounds on each of these expressions over the box."""
         return enclose(Program(nodes), self.box)
 
     def _integers(self, argument: Node) -> list[Node]:
@@ -146,57 +176,73 @@ class Features:
         few = high - low < MOST_BRANCHES
         return [number(k) for k in np.arange(low, high + 1)] if few else []
 
-    def _alternatives(self, expression: Node) -> list[Node]:
-        """Expressions without switches, one of which equals this one at every point."""
+    def _branches_of(self, expression: Node) -> list[Node]:
+        """Expressions without switches such that, at every point, one of them equals this one.
+
+        A part that has too many branches is kept as it is, with its switches.
+        """
         known = self._branches
         for node in ordered([expression]):
             if node in known:
                 continue
             choices = [known[argument] for argument in node.arguments]
             if not node.piecewise:
-                found = [node]
+                branches = [node]
             elif node.operation in SWITCHES:
-                found = [ZERO, ONE]
+                branches = [ZERO, ONE]
             elif node.operation == "floor":
-                found = self._integers(node.arguments[0])
+                branches = self._integers(node.arguments[0])
             elif node.operation == "where":
-                found = choices[1] + choices[2]
+                branches = choices[1] + choices[2]
             elif prod(map(len, choices)) > 8 * MOST_BRANCHES:
-                found = []
+                branches = []
             elif len(choices) == 2 and node.arguments[0] is node.arguments[1]:
-                found = [operate(node.operation, a, a) for a in choices[0]]
+                branches = [operate(node.operation, a, a) for a in choices[0]]
             else:
-                found = [operate(node.operation, *some) for some in itertools.product(*choices)]
-            found = list(dict.fromkeys(found))
-            known[node] = found if 0 < len(found) <= MOST_BRANCHES else [node]
+                branches = [
+                    operate(node.operation, *choice) for choice in itertools.product(*choices)
+                ]
+            branches = list(dict.fromkeys(branches))
+            known[node] = branches if 0 < len(branches) <= MOST_BRANCHES else [node]
         return known[expression]
 
-    def _crossing(self, levels: Iterable[Node]) -> list[Node]:
-        """The smooth functions behind these levels that may change their sign."""
-        parts = _distinct(part for level in levels for part in factors(level))
-        branches = _distinct(branch for part in parts for branch in self._alternatives(part))
+    def _crossing(self, functions: Iterable[Node]) -> list[Node]:
+        """The smooth factors of these functions' branches that may change sign in the box."""
+        parts = _distinct(part for function in functions for part in factors(function))
+        branches = _distinct(branch for part in parts for branch in self._branches_of(part))
         parts = _distinct(part for branch in branches for part in factors(branch))
         lines = _distinct(line for part in parts for line in straightened(part))
         smooth = _distinct(part for line in lines for part in factors(line))
         pairs = zip(smooth, self._bounds(smooth), strict=True)
         crossing = (node for node, (low, high) in pairs if low < 0 < high)
-        return [rebuilt(node, _defined) for node in _distinct(map(self._first_like, crossing))]
+        return [
+            rebuilt(node, _with_positive_base)
+            for node in _distinct(map(self._representative, crossing))
+        ]
 
-    def _first_like(self, surface: Node) -> Node:
-        """The first formula that was met for a surface. Two would leave cells of no width."""
+    def _representative(self, surface: Node) -> Node:
+        """The first formula that was met for the zeros of this surface.
+
+        The quadrature cuts elements along every surface, so two formulas for the same zeros would
+        leave parts of no width between them.
+        """
         key = level_set(surface)
-        if key not in self._by_level:
-            self._by_level[key] = surface
+        if key not in self._by_level_set:
+            self._by_level_set[key] = surface
             if (plane := self._plane(surface)) is not None:
                 for other, known in self._planes.items():
                     if min(abs(plane - known).max(), abs(plane + known).max()) <= 32 * EPS:
-                        self._by_level[key] = other
+                        self._by_level_set[key] = other
                         return other
                 self._planes[surface] = plane
-        return self._by_level[key]
+        return self._by_level_set[key]
 
     def _plane(self, surface: Node) -> Floats | None:
-        """For an affine function, its value at 0 and its slopes, scaled to the box and to 1."""
+        """The unit vector of an affine function's value at 0 and its slopes; None if not affine.
+
+        Each slope is first multiplied by the largest magnitude of its variable in the box, so that
+        the entries are comparable.
+        """
         slopes = [derivative(surface, i) for i in range(len(self.box))]
         if surface.piecewise or not all(slope.constant for slope in slopes):
             return None
@@ -206,9 +252,12 @@ class Features:
         return plane / np.linalg.norm(plane)
 
     def _critical(self, argument: Node, exponential: bool) -> CriticalArgument:
-        each = self._bounds(self._alternatives(argument) if argument.piecewise else [])
+        """The `CriticalArgument` for a node, with its lower bound and its centre surfaces."""
+        branch_bounds = self._bounds(self._branches_of(argument) if argument.piecewise else [])
         (bounds,) = self._bounds([argument])
-        across = bounds.low < 0 < bounds.high or any(low < 0 < high for low, high in each)
-        least = -1.0 if across else float(bounds.magnitude.low[0])
+        changes_sign = bounds.low < 0 < bounds.high or any(
+            low < 0 < high for low, high in branch_bounds
+        )
+        least = -1.0 if changes_sign else float(bounds.magnitude.low[0])
         centre_surfaces = self._crossing([*[argument] * exponential, *_ridges(argument)])
         return CriticalArgument(argument, exponential, least, tuple(centre_surfaces))

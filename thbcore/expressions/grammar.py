@@ -1,4 +1,4 @@
-"""The closed grammar of expressions. Text is turned into nodes and is never run as Python.
+"""The parser that turns a user's formula into an expression. The text is never run as Python.
 
 choice     = either ["if" either "else" choice]
 either     = both {"or" both}
@@ -32,7 +32,7 @@ _TOKEN = re.compile(
 )
 _TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
-_SPELLINGS = {
+_SPELLINGS = {  # other ways to write an operator or a name, each with its standard spelling
     "^": "**",
     ".^": "**",
     ".**": "**",
@@ -75,7 +75,7 @@ def _mod(a: Node, b: Node) -> Node:
     return number(math.nan) if b is ZERO else a - b * operate("floor", a / b)
 
 
-# The number of arguments (None: two or more), and how to build the call.
+# For each function: its number of arguments (None for two or more), and what builds its node.
 _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
     "abs": (1, lambda a: _where(_less(a, ZERO), -a, a)),
@@ -100,7 +100,7 @@ def standard_name(name: str) -> str:
 
 
 def check_free(name: str) -> None:
-    """Refuse a standard name that a definition cannot take."""
+    """Raise an `InputError` unless a definition may take this name, given in standard spelling."""
     if not re.fullmatch(_NAME, name) or len(name) > 60:
         raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
     if _COORDINATE.fullmatch(name):
@@ -110,7 +110,7 @@ def check_free(name: str) -> None:
 
 
 def _polar(name: str, dim: int) -> str | None:
-    """What textbooks mean by a polar coordinate."""
+    """The formula that textbooks mean by a name such as r or theta, as a hint; else None."""
     if name in ("theta", "phi", "θ", "φ") and dim > 1:
         return "atan2(y, x)"
     if name not in ("r", "rho", "ρ", "radius"):
@@ -136,24 +136,28 @@ def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
 
 
 def symbols(text: str) -> list[str]:
-    """The numbers, names and signs of a text, in their standard spelling."""
+    """The numbers, names, operators and punctuation of a text, in their standard spelling."""
     return [word for kind, word, _ in _tokens(text) if kind != "end"]
 
 
 class _Parser:
+    """A recursive-descent parser, with one method for each rule in the module's docstring."""
+
     def __init__(self, text: str, dim: int, defined: Mapping[str, Node]) -> None:
         self.text, self.dim, self.defined = text, dim, defined
         self.tokens = list(_tokens(text))
         self.place = self.depth = 0
-        self.typed: dict[str, str] = {}  # the first spelling of each defined name
+        self.typed: dict[str, str] = {}  # how each defined name was first typed in this text
         if len(self.tokens) > limits.EXPRESSION_TOKENS:
             raise InputError(f"the expression has more than {limits.EXPRESSION_TOKENS} symbols")
 
-    def fail(self, cause: str, place: int | None = None) -> InputError:
-        column = self.tokens[self.place if place is None else place][2]
+    def fail(self, cause: str, token_index: int | None = None) -> InputError:
+        """The error to raise, with the column of the given token, or else of the next one."""
+        column = self.tokens[self.place if token_index is None else token_index][2]
         return InputError(f"{cause} (character {column} of {excerpt(self.text)})")
 
     def take(self, *words: str) -> str | None:
+        """Consume and return the next token if it is one of these words; else return None."""
         word = self.tokens[self.place][1]
         if word not in words:
             return None
@@ -161,6 +165,7 @@ class _Parser:
         return word
 
     def expect(self, wanted: str) -> None:
+        """Consume the token `wanted`, where "" is the end, or fail with the likeliest cause."""
         kind, word, column = self.tokens[self.place]
         if word == wanted:
             self.place += kind != "end"
@@ -184,6 +189,7 @@ class _Parser:
         self.depth -= 1
 
     def finite(self, node: Node) -> Node:
+        """The node itself, unless it is an infinite or undefined constant, which is refused."""
         if node.constant and not math.isfinite(node.value):
             cause = "complex or undefined" if math.isnan(node.value) else "too large, or infinite"
             raise self.fail(f"a value is not a finite real number: it is {cause}", self.place - 1)
@@ -261,7 +267,7 @@ class _Parser:
         return self.call(word) if word in _CALLS else self.variable(word)
 
     def check_spelling(self, name: str) -> None:
-        """Whoever writes r/R means two things, and must not get 1."""
+        """Refuse a name typed in two ways. Names ignore case, so r/R would silently be 1."""
         start = self.tokens[self.place - 1][2] - 1
         typed = unicodedata.normalize("NFKC", self.text[start : start + len(name)])
         if (first := self.typed.setdefault(name, typed)) != typed:
@@ -280,9 +286,8 @@ class _Parser:
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
                 return coordinate(index)
-            cause = f"there is no coordinate '{name}' in {self.dim} dimension" + "s" * (
-                self.dim > 1
-            )
+            plural = "s" * (self.dim > 1)
+            cause = f"there is no coordinate '{name}' in {self.dim} dimension{plural}"
         elif name in ("i", "j"):
             cause = f"data must be real, not complex: '{name}' is unknown"
         elif name in ("inf", "nan"):
@@ -292,9 +297,8 @@ class _Parser:
         else:
             near = get_close_matches(name, self.defined, 1)
             near += get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)
-            cause = f"unknown name {excerpt(name)}" + (
-                f"; did you mean '{near[0]}'?" if near else ""
-            )
+            hint = f"; did you mean '{near[0]}'?" if near else ""
+            cause = f"unknown name {excerpt(name)}{hint}"
         raise self.fail(cause, self.place - 1)
 
     def call(self, name: str) -> Node:
@@ -312,7 +316,7 @@ class _Parser:
         return build(*arguments)
 
     def piecewise(self) -> Node:
-        """Piecewise((value, condition), …). Where no condition holds it is undefined."""
+        """Parse Piecewise((value, condition), …), which is NaN where no condition holds."""
         self.expect("(")
         branches: list[tuple[Node, Node]] = []
         while not branches or self.take(","):
@@ -330,7 +334,7 @@ class _Parser:
 
 
 def parse_with(text: str, dim: int, defined: Mapping[str, Node]) -> Node:
-    """The expression of a text in which some further names have a meaning."""
+    """The expression for a text that may use `dim` coordinates and the names in `defined`."""
     parser = _Parser(text, dim, defined)
     value = parser.choice()
     parser.expect("")
@@ -339,5 +343,5 @@ def parse_with(text: str, dim: int, defined: Mapping[str, Node]) -> Node:
 
 @lru_cache(maxsize=256)
 def parse(text: str, dim: int) -> Node:
-    """The expression that a text in the coordinates of `dim` dimensions stands for."""
+    """The expression for a text that may use `dim` coordinates, and no defined names."""
     return parse_with(text, dim, {})

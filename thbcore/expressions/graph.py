@@ -1,9 +1,13 @@
 """Expressions as graphs of shared nodes, with exact derivatives.
 
-The chain rule is applied node by node. A derivative is thus a bounded multiple of its
-expression in size, and the user's order of operations, which matters near a singularity,
-is never rearranged. SymPy guarantees neither, and importing it would add a third to a small
-run; the tests check every rule against it.
+An *expression* is a `Node`: a number, a coordinate, or an operation on other nodes. A *switch* is a
+comparison, whose value is 0 or 1. An expression that contains a switch or a floor is *piecewise*,
+and each smooth formula that it can select is a *branch*.
+
+The chain rule is applied node by node. A derivative is thus at most a fixed multiple of its
+expression in size, and the user's order of operations, which matters near a singularity, is never
+rearranged. SymPy guarantees neither, and importing it would add a third to the time of a small run;
+the tests check every rule against it.
 """
 
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -18,16 +22,19 @@ from thbcore.support.arrays import Floats
 
 
 def _erf(x: Floats) -> Floats:
+    """The error function. scipy is imported only if an expression needs it."""
     from scipy.special import erf
 
     return erf(np.asarray(x, dtype=float))
 
 
 def _sech2(x: Floats) -> Floats:
+    """1 / cosh² x, in a form that cannot overflow."""
     decay = np.exp(-2 * abs(x))
     return 4 * decay / (1 + decay) ** 2
 
 
+# The elementary functions, which users call by these names.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt cbrt".split()},
     **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh cosh tanh".split()},
@@ -38,6 +45,7 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "<": lambda a, b: np.less(a, b) * 1.0,
     "<=": lambda a, b: np.less_equal(a, b) * 1.0,
 }
+# Every operation that a node may have, with the function that applies it to arrays.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     **SWITCHES,
@@ -49,7 +57,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "**": lambda a, b: a**b,
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
-    # Where max(0, g) is flat, so is any power of it, even one with an infinite slope at 0.
+    # The product of the chain rule, in which ∞ · 0 is 0. Where max(0, g) is constant, so is any
+    # power of it, even one with an infinite slope at 0.
     "chain": lambda outer, inner: np.where(inner == 0, 0.0, outer * inner),
 }
 
@@ -58,7 +67,7 @@ _Operator = Callable[["Node", "Node | float"], "Node"]
 
 
 def _operators(operation: str) -> tuple[_Operator, _Operator]:
-    """An operator of Python for nodes and numbers, and its reflection."""
+    """Two methods, such as `__add__` and `__radd__`, for an operation on nodes or numbers."""
 
     def forward(*operands: "Node | float") -> "Node":
         return operate(operation, *(a if isinstance(a, Node) else number(a) for a in operands))
@@ -68,12 +77,17 @@ def _operators(operation: str) -> tuple[_Operator, _Operator]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """A number, a coordinate or an operation. Equal expressions are the same object."""
+    """An expression: a number, a coordinate, or an operation on other nodes.
 
-    operation: str
+    Nodes come from `number`, `coordinate`, `operate` and Python's arithmetic operators. These
+    return the same object for the same formula, so `is` compares expressions, and a part that
+    occurs twice is evaluated once.
+    """
+
+    operation: str  # "number", "coordinate", or a key of OPERATIONS
     arguments: tuple["Node", ...] = ()
     value: float = 0.0  # the number, or the index of the coordinate
-    piecewise: bool = field(default=False)
+    piecewise: bool = field(default=False)  # whether it contains a comparison or a floor
 
     @property
     def constant(self) -> bool:
@@ -97,18 +111,23 @@ _nodes: WeakValueDictionary[tuple[str, tuple[int, ...], float], Node] = WeakValu
 
 
 def _node(operation: str, arguments: tuple[Node, ...] = (), value: float = 0.0) -> Node:
+    """The one node with this content, which is created if it does not exist yet."""
     piecewise = operation in (*SWITCHES, "floor") or any(a.piecewise for a in arguments)
     key = operation, tuple(map(id, arguments)), value
     return _nodes.setdefault(key, Node(operation, arguments, value, piecewise))
 
 
 def number(value: float) -> Node:
-    """A constant."""
+    """The expression with this constant value."""
     return _node("number", value=float(value))
 
 
 def coordinate(index: int) -> Node:
-    """The physical coordinate x_(index + 1). The one after the last is the patch's number."""
+    """The variable with this index, which counts from 0.
+
+    In a problem's data the first d variables are the physical coordinates, and the next one is the
+    number of the patch.
+    """
     return _node("coordinate", value=index)
 
 
@@ -116,7 +135,11 @@ ZERO, ONE = number(0), number(1)
 
 
 def operate(operation: str, *arguments: Node) -> Node:
-    """Apply an operation; fold constants, and drop terms that are zero and factors that are one."""
+    """The expression that applies an operation to some arguments.
+
+    An operation on constants is carried out at once. Terms that are zero and factors that are one
+    are dropped, and so is a `where` whose choice is known or makes no difference.
+    """
     if all(argument.constant for argument in arguments):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[operation](*(np.float64(a.value) for a in arguments)))
@@ -135,12 +158,16 @@ def operate(operation: str, *arguments: Node) -> Node:
 
 
 def total(terms: Iterable[Node]) -> Node:
-    """The sum of terms."""
+    """The sum of some expressions, added from left to right."""
     return reduce(Node.__add__, terms, ZERO)
 
 
 def ordered(outputs: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
-    """All nodes below the outputs and not only below `ends`, each after its arguments."""
+    """All nodes that the outputs depend on, and the outputs, each after its arguments.
+
+    The search stops at the nodes in `ends`: they are listed, but their arguments only if another
+    node needs them.
+    """
     done: dict[Node, None] = {}
     stack = list(outputs)
     while stack:
@@ -155,24 +182,24 @@ def ordered(outputs: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
 def rebuilt(
     expression: Node, build: Callable[..., Node], replaced: Mapping[Node, Node] | None = None
 ) -> Node:
-    """The expression with each operation made by `build(operation, arguments)`.
+    """A copy of an expression, in which `build(operation, arguments)` makes each operation's node.
 
-    The parts that are keys of `replaced` are not rebuilt, but give way to their values.
+    A part that is a key of `replaced` is not rebuilt; its value in `replaced` takes its place.
     """
-    new = dict(replaced or {})
-    for node in ordered([expression], new):
-        if node not in new:
-            arguments = [new[argument] for argument in node.arguments]
-            new[node] = build(node.operation, arguments) if arguments else node
-    return new[expression]
+    copies = dict(replaced or {})
+    for node in ordered([expression], copies):
+        if node not in copies:
+            arguments = [copies[argument] for argument in node.arguments]
+            copies[node] = build(node.operation, arguments) if arguments else node
+    return copies[expression]
 
 
 def substituted(expression: Node, replaced: Mapping[Node, Node]) -> Node:
-    """The expression with some of its parts replaced."""
+    """The expression with each part that is a key of `replaced` exchanged for its value."""
     return rebuilt(expression, lambda name, arguments: operate(name, *arguments), replaced)
 
 
-def _root(a: Node) -> Node:
+def _sqrt(a: Node) -> Node:
     return operate("sqrt", a)
 
 
@@ -189,11 +216,11 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
     "log": lambda f, a: [ONE / a],
     "sqrt": lambda f, a: [number(0.5) / f],
     "cbrt": lambda f, a: [number(1 / 3) / (f * f)],
-    "asin": lambda f, a: [ONE / _root(ONE - a * a)],
-    "acos": lambda f, a: [-ONE / _root(ONE - a * a)],
+    "asin": lambda f, a: [ONE / _sqrt(ONE - a * a)],
+    "acos": lambda f, a: [-ONE / _sqrt(ONE - a * a)],
     "atan": lambda f, a: [ONE / (ONE + a * a)],
-    "asinh": lambda f, a: [ONE / _root(a * a + ONE)],
-    "acosh": lambda f, a: [ONE / _root(a * a - ONE)],
+    "asinh": lambda f, a: [ONE / _sqrt(a * a + ONE)],
+    "acosh": lambda f, a: [ONE / _sqrt(a * a - ONE)],
     "atanh": lambda f, a: [ONE / (ONE - a * a)],
     "atan2": lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
     "erf": lambda f, a: [number(2 / np.sqrt(np.pi)) * operate("exp", -(a * a))],
@@ -201,8 +228,8 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
 }
 
 
-def _slope(node: Node, slopes: list[Node]) -> Node:
-    """The derivative of a node from those of its arguments."""
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    """The derivative of a node, given the derivatives `slopes` of its arguments."""
     operation, arguments = node.operation, node.arguments
     if operation in (*SWITCHES, "floor") or all(slope is ZERO for slope in slopes):
         return ZERO
@@ -216,13 +243,18 @@ def _slope(node: Node, slopes: list[Node]) -> Node:
     if operation == "where":
         return operate("where", a, *slopes[1:])
     pairs = zip(_PARTIALS[operation](node, *arguments), slopes, strict=True)
-    return total(operate("chain" if inner.piecewise else "*", o, inner) for o, inner in pairs)
+    return total(
+        operate("chain" if inner.piecewise else "*", outer, inner) for outer, inner in pairs
+    )
 
 
 def derivative(expression: Node, index: int) -> Node:
-    """∂/∂x_(index + 1), taken piece by piece in a piecewise expression."""
+    """The partial derivative with respect to the coordinate `index`, which counts from 0.
+
+    A piecewise expression is differentiated branch by branch, so its jumps contribute nothing.
+    """
     slopes = {coordinate(index): ONE}
     for node in ordered([expression]):
         if node not in slopes:
-            slopes[node] = _slope(node, [slopes[argument] for argument in node.arguments])
+            slopes[node] = _chain_rule(node, [slopes[argument] for argument in node.arguments])
     return slopes[expression]

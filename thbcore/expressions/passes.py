@@ -1,4 +1,9 @@
-"""From expressions to the code of the machine."""
+"""Translating expressions into instructions for the compiled interpreter in `machine.py`.
+
+A *pass* is one run of that machine over its arrays, whose last axis is that of the pieces (boxes
+inside elements, with one Gauss rule each). An input may also be a `Polynomial`, whose values the
+pass computes as it goes, by sum factorisation.
+"""
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
@@ -13,22 +18,30 @@ from thbcore.support.arrays import Floats, Ints, Polynomial
 from thbcore.support.memory import prefer_large_pages
 
 _Factors = tuple[tuple[int, int, int], ...]
-"""A polynomial: (array, rows, columns) of its coefficients, and then of each table."""
+"""The arrays of a `Polynomial`: first its coefficients, then its table for each direction.
+
+Each is given as (index among the machine's arrays, rows, columns). With only the first few tables,
+the tuple stands for the partial sum over their directions.
+"""
 
 
 def _instruction(node: Node) -> tuple[str, tuple[Node, ...]]:
+    """The operation and operands by which the machine computes a node. A square is a product."""
     if node.operation == "**" and node.arguments[1].constant and node.arguments[1].value == 2:
         return "*", node.arguments[:1] * 2
     return node.operation, node.arguments
 
 
 def is_known(node: Node) -> bool:
-    """Whether the machine has this operation."""
+    """Whether the machine can compute this node from its arguments."""
     return _instruction(node)[0] in machine.OPERATIONS
 
 
 def _in_rows(values: Floats, length: int) -> Floats:
-    """Doubles that are contiguous along a last axis of this length."""
+    """The values as doubles that are contiguous along a last axis of this length.
+
+    They are copied only if they do not have that layout already.
+    """
     values = np.asarray(values, dtype=float)
     if values.shape[-1:] == (length,) and values.strides[-1] == 8:
         return values
@@ -36,7 +49,12 @@ def _in_rows(values: Floats, length: int) -> Floats:
 
 
 def _visits(nodes: Sequence[int], starts: Ints) -> Ints:
-    """For `machine.run`, with direction 0 slowest. `starts`: where each direction's code begins."""
+    """The `visits` of `machine.run` for a tensor grid of points, with direction 0 varying slowest.
+
+    Args:
+        nodes: the number of points in each direction.
+        starts: for each direction, the first instruction to repeat when its index changes.
+    """
     index = np.indices(nodes).reshape(len(nodes), -1)
     changed = (np.diff(index, prepend=-1) != 0).argmax(axis=0)
     first = np.append(0, np.take(starts, changed[1:]))
@@ -44,10 +62,10 @@ def _visits(nodes: Sequence[int], starts: Ints) -> Ints:
 
 
 class Pass:
-    """The way from `given` nodes and numbers to some outputs, by operations of the machine.
+    """The machine's instructions that compute some outputs from constants and `given` nodes.
 
     Attributes:
-        inputs: those of the given nodes that it reads.
+        inputs: the given nodes that it reads, in the order in which a call takes their values.
     """
 
     def __init__(self, outputs: Sequence[Node], given: Collection[Node]) -> None:
@@ -55,11 +73,12 @@ class Pass:
         last_use = {argument: node for node in steps for argument in _instruction(node)[1]}
         self.outputs = outputs
         self.inputs = [node for node in last_use if node in given and not node.constant]
-        array = {node: n for n, node in enumerate([*self.inputs, *outputs])}
+        array_index = {node: n for n, node in enumerate([*self.inputs, *outputs])}
         register = {node: n * BYTES for n, node in enumerate(n for n in last_use if n.constant)}
         self._numbers, free = np.array([node.value for node in register]), list[int]()
 
-        def reserved(node: Node) -> int:
+        def reserve(node: Node) -> int:
+            """Give a node a register, a freed one if possible, and return its offset in bytes."""
             register[node] = free.pop() if free else len(register) * BYTES
             return register[node]
 
@@ -67,54 +86,65 @@ class Pass:
         for node in steps:
             operation, arguments = _instruction(node)
             distinct = dict.fromkeys(arguments)
-            self._code += [[LOAD, reserved(a), array[a]] for a in distinct if a not in register]
+            self._code += [
+                [LOAD, reserve(a), array_index[a]] for a in distinct if a not in register
+            ]
             sources = [register[argument] for argument in arguments]
             free += [register.pop(a) for a in distinct if last_use[a] is node and not a.constant]
-            self._code.append([machine.OPERATIONS[operation], reserved(node), *sources])
-            if node in array:
-                self._code.append([STORE, register[node], array[node]])
+            self._code.append([machine.OPERATIONS[operation], reserve(node), *sources])
+            if node in array_index:
+                self._code.append([STORE, register[node], array_index[node]])
             if node not in last_use:
                 free.append(register.pop(node))
         self._linked = lru_cache(maxsize=64)(self._link)
 
     def _link(self, polynomials: tuple[_Factors, ...], points: int) -> tuple[Ints, Ints]:
-        """The code and the visits, for inputs of which some are polynomials.
+        """The `code` and the `visits` of `machine.run`, with the sums of polynomials inserted.
 
-        These are summed one direction at a time, each only when its node changes. Those that
-        differ in a later table alone share the earlier sums.
+        A polynomial is summed one direction at a time, and a partial sum is repeated only when the
+        point's index changes in a direction that it covers. Polynomials that differ only in a later
+        table share the earlier sums.
+
+        Args:
+            polynomials: the factors of each input, which are empty for an ordinary array.
+            points: the number of points in a piece.
         """
         nodes = [rows for _, rows, _ in max(polynomials, key=len)[1:]] or [points]
-        loops: list[list[list[int]]] = [[] for _ in nodes]  # the first is before all loops
-        place, end = dict[_Factors, int](), max(line[1] for line in self._code) + BYTES
+        # loops[0] runs once for each block of pieces, and loops[k] holds the sums over k tables.
+        loops: list[list[list[int]]] = [[] for _ in nodes]
+        first_registers, end = dict[_Factors, int](), max(line[1] for line in self._code) + BYTES
 
-        def summed(factors: _Factors, target: int, n: int = 0) -> list[int]:
+        def contraction(factors: _Factors, target: int, n: int = 0) -> list[int]:
+            """The instruction for entry n of the sum over the last table in `factors`."""
             terms = factors[-1][2]
-            source = found(factors[:-1]) + n * terms * BYTES
+            source = register_of(factors[:-1]) + n * terms * BYTES
             return [
                 CONTRACT,
                 target + n * BYTES,
                 source,
-                found(factors[-1:]),
+                register_of(factors[-1:]),
                 len(factors) - 2,
                 terms,
             ]
 
-        def found(factors: _Factors) -> int:
-            """The first register of an array, or of a partial sum."""
+        def register_of(factors: _Factors) -> int:
+            """The first register of an array or a partial sum. Its code is added on first use."""
             nonlocal end
-            if factors not in place:
+            if factors not in first_registers:
                 (array, rows, columns), *tables = factors
                 count = rows * columns // prod(terms for _, _, terms in tables)
-                own, end = place.setdefault(factors, end), end + count * BYTES
+                first, end = first_registers.setdefault(factors, end), end + count * BYTES
                 lines = [
-                    summed(factors, own, n) if tables else [TAKE, own + n * BYTES, array, n]
+                    contraction(factors, first, n)
+                    if tables
+                    else [TAKE, first + n * BYTES, array, n]
                     for n in range(count)
                 ]
                 loops[len(tables)] += lines
-            return place[factors]
+            return first_registers[factors]
 
         inner = [
-            summed(polynomials[line[2]], line[1])
+            contraction(polynomials[line[2]], line[1])
             if line[0] == LOAD and polynomials[line[2]]
             else line
             for line in self._code
@@ -123,21 +153,22 @@ class Pass:
         return np.array(code, dtype=np.int64), _visits(nodes, np.cumsum([*map(len, loops)]))
 
     def __call__(self, inputs: Sequence[Floats | Polynomial]) -> list[Floats]:
-        """The outputs, for inputs that broadcast together."""
+        """The value of each output, given values for `self.inputs` that broadcast together."""
         shape = np.broadcast_shapes(*{values.shape for values in inputs})
         outputs = [np.empty(shape) for _ in self.outputs]
         for values in outputs:
             prefer_large_pages(values)
+        # A polynomial's own array is never read, so an output holds its place in the list.
         arrays = [
             outputs[0] if isinstance(v, Polynomial) else _in_rows(v, shape[-1]) for v in inputs
         ]
-        arrays, known = arrays + outputs, dict[int, tuple[int, int, int]]()
+        arrays, described = arrays + outputs, dict[int, tuple[int, int, int]]()
 
         def factor(values: Floats) -> tuple[int, int, int]:
-            if id(values) not in known:
-                known[id(values)] = len(arrays), len(values), prod(values.shape[1:-1])
+            if id(values) not in described:
+                described[id(values)] = len(arrays), len(values), prod(values.shape[1:-1])
                 arrays.append(_in_rows(values.reshape(-1, shape[-1]), shape[-1]))
-            return known[id(values)]
+            return described[id(values)]
 
         polynomials = tuple(
             tuple(map(factor, (v.coefficients, *v.tables))) if isinstance(v, Polynomial) else ()

@@ -1,8 +1,8 @@
 """Bounds on the rounding errors of expressions, by running error analysis.
 
-Each operation passes on the errors of its arguments, to first order, and adds its own. A value
-that lies within its bound may be zero. Such a bound costs several evaluations, so take it at few
-points.
+Each operation passes on the errors of its arguments, to first order, and adds its own. A value that
+is smaller than its bound cannot be told from zero. A bound costs as much as several evaluations, so
+it should be taken at few points.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,15 +14,16 @@ from thbcore.expressions.program import Program
 from thbcore.support.arrays import EPS, Floats
 
 _Rounded = tuple[Floats, Floats | None]
-"""A value and its error in units of EPS. None stands for an exact value."""
+"""A value and its absolute error in units of EPS. The error of an exact value is None."""
 
 
 def _near_one(f: Floats, a: Floats, error: Floats) -> Floats:
+    """The error that asin, acos or acosh inherits from a. Their slope is infinite at |a| = 1."""
     return error / np.sqrt(abs(1 - a * a) + EPS * error + 1e-300)
 
 
-# The error that a function with the value f inherits from that of its argument a. Where the slope
-# is infinite, the error itself limits it.
+# The error that a function with the value f inherits from the error of its argument a: about
+# |slope| · error. For roots, whose slope is infinite at 0, the slope is taken one error away.
 _INHERITED: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {
     **dict.fromkeys(("sin", "cos"), lambda f, a, error: error),
     **dict.fromkeys(("asin", "acos", "acosh"), _near_one),
@@ -42,18 +43,23 @@ _INHERITED: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {
 }
 
 
-def _sum(own: Floats, *inherited: tuple[Floats | None, Callable[[Floats], Floats]]) -> Floats:
-    """An operation's own error, plus what each argument that is not exact passes on."""
+def _sum(error_sum: Floats, *inherited: tuple[Floats | None, Callable[[Floats], Floats]]) -> Floats:
+    """The error of an operation's own rounding, plus the errors that its arguments pass on.
+
+    Each of `inherited` is an argument's error, and the function that gives its effect on the
+    result.
+    """
     for error, passed_on in inherited:
         if error is not None:
-            own = own + passed_on(error)
-    return own
+            error_sum = error_sum + passed_on(error)
+    return error_sum
 
 
 def _power_error(value: Floats, base: _Rounded, exponent: _Rounded) -> Floats:
+    """The error of value = base ** exponent, in units of EPS."""
     (a, ea), (b, eb), size = base, exponent, abs(value)
     logarithm = abs(np.log(abs(a) + 1e-300))
-    # An exponent such as 2/3 is rounded too.
+    # The logarithm in the first term allows for the rounding of a constant exponent such as 2/3.
     return _sum(
         size * (2 + logarithm * abs(b)),
         (ea, lambda e: abs(b) * e * (abs(a) + EPS * e + 1e-300) ** (b - 1)),
@@ -62,6 +68,7 @@ def _power_error(value: Floats, base: _Rounded, exponent: _Rounded) -> Floats:
 
 
 def _step(node: Node, *arguments: _Rounded) -> _Rounded:
+    """The value and the error of a node, from the values and the errors of its arguments."""
     operation, (a, ea), (b, eb) = node.operation, arguments[0], arguments[-1]
     value = OPERATIONS[operation](*[argument for argument, _ in arguments])
     if operation in SWITCHES or operation == "floor":
@@ -89,11 +96,13 @@ def _step(node: Node, *arguments: _Rounded) -> _Rounded:
 def with_round_off(
     program: Program, x: Sequence[Floats], x_errors: Sequence[Floats | float] = ()
 ) -> list[tuple[Floats, Floats]]:
-    """The value of each output and a bound on its error, which is 0 where it is not finite.
+    """The value of each output at the points `x`, and a bound on its absolute rounding error.
+
+    A bound that is not finite is replaced by 0.
 
     Args:
-        x_errors: those of the first coordinates. Without them the points count as exact, which is
-            right for the question whether terms cancel: they cancel at any point.
+        x_errors: the absolute errors of the first few variables. The others count as exact. That
+            is right for the question whether terms cancel, since they then cancel at any point.
     """
 
     def leaf(node: Node) -> tuple[Floats | np.float64, Floats | float | None]:

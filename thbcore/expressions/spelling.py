@@ -1,4 +1,8 @@
-"""One spelling for the functions that books write in several ways."""
+"""Rewriting functions that books write in several ways into one standard form.
+
+Angles become atan2, and exp(a log r) becomes a power. The analysis of an expression then has to
+recognise only these forms.
+"""
 
 from collections.abc import Sequence
 
@@ -9,7 +13,10 @@ from thbcore.support.arrays import Floats
 
 
 def _power(exponent: Node) -> Node | None:
-    """r^a for the exponent a log r, whose exponential would pass for a thin layer."""
+    """exp(exponent) as the power r^a, if the exponent is a log r with a constant a; else None.
+
+    Written as an exponential, the power would be mistaken for a thin layer.
+    """
     if len(terms := summands(exponent)) != 1:
         return None
     factor, logarithm = terms[0].arguments if terms[0].operation == "*" else (ONE, terms[0])
@@ -19,15 +26,15 @@ def _power(exponent: Node) -> Node | None:
 
 
 def respelled(expression: Node, x: Sequence[Floats]) -> Node:
-    """The same function, with each angle as an atan2 and each exp(a log r) as a power.
+    """An equal expression, with each angle as an atan2 and each exp(a log r) as a power.
 
     Args:
-        x: the variables at a few points in general position.
+        x: the values of each variable at a few points in general position.
     """
 
-    def operation_of(name: str, arguments: list[Node]) -> Node:
+    def build(name: str, arguments: list[Node]) -> Node:
         first = arguments[0]
-        other = _power(first) if name == "exp" else angle_by_atan2(name, first, x)
-        return other or operate(name, *arguments)
+        standard = _power(first) if name == "exp" else angle_by_atan2(name, first, x)
+        return standard or operate(name, *arguments)
 
-    return rebuilt(expression, operation_of)
+    return rebuilt(expression, build)

@@ -1,10 +1,15 @@
-"""Our own pointwise formulas, turned into expressions so that they run in one pass."""
+"""A decorator that speeds up the library's own pointwise formulas.
+
+To *trace* a Python function is to call it with symbolic variables in place of its arrays. It then
+returns expressions, and on large arrays their arithmetic runs in one compiled pass, without numpy's
+temporary array for each operation.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
-from thbcore.expressions import fusion  # noqa: F401  compiled now, and not on a run's clock
+from thbcore.expressions import fusion  # noqa: F401  compile now, before a run is timed
 from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
 from thbcore.support.records import Outline
@@ -15,8 +20,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def traced(function: Function) -> Function:
     """Speed up a function that does nothing but arithmetic on the arrays in its arguments.
 
-    These may lie in lists and records. It is called with variables in their place, once for each
-    outline of the arguments, and the expressions that it returns are evaluated from then on.
+    The arrays may lie in lists and records. The function is called with variables in their place,
+    once for each `Outline` of the arguments, which is their structure and all their values other
+    than arrays. From then on the expressions that it returned are evaluated instead. So it must not
+    branch on the values in its arrays.
     """
 
     @lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
-"""Arithmetic with an unbounded exponent.
+"""Floating-point arithmetic whose exponent cannot overflow or underflow.
 
-A steep sigmoid such as 1/(1 + exp(10⁶ x)) overflows on the way to a tame result, and so do its
-derivatives. Here a value is a pair (m, e) that stands for m · 2^e.
+A steep sigmoid such as 1/(1 + exp(10⁶ x)) overflows on the way to a moderate result, and so do its
+derivatives. Here a *wide* value is a pair of arrays (m, e) that stands for m · 2^e.
 """
 
 import numpy as np
@@ -15,17 +15,21 @@ _LOG2 = np.log(2)
 
 
 def widened(values: Floats | float, exponent: Floats | float = 0.0) -> Wide:
-    """values · 2^exponent. Zero gets the least exponent, so that it loses in every sum."""
-    mantissa, own = np.frexp(values)
-    return mantissa, np.where(mantissa == 0, -1e300, own + exponent)
+    """The wide value that stands for values · 2^exponent.
+
+    Zero gets a hugely negative exponent, so that a sum is always scaled to its other term.
+    """
+    mantissa, binary_exponent = np.frexp(values)
+    return mantissa, np.where(mantissa == 0, -1e300, binary_exponent + exponent)
 
 
 def narrowed(value: Wide) -> Floats:
-    """The nearest double."""
+    """The doubles nearest to a wide value: infinite if it is too large, and 0 if too small."""
     return np.ldexp(value[0], np.clip(np.nan_to_num(value[1]), -2000, 2000).astype(np.int32))
 
 
 def _sum(a: Wide, b: Wide, sign: int) -> Wide:
+    """a + sign · b."""
     top = np.maximum(a[1], b[1])
     return widened(narrowed((a[0], a[1] - top)) + sign * narrowed((b[0], b[1] - top)), top)
 
@@ -42,7 +46,7 @@ def _power(a: Wide, b: Floats | float) -> Wide:
 
 
 def apply(operation: str, *arguments: Wide) -> Wide:
-    """An operation of the expression graph."""
+    """The result of one of `graph.OPERATIONS` on wide values."""
     a, b = arguments[0], arguments[-1]
     if operation in ("+", "-"):
         return _sum(a, b, 1 if operation == "+" else -1)
@@ -59,17 +63,23 @@ def apply(operation: str, *arguments: Wide) -> Wide:
         return widened(np.log(a[0]) + a[1] * _LOG2)
     if operation == "sqrt":
         return _power(a, 0.5)
-    plain = OPERATIONS[operation](*map(narrowed, arguments))
+    in_doubles = OPERATIONS[operation](*map(narrowed, arguments))
     if operation == "**":
-        large = _power(a, narrowed(b))
+        in_wide = _power(a, narrowed(b))
     elif operation == "exp":
-        large = _exp(narrowed(a))
+        in_wide = _exp(narrowed(a))
     elif operation in ("sinh", "cosh"):
         half = _exp(abs(narrowed(a)) - _LOG2)
-        large = half[0] * np.sign(plain), half[1]
+        in_wide = half[0] * np.sign(in_doubles), half[1]
     else:
-        return widened(plain)
-    tame, usual = np.isfinite(plain) & (abs(plain) > 1e-300), widened(plain)
+        return widened(in_doubles)
+    # The result in doubles is the more accurate one, so it is kept wherever it is in range.
+    in_range, from_doubles = (
+        np.isfinite(in_doubles) & (abs(in_doubles) > 1e-300),
+        widened(in_doubles),
+    )
     if operation != "**":
-        tame |= abs(narrowed(a)) < 1
-    return np.where(tame, usual[0], large[0]), np.where(tame, usual[1], large[1])
+        in_range |= abs(narrowed(a)) < 1
+    return np.where(in_range, from_doubles[0], in_wide[0]), np.where(
+        in_range, from_doubles[1], in_wide[1]
+    )
