@@ -1,1 +1,1 @@
-"""What every room uses: arrays, errors, limits, threads, kernels and safe writing."""
+"""Helpers for all other folders: arrays, errors, limits, threads, compiled loops and files."""

@@ -1,4 +1,4 @@
-"""Array types, and the few index operations that every layer shares."""
+"""Type names for numpy arrays, and a few operations on indices that many folders share."""
 
 from dataclasses import dataclass
 from math import prod
@@ -12,19 +12,24 @@ Ints = NDArray[Any]  # int64
 Int32s = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
-EPS = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)  # the spacing of doubles at 1, which is 2⁻⁵²
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """An array [points, pieces] that a traced function sums up as it goes, and never stores."""
+    """The values [points, pieces] of tensor-product polynomials, given by coefficients and bases.
+
+    A piece is a box inside an element with one Gauss rule, and each piece has its own polynomial. A
+    function decorated with `traced` takes this in place of an array. It computes the values as it
+    needs them, so that they are never stored.
+    """
 
     coefficients: Floats  # [Π(p + 1), pieces]
-    tables: tuple[Floats, ...]  # per direction, its basis [nodes, p + 1, pieces]
+    tables: tuple[Floats, ...]  # the basis in each direction, as [Gauss nodes, p + 1, pieces]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the array."""
+        """The shape (points, pieces) of the array of values."""
         return prod(map(len, self.tables)), self.coefficients.shape[1]
 
 
@@ -34,7 +39,7 @@ def multi_indices(shape: tuple[int, ...]) -> Ints:
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
-    """The ranges `starts[i] : starts[i] + counts[i]`, one after the other."""
+    """The integers of all the ranges `starts[i] : starts[i] + counts[i]`, in one array."""
     ends = np.cumsum(counts)
     return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
 
@@ -46,12 +51,19 @@ def batches(count: int, size: int) -> list[slice]:
 
 
 def boxes(low: Ints, high: Ints) -> tuple[Ints, Ints]:
-    """For all indices in some boxes, the first running fastest: its box [n], and itself [n, d]."""
+    """All multi-indices in some boxes: the box of each [n], and the multi-indices [n, d].
+
+    `low` and `high` [boxes, d] are the corners, both inclusive. Within a box, the first index runs
+    fastest.
+    """
     sides = high - low + 1
     counts = sides.prod(axis=1)
-    box, rest = np.repeat(np.arange(len(counts)), counts), ranges(np.zeros_like(counts), counts)
+    box, flat_index = (
+        np.repeat(np.arange(len(counts)), counts),
+        ranges(np.zeros_like(counts), counts),
+    )
     index = low[box]
     for k in range(index.shape[1]):
-        rest, step = np.divmod(rest, sides[box, k])
+        flat_index, step = np.divmod(flat_index, sides[box, k])
         index[:, k] += step
     return box, index

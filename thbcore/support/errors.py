@@ -1,4 +1,4 @@
-"""The failures that a user is told about in a sentence."""
+"""The exceptions that reach a user as one sentence, and helpers for writing their messages."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ def excerpt(value: object, width: int = 60) -> str:
 
 @contextmanager
 def at(place: object) -> Iterator[None]:
-    """Put a file or a key in front of the message of any input error."""
+    """A context that puts `place`, a file or a key, in front of any `InputError`'s message."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,8 @@
-"""Files: written so that a crash or a full disk never leaves half of one, and known by checksum."""
+"""Writing files safely, and recording the checksums of the files that are read.
+
+A file is written under a temporary name and then renamed, so that a crash or a full disk never
+leaves half of one.
+"""
 
 import hashlib
 import os
@@ -19,7 +23,10 @@ def checksum(path: Path) -> str:
 
 @contextmanager
 def recorded_reads() -> Iterator[dict[str, str]]:
-    """The checksum of each input file that is read meanwhile, as it was first read."""
+    """A context that collects the SHA-256 of each input file that is read within it, by path.
+
+    Only files that are reported to `note_read` count, each with the content of its first reading.
+    """
     token = _reads.set({})
     try:
         yield _reads.get()
@@ -28,14 +35,19 @@ def recorded_reads() -> Iterator[dict[str, str]]:
 
 
 def note_read(path: Path, data: bytes) -> None:
-    """Tell `recorded_reads` of an input file."""
+    """Record that `data` was read from `path`, if a `recorded_reads` context is open."""
     if (reads := _reads.get(None)) is not None and str(path) not in reads:
         reads[str(path)] = hashlib.sha256(data).hexdigest()
 
 
 @contextmanager
 def replacing(path: Path, scratch: Path | None = None, durable: bool = False) -> Iterator[Path]:
-    """A temporary path, in `scratch` or beside `path`, that becomes `path` on success."""
+    """A context that gives a temporary path to write to, and renames it to `path` on success.
+
+    Args:
+        scratch: the folder for the temporary file. By default it lies beside `path`.
+        durable: whether to force the content onto the disk before renaming.
+    """
     temporary = (scratch or path.parent) / f".{token_hex(6)}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -52,6 +64,6 @@ def replacing(path: Path, scratch: Path | None = None, durable: bool = False) ->
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text, all or nothing."""
+    """Write a UTF-8 text file, which appears either complete or not at all."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")

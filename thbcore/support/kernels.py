@@ -1,4 +1,7 @@
-"""Loops that numba compiles, and the cache of their machine code."""
+"""Compiling loops with numba, and caching their machine code on disk.
+
+A *kernel* is a function that is compiled for one signature, and runs without Python's lock.
+"""
 
 import os
 import tempfile
@@ -13,13 +16,13 @@ from thbcore.support.sources import source_digest
 
 @cache
 def _cache_folder() -> Path | None:
-    """The first writable place for machine code. Each kind of processor gets its own folder."""
+    """The first writable folder for machine code, if any. Each kind of processor gets its own."""
     from llvmlite import binding
 
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     places = [Path(chosen)] if chosen else []
-    for place in [*places, Path(__file__).parents[1] / "__pycache__", Path(user) / "thbcore"]:
+    for place in [*places, Path(__file__).parents[1] / "__pycache__", Path(user_cache) / "thbcore"]:
         folder = place / binding.get_host_cpu_name()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -32,16 +35,16 @@ def _cache_folder() -> Path | None:
 
 @cache
 def _digest(file: str) -> str:
-    """The digest of a kernel's file, of all that it imports, and of this file with its options.
+    """A hash of a kernel's source file, of all that it imports, and of this file with its options.
 
-    numba notices a change only in the kernel's own file, although it compiles in the constants
-    and the vector operations of others.
+    The hash names the kernel's cache folder. numba itself notices a change only in the kernel's own
+    file, although it compiles in the constants and the vector operations of other files.
     """
     return source_digest([Path(file), Path(__file__)])
 
 
 def _forget(function: Callable[..., Any], folder: Path) -> None:
-    """Remove the machine code of a function."""
+    """Delete the cached machine code of a function."""
     module = function.__module__.rpartition(".")[2]
     with suppress(OSError):
         for file in folder.glob(f"*/{module}.{function.__qualname__}-*.nb[ic]"):
@@ -49,9 +52,11 @@ def _forget(function: Callable[..., Any], folder: Path) -> None:
 
 
 def _from_cache(lazy: Any, signature: str) -> bool:
-    """Load stored machine code, without the compiler that numba would set up for it.
+    """Load cached machine code into the uncompiled numba function `lazy`; return whether it worked.
 
-    That takes a sixth of a small run. This uses numba's insides; where they differ, numba loads it.
+    This avoids setting up numba's compiler, which takes a sixth of the time of a small run. It
+    relies on numba's internals. In a version where they differ it returns False, and the caller
+    lets numba load the code in its usual way.
     """
     with suppress(ImportError, AttributeError, TypeError):
         from numba.core.runtime import rtsys
@@ -65,16 +70,17 @@ def _from_cache(lazy: Any, signature: str) -> bool:
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function for one signature, and keep it on disk.
+    """A decorator that compiles a function at once for one numba signature, and caches it on disk.
 
-    A kernel has a single signature and calls no other kernel. Processes that fill a cold
-    cache at the same time therefore write equal files, by atomic renames, and need no lock.
+    A kernel has a single signature and calls no other kernel. Processes that fill an empty cache at
+    the same time therefore write equal files, by atomic renames, and need no lock.
     """
     import numba
 
     def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
         folder, config = _cache_folder(), vars(numba.config)
+        # The cache is tried twice, so that the second attempt can replace damaged files.
         for place in [folder / _digest(function.__code__.co_filename)] * 2 if folder else []:
             before, config["CACHE_DIR"] = config["CACHE_DIR"], str(place)
             try:
@@ -82,8 +88,9 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
                     return lazy
                 return numba.njit(signature, cache=True, **options)(function)
             except Exception:
-                # A damaged cache raises whatever pickle or LLVM makes of it, and a full disk
-                # OSError. They cost the cache; a fault of the kernel itself recurs below.
+                # A damaged cache can raise any exception from pickle or LLVM, and a full disk
+                # raises OSError. Both only cost the cache. A fault in the kernel itself is raised
+                # again by the compilation without a cache below.
                 _forget(function, place)
             finally:
                 config["CACHE_DIR"] = before

@@ -1,7 +1,13 @@
-"""Eight doubles as one value in compiled code.
+"""SIMD operations for compiled kernels, which treat eight doubles as one value.
 
-numba vectorises long loops only. With these, a short sum stays in the processor's vector registers.
-Places count through a contiguous array as if it were flat, and are not checked.
+Such a value is a *vector*, and its eight entries are its *lanes*. numba vectorises long loops only;
+with these operations a short sum also stays in the processor's vector registers.
+
+A *place* is an index into a contiguous array as if it were flattened, and a *run* is a stretch of
+consecutive entries. An *address* is a position in memory, in bytes. None of them is checked.
+
+The functions marked `@intrinsic` can be called only from compiled code, and without their first
+parameter. Each returns its numba signature and a function that emits its LLVM instructions.
 """
 
 from collections.abc import Iterator
@@ -12,14 +18,14 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-intrinsic: Any = extending.intrinsic  # it takes the first argument away
-WIDTH = 8
+intrinsic: Any = extending.intrinsic  # untyped, since callers omit the first parameter
+WIDTH = 8  # the number of doubles in a vector
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
 
 class _Lanes(types.Type):
-    """Its own class, since numba finds the model of a type by that."""
+    """numba's type for a vector. It needs a class of its own, by which numba finds its layout."""
 
 
 _LANES = _Lanes("lanes")
@@ -32,30 +38,35 @@ class _Model(models.PrimitiveModel):
 
 
 def entry_of(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
-    """Emit the address of an entry."""
+    """Emit a pointer to the entry at `place` of an array whose numba type is `kind`."""
     return builder.gep(context.make_array(kind)(context, builder, array).data, [place])
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a pointer to the vector that starts in the array `arguments[0]` at `arguments[1]`."""
     entry = entry_of(context, builder, signature.args[0], *arguments[:2])
     return builder.bitcast(entry, _VECTOR.as_pointer())
 
 
 def _spread(builder: Any, number: Any, count: int) -> Any:
+    """Emit a vector of `count` lanes that all hold `number`."""
     first = builder.insert_element(ir.VectorType(_DOUBLE, count)(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
 
 
 def _fused(builder: Any, *vectors: Any) -> Any:
+    """Emit a · b + c for three vectors of equal length."""
     kind = vectors[0].type
     name, signature = f"llvm.fmuladd.v{kind.count}f64", ir.FunctionType(kind, [kind] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
 def _in_runs(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[list[Any]]:
-    """Emit the way through two runs, and yield the addresses of each pair of vectors in them.
+    """Emit a loop over two runs of equal length, and yield pointers to each pair of their vectors.
 
-    A branch picks a vector of just the length that is left. Being always the same, it is free.
+    The arguments are (array, place, array, place, length), and the caller emits the loop's body at
+    each yield. After the full vectors, a branch picks a shorter vector of just the length that is
+    left. That length is the same from call to call, so the processor predicts the branch.
     """
     starts = [entry_of(context, builder, signature.args[n], *arguments[n : n + 2]) for n in (0, 2)]
 
@@ -64,16 +75,16 @@ def _in_runs(context: Any, builder: Any, signature: Any, arguments: Any) -> Iter
         return [builder.bitcast(builder.gep(start, [place]), kind) for start in starts]
 
     count, width = arguments[4], arguments[4].type(WIDTH)
-    left = builder.urem(count, width)
-    whole = builder.sub(count, left)
-    with cgutils.for_range_slice(builder, count.type(0), whole, width) as (place, _):
+    remainder = builder.urem(count, width)
+    in_full_vectors = builder.sub(count, remainder)
+    with cgutils.for_range_slice(builder, count.type(0), in_full_vectors, width) as (place, _):
         yield vectors(place, WIDTH)
     end = builder.append_basic_block()
-    choice = builder.switch(left, end)
+    choice = builder.switch(remainder, end)
     for length in range(1, WIDTH):
         choice.add_case(count.type(length), block := builder.append_basic_block())
         builder.position_at_end(block)
-        yield vectors(whole, length)
+        yield vectors(in_full_vectors, length)
         builder.branch(end)
     builder.position_at_end(end)
 
@@ -93,12 +104,16 @@ def add_run(_: Any, target: Any, to: Any, source: Any, at: Any, count: Any, fact
 
 @intrinsic
 def dot_run(_: Any, one: Any, here: Any, other: Any, there: Any, count: Any, sums: Any) -> Any:
-    """Add the products of two runs to the lanes `sums`."""
+    """The vector `sums` plus the products one[here + i] · other[there + i] for i < count.
+
+    Product i is added to lane i mod 8, so `lane_sum` of the result completes a dot product.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = cgutils.alloca_once_value(builder, arguments[5])
         for pair in _in_runs(context, builder, signature, arguments):
             a, b = (builder.load(address, align=8) for address in pair)
+            # A short vector is padded with zeros to the full width.
             order = ir.VectorType(ir.IntType(32), WIDTH)(
                 [min(n, a.type.count) for n in range(WIDTH)]
             )
@@ -111,7 +126,7 @@ def dot_run(_: Any, one: Any, here: Any, other: Any, there: Any, count: Any, sum
 
 @intrinsic
 def lane_sum(_: Any, value: Any) -> Any:
-    """The sum of the lanes, by pairs."""
+    """The sum of the eight lanes of a vector, added in pairs."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         parts = [builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(WIDTH)]
@@ -124,7 +139,7 @@ def lane_sum(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, place: Any) -> Any:
-    """The entries from `place` on."""
+    """The vector of an array's eight entries from `place` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -134,7 +149,7 @@ def load(_: Any, array: Any, place: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, place: Any, value: Any) -> Any:
-    """The inverse of `load`."""
+    """Write a vector to an array's eight entries from `place` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -144,7 +159,7 @@ def store(_: Any, array: Any, place: Any, value: Any) -> Any:
 
 @intrinsic
 def load_at(_: Any, address: Any) -> Any:
-    """As `load`, from an address in bytes, so that one loop can read any of several arrays."""
+    """The vector at an address. With addresses, one loop can read any of several arrays."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
@@ -154,7 +169,7 @@ def load_at(_: Any, address: Any) -> Any:
 
 @intrinsic
 def double_at(_: Any, address: Any) -> Any:
-    """As `load_at`, for a single number."""
+    """The single double at an address."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(builder.inttoptr(arguments[0], _DOUBLE.as_pointer()))
@@ -164,7 +179,7 @@ def double_at(_: Any, address: Any) -> Any:
 
 @intrinsic
 def store_at(_: Any, address: Any, value: Any) -> Any:
-    """The inverse of `load_at`."""
+    """Write a vector to an address."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[1], builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
@@ -174,16 +189,19 @@ def store_at(_: Any, address: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, address: Any, count: Any) -> Any:
-    """Ask for some bytes, at any address. The processor itself follows only a few arrays."""
+    """Ask the processor to bring `count` bytes from an address, valid or not, into its cache.
+
+    The processor does this by itself for only a few arrays at a time.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flag, start = ir.IntType(32), builder.inttoptr(arguments[0], cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [start.type, flag, flag, flag])
         ask = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        whole = arguments[1].type
-        stop = builder.add(arguments[1], whole(1))  # they may straddle one more line
-        with cgutils.for_range_slice(builder, whole(0), stop, whole(64)) as (line, _):
-            # To be read, into the second cache, as data.
+        integer = arguments[1].type
+        stop = builder.add(arguments[1], integer(1))  # the bytes may reach one more cache line
+        with cgutils.for_range_slice(builder, integer(0), stop, integer(64)) as (line, _):
+            # The flags mean: for reading, into the level 2 cache, as data and not as code.
             builder.call(ask, [builder.gep(start, [line]), flag(0), flag(2), flag(1)])
 
     return types.void(types.int64, types.int64), emit
@@ -191,7 +209,7 @@ def prefetch(_: Any, address: Any, count: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """One number in every lane."""
+    """The vector with this number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _spread(builder, arguments[0], WIDTH)
@@ -201,7 +219,7 @@ def splat(_: Any, number: Any) -> Any:
 
 @intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a · b + c."""
+    """a · b + c in each lane, as a fused multiply-add where the processor has one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _fused(builder, *arguments)
@@ -211,7 +229,7 @@ def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """The index of the lowest bit that is set in a 64-bit integer, or 64 if none is."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(0))

@@ -1,25 +1,28 @@
-"""Bounds on input, well above real use. The manual's table of limits repeats them."""
+"""Upper limits on the size of a user's input, well above what real use needs.
 
-CASE_BYTES = 2**23
-GEOMETRY_BYTES = 2**24
-NESTING = 40
-VALUES = 400_000  # in a YAML file, with its aliases expanded
-EXPRESSION_CHARACTERS = 10_000
-EXPRESSION_TOKENS = 3_000
+The table of limits in docs/keys.md repeats them.
+"""
+
+CASE_BYTES = 2**23  # bytes in a case file, a study file, or a file of a user's methods
+GEOMETRY_BYTES = 2**24  # bytes in a geometry file
+NESTING = 40  # levels of nesting in a YAML file or an expression
+VALUES = 400_000  # values in a YAML file with its aliases expanded, or in a geometry file's list
+EXPRESSION_CHARACTERS = 10_000  # characters in the text of one expression
+EXPRESSION_TOKENS = 3_000  # symbols in an expression and in the definitions that it needs
 DEFINITIONS = 200  # names under `define`
-DIMENSION = 6
-DEGREE = 10
-SPLIT = 8
-GAUSS_POINTS = 64  # per direction
+DIMENSION = 6  # coordinates of the domain
+DEGREE = 10  # the polynomial degree p in one direction
+SPLIT = 8  # parts per direction into which refinement splits an element
+GAUSS_POINTS = 64  # Gauss points per direction
 ELEMENT_POINTS = 2**18  # Gauss points on one element
-ELEMENT_FUNCTIONS = 2401  # Π(p + 1)
-FIRST_MESH = 2**21  # elements
-FIRST_MATRIX = 2**29  # elements × Π(2p + 1) of the first mesh
-GEOMETRY_LEVELS = 20
-GEOMETRY_BOXES = 5_000
-CONTROL_POINTS = 50_000
-PATCHES = 5_000
-RUNS = 10_000
-QUESTION = 1000  # characters
+ELEMENT_FUNCTIONS = 2401  # B-splines of one level on an element, Π(p + 1)
+FIRST_MESH = 2**21  # elements of the first mesh
+FIRST_MATRIX = 2**29  # entries of the first mesh's matrix, estimated as elements × Π(2p + 1)
+GEOMETRY_LEVELS = 20  # the level of a refinement box of a THB geometry map
+GEOMETRY_BOXES = 5_000  # refinement boxes of a THB geometry map
+CONTROL_POINTS = 50_000  # control points of a patch
+PATCHES = 5_000  # patches of a geometry
+RUNS = 10_000  # combinations of parameters in all the grids of a study file
+QUESTION = 1000  # characters in a study's `question`
 REFINEMENTS = 200  # entries of `refine`
-MAGNITUDE = 1e40  # of data, whose products and squares must fit a double
+MAGNITUDE = 1e40  # the absolute value of data, whose products and squares must fit a double

@@ -1,4 +1,4 @@
-"""The memory of this process: how much it has used, and hints on how to provide it."""
+"""Measuring the memory that this process uses, and advising the system on how to provide it."""
 
 import ctypes
 import mmap
@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_C = ctypes.CDLL(None)
+_C = ctypes.CDLL(None)  # the C library
 
 
 def peak_megabytes() -> float:
     """The largest resident size so far, in MB of 2²⁰ bytes."""
-    # On Linux, getrusage also counts the process from which this one was forked.
+    # /proc is tried first, since Linux's getrusage also counts the process that forked this one.
     with suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) / 2**10
     unit = 2**20 if sys.platform == "darwin" else 2**10
@@ -21,7 +21,11 @@ def peak_megabytes() -> float:
 
 
 def prefer_large_pages(array: Any) -> None:
-    """numpy asks for them from 4 MB on. Many new arrays of 1 MB are also filled sooner so."""
+    """Ask the system to back an array of 1 MB or more with huge pages.
+
+    numpy does so itself only from 4 MB on, but many new arrays of 1 MB are also filled faster with
+    them.
+    """
     if array.nbytes >= 2**20 and hasattr(mmap, "MADV_HUGEPAGE"):
         before = array.ctypes.data % mmap.PAGESIZE
         start, size = array.ctypes.data - before, array.nbytes + before
@@ -29,6 +33,9 @@ def prefer_large_pages(array: Any) -> None:
 
 
 def release_freed() -> None:
-    """Give back what glibc keeps of freed arrays, before one that fits into none of their gaps."""
+    """Return to the system the memory that glibc has kept from freed arrays.
+
+    Call this before allocating an array that is too large to reuse any of the gaps they left.
+    """
     if hasattr(_C, "malloc_trim"):
         _C.malloc_trim(0)

@@ -1,4 +1,4 @@
-"""Warnings and failures as single lines on standard error, with an exit status."""
+"""Reporting warnings and failures as single lines on standard error, with an exit status."""
 
 import os
 import sys
@@ -15,19 +15,28 @@ _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 
 
 def say(message: object) -> None:
-    """Print one line, without any control character that a file may have brought in."""
+    """Print one line to standard error, with spaces for control characters that input may hold."""
     print("".join(c if c.isprintable() else " " for c in str(message)), file=sys.stderr, flush=True)
 
 
 def _warning_package() -> str:
-    """Whose code warns. The warning's own file name does not tell: `stacklevel` moves it."""
+    """The name of the package whose code is issuing the current warning.
+
+    It is read from the call stack, since `stacklevel` makes the warning's file name point
+    elsewhere.
+    """
     names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
-    passing = (__name__, "warnings", "_py_warnings")
-    return next((name for name in names if name not in passing), "").partition(".")[0]
+    skipped = (__name__, "warnings", "_py_warnings")
+    return next((name for name in names if name not in skipped), "").partition(".")[0]
 
 
 def guarded(action: Callable[[], int]) -> int:
-    """Run an action; turn its warnings and expected failures into one line each, and a status."""
+    """Run an action and return an exit status, printing each warning or failure as one line.
+
+    The status is the action's own if it returns. It is 2 for wrong input or a wrong path, 130 for
+    an interrupt, 0 if the reader of standard output has gone, and 1 for the other expected
+    failures. Unexpected exceptions pass through. A repeated warning is printed once.
+    """
     said: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -70,7 +79,10 @@ def guarded(action: Callable[[], int]) -> int:
 
 
 def or_exit(action: Callable[[], Value]) -> Value:
-    """The value of a guarded action. A failure ends the process with its message and status."""
+    """The value that an action returns, with its warnings and failures reported as by `guarded`.
+
+    An expected failure ends the process with its exit status.
+    """
     values = []
 
     def keep() -> int:

@@ -1,6 +1,8 @@
-"""Linear algebra on d × d matrices whose entries are arrays of points, or plain numbers.
+"""Linear algebra on small matrices at many points at once.
 
-An entry that is the number 0 costs nothing, which is what makes a box cheap.
+A matrix is a sequence of rows. Each *entry* is an array with a value for each point, an expression,
+or a single number that holds at all points. Products with the number 0 are skipped, which makes the
+diagonal Jacobian of a box cheap.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,7 +18,7 @@ def is_zero(entry: Entry) -> bool:
 
 
 def dot(left: Iterable[Entry], right: Iterable[Entry]) -> Entry:
-    """Σ left_i right_i."""
+    """The dot product Σ left_i right_i, without the terms in which a factor is the number 0."""
     result: Entry = 0.0
     for a, b in zip(left, right, strict=True):
         if not (is_zero(a) or is_zero(b)):
@@ -48,12 +50,15 @@ def determinant(matrix: Matrix) -> Entry:
 
 
 def leading_minors(matrix: Matrix) -> list[Entry]:
-    """The determinants of the upper left blocks. If all are positive, the matrix is definite."""
+    """The determinants of the upper left blocks, from 1 × 1 to the whole matrix.
+
+    A symmetric matrix is positive definite where all of them are positive.
+    """
     return [determinant([row[:n] for row in matrix[:n]]) for n in range(1, len(matrix) + 1)]
 
 
 def inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
-    """The inverse and the determinant."""
+    """The inverse of a matrix, by its adjugate, and the determinant of the matrix."""
     size = range(len(matrix))
     adjugate = [[_cofactor(matrix, j, i) for j in size] for i in size]
     det = dot(matrix[0], (row[0] for row in adjugate))
@@ -61,7 +66,10 @@ def inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
 
 
 def congruence(outer: Matrix, inner: Matrix) -> Matrix:
-    """outer · inner · outerᵀ for a symmetric `inner`."""
+    """The product outer · inner · outerᵀ for a symmetric `inner`.
+
+    Mirrored entries of the result are computed once, and are the same object.
+    """
     half = [times(inner, row) for row in outer]
     upper = {(a, b): dot(half[a], row) for b, row in enumerate(outer) for a in range(b + 1)}
     return [[upper[min(a, b), max(a, b)] for b in range(len(outer))] for a in range(len(outer))]

@@ -1,4 +1,8 @@
-"""Typed records of arrays, and one way to do the same to all their arrays."""
+"""Applying one function to all the arrays in a nested structure.
+
+A *record* is a dataclass that derives from `Record`. A *tree* is any nesting of records, lists,
+tuples and dicts, and its *leaves* are the arrays in it, or the values of another chosen type.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields
@@ -13,7 +17,10 @@ Tree = TypeVar("Tree")
 
 
 class Record:
-    """A dataclass whose fields hold arrays, lists of them, other records, or anything else."""
+    """The base class of dataclasses whose fields the functions of this module look into.
+
+    A field may hold an array, a list of arrays, another record, or anything else.
+    """
 
 
 _LISTS, _ARRAYS = (list, tuple), (np.ndarray, Polynomial)
@@ -21,20 +28,22 @@ _BRANCHES = (Record, dict, *_LISTS)
 
 
 @cache
-def _names(kind: type) -> tuple[str, ...]:
+def _field_names(kind: type) -> tuple[str, ...]:
+    """The names of the fields that a dataclass's constructor takes."""
     return tuple(f.name for f in fields(kind) if f.init)
 
 
 def _parts(tree: Any) -> dict[Any, Any]:
+    """The direct children of a tree, by name, key or index. Any other value has none."""
     if isinstance(tree, Record):
-        return {name: getattr(tree, name) for name in _names(type(tree))}  # type: ignore[arg-type]
+        return {name: getattr(tree, name) for name in _field_names(type(tree))}  # type: ignore[arg-type]
     if isinstance(tree, dict):
         return tree
     return dict(enumerate(tree)) if isinstance(tree, _LISTS) else {}
 
 
 def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
-    """The values of this kind in a record or in nested lists."""
+    """All values of the type `kind` in a nesting of records, lists, tuples and dicts."""
     if isinstance(tree, kind):
         yield tree
     for part in _parts(tree).values():
@@ -42,9 +51,13 @@ def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
 
 
 def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees: Any) -> Any:
-    """Not a closure: one that calls itself keeps its arrays until the collector runs."""
+    """The recursion of `mapped`. `done` holds the result for each leaf met so far, by its id.
+
+    This is not a closure, because a closure that calls itself forms a reference cycle, which would
+    keep its arrays alive until the garbage collector runs.
+    """
     tree = trees[0]
-    if tree is None or type(tree) is float:  # most leaves; the checks below cost more
+    if tree is None or type(tree) is float:  # the commonest values skip the slower checks below
         return tree
     if isinstance(tree, kind):
         if id(tree) not in done:
@@ -53,11 +66,14 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
     if isinstance(tree, _LISTS):
         return [_walk(function, kind, done, *parts) for parts in zip(*trees, strict=True)]
     if isinstance(tree, dict):
-        return {key: _walk(function, kind, done, *[one[key] for one in trees]) for key in tree}
+        return {
+            key: _walk(function, kind, done, *[each_tree[key] for each_tree in trees])
+            for key in tree
+        }
     if isinstance(tree, Record):
         changes = {
-            name: _walk(function, kind, done, *[getattr(one, name) for one in trees])
-            for name in _names(type(tree))  # type: ignore[arg-type]
+            name: _walk(function, kind, done, *[getattr(each_tree, name) for each_tree in trees])
+            for name in _field_names(type(tree))  # type: ignore[arg-type]
         }
         return type(tree)(**changes)
     return tree
@@ -66,27 +82,32 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
 def mapped(
     function: Callable[..., Any], first: Tree, *others: Tree, kind: type = np.ndarray
 ) -> Tree:
-    """A record like `first`, with `function` of the corresponding leaves of all the records.
+    """A tree shaped like `first`, whose leaves are `function` of the matching leaves of all trees.
 
-    Leaves that are one object, like the mirrored entries of a symmetric matrix, stay so.
+    Leaves are the values of the type `kind`. Other values are taken from `first`, and tuples become
+    lists. Leaves that are one object in `first`, like the mirrored entries of a symmetric matrix,
+    are computed once and remain one object.
     """
     return _walk(function, kind, {}, first, *others)
 
 
 class Outline(NamedTuple):
-    """A record without its arrays, which can serve as a key. An array has a number in its place."""
+    """The structure of a tree, with an index in place of each array, for use as a cache key."""
 
-    kind: Any  # the type, or None for a value that has no parts
-    content: Any
+    kind: Any  # the container's type; np.ndarray for an array; None for any other value
+    content: Any  # the outlines of the parts, the array's index, or the value itself
 
     @classmethod
     def of(cls, tree: Any, kind: Any = _ARRAYS) -> tuple["Outline", list[Any]]:
-        """That of a record or of nested lists, and its distinct arrays, or leaves of a `kind`."""
+        """The outline of a tree, and the list of its distinct arrays, to which the indices refer.
+
+        With `kind`, values of that type are taken out instead of arrays.
+        """
         arrays: dict[int, tuple[int, Any]] = {}
         return _outline(tree, kind, arrays), [values for _, values in arrays.values()]
 
     def filled(self, leaf: Callable[[int], Any]) -> Any:
-        """The record with `leaf(n)` for array n."""
+        """The tree that this outline describes, with `leaf(n)` in place of array n."""
         kind, content = self
         if kind is np.ndarray:
             return leaf(content)
@@ -99,6 +120,7 @@ class Outline(NamedTuple):
 
 
 def _outline(tree: Any, kind: Any, arrays: dict[int, tuple[int, Any]]) -> Outline:
+    """The outline of a tree. `arrays` collects the index and the value of each array, by its id."""
     if isinstance(tree, kind):
         return Outline(np.ndarray, arrays.setdefault(id(tree), (len(arrays), tree))[0])
     if not isinstance(tree, _BRANCHES):

@@ -1,4 +1,8 @@
-"""Digests of the package's own source files, each with all that it imports."""
+"""Hashes of the package's own source files, each together with all the files that it imports.
+
+Such a hash, a *digest*, tells whether something that was stored, such as compiled code, was made by
+the present source. Only imports of the form `from thbcore.… import …` are followed.
+"""
 
 import hashlib
 import re
@@ -8,7 +12,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
 
-# Parsing every file would take longer than a small run. A test compares this with Python's parser.
+# Imports are found by a pattern, since parsing every file would take longer than a small run.
+# A test checks that Python's parser finds the same ones.
 _IMPORT = re.compile(rb"from thbcore\.([\w.]+) import (\([^)]*\)|.*)")
 
 
@@ -49,7 +54,7 @@ def with_imports(files: Iterable[Path]) -> set[Path]:
 
 
 def source_digest(files: Iterable[Path]) -> str:
-    """A digest that changes whenever one of these files does, or anything that they import."""
+    """A hash of 16 hex digits that changes with these files and with all that they import."""
     digest = hashlib.sha256()
     for file in sorted(with_imports(files), key=str):
         digest.update(_text(file))

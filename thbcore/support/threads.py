@@ -1,4 +1,8 @@
-"""A pool of threads, used so that their number changes no result."""
+"""Running work on a shared pool of threads, in such a way that their number changes no result.
+
+Work that is started from within the pool runs in the calling thread, so the pool's threads never
+wait for a free thread.
+"""
 
 import os
 import threading
@@ -14,7 +18,7 @@ _worker = threading.local()
 
 
 def thread_count() -> int:
-    """The threads that the environment grants; without a word from it, up to four cores."""
+    """The number of threads to use: as set in the environment, or else the cores, up to four."""
     for name in ("THBCORE_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(name, "").isdecimal():
             return max(int(os.environ[name]), 1)
@@ -24,12 +28,16 @@ def thread_count() -> int:
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One pool per process: a forked child does not inherit its parent's threads."""
+    """This process's pool. It is cached by process id, as a forked child inherits no threads."""
     return ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Map over items. Callers cut their work without regard to the threads, so results agree."""
+    """The list of `function(item)` for all items, in their order, computed on the pool's threads.
+
+    Callers must divide their work into items without regard to the number of threads. The results
+    are then the same for any number.
+    """
     threads = thread_count()
     if threads == 1 or len(items) < 2 or hasattr(_worker, "busy"):
         return [function(item) for item in items]
@@ -37,6 +45,10 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
 
 
 def in_background(work: int, task: Callable[[], Result]) -> Callable[[], Result]:
-    """Start a task, if its operations repay a handover, and return the wait for its result."""
+    """Start a task on another thread, and return a function that waits for its result.
+
+    `work` estimates the task's number of operations. If that is too small to repay the handover, or
+    there is no other thread to use, the task itself is returned and runs when it is called.
+    """
     threads = thread_count() if work > 200_000 and not hasattr(_worker, "busy") else 1
     return task if threads == 1 else _pool(threads, os.getpid()).submit(task).result
