@@ -1,6 +1,11 @@
 """Cut elements into pieces until a Gauss rule resolves the data on each.
 
-The pieces of an element depend on that element alone, so they outlive the iteration and a
+A *piece* is a box inside an element or face, its *owner*, and has one Gauss rule. Each round
+samples the data on the pending pieces. It cuts those on which the Legendre coefficients decay too
+slowly, or on which a thin feature lies between the samples. A piece that cannot be cut any further
+is marked with the reason why its integrals have not converged.
+
+The pieces of an element depend on that element alone, so later iterations can keep them, and a
 resumed run finds the same ones.
 """
 
@@ -19,20 +24,26 @@ from thbcore.quadrature.thin_features import MissedFeatures
 from thbcore.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 
-ELEMENT_BUDGET = 2**21  # points on one element
-BATCH_BUDGET = 2**22  # points held at a time
-CROWD = 128  # pieces that may each use up the tolerance; more have to share it
-SEARCH_PIECES, SEARCH_DEPTH = 256, 2.0**-20  # spent on a feature that may not exist
-THIN_FEATURE_DEPTH = 2.0**-70
-DEEP = 2.0**-20  # the size of a piece below which round-off may grow out of bounds
+ELEMENT_BUDGET = 2**21  # the most quadrature points on one element
+BATCH_BUDGET = 2**22  # the most quadrature points that a batch of elements holds at a time
+# Up to this many added pieces of an element may each use up the tolerance. More have to share it.
+CROWD = 128
+# The search for a thin feature that may not exist ends when an element has gained this many pieces,
+# or at pieces of this width. All widths here are shares of the element's or cell's width.
+SEARCH_PIECES, SEARCH_DEPTH = 256, 2.0**-20
+THIN_FEATURE_DEPTH = 2.0**-70  # the width at which cutting towards a certain thin feature ends
+DEEP = 2.0**-20  # the width of a piece below which round-off may grow out of bounds
 
 
 class Unconverged(IntEnum):
-    """Why an integral may be wrong. Up to SINGULAR, that matters only if its share is large."""
+    """The reason why an integral over a piece may be wrong. Of several, the largest is kept.
+
+    The reasons up to SINGULAR matter only if their pieces hold a large share of the integral.
+    """
 
     NONE = 0
-    ROUND_OFF = 1  # of the data
-    POLE = 2  # a coefficient or the inverse of the map has one; U may vanish there
+    ROUND_OFF = 1  # the round-off of the data is too large
+    POLE = 2  # a coefficient or the inverse of the map has a pole, at which U may vanish
     PRECISION = 3  # the piece is as small as doubles allow
     TOO_MANY_PIECES = 4  # the element has too many pieces
     SINGULAR = 5  # much of the integral lies on tiny pieces, and it still grows
@@ -43,12 +54,12 @@ class Unconverged(IntEnum):
 
 
 class BatchTooLargeError(Exception):
-    """The caller is to try again with fewer elements."""
+    """A batch of elements needs too many points. The caller is to try again with fewer."""
 
 
 @dataclass(frozen=True)
 class Probe(Generic[Data]):
-    """The data on some pieces."""
+    """The data sampled on some pieces, with what is needed to judge whether they are resolved."""
 
     data: Data
     decay_tests: Sequence[DecayTest] = ()
@@ -56,83 +67,90 @@ class Probe(Generic[Data]):
     missed_features: MissedFeatures | None = None
 
 
-def _halve(pieces: Pieces, wanted: Bools, start: Floats) -> Pieces:
+def _halve(pieces: Pieces, wanted: Bools, first_size: Floats) -> Pieces:
     """Cut pieces in two along the wanted directions [d, pieces].
 
     A piece that keeps failing at the boundary of its element or cell most likely holds a
-    singularity or a layer, so there the cut moves towards the boundary.
+    singularity or a layer, so there the cut moves towards the boundary. How far it moves depends on
+    how much the piece has shrunk from `first_size` [d, owners], the size of its owner's first
+    pieces.
     """
     for k in np.flatnonzero(wanted.any(axis=1)):
         low, size = pieces.low[k], pieces.size[k]
-        near = np.clip(2 * size / start[k, pieces.owner], 1 / 8, 1 / 2)
-        share = np.where(low == 0, near, np.where(low + size == 1, 1 - near, 0.5))
+        end_share = np.clip(2 * size / first_size[k, pieces.owner], 1 / 8, 1 / 2)
+        share = np.where(low == 0, end_share, np.where(low + size == 1, 1 - end_share, 0.5))
         share = np.where(wanted[k], np.where(size == 1, 0.5, share), 1.0)
-        which = np.concatenate([np.arange(len(pieces)), np.flatnonzero(wanted[k])])
-        count, pieces, wanted = len(pieces), pieces[which], wanted[:, which]
+        parent = np.concatenate([np.arange(len(pieces)), np.flatnonzero(wanted[k])])
+        count, pieces, wanted = len(pieces), pieces[parent], wanted[:, parent]
         pieces.size[k, :count] *= share
-        cut = pieces.size[k, which[count:]]
-        pieces.low[k, count:] += cut
-        pieces.size[k, count:] -= cut
+        lower_size = pieces.size[k, parent[count:]]
+        pieces.low[k, count:] += lower_size
+        pieces.size[k, count:] -= lower_size
     return pieces
 
 
 class _Judge:
-    """Decides round by round which pieces to cut."""
+    """Decides round by round which pieces to cut. A piece that needs no more cuts is *settled*."""
 
     def __init__(self, first: Pieces, integrals: int) -> None:
-        self.integrals, self.first = integrals, np.bincount(first.owner)
-        self.settled = np.zeros(len(self.first), dtype=np.int64)
+        self.integrals, self.first_counts = integrals, np.bincount(first.owner)
+        self.settled = np.zeros(len(self.first_counts), dtype=np.int64)
         self.histories: list[DecayHistory] = []
-        self._stubborn = np.zeros(len(self.first), dtype=bool)  # owners that may fail on round-off
+        # [owners] true where the decay tests may be failing because of round-off.
+        self._maybe_noisy = np.zeros(len(self.first_counts), dtype=bool)
 
     def suspect(self, pieces: Pieces) -> Bools:
-        """[pieces] those on which round-off may pass for a feature of the data."""
-        return self._stubborn[pieces.owner]
+        """[pieces] whether round-off may pass for a feature of the data on each piece."""
+        return self._maybe_noisy[pieces.owner]
 
-    def __call__(self, pieces: Pieces, seen: Probe[Data]) -> tuple[Bools, Ints]:
-        """The directions [d, pieces] to cut, and the doubts [integrals, pieces] that remain."""
-        owner, size, owners = pieces.owner, pieces.size, len(self.first)
-        relative_eps, open_ = (
-            np.broadcast_to(seen.relative_eps, size.shape),
+    def __call__(self, pieces: Pieces, probed: Probe[Data]) -> tuple[Bools, Ints]:
+        """Where to cut [d, pieces], and why integrals have not converged [integrals, pieces]."""
+        owner, size, owners = pieces.owner, pieces.size, len(self.first_counts)
+        relative_eps, pending = (
+            np.broadcast_to(probed.relative_eps, size.shape),
             np.bincount(owner, None, owners),
         )
-        affordable = ((self.settled + 2 * open_) * len(pieces.rule.product) <= ELEMENT_BUDGET)[
+        affordable = ((self.settled + 2 * pending) * len(pieces.rule.product) <= ELEMENT_BUDGET)[
             owner
         ]
-        added = (self.settled + open_ - self.first)[owner]
+        added = (self.settled + pending - self.first_counts)[owner]
         divisible = (relative_eps < 1 / 64) & (size > 2.0**-46 * pieces.low) & affordable
-        stuck = np.where(affordable, Unconverged.PRECISION, Unconverged.TOO_MANY_PIECES)
+        limit_reached = np.where(affordable, Unconverged.PRECISION, Unconverged.TOO_MANY_PIECES)
         wanted = np.zeros(size.shape, dtype=bool)
         unconverged = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
 
         decay_tests = [
-            *seen.decay_tests,
+            *probed.decay_tests,
             *([warp_test(pieces)] if isinstance(pieces, Warped) else []),
         ]
         self.histories = self.histories or [DecayHistory(owners) for _ in decay_tests]
         strictness = CROWD / np.maximum(added, CROWD)
         for n, (test, history) in enumerate(zip(decay_tests, self.histories, strict=True)):
-            lent = self.histories[n - 1].scale if test.borrows else 0.0
-            failing, singular = history.failing(test, pieces, relative_eps, lent, strictness)
+            borrowed_scale = self.histories[n - 1].scale if test.borrows else 0.0
+            failing, singular = history.failing(
+                test, pieces, relative_eps, borrowed_scale, strictness
+            )
             if failing.any():
                 unresolved = failing.any(axis=0)
-                self._stubborn[owner[history.faint | (unresolved & (added > CROWD))]] = True
+                self._maybe_noisy[owner[history.faint | (unresolved & (added > CROWD))]] = True
                 wanted |= failing & divisible & (size > test.deepest) & ~singular
-                cause = np.where(singular, Unconverged.SINGULAR, stuck * unresolved)
+                cause = np.where(singular, Unconverged.SINGULAR, limit_reached * unresolved)
                 if test.coefficient:
                     cause[singular | (cause == Unconverged.PRECISION)] = Unconverged.POLE
                 unconverged[test.affects, :] = np.maximum(unconverged[test.affects, :], cause)
-        if missed := seen.missed_features:
+        if missed := probed.missed_features:
             wanted |= missed.certain & divisible & (size > THIN_FEATURE_DEPTH)
             wanted |= missed.possible & divisible & (size > SEARCH_DEPTH) & (added < SEARCH_PIECES)
-            # Round a point such as that of tanh(y/x), the samples are blind on every scale.
-            point = size[list(pieces.rule.free)].max(axis=0, initial=0) <= TINY
-            hidden = missed.certain.any(axis=0) & ~(point & (len(pieces.rule.free) > 1))
+            # Round a point such as the origin of tanh(y/x), the samples miss a feature on every
+            # scale. A piece that has shrunk to such a point is therefore not reported.
+            is_point = size[list(pieces.rule.free)].max(axis=0, initial=0) <= TINY
+            hidden = missed.certain.any(axis=0) & ~(is_point & (len(pieces.rule.free) > 1))
             unconverged[:, hidden] = Unconverged.FEATURE_TOO_THIN
         return wanted, unconverged
 
     def settle(self, pieces: Pieces, done: Bools) -> None:
-        self.settled += np.bincount(pieces.owner[done], None, len(self.first))
+        """Record that the pieces flagged in `done` [pieces] will not be cut again."""
+        self.settled += np.bincount(pieces.owner[done], None, len(self.first_counts))
         for history in self.histories:
             history.settle(pieces, done)
 
@@ -143,36 +161,45 @@ def resolve(
     integrals: int,
     cells: Cells | None,
 ) -> Samples[Data]:
-    """Sample data on enough pieces. With `cells`, these own the first pieces.
+    """Samples of the data on pieces that resolve them, sorted by element.
 
-    `probe` takes pieces, and flags for those on which it is to bound the round-off of the data.
+    Args:
+        pieces: the first pieces, sorted by owner.
+        probe: samples the data. It takes pieces, and flags [pieces] for those on which it is to
+            bound the round-off of the data.
+        integrals: the number of integrals whose convergence is tracked.
+        cells: if given, the owners of `pieces` are these parts of elements between surfaces.
+
+    Raises:
+        BatchTooLargeError: if several elements together need more than BATCH_BUDGET points.
     """
-    start = np.empty((len(pieces.low), pieces.owner[-1] + 1))
-    start[:, pieces.owner] = pieces.size
+    first_size = np.empty((len(pieces.low), pieces.owner[-1] + 1))
+    first_size[:, pieces.owner] = pieces.size
     elements = pieces.owner if cells is None else cells.owner[pieces.owner]
     judge = _Judge(replace(pieces, owner=elements), integrals)
     rounds: list[Samples[Data]] = []
     kept: list[Bools] = []
     while len(pieces):
-        held = (judge.settled.sum() + len(pieces)) * len(pieces.rule.product)
-        if held > BATCH_BUDGET and elements[0] != elements[-1]:
+        points_held = (judge.settled.sum() + len(pieces)) * len(pieces.rule.product)
+        if points_held > BATCH_BUDGET and elements[0] != elements[-1]:
             raise BatchTooLargeError
         placed = pieces if cells is None else cells.place(pieces)
-        seen = probe(placed, judge.suspect(placed))
-        wanted, unconverged = judge(placed, seen)
+        probed = probe(placed, judge.suspect(placed))
+        wanted, unconverged = judge(placed, probed)
         if cells is not None:
             unconverged = np.maximum(
                 unconverged, np.int8(Unconverged.TOO_MANY_PIECES) * cells.unsure[pieces.owner]
             )
-        samples, done = Samples(placed, seen.data, unconverged), ~np.asarray(wanted.any(axis=0))
+        samples, done = Samples(placed, probed.data, unconverged), ~np.asarray(wanted.any(axis=0))
         if done.all() and not rounds:
             return samples
         judge.settle(placed, done)
-        # Most of the first round is done as a rule, and is copied only at the end.
+        # Most pieces are usually done after the first round. Its samples are therefore kept whole,
+        # and those that are done are copied only once, at the end.
         rounds.append(picked([samples], np.flatnonzero(done)) if rounds else samples)
         kept.append(done[done] if kept else done)
-        pieces = _halve(pieces[~done], wanted[:, ~done], start)
+        pieces = _halve(pieces[~done], wanted[:, ~done], first_size)
 
-    which = np.flatnonzero(np.concatenate(kept))
-    owner = np.concatenate([part.pieces.owner for part in rounds])[which]
-    return picked(rounds, which[np.argsort(owner, kind="stable")])
+    settled = np.flatnonzero(np.concatenate(kept))
+    owner = np.concatenate([part.pieces.owner for part in rounds])[settled]
+    return picked(rounds, settled[np.argsort(owner, kind="stable")])

@@ -1,4 +1,9 @@
-"""Tensor rules on boxes inside elements. All coordinates are those of the element, (0, 1)^d."""
+"""Tensor quadrature rules on boxes inside elements, and polynomials at their points.
+
+A *piece* is a box with one rule, and its *owner* is the element or face that holds it. All
+coordinates are those of the element, (0, 1)^d. Points and polynomial coefficients are flattened
+with the first direction running fastest, and the pieces are the last axis of most arrays.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +26,10 @@ Family = Callable[[Floats, int, int], Floats]
 
 @cache
 def _legendre_derivative(degree: int, derivative: int) -> Floats:
+    """The matrix whose column j is a derivative of the j-th orthonormal Legendre polynomial.
+
+    The derivative is expanded in the classical polynomials P_i(2x - 1), which are not normalised.
+    """
     matrix = np.zeros((degree + 1, degree + 1))
     scaled = np.diag(np.sqrt(2 * np.arange(degree + 1) + 1.0))
     series = legendre_series.legder(scaled, derivative, scl=2)
@@ -29,7 +38,7 @@ def _legendre_derivative(degree: int, derivative: int) -> Floats:
 
 
 def legendre(points: Floats, degree: int, derivative: int = 0) -> Floats:
-    """The Legendre polynomials that are orthonormal on (0, 1)."""
+    """[..., degree + 1] the orthonormal Legendre polynomials on (0, 1), or a derivative."""
     t, values = 2 * points - 1, np.ones((degree + 1, *np.shape(points)))
     for j in range(1, degree + 1):
         values[j] = ((2 * j - 1) * t * values[j - 1] - (j - 1) * values[max(j - 2, 0)]) / j
@@ -37,14 +46,14 @@ def legendre(points: Floats, degree: int, derivative: int = 0) -> Floats:
 
 
 def powers(points: Floats, degree: int, derivative: int = 0) -> Floats:
-    """The monomials."""
+    """[..., degree + 1] the monomials 1, x, x², … at points, or a derivative of them."""
     exponents = np.maximum(np.arange(degree + 1) - derivative, 0)
     return points[..., None] ** exponents * [perm(j, derivative) for j in range(degree + 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Nodes and weights per direction, on (0, 1)."""
+    """A tensor quadrature rule, given by its nodes and weights on (0, 1) in each direction."""
 
     nodes: tuple[Floats, ...]
     weights: tuple[Floats, ...]
@@ -61,7 +70,7 @@ class Rule:
 
     @property
     def normal(self) -> int | None:
-        """On a face, the direction with a single node."""
+        """For the rule of a face, the direction with a single node; otherwise None."""
         return self.shape.index(1) if 1 in self.shape else None
 
     def with_points(self, count: int) -> "Rule":
@@ -70,7 +79,7 @@ class Rule:
 
     @cached_property
     def transform(self) -> list[tensor.Factor]:
-        """From values at Gauss nodes to Legendre coefficients."""
+        """The matrix of each direction from values at Gauss nodes to Legendre coefficients."""
         pairs = zip(self.nodes, self.weights, strict=True)
         return [((legendre(x, len(x) - 1).T * w)[None], None) for x, w in pairs]
 
@@ -82,7 +91,10 @@ class Rule:
 
 @cache
 def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
-    """The Gauss rule. With `normal`, that of a face: this direction has the single node 0."""
+    """The tensor Gauss rule with `counts` nodes per direction.
+
+    With `normal` it is the rule of a face, and that direction has the single node 0.
+    """
     lines = [legendre_series.leggauss(count) for count in counts]
     if normal is not None:
         lines[normal] = np.array([-1.0]), np.array([2.0])
@@ -91,7 +103,7 @@ def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
 
 @cache
 def legendre_derivative(degree: int, derivative: int) -> Floats:
-    """From the Legendre coefficients of a polynomial to those of a derivative."""
+    """The matrix from the Legendre coefficients of a polynomial to those of a derivative."""
     return (
         _legendre_derivative(degree, derivative) / np.sqrt(2 * np.arange(degree + 1) + 1.0)[:, None]
     )
@@ -99,25 +111,32 @@ def legendre_derivative(degree: int, derivative: int) -> Floats:
 
 @cache
 def legendre_slopes(degree: tuple[int, ...], k: int) -> list[tensor.Factor]:
-    """From the moments of a function to its integrals against ∂_k of the same polynomials."""
+    """The matrix of each direction that turns the integrals ∫ f L_i into ∫ f ∂_k L_i.
+
+    The L_i are the tensor Legendre polynomials up to a degree.
+    """
     return [(legendre_derivative(p, int(a == k)).T[None], None) for a, p in enumerate(degree)]
 
 
 @cache
 def _whole_table(rule: Rule, family: Family, k: int, degree: int, derivative: int) -> Floats:
+    """[1, nodes, degree + 1] a basis at the nodes of direction k, on an uncut element."""
     return family(rule.nodes[k][None], degree, derivative)
 
 
 @cache
 def lattice(counts: tuple[int, ...]) -> Rule:
-    """Equidistant points that include both ends; a single point is the low end."""
+    """The rule of equidistant points that include both ends. A single point is the low end."""
     nodes = tuple(np.linspace(0, 1, count) for count in counts)
     return Rule(nodes, tuple(np.full(count, 1 / count) for count in counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces(Record):
-    """Boxes `low + size * (0, 1)^d`, each with one rule. Values on them are [points, pieces]."""
+    """Boxes `low + size * (0, 1)^d` inside elements, all with the same quadrature rule.
+
+    Values on them are arrays [points, pieces].
+    """
 
     rule: Rule
     owner: Ints  # [pieces] the element or face of each piece
@@ -129,13 +148,13 @@ class Pieces(Record):
 
     @classmethod
     def whole(cls, rule: Rule, count: int) -> "Pieces":
-        """One piece for each of `count` elements."""
+        """One piece for each of `count` elements, which covers it."""
         shape = len(rule.nodes), count
         return cls(rule, np.arange(count), np.zeros(shape), np.ones(shape))
 
     @classmethod
     def at(cls, owner: Ints, points: Floats) -> "Pieces":
-        """Single points [n, d]."""
+        """One piece with a single point for each of the points [n, d] in the elements `owner`."""
         return cls(lattice((1,) * points.shape[1]), owner, points.T, np.ones(points.shape[::-1]))
 
     def __len__(self) -> int:
@@ -145,7 +164,7 @@ class Pieces(Record):
         return mapped(lambda values: values[..., which], self)
 
     def moved(self, shift: Floats, scale: Floats) -> Self:
-        """The same pieces in the coordinates shift + scale · ξ, each [d, pieces]."""
+        """These pieces with each point ξ moved to shift + scale · ξ, where both are [d, pieces]."""
         return replace(self, low=shift + scale * self.low, size=scale * self.size)
 
     @cached_property
@@ -155,27 +174,31 @@ class Pieces(Record):
 
     @property
     def weights(self) -> Floats:
-        """[points, pieces]. They are not kept, since pieces live long."""
+        """[points, pieces] the quadrature weights. They are not cached, as pieces live long."""
         return self.rule.product * self.volume
 
     @cached_property
     def lines(self) -> list[tuple[Floats, Floats, Ints]]:
-        """Per direction, the distinct (low, size), and which of them each piece has."""
+        """For each direction, the distinct intervals that the pieces span.
+
+        Each entry holds their low ends, their sizes, and [pieces] the index of each piece's
+        interval. Interval 0 is all of (0, 1). Pieces with the same interval share a table.
+        """
         lines = []
         for low, size in zip(self.low, self.size, strict=True):
             partial = np.flatnonzero((size != 1) | (low != 0))
-            which = np.zeros(len(low), dtype=np.int64)
+            interval = np.zeros(len(low), dtype=np.int64)
             if not len(partial):
-                lines.append((np.zeros(1), np.ones(1), which))
+                lines.append((np.zeros(1), np.ones(1), interval))
                 continue
             distinct, inverse = np.unique(low[partial] + 1j * size[partial], return_inverse=True)
-            which[partial] = inverse + 1
+            interval[partial] = inverse + 1
             distinct = np.append(1j, distinct)
-            lines.append((distinct.real, distinct.imag, which))
+            lines.append((distinct.real, distinct.imag, interval))
         return lines
 
     def table(self, family: Family, k: int, degree: int, derivative: int = 0) -> Floats:
-        """[distinct lines, nodes, degree + 1] a basis at the nodes of direction k."""
+        """[intervals, nodes, degree + 1] a basis at the nodes of the `lines` of direction k."""
         key = family, k, degree, derivative
         if key not in self._tables:
             low, size, _ = self.lines[k]
@@ -188,7 +211,10 @@ class Pieces(Record):
     def evaluate(
         self, coefficients: Floats, degree: Sequence[int], *along: int, family: Family = legendre
     ) -> Floats:
-        """Polynomials [Π(degree + 1), pieces], differentiated `along` directions, at the points."""
+        """[points, pieces] the values of polynomials with coefficients [Π(degree + 1), pieces].
+
+        They are differentiated once for each direction that `along` lists.
+        """
         factors = [
             (self.table(family, k, p, along.count(k)), self.lines[k][2])
             for k, p in enumerate(degree)
@@ -196,9 +222,15 @@ class Pieces(Record):
         return tensor.apply(factors, coefficients)
 
     def evaluator(self, degree: Sequence[int], family: Family = legendre) -> Callable[..., Entry]:
-        """(coefficients, *along) → as `evaluate`, for values that only a traced function reads."""
+        """A function (coefficients, *along) that evaluates polynomials for a traced function.
+
+        It takes the arguments of `evaluate`. For large arrays it returns a `Polynomial`, whose
+        values a `@traced` function computes as it goes, so that they are never stored.
+        """
         if type(self) is not Pieces or not is_large((len(self.rule.product), len(self))):
-            return lambda own, *along: self.evaluate(own, degree, *along, family=family)
+            return lambda coefficients, *along: self.evaluate(
+                coefficients, degree, *along, family=family
+            )
 
         @cache
         def table(k: int, order: int) -> Floats:
@@ -206,11 +238,16 @@ class Pieces(Record):
             return lines.take(self.lines[k][2], axis=2)
 
         axes = range(len(degree))
-        return lambda own, *along: Polynomial(own, tuple(table(k, along.count(k)) for k in axes))
+        return lambda coefficients, *along: Polynomial(
+            coefficients, tuple(table(k, along.count(k)) for k in axes)
+        )
 
     def basis(self, degree: Sequence[int], *along: int) -> Floats:
-        """[pieces or 1, points, Π(degree + 1)] derivatives of the Legendre polynomials."""
-        choices = np.array([which for _, _, which in self.lines])
+        """[pieces or 1, points, Π(degree + 1)] the tensor Legendre polynomials at the points.
+
+        They are differentiated once for each direction that `along` lists.
+        """
+        choices = np.array([interval for _, _, interval in self.lines])
         if (choices == choices[:, :1]).all():
             choices = choices[:, :1]
         values = np.ones((1, 1, 1))
@@ -231,7 +268,11 @@ class Pieces(Record):
         return moments
 
     def tested(self, values: Floats, degree: tuple[int, ...], *along: int) -> Floats:
-        """[Π(degree + 1), owners] the same per owner, and against one slope if that is named."""
+        """[Π(degree + 1), owners] the integrals of values against the Legendre polynomials.
+
+        Each is taken over all the pieces of an owner. If `along` names a direction, the polynomials
+        are differentiated along it.
+        """
         moments = self.total(self.moments(values, degree))
         return tensor.apply(legendre_slopes(degree, *along), moments) if along else moments
 
@@ -247,7 +288,10 @@ class Pieces(Record):
         return values if len(starts) == len(self) else np.add.reduceat(values, starts, axis=axis)
 
     def of_owners(self, values: Floats) -> Floats:
-        """Values [..., owners] for each piece. The owners must be sorted, with none left out."""
+        """[..., pieces] the entry of values [..., owners] that belongs to each piece's owner.
+
+        The owners must be sorted, with none left out.
+        """
         return values if values.shape[-1] == len(self) else values.take(self.owner, axis=-1)
 
     def coordinate(self, k: int) -> Floats:
@@ -256,20 +300,20 @@ class Pieces(Record):
         return values.reshape((1,) * (len(self.low) - 1 - k) + (-1,) + (1,) * k + (len(self),))
 
     def flat(self, values: Floats | float) -> Floats:
-        """[points, pieces] from a broadcastable array."""
+        """[points, pieces] values that broadcast to the grid [n_d, …, n_1, pieces], flattened."""
         shape = (*self.rule.shape[::-1], len(self))
         return np.broadcast_to(values, shape).reshape(len(self.rule.product), len(self))
 
     def spread(self, values: Floats | float) -> Floats:
-        """[points, pieces] from a number or from values [points or 1, pieces]."""
+        """[points, pieces] a number or values [points or 1, pieces], repeated at every point."""
         shape = len(self.rule.product), len(self)
         return np.asarray(values) if np.shape(values) == shape else np.full(shape, values)
 
     def cut(self, k: int, counts: Ints) -> "Pieces":
-        """Cut each piece into `counts` equal ones along direction k."""
-        which = np.repeat(np.arange(len(self)), counts)
-        place = np.arange(len(which)) - np.repeat(np.cumsum(counts) - counts, counts)
-        result = self[which]
-        result.size[k] /= counts[which]
+        """Cut each piece into `counts` [pieces] equal ones along direction k."""
+        parent = np.repeat(np.arange(len(self)), counts)
+        place = np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
+        result = self[parent]
+        result.size[k] /= counts[parent]
         result.low[k] += place * result.size[k]
         return result

@@ -1,4 +1,8 @@
-"""Data on the pieces of many elements, kept so that each element is integrated once."""
+"""Data at the quadrature points of many elements, kept so that each is integrated only once.
+
+The points lie on *pieces*: boxes with one Gauss rule, inside an element or face, their *owner*.
+This module selects, reorders and joins such samples by owner.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +20,14 @@ Data = TypeVar("Data", bound=Record)
 
 @dataclass(frozen=True, eq=False)
 class Samples(Record, Generic[Data]):
-    """Pieces sorted by their owners, which count from 0, and arrays [..., pieces] on them."""
+    """Pieces together with the data that were sampled on them, as arrays [..., pieces].
+
+    The pieces are sorted by their owners, which count from 0.
+    """
 
     pieces: Pieces
     data: Data
-    unconverged: Ints  # [integrals, pieces] why each integral is not resolved on a piece, or 0
+    unconverged: Ints  # [integrals, pieces] the `Unconverged` reason of each integral, or 0
 
     @property
     def owners(self) -> int:
@@ -28,28 +35,28 @@ class Samples(Record, Generic[Data]):
         return int(self.pieces.owner[-1]) + 1
 
     def starts(self) -> Ints:
-        """[owners + 1] where the pieces of each owner begin."""
+        """[owners + 1] the index of each owner's first piece, and then the number of pieces."""
         return np.searchsorted(self.pieces.owner, np.arange(self.owners + 1))
 
     def owned_by(self, owner: Ints) -> "Samples[Data]":
-        """The same samples with other numbers for the owners of their pieces."""
+        """These samples with `owner` [pieces] as the owners of their pieces."""
         return replace(self, pieces=replace(self.pieces, owner=owner))
 
     def part(self, owners: slice) -> "Samples[Data]":
-        """A view of a range of owners, numbered from 0."""
-        which = slice(*np.searchsorted(self.pieces.owner, [owners.start, owners.stop]))
-        view = mapped(lambda values: values[..., which], self)
+        """A view of the samples of a range of owners, which are renumbered from 0."""
+        pieces = slice(*np.searchsorted(self.pieces.owner, [owners.start, owners.stop]))
+        view = mapped(lambda values: values[..., pieces], self)
         return view.owned_by(view.pieces.owner - owners.start)
 
     def batches(self, points: int) -> list[slice]:
-        """Ranges of owners with about this many points each."""
+        """Consecutive ranges of owners, each with about `points` quadrature points."""
         step = max(points // len(self.pieces.rule.product), 1)
         cuts = np.unique([*self.pieces.owner[::step], self.owners]).tolist()
         return [slice(a, b) for a, b in pairwise(cuts)]
 
 
 def picked(sources: Sequence[Tree], index: Ints) -> Tree:
-    """The entries `index` of the last axis, counted through all the records."""
+    """Join records of arrays along their last axis, and take the entries `index` of that axis."""
     in_order = np.array_equal(index, np.arange(len(index)))
 
     def pick(first: Floats, *others: Floats) -> Floats:
@@ -66,7 +73,10 @@ def picked(sources: Sequence[Tree], index: Ints) -> Tree:
 
 
 def gather(sources: Sequence[Samples[Data]], order: Ints) -> Samples[Data]:
-    """The owners `order`, counted through all the sources, as one set of samples."""
+    """One set of samples with the owners that `order` lists, renumbered from 0.
+
+    `order` numbers the owners of all the sources consecutively.
+    """
     counts = np.concatenate([np.diff(source.starts()) for source in sources])
-    which = ranges((np.cumsum(counts) - counts)[order], counts[order])
-    return picked(sources, which).owned_by(np.repeat(np.arange(len(order)), counts[order]))
+    pieces = ranges((np.cumsum(counts) - counts)[order], counts[order])
+    return picked(sources, pieces).owned_by(np.repeat(np.arange(len(order)), counts[order]))

@@ -1,8 +1,10 @@
-"""Whether the samples of a piece can see what happens on it.
+"""Whether a thin layer, front or peak of the data is missed between the samples of a piece.
 
-A thin feature arises where an inner argument passes near 0 between the samples. Bounds on that
-argument tell. The piece is then cut until the samples catch a trace of the feature, after which
-the decay of the data's coefficients decides whether it matters.
+A *piece* is a box inside an element, with one Gauss rule. A thin feature arises where a *critical
+argument* passes near 0. That is either an *exponent*, the argument of a function such as exp or
+tanh, or the *base* of a power or a quotient. Bounds on the argument show whether this happens
+between the samples. The piece is then cut until the samples catch a trace of the feature, after
+which the decay of the data's Legendre coefficients decides whether it matters.
 """
 
 from collections.abc import Sequence
@@ -17,22 +19,28 @@ from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.quadrature.profile import Profile
 from thbcore.support.arrays import Bools, Floats
 
-SATURATED = 45.0  # beyond this exponent, a feature has fallen below the round-off of its peak
-WIDEST = 8.0  # the range of an exponent near 0 that five samples can follow
-NEAREST = 2.5  # by this factor a base may lie below its least sample
-CORE = 40.0  # and by this it may rise from its minimum; beyond, a peak can pass for a slope
+SATURATED = 45.0  # beyond an exponent of this size, a feature is below the round-off of its peak
+WIDEST = 8.0  # the widest range of an exponent near 0 that five samples can follow
+NEAREST = 2.5  # the factor by which a base may lie below its least sample
+# The factor by which a base may rise from its minimum within a piece. Beyond it, a peak can pass
+# for a slope.
+CORE = 40.0
 
 
 @dataclass(frozen=True)
 class MissedFeatures:
-    """The directions [d, pieces] in which to cut pieces so as to see."""
+    """The directions [d, pieces] in which to cut pieces so that samples reach thin features."""
 
-    certain: Bools  # something hides there
+    certain: Bools  # a feature lies between the samples
     possible: Bools  # a base may come close to 0 or reach it; the bounds cannot tell which
 
 
 def is_steep(critical: CriticalArgument, bounds: Interval, allowance: float) -> Bools:
-    """Whether an argument sweeps through more than `allowance` times what samples can follow."""
+    """[boxes] whether a critical argument with these bounds varies too fast for the samples.
+
+    The range that samples can follow is widened by the factor `allowance`. An argument that stays
+    so far from 0 that its feature has faded is not steep.
+    """
     near, far = bounds.magnitude
     with np.errstate(invalid="ignore", over="ignore"):
         if critical.exponential:
@@ -42,22 +50,36 @@ def is_steep(critical: CriticalArgument, bounds: Interval, allowance: float) -> 
 
 
 def _profile(values: Floats, pieces: Pieces, relative_eps: Floats) -> Profile:
-    """Directions along which the values are only broadcast need no work."""
+    """The profile of values that broadcast to the grid of points [n_d, …, n_1, pieces].
+
+    A direction along which they are only broadcast keeps a single node, which saves work.
+    """
     shape = (1,) * (len(pieces.low) + 1 - np.ndim(values)) + np.shape(values)[:-1]
-    flat = np.broadcast_to(values, (*shape, len(pieces))).reshape(-1, len(pieces))
-    return Profile(flat, gauss(shape[::-1]), relative_eps)
+    flattened = np.broadcast_to(values, (*shape, len(pieces))).reshape(-1, len(pieces))
+    return Profile(flattened, gauss(shape[::-1]), relative_eps)
 
 
 def image(
     pieces: Pieces, x: Sequence[Floats], relative_eps: Floats, box: Sequence[Interval]
 ) -> list[Interval]:
-    """The physical boxes that hold some pieces, within the box that holds the domain."""
+    """For each variable, bounds [pieces] on its values over each piece.
+
+    They come from the variables `x` at the points, and are clipped to the `box` round the domain.
+    """
     bounds = (_profile(values, pieces, relative_eps).bounds for values in x)
-    return [Interval(*np.clip(own, *outer)) for own, outer in zip(bounds, box, strict=True)]
+    return [
+        Interval(*np.clip(interval, *outer)) for interval, outer in zip(bounds, box, strict=True)
+    ]
 
 
 class ThinFeatureCheck:
-    """Keeps some watches on pieces. The bases among `others` only sharpen the bounds."""
+    """Finds the pieces on which a thin feature may lie between the samples.
+
+    Args:
+        critical_arguments: the arguments to check, inner ones first.
+        others: further critical arguments. The bases among them only sharpen the bounds.
+        box: bounds on each variable over the whole domain.
+    """
 
     def __init__(
         self,
@@ -70,59 +92,75 @@ class ThinFeatureCheck:
         self._arguments = Program([critical.argument for critical in self._all])
 
     def bounds(self, box: Sequence[Interval]) -> list[Interval]:
-        """Those of the watched arguments, by interval arithmetic."""
+        """Bounds on each checked argument over some boxes, by interval arithmetic."""
         return enclose(self._arguments, box)[: len(self.critical_arguments)]
 
     def thin(self, box: Sequence[Interval]) -> list[tuple[CriticalArgument, Bools]]:
-        """For each watch, the boxes in which its feature is thin enough to be worth following."""
+        """Each checked argument, with the boxes [boxes] in which its feature is very thin.
+
+        There it pays to cut the element along the middle of the feature.
+        """
         return [
-            (w, is_steep(w, own, 8 if w.exponential else 400) & (w.exponential or w.least > 0))
-            for w, own in zip(self.critical_arguments, self.bounds(box), strict=True)
+            (
+                critical,
+                is_steep(critical, bounds, 8 if critical.exponential else 400)
+                & (critical.exponential or critical.least > 0),
+            )
+            for critical, bounds in zip(self.critical_arguments, self.bounds(box), strict=True)
         ]
 
     def __call__(self, pieces: Pieces, x: Sequence[Floats], relative_eps: Floats) -> MissedFeatures:
-        """Judge pieces by their physical points `x`."""
-        found = MissedFeatures(*np.zeros((2, *pieces.low.shape), dtype=bool))
+        """The directions in which the samples of each piece miss a thin feature.
+
+        `x` holds the variables at the points, and `relative_eps` [pieces] is the spacing of doubles
+        relative to each piece's extent.
+        """
+        features = MissedFeatures(*np.zeros((2, *pieces.low.shape), dtype=bool))
         allowance, box = max(len(pieces.rule.free) / 2, 1), image(pieces, x, relative_eps, self.box)
         pairs = zip(self.critical_arguments, self.bounds(box), strict=True)
-        which = np.flatnonzero(np.any([is_steep(*pair, 1) for pair in pairs], axis=0))
-        if not len(which):
-            return found
-        some, box = pieces[which], [Interval(low[which], high[which]) for low, high in box]
-        values = [some.flat(v) for v in self._arguments([c[..., which] for c in x])]
-        shapes = [Profile(v, some.rule, relative_eps[which]) for v in values]
+        steep = np.flatnonzero(np.any([is_steep(*pair, 1) for pair in pairs], axis=0))
+        if not len(steep):
+            return features
+        steep_pieces, box = pieces[steep], [Interval(low[steep], high[steep]) for low, high in box]
+        values = [steep_pieces.flat(v) for v in self._arguments([c[..., steep] for c in x])]
+        profiles = [Profile(v, steep_pieces.rule, relative_eps[steep]) for v in values]
         known = {
-            critical.argument: _sampled_bounds(critical, seen, shape)
-            for critical, seen, shape in zip(self._all, values, shapes, strict=True)
+            critical.argument: _sampled_bounds(critical, sampled, profile)
+            for critical, sampled, profile in zip(self._all, values, profiles, strict=True)
         }
-        undecided = np.ones(len(which), dtype=bool)
+        undecided = np.ones(len(steep), dtype=bool)
         bounds = enclose(self._arguments, box, known)
-        for critical, seen, shape, own in zip(
-            self.critical_arguments, values, shapes, bounds, strict=False
+        for critical, sampled, profile, interval in zip(
+            self.critical_arguments, values, profiles, bounds, strict=False
         ):
-            missed = is_steep(critical, own, allowance if critical.exponential else 1)
-            missed &= ~np.isnan(seen).all(axis=0)  # a branch that is not in use
-            directions = shape.variation >= shape.variation.max(axis=0) / 2
+            missed = is_steep(critical, interval, allowance if critical.exponential else 1)
+            # An argument that is NaN at every sample belongs to a branch that is not in use.
+            missed &= ~np.isnan(sampled).all(axis=0)
+            directions = profile.variation >= profile.variation.max(axis=0) / 2
             if not critical.exponential:
-                near = own.magnitude.low
-                core = (near < NEAREST * critical.least) & (abs(seen).max(axis=0) > CORE * near)
-                missed &= ((NEAREST * near < abs(seen).min(axis=0)) | core) & shape.finite
+                near = interval.magnitude.low
+                core = (near < NEAREST * critical.least) & (abs(sampled).max(axis=0) > CORE * near)
+                missed &= ((NEAREST * near < abs(sampled).min(axis=0)) | core) & profile.finite
                 # A base that reaches 0 exactly has no scale of its own, so nothing can hide.
-                vanishes = shape.smooth & (
-                    abs(np.array(shape.bounds)).min(axis=0) <= 8 * shape.noise
+                vanishes = profile.smooth & (
+                    abs(np.array(profile.bounds)).min(axis=0) <= 8 * profile.noise
                 )
-                found.possible[:, which] |= directions & missed & (near == 0) & ~vanishes
-                missed &= near > 1024 * shape.noise  # any nearer, and it cannot be told from a zero
-            # An outer argument means little while an inner one is not seen.
-            found.certain[:, which] |= directions & missed & undecided
+                features.possible[:, steep] |= directions & missed & (near == 0) & ~vanishes
+                # A minimum that is any nearer to 0 cannot be told from a zero.
+                missed &= near > 1024 * profile.noise
+            # The bounds on an outer argument mean little while an inner one is unresolved, so only
+            # the first argument that is missed chooses the directions.
+            features.certain[:, steep] |= directions & missed & undecided
             undecided &= ~missed
-        return found
+        return features
 
 
-def _sampled_bounds(critical: CriticalArgument, values: Floats, shape: Profile) -> Interval:
-    low = np.where(shape.smooth, shape.bounds.low - 8 * shape.noise, -np.inf)
-    high = np.where(shape.smooth, shape.bounds.high + 8 * shape.noise, np.inf)
-    if not critical.exponential:  # the zeros of a base are surfaces, so it has one sign on a cell
+def _sampled_bounds(critical: CriticalArgument, values: Floats, profile: Profile) -> Interval:
+    """[pieces] bounds on an argument from its samples, where these resolve it."""
+    low = np.where(profile.smooth, profile.bounds.low - 8 * profile.noise, -np.inf)
+    high = np.where(profile.smooth, profile.bounds.high + 8 * profile.noise, np.inf)
+    # Elements are cut along the zeros of a base, so a base keeps one sign on a piece.
+    if not critical.exponential:
         low = np.where((values >= 0).all(axis=0), np.maximum(low, 0), low)
         high = np.where((values <= 0).all(axis=0), np.minimum(high, 0), high)
     return Interval(low, high)

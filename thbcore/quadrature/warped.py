@@ -1,4 +1,8 @@
-"""Pieces that follow a surface, so that their points form no tensor grid."""
+"""Quadrature on pieces that are bent to follow a surface, so that their points form no grid.
+
+A *piece* is a box with one Gauss rule. Here it lies in a *cell*: a part of an element between
+surfaces, which is the image of the unit cube.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,10 +19,13 @@ from thbcore.support.arrays import EPS, Floats
 
 @dataclass(frozen=True, eq=False)
 class Warped(Pieces):
-    """The images of boxes in cells. `low` and `size` are in the coordinates of the cell."""
+    """Boxes in the unit cube of a cell, together with their images in the element.
+
+    `low` and `size` are in the coordinates of the cell.
+    """
 
     points: Floats  # [d, points, pieces] in the coordinates of the element
-    stretch: Floats  # [points, pieces] the Jacobian from the cell to the element
+    stretch: Floats  # [points, pieces] the Jacobian determinant from the cell to the element
 
     @cached_property
     def weights(self) -> Floats:
@@ -33,7 +40,7 @@ class Warped(Pieces):
         return replace(self, points=points, stretch=self.stretch * scale.prod(axis=0))
 
     def table(self, family: Family, k: int, degree: int, derivative: int = 0) -> Floats:
-        """[pieces, points, degree + 1] a basis at the points."""
+        """[pieces, points, degree + 1] a univariate basis at coordinate k of the points."""
         key = family, k, degree, derivative
         if key not in self._tables:
             self._tables[key] = family(np.ascontiguousarray(self.points[k].T), degree, derivative)
@@ -74,7 +81,11 @@ class Warped(Pieces):
         return self.points[k].reshape(*self.rule.shape[::-1], len(self))
 
     def on_whole(self, values: Floats, degree: Sequence[int]) -> tuple[Pieces, Floats]:
-        """Values on whole owners that have the same integrals against polynomials of a degree."""
+        """A piece that covers each owner, with values [points, owners] to replace the given ones.
+
+        The new values are the L² projection onto the polynomials of a degree. They have the same
+        integrals against these polynomials, and lie on a tensor grid.
+        """
         free, first = self.rule.free, np.flatnonzero(np.diff(self.owner, prepend=-1))
         degree = [p if k in free else 0 for k, p in enumerate(degree)]
         whole = Pieces.whole(gauss(tuple(p + 1 for p in degree), self.rule.normal), len(first))
@@ -83,7 +94,10 @@ class Warped(Pieces):
         return whole, whole.evaluate(self.total(self.moments(values, degree)), degree)
 
     def spacing(self, coordinates: Floats) -> Floats:
-        """[d, pieces] the spacing of doubles in some coordinates, over each piece's extent."""
+        """[d, pieces] the spacing of doubles, relative to a piece's extent in each direction.
+
+        Both are measured in `coordinates` [components, points, pieces], which may be physical.
+        """
         extent = np.max([self.extents(values) for values in coordinates], axis=0)
         return EPS / np.maximum(
             extent / (abs(coordinates[:, 0]).max(axis=0) + extent + 1e-300), EPS
