@@ -1,1 +1,1 @@
-"""The checks of the theory's hypotheses on a problem, and the warnings that follow."""
+"""Checks of a problem against the hypotheses of the theory, and the warnings that follow."""

@@ -1,4 +1,8 @@
-"""The ways in which a problem may not be what its author thinks. They are found before any work."""
+"""The search for *flaws*: ways in which a problem breaks the hypotheses of the theory.
+
+A flaw, such as a solution that jumps or a source that is not in L², often means that the problem is
+not what its author thinks. All are looked for before anything is solved.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,16 +23,16 @@ from thbcore.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Flaws:
-    """Each is None, or tells the place."""
+    """The flaws of a problem. Each field tells where one was found, or is None or empty."""
 
     degenerate: str | None  # the map is not bi-Lipschitz
-    seams: list[str]
+    seams: list[str]  # warnings on the domain, such as sides that coincide but are not glued
     diffusion_jump: Jump | None
     solution_jump: Jump | None
     flux_jump: Jump | None
     dirichlet_jump: Jump | None
-    infinite_energy: str | None  # of the solution
-    infinite_source: str | None  # its norm in L²
+    infinite_energy: str | None  # the energy of the solution diverges
+    infinite_source: str | None  # the L² norm of f diverges
     negative_energy: str | None  # c or α is negative
     not_coercive: str | None  # c - div b / 2 is negative
     inflow: str | None  # α + b·n / 2 is negative on a Neumann or Robin side
@@ -43,7 +47,7 @@ class Flaws:
 
 @lru_cache(maxsize=16)
 def flaws_of(problem: Problem) -> Flaws:
-    """The hypotheses that a problem breaks, each with a place. They are searched for once."""
+    """The hypotheses that a problem breaks, each with a place. The result is cached."""
     geometry, data, typical = problem.geometry, problem.expressions, problem.typical
     irregularities = problem.irregularities("diffusion", "source")
 
@@ -73,7 +77,8 @@ def flaws_of(problem: Problem) -> Flaws:
         dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
             geometry, given, sides
         )
-    # Where div b is a constant, its terms have cancelled before any bound could see them.
+    # Where div b is a constant, its terms were summed when the expression was built. The bound on
+    # round-off cannot see the error of that sum, so it is allowed for here.
     folded_round_off = 1e-12 * typical["convection"] / geometry.size
     return Flaws(
         problem.degenerate,

@@ -1,7 +1,11 @@
-"""Jumps of the data, which no derivative taken piece by piece can see.
+"""The search for jumps of the data, which their symbolic derivatives do not show.
 
-Data jump only on their surfaces, so on the faces of cells. A jump keeps its size as two points
-close in on a face from either side; the gap of continuous data closes, however steep they are.
+Data jump only on their *surfaces*: the zero sets on which an expression changes its branch or is
+singular. These cut the elements into *cells*, so any jump lies on a face of a cell. The data are
+compared at two points on either side of such a face. A jump keeps its size as the points close in,
+whereas the difference of continuous data vanishes, however steep they are.
+
+Sides of patches are numbered 2 (d · patch index + direction) + end, all from 0.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,29 +22,30 @@ from thbcore.problem.side_conditions import Decided
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
 
-# Places along a face. Thin features lie at its ends.
+# The places along a face at which to look, as shares of its width. Some are very near its ends,
+# since thin features lie there.
 ALONG = np.array([0.5, 0.29, 0.73, 0.11, 0.92, 1e-3, 1 - 1e-3, 1e-6, 1 - 1e-6])
-NEGLIGIBLE = 1e-7  # of the data's typical size
+NEGLIGIBLE = 1e-7  # a jump below this share of the data's typical size is ignored
 
 
 @dataclass(frozen=True)
 class Jump:
     """Where some data jump."""
 
-    place: str  # of the largest jump
+    place: str  # the place of the largest jump, in words
     parameters: Floats  # [n, d] all the points at which one was found
     directions: Ints  # [n] the parameter across which it jumps there
-    patch_indices: Ints  # [n] the patch
+    patch_indices: Ints  # [n] the patch of each point, counted from 0
 
 
 @dataclass(frozen=True)
 class _Crossings:
-    """Points on the faces of cells, in parameters, each with a short step across its face."""
+    """Points on faces, in the parameters of the map, each with a step across its face."""
 
     points: Floats  # [d, n]
-    steps: Floats  # [d, n] as long as the element
-    directions: Ints
-    patch_indices: Ints
+    steps: Floats  # [d, n] as long as the element or patch is wide; callers scale them down
+    directions: Ints  # [n] the parameter along which each step goes
+    patch_indices: Ints  # [n]
 
     def __getitem__(self, which: Bools) -> "_Crossings":
         return _Crossings(*(values[..., which] for values in vars(self).values()))
@@ -49,6 +54,10 @@ class _Crossings:
 def _crossings(
     geometry: Geometry, irregularities: Irregularities, elements: Ints, whole: Pieces
 ) -> _Crossings:
+    """Points on all faces of the cells into which surfaces cut some elements or faces.
+
+    `whole` has one box for each of the map's `elements`, which covers it or one of its faces.
+    """
     dim, free = geometry.dim, whole.rule.free
     cells = irregularities.cover(geometry.chart(geometry.mesh, elements), whole)
     random = np.random.default_rng(0)
@@ -70,11 +79,12 @@ def _crossings(
 
 
 def _values(nodes: Sequence[Node], x: Sequence[Floats]) -> Floats:
+    """[nodes, n] the values of some expressions, for the variables `x` at n points."""
     return np.array([np.broadcast_to(v, x[0].shape) for v in Program(nodes)(x)])
 
 
 def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
-    """[d, n] the unit normal of the nearest surface."""
+    """[d, n] the unit normal of the surface that is nearest to each point."""
     normals, nearest = np.zeros((len(x) - 1, len(x[0]))), np.full(len(x[0]), np.inf)
     for surface in surfaces:
         level, *slope = _values(
@@ -87,22 +97,29 @@ def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
     return normals
 
 
-def _lasting(
+def _persistent_jump(
     geometry: Geometry,
     at: _Crossings,
-    banks: Callable[[float], tuple[Floats, Floats]],
+    either_side: Callable[[float], tuple[Floats, Floats]],
     distances: tuple[float, float],
     typical: float,
 ) -> Jump | None:
-    """The jump, from the values [components, n] on both banks at a far and at a near distance."""
-    pairs = [banks(distance) for distance in distances]
+    """The jump at those points where the difference across the face persists; or None.
+
+    Args:
+        either_side: gives the values [components, n] at a distance on both sides of the points.
+        distances: a far and a near distance.
+        typical: the size of the data, beside which a tiny jump is ignored.
+    """
+    pairs = [either_side(distance) for distance in distances]
     far, near = (abs(a - b).max(axis=0) for a, b in pairs)
     size = abs(pairs[1][0]).max(axis=0)
-    found = near > np.maximum(0.9 * far, NEGLIGIBLE * (typical + size))
-    found &= (near < 1.1 * far) | (near > 0.01 * size)  # or it is the round-off of a pole
-    if not found.any():
+    jumps = near > np.maximum(0.9 * far, NEGLIGIBLE * (typical + size))
+    # A small difference that grows as the points close in is the round-off of a pole.
+    jumps &= (near < 1.1 * far) | (near > 0.01 * size)
+    if not jumps.any():
         return None
-    at, largest = at[found], [np.argmax(near[found] >= 0.99 * near[found].max())]
+    at, largest = at[jumps], [np.argmax(near[jumps] >= 0.99 * near[jumps].max())]
     *x, _ = geometry.variables(at.points[:, largest], at.patch_indices[largest])
     return Jump(
         in_words(np.ravel(x), 1e-9 * geometry.size), at.points.T, at.directions, at.patch_indices
@@ -116,7 +133,11 @@ def inner_jump(
     typical: float,
     flux: bool = False,
 ) -> Jump | None:
-    """A jump of some expressions inside the domain; with `flux`, of their normal component."""
+    """Where some expressions jump inside a patch, or None.
+
+    With `flux` they are the components of a vector, of which only the normal component counts.
+    `typical` is the size of the data, beside which a tiny jump is ignored.
+    """
     surfaces, mesh = irregularities.features.surfaces, geometry.mesh
     if not surfaces:
         return None
@@ -133,7 +154,7 @@ def inner_jump(
         return None
     at = at[inner]
 
-    def banks(distance: float) -> tuple[Floats, Floats]:
+    def either_side(distance: float) -> tuple[Floats, Floats]:
         a, b = (
             _values(nodes, geometry.variables(at.points + s * at.steps, at.patch_indices))
             for s in (distance, -distance)
@@ -146,11 +167,11 @@ def inner_jump(
         normals = (
             _normals(surfaces, geometry.variables(at.points, at.patch_indices)) if flux else None
         )
-        return _lasting(geometry, at, banks, (1e3 * near, near), typical)
+        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
 
 
 def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
-    """Points [n, d] of the unit cube, put on each of some sides; with steps into the patch."""
+    """Points [n, d] of the unit cube, projected onto each side, with steps into the patch."""
     dim, sides, shares = (
         geometry.dim,
         np.repeat(sides, len(along)),
@@ -167,9 +188,14 @@ def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
 def interface_jump(
     geometry: Geometry, nodes: Sequence[Node], typical: float, flux: bool = False
 ) -> Jump | None:
-    """Like `inner_jump`, across interfaces. Both banks start from one point, as files have gaps."""
+    """Where some expressions jump across an interface between patches, or None.
+
+    With `flux` they are the components of a vector, of which only the normal component counts. The
+    steps to both sides start from one physical point, since the patches of a geometry file may have
+    gaps between them.
+    """
     mesh, dim = geometry.mesh, geometry.dim
-    first, second = np.array([one[:2] for one in mesh.gluing.interfaces]).T
+    first, second = np.array([interface[:2] for interface in mesh.gluing.interfaces]).T
     along = np.random.default_rng(0).uniform(
         0.01, 0.99, (max(min(64, 2**16 // len(first)), 4), dim)
     )
@@ -182,7 +208,7 @@ def interface_jump(
     normals = normals / np.linalg.norm(normals, axis=0)
     patches = at.patch_indices + 1.0, np.repeat(second // (2 * dim) + 1.0, len(along))
 
-    def banks(distance: float) -> tuple[Floats, Floats]:
+    def either_side(distance: float) -> tuple[Floats, Floats]:
         a, b = (
             _values(nodes, [*(x + sign * distance * normals), patch])
             for sign, patch in zip((1, -1), patches, strict=True)
@@ -193,22 +219,22 @@ def interface_jump(
 
     near = 1e-12 * max(geometry.size, abs(x).max())
     with np.errstate(all="ignore"):
-        return _lasting(geometry, at, banks, (1e3 * near, near), typical)
+        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
 
 
 def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints) -> Floats:
-    """[1, n] boundary data at parameters [d, n] on some sides, by their limit from inside."""
+    """[1, n] boundary data at parameters [d, n] on the sides [n], as their limit from inside."""
     patch_indices, faces = np.divmod(sides, 2 * geometry.dim)
     low, high = geometry.corners(patch_indices)
-    hair = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
-    points = points.clip(low + hair, high - hair)
+    inset = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
+    points = points.clip(low + inset, high - inset)
     x = geometry.variables(points, patch_indices)
-    which = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
-    return np.take_along_axis(_values(data.expressions, x), which[None], axis=0)
+    expression_index = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
+    return np.take_along_axis(_values(data.expressions, x), expression_index[None], axis=0)
 
 
 def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
-    """A jump of boundary data where some sides of different patches meet."""
+    """Where boundary data jump between `sides` of different patches that meet, or None."""
     dim, gluing = geometry.dim, geometry.mesh.gluing
     if (len(data.expressions) == 1 and data.expressions[0].constant) or not (gluing and sides):
         return None
@@ -216,7 +242,7 @@ def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump
     at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
     place = np.tile(np.arange(len(grid)), len(sides))
     on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
-    own_sides = np.repeat(sides, len(grid))[on_side]
+    point_sides = np.repeat(sides, len(grid))[on_side]
     at, middles, shared = (
         at[on_side],
         middles[on_side],
@@ -224,15 +250,15 @@ def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump
     )
     first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
 
-    def banks(distance: float) -> tuple[Floats, Floats]:
+    def either_side(distance: float) -> tuple[Floats, Floats]:
         points = at.points + distance * (middles.points - at.points)
-        values = _from_inside(geometry, data, points, own_sides)
+        values = _from_inside(geometry, data, points, point_sides)
         return values, values[:, first[inverse]]
 
     with np.errstate(all="ignore"):
-        typical = float(np.mean(np.nan_to_num(abs(banks(0.5)[0]), posinf=0)))
+        typical = float(np.mean(np.nan_to_num(abs(either_side(0.5)[0]), posinf=0)))
         # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
-        return _lasting(geometry, at, banks, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
+        return _persistent_jump(geometry, at, either_side, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
 
 
 def _along_sides(
@@ -240,19 +266,20 @@ def _along_sides(
     data: Decided,
     sides: Sequence[int],
     at: _Crossings,
-    own_side: Ints,
+    start_side: Ints,
     inward: Floats,
     distance: float,
 ) -> Floats:
-    """Boundary data at some distance along their side. Past its end, the path turns the corner.
+    """[1, n] boundary data at a signed distance, in steps, along the side from each point.
 
-    The value is NaN if the next side is not one of `sides`.
+    Past the end of `start_side` [n], the path turns the corner and follows `inward` [d, n] along
+    the next side. The value is NaN if that side is not one of `sides`.
     """
     points, (low, high) = at.points + distance * at.steps, geometry.corners(at.patch_indices)
     before, beyond = (points < low).any(axis=0), (points > high).any(axis=0)
     turned = before | beyond
     side = np.where(
-        turned, 2 * (geometry.dim * at.patch_indices + at.directions) + beyond, own_side
+        turned, 2 * (geometry.dim * at.patch_indices + at.directions) + beyond, start_side
     )
     values = _from_inside(geometry, data, points + abs(distance) * inward * turned, side)
     return np.where(np.isin(side, sides), values, np.nan)
@@ -263,7 +290,7 @@ def _both_ways(values_at: Callable[[float], Floats], distance: float) -> tuple[F
 
 
 def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
-    """A jump of boundary data along some sides, or at an edge between two of them."""
+    """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
     irregularities = Irregularities(
         [node for node in data.expressions if not node.constant], geometry
     )
@@ -277,12 +304,15 @@ def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Ju
         at, normal = _crossings(geometry, irregularities, elements, whole), whole.rule.normal
         corners, end = geometry.corners(at.patch_indices), int(whole.low[normal, 0])
         inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
-        own_side = 2 * (mesh.dim * at.patch_indices + normal) + end
-        bank = partial(_along_sides, geometry, data, sides, at, own_side, inward)
+        start_side = 2 * (mesh.dim * at.patch_indices + normal) + end
+        values_at = partial(_along_sides, geometry, data, sides, at, start_side, inward)
         with np.errstate(all="ignore"):
-            typical = max(float(np.mean(np.nan_to_num(abs(bank(1e-3)), posinf=0))), 1e-7)
-            # Expressions for two sides meet only as well as the geometry's file has their edge.
+            typical = max(float(np.mean(np.nan_to_num(abs(values_at(1e-3)), posinf=0))), 1e-7)
+            # The expressions of two sides agree only as well as the geometry file places their
+            # common edge, so the threshold is raised.
             typical *= 1e3 if several else 1
-            if jump := _lasting(geometry, at, partial(_both_ways, bank), (1e-6, 1e-8), typical):
+            if jump := _persistent_jump(
+                geometry, at, partial(_both_ways, values_at), (1e-6, 1e-8), typical
+            ):
                 return jump
     return None

@@ -1,4 +1,8 @@
-"""What a user should know before trusting a run."""
+"""The warnings that a user should read before trusting a run.
+
+Each *note* is a sentence on one hypothesis of the theory that the problem breaks, or on a likely
+mistake in its boundary data or its domain.
+"""
 
 import warnings
 
@@ -9,11 +13,15 @@ from thbcore.hypotheses.flaws import flaws_of
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 
-ON_A_KNOT = 1e-10  # of the length of the parameter interval
+# A jump counts as lying on a knot within this share of the length of the parameter interval.
+ON_A_KNOT = 1e-10
 
 
 def diffusion_jumps_unseen(case: Case) -> bool:
-    """Whether A jumps away from the C⁰ faces of level 0, where alone the estimator has jumps."""
+    """Whether A jumps somewhere other than across the faces of level 0 where the space is C⁰.
+
+    Only on those faces does the estimator measure the jump of the flux.
+    """
     jump = flaws_of(problem_of(case.problem)).diffusion_jump
     if jump is None:
         return False
@@ -32,22 +40,24 @@ def diffusion_jumps_unseen(case: Case) -> bool:
 
 
 def notes_on(case: Case) -> list[str]:
-    """The flaws of a case's problem, each with its place and what follows from it."""
+    """A sentence for each flaw of a case's problem, with its place and what follows from it."""
     flaws, notes = flaws_of(problem_of(case.problem)), []
-    outside, other = "the run is outside the theorem", "the iterates do not tend to it"
+    outside, not_the_limit = "the run is outside the theorem", "the iterates do not tend to it"
     if place := flaws.degenerate:
         notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
     if jump := flaws.solution_jump:
         notes.append(
             f"the solution jumps near {jump.place}, at a switch or a branch cut: it is not in "
-            f"H¹, and {other}"
+            f"H¹, and {not_the_limit}"
         )
     elif place := flaws.infinite_energy:
-        notes.append(f"the solution is not in H¹: its energy diverges near {place}, and {other}")
+        notes.append(
+            f"the solution is not in H¹: its energy diverges near {place}, and {not_the_limit}"
+        )
     elif jump := flaws.flux_jump:
         notes.append(
             f"the solution's flux jumps near {jump.place}: the source that is derived "
-            f"from it misses the jump, so {other}"
+            f"from it misses the jump, so {not_the_limit}"
         )
     if place := flaws.infinite_source:
         notes.append(f"f is not in L²: the integral of its square diverges near {place}")
@@ -85,6 +95,6 @@ def notes_on(case: Case) -> list[str]:
 
 
 def warn_of(case: Case) -> None:
-    """Issue the notes on a case as warnings."""
+    """Issue a Python warning for each flaw of a case's problem."""
     for note in notes_on(case):
         warnings.warn(note, stacklevel=3)

@@ -1,4 +1,8 @@
-"""Where coefficients are negative, zero or infinite, against the hypotheses of the theory."""
+"""The search for places where a coefficient is negative, zero or infinite.
+
+The theory excludes these. The coefficients are sampled all over the domain, and a value within its
+round-off counts as zero. Each search returns a place in words, or None.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -15,14 +19,17 @@ from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 
 
-def _rounded(geometry: Geometry, frame: Frame, nodes: Sequence[Node]) -> tuple[Floats, Floats]:
-    """[nodes, points, pieces] the values of some expressions, and their round-off."""
+def _values_and_round_off(
+    geometry: Geometry, frame: Frame, nodes: Sequence[Node]
+) -> tuple[Floats, Floats]:
+    """The values of some expressions and their round-off, each [nodes, points, pieces]."""
     pairs = with_round_off(Program(nodes), frame.variables, [geometry.round_off] * geometry.dim)
     values, bounds = ([frame.pieces.flat(v) for v in rows] for rows in zip(*pairs, strict=True))
     return np.array(values), np.array(bounds)
 
 
 def _first_place(frames: Iterable[Frame], test: Callable[[Frame], Bools]) -> str | None:
+    """The first point of the frames at which a test [points, pieces] holds, in words; or None."""
     with np.errstate(all="ignore"):
         return next((frame.place(wrong) for frame in frames if (wrong := test(frame)).any()), None)
 
@@ -33,17 +40,18 @@ def find_negative(
     faces: tuple[Ints, Pieces] | None = None,
     flow: Sequence[Node] = (),
 ) -> str | None:
-    """A place where node + flow · n is negative.
+    """A place where the expression node + flow · n is negative, with n the outer normal.
 
     Args:
-        faces: elements of the map with a piece for each, to search these and not the domain.
+        faces: elements of the map, with a box on a face of each, to search instead of the domain.
+        flow: the components of a vector field. It needs `faces`.
     """
     if node.constant and node.value >= 0 and not flow:
         return None
     irregularities = Irregularities([part for part in (node, *flow) if not part.constant], geometry)
 
     def negative(frame: Frame) -> Bools:
-        (value, *b), (bound, *errors) = _rounded(geometry, frame, [node, *flow])
+        (value, *b), (bound, *errors) = _values_and_round_off(geometry, frame, [node, *flow])
         if flow:
             value = value + np.sum(b * frame.outer_normal(), axis=0)
             # A flow along a side is tangential only to the accuracy of the geometry's file.
@@ -58,13 +66,14 @@ def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None
     minors = [minor for minor in pointwise.leading_minors(diffusion) if not minor.constant]
     if not minors:
         return None
-    # As poles of the reciprocals, the zeros lie on the boundaries of the survey's cells.
+    # The zeros of the minors are poles of their reciprocals. The elements are cut along poles, and
+    # the closed survey has points on these cuts.
     irregularities = Irregularities([ONE / minor for minor in minors], geometry)
     if not irregularities.poles:
         return None
 
     def singular(frame: Frame) -> Bools:
-        values, bounds = _rounded(geometry, frame, minors)
+        values, bounds = _values_and_round_off(geometry, frame, minors)
         return np.logical_or.reduce((values <= bounds) | np.isinf(values))
 
     return _first_place(irregularities.survey(closed=True), singular)
@@ -77,8 +86,9 @@ def find_unbounded(geometry: Geometry, nodes: Sequence[Node]) -> str | None:
         return None
 
     def infinite(frame: Frame) -> Bools:
-        # A point misses the pole by round-off, so the value there is huge and has no digit right.
-        values, bounds = _rounded(geometry, frame, nodes)
+        # A point that is meant to lie on the pole misses it by round-off. The value there is then
+        # finite, but huge and with hardly a digit right.
+        values, bounds = _values_and_round_off(geometry, frame, nodes)
         huge = abs(values) > 10 * np.nanmedian(abs(values), axis=(1, 2), keepdims=True)
         return np.logical_or.reduce(np.isinf(values) | (huge & (bounds > 0.01 * abs(values))))
 
