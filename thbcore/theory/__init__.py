@@ -1,1 +1,1 @@
-"""The constants and the hypotheses of the convergence theorem."""
+"""The constants of Buffa and Giannelli's convergence theorem: Λ₀, λ, δ, γ and α."""

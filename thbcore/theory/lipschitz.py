@@ -1,7 +1,15 @@
-"""Λ₀ with Σ_Q |ε(V, Q) - ε(W, Q)|² ≤ Λ₀ ⦀V - W⦀², from an eigenproblem on each element.
+"""The Lipschitz constant Λ₀ of the error estimator, from an eigenproblem on each element.
 
-Without face terms it is the largest h² ‖r(v) - f‖² / ⦀v⦀²_Q over the polynomials v on Q,
-which is sharp. A jump is bounded by J² ≤ 2 (flux² + flux²), one for each of its elements.
+Λ₀ satisfies Σ_Q |ε(V, Q) - ε(W, Q)|² ≤ Λ₀ ⦀V - W⦀² for all splines V and W, where ε(V, Q) is the
+indicator of V on the element Q, and ⦀·⦀ is the energy norm.
+
+Without face terms it is the largest h² ‖r(v) - f‖² / ⦀v⦀²_Q over the elements Q and the polynomials
+v on Q, where r is the residual. This is sharp. The jump J of the flux across a face couples two
+elements. The bound J² ≤ 2 (flux₁² + flux₂²) separates them, so that each element's eigenproblem has
+only its own flux.
+
+Matrices are in the n = Π(degree + 1) Legendre polynomials of an element. Integrals are taken on
+*pieces*: boxes with one Gauss rule, inside an element or face, their *owner*.
 """
 
 from collections.abc import Sequence
@@ -28,27 +36,30 @@ from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 from thbcore.support.threads import in_parallel
 
-FLOOR = 0.9  # of the last Λ₀; a smaller eigenvalue is only bounded
+# An eigenvalue below this share of the last Λ₀ is only bounded, and not computed.
+FLOOR = 0.9
 
 Operator = Sequence[tuple[Derivative, pointwise.Entry]]
-"""Derivatives with their coefficients [points or 1, pieces]."""
+"""A differential operator, as pairs of a derivative and its coefficient [points or 1, pieces]."""
 
 
 def _scheme(mesh: Mesh) -> Scheme:
+    """Adaptive quadrature that starts with a single piece on each element."""
     return Scheme(Scheme.of(mesh.degree, "auto").points, True, "pieces")
 
 
 def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: Floats) -> Floats:
-    """[pieces, points, n] an operator on the Legendre polynomials, times `scale`."""
+    """[pieces, points, n] an operator applied to each Legendre polynomial, times `scale`."""
     bases = np.stack([pieces.basis(degree, *along) for along, _ in operator], axis=2)
     weights = np.stack([c * scale for _, c in operator], axis=2)
-    if len(bases) == 1:  # as for whole elements, which then share one product per point
+    # Pieces that are alike, such as whole elements, share one matrix product per point.
+    if len(bases) == 1:
         return (weights @ bases[0]).swapaxes(0, 1)
     return (weights.swapaxes(0, 1)[:, :, None] @ bases)[:, :, 0]
 
 
 def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats) -> Floats:
-    """[owners, n, n] ∫ operator(v_i) operator(v_j) / divisor."""
+    """[owners, n, n] the integrals ∫ operator(v_i) operator(v_j) / divisor over each owner."""
     size = int(np.prod(np.add(degree, 1)))
     result, scale = (
         np.zeros((pieces.owner[-1] + 1, size, size)),
@@ -63,7 +74,7 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
 
 
 def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """The matrices of h² ‖r(v) - f‖² and of ⦀v⦀²."""
+    """The matrices [elements, n, n] of the quadratic forms h² ‖r(v) - f‖² and ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
     residual = _gram(pieces, degree, data.operator(), data.abs_det)
     residual *= pieces.total(pieces.integral(data.abs_det))[:, None, None] ** (2 / len(degree))
@@ -71,81 +82,103 @@ def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tu
 
 
 @kernel("void(f8[:, :, ::1], f8[:, :, ::1], f8, b1[::1])")
-def _below(top: Floats, bottom: Floats, limit: float, found: Bools) -> None:
-    """Whether limit · bottom - top is positive definite, by elimination."""
+def _eigenvalues_below(top: Floats, bottom: Floats, limit: float, definite: Bools) -> None:
+    """Set `definite` [elements] to whether limit · bottom - top is positive definite.
+
+    All eigenvalues of top v = λ bottom v are then below the limit. Gaussian elimination decides.
+    """
     size = top.shape[1]
-    rest = np.empty((size, size))
+    matrix = np.empty((size, size))
     for n in range(len(top)):
         for i in range(size):
             for j in range(size):
-                rest[i, j] = limit * bottom[n, i, j] - top[n, i, j]
-        found[n] = True
+                matrix[i, j] = limit * bottom[n, i, j] - top[n, i, j]
+        definite[n] = True
         for k in range(size - 1, -1, -1):
-            if not rest[k, k] > 0:
-                found[n] = False
+            if not matrix[k, k] > 0:
+                definite[n] = False
                 break
-            scale = -1 / rest[k, k]
+            scale = -1 / matrix[k, k]
             for i in range(k):
-                add_run(rest, i * size, rest, k * size, i + 1, scale * rest[k, i])
+                add_run(matrix, i * size, matrix, k * size, i + 1, scale * matrix[k, i])
 
 
 def _largest_eigenvalues(top: Floats, bottom: Floats, floor: float) -> Floats:
-    """Those below the floor are given as the floor, which is far quicker to show."""
-    bottom[:, 0, 0] += 1e-200  # under diffusion alone, a constant has no energy and no residual
-    low, values = np.zeros(len(top), dtype=bool), np.full(len(top), floor)
+    """[elements] the largest λ with top v = λ bottom v, for matrices [elements, n, n].
+
+    A value below `floor` is returned as `floor`, since that bound is far quicker to show. All
+    values are infinite if a `bottom` that has to be factored is not positive definite.
+    """
+    # Under diffusion alone, a constant has no energy and no residual. This makes its quotient 0.
+    bottom[:, 0, 0] += 1e-200
+    below_floor, values = np.zeros(len(top), dtype=bool), np.full(len(top), floor)
     if floor:
-        _below(top, bottom, floor, low)
+        _eigenvalues_below(top, bottom, floor, below_floor)
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(bottom[~low]))
-    except np.linalg.LinAlgError:  # on a degenerate element, or for a negative reaction
+        inverse = np.linalg.inv(np.linalg.cholesky(bottom[~below_floor]))
+    # This happens on a degenerate element, or for a negative reaction.
+    except np.linalg.LinAlgError:
         return np.full(len(top), np.inf)
-    values[~low] = np.linalg.eigvalsh(inverse @ top[~low] @ inverse.mT)[:, -1]
+    values[~below_floor] = np.linalg.eigvalsh(inverse @ top[~below_floor] @ inverse.mT)[:, -1]
     return values
 
 
 def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
-    """[elements, 2d] the factor of ‖flux‖² on each face of each element."""
+    """[elements, 2d] the factor of ‖flux‖² on each face of each element.
+
+    It is h on the boundary, 2 (h + h of the largest neighbour) inside, and 0 on a face that is not
+    among `faces`.
+    """
     weights = np.zeros((len(mesh), 2 * mesh.dim))
-    for where in (group.where for group in faces):
-        own = where.elements, 2 * where.normal + where.side
-        if where.neighbors is None:
-            weights[own] = h[where.elements]
+    for face_set in (group.where for group in faces):
+        index = face_set.elements, 2 * face_set.normal + face_set.side
+        if face_set.neighbors is None:
+            weights[index] = h[face_set.elements]
         else:
-            both = 2 * (h[where.elements] + h[where.neighbors])
-            np.maximum.at(weights, own, both)
-            np.maximum.at(weights, (where.neighbors, 2 * where.far[0] + where.far[1]), both)
+            both = 2 * (h[face_set.elements] + h[face_set.neighbors])
+            np.maximum.at(weights, index, both)
+            np.maximum.at(
+                weights, (face_set.neighbors, 2 * face_set.far[0] + face_set.far[1]), both
+            )
     return weights
 
 
 def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:
-    """[2, elements, n, n] the parts of the two matrices on faces."""
+    """[2, elements, n, n] what the faces add to the matrices of the indicator and the energy.
+
+    The first is the weighted ‖flux‖², and the second is ∫ α v² on Robin sides. `elements` must be
+    sorted, and `weights` is [elements, 2d].
+    """
     size = int(np.prod(np.add(mesh.degree, 1)))
     total = np.zeros((2, len(elements), size, size))
     for face in np.flatnonzero(weights.any(axis=0)).tolist():
-        which, (k, end) = np.flatnonzero(weights[:, face]), divmod(face, 2)
-        where = FaceSet(mesh, k, elements[which], np.full(len(which), end))
+        weighted, (k, end) = np.flatnonzero(weights[:, face]), divmod(face, 2)
+        face_set = FaceSet(mesh, k, elements[weighted], np.full(len(weighted), end))
         elements_on, ends = mesh.touching(problem.robin_sides, k)
-        robin = np.isin(where.elements, elements_on[ends == end])
+        robin = np.isin(face_set.elements, elements_on[ends == end])
         kinds: list[tuple[FaceSet, tuple[Name, ...]]]
-        kinds = [(where[~robin], ("diffusion",)), (where[robin], ("diffusion", "robin"))]
-        for some, names in kinds:
-            for faces in sample_faces(problem, some, _scheme(mesh), names) if len(some) else ():
+        kinds = [(face_set[~robin], ("diffusion",)), (face_set[robin], ("diffusion", "robin"))]
+        for subset, names in kinds:
+            for faces in sample_faces(problem, subset, _scheme(mesh), names) if len(subset) else ():
                 pieces, data = faces.samples.pieces, faces.samples.data
                 flux: list[tuple[Derivative, Floats]] = [
                     ((a,), g) for a, g in enumerate(data.inner)
                 ]
-                own = np.searchsorted(elements, faces.where.elements)
+                rows = np.searchsorted(elements, faces.where.elements)
                 if data.robin is not None:
                     form = [Product(data.robin, (), ())]
-                    total[1, own] += legendre_matrices(mesh.degree, pieces, form)
+                    total[1, rows] += legendre_matrices(mesh.degree, pieces, form)
                     flux.append(((), data.robin))
                 top = _gram(pieces, mesh.degree, flux, data.area)
-                total[0, own] += weights[own, face, None, None] * top
+                total[0, rows] += weights[rows, face, None, None] * top
     return total
 
 
 class Lipschitz:
-    """Λ₀ of the meshes of a run. Each element keeps its eigenvalue, or a bound on it."""
+    """Computes the estimator's Lipschitz constant Λ₀ on the successive meshes of a run.
+
+    An element that has not changed since the last call keeps its eigenvalue, or its bound on it.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -154,64 +187,81 @@ class Lipschitz:
     def __call__(
         self, mesh: Mesh, faces: list[Faces], h: Floats, groups: Sequence[Group] = ()
     ) -> float:
-        """Λ₀ of a mesh, given its faces with a flux term, its element sizes and any samples."""
+        """The constant Λ₀ of a mesh.
+
+        Args:
+            faces: the faces on which the estimator has a flux term.
+            h: [elements] the element sizes.
+            groups: data that were already sampled on elements, to be reused where possible.
+        """
         weights, values = _face_weights(mesh, faces, h), np.full(len(mesh), np.nan)
-        sharp, largest = np.zeros(len(mesh), dtype=bool), 0.0
+        exact, largest = np.zeros(len(mesh), dtype=bool), 0.0
         if self._last is not None:
-            old_mesh, old_weights, old_values, old_sharp = self._last
+            old_mesh, old_weights, old_values, old_exact = self._last
             origin, largest = mesh.ancestors(old_mesh), old_values.max()
             same = (origin >= 0) & (old_mesh.level[origin] == mesh.level)
             same &= (old_weights[origin] == weights).all(axis=1)
-            values[same], sharp[same] = old_values[origin[same]], old_sharp[origin[same]]
+            values[same], exact[same] = old_values[origin[same]], old_exact[origin[same]]
         wanted = np.flatnonzero(np.isnan(values))
-        for _ in range(2):  # the second time for the bounds that exceed every eigenvalue
+        # The second pass returns to the elements whose bound exceeds every computed eigenvalue.
+        for _ in range(2):
             floor = FLOOR * largest if np.isfinite(largest) else 0.0
             if len(wanted):
                 models, model = self._models(mesh, wanted, weights, h)
                 values[wanted] = self._eigenvalues(mesh, models, weights, floor, groups)[model]
-                sharp[wanted] = values[wanted] != floor
-            largest = values[sharp].max(initial=0)
+                exact[wanted] = values[wanted] != floor
+            largest = values[exact].max(initial=0)
             wanted = np.flatnonzero(values > largest)
-        self._last = mesh, weights, values, sharp
+        self._last = mesh, weights, values, exact
         return float(values.max())
 
     def _models(self, mesh: Mesh, elements: Ints, weights: Floats, h: Floats) -> tuple[Ints, Ints]:
-        """Elements that stand for all that are similar, and which one each has."""
+        """One model for each set of `elements` with equal eigenvalues, and each element's model.
+
+        Elements share a model only if the map is affine and the coefficients are constant.
+        """
         if not self.problem.has_constant_form:
             return elements, np.arange(len(elements))
-        looks = np.hstack([mesh.widths(elements), weights[elements]]) / h[elements, None]
-        looks = np.column_stack([looks, mesh.patch[elements]])
+        traits = np.hstack([mesh.widths(elements), weights[elements]]) / h[elements, None]
+        traits = np.column_stack([traits, mesh.patch[elements]])
         if self.problem.has("convection", "reaction"):  # the eigenvalue then depends on the size
-            looks = np.column_stack([looks, h[elements]])
-        if self.problem.robin_sides:  # and on α
-            looks = np.column_stack([looks, elements * weights[elements].any(axis=1) + 1])
-        key = np.log(looks + 1e-300).round(9) @ np.sqrt(np.arange(looks.shape[1]) + np.pi)
+            traits = np.column_stack([traits, h[elements]])
+        # α may vary, so an element with a face term is its own model.
+        if self.problem.robin_sides:
+            traits = np.column_stack([traits, elements * weights[elements].any(axis=1) + 1])
+        key = np.log(traits + 1e-300).round(9) @ np.sqrt(np.arange(traits.shape[1]) + np.pi)
         _, models, model = np.unique(key, return_index=True, return_inverse=True)
         return elements[models], model
 
     def _eigenvalues(
         self, mesh: Mesh, elements: Ints, weights: Floats, floor: float, groups: Sequence[Group]
     ) -> Floats:
+        """[elements] the largest eigenvalue of each element, or `floor` if it is below that."""
         scheme, values = _scheme(mesh), np.empty(len(mesh))
-        wanted = np.zeros(len(mesh) + 1, dtype=bool)  # the last is for elements that are gone
+        # The extra entry serves the index -1, which a group has for an element that is gone.
+        wanted = np.zeros(len(mesh) + 1, dtype=bool)
         wanted[elements] = True
 
         def solve(part: Ints, samples: Samples[ElementData]) -> None:
             top, bottom = _element_forms(samples, mesh.degree)
             if weights[part].any():
                 order = np.argsort(part)
-                more = _face_forms(self.problem, mesh, part[order], weights[part[order]])
-                top[order] += more[0]
-                bottom[order] += more[1]
+                on_faces = _face_forms(self.problem, mesh, part[order], weights[part[order]])
+                top[order] += on_faces[0]
+                bottom[order] += on_faces[1]
             values[part] = _largest_eigenvalues(top, bottom, floor)
 
         def reuse(group: Group) -> None:
-            """Only whole elements: the source may need far more pieces than the coefficients."""
+            """Solve on the elements of a group whose samples have a single piece.
+
+            The others are sampled anew, as the source may have needed far more pieces than the
+            coefficients do.
+            """
             chosen = wanted[group.elements]
             if chosen.any() and (chosen := chosen & (np.diff(group.samples.starts()) == 1)).any():
-                some = group.only(chosen)
-                solve(some.elements, some.samples)
-                wanted[some.elements] = False
+                subset = group.only(chosen)
+                solve(subset.elements, subset.samples)
+                wanted[subset.elements] = False
 
         def sample(batch: Ints) -> None:
             for part, samples in sample_elements(self.problem, mesh, batch, scheme, ()):
