@@ -1,4 +1,8 @@
-"""Named problems. Each has a source in L², and all but `kellogg` have zero boundary data."""
+"""The catalogue of test problems that a case can name.
+
+Each entry gives the keys that a case file would otherwise spell out. Every problem has a source in
+L², and all but `kellogg` have zero boundary data.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -7,13 +11,16 @@ from typing import Any
 
 from thbcore.support import limits
 
-_ANY = tuple(range(1, limits.DIMENSION + 1))
-_ARC = 0.7071067811865476
+_ANY = tuple(range(1, limits.DIMENSION + 1))  # all supported dimensions
+_ARC = 0.7071067811865476  # cos(π/4), the weight of the middle control point of a quarter circle
 
 
 @dataclass(frozen=True)
 class Singularity:
-    """Elements of size h leave an error of h^order near a set, however high the degree."""
+    """A set on which the solution is singular, and how much that limits convergence.
+
+    Elements of size h leave an error of h^order near the set, however high the degree.
+    """
 
     order: float
     across: int | None = None  # the codimension of the set; None for a point
@@ -21,19 +28,20 @@ class Singularity:
 
 @dataclass(frozen=True)
 class Entry:
-    """A problem of the catalogue: its keys, as in a case file, for the given coordinates."""
+    """A problem of the catalogue."""
 
     description: str
-    dims: tuple[int, ...]
-    keys: Callable[[Sequence[str]], dict[str, Any]]
-    singularity: Singularity | None = None  # the worst one
+    dims: tuple[int, ...]  # the dimensions in which it exists
+    keys: Callable[[Sequence[str]], dict[str, Any]]  # names of coordinates → keys of a case file
+    singularity: Singularity | None = None  # the one that limits convergence most
 
     def in_dimension(self, dim: int) -> dict[str, Any]:
-        """The mapping that the name stands for."""
+        """The keys of the problem in a dimension, as they would stand in a case file."""
         return self.keys("xyzw"[:dim] if dim <= 4 else [f"x{k + 1}" for k in range(dim)])
 
 
 def _bubble(xs: Sequence[str]) -> str:
+    """The formula of a polynomial that vanishes on the boundary of the unit cube."""
     return "*".join(f"{x}*(1-{x})" for x in xs)
 
 
@@ -100,20 +108,24 @@ def _convection_layer(xs: Sequence[str]) -> dict[str, Any]:
 
 
 def _orthants(signs: Iterable[Sequence[int]]) -> list[dict[str, Any]]:
-    """Unit cubes with their first corner at the origin, where parameters have the most digits."""
+    """A patch for each tuple of signs: the unit cube in the orthant with these signs.
+
+    Each has its first corner at the origin, where parameters have the most digits.
+    """
     return [
         {
             "degree": 1,
-            "knots": [[0, 0, 1, 1]] * len(own),
+            "knots": [[0, 0, 1, 1]] * len(orthant),
             "control_points": [
-                [s * (n >> k & 1) for k, s in enumerate(own)] for n in range(2 ** len(own))
+                [s * (n >> k & 1) for k, s in enumerate(orthant)] for n in range(2 ** len(orthant))
             ],
         }
-        for own in signs
+        for orthant in signs
     ]
 
 
 _QUADRANTS = _orthants([(1, 1), (-1, 1), (-1, -1), (1, -1)])
+# The interfaces between successive quadrants, each as two pairs [patch, side] counted from 1.
 _ROUND_THE_ORIGIN = [[[1, 1], [2, 1]], [[2, 3], [3, 3]], [[3, 1], [4, 1]], [[4, 3], [1, 3]]]
 
 
@@ -126,7 +138,10 @@ def _slit(_: Sequence[str]) -> dict[str, Any]:
 
 
 def _kellogg(_: Sequence[str]) -> dict[str, Any]:
-    """R. B. Kellogg's solution r^0.1 μ(θ). Here t is the angle from the middle of a quadrant."""
+    """The checkerboard problem with R. B. Kellogg's solution r^0.1 μ(θ).
+
+    In its formulas, t is the angle from the middle of a quadrant.
+    """
     odd = "(patch==1 or patch==3)"
     return {
         "geometry": {"patches": _QUADRANTS, "interfaces": _ROUND_THE_ORIGIN},

@@ -1,4 +1,8 @@
-"""The data of the equation: as expressions, and as their values at points."""
+"""The data of the equation -div(A∇u) + b·∇u + c u = f and of its boundary conditions.
+
+One record type, `Data`, holds them either as symbolic expressions or as their values at points. On
+Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,35 +33,38 @@ Name = Literal[
 
 @dataclass(frozen=True, eq=False)
 class Data(Record):
-    """Each entry is an expression, or its values. What is unknown or not asked for is empty."""
+    """The coefficients, source, solution and boundary data, as expressions or as values.
+
+    An entry that is unknown or was not asked for is empty.
+    """
 
     diffusion: Matrix = ()  # A
-    divergence: Sequence[Entry] = ()  # of the columns of A
+    divergence: Sequence[Entry] = ()  # the divergence of each column of A
     convection: Sequence[Entry] = ()  # b, unless it is 0
     reaction: Entry = None  # c, unless it is 0
-    source: Entry = None
-    solution: Entry = None
-    gradient: Sequence[Entry] = ()
+    source: Entry = None  # f
+    solution: Entry = None  # u, if it is known
+    gradient: Sequence[Entry] = ()  # ∇u
     dirichlet: Entry = None
     dirichlet_gradient: Sequence[Entry] = ()
-    flux: Entry = None  # on the Neumann sides, unless it is that of the solution
+    flux: Entry = None  # g on the Neumann sides, unless it follows from the solution
     robin: Entry = None  # α
-    robin_flux: Entry = None  # like `flux`, on the Robin sides
+    robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
 
     def only(self, *names: Name) -> "Data":
-        """These data, and no others."""
+        """A copy in which all but the named entries are empty."""
         return Data(**{name: getattr(self, name) for name in names})
 
     def nodes(self, *names: Name) -> list[Node]:
-        """The distinct expressions of these names."""
+        """The distinct expressions in the named entries, as one list."""
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
     def with_solution(self, u: Node) -> "Data":
-        """These expressions with a solution and its gradient."""
+        """A copy with the expression u as the solution, and with its gradient."""
         return replace(self, solution=u, gradient=self._gradient_of(u))
 
     def with_dirichlet(self, g: Node) -> "Data":
-        """These expressions with Dirichlet data and their gradient."""
+        """A copy with the expression g as the Dirichlet data, and with its gradient."""
         return replace(self, dirichlet=g, dirichlet_gradient=self._gradient_of(g))
 
     def _gradient_of(self, node: Node) -> list[Node]:
@@ -69,19 +76,21 @@ class Data(Record):
         return [total(a * g for a, g in zip(row, self.gradient, strict=True)) for row in rows]
 
     def source_terms(self) -> list[Node]:
-        """The terms of the source that the solution implies. The first d are the diffusion's."""
+        """The summands of -div(A∇u) + b·∇u + c u. The first d come from the diffusion."""
         parts = [-derivative(entry, i) for i, entry in enumerate(self.solution_flux())]
         parts += [b * g for b, g in zip(self.convection, self.gradient, strict=False)]
         return parts if self.reaction is None else [*parts, self.reaction * self.solution]
 
     def coercivity(self) -> Node:
-        """The expression of c - div b / 2."""
+        """The expression of c - div b / 2, which the theory needs to be nonnegative."""
         parts = (number(-0.5) * derivative(b, i) for i, b in enumerate(self.convection))
         return total([*parts, *self.nodes("reaction")])
 
 
 def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
-    """The data that a problem states, with their derivatives. Of A, the upper triangle counts.
+    """The parsed formulas of a problem, with the derivatives that are needed of them.
+
+    Only the upper triangle of A is read. Without Dirichlet data, the solution serves as these.
 
     Args:
         x: the variables at a few points of the domain.

@@ -1,4 +1,14 @@
-"""What may hide from samples in some expressions, on the elements of a domain."""
+"""The *irregularities* of some expressions on a domain: what plain Gauss sampling may miss.
+
+There are three kinds. A *surface* is the zero set of a function, across which an expression is not
+smooth. A *pole* is a zero of a denominator or of the base of a power. A *thin feature* is a layer,
+front or peak. The last two arise near the zeros of a *critical argument*: an exponent, or the base
+of a power or a quotient.
+
+This module cuts elements into *cells*, their parts between surfaces, and gives points that survey
+the whole domain. A *piece* is a box with one quadrature rule, and an argument named `whole` has one
+piece for each element or face, which covers it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -20,16 +30,22 @@ from thbcore.quadrature.thin_features import ThinFeatureCheck, image, is_steep
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 
-SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}  # per direction, across the domain
-MOST_PAIRED = 2048  # points that are compared with each other to find the switches that cancel
+# For each dimension, the number of points per direction across the domain with which data are first
+# sampled.
+SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}
+MOST_PAIRED = 2048  # the most points that are compared pairwise to find surfaces that cancel
 
 
 def _level(program: Program, chart: Chart, elements: Ints, points: Floats) -> Floats:
+    """[n] the values of an expression at points [d, n] in the coordinates of their elements."""
     return program(chart.variables(elements, points))[0]
 
 
 def whole_faces(mesh: Mesh, sides: Sequence[int]) -> Iterator[tuple[Ints, Pieces]]:
-    """The elements on some sides with a piece for each face, in sets of one direction and end."""
+    """Yield the elements on some sides, with a piece that covers the face of each.
+
+    The faces of each yielded set have the same normal direction and lie at the same end.
+    """
     for k, end in np.ndindex(mesh.dim, 2):
         elements, ends = mesh.touching(sides, k)
         if len(elements := elements[ends == end]):
@@ -55,13 +71,16 @@ def _escapes_survey(critical: CriticalArgument, box: Sequence[Interval]) -> bool
 
 
 class Irregularities:
-    """The surfaces and the thin features of some expressions.
+    """The surfaces, poles and thin features of some expressions on a domain.
+
+    It is true if there is a surface or a thin feature that the quadrature has to follow.
 
     Attributes:
-        features: all that the expressions have in the box round the domain.
-        surfaces: those that cross an element of the map, and across which something changes.
-        poles: the watches whose argument may vanish under a power or in a denominator.
-        thin_feature_check: for the watches that are steep somewhere; None if there is none.
+        features: all surfaces and critical arguments in the box round the domain.
+        surfaces: the surfaces that cross an element of the map, and across which something changes.
+        poles: the critical arguments that may vanish under a power or in a denominator.
+        thin_feature_check: the check for features that may lie between the first samples; None if
+            there is no such feature.
     """
 
     def __init__(self, expressions: Sequence[Node], geometry: Geometry) -> None:
@@ -69,7 +88,9 @@ class Irregularities:
         self._geometry = geometry
         self.surfaces = [s for s in self.features.surfaces if self._map_cells([s]) is not None]
         self.poles = [
-            w for w in self.features.critical_arguments if not w.exponential and w.least <= 0
+            argument
+            for argument in self.features.critical_arguments
+            if not argument.exponential and argument.least <= 0
         ]
         steep = [
             critical
@@ -96,8 +117,9 @@ class Irregularities:
     def _idle_surfaces(self, program: Program) -> set[Node]:
         """The surfaces across which the expressions go on as one analytic function.
 
-        In mod(atan2(y, x), 2π), two switches on the negative x axis cancel. Each point of a cell
-        is paired with the nearest one that lies across just one surface.
+        In mod(atan2(y, x), 2π), the jumps of atan2 and of mod on the negative x axis cancel. To
+        test this, each point of a cell is paired with the nearest one that lies across just one
+        surface, and the branches taken at the first must give the true values at the second.
         """
         cells, geometry = self._map_cells(self.surfaces), self._geometry
         rule = gauss((3,) * geometry.dim)
@@ -122,7 +144,7 @@ class Irregularities:
     def survey(
         self, faces: tuple[Ints, Pieces] | None = None, closed: bool = False
     ) -> Iterator[Frame]:
-        """Points all over each cell of the domain, some of them very near the cell's boundary.
+        """Yield the map at points all over each cell, some of them very near the cell's boundary.
 
         Args:
             faces: elements of the map with a piece for each, to survey these faces instead.
@@ -138,34 +160,33 @@ class Irregularities:
         )
         ends = [0.0] * closed + [1e-6] * (mesh.dim < 4)
         line = np.sort([*gauss((max(int(count), 3),)).nodes[0], *ends, *np.subtract(1, ends)])
-        nodes = tuple(line if len(own) > 1 else own for own in whole.rule.nodes)
-        rule = Rule(nodes, tuple(np.full(len(own), 1 / len(own)) for own in nodes))
+        nodes = tuple(line if len(axis) > 1 else axis for axis in whole.rule.nodes)
+        rule = Rule(nodes, tuple(np.full(len(axis), 1 / len(axis)) for axis in nodes))
         for batch in batches(len(cells), 2**18 // len(rule.product) + 1):
-            some = cells[np.arange(batch.start, batch.stop)]
-            yield chart.at(some.place(Pieces.whole(rule, len(some))))
+            batch_cells = cells[np.arange(batch.start, batch.stop)]
+            yield chart.at(batch_cells.place(Pieces.whole(rule, len(batch_cells))))
 
     def near_poles(self, chart: Chart, cells: Cells | None = None) -> Ints:
-        """The elements of a chart, or the cells in them, in which there may be a pole."""
+        """The indices of the chart's elements, or of `cells` if given, that may hold a pole."""
         if not self.poles:
             return np.arange(0)
         rule = gauss((DEGREE + 1,) * len(chart.widths))
         whole = Pieces.whole(rule, len(cells) if cells else chart.widths.shape[1])
         frame = chart.at(cells.place(whole) if cells else whole)
         box = image(whole, frame.variables, frame.relative_eps.max(axis=0), self._box)
-        if cells:  # the samples of a cell need not resolve its map
+        # The samples of a cell need not resolve its map, so the bounds are widened.
+        if cells:
             box = [Interval(low - (high - low), high + (high - low)) for low, high in box]
-        sizes = (b.magnitude for b in enclose(Program([w.argument for w in self.poles]), box))
+        sizes = (b.magnitude for b in enclose(Program([pole.argument for pole in self.poles]), box))
         return np.flatnonzero(np.any([~(least > 1e-6 * most) for least, most in sizes], axis=0))
 
     def cells(self, chart: Chart, whole: Pieces) -> Cells | None:
-        """The cells of those whole elements or faces that a surface or a thin feature crosses."""
+        """The cells of the elements or faces that a surface or a thin feature crosses; or None."""
         return self._cells(chart, whole, self.surfaces, self.thin_feature_check)
 
     def cover(self, chart: Chart, whole: Pieces) -> Cells:
-        """Cells of all the whole elements or faces, with every pole on their boundary."""
-        ridges = [
-            centre_surface for critical in self.poles for centre_surface in critical.centre_surfaces
-        ]
+        """Cells that cover all the elements or faces, such that poles lie on their boundaries."""
+        ridges = [surface for critical in self.poles for surface in critical.centre_surfaces]
         return Cells.completed(
             self._cells(chart, whole, self.surfaces + ridges, self.thin_feature_check), whole
         )
@@ -177,12 +198,19 @@ class Irregularities:
         surfaces: list[Node],
         thin_feature_check: ThinFeatureCheck | None,
     ) -> Cells | None:
+        """The nonempty cells of the elements or faces that are really crossed; None if none is.
+
+        The cuts follow `surfaces`, and the centre surfaces of very thin features: those that run
+        along the middle of a feature.
+        """
         free = list(whole.rule.free)
         if not free or not (
             surfaces
             or (
                 thin_feature_check
-                and any(w.centre_surfaces for w in thin_feature_check.critical_arguments)
+                and any(
+                    argument.centre_surfaces for argument in thin_feature_check.critical_arguments
+                )
             )
         ):
             return None
@@ -193,26 +221,32 @@ class Irregularities:
         wanted: dict[Node, Bools | bool] = {}
         for critical, thin in thin_feature_check.thin(box) if thin_feature_check else ():
             wanted |= {
-                centre_surface: wanted.get(centre_surface, False) | thin
-                for centre_surface in critical.centre_surfaces
+                surface: wanted.get(surface, False) | thin for surface in critical.centre_surfaces
             }
         wanted |= dict.fromkeys(surfaces, True)
         bounds = zip(wanted.values(), enclose(Program(list(wanted)), box), strict=True)
         active = np.array([where & (low < 0) & (high > 0) for where, (low, high) in bounds])
-        if not len(which := np.flatnonzero(active.any(axis=0))):
+        if not len(candidates := np.flatnonzero(active.any(axis=0))):
             return None
         levels = [partial(_level, Program([node]), chart) for node in wanted]
-        cells = partition(whole[which], levels, active[:, which], relative_eps[which])
+        cells = partition(
+            whole[candidates], levels, active[:, candidates], relative_eps[candidates]
+        )
 
+        # Cells that are no thicker than round-off are dropped.
         placed = cells.place(Pieces.whole(whole.rule, len(cells)))
-        least = (
+        round_off_volume = (
             4
             * relative_eps[cells.owner]
             * cells.size[free].prod(axis=0)
             / cells.size[free].min(axis=0)
         )
-        solid = placed.volume > np.minimum(least, 1e-3 * cells.size[free].prod(axis=0))
-        cells, middles = cells[solid], placed.points[:, len(whole.rule.product) // 2, solid]
+        nonempty = placed.volume > np.minimum(
+            round_off_volume, 1e-3 * cells.size[free].prod(axis=0)
+        )
+        cells, middles = cells[nonempty], placed.points[:, len(whole.rule.product) // 2, nonempty]
+        # An element keeps its cells only if a surface may still cross one of them, or if they lie
+        # on both sides of a surface.
         crossed = np.bincount(cells.owner, cells.unsure, len(whole)) > 0
         for level, where in zip(levels, active, strict=True):
             signs = np.sign(level(cells.owner, middles))

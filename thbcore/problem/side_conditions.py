@@ -1,8 +1,11 @@
 """Conditions in boundary data, such as `x == 1`, which are about a side and not about its points.
 
-The points of a side miss it by round-off, and those of the next side come as close to it as the
-mesh is fine. So such a condition is decided once for each boundary face of the map's elements,
-and each face gets an expression from which the condition is gone.
+Such a condition cannot be evaluated point by point. The points of a side miss it by round-off, and
+those of the next side come as close to it as the mesh is fine. So it is *decided* once for each
+boundary face of the map's elements, and each face gets an expression in which 0 or 1 replaces it. A
+condition that truly varies along a face stays in the expression.
+
+The *level* of a condition is the difference of the two expressions that it compares.
 """
 
 from collections.abc import Sequence
@@ -28,19 +31,21 @@ from thbcore.problem.irregularities import whole_faces
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 
-NEAR_MISS = 2e-3  # of the domain's size; a condition this close to a side was surely meant for it
-POINTWISE = -1  # in place of 0 or 1: the condition truly varies along the face
+# A condition that switches within this share of the domain's size from a side was surely meant for
+# that side.
+NEAR_MISS = 2e-3
+POINTWISE = -1  # the verdict, in place of 0 or 1, on a condition that varies along a face
 
 
 def _is_equality(node: Node) -> bool:
-    """The parser writes a == b as (a <= b) * (b <= a)."""
+    """Whether a node is an equality a == b, which the parser writes as (a <= b) * (b <= a)."""
     if node.operation != "*" or any(a.operation != "<=" for a in node.arguments):
         return False
     return node.arguments[0].arguments == node.arguments[1].arguments[::-1]
 
 
 def _compared(condition: Node) -> tuple[Node, ...]:
-    """The two sides of an equality or an inequality."""
+    """The two expressions that an equality or an inequality compares."""
     return (condition.arguments[0] if _is_equality(condition) else condition).arguments
 
 
@@ -53,26 +58,30 @@ def _is_kink(node: Node) -> bool:
 
 
 def _conditions(expression: Node) -> list[Node]:
-    """The equalities and inequalities of an expression, but for those of kinks and of angles."""
-    angles, found, seen, stack = angles_in(expression), [], set(), [expression]
+    """The equalities and inequalities in an expression that need deciding.
+
+    Left out are those that only pick the branch of an abs, a min, a max or an angle.
+    """
+    angles, conditions, seen, stack = angles_in(expression), [], set(), [expression]
     while stack:
         if (node := stack.pop()) in seen or node in angles or not node.piecewise:
             continue
         seen.add(node)
         if _is_equality(node) or node.operation in SWITCHES:
-            found.append(node)
+            conditions.append(node)
             stack += _compared(node)
         else:
             stack += node.arguments[1:] if _is_kink(node) else node.arguments
-    return found
+    return conditions
 
 
 class _BoundarySamples:
     """Points on all boundary faces of the map's elements. Arrays are [points, faces].
 
     Attributes:
-        sides, elements: [faces] those of each face.
-        inner: [points] the points that are not on an edge of their face.
+        sides: [faces] the side of a patch on which each face lies.
+        elements: [faces] the element of the map that each face belongs to.
+        inner: [points] whether a point is inside its face, and not on an edge.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -109,41 +118,53 @@ class _BoundarySamples:
         ]
 
     def level(self, level: Node) -> tuple[Floats, Floats]:
-        """The limit of an expression from inside, and its round-off."""
+        """The limit of an expression from inside the domain at each point, and its round-off."""
         error = self.geometry.round_off
         x, errors = self._inside(2 * error), [4 * error] * self.geometry.dim
         ((value, bound),) = with_round_off(Program([level]), x, errors)
         return np.broadcast_to(value, x[0].shape), bound + 0 * x[0]
 
     def within(self, level: Node, share: float) -> tuple[Bools, Floats]:
-        """The points within a share of the domain's size from the zeros of an expression, and
-        how the expression changes on the way inside."""
+        """Whether each point is near a zero of an expression, looking along the way inside.
+
+        The distance is a `share` of the domain's size. The second result is how much the expression
+        changes over that distance.
+        """
         value, bound = self.level(level)
         with np.errstate(invalid="ignore"):
             change = Program([level])(self._inside(share * self.geometry.size))[0] - value
         return abs(value) <= bound + np.nan_to_num(abs(change), posinf=0), change
 
     def beside(self, level: Node, share: float) -> Bools:
-        """As `within`, but in any direction, so that it finds the edges of other faces too."""
+        """Whether each point is near a zero of an expression, looking in any direction.
+
+        The distance is a `share` of the domain's size. Unlike `within`, this also finds the points
+        on the edge of a neighbouring face on which the expression vanishes.
+        """
         slopes = Program([derivative(level, i) for i in range(self.geometry.dim)])
         slope = np.sqrt(sum(map(np.square, slopes(self._inside(2 * self.geometry.round_off)))))
         reach = np.nan_to_num(slope, posinf=0) * share * self.geometry.size
         return self.within(level, share)[0] | (abs(self.level(level)[0]) <= reach)
 
     def place(self, where: Bools) -> str:
-        """The first of some points, in words."""
+        """The first point at which `where` [points, faces] holds, in words."""
         return in_words(self._points[:, where][:, 0], 1e-9 * self.geometry.size)
 
 
 def _decide_equality(
     samples: _BoundarySamples, condition: Node, used: Bools
 ) -> tuple[Ints, str | None]:
-    """[faces] whether it holds all over each face; and a warning if it seems to be a slip."""
+    """The verdict [faces] on an equality, and a warning if it seems to be a mistake.
+
+    The verdict is 1 where it holds all over a face, 0 elsewhere, or POINTWISE. `used` [faces] flags
+    the faces on which the data are given.
+    """
     level = Node.__sub__(*_compared(condition))
     on, near = (samples.within(level, share)[0][samples.inner] for share in (SEAM_GAP, NEAR_MISS))
     holds: Bools = np.logical_and.reduce(on)
     if all(derivative(level, i) is ZERO for i in range(samples.geometry.dim)):
-        return np.full(len(holds), POINTWISE), None  # whole numbers, as of `patch` or `floor`
+        # It compares whole numbers, such as `patch` or a `floor`, which have no round-off.
+        return np.full(len(holds), POINTWISE), None
     missed = (near.all(axis=0) | (on.mean(axis=0) > 0.1)) & ~holds & used
     if missed.any():
         place = samples.place(samples.inner[:, None] & missed)
@@ -164,27 +185,32 @@ def _uniform(holds: Bools, counted: Bools) -> Ints:
 def _decide_inequality(
     samples: _BoundarySamples, condition: Node, used: Bools
 ) -> tuple[Ints, str | None]:
-    """[faces] 0, 1 or POINTWISE; and a warning if it switches on a mere sliver of a side."""
+    """The verdict [faces] on an inequality, and a warning if it switches on a sliver of a side.
+
+    The verdict is 0, 1 or POINTWISE. `used` [faces] flags the faces on which the data are given.
+    """
     level = Node.__sub__(*condition.arguments)
     value, bound = samples.level(level)
-    holds, known, inner = value < 0, np.isfinite(value), samples.inner[:, None]
+    holds, finite, inner = value < 0, np.isfinite(value), samples.inner[:, None]
     (on, change), (near, _) = (samples.within(level, share) for share in (SEAM_GAP, NEAR_MISS))
     on_face, near_face = ((points | ~inner).all(axis=0) for points in (on, near))
 
-    # Both sides of the comparison are equal on such a face, unless it is written as `x > 1 - 1e-8`
-    # is: clearly one thing on the face, and the other just inside.
+    # On a face where the level vanishes, the compared expressions count as equal. The exception is
+    # a condition such as `x > 1 - 1e-8`, which clearly has one value on the face and the other just
+    # inside. It is taken literally.
     clear = ((abs(value) > bound) & (value * change < 0) | ~inner).all(axis=0)
     literal = np.where(clear, _uniform(holds, inner), POINTWISE)
     equal = int(condition.operation == "<=")
     verdict = np.where(literal == POINTWISE, equal, literal)
     on, near = (samples.beside(level, share) for share in (SEAM_GAP, NEAR_MISS))
-    elsewhere = _uniform(holds, known & ~on) if on_face.any() else POINTWISE
+    elsewhere = _uniform(holds, finite & ~on) if on_face.any() else POINTWISE
     verdict = np.where(on_face, verdict, elsewhere)
 
-    # A gap that varies along a side is the rounding of a geometry file, and no slip.
+    # A gap that varies along a side comes from the rounding in a geometry file, and is no mistake
+    # in the condition.
     gaps = np.ptp(value[samples.inner], axis=0) <= 2 * bound.max(axis=0)
     shifted = (near_face & ~on_face) | (on_face & clear & (gaps | (literal != equal)))
-    bulk = _uniform(holds, known & ~near)
+    bulk = _uniform(holds, finite & ~near)
     sliver = near & (abs(value) > bound) & (holds != bulk) & (bulk != POINTWISE) & used
     if not (shifted.any() and sliver.any()):
         return verdict, None
@@ -197,18 +223,18 @@ def _decide_inequality(
 
 @dataclass(frozen=True)
 class Decided:
-    """An expression of boundary data, as it is on each face of the map's elements."""
+    """Boundary data with their conditions decided: an expression for each face of the map."""
 
-    expressions: list[Node]
-    which: Ints  # [2d, elements of the map] the number of the expression on each face
+    expressions: list[Node]  # the distinct expressions
+    which: Ints  # [2d, elements of the map] the index of the expression on each face
     warnings: list[str]
 
 
 def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decided:
-    """Decide the conditions of an expression that is given on some sides."""
-    which = np.zeros((2 * geometry.dim, len(geometry.mesh)), dtype=np.int64)
+    """Boundary data on some sides, with each condition replaced by its value on each face."""
+    choice = np.zeros((2 * geometry.dim, len(geometry.mesh)), dtype=np.int64)
     if not (sides and _conditions(expression)):
-        return Decided([expression], which, [])
+        return Decided([expression], choice, [])
     samples, warnings = _BoundarySamples(geometry), list[str | None]()
     used = np.isin(samples.sides, sides)
     final: dict[Node, int] = {}
@@ -216,11 +242,11 @@ def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decid
     while waiting:
         node, faces, settled = waiting.pop()
         # A condition on another condition waits until that one is decided.
-        open_ = [c for c in _conditions(node) if c not in settled]
-        ready = [c for c in open_ if set(open_).isdisjoint(ordered(_compared(c)))]
+        undecided = [c for c in _conditions(node) if c not in settled]
+        ready = [c for c in undecided if set(undecided).isdisjoint(ordered(_compared(c)))]
         if not ready:
             place = samples.sides[faces] % (2 * geometry.dim), samples.elements[faces]
-            which[place] = final.setdefault(node, len(final))
+            choice[place] = final.setdefault(node, len(final))
             continue
         verdicts = []
         for condition in ready:
@@ -234,4 +260,4 @@ def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decid
             values = {c: number(v) for c, v in zip(ready, pattern, strict=True) if v != POINTWISE}
             simpler = substituted(node, {angle: angle for angle in angles_in(node)} | values)
             waiting.append((simpler, faces[pattern_of.ravel() == n], settled | set(ready)))
-    return Decided(list(final) or [expression], which, list(dict.fromkeys(filter(None, warnings))))
+    return Decided(list(final) or [expression], choice, list(dict.fromkeys(filter(None, warnings))))
