@@ -1,4 +1,14 @@
-"""REFINE: support extensions, neighbourhoods, and the closure that keeps a mesh admissible."""
+"""REFINE: splitting the marked elements, and enough others to keep the mesh admissible.
+
+A mesh is *admissible of class m* if the basis functions on any element come from at most m
+successive levels. Admissibility "T" asks this of the truncated basis, and "H" of the untruncated
+one too. A *cell* is an active or a refined element of any level.
+
+For an element Q of level l, the *support extension* S(Q, k) consists of the cells of level k that
+share a B-spline of level k with Q. The *neighbourhood* N(Q, m) consists of the elements of level l
+- m + 1 that meet S(Q, l - m + 2) for "T", or lie in S(Q, l - m + 1) for "H". They must be split
+whenever Q is.
+"""
 
 from typing import Literal
 
@@ -16,22 +26,26 @@ Ranges = tuple[Ints, Ints, Ints]
 
 
 def continued(mesh: Mesh, level: Ints, low: Ints, high: Ints, ends: Bools) -> Ranges:
-    """Boxes of cells, with what lies beyond the interfaces on the sides `ends` [n, 2d]."""
+    """The given boxes of cells, followed by their continuations across the patch interfaces.
+
+    Each box is the support of some B-splines within one patch. `ends` [n, 2d] flags the sides of
+    the patch on which these B-splines do not vanish, and only there does the box continue.
+    """
     patch = mesh.patch_of(level, low)
     first = mesh.first_cells[level, patch]
-    more = mesh.gluing.continued(
+    beyond = mesh.gluing.continued(
         Boxes(level, patch, low - first, high - first, ends), mesh.cell_counts
     )
-    first = mesh.first_cells[more.level, more.patch]
+    first = mesh.first_cells[beyond.level, beyond.patch]
     return (
-        np.append(level, more.level),
-        np.vstack([low, first + more.low]),
-        np.vstack([high, first + more.high]),
+        np.append(level, beyond.level),
+        np.vstack([low, first + beyond.low]),
+        np.vstack([high, first + beyond.high]),
     )
 
 
 def _extension(mesh: Mesh, cells: Ints) -> Ranges:
-    """The support extensions of cells, on their own level."""
+    """The support extensions of some cells on their own level, as boxes of cells."""
     level, index = mesh.cell_level[cells], mesh.cell_index[cells]
     ranges = [t.support_extension(level, index[:, k]) for k, t in enumerate(mesh.knots)]
     low, high = np.stack(ranges, axis=2)
@@ -43,13 +57,16 @@ def _extension(mesh: Mesh, cells: Ints) -> Ranges:
 
 
 def cells_of(level: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
-    """The level and index of all cells in some boxes."""
+    """The levels [n] and indices [n, d] of all cells in the inclusive ranges `low` to `high`."""
     box, index = boxes(low, high)
     return level[box], index
 
 
 def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> tuple[Ints, Ints]:
-    """The cells of level l - m + 1 that must be refined before cells of level l are."""
+    """The cells of level l - m + 1 that must be refined before the given cells of level l are.
+
+    They are returned as levels [n] and indices [n, d], and need not exist in the mesh.
+    """
     if m < 2 or admissibility not in ("T", "H"):
         raise InputError("the class m is at least 2, and admissibility is 'T' or 'H'")
     cells = cells[mesh.cell_level[cells] >= m - 1]
@@ -62,7 +79,10 @@ def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> 
 
 
 def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
-    """S(Q, k): the indices [n, d] of the level-k cells that share a B-spline of level k with Q."""
+    """The indices [n, d] of the cells of level k that share a level-k B-spline with an element Q.
+
+    This is the support extension S(Q, k), where k is `level`.
+    """
     cell = mesh.cells[mesh.selection([element])]
     if not 0 <= level <= mesh.level[element]:
         raise InputError(f"the level must lie between 0 and the element's, {mesh.level[element]}")
@@ -75,17 +95,24 @@ def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
 def neighborhood(
     mesh: Mesh, elements: ArrayLike, m: int = 2, admissibility: Admissibility = "T"
 ) -> Ints:
-    """N(Q, m), united over the given elements: elements of level l - m + 1 near Q."""
+    """The coarser elements that must be split along with the given ones to keep the class m.
+
+    This is the union of N(Q, m) over the given elements Q. For Q of level l, it holds elements of
+    level l - m + 1.
+    """
     level, index = _required(mesh, mesh.cells[mesh.selection(elements)], m, admissibility)
-    found = mesh.find(level, index)
-    found = found[(mesh.cell_level[found] == level) & ~mesh.refined[found]]
-    return mesh.element_of_cell[np.unique(found)]
+    cells = mesh.find(level, index)
+    cells = cells[(mesh.cell_level[cells] == level) & ~mesh.refined[cells]]
+    return mesh.element_of_cell[np.unique(cells)]
 
 
 def refine(
     mesh: Mesh, marked: ArrayLike, m: int | None = 2, admissibility: Admissibility = "T"
 ) -> Mesh:
-    """Split the marked elements and, recursively, their neighbourhoods. m = None: no closure."""
+    """The mesh with the marked elements split and, recursively, their neighbourhoods.
+
+    With m = None only the marked elements are split, so the result may not be admissible.
+    """
     chosen = np.zeros(len(mesh), dtype=bool)
     front = mesh.selection(marked)
     while len(front):
@@ -98,6 +125,11 @@ def refine(
 
 
 def is_strictly_admissible(mesh: Mesh, m: int, admissibility: Admissibility = "T") -> bool:
-    """Whether Ω^l ⊆ ω^(l - m + 1) on every level, or the stricter inclusion for "H"."""
+    """Whether the mesh is graded enough to be strictly admissible of class m.
+
+    For "T" this means Ω^l ⊆ ω^(l - m + 1) on every level. Here Ω^l is the region that the cells of
+    level l cover, and ω^k the union of the cells of level k whose support extension lies in Ω^k.
+    For "H" the inclusion is stricter.
+    """
     level, index = _required(mesh, np.flatnonzero(mesh.refined), m, admissibility)
     return bool(mesh.refined[mesh.find(level, index)].all())

@@ -1,4 +1,10 @@
-"""Compiled loops over the carriers of all levels, which are numbered coarse to fine."""
+"""Compiled loops that build and apply the sparse matrices of a hierarchical spline space.
+
+The *carriers* are the B-splines of each level whose support meets that level's subdomain. They are
+numbered from coarse to fine, so one pass in that order takes coefficients through all levels. The
+*two-scale matrix* R gives the coefficient of each carrier from those of the next coarser level. A
+*cell* is an active or a refined element of any level.
+"""
 
 from collections.abc import Sequence
 
@@ -11,17 +17,20 @@ from thbcore.support.arrays import Bools, Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
 
 CSR = "i8[::1], u4[::1], f8[::1]"
-"""The signature of `parts`. Unsigned indices spare the compiled code its test for negatives."""
+"""The numba types of a CSR matrix. Unsigned indices spare the code its test for negative ones."""
 
 
 def parts(matrix: csr_array) -> tuple[Ints, NDArray[np.uint32], Floats]:
-    """The arrays of a sparse matrix, as the kernels take them."""
+    """The row starts, column indices and entries of a CSR matrix, in the types that `CSR` names."""
     indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     return matrix.indptr.astype(np.int64, copy=False), indices, matrix.data
 
 
 def from_parts(starts: Ints, indices: Int32s, data: Floats, columns: int) -> csr_array:
-    """A sparse matrix on these arrays, with 32-bit indices where they suffice."""
+    """A CSR matrix from row starts, column indices and entries, with 32-bit indices if possible.
+
+    `indices` and `data` may be longer than the rows need.
+    """
     narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
     return csr_array(
         (data[: starts[-1]], indices[: starts[-1]], narrow), (len(starts) - 1, columns)
@@ -29,7 +38,7 @@ def from_parts(starts: Ints, indices: Int32s, data: Floats, columns: int) -> csr
 
 
 @kernel("void(i4[:, ::1], b1[::1], i8[:, ::1])")
-def _census(local: Int32s, refined: Bools, result: Ints) -> None:
+def _count_cells(local: Int32s, refined: Bools, result: Ints) -> None:
     for cell in range(len(local)):
         for a in range(local.shape[1]):
             result[0, local[cell, a]] += 1
@@ -38,9 +47,19 @@ def _census(local: Int32s, refined: Bools, result: Ints) -> None:
 
 
 def census(local: Int32s, refined: Bools, count: int) -> Ints:
-    """Per carrier: its cells, those of them not refined, and one flat place in `local`."""
+    """Counts of the cells on which each carrier lives, and one place where it is listed.
+
+    Args:
+        local: [cells, Π(p + 1)] the carriers on each cell.
+        refined: [cells] whether each cell is refined.
+        count: the number of carriers.
+
+    Returns:
+        [3, carriers] the number of cells, the number of those that are not refined, and the flat
+        index of one occurrence in `local`.
+    """
     result = np.zeros((3, count), dtype=np.int64)
-    _census(local, refined, result)
+    _count_cells(local, refined, result)
     return result
 
 
@@ -51,7 +70,7 @@ def census(local: Int32s, refined: Bools, count: int) -> Ints:
 def _two_scale(
     local: Int32s,
     parent: Ints,
-    witness: Ints,
+    occurrence: Ints,
     places: Ints,
     kinds: Ints,
     tables: Floats,
@@ -59,11 +78,12 @@ def _two_scale(
     indices: Int32s,
     data: Floats,
 ) -> None:
+    """Write the rows of R into the CSR arrays `starts`, `indices` and `data`."""
     size, dim = np.uint64(len(places)), places.shape[1]
     end, one = np.uint64(0), np.uint64(1)
-    for row in range(len(witness)):
-        cell = np.uint64(witness[row]) // size
-        a, above = np.uint64(witness[row]) - cell * size, np.uint64(parent[cell])
+    for row in range(len(occurrence)):
+        cell = np.uint64(occurrence[row]) // size
+        a, parent_cell = np.uint64(occurrence[row]) - cell * size, np.uint64(parent[cell])
         if parent[cell] >= 0:
             # The row is a Kronecker product: expand it in place, one direction at a time.
             count, stride = one, one
@@ -84,25 +104,35 @@ def _two_scale(
                 count *= high - low + one
                 stride *= places[size - one, k] + one
             for j in range(end, end + count):
-                indices[j] = local[above, np.uint32(indices[j])]
+                indices[j] = local[parent_cell, np.uint32(indices[j])]
             end += count
         starts[row + 1] = end
 
 
 def two_scale(
-    local: Int32s, parent: Ints, witness: Ints, places: Ints, intervals: Sequence[Intervals]
+    local: Int32s, parent: Ints, occurrence: Ints, places: Ints, intervals: Sequence[Intervals]
 ) -> csr_array:
-    """The two-scale matrix. A carrier's row can be read off any one of its cells."""
+    """The matrix R [carriers, carriers] that gives each level's coefficients from the coarser one.
+
+    A carrier's row can be read off any one of its cells. The rows of level 0 are empty.
+
+    Args:
+        local: [cells, Π(p + 1)] the carriers on each cell.
+        parent: [cells] the parent of each cell, or -1.
+        occurrence: [carriers] the flat index of one occurrence of each carrier in `local`.
+        places: [Π(p + 1), d] the multi-index of each B-spline on a cell.
+        intervals: per direction, the univariate two-scale matrices of the cells.
+    """
     size = np.max([line.two_scale.shape for line in intervals], axis=0)
     tables = np.zeros((len(intervals), *size))
-    room = len(witness)
+    nnz = len(occurrence)
     for table, line in zip(tables, intervals, strict=True):
         table[tuple(map(slice, line.two_scale.shape))] = line.two_scale
-        room *= int(np.count_nonzero(line.two_scale, axis=2).max())
+        nnz *= int(np.count_nonzero(line.two_scale, axis=2).max())
     kinds = np.array([line.kind for line in intervals], dtype=np.uint32)
-    result = np.zeros(len(witness) + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-    _two_scale(local, parent, witness, places.astype(np.uint64), kinds, tables, *result)
-    return from_parts(*result, len(witness))
+    result = np.zeros(len(occurrence) + 1, np.int64), np.empty(nnz, np.int32), np.empty(nnz)
+    _two_scale(local, parent, occurrence, places.astype(np.uint64), kinds, tables, *result)
+    return from_parts(*result, len(occurrence))
 
 
 @kernel(f"void({CSR}, b1[::1], f8[::1])")
@@ -114,7 +144,10 @@ def _spread(starts: Ints, indices: Ints, data: Floats, known: Bools, values: Flo
 
 
 def spread(two_scale: csr_array, values: Floats, known: Bools) -> Floats:
-    """x = values + R x, except that the known rows keep their values."""
+    """Carrier coefficients x [carriers], passed down from the coarse levels to the fine ones.
+
+    They solve x = values + R x, except that the rows flagged as `known` keep their values.
+    """
     result = np.array(values, dtype=float)
     _spread(*parts(two_scale), known, result)
     return result
@@ -131,6 +164,7 @@ def _extraction(
     indices: Int32s,
     data: Floats,
 ) -> bool:
+    """Write the rows of E into `starts`, `indices` and `data`; return False if they do not fit."""
     place = np.full(len(column), -1)
     end = 0
     for row in range(len(column)):
@@ -155,10 +189,15 @@ def _extraction(
 
 
 def extraction(two_scale: csr_array, dropped: Bools, column: Ints) -> csr_array:
-    """E = mask · R E + [active functions], where the mask clears the `dropped` rows."""
-    room = len(column) + two_scale.nnz
+    """The matrix E [carriers, functions] of the basis functions' coefficients in the carriers.
+
+    It solves E = mask · R E + [active functions], where the mask clears the `dropped` rows, which
+    is the truncation. The last term has a 1 in each carrier's `column`: the number of the function
+    that stems from this carrier, or -1 if none does.
+    """
+    nnz = len(column) + two_scale.nnz
     while True:
-        result = np.zeros(len(column) + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        result = np.zeros(len(column) + 1, np.int64), np.empty(nnz, np.int32), np.empty(nnz)
         if _extraction(*parts(two_scale), dropped, column, *result):
             return from_parts(*result, int(column.max()) + 1)
-        room *= 4
+        nnz *= 4

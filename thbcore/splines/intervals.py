@@ -1,4 +1,9 @@
-"""The B-splines of one direction, as each cell sees them in its own coordinates."""
+"""The univariate B-splines on each cell of a mesh, in the cell's own coordinate on (0, 1).
+
+A *cell* is an active or a refined element of any level. For one direction, this module gives the
+small matrices that take a cell's p + 1 B-spline coefficients from its parent's, and turn them into
+Bernstein or Legendre coefficients. Tensor products of these serve in any dimension.
+"""
 
 from bisect import bisect_right
 from collections import Counter
@@ -17,10 +22,11 @@ LocalKnots = tuple[Fraction, ...]
 
 
 def _insert_knots(old: LocalKnots, new: LocalKnots) -> Floats:
-    """Coefficients on the 2p knots `new` from those on the 2p knots `old`, by Boehm's rule.
+    """The matrix [p + 1, p + 1] from coefficients on the 2p knots `old` to those on `new`.
 
-    The middle interval of `new` lies in that of `old`. Knots are exact, and every step is a
-    convex combination, so zeros are exact and no digit is lost to uneven spans.
+    It inserts knots by Boehm's rule. The middle interval of `new` lies in that of `old`. Knots are
+    exact fractions, and every step is a convex combination, so zeros are exact and no digit is lost
+    to uneven spans.
     """
     p = len(old) // 2
     matrix = np.eye(p + 1)
@@ -39,6 +45,8 @@ def _insert_knots(old: LocalKnots, new: LocalKnots) -> Floats:
 
 @cache
 def _bernstein_to_legendre(p: int) -> Floats:
+    """The matrix from Bernstein to orthonormal Legendre coefficients of degree p on (0, 1)."""
+
     def moment(i: int, j: int) -> Fraction:
         terms = (
             Fraction((-1) ** (i + k) * comb(i, k) ** 2 * comb(p, j), comb(p + i, j + k))
@@ -61,32 +69,42 @@ def _local_knots(knots: Knots, level: int, index: int) -> LocalKnots:
 
 @lru_cache(maxsize=4096)
 def _scaled_knots(
-    p: int, widths: tuple[float, ...], repeats: tuple[int, ...], own: int
+    p: int, widths: tuple[float, ...], repeats: tuple[int, ...], cell: int
 ) -> LocalKnots:
+    """The 2p knots round one of a row of cells, scaled so that this `cell` is (0, 1).
+
+    `widths` are proportional to the cells' lengths, and `repeats` are the multiplicities of their
+    ends.
+    """
     ends = [Fraction()]
     for width in widths:
-        ends.append(ends[-1] + Fraction(width) / Fraction(widths[own]))
-    knots = [end - ends[own] for end, n in zip(ends, repeats, strict=True) for _ in range(n)]
-    middle = sum(repeats[: own + 1])
+        ends.append(ends[-1] + Fraction(width) / Fraction(widths[cell]))
+    knots = [end - ends[cell] for end, n in zip(ends, repeats, strict=True) for _ in range(n)]
+    middle = sum(repeats[: cell + 1])
     return tuple(knots[middle - p : middle + p])
 
 
 @lru_cache(maxsize=4096)
-def _matrices(own: LocalKnots, parent: LocalKnots, child: int, split: int) -> tuple[Floats, Floats]:
+def _matrices(
+    knots: LocalKnots, parent: LocalKnots, child: int, split: int
+) -> tuple[Floats, Floats]:
     """The Bézier extraction of a cell, and the two-scale matrix from its parent."""
-    p = len(own) // 2
-    bezier = _insert_knots(own, (Fraction(0),) * p + (Fraction(1),) * p)
-    return bezier, _insert_knots(tuple(t * split - child for t in parent), own)
+    p = len(knots) // 2
+    bezier = _insert_knots(knots, (Fraction(0),) * p + (Fraction(1),) * p)
+    return bezier, _insert_knots(tuple(t * split - child for t in parent), knots)
 
 
 @lru_cache(maxsize=2**16)
 def _cell_data(knots: Knots, level: int, index: int) -> tuple[Floats, Floats, Ints]:
-    p, own = knots.degree, _local_knots(knots, level, index)
+    """A cell's Bézier extraction, its two-scale matrix, and its B-splines' supports in cells."""
+    p, local_knots = knots.degree, _local_knots(knots, level, index)
     if level:
         parent, child = divmod(index, knots.split)
-        matrices = _matrices(own, _local_knots(knots, level - 1, parent), child, knots.split)
+        matrices = _matrices(
+            local_knots, _local_knots(knots, level - 1, parent), child, knots.split
+        )
     else:
-        matrices = _matrices(own, own, 0, 1)
+        matrices = _matrices(local_knots, local_knots, 0, 1)
     near = np.arange(max(index - p, 0), min(index + p + 1, int(knots.cells[level])))
     first = knots.first_function(np.full(len(near), level), near)
     place = first[index - near[0]] + np.arange(p + 1)[:, None] - first
@@ -97,44 +115,51 @@ def _cell_data(knots: Knots, level: int, index: int) -> tuple[Floats, Floats, In
 class Intervals:
     """The cells of a mesh and their B-splines, projected on one direction.
 
-    Cells with equal neighbourhoods are of one *kind* and share their matrices. Kinds with
-    equal B-splines and width have one *shape*.
+    Cells with the same knots around them and the same place in their parent are of one *kind*, and
+    share their matrices. Kinds with equal B-splines and equal width have one *shape*.
     """
 
-    kind: Ints  # [cells]
+    kind: Ints  # [cells] the kind of each cell
     first: Ints  # [cells] the first B-spline on each cell, as an index into `function_*`
-    function_level: Ints  # [functions], sorted by level and index
-    function_index: Ints
-    function_cells: Ints  # the number of cells in the support
+    function_level: Ints  # [B-splines] the level of each; they are sorted by level and index
+    function_index: Ints  # [B-splines] the index among all B-splines of that level
+    function_cells: Ints  # [B-splines] the number of cells in the support
     two_scale: Floats  # [kinds, p + 1, p + 1] the cell's coefficients from its parent's
     bezier: Floats  # [kinds, p + 1, p + 1] Bernstein from B-spline coefficients
-    legendre: Floats  # the same for the orthonormal Legendre polynomials on (0, 1)
-    shape: Ints  # [kinds]
+    legendre: Floats  # [kinds, p + 1, p + 1] orthonormal Legendre from B-spline coefficients
+    shape: Ints  # [kinds] the shape of each kind
 
     @classmethod
     def of(cls, knots: Knots, level: Ints, index: Ints) -> "Intervals":
-        """Project the cells with these levels and indices."""
+        """The projection of the cells that have these levels and indices in one direction."""
         p, offsets = knots.degree, knots.offsets
 
         def distinct(keys: Ints) -> tuple[Ints, Ints, Ints]:
+            """The levels and indices of the distinct keys, and each key's position among them."""
             keys, inverse = number(keys, np.zeros(1, dtype=np.int64), 1, min(len(keys), 2**14))
             levels = np.searchsorted(offsets, keys, side="right") - 1
             return levels, keys - offsets[levels], inverse[:, 0].astype(np.int64)
 
         level, index, interval = distinct(offsets[level] + index)
-        # Far from breaks and seams, cells differ only by their place in the parent.
+        # Far from the geometry's knots, cells differ only by their place in the parent, so one
+        # representative serves for all that have the same place.
         margin, stride = knots.split * (p + 1), knots.seam_stride[level]
         place = index % stride
         far = (place >= margin) & (place < stride - margin)
-        model = np.where(far, index - place + margin + place % knots.split, index)
-        kind_level, kind_index, kind = distinct(offsets[level] + model)
+        representative = np.where(far, index - place + margin + place % knots.split, index)
+        kind_level, kind_index, kind = distinct(offsets[level] + representative)
         cells = zip(kind_level.tolist(), kind_index.tolist(), strict=True)
         data = zip(*(_cell_data(knots, *cell) for cell in cells), strict=True)
         bezier, two_scale, support = map(np.array, data)
 
-        seen: dict[tuple[bytes, float], int] = {}
-        looks = zip(bezier, knots.width(kind_level, kind_index), strict=True)
-        shape = np.array([seen.setdefault((b.tobytes(), width), len(seen)) for b, width in looks])
+        shape_numbers: dict[tuple[bytes, float], int] = {}
+        signatures = zip(bezier, knots.width(kind_level, kind_index), strict=True)
+        shape = np.array(
+            [
+                shape_numbers.setdefault((b.tobytes(), width), len(shape_numbers))
+                for b, width in signatures
+            ]
+        )
 
         first = offsets[level] + knots.first_function(level, index)
         function_level, function_index, local = distinct(np.add.outer(first, range(p + 1)).ravel())

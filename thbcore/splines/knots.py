@@ -1,4 +1,10 @@
-"""The nested knot vectors of one direction, given by formulas and never stored."""
+"""The nested knot vectors of one direction, given by formulas and never stored.
+
+A deep level has far too many knots to list, so all is computed from a level and an index. The
+*breaks* are the distinct knots of the geometry's map, a *span* lies between two successive breaks,
+and a *cell* lies between two successive distinct knots of some level. A *seam* is a knot that a THB
+geometry has only on its finer levels.
+"""
 
 from dataclasses import astuple, dataclass
 from functools import cached_property
@@ -11,14 +17,15 @@ from thbcore.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Knots:
-    """Level l cuts each span between two `breaks` into `parts * split**l` equal cells.
+    """The knot vectors of all levels in one direction, for all patches.
 
-    The knots between cells have `multiplicity`, with two exceptions. The inner breaks have
-    `break_multiplicities`. The knots that cut a span into `2**seam_level` equal parts, which
-    are those of a THB geometry, have `seam_multiplicity` if that is more.
+    Level l cuts each span between two `breaks` into `parts * split**l` equal cells. The knots
+    between cells have `multiplicity`, with two exceptions. The inner breaks have
+    `break_multiplicities`. The seams, which cut a span into `2**seam_level` equal parts, have
+    `seam_multiplicity` if that is more.
 
-    Each patch has its own breaks. Spans, cells and B-splines are numbered on through the patches,
-    as if these stood in a row with knots of multiplicity `degree + 1` between them.
+    Each patch has its own breaks. Spans, cells and B-splines are numbered consecutively through the
+    patches, as if these stood in a row with knots of multiplicity `degree + 1` between them.
     """
 
     degree: int
@@ -39,7 +46,7 @@ class Knots:
 
     @cached_property
     def _span_ends(self) -> Floats:
-        return np.array([pair for own in self.breaks for pair in pairwise(own)]).T
+        return np.array([pair for breaks in self.breaks for pair in pairwise(breaks)]).T
 
     @cached_property
     def spans(self) -> Floats:
@@ -48,23 +55,26 @@ class Knots:
 
     @cached_property
     def first_spans(self) -> Ints:
-        """[patches + 1] where the spans of each patch begin."""
-        return np.cumsum([0, *(len(own) - 1 for own in self.breaks)])
+        """The first span of each patch, and then the number of spans, as [patches + 1]."""
+        return np.cumsum([0, *(len(breaks) - 1 for breaks in self.breaks)])
 
     @cached_property
     def first_cells(self) -> Ints:
-        """[levels, patches + 1] the same for cells."""
+        """The first cell of each patch, and then the number of cells, as [levels, patches + 1]."""
         return np.outer(self.cells_per_span, self.first_spans)
 
     @cached_property
     def first_functions(self) -> Ints:
-        """[levels, patches + 1] the same for B-splines."""
+        """The first B-spline of each patch, and then their number, as [levels, patches + 1]."""
         inner = self.first_function(np.arange(len(self.cells))[:, None], self.first_cells[:, :-1])
         return np.column_stack([inner, self.functions])
 
     @cached_property
     def cells_per_span(self) -> Ints:
-        """Per level, down to the deepest whose B-splines 64-bit integers can number."""
+        """The number of cells in a span, on each level.
+
+        The levels end with the deepest one whose B-splines 64-bit integers can number.
+        """
         counts = [self.parts]
         while counts[-1] * self.split * len(self.spans) * self.degree < 2**60:
             counts.append(counts[-1] * self.split)
@@ -82,7 +92,10 @@ class Knots:
 
     @cached_property
     def offsets(self) -> Ints:
-        """`offsets[level] + index` numbers the cells, or the B-splines, of all levels."""
+        """The number of B-splines on all coarser levels, for each level.
+
+        So `offsets[level] + index` is a unique key for a cell, or a B-spline, of any level.
+        """
         return np.cumsum(self.functions) - self.functions
 
     @cached_property
@@ -92,10 +105,14 @@ class Knots:
 
     @cached_property
     def _surplus(self) -> tuple[int, Ints]:
-        """The extra multiplicity of a seam, and that of the breaks beyond it, accumulated."""
+        """The multiplicities beyond `multiplicity`, which shift the numbers of the B-splines.
+
+        The first result is the excess of one seam. The second [spans] is the further excess of the
+        breaks, summed over those before each span.
+        """
         seam = max(self.seam_multiplicity, self.multiplicity) if self.seam_level else 0
         seam = max(seam - self.multiplicity, 0)
-        repeats = [n for own in self.break_multiplicities for n in (*own, self.degree + 1)][:-1]
+        repeats = [n for inner in self.break_multiplicities for n in (*inner, self.degree + 1)][:-1]
         breaks = np.array(repeats, dtype=np.int64) - self.multiplicity - seam
         return seam, np.concatenate([[0], np.cumsum(breaks)])
 
@@ -116,10 +133,10 @@ class Knots:
     def position(self, level: Ints, index: Ints, end: int = 0) -> Floats:
         """The low end of each cell in the parameters of its patch, or the high one for `end` 1."""
         per_span = self.cells_per_span[level]
-        span, rest = np.divmod(index, per_span)
+        span, place = np.divmod(index, per_span)
         low, high = self._span_ends[:, span]
         return np.where(
-            rest + end == per_span, high, low + (high - low) * ((rest + end) / per_span)
+            place + end == per_span, high, low + (high - low) * ((place + end) / per_span)
         )
 
     def kinks(self, patch: int) -> Floats:
@@ -129,8 +146,12 @@ class Knots:
         return self.position(0 * index, index)[1:][steps == self.degree]
 
     def locate(self, patch: Ints, t: Floats) -> tuple[Ints, Floats]:
-        """The cell of level 0 that holds each parameter of a patch, and the place within it."""
+        """The level-0 cell that holds each parameter t of a patch, and t's place in [0, 1] there.
+
+        `patch` counts from 0.
+        """
         keys = np.repeat(np.arange(len(self.breaks)), np.diff(self.first_spans))
+        # Complex numbers sort by their real part first, so this searches by patch and then by t.
         span = np.searchsorted(keys + 1j * self._span_ends[0], patch + 1j * t, side="right") - 1
         t = (t - self._span_ends[0, span]) / self.spans[span] * self.parts
         part = np.minimum(t.astype(np.int64), self.parts - 1)

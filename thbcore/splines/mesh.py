@@ -1,4 +1,9 @@
-"""The hierarchical mesh: a forest of cells, stored level by level."""
+"""The hierarchical mesh: a forest of cells, stored level by level.
+
+A *cell* is a box of the grid of some level. It is either refined, and then has children on the next
+level, or it is an *element* of the mesh. A cell is named by its level and its index in the full
+grid of that level. A patch index counts from 0, whereas users count patches from 1.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,6 +20,7 @@ from thbcore.support.kernels import kernel
 
 @kernel("void(i8[::1], i8[:, ::1], i8, i8[::1], i8[:, ::1], i8[::1])")
 def _grow(child: Ints, places: Ints, split: int, level: Ints, index: Ints, parent: Ints) -> None:
+    """Fill in the `level`, `index` and `parent` of all cells below level 0."""
     for cell in range(len(child)):
         if child[cell] >= 0:
             for c in range(len(places)):
@@ -26,22 +32,24 @@ def _grow(child: Ints, places: Ints, split: int, level: Ints, index: Ints, paren
 
 @kernel("void(i8[::1], b1[::1], i8, i8, b1[::1])")
 def _split(child: Ints, chosen: Bools, roots: int, children: int, refined: Bools) -> None:
-    old = np.full(len(refined), -1)
+    """Fill in the flags `refined` of the mesh that results from splitting the `chosen` cells."""
+    old_cells = np.full(len(refined), -1)
     for cell in range(roots):
-        old[cell] = cell
+        old_cells[cell] = cell
     end = roots
     for cell in range(len(refined)):
-        was = old[cell]
-        if was >= 0 and (chosen[was] or child[was] >= 0):
+        old_cell = old_cells[cell]
+        if old_cell >= 0 and (chosen[old_cell] or child[old_cell] >= 0):
             refined[cell] = True
-            if child[was] >= 0:
+            if child[old_cell] >= 0:
                 for c in range(children):
-                    old[end + c] = child[was] + c
+                    old_cells[end + c] = child[old_cell] + c
             end += children
 
 
 @kernel("void(i8[::1], i8[::1], i8, i8[::1])")
 def _match(child: Ints, other_child: Ints, children: int, match: Ints) -> None:
+    """Fill in the deepest cell of another mesh that contains each cell below level 0."""
     for cell in range(len(child)):
         if child[cell] >= 0:
             first = other_child[match[cell]]
@@ -52,26 +60,28 @@ def _match(child: Ints, other_child: Ints, children: int, match: Ints) -> None:
 @kernel("void(i8[::1], i8[::1], i8[:, ::1], i8[::1], i8, i8[::1], i8[:, ::1], i8[::1])")
 def _descend(
     child: Ints,
-    owner: Ints,
+    patch_of_root: Ints,
     starts: Ints,
     roots: Ints,
     split: int,
     level: Ints,
     index: Ints,
-    found: Ints,
+    cells: Ints,
 ) -> None:
+    """Find the deepest cell that contains each (level, index), by walking down from level 0."""
     places, root = np.empty(64, dtype=np.int64), np.empty(index.shape[1], dtype=np.int64)
     for n in range(len(level)):
-        # The digits of the index are the way down. Dividing is slow, so halves are shifts.
+        # The digits of the index in base `split` say which child to take on each level.
+        # Division is slow, so base 2 uses a shift.
         for depth in range(level[n]):
             places[depth] = 0
         for k in range(index.shape[1] - 1, -1, -1):
-            rest = index[n, k]
+            remaining = index[n, k]
             for depth in range(level[n] - 1, -1, -1):
-                above = rest >> 1 if split == 2 else rest // split
-                places[depth], rest = places[depth] * split + rest - above * split, above
-            root[k] = rest
-        cell, patch = 0, owner[root[0]]
+                above = remaining >> 1 if split == 2 else remaining // split
+                places[depth], remaining = places[depth] * split + remaining - above * split, above
+            root[k] = remaining
+        cell, patch = 0, patch_of_root[root[0]]
         for k in range(index.shape[1] - 1, -1, -1):
             first = starts[patch, k]
             cell = cell * (starts[patch + 1, k] - first) + root[k] - first
@@ -80,7 +90,7 @@ def _descend(
             if child[cell] < 0:
                 break
             cell = child[cell] + places[depth]
-        found[n] = cell
+        cells[n] = cell
 
 
 class Mesh:
@@ -92,9 +102,12 @@ class Mesh:
 
     Attributes:
         level: [elements] the level of each element.
-        index: [elements, d] its place in the full grid of that level, counted on through
-            the patches.
+        index: [elements, d] its place in the full grid of that level. The indices of a patch
+            follow those of the patch before it, in every direction.
         first_cells: [levels, patches + 1, d] where the indices of each patch begin.
+        cells: [elements] the number of each element as a cell.
+        cell_level, cell_index: [cells] and [cells, d] the level and index of every cell.
+        parent, child: [cells] the parent and the first child of each cell, or -1.
     """
 
     def __init__(
@@ -110,7 +123,7 @@ class Mesh:
         self.first_cells = np.stack([t.first_cells[: self.max_levels] for t in self.knots], axis=2)
         starts, sides = self.first_cells[0, :-1], np.diff(self.first_cells[0], axis=0)
         self._roots = np.cumsum([0, *sides.prod(axis=1)])
-        self._owner = np.repeat(np.arange(self.patches), sides[:, 0])
+        self._patch_of_root = np.repeat(np.arange(self.patches), sides[:, 0])
         self._children, roots = self.split**self.dim, int(self._roots[-1])
         self.refined = np.zeros(roots, dtype=bool) if refined is None else refined
         cells = len(self.refined)
@@ -140,61 +153,65 @@ class Mesh:
 
     @cached_property
     def element_of_cell(self) -> Ints:
-        """[cells] the number of each cell as an element, or -1."""
+        """The number of each cell as an element, or -1 if it is refined, as an array [cells]."""
         return np.where(self.refined, -1, np.cumsum(~self.refined) - 1)
 
     def patch_of(self, level: Ints, index: Ints) -> Ints:
         """The patch, counted from 0, of cells (level [n], index [n, d])."""
         if self.patches == 1:
             return np.zeros(len(level), dtype=np.int64)
-        return self._owner[index[:, 0] // self.split**level]
+        return self._patch_of_root[index[:, 0] // self.split**level]
 
     @cached_property
     def patch_index(self) -> Ints:
-        """[elements] the patch of each, counted from 0."""
+        """The patch of each element, counted from 0."""
         return self.patch_of(self.level, self.index)
 
     @property
     def patch(self) -> Ints:
-        """[elements] the patch of each, counted from 1 as in a case."""
+        """The patch of each element, counted from 1 as in a case file."""
         return self.patch_index + 1
 
     @cached_property
     def cell_counts(self) -> Ints:
-        """[levels, patches, d] the size of the full grids."""
+        """The number of cells per direction in the full grids, as [levels, patches, d]."""
         return np.diff(self.first_cells, axis=1)
 
     @cached_property
     def corners(self) -> Floats:
-        """[2, patches, d] the low and the high corner of each patch's parameters."""
-        return np.array([[(own[0], own[-1]) for own in t.breaks] for t in self.knots]).T
+        """The low and the high corner of each patch's parameter domain, as [2, patches, d]."""
+        return np.array([[(breaks[0], breaks[-1]) for breaks in t.breaks] for t in self.knots]).T
 
     def touching(self, sides: Sequence[int] | Ints, k: int) -> tuple[Ints, Ints]:
-        """The elements on those of some sides, counted from 0, that are normal to direction k.
+        """The elements that touch one of the given sides whose normal is direction k.
 
-        Each comes with 0 if that is its low end, and 1 if it is its high end.
+        Sides count from 0 through all patches. The second result holds 0 for each element that
+        touches with its low end, and 1 for each that does with its high end.
         """
         chosen = np.zeros((self.patches, self.dim, 2), dtype=bool)
         chosen.flat[np.asarray(sides, dtype=np.int64)] = True
-        found = np.zeros((2, len(self)), dtype=bool)
+        touches = np.zeros((2, len(self)), dtype=bool)
         for end in np.flatnonzero(chosen[:, k].any(axis=0)):
             limit = self.first_cells[self.level, self.patch_index + end, k] - end
-            found[end] = chosen[self.patch_index, k, end] & (self.index[:, k] == limit)
-        ends, elements = np.nonzero(found)
+            touches[end] = chosen[self.patch_index, k, end] & (self.index[:, k] == limit)
+        ends, elements = np.nonzero(touches)
         return elements, ends
 
     def shares(self, elements: Ints | slice = slice(None)) -> Floats:
-        """[elements, d] side lengths as shares of the domain, were it a cube of equal patches."""
+        """The side lengths [elements, d] of some elements, relative to the whole domain.
+
+        The domain is taken to be a unit cube that is made of equal patches.
+        """
         lengths = np.ptp(self.corners, axis=0) * self.patches ** (1 / self.dim)
         return self.widths(elements) / lengths[self.patch_index[elements]]
 
     def widths(self, elements: Ints | slice = slice(None)) -> Floats:
-        """[elements, d] side lengths in the parameter domain."""
+        """The side lengths [elements, d] of some elements in the parameter domain."""
         level, index = self.level[elements], self.index[elements]
         return np.stack([t.width(level, index[:, k]) for k, t in enumerate(self.knots)], axis=1)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """The low and the high corner, each [elements, d], in the parameters of their patch."""
+        """The elements' low and high corners, each [elements, d], in their patch's parameters."""
         low, high = (
             np.stack(
                 [
@@ -221,7 +238,7 @@ class Mesh:
         return np.unique(given).astype(np.int64)
 
     def subdivide(self, elements: ArrayLike) -> "Mesh":
-        """Split these elements once, and no others."""
+        """The mesh in which these elements, and no others, are split once."""
         cells = self.cells[self.selection(elements)]
         chosen = np.zeros_like(self.refined)
         chosen[cells] = True
@@ -235,19 +252,19 @@ class Mesh:
 
     def find(self, level: Ints, index: Ints) -> Ints:
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
-        found = np.empty(len(level), dtype=np.int64)
+        cells = np.empty(len(level), dtype=np.int64)
         level, index = np.ascontiguousarray(level), np.ascontiguousarray(index)
         _descend(
             self.child,
-            self._owner,
+            self._patch_of_root,
             self.first_cells[0],
             self._roots,
             self.split,
             level,
             index,
-            found,
+            cells,
         )
-        return found
+        return cells
 
     def cells_in(self, other: "Mesh") -> Ints:
         """For each cell, the deepest cell of `other` that contains it."""
@@ -262,7 +279,7 @@ class Mesh:
         return coarse.element_of_cell[self.cells_in(coarse)[self.cells]]
 
     def patch_indices(self, patch: ArrayLike | None, count: int) -> Ints:
-        """[count] patches counted from 0, from one or more that a user counts from 1."""
+        """The patch indices [count] from 0, for a user's patch number or numbers from 1."""
         if patch is None and self.patches > 1:
             raise InputError("the domain has several patches, so parameters need a `patch`")
         given = np.asarray(1 if patch is None else patch)
@@ -272,15 +289,16 @@ class Mesh:
         return np.broadcast_to(given.ravel().astype(np.int64) - 1, count)
 
     def locate(self, points: ArrayLike, patch: ArrayLike | None = None) -> tuple[Ints, Floats]:
-        """The element of each parameter point [n, d] of a patch, and its coordinates in it."""
+        """The element [n] of each parameter point [n, d], and the coordinates [n, d] within it.
+
+        `patch` counts from 1. The coordinates within an element lie in [0, 1].
+        """
         given = np.asarray(points, dtype=float)
         if self.dim > 1 and given.shape[-1:] != (self.dim,):
             raise InputError(f"a point has {self.dim} coordinates")
         local = given.reshape(-1, self.dim).copy()
-        patch_index, index = (
-            self.patch_indices(patch, len(local)),
-            np.empty(local.shape, dtype=np.int64),
-        )
+        patch_index = self.patch_indices(patch, len(local))
+        index = np.empty(local.shape, dtype=np.int64)
         for k, knots in enumerate(self.knots):
             low, high = self.corners[:, patch_index, k]
             if len(out := np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high)))):

@@ -1,7 +1,10 @@
-"""The hierarchical spline space of a mesh, with its truncated and its plain basis.
+"""The hierarchical spline space of a mesh, with its truncated (THB) and untruncated (HB) basis.
 
-The *carriers* of level l are the B-splines of that level whose support meets Ω^l. A spline is
-handled through its coefficients in the carriers, in which every element sees a tensor basis.
+A *cell* is an active or a refined element of any level, and the cells of level l cover the
+subdomain Ω^l. The *carriers* of level l are the B-splines of that level whose support meets Ω^l. A
+spline is handled through its coefficients in the carriers, since on each element it is then an
+ordinary tensor-product spline of the element's level. Each basis function stems from one carrier,
+its *mother* B-spline.
 """
 
 from functools import cached_property, reduce
@@ -29,6 +32,7 @@ def _look_up(listed: Ints, wanted: Ints) -> tuple[Ints, Bools]:
 
 
 def _any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
+    """Flags [carriers] that are set on all copies of a glued B-spline if they are set on one."""
     flags = flags.copy()
     flags[original[copies[flags[copies]]]] = True
     flags[copies] = flags[original[copies]]
@@ -36,26 +40,28 @@ def _any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
 
 
 class _Roles(NamedTuple):
-    """What each carrier is to the space."""
+    """The classification of the carriers. `Space` describes the fields that it makes public."""
 
-    witness: Ints  # one flat place in `cell_carriers`
+    occurrence: Ints  # [carriers] the flat index of one occurrence of each in `cell_carriers`
     original: Ints
-    copies: Ints  # those that are not the first
+    copies: Ints  # the glued carriers that are not the first copy of their B-spline
     inside: Bools
     deactivated: Bools
     active: Ints
-    active_copies: Ints
+    active_copies: Ints  # the members of `copies` whose first copy is active
 
 
 class Space:
-    """An immutable space. Functions are ordered by level, then with the first index fastest.
+    """The immutable space of hierarchical splines on a mesh.
 
-    Each patch has its own carriers. Those that are glued are *copies* of one B-spline, and the
-    first of them stands for all.
+    Functions are ordered by level, then with the first index fastest. Each patch has its own
+    carriers. Those that are glued across an interface are *copies* of one B-spline, and the first
+    of them stands for all.
 
     Attributes:
         level: [functions] the level of each function's mother B-spline.
         index: [functions, d] its place among all B-splines of that level.
+        local: [Π(p + 1), d] the multi-indices of the B-splines on one cell.
     """
 
     def __init__(self, mesh: Mesh, basis: Basis = "THB") -> None:
@@ -72,69 +78,72 @@ class Space:
             raise BreakdownError("the B-splines of this mesh outnumber 64-bit integers")
         self._counts, self._strides = counts, np.cumprod([1, *counts[:-1]])
 
-    # The rest is found when it is first needed, so that a thread can do that beside other work.
+    # All else is computed on first use, so that a thread can do it alongside other work.
 
     @cached_property
     def _numbered(self) -> tuple[Ints, Int32s]:
+        """The sorted integer keys of the carriers, and the carriers on each cell."""
         first = np.stack([line.first for line in self.intervals], axis=1) @ self._strides
         steps = self.local @ self._strides
         return number(first, steps, self.mesh.degree[0] + 1, len(self.mesh.refined))
 
     @property
     def cell_carriers(self) -> Int32s:
-        """[cells, Π(p + 1)] the carriers on each cell."""
+        """The carriers that live on each cell, as an array [cells, Π(p + 1)]."""
         return self._numbered[1]
 
     @cached_property
-    def _lines(self) -> list[Ints]:
-        """Per direction, [carriers] the B-spline of `intervals`."""
-        lines = np.unravel_index(self._numbered[0], self._counts, order="F")
-        return [which.astype(np.int32) for which in lines]
+    def _univariate(self) -> list[Ints]:
+        """Per direction, each carrier's univariate factor, as an index into `intervals`' arrays."""
+        factors = np.unravel_index(self._numbered[0], self._counts, order="F")
+        return [factor.astype(np.int32) for factor in factors]
 
     @cached_property
     def carrier_level(self) -> Ints:
-        """[carriers]."""
-        return self.intervals[0].function_level.take(self._lines[0])
+        """The level of each carrier."""
+        return self.intervals[0].function_level.take(self._univariate[0])
 
     @property
     def support_cells(self) -> Ints:
-        """[carriers] the number of cells in each support."""
-        pairs = zip(self.intervals, self._lines, strict=True)
-        return reduce(np.multiply, (line.function_cells.take(which) for line, which in pairs))
+        """The number of cells of its level's full grid in the support of each carrier."""
+        pairs = zip(self.intervals, self._univariate, strict=True)
+        return reduce(np.multiply, (line.function_cells.take(factor) for line, factor in pairs))
 
     @cached_property
     def _roles(self) -> _Roles:
         size = len(self.carrier_level)
-        cells, elements, witness = carriers.census(self.cell_carriers, self.mesh.refined, size)
+        cells, elements, occurrence = carriers.census(self.cell_carriers, self.mesh.refined, size)
         inside, original, copies = cells == self.support_cells, np.arange(size), np.arange(0)
         if self.mesh.gluing:
             copies, lacking = self._glue(original)
             inside = ~_any_copy(~inside | lacking, original, copies)
             elements = _any_copy(elements > 0, original, copies)
-        alive = inside & (elements > 0)
-        deactivated, active_copies = inside & ~alive, copies[alive[copies]]
-        alive[copies] = False
-        active = np.flatnonzero(alive)
-        return _Roles(witness.copy(), original, copies, inside, deactivated, active, active_copies)
+        is_active = inside & (elements > 0)
+        deactivated, active_copies = inside & ~is_active, copies[is_active[copies]]
+        is_active[copies] = False
+        active = np.flatnonzero(is_active)
+        return _Roles(
+            occurrence.copy(), original, copies, inside, deactivated, active, active_copies
+        )
 
     @property
     def original(self) -> Ints:
-        """[carriers] the first copy of each."""
+        """For each carrier, the first copy of its B-spline: itself, unless it is glued."""
         return self._roles.original
 
     @property
     def inside(self) -> Bools:
-        """[carriers] those whose support lies in Ω^l."""
+        """Whether the support of each carrier lies in Ω^l, where l is its level."""
         return self._roles.inside
 
     @property
     def deactivated(self) -> Bools:
-        """[carriers] those whose support lies in Ω^(l + 1)."""
+        """Whether the support of each carrier lies in Ω^(l + 1), so that finer ones replace it."""
         return self._roles.deactivated
 
     @property
     def active(self) -> Ints:
-        """[functions] the carrier of each mother B-spline."""
+        """The mother B-spline of each function, as the number of a carrier."""
         return self._roles.active
 
     @cached_property
@@ -142,25 +151,29 @@ class Space:
         return self.carrier_level[self.active]
 
     def _glue(self, original: Ints) -> tuple[Ints, Bools]:
-        """Fill in `original`. Return the copies, and what lacks one where the mesh is coarser."""
+        """Fill in `original`, and return the later copies and flags [carriers] for missing copies.
+
+        A copy is missing where the mesh beyond the interface is too coarse to have it as a carrier.
+        """
         mesh, counts, keys = self.mesh, np.diff(self._first_functions, axis=1), self._numbered[0]
-        rim = np.flatnonzero(self._sides().any(axis=1))
-        level, patch = self.carrier_level[rim], self._patch[rim]
-        local = self.carrier_index[rim] - self._first_functions[level, patch]
-        own, patch, index = mesh.gluing.links(level, patch, local, counts)
-        index += self._first_functions[level[own], patch]
-        present, key = np.ones(len(own), dtype=bool), np.zeros(len(own), dtype=np.int64)
+        outer = np.flatnonzero(self._sides().any(axis=1))
+        level, patch = self.carrier_level[outer], self._patch[outer]
+        local = self.carrier_index[outer] - self._first_functions[level, patch]
+        source, patch, index = mesh.gluing.links(level, patch, local, counts)
+        index += self._first_functions[level[source], patch]
+        present, key = np.ones(len(source), dtype=bool), np.zeros(len(source), dtype=np.int64)
         for k, (line, knots) in enumerate(zip(self.intervals, mesh.knots, strict=True)):
             listed = knots.offsets[line.function_level] + line.function_index
-            place, found = _look_up(listed, knots.offsets[level[own]] + index[:, k])
-            present, key = present & found, key + self._strides[k] * place
-        other, found = _look_up(keys[rim], key)
-        present &= found
-        original[rim] = rim[classes(len(rim), own[present], other[present])]
-        return rim[original[rim] != rim], np.bincount(rim[own[~present]], minlength=len(keys)) > 0
+            place, is_listed = _look_up(listed, knots.offsets[level[source]] + index[:, k])
+            present, key = present & is_listed, key + self._strides[k] * place
+        other, is_listed = _look_up(keys[outer], key)
+        present &= is_listed
+        original[outer] = outer[classes(len(outer), source[present], other[present])]
+        lacks_copy = np.bincount(outer[source[~present]], minlength=len(keys)) > 0
+        return outer[original[outer] != outer], lacks_copy
 
     def any_copy(self, flags: Bools) -> Bools:
-        """[carriers] those that are flagged, or have a copy that is."""
+        """Whether each carrier, or any copy of it, is flagged in `flags` [carriers]."""
         return _any_copy(flags, self.original, self._roles.copies)
 
     def __len__(self) -> int:
@@ -171,9 +184,9 @@ class Space:
 
     @cached_property
     def carrier_index(self) -> Ints:
-        """[carriers, d] the place of each carrier among all B-splines of its level."""
-        pairs = zip(self.intervals, self._lines, strict=True)
-        return np.stack([line.function_index[which] for line, which in pairs], axis=1)
+        """The place [carriers, d] of each carrier among all B-splines of its level."""
+        pairs = zip(self.intervals, self._univariate, strict=True)
+        return np.stack([line.function_index[factor] for line, factor in pairs], axis=1)
 
     @cached_property
     def index(self) -> Ints:
@@ -181,17 +194,17 @@ class Space:
 
     @cached_property
     def _first_functions(self) -> Ints:
-        """[levels, patches + 1, d] where the indices of each patch begin."""
+        """The index of the first B-spline of each patch, as [levels, patches + 1, d]."""
         return np.stack([t.first_functions[: self.mesh.levels] for t in self.mesh.knots], axis=2)
 
     def _places(self, k: int) -> tuple[Ints, Bools]:
-        """For the B-splines of a direction: their patch, and [n, 2] whether they end it."""
+        """The patch [n] of each B-spline of direction k, and whether it is at an end of the patch.
+
+        The flags [n, 2] say whether it is the first, or the last, of its level in that patch.
+        """
         line, knots = self.intervals[k], self.mesh.knots[k]
-        level, index, first = (
-            line.function_level,
-            line.function_index,
-            self._first_functions[..., k],
-        )
+        level, index = line.function_level, line.function_index
+        first = self._first_functions[..., k]
         starts = (knots.offsets[: len(first), None] + first[:, :-1]).ravel()
         patch = np.searchsorted(starts, knots.offsets[level] + index, side="right") - 1
         patch %= self.mesh.patches
@@ -199,27 +212,27 @@ class Space:
 
     @cached_property
     def _patch(self) -> Ints:
-        return self._places(0)[0][self._lines[0]]
+        return self._places(0)[0][self._univariate[0]]
 
     def _sides(self) -> Bools:
-        """[carriers, 2d] the sides of its patch that each one reaches."""
-        return np.hstack([self._places(k)[1][which] for k, which in enumerate(self._lines)])
+        """Whether each carrier has a trace on each side of its patch, as [carriers, 2d]."""
+        return np.hstack([self._places(k)[1][factor] for k, factor in enumerate(self._univariate)])
 
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
-        """[carriers] those with a trace on some sides, which count from 0 through all patches."""
+        """Whether each carrier has a trace on one of `sides`, numbered from 0 over all patches."""
         chosen = np.zeros((self.mesh.patches, self.mesh.dim, 2), dtype=bool)
         chosen.flat[np.array(sides, dtype=np.int64)] = True
-        found = np.zeros(len(self.inside), dtype=bool)
-        for k, which in enumerate(self._lines):
+        has_trace = np.zeros(len(self.inside), dtype=bool)
+        for k, factor in enumerate(self._univariate):
             patch, ends = self._places(k)
-            found |= (ends & chosen[patch, k]).any(axis=1).take(which)
-        return self.any_copy(found)
+            has_trace |= (ends & chosen[patch, k]).any(axis=1).take(factor)
+        return self.any_copy(has_trace)
 
     @cached_property
     def two_scale(self) -> csr_array:
-        """R [carriers, carriers]: a level's coefficients from those of the level above."""
+        """The matrix R [carriers, carriers] from each level's coefficients to the next finer's."""
         return carriers.two_scale(
-            self.cell_carriers, self.mesh.parent, self._roles.witness, self.local, self.intervals
+            self.cell_carriers, self.mesh.parent, self._roles.occurrence, self.local, self.intervals
         )
 
     def _extraction(self, truncate: bool) -> csr_array:
@@ -232,49 +245,58 @@ class Space:
 
     @cached_property
     def truncated(self) -> csr_array:
-        """E [carriers, functions]: the THB-splines in the carriers."""
+        """The matrix E [carriers, functions] of the THB-splines' coefficients in the carriers."""
         return self._extraction(truncate=True)
 
     @cached_property
     def extraction(self) -> csr_array:
-        """The space's own basis in the carriers."""
+        """The coefficients [carriers, functions] of the space's own basis, THB or HB."""
         return self.truncated if self.basis == "THB" else self._extraction(truncate=False)
 
     def spread(self, values: Floats, known: Bools) -> Floats:
-        """Complete carrier coefficients: those not known follow from the level above."""
+        """Carrier coefficients in which those not `known` are inherited from the coarser level.
+
+        They solve x = values + R x, except that the known ones keep their `values`.
+        """
         return carriers.spread(self.two_scale, values, known)
 
     def in_carriers(self, coefficients: Floats, basis: Basis) -> Floats:
-        """The carrier coefficients of a spline. Those of deactivated carriers mean nothing."""
+        """The carrier coefficients of the spline that has these `coefficients` in a basis.
+
+        The results for deactivated carriers have no meaning.
+        """
         values = np.zeros(len(self.inside))
         values[self.active] = coefficients
         values[self._roles.active_copies] = values[self.original[self._roles.active_copies]]
         return self.spread(values, self.inside & (basis == "THB"))
 
     def in_basis(self, values: Floats, basis: Basis) -> Floats:
-        """The inverse of `in_carriers`. THB-splines preserve coefficients."""
+        """The coefficients in a basis of the spline that has the carrier coefficients `values`.
+
+        A THB-spline has the same coefficient as its mother B-spline.
+        """
         if basis == "THB":
             return values[self.active]
-        # An HB coefficient is what the coarser HB-splines leave to be done.
+        # An HB coefficient is the carrier's, less what the coarser HB-splines contribute to it.
         coarser = carriers.spread(self.two_scale, values * ~self.deactivated, ~self.deactivated)
         return (coarser - self.two_scale @ coarser)[self.active]
 
     def prolong(self, coarse: "Space", values: Floats) -> Floats:
-        """The carrier coefficients of a spline of a coarser space."""
+        """The carrier coefficients of a spline, from its carrier `values` in a coarser space."""
         if (self.mesh.ancestors(coarse.mesh) < 0).any():
             raise InputError("the mesh is not a refinement of the spline's mesh")
-        witness, size = self._roles.witness, len(self.local)
-        cell = witness // size
+        occurrence, size = self._roles.occurrence, len(self.local)
+        cell = occurrence // size
         old = self.mesh.cells_in(coarse.mesh).take(cell)
         known = coarse.mesh.cell_level.take(old) == self.carrier_level
-        own = values.take(coarse.cell_carriers.take(witness + (old - cell) * size))
-        return self.spread(np.where(known, own, 0.0), known)
+        old_values = values.take(coarse.cell_carriers.take(occurrence + (old - cell) * size))
+        return self.spread(np.where(known, old_values, 0.0), known)
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""
         cells = self.mesh.cells[elements]
         local = values.take(self.cell_carriers.take(cells, axis=0))
-        # Set a constant aside, or its round-off swamps the derivatives on a tiny element.
+        # A constant is subtracted first: its round-off would swamp a tiny element's derivatives.
         constant = local[:, :1]
         factors = [(line.legendre, line.kind[cells]) for line in self.intervals]
         result = tensor.apply(factors, (local - constant).T)
@@ -282,7 +304,7 @@ class Space:
         return result
 
     def tested(self, elements: Ints, moments: Floats) -> Floats:
-        """[Π(p + 1), elements] a function's integrals against the B-splines on some elements.
+        """A function's integrals [Π(p + 1), elements] against the B-splines on some elements.
 
         Args:
             moments: [Π(p + 1), elements] its integrals against the Legendre polynomials.
@@ -292,11 +314,11 @@ class Space:
         return tensor.apply(factors, moments)
 
     def functions_on(self, sides: tuple[int, ...]) -> Bools:
-        """[functions] those with a trace on some sides, which count from 0 through all patches."""
+        """Whether each function has a trace on one of `sides`, numbered from 0 over all patches."""
         return self.carriers_on(sides)[self.active]
 
     def functions_on_elements(self) -> csr_array:
-        """[elements, functions], positive where a function does not vanish on an element."""
+        """A matrix [elements, functions], positive where a function is nonzero on an element."""
         local = self.cell_carriers[self.mesh.cells]
         rows = np.arange(0, local.size + 1, local.shape[1])
         shape = len(local), len(self.inside)

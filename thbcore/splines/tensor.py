@@ -16,15 +16,23 @@ from thbcore.support.lanes import WIDTH, fused, load, load_at, prefetch, splat, 
 Factor = tuple[Floats, Ints | None]
 """Matrices [choices, rows, columns] of one direction, and each cell's choice (None: the first)."""
 
-LANES = 4 * WIDTH  # cells at a time
-_BYTES = 8 * WIDTH
+LANES = 4 * WIDTH  # the number of cells in a block, which fills four vector registers
+_BYTES = 8 * WIDTH  # the size of one vector register in bytes
 
 
 @kernel("void(f8[:, :], f8[:, :, :, ::1], i8[:, ::1], i8[:, ::1], i8, f8[:, ::1])")
-def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out: Floats) -> None:
-    """A full block of cells is read and written in place; any other goes through `work`."""
+def _apply(
+    x: Floats, tables: Floats, choice: Ints, shapes: Ints, work_rows: int, out: Floats
+) -> None:
+    """Write the Kronecker product times x into `out`, for one block of cells at a time.
+
+    The directions take turns, and pass their results on through the two halves of `work`. A full
+    block is read from x and written to `out` directly. A partial block, or one whose cells are not
+    contiguous in x, is copied. If the cells of a block choose different matrices, these are
+    gathered in `matrix` with one lane per cell.
+    """
     dim, _, most_rows, most_columns = tables.shape
-    work = np.zeros((2, room, LANES))
+    work = np.zeros((2, work_rows, LANES))
     matrix = np.zeros((dim, most_rows, most_columns, LANES))
     loaded = np.full((dim, LANES), -1)
     for start in range(0, x.shape[1], LANES):
@@ -41,12 +49,12 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
             for n in range(lanes):
                 mixed |= choice[k, np.uint64(start + n)] ^ first
             for n in range(lanes if mixed else 0):
-                which = choice[k, start + n]
-                if loaded[k, n] != which:
-                    loaded[k, n] = which
+                chosen = choice[k, start + n]
+                if loaded[k, n] != chosen:
+                    loaded[k, n] = chosen
                     for i in range(rows):
                         for j in range(columns):
-                            matrix[k, i, j, n] = tables[k, np.uint64(which), i, j]
+                            matrix[k, i, j, n] = tables[k, np.uint64(chosen), i, j]
             target, step = np.int64(work.ctypes.data) + (1 - k % 2) * work.strides[0], 8 * LANES
             if k == dim - 1 and lanes == LANES:
                 target, step = np.int64(out.ctypes.data) + 8 * start, out.strides[0]
@@ -90,26 +98,30 @@ def _apply(x: Floats, tables: Floats, choice: Ints, shapes: Ints, room: int, out
 
 
 def apply(factors: Sequence[Factor], x: Floats) -> Floats:
-    """(M_d ⊗ … ⊗ M_1) x for each cell: [Π columns, cells] → [Π rows, cells]."""
+    """The product (M_d ⊗ … ⊗ M_1) x for each cell, where M_k is its matrix from `factors[k - 1]`.
+
+    x has the shape [Π columns, cells], and the result [Π rows, cells].
+    """
     shapes = [table.shape[1:] for table, _ in factors]
     if prod(columns for _, columns in shapes) != len(x):
         raise ValueError(f"factors of shapes {shapes} do not fit a tensor of size {len(x)}")
     largest = [max(table.shape[axis] for table, _ in factors) for axis in range(3)]
     tables = np.empty((len(factors), *largest))
     choice = np.zeros((len(factors), x.shape[1]), dtype=np.int64)
-    for k, (table, which) in enumerate(factors):
+    for k, (table, chosen) in enumerate(factors):
         tables[k, : len(table), : table.shape[1], : table.shape[2]] = table
-        if which is not None:
-            choice[k] = which
-    room = prod(map(max, shapes))
-    if 0 < x.shape[1] <= WIDTH and room > 2**13:  # most lanes of a huge block would be idle
-        own = x.T[:, :, None]
-        for table, which, (rows, columns) in zip(tables, choice, shapes, strict=True):
-            lines = own.reshape(len(own), -1, columns, own.shape[2])
-            own = table[which, None, :rows, :columns] @ lines
-            own = own.reshape(len(own), lines.shape[1], -1)
-        return np.ascontiguousarray(own[:, 0].T)
+        if chosen is not None:
+            choice[k] = chosen
+    work_rows = prod(map(max, shapes))
+    # With a few huge tensors, most lanes of the kernel would be idle, so numpy takes them.
+    if 0 < x.shape[1] <= WIDTH and work_rows > 2**13:
+        product = x.T[:, :, None]
+        for table, chosen, (rows, columns) in zip(tables, choice, shapes, strict=True):
+            lines = product.reshape(len(product), -1, columns, product.shape[2])
+            product = table[chosen, None, :rows, :columns] @ lines
+            product = product.reshape(len(product), lines.shape[1], -1)
+        return np.ascontiguousarray(product[:, 0].T)
     out = np.empty((prod(rows for rows, _ in shapes), x.shape[1]))
     x = x if x.flags.writeable else x.copy()
-    _apply(x, tables, choice, np.array(shapes), room, out)
+    _apply(x, tables, choice, np.array(shapes), work_rows, out)
     return out
