@@ -1,1 +1,1 @@
-"""Patches, their maps, and the checks on them."""
+"""The patches of a domain, their maps and interfaces, and the checks on them."""

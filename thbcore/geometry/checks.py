@@ -1,4 +1,9 @@
-"""Looking a map over before any work."""
+"""Checks of the geometry's map F that run before any solving.
+
+They find where the map folds or its Jacobian J is singular, which faces collapse, and which sides
+of a patch coincide without being glued, so that the domain has a slit. A *place* is a point of a
+patch's parameter domain, scaled to the unit cube. A patch index counts from 0.
+"""
 
 from itertools import combinations, permutations
 from math import prod
@@ -11,14 +16,18 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
 
-FLAT_JACOBIAN = 1e-6  # relative to the element's largest; files carry about seven digits
-SEAM_GAP = 1e-6  # relative to the domain's size
-SEAM_SHARE = 0.2  # of a side; sides that share less may only meet in a cusp
-PROBES = 32  # points of each side that are looked for on the others
+# A determinant, length or area counts as zero below this fraction of its largest value in the
+# element. Geometry files carry about seven digits.
+FLAT_JACOBIAN = 1e-6
+SEAM_GAP = 1e-6  # the largest gap between coinciding sides, as a fraction of the domain's size
+# The fraction of a side that must lie on another side to count as a slit. Sides that share less may
+# only meet in a cusp.
+SEAM_SHARE = 0.2
+PROBES = 32  # the number of points on each side that are looked for on the other sides
 
 
 def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
-    """The map at scattered inner points, the same ones every time."""
+    """The map and its Jacobian at random interior points, which are the same in every call."""
     random = np.random.default_rng(0)
     owner = np.sort(random.integers(len(geometry.mesh), size=points))
     elements, owner = np.unique(owner, return_inverse=True)
@@ -27,15 +36,22 @@ def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
 
 
 def _in_patch(mesh: Mesh, patch_index: int) -> str:
+    """The words " in patch n" for a message, or nothing if there is only one patch."""
     return f" in patch {patch_index + 1}" * (mesh.patches > 1)
 
 
 def find_degeneracy(geometry: Geometry) -> str | None:
-    """A place where det J vanishes, or None. A map whose det J changes sign is refused."""
+    """A description of a point where det J vanishes, or None if the samples show none.
+
+    A map whose det J changes sign within a patch, or that has an element without volume, is
+    refused.
+    """
     mesh, dim = geometry.mesh, geometry.dim
     per_direction = max((2e5 / len(mesh)) ** (1 / dim), min(2 * max(mesh.degree), 1e4 ** (1 / dim)))
     rule = lattice((2 * int(min(per_direction, 32768 ** (1 / dim), 256) / 2) + 1,) * dim)
-    places: dict[tuple[int, int], str] = {}  # by patch and sign; the sign 0 only once
+    # This describes one point for each patch index and sign of det J. One zero is enough for the
+    # whole domain, so it is kept under the key (0, 0).
+    examples: dict[tuple[int, int], str] = {}
     volumes = {value: np.zeros(mesh.patches) for value in (-1, 1)}
     low, high = mesh.bounds()
     for batch in batches(len(mesh), 2**18 // len(rule.product)):
@@ -46,54 +62,57 @@ def find_degeneracy(geometry: Geometry) -> str | None:
             largest = abs(det).max(axis=0)
             columns = zip(*frame.jacobian, strict=True)
             extent = prod(sum(abs(entry) for entry in column) for column in columns)
-            solid = (abs(det) > 1e-12 * extent).any(axis=0) & (largest > 1e-100) & (largest < 1e100)
-        if not solid.all():
-            place = frame.place(~solid) + _in_patch(mesh, frame.patch_index[~solid][0])
+            has_volume = (
+                (abs(det) > 1e-12 * extent).any(axis=0) & (largest > 1e-100) & (largest < 1e100)
+            )
+        if not has_volume.all():
+            place = frame.place(~has_volume) + _in_patch(mesh, frame.patch_index[~has_volume][0])
             raise InputError(f"the map has no volume, or none that doubles can hold, near {place}")
         points = frame.points()
         sign = np.where(abs(det) <= FLAT_JACOBIAN * largest, 0, np.sign(det))
         for value in (-1, 0, 1):
             patch_indices = np.unique(frame.patch_index[(sign == value).any(axis=0)])
             for patch_index in patch_indices.tolist() if value else patch_indices[:1].tolist():
-                if (patch_index * abs(value), value) not in places:
-                    own = np.flatnonzero(frame.patch_index == patch_index)
-                    score = np.where(sign[:, own] == value, value * det[:, own], -1)
+                if (patch_index * abs(value), value) not in examples:
+                    in_patch = np.flatnonzero(frame.patch_index == patch_index)
+                    score = np.where(sign[:, in_patch] == value, value * det[:, in_patch], -1)
                     point, element = np.unravel_index(score.argmax(), score.shape)
                     local = rule.nodes[0][list(np.unravel_index(point, rule.shape, order="F"))]
-                    n = batch.start + own[element]
+                    n = batch.start + in_patch[element]
                     words = ", ".join(f"{t:.4g}" for t in low[n] + (high[n] - low[n]) * local)
-                    x = in_words(points[:, point, own[element]])
-                    places[patch_index * abs(value), value] = (
+                    x = in_words(points[:, point, in_patch[element]])
+                    examples[patch_index * abs(value), value] = (
                         f"x = {x}, parameter ({words})" + _in_patch(mesh, patch_index)
                     )
             if value:
                 np.add.at(volumes[value], frame.patch_index, np.maximum(value * det, 0).sum(axis=0))
     for patch_index in range(mesh.patches):
-        if (patch_index, 1) in places and (patch_index, -1) in places:
+        if (patch_index, 1) in examples and (patch_index, -1) in examples:
             rarer = 1 if volumes[1][patch_index] <= volumes[-1][patch_index] else -1
             raise InputError(
-                f"the map folds: its Jacobian changes sign near {places[patch_index, rarer]}"
+                f"the map folds: its Jacobian changes sign near {examples[patch_index, rarer]}"
             )
-    return places.get((0, 0))
+    return examples.get((0, 0))
 
 
 def find_collapses(geometry: Geometry) -> Bools:
-    """[2d, d, elements] for each face of the map's elements, its tangents that have no length.
+    """Flags [2d, d, elements] for the faces of the map's elements that collapse.
 
-    In the place of the normal direction stands whether the face has no area.
+    Entry [face, k] says whether the face has no length along direction k. If k is the face's normal
+    direction, it says instead whether the face has no area.
     """
     mesh, dim = geometry.mesh, geometry.dim
     rule = lattice(tuple(g + 2 for g in mesh.degree))
     frame = geometry.chart(mesh).at(Pieces.whole(rule, len(mesh)))
     jacobian = frame.stacked(frame.jacobian)
-    places, found = multi_indices(rule.shape), np.zeros((2 * dim, dim, len(mesh)), dtype=bool)
+    places, collapsed = multi_indices(rule.shape), np.zeros((2 * dim, dim, len(mesh)), dtype=bool)
     for k in range(dim):
         sizes, tangents = np.linalg.norm(jacobian, axis=0), np.delete(jacobian, k, axis=1)
         sizes[k] = np.linalg.svd(tangents.transpose(2, 3, 0, 1), compute_uv=False).prod(axis=-1)
         for end in (0, 1):
             on_face = sizes[:, places[:, k] == end * (rule.shape[k] - 1)]
-            found[2 * k + end] = on_face.max(axis=1) <= FLAT_JACOBIAN * sizes.max(axis=1)
-    return found
+            collapsed[2 * k + end] = on_face.max(axis=1) <= FLAT_JACOBIAN * sizes.max(axis=1)
+    return collapsed
 
 
 def map_at(
@@ -101,12 +120,12 @@ def map_at(
 ) -> tuple[Floats, Floats]:
     """F [..., d] and its Jacobian [..., d, d] at places [..., d] in the unit cubes of some patches.
 
-    The knot spans take equal shares of a cube, so that a short one is not overlooked.
+    The knot spans take equal shares of the cube, so that a short one is not overlooked.
     """
-    mesh, flat = geometry.mesh, places.reshape(-1, geometry.dim)
+    mesh, place_rows = geometry.mesh, places.reshape(-1, geometry.dim)
     patch_index = np.broadcast_to(patch_index, places.shape[:-1]).ravel()
     spans = mesh.cell_counts[0, patch_index]
-    span = np.minimum((flat * spans).astype(np.int64), spans - 1)
+    span = np.minimum((place_rows * spans).astype(np.int64), spans - 1)
     low, high = (
         np.transpose(
             [
@@ -119,17 +138,21 @@ def map_at(
         for end in (0, 1)
     )
     owner, local = mesh.locate(
-        (low + (high - low) * (flat * spans - span)).clip(low, high), patch_index + 1
+        (low + (high - low) * (place_rows * spans - span)).clip(low, high), patch_index + 1
     )
-    elements, which = np.unique(owner, return_inverse=True)
-    frame = geometry.chart(mesh, elements).at(Pieces.at(which, local))
+    elements, element_of_point = np.unique(owner, return_inverse=True)
+    frame = geometry.chart(mesh, elements).at(Pieces.at(element_of_point, local))
     jacobian = frame.stacked(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
     jacobian *= (spans * 2.0 ** mesh.level[owner, None])[:, None]
     return frame.points()[:, 0].T.reshape(places.shape), jacobian.reshape(*places.shape, -1)
 
 
 def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) -> Floats:
-    """[n] the distance of points from sides, by Gauss–Newton from places [n, d] on these."""
+    """The distance [n] of each physical point in `goals` [n, d] from its side in `sides` [n].
+
+    The Gauss–Newton method starts from `places` [n, d] on these sides, and overwrites them with the
+    nearest places that it finds. Sides count from 0 through all patches.
+    """
     patch_index, normal = np.divmod(sides // 2, geometry.dim)
     along = (np.arange(geometry.dim) != normal[:, None])[:, None]
     best, step, moving = np.full(len(goals), np.inf), np.zeros_like(places), np.arange(len(goals))
@@ -143,8 +166,8 @@ def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) ->
         taken = moving[closer]
         best[taken], places[taken] = distance[closer], trial[closer]
         inverse = np.linalg.pinv(jacobian[closer] * along[taken])
-        full = (inverse @ gap[closer, :, None])[:, :, 0] * along[taken, 0]
-        step[taken] = (places[taken] + full).clip(0, 1) - places[taken]
+        full_step = (inverse @ gap[closer, :, None])[:, :, 0] * along[taken, 0]
+        step[taken] = (places[taken] + full_step).clip(0, 1) - places[taken]
         moving = moving[abs(step[moving]).max(axis=1) > 1e-10]
         if not len(moving):
             break
@@ -152,9 +175,13 @@ def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) ->
 
 
 def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
-    """Probes [sides, n, d], which of them have area [sides, n], and [a, b, n] which of a lie on b.
+    """Test points on the sides of a single patch, and which other sides they lie on.
 
-    Sides are compared as sets of points, so their orientation and their pace do not matter.
+    Sides are compared as sets of points, so their orientation and parametrisation do not matter.
+
+    Returns:
+        The physical points [sides, n, d]; whether the side has an area at each [sides, n]; and
+        flags [a, b, n] that say whether point n of side a lies on side b.
     """
     dim, sides = geometry.dim, np.arange(2 * geometry.dim)
     seeds = min(max(8 * len(geometry.mesh), 32 * dim), 2048)
@@ -171,7 +198,8 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     lengths = np.linalg.svd(tangents, compute_uv=False)[..., :-1]
     area = lengths.prod(axis=-1)
     has_area = area[:, PROBES:] > 10 * SEAM_GAP * area[:, :PROBES].mean(axis=1, keepdims=True)
-    # Sides are also close where the domain is very thin, or where one of them is very short.
+    # Distinct sides are also close where the domain is very thin, or where one of them is very
+    # short, so the tolerance shrinks there.
     depth = abs(np.linalg.det(jacobian[:, :PROBES])).sum(axis=1) / area[:, :PROBES].sum(axis=1)
     size = np.linalg.norm(np.ptp(x, axis=(0, 1)))
     breadth = lengths[:, PROBES:].min(axis=2, initial=size).mean(axis=1)
@@ -182,7 +210,8 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     for a, b in permutations(sides, 2):
         offsets = probes[a, :, None] - cloud[b]
         nearest = np.argsort(np.einsum("ijk,ijk->ij", offsets, offsets), axis=1)[:, :3]
-        # Worth a search: the probe is closer to the tangent plane at a seed than to the seed.
+        # The seeds are the samples of side b from which a search may start. It is worthwhile only
+        # if a probe is clearly closer to the tangent plane at its nearest seed than to that seed.
         offset = offsets[np.arange(PROBES), nearest[:, 0]]
         plane = jacobian[b, 2 * PROBES + nearest[:, 0]] * along[b]
         normal = np.linalg.svd(plane)[0][:, :, -1]
@@ -196,13 +225,16 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     if searches:
         a, b, n, seed = np.array(searches).T
         distance = distances(geometry, probes[a, n], places[b, PROBES + seed], b)
-        found = distance <= tolerance[a, b]
-        shared[a[found], b[found], n[found]] = True
+        on_side = distance <= tolerance[a, b]
+        shared[a[on_side], b[on_side], n[on_side]] = True
     return probes, has_area, shared
 
 
 def find_seams(geometry: Geometry) -> list[str]:
-    """A sentence for each two sides of a lone patch that coincide unglued, wholly or in part."""
+    """A warning for each pair of sides that coincide, wholly or in part, but are not glued.
+
+    Only a domain of one patch is examined.
+    """
     if geometry.affine is not None or geometry.mesh.patches > 1:
         return []
     probes, has_area, shared = _shared_points(geometry)

@@ -1,4 +1,9 @@
-"""The map F from the parameter domain to the physical one."""
+"""The map F from the parameter domain to the physical one, and its evaluation.
+
+A `Geometry` holds the map, of degree g. A `Chart` expands it on some elements in their own
+coordinates ξ in (0, 1)^d, so that tiny elements lose no digits. A `Frame` holds its values on
+*pieces*: boxes inside an element, their *owner*, with one Gauss rule each. J is ∂x/∂ξ.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,9 +33,10 @@ def _differences(degree: int, order: int) -> Floats:
 
 
 def _taylor(degree: int, place: Ints, count: Ints) -> Floats:
-    """[cells, g + 1, g + 1] from Bézier points to monomials on part `place` of `count`.
+    """Matrices [cells, g + 1, g + 1] from Bézier points to monomial coefficients on a subinterval.
 
-    Both t and 1 - t come from integers, so a cell near either end keeps all its digits.
+    It is number `place` of `count` equal parts of (0, 1). Both its start t and 1 - t come from
+    integers, so a cell near either end keeps all its digits.
     """
     t, s = place / count, (count - place) / count
     table, bernstein = np.empty((degree + 1, degree + 1, len(t))), np.zeros((degree + 2, len(t)))
@@ -45,7 +51,7 @@ def _taylor(degree: int, place: Ints, count: Ints) -> Floats:
 
 
 def in_words(point: Floats, negligible: float = 0.0) -> str:
-    """A point for a message."""
+    """A point as text for a message, with coordinates up to `negligible` shown as 0."""
     return "(" + ", ".join(f"{t if abs(t) > negligible else 0:.4g}" for t in point) + ")"
 
 
@@ -54,20 +60,21 @@ class Slopes(Record):
     """The derivatives of the map by an element's coordinates."""
 
     jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0
-    bends: dict[tuple[int, int], list[Entry]]  # [a, b][i] for a ≤ b; empty if affine
-    weight: Sequence[Entry]  # of a rational map, with its slopes. `bends` are then homogeneous
+    bends: dict[tuple[int, int], list[Entry]]  # [a, b][i] = ∂²x_i/∂ξ_a∂ξ_b, a ≤ b; empty if affine
+    weight: Sequence[Entry]  # w and ∂w/∂ξ_a if rational; `bends` then belong to (w x, w)
     image: Sequence[Entry]  # x, if the map is rational
 
     @property
     def hessian(self) -> dict[tuple[int, int], list[Entry]]:
-        """As `bends`, by the quotient rule. It is never stored: only traced functions read it."""
+        """The second derivatives [a, b][i] of x, by the quotient rule if the map is rational."""
+        # The result is never stored, since only traced functions read it.
         if not self.weight:
             return self.bends
         scale, w = 1 / self.weight[0], self.weight[1:]
         return {
             (a, b): [
-                (own - (row[a] * w[b] + row[b] * w[a] + x * bend[-1])) * scale
-                for x, row, own in zip(self.image, self.jacobian, bend, strict=False)
+                (second - (row[a] * w[b] + row[b] * w[a] + x * bend[-1])) * scale
+                for x, row, second in zip(self.image, self.jacobian, bend, strict=False)
             ]
             for (a, b), bend in self.bends.items()
         }
@@ -79,17 +86,17 @@ class Slopes(Record):
 
     @property
     def inverse(self) -> pointwise.Matrix:
-        """[a][i] = ∂ξ_a/∂x_i."""
+        """The inverse of the Jacobian: [a][i] = ∂ξ_a/∂x_i."""
         return self._inverted[0]
 
     @property
     def determinant(self) -> Floats:
-        """det J, with its sign."""
+        """The determinant of the Jacobian, with its sign."""
         return self._inverted[1]
 
     @cached_property
     def abs_det(self) -> Floats:
-        """|det J|."""
+        """The ratio |det J| of physical volume to volume in the element's coordinates."""
         return abs(self.determinant)
 
 
@@ -106,7 +113,7 @@ def _quotient(x: list[Entry], rows: pointwise.Matrix) -> tuple[list[Floats], poi
 
 @dataclass(frozen=True, eq=False)
 class Frame(Slopes):
-    """The map at the points of some pieces."""
+    """The map and its derivatives at the points of some pieces."""
 
     pieces: Pieces
     x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
@@ -114,24 +121,24 @@ class Frame(Slopes):
 
     @property
     def variables(self) -> list[Floats]:
-        """What expressions take: the coordinates, and then the number of the patch."""
+        """The arguments of a user's expression: the coordinates, then the patch number from 1."""
         return [*self.x, self.patch_index + 1.0]
 
     @property
     def slopes(self) -> Slopes:
-        """The part that traced functions take."""
+        """The derivatives alone, as the argument for a traced (compiled pointwise) function."""
         return Slopes(self.jacobian, self.bends, self.weight, self.image)
 
     def points(self) -> Floats:
-        """[d, points, pieces]."""
+        """The physical points as one array [d, points, pieces]."""
         return np.array([self.pieces.flat(x) for x in self.x])
 
     def stacked(self, matrix: pointwise.Matrix) -> Floats:
-        """[d, d, points, pieces] the Jacobian or its inverse as one array."""
+        """The Jacobian or its inverse as one array [d, d, points, pieces]."""
         return np.array([[self.pieces.spread(entry) for entry in row] for row in matrix])
 
     def outer_normal(self) -> Floats:
-        """[d, points, pieces] on faces, the unit normal that points out of the element."""
+        """The unit normal [d, points, pieces] that points out of the element, on faces."""
         pieces, k = self.pieces, self.pieces.rule.normal
         assert k is not None
         normal = self.stacked(self.inverse)[k] * (2 * pieces.flat(pieces.coordinate(k)) - 1)
@@ -139,20 +146,17 @@ class Frame(Slopes):
 
     @cached_property
     def margin(self) -> Floats:
-        """[pieces] a distance that is safely more than the round-off of the points."""
+        """A physical distance [pieces] that is safely more than the round-off of the points."""
         entries = (
             abs(entry) for row in self.jacobian for entry in row if not pointwise.is_zero(entry)
         )
         longest_edge = reduce(np.maximum, entries).max(axis=0)
-        return (
-            16
-            * EPS
-            * (self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0) + longest_edge)
-        )
+        largest_coordinate = self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0)
+        return 16 * EPS * (largest_coordinate + longest_edge)
 
     @cached_property
     def relative_eps(self) -> Floats:
-        """[d, pieces] the spacing of doubles, relative to each piece's extent in each direction."""
+        """The spacing of doubles relative to each piece's extent per direction, as [d, pieces]."""
         if isinstance(self.pieces, Warped):
             spacings = (self.pieces.spacing(v) for v in (self.points(), self.pieces.points))
             return np.maximum(*spacings)
@@ -181,17 +185,14 @@ class Chart:
 
     geometry: "Geometry"
     nets: Floats  # [components, Π(g + 1), elements] monomial coefficients
-    widths: Floats  # [d, elements]
-    shares: Floats  # the same, as shares of the domain
-    patch_index: Ints  # [elements]
+    widths: Floats  # [d, elements] the side lengths in the parameter domain
+    shares: Floats  # [d, elements] the side lengths relative to the whole domain
+    patch_index: Ints  # [elements] the patch, counted from 0
 
     def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
-        """Evaluate on pieces whose owners count the chart's elements."""
-        dim, slopes, patch_index = (
-            self.geometry.dim,
-            self.geometry.affine,
-            self.patch_index[pieces.owner],
-        )
+        """The map on some pieces, whose owners are positions among the chart's elements."""
+        dim, slopes = self.geometry.dim, self.geometry.affine
+        patch_index = self.patch_index[pieces.owner]
         if slopes is None:
             return self._curved(pieces, hessian)
         widths = self.widths[:, None, pieces.owner]
@@ -207,7 +208,7 @@ class Chart:
         return Frame(jacobian, {}, (), (), pieces, x, patch_index)
 
     def variables(self, elements: Ints, local: Floats) -> list[Floats]:
-        """As in a frame, for single points [d, n], each in the coordinates of its element."""
+        """The physical coordinates and the patch number from 1, at points ξ [d, n] of elements."""
         values = self.nets.take(elements, axis=-1)
         for t, degree in zip(local, self.geometry.mesh.degree, strict=True):
             line = values.reshape(len(values), -1, degree + 1, len(elements))
@@ -218,11 +219,10 @@ class Chart:
         return [*x, self.patch_index[elements] + 1.0]
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
+        """The frame of a map that is not affine, with second derivatives if `second` is set."""
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
-        nets, evaluate = (
-            list(self.nets.take(pieces.owner, axis=-1)),
-            pieces.evaluator(degree, powers),
-        )
+        nets = list(self.nets.take(pieces.owner, axis=-1))
+        evaluate = pieces.evaluator(degree, powers)
 
         def derive(*along: int) -> list[Entry]:
             if any(along.count(k) > degree[k] for k in along):
@@ -243,15 +243,15 @@ class Chart:
 
 
 class Geometry:
-    """The maps of some patches.
+    """The maps of all patches of a domain, on one mesh.
 
     Attributes:
         mesh: the elements on which the map is polynomial or rational.
         affine: the Jacobians [d, d, patches] if each is constant, else None.
-        box: bounds on each of a frame's `variables`.
+        box: bounds on each physical coordinate, and on the patch number.
         size: the longest side of the box round the domain.
         round_off: how far a computed point may lie from the true image of its parameters.
-        seam_smoothness: per direction, that of THB maps at the knots of their finer levels.
+        seam_smoothness: [d] the order of continuity of THB maps at the knots of their finer levels.
     """
 
     def __init__(self, patches: Sequence[Patch], gluing: Gluing | None = None) -> None:
@@ -282,7 +282,7 @@ class Geometry:
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 
     def host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
-        """The map's element at the low corner of each element of a mesh."""
+        """For some elements of a mesh, the element of the map that holds the low corner of each."""
         depth = self.mesh.levels - 1
         level = np.minimum(mesh.level[elements], depth)
         index = mesh.index[elements] // (mesh.split ** (mesh.level[elements] - level))[:, None]
@@ -291,23 +291,23 @@ class Geometry:
         return self.mesh.element_of_cell[cell]
 
     def corners(self, patch_index: Ints) -> Floats:
-        """[2, d, n] the low and the high corner of the parameters of some patches."""
+        """The low and the high corner [2, d, n] of the parameter domains of some patches."""
         return self.mesh.corners[:, patch_index].swapaxes(1, 2)
 
     def variables(self, parameters: Floats, patch_index: Ints) -> list[Floats]:
-        """As in a frame, for parameters [d, n] of some patches."""
+        """The physical coordinates and the patch number from 1, at parameters [d, n] of patches."""
         owner, local = self.mesh.locate(
             parameters.clip(*self.corners(patch_index)).T, patch_index + 1
         )
         return self.chart(self.mesh).variables(owner, local.T)
 
     def straddling(self, mesh: Mesh) -> Bools:
-        """The elements of a mesh that do not lie within one element of the map."""
+        """Whether each element of a mesh extends over more than one element of the map."""
         parts = 2 ** self.mesh.level[self.host(mesh, slice(None))]
         return np.any([knots.cells_per_span[mesh.level] % parts for knots in mesh.knots], axis=0)
 
     def chart(self, mesh: Mesh, elements: Ints | slice = slice(None)) -> Chart:
-        """The map on elements of a mesh that contains the map's own."""
+        """The map on some elements of a mesh, each of which must lie in one element of the map."""
         host, level, index = self.host(mesh, elements), mesh.level[elements], mesh.index[elements]
         factors: list[tensor.Factor] = []
         for k, (knots, degree) in enumerate(zip(mesh.knots, self.mesh.degree, strict=True)):

@@ -1,4 +1,8 @@
-"""The sides of some patches as samples, by which they are compared."""
+"""The sides of some patches, sampled on grids to find out which of them coincide or touch.
+
+Side s of patch n, both counted from 0, has the number 2d · n + s. The *gap* of two sides is the
+largest distance between their corresponding samples, under the turn or mirroring that fits best.
+"""
 
 from collections.abc import Sequence
 from itertools import permutations, product
@@ -11,18 +15,19 @@ from thbcore.geometry.patch import Patch
 from thbcore.splines.gluing import Interface
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices, ranges
 
-NEAR_MISS = 0.01  # of a side's size
-MOST_SAMPLES = 2**20
+NEAR_MISS = 0.01  # the largest gap at which two sides count as close, as a fraction of their size
+MOST_SAMPLES = 2**20  # the limit on the number of sample points on all sides together
 
 
 def _grid(count: int, dim: int) -> Ints:
-    """A side of an interval is one point."""
+    """The indices [count^dim, dim] of a grid. With dim = 0, it is the single point of an end."""
     return multi_indices((count,) * dim) if dim else np.zeros((1, 0), dtype=np.int64)
 
 
-def _within(points: Floats, reach: Floats) -> Ints:
-    """[2, n] the sorted pairs of points of which the later is within the earlier one's reach."""
-    slant = np.exp(-np.arange(points.shape[1]) / 3)  # no grid of patches is lined up with it
+def _pairs_within(points: Floats, reach: Floats) -> Ints:
+    """The sorted index pairs [2, n] of points with i < j and a distance of at most `reach[i]`."""
+    # Candidates are found by their height along a direction with which no grid of patches lines up.
+    slant = np.exp(-np.arange(points.shape[1]) / 3)
     height = points @ (slant / np.linalg.norm(slant))
     order = np.argsort(height)
     low = np.searchsorted(height[order], height - reach)
@@ -33,30 +38,31 @@ def _within(points: Floats, reach: Floats) -> Ints:
 
 
 class Sides:
-    """All sides, counted from 0 through the patches.
+    """Samples and measures of all sides of some patches, which are taken as unglued.
 
     Attributes:
-        short: [sides, d] the tangents that have no length; in the place of the normal stands
-            whether the side has no area.
-        size, breadth, depth: [sides] the longest and the shortest extent, and the distance from
-            the middle of the patch.
-        tolerance: [sides] the gap within which another side coincides.
+        patch_index, normal, end: [sides] the patch from 0, the normal direction, and 0 for its low
+            end or 1 for its high end.
+        points: [sides, samples, d] the physical points on a grid with `count` points per direction.
+        outward: [sides, d] an outer normal at the middle, not of unit length.
+        short: [sides, d] whether the side has no length along each direction. The entry of the
+            normal direction says instead whether it has no area.
+        size, breadth, depth: [sides] the longest and the shortest extent, and the distance from the
+            middle of the patch.
+        tolerance: [sides] the largest gap at which another side counts as coinciding.
     """
 
     def __init__(self, patches: Sequence[Patch]) -> None:
         self.geometry = geometry = Geometry(patches)
         mesh, dim = geometry.mesh, geometry.dim
         self.dim, numbers = dim, np.arange(2 * dim * len(patches))
-        self.patch_index, self.normal, self.end = (
-            numbers // (2 * dim),
-            numbers // 2 % dim,
-            numbers % 2,
-        )
+        self.patch_index = numbers // (2 * dim)
+        self.normal, self.end = numbers // 2 % dim, numbers % 2
         wanted = 2 * max(mesh.degree) * mesh.cell_counts[mesh.levels - 1].max() + 3
         self.count = int(
             max(min(wanted, (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))), 3)
         )
-        shares = self._on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
+        shares = self._places_on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
         self.points = np.empty(shares.shape)  # [sides, samples, d]
         for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
             patch_index = np.repeat(self.patch_index[batch], shares.shape[1])
@@ -66,7 +72,7 @@ class Sides:
             )
             self.points[batch] = np.transpose(x[:dim]).reshape(-1, *shares.shape[1:])
 
-        middles = self._on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
+        middles = self._places_on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
         middle, jacobian = map_at(geometry, middles, self.patch_index)
         self.outward = np.linalg.pinv(jacobian)[numbers, self.normal] * (2 * self.end - 1)[:, None]
         self.depth = np.linalg.norm(
@@ -82,7 +88,7 @@ class Sides:
             sides = 2 * (dim * mesh.patch_index[elements] + k) + end
             np.logical_and.at(self.short, sides, collapses[2 * k + end, :, elements])
         self.breadth = self.size
-        if dim > 2:  # the least extent of a thin side is far below its size
+        if dim > 2:  # The least extent of a thin side is far below its size.
             grid = self.points.reshape(len(numbers), *[self.count] * (dim - 1), dim)
             steps = (np.linalg.norm(np.diff(grid, axis=k), axis=-1) for k in range(1, dim))
             means = [step.reshape(len(numbers), -1).mean(axis=1) for step in steps]
@@ -92,84 +98,91 @@ class Sides:
 
     @property
     def solid(self) -> Bools:
-        """[sides] those with an area."""
+        """Whether each side has an area, and so is not collapsed."""
         return ~self.short[np.arange(len(self.short)), self.normal]
 
-    def _on(self, sides: Ints, along: Floats) -> Floats:
-        """[sides, n, d] places in the unit cube, from places [n, d - 1] along a side."""
+    def _places_on(self, sides: Ints, along: Floats) -> Floats:
+        """Points [sides, n, d] on sides of the unit cube, from coordinates [n, d - 1] there."""
         models = [np.insert(along, k, end, axis=1) for k in range(self.dim) for end in (0, 1)]
         return np.array(models)[sides % (2 * self.dim)]
 
     def compare(self, first: Ints, second: Ints) -> tuple[Floats, list[Interface]]:
-        """The gaps of some pairs under the best turn or mirroring, and the interfaces of these."""
+        """The gaps [pairs] between the sides `first` and `second`, and each pair as an interface.
+
+        Both are for the turn or mirroring under which the pair fits best.
+        """
         size = self.dim - 1
         turns = list(product(permutations(range(size)), product((False, True), repeat=size)))
         index, gaps = _grid(self.count, size), np.empty((len(turns), len(first)))
         for n, (axes, flips) in enumerate(turns):
-            there = np.where(flips, self.count - 1 - index[:, axes], index[:, axes])
-            order = (there @ self.count ** np.arange(size)).astype(np.int64)
+            turned = np.where(flips, self.count - 1 - index[:, axes], index[:, axes])
+            order = (turned @ self.count ** np.arange(size)).astype(np.int64)
             for batch in batches(len(first), 2**18 // len(index) + 1):
                 offsets = self.points[first[batch]] - self.points[second[batch]][:, order]
                 gaps[n, batch] = np.linalg.norm(offsets, axis=2).max(axis=1)
         interfaces = []
         for a, b, n in zip(first.tolist(), second.tolist(), gaps.argmin(axis=0), strict=True):
-            (own, other), (axes, flips) = self.normal[[a, b]].tolist(), turns[n]
-            axes = tuple(k + (k >= own) for k in axes)
+            (normal_a, normal_b), (axes, flips) = self.normal[[a, b]].tolist(), turns[n]
+            axes = tuple(k + (k >= normal_a) for k in axes)
             turn, mirror = (
-                (*axes[:other], own, *axes[other:]),
-                (*flips[:other], False, *flips[other:]),
+                (*axes[:normal_b], normal_a, *axes[normal_b:]),
+                (*flips[:normal_b], False, *flips[normal_b:]),
             )
             interfaces.append(Interface(a, b, turn, mirror))
         return gaps.min(axis=0), interfaces
 
     def close_pairs(self) -> tuple[Ints, Ints, Floats]:
-        """The pairs of sides that coincide or all but do, with their gaps."""
+        """The pairs of sides that coincide or nearly do: first sides, second sides, and gaps."""
         solid = np.flatnonzero(self.solid)
         centres = self.points[solid].mean(axis=1)
         reach = np.maximum(NEAR_MISS * self.size, self.tolerance)
-        first, second = solid[_within(centres, reach[solid])]
+        first, second = solid[_pairs_within(centres, reach[solid])]
         gaps = self.compare(first, second)[0]
-        # The two sides of a thin patch miss nothing, nor do those of two thin layers.
+        # Opposite sides of a thin patch are close by design, and so are the narrow sides of two
+        # thin layers. The limit keeps them from being taken for a failed interface.
         limit = np.minimum(reach, np.minimum(self.depth, self.breadth / 2))
         close = gaps <= np.minimum(limit[first], limit[second])
         return first[close], second[close], gaps[close]
 
     def coincide(self, first: Ints, second: Ints, gaps: Floats) -> Bools:
-        """Whether these gaps count as none."""
+        """Whether the gap of each pair of sides is within the tolerance of both."""
         return gaps <= np.minimum(self.tolerance[first], self.tolerance[second])
 
     def contact(self, sides: Ints) -> tuple[int, int, Floats] | None:
-        """Two of some sides, of different patches, that share an area; and a point of both."""
+        """Two of the given sides that share an area, and a point of both; or None if no two do.
+
+        Only sides of different patches are compared.
+        """
         if self.dim == 1 or len(set(self.patch_index[sides])) < 2:
             return None
-        from scipy.spatial import KDTree  # slow to import, and one patch does without
+        from scipy.spatial import KDTree  # It is slow to import, and one patch never needs it.
 
         count = max(round(min(256, 2**16 / len(sides)) ** (1 / (self.dim - 1))), 3)
-        places = self._on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
+        places = self._places_on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
         x = map_at(self.geometry, places, self.patch_index[sides, None])[0].reshape(-1, self.dim)
-        owner, places = np.repeat(sides, places.shape[1]), places.reshape(-1, self.dim)
+        side_of, places = np.repeat(sides, places.shape[1]), places.reshape(-1, self.dim)
         # A sample looks for others within twice the spacing of its own side.
-        near = KDTree(x).query_ball_point(x, 2 * self.size[owner] / count)
-        seed = np.repeat(np.arange(len(x)), [len(some) for some in near])
+        near = KDTree(x).query_ball_point(x, 2 * self.size[side_of] / count)
+        seed = np.repeat(np.arange(len(x)), [len(neighbours) for neighbours in near])
         probe = np.concatenate(near).astype(np.int64)
         seed, probe = (
-            v[self.patch_index[owner[seed]] != self.patch_index[owner[probe]]]
+            v[self.patch_index[side_of[seed]] != self.patch_index[side_of[probe]]]
             for v in (seed, probe)
         )
         order = np.argsort(np.linalg.norm(x[seed] - x[probe], axis=1))
         best = order[
-            np.unique((probe * len(self.patch_index) + owner[seed])[order], return_index=True)[1]
+            np.unique((probe * len(self.patch_index) + side_of[seed])[order], return_index=True)[1]
         ]
         seed, probe = seed[best], probe[best]
         if not len(best):
             return None
-        gaps = distances(self.geometry, x[probe], places[seed], owner[seed])
+        gaps = distances(self.geometry, x[probe], places[seed], side_of[seed])
         # The samples of a thin side are all near its edge, and so near any side that ends there.
-        touching = self.coincide(owner[probe], owner[seed], gaps)
-        touching &= gaps <= 0.01 * self.breadth[owner[probe]] / count
-        # One point in common may be a corner that rests on a side.
+        touching = self.coincide(side_of[probe], side_of[seed], gaps)
+        touching &= gaps <= 0.01 * self.breadth[side_of[probe]] / count
+        # A single common point may be just a corner that rests on a side, so two are required.
         pairs, first, counts = np.unique(
-            np.array([owner[probe], owner[seed]])[:, touching],
+            np.array([side_of[probe], side_of[seed]])[:, touching],
             axis=1,
             return_index=True,
             return_counts=True,
