@@ -1,1 +1,1 @@
-"""A system in, a vector out."""
+"""Linear solvers for the Galerkin system, and their preconditioner."""

@@ -1,4 +1,8 @@
-"""The stiffness matrix, as a triangle: products, the exact inverse, conjugate gradients."""
+"""The symmetric stiffness matrix K, and its solution by factorisation or conjugate gradients.
+
+K is stored as its lower triangle. It is applied to differences of coefficients, so that deep meshes
+lose no digits. The stopping rule and the result type here serve the other solvers too.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from thbcore.support.threads import in_background
 
 Operator = Callable[[Floats], Floats]
 
-MAX_STEPS = 2000
+MAX_STEPS = 2000  # the number of iterations after which a solver gives up
 INDEFINITE = (
     "the matrix is not positive definite: there are too few Gauss points, "
     "or the data exceed double precision"
@@ -26,10 +30,11 @@ INDEFINITE = (
 
 @kernel(f"void({CSR}, f8[::1], i8, f8[::1])")
 def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, first: int, y: Floats) -> None:
+    """Put into y what the lower triangle's rows from `first` on give to Σ_j K_ij (x_j - x_i)."""
     for row in range(np.uint64(first), np.uint64(len(y))):
-        total, own = 0.0, x[row]
+        total, x_row = 0.0, x[row]
         for j in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
-            flow = data[j] * (x[indices[j]] - own)
+            flow = data[j] * (x[indices[j]] - x_row)
             total += flow
             y[indices[j]] -= flow
         y[row] = total
@@ -37,20 +42,22 @@ def _multiply(starts: Ints, indices: Ints, data: Floats, x: Floats, first: int, 
 
 @dataclass(frozen=True)
 class Stiffness:
-    """K, by its diagonal and the sorted rows below it."""
+    """The symmetric matrix K, stored as its diagonal and the sorted rows below that."""
 
     lower: csr_array
     diagonal: Floats
-    row_sums: Floats | None = None  # of a reaction or a Robin side
+    row_sums: Floats | None = None  # Σ_j K_ij; None without a reaction or a Robin side
 
     def flows(self, x: Floats) -> Floats:
-        """Σ_j K_ij (x_j - x_i).
+        """The product K x without the part that the row sums give: Σ_j K_ij (x_j - x_i).
 
-        THB-splines sum to one, so the rows of diffusion sum to zero. Their round-off, of size 1/h
-        in one dimension, would otherwise act as a reaction term on deep meshes.
+        THB-splines sum to one, so the rows of the diffusion matrix sum to zero, and this form makes
+        that exact. The round-off of the sums, which grows like 1/h in one dimension, would
+        otherwise act as a reaction term on deep meshes.
         """
         arrays, work = parts(self.lower), self.lower.nnz
-        middle = int(np.searchsorted(arrays[0], work // 2))  # two halves, whatever the threads
+        # There are always two halves, so that the result does not depend on the number of threads.
+        middle = int(np.searchsorted(arrays[0], work // 2))
         y, upper = np.zeros_like(x), np.zeros(middle)
         wait = in_background(work // 4, lambda: _multiply(*arrays, x, 0, upper))
         _multiply(*arrays, x, middle, y)
@@ -59,16 +66,19 @@ class Stiffness:
         return y
 
     def __call__(self, x: Floats) -> Floats:
-        """K x."""
+        """The product K x."""
         return self.flows(x) if self.row_sums is None else self.flows(x) + self.row_sums * x
 
     def whole(self) -> csr_array:
-        """With both triangles."""
+        """K as one sparse matrix, with both triangles and the diagonal."""
         return self.lower + self.lower.T + diags_array(self.diagonal)
 
 
 def factored(matrix: csr_array, free: Bools) -> Operator:
-    """The exact inverse on the free rows of a positive definite matrix; 0 on the others."""
+    """A function that solves exactly with the `free` rows and columns of a definite matrix.
+
+    The matrix must be symmetric and positive definite there. The result is 0 in the other rows.
+    """
     rows = np.flatnonzero(free)
     block = matrix[rows][:, rows]
     try:
@@ -86,31 +96,39 @@ def factored(matrix: csr_array, free: Bools) -> Operator:
 
 
 def dot(x: Floats, y: Floats) -> float:
-    """x · y without BLAS, whose order of summation depends on its threads."""
+    """The inner product x · y, without BLAS, whose order of summation depends on its threads."""
     return float(np.einsum("i,i", x, y))
 
 
 class StoppingRule(NamedTuple):
-    """When a solver stops: at the first of these that the error's energy norm reaches."""
+    """Three limits on the energy norm of the algebraic error; a solver stops at the first it meets.
 
-    gain: float  # its share of what it was
-    floor: float  # round-off, or anything else that needs no careful estimate
-    enough: float = 0.0  # the careful estimate
+    `gain` and `floor` are compared with a rough measure of the error, the preconditioned residual.
+    """
+
+    gain: float  # the ratio of the error to the initial error
+    floor: float  # an absolute limit that needs no careful estimate, such as the round-off
+    enough: float = 0.0  # an absolute limit, which a careful estimate of the error must meet
 
 
 class Correction(NamedTuple):
-    """The step that removes a residual."""
+    """A solver's result for K x = residual: the vector x, and the number of iterations it took."""
 
     x: Floats
     steps: int
-    left: float = 0.0  # the estimate of the error, if the solver stopped since that was `enough`
+    left: float = 0.0  # the estimated error if the limit `enough` stopped the solver, else 0
 
 
-def _error_left(lengths: list[float], products: list[float]) -> float:
-    """The energy norm of the error after some steps of conjugate gradients.
+def _remaining_error(lengths: list[float], products: list[float]) -> float:
+    """An estimate of the error's energy norm after some steps of conjugate gradients.
 
-    r·Pr over the least eigenvalue of P K bounds its square. The steps know that eigenvalue from
-    above only, and poorly at first, so the last step has to be as small, too.
+    With the residual r and the preconditioner P, the squared error is at most r·Pr over the least
+    eigenvalue of P K. The Lanczos matrix of the steps gives that eigenvalue only from above, and
+    poorly at first. So the estimate is never less than the energy norm of the last step.
+
+    Args:
+        lengths: the step length of each iteration.
+        products: r·Pr at the start and after each iteration.
     """
     inverse, ratios = 1 / np.array(lengths), np.divide(products[1:-1], products[:-2])
     lanczos = inverse + np.append(0, ratios * inverse[:-1]), np.sqrt(ratios) * inverse[:-1]
@@ -121,18 +139,18 @@ def _error_left(lengths: list[float], products: list[float]) -> float:
 def conjugate_gradients(
     multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule
 ) -> Correction:
-    """Solve K x = residual."""
+    """The solution of K x = residual by preconditioned conjugate gradients, starting from zero."""
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
     lengths, products = list[float](), [dot(residual, direction)]
-    least = max(rule.gain**2 * products[0], rule.floor**2)
+    target = max(rule.gain**2 * products[0], rule.floor**2)
     for step in range(MAX_STEPS):
         product = products[-1]
-        if abs(product) <= least < np.inf:
+        if abs(product) <= target < np.inf:
             return Correction(x, step)
-        near = step and 0 < product <= rule.enough**2
-        if near and (left := _error_left(lengths, products)) <= rule.enough:
-            return Correction(x, step, left)
+        nearly_done = step and 0 < product <= rule.enough**2
+        if nearly_done and (error := _remaining_error(lengths, products)) <= rule.enough:
+            return Correction(x, step, error)
         image = multiply(direction)
         curvature = dot(direction, image)
         if not (0 < curvature < np.inf and 0 < product < np.inf):
