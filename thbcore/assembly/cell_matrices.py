@@ -1,4 +1,9 @@
-"""The matrices of cells, which stay where they are from mesh to mesh."""
+"""The storage of element matrices, which later meshes reuse without copying them.
+
+A *cell* is an active or a refined element of any level. A refined cell may keep the matrix that it
+had as an element, for multigrid. The matrices lie in several arrays, the *blocks*, so that a new
+mesh only has to add a block for its new elements.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,44 +16,48 @@ from thbcore.support.arrays import Floats, Ints
 
 @cache
 def _places(size: int, symmetric: bool) -> Ints:
+    """The position [n, n] of each entry in a flat matrix, or in its packed lower triangle."""
     i, j = np.indices((size, size))
     high, low = np.maximum(i, j), np.minimum(i, j)
     return high * (high + 1) // 2 + low if symmetric else size * i + j
 
 
 def triangles(matrices: Floats) -> Floats:
-    """[m, n (n + 1) / 2] the lower triangles of matrices [m, n, n], row by row."""
+    """The lower triangles [m, n (n + 1) / 2] of matrices [m, n, n], packed row by row."""
     lower = np.flatnonzero(np.tri(matrices.shape[1]))
     return matrices.reshape(len(matrices), -1).take(lower, axis=1)
 
 
 def squares(lower: Floats) -> Floats:
-    """The inverse of `triangles`, for symmetric matrices."""
+    """The symmetric matrices [m, n, n] that have the packed lower triangles [m, n (n + 1) / 2]."""
     return lower.take(_places(isqrt(2 * lower.shape[1]), True), axis=1)
 
 
 @dataclass(frozen=True)
 class CellMatrices:
-    """Matrices of a size n, numbered on through blocks, and the cells that have them."""
+    """A collection of n × n matrices, and the one that belongs to each cell.
 
-    size: int
+    The matrices are numbered consecutively through the blocks. Several cells may share one.
+    """
+
+    size: int  # n, the number of B-splines on a cell
     blocks: tuple[Floats, ...]  # contiguous [m, n, n], or `triangles` if they are symmetric
-    which: Ints  # [cells] the number of each one's matrix, or -1
+    which: Ints  # [cells] the number of each cell's matrix, or -1 if it has none
 
     @property
     def places(self) -> Ints:
-        """[n, n] where each entry stands among those of its matrix."""
+        """The position [n, n] of each entry among the stored numbers of its matrix."""
         return _places(self.size, self.blocks[0].ndim == 2)
 
     @property
     def addresses(self) -> Ints:
-        """That of each matrix, in bytes."""
+        """The memory address of each matrix in bytes, by which a kernel can read from any block."""
         return np.concatenate(
             [block.ctypes.data + block.strides[0] * np.arange(len(block)) for block in self.blocks]
         )
 
     def without(self, cells: Ints) -> "CellMatrices":
-        """The same, but some cells have none."""
+        """A collection with the same blocks, in which the given cells have no matrix."""
         which = self.which.copy()
         which[cells] = -1
         return CellMatrices(self.size, self.blocks, which)
