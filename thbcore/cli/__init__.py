@@ -1,4 +1,4 @@
-"""The command line."""
+"""The `thbcore` command: its subcommands, and the settings of the process that runs them."""
 
 from thbcore.cli.commands import main
 

@@ -1,4 +1,9 @@
-"""The command line. Each command imports what it needs, so that the light ones start at once."""
+"""The subcommands of `thbcore`, and the parser of their arguments.
+
+The function `_NAME` carries out `thbcore NAME` and returns its exit status. The parser takes the
+subcommand's name from the function's, so renaming one renames the other. Each function imports what
+it needs itself, so that the light subcommands start at once.
+"""
 
 import argparse
 import json
@@ -21,7 +26,7 @@ Arguments = argparse.Namespace
 
 
 def show_progress(row: dict[str, float]) -> None:
-    """The line of an iteration."""
+    """Print one line on an iteration, given its row of the history. NaN norms are left out."""
     norms = [
         f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
     ]
@@ -30,7 +35,7 @@ def show_progress(row: dict[str, float]) -> None:
 
 
 def show_end(run: "Run") -> None:
-    """The last line of a run."""
+    """Print the closing line of a run: its file, its number of iterations and why it stopped."""
     from thbcore.storage.layout import STOP_REASONS
 
     source = "; errors are from a reference solution" * (run.error_source == "reference")
@@ -39,18 +44,22 @@ def show_end(run: "Run") -> None:
 
 
 def _run(arguments: Arguments) -> int:
+    """Run the adaptive loop of a case file, and store the run as HDF5."""
     from thbcore.inputs.load import load_case
     from thbcore.runs.runner import run_to_file
 
-    case, retry = load_case(arguments.case), arguments.resume_or_restart
+    case, may_restart = load_case(arguments.case), arguments.resume_or_restart
     progress = None if arguments.quiet else show_progress
-    run = run_to_file(case, arguments.output, arguments.resume or retry, retry, progress)
+    run = run_to_file(
+        case, arguments.output, arguments.resume or may_restart, may_restart, progress
+    )
     if not arguments.quiet:
         show_end(run)
     return 0
 
 
 def _table(arguments: Arguments) -> int:
+    """Print the history of a run as CSV. A value that is not finite is left empty."""
     from thbcore.storage.layout import HISTORY
     from thbcore.storage.reader import Run
 
@@ -65,6 +74,7 @@ def _table(arguments: Arguments) -> int:
 
 
 def _verify(arguments: Arguments) -> int:
+    """Check the paper's statements on a run. Return 1 if one fails, unless `--record` is given."""
     from thbcore.support.files import write_text
     from thbcore.verification.verify import as_text, verify
 
@@ -79,6 +89,7 @@ def _verify(arguments: Arguments) -> int:
 
 
 def _plot(arguments: Arguments) -> int:
+    """Draw an iteration of a stored run or, given a case file, the domain of that case."""
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
         from thbcore.figures.domain import domain_figure
         from thbcore.figures.overview import write_picture
@@ -97,6 +108,7 @@ def _plot(arguments: Arguments) -> int:
 
 
 def _export(arguments: Arguments) -> int:
+    """Write an iteration of a stored run as a VTK file."""
     from thbcore.figures.vtk import export_run
     from thbcore.storage.reader import Run
 
@@ -105,6 +117,7 @@ def _export(arguments: Arguments) -> int:
 
 
 def _problems(_: Arguments) -> int:
+    """List the built-in problems, with the dimensions in which each is defined."""
     from thbcore.problem.catalogue import CATALOGUE
 
     print(f"{'name':<18}{'dim':<6}data")
@@ -115,6 +128,7 @@ def _problems(_: Arguments) -> int:
 
 
 def _init(arguments: Arguments) -> int:
+    """Write the files of a study folder, keeping any that exist."""
     from thbcore.study.folder import write_study_folder
 
     kept = write_study_folder(arguments.folder)
@@ -125,19 +139,20 @@ def _init(arguments: Arguments) -> int:
 
 
 def _clean(arguments: Arguments) -> int:
+    """List the results that no study names any more, and with `--delete` remove them."""
     from thbcore.bookkeeping import leases
     from thbcore.bookkeeping.clean import leftovers
     from thbcore.study import paths
 
     with leases.leading() if arguments.delete and paths.RESULTS.is_dir() else nullcontext():
-        found = leftovers()
+        unused = leftovers()
         if arguments.delete:
-            found.delete()
-    for path in found.results:
+            unused.delete()
+    for path in unused.results:
         print(path)
-    files = " or ".join(map(str, found.configs))
-    count = f"{len(found.results)} result" + "s" * (len(found.results) != 1)
-    if not found.results:
+    files = " or ".join(map(str, unused.configs))
+    count = f"{len(unused.results)} result" + "s" * (len(unused.results) != 1)
+    if not unused.results:
         say(f"nothing is left over: every result belongs to a study in {files}")
     else:
         verb = "removed" if arguments.delete else "--delete removes"
@@ -145,7 +160,7 @@ def _clean(arguments: Arguments) -> int:
     return 0
 
 
-def _count(text: str) -> int:
+def _thread_count(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 1024:
         raise argparse.ArgumentTypeError("expected a whole number from 1 to 1024")
     return int(text)
@@ -163,6 +178,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(
         action: Callable[[Arguments], int], operand: str, purpose: str
     ) -> argparse.ArgumentParser:
+        """Add the subcommand that `action` carries out, with its positional argument if any."""
         sub = commands.add_parser(
             action.__name__[1:], help=purpose, description=purpose, allow_abbrev=False
         )
@@ -205,13 +221,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     for sub in (run, verify):
         sub.add_argument(
-            "--threads", type=_count, metavar="N", help="default: OMP_NUM_THREADS, or up to 4"
+            "--threads",
+            type=_thread_count,
+            metavar="N",
+            help="default: OMP_NUM_THREADS, or up to 4",
         )
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+    """Run a subcommand and return its exit status.
+
+    Without `argv`, the arguments are those of the process, which then belongs to thbcore and gets
+    the settings of `prepare_process`.
+    """
     arguments = _parser().parse_args(argv)
     if argv is None:
         prepare_process(arguments.threads)

@@ -1,4 +1,8 @@
-"""Settings for a process that thbcore has to itself. The library never applies them."""
+"""Process-wide settings for threads, memory and output.
+
+Only the command line and the workflow's jobs apply them, since they have a process to themselves.
+Importing thbcore as a library never does.
+"""
 
 import atexit
 import ctypes
@@ -13,8 +17,11 @@ from importlib.util import LazyLoader, find_spec, module_from_spec
 from thbcore.support.threads import thread_count
 
 
-def _put_off(*names: str) -> None:
-    """Load some parts of numpy only if they are used. scipy names them all as it starts."""
+def _import_lazily(*names: str) -> None:
+    """Make these submodules of numpy load only when they are first used.
+
+    scipy refers to every submodule of numpy as it is imported, which would load them all.
+    """
     numpy = import_module("numpy")
     for name in names:
         if name not in vars(numpy) and (spec := find_spec(f"numpy.{name}")) and spec.loader:
@@ -24,16 +31,23 @@ def _put_off(*names: str) -> None:
 
 
 def prepare_process(threads: int | None) -> None:
-    """Call this before numpy is imported."""
-    # All parallel work is on our own pool; BLAS sees only tiny matrices.
+    """Set the process up to compute on `threads` threads, or on the default number if None.
+
+    Call this before numpy is imported, since BLAS reads its number of threads only then.
+    """
+    # All parallel work runs on thbcore's own thread pool. BLAS sees only tiny matrices, so it gets
+    # one thread.
     os.environ["THBCORE_THREADS"] = str(threads or thread_count())
     for name in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{name}_NUM_THREADS"] = "1"
-    # The imports make a million lasting objects, which the collector would visit again and again.
+    # The imports make a million long-lived objects, which the garbage collector would otherwise
+    # visit again and again.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
-    _put_off("f2py", "testing")
-    # Let glibc reuse temporary arrays instead of faulting their pages in anew each time.
+    _import_lazily("f2py", "testing")
+    # Let glibc reuse the memory of temporary arrays, so that their pages are not faulted in anew
+    # each time. The negative numbers are glibc's codes for the options; the thresholds are in
+    # bytes.
     with suppress(OSError, AttributeError, TypeError):
         mallopt, trim_threshold, mmap_threshold, arenas = ctypes.CDLL(None).mallopt, -1, -3, -8
         mallopt(trim_threshold, 2**27)
