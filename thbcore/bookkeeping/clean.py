@@ -1,4 +1,8 @@
-"""`thbcore clean`: the results that no study names any more."""
+"""`thbcore clean`: finding and removing the results that no study names any more.
+
+Editing a study file leaves the results of its former runs and studies on disk. They are recognised
+by their file names, so that a user's own files among them stay.
+"""
 
 import re
 import shutil
@@ -14,24 +18,26 @@ from thbcore.study.planning import Plan
 from thbcore.support import limits
 from thbcore.support.errors import InputError
 
-# Only what bears a name that we gave is ours to remove.
-_RUN = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9.-]+_[0-9a-f]{10})"
-_OF_A_RUN = (paths.RUN, paths.RUN + ".checkpoint", paths.CASE, paths.VERDICTS)
-_LOGS = (paths.RUN_LOG, paths.VERIFY_LOG)
-_RECORDS = (paths.SPARE, paths.FORECAST, paths.RECEIPT.format(step="verify/{run}"))
-_STUDIES = re.compile(r"""^[\s{]*["']?studies["']?\s*:""", re.IGNORECASE | re.MULTILINE)
+# This pattern matches the names that thbcore gives to runs, so that other files stay.
+_RUN_NAME = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9.-]+_[0-9a-f]{10})"
+# These are the path templates of a run's results, its logs, and its files in results/state/.
+_RUN_RESULTS = (paths.RUN, paths.RUN + ".checkpoint", paths.CASE, paths.VERDICTS)
+_RUN_LOGS = (paths.RUN_LOG, paths.VERIFY_LOG)
+_RUN_RECORDS = (paths.SPARE, paths.FORECAST, paths.RECEIPT.format(step="verify/{run}"))
+# A study file is recognised by its key `studies`.
+_STUDIES_KEY = re.compile(r"""^[\s{]*["']?studies["']?\s*:""", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Leftovers:
-    """What can go, by the study files `configs`."""
+    """The files and folders that none of the study files `configs` needs."""
 
     configs: list[Path]
     results: list[Path]
-    records: list[Path]  # in the folder's own state
+    records: list[Path]  # thbcore's own files on them, in results/state/
 
     def delete(self) -> None:
-        """Remove them all. A link goes, and what it points to stays."""
+        """Remove the results and records. Of a symbolic link, only the link is removed."""
         for path in (*self.results, *self.records):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
@@ -40,12 +46,12 @@ class Leftovers:
 
 
 def _study_files() -> list[Path]:
-    """Several study files may share the results: those in config/, and any that a call has read."""
+    """The study files that share the results: those in config/, and any that Snakemake has read."""
     files = [paths.CONFIG] * paths.CONFIG.exists()
     for path in sorted(paths.CONFIG.parent.rglob("*")):
         if path.suffix.lower() in (".yaml", ".yml", ".json") and path.is_file():
             with at(path):
-                files += [path] * bool(_STUDIES.search(read_text(path, limits.CASE_BYTES)))
+                files += [path] * bool(_STUDIES_KEY.search(read_text(path, limits.CASE_BYTES)))
     for path in sorted(paths.PLANS.glob("*.json")):
         with suppress(ValueError, TypeError):
             files += filter(Path.exists, [Path(Plan.load(path).config)])
@@ -54,8 +60,11 @@ def _study_files() -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _seeds(plans: list[Plan]) -> set[str]:
-    """The runs that a named run, which is not solved yet, will take its iterations from."""
+def _reusable_runs(plans: list[Plan]) -> set[str]:
+    """The stored runs from which a planned run that is not yet solved can take iterations.
+
+    These are the runs of its family, which differ from it only in `stop`.
+    """
     families = {
         family_name(plan.case(run))
         for plan in plans
@@ -65,25 +74,39 @@ def _seeds(plans: list[Plan]) -> set[str]:
     return {path.name for family in families for path in (paths.FAMILIES / family).glob("*")}
 
 
-def _unnamed(forms: tuple[str, ...], pattern: str, named: set[str]) -> list[Path]:
-    found = []
-    for form in map(Path, forms):
-        shape = pattern + re.escape(form.name.partition("}")[2])
-        for path in sorted(form.parent.glob("*")):
-            if (match := re.fullmatch(shape, path.name)) and match[1] not in named:
-                found.append(path)
-    return found
+def _unwanted_paths(templates: tuple[str, ...], name_pattern: str, wanted: set[str]) -> list[Path]:
+    """The existing paths that fit one of the templates, for a name that is not in `wanted`.
+
+    A template has one placeholder, as in "results/runs/{run}.h5". `name_pattern` is a regular
+    expression with one group, which matches what may stand in its place.
+    """
+    unwanted = []
+    for template in map(Path, templates):
+        file_pattern = name_pattern + re.escape(template.name.partition("}")[2])
+        for path in sorted(template.parent.glob("*")):
+            if (match := re.fullmatch(file_pattern, path.name)) and match[1] not in wanted:
+                unwanted.append(path)
+    return unwanted
 
 
 def leftovers() -> Leftovers:
-    """Look through the results of the working folder. A study file that is wrong stops this."""
+    """The results in the working folder that no study names.
+
+    An invalid study file raises InputError, since it is then unknown which results are wanted.
+    """
     configs = _study_files()
     plans = [Plan.read(config) for config in configs]
-    runs = {run for plan in plans for run in plan.runs()} | _seeds(plans)
-    slugs, slug = {slug for plan in plans for slug in plan.names}, r"([a-z0-9_-]+)"
-    results = _unnamed(_OF_A_RUN + _LOGS, _RUN, runs) + _unnamed((paths.STUDY_LOG,), slug, slugs)
-    results += [f for f in _unnamed((paths.STUDY,), slug, slugs) if (f / "contents.json").exists()]
-    records = _unnamed(_RECORDS, _RUN, runs)
-    records += _unnamed((paths.RECEIPT.format(step="study/{study}"),), slug, slugs)
+    runs = {run for plan in plans for run in plan.runs()} | _reusable_runs(plans)
+    slugs, slug_pattern = {slug for plan in plans for slug in plan.names}, r"([a-z0-9_-]+)"
+    results = _unwanted_paths(_RUN_RESULTS + _RUN_LOGS, _RUN_NAME, runs) + _unwanted_paths(
+        (paths.STUDY_LOG,), slug_pattern, slugs
+    )
+    results += [
+        folder
+        for folder in _unwanted_paths((paths.STUDY,), slug_pattern, slugs)
+        if (folder / "contents.json").exists()
+    ]
+    records = _unwanted_paths(_RUN_RECORDS, _RUN_NAME, runs)
+    records += _unwanted_paths((paths.RECEIPT.format(step="study/{study}"),), slug_pattern, slugs)
     records += [path for path in paths.FAMILIES.glob("*/*") if path.name not in runs]
     return Leftovers(configs, results, records)

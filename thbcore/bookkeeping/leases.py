@@ -1,4 +1,9 @@
-"""One call of Snakemake at a time in a study folder. Each of its processes holds a lease."""
+"""Letting only one call of Snakemake work in a study folder at a time.
+
+A *call* is one invocation of `snakemake`, with all its jobs. Each of its processes holds a *lease*:
+a small file that the process renews every few seconds, to show that it is alive. The main process
+is the *leader*, and a folder has one leader at most. The jobs join it.
+"""
 
 import atexit
 import os
@@ -14,30 +19,38 @@ from thbcore.support.messages import say
 
 
 def _give_up() -> None:
-    """End at once when taken for dead. Even tidying up could delete the work of another call."""
+    """End this process at once, because its lease has been removed as if it were dead.
+
+    Nothing is tidied up, since even that could delete the work of another call.
+    """
     say("thbcore: error: the results were moved, or another call took them over")
     os._exit(1)
 
 
 def lead() -> Lease:
-    """Have the folder until this process ends, or refuse. Waits for the jobs of a dead call."""
+    """Become the folder's leader until this process ends, and return the lease.
+
+    Raises InputError if another leader is alive. If the leader of an earlier call has died, this
+    waits until the jobs that it left running have ended.
+    """
     busy = "another call is at work in this folder"
     lease = exclusive_lease(paths.LEASES, paths.RESULTS, busy, _give_up)
     atexit.register(lease.release)
-    for call in paths.CALLS.glob("*"):
-        call.unlink()  # its jobs that are still queued will not start
-    told = False
+    # Without their plan, the jobs of an earlier call that are still queued end as they start.
+    for frozen_plan in paths.CALLS.glob("*"):
+        frozen_plan.unlink()
+    announced = False
     while jobs := [holder for holder, _ in lease.others() if not holder.leader]:
-        if not told:
+        if not announced:
             say(f"thbcore: waiting for the jobs of an earlier call to end, such as {jobs[0]}")
-        told = True
+        announced = True
         time.sleep(RENEWAL / 10)
     return lease
 
 
 @contextmanager
 def leading() -> Iterator[None]:
-    """Have the folder for a while."""
+    """Be the folder's leader for the duration of a `with` block."""
     lease = lead()
     try:
         yield
@@ -46,7 +59,11 @@ def leading() -> Iterator[None]:
 
 
 def join(call: Path) -> None:
-    """Work for the call whose frozen plan is at this path, until this process ends."""
+    """Hold a lease as a job of a call, until this process ends.
+
+    `call` is the file in which the leader saved its plan of the runs. A later leader deletes that
+    file, and InputError is then raised.
+    """
     atexit.register(Lease(paths.LEASES, paths.RESULTS, False, _give_up).release)
     if not call.exists():
         raise InputError("the call of Snakemake that started this job has been replaced by another")

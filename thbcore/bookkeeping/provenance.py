@@ -1,6 +1,7 @@
-"""Provenances: what a step was made from, and the checksums of its files.
+"""Provenance records: what a step of the workflow was made from, and the checksums of its files.
 
-They lie beside the results and trust no clock, so they still hold in a copy of the folder.
+The records lie beside the results. They judge a file by its content and not by its modification
+time, so they still hold in a copy of the folder.
 """
 
 import json
@@ -16,32 +17,33 @@ from thbcore.support.files import checksum, write_text
 
 
 def _stamp(name: str) -> list[int]:
+    """A file's size in bytes and its modification time in nanoseconds."""
     status = os.stat(name)
     return [status.st_size, status.st_mtime_ns]
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """The receipt of a step, such as "tables" or "verify/RUN"."""
+    """The record that a finished step of the workflow leaves, such as "tables" or "verify/RUN"."""
 
     step: str
-    origin: dict[str, str]
-    checksums: dict[str, str]
-    stamps: dict[str, list[int]]  # a file with this size and time is not read again
-    others: list[str]  # files that need only exist, so that people may touch them up
+    origin: dict[str, str]  # digests of the code and the data that the step was made from
+    checksums: dict[str, str]  # of the step's files, by path
+    stamps: dict[str, list[int]]  # a file that still has this size and time is not read again
+    others: list[str]  # files that need only exist, so that users may edit them
 
     @classmethod
     def of(
         cls, step: str, origin: dict[str, str], files: list[str], others: Iterable[Path] = ()
     ) -> "Provenance":
-        """The receipt for files as they are now."""
+        """A new record, with the checksums that `files` have now. `others` need only exist."""
         stamps = {name: _stamp(name) for name in files}
         checksums = {name: checksum(Path(name)) for name in files}
         return cls(step, origin, checksums, stamps, sorted(map(str, others)))
 
     @classmethod
     def read(cls, step: str) -> "Provenance | None":
-        """The stored receipt, if there is a readable one."""
+        """The stored record of a step; None if it is missing or unreadable."""
         with suppress(OSError, ValueError, TypeError):
             with open(paths.RECEIPT.format(step=step), "rb") as file:
                 fields: dict[str, Any] = json.load(file)
@@ -49,18 +51,22 @@ class Provenance:
         return None
 
     def write(self) -> None:
-        """Store the receipt. This comes last in a step."""
+        """Store the record. A step does this last, since the record marks it as done."""
         write_text(Path(paths.RECEIPT.format(step=self.step)), json.dumps(vars(self)))
 
     def intact(self, refresh: bool = False) -> bool:
-        """Whether the files are as they were made. `refresh` keeps the times of a new copy."""
+        """Whether all the step's files exist, and those with a checksum are unchanged.
+
+        With `refresh`, new modification times of unchanged files are stored, so that the files of a
+        copied folder are read only once.
+        """
         try:
             stamps = {name: _stamp(name) for name in self.checksums}
-            moved = [name for name in stamps if stamps[name] != self.stamps[name]]
-            if any(checksum(Path(name)) != self.checksums[name] for name in moved):
+            touched = [name for name in stamps if stamps[name] != self.stamps[name]]
+            if any(checksum(Path(name)) != self.checksums[name] for name in touched):
                 return False
         except OSError:
             return False
-        if moved and refresh:
+        if touched and refresh:
             replace(self, stamps=stamps).write()
         return all(map(os.path.exists, self.others))

@@ -1,4 +1,10 @@
-"""Which results of a plan are up to date, judged from the results folder alone."""
+"""Deciding which results of a plan are up to date, from the results folder alone.
+
+Each run is solved and then verified. The *steps* that follow are "tables", "study/SLUG" (one
+study's figures and tables), "paper" (the figures that explain the method) and "report". A step's
+*origin* is the digests of the code and the data that it is made from. The step is up to date if its
+provenance record has the present origin, and its files are unchanged.
+"""
 
 from pathlib import Path
 
@@ -12,7 +18,7 @@ from thbcore.support.errors import InputError
 
 
 def sound_run(run: str) -> Run:
-    """The file of a run, read through to its end. InputError says what is wrong with it."""
+    """Open a run's file and read all of it, so that any damage raises InputError."""
     stored = Run(paths.RUN.format(run=run))
     for k in range(len(stored)):
         stored.record(k)
@@ -21,25 +27,30 @@ def sound_run(run: str) -> Run:
 
 
 class ResultStatus:
-    """The folder at one moment. A step is "tables", "study/SLUG", "paper" or "report"."""
+    """Which runs and steps of a plan are up to date.
+
+    What is read from disk is cached, so an instance describes the folder at one moment. `refresh`
+    lets it store the new modification times of unchanged files in the provenance records.
+    """
 
     def __init__(self, plan: Plan, refresh: bool = False) -> None:
         self.plan, self._refresh = plan, refresh
-        self._receipts: dict[str, Provenance | None] = {}
+        self._records: dict[str, Provenance | None] = {}
         self._solved: dict[str, bool] = {}
 
-    def _intact(self, step: str) -> Provenance | None:
-        if step not in self._receipts:
+    def _intact_record(self, step: str) -> Provenance | None:
+        """The provenance record of a step; None if it is missing or its files have changed."""
+        if step not in self._records:
             provenance = Provenance.read(step)
-            self._receipts[step] = (
+            self._records[step] = (
                 provenance if provenance and provenance.intact(self._refresh) else None
             )
-        return self._receipts[step]
+        return self._records[step]
 
     def solved(self, run: str) -> bool:
-        """Whether a run's file is whole, and from this code."""
+        """Whether a run's file is undamaged, and was computed by the present numerical code."""
         if run not in self._solved:
-            provenance = self._intact(f"verify/{run}")
+            provenance = self._intact_record(f"verify/{run}")
             try:
                 code = (provenance.origin if provenance else sound_run(run).software).get(
                     "numerics"
@@ -50,34 +61,34 @@ class ResultStatus:
         return self._solved[run]
 
     def verified(self, run: str) -> bool:
-        """Whether a run is solved, and has the verdicts of this code on this very file."""
-        provenance = self._intact(f"verify/{run}")
+        """Whether a run is solved, and the present code has verified this very file."""
+        provenance = self._intact_record(f"verify/{run}")
         code = provenance.origin.get("verification") if provenance else None
         return code == code_digest("verification") and self.solved(run)
 
     def runs_of(self, step: str) -> list[str]:
-        """The runs that a step shows."""
+        """The names of the runs whose results a step uses."""
         return [] if step == "paper" else self.plan.runs(*step.split("/")[1:])
 
     def origin(self, step: str) -> dict[str, str]:
-        """All that a step would be made from now."""
+        """The digests of the studies, runs and code that a step would be made from now."""
         kind, *slugs = step.split("/")
         if kind == "paper":
             return {"paper": code_digest("paper")}
-        receipts = (self._intact(f"verify/{run}") for run in self.runs_of(step))
+        run_records = (self._intact_record(f"verify/{run}") for run in self.runs_of(step))
         return {
             "studies": self.plan.digest(*slugs),
-            "runs": digest([provenance and provenance.checksums for provenance in receipts], 16),
+            "runs": digest([provenance and provenance.checksums for provenance in run_records], 16),
             **{part: code_digest(part) for part in ["tables", "figures"][: 1 + (kind != "tables")]},
         }
 
     def parts(self) -> list[str]:
-        """The steps that the report is made of."""
+        """The steps that must be made before the report."""
         return ["tables", "paper", *(f"study/{slug}" for slug in self.plan.names)]
 
     def current(self, step: str) -> bool:
-        """Whether a step has nothing to do."""
-        provenance = self._intact(step)
+        """Whether a step is up to date, along with all the runs and steps that it uses."""
+        provenance = self._intact_record(step)
         return (
             provenance is not None
             and all(map(self.verified, self.runs_of(step)))
@@ -87,7 +98,7 @@ class ResultStatus:
 
 
 def outputs_of(step: str) -> list[str]:
-    """The files or the folder that a step makes."""
+    """The paths of the files, or of the folder, that a step makes."""
     kind, _, slug = step.partition("/")
     return {
         "tables": [paths.SUMMARY, paths.ITERATIONS, paths.RESOURCES],
@@ -98,7 +109,10 @@ def outputs_of(step: str) -> list[str]:
 
 
 def record(step: str, origin: dict[str, str]) -> None:
-    """Write the receipt of a step that has just been made."""
+    """Write the provenance record of a step that has just been made from `origin`.
+
+    In a folder of figures, only contents.json gets a checksum, so that users may edit the rest.
+    """
     outputs = outputs_of(step)
     if (folder := Path(outputs[0])).is_dir():
         index = [str(path) for path in folder.glob("contents.json")]
