@@ -1,1 +1,1 @@
-"""What a run will ask of a cluster: its size, memory, time and threads."""
+"""Estimates of a run's size, and of the memory, time and threads to request for it."""

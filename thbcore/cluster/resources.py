@@ -1,4 +1,8 @@
-"""What a job asks of a cluster. The constants are fitted to measured runs; see docs/clusters.md."""
+"""The memory, time and threads that the jobs of a run request from a cluster.
+
+They follow from the predicted number of elements and a cost per element. The constants are fitted
+to measured runs; see docs/clusters.md.
+"""
 
 from dataclasses import dataclass
 from itertools import chain
@@ -7,17 +11,19 @@ from math import ceil, prod
 from thbcore.cluster.forecast import Forecast
 from thbcore.problem.case import Case
 
-FLOOR_MB = 620  # Python, the compiler, and the two Snakemakes of a cluster job
-FLOOR_MINUTES = 5
-MEMORY_MARGIN = 1.25
-TIME_MARGIN = 4  # for slower nodes; a job that ends early costs nothing
-THREADED_SECONDS = 15  # a shorter run is mostly start-up and steps that are too small to share
-LEAST_REFERENCE = 4000  # unknowns
+FLOOR_MB = 620  # memory for Python, numba's compiler and a job's two Snakemake processes
+FLOOR_MINUTES = 5  # wall time that is added to every request
+MEMORY_MARGIN = 1.25  # factor on the predicted memory
+TIME_MARGIN = 4  # factor on the predicted time, for slower nodes; ending early costs nothing
+# A run that is predicted to take longer gets two threads. A shorter one is mostly start-up and
+# iterations that are too small to share among threads.
+THREADED_SECONDS = 15
+LEAST_REFERENCE = 4000  # the fewest unknowns that a reference solution is assumed to have
 
 
 @dataclass(frozen=True)
 class Resources:
-    """The request for a run, and for its verification."""
+    """What to request for a run. Its verification gets `verify_mb` in place of `mem_mb`."""
 
     mem_mb: int
     minutes: int
@@ -25,23 +31,29 @@ class Resources:
     verify_mb: int
 
     def at(self, attempt: int) -> "Resources":
-        """Each retry doubles memory and time."""
+        """The request for an attempt, counted from 1. Each retry doubles memory and time."""
         factor = 2 ** (attempt - 1)
         return Resources(
             self.mem_mb * factor, self.minutes * factor, self.threads, self.verify_mb * factor
         )
 
 
-def _is_plain(case: Case) -> bool:
-    """Whether the maps are boxes' and the coefficients constant, so that samples are few."""
+def _has_constant_form(case: Case) -> bool:
+    """Whether the coefficients are constant and each patch has only its corners as control points.
+
+    Such a patch is taken to have an affine map, so that few samples are stored per element.
+    """
     problem = case.problem
     texts = [*chain(*problem.diffusion), *(problem.convection or ()), problem.reaction or "0"]
     boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
     return boxes and all(problem.parse(text).constant for text in texts)
 
 
-def _with_reference(size: Forecast) -> float:
-    """The largest mesh, that of the reference solution, as a multiple of the last."""
+def _reference_factor(size: Forecast) -> float:
+    """The size of the largest mesh of a run, as a multiple of that of its last iterate.
+
+    It exceeds 1 if the errors come from a reference solution, which is computed on a finer mesh.
+    """
     case = size.case
     if not case.reference or case.problem.solution is not None:
         return 1
@@ -54,30 +66,51 @@ def _with_reference(size: Forecast) -> float:
 
 
 def _element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
-    """Per element: mesh and vectors, rows of the matrices, samples, and any element matrix."""
-    functions, row = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
-    kinds, dim = 2 if case.problem.convection else 1, case.dim
+    """The memory that one element takes, in bytes.
+
+    It covers the mesh and the vectors, the rows of the matrices, the samples of the data at the
+    quadrature points, and any element matrix. A verification (`audited`) keeps more samples.
+    """
+    functions, row_length = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
+    matrix_factor, dim = 2 if case.problem.convection else 1, case.dim
     points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
-    if not _is_plain(case):
+    if not _has_constant_form(case):
         metric, solution = dim * (dim + 1) // 2, dim + 1
-        fields = metric + kinds * dim + 2 + audited * metric
+        fields = metric + matrix_factor * dim + 2 + audited * metric
         fields += solution if audited or quadrature != "auto" else 1
-        return kinds * (800 + 25 * row) + (11 * kinds - 5) * functions**2 + 10 * fields * points
-    if quadrature == "auto":  # samples shrink to projections, and equal rows are shared
-        return 800 * kinds + 15 * row + 11 * (dim + 2) * functions
-    return kinds * (800 + 25 * row) + 11 * (dim + 2) * points
+        return (
+            matrix_factor * (800 + 25 * row_length)
+            + (11 * matrix_factor - 5) * functions**2
+            + 10 * fields * points
+        )
+    # With adaptive quadrature, the samples are replaced by their polynomial projections, and equal
+    # rows of the matrix are stored once.
+    if quadrature == "auto":
+        return 800 * matrix_factor + 15 * row_length + 11 * (dim + 2) * functions
+    return matrix_factor * (800 + 25 * row_length) + 11 * (dim + 2) * points
 
 
 def resources_for(size: Forecast) -> Resources:
-    """Memory and time follow from the largest mesh."""
+    """The request for a run of the predicted size. Its largest mesh decides memory and time."""
     case = size.case
-    elements, own = _with_reference(size) * size.elements, _element_bytes(case, case.quadrature)
-    audited = (
-        1.25 * _element_bytes(case, "auto", audited=True) + 500 + (case.quadrature != "auto") * own
+    elements, run_bytes = (
+        _reference_factor(size) * size.elements,
+        _element_bytes(case, case.quadrature),
     )
-    run_mb, verify_mb = (FLOOR_MB + MEMORY_MARGIN * elements * b / 2**20 for b in (own, audited))
-    sweeps = size.growth / (size.growth - 1)  # all the iterates together, in units of the last
-    seconds = sweeps * elements * (1.5e-9 * own + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
+    verify_bytes = (
+        1.25 * _element_bytes(case, "auto", audited=True)
+        + 500
+        + (case.quadrature != "auto") * run_bytes
+    )
+    run_mb, verify_mb = (
+        FLOOR_MB + MEMORY_MARGIN * elements * element_bytes / 2**20
+        for element_bytes in (run_bytes, verify_bytes)
+    )
+    # The sizes of the iterates form a geometric series. This is its sum, in units of the last.
+    total_work = size.growth / (size.growth - 1)
+    seconds = (
+        total_work * elements * (1.5e-9 * run_bytes + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
+    )
     return Resources(
         ceil(run_mb),
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
