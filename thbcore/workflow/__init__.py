@@ -1,4 +1,8 @@
-"""The workflow that the package carries. A Snakefile takes its rules by `include: RULES`."""
+"""The Python side of the Snakemake workflow that runs the studies.
+
+`RULES` is the path of the rules that ship with the package. A Snakefile takes them by `include:
+RULES`.
+"""
 
 from thbcore.study.folder import TEMPLATE
 

@@ -1,7 +1,12 @@
-"""One call of Snakemake, as the rules see it. All that we use of Snakemake's insides is here.
+"""The functions from which Snakemake's rules get their inputs and resources.
 
-The plan is frozen when the call starts, and the ledger, not `.snakemake/`, says what is to do.
-Results that are up to date stay out of the graph of jobs, whose size is Snakemake's main cost.
+A *call* is one invocation of `snakemake`, with all its jobs. As it starts, it *freezes* the plan of
+the runs: it saves the plan to a file that the jobs read, so later edits of the study file do not
+reach them. The provenance records among the results decide what is to do, and Snakemake's own
+records in `.snakemake/` do not. Results that are up to date stay out of the graph of jobs, whose
+size is Snakemake's main cost.
+
+All use of Snakemake's internals is confined to this module.
 """
 
 import os
@@ -22,133 +27,157 @@ from thbcore.study import paths
 from thbcore.study.planning import Plan, chosen_file, current_plan
 from thbcore.support.messages import or_exit, say
 
-DRY_PILOTS = 20  # a dry run tries out this many cases at most
+DRY_PILOTS = 20  # the most pilot runs (short runs that predict a run's size) in one dry run
 
 
 class Call:
-    """The call that `workflow` belongs to, be it the call itself or one of its cluster jobs."""
+    """One invocation of Snakemake, as seen from its main process or from one of its cluster jobs.
+
+    `workflow` is Snakemake's object of that name. The main process reads the study file and decides
+    what is to do. A cluster job loads the rules again, and only reads the frozen plan.
+    """
 
     def __init__(self, workflow: Any) -> None:
-        self._workflow, self._leads = workflow, workflow.is_main_process
+        self._workflow, self._is_main = workflow, workflow.is_main_process
         self._requests: dict[str, Resources] = {}
         self._pilots = 0
-        if self._leads:
-            # Jobs use the Python of Snakemake.
+        if self._is_main:
+            # Jobs learn from these variables which Python runs Snakemake, and where the plan is.
             os.environ["THBCORE_PYTHON"] = sys.executable
             os.environ["THBCORE_CALL"] = str(paths.CALLS / f"{token_hex(6)}.json")
-        self._frozen = Path(os.environ["THBCORE_CALL"])
-        self.plan = or_exit(self._read if self._leads else self._join)
+        self._frozen_plan = Path(os.environ["THBCORE_CALL"])
+        self.plan = or_exit(self._read_plan if self._is_main else self._join_call)
 
-    def _read(self) -> Plan:
+    def _read_plan(self) -> Plan:
+        """The plan of the study file that Snakemake's command line names."""
         settings = self._workflow.config_settings
         config = chosen_file(list(settings.configfiles), dict(settings.config or {}))
-        settings.configfiles = []  # or Snakemake would read the file again in each job
+        settings.configfiles = []  # otherwise Snakemake would read the file again in each job
         return current_plan(config)
 
-    def _join(self) -> Plan:
-        leases.join(self._frozen)
-        return Plan.load(self._frozen)
+    def _join_call(self) -> Plan:
+        """Register this process as a job of the call, and return the frozen plan."""
+        leases.join(self._frozen_plan)
+        return Plan.load(self._frozen_plan)
 
     @cached_property
-    def _ledger(self) -> ResultStatus:
-        """Made as the graph of jobs is begun: only then is it known whether this is a dry run."""
+    def _status(self) -> ResultStatus:
+        """Which results are up to date.
+
+        A call that will write also takes the folder for itself here, and freezes its plan. That
+        waits until Snakemake begins the graph of jobs, since only then is it known whether this is
+        a dry run.
+        """
         workflow = self._workflow
         writes = workflow.executor_plugin is not None and not workflow.dryrun
         if writes:
             or_exit(leases.lead)
-            or_exit(lambda: self.plan.save(self._frozen))
-        # Our inputs are only what is still to do, so their list differs from call to call.
+            or_exit(lambda: self.plan.save(self._frozen_plan))
+        # A rule's inputs list only what is still to do, so they differ from call to call. That must
+        # not make Snakemake run the rule again.
         workflow.dag_settings.rerun_triggers = set(workflow.rerun_triggers) - {RerunTrigger.INPUT}
         return ResultStatus(self.plan, refresh=writes)
 
     @cached_property
-    def _shows_all(self) -> bool:
-        """Whether the graph is wanted whole: to force a part of it, or to draw or report it."""
+    def _needs_whole_graph(self) -> bool:
+        """Whether up-to-date jobs stay in the graph: to force some, or to draw or report it."""
         settings = self._workflow.dag_settings
         return bool(settings.forceall or settings.forcerun) or not self._workflow.executor_plugin
 
     def _force(self, *outputs: str) -> None:
+        """Make Snakemake produce these files again, even if they exist."""
         self._workflow.dag.forcefiles.update(outputs)
 
-    def _known(self, name: str, names: dict[str, Any]) -> None:
+    def _exit_if_unknown(self, name: str, names: dict[str, Any]) -> None:
         if name not in names:
             say(f"thbcore: error: no study in {self.plan.config} names {name}")
             sys.exit(2)
 
     def run_inputs(self, wildcards: Any) -> list[str]:
-        """Of the rule `run`."""
-        self._known(wildcards.run, self.plan.keys)
-        if self._leads and not self._ledger.solved(wildcards.run):
+        """The input files of the rule `run`, which has none. Forces the job if it is not solved."""
+        self._exit_if_unknown(wildcards.run, self.plan.keys)
+        if self._is_main and not self._status.solved(wildcards.run):
             self._force(paths.RUN.format(run=wildcards.run))
         return []
 
     def verify_inputs(self, wildcards: Any) -> list[str]:
-        """Of the rule `verify`."""
+        """The input files of the rule `verify`: the run's file, if that is still to be made.
+
+        Forces the job unless the run is verified.
+        """
         run = wildcards.run
-        self._known(run, self.plan.keys)
-        if not self._leads:
+        self._exit_if_unknown(run, self.plan.keys)
+        if not self._is_main:
             return []
-        if not self._ledger.verified(run):
+        if not self._status.verified(run):
             self._force(paths.VERDICTS.format(run=run))
-        return [paths.RUN.format(run=run)] * (self._shows_all or not self._ledger.solved(run))
+        return [paths.RUN.format(run=run)] * (
+            self._needs_whole_graph or not self._status.solved(run)
+        )
 
     def inputs(self, form: str) -> Callable[[Any], list[str]]:
-        """The input function of a step that follows the runs, such as "study/{study}"."""
+        """The input function for the rule of a step that follows the runs.
 
-        def of(wildcards: Any) -> list[str]:
-            if not self._leads:
+        `form` is the step's name with its wildcards, such as "study/{study}". The function lists
+        the files that the step needs and that are still to be made, and forces the step if it is
+        out of date.
+        """
+
+        def input_files(wildcards: Any) -> list[str]:
+            if not self._is_main:
                 return []
-            step, result_status = form.format_map(dict(wildcards.items())), self._ledger
+            step, status = form.format_map(dict(wildcards.items())), self._status
             if "/" in step:
-                self._known(wildcards.study, self.plan.names)
-            if not result_status.current(step):
+                self._exit_if_unknown(wildcards.study, self.plan.names)
+            if not status.current(step):
                 self._force(*outputs_of(step))
             if step == "report":
                 parts = [
-                    p
-                    for p in result_status.parts()
-                    if self._shows_all or not result_status.current(p)
+                    p for p in status.parts() if self._needs_whole_graph or not status.current(p)
                 ]
                 return [output for part in parts for output in outputs_of(part)]
             runs = [
-                r
-                for r in result_status.runs_of(step)
-                if self._shows_all or not result_status.verified(r)
+                r for r in status.runs_of(step) if self._needs_whole_graph or not status.verified(r)
             ]
             return [paths.VERDICTS.format(run=run) for run in runs]
 
-        return of
+        return input_files
 
     def _may_pilot(self) -> bool:
-        """A pilot run is worth its second or two only where someone heeds the request."""
+        """Whether a short trial run may be made now, to predict the size of a run.
+
+        It takes a second or two. That pays only where the requested resources matter: on a cluster,
+        under a limit on memory, and for the first few cases of a dry run.
+        """
         workflow = self._workflow
         if workflow.dryrun:
             self._pilots += 1
             return self._pilots <= DRY_PILOTS
         heeded = not workflow.local_exec or "mem_mb" in workflow.global_resources
-        return self._leads and heeded
+        return self._is_main and heeded
 
     def _resources(self, run: str, attempt: int = 1) -> Resources:
+        """The request for a run: from the plan if it is there, and otherwise from a forecast."""
         if run in self.plan.requests:
             return Resources(*self.plan.requests[run]).at(attempt)
         if run not in self._requests:
-            kept = Path(paths.FORECAST.format(run=run))
-            size = forecast(self.plan.case(run), kept, self._may_pilot)
+            pilot_cache = Path(paths.FORECAST.format(run=run))
+            size = forecast(self.plan.case(run), pilot_cache, self._may_pilot)
             self._requests[run] = resources_for(size)
         return self._requests[run].at(attempt)
 
     def threads(self, wildcards: Any) -> int:
-        """Of a run, and of its verification."""
+        """The number of threads to request for a run, and for its verification."""
         return self._resources(wildcards.run).threads
 
     def memory(self, wildcards: Any, attempt: int) -> int:
-        """In MB."""
+        """The memory to request for a run, in MB."""
         return self._resources(wildcards.run, attempt).mem_mb
 
     def verify_memory(self, wildcards: Any, attempt: int) -> int:
-        """In MB."""
+        """The memory to request for the verification of a run, in MB."""
         return self._resources(wildcards.run, attempt).verify_mb
 
     def minutes(self, wildcards: Any, attempt: int) -> int:
-        """Of wall time."""
+        """The wall time to request for a run, and for its verification, in minutes."""
         return self._resources(wildcards.run, attempt).minutes

@@ -1,4 +1,9 @@
-"""What the rules call: `python -m thbcore.workflow.jobs STEP [THREADS]`, under the frozen plan."""
+"""The program that Snakemake's rules run: `python -m thbcore.workflow.jobs STEP [THREADS]`.
+
+STEP is "run/RUN", "verify/RUN", "tables", "study/SLUG", "paper", "report", or "salvage", which
+reports what did finish after a failure. A job never reads the study file. It reads the plan that
+Snakemake saved as it started, whose path is in the environment variable THBCORE_CALL.
+"""
 
 import json
 import os
@@ -20,8 +25,11 @@ if TYPE_CHECKING:
     from thbcore.study.planning import Plan
 
 
-def _family(plan: "Plan", run: str) -> list[str]:
-    """Enter a run among those that differ only in `stop`, and return the others."""
+def _join_family(plan: "Plan", run: str) -> list[str]:
+    """Register a run in its family, and return the names of the other runs there.
+
+    A family is the runs that differ only in `stop`, and so can reuse each other's iterations.
+    """
     from thbcore.study.names import family_name
 
     folder = paths.FAMILIES / family_name(plan.case(run))
@@ -30,26 +38,31 @@ def _family(plan: "Plan", run: str) -> list[str]:
 
 
 def _keep_spare(path: Path, spare: Path) -> None:
-    """When it is interrupted, Snakemake deletes the outputs of jobs that it has not seen end."""
-    with suppress(OSError):  # not every file system has links
+    """Give a finished run's file a second name, `spare`, from which it can be restored.
+
+    When Snakemake is interrupted, it deletes the outputs of the jobs that it has not seen end.
+    """
+    with suppress(OSError):  # not every file system has hard links
         spare.parent.mkdir(exist_ok=True)
         spare.unlink(missing_ok=True)
         spare.hardlink_to(path)
 
 
 def _run(plan: "Plan", run: str) -> None:
+    """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
     from thbcore.inputs.resolve import resolve
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
-    if case.methods:  # a plan holds only the digests of a user's files
+    # A user's own methods are loaded from their files, since the plan holds only their digests.
+    if case.methods:
         case = resolve(case.as_mapping(), Path())
     for stale in (paths.VERDICTS.format(run=run), paths.VERIFY_LOG.format(run=run)):
         Path(stale).unlink(missing_ok=True)
     spare = Path(paths.SPARE.format(run=run))
-    relatives = [spare, *(Path(paths.RUN.format(run=other)) for other in _family(plan, run))]
+    relatives = [spare, *(Path(paths.RUN.format(run=other)) for other in _join_family(plan, run))]
     if not take_over(case, path, relatives):
         run_to_file(case, path, True, True, show_progress)
     _keep_spare(path, spare)
@@ -57,6 +70,7 @@ def _run(plan: "Plan", run: str) -> None:
 
 
 def _verify(plan: "Plan", run: str) -> None:
+    """Check the paper's statements on a run, and store the verdicts with a provenance record."""
     from thbcore.storage.reader import Run
     from thbcore.verification.verify import as_text, verify
 
@@ -68,27 +82,28 @@ def _verify(plan: "Plan", run: str) -> None:
         "numerics": Run(path).software.get("numerics", ""),
         "verification": code_digest("verification"),
     }
-    _family(plan, run)
+    _join_family(plan, run)
     Provenance.of(f"verify/{run}", origin, [path, verdicts]).write()
     Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 
 def _job(step: str) -> int:
-    call = Path(os.environ["THBCORE_CALL"])
-    leases.join(call)
+    """Carry out one step, and return the exit status."""
+    frozen_plan = Path(os.environ["THBCORE_CALL"])
+    leases.join(frozen_plan)
 
     from thbcore.reports import outputs
     from thbcore.study.planning import Plan
 
     kind, _, name = step.partition("/")
     if kind == "run":
-        _run(Plan.load(call), name)
+        _run(Plan.load(frozen_plan), name)
     elif kind == "verify":
-        _verify(Plan.load(call), name)
+        _verify(Plan.load(frozen_plan), name)
     elif kind == "salvage":
-        outputs.salvage(Plan.load(call))
+        outputs.salvage(Plan.load(frozen_plan))
     else:
-        outputs.make(Plan.load(call), step)
+        outputs.make(Plan.load(frozen_plan), step)
     return 0
 
 
