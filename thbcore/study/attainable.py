@@ -1,4 +1,8 @@
-"""The best rate against the unknowns that isotropic refinement can reach."""
+"""The best rate of convergence that isotropic refinement can reach for a problem.
+
+A rate s means that the energy error falls like N^-s in the number N of unknowns. It is at most p/d,
+and a singularity of the solution can lower it. Reports compare observed rates with it.
+"""
 
 from typing import Any
 
@@ -8,27 +12,33 @@ from thbcore.problem.catalogue import CATALOGUE
 
 
 def is_uniform(case: Case) -> bool:
-    """Whether every element is marked."""
+    """Whether a case refines uniformly, that is, marks every element in every iteration."""
     return case.marking == "uniform" or (case.marking == "doerfler" and case.theta == 1)
 
 
-def _of_catalogue(case: Case) -> float | None:
+def _catalogue_rate(case: Case) -> float | None:
+    """The attainable rate of a built-in problem, before it is capped at p/d."""
     p, d = min(case.degree), case.dim
     if case.problem.name == "constant_load" and d == 1:
-        return None if p > 1 else p  # u is a parabola, so nothing converges
+        return None if p > 1 else p  # u is a parabola, which the space contains for p > 1
     if not (singularity := CATALOGUE[case.problem.name].singularity):
         return p / d
     if is_uniform(case):
         return singularity.order / d
-    # A set of dimension k takes h^-k elements of size h, and these leave an error of h^order.
-    along = d - (singularity.across or d)
-    return singularity.order / along if along > 0 else p / d
+    # A singular set of dimension k > 0 is covered by h^-k elements of size h, which leave an error
+    # of h^order. At a singular point, adaptive refinement recovers the full rate.
+    singular_dim = d - (singularity.across or d)
+    return singularity.order / singular_dim if singular_dim > 0 else p / d
 
 
 def attainable_rate(case: Case, problem: Any) -> float | None:
-    """The rate for a case whose `problem` was given like this, if theory or the user knows it."""
+    """The best rate that a case can reach, at most p/d; None if it is not known.
+
+    `problem` is the value of that key in the study file. For the name of a built-in problem, theory
+    gives the rate. A mapping is the user's own problem, and may state its rate.
+    """
     if not isinstance(problem, dict):
-        rate = _of_catalogue(case)
+        rate = _catalogue_rate(case)
     elif isinstance(stated := ProblemKeys.read(problem, "problem").attainable_rate, RateKeys):
         rate = stated.uniform if is_uniform(case) else stated.adaptive
     else:

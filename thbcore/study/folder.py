@@ -1,17 +1,22 @@
-"""`thbcore init`: a study folder, whose Snakefile takes its rules from the package."""
+"""`thbcore init`: writing a new study folder.
+
+The folder gets a Snakefile, a conda environment, cluster profiles and example study files. The
+rules stay in the package, and the Snakefile includes them from there.
+"""
 
 from pathlib import Path
 
 from thbcore.support.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
-# An installed package holds a copy of the top of the repository.
+# This folder holds the files to copy. It is the top of the repository in a checkout, and a copy of
+# those files in an installed package.
 TEMPLATE = _PACKAGE / "template" if (_PACKAGE / "template").is_dir() else _PACKAGE.parent
 _CONTENTS = ("Snakefile", "environment.yml", "profiles", "config")
 
 
 def write_study_folder(folder: Path) -> list[Path]:
-    """Write the files that are missing, and return those that were there and are kept."""
+    """Copy the template's files into `folder`, and return those that existed and were kept."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: this is not a folder")
     kept = []

@@ -1,4 +1,10 @@
-"""A study file, expanded into the cases of its grids."""
+"""Reading a study file, and expanding each of its studies into cases.
+
+A study has the keys of a case, which all its runs share, and a *grid*: a list of values for each
+key that varies. Every combination of these values gives one run, a *member* of the study, unless a
+rule under `exclude` matches it. A key of the grid may be a dotted path into the case, such as
+`stop.max_dofs` or `problem.define.NAME`.
+"""
 
 import itertools
 import warnings
@@ -19,7 +25,7 @@ from thbcore.study.names import label_of, run_name, study_slug
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
-_DEFINED = "problem.define."
+_DEFINE_PREFIX = "problem.define."  # begins the keys that vary one of the problem's own definitions
 _CASE_KEYS = list(CaseKeys.model_fields)
 _GRID_KEYS = [
     *_CASE_KEYS,
@@ -30,40 +36,41 @@ _GRID_KEYS = [
 
 @dataclass(frozen=True)
 class Member:
-    """A run of a study, with its value of each key of the grid as short text."""
+    """One run of a study: its name, its case, and its place in the grid."""
 
     run: str
     case: Case
-    labels: dict[str, str]
+    labels: dict[str, str]  # for each key of the grid, the run's value as short text
     attainable_rate: float | None = None
 
 
 @dataclass(frozen=True)
 class Study:
-    """A study. `slug` is its name as it appears in paths."""
+    """A named set of runs, with the question that the user wants them to answer."""
 
     name: str
-    slug: str
+    slug: str  # the name in a form that is safe in paths
     members: list[Member]
     question: str = ""
 
     @property
     def varied(self) -> list[str]:
-        """The keys that take more than one value."""
+        """The keys of the grid that take more than one value among the study's runs."""
         return [
             key for key in self.members[0].labels if len({m.labels[key] for m in self.members}) > 1
         ]
 
 
 def _grid_key(key: Any) -> str:
-    if fold(key).startswith(_DEFINED):
+    """The standard spelling of a key of the grid. An unknown key raises InputError."""
+    if fold(key).startswith(_DEFINE_PREFIX):
         with at("problem.define"):
-            return _DEFINED + defined_name(key.split(".", 2)[-1])
+            return _DEFINE_PREFIX + defined_name(key.split(".", 2)[-1])
     return choose(key, _GRID_KEYS, "key")
 
 
 def _comparable(value: Any) -> Any:
-    """A value such that 0.50 equals 0.5, and Peak equals peak."""
+    """A value in a normal form for comparisons, in which 0.50 equals 0.5 and Peak equals peak."""
     if isinstance(value, list):
         return [_comparable(entry) for entry in value]
     if isinstance(value, dict):
@@ -75,31 +82,39 @@ def _comparable(value: Any) -> Any:
 
 
 def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list[Any]]]:
-    """For each rule, the values of each key that it matches."""
-    result = []
+    """The rules under `exclude`, each as a mapping from its keys to the values that it matches.
+
+    `values` holds all that the study sets. A list in a rule matches both as a whole and by each of
+    its entries, since a value such as a degree per direction is itself a list.
+    """
+    exclusions = []
     for rule in listed(rules) if rules else []:
         matches = {}
         for key, value in spelled(rule, _grid_key).items():
             if key not in values:
                 raise InputError(f"the study does not set the key '{key}'")
             matches[key] = [_comparable(value), *_comparable(listed(value))]
-        result.append(matches)
-    return result
+        exclusions.append(matches)
+    return exclusions
 
 
 def _redefined(problem: Any, name: str, value: Any) -> dict[str, Any]:
-    """A problem in which a name has this value, whether it had one before or not."""
+    """A copy of the mapping `problem`, with `name` set to `value` among its definitions."""
     if not isinstance(problem, dict):
-        raise InputError(f"{_DEFINED}{name}: `problem` must be a mapping for this")
+        raise InputError(f"{_DEFINE_PREFIX}{name}: `problem` must be a mapping for this")
     key = next((key for key in problem if fold(key) == "define"), "define")
     given = problem.get(key) or {}
     if not isinstance(given, dict):
-        return problem  # refused with the rest of the case
+        return problem  # the check of the whole case reports this mistake
     others = {other: text for other, text in given.items() if standard_name(other) != name}
     return problem | {key: others | {name: value}}
 
 
 def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
+    """The keys of one case: the study's `fixed` keys, and one `chosen` value per key of the grid.
+
+    Dotted keys are moved into the nested mappings that they name.
+    """
     keys = fixed | {key: value for key, value in chosen.items() if "." not in key}
     for path in (key for key in chosen if key.count(".") == 1):
         outer, inner = path.split(".")
@@ -108,12 +123,15 @@ def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
         if inner in map(fold, keys.get(outer) or {}):
             raise InputError(f"the key '{path}' is given twice")
         keys[outer] = {**(keys.get(outer) or {}), inner: chosen[path]}
-    for path in (key for key in chosen if key.startswith(_DEFINED)):
-        keys["problem"] = _redefined(keys.get("problem"), path.removeprefix(_DEFINED), chosen[path])
+    for path in (key for key in chosen if key.startswith(_DEFINE_PREFIX)):
+        keys["problem"] = _redefined(
+            keys.get("problem"), path.removeprefix(_DEFINE_PREFIX), chosen[path]
+        )
     return keys
 
 
 def _question(value: Any) -> str:
+    """A study's question as one line of printable text; empty if it has none."""
     if isinstance(value, dict | list):
         raise InputError("expected a sentence; put quotes around one with a colon or a bracket")
     text = "" if value is None else " ".join(str(value).split())
@@ -123,6 +141,8 @@ def _question(value: Any) -> str:
 
 
 class _Grid:
+    """The keys of one study, split into the fixed ones, the grid's axes and the exclusion rules."""
+
     def __init__(self, mapping: Any) -> None:
         self.fixed = known_keys(mapping, ["question", "grid", "exclude", *_CASE_KEYS])
         with at("question"):
@@ -138,52 +158,62 @@ class _Grid:
                     raise InputError(f"{key}: the list is empty")
         with at("exclude"):
             self.rules = _exclusions(rules, self.axes | self.fixed)
-        self.unused = set(range(len(self.rules)))
+        self.unused_rules = set(range(len(self.rules)))
         self.size = prod(map(len, self.axes.values()))
 
     def members(self, folder: Path) -> Iterator[Member]:
-        for places in itertools.product(*(range(len(values)) for values in self.axes.values())):
+        """A member for each combination that is not excluded. Files are relative to `folder`.
+
+        Rules that match a combination are removed from `unused_rules` on the way.
+        """
+        for positions in itertools.product(*(range(len(values)) for values in self.axes.values())):
             chosen = {
-                key: values[n] for (key, values), n in zip(self.axes.items(), places, strict=True)
+                key: values[n]
+                for (key, values), n in zip(self.axes.items(), positions, strict=True)
             }
             given = self.fixed | chosen
             hits = [all(_comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules]
-            self.unused -= {number for number, hit in enumerate(hits) if hit}
+            self.unused_rules -= {number for number, hit in enumerate(hits) if hit}
             if any(hits):
                 continue
-            words = ", ".join(f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items())
+            combination = ", ".join(
+                f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items()
+            )
             try:
                 keys = _combined(self.fixed, chosen)
                 case = resolve(keys, folder)
             except InputError as error:
-                raise InputError(f"with {words}: {error}" if words else str(error)) from None
+                raise InputError(
+                    f"with {combination}: {error}" if combination else str(error)
+                ) from None
             labels = {
                 key: label_of(case, key, chosen[key], n)
-                for key, n in zip(chosen, places, strict=True)
+                for key, n in zip(chosen, positions, strict=True)
             }
             yield Member(run_name(case), case, labels, attainable_rate(case, keys["problem"]))
 
 
 def _study(name: str, grid: _Grid, folder: Path) -> Study:
+    """The study of a grid, in which combinations that give the same run count once."""
     if not name.strip() or len(name) > 200 or not name.isprintable():
         raise InputError("a study's name is one line of at most 200 characters")
     members: dict[str, Member] = {}
     combinations = list(grid.members(folder))
     for member in combinations:
         members.setdefault(member.run, member)
-    for number in sorted(grid.unused):
+    for number in sorted(grid.unused_rules):
         warnings.warn(f"study {excerpt(name)}: exclude[{number}] matches nothing", stacklevel=2)
     if not members:
         raise InputError("exclude: no combination is left")
     study = Study(name, study_slug(name), list(members.values()), grid.question)
     for key in Study(name, study.slug, combinations).varied:
-        if key.startswith(_DEFINED) and key not in study.varied:
+        if key.startswith(_DEFINE_PREFIX) and key not in study.varied:
             warnings.warn(f"study {excerpt(name)}: varying {key} changes no run", stacklevel=2)
     return study
 
 
 def read_studies(path: Path) -> list[Study]:
-    """The studies of a file. Geometry files are relative to it."""
+    """The studies in a study file. Paths of geometry files are taken relative to that file."""
     with at(path):
         given = known_keys(parse_yaml(read_text(path, limits.CASE_BYTES)) or {}, ["studies"]).get(
             "studies"

@@ -1,4 +1,8 @@
-"""Where things lie in a study folder."""
+"""The paths of the files in a study folder, relative to that folder.
+
+In the templates, {run} is the name of a run, {study} is a study's name in its form for paths, and
+{step} is a step of the workflow, such as "tables" or "verify/RUN".
+"""
 
 from pathlib import Path
 
@@ -20,13 +24,13 @@ RESOURCES = "results/resources.csv"
 PAPER = "results/paper"
 REPORT = "results/report.html"
 
-# What the folder knows about itself. Without it, no finished run is solved again.
+# thbcore keeps its own records here. If they are deleted, finished runs are still not solved again.
 STATE = RESULTS / "state"
-PLANS = STATE / "plans"  # of each study file, as it was last read
-CALLS = STATE / "calls"  # the frozen plan of the call that has the folder
-LEASES = STATE / "leases"
-FAMILIES = STATE / "families"  # a folder for the runs that differ only in `stop`
-SPARE = "results/state/spares/{run}.h5"  # a second name of a run, until it is verified
-FORECAST = "results/state/forecasts/{run}.json"
-RECEIPT = "results/state/receipts/{step}.json"
-STAMP = "results/logs/complete/{step}"  # only the rules of release 0.1.0 write these
+PLANS = STATE / "plans"  # the plan of each study file, as it was last read
+CALLS = STATE / "calls"  # the plan that the jobs of the running call of Snakemake read
+LEASES = STATE / "leases"  # a file for each process at work, which it renews to show that it lives
+FAMILIES = STATE / "families"  # a folder for each set of runs that differ only in `stop`
+SPARE = "results/state/spares/{run}.h5"  # a hard link to a run's file, until the run is verified
+FORECAST = "results/state/forecasts/{run}.json"  # the final unknowns, as a pilot run predicts them
+RECEIPT = "results/state/receipts/{step}.json"  # the provenance record: what a step was made from
+STAMP = "results/logs/complete/{step}"  # marks a step as done, in the rules of release 0.1.0 only

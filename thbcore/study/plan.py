@@ -32,7 +32,7 @@ __all__ = [
 
 
 class Plan:
-    """A plan in the shape that the copied rules expect."""
+    """The plan of a study file, with the attributes that the rules of release 0.1.0 expect."""
 
     def __init__(self, config: Path) -> None:
         self.config, self._plan = config, planning.current_plan(config)
@@ -40,12 +40,16 @@ class Plan:
 
     @cached_property
     def cases(self) -> dict[str, Case]:
-        """The distinct runs."""
+        """The case of each distinct run, by the run's name."""
         return {run: self._plan.case(run) for run in self.runs()}
 
 
 def prepare(configs: list[str], overrides: list[str]) -> Plan:
-    """The plan of a Snakefile."""
+    """The plan of the study file that `--configfile` names, or of the default one.
+
+    `configs` and `overrides` are Snakemake's `--configfile` and `--config` arguments. Bad input
+    ends the process with a message.
+    """
     say(
         "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
         "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
@@ -60,6 +64,6 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
 
 
 def resources_of(case: Case, attempt: int = 1) -> Resources:
-    """One request for both a run and its verification."""
+    """The resources to request for a case, with enough memory for both run and verification."""
     request = resources_for(forecast(case)).at(attempt)
     return replace(request, mem_mb=request.verify_mb)

@@ -1,4 +1,9 @@
-"""A plan: the studies of a study file as plain data, which later edits of that file leave alone."""
+"""The plan: all studies of a study file, expanded into runs and held as plain data.
+
+A plan can be saved as JSON, so that jobs read it and are not affected by later edits of the study
+file. It is also cached, since expanding and checking a large grid takes time. Within a plan, a
+study is known by its *slug*, which is its name in a form that is safe in paths.
+"""
 
 import json
 import os
@@ -27,27 +32,30 @@ from thbcore.support.files import checksum, recorded_reads, write_text
 
 @dataclass(frozen=True)
 class Plan:
-    """The studies of the file `config`, each known by its slug."""
+    """The studies of the study file `config`, and the cases of all their runs."""
 
     config: str
-    names: dict[str, str]  # slug → name
+    names: dict[str, str]  # slug → the study's name
     labels: dict[str, dict[str, dict[str, str]]]  # slug → run → its value of each key of the grid
-    keys: dict[str, dict[str, Any]]  # run → its case, with a number in place of the problem
-    problems: list[dict[str, Any]]
-    warnings: list[str]
-    files: dict[str, str]  # the checksum of each file that was read
+    keys: dict[str, dict[str, Any]]  # run → the keys of its case; "problem" indexes `problems`
+    problems: list[dict[str, Any]]  # the keys of each distinct problem
+    warnings: list[str]  # those raised by reading the file, to repeat when the plan is reused
+    files: dict[str, str]  # path → checksum, for each file that was read
     code: str  # the digest of the code that read them
-    requests: dict[str, list[int]] = field(default_factory=dict)  # where no pilot run is needed
-    questions: dict[str, str] = field(default_factory=dict)  # by slug
-    rates: dict[str, dict[str, float | None]] = field(default_factory=dict)  # attainable ones
+    # run → the fields of its `Resources`, for the runs whose size is known without a pilot run
+    requests: dict[str, list[int]] = field(default_factory=dict)
+    questions: dict[str, str] = field(default_factory=dict)  # slug → the study's question
+    # slug → run → its attainable rate of convergence
+    rates: dict[str, dict[str, float | None]] = field(default_factory=dict)
 
     @cached_property
     def _cases(self) -> dict[str, Case]:
+        """The cases that have been built so far, by run."""
         return {}
 
     @classmethod
     def read(cls, config: Path) -> "Plan":
-        """Expand a study file."""
+        """The plan of a study file, expanded afresh."""
         with recorded_reads() as files, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             studies = read_studies(config)
@@ -71,7 +79,7 @@ class Plan:
 
     @classmethod
     def load(cls, path: Path) -> "Plan":
-        """A plan that `save` wrote."""
+        """Read a plan from the JSON file that `save` wrote."""
         return cls(**json.loads(path.read_bytes()))
 
     def save(self, path: Path) -> None:
@@ -79,26 +87,26 @@ class Plan:
         write_text(path, json.dumps({f.name: getattr(self, f.name) for f in fields(self)}))
 
     def runs(self, *slugs: str) -> list[str]:
-        """The distinct runs of some studies, or of all."""
+        """The names of the distinct runs of these studies, or of all studies if none is given."""
         return list(dict.fromkeys(run for slug in slugs or self.names for run in self.labels[slug]))
 
     def case(self, run: str) -> Case:
-        """The case of a run."""
+        """The case of the run with this name."""
         if run not in self._cases:
             keys = self.keys[run]
             self._cases[run] = resolve(keys | {"problem": self.problems[keys["problem"]]}, None)
         return self._cases[run]
 
     def study(self, slug: str) -> Study:
-        """A study, with its cases."""
+        """The study with this slug, including the cases of its runs."""
         members = [
-            Member(run, self.case(run), own, self.rates[slug][run])
-            for run, own in self.labels[slug].items()
+            Member(run, self.case(run), labels, self.rates[slug][run])
+            for run, labels in self.labels[slug].items()
         ]
         return Study(self.names[slug], slug, members, self.questions[slug])
 
     def digest(self, *slugs: str) -> str:
-        """A fingerprint of some studies, or of all, which heeds the order of runs and keys."""
+        """A hash of these studies, or of all. It changes with the order of runs and keys too."""
         studies = [
             (self.names[slug], self.labels[slug], self.questions[slug], self.rates[slug])
             for slug in slugs or self.names
@@ -107,49 +115,56 @@ class Plan:
 
 
 def _write_cases(plan: Plan) -> None:
-    """Examine the cases that are new, and only then write them."""
-    new = {}
+    """Write a case file for each run that has none, once all those cases pass their checks."""
+    new_cases = {}
     for slug, members in plan.labels.items():
         for run, labels in members.items():
-            if run not in new and not os.path.exists(paths.CASE.format(run=run)):
-                words = "".join(f", {key} = {label}" for key, label in labels.items())
-                with at(f"{plan.config}: study {excerpt(plan.names[slug])}{words}"):
-                    new[run] = examine(plan.case(run))
-    for run, case in new.items():
+            if run not in new_cases and not os.path.exists(paths.CASE.format(run=run)):
+                combination = "".join(f", {key} = {label}" for key, label in labels.items())
+                with at(f"{plan.config}: study {excerpt(plan.names[slug])}{combination}"):
+                    new_cases[run] = examine(plan.case(run))
+    for run, case in new_cases.items():
         text = yaml.safe_dump(case.as_mapping(), default_flow_style=None, sort_keys=False)
         write_text(Path(paths.CASE.format(run=run)), text)
 
 
-def _remembered(path: Path) -> Plan | None:
+def _cached_plan(path: Path) -> Plan | None:
+    """The plan saved at `path`; None if it is unreadable, or its files or the code have changed."""
     with suppress(OSError, ValueError, TypeError):
         plan = Plan.load(path)
         if plan.code == code_digest("plans") and all(
-            checksum(Path(name)) == known for name, known in plan.files.items()
+            checksum(Path(name)) == recorded for name, recorded in plan.files.items()
         ):
             return plan
     return None
 
 
 def current_plan(config: Path) -> Plan:
-    """The checked plan of a study file. It is expanded again only if a file has changed."""
-    with suppress(ValueError):  # so that a copy of the folder reads its own files
+    """The plan of a study file, with its cases checked and written to results/cases/.
+
+    The file is expanded again only if it, a file that it names, or the code has changed.
+    """
+    # The path is kept relative, so that a copy of the folder reads its own files.
+    with suppress(ValueError):
         config = config.relative_to(Path.cwd())
     path = paths.PLANS / f"{digest(str(config), 16)}.json"
-    known = _remembered(path)
-    plan = known or Plan.read(config)
+    cached = _cached_plan(path)
+    plan = cached or Plan.read(config)
     for message in plan.warnings:
         warnings.warn(message, stacklevel=2)
     _write_cases(plan)
-    if known is None:
+    if cached is None:
         sizes = {run: forecast(plan.case(run)) for run in plan.runs()}
-        sure = {run: list(astuple(resources_for(s))) for run, s in sizes.items() if not s.guess}
-        plan = replace(plan, requests=sure)
+        requests = {
+            run: list(astuple(resources_for(size))) for run, size in sizes.items() if not size.guess
+        }
+        plan = replace(plan, requests=requests)
         plan.save(path)
     return plan
 
 
 def chosen_file(configfiles: list[Any], settings: dict[str, Any]) -> Path:
-    """The study file that Snakemake's `--configfile` and `--config` name."""
+    """The study file that Snakemake's `--configfile` or `--config` names, or the default one."""
     named = [*configfiles, *settings.values()]
     if len(named) > 1 or settings.keys() - {"studies"} or None in named:
         raise InputError("give the studies in one file, by `--config studies=FILE`, and no more")
