@@ -1,1 +1,1 @@
-"""Figures of single runs, and the look that all figures share."""
+"""Figures and VTK files of single runs, and the style and layout that all figures share."""

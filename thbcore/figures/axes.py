@@ -1,4 +1,8 @@
-"""Drawing onto a user's own axes, in the user's own style."""
+"""Drawing a mesh, a spline or a history onto matplotlib axes that the user supplies.
+
+These functions leave matplotlib's settings alone, and pass further keyword arguments on to the
+artist that they create and return.
+"""
 
 from typing import Any
 
@@ -21,9 +25,10 @@ from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
 
 
-def _filled(
+def _add_polygons(
     axes: Axes, polygons: Floats, values: Floats, dim: int, style: dict[str, Any]
 ) -> Artist:
+    """Add polygons [n, corners, 2] to the axes, coloured by `values` [n]."""
     collection = PolyCollection(list(polygons), array=values, **style)
     axes.add_collection(collection)
     axes.autoscale_view()
@@ -34,7 +39,11 @@ def _filled(
 def draw_mesh(
     axes: Axes, case: Case, mesh: Mesh, values: ArrayLike | None = None, **style: Any
 ) -> Artist:
-    """The elements, coloured by a value each or by their level. The result serves a colour bar."""
+    """Draw the elements of a mesh, coloured by `values` [elements] or else by their level.
+
+    In one dimension, each element is a bar at the height of its level. The artist that is returned
+    can be passed to `colorbar`.
+    """
     space = Space(mesh)
     spline = Spline(case, space, np.zeros(len(space)))
     colours = np.asarray(mesh.level if values is None else values, dtype=float)
@@ -43,17 +52,17 @@ def draw_mesh(
     style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": "YlGnBu"} | style
     if mesh.dim > 1:
         surface = surface_of(spline)
-        return _filled(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
+        return _add_polygons(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
     ends = spline.on(Pieces.whole(lattice((2,)), len(mesh)))[0].points()[0]
     bars = np.stack([ends[[0, 1, 1, 0]], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]).T
-    return _filled(axes, bars, colours, 1, style)
+    return _add_polygons(axes, bars, colours, 1, style)
 
 
 def draw_spline(axes: Axes, spline: Spline, **style: Any) -> Artist:
-    """Its values as colours, or in one dimension as a curve."""
+    """Draw the values of a spline as colours on its domain, or in one dimension as a curve."""
     if spline.mesh.dim > 1:
         style = {"edgecolor": "face", "linewidth": 0.2} | style
-        return _filled(axes, *surface_of(spline).tiles(), spline.mesh.dim, style)
+        return _add_polygons(axes, *surface_of(spline).tiles(), spline.mesh.dim, style)
     frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
     x, y = (
         np.pad(v.T, [(0, 0), (0, 1)], constant_values=np.nan) for v in (frame.points()[0], values)
@@ -64,7 +73,10 @@ def draw_spline(axes: Axes, spline: Spline, **style: Any) -> Artist:
 def draw_history(
     axes: Axes, history: Run | pd.DataFrame, y: str = "error", x: str = "dofs", **style: Any
 ) -> Artist:
-    """One column against another, on logarithmic axes."""
+    """Plot the column `y` of a run's history against the column `x`.
+
+    Both axes are logarithmic, except an x axis that counts iterations or levels.
+    """
     frame = history.history() if isinstance(history, Run) else history
     for name in (name for name in (x, y) if name not in frame):
         raise InputError(f"the history has no column {excerpt(name)}")

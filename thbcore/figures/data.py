@@ -1,4 +1,8 @@
-"""The data of a figure, read from its artists, as a table for pgfplots."""
+"""Exporting the numbers behind a figure as CSV, so that it can be redrawn with pgfplots.
+
+The code that draws tags each curve or mesh with `as_data`. `data_of` then reads the coordinates
+back from the tagged artists, so the table holds exactly what was drawn.
+"""
 
 import re
 from itertools import count, zip_longest
@@ -13,13 +17,17 @@ from thbcore.support.arrays import Floats
 
 
 def as_data(artist: Line2D | Collection, name: str, x: str, y: str) -> None:
-    """Give an artist two columns of the table. Their names need no escaping in TeX or CSV."""
+    """Tag a curve or a collection of polygons for export, as the columns NAME_X and NAME_Y.
+
+    The column names are reduced to characters that need no escaping in TeX or CSV, and are stored
+    in the artist's `gid`.
+    """
     stems = (re.sub(r"[^A-Za-z0-9.]+", "_", f"{name} {axis}").strip("_.") for axis in (x, y))
     artist.set_gid(":".join(stems))
 
 
 def _points(artist: Line2D | Collection) -> Floats:
-    """[n, 2]. A row of NaN lifts the pen between two polygons."""
+    """The vertices [n, 2] of a curve or of closed polygons, with NaN rows between polygons."""
     if isinstance(artist, Line2D):
         return np.asarray(artist.get_xydata())
     paths = artist.get_paths()
@@ -31,7 +39,10 @@ def _points(artist: Line2D | Collection) -> Floats:
 
 
 def data_of(figure: Figure) -> str:
-    """CSV with two columns for each curve or mesh. Shorter ones end in `nan`."""
+    """The CSV text of a figure, with an x and a y column for each tagged curve or mesh.
+
+    Columns that are shorter than the longest are padded with `nan`.
+    """
     columns: dict[str, list[str]] = {}
     for axes in figure.axes:
         artists: list[Line2D | Collection] = [*axes.collections, *axes.lines]
@@ -39,7 +50,8 @@ def data_of(figure: Figure) -> str:
             names = str(artist.get_gid()).split(":")
             for name, values in zip(names, _points(artist).T.tolist(), strict=True):
                 column = [f"{value:.13g}" for value in values]
-                # Curves share a column that they have in common.
+                # Columns with equal names and values are written once. One whose name is taken by
+                # other values gets a number appended.
                 spellings = (name if n == 1 else f"{name}_{n}" for n in count(1))
                 columns[next(n for n in spellings if columns.get(n, column) == column)] = column
     rows = zip_longest(*columns.values(), fillvalue="nan")

@@ -1,4 +1,9 @@
-"""The domain of a case before any solve: its patches, sides, interfaces and boundary conditions."""
+"""A picture of a case's domain: its patches, sides, interfaces and boundary conditions.
+
+It needs no solution, so users can look up the numbers of patches and sides before a run. The
+picture counts both from 1. The *kind* of a side is its boundary condition, or "interface" if it is
+glued to another.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,19 +22,20 @@ from thbcore.problem.problem import Problem, problem_of
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import InputError
 
+# Each kind of side is drawn in its own line style.
 KINDS: dict[str, dict[str, Any]] = {
     "Dirichlet": {"color": "black", "linewidth": 1.8},
     "Neumann": {"color": "#D55E00", "linewidth": 2.2},
     "Robin": {"color": "#009E73", "linewidth": 2.2},
     "interface": {"color": "#0072B2", "linewidth": 1.0, "linestyle": "--"},
 }
-MOST_LABELLED = 150  # patches in the plane, beyond which their sides are not numbered
-MOST_PANELS = 35  # solids that are also drawn on their own
-_ALONG = np.linspace(0, 1, 65)
+MOST_LABELLED = 150  # with more patches than this, the sides are not numbered (d < 3)
+MOST_PANELS = 35  # a solid with up to this many patches also gets a panel for each
+_ALONG = np.linspace(0, 1, 65)  # the parameters at which an edge of a patch is sampled
 
 
 def _kinds(problem: Problem) -> Ints:
-    """[patches, 2d] the place in KINDS of each side."""
+    """The kind of each side of each patch, as a position in KINDS, [patches, 2d]."""
     mesh = problem.geometry.mesh
     kinds = np.full(2 * mesh.dim * mesh.patches, len(KINDS) - 1)
     for n, sides in enumerate(
@@ -39,16 +45,19 @@ def _kinds(problem: Problem) -> Ints:
     return kinds.reshape(mesh.patches, -1)
 
 
-def _on_page(problem: Problem, places: Floats, patch_indices: Ints) -> Floats:
-    """[homes, n, 3] right, up and towards the viewer, for places [n, d] in the unit cube."""
-    everywhere = np.broadcast_to(places, (len(patch_indices), *places.shape))
+def _on_page(problem: Problem, parameters: Floats, patch_indices: Ints) -> Floats:
+    """The page coordinates of the points `parameters` [n, d] of the unit cube, in each patch.
+
+    The result is [patches, n, 3], with components to the right, upward and towards the viewer.
+    """
+    everywhere = np.broadcast_to(parameters, (len(patch_indices), *parameters.shape))
     x = map_at(problem.geometry, everywhere, patch_indices[:, None])[0]
     x = np.pad(x, [(0, 0), (0, 0), (0, 3 - problem.dim)])
     return x @ camera_of(np.array([1, 0.62, 0.5])).T if problem.dim == 3 else x
 
 
-def _rims(dim: int) -> Iterator[Floats]:
-    """[n, d] for each side, the places that outline it."""
+def _side_outlines(dim: int) -> Iterator[Floats]:
+    """For each side of the unit cube, points [n, d] that trace its outline."""
     zero, one = 0 * _ALONG, 0 * _ALONG + 1
     square = [[_ALONG, one, 1 - _ALONG, zero], [zero, _ALONG, one, 1 - _ALONG]]
     along = (np.empty((1, 0)), _ALONG[:, None], np.reshape(square, (2, -1)).T)[dim - 1]
@@ -56,21 +65,37 @@ def _rims(dim: int) -> Iterator[Floats]:
 
 
 def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, size: float) -> None:
+    """Draw some patches, with their sides coloured by kind.
+
+    `numbered` says whether the sides get their numbers, and `size` is the font size of these in
+    points. The number of a side at the back of a solid is put in parentheses.
+    """
     dim, kinds, looks = problem.dim, _kinds(problem)[patch_indices], list(KINDS.values())
-    rims = np.stack([_on_page(problem, rim, patch_indices) for rim in _rims(dim)], axis=1)[..., :2]
+    outlines = np.stack(
+        [_on_page(problem, outline, patch_indices) for outline in _side_outlines(dim)], axis=1
+    )[..., :2]
     if dim == 2:
-        rings = np.hstack([rims[:, 0], rims[:, 3], rims[:, 1, ::-1], rims[:, 2, ::-1]])
+        rings = np.hstack(
+            [outlines[:, 0], outlines[:, 3], outlines[:, 1, ::-1], outlines[:, 2, ::-1]]
+        )
         axes.add_collection(PolyCollection(list(rings), facecolors="0.94", edgecolors="none"))
+    # Interfaces are drawn first, so that the boundary lies on top of them.
     for n in (3, 0, 1, 2):
-        own, look = list(rims[kinds == n]), looks[n]
+        sides_of_kind, look = list(outlines[kinds == n]), looks[n]
         if dim == 1:
-            axes.plot(*np.reshape(own, (-1, 2)).T, "|", color=look["color"], markersize=22, mew=2)
+            axes.plot(
+                *np.reshape(sides_of_kind, (-1, 2)).T,
+                "|",
+                color=look["color"],
+                markersize=22,
+                mew=2,
+            )
         elif dim == 2:
-            axes.add_collection(LineCollection(own, **look))
+            axes.add_collection(LineCollection(sides_of_kind, **look))
         elif n:
-            axes.add_collection(PolyCollection(own, facecolors=look["color"], alpha=0.13))
+            axes.add_collection(PolyCollection(sides_of_kind, facecolors=look["color"], alpha=0.13))
     if dim != 2:
-        edges = rims[:, :, 0] if dim == 1 else rims.reshape(-1, *rims.shape[2:])
+        edges = outlines[:, :, 0] if dim == 1 else outlines.reshape(-1, *outlines.shape[2:])
         axes.add_collection(LineCollection(list(edges), color="0.3", linewidth=0.6))
 
     middle = np.full((1, dim), 0.5)
@@ -115,7 +140,8 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
         axes.yaxis.set_visible(dim == 2)
 
 
-def _compass(axes: Axes) -> None:
+def _draw_coordinate_arrows(axes: Axes) -> None:
+    """Show the directions of x, y and z in the corner of the picture of a solid."""
     for name, arrow in zip("xyz", 0.08 * camera_of(np.array([1, 0.62, 0.5])).T[:, :2], strict=True):
         axes.annotate(
             f"${name}$",
@@ -130,29 +156,32 @@ def _compass(axes: Axes) -> None:
 
 
 def domain_figure(case: Case) -> Figure:
-    """The domain. Each patch of a solid is also drawn on its own, with its sides."""
+    """A figure of a case's domain, with numbered patches and sides, for d ≤ 3.
+
+    If a solid has several patches, each is also drawn on its own, and its sides are numbered there.
+    """
     if case.dim > 3:
         raise InputError(f"a domain is drawn in up to three dimensions, not {case.dim}")
     problem = problem_of(case.problem)
     patch_indices = np.arange(problem.geometry.mesh.patches)
-    apart = case.dim == 3 and 1 < len(patch_indices) <= MOST_PANELS
-    columns = int(np.ceil(np.sqrt(1.5 * len(patch_indices)))) if apart else 1
-    rows = -(-len(patch_indices) // columns) * apart
+    has_patch_panels = case.dim == 3 and 1 < len(patch_indices) <= MOST_PANELS
+    columns = int(np.ceil(np.sqrt(1.5 * len(patch_indices)))) if has_patch_panels else 1
+    rows = -(-len(patch_indices) // columns) * has_patch_panels
     width = max(8.0, 2.0 * columns)
     figure = Figure((width, (2.5, 7.5, 5.0)[case.dim - 1] + 2.1 * rows), layout="constrained")
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[2.2] + [1] * rows)
     numbered = len(patch_indices) <= (1 if case.dim == 3 else MOST_LABELLED)
-    whole = figure.add_subplot(grid[0, :])
+    main_axes = figure.add_subplot(grid[0, :])
     _draw(
-        whole,
+        main_axes,
         problem,
         patch_indices,
         numbered,
         float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10)),
     )
     if case.dim == 3:
-        _compass(whole)
-    for patch_index in patch_indices.tolist() if apart else ():
+        _draw_coordinate_arrows(main_axes)
+    for patch_index in patch_indices.tolist() if has_patch_panels else ():
         axes = figure.add_subplot(
             grid[1 + patch_index // columns, patch_index % columns],
             title=f"patch {patch_index + 1}",
@@ -161,7 +190,7 @@ def domain_figure(case: Case) -> Figure:
     used = [name for n, name in enumerate(KINDS) if n in _kinds(problem)]
     handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
-    sides = ", sides in the colour of their condition" * (numbered or apart)
+    sides = ", sides in the colour of their condition" * (numbered or has_patch_panels)
     sides += " (at the back)" * (case.dim == 3 and bool(sides))
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure

@@ -1,4 +1,8 @@
-"""Panels of curves, set at a journal's width with one legend below them."""
+"""Laying out plots of curves as one figure for a journal.
+
+A `Series` is one curve, and a `Panel` is a pair of axes with its curves. `panel_figure` arranges
+panels in rows at the width of a column or of the text, with one legend below them all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,30 +19,36 @@ from thbcore.figures import style
 from thbcore.figures.data import as_data
 from thbcore.figures.triangles import add_triangles
 
-# In inches. Margins are fixed, because fitting them would draw every figure once more.
+# These are lengths in inches: the margins to the left of, to the right of and below a panel, the
+# height of a line of text, and the width of a legend entry without its text. The margins are fixed,
+# because fitting them would draw every figure once more.
 LEFT, RIGHT, BELOW, LINE, HANDLE = 0.64, 0.1, 0.46, 0.16, 0.48
-SPACING = 1.1  # of lines, in sizes of the font
-_STEPS = [1, 2, 5, 10]
+SPACING = 1.1  # the distance between lines of text, as a multiple of the font size
+_STEPS = [1, 2, 5, 10]  # ticks on a linear axis are one of these times a power of ten apart
 
 
 @dataclass(frozen=True)
 class Series:
-    """A curve. `label` and `meaning` are what the legend says of its style and of its dashes."""
+    """One curve, with its style and what the legend says about it.
 
-    name: str
-    columns: tuple[str, str]
+    The legend explains the colour and marker by `label`, such as "p = 2", and the dashes by
+    `meaning`, such as "estimator".
+    """
+
+    name: str  # begins the names of the curve's columns in the exported data
+    columns: tuple[str, str]  # the ends of those names, for x and y
     x: ArrayLike
     y: ArrayLike
-    style: int
+    style: int  # the number of its colour and marker
     label: str = ""
     meaning: str = ""
-    look: dict[str, Any] = field(default_factory=dict)  # what differs from the style
-    rate: float | None = None  # of its triangle
+    look: dict[str, Any] = field(default_factory=dict)  # line properties that override the style
+    rate: float | None = None  # if given, a triangle of the slope -rate is drawn beside the curve
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Curves on one pair of axes, of which those named in `log` are logarithmic."""
+    """One pair of axes with its curves. `log` names the logarithmic axes: "", "x", "y" or "xy"."""
 
     title: str
     xlabel: str
@@ -48,6 +58,7 @@ class Panel:
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
+    """Plot a panel's curves, with one slope triangle for each distinct rate."""
     slopes: dict[float, tuple[float, Line2D]] = {}
     for series in panel.series:
         x, y = (
@@ -56,58 +67,68 @@ def _draw(axes: Axes, panel: Panel) -> None:
         )
         (line,) = axes.plot(x, y, **style.curve_style(series.style, len(x)) | series.look)
         as_data(line, series.name, *series.columns)
-        if series.rate and len(known := np.flatnonzero(x * y > 0)):
-            height = np.log(y[known[-1]]) + series.rate * np.log(x[known[-1]])
+        if series.rate and len(positive := np.flatnonzero(x * y > 0)):
+            height = np.log(y[positive[-1]]) + series.rate * np.log(x[positive[-1]])
             if series.rate not in slopes or height < slopes[series.rate][0]:
-                slopes[series.rate] = height, line  # of curves with one rate, the lowest
+                slopes[series.rate] = height, line  # the triangle goes to the lowest such curve
     style.logarithmic(axes, panel.log)
     if "x" not in panel.log:
-        whole = all((np.asarray(series.x) % 1 == 0).all() for series in panel.series)
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=whole, min_n_ticks=1))
+        integer_x = all((np.asarray(series.x) % 1 == 0).all() for series in panel.series)
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=integer_x, min_n_ticks=1))
     if "y" not in panel.log:
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
         low, high = axes.get_ylim()
-        if (short := 0.02 * abs(high) - (high - low)) > 0:  # or round-off would fill the panel
-            axes.set_ylim(low - short / 2, high + short / 2)
+        # The axis spans at least 2% of its values, or round-off would fill the panel.
+        if (missing_range := 0.02 * abs(high) - (high - low)) > 0:
+            axes.set_ylim(low - missing_range / 2, high + missing_range / 2)
     axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     axes.grid(True)
     add_triangles(axes, [(line, rate) for rate, (_, line) in sorted(slopes.items())[::-1]])
 
 
-def _entries(panels: Sequence[Panel]) -> dict[str, Line2D]:
-    everything = [series for panel in panels for series in panel.series]
-    styles = {s.label: style.curve_style(s.style) for s in everything if s.label}
-    dashes = {s.meaning: {"color": "0.3"} | s.look for s in everything if s.meaning}
+def _legend_entries(panels: Sequence[Panel]) -> dict[str, Line2D]:
+    """The texts of the legend, each with its sample line: first the labels, then the meanings."""
+    all_series = [series for panel in panels for series in panel.series]
+    styles = {s.label: style.curve_style(s.style) for s in all_series if s.label}
+    dashes = {s.meaning: {"color": "0.3"} | s.look for s in all_series if s.meaning}
     return {label: Line2D([], [], **look) for label, look in (styles | dashes).items()}
 
 
 def _legend_shape(labels: Sequence[str], width: float) -> tuple[int, int]:
-    """The most columns that fit, and the lines of the longest."""
+    """The most legend columns that fit into `width` inches, and the longest one's line count."""
     for across in range(len(labels), 0, -1):
-        columns = np.array_split(labels, across)  # as matplotlib deals them out
+        columns = np.array_split(labels, across)  # matplotlib splits them in the same way
         if across == 1 or sum(HANDLE + style.width_of("\n".join(c), 8) for c in columns) < width:
             return across, max("\n".join(column).count("\n") + 1 for column in columns)
     return 1, 0
 
 
 def panel_figure(panels: Sequence[Panel]) -> Figure:
-    """One panel fills a column, and more fill the width of the text."""
+    """A figure of the panels, up to three in a row, with one legend below them.
+
+    A single panel is as wide as a journal's column, and several are as wide as its text.
+    """
     columns = {1: 1, 2: 2, 4: 2}.get(len(panels), 3)
     rows, width = -(-len(panels) // columns), style.TEXT_WIDTH if columns > 1 else style.COLUMN
-    pitch = width / columns
-    wide, tall = pitch - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
-    titles = [style.fitted(panel.title, wide + 1.8 * RIGHT) for panel in panels]
-    step = tall + BELOW + 0.13 + LINE * max(t.count("\n") + bool(t) for t in titles)
+    column_width = width / columns
+    axes_width, axes_height = column_width - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
+    titles = [style.fitted(panel.title, axes_width + 1.8 * RIGHT) for panel in panels]
+    row_height = axes_height + BELOW + 0.13 + LINE * max(t.count("\n") + bool(t) for t in titles)
 
-    entries = _entries(panels)
+    entries = _legend_entries(panels)
     labels = [style.fitted(label, width - HANDLE, 8) for label in entries]
-    across, lines = _legend_shape(labels, width)
-    height = rows * step + (LINE * lines + 0.1) * bool(entries)
+    legend_columns, legend_lines = _legend_shape(labels, width)
+    height = rows * row_height + (LINE * legend_lines + 0.1) * bool(entries)
 
     figure = Figure((width, height))
     for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
-        left, bottom = pitch * (n % columns) + LEFT, height - step * (n // columns + 1) + BELOW
-        axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
+        left, bottom = (
+            column_width * (n % columns) + LEFT,
+            height - row_height * (n // columns + 1) + BELOW,
+        )
+        axes = figure.add_axes(
+            (left / width, bottom / height, axes_width / width, axes_height / height)
+        )
         axes.set_title(title, linespacing=SPACING)
         _draw(axes, panel)
     if entries:
@@ -115,7 +136,7 @@ def panel_figure(panels: Sequence[Panel]) -> Figure:
             entries.values(),
             labels,
             loc="lower center",
-            ncols=across,
+            ncols=legend_columns,
             borderaxespad=0.1,
             columnspacing=1.4,
         )

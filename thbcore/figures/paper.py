@@ -1,4 +1,7 @@
-"""The figures of the method itself: REFINE, neighbourhoods, and truncation."""
+"""The figures that explain the method: marking, REFINE, neighbourhoods and truncation.
+
+They are drawn from small fixed meshes, and depend on no run or study.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,13 +21,14 @@ from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Ints
 
-DEGREES = (2, 3, 4)
-DARK, LIGHT = "0.35", "0.8"
+DEGREES = (2, 3, 4)  # the spline degrees that the figures compare
+DARK, LIGHT = "0.35", "0.8"  # grey levels for highlighted elements; 0 is black and 1 is white
 
 
 def _draw(
     axes: Axes, mesh: Mesh, title: str, dark: Ints | None = None, light: Ints | None = None
 ) -> None:
+    """Draw a plane mesh in its parameter domain, with the elements `dark` and `light` in grey."""
     (x0, y0), (x1, y1) = (corner.T for corner in mesh.bounds())
     colours = np.full(len(mesh), "white")
     for elements, colour in ((light, LIGHT), (dark, DARK)):
@@ -40,6 +44,7 @@ def _draw(
 
 
 def _grid(rows: int, columns: int, width: float) -> tuple[Figure, Sequence[Axes]]:
+    """A figure that is `width` inches wide, and its square panels, row by row."""
     side = width / columns
     figure = Figure((side * columns, (side + 0.2) * rows))
     margins = {
@@ -53,14 +58,14 @@ def _grid(rows: int, columns: int, width: float) -> tuple[Figure, Sequence[Axes]
 
 
 def _marked_mesh(degree: int) -> tuple[Mesh, Ints]:
-    """Two levels along the diagonal, with four of the fine elements marked."""
+    """A mesh that is refined once along the diagonal, and four of its fine elements to mark."""
     mesh = first_mesh(make_case(problem="constant_load", degree=degree, elements=10))
     mesh = refine(mesh, mesh.index[:, 0] == mesh.index[:, 1])
     return mesh, mesh.locate([[t, t] for t in (0.42, 0.47, 0.52, 0.57)])[0]
 
 
 def marked_figure() -> Figure:
-    """A first mesh, and its marked elements."""
+    """A figure of the example mesh before refinement, without and with its marked elements."""
     figure, axes = _grid(1, 2, style.COLUMN)
     mesh, marked = _marked_mesh(DEGREES[0])
     _draw(axes[0], mesh, r"first mesh $\mathcal{Q}_0$")
@@ -69,22 +74,29 @@ def marked_figure() -> Figure:
 
 
 def refined_figure() -> Figure:
-    """The meshes of class 2 that REFINE makes of them."""
+    """A figure of the meshes of admissibility class 2 that REFINE makes of the example, by degree.
+
+    The children of the marked elements are dark. Those of the elements that were split to keep the
+    mesh admissible are light.
+    """
     figure, axes = _grid(1, 3, style.TEXT_WIDTH)
     for panel, degree in zip(axes, DEGREES, strict=True):
         mesh, marked = _marked_mesh(degree)
         fine = refine(mesh, marked, m=2)
-        origin = fine.ancestors(mesh)
-        split, asked = (
-            np.flatnonzero(fine.level > mesh.level[origin]),
-            np.flatnonzero(np.isin(origin, marked)),
+        ancestors = fine.ancestors(mesh)
+        children, children_of_marked = (
+            np.flatnonzero(fine.level > mesh.level[ancestors]),
+            np.flatnonzero(np.isin(ancestors, marked)),
         )
-        _draw(panel, fine, f"$p = {degree}$: {len(fine)} elements", asked, split)
+        _draw(panel, fine, f"$p = {degree}$: {len(fine)} elements", children_of_marked, children)
     return figure
 
 
 def neighborhood_figure() -> Figure:
-    """N(Q, 2) for each child Q of one cell."""
+    """A figure of the neighbourhood N(Q, 2) of each child Q of one split element, by degree.
+
+    Q is dark. Its neighbourhood, the coarser elements that REFINE splits before Q, is light.
+    """
     figure, axes = _grid(len(DEGREES), 4, style.TEXT_WIDTH)
     for row, degree in enumerate(DEGREES):
         centre = [{"point": [0.5, 0.5]}]
@@ -103,7 +115,7 @@ def neighborhood_figure() -> Figure:
 
 
 def basis_figure() -> Figure:
-    """Quadratic HB- and THB-splines on three levels, and their sums."""
+    """A figure of the quadratic HB- and THB-splines on three levels in 1D, with their sums."""
     boxes = [{"box": [[0.25, 1]]}, {"box": [[0.5, 0.875]]}]
     case = make_case(problem="constant_load", dim=1, elements=8, refine=boxes)
     mesh, x = first_mesh(case), np.linspace(0, 1, 801)
@@ -138,7 +150,7 @@ FIGURES = {
 
 
 def write_paper_figures(folder: Path) -> None:
-    """All four, with their data."""
+    """Write each figure of the method into `folder`, as PNG and PDF and with its data as CSV."""
     with style.print_style():
         for name, make in FIGURES.items():
             style.publish(make(), folder, name)

@@ -1,4 +1,7 @@
-"""The look of a figure for print, and saving it."""
+"""The style that all printed figures share, and helpers for their text, axes and files.
+
+Figures are made at the size at which a journal prints them, so font sizes are true points.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,13 +21,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from thbcore.figures.data import data_of
 from thbcore.support.files import replacing, write_text
 
-# Okabe and Ito's colours and three of Tol's, which colour-blind readers tell apart; the markers
-# do so in grey.
+# These are Okabe and Ito's colours and three of Tol's, which colour-blind readers can tell apart.
+# Each has its own marker, which tells the curves apart in a grey print.
 COLOURS = tuple(
     "#0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #000000 #56B4E9 #882255 #999933 #332288".split()
 )
 MARKERS = "os^DvXP<>p"
-COLUMN, TEXT_WIDTH = 3.4, 7.0  # inches: one column of a journal, and two
+COLUMN, TEXT_WIDTH = 3.4, 7.0  # the widths of one column of a journal and of two, in inches
+# These columns of a run's history are plotted, with these labels.
 NORMS = {"error": "error", "estimator": r"estimator $\varepsilon$", "quasi_error": "quasi-error"}
 
 _SETTINGS: Any = {
@@ -53,13 +57,17 @@ _SETTINGS: Any = {
 
 @contextmanager
 def print_style() -> Iterator[None]:
-    """The settings under which figures are made and saved."""
+    """A context with the matplotlib settings under which figures are to be made and saved."""
     with matplotlib.rc_context(_SETTINGS):
         yield
 
 
 def curve_style(number: int, points: int = 1) -> dict[str, Any]:
-    """The colour and marker of a curve. Markers thin out on a long one, and are staggered."""
+    """The colour and marker of style `number`, as keyword arguments for `plot`.
+
+    On a curve with many `points`, only some get a marker. Which ones depends on the style, so that
+    the markers of curves that coincide do not hide each other.
+    """
     step = max(points // 14, 1)
     return {
         "color": COLOURS[number % len(COLOURS)],
@@ -71,13 +79,16 @@ def curve_style(number: int, points: int = 1) -> dict[str, Any]:
 
 
 def literal(text: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics or as a hidden label."""
+    """A user's text, changed so that matplotlib prints it as ordinary text.
+
+    matplotlib reads dollar signs as mathematics, and hides a label that begins with an underscore.
+    """
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
 
 
 @lru_cache(maxsize=4096)
 def width_of(text: str, size: float) -> float:
-    """In inches, of the longest line."""
+    """The width in inches of the longest line of a text, at a font size in points."""
     font, widths = FontProperties(size=size), [0.0]
     for line in filter(None, text.split("\n")):
         math = "$" in line.replace(r"\$", "")
@@ -87,7 +98,10 @@ def width_of(text: str, size: float) -> float:
 
 
 def fitted(text: str, inches: float, size: float = 9) -> str:
-    """Text broken into lines: between words if it can be, and never within mathematics."""
+    """The text broken into lines of at most `inches`, at a font size in points.
+
+    Lines break between words where possible, and never within mathematics.
+    """
     if width_of(text, size) <= inches:
         return text
     lines = [""]
@@ -100,13 +114,17 @@ def fitted(text: str, inches: float, size: float = 9) -> str:
     return "\n".join(line.strip() for line in lines)
 
 
-def _power(value: float, _: int) -> str:
+def _power_of_ten_label(value: float, _: int) -> str:
+    """A tick label such as 2·10³, in matplotlib's notation for mathematics."""
     digit, power = f"{value:.0e}".split("e")
     return "$" + rf"{digit}{{\cdot}}" * (digit != "1") + f"10^{{{int(power)}}}$"
 
 
 def logarithmic(axes: Axes, which: str) -> None:
-    """Put log scales on the axes named in `which`, once the curves are drawn."""
+    """Make the axes named in `which` ("x", "y" or "xy") logarithmic, with ticks that suit the data.
+
+    Call this after the curves are drawn. An axis without positive values stays linear.
+    """
     for name in which:
         lines = [np.asarray(getattr(line, f"get_{name}data")(), dtype=float) for line in axes.lines]
         values = np.concatenate([[], *lines])
@@ -117,12 +135,14 @@ def logarithmic(axes: Axes, which: str) -> None:
             steps = (1, 2, 5) if span < 30 else (1, 3) if span < 150 else (1,)
             axis.set_major_locator(LogLocator(subs=steps, numticks=6))
             axis.set_minor_locator(NullLocator())
-            plain = len(steps) > 1 and 1e-3 <= values.min() <= values.max() < 1e5
-            axis.set_major_formatter(FuncFormatter(lambda v, _: f"{v:g}") if plain else _power)
+            as_decimals = len(steps) > 1 and 1e-3 <= values.min() <= values.max() < 1e5
+            axis.set_major_formatter(
+                FuncFormatter(lambda v, _: f"{v:g}") if as_decimals else _power_of_ten_label
+            )
 
 
 def save(figure: Figure, *paths: Path) -> None:
-    """Write a figure in the format of each path's suffix; as CSV, its data."""
+    """Write a figure to each path, in the format of its suffix. CSV holds the plotted data."""
     for path in paths:
         if path.suffix == ".csv":
             write_text(path, data_of(figure))
@@ -132,5 +152,5 @@ def save(figure: Figure, *paths: Path) -> None:
 
 
 def publish(figure: Figure, folder: Path, stem: str) -> None:
-    """Write a figure as PNG and PDF, with its data beside it."""
+    """Write a figure into `folder` as STEM.png and STEM.pdf, and its data as STEM.data.csv."""
     save(figure, *(folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv")))

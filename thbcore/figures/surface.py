@@ -1,4 +1,14 @@
-"""What is seen of a mesh: polygons in the plane of the page, back to front."""
+"""The visible part of a mesh and of a spline on it, as polygons on the page.
+
+A plane domain is shown whole, and one of more than three dimensions by a plane slice. A solid of
+one patch has an octant cut away to show its finest elements, and a solid of several patches is seen
+from outside. What is visible of an element is a curved quadrilateral, here called a *quad*. It is
+sampled on a lattice of points, which divides it into *tiles*.
+
+Quads are evaluated as `Pieces`: boxes inside elements, each with a rule of points. The `owner` of a
+piece is its element. *Relative coordinates* run from 0 to 1 over the parameter intervals of a
+patch.
+"""
 
 from dataclasses import dataclass
 
@@ -12,35 +22,35 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints, multi_indices
 
 Faces = tuple[Pieces, int, Ints | int]
-"""Pieces, the direction of their normal, and its outward sign."""
+"""Quads of a solid: their pieces, the parameter direction normal to them, and its outward sign."""
 
 
 @dataclass(frozen=True)
 class View:
-    """How a mesh is looked at. One view serves all meshes of a run."""
+    """Where a mesh is cut, and from where it is seen. One view can serve all meshes of a run."""
 
-    focus: Floats  # [d] the middle of a finest element, in shares of the parameter intervals
-    direction: Floats | None = None  # [3] towards the viewer of a solid
+    focus: Floats  # [d] the centre of a finest element, in relative coordinates
+    direction: Floats | None = None  # [3] towards the viewer; None unless d = 3
 
 
 @dataclass(frozen=True)
 class Surface:
-    """Quadrilateral patches of elements, each sampled on an n × n lattice."""
+    """The visible quads of a mesh from back to front, each sampled on an n × n lattice."""
 
-    elements: Ints  # [patches]
-    points: Floats  # [patches, n, n, 2]
-    values: Floats  # [patches, n, n]
-    light: Floats  # [patches] 1 for a patch that faces the light
-    low: Floats  # [patches, d] where a patch begins in its element's own coordinates
-    size: Floats  # [patches, d] 0 in the directions in which it is flat
+    elements: Ints  # [quads] the element in which each lies
+    points: Floats  # [quads, n, n, 2] the lattice points on the page
+    values: Floats  # [quads, n, n] the spline's values there
+    light: Floats  # [quads] brightness; 1 for a quad that faces the light
+    low: Floats  # [quads, d] the lower corner, in the element's own coordinates from 0 to 1
+    size: Floats  # [quads, d] the extent in these coordinates; 0 across the quad
 
     def outlines(self) -> Floats:
-        """[patches, 4 (n - 1), 2] the curved edges."""
+        """The curved boundary of each quad as a polygon, [quads, 4 (n - 1), 2]."""
         p = self.points
         return np.hstack([p[:, 0, :-1], p[:, :-1, -1], p[:, -1, :0:-1], p[:, :0:-1, 0]])
 
     def tiles(self) -> tuple[Floats, Floats]:
-        """The small quadrilaterals [tiles, 4, 2], and the mean value on each."""
+        """The corners [tiles, 4, 2] of the lattices' cells, and the mean value [tiles] on each."""
 
         def corners(a: Floats) -> Floats:
             return np.stack([a[:, :-1, :-1], a[:, :-1, 1:], a[:, 1:, 1:], a[:, 1:, :-1]], axis=3)
@@ -48,56 +58,61 @@ class Surface:
         return corners(self.points).reshape(-1, 4, 2), corners(self.values).mean(axis=3).ravel()
 
 
-def _shares(mesh: Mesh) -> Floats:
-    """[2, elements, d] the bounds of the elements, as shares of their patch's intervals."""
+def _relative_bounds(mesh: Mesh) -> Floats:
+    """The lower and upper corners of the elements in relative coordinates, [2, elements, d]."""
     low, high = mesh.corners[:, mesh.patch_index]
     return (np.array(mesh.bounds()) - low) / (high - low)
 
 
 def _section(mesh: Mesh, low: Floats, high: Floats, samples: int) -> Pieces:
-    """The parts of elements in a rectangle, which is flat where low = high.
+    """The pieces in which a rectangle meets the elements, with `samples` points along each edge.
 
-    It is given in shares of the parameter intervals, and is taken in every patch.
+    The rectangle reaches from `low` to `high` [d] in relative coordinates, and is taken in every
+    patch. It has no extent in the directions in which low = high.
     """
-    (start, end), flat = _shares(mesh), low == high
+    (start, end), collapsed = _relative_bounds(mesh), low == high
     crosses = (start <= low) & ((end > low) | (end >= 1))
-    elements = np.flatnonzero(np.where(flat, crosses, (start < high) & (end > low)).all(axis=1))
+    elements = np.flatnonzero(
+        np.where(collapsed, crosses, (start < high) & (end > low)).all(axis=1)
+    )
     start = start[elements]
     width = mesh.widths(elements) / np.ptp(mesh.corners, axis=0)[mesh.patch_index[elements]]
     a, b = (np.clip((corner - start) / width, 0, 1) for corner in (low, high))
-    rule = lattice(tuple(1 if is_flat else samples for is_flat in flat))
-    return Pieces(rule, elements, a.T, np.where(flat, 1, b - a).T)
+    rule = lattice(tuple(1 if is_collapsed else samples for is_collapsed in collapsed))
+    return Pieces(rule, elements, a.T, np.where(collapsed, 1, b - a).T)
 
 
 def _cut_open(focus: Floats) -> tuple[list[tuple[Floats, Floats, int, int]], Ints]:
-    """The faces (low, high, normal, outward sign) of a box without one octant, and whence to look.
+    """The faces of the unit cube with one octant removed, and the corner from which to view it.
 
-    The cut passes through the focus. A focus on the boundary is in view without it.
+    A face is (low, high, normal direction, outward sign), and the corner is a sign per direction.
+    The cut passes through `focus`. A focus near the boundary is in view without that, so in such a
+    direction the cut is at the middle.
     """
     ends = np.array([[0.0] * 3, [1.0] * 3])
     inner = abs(focus - 0.5) < 0.35
     side = np.where(inner, 1, focus > 0.5).astype(np.int64)
-    cut, gone = np.where(inner, focus, ends.mean(axis=0)), side.copy()
+    cut, removed_octant = np.where(inner, focus, ends.mean(axis=0)), side.copy()
     if not inner.any():
-        gone[0] = 1 - gone[0]
+        removed_octant[0] = 1 - removed_octant[0]
     faces = []
     for k in range(3):
-        for quarter in np.ndindex(2, 2, 2):
-            low, high = np.where(quarter, cut, ends[0]), np.where(quarter, ends[1], cut)
-            low[k] = high[k] = cut[k] if quarter == tuple(gone) else ends[quarter[k], k]
-            faces.append((low, high, k, 2 * quarter[k] - 1))
+        for octant in np.ndindex(2, 2, 2):
+            low, high = np.where(octant, cut, ends[0]), np.where(octant, ends[1], cut)
+            low[k] = high[k] = cut[k] if octant == tuple(removed_octant) else ends[octant[k], k]
+            faces.append((low, high, k, 2 * octant[k] - 1))
     return faces, 2 * side - 1
 
 
-def _outward(frame: Frame, k: int, sign: Ints | int) -> Floats:
-    """[3, pieces] the unit normals of faces, at their middle."""
+def _outward_normals(frame: Frame, k: int, sign: Ints | int) -> Floats:
+    """The outward unit normals [3, pieces] at the centres of faces across parameter direction k."""
     normal = sign * frame.stacked(frame.inverse)[k, :, len(frame.pieces.rule.product) // 2]
     with np.errstate(all="ignore"):
         return np.nan_to_num(normal / np.linalg.norm(normal, axis=0))
 
 
-def _boundary(mesh: Mesh, samples: int) -> list[Faces]:
-    """The faces that are no interface."""
+def _boundary_faces(mesh: Mesh, samples: int) -> list[Faces]:
+    """The element faces on the boundary of a solid, leaving out the interfaces between patches."""
     faces: list[Faces] = []
     for k in range(3):
         elements, end = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
@@ -109,9 +124,13 @@ def _boundary(mesh: Mesh, samples: int) -> list[Faces]:
 
 
 def view_of(spline: Spline) -> View:
-    """Into the cut of a solid of one patch; at the finest faces of one of several."""
+    """A view that shows the finest elements of a spline's mesh.
+
+    A solid of one patch is seen looking into its cut. One of several patches is seen from the
+    corner towards which the most boundary faces point, with finer faces weighted more.
+    """
     mesh = spline.mesh
-    finest = np.mean(_shares(mesh), axis=0)[mesh.level == mesh.levels - 1]
+    finest = np.mean(_relative_bounds(mesh), axis=0)[mesh.level == mesh.levels - 1]
     focus = finest[np.square(finest - np.median(finest, axis=0)).sum(axis=1).argmin()]
     if mesh.dim != 3:
         return View(focus)
@@ -122,8 +141,8 @@ def view_of(spline: Spline) -> View:
         return View(focus, tangents @ (_cut_open(focus)[1] * [1, 0.75, 0.6]))
     normals = np.hstack(
         [
-            _outward(spline.on(pieces)[0], k, sign) * 4.0 ** mesh.level[pieces.owner]
-            for pieces, k, sign in _boundary(mesh, 3)
+            _outward_normals(spline.on(pieces)[0], k, sign) * 4.0 ** mesh.level[pieces.owner]
+            for pieces, k, sign in _boundary_faces(mesh, 3)
         ]
     )
     views = (2 * multi_indices((2, 2, 2))[::-1] - 1) * [1, 0.75, 0.6]
@@ -131,7 +150,10 @@ def view_of(spline: Spline) -> View:
 
 
 def camera_of(view: Floats) -> Floats:
-    """[3, 3] the directions to the right, upward and towards the viewer."""
+    """The page's axes for a viewer in the direction `view` [3].
+
+    The rows of the result [3, 3] are the unit vectors to the right, upward and towards the viewer.
+    """
     view = view / np.linalg.norm(view)
     right = np.cross([0, 0, 1] if abs(view[2]) < 0.95 else [0, 1, 0], view)
     right /= np.linalg.norm(right)
@@ -139,17 +161,22 @@ def camera_of(view: Floats) -> Floats:
 
 
 def _extents(pieces: Pieces) -> tuple[Floats, Floats]:
+    """The lower corners and the sizes [pieces, d] of quads, with size 0 across each quad."""
     return pieces.low.T, pieces.size.T * (np.array(pieces.rule.shape) > 1)
 
 
 def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) -> Surface:
-    """The domain for d = 2, and a slice for d > 3. A solid is cut open if it is one patch.
+    """The visible quads of a spline's mesh with the spline's values on them, for d ≥ 2.
 
-    The lattices have about `tiles` cells together.
+    They cover the domain for d = 2, the surface of a solid for d = 3, and a slice through the
+    view's focus for d > 3. A solid of one patch is cut open. The lattices are chosen to have about
+    `tiles` cells in all.
     """
     mesh, view = spline.mesh, view or view_of(spline)
-    patches = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
-    samples = int(np.clip(np.sqrt(tiles / patches), 2 if patches < 5000 else 1, 16)) + 1
+    expected_quads = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
+    samples = (
+        int(np.clip(np.sqrt(tiles / expected_quads), 2 if expected_quads < 5000 else 1, 16)) + 1
+    )
     shape = (-1, samples, samples)
     if view.direction is None:
         plane = np.arange(mesh.dim) < 2
@@ -164,12 +191,14 @@ def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) ->
         cut = _cut_open(view.focus)[0]
         faces = [(_section(mesh, low, high, samples), k, sign) for low, high, k, sign in cut]
     else:
-        faces = _boundary(mesh, samples)
+        faces = _boundary_faces(mesh, samples)
     camera, parts = camera_of(view.direction), []
     for pieces, k, sign in faces:
         frame, values, _ = spline.on(pieces)
-        facing = camera @ _outward(frame, k, sign)
+        facing = camera @ _outward_normals(frame, k, sign)
         light = 0.8 + 0.2 * np.clip(np.array([-0.5, 0.7, 0.5]) @ facing, -1, 1)
+        # Faces that point away from the viewer are dropped. On a curved map, part of a face may be
+        # visible although its centre points slightly away.
         seen = facing[2] > (
             0 if problem_of(spline.case.problem).geometry.affine is not None else -0.3
         )

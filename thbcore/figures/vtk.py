@@ -1,4 +1,9 @@
-"""VTK files with one curved Lagrange cell for each element."""
+"""Exporting an iteration of a run as a VTK file, for ParaView.
+
+Each element becomes one curved Lagrange cell, whose nodes form an equally spaced lattice in the
+element. The solution, its gradient and its error are stored at the nodes. The level, patch,
+indicator, marking and energy error are stored per cell.
+"""
 
 from pathlib import Path
 
@@ -16,8 +21,9 @@ from thbcore.support.errors import InputError
 from thbcore.support.files import replacing
 
 _CELLS = {1: "CURVE", 2: "QUADRILATERAL", 3: "HEXAHEDRON"}
-# VTK lists corners, edges, faces, then the interior. Per direction: 0 low, 1 high, - between.
-# Files of a version below 2.1, which meshio writes, have the last two edges in this order.
+# VTK lists the nodes of a cell by corners, edges, faces and then the interior. Each word is one of
+# these parts, with a character per direction: 0 at the low end, 1 at the high end, - in between.
+# The order of the last two edges is that of file versions below 2.1, which meshio writes.
 _PARTS = {
     1: "0 1 -",
     2: "00 10 11 01 -0 1- -1 0- --",
@@ -27,7 +33,10 @@ _PARTS = {
 
 
 def _node_order(dim: int, order: int, mirrored: bool) -> Ints:
-    """The points of a lattice in VTK's order."""
+    """The indices that put the (order + 1)^dim lattice points of an element into VTK's order.
+
+    `mirrored` reverses the first direction, for a patch whose map reverses the orientation.
+    """
     places = multi_indices((order + 1,) * dim)
     words = ["".join("0" if i == 0 else "1" if i == order else "-" for i in row) for row in places]
     nodes = places[np.argsort([_PARTS[dim].split().index(word) for word in words], kind="stable")]
@@ -37,7 +46,7 @@ def _node_order(dim: int, order: int, mirrored: bool) -> Ints:
 
 
 def _in_space(vectors: Floats) -> Floats:
-    """[elements × points, 3] from [d, points, elements]."""
+    """Vectors [d, points, elements] as rows [elements × points, 3], padded with zeros."""
     rows = vectors.T.reshape(-1, len(vectors))
     return np.pad(rows, [(0, 0), (0, 3 - len(vectors))])
 
@@ -45,18 +54,22 @@ def _in_space(vectors: Floats) -> Floats:
 def _errors(
     run: Run, iteration: int, spline: Spline, pieces: Pieces
 ) -> tuple[Floats, Floats] | None:
-    """u at the points, and ⦀u - U⦀_Q. Without a closed form the reference stands in for u."""
+    """The exact solution u at the nodes [points, elements], and the errors ⦀u - U⦀_Q [elements].
+
+    Without a formula for u, the run's reference solution stands in for it. The result is then None
+    if there is no reference solution, or if the run left this iteration's error empty.
+    """
     problem, mesh = problem_of(run.case.problem), spline.mesh
-    known = np.isfinite(run.columns["error"][iteration])
+    has_error = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
         squares = estimate.error_norm(
             estimate.samples_of(spline), spline.carrier_coefficients
         ).squares
         values = pieces.flat(problem.program("solution")(frame.variables)[0])
-        return values, np.sqrt(squares) * (1 if known else np.nan)
+        return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
-    if reference is None or not known:
+    if reference is None or not has_error:
         return None
     squares = squared_distances(
         estimate.samples_of(reference), reference.carrier_coefficients, spline
@@ -74,7 +87,7 @@ def _errors(
 
 
 def export_run(run: Run, iteration: int, path: Path) -> None:
-    """Write one iteration as a .vtu file."""
+    """Write the mesh, solution, indicators and errors of one iteration as a .vtu file."""
     if path.suffix.lower() != ".vtu":
         raise InputError(f"{path}: the name must end in .vtu")
     if run.case.dim > 3:
@@ -83,8 +96,8 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
         )
     spline = run.solution(iteration)
     mesh, geometry = spline.mesh, problem_of(run.case.problem).geometry
-    bend = 1 if geometry.affine is not None else max(4, *geometry.mesh.degree)
-    order = max(bend, *mesh.degree)
+    map_order = 1 if geometry.affine is not None else max(4, *geometry.mesh.degree)
+    order = max(map_order, *mesh.degree)
     pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
     frame, values, gradient = spline.on(pieces)
     mirrored = np.bincount(mesh.patch_index, frame.determinant.sum(axis=0))[mesh.patch_index] < 0
