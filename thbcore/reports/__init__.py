@@ -1,1 +1,1 @@
-"""The figures, tables and page of a study."""
+"""What is made from the finished runs of studies: charts, tables and the page report.html."""

@@ -1,4 +1,7 @@
-"""The command by which study folders of release 0.1.0 make their tables and reports."""
+"""`python -m thbcore.reports STEP [CONFIG [SLUG]]`, which makes tables, figures and the report.
+
+Only study folders of release 0.1.0 call this, from their own copy of the Snakemake rules.
+"""
 
 import sys
 from pathlib import Path
@@ -8,8 +11,12 @@ from thbcore.support.messages import guarded
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:
-    """Run "paper", "tables", "study", "report" or "salvage"."""
-    from thbcore.reports import outputs  # only now, since the threads of numpy have been set
+    """Make the step "paper", "tables", "study", "report" or "salvage", and return the exit status.
+
+    `config` is the study file. For "study", `slug` is the study's name in its form for paths.
+    """
+    # These modules import numpy, which must wait until its number of threads has been set.
+    from thbcore.reports import outputs
     from thbcore.study import paths, planning
 
     if name == "paper":
@@ -18,7 +25,7 @@ def run_step(name: str, config: str = "", slug: str = "") -> int:
     plan = planning.Plan.read(Path(config))
     if name == "salvage":
         for stamp in Path(paths.STAMP).parent.glob("*"):
-            stamp.unlink()  # so that the next call makes it all again, from every run
+            stamp.unlink()  # the next call then makes every step again, from all the runs
         outputs.salvage(plan)
     else:
         outputs.make(plan, f"study/{slug}" if slug else name)

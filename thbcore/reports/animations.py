@@ -1,8 +1,10 @@
-"""The meshes of a run, packed for the page. assets/meshes.js unpacks them.
+"""Packing the meshes of a run into an animation for the report. assets/meshes.js unpacks it.
 
-A *sheet* is a visible section of one cell of level 0, with the map sampled on a lattice. A *frame*
-has one byte for each cell of the sheets, level by level. The page rebuilds the rectangles from
-these, in double precision, so a mesh costs under a byte per element and can be zoomed to its depth.
+A *cell* is an element of any level, either active or refined. A *sheet* is a visible rectangular
+section of one cell of level 0, with the geometry map sampled on a lattice. A *frame* is the mesh of
+one iteration: one byte for each cell on the sheets, level by level. The page rebuilds the
+rectangles from these in double precision, so a mesh costs under a byte per element after
+compression, and can be zoomed down to its finest level.
 """
 
 import base64
@@ -24,33 +26,40 @@ from thbcore.splines.space import Space
 from thbcore.storage.reader import Run, marked_meshes
 from thbcore.support.arrays import Floats, Ints, multi_indices
 
-PAGE_BUDGET = 8_000_000  # elements in all frames of a page, at up to 0.8 bytes each
-SHEET_COST, FRAME_COST = 30, 300  # in elements
-MOST_FRAMES = 120
+PAGE_BUDGET = 8_000_000  # elements in all the frames of a page; each takes up to 0.8 bytes
+SHEET_COST, FRAME_COST = 30, 300  # the overhead of a sheet and of a frame, counted in elements
+MOST_FRAMES = 120  # per run
+# A cell's byte is SPLIT if it is refined, HIDDEN if it lies off its sheet, and otherwise
+# FIRST_SHADE plus the shade of its indicator. MARKED is added for a marked element.
 SPLIT, HIDDEN, FIRST_SHADE, MARKED = 0, 1, 2, 128
-SHADES, DECADES = 32, 4  # of the indicators, down from the largest
+# The shades of colour cover this many powers of ten, down from a frame's largest indicator.
+SHADES, DECADES = 32, 4
 
 
 @dataclass(frozen=True)
 class _Sheets:
-    cell: Ints  # [sheets]
-    low: Floats  # [sheets, d] in the cell's own coordinates
-    size: Floats  # [sheets, d]
-    points: Floats  # [sheets, n, n, 2]
-    light: Floats  # [sheets]
+    """The visible sections of the cells of level 0, from back to front."""
+
+    cell: Ints  # [sheets] the cell in which each lies
+    low: Floats  # [sheets, d] the lower corner, in the cell's own coordinates from 0 to 1
+    size: Floats  # [sheets, d] the extent in these coordinates; 0 across the sheet
+    points: Floats  # [sheets, n, n, 2] the lattice points on the page
+    light: Floats  # [sheets] brightness, up to 1
 
 
 def _packed(array: NDArray[Any]) -> str:
+    """The bytes of an array, compressed by zlib and encoded in base64."""
     return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 7)).decode()
 
 
 def _sheets(case: Case, finest: Spline) -> _Sheets:
+    """The sheets of a case, in the view that shows the finest elements of the iterate `finest`."""
     space = Space(mesh_of(case))
-    roots, count = Spline(case, space, np.zeros(len(space))), len(space.mesh)
+    level0_spline, count = Spline(case, space, np.zeros(len(space))), len(space.mesh)
     if case.dim > 1:
-        surface = surface_of(roots, view_of(finest), tiles=1500)
+        surface = surface_of(level0_spline, view_of(finest), tiles=1500)
         return _Sheets(surface.elements, surface.low, surface.size, surface.points, surface.light)
-    x = roots.on(Pieces.whole(lattice((5,)), count))[0].points()[0].T
+    x = level0_spline.on(Pieces.whole(lattice((5,)), count))[0].points()[0].T
     points = np.stack([x, 0 * x], axis=-1)[:, None].repeat(5, axis=1)
     return _Sheets(
         np.arange(count), np.zeros((count, 1)), np.ones((count, 1)), points, np.ones(count)
@@ -58,39 +67,47 @@ def _sheets(case: Case, finest: Spline) -> _Sheets:
 
 
 def _lattices(points: Floats) -> dict[str, Any]:
-    """As whole numbers; only the corners, if all else lies between them."""
+    """The sheets' lattice points [sheets, n, n, 2], packed as integers from 0 to 2^20.
+
+    If bilinear interpolation between the corners gives all the other points, only the corners are
+    kept.
+    """
     low = points.min(axis=(0, 1, 2))
     unit = np.ptp(points, axis=(0, 1, 2)).max() / 2**20
     corners, t = points[:, [0, -1]][:, :, [0, -1]], np.linspace(0, 1, points.shape[1])
     hats = np.array([1 - t, t])
     if abs(np.einsum("sabx,aj,bi->sjix", corners, hats, hats) - points).max() < unit:
         points = corners
-    whole = np.rint((points - low) / unit).astype("<i4")
-    return {"samples": points.shape[1], "points": _packed(whole)}
+    integers = np.rint((points - low) / unit).astype("<i4")
+    return {"samples": points.shape[1], "points": _packed(integers)}
 
 
 def _frame(sheets: _Sheets, mesh: Mesh, indicators: Floats, marked: Ints) -> dict[str, Any]:
+    """One mesh for the page: its largest indicator ("top"), and the packed bytes of its "cells"."""
     split = mesh.split
-    known = np.isfinite(indicators) & (indicators > 0)
-    top = indicators[known].max(initial=1e-300)
-    height = 1 + np.log10(np.where(known, indicators / top, 1e-300) + 1e-300) / DECADES
+    positive = np.isfinite(indicators) & (indicators > 0)
+    top = indicators[positive].max(initial=1e-300)
+    height = 1 + np.log10(np.where(positive, indicators / top, 1e-300) + 1e-300) / DECADES
     codes = np.full(len(mesh.refined), SPLIT, dtype=np.uint8)
     codes[mesh.cells] = FIRST_SHADE + np.clip(height * SHADES, 0, SHADES - 1)
     codes[mesh.cells[marked]] += MARKED
 
-    places = multi_indices((split,) * mesh.dim)
+    child_offsets = multi_indices((split,) * mesh.dim)
     cell, low, high, levels = sheets.cell, sheets.low, sheets.low + sheets.size, []
-    flat = sheets.size == 0
+    collapsed = sheets.size == 0
     while len(cell):
-        seen = (flat | ((high > 0) & (low < 1))).all(axis=1)
-        levels.append(np.where(seen, codes[cell], HIDDEN).astype(np.uint8))
-        go = seen & mesh.refined[cell]
-        cell, low, high, flat = cell[go], low[go], high[go], flat[go]
-        # Across a sheet, only the children that it passes through.
+        visible = (collapsed | ((high > 0) & (low < 1))).all(axis=1)
+        levels.append(np.where(visible, codes[cell], HIDDEN).astype(np.uint8))
+        descend = visible & mesh.refined[cell]
+        cell, low, high, collapsed = cell[descend], low[descend], high[descend], collapsed[descend]
+        # In a direction in which a sheet has no extent, only the children that it passes through
+        # are kept.
         across = np.minimum(np.floor(low * split), split - 1)
-        parent, child = np.nonzero((~flat[:, None] | (places == across[:, None])).all(axis=2))
-        cell, flat = mesh.child[cell[parent]] + child, flat[parent]
-        low, high = (end[parent] * split - places[child] for end in (low, high))
+        parent, child = np.nonzero(
+            (~collapsed[:, None] | (child_offsets == across[:, None])).all(axis=2)
+        )
+        cell, collapsed = mesh.child[cell[parent]] + child, collapsed[parent]
+        low, high = (end[parent] * split - child_offsets[child] for end in (low, high))
     return {
         "top": float(top),
         "cells": _packed(np.concatenate(levels)),
@@ -98,19 +115,28 @@ def _frame(sheets: _Sheets, mesh: Mesh, indicators: Floats, marked: Ints) -> dic
 
 
 def _costs(run: Run) -> Floats:
-    """Of each frame. Most elements of a solid are out of sight."""
+    """What each iteration's frame takes of the page's budget, in elements, [iterations].
+
+    For d ≥ 3 only a third of the elements count, since most are out of sight.
+    """
     return run.columns["elements"] / (1 if run.case.dim < 3 else 3) + FRAME_COST
 
 
 def allowance(runs: Sequence[Run]) -> float:
-    """The most that one run may take of the page, so that small runs leave theirs to large ones."""
+    """The most that one run's animation may take of the page's budget, in elements.
+
+    The runs share the budget equally, and what small runs do not need goes to the large ones.
+    """
     needs = np.sort([_costs(run).sum() + SHEET_COST * run.columns["elements"][0] for run in runs])
     shares = (PAGE_BUDGET - (np.cumsum(needs) - needs)) / np.arange(len(needs), 0, -1)
     return float(shares[needs > shares][0]) if (needs > shares).any() else PAGE_BUDGET
 
 
 def thinned(costs: Floats, budget: float) -> list[int]:
-    """The iterations to show: the first, the last that fits, and those between at even gaps."""
+    """The iterations to show within a budget, given the cost of each one's frame.
+
+    They are the first, the last that fits, and as many between them at even gaps as fit too.
+    """
     fitting = np.flatnonzero((np.cumsum(costs) <= budget) | (costs + costs[0] <= 0.7 * budget))
     for count in range(min(len(fitting), MOST_FRAMES), 0, -1):
         chosen = np.linspace(0, fitting[-1], count).round().astype(int)
@@ -120,17 +146,21 @@ def thinned(costs: Floats, budget: float) -> list[int]:
 
 
 def animation(run: Run, budget: float) -> dict[str, Any] | None:
-    """Sheets and frames; None if even the first mesh is too large."""
+    """The sheets and frames of a run, as plain data for the page.
+
+    `budget` is counted in elements. The result is None if even the first mesh exceeds it.
+    """
     case = run.case
-    roots = len(mesh_of(case))
-    if not (shown := thinned(_costs(run), budget - SHEET_COST * roots)):
+    level0_cells = len(mesh_of(case))
+    if not (shown := thinned(_costs(run), budget - SHEET_COST * level0_cells)):
         return None
     sheets, frames = _sheets(case, run.solution(shown[-1])), []
     for k, (refined, indicators, marked) in zip(shown, marked_meshes(run, shown), strict=True):
         frames.append({"k": k, **_frame(sheets, mesh_of(case, refined), indicators, marked)})
-    # For each sheet: where it begins and how far it reaches in its two directions, and its light.
-    free = np.argsort(sheets.size == 0, axis=1, kind="stable")[:, [0, min(case.dim, 2) - 1]]
-    table = [np.take_along_axis(values, free, axis=1) for values in (sheets.low, sheets.size)]
+    # The page gets five numbers per sheet: its start and its extent in the two directions that it
+    # spans, and its brightness.
+    directions = np.argsort(sheets.size == 0, axis=1, kind="stable")[:, [0, min(case.dim, 2) - 1]]
+    table = [np.take_along_axis(values, directions, axis=1) for values in (sheets.low, sheets.size)]
     return {
         "dim": case.dim,
         "split": case.split,

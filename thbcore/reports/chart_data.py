@@ -1,4 +1,8 @@
-"""What the page's scripts read: histories, summaries, panels and meshes, as plain data."""
+"""The data that the report embeds as JSON, for the scripts that draw its interactive charts.
+
+They are the history and the mesh animation of each run, and for each study the summaries of its
+runs and their arrangement in panels.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,10 +17,11 @@ from thbcore.storage.layout import HISTORY
 from thbcore.study.grid import Study
 from thbcore.tables.gather import Result, summary_row
 
-# Those of the figures for print, in plotly's words.
+# These are plotly's names for the markers of the printed figures, in the same order.
 _MARKERS = (
     "circle square triangle-up diamond triangle-down x cross triangle-left triangle-right pentagon"
 ).split()
+# These columns of a history are shown under a name other than their own.
 _NAMES = {
     "dofs": "unknowns",
     "time": "cumulative time in s",
@@ -28,28 +33,31 @@ _NAMES = {
 }
 
 
-def _short(value: Any) -> float | None:
+def _json_number(value: Any) -> float | None:
+    """A value rounded to eight digits; None if it is not finite, since JSON has no NaN."""
     return float(f"{value:.8g}") if value is not None and math.isfinite(value) else None
 
 
 def _history(result: Result) -> dict[str, list[float | None]]:
+    """The columns of a run's history as lists, with the cumulative seconds added as "time"."""
     history = result.history[[*HISTORY, *result.run.measures]]
     history = history.assign(time=history.seconds.cumsum())
-    return {name: list(map(_short, history[name])) for name in history}
+    return {name: list(map(_json_number, history[name])) for name in history}
 
 
 def _member(study: Study, result: Result) -> dict[str, Any]:
+    """The title, the labels and the summary figures of one run within a study."""
     row = summary_row(study, result)
     return {
         "title": describe(result, dict.fromkeys(["problem", *study.varied])),
         "labels": {key: result.member.labels[key] for key in study.varied},
         "words": {key: describe(result, [key]) for key in study.varied},
-        "summary": {name: _short(row.get(name)) for name in COLUMNS},
+        "summary": {name: _json_number(row.get(name)) for name in COLUMNS},
     }
 
 
 def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[str, Any]:
-    """The runs of a study, and their panels."""
+    """The data for one study's chart: its first axes, its varied keys, its runs and its panels."""
     panels = [
         {
             "title": facet.title(),
@@ -74,7 +82,10 @@ def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[
 
 
 def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -> dict[str, Any]:
-    """All that is embedded."""
+    """All the data that the page embeds, given what `study_data` returned for each study.
+
+    A study without a finished run has None in `studies`.
+    """
     budget = animations.allowance([result.run for result in results])
     return {
         "colours": COLOURS,

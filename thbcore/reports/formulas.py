@@ -1,4 +1,9 @@
-"""Each statement as a formula, with its verdicts on many runs and its narrowest margin."""
+"""The report's table of the statements that `verify` checks, summed up over all runs.
+
+Each statement gets its formula, the count of each verdict, and its narrowest *margin*: how far the
+measured value stays on the permitted side of its bound, relative to the bound. A statement *covers*
+a run if the run meets its hypotheses.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,6 +18,7 @@ from thbcore.tables.gather import Result
 from thbcore.verification.statements import STATEMENTS
 
 _STEP = r"\|U_{k+1} - U_k\|_a"
+# Each statement is written here in LaTeX, which the page gets as MathML.
 _FORMULAS = {
     "partition_of_unity": r"\sum_\tau \tau = 1, \quad \tau \ge 0",
     "admissibility": r"\#\text{levels}(Q) \le m",
@@ -37,46 +43,54 @@ _FORMULAS = {
     "stored_figures": r"\text{stored} = \text{recomputed}",
     "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
 }
+# In these statements the measured value must be at least the bound, and in the others at most.
 _AT_LEAST = ("doerfler", "indicator_reduction")
 
 
 @dataclass(frozen=True)
 class Row:
-    """A statement over all runs. Its figures are from the runs that it covers."""
+    """One statement, summed up over all runs. Its numbers are from the runs that it covers."""
 
     title: str
     formula: Markup
-    counts: Counter[str]
-    unmet: list[str]
-    symbol: str
-    measured: str
-    margin: str
-    narrowest: str  # the comparison that has this margin
-    run: str
+    counts: Counter[str]  # the number of runs with each verdict
+    unmet: list[str]  # the hypotheses that some run does not meet
+    symbol: str  # of the quantity that is measured
+    measured: str  # the range of that quantity over the runs
+    margin: str  # the narrowest one, as a percentage, or "sharp" or "exact" if it is zero
+    narrowest: str  # the comparison of value and bound that has this margin
+    run: str  # the run in which it occurs
 
 
 def title_of(name: str) -> str:
-    """The name of a statement, as words."""
+    """A statement's identifier as a title, such as "Upper bound" for "upper_bound"."""
     return name.replace("_", " ").replace("oe", "ö").capitalize()
 
 
-def _sides(entry: dict[str, Any]) -> tuple[float | None, float | None]:
-    """The value, and what it is held against."""
+def _value_and_bound(entry: dict[str, Any]) -> tuple[float | None, float | None]:
+    """The value that a verdict measured, and the bound that it was compared with.
+
+    Where theory gives no number for a constant, its largest value on the last meshes ("late") is
+    compared with a "ceiling" that follows from the earlier ones.
+    """
     if entry["bound"] is None:
         return entry.get("late"), entry.get("ceiling")
     return entry["measured"], entry["bound"]
 
 
 def _margin(name: str, value: float, bound: float) -> float:
-    """As a share of the bound; positive on the right side of it."""
+    """The distance of a value from its bound, relative to a nonzero bound; positive if it holds."""
     return (value - bound if name in _AT_LEAST else bound - value) / (bound or 1)
 
 
 def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
+    """The row of the statement `name`, from its verdict on each run."""
     covered = {run: entry for run, entry in entries.items() if entry["status"] != "not covered"}
     margins = [
         (_margin(name, value, bound), value, bound, run)
-        for run, (value, bound) in ((run, _sides(entry)) for run, entry in covered.items())
+        for run, (value, bound) in (
+            (run, _value_and_bound(entry)) for run, entry in covered.items()
+        )
         if value is not None and bound is not None
     ]
     words = ["", "", ""]
@@ -100,9 +114,12 @@ def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
 
 
 def statement_rows(results: Sequence[Result]) -> list[Row]:
-    """In the order of `verify`."""
+    """A row for each statement, in the order in which `verify` prints them."""
     verdicts = {result.member.run: result.verdicts.get("statements", {}) for result in results}
     return [
-        _row(name, {run: own[name] for run, own in verdicts.items() if name in own})
+        _row(
+            name,
+            {run: statements[name] for run, statements in verdicts.items() if name in statements},
+        )
         for name in STATEMENTS
     ]

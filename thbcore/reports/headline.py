@@ -1,4 +1,8 @@
-"""The first screen of the page: what went wrong, and the rates and constants of each problem."""
+"""The content of the report's first screen.
+
+It lists the runs that did not finish and the warnings of those that did, and has a table with the
+rates and constants of each problem.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,23 +19,30 @@ from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.tables.gather import Result, summary_row
 
-Cell = tuple[str, float]  # its text, and the value by which it sorts
+Cell = tuple[str, float]  # a table cell: its text, and the value by which its column is sorted
 
 
 @dataclass(frozen=True)
 class ProblemRow:
-    """All runs of one problem in one dimension."""
+    """A row of the table of problems, which sums up all runs of one problem in one dimension."""
 
     problem: str
     dim: int
     runs: int
-    rates: list[tuple[str, str, str]]  # which runs, their rate, and the attainable one
+    # Each kind of run has its description, its observed rates and its attainable rate.
+    rates: list[tuple[str, str, str]]
+    # These are the mean contraction, the worst observed α, the theorem's α for that run, C_up, C_lb
+    # and the efficiency index.
     cells: list[Cell]
 
 
 def unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
-    """The runs that have no sound file or no verdicts, each with the reason."""
-    found = []
+    """The planned runs whose file or verdicts are missing or damaged.
+
+    Each has its name ("run"), the path of its log from the results folder ("log"), and the reason
+    ("why").
+    """
+    entries = []
     for run in plan.runs():
         if run not in finished or not finished[run].verdicts:
             rule = "verify" if run in finished else "run"
@@ -41,12 +52,15 @@ def unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
             elif rule == "verify":
                 why = f"solved, but not verified: {why}"
             link = log.relative_to(paths.RESULTS).as_posix() if log.exists() else ""
-            found.append({"run": run, "log": link, "why": why})
-    return found
+            entries.append({"run": run, "log": link, "why": why})
+    return entries
 
 
 def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """Warnings, and the usual causes of empty errors; each with its runs."""
+    """The notes of the runs, as two mappings from a note's text to the runs that have it.
+
+    The first holds the warnings. The second holds the ordinary reasons why errors are left empty.
+    """
     warnings: dict[str, list[str]] = {}
     gaps: dict[str, list[str]] = {}
     for result in results:
@@ -61,25 +75,32 @@ def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, li
 
 
 def _range(values: Sequence[float]) -> Cell:
+    """A table cell with the range of the finite values, which sorts by the largest."""
     return span(values), max((value for value in values if np.isfinite(value)), default=np.nan)
 
 
 def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
+    """The row for the runs of one problem. Rates from too short a range are put in parentheses."""
     results, rows = [result for _, result in pairs], [summary_row(*pair) for pair in pairs]
     kinds: dict[tuple[bool, tuple[int, ...], float], list[int]] = {}
     for n, member in enumerate(result.member for result in results):
         kind = is_uniform(member.case), member.case.degree, member.attainable_rate or 0
         kinds.setdefault(kind, []).append(n)
     rates = []
-    for (uniform, degree, attainable), places in sorted(kinds.items()):
-        long = [rows[n]["rate"] for n in places if not rows[n]["rate_range_short"]]
-        seen = span(long or [rows[n]["rate"] for n in places], ".2f").replace(" ", "")
-        which = "uniform " * uniform + f"p={per_direction(degree)}"
+    for (uniform, degree, attainable), positions in sorted(kinds.items()):
+        reliable = [rows[n]["rate"] for n in positions if not rows[n]["rate_range_short"]]
+        observed = span(reliable or [rows[n]["rate"] for n in positions], ".2f").replace(" ", "")
+        label = "uniform " * uniform + f"p={per_direction(degree)}"
         rates.append(
-            (which, seen if long else f"({seen or '–'})", f"{attainable:.2f}" * bool(attainable))
+            (
+                label,
+                observed if reliable else f"({observed or '–'})",
+                f"{attainable:.2f}" * bool(attainable),
+            )
         )
 
     def constants(name: str, statement: str) -> list[float]:
+        """A constant's value in each run; NaN where the run fails the hypotheses of `statement`."""
         return [
             np.nan if statement in r.with_status("not covered") else r.constants.get(name, np.nan)
             for r in results
@@ -101,7 +122,7 @@ def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
 
 
 def problem_rows(pairs: Sequence[tuple[Study, Result]]) -> list[ProblemRow]:
-    """A run that two studies share counts once."""
+    """A row for each problem and dimension. A run that several studies share counts once."""
     groups: dict[tuple[str, int], dict[str, tuple[Study, Result]]] = {}
     for study, result in pairs:
         case = result.member.case

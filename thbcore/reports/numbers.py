@@ -1,4 +1,4 @@
-"""Numbers as they are read in a sentence or a cell."""
+"""Formatting numbers, ranges and counts for the sentences and tables of the report."""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +7,11 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, digits: int = 3) -> str:
-    """A factor just below 1 gets two digits beyond its nines."""
+    """A number as text with `digits` significant digits, such as 0.125 or 1.25·10⁻⁷.
+
+    A value just below 1, as a contraction factor often is, gets two digits beyond its leading
+    nines.
+    """
     if 1e-12 < 1 - value < 1e-2:
         digits = max(digits, 2 - math.ceil(math.log10(1 - value)))
     if abs(value) < 1e5 and (value == round(value) or abs(value) >= 10 ** (digits - 1)):
@@ -20,12 +24,15 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def span(values: Iterable[float], form: str = "") -> str:
-    """From the least to the largest of the values that are known."""
-    known = [value for value in values if math.isfinite(value)]
-    ends = [min(known), max(known)] if known else []
+    """The range of the finite values as text, such as "1.5 – 2.5"; empty if there are none.
+
+    Ends that print alike are given once. `form` is a format specification for them.
+    """
+    finite = [value for value in values if math.isfinite(value)]
+    ends = [min(finite), max(finite)] if finite else []
     return " – ".join(dict.fromkeys(format(end, form) if form else number(end) for end in ends))
 
 
 def counted(count: int, noun: str) -> str:
-    """1 run, 2 runs."""
+    """A count with its noun in the singular or plural, such as "1 run" or "2 runs"."""
     return f"{count} {noun}" + "s" * (count != 1)

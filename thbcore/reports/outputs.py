@@ -1,4 +1,7 @@
-"""Making the tables, figures and page from finished runs. Each loads only the libraries it uses."""
+"""Making the steps of the workflow that follow the runs: the tables, the figures and the report.
+
+Each step imports its modules only when it is made, so that it loads only the libraries it uses.
+"""
 
 import shutil
 from pathlib import Path
@@ -10,13 +13,14 @@ from thbcore.support.messages import say
 
 
 def write_paper() -> None:
-    """The figures of the method."""
+    """Write the figures that explain the method into results/paper/."""
     from thbcore.figures.paper import write_paper_figures
 
     write_paper_figures(Path(paths.PAPER))
 
 
 def _write(plan: Plan, step: str) -> None:
+    """Write the files of a step, without a provenance record."""
     kind, _, slug = step.partition("/")
     if kind == "paper":
         write_paper()
@@ -35,7 +39,7 @@ def _write(plan: Plan, step: str) -> None:
 
 
 def make(plan: Plan, step: str) -> None:
-    """Make "tables", "study/SLUG", "paper" or "report", and its receipt."""
+    """Make "tables", "study/SLUG", "paper" or "report", and record what it was made from."""
     origin = ResultStatus(plan).origin(step)
     Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
     _write(plan, step)
@@ -43,15 +47,19 @@ def make(plan: Plan, step: str) -> None:
 
 
 def salvage(plan: Plan) -> None:
-    """After a failure, report the runs that did finish, and leave nothing older standing."""
+    """After a job has failed, make the tables, figures and report from the runs that did finish.
+
+    Outputs that are out of date are deleted first, so that none can pass for a new one.
+    """
     Path(paths.REPORT).unlink(missing_ok=True)
-    result_status = ResultStatus(plan)
-    for step in result_status.parts():
-        if step != "paper" and not result_status.current(step):
+    status = ResultStatus(plan)
+    for step in status.parts():
+        if step != "paper" and not status.current(step):
             for output in map(Path, outputs_of(step)):
                 shutil.rmtree(output) if output.is_dir() else output.unlink(missing_ok=True)
             try:
                 make(plan, step)
-            except Exception as error:  # the page, which says what is missing, comes first
+            # Whatever fails here, the report must still be written, since it says what is missing.
+            except Exception as error:
                 say(f"thbcore: error: {step}: {error}")
     _write(plan, "report")

@@ -1,4 +1,8 @@
-"""report.html: one file, with the verdict first and then each study."""
+"""Writing report.html: one self-contained page, with the overall verdict and then each study.
+
+The Jinja templates, the style sheet and the scripts are in assets/. Scripts, data and images are
+embedded, so the page needs no server.
+"""
 
 import base64
 import hashlib
@@ -31,6 +35,7 @@ SCRIPTS = ("tables.js", "charts.js", "meshes.js", "viewer.js", "main.js")
 
 
 def _figures(slug: str) -> list[dict[str, Any]]:
+    """The captions and file stems of a study's printed figures; empty if they cannot be read."""
     with suppress(OSError, ValueError, TypeError):
         contents = Path(paths.STUDY.format(study=slug), "contents.json")
         return list(json.loads(contents.read_bytes())["figures"])
@@ -38,16 +43,17 @@ def _figures(slug: str) -> list[dict[str, Any]]:
 
 
 def _study(study: Study, results: list[Result]) -> dict[str, Any]:
+    """The values that the template needs for the section of one study."""
     problems = dict.fromkeys(member.case.problem for member in study.members)
-    found = answer(study, results) if results else None
+    summary = answer(study, results) if results else None
     return {
         "study": study,
         "results": results,
         "problems": list(map(written_out, problems)),
-        "answer": found,
+        "answer": summary,
         "sheets": {name: Sheet.of(study, results, text.split()) for name, text in TABLES.items()},
         "figures": _figures(study.slug),
-        "data": study_data(study, results, found) if found else None,
+        "data": study_data(study, results, summary) if summary else None,
     }
 
 
@@ -56,9 +62,12 @@ def _base64(data: bytes) -> str:
 
 
 def _scripts() -> dict[str, Any]:
-    """With a policy under which the browser runs these alone, and asks no server for anything."""
-    own = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
-    scripts = [get_plotlyjs().replace("\r\n", "\n"), own]
+    """The page's scripts, and its content security policy.
+
+    The policy lets the browser run only these scripts, and request nothing from any server.
+    """
+    report_script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    scripts = [get_plotlyjs().replace("\r\n", "\n"), report_script]
     hashes = " ".join(f"'sha256-{_base64(hashlib.sha256(s.encode()).digest())}'" for s in scripts)
     policy = (
         f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
@@ -67,7 +76,7 @@ def _scripts() -> dict[str, Any]:
 
 
 def write_report(plan: Plan) -> None:
-    """Write the page from the runs and their verdicts."""
+    """Write results/report.html from the plan's finished runs and their verdicts."""
     pairs = results_by_study(plan)
     distinct = {result.member.run: result for _, result in pairs}
     results = list(distinct.values())

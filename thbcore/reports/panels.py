@@ -1,4 +1,9 @@
-"""Dealing the runs of any grid out to panels, whose curves differ in one key."""
+"""Arranging the runs of a study in panels, and choosing their labels and styles.
+
+The keys that a study varies are ranked by interest, and the first is its *main key*. A *facet* is
+the set of runs in one panel: they differ in the main key and agree in all others. A *style* is the
+number of a colour and its marker. The printed and the interactive charts share all these.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,19 +17,22 @@ from thbcore.tables.gather import Result
 
 Item = TypeVar("Item")
 
-MOST_CURVES = 6
-SYMBOLS = {  # as text and for matplotlib
+MOST_CURVES = 6  # runs in one panel
+# These keys are shown by a symbol, which is given as plain text and for matplotlib.
+SYMBOLS = {
     "degree": ("p", "$p$"),
     "m": ("m", "$m$"),
     "theta": ("θ", r"$\theta$"),
     "dim": ("d", "$d$"),
     "gamma": ("γ", r"$\gamma$"),
 }
+# The values of these keys are shown without the key's name.
 _SELF_EXPLAINING = ("problem", "marking", "basis", "estimator")
-# A study is about the first of these that it varies. Other keys rank before the last two.
+# A study's main key is the first of these that it varies. Any key that is not listed ranks after
+# `_INTEREST` and before `_OTHER_PROBLEMS`, the keys that change the problem itself.
 _INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "theta", "m", "degree")
 _OTHER_PROBLEMS = ("dim", "problem")
-# Usual values keep their style from one study to the next.
+# A usual value has its position in these lists as its style, so it looks the same in every study.
 _USUAL = {
     "degree": "2 3 4 5 1 6 7 8 9 10".split(),
     "m": "2 3 4 5 6 none".split(),
@@ -40,7 +48,7 @@ _USUAL = {
 
 @dataclass(frozen=True)
 class Curve:
-    """A run in a panel."""
+    """A run in a panel, with the number of its colour and marker."""
 
     result: Result
     style: int
@@ -48,30 +56,30 @@ class Curve:
 
 @dataclass(frozen=True)
 class Facet:
-    """The runs that share a panel: they agree in `shared`, and differ in `differing`."""
+    """The runs of one panel, which agree in the keys `shared` and differ in `differing`."""
 
     shared: list[str]
     differing: list[str]
     curves: list[Curve]
 
     def title(self, tex: bool = False) -> str:
-        """What the runs share."""
+        """The panel's title: the values that its runs share, for matplotlib if `tex` is set."""
         return describe(self.curves[0].result, self.shared, tex)
 
 
 def chunks(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
-    """The fewest parts of at most `most` items, about equal in size."""
+    """The items split into the fewest parts of at most `most` each, about equal in size."""
     count = -(-len(items) // most)
     return [items[n * len(items) // count : (n + 1) * len(items) // count] for n in range(count)]
 
 
 def symbol(key: str, tex: bool = False) -> str:
-    """The short name of a key of the grid."""
+    """The short name of a grid key, such as θ for "theta"; for matplotlib if `tex` is set."""
     return SYMBOLS[key][tex] if key in SYMBOLS else key.split(".")[-1].replace("_", "\u00a0")
 
 
 def describe(result: Result, keys: Iterable[str], tex: bool = False) -> str:
-    """A run's values of some keys, as text or for matplotlib."""
+    """A run's values of some keys, such as "peak, p = 2"; for matplotlib if `tex` is set."""
     case, words = result.member.case, []
     fixed = {"problem": case.problem.name, "dim": case.dim, "degree": per_direction(case.degree)}
     for key in keys:
@@ -85,7 +93,7 @@ def describe(result: Result, keys: Iterable[str], tex: bool = False) -> str:
 
 
 def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]]:
-    """The runs that agree in these keys."""
+    """The runs split into groups, within each of which they agree in all of `keys`."""
     groups: dict[tuple[str, ...], list[Result]] = {}
     for result in results:
         groups.setdefault(tuple(result.member.labels[key] for key in keys), []).append(result)
@@ -93,25 +101,35 @@ def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]
 
 
 def by_interest(study: Study) -> list[str]:
-    """The keys that a study varies, beginning with the one that it is about."""
+    """The keys that a study varies, from its main key to the least interesting one."""
     others = [key for key in study.varied if key not in (*_INTEREST, *_OTHER_PROBLEMS)]
     return [key for key in (*_INTEREST, *others, *_OTHER_PROBLEMS) if key in study.varied]
 
 
 def styles(study: Study, key: str) -> dict[str, int]:
-    """The style of each value of a key. They repeat only if there are more values than styles."""
+    """The number of a colour and marker for each label that `key` takes in a study.
+
+    Numbers repeat only if there are more labels than colours.
+    """
     labels = list(dict.fromkeys(member.labels[key] for member in study.members))
     if len(labels) > len(COLOURS):
         return {label: n % len(COLOURS) for n, label in enumerate(labels)}
     usual = _USUAL.get(key, [])
-    found = {label: usual.index(label) for label in labels if label in usual}
-    # Those of the usual values come last, since another study may use them.
-    free = sorted(set(range(len(COLOURS))) - set(found.values()), key=lambda n: n < len(usual))
-    return found | dict(zip((label for label in labels if label not in found), free, strict=False))
+    usual_styles = {label: usual.index(label) for label in labels if label in usual}
+    # The styles of absent usual values are given out last, since another study may use them.
+    free = sorted(
+        set(range(len(COLOURS))) - set(usual_styles.values()), key=lambda n: n < len(usual)
+    )
+    return usual_styles | dict(
+        zip((label for label in labels if label not in usual_styles), free, strict=False)
+    )
 
 
 def facets_of(study: Study, results: Sequence[Result]) -> list[Facet]:
-    """Panels with a curve for each value of the key that the study is about."""
+    """The panels of a study, each with a curve for every value of the main key.
+
+    A panel that would have more than MOST_CURVES curves is split.
+    """
     inner = by_interest(study)[:1]
     outer = [key for key in study.varied if key not in inner]
     shared = [k for k in dict.fromkeys(["problem", "dim", "degree", *outer]) if k not in inner]

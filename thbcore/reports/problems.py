@@ -1,4 +1,4 @@
-"""A problem written out: its equation, domain and data."""
+"""Describing a problem for the reader of the report: its equation, its domain and its data."""
 
 from dataclasses import dataclass
 
@@ -12,16 +12,17 @@ from thbcore.reports.numbers import counted, number
 
 @dataclass(frozen=True)
 class WrittenOut:
-    """`data` pairs a symbol with the user's own text."""
+    """A problem as text for the report."""
 
     name: str
     equation: str
     domain: str
-    data: list[tuple[str, str]]
-    remark: str
+    data: list[tuple[str, str]]  # pairs of a symbol and its expression, as the user wrote it
+    remark: str  # the description of a built-in problem; empty for a user's own
 
 
 def _domain(data: ProblemData) -> str:
+    """The domain in words: a unit box by name, and any other by its patches and a bounding box."""
     dim, patches = data.domain.dim, data.domain.patches
     if data.geometry == Patch.box(dim):
         return {1: "the unit interval", 2: "the unit square"}.get(dim, f"the unit cube, d = {dim}")
@@ -32,6 +33,7 @@ def _domain(data: ProblemData) -> str:
 
 
 def _sides(condition: Neumann | Robin) -> str:
+    """The sides on which a boundary condition holds, as a list, or as a count if there are many."""
     words = [str(list(side) if isinstance(side, tuple) else side) for side in condition.sides]
     return (
         f"side{'s' * (len(words) > 1)} {', '.join(words)}"
@@ -41,7 +43,10 @@ def _sides(condition: Neumann | Robin) -> str:
 
 
 def _description(data: ProblemData) -> str:
-    """That of the catalogue, unless a user's problem has only taken the name."""
+    """The catalogue's description of a built-in problem.
+
+    It is empty for a user's problem, even one that has the name of a built-in one.
+    """
     entry, dim = CATALOGUE.get(data.name), data.domain.dim
     if (
         entry
@@ -53,19 +58,19 @@ def _description(data: ProblemData) -> str:
 
 
 def written_out(data: ProblemData) -> WrittenOut:
-    """What follows from the solution is left out."""
+    """A problem's equation, domain and data as text, without data derived from its solution."""
     rows = data.diffusion
     scalar = all(
         rows[i][j] == (rows[0][0] if i == j else "0")
         for i in range(len(rows))
         for j in range(len(rows))
     )
-    plain = scalar and rows[0][0] in ("1", "1.0")
-    equation = "−Δu" if plain else "−div(A∇u)"
+    is_laplacian = scalar and rows[0][0] in ("1", "1.0")
+    equation = "−Δu" if is_laplacian else "−div(A∇u)"
     equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction) + " = f"
     matrix = rows[0][0] if scalar else "[" + "; ".join(", ".join(row) for row in rows) + "]"
     texts = {
-        "A": None if plain else matrix,
+        "A": None if is_laplacian else matrix,
         "b": data.convection and "[" + ", ".join(data.convection) + "]",
         "c": data.reaction,
         "u": data.solution,

@@ -1,4 +1,8 @@
-"""The folder of one study: its figures as PNG and PDF, and its tables as CSV and LaTeX."""
+"""Writing the results folder of one study: figures as PNG and PDF, and tables as CSV and LaTeX.
+
+`SECTIONS` lists the figures with their captions. The file contents.json tells the report which of
+them were made.
+"""
 
 import json
 import warnings
@@ -17,36 +21,41 @@ from thbcore.study.grid import Study
 from thbcore.support.files import write_text
 from thbcore.tables.gather import Result, results_of, summary_of, write_csv
 
-MOST_MESHES = 4
-DRAWN_ELEMENTS = 2500  # beyond this, the elements of a printed mesh are too small to see
+MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
+DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
 
 
 def _examples(results: Sequence[Result]) -> list[tuple[Result, int]]:
-    """An adaptive run for each of the first few problems, with its last printable mesh."""
+    """The runs whose meshes are drawn, each with its last iteration that is coarse enough to print.
+
+    There is one for each of the first few problems, and it is adaptive if the study has such a run.
+    """
     chosen: dict[object, Result] = {}
     for result in sorted(results, key=lambda result: is_uniform(result.member.case)):
         chosen.setdefault(result.member.case.problem, result)
-    found = []
+    examples = []
     for result in list(chosen.values())[:MOST_MESHES]:
-        most = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
-        found.append((result, max(int((result.history.elements <= most).sum()) - 1, 0)))
-    return found
+        most_elements = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
+        examples.append((result, max(int((result.history.elements <= most_elements).sum()) - 1, 0)))
+    return examples
 
 
 def _overview(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    """The figure of mesh, solution, indicators and convergence for the first example run."""
     result, iteration = _examples(results)[0]
     yield overview(result.run, iteration, result.member.attainable_rate)
 
 
 def _sequences(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    """A figure of successive meshes for each example run."""
     return (mesh_sequence(result.run, last) for result, last in _examples(results))
 
 
-_DEPENDS = (
+_CONSTANTS_CAPTION = (
     "Solid lines are observed and dotted ones predicted. An observed λ must not lie below its "
     "prediction, nor an observed Λ₀ or α above it."
 )
-# For each section of the report, its figures: name, chart, and what to look for.
+# Each section of the report has a list of figures, given by file name, chart and caption.
 SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
     "convergence": [
         (
@@ -107,7 +116,7 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
         (
             f"constants_by_{key}",
             charts.constants_along(key),
-            f"The constants against {symbol}. {_DEPENDS}",
+            f"The constants against {symbol}. {_CONSTANTS_CAPTION}",
         )
         for key, symbol in (("degree", "p"), ("m", "m"), ("theta", "θ"), ("dim", "d"))
     ],

@@ -1,4 +1,7 @@
-"""The tables of a study, for the page and for LaTeX."""
+"""The tables of a study, with a row per run, for the report and as LaTeX.
+
+Their columns are chosen from those of summary.csv.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ from thbcore.reports.panels import SYMBOLS, symbol
 from thbcore.study.grid import Study
 from thbcore.tables.gather import Result, summary_row
 
-# Per column of summary.csv: its heading as text and in LaTeX, and its format.
+# Each column of summary.csv that can be shown has a heading as text, one in LaTeX, and a format.
 COLUMNS = {
     "dofs": ("unknowns", "$N$", "d"),
     "levels": ("levels", "levels", "d"),
@@ -41,6 +44,7 @@ COLUMNS = {
     "pythagoras_defect": ("Pythagoras", "Pythagoras", ".1e"),
     "complexity": ("complexity", "complexity", ".1f"),
 }
+# Each section of the report has a table with these columns.
 TABLES = {
     "convergence": "iterations levels dofs error estimator rate optimal_rate attainable_rate",
     "contraction": "contraction_mean contraction_max alpha_theorem gamma best_gamma best_alpha",
@@ -48,6 +52,7 @@ TABLES = {
     "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
     "pythagoras_defect complexity C_drel theta_opt",
 }
+# These characters must be replaced for LaTeX to print them as they are.
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -63,7 +68,7 @@ _LATEX = {
 
 
 def latex_text(text: str) -> str:
-    """Text that LaTeX prints as it is. Letters beyond Latin-1 become their code points."""
+    """The text escaped for LaTeX. Letters beyond Latin-1 are written as their code points."""
     return "".join(
         _LATEX.get(c)
         or (c if ord(c) < 127 or "À" <= c <= "ÿ" and c not in "ÐÞðþ" else f"U+{ord(c):04X}")
@@ -72,7 +77,10 @@ def latex_text(text: str) -> str:
 
 
 def cell(row: Any, column: str) -> str:
-    """A value of a summary row. A rate from too short a range is in parentheses."""
+    """The text of one value in a row of summary.csv; empty if the value is missing.
+
+    A rate that was fitted over too short a range of unknowns is put in parentheses.
+    """
     value = row.get(column)
     text = "" if pd.isna(value) else format(value, COLUMNS[column][2])
     return f"({text})" if column == "rate" and text and row["rate_range_short"] else text
@@ -80,15 +88,16 @@ def cell(row: Any, column: str) -> str:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table: for each run its labels, then its numbers as text."""
+    """A table with a row per run: first its values of the grid's `keys`, then numeric `columns`."""
 
     keys: list[str]
     columns: list[str]
+    # Each row has the run's name, its labels and its numbers, as text.
     rows: list[tuple[str, list[str], list[str]]]
 
     @classmethod
     def of(cls, study: Study, results: Sequence[Result], columns: list[str]) -> "Sheet":
-        """Some columns of the summary of one study."""
+        """The table of a study's finished runs, with these columns of summary.csv."""
         keys, rows = list(dict.fromkeys(["problem", *study.varied])), []
         for result in results:
             labels = {"problem": result.member.case.problem.name} | result.member.labels
@@ -100,11 +109,11 @@ class Sheet:
 
     @property
     def headings(self) -> list[str]:
-        """As text."""
+        """The headings of all columns, as plain text."""
         return [*map(symbol, self.keys), *(COLUMNS[column][0] for column in self.columns)]
 
     def latex(self) -> str:
-        """A tabular that needs no package."""
+        """The table as a LaTeX `tabular` that needs no package."""
         headings = [symbol(key, True) if key in SYMBOLS else latex_text(key) for key in self.keys]
         lines = [
             " & ".join(headings + [COLUMNS[column][1] for column in self.columns]) + r" \\ \hline"
