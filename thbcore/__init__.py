@@ -13,8 +13,11 @@ if TYPE_CHECKING:
     from thbcore.discretization.first_mesh import first_mesh
     from thbcore.discretization.spline import Spline
     from thbcore.figures.axes import draw_history, draw_mesh, draw_spline
+    from thbcore.forms.fields import dot
+    from thbcore.ingredients.assembling import assemble, integrate
     from thbcore.ingredients.matrices import (
         basis_matrix,
+        dirichlet_values,
         load_vector,
         mass_matrix,
         stiffness_matrix,
@@ -45,8 +48,11 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "ingredients.transfer": ["distance", "elevated", "prolong", "quasi_interpolate", "subdivided"],
+    "ingredients.assembling": ["assemble", "integrate"],
+    "forms.fields": ["dot"],
     "ingredients.matrices": [
         "basis_matrix",
+        "dirichlet_values",
         "load_vector",
         "mass_matrix",
         "stiffness_matrix",
@@ -80,8 +86,11 @@ __all__ = [
     "Space",
     "Spline",
     "adapt",
+    "assemble",
     "basis_matrix",
+    "dirichlet_values",
     "distance",
+    "dot",
     "draw_history",
     "draw_mesh",
     "draw_spline",
@@ -90,6 +99,7 @@ __all__ = [
     "estimate",
     "faces",
     "first_mesh",
+    "integrate",
     "load_case",
     "load_history",
     "load_run",

@@ -45,7 +45,7 @@ class EquationMatrices:
     def _extended(self, previous: "EquationMatrices | None") -> list[CellMatrices]:
         """The matrices of the mesh before, with one more block for the new elements."""
         mesh, size = self._space.mesh, len(self._space.local)
-        shapes = [(size * (size + 1) // 2,)]
+        shapes: list[tuple[int, ...]] = [(size * (size + 1) // 2,)]
         shapes += [(size, size)] * bool(self.samples.groups[0].samples.data.transport_form)
         numbers, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
         if previous:

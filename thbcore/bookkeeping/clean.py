@@ -19,7 +19,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError
 
 # This pattern matches the names that thbcore gives to runs, so that other files stay.
-_RUN_NAME = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9.-]+_[0-9a-f]{10})"
+_RUN_NAME = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9_.-]+_[0-9a-f]{10})"
 # These are the path templates of a run's results, its logs, and its files in results/state/.
 _RUN_RESULTS = (paths.RUN, paths.RUN + ".checkpoint", paths.CASE, paths.VERDICTS)
 _RUN_LOGS = (paths.RUN_LOG, paths.VERIFY_LOG)

@@ -37,16 +37,12 @@ class Forecast:
     guess: bool  # whether the run may well end far sooner, at a limit that no pilot run has tried
 
 
-def _is_uniform(case: Case) -> bool:
-    return case.marking == "uniform" or (case.marking == "doerfler" and case.theta == 1)
-
-
 def _growth(case: Case) -> float:
     """The expected factor by which the unknowns grow in one iteration."""
     theta = 1 - 0.7 * case.theta if case.marking == "maximum" else case.theta
     # This is the share of the elements that an iteration splits. The formula is fitted to runs of
     # the built-in problems.
-    share = 1.0 if _is_uniform(case) else 0.2 * theta**2 + 0.8 * theta**12
+    share = 1.0 if case.refines_uniformly else 0.2 * theta**2 + 0.8 * theta**12
     return 1 + (case.split**case.dim - 1) * max(share, 0.01)
 
 
@@ -80,13 +76,13 @@ def _size_bounds(case: Case) -> list[tuple[float, float]]:
         mesh = first_mesh(case)
         levels, first_mesh_factor = mesh.levels, len(mesh) / _level_size(case, 0)[1]
     iterations = min(stop.max_iterations or _DEEPEST, _DEEPEST)
-    if stop.max_levels and _is_uniform(case):
+    if stop.max_levels and case.refines_uniformly:
         iterations = min(iterations, max(stop.max_levels - levels + 1, 1))
     sizes = [
         (first_mesh_factor * dofs, first_mesh_factor * n)
         for dofs, n in (_level_size(case, k) for k in range(iterations))
     ]
-    if stop.max_levels and not _is_uniform(case):
+    if stop.max_levels and not case.refines_uniformly:
         # The run ends as soon as one element reaches the last level, so the final mesh is at most
         # one iteration beyond the whole level before it.
         dofs, elements = _level_size(case, min(max(stop.max_levels - 2, 0), _DEEPEST))
@@ -105,7 +101,7 @@ def _pilot(case: Case) -> float:
         case, stop=replace(stop, max_dofs=PILOT_DOFS, max_iterations=most_iterations)
     )
     with suppress(BreakdownError), warnings.catch_warnings(action="ignore"):
-        for iterate in iterates(pilot_case, warn=False):
+        for iterate in iterates(pilot_case):
             dofs, levels = max(iterate.solution.dofs, 1), iterate.solution.mesh.levels
             ended_without_limit = iterate.stop_reason and not hasattr(Stop, iterate.stop_reason)
             if ended_without_limit or stop.reached(iterate.iteration, levels, dofs, iterate.bound):
@@ -151,7 +147,7 @@ def forecast(
         kept: the file that caches the pilot run's prediction. Without it no pilot run is made.
         may_pilot: called just before a pilot run would be made, to ask whether it is allowed.
     """
-    stop, uniform, growth = case.stop, _is_uniform(case), _growth(case)
+    stop, uniform, growth = case.stop, case.refines_uniformly, _growth(case)
     sizes, target = _size_bounds(case), float(stop.max_dofs or inf)
     count_limit = stop.max_levels or stop.max_iterations
     guess = bool(stop.tolerance or (count_limit and not uniform))

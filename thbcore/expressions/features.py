@@ -117,7 +117,8 @@ def _with_positive_base(operation: str, arguments: list[Node]) -> Node:
     A surface that comes from one branch is also evaluated where that branch is not in use, and must
     not be NaN there.
     """
-    fractional = operation == "**" and not arguments[1].value.is_integer()
+    exponent = arguments[-1]
+    fractional = operation == "**" and not (exponent.constant and exponent.value.is_integer())
     if operation in ("sqrt", "log") or fractional:
         least = number(1e-300)
         base = operate("where", operate("<", least, arguments[0]), arguments[0], least)

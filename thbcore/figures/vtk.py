@@ -11,10 +11,11 @@ import meshio
 import numpy as np
 
 from thbcore.discretization.spline import Spline
-from thbcore.loop import estimate
+from thbcore.loop.estimate import squared_distances
+from thbcore.loop.solve import samples_of
+from thbcore.norms.estimator import error_norm
 from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import Pieces, lattice
-from thbcore.runs.reference import squared_distances
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
@@ -63,17 +64,13 @@ def _errors(
     has_error = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
         frame = problem.geometry.chart(mesh).at(pieces)
-        squares = estimate.error_norm(
-            estimate.samples_of(spline), spline.carrier_coefficients
-        ).squares
+        squares = error_norm(samples_of(spline), spline.carrier_coefficients).squares
         values = pieces.flat(problem.program("solution")(frame.variables)[0])
         return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
     if reference is None or not has_error:
         return None
-    squares = squared_distances(
-        estimate.samples_of(reference), reference.carrier_coefficients, spline
-    )
+    squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())
     local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
     points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T

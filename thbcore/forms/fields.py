@@ -143,6 +143,7 @@ class Probes:
 
     Attributes:
         field: what the form gets.
+        count: the number of probes.
         used: the sides and the orders that the form has asked for.
     """
 
@@ -152,6 +153,7 @@ class Probes:
         table = np.eye(len(slots)) if values is None else values
         rows = dict(zip(slots, table, strict=True))
         shape = tuple(table.shape[1] if k == axis else 1 for k in range(POINT_AXES))
+        self.count = table.shape[1]
         self.used = used = set[tuple[int, int]]()
 
         def tensor(side: int, order: int) -> Floats:

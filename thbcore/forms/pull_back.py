@@ -57,7 +57,7 @@ def chain_rule(slopes: Slopes, order: int) -> dict[Derivative, dict[Derivative, 
     for i in axes if order else ():
         rule[i,] = {(a,): inverse[a][i] for a in axes if not pointwise.is_zero(inverse[a][i])}
     for i, j in derivatives(len(axes), 2) if order > 1 else ():
-        rule[i, j] = row = {}
+        rule[i, j] = row = dict[Derivative, Entry]()
         for a, b in product(axes, axes):
             _add(row, (min(a, b), max(a, b)), inverse[a][i], inverse[b][j])
         # The curvature of the map brings in first derivatives.

@@ -63,7 +63,7 @@ def dirichlet_values(case: Case, space: Space) -> Floats:
 
 def _directions(derivative: str | Sequence[int], dim: int) -> Derivative:
     """The axes of a derivative that is given as "xy" or as (0, 1)."""
-    axes = {**dict(zip("xyzw", range(dim), strict=False)), **{k: k for k in range(dim)}}
+    axes: dict[str | int, int] = {name: k for k in range(dim) for name in (k, "xyzw"[k : k + 1])}
     try:
         if len(derivative) <= 2:
             return tuple(sorted(axes[entry] for entry in derivative))

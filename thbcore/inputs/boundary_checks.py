@@ -12,7 +12,7 @@ from thbcore.problem.problem import Problem
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.elements import sample_elements
 from thbcore.sampling.face_sets import FaceSet, on_sides
-from thbcore.sampling.faces import Prober, by_expressions, conditions, flux_faces, traces
+from thbcore.sampling.faces import FaceProbe, by_expressions, conditions, flux_faces, traces
 from thbcore.sampling.scheme import Scheme, presplit, survey_counts
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import InputError
@@ -50,7 +50,7 @@ def check_boundary_data(problem: Problem) -> None:
     for key, sides, operator, given in conditions(problem):
         stated: list[Name] = [name for name in (given, "gradient") if problem.has(name)]
         for variant, where, frame in surveyed(sides):
-            found = [Prober(variant, where, scheme, (*operator, n))(frame).data for n in stated]
+            found = [FaceProbe(variant, where, scheme, (*operator, n))(frame).data for n in stated]
             scale = typical["gradient"] * typical["diffusion"]
             if found[0].robin is not None:
                 scale += typical["solution"] * abs(found[0].robin / found[0].area).mean()

@@ -37,5 +37,34 @@ def load_case(path: str | PathLike[str]) -> Case:
 
 
 def make_case(**keys: Any) -> Case:
-    """A case from the keys of a case file. Geometry files are relative to the working folder."""
+    """A checked case from the keys of a case file. Files are relative to the working folder.
+
+    Only `problem` is required. docs/keys.md has the details.
+
+    Args:
+        problem: a name from the catalogue, such as "lshape"; or a dict with `solution` or `source`,
+            and any of `geometry`, `diffusion`, `convection`, `reaction`, `dirichlet`, `neumann`,
+            `robin`, `define`, `name` and `attainable_rate`. Expressions are text, as in "sin(x*y)".
+        dim: the dimension; by default the geometry's, or else 2.
+        degree: the degree p, or one per direction (2).
+        regularity: the smoothness at new knots (p - 1).
+        elements: the parts into which each knot span of the geometry is cut (4).
+        refine: steps that refine the first mesh, each a dict with a `point` or a `box`.
+        split: the children of an element, per direction (2).
+        m: the class of admissibility, or None for no closure (2).
+        admissibility: "T" or "H" ("T").
+        basis: "THB" or "HB" ("THB").
+        estimator: "residual", "h-h/2", or a function `f(solution)` ("residual").
+        marking: "doerfler", "maximum", "uniform", or `f(indicators, solution)` ("doerfler").
+        measure: a list of further columns: "nonzeros", "condition", or functions `f(solution)`.
+        solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline.
+        refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.
+        theta: the marking parameter θ in (0, 1] (0.5).
+        gamma: γ in the quasi-error: a number, or "theorem" ("theorem").
+        quadrature: "auto", or a number of Gauss points per direction ("auto").
+        reference: whether errors without a `solution` come from a reference solution (True).
+        solver_tolerance: "exact", or the algebraic error as a multiple of the estimator ("exact").
+        stop: a dict with any of `max_dofs`, `max_iterations`, `tolerance` and `max_levels`
+            ({"max_dofs": 10000}).
+    """
     return examine(resolve(keys, Path()))

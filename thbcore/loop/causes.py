@@ -70,6 +70,11 @@ def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
     return causes
 
 
+def in_words(reason: Unconverged) -> str:
+    """Why a figure has no number, as a clause about "its integral"."""
+    return _SENTENCES[_REASONS[reason]]
+
+
 def sentence(cause: str, case: Case) -> str:
     """A cause in words."""
     subject, _, reason = cause.partition(":")

@@ -62,7 +62,7 @@ def samples_of(spline: Spline) -> MeshSamples:
 def system_on(case: Case, space: Space, previous: Spline | None = None) -> GalerkinSystem:
     """The Galerkin system of a case. It takes over what it can from a solution on a coarser mesh."""
     matrices = previous.element_matrices if isinstance(previous, Solution) else None
-    return GalerkinSystem(sampled(case, space, matrices and matrices.samples), matrices)
+    return GalerkinSystem(sampled(case, space, matrices.samples if matrices else None), matrices)
 
 
 class GalerkinSolver:

@@ -126,6 +126,11 @@ class Case:
         steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
         return [method for method in steps if method and method.own]
 
+    @property
+    def refines_uniformly(self) -> bool:
+        """Whether every element is marked in every iteration."""
+        return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
+
     def with_built_in_methods(self) -> "Case":
         """This case with the paper's four steps, and without measures."""
         steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement"))

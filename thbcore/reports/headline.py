@@ -14,7 +14,6 @@ from thbcore.bookkeeping.failures import log_of, why_failed
 from thbcore.problem.case import per_direction
 from thbcore.reports.numbers import number, span
 from thbcore.study import paths
-from thbcore.study.attainable import is_uniform
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.tables.gather import Result, summary_row
@@ -84,7 +83,7 @@ def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
     results, rows = [result for _, result in pairs], [summary_row(*pair) for pair in pairs]
     kinds: dict[tuple[bool, tuple[int, ...], float], list[int]] = {}
     for n, member in enumerate(result.member for result in results):
-        kind = is_uniform(member.case), member.case.degree, member.attainable_rate or 0
+        kind = member.case.refines_uniformly, member.case.degree, member.attainable_rate or 0
         kinds.setdefault(kind, []).append(n)
     rates = []
     for (uniform, degree, attainable), positions in sorted(kinds.items()):

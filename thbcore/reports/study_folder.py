@@ -16,10 +16,10 @@ from thbcore.figures.overview import overview
 from thbcore.figures.sequence import mesh_sequence
 from thbcore.reports import charts
 from thbcore.reports.study_tables import TABLES, Sheet
-from thbcore.study.attainable import is_uniform
 from thbcore.study.grid import Study
 from thbcore.support.files import write_text
-from thbcore.tables.gather import Result, results_of, summary_of, write_csv
+from thbcore.tables.csv_files import write_csv
+from thbcore.tables.gather import Result, results_of, summary_of
 
 MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
 DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
@@ -31,7 +31,7 @@ def _examples(results: Sequence[Result]) -> list[tuple[Result, int]]:
     There is one for each of the first few problems, and it is adaptive if the study has such a run.
     """
     chosen: dict[object, Result] = {}
-    for result in sorted(results, key=lambda result: is_uniform(result.member.case)):
+    for result in sorted(results, key=lambda result: result.member.case.refines_uniformly):
         chosen.setdefault(result.member.case.problem, result)
     examples = []
     for result in list(chosen.values())[:MOST_MESHES]:

@@ -1,4 +1,4 @@
-"""Faces of elements: the sides of the domain, and the lines across which the space is only C⁰."""
+"""Sets of faces of elements: on the sides of the domain, on interfaces, and inside the patches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,14 +35,14 @@ class FaceSet:
 
     @property
     def far(self) -> tuple[int, Ints]:
-        """`normal` and `side`, as the neighbours see them."""
+        """The normal direction of the faces and [faces] their end, in the neighbours' coordinates."""
         if self.interface is None:
             return self.normal, 1 - self.side
         normal, end = divmod(self.mesh.gluing.partner[self.interface] % (2 * self.mesh.dim), 2)
         return int(normal), np.full(len(self), end)
 
     def whole(self, rule: Rule) -> Pieces:
-        """One piece for each face."""
+        """One piece with a rule for each face, in the coordinates of its element."""
         pieces = Pieces.whole(rule, len(self))
         pieces.low[self.normal] = self.side
         return pieces
@@ -53,7 +53,7 @@ class FaceSet:
         return self.mesh.split ** (self.mesh.level[self.elements] - self.mesh.level[self.neighbors])
 
     def across(self, pieces: Pieces) -> Pieces:
-        """The same pieces, in the coordinates of the neighbours."""
+        """Pieces on these faces, in the coordinates of the neighbours."""
         ratio = self.ratios()[pieces.owner]
         shift = self.mesh.index[self.elements[pieces.owner]].T % ratio / ratio
         scale, side = np.ones(shift.shape) / ratio, self.far[1]
@@ -102,6 +102,31 @@ def on_interfaces(mesh: Mesh) -> list[FaceSet]:
     return sets
 
 
+def _inside_patches(mesh: Mesh, k: int, chosen: Bools) -> list[FaceSet]:
+    """Some of the faces normal to direction k that part two elements of one patch.
+
+    Args:
+        chosen: [2, elements] flags for the low and the high face of each element.
+    """
+    side, elements = np.nonzero(chosen)
+    index = mesh.index[elements]
+    index[:, k] += 2 * side - 1
+    neighbors = mesh.element_of_cell[mesh.find(mesh.level[elements], index)]
+    # Each face is taken once: from its finer element, or else from the lower one.
+    finer = (neighbors >= 0) & ((mesh.level[neighbors] < mesh.level[elements]) | (side == 1))
+    return [FaceSet(mesh, k, elements, side, neighbors)[finer]] if finer.any() else []
+
+
+def inner_faces(mesh: Mesh) -> list[FaceSet]:
+    """All faces between two elements."""
+    sets = on_interfaces(mesh)
+    for k in range(mesh.dim):
+        first, end = (mesh.first_cells[mesh.level, mesh.patch_index + n, k] for n in (0, 1))
+        index = mesh.index[:, k]
+        sets += _inside_patches(mesh, k, np.array([index > first, index < end - 1]))
+    return sets
+
+
 def on_kinks(mesh: Mesh) -> list[FaceSet]:
     """The inner faces across which the space is only C⁰."""
     sets = on_interfaces(mesh)
@@ -109,21 +134,16 @@ def on_kinks(mesh: Mesh) -> list[FaceSet]:
         seam = knots.seam_multiplicity if knots.seam_level else 1
         if max(knots.multiplicity, seam, *chain(*knots.break_multiplicities)) < knots.degree:
             continue
-        own = mesh.index[:, k]
-        other = np.clip(own + np.array([[-1], [1]]), 0, knots.cells[mesh.level] - 1)
-        step = knots.first_function(mesh.level, other) - knots.first_function(mesh.level, own)
-        side, elements = np.nonzero(abs(step) == knots.degree)
-        index = mesh.index[elements]
-        index[:, k] = other[side, elements]
-        neighbors = mesh.element_of_cell[mesh.find(mesh.level[elements], index)]
-        finer = (neighbors >= 0) & ((mesh.level[neighbors] < mesh.level[elements]) | (side == 1))
-        if finer.any():
-            sets.append(FaceSet(mesh, k, elements, side, neighbors)[finer])
+        # Across a knot of multiplicity p, the first B-spline of the cell moves on by p.
+        index = mesh.index[:, k]
+        beside = np.clip(index + np.array([[-1], [1]]), 0, knots.cells[mesh.level] - 1)
+        step = knots.first_function(mesh.level, beside) - knots.first_function(mesh.level, index)
+        sets += _inside_patches(mesh, k, abs(step) == knots.degree)
     return sets
 
 
 def collapsed(problem: Problem, where: FaceSet) -> tuple[Bools, Bools]:
-    """Of faces on sides: [faces] those with no area, and [d, faces] their tangents of no length."""
+    """For faces on sides, flags for those with no area [faces] and for tangents of no length [d, faces]."""
     if not problem.degenerate:
         return np.zeros(len(where), dtype=bool), np.zeros((problem.dim, len(where)), dtype=bool)
     found = problem.collapses[

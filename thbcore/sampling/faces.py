@@ -1,4 +1,8 @@
-"""The data of the problem on faces, per unit of the finer element's own coordinates."""
+"""Sampling the data of the built-in equation on faces.
+
+A face belongs to the finer of its elements, and is integrated over that element's coordinates ξ.
+The samples serve two kinds of integral, one of values and one of tangential slopes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,15 +28,15 @@ from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import Record, leaves, mapped
 
-VALUES, SLOPES = 0, 1  # the integrals over faces, as the rows of their doubts
+VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
 DIRICHLET: tuple[Name, ...] = ("diffusion", "dirichlet", "dirichlet_gradient")
 
 
 @dataclass(frozen=True, eq=False)
 class FaceData(Record):
-    """Arrays [points or 1, pieces]. What does not apply to the faces is empty."""
+    """The data at the points of some faces. Each array is [points or 1, pieces], or else empty."""
 
-    area: Floats  # the surface density
+    area: Floats  # the face's measure per unit of ξ
     given: Entry = None  # the Dirichlet data g, or the flux data times the area
     robin: Entry = None  # α times the area
     value: Entry = None  # u, on a Robin side
@@ -44,7 +48,7 @@ class FaceData(Record):
 
 @dataclass(frozen=True)
 class Faces:
-    """Faces with their samples."""
+    """A set of faces with their samples."""
 
     where: FaceSet
     samples: Samples[FaceData]
@@ -70,7 +74,12 @@ def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
 def traces(
     problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
 ) -> Data:
-    """Data on a face. Where they jump or are undefined on it, their limit from inside."""
+    """The values of some data on faces. Where they jump or are undefined, their limit from inside.
+
+    Args:
+        normal: the direction of ξ that is fixed on the faces.
+        side: [pieces] 0 at the element's low end in that direction, and 1 at its high end.
+    """
     program, pieces = problem.program(*names), frame.pieces
     if problem.is_constant(*names):
         return problem.evaluate(frame, *names)
@@ -97,13 +106,21 @@ def traces(
     return problem.checked(frame, names, limits, strictness, on_face=True)
 
 
+def face_geometry(frame: Frame, normal: int) -> tuple[Matrix, Matrix, Floats]:
+    """The tangents of faces, their Gram matrix, and the area per unit of ξ [points or 1, pieces]."""
+    tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != normal]
+    gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
+    least = np.full((1, len(frame.pieces)), 1e-300)
+    return tangents, gram, np.sqrt(abs(pointwise.determinant(gram))) + least
+
+
 def _finite(entries: Sequence[Entry]) -> list[Entry]:
-    """With 0 at the points where the map is degenerate."""
+    """The entries with 0 in place of infinities and NaN, which arise where the map degenerates."""
     return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
 
 
-class Prober:
-    """Samples a set of faces, for the Dirichlet data or for the flux."""
+class FaceProbe:
+    """Evaluates the Dirichlet data or the flux on pieces of faces, with the tests of their decay."""
 
     def __init__(
         self, problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
@@ -119,9 +136,7 @@ class Prober:
         tested = (name for name in self.names if name != "diffusion")
         suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
         floors = self.problem.without_noise(frame, values, tested, suspect)[1]
-        tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != k]
-        gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
-        area = np.sqrt(abs(pointwise.determinant(gram))) + np.full((1, len(side)), 1e-300)
+        tangents, gram, area = face_geometry(frame, k)
         with np.errstate(all="ignore"):
             if values.dirichlet is not None:
                 data, decay_tests = self._dirichlet(frame, values, floors, area, tangents, gram)
@@ -132,7 +147,7 @@ class Prober:
         return Probe(data, decay_tests if self.scheme.adaptive else ())
 
     def _geometry_test(self, frame: Frame, data: FaceData) -> DecayTest:
-        """Of the conormals, or else of the area."""
+        """The decay test of the conormals, or of the area if there are none."""
         fields, noise = list(leaves([data.inner, data.outer])), np.zeros(1)
         if fields:  # an A that vanishes on the face is round-off there
             with np.errstate(all="ignore"):
@@ -151,6 +166,7 @@ class Prober:
         tangents: Matrix,
         gram: Matrix,
     ) -> tuple[FaceData, list[DecayTest]]:
+        """The Dirichlet data and their tangential slopes. `floors` has the data's round-off."""
         typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
         data = FaceData(area, spread(values.dirichlet))
         order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
@@ -176,12 +192,14 @@ class Prober:
         return replace(data, slope=slope, metric=weights), decay_tests
 
     def _conormal(self, frame: Frame, values: Data, normal: int, scale: Floats) -> list[Entry]:
+        """The weights that turn the slopes by ξ into the flux through a face, times `scale`."""
         row = metric(frame, values.diffusion)[normal]
         return _finite([pointwise.dot([g], [scale]) for g in row])
 
     def _flux(
         self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
     ) -> tuple[FaceData, list[DecayTest]]:
+        """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
         problem, where, pieces = self.problem, self.where, frame.pieces
         data = FaceData(area, inner=self._conormal(frame, values, where.normal, 2.0 * side - 1))
         if where.neighbors is not None:
@@ -233,12 +251,12 @@ def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, Face
 def sample_faces(
     problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
 ) -> list[Faces]:
-    """The data `names` on faces, in parts."""
+    """The samples of some data on a set of faces, in parts."""
     parts = []
     groups = [(problem, where)] if names == ("diffusion",) else by_expressions(problem, where)
     for variant, some in groups:
-        whole, prober = some.whole(scheme.rule(some.normal)), Prober(variant, some, scheme, names)
-        sampled = sample(variant, some.mesh, some.elements, whole, scheme, names, prober)
+        whole, probe = some.whole(scheme.rule(some.normal)), FaceProbe(variant, some, scheme, names)
+        sampled = sample(variant, some.mesh, some.elements, whole, scheme, names, probe)
         parts += [Faces(some[which], samples) for which, samples in sampled]
     return parts
 
@@ -253,7 +271,7 @@ class Condition(NamedTuple):
 
 
 def conditions(problem: Problem) -> list[Condition]:
-    """Those of the Neumann and of the Robin sides."""
+    """The Neumann and the Robin condition of a problem."""
     return [
         Condition("neumann", problem.neumann_sides, ("diffusion",), "flux"),
         Condition("robin", problem.robin_sides, ("diffusion", "robin", "solution"), "robin_flux"),

@@ -145,6 +145,10 @@ class Mesh:
         self.level = self.cell_level[self.cells]
         self.index = self.cell_index.take(self.cells, axis=0)
 
+    def __reduce__(self) -> tuple[type, tuple[Sequence[Knots], Bools, Gluing]]:
+        """Only the knots, the flags and the gluing are pickled. All else follows from them."""
+        return Mesh, (self.knots, self.refined, self.gluing)
+
     def __len__(self) -> int:
         return len(self.cells)
 

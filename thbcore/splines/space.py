@@ -176,6 +176,10 @@ class Space:
         """Whether each carrier, or any copy of it, is flagged in `flags` [carriers]."""
         return _any_copy(flags, self.original, self._roles.copies)
 
+    def __reduce__(self) -> tuple[type, tuple[Mesh, Basis]]:
+        """Only the mesh and the basis are pickled. All else follows from them."""
+        return Space, (self.mesh, self.basis)
+
     def __len__(self) -> int:
         return len(self.active)
 

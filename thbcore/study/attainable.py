@@ -11,11 +11,6 @@ from thbcore.problem.case import Case
 from thbcore.problem.catalogue import CATALOGUE
 
 
-def is_uniform(case: Case) -> bool:
-    """Whether a case refines uniformly, that is, marks every element in every iteration."""
-    return case.marking == "uniform" or (case.marking == "doerfler" and case.theta == 1)
-
-
 def _catalogue_rate(case: Case) -> float | None:
     """The attainable rate of a built-in problem, before it is capped at p/d."""
     p, d = min(case.degree), case.dim
@@ -23,7 +18,7 @@ def _catalogue_rate(case: Case) -> float | None:
         return None if p > 1 else p  # u is a parabola, which the space contains for p > 1
     if not (singularity := CATALOGUE[case.problem.name].singularity):
         return p / d
-    if is_uniform(case):
+    if case.refines_uniformly:
         return singularity.order / d
     # A singular set of dimension k > 0 is covered by h^-k elements of size h, which leave an error
     # of h^order. At a singular point, adaptive refinement recovers the full rate.
@@ -40,7 +35,7 @@ def attainable_rate(case: Case, problem: Any) -> float | None:
     if not isinstance(problem, dict):
         rate = _catalogue_rate(case)
     elif isinstance(stated := ProblemKeys.read(problem, "problem").attainable_rate, RateKeys):
-        rate = stated.uniform if is_uniform(case) else stated.adaptive
+        rate = stated.uniform if case.refines_uniformly else stated.adaptive
     else:
         rate = None
     return None if rate is None else min(rate, min(case.degree) / case.dim)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from thbcore.expressions.graph import Node, ordered
+from thbcore.inputs.methods import REFINEMENTS, SOLVERS
 from thbcore.problem.case import Case, ProblemData, Stop, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 
@@ -60,6 +61,7 @@ def run_name(case: Case) -> str:
     }
     name = _slug(case.problem.name, 30) or "problem"
     estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
+    estimator += "".join("_" + _slug(m.name, 20) for m in (case.solver, case.refinement) if m)
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
     return f"{name}_{space}_{marking.get(case.marking, 'own')}{estimator}_{digest(keys, 10)}"
 
@@ -88,6 +90,10 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
             if not isinstance(given, dict) or case.problem.name != "custom"
             else f"custom {place + 1}"
         )
+    if key in ("solver", "refinement"):
+        return str(value or {"solver": SOLVERS, "refinement": REFINEMENTS}[key][0])
+    if key == "marking" and case.marker and case.marker.label:
+        return case.marker.label
     if key in ("estimator", "measure"):
         return ", ".join(map(str, value if isinstance(value, tuple) else [value])) or "none"
     if key == "solver_tolerance" and value is None:

@@ -19,9 +19,10 @@ from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
 from thbcore.study import paths
 from thbcore.study.grid import Member, Study
+from thbcore.study.names import label_of
 from thbcore.study.planning import Plan
 from thbcore.support.errors import InputError
-from thbcore.support.files import write_text
+from thbcore.tables.csv_files import write_csv
 from thbcore.tables.rates import fit_rate
 
 LEADING = (
@@ -62,7 +63,7 @@ class Result:
 
 
 def _verdicts(run: str) -> dict[str, Any]:
-    """The verdicts on a run's file as it is now, or none. Older rules leave no receipt."""
+    """The verdicts on a run's file as it is now, or none. Older rules leave no provenance record."""
     provenance = Provenance.read(f"verify/{run}")
     with suppress(OSError, ValueError):
         if provenance is None or provenance.intact():
@@ -97,12 +98,13 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
         "degree": per_direction(case.degree),
         "m": case.m,
         "theta": case.theta,
-        "marking": case.marking,
+        "marking": label_of(case, "marking", None, 0),
         "estimator_name": str(case.estimator),
         "regularity": per_direction(case.regularity),
         "first_elements": per_direction(case.elements),
         **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},
         "solver_tolerance": case.solver_tolerance or 0.0,
+        **{f"{key}_name": label_of(case, key, None, 0) for key in ("solver", "refinement")},
     }
 
 
@@ -146,21 +148,6 @@ def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     frame = pd.DataFrame([summary_row(study, result) for study, result in pairs])
     columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
     return frame.reindex(columns=columns).astype({"m": "Int64"})
-
-
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Write a table in which no text is a formula to a spreadsheet."""
-
-    def inert(value: Any) -> Any:
-        formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" + value if formula else value
-
-    texts = {
-        name: frame[name].map(inert)
-        for name in frame
-        if not pd.api.types.is_numeric_dtype(frame[name])
-    }
-    write_text(path, frame.assign(**texts).to_csv(index=False, lineterminator="\n"))
 
 
 def _resources_row(run: str, result: Result) -> list[Any]:

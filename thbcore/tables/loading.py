@@ -8,6 +8,7 @@ import pandas as pd
 
 from thbcore.study import paths
 from thbcore.support.errors import InputError, excerpt
+from thbcore.tables.csv_files import read_csv
 
 
 class Frames(NamedTuple):
@@ -22,11 +23,7 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
     tables = []
     for table in (paths.SUMMARY, paths.ITERATIONS):
         try:
-            texts = {"study": str, "run": str, "problem": str}
-            options = {"keep_default_na": False, "na_values": [""]}
-            tables.append(
-                pd.read_csv(Path(folder) / table, dtype=texts, low_memory=False, **options)
-            )
+            tables.append(read_csv(Path(folder) / table, ("study", "run", "problem")))
         except (OSError, ValueError):
             raise InputError(
                 f"{Path(folder) / table}: cannot be read; run snakemake first"

@@ -116,16 +116,14 @@ class _Tracer:
     ) -> tuple[MeshSamples, GalerkinSystem]:
         """Converged samples, and the system by the quadrature of the run."""
         problem, degree, quadrature = self.problem, self.case.degree, self.case.quadrature
-        samples = MeshSamples(
-            problem, space, Scheme.of(degree, "auto", self.degree), last and last.samples
-        )
+        audited = Scheme.of(degree, "auto", self.degree)
+        of_run = samples = MeshSamples(problem, space, audited, last.samples if last else None)
+        matrices = last.system.element_matrices if last else None
         # On a degenerate map the matrix depends on the very samples, which the audit adds to.
-        same = (
-            quadrature == "auto" and self.degree <= max(2, min(degree)) and not problem.degenerate
-        )
-        scheme, before = Scheme.of(degree, quadrature), last and last.system
-        of_run = samples if same else MeshSamples(problem, space, scheme, before and before.samples)
-        return samples, GalerkinSystem(of_run, before and before.element_matrices)
+        if quadrature != "auto" or self.degree > max(2, min(degree)) or problem.degenerate:
+            scheme = Scheme.of(degree, quadrature)
+            of_run = MeshSamples(problem, space, scheme, matrices.samples if matrices else None)
+        return samples, GalerkinSystem(of_run, matrices)
 
     def _other_indicators(self, record: Record, recomputed: Recomputed) -> Floats:
         """The indicators of another estimator. Those that need a user's code count as stored."""

@@ -1,0 +1,215 @@
+"""`assemble` and `integrate`: matrices, vectors and integrals from a user's form."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from thbcore.assembly import element_matrices
+from thbcore.assembly.system import assembled_matrix, assembled_vector
+from thbcore.discretization.first_mesh import check_mesh
+from thbcore.discretization.spline import Spline
+from thbcore.forms.fields import Slot
+from thbcore.forms.pull_back import Product
+from thbcore.ingredients.form_points import FormInputs
+from thbcore.ingredients.form_samples import FormData, FormSampler
+from thbcore.ingredients.regions import Region, regions
+from thbcore.loop.causes import in_words
+from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
+from thbcore.problem.case import Case, checked
+from thbcore.problem.problem import problem_of
+from thbcore.quadrature.pieces import legendre_derivative
+from thbcore.quadrature.samples import Samples
+from thbcore.sampling.scheme import Scheme
+from thbcore.splines import tensor
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.blame import returning_line
+from thbcore.support.errors import BreakdownError, InputError, excerpt
+
+Form = Callable[..., Any]
+ELEMENT_SHARE = 0.01  # if more of one element's integral is uncertain, that integral is NaN
+
+
+def _arguments(form: Form, allowed: tuple[int, ...], usage: str) -> int:
+    """How many of u and v a form takes before `at`."""
+    try:
+        parameters = inspect.signature(form).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(f"the form must be a function {usage}, not {excerpt(form)}") from None
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    count = sum(p.kind in positional and p.default is p.empty for p in parameters) - 1
+    if count not in allowed:
+        raise InputError(f"the form ({returning_line(form)}): it must be a function {usage}")
+    return count
+
+
+def _failure(form: Form, magnitude: Norm, failed: Bools) -> str:
+    """The message for a form whose integral has not converged on some elements."""
+    worst = int(np.where(failed, magnitude.uncertain, -1).argmax())
+    others = f" and {failed.sum() - 1} more" * int(failed.sum() > 1)
+    return f"the form ({returning_line(form)}): on element {worst}{others}, {in_words(magnitude.cause)}"
+
+
+def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
+    """[elements, test, trial] a bilinear form on the B-splines of each element."""
+    terms = [Product(c, u[1], v[1]) for (u, v), c in samples.data.coefficients.items()]
+    terms = [term for term in terms if term.coefficient.any()] or terms[:1]
+    cells = space.mesh.cells[region.elements]
+    return element_matrices.matrices(space, cells, samples.pieces, terms, symmetric=False)
+
+
+def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
+    """[Π(p + 1), elements] a linear form on the B-splines of each element."""
+    degree, moments = space.mesh.degree, []
+    for (_, (_, along)), coefficient in samples.data.coefficients.items():
+        derive = [
+            (legendre_derivative(p, along.count(k)).T[None], None) for k, p in enumerate(degree)
+        ]
+        moments.append(tensor.apply(derive, samples.pieces.tested(coefficient, degree)))
+    return space.tested(region.elements, np.sum(moments, axis=0))
+
+
+def _on_faces(
+    space: Space, region: Region, samples: Samples[FormData], bilinear: bool
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """A form on the B-splines of the elements at some faces, in a block for each pair of sides.
+
+    A block is the carriers of its rows [faces, n] and of its columns [faces, m], and its entries
+    [faces, n, m]. For a linear form, m is 1.
+    """
+    pieces, faces, degree = samples.pieces, region.faces, space.mesh.degree
+    assert faces is not None
+    elements = [faces.elements, faces.elements if faces.neighbors is None else faces.neighbors]
+
+    @cache
+    def basis(slot: Slot) -> Floats:
+        """[pieces or 1, points, n] a derivative of the Legendre polynomials of one side."""
+        return (faces.across(pieces) if slot[0] else pieces).basis(degree, *slot[1])
+
+    def to_b_splines(side: int, block: Floats) -> Floats:
+        """A block with its last axis changed from the Legendre polynomials to the B-splines."""
+        owners, rows = np.repeat(elements[side], block.shape[1]), block.reshape(-1, block.shape[2])
+        return space.tested(owners, np.ascontiguousarray(rows.T)).T.reshape(block.shape)
+
+    blocks: dict[tuple[int, int], Floats] = {}
+    for (u, v), coefficient in samples.data.coefficients.items():
+        tested = basis(v) * (coefficient * pieces.weights).T[:, :, None]
+        block = basis(u).mT @ tested if bilinear else tested.sum(axis=1, keepdims=True)
+        blocks[u[0], v[0]] = blocks.get((u[0], v[0]), 0.0) + block
+    for (trial, test), block in blocks.items():
+        block = to_b_splines(test, pieces.total(block, axis=0)).mT
+        rows, columns = (space.cell_carriers[space.mesh.cells[elements[s]]] for s in (test, trial))
+        yield rows, columns, to_b_splines(trial, block) if bilinear else block
+
+
+def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> csr_array:
+    """The matrix of a bilinear form from its samples."""
+    size, on_elements, entries = len(space.inside), [], []
+    for region, samples in parts:
+        if region.faces is None:
+            on_elements.append((region.elements, _element_matrices(space, region, samples)))
+            continue
+        for rows, columns, block in _on_faces(space, region, samples, bilinear=True):
+            places = (
+                np.broadcast_to(p, block.shape).ravel()
+                for p in (rows[:, :, None], columns[:, None])
+            )
+            entries.append(csr_array((block.ravel(), tuple(places)), (size, size)))
+    matrix = assembled_matrix(space, on_elements) if on_elements else csr_array((size, size))
+    while len(entries) > 1:  # adding them in pairs keeps the work near linear
+        entries = [sum(entries[n + 1 : n + 2], entries[n]) for n in range(0, len(entries), 2)]
+    matrix = sum(entries, matrix)
+    return space.extraction.T.tocsr() @ (matrix @ space.extraction)
+
+
+def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> Floats:
+    """The vector of a linear form from its samples."""
+    vector = np.zeros(len(space.inside))
+    for region, samples in parts:
+        if region.faces is None:
+            vector += assembled_vector(
+                space, [(region.elements, _element_vectors(space, region, samples))]
+            )
+            continue
+        for rows, _, block in _on_faces(space, region, samples, bilinear=False):
+            vector += np.bincount(rows.ravel(), block.ravel(), len(vector))
+    return space.extraction.T @ vector
+
+
+def assemble(
+    form: Form, case: Case, space: Space, *, on: str | None = None, sides: Any = None, **given: Any
+) -> csr_array | Floats:
+    """The matrix or the vector of a form, for all functions of a space, in the space's basis.
+
+    Args:
+        form: a function `form(u, v, at)` that is linear in u and in v, or `form(v, at)` that is
+            linear in v. It returns the integrand, as in `dot(u.grad, v.grad) + at.x[0] * u * v`.
+            u and v have `value`, `grad`, `hessian` and `laplacian`. `at` has the points `x`, the
+            element size `h`, the case's data such as `source`, and the keyword arguments.
+        case: gives the domain, the data and the quadrature.
+        on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
+            one condition: "dirichlet", "neumann" or "robin".
+        sides: only these sides of the boundary, numbered as in a case.
+        given: splines, arrays with a number for each element, or constants, for `at`.
+
+    Returns:
+        A scipy sparse array with form(τ_j, τ_i) in row i and column j, or a vector.
+
+    Raises:
+        InputError: for a mistake in the form.
+        BreakdownError: if its integrals do not converge.
+    """
+    arguments = _arguments(form, (1, 2), "of (u, v, at), or of (v, at)")
+    if not isinstance(space, Space):
+        raise InputError(f"expected a thbcore.Space(mesh), not {type(space).__name__}")
+    check_mesh(checked(case), space.mesh)
+    scheme = Scheme.of(space.mesh.degree, case.quadrature)
+    sampler = FormSampler(form, arguments, FormInputs.of(case, space.mesh, scheme, given))
+    places = regions(problem_of(case.problem), space.mesh, on, sides)
+    parts = (part for region in places for part in sampler.samples(region))
+    result = _matrix(space, parts) if arguments == 2 else _vector(space, parts)
+    if sampler.magnitude.unconverged:
+        raise BreakdownError(_failure(form, sampler.magnitude, sampler.magnitude.uncertain > 0))
+    return result
+
+
+def integrate(
+    form: Form, case: Case, mesh: Mesh, *, on: str | None = None, sides: Any = None, **given: Any
+) -> Floats:
+    """[elements] the integral of a function `form(at)` over each element, or over its faces.
+
+    The arguments are those of `assemble`. An inner face counts in full for both its elements.
+    Where an integral does not converge it is NaN, and a warning says why.
+    """
+    _arguments(form, (0,), "of `at` alone")
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"expected a mesh, not {type(mesh).__name__}")
+    check_mesh(checked(case), mesh)
+    degrees = [mesh.degree, *(v.mesh.degree for v in given.values() if isinstance(v, Spline))]
+    degree = tuple(np.max(degrees, axis=0).tolist())
+    scheme = Scheme.of(degree, case.quadrature)
+    if scheme.adaptive:  # squares of splines have twice their degree
+        scheme = replace(scheme, points=tuple(n + 2 for n in scheme.points))
+    sampler, integrals = (
+        FormSampler(form, 0, FormInputs.of(case, mesh, scheme, given)),
+        np.zeros(len(mesh)),
+    )
+    for place in regions(problem_of(case.problem), mesh, on, sides):
+        for region, samples in sampler.samples(place):
+            (integrand,) = samples.data.coefficients.values()
+            values = samples.pieces.total(samples.pieces.integral(integrand))
+            for elements in (region.elements, region.neighbors):
+                if elements is not None:
+                    np.add.at(integrals, elements, values)
+    magnitude = sampler.magnitude
+    share = UNCERTAIN_SHARE if magnitude.unconverged else ELEMENT_SHARE
+    if (failed := magnitude.uncertain > share * magnitude.squares).any():
+        warnings.warn(_failure(form, magnitude, failed), stacklevel=2)
+    return np.where(failed, np.nan, integrals)

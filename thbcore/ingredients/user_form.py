@@ -1,0 +1,166 @@
+"""A user's form on one region: its coefficients, and the naming of mistakes in it.
+
+Bilinear forms, linear forms and plain integrands are treated alike. An argument that a form does
+not have counts as one with the single slot "value", whose probe is never passed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from thbcore.forms.fields import POINT_AXES, Probes, Slot, derivatives
+from thbcore.forms.pull_back import evaluated_chain_rule, pulled_back
+from thbcore.geometry.maps import Frame
+from thbcore.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
+from thbcore.ingredients.regions import Region
+from thbcore.quadrature.pieces import gauss
+from thbcore.sampling.faces import face_geometry
+from thbcore.support.arrays import Floats
+from thbcore.support.blame import described, returning_line, users_line
+from thbcore.support.errors import InputError, excerpt
+from thbcore.support.pointwise import Entry
+
+TRIAL_POINTS = 512  # at about so many, a form is tried before it is integrated
+TINY_PIECE = 1e-6  # of its element; on a smaller piece, a point may have hit a pole
+VALUE: Slot = (0, ())
+
+FormCoefficients = dict[tuple[Slot, Slot], Floats]
+"""The coefficient [points or 1, pieces] of each pair of a derivative of u and one of v."""
+
+
+class UserForm:
+    """A form that has been tried on a region, so that its structure is known.
+
+    Args:
+        arguments: how many of u and v it takes before `at`. With one, that is v.
+
+    Attributes:
+        slots: for u and for v, the derivatives that it reads.
+        typical: the mean size of its coefficients by x, where it was tried.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: int, inputs: FormInputs, region: Region
+    ) -> None:
+        self._function, self._arguments, self._inputs = function, arguments, inputs
+        self._dim = dim = region.mesh.dim
+        rule = gauss((2,) * dim, region.normal)
+        count = max(min(TRIAL_POINTS // len(rule.product), len(region.elements)), 2)
+        region = region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)]
+        chart = region.problem.geometry.chart(region.mesh, region.elements)
+        self._try(region, chart.at(region.whole(rule), hessian=True))
+
+    def _try(self, region: Region, frame: Frame) -> None:
+        """Call the form with all probes, and with a random sum of them, which shows if it is linear."""
+        sides = range(1 if region.neighbors is None else 2)
+        every = [
+            (s, a) for s in sides for order in (0, 1, 2) for a in derivatives(self._dim, order)
+        ]
+        slots = [every if self._arguments + axis > 1 else [VALUE] for axis in (0, 1)]
+        random = np.random.default_rng(0)
+        mixtures = [
+            -random.uniform(0.3, 0.9, len(own)) if own is every else np.ones(1) for own in slots
+        ]
+        probes = [
+            Probes(self._dim, slots[axis], axis, np.column_stack([np.eye(len(mixture)), mixture]))
+            for axis, mixture in enumerate(mixtures)
+        ]
+        values = self._call(probes, FormPoints(self._inputs, region, frame), frame)
+        if any(side not in sides for probe in probes for side, _ in probe.used):
+            self._refuse(f"it is wrong here: {ONLY_ON_INNER_FACES}")
+        # A NaN at only some of the probes, as of sqrt(v), is a sign that the form is not linear.
+        self._check_finite(np.fmin(abs(values[0, 0]), abs(values[-1, -1])), frame)
+        for axis, name in enumerate("uv"):
+            lines = np.moveaxis(values, axis, 0)[:, -1]
+            terms = mixtures[axis][:, None, None] * lines[:-1]
+            if not (abs(terms.sum(axis=0) - lines[-1]) <= 1e-8 * abs(terms).sum(axis=0)).all():
+                self._refuse(f"it is not linear in {name}")
+
+        used = [
+            [n for n, (side, along) in enumerate(own) if (side, len(along)) in probe.used] or [0]
+            for own, probe in zip(slots, probes, strict=True)
+        ]
+        self.slots = [[own[n] for n in places] for own, places in zip(slots, used, strict=True)]
+        values = values[np.ix_(*used)]
+        self._varies, self.typical = values.shape[2] > 1, float(abs(values).sum(axis=(0, 1)).mean())
+        # Only a coefficient that does not depend on the point is known to vanish everywhere.
+        self._nonzero = (abs(values).sum(axis=(2, 3)) > 0) | (values.shape[2:] != (1, 1))
+        self._nonzero[0, 0] |= not self._nonzero.any()
+
+    def _refuse(self, cause: str) -> NoReturn:
+        line = returning_line(self._function)
+        raise InputError(f"the form ({line}): {cause}" if line else f"the form: {cause}")
+
+    def _call(self, probes: list[Probes], points: FormPoints, frame: Frame) -> Floats:
+        """[probes of u, probes of v, points or 1, pieces or 1] the form's result."""
+        fields = [probe.field for probe in probes][2 - self._arguments :]
+        try:
+            with np.errstate(all="ignore"):
+                result = self._function(*fields, points)
+        except MemoryError:
+            raise
+        except Exception as error:
+            line = users_line(error) or returning_line(self._function)
+            raise InputError(f"the form ({line}): {described(error)}") from error
+        values = None if isinstance(result, list | tuple) else np.asarray(result)
+        if values is None or values.dtype.kind not in "biuf":
+            what = "complex numbers" if values is not None and values.dtype.kind == "c" else excerpt(result)
+            self._refuse(f"it returns {what}, not one real number for each point")
+        if values.ndim > POINT_AXES:
+            self._refuse(
+                f"it returns components of the shape {values.shape[:-POINT_AXES]}, not one number "
+                "for each point; use thbcore.dot, or pick a component"
+            )
+        full = (
+            *(probe.count for probe in probes),
+            len(frame.pieces.rule.product),
+            len(frame.pieces),
+        )
+        fits = all(length in (1, whole) for length, whole in zip(values.shape, full, strict=False))
+        if not fits or 0 < values.ndim < POINT_AXES:
+            self._refuse("its result has the wrong shape; sum and index only over the components")
+        values = values.astype(float, copy=False).reshape(values.shape or (1,) * POINT_AXES)
+        return np.broadcast_to(values, (*full[:2], *values.shape[2:]))
+
+    def _check_finite(self, values: Floats, frame: Frame) -> None:
+        """Refuse values [points or 1, pieces or 1] that are NaN or infinite, but at a pole."""
+        wrong = ~np.isfinite(values) & (frame.pieces.size.min(axis=0) > TINY_PIECE)
+        if wrong.any():
+            self._refuse(f"it is NaN or infinite at {frame.place(wrong)}")
+
+    def coefficients(
+        self, region: Region, frame: Frame, perturb: Callable[[Floats], Floats] = np.asarray
+    ) -> tuple[FormCoefficients, Floats]:
+        """The form's coefficients by ξ at the points of a frame, and [pieces] their size by x."""
+        points = FormPoints(self._inputs, region, frame, perturb)
+        probes = [Probes(self._dim, slots, axis) for axis, slots in enumerate(self.slots)]
+        values = self._call(probes, points, frame)
+        sizes = abs(values).sum(axis=(0, 1))
+        if not np.isfinite(sizes).all():
+            self._check_finite(sizes, frame)
+            values, sizes = (np.nan_to_num(v, posinf=0, neginf=0) for v in (values, sizes))
+        if values.shape[2] > 1 and not self._varies:
+            self._refuse(
+                "it takes other branches from call to call; choose by np.where, not by `if`"
+            )
+        shape = (len(frame.pieces.rule.product) if self._varies else 1, len(frame.pieces))
+        physical = {
+            (self.slots[0][i], self.slots[1][j]): np.broadcast_to(values[i, j], shape)
+            for i, j in np.argwhere(self._nonzero)
+        }
+        measure = frame.abs_det if region.normal is None else face_geometry(frame, region.normal)[2]
+        with np.errstate(all="ignore"):
+            by_xi = pulled_back(physical, self._chain_rule(points), measure)
+        if region.problem.degenerate:  # a point may fall where the Jacobian is exactly 0
+            by_xi = {pair: np.nan_to_num(c, posinf=0, neginf=0) for pair, c in by_xi.items()}
+        return by_xi, sizes.mean(axis=0)
+
+    def _chain_rule(self, points: FormPoints) -> dict[Slot, dict[Slot, Entry]]:
+        """The chain rule for the slots that the form reads, on one side of a face or on both."""
+        slots, rule = self.slots[0] + self.slots[1], {}
+        for side in {side for side, _ in slots}:
+            frame = (points.other if side else points)._frame
+            for along, row in evaluated_chain_rule(frame, max(len(a) for _, a in slots)).items():
+                rule[side, along] = {(side, a): weight for a, weight in row.items()}
+        return rule
