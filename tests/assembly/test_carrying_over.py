@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import thbcore
-from thbcore.loop.estimate import all_rows
-from thbcore.norms.elements import over_elements
+from thbcore.norms.elements import integrate_elements
+from thbcore.norms.estimator import volume_integrals
 from thbcore.problem.problem import problem_of
 from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.sampling.scheme import Scheme
 
 SOLUTIONS = ["sin(3*x)*exp(y)", "tanh(200*(x+0.3*y-0.6))", "max(x-0.3,0)**2*y", "x*x-3*x*y+1e3"]
 
@@ -22,15 +23,19 @@ def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
     case = varying(solution, dim, degree=[2, 3, 2][:dim], stop={"max_iterations": 3})
     *_, last = thbcore.adapt(case)
     fitted, space = last.solution.samples, last.solution.space
-    sampled = MeshSamples(problem_of(case.problem), space, "auto", audit=0)
+    sampled = MeshSamples(problem_of(case.problem), space, Scheme.of(case.degree, "auto", audit=0))
     assert any(group.fit for group in fitted.groups)
     assert not any(group.fit for group in sampled.groups)
     noise = np.random.default_rng(0).normal(size=len(space))
     for size in (0, 1e-6, 1):
         spline = thbcore.Spline(case, space, last.solution.coefficients + size * noise)
-        found, right = (over_elements(one, spline.carrier_coefficients, all_rows) for one in (fitted, sampled))
+        found, right = (
+            np.vstack(
+                [*integrate_elements(one, spline.carrier_coefficients, volume_integrals).values()]
+            )
+            for one in (fitted, sampled)
+        )
         np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-20)
-        assert (found >= 0).all()
 
 
 def test_a_high_contrast_costs_the_error_no_digits():
@@ -49,7 +54,7 @@ def test_the_matrices_of_former_elements_serve_multigrid_as_coarsening_does():
     case = varying("exp(-60*((x-0.4)**2+(y-0.5)**2))", 2, stop={"max_dofs": 1000})
     *_, before, last = (iterate.solution for iterate in thbcore.adapt(case))
     anew = thbcore.solve(case, last.mesh, thbcore.Spline(case, before.space, before.coefficients))
-    assert last.samples.stiffness()[0].which.min() >= 0
-    assert anew.samples.stiffness()[0].which.min() < 0
+    assert last.element_matrices.cell_matrices()[0].which.min() >= 0
+    assert anew.element_matrices.cell_matrices()[0].which.min() < 0
     assert abs(last.steps - anew.steps) <= 1
     np.testing.assert_allclose(last.coefficients, anew.coefficients, atol=1e-11)

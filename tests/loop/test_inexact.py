@@ -6,18 +6,18 @@ from scipy.sparse.linalg import spsolve
 from support import assert_same_history, iterates
 
 import thbcore
-from thbcore.assembly.system import assemble
+from thbcore.assembly.system import GalerkinSystem
 from thbcore.study.names import run_name
 
 WAVE = "sin(pi*x)*sin(pi*y)*exp(3*x*y)"
 
 
 def algebraic_error(solution):
-    system = assemble(solution.samples)
-    x, free = solution.carrier_coefficients[solution.space.active], ~system.fixed
-    gap = np.zeros(len(x))
-    gap[free] = spsolve(system.whole().tocsr()[free][:, free].tocsc(), system.residual(x)[free])
-    return np.sqrt(gap @ system.matrix.whole() @ gap)
+    system = GalerkinSystem(solution.samples)
+    matrix, x = system.matrix, solution.carrier_coefficients[solution.space.active]
+    free, gap, residual = ~matrix.fixed, np.zeros(len(x)), matrix.residual(system.load, x)
+    gap[free] = spsolve(matrix.as_sparse().tocsr()[free][:, free].tocsc(), residual[free])
+    return np.sqrt(gap @ matrix.stiffness.whole() @ gap)
 
 
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")

@@ -116,7 +116,9 @@ def test_glued_spaces_are_continuous_and_admissible(name, seed):
 
     # The spaces are nested.
     coarse = spline(case, meshes[-2], random.normal(size=len(thbcore.Space(meshes[-2]))))
-    same = thbcore.Spline(case, space, space.prolong(coarse.space, coarse.carrier_coefficients)[space.active])
+    same = thbcore.Spline(
+        case, space, space.prolong(coarse.space, coarse.carrier_coefficients)[space.active]
+    )
     t = np.mean(mesh.bounds(), axis=0)
     np.testing.assert_allclose(
         same.value(t, patch=mesh.patch), coarse.value(t, patch=mesh.patch), atol=1e-12

@@ -151,7 +151,9 @@ def test_spaces_are_nested(w, basis):
     for mesh in w.meshes[:-1]:
         coarse, fine = thbcore.Space(mesh, basis), thbcore.Space(w.meshes[-1], basis)
         old = thbcore.Spline(w.case, coarse, w.random.normal(size=len(coarse)))
-        new = thbcore.Spline(w.case, fine, fine.in_basis(fine.prolong(coarse, old.carrier_coefficients), basis))
+        new = thbcore.Spline(
+            w.case, fine, fine.in_basis(fine.prolong(coarse, old.carrier_coefficients), basis)
+        )
         np.testing.assert_allclose(new.value(w.points), old.value(w.points), atol=1e-12)
 
 

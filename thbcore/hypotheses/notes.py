@@ -11,6 +11,7 @@ import numpy as np
 from thbcore.discretization.first_mesh import knots_of
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.problem.case import Case
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 
 # A jump counts as lying on a knot within this share of the length of the parameter interval.
@@ -91,7 +92,17 @@ def notes_on(case: Case) -> list[str]:
             f"the reaction or the Robin coefficient is negative at {place}: the energy may be no "
             f"norm, and {outside}"
         )
-    return notes + problem_of(case.problem).boundary_notes() + flaws.seams
+    problem = problem_of(case.problem)
+    if (
+        problem.exact
+        and not problem.solution_implies_source
+        and case.estimator == RESIDUAL_ESTIMATOR
+    ):
+        notes.append(
+            "the residual estimator is that of the built-in equation, which this `solution` and "
+            "`source` do not satisfy; take `estimator: h-h/2`, or one of your own"
+        )
+    return notes + problem.boundary_notes() + flaws.seams
 
 
 def warn_of(case: Case) -> None:
