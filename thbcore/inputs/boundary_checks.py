@@ -1,4 +1,7 @@
-"""What is refused in the boundary conditions of a problem, before any work."""
+"""Checks of a problem's boundary conditions, made before any work.
+
+They sample the data on the boundary faces of the map's own elements, so they need no first mesh.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -20,11 +23,12 @@ from thbcore.support.errors import InputError
 
 @lru_cache(maxsize=16)
 def check_boundary_data(problem: Problem) -> None:
-    """Refuse boundary data that are not finite, contradict the solution, or leave it open."""
+    """Refuse boundary data that are not finite, contradict the solution, or leave it non-unique."""
     mesh, typical = problem.geometry.mesh, problem.typical
     scheme = Scheme((6 if mesh.dim < 5 else 2,) * mesh.dim, False, "points")
 
     def surveyed(sides: tuple[int, ...]) -> Iterator[tuple[Problem, FaceSet, Frame]]:
+        """Yield groups of faces on these sides: the problem there, the faces, and their map."""
         for faces in on_sides(mesh, sides):
             for variant, where in by_expressions(problem, faces):
                 chart = problem.geometry.chart(mesh, where.elements)
@@ -33,45 +37,48 @@ def check_boundary_data(problem: Problem) -> None:
                 yield variant, where, chart.at(pieces)
 
     def compare(key: str, frame: Frame, values: list[Floats], scale: float) -> None:
+        """Refuse given values, `values[0]`, that differ from the solution's, `values[-1]`."""
         if np.any(wrong := abs(values[0] - values[-1]) > 1e-5 * (scale + abs(values[-1]))):
             raise InputError(f"problem.{key}: it contradicts the solution at {frame.place(wrong)}")
 
     for variant, where, frame in surveyed(problem.dirichlet_sides):
         side = where.normal, where.side[frame.pieces.owner]
         seen = traces(variant, frame, *side, "points", "dirichlet", "solution")
-        compare(
-            "dirichlet",
-            frame,
-            [v for v in (seen.dirichlet, seen.solution) if v is not None],
-            typical["solution"],
-        )
-    if problem.data.own_equation:  # whose fluxes, and whose kernel, may be others
+        known = [v for v in (seen.dirichlet, seen.solution) if v is not None]
+        compare("dirichlet", frame, known, typical["solution"])
+    # A user's equation may have other fluxes, and other conditions for a unique solution.
+    if problem.data.own_equation:
         return
     for key, sides, operator, given in conditions(problem):
         stated: list[Name] = [name for name in (given, "gradient") if problem.has(name)]
         for variant, where, frame in surveyed(sides):
-            found = [FaceProbe(variant, where, scheme, (*operator, n))(frame).data for n in stated]
+            fluxes = [FaceProbe(variant, where, scheme, (*operator, n))(frame).data for n in stated]
             scale = typical["gradient"] * typical["diffusion"]
-            if found[0].robin is not None:
-                scale += typical["solution"] * abs(found[0].robin / found[0].area).mean()
-            compare(f"{key}.flux", frame, [d.given / d.area for d in found], scale)
-    if loose := _loose_pieces(problem):
+            if fluxes[0].robin is not None:
+                scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
+            compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)
+    if floating := _floating_parts(problem):
         whole = not mesh.gluing.pieces.any()
         raise InputError(
             f"problem.{'robin' if problem.robin_sides else 'neumann'}.sides: with no Dirichlet side"
-            + f" on the piece of patch {min(loose) + 1}" * (not whole)
+            + f" on the piece of patch {min(floating) + 1}" * (not whole)
             + ", the solution is not unique unless the reaction or the Robin coefficient is "
             "positive somewhere"
         )
 
 
-def _loose_pieces(problem: Problem) -> set[int]:
-    """The pieces of the domain with no Dirichlet side, on which c and α are nowhere positive."""
+def _floating_parts(problem: Problem) -> set[int]:
+    """The connected parts of the domain on which the solution is not unique.
+
+    Such a part has no Dirichlet side, and the reaction c and the Robin coefficient α are nowhere
+    positive on it.
+    """
     mesh = problem.geometry.mesh
-    scheme, pieces = Scheme.of(mesh.degree, "auto"), mesh.gluing.pieces
-    held = np.array(problem.dirichlet_sides, dtype=np.int64) // (2 * mesh.dim)
-    if not (loose := set(pieces.tolist()) - set(pieces[held].tolist())):
-        return loose
+    scheme, part_of_patch = Scheme.of(mesh.degree, "auto"), mesh.gluing.pieces
+    dirichlet_patches = np.array(problem.dirichlet_sides, dtype=np.int64) // (2 * mesh.dim)
+    floating = set(part_of_patch.tolist()) - set(part_of_patch[dirichlet_patches].tolist())
+    if not floating:
+        return floating
     weights: list[tuple[Ints, Samples[Any], Floats | None]]
     weights = [
         (f.where.elements, f.samples, f.samples.data.robin)
@@ -82,5 +89,5 @@ def _loose_pieces(problem: Problem) -> set[int]:
     for elements, samples, weight in weights:
         if weight is not None:
             positive = elements[samples.pieces.owner[weight.max(axis=0) > 0]]
-            loose -= set(pieces[mesh.patch_index[positive]].tolist())
-    return loose
+            floating -= set(part_of_patch[mesh.patch_index[positive]].tolist())
+    return floating

@@ -1,4 +1,8 @@
-"""Hints for a refused map. Each usual slip is undone in turn, and named if that mends the map."""
+"""Hints for the message about a geometry map that has been refused.
+
+A *slip* is a common mistake in typing control points, such as a wrong order. Each slip is undone in
+turn, and if that makes the map valid, the hint, or *cure*, names it.
+"""
 
 from collections.abc import Iterator
 from itertools import permutations
@@ -11,6 +15,7 @@ from thbcore.support.errors import InputError
 
 
 def _is_valid(patch: Patch) -> bool:
+    """Whether a patch's map passes the check for folds and for zero volume."""
     from thbcore.geometry.checks import find_degeneracy
     from thbcore.geometry.maps import Geometry
 
@@ -23,7 +28,10 @@ def _is_valid(patch: Patch) -> bool:
 
 
 def _other_orders(sizes: list[int]) -> Iterator[tuple[Ints, str]]:
-    """Orders in which people list a net, each as the place in their list of every point."""
+    """The wrong orders in which people list a control net that has `sizes` points per direction.
+
+    Each is yielded as the indices that put such a list right, and a description.
+    """
     dim, places = len(sizes), np.arange(np.prod(sizes))
     usual = tuple(range(dim))
     for axes in list(permutations(usual))[:0:-1] if dim <= 3 else [usual[::-1]]:
@@ -36,7 +44,7 @@ def _other_orders(sizes: list[int]) -> Iterator[tuple[Ints, str]]:
 
 
 def _slips(patch: Patch) -> Iterator[tuple[Patch, str]]:
-    """The patch with each slip undone, and the words for it."""
+    """For each common mistake, the patch with that mistake undone and the hint that names it."""
     points = np.array(patch.control_points)
     weights = None if patch.weights is None else np.array(patch.weights)
     sizes = [len(knots) - p - 1 for p, knots in zip(patch.degree, patch.knots, strict=True)]
@@ -60,26 +68,30 @@ def _slips(patch: Patch) -> Iterator[tuple[Patch, str]]:
 
 
 def cure_for_map(patch: Patch) -> str:
-    """The end of a message about a map that folds or has no volume; empty if nothing mends it."""
+    """A hint to append to the message about a map that folds or has no volume, or else ''."""
     if _is_valid(patch):
         return ""
     return next((f"; {words}" for mended, words in _slips(patch) if _is_valid(mended)), "")
 
 
 def cure_for_surplus(patch: Patch, varying: Floats) -> str:
-    """The end of a message about control points [n, > d] with too many coordinates that vary."""
+    """A hint to append if the control points' surplus coordinate seems to be the weight, or ''.
+
+    `varying` [points, more than d] holds the coordinates that are not constant.
+    """
     points, last = varying[:, :-1], varying[:, -1]
     if points.shape[1] != len(patch.degree):
         return ""
     if patch.weights is not None:
         twice = np.allclose(last, patch.weights, rtol=1e-3, atol=0)
         return "; the last coordinate repeats `weights`, so leave it out" * twice
-    # The height of a true surface would pass for a weight too, but for these habits of weights.
+    # The height of a true surface could pass for a weight too. So ask for what is usual of weights:
+    # they are positive, some are 1, and the map is more than linear.
     if not (last.min() > 1e-12 and (last == 1).any() and max(patch.degree) > 1):
         return ""
     nets = [patch.with_points(net, last) for net in (points, points / last[:, None])]
-    plain, divided = map(_is_valid, nets)
+    valid_as_given, valid_divided = map(_is_valid, nets)
     hint = "; if the last coordinate is the weight, move it to `weights`"
-    if divided:
-        return hint + ", and divide the others by it" + " if they are weighted" * plain
-    return hint if plain or cure_for_map(nets[0]) else ""
+    if valid_divided:
+        return hint + ", and divide the others by it" + " if they are weighted" * valid_as_given
+    return hint if valid_as_given or cure_for_map(nets[0]) else ""

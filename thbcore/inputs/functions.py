@@ -1,8 +1,8 @@
-"""A text that stands for a Python function which a program has put into a case.
+"""A text that identifies a Python function which a program has put into a case.
 
-A run stores this text as a record, and its digest decides whether a stored run may be resumed with
-the function. So it has the function's code, and also the values that the function has captured:
-two closures of one source may be different methods. Global variables are not followed.
+A run stores this text, and its hash decides whether a stored run may be resumed with the function.
+So it holds the function's code, and also the values that the function has captured: two closures of
+one source may be different methods. Global variables are not followed.
 """
 
 import hashlib
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-DEEPEST = 6  # levels of captured values that are followed, which may refer to each other
+DEEPEST = 6  # how many levels of nested captured values are followed; they may form a cycle
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -27,13 +27,16 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 def _compiled(code: CodeType) -> str:
-    """The digest of compiled code. It tells apart two lambdas on one line, or with no source."""
+    """A hash of compiled code, which tells apart lambdas on one line or without a source."""
     constants = [_compiled(c) if isinstance(c, CodeType) else _value(c, 0) for c in code.co_consts]
     return hashlib.sha256(repr([code.co_code, code.co_names, constants]).encode()).hexdigest()[:16]
 
 
 def _value(value: Any, depth: int) -> str:
-    """A captured value as text. An unknown object shows its address, so it equals no stored one."""
+    """A captured value as text.
+
+    The text of an unknown object shows its address, so that it will not match a stored run's.
+    """
     if depth > DEEPEST:
         return "…"
     if isinstance(value, np.ndarray):

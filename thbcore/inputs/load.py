@@ -1,4 +1,4 @@
-"""Cases from files and from keywords, checked before any work."""
+"""The public ways to make a case, from a file or from keywords. Both check it before any work."""
 
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,7 @@ from thbcore.support.errors import InputError
 
 
 def examine(case: Case) -> Case:
-    """Refuse a case whose map, data or first mesh are wrong."""
+    """Return a case after checking its map, its data and its first mesh."""
     from thbcore.discretization.first_mesh import first_mesh
     from thbcore.inputs.boundary_checks import check_boundary_data
     from thbcore.problem.problem import problem_of
@@ -30,7 +30,7 @@ def examine(case: Case) -> Case:
 
 
 def load_case(path: str | PathLike[str]) -> Case:
-    """Read a case file."""
+    """Read and check a case file. Files that it names are relative to its folder."""
     path = Path(path)
     with at(path):
         return examine(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))

@@ -1,4 +1,7 @@
-"""From inline keys to checked patches."""
+"""Making checked patches from *inline keys*: the degree, knots, control points and so on.
+
+A case may state these keys itself, and the readers of geometry files produce them too.
+"""
 
 from collections.abc import Sequence
 from itertools import groupby, pairwise
@@ -16,6 +19,7 @@ from thbcore.support.errors import InputError
 
 
 def _check_knots(degree: int, knots: list[float]) -> None:
+    """Refuse a knot vector that is not sorted and clamped, or that lets the map jump."""
     if len(knots) < 2 * degree + 2:
         raise InputError(f"degree {degree} needs at least {2 * degree + 2} knots, not {len(knots)}")
     for a, b in pairwise(knots):
@@ -39,7 +43,11 @@ def _check_knots(degree: int, knots: list[float]) -> None:
 
 
 def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
-    """The patches without their surplus coordinates, which must be constant over all of them."""
+    """The patches with only as many coordinates as they have parameters.
+
+    Files often give a planar domain with z = 0. The dropped coordinates must be constant over all
+    patches.
+    """
     dim = len(patches[0].degree)
     for number, patch in enumerate(patches, 1):
         if len(patch.degree) != dim:
@@ -66,6 +74,7 @@ def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
 
 
 def _check_boxes(keys: PatchKeys) -> None:
+    """Refuse wrong refinement boxes of a THB map. Each is [level, low indices, high indices]."""
     dim, spans = len(keys.knots), [len(set(knots)) - 1 for knots in keys.knots]
     if len(keys.boxes) > limits.GEOMETRY_BOXES:
         raise InputError(f"boxes: more than the limit of {limits.GEOMETRY_BOXES}")
@@ -79,7 +88,7 @@ def _check_boxes(keys: PatchKeys) -> None:
 
 
 def checked_patch(mapping: Any) -> Patch:
-    """The patch of the inline keys, with all their coordinates."""
+    """The patch that some inline keys describe. It keeps any surplus coordinates."""
     keys = PatchKeys.read(mapping)
     dim = len(keys.knots)
     degree = keys.degree * dim if len(keys.degree) == 1 else keys.degree

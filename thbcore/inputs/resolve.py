@@ -1,4 +1,7 @@
-"""From the keys of a case to a resolved case: the checks that span several keys."""
+"""Making a `Case` from the keys of a case file, with the checks that involve several keys.
+
+To *resolve* a case is to fill in its defaults, look up its names and read the files that it names.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,18 +27,17 @@ from thbcore.problem.catalogue import CATALOGUE
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
-DEFAULT_DIM = 2
-SHAPES = ("lshape", "ring", "slit", "fichera")  # problems that lend their geometry
-DEFAULT_STOP = Stop(max_dofs=10_000)
+DEFAULT_DIM = 2  # the dimension where neither the case nor its geometry gives one
+SHAPES = ("lshape", "ring", "slit", "fichera")  # catalogue problems that `geometry` may name
+DEFAULT_STOP = Stop(max_dofs=10_000)  # for a case that sets no limit
 
 
 def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
+    """The keys of a named problem of the catalogue, in `dim` or in its default dimension."""
     with at("problem"):
         name = choose(name, CATALOGUE, "problem")
-    entry, dim = (
-        CATALOGUE[name],
-        dim or (DEFAULT_DIM if DEFAULT_DIM in CATALOGUE[name].dims else CATALOGUE[name].dims[0]),
-    )
+    entry = CATALOGUE[name]
+    dim = dim or (DEFAULT_DIM if DEFAULT_DIM in entry.dims else entry.dims[0])
     if dim not in entry.dims:
         possible = " or ".join(map(str, entry.dims))
         raise InputError(f"dim: the problem '{name}' exists only for dim {possible}, not {dim}")
@@ -43,6 +45,7 @@ def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
 
 
 def _shape(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Shape:
+    """The domain of a problem: a box, a geometry from the catalogue, inline keys or a file."""
     given = keys.geometry
     if given is None or (isinstance(given, str) and fold(given) == "box"):
         return Shape(Domain.of(Patch.box(dim or DEFAULT_DIM)))
@@ -58,6 +61,7 @@ def _shape(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Shape:
 
 
 def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
+    """The matrix A as texts [d, d]. A single expression is a multiple of the identity."""
     if [len(row) for row in rows] == [1]:
         return tuple(tuple(rows[0][0] if i == j else "0" for j in range(dim)) for i in range(dim))
     if [len(row) for row in rows] != [dim] * dim:
@@ -69,6 +73,8 @@ def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
 
 
 def _conditions(keys: ProblemKeys, shape: Shape) -> tuple[Neumann | None, Robin | None]:
+    """The Neumann and the Robin condition. Without a solution, a missing flux is 0."""
+
     def read(key: str, given: NeumannKeys) -> tuple[tuple[int | Side, ...], str | None]:
         with at(f"problem.{key}.sides"):
             sides = shape.sides(given.sides)
@@ -96,9 +102,9 @@ def _convection(entries: list[str] | None, dim: int) -> tuple[str, ...] | None:
 
 
 def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
-    keys = ProblemKeys.read(
-        given if isinstance(given, dict) else _from_catalogue(given, dim), "problem"
-    )
+    """The problem that a value of the key `problem` describes, with its expressions checked."""
+    mapping = given if isinstance(given, dict) else _from_catalogue(given, dim)
+    keys = ProblemKeys.read(mapping, "problem")
     if keys.solution is None and keys.source is None:
         raise InputError("problem: give a `solution` or a `source`")
     if len(keys.name) > 100 or not keys.name.isprintable():
@@ -110,8 +116,17 @@ def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
     define = tuple(sorted((keys.define or {}).items()))
     scope_of(dim, define)  # a faulty definition is named before the texts that use it
     data = ProblemData(
-        *(keys.name, geometry, diffusion, keys.solution, keys.source, dirichlet, neumann, define),
-        *(_convection(keys.convection, dim), keys.reaction, robin),
+        name=keys.name,
+        geometry=geometry,
+        diffusion=diffusion,
+        solution=keys.solution,
+        source=keys.source,
+        dirichlet=dirichlet,
+        neumann=neumann,
+        define=define,
+        convection=_convection(keys.convection, dim),
+        reaction=keys.reaction,
+        robin=robin,
     )
     texts: dict[str, Sequence[str | None]] = {
         "solution": [keys.solution],
@@ -132,6 +147,7 @@ def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
 
 
 def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:
+    """The value of a key for each direction, from one value for all or one for each."""
     if len(values) not in (1, dim):
         raise InputError(
             f"{key}: give one value, or one for each of {dim} directions, not {len(values)}"
@@ -140,6 +156,7 @@ def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:
 
 
 def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
+    """An entry of `refine`, after checking that it lies within the parameters of its patches."""
     if (keys.point is None) == (keys.box is None):
         raise InputError("give either a `point` or a `box`")
     if (keys.patch or 1) > len(domain.patches):
@@ -160,7 +177,10 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
 
 
 def resolve(mapping: Any, folder: Path | None) -> Case:
-    """The case of these keys. Files are relative to `folder`; with None, none is read."""
+    """The case that the keys of a case file describe.
+
+    Files are relative to `folder`. If that is None, as for a stored case, no file is read.
+    """
     if mapping is None:
         raise InputError("the file is empty; a case needs at least the key `problem`")
     keys = CaseKeys.read(mapping)

@@ -1,4 +1,7 @@
-"""The keys of a case, each with its type and default."""
+"""The keys of a case, each with its type and default, as pydantic models.
+
+Each key is checked on its own here. Checks that involve several keys are in `resolve`.
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -31,19 +34,20 @@ def _theta(value: Any) -> float:
     return real(value)
 
 
-def _class(value: Any) -> int | None:
+def _admissibility_class(value: Any) -> int | None:
+    """Read the class of admissibility m. None means that refinement adds no closure."""
     if value is not None and real(value) < 2:
         raise InputError(f"must be at least 2, or null for no closure, not {real(value):g}")
     return None if value is None else whole(2, 1000)(value)
 
 
-def _tolerance(value: Any) -> float | None:
+def _solver_tolerance(value: Any) -> float | None:
     if value is not None and real(value) < 0:
         raise InputError(f"must be positive, or 0 for exact solving, not {real(value):g}")
     return None if value is None else real(value)
 
 
-def _pair(value: Any) -> tuple[int, int]:
+def _patch_and_side(value: Any) -> tuple[int, int]:
     if len(pair := listed(value)) != 2 or any(isinstance(n, list | tuple) for n in pair):
         raise InputError(f"expected [patch, side], not {excerpt(value)}")
     return whole(1)(pair[0]), whole(1)(pair[1])
@@ -52,12 +56,13 @@ def _pair(value: Any) -> tuple[int, int]:
 def _interface(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     if len(pair := listed(value)) != 2 or not all(len(listed(side)) == 2 for side in pair):
         raise InputError("an interface is [[patch, side], [patch, side]], and they stand in a list")
-    return _pair(pair[0]), _pair(pair[1])
+    return _patch_and_side(pair[0]), _patch_and_side(pair[1])
 
 
 def _side(value: Any) -> int | tuple[int, int]:
+    """Read an entry of `sides`: a number, or a pair [patch, side]."""
     if isinstance(value, list | tuple):
-        return _pair(value)
+        return _patch_and_side(value)
     try:
         return whole(1)(value)
     except InputError:
@@ -68,23 +73,29 @@ def _side(value: Any) -> int | tuple[int, int]:
 
 
 def _rows(value: Any) -> list[Any]:
-    """A list of lists; in one dimension the outer brackets may be left out."""
+    """Read a list of lists. If there is only one row, the outer brackets may be left out."""
     rows = listed(value)
     return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
 
 
 def _definitions(value: Any) -> dict[str, Any]:
+    """Read the key `define`, a mapping from the user's names to expressions."""
     if not isinstance(value, dict):
         raise InputError('expected names with expressions, such as {a: 2, r: "hypot(x, y)"}')
     if len(value) > limits.DEFINITIONS:
         raise InputError(f"more than the limit of {limits.DEFINITIONS} names")
-    # Where YAML has cut a value at its commas, the last part shows that best.
+    # If YAML has cut a value at its commas, the last part gives the best hint, so it comes first.
     names = {key: defined_name(key) for key in reversed(value)}
     try:
         return spelled(value, names.__getitem__)
     except InputError as error:
         raise InputError(f"{error}; letter case does not tell names apart") from None
 
+
+_read_m = word_or({"null": None, "none": None, "inf": None}, _admissibility_class)
+_read_gamma = word_or({"theorem": "theorem"}, positive)
+_read_quadrature = word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))
+_read_solver_tolerance = word_or(dict.fromkeys(["exact", "null", "none"]), _solver_tolerance)
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
 Natural = Annotated[int, BeforeValidator(whole(0))]
@@ -94,7 +105,7 @@ Rows = Annotated[list[Reals], BeforeValidator(_rows)]
 
 
 class PatchKeys(Keys):
-    """An inline geometry."""
+    """The keys of one patch. `boxes` are the refined regions of a THB map."""
 
     degree: Annotated[list[Degree], Many]
     knots: Rows
@@ -104,12 +115,15 @@ class PatchKeys(Keys):
 
 
 class DomainKeys(Keys):
-    """A geometry of several patches."""
+    """The keys of a geometry that is a list of patches or a file.
+
+    `walls` are sides that stay boundaries even where they coincide with another side.
+    """
 
     patches: Annotated[list[Any], Many] | None = None
     file: Any = None
     interfaces: Annotated[list[Annotated[Any, BeforeValidator(_interface)]], Many] | None = None
-    walls: Annotated[list[Annotated[Any, BeforeValidator(_pair)]], Many] = []
+    walls: Annotated[list[Annotated[Any, BeforeValidator(_patch_and_side)]], Many] = []
 
 
 class NeumannKeys(Keys):
@@ -133,13 +147,14 @@ class RateKeys(Keys):
 
 
 def _rates(value: Any) -> Any:
+    """Read `attainable_rate`. A single number holds for adaptive and for uniform refinement."""
     if value is None or isinstance(value, dict):
         return value
     return dict.fromkeys(RateKeys.model_fields, positive(value))
 
 
 class ProblemKeys(Keys):
-    """A problem given as a mapping."""
+    """The key `problem`, where it is a mapping and not a name from the catalogue."""
 
     name: Expression = "custom"
     geometry: Any = "box"
@@ -152,7 +167,8 @@ class ProblemKeys(Keys):
     convection: Annotated[list[Expression], Many] | None = None
     reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
-    attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None  # changes no run
+    # This rate is only compared with the observed one, and does not affect the run.
+    attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None
 
 
 class RefineKeys(Keys):
@@ -174,7 +190,7 @@ class StopKeys(Keys):
 
 
 class CaseKeys(Keys):
-    """A case file."""
+    """The keys at the top level of a case file."""
 
     problem: Any
     dim: Annotated[int, BeforeValidator(whole(1, limits.DIMENSION))] | None = None
@@ -183,9 +199,7 @@ class CaseKeys(Keys):
     elements: Annotated[list[Count], Many] = [4]
     refine: Annotated[list[RefineKeys], Many] | None = None
     split: Annotated[int, BeforeValidator(whole(2, limits.SPLIT))] = 2
-    m: Annotated[
-        int | None, BeforeValidator(word_or({"null": None, "none": None, "inf": None}, _class))
-    ] = 2
+    m: Annotated[int | None, BeforeValidator(_read_m)] = 2
     admissibility: Annotated[Literal["T", "H"], one_of("T", "H")] = "T"
     basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
     estimator: Any = "residual"
@@ -194,15 +208,8 @@ class CaseKeys(Keys):
     solver: Any = None
     refinement: Any = None
     theta: Annotated[float, BeforeValidator(_theta)] = 0.5
-    gamma: Annotated[
-        float | Literal["theorem"], BeforeValidator(word_or({"theorem": "theorem"}, positive))
-    ] = "theorem"
-    quadrature: Annotated[
-        int | Literal["auto"],
-        BeforeValidator(word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))),
-    ] = "auto"
+    gamma: Annotated[float | Literal["theorem"], BeforeValidator(_read_gamma)] = "theorem"
+    quadrature: Annotated[int | Literal["auto"], BeforeValidator(_read_quadrature)] = "auto"
     reference: Flag = True
-    solver_tolerance: Annotated[
-        float | None, BeforeValidator(word_or(dict.fromkeys(["exact", "null", "none"]), _tolerance))
-    ] = None
+    solver_tolerance: Annotated[float | None, BeforeValidator(_read_solver_tolerance)] = None
     stop: StopKeys | None = None

@@ -1,4 +1,8 @@
-"""Bytes to text, and YAML to plain lists, mappings and strings."""
+"""Reading files as text, and YAML as plain lists, mappings and strings.
+
+Both tolerate what editors and word processors do to a file, such as other encodings, unusual blanks
+and curly quotes. Both limit the size of what they read.
+"""
 
 import codecs
 import re
@@ -14,7 +18,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.files import note_read
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,8 +31,8 @@ _QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 
 def _decode(data: bytes, path: Path) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or the Western Windows code page, with any line ends."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and normalise blanks and line ends."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -68,7 +72,11 @@ def _line(event: Any) -> str:
 
 
 class _Builder:
-    """Builds values from YAML's events. Scalars stay text: only the key knows what they mean."""
+    """Builds values from the events of a YAML parser.
+
+    Scalars stay text, since their meaning depends on their key. `count` is the number of values so
+    far, with aliases expanded. `anchors` holds each anchor's value and what it adds to that count.
+    """
 
     def __init__(self, text: str) -> None:
         self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
@@ -76,6 +84,7 @@ class _Builder:
         self.count = 0
 
     def value(self, event: Any, depth: int) -> Any:
+        """The value that starts with `event`, nested `depth` deep."""
         line, before = _line(event), self.count
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
@@ -94,8 +103,8 @@ class _Builder:
             value = None if empty else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
-            while not isinstance(event_in := next(self.events), yaml.SequenceEndEvent):
-                value.append(self.value(event_in, depth + 1))
+            while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
+                value.append(self.value(item, depth + 1))
         else:
             value = self.mapping(depth)
         if event.anchor:
@@ -103,30 +112,33 @@ class _Builder:
         return value
 
     def grow(self, size: int, line: str) -> None:
+        """Count `size` more values, and refuse a file that has too many."""
         self.count += size
         if self.count > limits.VALUES:
             raise InputError(f"{line}: more than {limits.VALUES} values, with aliases expanded")
 
     def mapping(self, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        """The mapping that has just started. Its own keys override those merged in with <<."""
+        explicit: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
             line = _line(event)
             key, value = self.value(event, depth + 1), self.value(next(self.events), depth + 1)
             if not isinstance(key, str):
                 raise InputError(f"{line}: a key must be a name")
-            if key in own:
+            if key in explicit:
                 raise InputError(f"{line}: the key {excerpt(key)} is given twice")
             if key != "<<":
-                own[key] = value
+                explicit[key] = value
                 continue
             for source in value if isinstance(value, list) else [value]:
                 if not isinstance(source, dict):
                     raise InputError(f"{line}: only mappings can be merged with <<")
                 merged = source | merged
-        return merged | own
+        return merged | explicit
 
     def document(self) -> Any:
+        """The value of the file's only document, or None if it is empty."""
         nodes = (event for event in self.events if isinstance(event, yaml.NodeEvent))
         documents = [value for event in nodes if (value := self.value(event, 0)) is not None]
         if len(documents) > 1:
@@ -135,7 +147,10 @@ class _Builder:
 
 
 def parse_yaml(text: str) -> Any:
-    """Lists, mappings, strings and None. Keys given twice, tags and alias bombs are refused."""
+    """The content of a YAML text as lists, mappings, strings and None.
+
+    Keys given twice, tags, and aliases that expand to too many values are refused.
+    """
     try:
         return _Builder(text.translate(_QUOTES)).document()
     except yaml.MarkedYAMLError as error:

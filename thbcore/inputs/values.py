@@ -1,4 +1,7 @@
-"""Types for pydantic that accept values as people type them, and its errors in our words."""
+"""Validators for pydantic that accept values as people type them, and give plain messages.
+
+A *reader* is a function that converts a given value, often still text, or raises `InputError`.
+"""
 
 import math
 import numbers
@@ -15,6 +18,7 @@ from thbcore.support.errors import InputError, excerpt
 from thbcore.support.errors import at as at
 
 _GREEK = {"θ": "theta", "γ": "gamma"}
+# Hints for keys that exist, but elsewhere. The keys are in lower case and without underscores.
 _MISPLACED = {
     **dict.fromkeys(("maxdofs", "maxiterations", "maxlevels", "tolerance"), "it goes under `stop`"),
     **dict.fromkeys(
@@ -26,14 +30,14 @@ _MISPLACED = {
 
 
 def fold(name: object) -> str:
-    """A name without regard to letter case, umlauts, hyphens or spaces."""
+    """A name in a normal form that ignores letter case, umlauts, and the kind of separator."""
     text = unicodedata.normalize("NFKC", str(name)).strip().lower().replace("ö", "oe")
     text = _GREEK.get(text, text).replace("dorfler", "doerfler")
     return re.sub(r"[-\s]", "_", text)
 
 
 def _cut_at_comma(key: str) -> str | None:
-    """The cure for a key that is the rest of a value, which YAML has cut at a comma."""
+    """A hint if a key looks like the tail of a value that YAML has cut at a comma, else None."""
     if re.match(r"\d", key) and ")" not in key:
         return "is there a comma inside a number?"
     if key.count(")") > key.count("("):
@@ -42,7 +46,10 @@ def _cut_at_comma(key: str) -> str | None:
 
 
 def choose(name: object, names: Collection[str], what: str) -> str:
-    """The one of `names` that is meant; else an error that suggests the nearest."""
+    """The entry of `names` that a user means by `name`, however it is spelled.
+
+    If there is none, the error suggests the nearest. `what` is its noun for a name, such as "key".
+    """
     known = {fold(option).replace("_", ""): option for option in names}
     given = fold(name).replace("_", "") if isinstance(name, str | int | float) else ""
     if given in known:
@@ -55,7 +62,7 @@ def choose(name: object, names: Collection[str], what: str) -> str:
 
 
 def spelled(mapping: Any, spell: Callable[[Any], str]) -> dict[str, Any]:
-    """A mapping with its keys in their standard spelling."""
+    """A mapping with `spell` applied to each key. Two spellings of one key are refused."""
     if not isinstance(mapping, dict):
         raise InputError(f"expected keys with values, not {excerpt(mapping)}")
     result = {}
@@ -68,12 +75,12 @@ def spelled(mapping: Any, spell: Callable[[Any], str]) -> dict[str, Any]:
 
 
 def known_keys(mapping: Any, names: Collection[str]) -> dict[str, Any]:
-    """A mapping whose keys are among `names`, and spelled like them."""
+    """A mapping with its keys spelled as in `names`. Any other key is refused."""
     return spelled(mapping, lambda key: choose(key, names, "key"))
 
 
 def defined_name(key: Any) -> str:
-    """A key of `define` in its standard spelling."""
+    """The standard spelling of a name that the user introduces under the key `define`."""
     name = standard_name(str(key))
     if hint := _cut_at_comma(name):
         raise InputError(f"{excerpt(key)} is not a name; {hint}")
@@ -109,7 +116,7 @@ def real(value: Any) -> float:
 
 
 def whole(low: int, high: int = 10**15) -> Callable[[Any], int]:
-    """A reader of whole numbers in a range, which takes 2.0 and 1e5 too."""
+    """A reader of whole numbers from `low` to `high`, which takes 2.0 and 1e5 too."""
 
     def read(value: Any) -> int:
         result = real(value)
@@ -125,14 +132,14 @@ def whole(low: int, high: int = 10**15) -> Callable[[Any], int]:
 
 
 def positive(value: Any) -> float:
-    """A number above 0."""
+    """Read a finite number above 0."""
     if real(value) <= 0:
         raise InputError(f"must be positive, not {real(value):g}")
     return real(value)
 
 
 def word_or(words: dict[str, Any], read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A reader of some words, and otherwise of what `read` takes."""
+    """A reader that looks up a word in `words`, and passes any other value on to `read`."""
 
     def either(value: Any) -> Any:
         if isinstance(value, str) and re.fullmatch(r"[A-Za-z]+", value.strip()):
@@ -143,12 +150,13 @@ def word_or(words: dict[str, Any], read: Callable[[Any], Any]) -> Callable[[Any]
 
 
 def listed(value: Any) -> list[Any]:
-    """A list as it is, and a single value as a list of one."""
+    """A value as a list: the entries of a list, tuple or array, or else a list of one."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _expression(value: Any) -> str:
+    """Read an expression as text, without parsing it yet."""
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"expected one expression, as text, not {excerpt(value)}")
     if isinstance(value, str) and "[" in value:
@@ -162,7 +170,7 @@ def _flag(value: Any) -> bool:
 
 
 def one_of(*names: str) -> BeforeValidator:
-    """A validator for one of these names."""
+    """A validator that accepts any spelling of one of `names`."""
     return BeforeValidator(lambda value: choose(value, names, "value"))
 
 
@@ -170,11 +178,11 @@ Real = Annotated[float, BeforeValidator(real)]
 Count = Annotated[int, BeforeValidator(whole(1))]
 Expression = Annotated[str, BeforeValidator(_expression)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
-Many = BeforeValidator(listed)
+Many = BeforeValidator(listed)  # lets a single value stand for a list of one
 
 
 class Keys(BaseModel):
-    """A mapping whose keys may be spelled in any letter case, and none of which is unknown."""
+    """A base for models of mappings that takes keys in any spelling and refuses unknown ones."""
 
     @model_validator(mode="before")
     @classmethod
@@ -183,13 +191,14 @@ class Keys(BaseModel):
 
     @classmethod
     def read(cls, mapping: Any, prefix: str = "") -> Self:
-        """Validate, and report the first fault with the path of its key."""
+        """Validate a mapping. An error names the first wrong key by its path, after `prefix`."""
         try:
             return cls.model_validate(mapping)
         except ValidationError as error:
             fault = error.errors(include_input=False)[0]
         path = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
-        path = re.sub(r"\b(degree|regularity|elements|sides)\[0\]$", r"\1", path)  # often no list
+        # These keys are often given as a single value, for which an index would be confusing.
+        path = re.sub(r"\b(degree|regularity|elements|sides)\[0\]$", r"\1", path)
         cause = fault.get("ctx", {}).get("error") or fault["msg"].lower()
         cause = "this key is required" if fault["type"] == "missing" else cause
         raise InputError(f"{path.lstrip('.')}: {cause}" if path else str(cause))

@@ -18,9 +18,10 @@ Boundaries = tuple[tuple[Side, ...], ...]
 
 @dataclass(frozen=True)
 class GeometryFile:
-    """Patches as their inline keys, and what the file says of their sides. Nothing is checked.
+    """The unchecked content of a geometry file: its patches, interfaces and boundaries.
 
-    How the sides of an interface are turned is left out, since their maps tell.
+    Each patch is a mapping with the keys that a case uses for an inline patch. The orientation of
+    an interface's sides is left out, since it follows from their maps.
     """
 
     patches: list[dict[str, Any]]
@@ -29,17 +30,20 @@ class GeometryFile:
 
 
 def check_count(patches: int) -> None:
-    """Refuse too many patches."""
+    """Refuse a number of patches that is above the limit."""
     if patches > limits.PATCHES:
         raise InputError(f"{patches} patches are more than the limit of {limits.PATCHES}")
 
 
 def numbers(text: str, what: str, value: Callable[[str], float | None]) -> list[float]:
-    """The finite numbers of a text. `value` reads a word, and gives None if it is no number."""
+    """The finite numbers in a text, separated by blanks. `what` names the text in errors.
+
+    `value` reads one word, and returns None if it is not a number.
+    """
     words = text.replace("−", "-").split(maxsplit=limits.VALUES)
     if len(words) > limits.VALUES:
         raise InputError(f"{what}: more than {limits.VALUES} numbers")
-    found = []
+    values = []
     for word in words:
         number = value(word)
         if number is None:
@@ -47,12 +51,12 @@ def numbers(text: str, what: str, value: Callable[[str], float | None]) -> list[
             raise InputError(f"{what}: {excerpt(word)} is not a number{hint}")
         if not isfinite(number):
             raise InputError(f"{what}: {excerpt(word)} is not a finite number")
-        found.append(number)
-    return found
+        values.append(number)
+    return values
 
 
 def counts(values: Sequence[float], what: str) -> list[int]:
-    """Whole numbers that are not negative."""
+    """The values as integers. Any that is negative, huge or not whole is refused."""
     if not all(value.is_integer() and 0 <= value < 2**40 for value in values):
         raise InputError(f"{what}: expected whole numbers that are not negative")
     return [int(value) for value in values]

@@ -1,6 +1,7 @@
 """The text format of GeoPDEs: a header, the patches, then interfaces, subdomains and boundaries.
 
-GeoPDEs hands each line to Matlab as a row vector, and takes a line that is none for a name.
+GeoPDEs has Matlab evaluate each line as a row vector, and takes a line for a *name* if that fails.
+After the patches, a name with the rows of numbers below it is a *record*.
 """
 
 import re
@@ -20,13 +21,14 @@ from thbcore.inputs.formats.common import (
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at
 
-# Only arithmetic that means the same here and in Matlab.
+# A number may be a formula, but only with arithmetic that means the same here and in Matlab.
 _ARITHMETIC = re.compile(r"(?:[0-9.][eE]|[-+0-9./()]|\*(?!\*)|sqrt|pi)+")
 
 
 def _value(word: str) -> float | None:
-    if DECIMAL.fullmatch(plain := word.lower().replace("d", "e")):
-        return float(plain)
+    """The value of a decimal number or of a short formula such as sqrt(2)/2, or else None."""
+    if DECIMAL.fullmatch(decimal := word.lower().replace("d", "e")):
+        return float(decimal)
     try:
         return parse(word, 0).value if len(word) < 100 and _ARITHMETIC.fullmatch(word) else None
     except InputError:
@@ -38,7 +40,10 @@ def _is_name(line: str) -> bool:
 
 
 class _Lines:
-    """The lines that are neither blank nor comments."""
+    """The unread lines of a file, without blank lines and comments.
+
+    `lines` holds pairs (line number, text) in reverse order, so that the next one is the last.
+    """
 
     def __init__(self, text: str) -> None:
         lines = (re.split("[#%]", line)[0] for line in text.replace("−", "-").split("\n"))
@@ -46,39 +51,40 @@ class _Lines:
         self.lines = [(n, line) for n, line in enumerate(stripped, 1) if line.strip(", ")][::-1]
 
     def name(self) -> bool:
-        """Pass over the next line if it is a name."""
+        """Skip the next line if it is a name, and return whether it was."""
         return bool(self.lines and _is_name(self.lines[-1][1]) and self.lines.pop())
 
     def take(self, what: str, count: int | None = None) -> list[float]:
-        """The numbers of the next line; a long row may go on over several."""
-        found: list[float] = []
+        """Read the numbers of the next line. A row of `count` numbers may go on over several."""
+        values: list[float] = []
         first = self.lines[-1][0] if self.lines else 0
-        while self.lines and not (found and (count is None or len(found) >= count)):
+        while self.lines and not (values and (count is None or len(values) >= count)):
             number, line = self.lines[-1]
-            if found and line[0].isalpha() and _is_name(line):
+            if values and line[0].isalpha() and _is_name(line):
                 break
-            # Commas part the numbers if that gives a whole row; decimal commas give too many.
-            if not found and count in (None, len(line.replace(",", " ").split())):
+            # Commas are separators only if that gives a whole row. Decimal commas would give too
+            # many numbers, and are refused.
+            if not values and count in (None, len(line.replace(",", " ").split())):
                 line = line.replace(",", " ")
             row = numbers(line, f"line {number}, {what}", _value)
-            if found and count is not None and len(found) + len(row) > count:
+            if values and count is not None and len(values) + len(row) > count:
                 break
-            found += row
+            values += row
             self.lines.pop()
-        if not found or (count is not None and len(found) < count and not self.lines):
+        if not values or (count is not None and len(values) < count and not self.lines):
             raise InputError(f"the file is cut off: it ends before all of {what}")
-        if count is not None and len(found) != count:
+        if count is not None and len(values) != count:
             raise InputError(
-                f"line {first}, {what}: wrong count: expected {count} numbers, found {len(found)}"
+                f"line {first}, {what}: wrong count: expected {count} numbers, found {len(values)}"
             )
-        return found
+        return values
 
     def counts(self, what: str, count: int | None = None) -> list[int]:
         """The whole numbers of the next line."""
         return counts(self.take(what, count), what)
 
     def records(self) -> Iterator[tuple[int, list[list[float]]]]:
-        """For each name that is left, its line and the rows of numbers below it."""
+        """Yield for each remaining name its line number and the rows of numbers below it."""
         while self.lines:
             number, rows = self.lines[-1][0], []
             if not self.name():
@@ -89,7 +95,7 @@ class _Lines:
 
 
 def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
-    """The next patch. Its coordinates stand multiplied by the weights."""
+    """Read the next patch as inline keys. The file has its coordinates times the weights."""
     lines.name()
     degree = lines.counts("the degrees", dim)
     sizes = lines.counts("the numbers of control points", dim)
@@ -101,13 +107,17 @@ def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
         for i in range(coordinates)
     ]
     weights = lines.take("the weights", prod(sizes))
-    # A weight that is not positive is refused by name later on.
+    # Avoid dividing by a zero weight here. The check of the patch refuses it with a clear message.
     points = [[x / (w or 1) for x in point] for *point, w in zip(*rows, weights, strict=True)]
     return {"degree": degree, "knots": knots, "control_points": points, "weights": weights}
 
 
 def _with_records(patches: list[dict[str, Any]], lines: _Lines, expected: int) -> GeometryFile:
-    """Add what follows the last patch. Records have any name, so their shape tells them."""
+    """The file's content, with the interfaces and boundaries that follow the last patch.
+
+    A record may have any name, so the lengths of its rows tell its kind. `expected` is the number
+    of interfaces that the header announces.
+    """
     interfaces, boundaries = [], []
     for number, rows in lines.records():
         shape = [len(row) for row in rows]
@@ -127,7 +137,7 @@ def _with_records(patches: list[dict[str, Any]], lines: _Lines, expected: int) -
 
 
 def read_geopdes(text: str) -> GeometryFile:
-    """A file of format 2.1, or of the formats 0.6 and 0.7, whose header has a single dimension."""
+    """Read a GeoPDEs file of format 2.1, or of 0.6 or 0.7, whose header has only one dimension."""
     lines = _Lines(text)
     header = lines.counts("the dimensions")
     if re.search(r"nurbs mesh v\.? ?0\.[67]", text[:200]) or (header[0] > 1 and header[1:2] == [1]):
@@ -136,10 +146,10 @@ def read_geopdes(text: str) -> GeometryFile:
         raise InputError(
             "the first line must give the parametric and the physical dimension (format 2.1)"
         )
-    dim, coordinates, patches, interfaces = [*header, 0, 0][:4]
-    check_count(patches)
-    found = []
-    for number in range(1, max(patches, 1) + 1):
-        with at(f"patch {number}") if patches > 1 else nullcontext():
-            found.append(_patch(lines, dim, coordinates))
-    return _with_records(found, lines, interfaces)
+    dim, coordinates, patch_count, interface_count = [*header, 0, 0][:4]
+    check_count(patch_count)
+    patches = []
+    for number in range(1, max(patch_count, 1) + 1):
+        with at(f"patch {number}") if patch_count > 1 else nullcontext():
+            patches.append(_patch(lines, dim, coordinates))
+    return _with_records(patches, lines, interface_count)

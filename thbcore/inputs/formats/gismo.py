@@ -1,7 +1,8 @@
-"""The XML format of G+Smo.
+"""Reading geometries in the XML format of G+Smo.
 
-What G+Smo acts on is honoured or refused. So is what it drops although the author clearly meant
-something by it, such as a translation. Labels, `index` among them, mean nothing there or here.
+Whatever affects the geometry in G+Smo is either honoured or refused here. What G+Smo silently
+ignores although the author clearly meant something by it, such as a translation, is refused.
+Labels, such as the attribute `index`, have no effect in either program.
 """
 
 import base64
@@ -34,16 +35,20 @@ _TRIMMED = ("TrimSurface", "PlanarDomain", "CurveLoop", "Solid")
 
 
 def _value(word: str) -> float | None:
-    """A decimal number or a fraction. G+Smo stops at Fortran's d, which only 1d0 survives."""
+    """The value of a decimal number or a fraction, or else None.
+
+    G+Smo stops reading a number at Fortran's exponent letter d, so only a zero exponent, as in 1d0,
+    is read correctly there and accepted here.
+    """
     parts = re.sub(r"[dD][-+]?0+$", "", word).split("/")
     if len(parts) > 2 or not all(map(DECIMAL.fullmatch, parts)):
         return None
-    above, below = map(float, [*parts, "1"][:2])
-    return above / below if below else math.inf
+    numerator, denominator = map(float, [*parts, "1"][:2])
+    return numerator / denominator if denominator else math.inf
 
 
 def _content(element: Element) -> list[float]:
-    """The numbers in an element, in its `format`."""
+    """The numbers in an XML element, which are text or base64 as its attribute `format` says."""
     what, form, text = f"<{element.tag}>", element.get("format", "ascii").lower(), element.text
     if len(element):
         raise InputError(f"{what} must hold numbers alone, not {excerpt(element[0].tag)}")
@@ -62,21 +67,24 @@ def _content(element: Element) -> list[float]:
 
 
 def _count(element: Element, name: str) -> int:
+    """The whole number in the attribute `name` of an XML element."""
     what = f"'{name}' of <{element.tag}>"
-    found = counts(numbers(element.get(name, ""), what, _value), what)
-    if len(found) != 1:
+    values = counts(numbers(element.get(name, ""), what, _value), what)
+    if len(values) != 1:
         raise InputError(f"<{element.tag}> needs one number as its '{name}'")
-    return found[0]
+    return values[0]
 
 
 def _single(geometry: Element, tag: str) -> Element | None:
-    found = list(geometry.iter(tag))
-    if len(found) > 1:
-        raise InputError(f"the <Geometry> has {len(found)} <{tag}>, not one")
-    return found[0] if found else None
+    """The element with this tag inside a <Geometry>, or None. Several are refused."""
+    matches = list(geometry.iter(tag))
+    if len(matches) > 1:
+        raise InputError(f"the <Geometry> has {len(matches)} <{tag}>, not one")
+    return matches[0] if matches else None
 
 
 def _knots(vector: Element) -> list[float]:
+    """The knots of a <KnotVector>, which lists them or asks for uniform ones on [0, 1]."""
     if vector.get("periodic", "0").strip().lower() not in ("0", "false"):
         raise InputError("periodic knot vectors are not supported")
     mode = vector.get("mode")
@@ -93,18 +101,22 @@ def _knots(vector: Element) -> list[float]:
 
 
 def _points(coefs: Element) -> Floats:
-    size, flat, order = _count(coefs, "geoDim"), _content(coefs), coefs.get("order", "")
-    if not flat or size == 0 or len(flat) % size:
+    """The control points [points, coordinates] in a <coefs>."""
+    size, values, order = _count(coefs, "geoDim"), _content(coefs), coefs.get("order", "")
+    if not values or size == 0 or len(values) % size:
         raise InputError(
-            f"<coefs>: wrong count: {len(flat)} numbers do not make points of {size} coordinates"
+            f"<coefs>: wrong count: {len(values)} numbers do not make points of {size} coordinates"
         )
     if order != "coordinates" and "coord" in order.lower():
         raise InputError(f"<coefs>: G+Smo ignores the order {excerpt(order)}; write 'coordinates'")
-    return np.reshape(flat, (-1, size), order="F" if order == "coordinates" else "C")
+    return np.reshape(values, (-1, size), order="F" if order == "coordinates" else "C")
 
 
 def _transformed(points: Floats, transform: Element) -> Floats:
-    """Each <rotation/> turns by the axis and the angle that stand in the <transform> itself."""
+    """The control points after a <transform>, which may hold only rotations.
+
+    Each <rotation/> turns by the axis and the angle that stand in the <transform> itself.
+    """
     text = " ".join([transform.text or "", *(step.tail or "" for step in transform)])
     if not len(transform) and text.strip():
         raise InputError("<transform> has numbers, but no <rotation/> that uses them")
@@ -122,7 +134,7 @@ def _transformed(points: Floats, transform: Element) -> Floats:
             )
         if points.shape[1] != 3:
             raise InputError(f"a <rotation> needs a 'geoDim' of 3, not {points.shape[1]}")
-        with np.errstate(all="ignore"):  # what overflows is refused with the points
+        with np.errstate(all="ignore"):  # an overflow is refused when the points are checked
             axis, angle = np.array(given[:3]) / math.hypot(*given[:3]), given[3]
             along = np.outer(points @ axis, axis)
             across = np.cross(axis, points)
@@ -131,6 +143,7 @@ def _transformed(points: Floats, transform: Element) -> Floats:
 
 
 def _check_types(geometry: Element, kind: str) -> None:
+    """Refuse unsupported types of map or basis, and elements that G+Smo ignores in this type."""
     if not _TYPES.fullmatch(kind):
         raise InputError(
             f"the type {excerpt(kind)} is not supported, only B-spline, NURBS and THB maps"
@@ -141,15 +154,15 @@ def _check_types(geometry: Element, kind: str) -> None:
             raise InputError(f"a <Basis> of the type {excerpt(name)} is not supported")
         if basis.get("manualLevels") == "true":
             raise InputError("THB maps with manual levels are not supported")
-    for tag, owner in (("weights", "Nurbs"), ("box", "THBSpline")):
-        if owner not in kind and geometry.find(f".//{tag}") is not None:
+    for tag, family in (("weights", "Nurbs"), ("box", "THBSpline")):
+        if family not in kind and geometry.find(f".//{tag}") is not None:
             raise InputError(
-                f"G+Smo ignores <{tag}> in a {kind}; remove it, or give the map a {owner} type"
+                f"G+Smo ignores <{tag}> in a {kind}; remove it, or give the map a {family} type"
             )
 
 
 def _patch(geometry: Element) -> dict[str, Any]:
-    """A <Geometry> of type BSpline, Nurbs, their tensor products, or THBSpline."""
+    """The inline keys of a <Geometry>: a BSpline or Nurbs, a tensor product, or a THBSpline."""
     kind = geometry.get("type", "")
     _check_types(geometry, kind)
     vectors = geometry.findall(".//Basis/KnotVector")
@@ -170,11 +183,11 @@ def _patch(geometry: Element) -> dict[str, Any]:
 
 
 def _tree(text: str) -> Element:
+    """The root element of an XML text. Comments are removed first, but their newlines are kept."""
     # G+Smo's own parser tolerates comments before the declaration and dashes inside them.
-    pieces = text.split("<!--")
-    text = pieces[0] + "".join(
-        " " + "\n" * c.count("\n") + rest for c, _, rest in (p.partition("-->") for p in pieces[1:])
-    )
+    start, *parts = text.split("<!--")
+    comments = (part.partition("-->") for part in parts)
+    text = start + "".join(" " + "\n" * body.count("\n") + after for body, _, after in comments)
     try:
         return fromstring(re.sub(r"<\?xml[^<>]{0,200}>", "", text, count=1), forbid_dtd=True)
     except DefusedXmlException:
@@ -183,14 +196,14 @@ def _tree(text: str) -> Element:
         raise InputError(f"the XML is cut off or malformed: {error}") from None
 
 
-def _whole(element: Element, width: int) -> list[list[int]]:
-    """The rows of whole numbers in an element."""
-    flat = counts(_content(element), f"<{element.tag}>")
-    if len(flat) % width:
+def _integer_rows(element: Element, width: int) -> list[list[int]]:
+    """The whole numbers in an XML element, in rows of `width`."""
+    values = counts(_content(element), f"<{element.tag}>")
+    if len(values) % width:
         raise InputError(
-            f"<{element.tag}>: wrong count: {len(flat)} numbers make no rows of {width}"
+            f"<{element.tag}>: wrong count: {len(values)} numbers make no rows of {width}"
         )
-    return [flat[n : n + width] for n in range(0, len(flat), width)]
+    return [values[n : n + width] for n in range(0, len(values), width)]
 
 
 def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Element]:
@@ -198,7 +211,7 @@ def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Elemen
     listing = multipatch.find("patches")
     if listing is None or listing.get("type") not in ("id_range", "id_index"):
         raise InputError("the <MultiPatch> needs <patches> of the type id_range or id_index")
-    ids: Sequence[int] = [n for (n,) in _whole(listing, 1)]
+    ids: Sequence[int] = [n for (n,) in _integer_rows(listing, 1)]
     if listing.get("type") == "id_range":
         if len(ids) != 2:
             raise InputError("<patches>: an id_range is two numbers, the first id and the last")
@@ -222,7 +235,11 @@ def _patches(geometries: Collection[Element]) -> list[dict[str, Any]]:
 
 
 def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
-    """Its interfaces and boundaries name patches by their ids. Each <boundary> gets a number."""
+    """The patches, interfaces and boundaries of a <MultiPatch>.
+
+    The file names patches by their ids, which become numbers from 1. The <boundary> elements are
+    numbered in their order.
+    """
     members = _members(multipatch, geometries)
     patches, place = _patches(members.values()), {n: k for k, n in enumerate(members, 1)}
 
@@ -235,21 +252,21 @@ def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
 
     width = 4 + 2 * len(patches[0]["degree"])
     lists = [*multipatch.iterfind("interfaces"), *multipatch.iterfind("interface")]
-    rows = (row for element in lists for row in _whole(element, width))
+    rows = (row for element in lists for row in _integer_rows(element, width))
     interfaces = tuple((side(*row[:2]), side(*row[2:4])) for row in rows)
     boundaries = (
-        tuple(side(*row) for row in _whole(b, 2)) for b in multipatch.iterfind("boundary")
+        tuple(side(*row) for row in _integer_rows(b, 2)) for b in multipatch.iterfind("boundary")
     )
     return GeometryFile(patches, interfaces, tuple(boundaries))
 
 
 def read_gismo(text: str) -> GeometryFile:
-    """The first <MultiPatch> of a file, or else every <Geometry>."""
+    """Read the first <MultiPatch> of a G+Smo file or, if it has none, every <Geometry>."""
     root = _tree(text)
     for element in root.iter():
         if element.tag in _TRIMMED:
             raise InputError(f"<{element.tag}>: domains given by their boundary are not supported")
-    # A composed map holds others that are no patches.
+    # A <Geometry> inside another is a part of a composed map, and not a patch.
     inner = {
         part for geometry in root.iter("Geometry") for part in geometry.iterfind(".//Geometry")
     }
