@@ -1,1 +1,1 @@
-"""The results of studies as data frames."""
+"""The results of studies as pandas data frames, and the CSV files that store them."""

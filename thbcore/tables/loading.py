@@ -1,4 +1,4 @@
-"""The results of a study folder as data frames."""
+"""Reading the tables that the workflow has written into a study folder, as data frames."""
 
 from os import PathLike
 from pathlib import Path
@@ -19,20 +19,18 @@ class Frames(NamedTuple):
 
 
 def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Frames:
-    """All studies of a folder in which Snakemake has run, or the one of this name."""
+    """The results of all studies in a folder where Snakemake has run, or of the study `name`."""
     tables = []
     for table in (paths.SUMMARY, paths.ITERATIONS):
+        path = Path(folder) / table
         try:
-            tables.append(read_csv(Path(folder) / table, ("study", "run", "problem")))
+            tables.append(read_csv(path, ("study", "run", "problem")))
         except (OSError, ValueError):
-            raise InputError(
-                f"{Path(folder) / table}: cannot be read; run snakemake first"
-            ) from None
+            raise InputError(f"{path}: cannot be read; run snakemake first") from None
     summary, iterations = tables
     if name is not None:
         if name not in set(summary.study):
-            raise InputError(
-                f"no study {excerpt(name)}; there are {', '.join(summary.study.unique())}"
-            )
+            studies = ", ".join(summary.study.unique())
+            raise InputError(f"no study {excerpt(name)}; there are {studies}")
         summary = summary[summary.study == name].reset_index(drop=True)
     return Frames(summary, summary.filter(["study", "grid", "run"]).merge(iterations, on="run"))
