@@ -1,1 +1,1 @@
-"""A case's first mesh, and splines on its domain."""
+"""What joins a case to the spline spaces: its first mesh, and splines on its physical domain."""

@@ -1,4 +1,8 @@
-"""The first mesh of a case."""
+"""The knots of a case's spline space, and the mesh on which its adaptive loop starts.
+
+A *span* is the interval between two distinct knots of the geometry's map. A *cell* is an element of
+any level, whether it is active or has been refined.
+"""
 
 import warnings
 from bisect import bisect_right
@@ -20,6 +24,7 @@ from thbcore.support.errors import BreakdownError, InputError
 
 
 def _check_directions(case: Case, gluing: Gluing) -> None:
+    """Refuse a degree, regularity or `elements` that differs across an interface."""
     for first, second, axes, _ in gluing.interfaces:
         along = [k for k in range(case.dim) if k != second // 2 % case.dim]
         for key in ("degree", "regularity", "elements"):
@@ -34,36 +39,38 @@ def _check_directions(case: Case, gluing: Gluing) -> None:
 @lru_cache(maxsize=16)
 def _knots(case: Case) -> tuple[Knots, ...]:
     geometry, directions = problem_of(case.problem).geometry, []
-    own = geometry.mesh
-    _check_directions(case, own.gluing)
-    for k, (shape, p, r) in enumerate(zip(own.knots, case.degree, case.regularity, strict=True)):
-        breaks = tuple(
-            tuple(p - min(r, shape.degree - n) for n in repeats)
-            for repeats in shape.break_multiplicities
+    map_mesh = geometry.mesh
+    _check_directions(case, map_mesh.gluing)
+    settings = zip(map_mesh.knots, case.degree, case.regularity, strict=True)
+    for k, (map_knots, p, r) in enumerate(settings):
+        at_breaks = tuple(
+            tuple(p - min(r, map_knots.degree - n) for n in repeats)
+            for repeats in map_knots.break_multiplicities
         )
         seam = p - min(r, int(geometry.seam_smoothness[k]))
-        directions.append(
-            Knots(
-                p, shape.breaks, breaks, case.elements[k], case.split, p - r, own.levels - 1, seam
-            )
-        )
+        parts, seam_level = case.elements[k], map_mesh.levels - 1
+        knots = Knots(p, map_knots.breaks, at_breaks, parts, case.split, p - r, seam_level, seam)
+        directions.append(knots)
     return tuple(directions)
 
 
 def knots_of(case: Case) -> tuple[Knots, ...]:
-    """The knots of the space, which at the geometry's own knots is no smoother than the map."""
+    """The knots of a case's space, for each direction.
+
+    At the geometry's own knots, the space is no smoother than the map.
+    """
     return _knots(checked(case))
 
 
 def mesh_of(case: Case, refined: Bools | None = None) -> Mesh:
-    """The mesh of a case with these flags, or with no refined cell."""
+    """The mesh of a case in which the cells flagged in `refined` are split; by default none is."""
     return Mesh(knots_of(case), refined, problem_of(case.problem).geometry.mesh.gluing)
 
 
 def check_mesh(case: Case, mesh: object) -> None:
     """Refuse a mesh of another case: it brings its own degree, regularity, knots and interfaces."""
-    own = knots_of(case), problem_of(case.problem).geometry.mesh.gluing
-    if own != (getattr(mesh, "knots", None), getattr(mesh, "gluing", None)):
+    expected = knots_of(case), problem_of(case.problem).geometry.mesh.gluing
+    if expected != (getattr(mesh, "knots", None), getattr(mesh, "gluing", None)):
         raise InputError(
             "the mesh does not stem from `first_mesh` of this case: "
             "degree, regularity, elements, split or the geometry's knots or interfaces differ"
@@ -71,6 +78,7 @@ def check_mesh(case: Case, mesh: object) -> None:
 
 
 def _check_size(case: Case, elements: int, key: str) -> None:
+    """Refuse a first mesh with too many elements, and blame the case's `key` for it."""
     largest = min(limits.FIRST_MESH, limits.FIRST_MATRIX // prod(2 * p + 1 for p in case.degree))
     if elements > largest:
         raise InputError(
@@ -80,21 +88,22 @@ def _check_size(case: Case, elements: int, key: str) -> None:
 
 
 def _in_spans(knots: Knots, patch_index: int, t: float) -> Fraction:
-    """A parameter in units of spans, exactly. 0.1 is a tenth, and 0.3333333333333333 a third."""
+    """The position of the parameter t of a patch as an exact fraction, counted in spans.
+
+    The spans are numbered through all patches. The number is read as the user meant it: 0.1 is a
+    tenth, and 0.3333333333333333 a third.
+    """
     breaks = knots.breaks[patch_index]
     span = min(bisect_right(breaks, t), len(breaks) - 1) - 1
     low, high, given = (Fraction(repr(v)) for v in (*breaks[span : span + 2], t))
     share = (given - low) / (high - low)
     simple = share.limit_denominator(10**5)
-    return (
-        int(knots.first_spans[patch_index])
-        + span
-        + (simple if abs(simple - share) <= 1e-15 * share else share)
-    )
+    meant = simple if abs(simple - share) <= 1e-15 * share else share
+    return int(knots.first_spans[patch_index]) + span + meant
 
 
 def _finest_at(mesh: Mesh, patch_index: int, point: tuple[float, ...]) -> Ints:
-    """The finest elements that touch a point, beyond interfaces too."""
+    """The finest of the elements that touch a point of a patch, also across interfaces."""
     level, ranges, ends = mesh.levels - 1, [], []
     for knots, t in zip(mesh.knots, point, strict=True):
         place = _in_spans(knots, patch_index, t) * int(knots.cells_per_span[level])
@@ -108,6 +117,7 @@ def _finest_at(mesh: Mesh, patch_index: int, point: tuple[float, ...]) -> Ints:
 
 
 def _inside(mesh: Mesh, patch_index: int, box: tuple[tuple[float, float], ...]) -> Ints:
+    """The elements that lie wholly inside a box of a patch's parameters."""
     inside = np.ones(len(mesh), dtype=bool)
     for k, (knots, ends) in enumerate(zip(mesh.knots, box, strict=True)):
         low, high = (_in_spans(knots, patch_index, t) for t in ends)
@@ -118,6 +128,7 @@ def _inside(mesh: Mesh, patch_index: int, box: tuple[tuple[float, float], ...]) 
 
 
 def _refine(case: Case, mesh: Mesh, marked: Ints, key: str) -> Mesh:
+    """The mesh refined admissibly at `marked`. If it gets too large or deep, `key` is blamed."""
     _check_size(case, len(mesh) + len(marked) * (case.split**case.dim - 1), key)
     try:
         mesh = refine(mesh, marked, case.m, case.admissibility)
@@ -128,16 +139,14 @@ def _refine(case: Case, mesh: Mesh, marked: Ints, key: str) -> Mesh:
 
 
 def _apply(case: Case, mesh: Mesh, step: Refinement, key: str) -> Mesh:
+    """The mesh after one entry of the case's `refine`."""
+    patch_indices = [step.patch - 1] if step.patch else range(mesh.patches)
     for _ in range(step.times):
-        marked = np.concatenate(
-            [
-                _finest_at(mesh, patch_index, step.point)
-                if step.point
-                else _inside(mesh, patch_index, step.box or ())
-                for patch_index in ([step.patch - 1] if step.patch else range(mesh.patches))
-            ]
-        )
-        marked = np.unique(marked)
+        by_patch = [
+            _finest_at(mesh, n, step.point) if step.point else _inside(mesh, n, step.box or ())
+            for n in patch_indices
+        ]
+        marked = np.unique(np.concatenate(by_patch))
         if not len(marked):
             warnings.warn(f"{key}: no element lies inside the box", stacklevel=2)
             break
@@ -146,7 +155,11 @@ def _apply(case: Case, mesh: Mesh, step: Refinement, key: str) -> Mesh:
 
 
 def first_mesh(case: Case) -> Mesh:
-    """Cut each knot span into `elements` parts, take in the mesh of a THB map, apply `refine`."""
+    """The mesh on which the adaptive loop of a case starts.
+
+    Each knot span of the map is cut into `elements` parts. On a THB map, the mesh is then refined
+    until each element lies within one of the map's. Last come the steps of `refine`.
+    """
     geometry = problem_of(checked(case).problem).geometry
     _check_size(case, int((geometry.mesh.cell_level == 0).sum()) * prod(case.elements), "elements")
     mesh, parts = mesh_of(case), 2 ** (geometry.mesh.levels - 1)

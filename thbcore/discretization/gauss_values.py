@@ -1,4 +1,4 @@
-"""A spline and the data of its problem at Gauss points, as `Spline.at_gauss_points` returns them."""
+"""A spline and its problem's data at Gauss points: the result of `Spline.at_gauss_points`."""
 
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from thbcore.support.errors import InputError
 
 
 def checked_count(n: object, count: object) -> int:
-    """The number of Gauss points that a user has given under one of its two names."""
+    """The number of Gauss points per direction, which a user gives as either `n` or `count`."""
     given = count if n is None else n
     valid = isinstance(given, int | np.integer) and 1 <= given <= limits.GAUSS_POINTS
     if not valid or (n is None) == (count is None):
@@ -46,6 +46,7 @@ class GaussValues:
         return tensor[..., 0, 0, :, :].T
 
     def _data(self, name: Name) -> Floats:
+        """The named data of the problem as [elements, points, ...], with 0 for an absent term."""
         entries = getattr(self._problem.evaluate(self._frame, name, strictness="none"), name)
         if name == "diffusion":
             return self._frame.stacked(entries).T
@@ -67,7 +68,7 @@ class GaussValues:
 
     @cached_property
     def weight(self) -> Floats:
-        """The weights, which sum to the volume of each element."""
+        """The quadrature weights, which sum to the physical volume of each element."""
         return (self._pieces.weights * self._frame.abs_det).T
 
     @cached_property
@@ -77,12 +78,12 @@ class GaussValues:
 
     @cached_property
     def gradient(self) -> Floats:
-        """[..., d] its gradients."""
+        """[..., d] the spline's gradients."""
         return self._derivatives(1)
 
     @cached_property
     def hessian(self) -> Floats:
-        """[..., d, d] its second derivatives."""
+        """[..., d, d] the spline's second derivatives."""
         return self._derivatives(2)
 
     @cached_property

@@ -1,4 +1,9 @@
-"""Functions of a hierarchical space on the physical domain."""
+"""Functions of a hierarchical spline space, evaluated on the physical domain.
+
+Internally a spline is expanded in the *carriers*: the B-splines of each level whose support meets
+that level's subdomain. It is evaluated on *pieces*, which are boxes inside elements with one rule
+of points each; a piece's element is its *owner*.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -23,11 +28,11 @@ from thbcore.support.threads import in_background
 
 
 class Spline:
-    """Σ coefficients[i] · (function i of the space), on the geometry of a case.
+    """A spline on the geometry of a case: Σ coefficients[i] · (function i of the space).
 
-    Points are arrays [n, d], or a single point. They are parameters, unless `physical` is set.
-    On several patches, parameters need a `patch`, counted from 1: one for all points, or one each.
-    For physical points it is optional, and picks a bank of a slit.
+    Points are arrays [n, d], or a single point. They are parameters, unless `physical` is set. On
+    several patches, parameters need a `patch`, counted from 1: one for all points, or one each. For
+    physical points it is optional, and chooses between the two sides of a slit.
     """
 
     def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
@@ -66,11 +71,11 @@ class Spline:
         return self.space.in_carriers(self.coefficients, self.space.basis)
 
     def __getstate__(self) -> dict[str, Any]:
-        """What is pickled. All else follows from it."""
+        """The attributes to pickle. The cached ones are left out, since they follow from these."""
         return {"case": self.case, "space": self.space, "coefficients": self.coefficients}
 
     def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
-        """The map, the values [points, n] and the gradients [d, points, n] on pieces."""
+        """The map, the values [points, pieces] and the gradients [d, points, pieces] on pieces."""
         frame, degree = self._frame(pieces), self.mesh.degree
         polynomials = self.space.polynomials(self.carrier_coefficients, pieces.owner)
         slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
@@ -83,11 +88,13 @@ class Spline:
         return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
 
     def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
+        """A piece with a single point for each of the points that a user has given."""
         if physical:
             points, patch = self._preimages(points, patch)
         return Pieces.at(*self.mesh.locate(points, patch))
 
     def _preimages(self, points: ArrayLike, patch: ArrayLike | None) -> tuple[Floats, Ints]:
+        """The parameters [n, d] of physical points, and their patches [n], counted from 1."""
         given, mesh = np.asarray(points, dtype=float), self.mesh
         if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
             raise InputError(f"a point has {mesh.dim} finite coordinates")
@@ -99,13 +106,13 @@ class Spline:
     def value(
         self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
     ) -> Floats:
-        """[n] the values."""
+        """[n] the spline's values at the points."""
         return self.on(self._points(points, physical, patch))[1][0]
 
     def gradient(
         self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
     ) -> Floats:
-        """[n, d] the gradients by the physical coordinates."""
+        """[n, d] the spline's gradients at the points, by the physical coordinates."""
         return self.on(self._points(points, physical, patch))[2][:, 0].T
 
     def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
@@ -138,7 +145,8 @@ def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None
     """
 
     def find() -> Floats | None:
-        space.truncated  # noqa: B018  built here, beside the sampling, since assembly needs it
+        # Assembly needs this cached property, so it is built here while the data are being sampled.
+        space.truncated  # noqa: B018
         if spline is None:
             return None
         return space.prolong(spline.space, spline.carrier_coefficients)[space.active]

@@ -1,4 +1,9 @@
-"""The shape of elements in the metric of A."""
+"""How stretched the elements of a mesh are, as the diffusion A sees them.
+
+In the *metric of A* a vector v has the length |A^(-1/2) v|, so that the diffusion is isotropic. A
+*bundle* is a block of stretched elements of one level, side by side, that is about as wide as it is
+long in this metric.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,7 +20,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints
 
-BATCH_POINTS = 2**16  # are evaluated at a time
+BATCH_POINTS = 2**16  # about how many Gauss points are evaluated at a time
 WELL_SHAPED = 4.0  # up to this stretch, the efficiency index of the residual estimator is steady
 
 
@@ -27,18 +32,21 @@ def frames(problem: Problem, mesh: Mesh, points: tuple[int, ...]) -> Iterator[Fr
 
 
 def stacked(matrix: pointwise.Matrix) -> Floats:
-    """[points or 1, pieces or 1, d, d]."""
+    """A matrix given as rows of entries, as one array [points or 1, pieces or 1, d, d]."""
     entries = np.broadcast_arrays(*(np.atleast_2d(entry) for row in matrix for entry in row))
     return np.stack(entries, axis=-1).reshape(*entries[0].shape, len(matrix), -1)
 
 
 def diffusion(problem: Problem, frame: Frame) -> Floats:
-    """[points or 1, pieces or 1, d, d] A."""
+    """The diffusion A at the points of a frame, as [points or 1, pieces or 1, d, d]."""
     return stacked(problem.evaluate(frame, "diffusion", strictness="none").diffusion)
 
 
 def edges(problem: Problem, frame: Frame) -> Floats:
-    """[points or 1, pieces, d, d] A^(-1/2) J, whose columns are the edges in the metric of A."""
+    """The edges of the elements in the metric of A, as columns of [points or 1, pieces, d, d].
+
+    Up to an orthogonal factor on the left this is A^(-1/2) J, where J is the map's Jacobian.
+    """
     values, axes = np.linalg.eigh(diffusion(problem, frame))
     roots = np.sqrt(np.maximum(values, 1e-30 * problem.typical["diffusion"]))
     return axes.swapaxes(-1, -2) @ stacked(frame.jacobian) / roots[..., None]
@@ -46,10 +54,11 @@ def edges(problem: Problem, frame: Frame) -> Floats:
 
 @lru_cache(maxsize=1)
 def stretch(case: Case) -> float:
-    """The ratio of the longest to the shortest axis, in the metric of A, of elements of size 1.
+    """The ratio of the longest to the shortest axis in the first mesh, in the metric of A.
 
-    It is the aspect ratio for congruent elements and a constant A, and bounds how far the
-    efficiency index of the residual estimator can drift. Refinement keeps the shapes.
+    Each element is first scaled to volume 1. For congruent elements and a constant A this is the
+    aspect ratio. It bounds how far the efficiency index of the residual estimator can drift.
+    Refinement keeps the shapes, so the first mesh suffices.
     """
     problem, longest, shortest = problem_of(case.problem), 0.0, np.inf
     for frame in frames(problem, first_mesh(case), (2,) * case.dim):
@@ -60,7 +69,10 @@ def stretch(case: Case) -> float:
 
 
 def bundle(case: Case) -> Ints:
-    """[patches, d] how many elements side by side are about as wide as one is long."""
+    """[patches, d] how many elements side by side are about as wide as one of them is long.
+
+    Each count is the median over a patch of the first mesh, rounded down to a power of 2.
+    """
     problem, mesh, parts = problem_of(case.problem), first_mesh(case), []
     for frame in frames(problem, mesh, (1,) * case.dim):
         lengths = np.linalg.norm(edges(problem, frame), axis=-2).reshape(-1, case.dim)
@@ -71,18 +83,18 @@ def bundle(case: Case) -> Ints:
 
 
 def lagging(mesh: Mesh, bundle: Ints) -> Ints:
-    """The elements that share a bundle of their level with finer ones."""
-    found = np.zeros(len(mesh), dtype=bool)
+    """The elements whose bundle also holds finer elements.
+
+    `bundle` [patches, d] is the number of elements that a bundle has in each direction.
+    """
+    lags = np.zeros(len(mesh), dtype=bool)
     for level in range(mesh.levels - 1):
         elements = np.flatnonzero(mesh.level >= level)
         depth = mesh.level[elements] - level
-        patch_index, index = (
-            mesh.patch_index[elements],
-            mesh.index[elements] // mesh.split ** depth[:, None],
-        )
-        places = np.column_stack(
-            [patch_index, (index - mesh.first_cells[level, patch_index]) // bundle[patch_index]]
-        )
+        patch_index = mesh.patch_index[elements]
+        ancestor = mesh.index[elements] // mesh.split ** depth[:, None]
+        bundle_index = (ancestor - mesh.first_cells[level, patch_index]) // bundle[patch_index]
+        places = np.column_stack([patch_index, bundle_index])
         group = np.unique(places, axis=0, return_inverse=True)[1].ravel()
-        found[elements[(depth == 0) & (np.bincount(group, depth)[group] > 0)]] = True
-    return np.flatnonzero(found)
+        lags[elements[(depth == 0) & (np.bincount(group, depth)[group] > 0)]] = True
+    return np.flatnonzero(lags)
