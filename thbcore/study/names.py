@@ -1,4 +1,9 @@
-"""Names of runs and studies that are safe in any path, and short labels for values."""
+"""Names of runs and studies that are safe in any path, and short labels for values.
+
+A *run* is the adaptive loop for one case. A *study* is a set of runs whose *grid* lists several
+values for some keys of a case. A run's name ends in a hash of its case, so that equal cases share
+their files and different ones do not.
+"""
 
 import hashlib
 import json
@@ -14,82 +19,85 @@ from thbcore.problem.method import RESIDUAL_ESTIMATOR
 
 
 def digest(value: Any, length: int = 8) -> str:
-    """A fingerprint of plain data."""
+    """The first `length` hexadecimal digits of the SHA-256 hash of data that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def _slug(text: str, length: int) -> str:
+    """A text in lower case and cut to `length`, with hyphens for what is unsafe in a path."""
     return re.sub(r"[^a-z0-9_]+", "-", text.lower())[:length].strip("-_")
 
 
 def study_slug(name: str) -> str:
-    """The name itself if it is plain; else its plain part and a fingerprint."""
+    """A study's name for use in paths. If it has to be altered, a hash keeps it distinct."""
     slug = _slug(name, 60)
     return slug if slug == name else f"{slug or 'study'}-{digest(name, 6)}"
 
 
 @lru_cache(maxsize=256)
 def _fingerprint(expression: Node) -> str:
-    prints: dict[Node, str] = {}
+    """A hash of an expression's graph, which does not depend on how its text is spelled."""
+    hashes: dict[Node, str] = {}
     for node in ordered([expression]):
-        prints[node] = digest(
-            [node.operation, float(node.value) + 0.0, [prints[a] for a in node.arguments]], 32
-        )
-    return prints[expression]
+        arguments = [hashes[a] for a in node.arguments]
+        hashes[node] = digest([node.operation, float(node.value) + 0.0, arguments], 32)
+    return hashes[expression]
 
 
-def _meaning(value: Any, problem: ProblemData) -> Any:
-    """A value with a fingerprint for each expression, which ignores how that is spelled."""
+def _with_fingerprints(value: Any, problem: ProblemData) -> Any:
+    """The value of a problem's key, with each expression in it replaced by its hash."""
     if isinstance(value, dict):
-        return {key: _meaning(entry, problem) for key, entry in value.items()}
+        return {key: _with_fingerprints(entry, problem) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_meaning(entry, problem) for entry in value]
+        return [_with_fingerprints(entry, problem) for entry in value]
     return _fingerprint(problem.parse(value)) if isinstance(value, str) else value
 
 
 def run_name(case: Case) -> str:
-    """The main parameters, then a fingerprint of all that determines the run."""
+    """The name of a case's run: its main parameters, then a hash of all that determines it."""
     keys = case.as_mapping()
     problem = keys["problem"]
     problem.pop("define", None)  # definitions count through the expressions that use them
     for key in problem.keys() - {"name", "geometry"}:
-        problem[key] = _meaning(problem[key], case.problem)
+        problem[key] = _with_fingerprints(problem[key], case.problem)
     marking = {
         "doerfler": f"theta{case.theta:g}",
         "maximum": f"maximum{case.theta:g}",
         "uniform": "uniform",
     }
     name = _slug(case.problem.name, 30) or "problem"
-    estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
-    estimator += "".join("_" + _slug(m.name, 20) for m in (case.solver, case.refinement) if m)
+    methods = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
+    methods += "".join("_" + _slug(m.name, 20) for m in (case.solver, case.refinement) if m)
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
-    return f"{name}_{space}_{marking.get(case.marking, 'own')}{estimator}_{digest(keys, 10)}"
+    return f"{name}_{space}_{marking.get(case.marking, 'own')}{methods}_{digest(keys, 10)}"
 
 
 def family_name(case: Case) -> str:
-    """A name that the runs share whose cases differ only in `stop`."""
+    """A name shared by all runs whose cases differ only in `stop`."""
     return run_name(replace(case, stop=Stop()))
 
 
-def _words(value: Any) -> str:
+def _one_line(value: Any) -> str:
+    """A value with its nested lists and mappings as one line of text."""
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_words(entry)}" for key, entry in value.items())
+        return ", ".join(f"{key} {_one_line(entry)}" for key, entry in value.items())
     if isinstance(value, list):
-        return "[" + ", ".join(map(_words, value)) + "]"
+        return "[" + ", ".join(map(_one_line, value)) + "]"
     return " ".join(str(value).split())
 
 
 def label_of(case: Case, key: str, given: Any, place: int) -> str:
-    """A short text for the value of a grid key; `place` is its position in the grid's list."""
+    """A short text for the value that a key of a study's grid has in a case.
+
+    `given` is the value as the user wrote it, and `place` its index in the grid's list. The index
+    tells apart values that have no name or are too long to show.
+    """
     value = getattr(case, key, ...)
     if key in ("degree", "regularity", "elements"):
         return per_direction(getattr(case, key))
     if key == "problem":
-        return (
-            case.problem.name
-            if not isinstance(given, dict) or case.problem.name != "custom"
-            else f"custom {place + 1}"
-        )
+        has_name = not isinstance(given, dict) or case.problem.name != "custom"
+        return case.problem.name if has_name else f"custom {place + 1}"
     if key in ("solver", "refinement"):
         return str(value or {"solver": SOLVERS, "refinement": REFINEMENTS}[key][0])
     if key == "marking" and case.marker and case.marker.label:
@@ -102,5 +110,5 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
         return f"{value:.12g}"
     if value is None or isinstance(value, int | str):
         return str(value).replace("None", "none")
-    text = _words(given)
+    text = _one_line(given)
     return text if len(text) <= 24 else f"{text[:17]}… #{place + 1}"
