@@ -1,4 +1,9 @@
-"""A resolved case: every default filled in, every name looked up, the geometry inline."""
+"""A case: everything that determines one run of the adaptive loop, as immutable records.
+
+The records hold a case that has been *resolved*: every default is filled in, every name is looked
+up, and the geometry is held itself, not as the name of a file. Expressions are still text. A side
+is a pair (patch, side), or on a single unglued patch a bare number; all count from 1.
+"""
 
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Literal
@@ -12,7 +17,7 @@ from thbcore.support.errors import InputError
 
 @dataclass(frozen=True)
 class Neumann:
-    """The sides with a given flux A∇u·n. No `flux`: that of the solution."""
+    """The sides with a given flux A∇u·n. If `flux` is None, it follows from the solution."""
 
     sides: tuple[int | Side, ...]
     flux: str | None
@@ -20,7 +25,7 @@ class Neumann:
 
 @dataclass(frozen=True)
 class Robin:
-    """The sides with A∇u·n + coefficient · u = flux. No `flux`: that of the solution."""
+    """The sides with A∇u·n + coefficient · u = flux. A `flux` of None follows from the solution."""
 
     sides: tuple[int | Side, ...]
     coefficient: str
@@ -29,7 +34,11 @@ class Robin:
 
 @dataclass(frozen=True)
 class ProblemData:
-    """The data of -div(A∇u) + b·∇u + c u = f, as text. What is None follows from the solution."""
+    """The domain and the data of -div(A∇u) + b·∇u + c u = f, with expressions as text.
+
+    A `source` or `dirichlet` of None follows from the `solution`. `define` holds the user's named
+    expressions, which the others may use.
+    """
 
     name: str
     geometry: Patch | Domain
@@ -46,15 +55,15 @@ class ProblemData:
 
     @property
     def domain(self) -> Domain:
-        """The geometry, also if it is one patch."""
+        """The geometry as a `Domain`, even if it is a single patch."""
         return Domain.of(self.geometry)
 
     def parse(self, text: str) -> Node:
-        """The expression that one of these texts stands for."""
+        """The expression graph of a text, which may use the names in `define`."""
         return parse_defined(text, self.domain.dim, self.define)
 
     def as_mapping(self) -> dict[str, Any]:
-        """The keys of this problem.
+        """The problem as the value of the key `problem` in a case file.
 
         A key at its default is left out, so that adding one does not change the names of runs.
         """
@@ -65,17 +74,20 @@ class ProblemData:
 
 @dataclass(frozen=True)
 class Refinement:
-    """One entry of `refine`: a point, or a box with one (low, high) per direction."""
+    """A step that refines the first mesh `times` times: one entry of the key `refine`.
+
+    It acts at a point, or in a box with one (low, high) per direction. Both are in parameters.
+    """
 
     point: tuple[float, ...] | None
     box: tuple[tuple[float, float], ...] | None
     times: int
-    patch: int | None = None  # None: every patch
+    patch: int | None = None  # counted from 1; None means every patch
 
 
 @dataclass(frozen=True)
 class Stop:
-    """The limits of a run. None does not apply."""
+    """The limits at which a run ends. A limit of None does not apply."""
 
     max_dofs: int | None = None
     max_iterations: int | None = None
@@ -83,7 +95,7 @@ class Stop:
     max_levels: int | None = None
 
     def reached(self, iteration: int, levels: int, dofs: int, estimator: float) -> str | None:
-        """The first limit that an iterate reaches."""
+        """The name of the first limit that an iterate reaches, or None. Iterations count from 0."""
         if self.tolerance is not None and estimator <= self.tolerance:
             return "tolerance"
         counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
@@ -95,7 +107,10 @@ class Stop:
 
 @dataclass(frozen=True)
 class Case:
-    """Everything that determines a run. Make one with `load_case` or `make_case`."""
+    """Everything that determines a run. Make one with `load_case` or `make_case`.
+
+    The fields are the keys of a case file, which `make_case` describes.
+    """
 
     problem: ProblemData
     dim: int
@@ -107,7 +122,7 @@ class Case:
     m: int | None
     admissibility: Literal["T", "H"]
     basis: Literal["THB", "HB"]
-    marking: str  # the name of a built-in one, or words that describe `marker`
+    marking: str  # the name of a built-in marking, or a text that describes `marker`
     theta: float
     gamma: float | Literal["theorem"]
     quadrature: int | Literal["auto"]
@@ -116,13 +131,13 @@ class Case:
     estimator: Method = RESIDUAL_ESTIMATOR
     marker: Method | None = None  # a user's marking
     measure: tuple[Method, ...] = ()
-    solver_tolerance: float | None = None  # None: exact
+    solver_tolerance: float | None = None  # None means that the system is solved exactly
     solver: Method | None = None  # a user's SOLVE
     refinement: Method | None = None  # a user's REFINE
 
     @property
     def methods(self) -> list[Method]:
-        """The user's own methods."""
+        """The methods of this case that the user has written, as opposed to built-in ones."""
         steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
         return [method for method in steps if method and method.own]
 
@@ -132,7 +147,7 @@ class Case:
         return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
 
     def with_built_in_methods(self) -> "Case":
-        """This case with the paper's four steps, and without measures."""
+        """This case with the built-in SOLVE, ESTIMATE, MARK and REFINE, and without measures."""
         steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement"))
         return replace(self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", measure=(), **steps)
 
@@ -154,7 +169,8 @@ class Case:
         if self.solver_tolerance is None:
             del keys["solver_tolerance"]
         steps = {"estimator": self.estimator, "marking": self.marker}
-        for key, method in (steps | {"solver": self.solver, "refinement": self.refinement}).items():
+        steps |= {"solver": self.solver, "refinement": self.refinement}
+        for key, method in steps.items():
             if method and method != RESIDUAL_ESTIMATOR:
                 keys[key] = method.as_value(as_text)
         if self.measure:
@@ -163,12 +179,12 @@ class Case:
 
 
 def checked(case: object) -> Case:
-    """The argument of a public function, if it is a case."""
+    """Return the argument of a public function if it is a `Case`, and refuse anything else."""
     if not isinstance(case, Case):
         raise InputError(f"expected a case from make_case or load_case, not {type(case).__name__}")
     return case
 
 
 def per_direction(values: tuple[int, ...]) -> str:
-    """2 for (2, 2), and 2x3 for (2, 3)."""
+    """A short text for one value per direction: "2" for (2, 2), and "2x3" for (2, 3)."""
     return "x".join(map(str, values if len(set(values)) > 1 else values[:1]))

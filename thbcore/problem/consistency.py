@@ -1,14 +1,72 @@
-"""Finding data that contradict each other."""
+"""Checks that refuse data which are not finite, not elliptic, or contradict each other.
+
+Each check looks at the points of a *frame*, which holds the map at a set of sample points.
+"""
 
 import numpy as np
 
 from thbcore.expressions.graph import total
 from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
+from thbcore.expressions.tracing import traced
+from thbcore.geometry.checks import SEAM_GAP
 from thbcore.geometry.maps import Frame
 from thbcore.problem.case import ProblemData
-from thbcore.problem.data import Data
+from thbcore.problem.data import Data, Name
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools
 from thbcore.support.errors import InputError
+
+# For each of the data, the key of a case that a message names.
+KEY_OF: dict[Name, str] = {
+    "diffusion": "problem.diffusion",
+    "divergence": "problem.diffusion: its derivative",
+    "source": "problem.source",
+    "solution": "problem.solution",
+    "gradient": "problem.solution: its gradient",
+    "dirichlet": "problem.dirichlet",
+    "flux": "problem.neumann.flux",
+    "convection": "problem.convection",
+    "reaction": "problem.reaction",
+    "robin": "problem.robin.coefficient",
+    "robin_flux": "problem.robin.flux",
+}
+
+_minors = traced(pointwise.leading_minors)
+
+
+def blamed_key(text: ProblemData, name: Name) -> str:
+    """The key that a message blames for the named data, which may derive from the solution."""
+    if name == "source" and text.source is None:
+        return "problem.solution: the source derived from it"
+    return KEY_OF["solution" if name == "dirichlet" and text.solution is not None else name]
+
+
+def check_finite(text: ProblemData, frame: Frame, bad: Bools, names: list[Name]) -> None:
+    """Refuse the first of the named data if `bad` [points, pieces] flags a value as not finite."""
+    if bad.any() and names[0] in KEY_OF:
+        raise InputError(
+            f"{blamed_key(text, names[0])} is not a finite real number at {frame.place(bad)}: "
+            "it is complex, undefined or infinite there"
+        )
+
+
+def check_definite(
+    diffusion: pointwise.Matrix, frame: Frame, strict: bool, face_scale: float | None
+) -> None:
+    """Refuse a matrix A with a negative leading minor or, if `strict`, with one that is zero.
+
+    On a face A may be singular, and the rounding of the geometry gives it either sign there. So for
+    a frame on faces, `face_scale` is the typical size of A, and slightly negative minors pass.
+    """
+    for size, minor in enumerate(_minors(diffusion), 1):
+        if face_scale is not None:
+            bad = np.less(minor, -10 * SEAM_GAP * face_scale**size)
+        else:
+            bad = np.less_equal(minor, 0) if strict else np.less(minor, 0)
+        if np.any(bad):
+            place = frame.place(bad)
+            raise InputError(f"problem.diffusion: it is not positive definite at {place}")
 
 
 def check_symmetry(text: ProblemData, frame: Frame) -> None:
@@ -25,7 +83,7 @@ def check_symmetry(text: ProblemData, frame: Frame) -> None:
 
 
 def source_mismatch(expressions: Data, frame: Frame) -> str | None:
-    """Words on a point of a frame at which the source is not that of the solution, if any."""
+    """A text that names a point where the given source does not fit the solution, or None."""
     terms = expressions.source_terms()
     program = Program([expressions.source, total(terms), *terms])
     given, derived, *parts = (frame.pieces.flat(values) for values in program(frame.variables))

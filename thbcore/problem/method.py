@@ -1,4 +1,8 @@
-"""A replaceable step of the loop, such as the estimator or the solver, as a case states it."""
+"""A replaceable step of the loop, such as the estimator or the solver, as a case states it.
+
+Such a step is called a *method*. So is a *measure*: a function of an iterate whose value becomes a
+further column of the run's history.
+"""
 
 import json
 from collections.abc import Callable
@@ -14,12 +18,15 @@ class Method:
     Nothing here runs a user's code. Two methods are equal if their code and their arguments are.
 
     Attributes:
-        sha256: the digest of `text`; empty for a built-in method.
+        name: the name of the built-in method or of the function.
+        sha256: the hash of `text`; empty for a built-in method.
         arguments: the function's keyword arguments, as JSON.
-        column: the column of a measure, unless that is its name.
-        file: the file, from the working folder; for a passed function, a name in angle brackets.
-        path: the file's full path. A stored case has none, nor `text` or `function`.
-        text: the code, which a run stores as a record.
+        column: a measure's column in the history; if empty, `name` is used.
+        file: the user's file, relative to the working folder. For a passed function it is a
+            placeholder in angle brackets.
+        path: the file's absolute path. Like `text` and `function`, it is None in a case that was
+            read from a stored run.
+        text: the code, which a run stores for reference.
         function: the function, if it was passed.
     """
 
@@ -38,26 +45,29 @@ class Method:
 
     @property
     def own(self) -> bool:
-        """Whether it is a user's."""
+        """Whether the user has written this method, as opposed to a built-in one."""
         return bool(self.sha256)
 
     @property
     def label(self) -> str:
-        """The user's words for it in figures and tables; empty if there are none."""
+        """The user's argument `label`, which names the method in figures and tables, or else ''."""
         return " ".join(str(json.loads(self.arguments).get("label", "")).split())
 
     @property
     def place(self) -> str:
-        """Where its code is, for a message."""
+        """The method's name for a message, as FILE:NAME if its code is in a user's file."""
         return f"{self.file}:{self.name}" if self.own and not self.function else self.name
 
     @property
     def heading(self) -> str:
-        """The name of its column."""
+        """The name of the history's column in which this measure is stored."""
         return self.column or self.name
 
     def as_value(self, as_text: bool) -> str | dict[str, Any]:
-        """The value of its key in a case. With `as_text`, a passed function is only named."""
+        """The method as the value of its key in a case file.
+
+        With `as_text`, a function that was passed from Python is replaced by its name.
+        """
         if not self.own:
             return self.name
         function = f"{self.file}:{self.name}" if as_text or not self.function else self.function
