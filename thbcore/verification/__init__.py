@@ -1,1 +1,5 @@
-"""The statements of the paper, checked on a stored run."""
+"""The audit of a stored run, which checks its figures and the statements of the paper on it.
+
+`trace` computes everything again from the stored case, meshes and coefficients. `statements` judges
+the results, and `verify` is the entry point.
+"""

@@ -1,4 +1,4 @@
-"""What is wrong with a stored run, found by comparing it with what is computed again."""
+"""Faults: the places where a stored run differs from what the audit computes again."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ Value = float | str
 class Fault:
     """A stored figure that is not what it should be."""
 
-    column: str  # of the history, or the name of an array or an attribute
+    column: str  # a column of the history, or the name of an array or an attribute
     iteration: int | None  # None for the whole run, and for the reference solution
     stored: Value
     expected: Value

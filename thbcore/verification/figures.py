@@ -1,4 +1,9 @@
-"""Every stored figure beside its true value."""
+"""Comparing the figures in a run's file with the values that the audit computes again.
+
+A figure is a stored number, such as the error of an iteration. It is *empty*, or NaN, where the run
+could not give it. Each public function yields a `Fault` for each figure that is wrong. Its argument
+`k` is the iteration, or None for the reference solution.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -28,32 +33,42 @@ from thbcore.theory.theorem import first_gamma
 from thbcore.verification.faults import Fault
 from thbcore.verification.replay import ACCURACY
 
-AGREEMENT = 2 * ACCURACY  # of two values that are each right to ACCURACY
-LOCAL_AGREEMENT = 5 * ACCURACY  # on one element
+AGREEMENT = 2 * ACCURACY  # the relative gap allowed between two values, each right to ACCURACY
+LOCAL_AGREEMENT = 5 * ACCURACY  # the relative gap allowed in the indicator of one element
 
 
 def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
-    """An empty figure claims nothing."""
+    """Whether a stored figure is off by more than AGREEMENT plus `noise`. NaN never is."""
     return not (np.isnan(stored) or abs(stored - true) <= AGREEMENT * abs(true) + noise)
 
 
 def _same(a: float, b: float) -> bool:
+    """Whether two numbers agree to twelve digits, or are both NaN."""
     return bool(np.isclose(a, b, rtol=1e-12, atol=0, equal_nan=True))
 
 
-def _sum(norm: Norm) -> float:
-    """A doubt on the edge of voiding a norm may fall either way, so only divergence counts."""
+def _value_unless_divergent(norm: Norm) -> float:
+    """The value of a norm, or NaN if its integral diverges.
+
+    Other reasons for not converging are ignored. Near the threshold at which they leave a norm
+    empty, the run and the audit may decide differently.
+    """
     return np.nan if norm.cause == Unconverged.DIVERGENT else float(np.sqrt(norm.squares.sum()))
 
 
 def row_faults(
-    k: int, record: Record, solution: Solution, estimate: Estimate, error: float, slack: float
+    k: int,
+    record: Record,
+    solution: Solution,
+    estimate: Estimate,
+    error: float,
+    energy_noise: float,
 ) -> Iterator[Fault]:
-    """In a row of the history.
+    """The wrong counts and norms in one row of the history.
 
     Args:
-        error: from the reference solution, for a problem without a closed form.
-        slack: the round-off of the energy.
+        error: ⦀u - U⦀ from the reference solution, for a problem without a closed form.
+        energy_noise: the round-off of the energy.
     """
     row, mesh, noise = record.row, solution.mesh, round_off(solution)
     counts = {
@@ -65,20 +80,23 @@ def row_faults(
         "marked": len(record.arrays["marked"]),
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
-    estimator, own_noise = _sum(estimate.estimator), estimator_round_off(solution)
-    size = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
+    estimator, estimator_noise = (
+        _value_unless_divergent(estimate.estimator),
+        estimator_round_off(solution),
+    )
+    l2_scale = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
     figures = {
-        "energy": (solution.energy, slack + noise**2),
-        "error": (_sum(estimate.error) if estimate.error else error, noise),
-        "error_l2": (estimate.error_l2, 1e3 * EPS * size),
-        "estimator": (estimator, own_noise),
-        "dirichlet_term": (_sum(estimate.dirichlet), noise),
+        "energy": (solution.energy, energy_noise + noise**2),
+        "error": (_value_unless_divergent(estimate.error) if estimate.error else error, noise),
+        "error_l2": (estimate.error_l2, 1e3 * EPS * l2_scale),
+        "estimator": (estimator, estimator_noise),
+        "dirichlet_term": (_value_unless_divergent(estimate.dirichlet), noise),
         "bound": (
             estimator if row["format"] == 1 else np.fmax(estimate.bound, estimator),
-            max(noise, own_noise),
+            max(noise, estimator_noise),
         ),
         # Earlier formats hold the round-off of the error in place of the estimator's.
-        "round_off": (own_noise if row["format"] > 2 else noise, 0.0),
+        "round_off": (estimator_noise if row["format"] > 2 else noise, 0.0),
     }
     for name, (true, allowed) in figures.items():
         if _differs(row[name], true, allowed):
@@ -88,15 +106,21 @@ def row_faults(
 def indicator_faults(
     k: int | None, record: Record, norm: Norm, noise: float, samples: MeshSamples
 ) -> Iterator[Fault]:
-    """The indicator that is furthest off, if any is."""
+    """A fault for the stored indicator that is furthest off, if any is beyond its tolerance.
+
+    Args:
+        norm: the estimator as it is computed again.
+        noise: the round-off of the estimator.
+    """
     stored, true = record.arrays["indicators"], np.sqrt(norm.squares)
     if np.isnan(stored).all() and np.isnan(record.row.get("estimator", 0.0)):
         return
     allowed = LOCAL_AGREEMENT * true + np.sqrt(norm.uncertain) + noise
-    # At a pole, an indicator of an earlier format may hold as much round-off as the estimator can bear.
+    # In formats 1 and 2, an indicator at a pole may hold as much round-off as the whole estimator
+    # is allowed.
     at_pole = samples.sums.unconverged[RESIDUAL] == Unconverged.POLE
     allowed += (record.row["format"] < 3) * at_pole * np.sqrt(UNCERTAIN_SHARE * norm.squares.sum())
-    if record.row["format"] == 1:  # it let elements be off that add nothing to the sum
+    if record.row["format"] == 1:  # there, indicators too small to affect the sum may be off
         allowed += ACCURACY * np.sqrt(norm.squares.mean())
     excess = np.nan_to_num(abs(stored - true) - allowed, nan=np.inf)
     if excess[worst := int(excess.argmax())] > 0:
@@ -105,8 +129,11 @@ def indicator_faults(
 
 
 def measure_faults(k: int, record: Record, solution: Solution) -> Iterator[Fault]:
-    """In the built-in measures. A user's estimator is at least the norm of its indicators."""
-    for name in (one.name for one in solution.case.measure if not one.own):
+    """The wrong values of the built-in measures, such as `nonzeros` and `condition`.
+
+    A user's estimator cannot be computed again, but it must equal the norm of its indicators.
+    """
+    for name in (measure.name for measure in solution.case.measure if not measure.own):
         stored, true = record.row.get(name, np.inf), BUILT_IN[name](solution)
         if not (_same(stored, true) or abs(stored - true) <= 0.01 * true * (name == "condition")):
             yield Fault(name, k, stored, true)
@@ -118,17 +145,23 @@ def measure_faults(k: int, record: Record, solution: Solution) -> Iterator[Fault
 
 
 def copy_faults(k: int | None, record: Record, copy: dict[str, float]) -> Iterator[Fault]:
-    """Against the second copy of a row, which also covers what cannot be computed again."""
+    """The figures of a row that differ from the second copy of that row in the file.
+
+    This also reveals damage to figures that cannot be computed again, such as the solver's steps.
+    """
     for name, value in copy.items():
         if name in record.row and not _same(record.row[name], value):
             yield Fault(f"reference/{name}" if k is None else name, k, record.row[name], value)
 
 
-def _end(case: Case, reason: str, record: Record, mesh: Mesh) -> str:
-    """The stored reason if it applies to an iteration, or else the limit that does."""
+def _expected_stop_reason(case: Case, reason: str, record: Record, mesh: Mesh) -> str:
+    """The reason for which the run should have ended at an iteration.
+
+    This is the stored reason if it applies, or else the limit that is reached, or else "none".
+    """
     row, marked = record.row, np.unique(record.arrays["marked"]).astype(np.int64)
     empty = bool(np.isnan(row["estimator"]))
-    # The bound holds the Dirichlet term too, which is in the units of the error.
+    # The column "bound" includes the Dirichlet term, which is in the units of the error.
     at_round_off = row["bound"] <= row["round_off"] / min(estimator_unit(case), 1)
     applies = {
         "round_off": at_round_off or not len(marked),
@@ -140,7 +173,12 @@ def _end(case: Case, reason: str, record: Record, mesh: Mesh) -> str:
 
 
 def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
-    """In what follows from the rows, given the last mesh and the faults in those rows."""
+    """The faults of the run as a whole: in its attributes, its derived columns and its stop reason.
+
+    Args:
+        mesh: the last mesh.
+        known: the faults found in single rows. What follows from such a row is not reported again.
+    """
     case, rows = run.case, [run.row(k) for k in range(len(run))]
     if not _same(run.gamma, gamma := first_gamma(case, first_mesh(case))) and (
         np.isnan(run.gamma) or _differs(run.gamma, gamma)
@@ -153,17 +191,20 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
     for method in case.methods:
         if hashlib.sha256(run.methods.get(method.file, "").encode()).hexdigest() != method.sha256:
             yield Fault("methods", None, f"another text of {method.file!r}", "the one that was run")
-    blamed = {f.iteration for f in known if f.column in run.columns}
+    faulty_rows = {f.iteration for f in known if f.column in run.columns}
     derived = history_of(rows, run.gamma)
     for name in layout.DERIVED:
         for k, (stored, true) in enumerate(zip(run.columns[name], derived[name], strict=True)):
             rests_on = {k, k - 1} if name == "contraction" else {k}
-            if not (_same(stored, true) or rests_on & blamed):
+            if not (_same(stored, true) or rests_on & faulty_rows):
                 yield Fault(name, k, stored, true)
     for k, row in enumerate(rows[:-1]):
-        if k not in blamed and (limit := limit_reached(case.stop, row)):
+        if k not in faulty_rows and (limit := limit_reached(case.stop, row)):
             yield Fault("stop_reason", k, "none", limit)
             return
     last, reason = len(run) - 1, run.stop_reason
-    if last not in blamed and (end := _end(case, reason, run.record(last), mesh)) != reason:
+    if (
+        last not in faulty_rows
+        and (end := _expected_stop_reason(case, reason, run.record(last), mesh)) != reason
+    ):
         yield Fault("stop_reason", last, reason, end)

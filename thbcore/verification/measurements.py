@@ -1,6 +1,8 @@
 """The quantities of the theory on one iterate, and on the step from one iterate to the next.
 
-All are found with converged integrals, whatever the quadrature of the run was.
+All are found with converged integrals, whatever the quadrature of the run was. U is the iterate, r
+its residual, ε(Q) the indicator of an element Q, and Πₙ the projection onto the polynomials of
+degree n on an element. The oscillation on Q is h ‖r - Πₙr‖.
 """
 
 from dataclasses import dataclass
@@ -25,17 +27,21 @@ class AuditedIterate:
     """A stored iterate, with what the audit has computed for it."""
 
     spline: Spline
-    samples: MeshSamples  # converged ones
+    samples: MeshSamples  # the data at the points of a converged quadrature
     system: GalerkinSystem  # by the quadrature of the run, and so mostly on the same samples
-    integrals: ElementIntegrals  # the `audit_integrals`
+    integrals: ElementIntegrals  # the result of `audit_integrals`
     residual_squares: Floats  # [elements] ε²(Q) of the residual estimator
     estimator_squares: Floats  # [elements] ε²(Q) of the run's own estimator
-    marked: Ints
+    marked: Ints  # the numbers of the marked elements
     incidence: csr_array  # [elements, functions] positive where a function meets an element
 
 
 def audit_integrals(degree: int, spline: SampledSpline) -> ElementIntegrals:
-    """The `volume_integrals`, with "oscillation" = ‖r - Πₙr‖² and any "h1" = ‖u - U‖²_H¹."""
+    """The integrals over each element that the audit needs, by name.
+
+    They are the `volume_integrals` of the estimator, "oscillation" = ‖r - Πₙr‖² for n = `degree`,
+    and "h1" = ‖u - U‖²_H¹ if u is known.
+    """
     errors = (integrands.energy_error, integrands.l2_error, integrands.h1_error)
     # Evaluating all integrands in one pass saves time.
     spline.values(integrands.residual_of, integrands.residual, *errors * spline.has_solution)
@@ -59,7 +65,7 @@ def longest_edge(samples: MeshSamples) -> float:
 
 
 def _with_neighbors(samples: MeshSamples, squares: Floats) -> Floats:
-    """[elements] squares, plus those of the neighbours across each face that has a jump."""
+    """[elements] each element's square plus those of its neighbours across faces with a jump."""
     total = squares.copy()
     for where in (faces.where for faces in samples.faces):
         if where.neighbors is not None:
@@ -71,12 +77,12 @@ def _with_neighbors(samples: MeshSamples, squares: Floats) -> Floats:
 def lower_bound_constant(
     iterate: AuditedIterate, h1_squares: Floats, skipped: Floats | float, round_off: float
 ) -> float:
-    """The largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation on Q).
+    """C_lb, the largest ε(Q) / (‖u - U‖_H¹(Q) + the oscillation on Q) over the elements Q.
 
     Args:
         h1_squares: [elements] ‖u - U‖²_H¹.
-        skipped: [elements] NaN for those on which that error is not known well, and else 0.
-        round_off: indicators below it are left out.
+        skipped: [elements] NaN where that error is not known well, and 0 elsewhere.
+        round_off: the size up to which an indicator is left out.
     """
     samples, coefficients = iterate.samples, iterate.spline.carrier_coefficients
     inside = iterate.integrals["oscillation"] + samples.sums.projection_error[RESIDUAL]
@@ -89,7 +95,16 @@ def lower_bound_constant(
 
 
 def step_measures(old: AuditedIterate, new: AuditedIterate) -> dict[str, float]:
-    """What the proof of contraction compares in one step. It puts the old U on the new mesh."""
+    """The quantities that the proof of contraction compares in one step, by name.
+
+    The old U is put on the new mesh, which separates the effect of refining from that of solving
+    again. "lambda" is the share of ε² that refining alone removes on the marked elements, and
+    "lambda_overall" is the drop on all elements over ε² of the marked ones. "distance" is the
+    energy norm of the change in U, and "indicator_change" the Euclidean norm of the change that
+    this causes in the indicators. "shrink" is the largest h of a child over that of its parent.
+    "region_estimator" is the old estimator on the elements that share a function with a refined
+    one.
+    """
     samples, space, old_mesh = new.samples, new.spline.space, old.spline.mesh
     coefficients = space.prolong(old.spline.space, old.spline.carrier_coefficients)
     ancestors = space.mesh.ancestors(old_mesh)

@@ -1,4 +1,9 @@
-"""A stored solution, put through SOLVE and ESTIMATE again by the rule of its own run."""
+"""Checking a stored solution, by assembling and estimating again with the quadrature of its run.
+
+Λ₀ is the Lipschitz constant of the indicators: Σ |ε(V, Q) - ε(W, Q)|² ≤ Λ₀ ⦀V - W⦀². Carriers are
+the B-splines of each level whose support meets that level's subdomain. Every spline of a mesh can
+be written in them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +29,8 @@ from thbcore.verification.faults import Fault
 from thbcore.verification.figures import AGREEMENT
 from thbcore.verification.replay import galerkin_defects
 
-LARGEST_LIPSCHITZ = 1e6  # over the size of A; degree 10 on a cube stays well below
+# The cap on an infinite Λ₀, as a multiple of the size of A. Degree 10 on a cube stays well below.
+LARGEST_LIPSCHITZ = 1e6
 
 
 @dataclass
@@ -37,12 +43,12 @@ class Recomputed:
 
     @cached_property
     def x(self) -> Floats:
-        """[functions] its coefficients in the truncated basis."""
+        """[functions] the spline's coefficients in the truncated basis."""
         return self.spline.carrier_coefficients[self.spline.space.active]
 
     @cached_property
     def solution(self) -> Solution:
-        """The spline with its energy and its round-off."""
+        """The spline as a `Solution`, which gives its energy and its round-off."""
         return Solution(self.spline.case, self.system, SolverResult(self.x))
 
     @property
@@ -51,14 +57,14 @@ class Recomputed:
         return 10 * self.system.matrix.resolution(self.x - self.x.mean()) ** 2 / EPS
 
     def _error_scale(self, error: float, lipschitz: float) -> float:
-        """The error, or else the least distance that could move the estimator by its own size."""
+        """The energy norm against which the solver's error is judged, allowing for round-off.
+
+        It is the error ⦀u - U⦀. If that is NaN, it is ε / Λ₀^½, the least distance that could
+        change the estimator ε by its own size, but at most ⦀U⦀.
+        """
         problem = self.spline.problem
-        if (
-            problem.degenerate
-            or flaws_of(problem).singular_diffusion
-            or flaws_of(problem).unbounded
-        ):
-            # Λ₀ is then infinite, and would leave the solver no room at all.
+        if problem.degenerate or (flaws := flaws_of(problem)).singular_diffusion or flaws.unbounded:
+            # Λ₀ is then infinite, so the scale would be zero and no solver could pass.
             lipschitz = min(lipschitz, LARGEST_LIPSCHITZ * problem.typical["diffusion"])
         if np.isnan(error):
             squares = np.square(self.estimate.marking_indicators).sum() / max(lipschitz, 1e-300)
@@ -78,22 +84,22 @@ class Recomputed:
             allowed: the algebraic error that the run's `solver_tolerance` allows.
 
         Returns:
-            The algebraic error; what it exceeds the allowed one by, over the error; and the faults.
+            The algebraic error; the defect beyond what is allowed, over the error; and the faults.
         """
-        size = self._error_scale(error, lipschitz)
-        # What an early stop leaves is what the solver is slowest to find.
+        scale = self._error_scale(error, lipschitz)
+        # An early stop leaves the error that the solver is slowest to find, so solve more closely.
         gain = 1e-4 if allowed else 1e-2
-        boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * size, gain)
+        boundary, inside = galerkin_defects(self.system, self.x, 1e-3 * AGREEMENT * scale, gain)
         if version < 3 and flaws_of(self.spline.problem).dirichlet_jump:
             boundary = 0.0  # these formats may have the jump 10⁻¹⁰ away from its corner
         goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, allowed)}
         name = "reference/coefficients" if k is None else "coefficients"
         faults = [
-            Fault(name, k, f"{defect:.3g} from {goal}", f"within {room + AGREEMENT * size:.3g}")
-            for goal, (defect, room) in goals.items()
-            if not defect <= room + AGREEMENT * size
+            Fault(name, k, f"{defect:.3g} from {goal}", f"within {slack + AGREEMENT * scale:.3g}")
+            for goal, (defect, slack) in goals.items()
+            if not defect <= slack + AGREEMENT * scale
         ]
-        return inside, max(boundary, inside - allowed) / size if size else 0.0, faults
+        return inside, max(boundary, inside - allowed) / scale if scale else 0.0, faults
 
 
 class StoredReference:

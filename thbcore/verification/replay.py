@@ -1,4 +1,4 @@
-"""SOLVE, MARK and REFINE, checked on what a run has stored of them."""
+"""Replaying SOLVE, MARK and REFINE, to count or measure where a stored run departs from them."""
 
 import numpy as np
 
@@ -13,15 +13,22 @@ from thbcore.storage.layout import ABOVE_ROUND_OFF, Record
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import BreakdownError
 
-ACCURACY = 1e-3  # of a converged integral
+ACCURACY = 1e-3  # the relative accuracy of a converged integral
 
 
 def galerkin_defects(
     system: GalerkinSystem, x: Floats, negligible: float, gain: float
 ) -> tuple[float, float]:
-    """The energy norms by which x misses the Dirichlet data, and the solution for its own.
+    """The distances of a spline from the Dirichlet data and from the Galerkin solution.
 
-    The second is found by a solve with this `gain`.
+    Both are energy norms. The first is estimated from the diagonal of the matrix. The second is to
+    the Galerkin solution with the spline's own boundary values, and is infinite if the solver
+    breaks down.
+
+    Args:
+        x: [functions] the spline's coefficients in the truncated basis.
+        negligible: an energy norm below which the solver may stop.
+        gain: the factor by which the solver is to reduce its error.
     """
     matrix = system.matrix
     gap = (system.dirichlet_values - x) * matrix.fixed
@@ -37,40 +44,44 @@ def galerkin_defects(
 
 
 def marking_indicators_of(record: Record, estimate: Estimate) -> Floats | None:
-    """The indicators that MARK took. None: they were not stored, and cannot be found again."""
+    """[elements] the indicators that MARK used, or None if they cannot be known.
+
+    These are the stored ones, unless those are empty or MARK added the Dirichlet term to them. Then
+    they come from `estimate`, which is impossible near round-off and for format 1.
+    """
     row, indicators = record.row, record.arrays["indicators"]
     stored = bool((np.isfinite(indicators) & (indicators >= 0)).all())
     if stored and (row["format"] == 1 or row["dirichlet_term"] <= row["estimator"]):
         return indicators
     lost = row["format"] == 1 or estimate.bound <= ABOVE_ROUND_OFF * row["round_off"]
-    return (
-        None
-        if lost or not np.isfinite(estimate.marking_indicators).all()
-        else estimate.marking_indicators
-    )
+    if lost or not np.isfinite(estimate.marking_indicators).all():
+        return None
+    return estimate.marking_indicators
 
 
 def wrong_marks(case: Case, marking_indicators: Floats, marked: Ints, exact: bool) -> int:
-    """The elements on which MARK disagrees. Unless `exact`, near ties may go either way."""
+    """The number of elements on which `marked` differs from MARK's choice, plus any repeats.
+
+    Unless the indicators are `exact`, an element near the threshold may go either way.
+    """
     taken = np.zeros(len(marking_indicators), dtype=bool)
     taken[marked] = True
     wrong = taken.copy()
     wrong[mark(marking_indicators, case.theta, case.marking)] ^= True
     if not exact and len(marked) and case.marking != "uniform":
-        low, high = (
-            marking_indicators[
-                mark(marking_indicators, min(case.theta * factor, 1), case.marking)
-            ].min(initial=np.inf)
-            for factor in (1 + ACCURACY, 1 - ACCURACY)
-        )
-        wrong &= (marking_indicators < low * (1 - ACCURACY)) | (
-            marking_indicators > high * (1 + ACCURACY)
-        )
+
+        def least_marked(factor: float) -> float:
+            chosen = mark(marking_indicators, min(case.theta * factor, 1), case.marking)
+            return marking_indicators[chosen].min(initial=np.inf)
+
+        low = least_marked(1 + ACCURACY) * (1 - ACCURACY)
+        high = least_marked(1 - ACCURACY) * (1 + ACCURACY)
+        wrong &= (marking_indicators < low) | (marking_indicators > high)
     return int(wrong.sum()) + len(marked) - int(taken.sum())
 
 
 def wrong_elements(mesh: Mesh, expected: Mesh) -> int:
-    """The elements of a mesh that the expected one does not have."""
+    """The number of elements of a mesh that the expected mesh does not have."""
     if np.array_equal(mesh.refined, expected.refined):
         return 0
     origin = mesh.ancestors(expected)

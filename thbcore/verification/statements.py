@@ -1,4 +1,9 @@
-"""The statements. docs/verification.md gives each with its rule."""
+"""The statements of the paper, each as a rule that is applied to the trace of a run.
+
+The trace holds the quantities that the audit has measured, as a column [iterations] for each name.
+NaN stands for what is unknown or left out. ε is the estimator, M the marked set, and Λ₀ the
+Lipschitz constant of the indicators. docs/verification.md gives each rule in full.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,18 +25,26 @@ from thbcore.verification.replay import ACCURACY
 from thbcore.verification.trace import Faults, Trace
 from thbcore.verification.verdict import Finding, bounded, largest, smallest
 
-ROUND_OFF = 1e-10
-LISTED = 500  # faults of one statement
+ROUND_OFF = 1e-10  # the relative slack in a statement that holds exactly
+LISTED = 500  # the most faults that are listed for one statement
 _SATURATION = "saturation: splitting every element must remove a fair share of the error"
 
 
 def _before(values: Floats) -> Floats:
-    """The values of the iteration before."""
+    """[iterations] a column shifted by one, so that each entry is that of the iteration before."""
     return np.append(np.nan, values[:-1])
 
 
 class Audit:
-    """The statements on one trace. Iterates at round-off take no part in 5 to 12."""
+    """The constants of the theory for one trace, and a method that judges each statement.
+
+    Attributes:
+        usable: [iterations] 1, or NaN where the estimator is near round-off. As a factor, it keeps
+            such iterates out of the statements on the error and the estimator.
+        steps: [iterations] 1 if an iterate and the one before are usable and its converged
+            estimator is known, and else NaN.
+        error, estimator: [iterations] their values on the usable iterates.
+    """
 
     def __init__(self, case: Case, trace: Trace, faults: Faults, oscillation_degree: int) -> None:
         self.faults, self.oscillation_degree = faults, oscillation_degree
@@ -46,12 +59,16 @@ class Audit:
 
     @cached_property
     def face_terms(self) -> bool:
-        """Whether the estimator has any."""
+        """Whether the estimator has terms on faces."""
         return has_face_terms(self.problem, first_mesh(self.case))
 
     @cached_property
     def lam(self) -> float:
-        """1 - c(F)², or 1 - c(F) with face terms."""
+        """The theorem's λ, the least share of ε²(Q) that splitting an element removes.
+
+        It is 1 - c(F)², or 1 - c(F) with face terms, where c(F) bounds a child's h over its
+        parent's.
+        """
         mesh, shrink = first_mesh(self.case), largest(self.trace["shrink"])[0]
         if np.isnan(shrink):
             shrink = theorem.sizes_and_shrink(self.problem, mesh)[1]
@@ -59,26 +76,27 @@ class Audit:
 
     @cached_property
     def gamma(self) -> float:
-        """The theorem's γ, from the constants of the whole run."""
+        """The theorem's γ, the weight of ε² in the quasi-error, from the whole run's constants."""
         return theorem.gamma(self.lam, self.theta, self.lipschitz_constant)
 
     @cached_property
     def alpha(self) -> float:
-        """The theorem's α."""
+        """The theorem's α, the factor by which each step at least reduces the quasi-error."""
         return theorem.alpha(self.lam, self.theta, self.gamma, self.upper_constant)
 
     @cached_property
     def defects(self) -> Floats:
-        """Of Pythagoras, relative to the squared error before the step."""
+        """[iterations] how far each step misses Pythagoras, over the squared error before it."""
         before = _before(self.error) ** 2
         return abs(before - self.error**2 - self.trace["distance"] ** 2) / before
 
     def ratios(self, gamma: float) -> Floats:
-        """The contraction of each step."""
+        """[iterations] the quasi-error (error² + γ ε²)^½ over that of the iteration before."""
         quasi = np.sqrt(self.error**2 + gamma * self.estimator**2)
         return quasi / _before(quasi)
 
     def partition_of_unity(self) -> Finding:
+        """The basis functions sum to one, and none is negative."""
         defect, worst = largest(self.trace["unity_defect"])
         least = smallest(self.trace["least_value"])[0]
         return Finding(
@@ -86,6 +104,7 @@ class Audit:
         )
 
     def admissibility(self) -> Finding:
+        """The meshes are of class m, which bounds the levels and functions on an element."""
         trace, m = self.trace, self.case.m or np.nan
         most = m * prod(p + 1 for p in self.case.degree)
         wrong = (trace["inadmissible"] > 0) | (trace["support_excess"] > 1 + ROUND_OFF)
@@ -97,38 +116,38 @@ class Audit:
             "functions_bound": most,
             "support_ratio": largest(trace["support_ratio"])[0],
         }
-        return Finding(
-            not wrong.any(), levels, int(wrong.argmax()) if wrong.any() else worst, m, details
-        )
+        if wrong.any():
+            worst = int(wrong.argmax())
+        return Finding(not wrong.any(), levels, worst, m, details)
 
     def refinement(self) -> Finding:
+        """Every marked element is split, and no element is split twice or merged."""
         kinds = ("unsplit", "split_twice", "merged")
         faults, worst = largest(np.sum([self.trace[kind] for kind in kinds], axis=0))
-        return Finding(
-            faults == 0, faults, worst, 0, {kind: np.nansum(self.trace[kind]) for kind in kinds}
-        )
+        counts = {kind: np.nansum(self.trace[kind]) for kind in kinds}
+        return Finding(faults == 0, faults, worst, 0, counts)
 
     def doerfler(self) -> Finding:
+        """The marked elements hold their share of the estimator: ε(M) ≥ θ ε."""
         share, worst = smallest(self.trace["bulk"])
         return Finding(share >= self.theta * (1 - ROUND_OFF), share, worst, self.theta)
 
     def upper_bound(self) -> Finding:
+        """The estimator is reliable: C_up = error / ε stays bounded."""
         # The two norms are equivalent, so one verdict serves for both.
         energy, h1 = self.error / self.estimator, self.trace["h1_error"] / self.estimator
         levels, natural = self.trace["levels"], largest(self.trace["longest_edge"])[0]
-        if self.case.estimator.own:  # which may be in the units of the error or of the residual
+        if self.case.estimator.own:  # a user's may be in the units of the error or of the residual
             natural = max(natural, 1.0)
         elif self.case.estimator != RESIDUAL_ESTIMATOR:
             # For h-h/2 the bound is no theorem: it is equivalent to the saturation assumption.
             finding = bounded(energy, levels, 1.0, C_up_H1=largest(h1)[0])
-            return (
-                finding
-                if finding.holds and not finding.unmet
-                else replace(finding, unmet=_SATURATION)
-            )
+            saturated = finding.holds and not finding.unmet
+            return finding if saturated else replace(finding, unmet=_SATURATION)
         return bounded(energy, levels, natural, C_up_H1=largest(h1)[0])
 
     def lower_bound(self) -> Finding:
+        """The estimator is efficient: ε(Q) over the local error plus oscillation stays bounded."""
         values = self.trace["C_lb"] * self.usable * (0 * self.trace["true_estimator"] + 1)
         # Λ₀ holds the inverse estimate of degree p; the proof needs that of Πₙr times a bubble.
         bubble = ((self.oscillation_degree + 2) / max(self.case.degree)) ** 2
@@ -136,26 +155,35 @@ class Audit:
         return bounded(values, self.trace["levels"], natural)
 
     def pythagoras(self) -> Finding:
+        """Each step lowers the squared error by the squared distance between its two iterates."""
         defect, worst = largest(self.defects)
         return Finding(defect <= ACCURACY, defect, worst, ACCURACY)
 
     def indicator_reduction(self) -> Finding:
+        """For a fixed spline, refining lowers ε² by at least λ ε²(M)."""
         measured, worst = smallest(self.trace["lambda"] * self.steps)
         overall = smallest(self.trace["lambda_overall"] * self.steps)[0]
         holds = min(measured, overall) >= self.lam - ACCURACY
         return Finding(holds, measured, worst, self.lam, {"lambda_overall": overall})
 
     def lipschitz(self) -> Finding:
+        """On one mesh, the indicators change by at most Λ₀^½ times the change in the spline."""
         change, distance = self.trace["indicator_change"] * self.steps, self.trace["distance"]
         moved = distance > ACCURACY * self.estimator / np.sqrt(self.trace["Lambda0"])
         excess, worst = largest(
             (change - np.sqrt(self.trace["Lambda0"]) * distance) / self.estimator
         )
-        seen, where = largest(np.where(moved, change / distance, np.nan) ** 2)
+        observed, observed_at = largest(np.where(moved, change / distance, np.nan) ** 2)
         holds = excess <= ACCURACY
-        return Finding(holds, seen, where if holds and where else worst, self.lipschitz_constant)
+        return Finding(
+            holds,
+            observed,
+            observed_at if holds and observed_at else worst,
+            self.lipschitz_constant,
+        )
 
     def estimator_reduction(self) -> Finding:
+        """After a step, ε² is at most (1 + δ)(ε² - λ ε²(M)) + (1 + 1/δ) Λ₀ distance²."""
         trace, delta = self.trace, theorem.delta(self.lam, self.theta)
         squares = np.square(trace["true_estimator"])
         bound = (1 + delta) * _before(squares - self.lam * trace["marked_square"])
@@ -163,11 +191,15 @@ class Audit:
         ratio, worst = largest(squares / abs(bound) * self.steps)
         return Finding(ratio <= 1 + ACCURACY, ratio, worst, 1.0, {"delta": delta})
 
-    def _allowed(self) -> Floats:
-        """α per step. The proof takes Pythagoras as exact, so a tolerated defect is added."""
+    def _allowed_ratios(self) -> Floats:
+        """[iterations] the largest ratio of quasi-errors that each step may have.
+
+        This is α, raised by any tolerated defect in Pythagoras, which the proof takes as exact.
+        """
         return np.sqrt(self.alpha**2 + np.where(self.defects <= ACCURACY, self.defects, 0))
 
     def contraction(self) -> Finding:
+        """Each step reduces the quasi-error at least by the factor α."""
         ratios, gammas = self.ratios(self.gamma), np.logspace(-8, 2, 41)
         worst_ratio, worst = largest(ratios)
         if worst is None:
@@ -180,11 +212,11 @@ class Audit:
             "best_alpha": worsts.min(),
             "by_gamma": {"gamma": gammas, "worst": worsts, "mean": means},
         }
-        return Finding(
-            not (ratios > self._allowed()).any(), worst_ratio, worst, self.alpha, details
-        )
+        holds = not (ratios > self._allowed_ratios()).any()
+        return Finding(holds, worst_ratio, worst, self.alpha, details)
 
     def geometric_convergence(self) -> Finding:
+        """After k steps, error + γ ε is at most a constant times αᵏ."""
         total = self.error + self.gamma * self.estimator
         known = np.flatnonzero(total > 0)
         if len(known) < 2:
@@ -194,42 +226,48 @@ class Audit:
         start = np.sqrt(
             (1 + self.gamma) * (self.error[first] ** 2 + self.gamma * self.estimator[first] ** 2)
         )
-        bound = start * np.cumprod(np.where(steps > 0, self._allowed(), 1))
+        bound = start * np.cumprod(np.where(steps > 0, self._allowed_ratios(), 1))
         excess, worst = largest(np.where(steps > 0, total / bound, np.nan))
         rate = np.exp(np.polyfit(steps[known], np.log(total[known]), 1)[0])
         details = {"M": largest(total / rate**steps)[0], "M_theorem": start}
         return Finding(excess <= 1 + ROUND_OFF, rate, worst, self.alpha, details)
 
     def complexity(self) -> Finding:
+        """The number of added elements over that of all marked ones stays bounded."""
         size, case = self.trace["mesh_size"], self.case
         ratios = (size - size[0]) / _before(np.cumsum(self.trace["marked_count"]))
         natural = (case.split**case.dim - 1) * prod(2 * p + 1 for p in case.degree)
         return bounded(ratios, self.trace["levels"], natural)
 
     def discrete_reliability(self) -> Finding:
+        """The distance between two iterates over ε near the refined elements stays bounded."""
         trace = self.trace
         ratios = trace["distance"] / trace["region_estimator"] * self.steps
         optimal = (1 + self.lipschitz_constant * largest(ratios)[0] ** 2) ** -0.5
-        return bounded(
-            ratios, trace["levels"], largest(trace["longest_edge"])[0], theta_opt=optimal
-        )
+        natural = largest(trace["longest_edge"])[0]
+        return bounded(ratios, trace["levels"], natural, theta_opt=optimal)
 
     def _faultless(self, name: str, values: Floats, bound: float) -> Finding:
+        """The finding for a statement that holds if no fault was recorded under its name."""
         faults, (measured, worst) = self.faults[name], largest(values)
         if faults:
             worst = next((f.iteration for f in faults if f.iteration is not None), len(values) - 1)
         return Finding(not faults, measured, worst, bound, {"faults": faults[:LISTED]})
 
     def galerkin(self) -> Finding:
+        """The stored coefficients take the Dirichlet data and solve the Galerkin equations."""
         return self._faultless("galerkin", self.trace["galerkin_defect"], AGREEMENT)
 
     def marking(self) -> Finding:
+        """The stored marked elements are those that MARK chooses."""
         return self._faultless("marking", self.trace["wrong_marks"], 0)
 
     def next_mesh(self) -> Finding:
+        """The first mesh is that of the case, and each later one is the result of REFINE."""
         return self._faultless("next_mesh", self.trace["wrong_elements"], 0)
 
     def stored_figures(self) -> Finding:
+        """The stored figures agree with those that are computed again."""
         count = np.full(len(self.error), len(self.faults["stored_figures"]))
         return self._faultless("stored_figures", count, 0)
 
@@ -240,11 +278,11 @@ class Statement:
 
     check: Callable[[Audit], Finding]
     symbol: str
-    needs: str
+    needs: str  # keys of `unmet_hypotheses`, separated by spaces
 
     @property
     def on_estimator(self) -> bool:
-        """Whether face terms change it."""
+        """Whether the statement is about the estimator, so that face terms change its proof."""
         return _ESTIMATOR in self.needs
 
 

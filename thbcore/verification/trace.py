@@ -1,7 +1,8 @@
-"""The trace of a stored run: all that the statements are judged on, iteration by iteration.
+"""Measuring a stored run, iteration by iteration.
 
-It comes from the case, the meshes and the coefficients alone. The run's own figures are found again
-by its own quadrature, and compared with the stored ones; a difference is a *fault*.
+The result is its *trace*: the columns of numbers on which the statements are judged. It comes from
+the case, the meshes and the coefficients alone. The run's figures are also computed again by the
+run's own quadrature, and compared with the stored ones; a difference is a *fault*.
 """
 
 from collections import defaultdict
@@ -46,10 +47,10 @@ Faults = dict[str, list[Fault]]
 
 
 class _Tracer:
-    """Goes through the iterations of a run in order.
+    """Measures the iterations of a run in order, and collects their faults.
 
     Args:
-        degree: that of the projection in the oscillation.
+        degree: the degree n of the projection in the oscillation h ‖r - Πₙr‖.
     """
 
     def __init__(self, run: Run, degree: int) -> None:
@@ -62,7 +63,7 @@ class _Tracer:
         self.reference = StoredReference(run) if run.error_source == "reference" else None
 
     def iteration(self, k: int) -> Row:
-        """The row of the trace for the next iteration."""
+        """The row of the trace for iteration k, which must follow the last one measured."""
         case, record = self.case, self.run.record(k)
         with at(f"{self.run.path}: iteration {k} is damaged"):
             space, stored = stored_functions(case, record)
@@ -71,19 +72,17 @@ class _Tracer:
         last = None if row.get("merged") else self.last  # only a damaged file loses elements
 
         samples, system = self._samples_and_system(space, last)
-        coefficients, same = spline.carrier_coefficients, system.samples is samples
+        coefficients, shared = spline.carrier_coefficients, system.samples is samples
         audit = partial(measurements.audit_integrals, self.degree)
         integrals = integrate_elements(samples, coefficients, audit)
         norm = indicator_norm(samples, coefficients, integrals)
-        estimate = residual_estimate(system.samples, coefficients, integrals if same else None)
+        estimate = residual_estimate(system.samples, coefficients, integrals if shared else None)
         recomputed, squares = Recomputed(spline, system, estimate), norm.squares
         if case.estimator != RESIDUAL_ESTIMATOR:
             estimate = estimate.with_indicators(self._other_indicators(record, recomputed))
             squares = estimate.indicator_squares
-        marked, incidence = (
-            np.unique(record.arrays["marked"]).astype(np.int64),
-            space.functions_on_elements(),
-        )
+        marked = np.unique(record.arrays["marked"]).astype(np.int64)
+        incidence = space.functions_on_elements()
         iterate = AuditedIterate(
             spline, samples, system, integrals, norm.squares, squares, marked, incidence
         )
@@ -114,19 +113,24 @@ class _Tracer:
     def _samples_and_system(
         self, space: Space, last: AuditedIterate | None
     ) -> tuple[MeshSamples, GalerkinSystem]:
-        """Converged samples, and the system by the quadrature of the run."""
+        """The data at the points of a converged quadrature, and the system by the run's own."""
         problem, degree, quadrature = self.problem, self.case.degree, self.case.quadrature
         audited = Scheme.of(degree, "auto", self.degree)
-        of_run = samples = MeshSamples(problem, space, audited, last.samples if last else None)
+        run_samples = samples = MeshSamples(problem, space, audited, last.samples if last else None)
         matrices = last.system.element_matrices if last else None
-        # On a degenerate map the matrix depends on the very samples, which the audit adds to.
+        # On a degenerate map the matrix depends on the choice of points, and the audit adds some.
         if quadrature != "auto" or self.degree > max(2, min(degree)) or problem.degenerate:
             scheme = Scheme.of(degree, quadrature)
-            of_run = MeshSamples(problem, space, scheme, matrices.samples if matrices else None)
-        return samples, GalerkinSystem(of_run, matrices)
+            run_samples = MeshSamples(
+                problem, space, scheme, matrices.samples if matrices else None
+            )
+        return samples, GalerkinSystem(run_samples, matrices)
 
     def _other_indicators(self, record: Record, recomputed: Recomputed) -> Floats:
-        """The indicators of another estimator. Those that need a user's code count as stored."""
+        """[elements] the indicators of an estimator other than the residual one.
+
+        The audit runs no code of the user's, so indicators that need some are taken as stored.
+        """
         if self.case.estimator.own or self.case.solver:
             return record.arrays["indicators"]
         return BUILT_IN[self.case.estimator.name](recomputed.solution)
@@ -184,7 +188,7 @@ class _Tracer:
         return {"error": error, "estimator": estimate.estimator.value, "round_off": noise}
 
     def _check_galerkin(self, k: int, record: Record, recomputed: Recomputed, row: Row) -> Row:
-        """Solve the equations again, unless the run has solved others."""
+        """Measure the distance from the Galerkin solution, if the run solves the case's PDE."""
         if not kind_of(self.case).solves_equation:
             return {}
         allowed = (self.case.solver_tolerance or 0.0) * np.nan_to_num(row["estimator"])
@@ -196,19 +200,19 @@ class _Tracer:
 
     def _local_errors(self, iterate: AuditedIterate, row: Row) -> Row:
         """The error in H¹ and the constant of the lower bound, if the error is known."""
-        samples, skipped, true = iterate.samples, np.zeros(1), {}
+        samples, skipped, true_error = iterate.samples, np.zeros(1), {}
         if self.problem.exact:
             h1_squares = iterate.integrals["h1"] + samples.sums.projection_error[H1]
             norm = error_norm(samples, iterate.spline.carrier_coefficients, iterate.integrals)
             if norm.unconverged:
                 return {}
-            true = {"true_error": norm.value}
+            true_error = {"true_error": norm.value}
         elif self.reference and np.isfinite(row["error"]):
             h1_squares, skipped = self.reference.local_errors(iterate.spline)
         else:
             return {}
         constant = measurements.lower_bound_constant(iterate, h1_squares, skipped, row["round_off"])
-        return true | {"h1_error": np.sqrt(h1_squares.sum()), "C_lb": constant}
+        return true_error | {"h1_error": np.sqrt(h1_squares.sum()), "C_lb": constant}
 
     def finish(self, lipschitz: float) -> None:
         """Check what belongs to the whole run, and the reference solution."""

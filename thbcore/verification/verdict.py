@@ -1,4 +1,8 @@
-"""Verdicts, the hypotheses that they depend on, and the rule for constants that only exist."""
+"""What a verdict on a statement is made of: the finding, and the hypotheses that a run meets.
+
+Some statements say only that a constant exists. `bounded` is the rule by which a finite run is
+judged on those.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,8 +19,8 @@ from thbcore.sampling.faces import is_homogeneous
 from thbcore.support.arrays import Floats
 from thbcore.verification.trace import Trace
 
-GROWTH = 2.0
-FAR_ABOVE = 1e4  # the natural size of a constant
+GROWTH = 2.0  # the factor by which a bounded constant may grow on the last third of the levels
+FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
 
 
 @dataclass(frozen=True)
@@ -44,32 +48,40 @@ def smallest(values: Floats) -> tuple[float, int | None]:
     return -value, iteration
 
 
-def _late_and_ceiling(values: Floats, levels: Floats, harmless: float) -> tuple[float, float]:
+def _late_and_ceiling(values: Floats, levels: Floats, natural_size: float) -> tuple[float, float]:
+    """The largest value on the last third of the levels, and the most that it may be.
+
+    Both are NaN if the known values span fewer than three levels.
+    """
     known = ~np.isnan(values)
     values, levels = values[known], levels[known]
     if not len(values) or np.ptp(levels) < 2:
         return np.nan, np.nan
     late = levels > levels.max() - (np.ptp(levels) + 1) / 3
-    return values[late].max(), max(GROWTH * values[~late].max(), harmless)
+    return values[late].max(), max(GROWTH * values[~late].max(), natural_size)
 
 
-def bounded(values: Floats, levels: Floats, harmless: float, **details: float) -> Finding:
-    """Whether a constant stays bounded as the levels grow.
+def bounded(values: Floats, levels: Floats, natural_size: float, **details: float) -> Finding:
+    """The finding on whether a constant stays bounded as the levels grow.
 
-    It does not if its largest value on the last third of the levels is more than twice any
-    before. Below `harmless`, its natural size, it may still be rising from a coarse start. Far
-    above that size, it says nothing that a few meshes could confirm.
+    It does not if its largest value on the last third of the levels is more than twice any before.
+    Below its natural size, it may still be rising from a coarse start, and passes. Far above that
+    size, a few meshes cannot confirm a bound, and the statement is not covered.
+
+    Args:
+        values, levels: [iterations] the constant as measured, or NaN, and the number of levels.
+        details: further figures to report.
     """
-    late, ceiling = _late_and_ceiling(values, levels, harmless)
+    late, ceiling = _late_and_ceiling(values, levels, natural_size)
     holds, unmet = not np.isinf(values).any() and not late > ceiling, None
-    if holds and (values > FAR_ABOVE * harmless).any():
-        unmet = f"a constant within 10⁴ times its natural size, which is {harmless:.3g}"
+    if holds and (values > FAR_ABOVE * natural_size).any():
+        unmet = f"a constant within 10⁴ times its natural size, which is {natural_size:.3g}"
     details |= {"late": late, "ceiling": ceiling}
     return Finding(holds, *largest(values), details=details, unmet=unmet)
 
 
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
-    """The hypotheses that a run does not meet, each with its wording."""
+    """The hypotheses that a run does not meet, as a map from each one's key to its wording."""
     problem = problem_of(case.problem)
     table = {
         "source": (

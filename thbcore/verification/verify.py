@@ -1,4 +1,7 @@
-"""The audit of a stored run, as data and as text."""
+"""The entry point of the audit, which gives the verdicts on a stored run as data and as text.
+
+A statement "holds", "fails", or is "not covered" because the run does not meet its hypotheses.
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,50 +20,53 @@ from thbcore.verification.statements import STATEMENTS, Audit
 from thbcore.verification.trace import trace_of
 from thbcore.verification.verdict import Finding, largest, unmet_hypotheses
 
-_SHOWN = 3
+_SHOWN = 3  # the most faults of one column that the text lists
 _NO_DATA = "iterates above round-off, with a known error and estimator, to measure on"
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON: lists for arrays, and None for what is not finite."""
+def _as_json(value: Any) -> Any:
+    """A value in the types of strict JSON: lists for arrays, and None for what is not finite."""
     if isinstance(value, Fault):
         value = asdict(value) | {"message": str(value)}
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: _as_json(entry) for key, entry in value.items()}
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, list):
-        return [_plain(entry) for entry in value]
+        return [_as_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _constants(audit: Audit, found: dict[str, Finding]) -> dict[str, Any]:
+def _constants(audit: Audit, findings: dict[str, Finding]) -> dict[str, Any]:
+    """The constants of the theory that the run shows, by their names in the result."""
     trace = audit.trace
     names = ("error", "estimator" if audit.case.estimator == RESIDUAL_ESTIMATOR else "error")
     gaps = [abs(trace[name] / trace["true_" + name] - 1) for name in names]
-    details = {key: value for finding in found.values() for key, value in finding.details.items()}
+    details = {
+        key: value for finding in findings.values() for key, value in finding.details.items()
+    }
+    inexact = audit.case.solver_tolerance
+    algebraic_ratio = largest(trace["algebraic_error"] / audit.estimator)[0] if inexact else None
     return {
-        "C_up": found["upper_bound"].measured,
+        "C_up": findings["upper_bound"].measured,
         "C_up_H1": details["C_up_H1"],
-        "C_lb": found["lower_bound"].measured,
+        "C_lb": findings["lower_bound"].measured,
         "C_eff": largest(audit.estimator / audit.error)[0],
-        "C_drel": found["discrete_reliability"].measured,
+        "C_drel": findings["discrete_reliability"].measured,
         "theta_opt": details["theta_opt"],
-        "lambda": found["indicator_reduction"].measured,
+        "lambda": findings["indicator_reduction"].measured,
         "lambda_theorem": audit.lam,
         "Lambda0": audit.lipschitz_constant,
-        "Lambda0_observed": found["lipschitz"].measured,
+        "Lambda0_observed": findings["lipschitz"].measured,
         "gamma": audit.gamma,
         "alpha_theorem": audit.alpha,
-        "alpha_observed": found["contraction"].measured,
+        "alpha_observed": findings["contraction"].measured,
         **{name: details.get(name) for name in ("alpha_mean", "best_gamma", "best_alpha", "M")},
-        "alpha_fitted": found["geometric_convergence"].measured,
-        "pythagoras_defect": found["pythagoras"].measured,
-        "complexity": found["complexity"].measured,
+        "alpha_fitted": findings["geometric_convergence"].measured,
+        "pythagoras_defect": findings["pythagoras"].measured,
+        "complexity": findings["complexity"].measured,
         "support_ratio": details["support_ratio"],
         "quadrature_defect": largest(np.fmax(*gaps) * audit.usable)[0],
-        "algebraic_ratio": largest(trace["algebraic_error"] / audit.estimator)[0]
-        if audit.case.solver_tolerance
-        else None,
+        "algebraic_ratio": algebraic_ratio,
     }
 
 
@@ -83,31 +89,32 @@ def verify(
     unmet = unmet_hypotheses(case, trace)
     with np.errstate(all="ignore"):
         audit = Audit(case, trace, faults, degree)
-        found = {name: statement.check(audit) for name, statement in STATEMENTS.items()}
-        constants = _constants(audit, found)
-    statements = {}
-    for name, finding in found.items():
+        findings = {name: statement.check(audit) for name, statement in STATEMENTS.items()}
+        constants = _constants(audit, findings)
+    statements, has_lower_terms = {}, audit.problem.has("reaction", "convection", "robin")
+    for name, finding in findings.items():
         needs = STATEMENTS[name].needs.split()
         missing = [unmet[need] for need in dict.fromkeys(needs) if need in unmet]
         missing += [finding.unmet] if finding.unmet else []
         missing = missing or [_NO_DATA] * (finding.worst is None)
+        by_faces = audit.face_terms and STATEMENTS[name].on_estimator
+        by_lower_terms = has_lower_terms and "definite" in needs
         statements[name] = {
             "status": "not covered" if missing else "holds" if finding.holds else "fails",
             "unmet_hypotheses": missing,
-            "rests_on": "extension"
-            if (audit.face_terms and STATEMENTS[name].on_estimator)
-            or (audit.problem.has("reaction", "convection", "robin") and "definite" in needs)
-            else "paper",
+            "rests_on": "extension" if by_faces or by_lower_terms else "paper",
             "measured": finding.measured,
             "bound": finding.bound,
             "worst_iteration": finding.worst,
             **finding.details,
         }
-    return _plain({"statements": statements, "constants": constants, "oscillation_degree": degree})
+    return _as_json(
+        {"statements": statements, "constants": constants, "oscillation_degree": degree}
+    )
 
 
 def _first_faults(faults: list[dict[str, Any]]) -> Iterator[str]:
-    """A few for each column."""
+    """The messages of the first few faults of each column, and a count of the others."""
     for column in dict.fromkeys(fault["column"] for fault in faults):
         messages = [fault["message"] for fault in faults if fault["column"] == column]
         yield from messages[:_SHOWN]
