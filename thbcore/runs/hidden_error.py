@@ -1,7 +1,11 @@
-"""Bounds on the error that splitting every element does not reveal.
+"""Rough bounds on the error that splitting every element does not reveal.
 
-A split shows nothing of data that vary faster than the children, and little of a layer that a
-flux drives into a long element. The weights follow each edge, so they hold at any stretch.
+A reference solution on stretched elements is judged by how much a split changes it. But a split
+shows nothing of data that vary faster than the children, and little of a layer that a flux drives
+into a long element. The bounds here cover both. They weigh each direction by the length of the
+element's edge in the metric of A, so they hold at any aspect ratio.
+
+In the shapes of arrays, a piece is a box with one Gauss rule: here a whole element or face.
 """
 
 from dataclasses import replace
@@ -24,18 +28,23 @@ from thbcore.sampling.face_sets import FaceSet, on_sides
 from thbcore.sampling.faces import by_expressions
 from thbcore.support.arrays import Floats
 
-PROBED = 2  # Legendre modes beyond the degree, that are sampled
-MISSED = 0.01  # of a squared indicator; samples that are off by more have missed a feature
+EXTRA_MODES = 2  # the number of Legendre modes beyond the degree that are sampled
+# A Gauss rule that falls short of a squared indicator by more than this share has missed a feature.
+MISSED_SHARE = 0.01
 
 
 def hidden_errors(spline: Spline, indicators: Floats) -> Floats:
-    """[elements] about the most squared error that the data may cause unseen."""
+    """[elements] a rough bound on the squared energy error that a split would not reveal.
+
+    Args:
+        indicators: [elements] the spline's residual indicators, from converged integrals.
+    """
     problem = problem_of(spline.case.problem)
     squares = np.zeros(len(spline.mesh))
     if not problem.is_constant("source"):
-        squares += _of_source(spline)
+        squares += _source_error(spline)
     if not problem.is_constant("source", *COEFFICIENTS, "flux", "robin", "robin_flux"):
-        squares += _between_samples(spline, indicators)
+        squares += _missed_feature_error(spline, indicators)
     varying = () if problem.is_constant("dirichlet") else problem.dirichlet_sides
     conditions = {
         "neumann": problem.neumann_sides,
@@ -45,27 +54,32 @@ def hidden_errors(spline: Spline, indicators: Floats) -> Floats:
     for kind, sides in conditions.items():
         for faces in on_sides(spline.mesh, sides):
             for variant, where in by_expressions(problem, faces):
-                squares += _of_side(variant, spline, where, kind)
+                squares += _boundary_error(variant, spline, where, kind)
     return squares
 
 
 @lru_cache(maxsize=1)
 def _friedrichs(case: Case) -> float:
-    """About the largest ‖v‖² / ⦀v⦀², which is at most the maximum of the solution for f = 1."""
+    """An estimate of the largest ‖v‖² / ⦀v⦀² on the domain, the squared Friedrichs constant.
+
+    That ratio is at most the maximum of the solution for f = 1 with zero boundary data, which is
+    computed here on the first mesh, split once.
+    """
     data = case.problem
     neumann = data.neumann and replace(data.neumann, flux="0")
     data = replace(data, solution=None, source="1", dirichlet="0", neumann=neumann)
     data = replace(data, robin=data.robin and replace(data.robin, flux="0"), convection=None)
-    loaded = replace(case, problem=data, basis="THB")
-    mesh = first_mesh(loaded)
-    return float(solve(loaded, mesh.subdivided()).coefficients.max())
+    unit_load_case = replace(case, problem=data, basis="THB")
+    mesh = first_mesh(unit_load_case)
+    return float(solve(unit_load_case, mesh.subdivided()).coefficients.max())
 
 
 def _unresolved(samples: Floats, degree: int) -> Floats:
-    """[lines…] the mean square of what splines cannot follow, from Gauss points on the last axis.
+    """[lines…] the mean square of the part of a function that splines of a degree cannot follow.
 
-    A wave of two elements is the longest that is lost. It shows only faintly in the modes beyond
-    the degree, so these are scaled to count it in full, but never to more than all that varies.
+    The samples [lines…, points] lie at Gauss points along lines through elements. The longest wave
+    that splines lose spans two elements. It shows only faintly in the Legendre modes beyond the
+    degree, so these are scaled to count it in full. The result is capped at twice the variance.
     """
     from scipy.special import spherical_jn  # slow to import, and most runs do without
 
@@ -73,18 +87,24 @@ def _unresolved(samples: Floats, degree: int) -> Floats:
     nodes, weights = legendre.leggauss(count)
     basis = legendre.legvander(nodes, count - 1) * np.sqrt(2 * np.arange(count) + 1)
     modes = np.square(samples @ (basis * weights[:, None] / 2))
-    faint = (2 * beyond + 1) * spherical_jn(beyond, np.pi / 2) ** 2
-    return np.minimum(modes[..., beyond:].sum(axis=-1) / faint, 2 * modes[..., 1:].sum(axis=-1))
+    wave_share = (2 * beyond + 1) * spherical_jn(beyond, np.pi / 2) ** 2
+    return np.minimum(
+        modes[..., beyond:].sum(axis=-1) / wave_share, 2 * modes[..., 1:].sum(axis=-1)
+    )
 
 
 def _points(spline: Spline) -> tuple[int, ...]:
-    return tuple(p + 1 + PROBED for p in spline.mesh.degree)
+    """The number of Gauss points in each direction at which the data are sampled."""
+    return tuple(p + 1 + EXTRA_MODES for p in spline.mesh.degree)
 
 
 def _poincare(case: Case, frame: Frame) -> Floats:
-    """[points or 1, pieces, d] the largest ‖v‖² / ⦀v⦀² for v without a mean along each edge."""
-    lengths = np.square(edges(problem_of(case.problem), frame)).sum(axis=-2)
-    return np.minimum(lengths / np.pi**2, _friedrichs(case))
+    """[points or 1, pieces, d] the squared Poincaré constant along each edge of an element.
+
+    This is the largest ‖v‖² / ⦀v⦀² for a v whose mean along that edge is zero.
+    """
+    squared_lengths = np.square(edges(problem_of(case.problem), frame)).sum(axis=-2)
+    return np.minimum(squared_lengths / np.pi**2, _friedrichs(case))
 
 
 def _oscillation(spline: Spline, frame: Frame, load: Floats) -> Floats:
@@ -99,31 +119,39 @@ def _oscillation(spline: Spline, frame: Frame, load: Floats) -> Floats:
     return total
 
 
-def _of_source(spline: Spline) -> Floats:
+def _source_error(spline: Spline) -> Floats:
+    """[elements] the squared error from the part of the source f that splines cannot follow."""
     problem, parts = problem_of(spline.case.problem), []
     for frame in frames(problem, spline.mesh, _points(spline)):
         source = problem.evaluate(frame, "source", strictness="none").source
-        density = _oscillation(spline, frame, source)
-        parts.append((density * frame.pieces.weights * frame.abs_det).sum(axis=0))
+        per_volume = _oscillation(spline, frame, source)
+        parts.append((per_volume * frame.pieces.weights * frame.abs_det).sum(axis=0))
     return np.concatenate(parts)
 
 
-def _between_samples(spline: Spline, indicators: Floats) -> Floats:
-    """The residual that converged integrals find and a Gauss rule does not, as of a needle."""
+def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
+    """[elements] the squared error from features, such as needles, between the Gauss points.
+
+    It comes from the part of the residual that converged integrals find and a Gauss rule misses.
+    """
     case, dim, weights = spline.case, spline.mesh.dim, []
     for frame in frames(problem_of(case.problem), spline.mesh, (1,) * dim):
         weights.append((_poincare(case, frame).max(axis=-1) / frame.abs_det ** (2 / dim))[0])
     sampled = replace(case, quadrature=max(_points(spline)))
     missed = indicators**2 - estimate(Spline(sampled, spline.space, spline.coefficients)) ** 2
-    return np.concatenate(weights) * missed * (missed > MISSED * indicators**2)
+    return np.concatenate(weights) * missed * (missed > MISSED_SHARE * indicators**2)
 
 
-def _of_side(problem: Problem, spline: Spline, where: FaceSet, kind: str) -> Floats:
-    """From what the spline lacks of the boundary data on some faces."""
+def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str) -> Floats:
+    """[elements] the squared error from the spline's misfit to the boundary data on some faces.
+
+    Args:
+        kind: the condition on these faces, "dirichlet", "neumann" or "robin".
+    """
     mesh = spline.mesh
     k, high, elements = where.normal, where.side, where.elements
     whole = Pieces.whole(gauss(_points(spline), k), len(elements))
-    # Just inside, since a side may be collapsed and data may jump on it.
+    # The points lie just inside, since a side may be collapsed and data may jump on it.
     whole.low[k] = abs(high - 1e-9)
     frame, value, gradient = spline.on(Pieces(whole.rule, elements, whole.low, whole.size))
     normal = stacked(frame.inverse)[..., k, :] * (2 * high - 1)[:, None]
@@ -133,11 +161,13 @@ def _of_side(problem: Problem, spline: Spline, where: FaceSet, kind: str) -> Flo
         given = problem.evaluate(frame, "flux", "robin", "robin_flux", strictness="none")
         flux = given.robin_flux - given.robin * value if kind == "robin" else given.flux
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element
-        lack = load - np.einsum("...i,...i", conormal, np.moveaxis(gradient, 0, -1))
+        misfit = load - np.einsum("...i,...i", conormal, np.moveaxis(gradient, 0, -1))
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))
-        density = lack**2 * height * depth + _oscillation(spline, frame, load)
+        per_volume = misfit**2 * height * depth + _oscillation(spline, frame, load)
     else:
-        lack = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value
+        misfit = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value
         shortest = np.linalg.norm(edges(problem, frame), axis=-2).min(axis=-1)
-        density = np.pi * lack**2 / (height * np.minimum(height, shortest))
-    return np.bincount(elements, (density * whole.weights * frame.abs_det).sum(axis=0), len(mesh))
+        per_volume = np.pi * misfit**2 / (height * np.minimum(height, shortest))
+    return np.bincount(
+        elements, (per_volume * whole.weights * frame.abs_det).sum(axis=0), len(mesh)
+    )

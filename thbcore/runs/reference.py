@@ -1,8 +1,11 @@
-"""Errors without a closed form, from a reference solution on a finer mesh.
+"""Errors where the exact solution u is unknown, from a reference solution on a finer mesh.
 
-⦀u - U_k⦀² = ⦀U_ref - U_k⦀² + ⦀u - U_ref⦀², and the last term, the remainder, is small. On
-well-shaped elements it follows from the residual estimator. On stretched ones the efficiency
-of that estimator drifts, so it follows from the energy that splitting every element gains.
+For an iterate U_k, ⦀u - U_k⦀² = ⦀U_ref - U_k⦀² + ⦀u - U_ref⦀².
+
+The reference's own error is called the *remainder*. It is small, and is only estimated. On
+well-shaped elements it follows from the residual estimator. On stretched ones the efficiency index
+of that estimator drifts, so it follows from the *gain*: the squared energy norm by which the
+solution changes when every element is split.
 """
 
 from collections.abc import Iterator
@@ -26,22 +29,23 @@ from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.support.errors import BreakdownError
 
-# With at most this share of the squared error estimated, the estimate may be off by a factor
-# of two and still leave the error within 2%.
+# An error is given if the squared remainder is at most this share of its square. That term may
+# then be off by a factor of two and still leave the error within 2%.
 SHOWN_SHARE = 0.04
-AIMED_SHARE = 0.03
-CALIBRATION_DROP = 1.4  # of the estimator, between the reference and the step that calibrates it
-CHEAP = 4000  # unknowns; no reference is smaller, unless it is far better than any iterate
+AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
+# The efficiency index is measured between two solutions whose estimators differ by this factor.
+CALIBRATION_DROP = 1.4
+CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
 
 # A split leaves 1/2 of the squared error in an unresolved layer or at a slit, and less elsewhere.
-# The remainder is then at most the gain; this bound on their ratio allows for leaving 3/5.
+# The squared remainder is then at most the gain; this bound on their ratio allows for 3/5.
 SATURATION = 1.5
-WORK = 4e7  # in the units of `_work`, allowed beyond a multiple of the last mesh's
+WORK = 4e7  # the fixed part of the budget for references by splitting, in the units of `_work`
 
 
 @dataclass(frozen=True)
 class Reference:
-    """A reference solution, the estimate of its own error, and the most that this may be."""
+    """A reference solution, with an estimate of its own error and a cautious bound on it."""
 
     solution: Solution
     remainder: float
@@ -54,14 +58,18 @@ class Reference:
         return float(squares.sum()) + self.remainder**2
 
     def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
-        """⦀u - U⦀, or NaN if the squared remainder may be more than a share of its square."""
+        """⦀u - U⦀ for a spline U, or NaN if this reference cannot give it.
+
+        It cannot if the squared remainder may exceed `share` of the squared error, or if the error
+        is at round-off.
+        """
         square = self.squared_error(spline)
         good = self.at_most**2 <= share * square and square > round_off(self.solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
 
 
 def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> str:
-    """The code of the cause for which an iterate has no error.
+    """The code, such as "error:no_reference", that says why an iterate's error is left empty.
 
     Args:
         promised: whether the reference was meant to be fine enough for this iterate.
@@ -78,22 +86,33 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
 
 
 def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
-    """A reference for the run that ends with `last`, good for the iterate `needed` if in reach."""
+    """A reference solution for a run, or None if there is none within the limits on cost.
+
+    Args:
+        last: the run's last iterate.
+        needed: the finest iterate whose error is wanted. The reference is refined until it gives
+            that error, or until a limit is reached.
+    """
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
     case = replace(last.case.with_built_in_methods(), quadrature="auto", theta=0.7, stop=limit)
     case = replace(case, solver_tolerance=None)
     references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
-    found = None
+    reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError):
-        for found in references(case, last):
-            if found and _suffices(found, last, needed):
+        for reference in references(case, last):
+            if reference and _suffices(reference, last, needed):
                 break
-    return found
+    return reference
 
 
 def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
-    """Ever better references from the loop, by the efficiency index of its last steps."""
+    """Ever better references, from going on with the adaptive loop.
+
+    The remainder is the estimator over the efficiency index. That index is measured against an
+    earlier solution, the anchor: their squared distance is the drop in the squared error, and is
+    compared with the drop in the squared estimator.
+    """
     anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
     for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan)):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
@@ -105,37 +124,41 @@ def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
         while len(anchors) > 1 and anchors[1][0] >= CALIBRATION_DROP * estimator:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
-            before, foreseen, anchor = anchors[0]
-            gained = squared_distances(
-                solution.samples, solution.carrier_coefficients, anchor
-            ).sum()
+            anchor_estimator, anchor_remainder, anchor = anchors[0]
+            squares = squared_distances(solution.samples, solution.carrier_coefficients, anchor)
+            gained = squares.sum()
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
-                remainder = estimator * np.sqrt(gained / (before**2 - estimator**2))
-            if foreseen > 0 and remainder > 0:
+                remainder = estimator * np.sqrt(gained / (anchor_estimator**2 - estimator**2))
+            if anchor_remainder > 0 and remainder > 0:
                 # The efficiency index drifts while a singularity is being resolved. Allow for
                 # twice the drift by which the last estimate missed.
-                missed = (gained + remainder**2) / foreseen**2
-                yield Reference(solution, remainder, remainder * max(missed, missed**-0.5))
+                drift = (gained + remainder**2) / anchor_remainder**2
+                yield Reference(solution, remainder, remainder * max(drift, drift**-0.5))
         anchors.append((estimator, remainder, Spline(case, solution.space, solution.coefficients)))
 
 
 def _work(mesh: Mesh, steps: int) -> float:
-    """The cost of a solution: products with its matrix, of which assembly is worth about 60."""
+    """The cost of a solve with so many solver steps, roughly in entries of the matrix.
+
+    Assembly costs about as much as 60 steps.
+    """
     return len(mesh) * (30 + prod(2 * p + 1 for p in mesh.degree)) * (1 + steps / 60)
 
 
 def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
     """Ever better references Û, each on a mesh with every element split once.
 
-    The gain ⦀Û - U⦀² over the solution U on the mesh itself marks that mesh and measures the
-    remainder. Their ratio is seen in what Û gains from one step to the next.
+    Let U be the solution on the mesh before the split. The gain ⦀Û - U⦀² marks that mesh, and the
+    squared remainder is taken to be a multiple of it. The factor is the squared distance between
+    two successive Û over the drop in the gain. None is yielded where the gain has not dropped.
     """
     mesh, children = last.mesh, case.split**case.dim
     budget, steps = WORK + 16 * children * _work(mesh, 0), 0
     coarse = fine = last
-    before, widths = np.nan, bundle(case)
+    previous_gain, widths = np.nan, bundle(case)
     while (cost := children * _work(mesh, steps)) <= budget:
-        # A load spreads across a whole bundle. Coarse elements in it would hide that from a split.
+        # A bundle is a row of thin elements that together are as wide as they are long. A load
+        # spreads across all of it, and coarse elements in it would hide that from a split.
         if len(marked := lagging(mesh, widths)):
             mesh = refine(mesh, marked, case.m, case.admissibility)
             continue
@@ -150,20 +173,24 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
         if gain + hidden.sum() <= round_off(fine) ** 2:
             yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
             return
-        if gain < before:
+        if gain < previous_gain:
             gained = squared_distances(fine.samples, fine.carrier_coefficients, previous).sum()
-            ratio = gained / (before - gain)
+            ratio = gained / (previous_gain - gain)
             at_most = max(SATURATION, 1.5 * ratio) * gain + hidden.sum()
             yield Reference(fine, np.sqrt(ratio * gain), np.sqrt(at_most))
         else:
             yield None  # a gain that grows also refutes the references before it
-        before = gain
+        previous_gain = gain
         squares = np.bincount(fine.mesh.ancestors(mesh), gains + hidden)
         mesh = refine(mesh, mark(np.sqrt(squares), 0.9), case.m, case.admissibility)
 
 
 def _suffices(reference: Reference, last: Spline, needed: Spline | None) -> bool:
-    """Whether a reference gives the error of `needed`. A cheap one must do far better."""
+    """Whether a reference is fine enough to give the error of the iterate `needed`.
+
+    A reference with few unknowns is cheap to improve, so it must give even the error of the last
+    iterate, with a wide margin.
+    """
     dofs = reference.solution.dofs
     if dofs < CHEAP:
         return dofs >= CHEAP / 8 and bool(np.isfinite(reference.error(last, AIMED_SHARE / 30)))

@@ -51,7 +51,7 @@ def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
 
 
 def _check_code(digest: object, same_code: bool) -> None:
-    """Warn if the stored digest is that of other code, or refuse that if `same_code` is asked for."""
+    """Warn if other code began the stored run, or refuse to resume it if `same_code` is set."""
     if digest != code_digest("numerics"):
         if same_code:
             raise InputError("cannot resume: other code began this run")
@@ -61,7 +61,7 @@ def _check_code(digest: object, same_code: bool) -> None:
 def resumable_rows(
     case: Case, path: Path, checkpoint: Checkpoint, same_code: bool
 ) -> list[Row] | None:
-    """The rows of the stored iterations that a case can go on from, which are put in the checkpoint.
+    """The rows of the stored iterations that a case can go on from. The checkpoint then has them.
 
     They come from the checkpoint of an interrupted run, or else from a finished run at `path`.
 

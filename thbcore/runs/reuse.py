@@ -1,4 +1,8 @@
-"""Taking over the iterations of runs whose cases differ only in `stop`."""
+"""Taking over the iterations of runs whose cases differ only in `stop`.
+
+Such runs, called relatives, compute the same iterates until the first of them ends. So a shorter
+run can be cut from a longer one, and a longer one can start where a shorter one ended.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress

@@ -128,10 +128,13 @@ def _write_file(
 
 
 def _causes(record: Record, has_solution: bool) -> list[str]:
-    """Why figures of an iteration are empty, but for the errors of an earlier reference solution."""
-    causes = (
-        causes_from_row(record.row, has_solution) if record.row["format"] == 1 else record.causes
-    )
+    """The codes of why figures of an iteration are empty.
+
+    Those about errors from a reference solution are dropped, since the reference is found anew.
+    """
+    causes = record.causes
+    if record.row["format"] == 1:
+        causes = causes_from_row(record.row, has_solution)
     return [cause for cause in causes if has_solution or not cause.startswith("error:")]
 
 
