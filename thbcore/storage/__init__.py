@@ -1,1 +1,1 @@
-"""Runs on disk: the HDF5 format, and the checkpoint that precedes it."""
+"""Finished runs on disk: the layout of the HDF5 file, and how it is written and read."""

@@ -1,4 +1,8 @@
-"""The names and the version of the HDF5 format. docs/hdf5.md describes it."""
+"""The names and the version of the HDF5 format, which docs/hdf5.md describes.
+
+A file holds the *history*, a table with a row of figures for each iteration, and a group of arrays
+for each iteration. A figure that could not be computed is *empty*, which is stored as NaN.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +40,7 @@ ARRAYS = {
     "indicators": ("f", 1),
     "marked": ("u", 1),
 }
-FIELDS = "fields/"  # begins the names of the further vectors that a kind of problem stores
+FIELDS = "fields/"  # the prefix of the further vectors that a kind of problem stores
 
 STOP_REASONS = {
     "max_dofs": "the limit of unknowns is reached",
@@ -59,12 +63,12 @@ class Record:
 
     row: Row
     arrays: dict[str, NDArray[Any]]
-    stop_reason: str = ""  # empty but on the last iteration
+    stop_reason: str = ""  # a key of STOP_REASONS on the last iteration, and else empty
     causes: tuple[str, ...] = ()  # the codes of why figures are empty; see loop/causes.py
 
     @property
     def fields(self) -> dict[str, NDArray[Any]]:
-        """The further vectors of the kind of problem, by their names."""
+        """The vectors that the kind of problem stores besides the solution, by their names."""
         arrays = self.arrays.items()
         return {name.removeprefix(FIELDS): v for name, v in arrays if name.startswith(FIELDS)}
 

@@ -1,8 +1,8 @@
-"""Reading what formats 1 and 2 lack, or hold in another form.
+"""Reading files of formats 1 and 2, which lack some data or hold them in another form.
 
-Format 1 lacks some columns, and does not say why a figure is empty. Format 2 says that in
-sentences, among the notes of the run. Those sentences are fixed for good, so they stand here and
-not with today's wording.
+The current format says why a figure is empty by a *cause*, a code such as "error:divergent". Format
+1 does not say why, and lacks some columns. Format 2 says it in sentences, among the notes of the
+run. Those sentences can never change, so they are kept here, apart from current messages.
 """
 
 import re
@@ -17,7 +17,7 @@ COLUMNS_SINCE_2 = ("error_l2", "dirichlet_term", "bound", "format")
 
 _NOTE = re.compile(r"in iterations? (\d+)(?: to (\d+))?, (.*)")
 _EMPTY = re.compile(r"the (estimator|error|Dirichlet term) is left empty: (.*)")
-_REASONS = {  # by a part of the sentence; the first that fits counts
+_REASONS = {  # from words in a sentence to its reason; the first match counts
     "Péclet": "coarse_for_convection",
     "where the map degenerates": "degenerate_map",
     "within double precision": "precision",
@@ -35,14 +35,14 @@ _REASONS = {  # by a part of the sentence; the first that fits counts
 
 
 def with_later_columns(figures: dict[str, Any]) -> dict[str, Any]:
-    """A row, or the columns of a history, with those that format 1 lacks."""
+    """A row, or the columns of a history, with defaults for the columns that format 1 lacks."""
     one = np.ones_like(figures["iteration"])
-    later = np.nan * one, np.nan * one, figures["estimator"], one
-    return dict(zip(COLUMNS_SINCE_2, later, strict=True)) | figures
+    defaults = np.nan * one, np.nan * one, figures["estimator"], one
+    return dict(zip(COLUMNS_SINCE_2, defaults, strict=True)) | figures
 
 
 def causes_from_sentences(sentences: Iterable[str]) -> tuple[str, ...]:
-    """The codes for the sentences of format 2."""
+    """The codes of the causes that sentences of format 2 describe."""
     causes = []
     for sentence in sentences:
         empty = _EMPTY.fullmatch(sentence)
@@ -53,7 +53,7 @@ def causes_from_sentences(sentences: Iterable[str]) -> tuple[str, ...]:
 
 
 def causes_from_notes(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
-    """The codes of one iteration, from the notes of a run of format 2."""
+    """The codes of why figures of one iteration are empty, from the notes of a run of format 2."""
     spans = (match.groups() for note in notes if (match := _NOTE.fullmatch(note)))
     return causes_from_sentences(
         words for first, last, words in spans if int(first) <= iteration <= int(last or first)
@@ -61,6 +61,6 @@ def causes_from_notes(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
 
 
 def causes_from_row(row: Row, has_solution: bool) -> tuple[str, ...]:
-    """The codes of an iteration of format 1, from which of its figures are empty."""
+    """The codes for the empty figures in a row of format 1, which all count as unconverged."""
     names = ("estimator", "error") if has_solution else ("estimator",)
     return tuple(f"{name}:unconverged" for name in names if np.isnan(row[name]))

@@ -1,4 +1,8 @@
-"""Reading a stored run. The file is not trusted: whatever is wrong with it gets a message."""
+"""Reading a stored run from its HDF5 file.
+
+The file is not trusted: whatever is wrong with it becomes an `InputError` that names the file. It
+is opened anew for each read, so a `Run` holds no open file.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -24,21 +28,28 @@ if TYPE_CHECKING:
 
     from thbcore.discretization.spline import Spline
 
+# The exceptions that reading a damaged file can raise.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
 
 
 def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
-    """A dataset with a kind of number and so many axes. One that refers elsewhere is refused."""
+    """The values of a dataset, after a check of its type and its number of axes.
+
+    A dataset is refused if it refers to data elsewhere, or if it would unpack to far more than its
+    stored size.
+
+    Args:
+        kind: numpy's letters for the kinds of value allowed. "u" stands for any integer.
+    """
     node = file
     for part in name.split("/"):
         if not isinstance(node.get(part, getlink=True), h5py.HardLink):
             raise ValueError(f"'{name}' is missing")
         node = node[part]
-    foreign = (
-        node.external or node.is_virtual or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
-    )
-    if foreign or node.ndim != axes or node.dtype.kind.replace("i", "u") not in kind:
+    elsewhere = node.external or node.is_virtual
+    unsafe = elsewhere or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
+    if unsafe or node.ndim != axes or node.dtype.kind.replace("i", "u") not in kind:
         raise ValueError(f"'{name}' is not what it should be")
     return node[()]
 
@@ -50,9 +61,9 @@ def _attribute(file: h5py.Group, name: str) -> str:
 
 def _texts(group: h5py.Group, name: str) -> list[str]:
     """An attribute that holds a list of texts as JSON; empty if an older format lacks it."""
-    return (
-        [str(text) for text in json.loads(_attribute(group, name))] if name in group.attrs else []
-    )
+    if name not in group.attrs:
+        return []
+    return [str(text) for text in json.loads(_attribute(group, name))]
 
 
 class Run:
@@ -62,13 +73,13 @@ class Run:
         columns: the history, as an array for each column.
         kind: the name of its kind of problem.
         stop_reason: why the run ended.
-        error_source: "solution", "reference" or "none".
+        error_source: where the errors come from: "solution", "reference" or "none".
         gamma: the weight of the estimator in the quasi-error.
         software: the versions that made the run.
         measures: the names of the columns that `measure` added.
-        methods: the text of each file of the user's, as a record.
+        methods: the text of each file of the user's code, by its name. It is never run.
         notes: the warnings that the run gave.
-        peak_memory_mb: of the process that wrote the file; NaN in format 1.
+        peak_memory_mb: the peak memory of the process that wrote the file; NaN in format 1.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -86,7 +97,7 @@ class Run:
             self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
             self.software = dict(json.loads(_attribute(file, "software")))
             self.notes, self.measures = _texts(file, "notes"), _texts(file, "measures")
-            self._mapping = json.loads(_read(file, "case", "S", 1)[0])
+            self._case_mapping = json.loads(_read(file, "case", "S", 1)[0])
             self.columns = self._read_history(file)
             sources = json.loads(_read(file, "methods", "S", 1)[0]) if "methods" in file else {}
             self.methods = {str(name): str(text) for name, text in sources.items()}
@@ -116,6 +127,7 @@ class Run:
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
+        """Open the file, and turn any failure while it is read into an `InputError`."""
         try:
             if not h5py.is_hdf5(self.path):
                 raise InputError("not a thbcore run: it is not an HDF5 file")
@@ -132,6 +144,7 @@ class Run:
 
     @staticmethod
     def _check_format(file: h5py.File) -> int:
+        """The file's format version. A file that is no run, or is too new, is refused."""
         if "format" not in file.attrs or _attribute(file, "format") != layout.FORMAT:
             raise InputError("not a thbcore run: it is some other HDF5 file")
         version = int(file.attrs["format_version"])
@@ -165,16 +178,16 @@ class Run:
         from thbcore.inputs.values import at
 
         with at(f"{self.path}: the stored case"):
-            return examine(resolve(self._mapping, None))
+            return examine(resolve(self._case_mapping, None))
 
     def history(self) -> "pandas.DataFrame":
-        """A row per iteration."""
+        """The history as a data frame, with a row for each iteration."""
         import pandas
 
         return pandas.DataFrame(self.columns)
 
     def number(self, iteration: int) -> int:
-        """An iteration's number from 0."""
+        """An iteration's number counted from 0, also if it is given as a negative one."""
         if not -len(self) <= iteration < len(self):
             raise InputError(f"{self.path}: no iteration {iteration}; it has 0 to {len(self) - 1}")
         return iteration % len(self)
@@ -209,7 +222,10 @@ class Run:
             return Record(row, self._arrays(file, "reference"))
 
     def copies(self) -> dict[int | None, dict[str, float]]:
-        """The second copy of each row; under None, that of the reference solution."""
+        """The second copy that the file keeps of each row, by iteration, to reveal damage.
+
+        The key None stands for the reference solution. Format 1 has no copies.
+        """
         with self._open() as file:
             groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
             if "reference" in file:
@@ -238,7 +254,7 @@ class Run:
             return spline_of(case, record)
 
     def indicators(self, iteration: int = -1) -> Floats:
-        """[elements] ε(Q)."""
+        """[elements] the error indicator ε(Q) of each element of an iteration."""
         return self.record(iteration).arrays["indicators"]
 
     def marked(self, iteration: int = -1) -> Ints:

@@ -74,8 +74,8 @@ def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     except BreakdownError as error:
         raise InputError(str(error)) from None
     level, index = arrays["function_level"], arrays["function_index"]
-    listed = np.array_equal(mesh.level, arrays["element_level"])
-    if not (listed and np.array_equal(mesh.index, arrays["element_index"])):
+    same_levels = np.array_equal(mesh.level, arrays["element_level"])
+    if not (same_levels and np.array_equal(mesh.index, arrays["element_index"])):
         raise InputError("its elements are not those of its refined cells")
     if index.shape != (len(level), mesh.dim) or arrays["coefficients"].shape != level.shape:
         raise InputError("its functions and coefficients differ in number")
@@ -84,19 +84,17 @@ def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     space = Space(mesh, case.basis)
     if np.array_equal(level, space.level) and np.array_equal(index, space.index):
         return space, np.arange(len(space))
-    numbers = {
-        (a, *b): n
-        for n, (a, b) in enumerate(zip(space.level.tolist(), space.index.tolist(), strict=True))
-    }
+    functions = zip(space.level.tolist(), space.index.tolist(), strict=True)
+    number_of = {(a, *b): n for n, (a, b) in enumerate(functions)}
     try:
-        found = [numbers[a, *b] for a, b in zip(level.tolist(), index.tolist(), strict=True)]
+        numbers = [number_of[a, *b] for a, b in zip(level.tolist(), index.tolist(), strict=True)]
     except KeyError:
         raise InputError("it has a function that does not belong to its mesh") from None
-    return space, np.array(found, dtype=np.int64)
+    return space, np.array(numbers, dtype=np.int64)
 
 
 def spline_of(case: Case, record: Record) -> Spline:
-    """The solution of a record."""
+    """The spline that a record stores. A record that lacks functions of its mesh is refused."""
     space, numbers = stored_functions(case, record)
     if len(numbers) != len(space):
         raise InputError("functions of its mesh are missing")

@@ -1,4 +1,8 @@
-"""Writing the HDF5 file of a run."""
+"""Writing the HDF5 file of a run.
+
+Datasets are compressed here and not by HDF5, so that threads can share the work. The result is what
+HDF5's standard filters expect, so any HDF5 reader can open it.
+"""
 
 import io
 import json
@@ -24,33 +28,34 @@ from thbcore.support.files import replacing
 from thbcore.support.memory import peak_megabytes
 from thbcore.support.threads import in_parallel
 
-CHUNK_BYTES = 2**20  # the most in one compressed chunk of a dataset
+CHUNK_BYTES = 2**20  # about the most bytes in one chunk of a dataset, before compression
 
 
 def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
-    """A chunk as HDF5's filters "shuffle" and "gzip" would leave it; gzip adds the checksum."""
+    """The bytes of a chunk, padded to `rows`, as HDF5's filters "shuffle" and "gzip" encode it.
+
+    Shuffling sorts the bytes into planes: the first byte of every number, then the second, and so
+    on. Each plane is compressed by itself, within one zlib stream that ends with a checksum.
+    """
     if len(chunk) < rows:
-        chunk = np.concatenate(
-            [chunk, np.zeros((rows - len(chunk), *chunk.shape[1:]), chunk.dtype)]
-        )
+        padding = np.zeros((rows - len(chunk), *chunk.shape[1:]), chunk.dtype)
+        chunk = np.concatenate([chunk, padding])
     kind = chunk.dtype.kind
-    planes = (
-        np.ascontiguousarray(chunk)
-        .view(np.uint8)
-        .reshape(-1, 1 if kind == "S" else chunk.itemsize)
-        .T
-    )
-    # Searching the digits of floats for repeats finds none, and their last ones cannot be packed.
+    plane_count = 1 if kind == "S" else chunk.itemsize
+    planes = np.ascontiguousarray(chunk).view(np.uint8).reshape(-1, plane_count).T
+    # Floats have no repeated sequences worth a search, so only runs of equal bytes are packed.
+    # A plane that looks like noise, as their last digits do, is stored as it is.
     strategy, stream = zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY, [b"\x78\x01"]
     for plane in (planes := np.ascontiguousarray(planes)):
         noise = np.count_nonzero(np.bincount(plane[:: len(plane) // 512 + 1])) > 160
         packer = zlib.compressobj(0 if noise else 1, wbits=-15, strategy=strategy)
         stream += packer.compress(plane), packer.flush(zlib.Z_SYNC_FLUSH)
-    return b"".join([*stream, b"\x03\x00", zlib.adler32(planes.data).to_bytes(4)])  # the last block
+    last_block = b"\x03\x00"
+    return b"".join([*stream, last_block, zlib.adler32(planes.data).to_bytes(4)])
 
 
 def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
-    """Write compressed datasets. The chunks are packed here, where threads can share the work."""
+    """Write arrays into a group as compressed datasets, by their names."""
     jobs = []
     for name, values in arrays.items():
         if not len(values):
@@ -74,13 +79,16 @@ def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
 
 
 def _text(text: str) -> NDArray[Any]:
-    """Text of fixed length, which the file's checksums cover; text of variable length is not."""
+    """A text as an HDF5 string of fixed length. Checksums do not cover those of variable length."""
     data = text.encode()
     return np.array(data, dtype=h5py.string_dtype("utf-8", max(len(data), 1)))
 
 
 def _put_record(file: h5py.File, name: str, record: Record) -> None:
-    """Write an iteration. A second copy of its row reveals changes in what `verify` cannot redo."""
+    """Write an iteration as a group, with its arrays, its causes and a second copy of its row.
+
+    The copy reveals damage to figures that `verify` cannot compute again.
+    """
     group = file.create_group(name)
     _put(group, record.arrays)
     row = {n: float(value) for n, value in record.row.items() if not n.startswith("seconds")}
@@ -90,16 +98,18 @@ def _put_record(file: h5py.File, name: str, record: Record) -> None:
 
 
 def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
-    """The columns of a history, the derived ones included. Ratios of round-off stay empty."""
+    """The columns [iterations] of a history, with those that are derived from the rows.
+
+    The efficiency index and the contraction are NaN where they would be ratios of round-off.
+    """
     history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
     error, estimator = history["error"], history["estimator"]
     history["quasi_error"] = quasi = np.sqrt(error**2 + gamma * estimator**2)
     meaningful = (estimator > history["round_off"]) & (error > 0)
     with np.errstate(all="ignore"):
         history["efficiency"] = np.where(meaningful, estimator / error, np.nan)
-        history["contraction"] = np.append(
-            np.nan, np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan)
-        )
+        ratios = np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan)
+        history["contraction"] = np.append(np.nan, ratios)
     return history
 
 
