@@ -1,4 +1,9 @@
-"""The Dirichlet data in the trace space."""
+"""The coefficients that the Dirichlet data fix, and the integrals over faces that they need.
+
+The data are projected in L² onto the traces of the space, over all Dirichlet sides at once. A face
+is *collapsed* if the map gives it no area, as at the tip of a wedge. Integrals are first taken
+against the *carriers*: the B-splines of each level whose support meets that level's subdomain.
+"""
 
 from collections.abc import Sequence
 
@@ -15,11 +20,13 @@ from thbcore.solvers.symmetric import factored
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
 
-PENALTY = 1e7  # on slopes along a collapsed direction, each of which has infinite energy
+# A slope along a collapsed direction has infinite energy, so the projection penalises it. This is
+# the weight of the squared slope, relative to that of the squared misfit.
+PENALTY = 1e7
 
 
 def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
-    """[carriers] the integrals of values on faces against the B-splines."""
+    """[carriers] the integral over some faces of sampled values times each B-spline."""
     pieces, elements = faces.samples.pieces, faces.where.elements
     local = space.tested(elements, pieces.tested(values, space.mesh.degree))
     rows = space.cell_carriers[space.mesh.cells[elements]]
@@ -27,19 +34,26 @@ def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
 
 
 def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats:
-    """[faces, n, n] a form on the B-splines that reach each face; others would hold round-off."""
+    """[faces, n, n] the matrix of a form on each face, for the n B-splines of its element.
+
+    The entries of B-splines that vanish on the face are set to zero, as they would hold round-off.
+    """
     where = faces.where
-    on = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
-    local = element_matrices.matrices(
-        space, space.mesh.cells[where.elements], faces.samples.pieces, form
-    )
-    return squares(local) * (on[:, :, None] & on[:, None])
+    on_face = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
+    cells = space.mesh.cells[where.elements]
+    local = element_matrices.matrices(space, cells, faces.samples.pieces, form)
+    return squares(local) * (on_face[:, :, None] & on_face[:, None])
 
 
 def _projection(
     space: Space, parts: Sequence[tuple[Faces, list[Product]]]
 ) -> tuple[csr_array, Floats]:
-    """Its matrix and its load. The first product of each form is the measure on the faces."""
+    """The matrix and the load, in the THB basis, of the projection of the Dirichlet data.
+
+    Args:
+        parts: sets of faces, each with the form to integrate. The coefficient of a form's first
+            term is the measure on those faces.
+    """
     size = len(space.inside)
     mass, load = csr_array((size, size)), np.zeros(size)
     for faces, form in parts:
@@ -53,27 +67,35 @@ def _projection(
 
 
 def _collapsed_faces(samples: MeshSamples) -> list[tuple[Faces, list[Product]]]:
-    """The Dirichlet faces with no area, each with the measure of its own coordinates."""
+    """The Dirichlet faces that have no area, each set with the form of its projection.
+
+    The form measures in the faces' local coordinates, and penalises slopes along the directions in
+    which they have no length.
+    """
     problem, parts = samples.problem, []
     for where in on_sides(samples.space.mesh, problem.dirichlet_sides):
-        if (empty := collapsed(problem, where)[0]).any():
-            for faces in sample_faces(problem, where[empty], samples.scheme, ("dirichlet",)):
-                short = collapsed(problem, faces.where)[1][:, None, faces.samples.pieces.owner]
-                form = [Product(PENALTY * weight, (a,), (a,)) for a, weight in enumerate(short)]
-                parts.append((faces, [Product(np.ones(short.shape[1:]), (), ()), *form]))
+        if (no_area := collapsed(problem, where)[0]).any():
+            for faces in sample_faces(problem, where[no_area], samples.scheme, ("dirichlet",)):
+                no_length = collapsed(problem, faces.where)[1][:, None, faces.samples.pieces.owner]
+                form = [Product(PENALTY * weight, (a,), (a,)) for a, weight in enumerate(no_length)]
+                parts.append((faces, [Product(np.ones(no_length.shape[1:]), (), ()), *form]))
     return parts
 
 
 def dirichlet_values(samples: MeshSamples, fixed: Bools) -> Floats:
-    """The L² projection of the data onto the trace space, as coefficients of THB-splines.
+    """[functions] the THB coefficients of the L² projection of the Dirichlet data onto the traces.
 
-    Collapsed faces have no weight in it, so the functions on them take the data there first.
+    Collapsed faces have no weight in that projection. So the functions on them are fitted to the
+    data there first, and the others are then projected with these held fixed.
+
+    Args:
+        fixed: [functions] flags for those that the Dirichlet data fix. All others get 0.
     """
     space, values = samples.space, np.zeros(len(fixed))
     if not samples.dirichlet_faces:
         return values
-    proper = [(f, [Product(f.samples.data.area, (), ())]) for f in samples.dirichlet_faces]
-    for parts in filter(None, (_collapsed_faces(samples), proper)):
+    with_area = [(f, [Product(f.samples.data.area, (), ())]) for f in samples.dirichlet_faces]
+    for parts in filter(None, (_collapsed_faces(samples), with_area)):
         mass, load = _projection(space, parts)
         reached = fixed & (mass.diagonal() > 0)
         if reached.any():

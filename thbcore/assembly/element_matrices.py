@@ -1,7 +1,11 @@
-"""The matrix of a form on each element, by sum factorisation.
+"""The matrix of a bilinear form on each element, by sum factorisation.
 
 The basis is a tensor product, so each integral is taken one direction at a time. With constant
 coefficients on a whole element, the matrix is a sum of Kronecker products.
+
+A form is a list of terms, each a coefficient [points or 1, pieces] with a derivative of the trial
+and of the test function. A *piece* is a box inside an element with one Gauss rule, and its *owner*
+is that element, or a face of it. A *cell* is an active or a refined element of any level.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,43 +26,50 @@ from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 
 Polynomials = Callable[[int, Ints], tuple[Floats, Ints]]
-"""A basis in one direction. From the direction and some owners, it gives the Legendre coefficients
-[kinds, p + 1, p + 1] of the distinct bases, and the kind of each owner."""
+"""A function that gives the univariate basis on some owners, from a direction and those owners.
+
+It returns the Legendre coefficients [kinds, p + 1, p + 1] of the distinct bases, and for each
+owner the index of its basis among them.
+"""
 
 
 def _products(
     basis: Polynomials, pieces: Pieces, k: int, form: Sequence[Product]
 ) -> tuple[dict[tuple[int, int], Floats], Ints]:
-    """The weighted products of each two basis functions at the nodes of direction k.
+    """The weighted products of each two basis functions at the Gauss nodes of direction k.
+
+    Pieces with the same basis and the same interval in that direction share one row of a table.
 
     Returns:
-        A table [choices, (p + 1)², nodes] for each two orders of derivative that the form may need,
-        and [pieces] the choice of each piece.
+        A table [rows, (p + 1)², nodes] for each two orders of derivative that the form may need,
+        and [pieces] the row of each piece.
     """
-    (functions, kind), piece = basis(k, pieces.owner), pieces.lines[k][2]
+    (functions, kind), interval = basis(k, pieces.owner), pieces.lines[k][2]
     p = functions.shape[1] - 1
-    _, model, choice = np.unique(
-        piece * len(functions) + kind, return_index=True, return_inverse=True
-    )
+    keys = interval * len(functions) + kind
+    _, examples, rows = np.unique(keys, return_index=True, return_inverse=True)
     orders = {along.count(k) for _, *pair in form for along in pair}
     values = {
         order: np.einsum(
             "nqi,nia->naq",
-            pieces.table(legendre, k, p, order)[piece[model]],
-            functions[kind[model]],
+            pieces.table(legendre, k, p, order)[interval[examples]],
+            functions[kind[examples]],
         )
         for order in orders
     }
     tables = {}
     for left, right in product(orders, orders):
         table = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
-        tables[left, right] = table.reshape(len(model), (p + 1) ** 2, -1)
-    return tables, choice
+        tables[left, right] = table.reshape(len(examples), (p + 1) ** 2, -1)
+    return tables, rows
 
 
 @kernel("void(f8[:, :, :, ::1], f8[:, :, :, ::1], f8[:, :, ::1])")
 def _add_kronecker(slow: Floats, fast: Floats, result: Floats) -> None:
-    """result[n] += Σ_t slow[t, n] ⊗ fast[t, n]."""
+    """Add a sum of Kronecker products to each matrix: result[n] += Σ_t slow[t, n] ⊗ fast[t, n].
+
+    `fast` is the factor of direction 0, whose index runs fastest, and `slow` covers all others.
+    """
     (terms, owners, lines, _), count = slow.shape, fast.shape[2]
     for n in range(owners):
         for a in range(lines):
@@ -74,14 +85,12 @@ def _constant_matrices(
     basis: Polynomials, degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]
 ) -> Floats:
     """[pieces, test, trial] the matrices of a form with constant coefficients."""
-    lines, size = (
-        [_products(basis, pieces, k, form) for k in range(len(degree))],
-        prod(p + 1 for p in degree),
-    )
+    lines = [_products(basis, pieces, k, form) for k in range(len(degree))]
+    size = prod(p + 1 for p in degree)
 
     def factor(k: int, trial: Derivative, test: Derivative) -> Floats:
-        (tables, choice), count = lines[k], degree[k] + 1
-        return tables[test.count(k), trial.count(k)].sum(axis=2).reshape(-1, count, count)[choice]
+        (tables, rows), count = lines[k], degree[k] + 1
+        return tables[test.count(k), trial.count(k)].sum(axis=2).reshape(-1, count, count)[rows]
 
     slow, fast = [], []
     for coefficient, trial, test in form:
@@ -115,9 +124,11 @@ def matrices(
 
 def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
     """[owners, n, n] the symmetric part of a form's matrices on the Legendre polynomials."""
-    return squares(
-        _matrices(lambda k, n: (np.eye(degree[k] + 1)[None], 0 * n), degree, pieces, form, True)
-    )
+
+    def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
+        return np.eye(degree[k] + 1)[None], 0 * owners
+
+    return squares(_matrices(basis, degree, pieces, form, True))
 
 
 def _matrices(
@@ -127,8 +138,15 @@ def _matrices(
     form: Sequence[Product],
     symmetric: bool,
 ) -> Floats:
+    """The matrices of a form on a tensor basis, summed over the pieces of each owner.
+
+    Returns:
+        [owners, test, trial], or with `symmetric` the lower triangles of the symmetric parts.
+    """
     owners = pieces.owner[-1] + 1
     if isinstance(pieces, Warped):
+        # Curved pieces have no tensor grid. Projecting the coefficients onto the polynomials of
+        # degree 2p on the whole owner gives one, and keeps the integrals.
         pairs = [pieces.on_whole(c, [2 * p for p in degree]) for c, _, _ in form]
         form = [Product(c, a, b) for (_, c), (_, a, b) in zip(pairs, form, strict=True)]
         pieces = pairs[0][0]
@@ -139,22 +157,24 @@ def _matrices(
             ]
         whole = _constant_matrices(basis, degree, pieces, form)
         return triangles(whole) if symmetric else whole
-    sides, local = np.add(degree, 1), multi_indices(tuple(p + 1 for p in degree))
-    size, strides = len(local), np.cumprod([1, *sides[:-1] ** 2])
-    order = ((local * sides) @ strides)[:, None] + local @ strides
+    counts, local = np.add(degree, 1), multi_indices(tuple(p + 1 for p in degree))
+    size, strides = len(local), np.cumprod([1, *counts[:-1] ** 2])
+    # Sum factorisation orders the entries by direction. This is the place of entry (i, j) there.
+    place = ((local * counts) @ strides)[:, None] + local @ strides
     lower = np.tri(size, dtype=bool)
-    mirrored = (order[lower], order.T[lower]) if symmetric else (order.T.ravel(),) * 2
+    # Each result is the sum of two halves: of an entry and its mirror image, or of one entry twice.
+    mirrored = (place[lower], place.T[lower]) if symmetric else (place.T.ravel(),) * 2
     result = np.zeros((len(mirrored[0]), owners))
     for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
         part = pieces[batch]
-        lines = [_products(basis, part, k, form) for k in range(len(sides))]
+        lines = [_products(basis, part, k, form) for k in range(len(counts))]
         total = np.zeros((size**2, len(part)))
         for coefficient, left, right in form:
             factors: list[tensor.Factor] = []
-            for k, (tables, choice) in enumerate(lines):
+            for k, (tables, rows) in enumerate(lines):
                 table = tables[left.count(k), right.count(k)]
                 constant = len(coefficient) == 1
-                factors.append((table.sum(axis=2, keepdims=True) if constant else table, choice))
+                factors.append((table.sum(axis=2, keepdims=True) if constant else table, rows))
             total += tensor.apply(factors, coefficient[:, batch] * (part.volume / 2))
         both = part.total(total[mirrored[0]] + total[mirrored[1]])
         result[:, part.owner[0] : part.owner[-1] + 1] += both

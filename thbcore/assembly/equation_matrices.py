@@ -14,7 +14,7 @@ from thbcore.support.threads import in_parallel
 
 
 class EquationMatrices:
-    """The matrices of the energy on the cells of a mesh, and those of the transport if there is any.
+    """The matrices of the energy on the cells of a mesh, and those of any transport term.
 
     If the form has constant coefficients, cells of one shape share a matrix, and nothing is kept.
     Otherwise each element has its own, which stays when the element is split: multigrid needs it.
@@ -84,7 +84,7 @@ class EquationMatrices:
         return [CellMatrices(len(space.local), (block,), numbers) for block in blocks]
 
     def _of_models(self, cells: Ints, patches: Ints) -> list[Floats]:
-        """The matrices of some cells, from the scaled coefficients of any element of their patch."""
+        """The matrices of some cells, from the scaled coefficients of an element of their patch."""
         mesh = self._space.mesh
         examples = np.zeros(mesh.patches, dtype=np.int64)
         examples[mesh.patch_index] = np.arange(len(mesh))

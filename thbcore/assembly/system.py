@@ -72,7 +72,7 @@ def change_of_basis(space: Space) -> csr_array:
 
 
 def _add_robin(samples: MeshSamples, stencils: Stencils) -> Iterator[Floats]:
-    """Add ∫ α U V on the Robin faces to a matrix, and yield the row sums [carriers] of that term."""
+    """Add ∫ α U V on the Robin faces to a matrix, and yield that term's row sums [carriers]."""
     for faces in samples.robin_faces:
         space, elements = samples.space, faces.where.elements
         local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
@@ -138,10 +138,8 @@ class GalerkinSystem:
         """∫ τ_i τ_j."""
         space, blocks = self.space, []
         for group in restricted(self.samples.groups, np.ones(len(space.mesh), dtype=bool)):
-            form, cells = (
-                [Product(group.samples.data.abs_det, (), ())],
-                space.mesh.cells[group.elements],
-            )
+            form = [Product(group.samples.data.abs_det, (), ())]
+            cells = space.mesh.cells[group.elements]
             blocks.append(
                 (
                     group.elements,
