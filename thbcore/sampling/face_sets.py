@@ -35,7 +35,7 @@ class FaceSet:
 
     @property
     def far(self) -> tuple[int, Ints]:
-        """The normal direction of the faces and [faces] their end, in the neighbours' coordinates."""
+        """The faces' normal direction and [faces] their end, in the neighbours' coordinates."""
         if self.interface is None:
             return self.normal, 1 - self.side
         normal, end = divmod(self.mesh.gluing.partner[self.interface] % (2 * self.mesh.dim), 2)
@@ -86,9 +86,8 @@ def on_interfaces(mesh: Mesh) -> list[FaceSet]:
     for where in on_sides(mesh, np.flatnonzero(gluing.partner >= 0)):
         sides, level = side_numbers(where), mesh.level[where.elements]
         other, far = np.divmod(gluing.partner[sides], 2 * mesh.dim)
-        index = (
-            mesh.index[where.elements] - mesh.first_cells[level, mesh.patch_index[where.elements]]
-        )
+        first_cells = mesh.first_cells[level, mesh.patch_index[where.elements]]
+        index = mesh.index[where.elements] - first_cells
         index = gluing.across(sides, index, mesh.cell_counts[level, other])
         neighbors = mesh.element_of_cell[mesh.find(level, index + mesh.first_cells[level, other])]
         finer = (neighbors >= 0) & (
@@ -143,13 +142,16 @@ def on_kinks(mesh: Mesh) -> list[FaceSet]:
 
 
 def collapsed(problem: Problem, where: FaceSet) -> tuple[Bools, Bools]:
-    """For faces on sides, flags for those with no area [faces] and for tangents of no length [d, faces]."""
+    """Where the map collapses faces that lie on the sides of patches.
+
+    Returns:
+        [faces] flags for those with no area, and [d, faces] flags for tangents of no length.
+    """
     if not problem.degenerate:
         return np.zeros(len(where), dtype=bool), np.zeros((problem.dim, len(where)), dtype=bool)
-    found = problem.collapses[
-        2 * where.normal + where.side, :, problem.geometry.host(where.mesh, where.elements)
-    ].T
-    return found[where.normal], found & (np.arange(problem.dim) != where.normal)[:, None]
+    hosts = problem.geometry.host(where.mesh, where.elements)
+    flags = problem.collapses[2 * where.normal + where.side, :, hosts].T
+    return flags[where.normal], flags & (np.arange(problem.dim) != where.normal)[:, None]
 
 
 def with_area(problem: Problem, mesh: Mesh, sides: tuple[int, ...]) -> list[FaceSet]:

@@ -107,7 +107,7 @@ def traces(
 
 
 def face_geometry(frame: Frame, normal: int) -> tuple[Matrix, Matrix, Floats]:
-    """The tangents of faces, their Gram matrix, and the area per unit of ξ [points or 1, pieces]."""
+    """The tangents of faces, their Gram matrix, and the area per unit ξ [points or 1, pieces]."""
     tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != normal]
     gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
     least = np.full((1, len(frame.pieces)), 1e-300)
@@ -120,7 +120,7 @@ def _finite(entries: Sequence[Entry]) -> list[Entry]:
 
 
 class FaceProbe:
-    """Evaluates the Dirichlet data or the flux on pieces of faces, with the tests of their decay."""
+    """Evaluates the Dirichlet data or the flux on pieces of faces, with their decay tests."""
 
     def __init__(
         self, problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]

@@ -1,4 +1,4 @@
-"""The solution on an element as a polynomial, which takes far less room than its samples.
+"""The solution on an element as a polynomial, which takes far less memory than its samples.
 
 With P the polynomial and e = u - P, a squared norm of the error is
 ‖u - U‖² = ‖P - U‖² + 2 (e, P - U) + ‖e‖². That is exact for any P, and as P is near the best,
@@ -62,10 +62,8 @@ def fitted(
     """The samples without those of the solution, and what stands for these."""
     pieces, data = samples.pieces, samples.data
     polynomials = pieces.tested(data.value, degree)
-    spline, tests = (
-        SampledSpline(samples, polynomials, degree),
-        sorted({test for _, _, test in data.form()}),
-    )
+    spline = SampledSpline(samples, polynomials, degree)
+    tests = sorted({test for _, _, test in data.form()})
     _, _, weighted, *fluxes = spline.values(
         integrands.energy_error,
         integrands.l2_error,

@@ -1,7 +1,11 @@
-"""The load on each element, as the integrals of the data against the Legendre polynomials.
+"""The load on each element, as the integrals of the data against the Legendre polynomials V.
 
-It is (f, V), or a(u, V) where that is more accurate. The samples resolve the data to a share of
-their own size. Where the load is only a small part of that, the element is sampled again.
+These integrals are called moments. They are (f, V), or a(u, V) where the exact solution u is known
+and that is more accurate. The samples resolve the data only to a share of their own size. So where
+the load is a small part of that size, the element is sampled again with a tighter tolerance.
+
+A *piece* is a box inside an element with one Gauss rule. The *irregularities* of the data are their
+surfaces of non-smoothness, their poles and their thin features.
 """
 
 import numpy as np
@@ -20,7 +24,7 @@ from thbcore.support.pointwise import Entry
 
 CANCELLING = 0.03  # f cancels itself if an element's load is below this share of ∫ |f|
 MASKING = 0.3  # splines see little of ∇u if its polynomial part is below this share of its norm
-FINE_POINTS = {1: 16, 2: 13, 3: 9}  # Gauss points per direction for the second look, by dimension
+FINE_POINTS = {1: 16, 2: 13, 3: 9}  # Gauss points per direction for sampling again, by dimension
 
 
 def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
@@ -53,7 +57,11 @@ def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> F
 def _cancelling_source(
     problem: Problem, samples: Samples[ElementData], moments: Floats
 ) -> tuple[Bools, Floats]:
-    """[elements] flags for those on which f cancels itself, and the share of it that is left."""
+    """The elements on which f so nearly cancels that its moments need a tighter tolerance.
+
+    Returns:
+        [elements] flags for them, and [elements] the share of ∫ |f| that is left after cancelling.
+    """
     pieces, source, abs_det = samples.pieces, samples.data.source, samples.data.abs_det
     volume, size, square = (
         pieces.total(pieces.integral(values)) + 1e-300
@@ -61,35 +69,40 @@ def _cancelling_source(
     )
     # What is left of a source that fills a share s of its element may be s² of its size, since
     # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
-    net = np.minimum(np.linalg.norm(moments, axis=0) / size, (size / volume * size / square) ** 2)
+    filled = size / volume * size / square
+    share = np.minimum(np.linalg.norm(moments, axis=0) / size, filled**2)
     height = size / volume / (problem.typical["source"] + 1e-300)
     irregularities = problem.irregularities("source")
     # For irregular data, the typical size may be that of one thin feature, or have missed it.
-    delicate = (net < CANCELLING) & ((height > 0.1) | bool(irregularities))
+    delicate = (share < CANCELLING) & ((height > 0.1) | bool(irregularities))
     if irregularities.thin_feature_check:
         delicate |= CANCELLING * height > 1
     # Deep in a singularity the source is round-off, and too small to matter.
-    felt = size > 1e-9 * problem.typical["source"] * problem.geometry.size ** len(pieces.low)
-    sure = ~pieces.total(samples.unconverged[RESIDUAL] > 0).astype(bool)
-    return delicate & felt & sure & (square > 1e-290), net
+    matters = size > 1e-9 * problem.typical["source"] * problem.geometry.size ** len(pieces.low)
+    converged = ~pieces.total(samples.unconverged[RESIDUAL] > 0).astype(bool)
+    return delicate & matters & converged & (square > 1e-290), share
 
 
 def _masking_slope(
     problem: Problem, samples: Samples[ElementData], degree: tuple[int, ...]
 ) -> tuple[Bools, Floats]:
-    """[elements] flags for those on which splines see little of ∇u, and the share that they see.
+    """The elements on which so little of ∇u is polynomial that a(u, V) needs a tighter tolerance.
 
-    The pieces were judged against all of ∇u, so a thin feature may hide a wider one from them.
+    The pieces were chosen to resolve ∇u relative to its whole norm, so a steep thin feature may
+    have hidden a wider one.
+
+    Returns:
+        [elements] flags for them, and [elements] the polynomial part's share of the norm of ∇u.
     """
     pieces, data = samples.pieces, samples.data
     slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.stiffness(), strict=True)]
-    seen = sum((pieces.tested(s, degree) ** 2).sum(axis=0) for s in slopes)
+    polynomial_square = sum((pieces.tested(s, degree) ** 2).sum(axis=0) for s in slopes)
     square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
-    net = np.sqrt(seen / square)
+    share = np.sqrt(polynomial_square / square)
     scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
-    felt = square > 1e-18 * scale * problem.geometry.size ** len(degree) + 1e-290
-    sure = ~pieces.total(samples.unconverged[ERROR] > 0).astype(bool)
-    return (net < MASKING) & felt & sure, net
+    matters = square > 1e-18 * scale * problem.geometry.size ** len(degree) + 1e-290
+    converged = ~pieces.total(samples.unconverged[ERROR] > 0).astype(bool)
+    return (share < MASKING) & matters & converged, share
 
 
 def load_moments(
@@ -104,7 +117,7 @@ def load_moments(
 
     Args:
         raw: the samples of these elements.
-        kept: the same, perhaps compressed.
+        kept: those samples as they are stored, which may be compressed.
     """
     weak = has_weak_load(problem, scheme)
     moments_of = _weak_moments if weak else _source_moments
@@ -113,23 +126,23 @@ def load_moments(
         return moments
     names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
     if weak:
-        delicate, net = _masking_slope(problem, raw, mesh.degree)
+        delicate, share = _masking_slope(problem, raw, mesh.degree)
     else:
-        delicate, net = _cancelling_source(problem, raw, moments)
+        delicate, share = _cancelling_source(problem, raw, moments)
     count = max(FINE_POINTS[mesh.dim], *raw.pieces.rule.shape)
     scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
-    again, tighter = np.flatnonzero(delicate), np.maximum(net**2, 1e-13)
-    while len(again):
-        left = []
-        for some, fine in sample_elements(
-            problem, mesh, elements[again], scheme, names, tighter[again]
-        ):
-            places = np.searchsorted(elements, some)
+    pending, tighter = np.flatnonzero(delicate), np.maximum(share**2, 1e-13)
+    while len(pending):
+        retry = []
+        batches = sample_elements(problem, mesh, elements[pending], scheme, names, tighter[pending])
+        for batch, fine in batches:
+            places = np.searchsorted(elements, batch)
             unconverged = fine.unconverged[ERROR if weak else RESIDUAL]
-            spent = fine.pieces.total(unconverged == Unconverged.TOO_MANY_PIECES).astype(bool)
-            moments[:, places[~spent]] = moments_of(fine, mesh.degree)[:, ~spent]
-            left.append(places[spent])
-        # Pieces that run out before they reach a feature are worse than a looser tolerance.
-        again, tighter = np.sort(np.concatenate(left)), 1e4 * tighter
-        again = again[tighter[again] <= 1]
+            exhausted = fine.pieces.total(unconverged == Unconverged.TOO_MANY_PIECES).astype(bool)
+            moments[:, places[~exhausted]] = moments_of(fine, mesh.degree)[:, ~exhausted]
+            retry.append(places[exhausted])
+        # An element that runs out of pieces may not have reached a feature at all. A looser
+        # tolerance does better, so it is tried again with one.
+        pending, tighter = np.sort(np.concatenate(retry)), 1e4 * tighter
+        pending = pending[tighter[pending] <= 1]
     return moments

@@ -44,7 +44,7 @@ class SampledSpline:
 
     Args:
         polynomials: [Π(p + 1), elements] its Legendre coefficients.
-        fitted_solution: [Π(p + 1), pieces] the polynomials that stand for u, if its samples are gone.
+        fitted_solution: [Π(p + 1), pieces] the polynomials that replace any dropped samples of u.
         fit_corrections: [2, elements] what the squared errors in energy and L² then lack.
 
     Attributes:

@@ -95,7 +95,7 @@ def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
 
 
 def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
-    """The first pieces of some cells. On a triangular cell, the degrees of all directions add up."""
+    """The first pieces of some cells. On a triangle, the degrees of all directions add up."""
     count = max(*rule.shape, ((max(mesh.degree) + 1) * len(rule.free) + 3) // 2)
     pieces = Pieces.whole(rule.with_points(count), len(cells))
     if not survey:
