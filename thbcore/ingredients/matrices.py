@@ -1,4 +1,8 @@
-"""The matrices and the load of a space, in its own basis and for all its functions."""
+"""The matrices and the load vector of a space, for users who build their own methods.
+
+They are given in the space's own basis τ_i, THB or HB. They cover all its functions, including
+those that the Dirichlet data fix.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -76,14 +80,17 @@ def _directions(derivative: str | Sequence[int], dim: int) -> Derivative:
 
 
 def _b_splines(space: Space, elements: Ints, local: Floats, along: Derivative) -> Floats:
-    """[points, Π(p + 1)] a derivative by ξ of the B-splines on each point's element."""
+    """[points, Π(p + 1)] a derivative of the B-splines on each point's element.
+
+    The points are given, and the derivative is taken, in the element's local coordinates [points,
+    d].
+    """
     cells, values = space.mesh.cells[elements], np.ones((len(elements), 1))
     for k, (line, p) in enumerate(zip(space.intervals, space.mesh.degree, strict=True)):
         polynomials = legendre(local[:, k], p, along.count(k))
         factor = np.einsum("ni,nia->na", polynomials, line.legendre[line.kind[cells]])
-        values = (factor[:, :, None] * values[:, None]).reshape(
-            len(cells), (p + 1) * values.shape[1]
-        )
+        count = (p + 1) * values.shape[1]
+        values = (factor[:, :, None] * values[:, None]).reshape(len(cells), count)
     return values
 
 
@@ -98,7 +105,7 @@ def basis_matrix(
     """[points, functions] the values of the basis, or of a derivative, at parameters [n, d].
 
     Args:
-        patch: on several patches, that of all points or of each, counted from 1.
+        patch: the number, from 1, of the patch of all points or of each, if there are several.
         derivative: the physical coordinates by which to differentiate, as in "x", "xy" or (0, 1).
         case: gives the geometry, which a derivative needs.
     """

@@ -1,4 +1,8 @@
-"""What the residual estimator is made of, on elements and on faces."""
+"""The parts of the residual estimator, on elements and on faces, for building other estimators.
+
+For a spline U, r = f + div(A∇U) - b·∇U - c U is the residual on an element Q. J is the jump of the
+flux A∇U·n across a face, or its misfit to the data on a Neumann or Robin side.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +24,10 @@ from thbcore.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class ElementTerms:
-    """[elements] each, by the quadrature of the case. What does not converge is NaN."""
+    """The size, the parts of the indicator, and the error of each element, as arrays [elements].
+
+    They are integrated by the quadrature of the case. What does not converge is NaN.
+    """
 
     h: Floats  # |Q|^(1/d)
     volume: Floats  # h ‖r‖_Q
@@ -30,7 +37,7 @@ class ElementTerms:
 
 
 def element_terms(spline: Spline) -> ElementTerms:
-    """The parts of ε(Q), whose square is volume² + faces², and the true error."""
+    """The parts of a spline's indicators ε(Q)² = volume² + faces², and its true error."""
     samples, coefficients = samples_of(spline), spline.carrier_coefficients
     problem, h = samples.problem, samples.sizes
 
@@ -43,14 +50,16 @@ def element_terms(spline: Spline) -> ElementTerms:
     oscillation = h * np.sqrt(integrals["oscillation"] + samples.sums.projection_error[RESIDUAL])
     oscillation[np.isnan(volume)] = np.nan
     error = error_norm(samples, coefficients).roots if problem.exact else np.full(len(h), np.nan)
-    return ElementTerms(
-        h.copy(), volume, jump_norm(samples, coefficients).roots, oscillation, error
-    )
+    jumps = jump_norm(samples, coefficients).roots
+    return ElementTerms(h.copy(), volume, jumps, oscillation, error)
 
 
 @dataclass(frozen=True)
 class FaceValues:
-    """The faces that have a jump J, each on its finer side. Leading axes are [faces, points]."""
+    """The jump J of the flux, and the geometry, at Gauss points of the faces that have a jump.
+
+    A face between two levels is that of the finer element. Leading axes are [faces, points].
+    """
 
     elements: Ints  # [faces, 2] the finer element, and its neighbour or -1
     x: Floats  # [..., d]
@@ -69,14 +78,13 @@ def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> 
     points = count ** (dim - 1)
     scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
     parts = [(np.empty((0, 2), dtype=np.int64), vectors, scalars, vectors, scalars)]
-    for some in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
-        where, pieces, area = some.where, some.samples.pieces, some.samples.data.area
+    for batch in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
+        where, pieces, area = batch.where, batch.samples.pieces, batch.samples.data.area
         frame = problem.geometry.chart(mesh, where.elements).at(pieces)
         normal = frame.stacked(frame.inverse)[where.normal] * (2 * where.side - 1)
-        others = np.full(len(where), -1) if where.neighbors is None else where.neighbors
-        jump = jump_values(spline.space, spline.carrier_coefficients, some) / area
+        neighbors = np.full(len(where), -1) if where.neighbors is None else where.neighbors
+        jump = jump_values(spline.space, spline.carrier_coefficients, batch) / area
         normal, weight = normal / np.linalg.norm(normal, axis=0), pieces.weights * area
-        parts.append(
-            (np.stack([where.elements, others], 1), frame.points().T, weight.T, normal.T, jump.T)
-        )
+        elements = np.stack([where.elements, neighbors], 1)
+        parts.append((elements, frame.points().T, weight.T, normal.T, jump.T))
     return FaceValues(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,4 +1,4 @@
-"""From one space to another: the quasi-interpolant, finer spaces, and distances."""
+"""Moving functions between spline spaces: quasi-interpolation, finer spaces, and distances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -38,16 +38,22 @@ def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
 
 
 def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
-    """Each function's coefficient is that of its B-spline on the elements of its own level.
+    """The spline that fits polynomials, given by Legendre coefficients [Π(p + 1), elements].
 
-    Elements count by how stably they give it.
+    Each polynomial is written in the B-splines of its element. A function's coefficient is the mean
+    of those of its B-spline on the elements of its own level. An element has less weight in that
+    mean the more its change of basis amplifies errors.
     """
     cells, size = space.mesh.cells, len(space.inside)
     inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in space.intervals]
     local = tensor.apply(inverses, polynomials)
-    spread = tensor.apply([(table**2, kind) for table, kind in inverses], np.ones(local.shape))
-    owners = space.original[space.cell_carriers[cells].T.ravel()]
-    total, weight = (np.bincount(owners, (v / spread).ravel(), size) for v in (local, 1.0))
+    amplification = tensor.apply(
+        [(table**2, kind) for table, kind in inverses], np.ones(local.shape)
+    )
+    b_splines = space.original[space.cell_carriers[cells].T.ravel()]
+    total, weight = (
+        np.bincount(b_splines, (v / amplification).ravel(), size) for v in (local, 1.0)
+    )
     carriers = space.in_carriers(total[space.active] / weight[space.active], "THB")
     return Spline(case, space, space.in_basis(carriers, space.basis))
 
@@ -72,13 +78,14 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
 
 
 def _check_alike(a: Case, b: Case) -> None:
+    """Refuse two cases whose meshes do not come from one hierarchy of grids on one geometry."""
     keys = [(c.problem.geometry, c.elements, c.split) for c in (a, checked(b))]
     if keys[0] != keys[1]:
         raise InputError("the splines differ in their geometry, `elements` or `split`")
 
 
 def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
-    """The same function in a space that contains its own. A higher degree needs its `case`."""
+    """A spline written in a larger space. If that has a higher degree, its `case` is needed."""
     old, case = spline.case, spline.case if case is None else case
     _check_alike(old, case)
     check_mesh(case, getattr(space, "mesh", None))
@@ -86,22 +93,24 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     if mesh.knots == spline.mesh.knots:
         carriers = space.prolong(spline.space, spline.carrier_coefficients)
         return Spline(case, space, space.in_basis(carriers, space.basis))
-    owner = mesh_of(old, mesh.refined).ancestors(spline.mesh)
+    ancestors = mesh_of(old, mesh.refined).ancestors(spline.mesh)
     smoother = np.greater(case.regularity, old.regularity).any()
-    if smoother or np.less(case.degree, old.degree).any() or (owner < 0).any():
+    if smoother or np.less(case.degree, old.degree).any() or (ancestors < 0).any():
         raise InputError("the space does not contain that of the spline")
-    ratio = mesh.split ** (mesh.level - spline.mesh.level[owner])
+    ratio = mesh.split ** (mesh.level - spline.mesh.level[ancestors])
     whole = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
     within = whole.moved(mesh.index.T % ratio / ratio, np.ones(whole.size.shape) / ratio)
-    values = within.evaluate(
-        spline.space.polynomials(spline.carrier_coefficients, owner), old.degree
-    )
+    polynomials = spline.space.polynomials(spline.carrier_coefficients, ancestors)
+    values = within.evaluate(polynomials, old.degree)
     return _from_polynomials(case, space, whole.moments(values, mesh.degree))
 
 
 @dataclass(frozen=True)
 class Norms:
-    """[elements] norms on each element; that on the domain is their Euclidean norm."""
+    """Three norms of a function, each as an array [elements].
+
+    The norm on the whole domain is the Euclidean norm of such an array.
+    """
 
     energy: Floats
     h1: Floats
@@ -109,29 +118,25 @@ class Norms:
 
 
 def distance(first: Spline, second: Spline) -> Norms:
-    """The norms of a difference, on the elements of the first spline and for its problem.
+    """The norms of the difference of two splines, on the first one's elements and for its problem.
 
     The two may differ in mesh, degree and regularity.
     """
     a, b = first.case, second.case
     _check_alike(a, b)
-    degree, regularity = (
-        tuple(map(max, a.degree, b.degree)),
-        tuple(map(min, a.regularity, b.regularity)),
-    )
+    degree = tuple(map(max, a.degree, b.degree))
+    regularity = tuple(map(min, a.regularity, b.regularity))
     case = replace(a, degree=degree, regularity=regularity)
-    own, other = (mesh_of(case, spline.mesh.refined) for spline in (first, second))
-    mesh = own
-    while (coarser := mesh.ancestors(other) < 0).any():
+    mesh_a, mesh_b = (mesh_of(case, spline.mesh.refined) for spline in (first, second))
+    mesh = mesh_a
+    while (coarser := mesh.ancestors(mesh_b) < 0).any():
         mesh = mesh.subdivide(coarser)
     space = Space(mesh)
-    gap = (
-        prolong(first, space, case).carrier_coefficients
-        - prolong(second, space, case).carrier_coefficients
-    )
+    of_first, of_second = prolong(first, space, case), prolong(second, space, case)
+    gap = of_first.carrier_coefficients - of_second.carrier_coefficients
     samples = MeshSamples(first.problem, space, Scheme.of(degree, case.quadrature, audit=0))
     integrals = integrate_elements(
         samples, gap, lambda v: {"h1": v.integral(integrands.h1), "l2": v.integral(integrands.l2)}
     )
     squares = energies(samples, gap), integrals["h1"], integrals["l2"]
-    return Norms(*(np.sqrt(np.bincount(mesh.ancestors(own), row)) for row in squares))
+    return Norms(*(np.sqrt(np.bincount(mesh.ancestors(mesh_a), row)) for row in squares))

@@ -36,7 +36,11 @@ class Line(NamedTuple):
 
 
 def users_line(error: BaseException, file: Path | None = None) -> Line | None:
-    """The innermost line of an exception's traceback that is in a file, or else in no library."""
+    """The innermost line of an exception's traceback that is the user's, if there is one.
+
+    With `file`, that is a line of this file. Without, it is any line outside thbcore and the
+    libraries.
+    """
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if frame.filename == str(file) if file else not frame.filename.startswith(_NOT_THE_USERS):
             return Line(frame.filename, frame.lineno or 0)
@@ -44,11 +48,11 @@ def users_line(error: BaseException, file: Path | None = None) -> Line | None:
 
 
 def returning_line(function: Callable[..., Any]) -> Line | None:
-    """The last line of a function that returns, or None if it is not written in Python."""
+    """A function's last `return` line, or else its last line; None if it is not in Python."""
     while isinstance(function, partial):
         function = function.func
-    plain = inspect.unwrap(function if inspect.isroutine(function) else type(function).__call__)
-    if (code := getattr(plain, "__code__", None)) is None:
+    unwrapped = inspect.unwrap(function if inspect.isroutine(function) else type(function).__call__)
+    if (code := getattr(unwrapped, "__code__", None)) is None:
         return None
     lines = [Line(code.co_filename, n) for n in sorted({n for *_, n in code.co_lines() if n})]
     returns = [line for line in lines if linecache.getline(*line).lstrip().startswith("return")]
@@ -56,7 +60,7 @@ def returning_line(function: Callable[..., Any]) -> Line | None:
 
 
 def described(error: BaseException) -> str:
-    """An exception in one short line. Our own need no name."""
+    """An exception as one short line, with the name of its type unless it is one of thbcore's."""
     ours = isinstance(error, InputError | BreakdownError)
     message = " ".join(str(error).split())
     return message[:400] if ours else f"{type(error).__name__}: {message[:200]}"
