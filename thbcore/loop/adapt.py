@@ -24,7 +24,7 @@ from thbcore.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Iterate:
-    """The result of one pass of the loop. A norm that is unknown, or whose integral fails, is NaN."""
+    """The result of one pass of the loop. A norm that is unknown or unconverged is NaN."""
 
     iteration: int  # from 0
     solution: Solution

@@ -63,9 +63,8 @@ def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
     for subject, norm in zip(_SUBJECTS, norms, strict=True):
         if norm is not None and norm.unconverged:
             at_a_point = norm.unconverged in (Unconverged.POLE, Unconverged.PRECISION)
-            reason = (
-                "degenerate_map" if degenerate_map and at_a_point else _REASONS[norm.unconverged]
-            )
+            due_to_map = degenerate_map and at_a_point
+            reason = "degenerate_map" if due_to_map else _REASONS[norm.unconverged]
             causes.append(f"{subject}:{reason}")
     return causes
 

@@ -8,7 +8,7 @@ STEPS = ("refine", "solve", "estimate", "mark")
 
 
 class Clock:
-    """Adds up the seconds of each step. The time of a step inside another counts only for itself."""
+    """Adds up the seconds of each step. A step inside another does not count for the outer one."""
 
     def __init__(self) -> None:
         self._seconds, self._running = dict.fromkeys(STEPS, 0.0), list[str]()

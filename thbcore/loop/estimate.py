@@ -66,7 +66,10 @@ class Estimate:
 
 
 def _finite_squares(norm: Norm, by_fixed_rule: Callable[[], Norm]) -> Floats:
-    """The squares of a norm, with Gauss sums for those that diverge and would take all the marks."""
+    """[elements] the squares of a norm, with Gauss sums in place of those that diverge.
+
+    A divergent square would take all the marks.
+    """
     if not norm.unconverged or norm.unconverged in _LOST_DIGITS:
         return norm.squares
     return np.where(norm.uncertain > 0, by_fixed_rule().squares, norm.squares)

@@ -24,7 +24,7 @@ class Solution(Spline):
         energy: ⦀U⦀².
         resolution: the energy norm of a change in the last digit of every coefficient.
         steps: the number of steps that the iterative solver took.
-        algebraic_error: the solver's estimate of the distance from the Galerkin solution; 0 if exact.
+        algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
     """
 
@@ -60,7 +60,7 @@ def samples_of(spline: Spline) -> MeshSamples:
 
 
 def system_on(case: Case, space: Space, previous: Spline | None = None) -> GalerkinSystem:
-    """The Galerkin system of a case. It takes over what it can from a solution on a coarser mesh."""
+    """The Galerkin system of a case. It reuses what it can from a solution on a coarser mesh."""
     matrices = previous.element_matrices if isinstance(previous, Solution) else None
     return GalerkinSystem(sampled(case, space, matrices.samples if matrices else None), matrices)
 

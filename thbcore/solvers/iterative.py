@@ -104,7 +104,7 @@ class IterativeSolver:
         self._passes = 2 if start is None else 1  # from zero, GAIN is needed twice
 
     def solve(self, tolerance: float = 0.0) -> SolverResult:
-        """The solution to an algebraic error in the energy norm; for 0, to one that never matters."""
+        """The solution to within `tolerance` in the energy norm; for 0, to a negligible error."""
         if self._correct is None:
             return self._result
         for _ in range(self._passes):
