@@ -3,11 +3,13 @@
 import itertools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import process_time
+from typing import Any
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BLAS
 
@@ -160,6 +162,29 @@ def terms(folder: Path) -> Table:
         problem = {"solution": plain.run.case.problem.solution, **term}
         timed = timed_run(folder, problem=problem, stop={"max_dofs": 10**5})
         yield [name, timed.cost / plain.cost, timed.last("solver_steps")]
+
+
+def forms(folder: Path) -> Table:
+    """A user's form for -Δu beside `stiffness_matrix`, each on a new `Space`, in one process."""
+    yield ["problem", "unknowns", "built in, seconds", "a user's form, seconds", "ratio"]
+    mesh = standard(folder, FIRST).run.solution().mesh
+    for name in ("box", "ring"):
+        case = thbcore.make_case(problem={"geometry": name, "source": 1})
+        mesh = thbcore.Mesh(thbcore.first_mesh(case).knots, mesh.refined)
+        ways = thbcore.stiffness_matrix, partial(thbcore.assemble, _laplacian)
+        seconds = np.min([[_seconds(way, case, mesh) for way in ways] for _ in range(REPEATS)], 0)
+        unknowns = thbcore.unknowns(case, thbcore.Space(mesh)).sum()
+        yield [name, unknowns, *seconds, seconds[1] / seconds[0]]
+
+
+def _laplacian(u: Any, v: Any, at: Any) -> Any:
+    return thbcore.dot(u.grad, v.grad)
+
+
+def _seconds(assemble: Callable[..., Any], case: thbcore.Case, mesh: thbcore.Mesh) -> float:
+    start = process_time()
+    assemble(case, thbcore.Space(mesh))
+    return process_time() - start
 
 
 def alike(folder: Path) -> Table:
@@ -315,7 +340,7 @@ def small(folder: Path) -> Table:
 
 PARTS = {
     part.__name__: part
-    for part in (peer, release, agreement, extras, terms, alike, scale, levels, depth, small)
+    for part in (peer, release, agreement, extras, terms, forms, alike, scale, levels, depth, small)
 }
 
 

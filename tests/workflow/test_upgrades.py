@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT, Page, jobs, snakemake, write_studies
 
-from thbcore import legacy
+from thbcore.study import plan
 
 OLD = ROOT / "tests" / "formats" / "folder1"
 TINY = {"problem": "corner", "dim": 1, "degree": 3, "stop": {"max_iterations": 3}}
@@ -20,18 +20,17 @@ def folder(tmp_path):
 
 def test_the_copied_rules_find_their_names(folder):
     rules = "".join(path.read_text() for path in folder.rglob("*.smk"))
-    assert set(re.findall(r"paths\.(\w+)", rules)) == set(legacy.__all__) - {"Plan"}
+    assert set(re.findall(r"paths\.(\w+)", rules)) == set(plan.__all__) - {"Plan"}
     write_studies(folder, a=TINY)
     assert jobs(folder, "--dry-run") == dict.fromkeys(
         ["all", "paper", "report", "run", "study", "tables", "verify"], 1
     )
 
 
-def test_only_the_forwarders_import_the_old_names():
+def test_nothing_in_the_package_imports_the_old_names():
     sources = [*(ROOT / "thbcore").rglob("*.py"), *(ROOT / "workflow").rglob("*.smk")]
-    sign = re.compile(r"thbcore\.legacy|import legacy|study\.plan import|study import plan\b")
-    users = {path.relative_to(ROOT).as_posix() for path in sources if sign.search(path.read_text())}
-    assert users == {"thbcore/study/plan.py", "thbcore/reports/__main__.py"}
+    sign = re.compile(r"study\.plan import|study import plan\b")
+    assert [path.name for path in sources if sign.search(path.read_text())] == []
 
 
 @pytest.mark.survival

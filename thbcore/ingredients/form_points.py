@@ -143,6 +143,8 @@ class FormPoints:
     def _of(self, spline: Spline, order: int) -> Floats:
         """The derivatives of one order of a spline."""
         polynomials = spline.space.polynomials(spline.carrier_coefficients, self._elements)
+        # A derivative may vanish on a piece, but its round-off goes by the whole element.
+        polynomials[1:] = self._perturb(polynomials[1:])
         return self._perturb(
             physical_derivatives(self._frame, polynomials, spline.mesh.degree, order)
         )

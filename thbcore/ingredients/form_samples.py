@@ -35,12 +35,12 @@ class FormData(Record):
     coefficients: FormCoefficients
 
 
-def _jittered(share: float, values: Floats) -> Floats:
-    """Values [..., points, pieces] with made-up round-off, of a share of their size on each piece."""
+def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floats:
+    """Values [..., points, pieces] plus made-up round-off: a share of their size on each piece."""
     if values.shape[-2] == 1:
         return values
     size = abs(values).max(axis=tuple(range(values.ndim - 1)))
-    return values + share * size * np.random.default_rng(values.ndim).normal(size=values.shape)
+    return values + share * size * random.standard_normal(values.shape, dtype=np.float32)
 
 
 def _probe(
@@ -55,7 +55,8 @@ def _probe(
     # round-off added to all that it reads, shows how much of it is noise.
     geometry = region.problem.geometry
     share = 16 * EPS + geometry.round_off / geometry.size
-    jittered = form.coefficients(region, frame, partial(_jittered, share))[0]
+    jitter = partial(_jittered, share, np.random.default_rng(0))
+    jittered = form.coefficients(region, frame, jitter)[0]
     noise = sum(np.square(c - jittered[pair]).mean(axis=0) for pair, c in varying.items())
     size = np.sum([abs(c).mean(axis=0) for c in coefficients.values()], axis=0) + 1e-300
     negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)

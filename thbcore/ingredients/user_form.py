@@ -52,41 +52,45 @@ class UserForm:
         self._try(region, chart.at(region.whole(rule), hessian=True))
 
     def _try(self, region: Region, frame: Frame) -> None:
-        """Call the form with all probes, and with a random sum of them, which shows if it is linear."""
+        """Find which derivatives the form reads and which of its coefficients vary."""
         sides = range(1 if region.neighbors is None else 2)
-        every = [
-            (s, a) for s in sides for order in (0, 1, 2) for a in derivatives(self._dim, order)
-        ]
+        orders = (derivatives(self._dim, order) for order in (0, 1, 2))
+        every = [(side, along) for of_order in orders for along in of_order for side in sides]
         slots = [every if self._arguments + axis > 1 else [VALUE] for axis in (0, 1)]
-        random = np.random.default_rng(0)
-        mixtures = [
-            -random.uniform(0.3, 0.9, len(own)) if own is every else np.ones(1) for own in slots
-        ]
-        probes = [
-            Probes(self._dim, slots[axis], axis, np.column_stack([np.eye(len(mixture)), mixture]))
-            for axis, mixture in enumerate(mixtures)
-        ]
+        # The last probe is a random sum of the others, which shows whether the form is linear.
+        weights = -np.random.default_rng(0).uniform(0.3, 0.9, len(every))
+        sums = [weights if own is every else np.ones(1) for own in slots]
+        tables = [np.column_stack([np.eye(len(column)), column]) for column in sums]
+        probes = [Probes(self._dim, slots[axis], axis, tables[axis]) for axis in (0, 1)]
         values = self._call(probes, FormPoints(self._inputs, region, frame), frame)
         if any(side not in sides for probe in probes for side, _ in probe.used):
-            self._refuse(f"it is wrong here: {ONLY_ON_INNER_FACES}")
-        # A NaN at only some of the probes, as of sqrt(v), is a sign that the form is not linear.
-        self._check_finite(np.fmin(abs(values[0, 0]), abs(values[-1, -1])), frame)
-        for axis, name in enumerate("uv"):
-            lines = np.moveaxis(values, axis, 0)[:, -1]
-            terms = mixtures[axis][:, None, None] * lines[:-1]
-            if not (abs(terms.sum(axis=0) - lines[-1]) <= 1e-8 * abs(terms).sum(axis=0)).all():
-                self._refuse(f"it is not linear in {name}")
+            self._refuse(ONLY_ON_INNER_FACES)
+        self._check_linear(values, sums, frame)
 
         used = [
             [n for n, (side, along) in enumerate(own) if (side, len(along)) in probe.used] or [0]
             for own, probe in zip(slots, probes, strict=True)
         ]
         self.slots = [[own[n] for n in places] for own, places in zip(slots, used, strict=True)]
-        values = values[np.ix_(*used)]
-        self._varies, self.typical = values.shape[2] > 1, float(abs(values).sum(axis=(0, 1)).mean())
+        sizes = abs(values[np.ix_(*used)])
+        self._varies, self.typical = sizes.shape[2] > 1, float(sizes.sum(axis=(0, 1)).mean())
         # Only a coefficient that does not depend on the point is known to vanish everywhere.
-        self._nonzero = (abs(values).sum(axis=(2, 3)) > 0) | (values.shape[2:] != (1, 1))
+        self._nonzero = (sizes.sum(axis=(2, 3)) > 0) | (sizes.shape[2:] != (1, 1))
         self._nonzero[0, 0] |= not self._nonzero.any()
+
+    def _check_linear(self, values: Floats, sums: list[Floats], frame: Frame) -> None:
+        """Refuse a form whose value for the last probe is not the same sum of those for the others."""
+        # A NaN at only some of the probes, as of sqrt(v), comes from a form that is not linear.
+        self._check_finite(np.fmin.reduce(abs(values), axis=(0, 1)), frame)
+        for axis, name in enumerate("uv"):
+            by_probe = np.moveaxis(values, axis, 0)
+            terms = sums[axis][:, None, None, None] * by_probe[:-1]
+            with np.errstate(invalid="ignore"):
+                gap, size = abs(terms.sum(axis=0) - by_probe[-1]), abs(terms).sum(axis=0)
+            # Where the other argument's probe gives NaN throughout, that argument is to blame.
+            judged = np.isfinite(by_probe).any(axis=0)
+            if (judged & ~(gap <= 1e-8 * size + 1e-12 * np.nanmax(size, axis=0, initial=0))).any():
+                self._refuse(f"it is not linear in {name}")
 
     def _refuse(self, cause: str) -> NoReturn:
         line = returning_line(self._function)
@@ -105,7 +109,11 @@ class UserForm:
             raise InputError(f"the form ({line}): {described(error)}") from error
         values = None if isinstance(result, list | tuple) else np.asarray(result)
         if values is None or values.dtype.kind not in "biuf":
-            what = "complex numbers" if values is not None and values.dtype.kind == "c" else excerpt(result)
+            what = (
+                "complex numbers"
+                if values is not None and values.dtype.kind == "c"
+                else excerpt(result)
+            )
             self._refuse(f"it returns {what}, not one real number for each point")
         if values.ndim > POINT_AXES:
             self._refuse(
