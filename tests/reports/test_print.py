@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from thbcore.figures import style
 from thbcore.figures.data import data_of
-from thbcore.figures.panels import Panel, Series, plate
+from thbcore.figures.panels import Panel, Series, panel_figure
 from thbcore.reports import charts
 from thbcore.reports.study_folder import SECTIONS
 from thbcore.tables.gather import results_of
@@ -78,7 +78,7 @@ def test_random_curves_and_labels(seed):
             y = x**-rate * 10 ** (random.normal() + random.normal(size=len(x)) / 15)
             series.append(Series(label, ("x", "y"), x, y, n, label, rate=rate))
         panels.append(Panel(words(8), "unknowns", "error", "xy", series))
-    figure = plate(panels)
+    figure = panel_figure(panels)
     assert_nothing_is_covered(figure)
     assert all(len(axes.patches) >= min(len(set(rates)), 2) for axes in figure.axes)
 

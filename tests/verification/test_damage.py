@@ -88,8 +88,8 @@ def test_attributes(cli, sound, name, value):
         ("solvers.iterative.conjugate_gradients", "sloppy", "galerkin", "the Galerkin solution"),
         ("assembly.system.dirichlet_values", "scaled", "galerkin", "the Dirichlet data"),
         ("loop.methods.mark", "eager", "marking", "MARK"),
-        ("loop.adapt.refine", "loose", "next_mesh", "REFINE"),
-        ("loop.estimate.indicator_norm", "small", "stored_figures", "estimator in iteration"),
+        ("loop.methods.refine", "loose", "next_mesh", "REFINE"),
+        ("norms.estimator.indicator_norm", "small", "stored_figures", "estimator in iteration"),
     ],
 )
 def test_a_file_that_is_wrong_but_consistent(stored, monkeypatch, target, wrong, statement, words):
@@ -101,7 +101,7 @@ def test_a_file_that_is_wrong_but_consistent(stored, monkeypatch, target, wrong,
         "scaled": lambda *arguments: 1.001 * right(*arguments),
         "eager": lambda values, theta, marking: right(values, 1.2 * theta, marking),
         "loose": lambda mesh, marked, m, kind: right(mesh, marked, m, "H"),
-        "small": lambda i, c, rows: right(i, c, rows / 1.05),
+        "small": lambda i, c, rows: right(i, c, {"residual": rows["residual"] / 1.05}),
     }
     with monkeypatch.context() as patch:
         patch.setattr(f"thbcore.{target}", stand_ins[wrong])

@@ -10,7 +10,7 @@ import pytest
 from support import L_GEOMETRY
 
 import thbcore
-from thbcore.loop import adapt
+from thbcore.loop import methods
 from thbcore.verification.statements import STATEMENTS
 
 DEEP = {"problem": "corner", "theta": 0.6, "stop": {"max_levels": 9}}
@@ -107,7 +107,7 @@ def test_a_missing_function_breaks_the_partition_of_unity(tampered):
 
 
 def test_a_mesh_without_its_closure_is_not_admissible(stored, monkeypatch):
-    monkeypatch.setattr(adapt, "refine", lambda mesh, marked, *_: mesh.subdivide(marked[-1:]))
+    monkeypatch.setattr(methods, "refine", lambda mesh, marked, *_: mesh.subdivide(marked[-1:]))
     assert thbcore.verify(stored(**DEEP).path)["statements"]["admissibility"]["status"] == "fails"
 
 
@@ -116,7 +116,7 @@ def test_an_element_split_twice(stored, monkeypatch):
         once = thbcore.refine(mesh, marked)
         return thbcore.refine(once, [len(once) - 1])
 
-    monkeypatch.setattr(adapt, "refine", twice)
+    monkeypatch.setattr(methods, "refine", twice)
     entry = thbcore.verify(stored(**DEEP).path)["statements"]["refinement"]
     assert entry["status"] == "fails" and entry["split_twice"] > 0
 
@@ -150,10 +150,12 @@ def test_a_method_that_breaks_the_theory(sound, monkeypatch, column, change, bro
 
 def test_indicators_that_outgrow_the_error_are_no_lower_bound(sound, monkeypatch):
     """Such are those with the weight h_Q in place of h_Q²."""
-    from thbcore.loop import estimate
+    from thbcore.verification import trace
 
-    right = estimate.indicator_norm
-    monkeypatch.setattr(estimate, "indicator_norm", lambda i, c, rows: right(i, c, rows / i.sizes))
+    def wrong(samples, coefficients, integrals, right=trace.indicator_norm):
+        return right(samples, coefficients, {"residual": integrals["residual"] / samples.sizes})
+
+    monkeypatch.setattr(trace, "indicator_norm", wrong)
     assert thbcore.verify(sound.path)["statements"]["lower_bound"]["status"] == "fails"
 
 
@@ -171,7 +173,7 @@ def test_wrong_coefficients_fail_pythagoras(tampered):
 
 
 def test_refining_everything_for_few_marks_is_too_complex(stored, monkeypatch):
-    monkeypatch.setattr(adapt, "refine", lambda mesh, *_: mesh.subdivide(np.arange(len(mesh))))
+    monkeypatch.setattr(methods, "refine", lambda mesh, *_: mesh.subdivide(np.arange(len(mesh))))
     run = stored(problem="corner", theta=0.1, stop={"max_levels": 5})
     assert with_status(thbcore.verify(run.path)["statements"], "fails") == {
         "complexity",

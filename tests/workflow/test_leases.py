@@ -26,7 +26,8 @@ def start(tmp_path, monkeypatch):
     with ExitStack() as stack:
 
         def process(call="lead()"):
-            code = f"from thbcore.bookkeeping.leases import *; {call}; print('held', flush=True); input()"
+            code = f"from thbcore.bookkeeping.leases import *; {call}; "
+            code += "print('held', flush=True); input()"
             pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
             started = stack.enter_context(subprocess.Popen([sys.executable, "-c", code], **pipes))
             stack.callback(started.kill)

@@ -28,7 +28,7 @@ def triangles(matrices: Floats) -> Floats:
     return matrices.reshape(len(matrices), -1).take(lower, axis=1)
 
 
-def squares(lower: Floats) -> Floats:
+def unpacked(lower: Floats) -> Floats:
     """The symmetric matrices [m, n, n] that have the packed lower triangles [m, n (n + 1) / 2]."""
     return lower.take(_places(isqrt(2 * lower.shape[1]), True), axis=1)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.assembly import element_matrices
-from thbcore.assembly.cell_matrices import squares
+from thbcore.assembly.cell_matrices import unpacked
 from thbcore.forms.pull_back import Product
 from thbcore.sampling.face_sets import collapsed, on_sides
 from thbcore.sampling.faces import Faces, sample_faces
@@ -28,9 +28,9 @@ PENALTY = 1e7
 def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
     """[carriers] the integral over some faces of sampled values times each B-spline."""
     pieces, elements = faces.samples.pieces, faces.where.elements
-    local = space.tested(elements, pieces.tested(values, space.mesh.degree))
+    local = space.b_spline_integrals(elements, pieces.legendre_integrals(values, space.mesh.degree))
     rows = space.cell_carriers[space.mesh.cells[elements]]
-    return np.bincount(rows.T.ravel(), local.ravel(), len(space.inside))
+    return np.bincount(rows.T.ravel(), local.ravel(), space.carrier_count)
 
 
 def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats:
@@ -42,7 +42,7 @@ def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats
     on_face = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
     cells = space.mesh.cells[where.elements]
     local = element_matrices.matrices(space, cells, faces.samples.pieces, form)
-    return squares(local) * (on_face[:, :, None] & on_face[:, None])
+    return unpacked(local) * (on_face[:, :, None] & on_face[:, None])
 
 
 def _projection(
@@ -54,7 +54,7 @@ def _projection(
         parts: sets of faces, each with the form to integrate. The coefficient of a form's first
             term is the measure on those faces.
     """
-    size = len(space.inside)
+    size = space.carrier_count
     mass, load = csr_array((size, size)), np.zeros(size)
     for faces, form in parts:
         where, samples = faces.where, faces.samples
@@ -63,7 +63,7 @@ def _projection(
         face, a, b = np.nonzero(local)
         carriers = space.cell_carriers[space.mesh.cells[where.elements]]
         mass += csr_array((local[face, a, b], (carriers[face, a], carriers[face, b])), mass.shape)
-    return space.truncated.T @ mass @ space.truncated, space.truncated.T @ load
+    return space.thb_extraction.T @ mass @ space.thb_extraction, space.thb_extraction.T @ load
 
 
 def _collapsed_faces(samples: MeshSamples) -> list[tuple[Faces, list[Product]]]:

@@ -14,7 +14,7 @@ from math import prod
 
 import numpy as np
 
-from thbcore.assembly.cell_matrices import squares, triangles
+from thbcore.assembly.cell_matrices import triangles, unpacked
 from thbcore.forms.fields import Derivative
 from thbcore.forms.pull_back import Product
 from thbcore.quadrature.pieces import Pieces, legendre
@@ -128,7 +128,7 @@ def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Pr
     def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
         return np.eye(degree[k] + 1)[None], 0 * owners
 
-    return squares(_matrices(basis, degree, pieces, form, True))
+    return unpacked(_matrices(basis, degree, pieces, form, True))
 
 
 def _matrices(

@@ -20,15 +20,15 @@ class EquationMatrices:
     Otherwise each element has its own, which stays when the element is split: multigrid needs it.
 
     Args:
-        previous: those of a coarser mesh, to take over if its samples were of the same kind.
+        previous: those of a coarser mesh, to take over if its samples can be shared.
     """
 
     def __init__(self, samples: MeshSamples, previous: "EquationMatrices | None" = None) -> None:
         self.samples, self._space = samples, samples.space
         self._kept: list[CellMatrices] = []
         if not samples.problem.has_constant_form:
-            same_kind = previous and previous.samples.kind == samples.kind
-            self._kept = self._extended(previous if same_kind else None)
+            reusable = previous and previous.samples.reuse_key == samples.reuse_key
+            self._kept = self._extended(previous if reusable else None)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """The energy's matrices, and then any of the transport."""
@@ -37,6 +37,8 @@ class EquationMatrices:
     def _matrices(
         self, cells: Ints, pieces: Pieces, energy: list[Product], transport: list[Product]
     ) -> list[Floats]:
+        """The lower triangles of the energy's matrices, and any full ones of the transport."""
+        # The result is symmetrised, so of each two mirrored terms one is enough.
         blocks = [element_matrices.matrices(self._space, cells, pieces, folded(energy))]
         if transport:
             blocks.append(element_matrices.matrices(self._space, cells, pieces, transport, False))
@@ -44,7 +46,7 @@ class EquationMatrices:
 
     def _extended(self, previous: "EquationMatrices | None") -> list[CellMatrices]:
         """The matrices of the mesh before, with one more block for the new elements."""
-        mesh, size = self._space.mesh, len(self._space.local)
+        mesh, size = self._space.mesh, self._space.functions_per_cell
         shapes: list[tuple[int, ...]] = [(size * (size + 1) // 2,)]
         shapes += [(size, size)] * bool(self.samples.groups[0].samples.data.transport_form)
         numbers, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
@@ -61,7 +63,9 @@ class EquationMatrices:
         def fill(group: Group) -> None:
             for part in restricted([group], new):
                 data, cells = part.samples.data, mesh.cells[part.elements]
-                found = self._matrices(cells, part.samples.pieces, data.form(), data.transport())
+                found = self._matrices(
+                    cells, part.samples.pieces, data.energy_terms(), data.transport_terms()
+                )
                 for block, matrices in zip(new_blocks, found, strict=True):
                     block[numbers[cells] - first] = matrices
 
@@ -79,25 +83,33 @@ class EquationMatrices:
         # Neighbours are mostly alike, so only the places where the shape changes are sorted.
         changes = np.flatnonzero(np.diff(key, prepend=-1))
         _, first, inverse = np.unique(key[changes], return_index=True, return_inverse=True)
-        models, numbers = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
-        blocks = map(np.ascontiguousarray, self._of_models(models, patches[models]))
-        return [CellMatrices(len(space.local), (block,), numbers) for block in blocks]
+        chosen, numbers = changes[first], np.repeat(inverse, np.diff(changes, append=len(key)))
+        blocks = map(np.ascontiguousarray, self._of_representatives(chosen, patches[chosen]))
+        return [CellMatrices(space.functions_per_cell, (block,), numbers) for block in blocks]
 
-    def _of_models(self, cells: Ints, patches: Ints) -> list[Floats]:
-        """The matrices of some cells, from the scaled coefficients of an element of their patch."""
+    def _of_representatives(self, cells: Ints, patches: Ints) -> list[Floats]:
+        """The matrices of some cells, which need not be elements and so have no samples.
+
+        The coefficients are constant on a patch, so those of any of its elements serve. They scale
+        with the volume, and inversely with the width in the direction of each derivative.
+
+        Args:
+            patches: [cells] the patch of each.
+        """
         mesh = self._space.mesh
-        examples = np.zeros(mesh.patches, dtype=np.int64)
-        examples[mesh.patch_index] = np.arange(len(mesh))
-        groups = restricted(self.samples.groups, np.bincount(examples, minlength=len(mesh)) > 0)
-        order = np.argsort(mesh.patch_index[np.concatenate([group.elements for group in groups])])
-        samples = gather([group.samples for group in groups], order[patches])
+        element_of_patch = np.zeros(mesh.patches, dtype=np.int64)
+        element_of_patch[mesh.patch_index] = np.arange(len(mesh))
+        groups = restricted(self.samples.groups, np.bincount(element_of_patch, None, len(mesh)) > 0)
+        sampled = np.concatenate([group.elements for group in groups])
+        place_of_patch = np.argsort(mesh.patch_index[sampled])
+        samples = gather([group.samples for group in groups], place_of_patch[patches])
         level, index = mesh.cell_level[cells], mesh.cell_index[cells]
         widths = np.array([t.width(level, index[:, k]) for k, t in enumerate(mesh.knots)])
-        ratios = widths / mesh.widths(examples[patches]).T
+        ratios = widths / mesh.widths(element_of_patch[patches]).T
 
         def scaled(form: list[Product]) -> list[Product]:
             volume = ratios.prod(axis=0)
             return [Product(c * (volume / ratios[[*a, *b]].prod(axis=0)), a, b) for c, a, b in form]
 
-        data = samples.data
-        return self._matrices(cells, samples.pieces, scaled(data.form()), scaled(data.transport()))
+        energy, transport = samples.data.energy_terms(), samples.data.transport_terms()
+        return self._matrices(cells, samples.pieces, scaled(energy), scaled(transport))

@@ -31,7 +31,7 @@ def _stencil_lines(space: Space) -> tuple[int, Ints]:
 
 def _row_ranges(space: Space) -> list[slice]:
     """Ranges of rows, one for each thread. The sum in a row does not depend on the ranges."""
-    return batches(len(space.inside), max(-(-len(space.inside) // thread_count()), 2**12))
+    return batches(space.carrier_count, max(-(-space.carrier_count // thread_count()), 2**12))
 
 
 @kernel("void(i4[:, ::1], i8, i8[:, ::1], i8, i8, i4[:, ::1])")
@@ -57,7 +57,7 @@ def pattern(space: Space) -> Int32s:
     The couplings on refined cells are included, since multigrid needs them.
     """
     count, lines = _stencil_lines(space)
-    firsts = np.empty((len(space.inside), lines.max() + 1), dtype=np.int32)
+    firsts = np.empty((space.carrier_count, lines.max() + 1), dtype=np.int32)
     in_parallel(
         lambda rows: _pattern(space.cell_carriers, count, lines, rows.start, rows.stop, firsts),
         _row_ranges(space),
@@ -141,7 +141,7 @@ def add_to(stencils: Stencils, space: Space, elements: Ints, matrices: Floats) -
 
     No two rows of the stencils may share their values.
     """
-    cell_matrices = CellMatrices(len(space.local), (matrices,), np.arange(len(elements)))
+    cell_matrices = CellMatrices(space.functions_per_cell, (matrices,), np.arange(len(elements)))
     local = space.cell_carriers[space.mesh.cells[elements]]
     _add_all(space, local, cell_matrices, stencils.kind, stencils.values)
 

@@ -4,7 +4,7 @@ It is always in the truncated basis, since HB- and THB-splines span the same spa
 loads are first added up on the carriers: the B-splines of each level that meet its subdomain.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -49,7 +49,7 @@ def assembled_vector(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floa
     Args:
         parts: pairs of elements and their vectors [Π(p + 1), elements]. Element -1 is left out.
     """
-    sums, cells = np.zeros(len(space.inside)), np.append(space.mesh.cells, -1)
+    sums, cells = np.zeros(space.carrier_count), np.append(space.mesh.cells, -1)
     for elements, local in parts:
         _add_local(space.cell_carriers, cells[elements], np.ascontiguousarray(local), sums)
     return sums
@@ -59,7 +59,9 @@ def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr
     """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
     elements, matrices = zip(*blocks, strict=True)
     numbers = on_elements(space, np.argsort(np.concatenate(elements)))
-    local = CellMatrices(len(space.local), tuple(map(np.ascontiguousarray, matrices)), numbers)
+    local = CellMatrices(
+        space.functions_per_cell, tuple(map(np.ascontiguousarray, matrices)), numbers
+    )
     return scatter(space, pattern(space), local).compressed()
 
 
@@ -68,49 +70,76 @@ def change_of_basis(space: Space) -> csr_array:
 
     On the elements of its own level, a THB-spline's coefficient is that of its B-spline.
     """
-    return space.extraction[space.active]
+    return space.basis_extraction[space.active]
 
 
-def _add_robin(samples: MeshSamples, stencils: Stencils) -> Iterator[Floats]:
-    """Add ∫ α U V on the Robin faces to a matrix, and yield that term's row sums [carriers]."""
+def _add_robin(samples: MeshSamples, stencils: Stencils) -> list[Floats]:
+    """Add ∫ α U V on the Robin faces to a matrix. Return its row sums [carriers], in parts."""
+    space, row_sums = samples.space, []
     for faces in samples.robin_faces:
-        space, elements = samples.space, faces.where.elements
+        elements = faces.where.elements
         local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
         add_to(stencils, space, elements, local)
-        yield assembled_vector(space, [(elements, local.sum(axis=2).T)])
+        row_sums.append(assembled_vector(space, [(elements, local.sum(axis=2).T)]))
+    return row_sums
+
+
+def _row_sums(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
+    """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
+    parts, space = list(of_robin), samples.space
+    if samples.groups[0].loads.row_sums is not None:
+        parts.append(
+            assembled_vector(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
+        )
+    return space.thb_extraction.T @ np.sum(parts, axis=0) if parts else None
+
+
+def _assembled_levels(
+    matrices: EquationMatrices, line_starts: Int32s, energy: CellMatrices | None
+) -> Stencils:
+    """The stiffness matrix on the B-splines of each level, from the matrices of all cells."""
+    space = matrices.samples.space
+    return scatter(space, line_starts, energy or matrices.cell_matrices()[0], rows_of_cycle(space))
 
 
 def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
     """The matrix of a(U, V), with its preconditioner still to be built."""
-    samples, (energy, *others) = matrices.samples, matrices.cell_matrices()
+    samples, (energy, *transport_matrices) = matrices.samples, matrices.cell_matrices()
     space, problem = samples.space, samples.problem
-    # Multigrid needs the matrix on each level. If the refined cells have accurate matrices too,
-    # it is assembled from those; otherwise it is coarsened from the finer levels.
-    complete = samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
-    shared_rows = np.ones(len(space.inside), dtype=bool) if problem.has_constant_form else None
-    firsts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
-    if firsts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
+    line_starts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
+    if line_starts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
         release_freed()
-    stencils = scatter(space, firsts, energy.without(refined), shared_rows if complete else None)
-    sums = list(_add_robin(samples, stencils))
-    if samples.groups[0].loads.row_sums is not None:
-        sums.append(
-            assembled_vector(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
-        )
-    row_sums = space.truncated.T @ np.sum(sums, axis=0) if sums else None
-    transport = scatter(space, firsts, others[0].without(refined), shared_rows) if others else None
-    kept = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
-    del energy, others
-    stiffness = galerkin(stencils, space.truncated, row_sums)
 
-    def assembled_levels() -> Stencils:
-        return scatter(space, firsts, kept or matrices.cell_matrices()[0], rows_of_cycle(space))
+    # Multigrid needs the matrix on each level. That is assembled if the refined cells have accurate
+    # matrices too. Otherwise it is coarsened from `stencils`, of which no two rows may be shared.
+    can_assemble_levels = (
+        samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
+    )
+    # With constant coefficients most rows are equal, so all rows are flagged to be stored once.
+    shared = np.ones(space.carrier_count, dtype=bool) if problem.has_constant_form else None
+    stencils = scatter(
+        space, line_starts, energy.without(refined), shared if can_assemble_levels else None
+    )
+    row_sums, transport = _row_sums(samples, _add_robin(samples, stencils)), None
+    if transport_matrices:
+        transport = scatter(space, line_starts, transport_matrices.pop().without(refined), shared)
 
-    levels = assembled_levels if complete else partial(coarsened, space, stencils)
-    dirichlet_sides, definite = problem.dirichlet_sides, not flaws_of(problem).negative_energy
-    build = cache(partial(preconditioner, space, stiffness, levels, dirichlet_sides))
+    # Large element matrices are dropped to make room for the stiffness matrix, and computed again.
+    kept_energy = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
+    del energy
+    stiffness = galerkin(stencils, space.thb_extraction, row_sums)
+    levels = partial(coarsened, space, stencils)
+    if can_assemble_levels:
+        levels = partial(_assembled_levels, matrices, line_starts, kept_energy)
     return SystemMatrix(
-        space, stiffness, transport, definite, space.functions_on(dirichlet_sides), build
+        space=space,
+        stiffness=stiffness,
+        transport=transport,
+        definite=not flaws_of(problem).negative_energy,
+        fixed=space.functions_on(problem.dirichlet_sides),
+        preconditioner=cache(
+            partial(preconditioner, space, stiffness, levels, problem.dirichlet_sides)
+        ),
     )
 
 
@@ -146,7 +175,9 @@ class GalerkinSystem:
                     element_matrices.matrices(space, cells, group.samples.pieces, form),
                 )
             )
-        return (space.truncated.T @ assembled_matrix(space, blocks) @ space.truncated).tocsr()
+        return (
+            space.thb_extraction.T @ assembled_matrix(space, blocks) @ space.thb_extraction
+        ).tocsr()
 
     @cached_property
     def load(self) -> Floats:
@@ -157,7 +188,7 @@ class GalerkinSystem:
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
-        return space.truncated.T @ load
+        return space.thb_extraction.T @ load
 
     @cached_property
     def dirichlet_values(self) -> Floats:

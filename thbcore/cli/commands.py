@@ -224,7 +224,7 @@ def _parser() -> argparse.ArgumentParser:
             "--threads",
             type=_thread_count,
             metavar="N",
-            help="default: OMP_NUM_THREADS, or up to 4",
+            help="default: THBCORE_THREADS, NUMBA_NUM_THREADS or OMP_NUM_THREADS, else up to 4",
         )
     return parser
 

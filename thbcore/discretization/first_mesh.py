@@ -12,7 +12,7 @@ from math import floor, prod
 
 import numpy as np
 
-from thbcore.problem.case import Case, Refinement, checked
+from thbcore.problem.case import Case, Refinement, require_case
 from thbcore.problem.problem import problem_of
 from thbcore.splines.admissible import cells_of, continued, refine
 from thbcore.splines.gluing import Gluing
@@ -59,7 +59,7 @@ def knots_of(case: Case) -> tuple[Knots, ...]:
 
     At the geometry's own knots, the space is no smoother than the map.
     """
-    return _knots(checked(case))
+    return _knots(require_case(case))
 
 
 def mesh_of(case: Case, refined: Bools | None = None) -> Mesh:
@@ -160,7 +160,7 @@ def first_mesh(case: Case) -> Mesh:
     Each knot span of the map is cut into `elements` parts. On a THB map, the mesh is then refined
     until each element lies within one of the map's. Last come the steps of `refine`.
     """
-    geometry = problem_of(checked(case).problem).geometry
+    geometry = problem_of(require_case(case).problem).geometry
     _check_size(case, int((geometry.mesh.cell_level == 0).sum()) * prod(case.elements), "elements")
     mesh, parts = mesh_of(case), 2 ** (geometry.mesh.levels - 1)
     if case.split != 2 and any(count % parts for count in case.elements):

@@ -137,7 +137,7 @@ class Spline:
         return GaussValues(self.problem, self.mesh, polynomials, Pieces.whole(rule, len(self.mesh)))
 
 
-def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
+def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
     """Start a thread that finds a spline's THB coefficients in a finer space.
 
     Returns:
@@ -146,9 +146,9 @@ def prolonged(spline: Spline | None, space: Space) -> Callable[[], Floats | None
 
     def find() -> Floats | None:
         # Assembly needs this cached property, so it is built here while the data are being sampled.
-        space.truncated  # noqa: B018
+        space.thb_extraction  # noqa: B018
         if spline is None:
             return None
         return space.prolong(spline.space, spline.carrier_coefficients)[space.active]
 
-    return in_background(len(space.mesh) * len(space.local), find)
+    return in_background(len(space.mesh) * space.functions_per_cell, find)

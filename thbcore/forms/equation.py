@@ -2,7 +2,7 @@
 
 The form is written like a user's, and its coefficients are read off it in the same way. It is
 called only once, with expressions for its data, so that its coefficients are evaluated in one pass.
-Its symmetric part defines the energy; the rest, the convection, is called its transport.
+Its symmetric terms define the energy. The others, the convection, are called its transport.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from thbcore.problem.data import Data, Name
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import Record
+from thbcore.support.records import ArrayRecord
 
 NEEDS: tuple[Name, ...] = ("diffusion", "divergence", "convection", "reaction")  # for the left side
 
@@ -37,40 +37,42 @@ def _h1_seminorm(u: Field, v: Field, at: Any) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class ElementData(Record):
+class ElementData(ArrayRecord):
     """The data of the equation at the points of some pieces, by the elements' own coordinates ξ.
 
     Each array is [points or 1, pieces]. What was not asked for is empty.
     """
 
     abs_det: Floats  # |det J|
-    energy_form: Coefficients  # the symmetric part of a(U, V)
-    transport_form: Coefficients  # the rest of it
+    energy_form: Coefficients  # the terms of a(U, V) that are symmetric: diffusion and reaction
+    transport_form: Coefficients  # the others: convection
     drift: Sequence[Entry]  # [d] the divergence by ξ of the pulled-back diffusion
     source: Entry = None  # f |det J|
     slope: Sequence[Floats] = ()  # [d] the derivatives of the solution u by ξ
     value: Entry = None  # u
     h1_form: Coefficients = field(default_factory=dict)  # of ∇U·∇V
 
-    def form(self) -> list[Product]:
+    def energy_terms(self) -> list[Product]:
         """The terms of the energy product."""
         return products(self.energy_form)
 
-    def transport(self) -> list[Product]:
+    def transport_terms(self) -> list[Product]:
         """The terms of a(U, V) that have no part in the energy."""
         return products(self.transport_form)
 
     def operator(self) -> list[tuple[Derivative, Floats]]:
-        """(r - f) |det J|, as derivatives of U with their coefficients.
+        """(div(A∇U) - b·∇U - c U) |det J|, as derivatives of U with their coefficients.
 
         It follows from the form, by parts in the terms that have a derivative of V.
         """
-        terms = folded(self.form())
+        terms = folded(self.energy_terms())
         second = [(trial + test, c) for c, trial, test in terms if test]
         first = [((a,), b) for a, b in enumerate(self.drift) if not pointwise.is_zero(b)]
-        return second + first + [(a, -c) for c, a, test in self.transport() + terms if not test]
+        return (
+            second + first + [(a, -c) for c, a, test in self.transport_terms() + terms if not test]
+        )
 
-    def stiffness(self) -> list[Floats]:
+    def mean_diffusion(self) -> list[Floats]:
         """[d, pieces] the mean diffusion in each direction, which scales slopes to an energy."""
         diagonal = (self.energy_form[(a,), (a,)] for a in range(len(self.drift)))
         return [entry.mean(axis=0) + 1e-300 for entry in diagonal]

@@ -23,7 +23,7 @@ def _squared(form: Sequence[Product], u: Function) -> Entry:
 
 def energy(data: ElementData, u: Function) -> Entry:
     """The integrand of ⦀U⦀²."""
-    return _squared(data.form(), u)
+    return _squared(data.energy_terms(), u)
 
 
 def l2(data: ElementData, u: Function) -> Entry:
@@ -53,7 +53,9 @@ def weighted_error(data: ElementData, u: Function) -> Entry:
 @cache
 def flux_error(along: Derivative) -> Integrand:
     """The integrand that multiplies one derivative of V in the energy product of u - U and V."""
-    return _of_error(lambda data, u: sum(c * u(*a) for c, a, b in data.form() if b == along))
+    return _of_error(
+        lambda data, u: sum(c * u(*a) for c, a, b in data.energy_terms() if b == along)
+    )
 
 
 def _weighted_residual(data: ElementData, u: Function) -> Entry:

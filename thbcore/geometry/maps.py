@@ -24,7 +24,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import Record
+from thbcore.support.records import ArrayRecord
 
 
 @cache
@@ -56,7 +56,7 @@ def in_words(point: Floats, negligible: float = 0.0) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes(Record):
+class Slopes(ArrayRecord):
     """The derivatives of the map by an element's coordinates."""
 
     jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0

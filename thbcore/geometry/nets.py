@@ -78,7 +78,7 @@ def _patch_nets(patch: Patch) -> tuple[Mesh, Floats]:
 
     def fills_support(cells: Bools) -> Bools:
         """Whether the flagged cells cover the whole support of each B-spline."""
-        counts = np.bincount(space.cell_carriers[cells].ravel(), minlength=len(space.inside))
+        counts = np.bincount(space.cell_carriers[cells].ravel(), minlength=space.carrier_count)
         return counts == space.support_cells
 
     inside = fills_support(in_box)
@@ -92,7 +92,7 @@ def _patch_nets(patch: Patch) -> tuple[Mesh, Floats]:
     for component in points:
         values = np.zeros(len(inside))
         values[active] = component
-        local = space.spread(values, inside)[space.cell_carriers[mesh.cells]]
+        local = space.inherit_from_coarser(values, inside)[space.cell_carriers[mesh.cells]]
         nets.append(tensor.apply(factors, local.T))
     return mesh, np.array(nets)
 

@@ -21,7 +21,7 @@ from thbcore.ingredients.form_samples import FormData, FormSampler
 from thbcore.ingredients.regions import Region, regions
 from thbcore.loop.causes import in_words
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
-from thbcore.problem.case import Case, checked
+from thbcore.problem.case import Case, require_case
 from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import legendre_derivative
 from thbcore.quadrature.samples import Samples
@@ -54,7 +54,8 @@ def _failure(form: Form, magnitude: Norm, failed: Bools) -> str:
     """The message for a form whose integral has not converged on some elements."""
     worst = int(np.where(failed, magnitude.uncertain, -1).argmax())
     others = f" and {failed.sum() - 1} more" * int(failed.sum() > 1)
-    return f"the form ({returning_line(form)}): on element {worst}{others}, {in_words(magnitude.cause)}"
+    cause = in_words(magnitude.cause)
+    return f"the form ({returning_line(form)}): on element {worst}{others}, {cause}"
 
 
 def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
@@ -72,8 +73,8 @@ def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -
         derive = [
             (legendre_derivative(p, along.count(k)).T[None], None) for k, p in enumerate(degree)
         ]
-        moments.append(tensor.apply(derive, samples.pieces.tested(coefficient, degree)))
-    return space.tested(region.elements, np.sum(moments, axis=0))
+        moments.append(tensor.apply(derive, samples.pieces.legendre_integrals(coefficient, degree)))
+    return space.b_spline_integrals(region.elements, np.sum(moments, axis=0))
 
 
 def _on_faces(
@@ -96,7 +97,7 @@ def _on_faces(
     def to_b_splines(side: int, block: Floats) -> Floats:
         """A block with its last axis changed from the Legendre polynomials to the B-splines."""
         owners, rows = np.repeat(elements[side], block.shape[1]), block.reshape(-1, block.shape[2])
-        return space.tested(owners, np.ascontiguousarray(rows.T)).T.reshape(block.shape)
+        return space.b_spline_integrals(owners, np.ascontiguousarray(rows.T)).T.reshape(block.shape)
 
     blocks: dict[tuple[int, int], Floats] = {}
     for (u, v), coefficient in samples.data.coefficients.items():
@@ -111,7 +112,7 @@ def _on_faces(
 
 def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> csr_array:
     """The matrix of a bilinear form from its samples."""
-    size, on_elements, entries = len(space.inside), [], []
+    size, on_elements, entries = space.carrier_count, [], []
     for region, samples in parts:
         if region.faces is None:
             on_elements.append((region.elements, _element_matrices(space, region, samples)))
@@ -126,12 +127,12 @@ def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
     while len(entries) > 1:  # adding them in pairs keeps the work near linear
         entries = [sum(entries[n + 1 : n + 2], entries[n]) for n in range(0, len(entries), 2)]
     matrix = sum(entries, matrix)
-    return space.extraction.T.tocsr() @ (matrix @ space.extraction)
+    return space.basis_extraction.T.tocsr() @ (matrix @ space.basis_extraction)
 
 
 def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> Floats:
     """The vector of a linear form from its samples."""
-    vector = np.zeros(len(space.inside))
+    vector = np.zeros(space.carrier_count)
     for region, samples in parts:
         if region.faces is None:
             vector += assembled_vector(
@@ -140,7 +141,7 @@ def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
             continue
         for rows, _, block in _on_faces(space, region, samples, bilinear=False):
             vector += np.bincount(rows.ravel(), block.ravel(), len(vector))
-    return space.extraction.T @ vector
+    return space.basis_extraction.T @ vector
 
 
 def assemble(
@@ -169,13 +170,13 @@ def assemble(
     arguments = _arguments(form, (1, 2), "of (u, v, at), or of (v, at)")
     if not isinstance(space, Space):
         raise InputError(f"expected a thbcore.Space(mesh), not {type(space).__name__}")
-    check_mesh(checked(case), space.mesh)
+    check_mesh(require_case(case), space.mesh)
     scheme = Scheme.of(space.mesh.degree, case.quadrature)
     sampler = FormSampler(form, arguments, FormInputs.of(case, space.mesh, scheme, given))
     places = regions(problem_of(case.problem), space.mesh, on, sides)
     parts = (part for region in places for part in sampler.samples(region))
     result = _matrix(space, parts) if arguments == 2 else _vector(space, parts)
-    if sampler.magnitude.unconverged:
+    if sampler.magnitude.failure:
         raise BreakdownError(_failure(form, sampler.magnitude, sampler.magnitude.uncertain > 0))
     return result
 
@@ -191,7 +192,7 @@ def integrate(
     _arguments(form, (0,), "of `at` alone")
     if not isinstance(mesh, Mesh):
         raise InputError(f"expected a mesh, not {type(mesh).__name__}")
-    check_mesh(checked(case), mesh)
+    check_mesh(require_case(case), mesh)
     degrees = [mesh.degree, *(v.mesh.degree for v in given.values() if isinstance(v, Spline))]
     degree = tuple(np.max(degrees, axis=0).tolist())
     scheme = Scheme.of(degree, case.quadrature)
@@ -209,7 +210,7 @@ def integrate(
                 if elements is not None:
                     np.add.at(integrals, elements, values)
     magnitude = sampler.magnitude
-    share = UNCERTAIN_SHARE if magnitude.unconverged else ELEMENT_SHARE
+    share = UNCERTAIN_SHARE if magnitude.failure else ELEMENT_SHARE
     if (failed := magnitude.uncertain > share * magnitude.squares).any():
         warnings.warn(_failure(form, magnitude, failed), stacklevel=2)
     return np.where(failed, np.nan, integrals)

@@ -15,21 +15,21 @@ from thbcore.geometry.maps import Frame
 from thbcore.ingredients.form_points import FormInputs
 from thbcore.ingredients.regions import Region
 from thbcore.ingredients.user_form import FormCoefficients, UserForm
-from thbcore.norms.elements import Norm, gravest, with_singular
+from thbcore.norms.elements import Norm, gravest, inflated_at_singularities
 from thbcore.problem.problem import NEGLIGIBLE
-from thbcore.quadrature.adaptive import DEEP, Probe, Unconverged
+from thbcore.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.quadrature.decay import DEEPEST, DecayTest
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.scheme import BATCH_POINTS, sample, survey_counts
 from thbcore.support.arrays import EPS, Bools, Floats
-from thbcore.support.records import Record
+from thbcore.support.records import ArrayRecord
 
 # A Gauss rule's relative error is about the square of the highest Legendre mode that it sees.
 TOLERANCE = 1e-5  # on that square
 
 
 @dataclass(frozen=True, eq=False)
-class FormData(Record):
+class FormData(ArrayRecord):
     """A form's coefficients by ξ, on some pieces."""
 
     coefficients: FormCoefficients
@@ -45,12 +45,12 @@ def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floa
 
 def _probe(
     form: UserForm, region: Region, adaptive: bool, frame: Frame, _: Bools
-) -> Probe[FormData]:
+) -> ProbeResult[FormData]:
     """A form's coefficients at a frame, with the test of whether a rule integrates them."""
     coefficients, physical_size = form.coefficients(region, frame)
     varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
     if not (adaptive and varying):
-        return Probe(FormData(coefficients))
+        return ProbeResult(FormData(coefficients))
     # A residual may be nothing but the round-off of its terms. Calling the form again, with
     # round-off added to all that it reads, shows how much of it is noise.
     geometry = region.problem.geometry
@@ -70,7 +70,7 @@ def _probe(
         deepest=DEEP if region.problem.degenerate else DEEPEST,
         weights=[1 / size] * len(varying),
     )
-    return Probe(FormData(coefficients), [test])
+    return ProbeResult(FormData(coefficients), [test])
 
 
 class FormSampler:
@@ -119,7 +119,7 @@ class FormSampler:
         sizes = sum(pieces.integral(abs(c)) for c in samples.data.coefficients.values())
         whole, unresolved = pieces.total(np.array([sizes, sizes * (reasons > Unconverged.NONE)]))
         gravest_reasons = np.maximum.reduceat(reasons, samples.starts()[:-1])
-        uncertain = with_singular(unresolved, whole, gravest_reasons)
+        uncertain = inflated_at_singularities(unresolved, whole, gravest_reasons)
         # Nothing is known of the size of a feature that the samples miss.
         uncertain = np.where(gravest_reasons > Unconverged.SINGULAR, whole + 1e-300, uncertain)
         for elements in (region.elements, region.neighbors):

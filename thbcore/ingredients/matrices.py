@@ -121,5 +121,5 @@ def basis_matrix(
         weights = evaluated_chain_rule(frame, len(along))[along]
     terms = [np.transpose(w) * _b_splines(space, elements, local, a) for a, w in weights.items()]
     values, carriers = np.sum(terms, axis=0), space.cell_carriers[space.mesh.cells[elements]]
-    starts, shape = np.arange(len(values) + 1) * values.shape[1], (len(values), len(space.inside))
-    return csr_array((values.ravel(), carriers.ravel(), starts), shape) @ space.extraction
+    starts, shape = np.arange(len(values) + 1) * values.shape[1], (len(values), space.carrier_count)
+    return csr_array((values.ravel(), carriers.ravel(), starts), shape) @ space.basis_extraction

@@ -11,7 +11,7 @@ from thbcore.discretization.spline import Spline
 from thbcore.forms import integrands
 from thbcore.norms.elements import integrate_elements
 from thbcore.norms.estimator import energies
-from thbcore.problem.case import Case, checked
+from thbcore.problem.case import Case, require_case
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.scheme import Scheme
@@ -25,7 +25,7 @@ from thbcore.support.errors import InputError
 
 def subdivided(mesh: Mesh) -> Mesh:
     """The mesh with every element split once."""
-    return mesh.subdivided()
+    return mesh.uniformly_refined()
 
 
 def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
@@ -44,7 +44,7 @@ def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
     of those of its B-spline on the elements of its own level. An element has less weight in that
     mean the more its change of basis amplifies errors.
     """
-    cells, size = space.mesh.cells, len(space.inside)
+    cells, size = space.mesh.cells, space.carrier_count
     inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in space.intervals]
     local = tensor.apply(inverses, polynomials)
     amplification = tensor.apply(
@@ -79,7 +79,7 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
 
 def _check_alike(a: Case, b: Case) -> None:
     """Refuse two cases whose meshes do not come from one hierarchy of grids on one geometry."""
-    keys = [(c.problem.geometry, c.elements, c.split) for c in (a, checked(b))]
+    keys = [(c.problem.geometry, c.elements, c.split) for c in (a, require_case(b))]
     if keys[0] != keys[1]:
         raise InputError("the splines differ in their geometry, `elements` or `split`")
 

@@ -79,7 +79,7 @@ class UserForm:
         self._nonzero[0, 0] |= not self._nonzero.any()
 
     def _check_linear(self, values: Floats, sums: list[Floats], frame: Frame) -> None:
-        """Refuse a form whose value for the last probe is not the same sum of those for the others."""
+        """Refuse a form unless its value for the sum of the probes is the sum of its values."""
         # A NaN at only some of the probes, as of sqrt(v), comes from a form that is not linear.
         self._check_finite(np.fmin.reduce(abs(values), axis=(0, 1)), frame)
         for axis, name in enumerate("uv"):

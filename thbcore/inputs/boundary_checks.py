@@ -85,7 +85,9 @@ def _floating_parts(problem: Problem) -> set[int]:
         for f in flux_faces(problem, mesh, scheme)
     ]
     for elements, samples in sample_elements(problem, mesh, np.arange(len(mesh)), scheme, ()):
-        weights += [(elements, samples, c) for c, trial, _ in samples.data.form() if not trial]
+        weights += [
+            (elements, samples, c) for c, trial, _ in samples.data.energy_terms() if not trial
+        ]
     for elements, samples, weight in weights:
         if weight is not None:
             positive = elements[samples.pieces.owner[weight.max(axis=0) > 0]]

@@ -13,7 +13,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError
 
 
-def examine(case: Case) -> Case:
+def validated(case: Case) -> Case:
     """Return a case after checking its map, its data and its first mesh."""
     from thbcore.discretization.first_mesh import first_mesh
     from thbcore.inputs.boundary_checks import check_boundary_data
@@ -33,7 +33,7 @@ def load_case(path: str | PathLike[str]) -> Case:
     """Read and check a case file. Files that it names are relative to its folder."""
     path = Path(path)
     with at(path):
-        return examine(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))
+        return validated(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))
 
 
 def make_case(**keys: Any) -> Case:
@@ -67,4 +67,4 @@ def make_case(**keys: Any) -> Case:
         stop: a dict with any of `max_dofs`, `max_iterations`, `tolerance` and `max_levels`
             ({"max_dofs": 10000}).
     """
-    return examine(resolve(keys, Path()))
+    return validated(resolve(keys, Path()))

@@ -18,7 +18,7 @@ from thbcore.loop.own_equation import OwnEquation
 from thbcore.loop.solve import Solution
 from thbcore.loop.source_problem import SourceProblem
 from thbcore.loop.stopping import reason_to_stop
-from thbcore.problem.case import Case, checked
+from thbcore.problem.case import Case, require_case
 from thbcore.support.arrays import Floats, Ints
 
 
@@ -62,43 +62,43 @@ def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
 
     for iteration in count(first):
         solution = solve(mesh)
-        norms = estimate(solution)
-        marked = mark(norms.marking_indicators, solution)
+        estimates = estimate(solution)
+        marked = mark(estimates.marking_indicators, solution)
 
-        reason = reason_to_stop(iteration, solution, norms, marked, last_estimator)
-        yield _iterate(kind, iteration, solution, norms, marked, reason)
+        reason = reason_to_stop(iteration, solution, estimates, marked, last_estimator)
+        yield _iterate(kind, iteration, solution, estimates, marked, reason)
         if reason:
             return
 
         mesh = refine(mesh, marked)
-        last_estimator = norms.estimator.value
-        del solution, norms  # or the memory of two iterates would be held at once
+        last_estimator = estimates.estimator.value
+        del solution, estimates  # or the memory of two iterates would be held at once
 
 
 def _iterate(
     kind: ProblemKind,
     iteration: int,
     solution: Solution,
-    norms: Estimate,
+    estimates: Estimate,
     marked: Ints,
     reason: str | None,
 ) -> Iterate:
     """The results of the four steps as one record, with the case's measures."""
-    error = norms.error.value if norms.error else np.nan
+    error = estimates.error.value if estimates.error else np.nan
     return Iterate(
         iteration=iteration,
         solution=solution,
-        indicators=norms.estimator.roots,
+        indicators=estimates.estimator.roots,
         marked=marked,
-        estimator=norms.estimator.value,
+        estimator=estimates.estimator.value,
         error=error,
-        error_l2=np.nan if np.isnan(error) else norms.error_l2,
-        energy=solution.energy if norms.energy_is_known else np.nan,
-        dirichlet_term=norms.dirichlet.value,
-        bound=norms.bound,
+        error_l2=np.nan if np.isnan(error) else estimates.error_l2,
+        energy=solution.energy if estimates.energy_is_known else np.nan,
+        dirichlet_term=estimates.dirichlet.value,
+        bound=estimates.bound,
         seconds=kind.clock.lap(),
         stop_reason=reason,
-        causes=(*kind.warnings(solution), *causes_of(norms, bool(solution.problem.degenerate))),
+        causes=(*kind.warnings(solution), *causes_of(estimates, bool(solution.problem.degenerate))),
         measures=kind.columns(solution) | kind.methods.measures(solution),
         fields=kind.fields(solution),
     )
@@ -113,7 +113,7 @@ def with_warnings(iterate: Iterate) -> Iterate:
 
 def adapt(case: Case) -> Iterator[Iterate]:
     """Run SOLVE → ESTIMATE → MARK → REFINE, and yield each iterate as it is found."""
-    warn_of(checked(case))
+    warn_of(require_case(case))
 
     def generator() -> Iterator[Iterate]:
         yield from map(with_warnings, iterates(case))

@@ -1,4 +1,4 @@
-"""Why a figure of an iterate is empty, or its solution is suspect.
+"""Why a value of an iterate is empty, or its solution is suspect.
 
 A cause is stored as a code, `subject:reason`, such as "estimator:divergent". The codes are part of
 the stored format and never change. Their sentences may be reworded freely.
@@ -61,16 +61,16 @@ def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
     """The codes of the causes for which norms of an estimate are empty."""
     norms, causes = (estimate.estimator, estimate.error, estimate.dirichlet), []
     for subject, norm in zip(_SUBJECTS, norms, strict=True):
-        if norm is not None and norm.unconverged:
-            at_a_point = norm.unconverged in (Unconverged.POLE, Unconverged.PRECISION)
+        if norm is not None and norm.failure:
+            at_a_point = norm.failure in (Unconverged.POLE, Unconverged.PRECISION)
             due_to_map = degenerate_map and at_a_point
-            reason = "degenerate_map" if due_to_map else _REASONS[norm.unconverged]
+            reason = "degenerate_map" if due_to_map else _REASONS[norm.failure]
             causes.append(f"{subject}:{reason}")
     return causes
 
 
 def in_words(reason: Unconverged) -> str:
-    """Why a figure has no number, as a clause about "its integral"."""
+    """Why a value has no number, as a clause about "its integral"."""
     return _SENTENCES[_REASONS[reason]]
 
 

@@ -47,21 +47,24 @@ class Estimate:
 
     @cached_property
     def marking_indicators(self) -> Floats:
-        """[elements] what MARK takes: the indicators, with the Dirichlet term if that is larger."""
-        inside, outside = self.indicator_squares, self.dirichlet_squares
-        return np.sqrt(inside + outside * (outside.sum() > inside.sum()))
+        """[elements] what MARK takes. The Dirichlet term is added if it exceeds the estimator."""
+        adds_dirichlet = self.dirichlet_squares.sum() > self.indicator_squares.sum()
+        return np.sqrt(self.indicator_squares + adds_dirichlet * self.dirichlet_squares)
 
     @property
     def bound(self) -> float:
-        """The larger of estimator and Dirichlet term, which the tolerance is compared with."""
+        """The larger of estimator and Dirichlet term, which the tolerance is compared with.
+
+        For a Dirichlet term that diverges, its Gauss sum counts.
+        """
         return float(np.maximum(self.estimator.value, np.sqrt(self.dirichlet_squares.sum())))
 
     def with_indicators(self, indicators: Floats) -> "Estimate":
         """This estimate with the indicators of another estimator."""
         squares = np.square(indicators)
         residual, norm = self.estimator, Norm(squares, 0 * squares)
-        if residual.unconverged in _LOST_DIGITS:  # these spare no estimator
-            norm = Norm(squares, residual.uncertain_share * squares, residual.unconverged)
+        if residual.failure in _LOST_DIGITS:  # lost digits affect every estimator
+            norm = Norm(squares, residual.uncertain_share * squares, residual.failure)
         return replace(self, estimator=norm, indicator_squares=squares)
 
 
@@ -70,7 +73,7 @@ def _finite_squares(norm: Norm, by_fixed_rule: Callable[[], Norm]) -> Floats:
 
     A divergent square would take all the marks.
     """
-    if not norm.unconverged or norm.unconverged in _LOST_DIGITS:
+    if not norm.failure or norm.failure in _LOST_DIGITS:
         return norm.squares
     return np.where(norm.uncertain > 0, by_fixed_rule().squares, norm.squares)
 
@@ -115,7 +118,7 @@ def h_h2_indicators(
     spline: Spline, solver: Callable[[Case, Mesh, Spline], Spline] = solve
 ) -> Floats:
     """[elements] ⦀Û - U⦀ on each element, where Û solves the problem with every element split."""
-    fine = solver(spline.case, spline.mesh.subdivided(), spline)
+    fine = solver(spline.case, spline.mesh.uniformly_refined(), spline)
     squares = squared_distances(samples_of(fine), fine.carrier_coefficients, spline)
     return np.sqrt(abs(np.bincount(fine.mesh.ancestors(spline.mesh), squares)))
 

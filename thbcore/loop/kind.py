@@ -57,7 +57,7 @@ class ProblemKind(ABC):
         """The indicators and the errors of the solution that `solve` has just returned."""
 
     def columns(self, solution: Solution) -> dict[str, float]:
-        """The figures that this kind adds to the history, by the names of their columns."""
+        """The values that this kind adds to the history, by the names of their columns."""
         return {}
 
     def fields(self, solution: Solution) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ def mark(indicators: ArrayLike, theta: float = 0.5, strategy: str = "doerfler") 
     """The numbers of the marked elements, from their indicators ε(Q).
 
     "doerfler" takes the fewest with ε(M) ≥ θ ε, "maximum" those with ε(Q) ≥ θ max ε, and
-    "uniform" all.
+    "uniform" all. An element that ties with a marked one is marked too.
     """
     values = np.asarray(indicators, dtype=float)
     if not 0 < theta <= 1:

@@ -1,4 +1,4 @@
-"""The built-in measures: figures of the matrix of the unknowns, in the basis of the case."""
+"""The built-in measures: values of the matrix of the unknowns, in the basis of the case."""
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array

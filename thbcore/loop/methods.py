@@ -40,7 +40,7 @@ LARGEST_INDICATOR = 1e140  # the squares of many such still fit a double
 
 
 @contextmanager
-def _reported(key: str, method: Method, kind: type[Exception]) -> Iterator[None]:
+def _reported(key: str, method: Method, error_class: type[Exception]) -> Iterator[None]:
     """Turn what a user's code raises into an error of ours, and send its prints to stderr."""
     try:
         with redirect_stdout(sys.stderr):
@@ -50,7 +50,7 @@ def _reported(key: str, method: Method, kind: type[Exception]) -> Iterator[None]
             raise
         line = users_line(error, method.path)
         place = f"{method.file}, {line.number_and_text}" if line and method.path else line
-        raise kind(f"{key}: {place or method.file}: {described(error)}") from error
+        raise error_class(f"{key}: {place or method.file}: {described(error)}") from error
 
 
 def _fault(key: str, method: Method | None, cause: str) -> BreakdownError:

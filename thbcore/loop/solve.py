@@ -6,7 +6,7 @@ from typing import Any
 from thbcore.assembly.equation_matrices import EquationMatrices
 from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.first_mesh import check_mesh
-from thbcore.discretization.spline import Spline, prolonged
+from thbcore.discretization.spline import Spline, start_prolongation
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.sampling.mesh_samples import MeshSamples
@@ -22,7 +22,7 @@ class Solution(Spline):
 
     Attributes:
         energy: ⦀U⦀².
-        resolution: the energy norm of a change in the last digit of every coefficient.
+        last_digit_norm: the energy norm of a change in the last digit of every coefficient.
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
@@ -34,8 +34,16 @@ class Solution(Spline):
         space, x = system.space, result.x
         super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
         self.steps, self.algebraic_error = result.steps, result.algebraic_error
-        self.energy, self.resolution = system.matrix.energy(x), system.matrix.resolution(x)
+        self.energy, self.last_digit_norm = (
+            system.matrix.energy(x),
+            system.matrix.last_digit_norm(x),
+        )
         self.element_matrices = system.element_matrices
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the solver has run to its end, and has not stopped at a tolerance."""
+        return not self.algebraic_error
 
     @cached_property
     def samples(self) -> MeshSamples:
@@ -44,7 +52,7 @@ class Solution(Spline):
         return kept.samples if kept else sampled(self.case, self.space)
 
     def __getstate__(self) -> dict[str, Any]:
-        figures = ("steps", "algebraic_error", "energy", "resolution")
+        figures = ("steps", "algebraic_error", "energy", "last_digit_norm")
         return super().__getstate__() | {name: getattr(self, name) for name in figures}
 
 
@@ -74,7 +82,7 @@ class GalerkinSolver:
     def __init__(self, case: Case, mesh: Mesh, previous: Spline | None) -> None:
         check_mesh(case, mesh)
         self._case, self._space = case, Space(mesh, case.basis)
-        wait_for_start = prolonged(previous, self._space)
+        wait_for_start = start_prolongation(previous, self._space)
         self._system = system_on(case, self._space, previous)
         self._start = wait_for_start()
         self._iteration: IterativeSolver | None = None
@@ -84,7 +92,7 @@ class GalerkinSolver:
         self._iteration = self._iteration or self._system.solver(self._start)
         result = self._iteration.solve(tolerance)
         solution = Solution(self._case, self._system, result)
-        if not result.algebraic_error:  # ESTIMATE needs the memory of matrix and preconditioner
+        if solution.is_exact:  # ESTIMATE needs the memory of matrix and preconditioner
             self._iteration, self._start = None, result.x
             self._system.release()
         return solution

@@ -13,57 +13,76 @@ from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.splines.mesh import Mesh
 
-# The solver gains a fixed factor on its start. If the estimator drops below this share of the last
-# one, as when u enters the space, that is too little, and the solver runs once more.
+# The solver reduces the error of its start, the last solution, by a fixed factor. If the estimator
+# drops below this share of the last one, as when u enters the space, that is not enough.
 SUDDEN_DROP = 1e-3
 EXPECTED_DROP = 0.5  # a guess of the next estimator, as a share of the last
 
 
 class SourceProblem(ProblemKind):
-    """The Galerkin solution, by an iterative solver, and the case's estimator of its error."""
+    """The Galerkin solution, by an iterative solver, and the case's estimator of its error.
+
+    How accurate the solver must be depends on the estimator of its result. So `solve` already
+    estimates, and `estimate` then only hands that result over.
+    """
 
     name = "source"
 
     def __init__(self, case: Case, methods: Methods, clock: Clock, restart: Restart | None) -> None:
         super().__init__(case, methods, clock, restart)
         self._last_estimator = restart.estimator if restart else np.inf
-        self._estimate: Estimate | None = None  # of the last solution, if `solve` has needed it
+        self._pending_estimate: Estimate | None = None  # what `solve` has found for its result
 
     def solve(self, mesh: Mesh) -> Solution:
-        """The Galerkin solution, or with a `solver_tolerance` a spline near it.
-
-        How accurate the solver must be depends on the estimator of its result. So the solver and
-        the estimator take turns, and `estimate` then returns the last turn's result.
-        """
-        case, before = self.case, self._last_estimator
-        solver, self.previous = GalerkinSolver(case, mesh, self.previous), None
-        # Stretched elements weaken the preconditioner, on errors that its first steps do not see.
-        share = case.solver_tolerance / np.sqrt(stretch(case)) if case.solver_tolerance else 0.0
-        estimator, earlier_steps = before, 0
-        while True:
-            solution = solver.solve(
-                EXPECTED_DROP * share * estimator if share and estimator > 0 else 0.0
-            )
+        """The Galerkin solution, or with a `solver_tolerance` a spline near it."""
+        solver = GalerkinSolver(self.case, mesh, self.previous)
+        self.previous = None  # which frees its memory before the matrix is built
+        start_estimator = self._last_estimator
+        solution, estimate = self._solve_to_tolerance(solver, start_estimator)
+        while (
+            solution.is_exact and estimate.estimator.value < SUDDEN_DROP * start_estimator < np.inf
+        ):
+            start_estimator, earlier_steps = estimate.estimator.value, solution.steps
+            solution, estimate = self._solve_to_tolerance(solver, start_estimator)
             solution.steps += earlier_steps
-            with self.clock.timing("estimate"):
-                estimate = self.estimate(solution)
-            estimator, exact = estimate.estimator.value, not solution.algebraic_error
-            if exact and estimator < SUDDEN_DROP * before < np.inf:
-                before, earlier_steps = estimator, solution.steps
-            elif exact or solution.algebraic_error <= share * estimator:
-                break
-        self.previous, self._estimate, self._last_estimator = solution, estimate, estimator
+        self.previous, self._pending_estimate = solution, estimate
+        self._last_estimator = estimate.estimator.value
         return solution
+
+    def _solve_to_tolerance(
+        self, solver: GalerkinSolver, estimator: float
+    ) -> tuple[Solution, Estimate]:
+        """Solve and estimate in turn, until the algebraic error is within the case's tolerance.
+
+        Each turn aims at half of what the last estimator allows, so the turns end: at the latest,
+        with the exact solution. An infinite estimator lets the solver stop after its first step.
+        """
+        relative_tolerance = self.case.solver_tolerance or 0.0
+        if relative_tolerance:
+            # Stretched elements weaken the preconditioner, on errors that its first steps miss.
+            relative_tolerance /= np.sqrt(stretch(self.case))
+        while True:
+            inexact = relative_tolerance and estimator > 0  # not for an estimator that is NaN
+            solution = solver.solve(
+                EXPECTED_DROP * relative_tolerance * estimator if inexact else 0.0
+            )
+            with self.clock.timing("estimate"):
+                estimate = self._compute_estimate(solution)
+            estimator = estimate.estimator.value
+            if solution.is_exact or solution.algebraic_error <= relative_tolerance * estimator:
+                return solution, estimate
 
     def estimate(self, solution: Solution) -> Estimate:
         """The case's estimator, beside the Dirichlet term and any true error."""
-        estimate, self._estimate = self._estimate, None
-        if estimate is None:
-            estimate = residual_estimate(solution.samples, solution.carrier_coefficients)
-            if self.case.estimator != RESIDUAL_ESTIMATOR:
-                estimate = estimate.with_indicators(self.methods.indicators(solution))
-        return estimate
+        estimate, self._pending_estimate = self._pending_estimate, None
+        return estimate or self._compute_estimate(solution)
+
+    def _compute_estimate(self, solution: Solution) -> Estimate:
+        estimate = residual_estimate(solution.samples, solution.carrier_coefficients)
+        if self.case.estimator == RESIDUAL_ESTIMATOR:
+            return estimate
+        return estimate.with_indicators(self.methods.indicators(solution))
 
     def warnings(self, solution: Solution) -> list[str]:
-        """Without stabilisation, the solution may oscillate where the Péclet number exceeds 1."""
+        """The warning that the solution may oscillate, if the Péclet number exceeds 1 anywhere."""
         return [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []

@@ -16,10 +16,10 @@ from thbcore.support.arrays import Ints
 def round_off(solution: Solution) -> float:
     """The energy norm below which round-off may be all that an error or a distance measures.
 
-    The factor on the solution's `resolution` covers the noise seen for solutions in the space.
+    The factor on the solution's `last_digit_norm` covers the noise seen for solutions in the space.
     """
     degree = solution.mesh.degree
-    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.resolution
+    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.last_digit_norm
 
 
 def estimator_unit(case: Case) -> float:
@@ -39,6 +39,7 @@ def too_small_to_split(problem: Problem, mesh: Mesh, marked: Ints) -> bool:
         return True
     centres = Pieces.at(np.arange(len(deepest)), np.full((len(deepest), mesh.dim), 0.5))
     frame = problem.geometry.chart(mesh, deepest).at(centres)
+    # A child must be at least 32 spacings of doubles wide, to hold distinct Gauss points.
     return bool(frame.relative_eps.max() * mesh.split > 1 / 32)
 
 
@@ -47,18 +48,27 @@ def reason_to_stop(
 ) -> str | None:
     """Why the run ends with an iterate, as a key of `layout.STOP_REASONS`; None if it goes on."""
     stop, mesh, estimator = solution.case.stop, solution.mesh, estimate.estimator
-    failure = estimator.unconverged
+    failure = estimator.failure
     mostly_round_off = failure == Unconverged.ROUND_OFF and estimator.uncertain_share > 0.5
     if mostly_round_off or failure == Unconverged.UNDERFLOW:
         return "precision"
+
     dirichlet_is_met = np.sqrt(estimate.dirichlet_squares.sum()) <= round_off(solution)
-    if (dirichlet_is_met and estimator.value <= estimator_round_off(solution)) or not len(marked):
+    all_indicators_vanish = not len(marked)  # MARK takes no element only then
+    if all_indicators_vanish or (
+        dirichlet_is_met and estimator.value <= estimator_round_off(solution)
+    ):
         return "round_off"
-    if failure == Unconverged.PRECISION and not np.isnan(last_estimator):
+
+    # An estimator that has never been known leaves the run to mark by Gauss sums. One that is lost
+    # only now shows that the elements have become too small.
+    estimator_was_known = not np.isnan(last_estimator)
+    if failure == Unconverged.PRECISION and estimator_was_known:
         return "precision"
+
     # Without an estimator, a run whose only limit is its tolerance would never end.
-    endless = failure and stop == Stop(tolerance=stop.tolerance)
-    if endless or failure in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN):
+    would_never_end = failure and stop == Stop(tolerance=stop.tolerance)
+    if would_never_end or failure in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN):
         return "precision" if failure == Unconverged.ROUND_OFF else "quadrature"
     if too_small_to_split(solution.problem, mesh, marked):
         return "precision"

@@ -48,7 +48,7 @@ class Norm:
         return float(uncertain / max(self.squares.sum(), uncertain)) if uncertain else 0.0
 
     @property
-    def unconverged(self) -> Unconverged:
+    def failure(self) -> Unconverged:
         """Why the norm cannot be given. This is NONE, and so false, if it can."""
         if self.squares.sum() < 0:
             return Unconverged.NEGATIVE
@@ -58,13 +58,13 @@ class Norm:
     @property
     def value(self) -> float:
         """The norm on the domain, or NaN if it cannot be given."""
-        return np.nan if self.unconverged else float(np.sqrt(self.squares.sum()))
+        return np.nan if self.failure else float(np.sqrt(self.squares.sum()))
 
     @property
     def roots(self) -> Floats:
         """[elements] the norm on each element; all NaN if the norm cannot be given."""
         with np.errstate(invalid="ignore"):  # an indefinite form may be negative on some elements
-            return np.sqrt(self.squares) * (np.nan if self.unconverged else 1)
+            return np.sqrt(self.squares) * (np.nan if self.failure else 1)
 
     def left_empty(self, cause: Unconverged) -> "Norm":
         """This norm with a reason why it cannot be given."""
@@ -114,14 +114,16 @@ def norm_of(samples: MeshSamples, row: int, integral: Floats, divergent: bool = 
     sums, infinite = samples.sums, divergent and samples.scheme.adaptive
     cause = Unconverged.DIVERGENT if infinite else gravest(sums.unconverged[row])
     squares, uncertain = integral[0] + sums.projection_error[row], integral[1] + sums.uncertain[row]
-    return Norm(squares, with_singular(uncertain, squares, sums.unconverged[row]), cause)
+    return Norm(
+        squares, inflated_at_singularities(uncertain, squares, sums.unconverged[row]), cause
+    )
 
 
-def with_singular(uncertain: Floats, squares: Floats, reasons: Ints) -> Floats:
-    """The uncertain parts of some squares, enlarged where the reason is a singularity.
+def inflated_at_singularities(uncertain: Floats, squares: Floats, reasons: Ints) -> Floats:
+    """[elements] the uncertain parts of some squares, taken as ten times the square where singular.
 
-    Most of a singular integral may lie nearer to the pole than any sample. The pole is passed
-    over only if ten times the whole square would not matter, as at the centre of a round front.
+    Most of a singular integral may lie nearer to its pole than any sample. With this factor, a norm
+    is still given if its singular elements add next to nothing to it.
     """
     return np.where(reasons == Unconverged.SINGULAR, 10 * abs(squares), uncertain)
 

@@ -86,15 +86,18 @@ def energy_is_known(
     samples: MeshSamples, coefficients: Floats, estimator: Norm, error: Norm | None
 ) -> bool:
     """Whether the integrals of the matrix and the load converge, so that ⦀U⦀² can be given."""
-    if estimator.unconverged in (Unconverged.NONE, Unconverged.ROUND_OFF):
+    # The estimator needs more of the data than the energy does, and round-off hardly touches that.
+    if estimator.failure in (Unconverged.NONE, Unconverged.ROUND_OFF):
         return True
-    if estimator.unconverged == Unconverged.UNDERFLOW:
+    if estimator.failure == Unconverged.UNDERFLOW:
         return bool(abs(energies(samples, coefficients).sum()) >= LEAST_SQUARE)
-    # For an f outside L², a finite error shows that the integrals of the load converge.
-    if samples.problem.degenerate or (error and not error.unconverged):
+    # A degenerate map makes the residual singular, but the load has the factor |det J| and the
+    # Dirichlet data keep the energy finite. For an f outside L², a finite error shows as much.
+    if samples.problem.degenerate or (error and not error.failure):
         return True
-    if estimator.unconverged != Unconverged.POLE:
-        return False
+    if estimator.failure != Unconverged.POLE:
+        return False  # the source itself is not resolved, and so neither is the load
+    # Only a coefficient has a pole, so the load is right, and the energy can be judged by itself.
     squares, uncertain = integrate_elements(samples, coefficients, _energy_integral)["energy"]
     inside = Norm(abs(squares), uncertain, Unconverged.POLE)
-    return not (inside + robin_norm(samples, coefficients, of_error=False)).unconverged
+    return not (inside + robin_norm(samples, coefficients, of_error=False)).failure

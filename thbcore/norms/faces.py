@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from thbcore.hypotheses.flaws import flaws_of
-from thbcore.norms.elements import Norm, gravest, with_singular
+from thbcore.norms.elements import Norm, gravest, inflated_at_singularities
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import Pieces
 from thbcore.sampling.faces import SLOPES, VALUES, Faces
@@ -54,7 +54,7 @@ def _jumps(space: Space, coefficients: Floats, faces: Faces, degree: int | None)
     jump = jump_values(space, coefficients, faces)
     if degree is not None:
         degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
-        projection = pieces.of_owners(pieces.tested(jump, degrees))
+        projection = pieces.of_owners(pieces.legendre_integrals(jump, degrees))
         jump = jump - pieces.evaluate(projection, degrees)
     return pieces.integral(jump**2 / data.area)
 
@@ -90,7 +90,9 @@ def _summed_per_element(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats
         for elements in (faces.where.elements, faces.where.neighbors):
             if elements is not None:
                 squares += np.bincount(elements, whole, len(h))
-                uncertain += np.bincount(elements, with_singular(part, whole, reasons), len(h))
+                uncertain += np.bincount(
+                    elements, inflated_at_singularities(part, whole, reasons), len(h)
+                )
     return Norm(h * squares, h * uncertain, cause)
 
 

@@ -94,9 +94,12 @@ class Stop:
     tolerance: float | None = None
     max_levels: int | None = None
 
-    def reached(self, iteration: int, levels: int, dofs: int, estimator: float) -> str | None:
-        """The name of the first limit that an iterate reaches, or None. Iterations count from 0."""
-        if self.tolerance is not None and estimator <= self.tolerance:
+    def reached(self, iteration: int, levels: int, dofs: int, bound: float) -> str | None:
+        """The name of the first limit that an iterate reaches, or None. Iterations count from 0.
+
+        `bound` is the larger of the estimator and the Dirichlet term.
+        """
+        if self.tolerance is not None and bound <= self.tolerance:
             return "tolerance"
         counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
         for name, count in counts.items():
@@ -109,7 +112,8 @@ class Stop:
 class Case:
     """Everything that determines a run. Make one with `load_case` or `make_case`.
 
-    The fields are the keys of a case file, which `make_case` describes.
+    The fields are the keys of a case file, which `make_case` describes. Only the key `marking` is
+    two fields: `marking` has its name, and `marker` the function if it is a user's.
     """
 
     problem: ProblemData
@@ -143,7 +147,7 @@ class Case:
 
     @property
     def refines_uniformly(self) -> bool:
-        """Whether every element is marked in every iteration."""
+        """Whether every element is marked in every iteration, but for any with the indicator 0."""
         return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
 
     def with_built_in_methods(self) -> "Case":
@@ -178,7 +182,7 @@ class Case:
         return keys
 
 
-def checked(case: object) -> Case:
+def require_case(case: object) -> Case:
     """Return the argument of a public function if it is a `Case`, and refuse anything else."""
     if not isinstance(case, Case):
         raise InputError(f"expected a case from make_case or load_case, not {type(case).__name__}")

@@ -13,7 +13,7 @@ from thbcore.expressions.spelling import respelled
 from thbcore.problem.case import ProblemData
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
-from thbcore.support.records import Record, leaves
+from thbcore.support.records import ArrayRecord, leaves
 
 Name = Literal[
     "diffusion",
@@ -32,7 +32,7 @@ Name = Literal[
 
 
 @dataclass(frozen=True, eq=False)
-class Data(Record):
+class Data(ArrayRecord):
     """The coefficients, source, solution and boundary data, as expressions or as values.
 
     An entry that is unknown or was not asked for is empty.

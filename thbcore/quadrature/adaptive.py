@@ -58,7 +58,7 @@ class BatchTooLargeError(Exception):
 
 
 @dataclass(frozen=True)
-class Probe(Generic[Data]):
+class ProbeResult(Generic[Data]):
     """The data sampled on some pieces, with what is needed to judge whether they are resolved."""
 
     data: Data
@@ -103,7 +103,7 @@ class _Judge:
         """[pieces] whether round-off may pass for a feature of the data on each piece."""
         return self._maybe_noisy[pieces.owner]
 
-    def __call__(self, pieces: Pieces, probed: Probe[Data]) -> tuple[Bools, Ints]:
+    def __call__(self, pieces: Pieces, probed: ProbeResult[Data]) -> tuple[Bools, Ints]:
         """Where to cut [d, pieces], and why integrals have not converged [integrals, pieces]."""
         owner, size, owners = pieces.owner, pieces.size, len(self.first_counts)
         relative_eps, pending = (
@@ -155,9 +155,9 @@ class _Judge:
             history.settle(pieces, done)
 
 
-def resolve(
+def subdivide_until_resolved(
     pieces: Pieces,
-    probe: Callable[[Pieces, Bools], Probe[Data]],
+    probe: Callable[[Pieces, Bools], ProbeResult[Data]],
     integrals: int,
     cells: Cells | None,
 ) -> Samples[Data]:

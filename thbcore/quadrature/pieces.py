@@ -18,7 +18,7 @@ from thbcore.expressions.program import is_large
 from thbcore.splines import tensor
 from thbcore.support.arrays import Bools, Floats, Ints, Polynomial
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import Record, mapped
+from thbcore.support.records import ArrayRecord, mapped
 
 Family = Callable[[Floats, int, int], Floats]
 """(points [...], degree, derivative) → values [..., degree + 1] of a polynomial basis."""
@@ -132,7 +132,7 @@ def lattice(counts: tuple[int, ...]) -> Rule:
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces(Record):
+class Pieces(ArrayRecord):
     """Boxes `low + size * (0, 1)^d` inside elements, all with the same quadrature rule.
 
     Values on them are arrays [points, pieces].
@@ -267,7 +267,7 @@ class Pieces(Record):
         moments *= self.volume
         return moments
 
-    def tested(self, values: Floats, degree: tuple[int, ...], *along: int) -> Floats:
+    def legendre_integrals(self, values: Floats, degree: tuple[int, ...], *along: int) -> Floats:
         """[Π(degree + 1), owners] the integrals of values against the Legendre polynomials.
 
         Each is taken over all the pieces of an owner. If `along` names a direction, the polynomials

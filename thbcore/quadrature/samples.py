@@ -13,13 +13,13 @@ import numpy as np
 
 from thbcore.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, ranges
-from thbcore.support.records import Record, Tree, mapped
+from thbcore.support.records import ArrayRecord, Tree, mapped
 
-Data = TypeVar("Data", bound=Record)
+Data = TypeVar("Data", bound=ArrayRecord)
 
 
 @dataclass(frozen=True, eq=False)
-class Samples(Record, Generic[Data]):
+class Samples(ArrayRecord, Generic[Data]):
     """Pieces together with the data that were sampled on them, as arrays [..., pieces].
 
     The pieces are sorted by their owners, which count from 0.

@@ -71,7 +71,7 @@ def _friedrichs(case: Case) -> float:
     data = replace(data, robin=data.robin and replace(data.robin, flux="0"), convection=None)
     unit_load_case = replace(case, problem=data, basis="THB")
     mesh = first_mesh(unit_load_case)
-    return float(solve(unit_load_case, mesh.subdivided()).coefficients.max())
+    return float(solve(unit_load_case, mesh.uniformly_refined()).coefficients.max())
 
 
 def _unresolved(samples: Floats, degree: int) -> Floats:

@@ -1,4 +1,4 @@
-"""The notes of a finished run: what is amiss with its problem, and with its figures."""
+"""The notes of a finished run: what is amiss with its problem, and with its values."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby

@@ -164,7 +164,7 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
             continue
         budget -= cost
         previous, coarse = fine, solve(case, mesh, coarse)
-        fine = solve(case, mesh.subdivided(), previous)
+        fine = solve(case, mesh.uniformly_refined(), previous)
         if np.isnan(indicators := estimate(fine)).any():
             return
         gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)

@@ -50,16 +50,16 @@ def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
             raise InputError(f"cannot resume: the stored run is already past stop.{reached}")
 
 
-def _check_code(digest: object, same_code: bool) -> None:
-    """Warn if other code began the stored run, or refuse to resume it if `same_code` is set."""
+def _check_code(digest: object, require_same_code: bool) -> None:
+    """Warn if other code began the stored run, or with `require_same_code` refuse that."""
     if digest != code_digest("numerics"):
-        if same_code:
+        if require_same_code:
             raise InputError("cannot resume: other code began this run")
         warnings.warn("another version of thbcore began this run", stacklevel=2)
 
 
 def resumable_rows(
-    case: Case, path: Path, checkpoint: Checkpoint, same_code: bool
+    case: Case, path: Path, checkpoint: Checkpoint, require_same_code: bool
 ) -> list[Row] | None:
     """The rows of the stored iterations that a case can go on from. The checkpoint then has them.
 
@@ -72,7 +72,7 @@ def resumable_rows(
     if head is not None and (rows := checkpoint.rows()):
         with at(checkpoint.folder):
             _check_change(resolve(head[0], None), case, rows)
-            _check_code(head[1], same_code)
+            _check_code(head[1], require_same_code)
         return rows
     if not path.exists():
         return []
@@ -81,7 +81,7 @@ def resumable_rows(
     old = run.case
     with at(path):
         _check_change(old, case, rows)
-        _check_code(run.software.get("numerics"), same_code)
+        _check_code(run.software.get("numerics"), require_same_code)
     checkpoint.clear()
     if old == case:
         return None

@@ -21,7 +21,7 @@ from thbcore.loop.adapt import iterates, kind_of, with_warnings
 from thbcore.loop.causes import sentence
 from thbcore.loop.estimate import estimate
 from thbcore.loop.kind import Restart
-from thbcore.problem.case import Case, checked
+from thbcore.problem.case import Case, require_case
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.notes import large_error_note, notes_of_run
@@ -45,7 +45,7 @@ def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
     Args:
         resume: go on from the last stored iteration, of an interrupted or a finished run.
     """
-    return run_to_file(checked(case), Path(path), resume)
+    return run_to_file(require_case(case), Path(path), resume)
 
 
 def run_to_file(
@@ -58,8 +58,8 @@ def run_to_file(
     """`run`, with the options that the command and the workflow need.
 
     Args:
-        restart_if_changed: if the stored iterations belong to another case or to other code,
-            discard them and do not refuse.
+        restart_if_changed: if the stored iterations cannot be resumed, because they belong to
+            another case or to other code or are damaged, start anew and do not refuse.
     """
     _check_target(path)
     with Checkpoint(path).exclusive() as checkpoint:
@@ -70,17 +70,18 @@ def run_to_file(
             if not restart_if_changed:
                 raise
             rows = []
-        if rows is not None:  # or this very run is finished already
-            if not rows:
-                checkpoint.clear()
-            checkpoint.describe(case)
-            reason = _run_loop(case, checkpoint, rows, progress)
-            _write_file(case, path, checkpoint, rows, reason)
+        if rows is None:  # the finished run at `path` is the one that was asked for
+            return Run(path)
+        if not rows:
+            checkpoint.clear()
+        checkpoint.describe(case)
+        reason = _run_loop(case, checkpoint, rows, progress)
+        _write_file(case, path, checkpoint, rows, reason)
         return Run(path)
 
 
 def _check_target(path: Path) -> None:
-    """Refuse to overwrite a folder, or a file that is plainly no run."""
+    """Refuse to overwrite a folder, or a file that is neither HDF5 nor named so."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: the output must be a file")
     named_like_a_run = path.suffix in (".h5", ".hdf5")
@@ -128,7 +129,7 @@ def _write_file(
 
 
 def _causes(record: Record, has_solution: bool) -> list[str]:
-    """The codes of why figures of an iteration are empty.
+    """The codes of why values of an iteration are empty.
 
     Those about errors from a reference solution are dropped, since the reference is found anew.
     """

@@ -18,13 +18,13 @@ from thbcore.quadrature.samples import Samples
 from thbcore.quadrature.warped import Warped
 from thbcore.sampling.elements import ERROR, RESIDUAL
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.records import Record, mapped
+from thbcore.support.records import ArrayRecord, mapped
 
 H1, L2 = 2, 3  # the rows of `ElementSums.projection_error` after RESIDUAL and ERROR
 
 
 @dataclass(frozen=True, eq=False)
-class ElementSums(Record):
+class ElementSums(ArrayRecord):
     """What is summed over each element once, when it is sampled."""
 
     volume: Floats  # [elements]
@@ -66,11 +66,11 @@ def compressed(
     evaluate = pieces.evaluator(degree)
 
     def project(values: Floats) -> Floats:
-        moments = pieces.tested(values, degree)
+        moments = pieces.legendre_integrals(values, degree)
         # A warped rule is not exact for products of polynomials, so the projection is repeated.
         for _ in range(3 if isinstance(pieces, Warped) else 0):
             gap = values - pieces.evaluate(pieces.of_owners(moments), degree)
-            moments = moments + pieces.tested(gap, degree)
+            moments = moments + pieces.legendre_integrals(gap, degree)
         return moments
 
     moments = mapped(lambda v: project(v) if len(v) > 1 else v[:, starts], samples.data)

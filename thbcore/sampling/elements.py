@@ -13,7 +13,7 @@ from thbcore.forms.equation import NEEDS, ElementData, element_data
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import NEGLIGIBLE, Problem
-from thbcore.quadrature.adaptive import DEEP, Probe, Unconverged
+from thbcore.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.quadrature.decay import DEEPEST, DecayTest
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
@@ -44,7 +44,7 @@ class _ElementProbe:
     names: tuple[Name, ...]
     tighter: Floats  # [elements] a factor on the tolerances of ∇u and f
 
-    def __call__(self, frame: Frame, suspect: Bools) -> Probe[ElementData]:
+    def __call__(self, frame: Frame, suspect: Bools) -> ProbeResult[ElementData]:
         problem = self.problem
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
         tested = (name for name in self.names if name in ("gradient", "source"))
@@ -54,16 +54,21 @@ class _ElementProbe:
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
             data = replace(data, abs_det=np.maximum(data.abs_det, 1e-300))
         if not self.scheme.adaptive:
-            return Probe(data)
+            return ProbeResult(data)
         tests = [] if problem.has_constant_form else self._coefficient_tests(data)
-        return Probe(data, tests + self._data_tests(frame.pieces, data, floors))
+        return ProbeResult(data, tests + self._data_tests(frame.pieces, data, floors))
 
     def _coefficient_tests(self, data: ElementData) -> list[DecayTest]:
-        """A test for the coefficients of each term of the form, and one for the drift."""
+        """The decay tests of the diffusion, its divergence (the drift), convection and reaction.
+
+        The coefficients of one term are those with the same orders of derivative of U and of V.
+        """
         # Where the map degenerates the coefficients have a pole, and round-off soon hides J.
         deepest = DEEP if self.problem.degenerate else DEEPEST
         by_term: dict[tuple[int, int], list[Floats]] = {}
-        for c, trial, test in [p for p in data.form() if p.trial <= p.test] + data.transport():
+        for c, trial, test in [
+            p for p in data.energy_terms() if p.trial <= p.test
+        ] + data.transport_terms():
             by_term.setdefault((len(trial), len(test)), []).append(c)
         both = (RESIDUAL, ERROR)
         diffusion, *others = (
@@ -72,15 +77,19 @@ class _ElementProbe:
         )
         if not (drift := [b for b in data.drift if not pointwise.is_zero(b)]):
             return [diffusion, *others]
-        lower, noise = tuple(p - 1 for p in self.degree), np.square(1e-12 * sum(data.stiffness()))
+        lower, noise = (
+            tuple(p - 1 for p in self.degree),
+            np.square(1e-12 * sum(data.mean_diffusion())),
+        )
         of_drift = replace(diffusion, components=drift, order=lower, affects=(RESIDUAL,))
+        # With `borrows`, the drift is measured against the test before it, that of the diffusion.
         return [diffusion, replace(of_drift, noise=noise, borrows=True), *others]
 
     def _data_tests(
         self, pieces: Pieces, data: ElementData, floors: dict[Name, Floats]
     ) -> list[DecayTest]:
         """The tests of ∇u and of f. Both are scaled to an energy, so that they can be compared."""
-        abs_det, stiffness = data.abs_det.mean(axis=0) + 1e-300, data.stiffness()
+        abs_det, stiffness = data.abs_det.mean(axis=0) + 1e-300, data.mean_diffusion()
         tighter, slopes, tests = self.tighter[pieces.owner], data.slope, []
         if slopes:
             noise = floors["gradient"] ** 2 * self.problem.typical["diffusion"] * abs_det
@@ -89,15 +98,18 @@ class _ElementProbe:
                 DecayTest(slopes, self.degree, tolerance, (ERROR,), noise, weights=stiffness)
             )
         if data.source is not None:
-            # With lower terms, U reproduces one more degree of the source.
-            only_diffusion = all(test for _, _, test in data.form() + data.transport())
-            order = tuple(p - only_diffusion for p in self.degree)
+            # The operator applied to U has every degree below p - 1, or with lower terms below p.
+            # Only the modes of f from there on add to the residual.
+            terms = data.energy_terms() + data.transport_terms()
+            only_diffusion = all(term.test for term in terms)
+            order = tuple(p - 1 if only_diffusion else p for p in self.degree)
             weight = 1 / np.sum(stiffness, axis=0)
             noise = np.square(floors["source"] * abs_det * np.sqrt(weight))
             noise += NEGLIGIBLE**2 * sum(
                 g * s[0] * s[0] for s, g in zip(slopes, stiffness, strict=False)
             )
             test = DecayTest([data.source], order, SOURCE_TOLERANCE * tighter, (RESIDUAL,), noise)
+            # With `borrows`, f need not be resolved far below the test before it, that of ∇u.
             tests.append(replace(test, borrows=bool(slopes), weights=[weight]))
         return tests
 
@@ -119,7 +131,7 @@ def sample_elements(
     names, factors = (*NEEDS, *names), np.broadcast_to(tighter, len(elements))
     probe = _ElementProbe(problem, mesh.degree, scheme, names, factors)
     whole = Pieces.whole(scheme.rule(), len(elements))
-    for part, samples in sample(problem, mesh, elements, whole, scheme, names, probe, True):
+    for part, samples in sample(problem, mesh, elements, whole, scheme, names, probe, hessian=True):
         if (singular := samples.unconverged == Unconverged.SINGULAR).any():
             # Huge values would drown the integrals that do converge.
             data = samples.data

@@ -17,7 +17,7 @@ from thbcore.forms.pull_back import metric
 from thbcore.geometry.maps import Frame
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import NEGLIGIBLE, Problem, Strictness
-from thbcore.quadrature.adaptive import DEEP, Probe
+from thbcore.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.quadrature.decay import DecayTest
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
@@ -26,14 +26,14 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
-from thbcore.support.records import Record, leaves, mapped
+from thbcore.support.records import ArrayRecord, leaves, mapped
 
 VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
 DIRICHLET: tuple[Name, ...] = ("diffusion", "dirichlet", "dirichlet_gradient")
 
 
 @dataclass(frozen=True, eq=False)
-class FaceData(Record):
+class FaceData(ArrayRecord):
     """The data at the points of some faces. Each array is [points or 1, pieces], or else empty."""
 
     area: Floats  # the face's measure per unit of ξ
@@ -129,7 +129,7 @@ class FaceProbe:
         if where.neighbors is not None:
             self.outer = problem.geometry.chart(where.mesh, where.neighbors)
 
-    def __call__(self, frame: Frame, suspect: Bools | None = None) -> Probe[FaceData]:
+    def __call__(self, frame: Frame, suspect: Bools | None = None) -> ProbeResult[FaceData]:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
         values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
         # The values stay as they are, since a limit from inside has no bound of its own.
@@ -144,7 +144,7 @@ class FaceProbe:
                 data, decay_tests = self._flux(frame, values, floors, area, side)
         if not self.problem.has_constant_form and "diffusion" in self.names:
             decay_tests.append(self._geometry_test(frame, data))
-        return Probe(data, decay_tests if self.scheme.adaptive else ())
+        return ProbeResult(data, decay_tests if self.scheme.adaptive else ())
 
     def _geometry_test(self, frame: Frame, data: FaceData) -> DecayTest:
         """The decay test of the conormals, or of the area if there are none."""

@@ -15,13 +15,13 @@ from thbcore.quadrature.samples import Samples
 from thbcore.sampling.elements import ERROR
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.support.arrays import Floats
-from thbcore.support.records import Record
+from thbcore.support.records import ArrayRecord
 
 CONTRAST = 1e4  # the largest ratio of two values of A in an element; so many digits may cancel
 
 
 @dataclass(frozen=True, eq=False)
-class SolutionFit(Record):
+class SolutionFit(ArrayRecord):
     """A polynomial P near the solution on each element, with what is needed of e = u - P.
 
     The last axis counts the elements. Of two rows, one is for the energy and one for L².
@@ -51,7 +51,7 @@ def can_fit(samples: Samples[ElementData]) -> bool:
         return False
     if len(samples.pieces) == samples.owners:
         return True
-    stiffness, starts = np.array(samples.data.stiffness()), samples.starts()[:-1]
+    stiffness, starts = np.array(samples.data.mean_diffusion()), samples.starts()[:-1]
     least, most = (way.reduceat(stiffness, starts, axis=1) for way in (np.minimum, np.maximum))
     return bool((most < CONTRAST * least).all())
 
@@ -61,9 +61,9 @@ def fitted(
 ) -> tuple[Samples[ElementData], SolutionFit]:
     """The samples without those of the solution, and what stands for these."""
     pieces, data = samples.pieces, samples.data
-    polynomials = pieces.tested(data.value, degree)
+    polynomials = pieces.legendre_integrals(data.value, degree)
     spline = SampledSpline(samples, polynomials, degree)
-    tests = sorted({test for _, _, test in data.form()})
+    tests = sorted({test for _, _, test in data.energy_terms()})
     _, _, weighted, *fluxes = spline.values(
         integrands.energy_error,
         integrands.l2_error,
@@ -71,8 +71,11 @@ def fitted(
         *map(integrands.flux_error, tests),
     )
     products = [
-        sum(pieces.tested(flux, degree, *along) for along, flux in zip(tests, fluxes, strict=True)),
-        pieces.tested(weighted, degree),
+        sum(
+            pieces.legendre_integrals(flux, degree, *along)
+            for along, flux in zip(tests, fluxes, strict=True)
+        ),
+        pieces.legendre_integrals(weighted, degree),
     ]
     fit = SolutionFit(
         polynomials,

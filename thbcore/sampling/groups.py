@@ -16,7 +16,7 @@ from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.sampling.scheme import BATCH_POINTS
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import Record, mapped
+from thbcore.support.records import ArrayRecord, mapped
 from thbcore.support.threads import in_parallel
 
 GONE_SHARE = 0.3  # once more of a group's elements are gone, the others are copied out
@@ -24,7 +24,7 @@ FULL = BATCH_POINTS // 3  # groups with fewer points are joined
 
 
 @dataclass(frozen=True, eq=False)
-class Loads(Record):
+class Loads(ArrayRecord):
     """Integrals against the B-splines on each element, [Π(p + 1), elements]."""
 
     source: Floats  # the load

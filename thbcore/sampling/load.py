@@ -42,16 +42,16 @@ def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Flo
     """[Π(p + 1), elements] a(u, V) for each Legendre polynomial V."""
     pieces, data = samples.pieces, samples.data
     total: Entry = 0.0
-    form = data.form() + data.transport()
+    form = data.energy_terms() + data.transport_terms()
     for along in dict.fromkeys(test for _, _, test in form):
         flux: Entry = sum(c * data.solution(*trial) for c, trial, test in form if test == along)
-        total = total + pieces.tested(flux, degree, *along)
+        total = total + pieces.legendre_integrals(flux, degree, *along)
     return total
 
 
 def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
     """[Π(p + 1), elements] (f, V) for each Legendre polynomial V."""
-    return samples.pieces.tested(samples.data.source, degree)
+    return samples.pieces.legendre_integrals(samples.data.source, degree)
 
 
 def _cancelling_source(
@@ -67,20 +67,23 @@ def _cancelling_source(
         pieces.total(pieces.integral(values)) + 1e-300
         for values in (abs_det, abs(source), source**2 / abs_det)
     )
-    # What is left of a source that fills a share s of its element may be s² of its size, since
-    # it can also cancel with a neighbour's, or meet only functions that all but vanish there.
+    # With size = ∫ |f| and square = ∫ f², filled = size² / (|Q| square) is the share of the element
+    # on which f lives: 1 for a constant, and about w for a layer of relative width w. Its load
+    # may be as small as w² of its size, since its leading terms can cancel with a neighbour's, or
+    # meet only functions that all but vanish there.
     filled = size / volume * size / square
     share = np.minimum(np.linalg.norm(moments, axis=0) / size, filled**2)
-    height = size / volume / (problem.typical["source"] + 1e-300)
+    relative_mean = size / volume / (problem.typical["source"] + 1e-300)  # of |f|, to the domain's
     irregularities = problem.irregularities("source")
-    # For irregular data, the typical size may be that of one thin feature, or have missed it.
-    delicate = (share < CANCELLING) & ((height > 0.1) | bool(irregularities))
-    if irregularities.thin_feature_check:
-        delicate |= CANCELLING * height > 1
+    # Cancelling matters where f is not small. For irregular data that cannot be told, since the
+    # domain's mean may be that of one thin feature, or have missed it.
+    sample_again = (share < CANCELLING) & ((relative_mean > 0.1) | bool(irregularities))
+    if irregularities.thin_feature_check:  # a tall feature may cancel with its part in a neighbour
+        sample_again |= relative_mean > 1 / CANCELLING
     # Deep in a singularity the source is round-off, and too small to matter.
     matters = size > 1e-9 * problem.typical["source"] * problem.geometry.size ** len(pieces.low)
     converged = ~pieces.total(samples.unconverged[RESIDUAL] > 0).astype(bool)
-    return delicate & matters & converged & (square > 1e-290), share
+    return sample_again & matters & converged & (square > 1e-290), share
 
 
 def _masking_slope(
@@ -95,8 +98,8 @@ def _masking_slope(
         [elements] flags for them, and [elements] the polynomial part's share of the norm of ∇u.
     """
     pieces, data = samples.pieces, samples.data
-    slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.stiffness(), strict=True)]
-    polynomial_square = sum((pieces.tested(s, degree) ** 2).sum(axis=0) for s in slopes)
+    slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.mean_diffusion(), strict=True)]
+    polynomial_square = sum((pieces.legendre_integrals(s, degree) ** 2).sum(axis=0) for s in slopes)
     square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
     share = np.sqrt(polynomial_square / square)
     scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
@@ -126,12 +129,12 @@ def load_moments(
         return moments
     names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
     if weak:
-        delicate, share = _masking_slope(problem, raw, mesh.degree)
+        sample_again, share = _masking_slope(problem, raw, mesh.degree)
     else:
-        delicate, share = _cancelling_source(problem, raw, moments)
+        sample_again, share = _cancelling_source(problem, raw, moments)
     count = max(FINE_POINTS[mesh.dim], *raw.pieces.rule.shape)
-    scheme = Scheme((count,) * mesh.dim, True, "pieces", True)
-    pending, tighter = np.flatnonzero(delicate), np.maximum(share**2, 1e-13)
+    scheme = Scheme((count,) * mesh.dim, adaptive=True, strictness="pieces", survey=True)
+    pending, tighter = np.flatnonzero(sample_again), np.maximum(share**2, 1e-13)
     while len(pending):
         retry = []
         batches = sample_elements(problem, mesh, elements[pending], scheme, names, tighter[pending])

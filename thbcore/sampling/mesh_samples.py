@@ -32,7 +32,7 @@ class MeshSamples:
     """The quadrature points of a mesh, with the data of a problem at them.
 
     Args:
-        previous: the samples of a coarser mesh, to take over if they are of the same kind.
+        previous: the samples of a coarser mesh, to take over if they have the same `reuse_key`.
 
     Attributes:
         groups: the samples on the elements.
@@ -43,8 +43,12 @@ class MeshSamples:
         self, problem: Problem, space: Space, scheme: Scheme, previous: "MeshSamples | None" = None
     ) -> None:
         self.problem, self.space, self.scheme = problem, space, scheme
-        self.kind = problem.data, space.mesh.knots, scheme  # samples of one kind can be shared
-        previous = previous if previous and previous.kind == self.kind else None
+        self.reuse_key = (
+            problem.data,
+            space.mesh.knots,
+            scheme,
+        )  # equal for samples that can be shared
+        previous = previous if previous and previous.reuse_key == self.reuse_key else None
         self._previous_fixed: MeshSamples | None = previous and vars(previous).get("by_fixed_rule")
 
         # `places` says where the sums of each element stand in the list `sums`.
@@ -91,10 +95,10 @@ class MeshSamples:
                 compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
             )
             moments = load_moments(problem, space.mesh, scheme, elements, raw, samples)
-            loads, pieces = Loads(space.tested(elements, moments), None), samples.pieces
+            loads, pieces = Loads(space.b_spline_integrals(elements, moments), None), samples.pieces
             if (reaction := samples.data.energy_form.get(((), ()))) is not None:
-                moments = pieces.tested(pieces.spread(reaction), degree)
-                loads = replace(loads, row_sums=space.tested(elements, moments))
+                moments = pieces.legendre_integrals(pieces.spread(reaction), degree)
+                loads = replace(loads, row_sums=space.b_spline_integrals(elements, moments))
             fit = None
             if fits and scheme.audit is None and can_fit(samples):
                 samples, fit = fitted(samples, degree)
@@ -128,15 +132,17 @@ class MeshSamples:
         largest = 0.0
         for group in self.groups:
             data = group.samples.data
-            for b, (a,), _ in data.transport():
+            for b, (a,), _ in data.transport_terms():
                 present = group.elements[group.samples.pieces.owner] >= 0
-                ratios = abs(b).mean(axis=0) / data.stiffness()[a]
+                ratios = abs(b).mean(axis=0) / data.mean_diffusion()[a]
                 largest = max(largest, ratios[present].max() / (2 * self.space.mesh.degree[a]))
         return largest
 
     @cached_property
     def by_fixed_rule(self) -> "MeshSamples":
         """The samples of one plain Gauss rule, whose sums are finite even if integrals diverge."""
-        scheme = Scheme(tuple(p + 2 + p % 2 for p in self.space.mesh.degree), False, "none")
+        scheme = Scheme(
+            tuple(p + 2 + p % 2 for p in self.space.mesh.degree), adaptive=False, strictness="none"
+        )
         previous, self._previous_fixed = self._previous_fixed, None
         return MeshSamples(self.problem, self.space, scheme, previous)

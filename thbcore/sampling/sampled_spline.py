@@ -88,7 +88,9 @@ class SampledSpline:
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto the polynomials of a degree in ξ."""
         pieces, residual = self.pieces, self.values(residual_of)[0]
-        projection = pieces.evaluate(pieces.of_owners(pieces.tested(residual, degree)), degree)
+        projection = pieces.evaluate(
+            pieces.of_owners(pieces.legendre_integrals(residual, degree)), degree
+        )
         return pieces.total(pieces.integral((residual - projection) ** 2 * self.data.abs_det))
 
     def checked_integral(self, integrand: Integrand, row: int) -> Floats:

@@ -15,7 +15,12 @@ from thbcore.geometry.maps import Chart, Frame
 from thbcore.problem.data import Name
 from thbcore.problem.irregularities import SURVEY_POINTS
 from thbcore.problem.problem import Problem, Strictness
-from thbcore.quadrature.adaptive import DEEP, BatchTooLargeError, Probe, resolve
+from thbcore.quadrature.adaptive import (
+    DEEP,
+    BatchTooLargeError,
+    ProbeResult,
+    subdivide_until_resolved,
+)
 from thbcore.quadrature.cells import Cells
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Data, Samples
@@ -58,9 +63,12 @@ class Scheme:
     ) -> "Scheme":
         """The scheme for the key `quadrature` of a case."""
         if quadrature != "auto":
-            return cls((quadrature,) * len(degree), False, "points", False, audit)
+            return cls(
+                (quadrature,) * len(degree), adaptive=False, strictness="points", audit=audit
+            )
         # It takes two Legendre modes above the degree to see how fast the data's modes decay.
-        return cls(tuple(max(p, audit or 0, 2) + 3 for p in degree), True, "pieces", True, audit)
+        points = tuple(max(p, audit or 0, 2) + 3 for p in degree)
+        return cls(points, adaptive=True, strictness="pieces", survey=True, audit=audit)
 
     def kept_degree(self, degree: tuple[int, ...]) -> tuple[int, ...]:
         """The degree to which samples may be compressed, for splines of a degree."""
@@ -95,7 +103,11 @@ def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
 
 
 def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
-    """The first pieces of some cells. On a triangle, the degrees of all directions add up."""
+    """The first pieces on the cells into which surfaces of the data cut some elements.
+
+    A cell may be a triangle, mapped from a square. Along one of its coordinates, a spline then has
+    the sum of its degrees in all directions, so the rule may need more points than on an element.
+    """
     count = max(*rule.shape, ((max(mesh.degree) + 1) * len(rule.free) + 3) // 2)
     pieces = Pieces.whole(rule.with_points(count), len(cells))
     if not survey:
@@ -106,7 +118,7 @@ def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) 
 
 
 def _parts(
-    pieces: Pieces, cells: Cells | None, look: Callable[[Pieces, Bools], Probe[Data]]
+    pieces: Pieces, cells: Cells | None, probe_pieces: Callable[[Pieces, Bools], ProbeResult[Data]]
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
     """Resolve the data on some first pieces. If they outgrow the memory, take fewer at a time."""
     owner = pieces.owner if cells is None else cells.owner[pieces.owner]
@@ -114,10 +126,10 @@ def _parts(
     try:
         if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > CELL_POINTS:
             raise BatchTooLargeError
-        samples = resolve(pieces, look, 2, cells)
+        samples = subdivide_until_resolved(pieces, probe_pieces, integrals=2, cells=cells)
     except BatchTooLargeError:
         for some in np.array_split(which, min(len(which), 4)):
-            yield from _parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells, look)
+            yield from _parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells, probe_pieces)
     else:
         yield which, samples.owned_by(np.searchsorted(which, samples.pieces.owner))
 
@@ -126,10 +138,10 @@ def sample(
     problem: Problem,
     mesh: Mesh,
     elements: Ints,
-    whole: Pieces,
+    uncut: Pieces,
     scheme: Scheme,
     names: tuple[Name, ...],
-    probe: Callable[[Frame, Bools], Probe[Data]],
+    probe: Callable[[Frame, Bools], ProbeResult[Data]],
     hessian: bool = False,
     varies: bool = False,
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
@@ -138,7 +150,7 @@ def sample(
     Each part comes with the places of its owners in `elements`.
 
     Args:
-        whole: one piece for each element or face.
+        uncut: one piece for each element or face.
         names: the data of the problem that `probe` reads.
         probe: evaluates whatever is sampled on a frame, whose owners are places in `elements`. It
             also gets flags for the pieces on which it should bound the round-off.
@@ -149,36 +161,33 @@ def sample(
     chart = problem.geometry.chart(mesh, elements)
     irregularities = problem.irregularities(*names) if scheme.adaptive else None
     thin_feature_check = (
-        irregularities.thin_feature_check if irregularities and whole.rule.free else None
+        irregularities.thin_feature_check if irregularities and uncut.rule.free else None
     )
     # The terms of a source may cancel near a pole, and leave round-off that grows without bound.
     cancels = "source" in names and not problem.is_constant("source")
 
-    def look(pieces: Pieces, suspect: Bools) -> Probe[Data]:
-        frame = chart.at(pieces, hessian)
+    def probe_pieces(pieces: Pieces, bound_round_off: Bools) -> ProbeResult[Data]:
+        """`probe` on some pieces, completed by how finely doubles place their points."""
+        frame, free = chart.at(pieces, hessian), list(pieces.rule.free)
         if cancels:
-            suspect = suspect | (pieces.size.min(axis=0) <= DEEP)
-        if suspect.any():
-            suspect = suspect & (
-                frame.relative_eps[list(pieces.rule.free)] < LARGEST_RELATIVE_EPS
-            ).all(axis=0)
-        seen = probe(frame, suspect)
-        if not (scheme.adaptive and (seen.decay_tests or irregularities)):
-            return seen
-        relative_eps = frame.relative_eps
-        blur = relative_eps[list(pieces.rule.free)].max(axis=0, initial=0)
-        return replace(
-            seen,
-            relative_eps=relative_eps,
-            missed_features=thin_feature_check(pieces, frame.variables, blur)
-            if thin_feature_check
-            else None,
-        )
+            bound_round_off = bound_round_off | (pieces.size.min(axis=0) <= DEEP)
+        if bound_round_off.any():
+            well_placed = (frame.relative_eps[free] < LARGEST_RELATIVE_EPS).all(axis=0)
+            bound_round_off = bound_round_off & well_placed
+        result = probe(frame, bound_round_off)
+        if not (scheme.adaptive and (result.decay_tests or irregularities)):
+            return result
+        missed = None
+        if thin_feature_check:
+            missed = thin_feature_check(
+                pieces, frame.variables, frame.relative_eps[free].max(axis=0)
+            )
+        return replace(result, relative_eps=frame.relative_eps, missed_features=missed)
 
     survey = scheme.survey and (varies or not problem.is_constant(*names))
-    if cells := irregularities.cells(chart, whole) if irregularities else None:
-        yield from _parts(_on_cells(mesh, chart, cells, whole.rule, survey), cells, look)
-        whole = whole[~np.isin(whole.owner, cells.owner)]
-    if len(whole):
-        counts = survey_counts(chart.shares, whole.rule)
-        yield from _parts(presplit(whole, counts) if survey else whole, None, look)
+    if cells := irregularities.cells(chart, uncut) if irregularities else None:
+        yield from _parts(_on_cells(mesh, chart, cells, uncut.rule, survey), cells, probe_pieces)
+        uncut = uncut[~np.isin(uncut.owner, cells.owner)]
+    if len(uncut):
+        counts = survey_counts(chart.shares, uncut.rule)
+        yield from _parts(presplit(uncut, counts) if survey else uncut, None, probe_pieces)

@@ -25,7 +25,7 @@ from thbcore.support.threads import in_background
 
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
 # for the tie rule of the marking, which is the strictest use.
-GAIN = 1e-8
+REDUCTION = 1e-8
 PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
@@ -57,8 +57,8 @@ def preconditioner(
 def corrector(system: SystemMatrix) -> Corrector:
     """The method that suits a system: conjugate gradients, or else GMRES.
 
-    The preconditioner knows nothing of convection. Where that dominates, or the matrix may be
-    indefinite, a system of moderate size is factored instead.
+    The preconditioner knows nothing of convection. If GMRES does not converge soon, or the matrix
+    may be indefinite, a system of moderate size is factored instead.
     """
     if system.definite and system.transport is None:
         return partial(conjugate_gradients, system.stiffness, system.preconditioner())
@@ -101,7 +101,7 @@ class IterativeSolver:
         x = np.where(matrix.fixed, values, 0.0 if start is None else start)
         self._matrix, self._load, self._result = matrix, load, SolverResult(x)
         self._correct = None if matrix.fixed.all() else corrector(matrix)
-        self._passes = 2 if start is None else 1  # from zero, GAIN is needed twice
+        self._passes = 2 if start is None else 1  # from zero, REDUCTION is needed twice
 
     def solve(self, tolerance: float = 0.0) -> SolverResult:
         """The solution to within `tolerance` in the energy norm; for 0, to a negligible error."""
@@ -112,9 +112,11 @@ class IterativeSolver:
             residual = self._matrix.residual(self._load, x)
             # The squares of a tiny residual would underflow. A power of two changes no digit.
             unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
-            rule = StoppingRule(GAIN, self._matrix.resolution(x) / unit, tolerance / unit)
+            rule = StoppingRule(REDUCTION, self._matrix.last_digit_norm(x) / unit, tolerance / unit)
             step = self._correct(residual / unit, rule)
-            self._result = SolverResult(x + unit * step.x, steps + step.steps, unit * step.left)
-            if step.left:
+            self._result = SolverResult(
+                x + unit * step.x, steps + step.steps, unit * step.remaining_error
+            )
+            if step.remaining_error:
                 break
         return self._result

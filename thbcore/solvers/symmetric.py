@@ -103,12 +103,12 @@ def dot(x: Floats, y: Floats) -> float:
 class StoppingRule(NamedTuple):
     """Three limits on the energy norm of the algebraic error; a solver stops at the first it meets.
 
-    `gain` and `floor` are compared with a rough measure of the error, the preconditioned residual.
+    `reduction` and `floor` are compared with the preconditioned residual, a rough error measure.
     """
 
-    gain: float  # the ratio of the error to the initial error
+    reduction: float  # the ratio of the error to the initial error
     floor: float  # an absolute limit that needs no careful estimate, such as the round-off
-    enough: float = 0.0  # an absolute limit, which a careful estimate of the error must meet
+    tolerance: float = 0.0  # an absolute limit, which a careful estimate of the error must meet
 
 
 class Correction(NamedTuple):
@@ -116,7 +116,9 @@ class Correction(NamedTuple):
 
     x: Floats
     steps: int
-    left: float = 0.0  # the estimated error if the limit `enough` stopped the solver, else 0
+    remaining_error: float = (
+        0.0  # the estimated error if the limit `tolerance` stopped the solver, else 0
+    )
 
 
 def _remaining_error(lengths: list[float], products: list[float]) -> float:
@@ -143,13 +145,13 @@ def conjugate_gradients(
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
     lengths, products = list[float](), [dot(residual, direction)]
-    target = max(rule.gain**2 * products[0], rule.floor**2)
+    target = max(rule.reduction**2 * products[0], rule.floor**2)
     for step in range(MAX_STEPS):
         product = products[-1]
         if abs(product) <= target < np.inf:
             return Correction(x, step)
-        nearly_done = step and 0 < product <= rule.enough**2
-        if nearly_done and (error := _remaining_error(lengths, products)) <= rule.enough:
+        nearly_done = step and 0 < product <= rule.tolerance**2
+        if nearly_done and (error := _remaining_error(lengths, products)) <= rule.tolerance:
             return Correction(x, step, error)
         image = multiply(direction)
         curvature = dot(direction, image)

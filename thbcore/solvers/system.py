@@ -37,11 +37,13 @@ class SystemMatrix:
         """The product of the matrix and a vector."""
         if self.transport is None:
             return self.stiffness(x)
-        return self.stiffness(x) + self._restriction @ (self.transport @ (self.space.truncated @ x))
+        return self.stiffness(x) + self._restriction @ (
+            self.transport @ (self.space.thb_extraction @ x)
+        )
 
     @cached_property
     def _restriction(self) -> csr_array:
-        return self.space.truncated.T
+        return self.space.thb_extraction.T
 
     def _sparse_transport(self) -> csr_array:
         transport = self.transport
@@ -58,7 +60,7 @@ class SystemMatrix:
         """The whole matrix as one sparse array."""
         if self.transport is None:
             return self.stiffness.whole()
-        transport = self._restriction @ self._sparse_transport() @ self.space.truncated
+        transport = self._restriction @ self._sparse_transport() @ self.space.thb_extraction
         return self.stiffness.whole() + transport
 
     def residual(self, load: Floats, x: Floats) -> Floats:
@@ -76,7 +78,7 @@ class SystemMatrix:
             0 if sums is None else dot(sums, x * x)
         )
 
-    def resolution(self, x: Floats) -> float:
+    def last_digit_norm(self, x: Floats) -> float:
         """The energy norm of a change in the last digit of every coefficient."""
         return EPS * float(np.sqrt(dot(abs(self.stiffness.diagonal), x * x)))
 

@@ -27,7 +27,7 @@ def gmres(
         basis[0] = residual - multiply(x) if steps else residual
         images[0] = precondition(basis[0])
         size = np.sqrt(abs(dot(basis[0], images[0])))
-        least = least if steps else max(rule.gain * size, rule.floor)
+        least = least if steps else max(rule.reduction * size, rule.floor)
         if size <= least:
             return Correction(x, steps)
         if steps >= most or not np.isfinite(size):
@@ -49,7 +49,7 @@ def gmres(
             if left <= least / 2 or size == 0:
                 break
             weakest = min(weakest, singular[-1])
-            if (error := before / weakest) <= rule.enough:
+            if (error := before / weakest) <= rule.tolerance:
                 return Correction(x + np.einsum("i,ij", weights, images[:n]), steps, error)
         x += np.einsum("i,ij", weights, images[:n])
 

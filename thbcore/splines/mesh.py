@@ -250,7 +250,7 @@ class Mesh:
         _split(self.child, chosen, int(self._roots[-1]), self._children, refined)
         return Mesh(self.knots, refined, self.gluing)
 
-    def subdivided(self) -> "Mesh":
+    def uniformly_refined(self) -> "Mesh":
         """The mesh with every element split once."""
         return self.subdivide(np.arange(len(self)))
 

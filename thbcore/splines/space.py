@@ -176,6 +176,16 @@ class Space:
         """Whether each carrier, or any copy of it, is flagged in `flags` [carriers]."""
         return _any_copy(flags, self.original, self._roles.copies)
 
+    @property
+    def carrier_count(self) -> int:
+        """The number of carriers."""
+        return len(self.carrier_level)
+
+    @property
+    def functions_per_cell(self) -> int:
+        """Π(p + 1), the number of B-splines of its own level on a cell."""
+        return len(self.local)
+
     def __reduce__(self) -> tuple[type, tuple[Mesh, Basis]]:
         """Only the mesh and the basis are pickled. All else follows from them."""
         return Space, (self.mesh, self.basis)
@@ -226,7 +236,7 @@ class Space:
         """Whether each carrier has a trace on one of `sides`, numbered from 0 over all patches."""
         chosen = np.zeros((self.mesh.patches, self.mesh.dim, 2), dtype=bool)
         chosen.flat[np.array(sides, dtype=np.int64)] = True
-        has_trace = np.zeros(len(self.inside), dtype=bool)
+        has_trace = np.zeros(self.carrier_count, dtype=bool)
         for k, factor in enumerate(self._univariate):
             patch, ends = self._places(k)
             has_trace |= (ends & chosen[patch, k]).any(axis=1).take(factor)
@@ -240,7 +250,7 @@ class Space:
         )
 
     def _extraction(self, truncate: bool) -> csr_array:
-        column = np.full(len(self.inside), -1)
+        column = np.full(self.carrier_count, -1)
         column[self.active] = np.arange(len(self))
         column[self._roles.active_copies] = column[self.original[self._roles.active_copies]]
         matrix = carriers.extraction(self.two_scale, self.inside & truncate, column)
@@ -248,16 +258,16 @@ class Space:
         return matrix
 
     @cached_property
-    def truncated(self) -> csr_array:
+    def thb_extraction(self) -> csr_array:
         """The matrix E [carriers, functions] of the THB-splines' coefficients in the carriers."""
         return self._extraction(truncate=True)
 
     @cached_property
-    def extraction(self) -> csr_array:
+    def basis_extraction(self) -> csr_array:
         """The coefficients [carriers, functions] of the space's own basis, THB or HB."""
-        return self.truncated if self.basis == "THB" else self._extraction(truncate=False)
+        return self.thb_extraction if self.basis == "THB" else self._extraction(truncate=False)
 
-    def spread(self, values: Floats, known: Bools) -> Floats:
+    def inherit_from_coarser(self, values: Floats, known: Bools) -> Floats:
         """Carrier coefficients in which those not `known` are inherited from the coarser level.
 
         They solve x = values + R x, except that the known ones keep their `values`.
@@ -269,10 +279,10 @@ class Space:
 
         The results for deactivated carriers have no meaning.
         """
-        values = np.zeros(len(self.inside))
+        values = np.zeros(self.carrier_count)
         values[self.active] = coefficients
         values[self._roles.active_copies] = values[self.original[self._roles.active_copies]]
-        return self.spread(values, self.inside & (basis == "THB"))
+        return self.inherit_from_coarser(values, self.inside & (basis == "THB"))
 
     def in_basis(self, values: Floats, basis: Basis) -> Floats:
         """The coefficients in a basis of the spline that has the carrier coefficients `values`.
@@ -294,7 +304,7 @@ class Space:
         old = self.mesh.cells_in(coarse.mesh).take(cell)
         known = coarse.mesh.cell_level.take(old) == self.carrier_level
         old_values = values.take(coarse.cell_carriers.take(occurrence + (old - cell) * size))
-        return self.spread(np.where(known, old_values, 0.0), known)
+        return self.inherit_from_coarser(np.where(known, old_values, 0.0), known)
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""
@@ -307,7 +317,7 @@ class Space:
         result[0] += constant[:, 0]
         return result
 
-    def tested(self, elements: Ints, moments: Floats) -> Floats:
+    def b_spline_integrals(self, elements: Ints, moments: Floats) -> Floats:
         """A function's integrals [Π(p + 1), elements] against the B-splines on some elements.
 
         Args:
@@ -325,5 +335,5 @@ class Space:
         """A matrix [elements, functions], positive where a function is nonzero on an element."""
         local = self.cell_carriers[self.mesh.cells]
         rows = np.arange(0, local.size + 1, local.shape[1])
-        shape = len(local), len(self.inside)
-        return csr_array((np.ones(local.size), local.ravel(), rows), shape) @ self.extraction
+        shape = len(local), self.carrier_count
+        return csr_array((np.ones(local.size), local.ravel(), rows), shape) @ self.basis_extraction

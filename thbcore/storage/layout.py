@@ -1,7 +1,7 @@
 """The names and the version of the HDF5 format, which docs/hdf5.md describes.
 
-A file holds the *history*, a table with a row of figures for each iteration, and a group of arrays
-for each iteration. A figure that could not be computed is *empty*, which is stored as NaN.
+A file holds the *history*, a table with a row of values for each iteration, and a group of arrays
+for each iteration. A value that could not be computed is *empty*, which is stored as NaN.
 """
 
 from dataclasses import dataclass
@@ -51,10 +51,10 @@ STOP_REASONS = {
     "precision": "double precision has run out on the finest elements",
     "quadrature": "the integrals of the data do not converge",
 }
-ABOVE_ROUND_OFF = 100  # an estimator this many times its round-off is trusted in ratios and fits
+ABOVE_ROUND_OFF = 100  # an estimator this many times its round-off is trusted in fits and verdicts
 
 Row = dict[str, float]
-"""The figures of one iteration, by the names of their columns."""
+"""The values of one iteration, by the names of their columns."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Record:
     row: Row
     arrays: dict[str, NDArray[Any]]
     stop_reason: str = ""  # a key of STOP_REASONS on the last iteration, and else empty
-    causes: tuple[str, ...] = ()  # the codes of why figures are empty; see loop/causes.py
+    causes: tuple[str, ...] = ()  # the codes of why values are empty; see loop/causes.py
 
     @property
     def fields(self) -> dict[str, NDArray[Any]]:

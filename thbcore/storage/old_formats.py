@@ -1,6 +1,6 @@
 """Reading files of formats 1 and 2, which lack some data or hold them in another form.
 
-The current format says why a figure is empty by a *cause*, a code such as "error:divergent". Format
+The current format says why a value is empty by a *cause*, a code such as "error:divergent". Format
 1 does not say why, and lacks some columns. Format 2 says it in sentences, among the notes of the
 run. Those sentences can never change, so they are kept here, apart from current messages.
 """
@@ -53,7 +53,7 @@ def causes_from_sentences(sentences: Iterable[str]) -> tuple[str, ...]:
 
 
 def causes_from_notes(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
-    """The codes of why figures of one iteration are empty, from the notes of a run of format 2."""
+    """The codes of why values of one iteration are empty, from the notes of a run of format 2."""
     spans = (match.groups() for note in notes if (match := _NOTE.fullmatch(note)))
     return causes_from_sentences(
         words for first, last, words in spans if int(first) <= iteration <= int(last or first)
@@ -61,6 +61,6 @@ def causes_from_notes(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
 
 
 def causes_from_row(row: Row, has_solution: bool) -> tuple[str, ...]:
-    """The codes for the empty figures in a row of format 1, which all count as unconverged."""
+    """The codes for the empty values in a row of format 1, which all count as unconverged."""
     names = ("estimator", "error") if has_solution else ("estimator",)
     return tuple(f"{name}:unconverged" for name in names if np.isnan(row[name]))

@@ -173,12 +173,12 @@ class Run:
     @cached_property
     def case(self) -> Case:
         """The resolved case. It is checked like any other, and may not name a file."""
-        from thbcore.inputs.load import examine
+        from thbcore.inputs.load import validated
         from thbcore.inputs.resolve import resolve
         from thbcore.inputs.values import at
 
         with at(f"{self.path}: the stored case"):
-            return examine(resolve(self._case_mapping, None))
+            return validated(resolve(self._case_mapping, None))
 
     def history(self) -> "pandas.DataFrame":
         """The history as a data frame, with a row for each iteration."""

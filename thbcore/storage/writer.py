@@ -87,7 +87,7 @@ def _text(text: str) -> NDArray[Any]:
 def _put_record(file: h5py.File, name: str, record: Record) -> None:
     """Write an iteration as a group, with its arrays, its causes and a second copy of its row.
 
-    The copy reveals damage to figures that `verify` cannot compute again.
+    The copy reveals damage to values that `verify` cannot compute again.
     """
     group = file.create_group(name)
     _put(group, record.arrays)

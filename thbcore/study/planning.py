@@ -19,7 +19,7 @@ import yaml
 from thbcore.cluster.forecast import forecast
 from thbcore.cluster.resources import resources_for
 from thbcore.digest import code_digest
-from thbcore.inputs.load import examine
+from thbcore.inputs.load import validated
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case
@@ -122,7 +122,7 @@ def _write_cases(plan: Plan) -> None:
             if run not in new_cases and not os.path.exists(paths.CASE.format(run=run)):
                 combination = "".join(f", {key} = {label}" for key, label in labels.items())
                 with at(f"{plan.config}: study {excerpt(plan.names[slug])}{combination}"):
-                    new_cases[run] = examine(plan.case(run))
+                    new_cases[run] = validated(plan.case(run))
     for run, case in new_cases.items():
         text = yaml.safe_dump(case.as_mapping(), default_flow_style=None, sort_keys=False)
         write_text(Path(paths.CASE.format(run=run)), text)

@@ -1,7 +1,7 @@
 """Applying one function to all the arrays in a nested structure.
 
-A *record* is a dataclass that derives from `Record`. A *tree* is any nesting of records, lists,
-tuples and dicts, and its *leaves* are the arrays in it, or the values of another chosen type.
+A *record* is a dataclass that derives from `ArrayRecord`. A *tree* is any nesting of records,
+lists, tuples and dicts, and its *leaves* are the arrays in it, or the values of a chosen type.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from thbcore.support.arrays import Polynomial
 Tree = TypeVar("Tree")
 
 
-class Record:
+class ArrayRecord:
     """The base class of dataclasses whose fields the functions of this module look into.
 
     A field may hold an array, a list of arrays, another record, or anything else.
@@ -24,7 +24,7 @@ class Record:
 
 
 _LISTS, _ARRAYS = (list, tuple), (np.ndarray, Polynomial)
-_BRANCHES = (Record, dict, *_LISTS)
+_BRANCHES = (ArrayRecord, dict, *_LISTS)
 
 
 @cache
@@ -35,7 +35,7 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 def _parts(tree: Any) -> dict[Any, Any]:
     """The direct children of a tree, by name, key or index. Any other value has none."""
-    if isinstance(tree, Record):
+    if isinstance(tree, ArrayRecord):
         return {name: getattr(tree, name) for name in _field_names(type(tree))}  # type: ignore[arg-type]
     if isinstance(tree, dict):
         return tree
@@ -70,7 +70,7 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
             key: _walk(function, kind, done, *[each_tree[key] for each_tree in trees])
             for key in tree
         }
-    if isinstance(tree, Record):
+    if isinstance(tree, ArrayRecord):
         changes = {
             name: _walk(function, kind, done, *[getattr(each_tree, name) for each_tree in trees])
             for name in _field_names(type(tree))  # type: ignore[arg-type]

@@ -35,8 +35,8 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The list of `function(item)` for all items, in their order, computed on the pool's threads.
 
-    Callers must divide their work into items without regard to the number of threads. The results
-    are then the same for any number.
+    No sum of the caller's may depend on how the work is divided among the threads. The results are
+    then the same for any number of them.
     """
     threads = thread_count()
     if threads == 1 or len(items) < 2 or hasattr(_worker, "busy"):

@@ -78,7 +78,7 @@ def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tu
     pieces, data = samples.pieces, samples.data
     residual = _gram(pieces, degree, data.operator(), data.abs_det)
     residual *= pieces.total(pieces.integral(data.abs_det))[:, None, None] ** (2 / len(degree))
-    return residual, legendre_matrices(degree, pieces, folded(data.form()))
+    return residual, legendre_matrices(degree, pieces, folded(data.energy_terms()))
 
 
 @kernel("void(f8[:, :, ::1], f8[:, :, ::1], f8, b1[::1])")

@@ -7,7 +7,7 @@ Value = float | str
 
 @dataclass(frozen=True)
 class Fault:
-    """A stored figure that is not what it should be."""
+    """A stored value that is not what it should be."""
 
     column: str  # a column of the history, or the name of an array or an attribute
     iteration: int | None  # None for the whole run, and for the reference solution

@@ -26,8 +26,8 @@ from thbcore.solvers.system import SolverResult
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import EPS, Floats
 from thbcore.verification.faults import Fault
-from thbcore.verification.figures import AGREEMENT
 from thbcore.verification.replay import galerkin_defects
+from thbcore.verification.stored_values import AGREEMENT
 
 # The cap on an infinite Λ₀, as a multiple of the size of A. Degree 10 on a cube stays well below.
 LARGEST_LIPSCHITZ = 1e6
@@ -54,7 +54,7 @@ class Recomputed:
     @property
     def energy_noise(self) -> float:
         """The round-off in ⦀U⦀², whose terms cancel."""
-        return 10 * self.system.matrix.resolution(self.x - self.x.mean()) ** 2 / EPS
+        return 10 * self.system.matrix.last_digit_norm(self.x - self.x.mean()) ** 2 / EPS
 
     def _error_scale(self, error: float, lipschitz: float) -> float:
         """The energy norm against which the solver's error is judged, allowing for round-off.

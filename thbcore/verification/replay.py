@@ -35,7 +35,7 @@ def galerkin_defects(
     boundary = float(np.sqrt(dot(abs(matrix.stiffness.diagonal), gap * gap)))
     if matrix.fixed.all():
         return boundary, 0.0
-    residual, floor = matrix.residual(system.load, x), max(negligible, matrix.resolution(x))
+    residual, floor = matrix.residual(system.load, x), max(negligible, matrix.last_digit_norm(x))
     try:
         step = corrector(matrix)(residual, StoppingRule(gain, floor)).x
     except BreakdownError:

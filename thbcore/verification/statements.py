@@ -20,8 +20,8 @@ from thbcore.sampling.face_sets import has_face_terms
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.support.arrays import Floats
 from thbcore.theory import theorem
-from thbcore.verification.figures import AGREEMENT
 from thbcore.verification.replay import ACCURACY
+from thbcore.verification.stored_values import AGREEMENT
 from thbcore.verification.trace import Faults, Trace
 from thbcore.verification.verdict import Finding, bounded, largest, smallest
 
@@ -267,7 +267,7 @@ class Audit:
         return self._faultless("next_mesh", self.trace["wrong_elements"], 0)
 
     def stored_figures(self) -> Finding:
-        """The stored figures agree with those that are computed again."""
+        """The stored values agree with those that are computed again."""
         count = np.full(len(self.error), len(self.faults["stored_figures"]))
         return self._faultless("stored_figures", count, 0)
 

@@ -1,6 +1,6 @@
 """The audit's measurements on meshes and bases, which need no solution.
 
-Each function returns its figures by the names that they have in the audit's trace.
+Each function returns its values by the names that they have in the audit's trace.
 """
 
 from math import prod
@@ -23,14 +23,14 @@ def basis_measures(space: Space, stored: Ints) -> dict[str, float]:
     Args:
         stored: the number in `space` of each function that the file lists.
     """
-    sums = space.extraction @ np.bincount(stored, minlength=len(space))
+    sums = space.basis_extraction @ np.bincount(stored, minlength=len(space))
     used = np.zeros(len(sums), dtype=bool)
     used[space.cell_carriers[space.mesh.cells]] = True
     bezier = [line.bezier for line in space.intervals]
     bezier_defect = sum(abs(b.sum(axis=2) - 1).max() for b in bezier)
     return {
         "unity_defect": abs(sums[used] - 1).max() + bezier_defect,
-        "least_value": min(0.0, space.extraction.data.min(), *(b.min() for b in bezier)),
+        "least_value": min(0.0, space.basis_extraction.data.min(), *(b.min() for b in bezier)),
     }
 
 

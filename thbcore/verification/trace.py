@@ -1,7 +1,7 @@
 """Measuring a stored run, iteration by iteration.
 
 The result is its *trace*: the columns of numbers on which the statements are judged. It comes from
-the case, the meshes and the coefficients alone. The run's figures are also computed again by the
+the case, the meshes and the coefficients alone. The run's values are also computed again by the
 run's own quadrature, and compared with the stored ones; a difference is a *fault*.
 """
 
@@ -35,7 +35,7 @@ from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError, at
 from thbcore.theory.lipschitz import Lipschitz
 from thbcore.theory.theorem import bulk
-from thbcore.verification import figures, measurements, replay, structure
+from thbcore.verification import measurements, replay, stored_values, structure
 from thbcore.verification.faults import Fault
 from thbcore.verification.measurements import AuditedIterate
 from thbcore.verification.recompute import Recomputed, StoredReference
@@ -96,7 +96,7 @@ class _Tracer:
                 "longest_edge": measurements.longest_edge(samples),
                 "marked_count": len(marked),
                 "true_estimator": norm.value,
-                "rough_source": Unconverged.PRECISION <= norm.unconverged <= Unconverged.DIVERGENT,
+                "rough_source": Unconverged.PRECISION <= norm.failure <= Unconverged.DIVERGENT,
                 "marked_square": norm.squares[marked].sum(),
                 "Lambda0": self.lipschitz(space.mesh, samples.faces, samples.sizes, samples.groups),
             }
@@ -171,18 +171,20 @@ class _Tracer:
     def _check_figures(
         self, k: int, record: Record, recomputed: Recomputed, estimate: Estimate
     ) -> Row:
-        """Compare the stored figures of an iteration with the true ones, and return these."""
+        """Compare the stored values of an iteration with the true ones, and return these."""
         solution, error = recomputed.solution, np.nan
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(recomputed.spline)
         noise = estimator_round_off(solution)
         faults = [
-            *figures.row_faults(k, record, solution, estimate, error, recomputed.energy_noise),
-            *figures.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
-            *figures.measure_faults(k, record, solution),
+            *stored_values.row_faults(
+                k, record, solution, estimate, error, recomputed.energy_noise
+            ),
+            *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
+            *stored_values.measure_faults(k, record, solution),
         ]
         blamed = {fault.column for fault in faults}
-        copied = figures.copy_faults(k, record, self.copies.get(k, {}))
+        copied = stored_values.copy_faults(k, record, self.copies.get(k, {}))
         self.faults["stored_figures"] += faults + [f for f in copied if f.column not in blamed]
         error = estimate.error.value if estimate.error else error
         return {"error": error, "estimator": estimate.estimator.value, "round_off": noise}
@@ -204,7 +206,7 @@ class _Tracer:
         if self.problem.exact:
             h1_squares = iterate.integrals["h1"] + samples.sums.projection_error[H1]
             norm = error_norm(samples, iterate.spline.carrier_coefficients, iterate.integrals)
-            if norm.unconverged:
+            if norm.failure:
                 return {}
             true_error = {"true_error": norm.value}
         elif self.reference and np.isfinite(row["error"]):
@@ -218,15 +220,17 @@ class _Tracer:
         """Check what belongs to the whole run, and the reference solution."""
         assert self.last is not None
         faults = self.faults["stored_figures"]
-        faults += figures.run_faults(self.run, self.last.spline.mesh, list(faults))
+        faults += stored_values.run_faults(self.run, self.last.spline.mesh, list(faults))
         if not self.reference:
             return
         recomputed, record = self.reference.recomputed, self.reference.record
         estimator, noise = recomputed.estimate.estimator, estimator_round_off(recomputed.solution)
-        faults += figures.indicator_faults(None, record, estimator, noise, self.reference.samples)
+        faults += stored_values.indicator_faults(
+            None, record, estimator, noise, self.reference.samples
+        )
         if count := len(record.arrays["marked"]):
             faults.append(Fault("reference/marked", None, count, 0))
-        faults += figures.copy_faults(None, record, self.copies.get(None, {}))
+        faults += stored_values.copy_faults(None, record, self.copies.get(None, {}))
         # Earlier formats solved the reference only to the tolerance of the run.
         version, error = record.row["format"], record.row["error"] or np.nan
         tolerance = (self.case.solver_tolerance or 0.0) * (version < 3)

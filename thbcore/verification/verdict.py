@@ -70,7 +70,7 @@ def bounded(values: Floats, levels: Floats, natural_size: float, **details: floa
 
     Args:
         values, levels: [iterations] the constant as measured, or NaN, and the number of levels.
-        details: further figures to report.
+        details: further values to report.
     """
     late, ceiling = _late_and_ceiling(values, levels, natural_size)
     holds, unmet = not np.isinf(values).any() and not late > ceiling, None

@@ -1,7 +1,7 @@
-"""Comparing the figures in a run's file with the values that the audit computes again.
+"""Comparing the values in a run's file with the values that the audit computes again.
 
-A figure is a stored number, such as the error of an iteration. It is *empty*, or NaN, where the run
-could not give it. Each public function yields a `Fault` for each figure that is wrong. Its argument
+A value is a stored number, such as the error of an iteration. It is *empty*, or NaN, where the run
+could not give it. Each public function yields a `Fault` for each value that is wrong. Its argument
 `k` is the iteration, or None for the reference solution.
 """
 
@@ -38,7 +38,7 @@ LOCAL_AGREEMENT = 5 * ACCURACY  # the relative gap allowed in the indicator of o
 
 
 def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
-    """Whether a stored figure is off by more than AGREEMENT plus `noise`. NaN never is."""
+    """Whether a stored value is off by more than AGREEMENT plus `noise`. NaN never is."""
     return not (np.isnan(stored) or abs(stored - true) <= AGREEMENT * abs(true) + noise)
 
 
@@ -145,9 +145,9 @@ def measure_faults(k: int, record: Record, solution: Solution) -> Iterator[Fault
 
 
 def copy_faults(k: int | None, record: Record, copy: dict[str, float]) -> Iterator[Fault]:
-    """The figures of a row that differ from the second copy of that row in the file.
+    """The values of a row that differ from the second copy of that row in the file.
 
-    This also reveals damage to figures that cannot be computed again, such as the solver's steps.
+    This also reveals damage to values that cannot be computed again, such as the solver's steps.
     """
     for name, value in copy.items():
         if name in record.row and not _same(record.row[name], value):
