@@ -235,6 +235,8 @@ def branching(u, v, at):
         (lambda u, v, at: dot(u.grad, v.grad) - at.source * v, "not linear in u"),
         (lambda v, at: at.source, "not linear in v"),
         (lambda u, v, at: np.log(at.x[0] - 0.5) * u * v, r"NaN or infinite at \(0\.\d+, 0\.\d+\)"),
+        (lambda u, v, at: np.linalg.norm(at.x) * u * v, "give each sum or norm an `axis`"),
+        (lambda u, v, at: np.mean(at.x) * u * v, "depends on other points"),
         (lambda u, v, at: 1j * u * v, "complex numbers"),
         (lambda u, v, at: None, "returns None"),
         (lambda u, v, at: at.U * u * v, "`at` has no 'U'; it has convection"),

@@ -112,3 +112,11 @@ def test_gradient_recovery_reaches_the_optimal_rate():
     )
     late = [(i.solution.dofs, i.error) for i in run if i.solution.dofs > 200]
     assert -np.polyfit(*np.log(late).T, 1)[0] > 0.9 and 0.5 < run[-1].estimator / run[-1].error < 2
+
+
+def test_the_number_of_gauss_points_goes_by_both_its_names():
+    case = thbcore.make_case(problem="slit")
+    solution = thbcore.solve(case, thbcore.first_mesh(case))
+    for keys in ({"n": 3}, {"count": 3}):
+        assert solution.at_gauss_points(**keys).value.shape == (len(solution.mesh), 9)
+        assert thbcore.faces(solution, **keys).jump.shape[1] == 3

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import yaml
 from scipy.sparse.linalg import spsolve
-from support import ROOT, assert_same_history, checked_run, iterates
+from support import ROOT, assert_same_history, checked_run, iterates, jobs
 
 import thbcore
 from thbcore.inputs.schema import CaseKeys, ProblemKeys
@@ -207,3 +207,14 @@ def test_a_kind_of_problem_has_its_columns_and_fields_stored_and_resumed(tmp_pat
     for k in range(3):
         dual = run.record(k).fields["dual"]
         np.testing.assert_allclose(dual, run.solution(k).coefficients, atol=1e-9)
+
+
+@pytest.mark.survival
+def test_the_examples_run_as_studies(tmp_path, cli):
+    assert cli("init", tmp_path).status == 0
+    assert jobs(tmp_path, "--config", f"studies={EXAMPLES / 'own_equations.yaml'}")["run"] == 4
+    summary = thbcore.load_study(tmp_path).summary.set_index("solver_name")
+    rates = summary.rate[["picard", "clamped", "SUPG"]]
+    assert list(rates) == pytest.approx([1, 1.5, 1], abs=0.12) and summary.failed.isna().all()
+    assert "solver = SUPG" in set(summary.grid)
+    assert len(thbcore.load_run(summary.run["clamped"])) == summary.iterations["clamped"]

@@ -215,3 +215,25 @@ def test_an_output_that_is_no_run_is_not_overwritten(cli, case_file):
     assert cli("run", path, "-o", path).refused("not overwritten")
     assert cli("run", path, "-o", ".").refused("must be a file")
     assert cli("run", path, "-o", "case.yaml/run.h5").refused("cannot write")
+
+
+def test_a_run_is_found_by_its_file_its_name_in_a_study_or_itself(stored, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = stored("results/runs/peak_theta0.5_0a.h5", problem="peak", stop={"max_iterations": 2})
+    for given in (run, run.path, "peak_theta0.5_0a"):
+        assert len(thbcore.load_run(given)) == len(thbcore.load_history(given)) == 2
+        assert thbcore.verify(given)["statements"]["galerkin"]["status"] == "holds"
+    with pytest.raises(thbcore.InputError, match="other: no such file"):
+        thbcore.load_run("other")
+
+
+def test_the_sentences_of_format_2_become_codes_and_outlast_a_resume(tmp_path):
+    """The file has f = 1/x with convection, so it has three causes in each iteration."""
+    run = thbcore.load_run(shutil.copy(STORED / "version2_with_causes.h5", tmp_path / "old.h5"))
+    codes = ("solution:coarse_for_convection", "estimator:divergent", "error:no_last_estimator")
+    assert run.record(1).causes == codes
+    longer = thbcore.make_case(**run.case.as_mapping() | {"stop": {"max_iterations": 3}})
+    with pytest.warns(UserWarning):
+        resumed = thbcore.run(longer, run.path, resume=True)
+    assert [resumed.record(k).causes for k in range(3)] == [codes] * 3
+    assert resumed.notes == [note.replace("0 to 1", "0 to 2") for note in run.notes]

@@ -50,7 +50,7 @@ class GaussValues:
         entries = getattr(self._problem.evaluate(self._frame, name, strictness="none"), name)
         if name == "diffusion":
             return self._frame.stacked(entries).T
-        if isinstance(entries, list):
+        if isinstance(entries, list | tuple):
             return np.array([*map(self._pieces.spread, entries or [0.0] * self._mesh.dim)]).T
         return self._pieces.spread(0.0 if entries is None else entries).T
 

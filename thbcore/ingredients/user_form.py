@@ -45,14 +45,14 @@ class UserForm:
     ) -> None:
         self._function, self._arguments, self._inputs = function, arguments, inputs
         self._dim = dim = region.mesh.dim
-        rule = gauss((2,) * dim, region.normal)
-        count = max(min(TRIAL_POINTS // len(rule.product), len(region.elements)), 2)
-        region = region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)]
-        chart = region.problem.geometry.chart(region.mesh, region.elements)
-        self._try(region, chart.at(region.whole(rule), hessian=True))
+        count = max(TRIAL_POINTS // 2**dim, 16)  # a small region has its elements repeated
+        self._try(region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)])
 
-    def _try(self, region: Region, frame: Frame) -> None:
+    def _try(self, region: Region) -> None:
         """Find which derivatives the form reads and which of its coefficients vary."""
+        chart = region.problem.geometry.chart(region.mesh, region.elements)
+        pieces = region.whole(gauss((2,) * self._dim, region.normal))
+        frame = chart.at(pieces, hessian=True)
         sides = range(1 if region.neighbors is None else 2)
         orders = (derivatives(self._dim, order) for order in (0, 1, 2))
         every = [(side, along) for of_order in orders for along in of_order for side in sides]
@@ -66,6 +66,9 @@ class UserForm:
         if any(side not in sides for probe in probes for side, _ in probe.used):
             self._refuse(ONLY_ON_INNER_FACES)
         self._check_linear(values, sums, frame)
+        more = pieces[np.tile(np.arange(len(pieces)), 2)]
+        more.size[list(pieces.rule.free), len(pieces) :] = 0.3
+        self._check_pointwise(values, probes, region, chart.at(more, hessian=True))
 
         used = [
             [n for n, (side, along) in enumerate(own) if (side, len(along)) in probe.used] or [0]
@@ -77,6 +80,16 @@ class UserForm:
         # Only a coefficient that does not depend on the point is known to vanish everywhere.
         self._nonzero = (sizes.sum(axis=(2, 3)) > 0) | (sizes.shape[2:] != (1, 1))
         self._nonzero[0, 0] |= not self._nonzero.any()
+
+    def _check_pointwise(
+        self, values: Floats, probes: list[Probes], region: Region, more: Frame
+    ) -> None:
+        """Refuse a form whose values on the first piece change when more pieces are added."""
+        again = self._call(probes, FormPoints(self._inputs, region, more), more)
+        if abs(again[..., 0] - values[..., 0]).max() > 1e-6 * abs(values).max():
+            self._refuse(
+                "its value at a point depends on other points; give each sum or norm an `axis`"
+            )
 
     def _check_linear(self, values: Floats, sums: list[Floats], frame: Frame) -> None:
         """Refuse a form unless its value for the sum of the probes is the sum of its values."""

@@ -37,7 +37,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support import limits, pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.records import mapped
+from thbcore.support.records import Outline, mapped
 
 Strictness = Literal["points", "pieces", "none"]
 """Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""
@@ -93,6 +93,7 @@ class Problem:
             source = implied_source(self.expressions, self.geometry, points)
             self.expressions = replace(self.expressions, source=source)
         self._programs: dict[tuple[Name, ...], Program] = {}
+        self._outlines: dict[tuple[Name, ...], Outline] = {}  # where each program's outputs go
         self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
         is_affine = self.geometry.affine is not None
         self.has_constant_form = is_affine and self.is_constant(*COEFFICIENTS)
@@ -162,7 +163,7 @@ class Problem:
                 chosen = {str(name): given.expressions[n] for (name, given), n in pairs}
                 variant.expressions = replace(self.expressions, **chosen)
                 variant.expressions = variant.expressions.with_dirichlet(chosen["dirichlet"])
-                variant._programs, variant._floors = {}, {}
+                variant._programs, variant._outlines, variant._floors = {}, {}, {}
             yield np.equal(choices.T, choice).all(axis=1), self._variants[choice]
 
     def on_sides(self, sides: Sequence[int]) -> Iterator[tuple["Problem", Ints, Pieces]]:
@@ -247,7 +248,8 @@ class Problem:
     def program(self, *names: Name) -> Program:
         """The program that evaluates those of the named data that the problem has."""
         if names not in self._programs:
-            self._programs[names] = Program(self.expressions.nodes(*names))
+            self._outlines[names], nodes = Outline.of(self.expressions.only(*names), Node)
+            self._programs[names] = Program(nodes)
         return self._programs[names]
 
     def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Data:
@@ -289,11 +291,11 @@ class Problem:
         on_face: bool = False,
     ) -> Data:
         """The named data from finite values. An A that is not positive definite is refused."""
-        value_of: dict[Node, pointwise.Entry] = {}
-        for node, output in zip(self.program(*names).outputs, values, strict=True):
-            is_number = node.constant and np.isfinite(node.value)
-            value_of[node] = node.value if is_number else frame.pieces.flat(output)
-        data = mapped(value_of.get, self.expressions.only(*names), kind=Node)
+        entries = [
+            node.value if node.constant and np.isfinite(node.value) else frame.pieces.flat(output)
+            for node, output in zip(self.program(*names).outputs, values, strict=True)
+        ]
+        data = self._outlines[names].filled(entries.__getitem__)
         # A constant A is checked once, on the points from which the typical sizes are taken.
         checked_before = strictness == "pieces" and self.is_constant("diffusion")
         if strictness != "none" and not checked_before:
