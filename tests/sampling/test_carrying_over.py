@@ -23,7 +23,9 @@ def test_a_fit_gives_the_errors_of_the_samples(solution, dim):
     case = varying(solution, dim, degree=[2, 3, 2][:dim], stop={"max_iterations": 3})
     *_, last = thbcore.adapt(case)
     fitted, space = last.solution.samples, last.solution.space
-    sampled = MeshSamples(problem_of(case.problem), space, Scheme.of(case.degree, "auto", audit=0))
+    sampled = MeshSamples(
+        problem_of(case.problem), space, Scheme.of(case.degree, "auto", audit_degree=0)
+    )
     assert any(group.fit for group in fitted.groups)
     assert not any(group.fit for group in sampled.groups)
     noise = np.random.default_rng(0).normal(size=len(space))

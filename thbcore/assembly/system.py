@@ -104,7 +104,7 @@ def _assembled_levels(
 
 def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
     """The matrix of a(U, V), with its preconditioner still to be built."""
-    samples, (energy, *transport_matrices) = matrices.samples, matrices.cell_matrices()
+    samples, (energy_matrices, *transport_matrices) = matrices.samples, matrices.cell_matrices()
     space, problem = samples.space, samples.problem
     line_starts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
     if line_starts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
@@ -113,24 +113,28 @@ def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
     # Multigrid needs the matrix on each level. That is assembled if the refined cells have accurate
     # matrices too. Otherwise it is coarsened from `stencils`, of which no two rows may be shared.
     can_assemble_levels = (
-        samples.scheme.adaptive and energy.which.min() >= 0 and not problem.robin_sides
+        samples.scheme.adaptive and energy_matrices.which.min() >= 0 and not problem.robin_sides
     )
     # With constant coefficients most rows are equal, so all rows are flagged to be stored once.
     shared = np.ones(space.carrier_count, dtype=bool) if problem.has_constant_form else None
     stencils = scatter(
-        space, line_starts, energy.without(refined), shared if can_assemble_levels else None
+        space,
+        line_starts,
+        energy_matrices.without(refined),
+        shared if can_assemble_levels else None,
     )
     row_sums, transport = _row_sums(samples, _add_robin(samples, stencils)), None
     if transport_matrices:
         transport = scatter(space, line_starts, transport_matrices.pop().without(refined), shared)
 
-    # Large element matrices are dropped to make room for the stiffness matrix, and computed again.
-    kept_energy = energy if energy.blocks[0].nbytes < KEPT_BYTES else None
-    del energy
+    # With constant coefficients nothing else holds the element matrices. Large ones are then freed
+    # to make room for the stiffness matrix, and computed again for multigrid.
+    kept = energy_matrices if energy_matrices.blocks[0].nbytes < KEPT_BYTES else None
+    del energy_matrices
     stiffness = galerkin(stencils, space.thb_extraction, row_sums)
     levels = partial(coarsened, space, stencils)
     if can_assemble_levels:
-        levels = partial(_assembled_levels, matrices, line_starts, kept_energy)
+        levels = partial(_assembled_levels, matrices, line_starts, kept)
     return SystemMatrix(
         space=space,
         stiffness=stiffness,
@@ -144,7 +148,7 @@ def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
 
 
 class GalerkinSystem:
-    """The matrix, the load and the mass matrix of one mesh. Each is assembled when first needed.
+    """The matrix, the load and the mass matrix of one mesh. Each is added up when first needed.
 
     All vectors are [functions], in the truncated basis. Any number of loads, for the matrix or for
     its transpose, share one preconditioner.
@@ -181,7 +185,11 @@ class GalerkinSystem:
 
     @cached_property
     def load(self) -> Floats:
-        """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
+        """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
+
+        For irregular data with a known solution u, it is computed as a(u, τ_i), which is equal and
+        more accurate. Of the faces, only the Robin term of that form then remains.
+        """
         samples, space = self.samples, self.space
         weak = has_weak_load(samples.problem, samples.scheme)
         load = assembled_vector(space, ((g.elements, g.loads.source) for g in samples.groups))

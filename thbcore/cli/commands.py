@@ -202,7 +202,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("-o", "--output", type=Path, required=True, metavar=name)
     for sub in (plot, export):
         sub.add_argument("--iteration", type=int, default=-1, metavar="K", help="default: the last")
-    run.add_argument("--resume", action="store_true", help="go on from the last stored iteration")
+    run.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on from the last stored iteration, and do not start anew",
+    )
     run.add_argument(
         "--resume-or-restart",
         action="store_true",

@@ -38,18 +38,30 @@ def _check_directions(case: Case, gluing: Gluing) -> None:
 
 @lru_cache(maxsize=16)
 def _knots(case: Case) -> tuple[Knots, ...]:
+    """The knots of a case's space, per direction. Degree p is C^r at a knot of multiplicity p - r.
+
+    The space has the case's regularity, but is no smoother than the map at the map's own knots.
+    These are its breaks, and for a THB map also the knots of its finer levels, called seams.
+    """
     geometry, directions = problem_of(case.problem).geometry, []
     map_mesh = geometry.mesh
     _check_directions(case, map_mesh.gluing)
     settings = zip(map_mesh.knots, case.degree, case.regularity, strict=True)
     for k, (map_knots, p, r) in enumerate(settings):
         at_breaks = tuple(
-            tuple(p - min(r, map_knots.degree - n) for n in repeats)
-            for repeats in map_knots.break_multiplicities
+            tuple(p - min(r, map_knots.degree - n) for n in of_patch)
+            for of_patch in map_knots.break_multiplicities
         )
-        seam = p - min(r, int(geometry.seam_smoothness[k]))
-        parts, seam_level = case.elements[k], map_mesh.levels - 1
-        knots = Knots(p, map_knots.breaks, at_breaks, parts, case.split, p - r, seam_level, seam)
+        knots = Knots(
+            degree=p,
+            breaks=map_knots.breaks,
+            break_multiplicities=at_breaks,
+            parts=case.elements[k],
+            split=case.split,
+            multiplicity=p - r,
+            seam_level=map_mesh.levels - 1,
+            seam_multiplicity=p - min(r, int(geometry.seam_smoothness[k])),
+        )
         directions.append(knots)
     return tuple(directions)
 

@@ -46,7 +46,7 @@ class ElementData(ArrayRecord):
     abs_det: Floats  # |det J|
     energy_form: Coefficients  # the terms of a(U, V) that are symmetric: diffusion and reaction
     transport_form: Coefficients  # the others: convection
-    drift: Sequence[Entry]  # [d] the divergence by ξ of the pulled-back diffusion
+    diffusion_divergence: Sequence[Entry]  # [d] the divergence by ξ of the pulled-back diffusion
     source: Entry = None  # f |det J|
     slope: Sequence[Floats] = ()  # [d] the derivatives of the solution u by ξ
     value: Entry = None  # u
@@ -67,14 +67,16 @@ class ElementData(ArrayRecord):
         """
         terms = folded(self.energy_terms())
         second = [(trial + test, c) for c, trial, test in terms if test]
-        first = [((a,), b) for a, b in enumerate(self.drift) if not pointwise.is_zero(b)]
+        first = [
+            ((a,), b) for a, b in enumerate(self.diffusion_divergence) if not pointwise.is_zero(b)
+        ]
         return (
             second + first + [(a, -c) for c, a, test in self.transport_terms() + terms if not test]
         )
 
     def mean_diffusion(self) -> list[Floats]:
         """[d, pieces] the mean diffusion in each direction, which scales slopes to an energy."""
-        diagonal = (self.energy_form[(a,), (a,)] for a in range(len(self.drift)))
+        diagonal = (self.energy_form[(a,), (a,)] for a in range(len(self.diffusion_divergence)))
         return [entry.mean(axis=0) + 1e-300 for entry in diagonal]
 
     def solution(self, *along: int) -> Floats:
@@ -104,33 +106,35 @@ def _coefficients(form: Callable[..., Floats], values: Data) -> Coefficients:
     return coefficients
 
 
-def _drift(slopes: Slopes, form: Coefficients, divergence: Sequence[Entry]) -> list[Entry]:
+def _diffusion_divergence(
+    map_derivatives: Slopes, form: Coefficients, divergence: Sequence[Entry]
+) -> list[Entry]:
     """The divergence by ξ of the pulled-back diffusion, from that of A and the map's curvature."""
-    hessian = slopes.hessian
+    hessian = map_derivatives.hessian
     weights = [form.get(((a,), (b,)), 0.0) * (1 if a == b else 2) for a, b in hessian]
     physical = [
-        pointwise.dot([slopes.abs_det], [entry])
+        pointwise.dot([map_derivatives.abs_det], [entry])
         - pointwise.dot(weights, (second[i] for second in hessian.values()))
         for i, entry in enumerate(divergence)
     ]
-    return pointwise.times(slopes.inverse, physical)
+    return pointwise.times(map_derivatives.inverse, physical)
 
 
 @traced
-def element_data(slopes: Slopes, values: Data, with_h1: bool) -> ElementData:
+def element_data(map_derivatives: Slopes, values: Data, with_h1: bool) -> ElementData:
     """The values of the data, pulled back to the elements' own coordinates."""
-    rule, abs_det = chain_rule(slopes, 1), slopes.abs_det
+    rule, abs_det = chain_rule(map_derivatives, 1), map_derivatives.abs_det
     form = _coefficients(equation, values)
     symmetric = {pair: c for pair, c in form.items() if form.get(pair[::-1]) == c}
     transport = {pair: c for pair, c in form.items() if pair not in symmetric}
     energy = pulled_back(symmetric, rule, abs_det, symmetric=True)
     h1 = _coefficients(_h1_seminorm, values) if with_h1 else {}
-    tangents = pointwise.transpose(slopes.jacobian) if values.gradient else ()
+    tangents = pointwise.transpose(map_derivatives.jacobian) if values.gradient else ()
     return ElementData(
         abs_det,
         energy,
         pulled_back(transport, rule, abs_det),
-        _drift(slopes, energy, values.divergence),
+        _diffusion_divergence(map_derivatives, energy, values.divergence),
         None if values.source is None else values.source * abs_det,
         pointwise.times(tangents, values.gradient),
         values.solution,

@@ -62,11 +62,11 @@ def _weighted_residual(data: ElementData, u: Function) -> Entry:
     return sum((c * u(*along) for along, c in data.operator()), data.source)
 
 
-def residual_of(data: ElementData, u: Function) -> Entry:
+def residual(data: ElementData, u: Function) -> Entry:
     """The residual r = f + div(A∇U) - b·∇U - c U itself, without the factor |det J|."""
     return _weighted_residual(data, u) / data.abs_det
 
 
-def residual(data: ElementData, u: Function) -> Entry:
+def squared_residual(data: ElementData, u: Function) -> Entry:
     """The integrand of ‖r‖²."""
     return _weighted_residual(data, u) ** 2 / data.abs_det

@@ -47,12 +47,12 @@ def _add(row: dict[Key, Entry], key: Key, first: Entry, second: Entry) -> None:
         row[key] = row[key] + term if key in row else term
 
 
-def chain_rule(slopes: Slopes, order: int) -> dict[Derivative, dict[Derivative, Entry]]:
+def chain_rule(map_derivatives: Slopes, order: int) -> dict[Derivative, dict[Derivative, Entry]]:
     """Each physical derivative up to an order, as the weights of the derivatives by ξ in it.
 
     Call it inside a traced function, or else take `evaluated_chain_rule`.
     """
-    inverse, axes = slopes.inverse, range(len(slopes.jacobian))
+    inverse, axes = map_derivatives.inverse, range(len(map_derivatives.jacobian))
     rule: dict[Derivative, dict[Derivative, Entry]] = {(): {(): 1.0}}
     for i in axes if order else ():
         rule[i,] = {(a,): inverse[a][i] for a in axes if not pointwise.is_zero(inverse[a][i])}
@@ -61,9 +61,10 @@ def chain_rule(slopes: Slopes, order: int) -> dict[Derivative, dict[Derivative, 
         for a, b in product(axes, axes):
             _add(row, (min(a, b), max(a, b)), inverse[a][i], inverse[b][j])
         # The curvature of the map brings in first derivatives.
-        weights = [row.get(pair, 0.0) for pair in slopes.hessian]
+        weights = [row.get(pair, 0.0) for pair in map_derivatives.hessian]
         bend = [
-            pointwise.dot(weights, (second[k] for second in slopes.hessian.values())) for k in axes
+            pointwise.dot(weights, (second[k] for second in map_derivatives.hessian.values()))
+            for k in axes
         ]
         for a in axes:
             _add(row, (a,), -1.0, pointwise.dot(inverse[a], bend))
@@ -125,8 +126,8 @@ def pulled_back(
     return result
 
 
-def metric(slopes: Slopes, diffusion: Matrix) -> Matrix:
+def metric(map_derivatives: Slopes, diffusion: Matrix) -> Matrix:
     """G = |det J| J⁻¹ A J⁻ᵀ, the pulled-back diffusion as a matrix. Its rows give fluxes."""
-    product = pointwise.congruence(slopes.inverse, diffusion)
-    scaled = {id(g): pointwise.dot([g], [slopes.abs_det]) for row in product for g in row}
+    product = pointwise.congruence(map_derivatives.inverse, diffusion)
+    scaled = {id(g): pointwise.dot([g], [map_derivatives.abs_det]) for row in product for g in row}
     return [[scaled[id(g)] for g in row] for row in product]

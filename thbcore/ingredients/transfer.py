@@ -134,7 +134,7 @@ def distance(first: Spline, second: Spline) -> Norms:
     space = Space(mesh)
     of_first, of_second = prolong(first, space, case), prolong(second, space, case)
     gap = of_first.carrier_coefficients - of_second.carrier_coefficients
-    samples = MeshSamples(first.problem, space, Scheme.of(degree, case.quadrature, audit=0))
+    samples = MeshSamples(first.problem, space, Scheme.of(degree, case.quadrature, audit_degree=0))
     integrals = integrate_elements(
         samples, gap, lambda v: {"h1": v.integral(integrands.h1), "l2": v.integral(integrands.l2)}
     )

@@ -31,7 +31,7 @@ class Estimate:
     """All that ESTIMATE finds for a spline.
 
     Attributes:
-        error, error_l2: None and NaN unless the solution is known.
+        error, error_l2: None and NaN unless the exact solution is known.
         indicator_squares, dirichlet_squares: [elements] the squares of `estimator` and `dirichlet`.
             Where an integral does not converge, a Gauss sum stands in, so that MARK can go on.
         energy_is_known: whether ⦀U⦀² can be given.

@@ -41,7 +41,7 @@ class Solution(Spline):
         self.element_matrices = system.element_matrices
 
     @property
-    def is_exact(self) -> bool:
+    def fully_converged(self) -> bool:
         """Whether the solver has run to its end, and has not stopped at a tolerance."""
         return not self.algebraic_error
 
@@ -92,7 +92,7 @@ class GalerkinSolver:
         self._iteration = self._iteration or self._system.solver(self._start)
         result = self._iteration.solve(tolerance)
         solution = Solution(self._case, self._system, result)
-        if solution.is_exact:  # ESTIMATE needs the memory of matrix and preconditioner
+        if solution.fully_converged:  # ESTIMATE needs the memory of matrix and preconditioner
             self._iteration, self._start = None, result.x
             self._system.release()
         return solution

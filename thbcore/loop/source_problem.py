@@ -19,6 +19,11 @@ SUDDEN_DROP = 1e-3
 EXPECTED_DROP = 0.5  # a guess of the next estimator, as a share of the last
 
 
+def _dropped_suddenly(start_estimator: float, estimate: Estimate) -> bool:
+    """Whether the solver's start was too poor for its result. The first mesh has no start."""
+    return np.isfinite(start_estimator) and estimate.estimator.value < SUDDEN_DROP * start_estimator
+
+
 class SourceProblem(ProblemKind):
     """The Galerkin solution, by an iterative solver, and the case's estimator of its error.
 
@@ -39,9 +44,7 @@ class SourceProblem(ProblemKind):
         self.previous = None  # which frees its memory before the matrix is built
         start_estimator = self._last_estimator
         solution, estimate = self._solve_to_tolerance(solver, start_estimator)
-        while (
-            solution.is_exact and estimate.estimator.value < SUDDEN_DROP * start_estimator < np.inf
-        ):
+        while solution.fully_converged and _dropped_suddenly(start_estimator, estimate):
             start_estimator, earlier_steps = estimate.estimator.value, solution.steps
             solution, estimate = self._solve_to_tolerance(solver, start_estimator)
             solution.steps += earlier_steps
@@ -69,7 +72,10 @@ class SourceProblem(ProblemKind):
             with self.clock.timing("estimate"):
                 estimate = self._compute_estimate(solution)
             estimator = estimate.estimator.value
-            if solution.is_exact or solution.algebraic_error <= relative_tolerance * estimator:
+            if (
+                solution.fully_converged
+                or solution.algebraic_error <= relative_tolerance * estimator
+            ):
                 return solution, estimate
 
     def estimate(self, solution: Solution) -> Estimate:

@@ -13,7 +13,7 @@ from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
 
 
-def round_off(solution: Solution) -> float:
+def energy_round_off(solution: Solution) -> float:
     """The energy norm below which round-off may be all that an error or a distance measures.
 
     The factor on the solution's `last_digit_norm` covers the noise seen for solutions in the space.
@@ -29,11 +29,14 @@ def estimator_unit(case: Case) -> float:
 
 def estimator_round_off(solution: Solution) -> float:
     """The estimator below which round-off may be all that it measures."""
-    return round_off(solution) * estimator_unit(solution.case)
+    return energy_round_off(solution) * estimator_unit(solution.case)
 
 
 def too_small_to_split(problem: Problem, mesh: Mesh, marked: Ints) -> bool:
-    """Whether doubles could not tell the children of the deepest marked elements apart."""
+    """Whether the children of the deepest marked elements are beyond 64-bit indices or doubles.
+
+    `marked` must be sorted, so that its last element is among the deepest.
+    """
     deepest = marked[mesh.level[marked] == mesh.level[marked[-1]]]
     if mesh.level[deepest[0]] + 1 >= mesh.max_levels:
         return True
@@ -62,7 +65,7 @@ def reason_to_stop(
     if mostly_round_off or failure == Unconverged.UNDERFLOW:
         return "precision"
 
-    dirichlet_is_met = np.sqrt(estimate.dirichlet_squares.sum()) <= round_off(solution)
+    dirichlet_is_met = np.sqrt(estimate.dirichlet_squares.sum()) <= energy_round_off(solution)
     all_indicators_vanish = not len(marked)  # MARK takes no element only then
     if all_indicators_vanish or (
         dirichlet_is_met and estimator.value <= estimator_round_off(solution)

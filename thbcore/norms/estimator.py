@@ -22,7 +22,7 @@ from thbcore.support.arrays import Floats
 
 def residual_integral(spline: SampledSpline) -> ElementIntegrals:
     """Under "residual", [2, elements] ‖r‖² and its uncertain part."""
-    return {"residual": spline.checked_integral(integrands.residual, RESIDUAL)}
+    return {"residual": spline.checked_integral(integrands.squared_residual, RESIDUAL)}
 
 
 def volume_integrals(spline: SampledSpline) -> ElementIntegrals:
@@ -30,9 +30,11 @@ def volume_integrals(spline: SampledSpline) -> ElementIntegrals:
 
     These are "error", [2, elements] ⦀u - U⦀² and its uncertain part, and "l2", [elements] ‖u - U‖².
     """
-    if not spline.has_solution:
+    if not spline.has_exact_solution:
         return residual_integral(spline)
-    spline.values(integrands.residual, integrands.energy_error, integrands.l2_error)  # in one pass
+    spline.values(
+        integrands.squared_residual, integrands.energy_error, integrands.l2_error
+    )  # in one pass
     error = spline.checked_integral(integrands.energy_error, ERROR)
     error[0] += spline.fit_corrections[0]
     l2 = np.maximum(spline.integral(integrands.l2_error) + spline.fit_corrections[1], 0)
@@ -92,7 +94,8 @@ def energy_is_known(
     if estimator.failure == Unconverged.UNDERFLOW:
         return bool(abs(energies(samples, coefficients).sum()) >= LEAST_SQUARE)
     # A degenerate map makes the residual singular, but the load has the factor |det J| and the
-    # Dirichlet data keep the energy finite. For an f outside L², a finite error shows as much.
+    # Dirichlet data keep the energy finite. And if the error converges, then u has a finite energy,
+    # so the load is finite although f may lie outside L².
     if samples.problem.degenerate or (error and not error.failure):
         return True
     if estimator.failure != Unconverged.POLE:

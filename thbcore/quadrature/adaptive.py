@@ -22,7 +22,7 @@ from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Data, Samples, picked
 from thbcore.quadrature.thin_features import MissedFeatures
 from thbcore.quadrature.warped import Warped
-from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.arrays import EPS, Bools, Floats, Ints
 
 ELEMENT_BUDGET = 2**21  # the most quadrature points on one element
 BATCH_BUDGET = 2**22  # the most quadrature points that a batch of elements holds at a time
@@ -67,7 +67,7 @@ class ProbeResult(Generic[Data]):
     missed_features: MissedFeatures | None = None
 
 
-def _halve(pieces: Pieces, wanted: Bools, first_size: Floats) -> Pieces:
+def _cut_in_two(pieces: Pieces, wanted: Bools, first_size: Floats) -> Pieces:
     """Cut pieces in two along the wanted directions [d, pieces].
 
     A piece that keeps failing at the boundary of its element or cell most likely holds a
@@ -89,6 +89,17 @@ def _halve(pieces: Pieces, wanted: Bools, first_size: Floats) -> Pieces:
     return pieces
 
 
+def _by_thin_features(pieces: Pieces, missed: MissedFeatures, added: Ints) -> tuple[Bools, Bools]:
+    """The cuts [d, pieces] towards features between the samples, and the pieces that hide one."""
+    size, free = pieces.size, list(pieces.rule.free)
+    cut = missed.certain & (size > THIN_FEATURE_DEPTH)
+    cut |= missed.possible & (size > SEARCH_DEPTH) & (added < SEARCH_PIECES)
+    # Round a point such as the origin of tanh(y/x), the samples miss a feature on every scale. A
+    # piece that has shrunk to such a point is therefore not reported.
+    is_point = (size[free].max(axis=0, initial=0) <= TINY) & (len(free) > 1)
+    return cut, missed.certain.any(axis=0) & ~is_point
+
+
 class _Judge:
     """Decides round by round which pieces to cut. A piece that needs no more cuts is *settled*."""
 
@@ -105,48 +116,56 @@ class _Judge:
 
     def __call__(self, pieces: Pieces, probed: ProbeResult[Data]) -> tuple[Bools, Ints]:
         """Where to cut [d, pieces], and why integrals have not converged [integrals, pieces]."""
-        owner, size, owners = pieces.owner, pieces.size, len(self.first_counts)
-        relative_eps, pending = (
-            np.broadcast_to(probed.relative_eps, size.shape),
-            np.bincount(owner, None, owners),
-        )
-        affordable = ((self.settled + 2 * pending) * len(pieces.rule.product) <= ELEMENT_BUDGET)[
-            owner
-        ]
-        added = (self.settled + pending - self.first_counts)[owner]
-        divisible = (relative_eps < 1 / 64) & (size > 2.0**-46 * pieces.low) & affordable
-        limit_reached = np.where(affordable, Unconverged.PRECISION, Unconverged.TOO_MANY_PIECES)
-        wanted = np.zeros(size.shape, dtype=bool)
-        unconverged = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
+        pending = np.bincount(pieces.owner, None, len(self.settled))
+        added = (self.settled + pending - self.first_counts)[pieces.owner]  # pieces, in its owner
+        points_if_all_are_cut = (self.settled + 2 * pending) * len(pieces.rule.product)
+        affordable = (points_if_all_are_cut <= ELEMENT_BUDGET)[pieces.owner]
+        # A piece must span 64 spacings of doubles, in the physical coordinates and in its owner's.
+        relative_eps = np.broadcast_to(probed.relative_eps, pieces.size.shape)
+        cuttable = (relative_eps < 1 / 64) & (pieces.size > 64 * EPS * pieces.low) & affordable
+        reason_if_uncut = np.where(affordable, Unconverged.PRECISION, Unconverged.TOO_MANY_PIECES)
 
-        decay_tests = [
-            *probed.decay_tests,
-            *([warp_test(pieces)] if isinstance(pieces, Warped) else []),
-        ]
-        self.histories = self.histories or [DecayHistory(owners) for _ in decay_tests]
-        strictness = CROWD / np.maximum(added, CROWD)
-        for n, (test, history) in enumerate(zip(decay_tests, self.histories, strict=True)):
-            borrowed_scale = self.histories[n - 1].scale if test.borrows else 0.0
-            failing, singular = history.failing(
-                test, pieces, relative_eps, borrowed_scale, strictness
-            )
-            if failing.any():
-                unresolved = failing.any(axis=0)
-                self._maybe_noisy[owner[history.faint | (unresolved & (added > CROWD))]] = True
-                wanted |= failing & divisible & (size > test.deepest) & ~singular
-                cause = np.where(singular, Unconverged.SINGULAR, limit_reached * unresolved)
-                if test.coefficient:
-                    cause[singular | (cause == Unconverged.PRECISION)] = Unconverged.POLE
-                unconverged[test.affects, :] = np.maximum(unconverged[test.affects, :], cause)
-        if missed := probed.missed_features:
-            wanted |= missed.certain & divisible & (size > THIN_FEATURE_DEPTH)
-            wanted |= missed.possible & divisible & (size > SEARCH_DEPTH) & (added < SEARCH_PIECES)
-            # Round a point such as the origin of tanh(y/x), the samples miss a feature on every
-            # scale. A piece that has shrunk to such a point is therefore not reported.
-            is_point = size[list(pieces.rule.free)].max(axis=0, initial=0) <= TINY
-            hidden = missed.certain.any(axis=0) & ~(is_point & (len(pieces.rule.free) > 1))
+        tests = [*probed.decay_tests, *([warp_test(pieces)] if isinstance(pieces, Warped) else [])]
+        cut, unconverged = self._by_decay(pieces, tests, relative_eps, added, reason_if_uncut)
+        if probed.missed_features:
+            cut_to_see, hidden = _by_thin_features(pieces, probed.missed_features, added)
+            cut |= cut_to_see
             unconverged[:, hidden] = Unconverged.FEATURE_TOO_THIN
-        return wanted, unconverged
+        return cut & cuttable, unconverged
+
+    def _by_decay(
+        self,
+        pieces: Pieces,
+        tests: Sequence[DecayTest],
+        relative_eps: Floats,
+        added: Ints,
+        reason_if_uncut: Ints,
+    ) -> tuple[Bools, Ints]:
+        """The cuts [d, pieces] that the decay tests ask for, and the reasons [integrals, pieces].
+
+        A reason counts only if its piece is not cut after all.
+        """
+        cut = np.zeros(pieces.size.shape, dtype=bool)
+        unconverged = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
+        self.histories = self.histories or [DecayHistory(len(self.settled)) for _ in tests]
+        tolerance_factor = CROWD / np.maximum(added, CROWD)
+        for n, (test, history) in enumerate(zip(tests, self.histories, strict=True)):
+            borrowed = self.histories[n - 1].scale if test.borrows else 0.0
+            failing, singular = history.failing(
+                test, pieces, relative_eps, borrowed, tolerance_factor
+            )
+            if not failing.any():
+                continue
+            unresolved = failing.any(axis=0)
+            # Round-off shows as a tail that is tiny beside the data, or that fails everywhere.
+            self._maybe_noisy[pieces.owner[history.faint | (unresolved & (added > CROWD))]] = True
+            cut |= failing & (pieces.size > test.deepest) & ~singular
+            reason = np.where(unresolved, reason_if_uncut, Unconverged.NONE)
+            reason[singular] = Unconverged.SINGULAR
+            if test.coefficient:
+                reason[singular | (reason == Unconverged.PRECISION)] = Unconverged.POLE
+            unconverged[test.affects, :] = np.maximum(unconverged[test.affects, :], reason)
+        return cut, unconverged
 
     def settle(self, pieces: Pieces, done: Bools) -> None:
         """Record that the pieces flagged in `done` [pieces] will not be cut again."""
@@ -198,7 +217,7 @@ def subdivide_until_resolved(
         # and those that are done are copied only once, at the end.
         rounds.append(picked([samples], np.flatnonzero(done)) if rounds else samples)
         kept.append(done[done] if kept else done)
-        pieces = _halve(pieces[~done], wanted[:, ~done], first_size)
+        pieces = _cut_in_two(pieces[~done], wanted[:, ~done], first_size)
 
     settled = np.flatnonzero(np.concatenate(kept))
     owner = np.concatenate([part.pieces.owner for part in rounds])[settled]

@@ -132,7 +132,7 @@ class DecayHistory:
         pieces: Pieces,
         relative_eps: Floats,
         borrowed_scale: Floats | float,
-        strictness: Floats,
+        tolerance_factor: Floats,
     ) -> tuple[Bools, Bools]:
         """The unresolved directions [d, pieces], and the pieces [pieces] that are too singular.
 
@@ -142,7 +142,7 @@ class DecayHistory:
         Args:
             relative_eps: [d, pieces] the spacing of doubles relative to each piece's extent.
             borrowed_scale: [owners] an addition to the scale, from another field.
-            strictness: [pieces] the largest share of the tolerance that each piece may use.
+            tolerance_factor: [pieces] the largest share of the tolerance that each piece may use.
         """
         tail, rough, mass = _spectrum(test, pieces, relative_eps)
         thinnest = pieces.size.min(axis=0)
@@ -158,7 +158,7 @@ class DecayHistory:
         # between them, and slowly decaying coefficients hide more than the tail shows.
         sliver = 8 * thinnest <= pieces.size[list(pieces.rule.free)].max(axis=0, initial=0)
         share = np.where(sliver, np.maximum(pieces.size.prod(axis=0) / thinnest, 1 / 256), 1)
-        share = np.minimum(share, strictness) / (1 + 7 * tiny)
+        share = np.minimum(share, tolerance_factor) / (1 + 7 * tiny)
         failing = tail > test.tolerance * share * (self.scale + borrowed_scale)[pieces.owner]
         self.faint = (failing & (tail < FAINT * self._last_norms[1])).any(axis=0)
         return failing, tiny & (tiny_mass > 0.25 * mass)[pieces.owner] & failing.any(axis=0)

@@ -68,6 +68,8 @@ def written_out(data: ProblemData) -> WrittenOut:
     is_laplacian = scalar and rows[0][0] in ("1", "1.0")
     equation = "−Δu" if is_laplacian else "−div(A∇u)"
     equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction) + " = f"
+    if data.own_equation:
+        equation = "the equation of your own solver"
     matrix = rows[0][0] if scalar else "[" + "; ".join(", ".join(row) for row in rows) + "]"
     texts = {
         "A": None if is_laplacian else matrix,

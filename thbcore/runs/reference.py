@@ -22,7 +22,7 @@ from thbcore.loop.estimate import estimate, squared_distances
 from thbcore.loop.kind import Restart
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
-from thbcore.loop.stopping import round_off
+from thbcore.loop.stopping import energy_round_off
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.hidden_error import hidden_errors
 from thbcore.splines.admissible import refine
@@ -64,7 +64,7 @@ class Reference:
         is at round-off.
         """
         square = self.squared_error(spline)
-        good = self.at_most**2 <= share * square and square > round_off(self.solution) ** 2
+        good = self.at_most**2 <= share * square and square > energy_round_off(self.solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
 
 
@@ -76,7 +76,7 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
     """
     if reference is not None:
         square = reference.squared_error(spline)
-        if abs(square) <= round_off(reference.solution) ** 2:
+        if abs(square) <= energy_round_off(reference.solution) ** 2:
             return "error:below_round_off"
         if square < -(reference.at_most**2):
             return "error:negative_square"
@@ -170,7 +170,7 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
         gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)
         hidden = hidden_errors(fine, indicators)
         gain, steps = gains.sum(), fine.steps
-        if gain + hidden.sum() <= round_off(fine) ** 2:
+        if gain + hidden.sum() <= energy_round_off(fine) ** 2:
             yield Reference(fine, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
             return
         if gain < previous_gain:

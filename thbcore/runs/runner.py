@@ -43,7 +43,8 @@ def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
     """Run a case and store it. A file at `path` is replaced only when the run is finished.
 
     Args:
-        resume: go on from the last stored iteration, of an interrupted or a finished run.
+        resume: go on from the last stored iteration, of an interrupted or a finished run. Without
+            it, the iterations of an interrupted run are discarded.
     """
     return run_to_file(require_case(case), Path(path), resume)
 
@@ -65,7 +66,9 @@ def run_to_file(
     with Checkpoint(path).exclusive() as checkpoint:
         warn_of(case)
         try:
-            rows = resumable_rows(case, path, checkpoint, restart_if_changed) if resume else []
+            # A run that other code began is then refused, and so started anew below.
+            require_same_code = restart_if_changed
+            rows = resumable_rows(case, path, checkpoint, require_same_code) if resume else []
         except InputError:
             if not restart_if_changed:
                 raise
@@ -113,9 +116,9 @@ def _write_file(
     case: Case, path: Path, checkpoint: Checkpoint, rows: list[Row], reason: str
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
-    has_solution = case.problem.solution is not None
-    causes = [_causes(checkpoint.record(k, False), has_solution) for k in range(len(rows))]
-    reference = None if has_solution else _fill_in_errors(case, checkpoint, rows, causes)
+    has_exact_solution = case.problem.solution is not None
+    causes = [_causes(checkpoint.record(k, False), has_exact_solution) for k in range(len(rows))]
+    reference = None if has_exact_solution else _fill_in_errors(case, checkpoint, rows, causes)
     if note := large_error_note(case, reason, rows[-1]):
         warnings.warn(note, stacklevel=2)
     records = (
@@ -128,21 +131,23 @@ def _write_file(
     checkpoint.clear()
 
 
-def _causes(record: Record, has_solution: bool) -> list[str]:
+def _causes(record: Record, has_exact_solution: bool) -> list[str]:
     """The codes of why values of an iteration are empty.
 
     Those about errors from a reference solution are dropped, since the reference is found anew.
     """
     causes = record.causes
     if record.row["format"] == 1:
-        causes = causes_from_row(record.row, has_solution)
-    return [cause for cause in causes if has_solution or not cause.startswith("error:")]
+        causes = causes_from_row(record.row, has_exact_solution)
+    return [cause for cause in causes if has_exact_solution or not cause.startswith("error:")]
 
 
 def _fill_in_errors(
     case: Case, checkpoint: Checkpoint, rows: list[Row], causes: list[list[str]]
 ) -> Record | None:
     """Put the errors from a reference solution into `rows`, or why they are empty into `causes`.
+
+    No cause is needed if the case asks for no reference, or its Dirichlet data jump.
 
     Returns:
         The reference solution as it is stored, if there is one.

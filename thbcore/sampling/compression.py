@@ -40,7 +40,7 @@ def _left_out(data: ElementData, projection: ElementData) -> dict[int, Floats]:
     if data.slope:
         slope = [true - kept for true, kept in zip(data.slope, projection.slope, strict=True)]
         gap = replace(gap, slope=slope, value=data.value - projection.value)
-    norms = {RESIDUAL: integrands.residual(gap, lambda *_: 0.0)}
+    norms = {RESIDUAL: integrands.squared_residual(gap, lambda *_: 0.0)}
     if gap.slope:
         norms[ERROR] = integrands.energy(gap, gap.solution)
         norms[L2] = integrands.l2(gap, gap.solution)

@@ -44,74 +44,93 @@ class _ElementProbe:
     names: tuple[Name, ...]
     tighter: Floats  # [elements] a factor on the tolerances of ∇u and f
 
-    def __call__(self, frame: Frame, suspect: Bools) -> ProbeResult[ElementData]:
+    def __call__(self, frame: Frame, bound_round_off: Bools) -> ProbeResult[ElementData]:
+        """The data at the points of a frame.
+
+        Args:
+            bound_round_off: [pieces] those on which the round-off of ∇u and f is to be bounded
+                point by point. On the others, its usual size in the domain is taken.
+        """
         problem = self.problem
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
         tested = (name for name in self.names if name in ("gradient", "source"))
-        values, floors = problem.without_noise(frame, values, tested, suspect)
-        data = _data_at(frame, values, self.scheme.audit is not None)
+        values, round_off = problem.without_noise(frame, values, tested, bound_round_off)
+        data = _data_at(frame, values, self.scheme.audit_degree is not None)
         if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
             data = replace(data, abs_det=np.maximum(data.abs_det, 1e-300))
         if not self.scheme.adaptive:
             return ProbeResult(data)
         tests = [] if problem.has_constant_form else self._coefficient_tests(data)
-        return ProbeResult(data, tests + self._data_tests(frame.pieces, data, floors))
+        tighter = self.tighter[frame.pieces.owner]
+        if data.slope:
+            tests.append(self._gradient_test(data, tighter, round_off["gradient"]))
+        if data.source is not None:
+            tests.append(self._source_test(data, tighter, round_off["source"]))
+        return ProbeResult(data, tests)
 
     def _coefficient_tests(self, data: ElementData) -> list[DecayTest]:
-        """The decay tests of the diffusion, its divergence (the drift), convection and reaction.
+        """The decay tests of the diffusion, of its divergence, of convection and of reaction.
 
         The coefficients of one term are those with the same orders of derivative of U and of V.
         """
         # Where the map degenerates the coefficients have a pole, and round-off soon hides J.
         deepest = DEEP if self.problem.degenerate else DEEPEST
+        distinct = [term for term in data.energy_terms() if term.trial <= term.test]
         by_term: dict[tuple[int, int], list[Floats]] = {}
-        for c, trial, test in [
-            p for p in data.energy_terms() if p.trial <= p.test
-        ] + data.transport_terms():
-            by_term.setdefault((len(trial), len(test)), []).append(c)
+        for coefficient, trial, test in distinct + data.transport_terms():
+            by_term.setdefault((len(trial), len(test)), []).append(coefficient)
         both = (RESIDUAL, ERROR)
         diffusion, *others = (
             DecayTest(fields, self.degree, TOLERANCE, both, deepest=deepest, coefficient=True)
             for fields in by_term.values()
         )
-        if not (drift := [b for b in data.drift if not pointwise.is_zero(b)]):
+        if not (divergence := [b for b in data.diffusion_divergence if not pointwise.is_zero(b)]):
             return [diffusion, *others]
-        lower, noise = (
-            tuple(p - 1 for p in self.degree),
-            np.square(1e-12 * sum(data.mean_diffusion())),
+        of_divergence = replace(
+            diffusion,
+            components=divergence,
+            order=tuple(p - 1 for p in self.degree),
+            affects=(RESIDUAL,),
+            noise=np.square(1e-12 * sum(data.mean_diffusion())),
+            borrows=True,  # the scale of the test before it, that of the diffusion
         )
-        of_drift = replace(diffusion, components=drift, order=lower, affects=(RESIDUAL,))
-        # With `borrows`, the drift is measured against the test before it, that of the diffusion.
-        return [diffusion, replace(of_drift, noise=noise, borrows=True), *others]
+        return [diffusion, of_divergence, *others]
 
-    def _data_tests(
-        self, pieces: Pieces, data: ElementData, floors: dict[Name, Floats]
-    ) -> list[DecayTest]:
-        """The tests of ∇u and of f. Both are scaled to an energy, so that they can be compared."""
-        abs_det, stiffness = data.abs_det.mean(axis=0) + 1e-300, data.mean_diffusion()
-        tighter, slopes, tests = self.tighter[pieces.owner], data.slope, []
-        if slopes:
-            noise = floors["gradient"] ** 2 * self.problem.typical["diffusion"] * abs_det
-            tolerance = TOLERANCE * tighter
-            tests.append(
-                DecayTest(slopes, self.degree, tolerance, (ERROR,), noise, weights=stiffness)
-            )
-        if data.source is not None:
-            # The operator applied to U has every degree below p - 1, or with lower terms below p.
-            # Only the modes of f from there on add to the residual.
-            terms = data.energy_terms() + data.transport_terms()
-            only_diffusion = all(term.test for term in terms)
-            order = tuple(p - 1 if only_diffusion else p for p in self.degree)
-            weight = 1 / np.sum(stiffness, axis=0)
-            noise = np.square(floors["source"] * abs_det * np.sqrt(weight))
-            noise += NEGLIGIBLE**2 * sum(
-                g * s[0] * s[0] for s, g in zip(slopes, stiffness, strict=False)
-            )
-            test = DecayTest([data.source], order, SOURCE_TOLERANCE * tighter, (RESIDUAL,), noise)
-            # With `borrows`, f need not be resolved far below the test before it, that of ∇u.
-            tests.append(replace(test, borrows=bool(slopes), weights=[weight]))
-        return tests
+    def _gradient_test(self, data: ElementData, tighter: Floats, round_off: Floats) -> DecayTest:
+        """The test that the energy of what the rule misses of u is small beside the error.
+
+        Each squared derivative by ξ is weighted by the diffusion, which makes it an energy per unit
+        of ξ. `noise` is that energy for a gradient of the size `round_off` [pieces].
+        """
+        abs_det = data.abs_det.mean(axis=0) + 1e-300
+        noise = round_off**2 * self.problem.typical["diffusion"] * abs_det
+        tolerance, weights = TOLERANCE * tighter, data.mean_diffusion()
+        return DecayTest(data.slope, self.degree, tolerance, (ERROR,), noise, weights=weights)
+
+    def _source_test(self, data: ElementData, tighter: Floats, round_off: Floats) -> DecayTest:
+        """The test that what the rule misses of f is small beside the residual.
+
+        (f |det J|)² is divided by the pulled-back diffusion, which makes it about h² f² / A: an
+        energy per unit of ξ, as in the test of ∇u. It need not be resolved far below that one.
+        """
+        abs_det, diffusion = data.abs_det.mean(axis=0) + 1e-300, data.mean_diffusion()
+        weight = 1 / np.sum(diffusion, axis=0)
+        noise = np.square(round_off * abs_det * np.sqrt(weight))
+        pairs = zip(data.slope, diffusion, strict=False)
+        noise += NEGLIGIBLE**2 * sum(g * slope[0] * slope[0] for slope, g in pairs)
+        # The operator applied to U has every degree below p - 1, or with lower terms below p. Only
+        # the modes of f from there on add to the residual.
+        only_diffusion = all(term.test for term in data.energy_terms() + data.transport_terms())
+        return DecayTest(
+            [data.source],
+            tuple(p - 1 if only_diffusion else p for p in self.degree),
+            SOURCE_TOLERANCE * tighter,
+            (RESIDUAL,),
+            noise,
+            borrows=bool(data.slope),  # the scale of the test before it, that of ∇u
+            weights=[weight],
+        )
 
 
 def sample_elements(

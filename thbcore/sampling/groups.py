@@ -24,7 +24,7 @@ FULL = BATCH_POINTS // 3  # groups with fewer points are joined
 
 
 @dataclass(frozen=True, eq=False)
-class Loads(ArrayRecord):
+class ElementVectors(ArrayRecord):
     """Integrals against the B-splines on each element, [Π(p + 1), elements]."""
 
     source: Floats  # the load
@@ -37,7 +37,7 @@ class Group:
 
     elements: Ints  # their numbers in the mesh; -1 for one that has been split since
     samples: Samples[ElementData]
-    loads: Loads
+    loads: ElementVectors
     fit: SolutionFit | None = None  # in place of the samples of the solution
 
     @cached_property

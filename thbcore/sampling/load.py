@@ -57,22 +57,24 @@ def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> F
 def _cancelling_source(
     problem: Problem, samples: Samples[ElementData], moments: Floats
 ) -> tuple[Bools, Floats]:
-    """The elements on which f so nearly cancels that its moments need a tighter tolerance.
+    """The elements whose load may be so far below ∫ |f| that it needs a tighter tolerance.
+
+    That is so if the moments are small beside ∫ |f|, or if f lies in a thin layer. A layer whose
+    ∫ f and first moment vanish, as those of a second derivative do, loads a smooth function only by
+    the square of its width, and the part of it that cancels may lie in a neighbour.
 
     Returns:
-        [elements] flags for them, and [elements] the share of ∫ |f| that is left after cancelling.
+        [elements] flags for them, and [elements] the least share of ∫ |f| that the load may be.
     """
     pieces, source, abs_det = samples.pieces, samples.data.source, samples.data.abs_det
     volume, size, square = (
         pieces.total(pieces.integral(values)) + 1e-300
         for values in (abs_det, abs(source), source**2 / abs_det)
     )
-    # With size = ∫ |f| and square = ∫ f², filled = size² / (|Q| square) is the share of the element
-    # on which f lives: 1 for a constant, and about w for a layer of relative width w. Its load
-    # may be as small as w² of its size, since its leading terms can cancel with a neighbour's, or
-    # meet only functions that all but vanish there.
-    filled = size / volume * size / square
-    share = np.minimum(np.linalg.norm(moments, axis=0) / size, filled**2)
+    moments_share = np.linalg.norm(moments, axis=0) / size
+    # (∫ |f|)² / (|Q| ∫ f²) is 1 for a constant, and about the relative width for a layer.
+    layer_width = size / volume * size / square
+    share = np.minimum(moments_share, layer_width**2)
     relative_mean = size / volume / (problem.typical["source"] + 1e-300)  # of |f|, to the domain's
     irregularities = problem.irregularities("source")
     # Cancelling matters where f is not small. For irregular data that cannot be told, since the

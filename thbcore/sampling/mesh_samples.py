@@ -17,7 +17,7 @@ from thbcore.sampling.compression import ElementSums, compressed, sums_of
 from thbcore.sampling.elements import sample_elements
 from thbcore.sampling.faces import Faces, dirichlet_faces, flux_faces
 from thbcore.sampling.fit import can_fit, fitted
-from thbcore.sampling.groups import Group, Loads, tidied
+from thbcore.sampling.groups import ElementVectors, Group, tidied
 from thbcore.sampling.load import load_moments
 from thbcore.sampling.scheme import Scheme, element_batches
 from thbcore.splines.space import Space
@@ -49,6 +49,7 @@ class MeshSamples:
             scheme,
         )  # equal for samples that can be shared
         previous = previous if previous and previous.reuse_key == self.reuse_key else None
+        # `by_fixed_rule` is taken over only if it has been computed.
         self._previous_fixed: MeshSamples | None = previous and vars(previous).get("by_fixed_rule")
 
         # `places` says where the sums of each element stand in the list `sums`.
@@ -84,7 +85,10 @@ class MeshSamples:
         return old_numbers, groups, [previous.sums]
 
     def _sample(self, batch: Ints) -> list[tuple[Group, ElementSums]]:
-        """Sample a batch of elements, and shrink the samples where that loses nothing."""
+        """Sample a batch of elements, integrate their load, and shrink the samples if possible.
+
+        The load is integrated here because it may need the samples before they are shrunk.
+        """
         problem, space, scheme, parts = self.problem, self.space, self.scheme, []
         degree = space.mesh.degree
         compresses = scheme.adaptive and problem.has_constant_form
@@ -95,12 +99,15 @@ class MeshSamples:
                 compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
             )
             moments = load_moments(problem, space.mesh, scheme, elements, raw, samples)
-            loads, pieces = Loads(space.b_spline_integrals(elements, moments), None), samples.pieces
+            loads, pieces = (
+                ElementVectors(space.b_spline_integrals(elements, moments), None),
+                samples.pieces,
+            )
             if (reaction := samples.data.energy_form.get(((), ()))) is not None:
                 moments = pieces.legendre_integrals(pieces.spread(reaction), degree)
                 loads = replace(loads, row_sums=space.b_spline_integrals(elements, moments))
             fit = None
-            if fits and scheme.audit is None and can_fit(samples):
+            if fits and scheme.audit_degree is None and can_fit(samples):
                 samples, fit = fitted(samples, degree)
             parts.append((Group(elements, samples, loads, fit), sums))
         return parts

@@ -9,7 +9,7 @@ import numpy as np
 from thbcore.expressions.tracing import traced
 from thbcore.forms.equation import ElementData
 from thbcore.forms.fields import Derivative
-from thbcore.forms.integrands import Integrand, residual_of
+from thbcore.forms.integrands import Integrand, residual
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.samples import Samples
 from thbcore.support.arrays import EPS, Floats, Ints
@@ -48,7 +48,7 @@ class SampledSpline:
         fit_corrections: [2, elements] what the squared errors in energy and L² then lack.
 
     Attributes:
-        has_solution: whether u is known, and so the error.
+        has_exact_solution: whether u is known, and so the error.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class SampledSpline:
     ) -> None:
         self.pieces, self.data, self.unconverged = samples.pieces, samples.data, samples.unconverged
         self.degree = degree
-        self.has_solution = bool(self.data.slope) or fitted_solution is not None
+        self.has_exact_solution = bool(self.data.slope) or fitted_solution is not None
         self.fit_corrections = np.zeros(2) if fit_corrections is None else fit_corrections
         self._polynomials = self.pieces.of_owners(polynomials)
         self._fitted_solution = fitted_solution
@@ -87,11 +87,11 @@ class SampledSpline:
 
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto the polynomials of a degree in ξ."""
-        pieces, residual = self.pieces, self.values(residual_of)[0]
+        pieces, values = self.pieces, self.values(residual)[0]
         projection = pieces.evaluate(
-            pieces.of_owners(pieces.legendre_integrals(residual, degree)), degree
+            pieces.of_owners(pieces.legendre_integrals(values, degree)), degree
         )
-        return pieces.total(pieces.integral((residual - projection) ** 2 * self.data.abs_det))
+        return pieces.total(pieces.integral((values - projection) ** 2 * self.data.abs_det))
 
     def checked_integral(self, integrand: Integrand, row: int) -> Floats:
         """[2, elements] the integral of an integrand, and its part on unresolved pieces.

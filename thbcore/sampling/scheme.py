@@ -2,7 +2,7 @@
 
 A *piece* is a box inside an element or a face, with one Gauss rule. Under `quadrature: auto`, an
 element is first cut into cells along the surfaces on which the data are not smooth, and pieces are
-then halved until the rule resolves the data. The element or face of a piece is its *owner*.
+then cut in two until the rule resolves the data. The element or face of a piece is its *owner*.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,6 +31,7 @@ Quadrature = int | Literal["auto"]
 
 BATCH_POINTS = 2**18  # are sampled at a time; Python's share of the work is then small
 CELL_POINTS = 2**16  # fewer on cells, where each point has its own table of the polynomials
+INTEGRALS = 2  # whose convergence is recorded for each piece, such as the residual and the error
 TOLERANCE = 1e-4  # on the square of what a rule does not resolve, relative to the whole
 SOURCE_TOLERANCE = 1e-5  # the same for the source, which also governs the load
 # Where doubles place points no better than this share of a piece, the bound on the round-off of
@@ -47,32 +48,37 @@ class Scheme:
         adaptive: whether pieces are cut until the rule resolves the data.
         strictness: where a value that is not finite is refused.
         survey: whether coarse elements start with several pieces, so that no peak slips through.
-        audit: for verification, the degree of the projection in the oscillation. The samples then
-            also suffice for that oscillation, and for norms in H¹.
+        audit_degree: for verification, the degree of the projection in the oscillation. The samples
+            then also suffice for that oscillation, and for norms in H¹.
     """
 
     points: tuple[int, ...]
     adaptive: bool
     strictness: Strictness
     survey: bool = False
-    audit: int | None = None
+    audit_degree: int | None = None
 
     @classmethod
     def of(
-        cls, degree: tuple[int, ...], quadrature: Quadrature, audit: int | None = None
+        cls, degree: tuple[int, ...], quadrature: Quadrature, audit_degree: int | None = None
     ) -> "Scheme":
         """The scheme for the key `quadrature` of a case."""
         if quadrature != "auto":
             return cls(
-                (quadrature,) * len(degree), adaptive=False, strictness="points", audit=audit
+                (quadrature,) * len(degree),
+                adaptive=False,
+                strictness="points",
+                audit_degree=audit_degree,
             )
         # It takes two Legendre modes above the degree to see how fast the data's modes decay.
-        points = tuple(max(p, audit or 0, 2) + 3 for p in degree)
-        return cls(points, adaptive=True, strictness="pieces", survey=True, audit=audit)
+        points = tuple(max(p, audit_degree or 0, 2) + 3 for p in degree)
+        return cls(
+            points, adaptive=True, strictness="pieces", survey=True, audit_degree=audit_degree
+        )
 
     def kept_degree(self, degree: tuple[int, ...]) -> tuple[int, ...]:
         """The degree to which samples may be compressed, for splines of a degree."""
-        return tuple(max(p, self.audit or 0) for p in degree)
+        return tuple(max(p, self.audit_degree or 0) for p in degree)
 
     def rule(self, normal: int | None = None) -> Rule:
         """The rule on elements, or on the faces normal to a direction."""
@@ -80,7 +86,14 @@ class Scheme:
 
 
 def survey_counts(shares: Floats, rule: Rule) -> Ints:
-    """[d, n] the pieces that keep a peak from slipping between a coarse element's points."""
+    """[d, n] how many pieces some elements start with in each direction, as powers of 2.
+
+    The whole domain then has about SURVEY_POINTS points per direction, so that no peak slips
+    between the points of a coarse element.
+
+    Args:
+        shares: [d, n] the width of each element over that of the domain.
+    """
     shape = np.array(rule.shape)
     wanted = SURVEY_POINTS.get(len(shape), 1) * (shape > 1) / shape
     return 2 ** np.rint(np.log2(np.maximum(shares * wanted[:, None], 1))).astype(np.int64)
@@ -126,7 +139,7 @@ def _parts(
     try:
         if len(which) > 1 and cells and len(pieces) * len(pieces.rule.product) > CELL_POINTS:
             raise BatchTooLargeError
-        samples = subdivide_until_resolved(pieces, probe_pieces, integrals=2, cells=cells)
+        samples = subdivide_until_resolved(pieces, probe_pieces, integrals=INTEGRALS, cells=cells)
     except BatchTooLargeError:
         for some in np.array_split(which, min(len(which), 4)):
             yield from _parts(pieces[(owner >= some[0]) & (owner <= some[-1])], cells, probe_pieces)

@@ -15,14 +15,14 @@ IN_STUDY = "results/runs/{run}.h5"  # where a study folder keeps the run of a na
 
 # The columns that every history has.
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
-MEASURES = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
-HISTORY = (*COUNTS, *MEASURES, "error_l2", "dirichlet_term", "solver_steps")  # the public ones
+REALS = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
+HISTORY = (*COUNTS, *REALS, "error_l2", "dirichlet_term", "solver_steps")  # the public ones
 DETAILS = (
     "seconds_refine",
     "seconds_solve",
     "seconds_estimate",
     "seconds_mark",
-    "round_off",
+    "round_off",  # the estimator below which it may measure only round-off
     "bound",
     "format",
 )

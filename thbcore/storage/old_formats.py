@@ -60,7 +60,7 @@ def causes_from_notes(notes: Iterable[str], iteration: int) -> tuple[str, ...]:
     )
 
 
-def causes_from_row(row: Row, has_solution: bool) -> tuple[str, ...]:
+def causes_from_row(row: Row, has_exact_solution: bool) -> tuple[str, ...]:
     """The codes for the empty values in a row of format 1, which all count as unconverged."""
-    names = ("estimator", "error") if has_solution else ("estimator",)
+    names = ("estimator", "error") if has_exact_solution else ("estimator",)
     return tuple(f"{name}:unconverged" for name in names if np.isnan(row[name]))

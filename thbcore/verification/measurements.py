@@ -44,10 +44,12 @@ def audit_integrals(degree: int, spline: SampledSpline) -> ElementIntegrals:
     """
     errors = (integrands.energy_error, integrands.l2_error, integrands.h1_error)
     # Evaluating all integrands in one pass saves time.
-    spline.values(integrands.residual_of, integrands.residual, *errors * spline.has_solution)
+    spline.values(
+        integrands.residual, integrands.squared_residual, *errors * spline.has_exact_solution
+    )
     integrals = norms.volume_integrals(spline)
     integrals["oscillation"] = spline.oscillation((degree,) * len(spline.degree))
-    if spline.has_solution:
+    if spline.has_exact_solution:
         integrals["h1"] = spline.integral(integrands.h1_error)
     return integrals
 
@@ -86,7 +88,7 @@ def lower_bound_constant(
     """
     samples, coefficients = iterate.samples, iterate.spline.carrier_coefficients
     inside = iterate.integrals["oscillation"] + samples.sums.projection_error[RESIDUAL]
-    on_faces = jump_norm(samples, coefficients, samples.scheme.audit).squares
+    on_faces = jump_norm(samples, coefficients, samples.scheme.audit_degree).squares
     oscillation = np.sqrt(_with_neighbors(samples, samples.sizes**2 * inside) + on_faces)
     indicators = np.sqrt(iterate.estimator_squares)
     ratios = indicators / (np.sqrt(_with_neighbors(samples, h1_squares) + skipped) + oscillation)

@@ -16,7 +16,7 @@ from thbcore.forms import integrands
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import round_off
+from thbcore.loop.stopping import energy_round_off
 from thbcore.norms.elements import integrate_elements
 from thbcore.norms.estimator import energies
 from thbcore.runs.reference import SHOWN_SHARE
@@ -69,7 +69,7 @@ class Recomputed:
         if np.isnan(error):
             squares = np.square(self.estimate.marking_indicators).sum() / max(lipschitz, 1e-300)
             error = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
-        return error + round_off(self.solution) / AGREEMENT
+        return error + energy_round_off(self.solution) / AGREEMENT
 
     def check_galerkin(
         self, k: int | None, error: float, lipschitz: float, version: float, allowed: float

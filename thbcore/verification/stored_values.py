@@ -15,7 +15,12 @@ from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import estimator_round_off, estimator_unit, round_off, too_small_to_split
+from thbcore.loop.stopping import (
+    energy_round_off,
+    estimator_round_off,
+    estimator_unit,
+    too_small_to_split,
+)
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
@@ -70,7 +75,7 @@ def row_faults(
         error: ⦀u - U⦀ from the reference solution, for a problem without a closed form.
         energy_noise: the round-off of the energy.
     """
-    row, mesh, noise = record.row, solution.mesh, round_off(solution)
+    row, mesh, noise = record.row, solution.mesh, energy_round_off(solution)
     counts = {
         "iteration": k,
         "levels": mesh.levels,
