@@ -153,7 +153,10 @@ def test_closed_forms_on_the_ring():
     ("form", "value"),
     [
         (lambda at: np.exp(-3000 * ((at.x[0] - 0.41) ** 2 + (at.x[1] - 0.57) ** 2)), np.pi / 3000),
-        (lambda at: at.x[0] ** -0.7, 1 / 0.3),
+        (lambda at: at.x[0] ** -0.4, 1 / 0.6),
+        (lambda at: at.x[0] ** -0.9, 10),
+        (lambda at: abs(at.x[0] - 0.3) ** -0.5, 2 * (0.3**0.5 + 0.7**0.5)),
+        (lambda at: np.log(at.x[1]), -1),
         (lambda at: 1 / np.hypot(*at.x), 2 * np.arcsinh(1)),
         (lambda at: np.where(at.x[0] < 0.3, 1, 0), 0.3),
         (lambda at: np.hypot(*at.x) < 0.7, np.pi * 0.49 / 4),
@@ -162,7 +165,7 @@ def test_closed_forms_on_the_ring():
 )
 def test_integrals_of_peaks_poles_jumps_and_waves_converge(form, value):
     case = thbcore.make_case(problem="sine", elements=2)
-    assert integrate(form, case, thbcore.first_mesh(case)).sum() == pytest.approx(value, 5e-4)
+    assert integrate(form, case, thbcore.first_mesh(case)).sum() == pytest.approx(value, 1e-4)
 
 
 @pytest.mark.parametrize("pole", [lambda x: 1 / x[0], lambda x: 1 / dot(x - 1, x - 1)])
@@ -201,7 +204,7 @@ def test_splines_of_a_coarser_mesh_or_another_degree_and_numbers_per_element():
         integrate(lambda at: at.V, case, space.mesh, V=V)
 
 
-@pytest.mark.parametrize("derivative", ["x", "y", "xx", "yx", (1, 1)])
+@pytest.mark.parametrize("derivative", ["x", "y", "xx", "yx", "yy"])
 def test_the_derivatives_of_the_basis_are_difference_quotients(derivative):
     case, space, U = refined(**DOMAINS["ring"])
     points = np.random.default_rng(1).uniform(0.01, 0.99, (20, 2))
@@ -210,7 +213,7 @@ def test_the_derivatives_of_the_basis_are_difference_quotients(derivative):
     def quotient(x, axes):
         if not axes:
             return U.value(x, physical=True)
-        shift = step * np.eye(2)[{"x": 0, "y": 1}.get(axes[0], axes[0])]
+        shift = step * np.eye(2)["xy".index(axes[0])]
         return (quotient(x + shift, axes[1:]) - quotient(x - shift, axes[1:])) / (2 * step)
 
     found = thbcore.basis_matrix(space, points, derivative=derivative, case=case) @ U.coefficients
@@ -235,8 +238,16 @@ def branching(u, v, at):
         (lambda u, v, at: dot(u.grad, v.grad) - at.source * v, "not linear in u"),
         (lambda v, at: at.source, "not linear in v"),
         (lambda u, v, at: np.log(at.x[0] - 0.5) * u * v, r"NaN or infinite at \(0\.\d+, 0\.\d+\)"),
-        (lambda u, v, at: np.linalg.norm(at.x) * u * v, "give each sum or norm an `axis`"),
+        (lambda u, v, at: np.linalg.norm(at.x) * u * v, "depends on other points.*axis=0"),
         (lambda u, v, at: np.mean(at.x) * u * v, "depends on other points"),
+        (lambda u, v, at: np.all(at.x < 0.5) * u * v, "depends on other points"),
+        (lambda u, v, at: np.max(at.x) * u * v, "depends on other points"),
+        (lambda u, v, at: at.x[:, 0] * u * v, "components come first"),
+        (lambda u, v, at: u * v + (at.x[0] > 0.97) * v, "not linear in u"),
+        (lambda u, v, at: at.x.__isub__(1)[0] * u * v, "write a = a - b"),
+        (lambda u, v, at: u * v if u else 0, "choose with np.where"),
+        (lambda u, v, at: dot(at.diffusion @ u.grad, v.grad), "thbcore.dot"),
+        (lambda u, v: u * v, "the last argument of a form is `at`"),
         (lambda u, v, at: 1j * u * v, "complex numbers"),
         (lambda u, v, at: None, "returns None"),
         (lambda u, v, at: at.U * u * v, "`at` has no 'U'; it has convection"),
@@ -253,3 +264,9 @@ def test_a_mistake_in_a_form_is_named_with_its_line(form, words):
         assemble(form, case, thbcore.Space(thbcore.first_mesh(case)))
     # The quoted line is this table's own, which holds the words too.
     assert re.search(words, str(error.value).partition("`): ")[2])
+
+
+def test_a_keyword_that_the_form_does_not_read_is_pointed_out():
+    case = thbcore.make_case(problem="sine")
+    with pytest.warns(UserWarning, match="does not read `at.side`.*`sides`"):
+        integrate(lambda at: 1, case, thbcore.first_mesh(case), side=[1, 2])

@@ -133,7 +133,10 @@ def raising(case, mesh, previous):
     [
         ({"solver": lambda case, mesh, previous: np.zeros(3)}, r"solver: .*shape \(3,\), not a"),
         ({"solver": on_another_mesh}, "solver: on_another_mesh returned a spline on another mesh"),
-        ({"solver": raising}, r"solver: test_own_equations.py, line \d+.*not linear in v"),
+        (
+            {"solver": raising},
+            r"solver: the form \(test_own_equations.py, line \d+.*not linear in v",
+        ),
         ({"refinement": lambda mesh, marked: marked}, "refinement: .* not a Mesh"),
         ({"refinement": lambda mesh, marked: mesh}, "refinement: .* split no element"),
         ({"refinement": lambda mesh: mesh}, "refinement: .*too many positional arguments"),

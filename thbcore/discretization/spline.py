@@ -37,6 +37,8 @@ class Spline:
 
     def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
         check_mesh(case, getattr(space, "mesh", None))
+        if np.iscomplexobj(coefficients):
+            raise InputError("the coefficients of a spline are real, not complex")
         self.case, self.space = case, space
         self.coefficients = np.array(coefficients, dtype=float)
         if self.coefficients.shape != (len(space),):

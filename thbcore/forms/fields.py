@@ -49,6 +49,13 @@ def as_components(entries: Sequence[Any], shape: tuple[int, ...]) -> Floats:
     return np.array(arrays).reshape(shape + padding + arrays[0].shape)
 
 
+def read_only(values: Floats) -> Floats:
+    """A view of an array that a form cannot change, since it may read the array again."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
 class Field(NDArrayOperatorsMixin):
     """A scalar function at quadrature points, with its derivatives by the physical coordinates.
 
@@ -59,7 +66,7 @@ class Field(NDArrayOperatorsMixin):
     """
 
     def __init__(self, tensor: Callable[[int, int], Floats]) -> None:
-        self._tensor = tensor
+        self._tensor = lambda side, order: read_only(tensor(side, order))
 
     @cached_property
     def value(self) -> Floats:
@@ -79,7 +86,7 @@ class Field(NDArrayOperatorsMixin):
     @cached_property
     def laplacian(self) -> Floats:
         """The trace of the Hessian."""
-        return np.trace(self.hessian)
+        return read_only(np.trace(self.hessian))
 
     @cached_property
     def other(self) -> "Field":
@@ -95,6 +102,9 @@ class Field(NDArrayOperatorsMixin):
     def mean(self) -> "Field":
         """On an inner face, the mean of the function and `other`."""
         return Field(lambda _, order: (self._tensor(0, order) + self._tensor(1, order)) / 2)
+
+    def __bool__(self) -> bool:
+        raise ValueError("The truth value of a field differs from point to point")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.asarray(self.value, dtype=dtype)

@@ -58,6 +58,14 @@ def _failure(form: Form, magnitude: Norm, failed: Bools) -> str:
     return f"the form ({returning_line(form)}): on element {worst}{others}, {cause}"
 
 
+def _warn_of_unread(inputs: FormInputs) -> None:
+    """Warn of keywords that a form has not read. One of them may be a misspelt `on` or `sides`."""
+    for name, value in inputs.given.items():
+        if name not in inputs.given_read and not isinstance(value, Spline):
+            advice = "to choose where it is integrated, use `on` or `sides`"
+            warnings.warn(f"the form does not read `at.{name}`; {advice}", stacklevel=3)
+
+
 def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
     """[elements, test, trial] a bilinear form on the B-splines of each element."""
     terms = [Product(c, u[1], v[1]) for (u, v), c in samples.data.coefficients.items()]
@@ -172,10 +180,13 @@ def assemble(
         raise InputError(f"expected a thbcore.Space(mesh), not {type(space).__name__}")
     check_mesh(require_case(case), space.mesh)
     scheme = Scheme.of(space.mesh.degree, case.quadrature)
-    sampler = FormSampler(form, arguments, FormInputs.of(case, space.mesh, scheme, given))
-    places = regions(problem_of(case.problem), space.mesh, on, sides)
+    inputs = FormInputs.of(case, space.mesh, scheme, given)
+    sampler = FormSampler(form, arguments, inputs)
+    places = list(regions(problem_of(case.problem), space.mesh, on, sides))
     parts = (part for region in places for part in sampler.samples(region))
     result = _matrix(space, parts) if arguments == 2 else _vector(space, parts)
+    if places:
+        _warn_of_unread(inputs)
     if sampler.magnitude.failure:
         raise BreakdownError(_failure(form, sampler.magnitude, sampler.magnitude.uncertain > 0))
     return result
@@ -198,17 +209,18 @@ def integrate(
     scheme = Scheme.of(degree, case.quadrature)
     if scheme.adaptive:  # squares of splines have twice their degree
         scheme = replace(scheme, points=tuple(n + 2 for n in scheme.points))
-    sampler, integrals = (
-        FormSampler(form, 0, FormInputs.of(case, mesh, scheme, given)),
-        np.zeros(len(mesh)),
-    )
-    for place in regions(problem_of(case.problem), mesh, on, sides):
+    inputs = FormInputs.of(case, mesh, scheme, given)
+    sampler, integrals = FormSampler(form, 0, inputs), np.zeros(len(mesh))
+    places = list(regions(problem_of(case.problem), mesh, on, sides))
+    for place in places:
         for region, samples in sampler.samples(place):
             (integrand,) = samples.data.coefficients.values()
             values = samples.pieces.total(samples.pieces.integral(integrand))
             for elements in (region.elements, region.neighbors):
                 if elements is not None:
                     np.add.at(integrals, elements, values)
+    if places:
+        _warn_of_unread(inputs)
     magnitude = sampler.magnitude
     share = UNCERTAIN_SHARE if magnitude.failure else ELEMENT_SHARE
     if (failed := magnitude.uncertain > share * magnitude.squares).any():

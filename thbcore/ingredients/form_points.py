@@ -11,7 +11,7 @@ from thbcore.discretization.first_mesh import mesh_of
 from thbcore.discretization.spline import Spline
 from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
-from thbcore.forms.fields import Field, as_components, dot, tensor_of
+from thbcore.forms.fields import Field, as_components, dot, read_only, tensor_of
 from thbcore.forms.pull_back import physical_derivatives
 from thbcore.geometry.maps import Frame
 from thbcore.ingredients.regions import Region
@@ -51,6 +51,7 @@ class FormInputs:
         given: the user's keyword arguments. Splines, also in lists, are on this mesh.
         data_read: the names of the problem's data that the form has asked for.
         reads_x: whether it has asked for the coordinates.
+        given_read: the names of the keyword arguments that it has asked for.
     """
 
     case: Case
@@ -59,6 +60,7 @@ class FormInputs:
     given: dict[str, Any]
     data_read: set[Name] = field(default_factory=set)
     reads_x: bool = False
+    given_read: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, case: Case, mesh: Mesh, scheme: Scheme, given: Mapping[str, Any]) -> "FormInputs":
@@ -70,7 +72,8 @@ class FormInputs:
             if isinstance(value, np.ndarray) and value.shape not in ((), (len(mesh),)):
                 raise InputError(
                     f"an array needs one number for each of the {len(mesh)} elements, not the "
-                    f"shape {value.shape}; give a constant vector as a list"
+                    f"shape {value.shape}; give a constant vector or matrix as a list, "
+                    "and coefficients as a thbcore.Spline"
                 )
             return _on_mesh(value, case, mesh) if isinstance(value, Spline) else value
 
@@ -112,7 +115,7 @@ class FormPoints:
         first: "FormPoints | None" = None,
     ) -> None:
         self._inputs, self._region, self._frame = inputs, region, frame
-        self._perturb, self._first = perturb, first
+        self._perturb, self._first = lambda values: read_only(perturb(values)), first
         elements = region.neighbors if first else region.elements
         assert elements is not None
         self._elements: Ints = elements[frame.pieces.owner]
@@ -122,6 +125,7 @@ class FormPoints:
         if name.startswith("_") or name not in self._inputs.given:
             known = [n for n in dir(FormPoints) if not n.startswith("_")] + [*self._inputs.given]
             raise AttributeError(f"`at` has no {name!r}; it has {', '.join(known)}")
+        self._inputs.given_read.add(name)
         value = vars(self)[name] = self._given(self._inputs.given[name])
         return value
 
@@ -129,7 +133,7 @@ class FormPoints:
         if isinstance(value, list):
             return [self._given(entry) for entry in value]
         if isinstance(value, np.ndarray) and value.ndim:
-            return as_components([value[self._elements]], ())
+            return read_only(as_components([value[self._elements]], ()))
         return (
             self._field(lambda points, order: points._of(value, order))
             if isinstance(value, Spline)
@@ -204,7 +208,7 @@ class FormPoints:
         if self._region.faces is None:
             raise InputError("`at.normal` exists only on faces; see the argument `on`")
         if self._first:
-            return -self._first.normal
+            return read_only(-self._first.normal)
         return self._perturb(
             as_components(list(self._frame.outer_normal()), (self._region.mesh.dim,))
         )
@@ -274,4 +278,6 @@ class FormPoints:
         if self._region.problem.has(name):
             return self._data(name)
         flux = dot(dot(self.diffusion, self.solution.grad), self.normal)
-        return flux if condition == "neumann" else flux + self.robin * self.solution.value
+        return read_only(
+            flux if condition == "neumann" else flux + self.robin * self.solution.value
+        )

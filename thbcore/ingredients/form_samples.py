@@ -18,7 +18,7 @@ from thbcore.ingredients.user_form import FormCoefficients, UserForm
 from thbcore.norms.elements import Norm, gravest, inflated_at_singularities
 from thbcore.problem.problem import NEGLIGIBLE
 from thbcore.quadrature.adaptive import DEEP, ProbeResult, Unconverged
-from thbcore.quadrature.decay import DEEPEST, DecayTest
+from thbcore.quadrature.decay import DEEPEST, TINY, DecayTest
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.scheme import BATCH_POINTS, sample, survey_counts
 from thbcore.support.arrays import EPS, Bools, Floats
@@ -26,6 +26,9 @@ from thbcore.support.records import ArrayRecord
 
 # A Gauss rule's relative error is about the square of the highest Legendre mode that it sees.
 TOLERANCE = 1e-5  # on that square
+# At a singularity the error is far larger than that square. Pieces there are small, and get a
+# tolerance that shrinks with their width, down to this share.
+SINGULAR_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +61,16 @@ def _probe(
     jitter = partial(_jittered, share, np.random.default_rng(0))
     jittered = form.coefficients(region, frame, jitter)[0]
     noise = sum(np.square(c - jittered[pair]).mean(axis=0) for pair, c in varying.items())
+    # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
+    width = frame.pieces.size.min(axis=0)
+    noise = noise * (width > TINY)
     size = np.sum([abs(c).mean(axis=0) for c in coefficients.values()], axis=0) + 1e-300
     negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
     # Divided by its size, a square is integrable wherever the coefficient itself is.
     test = DecayTest(
         list(varying.values()),
         (0,) * region.mesh.dim,
-        TOLERANCE,
+        TOLERANCE * np.maximum(width**2, SINGULAR_SHARE),
         affects=(0,),
         noise=noise / size + negligible**2 * size,
         deepest=DEEP if region.problem.degenerate else DEEPEST,

@@ -4,7 +4,7 @@ They are given in the space's own basis τ_i, THB or HB. They cover all its func
 those that the Dirichlet data fix.
 """
 
-from collections.abc import Sequence
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -65,18 +65,16 @@ def dirichlet_values(case: Case, space: Space) -> Floats:
     return in_basis * ~unknowns(case, space)
 
 
-def _directions(derivative: str | Sequence[int], dim: int) -> Derivative:
-    """The axes of a derivative that is given as "xy" or as (0, 1)."""
-    axes: dict[str | int, int] = {name: k for k in range(dim) for name in (k, "xyzw"[k : k + 1])}
-    try:
-        if len(derivative) <= 2:
-            return tuple(sorted(axes[entry] for entry in derivative))
-    except (KeyError, TypeError):
-        pass
-    raise InputError(
-        f"derivative: give at most two of the {dim} coordinates, as in 'x', 'xx' or (0, 0), "
-        f"not {excerpt(derivative)}"
-    )
+def _directions(derivative: str, dim: int) -> Derivative:
+    """The axes of a derivative that is given by its coordinates, as "xy" or "x1x2"."""
+    axes = {name: k for k in range(dim) for name in (f"x{k + 1}", "xyzw"[k : k + 1])}
+    names = re.findall(r"x\d|\S", derivative) if isinstance(derivative, str) else ["?"]
+    if len(names) > 2 or not set(names) <= set(axes):
+        raise InputError(
+            f"derivative: expected the names of one or two of the {dim} coordinates, such as 'x' "
+            f"or 'xx', not {excerpt(derivative)}"
+        )
+    return tuple(sorted(axes[name] for name in names))
 
 
 def _b_splines(space: Space, elements: Ints, local: Floats, along: Derivative) -> Floats:
@@ -99,14 +97,14 @@ def basis_matrix(
     points: ArrayLike,
     patch: ArrayLike | None = None,
     *,
-    derivative: str | Sequence[int] = (),
+    derivative: str = "",
     case: Case | None = None,
 ) -> csr_array:
     """[points, functions] the values of the basis, or of a derivative, at parameters [n, d].
 
     Args:
         patch: the number, from 1, of the patch of all points or of each, if there are several.
-        derivative: the physical coordinates by which to differentiate, as in "x", "xy" or (0, 1).
+        derivative: the physical coordinates by which to differentiate, as in "x", "yy" or "xy".
         case: gives the geometry, which a derivative needs.
     """
     along = _directions(derivative, space.mesh.dim)

@@ -28,6 +28,26 @@ VALUE: Slot = (0, ())
 FormCoefficients = dict[tuple[Slot, Slot], Floats]
 """The coefficient [points or 1, pieces] of each pair of a derivative of u and one of v."""
 
+# What to write instead, by some words of the error that Python or numpy raises.
+HINTS = {
+    "'FormPoints'": "the last argument of a form is `at`, which holds the points",
+    "broadcast together": "components come first, as in at.x[0]",
+    "matmul": "write thbcore.dot(a, b) for a @ b",
+    "not aligned": "write thbcore.dot for np.dot",
+    "inhomogeneous": "write a vector as a plain list, as in dot([1, at.x[0]], u.grad)",
+    "'Spline'": "pass a spline as a keyword, U=U, and read it as at.U",
+    "'Solution'": "pass a spline as a keyword, U=U, and read it as at.U",
+    "no attribute 'grad'": "a sum or product of fields has no derivatives; combine their own",
+    "read-only": "write a = a - b for a -= b",
+    "truth value": "choose with np.where, not with `if`, `max` or `min`",
+}
+
+
+def _explained(error: Exception) -> str:
+    """An error in a form as a message, with a hint if it is a common one."""
+    hints = [hint for words, hint in HINTS.items() if words in str(error)]
+    return f"{type(error).__name__}: {str(error)[:120]}; {hints[0]}" if hints else described(error)
+
 
 class UserForm:
     """A form that has been tried on a region, so that its structure is known.
@@ -51,24 +71,31 @@ class UserForm:
     def _try(self, region: Region) -> None:
         """Find which derivatives the form reads and which of its coefficients vary."""
         chart = region.problem.geometry.chart(region.mesh, region.elements)
-        pieces = region.whole(gauss((2,) * self._dim, region.normal))
+        pieces, random = (
+            region.whole(gauss((2,) * self._dim, region.normal)),
+            np.random.default_rng(0),
+        )
+        free = list(pieces.rule.free)
+        pieces.low[free], pieces.size[free] = random.uniform(0, 0.9, (len(free), len(pieces))), 0.1
         frame = chart.at(pieces, hessian=True)
         sides = range(1 if region.neighbors is None else 2)
         orders = (derivatives(self._dim, order) for order in (0, 1, 2))
         every = [(side, along) for of_order in orders for along in of_order for side in sides]
         slots = [every if self._arguments + axis > 1 else [VALUE] for axis in (0, 1)]
         # The last probe is a random sum of the others, which shows whether the form is linear.
-        weights = -np.random.default_rng(0).uniform(0.3, 0.9, len(every))
-        sums = [weights if own is every else np.ones(1) for own in slots]
-        tables = [np.column_stack([np.eye(len(column)), column]) for column in sums]
-        probes = [Probes(self._dim, slots[axis], axis, tables[axis]) for axis in (0, 1)]
+        weights = -random.uniform(0.3, 0.9, len(every))
+        table = np.column_stack([np.eye(len(every)), weights])
+        probes = [
+            Probes(self._dim, own, axis, table if own is every else None)
+            for axis, own in enumerate(slots)
+        ]
         values = self._call(probes, FormPoints(self._inputs, region, frame), frame)
         if any(side not in sides for probe in probes for side, _ in probe.used):
             self._refuse(ONLY_ON_INNER_FACES)
-        self._check_linear(values, sums, frame)
-        more = pieces[np.tile(np.arange(len(pieces)), 2)]
-        more.size[list(pieces.rule.free), len(pieces) :] = 0.3
-        self._check_pointwise(values, probes, region, chart.at(more, hessian=True))
+        for n in np.argsort(np.sum(frame.points(), axis=(0, 1)))[[0, -1]]:  # two opposite corners
+            alone = chart.at(pieces[np.array([n])], hessian=True)
+            self._check_pointwise(values[..., n % values.shape[3]], probes, region, alone)
+        self._check_linear(values, weights, frame)
 
         used = [
             [n for n, (side, along) in enumerate(own) if (side, len(along)) in probe.used] or [0]
@@ -82,22 +109,25 @@ class UserForm:
         self._nonzero[0, 0] |= not self._nonzero.any()
 
     def _check_pointwise(
-        self, values: Floats, probes: list[Probes], region: Region, more: Frame
+        self, among_others: Floats, probes: list[Probes], region: Region, piece: Frame
     ) -> None:
-        """Refuse a form whose values on the first piece change when more pieces are added."""
-        again = self._call(probes, FormPoints(self._inputs, region, more), more)
-        if abs(again[..., 0] - values[..., 0]).max() > 1e-6 * abs(values).max():
+        """Refuse a form whose values on one piece change when it gets that piece alone."""
+        alone = self._call(probes, FormPoints(self._inputs, region, piece), piece)[..., 0]
+        with np.errstate(invalid="ignore"):
+            changed = abs(alone - among_others) > 1e-6 * np.fmax.reduce(abs(alone), axis=None)
+        if changed.any():
             self._refuse(
-                "its value at a point depends on other points; give each sum or norm an `axis`"
+                "its value at a point depends on other points; sum and index only over the "
+                "components, which come first, as in np.linalg.norm(at.x, axis=0)"
             )
 
-    def _check_linear(self, values: Floats, sums: list[Floats], frame: Frame) -> None:
-        """Refuse a form unless its value for the sum of the probes is the sum of its values."""
+    def _check_linear(self, values: Floats, weights: Floats, frame: Frame) -> None:
+        """Refuse a form unless its value for a weighted sum of the probes is that of its values."""
         # A NaN at only some of the probes, as of sqrt(v), comes from a form that is not linear.
         self._check_finite(np.fmin.reduce(abs(values), axis=(0, 1)), frame)
-        for axis, name in enumerate("uv"):
+        for axis, name in list(enumerate("uv"))[2 - self._arguments :]:
             by_probe = np.moveaxis(values, axis, 0)
-            terms = sums[axis][:, None, None, None] * by_probe[:-1]
+            terms = weights[:, None, None, None] * by_probe[:-1]
             with np.errstate(invalid="ignore"):
                 gap, size = abs(terms.sum(axis=0) - by_probe[-1]), abs(terms).sum(axis=0)
             # Where the other argument's probe gives NaN throughout, that argument is to blame.
@@ -119,7 +149,7 @@ class UserForm:
             raise
         except Exception as error:
             line = users_line(error) or returning_line(self._function)
-            raise InputError(f"the form ({line}): {described(error)}") from error
+            raise InputError(f"the form ({line}): {_explained(error)}") from error
         values = None if isinstance(result, list | tuple) else np.asarray(result)
         if values is None or values.dtype.kind not in "biuf":
             what = (
@@ -131,7 +161,7 @@ class UserForm:
         if values.ndim > POINT_AXES:
             self._refuse(
                 f"it returns components of the shape {values.shape[:-POINT_AXES]}, not one number "
-                "for each point; use thbcore.dot, or pick a component"
+                "for each point; pick a component, or sum over them with thbcore.dot or an `axis`"
             )
         full = (
             *(probe.count for probe in probes),
@@ -140,7 +170,10 @@ class UserForm:
         )
         fits = all(length in (1, whole) for length, whole in zip(values.shape, full, strict=False))
         if not fits or 0 < values.ndim < POINT_AXES:
-            self._refuse("its result has the wrong shape; sum and index only over the components")
+            self._refuse(
+                "its result has the wrong shape; sum and index only over the components, which "
+                "come first, as in at.x[0]"
+            )
         values = values.astype(float, copy=False).reshape(values.shape or (1,) * POINT_AXES)
         return np.broadcast_to(values, (*full[:2], *values.shape[2:]))
 

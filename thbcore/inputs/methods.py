@@ -109,6 +109,8 @@ def _users_method(keys: dict[Any, Any], folder: Path | None) -> Method:
     # folder.
     path = Path(file) if stated_hash and not (folder / file).exists() else folder / file
     with at(excerpt(str(path), 200)):
+        if not path.exists() and Path(f"{path}.py").exists():
+            raise InputError("write the file's name with its ending, .py")
         text = read_text(path, limits.CASE_BYTES)
         digest = hashlib.sha256(text.encode()).hexdigest()
         if stated_hash not in ("", digest):

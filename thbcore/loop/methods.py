@@ -50,6 +50,8 @@ def _reported(key: str, method: Method, error_class: type[Exception]) -> Iterato
             raise
         line = users_line(error, method.path)
         place = f"{method.file}, {line.number_and_text}" if line and method.path else line
+        if line and line.number_and_text in str(error):  # a mistake in a form names its own line
+            raise error_class(f"{key}: {described(error)}") from error
         raise error_class(f"{key}: {place or method.file}: {described(error)}") from error
 
 
