@@ -19,6 +19,7 @@ from peer import projection_cost
 from timing import STEPS, Timed, command, timed_run
 
 import thbcore
+from thbcore.loop.measures import sharp_constants
 from thbcore.tables.rates import fit_rate
 
 Table = Iterator[list[object]]
@@ -187,6 +188,19 @@ def _seconds(assemble: Callable[..., Any], case: thbcore.Case, mesh: thbcore.Mes
     return process_time() - start
 
 
+def sharp(folder: Path) -> Table:
+    """The constants for all data on the last mesh of a run with p = 2."""
+    yield ["problem", "d", "unknowns", "elements", "seconds"]
+    for name, dim in (("peak", 2), ("ring", 2), ("slit", 2), ("peak", 3), ("ring", 3)):
+        case = thbcore.make_case(
+            problem=name, dim=dim, stop={"max_dofs": 3000 if dim == 2 else 1000}
+        )
+        *_, last = thbcore.adapt(case)
+        start = process_time()
+        sharp_constants(last.solution)
+        yield [name, dim, last.solution.dofs, len(last.solution.mesh), process_time() - start]
+
+
 def alike(folder: Path) -> Table:
     yield ["problem", "unknowns", "seconds", "GB", "÷ the first: µs", "KB per unknown"]
     solution = thbcore.make_case(problem="peak", dim=3).problem.solution
@@ -340,7 +354,20 @@ def small(folder: Path) -> Table:
 
 PARTS = {
     part.__name__: part
-    for part in (peer, release, agreement, extras, terms, forms, alike, scale, levels, depth, small)
+    for part in (
+        peer,
+        release,
+        agreement,
+        extras,
+        terms,
+        forms,
+        sharp,
+        alike,
+        scale,
+        levels,
+        depth,
+        small,
+    )
 }
 
 

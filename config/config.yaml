@@ -87,3 +87,15 @@ studies:
     degree: 2
     theta: 0.7
     stop: {max_dofs: 30000}
+
+  admissibility:
+    question: Why must the meshes be admissible?
+    grid:
+      m: [2, 3, 4, null]
+    # The peak is so narrow that every step refines at its centre.
+    problem:
+      name: needle
+      solution: x*(1-x)*y*(1-y)*exp(-1e8*((x-0.45)^2 + (y-0.45)^2))
+    degree: 2
+    measure: [sharp_constants]
+    stop: {max_levels: 11}

@@ -1,10 +1,12 @@
 """What several test files share."""
 
+import json
 import re
 import subprocess
 import sys
 import time
 import warnings
+from contextlib import chdir, suppress
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
@@ -118,3 +120,21 @@ def assert_same_tables(*folders):
     for name in ("summary.csv", "iterations.csv"):
         a, b = (pd.read_csv(f / "results" / name).filter(regex="^(?!seconds)") for f in folders)
         pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)
+
+
+def solved_studies(folder, studies):
+    """Solve and verify some studies in a folder without Snakemake, and return their plan."""
+    from thbcore.study import paths
+    from thbcore.study.planning import current_plan
+    from thbcore.support.files import write_text
+
+    write_studies(folder, **studies)
+    with chdir(folder), warnings.catch_warnings(action="ignore"):
+        plan = current_plan(paths.CONFIG)
+        for run in plan.runs():
+            with suppress(thbcore.BreakdownError):
+                path = thbcore.run(
+                    thbcore.make_case(**plan.case(run).as_mapping()), paths.RUN.format(run=run)
+                ).path
+                write_text(Path(paths.VERDICTS.format(run=run)), json.dumps(thbcore.verify(path)))
+    return plan

@@ -1,16 +1,9 @@
-import json
-import warnings
-from contextlib import chdir, suppress
-from pathlib import Path
+from contextlib import chdir
 
 import pytest
-from support import AWKWARD, write_studies
+from support import AWKWARD, solved_studies
 
-import thbcore
 from thbcore.reports.page import write_report
-from thbcore.study import paths
-from thbcore.study.planning import current_plan
-from thbcore.support.files import write_text
 
 STUDIES = {
     "degrees": {
@@ -46,12 +39,7 @@ STUDIES = {
 def reported(tmp_path_factory):
     """A study folder with its page, and its plan."""
     folder = tmp_path_factory.mktemp("reported")
-    write_studies(folder, **STUDIES)
-    with chdir(folder), warnings.catch_warnings(action="ignore"):
-        plan = current_plan(paths.CONFIG)
-        for run in plan.runs():
-            with suppress(thbcore.BreakdownError):
-                path = thbcore.run(plan.case(run), paths.RUN.format(run=run)).path
-                write_text(Path(paths.VERDICTS.format(run=run)), json.dumps(thbcore.verify(path)))
+    plan = solved_studies(folder, STUDIES)
+    with chdir(folder):
         write_report(plan)
     return folder, plan

@@ -49,7 +49,9 @@ def stored(reported, slug):
 
 
 def test_the_first_screen_has_the_verdict_and_fits_a_phone(page):
-    expect(page.locator("#verdict")).to_contain_text("The theory held on 9 of 10 runs")
+    expect(page.locator("#verdict")).to_contain_text(
+        "9 held, 0 failed, 0 not covered, 1 unfinished"
+    )
     for part in ("#unfinished", "#rates"):
         expect(page.locator(part)).to_be_in_viewport(ratio=1)
     assert page.locator("#statements math").count() == 18
@@ -71,7 +73,7 @@ def test_hovering_hiding_and_other_axes(page, reported):
     expect(chart.locator(".scatterlayer .trace")).to_have_count(2)  # a curve and its slope
 
     section.locator("select.y").select_option(label="efficiency index")
-    section.locator("select.x").select_option(label="cumulative time in s")
+    section.locator("select.x").select_option("time")
     x, y = chart.evaluate("chart => [chart.data[0].x, chart.data[0].y]")
     np.testing.assert_allclose([x, y], [history.seconds.cumsum(), history.efficiency], rtol=1e-7)
 
@@ -86,7 +88,7 @@ def test_tables_sort_and_filter(page):
     table = section.locator("table").first
 
     def errors():
-        return list(map(float, table.locator("tr:visible td:nth-child(4)").all_inner_texts()))
+        return list(map(float, table.locator("tr:visible td:nth-child(5)").all_inner_texts()))
 
     given = errors()
     table.get_by_text("error", exact=True).click()

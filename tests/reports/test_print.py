@@ -15,7 +15,7 @@ from thbcore.figures.data import data_of
 from thbcore.figures.panels import Panel, Series, panel_figure
 from thbcore.reports import charts
 from thbcore.reports.study_folder import SECTIONS
-from thbcore.tables.gather import results_of
+from thbcore.tables.results import results_of
 
 
 @pytest.fixture(autouse=True)

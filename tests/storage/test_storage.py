@@ -29,7 +29,7 @@ def test_the_table_has_full_precision_and_the_defined_columns(cli, stored):
     table = pd.read_csv(io.StringIO(cli("table", run.path).out), dtype=object).astype(float)
     assert " ".join(table) == (
         "iteration levels elements functions dofs marked energy error estimator "
-        "quasi_error contraction efficiency seconds error_l2 dirichlet_term solver_steps"
+        "quasi_error contraction efficiency seconds error_l2 dirichlet_term solver_steps work eoc"
     )
     pd.testing.assert_frame_equal(
         table, thbcore.load_history(run.path)[table.columns].astype(float), check_exact=True

@@ -12,12 +12,13 @@ import thbcore
 from thbcore.reports.panels import MOST_CURVES, facets_of
 from thbcore.reports.study_tables import latex_text
 from thbcore.study import paths
+from thbcore.study.attainable import attainable_rate
 from thbcore.study.grid import read_studies
 from thbcore.study.names import run_name
 from thbcore.study.planning import Plan, current_plan
 from thbcore.support.files import write_text
-from thbcore.tables.gather import Result
 from thbcore.tables.rates import fit_rate
+from thbcore.tables.results import Result
 
 
 @pytest.fixture
@@ -111,7 +112,7 @@ def test_latex_text_is_inert():
 def test_the_shipped_studies():
     plan = Plan.read(ROOT / "config" / "config.yaml")
     cases = [plan.case(run) for run in plan.runs()]
-    assert {c.degree[0] for c in cases} == {c.m for c in cases} == {2, 3, 4}
+    assert {c.degree[0] for c in cases} == {c.m for c in cases} - {None} == {2, 3, 4}
     assert {c.dim for c in cases} == {1, 2, 3} and {0.2, 1} <= {c.theta for c in cases}
     assert len(Plan.read(ROOT / "config" / "cluster.yaml").runs()) > 200
 
@@ -216,5 +217,32 @@ def test_a_question_and_a_stated_rate_change_the_report_but_no_run(tmp_path):
     assert len({p.digest() for p in plans}) == 3 and len({p.runs()[0] for p in plans}) == 1
     with pytest.raises(thbcore.InputError, match="question: expected a sentence; put quotes"):
         plan({"Rates": "how good?"})
-    with pytest.raises(thbcore.InputError, match="attainable_rate: must be positive"):
+    with pytest.raises(thbcore.InputError, match="attainable_rate: expected a positive"):
         plan("Why?", attainable_rate=-1)
+
+
+@pytest.mark.parametrize(
+    ("stated", "rate"),
+    [
+        ("p/d", 1.5),
+        ("min(p/d, a)", 0.6),
+        ({"adaptive": "(p - 1)/d", "uniform": "a/d"}, 1),
+        ("p", 1.5),
+    ],
+)
+def test_a_stated_rate_may_be_an_expression(stated, rate):
+    problem = {"source": 1, "define": {"a": 0.6}, "attainable_rate": stated}
+    assert attainable_rate(thbcore.make_case(problem=problem, degree=3), problem) == rate
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"attainable_rate": "p/x"}, "expected a positive number, or an expression of p and d"),
+        ({"attainable_rate": {"uniform": "1 - p"}}, "expected a positive number"),
+        ({"attainable_rate": "p/2", "define": {"p": 4}}, "p is the degree here"),
+    ],
+)
+def test_a_stated_rate_that_is_wrong_or_ambiguous_is_refused(keys, words):
+    with pytest.raises(thbcore.InputError, match=f"problem.attainable_rate: {words}"):
+        thbcore.make_case(problem={"source": 1} | keys)

@@ -60,13 +60,12 @@ def _run(arguments: Arguments) -> int:
 
 def _table(arguments: Arguments) -> int:
     """Print the history of a run as CSV. A value that is not finite is left empty."""
-    from thbcore.storage.layout import HISTORY
     from thbcore.storage.reader import Run
 
     run = Run(arguments.run).scan()
     for note in run.notes:
         warnings.warn(note, stacklevel=1)
-    names = [*HISTORY, *run.measures]
+    names = run.public_columns
     print(",".join(names))
     for row in zip(*(run.columns[name].tolist() for name in names), strict=True):
         print(",".join(repr(value) if math.isfinite(value) else "" for value in row))
@@ -76,7 +75,8 @@ def _table(arguments: Arguments) -> int:
 def _verify(arguments: Arguments) -> int:
     """Check the paper's statements on a run. Return 1 if one fails, unless `--record` is given."""
     from thbcore.support.files import write_text
-    from thbcore.verification.verify import as_text, verify
+    from thbcore.verification.text import as_text
+    from thbcore.verification.verify import verify
 
     result = verify(arguments.run, arguments.oscillation_degree)
     print(json.dumps(result, indent=1) if arguments.json else as_text(result))

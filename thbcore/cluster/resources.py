@@ -10,6 +10,8 @@ from math import ceil, prod
 
 from thbcore.cluster.forecast import Forecast
 from thbcore.problem.case import Case
+from thbcore.problem.method import SHARP_CONSTANTS
+from thbcore.support import limits
 
 FLOOR_MB = 620  # memory for Python, numba's compiler and a job's two Snakemake processes
 FLOOR_MINUTES = 5  # wall time that is added to every request
@@ -90,6 +92,16 @@ def _element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> 
     return matrix_factor * (800 + 25 * row_length) + 11 * (dim + 2) * points
 
 
+def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
+    """The bytes and the seconds of any sharp constants on the largest mesh that gets them."""
+    case = size.case
+    if SHARP_CONSTANTS not in case.measure:
+        return 0, 0
+    elements = min(size.elements, limits.sharp_elements(case.degree, case.split))
+    fine, row_length = elements * case.split ** (2 * case.dim), prod(2 * p + 1 for p in case.degree)
+    return fine * _element_bytes(case, max(case.degree) + 1), 2e-6 * fine * row_length
+
+
 def resources_for(size: Forecast) -> Resources:
     """The request for a run of the predicted size. Its largest mesh decides memory and time."""
     case = size.case
@@ -102,8 +114,9 @@ def resources_for(size: Forecast) -> Resources:
         + 500
         + (case.quadrature != "auto") * run_bytes
     )
+    sharp_bytes, sharp_seconds = _sharp_constants_cost(size)
     run_mb, verify_mb = (
-        FLOOR_MB + MEMORY_MARGIN * elements * element_bytes / 2**20
+        FLOOR_MB + MEMORY_MARGIN * (elements * element_bytes + sharp_bytes) / 2**20
         for element_bytes in (run_bytes, verify_bytes)
     )
     # The sizes of the iterates form a geometric series. This is its sum, in units of the last.
@@ -111,6 +124,7 @@ def resources_for(size: Forecast) -> Resources:
     seconds = (
         total_work * elements * (1.5e-9 * run_bytes + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
     )
+    seconds += total_work * sharp_seconds
     return Resources(
         ceil(run_mb),
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),

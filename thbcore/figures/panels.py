@@ -103,7 +103,7 @@ def _legend_shape(labels: Sequence[str], width: float) -> tuple[int, int]:
     return 1, 0
 
 
-def panel_figure(panels: Sequence[Panel]) -> Figure:
+def panel_figure(panels: Sequence[Panel], heading: str = "") -> Figure:
     """A figure of the panels, up to three in a row, with one legend below them.
 
     A single panel is as wide as a journal's column, and several are as wide as its text.
@@ -120,11 +120,16 @@ def panel_figure(panels: Sequence[Panel]) -> Figure:
     legend_columns, legend_lines = _legend_shape(labels, width)
     height = rows * row_height + (LINE * legend_lines + 0.1) * bool(entries)
 
+    heading = style.fitted(heading, width - 2 * RIGHT)
+    top, height = height, height + LINE * (heading.count("\n") + 1) * bool(heading)
+
     figure = Figure((width, height))
+    if heading:
+        figure.suptitle(heading, y=1 - 0.04 / height, size=9, linespacing=SPACING)
     for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         left, bottom = (
             column_width * (n % columns) + LEFT,
-            height - row_height * (n // columns + 1) + BELOW,
+            top - row_height * (n // columns + 1) + BELOW,
         )
         axes = figure.add_axes(
             (left / width, bottom / height, axes_width / width, axes_height / height)

@@ -24,7 +24,7 @@ from thbcore.support.errors import InputError, at, excerpt
 
 ESTIMATORS = ("residual", "h-h/2")
 MARKINGS = ("doerfler", "maximum", "uniform")
-MEASURES = ("nonzeros", "condition")
+MEASURES = ("nonzeros", "condition", "sharp_constants")
 SOLVERS = ("galerkin",)
 REFINEMENTS = ("admissible",)
 # The columns of a history and of iterations.csv, which a measure may not take. Names that
@@ -137,7 +137,7 @@ def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> M
 def read_measures(given: Any, folder: Path | None) -> tuple[Method, ...]:
     """The methods in the key `measure`, each of which adds a distinct column to the history."""
     measures = tuple(read_method(one, MEASURES, folder) for one in listed(given or []))
-    headings = [measure.heading for measure in measures]
+    headings = [name for measure in measures for name in measure.columns]
     for name in headings:
         if not name.isidentifier():
             raise InputError(f"the column {excerpt(name)} is not a name")

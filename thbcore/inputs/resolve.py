@@ -20,6 +20,7 @@ from thbcore.inputs.methods import (
     read_measures,
     read_method,
 )
+from thbcore.inputs.rates import stated_rate
 from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
 from thbcore.inputs.values import at, choose, fold
 from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
@@ -220,7 +221,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
             "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
         )
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
-    return Case(
+    case = Case(
         problem=replace(problem, own_equation=solver.own),
         dim=dim,
         degree=degree,
@@ -244,3 +245,5 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
     )
+    stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here
+    return case

@@ -140,17 +140,17 @@ class RobinKeys(NeumannKeys):
 
 
 class RateKeys(Keys):
-    """The key `attainable_rate` of a problem."""
+    """The key `attainable_rate` of a problem. Each rate is an expression of p and d."""
 
-    adaptive: Positive | None = None
-    uniform: Positive | None = None
+    adaptive: Expression | None = None
+    uniform: Expression | None = None
 
 
 def _rates(value: Any) -> Any:
-    """Read `attainable_rate`. A single number holds for adaptive and for uniform refinement."""
+    """Read `attainable_rate`. A single value holds for adaptive and for uniform refinement."""
     if value is None or isinstance(value, dict):
         return value
-    return dict.fromkeys(RateKeys.model_fields, positive(value))
+    return dict.fromkeys(RateKeys.model_fields, value)
 
 
 class ProblemKeys(Keys):

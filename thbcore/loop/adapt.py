@@ -85,6 +85,8 @@ def _iterate(
 ) -> Iterate:
     """The results of the four steps as one record, with the case's measures."""
     error = estimates.error.value if estimates.error else np.nan
+    seconds, measured = kind.clock.lap(), kind.methods.measures(solution)
+    causes = causes_of(estimates, bool(solution.problem.degenerate))
     return Iterate(
         iteration=iteration,
         solution=solution,
@@ -96,10 +98,10 @@ def _iterate(
         energy=solution.energy if estimates.energy_is_known else np.nan,
         dirichlet_term=estimates.dirichlet.value,
         bound=estimates.bound,
-        seconds=kind.clock.lap(),
+        seconds=seconds,
         stop_reason=reason,
-        causes=(*kind.warnings(solution), *causes_of(estimates, bool(solution.problem.degenerate))),
-        measures=kind.columns(solution) | kind.methods.measures(solution),
+        causes=(*kind.warnings(solution), *causes, *measured.causes),
+        measures=kind.columns(solution) | measured.columns,
         fields=kind.fields(solution),
     )
 

@@ -8,10 +8,18 @@ from thbcore.discretization.stretch import WELL_SHAPED, stretch
 from thbcore.loop.estimate import Estimate
 from thbcore.problem.case import Case
 from thbcore.quadrature.adaptive import Unconverged
+from thbcore.support import limits
 
 COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
 
-_SUBJECTS = {"estimator": "estimator", "error": "error", "dirichlet_term": "Dirichlet term"}
+_NORMS = ("estimator", "error", "dirichlet_term")
+_SUBJECTS = {
+    "estimator": "the estimator is",
+    "error": "the error is",
+    "dirichlet_term": "the Dirichlet term is",
+    "sharp_constants": "C_up_sharp and Lambda0_sharp are",
+    "Lambda0_sharp": "Lambda0_sharp is",
+}
 _REASONS = {
     Unconverged.ROUND_OFF: "data_round_off",
     Unconverged.POLE: "pole",
@@ -54,13 +62,23 @@ _SENTENCES = {
     "below_round_off": "round-off hides it",
     "coarse_reference": "the reference solution is not fine enough to give it within 2%",
     "no_reference": "no reference solution within reach gives it within 2%",
+    # These are about the sharp constants.
+    "other_estimator": "they belong to the residual estimator of the built-in equation",
+    "no_energy": "the energy is no norm, since the reaction or the Robin coefficient is negative",
+    "too_large": "the mesh is too large for their eigenproblems",
+    "no_finer_mesh": "their eigenproblem cannot be solved on the mesh that is split twice more",
+    "unbounded": "it may be infinite, since the map or a coefficient is singular",
+    "unsettled": (
+        "C_up_sharp has not settled: splitting the elements a second time raised it by over 10%, "
+        "so the true constant may be much larger"
+    ),
 }
 
 
 def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
     """The codes of the causes for which norms of an estimate are empty."""
     norms, causes = (estimate.estimator, estimate.error, estimate.dirichlet), []
-    for subject, norm in zip(_SUBJECTS, norms, strict=True):
+    for subject, norm in zip(_NORMS, norms, strict=True):
         if norm is not None and norm.failure:
             at_a_point = norm.failure in (Unconverged.POLE, Unconverged.PRECISION)
             due_to_map = degenerate_map and at_a_point
@@ -80,4 +98,6 @@ def sentence(cause: str, case: Case) -> str:
     words = _SENTENCES.get(reason, reason)
     if reason == "no_reference" and (ratio := stretch(case)) > WELL_SHAPED:
         words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
-    return f"the {_SUBJECTS[subject]} is left empty: {words}" if subject in _SUBJECTS else words
+    if reason == "too_large":
+        words += f", which take at most {limits.sharp_elements(case.degree, case.split):,} elements"
+    return f"{_SUBJECTS[subject]} left empty: {words}" if subject in _SUBJECTS else words

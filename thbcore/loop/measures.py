@@ -1,17 +1,39 @@
-"""The built-in measures: values of the matrix of the unknowns, in the basis of the case."""
+"""The built-in measures: further columns of the history that a case can ask for.
+
+`nonzeros` and `condition` are about the matrix of the unknowns, in the basis of the case.
+`sharp_constants` gives the least constants of the theorem that hold on a mesh for all data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from thbcore.assembly.system import GalerkinSystem, change_of_basis
+from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.solve import Solution
+from thbcore.problem.method import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
 from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import Operator, StoppingRule
 from thbcore.solvers.system import SystemMatrix
+from thbcore.support import limits
 from thbcore.support.arrays import Floats, batches
+from thbcore.support.errors import BreakdownError
+from thbcore.theory.sharp_lipschitz import sharp_lipschitz
+from thbcore.theory.sharp_upper_bound import upper_bound_constants
 
 DENSE = 300  # up to this many unknowns, the condition number comes from a dense matrix
+UNSETTLED_GAIN = 1.1  # C_up_sharp has not settled if the second split raises it by more than this
+UNSETTLED = "C_up_sharp:unsettled"
+
+
+class Measured(NamedTuple):
+    """The values of a measure by their columns, and the codes of why any is empty or suspect."""
+
+    columns: dict[str, float]
+    causes: tuple[str, ...] = ()
 
 
 def nonzeros(solution: Solution) -> int:
@@ -61,3 +83,38 @@ def condition(solution: Solution) -> float:
     lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     squares = (lambda x: matrix.T @ (matrix @ x), lambda x: lu.solve(lu.solve(x), "T"))
     return float(np.sqrt(np.prod([_largest(square, len(rows)) for square in squares])))
+
+
+def _why_no_sharp_constants(solution: Solution) -> str | None:
+    """The code of the reason why the sharp constants are not computed, if there is one."""
+    case, flaws = solution.case, flaws_of(solution.problem)
+    reasons = {
+        "other_estimator": case.estimator != RESIDUAL_ESTIMATOR or case.solver,
+        "no_energy": flaws.negative_energy,
+        "too_large": len(solution.mesh) > limits.sharp_elements(case.degree, case.split),
+    }
+    return next((code for code, applies in reasons.items() if applies), None)
+
+
+def sharp_constants(solution: Solution) -> Measured:
+    """`C_up_sharp` and `Lambda0_sharp` of the mesh of a solution."""
+    empty, problem = dict.fromkeys(SHARP_CONSTANTS.columns, np.nan), solution.problem
+    if reason := _why_no_sharp_constants(solution):
+        return Measured(empty, (f"sharp_constants:{reason}",))
+    flaws = flaws_of(problem)
+    unbounded = problem.degenerate or flaws.unbounded or flaws.singular_diffusion
+    try:
+        once, twice = upper_bound_constants(solution.samples, splits=2)
+        lipschitz = np.nan if unbounded else sharp_lipschitz(solution.samples)
+    except BreakdownError:
+        return Measured(empty, ("sharp_constants:no_finer_mesh",))
+    causes = [UNSETTLED] * (twice > UNSETTLED_GAIN * once)
+    causes += ["Lambda0_sharp:unbounded"] * bool(unbounded)
+    return Measured(dict(zip(empty, (twice, lipschitz), strict=True)), tuple(causes))
+
+
+MEASURES: dict[str, Callable[[Solution], Measured]] = {
+    "nonzeros": lambda solution: Measured({"nonzeros": nonzeros(solution)}),
+    "condition": lambda solution: Measured({"condition": condition(solution)}),
+    "sharp_constants": sharp_constants,
+}

@@ -19,7 +19,7 @@ import numpy as np
 from thbcore.discretization.spline import Spline
 from thbcore.loop.estimate import estimate, h_h2_indicators
 from thbcore.loop.mark import mark
-from thbcore.loop.measures import condition, nonzeros
+from thbcore.loop.measures import MEASURES, Measured
 from thbcore.loop.solve import Solution
 from thbcore.loop.user_code import UserFolder
 from thbcore.problem.case import Case
@@ -33,8 +33,7 @@ from thbcore.support.errors import BreakdownError, InputError, excerpt
 BUILT_IN: dict[str, Callable[..., Any]] = {
     "residual": estimate,
     "h-h/2": h_h2_indicators,
-    "nonzeros": nonzeros,
-    "condition": condition,
+    **MEASURES,
 }
 LARGEST_INDICATOR = 1e140  # the squares of many such still fit a double
 
@@ -177,15 +176,20 @@ class Methods:
             return result
         raise _fault("refinement", case.refinement, cause)
 
-    def measures(self, solution: Solution) -> dict[str, float]:
-        """The values of the case's measures, by the names of their columns."""
-        row = {}
+    def measures(self, solution: Solution) -> Measured:
+        """The values of all the case's measures."""
+        row, causes = dict[str, float](), list[str]()
         for method, function in zip(self.case.measure, self._measures, strict=True):
-            value = _real_numbers("measure", method, function(solution))
-            if value.size != 1:
-                raise _fault("measure", method, f"returned the shape {value.shape}, not one number")
-            row[method.heading] = value.item()
-        return row
+            result = function(solution)
+            if method.own:
+                value = _real_numbers("measure", method, result)
+                if value.size != 1:
+                    cause = f"returned the shape {value.shape}, not one number"
+                    raise _fault("measure", method, cause)
+                result = Measured({method.columns[0]: value.item()})
+            row |= result.columns
+            causes += result.causes
+        return Measured(row, tuple(causes))
 
 
 def _in_words(result: Any) -> str:

@@ -59,9 +59,13 @@ class Method:
         return f"{self.file}:{self.name}" if self.own and not self.function else self.name
 
     @property
-    def heading(self) -> str:
-        """The name of the history's column in which this measure is stored."""
-        return self.column or self.name
+    def columns(self) -> tuple[str, ...]:
+        """The names of the history's columns in which this measure is stored."""
+        return (
+            ("C_up_sharp", "Lambda0_sharp")
+            if self == SHARP_CONSTANTS
+            else (self.column or self.name,)
+        )
 
     def as_value(self, as_text: bool) -> str | dict[str, Any]:
         """The method as the value of its key in a case file.
@@ -76,3 +80,4 @@ class Method:
 
 
 RESIDUAL_ESTIMATOR = Method("residual")
+SHARP_CONSTANTS = Method("sharp_constants")

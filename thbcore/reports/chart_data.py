@@ -13,9 +13,9 @@ from thbcore.reports import animations
 from thbcore.reports.answers import Answer
 from thbcore.reports.panels import by_interest, describe, facets_of, symbol
 from thbcore.reports.study_tables import COLUMNS
-from thbcore.storage.layout import HISTORY
 from thbcore.study.grid import Study
-from thbcore.tables.gather import Result, summary_row
+from thbcore.tables.results import Result
+from thbcore.tables.summary import summary_row
 
 # These are plotly's names for the markers of the printed figures, in the same order.
 _MARKERS = (
@@ -24,7 +24,17 @@ _MARKERS = (
 # These columns of a history are shown under a name other than their own.
 _NAMES = {
     "dofs": "unknowns",
-    "time": "cumulative time in s",
+    "time": "wall time so far in s, measured once",
+    "work": "work: unknowns so far",
+    "total_steps": "solver steps so far",
+    "eoc": "rate since the last smaller mesh",
+    "one_minus_alpha": "1 − α of the step",
+    "C_up": "C_up: error / estimator",
+    "C_up_sharp": "sharp C_up, for all data",
+    "Lambda0_sharp": "sharp Λ₀",
+    "lambda": "λ seen",
+    "Lambda0": "Λ₀",
+    "Lambda0_observed": "Λ₀ seen",
     "quasi_error": "quasi-error",
     "efficiency": "efficiency index",
     "error_l2": "error in L²",
@@ -39,10 +49,12 @@ def _json_number(value: Any) -> float | None:
 
 
 def _history(result: Result) -> dict[str, list[float | None]]:
-    """The columns of a run's history as lists, with the cumulative seconds added as "time"."""
-    history = result.history[[*HISTORY, *result.run.measures]]
-    history = history.assign(time=history.seconds.cumsum())
-    return {name: list(map(_json_number, history[name])) for name in history}
+    """The columns that a run's charts can show, as lists. Contraction is shown as 1 - α."""
+    constants = "C_up C_lb C_drel lambda Lambda0 Lambda0_observed complexity one_minus_alpha"
+    names = [name for name in result.run.public_columns if name != "contraction"]
+    names += ["time", "total_steps", *constants.split()]
+    frame = result.by_iteration
+    return {name: list(map(_json_number, frame[name])) for name in names if name in frame}
 
 
 def _member(study: Study, result: Result) -> dict[str, Any]:

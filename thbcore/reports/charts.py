@@ -10,7 +10,7 @@ and label are already set.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -23,29 +23,53 @@ from thbcore.reports.panels import (
     chunks,
     describe,
     facets_of,
-    grouped,
     styles,
     symbol,
 )
 from thbcore.study.grid import Study
-from thbcore.tables.gather import Result
+from thbcore.tables.results import Result, grouped, has_no_effect
+from thbcore.tables.summary import summary_row
 
 Chart = Callable[[Study, Sequence[Result]], Iterator[Figure]]
 Drawing = Callable[[Result, Callable[..., Series]], Iterator[Series]]
 
 MOST_PANELS = 9  # in one figure
-_AXES = {"dofs": "unknowns $N$", "iteration": "iteration $k$", "time": "cumulative time in s"}
+_AXES = {
+    "dofs": "unknowns $N$",
+    "iteration": "iteration $k$",
+    "levels": "levels",
+    "work": r"work $\sum N_k$",
+    "time": "wall time in s, measured once",
+}
+_DECREASE = r"contraction $1-\alpha$"
 _DASHED: dict[str, Any] = {"linestyle": "--", "marker": "", "linewidth": 0.8}
 _DOTTED: dict[str, Any] = {"linestyle": ":", "marker": ""}
-# Each row has a constant's axis label, the names of its observed and its predicted value among the
-# verified constants, and whether its axis is logarithmic.
+_POINTS: dict[str, Any] = {"linestyle": "", "markevery": 1}
+_LOOKS = {
+    "last mesh": {},
+    "worst of all meshes": _DASHED | {"marker": ".", "markersize": 3},
+    "theorem": _DOTTED,
+    "mean step": {},
+    "worst step": _DASHED | {"marker": ".", "markersize": 3},
+}
+
+
+class Constant(NamedTuple):
+    """A panel of the charts of constants. Its columns are those of summary.csv."""
+
+    label: str
+    column: str  # of the worst value of a run, which has twins
+    promised: str | None = None  # the column of the theorem's value
+    log: bool = False
+
+
 _CONSTANTS = [
-    (r"upper bound $C_\mathrm{up}$", "C_up", None, False),
-    (r"lower bound $C_\mathrm{lb}$", "C_lb", None, False),
-    (r"indicator reduction $\lambda$", "lambda", "lambda_theorem", False),
-    (r"Lipschitz constant $\Lambda_0$", "Lambda0_observed", "Lambda0", True),
-    (r"worst contraction $\alpha$", "alpha_observed", "alpha_theorem", False),
-    ("new per marked element", "complexity", None, False),
+    Constant(r"upper bound $C_\mathrm{up}$", "C_up"),
+    Constant(r"lower bound $C_\mathrm{lb}$", "C_lb"),
+    Constant(r"indicator reduction $\lambda$", "lambda", "lambda_theorem"),
+    Constant(r"Lipschitz constant $\Lambda_0$ seen", "Lambda0_observed", "Lambda0", log=True),
+    Constant(_DECREASE, "one_minus_alpha_worst", "one_minus_alpha_theorem", True),
+    Constant("new per marked element", "complexity"),
 ]
 
 
@@ -80,12 +104,12 @@ def _per_facet(draw: Drawing, log: str, x: str, y: str) -> Chart:
 
 
 def _norms(against: str, result: Result, series: Callable[..., Series]) -> Iterator[Series]:
-    """The curves of a run's error and estimator, against "dofs" or "time".
+    """The curves of a run's error and estimator, against "dofs", "work" or "time".
 
     Against the unknowns, the error gets a slope triangle, or the estimator if there is no error.
     """
     history, case = result.history, result.member.case
-    x = history.seconds.cumsum() if against == "time" else history[against]
+    x = result.by_iteration[against]
     rate = result.member.attainable_rate or min(case.degree) / case.dim
     pair = [
         series((against, "error"), x, history.error, meaning="error"),
@@ -99,43 +123,61 @@ def _norms(against: str, result: Result, series: Callable[..., Series]) -> Itera
 
 def _quasi_error(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
     """The curve of a run's quasi-error by iteration, and the theorem's bound where it applies."""
-    k, values = result.history.iteration.to_numpy(), result.history.quasi_error.to_numpy()
+    frame, alpha = result.by_iteration, result.constants.get("alpha_theorem", np.nan)
+    # The theorem's bound is for the theorem's γ, which need not be that of the history.
+    values = frame["verified_quasi_error" if np.isfinite(alpha) else "quasi_error"].to_numpy()
+    k, known = frame.iteration.to_numpy(), np.flatnonzero(values > 0)
     yield series(("iteration", "quasi_error"), k, values, meaning="quasi-error")
-    known = np.flatnonzero(values > 0)
-    if len(known) and "contraction" not in result.with_status("not covered"):
-        alpha, k = result.constants.get("alpha_theorem", np.nan), k[known[0] :]
+    if len(known):
+        k = k[known[0] :]
         bound, meaning = values[known[0]] * alpha ** (k - k[0]), "the theorem's bound"
         yield series(("bound_iteration", "bound"), k, bound, meaning=meaning, look=_DOTTED)
 
 
 def _column(x: str, y: str, result: Result, series: Callable[..., Series]) -> Iterator[Series]:
-    """The curve of a history's column `y` against `x`, without the iterates at round-off."""
-    if y in result.trusted:
-        yield series((x, y), result.trusted[x], result.trusted[y])
+    """The curve of one of a run's columns against another, without the iterates at round-off."""
+    if y in (frame := result.by_iteration.loc[result.trusted.index]):
+        yield series((x, y), frame[x], frame[y])
+
+
+def _steps(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
+    """The curve of 1 - α in each step, with the theorem's, and marks on the unusual steps."""
+    frame = result.by_iteration
+    k, decrease = frame.iteration, frame.one_minus_alpha
+    yield series(("iteration", "one_minus_alpha"), k, decrease, look={"markersize": 2.5})
+    marks = {
+        "no unknown added": (decrease.where(frame.dofs.diff() == 0).clip(lower=0), "x"),
+        r"a rise, drawn as $\alpha-1$": (-decrease, "^"),
+    }
+    for (meaning, (values, marker)), name in zip(marks.items(), ("same_dofs", "rise"), strict=True):
+        look = _POINTS | {"marker": marker, "markersize": 6, "markerfacecolor": "none"}
+        yield series(("iteration", name), k, values.where(values > 0), meaning=meaning, look=look)
+    promised = np.full(len(k), 1 - result.constants.get("alpha_theorem", np.nan))
+    yield series(("iteration", "theorem"), k, promised, meaning="theorem", look=_DOTTED)
 
 
 def _by_gamma(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
-    """The curves of a run's worst and mean contraction against γ, and a star at the theorem's γ."""
+    """The curves of a run's worst and mean 1 - α against γ, and a star at the theorem's γ."""
     entry = result.verdicts.get("statements", {}).get("contraction", {})
     if values := entry.get("by_gamma"):
-        yield series(("gamma", "worst"), values["gamma"], values["worst"], meaning="worst step")
-        yield series(
-            ("gamma", "mean"), values["gamma"], values["mean"], meaning="mean", look=_DASHED
-        )
+        for name, look in (("worst", {}), ("mean", _DASHED)):
+            columns, decrease = ("gamma", f"one_minus_{name}"), 1 - np.array(values[name], float)
+            yield series(columns, values["gamma"], decrease, meaning=f"{name} step", look=look)
         star = {"linestyle": "", "marker": "*", "markersize": 7}
-        point = [result.constants["gamma"]], [result.constants["alpha_observed"]]
-        yield series(
-            ("theorem_gamma", "observed"), *point, meaning=r"the theorem's $\gamma$", look=star
-        )
+        x, y = result.constants["gamma"], 1 - result.constants["alpha_observed"]
+        columns, meaning = ("theorem_gamma", "one_minus_observed"), r"the theorem's $\gamma$"
+        yield series(columns, [x], [y + 0 * x], meaning=meaning, look=star)
 
 
 convergence = _per_facet(partial(_norms, "dofs"), "xy", _AXES["dofs"], "energy norm")
 convergence_by_time = _per_facet(partial(_norms, "time"), "xy", _AXES["time"], "energy norm")
+convergence_by_work = _per_facet(partial(_norms, "work"), "xy", _AXES["work"], "energy norm")
 convergence_by_iteration = _per_facet(_quasi_error, "y", _AXES["iteration"], "quasi-error")
-contraction_per_step = _per_facet(
-    partial(_column, "iteration", "contraction"), "", _AXES["iteration"], "contraction"
+contraction_per_step = _per_facet(_steps, "y", _AXES["iteration"], _DECREASE)
+contraction_by_gamma = _per_facet(_by_gamma, "xy", r"weight $\gamma$", _DECREASE)
+sharp_constant = _per_facet(
+    partial(_column, "levels", "C_up_sharp"), "", _AXES["levels"], r"$C_\mathrm{up}$ for all data"
 )
-contraction_by_gamma = _per_facet(_by_gamma, "x", r"weight $\gamma$", "contraction")
 efficiency = _per_facet(
     partial(_column, "dofs", "efficiency"), "x", _AXES["dofs"], "efficiency index"
 )
@@ -149,11 +191,33 @@ def measures(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
         yield from _per_facet(draw, log, _AXES["dofs"], style.literal(name))(study, results)
 
 
-def _constants_chart(key: str, rows: Sequence[tuple[str, str, str | None, bool]]) -> Chart:
-    """A chart of constants against the key `key`, with a panel for each of `rows`.
+def constants_by_unknowns(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    """A figure for each of the first facets, with each constant as the single iterates show it."""
+    for facet in facets_of(study, results)[:MOST_PANELS]:
+        panels = []
+        for label, column, _, log in _CONSTANTS:
+            series: list[Series] = []
+            for curve in facet.curves:
+                name, words = (
+                    _series_name(curve.result, study.varied),
+                    describe(curve.result, facet.differing, True),
+                )
+                make = partial(Series, name, style=curve.style, label=words)
+                series += _column("dofs", column.removesuffix("_worst"), curve.result, make)
+            panels += [Panel("", _AXES["dofs"], label, "x" + "y" * log, series)] * bool(series)
+        if panels:
+            yield panel_figure(panels, facet.title(True))
 
-    The rows have the form of `_CONSTANTS`. There is a curve for each value of the most interesting
-    other key, and a figure for each combination of the remaining keys.
+
+def _constants_chart(key: str, rows: Sequence[tuple[str, dict[str, str | None], bool]]) -> Chart:
+    """A chart of constants against a key of the grid.
+
+    There is a curve for each value of the most interesting other key, and a figure for each
+    combination of the remaining keys.
+
+    Args:
+        rows: for each panel its label, the column of summary.csv for each of its kinds of line,
+            and whether its axis is logarithmic.
     """
 
     def value(result: Result) -> float:
@@ -161,48 +225,56 @@ def _constants_chart(key: str, rows: Sequence[tuple[str, str, str | None, bool]]
         return np.nan if given is None else float(np.min(given))
 
     def lines(
-        study: Study, line: list[Result], inner: list[str], columns: tuple[str, str | None]
+        study: Study, line: list[Result], inner: list[str], columns: dict[str, str | None]
     ) -> Iterator[Series]:
-        """The observed and the predicted curve of a constant, over the runs in `line`."""
+        """The curves of one constant over the runs in `line`."""
         number = styles(study, *inner)[line[0].member.labels[inner[0]]] if inner else 0
         name, label = _series_name(line[0], inner), describe(line[0], inner, True)
-        looks: tuple[dict[str, Any], ...] = ({}, _DOTTED | {"marker": "_", "markersize": 7})
-        for column, meaning, look in zip(columns, ("observed", "theorem"), looks, strict=True):
-            if column:
-                x, y = list(map(value, line)), [r.constants.get(column, np.nan) for r in line]
-                yield Series(name, (f"{column} {key}", column), x, y, number, label, meaning, look)
+        x, summaries = list(map(value, line)), [summary_row(study, result) for result in line]
+        for meaning, column in columns.items():
+            if column and np.isfinite(y := [row.get(column, np.nan) for row in summaries]).any():
+                names = f"{column} {key}", column
+                yield Series(name, names, x, y, number, label, meaning, _LOOKS[meaning])
 
     def chart(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
+        if key not in study.varied or has_no_effect(study, results, key):
+            return
         others = [other for other in by_interest(study) if other != key]
         inner, outer = others[:1], others[1:]
-        for group in grouped(results, outer) if key in study.varied else []:
+        for group in grouped(results, outer):
             runs = [sorted(line, key=value) for line in grouped(group, inner)]
             for page in chunks([line for line in runs if len(line) > 1], MOST_CURVES):
-                yield panel_figure(
-                    [
-                        Panel(
-                            describe(group[0], outer, True),
-                            symbol(key, True),
-                            label,
-                            "y" * log,
-                            [
-                                s
-                                for line in page
-                                for s in lines(study, line, inner, (observed, predicted))
-                            ],
-                        )
-                        for label, observed, predicted, log in rows
-                    ]
-                )
+                panels = [
+                    Panel("", symbol(key, True), label, "y" * log, series)
+                    for label, columns, log in rows
+                    if (series := [s for line in page for s in lines(study, line, inner, columns)])
+                ]
+                if panels:
+                    yield panel_figure(panels, describe(group[0], outer, True))
 
     return chart
 
 
-contraction_by_theta = _constants_chart(
-    "theta", [_CONSTANTS[4], ("mean contraction", "alpha_mean", None, False)]
-)
+_STEPS: dict[str, str | None] = {
+    "mean step": "one_minus_alpha_mean",
+    "worst step": "one_minus_alpha_worst",
+    "theorem": "one_minus_alpha_theorem",
+}
+contraction_by_theta = _constants_chart("theta", [(_DECREASE, _STEPS, True)])
 
 
 def constants_along(key: str) -> Chart:
     """The chart of the theorem's constants against "degree", "m", "theta" or "dim"."""
-    return _constants_chart(key, _CONSTANTS)
+    rows = [
+        (
+            label,
+            {
+                "last mesh": f"{column}_last",
+                "worst of all meshes": column,
+                "theorem": promised,
+            },
+            log,
+        )
+        for label, column, promised, log in _CONSTANTS
+    ]
+    return _constants_chart(key, rows)

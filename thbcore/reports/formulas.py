@@ -14,8 +14,8 @@ from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from thbcore.reports.numbers import number, span
-from thbcore.tables.gather import Result
-from thbcore.verification.statements import STATEMENTS
+from thbcore.tables.results import Result
+from thbcore.verification.statements import ALL_STATEMENTS, STATEMENTS
 
 _STEP = r"\|U_{k+1} - U_k\|_a"
 # Each statement is written here in LaTeX, which the page gets as MathML.
@@ -42,9 +42,12 @@ _FORMULAS = {
     "next_mesh": r"\mathcal{Q}_{k+1} = \text{REFINE}(\mathcal{Q}_k, M_k, m)",
     "stored_figures": r"\text{stored} = \text{recomputed}",
     "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
+    "sharp_upper_bound": r"e_k \le C_{\text{up}}^{\text{sharp}}(\mathcal{Q}_k)\, \varepsilon_k",
+    "sharp_constant_bounded": r"\sup_k C_{\text{up}}^{\text{sharp}}(\mathcal{Q}_k) < \infty",
 }
 # In these statements the measured value must be at least the bound, and in the others at most.
-_AT_LEAST = ("doerfler", "indicator_reduction")
+_AT_LEAST = ("doerfler", "indicator_reduction", "contraction")
+_FOR_ANY_ESTIMATOR = ("upper_bound",)  # what these measure is given for each estimator apart
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,10 @@ class Row:
     counts: Counter[str]  # the number of runs with each verdict
     unmet: list[str]  # the hypotheses that some run does not meet
     symbol: str  # of the quantity that is measured
-    measured: str  # the range of that quantity over the runs
-    margin: str  # the narrowest one, as a percentage, or "sharp" or "exact" if it is zero
+    measured: list[str]  # the range of that quantity over the runs of each estimator
+    margin: (
+        str  # the narrowest one, as a percentage or a factor, or "sharp" or "exact" if it is zero
+    )
     narrowest: str  # the comparison of value and bound that has this margin
     run: str  # the run in which it occurs
 
@@ -83,8 +88,31 @@ def _margin(name: str, value: float, bound: float) -> float:
     return (value - bound if name in _AT_LEAST else bound - value) / (bound or 1)
 
 
-def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
-    """The row of the statement `name`, from its verdict on each run."""
+def _as_shown(name: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """A verdict as the page shows it, which for the contraction is in terms of 1 - α."""
+    if name != "contraction" or entry["status"] == "not covered":
+        return entry
+    return entry | {key: 1 - entry[key] for key in ("measured", "bound")}
+
+
+def _ranges(name: str, covered: dict[str, dict[str, Any]], estimators: dict[str, str]) -> list[str]:
+    """The range of what a statement measures. `estimators` names the estimator of each run."""
+    values: dict[str, list[float]] = {}
+    for run, entry in covered.items():
+        if entry["measured"] is not None:
+            label = estimators[run] if name in _FOR_ANY_ESTIMATOR else ""
+            values.setdefault(label, []).append(entry["measured"])
+    named = set(values) - {"", "residual"}
+    return [f"{label}: " * bool(named) + span(some) for label, some in values.items()]
+
+
+def _row(name: str, results: Sequence[Result]) -> Row:
+    """The row of a statement, from its verdict on each run that has one."""
+    entries = {
+        result.member.run: _as_shown(name, entry)
+        for result in results
+        if (entry := result.verdicts.get("statements", {}).get(name))
+    }
     covered = {run: entry for run, entry in entries.items() if entry["status"] != "not covered"}
     margins = [
         (_margin(name, value, bound), value, bound, run)
@@ -100,6 +128,8 @@ def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
         share = f"{100 * margin:.0f}" if abs(margin) > 0.1 else number(100 * margin, 2)
         exact = "exact" if bound == 0 else "sharp"
         words = [f"{share}%" * bool(bound) if abs(margin) > 1e-9 else exact]
+        if name == "contraction" and margin > 0.1:
+            words = [f"{number(value / bound, 2)} times"]
         digits = next((n for n in range(3, 10) if number(value, n) != number(bound, n)), 3)
         words += [f"{number(value, digits)} {sign} {number(bound, digits)}", run]
     return Row(
@@ -107,19 +137,13 @@ def _row(name: str, entries: dict[str, dict[str, Any]]) -> Row:
         Markup(convert(_FORMULAS[name])),
         Counter(entry["status"] for entry in entries.values()),
         list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
-        STATEMENTS[name].symbol,
-        span(entry["measured"] for entry in covered.values() if entry["measured"] is not None),
+        "1 − α of the worst step" if name == "contraction" else ALL_STATEMENTS[name].symbol,
+        _ranges(name, covered, {r.member.run: str(r.member.case.estimator) for r in results}),
         *words,
     )
 
 
 def statement_rows(results: Sequence[Result]) -> list[Row]:
     """A row for each statement, in the order in which `verify` prints them."""
-    verdicts = {result.member.run: result.verdicts.get("statements", {}) for result in results}
-    return [
-        _row(
-            name,
-            {run: statements[name] for run, statements in verdicts.items() if name in statements},
-        )
-        for name in STATEMENTS
-    ]
+    rows = {name: _row(name, results) for name in ALL_STATEMENTS}
+    return [row for name, row in rows.items() if row.counts or name in STATEMENTS]

@@ -4,35 +4,66 @@ It lists the runs that did not finish and the warnings of those that did, and ha
 rates and constants of each problem.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from thbcore.bookkeeping.failures import log_of, why_failed
 from thbcore.problem.case import per_direction
-from thbcore.reports.numbers import number, span
+from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.reports.numbers import span
+from thbcore.reports.study_tables import rate_remark, twins_of
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
-from thbcore.tables.gather import Result, summary_row
+from thbcore.tables.results import Result
+from thbcore.tables.summary import summary_row
 
-Cell = tuple[str, float]  # a table cell: its text, and the value by which its column is sorted
+OUTCOMES = ("held", "failed", "not covered", "unfinished")
+
+
+class Range(NamedTuple):
+    """A cell of the table of problems: the range of a quantity over some runs."""
+
+    text: str
+    value: float  # by which its column is sorted
+    remarks: tuple[str, ...] = ()  # lines in small print
 
 
 @dataclass(frozen=True)
 class ProblemRow:
-    """A row of the table of problems, which sums up all runs of one problem in one dimension."""
+    """A row of the table of problems: all runs of one problem, dimension and estimator."""
 
     problem: str
+    estimator: str  # empty for the residual one
     dim: int
     runs: int
     # Each kind of run has its description, its observed rates and its attainable rate.
     rates: list[tuple[str, str, str]]
-    # These are the mean contraction, the worst observed α, the theorem's α for that run, C_up, C_lb
-    # and the efficiency index.
-    cells: list[Cell]
+    # These are 1 - α by the theorem, in the worst step and in the mean, then C_up, C_lb and the
+    # efficiency index.
+    cells: list[Range]
+
+
+def outcomes(planned: int, results: Sequence[Result]) -> dict[str, int]:
+    """The number of runs with each outcome."""
+    counts = Counter(result.outcome for result in results)
+    counts["unfinished"] += planned - len(results)
+    return {outcome: counts[outcome] for outcome in OUTCOMES}
+
+
+def lacking(results: Sequence[Result]) -> dict[str, list[str]]:
+    """For each hypothesis of the contraction theorem that some runs lack, the names of these."""
+    runs: dict[str, list[str]] = {}
+    for result in results:
+        if result.outcome == "not covered":
+            for words in result.verdicts["statements"]["contraction"]["unmet_hypotheses"]:
+                runs.setdefault(f"It needs {words}", []).append(result.member.run)
+    return runs
 
 
 def unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
@@ -73,13 +104,22 @@ def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, li
     return warnings, gaps
 
 
-def _range(values: Sequence[float]) -> Cell:
-    """A table cell with the range of the finite values, which sorts by the largest."""
-    return span(values), max((value for value in values if np.isfinite(value)), default=np.nan)
+def _range(rows: Sequence[dict[str, Any]], *columns: str) -> Range:
+    """The range of some columns of summary.csv, with the twins if they are largest values."""
+
+    def known(names: Sequence[str]) -> list[float]:
+        return [v for row in rows for name in names if np.isfinite(v := row.get(name, np.nan))]
+
+    if not (values := known(columns)):
+        return Range("", np.nan, ("no error known" if rows else "not covered",))
+    dofs, late, last = (known(names) for names in zip(*map(twins_of, columns), strict=True))
+    twins = f"N = {span(dofs)}", f"late {span(late, digits=2)}", f"last {span(last, digits=2)}"
+    remarks = twins if dofs else ()
+    return Range(span(values, digits=2), max(values), remarks)
 
 
 def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
-    """The row for the runs of one problem. Rates from too short a range are put in parentheses."""
+    """The row for the runs of one problem. Rates that are not to be trusted are in parentheses."""
     results, rows = [result for _, result in pairs], [summary_row(*pair) for pair in pairs]
     kinds: dict[tuple[bool, tuple[int, ...], float], list[int]] = {}
     for n, member in enumerate(result.member for result in results):
@@ -87,7 +127,7 @@ def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
         kinds.setdefault(kind, []).append(n)
     rates = []
     for (uniform, degree, attainable), positions in sorted(kinds.items()):
-        reliable = [rows[n]["rate"] for n in positions if not rows[n]["rate_range_short"]]
+        reliable = [rows[n]["rate"] for n in positions if not rate_remark(rows[n])]
         observed = span(reliable or [rows[n]["rate"] for n in positions], ".2f").replace(" ", "")
         label = "uniform " * uniform + f"p={per_direction(degree)}"
         rates.append(
@@ -98,32 +138,27 @@ def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
             )
         )
 
-    def constants(name: str, statement: str) -> list[float]:
-        """A constant's value in each run; NaN where the run fails the hypotheses of `statement`."""
-        return [
-            np.nan if statement in r.with_status("not covered") else r.constants.get(name, np.nan)
-            for r in results
-        ]
+    def covered(statement: str) -> list[dict[str, Any]]:
+        return [row for row in rows if statement not in row["not_covered"].split()]
 
-    pairs_of_alpha = zip(
-        *(constants(n, "contraction") for n in ("alpha_observed", "alpha_theorem")), strict=True
-    )
-    worst = max((pair for pair in pairs_of_alpha if np.isfinite(pair).all()), default=None)
+    steps = ("theorem", "worst", "mean")
     cells = [
-        _range([row["contraction_mean"] for row in rows]),
-        *([(number(value), value) for value in worst] if worst else [("", np.nan)] * 2),
-        _range(constants("C_up", "upper_bound")),
-        _range(constants("C_lb", "lower_bound")),
-        _range([row[name] for row in rows for name in ("efficiency_min", "efficiency_max")]),
+        *(_range(covered("contraction"), f"one_minus_alpha_{step}") for step in steps),
+        _range(covered("upper_bound"), "C_up"),
+        _range(covered("lower_bound"), "C_lb"),
+        _range(rows, "efficiency_min", "efficiency_max"),
     ]
     case = results[0].member.case
-    return ProblemRow(case.problem.name, case.dim, len(results), rates, cells)
+    estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else str(case.estimator)
+    return ProblemRow(case.problem.name, estimator, case.dim, len(results), rates, cells)
 
 
 def problem_rows(pairs: Sequence[tuple[Study, Result]]) -> list[ProblemRow]:
-    """A row for each problem and dimension. A run that several studies share counts once."""
-    groups: dict[tuple[str, int], dict[str, tuple[Study, Result]]] = {}
+    """A row for each problem, dimension and estimator. A run that studies share counts once."""
+    groups: dict[tuple[str, int, Method], dict[str, tuple[Study, Result]]] = {}
     for study, result in pairs:
         case = result.member.case
-        groups.setdefault((case.problem.name, case.dim), {})[result.member.run] = study, result
-    return [_row(list(groups[key].values())) for key in sorted(groups)]
+        key = case.problem.name, case.dim, case.estimator
+        groups.setdefault(key, {})[result.member.run] = study, result
+    rows = [_row(list(group.values())) for group in groups.values()]
+    return sorted(rows, key=lambda row: (row.problem, row.dim, row.estimator))

@@ -1,8 +1,9 @@
 """Formatting numbers, ranges and counts for the sentences and tables of the report."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+NAMED = 5  # the most values or runs that one sentence lists
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -23,16 +24,30 @@ def number(value: float, digits: int = 3) -> str:
     return f"{factor}10{str(int(power.replace('−', '-'))).translate(_RAISED)}"
 
 
-def span(values: Iterable[float], form: str = "") -> str:
+def span(values: Iterable[float], form: str = "", digits: int = 3) -> str:
     """The range of the finite values as text, such as "1.5 – 2.5"; empty if there are none.
 
     Ends that print alike are given once. `form` is a format specification for them.
     """
     finite = [value for value in values if math.isfinite(value)]
     ends = [min(finite), max(finite)] if finite else []
-    return " – ".join(dict.fromkeys(format(end, form) if form else number(end) for end in ends))
+    return " – ".join(
+        dict.fromkeys(format(end, form) if form else number(end, digits) for end in ends)
+    )
 
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun in the singular or plural, such as "1 run" or "2 runs"."""
     return f"{count} {noun}" + "s" * (count != 1)
+
+
+def between(values: Iterable[float], digits: int = 2) -> str:
+    """The range of some finite values for a sentence, such as "20 to 44"."""
+    return span(values, digits=digits).replace(" – ", " to ")
+
+
+def listing(words: Sequence[str]) -> str:
+    """Words as a list in a sentence, with "…" in place of some if there are more than NAMED."""
+    words = words if len(words) <= NAMED else [*words[: NAMED - 1], "…", words[-1]]
+    comma = "; " if any("," in word for word in words) else ", "
+    return " and ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))

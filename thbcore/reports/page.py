@@ -22,13 +22,13 @@ from thbcore.reports.chart_data import page_data, study_data
 from thbcore.reports.formulas import statement_rows
 from thbcore.reports.numbers import counted
 from thbcore.reports.problems import written_out
-from thbcore.reports.study_tables import TABLES, Sheet
+from thbcore.reports.study_tables import Sheet, tables_of
 from thbcore.storage.layout import STOP_REASONS
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.support.files import write_text
-from thbcore.tables.gather import Result, results_by_study
+from thbcore.tables.results import Result, results_by_study
 
 ASSETS = Path(__file__).parent / "assets"
 SCRIPTS = ("tables.js", "charts.js", "meshes.js", "viewer.js", "main.js")
@@ -51,7 +51,9 @@ def _study(study: Study, results: list[Result]) -> dict[str, Any]:
         "results": results,
         "problems": list(map(written_out, problems)),
         "answer": summary,
-        "sheets": {name: Sheet.of(study, results, text.split()) for name, text in TABLES.items()},
+        "sheets": {
+            name: Sheet.of(study, results, columns) for name, columns in tables_of(results).items()
+        },
         "figures": _figures(study.slug),
         "data": study_data(study, results, summary) if summary else None,
     }
@@ -97,7 +99,8 @@ def write_report(plan: Plan) -> None:
         version=__version__,
         counted=counted,
         planned=len(plan.runs()),
-        held=[r for r in results if r.verdicts and not r.with_status("fails")],
+        outcomes=headline.outcomes(len(plan.runs()), results),
+        lacking=headline.lacking(results),
         unfinished=headline.unfinished(plan, distinct),
         warnings=warnings,
         gaps=gaps,

@@ -13,7 +13,7 @@ from thbcore.figures.style import COLOURS, literal
 from thbcore.problem.case import per_direction
 from thbcore.problem.catalogue import CATALOGUE
 from thbcore.study.grid import Study
-from thbcore.tables.gather import Result
+from thbcore.tables.results import Result, grouped
 
 Item = TypeVar("Item")
 
@@ -90,14 +90,6 @@ def describe(result: Result, keys: Iterable[str], tex: bool = False) -> str:
             value if key in _SELF_EXPLAINING else f"{symbol(key, tex)}\u00a0=\u00a0{value}"
         )
     return ", ".join(words)
-
-
-def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]]:
-    """The runs split into groups, within each of which they agree in all of `keys`."""
-    groups: dict[tuple[str, ...], list[Result]] = {}
-    for result in results:
-        groups.setdefault(tuple(result.member.labels[key] for key in keys), []).append(result)
-    return list(groups.values())
 
 
 def by_interest(study: Study) -> list[str]:

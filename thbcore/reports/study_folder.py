@@ -15,11 +15,12 @@ from thbcore.figures import style
 from thbcore.figures.overview import overview
 from thbcore.figures.sequence import mesh_sequence
 from thbcore.reports import charts
-from thbcore.reports.study_tables import TABLES, Sheet
+from thbcore.reports.study_tables import Sheet, tables_of, twins_of
 from thbcore.study.grid import Study
 from thbcore.support.files import write_text
 from thbcore.tables.csv_files import write_csv
-from thbcore.tables.gather import Result, results_of, summary_of
+from thbcore.tables.results import Result, results_of
+from thbcore.tables.summary import empty_cells, summary_of
 
 MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
 DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
@@ -52,8 +53,8 @@ def _sequences(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
 
 
 _CONSTANTS_CAPTION = (
-    "Solid lines are observed and dotted ones predicted. An observed λ must not lie below its "
-    "prediction, nor an observed Λ₀ or α above it."
+    "Solid lines are the values on the last mesh, dashed ones the worst of all meshes, and "
+    "dotted ones the theorem's. λ and 1 − α must not lie below these, nor Λ₀ above."
 )
 # Each section of the report has a list of figures, given by file name, chart and caption.
 SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
@@ -71,9 +72,15 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
             "below the bound, which falls by α a step.",
         ),
         (
+            "convergence_by_work",
+            charts.convergence_by_work,
+            "Error and estimator against the work, which is the sum of the unknowns so far.",
+        ),
+        (
             "convergence_by_time",
             charts.convergence_by_time,
-            "Error and estimator against the time spent so far.",
+            "Error and estimator against the wall time so far. That was measured once, and can be "
+            "off by a factor of 2 on a busy machine.",
         ),
         ("measures", charts.measures, "The columns that `measure` names, against the unknowns."),
         ("mesh_sequence", _sequences, "The meshes of a run, with the marked elements in grey."),
@@ -88,20 +95,19 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
         (
             "contraction",
             charts.contraction_per_step,
-            "The ratio of successive quasi-errors, which the theorem keeps below 1. A value near "
-            "1 is a step that added few functions or none.",
+            "The share 1 − α of the quasi-error that each step removes, and the least share that "
+            "the theorem promises. Crosses mark the steps that add no unknown.",
         ),
         (
             "contraction_by_theta",
             charts.contraction_by_theta,
-            "Against θ. Marking more contracts more in each step. The dotted α of the theorem "
-            "bounds the worst step, and is far from the mean.",
+            "The share 1 − α against θ. The theorem's is a lower bound of the worst step's.",
         ),
         (
             "contraction_by_gamma",
             charts.contraction_by_gamma,
-            "Against the weight γ of the estimator: the worst step (solid) and the mean (dashed). "
-            "The star is at the theorem's γ; the lowest point of a solid curve is at the best γ.",
+            "The share 1 − α against the weight γ of the estimator. The star is at the theorem's "
+            "γ. A curve ends where some step no longer lowers the quasi-error.",
         ),
     ],
     "efficiency": [
@@ -114,24 +120,54 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
     ],
     "constants": [
         (
-            f"constants_by_{key}",
-            charts.constants_along(key),
-            f"The constants against {symbol}. {_CONSTANTS_CAPTION}",
+            "constants_by_unknowns",
+            charts.constants_by_unknowns,
+            "The constants as each iterate or step shows them, against the unknowns.",
+        ),
+        *(
+            (
+                f"constants_by_{key}",
+                charts.constants_along(key),
+                f"The constants against {symbol}. {_CONSTANTS_CAPTION}",
+            )
+            for key, symbol in (("degree", "p"), ("m", "m"), ("theta", "θ"), ("dim", "d"))
+        ),
+    ],
+    "sharp_constants": [
+        (
+            "sharp_constants",
+            charts.sharp_constant,
+            "The least C_up of each mesh that holds for all data. On admissible meshes it stays "
+            "bounded as the levels grow.",
         )
-        for key, symbol in (("degree", "p"), ("m", "m"), ("theta", "θ"), ("dim", "d"))
     ],
 }
+# The CSV file of a section has these columns besides those that its table shows.
+_FURTHER_COLUMNS = {
+    "convergence": "rate_of rate_range_short rate_changing",
+    "contraction": "contraction_mean contraction_max alpha_theorem alpha_observed best_alpha",
+}
+
+
+def _write_tables(study: Study, results: Sequence[Result], folder: Path) -> None:
+    """Write the table of each section as LaTeX, and as CSV with the reasons for empty values."""
+    summary = summary_of([(study, result) for result in results])
+    for section, columns in tables_of(results).items():
+        write_text(folder / f"{section}.tex", Sheet.of(study, results, columns).latex())
+        twins = [twin for column in columns for twin in twins_of(column) if twin in summary]
+        further = _FURTHER_COLUMNS.get(section, "").split()
+        table = summary.reindex(columns=["run", "problem", "grid", *columns, *further, *twins])
+        rows = zip(results, summary.to_dict("records"), strict=True)
+        table["empty"] = [empty_cells(result, row, columns) for result, row in rows]
+        write_csv(table, folder / f"{section}.csv")
 
 
 def write_study(study: Study, folder: Path) -> None:
     """Write the figures and tables of a study, and the list of its figures in contents.json."""
     results, contents = results_of(study), []
-    for section, figures in SECTIONS.items() if results else []:
-        summary = summary_of([(study, result) for result in results])
-        sheet = Sheet.of(study, results, TABLES[section].split())
-        write_text(folder / f"{section}.tex", sheet.latex())
-        columns = ["run", "problem", "grid", *TABLES[section].split()]
-        write_csv(summary.reindex(columns=columns), folder / f"{section}.csv")
+    if results:
+        _write_tables(study, results, folder)
+    for figures in SECTIONS.values() if results else []:
         with style.print_style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's name
             for name, chart, caption in figures:

@@ -12,7 +12,7 @@ from math import prod
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from thbcore.splines import carriers, tensor
 from thbcore.splines.gluing import classes
@@ -295,16 +295,29 @@ class Space:
         coarser = carriers.spread(self.two_scale, values * ~self.deactivated, ~self.deactivated)
         return (coarser - self.two_scale @ coarser)[self.active]
 
-    def prolong(self, coarse: "Space", values: Floats) -> Floats:
-        """The carrier coefficients of a spline, from its carrier `values` in a coarser space."""
+    def _shared_carriers(self, coarse: "Space") -> tuple[Bools, Ints]:
+        """Whether a coarser space has each carrier too, and if so its number there."""
         if (self.mesh.ancestors(coarse.mesh) < 0).any():
             raise InputError("the mesh is not a refinement of the spline's mesh")
         occurrence, size = self._roles.occurrence, len(self.local)
         cell = occurrence // size
         old = self.mesh.cells_in(coarse.mesh).take(cell)
         known = coarse.mesh.cell_level.take(old) == self.carrier_level
-        old_values = values.take(coarse.cell_carriers.take(occurrence + (old - cell) * size))
-        return self.inherit_from_coarser(np.where(known, old_values, 0.0), known)
+        return known, coarse.cell_carriers.take(occurrence + (old - cell) * size)
+
+    def prolong(self, coarse: "Space", values: Floats) -> Floats:
+        """The carrier coefficients of a spline, from its carrier `values` in a coarser space."""
+        known, old = self._shared_carriers(coarse)
+        return self.inherit_from_coarser(np.where(known, values.take(old), 0.0), known)
+
+    def prolongation(self, coarse: "Space") -> csr_array:
+        """[functions, coarse functions] the THB-splines of a coarser space in those of this one."""
+        known, old = self._shared_carriers(coarse)
+        total = term = diags_array(1.0 * known) @ coarse.thb_extraction[old]
+        inherit = diags_array(1.0 * ~known) @ self.two_scale
+        while (term := inherit @ term).nnz:  # each pass goes one level further
+            total = total + term
+        return total.tocsr()[self.active]
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""

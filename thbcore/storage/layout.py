@@ -17,6 +17,7 @@ IN_STUDY = "results/runs/{run}.h5"  # where a study folder keeps the run of a na
 COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
 REALS = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
 HISTORY = (*COUNTS, *REALS, "error_l2", "dirichlet_term", "solver_steps")  # the public ones
+COMPUTED = ("work", "eoc")  # public too, but not stored: they are computed when a run is read
 DETAILS = (
     "seconds_refine",
     "seconds_solve",

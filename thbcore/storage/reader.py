@@ -66,6 +66,14 @@ def _texts(group: h5py.Group, name: str) -> list[str]:
     return [str(text) for text in json.loads(_attribute(group, name))]
 
 
+def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
+    """[iterations] the rate of the errors against the unknowns, since the last row with fewer."""
+    before = np.maximum(np.searchsorted(dofs, dofs) - 1, 0)
+    with np.errstate(all="ignore"):
+        rates = np.log(errors[before] / errors) / np.log(dofs / dofs[before])
+    return np.where(np.isfinite(rates) & (dofs[before] > 0), rates, np.nan)
+
+
 class Run:
     """A stored run. Negative iterations count from the end.
 
@@ -105,6 +113,10 @@ class Run:
                 raise ValueError("the history and the iterations differ in number")
             if not len(self) or self.stop_reason not in layout.STOP_REASONS:
                 raise ValueError("it has no end")
+        dofs, error = self.columns["dofs"], self.columns["error"]
+        # A measure of the user's may have either name, and then keeps it.
+        self.columns.setdefault("work", np.cumsum(dofs))
+        self.columns.setdefault("eoc", orders_of_convergence(dofs, error))
 
     def _read_history(self, file: h5py.File) -> dict[str, NDArray[Any]]:
         """The columns that every run has, then those of its kind of problem and of its measures."""
@@ -117,7 +129,15 @@ class Run:
         stored = old_formats.with_later_columns(stored)
         further = [*_texts(file, "kind_columns"), *self.measures]
         columns = {name: stored[name] for name in names}
-        return columns | {name: _read(file, f"history/{name}", "uf", 1) for name in further}
+        columns |= {name: _read(file, f"history/{name}", "uf", 1) for name in further}
+        self._stored = list(columns)
+        return columns
+
+    @property
+    def public_columns(self) -> list[str]:
+        """The names of the columns that `thbcore table` prints, without the internal details."""
+        further = [name for name in self._stored if name not in layout.HISTORY + layout.DETAILS]
+        return list(dict.fromkeys([*layout.HISTORY, *layout.COMPUTED, *further]))
 
     def __len__(self) -> int:
         return len(self.columns["iteration"])
@@ -194,7 +214,7 @@ class Run:
 
     def row(self, iteration: int) -> Row:
         """An iteration's row of the history, without the columns that follow from others."""
-        names = [name for name in self.columns if name not in layout.DERIVED]
+        names = [name for name in self._stored if name not in layout.DERIVED]
         return {name: float(self.columns[name][iteration]) for name in names}
 
     def record(self, iteration: int) -> Record:

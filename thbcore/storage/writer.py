@@ -118,7 +118,7 @@ def _attributes(case: Case, columns: Iterable[str], has_reference: bool) -> dict
     packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
     software = {name: import_module(name).__version__ for name in packages}
     software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
-    measures = [method.heading for method in case.measure]
+    measures = [name for method in case.measure for name in method.columns]
     common = (*layout.HISTORY, *layout.DETAILS, *measures)
     source = "solution" if case.problem.solution else "reference" if has_reference else "none"
     return {

@@ -6,7 +6,7 @@ and a singularity of the solution can lower it. Reports compare observed rates w
 
 from typing import Any
 
-from thbcore.inputs.schema import ProblemKeys, RateKeys
+from thbcore.inputs.rates import stated_rate
 from thbcore.problem.case import Case
 from thbcore.problem.catalogue import CATALOGUE
 
@@ -32,10 +32,5 @@ def attainable_rate(case: Case, problem: Any) -> float | None:
     `problem` is the value of that key in the study file. For the name of a built-in problem, theory
     gives the rate. A mapping is the user's own problem, and may state its rate.
     """
-    if not isinstance(problem, dict):
-        rate = _catalogue_rate(case)
-    elif isinstance(stated := ProblemKeys.read(problem, "problem").attainable_rate, RateKeys):
-        rate = stated.uniform if case.refines_uniformly else stated.adaptive
-    else:
-        rate = None
+    rate = stated_rate(problem, case) if isinstance(problem, dict) else _catalogue_rate(case)
     return None if rate is None else min(rate, min(case.degree) / case.dim)

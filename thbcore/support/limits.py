@@ -3,6 +3,8 @@
 The table of limits in docs/keys.md repeats them.
 """
 
+import math
+
 CASE_BYTES = 2**23  # bytes in a case file, a study file, or a file of a user's methods
 GEOMETRY_BYTES = 2**24  # bytes in a geometry file
 NESTING = 40  # levels of nesting in a YAML file or an expression
@@ -26,3 +28,11 @@ RUNS = 10_000  # combinations of parameters in all the grids of a study file
 QUESTION = 1000  # characters in a study's `question`
 REFINEMENTS = 200  # entries of `refine`
 MAGNITUDE = 1e40  # the absolute value of data, whose products and squares must fit a double
+
+
+def sharp_elements(degree: tuple[int, ...], split: int) -> int:
+    """The most elements of a mesh whose sharp constants are computed.
+
+    They need the mesh with every element split twice, which may have 6·10⁶ Gauss points.
+    """
+    return 6_000_000 // math.prod((p + 1) * split**2 for p in degree)

@@ -4,7 +4,7 @@
 indicator of V on the element Q, and ⦀·⦀ is the energy norm.
 
 Without face terms it is the largest h² ‖r(v) - f‖² / ⦀v⦀²_Q over the elements Q and the polynomials
-v on Q, where r is the residual. This is sharp. The jump J of the flux across a face couples two
+v on Q, where r is the residual. The jump J of the flux across a face couples two
 elements. The bound J² ≤ 2 (flux₁² + flux₂²) separates them, so that each element's eigenproblem has
 only its own flux.
 
@@ -48,8 +48,9 @@ def _scheme(mesh: Mesh) -> Scheme:
     return Scheme(Scheme.of(mesh.degree, "auto").points, True, "pieces")
 
 
-def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: Floats) -> Floats:
+def applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: Floats) -> Floats:
     """[pieces, points, n] an operator applied to each Legendre polynomial, times `scale`."""
+    operator = [(along, c) for along, c in operator if not pointwise.is_zero(c)]
     bases = np.stack([pieces.basis(degree, *along) for along, _ in operator], axis=2)
     weights = np.stack([c * scale for _, c in operator], axis=2)
     # Pieces that are alike, such as whole elements, share one matrix product per point.
@@ -68,12 +69,12 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
     for batch in batches(len(pieces), 2**19 // (size * len(pieces.rule.product))):
         part = pieces[batch]
         terms = [(along, c[:, batch]) for along, c in operator if not pointwise.is_zero(c)]
-        values = _applied(part, degree, terms, scale[:, batch])
+        values = applied(part, degree, terms, scale[:, batch])
         result[part.owner[0] : part.owner[-1] + 1] += part.total(values.mT @ values, axis=0)
     return result
 
 
-def _element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
+def element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The matrices [elements, n, n] of the quadratic forms h² ‖r(v) - f‖² and ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
     residual = _gram(pieces, degree, data.operator(), data.abs_det)
@@ -243,7 +244,7 @@ class Lipschitz:
         wanted[elements] = True
 
         def solve(part: Ints, samples: Samples[ElementData]) -> None:
-            top, bottom = _element_forms(samples, mesh.degree)
+            top, bottom = element_forms(samples, mesh.degree)
             if weights[part].any():
                 order = np.argsort(part)
                 on_faces = _face_forms(self.problem, mesh, part[order], weights[part[order]])

@@ -13,7 +13,6 @@ import numpy as np
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate
-from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import (
     energy_round_off,
@@ -30,7 +29,7 @@ from thbcore.sampling.elements import RESIDUAL
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.mesh import Mesh
 from thbcore.storage import layout
-from thbcore.storage.layout import Record
+from thbcore.storage.layout import Record, Row
 from thbcore.storage.reader import Run
 from thbcore.storage.writer import history_of
 from thbcore.support.arrays import EPS
@@ -133,17 +132,18 @@ def indicator_faults(
         yield Fault(name, k, f"{stored[worst]:.7g} on element {worst}", true[worst])
 
 
-def measure_faults(k: int, record: Record, solution: Solution) -> Iterator[Fault]:
-    """The wrong values of the built-in measures, such as `nonzeros` and `condition`.
+def measure_faults(k: int, record: Record, case: Case, true_values: Row) -> Iterator[Fault]:
+    """The stored values of the built-in measures that differ from their true values.
 
     A user's estimator cannot be computed again, but it must equal the norm of its indicators.
     """
-    for name in (measure.name for measure in solution.case.measure if not measure.own):
-        stored, true = record.row.get(name, np.inf), BUILT_IN[name](solution)
-        if not (_same(stored, true) or abs(stored - true) <= 0.01 * true * (name == "condition")):
+    for name, true in true_values.items():
+        stored = record.row.get(name, np.inf)
+        # All but the count of nonzeros come from an iterative eigensolver.
+        if not (_same(stored, true) or abs(stored - true) <= 0.01 * true * (name != "nonzeros")):
             yield Fault(name, k, stored, true)
     norm = float(np.linalg.norm(record.arrays["indicators"]))
-    if solution.case.estimator.own and not _same(record.row["estimator"], norm):
+    if case.estimator.own and not _same(record.row["estimator"], norm):
         yield Fault(
             "indicators", k, f"the norm {norm:.9g}", f"the estimator, {record.row['estimator']:.9g}"
         )

@@ -15,6 +15,7 @@ from thbcore.discretization.first_mesh import first_mesh
 from thbcore.discretization.spline import Spline
 from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate, residual_estimate
+from thbcore.loop.measures import MEASURES, UNSETTLED
 from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.stopping import estimator_round_off
 from thbcore.norms.elements import integrate_elements
@@ -92,6 +93,7 @@ class _Tracer:
             row |= structure.admissibility_measures(case, space, incidence, samples.sums.volume)
             row |= {
                 "levels": space.mesh.levels,
+                "dofs": spline.dofs,
                 "mesh_size": len(space.mesh),
                 "longest_edge": measurements.longest_edge(samples),
                 "marked_count": len(marked),
@@ -176,18 +178,25 @@ class _Tracer:
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(recomputed.spline)
         noise = estimator_round_off(solution)
+        measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
+        columns = {name: value for one in measured for name, value in one.columns.items()}
         faults = [
             *stored_values.row_faults(
                 k, record, solution, estimate, error, recomputed.energy_noise
             ),
             *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
-            *stored_values.measure_faults(k, record, solution),
+            *stored_values.measure_faults(k, record, self.case, columns),
         ]
         blamed = {fault.column for fault in faults}
         copied = stored_values.copy_faults(k, record, self.copies.get(k, {}))
         self.faults["stored_figures"] += faults + [f for f in copied if f.column not in blamed]
         error = estimate.error.value if estimate.error else error
-        return {"error": error, "estimator": estimate.estimator.value, "round_off": noise}
+        return columns | {
+            "error": error,
+            "estimator": estimate.estimator.value,
+            "round_off": noise,
+            "unsettled": any(UNSETTLED in one.causes for one in measured),
+        }
 
     def _check_galerkin(self, k: int, record: Record, recomputed: Recomputed, row: Row) -> Row:
         """Measure the distance from the Galerkin solution, if the run solves the case's PDE."""

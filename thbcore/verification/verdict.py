@@ -17,9 +17,12 @@ from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 from thbcore.sampling.faces import is_homogeneous
 from thbcore.support.arrays import Floats
+from thbcore.verification.extremes import largest, late_iterations
 from thbcore.verification.trace import Trace
 
 GROWTH = 2.0  # the factor by which a bounded constant may grow on the last third of the levels
+STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
+STEADY_LEVELS = 6  # the fewest levels that can show such growth
 FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
 
 
@@ -33,51 +36,55 @@ class Finding:
     bound: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
     unmet: str | None = None  # a hypothesis that the measurement itself shows to be missing
+    failure: str | None = None  # what has failed, if that is not `measured` against `bound`
 
 
-def largest(values: Floats) -> tuple[float, int | None]:
-    """The largest value that is known, and its iteration."""
-    if np.isnan(values).all():
-        return np.nan, None
-    return float(np.nanmax(values)), int(np.nanargmax(values))
+def _rises_steadily(values: Floats, levels: Floats) -> bool:
+    """Whether each of the late levels has a larger value than all the levels before it."""
+    late, distinct = late_iterations(values, levels), np.unique(levels[~np.isnan(values)])
+    records = np.array([np.nanmax(values[levels <= level]) for level in distinct])
+    rises = np.diff(records)[distinct[1:] >= levels[late].min()]
+    return len(distinct) >= STEADY_LEVELS and bool((rises > 0).all())
 
 
-def smallest(values: Floats) -> tuple[float, int | None]:
-    """The smallest value that is known, and its iteration."""
-    value, iteration = largest(-values)
-    return -value, iteration
-
-
-def _late_and_ceiling(values: Floats, levels: Floats, natural_size: float) -> tuple[float, float]:
-    """The largest value on the last third of the levels, and the most that it may be.
-
-    Both are NaN if the known values span fewer than three levels.
-    """
-    known = ~np.isnan(values)
-    values, levels = values[known], levels[known]
-    if not len(values) or np.ptp(levels) < 2:
-        return np.nan, np.nan
-    late = levels > levels.max() - (np.ptp(levels) + 1) / 3
-    return values[late].max(), max(GROWTH * values[~late].max(), natural_size)
-
-
-def bounded(values: Floats, levels: Floats, natural_size: float, **details: float) -> Finding:
+def bounded(
+    values: Floats, levels: Floats, natural_size: float, is_mean: bool = False, **details: float
+) -> Finding:
     """The finding on whether a constant stays bounded as the levels grow.
 
-    It does not if its largest value on the last third of the levels is more than twice any before.
-    Below its natural size, it may still be rising from a coarse start, and passes. Far above that
-    size, a few meshes cannot confirm a bound, and the statement is not covered.
+    It does not if its largest value on the last third of the levels is more than twice any before,
+    or if it rises there with every level, and by more than 15% in all. Below its natural size, it
+    may still be rising from a coarse start, and passes. Far above that size, a few meshes cannot
+    confirm a bound, and the statement is not covered.
 
     Args:
         values, levels: [iterations] the constant as measured, or NaN, and the number of levels.
+        is_mean: whether the values are running means, which rise steadily towards their limit.
         details: further values to report.
     """
-    late, ceiling = _late_and_ceiling(values, levels, natural_size)
-    holds, unmet = not np.isinf(values).any() and not late > ceiling, None
-    if holds and (values > FAR_ABOVE * natural_size).any():
+    is_late, late, ceiling = late_iterations(values, levels), np.nan, np.nan
+    if len(known_levels := levels[~np.isnan(values)]) and np.ptp(known_levels) >= 2:
+        growth = STEADY_GROWTH if _rises_steadily(values, levels) and not is_mean else GROWTH
+        late = values[is_late].max()
+        ceiling = max(growth * np.nanmax(values[~is_late]), natural_size)
+    measured, worst = largest(values)
+    holds, unmet = not np.isinf(measured) and not late > ceiling, None
+    if holds and measured > FAR_ABOVE * natural_size:
         unmet = f"a constant within 10⁴ times its natural size, which is {natural_size:.3g}"
+    grows = None if np.isnan(late) else bool(late > ceiling)
+    failure = (
+        f"it grows with the levels: on the last third of them it reaches {late:.4g}, and a bounded "
+        f"one would stay below {ceiling:.4g}"
+    )
     details |= {"late": late, "ceiling": ceiling}
-    return Finding(holds, *largest(values), details=details, unmet=unmet)
+    return Finding(
+        holds,
+        measured,
+        worst,
+        details=details | {"grows": grows},
+        unmet=unmet,
+        failure=failure if grows else "it is infinite",
+    )
 
 
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:

@@ -72,7 +72,8 @@ def _run(plan: "Plan", run: str) -> None:
 def _verify(plan: "Plan", run: str) -> None:
     """Check the paper's statements on a run, and store the verdicts with a provenance record."""
     from thbcore.storage.reader import Run
-    from thbcore.verification.verify import as_text, verify
+    from thbcore.verification.text import as_text
+    from thbcore.verification.verify import verify
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
     result = verify(path)

@@ -1,8 +1,8 @@
 // The chart of a study: any column against any abscissa.
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const ABSCISSAS = ["dofs", "elements", "iteration", "time"];
-const LINEAR = ["iteration", "levels", "contraction", "efficiency", "energy", "solver_steps"];
+const ABSCISSAS = ["dofs", "elements", "work", "total_steps", "levels", "iteration", "time"];
+const LINEAR = ["iteration", "levels", "efficiency", "energy", "solver_steps", "eoc", "lambda", "C_up_sharp"];
 const NORMS = ["error", "estimator", "quasi_error"];
 const PANELS_AT_ONCE = 6;
 const CONFIG = {
@@ -67,7 +67,12 @@ function curve(name, style, x, y, more = {}) {
 function historyCurve(name, style, history, x, y) {
   const values = Object.hasOwn(history, y) ? history[y] : [];
   const hovertemplate = "iteration %{customdata}<br>%{x:.6~g}<br><b>%{y:.6~g}</b>";
-  return curve(name, style, history[x], values, { customdata: history.iteration, hovertemplate });
+  const trace = curve(name, style, history[x], values, { customdata: history.iteration, hovertemplate });
+  if (y !== "one_minus_alpha") return trace;
+  // A logarithmic axis has no place for a step that raises the quasi-error, so that shows α − 1.
+  const open = (k) => (history.dofs[k] === history.dofs[k - 1] ? "-open" : "");
+  const symbol = values.map((value, k) => (value < 0 ? "star" : trace.marker.symbol) + open(k));
+  return { ...trace, y: values.map((value) => value && Math.abs(value)), marker: { ...trace.marker, symbol, size: 7 } };
 }
 
 // A dotted line with the attainable slope, below the last decade of a curve.
@@ -133,7 +138,7 @@ class Explorer {
       if (numeric) points.sort((a, b) => a[0] - b[0]);
       return curve(name, n, points.map(([x]) => (numeric ? +x : inert(x))), points.map(([, y]) => y));
     });
-    const wide = ["error", "estimator", "dofs", "gamma", "best_gamma", "pythagoras_defect"].includes(column);
+    const wide = ["error", "estimator", "dofs", "gamma", "best_gamma", "pythagoras_defect"].includes(column) || column.startsWith("one_minus");
     return [["", traces, numeric ? "linear" : "category", wide ? "log" : "linear"]];
   }
 
@@ -147,7 +152,8 @@ class Explorer {
       }));
       const rates = panel.curves.map(({ run }) => this.members.get(run).summary.attainable_rate);
       const guides = traces.flatMap((trace, n) => (guided && rates.indexOf(rates[n]) === n ? slopeGuide(trace, rates[n]) : []));
-      const title = panel.title + (guides.length ? "; dotted: attainable" : "");
+      const key = y === "one_minus_alpha" ? "; hollow: no new unknown; star: a rise by α − 1" : "";
+      const title = panel.title + (guides.length ? "; dotted: attainable" : key);
       return [title, [...traces, ...guides], scale(x), scale(y)];
     });
   }
