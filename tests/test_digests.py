@@ -37,7 +37,17 @@ def test_the_numerics_hold_all_that_a_users_method_can_compute_with():
     outside = {
         n for n in thbcore.__all__ if Path(inspect.getfile(getattr(thbcore, n))) not in numerics
     }
-    assert outside == {"draw_history", "draw_mesh", "draw_spline", "load_study", "verify"}
+    assert outside == {
+        "draw_history",
+        "draw_mesh",
+        "draw_slope",
+        "draw_spline",
+        "print_style",
+        "load_study",
+        "study_figure",
+        "study_table",
+        "verify",
+    }
 
 
 def test_a_kernel_is_compiled_again_when_a_file_that_it_imports_changes(tmp_path):

@@ -12,7 +12,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from thbcore.discretization.first_mesh import first_mesh
     from thbcore.discretization.spline import Spline
-    from thbcore.figures.axes import draw_history, draw_mesh, draw_spline
+    from thbcore.figures.axes import draw_history, draw_mesh, draw_slope, draw_spline
+    from thbcore.figures.style import print_style
     from thbcore.forms.fields import dot
     from thbcore.ingredients.assembling import assemble, integrate
     from thbcore.ingredients.matrices import (
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from thbcore.loop.mark import mark
     from thbcore.loop.solve import solve
     from thbcore.problem.case import Case
+    from thbcore.reports.from_python import study_figure, study_table
     from thbcore.runs.runner import run
     from thbcore.splines.admissible import neighborhood, refine, support_extension
     from thbcore.splines.mesh import Mesh
@@ -59,7 +61,9 @@ _HOMES = {
         "unknowns",
     ],
     "ingredients.parts": ["element_terms", "faces"],
-    "figures.axes": ["draw_history", "draw_mesh", "draw_spline"],
+    "figures.axes": ["draw_history", "draw_mesh", "draw_slope", "draw_spline"],
+    "figures.style": ["print_style"],
+    "reports.from_python": ["study_figure", "study_table"],
     "tables.loading": ["load_study"],
     "problem.case": ["Case"],
     "support.errors": ["BreakdownError", "InputError"],
@@ -93,6 +97,7 @@ __all__ = [
     "dot",
     "draw_history",
     "draw_mesh",
+    "draw_slope",
     "draw_spline",
     "element_terms",
     "elevated",
@@ -109,12 +114,15 @@ __all__ = [
     "mark",
     "mass_matrix",
     "neighborhood",
+    "print_style",
     "prolong",
     "quasi_interpolate",
     "refine",
     "run",
     "solve",
     "stiffness_matrix",
+    "study_figure",
+    "study_table",
     "subdivided",
     "support_extension",
     "true_error",

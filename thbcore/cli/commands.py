@@ -96,14 +96,22 @@ def _plot(arguments: Arguments) -> int:
         from thbcore.hypotheses.notes import warn_of
         from thbcore.inputs.load import load_case
 
+        if arguments.cut or arguments.slices:
+            raise InputError("--cut and --slices are for a stored run, not for a case")
         warn_of(case := load_case(arguments.run))
         write_picture(lambda: domain_figure(case), arguments.output)
         return 0
 
-    from thbcore.figures.overview import plot_run
+    from thbcore.figures.cuts import Plane
+    from thbcore.figures.overview import overview, write_picture
+    from thbcore.figures.slices import slices_figure
     from thbcore.storage.reader import Run
 
-    plot_run(Run(arguments.run).scan(), arguments.iteration, arguments.output)
+    run, k = Run(arguments.run).scan(), arguments.iteration
+    if planes := [Plane.parsed(text) for text in arguments.cut or ()] or arguments.slices:
+        write_picture(lambda: slices_figure(run, k, planes), arguments.output)
+    else:
+        write_picture(lambda: overview(run, k), arguments.output)
     return 0
 
 
@@ -202,6 +210,17 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("-o", "--output", type=Path, required=True, metavar=name)
     for sub in (plot, export):
         sub.add_argument("--iteration", type=int, default=-1, metavar="K", help="default: the last")
+    planes = plot.add_mutually_exclusive_group()
+    planes.add_argument(
+        "--cut", action="append", metavar="PLANE", help="cut a solid, as in z=0.5; may be repeated"
+    )
+    planes.add_argument(
+        "--slices",
+        type=int,
+        choices=range(1, 7),
+        metavar="N",
+        help="cut a solid by N planes of constant z",
+    )
     run.add_argument(
         "--resume",
         action="store_true",

@@ -1,29 +1,24 @@
-"""Laying out plots of curves as one figure for a journal.
+"""Curves on axes: their limits, ticks and slope triangles.
 
-A `Series` is one curve, and a `Panel` is a pair of axes with its curves. `panel_figure` arranges
-panels in rows at the width of a column or of the text, with one legend below them all.
+A `Series` is one curve, and a `Panel` is a pair of axes with its curves. Panels that show the
+same quantity share its limits and ticks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from thbcore.figures import style
 from thbcore.figures.data import as_data
-from thbcore.figures.triangles import add_triangles
+from thbcore.figures.triangles import Slope, add_triangles, final_slope
 
-# These are lengths in inches: the margins to the left of, to the right of and below a panel, the
-# height of a line of text, and the width of a legend entry without its text. The margins are fixed,
-# because fitting them would draw every figure once more.
-LEFT, RIGHT, BELOW, LINE, HANDLE = 0.64, 0.1, 0.46, 0.16, 0.48
-SPACING = 1.1  # the distance between lines of text, as a multiple of the font size
+NEAR = 0.15  # curves whose slopes differ by less than this share can show the same rate
 _STEPS = [1, 2, 5, 10]  # ticks on a linear axis are one of these times a power of ten apart
 
 
@@ -48,18 +43,30 @@ class Series:
 
 @dataclass(frozen=True)
 class Panel:
-    """One pair of axes with its curves. `log` names the logarithmic axes: "", "x", "y" or "xy"."""
+    """One pair of axes with its curves. `log` names the logarithmic axes: "", "x", "y" or "xy".
+
+    Attributes:
+        row: panels with the same value begin a new row together.
+        xlim, ylim: the ends of the axes, with None for an end that follows from the data.
+        categories: if x is no number, the names that stand at x = 0, 1, and so on.
+    """
 
     title: str
     xlabel: str
     ylabel: str
     log: str
     series: list[Series]
+    row: Hashable = None
+    xlim: tuple[float | None, float | None] = (None, None)
+    ylim: tuple[float | None, float | None] = (None, None)
+    categories: Sequence[str] = ()
 
 
-def _draw(axes: Axes, panel: Panel) -> None:
-    """Plot a panel's curves, with one slope triangle for each distinct rate."""
-    slopes: dict[float, tuple[float, Line2D]] = {}
+Drawn = tuple[Axes, Panel]
+
+
+def plot(axes: Axes, panel: Panel) -> None:
+    """Plot a panel's curves. The lines of the axes are then in the order of its series."""
     for series in panel.series:
         x, y = (
             np.where(values > 0, values, np.nan) if name in panel.log else values
@@ -67,84 +74,114 @@ def _draw(axes: Axes, panel: Panel) -> None:
         )
         (line,) = axes.plot(x, y, **style.curve_style(series.style, len(x)) | series.look)
         as_data(line, series.name, *series.columns)
-        if series.rate and len(positive := np.flatnonzero(x * y > 0)):
-            height = np.log(y[positive[-1]]) + series.rate * np.log(x[positive[-1]])
-            if series.rate not in slopes or height < slopes[series.rate][0]:
-                slopes[series.rate] = height, line  # the triangle goes to the lowest such curve
-    style.logarithmic(axes, panel.log)
-    if "x" not in panel.log:
-        integer_x = all((np.asarray(series.x) % 1 == 0).all() for series in panel.series)
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS, integer=integer_x, min_n_ticks=1))
-    if "y" not in panel.log:
-        axes.yaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
-        low, high = axes.get_ylim()
-        # The axis spans at least 2% of its values, or round-off would fill the panel.
-        if (missing_range := 0.02 * abs(high) - (high - low)) > 0:
-            axes.set_ylim(low - missing_range / 2, high + missing_range / 2)
-    axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     axes.grid(True)
-    add_triangles(axes, [(line, rate) for rate, (_, line) in sorted(slopes.items())[::-1]])
 
 
-def _legend_entries(panels: Sequence[Panel]) -> dict[str, Line2D]:
-    """The texts of the legend, each with its sample line: first the labels, then the meanings."""
-    all_series = [series for panel in panels for series in panel.series]
-    styles = {s.label: style.curve_style(s.style) for s in all_series if s.label}
-    dashes = {s.meaning: {"color": "0.3"} | s.look for s in all_series if s.meaning}
-    return {label: Line2D([], [], **look) for label, look in (styles | dashes).items()}
+def _set_limits(group: Sequence[Drawn], name: str) -> None:
+    """Give the axis "x" or "y" of some panels one range for all their data."""
+    lines = [line for axes, _ in group for line in axes.lines]
+    points = np.vstack([np.empty((0, 2)), *(line.get_xydata() for line in lines)])
+    values = points[np.isfinite(points).all(axis=1), "xy".index(name)]
+    panel = group[0][1]
+    log = name in panel.log and len(values) > 0
+    values = np.log(values) if log else values if len(values) else np.arange(2.0)
+    # The axis spans at least 2% of its values, or round-off would fill the panel.
+    span = max(np.ptp(values), 0.02 * (1 if log else abs(values).max() or 50))
+    margin = 0.55 * span + 0.3 * (name == "x" and len(panel.categories) > 0)
+    ends = (values.min() + values.max()) / 2 + np.array([-margin, margin])
+    automatic, given = np.exp(ends) if log else ends, getattr(panel, f"{name}lim")
+    low, high = (
+        mine if mine is not None else other for mine, other in zip(given, automatic, strict=True)
+    )
+    if low >= high:  # one given end lies beyond all the data
+        step = 10 if log else abs(low) + abs(high) + 1
+        low, high = (
+            (low, low * step if log else low + step)
+            if given[0] is not None
+            else (high / step if log else high - step, high)
+        )
+    for axes, _ in group:
+        axes.set(**{f"{name}scale": "log" if log else "linear", f"{name}lim": (low, high)})
 
 
-def _legend_shape(labels: Sequence[str], width: float) -> tuple[int, int]:
-    """The most legend columns that fit into `width` inches, and the longest one's line count."""
-    for across in range(len(labels), 0, -1):
-        columns = np.array_split(labels, across)  # matplotlib splits them in the same way
-        if across == 1 or sum(HANDLE + style.width_of("\n".join(c), 8) for c in columns) < width:
-            return across, max("\n".join(column).count("\n") + 1 for column in columns)
-    return 1, 0
+def _set_ticks(axes: Axes, panel: Panel, inches: float) -> None:
+    """Choose the ticks of both axes, for a panel of some width."""
+    most = 6 if inches > 1.9 else 5 if inches > 1.5 else 4
+    if panel.categories:
+        width = inches / len(panel.categories)
+        axes.set_xticks(
+            range(len(panel.categories)), [style.fitted(c, width, 8) for c in panel.categories]
+        )
+    elif axes.get_xscale() == "log":
+        style.log_ticks(axes.xaxis, most)
+    else:
+        whole = all(
+            (np.nan_to_num(np.asarray(series.x, float)) % 1 == 0).all() for series in panel.series
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(most, steps=_STEPS, integer=whole, min_n_ticks=1))
+    if axes.get_yscale() == "log":
+        style.log_ticks(axes.yaxis, 7)
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
 
 
-def panel_figure(panels: Sequence[Panel], heading: str = "") -> Figure:
-    """A figure of the panels, up to three in a row, with one legend below them.
+def _gap(slope: float, rate: float) -> float:
+    return abs(np.log(slope / rate))
 
-    A single panel is as wide as a journal's column, and several are as wide as its text.
+
+def _slopes(drawn: Sequence[Drawn], rates: Sequence[float]) -> dict[Axes, list[Slope]]:
+    """The triangles of each panel: those that its series ask for, and those of further `rates`.
+
+    A further rate is shown in the panels that have a curve for it, or else in all.
     """
-    columns = {1: 1, 2: 2, 4: 2}.get(len(panels), 3)
-    rows, width = -(-len(panels) // columns), style.TEXT_WIDTH if columns > 1 else style.COLUMN
-    column_width = width / columns
-    axes_width, axes_height = column_width - LEFT - RIGHT, 1.55 if columns == 3 else 1.95
-    titles = [style.fitted(panel.title, axes_width + 1.8 * RIGHT) for panel in panels]
-    row_height = axes_height + BELOW + 0.13 + LINE * max(t.count("\n") + bool(t) for t in titles)
+    slopes: dict[Axes, list[Slope]] = {axes: [] for axes, _ in drawn}
+    on_log_axes = [(a, panel) for a, panel in drawn if a.get_xscale() == a.get_yscale() == "log"]
+    for axes, panel in on_log_axes:
+        pairs = list(zip(panel.series, axes.lines, strict=True))
+        for rate in sorted({series.rate for series in panel.series if series.rate}, reverse=True):
+            slopes[axes].append(
+                Slope(rate, [line for series, line in pairs if series.rate == rate])
+            )
+    of_panels = {
+        axes: {line: abs(slope) for line in axes.lines if abs(slope := final_slope(line)) > 0}
+        for axes, _ in on_log_axes
+    }
+    for rate in rates:
+        # A curve belongs to the rate that is nearest to its own slope.
+        own = {
+            axes: [
+                line
+                for line, slope in found.items()
+                if min(rates, key=partial(_gap, slope)) == rate
+            ]
+            for axes, found in of_panels.items()
+        }
+        for axes, found in of_panels.items():
+            gaps = {
+                line: _gap(found[line], rate)
+                for line in (own[axes] if any(own.values()) else found)
+            }
+            near = (line for line in gaps if gaps[line] < min(gaps.values()) + NEAR)
+            slopes[axes].append(Slope(rate, sorted(near, key=gaps.__getitem__)))
+    return slopes
 
-    entries = _legend_entries(panels)
-    labels = [style.fitted(label, width - HANDLE, 8) for label in entries]
-    legend_columns, legend_lines = _legend_shape(labels, width)
-    height = rows * row_height + (LINE * legend_lines + 0.1) * bool(entries)
 
-    heading = style.fitted(heading, width - 2 * RIGHT)
-    top, height = height, height + LINE * (heading.count("\n") + 1) * bool(heading)
+def _grouped(drawn: Sequence[Drawn], trait: Callable[[Panel], Hashable]) -> Iterable[list[Drawn]]:
+    groups: dict[Hashable, list[Drawn]] = {}
+    for axes, panel in drawn:
+        groups.setdefault(trait(panel), []).append((axes, panel))
+    return groups.values()
 
-    figure = Figure((width, height))
-    if heading:
-        figure.suptitle(heading, y=1 - 0.04 / height, size=9, linespacing=SPACING)
-    for n, (panel, title) in enumerate(zip(panels, titles, strict=True)):
-        left, bottom = (
-            column_width * (n % columns) + LEFT,
-            top - row_height * (n // columns + 1) + BELOW,
-        )
-        axes = figure.add_axes(
-            (left / width, bottom / height, axes_width / width, axes_height / height)
-        )
-        axes.set_title(title, linespacing=SPACING)
-        _draw(axes, panel)
-    if entries:
-        legend = figure.legend(
-            entries.values(),
-            labels,
-            loc="lower center",
-            ncols=legend_columns,
-            borderaxespad=0.1,
-            columnspacing=1.4,
-        )
-        for text in legend.get_texts():
-            text.set_linespacing(SPACING)
-    return figure
+
+def finish(drawn: Sequence[Drawn], rates: Sequence[float], inches: float) -> None:
+    """Set the limits, the triangles and the ticks of panels whose curves are plotted."""
+    for group in _grouped(drawn, lambda panel: (panel.xlabel, "x" in panel.log)):
+        _set_limits(group, "x")
+    sharing_y = list(_grouped(drawn, lambda panel: (panel.ylabel, "y" in panel.log)))
+    for group in sharing_y:
+        _set_limits(group, "y")
+    slopes = _slopes(drawn, rates)
+    for group in sharing_y:
+        add_triangles([(axes, slopes[axes]) for axes, _ in group], group[0][1].ylim[0] is None)
+    for axes, panel in drawn:
+        _set_ticks(axes, panel, inches)

@@ -14,7 +14,7 @@ from thbcore.discretization.first_mesh import first_mesh
 from thbcore.discretization.spline import Spline
 from thbcore.figures import style
 from thbcore.figures.data import as_data
-from thbcore.figures.overview import draw_polygons
+from thbcore.figures.fields import draw_polygons
 from thbcore.inputs.load import make_case
 from thbcore.splines.admissible import neighborhood, refine
 from thbcore.splines.mesh import Mesh

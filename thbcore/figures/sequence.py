@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
-from thbcore.figures.overview import draw_levels, draw_polygons, edge_widths, heading
+from thbcore.figures.fields import draw_boundary, draw_levels, draw_polygons, edge_widths
+from thbcore.figures.overview import heading
 from thbcore.figures.surface import surface_of, view_of
 from thbcore.quadrature.pieces import Pieces, lattice
 from thbcore.storage.reader import Run
+from thbcore.support.messages import counted
 
 SHOWN = 4  # the most meshes in the figure
 
@@ -27,7 +29,7 @@ def mesh_sequence(run: Run, last: int) -> Figure:
     for axes, k in zip(panels, iterations, strict=True):
         spline, name = run.solution(k), f"iteration{k}"
         axes.set_title(
-            f"$k$ = {k}: {len(spline.mesh)} elements\n{spline.dofs} unknowns",
+            f"$k$ = {k}: {counted(len(spline.mesh), 'element')}\n{counted(spline.dofs, 'unknown')}",
             size=8,
             linespacing=1.2,
         )
@@ -46,6 +48,7 @@ def mesh_sequence(run: Run, last: int) -> Figure:
         # drawn as one path. A solid must keep its order from back to front.
         order = np.lexsort([widths, greys]) if view.direction is None else slice(None)
         draw_polygons(axes, outlines[order], colours[order], "black", widths[order], name)
+        draw_boundary(axes, spline)
         axes.set_axis_off()
     figure.suptitle(heading(run.case, figure.get_figwidth()), size=9)
     return figure

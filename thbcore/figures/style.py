@@ -13,12 +13,15 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from thbcore.figures.data import data_of
+from thbcore.figures.mathematics import parts_of
 from thbcore.support.files import replacing, write_text
 
 # These are Okabe and Ito's colours and three of Tol's, which colour-blind readers can tell apart.
@@ -41,6 +44,7 @@ _SETTINGS: Any = {
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "axes.titley": 1.0,
+    "axes.axisbelow": True,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
     "grid.color": "0.9",
@@ -57,9 +61,21 @@ _SETTINGS: Any = {
 
 @contextmanager
 def print_style() -> Iterator[None]:
-    """A context with the matplotlib settings under which figures are to be made and saved."""
+    """A context with thbcore's matplotlib settings for print. Make and save figures inside it."""
     with matplotlib.rc_context(_SETTINGS):
         yield
+
+
+class PrintFigure(Figure):
+    """A figure that keeps the settings for print, also if it is drawn or saved later."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        with print_style():
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with print_style():
+            super().savefig(*arguments, **options)
 
 
 def curve_style(number: int, points: int = 1) -> dict[str, Any]:
@@ -68,7 +84,7 @@ def curve_style(number: int, points: int = 1) -> dict[str, Any]:
     On a curve with many `points`, only some get a marker. Which ones depends on the style, so that
     the markers of curves that coincide do not hide each other.
     """
-    step = max(points // 14, 1)
+    step = max(round(points / 10), 1)
     return {
         "color": COLOURS[number % len(COLOURS)],
         "marker": MARKERS[number % len(MARKERS)],
@@ -84,6 +100,11 @@ def literal(text: str) -> str:
     matplotlib reads dollar signs as mathematics, and hides a label that begins with an underscore.
     """
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
+
+
+def with_mathematics(label: str) -> str:
+    """A user's label for matplotlib, with its simple formulas set and the rest as it is."""
+    return "".join(f"${part}$" if formula else literal(part) for part, formula in parts_of(label))
 
 
 @lru_cache(maxsize=4096)
@@ -105,7 +126,7 @@ def fitted(text: str, inches: float, size: float = 9) -> str:
     if width_of(text, size) <= inches:
         return text
     lines = [""]
-    for word in re.findall(r"[^ ]+ *", text):
+    for word in re.findall(r"(?:\\\$|\$.*?\$|[^ ])+ *", text):
         parts = [word] if width_of(word, size) <= inches else re.findall(r"\\\$|\$.*?\$|.", word)
         for part in parts:
             if lines[-1] and width_of(lines[-1] + part, size) > inches:
@@ -114,10 +135,27 @@ def fitted(text: str, inches: float, size: float = 9) -> str:
     return "\n".join(line.strip() for line in lines)
 
 
-def _power_of_ten_label(value: float, _: int) -> str:
-    """A tick label such as 2·10³, in matplotlib's notation for mathematics."""
-    digit, power = f"{value:.0e}".split("e")
-    return "$" + rf"{digit}{{\cdot}}" * (digit != "1") + f"10^{{{int(power)}}}$"
+def _log_label(value: float, span: tuple[float, float]) -> str:
+    """The label of a tick on a logarithmic axis with some limits: 0.02, or else 2·10⁻²."""
+    if span[1] < 150 * span[0] and 1e-3 <= span[0] <= span[1] < 1e5:
+        return f"{value:g}"
+    digits, power = f"{value:.3e}".split("e")
+    digits = digits.rstrip("0").rstrip(".")
+    return "$" + rf"{digits}{{\cdot}}" * (digits != "1") + f"10^{{{int(power)}}}$"
+
+
+def log_ticks(axis: Axis, most: int = 6) -> None:
+    """Give a logarithmic axis ticks that suit its present limits."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1, 2, 5) if high < 20 * low else (1, 3) if high < 150 * low else (1,)
+    locator = (
+        LogLocator(subs=steps, numticks=most)
+        if high > 4 * low
+        else MaxNLocator(most - 2, steps=[1, 2, 5, 10])
+    )
+    axis.set_major_locator(locator)
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _log_label(value, (low, high))))
 
 
 def logarithmic(axes: Axes, which: str) -> None:
@@ -127,18 +165,9 @@ def logarithmic(axes: Axes, which: str) -> None:
     """
     for name in which:
         lines = [np.asarray(getattr(line, f"get_{name}data")(), dtype=float) for line in axes.lines]
-        values = np.concatenate([[], *lines])
-        values = values[np.isfinite(values) & (values > 0)]
-        if len(values):
+        if any((values > 0).any() for values in lines):
             axes.set(**{f"{name}scale": "log"})
-            axis, span = getattr(axes, f"{name}axis"), values.max() / values.min()
-            steps = (1, 2, 5) if span < 30 else (1, 3) if span < 150 else (1,)
-            axis.set_major_locator(LogLocator(subs=steps, numticks=6))
-            axis.set_minor_locator(NullLocator())
-            as_decimals = len(steps) > 1 and 1e-3 <= values.min() <= values.max() < 1e5
-            axis.set_major_formatter(
-                FuncFormatter(lambda v, _: f"{v:g}") if as_decimals else _power_of_ten_label
-            )
+            log_ticks(getattr(axes, f"{name}axis"))
 
 
 def save(figure: Figure, *paths: Path) -> None:

@@ -112,15 +112,23 @@ def _outward_normals(frame: Frame, k: int, sign: Ints | int) -> Floats:
 
 
 def _boundary_faces(mesh: Mesh, samples: int) -> list[Faces]:
-    """The element faces on the boundary of a solid, leaving out the interfaces between patches."""
+    """The element faces on the boundary, leaving out the interfaces between patches."""
     faces: list[Faces] = []
-    for k in range(3):
+    for k in range(mesh.dim):
         elements, end = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
         if len(elements):
-            rule = lattice(tuple(1 if a == k else samples for a in range(3)))
-            low = np.outer(np.arange(3) == k, end) * 1.0
+            rule = lattice(tuple(1 if a == k else samples for a in range(mesh.dim)))
+            low = np.outer(np.arange(mesh.dim) == k, end) * 1.0
             faces.append((Pieces(rule, elements, low, np.ones(low.shape)), k, 2 * end - 1))
     return faces
+
+
+def boundary_lines(spline: Spline, samples: int = 9) -> Floats:
+    """[edges, samples, 2] the element edges on the boundary of a plane domain, with any slit."""
+    lines = [
+        spline.on(pieces)[0].points().T for pieces, _, _ in _boundary_faces(spline.mesh, samples)
+    ]
+    return np.concatenate([np.empty((0, samples, 2)), *lines])
 
 
 def view_of(spline: Spline) -> View:

@@ -27,6 +27,28 @@ def slope_text(rate: float) -> str:
     return str(fraction) if simple else f"{rate:.3g}"
 
 
+class Slope(NamedTuple):
+    """A triangle to be drawn: the rate that it shows, and the curves that it may lie beside."""
+
+    rate: float
+    lines: Sequence[Line2D]  # the first is preferred
+
+
+def _logarithms(line: Line2D) -> Floats:
+    """[n, 2] the logarithms of the points of a curve that have a place on logarithmic axes."""
+    data = np.asarray(line.get_xydata(), dtype=float)
+    return np.log(data[((data > 0) & np.isfinite(data)).all(axis=1)])
+
+
+def final_slope(line: Line2D) -> float:
+    """The slope of the last third of a curve on logarithmic axes; NaN if it has a single x."""
+    x, y = _logarithms(line).T
+    if len(sizes := np.unique(x)) < 2:
+        return np.nan
+    last = x >= min(sizes[-1] - np.ptp(sizes) / 3, sizes[-2])
+    return float(np.polyfit(x[last], y[last], 1)[0])
+
+
 class _Triangle(NamedTuple):
     """A triangle that has found its place beside `line`, in the coordinates of the data."""
 
@@ -43,17 +65,27 @@ class _Canvas:
         self.size = np.array(axes.bbox.size) * 72 / axes.figure.dpi
         self.origin, end = np.log([axes.get_xlim(), axes.get_ylim()]).T
         self.scale = self.size / (end - self.origin)
-        self.taken = np.vstack([self.trace(line) for line in axes.lines])
+        traces = {line: self.trace(line) for line in axes.lines if line.get_visible()}
+        self.taken = np.vstack(list(traces.values()))
+        self.curves = {line: on for line, on in traces.items() if line.get_linestyle() != "None"}
 
     def trace(self, line: Line2D) -> Floats:
         """Positions [n, 2] on paper along a curve, at most one point (1/72 inch) apart."""
-        data = np.asarray(line.get_xydata())
-        points = (np.log(data[(data > 0).all(axis=1)]) - self.origin) * self.scale
+        points = (_logarithms(line) - self.origin) * self.scale
         if len(points) < 2:
             return points
         along = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
-        steps = np.linspace(0, along[-1], int(along[-1]) + 2)
-        return np.column_stack([np.interp(steps, along, values) for values in points.T])
+        steps = np.linspace(0, along[-1], min(int(along[-1]), 20_000) + 2)
+        points = np.column_stack([np.interp(steps, along, values) for values in points.T])
+        return points[((points >= 0) & (points <= self.size)).all(axis=1)]
+
+    def nearest(self, corners: Floats) -> Line2D:
+        """The curve that is nearest to a triangle."""
+        middle = corners[::2].mean(axis=0)
+        return min(
+            self.curves,
+            key=lambda line: np.linalg.norm(self.curves[line] - middle, axis=1).min(initial=np.inf),
+        )
 
     def is_free(self, corners: Floats, label: Floats) -> bool:
         """Whether a triangle and its label lie inside the axes and clear of all that is drawn.
@@ -112,46 +144,72 @@ def _candidates(curve: Floats, slope: float, text: str) -> Iterator[tuple[Floats
         )
 
 
-def _placed(canvas: _Canvas, slopes: Sequence[tuple[Line2D, float]]) -> list[_Triangle]:
-    """A triangle for each pair of a line and a rate, at its first free place, if it has one."""
-    triangles = []
-    for line, rate in slopes:
-        text, slope = slope_text(rate), rate * canvas.scale[1] / canvas.scale[0]
-        for corners, label in _candidates(canvas.trace(line), slope, text):
-            if canvas.is_free(corners, label):
+def _place(canvas: _Canvas, slope: Slope) -> _Triangle | None:
+    """The first free place for a triangle beside one of its curves, which it then takes."""
+    text, steepness = slope_text(slope.rate), slope.rate * abs(canvas.scale[1] / canvas.scale[0])
+    for line in (line for line in slope.lines if len(canvas.curves.get(line, ())) > 1):
+        # The candidates fall to the right. For a curve that rises, they are turned upside down.
+        mirror = np.array([1, -np.sign(final_slope(line) * canvas.scale.prod()) or 1])
+        for corners, label in _candidates(canvas.curves[line] * mirror, steepness, text):
+            corners, label = corners * mirror, label * mirror
+            if (
+                canvas.is_free(corners, label)
+                and (beside := canvas.nearest(corners)) in slope.lines
+            ):
                 canvas.take(np.vstack([corners, label]))
-                triangles.append(
-                    _Triangle(
-                        canvas.to_data(corners), canvas.to_data(label.mean(axis=0)), text, line
-                    )
-                )
-                break
-    return triangles
+                centre = canvas.to_data(label.mean(axis=0))
+                return _Triangle(canvas.to_data(corners), centre, text, beside)
+    return None
 
 
-def add_triangles(axes: Axes, slopes: Sequence[tuple[Line2D, float]]) -> None:
-    """Draw a triangle of the slope -rate beside each line, for pairs (line, rate) on log-log axes.
+def add_triangles(
+    panels: Sequence[tuple[Axes, Sequence[Slope]]], may_grow: bool = True
+) -> list[Polygon]:
+    """Draw slope triangles on some log-log axes that have the same limits, and return them.
 
-    If space is short, the y axis is extended downward. A triangle that still does not fit is left
-    out.
+    If space is short, the y axes are extended downward together, unless `may_grow` is false. A
+    triangle that still does not fit is left out.
     """
-    slopes = [
-        (line, rate)
-        for line, rate in slopes
-        if len({x for x, y in np.asarray(line.get_xydata()) if x > 0 and y > 0}) > 1
+    wanted = [
+        (
+            axes,
+            [
+                Slope(rate, [line for line in lines if np.isfinite(final_slope(line))])
+                for rate, lines in slopes
+            ],
+        )
+        for axes, slopes in panels
     ]
-    if not slopes:
-        return
-    axes.set_xlim(axes.get_xlim())
-    low, high = axes.get_ylim()
+    count = sum(bool(slope.lines) for _, slopes in wanted for slope in slopes)
+    if not count:
+        return []
+    low, high = panels[0][0].get_ylim()
     best: tuple[list[_Triangle], float] = [], low
-    for growth in (0, 0.15, 0.35):
-        axes.set_ylim(bottom := low * (low / high) ** growth, high)
-        best = max(best, (_placed(_Canvas(axes), slopes), bottom), key=lambda pair: len(pair[0]))
-        if len(best[0]) == len(slopes):
+    for growth in (0, 0.15, 0.35) if may_grow else (0,):
+        bottom, placed = low * (low / high) ** growth, list[_Triangle]()
+        for axes, slopes in wanted:
+            axes.set(xlim=axes.get_xlim(), ylim=(bottom, high))
+            if any(slope.lines for slope in slopes):
+                canvas = _Canvas(axes)
+                placed += filter(None, (_place(canvas, slope) for slope in slopes))
+        best = max(best, (placed, bottom), key=lambda pair: len(pair[0]))
+        if len(best[0]) == count:
             break
-    triangles, bottom = best
-    axes.set_ylim(bottom, high)
-    for corners, centre, text, line in triangles:
-        axes.add_artist(Polygon(corners, fill=False, edgecolor=line.get_color(), linewidth=0.7))
-        axes.text(centre[0], centre[1], text, ha="center", va="center", fontsize=FONT_SIZE)
+    for axes, _ in panels:
+        axes.set_ylim(best[1], high)
+    return [_draw(triangle) for triangle in best[0]]
+
+
+def _draw(triangle: _Triangle) -> Polygon:
+    """Add a triangle and its label to the axes of its curve. Both cover the grid lines."""
+    corners, (x, y), text, line = triangle
+    assert isinstance(line.axes, Axes)
+    polygon = Polygon(
+        corners, facecolor="white", edgecolor=line.get_color(), linewidth=0.7, zorder=3
+    )
+    line.axes.add_artist(polygon)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3}
+    line.axes.text(
+        x, y, text, ha="center", va="center", fontsize=FONT_SIZE, bbox=backing, zorder=2.9
+    )
+    return polygon

@@ -79,7 +79,8 @@ def notes_on(case: Case) -> list[str]:
         )
     if place := flaws.inflow:
         notes.append(
-            f"the flow enters at {place} through a side without Dirichlet data, and α + b·n / 2 is "
+            f"the flow enters at {place} through a side without Dirichlet data, and "
+            "(Robin coefficient) + b·n / 2 is "
             f"negative: the problem may have no stable solution, and {outside}"
         )
     if place := flaws.singular_diffusion:

@@ -55,6 +55,8 @@ def choose(name: object, names: Collection[str], what: str) -> str:
     if given in known:
         return known[given]
     near = get_close_matches(given[:100], known, 1)
+    if not near and len(known) > 40:  # too many to list, so the nearest is named however far it is
+        near = get_close_matches(given[:100], known, 1, 0)
     hint = f"did you mean '{known[near[0]]}'?" if near else "choose from " + ", ".join(names)
     if what == "key" and given in _MISPLACED:
         hint = _MISPLACED[given]
@@ -113,6 +115,18 @@ def real(value: Any) -> float:
     if not math.isfinite(result):
         raise InputError(f"expected a finite number, not {excerpt(value)}")
     return result + 0.0
+
+
+def comparable(value: Any) -> Any:
+    """A value in a normal form for comparisons, in which 0.50 equals 0.5 and Peak equals peak."""
+    if isinstance(value, list):
+        return [comparable(entry) for entry in value]
+    if isinstance(value, dict):
+        return {fold(key): comparable(entry) for key, entry in value.items()}
+    try:
+        return real(value)
+    except InputError:
+        return fold(value)
 
 
 def whole(low: int, high: int = 10**15) -> Callable[[Any], int]:

@@ -70,7 +70,7 @@ def _lattices(points: Floats) -> dict[str, Any]:
     """The sheets' lattice points [sheets, n, n, 2], packed as integers from 0 to 2^20.
 
     If bilinear interpolation between the corners gives all the other points, only the corners are
-    kept.
+    kept. An integer stands for so many times "unit", and in x it counts from "left".
     """
     low = points.min(axis=(0, 1, 2))
     unit = np.ptp(points, axis=(0, 1, 2)).max() / 2**20
@@ -79,7 +79,22 @@ def _lattices(points: Floats) -> dict[str, Any]:
     if abs(np.einsum("sabx,aj,bi->sjix", corners, hats, hats) - points).max() < unit:
         points = corners
     integers = np.rint((points - low) / unit).astype("<i4")
-    return {"samples": points.shape[1], "points": _packed(integers)}
+    return {
+        "samples": points.shape[1],
+        "points": _packed(integers),
+        "left": float(low[0]),
+        "unit": float(unit),
+    }
+
+
+def _boundary_sides(case: Case, sheets: _Sheets) -> NDArray[np.uint8]:
+    """[sheets] for a plane domain, a bit for each of the four sides that lies on the boundary."""
+    mesh = mesh_of(case)
+    bits = np.zeros(len(mesh), dtype=np.uint8)
+    for k in range(2) if case.dim == 2 else ():
+        cells, ends = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
+        np.bitwise_or.at(bits, cells, (2 ** (2 * k + ends)).astype(np.uint8))
+    return bits[sheets.cell]
 
 
 def _frame(sheets: _Sheets, mesh: Mesh, indicators: Floats, marked: Ints) -> dict[str, Any]:
@@ -165,6 +180,7 @@ def animation(run: Run, budget: float) -> dict[str, Any] | None:
         "dim": case.dim,
         "split": case.split,
         "sheets": _packed(np.column_stack([*table, sheets.light.round(2)]).astype("<f8")),
+        "sides": _packed(_boundary_sides(case, sheets)),
         "frames": frames,
         **_lattices(sheets.points),
     }

@@ -12,10 +12,12 @@ import numpy as np
 
 from thbcore.problem.method import SHARP_CONSTANTS
 from thbcore.reports import comparisons, theory_sentences
-from thbcore.reports.numbers import counted, listing, span
-from thbcore.reports.panels import by_interest, describe, symbol
-from thbcore.reports.study_tables import Sheet
+from thbcore.reports.numbers import listing, span
+from thbcore.reports.panels import by_interest, changes_problem, describe, symbol
+from thbcore.reports.sheets import Sheet
+from thbcore.reports.study_tables import standard_sheet
 from thbcore.study.grid import Study
+from thbcore.support.messages import counted
 from thbcore.tables.results import Result, differing_in, has_no_effect
 from thbcore.tables.summary import summary_row
 
@@ -118,18 +120,32 @@ def _comparisons(study: Study, results: Sequence[Result], key: str) -> Iterator[
     if key == "estimator":
         last = [np.append(np.nan, r.trusted.efficiency.dropna())[-1] for r in results]
         if clause := theory_sentences.by_value(results, key, last, 3):
-            yield f"The last efficiency index is {clause}."
+            below = " An index below 1 underestimates the error." * bool(np.nanmin(last) < 1)
+            yield f"The last efficiency index is {clause}.{below}"
     for name in _measures(results):
         if name not in SHARP_CONSTANTS.columns:
             yield from comparisons.measure_sentence(groups, key, name)
     yield from comparisons.cost_sentences(groups, key)
 
 
+def _effects(study: Study, results: Sequence[Result], key: str) -> Iterator[str]:
+    """Sentences with the rate and the efficiency index for each value of a key of the problem."""
+    rows = [summary_row(study, result) for result in results]
+    rates = [np.nan if row["rate_range_short"] else row["rate"] for row in rows]
+    if clause := theory_sentences.by_value(results, key, rates, 3):
+        yield f"The rate is {clause}."
+    last = [row["efficiency_max_last"] for row in rows]
+    if "estimator" not in study.varied and (
+        clause := theory_sentences.by_value(results, key, last)
+    ):
+        yield f"The last efficiency index is {clause}."
+
+
 def _theory(study: Study, results: Sequence[Result], keys: list[str]) -> dict[str, list[str]]:
     """The paragraphs on the contraction and on C_up, for runs with one estimator."""
     contraction = list(theory_sentences.sharpness_sentences(results))
     if "theta" in keys:
-        contraction += theory_sentences.theta_sentence(results)
+        contraction += theory_sentences.theta_sentences(results)
     sharp = theory_sentences.sharp_sentences(results, next(iter(keys), None))
     paragraphs = {"Contraction": contraction, "Constants for all data": list(sharp)}
     for key in (key for key in _KEYS_OF_CONSTANTS if key in keys):
@@ -145,8 +161,10 @@ def _paragraphs(study: Study, results: Sequence[Result], keys: list[str]) -> dic
     paragraphs = {"Rates": list(_rate_sentences(study, results))}
     for key in keys:
         # The errors of two different problems say nothing about each other.
-        if key not in ("problem", "dim") and not key.startswith("problem."):
+        if not changes_problem(key):
             paragraphs[f"Choice of {symbol(key)}"] = list(_comparisons(study, results, key))
+        elif key == keys[0]:
+            paragraphs[f"Effect of {symbol(key)}"] = list(_effects(study, results, key))
     estimators = dict.fromkeys(result.member.case.estimator for result in results)
     for estimator in estimators:
         some = [result for result in results if result.member.case.estimator == estimator]
@@ -171,6 +189,14 @@ def answer(study: Study, results: Sequence[Result]) -> Answer:
         columns[columns.index("error")] = "estimator"
     passing = [result for result in results if result.outcome != "failed"]
     notes = list(comparisons.equal_run_notes(study, results))
+    errors = [result.trusted.error.dropna() for result in results]
+    if stuck := sum(len(e) > 3 and e.iloc[-1] > 0.9 * e.iloc[0] for e in errors):
+        notes.append(
+            f"In {counted(stuck, 'run')} the error has fallen by less than 10%: the solution is "
+            "not yet resolved, and any contraction is that of the estimator."
+        )
     if failed := len(results) - len(passing):
         notes.append(f"The findings leave out {counted(failed, 'run')} on which a statement fails.")
-    return Answer(x, y, Sheet.of(study, results, columns), _paragraphs(study, passing, keys), notes)
+    return Answer(
+        x, y, standard_sheet(study, results, columns), _paragraphs(study, passing, keys), notes
+    )

@@ -6,13 +6,15 @@ runs and their arrangement in panels.
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 from thbcore.figures.style import COLOURS
 from thbcore.reports import animations
 from thbcore.reports.answers import Answer
-from thbcore.reports.panels import by_interest, describe, facets_of, symbol
-from thbcore.reports.study_tables import COLUMNS
+from thbcore.reports.panels import by_interest, chunks, describe, facets_of, symbol
+from thbcore.reports.study_tables import TABLES
+from thbcore.study.columns import column
 from thbcore.study.grid import Study
 from thbcore.tables.results import Result
 from thbcore.tables.summary import summary_row
@@ -21,26 +23,20 @@ from thbcore.tables.summary import summary_row
 _MARKERS = (
     "circle square triangle-up diamond triangle-down x cross triangle-left triangle-right pentagon"
 ).split()
-# These columns of a history are shown under a name other than their own.
+# The charts offer these constants for each iterate, and these columns of the summary for each run.
+_CONSTANTS = "C_up C_lb C_drel lambda Lambda0 Lambda0_observed complexity one_minus_alpha".split()
+_SUMMARIES = list(dict.fromkeys([*" ".join(TABLES.values()).split(), "total_steps", "C_up_last"]))
+# These columns need more words on an axis than in the heading of a table.
 _NAMES = {
-    "dofs": "unknowns",
     "time": "wall time so far in s, measured once",
     "work": "work: unknowns so far",
     "total_steps": "solver steps so far",
     "eoc": "rate since the last smaller mesh",
     "one_minus_alpha": "1 − α of the step",
-    "C_up": "C_up: error / estimator",
+    "C_up": "error / estimator",
     "C_up_sharp": "sharp C_up, for all data",
-    "Lambda0_sharp": "sharp Λ₀",
-    "lambda": "λ seen",
-    "Lambda0": "Λ₀",
-    "Lambda0_observed": "Λ₀ seen",
-    "quasi_error": "quasi-error",
-    "efficiency": "efficiency index",
-    "error_l2": "error in L²",
-    "dirichlet_term": "Dirichlet term",
-    "solver_steps": "solver steps",
 }
+PANELS_AT_ONCE = 6
 
 
 def _json_number(value: Any) -> float | None:
@@ -50,9 +46,8 @@ def _json_number(value: Any) -> float | None:
 
 def _history(result: Result) -> dict[str, list[float | None]]:
     """The columns that a run's charts can show, as lists. Contraction is shown as 1 - α."""
-    constants = "C_up C_lb C_drel lambda Lambda0 Lambda0_observed complexity one_minus_alpha"
     names = [name for name in result.run.public_columns if name != "contraction"]
-    names += ["time", "total_steps", *constants.split()]
+    names += ["time", "total_steps", *_CONSTANTS]
     frame = result.by_iteration
     return {name: list(map(_json_number, frame[name])) for name in names if name in frame}
 
@@ -64,7 +59,8 @@ def _member(study: Study, result: Result) -> dict[str, Any]:
         "title": describe(result, dict.fromkeys(["problem", *study.varied])),
         "labels": {key: result.member.labels[key] for key in study.varied},
         "words": {key: describe(result, [key]) for key in study.varied},
-        "summary": {name: _json_number(row.get(name)) for name in COLUMNS},
+        "summary": {name: _json_number(row.get(name)) for name in _SUMMARIES},
+        "failed": result.outcome == "failed",
     }
 
 
@@ -73,6 +69,7 @@ def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[
     panels = [
         {
             "title": facet.title(),
+            "problem": facet.problem,
             "curves": [
                 {
                     "run": curve.result.member.run,
@@ -84,12 +81,17 @@ def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[
         }
         for facet in facets_of(study, results)
     ]
+    # The panels of a problem form a row, unless each problem has a single one.
+    groups = [list(group) for _, group in groupby(panels, lambda panel: panel["problem"])]
+    groups = [panels] if len(groups) == len(panels) else groups
+    rows = [row for group in groups for row in chunks(group, PANELS_AT_ONCE)]
     return {
+        "name": study.slug,
         "x": answer.x,
         "y": answer.y,
         "keys": [[key, symbol(key)] for key in by_interest(study)],
         "members": [[result.member.run, _member(study, result)] for result in results],
-        "panels": panels,
+        "pages": chunks(rows, max(PANELS_AT_ONCE // max(map(len, rows)), 1)),
     }
 
 
@@ -99,15 +101,23 @@ def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -
     A study without a finished run has None in `studies`.
     """
     budget = animations.allowance([result.run for result in results])
+    histories = {result.member.run: _history(result) for result in results}
+    names = dict.fromkeys(name for history in histories.values() for name in history)
     return {
         "colours": COLOURS,
         "markers": _MARKERS,
-        "names": _NAMES,
-        "summaries": {name: words for name, (words, *_) in COLUMNS.items()},
+        "names": [[name, _NAMES.get(name, column(name).words)] for name in names],
+        "linear": [
+            name for name in (*names, *_SUMMARIES) if column(name).tex and not column(name).log
+        ],
+        "summaries": {name: column(name).words for name in _SUMMARIES},
         "shades": {"count": animations.SHADES, "decades": animations.DECADES},
         "studies": studies,
         "runs": {
-            r.member.run: {"history": _history(r), "film": animations.animation(r.run, budget)}
+            r.member.run: {
+                "history": histories[r.member.run],
+                "film": animations.animation(r.run, budget),
+            }
             for r in results
         },
     }

@@ -7,7 +7,7 @@ run. It makes them with its second argument, a `Series` constructor in which the
 and label are already set.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +16,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
-from thbcore.figures.panels import Panel, Series, panel_figure
+from thbcore.figures.layout import panel_figure, rows_of
+from thbcore.figures.panels import Panel, Series
 from thbcore.reports.panels import (
     MOST_CURVES,
     by_interest,
@@ -33,8 +34,16 @@ from thbcore.tables.summary import summary_row
 Chart = Callable[[Study, Sequence[Result]], Iterator[Figure]]
 Drawing = Callable[[Result, Callable[..., Series]], Iterator[Series]]
 
-MOST_PANELS = 9  # in one figure
-_AXES = {
+MOST_ROWS, MOST_FIGURES = 3, 9  # rows of panels in one figure; figures of the constants of facets
+FAILED = "a check fails on this run"
+FAILED_LOOK: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "x",
+    "markevery": 1,
+    "markersize": 6,
+    "color": "#CC0000",
+}
+AXIS_LABELS = {
     "dofs": "unknowns $N$",
     "iteration": "iteration $k$",
     "levels": "levels",
@@ -73,11 +82,25 @@ _CONSTANTS = [
 ]
 
 
-def _series_name(result: Result, keys: Sequence[str]) -> str:
-    """A name for a run's columns in a figure's CSV file, made of its values of these keys."""
-    labels = result.member.labels
-    words = [key.split(".")[-1] * (key != "problem") + labels[key][:30] for key in keys]
+def series_name(labels: dict[str, str]) -> str:
+    """A name for a curve's columns in a figure's CSV file, made of its labels for some keys."""
+    words = [key.split(".")[-1] * (key != "problem") + label[:30] for key, label in labels.items()]
     return " ".join(words) or "run"
+
+
+def _series_name(result: Result, keys: Sequence[str]) -> str:
+    return series_name({key: result.member.labels[key] for key in keys})
+
+
+def _with_failure(result: Result, drawn: Iterable[Series]) -> list[Series]:
+    """The curves of a run that have data, with crosses on the first if a statement fails."""
+    series = [one for one in drawn if np.isfinite(np.asarray(one.y, float)).any()]
+    if series and result.outcome == "failed":
+        name = f"{series[0].name} failed"
+        series.append(
+            replace(series[0], name=name, label="", meaning=FAILED, look=FAILED_LOOK, rate=None)
+        )
+    return series
 
 
 def _per_facet(draw: Drawing, log: str, x: str, y: str) -> Chart:
@@ -96,9 +119,13 @@ def _per_facet(draw: Drawing, log: str, x: str, y: str) -> Chart:
                     describe(curve.result, facet.differing, True),
                 )
                 drawn = draw(curve.result, partial(Series, name, style=curve.style, label=label))
-                series += [one for one in drawn if np.isfinite(np.asarray(one.y, float)).any()]
-            panels += [Panel(facet.title(True), x, y, log, series)] * bool(series)
-        yield from map(panel_figure, chunks(panels, MOST_PANELS))
+                series += _with_failure(curve.result, drawn)
+            panels += [Panel(facet.title(True), x, y, log, series, facet.problem)] * bool(series)
+        # Only a problem with several panels needs a row of its own.
+        if len({panel.row for panel in panels}) in (1, len(panels)):
+            panels = [replace(panel, row=None) for panel in panels]
+        for rows in chunks(rows_of(panels), MOST_ROWS):
+            yield panel_figure([panel for row in rows for panel in row])
 
     return chart
 
@@ -106,7 +133,7 @@ def _per_facet(draw: Drawing, log: str, x: str, y: str) -> Chart:
 def _norms(against: str, result: Result, series: Callable[..., Series]) -> Iterator[Series]:
     """The curves of a run's error and estimator, against "dofs", "work" or "time".
 
-    Against the unknowns, the error gets a slope triangle, or the estimator if there is no error.
+    Against the unknowns, the error gets a triangle, or the estimator if the error ends early.
     """
     history, case = result.history, result.member.case
     x = result.by_iteration[against]
@@ -116,7 +143,7 @@ def _norms(against: str, result: Result, series: Callable[..., Series]) -> Itera
         series((against, "estimator"), x, history.estimator, meaning="estimator", look=_DASHED),
     ]
     if against == "dofs":
-        first = int(not (history.error > 0).any())
+        first = int(not (history.error[history.dofs > history.dofs.max() / 4] > 0).any())
         pair[first] = replace(pair[first], rate=rate)
     yield from pair
 
@@ -169,17 +196,20 @@ def _by_gamma(result: Result, series: Callable[..., Series]) -> Iterator[Series]
         yield series(columns, [x], [y + 0 * x], meaning=meaning, look=star)
 
 
-convergence = _per_facet(partial(_norms, "dofs"), "xy", _AXES["dofs"], "energy norm")
-convergence_by_time = _per_facet(partial(_norms, "time"), "xy", _AXES["time"], "energy norm")
-convergence_by_work = _per_facet(partial(_norms, "work"), "xy", _AXES["work"], "energy norm")
-convergence_by_iteration = _per_facet(_quasi_error, "y", _AXES["iteration"], "quasi-error")
-contraction_per_step = _per_facet(_steps, "y", _AXES["iteration"], _DECREASE)
+convergence = _per_facet(partial(_norms, "dofs"), "xy", AXIS_LABELS["dofs"], "energy norm")
+convergence_by_time = _per_facet(partial(_norms, "time"), "xy", AXIS_LABELS["time"], "energy norm")
+convergence_by_work = _per_facet(partial(_norms, "work"), "xy", AXIS_LABELS["work"], "energy norm")
+convergence_by_iteration = _per_facet(_quasi_error, "y", AXIS_LABELS["iteration"], "quasi-error")
+contraction_per_step = _per_facet(_steps, "y", AXIS_LABELS["iteration"], _DECREASE)
 contraction_by_gamma = _per_facet(_by_gamma, "xy", r"weight $\gamma$", _DECREASE)
 sharp_constant = _per_facet(
-    partial(_column, "levels", "C_up_sharp"), "", _AXES["levels"], r"$C_\mathrm{up}$ for all data"
+    partial(_column, "levels", "C_up_sharp"),
+    "",
+    AXIS_LABELS["levels"],
+    r"$C_\mathrm{up}$ for all data",
 )
 efficiency = _per_facet(
-    partial(_column, "dofs", "efficiency"), "x", _AXES["dofs"], "efficiency index"
+    partial(_column, "dofs", "efficiency"), "x", AXIS_LABELS["dofs"], "efficiency index"
 )
 
 
@@ -188,12 +218,12 @@ def measures(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
     for name in dict.fromkeys(name for result in results for name in result.run.measures):
         positive = all((r.history[name].dropna() > 0).all() for r in results if name in r.history)
         draw, log = partial(_column, "dofs", name), "xy" if positive else "x"
-        yield from _per_facet(draw, log, _AXES["dofs"], style.literal(name))(study, results)
+        yield from _per_facet(draw, log, AXIS_LABELS["dofs"], style.literal(name))(study, results)
 
 
 def constants_by_unknowns(study: Study, results: Sequence[Result]) -> Iterator[Figure]:
     """A figure for each of the first facets, with each constant as the single iterates show it."""
-    for facet in facets_of(study, results)[:MOST_PANELS]:
+    for facet in facets_of(study, results)[:MOST_FIGURES]:
         panels = []
         for label, column, _, log in _CONSTANTS:
             series: list[Series] = []
@@ -203,8 +233,12 @@ def constants_by_unknowns(study: Study, results: Sequence[Result]) -> Iterator[F
                     describe(curve.result, facet.differing, True),
                 )
                 make = partial(Series, name, style=curve.style, label=words)
-                series += _column("dofs", column.removesuffix("_worst"), curve.result, make)
-            panels += [Panel("", _AXES["dofs"], label, "x" + "y" * log, series)] * bool(series)
+                series += _with_failure(
+                    curve.result, _column("dofs", column.removesuffix("_worst"), curve.result, make)
+                )
+            panels += [Panel("", AXIS_LABELS["dofs"], label, "x" + "y" * log, series)] * bool(
+                series
+            )
         if panels:
             yield panel_figure(panels, facet.title(True))
 

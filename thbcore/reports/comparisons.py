@@ -124,8 +124,10 @@ def cost_sentences(groups: Groups, key: str) -> Iterator[str]:
         clauses.append(
             f"the choice of {symbol(key)} changes the {' and the '.join(ties)} by less than 10%"
         )
+    ends = ([result.trusted[norm].min() for result in group] for group in groups)
+    goal = f"To reach the same {norm} of {between(max(of_group) for of_group in ends)}"
     for n, clause in enumerate(clauses):
-        yield f"To reach the same {norm}, {clause}." if n == 0 else f"For that {norm}, {clause}."
+        yield f"{goal}, {clause}." if n == 0 else f"For that {norm}, {clause}."
     if tables and key in _BEYOND_WORK:
         yield _BEYOND_WORK[key]
         if not (times := at_equal(groups, key, norm, "time")).empty:

@@ -17,33 +17,39 @@ from thbcore.reports.numbers import number, span
 from thbcore.tables.results import Result
 from thbcore.verification.statements import ALL_STATEMENTS, STATEMENTS
 
-_STEP = r"\|U_{k+1} - U_k\|_a"
+_STEP = r"\|U_{k+1} - U_k\|"
 # Each statement is written here in LaTeX, which the page gets as MathML.
 _FORMULAS = {
     "partition_of_unity": r"\sum_\tau \tau = 1, \quad \tau \ge 0",
     "admissibility": r"\#\text{levels}(Q) \le m",
-    "refinement": r"M_k \cap \mathcal{Q}_{k+1} = \emptyset",
-    "doerfler": r"\varepsilon_k(M_k) \ge \theta\, \varepsilon_k",
+    "refinement": r"S_k \cap \mathcal{T}_{k+1} = \emptyset",
+    "doerfler": r"\varepsilon_k(S_k) \ge \theta\, \varepsilon_k",
     "upper_bound": r"e_k \le C_{\text{up}}\, \varepsilon_k",
     "lower_bound": r"\varepsilon_k(Q) \le C_{\text{lb}} (\|u - U_k\|_{H^1(Q)} + \text{osc}(Q))",
     "pythagoras": rf"e_{{k+1}}^2 = e_k^2 - {_STEP}^2",
     "indicator_reduction": r"\varepsilon_{k+1}^2(U_k) \le \varepsilon_k^2 - \lambda\, "
-    r"\varepsilon_k^2(M_k)",
+    r"\varepsilon_k^2(S_k)",
     "lipschitz": r"\sum_Q (\varepsilon(U_{k+1}, Q) - \varepsilon(U_k, Q))^2 "
     rf"\le \Lambda_0 {_STEP}^2",
     "estimator_reduction": r"\varepsilon_{k+1}^2 \le (1 + \delta)(\varepsilon_k^2 - \lambda\, "
-    rf"\varepsilon_k^2(M_k)) + (1 + \delta^{{-1}}) \Lambda_0 {_STEP}^2",
+    rf"\varepsilon_k^2(S_k)) + (1 + \delta^{{-1}}) \Lambda_0 {_STEP}^2",
     "contraction": r"e_{k+1}^2 + \gamma\, \varepsilon_{k+1}^2 "
     r"\le \alpha^2 (e_k^2 + \gamma\, \varepsilon_k^2)",
     "geometric_convergence": r"e_k + \gamma\, \varepsilon_k \le M \alpha^k",
-    "complexity": r"\#\mathcal{Q}_k - \#\mathcal{Q}_0 \le C \sum_{j < k} \# M_j",
-    "galerkin": r"a(U_k, V) = F(V) \quad \text{for all}\ V",
-    "marking": r"M_k = \text{MARK}(\varepsilon_k, \theta)",
-    "next_mesh": r"\mathcal{Q}_{k+1} = \text{REFINE}(\mathcal{Q}_k, M_k, m)",
+    "complexity": r"\#\mathcal{T}_k - \#\mathcal{T}_0 \le C_{\text{ref}} \sum_{j < k} \# S_j",
+    "galerkin": r"B(U_k, V) = F(V) \quad \text{for all}\ V",
+    "marking": r"S_k = \text{MARK}(\varepsilon_k, \theta)",
+    "next_mesh": r"\mathcal{T}_{k+1} = \text{REFINE}(\mathcal{T}_k, S_k, m)",
     "stored_figures": r"\text{stored} = \text{recomputed}",
     "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
-    "sharp_upper_bound": r"e_k \le C_{\text{up}}^{\text{sharp}}(\mathcal{Q}_k)\, \varepsilon_k",
-    "sharp_constant_bounded": r"\sup_k C_{\text{up}}^{\text{sharp}}(\mathcal{Q}_k) < \infty",
+    "sharp_upper_bound": r"e_k \le C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k)\, \varepsilon_k",
+    "sharp_constant_bounded": r"\sup_k C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k) < \infty",
+}
+# The page has its own names for these quantities, since its M is the constant and not a set.
+_SYMBOLS = {
+    "contraction": "1 − α of the worst step",
+    "doerfler": "least ε(S) / ε",
+    "complexity": "new per marked element",
 }
 # In these statements the measured value must be at least the bound, and in the others at most.
 _AT_LEAST = ("doerfler", "indicator_reduction", "contraction")
@@ -60,9 +66,9 @@ class Row:
     unmet: list[str]  # the hypotheses that some run does not meet
     symbol: str  # of the quantity that is measured
     measured: list[str]  # the range of that quantity over the runs of each estimator
-    margin: (
-        str  # the narrowest one, as a percentage or a factor, or "sharp" or "exact" if it is zero
-    )
+    largest: float  # of that quantity, by which the table is sorted
+    share: float  # the narrowest margin as a number, likewise
+    margin: str  # that margin in words: a percentage, a factor, "sharp" or "exact"
     narrowest: str  # the comparison of value and bound that has this margin
     run: str  # the run in which it occurs
 
@@ -121,24 +127,33 @@ def _row(name: str, results: Sequence[Result]) -> Row:
         )
         if value is not None and bound is not None
     ]
-    words = ["", "", ""]
+    words, margin = ["too few levels" if covered else "no run", "", ""], float("nan")
     if margins:
         margin, value, bound, run = min(margins)
-        sign = "=" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
+        # A statement that holds may miss its bound by the error of the integrals.
+        margin *= not (-2e-3 < margin < 0 and covered[run]["status"] == "holds")
+        sign = "≈" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
         share = f"{100 * margin:.0f}" if abs(margin) > 0.1 else number(100 * margin, 2)
         exact = "exact" if bound == 0 else "sharp"
         words = [f"{share}%" * bool(bound) if abs(margin) > 1e-9 else exact]
         if name == "contraction" and margin > 0.1:
             words = [f"{number(value / bound, 2)} times"]
-        digits = next((n for n in range(3, 10) if number(value, n) != number(bound, n)), 3)
+        digits = next(
+            (n for n in range(3, 10 if margin else 3) if number(value, n) != number(bound, n)), 3
+        )
         words += [f"{number(value, digits)} {sign} {number(bound, digits)}", run]
     return Row(
         title_of(name),
         Markup(convert(_FORMULAS[name])),
         Counter(entry["status"] for entry in entries.values()),
         list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
-        "1 − α of the worst step" if name == "contraction" else ALL_STATEMENTS[name].symbol,
+        _SYMBOLS.get(name, ALL_STATEMENTS[name].symbol),
         _ranges(name, covered, {r.member.run: str(r.member.case.estimator) for r in results}),
+        max(
+            (e["measured"] for e in covered.values() if e["measured"] is not None),
+            default=float("nan"),
+        ),
+        margin,
         *words,
     )
 

@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thbcore.bookkeeping.failures import log_of, why_failed
-from thbcore.problem.case import per_direction
+from thbcore.problem.case import ProblemData, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.reports.numbers import span
-from thbcore.reports.study_tables import rate_remark, twins_of
+from thbcore.reports.panels import changes_problem, described
+from thbcore.reports.sheets import rate_remark
+from thbcore.reports.study_tables import twins_of
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
@@ -40,6 +42,7 @@ class ProblemRow:
 
     problem: str
     estimator: str  # empty for the residual one
+    origin: str  # if another problem has the same name, the study and the keys that state this one
     dim: int
     runs: int
     # Each kind of run has its description, its observed rates and its attainable rate.
@@ -54,6 +57,17 @@ def outcomes(planned: int, results: Sequence[Result]) -> dict[str, int]:
     counts = Counter(result.outcome for result in results)
     counts["unfinished"] += planned - len(results)
     return {outcome: counts[outcome] for outcome in OUTCOMES}
+
+
+def titles(plan: Plan) -> dict[str, str]:
+    """Each run in words: its problem, its values of the keys that vary, and its first study."""
+    words: dict[str, str] = {}
+    for study in map(plan.study, plan.names):
+        varied = study.varied
+        for member in study.members:
+            labels = {"problem": member.case.problem.name} | {k: member.labels[k] for k in varied}
+            words.setdefault(member.run, f"{described(labels)} in study {study.name}")
+    return words
 
 
 def lacking(results: Sequence[Result]) -> dict[str, list[str]]:
@@ -104,8 +118,8 @@ def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, li
     return warnings, gaps
 
 
-def _range(rows: Sequence[dict[str, Any]], *columns: str) -> Range:
-    """The range of some columns of summary.csv, with the twins if they are largest values."""
+def _range(rows: Sequence[dict[str, Any]], total: int, *columns: str) -> Range:
+    """The range of some columns of summary.csv over some of `total` runs, with any twins."""
 
     def known(names: Sequence[str]) -> list[float]:
         return [v for row in rows for name in names if np.isfinite(v := row.get(name, np.nan))]
@@ -114,11 +128,13 @@ def _range(rows: Sequence[dict[str, Any]], *columns: str) -> Range:
         return Range("", np.nan, ("no error known" if rows else "not covered",))
     dofs, late, last = (known(names) for names in zip(*map(twins_of, columns), strict=True))
     twins = f"N = {span(dofs)}", f"late {span(late, digits=2)}", f"last {span(last, digits=2)}"
-    remarks = twins if dofs else ()
+    remarks: tuple[str, ...] = twins if dofs else ()
+    if (count := len(known(columns[:1]))) < total:
+        remarks = (*remarks, f"from {count} of {total} runs")
     return Range(span(values, digits=2), max(values), remarks)
 
 
-def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
+def _row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> ProblemRow:
     """The row for the runs of one problem. Rates that are not to be trusted are in parentheses."""
     results, rows = [result for _, result in pairs], [summary_row(*pair) for pair in pairs]
     kinds: dict[tuple[bool, tuple[int, ...], float], list[int]] = {}
@@ -143,22 +159,29 @@ def _row(pairs: Sequence[tuple[Study, Result]]) -> ProblemRow:
 
     steps = ("theorem", "worst", "mean")
     cells = [
-        *(_range(covered("contraction"), f"one_minus_alpha_{step}") for step in steps),
-        _range(covered("upper_bound"), "C_up"),
-        _range(covered("lower_bound"), "C_lb"),
-        _range(rows, "efficiency_min", "efficiency_max"),
+        *(_range(covered("contraction"), len(rows), f"one_minus_alpha_{step}") for step in steps),
+        _range(covered("upper_bound"), len(rows), "C_up"),
+        _range(covered("lower_bound"), len(rows), "C_lb"),
+        _range(rows, len(rows), "efficiency_min", "efficiency_max"),
     ]
     case = results[0].member.case
     estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else str(case.estimator)
-    return ProblemRow(case.problem.name, estimator, case.dim, len(results), rates, cells)
+    study, labels = pairs[0][0], results[0].member.labels
+    keys = {key: labels[key] for key in study.varied if changes_problem(key) and key != "dim"}
+    origin = f"{described(keys)} in study {study.name}".strip() * is_namesake
+    return ProblemRow(case.problem.name, estimator, origin, case.dim, len(results), rates, cells)
 
 
 def problem_rows(pairs: Sequence[tuple[Study, Result]]) -> list[ProblemRow]:
     """A row for each problem, dimension and estimator. A run that studies share counts once."""
-    groups: dict[tuple[str, int, Method], dict[str, tuple[Study, Result]]] = {}
+    groups: dict[tuple[ProblemData, Method], dict[str, tuple[Study, Result]]] = {}
     for study, result in pairs:
         case = result.member.case
-        key = case.problem.name, case.dim, case.estimator
+        key = case.problem, case.estimator
         groups.setdefault(key, {})[result.member.run] = study, result
-    rows = [_row(list(group.values())) for group in groups.values()]
+    names = Counter((one.name, one.domain.dim) for one in {problem for problem, _ in groups})
+    rows = [
+        _row(list(group.values()), names[problem.name, problem.domain.dim] > 1)
+        for (problem, _), group in groups.items()
+    ]
     return sorted(rows, key=lambda row: (row.problem, row.dim, row.estimator))

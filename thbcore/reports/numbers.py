@@ -1,4 +1,4 @@
-"""Formatting numbers, ranges and counts for the sentences and tables of the report."""
+"""Formatting numbers, ranges and lists for the sentences and tables of the report."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,13 +8,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, digits: int = 3) -> str:
-    """A number as text with `digits` significant digits, such as 0.125 or 1.25·10⁻⁷.
-
-    A value just below 1, as a contraction factor often is, gets two digits beyond its leading
-    nines.
-    """
-    if 1e-12 < 1 - value < 1e-2:
-        digits = max(digits, 2 - math.ceil(math.log10(1 - value)))
+    """A number as text with `digits` significant digits, such as 0.125 or 1.25·10⁻⁷."""
     if abs(value) < 1e5 and (value == round(value) or abs(value) >= 10 ** (digits - 1)):
         return f"{value:.0f}".replace("-", "−")
     text, _, power = f"{value:#.{digits}g}".replace("-", "−").partition("e")
@@ -36,18 +30,13 @@ def span(values: Iterable[float], form: str = "", digits: int = 3) -> str:
     )
 
 
-def counted(count: int, noun: str) -> str:
-    """A count with its noun in the singular or plural, such as "1 run" or "2 runs"."""
-    return f"{count} {noun}" + "s" * (count != 1)
-
-
 def between(values: Iterable[float], digits: int = 2) -> str:
     """The range of some finite values for a sentence, such as "20 to 44"."""
     return span(values, digits=digits).replace(" – ", " to ")
 
 
-def listing(words: Sequence[str]) -> str:
-    """Words as a list in a sentence, with "…" in place of some if there are more than NAMED."""
-    words = words if len(words) <= NAMED else [*words[: NAMED - 1], "…", words[-1]]
+def listing(words: Sequence[str], last: str = "and", most: int = NAMED) -> str:
+    """Words as a list in a sentence, with "…" in place of some if there are more than `most`."""
+    words = words if len(words) <= most else [*words[: most - 1], "…", words[-1]]
     comma = "; " if any("," in word for word in words) else ", "
-    return " and ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))
+    return f" {last} ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))

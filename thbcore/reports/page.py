@@ -19,42 +19,62 @@ from thbcore import __version__
 from thbcore.reports import headline
 from thbcore.reports.answers import answer
 from thbcore.reports.chart_data import page_data, study_data
-from thbcore.reports.formulas import statement_rows
-from thbcore.reports.numbers import counted
+from thbcore.reports.formulas import statement_rows, title_of
 from thbcore.reports.problems import written_out
-from thbcore.reports.study_tables import Sheet, tables_of
+from thbcore.reports.prose import heading, prose, with_powers
+from thbcore.reports.study_folder import first_of_each_problem, frames_of, own_tables
+from thbcore.reports.study_tables import standard_sheet, tables_of
 from thbcore.storage.layout import STOP_REASONS
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.support.files import write_text
+from thbcore.support.messages import counted
 from thbcore.tables.results import Result, results_by_study
 
 ASSETS = Path(__file__).parent / "assets"
-SCRIPTS = ("tables.js", "charts.js", "meshes.js", "viewer.js", "main.js")
+SCRIPTS = ("tables.js", "charts.js", "explorer.js", "meshes.js", "viewer.js", "main.js")
 
 
-def _figures(slug: str) -> list[dict[str, Any]]:
-    """The captions and file stems of a study's printed figures; empty if they cannot be read."""
+def _contents(folder: Path) -> dict[str, Any]:
+    """The lists of a study's printed figures, standard and own; empty if they cannot be read."""
     with suppress(OSError, ValueError, TypeError):
-        contents = Path(paths.STUDY.format(study=slug), "contents.json")
-        return list(json.loads(contents.read_bytes())["figures"])
-    return []
+        return {"own": []} | dict(json.loads((folder / "contents.json").read_bytes()))
+    return {"figures": [], "own": []}
+
+
+def _image(path: Path) -> str:
+    """A PNG file as an address that holds its data; empty if it cannot be read."""
+    with suppress(OSError):
+        return f"data:image/png;base64,{_base64(path.read_bytes())}"
+    return ""
 
 
 def _study(study: Study, results: list[Result]) -> dict[str, Any]:
     """The values that the template needs for the section of one study."""
-    problems = dict.fromkeys(member.case.problem for member in study.members)
-    summary = answer(study, results) if results else None
+    folder = Path(paths.STUDY.format(study=study.slug))
+    contents, summary = _contents(folder), answer(study, results) if results else None
+    pictures = {
+        result.member.case.problem: _image(folder / f"problem.{n + 1}.png")
+        for n, result in enumerate(first_of_each_problem(results))
+    }
+    labels = {member.case.problem: member.labels.get("problem") for member in study.members}
+    has_tables = results and study.tables
     return {
         "study": study,
         "results": results,
-        "problems": list(map(written_out, problems)),
+        "problems": [(written_out(one), label, pictures.get(one)) for one, label in labels.items()],
         "answer": summary,
         "sheets": {
-            name: Sheet.of(study, results, columns) for name, columns in tables_of(results).items()
+            name: standard_sheet(study, results, names)
+            for name, names in tables_of(results).items()
         },
-        "figures": _figures(study.slug),
+        "figures": contents["figures"],
+        "own_figures": {
+            name: name in contents["own"] and _image(folder / f"{name}.png")
+            for name in study.figures
+        },
+        "own_tables": own_tables(study, frames_of(study, results)) if has_tables else {},
         "data": study_data(study, results, summary) if summary else None,
     }
 
@@ -94,6 +114,13 @@ def write_report(plan: Plan) -> None:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {
+        "prose": prose,
+        "heading": heading,
+        "with_powers": with_powers,
+        "title_of": title_of,
+    }
+    environment.globals["titles"] = headline.titles(plan)
     warnings, gaps = headline.notes(results)
     page = environment.get_template("report.html.j2").render(
         version=__version__,
@@ -112,7 +139,7 @@ def write_report(plan: Plan) -> None:
         problems=headline.problem_rows(pairs),
         statements=statement_rows(results),
         studies=studies,
-        paper={path.stem: _base64(path.read_bytes()) for path in Path(paths.PAPER).glob("*.png")},
+        paper={path.stem: _image(path) for path in Path(paths.PAPER).glob("*.png")},
         reasons=STOP_REASONS,
         data=page_data(results, [study["data"] for study in studies]),
         **_scripts(),

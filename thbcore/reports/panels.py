@@ -12,26 +12,19 @@ from typing import TypeVar
 from thbcore.figures.style import COLOURS, literal
 from thbcore.problem.case import per_direction
 from thbcore.problem.catalogue import CATALOGUE
+from thbcore.study.columns import KEY_PREFIX, column
 from thbcore.study.grid import Study
 from thbcore.tables.results import Result, grouped
 
 Item = TypeVar("Item")
 
 MOST_CURVES = 6  # runs in one panel
-# These keys are shown by a symbol, which is given as plain text and for matplotlib.
-SYMBOLS = {
-    "degree": ("p", "$p$"),
-    "m": ("m", "$m$"),
-    "theta": ("θ", r"$\theta$"),
-    "dim": ("d", "$d$"),
-    "gamma": ("γ", r"$\gamma$"),
-}
 # The values of these keys are shown without the key's name.
 _SELF_EXPLAINING = ("problem", "marking", "basis", "estimator")
-# A study's main key is the first of these that it varies. Any key that is not listed ranks after
-# `_INTEREST` and before `_OTHER_PROBLEMS`, the keys that change the problem itself.
-_INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "theta", "m", "degree")
-_OTHER_PROBLEMS = ("dim", "problem")
+# Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
+# are not listed stand at "…". Those that change the problem itself, and the limits, come last.
+_INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "…", "theta", "m", "degree")
+_LAST = ("problem.", "stop", "dim", "problem")
 # A usual value has its position in these lists as its style, so it looks the same in every study.
 _USUAL = {
     "degree": "2 3 4 5 1 6 7 8 9 10".split(),
@@ -62,6 +55,11 @@ class Facet:
     differing: list[str]
     curves: list[Curve]
 
+    @property
+    def problem(self) -> str:
+        """The part of the title that says which problem the runs solve."""
+        return describe(self.curves[0].result, filter(changes_problem, self.shared))
+
     def title(self, tex: bool = False) -> str:
         """The panel's title: the values that its runs share, for matplotlib if `tex` is set."""
         return describe(self.curves[0].result, self.shared, tex)
@@ -75,35 +73,73 @@ def chunks(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
 
 def symbol(key: str, tex: bool = False) -> str:
     """The short name of a grid key, such as θ for "theta"; for matplotlib if `tex` is set."""
-    return SYMBOLS[key][tex] if key in SYMBOLS else key.split(".")[-1].replace("_", "\u00a0")
+    words, in_tex, *_ = column(KEY_PREFIX + key)
+    return (tex and in_tex) or words.replace(" ", "\u00a0")
+
+
+def shown_label(key: str, label: str) -> str:
+    """A value of a key as a reader gets to see it."""
+    return {("marking", "doerfler"): "Dörfler", ("regularity", "p-1"): "p − 1"}.get(
+        (key, label), label
+    )
+
+
+def described(
+    labels: dict[str, str], tex: bool = False, symbols: dict[str, str] | None = None
+) -> str:
+    """Some keys with their labels, such as "peak, p = 2"; for matplotlib if `tex` is set.
+
+    `symbols` has the names of keys that are not to be shown as usual.
+    """
+    words = []
+    for key, label in labels.items():
+        value = literal(shown_label(key, label)) if tex else shown_label(key, label)
+        name = (symbols or {}).get(key, "" if key in _SELF_EXPLAINING else symbol(key, tex))
+        words.append(f"{name}\u00a0=\u00a0{value}" if name else value)
+    return ", ".join(words)
 
 
 def describe(result: Result, keys: Iterable[str], tex: bool = False) -> str:
-    """A run's values of some keys, such as "peak, p = 2"; for matplotlib if `tex` is set."""
-    case, words = result.member.case, []
-    fixed = {"problem": case.problem.name, "dim": case.dim, "degree": per_direction(case.degree)}
-    for key in keys:
-        value = str((fixed | result.member.labels)[key])
-        value = "Dörfler" if (key, value) == ("marking", "doerfler") else value
-        value = literal(value) if tex else value
-        words.append(
-            value if key in _SELF_EXPLAINING else f"{symbol(key, tex)}\u00a0=\u00a0{value}"
-        )
-    return ", ".join(words)
+    """A run's values of some keys in words."""
+    case = result.member.case
+    fixed = {
+        "problem": case.problem.name,
+        "dim": str(case.dim),
+        "degree": per_direction(case.degree),
+    }
+    return described({key: (fixed | result.member.labels)[key] for key in keys}, tex)
+
+
+def changes_problem(key: str) -> bool:
+    """Whether runs that differ in a key solve different problems."""
+    return key == "dim" or key.partition(".")[0] == "problem"
 
 
 def by_interest(study: Study) -> list[str]:
     """The keys that a study varies, from its main key to the least interesting one."""
-    others = [key for key in study.varied if key not in (*_INTEREST, *_OTHER_PROBLEMS)]
-    return [key for key in (*_INTEREST, *others, *_OTHER_PROBLEMS) if key in study.varied]
+
+    def rank(key: str) -> int:
+        if key == study.subject:
+            return -1
+        last = [n for n, start in enumerate(_LAST) if key.startswith(start)]
+        return (
+            len(_INTEREST) + last[0] if last else _INTEREST.index(key if key in _INTEREST else "…")
+        )
+
+    return sorted(study.varied, key=rank)
 
 
 def styles(study: Study, key: str) -> dict[str, int]:
-    """The number of a colour and marker for each label that `key` takes in a study.
+    """The number of a colour and marker for each label that `key` takes in a study."""
+    return styles_of(key, [member.labels[key] for member in study.members])
+
+
+def styles_of(key: str, values: Sequence[str]) -> dict[str, int]:
+    """The number of a colour and marker for each of a key's labels.
 
     Numbers repeat only if there are more labels than colours.
     """
-    labels = list(dict.fromkeys(member.labels[key] for member in study.members))
+    labels = list(dict.fromkeys(values))
     if len(labels) > len(COLOURS):
         return {label: n % len(COLOURS) for n, label in enumerate(labels)}
     usual = _USUAL.get(key, [])
@@ -124,6 +160,8 @@ def facets_of(study: Study, results: Sequence[Result]) -> list[Facet]:
     """
     inner = by_interest(study)[:1]
     outer = [key for key in study.varied if key not in inner]
+    # The panels of one problem follow each other, so that they can form a row.
+    results = [r for group in grouped(results, list(filter(changes_problem, outer))) for r in group]
     shared = [k for k in dict.fromkeys(["problem", "dim", "degree", *outer]) if k not in inner]
     numbers = styles(study, *inner) if inner else {}
     return [

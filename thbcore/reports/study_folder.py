@@ -8,34 +8,47 @@ import json
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from thbcore.figures import style
+from thbcore.figures.fields import problem_picture
 from thbcore.figures.overview import overview
 from thbcore.figures.sequence import mesh_sequence
+from thbcore.figures.slices import slices_figure
 from thbcore.reports import charts
-from thbcore.reports.study_tables import Sheet, tables_of, twins_of
+from thbcore.reports.own_figures import own_figure
+from thbcore.reports.own_tables import Table, own_table
+from thbcore.reports.study_tables import standard_sheet, tables_of, twins_of
 from thbcore.study.grid import Study
+from thbcore.study.own_outputs import FigureKeys, TableKeys
 from thbcore.support.files import write_text
 from thbcore.tables.csv_files import write_csv
+from thbcore.tables.loading import Frames
 from thbcore.tables.results import Result, results_of
-from thbcore.tables.summary import empty_cells, summary_of
+from thbcore.tables.summary import empty_cells, iterations_of, summary_of
 
 MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
+MOST_PICTURES = 24  # and the most that get a small picture for the page
 DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
 
 
-def _examples(results: Sequence[Result]) -> list[tuple[Result, int]]:
-    """The runs whose meshes are drawn, each with its last iteration that is coarse enough to print.
+def first_of_each_problem(results: Sequence[Result]) -> list[Result]:
+    """One run for each problem. It is adaptive and has not failed, if the study has such a run."""
+    groups: dict[object, list[Result]] = {}
+    for result in results:
+        groups.setdefault(result.member.case.problem, []).append(result)
+    return [
+        min(group, key=lambda r: (r.outcome == "failed", r.member.case.refines_uniformly))
+        for group in groups.values()
+    ]
 
-    There is one for each of the first few problems, and it is adaptive if the study has such a run.
-    """
-    chosen: dict[object, Result] = {}
-    for result in sorted(results, key=lambda result: result.member.case.refines_uniformly):
-        chosen.setdefault(result.member.case.problem, result)
+
+def _examples(results: Sequence[Result]) -> list[tuple[Result, int]]:
+    """The runs whose meshes are drawn, each with the last iteration that prints well."""
     examples = []
-    for result in list(chosen.values())[:MOST_MESHES]:
+    for result in first_of_each_problem(results)[:MOST_MESHES]:
         most_elements = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
         examples.append((result, max(int((result.history.elements <= most_elements).sum()) - 1, 0)))
     return examples
@@ -50,6 +63,11 @@ def _overview(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
 def _sequences(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
     """A figure of successive meshes for each example run."""
     return (mesh_sequence(result.run, last) for result, last in _examples(results))
+
+
+def _slices(_: Study, results: Sequence[Result]) -> Iterator[Figure]:
+    """A figure of parallel slices for each example run in a solid."""
+    return (slices_figure(r.run, last) for r, last in _examples(results) if r.member.case.dim == 3)
 
 
 _CONSTANTS_CAPTION = (
@@ -84,6 +102,7 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
         ),
         ("measures", charts.measures, "The columns that `measure` names, against the unknowns."),
         ("mesh_sequence", _sequences, "The meshes of a run, with the marked elements in grey."),
+        ("slices", _slices, "Mesh, solution and indicators on three planes through a solid."),
         (
             "mesh",
             _overview,
@@ -149,31 +168,64 @@ _FURTHER_COLUMNS = {
 }
 
 
-def _write_tables(study: Study, results: Sequence[Result], folder: Path) -> None:
-    """Write the table of each section as LaTeX, and as CSV with the reasons for empty values."""
-    summary = summary_of([(study, result) for result in results])
+def frames_of(study: Study, results: Sequence[Result]) -> Frames:
+    """The finished runs of a study as data frames, as `load_study` would give them."""
+    return Frames(summary_of([(study, result) for result in results]), iterations_of(results))
+
+
+def own_tables(study: Study, frames: Frames) -> dict[str, Table]:
+    """The user's own tables by their names."""
+    return {name: own_table(frames, TableKeys.read(keys)) for name, keys in study.tables.items()}
+
+
+def _write_tables(study: Study, results: Sequence[Result], frames: Frames, folder: Path) -> None:
+    """Write the table of each section as LaTeX, and as CSV with the reasons for empty values.
+
+    The user's own tables follow, and replace any of the same name.
+    """
+    summary = frames.summary
     for section, columns in tables_of(results).items():
-        write_text(folder / f"{section}.tex", Sheet.of(study, results, columns).latex())
+        write_text(folder / f"{section}.tex", standard_sheet(study, results, columns).latex())
         twins = [twin for column in columns for twin in twins_of(column) if twin in summary]
         further = _FURTHER_COLUMNS.get(section, "").split()
         table = summary.reindex(columns=["run", "problem", "grid", *columns, *further, *twins])
         rows = zip(results, summary.to_dict("records"), strict=True)
         table["empty"] = [empty_cells(result, row, columns) for result, row in rows]
         write_csv(table, folder / f"{section}.csv")
+    for name, own in own_tables(study, frames).items():
+        own.save(folder / f"{name}.tex")
+        own.save(folder / f"{name}.csv")
+
+
+def _write_figures(
+    study: Study, results: Sequence[Result], frames: Frames, folder: Path
+) -> dict[str, Any]:
+    """Write the figures of a study, and return their list. One of the user's keeps its name."""
+    own, standard = [], []
+    for name, given in study.figures.items():
+        if len(frames.picked((keys := FigureKeys.read(given)).where)):
+            style.publish(own_figure(frames, keys), folder, name)
+            own.append(name)
+    taken = {name.lower() for name in study.figures}
+    for name, chart, caption in (figure for figures in SECTIONS.values() for figure in figures):
+        stems = []
+        for page, figure in enumerate(() if name in taken else chart(study, results)):
+            if (stem := f"{name}_{page + 1}" if page else name) not in taken:
+                style.publish(figure, folder, stem)
+                stems.append(stem)
+        standard += [{"stems": stems, "caption": caption}] * bool(stems)
+    for n, result in enumerate(first_of_each_problem(results)[:MOST_PICTURES]):
+        style.save(problem_picture(result.run), folder / f"problem.{n + 1}.png")
+    return {"figures": standard, "own": own}
 
 
 def write_study(study: Study, folder: Path) -> None:
     """Write the figures and tables of a study, and the list of its figures in contents.json."""
-    results, contents = results_of(study), []
-    if results:
-        _write_tables(study, results, folder)
-    for figures in SECTIONS.values() if results else []:
+    contents: dict[str, Any] = {"figures": [], "own": []}
+    if results := results_of(study):
+        frames = frames_of(study, results)
+        _write_tables(study, results, frames, folder)
         with style.print_style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's name
-            for name, chart, caption in figures:
-                stems = []
-                for page, figure in enumerate(chart(study, results)):
-                    stems.append(f"{name}_{page + 1}" if page else name)
-                    style.publish(figure, folder, stems[-1])
-                contents += [{"stems": stems, "caption": caption}] * bool(stems)
-    write_text(folder / "contents.json", json.dumps({"figures": contents}))
+            contents = _write_figures(study, results, frames, folder)
+    write_text(folder / "contents.json", json.dumps(contents))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from thbcore.reports.comparisons import TIE, Groups, at_equal, relative_to_first, table_of
-from thbcore.reports.numbers import between, counted, listing
+from thbcore.reports.numbers import between, listing
 from thbcore.reports.panels import describe, symbol
+from thbcore.support.messages import counted
 from thbcore.tables.results import Result, grouped
 
 
@@ -34,15 +35,18 @@ def sharpness_sentences(results: Sequence[Result]) -> Iterator[str]:
     promised = [1 - alpha for alpha in _constants(covered, "alpha_theorem")]
     worst, mean = (_constants(covered, f"beats_theorem_{step}") for step in ("worst", "mean"))
     scope = (
-        f"On the {counted(len(covered), 'run')} that it covers, the"
+        f"On {len(covered)} of the {len(results)} runs, the"
         if len(covered) < len(results)
         else "The"
     )
     yield (
         f"{scope} theorem promises that each step removes a share 1 − α = {between(promised)} of "
-        f"the quasi-error. The worst step of a run removes {between(worst)} times as much, and the "
+        f"the quasi-error, given the C_up that the run itself shows. "
+        f"The worst step of a run removes {between(worst)} times as much, and the "
         f"mean step {between(mean)} times."
     )
+    if sharp := [1 - alpha for alpha in _constants(covered, "alpha_sharp")]:
+        yield f"For all data on the same meshes, it promises only {between(sharp)}."
     entries = [result.verdicts["statements"]["contraction"] for result in covered]
     if idle := sum(e["worst_iteration"] in e["steps_without_new_dofs"] for e in entries):
         yield f"In {idle} of {counted(len(covered), 'run')} the worst step added no unknown."
@@ -55,11 +59,19 @@ def sharpness_sentences(results: Sequence[Result]) -> Iterator[str]:
             yield f"The worst step that adds some removes {between(growing)} times the promise."
 
 
-def theta_sentence(results: Sequence[Result]) -> Iterator[str]:
-    """A sentence with the mean contraction for each θ."""
+def theta_sentences(results: Sequence[Result]) -> Iterator[str]:
+    """Sentences on the mean contraction for each θ, and on the θ that the theory allows."""
     shares = [1 - result.constants.get("alpha_mean", np.nan) for result in results]
     if clause := by_value(results, "theta", shares):
         yield f"The mean step removes a share of {clause}."
+    limits = [
+        (r.member.case.theta, limit) for r in results for limit in _constants([r], "theta_opt")
+    ]
+    if above := [limit for theta, limit in limits if theta > limit]:
+        yield (
+            f"In {counted(len(above), 'run')} θ lies above θ_opt = {between(above)}, so "
+            "the theory does not promise the best rate there."
+        )
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
@@ -92,12 +104,13 @@ def upper_constant_sentences(groups: Groups, key: str) -> Iterator[str]:
     if not (clause := relative_to_first(last)):
         return
     trend = f"{_trend(last)} {symbol(key)}"
-    yield f"On the last meshes, at equal unknowns, C_up {trend}: it is {clause}."
-    if _trend(worst) != _trend(last):
+    yield f"On the last meshes, at equal unknowns, error / estimator {trend}: it is {clause}."
+    if clause := relative_to_first(worst):
         sizes = _constants([result for group in groups for result in group], "C_up_dofs")
         yield (
-            f"Its largest value over a whole run is {relative_to_first(worst)}, but that comes "
-            f"from meshes of {between(sizes)} unknowns."
+            f"C_up itself is the largest value of a run, and comes from meshes of {between(sizes)} "
+            f"unknowns. It {_trend(worst)} {symbol(key)}"
+            + (" too." if _trend(worst) == _trend(last) else f": it is {clause}.")
         )
 
 
@@ -108,6 +121,8 @@ def sharp_sentences(results: Sequence[Result], key: str | None) -> Iterator[str]
     values = _constants(results, "C_up_sharp")
     clause = by_value(results, key, values) if key else between(values)
     yield f"C_up_sharp, the least C_up that holds for all data, reaches {clause}."
+    if doubtful := sum(any("has not settled" in note for note in r.run.notes) for r in results):
+        yield f"On some meshes of {counted(doubtful, 'run')} it has not settled, and may be larger."
     verdicts: dict[bool | None, list[str]] = {}
     for group in grouped(results, [key] if key else []):
         found = {r.verdicts["statements"]["sharp_constant_bounded"]["grows"] for r in group}

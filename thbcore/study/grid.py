@@ -9,7 +9,7 @@ rule under `exclude` matches it. A key of the grid may be a dotted path into the
 import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,26 @@ from thbcore.expressions.grammar import standard_name
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
 from thbcore.inputs.text import parse_yaml, read_text
-from thbcore.inputs.values import at, choose, defined_name, fold, known_keys, listed, real, spelled
+from thbcore.inputs.values import (
+    at,
+    choose,
+    comparable,
+    defined_name,
+    fold,
+    known_keys,
+    listed,
+    spelled,
+)
 from thbcore.problem.case import Case
 from thbcore.study.attainable import attainable_rate
+from thbcore.study.columns import PER_ITERATION, PER_RUN
 from thbcore.study.names import label_of, run_name, study_slug
+from thbcore.study.own_outputs import Offer, checked_figure, checked_table, read_outputs
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
 _DEFINE_PREFIX = "problem.define."  # begins the keys that vary one of the problem's own definitions
+_STUDY_KEYS = ["question", "grid", "exclude", "subject", "figures", "tables"]
 _CASE_KEYS = list(CaseKeys.model_fields)
 _GRID_KEYS = [
     *_CASE_KEYS,
@@ -46,12 +58,20 @@ class Member:
 
 @dataclass(frozen=True)
 class Study:
-    """A named set of runs, with the question that the user wants them to answer."""
+    """A named set of runs, with the question that the user wants them to answer.
+
+    Attributes:
+        subject: the key of the grid that the study is about, if the user has named one.
+        figures, tables: the user's own, by their names, each as its checked keys.
+    """
 
     name: str
     slug: str  # the name in a form that is safe in paths
     members: list[Member]
     question: str = ""
+    subject: str | None = None
+    figures: dict[str, dict[str, Any]] = field(default_factory=dict)
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def varied(self) -> list[str]:
@@ -69,18 +89,6 @@ def _grid_key(key: Any) -> str:
     return choose(key, _GRID_KEYS, "key")
 
 
-def _comparable(value: Any) -> Any:
-    """A value in a normal form for comparisons, in which 0.50 equals 0.5 and Peak equals peak."""
-    if isinstance(value, list):
-        return [_comparable(entry) for entry in value]
-    if isinstance(value, dict):
-        return {fold(key): _comparable(entry) for key, entry in value.items()}
-    try:
-        return real(value)
-    except InputError:
-        return fold(value)
-
-
 def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list[Any]]]:
     """The rules under `exclude`, each as a mapping from its keys to the values that it matches.
 
@@ -93,7 +101,7 @@ def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list
         for key, value in spelled(rule, _grid_key).items():
             if key not in values:
                 raise InputError(f"the study does not set the key '{key}'")
-            matches[key] = [_comparable(value), *_comparable(listed(value))]
+            matches[key] = [comparable(value), *comparable(listed(value))]
         exclusions.append(matches)
     return exclusions
 
@@ -144,7 +152,10 @@ class _Grid:
     """The keys of one study, split into the fixed ones, the grid's axes and the exclusion rules."""
 
     def __init__(self, mapping: Any) -> None:
-        self.fixed = known_keys(mapping, ["question", "grid", "exclude", *_CASE_KEYS])
+        self.fixed = known_keys(mapping, [*_STUDY_KEYS, *_CASE_KEYS])
+        self.outputs = {key: self.fixed.pop(key, None) for key in ("subject", "figures", "tables")}
+        # For each key of the grid, the pairs of a value as it is written and its label.
+        self.written: dict[str, list[tuple[Any, str]]] = {}
         with at("question"):
             self.question = _question(self.fixed.pop("question", None))
         rules = self.fixed.pop("exclude", None)
@@ -172,7 +183,7 @@ class _Grid:
                 for (key, values), n in zip(self.axes.items(), positions, strict=True)
             }
             given = self.fixed | chosen
-            hits = [all(_comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules]
+            hits = [all(comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules]
             self.unused_rules -= {number for number, hit in enumerate(hits) if hit}
             if any(hits):
                 continue
@@ -190,6 +201,9 @@ class _Grid:
                 key: label_of(case, key, chosen[key], n)
                 for key, n in zip(chosen, positions, strict=True)
             }
+            for key, label in labels.items():
+                if (chosen[key], label) not in (pairs := self.written.setdefault(key, [])):
+                    pairs.append((chosen[key], label))
             yield Member(run_name(case), case, labels, attainable_rate(case, keys["problem"]))
 
 
@@ -209,7 +223,21 @@ def _study(name: str, grid: _Grid, folder: Path) -> Study:
     for key in Study(name, study.slug, combinations).varied:
         if key.startswith(_DEFINE_PREFIX) and key not in study.varied:
             warnings.warn(f"study {excerpt(name)}: varying {key} changes no run", stacklevel=2)
-    return study
+    return _with_outputs(study, grid)
+
+
+def _with_outputs(study: Study, grid: _Grid) -> Study:
+    """A study with its subject, and with its own figures and tables."""
+    measures = [name for m in study.members for one in m.case.measure for name in one.columns]
+    runs = [member.labels for member in study.members]
+    offer = Offer(dict.fromkeys([*PER_ITERATION, *measures]), PER_RUN, runs, grid.written)
+    with at("subject"):
+        subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))
+    with at("figures"):
+        figures = read_outputs(grid.outputs["figures"], checked_figure, offer)
+    with at("tables"):
+        tables = read_outputs(grid.outputs["tables"], checked_table, offer)
+    return replace(study, subject=subject or None, figures=figures, tables=tables)
 
 
 def read_studies(path: Path) -> list[Study]:

@@ -93,6 +93,8 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
     tells apart values that have no name or are too long to show.
     """
     value = getattr(case, key, ...)
+    if key == "regularity" and given is None:
+        return "p-1"  # one label for all degrees, so that these runs form one curve
     if key in ("degree", "regularity", "elements"):
         return per_direction(getattr(case, key))
     if key == "problem":

@@ -47,6 +47,8 @@ class Plan:
     questions: dict[str, str] = field(default_factory=dict)  # slug → the study's question
     # slug → run → its attainable rate of convergence
     rates: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    # slug → the study's `subject`, `figures` and `tables`
+    outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @cached_property
     def _cases(self) -> dict[str, Case]:
@@ -73,6 +75,10 @@ class Plan:
             code_digest("plans"),
             questions={study.slug: study.question for study in studies},
             rates={s.slug: {m.run: m.attainable_rate for m in s.members} for s in studies},
+            outputs={
+                s.slug: {"subject": s.subject, "figures": s.figures, "tables": s.tables}
+                for s in studies
+            },
         )
         plan._cases.update(cases)
         return plan
@@ -103,12 +109,20 @@ class Plan:
             Member(run, self.case(run), labels, self.rates[slug][run])
             for run, labels in self.labels[slug].items()
         ]
-        return Study(self.names[slug], slug, members, self.questions[slug])
+        return Study(
+            self.names[slug], slug, members, self.questions[slug], **self.outputs.get(slug, {})
+        )
 
     def digest(self, *slugs: str) -> str:
         """A hash of these studies, or of all. It changes with the order of runs and keys too."""
         studies = [
-            (self.names[slug], self.labels[slug], self.questions[slug], self.rates[slug])
+            (
+                self.names[slug],
+                self.labels[slug],
+                self.questions[slug],
+                self.rates[slug],
+                self.outputs.get(slug),
+            )
             for slug in slugs or self.names
         ]
         return digest(json.dumps(studies), 16)

@@ -92,3 +92,8 @@ def or_exit(action: Callable[[], Value]) -> Value:
     if status := guarded(keep):
         sys.exit(status)
     return values[0]
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun in the singular or plural, such as "1 run" or "2 runs"."""
+    return f"{count} {noun}" + ("" if count == 1 else "s")

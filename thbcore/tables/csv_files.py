@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from thbcore.study.columns import KEY_PREFIX
 from thbcore.support.files import write_text
 
 _NEEDS_GUARD = re.compile(r"'*\s*[-=+@]")
@@ -31,8 +32,12 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
-    """Read a table that `write_csv` wrote. `text_columns` stay text even if they hold numbers."""
-    types = dict.fromkeys(text_columns, str)
+    """Read a table that `write_csv` wrote. `text_columns` stay text even if they hold numbers.
+
+    So do the columns that hold the labels of a grid's keys.
+    """
+    labels = (name for name in pd.read_csv(path, nrows=0) if name.startswith(KEY_PREFIX))
+    types = dict.fromkeys([*text_columns, *labels], str)
     frame = pd.read_csv(path, dtype=types, low_memory=False, keep_default_na=False, na_values=[""])
     return _with_texts(
         frame, lambda text: text.removeprefix("'") if _NEEDS_GUARD.match(text) else text

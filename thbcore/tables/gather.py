@@ -12,7 +12,7 @@ from thbcore.study import paths
 from thbcore.study.planning import Plan
 from thbcore.tables.csv_files import write_csv
 from thbcore.tables.results import Result, results_by_study
-from thbcore.tables.summary import parameters, summary_of
+from thbcore.tables.summary import iterations_of, summary_of
 
 # The columns of resources.csv.
 _RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
@@ -25,12 +25,6 @@ def _resources_row(run: str, result: Result) -> list[Any]:
     return [run, *used, asked.mem_mb, asked.minutes, asked.threads]
 
 
-def _iteration_rows(run: str, result: Result) -> pd.DataFrame:
-    """The rows of iterations.csv for one run: its parameters beside its history."""
-    columns = {**parameters(run, result.member.case), **result.run.columns}
-    return pd.DataFrame(columns).astype({"m": "Int64"})
-
-
 def write_tables(plan: Plan) -> None:
     """Write summary.csv, iterations.csv and resources.csv for all studies of a plan."""
     pairs = results_by_study(plan)
@@ -38,6 +32,4 @@ def write_tables(plan: Plan) -> None:
     write_csv(summary_of(pairs), Path(paths.SUMMARY))
     rows = [_resources_row(run, result) for run, result in distinct.items()]
     write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
-    histories = [_iteration_rows(run, result) for run, result in distinct.items()]
-    iterations = pd.concat(histories) if histories else pd.DataFrame(columns=["run"])
-    write_csv(iterations, Path(paths.ITERATIONS))
+    write_csv(iterations_of(distinct.values()), Path(paths.ITERATIONS))

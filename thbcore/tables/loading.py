@@ -1,12 +1,16 @@
 """Reading the tables that the workflow has written into a study folder, as data frames."""
 
+import re
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
+from thbcore.problem.method import SHARP_CONSTANTS
 from thbcore.study import paths
+from thbcore.study.columns import KEY_PREFIX, PER_ITERATION, PER_RUN
+from thbcore.study.own_outputs import Offer
 from thbcore.support.errors import InputError, excerpt
 from thbcore.tables.csv_files import read_csv
 
@@ -16,6 +20,33 @@ class Frames(NamedTuple):
 
     summary: pd.DataFrame
     iterations: pd.DataFrame
+
+    def labels(self) -> list[dict[str, str]]:
+        """For each row of the summary, the run's label for each key of the grid."""
+        grid = self.summary.filter(regex=f"^{re.escape(KEY_PREFIX)}").dropna(axis=1, how="all")
+        keys = [name.removeprefix(KEY_PREFIX) for name in grid]
+        return [dict(zip(keys, map(str, row), strict=True)) for row in grid.to_numpy()]
+
+    def offer(self) -> Offer:
+        """What a figure or a table of these runs can choose from, with a user's own columns."""
+        if self.summary.study.nunique() != 1:
+            raise InputError("expected the runs of one study, as from load_study(folder, name)")
+        per_run = dict.fromkeys([*PER_RUN, *self.summary])
+        added = [
+            name
+            for name in self.iterations
+            if name not in per_run or name in SHARP_CONSTANTS.columns
+        ]
+        return Offer(dict.fromkeys([*PER_ITERATION, *added]), per_run, self.labels())
+
+    def picked(self, where: dict[str, list[str]]) -> pd.DataFrame:
+        """The rows of the summary that have one of the given labels for each of some keys."""
+        wanted = [all(run[key] in where[key] for key in where) for run in self.labels()]
+        return self.summary.loc[wanted]
+
+    def history(self, run: str) -> pd.DataFrame:
+        """The rows of one run's iterations."""
+        return self.iterations[self.iterations.run == run]
 
 
 def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Frames:

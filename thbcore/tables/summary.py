@@ -1,12 +1,13 @@
 """The table summary.csv, which has a row for each run of each study."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from thbcore.problem.case import Case, per_direction
+from thbcore.study.columns import KEY_PREFIX
 from thbcore.study.grid import Study
 from thbcore.study.names import label_of
 from thbcore.tables.rates import fit_rate
@@ -98,6 +99,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "work": int(result.history.dofs.sum()),
         "total_steps": int(result.history.solver_steps.sum()),
         "outcome": result.outcome,
+        **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
     }
 
 
@@ -122,19 +124,32 @@ def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     return frame.reindex(columns=columns).astype({"m": "Int64"})
 
 
-def why_empty(result: Result, column: str) -> str:
-    """The reason why a run may have no value in a column of summary.csv."""
-    name, reasons = ONE_MINUS.get(column, column), result.verdicts.get("empty", {})
+def _reason(column: str, reasons: dict[str, str]) -> str:
+    """Why a column of summary.csv may be empty, given the reasons for a run's empty constants."""
+    name = ONE_MINUS.get(column, column)
     for constant in (name, without_twin_ending(name)):
         if constant in reasons:
-            return str(reasons[constant])
+            return reasons[constant]
     if name == "attainable_rate":
-        return "it is not known; a problem can state it under attainable_rate"
+        return "it is not known; a problem can state it under `attainable_rate`"
     if name.startswith(("rate", "estimator_rate")):
         return "the run has too few sizes for a rate"
-    if name.startswith(("error", "estimator", "efficiency", "contraction")):
+    if name.startswith(("error", "estimator", "efficiency", "contraction", "quasi_error")):
         return "it needs an error or an estimator that the run has left empty; see its notes"
-    return "the run has not been verified"
+    return ""
+
+
+def why_empty(result: Result, column: str) -> str:
+    """The reason why a run may have no value in a column of summary.csv."""
+    return _reason(column, result.verdicts.get("empty", {})) or "the run has not been verified"
+
+
+def reason_in_row(row: dict[Any, Any], column: str, of_iteration: bool) -> str:
+    """The same from a row of summary.csv. It is "" for what only needs an earlier iteration."""
+    if of_iteration and column in ("eoc", "contraction"):
+        return ""
+    parts = (part.partition(": ") for part in str(row.get("empty")).split(" | "))
+    return _reason(column, {name: why for names, _, why in parts for name in names.split(", ")})
 
 
 def empty_cells(result: Result, row: dict[str, Any], columns: Sequence[str]) -> str:
@@ -144,3 +159,13 @@ def empty_cells(result: Result, row: dict[str, Any], columns: Sequence[str]) -> 
         if pd.isna(row.get(column)):
             by_reason.setdefault(why_empty(result, column), []).append(column)
     return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
+
+
+def iterations_of(results: Iterable[Result]) -> pd.DataFrame:
+    """The table of iterations.csv: each run's parameters beside its rows of `by_iteration`."""
+    frames = []
+    for result in results:
+        rows = result.by_iteration.drop(columns="verified_quasi_error", errors="ignore")
+        columns = parameters(result.member.run, result.member.case) | dict(rows.items())
+        frames.append(pd.DataFrame(columns).astype({"m": "Int64"}))
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["run"])

@@ -102,7 +102,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "an A that jumps only across C⁰ faces of the first mesh",
             diffusion_jumps_unseen(case),
         ),
-        "definite": ("c ≥ 0 and α ≥ 0", flaws_of(problem).negative_energy),
+        "definite": ("c ≥ 0 and a Robin coefficient ≥ 0", flaws_of(problem).negative_energy),
         "elliptic": (
             "an A that is bounded and uniformly positive definite",
             flaws_of(problem).singular_diffusion,
@@ -110,7 +110,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "bounded": ("bounded coefficients b and c", flaws_of(problem).unbounded),
         "coercive": ("c - div b / 2 ≥ 0", flaws_of(problem).not_coercive),
         "outflow": (
-            "α + b·n / 2 ≥ 0 on the sides without Dirichlet data",
+            "(Robin coefficient) + b·n / 2 ≥ 0 on the sides without Dirichlet data",
             flaws_of(problem).inflow,
         ),
         "symmetric": ("a symmetric problem, without convection", problem.has("convection")),

@@ -1,30 +1,33 @@
-// The chart of a study: any column against any abscissa.
+// One chart: its axes and curves, with a legend and tools that the keyboard can reach.
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const ABSCISSAS = ["dofs", "elements", "work", "total_steps", "levels", "iteration", "time"];
-const LINEAR = ["iteration", "levels", "efficiency", "energy", "solver_steps", "eoc", "lambda", "C_up_sharp"];
-const NORMS = ["error", "estimator", "quasi_error"];
-const PANELS_AT_ONCE = 6;
-const CONFIG = {
-  responsive: true,
-  displaylogo: false,
-  modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
-};
+const NAMES = new Map(DATA.names);
+const CONFIG = { responsive: true, displayModeBar: false };
+const SIGNS = Object.fromEntries(DATA.markers.map((name, n) => [name, "●■▲◆▼✖✚◀▶⬟"[n]]));
+const FAILED_COLOUR = "#cc0000";
 
 // Plotly reads tags and TeX in its texts.
 const inert = (text) => text.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
-const nameOf = (column) => (Object.hasOwn(DATA.names, column) ? DATA.names[column] : column);
+const subscripted = (text) => inert(text).replace(/\b(C)_(up|lb|drel)\b|(θ)_(opt)/g, "$1$3<sub>$2$4</sub>");
 const option = (value, text) => element("option", { value, textContent: text });
+const button = (onclick, ...content) => element("button", { type: "button", onclick }, ...content);
 
+// The axis for some values. Charts that are compared get the same one.
 function axis(title, type, values) {
-  const known = values.filter((value) => value > 0);
-  const range = known.reduce((a, b) => Math.max(a, b), 0) / known.reduce((a, b) => Math.min(a, b), Infinity);
-  if (type === "log" && (values.some((value) => value < 0) || !(range > 4))) type = "linear";
+  const ends = (some) => [some.reduce((a, b) => Math.min(a, b), Infinity), some.reduce((a, b) => Math.max(a, b), -Infinity)];
+  const known = values.filter(Number.isFinite);
+  const positive = known.filter((value) => value > 0);
+  if (type === "log" && (known.some((value) => value < 0) || !(ends(positive)[1] > 4 * ends(positive)[0]))) type = "linear";
+  const [low, high] = ends(type === "log" ? positive.map(Math.log10) : known);
+  const margin = Math.max(0.05 * (high - low), 0.01 * Math.abs(type === "log" ? 1 : high || 1));
   return {
-    title: { text: inert(title), standoff: 6 },
+    title: { text: subscripted(title), standoff: 6 },
+    label: title,
     type,
-    dtick: type === "log" ? (range < 30 ? "D2" : Math.ceil(Math.log10(range) / 7)) : undefined,
-    exponentformat: type === "log" && range < 30 && known[0] > 0.01 && known[0] < 1e4 ? "none" : "power",
+    ...(type !== "category" && known.length ? { range: [low - margin, high + margin] } : { autorange: true }),
+    nticks: 7,
+    exponentformat: "power",
+    minexponent: 4,
     minorloglabels: "complete",
     automargin: true,
     zeroline: false,
@@ -34,26 +37,12 @@ function axis(title, type, values) {
   };
 }
 
-function plot(target, traces, [xTitle, xType], [yTitle, yType]) {
-  const layout = {
-    xaxis: axis(xTitle, xType, traces.flatMap((trace) => trace.x)),
-    yaxis: axis(yTitle, yType, traces.flatMap((trace) => trace.y)),
-    margin: { l: 55, r: 10, t: 28, b: 45 },
-    font: { family: "system-ui, sans-serif", size: 12 },
-    showlegend: true,
-    legend: traces.length > 10 ? {} : { orientation: "h", x: 0, y: 1.01, yanchor: "bottom" },
-    hovermode: "closest",
-    hoverlabel: { namelength: -1 },
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
-  };
-  return Plotly.react(target, traces, layout, CONFIG);
-}
-
-function curve(name, style, x, y, more = {}) {
+// A curve's `id` is what its button in the legend hides. Its `label` is that button's text.
+function curve(label, style, x, y, more = {}) {
   const colour = DATA.colours[style % DATA.colours.length];
   return {
-    name: inert(name),
-    showlegend: name !== "",
+    name: inert(label),
+    meta: { id: label, label },
     x,
     y,
     mode: "lines+markers",
@@ -64,107 +53,80 @@ function curve(name, style, x, y, more = {}) {
   };
 }
 
-function historyCurve(name, style, history, x, y) {
+function historyCurve(label, style, history, x, y) {
   const values = Object.hasOwn(history, y) ? history[y] : [];
   const hovertemplate = "iteration %{customdata}<br>%{x:.6~g}<br><b>%{y:.6~g}</b>";
-  const trace = curve(name, style, history[x], values, { customdata: history.iteration, hovertemplate });
+  const trace = curve(label, style, history[x], values, { customdata: history.iteration, hovertemplate });
   if (y !== "one_minus_alpha") return trace;
   // A logarithmic axis has no place for a step that raises the quasi-error, so that shows α − 1.
   const open = (k) => (history.dofs[k] === history.dofs[k - 1] ? "-open" : "");
   const symbol = values.map((value, k) => (value < 0 ? "star" : trace.marker.symbol) + open(k));
+  trace.meta = { ...trace.meta, values, symbol: trace.marker.symbol };
   return { ...trace, y: values.map((value) => value && Math.abs(value)), marker: { ...trace.marker, symbol, size: 7 } };
 }
 
-// A dotted line with the attainable slope, below the last decade of a curve.
-function slopeGuide(trace, rate) {
-  const points = trace.x.map((x, k) => [x, trace.y[k]]).filter(([x, y]) => x > 0 && y > 0);
-  if (!rate || points.length < 2) return [];
-  const right = points.at(-1)[0];
-  const left = Math.max(right / 10, points[0][0]);
-  const heights = points.filter(([x]) => x >= left).map(([x, y]) => y * x ** rate);
-  const x = [left, right];
-  const y = x.map((value) => Math.min(...heights) / 1.6 / value ** rate);
-  const line = { ...trace.line, width: 1, dash: "dot" };
-  const hovertemplate = `attainable rate ${+rate.toFixed(2)}<extra></extra>`;
-  return [{ x, y, line, hovertemplate, mode: "lines", showlegend: false, legendgroup: trace.legendgroup }];
+// The numbers behind some curves, for readers who cannot hover.
+function valuesTable(traces, xAxis, yAxis) {
+  const row = (tag, ...texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
+  const shown = (value) => (typeof value === "number" ? String(+value.toPrecision(6)) : (value ?? "unknown"));
+  const rows = traces.flatMap(({ x, y, meta }) => (meta.values ?? y).map((value, k) => row("td", meta.label, shown((meta.x ?? x)[k]), shown(value))));
+  const table = element("table", {}, element("thead", {}, row("th", "curve", xAxis.label, yAxis.label)), element("tbody", {}, ...rows));
+  return element("div", { className: "scroll", tabIndex: 0 }, table);
 }
 
-class Explorer {
-  constructor(root, study) {
-    this.study = study;
-    this.members = new Map(study.members);
-    [this.y, this.x, this.page, this.panels] = [".y", ".x", ".page", ".panels"].map((s) => root.querySelector(s));
-    const histories = study.members.map(([run]) => DATA.runs[run].history);
-    const filled = histories.flatMap((h) => Object.keys(h).filter((name) => h[name].some((v) => v !== null)));
-    const perIteration = [...new Set(filled)].map((name) => option("k:" + name, nameOf(name)));
-    this.y.append(element("optgroup", { label: "of each iteration" }, ...perIteration));
-    if (study.keys.length) {
-      const perRun = Object.entries(DATA.summaries).map(([name, words]) => option("r:" + name, words));
-      this.y.append(element("optgroup", { label: "of each run" }, ...perRun));
-    }
-    for (let first = 0; first < study.panels.length; first += PANELS_AT_ONCE) {
-      const last = Math.min(first + PANELS_AT_ONCE, study.panels.length);
-      this.page.append(option(first, `${first + 1} to ${last} of ${study.panels.length}`));
-    }
-    this.y.value = (ABSCISSAS.includes(study.x) ? "k:" : "r:") + study.y;
-    if (!this.y.value) this.y.selectedIndex = 0;
-    this.offerAbscissas(study.x);
-    root.onchange = () => {
-      this.offerAbscissas(this.x.value);
-      this.draw();
+class Chart {
+  // `hidden` is the set of the ids of hidden curves. `onHide` is called when that has changed.
+  constructor(target, hidden = new Set(), onHide = () => {}) {
+    Object.assign(this, { target, hidden, onHide });
+    this.legend = element("div", { className: "legend" });
+    this.values = element("details", { className: "values", ontoggle: () => this.listValues() }, element("summary", {}, "Values"));
+    target.before(this.legend);
+    target.after(element("div", { className: "tools" }, button(() => this.redraw(), "Reset zoom"), button(() => this.save(), "Save as PNG"), this.values));
+  }
+
+  plot(traces, xAxis, yAxis) {
+    Object.assign(this, { traces, xAxis, yAxis });
+    this.legend.replaceChildren(...traces.filter(({ meta }) => meta.label).map((trace) => this.entry(trace)));
+    this.listValues();
+    return this.redraw();
+  }
+
+  entry({ meta, marker }) {
+    const sign = element("span", { ariaHidden: "true" }, (SIGNS[meta.symbol ?? marker.symbol] ?? "○") + " ");
+    sign.style.color = meta.colour ?? marker.color;
+    const entry = button(() => {
+      if (!this.hidden.delete(meta.id)) this.hidden.add(meta.id);
+      entry.setAttribute("aria-pressed", !this.hidden.has(meta.id));
+      Plotly.restyle(this.target, { visible: this.traces.map((trace) => !this.hidden.has(trace.meta.id)) });
+      this.onHide();
+    }, sign, meta.label);
+    entry.setAttribute("aria-pressed", !this.hidden.has(meta.id));
+    return entry;
+  }
+
+  listValues() {
+    const curves = this.traces?.filter((trace) => trace.hovertemplate?.includes("%{y")) ?? [];
+    this.values.querySelector(".scroll")?.remove();
+    if (this.values.open) this.values.append(valuesTable(curves, this.xAxis, this.yAxis));
+  }
+
+  redraw() {
+    const layout = {
+      xaxis: structuredClone(this.xAxis), // zooming changes it
+      yaxis: structuredClone(this.yAxis),
+      margin: { l: 55, r: 10, t: 6, b: 45 },
+      font: { family: "system-ui, sans-serif", size: 12 },
+      showlegend: false,
+      hovermode: "closest",
+      hoverlabel: { namelength: -1 },
+      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
     };
+    const traces = this.traces.map((trace) => ({ ...trace, visible: !this.hidden.has(trace.meta.id), showlegend: !!trace.meta.label }));
+    return Plotly.react(this.target, traces, layout, CONFIG);
   }
 
-  get perRun() {
-    return this.y.value.startsWith("r:");
-  }
-
-  offerAbscissas(wanted) {
-    const choices = this.perRun ? this.study.keys : ABSCISSAS.map((name) => [name, nameOf(name)]);
-    this.x.replaceChildren(...choices.map((choice) => option(...choice)));
-    if (choices.some(([name]) => name === wanted)) this.x.value = wanted;
-    this.page.parentNode.hidden = this.perRun || this.page.length < 2;
-  }
-
-  // A line for each setting of the other keys.
-  runPanels(key, column) {
-    const lines = new Map();
-    for (const member of this.members.values()) {
-      const name = Object.entries(member.words).filter(([other]) => other !== key).map(([, w]) => w).join(", ");
-      lines.set(name, [...(lines.get(name) ?? []), [member.labels[key], member.summary[column]]]);
-    }
-    const numeric = [...lines.values()].flat().every(([label]) => Number.isFinite(+label));
-    const traces = [...lines].map(([name, points], n) => {
-      if (numeric) points.sort((a, b) => a[0] - b[0]);
-      return curve(name, n, points.map(([x]) => (numeric ? +x : inert(x))), points.map(([, y]) => y));
-    });
-    const wide = ["error", "estimator", "dofs", "gamma", "best_gamma", "pythagoras_defect"].includes(column) || column.startsWith("one_minus");
-    return [["", traces, numeric ? "linear" : "category", wide ? "log" : "linear"]];
-  }
-
-  historyPanels(x, y) {
-    const scale = (column) => (LINEAR.includes(column) ? "linear" : "log");
-    const guided = NORMS.includes(y) && ["dofs", "elements"].includes(x);
-    return this.study.panels.slice(+this.page.value, +this.page.value + PANELS_AT_ONCE).map((panel) => {
-      const traces = panel.curves.map(({ run, label, style }) => ({
-        ...historyCurve(label, style, DATA.runs[run].history, x, y),
-        legendgroup: run,
-      }));
-      const rates = panel.curves.map(({ run }) => this.members.get(run).summary.attainable_rate);
-      const guides = traces.flatMap((trace, n) => (guided && rates.indexOf(rates[n]) === n ? slopeGuide(trace, rates[n]) : []));
-      const key = y === "one_minus_alpha" ? "; hollow: no new unknown; star: a rise by α − 1" : "";
-      const title = panel.title + (guides.length ? "; dotted: attainable" : key);
-      return [title, [...traces, ...guides], scale(x), scale(y)];
-    });
-  }
-
-  draw() {
-    const [x, y] = [this.x.value, this.y.value.slice(2)];
-    const panels = this.perRun ? this.runPanels(x, y) : this.historyPanels(x, y);
-    this.panels.querySelectorAll(".chart").forEach((chart) => Plotly.purge(chart));
-    const charts = panels.map(() => element("div", { className: "chart" }));
-    this.panels.replaceChildren(...charts.map((chart, n) => element("figure", {}, element("figcaption", {}, panels[n][0]), chart)));
-    const [xTitle, yTitle] = [this.x, this.y].map((select) => select.selectedOptions[0].text);
-    panels.forEach(([, traces, xType, yType], n) => plot(charts[n], traces, [xTitle, xType], [yTitle, yType]));
+  save() {
+    const picture = { data: this.target.data, layout: { ...this.target.layout, showlegend: true } };
+    return Plotly.downloadImage(picture, { format: "png", width: 800, height: 500, scale: 2, filename: "chart" });
   }
 }

@@ -6,12 +6,9 @@ document.querySelectorAll(".study").forEach((section, n) => {
   if (!study) return;
   const [root, viewer] = [".explorer", ".viewer"].map((name) => section.querySelector(name));
   const explorer = new Explorer(root, study);
-  const watcher = new IntersectionObserver((entries) => {
-    if (!entries.some((entry) => entry.isIntersecting)) return;
-    watcher.disconnect();
-    explorer.draw();
-  }, { rootMargin: "200px" });
-  watcher.observe(root);
-  addEventListener("beforeprint", () => explorer.draw());
+  const drawOnce = () => explorer.panels.hasChildNodes() || explorer.draw();
+  new IntersectionObserver((entries) => entries.some((entry) => entry.isIntersecting) && drawOnce(), { rootMargin: "200px" }).observe(root);
+  section.addEventListener("focusin", drawOnce); // the Tab key may be quicker than the observer
+  addEventListener("beforeprint", drawOnce);
   viewer.addEventListener("toggle", () => new Viewer(viewer, study), { once: true });
 });

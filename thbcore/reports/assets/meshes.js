@@ -1,4 +1,4 @@
-// Unpacks what films.py has packed, into polygons on the page.
+// Unpacks what animations.py has packed, into polygons on the page.
 
 const [SPLIT, HIDDEN, FIRST_SHADE, MARKED] = [0, 1, 2, 128];
 
@@ -13,6 +13,7 @@ class Film {
     const film = Object.assign(new Film(), packed);
     film.sheets = await unpacked(packed.sheets, Float64Array);
     film.points = await unpacked(packed.points, Int32Array);
+    film.sides = await unpacked(packed.sides, Uint8Array);
     film.extent = [0, 1].map((k) => film.points.reduce((most, v, n) => (n % 2 === k ? Math.max(most, v) : most), 0));
     film.finest = await film.elements(film.frames.length - 1);
     film.levels = film.finest.reduce((most, one) => Math.max(most, one.level), 0) + 1;
@@ -45,6 +46,13 @@ class Film {
       for (let k = 0; k < steps; k++) points.push(...this.at(sheet, a + ((c - a) * k) / steps, b + ((d - b) * k) / steps));
     }
     return points;
+  }
+
+  // The lines of the boundary of a plane domain, each as a list of points. A slit is among them.
+  boundary() {
+    const shares = Array.from({ length: this.samples }, (_, n) => n / (this.samples - 1));
+    const along = (sheet, side) => shares.map((share) => (side < 2 ? this.at(sheet, side, share) : this.at(sheet, share, side - 2)));
+    return [...this.sides].flatMap((bits, sheet) => [0, 1, 2, 3].filter((side) => bits & (1 << side)).map((side) => along(sheet, side)));
   }
 
   // The visible elements of a frame, back to front.

@@ -36,11 +36,14 @@ function enliven(table) {
   for (const heading of table.tHead.rows[0].cells) {
     heading.tabIndex = 0;
     heading.onclick = () => sortTable(table, heading);
-    heading.onkeydown = (event) => event.key === "Enter" && heading.click();
+    heading.addEventListener("keydown", (event) => {
+      if (event.key === "Enter") heading.click();
+    });
   }
+  table.parentNode.tabIndex = 0; // so that the keyboard can scroll a table that is too large
   // The first screen has no room for a field, unless its table is long anyway.
   if (table.tBodies[0].rows.length > ("plain" in table.dataset ? 16 : 1)) {
-    const field = element("input", { type: "search", placeholder: "Filter rows", ariaLabel: "Filter rows" });
+    const field = element("input", { type: "search", placeholder: "Filter rows", ariaLabel: "Filter rows", autocomplete: "off" });
     field.oninput = () => filterTable(table, field.value);
     table.parentNode.before(field);
   }

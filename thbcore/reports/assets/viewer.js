@@ -5,6 +5,8 @@ const RAMPS = {
   indicator: [[252, 250, 225], [200, 222, 170], [110, 180, 165], [70, 110, 165], [60, 40, 110]],
 };
 const MARK_COLOUR = [232, 105, 20];
+const MARGIN = 90; // pixels for the axes of a one-dimensional mesh
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 function shadeOf(ramp, share) {
   const place = share * (ramp.length - 1);
@@ -21,14 +23,20 @@ function boundsOf(points) {
 
 class Viewer {
   constructor(root, study) {
-    for (const name of ["run", "colour", "marked", "iteration", "zoom", "state", "scale", "curve", "thinned"]) {
+    for (const name of ["run", "colour", "marked", "iteration", "zoom", "state", "scale", "curve", "thinned", "reset"]) {
       this[name] = root.querySelector("." + name);
     }
     this.canvas = root.querySelector("canvas");
     this.run.append(...study.members.map(([run, member]) => option(run, member.title)));
     this.run.onchange = () => this.open();
     this.iteration.oninput = () => this.step();
-    this.colour.onchange = this.marked.onchange = this.zoom.oninput = () => this.paint();
+    this.chart = new Chart(this.curve);
+    this.reset.onclick = () => this.resetView();
+    this.colour.onchange = () => {
+      this.marked.checked = this.colour.value === "level"; // the marks would hide the largest indicators
+      this.paint();
+    };
+    this.marked.onchange = this.zoom.oninput = () => this.paint();
     this.canvas.onclick = (event) => this.centreOn(event);
     this.open();
   }
@@ -49,12 +57,18 @@ class Viewer {
     if (film) {
       const deepest = film.finest.filter((one) => one.level === film.levels - 1);
       const [left, right, low, high] = boundsOf(deepest[deepest.length >> 1].points);
-      this.focus = [(left + right) / 2, (low + high) / 2];
+      this.finest = [(left + right) / 2, (low + high) / 2];
       const size = Math.max(right - left, film.dim > 1 ? high - low : 0, 1e-12);
       this.zoom.max = Math.max(Math.ceil(Math.log2(Math.max(...film.extent) / size / 8)), 3);
     }
-    this.zoom.value = 0;
+    this.resetView();
     await this.step();
+  }
+
+  resetView() {
+    this.focus = this.finest;
+    this.zoom.value = 0;
+    this.paint();
   }
 
   async step() {
@@ -68,19 +82,20 @@ class Viewer {
     const norms = ["error", "estimator"].filter((name) => history[name].some((value) => value > 0));
     const figures = norms.filter((name) => history[name][k] !== null).map((name) => `, ${name} ${history[name][k].toExponential(2)}`);
     this.state.textContent =
-      `Iteration ${k}: ${history.elements[k]} elements on ${history.levels[k]} levels, ` +
-      `${history.marked[k]} marked, ${history.dofs[k]} unknowns${figures.join("")}`;
+      `Iteration ${k}: ${counted(history.elements[k], "element")} on ${counted(history.levels[k], "level")}, ` +
+      `${history.marked[k]} marked, ${counted(history.dofs[k], "unknown")}${figures.join("")}`;
     const marker = { size: 14, color: css(MARK_COLOUR), symbol: "circle-open", line: { width: 3 } };
     const here = { x: norms.map(() => history.dofs[k]), y: norms.map((name) => history[name][k]) };
     const traces = norms.map((name, n) => historyCurve(name, 2 * n, history, "dofs", name));
-    traces.push({ ...here, marker, mode: "markers", name: "this iteration", hoverinfo: "skip" });
-    await plot(this.curve, traces, ["unknowns", "log"], ["energy norm", "log"]);
+    traces.push({ ...here, marker, mode: "markers", meta: { id: "here", label: "this iteration" }, hoverinfo: "skip" });
+    const [x, y] = ["x", "y"].map((name) => traces.flatMap((trace) => trace[name]));
+    await this.chart.plot(traces, axis("unknowns", "log", x), axis("energy norm", "log", y));
   }
 
   // Pixels per unit, and the point in the middle. Zooming moves the focus there smoothly.
   camera() {
     const factor = 2 ** this.zoom.value;
-    const scale = (0.96 * factor * this.canvas.width) / Math.max(...this.film.extent);
+    const scale = ((this.film.dim > 1 ? 0.96 : 0.8) * factor * this.canvas.width) / Math.max(...this.film.extent);
     return [scale, ...this.focus.map((focus, k) => focus + (this.film.extent[k] / 2 - focus) / factor ** 2)];
   }
 
@@ -94,41 +109,112 @@ class Viewer {
     this.paint();
   }
 
+  // The coarse levels cover most of the picture, so they get most of the colours.
+  shareOf(level) {
+    return Math.log1p(level / 3) / Math.log1p(Math.max(this.film.levels - 1, 1) / 3);
+  }
+
+  // The height on the canvas of a level of a one-dimensional mesh.
+  heightOf(level) {
+    return (this.canvas.height - MARGIN) * (1 - (level + 0.5) / this.film.levels);
+  }
+
+  // The canvas point of a point of the film. A canvas has single precision, so far ones are pulled in.
+  toCanvas(x, y) {
+    const [scale, x0, y0] = this.view;
+    const half = this.canvas.width / 2;
+    return [half + (x - x0) * scale, half - (y - y0) * scale].map((value) => Math.min(Math.max(value, -1e6), 1e6));
+  }
+
+  // The outline of an element on the canvas with its width, or null if it is out of sight.
+  outlineOf(one) {
+    let points = one.points.flatMap((x, n) => (n % 2 ? [] : this.toCanvas(x, one.points[n + 1])));
+    let [left, right, top, bottom] = boundsOf(points);
+    if (this.film.dim === 1) {
+      [top, bottom] = [this.heightOf(one.level + 0.4), this.heightOf(one.level - 0.4)];
+      points = [left, top, right, top, right, bottom, left, bottom];
+    }
+    if (right < 0 || left > this.canvas.width || bottom < 0 || top > this.canvas.height) return null;
+    const path = new Path2D();
+    for (let n = 0; n < points.length; n += 2) path.lineTo(points[n], points[n + 1]);
+    path.closePath();
+    return { one, path, width: right - left };
+  }
+
   paint() {
     const { film, canvas } = this;
     const pen = canvas.getContext("2d");
-    const side = canvas.width;
-    pen.clearRect(0, 0, side, side);
+    pen.clearRect(0, 0, canvas.width, canvas.height);
     this.scale.replaceChildren();
     if (!this.elements) return;
-    const [scale, x0, y0] = this.camera();
-    const byLevel = this.colour.value === "level";
-    const ramp = RAMPS[this.colour.value];
-    // The coarse levels cover most of the picture, so they get most of the colours.
-    const ofLevel = (level) => Math.log1p(level / 3) / Math.log1p(Math.max(film.levels - 1, 1) / 3);
-    const near = (value) => Math.min(Math.max(value, -1e6), 1e6); // a canvas has single precision
-    pen.strokeStyle = "#222";
-    for (const one of this.elements) {
-      const points = one.points.map((value, n) => {
-        if (n % 2 === 0) return near(side / 2 + (value - x0) * scale);
-        if (film.dim > 1) return near(side / 2 - (value - y0) * scale);
-        return side * (1 - (one.level + (n < one.points.length / 2 ? 0.1 : 0.9)) / film.levels);
-      });
-      const [left, right, top, bottom] = boundsOf(points);
-      if (right < 0 || left > side || bottom < 0 || top > side) continue;
-      const colour = shadeOf(ramp, byLevel ? ofLevel(one.level) : one.shade / (DATA.shades.count - 1));
-      pen.fillStyle = css(one.marked && this.marked.checked ? MARK_COLOUR : colour, one.light);
+    this.view = this.camera();
+    pen.lineJoin = "round";
+    this.paintElements(pen);
+    pen.strokeStyle = "#000";
+    pen.lineWidth = 4;
+    for (const line of film.boundary()) {
       pen.beginPath();
-      if (film.dim === 1) pen.rect(left, top, Math.max(right - left, 1), bottom - top);
-      else for (let n = 0; n < points.length; n += 2) pen.lineTo(points[n], points[n + 1]);
-      pen.closePath();
-      pen.fill();
-      pen.lineWidth = Math.min(1.2, (right - left) / 12);
-      if (right - left > 2) pen.stroke();
+      for (const point of line) pen.lineTo(...this.toCanvas(...point));
+      pen.stroke();
     }
+    if (film.dim === 1) this.paintAxes(pen);
+    this.paintScale();
+  }
+
+  paintElements(pen) {
+    const byLevel = this.colour.value === "level";
+    const shapes = this.elements.map((one) => this.outlineOf(one)).filter(Boolean);
+    const share = ({ one }) => (byLevel ? this.shareOf(one.level) : one.shade / (DATA.shades.count - 1));
+    const edge = ({ path, width }) => {
+      pen.lineWidth = 1;
+      pen.strokeStyle = `rgba(20, 20, 20, ${Math.min(width / 60, 0.7)})`;
+      if (width > 8) pen.stroke(path);
+    };
+    // In a plane the darkest elements come last, so that they show even if they are below a pixel.
+    const solid = this.film.dim === 3;
+    for (const shape of solid ? shapes : shapes.toSorted((a, b) => share(a) - share(b))) {
+      const colour = shape.one.marked && this.marked.checked ? MARK_COLOUR : shadeOf(RAMPS[this.colour.value], share(shape));
+      pen.fillStyle = pen.strokeStyle = css(colour, shape.one.light);
+      pen.lineWidth = 1.5; // an edge in its own colour keeps a tiny element from fading
+      pen.fill(shape.path);
+      pen.stroke(shape.path);
+      if (solid) edge(shape);
+    }
+    if (!solid) shapes.forEach(edge);
+  }
+
+  paintAxes(pen) {
+    const { film, canvas } = this;
+    const [scale, middle] = this.view;
+    const bottom = canvas.height - MARGIN;
+    const xOf = (pixel) => film.left + (middle + (pixel - canvas.width / 2) / scale) * film.unit;
+    pen.fillStyle = "#fff";
+    pen.fillRect(0, 0, MARGIN, canvas.height);
+    Object.assign(pen, { fillStyle: "#1b1b1b", lineWidth: 1.5, font: "28px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+    pen.strokeRect(MARGIN, -2, canvas.width, bottom + 2);
+    const [low, high] = [xOf(MARGIN), xOf(canvas.width - 40)];
+    const power = 10 ** Math.floor(Math.log10((high - low) / 3));
+    const digits = Math.min(Math.max(-Math.round(Math.log10(power)), 0), 16);
+    const step = power * [1, 2, 5, 10, 20].find((factor) => (high - low) / (power * factor) <= (digits > 6 ? 3 : 6));
+    for (let n = 0, first = Math.ceil(low / step); n < 8 && (first + n) * step <= high; n++) {
+      const pixel = MARGIN + ((first + n) * step - low) * (scale / film.unit);
+      pen.fillRect(pixel - 1, bottom, 2, 10);
+      pen.fillText(((first + n) * step + 0).toFixed(digits), pixel, bottom + 30);
+    }
+    for (let level = 0; level < film.levels; level += Math.ceil(film.levels / 12)) pen.fillText(level, MARGIN - 25, this.heightOf(level));
+    pen.fillText("x", canvas.width / 2, bottom + 68);
+    pen.save();
+    pen.rotate(-Math.PI / 2);
+    pen.fillText("level", -bottom / 2, 20);
+    pen.restore();
+  }
+
+  paintScale() {
+    const { film } = this;
+    const byLevel = this.colour.value === "level";
     const bar = element("div");
-    const stops = Array.from({ length: 17 }, (_, n) => (byLevel ? ofLevel((n / 16) * (film.levels - 1)) : n / 16));
-    bar.style.background = `linear-gradient(to right, ${stops.map((share) => css(shadeOf(ramp, share)))})`;
+    const stops = Array.from({ length: 17 }, (_, n) => (byLevel ? this.shareOf((n / 16) * (film.levels - 1)) : n / 16));
+    bar.style.background = `linear-gradient(to right, ${stops.map((share) => css(shadeOf(RAMPS[this.colour.value], share)))})`;
     const { top } = film.frames[this.frame];
     const ends = byLevel ? ["level 0", film.levels - 1] : ["ε(Q) ≤ " + (top / 10 ** DATA.shades.decades).toExponential(1), top.toExponential(1)];
     const swatch = element("span", { hidden: !this.marked.checked }, "■ marked");

@@ -1,0 +1,50 @@
+"""`study_figure` and `study_table`: the figures and tables of a study file, from Python."""
+
+import warnings
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from thbcore.figures.style import print_style
+from thbcore.reports.own_figures import own_figure
+from thbcore.reports.own_tables import Table, own_table
+from thbcore.study.own_outputs import checked_figure, checked_table
+from thbcore.support.errors import InputError, excerpt
+from thbcore.tables.loading import Frames, load_study
+
+
+def _frames(study: str | Frames) -> Frames:
+    if isinstance(study, str):
+        return load_study(".", study)
+    if not isinstance(study, Frames):
+        raise InputError(
+            f"expected a study's name, or what load_study returns, not {excerpt(study)}"
+        )
+    return study
+
+
+def study_figure(study: str | Frames, **keys: Any) -> Figure:
+    """A matplotlib figure of a study's results, in the style for print.
+
+    Args:
+        study: its name, if the working folder is the study folder; or what `load_study` returns
+            for it, to which columns may have been added.
+        keys: those of an entry under `figures` in a study file, such as `y="error"`,
+            `curves="theta"`, `panels="problem"`, `where={"degree": 2}` and `slopes=[1]`.
+    """
+    frames = _frames(study)
+    with print_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's name
+        return own_figure(frames, checked_figure(keys, frames.offer()))
+
+
+def study_table(study: str | Frames, **keys: Any) -> Table:
+    """A table of a study's results, with its numbers as `frame`, and with `latex()` and `save`.
+
+    Args:
+        study: as for `study_figure`.
+        keys: those of an entry under `tables` in a study file, such as `rows="iterations"` and
+            `columns=["dofs", "error", "eoc"]`.
+    """
+    frames = _frames(study)
+    return own_table(frames, checked_table(keys, frames.offer()))
