@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-install test-slurm test-survival test-families lint benchmark
+.PHONY: install study test test-install test-slurm test-survival test-browsers test-families lint benchmark
 
 install: .venv/installed
 
@@ -21,6 +21,9 @@ test-slurm: .venv/installed-test .venv/installed-slurm
 
 test-survival: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal -m survival
+
+test-browsers: .venv/installed-test .venv/installed-firefox
+	$(BIN)/pytest -n 2 --dist loadfile -m browser
 
 test-families: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python tests/families.py 0 300

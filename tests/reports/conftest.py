@@ -1,9 +1,13 @@
 from contextlib import chdir
+from pathlib import Path
 
 import pytest
 from support import AWKWARD, solved_studies
 
 from thbcore.reports.page import write_report
+from thbcore.reports.study_folder import write_study
+from thbcore.study import paths
+from thbcore.tables.gather import write_tables
 
 STUDIES = {
     "degrees": {
@@ -11,6 +15,21 @@ STUDIES = {
         "grid": {"problem": ["edge", "lshape"], "degree": [2, 3]},
         "theta": 0.8,
         "stop": {"max_dofs": 250},
+        "figures": {
+            "mine": {
+                "y": ["error", "estimator"],
+                "curves": "degree",
+                "panels": "problem",
+                "slopes": [1, 1.5],
+            }
+        },
+        "tables": {
+            "steps": {
+                "rows": "iterations",
+                "columns": ["dofs", "error", "eoc"],
+                "where": {"problem": "edge", "degree": 3},
+            }
+        },
     },
     AWKWARD: {
         "question": AWKWARD,
@@ -22,6 +41,7 @@ STUDIES = {
         },
         "dim": 1,
         "stop": {"max_dofs": 200},
+        "tables": {"t": {"columns": ["problem", "theta", "rate"], "labels": {"rate": AWKWARD}}},
     },
     "solid": {
         "problem": "peak",
@@ -31,6 +51,17 @@ STUDIES = {
         "stop": {"max_iterations": 3},
     },
     "ring": {"problem": "ring", "stop": {"max_iterations": 5}},
+    "rules": {
+        "grid": {"quadrature": [2, "auto"]},
+        "problem": "slit",
+        "elements": 2,
+        "stop": {"max_iterations": 3},
+    },
+    "nameless": {
+        "grid": {"problem": [{"solution": "sin(pi*x)"}, {"solution": "x^3*(1-x)"}]},
+        "dim": 1,
+        "stop": {"max_iterations": 1},
+    },
     "broken": {"problem": "sine", "dim": 1, "degree": 3, "quadrature": 1},
 }
 
@@ -41,5 +72,7 @@ def reported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reported")
     plan = solved_studies(folder, STUDIES)
     with chdir(folder):
+        write_tables(plan)
+        write_study(plan.study("degrees"), Path(paths.STUDY.format(study="degrees")))
         write_report(plan)
     return folder, plan

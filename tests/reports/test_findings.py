@@ -13,7 +13,8 @@ from thbcore.reports import charts, headline
 from thbcore.reports.answers import answer
 from thbcore.reports.comparisons import at_common_point
 from thbcore.reports.formulas import statement_rows
-from thbcore.reports.study_tables import TABLES, Sheet
+from thbcore.reports.panels import facets_of
+from thbcore.reports.study_tables import TABLES, standard_sheet
 from thbcore.tables.results import results_of
 from thbcore.tables.summary import summary_of
 
@@ -88,9 +89,9 @@ def test_the_upper_constant_is_compared_on_the_last_meshes(studies):
     study, results = studies["m"]
     first, second = (result.constants["C_up"] for result in results)
     text = said(study, results, "C_up and m")
-    assert second > 1.2 * first and "C_up hardly depends on m" in text
-    assert figure_after("over a whole run is", text) == pytest.approx(second / first, 0.01)
-    assert "but that comes from meshes of" in text
+    assert second > 1.2 * first and "error / estimator hardly depends on m" in text
+    assert figure_after("It rises with m: it is", text) == pytest.approx(second / first, 0.01)
+    assert "and comes from meshes of" in text
 
 
 def test_the_contraction_is_set_beside_the_theorems_as_one_minus_alpha(studies):
@@ -109,7 +110,10 @@ def test_the_contraction_is_set_beside_the_theorems_as_one_minus_alpha(studies):
 def test_a_rate_that_is_not_asymptotic_is_marked_for_any_problem(studies):
     for name, marked in (("early", True), ("m", False)):
         study, results = studies[name]
-        sheet, row = Sheet.of(study, results, ["rate"]), summary_of([(study, results[0])]).iloc[0]
+        sheet, row = (
+            standard_sheet(study, results, ["rate"]),
+            summary_of([(study, results[0])]).iloc[0],
+        )
         assert row.rate_changing == marked and not row.rate_range_short
         assert (abs(row.rate / row.optimal_rate - 1) > 0.1) == marked
         assert ("not yet asymptotic" in sheet.latex()) == marked
@@ -118,10 +122,11 @@ def test_a_rate_that_is_not_asymptotic_is_marked_for_any_problem(studies):
 
 def test_tables_leave_another_estimators_constants_empty_and_say_why(studies):
     study, results = studies["estimators"]
-    sheet = Sheet.of(study, results, TABLES["constants"].split())
-    residual, other = (dict(zip(sheet.columns, row[2], strict=True)) for row in sheet.rows)
-    for column in ("lambda", "lambda_theorem", "Lambda0", "theta_opt"):
-        assert residual[column].text and not other[column].text and other[column].mark
+    sheet = standard_sheet(study, results, TABLES["constants"].split())
+    words = [heading.words for heading in sheet.headings]
+    residual, other = (dict(zip(words, row.cells, strict=True)) for row in sheet.rows)
+    for column in ("λ seen", "λ", "Λ₀", "θ_opt"):
+        assert residual[column].text and not other[column].text and other[column].remarks
     assert "belongs to the residual estimator" in sheet.latex()
     summary = summary_of([(study, result) for result in results])
     assert summary.alpha_theorem.isna().tolist() == [False, True]
@@ -168,3 +173,21 @@ def test_curves_are_compared_only_where_all_have_been():
     assert at_common_point([(x, x), (later, 5 * later**2)]) == pytest.approx([128, 5 * 128**2])
     assert np.isnan(at_common_point([(x, x), (100 * x, x)])).all()
     assert np.isnan(at_common_point([(x, x), (np.nan * x, x)])).all()
+
+
+@pytest.mark.parametrize(("subject", "curves"), [(None, ["0", "p-1"]), ("degree", ["2", "3"])])
+def test_any_key_can_be_the_subject(subject, curves, tmp_path):
+    keys = ON_A_LINE | {"grid": {"degree": [2, 3], "regularity": [0, None]}, "subject": subject}
+    plan = solved_studies(
+        tmp_path, {"s": keys | {"problem": "sine", "theta": 1, "stop": {"max_dofs": 60}}}
+    )
+    with chdir(tmp_path):
+        results = results_of(study := plan.study("s"))
+    labels = [
+        [c.result.member.labels[subject or "regularity"] for c in f.curves]
+        for f in facets_of(study, results)
+    ]
+    assert labels == [curves] * 2
+    assert "regularity = p − 1 takes the fewest unknowns" in said(
+        study, results, "Choice of regularity"
+    )

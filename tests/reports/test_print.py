@@ -2,17 +2,16 @@
 
 import io
 from contextlib import chdir
-from fractions import Fraction
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from pictures import assert_nothing_is_covered
 
 from thbcore.figures import style
 from thbcore.figures.data import data_of
-from thbcore.figures.panels import Panel, Series, panel_figure
+from thbcore.figures.layout import panel_figure
+from thbcore.figures.panels import Panel, Series
 from thbcore.reports import charts
 from thbcore.reports.study_folder import SECTIONS
 from thbcore.tables.results import results_of
@@ -24,30 +23,6 @@ def for_print():
         yield
 
 
-def assert_nothing_is_covered(figure):
-    FigureCanvasAgg(figure).draw()
-    assert figure.get_figwidth() in (style.COLUMN, style.TEXT_WIDTH)
-    legends = [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
-    boxes = [artist.get_window_extent() for artist in (*legends, *figure.texts)]
-    assert not any(box.overlaps(axes.bbox) for box in boxes for axes in figure.axes)
-    for axes in figure.axes:
-        names = [axes.title, *[axes.xaxis.label, axes.yaxis.label] * axes.axison]
-        boxes += [
-            t.get_window_extent() for t in (*names, *axes.texts) if t.get_text() and t.get_visible()
-        ]
-        curves = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
-        for triangle, label in zip(axes.patches, axes.texts, strict=True):
-            outline = triangle.get_transform().transform_path(triangle.get_path())
-            for curve in curves:
-                assert not outline.intersects_path(curve, filled=False)
-                assert not outline.contains_points(curve.vertices).any()
-                assert not curve.intersects_bbox(label.get_window_extent(), filled=False)
-            run, rise = np.ptp(np.log(triangle.get_xy()), axis=0)
-            assert rise / run == pytest.approx(float(Fraction(label.get_text())), rel=5e-3)
-    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
-    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
-
-
 @pytest.mark.parametrize("number", range(4))
 def test_every_figure_of_a_study(reported, number):
     folder, plan = reported
@@ -57,6 +32,7 @@ def test_every_figure_of_a_study(reported, number):
         figures = [f for part in SECTIONS.values() for _, c, _ in part for f in c(study, results)]
     assert len(figures) >= 8
     for figure in figures:
+        assert figure.get_figwidth() in (style.COLUMN, style.TEXT_WIDTH)
         assert_nothing_is_covered(figure)
         assert pd.read_csv(io.StringIO(data_of(figure))).notna().any().all()
 
@@ -80,7 +56,8 @@ def test_random_curves_and_labels(seed):
         panels.append(Panel(words(8), "unknowns", "error", "xy", series))
     figure = panel_figure(panels)
     assert_nothing_is_covered(figure)
-    assert all(len(axes.patches) >= min(len(set(rates)), 2) for axes in figure.axes)
+    assert all(axes.patches for axes in figure.axes)
+    assert len({(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes}) == 1
 
 
 def test_the_data_beside_a_figure_are_the_histories(reported):
@@ -91,3 +68,29 @@ def test_the_data_beside_a_figure_are_the_histories(reported):
     data, history = pd.read_csv(io.StringIO(data_of(figure))), results[-1].history
     for name in ("dofs", "error", "estimator"):
         np.testing.assert_allclose(data[f"lshape_degree3_{name}"].dropna(), history[name], 1e-12)
+
+
+@pytest.mark.parametrize("across", [2, 3, 4])
+def test_one_problem_keeps_to_one_row(across):
+    curve = [Series("c", ("x", "y"), [1, 10], [1, 0.1], 0)]
+    panels = [Panel(name, "x", "y", "xy", curve, name) for name in "ab" for _ in range(across)]
+    rows = {(axes.get_title(), axes.get_position().y0) for axes in panel_figure(panels).axes}
+    assert len(rows) == len({height for _, height in rows}) == 2
+
+
+def test_a_triangle_lies_beside_its_own_curve_and_above_the_grid():
+    x = np.geomspace(10, 1e4, 20)
+    series = [
+        Series("c", ("x", "y"), x, f * x**-r, n)
+        for n, (f, r) in enumerate([(1, 1), (9, 2), (1e-6, -1 / 2)])
+    ]
+    figure = panel_figure([Panel("", "x", "y", "xy", series)], rates=[1, 2, 0.5])
+    assert_nothing_is_covered(figure)
+    (axes,) = figure.axes
+    for triangle, own in zip(axes.patches, axes.lines, strict=True):
+        ends = axes.transData.transform(triangle.get_xy()[[0, 2]])
+        curves = [axes.transData.transform(line.get_xydata()) for line in axes.lines]
+        gaps = [np.linalg.norm(curve - ends.mean(axis=0), axis=1).min() for curve in curves]
+        assert axes.lines[np.argmin(gaps)] is own and triangle.zorder > axes.xaxis.zorder
+        along = np.diff(curves[np.argmin(gaps)][[0, -1]], axis=0)[0]
+        assert np.divide(*np.diff(ends, axis=0)[0]) == pytest.approx(np.divide(*along), 1e-2)

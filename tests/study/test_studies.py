@@ -9,8 +9,8 @@ import yaml
 from support import ROOT, write_studies
 
 import thbcore
+from thbcore.reports.latex import latex_text
 from thbcore.reports.panels import MOST_CURVES, facets_of
-from thbcore.reports.study_tables import latex_text
 from thbcore.study import paths
 from thbcore.study.attainable import attainable_rate
 from thbcore.study.grid import read_studies

@@ -8,7 +8,7 @@ import re
 from itertools import count, zip_longest
 
 import numpy as np
-from matplotlib.collections import Collection
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
@@ -27,9 +27,11 @@ def as_data(artist: Line2D | Collection, name: str, x: str, y: str) -> None:
 
 
 def _points(artist: Line2D | Collection) -> Floats:
-    """The vertices [n, 2] of a curve or of closed polygons, with NaN rows between polygons."""
+    """The vertices [n, 2] of a curve, of lines or of polygons, with NaN rows between these."""
     if isinstance(artist, Line2D):
         return np.asarray(artist.get_xydata())
+    if isinstance(artist, LineCollection):
+        return np.vstack([np.vstack([line, [np.nan] * 2]) for line in artist.get_segments()])
     paths = artist.get_paths()
     points = np.vstack([path.vertices for path in paths])
     codes = np.concatenate([np.asarray(path.codes) for path in paths])

@@ -128,7 +128,9 @@ def draw_section(
         lengths = np.linalg.norm(np.diff(cut.lines, axis=1)[:, 0], axis=1)
         sizes = np.bincount(cut.line_elements, lengths)[cut.line_elements] / 4
         widths = np.minimum(0.4, 14 * sizes / np.ptp(cut.tiles, axis=(0, 1)).max())
-        axes.add_collection(LineCollection(list(cut.lines), color="0.15", linewidths=widths))
+        lines = LineCollection(list(cut.lines), color="0.15", linewidths=widths)
+        as_data(lines, f"mesh {plane.text.replace('−', 'minus')}", "x", "y")
+        axes.add_collection(lines)
     axes.set(xlabel=plane.axes[1][0], ylabel=plane.axes[1][1])
 
 

@@ -81,7 +81,7 @@ def _cheapest(table: pd.DataFrame, cost: str) -> str:
     in_most = excess.loc[:, excess.count() == excess.count().max()]
     best = np.log(in_most).mean().idxmin()
     wins, ratios = int((excess[best] == 1).sum()), table.drop(columns=best).div(table[best], axis=0)
-    extent = f" in all {wins} comparisons" * (wins > 1)
+    extent = {1: "", 2: " in both comparisons"}.get(wins, f" in all {wins} comparisons")
     if wins < len(table):
         extent = f" on average, and in {wins} of {len(table)} comparisons"
     others = [

@@ -68,7 +68,7 @@ class Row:
     measured: list[str]  # the range of that quantity over the runs of each estimator
     largest: float  # of that quantity, by which the table is sorted
     share: float  # the narrowest margin as a number, likewise
-    margin: str  # that margin in words: a percentage, a factor, "sharp" or "exact"
+    margin: str  # that margin in words: a percentage, a factor, "at the bound" or "exact"
     narrowest: str  # the comparison of value and bound that has this margin
     run: str  # the run in which it occurs
 
@@ -132,11 +132,15 @@ def _row(name: str, results: Sequence[Result]) -> Row:
         margin, value, bound, run = min(margins)
         # A statement that holds may miss its bound by the error of the integrals.
         margin *= not (-2e-3 < margin < 0 and covered[run]["status"] == "holds")
-        sign = "≈" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
+        sign = (
+            "=" if value == bound else "≈" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
+        )
         share = f"{100 * margin:.0f}" if abs(margin) > 0.1 else number(100 * margin, 2)
-        exact = "exact" if bound == 0 else "sharp"
+        exact = "exact" if bound == 0 else "at the bound"
         words = [f"{share}%" * bool(bound) if abs(margin) > 1e-9 else exact]
-        if name == "contraction" and margin > 0.1:
+        if margin < 0:
+            words = ["exceeded"]
+        elif name == "contraction" and margin > 0.1:
             words = [f"{number(value / bound, 2)} times"]
         digits = next(
             (n for n in range(3, 10 if margin else 3) if number(value, n) != number(bound, n)), 3

@@ -16,7 +16,7 @@ from thbcore.bookkeeping.failures import log_of, why_failed
 from thbcore.problem.case import ProblemData, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.reports.numbers import span
-from thbcore.reports.panels import changes_problem, described
+from thbcore.reports.panels import described
 from thbcore.reports.sheets import rate_remark
 from thbcore.reports.study_tables import twins_of
 from thbcore.study import paths
@@ -135,7 +135,9 @@ def _range(rows: Sequence[dict[str, Any]], total: int, *columns: str) -> Range:
 
 
 def _row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> ProblemRow:
-    """The row for the runs of one problem. Rates that are not to be trusted are in parentheses."""
+    """The row for the runs of one problem. Its figures leave out those on which a check fails."""
+    study, first = pairs[0]
+    total, pairs = len(pairs), [pair for pair in pairs if pair[1].outcome != "failed"]
     results, rows = [result for _, result in pairs], [summary_row(*pair) for pair in pairs]
     kinds: dict[tuple[bool, tuple[int, ...], float], list[int]] = {}
     for n, member in enumerate(result.member for result in results):
@@ -159,17 +161,19 @@ def _row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> ProblemRow
 
     steps = ("theorem", "worst", "mean")
     cells = [
-        *(_range(covered("contraction"), len(rows), f"one_minus_alpha_{step}") for step in steps),
-        _range(covered("upper_bound"), len(rows), "C_up"),
-        _range(covered("lower_bound"), len(rows), "C_lb"),
-        _range(rows, len(rows), "efficiency_min", "efficiency_max"),
+        *(_range(covered("contraction"), total, f"one_minus_alpha_{step}") for step in steps),
+        _range(covered("upper_bound"), total, "C_up"),
+        _range(covered("lower_bound"), total, "C_lb"),
+        _range(rows, total, "efficiency_min", "efficiency_max"),
     ]
-    case = results[0].member.case
+    if not rows:
+        cells = [Range("", np.nan, ("failed",))] * len(cells)
+    case, labels = first.member.case, first.member.labels
     estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else str(case.estimator)
-    study, labels = pairs[0][0], results[0].member.labels
-    keys = {key: labels[key] for key in study.varied if changes_problem(key) and key != "dim"}
+    keys = {key: labels[key] for key in study.varied if key.startswith("problem.")}
     origin = f"{described(keys)} in study {study.name}".strip() * is_namesake
-    return ProblemRow(case.problem.name, estimator, origin, case.dim, len(results), rates, cells)
+    name = labels.get("problem", case.problem.name)
+    return ProblemRow(name, estimator, origin, case.dim, total, rates, cells)
 
 
 def problem_rows(pairs: Sequence[tuple[Study, Result]]) -> list[ProblemRow]:

@@ -44,7 +44,7 @@ _LATEX = {
 }
 
 
-_SIGN_WIDTHS = {"iljI.,:;()[]|' ~": 3.2, "0123456789frst/": 4.7, "mwMW": 9.0, "-+=": 11.5}
+_SIGN_WIDTHS = {"iljI.,:;()[]|' ~": 3.2, "0123456789frst/": 4.7, "mwMW": 9.6, "-+=": 11.5}
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 
 
@@ -69,7 +69,7 @@ def width_of(latex: str) -> float:
     latex = re.sub(r"\\rlap\{.*|\\(phantom|math..)|(?<!\\)[{}$_]", "", latex.replace("^{-", "a"))
     latex = re.sub(r" *\\[A-Za-z]+ *|\\.", "A", latex.replace("^", ""))
     widths = {sign: width for signs, width in _SIGN_WIDTHS.items() for sign in signs}
-    return sum(widths.get(sign, 5.2 if sign.islower() else 7.3) for sign in latex)
+    return sum(widths.get(sign, 5.2 if sign.islower() else 7.8) for sign in latex)
 
 
 def lines_of(latex: str, width: float) -> list[str]:
@@ -144,9 +144,14 @@ class TexColumn(NamedTuple):
 
 def _side_by_side(columns: Sequence[TexColumn]) -> Iterator[list[TexColumn]]:
     """The columns in as few groups as fit the width, each with all the columns that are keys."""
-    keys = sum(column.is_key for column in columns)
-    fitted = [column.fitted(min(WIDEST_TEXT, 150 / max(keys, 1))) for column in columns]
-    room = WIDTH + GAP - sum(width for column, width in fitted if column.is_key)
+    # Texts are broken ever narrower until the keys leave room for the widest other column.
+    for widest_text in range(WIDEST_TEXT, 5, -6):
+        fitted = [column.fitted(widest_text) for column in columns]
+        keys = sum(width for column, width in fitted if column.is_key)
+        others = max((width for column, width in fitted if not column.is_key), default=0)
+        if keys + others <= WIDTH + GAP and keys <= 0.65 * WIDTH:
+            break
+    room = WIDTH + GAP - keys
 
     def groups(limit: float) -> list[list[int]]:
         found: list[list[int]] = [[]]
@@ -192,7 +197,8 @@ def table(columns: Sequence[TexColumn], blocks: Sequence[range], notes: Sequence
         pages: list[list[range]] = [[]]
         # A row whose text is broken takes several lines.
         height = 1 + max(entry.count(r"\\") for column in group for entry in ["", *column.entries])
-        most = max(MOST_LINES // height, 1)
+        heading = max(column.heading.count(r"\\") for column in group)
+        most = max((MOST_LINES - heading) // height, 1)
         for part in (block[n : n + most] for block in blocks for n in range(0, len(block), most)):
             if sum(map(len, pages[-1])) + len(part) > most:
                 pages.append([])

@@ -72,11 +72,10 @@ class _Drawing:
     def points(self, runs: pd.DataFrame) -> pd.DataFrame:
         """The x and the columns of y on one curve, as numbers, and whether a point has failed."""
         keys, failed = self.keys, runs.reindex(columns=["outcome"]).outcome == "failed"
-        if keys.points == "iterations":
-            rows = self.frames.history(runs.run.iloc[0]).assign(has_failed=failed.iloc[0])
-        else:
-            rows = runs.assign(has_failed=failed)
-        rows = rows.reindex(columns=list(dict.fromkeys([keys.x, *keys.y, "has_failed"])))
+        of_one_run = keys.points == "iterations"
+        rows = self.frames.history(runs.run.iloc[0]) if of_one_run else runs
+        rows = rows.reindex(columns=list(dict.fromkeys([keys.x, *keys.y])))
+        rows["has_failed"] = failed.iloc[0] if of_one_run else failed
         if self.categories:
             rows[keys.x] = rows[keys.x].map(lambda x: self.categories.index(str(x)), "ignore")
         rows = rows.apply(pd.to_numeric, errors="coerce").astype(float)

@@ -110,7 +110,7 @@ def upper_constant_sentences(groups: Groups, key: str) -> Iterator[str]:
         yield (
             f"C_up itself is the largest value of a run, and comes from meshes of {between(sizes)} "
             f"unknowns. It {_trend(worst)} {symbol(key)}"
-            + (" too." if _trend(worst) == _trend(last) else f": it is {clause}.")
+            + ("." if _trend(worst) == _trend(last) else f": it is {clause}.")
         )
 
 

@@ -48,9 +48,9 @@ _KNOWN = {
     "estimator_rate": Column("rate of the estimator", "rate of the estimator", ".2f"),
     "attainable_rate": Column("attainable rate", "attainable rate", ".2f"),
     "optimal_rate": Column("p/d", "$p/d$", ".2f"),
-    "one_minus_alpha": Column("1 − α", _ALPHA, ".1e", log=True),
+    "one_minus_alpha": Column("1 − α", _ALPHA, ".2g", log=True),
     **{
-        f"one_minus_alpha_{name}": Column(f"1 − α, {words}", f"{_ALPHA}, {words}", ".1e", log=True)
+        f"one_minus_alpha_{name}": Column(f"1 − α, {words}", f"{_ALPHA}, {words}", ".2g", log=True)
         for name, words in {
             "theorem": "theorem",
             "worst": "worst step",
@@ -104,17 +104,19 @@ _WITH_TWINS = (
     "efficiency_min",
     "efficiency_max",
 )
+TEXTS = (
+    "study run problem marking estimator_name admissibility basis solver_name refinement_name grid "
+    "stop_reason error_source rate_of outcome failed not_covered same_history_as empty"
+).split()
 PER_RUN = (
+    *TEXTS,
     *(
-        "study run problem dim degree m theta marking estimator_name regularity first_elements "
-        "split admissibility basis quadrature solver_tolerance solver_name refinement_name grid "
-        "iterations levels dofs work total_steps seconds error estimator stop_reason error_source "
-        "rate rate_of rate_range_short rate_changing rate_early rate_late estimator_rate "
-        "optimal_rate attainable_rate contraction_mean quasi_error_gamma outcome failed "
-        "not_covered same_history_as empty theta_opt lambda_theorem gamma best_gamma gamma_sharp "
-        "M alpha_theorem alpha_mean alpha_with_new_dofs alpha_fitted alpha_sharp best_alpha "
-        "beats_theorem_worst beats_theorem_mean one_minus_alpha_worst_late "
-        "one_minus_alpha_worst_last"
+        "dim degree m theta regularity first_elements split quadrature solver_tolerance iterations "
+        "levels dofs work total_steps seconds error estimator rate rate_range_short rate_changing "
+        "rate_early rate_late estimator_rate optimal_rate attainable_rate contraction_mean "
+        "quasi_error_gamma theta_opt lambda_theorem gamma best_gamma gamma_sharp M alpha_theorem "
+        "alpha_mean alpha_with_new_dofs alpha_fitted alpha_sharp best_alpha beats_theorem_worst "
+        "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last"
     ).split(),
     *(name for name in _KNOWN if name.startswith("one_minus_alpha_")),
     *(name + ending for name in _WITH_TWINS for ending in ("", *TWINS)),

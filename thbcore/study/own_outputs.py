@@ -17,17 +17,20 @@ from thbcore.inputs.values import (
     Many,
     choose,
     comparable,
+    fold,
     listed,
     one_of,
     real,
     whole,
 )
-from thbcore.study.columns import KEY_PREFIX
+from thbcore.study.columns import KEY_PREFIX, TEXTS
 from thbcore.support.errors import InputError, at, excerpt
 
 LONGEST_TEXT = 200  # characters in a label or a heading
 WIDTHS = {"column": 3.4, "text": 7.0}  # of one column of a journal and of two, in inches
 _INCHES = {"in": 1, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
+# A user may take these words from a figure or a paper. The spelling would not lead to the column.
+_OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
 _LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
 
 
@@ -146,6 +149,10 @@ class Offer:
         known = {**keys, **{column: column for column in (*keys.values(), *columns)}}
         if name not in known and name in self.per_iteration:
             raise InputError(f"'{name}' has a value for each iteration, not one for a run")
+        if name not in known and fold(name) in _OTHER_WORDS:
+            raise InputError(
+                f"unknown column {excerpt(name)}; did you mean '{_OTHER_WORDS[fold(name)]}'?"
+            )
         found = name if name in known else choose(name, known, "column")
         # A key is shown by its label, unless the name also is that of a computed figure.
         return (
@@ -177,7 +184,7 @@ class Offer:
             for name, value in where.items():
                 key = self.key(name)
                 with at(key):
-                    labels[key] = self.labels_for(key, value)
+                    labels[key] = list(dict.fromkeys(self.labels_for(key, value)))
             runs = [run for run in self.runs if all(run[k] in labels[k] for k in labels)]
             if not runs:
                 raise InputError("no run has all these values")
@@ -216,6 +223,8 @@ def checked_figure(mapping: Any, offer: Offer) -> FigureKeys:
         _names(n, v, lambda name: offer.column(name, keys.points))
         for n, v in (("x", [keys.x]), ("y", keys.y))
     )
+    if texts := [name for name in y if name.removeprefix(KEY_PREFIX) in TEXTS]:
+        raise InputError(f"y: '{texts[0].removeprefix(KEY_PREFIX)}' is a text, and no number")
     per_iteration = [name for name in (x, *y) if name in offer.per_iteration]
     per_run = [name for name in (x, *y) if name not in offer.per_iteration]
     points = keys.points or ("runs" if per_run else "iterations")

@@ -22,7 +22,7 @@ def _with_texts(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFra
     changed = {
         name: frame[name].map(lambda v: change(v) if isinstance(v, str) else v) for name in names
     }
-    return frame.assign(**changed)
+    return pd.DataFrame({name: changed.get(name, frame[name]) for name in frame})
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:

@@ -6,11 +6,21 @@ const CONFIG = { responsive: true, displayModeBar: false };
 const SIGNS = Object.fromEntries(DATA.markers.map((name, n) => [name, "●■▲◆▼✖✚◀▶⬟"[n]]));
 const FAILED_COLOUR = "#cc0000";
 
-// Plotly reads tags and TeX in its texts.
-const inert = (text) => text.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+// Plotly reads tags, templates and TeX in its texts.
+const inert = (text) => text.replace(/[&<>$%]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const subscripted = (text) => inert(text).replace(/\b(C)_(up|lb|drel)\b|(θ)_(opt)/g, "$1$3<sub>$2$4</sub>");
 const option = (value, text) => element("option", { value, textContent: text });
 const button = (onclick, ...content) => element("button", { type: "button", onclick }, ...content);
+
+// The ticks of a logarithmic axis whose range is given as two powers of ten.
+function logTicks([low, high]) {
+  const exponentformat = high - low < 2 && low > -3 && high < 5 ? "none" : "power";
+  if (high - low >= 2) return { dtick: Math.ceil((high - low) / 7), tick0: 0, exponentformat };
+  if (high - low >= 0.9) return { dtick: "D2", tick0: 0, exponentformat };
+  const width = 10 ** high - 10 ** low;
+  const power = 10 ** Math.floor(Math.log10(width / 5));
+  return { dtick: "L" + power * [1, 2, 5, 10].find((factor) => width / (power * factor) <= 5), tick0: 0, exponentformat };
+}
 
 // The axis for some values. Charts that are compared get the same one.
 function axis(title, type, values) {
@@ -25,9 +35,8 @@ function axis(title, type, values) {
     label: title,
     type,
     ...(type !== "category" && known.length ? { range: [low - margin, high + margin] } : { autorange: true }),
-    nticks: 7,
     exponentformat: "power",
-    minexponent: 4,
+    ...(type === "log" ? logTicks([low - margin, high + margin]) : {}),
     minorloglabels: "complete",
     automargin: true,
     zeroline: false,
@@ -105,12 +114,21 @@ class Chart {
   }
 
   listValues() {
-    const curves = this.traces?.filter((trace) => trace.hovertemplate?.includes("%{y")) ?? [];
+    if (!this.traces) return;
+    const curves = this.traces.filter((trace) => trace.hovertemplate?.includes("%{y"));
     this.values.querySelector(".scroll")?.remove();
     if (this.values.open) this.values.append(valuesTable(curves, this.xAxis, this.yAxis));
   }
 
-  redraw() {
+  // After a zoom, logarithmic axes need new ticks.
+  retick(changes) {
+    if (!Object.keys(changes).some((key) => key.includes("range"))) return;
+    const logarithmic = ["xaxis", "yaxis"].filter((name) => this.target.layout[name].type === "log");
+    const ticks = logarithmic.flatMap((name) => Object.entries(logTicks(this.target.layout[name].range)).map(([key, value]) => [`${name}.${key}`, value]));
+    Plotly.relayout(this.target, Object.fromEntries(ticks));
+  }
+
+  async redraw() {
     const layout = {
       xaxis: structuredClone(this.xAxis), // zooming changes it
       yaxis: structuredClone(this.yAxis),
@@ -122,7 +140,9 @@ class Chart {
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
     };
     const traces = this.traces.map((trace) => ({ ...trace, visible: !this.hidden.has(trace.meta.id), showlegend: !!trace.meta.label }));
-    return Plotly.react(this.target, traces, layout, CONFIG);
+    const drawn = Plotly.react(this.target, traces, layout, CONFIG);
+    this.listener ??= this.target.on("plotly_relayout", (changes) => this.retick(changes));
+    await drawn;
   }
 
   save() {

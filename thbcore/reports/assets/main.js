@@ -8,7 +8,7 @@ document.querySelectorAll(".study").forEach((section, n) => {
   const explorer = new Explorer(root, study);
   const drawOnce = () => explorer.panels.hasChildNodes() || explorer.draw();
   new IntersectionObserver((entries) => entries.some((entry) => entry.isIntersecting) && drawOnce(), { rootMargin: "200px" }).observe(root);
-  section.addEventListener("focusin", drawOnce); // the Tab key may be quicker than the observer
+  root.addEventListener("focusin", drawOnce); // the Tab key may be quicker than the observer
   addEventListener("beforeprint", drawOnce);
   viewer.addEventListener("toggle", () => new Viewer(viewer, study), { once: true });
 });
