@@ -70,14 +70,14 @@ def random_sheet(random):
     keys = min(keys, 1) if count > 5 else keys  # or the table would fill hundreds of pages
     headings, cells = [], []
     for n in range(keys + random.integers(1, 16)):
-        name = text(3)
+        name = text(2 + (keys < 3))
         headings.append(Heading(name, latex_label(name), n >= keys, n < keys))
         values = random.normal(size=count) * 10.0 ** random.integers(-12, 9) ** random.integers(2)
         values *= 10 ** random.uniform(0, random.choice([1, 12]), count)
         texts = (
             printed(values, digits=random.choice([2, 3, 9]))
             if n >= keys
-            else [text(3) for _ in values]
+            else [text(2 + (keys < 3)) for _ in values]
         )
         remarks = [(text(9),) * int(random.random() < 0.02) for _ in values]
         cells.append(
