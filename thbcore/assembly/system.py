@@ -18,9 +18,11 @@ from thbcore.assembly.galerkin import galerkin
 from thbcore.assembly.stencils import add_to, on_elements, pattern, scatter
 from thbcore.forms.pull_back import Product
 from thbcore.hypotheses.flaws import flaws_of
+from thbcore.sampling.floating import floating_pieces
 from thbcore.sampling.groups import restricted
 from thbcore.sampling.load import has_weak_load
 from thbcore.sampling.mesh_samples import MeshSamples
+from thbcore.solvers.constants import Constants
 from thbcore.solvers.iterative import IterativeSolver, preconditioner
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.multigrid import coarsened, rows_of_cycle
@@ -102,7 +104,20 @@ def _assembled_levels(
     return scatter(space, line_starts, energy or matrices.cell_matrices()[0], rows_of_cycle(space))
 
 
-def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
+def _constants(samples: MeshSamples) -> Constants | None:
+    """The constants on the floating pieces of the domain, if there are any."""
+    if not (floating := floating_pieces(samples.problem)):
+        return None
+    space, parts = samples.space, []
+    for group in samples.groups:
+        pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
+        moments = pieces.legendre_integrals(pieces.spread(abs_det), space.mesh.degree)
+        parts.append((group.elements, space.b_spline_integrals(group.elements, moments)))
+    basis = csr_array(space.carrier_piece[space.active] == np.array(floating)[:, None], dtype=float)
+    return Constants(basis, space.thb_extraction.T @ assembled_vector(space, parts))
+
+
+def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> SystemMatrix:
     """The matrix of a(U, V), with its preconditioner still to be built."""
     samples, (energy_matrices, *transport_matrices) = matrices.samples, matrices.cell_matrices()
     space, problem = samples.space, samples.problem
@@ -135,14 +150,18 @@ def _system_matrix(matrices: EquationMatrices) -> SystemMatrix:
     levels = partial(coarsened, space, stencils)
     if can_assemble_levels:
         levels = partial(_assembled_levels, matrices, line_starts, kept)
+    fixed = space.functions_on(problem.dirichlet_sides)
+    if constants:
+        fixed[constants.pins] = True
     return SystemMatrix(
         space=space,
         stiffness=stiffness,
         transport=transport,
         definite=not flaws_of(problem).negative_energy,
-        fixed=space.functions_on(problem.dirichlet_sides),
+        fixed=fixed,
+        constants=constants,
         preconditioner=cache(
-            partial(preconditioner, space, stiffness, levels, problem.dirichlet_sides)
+            partial(preconditioner, space, stiffness, levels, problem.dirichlet_sides, constants)
         ),
     )
 
@@ -164,7 +183,12 @@ class GalerkinSystem:
     @cached_property
     def matrix(self) -> SystemMatrix:
         """a(τ_j, τ_i) in row i and column j."""
-        return _system_matrix(self.element_matrices)
+        return _system_matrix(self.element_matrices, self.constants)
+
+    @cached_property
+    def constants(self) -> Constants | None:
+        """The constants on the floating pieces of the domain, if there are any."""
+        return _constants(self.samples)
 
     @cached_property
     def mass(self) -> csr_array:
@@ -196,7 +220,34 @@ class GalerkinSystem:
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
-        return space.thb_extraction.T @ load
+        return self._balanced(space.thb_extraction.T @ load)
+
+    def _balanced(self, load: Floats) -> Floats:
+        return self.constants.balanced(load) if self.constants else load
+
+    @cached_property
+    def _integrals_of_solution(self) -> Floats:
+        """∫ u over each floating piece; 0 if u is not known."""
+        samples, mesh = self.samples, self.space.mesh
+        integrals = np.zeros(mesh.patches)
+        for group in restricted(samples.groups, np.full(len(mesh), samples.problem.exact)):
+            pieces = mesh.gluing.pieces[mesh.patch_index[group.elements]]
+            integrals += np.bincount(pieces, group.integrals_of_solution(mesh.degree), mesh.patches)
+        return integrals[list(floating_pieces(samples.problem))]
+
+    def with_mean(self, x: Floats) -> Floats:
+        """A spline, shifted on each floating piece to the mean of u, or else to the mean 0."""
+        return (
+            self.constants.with_integrals(x, self._integrals_of_solution) if self.constants else x
+        )
+
+    def fixed_values(self, x: Floats | None) -> Floats:
+        """The `dirichlet_values`, and at the pins of the constants the coefficients of a spline."""
+        values = self.dirichlet_values
+        if self.constants and x is not None:
+            values = values.copy()
+            values[self.constants.pins] = x[self.constants.pins]
+        return values
 
     @cached_property
     def dirichlet_values(self) -> Floats:
@@ -208,10 +259,13 @@ class GalerkinSystem:
         vars(self).pop("matrix", None)
 
     def solver(self, start: Floats | None = None) -> IterativeSolver:
-        """An iterative solver for the problem's own load and Dirichlet data."""
-        return IterativeSolver(self.matrix, self.load, self.dirichlet_values, start)
+        """An iterative solver for the problem's own data. Its result still needs `with_mean`."""
+        return IterativeSolver(self.matrix, self.load, self.fixed_values(start), start)
 
     def solve(self, load: Floats, transpose: bool = False, start: Floats | None = None) -> Floats:
-        """The solution for any load, with zero Dirichlet data."""
+        """The solution for any load, with zero Dirichlet data and on floating pieces the mean 0."""
         matrix = self.matrix.transposed if transpose else self.matrix
-        return IterativeSolver(matrix, load, np.zeros(len(load)), start).solve().x
+        if self.constants and start is not None:
+            start = start - self.constants.basis.T @ start[self.constants.pins]
+        x = IterativeSolver(matrix, self._balanced(load), np.zeros(len(load)), start).solve().x
+        return self.constants.with_integrals(x, 0.0) if self.constants else x

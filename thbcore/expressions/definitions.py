@@ -8,13 +8,14 @@ needs, and the limit on the number of symbols applies to this sum.
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
-from thbcore.expressions.grammar import parse_with, symbols
+from thbcore.expressions.grammar import parse_with
 from thbcore.expressions.graph import ZERO, Node
+from thbcore.expressions.tokens import symbols
 from thbcore.support import limits
-from thbcore.support.errors import InputError, at
+from thbcore.support.errors import InputError, at, excerpt
 
 Definitions = tuple[tuple[str, str], ...]
-"""Pairs of a name, as `grammar.standard_name` spells it, and the text of its expression."""
+"""Pairs of a name, as `tokens.standard_name` spells it, and the text of its expression."""
 
 
 class Scope:
@@ -67,3 +68,20 @@ def scope_of(dim: int, definitions: Definitions) -> Scope:
 def parse_defined(text: str, dim: int, definitions: Definitions) -> Node:
     """The expression of a text that may use these definitions."""
     return scope_of(dim, definitions).parse(text)
+
+
+def constant_of(text: str, definitions: Definitions) -> float | str:
+    """The value of a text that uses defined constants. Any other text is returned as it is."""
+    texts, needed = dict(definitions), list[str]()
+    waiting = [text]
+    while waiting:
+        new = sorted((texts.keys() & symbols(waiting.pop())) - set(needed))
+        needed += new
+        waiting += [texts[name] for name in new]
+    if not needed:
+        return text
+    # The dimension is not known yet, and in two the most names are.
+    used = tuple((name, texts[name]) for name in sorted(needed))
+    if not (node := parse_defined(text, 2, used)).constant:
+        raise InputError(f"{excerpt(text)} must be a constant, but it depends on the point")
+    return node.value

@@ -8,57 +8,37 @@ sum        = product {("+" | "-") product}
 product    = signed {("*" | "/" | "%") signed}
 signed     = ("+" | "-") signed | atom ["**" signed]
 atom       = number | name | name "(" arguments ")" | "(" choice ")"
+
+The `*` of a product may be left out, as in 2x, where the formula can then mean only one thing.
 """
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import lru_cache, partial, reduce
 
-from thbcore.expressions.graph import FUNCTIONS, ONE, ZERO, Node, coordinate, number, operate
+from thbcore.expressions.graph import (
+    FUNCTIONS,
+    ONE,
+    ZERO,
+    Node,
+    coordinate,
+    number,
+    operate,
+    ordered,
+)
+from thbcore.expressions.tokens import KEYWORDS, NAME, SPELLINGS, as_typed, tokens_of
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
-_LETTERS = "A-Za-z_Α-Ωα-ορ-ωϑϕϵµ"  # without π, which is a name by itself
-_NAME = f"[{_LETTERS}][{_LETTERS}0-9₀-₉]*|π"
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?:(?:np|numpy|math|sympy|sp)\.)?(?P<name>{_NAME})"
-    r"|(?P<sign>\.?\*\*|\.?[*/^]|[<>]=?|==|&&?|\|\|?|[-+%(),~≤≥])"
-    r"|(?P<power>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)|(?P<other>\S)"
-)
-_TYPESET = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
-_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
-_SPELLINGS = {  # other ways to write an operator or a name, each with its standard spelling
-    "^": "**",
-    ".^": "**",
-    ".**": "**",
-    ".*": "*",
-    "./": "/",
-    "≤": "<=",
-    "≥": ">=",
-    "&": "and",
-    "&&": "and",
-    "|": "or",
-    "||": "or",
-    "~": "not",
-    "π": "pi",
-    "ln": "log",
-    **{"arc" + name[1:]: name for name in FUNCTIONS if name.startswith("a")},
-    "maximum": "max",
-    "minimum": "min",
-    "fabs": "abs",
-    "absolute": "abs",
-    "power": "pow",
-    "ceiling": "ceil",
-}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _COMPARISONS = ("<", "<=", ">", ">=", "==")
 CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
-_RESERVED = ("if", "else", "and", "or", "not", "piecewise", "inf", "nan", "patch")
+ANGLES = ("phi", "theta", "φ", "θ")  # the names of the polar angle
+_NORMAL = ("nx", "ny", "nz")
+_RESERVED = (*KEYWORDS, "piecewise", "inf", "nan", "patch")
 _COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
@@ -68,6 +48,10 @@ def _less(a: Node, b: Node) -> Node:
 
 def _where(condition: Node, a: Node, b: Node) -> Node:
     return operate("where", condition, a, b)
+
+
+def _hypot(a: Node, b: Node) -> Node:
+    return operate("sqrt", a * a + b * b)
 
 
 def _mod(a: Node, b: Node) -> Node:
@@ -87,57 +71,44 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "ceil": (1, lambda a: -operate("floor", -a)),
     "mod": (2, _mod),
     "pow": (2, Node.__pow__),
-    "hypot": (2, lambda a, b: operate("sqrt", a * a + b * b)),
+    "hypot": (2, _hypot),
     "where": (3, _where),
     "max": (None, lambda *values: reduce(lambda a, b: _where(_less(a, b), b, a), values)),
     "min": (None, lambda *values: reduce(lambda a, b: _where(_less(b, a), b, a), values)),
 }
 
 
-def standard_name(name: str) -> str:
-    """A name in lower case, with one form of each Greek letter and digit."""
-    return unicodedata.normalize("NFKC", name.strip()).lower()
-
-
 def check_free(name: str) -> None:
     """Raise an `InputError` unless a definition may take this name, given in standard spelling."""
-    if not re.fullmatch(_NAME, name) or len(name) > 60:
+    if not re.fullmatch(NAME, name) or len(name) > 60:
         raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
     if _COORDINATE.fullmatch(name):
         raise InputError(f"'{name}' is a coordinate; choose another name")
-    if any(name in names for names in (_CALLS, _CONSTANTS, _SPELLINGS, _RESERVED)):
+    if any(name in names for names in (_CALLS, _CONSTANTS, SPELLINGS, _RESERVED)):
         raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
-def _polar(name: str, dim: int) -> str | None:
-    """The formula that textbooks mean by a name such as r or theta, as a hint; else None."""
-    if name in ("theta", "phi", "θ", "φ") and dim > 1:
-        return "atan2(y, x)"
-    if name not in ("r", "rho", "ρ", "radius"):
+def normal_component(dim: int, axis: int) -> Node:
+    """A component of the outward unit normal. These variables follow the number of the patch."""
+    return coordinate(dim + 1 + axis)
+
+
+def uses_normal(expression: Node, dim: int) -> bool:
+    """Whether an expression in `dim` coordinates depends on the normal."""
+    return any(n.operation == "coordinate" and n.value > dim for n in ordered([expression]))
+
+
+def _polar_hint(name: str, dim: int) -> str | None:
+    """What to do about a name such as r or theta where it is not built in; else None."""
+    if name in ANGLES and dim > 1:
+        meaning = "atan2(y, x)"
+    elif name in ("r", "rho", "ρ", "radius") and dim:
+        squares = " + ".join(f"x{k + 1}^2" if dim > 3 else f"{'xyz'[k]}^2" for k in range(dim))
+        meaning = {1: "abs(x)", 2: "hypot(x, y)"}.get(dim, f"sqrt({squares})")
+    else:
         return None
-    squares = " + ".join(f"x{k + 1}^2" if dim > 3 else f"{'xyz'[k]}^2" for k in range(dim))
-    return {1: "abs(x)", 2: "hypot(x, y)"}.get(dim, f"sqrt({squares})")
-
-
-def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
-    """The kind, the standard spelling and the column of each token."""
-    if len(text) > limits.EXPRESSION_CHARACTERS:
-        raise InputError(f"the expression has more than {limits.EXPRESSION_CHARACTERS} characters")
-    for match in _TOKEN.finditer(text.translate(_TYPESET)):
-        kind = str(match.lastgroup)
-        word, column = match[kind], match.start() + 1
-        word = standard_name(word) if kind == "name" else word.lower()
-        if kind == "power":
-            yield "sign", "**", column
-            yield "number", word.translate(_SUPERSCRIPTS), column
-        else:
-            yield kind, _SPELLINGS.get(word, word), column
-    yield "end", "", len(text) + 1
-
-
-def symbols(text: str) -> list[str]:
-    """The numbers, names, operators and punctuation of a text, in their standard spelling."""
-    return [word for kind, word, _ in _tokens(text) if kind != "end"]
+    about_the_axis = ', or "hypot(x, y)" for a cylinder' * (dim == 3 and name not in ANGLES)
+    return f'add to the problem define: {{{name}: "{meaning}"}}{about_the_axis}'
 
 
 class _Parser:
@@ -145,8 +116,9 @@ class _Parser:
 
     def __init__(self, text: str, dim: int, defined: Mapping[str, Node]) -> None:
         self.text, self.dim, self.defined = text, dim, defined
-        self.tokens = list(_tokens(text))
+        self.tokens = tokens_of(text)
         self.place = self.depth = 0
+        self.ends_open = False  # whether the last factor ends like x^2 or √2, with no parenthesis
         self.typed: dict[str, str] = {}  # how each defined name was first typed in this text
         if len(self.tokens) > limits.EXPRESSION_TOKENS:
             raise InputError(f"the expression has more than {limits.EXPRESSION_TOKENS} symbols")
@@ -173,8 +145,6 @@ class _Parser:
             raise self.fail("a decimal comma: write a point")
         elif word == "?":
             raise self.fail(CONDITIONAL_HINT)
-        elif word in ("j", "i") and word not in self.defined:
-            raise self.fail("data must be real, not complex")
         elif kind in ("name", "number") or word == "(":
             raise self.fail(f"an operator, such as *, is missing before {excerpt(word)}")
         else:
@@ -235,20 +205,51 @@ class _Parser:
         return value
 
     def product(self) -> Node:
-        value = self.signed()
-        while sign := self.take("*", "/", "%"):
+        value, sign = self.signed(), "*"
+        while self.tokens[self.place].word in ("*", "/", "%"):
+            if self.tokens[self.place].kind == "implied":
+                self.check_implied_product(after=sign)
+            sign = str(self.take("*", "/", "%"))
             build = _mod if sign == "%" else partial(operate, sign)
             value = self.finite(build(value, self.signed()))
         return value
+
+    def check_implied_product(self, after: str) -> None:
+        """Refuse the `*` that is left out at the next token, if there is another reading.
+
+        Args:
+            after: the sign before the last factor.
+        """
+        last, (_, _, column), following, *rest = self.tokens[self.place - 1 :]
+        touching = not self.text[column - 2].isspace()
+        if after != "*":
+            raise self.fail(f"a{after}b c can mean two things: add parentheses, or write the *")
+        if touching and self.ends_open:
+            raise self.fail("it is not clear where the exponent or the root ends: write the *")
+        # These may be a function's argument, as in f(x), or an index, as in Matlab's x(1).
+        if last.kind == "name" and following.word == "(":
+            meaning = self.defined.get(last.word)
+            function = last.word in ANGLES if meaning is None else not meaning.constant
+            if function or (len(rest) > 1 and rest[1].word in (",", ")")):
+                raise self.fail(f"'{last.word}' is no function: for a product, write the *")
+        # These may be slips for 2e-3 and for 2x^2.
+        exponent = following.word == "e" and rest[0].word != "**"
+        if last.kind == "number" and touching and (exponent or re.match(r"x\d", following.word)):
+            raise self.fail(f"an operator, such as *, is missing before '{following.word}'")
 
     def signed(self) -> Node:
         if sign := self.take("+", "-"):
             with self.nested():
                 return operate(sign, ZERO, self.signed())
         value = self.finite(self.atom())
+        self.ends_open = self.tokens[self.place - 1].kind == "implied"
         if self.take("**"):
+            if self.ends_open:
+                raise self.fail("it is not clear where the root ends: add parentheses")
             with self.nested():
-                return self.finite(value ** self.signed())
+                value = self.finite(value ** self.signed())
+            last = self.tokens[self.place - 1]
+            self.ends_open = last.kind != "raised" and last[:2] != ("sign", ")")
         return value
 
     def atom(self) -> Node:
@@ -257,10 +258,10 @@ class _Parser:
             value = self.choice()
             self.expect(")")
             return value
-        if kind not in ("number", "name"):
+        if kind not in ("number", "raised", "name"):
             raise self.fail(f"unexpected {excerpt(word)}" if word else "a value is missing")
         self.place += 1
-        if kind == "number":
+        if kind != "name":
             return number(float(word))
         if word == "piecewise":
             return self.piecewise()
@@ -268,10 +269,10 @@ class _Parser:
 
     def check_spelling(self, name: str) -> None:
         """Refuse a name typed in two ways. Names ignore case, so r/R would silently be 1."""
-        start = self.tokens[self.place - 1][2] - 1
-        typed = unicodedata.normalize("NFKC", self.text[start : start + len(name)])
+        typed = as_typed(self.text, self.tokens[self.place - 1])
         if (first := self.typed.setdefault(name, typed)) != typed:
             cause = f"'{first}' and '{typed}' are one name; letter case does not tell names apart"
+            cause += f", so define another, such as {first.upper()}0"
             raise self.fail(cause, self.place - 1)
 
     def variable(self, name: str) -> Node:
@@ -282,6 +283,15 @@ class _Parser:
             return self.defined[name]
         if name == "patch" and self.dim:
             return coordinate(self.dim)
+        if name in _NORMAL[: self.dim]:
+            return normal_component(self.dim, _NORMAL.index(name))
+        # A capital R is more likely a radius that the user has forgotten to define.
+        typed = as_typed(self.text, self.tokens[self.place - 1])
+        if self.dim == 2 and name in ("r", *ANGLES) and typed == name:
+            x, y = coordinate(0), coordinate(1)
+            if name == "r":
+                return _hypot(x, y)
+            return _mod(operate("atan2", y, x), number(2 * math.pi))
         if axis := _COORDINATE.fullmatch(name):
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
@@ -292,8 +302,13 @@ class _Parser:
             cause = f"data must be real, not complex: '{name}' is unknown"
         elif name in ("inf", "nan"):
             cause = f"'{name}' is not a finite number"
-        elif meaning := _polar(name, self.dim):
-            cause = f"unknown name '{name}'; add to the problem define: {{{name}: \"{meaning}\"}}"
+        elif self.dim == 2 and name in ("r", *ANGLES):
+            cause = f"unknown name '{typed}'; define it, or write {name} for the polar coordinate"
+        elif hint := _polar_hint(name, self.dim):
+            cause = f"unknown name '{name}'; {hint}"
+        elif re.fullmatch(r"(pi|[xyzr])+", name) and self.dim:
+            product = "*".join(re.findall(r"pi|.", name))
+            cause = f"unknown name {excerpt(name)}; for a product, write {excerpt(product)}"
         else:
             near = get_close_matches(name, self.defined, 1)
             near += get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)

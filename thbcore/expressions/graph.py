@@ -126,7 +126,7 @@ def coordinate(index: int) -> Node:
     """The variable with this index, which counts from 0.
 
     In a problem's data the first d variables are the physical coordinates, and the next one is the
-    number of the patch.
+    number of the patch. In the data of a side, the d components of the outward normal follow.
     """
     return _node("coordinate", value=index)
 

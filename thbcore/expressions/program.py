@@ -45,6 +45,7 @@ class Program:
         self._used_variables = [
             int(node.value) for node in self._steps if node.operation == "coordinate"
         ]
+        self.variable_count = max(self._used_variables, default=-1) + 1  # that it needs
         self._schedules: dict[tuple[int, ...], Callable[..., list[Floats]]] = {}
         step_of = {node: n for n, node in enumerate(self._steps)}
         self._results = [step_of[node] for node in self.outputs]

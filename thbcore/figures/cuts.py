@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.discretization.spline import Spline
-from thbcore.expressions.grammar import parse
+from thbcore.expressions.grammar import parse, uses_normal
 from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
 from thbcore.quadrature.pieces import Pieces, lattice
@@ -39,7 +39,7 @@ class Plane:
             gap = parse(sides[0], 3) - parse(sides[1], 3)
             slopes = [derivative(gap, k) for k in range(3)]
             normal = np.array([slope.value if slope.constant else np.nan for slope in slopes])
-            if not (length := np.linalg.norm(normal)) > 0:
+            if not (length := np.linalg.norm(normal)) > 0 or uses_normal(gap, 3):
                 raise InputError(f"{excerpt(text)} is not the equation of a plane")
         at_origin = np.ravel(Program([gap])(list(np.zeros((4, 1))))[0])[0]
         return cls(normal / length, float(-at_origin / length), " = ".join(map(str.strip, sides)))

@@ -17,6 +17,8 @@ from matplotlib.lines import Line2D
 from thbcore.figures import style
 from thbcore.figures.surface import camera_of
 from thbcore.geometry.checks import map_at
+from thbcore.geometry.patch import Side
+from thbcore.inputs.sides import names_of_sides
 from thbcore.problem.case import Case
 from thbcore.problem.problem import Problem, problem_of
 from thbcore.support.arrays import Floats, Ints
@@ -51,9 +53,14 @@ def _on_page(problem: Problem, parameters: Floats, patch_indices: Ints) -> Float
     The result is [patches, n, 3], with components to the right, upward and towards the viewer.
     """
     everywhere = np.broadcast_to(parameters, (len(patch_indices), *parameters.shape))
-    x = map_at(problem.geometry, everywhere, patch_indices[:, None])[0]
-    x = np.pad(x, [(0, 0), (0, 0), (0, 3 - problem.dim)])
-    return x @ camera_of(np.array([1, 0.62, 0.5])).T if problem.dim == 3 else x
+    return _projected(map_at(problem.geometry, everywhere, patch_indices[:, None])[0])
+
+
+def _projected(x: Floats) -> Floats:
+    """The page coordinates […, 3] of physical points or vectors […, d]."""
+    if x.shape[-1] == 3:
+        return x @ camera_of(np.array([1, 0.62, 0.5])).T
+    return np.concatenate([x, np.zeros((*x.shape[:-1], 3 - x.shape[-1]))], axis=-1)
 
 
 def _side_outlines(dim: int) -> Iterator[Floats]:
@@ -140,6 +147,50 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
         axes.yaxis.set_visible(dim == 2)
 
 
+def _centres_and_normals(problem: Problem, sides: tuple[Side, ...]) -> tuple[Floats, Floats]:
+    """The middle and the outer normal of some sides, each [sides, 3] in page coordinates."""
+    geometry, numbers = problem.geometry, np.array([problem.data.domain.number(s) for s in sides])
+    patch_indices, faces = np.divmod(numbers, 2 * problem.dim)
+    low, high = geometry.corners(patch_indices)
+    shares = np.where(np.arange(problem.dim)[:, None] == faces // 2, faces % 2, 0.5)
+    parameters = low * (1 - shares) + high * shares
+    x = np.array(geometry.variables(parameters, patch_indices)[:-1])
+    return _projected(x.T), _projected(geometry.normals(parameters, numbers).T)
+
+
+def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]) -> None:
+    """Write each name beside one of its sides, outside the domain, with a line that leads there.
+
+    That side is the middle one; on a solid, it is one that faces the viewer if there is any.
+    """
+    dim, kinds, looks = problem.dim, _kinds(problem), list(KINDS.values())
+    used: list[Floats] = []
+    for name, sides in names.items():
+        index = tuple(np.transpose(sides) - 1)
+        at, outward = _centres_and_normals(problem, sides)
+        cost = np.linalg.norm(at - at.mean(axis=0), axis=1) / problem.geometry.size
+        cost += 10 * (outward[:, 2] < -1e-9)
+        for earlier in used:  # the two sides of a slit, or a name that shares sides with another
+            cost += np.linalg.norm(at - earlier, axis=1) < 1e-3 * problem.geometry.size
+        n = int(np.argmin(cost.round(6)))
+        used.append(at[n])
+        right, up = outward[n, :2] / (np.linalg.norm(outward[n, :2]) or 1)
+        colour = looks[kinds[index][n]]["color"]
+        axes.annotate(
+            style.literal(f"({name[:40]})" if outward[n, 2] < -1e-9 else name[:40]),
+            (at[n, 0], at[n, 1]),
+            (14 * right, 14 * up) if dim > 1 else (0, 24),
+            textcoords="offset points",
+            color=colour,
+            size=float(np.clip(50 / np.sqrt(len(names)), 5, 11)),
+            ha=("right", "center", "left")[int(np.digitize(right * (dim > 1), [-0.5, 0.5]))],
+            va=("top", "center", "bottom")[int(np.digitize(up, [-0.5, 0.5]))],
+            arrowprops={"arrowstyle": "-", "color": colour, "linewidth": 0.7, "shrinkB": 0},
+            bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"},
+        )
+    axes.margins(0.14)
+
+
 def _draw_coordinate_arrows(axes: Axes) -> None:
     """Show the directions of x, y and z in the corner of the picture of a solid."""
     for name, arrow in zip("xyz", 0.08 * camera_of(np.array([1, 0.62, 0.5])).T[:, :2], strict=True):
@@ -156,7 +207,7 @@ def _draw_coordinate_arrows(axes: Axes) -> None:
 
 
 def domain_figure(case: Case) -> Figure:
-    """A figure of a case's domain, with numbered patches and sides, for d ≤ 3.
+    """A figure of a case's domain, with the numbers and names of patches and sides, for d ≤ 3.
 
     If a solid has several patches, each is also drawn on its own, and its sides are numbered there.
     """
@@ -179,6 +230,9 @@ def domain_figure(case: Case) -> Figure:
         numbered,
         float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10)),
     )
+    names = names_of_sides(case.problem.domain, case.problem.side_names)
+    if 0 < len(names) <= MOST_LABELLED:
+        _name_sides(main_axes, problem, names)
     if case.dim == 3:
         _draw_coordinate_arrows(main_axes)
     for patch_index in patch_indices.tolist() if has_patch_panels else ():
@@ -190,7 +244,7 @@ def domain_figure(case: Case) -> Figure:
     used = [name for n, name in enumerate(KINDS) if n in _kinds(problem)]
     handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
-    sides = ", sides in the colour of their condition" * (numbered or has_patch_panels)
+    sides = ", sides in the colour of their condition" * bool(numbered or has_patch_panels or names)
     sides += " (at the back)" * (case.dim == 3 and bool(sides))
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from thbcore.geometry.maps import Geometry, in_words
-from thbcore.geometry.patch import Domain, Patch, Side
+from thbcore.geometry.patch import NOT_PERIODIC, Domain, Patch, Side
 from thbcore.geometry.sides import Sides
 from thbcore.splines.gluing import Gluing, Pole
 from thbcore.support.arrays import Floats, Ints, multi_indices
@@ -109,9 +109,12 @@ def glued(domain: Domain) -> Geometry:
         first, second, gaps, sides.coincide(first, second, gaps), strict=True
     ):
         if not same:
+            far_apart = gap > 0.01 * sides.geometry.size
             raise InputError(
                 f"{domain.words(a)} and {domain.words(b)} are listed as an interface, but do not "
                 f"coincide: under the best turn or mirroring their maps have a gap of {gap:.3g}"
+                + f"; {NOT_PERIODIC}"
+                * bool(far_apart)
             )
     with_area = tuple(
         pair for pair in interfaces if sides.solid[pair.first] and sides.solid[pair.second]
@@ -143,8 +146,12 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
             f"{len(notes) - MOST_NOTES} more pairs of sides are close and not glued"
         ]
     if len(components := np.unique(gluing.pieces)) > 1:
+        pieces = gluing.pieces[sides.patch_index]
+        touch = (sides.coincide(first, second, gaps) & (pieces[first] != pieces[second])).any()
         notes.append(
             f"the domain is in {len(components)} pieces: no chain of interfaces connects patch 1 "
             f"with patch {components[1] + 1}"
+            + "; to glue all sides that coincide, give the geometry `interfaces: find`"
+            * bool(touch)
         )
     return notes

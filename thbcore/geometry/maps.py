@@ -13,6 +13,7 @@ from math import comb
 import numpy as np
 
 from thbcore.expressions.bounds import Interval
+from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.geometry.nets import bezier_nets
 from thbcore.geometry.patch import Patch
@@ -123,6 +124,14 @@ class Frame(Slopes):
     def variables(self) -> list[Floats]:
         """The arguments of a user's expression: the coordinates, then the patch number from 1."""
         return [*self.x, self.patch_index + 1.0]
+
+    def variables_for(self, program: Program) -> list[Floats]:
+        """The `variables`, and after them the outer normal if a program on faces reads it."""
+        if program.variable_count <= len(self.x) + 1:
+            return self.variables
+        with np.errstate(all="ignore"):  # a collapsed face has no normal
+            normal = np.nan_to_num(self.outer_normal())
+        return [*self.variables, *normal.reshape(len(normal), *self.pieces.rule.shape[::-1], -1)]
 
     @property
     def slopes(self) -> Slopes:
@@ -300,6 +309,16 @@ class Geometry:
             parameters.clip(*self.corners(patch_index)).T, patch_index + 1
         )
         return self.chart(self.mesh).variables(owner, local.T)
+
+    def normals(self, parameters: Floats, sides: Ints) -> Floats:
+        """[d, n] the outer unit normal at parameters [d, n] on the sides [n], counted from 0."""
+        patch_index, faces = np.divmod(sides, 2 * self.dim)
+        frame = self.chart(self.mesh).at(
+            Pieces.at(*self.mesh.locate(parameters.T, patch_index + 1))
+        )
+        normals = frame.stacked(frame.inverse)[faces // 2, :, 0, np.arange(len(sides))].T
+        with np.errstate(all="ignore"):  # a collapsed face has no normal
+            return np.nan_to_num(normals * (2 * (faces % 2) - 1) / np.linalg.norm(normals, axis=0))
 
     def straddling(self, mesh: Mesh) -> Bools:
         """Whether each element of a mesh extends over more than one element of the map."""

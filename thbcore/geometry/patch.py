@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 from thbcore.support.arrays import Floats
 
+NOT_PERIODIC = "periodic sides are not offered, so only sides that coincide can be glued"
+
 
 @dataclass(frozen=True)
 class Patch:

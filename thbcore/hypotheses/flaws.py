@@ -72,7 +72,7 @@ def flaws_of(problem: Problem) -> Flaws:
             )
             flux_jump = flux_jump or interface_jump(geometry, data.solution_flux(), flux, flux=True)
         infinite_energy = find_divergence(geometry, irregularities, energy)
-    else:
+    elif problem.dirichlet_sides:
         given, sides = problem.boundary_data["dirichlet"], problem.dirichlet_sides
         dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
             geometry, given, sides

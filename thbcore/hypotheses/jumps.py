@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import Node, derivative
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Geometry, in_words
@@ -229,14 +230,16 @@ def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints)
     inset = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
     points = points.clip(low + inset, high - inset)
     x = geometry.variables(points, patch_indices)
+    if any(uses_normal(node, geometry.dim) for node in data.nodes):
+        x += list(geometry.normals(points, sides))
     expression_index = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
-    return np.take_along_axis(_values(data.expressions, x), expression_index[None], axis=0)
+    return np.take_along_axis(_values(data.nodes, x), expression_index[None], axis=0)
 
 
 def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
     """Where boundary data jump between `sides` of different patches that meet, or None."""
     dim, gluing = geometry.dim, geometry.mesh.gluing
-    if (len(data.expressions) == 1 and data.expressions[0].constant) or not (gluing and sides):
+    if (len(data.nodes) == 1 and data.nodes[0].constant) or not (gluing and sides):
         return None
     grid = multi_indices((3,) * dim)
     at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
@@ -291,10 +294,8 @@ def _both_ways(values_at: Callable[[float], Floats], distance: float) -> tuple[F
 
 def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
     """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
-    irregularities = Irregularities(
-        [node for node in data.expressions if not node.constant], geometry
-    )
-    several = len(data.expressions) > 1
+    irregularities = Irregularities([node for node in data.nodes if not node.constant], geometry)
+    several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.dim)
     if geometry.dim == 1 or not (
         several or irregularities.features.switched or irregularities.poles
     ):

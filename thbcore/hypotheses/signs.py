@@ -23,7 +23,9 @@ def _values_and_round_off(
     geometry: Geometry, frame: Frame, nodes: Sequence[Node]
 ) -> tuple[Floats, Floats]:
     """The values of some expressions and their round-off, each [nodes, points, pieces]."""
-    pairs = with_round_off(Program(nodes), frame.variables, [geometry.round_off] * geometry.dim)
+    program = Program(nodes)
+    errors = [geometry.round_off] * geometry.dim + [0.0] + [SEAM_GAP] * geometry.dim
+    pairs = with_round_off(program, frame.variables_for(program), errors)
     values, bounds = ([frame.pieces.flat(v) for v in rows] for rows in zip(*pairs, strict=True))
     return np.array(values), np.array(bounds)
 

@@ -22,7 +22,6 @@ from thbcore.ingredients.regions import Region, regions
 from thbcore.loop.causes import in_words
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case, require_case
-from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import legendre_derivative
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.scheme import Scheme
@@ -165,7 +164,7 @@ def assemble(
         case: gives the domain, the data and the quadrature.
         on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
             one condition: "dirichlet", "neumann" or "robin".
-        sides: only these sides of the boundary, numbered as in a case.
+        sides: only these sides of the boundary, by their names or numbers as in a case.
         given: splines, arrays with a number for each element, or constants, for `at`.
 
     Returns:
@@ -182,7 +181,7 @@ def assemble(
     scheme = Scheme.of(space.mesh.degree, case.quadrature)
     inputs = FormInputs.of(case, space.mesh, scheme, given)
     sampler = FormSampler(form, arguments, inputs)
-    places = list(regions(problem_of(case.problem), space.mesh, on, sides))
+    places = list(regions(case, space.mesh, on, sides))
     parts = (part for region in places for part in sampler.samples(region))
     result = _matrix(space, parts) if arguments == 2 else _vector(space, parts)
     if places:
@@ -211,7 +210,7 @@ def integrate(
         scheme = replace(scheme, points=tuple(n + 2 for n in scheme.points))
     inputs = FormInputs.of(case, mesh, scheme, given)
     sampler, integrals = FormSampler(form, 0, inputs), np.zeros(len(mesh))
-    places = list(regions(problem_of(case.problem), mesh, on, sides))
+    places = list(regions(case, mesh, on, sides))
     for place in places:
         for region, samples in sampler.samples(place):
             (integrand,) = samples.data.coefficients.values()

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.problem.problem import Problem
+from thbcore.inputs.sides import named_sides, names_of_sides
+from thbcore.problem.case import Case, SideNames
+from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, Rule
 from thbcore.sampling.face_sets import FaceSet, inner_faces, with_area
 from thbcore.sampling.faces import by_expressions
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 
 PLACES = ("elements", "inner faces", "boundary", "dirichlet", "neumann", "robin")
 
@@ -54,11 +56,15 @@ class Region:
         return self.faces.whole(rule)
 
 
-def _side_numbers(problem: Problem, sides: Any) -> set[int]:
+def _side_numbers(problem: Problem, names: SideNames, sides: Any) -> set[int]:
     """The numbers from 0 of sides that are given as in a case."""
     domain, numbers = problem.data.domain, set()
     patches, count = len(domain.patches), 2 * problem.dim
     for side in sides if isinstance(sides, list | tuple | np.ndarray) else [sides]:
+        if isinstance(side, str):
+            with at("sides"):
+                numbers |= set(map(domain.number, named_sides(names_of_sides(domain, names), side)))
+            continue
         pair = np.ravel([1, side] if np.ndim(side) == 0 and patches == 1 else side)
         valid = pair.shape == (2,) and pair.dtype.kind in "iu"
         if not (valid and 1 <= pair[0] <= patches and 1 <= pair[1] <= count):
@@ -72,8 +78,9 @@ def _side_numbers(problem: Problem, sides: Any) -> set[int]:
     return numbers
 
 
-def regions(problem: Problem, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Region]:
+def regions(case: Case, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Region]:
     """The regions that the arguments `on` and `sides` of `assemble` and `integrate` name."""
+    problem = problem_of(case.problem)
     on = on if on is not None else "elements" if sides is None else "boundary"
     if on not in PLACES:
         raise InputError(f"on: choose from {', '.join(map(repr, PLACES))}, not {excerpt(on)}")
@@ -83,7 +90,7 @@ def regions(problem: Problem, mesh: Mesh, on: str | None, sides: Any) -> Iterato
         yield Region(problem, mesh, np.arange(len(mesh)))
     if on == "inner faces":
         yield from (Region(problem, mesh, faces.elements, faces) for faces in inner_faces(mesh))
-    wanted = None if sides is None else _side_numbers(problem, sides)
+    wanted = None if sides is None else _side_numbers(problem, case.problem.side_names, sides)
     conditions = problem.dirichlet_sides, problem.neumann_sides, problem.robin_sides
     for condition, numbers in zip(PLACES[3:], conditions, strict=True):
         chosen = tuple(n for n in numbers if wanted is None or n in wanted)

@@ -1,5 +1,6 @@
 """The public ways to make a case, from a file or from keywords. Both check it before any work."""
 
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ def validated(case: Case) -> Case:
     from thbcore.discretization.first_mesh import first_mesh
     from thbcore.inputs.boundary_checks import check_boundary_data
     from thbcore.problem.problem import problem_of
+    from thbcore.sampling.floating import balance_notes
 
     try:
         problem = problem_of(case.problem)
@@ -25,6 +27,8 @@ def validated(case: Case) -> Case:
         cures = (cure_for_map(patch) for patch in case.problem.domain.patches[:100])
         raise InputError(f"{error}{next(filter(None, cures), '')}") from None
     check_boundary_data(problem)
+    for note in balance_notes(problem):
+        warnings.warn(note, stacklevel=3)
     first_mesh(case)
     return case
 

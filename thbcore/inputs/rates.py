@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from thbcore.expressions.definitions import parse_defined
-from thbcore.expressions.grammar import symbols
+from thbcore.expressions.tokens import symbols
 from thbcore.inputs.schema import ProblemKeys
 from thbcore.problem.case import Case
 from thbcore.support.errors import InputError, at, excerpt

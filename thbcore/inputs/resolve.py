@@ -3,15 +3,12 @@
 To *resolve* a case is to fill in its defaults, look up its names and read the files that it names.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
 
-from thbcore.expressions.definitions import scope_of
-from thbcore.geometry.patch import Domain, Patch, Side
-from thbcore.inputs.domain import Shape, read_shape
+from thbcore.geometry.patch import Domain
 from thbcore.inputs.methods import (
     ESTIMATORS,
     MARKINGS,
@@ -20,131 +17,15 @@ from thbcore.inputs.methods import (
     read_measures,
     read_method,
 )
+from thbcore.inputs.problem import read_problem
 from thbcore.inputs.rates import stated_rate
-from thbcore.inputs.schema import CaseKeys, NeumannKeys, ProblemKeys, RefineKeys
-from thbcore.inputs.values import at, choose, fold
-from thbcore.problem.case import Case, Neumann, ProblemData, Refinement, Robin, Stop
-from thbcore.problem.catalogue import CATALOGUE
+from thbcore.inputs.schema import CaseKeys, RefineKeys
+from thbcore.inputs.values import at
+from thbcore.problem.case import Case, Refinement, Stop
 from thbcore.support import limits
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError
 
-DEFAULT_DIM = 2  # the dimension where neither the case nor its geometry gives one
-SHAPES = ("lshape", "ring", "slit", "fichera")  # catalogue problems that `geometry` may name
 DEFAULT_STOP = Stop(max_dofs=10_000)  # for a case that sets no limit
-
-
-def _from_catalogue(name: Any, dim: int | None) -> dict[str, Any]:
-    """The keys of a named problem of the catalogue, in `dim` or in its default dimension."""
-    with at("problem"):
-        name = choose(name, CATALOGUE, "problem")
-    entry = CATALOGUE[name]
-    dim = dim or (DEFAULT_DIM if DEFAULT_DIM in entry.dims else entry.dims[0])
-    if dim not in entry.dims:
-        possible = " or ".join(map(str, entry.dims))
-        raise InputError(f"dim: the problem '{name}' exists only for dim {possible}, not {dim}")
-    return {"name": name, **entry.in_dimension(dim)}
-
-
-def _shape(keys: ProblemKeys, dim: int | None, folder: Path | None) -> Shape:
-    """The domain of a problem: a box, a geometry from the catalogue, inline keys or a file."""
-    given = keys.geometry
-    if given is None or (isinstance(given, str) and fold(given) == "box"):
-        return Shape(Domain.of(Patch.box(dim or DEFAULT_DIM)))
-    if isinstance(given, str) and fold(given) in SHAPES:
-        given = _from_catalogue(given, dim)["geometry"]
-    with at("problem.geometry"):
-        shape = read_shape(given, folder)
-    if dim not in (None, shape.domain.dim):
-        raise InputError(
-            f"dim: {dim} contradicts the geometry, which has {shape.domain.dim} dimensions"
-        )
-    return shape
-
-
-def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
-    """The matrix A as texts [d, d]. A single expression is a multiple of the identity."""
-    if [len(row) for row in rows] == [1]:
-        return tuple(tuple(rows[0][0] if i == j else "0" for j in range(dim)) for i in range(dim))
-    if [len(row) for row in rows] != [dim] * dim:
-        raise InputError(
-            f"problem.diffusion: expected one expression or a {dim}×{dim} matrix; "
-            "inside [ ], put quotes around an entry with a comma, as in [[2, 'max(x, y)'], …]"
-        )
-    return tuple(map(tuple, rows))
-
-
-def _conditions(keys: ProblemKeys, shape: Shape) -> tuple[Neumann | None, Robin | None]:
-    """The Neumann and the Robin condition. Without a solution, a missing flux is 0."""
-
-    def read(key: str, given: NeumannKeys) -> tuple[tuple[int | Side, ...], str | None]:
-        with at(f"problem.{key}.sides"):
-            sides = shape.sides(given.sides)
-        return sides, "0" if given.flux is None and keys.solution is None else given.flux
-
-    neumann = robin = None
-    if keys.neumann and keys.neumann.sides:
-        neumann = Neumann(*read("neumann", keys.neumann))
-    if keys.robin and keys.robin.sides:
-        sides, flux = read("robin", keys.robin)
-        robin = Robin(sides, keys.robin.coefficient, flux)
-    if neumann and robin and (both := set(neumann.sides) & set(robin.sides)):
-        words = shape.domain.words(min(map(shape.domain.number, both)))
-        raise InputError(f"problem.robin.sides: {words} is a Neumann side too")
-    return neumann, robin
-
-
-def _convection(entries: list[str] | None, dim: int) -> tuple[str, ...] | None:
-    if entries is not None and len(entries) != dim:
-        raise InputError(
-            f"problem.convection: expected {dim} expressions, one per coordinate, not "
-            f"{len(entries)}; inside [ ], put quotes around an entry with a comma"
-        )
-    return tuple(entries) if entries else None
-
-
-def _problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
-    """The problem that a value of the key `problem` describes, with its expressions checked."""
-    mapping = given if isinstance(given, dict) else _from_catalogue(given, dim)
-    keys = ProblemKeys.read(mapping, "problem")
-    if keys.solution is None and keys.source is None:
-        raise InputError("problem: give a `solution` or a `source`")
-    if len(keys.name) > 100 or not keys.name.isprintable():
-        raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
-    shape = _shape(keys, dim, folder)
-    dim, geometry = shape.domain.dim, shape.geometry
-    dirichlet = "0" if keys.solution is None and keys.dirichlet is None else keys.dirichlet
-    (neumann, robin), diffusion = _conditions(keys, shape), _diffusion(keys.diffusion, dim)
-    define = tuple(sorted((keys.define or {}).items()))
-    scope_of(dim, define)  # a faulty definition is named before the texts that use it
-    data = ProblemData(
-        name=keys.name,
-        geometry=geometry,
-        diffusion=diffusion,
-        solution=keys.solution,
-        source=keys.source,
-        dirichlet=dirichlet,
-        neumann=neumann,
-        define=define,
-        convection=_convection(keys.convection, dim),
-        reaction=keys.reaction,
-        robin=robin,
-    )
-    texts: dict[str, Sequence[str | None]] = {
-        "solution": [keys.solution],
-        "source": [keys.source],
-        "dirichlet": [dirichlet],
-        "neumann.flux": [neumann.flux] if neumann else [],
-        "robin.coefficient": [robin.coefficient] if robin else [],
-        "robin.flux": [robin.flux] if robin else [],
-        "diffusion": [entry for row in diffusion for entry in row],
-        "convection": data.convection or (),
-        "reaction": [data.reaction],
-    }
-    for key, entries in texts.items():
-        for text in (text for text in entries if text is not None):
-            with at(f"problem.{key}"):
-                data.parse(text)
-    return data
 
 
 def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:
@@ -185,7 +66,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     if mapping is None:
         raise InputError("the file is empty; a case needs at least the key `problem`")
     keys = CaseKeys.read(mapping)
-    problem = _problem(keys.problem, keys.dim, folder)
+    problem = read_problem(keys.problem, keys.dim, folder)
     dim = problem.domain.dim
     degree = _per_direction("degree", keys.degree, dim)
     if prod(p + 1 for p in degree) > limits.ELEMENT_FUNCTIONS:

@@ -15,6 +15,7 @@ from thbcore.inputs.values import (
     Keys,
     Many,
     Real,
+    choose,
     defined_name,
     listed,
     one_of,
@@ -59,17 +60,32 @@ def _interface(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     return _patch_and_side(pair[0]), _patch_and_side(pair[1])
 
 
-def _side(value: Any) -> int | tuple[int, int]:
-    """Read an entry of `sides`: a number, or a pair [patch, side]."""
+def _side(value: Any) -> int | str | tuple[int, int]:
+    """Read an entry of `sides`: a number, a name, or a pair [patch, side]."""
     if isinstance(value, list | tuple):
         return _patch_and_side(value)
     try:
         return whole(1)(value)
     except InputError:
+        if isinstance(value, str):
+            return value
         raise InputError(
-            "sides are numbers from 1: the low and the high end of the first parameter, "
-            "then of the second, and so on"
+            "a side is a name, or a number from 1: the low and the high end of the first "
+            "parameter, then of the second, and so on"
         ) from None
+
+
+def _interfaces(value: Any) -> Any:
+    """Read the key `interfaces`: a list of pairs of sides, or the word "find"."""
+    if isinstance(value, str):
+        return choose(value, ["find"], "value")
+    return None if value is None else [_interface(entry) for entry in listed(value)]
+
+
+def _side_names(value: Any) -> dict[str, tuple[tuple[int, int], ...]]:
+    """Read the key `side_names`, a mapping from names to lists of [patch, side]."""
+    names = spelled(value, str)
+    return {name: tuple(map(_patch_and_side, _rows(sides))) for name, sides in names.items()}
 
 
 def _rows(value: Any) -> list[Any]:
@@ -122,19 +138,29 @@ class DomainKeys(Keys):
 
     patches: Annotated[list[Any], Many] | None = None
     file: Any = None
-    interfaces: Annotated[list[Annotated[Any, BeforeValidator(_interface)]], Many] | None = None
+    interfaces: Annotated[Any, BeforeValidator(_interfaces)] = None
     walls: Annotated[list[Annotated[Any, BeforeValidator(_patch_and_side)]], Many] = []
 
 
-class NeumannKeys(Keys):
-    """The key `neumann` of a problem."""
+Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
 
-    sides: Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
+
+class DirichletKeys(Keys):
+    """An entry of the key `dirichlet`."""
+
+    sides: Sides
+    value: Expression | None = None
+
+
+class NeumannKeys(Keys):
+    """An entry of the key `neumann`."""
+
+    sides: Sides
     flux: Expression | None = None
 
 
 class RobinKeys(NeumannKeys):
-    """The key `robin` of a problem."""
+    """An entry of the key `robin`."""
 
     coefficient: Expression
 
@@ -161,13 +187,16 @@ class ProblemKeys(Keys):
     diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(_rows)] = [["1"]]
     solution: Expression | None = None
     source: Expression | None = None
-    dirichlet: Expression | None = None
-    neumann: NeumannKeys | None = None
-    robin: RobinKeys | None = None
+    # Each of these three is one entry or a list of entries, and `dirichlet` may be an expression.
+    dirichlet: Any = None
+    neumann: Any = None
+    robin: Any = None
     convection: Annotated[list[Expression], Many] | None = None
     reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
-    # This rate is only compared with the observed one, and does not affect the run.
+    # The remaining keys do not affect the run.
+    side_names: Annotated[dict[str, Any], BeforeValidator(_side_names)] = {}
+    domain_name: Expression = ""
     attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None
 
 

@@ -30,7 +30,7 @@ _BLANKS = str.maketrans(
 _QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 
-def _decode(data: bytes, path: Path) -> str:
+def decode(data: bytes, path: Path) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and normalise blanks and line ends."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
@@ -52,8 +52,8 @@ def _decode(data: bytes, path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(_BLANKS)
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The text of a regular file of at most `limit` bytes."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a regular file of at most `limit` bytes."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError("this is not a file")
@@ -64,7 +64,12 @@ def read_text(path: Path, limit: int) -> str:
     if len(data) > limit:
         raise InputError(f"the file is larger than the limit of {limit // 2**20} MiB")
     note_read(path, data)
-    return _decode(data, path)
+    return data
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a regular file of at most `limit` bytes."""
+    return decode(read_bytes(path, limit), path)
 
 
 def _line(event: Any) -> str:

@@ -13,7 +13,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
-from thbcore.expressions.grammar import check_free, parse, standard_name
+from thbcore.expressions.grammar import check_free, parse
+from thbcore.expressions.tokens import standard_name
+from thbcore.geometry.patch import NOT_PERIODIC
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.errors import at as at
 
@@ -26,6 +28,7 @@ _MISPLACED = {
         "it goes under `problem`",
     ),
     "studies": "a study file is run by snakemake",
+    "periodic": NOT_PERIODIC,
 }
 
 
@@ -169,7 +172,7 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _expression(value: Any) -> str:
+def expression_text(value: Any) -> str:
     """Read an expression as text, without parsing it yet."""
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"expected one expression, as text, not {excerpt(value)}")
@@ -190,7 +193,7 @@ def one_of(*names: str) -> BeforeValidator:
 
 Real = Annotated[float, BeforeValidator(real)]
 Count = Annotated[int, BeforeValidator(whole(1))]
-Expression = Annotated[str, BeforeValidator(_expression)]
+Expression = Annotated[str, BeforeValidator(expression_text)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Many = BeforeValidator(listed)  # lets a single value stand for a list of one
 
@@ -201,7 +204,7 @@ class Keys(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _spell(cls, mapping: Any) -> Any:
-        return known_keys(mapping, cls.model_fields)
+        return known_keys(mapping, [f.alias or name for name, f in cls.model_fields.items()])
 
     @classmethod
     def read(cls, mapping: Any, prefix: str = "") -> Self:

@@ -19,7 +19,7 @@ from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import Operator, StoppingRule
 from thbcore.solvers.system import SystemMatrix
 from thbcore.support import limits
-from thbcore.support.arrays import Floats, batches
+from thbcore.support.arrays import Floats, Ints, batches
 from thbcore.support.errors import BreakdownError
 from thbcore.theory.sharp_lipschitz import sharp_lipschitz
 from thbcore.theory.sharp_upper_bound import upper_bound_constants
@@ -51,35 +51,52 @@ def _largest(operator: Operator, size: int) -> float:
     return float(eigsh(matrix, 1, which="LA", v0=start, ncv=24, tol=1e-4)[0][0])
 
 
-def _inverse(system: SystemMatrix, change: csr_array) -> Operator:
-    """The inverse of Tᵀ K T on the unknowns, where T is the change to the truncated basis."""
-    free, correct = ~system.fixed, corrector(system)
-    triangle = splu(change.tocsc(), "NATURAL", diag_pivot_thresh=0)
+def _inverse(system: SystemMatrix, change: csr_array, rows: Ints) -> Operator:
+    """The inverse of Tᵀ K T on the unknowns `rows`, with T the change to the truncated basis."""
+    correct, triangle = corrector(system), splu(change.tocsc(), "NATURAL", diag_pivot_thresh=0)
 
     def solve(load: Floats) -> Floats:
-        residual = np.zeros(len(free))
-        residual[free] = triangle.solve(load, "T")
-        return triangle.solve(correct(residual, StoppingRule(1e-6, 0.0)).x[free])
+        residual = np.zeros(len(system.fixed))
+        residual[rows] = triangle.solve(load, "T")
+        return triangle.solve(correct(residual * ~system.fixed, StoppingRule(1e-6, 0.0)).x[rows])
 
     return solve
 
 
+def _null_space(system: SystemMatrix, change: csr_array, rows: Ints, roots: Floats) -> Floats:
+    """[unknowns, n] an orthonormal basis of the constants that the scaled matrix maps to zero."""
+    if system.constants is None:
+        return np.zeros((len(rows), 0))
+    ones = splu(change.tocsc(), "NATURAL").solve(system.constants.basis[:, rows].T.toarray())
+    return roots[:, None] * ones / np.linalg.norm(roots[:, None] * ones, axis=0)
+
+
 def condition(solution: Solution) -> float:
-    """The spectral condition number of the matrix, scaled to a unit diagonal."""
+    """The spectral condition number of the matrix, scaled to a unit diagonal.
+
+    Where there are only Neumann sides, it leaves out the constants.
+    """
     system = GalerkinSystem(solution.samples, solution.element_matrices).matrix
-    if not len(rows := np.flatnonzero(~system.fixed)):
+    if not len(rows := np.flatnonzero(solution.unknowns)):
         return np.nan
     change = change_of_basis(solution.space)[rows][:, rows]
     matrix = change.T @ system.as_sparse().tocsr()[rows][:, rows] @ change
     roots = np.sqrt(abs(matrix.diagonal()))
     matrix = diags_array(1 / roots) @ matrix @ diags_array(1 / roots)
+    null = _null_space(system, change, rows, roots)
     if len(rows) <= DENSE:
-        return float(np.linalg.cond(matrix.toarray()))
+        singular_values = np.linalg.svd(matrix.toarray(), compute_uv=False)
+        return float(singular_values[0] / singular_values[-1 - null.shape[1]])
     if system.definite and system.transport is None:
-        solve = _inverse(system, change)
-        return _largest(matrix.dot, len(rows)) * _largest(
-            lambda x: roots * solve(roots * x), len(rows)
-        )
+        solve = _inverse(system, change, rows)
+
+        def inverse(x: Floats) -> Floats:
+            y = roots * solve(roots * (x - null @ (x @ null)))
+            return y - null @ (y @ null)
+
+        return _largest(matrix.dot, len(rows)) * _largest(inverse, len(rows))
+    if null.size:  # beside a piece with convection; the factorisation below would be singular
+        return np.nan
     lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     squares = (lambda x: matrix.T @ (matrix @ x), lambda x: lu.solve(lu.solve(x), "T"))
     return float(np.sqrt(np.prod([_largest(square, len(rows)) for square in squares])))

@@ -31,7 +31,7 @@ class Solution(Spline):
     element_matrices: EquationMatrices | None = None
 
     def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
-        space, x = system.space, result.x
+        space, x = system.space, system.with_mean(result.x)
         super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
         self.steps, self.algebraic_error = result.steps, result.algebraic_error
         self.energy, self.last_digit_norm = (

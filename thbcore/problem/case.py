@@ -5,8 +5,8 @@ up, and the geometry is held itself, not as the name of a file. Expressions are 
 is a pair (patch, side), or on a single unglued patch a bare number; all count from 1.
 """
 
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Literal
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Literal, get_args
 
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
@@ -14,30 +14,42 @@ from thbcore.geometry.patch import Domain, Patch, Side
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.support.errors import InputError
 
-
-@dataclass(frozen=True)
-class Neumann:
-    """The sides with a given flux A∇u·n. If `flux` is None, it follows from the solution."""
-
-    sides: tuple[int | Side, ...]
-    flux: str | None
+Kind = Literal["dirichlet", "neumann", "robin"]
+SideNames = tuple[tuple[str, tuple[Side, ...]], ...]
+"""Pairs of a name and the sides that bear it."""
 
 
 @dataclass(frozen=True)
-class Robin:
-    """The sides with A∇u·n + coefficient · u = flux. A `flux` of None follows from the solution."""
+class Condition:
+    """A boundary condition on some sides: u = data, or A∇u·n + coefficient · u = data.
 
-    sides: tuple[int | Side, ...]
-    coefficient: str
-    flux: str | None
+    The one Dirichlet condition whose `sides` are None holds on all sides that no other names. A
+    `data` of None follows from the solution.
+    """
+
+    kind: Kind
+    sides: tuple[int | Side, ...] | None
+    data: str | None
+    coefficient: str | None = None  # only a Robin condition has one
+
+    @property
+    def flux(self) -> str | None:
+        """The data of a Neumann or Robin condition."""
+        return None if self.kind == "dirichlet" else self.data
+
+    def as_mapping(self) -> dict[str, Any]:
+        """The condition as an entry of its key in a case file."""
+        robin = {"coefficient": self.coefficient} if self.kind == "robin" else {}
+        key = "value" if self.kind == "dirichlet" else "flux"
+        return {"sides": self.sides, **robin, key: self.data}
 
 
 @dataclass(frozen=True)
 class ProblemData:
     """The domain and the data of -div(A∇u) + b·∇u + c u = f, with expressions as text.
 
-    A `source` or `dirichlet` of None follows from the `solution`. `define` holds the user's named
-    expressions, which the others may use.
+    A `source` of None follows from the `solution`. `define` holds the user's named expressions,
+    which the others may use. The names of the sides and of the domain do not affect a run.
     """
 
     name: str
@@ -45,18 +57,42 @@ class ProblemData:
     diffusion: tuple[tuple[str, ...], ...]
     solution: str | None
     source: str | None
-    dirichlet: str | None
-    neumann: Neumann | None
+    conditions: tuple[Condition, ...]  # the last is that of the sides which the others leave
     define: Definitions = ()
     convection: tuple[str, ...] | None = None
     reaction: str | None = None
-    robin: Robin | None = None
     own_equation: bool = False  # a user's `solver` defines the equation, so f need not fit u
+    side_names: SideNames = field(default=(), compare=False)
+    domain_name: str = field(default="", compare=False)
 
     @property
     def domain(self) -> Domain:
         """The geometry as a `Domain`, even if it is a single patch."""
         return Domain.of(self.geometry)
+
+    @property
+    def dirichlet(self) -> str | None:
+        """The value of u on the sides that no condition names."""
+        return self.conditions[-1].data
+
+    @property
+    def neumann(self) -> Condition | None:
+        """The first Neumann condition, if there is any."""
+        return next(iter(self.listed("neumann")), None)
+
+    @property
+    def robin(self) -> Condition | None:
+        """The first Robin condition, if there is any."""
+        return next(iter(self.listed("robin")), None)
+
+    def listed(self, kind: Kind) -> list[Condition]:
+        """The conditions of one kind that list their sides."""
+        return [condition for condition in self.conditions[:-1] if condition.kind == kind]
+
+    def with_load(self, source: str) -> "ProblemData":
+        """The problem with the same energy and another source: no convection, no boundary data."""
+        conditions = tuple(replace(condition, data="0") for condition in self.conditions)
+        return replace(self, solution=None, source=source, conditions=conditions, convection=None)
 
     def parse(self, text: str) -> Node:
         """The expression graph of a text, which may use the names in `define`."""
@@ -65,11 +101,17 @@ class ProblemData:
     def as_mapping(self) -> dict[str, Any]:
         """The problem as the value of the key `problem` in a case file.
 
-        A key at its default is left out, so that adding one does not change the names of runs.
+        The names of runs depend on it. So a key at its default is left out, and a single condition
+        of a kind stands without a list.
         """
-        keys = asdict(self) | {"define": dict(self.define)}
+        keys = asdict(self) | {"define": dict(self.define), "side_names": dict(self.side_names)}
         given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        return {name: keys[name] for name in given if name != "own_equation"}
+        keys = {name: keys[name] for name in given if name not in ("own_equation", "conditions")}
+        keys |= {"dirichlet": self.dirichlet, "neumann": None}
+        for kind in get_args(Kind):
+            if entries := [condition.as_mapping() for condition in self.listed(kind)]:
+                keys[kind] = entries if entries[1:] else entries[0]
+        return keys
 
 
 @dataclass(frozen=True)

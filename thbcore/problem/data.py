@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ZERO, Node, derivative, number, total
 from thbcore.expressions.spelling import respelled
-from thbcore.problem.case import ProblemData
+from thbcore.problem.case import Condition, ProblemData
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import ArrayRecord, leaves
@@ -25,6 +26,7 @@ Name = Literal[
     "gradient",
     "dirichlet",
     "dirichlet_gradient",
+    "dirichlet_by_normal",
     "flux",
     "robin",
     "robin_flux",
@@ -35,7 +37,8 @@ Name = Literal[
 class Data(ArrayRecord):
     """The coefficients, source, solution and boundary data, as expressions or as values.
 
-    An entry that is unknown or was not asked for is empty.
+    An entry that is unknown or was not asked for is empty. The boundary data are those of one
+    condition of each kind.
     """
 
     diffusion: Matrix = ()  # A
@@ -47,6 +50,7 @@ class Data(ArrayRecord):
     gradient: Sequence[Entry] = ()  # ∇u
     dirichlet: Entry = None
     dirichlet_gradient: Sequence[Entry] = ()
+    dirichlet_by_normal: Sequence[Entry] = ()  # their derivatives by the normal, if they use it
     flux: Entry = None  # g on the Neumann sides, unless it follows from the solution
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
@@ -65,7 +69,14 @@ class Data(ArrayRecord):
 
     def with_dirichlet(self, g: Node) -> "Data":
         """A copy with the expression g as the Dirichlet data, and with its gradient."""
-        return replace(self, dirichlet=g, dirichlet_gradient=self._gradient_of(g))
+        dim = len(self.diffusion)
+        by_normal = [derivative(g, dim + 1 + i) for i in range(dim * uses_normal(g, dim))]
+        return replace(
+            self,
+            dirichlet=g,
+            dirichlet_gradient=self._gradient_of(g),
+            dirichlet_by_normal=by_normal if any(s is not ZERO for s in by_normal) else (),
+        )
 
     def _gradient_of(self, node: Node) -> list[Node]:
         return [derivative(node, i) for i in range(len(self.diffusion))]
@@ -87,10 +98,18 @@ class Data(ArrayRecord):
         return total([*parts, *self.nodes("reaction")])
 
 
+def formulas_of(condition: Condition) -> dict[Name, str | None]:
+    """The texts of a boundary condition, by the names of the data."""
+    if condition.kind == "robin":
+        return {"robin": condition.coefficient, "robin_flux": condition.data}
+    return {"dirichlet" if condition.kind == "dirichlet" else "flux": condition.data}
+
+
 def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
     """The parsed formulas of a problem, with the derivatives that are needed of them.
 
-    Only the upper triangle of A is read. Without Dirichlet data, the solution serves as these.
+    Only the upper triangle of A is read. Of the boundary conditions, the first of each kind is
+    taken. Without Dirichlet data, the solution serves as these.
 
     Args:
         x: the variables at a few points of the domain.
@@ -108,10 +127,10 @@ def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
         convection=convection if any(b is not ZERO for b in convection) else (),
         reaction=None if reaction is ZERO else reaction,
         source=parsed(text.source),
-        flux=parsed(text.neumann.flux if text.neumann else None),
-        robin=parsed(text.robin.coefficient if text.robin else None),
-        robin_flux=parsed(text.robin.flux if text.robin else None),
     )
+    for condition in reversed(text.conditions):
+        given: dict[str, Entry] = {name: parsed(f) for name, f in formulas_of(condition).items()}
+        data = replace(data, **given)
     if text.solution is not None:
         data = data.with_solution(parsed(text.solution))
-    return data.with_dirichlet(parsed(text.dirichlet) or data.solution)
+    return data.with_dirichlet(data.dirichlet or data.solution)

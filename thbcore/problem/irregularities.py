@@ -19,7 +19,8 @@ import numpy as np
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.continuation import continues
 from thbcore.expressions.features import CriticalArgument, Features
-from thbcore.expressions.graph import Node
+from thbcore.expressions.grammar import normal_component, uses_normal
+from thbcore.expressions.graph import Node, number, substituted
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Chart, Frame, Geometry
 from thbcore.quadrature.cells import Cells
@@ -33,6 +34,8 @@ from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 # For each dimension, the number of points per direction across the domain with which data are first
 # sampled.
 SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}
+# Where boundary data are examined away from their side, the normal has components like this.
+GENERIC_COMPONENT = 0.61
 MOST_PAIRED = 2048  # the most points that are compared pairwise to find surfaces that cancel
 
 
@@ -84,6 +87,11 @@ class Irregularities:
     """
 
     def __init__(self, expressions: Sequence[Node], geometry: Geometry) -> None:
+        normal = (normal_component(geometry.dim, axis) for axis in range(geometry.dim))
+        fixed = {n: number(GENERIC_COMPONENT / (k + 1)) for k, n in enumerate(normal)}
+        expressions = [
+            substituted(e, fixed) if uses_normal(e, geometry.dim) else e for e in expressions
+        ]
         self.features, self._box = Features(expressions, geometry.box), geometry.box
         self._geometry = geometry
         self.surfaces = [s for s in self.features.surfaces if self._map_cells([s]) is not None]

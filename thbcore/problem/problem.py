@@ -9,17 +9,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
+from thbcore.expressions.spelling import respelled
 from thbcore.geometry.checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.geometry.interfaces import glued
 from thbcore.geometry.maps import Frame
-from thbcore.problem.case import ProblemData
+from thbcore.problem.case import Condition, Kind, ProblemData
 from thbcore.problem.consistency import (
     KEY_OF,
     blamed_key,
@@ -28,8 +29,8 @@ from thbcore.problem.consistency import (
     check_symmetry,
     source_mismatch,
 )
-from thbcore.problem.data import Data, Name, expressions_of
-from thbcore.problem.irregularities import Irregularities, whole_faces
+from thbcore.problem.data import Data, Name, expressions_of, formulas_of
+from thbcore.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
 from thbcore.problem.side_conditions import Decided, decided
 from thbcore.problem.source import implied_source
 from thbcore.quadrature.pieces import Pieces
@@ -48,6 +49,23 @@ _INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "d
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
 
 
+def _with_side_numbers(
+    data: ProblemData, outer: list[int]
+) -> list[tuple[Condition, tuple[int, ...]]]:
+    """The conditions that hold on any of the `outer` sides, each with the numbers of its sides."""
+    pairs, left = [], set(outer)
+    for condition in data.conditions:
+        sides = left if condition.sides is None else set(map(data.domain.number, condition.sides))
+        if inner := sides - left:
+            raise InputError(
+                f"problem.{condition.kind}.sides: {data.domain.words(min(inner))} is no boundary: "
+                "it is an interface, or collapses to a place inside the domain"
+            )
+        pairs += [(condition, tuple(sorted(sides)))] * bool(sides)
+        left = left - sides
+    return pairs
+
+
 class Problem:
     """The geometry and the data of a boundary value problem.
 
@@ -60,6 +78,7 @@ class Problem:
         typical: the mean size of each of the data inside the domain, by name; 0 if it is unknown.
         has_constant_form: the map is affine and A, b and c are constant, so that the form has
             constant coefficients on each element and the residual minus f is a polynomial.
+        conditions: the boundary conditions, each with the numbers of its sides.
         flux_sides: the Neumann and the Robin sides. Sides count from 0 through all patches.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
@@ -71,19 +90,13 @@ class Problem:
         except InputError as error:
             raise InputError(f"problem.geometry: {error}") from None
         self.data, self.dim = data, self.geometry.dim
-        self.neumann_sides, self.robin_sides = (
-            tuple(map(data.domain.number, given.sides)) if given else ()
-            for given in (data.neumann, data.robin)
+        outer = np.flatnonzero(~self.geometry.mesh.gluing.inner).tolist()
+        self.conditions = _with_side_numbers(data, outer)
+        self.dirichlet_sides, self.neumann_sides, self.robin_sides = (
+            tuple(sorted(n for c, sides in self.conditions if c.kind == kind for n in sides))
+            for kind in get_args(Kind)
         )
         self.flux_sides = self.neumann_sides + self.robin_sides
-        outer = np.flatnonzero(~self.geometry.mesh.gluing.inner).tolist()
-        for key, sides in (("neumann", self.neumann_sides), ("robin", self.robin_sides)):
-            if inner := set(sides).difference(outer):
-                raise InputError(
-                    f"problem.{key}.sides: {data.domain.words(min(inner))} is no boundary: it is "
-                    "an interface, or collapses to a place inside the domain"
-                )
-        self.dirichlet_sides = tuple(sorted(set(outer).difference(self.flux_sides)))
         self.exact = data.solution is not None
         frame = scattered_frame(self.geometry)
         points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
@@ -124,18 +137,26 @@ class Problem:
 
     @cached_property
     def boundary_data(self) -> dict[Name, Decided]:
-        """The case's boundary data, with conditions such as `x == 1` decided once per face."""
-        sides: dict[Name, tuple[int, ...]] = {
-            "dirichlet": self.dirichlet_sides * (self.data.dirichlet is not None),
-            "flux": self.neumann_sides,
-            "robin": self.robin_sides,
-            "robin_flux": self.robin_sides,
-        }
-        return {
-            name: decided(self.geometry, node, its_sides)
-            for name, its_sides in sides.items()
-            for node in self.expressions.nodes(name)
-        }
+        """The boundary data of each face, with conditions such as `x == 1` decided."""
+        given: dict[Name, list[tuple[Node | None, tuple[int, ...]]]] = {}
+        for condition, sides in self.conditions:
+            for name, text in formulas_of(condition).items():
+                node = None if text is None else respelled(self.data.parse(text), self._few_points)
+                given.setdefault(name, []).append((node, sides))
+        stand_ins = {"dirichlet": self.expressions.solution}
+        return {n: decided(self.geometry, pairs, stand_ins.get(n)) for n, pairs in given.items()}
+
+    def is_constant_on_sides(self, *names: Name) -> bool:
+        """Whether the named boundary data are each one and the same constant on all their sides."""
+        listed = (self.boundary_data[n].expressions for n in names if n in self.boundary_data)
+        return all(not others and (node is None or node.constant) for node, *others in listed)
+
+    def with_expressions(self, expressions: Data) -> "Problem":
+        """A copy with other expressions, which are not checked."""
+        other = copy(self)
+        other.expressions, other._variants = expressions, {}
+        other._programs, other._outlines, other._floors = {}, {}, {}
+        return other
 
     def boundary_notes(self) -> list[str]:
         """Warnings about conditions, such as `x == 1`, in the boundary data."""
@@ -151,19 +172,18 @@ class Problem:
         yielded as a mask over `elements`, and a copy of the problem with those expressions.
         """
         data = self.boundary_data
-        if all(given.expressions == self.expressions.nodes(name) for name, given in data.items()):
+        if all(given.expressions == [getattr(self.expressions, n)] for n, given in data.items()):
             yield np.ones(len(elements), dtype=bool), self
             return
         hosts = self.geometry.host(mesh, elements)
         choices = np.array([given.which[faces, hosts] for given in data.values()])
         for choice in map(tuple, np.unique(choices, axis=1).T.tolist()):
             if choice not in self._variants:
-                self._variants[choice] = variant = copy(self)
                 pairs = zip(data.items(), choice, strict=True)
                 chosen = {str(name): given.expressions[n] for (name, given), n in pairs}
-                variant.expressions = replace(self.expressions, **chosen)
-                variant.expressions = variant.expressions.with_dirichlet(chosen["dirichlet"])
-                variant._programs, variant._outlines, variant._floors = {}, {}, {}
+                expressions = replace(self.expressions, **chosen)
+                expressions = expressions.with_dirichlet(expressions.dirichlet)
+                self._variants[choice] = self.with_expressions(expressions)
             yield np.equal(choices.T, choice).all(axis=1), self._variants[choice]
 
     def on_sides(self, sides: Sequence[int]) -> Iterator[tuple["Problem", Ints, Pieces]]:
@@ -181,8 +201,9 @@ class Problem:
     def floor(self, name: Name) -> float:
         """The size below which the named data are negligible, or mostly mere round-off."""
         if name not in self._floors:
-            x = self._few_points
-            rounded = with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]])
+            x, normal = self._few_points, [np.array(GENERIC_COMPONENT)] * self.dim
+            errors = [EPS * abs(c) for c in x[:-1]] + [0.0] + [EPS] * self.dim
+            rounded = with_round_off(self.program(name), [*x, *normal], errors)
             usual = max((float(np.median(bound)) for _, bound in rounded), default=0.0)
             self._floors[name] = max(usual, NEGLIGIBLE * self.typical_size(name))
         return self._floors[name]
@@ -236,7 +257,7 @@ class Problem:
         A derivative has none that its expression lacks, so that expression is examined instead.
         """
         derived: dict[Name, Name] = {"divergence": "diffusion", "gradient": "solution"}
-        derived["dirichlet_gradient"] = "dirichlet"
+        derived |= {"dirichlet_gradient": "dirichlet", "dirichlet_by_normal": "dirichlet"}
         examined = {derived.get(name, name) for name in names}
         if "source" in examined and self.solution_implies_source:
             examined = (examined - {"source"}) | {"solution", *COEFFICIENTS}
@@ -254,7 +275,8 @@ class Problem:
 
     def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Data:
         """The named data at a frame's points: each [points, pieces], or a number if constant."""
-        program, variables = self.program(*names), frame.variables
+        program = self.program(*names)
+        variables = frame.variables_for(program)
         raw = program.plain(variables)
         if all(np.isfinite(values).all() for values in raw):
             return self._definite(frame, names, raw, strictness)
@@ -316,11 +338,11 @@ class Problem:
         if which is not None and not which.any():
             return values, floors
         chosen = slice(None) if which is None else which
+        program = self.program(*floors)
         outermost = [
             x[*(slice(None, None, max(n - 1, 1)) for n in x.shape[:-1]), chosen]
-            for x in frame.variables
+            for x in frame.variables_for(program)
         ]
-        program = self.program(*floors)
         rounded = with_round_off(program, outermost)
         bounds = {
             node: np.max(bound, axis=tuple(range(np.ndim(bound) - 1)))

@@ -8,7 +8,7 @@ condition that truly varies along a face stays in the expression.
 The *level* of a condition is the difference of the two expressions that it compares.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,6 +108,8 @@ class _BoundarySamples:
         )
         slopes = frame.stacked(frame.inverse)[across, :, 0, faces]
         self._per_length = np.linalg.norm(slopes, axis=1).reshape(shape[1:])
+        with np.errstate(all="ignore"):  # a collapsed face has no normal
+            self._normals = slopes.T.reshape(shape) * (2 * end - 1) / self._per_length
 
     def _inside(self, distance: float) -> list[Floats]:
         """The variables at a distance from the faces, but well within a thin element."""
@@ -115,12 +117,14 @@ class _BoundarySamples:
         return [
             *(self._points + step * self._inward),
             self.geometry.mesh.patch_index[self.elements] + 1.0,
+            *self._normals,
         ]
 
     def level(self, level: Node) -> tuple[Floats, Floats]:
         """The limit of an expression from inside the domain at each point, and its round-off."""
         error = self.geometry.round_off
-        x, errors = self._inside(2 * error), [4 * error] * self.geometry.dim
+        x, dim = self._inside(2 * error), self.geometry.dim
+        errors = [4 * error] * dim + [0.0] + [SEAM_GAP] * dim
         ((value, bound),) = with_round_off(Program([level]), x, errors)
         return np.broadcast_to(value, x[0].shape), bound + 0 * x[0]
 
@@ -162,7 +166,8 @@ def _decide_equality(
     level = Node.__sub__(*_compared(condition))
     on, near = (samples.within(level, share)[0][samples.inner] for share in (SEAM_GAP, NEAR_MISS))
     holds: Bools = np.logical_and.reduce(on)
-    if all(derivative(level, i) is ZERO for i in range(samples.geometry.dim)):
+    dim = samples.geometry.dim
+    if all(derivative(level, i) is ZERO for i in range(2 * dim + 1) if i != dim):
         # It compares whole numbers, such as `patch` or a `floor`, which have no round-off.
         return np.full(len(holds), POINTWISE), None
     missed = (near.all(axis=0) | (on.mean(axis=0) > 0.1)) & ~holds & used
@@ -225,19 +230,20 @@ def _decide_inequality(
 class Decided:
     """Boundary data with their conditions decided: an expression for each face of the map."""
 
-    expressions: list[Node]  # the distinct expressions
+    expressions: list[Node | None]  # the distinct expressions; None follows from the solution
     which: Ints  # [2d, elements of the map] the index of the expression on each face
     warnings: list[str]
 
+    @property
+    def nodes(self) -> list[Node]:
+        """The expressions without None. For Dirichlet data, these are all."""
+        return [node for node in self.expressions if node is not None]
 
-def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decided:
-    """Boundary data on some sides, with each condition replaced by its value on each face."""
-    choice = np.zeros((2 * geometry.dim, len(geometry.mesh)), dtype=np.int64)
-    if not (sides and _conditions(expression)):
-        return Decided([expression], choice, [])
-    samples, warnings = _BoundarySamples(geometry), list[str | None]()
-    used = np.isin(samples.sides, sides)
-    final: dict[Node, int] = {}
+
+def _decided_parts(
+    samples: _BoundarySamples, expression: Node, used: Bools, warnings: list[str | None]
+) -> Iterator[tuple[Node, Ints]]:
+    """Yield what an expression becomes on the faces flagged as `used`, each with its faces."""
     waiting = [(expression, np.flatnonzero(used), set[Node]())]
     while waiting:
         node, faces, settled = waiting.pop()
@@ -245,8 +251,7 @@ def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decid
         undecided = [c for c in _conditions(node) if c not in settled]
         ready = [c for c in undecided if set(undecided).isdisjoint(ordered(_compared(c)))]
         if not ready:
-            place = samples.sides[faces] % (2 * geometry.dim), samples.elements[faces]
-            choice[place] = final.setdefault(node, len(final))
+            yield node, faces
             continue
         verdicts = []
         for condition in ready:
@@ -260,4 +265,28 @@ def decided(geometry: Geometry, expression: Node, sides: Sequence[int]) -> Decid
             values = {c: number(v) for c, v in zip(ready, pattern, strict=True) if v != POINTWISE}
             simpler = substituted(node, {angle: angle for angle in angles_in(node)} | values)
             waiting.append((simpler, faces[pattern_of.ravel() == n], settled | set(ready)))
-    return Decided(list(final) or [expression], choice, list(dict.fromkeys(filter(None, warnings))))
+
+
+def decided(
+    geometry: Geometry, given: Sequence[tuple[Node | None, Sequence[int]]], solution: Node | None
+) -> Decided:
+    """Boundary data with each condition replaced by its value on each face.
+
+    Args:
+        given: pairs of an expression and its sides, of which there is at least one.
+        solution: what stands for an expression of None. Its conditions are about points.
+    """
+    count, patch_index = 2 * geometry.dim, geometry.mesh.patch_index
+    side_of = count * patch_index + np.arange(count)[:, None]
+    which, index = np.zeros(side_of.shape, dtype=np.int64), dict[Node | None, int]()
+    samples, warnings = None, list[str | None]()
+    for expression, sides in given:
+        if expression is None or not _conditions(expression):
+            which[np.isin(side_of, sides)] = index.setdefault(expression or solution, len(index))
+            continue
+        samples = samples or _BoundarySamples(geometry)
+        used = np.isin(samples.sides, sides)
+        for node, faces in _decided_parts(samples, expression, used, warnings):
+            place = samples.sides[faces] % count, samples.elements[faces]
+            which[place] = index.setdefault(node, len(index))
+    return Decided(list(index), which, list(dict.fromkeys(filter(None, warnings))))

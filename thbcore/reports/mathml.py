@@ -11,10 +11,9 @@ from contextlib import suppress
 
 from markupsafe import Markup
 
-from thbcore.expressions.grammar import symbols
+from thbcore.expressions.tokens import KEYWORDS, symbols
 
 LONGEST = 120  # symbols; a longer expression is shown as it was typed
-_KEYWORDS = ("if", "else", "and", "or", "not")
 _SPELLED = "alpha beta gamma delta epsilon eps kappa lambda mu nu pi rho sigma tau theta phi omega"
 _GREEK = dict(zip(_SPELLED.split(), "αβγδεεκλμνπρστθφω", strict=True))
 _SIGNS: dict[type, str] = {
@@ -127,7 +126,7 @@ def mathml(text: str) -> Markup:
     """An expression as an element `math`, or as `code` if it is too long to be set."""
     words, source = dict[str, str](), list[str]()
     for word in symbols(text):
-        if word not in _KEYWORDS and re.match(r"-?[\w.]", word):
+        if word not in KEYWORDS and re.match(r"-?[\w.]", word):
             source.append(f"v{len(source)}")
             words[source[-1]] = word
         else:

@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from thbcore.geometry.patch import Patch
 from thbcore.inputs.resolve import resolve
-from thbcore.problem.case import Neumann, ProblemData, Robin
+from thbcore.problem.case import Condition, ProblemData
 from thbcore.problem.catalogue import CATALOGUE
 from thbcore.problem.problem import problem_of
 from thbcore.reports.mathml import mathml
@@ -39,6 +39,8 @@ class WrittenOut:
 def _domain(data: ProblemData) -> str:
     """The domain in words: a known one by name, and any other by its patches and a box round it."""
     dim, patches = data.domain.dim, data.domain.patches
+    if data.domain_name:
+        return data.domain_name
     if data.geometry == Patch.box(dim):
         return {1: "the unit interval", 2: "the unit square"}.get(dim, f"the unit cube, d = {dim}")
     for (name, of_dim), words in _SHAPES.items():
@@ -53,9 +55,17 @@ def _domain(data: ProblemData) -> str:
     return f"a domain of {len(patches)} {kind} patch{'es' * (len(patches) > 1)} within {box}"
 
 
-def _sides(condition: Neumann | Robin) -> str:
-    """The sides on which a boundary condition holds, as a list, or as a count if there are many."""
-    words = [str(list(side) if isinstance(side, tuple) else side) for side in condition.sides]
+def _sides(data: ProblemData, condition: Condition) -> str:
+    """The sides of a boundary condition: by their names, as a list, or as a count if many."""
+    if condition.sides is None:
+        return "the other sides" if data.conditions[1:] else "the boundary"
+    left, words = set(map(data.domain.number, condition.sides)), []
+    for name, sides in data.side_names:
+        if (numbers := set(map(data.domain.number, sides))) <= left:
+            words.append(name)
+            left -= numbers
+    unnamed = (side for side in condition.sides if data.domain.number(side) in left)
+    words += [str(list(side) if isinstance(side, tuple) else side) for side in unnamed]
     return (
         f"side{'s' * (len(words) > 1)} {', '.join(words)}"
         if len(words) < 9
@@ -108,15 +118,18 @@ def written_out(data: ProblemData) -> WrittenOut:
             for symbol, text in (("c", data.reaction), ("u", data.solution), ("f", data.source))
         },
     }
-    of_u = Markup("that of u")
-    if neumann := data.neumann:
-        formulas[f"on {_sides(neumann)}, A∇u·n"] = mathml(neumann.flux) if neumann.flux else of_u
-    if robin := data.robin:  # α is the contraction factor on the page, so this coefficient is κ
-        formulas[f"on {_sides(robin)}, A∇u·n + κ u"] = mathml(robin.flux) if robin.flux else of_u
-        formulas["κ"] = mathml(robin.coefficient)
-    if problem_of(data).dirichlet_sides and data.dirichlet:
-        where = "the other sides" if neumann or robin else "the boundary"
-        formulas[f"on {where}, u"] = mathml(data.dirichlet)
+    on_sides = []
+    for condition, _ in problem_of(data).conditions:
+        if condition.sides is None and condition.data is None:
+            continue
+        # α is the contraction factor on the page, so the Robin coefficient is κ.
+        left = {"dirichlet": "u", "neumann": "A∇u·n", "robin": "A∇u·n + κ u"}[condition.kind]
+        right = mathml(condition.data) if condition.data else Markup("that of u")
+        if condition.coefficient:
+            right += Markup(", with κ = {}").format(mathml(condition.coefficient))
+        on_sides.append((f"on {_sides(data, condition)}, {left}", right))
     given = [(symbol, Markup(formula)) for symbol, formula in formulas.items() if formula]
     definitions = [(mathml(name), mathml(text)) for name, text in data.define]
-    return WrittenOut(data.name, equation, _domain(data), given, definitions, _description(data))
+    return WrittenOut(
+        data.name, equation, _domain(data), given + on_sides, definitions, _description(data)
+    )

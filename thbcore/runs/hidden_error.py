@@ -26,6 +26,7 @@ from thbcore.problem.problem import COEFFICIENTS, Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.sampling.face_sets import FaceSet, on_sides
 from thbcore.sampling.faces import by_expressions
+from thbcore.sampling.floating import floating_pieces
 from thbcore.support.arrays import Floats
 
 EXTRA_MODES = 2  # the number of Legendre modes beyond the degree that are sampled
@@ -43,9 +44,10 @@ def hidden_errors(spline: Spline, indicators: Floats) -> Floats:
     squares = np.zeros(len(spline.mesh))
     if not problem.is_constant("source"):
         squares += _source_error(spline)
-    if not problem.is_constant("source", *COEFFICIENTS, "flux", "robin", "robin_flux"):
+    constant_fluxes = problem.is_constant_on_sides("flux", "robin", "robin_flux")
+    if not (problem.is_constant("source", *COEFFICIENTS) and constant_fluxes):
         squares += _missed_feature_error(spline, indicators)
-    varying = () if problem.is_constant("dirichlet") else problem.dirichlet_sides
+    varying = () if problem.is_constant_on_sides("dirichlet") else problem.dirichlet_sides
     conditions = {
         "neumann": problem.neumann_sides,
         "robin": problem.robin_sides,
@@ -65,11 +67,10 @@ def _friedrichs(case: Case) -> float:
     That ratio is at most the maximum of the solution for f = 1 with zero boundary data, which is
     computed here on the first mesh, split once.
     """
-    data = case.problem
-    neumann = data.neumann and replace(data.neumann, flux="0")
-    data = replace(data, solution=None, source="1", dirichlet="0", neumann=neumann)
-    data = replace(data, robin=data.robin and replace(data.robin, flux="0"), convection=None)
-    unit_load_case = replace(case, problem=data, basis="THB")
+    if floating_pieces(problem := problem_of(case.problem)):
+        # There is no such solution, and Poincaré's constant of a convex domain stands in.
+        return problem.geometry.size**2 * case.dim / (np.pi**2 * problem.typical["diffusion"])
+    unit_load_case = replace(case, problem=case.problem.with_load("1"), basis="THB")
     mesh = first_mesh(unit_load_case)
     return float(solve(unit_load_case, mesh.uniformly_refined()).coefficients.max())
 

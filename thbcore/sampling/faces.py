@@ -7,7 +7,6 @@ The samples serve two kinds of integral, one of values and one of tangential slo
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from thbcore.expressions.graph import Node
 from thbcore.expressions.round_off import with_round_off
 from thbcore.forms.pull_back import metric
 from thbcore.geometry.maps import Frame
+from thbcore.problem.case import Kind
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import NEGLIGIBLE, Problem, Strictness
 from thbcore.quadrature.adaptive import DEEP, ProbeResult
@@ -29,7 +29,12 @@ from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import ArrayRecord, leaves, mapped
 
 VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
-DIRICHLET: tuple[Name, ...] = ("diffusion", "dirichlet", "dirichlet_gradient")
+DIRICHLET: tuple[Name, ...] = (
+    "diffusion",
+    "dirichlet",
+    "dirichlet_gradient",
+    "dirichlet_by_normal",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +93,8 @@ def traces(
     length = np.maximum(abs(column).max(axis=0), 1e-300)
     step = np.minimum(frame.margin / length, 0.01) * (1 - 2 * side)
     shape = len(points), *pieces.rule.shape[::-1], -1
-    patch = frame.variables[-1]
-    on, near = (program([*x.reshape(shape), patch]) for x in (points, points + step * column))
+    others = frame.variables_for(program)[len(points) :]
+    on, near = (program([*x.reshape(shape), *others]) for x in (points, points + step * column))
     # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
     sizes = {node: abs(values) for node, values in zip(program.outputs, near, strict=True)}
     scales: dict[Node, Entry] = {}
@@ -117,6 +122,16 @@ def face_geometry(frame: Frame, normal: int) -> tuple[Matrix, Matrix, Floats]:
 def _finite(entries: Sequence[Entry]) -> list[Entry]:
     """The entries with 0 in place of infinities and NaN, which arise where the map degenerates."""
     return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
+
+
+def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entry]) -> list[Entry]:
+    """The slopes along curved faces that data get from the turning of the normal n.
+
+    By Weingarten's equations, ∂n/∂ξ_a = -Σ_b (n · ∂²x/∂ξ_a∂ξ_b) t^b, with the dual tangents t^b.
+    """
+    normal, hessian, free = list(frame.outer_normal()), frame.hessian, frame.pieces.rule.free
+    bends = [[pointwise.dot(normal, hessian[min(a, b), max(a, b)]) for b in free] for a in free]
+    return _finite([-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))])
 
 
 class FaceProbe:
@@ -183,6 +198,9 @@ class FaceProbe:
         along = pointwise.congruence(duals, values.diffusion)
         weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
+        if values.dirichlet_by_normal and frame.bends:
+            through_normal = _slopes_through_normal(frame, duals, values.dirichlet_by_normal)
+            slope = [s + t for s, t in zip(slope, through_normal, strict=True)]
         scaled = [s * np.sqrt(abs(weights[a][a]).mean(axis=0)) for a, s in enumerate(slope)]
         # The slope along the face is what is left of the gradient, which may be far larger.
         floor = _gradient_round_off(frame, values.dirichlet_gradient)
@@ -255,34 +273,35 @@ def sample_faces(
     parts = []
     groups = [(problem, where)] if names == ("diffusion",) else by_expressions(problem, where)
     for variant, some in groups:
-        whole, probe = some.whole(scheme.rule(some.normal)), FaceProbe(variant, some, scheme, names)
-        sampled = sample(variant, some.mesh, some.elements, whole, scheme, names, probe)
+        wanted = _on_condition(variant, names)
+        whole, probe = (
+            some.whole(scheme.rule(some.normal)),
+            FaceProbe(variant, some, scheme, wanted),
+        )
+        curvature = "dirichlet_by_normal" in names and variant.has("dirichlet_by_normal")
+        sampled = sample(variant, some.mesh, some.elements, whole, scheme, wanted, probe, curvature)
         parts += [Faces(some[which], samples) for which, samples in sampled]
     return parts
 
 
-class Condition(NamedTuple):
-    """A condition on the flux, with the data of its left-hand side and of its right."""
-
-    key: str
-    sides: tuple[int, ...]
-    operator: tuple[Name, ...]
-    given: Name
+def _on_condition(variant: Problem, names: tuple[Name, ...]) -> tuple[Name, ...]:
+    """The names, with the solution's gradient in place of a flux that follows from it."""
+    derived = {name for name in ("flux", "robin_flux") if name in names and not variant.has(name)}
+    return tuple("gradient" if name in derived else name for name in names)
 
 
-def conditions(problem: Problem) -> list[Condition]:
-    """The Neumann and the Robin condition of a problem."""
-    return [
-        Condition("neumann", problem.neumann_sides, ("diffusion",), "flux"),
-        Condition("robin", problem.robin_sides, ("diffusion", "robin", "solution"), "robin_flux"),
-    ]
+def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple[Name, ...]]]:
+    """The Neumann and the Robin sides, each with the data that they need. The last is the flux."""
+    return {
+        "neumann": (problem.neumann_sides, ("diffusion", "flux")),
+        "robin": (problem.robin_sides, ("diffusion", "robin", "solution", "robin_flux")),
+    }
 
 
 def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
     """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
     parts = [sample_faces(problem, where, scheme, ("diffusion",)) for where in on_kinks(mesh)]
-    for _, sides, operator, given in conditions(problem):
-        names: tuple[Name, ...] = (*operator, given if problem.has(given) else "gradient")
+    for sides, names in flux_conditions(problem).values():
         parts += [sample_faces(problem, w, scheme, names) for w in with_area(problem, mesh, sides)]
     return [faces for some in parts for faces in some]
 
@@ -298,8 +317,8 @@ def is_homogeneous(problem: Problem) -> bool:
     """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
     if not problem.dirichlet_sides:
         return True
-    if problem.is_constant("dirichlet"):
-        return problem.expressions.dirichlet.value == 0
+    if all(node.constant for node in problem.boundary_data["dirichlet"].nodes):
+        return not any(node.value for node in problem.boundary_data["dirichlet"].nodes)
     geometry, mesh = problem.geometry, problem.geometry.mesh
     scheme, negligible = Scheme.of(mesh.degree, "auto"), 1e-12 * problem.typical["solution"]
     for where in on_sides(mesh, problem.dirichlet_sides):
@@ -308,9 +327,9 @@ def is_homogeneous(problem: Problem) -> bool:
                 pieces, size = faces.samples.pieces, abs(faces.samples.data.given)
                 if size.max() <= negligible:
                     continue
-                x = geometry.chart(mesh, faces.where.elements).at(pieces).variables
-                errors = [geometry.round_off] * problem.dim
-                ((_, bound),) = with_round_off(variant.program("dirichlet"), x, errors)
+                program = variant.program("dirichlet")
+                x = geometry.chart(mesh, faces.where.elements).at(pieces).variables_for(program)
+                ((_, bound),) = with_round_off(program, x, [geometry.round_off] * problem.dim)
                 if (size > negligible + pieces.flat(bound)).any():
                     return False
     return True

@@ -54,6 +54,14 @@ class Group:
         fit = mapped(lambda values: values[..., part], self.fit)
         return fit.spline(samples, polynomials, degree)
 
+    def integrals_of_solution(self, degree: tuple[int, ...]) -> Floats:
+        """[elements] ∫ u."""
+        pieces, data = self.samples.pieces, self.samples.data
+        if self.fit is None:
+            return pieces.total(pieces.integral(data.value * data.abs_det))
+        values = pieces.evaluate(pieces.of_owners(self.fit.polynomials), degree)
+        return pieces.total(pieces.integral(values * data.abs_det)) + self.fit.products[1, 0]
+
     def only(self, chosen: Bools) -> "Group":
         """The group of those of its elements that are flagged."""
         return self if chosen.all() else _gathered([self], chosen)

@@ -17,6 +17,7 @@ from thbcore.sampling.compression import ElementSums, compressed, sums_of
 from thbcore.sampling.elements import sample_elements
 from thbcore.sampling.faces import Faces, dirichlet_faces, flux_faces
 from thbcore.sampling.fit import can_fit, fitted
+from thbcore.sampling.floating import balanced
 from thbcore.sampling.groups import ElementVectors, Group, tidied
 from thbcore.sampling.load import load_moments
 from thbcore.sampling.scheme import Scheme, element_batches
@@ -42,7 +43,7 @@ class MeshSamples:
     def __init__(
         self, problem: Problem, space: Space, scheme: Scheme, previous: "MeshSamples | None" = None
     ) -> None:
-        self.problem, self.space, self.scheme = problem, space, scheme
+        self.problem, self.space, self.scheme = balanced(problem), space, scheme
         self.reuse_key = (
             problem.data,
             space.mesh.knots,

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from thbcore.solvers import multigrid
+from thbcore.solvers.constants import Constants
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.symmetric import (
     MAX_STEPS,
@@ -38,6 +39,7 @@ def preconditioner(
     stiffness: Stiffness,
     levels: Callable[[], Stencils],
     dirichlet_sides: tuple[int, ...],
+    constants: Constants | None,
 ) -> Operator:
     """An approximate inverse of the stiffness matrix on the unknowns.
 
@@ -45,13 +47,17 @@ def preconditioner(
 
     Args:
         levels: returns the same matrix on the B-splines of each level, for the multigrid cycle.
+        constants: the matrix's null space, if it has one.
     """
     boundary = space.carriers_on(dirichlet_sides)
+    floating = np.arange(0) if constants is None else space.active[constants.pins]
     cycle = in_background(
-        space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary)
+        space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary, floating)
     )
-    smoother = multigrid.smoother(space, stiffness, ~boundary[space.active])
-    return multigrid.added(smoother, cycle(), stiffness.lower.nnz)
+    definite = stiffness if constants is None else constants.definite(stiffness)
+    smoother = multigrid.smoother(space, definite, ~boundary[space.active])
+    inverse = multigrid.added(smoother, cycle(), stiffness.lower.nnz)
+    return inverse if constants is None else constants.pinned(inverse)
 
 
 def corrector(system: SystemMatrix) -> Corrector:

@@ -226,11 +226,12 @@ def _next_copies(original: Ints) -> Int32s:
     return next_copy
 
 
-def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
+def v_cycle(space: Space, stencils: Stencils, fixed: Bools, floating: Ints) -> Operator:
     """A function that applies one V-cycle to a residual [functions].
 
     The stencils of each level l must hold the integrals over all of Ω^l. `fixed` [carriers] flags
-    the carriers with a trace on a Dirichlet side.
+    the carriers with a trace on a Dirichlet side. `floating` has a carrier of each piece of the
+    domain on which the matrix maps the constants to zero.
     """
     levels, original = _level_starts(space), space.original
     arrays = *parts(space.two_scale), *stencils.parts, levels, _next_copies(original)
@@ -241,6 +242,8 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools) -> Operator:
 
     size_0, coarsest, width = levels[1], None, stencils.values.shape[2]
     free = (is_first_copy & ~fixed)[:size_0]
+    for piece in space.carrier_piece[floating] if len(floating) else ():
+        free[np.argmax(free & (space.carrier_piece[:size_0] == piece))] = False
     if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
         block = stencils.compressed(slice(size_0)).tocoo()
         places = original[block.row], original[block.col]

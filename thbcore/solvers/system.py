@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.solvers.constants import Constants
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.symmetric import Operator, Stiffness, dot
 from thbcore.splines.space import Space
@@ -22,8 +23,9 @@ class SystemMatrix:
         stiffness: the symmetric part, which gives the energy.
         transport: [carriers, carriers] the rest of the form, if there is any.
         definite: whether `stiffness` is known to be positive definite.
-        fixed: the functions that take Dirichlet data. The others are the unknowns.
+        fixed: the functions that take Dirichlet data, and the pins of `constants`.
         preconditioner: returns an approximate inverse of `stiffness`, which it builds only once.
+        constants: the splines that the matrix maps to zero, if there are any.
     """
 
     space: Space
@@ -32,6 +34,7 @@ class SystemMatrix:
     definite: bool
     fixed: Bools
     preconditioner: Callable[[], Operator]
+    constants: Constants | None = None
 
     def times(self, x: Floats) -> Floats:
         """The product of the matrix and a vector."""

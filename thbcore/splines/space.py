@@ -232,6 +232,11 @@ class Space:
         """Whether each carrier has a trace on each side of its patch, as [carriers, 2d]."""
         return np.hstack([self._places(k)[1][factor] for k, factor in enumerate(self._univariate)])
 
+    @property
+    def carrier_piece(self) -> Ints:
+        """[carriers] the connected piece of the domain that each lies in, as its first patch."""
+        return self.mesh.gluing.pieces[self._patch]
+
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
         """Whether each carrier has a trace on one of `sides`, numbered from 0 over all patches."""
         chosen = np.zeros((self.mesh.patches, self.mesh.dim, 2), dtype=bool)

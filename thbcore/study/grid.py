@@ -14,7 +14,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from thbcore.expressions.grammar import standard_name
+from thbcore.expressions.tokens import standard_name
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.schema import CaseKeys, ProblemKeys, StopKeys
 from thbcore.inputs.text import parse_yaml, read_text

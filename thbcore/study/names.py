@@ -57,7 +57,9 @@ def run_name(case: Case) -> str:
     """The name of a case's run: its main parameters, then a hash of all that determines it."""
     keys = case.as_mapping()
     problem = keys["problem"]
-    problem.pop("define", None)  # definitions count through the expressions that use them
+    # Definitions count through the expressions that use them, and names do not count.
+    for key in ("define", "side_names", "domain_name"):
+        problem.pop(key, None)
     for key in problem.keys() - {"name", "geometry"}:
         problem[key] = _with_fingerprints(problem[key], case.problem)
     marking = {

@@ -62,14 +62,19 @@ class Plan:
             warnings.simplefilter("always", UserWarning)
             studies = read_studies(config)
         cases = {member.run: member.case for study in studies for member in study.members}
-        problems = dict.fromkeys(case.problem for case in cases.values())
+        # Problems that differ only in the names of their parts are equal, but are stored apart.
+        keys = {
+            run: (c.problem, c.problem.side_names, c.problem.domain_name)
+            for run, c in cases.items()
+        }
+        problems = dict.fromkeys(keys.values())
         numbers = {problem: n for n, problem in enumerate(problems)}
         plan = cls(
             str(config),
             {study.slug: study.name for study in studies},
             {study.slug: {m.run: m.labels for m in study.members} for study in studies},
-            {run: c.as_mapping() | {"problem": numbers[c.problem]} for run, c in cases.items()},
-            [problem.as_mapping() for problem in problems],
+            {run: c.as_mapping() | {"problem": numbers[keys[run]]} for run, c in cases.items()},
+            [problem.as_mapping() for problem, _, _ in problems],
             list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)),
             files,
             code_digest("plans"),

@@ -6,7 +6,7 @@ The table of limits in docs/keys.md repeats them.
 import math
 
 CASE_BYTES = 2**23  # bytes in a case file, a study file, or a file of a user's methods
-GEOMETRY_BYTES = 2**24  # bytes in a geometry file
+GEOMETRY_BYTES = 2**24  # bytes in a geometry file, also after unpacking
 NESTING = 40  # levels of nesting in a YAML file or an expression
 VALUES = 400_000  # values in a YAML file with its aliases expanded, or in a geometry file's list
 EXPRESSION_CHARACTERS = 10_000  # characters in the text of one expression
@@ -23,6 +23,7 @@ FIRST_MATRIX = 2**29  # entries of the first mesh's matrix, estimated as element
 GEOMETRY_LEVELS = 20  # the level of a refinement box of a THB geometry map
 GEOMETRY_BOXES = 5_000  # refinement boxes of a THB geometry map
 CONTROL_POINTS = 50_000  # control points of a patch
+VERTICES = 500  # vertices of a polygon
 PATCHES = 5_000  # patches of a geometry
 RUNS = 10_000  # combinations of parameters in all the grids of a study file
 QUESTION = 1000  # characters in a study's `question`

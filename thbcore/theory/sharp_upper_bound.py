@@ -11,7 +11,6 @@ splines of a finer mesh, which makes it an eigenvalue, and a lower bound of C.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from scipy.sparse.linalg import splu
 from thbcore.assembly import element_matrices
 from thbcore.assembly.system import GalerkinSystem, assembled_matrix
 from thbcore.forms.pull_back import Product
-from thbcore.problem.problem import Problem, problem_of
+from thbcore.problem.problem import problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.sampling.face_sets import FaceSet
 from thbcore.sampling.faces import face_geometry
@@ -112,17 +111,9 @@ def _inverse_gram(samples: MeshSamples) -> Operator:
     return solve
 
 
-def without_data(problem: Problem) -> Problem:
-    """The problem that has the same energy, but no convection and no data on its right side."""
-    data = replace(problem.data, solution=None, source="0", dirichlet="0", convection=None)
-    neumann = data.neumann and replace(data.neumann, flux="0")
-    robin = data.robin and replace(data.robin, flux="0")
-    return problem_of(replace(data, neumann=neumann, robin=robin))
-
-
 def upper_bound_constants(samples: MeshSamples, splits: int) -> Iterator[float]:
     """Lower bounds of C, from the meshes with every element split once, twice, up to `splits`."""
-    coarse, problem = samples.space, without_data(samples.problem)
+    coarse, problem = samples.space, problem_of(samples.problem.data.with_load("0"))
     mesh, inverse_gram = coarse.mesh, _inverse_gram(samples)
     points = tuple(p + 1 for p in mesh.degree)
     # Constant coefficients take least memory under the adaptive scheme, and any others under the

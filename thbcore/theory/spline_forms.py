@@ -37,7 +37,8 @@ def largest_quotient(form: Operator, matrix: SystemMatrix) -> float:
     """The largest form(v, v) / ⦀v⦀² over the splines v that vanish on the Dirichlet sides.
 
     It is found by Lanczos' method. The result is the quotient of an actual spline, so it is never
-    too large. It is 0 if there is no such spline.
+    too large. It is 0 if there is no such spline. Where the energy vanishes on the constants, so
+    must the form.
     """
     free = np.flatnonzero(~matrix.fixed)
     if not (size := len(free)):

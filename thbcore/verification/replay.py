@@ -21,9 +21,9 @@ def galerkin_defects(
 ) -> tuple[float, float]:
     """The distances of a spline from the Dirichlet data and from the Galerkin solution.
 
-    Both are energy norms. The first is estimated from the diagonal of the matrix. The second is to
-    the Galerkin solution with the spline's own boundary values, and is infinite if the solver
-    breaks down.
+    Both are energy norms. The first is estimated from the diagonal of the matrix, and includes a
+    wrong mean where there are only Neumann sides. The second is to the Galerkin solution with the
+    spline's own boundary values, and is infinite if the solver breaks down.
 
     Args:
         x: [functions] the spline's coefficients in the truncated basis.
@@ -31,7 +31,7 @@ def galerkin_defects(
         gain: the factor by which the solver is to reduce its error.
     """
     matrix = system.matrix
-    gap = (system.dirichlet_values - x) * matrix.fixed
+    gap = (system.fixed_values(system.with_mean(x)) - x) * matrix.fixed
     boundary = float(np.sqrt(dot(abs(matrix.stiffness.diagonal), gap * gap)))
     if matrix.fixed.all():
         return boundary, 0.0

@@ -1,13 +1,17 @@
 """What the readers of geometry files share."""
 
 import re
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import isfinite
 from typing import Any
 
+import numpy as np
+
 from thbcore.geometry.patch import Side
 from thbcore.support import limits
+from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
 
 DECIMAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -27,6 +31,8 @@ class GeometryFile:
     patches: list[dict[str, Any]]
     interfaces: tuple[tuple[Side, Side], ...] = ()
     boundaries: Boundaries = ()
+    names: tuple[str, ...] = ()  # of each boundary; "" for one without a name
+    numbers_sides: bool = False  # whether a number means a side of the one patch, even if glued
 
 
 def check_count(patches: int) -> None:
@@ -60,3 +66,32 @@ def counts(values: Sequence[float], what: str) -> list[int]:
     if not all(value.is_integer() and 0 <= value < 2**40 for value in values):
         raise InputError(f"{what}: expected whole numbers that are not negative")
     return [int(value) for value in values]
+
+
+def from_homogeneous(degree: list[int], knots: list[list[float]], rows: Floats) -> dict[str, Any]:
+    """The inline keys of a patch whose control points are rows of w x, and then the weight w."""
+    weights = rows[:, -1]
+    # A zero weight is not divided by. The check of the patch refuses it with a clear message.
+    with np.errstate(all="ignore"):
+        points = rows[:, :-1] / np.where(weights == 0, 1, weights)[:, None]
+    return {"degree": degree, "knots": knots, "control_points": points, "weights": weights}
+
+
+def decimal(word: str) -> float | None:
+    """The value of a decimal number, also with Fortran's exponent letter d, or else None."""
+    return float(spelled) if DECIMAL.fullmatch(spelled := word.lower().replace("d", "e")) else None
+
+
+def unpacked(data: bytes, limit: int) -> tuple[bytes, bytes]:
+    """The content of a zlib or gzip stream, and the bytes after it. It may have `limit` bytes."""
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    try:
+        content = stream.decompress(data, limit + 1)
+    except zlib.error:
+        raise InputError("the compressed data are damaged") from None
+    if len(content) > limit:
+        most = limits.GEOMETRY_BYTES // 2**20
+        raise InputError(f"unpacked, the file is larger than the limit of {most} MiB")
+    if not stream.eof:
+        raise InputError("the file is cut off: its compressed data end too soon")
+    return content, stream.unused_data

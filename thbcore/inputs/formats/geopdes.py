@@ -1,21 +1,24 @@
 """The text format of GeoPDEs: a header, the patches, then interfaces, subdomains and boundaries.
 
 GeoPDEs has Matlab evaluate each line as a row vector, and takes a line for a *name* if that fails.
-After the patches, a name with the rows of numbers below it is a *record*.
+After the patches come *records*. The first line of each is its name, even if that is a number.
 """
 
 import re
-from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from thbcore.expressions.grammar import parse
+from thbcore.geometry.patch import Side
 from thbcore.inputs.formats.common import (
-    DECIMAL,
     GeometryFile,
     check_count,
     counts,
+    decimal,
+    from_homogeneous,
     numbers,
 )
 from thbcore.support import limits
@@ -27,8 +30,8 @@ _ARITHMETIC = re.compile(r"(?:[0-9.][eE]|[-+0-9./()]|\*(?!\*)|sqrt|pi)+")
 
 def _value(word: str) -> float | None:
     """The value of a decimal number or of a short formula such as sqrt(2)/2, or else None."""
-    if DECIMAL.fullmatch(decimal := word.lower().replace("d", "e")):
-        return float(decimal)
+    if (number := decimal(word)) is not None:
+        return number
     try:
         return parse(word, 0).value if len(word) < 100 and _ARITHMETIC.fullmatch(word) else None
     except InputError:
@@ -83,15 +86,16 @@ class _Lines:
         """The whole numbers of the next line."""
         return counts(self.take(what, count), what)
 
-    def records(self) -> Iterator[tuple[int, list[list[float]]]]:
-        """Yield for each remaining name its line number and the rows of numbers below it."""
-        while self.lines:
-            number, rows = self.lines[-1][0], []
-            if not self.name():
-                raise InputError(f"line {number}: wrong count: more numbers follow the weights")
-            while self.lines and not _is_name(self.lines[-1][1]):
-                rows.append(self.take("a record"))
-            yield number, rows
+    def widths(self, count: int) -> list[int]:
+        """How many numbers each of the next lines has. A name and the file's end have 0."""
+        lines = [line for _, line in self.lines[: -count - 1 : -1]]
+        widths = [0 if _is_name(line) else len(line.replace(",", " ").split()) for line in lines]
+        return widths + [0] * (count - len(widths))
+
+    def side(self, what: str) -> Side:
+        """Read a line with a patch and one of its sides."""
+        patch, side = self.counts(what, 2)
+        return patch, side
 
 
 def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
@@ -107,49 +111,78 @@ def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
         for i in range(coordinates)
     ]
     weights = lines.take("the weights", prod(sizes))
-    # Avoid dividing by a zero weight here. The check of the patch refuses it with a clear message.
-    points = [[x / (w or 1) for x in point] for *point, w in zip(*rows, weights, strict=True)]
-    return {"degree": degree, "knots": knots, "control_points": points, "weights": weights}
+    return from_homogeneous(degree, knots, np.transpose([*rows, weights]))
 
 
-def _with_records(patches: list[dict[str, Any]], lines: _Lines, expected: int) -> GeometryFile:
-    """The file's content, with the interfaces and boundaries that follow the last patch.
+def _with_records(
+    patches: list[dict[str, Any]], lines: _Lines, interface_count: int, subdomain_count: int
+) -> GeometryFile:
+    """The file's content, with the interfaces, subdomains and boundaries after the last patch.
 
-    A record may have any name, so the lengths of its rows tell its kind. `expected` is the number
-    of interfaces that the header announces.
+    The header counts the first two kinds. Further ones are known by their rows.
     """
-    interfaces, boundaries = [], []
-    for number, rows in lines.records():
-        shape = [len(row) for row in rows]
-        pairs = (counts(row, f"the record of line {number}") for row in rows if len(row) == 2)
-        if len(rows) > 1 and rows[0] == [len(rows) - 1] and set(shape[1:]) <= {2} or rows == [[0]]:
-            boundaries.append(tuple((patch, side) for patch, side in pairs))
-        elif shape[:2] == [2, 2] and len(rows) <= 3:
-            (a, b), (c, d) = next(pairs), next(pairs)
-            interfaces.append(((a, b), (c, d)))
-        elif len(rows) > 1:  # a subdomain has one row
+    interfaces, boundaries, names = list[tuple[Side, Side]](), [], []
+    while lines.lines:
+        is_number, (number, name) = lines.widths(1)[0], lines.lines.pop()
+        first, second = lines.widths(2)
+        if len(interfaces) < interface_count or (first, second, is_number) == (2, 2, 0):
+            what = f"the interface of line {number}"
+            interfaces.append((lines.side(what), lines.side(what)))
+            # The orientation follows from the maps. An interface in one dimension has none.
+            orientation, after = lines.widths(2)
+            if orientation and (len(patches[0]["degree"]) > 1 or not after):
+                lines.take(what)
+        elif first and (
+            subdomain_count or not (is_number or second or lines.lines[-1][1].strip() == "0")
+        ):
+            subdomain_count = max(subdomain_count - 1, 0)
+            lines.take(f"the subdomain of line {number}")
+        elif first == 1:
+            what = f"the boundary of line {number}"
+            boundaries.append(tuple(lines.side(what) for _ in range(lines.counts(what, 1)[0])))
+            names.append(name.strip())
+        elif is_number:
+            raise InputError(f"line {number}: wrong count: more numbers follow than are announced")
+        elif first:
             raise InputError(f"line {number}: this is no interface, subdomain or boundary")
-    if len(interfaces) < expected:
+    if len(interfaces) < interface_count:
         raise InputError(
-            f"the file is cut off: it has {len(interfaces)} of its {expected} interfaces"
+            f"the file is cut off: it has {len(interfaces)} of its {interface_count} interfaces"
         )
-    return GeometryFile(patches, tuple(interfaces), tuple(boundaries))
+    return GeometryFile(patches, tuple(interfaces), tuple(boundaries), tuple(names))
 
 
-def read_geopdes(text: str) -> GeometryFile:
-    """Read a GeoPDEs file of format 2.1, or of 0.6 or 0.7, whose header has only one dimension."""
+def _read(text: str, old: bool) -> GeometryFile:
+    """Read a file. The header of an `old` one, of format 0.6 or 0.7, has only one dimension."""
     lines = _Lines(text)
     header = lines.counts("the dimensions")
-    if re.search(r"nurbs mesh v\.? ?0\.[67]", text[:200]) or (header[0] > 1 and header[1:2] == [1]):
-        header.insert(0, header[0])
+    header = header[:1] * old + header
     if len(header) < 2 or not 1 <= header[0] <= header[1] <= limits.DIMENSION:
         raise InputError(
             "the first line must give the parametric and the physical dimension (format 2.1)"
         )
-    dim, coordinates, patch_count, interface_count = [*header, 0, 0][:4]
+    dim, coordinates, patch_count, *record_counts = [*header, 0, 0, 0][:5]
     check_count(patch_count)
     patches = []
     for number in range(1, max(patch_count, 1) + 1):
         with at(f"patch {number}") if patch_count > 1 else nullcontext():
             patches.append(_patch(lines, dim, coordinates))
-    return _with_records(patches, lines, interface_count)
+    return _with_records(patches, lines, *record_counts)
+
+
+def read_geopdes(text: str) -> GeometryFile:
+    """Read a GeoPDEs file of format 2.1, 0.7 or 0.6.
+
+    Only a comment tells them apart, and it may be missing or out of date. So a file that does not
+    fit the likelier header is tried with the other.
+    """
+    header = _Lines(text).counts("the dimensions")
+    stated = re.search(r"nurbs (?:mesh|geometry) v\.? ?0\.[67]", text, re.IGNORECASE)
+    old = bool(stated) or (header[0] > 1 and header[1:2] == [1])
+    try:
+        return _read(text, old)
+    except InputError:
+        with suppress(InputError):
+            if len(header) > 1:
+                return _read(text, not old)
+        raise

@@ -9,7 +9,8 @@ import base64
 import math
 import re
 from collections.abc import Collection, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
@@ -30,6 +31,7 @@ from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, at, excerpt
 
 _TYPES = re.compile(r"(Tensor)?(BSpline|Nurbs)[0-9]?|THBSpline[0-9]")
+_TAG = re.compile(r"""<(/|(?![!?]))([^\s<>/]*+)(?:[^<>"']|"[^"<]*+"|'[^'<]*+')*+>""")
 _BINARY = {"b64float32": "<f4", "b64float64": "<f8"}
 _TRIMMED = ("TrimSurface", "PlanarDomain", "CurveLoop", "Solid")
 
@@ -182,14 +184,29 @@ def _patch(geometry: Element) -> dict[str, Any]:
     }
 
 
+def _with_matching_tags(text: str) -> str:
+    """An XML text in which each closing tag is that of the last open element, as G+Smo takes it."""
+    open_tags: list[str] = []
+
+    def mended(tag: re.Match[str]) -> str:
+        if tag[1]:
+            return f"</{open_tags.pop()}>" + "\n" * tag[0].count("\n") if open_tags else tag[0]
+        if not tag[0].endswith("/>"):
+            open_tags.append(tag[2])
+        return tag[0]
+
+    return _TAG.sub(mended, text)
+
+
 def _tree(text: str) -> Element:
     """The root element of an XML text. Comments are removed first, but their newlines are kept."""
     # G+Smo's own parser tolerates comments before the declaration and dashes inside them.
     start, *parts = text.split("<!--")
     comments = (part.partition("-->") for part in parts)
     text = start + "".join(" " + "\n" * body.count("\n") + after for body, _, after in comments)
+    text = _with_matching_tags(re.sub(r"<\?xml[^<>]{0,200}>", "", text, count=1))
     try:
-        return fromstring(re.sub(r"<\?xml[^<>]{0,200}>", "", text, count=1), forbid_dtd=True)
+        return fromstring(text, forbid_dtd=True)
     except DefusedXmlException:
         raise InputError("XML entities and document types are not allowed") from None
     except ParseError as error:
@@ -220,6 +237,9 @@ def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Elemen
     known = {(g.get("id") or "").strip(): g for g in reversed(geometries)}
     if not ids or len(set(ids)) < len(ids):
         raise InputError("<patches> lists no patch, or one of them twice")
+    # G+Smo reads an empty id as 0. Here, geometries without an id take the unused ones in turn.
+    without_id = (g for g in geometries if not (g.get("id") or "").strip())
+    known |= dict(zip([str(n) for n in ids if str(n) not in known], without_id, strict=False))
     if missing := [n for n in ids if str(n) not in known]:
         raise InputError(f"the <MultiPatch> lists the id {missing[0]}, which no <Geometry> has")
     return {n: known[str(n)] for n in ids}
@@ -254,10 +274,10 @@ def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
     lists = [*multipatch.iterfind("interfaces"), *multipatch.iterfind("interface")]
     rows = (row for element in lists for row in _integer_rows(element, width))
     interfaces = tuple((side(*row[:2]), side(*row[2:4])) for row in rows)
-    boundaries = (
-        tuple(side(*row) for row in _integer_rows(b, 2)) for b in multipatch.iterfind("boundary")
-    )
-    return GeometryFile(patches, interfaces, tuple(boundaries))
+    listed = multipatch.findall("boundary")
+    boundaries = tuple(tuple(side(*row) for row in _integer_rows(b, 2)) for b in listed)
+    names = tuple(boundary.get("name", "").strip() for boundary in listed)
+    return GeometryFile(patches, interfaces, boundaries, names)
 
 
 def read_gismo(text: str) -> GeometryFile:
@@ -278,6 +298,11 @@ def read_gismo(text: str) -> GeometryFile:
         (part.text or "").strip() for part in root.iter() if part.tag.startswith("interface")
     )
     listed = {word for part in root.iter("patches") for word in (part.text or "").split()}
-    if multipatch is None or (len(geometries) == 1 and len(listed) <= 1 and not glued):
-        return GeometryFile(_patches(geometries))
-    return _multipatch(multipatch, geometries)
+    if multipatch is not None and (len(geometries) > 1 or len(listed) > 1 or glued):
+        return _multipatch(multipatch, geometries)
+    # Of the <MultiPatch> of a single patch only named boundaries matter, so it may be faulty.
+    if multipatch is not None:
+        with suppress(InputError):
+            if any((file := _multipatch(multipatch, geometries)).names) or file.boundaries[1:]:
+                return replace(file, numbers_sides=True)
+    return GeometryFile(_patches(geometries))
