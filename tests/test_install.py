@@ -46,5 +46,5 @@ def test_init_and_a_study(tmp_path, source):
     outcome = snakemake(folder, python=python, env=environment)
     assert outcome.status == 0, outcome.err
     assert pd.read_csv(folder / "results" / "summary.csv").rate[0] == pytest.approx(1, abs=0.02)
-    assert "Every covered statement holds" in (folder / "results" / "report.html").read_text()
+    assert "Of 1 run: 1 held, 0 failed" in (folder / "results" / "report.html").read_text()
     assert list((tmp_path / "cache" / "thbcore").rglob("*.nbc"))

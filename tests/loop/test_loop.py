@@ -26,7 +26,7 @@ def test_reference_history(path, tmp_path):
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 25
+    assert len(REFERENCE) == 28
 
 
 def test_a_refinement_that_adds_no_function(stored):

@@ -146,8 +146,8 @@ def test_the_report_says_what_a_job_was_killed_for(cluster, tmp_path):
         subprocess.run(["scontrol", "update", f"job={job_of('theta0.02')}", "EndTime=now+2"])
         assert process.wait(400) == 1
     text = Page(tmp_path / "results" / "report.html").text
-    assert re.search(r"theta0.02_\w+: it was killed at its time limit, after iteration \d", text)
-    assert re.search(r"uniform_\w+: it was killed for lack of memory", text)
+    assert re.search(r"in study slow: it was killed at its time limit, after iteration \d", text)
+    assert "in study large: it was killed for lack of memory" in text
 
 
 def test_own_methods_run_on_the_cluster(cluster, tmp_path):

@@ -150,7 +150,7 @@ def test_the_report_tells_of_a_kill_of_damage_and_of_warnings(folder):
     page = Page(folder / "results" / "report.html")
     top = page.text[: page.text.index("Which statements")]
     assert "it was killed, after iteration" in top and "its file is cut off" in top
-    assert "the solution jumps near" in top and "Every covered" not in top
+    assert "the solution jumps near" in top and "0 held" in top
     assert "<b>" in top
     assert list(summary(folder).study) == ["warned"]
 

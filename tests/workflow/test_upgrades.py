@@ -40,7 +40,9 @@ def test_an_old_folder_works_and_keeps_its_runs_when_it_is_upgraded(folder, cli)
     assert "broke down" in Page(folder / "results" / "report.html").text
     write_studies(folder, a=TINY)
     assert "run" not in jobs(folder) and jobs(folder) == {}
-    assert "Every covered statement holds" in Page(folder / "results" / "report.html").text
+    assert re.search(
+        r"0 failed, \d+ not covered, 0 unfinished", Page(folder / "results" / "report.html").text
+    )
     before = pd.read_csv(folder / "results" / "summary.csv")
 
     (folder / "Snakefile").unlink()

@@ -109,7 +109,7 @@ def test_failures_stand_on_top_and_names_stay_text(folder):
     results = folder / "results"
     page = Page(results / "report.html")
     assert (
-        page.text.index("pythagoras fails")
+        page.text.index("Pythagoras fails")
         < page.text.index("broke down")
         < page.text.index("Which statements")
     )

@@ -32,4 +32,6 @@ def write_tables(plan: Plan) -> None:
     write_csv(summary_of(pairs), Path(paths.SUMMARY))
     rows = [_resources_row(run, result) for run, result in distinct.items()]
     write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
-    write_csv(iterations_of(distinct.values()), Path(paths.ITERATIONS))
+    # `time` is only the sum of `seconds`, which thus stays the one column that a repeat changes.
+    iterations = iterations_of(distinct.values()).drop(columns="time", errors="ignore")
+    write_csv(iterations, Path(paths.ITERATIONS))
