@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-install test-slurm test-survival test-browsers test-families lint benchmark
+.PHONY: install study test test-install test-slurm test-survival test-browsers test-polygons test-families lint benchmark
 
 install: .venv/installed
 
@@ -24,6 +24,9 @@ test-survival: .venv/installed-test
 
 test-browsers: .venv/installed-test .venv/installed-firefox
 	$(BIN)/pytest -n 2 --dist loadfile -m browser
+
+test-polygons: .venv/installed-test
+	printf '0 100\n100 200\n' | OMP_NUM_THREADS=1 xargs -P 2 -L 1 $(BIN)/python tests/polygons.py
 
 test-families: .venv/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python tests/families.py 0 300

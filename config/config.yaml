@@ -19,6 +19,20 @@ studies:
     theta: 0.7
     stop: {max_dofs: 30000}
 
+  angle:
+    question: How does the rate depend on the angle of a re-entrant corner?
+    grid:
+      problem.define.omega: [5pi/4, 3pi/2, 2pi]
+      marking: [doerfler, uniform]
+    problem:
+      name: sector
+      geometry: {shape: sector, angle: omega}
+      solution: r^(pi/omega) sin(pi phi/omega)
+      attainable_rate: {adaptive: p/d, uniform: pi/(omega d)}
+    elements: 1
+    theta: 0.7
+    stop: {max_dofs: 5000}
+
   theta:
     question: How does the contraction depend on the marking parameter θ?
     grid:

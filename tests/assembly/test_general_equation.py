@@ -200,9 +200,12 @@ def test_a_resonance_gives_no_number():
 @pytest.mark.parametrize(
     ("terms", "words"),
     [
-        ({"neumann": {"sides": [1, 2, 3, 4]}, "convection": [1, 0]}, "not unique"),
-        ({"neumann": {"sides": [1, 2, 3, 4]}, "reaction": "x>2"}, "not unique"),
-        ({"robin": {"sides": [1, 2, 3, 4], "coefficient": 0}}, "not unique"),
+        (
+            {"neumann": {"sides": [1, 2, 3, 4]}, "convection": [1, 0]},
+            "problem.convection: with no Dirichlet side",
+        ),
+        ({"neumann": {"sides": [1, 2, 3, 4]}, "reaction": "x>2"}, "must balance"),
+        ({"robin": {"sides": [1, 2, 3, 4], "coefficient": 0}}, "must balance"),
         ({"robin": {"sides": [1]}}, "coefficient"),
         ({"robin": {"sides": [5], "coefficient": 1}}, "problem.robin.sides"),
         ({"robin": {"sides": 1, "coefficient": 1}, "neumann": {"sides": 1}}, "Neumann side too"),

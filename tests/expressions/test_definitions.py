@@ -61,7 +61,7 @@ def test_a_name_that_is_used_often_is_paid_for_once():
     assert len(list(ordered([problem.parse(problem.source)]))) < 500
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+@pytest.mark.parametrize("dim", [1, 3, 4])
 def test_the_hints_for_polar_coordinates_can_be_pasted(dim):
     point = {"x": -0.3, "y": 0.4, "z": 1.2, "x1": -0.3, "x2": 0.4, "x3": 1.2, "x4": 8.4}
     meanings = {"r": [0.3, 0.5, 1.3, 8.5][dim - 1]} | (

@@ -99,7 +99,7 @@ def test_a_steep_sigmoid_does_not_overflow():
         ("x.real", "unexpected"),
         ("[x for x in y]", "unexpected"),
         ("lambda: 1", "unknown name"),
-        ("2x", "operator"),
+        ("x 2", "operator"),
         ("x % 0", "not a finite"),
         ("mod(x, 1 - 1)", "not a finite"),
         ("sin(x > y ? x : y)", r"write where\(c, a, b\)"),

@@ -33,6 +33,10 @@ def verdicts(run):
         ("geo_fichera.txt", {}, (7, 9, 56, 98), 3.9090038639e-01, 5.7288734158e-01),
         ("fichera.xml", {}, (7, 9, 56, 98), 3.9090038639e-01, 5.7288734158e-01),
         ("geo_twisted_pipe_mp.txt", {}, (3, 2, 192, 224), 3.6079532425e-02, 7.5877583630e-02),
+        ("backstep2D-4.g2", {}, (4, 3, 16, 22), 2.9562845436e-01, 3.5347194464e-01),
+        ("quarter-disk-9patch.g2", {}, (9, 12, 36, 64), 1.4392812501e-01, 5.2610737686e-02),
+        ("annulus3D.g2", {}, (1, 0, 16, 20), 1.9434492009e00, 3.4747887464e00),
+        ("ring.mat", {}, (1, 0, 4, 4), 1.3997519523e-01, 4.0246439148e-01),
         (
             "geo_Lshaped_mp_b.txt",
             {"neumann": {"sides": [4, 6]}},
@@ -281,7 +285,7 @@ def test_warnings(patches, problem, words):
         (
             {"patches": TWO, "interfaces": []},
             {"neumann": {"sides": [[2, n] for n in range(1, 5)]}},
-            ["piece of patch 2", "not unique"],
+            ["piece of patch 2", "must balance"],
         ),
         ({"patches": [TWO[0], cube([[1, 0], [2, 0], [2, 1], [1, 1]])]}, {}, ["folds", "patch 2"]),
         ({"patches": [TWO[0], cube([[0], [1]])]}, {}, ["patch 2 has 1 parameters"]),

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from support import L_GEOMETRY, RING_GEOMETRY, ROOT
 
 import thbcore
-from thbcore.inputs.domain import read_shape
+from thbcore.inputs.domain import read_domain
 
 HARD = ROOT / "tests" / "hard"
 PLATE = [[0, 0], [2, 0], [0, 1], [2, 1]]
@@ -82,7 +82,7 @@ def test_all_options_of_gismo_on_one_solid(tmp_path, form, dtype):
         + "<transform><rotation/>2 -1 2 0.3<rotation/></transform></Geometry>"
         + MULTIPATCH.format(0, "<interfaces/><boundary>0 1 0 2</boundary>")
     )
-    patch = read_shape("solid.xml", tmp_path).geometry
+    patch = read_domain("solid.xml", tmp_path, None, ()).geometry
     assert patch.knots == ((0, 0, 0, 1 / 3, 2 / 3, 1, 1, 1), tuple(knots), tuple(LINEAR))
     assert patch.weights == tuple(weights.tolist())
     turn = Rotation.from_rotvec(0.6 * np.array([2, -1, 2]) / 3)
@@ -107,7 +107,7 @@ def test_ways_of_writing_a_geopdes_file(read, text):
 
 
 def test_boundary_numbers_of_a_file_are_not_mistaken_for_sides(read):
-    with pytest.warns(UserWarning, match=r"not the file's boundary 2, .* sides \[3, 4\]"):
+    with pytest.warns(UserWarning, match=r"otherwise: its boundary 2 has the sides \[3, 4\]"):
         read(NAMED + "inlet\n1\n1 1\nwalls\n2\n1 3\n1 4\n", neumann={"sides": 2})
 
 
@@ -145,7 +145,7 @@ def test_boundary_numbers_of_a_file_are_not_mistaken_for_sides(read):
         ("\n", "the file is empty"),
         (NAMED.replace("2 2 1", "2 2 1 1 0") + "seam\n1 1\n1 2\n1\n", "do not coincide"),
         (NAMED + "seam\n1 1\n1 2\n1\n", "do not coincide"),
-        (NAMED + NAMED[NAMED.index("Channel") :], "line 11: this is no interface"),
+        (NAMED + NAMED[NAMED.index("Channel") :], "line 15: wrong count"),
         (NAMED.replace("0 2 0 2", "0 2,5 0 2,5"), "decimal comma"),
         (NAMED.replace("0 2 0 2", "0 2^1^2 0 2"), "not a number"),
     ],

@@ -21,7 +21,7 @@ WORDS = [
     *("\n", "\n  ", " ", "\t", "9" * 30, "", "[]", "{}", "problem", "grid"),
 ]
 GEOMETRIES = [
-    *(f"geometries/{name}" for name in ("ring.txt", "ring.xml", "bent_thb.xml")),
+    *(f"geometries/{name}" for name in ("ring.txt", "ring.xml", "bent_thb.xml", "two.g2")),
     *(f"hard/gismo_{name}.xml" for name in ("b64", "rotation", "uniform")),
 ]
 CASE = """\

@@ -32,6 +32,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "interface": {"color": "#0072B2", "linewidth": 1.0, "linestyle": "--"},
 }
 MOST_LABELLED = 150  # with more patches than this, the sides are not numbered (d < 3)
+MOST_NAMED = 40  # up to this many planar sides, each gets its name
 MOST_PANELS = 35  # a solid with up to this many patches also gets a panel for each
 _ALONG = np.linspace(0, 1, 65)  # the parameters at which an edge of a patch is sampled
 
@@ -159,36 +160,37 @@ def _centres_and_normals(problem: Problem, sides: tuple[Side, ...]) -> tuple[Flo
 
 
 def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]) -> None:
-    """Write each name beside one of its sides, outside the domain, with a line that leads there.
+    """Write the names beside their sides, with a line that leads there.
 
-    That side is the middle one; on a solid, it is one that faces the viewer if there is any.
+    Names stand outside the domain, but at a slit on their own bank. If there are many sides, or on
+    a solid, a name stands once: at its middle side, which faces the viewer if any does.
     """
     dim, kinds, looks = problem.dim, _kinds(problem), list(KINDS.values())
-    used: list[Floats] = []
-    for name, sides in names.items():
-        index = tuple(np.transpose(sides) - 1)
-        at, outward = _centres_and_normals(problem, sides)
-        cost = np.linalg.norm(at - at.mean(axis=0), axis=1) / problem.geometry.size
-        cost += 10 * (outward[:, 2] < -1e-9)
-        for earlier in used:  # the two sides of a slit, or a name that shares sides with another
-            cost += np.linalg.norm(at - earlier, axis=1) < 1e-3 * problem.geometry.size
-        n = int(np.argmin(cost.round(6)))
-        used.append(at[n])
-        right, up = outward[n, :2] / (np.linalg.norm(outward[n, :2]) or 1)
-        colour = looks[kinds[index][n]]["color"]
-        axes.annotate(
-            style.literal(f"({name[:40]})" if outward[n, 2] < -1e-9 else name[:40]),
-            (at[n, 0], at[n, 1]),
-            (14 * right, 14 * up) if dim > 1 else (0, 24),
-            textcoords="offset points",
-            color=colour,
-            size=float(np.clip(50 / np.sqrt(len(names)), 5, 11)),
-            ha=("right", "center", "left")[int(np.digitize(right * (dim > 1), [-0.5, 0.5]))],
-            va=("top", "center", "bottom")[int(np.digitize(up, [-0.5, 0.5]))],
-            arrowprops={"arrowstyle": "-", "color": colour, "linewidth": 0.7, "shrinkB": 0},
-            bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"},
-        )
-    axes.margins(0.14)
+    places = {name: _centres_and_normals(problem, sides) for name, sides in names.items()}
+    centres, normals = (np.vstack(part) for part in zip(*places.values(), strict=True))
+    for name, (at, outward) in places.items():
+        hidden = outward[:, 2] < -1e-9
+        distance = np.linalg.norm(at - at.mean(axis=0), axis=1) / problem.geometry.size
+        chosen = np.argsort(distance.round(6) + 10 * hidden, kind="stable")
+        for n in chosen[: None if dim < 3 and len(centres) <= MOST_NAMED else 1]:
+            near = np.linalg.norm(centres - at[n], axis=1) < 0.02 * problem.geometry.size
+            on_slit = (normals[near] @ outward[n] < -0.9).any()
+            right, up = outward[n, :2] / (np.linalg.norm(outward[n, :2]) or 1) * (1 - 2 * on_slit)
+            patch, side = names[name][n]
+            colour = looks[kinds[patch - 1, side - 1]]["color"]
+            axes.annotate(
+                style.literal(f"({name[:40]})" if hidden[n] else name[:40]),
+                (at[n, 0], at[n, 1]),
+                (16 * right, 16 * up) if dim > 1 else (0, 24),
+                textcoords="offset points",
+                color=colour,
+                size=float(np.clip(50 / np.sqrt(len(names)), 5, 10)),
+                ha=("right", "center", "left")[int(np.digitize(right * (dim > 1), [-0.5, 0.5]))],
+                va=("top", "center", "bottom")[int(np.digitize(up, [-0.5, 0.5]))],
+                arrowprops={"arrowstyle": "-", "color": colour, "linewidth": 0.7, "shrinkB": 0},
+                bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"},
+            )
+    axes.margins(0.08 + 0.02 * min(max(map(len, names)), 12), 0.1)
 
 
 def _draw_coordinate_arrows(axes: Axes) -> None:
@@ -245,6 +247,6 @@ def domain_figure(case: Case) -> Figure:
     handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
     sides = ", sides in the colour of their condition" * bool(numbered or has_patch_panels or names)
-    sides += " (at the back)" * (case.dim == 3 and bool(sides))
+    sides += ", hidden ones in parentheses" * (case.dim == 3 and bool(sides))
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure

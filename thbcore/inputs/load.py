@@ -49,6 +49,7 @@ def make_case(**keys: Any) -> Case:
         problem: a name from the catalogue, such as "lshape"; or a dict with `solution` or `source`,
             and any of `geometry`, `diffusion`, `convection`, `reaction`, `dirichlet`, `neumann`,
             `robin`, `define`, `name` and `attainable_rate`. Expressions are text, as in "sin(x*y)".
+            docs/domains.md has the shapes and the boundary conditions.
         dim: the dimension; by default the geometry's, or else 2.
         degree: the degree p, or one per direction (2).
         regularity: the smoothness at new knots (p - 1).
