@@ -15,6 +15,7 @@ import pytest
 from support import ROOT
 
 from thbcore.inputs import schema
+from thbcore.inputs.shapes import SHAPES
 from thbcore.storage import layout
 from thbcore.support import limits
 from thbcore.verification.statements import STATEMENTS
@@ -62,9 +63,11 @@ def test_the_manual_names_every_key_limit_column_and_statement():
         schema.ProblemKeys,
         schema.StopKeys,
         schema.RefineKeys,
-        schema.PatchKeys,
     )
     assert not missing("keys.md", [key for model in models for key in model.model_fields])
+    models = (schema.PatchKeys, schema.DirichletKeys, schema.RobinKeys, *SHAPES.values())
+    keys = [f.alias or key for model in models for key, f in model.model_fields.items()]
+    assert not missing("domains.md", [*keys, *SHAPES])
     numbers = [
         v // 2**20 if "BYTES" in k else v
         for k, v in vars(limits).items()

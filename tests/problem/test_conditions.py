@@ -84,7 +84,7 @@ def test_runs_keep_their_names():
         geometry={"shape": "box"},
         neumann=[{"sides": "top", "flux": "x"}, {"sides": ["right"], "flux": "x"}],
         robin=[robin],
-        dirichlet=[{"sides": "others", "value": 0}],
+        dirichlet=[{"sides": "others", "value": "0"}],
     )
     assert released != name(neumann=[{"sides": 2, "flux": "x"}, {"sides": 4}], robin=robin)
 
