@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-install test-slurm test-survival test-browsers test-polygons test-families lint benchmark
+.PHONY: install study test test-install test-environments test-slurm test-survival test-browsers test-polygons test-families lint benchmark
 
 install: .venv/installed
 
@@ -15,6 +15,9 @@ test: .venv/installed-test
 
 test-install: .venv/installed-test
 	$(BIN)/pytest -m install
+
+test-environments: .venv/installed-test
+	$(BIN)/pytest -n 2 -m environments
 
 test-slurm: .venv/installed-test .venv/installed-slurm
 	$(BIN)/pytest -m slurm

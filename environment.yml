@@ -3,23 +3,25 @@
 name: thbcore
 channels:
   - conda-forge
-  - bioconda
+  - nodefaults
 dependencies:
   - python>=3.11
   - pip
-  - defusedxml>=0.7
+  - packaging<26 # which Snakemake needs, and pip must not replace
+  - defusedxml>=0.7.1
   - h5py>=3.11
   - jinja2>=3.1
   - latex2mathml>=3.77
   - matplotlib>=3.9
   - meshio>=5.3.5
-  - numba>=0.61
+  - numba>=0.61.2
   - numpy>=2.2
-  - pandas>=2.2
+  - pandas>=2.2.2
   - plotly>=6.0
-  - psutil>=5.9
-  - pydantic>=2.8
+  - psutil>=5.9.4
+  - pydantic>=2.11
   - pyyaml>=6.0
-  - scipy>=1.14
-  - snakemake>=9.27,<10
-  - snakemake-executor-plugin-slurm>=2.8
+  - scipy>=1.14.1
+  - pip: # conda-forge does not have these
+      - snakemake[reports]>=9.27.2,<9.28
+      - snakemake-executor-plugin-slurm>=2.8

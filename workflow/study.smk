@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 from snakemake.utils import min_version
 
 min_version("9.27")
@@ -9,17 +6,12 @@ from thbcore.study import paths
 from thbcore.workflow.call import Call
 
 # thbcore reads the study file itself, and checks every case before any job starts.
-CALL = Call(workflow)
+CALL = Call(workflow, config)
 
 
 envvars:
     "THBCORE_PYTHON",
     "THBCORE_CALL",
-
-
-wildcard_constraints:
-    run="[a-z0-9_.-]+",
-    study="[a-z0-9_-]+",
 
 
 include: "rules/runs.smk"
@@ -31,4 +23,4 @@ report: "report/study.rst"
 
 onerror:
     # One failed run does not cost the others their tables and report.
-    subprocess.run([sys.executable, "-m", "thbcore.workflow.jobs", "salvage"])
+    CALL.salvage()

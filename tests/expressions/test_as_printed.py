@@ -38,6 +38,8 @@ def test_what_can_mean_only_one_thing(printed, explicit):
         ("√x^2", "where the root ends"),
         *((text, "no function") for text in ("f(y)", "f(1-x)", "a(x)", "x(1)", "theta(x-1)")),
         *((text, "operator") for text in ("2x2", "2e-x", "(x)2", "1 000", "1 1/2")),
+        ("sin²(x)", "power after the arguments"),
+        ("1 + |x|", "write abs"),
         ("sin x", "parentheses"),
         ("2xy", "write 'x\\*y'"),
         ("R^2 - x", "define it"),
@@ -68,6 +70,8 @@ def test_a_definition_takes_precedence():
     assert parse_defined("r + phi + nx", 2, (("nx", "1"), ("phi", "2"), ("r", "4"))).value == 7
     with pytest.warns(UserWarning, match="problem.source: r is your constant R"):
         thbcore.make_case(problem={"source": "4 - r^2", "define": {"R": 2}})
+    with pytest.warns(UserWarning, match="φ is your constant Φ"):
+        thbcore.make_case(problem={"source": "sin(2φ)", "define": {"Φ": 2}})
 
 
 def test_a_list_is_a_diagonal_diffusion():

@@ -1,5 +1,6 @@
 """Shapes are exact and well cut, and their sides have the right names."""
 
+import meshio
 import numpy as np
 import polygons
 import pytest
@@ -226,3 +227,15 @@ def test_the_picture_has_the_names_and_each_bank_of_a_slit_its_own():
     labels = {text.get_text(): text for text in domain_figure(case).axes[0].texts}
     assert labels["start"].get_position()[1] > 0 > labels["end"].get_position()[1]
     assert np.hypot(*labels["arc"].xy) == pytest.approx(1)
+
+
+def test_each_bank_of_a_slit_is_exported_with_its_own_error(cli, stored):
+    problem = {"geometry": {"shape": "sector", "angle": "2pi"}, "solution": "r^2 phi"}
+    assert (
+        cli(
+            "export", stored(problem=problem, stop={"max_iterations": 1}).path, "-o", "a.vtu"
+        ).status
+        == 0
+    )
+    data = meshio.read("a.vtu").point_data
+    assert abs(data["error"]).max() < 1e-2 and data["solution"].max() == pytest.approx(2 * PI, 1e-3)

@@ -97,7 +97,7 @@ def test_runs_keep_their_names():
         ({"neumann": ALL, "dirichlet": {"sides": "end"}}, "the side 'end' is a Dirichlet side too"),
         ({"neumann": [{"sides": "end"}, {"sides": "end", "flux": 1}]}, "takes one condition"),
         ({"neumann": [{"sides": "others"}] * 2}, "already have"),
-        ({"dirichlet": [{"value": 1}]}, r"dirichlet.0..sides: this key is required"),
+        ({"dirichlet": [{"value": 1}]}, r"dirichlet: expected {sides: .…., value"),
         ({"dirichlet": [{"sides": "arc", "value": "1 +"}]}, r"dirichlet.0..value: a value is"),
         ({"neumann": "arc"}, "problem.neumann: expected {sides"),
         ({"source": "nx"}, "problem.source: the normal exists only"),
@@ -166,3 +166,22 @@ def test_the_measures_leave_out_the_constants(stored, elements, basis):
     top += thbcore.assemble(normal_slopes, last.case, last.space, on="neumann")
     dense = scipy.linalg.eigvalsh(top.toarray()[1:, 1:], matrix[1:, 1:])[-1]
     assert row.Lambda0_sharp == pytest.approx(dense, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("source", "keys"),
+    [
+        ("x^(-1/4) - 4/3", {}),
+        ("1/√x - 2", {}),
+        ("ln(x) + 1", {}),
+        ("(r < 1/2) - 1/4", {"geometry": "disk"}),
+        ("r^(-3/2)", {"geometry": "disk", "neumann": ALL | {"flux": -2}}),
+        ("0", {"neumann": [{"sides": 1, "flux": "y^(-1/4)"}, {"sides": "others", "flux": "-4/9"}]}),
+        ("exp(-1e4((x-0.3)^2 + (y-0.4)^2)) - pi/1e4", {}),
+    ],
+)
+def test_singular_data_that_balance_are_not_taken_for_others(source, keys):
+    thbcore.make_case(problem={"source": source, "neumann": ALL} | keys)
+    with pytest.raises(thbcore.InputError, match="must balance"):
+        thbcore.make_case(problem={"source": f"{source} + 0.05", "neumann": ALL} | keys)

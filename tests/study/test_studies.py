@@ -1,6 +1,5 @@
 """Grids, rates, and text on its way into tables and pages."""
 
-import re
 import tomllib
 
 import numpy as np
@@ -121,7 +120,7 @@ def test_conda_gets_the_same_dependencies():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     wanted = project["dependencies"] + project["optional-dependencies"]["slurm"]
     conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert conda[2:] == [re.sub(r"\[.*\]", "", entry) for entry in wanted]
+    assert conda[3:-1] + conda[-1]["pip"] == wanted
 
 
 def test_init_overwrites_nothing(cli, tmp_path):

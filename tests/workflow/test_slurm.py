@@ -1,4 +1,4 @@
-"""A study through a real one-node Slurm on loopback, with jobs cancelled and killed on the way."""
+"""A study through a real Slurm with two nodes on loopback, with jobs cancelled and killed."""
 
 import getpass
 import os
@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
 import pytest
 from support import ROOT, Page, assert_same_tables, snakemake, wait_for, write_studies
 
@@ -25,14 +26,13 @@ ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
 SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={home}/munge.socket
 StateSaveLocation={home}/state
-SlurmdSpoolDir={home}/spool
+SlurmdSpoolDir={home}/spool/%n
 SlurmctldPidFile={home}/slurmctld.pid
-SlurmdPidFile={home}/slurmd.pid
+SlurmdPidFile={home}/%n.pid
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
@@ -41,15 +41,17 @@ JobAcctGatherFrequency=1
 JobAcctGatherParams=OverMemoryKill
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=main Nodes=localhost Default=YES
+NodeName=node1 NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2 RealMemory=8000
+NodeName=node2 NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2 RealMemory=8000
+PartitionName=main Nodes=node1,node2 Default=YES LLN=YES
 """
 STUDY = {"grid": {"theta": [0.15, 0.9]}, "problem": "edge", "stop": {"max_dofs": 3000}}
 
 
 def free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        return a.getsockname()[1], b.getsockname()[1]
+    with ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
+        return [server.getsockname()[1] for server in servers]
 
 
 @pytest.fixture
@@ -59,7 +61,7 @@ def cluster(monkeypatch):
         pytest.fail("install the packages slurmctld, slurmd, slurm-client and munge")
     with ExitStack() as stack:
         home = Path(stack.enter_context(TemporaryDirectory()))  # short enough for a socket
-        for name in ("state", "spool", "bin"):
+        for name in ("state", "spool", "spool/node1", "spool/node2", "bin"):
             (home / name).mkdir()
         configuration = home / "slurm.conf"
         configuration.write_text(
@@ -86,8 +88,12 @@ def cluster(monkeypatch):
         start("munged", "--foreground", "--force", *(f"--{k}={home / v}" for k, v in files.items()))
         wait_for((home / "munge.socket").exists)
         start("slurmctld", "-D")
-        start("slurmd", "-D", "-N", "localhost")
-        wait_for(lambda: "idle" in subprocess.run(["sinfo"], capture_output=True, text=True).stdout)
+        for node in ("node1", "node2"):  # each has a host name and process ids of its own
+            apart = ["unshare", "--uts", "--pid", "--kill-child", "--mount-proc", "sh", "-c"]
+            command = [*apart, f"hostname {node} && slurmd -D -N {node}"]
+            stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+        states = ["sinfo", "--Node", "--format=%T"]
+        wait_for(lambda: subprocess.run(states, capture_output=True).stdout.count(b"idle\n") == 2)
         stack.callback(subprocess.run, ["scancel", "--me"])
         yield
 
@@ -120,15 +126,14 @@ def test_a_study_outlives_an_edit_and_a_cancelled_job(cluster, tmp_path):
     with submitted(remote, "results/summary.csv", "--configfile", "config/config.yaml") as process:
         wait_for(lambda: list(remote.glob("results/runs/*theta0.15*.checkpoint/0010.npz")))
         (remote / "config" / "config.yaml").write_text("studies: {half of an edit: [")
-        subprocess.run(["scancel", job_of("theta0.15")], check=True)
+        subprocess.run(["scancel", job_of("rule_batch")], check=True)
         assert process.wait(400) == 0
 
     attempts = subprocess.check_output(
         ["squeue", "--noheader", "--states=all", "--format=%T %m %k"], text=True
     )
-    slow = [
-        line.split() for line in attempts.splitlines() if "rule_run" in line and "theta0.15" in line
-    ]
+    slow = [line.split() for line in attempts.splitlines()]
+    assert len(slow) == 2  # both runs and their verifications are one job, which was tried twice
     memory = {state: int(megabytes.rstrip("M")) for state, megabytes, _ in slow}
     assert memory["COMPLETED"] == pytest.approx(2 * memory["CANCELLED"], abs=2)
     log = next(remote.glob("results/logs/run/*theta0.15*.log")).read_text()
@@ -136,10 +141,24 @@ def test_a_study_outlives_an_edit_and_a_cancelled_job(cluster, tmp_path):
     assert_same_tables(local, remote)
 
 
+OWN = """
+import socket, numpy
+
+def node(solution):
+    return int(socket.gethostname()[-1])
+
+def hog(solution):
+    held = [numpy.ones(2**20) for _ in range(300)]
+    return sum(numpy.linalg.norm(held[n % 300]) for n in range(30000))
+"""
+TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 3}}
+
+
 def test_the_report_says_what_a_job_was_killed_for(cluster, tmp_path):
     write_study_folder(tmp_path)
-    endless = {"problem": "edge", "stop": {"max_dofs": 10**6}}
-    write_studies(tmp_path, slow=endless | {"theta": 0.02}, large=endless | {"marking": "uniform"})
+    (tmp_path / "config" / "own.py").write_text(OWN)
+    slow = {"problem": "edge", "stop": {"max_dofs": 10**6}, "theta": 0.02}
+    write_studies(tmp_path, slow=slow, large=TINY | {"measure": "own.py:hog"})
     limits = ["--set-resources", "run:mem_mb=900", "--set-threads", "run=1", "--retries", "0"]
     with submitted(tmp_path, "results/summary.csv", *limits) as process:
         wait_for(lambda: list(tmp_path.glob("results/runs/*theta0.02*.checkpoint/0002.npz")))
@@ -148,6 +167,43 @@ def test_the_report_says_what_a_job_was_killed_for(cluster, tmp_path):
     text = Page(tmp_path / "results" / "report.html").text
     assert re.search(r"in study slow: it was killed at its time limit, after iteration \d", text)
     assert "in study large: it was killed for lack of memory" in text
+
+
+def test_the_failures_in_a_batch_cost_the_others_nothing(cluster, tmp_path):
+    write_study_folder(tmp_path)
+    (tmp_path / "config" / "own.py").write_text(OWN)
+    write_studies(
+        tmp_path,
+        large=TINY | {"measure": "own.py:hog"},
+        broken=TINY | {"quadrature": 1, "degree": 3},
+        sound=TINY | {"grid": {"theta": [0.5, 0.7, 0.9]}, "degree": 3},
+    )
+    with submitted(tmp_path, "results/summary.csv", "--retries", "0") as process:
+        assert process.wait(400) == 1
+    assert len(subprocess.check_output(["squeue", "--noheader", "--states=all"]).splitlines()) == 1
+    assert list(pd.read_csv(tmp_path / "results" / "summary.csv").outcome) == ["held"] * 3
+    text = Page(tmp_path / "results" / "report.html").text
+    assert "large: it was killed for lack of memory" in text and "broken: the run broke" in text
+
+
+def test_groups_on_two_nodes_and_the_retry_before_a_run_ends_for_memory(cluster, tmp_path):
+    write_study_folder(tmp_path)
+    (tmp_path / "config" / "own.py").write_text(OWN)
+    write_studies(tmp_path, s=TINY | {"measure": "own.py:node", "grid": {"theta": [0.5, 0.9]}})
+    with submitted(tmp_path, "results/summary.csv", "--slurm-array-jobs", "run") as process:
+        assert process.wait(400) == 2
+    with submitted(tmp_path, "results/summary.csv", "--groups", "run=g", "verify=g") as process:
+        assert process.wait(400) == 0
+    assert set(pd.read_csv(tmp_path / "results" / "iterations.csv").node) == {1, 2}
+
+    leap = {"problem": "sine", "dim": 3, "split": 8, "marking": "uniform", "elements": 8}
+    write_studies(tmp_path, s=leap | {"stop": {"max_iterations": 2}})
+    limits = ["--set-resources", "run:mem_mb=600", "verify:mem_mb=900", "--retries", "1"]
+    with submitted(tmp_path, "results/summary.csv", *limits) as process:
+        assert process.wait(400) == 0
+    assert list(pd.read_csv(tmp_path / "results" / "summary.csv").stop_reason) == ["memory"]
+    queue = subprocess.check_output(["squeue", "--states=all", "--format=%T %k"], text=True)
+    assert sorted(re.findall(r"(\w+) rule_run\S*sine", queue)) == ["COMPLETED", "FAILED"]
 
 
 def test_own_methods_run_on_the_cluster(cluster, tmp_path):

@@ -69,3 +69,23 @@ def test_a_run_records_its_own_peak_memory(case_file, tmp_path):
     path = case_file(problem="sine", dim=1, stop={"max_iterations": 2})
     subprocess.run([*THBCORE, "run", path, "-o", tmp_path / "run.h5", "-q"], check=True)
     assert 50 < thbcore.load_run(tmp_path / "run.h5").peak_memory_mb < len(ballast) / 2**20
+
+
+def test_a_warm_cache_that_cannot_be_written_is_used(tmp_path):
+    # Root writes through permissions, so the attempt to write is made to fail instead.
+    (tmp_path / "mine.py").write_text("""
+import os, sys, tempfile
+real = tempfile.TemporaryFile
+def guarded(dir):
+    if sys.argv[1] in str(dir) or "__pycache__" in str(dir):
+        raise PermissionError
+    return real(dir=dir)
+tempfile.TemporaryFile = guarded
+from thbcore.support.kernels import kernel
+print(kernel("i8(i8)")(lambda x: x + 1)(1))
+""")
+    caches = {"NUMBA_CACHE_DIR": str(tmp_path / "warm"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    for locked in ("nothing", "/warm/"):
+        command = [sys.executable, tmp_path / "mine.py", locked]
+        assert subprocess.check_output(command, env=os.environ | caches) == b"2\n"
+        assert [file.relative_to(tmp_path).parts[0] for file in tmp_path.rglob("*.nbc")] == ["warm"]

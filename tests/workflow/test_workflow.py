@@ -73,7 +73,7 @@ def test_reruns_follow_geometry_files_and_code(folder):
 
     assert after_editing("figures/style.py") == {"study", "paper", "report"}
     assert after_editing("verification/trace.py") == {"verify", "tables", "study", "report"}
-    assert "run" in after_editing("loop/estimate.py")
+    assert after_editing("loop/estimate.py") >= {"verify", "tables", "study", "report"}
     shutil.rmtree(folder / "thbcore")
     shape.write_text(shape.read_text() + "# a comment\n")
     assert jobs(folder, "--dry-run") == {}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from thbcore.study import paths
 
-_SLURM_LOGS = ".snakemake/slurm_logs/rule_{rule}/{run}"
+_SLURM_LOGS = ".snakemake/slurm_logs/rule_*{rule}/{run}/*.log"
 # Each pattern of Slurm's error messages, in lower case, has the explanation that the user gets.
 _KILL_REASONS = {
     r"oom[-_ ]kill|out of memory|exceeded .*memory limit": "it was killed for lack of memory",
@@ -33,7 +33,9 @@ def _tail(log: Path) -> str:
 
 def _slurm_kill_reason(rule: str, run: str, log: Path) -> str | None:
     """Why Slurm killed the latest attempt at a job whose own log is `log`; None if it did not."""
-    attempts = Path(_SLURM_LOGS.format(rule=rule, run=run)).glob("*.log")
+    if batch := re.search(r"^in batch (\w+)$", _tail(log) if log.exists() else "", re.MULTILINE):
+        rule, run = "batch", batch[1]
+    attempts = Path().glob(_SLURM_LOGS.format(rule=rule, run=run))
     last = max(attempts, key=lambda path: path.stat().st_mtime, default=None)
     if last is None or (
         log.exists() and log.stat().st_mtime > last.stat().st_mtime + _SLACK_SECONDS
@@ -66,3 +68,12 @@ def why_failed(rule: str, run: str) -> str:
     if why is None:
         return f"it was killed{progress}; no cause is on record, and the usual one is memory"
     return why + progress
+
+
+def why_unfinished(run: str, is_solved: bool) -> str:
+    """A sentence that says why a run is not verified."""
+    if Path((paths.VERDICTS if is_solved else paths.RUN).format(run=run)).exists():
+        return "its file is cut off, damaged or changed; the next call makes up for that"
+    if is_solved:
+        return f"solved, but not verified: {why_failed('verify', run)}"
+    return why_failed("run", run)

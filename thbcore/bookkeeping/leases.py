@@ -7,6 +7,7 @@ is the *leader*, and a folder has one leader at most. The jobs join it.
 
 import atexit
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,8 +38,7 @@ def lead() -> Lease:
     lease = exclusive_lease(paths.LEASES, paths.RESULTS, busy, _give_up)
     atexit.register(lease.release)
     # Without their plan, the jobs of an earlier call that are still queued end as they start.
-    for frozen_plan in paths.CALLS.glob("*"):
-        frozen_plan.unlink()
+    shutil.rmtree(paths.CALLS, ignore_errors=True)
     announced = False
     while jobs := [holder for holder, _ in lease.others() if not holder.leader]:
         if not announced:
@@ -58,12 +58,25 @@ def leading() -> Iterator[None]:
         lease.release()
 
 
-def join(call: Path) -> None:
+def await_file(path: Path, seconds: float) -> None:
+    """Wait until a file that the leader has written shows here. A later leader deletes it."""
+    deadline = time.monotonic() + seconds
+    # Listing the folder makes a network file system ask its server.
+    while path not in path.parent.glob("*"):
+        if time.monotonic() >= deadline:
+            raise InputError(
+                f"this job has not seen {path} within {seconds:g} s: either a later call of "
+                "Snakemake has taken over, or the file system needs a longer --latency-wait"
+            )
+        time.sleep(0.2)
+
+
+def join(call: Path, latency: float = 0.0) -> None:
     """Hold a lease as a job of a call, until this process ends.
 
-    `call` is the file in which the leader saved its plan of the runs. A later leader deletes that
-    file, and InputError is then raised.
+    `call` is the file in which the leader saved its plan of the runs. InputError is raised if it
+    does not show within `latency` seconds.
     """
+    await_file(call, latency)
     atexit.register(Lease(paths.LEASES, paths.RESULTS, False, _give_up).release)
-    if not call.exists():
-        raise InputError("the call of Snakemake that started this job has been replaced by another")
+    await_file(call, 0)  # a new leader may have deleted it before it could see this lease

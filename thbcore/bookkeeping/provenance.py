@@ -8,7 +8,7 @@ import json
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,8 @@ class Provenance:
     checksums: dict[str, str]  # of the step's files, by path
     stamps: dict[str, list[int]]  # a file that still has this size and time is not read again
     others: list[str]  # files that need only exist, so that users may edit them
+    outcome: str = ""  # of a verified run, such as "held"
+    remarks: list[str] = field(default_factory=list)  # its warnings and failed statements
 
     @classmethod
     def of(

@@ -26,6 +26,11 @@ def sound_run(run: str) -> Run:
     return stored
 
 
+def verifying_code() -> str:
+    """The digests of the code that a run's verdicts depend on."""
+    return f"{code_digest('verification')} {code_digest('numerics')}"
+
+
 class ResultStatus:
     """Which runs and steps of a plan are up to date.
 
@@ -36,7 +41,7 @@ class ResultStatus:
     def __init__(self, plan: Plan, refresh: bool = False) -> None:
         self.plan, self._refresh = plan, refresh
         self._records: dict[str, Provenance | None] = {}
-        self._solved: dict[str, bool] = {}
+        self._digests: dict[str, str | None] = {}
 
     def _intact_record(self, step: str) -> Provenance | None:
         """The provenance record of a step; None if it is missing or its files have changed."""
@@ -47,24 +52,38 @@ class ResultStatus:
             )
         return self._records[step]
 
-    def solved(self, run: str) -> bool:
-        """Whether a run's file is undamaged, and was computed by the present numerical code."""
-        if run not in self._solved:
+    def _numerics(self, run: str) -> str | None:
+        """The digest of the code that computed a run; None if its file is missing or damaged."""
+        if run not in self._digests:
             provenance = self._intact_record(f"verify/{run}")
             try:
-                code = (provenance.origin if provenance else sound_run(run).software).get(
-                    "numerics"
-                )
+                origin = provenance.origin if provenance else sound_run(run).software
+                self._digests[run] = origin.get("numerics", "")
             except InputError:
-                code = None
-            self._solved[run] = code == code_digest("numerics")
-        return self._solved[run]
+                self._digests[run] = None
+        return self._digests[run]
+
+    def is_older(self, run: str) -> bool:
+        """Whether a run's file is sound, but other numerical code has computed it."""
+        return self._numerics(run) not in (None, code_digest("numerics"))
+
+    def solved(self, run: str) -> bool:
+        """Whether a run's file is sound, and either of the present code or one to be judged.
+
+        The verification judges an older run, unless that has used code of the user's.
+        """
+        if self.is_older(run):
+            return not self.plan.case(run).methods
+        return self._numerics(run) is not None
+
+    def is_judged(self, run: str) -> bool:
+        """Whether the present code has verified this very file of a run."""
+        provenance = self._intact_record(f"verify/{run}")
+        return bool(provenance and provenance.origin.get("verification") == verifying_code())
 
     def verified(self, run: str) -> bool:
-        """Whether a run is solved, and the present code has verified this very file."""
-        provenance = self._intact_record(f"verify/{run}")
-        code = provenance.origin.get("verification") if provenance else None
-        return code == code_digest("verification") and self.solved(run)
+        """Whether a run is solved and judged."""
+        return self.is_judged(run) and self.solved(run)
 
     def runs_of(self, step: str) -> list[str]:
         """The names of the runs whose results a step uses."""
@@ -106,6 +125,15 @@ def outputs_of(step: str) -> list[str]:
         "paper": [paths.PAPER],
         "report": [paths.REPORT],
     }[kind]
+
+
+def targets_of(step: str) -> list[str]:
+    """The outputs of a step's rule.
+
+    For a folder of figures, whose names are not known beforehand, that is the provenance record.
+    """
+    is_folder = step.partition("/")[0] in ("study", "paper")
+    return [paths.RECEIPT.format(step=step)] if is_folder else outputs_of(step)
 
 
 def record(step: str, origin: dict[str, str]) -> None:

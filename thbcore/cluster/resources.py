@@ -4,13 +4,12 @@ They follow from the predicted number of elements and a cost per element. The co
 to measured runs; see docs/clusters.md.
 """
 
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
 from math import ceil, prod
 
 from thbcore.cluster.forecast import Forecast
-from thbcore.problem.case import Case
 from thbcore.problem.method import SHARP_CONSTANTS
+from thbcore.runs.memory import element_bytes
 from thbcore.support import limits
 
 FLOOR_MB = 620  # memory for Python, numba's compiler and a job's two Snakemake processes
@@ -31,24 +30,15 @@ class Resources:
     minutes: int
     threads: int
     verify_mb: int
+    seconds: int = 0  # that the run is expected to take, without any margin
 
     def at(self, attempt: int) -> "Resources":
         """The request for an attempt, counted from 1. Each retry doubles memory and time."""
         factor = 2 ** (attempt - 1)
-        return Resources(
-            self.mem_mb * factor, self.minutes * factor, self.threads, self.verify_mb * factor
-        )
-
-
-def _has_constant_form(case: Case) -> bool:
-    """Whether the coefficients are constant and each patch has only its corners as control points.
-
-    Such a patch is taken to have an affine map, so that few samples are stored per element.
-    """
-    problem = case.problem
-    texts = [*chain(*problem.diffusion), *(problem.convection or ()), problem.reaction or "0"]
-    boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
-    return boxes and all(problem.parse(text).constant for text in texts)
+        doubled = {
+            name: factor * getattr(self, name) for name in ("mem_mb", "minutes", "verify_mb")
+        }
+        return replace(self, **doubled)
 
 
 def _reference_factor(size: Forecast) -> float:
@@ -67,31 +57,6 @@ def _reference_factor(size: Forecast) -> float:
     return max(factor, LEAST_REFERENCE / size.dofs)
 
 
-def _element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
-    """The memory that one element takes, in bytes.
-
-    It covers the mesh and the vectors, the rows of the matrices, the samples of the data at the
-    quadrature points, and any element matrix. A verification (`audited`) keeps more samples.
-    """
-    functions, row_length = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
-    matrix_factor, dim = 2 if case.problem.convection else 1, case.dim
-    points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
-    if not _has_constant_form(case):
-        metric, solution = dim * (dim + 1) // 2, dim + 1
-        fields = metric + matrix_factor * dim + 2 + audited * metric
-        fields += solution if audited or quadrature != "auto" else 1
-        return (
-            matrix_factor * (800 + 25 * row_length)
-            + (11 * matrix_factor - 5) * functions**2
-            + 10 * fields * points
-        )
-    # With adaptive quadrature, the samples are replaced by their polynomial projections, and equal
-    # rows of the matrix are stored once.
-    if quadrature == "auto":
-        return 800 * matrix_factor + 15 * row_length + 11 * (dim + 2) * functions
-    return matrix_factor * (800 + 25 * row_length) + 11 * (dim + 2) * points
-
-
 def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
     """The bytes and the seconds of any sharp constants on the largest mesh that gets them."""
     case = size.case
@@ -99,7 +64,7 @@ def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
         return 0, 0
     elements = min(size.elements, limits.sharp_elements(case.degree, case.split))
     fine, row_length = elements * case.split ** (2 * case.dim), prod(2 * p + 1 for p in case.degree)
-    return fine * _element_bytes(case, max(case.degree) + 1), 2e-6 * fine * row_length
+    return fine * element_bytes(case, max(case.degree) + 1), 2e-6 * fine * row_length
 
 
 def resources_for(size: Forecast) -> Resources:
@@ -107,17 +72,17 @@ def resources_for(size: Forecast) -> Resources:
     case = size.case
     elements, run_bytes = (
         _reference_factor(size) * size.elements,
-        _element_bytes(case, case.quadrature),
+        element_bytes(case, case.quadrature),
     )
     verify_bytes = (
-        1.25 * _element_bytes(case, "auto", audited=True)
+        1.25 * element_bytes(case, "auto", audited=True)
         + 500
         + (case.quadrature != "auto") * run_bytes
     )
     sharp_bytes, sharp_seconds = _sharp_constants_cost(size)
     run_mb, verify_mb = (
-        FLOOR_MB + MEMORY_MARGIN * (elements * element_bytes + sharp_bytes) / 2**20
-        for element_bytes in (run_bytes, verify_bytes)
+        FLOOR_MB + MEMORY_MARGIN * (elements * per_element + sharp_bytes) / 2**20
+        for per_element in (run_bytes, verify_bytes)
     )
     # The sizes of the iterates form a geometric series. This is its sum, in units of the last.
     total_work = size.growth / (size.growth - 1)
@@ -130,4 +95,5 @@ def resources_for(size: Forecast) -> Resources:
         ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
         2 if seconds > THREADED_SECONDS and not size.guess else 1,
         ceil(verify_mb),
+        ceil(seconds),
     )

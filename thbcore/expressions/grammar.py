@@ -258,6 +258,8 @@ class _Parser:
             value = self.choice()
             self.expect(")")
             return value
+        if word == "or" and "|" in self.text:
+            raise self.fail("for |x|, write abs(x)")
         if kind not in ("number", "raised", "name"):
             raise self.fail(f"unexpected {excerpt(word)}" if word else "a value is missing")
         self.place += 1
@@ -319,6 +321,8 @@ class _Parser:
     def call(self, name: str) -> Node:
         start, (arity, build) = self.place - 1, _CALLS[name]
         if not self.take("("):
+            if self.take("**"):
+                raise self.fail(f"write the power after the arguments, as in {name}(x)^2", start)
             raise self.fail(f"{name} needs its arguments in parentheses", start)
         arguments = [self.choice()]
         while self.take(","):

@@ -87,9 +87,12 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
             [outlines[:, 0], outlines[:, 3], outlines[:, 1, ::-1], outlines[:, 2, ::-1]]
         )
         axes.add_collection(PolyCollection(list(rings), facecolors="0.94", edgecolors="none"))
+    # In the plane an interface is drawn once, or its two rows of dashes would fill each other in.
+    partner = problem.geometry.mesh.gluing.partner
+    repeated = (partner > np.arange(len(partner))).reshape(-1, 2 * dim)[patch_indices] & (dim == 2)
     # Interfaces are drawn first, so that the boundary lies on top of them.
     for n in (3, 0, 1, 2):
-        sides_of_kind, look = list(outlines[kinds == n]), looks[n]
+        sides_of_kind, look = list(outlines[(kinds == n) & ~repeated]), looks[n]
         if dim == 1:
             axes.plot(
                 *np.reshape(sides_of_kind, (-1, 2)).T,

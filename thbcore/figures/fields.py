@@ -100,7 +100,10 @@ def value_colours(values: Floats, spline: Spline) -> ScalarMappable:
     If these hardly vary, the scale spans the coefficients, since it would else magnify round-off.
     """
     scale = values if np.ptp(values) > 1e-9 * np.ptp(spline.coefficients) else spline.coefficients
-    return ScalarMappable(Normalize(scale.min(), scale.max()), "viridis")
+    low, high = scale.min(), scale.max()
+    if high - low <= 1e-9 * abs(high):  # a constant, whose one colour is the middle of the scale
+        low, high = low - (abs(low) or 1), high + (abs(high) or 1)
+    return ScalarMappable(Normalize(low, high), "viridis")
 
 
 def indicator_colours(indicators: Floats) -> ScalarMappable:

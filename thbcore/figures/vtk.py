@@ -5,6 +5,7 @@ element. The solution, its gradient and its error are stored at the nodes. The l
 indicator, marking and energy error are stored per cell.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -14,8 +15,9 @@ from thbcore.discretization.spline import Spline
 from thbcore.loop.estimate import squared_distances
 from thbcore.loop.solve import samples_of
 from thbcore.norms.estimator import error_norm
-from thbcore.problem.problem import problem_of
+from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, lattice
+from thbcore.splines.mesh import Mesh
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
@@ -52,6 +54,19 @@ def _in_space(vectors: Floats) -> Floats:
     return np.pad(rows, [(0, 0), (0, 3 - len(vectors))])
 
 
+def _exact_values(problem: Problem, mesh: Mesh, pieces: Pieces) -> Floats:
+    """[points, elements] u at the nodes. Where it jumps, as at a slit, its limit from inside."""
+    chart, program = problem.geometry.chart(mesh), problem.program("solution")
+
+    def shrunk(share: float) -> Floats:
+        inner = replace(pieces, low=pieces.low + share, size=pieces.size * (1 - 2 * share))
+        return pieces.flat(program(chart.at(inner).variables)[0])
+
+    on, near, farther = map(shrunk, (0.0, 1e-10, 1e-7))
+    with np.errstate(invalid="ignore"):  # a jump keeps its size as the points close in
+        return np.where(abs(on - near) > 100 * abs(near - farther), near, on)
+
+
 def _errors(
     run: Run, iteration: int, spline: Spline, pieces: Pieces
 ) -> tuple[Floats, Floats] | None:
@@ -63,9 +78,8 @@ def _errors(
     problem, mesh = problem_of(run.case.problem), spline.mesh
     has_error = np.isfinite(run.columns["error"][iteration])
     if problem.exact:
-        frame = problem.geometry.chart(mesh).at(pieces)
         squares = error_norm(samples_of(spline), spline.carrier_coefficients).squares
-        values = pieces.flat(problem.program("solution")(frame.variables)[0])
+        values = _exact_values(problem, mesh, pieces)
         return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
     if reference is None or not has_error:

@@ -48,7 +48,7 @@ def entries_of(keys: ProblemKeys) -> Iterator[Entry]:
             continue
         for n, mapping in enumerate([] if given is None else listed(given)):
             where = place if isinstance(given, dict) else f"{place}[{n}]"
-            if not isinstance(mapping, dict):
+            if not (isinstance(mapping, dict) and {"sides", "side"} & set(map(fold, mapping))):
                 example = {"dirichlet": "value: 1", "neumann": "flux: 0"}.get(
                     kind, "coefficient: 1"
                 )

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.expressions.definitions import Definitions, scope_of
-from thbcore.expressions.grammar import uses_normal
-from thbcore.expressions.tokens import as_typed, tokens_of
+from thbcore.expressions.grammar import ANGLES, uses_normal
+from thbcore.expressions.tokens import as_typed, standard_name, tokens_of
 from thbcore.geometry.patch import Domain, Patch
 from thbcore.inputs.conditions import Entry, conditions_on, entries_of
 from thbcore.inputs.domain import read_domain
@@ -138,15 +138,16 @@ def _check_expressions(data: ProblemData, entries: list[Entry]) -> None:
 
 
 def _warn_of_capitals(mapping: dict[Any, Any], data: ProblemData, entries: list[Entry]) -> None:
-    """Warn where r stands for a constant that is defined as R, and not for the polar coordinate."""
+    """Warn where r or phi stands for a constant R or Phi, and not for the polar coordinate."""
     typed = next((given or {} for key, given in mapping.items() if fold(key) == "define"), {})
-    if data.domain.dim != 2 or "R" not in typed or not data.parse("r").constant:
-        return
+    capitals = {standard_name(name): name for name in map(str, typed) if name != name.lower()}
     defined = [(f"problem.define.{name}", text) for name, text in data.define]
-    for key, text in [*_texts_inside(data), *_texts_on_sides(entries), *defined]:
-        if any(token.word == as_typed(text, token) == "r" for token in tokens_of(text)):
-            warnings.warn(
-                f"{key}: r is your constant R here, since letter case does not tell names apart; "
-                "for the distance from the origin, rename the constant",
-                stacklevel=2,
-            )
+    for name in sorted(capitals.keys() & {"r", *ANGLES}) if data.domain.dim == 2 else ():
+        for key, text in [*_texts_inside(data), *_texts_on_sides(entries), *defined]:
+            spellings = (as_typed(text, token) for token in tokens_of(text))
+            if name in spellings and data.parse(name).constant:
+                warnings.warn(
+                    f"{key}: {name} is your constant {capitals[name]} here, since letter case does "
+                    "not tell names apart; for the polar coordinate, rename the constant",
+                    stacklevel=2,
+                )

@@ -52,7 +52,9 @@ def named_sides(names: Mapping[str, tuple[Side, ...]], name: str) -> tuple[Side,
     if len(listed) > MOST_LISTED:
         listed[MOST_LISTED - 2 : -1] = ["…"]
     known = (
-        f"the sides are {', '.join(listed)}" if names else "this geometry only numbers its sides"
+        f"the sides are {', '.join(listed)}"
+        if names
+        else "this geometry only numbers its sides, as `thbcore plot` shows"
     )
     raise InputError(f"unknown side {excerpt(name)}; {known}")
 

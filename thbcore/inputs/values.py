@@ -110,6 +110,10 @@ def real(value: Any) -> float:
             raise InputError(
                 f"{excerpt(value)} has a comma: write a decimal point, and no separators"
             ) from None
+        if str(value).count("(") > str(value).count(")"):
+            raise InputError(
+                f"{excerpt(value)} is cut at a comma; write a point as [x, y]"
+            ) from None
         try:
             logical = re.search(r"true|false|[<>=]", str(value), re.IGNORECASE)
             result = math.nan if logical else parse(str(value), 0).value
@@ -177,7 +181,9 @@ def expression_text(value: Any) -> str:
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"expected one expression, as text, not {excerpt(value)}")
     if isinstance(value, str) and "[" in value:
-        raise InputError("an expression has no [ ]; write a matrix as [[2, x], [x, 1]], unquoted")
+        raise InputError(
+            "an expression has no [ ]: group with ( ); a matrix is [[2, x], [x, 1]], unquoted"
+        )
     return value.strip() if isinstance(value, str) else repr(real(value))
 
 

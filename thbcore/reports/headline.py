@@ -7,25 +7,24 @@ rates and constants of each problem.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from thbcore.bookkeeping.failures import log_of, why_failed
+from thbcore.bookkeeping.failures import log_of, why_unfinished
 from thbcore.problem.case import ProblemData, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.reports.numbers import span
 from thbcore.reports.panels import described
 from thbcore.reports.sheets import rate_remark
 from thbcore.reports.study_tables import twins_of
+from thbcore.runs.notes import is_usual
 from thbcore.study import paths
 from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.tables.results import Result
 from thbcore.tables.summary import summary_row
-
-OUTCOMES = ("held", "failed", "not covered", "unfinished")
+from thbcore.verification.outcome import OUTCOMES
 
 
 class Range(NamedTuple):
@@ -89,12 +88,8 @@ def unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
     entries = []
     for run in plan.runs():
         if run not in finished or not finished[run].verdicts:
-            rule = "verify" if run in finished else "run"
-            log, why = log_of(rule, run), why_failed(rule, run)
-            if Path((paths.VERDICTS if run in finished else paths.RUN).format(run=run)).exists():
-                why = "its file is cut off, damaged or changed; the next call makes up for that"
-            elif rule == "verify":
-                why = f"solved, but not verified: {why}"
+            log = log_of("verify" if run in finished else "run", run)
+            why = why_unfinished(run, run in finished)
             link = log.relative_to(paths.RESULTS).as_posix() if log.exists() else ""
             entries.append({"run": run, "log": link, "why": why})
     return entries
@@ -109,8 +104,7 @@ def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, li
     gaps: dict[str, list[str]] = {}
     for result in results:
         for note in result.run.notes:
-            usual = "the reference solution is not fine enough" in note
-            (gaps if usual else warnings).setdefault(note, []).append(result.member.run)
+            (gaps if is_usual(note) else warnings).setdefault(note, []).append(result.member.run)
         case = result.member.case
         if result.run.error_source == "none" and not (case.problem.solution or case.reference):
             note = "the error is left empty: there is no `solution`, and `reference` is off"

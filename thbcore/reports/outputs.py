@@ -38,10 +38,17 @@ def _write(plan: Plan, step: str) -> None:
         write_report(plan)
 
 
+def _delete(step: str) -> None:
+    for output in map(Path, outputs_of(step)):
+        is_folder = output.is_dir() and not output.is_symlink()
+        shutil.rmtree(output) if is_folder else output.unlink(missing_ok=True)
+
+
 def make(plan: Plan, step: str) -> None:
     """Make "tables", "study/SLUG", "paper" or "report", and record what it was made from."""
     origin = ResultStatus(plan).origin(step)
     Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
+    _delete(step)
     _write(plan, step)
     record(step, origin)
 
@@ -55,8 +62,6 @@ def salvage(plan: Plan) -> None:
     status = ResultStatus(plan)
     for step in status.parts():
         if step != "paper" and not status.current(step):
-            for output in map(Path, outputs_of(step)):
-                shutil.rmtree(output) if output.is_dir() else output.unlink(missing_ok=True)
             try:
                 make(plan, step)
             # Whatever fails here, the report must still be written, since it says what is missing.

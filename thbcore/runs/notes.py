@@ -10,6 +10,7 @@ from thbcore.problem.case import Case
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
+OUT_OF_MEMORY = "the run has ended before its limits, since the next mesh would not fit the memory"
 
 
 def _notes_on_causes(case: Case, causes: Sequence[Iterable[str]]) -> Iterator[str]:
@@ -36,7 +37,14 @@ def large_error_note(case: Case, reason: str, last: Row) -> str | None:
     )
 
 
+def is_usual(note: str) -> bool:
+    """Whether a note says only what is to be expected, and so is no warning."""
+    return "the reference solution is not fine enough" in note
+
+
 def notes_of_run(case: Case, causes: Sequence[Iterable[str]], reason: str, last: Row) -> list[str]:
     """All notes of a run, from the causes of each iteration, its stop reason and its last row."""
-    ending = filter(None, [large_error_note(case, reason, last)])
+    ending = filter(
+        None, [large_error_note(case, reason, last), OUT_OF_MEMORY * (reason == "memory")]
+    )
     return [*notes_on(case), *_notes_on_causes(case, causes), *ending]

@@ -25,6 +25,7 @@ from thbcore.loop.solve import Solution, solve
 from thbcore.loop.stopping import energy_round_off
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.hidden_error import hidden_errors
+from thbcore.runs.memory import MemoryWatch
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.support.errors import BreakdownError
@@ -85,13 +86,16 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
     return "error:no_reference"
 
 
-def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
+def find_reference(
+    last: Spline, needed: Spline | None, memory: MemoryWatch | None = None
+) -> Reference | None:
     """A reference solution for a run, or None if there is none within the limits on cost.
 
     Args:
         last: the run's last iterate.
         needed: the finest iterate whose error is wanted. The reference is refined until it gives
             that error, or until a limit is reached.
+        memory: knows how much memory there is; by default, that of this machine.
     """
     limit = Stop(max_dofs=64 * last.dofs + 100_000)
     case = replace(last.case.with_built_in_methods(), quadrature="auto", theta=0.7, stop=limit)
@@ -100,13 +104,13 @@ def find_reference(last: Spline, needed: Spline | None) -> Reference | None:
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError):
-        for reference in references(case, last):
+        for reference in references(case, last, memory or MemoryWatch(case)):
             if reference and _suffices(reference, last, needed):
                 break
     return reference
 
 
-def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
+def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Reference]:
     """Ever better references, from going on with the adaptive loop.
 
     The remainder is the estimator over the efficiency index. That index is measured against an
@@ -135,6 +139,8 @@ def _by_residuals(case: Case, last: Spline) -> Iterator[Reference]:
                 drift = (gained + remainder**2) / anchor_remainder**2
                 yield Reference(solution, remainder, remainder * max(drift, drift**-0.5))
         anchors.append((estimator, remainder, Spline(case, solution.space, solution.coefficients)))
+        if not memory.next_mesh_fits(len(solution.mesh), len(iterate.marked)):
+            return
 
 
 def _work(mesh: Mesh, steps: int) -> float:
@@ -145,7 +151,7 @@ def _work(mesh: Mesh, steps: int) -> float:
     return len(mesh) * (30 + prod(2 * p + 1 for p in mesh.degree)) * (1 + steps / 60)
 
 
-def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
+def _by_splitting(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Reference | None]:
     """Ever better references Û, each on a mesh with every element split once.
 
     Let U be the solution on the mesh before the split. The gain ⦀Û - U⦀² marks that mesh, and the
@@ -162,6 +168,8 @@ def _by_splitting(case: Case, last: Spline) -> Iterator[Reference | None]:
         if len(marked := lagging(mesh, widths)):
             mesh = refine(mesh, marked, case.m, case.admissibility)
             continue
+        if not memory.next_mesh_fits(len(mesh), len(mesh)):
+            return
         budget -= cost
         previous, coarse = fine, solve(case, mesh, coarse)
         fine = solve(case, mesh.uniformly_refined(), previous)

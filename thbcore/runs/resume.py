@@ -22,9 +22,10 @@ def limit_reached(stop: Stop, row: Row) -> str | None:
 def reason_after(stop: Stop, record: Record) -> str | None:
     """Why a run with these limits ends with a stored iteration; None if it goes on.
 
-    If the stored run ended there by a limit, that may have been raised. Any other reason stays.
+    If the stored run ended there by a limit, or for memory, there may be more room now. Any other
+    reason stays.
     """
-    by_a_limit = record.stop_reason in asdict(stop)
+    by_a_limit = record.stop_reason in (*asdict(stop), "memory")
     return (None if by_a_limit else record.stop_reason) or limit_reached(stop, record.row)
 
 
@@ -83,7 +84,7 @@ def resumable_rows(
         _check_change(old, case, rows)
         _check_code(run.software.get("numerics"), require_same_code)
     checkpoint.clear()
-    if old == case:
+    if old == case and run.stop_reason != "memory":
         return None
     for k in range(len(run)):
         checkpoint.add(run.record(k))

@@ -4,7 +4,7 @@ Such runs, called relatives, compute the same iterates until the first of them e
 run can be cut from a longer one, and a longer one can start where a shorter one ended.
 """
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import isnan
@@ -42,15 +42,15 @@ class _Source:
     count: int
 
 
-def _sources(case: Case, path: Path) -> Iterable[_Source]:
-    """The checkpoint and the finished run at a path, as far as this code has made them."""
+def _sources(case: Case, path: Path, verified: bool) -> Iterable[_Source]:
+    """The checkpoint and the finished run at a path, if this code has made or verified them."""
     checkpoint, code = Checkpoint(path), code_digest("numerics")
     with suppress(InputError):
         if (head := checkpoint.head()) and head[1] == code:
             old = resolve(head[0], None).stop
             yield _Source(checkpoint, _shared(old, case.stop, checkpoint.rows()))
     with suppress(InputError):
-        if (run := Run(path)).software.get("numerics") == code:
+        if (run := Run(path)).software.get("numerics") == code or verified:
             rows = [run.row(k) for k in range(len(run))]
             yield _Source(run, _shared(run.case.stop, case.stop, rows))
 
@@ -68,18 +68,21 @@ def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
     return True
 
 
-def take_over(case: Case, path: Path, relatives: Iterable[Path]) -> bool:
+def take_over(
+    case: Case, path: Path, relatives: Iterable[Path], verified: Container[Path] = ()
+) -> bool:
     """Bring the run at `path` as far as stored runs go, and say whether that has finished it.
 
     Args:
         relatives: paths of runs, finished or not, whose cases differ from this one only in `stop`.
+        verified: those among them that this code has verified, whichever code has solved them.
     """
     with Checkpoint(path).exclusive() as checkpoint:
-        return _take_over(case, path, checkpoint, relatives)
+        sources = [s for p in (path, *relatives) for s in _sources(case, p, p in verified)]
+        return _take_over(case, path, checkpoint, sources)
 
 
-def _take_over(case: Case, path: Path, checkpoint: Checkpoint, relatives: Iterable[Path]) -> bool:
-    sources = [source for other in (path, *relatives) for source in _sources(case, other)]
+def _take_over(case: Case, path: Path, checkpoint: Checkpoint, sources: list[_Source]) -> bool:
     # The sort is stable, so among equals the run's own checkpoint comes first.
     for source in sorted(sources, key=lambda s: (-s.count, isinstance(s.store, Checkpoint))):
         store = source.store

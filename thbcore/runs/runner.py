@@ -24,7 +24,8 @@ from thbcore.loop.kind import Restart
 from thbcore.problem.case import Case, require_case
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.notes import large_error_note, notes_of_run
+from thbcore.runs.memory import MemoryWatch
+from thbcore.runs.notes import OUT_OF_MEMORY, large_error_note, notes_of_run
 from thbcore.runs.reference import find_reference, why_empty
 from thbcore.runs.resume import reason_after, resumable_rows
 from thbcore.storage.layout import Record, Row
@@ -55,13 +56,16 @@ def run_to_file(
     resume: bool = False,
     restart_if_changed: bool = False,
     progress: Progress | None = None,
+    memory: MemoryWatch | None = None,
 ) -> Run:
     """`run`, with the options that the command and the workflow need.
 
     Args:
         restart_if_changed: if the stored iterations cannot be resumed, because they belong to
             another case or to other code or are damaged, start anew and do not refuse.
+        memory: knows how much memory there is; by default, that of this machine.
     """
+    memory = memory or MemoryWatch(case)
     _check_target(path)
     with Checkpoint(path).exclusive() as checkpoint:
         warn_of(case)
@@ -78,8 +82,8 @@ def run_to_file(
         if not rows:
             checkpoint.clear()
         checkpoint.describe(case)
-        reason = _run_loop(case, checkpoint, rows, progress)
-        _write_file(case, path, checkpoint, rows, reason)
+        reason = _run_loop(case, checkpoint, rows, progress, memory)
+        _write_file(case, path, checkpoint, rows, reason, memory)
         return Run(path)
 
 
@@ -93,14 +97,20 @@ def _check_target(path: Path) -> None:
 
 
 def _run_loop(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], progress: Progress | None
+    case: Case,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    progress: Progress | None,
+    memory: MemoryWatch,
 ) -> str:
     """Go on to the end of the loop, adding to `rows` and the checkpoint. Return why it ended."""
-    restart = None
+    restart, warned = None, False
     if rows:
         last = checkpoint.record(len(rows) - 1)
         if reason := reason_after(case.stop, last):
             return reason
+        if not memory.next_mesh_fits(int(last.row["elements"]), int(last.row["marked"])):
+            return "memory"
         spline, marked = spline_of(case, last), last.arrays["marked"].astype(np.int64)
         restart = Restart(len(rows) - 1, spline, marked, last.row["estimator"], last.fields)
     # No variable holds an iterate, whose memory is needed for the next.
@@ -109,16 +119,32 @@ def _run_loop(
         rows.append(record.row)
         if progress:
             progress(record.row)
+        if record.stop_reason:
+            break
+        if not warned and (warning := memory.out_of_reach(rows)):
+            warnings.warn(warning, stacklevel=2)
+            warned = True
+        if not memory.next_mesh_fits(int(record.row["elements"]), int(record.row["marked"])):
+            return "memory"
     return record.stop_reason
 
 
 def _write_file(
-    case: Case, path: Path, checkpoint: Checkpoint, rows: list[Row], reason: str
+    case: Case,
+    path: Path,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    reason: str,
+    memory: MemoryWatch,
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
     has_exact_solution = case.problem.solution is not None
     causes = [_causes(checkpoint.record(k, False), has_exact_solution) for k in range(len(rows))]
-    reference = None if has_exact_solution else _fill_in_errors(case, checkpoint, rows, causes)
+    reference = (
+        None if has_exact_solution else _fill_in_errors(case, checkpoint, rows, causes, memory)
+    )
+    if reason == "memory":
+        warnings.warn(OUT_OF_MEMORY, stacklevel=2)
     if note := large_error_note(case, reason, rows[-1]):
         warnings.warn(note, stacklevel=2)
     records = (
@@ -143,7 +169,11 @@ def _causes(record: Record, has_exact_solution: bool) -> list[str]:
 
 
 def _fill_in_errors(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], causes: list[list[str]]
+    case: Case,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    causes: list[list[str]],
+    memory: MemoryWatch,
 ) -> Record | None:
     """Put the errors from a reference solution into `rows`, or why they are empty into `causes`.
 
@@ -164,7 +194,7 @@ def _fill_in_errors(
     # The manual promises an error for each iterate with up to a quarter of the last unknowns.
     promised = sum(row["dofs"] <= rows[-1]["dofs"] / 4 for row in rows)
     needed = spline_of(case, checkpoint.record(promised - 1)) if promised else None
-    reference = find_reference(spline_of(case, checkpoint.record(len(rows) - 1)), needed)
+    reference = find_reference(spline_of(case, checkpoint.record(len(rows) - 1)), needed, memory)
     for k, row in enumerate(rows):
         spline = spline_of(case, checkpoint.record(k))
         row["error"] = reference.error(spline) if reference else np.nan

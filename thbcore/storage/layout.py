@@ -51,6 +51,7 @@ STOP_REASONS = {
     "round_off": "the estimator is at round-off: the solution is in the space, or as good as",
     "precision": "double precision has run out on the finest elements",
     "quadrature": "the integrals of the data do not converge",
+    "memory": "the next mesh would not fit the memory",
 }
 ABOVE_ROUND_OFF = 100  # an estimator this many times its round-off is trusted in fits and verdicts
 

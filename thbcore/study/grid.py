@@ -29,6 +29,7 @@ from thbcore.inputs.values import (
     spelled,
 )
 from thbcore.problem.case import Case
+from thbcore.study import paths
 from thbcore.study.attainable import attainable_rate
 from thbcore.study.columns import PER_ITERATION, PER_RUN
 from thbcore.study.names import label_of, run_name, study_slug
@@ -240,12 +241,27 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     return replace(study, subject=subject or None, figures=figures, tables=tables)
 
 
+def _studies_in(content: Any) -> Any:
+    """The value of the key `studies`. Any other key is for the user's own rules."""
+    if isinstance(content, dict) and "studies" in map(fold, content):
+        for key, value in content.items():
+            if fold(key) in _CASE_KEYS + _STUDY_KEYS:
+                raise InputError(f"the key {excerpt(key)} belongs inside a study")
+            if (
+                fold(key) != "studies"
+                and isinstance(value, dict)
+                and {"problem", "grid"} & {*value}
+            ):
+                raise InputError(f"{excerpt(key)} looks like a study; indent it under `studies`")
+        content = {key: value for key, value in content.items() if fold(key) == "studies"}
+    return known_keys(content or {}, ["studies"]).get("studies")
+
+
 def read_studies(path: Path) -> list[Study]:
     """The studies in a study file. Paths of geometry files are taken relative to that file."""
+    folder = Path() if path == paths.COMPOSED else path.parent
     with at(path):
-        given = known_keys(parse_yaml(read_text(path, limits.CASE_BYTES)) or {}, ["studies"]).get(
-            "studies"
-        )
+        given = _studies_in(parse_yaml(read_text(path, limits.CASE_BYTES)))
         if not isinstance(given, dict) or not given:
             raise InputError("studies: expected a name for each study, with its keys below it")
         grids, studies = {}, []
@@ -256,5 +272,5 @@ def read_studies(path: Path) -> list[Study]:
             raise InputError(f"the grids have {size} combinations; the limit is {limits.RUNS} runs")
         for name, grid in grids.items():
             with at(f"study {excerpt(name)}"):
-                studies.append(_study(name, grid, path.parent))
+                studies.append(_study(name, grid, folder))
     return studies

@@ -13,7 +13,7 @@ from thbcore.cluster.forecast import forecast
 from thbcore.cluster.resources import Resources, resources_for
 from thbcore.problem.case import Case
 from thbcore.study import planning
-from thbcore.study.paths import CASE, RUN, RUN_LOG, STAMP, STUDY, VERDICTS, VERIFY_LOG
+from thbcore.study.paths import CASE, CONFIG, RUN, RUN_LOG, STAMP, STUDY, VERDICTS, VERIFY_LOG
 from thbcore.support.errors import InputError
 from thbcore.support.messages import or_exit, say
 
@@ -58,7 +58,7 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
     def read() -> Plan:
         if len(configs) > 1 or overrides:
             raise InputError("give the studies in one file, by --configfile; --config is not read")
-        return Plan(planning.chosen_file(configs, {}))
+        return Plan(Path(configs[0]) if configs else CONFIG)
 
     return or_exit(read)
 

@@ -26,7 +26,7 @@ from thbcore.problem.case import Case
 from thbcore.study import paths
 from thbcore.study.grid import Member, Study, read_studies
 from thbcore.study.names import digest
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import excerpt
 from thbcore.support.files import checksum, recorded_reads, write_text
 
 
@@ -49,6 +49,9 @@ class Plan:
     rates: dict[str, dict[str, float | None]] = field(default_factory=dict)
     # slug → the study's `subject`, `figures` and `tables`
     outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # The remaining fields tell the jobs of one call of Snakemake about that call.
+    forced: list[str] = field(default_factory=list)  # runs that may reuse no stored iteration
+    cluster_attempts: int = 0  # how often a job is tried on a cluster; 0 without one
 
     @cached_property
     def _cases(self) -> dict[str, Case]:
@@ -180,11 +183,3 @@ def current_plan(config: Path) -> Plan:
         plan = replace(plan, requests=requests)
         plan.save(path)
     return plan
-
-
-def chosen_file(configfiles: list[Any], settings: dict[str, Any]) -> Path:
-    """The study file that Snakemake's `--configfile` or `--config` names, or the default one."""
-    named = [*configfiles, *settings.values()]
-    if len(named) > 1 or settings.keys() - {"studies"} or None in named:
-        raise InputError("give the studies in one file, by `--config studies=FILE`, and no more")
-    return Path(str(named[0])) if named else paths.CONFIG

@@ -15,11 +15,14 @@ from thbcore.support.sources import source_digest
 
 
 @cache
-def _cache_folder() -> Path | None:
-    """The first writable folder for machine code, if any. Each kind of processor gets its own."""
+def _cache_folders() -> tuple[list[Path], Path | None]:
+    """The folders for machine code that can only be read, and the first that can be written.
+
+    Each kind of processor gets its own.
+    """
     from llvmlite import binding
 
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    chosen, read_only = os.environ.get("NUMBA_CACHE_DIR"), list[Path]()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     places = [Path(chosen)] if chosen else []
     for place in [*places, Path(__file__).parents[1] / "__pycache__", Path(user_cache) / "thbcore"]:
@@ -28,9 +31,10 @@ def _cache_folder() -> Path | None:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         except OSError:
-            continue
-        return folder
-    return None
+            read_only.append(folder)
+        else:
+            return read_only, folder
+    return read_only, None
 
 
 @cache
@@ -69,6 +73,20 @@ def _from_cache(lazy: Any, signature: str) -> bool:
     return False
 
 
+def _from_read_only_cache(cached: Callable[[Path], Any], signature: str, place: Path) -> Any:
+    """A kernel from the cache folder `place`, which cannot be written; None if it is not there.
+
+    numba passes over such a folder. So it is given an empty one, and then pointed to the files.
+    """
+    with suppress(Exception), tempfile.TemporaryDirectory() as scratch:  # as for a damaged cache
+        lazy = cached(Path(scratch))
+        files = lazy._cache._cache_file
+        files._cache_path = files._cache_path.replace(scratch, str(place))
+        files._index_path = files._index_path.replace(scratch, str(place))
+        return lazy if _from_cache(lazy, signature) else None
+    return None
+
+
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """A decorator that compiles a function at once for one numba signature, and caches it on disk.
 
@@ -79,21 +97,33 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
     def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-        folder, config = _cache_folder(), vars(numba.config)
-        # The cache is tried twice, so that the second attempt can replace damaged files.
-        for place in [folder / _digest(function.__code__.co_filename)] * 2 if folder else []:
+        (read_only, folder), digest = _cache_folders(), _digest(function.__code__.co_filename)
+
+        def cached(place: Path, signature: str | None = None) -> Any:
+            """numba's function with its cache in `place`. It needs a signature to compile."""
+            config = vars(numba.config)
             before, config["CACHE_DIR"] = config["CACHE_DIR"], str(place)
             try:
-                if _from_cache(lazy := numba.njit(cache=True, **options)(function), signature):
-                    return lazy
                 return numba.njit(signature, cache=True, **options)(function)
+            finally:
+                config["CACHE_DIR"] = before
+
+        for place in filter(os.path.isdir, (other / digest for other in read_only)):
+            if stored := _from_read_only_cache(cached, signature, place):
+                return stored
+        # The cache is tried twice, so that the second attempt can replace damaged files.
+        for place in [folder / digest] * 2 if folder else []:
+            try:
+                return (
+                    lazy
+                    if _from_cache(lazy := cached(place), signature)
+                    else cached(place, signature)
+                )
             except Exception:
                 # A damaged cache can raise any exception from pickle or LLVM, and a full disk
                 # raises OSError. Both only cost the cache. A fault in the kernel itself is raised
                 # again by the compilation without a cache below.
                 _forget(function, place)
-            finally:
-                config["CACHE_DIR"] = before
         return numba.njit(signature, **options)(function)
 
     return compile_function

@@ -2,13 +2,16 @@
 
 import ctypes
 import mmap
-import resource
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_C = ctypes.CDLL(None)  # the C library
+import psutil
+
+_C = None if sys.platform == "win32" else ctypes.CDLL(None)  # the C library
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def peak_megabytes() -> float:
@@ -16,8 +19,41 @@ def peak_megabytes() -> float:
     # /proc is tried first, since Linux's getrusage also counts the process that forked this one.
     with suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) / 2**10
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource  # which Windows lacks
+
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def resident_megabytes() -> float:
+    """The present resident size."""
+    return psutil.Process().memory_info().rss / 2**20
+
+
+def _group_limits() -> Iterator[int]:
+    """Yield the limits in bytes of this process's control groups, as containers and Slurm set."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        yield int(
+                            Path(f"{_CONTROL_GROUPS / controllers}{folder}", name).read_text()
+                        )
+
+
+def available_megabytes() -> float:
+    """The resident size up to which this process can grow, as far as the system tells."""
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [used.rss + psutil.virtual_memory().available, *_group_limits()]
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(used.rss + address_space - used.vms)
+    return float(min(limits)) / 2**20
 
 
 def prefer_large_pages(array: Any) -> None:
@@ -26,7 +62,7 @@ def prefer_large_pages(array: Any) -> None:
     numpy does so itself only from 4 MB on, but many new arrays of 1 MB are also filled faster with
     them.
     """
-    if array.nbytes >= 2**20 and hasattr(mmap, "MADV_HUGEPAGE"):
+    if _C and array.nbytes >= 2**20 and hasattr(mmap, "MADV_HUGEPAGE"):
         before = array.ctypes.data % mmap.PAGESIZE
         start, size = array.ctypes.data - before, array.nbytes + before
         _C.madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
@@ -37,5 +73,5 @@ def release_freed() -> None:
 
     Call this before allocating an array that is too large to reuse any of the gaps they left.
     """
-    if hasattr(_C, "malloc_trim"):
+    if _C and hasattr(_C, "malloc_trim"):
         _C.malloc_trim(0)

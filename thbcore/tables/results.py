@@ -23,6 +23,7 @@ from thbcore.study import paths
 from thbcore.study.grid import Member, Study
 from thbcore.study.planning import Plan
 from thbcore.support.errors import InputError
+from thbcore.verification.outcome import outcome_of
 
 
 @dataclass(frozen=True)
@@ -63,15 +64,8 @@ class Result:
 
     @property
     def outcome(self) -> str:
-        """The verdict on the whole run: "held", "failed", "not covered" or "unfinished".
-
-        A run is not covered if nothing fails on it, but the contraction theorem does not apply.
-        """
-        if not self.verdicts:
-            return "unfinished"
-        if self.with_status("fails"):
-            return "failed"
-        return "held" if "contraction" in self.with_status("holds") else "not covered"
+        """The verdict on the whole run: "held", "failed", "not covered" or "unfinished"."""
+        return outcome_of(self.verdicts)
 
     def with_status(self, status: str) -> list[str]:
         """The names of the statements whose verdict is `status`, such as "fails"."""

@@ -169,6 +169,7 @@ def _expected_stop_reason(case: Case, reason: str, record: Record, mesh: Mesh) -
     # The column "bound" includes the Dirichlet term, which is in the units of the error.
     at_round_off = row["bound"] <= row["round_off"] / min(estimator_unit(case), 1)
     applies = {
+        "memory": not limit_reached(case.stop, row),  # the machine of the run is not known
         "round_off": at_round_off or not len(marked),
         "precision": empty
         or (len(marked) and too_small_to_split(problem_of(case.problem), mesh, marked)),

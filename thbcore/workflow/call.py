@@ -6,98 +6,180 @@ reach them. The provenance records among the results decide what is to do, and S
 records in `.snakemake/` do not. Results that are up to date stay out of the graph of jobs, whose
 size is Snakemake's main cost.
 
-All use of Snakemake's internals is confined to this module.
+All use of Snakemake's internals is in internals.py.
 """
 
+import atexit
 import os
+import shutil
+import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from secrets import token_hex
-from typing import Any
+from typing import Any, NoReturn
 
-from snakemake.settings.enums import RerunTrigger
+from snakemake.io import ancient
 
 from thbcore.bookkeeping import leases
-from thbcore.bookkeeping.up_to_date import ResultStatus, outputs_of
-from thbcore.cluster.forecast import forecast
-from thbcore.cluster.resources import Resources, resources_for
+from thbcore.bookkeeping.listing import check_listed
+from thbcore.bookkeeping.up_to_date import ResultStatus, outputs_of, targets_of
 from thbcore.study import paths
-from thbcore.study.planning import Plan, chosen_file, current_plan
-from thbcore.support.messages import or_exit, say
+from thbcore.study.config import study_file
+from thbcore.study.folder import TEMPLATE
+from thbcore.study.planning import Plan, current_plan
+from thbcore.support.messages import counted, or_exit, say
+from thbcore.workflow.internals import Snakemake
+from thbcore.workflow.requests import Requests
+from thbcore.workflow.terminal import Terminal, summary
 
-DRY_PILOTS = 20  # the most pilot runs (short runs that predict a run's size) in one dry run
+
+def _refuse(cause: str) -> NoReturn:
+    say(f"thbcore: error: {cause}")
+    sys.exit(2)
+
+
+def _is_ours(rule: Any) -> bool:
+    """Whether a rule is one of thbcore's, under any name. They all run one program."""
+    return "thbcore.workflow.jobs" in (rule.shellcmd or "")
 
 
 class Call:
     """One invocation of Snakemake, as seen from its main process or from one of its cluster jobs.
 
-    `workflow` is Snakemake's object of that name. The main process reads the study file and decides
-    what is to do. A cluster job loads the rules again, and only reads the frozen plan.
+    The main process reads the study file and decides what is to do. A cluster job loads the rules
+    again, and only reads the frozen plan. Both wait with that until a rule of ours is needed, since
+    a `configfile:` directive may follow the rules.
+
+    Args:
+        workflow, config: Snakemake's objects of these names.
+
+    Attributes:
+        environment: the value for the rules' `conda` directive, which only documents them.
+        requests: the functions for the rules' resources.
     """
 
-    def __init__(self, workflow: Any) -> None:
-        self._workflow, self._is_main = workflow, workflow.is_main_process
-        self._requests: dict[str, Resources] = {}
-        self._pilots = 0
-        if self._is_main:
-            # Jobs learn from these variables which Python runs Snakemake, and where the plan is.
+    def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
+        self._workflow, self._snakemake, self._config = workflow, Snakemake(workflow), config
+        self.requests = Requests(self._snakemake, lambda: self.plan)
+        self._wanted_runs: dict[str, None] = {}  # those that the targets rest on, in their order
+        self._salvaged = False
+        if self._snakemake.moves_paths():
+            _refuse(
+                "a module's prefix cannot move thbcore's results, since its jobs and records find "
+                "them in results/; use Snakemake's --directory or `workdir:` instead"
+            )
+        if any(map(_is_ours, workflow.rules)):
+            _refuse("its rules can be loaded only once, since all studies share one results/")
+        # Jobs run with the Python that runs Snakemake, so no environment is built for them.
+        builds = self._snakemake.builds_environments
+        self.environment = None if builds else str(TEMPLATE / "environment.yml")
+        if self._snakemake.is_main:
+            brief = not self._snakemake.shows_details
+            self._terminal = Terminal(lambda name: _is_ours(workflow.get_rule(name)), brief)
+            # Jobs learn from these variables which Python that is, and where the plan is.
             os.environ["THBCORE_PYTHON"] = sys.executable
             os.environ["THBCORE_CALL"] = str(paths.CALLS / f"{token_hex(6)}.json")
         self._frozen_plan = Path(os.environ["THBCORE_CALL"])
-        self.plan = or_exit(self._read_plan if self._is_main else self._join_call)
 
-    def _read_plan(self) -> Plan:
-        """The plan of the study file that Snakemake's command line names."""
-        settings = self._workflow.config_settings
-        config = chosen_file(list(settings.configfiles), dict(settings.config or {}))
-        settings.configfiles = []  # otherwise Snakemake would read the file again in each job
-        return current_plan(config)
-
-    def _join_call(self) -> Plan:
-        """Register this process as a job of the call, and return the frozen plan."""
-        leases.join(self._frozen_plan)
+    @cached_property
+    def plan(self) -> Plan:
+        """The plan of the studies: from the study file, or in a job the frozen one."""
+        snakemake = self._snakemake
+        snakemake.exempt_from_triggers(_is_ours)
+        if snakemake.is_main:
+            return or_exit(lambda: current_plan(study_file(self._config, snakemake.config_files)))
+        or_exit(lambda: leases.join(self._frozen_plan, snakemake.latency_wait))
         return Plan.load(self._frozen_plan)
 
     @cached_property
     def _status(self) -> ResultStatus:
-        """Which results are up to date.
-
-        A call that will write also takes the folder for itself here, and freezes its plan. That
-        waits until Snakemake begins the graph of jobs, since only then is it known whether this is
-        a dry run.
-        """
-        workflow = self._workflow
-        writes = workflow.executor_plugin is not None and not workflow.dryrun
-        if writes:
+        """Which results are up to date. A call that runs jobs first takes the folder for itself."""
+        snakemake, status = self._snakemake, ResultStatus(self.plan, self._snakemake.runs_jobs)
+        if snakemake.submits_runs_as_arrays:
+            _refuse(
+                "--slurm-array-jobs would give all runs the request of the first; leave it out for "
+                "thbcore's rules, which pack short runs by themselves"
+            )
+        if snakemake.runs_jobs:
             or_exit(leases.lead)
-            or_exit(lambda: self.plan.save(self._frozen_plan))
-        # A rule's inputs list only what is still to do, so they differ from call to call. That must
-        # not make Snakemake run the rule again.
-        workflow.dag_settings.rerun_triggers = set(workflow.rerun_triggers) - {RerunTrigger.INPUT}
-        return ResultStatus(self.plan, refresh=writes)
+            or_exit(self._freeze)
+            if not snakemake.is_silent:
+                atexit.register(self._show_summary)
+        if (snakemake.runs_jobs or snakemake.dry_run) and not snakemake.is_silent:
+            self._announce(status)
+        return status
 
-    @cached_property
-    def _needs_whole_graph(self) -> bool:
-        """Whether up-to-date jobs stay in the graph: to force some, or to draw or report it."""
-        settings = self._workflow.dag_settings
-        return bool(settings.forceall or settings.forcerun) or not self._workflow.executor_plugin
+    def _freeze(self) -> None:
+        """Save the plan for the jobs, with what they need to know of this call."""
+        snakemake = self._snakemake
+        forced = [run for run in self.plan.keys if self._is_forced(run)]
+        attempts = (snakemake.retries + 1) * snakemake.on_cluster
+        replace(self.plan, forced=forced, cluster_attempts=attempts).save(self._frozen_plan)
+        snakemake.freeze_config_files(paths.CALLS)
+
+    def _is_forced(self, run: str) -> bool:
+        return self._snakemake.is_forced(paths.RUN, paths.RUN.format(run=run))
+
+    def _announce(self, status: ResultStatus) -> None:
+        """Say which studies these are, and what an upgrade means for their stored runs."""
+        runs = self.plan.runs()
+        say(f"thbcore: {self.plan.config} has {counted(len(runs), 'run')}")
+        older = [r for r in runs if status.is_older(r) and not status.verified(r)]
+        if kept := sum(map(status.solved, older)):
+            say(
+                f"thbcore: another version has solved {counted(kept, 'run')}; each is verified, "
+                "and solved again only if it no longer stands"
+            )
+        if len(older) > kept:
+            say(
+                f"thbcore: another version has solved {counted(len(older) - kept, 'run')} with "
+                "code of yours, which no verification can judge; each is solved again"
+            )
+
+    def _show_summary(self) -> None:
+        """Print how the call has gone, unless it was to end early or its targets were wrong."""
+        terminal = self._terminal
+        if not terminal.has_begun or self._snakemake.ends_early:
+            return
+        for line in (*terminal.failures_of_steps(), *summary(self.plan, self._wanted_runs)):
+            say(f"thbcore: {line}")
+        # After a failure there is a report of what did finish, which has no provenance record.
+        if os.path.exists(paths.REPORT) and (
+            self._salvaged or ResultStatus(self.plan).current("report")
+        ):
+            say(f"thbcore: the report is {paths.REPORT}")
+
+    def salvage(self) -> None:
+        """After a failure, make the tables and the report from the runs that did finish."""
+        if self._wanted_runs and self._snakemake.runs_jobs:
+            subprocess.run([sys.executable, "-m", "thbcore.workflow.jobs", "salvage"], check=False)
+            self._salvaged = True
 
     def _force(self, *outputs: str) -> None:
-        """Make Snakemake produce these files again, even if they exist."""
-        self._workflow.dag.forcefiles.update(outputs)
+        """Make Snakemake produce these files again, since they are out of date."""
+        if self._snakemake.touches:
+            _refuse(
+                f"--touch cannot make {outputs[0]} up to date: thbcore judges its results by their "
+                "content, and not by their times"
+            )
+        self._snakemake.force(*outputs)
 
-    def _exit_if_unknown(self, name: str, names: dict[str, Any]) -> None:
+    def _check_known(self, name: str, names: dict[str, Any]) -> None:
         if name not in names:
-            say(f"thbcore: error: no study in {self.plan.config} names {name}")
-            sys.exit(2)
+            _refuse(f"no study in {self.plan.config} names {name}")
 
     def run_inputs(self, wildcards: Any) -> list[str]:
         """The input files of the rule `run`, which has none. Forces the job if it is not solved."""
-        self._exit_if_unknown(wildcards.run, self.plan.keys)
-        if self._is_main and not self._status.solved(wildcards.run):
-            self._force(paths.RUN.format(run=wildcards.run))
+        run, path = wildcards.run, paths.RUN.format(run=wildcards.run)
+        self._check_known(run, self.plan.keys)
+        if self._snakemake.is_main and not self._status.solved(run):
+            self._force(path)
+        if self._snakemake.is_main and self._snakemake.runs_jobs and self._is_forced(run):
+            shutil.rmtree(f"{path}.checkpoint", ignore_errors=True)
+            Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
         return []
 
     def verify_inputs(self, wildcards: Any) -> list[str]:
@@ -105,15 +187,14 @@ class Call:
 
         Forces the job unless the run is verified.
         """
-        run = wildcards.run
-        self._exit_if_unknown(run, self.plan.keys)
-        if not self._is_main:
-            return []
+        run, path = wildcards.run, paths.RUN.format(run=wildcards.run)
+        self._check_known(run, self.plan.keys)
+        if not self._snakemake.is_main:
+            return [path]  # in a group of jobs, this makes the verification wait for the run
+        self._wanted_runs[run] = None
         if not self._status.verified(run):
             self._force(paths.VERDICTS.format(run=run))
-        return [paths.RUN.format(run=run)] * (
-            self._needs_whole_graph or not self._status.solved(run)
-        )
+        return [path] * (self._snakemake.needs_whole_graph or not self._status.solved(run))
 
     def inputs(self, form: str) -> Callable[[Any], list[str]]:
         """The input function for the rule of a step that follows the runs.
@@ -124,60 +205,62 @@ class Call:
         """
 
         def input_files(wildcards: Any) -> list[str]:
-            if not self._is_main:
+            if not self._snakemake.is_main:
                 return []
             step, status = form.format_map(dict(wildcards.items())), self._status
+            whole = self._snakemake.needs_whole_graph
             if "/" in step:
-                self._exit_if_unknown(wildcards.study, self.plan.names)
+                self._check_known(wildcards.study, self.plan.names)
+            self._wanted_runs |= dict.fromkeys(status.runs_of(step))
             if not status.current(step):
-                self._force(*outputs_of(step))
+                self._force(*targets_of(step))
             if step == "report":
-                parts = [
-                    p for p in status.parts() if self._needs_whole_graph or not status.current(p)
-                ]
-                return [output for part in parts for output in outputs_of(part)]
-            runs = [
-                r for r in status.runs_of(step) if self._needs_whole_graph or not status.verified(r)
-            ]
-            return [paths.VERDICTS.format(run=run) for run in runs]
+                parts = [part for part in status.parts() if whole or not status.current(part)]
+                return [path for part in parts for path in self._files_of(part)]
+            return self._verified_by(
+                r for r in status.runs_of(step) if whole or not status.verified(r)
+            )
 
         return input_files
 
-    def _may_pilot(self) -> bool:
-        """Whether a short trial run may be made now, to predict the size of a run.
+    def _files_of(self, step: str) -> list[str]:
+        """The targets of a step, and for Snakemake's own report also its pictures."""
+        pictures = (
+            sorted(Path(outputs_of(step)[0]).glob("*.png")) if self._snakemake.reports else []
+        )
+        return [*targets_of(step), *map(str, pictures)]
 
-        It takes a second or two. That pays only where the requested resources matter: on a cluster,
-        under a limit on memory, and for the first few cases of a dry run.
-        """
-        workflow = self._workflow
-        if workflow.dryrun:
-            self._pilots += 1
-            return self._pilots <= DRY_PILOTS
-        heeded = not workflow.local_exec or "mem_mb" in workflow.global_resources
-        return self._is_main and heeded
+    def file_inputs(self, wildcards: Any) -> list[str]:
+        """The input of a rule that stands for a folder of figures, or for one file in it."""
+        step = wildcards.folder.replace("studies/", "study/")
+        if not self._snakemake.is_main:
+            return []
+        if "/" in step:
+            self._check_known(step.partition("/")[2], self.plan.names)
+        if not self._status.current(step):
+            return targets_of(step)
+        or_exit(lambda: check_listed(Path(outputs_of(step)[0], wildcards.get("file", ""))))
+        return targets_of(step) if self._snakemake.needs_whole_graph else ancient(targets_of(step))
 
-    def _resources(self, run: str, attempt: int = 1) -> Resources:
-        """The request for a run: from the plan if it is there, and otherwise from a forecast."""
-        if run in self.plan.requests:
-            return Resources(*self.plan.requests[run]).at(attempt)
-        if run not in self._requests:
-            pilot_cache = Path(paths.FORECAST.format(run=run))
-            size = forecast(self.plan.case(run), pilot_cache, self._may_pilot)
-            self._requests[run] = resources_for(size)
-        return self._requests[run].at(attempt)
+    @cached_property
+    def _packs(self) -> bool:
+        """Whether short runs go into batches. A run must never be in two jobs."""
+        snakemake = self._snakemake
+        if not (snakemake.on_cluster and snakemake.runs_jobs):
+            return False
+        if singly := snakemake.needs_whole_graph or snakemake.wants_single_runs(_is_ours):
+            say("thbcore: short runs are not packed, since a flag or a rule may need single ones")
+        return not singly
 
-    def threads(self, wildcards: Any) -> int:
-        """The number of threads to request for a run, and for its verification."""
-        return self._resources(wildcards.run).threads
-
-    def memory(self, wildcards: Any, attempt: int) -> int:
-        """The memory to request for a run, in MB."""
-        return self._resources(wildcards.run, attempt).mem_mb
-
-    def verify_memory(self, wildcards: Any, attempt: int) -> int:
-        """The memory to request for the verification of a run, in MB."""
-        return self._resources(wildcards.run, attempt).verify_mb
-
-    def minutes(self, wildcards: Any, attempt: int) -> int:
-        """The wall time to request for a run, and for its verification, in minutes."""
-        return self._resources(wildcards.run, attempt).minutes
+    def _verified_by(self, given: Iterable[str]) -> list[str]:
+        """The outputs of the jobs that verify some runs: their own, or those of their batches."""
+        runs, batch_of = list(given), self.requests.batch_of
+        if runs and self._packs:
+            self.requests.pack(runs, self._frozen_plan.stem)
+        outputs = (
+            paths.BATCH.format(batch=batch_of[run])
+            if run in batch_of
+            else paths.VERDICTS.format(run=run)
+            for run in runs
+        )
+        return list(dict.fromkeys(outputs))

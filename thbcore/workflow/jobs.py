@@ -1,18 +1,22 @@
-"""The program that Snakemake's rules run: `python -m thbcore.workflow.jobs STEP [THREADS]`.
+"""The program that Snakemake's rules run: `python -m thbcore.workflow.jobs STEP [REQUEST]`.
 
-STEP is "run/RUN", "verify/RUN", "tables", "study/SLUG", "paper", "report", or "salvage", which
-reports what did finish after a failure. A job never reads the study file. It reads the plan that
-Snakemake saved as it started, whose path is in the environment variable THBCORE_CALL.
+STEP is "run/RUN", "verify/RUN", "batch/NAME", "tables", "study/SLUG", "paper", "report",
+"file/PATH", or "salvage", which reports what did finish after a failure. REQUEST is the job's
+threads, its memory in MB, and the number of the attempt. A job never reads the study file. It reads
+the plan that Snakemake saved as it started, whose path is in the environment variable THBCORE_CALL.
 """
 
 import json
 import os
 import sys
+import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from thbcore.bookkeeping import leases
+from thbcore.bookkeeping.listing import check_listed
 from thbcore.bookkeeping.provenance import Provenance
 from thbcore.cli.commands import show_end, show_progress
 from thbcore.cli.process import prepare_process
@@ -23,6 +27,8 @@ from thbcore.support.messages import guarded
 
 if TYPE_CHECKING:
     from thbcore.study.planning import Plan
+
+SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
 
 
 def _join_family(plan: "Plan", run: str) -> list[str]:
@@ -48,9 +54,19 @@ def _keep_spare(path: Path, spare: Path) -> None:
         spare.hardlink_to(path)
 
 
-def _run(plan: "Plan", run: str) -> None:
+class Request(NamedTuple):
+    """What Snakemake has given a job."""
+
+    threads: int = 1
+    megabytes: int = 0
+    attempt: int = 1
+
+
+def _run(plan: "Plan", run: str, request: Request) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
+    from thbcore.bookkeeping.up_to_date import ResultStatus
     from thbcore.inputs.resolve import resolve
+    from thbcore.runs.memory import MemoryWatch
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
@@ -59,55 +75,92 @@ def _run(plan: "Plan", run: str) -> None:
     # A user's own methods are loaded from their files, since the plan holds only their digests.
     if case.methods:
         case = resolve(case.as_mapping(), Path())
-    for stale in (paths.VERDICTS.format(run=run), paths.VERIFY_LOG.format(run=run)):
-        Path(stale).unlink(missing_ok=True)
-    spare = Path(paths.SPARE.format(run=run))
-    relatives = [spare, *(Path(paths.RUN.format(run=other)) for other in _join_family(plan, run))]
-    if not take_over(case, path, relatives):
-        run_to_file(case, path, True, True, show_progress)
+    Path(paths.VERDICTS.format(run=run)).unlink(missing_ok=True)
+    family, status = _join_family(plan, run), ResultStatus(plan)
+    others = {Path(paths.RUN.format(run=r)): r for r in family if run not in plan.forced}
+    verified = [other for other, r in others.items() if not case.methods and status.is_judged(r)]
+    spare, memory = Path(paths.SPARE.format(run=run)), MemoryWatch(case)
+    if plan.cluster_attempts:
+        may_retry = request.attempt < plan.cluster_attempts
+        memory = MemoryWatch(case, request.megabytes - SNAKEMAKE_MB, may_retry)
+    if not take_over(case, path, [spare, *others], verified):
+        run_to_file(case, path, True, True, show_progress, memory)
     _keep_spare(path, spare)
     show_end(Run(path))
 
 
-def _verify(plan: "Plan", run: str) -> None:
-    """Check the paper's statements on a run, and store the verdicts with a provenance record."""
+def _verify(plan: "Plan", run: str, request: Request) -> None:
+    """Check the paper's statements on a run, and store the verdicts with a provenance record.
+
+    A run that other code has solved is solved again if it no longer stands.
+    """
+    from thbcore.bookkeeping.up_to_date import verifying_code
+    from thbcore.runs.notes import is_usual
     from thbcore.storage.reader import Run
+    from thbcore.verification.outcome import failed_statements, outcome_of, stands
     from thbcore.verification.text import as_text
     from thbcore.verification.verify import verify
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
-    result = verify(path)
+    result, remarks = verify(path), []
+    if Run(path).software.get("numerics") != code_digest("numerics") and not stands(result):
+        remarks.append("warning: the run of an earlier version did not stand, and was solved again")
+        _run(plan, run, request)
+        result = verify(path)
     print(as_text(result))
     write_text(Path(verdicts), json.dumps(result, indent=1))
-    origin = {
-        "numerics": Run(path).software.get("numerics", ""),
-        "verification": code_digest("verification"),
-    }
+    stored = Run(path)
+    origin = {"numerics": stored.software.get("numerics", ""), "verification": verifying_code()}
+    remarks += [f"warning: {note}" for note in stored.notes if not is_usual(note)]
+    remarks += [f"failure: the statement `{name}` fails" for name in failed_statements(result)]
     _join_family(plan, run)
-    Provenance.of(f"verify/{run}", origin, [path, verdicts]).write()
+    provenance = Provenance.of(f"verify/{run}", origin, [path, verdicts])
+    replace(provenance, outcome=outcome_of(result), remarks=remarks).write()
     Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 
-def _job(step: str) -> int:
+def _show_urgent_warnings(run: str) -> None:
+    """Let the warning that a run will not end reach the terminal, and not only the job's log."""
+    log_it = warnings.showwarning
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if "is out of reach" in str(message):
+            print(f"thbcore: warning: {run}: {message}", flush=True)
+        log_it(message, *details, **more)
+
+    warnings.showwarning = show
+
+
+def _job(step: str, request: Request) -> int:
     """Carry out one step, and return the exit status."""
+    kind, _, name = step.partition("/")
+    if kind == "file":  # the rule of its folder has made it, and Snakemake now gives it a new time
+        check_listed(Path(name))
+        return 0
     frozen_plan = Path(os.environ["THBCORE_CALL"])
     leases.join(frozen_plan)
 
     from thbcore.reports import outputs
     from thbcore.study.planning import Plan
+    from thbcore.workflow.batches import work_off
 
-    kind, _, name = step.partition("/")
+    plan = Plan.load(frozen_plan)
     if kind == "run":
-        _run(Plan.load(frozen_plan), name)
+        Path(paths.VERIFY_LOG.format(run=name)).unlink(missing_ok=True)
+        _show_urgent_warnings(name)
+        _run(plan, name, request)
     elif kind == "verify":
-        _verify(Plan.load(frozen_plan), name)
+        _verify(plan, name, request)
+    elif kind == "batch":
+        return work_off(plan, name, *request)
     elif kind == "salvage":
-        outputs.salvage(Plan.load(frozen_plan))
+        outputs.salvage(plan)
     else:
-        outputs.make(Plan.load(frozen_plan), step)
+        outputs.make(plan, step)
     return 0
 
 
 if __name__ == "__main__":
-    prepare_process(int(sys.argv[2]) if len(sys.argv) > 2 else 1)
-    sys.exit(guarded(lambda: _job(sys.argv[1])))
+    given = Request(*map(int, sys.argv[2:]))
+    prepare_process(given.threads)
+    sys.exit(guarded(lambda: _job(sys.argv[1], given)))

@@ -2,6 +2,8 @@ localrules:
     tables,
     study,
     paper,
+    figures,
+    figure,
     report,
 
 
@@ -15,7 +17,7 @@ rule tables:
     log:
         "results/logs/tables.log",
     conda:
-        "../../environment.yml"
+        CALL.environment
     shell:
         '"$THBCORE_PYTHON" -m thbcore.workflow.jobs tables 2> {log:q}'
 
@@ -25,16 +27,13 @@ rule study:
     input:
         CALL.inputs("study/{study}"),
     output:
-        report(
-            directory(paths.STUDY),
-            patterns=["{name}.png"],
-            category="Studies",
-            subcategory="{study}",
-        ),
+        paths.RECEIPT.format(step="study/{study}"),
     log:
         paths.STUDY_LOG,
+    wildcard_constraints:
+        study="[a-z0-9_-]+",
     conda:
-        "../../environment.yml"
+        CALL.environment
     shell:
         '"$THBCORE_PYTHON" -m thbcore.workflow.jobs study/{wildcards.study} 2> {log:q}'
 
@@ -44,13 +43,50 @@ rule paper:
     input:
         CALL.inputs("paper"),
     output:
-        report(directory(paths.PAPER), patterns=["{name}.png"], category="The method"),
+        paths.RECEIPT.format(step="paper"),
     log:
         "results/logs/paper.log",
     conda:
-        "../../environment.yml"
+        CALL.environment
     shell:
         '"$THBCORE_PYTHON" -m thbcore.workflow.jobs paper 2> {log:q}'
+
+
+rule figure:
+    """A figure or table by its name. The rule `study` or `paper` writes it, and this hands it on."""
+    input:
+        CALL.file_inputs,
+    output:
+        report(
+            update("results/{folder}/{file}"),
+            category="Figures",
+            subcategory="{folder}",
+        ),
+    log:
+        "results/logs/figure/{folder}/{file}.log",
+    wildcard_constraints:
+        folder="paper|studies/[a-z0-9_-]+",
+        file=r"[^/]+\.(pdf|png|csv|tex|json|gif)",
+    conda:
+        CALL.environment
+    shell:
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs file/{output:q} 2> {log:q}'
+
+
+rule figures:
+    """The same for a whole folder of figures."""
+    input:
+        CALL.file_inputs,
+    output:
+        update(directory("results/{folder}")),
+    log:
+        "results/logs/figure/{folder}.log",
+    wildcard_constraints:
+        folder="paper|studies/[a-z0-9_-]+",
+    conda:
+        CALL.environment
+    shell:
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs file/{output:q} 2> {log:q}'
 
 
 rule report:
@@ -61,6 +97,6 @@ rule report:
     log:
         "results/logs/report.log",
     conda:
-        "../../environment.yml"
+        CALL.environment
     shell:
         '"$THBCORE_PYTHON" -m thbcore.workflow.jobs report 2> {log:q}'

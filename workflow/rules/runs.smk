@@ -6,14 +6,17 @@ rule run:
         paths.RUN,
     log:
         paths.RUN_LOG,
+    wildcard_constraints:
+        run="[a-z0-9_.-]+",
     conda:
-        "../../environment.yml"
-    threads: CALL.threads
+        CALL.environment
+    threads: CALL.requests.threads
     resources:
-        mem_mb=CALL.memory,
-        runtime=CALL.minutes,
+        mem_mb=CALL.requests.memory,
+        runtime=CALL.requests.minutes,
+        attempt=CALL.requests.attempt,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs run/{wildcards.run} {threads} 2> {log:q}'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs run/{wildcards.run} {threads} {resources.mem_mb} {resources.attempt} 2> {log:q}'
 
 
 rule verify:
@@ -26,11 +29,31 @@ rule verify:
         paths.RECEIPT.format(step="verify/{run}"),
     log:
         paths.VERIFY_LOG,
+    wildcard_constraints:
+        run="[a-z0-9_.-]+",
     conda:
-        "../../environment.yml"
-    threads: CALL.threads
+        CALL.environment
+    threads: CALL.requests.threads
     resources:
-        mem_mb=CALL.verify_memory,
-        runtime=CALL.minutes,
+        mem_mb=CALL.requests.verify_memory,
+        runtime=CALL.requests.minutes,
+        attempt=CALL.requests.attempt,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs verify/{wildcards.run} {threads} > {log:q} 2>&1'
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs verify/{wildcards.run} {threads} {resources.mem_mb} {resources.attempt} > {log:q} 2>&1'
+
+
+rule batch:
+    """On a cluster, several short runs with their verifications."""
+    output:
+        touch(paths.BATCH),
+    log:
+        "results/logs/batch/{batch}.log",
+    conda:
+        CALL.environment
+    threads: CALL.requests.threads
+    resources:
+        mem_mb=CALL.requests.memory,
+        runtime=CALL.requests.minutes,
+        attempt=CALL.requests.attempt,
+    shell:
+        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs batch/{wildcards.batch} {threads} {resources.mem_mb} {resources.attempt} 2> {log:q}'

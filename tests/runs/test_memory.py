@@ -1,0 +1,68 @@
+"""A run ends in good order before a mesh that would not fit the memory."""
+
+import subprocess
+import sys
+import warnings
+
+import pytest
+
+import thbcore
+from thbcore.runs import memory
+from thbcore.runs.runner import run_to_file
+from thbcore.support.memory import resident_megabytes
+
+LEAP = {"problem": "peak", "dim": 3, "split": 8, "marking": "uniform", "elements": 15}
+
+
+@pytest.fixture
+def little_memory(monkeypatch):
+    monkeypatch.setattr(memory, "available_megabytes", lambda: resident_megabytes() + 300)
+
+
+def test_a_leap_beyond_the_memory_is_not_taken(tmp_path, little_memory):
+    with pytest.warns(UserWarning, match="next mesh would not fit the memory"):
+        run = thbcore.run(thbcore.make_case(**LEAP), tmp_path / "run.h5")
+    assert (run.stop_reason, list(run.columns["dofs"])) == ("memory", [3375])
+    assert thbcore.verify(run.path)["statements"]["stored_figures"]["status"] == "holds"
+
+
+@pytest.mark.filterwarnings("ignore:the run has ended before")
+def test_a_job_fails_first_if_a_retry_has_more_and_the_run_then_goes_on(tmp_path):
+    case = thbcore.make_case(problem="sine", degree=4, marking="uniform", stop={"max_levels": 7})
+    path, little = tmp_path / "run.h5", resident_megabytes() + 120
+    with pytest.raises(MemoryError):
+        run_to_file(case, path, memory=memory.MemoryWatch(case, little, may_retry=True))
+    run = run_to_file(case, path, resume=True, memory=memory.MemoryWatch(case, little))
+    assert (run.stop_reason, len(run)) == ("memory", 6)
+    assert thbcore.run(case, path, resume=True).stop_reason == "max_levels"
+
+
+@pytest.mark.parametrize(
+    ("stop", "warns"),
+    [
+        ({"tolerance": 1e-8}, True),
+        ({"tolerance": 1e-8, "max_dofs": 10**12}, True),
+        ({"tolerance": 1e-8, "max_dofs": 10**4}, False),
+        ({"tolerance": 1e-2}, False),
+    ],
+)
+def test_only_a_tolerance_out_of_reach_warns(tmp_path, stop, warns):
+    def until_it_is_known(row):
+        if row["dofs"] > 10_000:
+            raise KeyboardInterrupt
+
+    case = thbcore.make_case(problem="peak", degree=1, marking="uniform", stop=stop)
+    with warnings.catch_warnings(record=True) as said, pytest.raises(KeyboardInterrupt):
+        warnings.simplefilter("always")
+        run_to_file(case, tmp_path / "run.h5", progress=until_it_is_known)
+    assert len(said) == warns and all("out of reach" in str(w.message) for w in said)
+
+
+def test_the_module_on_memory_can_be_imported_on_windows():
+    script = """
+import ctypes, sys, numpy, psutil, thbcore.support
+sys.platform, sys.modules["resource"], ctypes.CDLL = "win32", None, None
+from thbcore.support import memory
+memory.release_freed(), memory.prefer_large_pages(numpy.zeros(2**20))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,120 @@
+"""Foreseeing a run's memory, so that it ends in good order before it is killed."""
+
+from collections.abc import Sequence
+from itertools import chain
+from math import inf, log, log10, prod
+
+import numpy as np
+
+from thbcore.problem.case import Case
+from thbcore.storage.layout import Row
+from thbcore.support.memory import available_megabytes, peak_megabytes, resident_megabytes
+
+VERIFICATION = 1.4  # the memory of a verification over that of its run
+LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about an element's share
+LEAST_DOFS = 1000  # the rate of a smaller run may still change much
+
+
+def _has_constant_form(case: Case) -> bool:
+    """Whether the coefficients are constant and each patch has only its corners as control points.
+
+    Such a patch is taken to have an affine map, so that few samples are stored per element.
+    """
+    problem = case.problem
+    texts = [*chain(*problem.diffusion), *(problem.convection or ()), problem.reaction or "0"]
+    boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
+    return boxes and all(problem.parse(text).constant for text in texts)
+
+
+def element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
+    """The memory that one element takes, in bytes.
+
+    It covers the mesh and the vectors, the rows of the matrices, the samples of the data at the
+    quadrature points, and any element matrix. A verification (`audited`) keeps more samples.
+    """
+    functions, row_length = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
+    matrix_factor, dim = 2 if case.problem.convection else 1, case.dim
+    points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
+    if not _has_constant_form(case):
+        metric, solution = dim * (dim + 1) // 2, dim + 1
+        fields = metric + matrix_factor * dim + 2 + audited * metric
+        fields += solution if audited or quadrature != "auto" else 1
+        return (
+            matrix_factor * (800 + 25 * row_length)
+            + (11 * matrix_factor - 5) * functions**2
+            + 10 * fields * points
+        )
+    # With adaptive quadrature, the samples are replaced by their polynomial projections, and equal
+    # rows of the matrix are stored once.
+    if quadrature == "auto":
+        return 800 * matrix_factor + 15 * row_length + 11 * (dim + 2) * functions
+    return matrix_factor * (800 + 25 * row_length) + 11 * (dim + 2) * points
+
+
+class MemoryWatch:
+    """Says whether the next mesh of a run would fit the memory.
+
+    Args:
+        job_mb: the memory of the cluster's job in which the run is made, if it is in one.
+        may_retry: whether that job will be started again with more memory if it fails.
+    """
+
+    def __init__(self, case: Case, job_mb: float = inf, may_retry: bool = False) -> None:
+        self._case, self._job_mb, self._may_retry = case, job_mb, may_retry
+        self._start_mb = resident_megabytes()
+
+    def _most_elements(self, elements: int) -> tuple[float, float]:
+        """How many elements fit this machine and the job, after a mesh with some number."""
+        # The formula for requests is generous. Once the run is large, its own use corrects it.
+        formula, grown = element_bytes(self._case, self._case.quadrature) / 2**20, 0.0
+        if peak_megabytes() < resident_megabytes() * 3:  # else the peak is from earlier work
+            grown = peak_megabytes() - self._start_mb
+        each = formula / 1.5
+        if grown > LEAST_MEASURED_MB:
+            each = float(
+                np.clip((grown - LEAST_MEASURED_MB / 2) / elements, formula / 3, 2 * formula)
+            )
+        base = self._start_mb + LEAST_MEASURED_MB / 2
+        on_machine = (available_megabytes() - base) / VERIFICATION / each
+        return on_machine, (self._job_mb - base) / each
+
+    def next_mesh_fits(self, elements: int, marked: int) -> bool:
+        """Whether a mesh still fits once its marked elements are split.
+
+        Raises:
+            MemoryError: if it does not, but a retry of the job would have more.
+        """
+        wanted = elements + marked * (self._case.split**self._case.dim - 1)
+        if (
+            wanted * element_bytes(self._case, self._case.quadrature)
+            < 2**20 * LEAST_MEASURED_MB / 2
+        ):
+            return True
+        on_machine, in_job = self._most_elements(elements)
+        if wanted > min(on_machine, in_job) and self._may_retry:
+            raise MemoryError
+        return bool(wanted <= min(on_machine, in_job))
+
+    def out_of_reach(self, rows: Sequence[Row]) -> str | None:
+        """A warning if the rate so far shows that only the memory will end the run."""
+        case, last, stop = self._case, rows[-1], self._case.stop
+        earlier = [row for row in rows if 0 < row["dofs"] <= last["dofs"] / 3]
+        if not (stop.tolerance and earlier and last["dofs"] >= LEAST_DOFS):
+            return None
+        if stop.max_iterations or stop.max_levels or not earlier[-1]["estimator"] > 0:
+            return None
+        if not last["estimator"] > stop.tolerance:
+            return None
+        drop, growth = (log(last[name] / earlier[-1][name]) for name in ("estimator", "dofs"))
+        # A rate below the best may still rise, so the larger of the two is taken.
+        rate = max(-drop / growth, max(case.degree) / case.dim)
+        needed = log10(last["dofs"]) + log10(last["estimator"] / stop.tolerance) / rate
+        elements = min(self._most_elements(int(last["elements"])))
+        most = max(elements * last["dofs"] / last["elements"], last["dofs"])
+        if needed < log10(10 * most) or (stop.max_dofs or inf) < most:
+            return None
+        return (
+            f"the tolerance {stop.tolerance:g} is out of reach: at the rate {rate:.2g} it takes "
+            f"about 1e{needed:.0f} unknowns, and the memory holds about 1e{log10(most):.0f}; "
+            "give `stop` a `max_dofs`"
+        )
