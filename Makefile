@@ -20,7 +20,7 @@ test-environments: .venv/installed-test
 	$(BIN)/pytest -n 2 -m environments
 
 test-slurm: .venv/installed-test .venv/installed-slurm
-	$(BIN)/pytest -m slurm
+	$(BIN)/pytest -n 2 -m slurm
 
 test-survival: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal -m survival

@@ -67,6 +67,7 @@ def cluster(monkeypatch):
         configuration.write_text(
             CONFIGURATION.format(home=home, ports=free_ports(), user=getpass.getuser())
         )
+        (home / "hosts").write_text("127.0.0.1 localhost node1 node2\n")
         (home / "key").write_bytes(os.urandom(128))
         (home / "key").chmod(0o600)
         # The executor unsets SLURM_CONF before it calls srun.
@@ -90,10 +91,15 @@ def cluster(monkeypatch):
         start("slurmctld", "-D")
         for node in ("node1", "node2"):  # each has a host name and process ids of its own
             apart = ["unshare", "--uts", "--pid", "--kill-child", "--mount-proc", "sh", "-c"]
-            command = [*apart, f"hostname {node} && slurmd -D -N {node}"]
+            script = (
+                f"mount --bind {home}/hosts /etc/hosts && hostname {node} && slurmd -D -N {node}"
+            )
+            command = [*apart, script]
             stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
         states = ["sinfo", "--Node", "--format=%T"]
-        wait_for(lambda: subprocess.run(states, capture_output=True).stdout.count(b"idle\n") == 2)
+        wait_for(
+            lambda: subprocess.run(states, capture_output=True).stdout.count(b"idle\n") == 2, 40
+        )
         stack.callback(subprocess.run, ["scancel", "--me"])
         yield
 

@@ -125,7 +125,12 @@ def test_forcing_solves_again_and_touching_hides_nothing(folder):
 
 
 def test_no_environment_is_built_for_our_rules(folder):
-    outcome = snakemake(folder, TABLE, "--sdm", "conda")
+    conda = folder / "conda"  # a stand-in that knows only `conda info`
+    info = '{"platform": "linux-64", "conda_prefix": "/none", "envs": []}'
+    conda.write_text(f"#!/bin/sh\n[ $1 = info ] && echo '{info}'")
+    conda.chmod(0o755)
+    environment = os.environ | {"PATH": f"{folder}:{os.environ['PATH']}"}
+    outcome = snakemake(folder, TABLE, "--sdm", "conda", env=environment)
     assert outcome.status == 0 and not list(folder.glob(".snakemake/conda/*")), outcome.err
 
 

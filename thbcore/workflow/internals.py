@@ -4,6 +4,7 @@ None of this is public in Snakemake. tests/workflow/test_snakemake.py tests each
 pyproject.toml allows only the versions that it has been run with.
 """
 
+import re
 import shutil
 import sys
 from collections.abc import Callable, Collection
@@ -11,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from snakemake.io import is_callable
 from snakemake.settings.types import DeploymentMethod
 
 from thbcore.study import paths
@@ -21,7 +23,8 @@ _OF_ONE_RUN = (paths.RUN, paths.VERDICTS)  # the outputs of the rules `run` and 
 
 def _makes(rule: Any, patterns: Collection[str]) -> bool:
     """Whether a rule has one of these outputs. A module may have given it another name."""
-    return any(str(output) in patterns for output in rule.output)
+    without_constraints = (re.sub(r",[^}]*", "", str(output)) for output in rule.output)
+    return any(output in patterns for output in without_constraints)
 
 
 class Snakemake:
@@ -144,7 +147,7 @@ class Snakemake:
         return bool(
             named & self._rules_of_one_run()
             or self.ends_early
-            or any(getattr(f, "is_callable", callable(f)) for f in wanted)
+            or any(map(is_callable, wanted))
             or any(
                 folder in str(f) for f in [*wanted, *(graph.targets or ())] for folder in folders
             )

@@ -77,7 +77,8 @@ class Terminal(logging.Filter):
     def failures_of_steps(self) -> Iterator[str]:
         """Yield the last line in the log of each failed job of ours that is not about runs."""
         for log in map(Path, dict.fromkeys(self._failed_logs)):
-            if log.parent.name not in ("run", "verify", "batch") and log.exists():
+            of_runs = log.parent.name in ("run", "verify", "batch")
+            if log.is_relative_to(paths.RESULTS) and not of_runs and log.exists():
                 *_, last = ["it was killed", *log.read_text(errors="replace").splitlines()]
                 yield f"failure: {last.removeprefix('thbcore: error: ')} ({log})"
 
