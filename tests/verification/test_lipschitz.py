@@ -26,3 +26,16 @@ def test_it_equals_that_of_each_mesh_alone(problem, falls):
         values.append(along(*where, known.groups))
         assert values[-1] == pytest.approx(Lipschitz(known.problem)(*where), rel=1e-4)
     assert (values[-1] < 0.8 * np.max(values)) == falls
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_huge_elements_give_the_same_in_layers(monkeypatch, dim):
+    case = thbcore.make_case(
+        problem={"geometry": "ring", "source": 1, "reaction": "1/(0.01 + x)"}, dim=dim, elements=1
+    )
+    mesh, problem = thbcore.first_mesh(case), problem_of(case.problem)
+    values = []
+    for huge in (lipschitz.HUGE, 1):
+        monkeypatch.setattr(lipschitz, "HUGE", huge)
+        values.append(lipschitz.Lipschitz(problem)(mesh, [], np.ones(1)))
+    assert values[1] == pytest.approx(values[0], rel=1e-10)

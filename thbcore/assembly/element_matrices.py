@@ -165,7 +165,8 @@ def _matrices(
     # Each result is the sum of two halves: of an entry and its mirror image, or of one entry twice.
     mirrored = (place[lower], place.T[lower]) if symmetric else (place.T.ravel(),) * 2
     result = np.zeros((len(mirrored[0]), owners))
-    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES)):
+    # A batch fills the lanes of the kernel, unless each matrix alone takes megabytes.
+    for batch in batches(len(pieces), max(2**18 // size**2, tensor.LANES if size <= 512 else 1)):
         part = pieces[batch]
         lines = [_products(basis, part, k, form) for k in range(len(counts))]
         total = np.zeros((size**2, len(part)))

@@ -16,6 +16,7 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import double_at
+from thbcore.support.memory import sparse_zeros
 from thbcore.support.threads import in_parallel, thread_count
 
 
@@ -131,7 +132,7 @@ def _add_all(
     """Add the cells' matrices to `values`, in the rows `destination` [carriers]; -1 skips a row."""
     sides = [2 * p + 1 for p in space.mesh.degree]
     place = space.local @ np.cumprod([1, *sides[:-1]])
-    targets = (place - place[:, None] + prod(sides) // 2).astype(np.uint64)
+    targets = (place + (prod(sides) // 2 - place[:, None])).view(np.uint64)
     rows = values.reshape(len(values), prod(sides))
     _add(local, matrices.which, matrices.addresses, matrices.places, targets, destination, rows)
 
@@ -171,7 +172,10 @@ def scatter(
         )
         representative = shared.copy()
         count = _kinds(local, matrices.which, tags, kind, representative)
-    values = np.zeros((count, firsts.shape[1], 2 * space.mesh.degree[0] + 1))
+    shape = count, firsts.shape[1], 2 * space.mesh.degree[0] + 1
+    # On a few elements of a high degree, most of each stencil stays zero.
+    mostly_zero = 8 * len(local) * matrices.size**2 < prod(shape)
+    values = sparse_zeros(shape) if mostly_zero else np.zeros(shape)
 
     def fill(rows: slice) -> None:
         destination = np.full(size, -1, dtype=np.int32)

@@ -71,12 +71,13 @@ def await_file(path: Path, seconds: float) -> None:
         time.sleep(0.2)
 
 
-def join(call: Path, latency: float = 0.0) -> None:
-    """Hold a lease as a job of a call, until this process ends.
+def join(call: Path, latency: float = 0.0) -> Lease:
+    """Hold a lease as a job of a call, until it is released or this process ends.
 
     `call` is the file in which the leader saved its plan of the runs. InputError is raised if it
     does not show within `latency` seconds.
     """
     await_file(call, latency)
-    atexit.register(Lease(paths.LEASES, paths.RESULTS, False, _give_up).release)
+    atexit.register((lease := Lease(paths.LEASES, paths.RESULTS, False, _give_up)).release)
     await_file(call, 0)  # a new leader may have deleted it before it could see this lease
+    return lease

@@ -62,8 +62,15 @@ class Stencils:
 
     def compressed(self, rows: Ints | slice = slice(None)) -> csr_array:
         """Some rows as a CSR matrix [rows, carriers], without their zeros."""
-        values, size = self.values[self.kind[rows]], len(self.kind)
-        columns = self.firsts[rows, :, None] + np.arange(values.shape[2], dtype=np.int32)
-        nonzero = values != 0
-        starts = np.append(0, nonzero.sum(axis=(1, 2)).cumsum())
-        return csr_array((values[nonzero], columns[nonzero], starts), (len(values), size))
+        kinds, firsts, size = self.kind[rows], self.firsts[rows], len(self.kind)
+        entries, columns, lengths = [], [], []
+        for batch in batches(len(kinds), 2**20 // self.values[0].size + 1):  # rows are mostly zeros
+            values = self.values[kinds[batch]]
+            nonzero, offsets = values != 0, np.arange(values.shape[2], dtype=np.int32)
+            entries.append(values[nonzero])
+            columns.append((firsts[batch, :, None] + offsets)[nonzero])
+            lengths.append(nonzero.sum(axis=(1, 2)))
+        starts = np.append(0, np.concatenate(lengths).cumsum())
+        return csr_array(
+            (np.concatenate(entries), np.concatenate(columns), starts), (len(kinds), size)
+        )

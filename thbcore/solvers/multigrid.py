@@ -245,8 +245,9 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools, floating: Ints) -> O
     for piece in space.carrier_piece[floating] if len(floating) else ():
         free[np.argmax(free & (space.carrier_piece[:size_0] == piece))] = False
     if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
-        block = stencils.compressed(slice(size_0)).tocoo()
-        places = original[block.row], original[block.col]
+        rows = np.flatnonzero(free[original[:size_0]])
+        block = stencils.compressed(rows).tocoo()
+        places = original[rows[block.row]], original[block.col]
         coarsest = factored(csr_array((block.data, places), (size_0, size_0)), free)
         scale[:size_0] = 0
 

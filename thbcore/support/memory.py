@@ -5,6 +5,7 @@ import mmap
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,17 @@ def prefer_large_pages(array: Any) -> None:
         before = array.ctypes.data % mmap.PAGESIZE
         start, size = array.ctypes.data - before, array.nbytes + before
         _C.madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+
+
+def sparse_zeros(shape: tuple[int, ...]) -> Any:
+    """An array of zeros that takes memory only in the small pages that are written to."""
+    import numpy as np  # late, so that the process can be set up before numpy is loaded
+
+    pages = mmap.mmap(-1, max(8 * prod(shape), 8), access=mmap.ACCESS_COPY)
+    if hasattr(mmap, "MADV_NOHUGEPAGE"):
+        with suppress(OSError):
+            pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, count=prod(shape)).reshape(shape)
 
 
 def release_freed() -> None:

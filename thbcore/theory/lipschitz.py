@@ -12,7 +12,8 @@ Matrices are in the n = Π(degree + 1) Legendre polynomials of an element. Integ
 *pieces*: boxes with one Gauss rule, inside an element or face, their *owner*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,6 +39,7 @@ from thbcore.support.threads import in_parallel
 
 # An eigenvalue below this share of the last Λ₀ is only bounded, and not computed.
 FLOOR = 0.9
+HUGE = 2**20  # points times polynomials on one piece, beyond which it is taken in layers
 
 Operator = Sequence[tuple[Derivative, pointwise.Entry]]
 """A differential operator, as pairs of a derivative and its coefficient [points or 1, pieces]."""
@@ -59,6 +61,27 @@ def applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: 
     return (weights.swapaxes(0, 1)[:, :, None] @ bases)[:, :, 0]
 
 
+def _layers(
+    pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats
+) -> Iterator[tuple[Pieces, tuple[int, ...], Operator, Floats]]:
+    """Yield the arguments of `_gram` for the points at each node of the last direction."""
+    rule = pieces.rule
+
+    def part(values: Floats, n: int) -> Floats:
+        return (
+            values
+            if np.ndim(values) == 0 or len(values) == 1
+            else np.split(values, rule.shape[-1])[n]
+        )
+
+    for n in range(rule.shape[-1]):
+        nodes, weights = ((*axes[:-1], axes[-1][n : n + 1]) for axes in (rule.nodes, rule.weights))
+        layer = replace(pieces, rule=replace(rule, nodes=nodes, weights=weights))
+        # A direction with one node counts as that of a face, whose width is no part of the volume.
+        scaled = part(divisor, n) * layer.volume / pieces.volume
+        yield layer, degree, [(along, part(c, n)) for along, c in operator], scaled
+
+
 def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats) -> Floats:
     """[owners, n, n] the integrals ∫ operator(v_i) operator(v_j) / divisor over each owner."""
     size = int(np.prod(np.add(degree, 1)))
@@ -66,6 +89,12 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
         np.zeros((pieces.owner[-1] + 1, size, size)),
         np.sqrt(abs(pieces.weights / divisor)),
     )
+    if (
+        len(pieces.rule.product) * size > HUGE
+        and pieces.rule.shape[-1] > 1
+        and type(pieces) is Pieces
+    ):
+        return sum((_gram(*layer) for layer in _layers(pieces, degree, operator, divisor)), result)
     for batch in batches(len(pieces), 2**19 // (size * len(pieces.rule.product))):
         part = pieces[batch]
         terms = [(along, c[:, batch]) for along, c in operator if not pointwise.is_zero(c)]

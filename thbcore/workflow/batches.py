@@ -1,18 +1,25 @@
-"""Packing short runs with their verifications into a cluster's jobs of some minutes.
+"""Packing short runs with their verifications into one job, called a *batch*.
 
-Such a job is a *batch*. Snakemake's own groups would not do: they ask for the sum of their jobs'
-memory, and delete all their outputs if one job fails. The runs of a batch are no outputs of its
-rule. Each gets a process of its own, which is watched so that it cannot take the others with it.
+A cluster's administrators forbid many jobs of seconds, and on any machine most of such a job's time
+goes into loading the libraries. A batch loads them once, and forks a process for each run. That
+keeps the runs' modules and memory apart, and lets it be watched so that it cannot take the others
+with it.
+
+Snakemake's own groups would not do: they ask for the sum of their jobs' memory, and delete all
+their outputs if one job fails. The runs of a batch are no outputs of its rule.
 """
 
+import gc
 import json
-import subprocess
+import os
 import sys
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from math import ceil, inf
+from multiprocessing import get_context
+from multiprocessing.process import BaseProcess
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 
@@ -21,11 +28,16 @@ from thbcore.bookkeeping.up_to_date import ResultStatus
 from thbcore.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
 from thbcore.study import paths
 from thbcore.study.planning import Plan
+from thbcore.support.files import write_text
 from thbcore.support.messages import say
 
 BATCH_SECONDS = 240  # that the runs of a batch are expected to take together, at most
-START_SECONDS = 5  # to start the two processes of a run
+START_SECONDS = 2  # that a run takes however small it is
 SUPERVISORS_MB = 300  # for the processes of Snakemake and the one that works off the batch
+LEAST_RUNS = 4  # per core, below which packing on one machine does not repay the waiting at its end
+
+Step = Callable[[str], int]
+"""Carries out a step such as "run/RUN", and returns its exit status."""
 
 
 def _seconds(request: Resources) -> float:
@@ -34,7 +46,7 @@ def _seconds(request: Resources) -> float:
 
 
 def packed(requests: Mapping[str, Resources]) -> list[list[str]]:
-    """The short ones among some runs, in batches of runs that need about the same memory."""
+    """For a cluster: the short ones among some runs, in batches that need about equal memory."""
     batches, room = list[list[str]](), 0.0
     for run in sorted(requests, key=lambda run: requests[run].verify_mb):
         if (seconds := _seconds(requests[run])) <= BATCH_SECONDS:
@@ -43,6 +55,19 @@ def packed(requests: Mapping[str, Resources]) -> list[list[str]]:
                 room = BATCH_SECONDS
             batches[-1].append(run)
             room -= seconds
+    return batches
+
+
+def shared_out(requests: Mapping[str, Resources], cores: int) -> list[list[str]]:
+    """For one machine: the runs for one thread, in batches that keep the cores equally busy."""
+    runs = [run for run, request in requests.items() if request.threads == 1]
+    if len(runs) < LEAST_RUNS * min(cores, 2) or sys.platform != "linux":  # where forking is safe
+        return []
+    seconds = {run: _seconds(requests[run]) for run in runs}
+    count = min(cores * ceil(sum(seconds.values()) / (cores * BATCH_SECONDS / 2)), len(runs))
+    batches = [list[str]() for _ in range(count)]
+    for run in sorted(runs, key=lambda run: -seconds[run]):
+        min(batches, key=lambda batch: sum(map(seconds.__getitem__, batch))).append(run)
     return batches
 
 
@@ -59,47 +84,69 @@ def contents_path(batch: str) -> Path:
     return Path(paths.BATCH.format(batch=batch)).with_suffix(".json")
 
 
-def _watched(
-    step: str, log: Path, batch: str, request: Sequence[int], seconds: float
-) -> int | None:
-    """Run a step in a process of its own, and return its exit status, or None if its time is up.
+def _warm_up() -> None:
+    """Load the libraries and the kernels, and fill the caches that every run needs."""
+    from thbcore.inputs.load import make_case
+    from thbcore.runs.runner import run
+    from thbcore.verification.verify import verify
 
-    It is killed before it takes more memory than the job has, as the cluster would kill them all.
+    with TemporaryDirectory() as folder:
+        case = make_case(problem="lshape", elements=2, stop={"max_iterations": 2})
+        verify(run(case, Path(folder) / "run.h5").path)
+    gc.freeze()  # a forked process would copy each page that its garbage collector visits
+
+
+def _solve_and_verify(rules: Sequence[str], run: str, batch: str, step: Step) -> None:
+    """In a forked process: apply the rules to a run, each with its own log, and exit."""
+    for rule in rules:
+        write_text(log := log_of(rule, run), f"in batch {batch}\n")
+        with log.open("a") as file:
+            for stream in (sys.stderr, sys.stdout)[: 1 + (rule == "verify")]:
+                os.dup2(file.fileno(), stream.fileno())
+        if status := step(f"{rule}/{run}"):
+            sys.exit(status)
+
+
+def _watch(process: BaseProcess, run: str, seconds: float, megabytes: float) -> int | None:
+    """Wait for the process of a run, and return its exit status, or None if its time is up.
+
+    It is killed before it takes more memory than the job has, as a cluster would kill them all.
     """
-    command = [sys.executable, "-m", "thbcore.workflow.jobs", step, *map(str, request)]
-    log.parent.mkdir(parents=True, exist_ok=True)
-    log.write_text(f"in batch {batch}\n")
-    deadline = time.monotonic() + seconds
-    with log.open("a") as file, subprocess.Popen(command, stdout=file, stderr=file) as process:
-        while time.monotonic() < deadline:
-            with suppress(subprocess.TimeoutExpired):
-                return process.wait(0.05)
-            if psutil.Process(process.pid).memory_info().rss / 2**20 > request[1] - SUPERVISORS_MB:
-                process.kill()
-                process.wait()
+    deadline, view = time.monotonic() + seconds, psutil.Process(process.pid)
+    while process.exitcode is None and time.monotonic() < deadline:
+        if view.memory_info().rss / 2**20 > megabytes:
+            process.kill()
+            process.join()
+            rule = "verify" if os.path.exists(paths.RUN.format(run=run)) else "run"
+            with log_of(rule, run).open("a") as file:
                 print("thbcore: error: it was killed for lack of memory", file=file)
-        process.kill()
-    return None
+        process.join(0.05 if megabytes < inf else None)
+    status = process.exitcode
+    process.kill()
+    process.join()
+    return status
 
 
-def work_off(plan: Plan, batch: str, threads: int, megabytes: int, attempt: int) -> int:
+def work_off(plan: Plan, batch: str, megabytes: int, step: Step) -> int:
     """Solve and verify those runs of a batch that are still to do, and return the exit status.
 
-    A run that takes far longer than expected is put off, and goes on after all the others.
+    On a cluster, a run that takes far longer than expected is put off until the others are done.
     """
     contents = json.loads(contents_path(batch).read_bytes())
-    queue = [
-        (run, 60 + TIME_MARGIN * _seconds(Resources(*fields))) for run, fields in contents.items()
-    ]
+    slack, room = (60, megabytes - SUPERVISORS_MB) if plan.cluster_attempts else (inf, inf)
+    queue = [(run, slack + TIME_MARGIN * _seconds(Resources(*r))) for run, r in contents.items()]
     failed = []
+    _warm_up()
     for run, seconds in queue:
         status = ResultStatus(plan)
-        outcome: int | None = 0
-        for rule, done in (("run", status.solved(run)), ("verify", status.verified(run))):
-            if outcome == 0 and not done:
-                request = threads, megabytes, attempt
-                outcome = _watched(f"{rule}/{run}", log_of(rule, run), batch, request, seconds)
-        if outcome is None:
+        if not status.solved(run):
+            Path(paths.RUN.format(run=run)).unlink(missing_ok=True)
+        rules = ["run"] * (not status.solved(run)) + ["verify"] * (not status.verified(run))
+        process = get_context("fork").Process(
+            target=_solve_and_verify, args=(rules, run, batch, step)
+        )
+        process.start()
+        if (outcome := _watch(process, run, seconds, room)) is None:
             queue.append((run, inf))
         elif outcome:
             failed.append(run)

@@ -246,9 +246,10 @@ class Call:
     def _packs(self) -> bool:
         """Whether short runs go into batches. A run must never be in two jobs."""
         snakemake = self._snakemake
-        if not (snakemake.on_cluster and snakemake.runs_jobs):
+        if not snakemake.runs_jobs:
             return False
-        if singly := snakemake.needs_whole_graph or snakemake.wants_single_runs(_is_ours):
+        singly = snakemake.needs_whole_graph or snakemake.wants_single_runs(_is_ours)
+        if singly and snakemake.on_cluster:
             say("thbcore: short runs are not packed, since a flag or a rule may need single ones")
         return not singly
 

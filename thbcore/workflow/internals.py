@@ -79,6 +79,11 @@ class Snakemake:
         return not self._workflow.local_exec
 
     @property
+    def cores(self) -> int:
+        """The number of cores for jobs on this machine."""
+        return int(self._workflow.resource_settings.cores or 1)
+
+    @property
     def heeds_memory(self) -> bool:
         """Whether the memory that a job requests has any effect."""
         return self.on_cluster or "mem_mb" in self._workflow.global_resources

@@ -12,6 +12,7 @@ import sys
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,7 +24,7 @@ from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
 from thbcore.study import paths
 from thbcore.support.files import write_text
-from thbcore.support.messages import guarded
+from thbcore.support.messages import guarded, or_exit
 
 if TYPE_CHECKING:
     from thbcore.study.planning import Plan
@@ -131,20 +132,12 @@ def _show_urgent_warnings(run: str) -> None:
     warnings.showwarning = show
 
 
-def _job(step: str, request: Request) -> int:
+def _step(plan: "Plan", request: Request, step: str) -> int:
     """Carry out one step, and return the exit status."""
-    kind, _, name = step.partition("/")
-    if kind == "file":  # the rule of its folder has made it, and Snakemake now gives it a new time
-        check_listed(Path(name))
-        return 0
-    frozen_plan = Path(os.environ["THBCORE_CALL"])
-    leases.join(frozen_plan)
-
     from thbcore.reports import outputs
-    from thbcore.study.planning import Plan
     from thbcore.workflow.batches import work_off
 
-    plan = Plan.load(frozen_plan)
+    kind, _, name = step.partition("/")
     if kind == "run":
         Path(paths.VERIFY_LOG.format(run=name)).unlink(missing_ok=True)
         _show_urgent_warnings(name)
@@ -152,7 +145,7 @@ def _job(step: str, request: Request) -> int:
     elif kind == "verify":
         _verify(plan, name, request)
     elif kind == "batch":
-        return work_off(plan, name, *request)
+        return work_off(plan, name, request.megabytes, partial(_as_job, plan, request))
     elif kind == "salvage":
         outputs.salvage(plan)
     else:
@@ -160,7 +153,33 @@ def _job(step: str, request: Request) -> int:
     return 0
 
 
+def _as_job(plan: "Plan | None", request: Request, step: str) -> int:
+    """Carry out a step under a lease, by the frozen plan, and report any failure in one line."""
+
+    def action() -> int:
+        frozen_plan = Path(os.environ["THBCORE_CALL"])
+        lease = leases.join(frozen_plan)
+        try:
+            from thbcore.study.planning import Plan
+
+            return _step(plan or Plan.load(frozen_plan), request, step)
+        finally:
+            lease.release()
+
+    return guarded(action)
+
+
+def main(step: str, *numbers: str) -> int:
+    """The exit status of a job."""
+    if step.startswith(
+        "file/"
+    ):  # the rule of its folder has made it, and Snakemake gives it a time
+        or_exit(lambda: check_listed(Path(step.removeprefix("file/"))))
+        return 0
+    request = Request(*map(int, numbers))
+    prepare_process(request.threads)
+    return _as_job(None, request, step)
+
+
 if __name__ == "__main__":
-    given = Request(*map(int, sys.argv[2:]))
-    prepare_process(given.threads)
-    sys.exit(guarded(lambda: _job(sys.argv[1], given)))
+    sys.exit(main(*sys.argv[1:]))

@@ -70,7 +70,9 @@ class Requests:
     def pack(self, runs: Sequence[str], call: str) -> None:
         """Put the short ones among some runs into batches, whose names begin with `call`."""
         new = {run: self._of_run(run) for run in runs if run not in self.batch_of}
-        for members in batches.packed(new):
+        cores = self._snakemake.cores
+        on_cluster = self._snakemake.on_cluster
+        for members in batches.packed(new) if on_cluster else batches.shared_out(new, cores):
             name = f"{call}_{len(self.batch_of)}"
             contents = {run: astuple(new[run]) for run in members}
             write_text(batches.contents_path(name), json.dumps(contents))

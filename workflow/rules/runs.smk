@@ -43,7 +43,7 @@ rule verify:
 
 
 rule batch:
-    """On a cluster, several short runs with their verifications."""
+    """Several short runs with their verifications."""
     output:
         touch(paths.BATCH),
     log:
