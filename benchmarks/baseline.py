@@ -11,14 +11,14 @@ COMMIT = "8dbe212"  # the first release
 
 
 @cache
-def extracted(folder: Path) -> Path | None:
-    """A folder that holds the package of that commit. None outside a full clone."""
+def extracted(folder: Path, commit: str = COMMIT) -> Path | None:
+    """A folder that holds the source of a commit. None outside a full clone."""
     archive = subprocess.run(
-        ["git", "archive", COMMIT, "thbcore"], cwd=Path(__file__).parents[1], capture_output=True
+        ["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True
     )
     if archive.returncode:
         return None
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / COMMIT, filter="data")
-    compileall.compile_dir(folder / COMMIT, quiet=1)  # as an installation does
-    return folder / COMMIT
+        files.extractall(folder / commit, filter="data")
+    compileall.compile_dir(folder / commit, quiet=1)  # as an installation does
+    return folder / commit

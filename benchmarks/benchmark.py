@@ -15,7 +15,9 @@ os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BL
 
 import numpy as np
 from baseline import COMMIT, extracted
+from finite_elements import elements
 from peer import projection_cost
+from studies import studies
 from timing import STEPS, Timed, command, timed_run
 
 import thbcore
@@ -356,6 +358,8 @@ PARTS = {
     part.__name__: part
     for part in (
         peer,
+        elements,
+        studies,
         release,
         agreement,
         extras,

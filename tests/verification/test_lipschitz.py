@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from support import iterates
 
+import thbcore
+from thbcore.problem.problem import problem_of
+from thbcore.theory import lipschitz
 from thbcore.theory.lipschitz import Lipschitz
 
 

@@ -1,6 +1,7 @@
 """The workflow beside a user's own rules, under Snakemake's flags, and after an upgrade."""
 
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ import time
 
 import pandas as pd
 import pytest
-from support import ROOT, jobs, snakemake, write_studies
+from support import ROOT, assert_same_tables, jobs, snakemake, write_studies
 
 from thbcore.study.folder import write_study_folder
 
@@ -222,3 +223,21 @@ def test_a_run_that_cannot_end_warns_at_once_and_keeps_its_iterations(folder):
     assert "would not fit the memory" in outcome.err
     (row,) = pd.read_csv(folder / TABLE).itertuples()
     assert (row.stop_reason, row.outcome) == ("memory", "held") and row.dofs > 50_000
+
+
+def test_many_short_runs_share_warm_processes_and_give_the_same(folder, tmp_path):
+    (folder / "config" / "mine.py").write_text(
+        "import os, sys\ndef first(solution):\n"
+        "    if solution.case.theta == 0.3:\n        os._exit(9)\n"
+        "    return sys.__dict__.setdefault('first_theta', solution.case.theta)"
+    )
+    grid = {"theta": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]}
+    write_studies(folder, s=TINY | {"grid": grid, "measure": "mine.py:first"})
+    single = shutil.copytree(folder, tmp_path / "single")
+    outcome = snakemake(folder, TABLE)
+    assert outcome.status == 1 and re.search(r"batch +2\n", outcome.err)
+    assert "of 9 runs: 8 held, 0 failed, 0 not covered, 1 unfinished" in outcome.err
+    rows = pd.read_csv(folder / "results" / "iterations.csv")
+    assert list(rows["first"]) == list(rows.theta)  # no run sees what another has left behind
+    assert re.search(r"run +9\n", snakemake(single, TABLE, "--forceall").err)
+    assert_same_tables(folder, single)

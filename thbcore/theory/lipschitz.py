@@ -77,9 +77,7 @@ def _layers(
     for n in range(rule.shape[-1]):
         nodes, weights = ((*axes[:-1], axes[-1][n : n + 1]) for axes in (rule.nodes, rule.weights))
         layer = replace(pieces, rule=replace(rule, nodes=nodes, weights=weights))
-        # A direction with one node counts as that of a face, whose width is no part of the volume.
-        scaled = part(divisor, n) * layer.volume / pieces.volume
-        yield layer, degree, [(along, part(c, n)) for along, c in operator], scaled
+        yield layer, degree, [(along, part(c, n)) for along, c in operator], part(divisor, n)
 
 
 def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats) -> Floats:

@@ -215,6 +215,8 @@ class Call:
             if not status.current(step):
                 self._force(*targets_of(step))
             if step == "report":
+                # All runs are packed at once here, so that no study gets batches of its own.
+                self._verified_by(run for run in self.plan.runs() if not status.verified(run))
                 parts = [part for part in status.parts() if whole or not status.current(part)]
                 return [path for part in parts for path in self._files_of(part)]
             return self._verified_by(
