@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-install test-environments test-slurm test-survival test-browsers test-polygons test-families lint benchmark
+.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-families lint benchmark
 
 install: .venv/installed
 
@@ -12,6 +12,9 @@ study: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/pytest -n auto --dist worksteal
+
+test-long: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal -m "long and not survival"
 
 test-install: .venv/installed-test
 	$(BIN)/pytest -m install

@@ -33,7 +33,7 @@ studies:
     theta: 0.7
     stop: {max_dofs: 5000}
     figures:
-      rates: {y: [rate, optimal_rate], x: problem.define.omega, curves: marking}
+      rates: {y: [rate, attainable_rate], x: problem.define.omega, curves: marking}
 
   theta:
     question: How does the contraction depend on the marking parameter θ?

@@ -68,7 +68,7 @@ def test_the_jobs_of_a_dead_call_are_waited_for_or_kept_from_starting(start, cap
     assert job.stdout.readline()
     threading.Timer(0.3, job.kill).start()
     assert is_free() and job.poll() is not None and "waiting" in capsys.readouterr().err
-    assert b"replaced" in start(f"join(Path({str(call)!r}))").stderr.read()
+    assert b"has taken over" in start(f"join(Path({str(call)!r}))").stderr.read()
 
 
 def test_a_holder_on_another_machine_lives_while_it_renews_its_lease(start, monkeypatch):

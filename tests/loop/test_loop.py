@@ -131,6 +131,7 @@ def test_forty_levels_at_a_free_end():
     assert errors[1] == pytest.approx(errors[0], rel=1e-8)
 
 
+@pytest.mark.long
 def test_the_l_keeps_its_rate_through_forty_levels():
     run = iterates(problem="lshape", degree=4, theta=0.6, stop={"max_levels": 40})
     middle, last = next(i for i in run if i.solution.mesh.levels >= 32), run[-1]
@@ -144,6 +145,7 @@ def test_the_l_keeps_its_rate_through_forty_levels():
 
 @pytest.mark.filterwarnings("ignore:the .* is left empty")
 @pytest.mark.parametrize("solution", ["(1-x)**1.6", "x**1.6"])
+@pytest.mark.long
 def test_where_double_precision_runs_out_the_run_says_so(solution):
     keys = {"problem": {"solution": solution}, "dim": 1, "degree": 6, "theta": 0.3}
     start = {"point": int("1-x" in solution), "times": 12}

@@ -42,6 +42,7 @@ def rate(run, column):
     return fit_rate(run.columns["dofs"], run.columns[column]).value
 
 
+@pytest.mark.long
 def test_the_quasilinear_example(tmp_path, monkeypatch):
     run = example("quasilinear", tmp_path, monkeypatch)
     assert [rate(run, "error"), rate(run, "estimator")] == pytest.approx([1, 1], abs=0.1)
@@ -55,6 +56,7 @@ def test_the_plate_example(tmp_path, monkeypatch):
     assert run.columns["efficiency"][-1] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.long
 def test_the_streamline_example(tmp_path, monkeypatch):
     run = example("streamline", tmp_path, monkeypatch)
     assert rate(run, "error") == pytest.approx(1, abs=0.12) and not run.notes

@@ -122,6 +122,7 @@ def test_reference_errors_on_stretched_domains(stored, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 5, 12, 17, 41, 104, 368])
+@pytest.mark.long
 def test_composed_solutions(tmp_path, seed):
     defects, amiss = composed.examine(seed, tmp_path)
     assert not amiss and all(defect <= 1e-3 for defect in defects.values()), defects

@@ -37,6 +37,7 @@ def assert_tables_compile(folder, tables, preamble):
 @pytest.mark.parametrize(
     "preamble", [r"\documentclass{article}", r"\documentclass[12pt]{article}\usepackage{booktabs}"]
 )
+@pytest.mark.long
 def test_the_standard_tables_fit(reported, preamble, tmp_path):
     folder, plan = reported
     with chdir(folder):

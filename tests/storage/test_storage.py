@@ -97,6 +97,7 @@ def test_resuming_another_case_is_refused(cli, case_file, stored, change, word):
     assert thbcore.load_run("run.h5").case == thbcore.make_case(**keys | change)
 
 
+@pytest.mark.long
 def test_kill_leaves_the_earlier_result_and_the_run_goes_on(cli, case_file, stored, tmp_path):
     keys = {"problem": "edge", "theta": 0.3, "stop": {"max_dofs": 1500}}
     earlier = stored(problem="sine", stop={"max_iterations": 2}).path.read_bytes()
@@ -113,6 +114,7 @@ def test_kill_leaves_the_earlier_result_and_the_run_goes_on(cli, case_file, stor
     assert_same_history(thbcore.load_run("run.h5"), stored("whole.h5", **keys))
 
 
+@pytest.mark.long
 def test_a_second_run_with_the_same_output_is_refused(cli, case_file, stored, tmp_path):
     keys, other = {"problem": "edge", "stop": {"max_iterations": 4}}, case_file(problem="sine")
     (tmp_path / "link").symlink_to(tmp_path)

@@ -135,6 +135,7 @@ def test_a_sharp_constant_that_is_too_small_fails(peak, monkeypatch):
 
 
 @pytest.mark.parametrize("m", [2, 4, None])
+@pytest.mark.long
 def test_the_constant_for_all_data_grows_only_without_a_closure(m, tmp_path):
     run = stored(tmp_path, problem=NEEDLE, m=m, measure="sharp_constants", stop={"max_levels": 7})
     entry = thbcore.verify(run)["statements"]["sharp_constant_bounded"]

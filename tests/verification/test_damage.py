@@ -42,6 +42,7 @@ def faults(outcome):
     return {(f["column"], f["iteration"]) for e in statements.values() for f in e.get("faults", [])}
 
 
+@pytest.mark.long
 def test_every_dataset_in_turn(cli, sound):
     assert cli("verify", sound).status == 0
     with h5py.File(sound) as file:

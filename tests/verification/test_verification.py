@@ -244,6 +244,7 @@ def test_face_terms_halve_lambda_and_keep_the_lipschitz_bound(stored):
         assert c["Lambda0_observed"] < c["Lambda0"]
 
 
+@pytest.mark.long
 def test_the_lower_bound_skips_elements_that_the_reference_only_splits(stored):
     """Such a split adds no function, so that the local error would seem to vanish."""
     run = stored(

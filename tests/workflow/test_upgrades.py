@@ -18,6 +18,7 @@ def folder(tmp_path):
     return shutil.copytree(OLD, tmp_path / "old")
 
 
+@pytest.mark.long
 def test_the_copied_rules_find_their_names(folder):
     rules = "".join(path.read_text() for path in folder.rglob("*.smk"))
     assert set(re.findall(r"paths\.(\w+)", rules)) == set(plan.__all__) - {"Plan"}

@@ -48,8 +48,8 @@ def make_case(**keys: Any) -> Case:
     Args:
         problem: a name from the catalogue, such as "lshape"; or a dict with `solution` or `source`,
             and any of `geometry`, `diffusion`, `convection`, `reaction`, `dirichlet`, `neumann`,
-            `robin`, `define`, `name` and `attainable_rate`. Expressions are text, as in "sin(x*y)".
-            docs/domains.md has the shapes and the boundary conditions.
+            `robin`, `define`, `name`, `side_names`, `domain_name` and `attainable_rate`.
+            Expressions are text, as in "sin(x*y)". docs/domains.md has shapes and conditions.
         dim: the dimension; by default the geometry's, or else 2.
         degree: the degree p, or one per direction (2).
         regularity: the smoothness at new knots (p - 1).

@@ -59,6 +59,8 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
         except (OSError, ValueError):
             raise InputError(f"{path}: cannot be read; run snakemake first") from None
     summary, iterations = tables
+    if "seconds" in iterations:
+        iterations["time"] = iterations.groupby("run").seconds.cumsum()
     if name is not None:
         if name not in set(summary.study):
             studies = ", ".join(summary.study.unique())
