@@ -35,6 +35,7 @@ BATCH_SECONDS = 240  # that the runs of a batch are expected to take together, a
 START_SECONDS = 2  # that a run takes however small it is
 SUPERVISORS_MB = 300  # for the processes of Snakemake and the one that works off the batch
 LEAST_RUNS = 4  # per core, below which packing on one machine does not repay the waiting at its end
+MOST_RUNS = 12  # of a batch on one machine, on average; more would leave cores idle at the end
 
 Step = Callable[[str], int]
 """Carries out a step such as "run/RUN", and returns its exit status."""
@@ -64,7 +65,7 @@ def shared_out(requests: Mapping[str, Resources], cores: int) -> list[list[str]]
     if len(runs) < LEAST_RUNS * min(cores, 2) or sys.platform != "linux":  # where forking is safe
         return []
     seconds = {run: _seconds(requests[run]) for run in runs}
-    count = min(cores * ceil(sum(seconds.values()) / (cores * BATCH_SECONDS / 2)), len(runs))
+    count = min(cores * ceil(len(runs) / (cores * MOST_RUNS)), len(runs))
     batches = [list[str]() for _ in range(count)]
     for run in sorted(runs, key=lambda run: -seconds[run]):
         min(batches, key=lambda batch: sum(map(seconds.__getitem__, batch))).append(run)
