@@ -29,11 +29,14 @@ from thbcore.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
 from thbcore.study import paths
 from thbcore.study.planning import Plan
 from thbcore.support.files import write_text
+from thbcore.support.memory import resident_megabytes
 from thbcore.support.messages import say
 
 BATCH_SECONDS = 240  # that the runs of a batch are expected to take together, at most
 START_SECONDS = 2  # that a run takes however small it is
-SUPERVISORS_MB = 300  # for the processes of Snakemake and the one that works off the batch
+SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
+WARM_MB = 500  # for the process that has loaded the libraries, and for the margin below
+MARGIN_MB = 200  # by which a run may grow before it is next looked at
 LEAST_RUNS = 4  # per core, below which packing on one machine does not repay the waiting at its end
 MOST_RUNS = 12  # of a batch on one machine, on average; more would leave cores idle at the end
 
@@ -74,7 +77,7 @@ def shared_out(requests: Mapping[str, Resources], cores: int) -> list[list[str]]
 
 def request_of_batch(requests: Sequence[Resources]) -> Resources:
     """What a batch asks for. Its runs are made one after another."""
-    megabytes = max(max(r.mem_mb, r.verify_mb) for r in requests) + SUPERVISORS_MB // 2
+    megabytes = max(max(r.mem_mb, r.verify_mb) for r in requests) + WARM_MB
     seconds = sum(map(_seconds, requests))
     minutes = ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60)
     return Resources(megabytes, minutes, max(r.threads for r in requests), megabytes, ceil(seconds))
@@ -121,7 +124,7 @@ def _watch(process: BaseProcess, run: str, seconds: float, megabytes: float) -> 
             rule = "verify" if os.path.exists(paths.RUN.format(run=run)) else "run"
             with log_of(rule, run).open("a") as file:
                 print("thbcore: error: it was killed for lack of memory", file=file)
-        process.join(0.05 if megabytes < inf else None)
+        process.join(0.02 if megabytes < inf else None)
     status = process.exitcode
     process.kill()
     process.join()
@@ -134,10 +137,16 @@ def work_off(plan: Plan, batch: str, megabytes: int, step: Step) -> int:
     On a cluster, a run that takes far longer than expected is put off until the others are done.
     """
     contents = json.loads(contents_path(batch).read_bytes())
-    slack, room = (60, megabytes - SUPERVISORS_MB) if plan.cluster_attempts else (inf, inf)
-    queue = [(run, slack + TIME_MARGIN * _seconds(Resources(*r))) for run, r in contents.items()]
-    failed = []
+    slack, room, failed = inf, inf, []
+    if plan.cluster_attempts:
+        # Compiling the kernels leaves a process large, so that is left to one that then ends.
+        compiler = get_context("fork").Process(target=_warm_up)
+        compiler.start()
+        compiler.join()
     _warm_up()
+    if plan.cluster_attempts:  # a cluster may add up the sizes of processes that share their pages
+        slack, room = 60, megabytes - SNAKEMAKE_MB - MARGIN_MB - resident_megabytes()
+    queue = [(run, slack + TIME_MARGIN * _seconds(Resources(*r))) for run, r in contents.items()]
     for run, seconds in queue:
         status = ResultStatus(plan)
         if not status.solved(run):

@@ -29,8 +29,6 @@ from thbcore.support.messages import guarded, or_exit
 if TYPE_CHECKING:
     from thbcore.study.planning import Plan
 
-SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
-
 
 def _join_family(plan: "Plan", run: str) -> list[str]:
     """Register a run in its family, and return the names of the other runs there.
@@ -71,6 +69,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
+    from thbcore.workflow.batches import SNAKEMAKE_MB
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
     # A user's own methods are loaded from their files, since the plan holds only their digests.
@@ -135,7 +134,7 @@ def _show_urgent_warnings(run: str) -> None:
 def _step(plan: "Plan", request: Request, step: str) -> int:
     """Carry out one step, and return the exit status."""
     from thbcore.reports import outputs
-    from thbcore.workflow.batches import work_off
+    from thbcore.workflow.batches import WARM_MB, work_off
 
     kind, _, name = step.partition("/")
     if kind == "run":
@@ -145,7 +144,8 @@ def _step(plan: "Plan", request: Request, step: str) -> int:
     elif kind == "verify":
         _verify(plan, name, request)
     elif kind == "batch":
-        return work_off(plan, name, request.megabytes, partial(_as_job, plan, request))
+        of_run = request._replace(megabytes=request.megabytes - WARM_MB)
+        return work_off(plan, name, request.megabytes, partial(_as_job, plan, of_run))
     elif kind == "salvage":
         outputs.salvage(plan)
     else:
