@@ -129,12 +129,12 @@ def test_only_simple_mathematics_passes_as_such(label):
 def test_the_example_paper(tmp_path):
     write_study_folder(tmp_path)
     shutil.copytree(ROOT / "examples" / "paper", tmp_path, dirs_exist_ok=True)
-    assert jobs(tmp_path, "--config", "studies=paper.yaml")["run"] == 8
+    assert jobs(tmp_path, "--config", "studies=paper.yaml")["study"] == 1
     assert_compiles(tmp_path, "paper.tex")
 
     study = tmp_path / "paper.yaml"
     study.write_text(study.read_text().replace("      cost:", "      convergence:"))
-    assert not {"run", "verify"} & set(jobs(tmp_path, "--config", "studies=paper.yaml"))
+    assert not {"run", "verify", "batch"} & set(jobs(tmp_path, "--config", "studies=paper.yaml"))
     folder = tmp_path / "results" / "studies" / "paper"
     assert (
         not (folder / "cost.pdf").exists()
