@@ -60,3 +60,27 @@ def test_the_matrices_of_former_elements_serve_multigrid_as_coarsening_does():
     assert anew.element_matrices.cell_matrices()[0].which.min() < 0
     assert abs(last.steps - anew.steps) <= 1
     np.testing.assert_allclose(last.coefficients, anew.coefficients, atol=1e-11)
+
+
+SECTOR = {"geometry": {"shape": "sector", "angle": "3pi/2"}, "solution": "r^(2/3) sin(2 phi/3)"}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"problem": "lshape"},
+        {"problem": "corner", "dim": 1, "split": 3},
+        {"problem": "kellogg", "elements": 2},
+        {"problem": SECTOR, "elements": 1},
+        {"problem": {"solution": "hypot(1-x, y)^1.5", "neumann": {"sides": [1]}}},
+    ],
+)
+def test_cells_sampled_ahead_and_kept_faces_give_what_new_samples_give(keys):
+    case = thbcore.make_case(**keys, stop={"max_iterations": 13})
+    iterates = list(thbcore.adapt(case))
+    assert any(iterate.solution.samples._ahead for iterate in iterates)
+    for iterate in iterates[2::5]:
+        anew = thbcore.solve(case, iterate.solution.mesh)
+        assert anew.energy == pytest.approx(iterate.energy, rel=1e-10)
+        assert thbcore.true_error(anew) == pytest.approx(iterate.error, rel=1e-7)
+        np.testing.assert_allclose(thbcore.estimate(anew), iterate.indicators, rtol=1e-5)

@@ -57,6 +57,11 @@ def assembled_vector(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floa
     return sums
 
 
+def _from_moments(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """As `assembled_vector`, for integrals against the Legendre polynomials of the elements."""
+    return assembled_vector(space, ((e, space.b_spline_integrals(e, m)) for e, m in parts))
+
+
 def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
     """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
     elements, matrices = zip(*blocks, strict=True)
@@ -90,9 +95,7 @@ def _row_sums(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
     """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
     parts, space = list(of_robin), samples.space
     if samples.groups[0].loads.row_sums is not None:
-        parts.append(
-            assembled_vector(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
-        )
+        parts.append(_from_moments(space, ((g.elements, g.loads.row_sums) for g in samples.groups)))
     return space.thb_extraction.T @ np.sum(parts, axis=0) if parts else None
 
 
@@ -112,9 +115,9 @@ def _constants(samples: MeshSamples) -> Constants | None:
     for group in samples.groups:
         pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
         moments = pieces.legendre_integrals(pieces.spread(abs_det), space.mesh.degree)
-        parts.append((group.elements, space.b_spline_integrals(group.elements, moments)))
+        parts.append((group.elements, moments))
     basis = csr_array(space.carrier_piece[space.active] == np.array(floating)[:, None], dtype=float)
-    return Constants(basis, space.thb_extraction.T @ assembled_vector(space, parts))
+    return Constants(basis, space.thb_extraction.T @ _from_moments(space, parts))
 
 
 def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> SystemMatrix:
@@ -216,7 +219,7 @@ class GalerkinSystem:
         """
         samples, space = self.samples, self.space
         weak = has_weak_load(samples.problem, samples.scheme)
-        load = assembled_vector(space, ((g.elements, g.loads.source) for g in samples.groups))
+        load = _from_moments(space, ((g.elements, g.loads.source) for g in samples.groups))
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)

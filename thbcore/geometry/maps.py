@@ -20,6 +20,7 @@ from thbcore.geometry.patch import Patch
 from thbcore.quadrature.pieces import Pieces, lattice, powers
 from thbcore.quadrature.warped import Warped
 from thbcore.splines import tensor
+from thbcore.splines.cell_list import CellList
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
@@ -290,7 +291,7 @@ class Geometry:
             ).all():
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 
-    def host(self, mesh: Mesh, elements: Ints | slice) -> Ints:
+    def host(self, mesh: CellList, elements: Ints | slice) -> Ints:
         """For some elements of a mesh, the element of the map that holds the low corner of each."""
         depth = self.mesh.levels - 1
         level = np.minimum(mesh.level[elements], depth)
@@ -325,7 +326,7 @@ class Geometry:
         parts = 2 ** self.mesh.level[self.host(mesh, slice(None))]
         return np.any([knots.cells_per_span[mesh.level] % parts for knots in mesh.knots], axis=0)
 
-    def chart(self, mesh: Mesh, elements: Ints | slice = slice(None)) -> Chart:
+    def chart(self, mesh: CellList, elements: Ints | slice = slice(None)) -> Chart:
         """The map on some elements of a mesh, each of which must lie in one element of the map."""
         host, level, index = self.host(mesh, elements), mesh.level[elements], mesh.index[elements]
         factors: list[tensor.Factor] = []

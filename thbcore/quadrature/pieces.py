@@ -284,8 +284,13 @@ class Pieces(ArrayRecord):
 
     def total(self, values: Floats, axis: int = -1) -> Floats:
         """Sum values over the pieces of each owner. The owners must be sorted."""
-        starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        starts = self._starts
         return values if len(starts) == len(self) else np.add.reduceat(values, starts, axis=axis)
+
+    @cached_property
+    def _starts(self) -> Ints:
+        """[owners] the first piece of each owner."""
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
     def of_owners(self, values: Floats) -> Floats:
         """[..., pieces] the entry of values [..., owners] that belongs to each piece's owner.
@@ -302,7 +307,8 @@ class Pieces(ArrayRecord):
     def flat(self, values: Floats | float) -> Floats:
         """[points, pieces] values that broadcast to the grid [n_d, …, n_1, pieces], flattened."""
         shape = (*self.rule.shape[::-1], len(self))
-        return np.broadcast_to(values, shape).reshape(len(self.rule.product), len(self))
+        whole = values if np.shape(values) == shape else np.broadcast_to(values, shape)
+        return np.reshape(whole, (len(self.rule.product), len(self)))
 
     def spread(self, values: Floats | float) -> Floats:
         """[points, pieces] a number or values [points or 1, pieces], repeated at every point."""

@@ -21,6 +21,7 @@ from thbcore.support.arrays import Floats, Ints
 from thbcore.support.records import ArrayRecord, mapped
 
 H1, L2 = 2, 3  # the rows of `ElementSums.projection_error` after RESIDUAL and ERROR
+GRADED = 2.0**-7  # a piece this small, as a share of its element, has taken several rounds of cuts
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class ElementSums(ArrayRecord):
     projection_error: Floats  # [4, elements] the squared norms of what compression has left out
     uncertain: Floats  # [2, elements] the part of the first two that lay on unresolved pieces
     unconverged: Ints  # [2, elements] the gravest reason among the element's pieces
+    points: Ints  # [elements] how many points the data needed
+    singular_corner: Ints  # [elements] see `singular_corners`
 
 
 @traced
@@ -49,12 +52,30 @@ def _left_out(data: ElementData, projection: ElementData) -> dict[int, Floats]:
     return norms
 
 
+def singular_corners(pieces: Pieces) -> Ints:
+    """[owners] a corner towards which the pieces have been cut again and again, or else -1.
+
+    Bit k of the number says whether the corner is at the high end of direction k.
+    """
+    corners = np.full(pieces.owner[-1] + 1, -1)
+    if type(pieces) is Pieces and len(pieces) > len(corners):
+        high = pieces.low + pieces.size == 1
+        found = ((pieces.size <= GRADED) & (high | (pieces.low == 0))).all(axis=0)
+        corners[pieces.owner[found]] = 2 ** np.arange(len(high)) @ high[:, found]
+    return corners
+
+
 def sums_of(samples: Samples[ElementData]) -> ElementSums:
     """The sums of samples that are not compressed."""
-    pieces, count = samples.pieces, samples.owners
-    volume = pieces.total(pieces.integral(samples.data.abs_det))
-    unconverged = np.maximum.reduceat(samples.unconverged, samples.starts()[:-1], axis=1)
-    return ElementSums(volume, np.zeros((4, count)), np.zeros((2, count)), unconverged)
+    pieces, count, starts = samples.pieces, samples.owners, samples.starts()
+    return ElementSums(
+        volume=pieces.total(pieces.integral(samples.data.abs_det)),
+        projection_error=np.zeros((4, count)),
+        uncertain=np.zeros((2, count)),
+        unconverged=np.maximum.reduceat(samples.unconverged, starts[:-1], axis=1),
+        points=np.diff(starts) * len(pieces.rule.product),
+        singular_corner=singular_corners(pieces),
+    )
 
 
 def compressed(
@@ -79,10 +100,10 @@ def compressed(
     squares = np.zeros((4, len(pieces)))
     for row, integrand in _left_out(samples.data, projection).items():
         squares[row] = pieces.integral(integrand)
-    sums = ElementSums(
-        whole.integral(data.abs_det),
-        pieces.total(squares),
-        pieces.total(squares[:H1] * (samples.unconverged > 0)),
-        np.maximum.reduceat(samples.unconverged, starts, axis=1),
+    sums = replace(
+        sums_of(samples),
+        volume=whole.integral(data.abs_det),
+        projection_error=pieces.total(squares),
+        uncertain=pieces.total(squares[:H1] * (samples.unconverged > 0)),
     )
     return Samples(whole, data, np.zeros((2, len(whole)), dtype=np.int8)), sums

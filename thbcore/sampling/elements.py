@@ -18,7 +18,7 @@ from thbcore.quadrature.decay import DEEPEST, DecayTest
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.cell_list import CellList
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.records import mapped
@@ -135,7 +135,7 @@ class _ElementProbe:
 
 def sample_elements(
     problem: Problem,
-    mesh: Mesh,
+    mesh: CellList,
     elements: Ints,
     scheme: Scheme,
     names: tuple[Name, ...],

@@ -33,6 +33,17 @@ class FaceSet:
             self, elements=self.elements[which], side=self.side[which], neighbors=neighbors
         )
 
+    def renumbered(self, mesh: Mesh, numbers: Ints) -> "FaceSet":
+        """These faces on another mesh, in which the present elements have the given `numbers`."""
+        neighbors = None if self.neighbors is None else numbers[self.neighbors]
+        return replace(self, mesh=mesh, elements=numbers[self.elements], neighbors=neighbors)
+
+    @property
+    def key(self) -> tuple[int, bytes, bytes, bytes]:
+        """A value that is equal for equal sets of faces of one mesh."""
+        neighbors = b"" if self.neighbors is None else self.neighbors.tobytes()
+        return self.normal, self.elements.tobytes(), self.side.tobytes(), neighbors
+
     @property
     def far(self) -> tuple[int, Ints]:
         """The faces' normal direction and [faces] their end, in the neighbours' coordinates."""

@@ -298,18 +298,28 @@ def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple
     }
 
 
-def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+Request = tuple[FaceSet, tuple[Name, ...]]
+"""A set of faces, with the names of the data to sample on it."""
+
+
+def flux_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
-    parts = [sample_faces(problem, where, scheme, ("diffusion",)) for where in on_kinks(mesh)]
+    requests: list[Request] = [(where, ("diffusion",)) for where in on_kinks(mesh)]
     for sides, names in flux_conditions(problem).values():
-        parts += [sample_faces(problem, w, scheme, names) for w in with_area(problem, mesh, sides)]
-    return [faces for some in parts for faces in some]
+        requests += [(where, names) for where in with_area(problem, mesh, sides)]
+    return requests
 
 
-def dirichlet_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+def dirichlet_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The faces with an area on Dirichlet sides; none if the data vanish."""
     sets = [] if is_homogeneous(problem) else with_area(problem, mesh, problem.dirichlet_sides)
-    return [faces for where in sets for faces in sample_faces(problem, where, scheme, DIRICHLET)]
+    return [(where, DIRICHLET) for where in sets]
+
+
+def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+    """The samples of the `flux_requests`."""
+    requests = flux_requests(problem, mesh)
+    return [f for where, names in requests for f in sample_faces(problem, where, scheme, names)]
 
 
 @lru_cache(maxsize=16)

@@ -25,10 +25,10 @@ FULL = BATCH_POINTS // 3  # groups with fewer points are joined
 
 @dataclass(frozen=True, eq=False)
 class ElementVectors(ArrayRecord):
-    """Integrals against the B-splines on each element, [Π(p + 1), elements]."""
+    """Integrals against the Legendre polynomials V on each element, [Π(p + 1), elements]."""
 
     source: Floats  # the load
-    row_sums: Entry  # a(1, B), or None if the form vanishes on constants
+    row_sums: Entry  # a(1, V), or None if the form vanishes on constants
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.elements import ERROR, RESIDUAL, sample_elements
 from thbcore.sampling.scheme import Scheme
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.cell_list import CellList
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
 
@@ -112,7 +112,7 @@ def _masking_slope(
 
 def load_moments(
     problem: Problem,
-    mesh: Mesh,
+    mesh: CellList,
     scheme: Scheme,
     elements: Ints,
     raw: Samples[ElementData],

@@ -4,29 +4,30 @@ The samples of an element depend on that element alone. A finer mesh therefore t
 the elements that it shares with the mesh before, and samples only the new ones.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
 
-from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem
 from thbcore.quadrature.samples import picked
-from thbcore.sampling.compression import ElementSums, compressed, sums_of
-from thbcore.sampling.elements import sample_elements
-from thbcore.sampling.faces import Faces, dirichlet_faces, flux_faces
-from thbcore.sampling.fit import can_fit, fitted
+from thbcore.sampling.ahead import SampledAhead, at_singular_corners, sampled_ahead
+from thbcore.sampling.batch import Sampled, sample_batch
+from thbcore.sampling.compression import ElementSums
+from thbcore.sampling.face_samples import FaceSamples
+from thbcore.sampling.faces import Faces, dirichlet_requests, flux_requests
 from thbcore.sampling.floating import balanced
-from thbcore.sampling.groups import ElementVectors, Group, tidied
-from thbcore.sampling.load import load_moments
+from thbcore.sampling.groups import Group, tidied
 from thbcore.sampling.scheme import Scheme, element_batches
+from thbcore.splines.cell_list import CellList
+from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.threads import in_parallel
 
 BATCHES_AT_A_TIME = 16  # are sampled and then joined, so that small groups never pile up
-_DATA: tuple[Name, ...] = ("source", "gradient", "solution")
 
 
 class MeshSamples:
@@ -34,6 +35,8 @@ class MeshSamples:
 
     Args:
         previous: the samples of a coarser mesh, to take over if they have the same `reuse_key`.
+        later: a small mesh that the following ones are known to lead to. All its cells are then
+            sampled at once, which is far quicker than a few at a time.
 
     Attributes:
         groups: the samples on the elements.
@@ -41,29 +44,30 @@ class MeshSamples:
     """
 
     def __init__(
-        self, problem: Problem, space: Space, scheme: Scheme, previous: "MeshSamples | None" = None
+        self,
+        problem: Problem,
+        space: Space,
+        scheme: Scheme,
+        previous: "MeshSamples | None" = None,
+        later: Mesh | None = None,
     ) -> None:
         self.problem, self.space, self.scheme = balanced(problem), space, scheme
-        self.reuse_key = (
-            problem.data,
-            space.mesh.knots,
-            scheme,
-        )  # equal for samples that can be shared
+        self.reuse_key = problem.data, space.mesh.knots, scheme  # equal if samples can be shared
         previous = previous if previous and previous.reuse_key == self.reuse_key else None
         # `by_fixed_rule` is taken over only if it has been computed.
         self._previous_fixed: MeshSamples | None = previous and vars(previous).get("by_fixed_rule")
 
+        self._on_faces = FaceSamples(self.problem, scheme)
         # `places` says where the sums of each element stand in the list `sums`.
         places, groups, sums = self._take_over(previous)
-        batches = element_batches(space.mesh, np.flatnonzero(places < 0), scheme)
-        count = sum(len(part.volume) for part in sums)
-        for first in range(0, len(batches), BATCHES_AT_A_TIME):
-            parts = list(
-                chain(*in_parallel(self._sample, batches[first : first + BATCHES_AT_A_TIME]))
-            )
+        self._ahead: list[SampledAhead] = previous._ahead if previous else []
+        if later:
+            cells = CellList.of(later.knots, later.cell_level, later.cell_index)
+            self._ahead = sampled_ahead(self.problem, scheme, cells)
+        for parts in self._new_samples(previous, places < 0):
             for group, group_sums in parts:
+                count = sum(len(part.volume) for part in sums)
                 places[group.elements] = count + np.arange(len(group.elements))
-                count += len(group.elements)
                 sums.append(group_sums)
             groups += tidied([group for group, _ in parts])
         self.groups: list[Group] = tidied(groups)
@@ -72,7 +76,10 @@ class MeshSamples:
     def _take_over(
         self, previous: "MeshSamples | None"
     ) -> tuple[Ints, list[Group], list[ElementSums]]:
-        """Each element's number in the mesh before or -1, and that mesh's groups and sums."""
+        """Each element's number in the mesh before or -1, and that mesh's groups and sums.
+
+        The faces are taken over too.
+        """
         mesh = self.space.mesh
         if previous is None:
             return np.full(len(mesh), -1), [], []
@@ -82,35 +89,32 @@ class MeshSamples:
         shared = np.flatnonzero(old_numbers >= 0)
         new_numbers = np.full(len(old_mesh) + 1, -1)  # the last entry is that of -1
         new_numbers[old_numbers[shared]] = shared
+        self._on_faces.take_over(previous._on_faces, mesh, new_numbers)
         groups = [replace(group, elements=new_numbers[group.elements]) for group in previous.groups]
         return old_numbers, groups, [previous.sums]
 
-    def _sample(self, batch: Ints) -> list[tuple[Group, ElementSums]]:
-        """Sample a batch of elements, integrate their load, and shrink the samples if possible.
+    def _new_samples(self, previous: "MeshSamples | None", new: Bools) -> Iterator[list[Sampled]]:
+        """The samples of the flagged elements, a few batches at a time."""
+        mesh = self.space.mesh
+        yield from (self._taken(ahead, new) for ahead in self._ahead)
+        self._ahead = [ahead for ahead in self._ahead if not ahead.is_spent(mesh)]
+        if previous and new.any():
+            old_mesh = previous.space.mesh
+            split = np.unique(mesh.ancestors(old_mesh)[new])
+            cells = at_singular_corners(old_mesh, previous.sums, split)
+            for ahead in sampled_ahead(self.problem, self.scheme, cells) if cells else ():
+                self._ahead.append(ahead)
+                yield self._taken(ahead, new)
+        batches = element_batches(mesh, np.flatnonzero(new), self.scheme)
+        sample = partial(sample_batch, self.problem, mesh, self.scheme)
+        for first in range(0, len(batches), BATCHES_AT_A_TIME):
+            yield list(chain(*in_parallel(sample, batches[first : first + BATCHES_AT_A_TIME])))
 
-        The load is integrated here because it may need the samples before they are shrunk.
-        """
-        problem, space, scheme, parts = self.problem, self.space, self.scheme, []
-        degree = space.mesh.degree
-        compresses = scheme.adaptive and problem.has_constant_form
-        # Where the map degenerates, no polynomial is near u in the energy norm.
-        fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
-        for elements, raw in sample_elements(problem, space.mesh, batch, scheme, _DATA):
-            samples, sums = (
-                compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
-            )
-            moments = load_moments(problem, space.mesh, scheme, elements, raw, samples)
-            loads, pieces = (
-                ElementVectors(space.b_spline_integrals(elements, moments), None),
-                samples.pieces,
-            )
-            if (reaction := samples.data.energy_form.get(((), ()))) is not None:
-                moments = pieces.legendre_integrals(pieces.spread(reaction), degree)
-                loads = replace(loads, row_sums=space.b_spline_integrals(elements, moments))
-            fit = None
-            if fits and scheme.audit_degree is None and can_fit(samples):
-                samples, fit = fitted(samples, degree)
-            parts.append((Group(elements, samples, loads, fit), sums))
+    def _taken(self, ahead: SampledAhead, new: Bools) -> list[Sampled]:
+        """The samples that `ahead` has of the `new` elements. Their flags are cleared."""
+        parts = list(ahead.taken(self.space.mesh, new))
+        for group, _ in parts:
+            new[group.elements] = False
         return parts
 
     @cached_property
@@ -121,7 +125,7 @@ class MeshSamples:
     @cached_property
     def faces(self) -> list[Faces]:
         """The faces with a term in the estimator: Neumann, Robin and inner C⁰ faces."""
-        return flux_faces(self.problem, self.space.mesh, self.scheme)
+        return self._on_faces(flux_requests(self.problem, self.space.mesh))
 
     @property
     def robin_faces(self) -> list[Faces]:
@@ -132,7 +136,7 @@ class MeshSamples:
     @cached_property
     def dirichlet_faces(self) -> list[Faces]:
         """The faces with Dirichlet data; none if these vanish."""
-        return dirichlet_faces(self.problem, self.space.mesh, self.scheme)
+        return self._on_faces(dirichlet_requests(self.problem, self.space.mesh))
 
     @cached_property
     def peclet(self) -> float:

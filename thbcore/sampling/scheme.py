@@ -24,7 +24,7 @@ from thbcore.quadrature.adaptive import (
 from thbcore.quadrature.cells import Cells
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Data, Samples
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.cell_list import CellList
 from thbcore.support.arrays import Bools, Floats, Ints
 
 Quadrature = int | Literal["auto"]
@@ -106,7 +106,7 @@ def presplit(pieces: Pieces, counts: Ints) -> Pieces:
     return pieces
 
 
-def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
+def element_batches(mesh: CellList, elements: Ints, scheme: Scheme) -> list[Ints]:
     """Cut a list of elements into batches."""
     counts, rule = np.ones(len(elements), dtype=np.int64), scheme.rule()
     if scheme.survey:
@@ -115,7 +115,7 @@ def element_batches(mesh: Mesh, elements: Ints, scheme: Scheme) -> list[Ints]:
     return np.split(elements, np.flatnonzero(np.diff(batch)) + 1) if len(elements) else []
 
 
-def _on_cells(mesh: Mesh, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
+def _on_cells(mesh: CellList, chart: Chart, cells: Cells, rule: Rule, survey: bool) -> Pieces:
     """The first pieces on the cells into which surfaces of the data cut some elements.
 
     A cell may be a triangle, mapped from a square. Along one of its coordinates, a spline then has
@@ -149,7 +149,7 @@ def _parts(
 
 def sample(
     problem: Problem,
-    mesh: Mesh,
+    mesh: CellList,
     elements: Ints,
     uncut: Pieces,
     scheme: Scheme,

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.splines.cell_list import CellList
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.knots import Knots
 from thbcore.support.arrays import Bools, Floats, Ints, boxes, multi_indices
@@ -93,7 +94,7 @@ def _descend(
         cells[n] = cell
 
 
-class Mesh:
+class Mesh(CellList):
     """An immutable hierarchical mesh. Its *elements* are the cells that are not refined.
 
     Cells are listed by level. Level 0 runs patch by patch with the first index fastest, and the
@@ -101,10 +102,7 @@ class Mesh:
     are the whole mesh. Elements keep the order of the cells.
 
     Attributes:
-        level: [elements] the level of each element.
-        index: [elements, d] its place in the full grid of that level. The indices of a patch
-            follow those of the patch before it, in every direction.
-        first_cells: [levels, patches + 1, d] where the indices of each patch begin.
+        level, index: [elements] and [elements, d] the level and index of every element.
         cells: [elements] the number of each element as a cell.
         cell_level, cell_index: [cells] and [cells, d] the level and index of every cell.
         parent, child: [cells] the parent and the first child of each cell, or -1.
@@ -113,17 +111,10 @@ class Mesh:
     def __init__(
         self, knots: Sequence[Knots], refined: Bools | None = None, gluing: Gluing | None = None
     ) -> None:
-        self.knots = tuple(knots)
-        self.dim = len(self.knots)
-        self.degree = tuple(direction.degree for direction in self.knots)
-        self.split = self.knots[0].split
-        self.max_levels = min(len(direction.cells) for direction in self.knots)
-        self.patches = len(self.knots[0].breaks)
+        super().__init__(knots)
         self.gluing = Gluing(self.dim, self.patches) if gluing is None else gluing
-        self.first_cells = np.stack([t.first_cells[: self.max_levels] for t in self.knots], axis=2)
         starts, sides = self.first_cells[0, :-1], np.diff(self.first_cells[0], axis=0)
         self._roots = np.cumsum([0, *sides.prod(axis=1)])
-        self._patch_of_root = np.repeat(np.arange(self.patches), sides[:, 0])
         self._children, roots = self.split**self.dim, int(self._roots[-1])
         self.refined = np.zeros(roots, dtype=bool) if refined is None else refined
         cells = len(self.refined)
@@ -149,9 +140,6 @@ class Mesh:
         """Only the knots, the flags and the gluing are pickled. All else follows from them."""
         return Mesh, (self.knots, self.refined, self.gluing)
 
-    def __len__(self) -> int:
-        return len(self.cells)
-
     def __repr__(self) -> str:
         return f"<Mesh: {len(self)} elements on {self.levels} levels, d = {self.dim}>"
 
@@ -159,17 +147,6 @@ class Mesh:
     def element_of_cell(self) -> Ints:
         """The number of each cell as an element, or -1 if it is refined, as an array [cells]."""
         return np.where(self.refined, -1, np.cumsum(~self.refined) - 1)
-
-    def patch_of(self, level: Ints, index: Ints) -> Ints:
-        """The patch, counted from 0, of cells (level [n], index [n, d])."""
-        if self.patches == 1:
-            return np.zeros(len(level), dtype=np.int64)
-        return self._patch_of_root[index[:, 0] // self.split**level]
-
-    @cached_property
-    def patch_index(self) -> Ints:
-        """The patch of each element, counted from 0."""
-        return self.patch_of(self.level, self.index)
 
     @property
     def patch(self) -> Ints:
@@ -180,11 +157,6 @@ class Mesh:
     def cell_counts(self) -> Ints:
         """The number of cells per direction in the full grids, as [levels, patches, d]."""
         return np.diff(self.first_cells, axis=1)
-
-    @cached_property
-    def corners(self) -> Floats:
-        """The low and the high corner of each patch's parameter domain, as [2, patches, d]."""
-        return np.array([[(breaks[0], breaks[-1]) for breaks in t.breaks] for t in self.knots]).T
 
     def touching(self, sides: Sequence[int] | Ints, k: int) -> tuple[Ints, Ints]:
         """The elements that touch one of the given sides whose normal is direction k.
@@ -200,19 +172,6 @@ class Mesh:
             touches[end] = chosen[self.patch_index, k, end] & (self.index[:, k] == limit)
         ends, elements = np.nonzero(touches)
         return elements, ends
-
-    def shares(self, elements: Ints | slice = slice(None)) -> Floats:
-        """The side lengths [elements, d] of some elements, relative to the whole domain.
-
-        The domain is taken to be a unit cube that is made of equal patches.
-        """
-        lengths = np.ptp(self.corners, axis=0) * self.patches ** (1 / self.dim)
-        return self.widths(elements) / lengths[self.patch_index[elements]]
-
-    def widths(self, elements: Ints | slice = slice(None)) -> Floats:
-        """The side lengths [elements, d] of some elements in the parameter domain."""
-        level, index = self.level[elements], self.index[elements]
-        return np.stack([t.width(level, index[:, k]) for k, t in enumerate(self.knots)], axis=1)
 
     def bounds(self) -> tuple[Floats, Floats]:
         """The elements' low and high corners, each [elements, d], in their patch's parameters."""

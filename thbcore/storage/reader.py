@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from math import prod
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
@@ -33,8 +34,20 @@ _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeErro
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
 
 
-def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
-    """The values of a dataset, after a check of its type and its number of axes.
+def _member(group: Any, path: str) -> Any:
+    """The group or dataset at a path below a group. A link to elsewhere counts as missing.
+
+    Groups and datasets are h5py's low-level identifiers here, which are several times faster.
+    """
+    for part in path.encode().split(b"/"):
+        if not group.links.exists(part) or group.links.get_info(part).type != h5py.h5l.TYPE_HARD:
+            raise ValueError(f"'{path}' is missing")
+        group = h5py.h5o.open(group, part)
+    return group
+
+
+def _read(group: Any, name: str, kind: str, axes: int) -> NDArray[Any]:
+    """The values of a dataset below a group, after a check of its type and its number of axes.
 
     A dataset is refused if it refers to data elsewhere, or if it would unpack to far more than its
     stored size.
@@ -42,16 +55,15 @@ def _read(file: h5py.File, name: str, kind: str, axes: int) -> NDArray[Any]:
     Args:
         kind: numpy's letters for the kinds of value allowed. "u" stands for any integer.
     """
-    node = file
-    for part in name.split("/"):
-        if not isinstance(node.get(part, getlink=True), h5py.HardLink):
-            raise ValueError(f"'{name}' is missing")
-        node = node[part]
-    elsewhere = node.external or node.is_virtual
-    unsafe = elsewhere or node.nbytes > 2**16 + 2000 * node.id.get_storage_size()
-    if unsafe or node.ndim != axes or node.dtype.kind.replace("i", "u") not in kind:
+    dataset = _member(group, name)
+    shape, dtype, storage = dataset.shape, dataset.dtype, dataset.get_create_plist()
+    elsewhere = storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL
+    unsafe = elsewhere or prod(shape) * dtype.itemsize > 2**16 + 2000 * dataset.get_storage_size()
+    if unsafe or len(shape) != axes or dtype.kind.replace("i", "u") not in kind:
         raise ValueError(f"'{name}' is not what it should be")
-    return node[()]
+    values = np.zeros(shape, dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return values
 
 
 def _attribute(file: h5py.Group, name: str) -> str:
@@ -105,9 +117,9 @@ class Run:
             self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
             self.software = dict(json.loads(_attribute(file, "software")))
             self.notes, self.measures = _texts(file, "notes"), _texts(file, "measures")
-            self._case_mapping = json.loads(_read(file, "case", "S", 1)[0])
+            self._case_mapping = json.loads(_read(file.id, "case", "S", 1)[0])
             self.columns = self._read_history(file)
-            sources = json.loads(_read(file, "methods", "S", 1)[0]) if "methods" in file else {}
+            sources = json.loads(_read(file.id, "methods", "S", 1)[0]) if "methods" in file else {}
             self.methods = {str(name): str(text) for name, text in sources.items()}
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
                 raise ValueError("the history and the iterations differ in number")
@@ -122,14 +134,14 @@ class Run:
         """The columns that every run has, then those of its kind of problem and of its measures."""
         names = layout.HISTORY + layout.DETAILS
         stored = {
-            name: _read(file, f"history/{name}", "u" if name in layout.INTEGERS else "f", 1)
+            name: _read(file.id, f"history/{name}", "u" if name in layout.INTEGERS else "f", 1)
             for name in names
             if self._version > 1 or name not in old_formats.COLUMNS_SINCE_2
         }
         stored = old_formats.with_later_columns(stored)
         further = [*_texts(file, "kind_columns"), *self.measures]
         columns = {name: stored[name] for name in names}
-        columns |= {name: _read(file, f"history/{name}", "uf", 1) for name in further}
+        columns |= {name: _read(file.id, f"history/{name}", "uf", 1) for name in further}
         self._stored = list(columns)
         return columns
 
@@ -185,10 +197,11 @@ class Run:
         return self
 
     @staticmethod
-    def _arrays(file: h5py.File, group: str) -> dict[str, NDArray[Any]]:
-        fields = file[group].get(layout.FIELDS, ())
-        forms = layout.ARRAYS | {layout.FIELDS + name: ("f", 1) for name in fields}
-        return {name: _read(file, f"{group}/{name}", *form) for name, form in forms.items()}
+    def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
+        group, folder = _member(file.id, path), layout.FIELDS.rstrip("/")
+        fields = _member(group, folder) if group.links.exists(folder.encode()) else ()
+        forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1) for name in fields}
+        return {name: _read(group, name, *form) for name, form in forms.items()}
 
     @cached_property
     def case(self) -> Case:
@@ -288,7 +301,7 @@ def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, 
     This takes a third of the time of `Run.record`.
     """
     with run._open() as file:
-        for group in (file[layout.group_name(k)] for k in iterations):
+        for group in (_member(file.id, layout.group_name(k)) for k in iterations):
             names = ("refined", "indicators", "marked")
             refined, indicators, marked = (_read(group, n, *layout.ARRAYS[n]) for n in names)
             yield refined != 0, indicators, marked

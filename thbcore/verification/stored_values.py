@@ -7,6 +7,7 @@ could not give it. Each public function yields a `Fault` for each value that is 
 
 import hashlib
 from collections.abc import Iterator
+from math import isclose, isnan
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
 
 def _same(a: float, b: float) -> bool:
     """Whether two numbers agree to twelve digits, or are both NaN."""
-    return bool(np.isclose(a, b, rtol=1e-12, atol=0, equal_nan=True))
+    return isclose(a, b, rel_tol=1e-12) or (isnan(a) and isnan(b))
 
 
 def _value_unless_divergent(norm: Norm) -> float:

@@ -6,6 +6,7 @@ run's own quadrature, and compared with the stored ones; a difference is a *faul
 """
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -25,7 +26,7 @@ from thbcore.problem.problem import problem_of
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.sampling.compression import H1
 from thbcore.sampling.mesh_samples import MeshSamples
-from thbcore.sampling.scheme import Scheme
+from thbcore.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -33,7 +34,7 @@ from thbcore.storage.layout import Record, Row
 from thbcore.storage.reader import Run
 from thbcore.storage.records import stored_functions
 from thbcore.support.arrays import Floats
-from thbcore.support.errors import BreakdownError, at
+from thbcore.support.errors import BreakdownError, InputError, at
 from thbcore.theory.lipschitz import Lipschitz
 from thbcore.theory.theorem import bulk
 from thbcore.verification import measurements, replay, stored_values, structure
@@ -118,7 +119,11 @@ class _Tracer:
         """The data at the points of a converged quadrature, and the system by the run's own."""
         problem, degree, quadrature = self.problem, self.case.degree, self.case.quadrature
         audited = Scheme.of(degree, "auto", self.degree)
-        run_samples = samples = MeshSamples(problem, space, audited, last.samples if last else None)
+        if last:
+            samples = MeshSamples(problem, space, audited, last.samples)
+        else:
+            samples = MeshSamples(problem, space, audited, later=self._last_small_mesh(audited))
+        run_samples = samples
         matrices = last.system.element_matrices if last else None
         # On a degenerate map the matrix depends on the choice of points, and the audit adds some.
         if quadrature != "auto" or self.degree > max(2, min(degree)) or problem.degenerate:
@@ -127,6 +132,15 @@ class _Tracer:
                 problem, space, scheme, matrices.samples if matrices else None
             )
         return samples, GalerkinSystem(run_samples, matrices)
+
+    def _last_small_mesh(self, scheme: Scheme) -> Mesh | None:
+        """The last mesh of the run whose points fill only one batch, if it can be read."""
+        most = BATCH_POINTS // 2 // len(scheme.rule().product)
+        small = np.flatnonzero(self.run.columns["elements"] <= most)
+        with suppress(InputError):  # damage is reported when its iteration is reached
+            mesh = self.run.solution(int(small[-1])).mesh if len(small) > 2 else None
+            return mesh if mesh and len(mesh) <= most else None
+        return None
 
     def _other_indicators(self, record: Record, recomputed: Recomputed) -> Floats:
         """[elements] the indicators of an estimator other than the residual one.
