@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from time import process_time
 
 import numpy as np
+from timing import Table
 
 import thbcore
 
@@ -69,7 +70,7 @@ def seconds_to(error: float, steps: Steps) -> tuple[float, int]:
     return process_time() - start, dofs
 
 
-def elements(_: object) -> Iterator[list[object]]:
+def elements(_: object) -> Table:
     """The best of five turns each. NGSolve also takes the better of its two ways to refine."""
     yield ["p", "error", "unknowns", "seconds", "NGSolve: unknowns", "seconds", "our time ÷ its"]
     for degree, error in ((2, 1e-3), (2, 1e-4), (3, 1e-3), (3, 1e-5), (4, 1e-3), (4, 1e-5)):

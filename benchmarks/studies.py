@@ -5,12 +5,12 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from tempfile import mkdtemp
 from time import perf_counter
 
 from baseline import extracted
+from timing import Table
 
 EARLIER = "6e3512d"  # the second release
 SMALL = {
@@ -43,7 +43,7 @@ def _times(folder: Path, study: dict[str, object], source: Path | None) -> tuple
     return perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def studies(folder: Path) -> Iterator[list[object]]:
+def studies(folder: Path) -> Table:
     yield ["study", "seconds", "processor seconds", f"÷ {EARLIER}"]
     sources = [None, *filter(None, [extracted(folder, EARLIER)])]
     for source in sources:

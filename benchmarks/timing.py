@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
@@ -11,6 +12,9 @@ from typing import Any
 
 import thbcore
 from thbcore.storage.reader import Run
+
+Table = Iterator[list[object]]
+"""The headings, then the rows."""
 
 STEPS = ("solve", "estimate", "mark", "refine")
 

@@ -11,15 +11,17 @@ from math import isqrt
 
 import numpy as np
 
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Floats, Int32s, Ints
 
 
 @cache
-def _places(size: int, symmetric: bool) -> Ints:
+def _places(size: int, symmetric: bool) -> Int32s:
     """The position [n, n] of each entry in a flat matrix, or in its packed lower triangle."""
-    i, j = np.indices((size, size))
-    high, low = np.maximum(i, j), np.minimum(i, j)
-    return high * (high + 1) // 2 + low if symmetric else size * i + j
+    rows = np.arange(size, dtype=np.int32)
+    if not symmetric:
+        return size * rows[:, None] + rows
+    lower = (rows * (rows + 1) // 2)[:, None] + rows
+    return np.where(rows[:, None] >= rows, lower, lower.T)
 
 
 def triangles(matrices: Floats) -> Floats:
@@ -45,7 +47,7 @@ class CellMatrices:
     which: Ints  # [cells] the number of each cell's matrix, or -1 if it has none
 
     @property
-    def places(self) -> Ints:
+    def places(self) -> Int32s:
         """The position [n, n] of each entry among the stored numbers of its matrix."""
         return _places(self.size, self.blocks[0].ndim == 2)
 

@@ -98,13 +98,13 @@ def _kinds(local: Int32s, matrix: Ints, tags: Ints, kind: Int32s, representative
     return count
 
 
-@kernel("void(i4[:, ::1], i8[::1], i8[::1], i8[:, ::1], u8[:, ::1], i4[::1], f8[:, ::1])")
+@kernel("void(i4[:, ::1], i8[::1], i8[::1], i4[:, ::1], u4[:, ::1], i4[::1], f8[:, ::1])")
 def _add(
     local: Int32s,
     matrix_of_cell: Ints,
     addresses: Ints,
-    sources: Ints,
-    targets: Ints,
+    sources: Int32s,
+    targets: Int32s,
     destination: Int32s,
     values: Floats,
 ) -> None:
@@ -131,8 +131,8 @@ def _add_all(
 ) -> None:
     """Add the cells' matrices to `values`, in the rows `destination` [carriers]; -1 skips a row."""
     sides = [2 * p + 1 for p in space.mesh.degree]
-    place = space.local @ np.cumprod([1, *sides[:-1]])
-    targets = (place + (prod(sides) // 2 - place[:, None])).view(np.uint64)
+    place = (space.local @ np.cumprod([1, *sides[:-1]])).astype(np.int32)
+    targets = (place + (prod(sides) // 2 - place[:, None])).view(np.uint32)
     rows = values.reshape(len(values), prod(sides))
     _add(local, matrices.which, matrices.addresses, matrices.places, targets, destination, rows)
 

@@ -1,0 +1,118 @@
+"""What each feature costs, mostly as a multiple of a run without it."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from time import process_time
+from typing import Any
+
+import numpy as np
+from standard import CASES, FIRST, REPEATS, standard
+from timing import Table, command, timed_run
+
+import thbcore
+from thbcore.loop.measures import sharp_constants
+
+
+def extras(folder: Path) -> Table:
+    yield [
+        "case",
+        "auto ÷ p+1 points",
+        "ring ÷ box, p+1 points",
+        "ring ÷ box, auto",
+        "verify ÷ run",
+        "the same, ring",
+    ]
+    for name in CASES:
+        fixed, auto = standard(folder, name), standard(folder, name, auto=True)
+        rings = [standard(folder, name, auto=flag, problem="ring") for flag in (False, True)]
+        yield [
+            name,
+            auto.cost / fixed.cost,
+            rings[0].cost / fixed.cost,
+            rings[1].cost / auto.cost,
+            *(command("verify", one.run.path)[0] / one.seconds for one in (auto, rings[1])),
+        ]
+
+
+def terms(folder: Path) -> Table:
+    yield ["term", "÷ without it", "solver steps"]
+    plain = standard(folder, FIRST, auto=True, problem="peak")
+    yield ["none", 1, plain.last("solver_steps")]
+    for name, term in {
+        "c = 10": {"reaction": 10},
+        "c = 1 + xy": {"reaction": "1+x*y"},
+        "b = (10, 5)": {"convection": [10, 5]},
+        "b = (20, 10x)": {"convection": [20, "10*x"]},
+        "b = (100, 50)": {"convection": [100, 50]},
+    }.items():
+        problem = {"solution": plain.run.case.problem.solution, **term}
+        timed = timed_run(folder, problem=problem, stop={"max_dofs": 10**5})
+        yield [name, timed.cost / plain.cost, timed.last("solver_steps")]
+
+
+def forms(folder: Path) -> Table:
+    """A user's form for -Δu beside `stiffness_matrix`, each on a new `Space`, in one process."""
+    yield ["problem", "unknowns", "built in, seconds", "a user's form, seconds", "ratio"]
+    mesh = standard(folder, FIRST).run.solution().mesh
+    for name in ("box", "ring"):
+        case = thbcore.make_case(problem={"geometry": name, "source": 1})
+        mesh = thbcore.Mesh(thbcore.first_mesh(case).knots, mesh.refined)
+        ways = thbcore.stiffness_matrix, partial(thbcore.assemble, _laplacian)
+        seconds = np.min([[_seconds(way, case, mesh) for way in ways] for _ in range(REPEATS)], 0)
+        unknowns = thbcore.unknowns(case, thbcore.Space(mesh)).sum()
+        yield [name, unknowns, *seconds, seconds[1] / seconds[0]]
+
+
+def _laplacian(u: Any, v: Any, at: Any) -> Any:
+    return thbcore.dot(u.grad, v.grad)
+
+
+def _seconds(assemble: Callable[..., Any], case: thbcore.Case, mesh: thbcore.Mesh) -> float:
+    start = process_time()
+    assemble(case, thbcore.Space(mesh))
+    return process_time() - start
+
+
+def sharp(folder: Path) -> Table:
+    """The constants for all data on the last mesh of a run with p = 2."""
+    yield ["problem", "d", "unknowns", "elements", "seconds"]
+    for name, dim in (("peak", 2), ("ring", 2), ("slit", 2), ("peak", 3), ("ring", 3)):
+        case = thbcore.make_case(
+            problem=name, dim=dim, stop={"max_dofs": 3000 if dim == 2 else 1000}
+        )
+        *_, last = thbcore.adapt(case)
+        start = process_time()
+        sharp_constants(last.solution)
+        yield [name, dim, last.solution.dofs, len(last.solution.mesh), process_time() - start]
+
+
+def alike(folder: Path) -> Table:
+    yield ["problem", "unknowns", "seconds", "GB", "÷ the first: µs", "KB per unknown"]
+    solution = thbcore.make_case(problem="peak", dim=3).problem.solution
+    corners = [corner[::-1] for corner in itertools.product((0, 0.5), repeat=3)]
+    cubes = [
+        {"degree": 1, "knots": [[0, 0, 1, 1]] * 3, "control_points": np.add(corners, low).tolist()}
+        for low in corners
+    ]
+    first = None
+    for name, keys in {
+        "one patch": {},
+        "eight patches": {"geometry": {"patches": cubes}},
+        "c = 10": {"reaction": 10},
+        "b = (2, 1, 3)": {"convection": [2, 1, 3]},
+        "a Robin side": {"robin": {"sides": [1], "coefficient": 1}},
+    }.items():
+        timed = timed_run(
+            folder,
+            problem={"solution": solution, **keys},
+            elements=2 if "geometry" in keys else 4,
+            dim=3,
+            degree=3,
+            theta=0.7,
+            stop={"max_dofs": 50_000},
+        )
+        costs = np.array([timed.cost, timed.gigabytes / timed.last("dofs")])
+        first = costs if first is None else first
+        yield [name, timed.last("dofs"), timed.seconds, timed.gigabytes, *(costs / first)]
