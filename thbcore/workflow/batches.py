@@ -37,7 +37,9 @@ START_SECONDS = 2  # that a run takes however small it is
 SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
 WARM_MB = 500  # for the process that has loaded the libraries, and for the margin below
 MARGIN_MB = 200  # by which a run may grow before it is next looked at
-LEAST_RUNS = 4  # per core, below which packing on one machine does not repay the waiting at its end
+# On one machine, packing repays the waiting at its end from this many runs on one core, and from
+# twice as many on several.
+LEAST_RUNS = 4
 MOST_RUNS = 12  # of a batch on one machine, on average; more would leave cores idle at the end
 
 Step = Callable[[str], int]

@@ -6,7 +6,7 @@ reach them. The provenance records among the results decide what is to do, and S
 records in `.snakemake/` do not. Results that are up to date stay out of the graph of jobs, whose
 size is Snakemake's main cost.
 
-All use of Snakemake's internals is in internals.py.
+What Snakemake keeps private is touched only in internals.py.
 """
 
 import atexit
