@@ -115,3 +115,30 @@ studies:
     degree: 2
     measure: [sharp_constants]
     stop: {max_levels: 11}
+
+  goal:
+    question: What does marking by a goal gain over marking by energy?
+    grid:
+      mark_by: [goal, energy]
+    # The load lies in one arm of the L, and the goal is the integral of u over a disk in the other.
+    problem:
+      name: two arms
+      geometry: lshape
+      source: exp(-30*((x+0.5)^2 + (y+0.6)^2))
+      goal: (x-0.6)^2 + (y-0.45)^2 < 0.2^2
+    theta: 0.7
+    stop: {max_dofs: 3000}
+
+  eigenvalues:
+    question: How fast do the eigenvalues of the L converge, with adaptivity and without?
+    grid:
+      marking: [doerfler, uniform]
+    problem:
+      name: L-shaped membrane
+      geometry: lshape
+      eigenvalues: [1, 2]
+      exact_eigenvalues: [9.639723844021946, 15.197251926454308]
+      attainable_rate: {adaptive: p/d, uniform: 1/3}
+    elements: 2
+    theta: 0.7
+    stop: {max_dofs: 5000}

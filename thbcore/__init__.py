@@ -34,9 +34,9 @@ if TYPE_CHECKING:
     )
     from thbcore.inputs.load import load_case, make_case
     from thbcore.loop.adapt import adapt
-    from thbcore.loop.estimate import estimate, true_error
+    from thbcore.loop.estimate import true_error
     from thbcore.loop.mark import mark
-    from thbcore.loop.solve import solve
+    from thbcore.loop.steps import estimate, solve
     from thbcore.problem.case import Case
     from thbcore.reports.from_python import study_figure, study_table
     from thbcore.runs.runner import run
@@ -69,10 +69,10 @@ _HOMES = {
     "support.errors": ["BreakdownError", "InputError"],
     "inputs.load": ["load_case", "make_case"],
     "loop.adapt": ["adapt"],
-    "loop.estimate": ["estimate", "true_error"],
+    "loop.estimate": ["true_error"],
     "discretization.first_mesh": ["first_mesh"],
     "loop.mark": ["mark"],
-    "loop.solve": ["solve"],
+    "loop.steps": ["estimate", "solve"],
     "discretization.spline": ["Spline"],
     "splines.admissible": ["neighborhood", "refine", "support_extension"],
     "splines.mesh": ["Mesh"],

@@ -1,9 +1,13 @@
 """The element matrices of the built-in equation, carried over from mesh to mesh."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from thbcore.assembly import element_matrices
 from thbcore.assembly.cell_matrices import CellMatrices
+from thbcore.forms.equation import ElementData
 from thbcore.forms.pull_back import Product, folded
 from thbcore.quadrature.pieces import Pieces
 from thbcore.quadrature.samples import gather
@@ -11,6 +15,17 @@ from thbcore.sampling.groups import Group, restricted
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
+
+Terms = Callable[[ElementData], tuple[list[Product], list[Product]]]
+"""Gives the symmetric terms of a form and its other terms, from the data at some samples."""
+
+
+def _equation_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
+    return data.energy_terms(), data.transport_terms()
+
+
+def _mass_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
+    return [Product(data.abs_det, (), ())], []
 
 
 class EquationMatrices:
@@ -21,14 +36,28 @@ class EquationMatrices:
 
     Args:
         previous: those of a coarser mesh, to take over if its samples can be shared.
+        terms: those of another form that the same samples serve, in place of the equation's.
     """
 
-    def __init__(self, samples: MeshSamples, previous: "EquationMatrices | None" = None) -> None:
-        self.samples, self._space = samples, samples.space
-        self._kept: list[CellMatrices] = []
-        if not samples.problem.has_constant_form:
-            reusable = previous and previous.samples.reuse_key == samples.reuse_key
-            self._kept = self._extended(previous if reusable else None)
+    def __init__(
+        self,
+        samples: MeshSamples,
+        previous: "EquationMatrices | None" = None,
+        terms: Terms = _equation_terms,
+    ) -> None:
+        self.samples, self._space, self._terms = samples, samples.space, terms
+        previous = (
+            previous if previous and previous.samples.reuse_key == samples.reuse_key else None
+        )
+        self._kept = [] if samples.problem.has_constant_form else self._extended(previous)
+        # `mass` is taken over only if it has been computed.
+        self._previous_mass: EquationMatrices | None = previous and vars(previous).get("mass")
+
+    @cached_property
+    def mass(self) -> "EquationMatrices":
+        """The matrices of ∫ U V on the same cells."""
+        previous, self._previous_mass = self._previous_mass, None
+        return EquationMatrices(self.samples, previous, _mass_terms)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """The energy's matrices, and then any of the transport."""
@@ -48,7 +77,7 @@ class EquationMatrices:
         """The matrices of the mesh before, with one more block for the new elements."""
         mesh, size = self._space.mesh, self._space.functions_per_cell
         shapes: list[tuple[int, ...]] = [(size * (size + 1) // 2,)]
-        shapes += [(size, size)] * bool(self.samples.groups[0].samples.data.transport_form)
+        shapes += [(size, size)] * bool(self._terms(self.samples.groups[0].samples.data)[1])
         numbers, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
         if previous:
             old_mesh = previous._space.mesh
@@ -63,9 +92,7 @@ class EquationMatrices:
         def fill(group: Group) -> None:
             for part in restricted([group], new):
                 data, cells = part.samples.data, mesh.cells[part.elements]
-                found = self._matrices(
-                    cells, part.samples.pieces, data.energy_terms(), data.transport_terms()
-                )
+                found = self._matrices(cells, part.samples.pieces, *self._terms(data))
                 for block, matrices in zip(new_blocks, found, strict=True):
                     block[numbers[cells] - first] = matrices
 
@@ -111,5 +138,5 @@ class EquationMatrices:
             volume = ratios.prod(axis=0)
             return [Product(c * (volume / ratios[[*a, *b]].prod(axis=0)), a, b) for c, a, b in form]
 
-        energy, transport = samples.data.energy_terms(), samples.data.transport_terms()
+        energy, transport = self._terms(samples.data)
         return self._matrices(cells, samples.pieces, scaled(energy), scaled(transport))

@@ -10,7 +10,6 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.assembly import element_matrices
 from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.equation_matrices import EquationMatrices
@@ -26,6 +25,7 @@ from thbcore.solvers.constants import Constants
 from thbcore.solvers.iterative import IterativeSolver, preconditioner
 from thbcore.solvers.levels import Stencils
 from thbcore.solvers.multigrid import coarsened, rows_of_cycle
+from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints
@@ -172,8 +172,7 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
 class GalerkinSystem:
     """The matrix, the load and the mass matrix of one mesh. Each is added up when first needed.
 
-    All vectors are [functions], in the truncated basis. Any number of loads, for the matrix or for
-    its transpose, share one preconditioner.
+    All vectors are [functions], in the truncated basis.
 
     Args:
         previous: the element matrices of a coarser mesh, which are taken over where they can be.
@@ -194,21 +193,25 @@ class GalerkinSystem:
         return _constants(self.samples)
 
     @cached_property
+    def _mass_stencils(self) -> Stencils:
+        space, (matrices,) = self.space, self.element_matrices.mass.cell_matrices()
+        constant = self.samples.problem.has_constant_form  # then most rows are equal
+        shared = np.ones(space.carrier_count, dtype=bool) if constant else None
+        of_elements = matrices.without(np.flatnonzero(space.mesh.refined))
+        return scatter(space, pattern(space), of_elements, shared)
+
+    @cached_property
     def mass(self) -> csr_array:
         """∫ τ_i τ_j."""
-        space, blocks = self.space, []
-        for group in restricted(self.samples.groups, np.ones(len(space.mesh), dtype=bool)):
-            form = [Product(group.samples.data.abs_det, (), ())]
-            cells = space.mesh.cells[group.elements]
-            blocks.append(
-                (
-                    group.elements,
-                    element_matrices.matrices(space, cells, group.samples.pieces, form),
-                )
-            )
-        return (
-            space.thb_extraction.T @ assembled_matrix(space, blocks) @ space.thb_extraction
-        ).tocsr()
+        extraction = self.space.thb_extraction
+        return (extraction.T @ self._mass_stencils.compressed() @ extraction).tocsr()
+
+    @cached_property
+    def times_mass(self) -> Operator:
+        """A function that multiplies by `mass`, and is ready far sooner than that matrix."""
+        stencils, extraction = self._mass_stencils, self.space.thb_extraction
+        restriction = extraction.T
+        return lambda x: restriction @ (stencils @ (extraction @ x))
 
     @cached_property
     def load(self) -> Floats:
@@ -265,10 +268,18 @@ class GalerkinSystem:
         """An iterative solver for the problem's own data. Its result still needs `with_mean`."""
         return IterativeSolver(self.matrix, self.load, self.fixed_values(start), start)
 
-    def solve(self, load: Floats, transpose: bool = False, start: Floats | None = None) -> Floats:
-        """The solution for any load, with zero Dirichlet data and on floating pieces the mean 0."""
-        matrix = self.matrix.transposed if transpose else self.matrix
-        if self.constants and start is not None:
-            start = start - self.constants.basis.T @ start[self.constants.pins]
-        x = IterativeSolver(matrix, self._balanced(load), np.zeros(len(load)), start).solve().x
-        return self.constants.with_integrals(x, 0.0) if self.constants else x
+
+class DualSystem(GalerkinSystem):
+    """The system of a dual problem: the transposed matrix of the primal one, with its own load.
+
+    Args:
+        samples: those of the dual problem's data, on the same mesh.
+    """
+
+    def __init__(self, primal: GalerkinSystem, samples: MeshSamples) -> None:
+        self.samples, self.space = samples, samples.space
+        self.element_matrices, self.constants = primal.element_matrices, primal.constants
+        self.matrix = primal.matrix.transposed  # which shares the preconditioner
+
+    def release(self) -> None:
+        """Keep the matrix, which this system could not build again."""

@@ -30,6 +30,8 @@ def show_progress(row: dict[str, float]) -> None:
     norms = [
         f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
     ]
+    asked = [name for name in row if name == "goal" or name.startswith("eigenvalue_")]
+    norms += [f"{name} {row[name]:.10g}" for name in asked[:2]]
     counts = f"iteration {row['iteration']:>3}  levels {row['levels']:>2}  dofs {row['dofs']:>8}"
     say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
 

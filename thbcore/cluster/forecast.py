@@ -116,6 +116,7 @@ def _pilot(case: Case) -> float:
     x = table[:, 0] - table[:, 0].mean()
     iteration_slope, level_slope, rate = x @ table[:, 1:] / (x @ x)
     least_slope, optimal_rate = 1 / (case.dim * log(case.split)), min(case.degree) / case.dim
+    optimal_rate *= case.bound_order
     # Each gap is how much log(unknowns) has yet to grow until one of the limits is met.
     gaps = [
         ((stop.max_iterations or inf) - table[-1, 1]) / max(iteration_slope, least_slope),

@@ -20,6 +20,7 @@ TIME_MARGIN = 4  # factor on the predicted time, for slower nodes; ending early 
 # iterations that are too small to share among threads.
 THREADED_SECONDS = 15
 LEAST_REFERENCE = 4000  # the fewest unknowns that a reference solution is assumed to have
+LEAST_GOAL_REFERENCE = 50_000  # and one that also serves a goal
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,15 @@ def _reference_factor(size: Forecast) -> float:
     It exceeds 1 if the errors come from a reference solution, which is computed on a finer mesh.
     """
     case = size.case
-    if not case.reference or case.problem.solution is not None:
+    if not case.reference or case.problem.has_exact_errors:
         return 1
     from thbcore.discretization.stretch import stretch
 
     factor = min(
         max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), 1.5 * case.split**case.dim + 1
     )
-    return max(factor, LEAST_REFERENCE / size.dofs)
+    least = LEAST_GOAL_REFERENCE if case.problem.goal else LEAST_REFERENCE
+    return max(factor, least / size.dofs)
 
 
 def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
@@ -89,6 +91,7 @@ def resources_for(size: Forecast) -> Resources:
     seconds = (
         total_work * elements * (1.5e-9 * run_bytes + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
     )
+    seconds *= 1 + max(case.problem.eigenvalues or [0]) + 0.5 * bool(case.problem.goal)
     seconds += total_work * sharp_seconds
     return Resources(
         ceil(run_mb),

@@ -44,6 +44,13 @@ class Spline:
         if self.coefficients.shape != (len(space),):
             raise InputError(f"the space has {len(space)} functions, so give as many coefficients")
 
+    @staticmethod
+    def from_thb(case: Case, space: Space, coefficients: Floats) -> "Spline":
+        """The spline with these coefficients in the truncated basis, whatever the space's own."""
+        return Spline(
+            case, space, space.in_basis(space.in_carriers(coefficients, "THB"), space.basis)
+        )
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.dofs} unknowns on {len(self.mesh)} elements>"
 

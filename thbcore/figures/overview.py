@@ -4,11 +4,13 @@ This is what `thbcore plot` draws.
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from thbcore.discretization.spline import Spline
@@ -23,59 +25,121 @@ from thbcore.support.errors import InputError
 from thbcore.support.messages import counted
 
 TITLES = ("mesh by level", "solution $U$", r"indicators $\varepsilon(Q)$")
+MOST_EIGENFUNCTIONS = 7  # that are drawn
+ROW = 3.0  # the height of a further row of panels, in inches
+
+Painter = Callable[[Axes], None]
+"""Draws one panel."""
 
 
-def _draw_fields(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
-    """Draw the mesh, the solution and the indicators in colours on three axes, for d ≥ 2."""
-    mesh, surface = spline.mesh, surface_of(spline, tiles=6000)
-    outlines, light = surface.outlines(), surface.light[:, None]
-    widths = fields.edge_widths(outlines)
-    by_level, by_indicator = fields.level_colours(mesh.levels), fields.indicator_colours(indicators)
-    colours = np.asarray(by_level.to_rgba(mesh.level[surface.elements]))[:, :3] * light
-    fields.draw_polygons(axes[0], outlines, colours, width=widths, name="mesh")
-    by_value, plane = fields.draw_solution(axes[1], spline)
+class _Panels:
+    """Draws a mesh, and functions and indicators on it, each on its own axes."""
 
-    # An edge in the element's own colour keeps tiny elements from fading. In a plane, the largest
-    # indicators are drawn last, so that they show even if their elements are smaller than a dot.
-    shown = indicators[surface.elements]
-    order = slice(None) if mesh.dim == 3 else np.argsort(shown)
-    colours = (np.asarray(by_indicator.to_rgba(shown))[:, :3] * light)[order]
-    edges = colours * np.where(widths[order, None] < 0.3, 1, 0.75)
-    fields.draw_polygons(axes[2], outlines[order], colours, edges, 0.3)
+    def __init__(self, spline: Spline) -> None:
+        self.spline, self.mesh = spline, spline.mesh
+        if self.mesh.dim > 1:
+            self.surface = surface_of(spline, tiles=6000)
+            self.outlines, self.light = self.surface.outlines(), self.surface.light[:, None]
+            self.widths = fields.edge_widths(self.outlines)
 
-    view = {2: "", 3: ", cut open" if mesh.patches == 1 else ", from outside"}.get(
-        mesh.dim, ", a slice"
-    )
-    for panel, title, scale in zip(axes, TITLES, (by_level, by_value, by_indicator), strict=True):
-        fields.add_colour_bar(panel, scale)
-        if plane and scale is by_value:
-            panel.set_title(f"{title} at {plane}")
-            continue
-        panel.set(title=title + view, xlabel="$x$", ylabel="$y$")
-        if mesh.dim == 3:
-            panel.set_axis_off()
-    for panel in (axes[0], axes[2]):
-        fields.draw_boundary(panel, spline)
+    def _finish(self, axes: Axes, title: str, scale: ScalarMappable) -> None:
+        """Give a panel of colours its bar, its title and its axes."""
+        solid = ", cut open" if self.mesh.patches == 1 else ", from outside"
+        fields.add_colour_bar(axes, scale)
+        view = {2: "", 3: solid}.get(self.mesh.dim, ", a slice")
+        axes.set(title=title + view, xlabel="$x$", ylabel="$y$")
+        if self.mesh.dim == 3:
+            axes.set_axis_off()
+
+    def levels(self, axes: Axes) -> None:
+        """Draw the mesh, coloured by level."""
+        if self.mesh.dim == 1:
+            x = fields.solution_curve(self.spline)[0]
+            fields.draw_levels(axes, self.mesh, x[:, 0], x[:, -1], "mesh")
+            axes.set(xlabel="$x$", title=TITLES[0])
+            return
+        scale = fields.level_colours(self.mesh.levels)
+        colours = np.asarray(scale.to_rgba(self.mesh.level[self.surface.elements]))[:, :3]
+        fields.draw_polygons(
+            axes, self.outlines, colours * self.light, width=self.widths, name="mesh"
+        )
+        fields.draw_boundary(axes, self.spline)
+        self._finish(axes, TITLES[0], scale)
+
+    def function(self, spline: Spline, title: str, axes: Axes) -> None:
+        """Draw a spline on the mesh."""
+        if self.mesh.dim == 1:
+            x, values = fields.solution_curve(spline)
+            order = np.argsort(x[:, 0])
+            axes.plot(x[order].ravel(), values[order].ravel(), color=style.COLOURS[0])
+            axes.set(xlabel="$x$", title=title)
+            return
+        scale, plane = fields.draw_solution(axes, spline)
+        if plane:
+            fields.add_colour_bar(axes, scale)
+            axes.set_title(f"{title} at {plane}")
+        else:
+            self._finish(axes, title, scale)
+
+    def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
+        """Draw a number for each element, on a logarithmic scale."""
+        if self.mesh.dim == 1:
+            x = fields.solution_curve(self.spline)[0]
+            by_x = np.argsort(x[:, 0])
+            steps = x[by_x][:, [0, -1]].ravel(), np.repeat(indicators[by_x], 2)
+            axes.plot(*steps, color=style.COLOURS[1])
+            style.logarithmic(axes, "y")
+            axes.set(xlabel="$x$", title=title)
+            return
+        # An edge in the element's own colour keeps tiny elements from fading. In a plane, the
+        # largest indicators are drawn last, so that they show even if they are smaller than a dot.
+        scale, shown = fields.indicator_colours(indicators), indicators[self.surface.elements]
+        order = slice(None) if self.mesh.dim == 3 else np.argsort(shown)
+        colours = (np.asarray(scale.to_rgba(shown))[:, :3] * self.light)[order]
+        edges = colours * np.where(self.widths[order, None] < 0.3, 1, 0.75)
+        fields.draw_polygons(axes, self.outlines[order], colours, edges, 0.3)
+        fields.draw_boundary(axes, self.spline)
+        self._finish(axes, title, scale)
 
 
-def _draw_curves(axes: list[Axes], spline: Spline, indicators: Floats) -> None:
-    """Draw the mesh, the solution and the indicators against x on three axes, for d = 1."""
-    x, values = fields.solution_curve(spline)
-    fields.draw_levels(axes[0], spline.mesh, x[:, 0], x[:, -1], "mesh")
-    order = np.argsort(x[:, 0])
-    axes[1].plot(x[order].ravel(), values[order].ravel(), color=style.COLOURS[0])
-    axes[2].plot(
-        x[order][:, [0, -1]].ravel(), np.repeat(indicators[order], 2), color=style.COLOURS[1]
-    )
-    style.logarithmic(axes[2], "y")
-    for panel, title in zip(axes, TITLES, strict=True):
-        panel.set(xlabel="$x$", title=title)
+def _painters(run: Run, k: int, rate: float) -> list[Painter]:
+    """The usual four panels of an iteration, then any dual solution or further eigenfunctions."""
+    spline, problem = run.solution(k), run.case.problem
+    panels, functions, last = _Panels(spline), {TITLES[1]: spline}, list[Painter]()
+    if problem.goal:
+        functions["dual solution $Z$"] = run.splines(k)["dual"]
+        values, title = run.record(k).fields["dual_indicators"], r"dual indicators $\zeta(Q)$"
+        last = [partial(panels.indicators, values, title)]
+    elif numbers := problem.eigenvalues:
+        eigenvalues = (run.columns[name][k] for name in problem.columns)
+        titles = (
+            rf"$U_{{{n}}}$, with $\Lambda$ = {v:.8g}"
+            for n, v in zip(numbers, eigenvalues, strict=True)
+        )
+        functions = dict(zip(titles, run.splines(k).values(), strict=True))
+    first, *others = (partial(panels.function, f, title) for title, f in functions.items())
+    return [
+        panels.levels,
+        first,
+        partial(panels.indicators, run.indicators(k), TITLES[2]),
+        lambda axes: _draw_convergence(axes, run, k, rate),
+        *others[: MOST_EIGENFUNCTIONS - 1],
+        *last,
+    ]
 
 
 def _draw_convergence(axes: Axes, run: Run, iteration: int, rate: float) -> None:
     """Plot a run's norms against its unknowns, with `iteration` marked and a slope triangle."""
     dofs = np.where(run.columns["dofs"] > 0, run.columns["dofs"], np.nan)
-    for number, (name, label) in enumerate(style.NORMS.items()):
+    curves, rate = style.NORMS, rate * run.case.bound_order
+    if run.case.problem.goal:
+        curves = {"goal_bound": r"bound $\varepsilon\zeta$", "goal_error": "error of the goal"}
+    elif run.case.problem.eigenvalues:
+        curves = {
+            "error": r"error $(\Sigma(\Lambda - \lambda))^{1/2}$",
+            "estimator": curves["estimator"],
+        }
+    for number, (name, label) in enumerate(curves.items()):
         values = np.where(run.columns[name] > 0, run.columns[name], np.nan)
         if (values > 0).any():
             # The quasi-error is dotted, because it lies almost on top of the error.
@@ -130,19 +194,15 @@ def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
     The slope triangle shows `rate`, by default p/d. Call this within `style.print_style`.
     """
     k = run.number(iteration)
-    spline, figure = run.solution(k), Figure((style.TEXT_WIDTH, 6.3))
-    margins = {
-        "left": 0.08,
-        "right": 0.9,
-        "bottom": 0.11,
-        "top": 0.88,
-        "wspace": 0.55,
-        "hspace": 0.3,
-    }
-    axes = list(figure.subplots(2, 2, gridspec_kw=margins).ravel())
-    (_draw_curves if run.case.dim == 1 else _draw_fields)(axes[:3], spline, run.indicators(k))
-    _draw_convergence(axes[3], run, k, rate or min(run.case.degree) / run.case.dim)
-    figure.suptitle(iteration_heading(run, k), size=9, y=0.99)
+    painters = _painters(run, k, rate or min(run.case.degree) / run.case.dim)
+    rows = -(-len(painters) // 2)
+    height = 6.3 + ROW * (rows - 2)
+    figure = Figure((style.TEXT_WIDTH, height))
+    margins = {"left": 0.08, "right": 0.9, "bottom": 0.69 / height, "top": 1 - 0.76 / height}
+    grid = figure.add_gridspec(rows, 2, wspace=0.55, hspace=0.3 if rows == 2 else 0.45, **margins)
+    for n, paint in enumerate(painters):
+        paint(figure.add_subplot(grid[n]))
+    figure.suptitle(iteration_heading(run, k), size=9, y=1 - 0.06 / height)
     return figure
 
 

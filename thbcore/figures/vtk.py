@@ -2,7 +2,8 @@
 
 Each element becomes one curved Lagrange cell, whose nodes form an equally spaced lattice in the
 element. The solution, its gradient and its error are stored at the nodes. The level, patch,
-indicator, marking and energy error are stored per cell.
+indicator, marking and energy error are stored per cell. A dual solution and eigenfunctions are
+stored at the nodes too.
 """
 
 from dataclasses import replace
@@ -73,7 +74,8 @@ def _errors(
     """The exact solution u at the nodes [points, elements], and the errors ⦀u - U⦀_Q [elements].
 
     Without a formula for u, the run's reference solution stands in for it. The result is then None
-    if there is no reference solution, or if the run left this iteration's error empty.
+    if there is no reference solution, or if the run left this iteration's error empty. It is also
+    None for eigenvalues, whose error is no norm of a function.
     """
     problem, mesh = problem_of(run.case.problem), spline.mesh
     has_error = np.isfinite(run.columns["error"][iteration])
@@ -82,7 +84,7 @@ def _errors(
         values = _exact_values(problem, mesh, pieces)
         return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
-    if reference is None or not has_error:
+    if reference is None or not has_error or run.case.problem.eigenvalues:
         return None
     squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())
@@ -118,6 +120,10 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     marked = np.bincount(run.marked(iteration), minlength=len(mesh))
     on_cells = {"level": mesh.level, "indicator": run.indicators(iteration), "marked": marked}
     on_cells["patch"] = mesh.patch
+    for name, other in run.splines(iteration).items():
+        on_points[name] = other.on(pieces)[1].T.ravel()
+    if run.case.problem.goal:
+        on_cells["dual_indicator"] = run.record(iteration).fields["dual_indicators"]
     if errors := _errors(run, iteration, spline, pieces):
         on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
     cells = [

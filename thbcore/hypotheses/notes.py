@@ -10,6 +10,7 @@ import numpy as np
 
 from thbcore.discretization.first_mesh import knots_of
 from thbcore.hypotheses.flaws import flaws_of
+from thbcore.hypotheses.jumps import Jump, inner_jump
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
@@ -19,11 +20,22 @@ ON_A_KNOT = 1e-10
 
 
 def diffusion_jumps_unseen(case: Case) -> bool:
-    """Whether A jumps somewhere other than across the faces of level 0 where the space is C⁰.
+    """Whether A jumps where the estimator does not measure the jump of the flux."""
+    return _is_unseen(case, flaws_of(problem_of(case.problem)).diffusion_jump)
 
-    Only on those faces does the estimator measure the jump of the flux.
-    """
-    jump = flaws_of(problem_of(case.problem)).diffusion_jump
+
+def convection_jump_unseen(case: Case) -> Jump | None:
+    """A jump of b where the dual estimator of a goal does not measure that of b Z."""
+    problem = problem_of(case.problem)
+    if not (case.problem.goal and problem.has("convection")):
+        return None
+    entries = problem.expressions.nodes("convection")
+    jump = inner_jump(problem.geometry, problem.irregularities("convection"), entries, 0.0)
+    return jump if _is_unseen(case, jump) else None
+
+
+def _is_unseen(case: Case, jump: Jump | None) -> bool:
+    """Whether a jump lies elsewhere than on the faces of level 0 where the space is only C⁰."""
     if jump is None:
         return False
     directions = knots_of(case)
@@ -103,7 +115,23 @@ def notes_on(case: Case) -> list[str]:
             "the residual estimator is that of the built-in equation, which this `solution` and "
             "`source` do not satisfy; take `estimator: h-h/2`, or one of your own"
         )
+    if case.problem.goal:
+        notes += _notes_on_goal(case)
     return notes + problem.boundary_notes() + flaws.seams
+
+
+def _notes_on_goal(case: Case) -> list[str]:
+    """The flaws that only the dual problem has."""
+    dual = problem_of(case.problem.dual())
+    notes = dual.boundary_notes()
+    if place := flaws_of(dual).infinite_source:
+        notes.append(f"the goal's weight is not in L²: its square diverges near {place}")
+    if jump := convection_jump_unseen(case):
+        notes.append(
+            f"the convection jumps near {jump.place}, and not only across C⁰ faces of the first "
+            "mesh: the dual estimator misses any flow across the jump"
+        )
+    return notes
 
 
 def warn_of(case: Case) -> None:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from thbcore.inputs.sides import named_sides, names_of_sides
-from thbcore.problem.case import Case, SideNames
+from thbcore.problem.case import Case
 from thbcore.problem.problem import Problem, problem_of
+from thbcore.problem.statement import SideNames
 from thbcore.quadrature.pieces import Pieces, Rule
 from thbcore.sampling.face_sets import FaceSet, inner_faces, with_area
 from thbcore.sampling.faces import by_expressions

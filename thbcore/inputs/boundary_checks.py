@@ -8,12 +8,17 @@ from functools import lru_cache
 
 import numpy as np
 
+from thbcore.expressions.graph import ZERO
 from thbcore.geometry.maps import Frame
+from thbcore.inputs.goal import ON_DIRICHLET_SIDES
 from thbcore.problem.data import Name
-from thbcore.problem.problem import Problem
-from thbcore.sampling.face_sets import FaceSet, on_sides
+from thbcore.problem.problem import Problem, problem_of
+from thbcore.problem.side_conditions import decided
+from thbcore.problem.statement import ProblemData
+from thbcore.sampling.data_integrals import load_integrals
+from thbcore.sampling.face_sets import FaceSet, on_sides, side_numbers
 from thbcore.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
-from thbcore.sampling.floating import balanced
+from thbcore.sampling.floating import balance_notes, balanced
 from thbcore.sampling.scheme import Scheme, presplit, survey_counts
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
@@ -56,3 +61,38 @@ def check_boundary_data(problem: Problem) -> None:
                 scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
             compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)
     balanced(problem)
+
+
+def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
+    """A Dirichlet side that a condition in a boundary weight picks out, such as `x == 0`."""
+    problem = problem_of(data)
+    sides = problem.dirichlet_sides + problem.flux_sides
+    chosen = decided(problem.geometry, [(data.parse(weight), sides)], None)
+    if ZERO not in chosen.expressions:
+        return None
+    for where in on_sides(problem.geometry.mesh, problem.dirichlet_sides):
+        picks = chosen.which[2 * where.normal + where.side, where.elements]
+        if (weighted := picks != chosen.expressions.index(ZERO)).any():
+            return data.domain.words(int(side_numbers(where)[weighted][0]))
+    return None
+
+
+@lru_cache(maxsize=16)
+def check_goal(data: ProblemData) -> list[str]:
+    """Refuse a goal whose weights are not finite, or that is 0. Return any warnings about it."""
+    assert data.goal
+    dual, boundary, notes = problem_of(data.dual()), data.goal.boundary, []
+    check_boundary_data(dual)
+    if isinstance(boundary, str) and (side := _weight_on_dirichlet_sides(data, boundary)):
+        notes.append(
+            f"problem.goal.boundary: it is not 0 on {side}, which is a Dirichlet side and does not "
+            f"count: {ON_DIRICHLET_SIDES}"
+        )
+    if not load_integrals(dual).size.any():
+        unmet = "" if data.parse(data.goal.weight) is ZERO else "; does a condition never hold?"
+        if not unmet and isinstance(boundary, str) and data.parse(boundary) is not ZERO:
+            raise InputError(
+                f"problem.goal.boundary: it is 0 on all but Dirichlet sides: {ON_DIRICHLET_SIDES}"
+            )
+        raise InputError(f"problem.goal: its weights are 0 everywhere{unmet}")
+    return notes + balance_notes(dual)

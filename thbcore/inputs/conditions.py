@@ -8,7 +8,7 @@ from thbcore.geometry.patch import Side
 from thbcore.inputs.schema import DirichletKeys, NeumannKeys, ProblemKeys, RobinKeys
 from thbcore.inputs.sides import LabelledDomain
 from thbcore.inputs.values import expression_text, fold, listed
-from thbcore.problem.case import Condition, Kind
+from thbcore.problem.statement import Condition, Kind
 from thbcore.support.errors import InputError, at
 
 _KEYS: dict[Kind, type[DirichletKeys | NeumannKeys]] = {

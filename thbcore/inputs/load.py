@@ -12,14 +12,16 @@ from thbcore.inputs.values import at
 from thbcore.problem.case import Case
 from thbcore.support import limits
 from thbcore.support.errors import InputError
+from thbcore.support.messages import counted
 
 
 def validated(case: Case) -> Case:
     """Return a case after checking its map, its data and its first mesh."""
     from thbcore.discretization.first_mesh import first_mesh
-    from thbcore.inputs.boundary_checks import check_boundary_data
+    from thbcore.inputs.boundary_checks import check_boundary_data, check_goal
     from thbcore.problem.problem import problem_of
     from thbcore.sampling.floating import balance_notes
+    from thbcore.splines.space import Space
 
     try:
         problem = problem_of(case.problem)
@@ -29,7 +31,17 @@ def validated(case: Case) -> Case:
     check_boundary_data(problem)
     for note in balance_notes(problem):
         warnings.warn(note, stacklevel=3)
-    first_mesh(case)
+    mesh = first_mesh(case)
+    if case.problem.goal:
+        for note in check_goal(case.problem):
+            warnings.warn(note, stacklevel=3)
+    if numbers := case.problem.eigenvalues:
+        unknowns = (~Space(mesh).functions_on(problem.dirichlet_sides)).sum()
+        if numbers[-1] > unknowns:
+            raise InputError(
+                f"problem.eigenvalues: the first mesh has {counted(unknowns, 'unknown')}, and so "
+                f"no eigenvalue number {numbers[-1]}; raise `elements`"
+            )
     return case
 
 
@@ -46,9 +58,10 @@ def make_case(**keys: Any) -> Case:
     Only `problem` is required. docs/keys.md has the details.
 
     Args:
-        problem: a name from the catalogue, such as "lshape"; or a dict with `solution` or `source`,
-            and any of `geometry`, `diffusion`, `convection`, `reaction`, `dirichlet`, `neumann`,
-            `robin`, `define`, `name`, `side_names`, `domain_name` and `attainable_rate`.
+        problem: a name from the catalogue, such as "lshape"; or a dict with `solution`, `source` or
+            `eigenvalues`, and any of `geometry`, `diffusion`, `convection`, `reaction`,
+            `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `define`, `name`,
+            `side_names`, `domain_name` and `attainable_rate`.
             Expressions are text, as in "sin(x*y)". docs/domains.md has shapes and conditions.
         dim: the dimension; by default the geometry's, or else 2.
         degree: the degree p, or one per direction (2).
@@ -61,6 +74,7 @@ def make_case(**keys: Any) -> Case:
         basis: "THB" or "HB" ("THB").
         estimator: "residual", "h-h/2", or a function `f(solution)` ("residual").
         marking: "doerfler", "maximum", "uniform", or `f(indicators, solution)` ("doerfler").
+        mark_by: with a goal, whose indicators are marked: "goal" or "energy" ("goal").
         measure: a list of further columns: "nonzeros", "condition", or functions `f(solution)`.
         solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline.
         refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.

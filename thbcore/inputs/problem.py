@@ -12,11 +12,13 @@ from thbcore.expressions.tokens import as_typed, standard_name, tokens_of
 from thbcore.geometry.patch import Domain, Patch
 from thbcore.inputs.conditions import Entry, conditions_on, entries_of
 from thbcore.inputs.domain import read_domain
+from thbcore.inputs.eigenvalues import with_eigenvalues
+from thbcore.inputs.goal import read_goal
 from thbcore.inputs.schema import ProblemKeys
 from thbcore.inputs.sides import LabelledDomain
 from thbcore.inputs.values import at, choose, fold
-from thbcore.problem.case import ProblemData
 from thbcore.problem.catalogue import CATALOGUE
+from thbcore.problem.statement import ProblemData
 from thbcore.support.errors import InputError, excerpt
 
 DEFAULT_DIM = 2  # the dimension where neither the case nor its geometry gives one
@@ -82,8 +84,10 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     """The problem that a value of the key `problem` describes, with its expressions checked."""
     mapping = given if isinstance(given, dict) else _from_catalogue(given, dim)
     keys = ProblemKeys.read(mapping, "problem")
-    if keys.solution is None and keys.source is None:
-        raise InputError("problem: give a `solution` or a `source`")
+    if keys.exact_eigenvalues is not None and keys.eigenvalues is None:
+        raise InputError("problem.exact_eigenvalues: give their numbers under `eigenvalues`")
+    if keys.solution is None and keys.source is None and keys.eigenvalues is None:
+        raise InputError("problem: give a `solution` or a `source`, or ask for `eigenvalues`")
     if len(keys.name) > 100 or not keys.name.isprintable():
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
     if len(keys.domain_name) > 400 or not keys.domain_name.isprintable():
@@ -104,7 +108,11 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         side_names=tuple(labelled.names.items()),
         domain_name=keys.domain_name or labelled.words,
     )
+    if keys.goal and keys.eigenvalues is None:
+        data = replace(data, goal=read_goal(keys.goal, labelled, data))
     _check_expressions(data, entries)
+    if keys.eigenvalues is not None:
+        data = with_eigenvalues(data, keys, entries)
     _warn_of_capitals(mapping, data, entries)
     return data
 
@@ -117,6 +125,7 @@ def _texts_inside(data: ProblemData) -> list[tuple[str, str]]:
         "diffusion": [entry for row in data.diffusion for entry in row],
         "convection": data.convection or (),
         "reaction": [data.reaction],
+        "goal.weight": [data.goal.weight] if data.goal else (),
     }
     return [(f"problem.{key}", t) for key, listed in texts.items() for t in listed if t is not None]
 

@@ -22,6 +22,7 @@ from thbcore.inputs.rates import stated_rate
 from thbcore.inputs.schema import CaseKeys, RefineKeys
 from thbcore.inputs.values import at
 from thbcore.problem.case import Case, Refinement, Stop
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.support import limits
 from thbcore.support.errors import InputError
 
@@ -56,6 +57,22 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
                 raise InputError(f"parameter {k + 1} must lie in [{knots[0]:g}, {knots[-1]:g}]")
     box = tuple((low, high) for low, high in keys.box) if keys.box else None
     return Refinement(tuple(keys.point) if keys.point else None, box, keys.times, keys.patch)
+
+
+def _check_methods(case: Case) -> None:
+    """Refuse the methods that make no sense for a goal or for eigenvalues."""
+    problem = case.problem
+    if case.solver and problem.columns:
+        asked = "a `goal` needs" if problem.goal else "`eigenvalues` need"
+        raise InputError(f"solver: {asked} the matrix of the built-in equation, and its solver")
+    if problem.eigenvalues and case.estimator != RESIDUAL_ESTIMATOR:
+        raise InputError("estimator: `eigenvalues` have only the residual estimator")
+    if problem.eigenvalues and case.solver_tolerance:
+        raise InputError("solver_tolerance: `eigenvalues` are always solved for exactly")
+    for name in {name for method in case.measure for name in method.columns} & {*problem.columns}:
+        raise InputError(
+            f"measure: the column '{name}' is taken; give the measure another `column`"
+        )
 
 
 def resolve(mapping: Any, folder: Path | None) -> Case:
@@ -125,6 +142,8 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver_tolerance=keys.solver_tolerance or None,
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
+        mark_by=keys.mark_by if problem.goal else "goal",
     )
+    _check_methods(case)
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here
     return case

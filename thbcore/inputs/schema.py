@@ -3,6 +3,7 @@
 Each key is checked on its own here. Checks that involve several keys are in `resolve`.
 """
 
+import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -46,6 +47,18 @@ def _solver_tolerance(value: Any) -> float | None:
     if value is not None and real(value) < 0:
         raise InputError(f"must be positive, or 0 for exact solving, not {real(value):g}")
     return None if value is None else real(value)
+
+
+def _eigenvalue_number(value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\d+ *(-|–|:|\.\.+) *\d+", value):
+        raise InputError("list each number, as in [1, 2, 3]")
+    if not real(value).is_integer():
+        raise InputError(
+            "expected their numbers, from 1; their values go under `exact_eigenvalues`"
+        )
+    if real(value) < 1:
+        raise InputError(f"they are counted from 1, so there is no number {real(value):g}")
+    return whole(1, limits.EIGENVALUE)(value)
 
 
 def _patch_and_side(value: Any) -> tuple[int, int]:
@@ -114,6 +127,7 @@ _read_quadrature = word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))
 _read_solver_tolerance = word_or(dict.fromkeys(["exact", "null", "none"]), _solver_tolerance)
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
+EigenvalueNumber = Annotated[int, BeforeValidator(_eigenvalue_number)]
 Natural = Annotated[int, BeforeValidator(whole(0))]
 Positive = Annotated[float, BeforeValidator(positive)]
 Reals = Annotated[list[Real], Many]
@@ -165,6 +179,26 @@ class RobinKeys(NeumannKeys):
     coefficient: Expression
 
 
+class SideWeightKeys(Keys):
+    """An entry of a goal's `boundary`."""
+
+    sides: Sides
+    weight: Expression = "1"
+
+
+class GoalKeys(Keys):
+    """The key `goal`. Its `boundary` is an expression, one entry with sides, or a list of these."""
+
+    weight: Expression = "0"
+    boundary: Any = "0"
+    value: Expression | None = None
+
+
+def _goal(value: Any) -> Any:
+    """Read `goal`. A bare expression is its weight."""
+    return value if value is None or isinstance(value, dict) else {"weight": value}
+
+
 class RateKeys(Keys):
     """The key `attainable_rate` of a problem. Each rate is an expression of p and d."""
 
@@ -194,6 +228,9 @@ class ProblemKeys(Keys):
     convection: Annotated[list[Expression], Many] | None = None
     reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
+    goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
+    eigenvalues: Annotated[list[EigenvalueNumber], Many] | None = None
+    exact_eigenvalues: Annotated[list[Expression], Many] | None = None
     # The remaining keys do not affect the run.
     side_names: Annotated[dict[str, Any], BeforeValidator(_side_names)] = {}
     domain_name: Expression = ""
@@ -233,6 +270,7 @@ class CaseKeys(Keys):
     basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
     estimator: Any = "residual"
     marking: Any = "doerfler"
+    mark_by: Annotated[Literal["goal", "energy"], one_of("goal", "energy")] = "goal"
     measure: Any = None
     solver: Any = None
     refinement: Any = None

@@ -24,7 +24,7 @@ _GREEK = {"θ": "theta", "γ": "gamma"}
 _MISPLACED = {
     **dict.fromkeys(("maxdofs", "maxiterations", "maxlevels", "tolerance"), "it goes under `stop`"),
     **dict.fromkeys(
-        ("geometry", "diffusion", "solution", "source", "dirichlet", "neumann", "define"),
+        "geometry diffusion solution source dirichlet neumann define goal eigenvalues".split(),
         "it goes under `problem`",
     ),
     "studies": "a study file is run by snakemake",
@@ -221,7 +221,7 @@ class Keys(BaseModel):
             fault = error.errors(include_input=False)[0]
         path = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])
         # These keys are often given as a single value, for which an index would be confusing.
-        path = re.sub(r"\b(degree|regularity|elements|sides)\[0\]$", r"\1", path)
+        path = re.sub(r"\b(degree|regularity|elements|sides|eigenvalues)\[0\]$", r"\1", path)
         cause = fault.get("ctx", {}).get("error") or fault["msg"].lower()
         cause = "this key is required" if fault["type"] == "missing" else cause
         raise InputError(f"{path.lstrip('.')}: {cause}" if path else str(cause))

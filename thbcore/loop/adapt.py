@@ -11,13 +11,14 @@ from thbcore.discretization.first_mesh import first_mesh
 from thbcore.hypotheses.notes import warn_of
 from thbcore.loop.causes import causes_of, sentence
 from thbcore.loop.clock import Clock
+from thbcore.loop.eigenvalues import EigenvalueProblem
 from thbcore.loop.estimate import Estimate
+from thbcore.loop.goal import GoalProblem
 from thbcore.loop.kind import ProblemKind, Restart
 from thbcore.loop.methods import Methods
 from thbcore.loop.own_equation import OwnEquation
 from thbcore.loop.solve import Solution
 from thbcore.loop.source_problem import SourceProblem
-from thbcore.loop.stopping import reason_to_stop
 from thbcore.problem.case import Case, require_case
 from thbcore.support.arrays import Floats, Ints
 
@@ -35,7 +36,7 @@ class Iterate:
     error_l2: float
     energy: float  # ⦀U⦀²
     dirichlet_term: float
-    bound: float  # the larger of estimator and Dirichlet term, which the tolerance is compared with
+    bound: float  # what the tolerance bounds: max(estimator, dirichlet_term) · any dual estimator
     seconds: dict[str, float]  # of "refine" (which made this mesh), "solve", "estimate", "mark"
     stop_reason: str | None  # None, but on the last iterate
     causes: tuple[str, ...]  # the codes of why norms are NaN, or why the solution is suspect
@@ -45,6 +46,10 @@ class Iterate:
 
 def kind_of(case: Case) -> type[ProblemKind]:
     """The kind of problem that a case states."""
+    if case.problem.goal:
+        return GoalProblem
+    if case.problem.eigenvalues:
+        return EigenvalueProblem
     return OwnEquation if case.solver else SourceProblem
 
 
@@ -65,7 +70,8 @@ def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
         estimates = estimate(solution)
         marked = mark(estimates.marking_indicators, solution)
 
-        reason = reason_to_stop(iteration, solution, estimates, marked, last_estimator)
+        reason = kind.reason_to_stop(solution, estimates, marked, last_estimator)
+        reason = reason or case.stop.reached(iteration, mesh.levels, solution.dofs, estimates.bound)
         yield _iterate(kind, iteration, solution, estimates, marked, reason)
         if reason:
             return
@@ -100,7 +106,7 @@ def _iterate(
         bound=estimates.bound,
         seconds=seconds,
         stop_reason=reason,
-        causes=(*kind.warnings(solution), *causes, *measured.causes),
+        causes=(*kind.warnings(solution, bool(reason)), *causes, *measured.causes),
         measures=kind.columns(solution) | measured.columns,
         fields=kind.fields(solution),
     )

@@ -11,11 +11,15 @@ from thbcore.quadrature.adaptive import Unconverged
 from thbcore.support import limits
 
 COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
+SPLIT_CLUSTER = "eigenvalues:split_cluster"
+SKIPPED_EIGENVALUE = "eigenvalues:skipped"
 
 _NORMS = ("estimator", "error", "dirichlet_term")
 _SUBJECTS = {
     "estimator": "the estimator is",
     "error": "the error is",
+    "dual_estimator": "the dual estimator is",
+    "goal_error": "the goal's error is",
     "dirichlet_term": "the Dirichlet term is",
     "sharp_constants": "C_up_sharp and Lambda0_sharp are",
     "Lambda0_sharp": "Lambda0_sharp is",
@@ -62,6 +66,23 @@ _SENTENCES = {
     "below_round_off": "round-off hides it",
     "coarse_reference": "the reference solution is not fine enough to give it within 2%",
     "no_reference": "no reference solution within reach gives it within 2%",
+    # These are about a goal.
+    "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
+    "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
+    # These are about eigenvalues.
+    "split_cluster": (
+        "the list of `eigenvalues` parts two that lie within 1% of each other, so the indicators "
+        "are nearly arbitrary; list both"
+    ),
+    "skipped": (
+        "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "
+        "eigenvalue below a listed one, so their numbers are wrong; raise `elements`, or list "
+        "more `eigenvalues`"
+    ),
+    "below_exact": (
+        "the eigenvalues lie below the `exact_eigenvalues`, which are rounded or wrong, or else "
+        "`quadrature` has too few points"
+    ),
     # These are about the sharp constants.
     "other_estimator": "they belong to the residual estimator of the built-in equation",
     "no_energy": "the energy is no norm, since the reaction or the Robin coefficient is negative",
@@ -73,6 +94,9 @@ _SENTENCES = {
         "so the true constant may be much larger"
     ),
 }
+
+# These sentences say only what is to be expected, and are no warnings.
+EXPECTED = (_SENTENCES["coarse_reference"], _SENTENCES["unknown_goal"])
 
 
 def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:

@@ -106,11 +106,8 @@ def residual_estimate(
     )
 
 
-def estimate(spline: Spline) -> Floats:
-    """[elements] the residual indicators ε(Q) of a spline; the estimator is their Euclidean norm.
-
-    If the integral does not converge they are NaN.
-    """
+def residual_indicators(spline: Spline) -> Floats:
+    """[elements] the residual indicators ε(Q) of a source problem; NaN if they do not converge."""
     return norms.indicator_norm(samples_of(spline), spline.carrier_coefficients).roots
 
 

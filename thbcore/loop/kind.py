@@ -1,19 +1,22 @@
 """A kind of problem: what SOLVE and ESTIMATE mean for it, what is stored, and what can be verified.
 
 The loop, the storage and `verify` know a run's problem only through this class. A new kind is a
-subclass in a module of its own, and a line in `kind_of` in adapt.py.
+subclass in a module of its own, and a line in `kind_of` in adapt.py. What `verify` is to check of
+it goes into a module of verification/.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from thbcore.discretization.spline import Spline
 from thbcore.loop.clock import Clock
-from thbcore.loop.estimate import Estimate
+from thbcore.loop.estimate import Estimate, residual_indicators, squared_distances
 from thbcore.loop.methods import Methods
-from thbcore.loop.solve import Solution
+from thbcore.loop.solve import Solution, solve
+from thbcore.loop.stopping import reason_to_stop
 from thbcore.problem.case import Case
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
@@ -27,6 +30,13 @@ class Restart:
     marked: Ints
     estimator: float
     fields: dict[str, Floats] | None = None  # what `ProblemKind.fields` gave for it
+
+
+class Approximation(NamedTuple):
+    """As much of an iterate as it takes to compare it with another."""
+
+    spline: Spline
+    energy: float
 
 
 class ProblemKind(ABC):
@@ -56,14 +66,46 @@ class ProblemKind(ABC):
     def estimate(self, solution: Solution) -> Estimate:
         """The indicators and the errors of the solution that `solve` has just returned."""
 
+    @staticmethod
+    def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
+        """The exact Galerkin solution on any mesh, outside a run."""
+        return solve(case, mesh, previous)
+
+    @staticmethod
+    def indicators(spline: Spline) -> Floats:
+        """[elements] the residual indicators of any spline, outside a run."""
+        return residual_indicators(spline)
+
+    @staticmethod
+    def splines(solution: Spline, fields: dict[str, Floats]) -> dict[str, Spline]:
+        """The `Solution.splines` of a stored iterate, from its solution and its fields."""
+        return {}
+
+    @staticmethod
+    def squared_distance(samples: MeshSamples, fine: Approximation, coarse: Approximation) -> float:
+        """By how much the squared error of one iterate is below that of a coarser one.
+
+        Args:
+            samples: those of the finer mesh.
+        """
+        return float(
+            squared_distances(samples, fine.spline.carrier_coefficients, coarse.spline).sum()
+        )
+
+    def reason_to_stop(
+        self, solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
+    ) -> str | None:
+        """Why the run cannot go on, as a key of `layout.STOP_REASONS`; None if it can."""
+        return reason_to_stop(solution, estimate, marked, last_estimator)
+
     def columns(self, solution: Solution) -> dict[str, float]:
         """The values that this kind adds to the history, by the names of their columns."""
-        return {}
+        return solution.values
 
     def fields(self, solution: Solution) -> dict[str, Floats]:
         """Further vectors to store with an iterate, such as the coefficients of a second spline."""
-        return {}
+        return {name: spline.coefficients for name, spline in solution.splines.items()}
 
-    def warnings(self, solution: Solution) -> list[str]:
-        """The codes, from causes.py, of the reasons to distrust a solution."""
+    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
+        """The codes, from causes.py, of the reasons to distrust a solution or to lack a value."""
         return []

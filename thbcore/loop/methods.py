@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from thbcore.discretization.spline import Spline
-from thbcore.loop.estimate import estimate, h_h2_indicators
+from thbcore.loop.estimate import h_h2_indicators, residual_indicators
 from thbcore.loop.mark import mark
 from thbcore.loop.measures import MEASURES, Measured
 from thbcore.loop.solve import Solution
@@ -31,7 +31,7 @@ from thbcore.support.blame import described, users_line
 from thbcore.support.errors import BreakdownError, InputError, excerpt
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
-    "residual": estimate,
+    "residual": residual_indicators,
     "h-h/2": h_h2_indicators,
     **MEASURES,
 }

@@ -1,10 +1,11 @@
 """SOLVE: the Galerkin solution on a mesh."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from thbcore.assembly.equation_matrices import EquationMatrices
-from thbcore.assembly.system import GalerkinSystem
+from thbcore.assembly.system import DualSystem, GalerkinSystem
 from thbcore.discretization.first_mesh import check_mesh
 from thbcore.discretization.spline import Spline, start_prolongation
 from thbcore.problem.case import Case
@@ -25,20 +26,25 @@ class Solution(Spline):
         last_digit_norm: the energy norm of a change in the last digit of every coefficient.
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
+        values: what a goal or eigenvalues add to the history, by the names of their columns.
+        splines: what they solve for: the "dual" solution, or "eigenfunction_1" and so on.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
     """
 
     element_matrices: EquationMatrices | None = None
 
     def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
-        space, x = system.space, system.with_mean(result.x)
+        space = system.space
+        x = result.x if case.problem.eigenvalues else system.with_mean(result.x)
         super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
         self.steps, self.algebraic_error = result.steps, result.algebraic_error
         self.energy, self.last_digit_norm = (
             system.matrix.energy(x),
             system.matrix.last_digit_norm(x),
         )
-        self.element_matrices = system.element_matrices
+        self.values: dict[str, float] = {}
+        self.splines: dict[str, Spline] = {}
+        self.element_matrices, self.samples = system.element_matrices, system.samples
 
     @property
     def fully_converged(self) -> bool:
@@ -48,12 +54,15 @@ class Solution(Spline):
     @cached_property
     def samples(self) -> MeshSamples:
         """The data of the problem on its mesh."""
-        kept = self.element_matrices
-        return kept.samples if kept else sampled(self.case, self.space)
+        return sampled(self.case, self.space)
 
     def __getstate__(self) -> dict[str, Any]:
         figures = ("steps", "algebraic_error", "energy", "last_digit_norm")
-        return super().__getstate__() | {name: getattr(self, name) for name in figures}
+        kept = (*figures, "values", "splines")
+        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"values": {}, "splines": {}} | state)  # older pickles lack these
 
 
 def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> MeshSamples:
@@ -67,46 +76,53 @@ def samples_of(spline: Spline) -> MeshSamples:
     return spline.samples if isinstance(spline, Solution) else sampled(spline.case, spline.space)
 
 
-def system_on(case: Case, space: Space, previous: Spline | None = None) -> GalerkinSystem:
-    """The Galerkin system of a case. It reuses what it can from a solution on a coarser mesh."""
+def system_on(
+    case: Case, space: Space, previous: Spline | None = None, primal: GalerkinSystem | None = None
+) -> GalerkinSystem:
+    """The Galerkin system of a case.
+
+    Args:
+        previous: the solution on a coarser mesh, from which all is reused that can be.
+        primal: for a dual problem, the system whose matrix it transposes, if that is at hand.
+    """
     matrices = previous.element_matrices if isinstance(previous, Solution) else None
-    return GalerkinSystem(sampled(case, space, matrices.samples if matrices else None), matrices)
+    samples = sampled(case, space, samples_of(previous) if previous and matrices else None)
+    if not case.problem.is_dual:
+        return GalerkinSystem(samples, matrices)
+    untransposed = replace(case, problem=replace(case.problem, is_dual=False))
+    return DualSystem(primal or system_on(untransposed, space), samples)
 
 
 class GalerkinSolver:
     """SOLVE on one mesh, to any algebraic error. Each call of `solve` goes on from the last.
 
     It keeps no reference to `previous`, whose memory can thus be freed before the matrix is built.
+
+    Args:
+        primal: for a dual problem, the system whose space, matrix and preconditioner it shares.
     """
 
-    def __init__(self, case: Case, mesh: Mesh, previous: Spline | None) -> None:
+    def __init__(
+        self, case: Case, mesh: Mesh, previous: Spline | None, primal: GalerkinSystem | None = None
+    ) -> None:
         check_mesh(case, mesh)
-        self._case, self._space = case, Space(mesh, case.basis)
-        wait_for_start = start_prolongation(previous, self._space)
-        self._system = system_on(case, self._space, previous)
+        space = primal.space if primal else Space(mesh, case.basis)
+        wait_for_start = start_prolongation(previous, space)
+        self._case, self.system = case, system_on(case, space, previous, primal)
         self._start = wait_for_start()
         self._iteration: IterativeSolver | None = None
 
     def solve(self, tolerance: float = 0.0) -> Solution:
         """A spline within a tolerance of the Galerkin solution, in the energy norm."""
-        self._iteration = self._iteration or self._system.solver(self._start)
+        self._iteration = self._iteration or self.system.solver(self._start)
         result = self._iteration.solve(tolerance)
-        solution = Solution(self._case, self._system, result)
+        solution = Solution(self._case, self.system, result)
         if solution.fully_converged:  # ESTIMATE needs the memory of matrix and preconditioner
             self._iteration, self._start = None, result.x
-            self._system.release()
+            self.system.release()
         return solution
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
-    """The Galerkin solution of a case's problem on a mesh.
-
-    It is always that of the built-in equation, and exact: the keys `solver` and `solver_tolerance`
-    are for the loop.
-
-    Args:
-        previous: the solution on a coarser mesh. It gives the same result much sooner, since
-            its element integrals are reused and it starts the iterative solver. The result is then
-            exact to 10⁻⁸ of its distance from `previous`.
-    """
+    """The Galerkin solution of a case's source problem, from any solution on a coarser mesh."""
     return GalerkinSolver(case, mesh, previous).solve()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.stretch import stretch
 from thbcore.loop.causes import COARSE_FOR_CONVECTION
 from thbcore.loop.clock import Clock
@@ -40,8 +41,15 @@ class SourceProblem(ProblemKind):
 
     def solve(self, mesh: Mesh) -> Solution:
         """The Galerkin solution, or with a `solver_tolerance` a spline near it."""
-        solver = GalerkinSolver(self.case, mesh, self.previous)
-        self.previous = None  # which frees its memory before the matrix is built
+        return self.solve_by(self.solver_on(mesh))
+
+    def solver_on(self, mesh: Mesh, primal: GalerkinSystem | None = None) -> GalerkinSolver:
+        """A solver that starts from the last solution, whose memory is freed for the matrix."""
+        solver, self.previous = GalerkinSolver(self.case, mesh, self.previous, primal), None
+        return solver
+
+    def solve_by(self, solver: GalerkinSolver) -> Solution:
+        """What `solve` returns, from the solver of the mesh."""
         start_estimator = self._last_estimator
         solution, estimate = self._solve_to_tolerance(solver, start_estimator)
         while solution.fully_converged and _dropped_suddenly(start_estimator, estimate):
@@ -89,6 +97,6 @@ class SourceProblem(ProblemKind):
             return estimate
         return estimate.with_indicators(self.methods.indicators(solution))
 
-    def warnings(self, solution: Solution) -> list[str]:
+    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
         """The warning that the solution may oscillate, if the Péclet number exceeds 1 anywhere."""
         return [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []

@@ -56,9 +56,9 @@ def _may_be_too_small(solution: Solution) -> bool:
 
 
 def reason_to_stop(
-    iteration: int, solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
+    solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
 ) -> str | None:
-    """Why the run ends with an iterate, as a key of `layout.STOP_REASONS`; None if it goes on."""
+    """Why the run cannot go on from an iterate, as a key of `layout.STOP_REASONS`; or None."""
     stop, mesh, estimator = solution.case.stop, solution.mesh, estimate.estimator
     failure = estimator.failure
     mostly_round_off = failure == Unconverged.ROUND_OFF and estimator.uncertain_share > 0.5
@@ -84,4 +84,4 @@ def reason_to_stop(
         return "precision" if failure == Unconverged.ROUND_OFF else "quadrature"
     if _may_be_too_small(solution) and too_small_to_split(solution.problem, mesh, marked):
         return "precision"
-    return stop.reached(iteration, mesh.levels, solution.dofs, estimate.bound)
+    return None

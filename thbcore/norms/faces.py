@@ -45,6 +45,8 @@ def jump_values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
             jump += data.robin * _values(space, coefficients, faces)
     else:
         jump -= _flux(space, coefficients, where.neighbors, where.across(pieces), data.outer)
+    if data.outflow is not None:
+        jump += data.outflow * _values(space, coefficients, faces)
     return jump
 
 

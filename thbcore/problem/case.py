@@ -1,117 +1,15 @@
 """A case: everything that determines one run of the adaptive loop, as immutable records.
 
 The records hold a case that has been *resolved*: every default is filled in, every name is looked
-up, and the geometry is held itself, not as the name of a file. Expressions are still text. A side
-is a pair (patch, side), or on a single unglued patch a bare number; all count from 1.
+up, and the geometry is held itself, not as the name of a file. Expressions are still text.
 """
 
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Literal, get_args
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
 
-from thbcore.expressions.definitions import Definitions, parse_defined
-from thbcore.expressions.graph import Node
-from thbcore.geometry.patch import Domain, Patch, Side
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.problem.statement import ProblemData
 from thbcore.support.errors import InputError
-
-Kind = Literal["dirichlet", "neumann", "robin"]
-SideNames = tuple[tuple[str, tuple[Side, ...]], ...]
-"""Pairs of a name and the sides that bear it."""
-
-
-@dataclass(frozen=True)
-class Condition:
-    """A boundary condition on some sides: u = data, or A∇u·n + coefficient · u = data.
-
-    The one Dirichlet condition whose `sides` are None holds on all sides that no other names. A
-    `data` of None follows from the solution.
-    """
-
-    kind: Kind
-    sides: tuple[int | Side, ...] | None
-    data: str | None
-    coefficient: str | None = None  # only a Robin condition has one
-
-    @property
-    def flux(self) -> str | None:
-        """The data of a Neumann or Robin condition."""
-        return None if self.kind == "dirichlet" else self.data
-
-    def as_mapping(self) -> dict[str, Any]:
-        """The condition as an entry of its key in a case file."""
-        robin = {"coefficient": self.coefficient} if self.kind == "robin" else {}
-        key = "value" if self.kind == "dirichlet" else "flux"
-        return {"sides": self.sides, **robin, key: self.data}
-
-
-@dataclass(frozen=True)
-class ProblemData:
-    """The domain and the data of -div(A∇u) + b·∇u + c u = f, with expressions as text.
-
-    A `source` of None follows from the `solution`. `define` holds the user's named expressions,
-    which the others may use. The names of the sides and of the domain do not affect a run.
-    """
-
-    name: str
-    geometry: Patch | Domain
-    diffusion: tuple[tuple[str, ...], ...]
-    solution: str | None
-    source: str | None
-    conditions: tuple[Condition, ...]  # the last is that of the sides which the others leave
-    define: Definitions = ()
-    convection: tuple[str, ...] | None = None
-    reaction: str | None = None
-    own_equation: bool = False  # a user's `solver` defines the equation, so f need not fit u
-    side_names: SideNames = field(default=(), compare=False)
-    domain_name: str = field(default="", compare=False)
-
-    @property
-    def domain(self) -> Domain:
-        """The geometry as a `Domain`, even if it is a single patch."""
-        return Domain.of(self.geometry)
-
-    @property
-    def dirichlet(self) -> str | None:
-        """The value of u on the sides that no condition names."""
-        return self.conditions[-1].data
-
-    @property
-    def neumann(self) -> Condition | None:
-        """The first Neumann condition, if there is any."""
-        return next(iter(self.listed("neumann")), None)
-
-    @property
-    def robin(self) -> Condition | None:
-        """The first Robin condition, if there is any."""
-        return next(iter(self.listed("robin")), None)
-
-    def listed(self, kind: Kind) -> list[Condition]:
-        """The conditions of one kind that list their sides."""
-        return [condition for condition in self.conditions[:-1] if condition.kind == kind]
-
-    def with_load(self, source: str) -> "ProblemData":
-        """The problem with the same energy and another source: no convection, no boundary data."""
-        conditions = tuple(replace(condition, data="0") for condition in self.conditions)
-        return replace(self, solution=None, source=source, conditions=conditions, convection=None)
-
-    def parse(self, text: str) -> Node:
-        """The expression graph of a text, which may use the names in `define`."""
-        return parse_defined(text, self.domain.dim, self.define)
-
-    def as_mapping(self) -> dict[str, Any]:
-        """The problem as the value of the key `problem` in a case file.
-
-        The names of runs depend on it. So a key at its default is left out, and a single condition
-        of a kind stands without a list.
-        """
-        keys = asdict(self) | {"define": dict(self.define), "side_names": dict(self.side_names)}
-        given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        keys = {name: keys[name] for name in given if name not in ("own_equation", "conditions")}
-        keys |= {"dirichlet": self.dirichlet, "neumann": None}
-        for kind in get_args(Kind):
-            if entries := [condition.as_mapping() for condition in self.listed(kind)]:
-                keys[kind] = entries if entries[1:] else entries[0]
-        return keys
 
 
 @dataclass(frozen=True)
@@ -139,7 +37,8 @@ class Stop:
     def reached(self, iteration: int, levels: int, dofs: int, bound: float) -> str | None:
         """The name of the first limit that an iterate reaches, or None. Iterations count from 0.
 
-        `bound` is the larger of the estimator and the Dirichlet term.
+        `bound` is the larger of the estimator and the Dirichlet term. With a goal, that is
+        multiplied by the dual estimator.
         """
         if self.tolerance is not None and bound <= self.tolerance:
             return "tolerance"
@@ -180,6 +79,7 @@ class Case:
     solver_tolerance: float | None = None  # None means that the system is solved exactly
     solver: Method | None = None  # a user's SOLVE
     refinement: Method | None = None  # a user's REFINE
+    mark_by: Literal["goal", "energy"] = "goal"  # whose indicators MARK takes, if there is a goal
 
     @property
     def methods(self) -> list[Method]:
@@ -191,6 +91,16 @@ class Case:
     def refines_uniformly(self) -> bool:
         """Whether every element is marked in every iteration, but for any with the indicator 0."""
         return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
+
+    @property
+    def marks_by_goal(self) -> bool:
+        """Whether the dual problem has a say in which elements are marked."""
+        return bool(self.problem.goal) and self.mark_by == "goal" and self.marking != "uniform"
+
+    @property
+    def bound_order(self) -> int:
+        """The best rate of what `tolerance` bounds, over p/d. A goal's bound is a product."""
+        return 2 if self.problem.goal else 1
 
     def with_built_in_methods(self) -> "Case":
         """This case with the built-in SOLVE, ESTIMATE, MARK and REFINE, and without measures."""
@@ -214,6 +124,8 @@ class Case:
             del keys[key]
         if self.solver_tolerance is None:
             del keys["solver_tolerance"]
+        if self.mark_by == "goal":
+            del keys["mark_by"]
         steps = {"estimator": self.estimator, "marking": self.marker}
         steps |= {"solver": self.solver, "refinement": self.refinement}
         for key, method in steps.items():

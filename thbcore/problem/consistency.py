@@ -11,8 +11,8 @@ from thbcore.expressions.round_off import with_round_off
 from thbcore.expressions.tracing import traced
 from thbcore.geometry.checks import SEAM_GAP
 from thbcore.geometry.maps import Frame
-from thbcore.problem.case import ProblemData
 from thbcore.problem.data import Data, Name
+from thbcore.problem.statement import ProblemData
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools
 from thbcore.support.errors import InputError
@@ -37,6 +37,8 @@ _minors = traced(pointwise.leading_minors)
 
 def blamed_key(text: ProblemData, name: Name) -> str:
     """The key that a message blames for the named data, which may derive from the solution."""
+    if text.is_dual and name in ("source", "flux", "robin_flux"):
+        return "problem.goal." + ("weight" if name == "source" else "boundary")
     if name == "source" and text.source is None:
         return "problem.solution: the source derived from it"
     return KEY_OF["solution" if name == "dirichlet" and text.solution is not None else name]

@@ -11,7 +11,7 @@ from typing import Literal
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ZERO, Node, derivative, number, total
 from thbcore.expressions.spelling import respelled
-from thbcore.problem.case import Condition, ProblemData
+from thbcore.problem.statement import Condition, ProblemData
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import ArrayRecord, leaves
@@ -92,6 +92,13 @@ class Data(ArrayRecord):
         parts += [b * g for b, g in zip(self.convection, self.gradient, strict=False)]
         return parts if self.reaction is None else [*parts, self.reaction * self.solution]
 
+    def adjoint(self) -> "Data":
+        """The data of the adjoint operator, -div(A∇z) - b·∇z + (c - div b) z."""
+        parts = [-derivative(b, i) for i, b in enumerate(self.convection)]
+        reaction = total([*parts, *self.nodes("reaction")])
+        convection = [-b for b in self.convection]
+        return replace(self, convection=convection, reaction=None if reaction is ZERO else reaction)
+
     def coercivity(self) -> Node:
         """The expression of c - div b / 2, which the theory needs to be nonnegative."""
         parts = (number(-0.5) * derivative(b, i) for i, b in enumerate(self.convection))
@@ -109,7 +116,8 @@ def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
     """The parsed formulas of a problem, with the derivatives that are needed of them.
 
     Only the upper triangle of A is read. Of the boundary conditions, the first of each kind is
-    taken. Without Dirichlet data, the solution serves as these.
+    taken. Without Dirichlet data, the solution serves as these. The source λu of an eigenproblem is
+    no datum, so it counts as 0 here.
 
     Args:
         x: the variables at a few points of the domain.
@@ -126,8 +134,10 @@ def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
         divergence=[total(derivative(matrix[i][j], i) for i in axes) for j in axes],
         convection=convection if any(b is not ZERO for b in convection) else (),
         reaction=None if reaction is ZERO else reaction,
-        source=parsed(text.source),
+        source=ZERO if text.eigenvalues else parsed(text.source),
     )
+    if text.is_dual:
+        data = data.adjoint()
     for condition in reversed(text.conditions):
         given: dict[str, Entry] = {name: parsed(f) for name, f in formulas_of(condition).items()}
         data = replace(data, **given)

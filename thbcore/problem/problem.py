@@ -20,7 +20,6 @@ from thbcore.expressions.spelling import respelled
 from thbcore.geometry.checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.geometry.interfaces import glued
 from thbcore.geometry.maps import Frame
-from thbcore.problem.case import Condition, Kind, ProblemData
 from thbcore.problem.consistency import (
     KEY_OF,
     blamed_key,
@@ -33,6 +32,7 @@ from thbcore.problem.data import Data, Name, expressions_of, formulas_of
 from thbcore.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
 from thbcore.problem.side_conditions import Decided, decided
 from thbcore.problem.source import implied_source
+from thbcore.problem.statement import Condition, Kind, ProblemData
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.mesh import Mesh
 from thbcore.support import limits, pointwise
@@ -161,7 +161,8 @@ class Problem:
     def boundary_notes(self) -> list[str]:
         """Warnings about conditions, such as `x == 1`, in the boundary data."""
         items = self.boundary_data.items()
-        return [f"{KEY_OF[name]}: {warning}" for name, data in items for warning in data.warnings]
+        keys = {n: blamed_key(self.data, n) if self.data.is_dual else KEY_OF[n] for n, _ in items}
+        return [f"{keys[name]}: {warning}" for name, data in items for warning in data.warnings]
 
     def on_faces(
         self, mesh: Mesh, elements: Ints, faces: Ints

@@ -274,7 +274,8 @@ def decided(
 
     Args:
         given: pairs of an expression and its sides, of which there is at least one.
-        solution: what stands for an expression of None. Its conditions are about points.
+        solution: the exact solution, which takes the place of an expression of None. It holds
+            inside the domain too, so its conditions are left to be decided point by point.
     """
     count, patch_index = 2 * geometry.dim, geometry.mesh.patch_index
     side_of = count * patch_index + np.arange(count)[:, None]

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.problem.method import SHARP_CONSTANTS
-from thbcore.reports import comparisons, theory_sentences
+from thbcore.reports import comparisons, kind_sentences, theory_sentences
 from thbcore.reports.numbers import listing, span
 from thbcore.reports.panels import by_interest, changes_problem, describe, symbol
 from thbcore.reports.sheets import Sheet
-from thbcore.reports.study_tables import standard_sheet
+from thbcore.reports.study_tables import eigenvalue_columns, standard_sheet
 from thbcore.study.grid import Study
 from thbcore.support.messages import counted
 from thbcore.tables.results import Result, differing_in, has_no_effect
@@ -158,7 +158,10 @@ def _theory(study: Study, results: Sequence[Result], keys: list[str]) -> dict[st
 
 def _paragraphs(study: Study, results: Sequence[Result], keys: list[str]) -> dict[str, list[str]]:
     """The sentences on each topic. `keys` are those of the grid that make a difference."""
-    paragraphs = {"Rates": list(_rate_sentences(study, results))}
+    paragraphs = {"Goal": list(kind_sentences.goal_sentences(results))}
+    paragraphs["Eigenvalues"] = list(kind_sentences.eigenvalue_sentences(results))
+    in_energy = " in energy" * any(result.member.case.problem.columns for result in results)
+    paragraphs[f"Rates{in_energy}"] = list(_rate_sentences(study, results))
     for key in keys:
         # The errors of two different problems say nothing about each other.
         if not changes_problem(key):
@@ -187,6 +190,11 @@ def answer(study: Study, results: Sequence[Result]) -> Answer:
     if not any((result.history.error > 0).any() for result in results):
         y = y if y in measures else "estimator"
         columns[columns.index("error")] = "estimator"
+    if all(result.member.case.problem.goal for result in results):
+        y = "goal_bound" if y in ("error", "estimator") else y
+        columns = ["dofs", "work", "goal", "goal_error", "goal_bound", "goal_rate"]
+    elif all(result.member.case.problem.eigenvalues for result in results):
+        columns = [columns[0], *eigenvalue_columns(results)[:3], *columns[2:5]]
     passing = [result for result in results if result.outcome != "failed"]
     notes = list(comparisons.equal_run_notes(study, results))
     errors = [result.trusted.error.dropna() for result in results]

@@ -148,6 +148,25 @@ def _norms(against: str, result: Result, series: Callable[..., Series]) -> Itera
     yield from pair
 
 
+def _goal(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
+    """The curves of the bound ε ζ of a run's goal, with a triangle, and of its error."""
+    history, case = result.history, result.member.case
+    if case.problem.goal:
+        rate, meaning = 2 * min(case.degree) / case.dim, r"bound $\varepsilon\zeta$"
+        yield series(("dofs", "goal_error"), history.dofs, history.goal_error, meaning="error")
+        bound = series(("dofs", "goal_bound"), history.dofs, history.goal_bound, look=_DASHED)
+        yield replace(bound, meaning=meaning, rate=rate)
+
+
+def _eigenvalues(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
+    """The curves of Σ (Λ - λ) and of ε² for a run's eigenvalues, the squares of the usual two."""
+    meanings = r"error $\sum (\Lambda - \lambda)$", r"estimator $\varepsilon^2$"
+    for curve, meaning in zip(_norms("dofs", result, series), meanings, strict=True):
+        if result.member.case.problem.eigenvalues:
+            columns, rate = ("dofs", f"squared_{curve.columns[1]}"), curve.rate and 2 * curve.rate
+            yield replace(curve, columns=columns, y=np.square(curve.y), meaning=meaning, rate=rate)
+
+
 def _quasi_error(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
     """The curve of a run's quasi-error by iteration, and the theorem's bound where it applies."""
     frame, alpha = result.by_iteration, result.constants.get("alpha_theorem", np.nan)
@@ -199,6 +218,8 @@ def _by_gamma(result: Result, series: Callable[..., Series]) -> Iterator[Series]
 convergence = _per_facet(partial(_norms, "dofs"), "xy", AXIS_LABELS["dofs"], "energy norm")
 convergence_by_time = _per_facet(partial(_norms, "time"), "xy", AXIS_LABELS["time"], "energy norm")
 convergence_by_work = _per_facet(partial(_norms, "work"), "xy", AXIS_LABELS["work"], "energy norm")
+goal = _per_facet(_goal, "xy", AXIS_LABELS["dofs"], "$|G(u) - G(U)|$")
+eigenvalues = _per_facet(_eigenvalues, "xy", AXIS_LABELS["dofs"], "error of the eigenvalues")
 convergence_by_iteration = _per_facet(_quasi_error, "y", AXIS_LABELS["iteration"], "quasi-error")
 contraction_per_step = _per_facet(_steps, "y", AXIS_LABELS["iteration"], _DECREASE)
 contraction_by_gamma = _per_facet(_by_gamma, "xy", r"weight $\gamma$", _DECREASE)

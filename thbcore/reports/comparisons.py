@@ -12,6 +12,7 @@ import pandas as pd
 
 from thbcore.reports.numbers import between, listing
 from thbcore.reports.panels import describe, symbol
+from thbcore.study import columns
 from thbcore.study.grid import Study
 from thbcore.support.arrays import Floats
 from thbcore.tables.results import Result, differing_in, has_no_effect, same_history
@@ -115,6 +116,9 @@ def cost_sentences(groups: Groups, key: str) -> Iterator[str]:
     has_errors = any((result.history.error > 0).any() for group in groups for result in group)
     # Without errors the estimator has to serve, but its ratio to the error depends on these keys.
     norm = "error" if has_errors or key in ("degree", "estimator", "regularity") else "estimator"
+    # The error of a goal dips wherever it changes its sign, so its bound is compared.
+    if all(result.member.case.problem.goal for group in groups for result in group):
+        norm = "goal_bound"
     costs = ["total_steps"] * (key == "solver_tolerance") + ["work", "dofs"]
     tables = {
         cost: table for cost in costs if not (table := at_equal(groups, key, norm, cost)).empty
@@ -125,9 +129,10 @@ def cost_sentences(groups: Groups, key: str) -> Iterator[str]:
             f"the choice of {symbol(key)} changes the {' and the '.join(ties)} by less than 10%"
         )
     ends = ([result.trusted[norm].min() for result in group] for group in groups)
-    goal = f"To reach the same {norm} of {between(max(of_group) for of_group in ends)}"
+    name = columns.column(norm).words
+    goal = f"To reach the same {name} of {between(max(of_group) for of_group in ends)}"
     for n, clause in enumerate(clauses):
-        yield f"{goal}, {clause}." if n == 0 else f"For that {norm}, {clause}."
+        yield f"{goal}, {clause}." if n == 0 else f"For that {name}, {clause}."
     if tables and key in _BEYOND_WORK:
         yield _BEYOND_WORK[key]
         if not (times := at_equal(groups, key, norm, "time")).empty:

@@ -44,6 +44,10 @@ _FORMULAS = {
     "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
     "sharp_upper_bound": r"e_k \le C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k)\, \varepsilon_k",
     "sharp_constant_bounded": r"\sup_k C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k) < \infty",
+    "goal_bound": r"|G(u) - G(U_k)| \le C_{\text{goal}}\, \varepsilon_k \zeta_k",
+    "goal_convergence": r"P_{k+n} \le C q^n P_k, \quad P_k = \varepsilon_k \zeta_k",
+    "eigenvalues_fall": r"\Lambda(\mathcal{T}_{k+1}) \le \Lambda(\mathcal{T}_k)",
+    "eigenvalues_above": r"\lambda \le \Lambda(\mathcal{T}_k)",
 }
 # The page has its own names for these quantities, since its M is the constant and not a set.
 _SYMBOLS = {

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thbcore.bookkeeping.failures import log_of, why_unfinished
-from thbcore.problem.case import ProblemData, per_direction
+from thbcore.problem.case import per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.problem.statement import ProblemData
 from thbcore.reports.numbers import span
 from thbcore.reports.panels import described
 from thbcore.reports.sheets import rate_remark
@@ -24,7 +25,7 @@ from thbcore.study.grid import Study
 from thbcore.study.planning import Plan
 from thbcore.tables.results import Result
 from thbcore.tables.summary import summary_row
-from thbcore.verification.outcome import OUTCOMES
+from thbcore.verification.outcome import OUTCOMES, main_statement
 
 
 class Range(NamedTuple):
@@ -70,11 +71,11 @@ def titles(plan: Plan) -> dict[str, str]:
 
 
 def lacking(results: Sequence[Result]) -> dict[str, list[str]]:
-    """For each hypothesis of the contraction theorem that some runs lack, the names of these."""
+    """For each hypothesis of the main statement that some runs lack, the names of these."""
     runs: dict[str, list[str]] = {}
     for result in results:
         if result.outcome == "not covered":
-            for words in result.verdicts["statements"]["contraction"]["unmet_hypotheses"]:
+            for words in main_statement(result.verdicts)["unmet_hypotheses"]:
                 runs.setdefault(f"It needs {words}", []).append(result.member.run)
     return runs
 
@@ -106,7 +107,7 @@ def notes(results: Sequence[Result]) -> tuple[dict[str, list[str]], dict[str, li
         for note in result.run.notes:
             (gaps if is_usual(note) else warnings).setdefault(note, []).append(result.member.run)
         case = result.member.case
-        if result.run.error_source == "none" and not (case.problem.solution or case.reference):
+        if result.run.error_source == "none" and not case.reference:
             note = "the error is left empty: there is no `solution`, and `reference` is off"
             gaps.setdefault(note, []).append(result.member.run)
     return warnings, gaps

@@ -127,6 +127,7 @@ def write_report(plan: Plan) -> None:
         counted=counted,
         planned=len(plan.runs()),
         outcomes=headline.outcomes(len(plan.runs()), results),
+        has_other_kinds=any(result.member.case.problem.columns for result in results),
         lacking=headline.lacking(results),
         unfinished=headline.unfinished(plan, distinct),
         warnings=warnings,

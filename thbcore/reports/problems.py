@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
+from thbcore.expressions.graph import ZERO
 from thbcore.geometry.patch import Patch
 from thbcore.inputs.resolve import resolve
-from thbcore.problem.case import Condition, ProblemData
 from thbcore.problem.catalogue import CATALOGUE
 from thbcore.problem.problem import problem_of
+from thbcore.problem.statement import Condition, ProblemData
 from thbcore.reports.mathml import mathml
 from thbcore.reports.numbers import number
 from thbcore.support.messages import counted
@@ -97,6 +98,24 @@ def _array(rows: Sequence[Sequence[str]]) -> Markup:
     return Markup('<span class="matrix">{}</span>').format(lines)
 
 
+def _asked_for(data: ProblemData) -> list[tuple[str, Markup]]:
+    """A problem's goal or its eigenvalues, as pairs of words and a formula."""
+    if numbers := data.eigenvalues:
+        exact = zip(numbers, data.exact_eigenvalues or (), strict=False)
+        pairs = [(f"eigenvalue {k}", mathml(text)) for k, text in exact]
+        return pairs or [("number of the eigenvalue", escape(", ".join(map(str, numbers))))]
+    if not (goal := data.goal):
+        return []
+    weights = {"the domain": goal.weight}
+    if isinstance(goal.boundary, str):
+        weights["the Neumann and Robin sides"] = goal.boundary
+    else:
+        weights |= {_sides(data, Condition("neumann", s, w)): w for s, w in goal.boundary}
+    nonzero = {place: text for place, text in weights.items() if data.parse(text) is not ZERO}
+    pairs = [(f"goal: ∫ g u over {place}, with g", mathml(g)) for place, g in nonzero.items()]
+    return pairs + ([("G(u)", mathml(goal.value))] if goal.value else [])
+
+
 def written_out(data: ProblemData) -> WrittenOut:
     """A problem's equation, domain and data as text, without data derived from its solution."""
     rows = data.diffusion
@@ -107,7 +126,8 @@ def written_out(data: ProblemData) -> WrittenOut:
     )
     is_laplacian = scalar and rows[0][0] in ("1", "1.0")
     equation = "−Δu" if is_laplacian else "−div(A∇u)"
-    equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction) + " = f"
+    equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction)
+    equation += " = λ u" if data.eigenvalues else " = f"
     if data.own_equation:
         equation = "the equation of your own solver"
     formulas = {
@@ -129,6 +149,7 @@ def written_out(data: ProblemData) -> WrittenOut:
             right += Markup(", with κ = {}").format(mathml(condition.coefficient))
         on_sides.append((f"on {_sides(data, condition)}, {left}", right))
     given = [(symbol, Markup(formula)) for symbol, formula in formulas.items() if formula]
+    on_sides += _asked_for(data)
     definitions = [(mathml(name), mathml(text)) for name, text in data.define]
     return WrittenOut(
         data.name, equation, _domain(data), given + on_sides, definitions, _description(data)

@@ -152,6 +152,22 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
             for key, symbol in (("degree", "p"), ("m", "m"), ("theta", "θ"), ("dim", "d"))
         ),
     ],
+    "goal": [
+        (
+            "goal",
+            charts.goal,
+            "The error of the goal and its bound εζ against the unknowns. A triangle has the best "
+            "rate, 2p/d. The error dips where G(u) − G(U) changes its sign.",
+        )
+    ],
+    "eigenvalues": [
+        (
+            "eigenvalues",
+            charts.eigenvalues,
+            "The sum of the errors of the eigenvalues, and the squared estimator. They converge at "
+            "twice the rate of the eigenfunctions.",
+        )
+    ],
     "sharp_constants": [
         (
             "sharp_constants",

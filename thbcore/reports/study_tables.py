@@ -25,6 +25,7 @@ TABLES = {
     "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
     "pythagoras_defect complexity C_drel theta_opt",
     "sharp_constants": "C_up C_up_sharp Lambda0 Lambda0_sharp gamma_sharp one_minus_alpha_sharp",
+    "goal": "dofs goal goal_error goal_bound goal_rate C_goal q_goal",
 }
 TWINS = (
     "A constant is the worst value over a run, and N the number of unknowns where it occurred. "
@@ -35,9 +36,16 @@ TWINS = (
 def tables_of(results: Sequence[Result]) -> dict[str, list[str]]:
     """The columns of each table that a study has, by the table's name."""
     sharp = any("C_up_sharp" in result.verdicts.get("by_iteration", ()) for result in results)
-    return {
-        name: text.split() for name, text in TABLES.items() if sharp or name != "sharp_constants"
-    }
+    applies = {"sharp_constants": sharp, "goal": any(r.member.case.problem.goal for r in results)}
+    tables = {name: text.split() for name, text in TABLES.items() if applies.get(name, True)}
+    eigenvalues = eigenvalue_columns(results)
+    return tables | ({"eigenvalues": ["dofs", *eigenvalues, "error"]} if eigenvalues else {})
+
+
+def eigenvalue_columns(results: Sequence[Result]) -> list[str]:
+    """The columns of the eigenvalues that any of some runs asks for, in ascending order."""
+    numbers = {k for result in results for k in result.member.case.problem.eigenvalues or ()}
+    return [f"eigenvalue_{k}" for k in sorted(numbers)]
 
 
 def twins_of(column: str) -> tuple[str, str, str]:

@@ -19,7 +19,7 @@ from thbcore.discretization.first_mesh import first_mesh
 from thbcore.discretization.spline import Spline
 from thbcore.discretization.stretch import diffusion, edges, frames, stacked
 from thbcore.geometry.maps import Frame
-from thbcore.loop.estimate import estimate
+from thbcore.loop.estimate import residual_indicators
 from thbcore.loop.solve import solve
 from thbcore.problem.case import Case
 from thbcore.problem.problem import COEFFICIENTS, Problem, problem_of
@@ -139,7 +139,9 @@ def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
     for frame in frames(problem_of(case.problem), spline.mesh, (1,) * dim):
         weights.append((_poincare(case, frame).max(axis=-1) / frame.abs_det ** (2 / dim))[0])
     sampled = replace(case, quadrature=max(_points(spline)))
-    missed = indicators**2 - estimate(Spline(sampled, spline.space, spline.coefficients)) ** 2
+    missed = (
+        indicators**2 - residual_indicators(Spline(sampled, spline.space, spline.coefficients)) ** 2
+    )
     return np.concatenate(weights) * missed * (missed > MISSED_SHARE * indicators**2)
 
 

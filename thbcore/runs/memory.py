@@ -12,6 +12,9 @@ from thbcore.support.memory import available_megabytes, peak_megabytes, resident
 
 VERIFICATION = 1.4  # the memory of a verification over that of its run
 LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about an element's share
+GOAL_FACTOR = 1.6  # for the samples of the dual problem, and a matrix that is kept for longer
+EIGENVALUE_FACTOR = 1.6  # for the mass matrix, and the finer mesh of the last check
+EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
 LEAST_DOFS = 1000  # the rate of a smaller run may still change much
 
 
@@ -27,7 +30,18 @@ def _has_constant_form(case: Case) -> bool:
 
 
 def element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
-    """The memory that one element takes, in bytes.
+    """The memory that one element takes, in bytes, with what a goal or eigenvalues add."""
+    plain = _plain_bytes(case, quadrature, audited)
+    if case.problem.goal:
+        return GOAL_FACTOR * plain
+    if numbers := case.problem.eigenvalues:
+        unknowns = prod(p - r for p, r in zip(case.degree, case.regularity, strict=True))
+        return EIGENVALUE_FACTOR * plain + EIGENVECTOR_BYTES * unknowns * numbers[-1]
+    return plain
+
+
+def _plain_bytes(case: Case, quadrature: int | str, audited: bool) -> float:
+    """The memory that one element of a source problem takes, in bytes.
 
     It covers the mesh and the vectors, the rows of the matrices, the samples of the data at the
     quadrature points, and any element matrix. A verification (`audited`) keeps more samples.
@@ -101,14 +115,15 @@ class MemoryWatch:
         earlier = [row for row in rows if 0 < row["dofs"] <= last["dofs"] / 3]
         if not (stop.tolerance and earlier and last["dofs"] >= LEAST_DOFS):
             return None
-        if stop.max_iterations or stop.max_levels or not earlier[-1]["estimator"] > 0:
+        bound = "goal_bound" if case.problem.goal else "estimator"
+        if stop.max_iterations or stop.max_levels or not earlier[-1][bound] > 0:
             return None
-        if not last["estimator"] > stop.tolerance:
+        if not last[bound] > stop.tolerance:
             return None
-        drop, growth = (log(last[name] / earlier[-1][name]) for name in ("estimator", "dofs"))
+        drop, growth = (log(last[name] / earlier[-1][name]) for name in (bound, "dofs"))
         # A rate below the best may still rise, so the larger of the two is taken.
-        rate = max(-drop / growth, max(case.degree) / case.dim)
-        needed = log10(last["dofs"]) + log10(last["estimator"] / stop.tolerance) / rate
+        rate = max(-drop / growth, case.bound_order * max(case.degree) / case.dim)
+        needed = log10(last["dofs"]) + log10(last[bound] / stop.tolerance) / rate
         elements = min(self._most_elements(int(last["elements"])))
         most = max(elements * last["dofs"] / last["elements"], last["dofs"])
         if needed < log10(10 * most) or (stop.max_dofs or inf) < most:

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 from thbcore.hypotheses.notes import notes_on
-from thbcore.loop.causes import sentence
+from thbcore.loop.causes import EXPECTED, sentence
 from thbcore.loop.stopping import estimator_unit
 from thbcore.problem.case import Case
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
+PLAUSIBLE = 0.03  # an error of a goal below this share of ε ζ, or of an eigenvalue of ε², is usual
 OUT_OF_MEMORY = "the run has ended before its limits, since the next mesh would not fit the memory"
 
 
@@ -23,11 +24,19 @@ def _notes_on_causes(case: Case, causes: Sequence[Iterable[str]]) -> Iterator[st
             yield f"in {span}, {sentence(cause, case)}"
 
 
-def large_error_note(case: Case, reason: str, last: Row) -> str | None:
+def _large_error_note(case: Case, reason: str, last: Row) -> str | None:
     """A note if a run has ended as if it had converged, though its last error is large."""
     tolerance = case.stop.tolerance or 0.0
     noise = last["round_off"] / min(estimator_unit(case), 1)
     limit = FAR_ABOVE * max(tolerance, ABOVE_ROUND_OFF * noise)
+    if case.problem.goal:  # its tolerance is not about the error in energy
+        error, bound = last["goal_error"], last["goal_bound"]
+        if reason != "tolerance" or not error > FAR_ABOVE * tolerance:
+            return None
+        return (
+            f"the last error of the goal, {error:.3g}, is far above the tolerance, although ε ζ is "
+            f"only {bound:.3g}: do not take that for a bound of the error here"
+        )
     if reason not in ("tolerance", "round_off") or not last["error"] > limit:
         return None
     goal = f"the tolerance {tolerance:.3g}" if tolerance else "round-off"
@@ -37,14 +46,44 @@ def large_error_note(case: Case, reason: str, last: Row) -> str | None:
     )
 
 
+def _missed_value_note(case: Case, rows: Sequence[Row]) -> str | None:
+    """A note if a goal or an eigenvalue has settled away from the exact value that the case gives.
+
+    It has if its distance is far more than it has moved since a third of the last unknowns, and is
+    also large beside the estimator's bound.
+    """
+    problem, last = case.problem, rows[-1]
+    stated = dict(zip(problem.columns, problem.exact_eigenvalues or (), strict=False))
+    key, bound = "exact_eigenvalues", last["estimator"] ** 2
+    if problem.goal and problem.goal.value is not None:
+        key, stated, bound = "goal.value", {"goal": problem.goal.value}, last["goal_bound"]
+    start = max(sum(row["dofs"] <= last["dofs"] / 3 for row in rows) - 1, 0)
+    for column, text in stated.items():
+        exact, found = problem.parse(text).value, last[column]
+        moved = max(abs(row[column] - found) for row in rows[start:])
+        plausible = PLAUSIBLE * bound / estimator_unit(case) ** 2 + 1e-13 * abs(exact)
+        if abs(exact - found) > max(FAR_ABOVE * moved, plausible):
+            return (
+                f"`{column}` has settled at {found:.12g}, and not at {exact:.12g}: problem.{key} "
+                "is rounded or wrong, and so are the last errors"
+            )
+    return None
+
+
+def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
+    """The notes on errors that are larger than the end of a run lets one expect."""
+    note = _missed_value_note(case, rows) or _large_error_note(case, reason, rows[-1])
+    return [note] if note else []
+
+
 def is_usual(note: str) -> bool:
     """Whether a note says only what is to be expected, and so is no warning."""
-    return "the reference solution is not fine enough" in note
+    return any(sentence in note for sentence in EXPECTED)
 
 
-def notes_of_run(case: Case, causes: Sequence[Iterable[str]], reason: str, last: Row) -> list[str]:
-    """All notes of a run, from the causes of each iteration, its stop reason and its last row."""
-    ending = filter(
-        None, [large_error_note(case, reason, last), OUT_OF_MEMORY * (reason == "memory")]
-    )
+def notes_of_run(
+    case: Case, causes: Sequence[Iterable[str]], reason: str, rows: Sequence[Row]
+) -> list[str]:
+    """All notes of a run, from the causes and the row of each iteration, and its stop reason."""
+    ending = [*notes_on_errors(case, reason, rows), *[OUT_OF_MEMORY] * (reason == "memory")]
     return [*notes_on(case), *_notes_on_causes(case, causes), *ending]

@@ -17,9 +17,10 @@ import numpy as np
 
 from thbcore.discretization.spline import Spline
 from thbcore.discretization.stretch import WELL_SHAPED, bundle, lagging, stretch
-from thbcore.loop.adapt import iterates
-from thbcore.loop.estimate import estimate, squared_distances
-from thbcore.loop.kind import Restart
+from thbcore.loop.adapt import Iterate, iterates, kind_of
+from thbcore.loop.estimate import residual_indicators, squared_distances
+from thbcore.loop.goal_error import needs_reference
+from thbcore.loop.kind import Approximation, Restart
 from thbcore.loop.mark import mark
 from thbcore.loop.solve import Solution, solve
 from thbcore.loop.stopping import energy_round_off
@@ -28,6 +29,8 @@ from thbcore.runs.hidden_error import hidden_errors
 from thbcore.runs.memory import MemoryWatch
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
+from thbcore.storage.layout import Record
+from thbcore.storage.records import arrays_of
 from thbcore.support.errors import BreakdownError
 
 # An error is given if the squared remainder is at most this share of its square. That term may
@@ -37,6 +40,9 @@ AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
 # The efficiency index is measured between two solutions whose estimators differ by this factor.
 CALIBRATION_DROP = 1.4
 CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
+# The error of a goal needs a reference whose bound ε ζ is about this many times smaller. For that
+# alone, a reference grows to no more than so many unknowns.
+GOAL_DROP, AFFORDABLE = 300, 40_000
 
 # A split leaves 1/2 of the squared error in an unresolved layer or at a slit, and less elsewhere.
 # The squared remainder is then at most the gain; this bound on their ratio allows for 3/5.
@@ -51,32 +57,46 @@ class Reference:
     solution: Solution
     remainder: float
     at_most: float
+    iterate: Iterate | None = None  # all that the loop has found with it
 
-    def squared_error(self, spline: Spline) -> float:
-        """⦀U_ref - U⦀² plus the squared remainder, for a spline U on a coarser mesh."""
-        solution = self.solution
-        squares = squared_distances(solution.samples, solution.carrier_coefficients, spline)
-        return float(squares.sum()) + self.remainder**2
+    def squared_error(self, coarse: Approximation) -> float:
+        """⦀U_ref - U⦀² plus the squared remainder, for an iterate U on a coarser mesh."""
+        return _squared_distance(self.solution, coarse) + self.remainder**2
 
-    def error(self, spline: Spline, share: float = SHOWN_SHARE) -> float:
-        """⦀u - U⦀ for a spline U, or NaN if this reference cannot give it.
+    def error(self, coarse: Approximation, share: float = SHOWN_SHARE) -> float:
+        """⦀u - U⦀ for an iterate U, or NaN if this reference cannot give it.
 
         It cannot if the squared remainder may exceed `share` of the squared error, or if the error
         is at round-off.
         """
-        square = self.squared_error(spline)
+        square = self.squared_error(coarse)
         good = self.at_most**2 <= share * square and square > energy_round_off(self.solution) ** 2
         return float(np.sqrt(square)) if good else np.nan
 
+    def record(self) -> Record:
+        """The reference as it is stored."""
+        iterate, row = self.iterate, {"error": self.remainder}
+        indicators = iterate.indicators if iterate else residual_indicators(self.solution)
+        arrays = arrays_of(
+            self.solution, indicators, np.arange(0), iterate.fields if iterate else {}
+        )
+        return Record(row | (iterate.measures if iterate else {}), arrays)
 
-def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> str:
+
+def _squared_distance(fine: Solution, coarse: Approximation) -> float:
+    """By how much the squared error of a solution is below that of a coarser iterate."""
+    kind = kind_of(fine.case)
+    return kind.squared_distance(fine.samples, Approximation(fine, fine.energy), coarse)
+
+
+def why_empty(reference: Reference | None, coarse: Approximation, promised: bool) -> str:
     """The code, such as "error:no_reference", that says why an iterate's error is left empty.
 
     Args:
         promised: whether the reference was meant to be fine enough for this iterate.
     """
     if reference is not None:
-        square = reference.squared_error(spline)
+        square = reference.squared_error(coarse)
         if abs(square) <= energy_round_off(reference.solution) ** 2:
             return "error:below_round_off"
         if square < -(reference.at_most**2):
@@ -87,7 +107,7 @@ def why_empty(reference: Reference | None, spline: Spline, promised: bool) -> st
 
 
 def find_reference(
-    last: Spline, needed: Spline | None, memory: MemoryWatch | None = None
+    last: Approximation, needed: Approximation | None, goal_bound: float, memory: MemoryWatch
 ) -> Reference | None:
     """A reference solution for a run, or None if there is none within the limits on cost.
 
@@ -95,19 +115,28 @@ def find_reference(
         last: the run's last iterate.
         needed: the finest iterate whose error is wanted. The reference is refined until it gives
             that error, or until a limit is reached.
-        memory: knows how much memory there is; by default, that of this machine.
+        goal_bound: ε ζ of that iterate, if the error of a goal is wanted too; else infinity.
     """
-    limit = Stop(max_dofs=64 * last.dofs + 100_000)
-    case = replace(last.case.with_built_in_methods(), quadrature="auto", theta=0.7, stop=limit)
-    case = replace(case, solver_tolerance=None)
-    references = _by_residuals if stretch(case) <= WELL_SHAPED else _by_splitting
+    limit = Stop(max_dofs=64 * last.spline.dofs + 100_000)
+    case = replace(last.spline.case.with_built_in_methods(), quadrature="auto", theta=0.7)
+    case = replace(case, solver_tolerance=None, stop=limit, mark_by="goal")
+    # Splitting all elements measures the error of a source problem, and knows nothing of a goal.
+    splits = stretch(case) > WELL_SHAPED and not case.problem.eigenvalues
+    steered = case if needs_reference(case.problem) and not splits else _without_goal(case)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError):
-        for reference in references(case, last, memory or MemoryWatch(case)):
-            if reference and _suffices(reference, last, needed):
+        for reference in (_by_splitting if splits else _by_residuals)(steered, last.spline, memory):
+            if reference and _suffices(reference, last, needed, goal_bound):
                 break
+        if reference and needs_reference(case.problem) and not reference.solution.values:
+            iterate = next(iterates(case, Restart(0, reference.solution, np.arange(0), np.nan)))
+            reference = replace(reference, solution=iterate.solution, iterate=iterate)
     return reference
+
+
+def _without_goal(case: Case) -> Case:
+    return replace(case, problem=replace(case.problem, goal=None))
 
 
 def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Reference]:
@@ -117,28 +146,31 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
     earlier solution, the anchor: their squared distance is the drop in the squared error, and is
     compared with the drop in the squared estimator.
     """
-    anchors: list[tuple[float, float, Spline]] = []  # estimator, remainder, solution
+    anchors: list[tuple[float, float, Approximation]] = []  # estimator, remainder, solution
     for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan)):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
             return
+        if iterate.stop_reason == "round_off" and case.problem.goal:  # it may be that of Z alone
+            yield from _by_residuals(_without_goal(case), solution, memory)
+            return
         if iterate.stop_reason == "round_off":
-            yield Reference(solution, 0.0, 0.0)
+            yield Reference(solution, 0.0, 0.0, iterate)
             return
         while len(anchors) > 1 and anchors[1][0] >= CALIBRATION_DROP * estimator:
             anchors.pop(0)
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
             anchor_estimator, anchor_remainder, anchor = anchors[0]
-            squares = squared_distances(solution.samples, solution.carrier_coefficients, anchor)
-            gained = squares.sum()
+            gained = _squared_distance(solution, anchor)
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
                 remainder = estimator * np.sqrt(gained / (anchor_estimator**2 - estimator**2))
             if anchor_remainder > 0 and remainder > 0:
                 # The efficiency index drifts while a singularity is being resolved. Allow for
                 # twice the drift by which the last estimate missed.
                 drift = (gained + remainder**2) / anchor_remainder**2
-                yield Reference(solution, remainder, remainder * max(drift, drift**-0.5))
-        anchors.append((estimator, remainder, Spline(case, solution.space, solution.coefficients)))
+                yield Reference(solution, remainder, remainder * max(drift, drift**-0.5), iterate)
+        bare = Spline(case, solution.space, solution.coefficients)  # without its samples
+        anchors.append((estimator, remainder, Approximation(bare, solution.energy)))
         if not memory.next_mesh_fits(len(solution.mesh), len(iterate.marked)):
             return
 
@@ -173,7 +205,7 @@ def _by_splitting(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
         budget -= cost
         previous, coarse = fine, solve(case, mesh, coarse)
         fine = solve(case, mesh.uniformly_refined(), previous)
-        if np.isnan(indicators := estimate(fine)).any():
+        if np.isnan(indicators := residual_indicators(fine)).any():
             return
         gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)
         hidden = hidden_errors(fine, indicators)
@@ -193,13 +225,17 @@ def _by_splitting(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
         mesh = refine(mesh, mark(np.sqrt(squares), 0.9), case.m, case.admissibility)
 
 
-def _suffices(reference: Reference, last: Spline, needed: Spline | None) -> bool:
-    """Whether a reference is fine enough to give the error of the iterate `needed`.
+def _suffices(
+    reference: Reference, last: Approximation, needed: Approximation | None, goal_bound: float
+) -> bool:
+    """Whether a reference is fine enough to give the errors of the iterate `needed`.
 
     A reference with few unknowns is cheap to improve, so it must give even the error of the last
     iterate, with a wide margin.
     """
-    dofs = reference.solution.dofs
+    dofs, own_bound = reference.solution.dofs, reference.solution.values.get("goal_bound", 0.0)
+    if own_bound > goal_bound / GOAL_DROP and dofs < AFFORDABLE:
+        return False
     if dofs < CHEAP:
         return dofs >= CHEAP / 8 and bool(np.isfinite(reference.error(last, AIMED_SHARE / 30)))
     return needed is None or bool(np.isfinite(reference.error(needed, AIMED_SHARE)))

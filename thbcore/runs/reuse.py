@@ -62,7 +62,8 @@ def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
     # A reference that the longer run could not have may be within reach of the shorter.
     if not reason or (run.error_source == "none" and case.reference and count < len(run)):
         return False
-    notes = notes_of_run(case, [run.record(k).causes for k in range(count)], reason, last.row)
+    rows = [run.row(k) for k in range(count)]
+    notes = notes_of_run(case, [run.record(k).causes for k in range(count)], reason, rows)
     records = (replace(run.record(k), stop_reason=reason) for k in range(count))
     write_run(path, case, records, run.gamma, notes, run.reference_record())
     return True

@@ -15,23 +15,18 @@ import h5py
 import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
-from thbcore.hypotheses.flaws import flaws_of
 from thbcore.hypotheses.notes import warn_of
-from thbcore.loop.adapt import iterates, kind_of, with_warnings
-from thbcore.loop.causes import sentence
-from thbcore.loop.estimate import estimate
+from thbcore.loop.adapt import iterates, with_warnings
 from thbcore.loop.kind import Restart
 from thbcore.problem.case import Case, require_case
-from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.errors import causes_of_loop, fill_in_errors
 from thbcore.runs.memory import MemoryWatch
-from thbcore.runs.notes import OUT_OF_MEMORY, large_error_note, notes_of_run
-from thbcore.runs.reference import find_reference, why_empty
+from thbcore.runs.notes import OUT_OF_MEMORY, notes_of_run, notes_on_errors
 from thbcore.runs.resume import reason_after, resumable_rows
-from thbcore.storage.layout import Record, Row
-from thbcore.storage.old_formats import causes_from_row
+from thbcore.storage.layout import Row
 from thbcore.storage.reader import Run
-from thbcore.storage.records import arrays_of, record_of, spline_of
+from thbcore.storage.records import record_of, spline_of
 from thbcore.storage.writer import write_run
 from thbcore.support.errors import InputError
 from thbcore.theory.theorem import first_gamma
@@ -138,71 +133,17 @@ def _write_file(
     memory: MemoryWatch,
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
-    has_exact_solution = case.problem.solution is not None
-    causes = [_causes(checkpoint.record(k, False), has_exact_solution) for k in range(len(rows))]
-    reference = (
-        None if has_exact_solution else _fill_in_errors(case, checkpoint, rows, causes, memory)
-    )
+    causes = [causes_of_loop(case, checkpoint.record(k, False)) for k in range(len(rows))]
+    reference = fill_in_errors(case, checkpoint, rows, causes, memory)
     if reason == "memory":
         warnings.warn(OUT_OF_MEMORY, stacklevel=2)
-    if note := large_error_note(case, reason, rows[-1]):
+    for note in notes_on_errors(case, reason, rows):
         warnings.warn(note, stacklevel=2)
     records = (
         replace(checkpoint.record(k), row=row, stop_reason=reason, causes=tuple(causes[k]))
         for k, row in enumerate(rows)
     )
-    gamma, notes = first_gamma(case, first_mesh(case)), notes_of_run(case, causes, reason, rows[-1])
+    gamma, notes = first_gamma(case, first_mesh(case)), notes_of_run(case, causes, reason, rows)
     checkpoint.check_lease()
     write_run(path, case, records, gamma, notes, reference, checkpoint.folder)
     checkpoint.clear()
-
-
-def _causes(record: Record, has_exact_solution: bool) -> list[str]:
-    """The codes of why values of an iteration are empty.
-
-    Those about errors from a reference solution are dropped, since the reference is found anew.
-    """
-    causes = record.causes
-    if record.row["format"] == 1:
-        causes = causes_from_row(record.row, has_exact_solution)
-    return [cause for cause in causes if has_exact_solution or not cause.startswith("error:")]
-
-
-def _fill_in_errors(
-    case: Case,
-    checkpoint: Checkpoint,
-    rows: list[Row],
-    causes: list[list[str]],
-    memory: MemoryWatch,
-) -> Record | None:
-    """Put the errors from a reference solution into `rows`, or why they are empty into `causes`.
-
-    No cause is needed if the case asks for no reference, or its Dirichlet data jump.
-
-    Returns:
-        The reference solution as it is stored, if there is one.
-    """
-    for row in rows:
-        row["error"] = np.nan
-    if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
-        return None
-    own_solver = not kind_of(case).solves_equation
-    if own_solver or np.isnan(rows[-1]["estimator"]):
-        for of_iteration in causes:
-            of_iteration.append("error:own_solver" if own_solver else "error:no_last_estimator")
-        return None
-    # The manual promises an error for each iterate with up to a quarter of the last unknowns.
-    promised = sum(row["dofs"] <= rows[-1]["dofs"] / 4 for row in rows)
-    needed = spline_of(case, checkpoint.record(promised - 1)) if promised else None
-    reference = find_reference(spline_of(case, checkpoint.record(len(rows) - 1)), needed, memory)
-    for k, row in enumerate(rows):
-        spline = spline_of(case, checkpoint.record(k))
-        row["error"] = reference.error(spline) if reference else np.nan
-        if np.isnan(row["error"]):
-            causes[k].append(why_empty(reference, spline, k < promised))
-            if reference is None or (k < promised and row["estimator"] > row["round_off"]):
-                warnings.warn(sentence(causes[k][-1], case), stacklevel=2)
-    if reference is None:
-        return None
-    arrays = arrays_of(reference.solution, estimate(reference.solution), np.arange(0))
-    return Record({"error": reference.remainder}, arrays)

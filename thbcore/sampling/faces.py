@@ -14,9 +14,9 @@ from thbcore.expressions.graph import Node
 from thbcore.expressions.round_off import with_round_off
 from thbcore.forms.pull_back import metric
 from thbcore.geometry.maps import Frame
-from thbcore.problem.case import Kind
 from thbcore.problem.data import Data, Name
 from thbcore.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.problem.statement import Kind
 from thbcore.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.quadrature.decay import DecayTest
 from thbcore.quadrature.samples import Samples
@@ -47,6 +47,7 @@ class FaceData(ArrayRecord):
     value: Entry = None  # u, on a Robin side
     inner: Sequence[Entry] = ()  # turns the slopes of U into the flux out of the element
     outer: Sequence[Entry] = ()  # the same flux, from the slopes of U on the neighbour
+    outflow: Entry = None  # of a dual problem: b·n times the area, less the neighbour's
     slope: Sequence[Entry] = ()  # of g along the face
     metric: Matrix = ()  # turns such slopes into area · A∇_Γ · ∇_Γ
 
@@ -134,6 +135,17 @@ def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entr
     return _finite([-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))])
 
 
+def _outflow(frame: Frame, values: Data, normal: int, scale: Floats) -> Entry:
+    """The flow b·n through faces times their area and `scale`; None if b was not asked for.
+
+    Only a dual problem asks for it, whose flux is A∇Z + b Z and whose convection is -b.
+    """
+    if not values.convection:
+        return None
+    across = pointwise.dot(frame.inverse[normal], values.convection)
+    return _finite([frame.pieces.spread(-scale * frame.abs_det * across)])[0]
+
+
 class FaceProbe:
     """Evaluates the Dirichlet data or the flux on pieces of faces, with their decay tests."""
 
@@ -148,7 +160,7 @@ class FaceProbe:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
         values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
         # The values stay as they are, since a limit from inside has no bound of its own.
-        tested = (name for name in self.names if name != "diffusion")
+        tested = (name for name in self.names if name not in ("diffusion", "convection"))
         suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
         floors = self.problem.without_noise(frame, values, tested, suspect)[1]
         tangents, gram, area = face_geometry(frame, k)
@@ -219,12 +231,18 @@ class FaceProbe:
     ) -> tuple[FaceData, list[DecayTest]]:
         """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
         problem, where, pieces = self.problem, self.where, frame.pieces
-        data = FaceData(area, inner=self._conormal(frame, values, where.normal, 2.0 * side - 1))
+        data = FaceData(
+            area,
+            inner=self._conormal(frame, values, where.normal, 2.0 * side - 1),
+            outflow=_outflow(frame, values, where.normal, 2.0 * side - 1),
+        )
         if where.neighbors is not None:
             other = self.outer.at(where.across(pieces))
             normal, far = where.far[0], where.far[1][pieces.owner]
-            values = traces(problem, other, normal, far, self.scheme.strictness, "diffusion")
+            values = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
             scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
+            if data.outflow is not None:
+                data = replace(data, outflow=data.outflow - _outflow(other, values, normal, scale))
             return replace(data, outer=self._conormal(other, values, normal, scale)), []
         degree, spread, decay_tests = where.mesh.degree, pieces.spread, []
         name: Name = "flux" if values.robin is None else "robin_flux"
@@ -271,7 +289,8 @@ def sample_faces(
 ) -> list[Faces]:
     """The samples of some data on a set of faces, in parts."""
     parts = []
-    groups = [(problem, where)] if names == ("diffusion",) else by_expressions(problem, where)
+    has_boundary_data = bool(set(names) - {"diffusion", "convection"})
+    groups = by_expressions(problem, where) if has_boundary_data else [(problem, where)]
     for variant, some in groups:
         wanted = _on_condition(variant, names)
         whole, probe = (
@@ -290,11 +309,16 @@ def _on_condition(variant: Problem, names: tuple[Name, ...]) -> tuple[Name, ...]
     return tuple("gradient" if name in derived else name for name in names)
 
 
+def _in_flux(problem: Problem) -> tuple[Name, ...]:
+    """The coefficients in the flux A∇U, or for a dual problem in A∇Z + b Z."""
+    return ("diffusion", "convection") if problem.data.is_dual else ("diffusion",)
+
+
 def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple[Name, ...]]]:
     """The Neumann and the Robin sides, each with the data that they need. The last is the flux."""
     return {
-        "neumann": (problem.neumann_sides, ("diffusion", "flux")),
-        "robin": (problem.robin_sides, ("diffusion", "robin", "solution", "robin_flux")),
+        "neumann": (problem.neumann_sides, (*_in_flux(problem), "flux")),
+        "robin": (problem.robin_sides, (*_in_flux(problem), "robin", "solution", "robin_flux")),
     }
 
 
@@ -304,7 +328,7 @@ Request = tuple[FaceSet, tuple[Name, ...]]
 
 def flux_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
-    requests: list[Request] = [(where, ("diffusion",)) for where in on_kinks(mesh)]
+    requests: list[Request] = [(where, _in_flux(problem)) for where in on_kinks(mesh)]
     for sides, names in flux_conditions(problem).values():
         requests += [(where, names) for where in with_area(problem, mesh, sides)]
     return requests

@@ -1,6 +1,7 @@
 """A spline at the samples of some elements, and integrals that involve it."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -80,6 +81,15 @@ class SampledSpline:
             data = replace(data, slope=slope, value=evaluate(self._fitted_solution))
         spline = {along: evaluate(self._polynomials, *along) for along in _needed(integrands, data)}
         return _evaluated(integrands, data, spline)
+
+    def with_itself_as_source(self, factor: float) -> "SampledSpline":
+        """This spline with the source f = factor · U, as an eigenfunction has it."""
+        other, values = copy(self), self.pieces.evaluate(self._polynomials, self.degree)
+        other.data, other._values = (
+            replace(self.data, source=factor * self.data.abs_det * values),
+            {},
+        )
+        return other
 
     def integral(self, integrand: Integrand) -> Floats:
         """[elements] the integral of an integrand."""

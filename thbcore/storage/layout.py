@@ -47,7 +47,7 @@ STOP_REASONS = {
     "max_dofs": "the limit of unknowns is reached",
     "max_iterations": "the limit of iterations is reached",
     "max_levels": "the limit of levels is reached",
-    "tolerance": "the estimator is within the tolerance",
+    "tolerance": "the estimator, or the bound of a goal, is within the tolerance",
     "round_off": "the estimator is at round-off: the solution is in the space, or as good as",
     "precision": "double precision has run out on the finest elements",
     "quadrature": "the integrals of the data do not converge",

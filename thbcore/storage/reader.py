@@ -78,6 +78,11 @@ def _texts(group: h5py.Group, name: str) -> list[str]:
     return [str(text) for text in json.loads(_attribute(group, name))]
 
 
+def _numbers(text: str) -> Row:
+    """A row from its JSON."""
+    return {name: float(value) for name, value in json.loads(text).items()}
+
+
 def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
     """[iterations] the rate of the errors against the unknowns, since the last row with fewer."""
     before = np.maximum(np.searchsorted(dofs, dofs) - 1, 0)
@@ -93,7 +98,8 @@ class Run:
         columns: the history, as an array for each column.
         kind: the name of its kind of problem.
         stop_reason: why the run ended.
-        error_source: where the errors come from: "solution", "reference" or "none".
+        error_source: where the errors come from: "solution", "reference" or "none". Exact
+            eigenvalues count as a solution.
         gamma: the weight of the estimator in the quasi-error.
         software: the versions that made the run.
         measures: the names of the columns that `measure` added.
@@ -252,6 +258,8 @@ class Run:
             return None
         with self._open() as file:
             row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
+            if self._version > 2:  # which has the columns of the kind of problem
+                row = _numbers(_attribute(file["reference"], "row")) | row
             return Record(row, self._arrays(file, "reference"))
 
     def copies(self) -> dict[int | None, dict[str, float]]:
@@ -264,7 +272,7 @@ class Run:
             if "reference" in file:
                 groups[None] = "reference"
             return {
-                k: {n: float(v) for n, v in json.loads(_attribute(file[name], "row")).items()}
+                k: _numbers(_attribute(file[name], "row"))
                 for k, name in groups.items()
                 if self._version > 1
             }
@@ -272,6 +280,15 @@ class Run:
     def solution(self, iteration: int = -1) -> "Spline":
         """The solution of an iteration; its `mesh` is that iteration's mesh."""
         return self._spline(self.record(iteration), f"iteration {self.number(iteration)}")
+
+    def splines(self, iteration: int = -1) -> "dict[str, Spline]":
+        """The "dual" solution of an iteration, or its "eigenfunction_1" and so on, by name."""
+        from thbcore.inputs.values import at
+        from thbcore.storage.records import further_splines
+
+        solution, record = self.solution(iteration), self.record(iteration)
+        with at(f"{self.path}: iteration {self.number(iteration)} is damaged"):
+            return further_splines(solution, record)
 
     def reference(self) -> "Spline | None":
         """The reference solution, if the errors come from one."""

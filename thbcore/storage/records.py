@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from thbcore.discretization.first_mesh import mesh_of
 from thbcore.discretization.spline import Spline
-from thbcore.loop.adapt import Iterate
+from thbcore.loop.adapt import Iterate, kind_of
 from thbcore.loop.stopping import estimator_round_off
 from thbcore.problem.case import Case
 from thbcore.splines.space import Space
@@ -21,7 +21,9 @@ def _narrow(values: Ints) -> NDArray[Any]:
     return values.astype(np.min_scalar_type(values.max(initial=0)))
 
 
-def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDArray[Any]]:
+def arrays_of(
+    spline: Spline, indicators: Floats, marked: Ints, fields: dict[str, Floats]
+) -> dict[str, NDArray[Any]]:
     """The arrays that are stored of an iteration, by their names."""
     mesh, space = spline.mesh, spline.space
     return {
@@ -33,6 +35,7 @@ def arrays_of(spline: Spline, indicators: Floats, marked: Ints) -> dict[str, NDA
         "coefficients": spline.coefficients,
         "indicators": indicators,
         "marked": _narrow(marked),
+        **{FIELDS + name: values for name, values in fields.items()},
     }
 
 
@@ -59,8 +62,7 @@ def record_of(iterate: Iterate) -> Record:
         "format": VERSION,
         **iterate.measures,
     }
-    arrays = arrays_of(solution, iterate.indicators, iterate.marked)
-    arrays |= {FIELDS + name: values for name, values in iterate.fields.items()}
+    arrays = arrays_of(solution, iterate.indicators, iterate.marked, iterate.fields)
     return Record(row, arrays, iterate.stop_reason or "", iterate.causes)
 
 
@@ -99,3 +101,14 @@ def spline_of(case: Case, record: Record) -> Spline:
     if len(numbers) != len(space):
         raise InputError("functions of its mesh are missing")
     return Spline(case, space, np.bincount(numbers, record.arrays["coefficients"], len(space)))
+
+
+def further_splines(solution: Spline, record: Record) -> dict[str, Spline]:
+    """The dual solution or the eigenfunctions that a record stores beside a solution, by name."""
+    try:
+        splines = kind_of(solution.case).splines(solution, record.fields)
+    except KeyError as error:
+        raise InputError(f"its field {error} is missing") from None
+    if not all(np.isfinite(spline.coefficients).all() for spline in splines.values()):
+        raise InputError("its fields are not finite")
+    return splines

@@ -120,13 +120,13 @@ def _attributes(case: Case, columns: Iterable[str], has_reference: bool) -> dict
     software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
     measures = [name for method in case.measure for name in method.columns]
     common = (*layout.HISTORY, *layout.DETAILS, *measures)
-    source = "solution" if case.problem.solution else "reference" if has_reference else "none"
+    inexact = "reference" if has_reference else "none"
     return {
         "format": layout.FORMAT,
         "kind": kind_of(case).name,
         "kind_columns": json.dumps([name for name in columns if name not in common]),
         "measures": json.dumps(measures),
-        "error_source": source,
+        "error_source": "solution" if case.problem.has_exact_errors else inexact,
         "software": json.dumps(software),
     }
 

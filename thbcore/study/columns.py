@@ -77,6 +77,13 @@ _KNOWN = {
     "Lambda0_sharp": Column("sharp Λ₀", r"sharp $\Lambda_0$"),
     "pythagoras_defect": Column("Pythagoras", "Pythagoras", ".1e", log=True),
     "complexity": Column("complexity", "complexity", ".1f"),
+    "goal": Column("goal", "goal", ".10g"),
+    "goal_error": Column("error of the goal", "error of the goal", ".2e", log=True),
+    "dual_estimator": Column("dual estimator", "dual estimator", ".2e", log=True),
+    "goal_bound": Column("bound εζ", r"bound $\varepsilon\zeta$", ".2e", log=True),
+    "goal_rate": Column("rate of εζ", r"rate of $\varepsilon\zeta$", ".2f"),
+    "C_goal": Column("C_goal", r"$C_\mathrm{goal}$", ".1e", log=True),
+    "q_goal": Column("mean factor of εζ", r"mean factor of $\varepsilon\zeta$", ".2f"),
     "nonzeros": Column("nonzeros", "nonzeros", "d", log=True),
     "condition": Column("condition number", "condition number", log=True),
 }
@@ -116,7 +123,8 @@ PER_RUN = (
         "rate_early rate_late estimator_rate optimal_rate attainable_rate contraction_mean "
         "quasi_error_gamma theta_opt lambda_theorem gamma best_gamma gamma_sharp M alpha_theorem "
         "alpha_mean alpha_with_new_dofs alpha_fitted alpha_sharp best_alpha beats_theorem_worst "
-        "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last"
+        "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last "
+        "goal_rate C_goal q_goal"
     ).split(),
     *(name for name in _KNOWN if name.startswith("one_minus_alpha_")),
     *(name + ending for name in _WITH_TWINS for ending in ("", *TWINS)),
@@ -127,6 +135,8 @@ def column(name: str) -> Column:
     """How a column is shown. One without an entry has its name as its heading, and no `tex`."""
     if known := _KNOWN.get(name) or SYMBOLS.get(name) or SYMBOLS.get(name.removeprefix(KEY_PREFIX)):
         return known
+    if (number := name.removeprefix("eigenvalue_")).isdecimal():
+        return Column(f"eigenvalue {number}", rf"$\Lambda_{{{number}}}$", ".10g")
     if (base := without_twin_ending(name)) != name and base in _KNOWN:
         words, tex, form, log = _KNOWN[base]
         ending = name.removeprefix(base).replace("_dofs", " at N").replace("_", " ")

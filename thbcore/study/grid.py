@@ -231,7 +231,9 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     """A study with its subject, and with its own figures and tables."""
     measures = [name for m in study.members for one in m.case.measure for name in one.columns]
     runs = [member.labels for member in study.members]
-    offer = Offer(dict.fromkeys([*PER_ITERATION, *measures]), PER_RUN, runs, grid.written)
+    of_kinds = [name for member in study.members for name in member.case.problem.columns]
+    per_iteration, per_run = [*PER_ITERATION, *of_kinds, *measures], [*PER_RUN, *of_kinds]
+    offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)
     with at("subject"):
         subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))
     with at("figures"):

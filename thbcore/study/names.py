@@ -14,8 +14,9 @@ from typing import Any
 
 from thbcore.expressions.graph import Node, ordered
 from thbcore.inputs.methods import REFINEMENTS, SOLVERS
-from thbcore.problem.case import Case, ProblemData, Stop, per_direction
+from thbcore.problem.case import Case, Stop, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
+from thbcore.problem.statement import ProblemData
 
 
 def digest(value: Any, length: int = 8) -> str:

@@ -27,6 +27,7 @@ VERTICES = 500  # vertices of a polygon
 PATCHES = 5_000  # patches of a geometry
 RUNS = 10_000  # combinations of parameters in all the grids of a study file
 QUESTION = 1000  # characters in a study's `question`
+EIGENVALUE = 200  # the number of an eigenvalue; all below it have to be computed too
 REFINEMENTS = 200  # entries of `refine`
 MAGNITUDE = 1e40  # the absolute value of data, whose products and squares must fit a double
 

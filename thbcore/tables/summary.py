@@ -10,7 +10,7 @@ from thbcore.problem.case import Case, per_direction
 from thbcore.study.columns import KEY_PREFIX
 from thbcore.study.grid import Study
 from thbcore.study.names import label_of
-from thbcore.tables.rates import fit_rate
+from thbcore.tables.rates import Rate, fit_rate
 from thbcore.tables.results import Result, same_history
 from thbcore.verification.extremes import with_twins, without_twin_ending
 
@@ -49,6 +49,11 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
         "solver_tolerance": case.solver_tolerance or 0.0,
         **{f"{key}_name": label_of(case, key, None, 0) for key in ("solver", "refinement")},
     }
+
+
+def goal_rate(result: Result) -> Rate:
+    """The rate of the bound ε ζ of a run with a goal. Its error is too irregular to have one."""
+    return fit_rate(result.trusted.dofs.to_numpy(float), result.trusted.goal_bound.to_numpy())
 
 
 def summary_row(study: Study, result: Result) -> dict[str, Any]:
@@ -99,6 +104,8 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "work": int(result.history.dofs.sum()),
         "total_steps": int(result.history.solver_steps.sum()),
         "outcome": result.outcome,
+        **{name: last[name] for name in case.problem.columns},
+        **({"goal_rate": goal_rate(result).value} if case.problem.goal else {}),
         **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
     }
 
@@ -132,6 +139,10 @@ def _reason(column: str, reasons: dict[str, str]) -> str:
             return reasons[constant]
     if name == "attainable_rate":
         return "it is not known; a problem can state it under `attainable_rate`"
+    if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
+        return "the run has no goal, or has left this empty; see its notes"
+    if name.startswith("eigenvalue_"):
+        return "the run does not ask for this eigenvalue"
     if name.startswith(("rate", "estimator_rate")):
         return "the run has too few sizes for a rate"
     if name.startswith(("error", "estimator", "efficiency", "contraction", "quasi_error")):

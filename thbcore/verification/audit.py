@@ -20,9 +20,9 @@ from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats
 from thbcore.theory import theorem
 from thbcore.verification.extremes import largest, smallest
+from thbcore.verification.faults import Faults, Trace
 from thbcore.verification.replay import ACCURACY
 from thbcore.verification.stored_values import AGREEMENT
-from thbcore.verification.trace import Faults, Trace
 from thbcore.verification.verdict import Finding, bounded
 
 ROUND_OFF = 1e-10  # the relative slack in a statement that holds exactly

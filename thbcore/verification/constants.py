@@ -26,6 +26,7 @@ def _values(audit: Audit, findings: dict[str, Finding]) -> dict[str, Any]:
     details = {key: value for one in findings.values() for key, value in one.details.items()}
     measured = "theta_opt alpha_mean alpha_with_new_dofs best_gamma best_alpha alpha_fitted M"
     values |= {name: details.get(name, np.nan) for name in measured.split()}
+    values |= {name: details[name] for name in ("C_goal", "q_goal") if name in details}
     promised_decrease = np.float64(1 - audit.alpha)
     gamma_sharp = theorem.gamma(audit.lam, audit.theta, values["Lambda0_sharp"])
     return values | {

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from thbcore.support.arrays import Floats
+
 Value = float | str
 
 
@@ -21,3 +23,9 @@ class Fault:
         )
         place = "" if self.iteration is None else f" in iteration {self.iteration}"
         return f"{self.column}{place}: {stored}, but should be {expected}"
+
+
+Trace = dict[str, Floats]
+"""Columns with a value per iteration. A step's values stand at the iteration that it leads to."""
+Faults = dict[str, list[Fault]]
+"""The faults of a run, by the name of the statement that they break."""

@@ -5,8 +5,9 @@ the B-splines of each level whose support meets that level's subdomain. Every sp
 be written in them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,20 +15,25 @@ from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.spline import Spline
 from thbcore.forms import integrands
 from thbcore.hypotheses.flaws import flaws_of
+from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate, residual_estimate
+from thbcore.loop.kind import Approximation
+from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import energy_round_off
-from thbcore.norms.elements import integrate_elements
-from thbcore.norms.estimator import energies
+from thbcore.norms.elements import ElementIntegrals, integrate_elements
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.runs.reference import SHOWN_SHARE
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.scheme import Scheme
 from thbcore.solvers.system import SolverResult
+from thbcore.storage.layout import Record, Row
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import EPS, Floats
+from thbcore.support.errors import at
 from thbcore.verification.faults import Fault
 from thbcore.verification.replay import galerkin_defects
-from thbcore.verification.stored_values import AGREEMENT
+from thbcore.verification.stored_values import AGREEMENT, Figure
 
 # The cap on an infinite Λ₀, as a multiple of the size of A. Degree 10 on a cube stays well below.
 LARGEST_LIPSCHITZ = 1e6
@@ -35,11 +41,69 @@ LARGEST_LIPSCHITZ = 1e6
 
 @dataclass
 class Recomputed:
-    """A stored spline, with its Galerkin system and what ESTIMATE finds for it."""
+    """A stored spline, with its Galerkin system and what ESTIMATE finds for it.
+
+    This is that of a source problem. Another kind of problem has a subclass, which adds its own.
+
+    Attributes:
+        estimate: by the residual estimator.
+        stored_indicators: those in the file, which stand in for any that need a user's code.
+        has_source: whether the statements on a given source can be measured.
+    """
 
     spline: Spline
     system: GalerkinSystem
     estimate: Estimate
+    stored_indicators: Floats
+    has_source: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        spline: Spline,
+        system: GalerkinSystem,
+        integrals: ElementIntegrals | None = None,
+        before: "Recomputed | None" = None,
+    ) -> "Recomputed":
+        """Estimate a stored spline again.
+
+        Args:
+            integrals: its `volume_integrals`, if they are at hand.
+            before: the iterate before it, from which work can be taken over.
+        """
+        estimate = residual_estimate(system.samples, spline.carrier_coefficients, integrals)
+        return Recomputed(spline, system, estimate, record.arrays["indicators"])
+
+    @cached_property
+    def run_estimate(self) -> Estimate:
+        """The estimate by the run's own estimator. The audit runs no code of the user's."""
+        estimator = self.spline.case.estimator
+        if estimator == RESIDUAL_ESTIMATOR:
+            return self.estimate
+        if estimator.own or self.spline.case.solver:
+            return self.estimate.with_indicators(self.stored_indicators)
+        return self.estimate.with_indicators(BUILT_IN[estimator.name](self.solution))
+
+    def figures(self, record: Record, reference: "Recomputed | None") -> dict[str, Figure]:
+        """The true values of the columns that the kind of problem adds or defines."""
+        return {}
+
+    def field_faults(self, k: int | None, record: Record) -> list[Fault]:
+        """The faults in the further vectors that the kind of problem stores."""
+        return []
+
+    def trace_row(self, figures: dict[str, Figure]) -> Row:
+        """What the statements on the kind of problem need of this iterate."""
+        return {}
+
+    def further_stop_reasons(self) -> set[str]:
+        """The reasons for which a run may end here, besides those of its estimator and limits."""
+        return set()
+
+    def release(self) -> None:
+        """Free the memory of the matrix."""
+        self.system.release()
 
     @cached_property
     def x(self) -> Floats:
@@ -93,7 +157,8 @@ class Recomputed:
         if version < 3 and flaws_of(self.spline.problem).dirichlet_jump:
             boundary = 0.0  # these formats may have the jump 10⁻¹⁰ away from its corner
         goals = {"the Dirichlet data": (boundary, 0.0), "the Galerkin solution": (inside, allowed)}
-        name = "reference/coefficients" if k is None else "coefficients"
+        name = "fields/dual" if self.spline.case.problem.is_dual else "coefficients"
+        name = f"reference/{name}" if k is None else name
         faults = [
             Fault(name, k, f"{defect:.3g} from {goal}", f"within {slack + AGREEMENT * scale:.3g}")
             for goal, (defect, slack) in goals.items()
@@ -105,15 +170,19 @@ class Recomputed:
 class StoredReference:
     """The reference solution of a run, and the errors that follow from it."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, kind: type[Recomputed]) -> None:
         record, spline = run.reference_record(), run.reference()
         assert record is not None and spline is not None
         self.samples = MeshSamples(
             spline.problem, spline.space, Scheme.of(run.case.degree, "auto", 0)
         )
         self.record, self.remainder = record, record.row["error"]
-        estimate = residual_estimate(self.samples, spline.carrier_coefficients)
-        self.recomputed = Recomputed(spline, GalerkinSystem(self.samples), estimate)
+        case = replace(run.case.with_built_in_methods(), quadrature="auto", solver_tolerance=None)
+        spline = Spline(case, spline.space, spline.coefficients)
+        # A reference has the dual solution only if the error of the goal comes from it.
+        kind = Recomputed if case.problem.goal and not record.fields else kind
+        with at(f"{run.path}: the reference solution is damaged"):
+            self.recomputed = kind.of(record, spline, GalerkinSystem(self.samples))
 
     def _gap(self, spline: Spline) -> Floats:
         """[carriers] the coefficients of U_ref - U on the reference mesh."""
@@ -122,11 +191,14 @@ class StoredReference:
             spline.space, spline.carrier_coefficients
         )
 
-    def error(self, spline: Spline) -> float:
+    def error(self, coarse: Approximation) -> float:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
-        if (self.recomputed.spline.mesh.ancestors(spline.mesh) < 0).any():
+        reference = self.recomputed
+        if (reference.spline.mesh.ancestors(coarse.spline.mesh) < 0).any():
             return np.nan
-        square = energies(self.samples, self._gap(spline)).sum() + self.remainder**2
+        fine = Approximation(reference.spline, reference.solution.energy)
+        square = kind_of(fine.spline.case).squared_distance(self.samples, fine, coarse)
+        square += self.remainder**2
         good = self.remainder**2 <= (1 + AGREEMENT) * SHOWN_SHARE * square
         return float(np.sqrt(square)) if good else np.nan
 

@@ -43,17 +43,19 @@ def galerkin_defects(
     return boundary, float(np.sqrt(abs(matrix.energy(step))))
 
 
-def marking_indicators_of(record: Record, estimate: Estimate) -> Floats | None:
+def marking_indicators_of(case: Case, record: Record, estimate: Estimate) -> Floats | None:
     """[elements] the indicators that MARK used, or None if they cannot be known.
 
-    These are the stored ones, unless those are empty or MARK added the Dirichlet term to them. Then
-    they come from `estimate`, which is impossible near round-off and for format 1.
+    These are the stored ones, unless those are empty or MARK added the Dirichlet term or the dual
+    indicators to them. Then they come from `estimate`, which is impossible near round-off and for
+    format 1.
     """
     row, indicators = record.row, record.arrays["indicators"]
-    stored = bool((np.isfinite(indicators) & (indicators >= 0)).all())
+    stored = bool((np.isfinite(indicators) & (indicators >= 0)).all()) and not case.marks_by_goal
     if stored and (row["format"] == 1 or row["dirichlet_term"] <= row["estimator"]):
         return indicators
-    lost = row["format"] == 1 or estimate.bound <= ABOVE_ROUND_OFF * row["round_off"]
+    largest = max(estimate.estimator.value, np.sqrt(estimate.dirichlet_squares.sum()))
+    lost = row["format"] == 1 or largest <= ABOVE_ROUND_OFF * row["round_off"]
     if lost or not np.isfinite(estimate.marking_indicators).all():
         return None
     return estimate.marking_indicators

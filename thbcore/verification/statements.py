@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from thbcore.problem.case import Case
 from thbcore.problem.method import SHARP_CONSTANTS
+from thbcore.verification import eigenvalues, goal
 from thbcore.verification.audit import Audit
 from thbcore.verification.verdict import Finding
 
@@ -16,6 +17,7 @@ class Statement:
     check: Callable[[Audit], Finding]
     symbol: str
     needs: str  # keys of `unmet_hypotheses`, separated by spaces
+    is_extension: bool = False  # whether it is from the later literature on goals and eigenvalues
 
     @property
     def on_estimator(self) -> bool:
@@ -23,13 +25,13 @@ class Statement:
         return _ESTIMATOR in self.needs
 
 
-_ESTIMATOR = "equation source coefficient elliptic map definite"
+_ESTIMATOR = "given_source equation source coefficient elliptic map definite"
 _RESIDUAL = _ESTIMATOR + " residual bounded refine"
 _BOUND = _ESTIMATOR + " refine zero admissible coercive outflow exact"
-_CONTRACTION = _BOUND + " doerfler symmetric residual bounded"
+_CONTRACTION = _BOUND + " by_energy doerfler symmetric residual bounded"
 # With the sharp constants of its own meshes, a run needs no admissibility.
 _ALL_DATA = _ESTIMATOR + " residual bounded zero symmetric exact"
-SHARP_CONTRACTION = _ALL_DATA + " doerfler refine"
+SHARP_CONTRACTION = _ALL_DATA + " by_energy doerfler refine"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(
@@ -40,7 +42,7 @@ STATEMENTS = {
     "upper_bound": Statement(Audit.upper_bound, "C_up", _BOUND),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
     "pythagoras": Statement(
-        Audit.pythagoras, "defect", "equation zero map weak definite symmetric exact"
+        Audit.pythagoras, "defect", "given_source equation zero map weak definite symmetric exact"
     ),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
@@ -61,9 +63,24 @@ SHARP_STATEMENTS = {
         Audit.sharp_constant_bounded, "C_up_sharp", _ESTIMATOR + " residual admissible refine"
     ),
 }
-ALL_STATEMENTS = STATEMENTS | SHARP_STATEMENTS
+GOAL_STATEMENTS = {
+    "goal_bound": Statement(goal.goal_bound, "C_goal", _BOUND + " weight dual_flux", True),
+    "goal_convergence": Statement(
+        goal.goal_convergence,
+        "P_k Σ 1 / P_j",
+        _BOUND + " doerfler residual bounded weight dual_flux",
+        True,
+    ),
+}
+EIGENVALUE_STATEMENTS = {
+    "eigenvalues_fall": Statement(eigenvalues.eigenvalues_fall, "Λ_k - Λ_(k-1)", "map", True),
+    "eigenvalues_above": Statement(eigenvalues.eigenvalues_above, "λ - Λ", "map", True),
+}
+ALL_STATEMENTS = STATEMENTS | SHARP_STATEMENTS | GOAL_STATEMENTS | EIGENVALUE_STATEMENTS
 
 
 def statements_for(case: Case) -> dict[str, Statement]:
     """The statements that are judged on a run of a case."""
-    return ALL_STATEMENTS if SHARP_CONSTANTS in case.measure else STATEMENTS
+    statements = STATEMENTS | (SHARP_STATEMENTS if SHARP_CONSTANTS in case.measure else {})
+    statements |= GOAL_STATEMENTS if case.problem.goal else {}
+    return statements | (EIGENVALUE_STATEMENTS if case.problem.eigenvalues else {})

@@ -8,6 +8,7 @@ could not give it. Each public function yields a `Fault` for each value that is 
 import hashlib
 from collections.abc import Iterator
 from math import isclose, isnan
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,13 @@ AGREEMENT = 2 * ACCURACY  # the relative gap allowed between two values, each ri
 LOCAL_AGREEMENT = 5 * ACCURACY  # the relative gap allowed in the indicator of one element
 
 
+class Figure(NamedTuple):
+    """A value as it is computed again, and by how much the stored one may differ from it."""
+
+    true: float
+    allowed: float
+
+
 def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
     """Whether a stored value is off by more than AGREEMENT plus `noise`. NaN never is."""
     return not (np.isnan(stored) or abs(stored - true) <= AGREEMENT * abs(true) + noise)
@@ -68,12 +76,14 @@ def row_faults(
     estimate: Estimate,
     error: float,
     energy_noise: float,
+    of_kind: dict[str, Figure],
 ) -> Iterator[Fault]:
     """The wrong counts and norms in one row of the history.
 
     Args:
         error: ⦀u - U⦀ from the reference solution, for a problem without a closed form.
         energy_noise: the round-off of the energy.
+        of_kind: the values that the kind of problem adds, or defines in its own way.
     """
     row, mesh, noise = record.row, solution.mesh, energy_round_off(solution)
     counts = {
@@ -104,18 +114,27 @@ def row_faults(
         "round_off": (estimator_noise if row["format"] > 2 else noise, 0.0),
     }
     for name, (true, allowed) in figures.items():
-        if _differs(row[name], true, allowed):
+        if name not in of_kind and _differs(row[name], true, allowed):
             yield Fault(name, k, row[name], true)
+    for name, (true, allowed) in of_kind.items():
+        if not (np.isnan(stored := row.get(name, np.inf)) or abs(stored - true) <= allowed):
+            yield Fault(name, k, stored, true)
 
 
 def indicator_faults(
-    k: int | None, record: Record, norm: Norm, noise: float, samples: MeshSamples
+    k: int | None,
+    record: Record,
+    norm: Norm,
+    noise: float,
+    samples: MeshSamples,
+    name: str = "indicators",
 ) -> Iterator[Fault]:
     """A fault for the stored indicator that is furthest off, if any is beyond its tolerance.
 
     Args:
         norm: the estimator as it is computed again.
         noise: the round-off of the estimator.
+        name: that of the stored indicators, for the message.
     """
     stored, true = record.arrays["indicators"], np.sqrt(norm.squares)
     if np.isnan(stored).all() and np.isnan(record.row.get("estimator", 0.0)):
@@ -129,7 +148,7 @@ def indicator_faults(
         allowed += ACCURACY * np.sqrt(norm.squares.mean())
     excess = np.nan_to_num(abs(stored - true) - allowed, nan=np.inf)
     if excess[worst := int(excess.argmax())] > 0:
-        name = "reference/indicators" if k is None else "indicators"
+        name = f"reference/{name}" if k is None else name
         yield Fault(name, k, f"{stored[worst]:.7g} on element {worst}", true[worst])
 
 
@@ -179,12 +198,13 @@ def _expected_stop_reason(case: Case, reason: str, record: Record, mesh: Mesh) -
     return reason if applies.get(reason) else limit_reached(case.stop, row) or "none"
 
 
-def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
+def run_faults(run: Run, mesh: Mesh, known: list[Fault], further: set[str]) -> Iterator[Fault]:
     """The faults of the run as a whole: in its attributes, its derived columns and its stop reason.
 
     Args:
         mesh: the last mesh.
         known: the faults found in single rows. What follows from such a row is not reported again.
+        further: the stop reasons that the kind of problem allows at the last iterate.
     """
     case, rows = run.case, [run.row(k) for k in range(len(run))]
     if not _same(run.gamma, gamma := first_gamma(case, first_mesh(case))) and (
@@ -193,7 +213,7 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
         yield Fault("gamma", None, run.gamma, gamma)
     if run.kind != kind_of(case).name:
         yield Fault("kind", None, run.kind, "that of the case")
-    if (run.error_source == "solution") != (case.problem.solution is not None):
+    if (run.error_source == "solution") != case.problem.has_exact_errors:
         yield Fault("error_source", None, run.error_source, "that of the case")
     for method in case.methods:
         if hashlib.sha256(run.methods.get(method.file, "").encode()).hexdigest() != method.sha256:
@@ -212,6 +232,7 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault]) -> Iterator[Fault]:
     last, reason = len(run) - 1, run.stop_reason
     if (
         last not in faulty_rows
+        and reason not in further
         and (end := _expected_stop_reason(case, reason, run.record(last), mesh)) != reason
     ):
         yield Fault("stop_reason", last, reason, end)

@@ -41,7 +41,7 @@ def _statements(statements: dict[str, Any]) -> Iterator[str]:
             yield "     it grows with the levels"
     numbered = enumerate(statements.values(), 1)
     if extended := [str(n) for n, entry in numbered if entry["rests_on"] == "extension"]:
-        yield f"\n{', '.join(extended)} rest on the extension to face terms or lower terms"
+        yield f"\n{', '.join(extended)} rest on an extension of the paper"
 
 
 def _constants(constants: dict[str, Any], empty: dict[str, str]) -> Iterator[str]:

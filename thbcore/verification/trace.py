@@ -15,11 +15,13 @@ from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.discretization.spline import Spline
 from thbcore.loop.adapt import kind_of
-from thbcore.loop.estimate import Estimate, residual_estimate
+from thbcore.loop.eigenvalues import EigenvalueProblem
+from thbcore.loop.estimate import Estimate
+from thbcore.loop.goal import GoalProblem
+from thbcore.loop.kind import Approximation
 from thbcore.loop.measures import MEASURES, UNSETTLED
-from thbcore.loop.methods import BUILT_IN
 from thbcore.loop.stopping import estimator_round_off
-from thbcore.norms.elements import integrate_elements
+from thbcore.norms.elements import Norm, integrate_elements
 from thbcore.norms.estimator import error_norm, indicator_norm
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
@@ -33,19 +35,20 @@ from thbcore.splines.space import Space
 from thbcore.storage.layout import Record, Row
 from thbcore.storage.reader import Run
 from thbcore.storage.records import stored_functions
-from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError, InputError, at
 from thbcore.theory.lipschitz import Lipschitz
 from thbcore.theory.theorem import bulk
 from thbcore.verification import measurements, replay, stored_values, structure
-from thbcore.verification.faults import Fault
+from thbcore.verification.eigenvalues import RecomputedEigenvalues
+from thbcore.verification.faults import Fault, Faults, Trace
+from thbcore.verification.goal import RecomputedGoal
 from thbcore.verification.measurements import AuditedIterate
 from thbcore.verification.recompute import Recomputed, StoredReference
 
-Trace = dict[str, Floats]
-"""Columns with a value per iteration. A step's values stand at the iteration that it leads to."""
-Faults = dict[str, list[Fault]]
-"""The faults of a run, by the name of the statement that they break."""
+_RECOMPUTED: dict[str, type[Recomputed]] = {
+    GoalProblem.name: RecomputedGoal,
+    EigenvalueProblem.name: RecomputedEigenvalues,
+}
 
 
 class _Tracer:
@@ -62,7 +65,11 @@ class _Tracer:
         self.faults: Faults = defaultdict(list)
         self.copies = run.copies()
         self.last: AuditedIterate | None = None
-        self.reference = StoredReference(run) if run.error_source == "reference" else None
+        self.kind = _RECOMPUTED.get(kind_of(self.case).name, Recomputed)
+        self.recomputed: Recomputed | None = None  # the last iterate
+        self.reference = (
+            StoredReference(run, self.kind) if run.error_source == "reference" else None
+        )
 
     def iteration(self, k: int) -> Row:
         """The row of the trace for iteration k, which must follow the last one measured."""
@@ -78,11 +85,13 @@ class _Tracer:
         audit = partial(measurements.audit_integrals, self.degree)
         integrals = integrate_elements(samples, coefficients, audit)
         norm = indicator_norm(samples, coefficients, integrals)
-        estimate = residual_estimate(system.samples, coefficients, integrals if shared else None)
-        recomputed, squares = Recomputed(spline, system, estimate), norm.squares
-        if case.estimator != RESIDUAL_ESTIMATOR:
-            estimate = estimate.with_indicators(self._other_indicators(record, recomputed))
-            squares = estimate.indicator_squares
+        with at(f"{self.run.path}: iteration {k} is damaged"):
+            before = self.recomputed if last else None
+            recomputed = self.kind.of(record, spline, system, integrals if shared else None, before)
+        estimate, self.recomputed = recomputed.run_estimate, recomputed
+        squares = (
+            norm.squares if case.estimator == RESIDUAL_ESTIMATOR else estimate.indicator_squares
+        )
         marked = np.unique(record.arrays["marked"]).astype(np.int64)
         incidence = space.functions_on_elements()
         iterate = AuditedIterate(
@@ -98,18 +107,16 @@ class _Tracer:
                 "mesh_size": len(space.mesh),
                 "longest_edge": measurements.longest_edge(samples),
                 "marked_count": len(marked),
-                "true_estimator": norm.value,
-                "rough_source": Unconverged.PRECISION <= norm.failure <= Unconverged.DIVERGENT,
-                "marked_square": norm.squares[marked].sum(),
-                "Lambda0": self.lipschitz(space.mesh, samples.faces, samples.sizes, samples.groups),
             }
-            row |= self._check_figures(k, record, recomputed, estimate)
+            if recomputed.has_source:
+                row |= self._estimator_measures(iterate, norm)
+            row |= self._check_figures(k, record, recomputed)
             row |= self._check_galerkin(k, record, recomputed, row)
             row |= self._check_marks(k, record, estimate)
-            row |= self._local_errors(iterate, row)
-            if last:
-                row |= measurements.step_measures(last, iterate)
-        system.release()
+            if recomputed.has_source:
+                row |= self._local_errors(iterate, row)
+                row |= measurements.step_measures(last, iterate) if last else {}
+        recomputed.release()
         self.last = iterate
         return row
 
@@ -142,14 +149,15 @@ class _Tracer:
             return mesh if mesh and len(mesh) <= most else None
         return None
 
-    def _other_indicators(self, record: Record, recomputed: Recomputed) -> Floats:
-        """[elements] the indicators of an estimator other than the residual one.
-
-        The audit runs no code of the user's, so indicators that need some are taken as stored.
-        """
-        if self.case.estimator.own or self.case.solver:
-            return record.arrays["indicators"]
-        return BUILT_IN[self.case.estimator.name](recomputed.solution)
+    def _estimator_measures(self, iterate: AuditedIterate, norm: Norm) -> Row:
+        """The residual estimator by converged integrals, and its Lipschitz constant."""
+        samples, mesh = iterate.samples, iterate.spline.mesh
+        return {
+            "true_estimator": norm.value,
+            "rough_source": Unconverged.PRECISION <= norm.failure <= Unconverged.DIVERGENT,
+            "marked_square": norm.squares[iterate.marked].sum(),
+            "Lambda0": self.lipschitz(mesh, samples.faces, samples.sizes, samples.groups),
+        }
 
     def _check_mesh(self, k: int, mesh: Mesh) -> Row:
         """Compare a mesh with the first one of the case, or with the one that REFINE gives."""
@@ -170,7 +178,7 @@ class _Tracer:
 
     def _check_marks(self, k: int, record: Record, estimate: Estimate) -> Row:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
-        indicators = replay.marking_indicators_of(record, estimate)
+        indicators = replay.marking_indicators_of(self.case, record, estimate)
         if indicators is None:
             return {}
         case, marked = self.case, record.arrays["marked"].astype(np.int64)
@@ -184,33 +192,37 @@ class _Tracer:
             share = max(share, bulk(case))
         return {"wrong_marks": wrong, "bulk": share}
 
-    def _check_figures(
-        self, k: int, record: Record, recomputed: Recomputed, estimate: Estimate
-    ) -> Row:
+    def _check_figures(self, k: int, record: Record, recomputed: Recomputed) -> Row:
         """Compare the stored values of an iteration with the true ones, and return these."""
-        solution, error = recomputed.solution, np.nan
+        solution, estimate, error = recomputed.solution, recomputed.run_estimate, np.nan
+        of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
         if self.reference and not np.isnan(record.row["error"]):
-            error = self.reference.error(recomputed.spline)
+            error = self.reference.error(Approximation(recomputed.spline, solution.energy))
         noise = estimator_round_off(solution)
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
         columns = {name: value for one in measured for name, value in one.columns.items()}
         faults = [
             *stored_values.row_faults(
-                k, record, solution, estimate, error, recomputed.energy_noise
+                k, record, solution, estimate, error, recomputed.energy_noise, of_kind
             ),
             *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
+            *recomputed.field_faults(k, record),
             *stored_values.measure_faults(k, record, self.case, columns),
         ]
         blamed = {fault.column for fault in faults}
         copied = stored_values.copy_faults(k, record, self.copies.get(k, {}))
         self.faults["stored_figures"] += faults + [f for f in copied if f.column not in blamed]
         error = estimate.error.value if estimate.error else error
-        return columns | {
-            "error": error,
-            "estimator": estimate.estimator.value,
-            "round_off": noise,
-            "unsettled": any(UNSETTLED in one.causes for one in measured),
-        }
+        return (
+            columns
+            | recomputed.trace_row(of_kind)
+            | {
+                "error": error,
+                "estimator": estimate.estimator.value,
+                "round_off": noise,
+                "unsettled": any(UNSETTLED in one.causes for one in measured),
+            }
+        )
 
     def _check_galerkin(self, k: int, record: Record, recomputed: Recomputed, row: Row) -> Row:
         """Measure the distance from the Galerkin solution, if the run solves the case's PDE."""
@@ -218,7 +230,7 @@ class _Tracer:
             return {}
         allowed = (self.case.solver_tolerance or 0.0) * np.nan_to_num(row["estimator"])
         algebraic_error, defect, faults = recomputed.check_galerkin(
-            k, row["error"], row["Lambda0"], record.row["format"], allowed
+            k, row["error"], row.get("Lambda0", np.nan), record.row["format"], allowed
         )
         self.faults["galerkin"] += faults
         return {"galerkin_defect": defect, "algebraic_error": algebraic_error}
@@ -241,9 +253,10 @@ class _Tracer:
 
     def finish(self, lipschitz: float) -> None:
         """Check what belongs to the whole run, and the reference solution."""
-        assert self.last is not None
+        assert self.last and self.recomputed
         faults = self.faults["stored_figures"]
-        faults += stored_values.run_faults(self.run, self.last.spline.mesh, list(faults))
+        mesh, further = self.last.spline.mesh, self.recomputed.further_stop_reasons()
+        faults += stored_values.run_faults(self.run, mesh, list(faults), further)
         if not self.reference:
             return
         recomputed, record = self.reference.recomputed, self.reference.record
@@ -251,6 +264,7 @@ class _Tracer:
         faults += stored_values.indicator_faults(
             None, record, estimator, noise, self.reference.samples
         )
+        faults += recomputed.field_faults(None, record)
         if count := len(record.arrays["marked"]):
             faults.append(Fault("reference/marked", None, count, 0))
         faults += stored_values.copy_faults(None, record, self.copies.get(None, {}))

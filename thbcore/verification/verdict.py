@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from thbcore.hypotheses.flaws import flaws_of
-from thbcore.hypotheses.notes import diffusion_jumps_unseen
+from thbcore.hypotheses.notes import convection_jump_unseen, diffusion_jumps_unseen
 from thbcore.loop.adapt import kind_of
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -18,7 +18,7 @@ from thbcore.problem.problem import problem_of
 from thbcore.sampling.faces import is_homogeneous
 from thbcore.support.arrays import Floats
 from thbcore.verification.extremes import largest, late_iterations
-from thbcore.verification.trace import Trace
+from thbcore.verification.faults import Trace
 
 GROWTH = 2.0  # the factor by which a bounded constant may grow on the last third of the levels
 STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
@@ -117,6 +117,15 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
+        "by_energy": ("marking by the estimator alone, and not by a goal", case.marks_by_goal),
+        "weight": (
+            "a goal's weight in L²",
+            case.problem.goal and flaws_of(problem_of(case.problem.dual())).infinite_source,
+        ),
+        "dual_flux": (
+            "a b that jumps only across C⁰ faces of the first mesh",
+            convection_jump_unseen(case),
+        ),
         "residual": (
             "the residual estimator, which alone it is about",
             case.estimator != RESIDUAL_ESTIMATOR,

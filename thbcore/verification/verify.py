@@ -49,7 +49,9 @@ def _verdict(
     entry = {
         "status": "not covered" if missing else "holds" if finding.holds else "fails",
         "unmet_hypotheses": missing,
-        "rests_on": "extension" if by_faces or by_lower_terms else "paper",
+        "rests_on": "extension"
+        if by_faces or by_lower_terms or statement.is_extension
+        else "paper",
         "measured": finding.measured,
         "bound": finding.bound,
         "worst_iteration": finding.worst,

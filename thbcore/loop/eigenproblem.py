@@ -1,0 +1,86 @@
+"""The discrete eigenproblem of one mesh: a(U, V) = Λ (U, V) for all V, with zero boundary data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from thbcore.assembly.system import GalerkinSystem
+from thbcore.loop.solve import system_on
+from thbcore.problem.case import Case
+from thbcore.solvers.eigenpairs import REDUCTION, Eigenpairs, Pencil, lowest_eigenpairs
+from thbcore.solvers.symmetric import Operator
+from thbcore.solvers.system import SystemMatrix
+from thbcore.support.arrays import Floats
+
+
+def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
+    """The system's matrix if it is definite, and else a definite one that can precondition it.
+
+    That one has the same diffusion, a positive constant for c, and no Robin term.
+    """
+    if system.matrix.definite:
+        return system.matrix
+    data, reaction = case.problem.with_load("0"), unit + system.samples.problem.typical["reaction"]
+    conditions = tuple(
+        replace(c, kind="neumann", coefficient=None) if c.kind == "robin" else c
+        for c in data.conditions
+    )
+    positive = replace(data, reaction=repr(reaction), conditions=conditions)
+    return system_on(replace(case, problem=positive), system.space).matrix
+
+
+class Eigenproblem:
+    """The eigenproblem of a Galerkin system. Vectors are [functions], in the truncated basis."""
+
+    def __init__(self, case: Case, system: GalerkinSystem) -> None:
+        problem, matrix = system.samples.problem, system.matrix
+        free = ~system.space.functions_on(problem.dirichlet_sides)
+        self.system, self._free = system, np.flatnonzero(free)
+        unit = problem.typical["diffusion"] / problem.geometry.size**2
+        definite, null = _definite_matrix(case, system, unit), np.empty((len(free), 0))
+        if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
+            null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)
+
+        def dense() -> tuple[Floats, Floats]:
+            block = np.ix_(free, free)
+            return matrix.as_sparse().tocsr()[block].toarray(), system.mass[block].toarray()
+
+        self.pencil = Pencil(
+            self._on_unknowns(matrix.stiffness),
+            self._on_unknowns(system.times_mass),
+            self._on_unknowns(lambda residual: definite.preconditioner()(residual)),
+            np.sqrt(definite.stiffness.diagonal[free]),
+            dense,
+            null[free],
+            unit,
+        )
+
+    def _on_unknowns(self, operator: Operator) -> Operator:
+        """An operator on vectors of the unknowns alone."""
+        free, size = self._free, len(self.system.space)
+
+        def restricted(values: Floats) -> Floats:
+            x = np.zeros(size)
+            x[free] = values
+            return operator(x).take(free)
+
+        return restricted
+
+    def defect(self, value: float, x: Floats) -> float:
+        """About the distance in energy of a spline from an eigenfunction with some eigenvalue."""
+        pencil, on_unknowns = self.pencil, x[self._free]
+        residual = pencil.stiffness(on_unknowns) - value * pencil.mass(on_unknowns)
+        on_boundary = np.delete(
+            abs(self.system.matrix.stiffness.diagonal) * x * x, self._free
+        ).sum()
+        return float(np.sqrt(abs(residual @ pencil.precondition(residual)) + on_boundary))
+
+    def lowest(self, count: int, start: list[Floats], reduction: float = REDUCTION) -> Eigenpairs:
+        """The lowest eigenpairs, as `lowest_eigenpairs` gives them. Their signs are fixed."""
+        block = np.transpose(start)[self._free] if start else None
+        values, on_unknowns, steps = lowest_eigenpairs(self.pencil, count, block, reduction)
+        vectors = np.zeros((len(self.system.space), len(values)), order="F")
+        vectors[self._free] = on_unknowns
+        for x in vectors.T:  # the first coefficient that is not small is to be positive
+            x *= np.sign(x[np.argmax(abs(x) > 0.37 * abs(x).max())])
+        return Eigenpairs(values, vectors, steps)

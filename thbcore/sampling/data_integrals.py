@@ -1,0 +1,127 @@
+"""Integrals of a problem's data over the domain or its sides, to many digits and without a mesh.
+
+They are given for each connected piece of the domain, which is numbered like its first patch.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thbcore.geometry.maps import Frame
+from thbcore.problem.data import Name
+from thbcore.problem.problem import Problem
+from thbcore.quadrature.adaptive import ProbeResult
+from thbcore.quadrature.decay import DecayTest
+from thbcore.quadrature.pieces import Pieces
+from thbcore.sampling.face_sets import FaceSet, with_area
+from thbcore.sampling.faces import by_expressions, face_geometry, traces
+from thbcore.sampling.scheme import Scheme, sample
+from thbcore.support.arrays import Bools, Floats
+from thbcore.support.records import ArrayRecord
+
+POINTS = {1: 16, 2: 10, 3: 7}  # per direction, by dimension; 4 in all others
+
+
+class Accuracy(NamedTuple):
+    """How closely to integrate."""
+
+    tolerance: float = 1e-12  # on the square of what a rule does not resolve, relative to the whole
+    more_points: int = 0  # per direction, beyond the usual number
+
+
+USUAL = Accuracy()
+
+
+class Integrals(NamedTuple):
+    """The integrals of some data over each piece of the domain, as arrays [patches]."""
+
+    value: Floats
+    size: Floats  # that of the absolute value
+    uncertain: Floats  # the part of `size` that lies where the rule has not converged
+
+
+@dataclass(frozen=True, eq=False)
+class _Integrand(ArrayRecord):
+    values: Floats  # [points, pieces] times the volume or the area per unit of ξ
+
+
+def _product_at(
+    problem: Problem,
+    names: tuple[Name, ...],
+    faces: FaceSet | None,
+    tolerance: float,
+    frame: Frame,
+    _: Bools,
+) -> ProbeResult[_Integrand]:
+    """The product of some data at a frame, with the test of whether a rule integrates it.
+
+    The entries of a vector count by their absolute values.
+    """
+    pieces = frame.pieces
+    if faces is None:
+        data, measure = problem.evaluate(frame, *names, strictness="pieces"), frame.abs_det
+    else:
+        data = traces(problem, frame, faces.normal, faces.side[pieces.owner], "pieces", *names)
+        measure = face_geometry(frame, faces.normal)[2]
+    values, round_off = pieces.spread(measure), np.zeros(len(pieces))
+    for name in names:
+        entry: Any = getattr(data, name)
+        factor = pieces.spread(sum(map(abs, entry)) if name == "convection" else entry)
+        round_off = round_off * abs(factor).mean(axis=0)
+        round_off += problem.floor(name) * abs(values).mean(axis=0)
+        values = values * factor
+    # Divided by its size, a square is integrable wherever the data themselves are.
+    size, constants = abs(values).mean(axis=0) + 1e-300, (0,) * problem.dim
+    test = DecayTest([values], constants, tolerance, (0,), round_off**2 / size, weights=[1 / size])
+    return ProbeResult(_Integrand(values), [test])
+
+
+@lru_cache(maxsize=64)
+def integrals(
+    problem: Problem,
+    names: tuple[Name, ...],
+    sides: tuple[int, ...] | None = None,
+    accuracy: Accuracy = USUAL,
+) -> Integrals:
+    """The integrals of the product of some data over some sides, or for None over the domain."""
+    mesh, sums = problem.geometry.mesh, np.zeros((3, problem.geometry.mesh.patches))
+    points = POINTS.get(mesh.dim, 4) + accuracy.more_points
+    scheme = Scheme((points,) * mesh.dim, True, "pieces", True)
+    parts: list[tuple[Problem, FaceSet | None]] = [(problem, None)]
+    if sides is not None:
+        parts = [p for f in with_area(problem, mesh, sides) for p in by_expressions(problem, f)]
+    for variant, faces in parts:
+        if not all(map(variant.has, names)):
+            continue
+        elements = np.arange(len(mesh)) if faces is None else faces.elements
+        whole = (
+            Pieces.whole(scheme.rule(), len(mesh))
+            if faces is None
+            else faces.whole(scheme.rule(faces.normal))
+        )
+        probe = partial(_product_at, variant, names, faces, accuracy.tolerance)
+        for part, samples in sample(variant, mesh, elements, whole, scheme, names, probe):
+            pieces, values = samples.pieces, samples.data.values
+            piece = mesh.gluing.pieces[mesh.patch_index[elements[part[pieces.owner]]]]
+            size = pieces.integral(abs(values))
+            rows = pieces.integral(values), size, size * (samples.unconverged[0] > 0)
+            sums += [np.bincount(piece, row, mesh.patches) for row in rows]
+    return Integrals(*sums)
+
+
+def load_parts(
+    problem: Problem, *factors: Name, accuracy: Accuracy = USUAL
+) -> tuple[Integrals, ...]:
+    """The integrals of f, of the Neumann data and of the Robin data, each times some factors."""
+    return (
+        integrals(problem, ("source", *factors), None, accuracy),
+        integrals(problem, ("flux", *factors), problem.neumann_sides, accuracy),
+        integrals(problem, ("robin_flux", *factors), problem.robin_sides, accuracy),
+    )
+
+
+def load_integrals(problem: Problem, *factors: Name, accuracy: Accuracy = USUAL) -> Integrals:
+    """The sum of the `load_parts`."""
+    return Integrals(*np.sum(load_parts(problem, *factors, accuracy=accuracy), axis=0))

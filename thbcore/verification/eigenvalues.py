@@ -1,0 +1,177 @@
+"""What `verify` checks of a run for eigenvalues: its eigenpairs, and how their values fall."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from thbcore.assembly.system import GalerkinSystem
+from thbcore.discretization.spline import Spline
+from thbcore.loop import eigenvalues as kind
+from thbcore.loop.eigenproblem import Eigenproblem
+from thbcore.loop.solve import Solution
+from thbcore.loop.stopping import energy_round_off, estimator_unit
+from thbcore.norms.elements import ElementIntegrals, Norm
+from thbcore.solvers.system import SolverResult
+from thbcore.storage.layout import Record, Row
+from thbcore.storage.records import further_splines
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import BreakdownError
+from thbcore.verification.extremes import largest
+from thbcore.verification.faults import Fault
+from thbcore.verification.recompute import Recomputed
+from thbcore.verification.rounding import FEW_DIGITS, rounding_of
+from thbcore.verification.stored_values import AGREEMENT, Figure
+from thbcore.verification.verdict import Finding
+
+if TYPE_CHECKING:
+    from thbcore.verification.audit import Audit
+
+ERROR_SHARE = 0.03  # of the estimator, which is a low guess of the error
+ORTHONORMAL = 1e-5  # how far the L² products of the eigenfunctions may be from 0 and 1
+_FIXED_RULE = (
+    "converged integrals, without which the eigenvalues are not those of Rayleigh and Ritz"
+)
+
+
+@dataclass
+class RecomputedEigenvalues(Recomputed):
+    """Stored eigenfunctions, with their Rayleigh quotients.
+
+    Attributes:
+        vectors: [functions, listed] their coefficients in the truncated basis.
+        start: the eigenvectors of the mesh before, and this mesh's once they have been found.
+    """
+
+    values: Floats
+    vectors: Floats
+    start: list[Floats]
+    found: kind.Eigenfunctions | None = None
+    has_source: ClassVar[bool] = False
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        spline: Spline,
+        system: GalerkinSystem,
+        integrals: ElementIntegrals | None = None,
+        before: Recomputed | None = None,
+    ) -> Recomputed:
+        functions = list(further_splines(spline, record).values())
+        vectors = [function.carrier_coefficients[spline.space.active] for function in functions]
+        values = np.array(
+            [system.matrix.energy(x) / (x @ system.times_mass(x) or 1) for x in vectors]
+        )
+        estimate = kind.estimate_of(system.samples, list(zip(values, functions, strict=True)))
+        square = np.square([kind.error_of(spline.case.problem, values)[0]])
+        if np.isfinite(square):
+            estimate = replace(estimate, error=Norm(square, np.zeros(1)))
+        previous = before.found if isinstance(before, RecomputedEigenvalues) else None
+        start, stored = kind.prolonged(previous, spline.space), record.arrays["indicators"]
+        return cls(spline, system, estimate, stored, values, np.transpose(vectors), start)
+
+    @cached_property
+    def solution(self) -> Solution:
+        solution = Solution(self.spline.case, self.system, SolverResult(self.x))
+        solution.energy = float(self.values.sum())
+        return solution
+
+    @cached_property
+    def _error_guess(self) -> float:
+        """About the error, or somewhat less."""
+        estimator = np.sqrt(self.estimate.indicator_squares.sum())
+        return float(ERROR_SHARE * estimator / estimator_unit(self.spline.case))
+
+    @cached_property
+    def noise(self) -> float:
+        """How far the errors of the integrals and round-off may move an eigenvalue."""
+        round_off = kind.ROUND_OFF * abs(self.values).sum() + self.energy_noise
+        return float(AGREEMENT * self._error_guess**2 + round_off)
+
+    def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
+        data = self.spline.case.problem
+        figures = {n: Figure(v, self.noise) for n, v in zip(data.columns, self.values, strict=True)}
+        if data.exact_eigenvalues:
+            square = max((self.values - kind.exact_eigenvalues(data)).sum(), 0)
+            slack = np.sqrt(square + len(self.values) * self.noise) - np.sqrt(square)
+            figures["error"] = Figure(np.sqrt(square), slack + AGREEMENT * np.sqrt(square))
+        return figures
+
+    def field_faults(self, k: int | None, record: Record) -> list[Fault]:
+        """A fault if the stored solution is not the first listed eigenfunction."""
+        name = "reference/" * (k is None) + "coefficients"
+        is_first = np.array_equal(self.x, self.vectors[:, 0])
+        return [] if is_first else [Fault(name, k, "another spline", "the first eigenfunction")]
+
+    def check_galerkin(
+        self, k: int | None, error: float, lipschitz: float, version: float, allowed: float
+    ) -> tuple[float, float, list[Fault]]:
+        """Check that the functions are orthonormal eigenfunctions, and have the right numbers."""
+        case, system, prefix = self.spline.case, self.system, "reference/" * (k is None)
+        numbers, problem = np.array(case.problem.eigenvalues), Eigenproblem(case, system)
+        scale = self._error_guess + energy_round_off(self.solution) / AGREEMENT
+        faults, defect = [], 0.0
+        for number, value, x in zip(numbers, self.values, self.vectors.T, strict=True):
+            name, distance = (
+                f"{prefix}fields/eigenfunction_{number}",
+                problem.defect(value, x.copy()),
+            )
+            products = system.times_mass(x.copy()) @ self.vectors
+            if abs(products - (numbers == number)).max() > ORTHONORMAL:
+                faults.append(Fault(name, k, "other products in L²", "orthonormal functions"))
+            if not distance <= AGREEMENT * scale:
+                within = f"within {AGREEMENT * scale:.3g}"
+                faults.append(Fault(name, k, f"{distance:.3g} from an eigenfunction", within))
+            defect = max(defect, distance)
+        try:
+            lowest = problem.lowest(numbers[-1], self.start or [self.x], reduction=1e-4)
+        except BreakdownError as breakdown:
+            return (
+                defect,
+                np.inf,
+                [Fault(f"{prefix}coefficients", k, str(breakdown), "eigenvalues")],
+            )
+        self.found = kind.Eigenfunctions(case, system, lowest)
+        for name, value, true in zip(
+            case.problem.columns, self.values, lowest.values[numbers - 1], strict=True
+        ):
+            if abs(value - true) > self.noise + 1e-6 * abs(true):
+                faults.append(Fault(prefix + name, k, f"the eigenvalue {value:.10g}", true))
+        return defect, defect / scale if scale else 0.0, faults
+
+    def trace_row(self, figures: dict[str, Figure]) -> Row:
+        """The eigenvalues, and how far they may be off."""
+        names = self.spline.case.problem.columns
+        return {name: figures[name].true for name in names} | {"eigenvalue_noise": self.noise}
+
+
+def _never_below(audit: "Audit", excess: Floats, noise: Floats) -> Finding:
+    """The finding on whether some differences [listed, iterations] are at most their noise."""
+    shares, worst = largest(np.max(excess / (noise + 1e-300), axis=0))
+    if worst is None:
+        return Finding(False, np.nan, None)
+    unmet = _FIXED_RULE if shares > 1 and audit.case.quadrature != "auto" else None
+    return Finding(shares <= 1, float(excess[:, worst].max()), worst, noise[worst], unmet=unmet)
+
+
+def eigenvalues_fall(audit: "Audit") -> Finding:
+    """No eigenvalue rises from one mesh to the next, since the spaces are nested."""
+    values = np.array([audit.trace[name] for name in audit.case.problem.columns])
+    noise = audit.trace["eigenvalue_noise"]
+    return _never_below(audit, np.diff(values, prepend=np.nan), noise + np.append(0, noise[:-1]))
+
+
+def eigenvalues_above(audit: "Audit") -> Finding:
+    """Each eigenvalue is at least the exact one."""
+    data, noise = audit.case.problem, audit.trace["eigenvalue_noise"]
+    if not data.exact_eigenvalues:
+        return Finding(False, np.nan, None, unmet="`exact_eigenvalues`")
+    values = np.array([audit.trace[name] for name in data.columns])
+    shortfall = kind.exact_eigenvalues(data)[:, None] - values
+    finding = _never_below(audit, shortfall, noise)
+    rounding = np.array([rounding_of(text) for text in data.exact_eigenvalues])[:, None]
+    if not finding.holds and _never_below(audit, shortfall - rounding, noise).holds:
+        return replace(finding, unmet=FEW_DIGITS)
+    return finding
