@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BLAS
 
 from comparisons import agreement, peer, release
-from features import alike, extras, forms, sharp, terms
+from features import alike, extras, forms, kinds, sharp, terms
 from finite_elements import elements
 from sizes import degrees, depth, levels, requests, scale, small
 from studies import studies
@@ -18,7 +18,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(peer, agreement, elements, studies, release),
-        *(extras, terms, forms, sharp, alike),
+        *(extras, terms, forms, sharp, alike, kinds),
         *(scale, levels, depth, small, degrees, requests),
     )
 }

@@ -116,3 +116,32 @@ def alike(folder: Path) -> Table:
         costs = np.array([timed.cost, timed.gigabytes / timed.last("dofs")])
         first = costs if first is None else first
         yield [name, timed.last("dofs"), timed.seconds, timed.gigabytes, *(costs / first)]
+
+
+def kinds(folder: Path) -> Table:
+    """A goal and one eigenvalue beside the run with f = 1, all to 10⁵ unknowns, best of two."""
+    yield [
+        "domain",
+        "p",
+        "f = 1, seconds",
+        "goal ÷ that",
+        "eigenvalue ÷ that",
+        "memory: goal",
+        "eigenvalue",
+    ]
+    goal = {"source": 1, "goal": "exp(-50*((x-0.4)^2 + (y-0.5)^2))"}
+    for geometry, degree in (("box", 2), ("lshape", 2), ("lshape", 3)):
+        keys = {"degree": degree, "reference": False, "stop": {"max_dofs": 10**5}}
+        problems = [
+            {"geometry": geometry, **one} for one in ({"source": 1}, goal, {"eigenvalues": 1})
+        ]
+        turns = [[timed_run(folder, problem=one, **keys) for one in problems] for _ in range(2)]
+        plain, *others = (min(runs, key=lambda t: t.seconds) for runs in zip(*turns, strict=True))
+        times = [timed.seconds / plain.seconds for timed in others]
+        yield [
+            geometry,
+            degree,
+            plain.seconds,
+            *times,
+            *(t.gigabytes / plain.gigabytes for t in others),
+        ]

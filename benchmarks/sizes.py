@@ -139,12 +139,16 @@ def requests(folder: Path) -> Table:
         "lshape, uniform": ({"problem": "lshape", "marking": "uniform"}, 100_000),
         "convection": ({"problem": {"solution": peak, "convection": [10, "5x"]}}, 100_000),
         "constant_load": ({"problem": "constant_load"}, 50_000),
+        "a goal": ({"problem": {"solution": peak, "goal": "x < y"}}, 100_000),
+        "3 eigenvalues": ({"problem": {"geometry": "lshape", "eigenvalues": [1, 2, 3]}}, 50_000),
         "peak, d = 3, p = 3": ({"problem": "peak", "dim": 3, "degree": 3}, 50_000),
         "ring, d = 3, 3 points": ({"problem": "ring", "dim": 3, "quadrature": 3}, 30_000),
     }
     for name, (given, dofs) in cases.items():
         timed = timed_run(folder, **given, theta=0.7, stop={"max_dofs": dofs})
         asked, megabytes = resources_for(forecast(timed.run.case)), timed.run.peak_memory_mb
-        of_verify = command("verify", timed.run.path)[1] * 1e9 / 2**20
+        of_verify = (
+            command("verify", timed.run.path, "--record", folder / "verdicts.json")[1] * 1e9 / 2**20
+        )
         shares = asked.mem_mb / megabytes, asked.verify_mb / of_verify
         yield [name, timed.last("dofs"), megabytes, *shares, asked.seconds / timed.seconds]

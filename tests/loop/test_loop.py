@@ -19,14 +19,19 @@ def test_reference_history(path, tmp_path):
     if "condition" in expected:
         np.testing.assert_allclose(found.condition, expected.condition, rtol=0.01)
     assert found[counts].to_numpy().tolist() == expected[counts].to_numpy().tolist()
-    for name in expected.columns.intersection(["energy", "error", "estimator", "error_l2"]):
+    for name in expected.columns.intersection(
+        ["energy", "error", "estimator", "error_l2", "goal", "dual_estimator"]
+    ):
         known = expected[name].notna()
         np.testing.assert_allclose(found[name][known], expected[name][known], rtol=1e-6)
-    assert found.solver_steps.iloc[-1] > 3  # the multigrid made it, and no direct solver
+    eigenvalues = expected.filter(like="eigenvalue_").columns
+    np.testing.assert_allclose(found[eigenvalues], expected[eigenvalues], rtol=1e-8)
+    if eigenvalues.empty:
+        assert found.solver_steps.iloc[-1] > 3  # the multigrid made it, and no direct solver
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 28
+    assert len(REFERENCE) == 33
 
 
 def test_a_refinement_that_adds_no_function(stored):

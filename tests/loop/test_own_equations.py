@@ -7,14 +7,10 @@ from functools import partial
 import numpy as np
 import pytest
 import yaml
-from scipy.sparse.linalg import spsolve
 from support import ROOT, assert_same_history, checked_run, iterates, jobs
 
 import thbcore
 from thbcore.inputs.schema import CaseKeys, ProblemKeys
-from thbcore.loop import adapt
-from thbcore.loop.solve import system_on
-from thbcore.loop.source_problem import SourceProblem
 from thbcore.tables.rates import fit_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
@@ -174,44 +170,6 @@ def test_the_help_of_make_case_lists_every_key():
         assert f"        {key}: " in thbcore.make_case.__doc__
     for key in ProblemKeys.model_fields:
         assert f"`{key}`" in thbcore.make_case.__doc__
-
-
-def test_one_system_solves_several_loads_and_its_transpose():
-    case = thbcore.make_case(problem={"source": 1, "convection": ["5*y", 2], "reaction": "x"})
-    space = thbcore.Space(thbcore.refine(thbcore.first_mesh(case), [0, 5]))
-    system, free = system_on(case, space), thbcore.unknowns(case, space)
-    matrix = thbcore.stiffness_matrix(case, space)[free][:, free]
-    for load in (system.load, system.mass @ np.arange(len(space))):
-        for transpose, own in ((False, matrix), (True, matrix.T)):
-            x = system.solve(load, transpose)
-            np.testing.assert_allclose(x[free], spsolve(own.tocsc(), load[free]), rtol=1e-9)
-            assert not x[~free].any()
-    assert system.matrix.preconditioner.cache_info().misses == 1
-
-
-class WithDualSolution(SourceProblem):
-    """A kind with a column and a second spline: the dual solution for the goal ∫ u."""
-
-    def fields(self, solution):
-        system = system_on(self.case, solution.space, solution)
-        return {"dual": system.solve(system.mass @ np.ones(len(solution.space)), transpose=True)}
-
-    def columns(self, solution):
-        return {
-            "goal": thbcore.load_vector(self.case, solution.space) @ self.fields(solution)["dual"]
-        }
-
-
-def test_a_kind_of_problem_has_its_columns_and_fields_stored_and_resumed(tmp_path, monkeypatch):
-    monkeypatch.setattr(adapt, "SourceProblem", WithDualSolution)
-    for count in (2, 3):
-        case = thbcore.make_case(problem="constant_load", stop={"max_iterations": count})
-        run = thbcore.run(case, tmp_path / "run.h5", resume=True)
-    # For f = 1 the dual solution is U itself, and the goal is the energy.
-    np.testing.assert_allclose(run.history().goal, run.history().energy, rtol=1e-9)
-    for k in range(3):
-        dual = run.record(k).fields["dual"]
-        np.testing.assert_allclose(dual, run.solution(k).coefficients, atol=1e-9)
 
 
 @pytest.mark.survival

@@ -84,7 +84,8 @@ def notes_on(case: Case) -> list[str]:
             f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
             f"mesh: the estimator misses the flux across the jump, so {outside}"
         )
-    if place := flaws.not_coercive:
+    needs_coercivity = not case.problem.eigenvalues  # a negative c only shifts eigenvalues
+    if needs_coercivity and (place := flaws.not_coercive):
         notes.append(
             f"c - div b / 2 is negative at {place}: the problem may have no stable solution, "
             f"and {outside}"
@@ -100,7 +101,7 @@ def notes_on(case: Case) -> list[str]:
             f"the diffusion vanishes or is infinite at {place}, in at least one direction: A is "
             f"not uniformly positive definite and bounded, so {outside}"
         )
-    if place := flaws.negative_energy:
+    if needs_coercivity and (place := flaws.negative_energy):
         notes.append(
             f"the reaction or the Robin coefficient is negative at {place}: the energy may be no "
             f"norm, and {outside}"

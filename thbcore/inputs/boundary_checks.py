@@ -15,7 +15,7 @@ from thbcore.problem.data import Name
 from thbcore.problem.problem import Problem, problem_of
 from thbcore.problem.side_conditions import decided
 from thbcore.problem.statement import ProblemData
-from thbcore.sampling.data_integrals import load_integrals
+from thbcore.sampling.data_integrals import load_parts
 from thbcore.sampling.face_sets import FaceSet, on_sides, side_numbers
 from thbcore.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
 from thbcore.sampling.floating import balance_notes, balanced
@@ -81,18 +81,21 @@ def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
 def check_goal(data: ProblemData) -> list[str]:
     """Refuse a goal whose weights are not finite, or that is 0. Return any warnings about it."""
     assert data.goal
-    dual, boundary, notes = problem_of(data.dual()), data.goal.boundary, []
+    dual, boundary = problem_of(data.dual()), data.goal.boundary
     check_boundary_data(dual)
-    if isinstance(boundary, str) and (side := _weight_on_dirichlet_sides(data, boundary)):
-        notes.append(
-            f"problem.goal.boundary: it is not 0 on {side}, which is a Dirichlet side and does not "
-            f"count: {ON_DIRICHLET_SIDES}"
-        )
-    if not load_integrals(dual).size.any():
-        unmet = "" if data.parse(data.goal.weight) is ZERO else "; does a condition never hold?"
-        if not unmet and isinstance(boundary, str) and data.parse(boundary) is not ZERO:
+    inside, *on_boundary = (part.size.any() for part in load_parts(dual))
+    if isinstance(boundary, str) and data.parse(boundary) is not ZERO:
+        if side := _weight_on_dirichlet_sides(data, boundary):
+            raise InputError(
+                f"problem.goal.boundary: it weights {side}, a Dirichlet side: "
+                f"{ON_DIRICHLET_SIDES}; "
+                "name these, as in {sides: […], weight: 1}"
+            )
+        if not any(on_boundary):
             raise InputError(
                 f"problem.goal.boundary: it is 0 on all but Dirichlet sides: {ON_DIRICHLET_SIDES}"
             )
-        raise InputError(f"problem.goal: its weights are 0 everywhere{unmet}")
-    return notes + balance_notes(dual)
+    if not (inside or any(on_boundary)):
+        hint = "; does a condition never hold?" * (not data.parse(data.goal.weight).constant)
+        raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")
+    return balance_notes(dual)

@@ -1,6 +1,7 @@
 """Reading the key `goal`, and checking it against the boundary conditions."""
 
 import math
+import re
 from typing import Any
 
 from thbcore.expressions.graph import ZERO
@@ -50,6 +51,11 @@ def _side_weights(
 def read_goal(keys: GoalKeys, labelled: LabelledDomain, data: ProblemData) -> Goal:
     """The goal of a problem whose other data have been read."""
     boundary: str | tuple[SideWeight, ...]
+    if re.search(r"\bu\b", keys.weight) and "u" not in dict(data.define):
+        raise InputError(
+            "problem.goal: give only the weight g of G(u) = ∫ g u, without u; for a value near a "
+            "point, take a small disk, as in (hypot(x - 0.5, y - 0.5) < 0.01) / (pi * 0.01^2)"
+        )
     if isinstance(keys.boundary, dict | list | tuple):
         boundary = _side_weights(keys.boundary, labelled, data) or "0"
     else:

@@ -34,6 +34,9 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Floats
 
 CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
+# The last mesh is checked on the finest level whose full grid has at most so many elements, or an
+# eighth as many as that mesh.
+CHECKED_ELEMENTS = 5000
 ROUND_OFF = 200 * EPS  # of an eigenvalue, relative to its size; a smaller error is left empty
 
 
@@ -127,13 +130,10 @@ def skips_an_eigenvalue(solution: Eigenfunctions) -> bool:
     far too high an eigenvalue, and so too high a number, however long the run is.
     """
     case, mesh = solution.case, solution.mesh
-    most, children = 1.2 * len(mesh) + 3000, mesh.split**mesh.dim
-    for level in range(mesh.max_levels - 1):
-        coarse = np.flatnonzero(mesh.level == level)
-        if len(mesh) + len(coarse) * (children - 1) > most:
-            break
-        mesh = refine(mesh, coarse, case.m, case.admissibility)
-    if mesh is solution.mesh:
+    most = max(CHECKED_ELEMENTS, len(mesh) / 8)
+    for level in np.flatnonzero(mesh.cell_counts[1:].prod(axis=2, dtype=float).sum(axis=1) <= most):
+        mesh = refine(mesh, np.flatnonzero(mesh.level == level), case.m, case.admissibility)
+    if len(mesh) == len(solution.mesh):
         return False
     finer = solved(case, mesh, solution, reduction=1e-3)
     assert solution.lowest and finer.lowest

@@ -160,7 +160,7 @@ def _goal(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
 
 def _eigenvalues(result: Result, series: Callable[..., Series]) -> Iterator[Series]:
     """The curves of Σ (Λ - λ) and of ε² for a run's eigenvalues, the squares of the usual two."""
-    meanings = r"error $\sum (\Lambda - \lambda)$", r"estimator $\varepsilon^2$"
+    meanings = r"error $\Sigma (\Lambda - \lambda)$", r"estimator $\varepsilon^2$"
     for curve, meaning in zip(_norms("dofs", result, series), meanings, strict=True):
         if result.member.case.problem.eigenvalues:
             columns, rate = ("dofs", f"squared_{curve.columns[1]}"), curve.rate and 2 * curve.rate

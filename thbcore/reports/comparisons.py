@@ -67,6 +67,10 @@ def at_equal(groups: Groups, key: str, x: str, y: str) -> pd.DataFrame:
 
     def curve(result: Result) -> tuple[Floats, Floats]:
         frame = result.by_iteration.loc[result.trusted.index].reindex(columns=[x, y]).astype(float)
+        if (
+            x == "goal_error"
+        ):  # it dips where its sign changes, so it counts only if it stays so low
+            frame[x] = frame[x][::-1].cummax()
         return (frame[x] if x == "dofs" else 1 / frame[x]).to_numpy(), frame[y].to_numpy()
 
     return table_of(groups, key, [at_common_point(list(map(curve, g))).tolist() for g in groups])
@@ -116,9 +120,18 @@ def cost_sentences(groups: Groups, key: str) -> Iterator[str]:
     has_errors = any((result.history.error > 0).any() for group in groups for result in group)
     # Without errors the estimator has to serve, but its ratio to the error depends on these keys.
     norm = "error" if has_errors or key in ("degree", "estimator", "regularity") else "estimator"
-    # The error of a goal dips wherever it changes its sign, so its bound is compared.
-    if all(result.member.case.problem.goal for group in groups for result in group):
-        norm = "goal_bound"
+    has_goal = all(result.member.case.problem.goal for group in groups for result in group)
+    norms = ("goal_error", "goal_bound") if has_goal else (norm,)
+    sentences = [sentence for one in norms for sentence in _cheapest_for(groups, key, one)]
+    yield from sentences
+    if sentences and key in _BEYOND_WORK:
+        yield _BEYOND_WORK[key]
+        if not (times := at_equal(groups, key, norms[-1], "time")).empty:
+            yield _time_sentence(times)
+
+
+def _cheapest_for(groups: Groups, key: str, norm: str) -> Iterator[str]:
+    """Sentences on the work and the unknowns that it takes to bring one norm down."""
     costs = ["total_steps"] * (key == "solver_tolerance") + ["work", "dofs"]
     tables = {
         cost: table for cost in costs if not (table := at_equal(groups, key, norm, cost)).empty
@@ -133,10 +146,6 @@ def cost_sentences(groups: Groups, key: str) -> Iterator[str]:
     goal = f"To reach the same {name} of {between(max(of_group) for of_group in ends)}"
     for n, clause in enumerate(clauses):
         yield f"{goal}, {clause}." if n == 0 else f"For that {name}, {clause}."
-    if tables and key in _BEYOND_WORK:
-        yield _BEYOND_WORK[key]
-        if not (times := at_equal(groups, key, norm, "time")).empty:
-            yield _time_sentence(times)
 
 
 def relative_to_first(table: pd.DataFrame) -> str:

@@ -48,7 +48,8 @@ def _value_sentence(results: Sequence[Result], bound: str) -> Iterator[str]:
     if len({result.member.case.problem for result in results}) == 1:
         best = min(results, key=lambda r: np.nan_to_num(r.history[bound].iloc[-1], nan=np.inf))
         problem = best.member.case.problem
-        names = ["G"] if problem.goal else [f"Λ_{k}" for k in problem.eigenvalues or ()]
+        names = ["G"] if problem.goal else [f"Λ{k}" for k in problem.eigenvalues or ()]
+        names = [name.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")) for name in names]
         pairs = zip(names[:MOST_VALUES], problem.columns, strict=False)
         values = listing([f"{name} ≈ {_settled_digits(best, column)}" for name, column in pairs])
         yield (
@@ -79,4 +80,4 @@ def eigenvalue_sentences(given: Sequence[Result]) -> Iterator[str]:
         for r in results
     ]
     yield from _rate_sentences("the eigenvalues", rates)
-    yield "The column “error” is (Σ (Λ − λ))^½, so its rate is half that of the eigenvalues."
+    yield "The column “error” is the root of Σ (Λ − λ), and so has half that rate."

@@ -20,11 +20,17 @@ Item = TypeVar("Item")
 
 MOST_CURVES = 6  # runs in one panel
 # The values of these keys are shown without the key's name.
-_SELF_EXPLAINING = ("problem", "marking", "basis", "estimator")
+_SELF_EXPLAINING = ("problem", "marking", "basis", "estimator", "mark_by")
 # Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
 # are not listed stand at "…". Those that change the problem itself, and the limits, come last.
 _INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "…", "theta", "m", "degree")
 _LAST = ("problem.", "stop", "dim", "problem")
+_SHOWN = {
+    ("marking", "doerfler"): "Dörfler",
+    ("regularity", "p-1"): "p − 1",
+    ("mark_by", "goal"): "marking by the goal",
+    ("mark_by", "energy"): "marking by energy",
+}
 # A usual value has its position in these lists as its style, so it looks the same in every study.
 _USUAL = {
     "degree": "2 3 4 5 1 6 7 8 9 10".split(),
@@ -79,9 +85,7 @@ def symbol(key: str, tex: bool = False) -> str:
 
 def shown_label(key: str, label: str) -> str:
     """A value of a key as a reader gets to see it."""
-    return {("marking", "doerfler"): "Dörfler", ("regularity", "p-1"): "p − 1"}.get(
-        (key, label), label
-    )
+    return _SHOWN.get((key, label), label)
 
 
 def described(

@@ -7,7 +7,7 @@ import numpy as np
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.adapt import kind_of
 from thbcore.loop.causes import sentence
-from thbcore.loop.goal_error import errors_from_reference, needs_reference
+from thbcore.loop.goal_error import ROUND_OFF, SHOWN_SHARE, errors_from_reference, needs_reference
 from thbcore.loop.kind import Approximation
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
@@ -106,7 +106,9 @@ def _fill_in_goal_errors(
     if reference and (last := reference.solution.values):
         goals, bounds = (np.array([row[name] for row in rows]) for name in ("goal", "goal_bound"))
         errors = errors_from_reference(goals, bounds, last["goal"], last["goal_bound"])
-        reason = "coarse_reference"
     for row, of_iteration, error in zip(rows, causes, errors, strict=True):
         row["goal_error"] = float(error)
+        if reference and np.isfinite(last.get("goal_bound", np.nan)):
+            hidden = abs(last["goal"] - row["goal"]) <= ROUND_OFF / SHOWN_SHARE * abs(row["goal"])
+            reason = "below_round_off" if hidden else "coarse_reference"
         of_iteration += [f"goal_error:{reason}"] * bool(np.isnan(error))

@@ -26,7 +26,7 @@ MOST_NEAR = 6  # up to this many
 REDUCTION = 1e-8
 # The random vector has found the lowest eigenvalue when a lower eigenvector can make up no more
 # than about this share of it.
-HIDDEN_SHARE = 3e-3
+HIDDEN_SHARE = 1e-2
 ROUNDS, STEPS = 25, 40  # LOBPCG is restarted after so many steps, which clears its round-off
 
 
@@ -134,8 +134,8 @@ class _Lobpcg:
         """
         noise = np.random.default_rng(seed).normal(size=(len(known), 1))
         y = self._precondition(self._mass(self._precondition(noise)))
-        for _ in range(ROUNDS * STEPS // 5):
-            (value,), y = self._round(y, known, 1e-300, 4)
+        for steps in range(4, 2 * STEPS, 2):  # the first round mostly suffices
+            (value,), y = self._round(y, known, 1e-300, steps)
             residual = self._residuals(value, y)
             size = max(abs(value), abs(last), self.pencil.unit)
             distance = np.sqrt(abs(residual.T @ self._precondition(residual)).item() * size)

@@ -93,6 +93,7 @@ SYMBOLS = {
     "m": Column("m", "$m$"),
     "theta": Column("θ", r"$\theta$"),
     "dim": Column("d", "$d$"),
+    "mark_by": Column("indicators", "indicators"),
     "grid.gamma": Column("γ", r"$\gamma$"),
 }
 KEY_PREFIX = "grid."  # the summary has a column with this prefix for each key of the grid
