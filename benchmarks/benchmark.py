@@ -17,9 +17,10 @@ from timing import timed_run
 PARTS = {
     part.__name__: part
     for part in (
+        requests,  # first, while this process is still smaller than any that it measures
         *(peer, agreement, elements, studies, release),
         *(extras, terms, forms, sharp, alike, kinds),
-        *(scale, levels, depth, small, degrees, requests),
+        *(scale, levels, depth, small, degrees),
     )
 }
 

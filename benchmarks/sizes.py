@@ -126,7 +126,7 @@ def degrees(folder: Path) -> Table:
     for dim, degree in ((3, 10), (4, 6)):
         keys = {"dim": dim, "degree": degree, "elements": 1, "stop": {"max_iterations": 1}}
         timed = timed_run(folder, problem="sine", **keys)
-        yield [dim, degree, timed.seconds, timed.run.peak_memory_mb * 2**20 / 1e9]
+        yield [dim, degree, timed.seconds, timed.gigabytes]
 
 
 def requests(folder: Path) -> Table:

@@ -71,4 +71,7 @@ def timed_run(folder: Path, threads: int = 1, source: Path | None = None, **keys
     measured = command(
         "run", path, "-o", path.with_suffix(".h5"), "-q", threads=threads, source=source
     )
-    return Timed(thbcore.load_run(path.with_suffix(".h5")), *measured)
+    run = thbcore.load_run(path.with_suffix(".h5"))
+    # The system's figure is at least the size of this process, so the run's own is preferred.
+    stored = run.peak_memory_mb * 2**20 / 1e9
+    return Timed(run, measured[0], stored if stored > 0 else measured[1])

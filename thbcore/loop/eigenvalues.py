@@ -1,4 +1,4 @@
-"""Adaptivity for eigenvalues of -div(A∇u) + c u = λ u, after Dai, Xu and Zhou (2008).
+"""Adaptivity for eigenvalues of -div(A∇u) + c u = λ u.
 
 SOLVE finds the listed eigenvalues Λ, with eigenfunctions U that are orthonormal in L². The
 indicator of each is that of the source problem with f = Λ U, and their squares add up. The error is
