@@ -7,7 +7,8 @@ from thbcore.support.sources import PACKAGE, source_digest
 
 # Where each step starts. All that these files import counts too.
 _ENTRY_POINTS = {
-    "numerics": ("runs/*.py", "ingredients/*.py"),  # users' methods are made of the ingredients
+    # Users' methods are made of the ingredients and of the public steps.
+    "numerics": ("runs/*.py", "ingredients/*.py", "loop/steps.py"),
     "verification": ("verification/*.py",),
     "plans": ("study/planning.py",),
     "tables": ("tables/gather.py",),

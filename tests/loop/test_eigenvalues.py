@@ -113,6 +113,7 @@ def test_with_only_neumann_sides_the_first_eigenvalue_is_zero():
     assert only.solution.value([0.2, 0.7]) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_without_exact_values_the_error_comes_from_a_reference(tmp_path):
     problem = {"geometry": "lshape", "eigenvalues": [1, 2]}
     history = checked_run(tmp_path, problem=problem, theta=0.7, stop={"max_dofs": 150}).history()
@@ -121,6 +122,7 @@ def test_without_exact_values_the_error_comes_from_a_reference(tmp_path):
 
 
 @pytest.mark.parametrize(("value", "status"), [(9.64, "not covered"), (9.7123, "fails")])
+@pytest.mark.long
 def test_a_rounded_or_wrong_exact_value_is_pointed_out(value, status, tmp_path):
     problem = {"geometry": "lshape", "eigenvalues": 1, "exact_eigenvalues": value}
     case = thbcore.make_case(problem=problem, degree=3, theta=0.8, stop={"max_dofs": 500})
@@ -130,6 +132,7 @@ def test_a_rounded_or_wrong_exact_value_is_pointed_out(value, status, tmp_path):
     assert thbcore.verify(run)["statements"]["eigenvalues_above"]["status"] == status
 
 
+@pytest.mark.long
 def test_eigenvalues_are_resumed_drawn_and_exported(tmp_path, cli):
     problem = {"geometry": "lshape", "eigenvalues": [2, 4]}
     for count in (2, 4):

@@ -76,6 +76,7 @@ def test_the_error_of_a_goal_follows_from_the_solution(weight, exact, tmp_path):
     assert run.verdicts["contraction"] == "not covered"
 
 
+@pytest.mark.long
 def test_the_error_of_a_goal_follows_from_a_reference_or_is_empty_with_its_cause(tmp_path):
     keys = {"problem": {"geometry": "lshape", "source": 1, "goal": 1}, "stop": {"max_dofs": 200}}
     history = checked_run(tmp_path, **keys, theta=0.7).history()
@@ -107,6 +108,7 @@ def test_marking_by_energy_is_the_plain_run_and_the_tolerance_bounds_the_product
 
 
 @pytest.mark.parametrize(("value", "status"), [(0.2141, "not covered"), (0.2241, "fails")])
+@pytest.mark.long
 def test_a_rounded_or_wrong_value_is_pointed_out(value, status, tmp_path):
     problem = {"geometry": "lshape", "source": 1, "goal": {"weight": 1, "value": value}}
     case = thbcore.make_case(
@@ -117,6 +119,7 @@ def test_a_rounded_or_wrong_value_is_pointed_out(value, status, tmp_path):
     assert thbcore.verify(run)["statements"]["goal_bound"]["status"] == status
 
 
+@pytest.mark.long
 def test_a_goal_is_resumed_drawn_and_exported(tmp_path, cli):
     problem = {"solution": SINE, "convection": [1, "x"], "goal": {"boundary": "y"}, **OUTFLOW}
     for count in (2, 5):

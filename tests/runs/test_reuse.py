@@ -50,7 +50,7 @@ def test_a_shorter_run_keeps_the_reference_solution(stored, tmp_path, monkeypatc
     run, steps = solved(longer.case, tmp_path / "raised.h5", [short.path])
     assert steps == [3, 4, 5, 6]
     assert_same_history(run, longer, rtol=1e-6)
-    monkeypatch.delattr("thbcore.runs.runner.find_reference")
+    monkeypatch.delattr("thbcore.runs.errors.find_reference")
     run, steps = solved(short.case, tmp_path / "lowered.h5", [longer.path])
     assert steps == []
     np.testing.assert_allclose(run.columns["error"], short.columns["error"], rtol=0.02)

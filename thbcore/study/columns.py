@@ -124,12 +124,12 @@ PER_RUN = (
         "rate_early rate_late estimator_rate optimal_rate attainable_rate contraction_mean "
         "quasi_error_gamma theta_opt lambda_theorem gamma best_gamma gamma_sharp M alpha_theorem "
         "alpha_mean alpha_with_new_dofs alpha_fitted alpha_sharp best_alpha beats_theorem_worst "
-        "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last "
-        "goal_rate C_goal q_goal"
+        "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last"
     ).split(),
     *(name for name in _KNOWN if name.startswith("one_minus_alpha_")),
     *(name + ending for name in _WITH_TWINS for ending in ("", *TWINS)),
 )
+OF_GOALS = ("goal_rate", "C_goal", "q_goal")  # only runs with a goal have these too
 
 
 def column(name: str) -> Column:

@@ -31,7 +31,7 @@ from thbcore.inputs.values import (
 from thbcore.problem.case import Case
 from thbcore.study import paths
 from thbcore.study.attainable import attainable_rate
-from thbcore.study.columns import PER_ITERATION, PER_RUN
+from thbcore.study.columns import OF_GOALS, PER_ITERATION, PER_RUN
 from thbcore.study.names import label_of, run_name, study_slug
 from thbcore.study.own_outputs import Offer, checked_figure, checked_table, read_outputs
 from thbcore.support import limits
@@ -232,7 +232,8 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     measures = [name for m in study.members for one in m.case.measure for name in one.columns]
     runs = [member.labels for member in study.members]
     of_kinds = [name for member in study.members for name in member.case.problem.columns]
-    per_iteration, per_run = [*PER_ITERATION, *of_kinds, *measures], [*PER_RUN, *of_kinds]
+    per_iteration = [*PER_ITERATION, *of_kinds, *measures]
+    per_run = [*PER_RUN, *of_kinds, *OF_GOALS * ("goal" in of_kinds)]
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)
     with at("subject"):
         subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))

@@ -8,8 +8,15 @@ import numpy as np
 
 from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.spline import Spline
-from thbcore.loop import eigenvalues as kind
 from thbcore.loop.eigenproblem import Eigenproblem
+from thbcore.loop.eigenvalues import (
+    ROUND_OFF,
+    Eigenfunctions,
+    error_of,
+    estimate_of,
+    exact_eigenvalues,
+    prolonged,
+)
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import energy_round_off, estimator_unit
 from thbcore.norms.elements import ElementIntegrals, Norm
@@ -47,7 +54,7 @@ class RecomputedEigenvalues(Recomputed):
     values: Floats
     vectors: Floats
     start: list[Floats]
-    found: kind.Eigenfunctions | None = None
+    found: Eigenfunctions | None = None
     has_source: ClassVar[bool] = False
 
     @classmethod
@@ -64,12 +71,12 @@ class RecomputedEigenvalues(Recomputed):
         values = np.array(
             [system.matrix.energy(x) / (x @ system.times_mass(x) or 1) for x in vectors]
         )
-        estimate = kind.estimate_of(system.samples, list(zip(values, functions, strict=True)))
-        square = np.square([kind.error_of(spline.case.problem, values)[0]])
+        estimate = estimate_of(system.samples, list(zip(values, functions, strict=True)))
+        square = np.square([error_of(spline.case.problem, values)[0]])
         if np.isfinite(square):
             estimate = replace(estimate, error=Norm(square, np.zeros(1)))
         previous = before.found if isinstance(before, RecomputedEigenvalues) else None
-        start, stored = kind.prolonged(previous, spline.space), record.arrays["indicators"]
+        start, stored = prolonged(previous, spline.space), record.arrays["indicators"]
         return cls(spline, system, estimate, stored, values, np.transpose(vectors), start)
 
     @cached_property
@@ -87,14 +94,14 @@ class RecomputedEigenvalues(Recomputed):
     @cached_property
     def noise(self) -> float:
         """How far the errors of the integrals and round-off may move an eigenvalue."""
-        round_off = kind.ROUND_OFF * abs(self.values).sum() + self.energy_noise
+        round_off = ROUND_OFF * abs(self.values).sum() + self.energy_noise
         return float(AGREEMENT * self._error_guess**2 + round_off)
 
     def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
         data = self.spline.case.problem
         figures = {n: Figure(v, self.noise) for n, v in zip(data.columns, self.values, strict=True)}
         if data.exact_eigenvalues:
-            square = max((self.values - kind.exact_eigenvalues(data)).sum(), 0)
+            square = max((self.values - exact_eigenvalues(data)).sum(), 0)
             slack = np.sqrt(square + len(self.values) * self.noise) - np.sqrt(square)
             figures["error"] = Figure(np.sqrt(square), slack + AGREEMENT * np.sqrt(square))
         return figures
@@ -133,7 +140,7 @@ class RecomputedEigenvalues(Recomputed):
                 np.inf,
                 [Fault(f"{prefix}coefficients", k, str(breakdown), "eigenvalues")],
             )
-        self.found = kind.Eigenfunctions(case, system, lowest)
+        self.found = Eigenfunctions(case, system, lowest)
         for name, value, true in zip(
             case.problem.columns, self.values, lowest.values[numbers - 1], strict=True
         ):
@@ -169,7 +176,7 @@ def eigenvalues_above(audit: "Audit") -> Finding:
     if not data.exact_eigenvalues:
         return Finding(False, np.nan, None, unmet="`exact_eigenvalues`")
     values = np.array([audit.trace[name] for name in data.columns])
-    shortfall = kind.exact_eigenvalues(data)[:, None] - values
+    shortfall = exact_eigenvalues(data)[:, None] - values
     finding = _never_below(audit, shortfall, noise)
     rounding = np.array([rounding_of(text) for text in data.exact_eigenvalues])[:, None]
     if not finding.holds and _never_below(audit, shortfall - rounding, noise).holds:
