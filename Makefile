@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-families lint benchmark
+.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-families lint benchmark docs api pictures
 
 install: .venv/installed
 
@@ -43,6 +43,15 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --nitpicky --fail-on-warning --doctree-dir build/doctrees docs build/docs
+
+api: .venv/installed-test
+	$(BIN)/python docs/tools/api_reference.py
+
+pictures: .venv/installed-test
+	$(BIN)/python docs/tools/pictures.py $(PAGES)
 
 benchmark: .venv/installed-benchmark
 	$(BIN)/python benchmarks/benchmark.py $(PARTS)

@@ -169,8 +169,19 @@ def _apply(case: Case, mesh: Mesh, step: Refinement, key: str) -> Mesh:
 def first_mesh(case: Case) -> Mesh:
     """The mesh on which the adaptive loop of a case starts.
 
-    Each knot span of the map is cut into `elements` parts. On a THB map, the mesh is then refined
-    until each element lies within one of the map's. Last come the steps of `refine`.
+    Each knot span of the geometry is cut into `elements` parts. On a THB map, the mesh is then
+    refined until each element lies within one of the map's. Last come the steps of `refine`.
+
+    Args:
+        case: gives the geometry, the degree and those keys.
+
+    Returns:
+        A `Mesh`.
+
+    Examples:
+        >>> import thbcore
+        >>> thbcore.first_mesh(thbcore.make_case(problem="sine", elements=3))
+        <Mesh: 9 elements on 1 levels, d = 2>
     """
     geometry = problem_of(require_case(case).problem).geometry
     _check_size(case, int((geometry.mesh.cell_level == 0).sum()) * prod(case.elements), "elements")

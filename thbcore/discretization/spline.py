@@ -28,11 +28,33 @@ from thbcore.support.threads import in_background
 
 
 class Spline:
-    """A spline on the geometry of a case: Σ coefficients[i] · (function i of the space).
+    """A function on the domain of a case: Σ coefficients[i] · (function i of the space).
 
-    Points are arrays [n, d], or a single point. They are parameters, unless `physical` is set. On
-    several patches, parameters need a `patch`, counted from 1: one for all points, or one each. For
-    physical points it is optional, and chooses between the two sides of a slit.
+    Its methods take points as an array [n, d], or a single point. Points are parameters of the
+    geometry, unless `physical=True` is passed. On the unit box the two are the same.
+
+    Args:
+        case: gives the geometry.
+        space: a `Space` on a mesh of that case.
+        coefficients: [functions] in the basis of the space.
+
+    Attributes:
+        case: as given.
+        space: as given.
+        coefficients: a copy of those given.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"geometry": {"shape": "disk"}, "source": 4}, degree=4)
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))  # u = 1 - r²
+        >>> x = [0.5, 0.25]
+        >>> print(U.value(x, physical=True).round(2), U.gradient(x, physical=True).round(2))
+        [0.69] [[-1.  -0.5]]
+        >>> U.position(U.parameters(x), patch=U.patch_of(x)).round(6).tolist()
+        [[0.5, 0.25]]
+        >>> at = U.at_gauss_points(6)
+        >>> print(f"{(at.weight * at.value).sum():.4f}")  # ∫ u = π/2
+        1.5708
     """
 
     def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
@@ -115,31 +137,78 @@ class Spline:
     def value(
         self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
     ) -> Floats:
-        """[n] the spline's values at the points."""
+        """The values at some points.
+
+        Args:
+            points: [n, d] parameters, or physical points.
+            physical: whether they are physical points.
+            patch: on several patches, a number from 1 for all points, or one for each. Parameters
+                need it. For physical points it is optional, and picks a bank of a slit.
+
+        Returns:
+            An array [n].
+        """
         return self.on(self._points(points, physical, patch))[1][0]
 
     def gradient(
         self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
     ) -> Floats:
-        """[n, d] the spline's gradients at the points, by the physical coordinates."""
+        """The gradients at some points, by the physical coordinates.
+
+        Args:
+            points: as for `value`.
+            physical: as for `value`.
+            patch: as for `value`.
+
+        Returns:
+            An array [n, d].
+        """
         return self.on(self._points(points, physical, patch))[2][:, 0].T
 
     def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
-        """[n, d] the physical points F(parameters)."""
+        """Map parameters to physical points.
+
+        Args:
+            points: [n, d] parameters.
+            patch: as for `value`.
+
+        Returns:
+            An array [n, d].
+        """
         return self._frame(self._points(points, False, patch)).points()[:, 0].T
 
     def parameters(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
-        """[n, d] the parameters of physical points, in the patches that `patch_of` gives."""
+        """Map physical points to parameters.
+
+        Args:
+            points: [n, d] physical points.
+            patch: the patch to look in; by default the one that `patch_of` gives.
+
+        Returns:
+            An array [n, d].
+        """
         return self._preimages(points, patch)[0]
 
     def patch_of(self, points: ArrayLike) -> Ints:
-        """[n] a patch that holds each physical point."""
+        """Find a patch that holds each physical point.
+
+        Args:
+            points: [n, d] physical points.
+
+        Returns:
+            [n] patch numbers, from 1.
+        """
         return self._preimages(points, None)[1]
 
     def at_gauss_points(self, n: int | None = None, *, count: int | None = None) -> GaussValues:
-        """The spline and the data at n Gauss points per direction of every element.
+        """The spline and the problem's data at Gauss points of every element.
 
-        `count` is another name for n.
+        Args:
+            n: the number of points per direction.
+            count: another name for n.
+
+        Returns:
+            `GaussValues`.
         """
         rule = gauss((checked_count(n, count),) * self.mesh.dim)
         polynomials = self.space.polynomials(self.carrier_coefficients)

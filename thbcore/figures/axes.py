@@ -51,10 +51,28 @@ def draw_mesh(
     cut: str | None = None,
     **style: Any,
 ) -> Artist:
-    """Draw the elements of a mesh, coloured by `values` [elements] or else by their level.
+    """Draw the elements of a mesh. In one dimension, each is a bar at the height of its level.
 
-    In one dimension, each element is a bar at the height of its level. The artist that is returned
-    can be passed to `colorbar`. A solid is cut by the plane `cut`, such as "z = 0.5", if given.
+    Args:
+        axes: matplotlib axes.
+        case: gives the geometry.
+        mesh: a mesh of that case.
+        values: [elements] what the colours show; by default the level.
+        cut: for a solid, the plane to draw, such as "z = 0.5".
+        **style: keywords of matplotlib's `PolyCollection`, such as `cmap`.
+
+    Returns:
+        The artist, which can be passed to `colorbar`.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> axes = Figure().subplots()
+        >>> artist = thbcore.draw_mesh(axes, case, solution.mesh, thbcore.estimate(solution))
+        >>> bar = axes.figure.colorbar(artist, label="indicator")
+        >>> axes.figure.savefig("mesh.png")
     """
     space = Space(mesh)
     spline = Spline(case, space, np.zeros(len(space)))
@@ -78,13 +96,29 @@ def draw_mesh(
 def draw_spline(axes: Axes, spline: Spline, *, cut: str | None = None, **style: Any) -> Artist:
     """Draw the values of a spline as colours on its domain, or in one dimension as a curve.
 
-    A solid is cut by the plane `cut`, such as "z = 0.5", if that is given.
+    Args:
+        axes: matplotlib axes.
+        spline: the function.
+        cut: for a solid, the plane to draw, such as "z = 0.5".
+        **style: keywords of matplotlib's `PolyCollection`, or in one dimension of `plot`.
+
+    Returns:
+        The artist. In two or more dimensions it can be passed to `colorbar`.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> axes = Figure().subplots()
+        >>> artist = thbcore.draw_spline(axes, thbcore.solve(case, thbcore.first_mesh(case)))
+        >>> axes.figure.savefig("solution.png")
     """
     if cut is not None:
         found = section(spline, Plane.parsed(cut))
         return _add_polygons(axes, found.tiles, found.values, 3, _SEAMLESS | style)
     if spline.mesh.dim > 1:
-        return _add_polygons(axes, *surface_of(spline).tiles(), spline.mesh.dim, _SEAMLESS | style)
+        corners, values, _ = surface_of(spline).tiles()
+        return _add_polygons(axes, corners, values, spline.mesh.dim, _SEAMLESS | style)
     frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
     x, y = (
         np.pad(v.T, [(0, 0), (0, 1)], constant_values=np.nan) for v in (frame.points()[0], values)
@@ -130,11 +164,29 @@ def draw_history(
     x: str = "dofs",
     **style: Any,
 ) -> Artist:
-    """Plot the column `y` of a run's history against the column `x`, and return the line.
+    """Plot one column of a run's history against another.
 
-    Several runs, in a list or in one data frame, get a line each, with a label for a legend. The
-    last line is then returned. Both axes are logarithmic, except an x that counts iterations or
-    levels.
+    Both axes are logarithmic, except an x that counts iterations or levels.
+
+    Args:
+        axes: matplotlib axes.
+        history: a `Run`, or a data frame. Several runs, in a list or in one data frame, get a line
+            each, with a label for a legend.
+        y: the column on the vertical axis.
+        x: the column on the horizontal axis.
+        **style: keywords of matplotlib's `plot`, such as `label`.
+
+    Returns:
+        The line, or the last of several.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> axes = Figure().subplots()
+        >>> line = thbcore.draw_history(axes, thbcore.run(case, "sine.h5"), y="estimator")
+        >>> len(line.get_xdata())
+        3
     """
     histories, label = _histories(history), style.pop("label", None)
     if not histories:
@@ -152,13 +204,24 @@ def draw_history(
 
 
 def draw_slope(axes: Axes, rate: float, line: Line2D | None = None) -> Artist:
-    """Draw a triangle that shows a rate, beside a curve on logarithmic axes, and return it.
+    """Draw a triangle that shows a rate, beside a curve.
 
     Call it when all curves and limits are set.
 
     Args:
+        axes: matplotlib axes, both logarithmic.
         rate: the size of the slope. The triangle falls or rises as the curve does.
         line: the curve; by default the one whose own slope is nearest to the rate.
+
+    Returns:
+        The artist of the triangle.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> axes = Figure().subplots()
+        >>> lines = axes.loglog([10, 100, 1000], [1, 0.1, 0.01])
+        >>> triangle = thbcore.draw_slope(axes, 1)
     """
     if not axes.get_xscale() == axes.get_yscale() == "log" or not 0 < abs(rate) < np.inf:
         raise InputError("a slope needs two logarithmic axes, and a rate other than 0")

@@ -238,6 +238,9 @@ def domain_figure(case: Case) -> Figure:
     names = names_of_sides(case.problem.domain, case.problem.side_names)
     if 0 < len(names) <= MOST_LABELLED:
         _name_sides(main_axes, problem, names)
+    if case.dim == 2:  # a wide domain would leave most of a square figure blank
+        extent = main_axes.dataLim
+        figure.set_figheight(1.5 + 6 * np.clip(extent.height / extent.width, 0.25, 1))
     if case.dim == 3:
         _draw_coordinate_arrows(main_axes)
     for patch_index in patch_indices.tolist() if has_patch_panels else ():

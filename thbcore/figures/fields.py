@@ -162,12 +162,8 @@ def draw_solution(axes: Axes, spline: Spline, tiles: int = 6000) -> tuple[Scalar
         scale = value_colours(cut.values, spline)
         draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
         return scale, plane.text
-    surface = surface_of(spline, tiles=tiles)
-    corners, values = surface.tiles()
-    scale, light = (
-        value_colours(values, spline),
-        np.repeat(surface.light, len(values) // len(surface.light)),
-    )
+    corners, values, light = surface_of(spline, tiles=tiles).tiles()
+    scale = value_colours(values, spline)
     colours = np.asarray(scale.to_rgba(values))[:, :3] * light[:, None]
     draw_polygons(axes, corners, colours, colours, 0.3)
     draw_boundary(axes, spline)

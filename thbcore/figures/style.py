@@ -61,7 +61,19 @@ _SETTINGS: Any = {
 
 @contextmanager
 def print_style() -> Iterator[None]:
-    """A context with thbcore's matplotlib settings for print. Make and save figures inside it."""
+    """Use the matplotlib settings of thbcore's figures, whose fonts have their size in print.
+
+    Returns:
+        A context. Make and save figures inside it.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> with thbcore.print_style():
+        ...     figure = Figure((3.4, 2.6), layout="constrained")
+        ...     lines = figure.subplots().plot([0, 1], [0, 1])
+        ...     figure.savefig("line.pdf")
+    """
     with matplotlib.rc_context(_SETTINGS):
         yield
 

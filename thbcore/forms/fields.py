@@ -126,8 +126,20 @@ def _as_tensor(given: Any) -> Floats:
 def dot(left: ArrayLike, right: ArrayLike) -> Floats:
     """The product of two vectors, or of a matrix and a vector or a matrix, at each point of a form.
 
-    It sums over the last component of `left` and the first of `right`. Either may be a list, as in
-    `dot([1, at.x[0]], u.grad)`.
+    Args:
+        left: a vector or a matrix of a form, such as `u.grad`, or a list such as `[1, at.x[0]]`.
+        right: likewise.
+
+    Returns:
+        The sum over the last component of `left` and the first of `right`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> mesh = thbcore.first_mesh(case)
+        >>> squares = thbcore.integrate(lambda at: thbcore.dot(at.x, at.x), case, mesh)
+        >>> print(f"{squares.sum():.4f}")  # ∫ x² + y²
+        0.6667
     """
     a, b = _as_tensor(left), _as_tensor(right)
     shapes = a.shape[:-POINT_AXES], b.shape[:-POINT_AXES]

@@ -56,8 +56,8 @@ def _patch_mesh(patch: Patch) -> tuple[Mesh, Bools]:
     in_box = [np.ones(len(mesh), dtype=bool)]
     for level in range(boxes[:, 0].max(initial=0)):
         marked = np.flatnonzero(mesh.level == level)[meets_box(level, 1)]
-        if len(mesh) + len(marked) * 2**mesh.dim > limits.FIRST_MESH // 8:
-            raise InputError(f"the THB map has more than {limits.FIRST_MESH // 8} elements")
+        if len(mesh) + len(marked) * 2**mesh.dim > limits.GEOMETRY_ELEMENTS:
+            raise InputError(f"the THB map has more than {limits.GEOMETRY_ELEMENTS} elements")
         mesh = mesh.subdivide(marked)
         in_box.append(meets_box(level + 1, 0))
     return mesh, np.concatenate(in_box)

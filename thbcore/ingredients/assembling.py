@@ -154,18 +154,19 @@ def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
 def assemble(
     form: Form, case: Case, space: Space, *, on: str | None = None, sides: Any = None, **given: Any
 ) -> csr_array | Floats:
-    """The matrix or the vector of a form, for all functions of a space, in the space's basis.
+    """The matrix or the vector of a form. docs/forms.md shows how to write one.
 
     Args:
         form: a function `form(u, v, at)` that is linear in u and in v, or `form(v, at)` that is
-            linear in v. It returns the integrand, as in `dot(u.grad, v.grad) + at.x[0] * u * v`.
-            u and v have `value`, `grad`, `hessian` and `laplacian`. `at` has the points `x`, the
-            element size `h`, the case's data such as `source`, and the keyword arguments.
+            linear in v. It returns the integrand. u and v have `value`, `grad`, `hessian` and
+            `laplacian`. `at` has the points `x`, the element size `h`, the case's data such as
+            `source`, and the keyword arguments.
         case: gives the domain, the data and the quadrature.
+        space: gives the basis functions τ. All of them take part, also those on Dirichlet sides.
         on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
             one condition: "dirichlet", "neumann" or "robin".
         sides: only these sides of the boundary, by their names or numbers as in a case.
-        given: splines, arrays with a number for each element, or constants, for `at`.
+        **given: splines, arrays with a number for each element, or constants, for `at`.
 
     Returns:
         A scipy sparse array with form(τ_j, τ_i) in row i and column j, or a vector.
@@ -173,6 +174,14 @@ def assemble(
     Raises:
         InputError: for a mistake in the form.
         BreakdownError: if its integrals do not converge.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> matrix = thbcore.assemble(lambda u, v, at: at.x[0] * u * v, case, space)
+        >>> print(matrix.shape, f"{matrix.sum():.4f}")  # the functions sum to 1, so this is ∫ x
+        (36, 36) 0.5000
     """
     arguments = _arguments(form, (1, 2), "of (u, v, at), or of (v, at)")
     if not isinstance(space, Space):
@@ -194,10 +203,26 @@ def assemble(
 def integrate(
     form: Form, case: Case, mesh: Mesh, *, on: str | None = None, sides: Any = None, **given: Any
 ) -> Floats:
-    """[elements] the integral of a function `form(at)` over each element, or over its faces.
+    """The integral of a function over each element, or over its faces.
 
-    The arguments are those of `assemble`. An inner face counts in full for both its elements.
-    Where an integral does not converge it is NaN, and a warning says why.
+    Args:
+        form: a function `form(at)` that returns the integrand; `at` is as for `assemble`.
+        case: gives the domain, the data and the quadrature.
+        mesh: gives the elements.
+        on: as for `assemble`. An inner face counts in full for both its elements.
+        sides: as for `assemble`.
+        **given: splines, arrays with a number for each element, or constants, for `at`.
+
+    Returns:
+        An array [elements]. Where an integral does not converge it is NaN, and a warning says why.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> squares = thbcore.integrate(lambda at: (at.solution - at.U) ** 2, case, U.mesh, U=U)
+        >>> print(f"{squares.sum() ** 0.5:.4f}")  # the error in L²
+        0.0023
     """
     _arguments(form, (0,), "of `at` alone")
     if not isinstance(mesh, Mesh):

@@ -32,33 +32,106 @@ def _system(case: Case, space: Space) -> GalerkinSystem:
 
 
 def stiffness_matrix(case: Case, space: Space) -> csr_array:
-    """The matrix with a(τ_j, τ_i) in row i and column j, with every term of the equation."""
+    """The matrix of the equation, with every term: diffusion, convection, reaction and Robin.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        A scipy sparse array with a(τ_j, τ_i) in row i and column j, for all functions.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> matrix, x = thbcore.stiffness_matrix(case, U.space), U.coefficients
+        >>> print(f"{x @ matrix @ x:.3f} {U.energy:.3f}")
+        4.932 4.932
+    """
     matrix, change = _system(case, space).matrix.as_sparse(), change_of_basis(space)
     return (change.T @ matrix @ change).tocsr()
 
 
 def load_vector(case: Case, space: Space) -> Floats:
-    """[functions] ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides."""
+    """The right-hand side of the equation. The Dirichlet data have no part in it.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"source": "6x"})
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(f"{thbcore.load_vector(case, space).sum():.4f}")  # ∫ f
+        3.0000
+    """
     load = _system(case, space).load
     return change_of_basis(space).T @ load
 
 
 def mass_matrix(case: Case, space: Space) -> csr_array:
-    """The matrix of ∫ τ_i τ_j."""
+    """The matrix of the product in L².
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        A scipy sparse array with ∫ τ_i τ_j in row i and column j, for all functions.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(f"{thbcore.mass_matrix(case, space).sum():.4f}")  # the area
+        3.0000
+    """
     matrix, change = _system(case, space).mass, change_of_basis(space)
     return (change.T @ matrix @ change).tocsr()
 
 
 def unknowns(case: Case, space: Space) -> Bools:
-    """[functions] flags for the functions that vanish on the Dirichlet sides."""
+    """Which basis functions vanish on the Dirichlet sides, so that their coefficients are free.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] booleans.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(thbcore.unknowns(case, space).sum(), len(space))
+        16 36
+    """
     check_mesh(case, getattr(space, "mesh", None))
     return ~space.functions_on(problem_of(case.problem).dirichlet_sides)
 
 
 def dirichlet_values(case: Case, space: Space) -> Floats:
-    """[functions] the coefficients that the Dirichlet data fix, and 0 for the unknowns.
+    """The coefficients that the Dirichlet data fix, by their L² projection onto the traces.
 
-    They are the L² projection of the data onto the traces of the space.
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] those coefficients, and 0 for the unknowns.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"solution": "1 + x"}, dim=1)
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> thbcore.dirichlet_values(case, space).round(6).tolist()
+        [1.0, 0.0, 0.0, 0.0, 0.0, 2.0]
     """
     values = _system(case, space).dirichlet_values
     in_basis = space.in_basis(space.in_carriers(values, "THB"), space.basis)
@@ -100,12 +173,24 @@ def basis_matrix(
     derivative: str = "",
     case: Case | None = None,
 ) -> csr_array:
-    """[points, functions] the values of the basis, or of a derivative, at parameters [n, d].
+    """The values of all basis functions, or of one of their derivatives, at some points.
 
     Args:
-        patch: the number, from 1, of the patch of all points or of each, if there are several.
+        space: gives the basis functions.
+        points: [n, d] parameters.
+        patch: on several patches, a number from 1 for all points, or one for each.
         derivative: the physical coordinates by which to differentiate, as in "x", "yy" or "xy".
         case: gives the geometry, which a derivative needs.
+
+    Returns:
+        A scipy sparse array [points, functions].
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", dim=1)
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> thbcore.basis_matrix(space, [0.375]).toarray().round(6).tolist()
+        [[0.0, 0.125, 0.75, 0.125, 0.0, 0.0]]
     """
     along = _directions(derivative, space.mesh.dim)
     elements, local = space.mesh.locate(points, patch)

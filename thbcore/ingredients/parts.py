@@ -27,17 +27,40 @@ class ElementTerms:
     """The size, the parts of the indicator, and the error of each element, as arrays [elements].
 
     They are integrated by the quadrature of the case. What does not converge is NaN.
+
+    Attributes:
+        h: the size |Q|^(1/d).
+        volume: h ‖r‖ on the element, where r is the residual.
+        faces: h^½ ‖J‖ on its faces, where J is the jump of the flux.
+        oscillation: h ‖r - Πr‖, where Π projects onto the polynomials of the spline's degree.
+        error: ⦀u - U⦀ on the element; NaN without a `solution`.
     """
 
-    h: Floats  # |Q|^(1/d)
-    volume: Floats  # h ‖r‖_Q
-    faces: Floats  # h^½ ‖J‖_∂Q
-    oscillation: Floats  # h ‖r - Π r‖_Q, for the polynomials of the spline's degree
-    error: Floats  # ⦀u - U⦀_Q; NaN without a `solution`
+    h: Floats
+    volume: Floats
+    faces: Floats
+    oscillation: Floats
+    error: Floats
 
 
 def element_terms(spline: Spline) -> ElementTerms:
-    """The parts of a spline's indicators ε(Q)² = volume² + faces², and its true error."""
+    """The parts of a spline's indicators, ε(Q)² = volume² + faces², and its true error.
+
+    Args:
+        spline: a solution, or any other spline of its case.
+
+    Returns:
+        `ElementTerms`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> terms = thbcore.element_terms(solution)
+        >>> np.allclose(np.hypot(terms.volume, terms.faces), thbcore.estimate(solution))
+        True
+    """
     samples, coefficients = samples_of(spline), spline.carrier_coefficients
     problem, h = samples.problem, samples.sizes
 
@@ -58,20 +81,43 @@ def element_terms(spline: Spline) -> ElementTerms:
 class FaceValues:
     """The jump J of the flux, and the geometry, at Gauss points of the faces that have a jump.
 
-    A face between two levels is that of the finer element. Leading axes are [faces, points].
+    A face between two levels is that of the finer element.
+
+    Attributes:
+        elements: [faces, 2] the finer element, and its neighbour or -1.
+        x: [faces, points, d] the physical points.
+        weight: [faces, points] the weights, which sum to the area of each face.
+        normal: [faces, points, d] the unit normal that points out of the first element.
+        jump: [faces, points] the sum of both outward fluxes; on the boundary A∇U·n + α U - g.
     """
 
-    elements: Ints  # [faces, 2] the finer element, and its neighbour or -1
-    x: Floats  # [..., d]
-    weight: Floats  # sums to the area of each face
-    normal: Floats  # [..., d] out of the first element
-    jump: Floats  # the fluxes out of both elements; on the boundary A∇U·n + α U - g
+    elements: Ints
+    x: Floats
+    weight: Floats
+    normal: Floats
+    jump: Floats
 
 
 def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> FaceValues:
-    """The jump of a spline's flux at n Gauss points per direction of each face that has one.
+    """The jump of a spline's flux at Gauss points of each face that has one.
 
-    These are the interfaces, C⁰ lines, Neumann and Robin sides. `count` is another name for n.
+    These faces lie on interfaces, on lines where the space is only C⁰, and on Neumann and Robin
+    sides. Across all others the flux of a spline is continuous.
+
+    Args:
+        spline: a solution, or any other spline of its case.
+        n: the number of points per direction.
+        count: another name for n.
+
+    Returns:
+        `FaceValues`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"source": 1, "neumann": {"sides": "top"}})
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> thbcore.faces(solution, 3).jump.shape
+        (4, 3)
     """
     problem, mesh, dim = spline.problem, spline.mesh, spline.mesh.dim
     count = checked_count(n, count)

@@ -24,12 +24,40 @@ from thbcore.support.errors import InputError
 
 
 def subdivided(mesh: Mesh) -> Mesh:
-    """The mesh with every element split once."""
+    """Split every element once.
+
+    Args:
+        mesh: the mesh to refine. It is not changed.
+
+    Returns:
+        A new `Mesh`.
+
+    Examples:
+        >>> import thbcore
+        >>> len(thbcore.subdivided(thbcore.first_mesh(thbcore.make_case(problem="sine"))))
+        64
+    """
     return mesh.uniformly_refined()
 
 
 def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
-    """The case and the mesh with a higher degree. The regularity stays, so the space grows."""
+    """Raise the degree. The regularity stays, so the new space holds the old one.
+
+    Args:
+        case: the case with the lower degree.
+        mesh: a mesh of that case.
+        by: what is added to the degree.
+
+    Returns:
+        The new `Case`, and its `Mesh` with the same elements in the same order.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> higher, mesh = thbcore.elevated(case, thbcore.first_mesh(case))
+        >>> higher.degree, higher.regularity, len(mesh)
+        ((3, 3), (1, 1), 16)
+    """
     check_mesh(case, mesh)
     if not (isinstance(by, int) and 0 <= by <= limits.DEGREE - max(case.degree)):
         raise InputError(f"the degree is raised by a whole number, to at most {limits.DEGREE}")
@@ -62,7 +90,20 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     """The THB quasi-interpolant of Speleers and Manni, which reproduces every spline of the space.
 
     Args:
+        case: gives the geometry.
+        space: the space of the result.
         f: takes parameters [n, d] like `Spline.value`; on several patches also `patch=` [n].
+
+    Returns:
+        A `Spline`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> spline = thbcore.quasi_interpolate(case, space, lambda x: x[:, 0] * x[:, 1])
+        >>> print(spline.value([0.3, 0.5]).round(6))
+        [0.15]
     """
     check_mesh(case, getattr(space, "mesh", None))
     mesh = space.mesh
@@ -85,7 +126,24 @@ def _check_alike(a: Case, b: Case) -> None:
 
 
 def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
-    """A spline written in a larger space. If that has a higher degree, its `case` is needed."""
+    """Write a spline in a larger space.
+
+    Args:
+        spline: the function.
+        space: a space on a refinement of its mesh, of the same or a higher degree.
+        case: the case of that space, if the degree is higher.
+
+    Returns:
+        A `Spline` that is the same function.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> coarse = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> fine = thbcore.prolong(coarse, thbcore.Space(thbcore.subdivided(coarse.mesh)))
+        >>> print(fine.dofs, thbcore.distance(fine, coarse).l2.max() < 1e-12)
+        64 True
+    """
     old, case = spline.case, spline.case if case is None else case
     _check_alike(old, case)
     check_mesh(case, getattr(space, "mesh", None))
@@ -110,6 +168,11 @@ class Norms:
     """Three norms of a function, each as an array [elements].
 
     The norm on the whole domain is the Euclidean norm of such an array.
+
+    Attributes:
+        energy: the energy norm of the problem.
+        h1: the full H¹ norm.
+        l2: the L² norm.
     """
 
     energy: Floats
@@ -118,9 +181,23 @@ class Norms:
 
 
 def distance(first: Spline, second: Spline) -> Norms:
-    """The norms of the difference of two splines, on the first one's elements and for its problem.
+    """The norms of the difference of two splines, which may differ in mesh, degree and regularity.
 
-    The two may differ in mesh, degree and regularity.
+    Args:
+        first: gives the elements, and the problem whose energy norm is taken.
+        second: a spline on the same geometry, with the same `elements` and `split`.
+
+    Returns:
+        `Norms`, with a value for each element of the first spline.
+
+    Examples:
+        >>> import numpy as np
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> coarse = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> fine = thbcore.solve(case, thbcore.subdivided(coarse.mesh))
+        >>> print(f"{np.linalg.norm(thbcore.distance(coarse, fine).energy):.3f}")
+        0.054
     """
     a, b = first.case, second.case
     _check_alike(a, b)

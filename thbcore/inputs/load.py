@@ -46,18 +46,33 @@ def validated(case: Case) -> Case:
 
 
 def load_case(path: str | PathLike[str]) -> Case:
-    """Read and check a case file. Files that it names are relative to its folder."""
+    """Read and check a case file.
+
+    Args:
+        path: a YAML file. Files that it names are relative to its folder.
+
+    Returns:
+        A `Case`.
+
+    Examples:
+        >>> import thbcore
+        >>> from pathlib import Path
+        >>> _ = Path("case.yaml").write_text("{problem: lshape, theta: 0.7}")
+        >>> thbcore.load_case("case.yaml").theta
+        0.7
+    """
     path = Path(path)
     with at(path):
         return validated(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))
 
 
 def make_case(**keys: Any) -> Case:
-    """A checked case from the keys of a case file. Files are relative to the working folder.
+    """Check the keys of a case, and fill in their defaults.
 
-    Only `problem` is required. docs/keys.md has the details.
+    Only `problem` is required, and the defaults stand in parentheses. Files are relative to the
+    working folder. docs/keys.md has the details.
 
-    Args:
+    Keyword Args:
         problem: a name from the catalogue, such as "lshape"; or a dict with `solution`, `source` or
             `eigenvalues`, and any of `geometry`, `diffusion`, `convection`, `reaction`,
             `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `define`, `name`,
@@ -85,5 +100,18 @@ def make_case(**keys: Any) -> Case:
         solver_tolerance: "exact", or the algebraic error as a multiple of the estimator ("exact").
         stop: a dict with any of `max_dofs`, `max_iterations`, `tolerance` and `max_levels`
             ({"max_dofs": 10000}).
+
+    Returns:
+        A `Case`.
+
+    Raises:
+        InputError: for a wrong key or value.
+
+    Examples:
+        >>> import thbcore
+        >>> problem = {"geometry": {"shape": "disk"}, "source": "1 + x^2"}
+        >>> case = thbcore.make_case(problem=problem, degree=3, stop={"max_dofs": 500})
+        >>> case.degree, case.theta
+        ((3, 3), 0.5)
     """
     return validated(resolve(keys, Path()))

@@ -25,23 +25,42 @@ from thbcore.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Iterate:
-    """The result of one pass of the loop. A norm that is unknown or unconverged is NaN."""
+    """The result of one pass of the loop. A norm that is unknown or unconverged is NaN.
 
-    iteration: int  # from 0
+    Attributes:
+        iteration: its number, from 0.
+        solution: the `Solution` on its mesh.
+        indicators: [elements] ε(Q).
+        marked: the numbers of the marked elements, before the closure.
+        estimator: ε.
+        error: ⦀u - U⦀, for a problem with a `solution` or with `exact_eigenvalues`.
+        error_l2: ‖u - U‖ in L², for a problem with a `solution`.
+        energy: ⦀U⦀².
+        dirichlet_term: how far U misses the Dirichlet data.
+        bound: what the tolerance bounds: max(estimator, dirichlet_term), times any dual estimator.
+        seconds: the times of "refine" (which made this mesh), "solve", "estimate" and "mark".
+        stop_reason: why the run ends; None before the last iterate.
+        causes: the codes of why norms are NaN, or why the solution is suspect.
+        measures: the further columns of the history by name: those of `measure`, of a goal, and
+            of eigenvalues.
+        fields: further vectors that the kind of problem stores.
+    """
+
+    iteration: int
     solution: Solution
-    indicators: Floats  # [elements] ε(Q)
-    marked: Ints  # the numbers of the marked elements, before the closure
+    indicators: Floats
+    marked: Ints
     estimator: float
-    error: float  # ⦀u - U⦀
+    error: float
     error_l2: float
-    energy: float  # ⦀U⦀²
+    energy: float
     dirichlet_term: float
-    bound: float  # what the tolerance bounds: max(estimator, dirichlet_term) · any dual estimator
-    seconds: dict[str, float]  # of "refine" (which made this mesh), "solve", "estimate", "mark"
-    stop_reason: str | None  # None, but on the last iterate
-    causes: tuple[str, ...]  # the codes of why norms are NaN, or why the solution is suspect
-    measures: dict[str, float]  # further columns of the history
-    fields: dict[str, Floats]  # further vectors that the kind of problem stores
+    bound: float
+    seconds: dict[str, float]
+    stop_reason: str | None
+    causes: tuple[str, ...]
+    measures: dict[str, float]
+    fields: dict[str, Floats]
 
 
 def kind_of(case: Case) -> type[ProblemKind]:
@@ -120,7 +139,20 @@ def with_warnings(iterate: Iterate) -> Iterate:
 
 
 def adapt(case: Case) -> Iterator[Iterate]:
-    """Run SOLVE → ESTIMATE → MARK → REFINE, and yield each iterate as it is found."""
+    """Run SOLVE → ESTIMATE → MARK → REFINE until a limit in `stop` is reached. Nothing is stored.
+
+    Args:
+        case: the problem and the method.
+
+    Returns:
+        An iterator that yields each `Iterate` as it is found.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="peak", stop={"max_iterations": 3})
+        >>> [iterate.solution.dofs for iterate in thbcore.adapt(case)]
+        [16, 16, 37]
+    """
     warn_of(require_case(case))
 
     def generator() -> Iterator[Iterate]:

@@ -127,7 +127,21 @@ def squared_distances(samples: MeshSamples, coefficients: Floats, coarse: Spline
 
 
 def true_error(spline: Spline) -> float:
-    """⦀u - U⦀ for a problem with a known solution; NaN if the integral does not converge."""
+    """The error ⦀u - U⦀ in the energy norm.
+
+    Args:
+        spline: U, of a case whose problem has a `solution` u.
+
+    Returns:
+        The error, or NaN if the integral does not converge.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(f"{thbcore.true_error(solution):.3f}")
+        0.055
+    """
     if spline.case.problem.solution is None:
         raise InputError("the problem has no `solution` to compare with")
     return norms.error_norm(samples_of(spline), spline.carrier_coefficients).value

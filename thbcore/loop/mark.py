@@ -10,10 +10,21 @@ TIE = 1e-6  # squares this close to the last one taken are taken too, to keep sy
 
 
 def mark(indicators: ArrayLike, theta: float = 0.5, strategy: str = "doerfler") -> Ints:
-    """The numbers of the marked elements, from their indicators ε(Q).
+    """MARK: choose the elements to refine. One that ties with a marked element is marked too.
 
-    "doerfler" takes the fewest with ε(M) ≥ θ ε, "maximum" those with ε(Q) ≥ θ max ε, and
-    "uniform" all. An element that ties with a marked one is marked too.
+    Args:
+        indicators: [elements] ε(Q), not squared.
+        theta: the marking parameter θ in (0, 1].
+        strategy: "doerfler" takes the fewest elements M with ε(M) ≥ θ ε, which is θ² on the
+            squares. "maximum" takes those with ε(Q) ≥ θ max ε, and "uniform" takes all.
+
+    Returns:
+        The numbers of the marked elements.
+
+    Examples:
+        >>> import thbcore
+        >>> thbcore.mark([1, 4, 2, 3], theta=0.8).tolist()
+        [1, 3]
     """
     values = np.asarray(indicators, dtype=float)
     if not 0 < theta <= 1:

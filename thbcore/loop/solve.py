@@ -19,16 +19,23 @@ from thbcore.splines.space import Space
 
 
 class Solution(Spline):
-    """A spline that solves a problem, as `solve` returns it.
+    """A `Spline` that solves a problem, as `solve` returns it.
 
     Attributes:
-        energy: ⦀U⦀².
+        energy: ⦀U⦀², or the sum of the listed eigenvalues.
         last_digit_norm: the energy norm of a change in the last digit of every coefficient.
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
-        values: what a goal or eigenvalues add to the history, by the names of their columns.
-        splines: what they solve for: the "dual" solution, or "eigenfunction_1" and so on.
+        values: a dict with the "goal" G(U), or with "eigenvalue_1" and so on.
+        splines: a dict with the "dual" solution, or with "eigenfunction_1" and so on.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"eigenvalues": 1}, degree=4)
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(f"{solution.values['eigenvalue_1']:.4f}")  # 2π²
+        19.7392
     """
 
     element_matrices: EquationMatrices | None = None

@@ -9,22 +9,47 @@ from thbcore.support.arrays import Floats
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
-    """The Galerkin solution of a case's problem on a mesh.
+    """SOLVE: the Galerkin solution of a case's problem on a mesh.
 
-    It is always that of the built-in equation, and exact: the keys `solver` and `solver_tolerance`
-    are for the loop.
+    It always solves the built-in equation, and exactly. The keys `solver` and `solver_tolerance`
+    act only in the loop.
 
     Args:
-        previous: the solution on a coarser mesh. It gives the same result much sooner, since
-            its element integrals are reused and it starts the iterative solver. The result is then
-            exact to 10⁻⁸ of its distance from `previous`.
+        case: states the problem.
+        mesh: the first mesh of the case, or a refinement of it.
+        previous: the solution on a coarser mesh. It saves most of the time, since its element
+            integrals are reused and the iterative solver starts from it. The result is then exact
+            to 10⁻⁸ of its distance from `previous`.
+
+    Returns:
+        A `Solution`. If the case asks for eigenvalues, it is the first listed eigenfunction.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"solution": "x(1-x) y(1-y)"})
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(solution.dofs, solution.value([0.5, 0.5]).round(6))
+        16 [0.0625]
     """
     return kind_of(require_case(case)).solved(case, mesh, previous)
 
 
 def estimate(spline: Spline) -> Floats:
-    """[elements] the residual indicators ε(Q) of a spline; the estimator is their Euclidean norm.
+    """ESTIMATE: the residual indicator ε(Q) of each element.
 
-    If the integral does not converge they are NaN.
+    Args:
+        spline: a solution, or any other spline of its case.
+
+    Returns:
+        An array [elements], not squared. The estimator is its Euclidean norm. The values are NaN
+        if the integral does not converge.
+
+    Examples:
+        >>> import numpy as np
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(f"{np.linalg.norm(thbcore.estimate(solution)):.2f}")
+        0.41
     """
     return kind_of(spline.case).indicators(spline)

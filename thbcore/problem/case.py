@@ -51,10 +51,17 @@ class Stop:
 
 @dataclass(frozen=True)
 class Case:
-    """Everything that determines a run. Make one with `load_case` or `make_case`.
+    """Everything that determines a run. Make one with `make_case` or `load_case`.
 
-    The fields are the keys of a case file, which `make_case` describes. Only the key `marking` is
-    two fields: `marking` has its name, and `marker` the function if it is a user's.
+    The keys of a case file are its attributes, as in `case.theta`. Those that may differ by
+    direction are tuples. `marking` holds only a name; a function of yours is in `marker`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape", degree=3)
+        >>> other = thbcore.make_case(**case.as_mapping() | {"theta": 0.8})
+        >>> other.degree, other.theta
+        ((3, 3), 0.8)
     """
 
     problem: ProblemData
@@ -112,6 +119,9 @@ class Case:
 
         Args:
             as_text: whether a function that was passed from Python is only named, as in a file.
+
+        Returns:
+            A dict, with the defaults filled in.
         """
         keys: dict[str, Any] = asdict(self.with_built_in_methods())
         keys |= {"problem": self.problem.as_mapping(), "marking": self.marking}

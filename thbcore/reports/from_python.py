@@ -24,13 +24,21 @@ def _frames(study: str | Frames) -> Frames:
 
 
 def study_figure(study: str | Frames, **keys: Any) -> Figure:
-    """A matplotlib figure of a study's results, in the style for print.
+    """Draw a figure of a study's results, in the style for print.
 
     Args:
         study: its name, if the working folder is the study folder; or what `load_study` returns
             for it, to which columns may have been added.
-        keys: those of an entry under `figures` in a study file, such as `y="error"`,
-            `curves="theta"`, `panels="problem"`, `where={"degree": 2}` and `slopes=[1]`.
+        **keys: those of an entry under `figures` in a study file, which docs/own-figures.md lists.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        In a folder where the shipped studies have run:
+
+        >>> import thbcore
+        >>> thbcore.study_figure("theta", curves="theta", slopes=[1]).savefig("theta.pdf")
     """
     frames = _frames(study)
     with print_style(), warnings.catch_warnings():
@@ -39,12 +47,23 @@ def study_figure(study: str | Frames, **keys: Any) -> Figure:
 
 
 def study_table(study: str | Frames, **keys: Any) -> Table:
-    """A table of a study's results, with its numbers as `frame`, and with `latex()` and `save`.
+    """Make a table of a study's results.
 
     Args:
         study: as for `study_figure`.
-        keys: those of an entry under `tables` in a study file, such as `rows="iterations"` and
-            `columns=["dofs", "error", "eoc"]`.
+        **keys: those of an entry under `tables` in a study file, which docs/own-figures.md lists.
+
+    Returns:
+        A `Table`.
+
+    Examples:
+        In a folder where the shipped studies have run:
+
+        >>> import thbcore
+        >>> table = thbcore.study_table("theta", columns=["theta", "rate"])
+        >>> len(table.frame), "tabular" in table.latex()
+        (5, True)
+        >>> table.save("theta.tex")
     """
     frames = _frames(study)
     return own_table(frames, checked_table(keys, frames.offer()))

@@ -22,21 +22,29 @@ from thbcore.tables.summary import reason_in_row
 
 @dataclass(frozen=True)
 class Table:
-    """A table of a study.
+    """A table of a study, as `study_table` returns it.
 
     Attributes:
-        frame: its numbers at full precision.
+        frame: its numbers at full precision, as a pandas data frame.
     """
 
     frame: pd.DataFrame
     sheet: Sheet
 
     def latex(self) -> str:
-        """The table as LaTeX, for a document to `\\input`."""
+        """Set the table in LaTeX.
+
+        Returns:
+            Text for a document to put inside a `table` environment.
+        """
         return self.sheet.latex()
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the table to a file whose name ends in .tex or .csv."""
+        """Write the table to a file.
+
+        Args:
+            path: a name that ends in .tex or .csv.
+        """
         if (path := Path(path)).suffix.lower() == ".csv":
             write_csv(self.frame, path)
         elif path.suffix.lower() == ".tex":

@@ -36,11 +36,22 @@ Progress = Callable[[Row], None]
 
 
 def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
-    """Run a case and store it. A file at `path` is replaced only when the run is finished.
+    """Run the adaptive loop of a case and store it, as `thbcore run` does.
 
     Args:
+        case: the problem and the method.
+        path: the HDF5 file. An existing one is replaced only when the run is finished.
         resume: go on from the last stored iteration, of an interrupted or a finished run. Without
             it, the iterations of an interrupted run are discarded.
+
+    Returns:
+        The stored `Run`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> thbcore.run(case, "sine.h5")
+        <Run sine.h5: 3 iterations, ended by max_iterations>
     """
     return run_to_file(require_case(case), Path(path), resume)
 

@@ -79,9 +79,21 @@ def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> 
 
 
 def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
-    """The indices [n, d] of the cells of level k that share a level-k B-spline with an element Q.
+    """The support extension S(Q, k): the cells of level k that share a B-spline of level k with Q.
 
-    This is the support extension S(Q, k), where k is `level`.
+    Args:
+        mesh: the mesh that Q belongs to.
+        element: the number of Q.
+        level: k.
+
+    Returns:
+        [n, d] the indices of those cells in the full grid of level k.
+
+    Examples:
+        >>> import thbcore
+        >>> mesh = thbcore.first_mesh(thbcore.make_case(problem="sine", dim=1, elements=9))
+        >>> thbcore.support_extension(mesh, element=4, level=0).ravel().tolist()
+        [2, 3, 4, 5, 6]
     """
     cell = mesh.cells[mesh.selection([element])]
     if not 0 <= level <= mesh.level[element]:
@@ -95,10 +107,23 @@ def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
 def neighborhood(
     mesh: Mesh, elements: ArrayLike, m: int = 2, admissibility: Admissibility = "T"
 ) -> Ints:
-    """The coarser elements that must be split along with the given ones to keep the class m.
+    """The coarser elements that must be split along with some given ones, to keep the class m.
 
-    This is the union of N(Q, m) over the given elements Q. For Q of level l, it holds elements of
-    level l - m + 1.
+    Args:
+        mesh: the mesh that the elements belong to.
+        elements: their numbers, or a boolean for each element.
+        m: the class of admissibility.
+        admissibility: "T" or "H", as for `refine`.
+
+    Returns:
+        The element numbers of the neighbourhoods N(Q, m) of all given elements Q. If Q has the
+        level l, its neighbourhood holds elements of level l - m + 1.
+
+    Examples:
+        >>> import thbcore
+        >>> mesh = thbcore.refine(thbcore.first_mesh(thbcore.make_case(problem="sine")), [5])
+        >>> len(thbcore.neighborhood(mesh, [len(mesh) - 1], m=2))
+        8
     """
     level, index = _required(mesh, mesh.cells[mesh.selection(elements)], m, admissibility)
     cells = mesh.find(level, index)
@@ -109,9 +134,24 @@ def neighborhood(
 def refine(
     mesh: Mesh, marked: ArrayLike, m: int | None = 2, admissibility: Admissibility = "T"
 ) -> Mesh:
-    """The mesh with the marked elements split and, recursively, their neighbourhoods.
+    """REFINE: split the marked elements, and as many others as keep the mesh admissible.
 
-    With m = None only the marked elements are split, so the result may not be admissible.
+    Args:
+        mesh: the mesh to refine. It is not changed.
+        marked: element numbers, or a boolean for each element.
+        m: the class of admissibility. With None, only the marked elements are split.
+        admissibility: "T" bounds the levels of the THB-splines on an element, and "H" those of
+            the HB-splines too.
+
+    Returns:
+        A new `Mesh`.
+
+    Examples:
+        >>> import thbcore
+        >>> mesh = thbcore.refine(thbcore.first_mesh(thbcore.make_case(problem="sine")), [5])
+        >>> marked = mesh.level == 1
+        >>> len(thbcore.refine(mesh, marked, m=None)), len(thbcore.refine(mesh, marked, m=2))
+        (31, 55)
     """
     chosen = np.zeros(len(mesh), dtype=bool)
     front = mesh.selection(marked)

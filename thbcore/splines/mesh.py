@@ -95,17 +95,31 @@ def _descend(
 
 
 class Mesh(CellList):
-    """An immutable hierarchical mesh. Its *elements* are the cells that are not refined.
+    """A hierarchical mesh, as `first_mesh` and `refine` return it. `len(mesh)` counts its elements.
 
-    Cells are listed by level. Level 0 runs patch by patch with the first index fastest, and the
-    children of the refined cells follow in the order of their parents, so that the flags `refined`
-    are the whole mesh. Elements keep the order of the cells.
+    It carries the degree and the knots of its case, and serves only cases that share them.
+
+    The elements are the cells that are not refined. Cells are listed by level. Level 0 runs patch
+    by patch with the first index fastest, and the children of the refined cells follow in the order
+    of their parents. So one flag per cell is the whole mesh. Elements keep the order of the cells.
 
     Attributes:
-        level, index: [elements] and [elements, d] the level and index of every element.
+        dim: the dimension d.
+        levels: the number of levels.
+        level: [elements] the level of each element, from 0.
+        index: [elements, d] its place in the full grid of that level. The indices of a patch begin
+            where those of the patch before end.
         cells: [elements] the number of each element as a cell.
         cell_level, cell_index: [cells] and [cells, d] the level and index of every cell.
         parent, child: [cells] the parent and the first child of each cell, or -1.
+
+    Examples:
+        >>> import thbcore
+        >>> mesh = thbcore.refine(thbcore.first_mesh(thbcore.make_case(problem="sine")), [0])
+        >>> (element,), _ = mesh.locate([0.2, 0.1])
+        >>> low, high = mesh.bounds()
+        >>> print(mesh.level[element], low[element], high[element])
+        1 [0.125 0.   ] [0.25  0.125]
     """
 
     def __init__(
@@ -174,7 +188,11 @@ class Mesh(CellList):
         return elements, ends
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """The elements' low and high corners, each [elements, d], in their patch's parameters."""
+        """The corners of the elements, in the parameters of their patches.
+
+        Returns:
+            The low corners and the high corners, each [elements, d].
+        """
         low, high = (
             np.stack(
                 [
@@ -252,9 +270,14 @@ class Mesh(CellList):
         return np.broadcast_to(given.ravel().astype(np.int64) - 1, count)
 
     def locate(self, points: ArrayLike, patch: ArrayLike | None = None) -> tuple[Ints, Floats]:
-        """The element [n] of each parameter point [n, d], and the coordinates [n, d] within it.
+        """Find the elements that hold some points.
 
-        `patch` counts from 1. The coordinates within an element lie in [0, 1].
+        Args:
+            points: [n, d] parameters.
+            patch: on several patches, a number from 1 for all points, or one for each.
+
+        Returns:
+            The element [n] of each point, and its coordinates [n, d] in [0, 1] within that element.
         """
         given = np.asarray(points, dtype=float)
         if self.dim > 1 and given.shape[-1:] != (self.dim,):

@@ -52,16 +52,27 @@ class _Roles(NamedTuple):
 
 
 class Space:
-    """The immutable space of hierarchical splines on a mesh.
+    """The hierarchical splines on a mesh. `len(space)` counts its basis functions.
 
-    Functions are ordered by level, then with the first index fastest. Each patch has its own
-    carriers. Those that are glued across an interface are *copies* of one B-spline, and the first
-    of them stands for all.
+    They are ordered by level, then with the first index fastest. B-splines of several patches that
+    are glued across an interface are *copies* of one function, and the first stands for all.
+
+    Args:
+        mesh: gives the elements, the degree and the knots.
+        basis: "THB" for the truncated basis, or "HB". Both span the same space.
 
     Attributes:
-        level: [functions] the level of each function's mother B-spline.
+        mesh: as given.
+        basis: as given.
+        level: [functions] the level of the B-spline that each function stems from.
         index: [functions, d] its place among all B-splines of that level.
         local: [Π(p + 1), d] the multi-indices of the B-splines on one cell.
+
+    Examples:
+        >>> import thbcore
+        >>> mesh = thbcore.first_mesh(thbcore.make_case(problem="sine", dim=1))
+        >>> thbcore.Space(thbcore.refine(mesh, [0, 1])).level.tolist()
+        [0, 0, 0, 0, 1, 1, 1, 1]
     """
 
     def __init__(self, mesh: Mesh, basis: Basis = "THB") -> None:

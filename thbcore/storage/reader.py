@@ -92,11 +92,11 @@ def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
 
 
 class Run:
-    """A stored run. Negative iterations count from the end.
+    """A stored run, as `run` and `load_run` return it. `len(run)` counts its iterations.
 
     Attributes:
         columns: the history, as an array for each column.
-        kind: the name of its kind of problem.
+        kind: "source", "goal", "eigenvalues", or "own equation" with a `solver` of yours.
         stop_reason: why the run ended.
         error_source: where the errors come from: "solution", "reference" or "none". Exact
             eigenvalues count as a solution.
@@ -106,6 +106,18 @@ class Run:
         methods: the text of each file of the user's code, by its name. It is never run.
         notes: the warnings that the run gave.
         peak_memory_mb: the peak memory of the process that wrote the file; NaN in format 1.
+
+    Examples:
+        >>> import thbcore
+        >>> problem = {"source": 1, "goal": "x < 0.5"}
+        >>> case = thbcore.make_case(problem=problem, stop={"max_dofs": 50})
+        >>> run = thbcore.run(case, "goal.h5")
+        >>> len(run.history()) == len(run), list(run.splines())
+        (True, ['dual'])
+        >>> len(run.solution(0).mesh), len(run.indicators(0)), len(run.marked(0))
+        (16, 16, 2)
+        >>> run.reference().dofs > run.solution().dofs
+        True
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -220,7 +232,11 @@ class Run:
             return validated(resolve(self._case_mapping, None))
 
     def history(self) -> "pandas.DataFrame":
-        """The history as a data frame, with a row for each iteration."""
+        """The figures of all iterations.
+
+        Returns:
+            A pandas data frame with a row for each iteration. docs/results.md has its columns.
+        """
         import pandas
 
         return pandas.DataFrame(self.columns)
@@ -278,11 +294,25 @@ class Run:
             }
 
     def solution(self, iteration: int = -1) -> "Spline":
-        """The solution of an iteration; its `mesh` is that iteration's mesh."""
+        """The solution of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            A `Spline`, whose `mesh` is that iteration's mesh.
+        """
         return self._spline(self.record(iteration), f"iteration {self.number(iteration)}")
 
     def splines(self, iteration: int = -1) -> "dict[str, Spline]":
-        """The "dual" solution of an iteration, or its "eigenfunction_1" and so on, by name."""
+        """The dual solution or the eigenfunctions of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            A dict with the `Spline` "dual", or "eigenfunction_1" and so on; else it is empty.
+        """
         from thbcore.inputs.values import at
         from thbcore.storage.records import further_splines
 
@@ -291,7 +321,11 @@ class Run:
             return further_splines(solution, record)
 
     def reference(self) -> "Spline | None":
-        """The reference solution, if the errors come from one."""
+        """The reference solution, from which errors come if there is no closed form.
+
+        Returns:
+            A `Spline`, or None if the run has none.
+        """
         record = self.reference_record()
         return self._spline(record, "the reference solution") if record else None
 
@@ -304,11 +338,25 @@ class Run:
             return spline_of(case, record)
 
     def indicators(self, iteration: int = -1) -> Floats:
-        """[elements] the error indicator ε(Q) of each element of an iteration."""
+        """The indicators of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            [elements] ε(Q), not squared.
+        """
         return self.record(iteration).arrays["indicators"]
 
     def marked(self, iteration: int = -1) -> Ints:
-        """The numbers of the marked elements."""
+        """The marked elements of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            Their numbers, before the closure.
+        """
         return self.record(iteration).arrays["marked"].astype(np.int64)
 
 
@@ -325,11 +373,21 @@ def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, 
 
 
 def load_run(path: "str | PathLike[str] | Run") -> Run:
-    """Open a stored run.
+    """Open a stored run. No code that its case names is run.
 
     Args:
         path: its file; or its name in a study's tables, if the working folder is that study's.
             A run that is open already is returned as it is.
+
+    Returns:
+        A `Run`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> _ = thbcore.run(case, "sine.h5")
+        >>> thbcore.load_run("sine.h5").solution(0).dofs
+        16
     """
     if isinstance(path, Run):
         return path
@@ -340,5 +398,19 @@ def load_run(path: "str | PathLike[str] | Run") -> Run:
 
 
 def load_history(path: "str | PathLike[str] | Run") -> "pandas.DataFrame":
-    """The history of a stored run, a row per iteration. It takes what `load_run` takes."""
+    """Read the figures of all iterations of a stored run.
+
+    Args:
+        path: as for `load_run`.
+
+    Returns:
+        A pandas data frame with a row for each iteration. docs/results.md has its columns.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> _ = thbcore.run(case, "sine.h5")
+        >>> thbcore.load_history("sine.h5").iteration.tolist()
+        [0, 1, 2]
+    """
     return load_run(path).history()

@@ -22,6 +22,7 @@ FIRST_MESH = 2**21  # elements of the first mesh
 FIRST_MATRIX = 2**29  # entries of the first mesh's matrix, estimated as elements × Π(2p + 1)
 GEOMETRY_LEVELS = 20  # the level of a refinement box of a THB geometry map
 GEOMETRY_BOXES = 5_000  # refinement boxes of a THB geometry map
+GEOMETRY_ELEMENTS = 2**18  # elements of a THB geometry map
 CONTROL_POINTS = 50_000  # control points of a patch
 VERTICES = 500  # vertices of a polygon
 PATCHES = 5_000  # patches of a geometry

@@ -50,7 +50,24 @@ class Frames(NamedTuple):
 
 
 def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Frames:
-    """The results of all studies in a folder where Snakemake has run, or of the study `name`."""
+    """Read the tables of a folder where Snakemake has run.
+
+    Args:
+        folder: the one that holds the Snakefile and `results/`.
+        name: a study; by default all of them.
+
+    Returns:
+        The pair of pandas data frames `summary`, with a row for each run, and `iterations`.
+        docs/results.md has their columns.
+
+    Examples:
+        In a folder where the shipped studies have run:
+
+        >>> import thbcore
+        >>> summary, iterations = thbcore.load_study(".", "theta")
+        >>> summary.theta.tolist()
+        [0.2, 0.4, 0.6, 0.8, 1.0]
+    """
     tables = []
     for table in (paths.SUMMARY, paths.ITERATIONS):
         path = Path(folder) / table

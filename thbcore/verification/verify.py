@@ -69,11 +69,22 @@ def _verdict(
 def verify(
     path: str | PathLike[str] | Run, oscillation_degree: int | None = None
 ) -> dict[str, Any]:
-    """Check the paper's statements on a stored run; the result is that of `verify --json`.
+    """Compute a stored run's figures again, and check the paper's statements on it.
 
     Args:
-        path: the run's file, its name in a study, or the run itself.
+        path: as for `load_run`.
         oscillation_degree: n in the oscillation h ‖r - Πₙr‖; by default the largest degree.
+
+    Returns:
+        The dict that `thbcore verify --json` prints, with the "statements" and the "constants" of
+        docs/verification.md.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> verdicts = thbcore.verify(thbcore.run(case, "sine.h5"))
+        >>> verdicts["statements"]["contraction"]["status"]
+        'holds'
     """
     run = load_run(path)
     case = run.case
