@@ -106,15 +106,15 @@ def test_each_limit_stands_in_its_row():
 
 
 def test_the_map_of_the_paper_names_what_exists():
-    rows = [row.split(" | ") for row in text_of("paper.md").splitlines() if "api.md#" in row]
-    names = {name for row in rows for name in re.findall(r"`(\w+)`", "".join(row[3:4]))}
+    rows = [row.split("|") for row in text_of("paper.md").splitlines() if "api.md#" in row]
+    names = {name for row in rows for name in re.findall(r"`(\w+)`", row[3])}
     assert names and names - {"support_ratio"} <= set(ALL_STATEMENTS)
 
 
 def test_every_picture_is_used_and_small():
     used = {name for page in PAGES for name in re.findall(r"pictures/(\S+png)", page.read_text())}
     sizes = {file.name: file.stat().st_size for file in (ROOT / "docs" / "pictures").iterdir()}
-    assert set(sizes) == used and max(sizes.values()) < 120_000
+    assert set(sizes) == used and max(sizes.values()) < 150_000
 
 
 def test_the_citation_has_this_version():

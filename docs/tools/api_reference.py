@@ -97,6 +97,7 @@ def methods_of(name: str) -> dict[str, Any]:
 
 def _markdown(text: str) -> str:
     """A docstring's text, with links to the pages and the classes that it names."""
+    text = re.sub("⦀([^⦀]+)⦀", r"‖\1‖ₐ", text)  # many fonts lack the triple bar
     text = re.sub(r"docs/([\w-]+\.md)", _page_link, text)
     return re.sub(r"`([A-Z]\w+)`", _class_link, text)
 

@@ -50,9 +50,7 @@ def keep(name: str, file: Path) -> None:
     """Put a small copy of a picture into the manual."""
     image = Image.open(screenshot(file) if file.suffix == ".html" else file).convert("RGB")
     image.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
-    small = image.quantize(
-        COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1000, dither=Image.Dither.NONE
-    )
+    small = image.quantize(COLOURS, Image.Quantize.MEDIANCUT, kmeans=200, dither=Image.Dither.NONE)
     small.save(FOLDER / f"{name}.png", optimize=True)
 
 

@@ -1,6 +1,7 @@
 """The pictures of docs/splines.md. Their meshes and functions are computed by thbcore."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -10,7 +11,7 @@ from thbcore.figures.paper import basis_figure
 from thbcore.figures.style import COLOURS
 
 X = np.linspace(0, 1, 961)
-FAINT = "0.82"
+FAINT, SHADE = "0.75", "#f6c896"
 
 
 def _on_interval(elements: int, *boxes: tuple[float, float]) -> thbcore.Mesh:
@@ -32,6 +33,8 @@ def levels() -> Figure:
     space, (low, high) = thbcore.Space(mesh, "HB"), mesh.bounds()
     figure = Figure((7, 3.2), layout="constrained")
     for level, axes in enumerate(figure.subplots(3, sharex=True)):
+        region = mesh.level >= level
+        axes.axvspan(low[region].min(), high[region].max(), color="0.93")
         axes.plot(X, _values(thbcore.Space(_on_interval(8 * 2**level))).T, color=FAINT)
         axes.plot(X, _values(space)[space.level == level].T, color=COLOURS[level])
         ends = low[mesh.level == level, 0] + 0.002, high[mesh.level == level, 0] - 0.002
@@ -64,20 +67,54 @@ def truncation() -> Figure:
     return figure
 
 
-def extension() -> Figure:
-    """The support extensions of an element of level 1."""
+def _marked_corner() -> tuple[thbcore.Case, thbcore.Mesh, int]:
+    """A mesh whose upper right part is refined once, and an element near that part's corner."""
     case = thbcore.make_case(problem="sine", elements=8, refine=[{"box": [[0.375, 1]] * 2}])
     mesh = thbcore.first_mesh(case)
-    (element,), _ = mesh.locate([0.53, 0.53])
-    chosen = np.arange(len(mesh)) == element
-    figure = Figure((5.4, 2.8), layout="constrained")
+    return case, mesh, mesh.locate([0.47, 0.47])[0][0]
+
+
+def _draw(
+    axes: Axes, case: thbcore.Case, mesh: thbcore.Mesh, shades: np.ndarray, title: str
+) -> None:
+    """Draw a mesh whose elements are clear, grey or black, for the shades 0, 1 and 2."""
+    colours = ListedColormap(["none", "#00000050", "black"])
+    thbcore.draw_mesh(axes, case, mesh, shades, cmap=colours, clim=(0, 2))
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def _shade_extension(axes: Axes, mesh: thbcore.Mesh, element: int, level: int) -> None:
+    width = 1 / 8 / 2**level
+    for corner in width * thbcore.support_extension(mesh, element, level):
+        axes.add_patch(Rectangle(corner, width, width, color=SHADE, linewidth=0))
+
+
+def extension() -> Figure:
+    """The support extensions of an element of level 1."""
+    case, mesh, element = _marked_corner()
+    figure = Figure((6, 3), layout="constrained")
     for axes, level in zip(figure.subplots(1, 2), (1, 0), strict=True):
+        _shade_extension(axes, mesh, element, level)
+        title = f"$S(Q, {level})$ of the black $Q$ of level 1"
+        _draw(axes, case, mesh, 2 * (np.arange(len(mesh)) == element), title)
         width = 1 / 8 / 2**level
-        for corner in width * thbcore.support_extension(mesh, element, level):
-            axes.add_patch(Rectangle(corner, width, width, color="#f6c896", linewidth=0))
-        thbcore.draw_mesh(axes, case, mesh, chosen, cmap=ListedColormap(["none", "black"]))
-        axes.set_title(f"$S(Q, {level})$ of the black $Q$ of level 1")
-        axes.set_axis_off()
+        corner = width * (mesh.index[element] // 2 ** (1 - level))
+        axes.add_patch(Rectangle(corner, width, width, fill=False, linewidth=1.5, zorder=3))
+    return figure
+
+
+def neighbourhood() -> Figure:
+    """The neighbourhood of an element for m = 2, and the mesh that REFINE makes."""
+    case, mesh, element = _marked_corner()
+    shades = np.zeros(len(mesh))
+    shades[thbcore.neighborhood(mesh, [element])], shades[element] = 1, 2
+    figure = Figure((6, 3), layout="constrained")
+    before, after = figure.subplots(1, 2)
+    _shade_extension(before, mesh, element, 1)
+    _draw(before, case, mesh, shades, "$S(Q, 1)$, and the grey neighbourhood")
+    finer = thbcore.refine(mesh, [element])
+    _draw(after, case, finer, np.zeros(len(finer)), "after $Q$ has been refined")
     return figure
 
 
@@ -89,7 +126,8 @@ def admissible() -> Figure:
         case = thbcore.make_case(problem="sine", elements=6, m=m, refine=steps)
         mesh = thbcore.first_mesh(case)
         artist = thbcore.draw_mesh(axes, case, mesh, clim=(0, 6))
-        axes.set_title(f"{f'$m = {m}$' if m else 'no closure'}: {len(mesh)} elements")
+        name = f"$m = {m}$" if m else "no closure"
+        axes.set_title(f"{name}: {len(thbcore.Space(mesh))} functions")
         axes.set_axis_off()
     figure.colorbar(artist, label="level", ticks=range(5), boundaries=np.arange(6) - 0.5)
     return figure
@@ -100,5 +138,6 @@ PICTURES = {
     "truncation": truncation,
     "basis": basis_figure,
     "extension": extension,
+    "neighbourhood": neighbourhood,
     "admissible": admissible,
 }

@@ -132,6 +132,18 @@ def test_a_rounded_or_wrong_exact_value_is_pointed_out(value, status, tmp_path):
     assert thbcore.verify(run)["statements"]["eigenvalues_above"]["status"] == status
 
 
+@pytest.mark.parametrize("value", [19.7392, 19.73921, "2 * 3.141593^2", "2 j^2"])
+def test_a_rounded_value_gives_only_the_errors_that_it_can(value, tmp_path):
+    problem = {"eigenvalues": 1, "exact_eigenvalues": value, "define": {"j": 3.141593}}
+    case = thbcore.make_case(problem=problem, theta=1, stop={"max_dofs": 1000})
+    with pytest.warns(UserWarning, match="has too few digits"):
+        run = thbcore.run(case, tmp_path / "run.h5")
+    shown = run.history().dropna(subset="error")
+    assert 0 < len(shown) < len(run)
+    np.testing.assert_allclose(shown.error, np.sqrt(shown.eigenvalue_1 - 2 * np.pi**2), rtol=0.02)
+    assert "fails" not in {entry["status"] for entry in thbcore.verify(run)["statements"].values()}
+
+
 @pytest.mark.long
 def test_eigenvalues_are_resumed_drawn_and_exported(tmp_path, cli):
     problem = {"geometry": "lshape", "eigenvalues": [2, 4]}

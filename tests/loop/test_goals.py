@@ -107,7 +107,7 @@ def test_marking_by_energy_is_the_plain_run_and_the_tolerance_bounds_the_product
     assert run.verdicts["contraction"] == "holds"
 
 
-@pytest.mark.parametrize(("value", "status"), [(0.2141, "not covered"), (0.2241, "fails")])
+@pytest.mark.parametrize(("value", "status"), [(0.214, "not covered"), (0.2241, "fails")])
 @pytest.mark.long
 def test_a_rounded_or_wrong_value_is_pointed_out(value, status, tmp_path):
     problem = {"geometry": "lshape", "source": 1, "goal": {"weight": 1, "value": value}}
@@ -117,6 +117,19 @@ def test_a_rounded_or_wrong_value_is_pointed_out(value, status, tmp_path):
     with pytest.warns(UserWarning, match="goal.value is rounded or wrong"):
         run = thbcore.run(case, tmp_path / "run.h5")
     assert thbcore.verify(run)["statements"]["goal_bound"]["status"] == status
+
+
+def test_a_rounded_value_gives_only_the_errors_that_it_can(tmp_path):
+    torsion = 2.24923223928246  # of the square, from its Fourier series
+    problem = {"geometry": {"shape": "box", "from": -1, "to": 1}, "source": 2}
+    problem["goal"] = {"weight": 2, "value": 2.24923}
+    case = thbcore.make_case(problem=problem, reference=False, stop={"max_dofs": 150})
+    with pytest.warns(UserWarning, match="has too few digits"):
+        run = thbcore.run(case, tmp_path / "run.h5")
+    shown = run.history().dropna(subset="goal_error")
+    assert 0 < len(shown) < len(run)
+    np.testing.assert_allclose(shown.goal_error, abs(shown.goal - torsion), rtol=0.02)
+    assert "fails" not in {entry["status"] for entry in thbcore.verify(run)["statements"].values()}
 
 
 @pytest.mark.long

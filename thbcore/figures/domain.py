@@ -239,7 +239,7 @@ def domain_figure(case: Case) -> Figure:
     if 0 < len(names) <= MOST_LABELLED:
         _name_sides(main_axes, problem, names)
     if case.dim == 2:  # a wide domain would leave most of a square figure blank
-        extent = main_axes.dataLim
+        extent = main_axes.viewLim
         figure.set_figheight(1.5 + 6 * np.clip(extent.height / extent.width, 0.25, 1))
     if case.dim == 3:
         _draw_coordinate_arrows(main_axes)

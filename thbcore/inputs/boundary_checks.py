@@ -96,6 +96,7 @@ def check_goal(data: ProblemData) -> list[str]:
                 f"problem.goal.boundary: it is 0 on all but Dirichlet sides: {ON_DIRICHLET_SIDES}"
             )
     if not (inside or any(on_boundary)):
-        hint = "; does a condition never hold?" * (not data.parse(data.goal.weight).constant)
+        hint = "; does a condition hold nowhere inside? A weight on sides goes under `boundary`"
+        hint *= not data.parse(data.goal.weight).constant
         raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")
     return balance_notes(dual)

@@ -87,7 +87,9 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     if keys.exact_eigenvalues is not None and keys.eigenvalues is None:
         raise InputError("problem.exact_eigenvalues: give their numbers under `eigenvalues`")
     if keys.solution is None and keys.source is None and keys.eigenvalues is None:
-        raise InputError("problem: give a `solution` or a `source`, or ask for `eigenvalues`")
+        raise InputError(
+            "problem: give a `solution` or a `source`, which may be 0, or ask for `eigenvalues`"
+        )
     if len(keys.name) > 100 or not keys.name.isprintable():
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
     if len(keys.domain_name) > 400 or not keys.domain_name.isprintable():

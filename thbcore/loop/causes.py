@@ -66,13 +66,18 @@ _SENTENCES = {
     "below_round_off": "round-off hides it",
     "coarse_reference": "the reference solution is not fine enough to give it within 2%",
     "no_reference": "no reference solution within reach gives it within 2%",
+    "rounded_value": (
+        "the exact value that the case gives has too few digits for an error this small; leave it "
+        "out, so that a reference solution takes its place, or write it with more digits or as a "
+        "fraction"
+    ),
     # These are about a goal.
     "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
     "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
     # These are about eigenvalues.
     "split_cluster": (
-        "the list of `eigenvalues` parts two that lie within 1% of each other, so the indicators "
-        "are nearly arbitrary; list both"
+        "two eigenvalues lie within 1% of each other, and `eigenvalues` lists only one of them, so "
+        "the indicators are nearly arbitrary; list both"
     ),
     "skipped": (
         "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "
@@ -80,7 +85,8 @@ _SENTENCES = {
         "more `eigenvalues`"
     ),
     "below_exact": (
-        "the eigenvalues lie below the `exact_eigenvalues`, which are rounded or wrong, or else "
+        "the eigenvalues lie below the `exact_eigenvalues`, which are rounded or wrong, or belong "
+        "to other numbers (an eigenvalue 0 counts, and a double one counts twice); or else "
         "`quadrature` has too few points"
     ),
     # These are about the sharp constants.

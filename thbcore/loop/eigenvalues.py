@@ -23,6 +23,7 @@ from thbcore.loop.solve import Solution, samples_of, system_on
 from thbcore.norms.elements import ElementIntegrals, Norm, integrate_elements
 from thbcore.norms.estimator import energies, residual_integral
 from thbcore.problem.case import Case
+from thbcore.problem.rounding import rounding_of
 from thbcore.problem.statement import ProblemData
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.sampled_spline import SampledSpline
@@ -38,6 +39,7 @@ CLUSTER = 0.01  # two eigenvalues within this share of each other should be list
 # eighth as many as that mesh.
 CHECKED_ELEMENTS = 5000
 ROUND_OFF = 200 * EPS  # of an eigenvalue, relative to its size; a smaller error is left empty
+SHOWN_SHARE = 0.04  # of the squared error, by which the exact values may be off: 2% of the error
 
 
 class Eigenfunctions(Solution):
@@ -109,9 +111,12 @@ def error_of(data: ProblemData, eigenvalues: Floats) -> tuple[float, list[str]]:
     if not len(exact := exact_eigenvalues(data)):
         return np.nan, []
     square, noise = (eigenvalues - exact).sum(), ROUND_OFF * abs(exact).sum()
-    if square > noise:
+    rounding = sum(rounding_of(data, text) for text in data.exact_eigenvalues or ())
+    if square > max(noise, rounding / SHOWN_SHARE):
         return float(np.sqrt(square)), []
-    return np.nan, ["error:below_exact" if square < -noise else "error:below_round_off"]
+    if square < -noise - rounding:
+        return np.nan, ["error:below_exact"]
+    return np.nan, ["error:rounded_value" if rounding > noise else "error:below_round_off"]
 
 
 def parts_a_cluster(solution: Eigenfunctions) -> bool:

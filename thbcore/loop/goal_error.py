@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thbcore.problem.problem import problem_of
+from thbcore.problem.rounding import rounding_of
 from thbcore.problem.statement import ProblemData
 from thbcore.sampling.data_integrals import Accuracy, load_integrals
 from thbcore.sampling.floating import balanced
@@ -37,7 +38,7 @@ def exact_goal(data: ProblemData) -> tuple[float, float]:
     """G(u) from the goal's `value` or else from the `solution`, and by how much it may be off."""
     assert data.goal
     if data.goal.value is not None:
-        return data.parse(data.goal.value).value, 0.0
+        return data.parse(data.goal.value).value, rounding_of(data, data.goal.value)
     dual, solution = balanced(problem_of(data.dual())), problem_of(data).expressions.solution
     with_u = dual.with_expressions(dual.expressions.with_solution(solution))
     rough, fine = (load_integrals(with_u, "solution", accuracy=a) for a in _ACCURACIES)
@@ -52,10 +53,10 @@ def goal_error(data: ProblemData, goal: float) -> GoalError:
     exact, uncertainty = exact_goal(data)
     if uncertainty <= SHOWN_SHARE * abs(exact - goal):
         return GoalError(abs(exact - goal))
-    at_round_off = uncertainty <= 100 * ROUND_OFF * abs(exact) or abs(exact) <= uncertainty
-    return GoalError(
-        np.nan, ("goal_error:" + ("below_round_off" if at_round_off else "inexact_goal"),)
-    )
+    if uncertainty <= 100 * ROUND_OFF * abs(exact) or abs(exact) <= uncertainty:
+        return GoalError(np.nan, ("goal_error:below_round_off",))
+    is_given = data.goal and data.goal.value is not None
+    return GoalError(np.nan, ("goal_error:" + ("rounded_value" if is_given else "inexact_goal"),))
 
 
 def errors_from_reference(goals: Floats, bounds: Floats, goal: float, bound: float) -> Floats:

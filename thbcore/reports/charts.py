@@ -230,7 +230,7 @@ sharp_constant = _per_facet(
     r"$C_\mathrm{up}$ for all data",
 )
 efficiency = _per_facet(
-    partial(_column, "dofs", "efficiency"), "x", AXIS_LABELS["dofs"], "efficiency index"
+    partial(_column, "dofs", "efficiency"), "xy", AXIS_LABELS["dofs"], "efficiency index"
 )
 
 

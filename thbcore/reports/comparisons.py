@@ -88,7 +88,7 @@ def _cheapest(table: pd.DataFrame, cost: str) -> str:
     wins, ratios = int((excess[best] == 1).sum()), table.drop(columns=best).div(table[best], axis=0)
     extent = {1: "", 2: " in both comparisons"}.get(wins, f" in all {wins} comparisons")
     if wins < len(table):
-        extent = f" on average, and in {wins} of {len(table)} comparisons"
+        extent = f" on average, though only in {wins} of {len(table)} comparisons"
     others = [
         f"{label} takes {between(ratios[label].dropna())} times {as_much}"
         for label in ratios.dropna(axis=1, how="all")

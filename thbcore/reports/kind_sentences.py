@@ -80,4 +80,4 @@ def eigenvalue_sentences(given: Sequence[Result]) -> Iterator[str]:
         for r in results
     ]
     yield from _rate_sentences("the eigenvalues", rates)
-    yield "The column “error” is the root of Σ (Λ − λ), and so has half that rate."
+    yield "The column “error” is the root of Σ (Λ − λ), so it has half the eigenvalues’ rate."

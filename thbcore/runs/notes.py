@@ -7,6 +7,7 @@ from thbcore.hypotheses.notes import notes_on
 from thbcore.loop.causes import EXPECTED, sentence
 from thbcore.loop.stopping import estimator_unit
 from thbcore.problem.case import Case
+from thbcore.problem.rounding import rounding_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
@@ -62,6 +63,7 @@ def _missed_value_note(case: Case, rows: Sequence[Row]) -> str | None:
         exact, found = problem.parse(text).value, last[column]
         moved = max(abs(row[column] - found) for row in rows[start:])
         plausible = PLAUSIBLE * bound / estimator_unit(case) ** 2 + 1e-13 * abs(exact)
+        plausible += rounding_of(problem, text)
         if abs(exact - found) > max(FAR_ABOVE * moved, plausible):
             return (
                 f"`{column}` has settled at {found:.12g}, and not at {exact:.12g}: problem.{key} "

@@ -40,7 +40,7 @@ _KNOWN = {
     "dirichlet_term": Column("Dirichlet term", "Dirichlet term", ".2e", log=True),
     "quasi_error": Column("quasi-error", "quasi-error", ".2e", log=True),
     "contraction": Column("contraction", "contraction", ".4f"),
-    "efficiency": Column("efficiency index", "efficiency index", ".2f"),
+    "efficiency": Column("efficiency index", "efficiency index", ".2f", log=True),
     "efficiency_min": Column("least efficiency", "least efficiency", ".2f"),
     "efficiency_max": Column("largest efficiency", "largest efficiency", ".2f"),
     "eoc": Column("eoc", "eoc", ".2f"),

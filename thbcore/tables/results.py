@@ -121,8 +121,14 @@ def differing_in(study: Study, results: Sequence[Result], key: str) -> list[list
 
 
 def same_history(first: Result, second: Result) -> bool:
-    """Whether two runs have the same sizes, marks, estimators and solver steps throughout."""
+    """Whether two runs have the same sizes, marks, estimators and solver steps throughout.
+
+    Errors from a reference solution are only estimates, but those from exact values must agree too.
+    """
     columns = ["elements", "dofs", "marked", "estimator", "solver_steps", *first.run.measures]
+    problems = [result.member.case.problem for result in (first, second)]
+    columns += ["error"] * (len({problem.exact_eigenvalues for problem in problems}) > 1)
+    columns += ["goal_error"] * (len({problem.goal for problem in problems}) > 1)
     a, b = (r.history.reindex(columns=columns).to_numpy(float) for r in (first, second))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
 

@@ -20,6 +20,7 @@ from thbcore.loop.eigenvalues import (
 from thbcore.loop.solve import Solution
 from thbcore.loop.stopping import energy_round_off, estimator_unit
 from thbcore.norms.elements import ElementIntegrals, Norm
+from thbcore.problem.rounding import rounding_of
 from thbcore.solvers.system import SolverResult
 from thbcore.storage.layout import Record, Row
 from thbcore.storage.records import further_splines
@@ -28,9 +29,8 @@ from thbcore.support.errors import BreakdownError
 from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import Recomputed
-from thbcore.verification.rounding import FEW_DIGITS, rounding_of
 from thbcore.verification.stored_values import AGREEMENT, Figure
-from thbcore.verification.verdict import Finding
+from thbcore.verification.verdict import FEW_DIGITS, Finding
 
 if TYPE_CHECKING:
     from thbcore.verification.audit import Audit
@@ -178,7 +178,9 @@ def eigenvalues_above(audit: "Audit") -> Finding:
     values = np.array([audit.trace[name] for name in data.columns])
     shortfall = exact_eigenvalues(data)[:, None] - values
     finding = _never_below(audit, shortfall, noise)
-    rounding = np.array([rounding_of(text) for text in data.exact_eigenvalues])[:, None]
+    rounding = np.array(
+        [[rounding_of(data, text, least_digits=1)] for text in data.exact_eigenvalues]
+    )
     if not finding.holds and _never_below(audit, shortfall - rounding, noise).holds:
         return replace(finding, unmet=FEW_DIGITS)
     return finding

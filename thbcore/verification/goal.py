@@ -14,6 +14,7 @@ from thbcore.loop.goal_error import exact_goal, needs_reference
 from thbcore.loop.solve import system_on
 from thbcore.loop.stopping import estimator_round_off, estimator_unit
 from thbcore.norms.elements import ElementIntegrals
+from thbcore.problem.rounding import rounding_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record, Row
 from thbcore.storage.records import further_splines
 from thbcore.support.arrays import EPS, Floats
@@ -21,9 +22,8 @@ from thbcore.support.errors import InputError
 from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import LARGEST_LIPSCHITZ, Recomputed
-from thbcore.verification.rounding import FEW_DIGITS, rounding_of
 from thbcore.verification.stored_values import AGREEMENT, Figure, indicator_faults
-from thbcore.verification.verdict import Finding, bounded
+from thbcore.verification.verdict import FEW_DIGITS, Finding, bounded
 
 if TYPE_CHECKING:
     from thbcore.verification.audit import Audit
@@ -146,9 +146,9 @@ def goal_bound(audit: "Audit") -> Finding:
     finding = _bounded_ratio(audit, errors)
     if (finding.holds and not finding.unmet) or not (goal and goal.value):
         return finding
-    beyond_rounding = np.maximum(errors - rounding_of(goal.value), 0)
-    explained = _bounded_ratio(audit, beyond_rounding).holds
-    return replace(finding, unmet=FEW_DIGITS) if explained and rounding_of(goal.value) else finding
+    rounding = rounding_of(audit.case.problem, goal.value, least_digits=1)
+    explained = _bounded_ratio(audit, np.maximum(errors - rounding, 0)).holds
+    return replace(finding, unmet=FEW_DIGITS) if explained and rounding else finding
 
 
 def goal_convergence(audit: "Audit") -> Finding:

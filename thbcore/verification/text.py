@@ -25,9 +25,10 @@ def _first_faults(faults: list[dict[str, Any]]) -> Iterator[str]:
 def _statements(statements: dict[str, Any]) -> Iterator[str]:
     """The table of the verdicts, with what a statement lacks or why it fails below it."""
     yield f"{'statement':<26}{'verdict':<13}{'quantity':<24}{'measured':>13}{'bound':>13}  worst"
-    for n, (name, entry) in enumerate(statements.items(), 1):
+    numbers = {name: n for n, name in enumerate(ALL_STATEMENTS, 1)}  # the same in every run
+    for name, entry in statements.items():
         yield (
-            f"{n:>2} {name:<23}{entry['status']:<13}{ALL_STATEMENTS[name].symbol:<24}"
+            f"{numbers[name]:>2} {name:<23}{entry['status']:<13}{ALL_STATEMENTS[name].symbol:<24}"
             f"{_number(entry['measured']):>13}{_number(entry['bound']):>13}"
             f"{_number(entry['worst_iteration']):>7}"
         )
@@ -39,7 +40,7 @@ def _statements(statements: dict[str, Any]) -> Iterator[str]:
             yield f"     {entry['failure']}"
         elif entry.get("grows"):
             yield "     it grows with the levels"
-    numbered = enumerate(statements.values(), 1)
+    numbered = ((numbers[name], entry) for name, entry in statements.items())
     if extended := [str(n) for n, entry in numbered if entry["rests_on"] == "extension"]:
         yield f"\n{', '.join(extended)} rest on an extension of the paper"
 

@@ -24,6 +24,7 @@ GROWTH = 2.0  # the factor by which a bounded constant may grow on the last thir
 STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
 STEADY_LEVELS = 6  # the fewest levels that can show such growth
 FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
+FEW_DIGITS = "more digits of the exact value, since the iterates have passed its last one"
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "f in L²",
             # On the last mesh of a run, double precision may have run out instead.
             flaws_of(problem).false_solution
-            or trace["rough_source"][: max(len(trace["levels"]) - 1, 1)].any(),
+            or (trace["rough_source"][: max(len(trace["levels"]) - 1, 1)] == 1).any(),
         ),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
         "coefficient": (
@@ -126,10 +127,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "a b that jumps only across C⁰ faces of the first mesh",
             convection_jump_unseen(case),
         ),
-        "residual": (
-            "the residual estimator, which alone it is about",
-            case.estimator != RESIDUAL_ESTIMATOR,
-        ),
+        "residual": ("the residual estimator", case.estimator != RESIDUAL_ESTIMATOR),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
         "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
         "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),

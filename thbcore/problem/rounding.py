@@ -1,0 +1,36 @@
+"""How far a value that a user has stated as exact may be from the truth, by its digits."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from decimal import Decimal
+from functools import lru_cache
+
+from thbcore.problem.statement import ProblemData
+
+# A decimal with this many digits is taken to be rounded, like a book's 2.4048. A shorter one, like
+# 0.3, is more likely meant as it stands.
+ROUNDED_DIGITS = 4
+_NUMBER = re.compile(r"(?<![\w.])(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
+
+
+def _nudged(text: str, least_digits: int) -> Iterator[str]:
+    """For each rounded decimal in a formula, the formula with half a last place added to it."""
+    for match in _NUMBER.finditer(text):
+        number = Decimal(match[0])
+        _, digits, exponent = number.as_tuple()
+        is_binary = number == Decimal(float(number))  # as 0.03125 and all usual integers are
+        if len(digits) >= least_digits and not is_binary:
+            nudged = number + Decimal(5).scaleb(int(exponent) - 1)
+            yield f"{text[: match.start()]}{nudged}{text[match.end() :]}"
+
+
+@lru_cache(maxsize=256)
+def rounding_of(data: ProblemData, text: str, least_digits: int = ROUNDED_DIGITS) -> float:
+    """How much the rounding of its decimals may change a constant formula, such as "2.4048^2"."""
+    values = [data.parse(other).value for other in _nudged(text, least_digits)]
+    for name, definition in data.define:
+        for other in _nudged(definition, least_digits):
+            define = tuple((dict(data.define) | {name: other}).items())
+            values.append(replace(data, define=define).parse(text).value)
+    return sum(abs(value - data.parse(text).value) for value in values)
