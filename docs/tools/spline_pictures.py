@@ -53,7 +53,7 @@ def truncation() -> Figure:
     figure = Figure((7, 2.3), layout="constrained")
     titles = (
         "a B-spline is a sum of four finer ones",
-        "truncated: those inside the grey are gone",
+        "truncated: those wholly in the grey are gone",
     )
     panels = figure.subplots(1, 2, sharey=True)
     for axes, function, title in zip(panels, (whole, truncated), titles, strict=True):
@@ -74,12 +74,10 @@ def _marked_corner() -> tuple[thbcore.Case, thbcore.Mesh, int]:
     return case, mesh, mesh.locate([0.47, 0.47])[0][0]
 
 
-def _draw(
-    axes: Axes, case: thbcore.Case, mesh: thbcore.Mesh, shades: np.ndarray, title: str
-) -> None:
-    """Draw a mesh whose elements are clear, grey or black, for the shades 0, 1 and 2."""
-    colours = ListedColormap(["none", "#00000050", "black"])
-    thbcore.draw_mesh(axes, case, mesh, shades, cmap=colours, clim=(0, 2))
+def _draw(axes: Axes, case: thbcore.Case, mesh: thbcore.Mesh, black: int, title: str) -> None:
+    """Draw the lines of a mesh, and fill the element `black` if there is one of that number."""
+    colours = ListedColormap(["none", "black"])
+    thbcore.draw_mesh(axes, case, mesh, np.arange(len(mesh)) == black, cmap=colours, clim=(0, 1))
     axes.set_title(title)
     axes.set_axis_off()
 
@@ -97,7 +95,7 @@ def extension() -> Figure:
     for axes, level in zip(figure.subplots(1, 2), (1, 0), strict=True):
         _shade_extension(axes, mesh, element, level)
         title = f"$S(Q, {level})$ of the black $Q$ of level 1"
-        _draw(axes, case, mesh, 2 * (np.arange(len(mesh)) == element), title)
+        _draw(axes, case, mesh, element, title)
         width = 1 / 8 / 2**level
         corner = width * (mesh.index[element] // 2 ** (1 - level))
         axes.add_patch(Rectangle(corner, width, width, fill=False, linewidth=1.5, zorder=3))
@@ -107,14 +105,13 @@ def extension() -> Figure:
 def neighbourhood() -> Figure:
     """The neighbourhood of an element for m = 2, and the mesh that REFINE makes."""
     case, mesh, element = _marked_corner()
-    shades = np.zeros(len(mesh))
-    shades[thbcore.neighborhood(mesh, [element])], shades[element] = 1, 2
     figure = Figure((6, 3), layout="constrained")
     before, after = figure.subplots(1, 2)
     _shade_extension(before, mesh, element, 1)
-    _draw(before, case, mesh, shades, "$S(Q, 1)$, and the grey neighbourhood")
-    finer = thbcore.refine(mesh, [element])
-    _draw(after, case, finer, np.zeros(len(finer)), "after $Q$ has been refined")
+    for corner in mesh.bounds()[0][thbcore.neighborhood(mesh, [element])]:
+        before.add_patch(Rectangle(corner, 1 / 8, 1 / 8, fill=False, hatch="////", linewidth=0))
+    _draw(before, case, mesh, element, "$S(Q, 1)$, and the hatched neighbourhood")
+    _draw(after, case, thbcore.refine(mesh, [element]), -1, "after $Q$ has been refined")
     return figure
 
 

@@ -126,7 +126,8 @@ def test_without_exact_values_the_error_comes_from_a_reference(tmp_path):
 def test_a_rounded_or_wrong_exact_value_is_pointed_out(value, status, tmp_path):
     problem = {"geometry": "lshape", "eigenvalues": 1, "exact_eigenvalues": value}
     case = thbcore.make_case(problem=problem, degree=3, theta=0.8, stop={"max_dofs": 500})
-    with pytest.warns(UserWarning, match="rounded or wrong"):
+    cause = "rounded or wrong" if status == "fails" else "has too few digits"
+    with pytest.warns(UserWarning, match=cause):
         run = thbcore.run(case, tmp_path / "run.h5")
     assert np.isnan(run.columns["error"][-1])
     assert thbcore.verify(run)["statements"]["eigenvalues_above"]["status"] == status

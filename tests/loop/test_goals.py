@@ -107,7 +107,7 @@ def test_marking_by_energy_is_the_plain_run_and_the_tolerance_bounds_the_product
     assert run.verdicts["contraction"] == "holds"
 
 
-@pytest.mark.parametrize(("value", "status"), [(0.214, "not covered"), (0.2241, "fails")])
+@pytest.mark.parametrize(("value", "status"), [(0.21, "not covered"), (0.2241, "fails")])
 @pytest.mark.long
 def test_a_rounded_or_wrong_value_is_pointed_out(value, status, tmp_path):
     problem = {"geometry": "lshape", "source": 1, "goal": {"weight": 1, "value": value}}

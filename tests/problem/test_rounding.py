@@ -10,6 +10,7 @@ from thbcore.problem.rounding import rounding_of
     ("text", "expected"),
     [
         ("5.7832", 5e-5),
+        ("0.141", 5e-4),
         ("-1.407e-05", 5e-9),
         ("2.4048^2", 2 * 2.4048 * 5e-5),
         ("j^2", 2 * 2.405 * 5e-4),

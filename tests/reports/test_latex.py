@@ -12,6 +12,7 @@ from support import AWKWARD, ROOT, jobs
 from thbcore.reports.latex import aligned, latex_label, latex_text
 from thbcore.reports.sheets import Cell, Heading, Row, Sheet, printed
 from thbcore.reports.study_tables import TABLES, standard_sheet
+from thbcore.study.columns import _KNOWN
 from thbcore.study.folder import write_study_folder
 from thbcore.tables.results import results_of
 
@@ -140,3 +141,8 @@ def test_the_example_paper(tmp_path):
         not (folder / "cost.pdf").exists()
         and "_work" in (folder / "convergence.data.csv").read_text()
     )
+
+
+def test_every_heading_of_ours_can_be_set_as_text():
+    assert [c.words for c in _KNOWN.values() if "U+" in latex_text(c.words)] == []
+    assert latex_text("`value` ζ") == r"value $\zeta$"

@@ -27,7 +27,8 @@ def checked_count(n: object, count: object) -> int:
 class GaussValues:
     """A spline at Gauss points. The leading axes of each array are [elements, points].
 
-    Derivatives are by the physical coordinates. Each array is computed when it is first used.
+    So components come last here, whereas in a form they come first. Derivatives are by the
+    physical coordinates. Each array is computed when it is first used.
 
     Args:
         polynomials: [Π(p + 1), elements] the spline's Legendre coefficients.

@@ -206,7 +206,8 @@ def integrate(
     """The integral of a function over each element, or over its faces.
 
     Args:
-        form: a function `form(at)` that returns the integrand; `at` is as for `assemble`.
+        form: a function `form(at)` that returns the integrand. docs/forms.md lists what `at`
+            holds, such as `x`, `h`, and on faces `normal`. There a spline also has its `jump`.
         case: gives the domain, the data and the quadrature.
         mesh: gives the elements.
         on: as for `assemble`. An inner face counts in full for both its elements.
@@ -223,6 +224,12 @@ def integrate(
         >>> squares = thbcore.integrate(lambda at: (at.solution - at.U) ** 2, case, U.mesh, U=U)
         >>> print(f"{squares.sum() ** 0.5:.4f}")  # the error in L²
         0.0023
+        >>> def kink(at):
+        ...     return thbcore.dot(at.U.jump.grad, at.normal) ** 2
+        >>> case = thbcore.make_case(problem="sine", regularity=0)  # else there is no kink
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> thbcore.integrate(kink, case, U.mesh, on="inner faces", U=U).shape
+        (16,)
     """
     _arguments(form, (0,), "of `at` alone")
     if not isinstance(mesh, Mesh):

@@ -8,9 +8,9 @@ from functools import lru_cache
 
 from thbcore.problem.statement import ProblemData
 
-# A decimal with this many digits is taken to be rounded, like a book's 2.4048. A shorter one, like
+# A decimal with this many digits is taken to be rounded, like a book's 9.64. A shorter one, like
 # 0.3, is more likely meant as it stands.
-ROUNDED_DIGITS = 4
+ROUNDED_DIGITS = 3
 _NUMBER = re.compile(r"(?<![\w.])(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 
 

@@ -9,6 +9,7 @@ from thbcore.support.messages import counted
 from thbcore.tables.rates import Rate, fit_rate
 from thbcore.tables.results import Result
 from thbcore.tables.summary import goal_rate
+from thbcore.verification.verdict import FEW_DIGITS
 
 MOST_VALUES = 6  # that a sentence lists
 
@@ -58,13 +59,20 @@ def _value_sentence(results: Sequence[Result], bound: str) -> Iterator[str]:
         )
 
 
+def _has_too_few_digits(result: Result) -> bool:
+    """Whether `verify` has found that the last errors are only the rounding of the goal's value."""
+    verdict = result.verdicts.get("statements", {}).get("goal_bound", {})
+    return FEW_DIGITS in verdict.get("unmet_hypotheses", ())
+
+
 def goal_sentences(given: Sequence[Result]) -> Iterator[str]:
     """Sentences on the value of a goal, on the rate of its bound, and on how sharp that is."""
     if not (results := [result for result in given if result.member.case.problem.goal]):
         return
     yield from _value_sentence(results, "goal_bound")
     yield from _rate_sentences("the bound εζ", [(r, goal_rate(r)) for r in results])
-    ratios = [c for r in results if np.isfinite(c := r.constants.get("C_goal", np.nan))]
+    trusted = [r for r in results if not _has_too_few_digits(r)]
+    ratios = [c for r in trusted if np.isfinite(c := r.constants.get("C_goal", np.nan))]
     if ratios:
         scope = f", in {counted(len(ratios), 'run')}" * (len(ratios) < len(results))
         yield f"The error of the goal is at most {between(ratios)} times its bound{scope}."

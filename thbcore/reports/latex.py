@@ -15,7 +15,15 @@ WIDTH, GAP = 325, 8  # of a table, and between two columns
 WIDEST_TEXT, HEADING = 90, 42  # a wider text is broken into lines, and so is a wider heading
 MOST_LINES = 40  # in one tabular, which cannot be broken across pages
 
-_GREEK = "alpha beta gamma delta varepsilon theta lambda mu pi sigma varphi omega Lambda Omega"
+_GREEK = dict(
+    zip(
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
+        "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma "
+        "tau upsilon varphi chi psi omega "
+        "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split(),
+        strict=True,
+    )
+)
 # These characters must be replaced for LaTeX to print them as they are.
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -38,9 +46,7 @@ _LATEX = {
     **{sign: f"$^{n}$" for n, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     **{sign: f"$_{n}$" for n, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     "⁻": "$^-$",
-    **{
-        letter: f"$\\{name}$" for letter, name in zip("αβγδεθλμπσφωΛΩ", _GREEK.split(), strict=True)
-    },
+    **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
 }
 
 
@@ -51,8 +57,9 @@ _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top"
 def latex_text(text: str) -> str:
     """The text escaped for LaTeX. Letters beyond Latin-1 are written as their code points."""
     return "".join(
-        _LATEX.get(c)
-        or (c if ord(c) < 127 or "À" <= c <= "ÿ" and c not in "ÐÞðþ" else f"U+{ord(c):04X}")
+        _LATEX.get(
+            c, c if ord(c) < 127 or "À" <= c <= "ÿ" and c not in "ÐÞðþ" else f"U+{ord(c):04X}"
+        )
         for c in text
     )
 
