@@ -82,9 +82,9 @@ def notes_on(case: Case) -> list[str]:
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
         notes.append(
             f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
-            f"mesh: the estimator misses the flux across the jump, so {outside}. The solution has a "
-            "kink there, which smooth splines cannot follow: let two patches meet at the jump, or "
-            "put it on a mesh line and set `regularity: 0`"
+            f"mesh: the estimator misses the flux across the jump, so {outside}. The solution has "
+            "a kink there, which smooth splines cannot follow: let two patches meet at the jump, "
+            "or put it on a mesh line and set `regularity: 0`"
         )
     needs_coercivity = not case.problem.eigenvalues  # a negative c only shifts eigenvalues
     if needs_coercivity and (place := flaws.not_coercive):

@@ -140,9 +140,7 @@ def _reason(column: str, reasons: dict[str, str]) -> str:
     if name == "attainable_rate":
         return "it is not known; a problem can state it under `attainable_rate`"
     if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
-        if not result.member.case.problem.goal:
-            return "the run has no goal"
-        return "G(u) is not known to enough digits, or an estimator is empty; see the run's notes"
+        return "the run has no goal, or G(u) is not known to enough digits; see the run's notes"
     if name.startswith("eigenvalue_"):
         return "the run does not ask for this eigenvalue"
     if name.startswith(("rate", "estimator_rate")):
