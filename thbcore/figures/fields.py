@@ -162,7 +162,7 @@ def draw_solution(axes: Axes, spline: Spline, tiles: int = 6000) -> tuple[Scalar
         scale = value_colours(cut.values, spline)
         draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
         return scale, plane.text
-    corners, values, light = surface_of(spline, tiles=tiles).tiles()
+    corners, values, light = surface_of(spline, tiles=tiles).tiles(across=tiles / 100)
     scale = value_colours(values, spline)
     colours = np.asarray(scale.to_rgba(values))[:, :3] * light[:, None]
     draw_polygons(axes, corners, colours, colours, 0.3)

@@ -24,7 +24,6 @@ from thbcore.support.arrays import Floats, Ints, multi_indices
 Faces = tuple[Pieces, int, Ints | int]
 """Quads of a solid: their pieces, the parameter direction normal to them, and its outward sign."""
 
-LARGEST_TILE = 1 / 60  # of the picture's width or height
 # [quarters, corners, corners] the weights of a tile's corners in the corners of its quarters.
 _QUARTERS = np.array(
     [
@@ -58,15 +57,16 @@ class Surface:
         p = self.points
         return np.hstack([p[:, 0, :-1], p[:, :-1, -1], p[:, -1, :0:-1], p[:, :0:-1, 0]])
 
-    def tiles(self) -> tuple[Floats, Floats, Floats]:
+    def tiles(self, across: float = 60) -> tuple[Floats, Floats, Floats]:
         """The corners [tiles, 4, 2] of the lattices' cells, and the mean value and light of each.
 
-        Large cells are quartered, or their flat colours would make a smooth spline look stepped.
+        Large cells are quartered until `across` of them fit into the picture, or their flat colours
+        would make a smooth spline look stepped.
         """
         a = np.concatenate([self.points, self.values[..., None]], axis=3)
         corners = np.stack([a[:, :-1, :-1], a[:, :-1, 1:], a[:, 1:, 1:], a[:, 1:, :-1]], axis=3)
         corners, light = corners.reshape(-1, 4, 3), np.repeat(self.light, (a.shape[1] - 1) ** 2)
-        largest = LARGEST_TILE * np.ptp(self.points, axis=(0, 1, 2)).max()
+        largest = np.ptp(self.points, axis=(0, 1, 2)).max() / across
         while (large := np.ptp(corners[..., :2], axis=1).max(axis=1) > largest).any():
             quarters = np.einsum("qij,tjk->tqik", _QUARTERS, corners[large]).reshape(-1, 4, 3)
             copies = np.where(large, 4, 1)  # in place, to keep the order from back to front
