@@ -20,6 +20,7 @@ dependencies:
   - plotly>=6.0
   - psutil>=5.9.4
   - pydantic>=2.11
+  - pypdfium2>=4.30
   - pyyaml>=6.0
   - scipy>=1.14.1
   - pip: # conda-forge does not have these

@@ -46,6 +46,7 @@ def test_the_quasilinear_example(tmp_path, monkeypatch):
     assert run.verdicts["stored_figures"] == run.verdicts["next_mesh"] == "holds"
 
 
+@pytest.mark.long
 def test_the_plate_example(tmp_path, monkeypatch):
     run = example("plate", tmp_path, monkeypatch)
     assert [rate(run, "error"), rate(run, "bending_error")] == pytest.approx([1.5, 1], abs=0.12)
@@ -60,6 +61,7 @@ def test_the_streamline_example(tmp_path, monkeypatch):
     assert unstabilised.columns["error"][-1] > 30 * run.columns["error"][-1]
 
 
+@pytest.mark.long
 def test_the_elasticity_example(capsys):
     runpy.run_path(EXAMPLES / "elasticity.py")
     dofs, errors = np.loadtxt(capsys.readouterr().out.splitlines()).T
@@ -175,8 +177,9 @@ def test_the_help_of_make_case_lists_every_key():
 @pytest.mark.survival
 def test_the_examples_run_as_studies(tmp_path, cli):
     assert cli("init", tmp_path).status == 0
-    assert jobs(tmp_path, "--config", f"studies={EXAMPLES / 'own_equations.yaml'}")["run"] == 4
+    assert "batch" in jobs(tmp_path, "--config", f"studies={EXAMPLES / 'own_equations.yaml'}")
     summary = thbcore.load_study(tmp_path).summary.set_index("solver_name")
+    assert len(summary) == 4
     rates = summary.rate[["picard", "clamped", "SUPG"]]
     assert list(rates) == pytest.approx([1, 1.5, 1], abs=0.12) and summary.failed.isna().all()
     assert "solver = SUPG" in set(summary.grid)

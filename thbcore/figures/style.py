@@ -5,7 +5,7 @@ Figures are made at the size at which a journal prints them, so font sizes are t
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from pypdfium2 import PdfDocument
 
 from thbcore.figures.data import data_of
 from thbcore.figures.mathematics import parts_of
@@ -31,6 +32,7 @@ COLOURS = tuple(
 )
 MARKERS = "os^DvXP<>p"
 COLUMN, TEXT_WIDTH = 3.4, 7.0  # the widths of one column of a journal and of two, in inches
+DPI = 150  # of a PNG file, and of the parts of a PDF file that are rasterised
 # These columns of a run's history are plotted, with these labels.
 NORMS = {"error": "error", "estimator": r"estimator $\varepsilon$", "quasi_error": "quasi-error"}
 
@@ -182,16 +184,33 @@ def logarithmic(axes: Axes, which: str) -> None:
             log_ticks(getattr(axes, f"{name}axis"))
 
 
-def save(figure: Figure, *paths: Path) -> None:
-    """Write a figure to each path, in the format of its suffix. CSV holds the plotted data."""
-    for path in paths:
-        if path.suffix == ".csv":
-            write_text(path, data_of(figure))
-            continue
-        with replacing(path) as temporary:
-            figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of the path's suffix. CSV holds the plotted data."""
+    if path.suffix == ".csv":
+        write_text(path, data_of(figure))
+        return
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=DPI)
+
+
+def _rasterise(pdf: Path, png: Path) -> None:
+    """Write the page of a PDF file as a PNG file."""
+    document = PdfDocument(pdf.read_bytes())
+    with closing(document), replacing(png) as temporary:
+        image = document[0].render(DPI / 72).to_pil()
+        image.save(temporary, "png", dpi=(DPI, DPI), compress_level=3)
 
 
 def publish(figure: Figure, folder: Path, stem: str) -> None:
-    """Write a figure into `folder` as STEM.png and STEM.pdf, and its data as STEM.data.csv."""
-    save(figure, *(folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv")))
+    """Write a figure into `folder` as STEM.png and STEM.pdf, and its data as STEM.data.csv.
+
+    A chart's PNG is made from its PDF, which is far quicker than drawing it again. A mesh's is not,
+    since the PDF's thinnest lines would become a pixel wide and hide the small elements.
+    """
+    png, pdf, data = (folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv"))
+    save(figure, pdf)
+    save(figure, data)
+    if any(axes.collections for axes in figure.axes):
+        save(figure, png)
+    else:
+        _rasterise(pdf, png)

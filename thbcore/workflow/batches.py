@@ -37,10 +37,8 @@ START_SECONDS = 2  # that a run takes however small it is
 SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
 WARM_MB = 500  # for the process that has loaded the libraries, and for the margin below
 MARGIN_MB = 200  # by which a run may grow before it is next looked at
-# On one machine, packing repays the waiting at its end from this many runs on one core, and from
-# twice as many on several.
-LEAST_RUNS = 4
-MOST_RUNS = 12  # of a batch on one machine, on average; more would leave cores idle at the end
+LEAST_RUNS = 3  # on one machine; fewer would not repay the warming up of their batches
+MOST_RUNS = 12  # of a batch on one machine; more would leave cores idle at the end
 
 Step = Callable[[str], int]
 """Carries out a step such as "run/RUN", and returns its exit status."""
@@ -67,13 +65,14 @@ def packed(requests: Mapping[str, Resources]) -> list[list[str]]:
 def shared_out(requests: Mapping[str, Resources], cores: int) -> list[list[str]]:
     """For one machine: the runs for one thread, in batches that keep the cores equally busy."""
     runs = [run for run, request in requests.items() if request.threads == 1]
-    if len(runs) < LEAST_RUNS * min(cores, 2) or sys.platform != "linux":  # where forking is safe
+    if len(runs) < LEAST_RUNS or sys.platform != "linux":  # where forking is safe
         return []
     seconds = {run: _seconds(requests[run]) for run in runs}
     count = min(cores * ceil(len(runs) / (cores * MOST_RUNS)), len(runs))
     batches = [list[str]() for _ in range(count)]
     for run in sorted(runs, key=lambda run: -seconds[run]):
-        min(batches, key=lambda batch: sum(map(seconds.__getitem__, batch))).append(run)
+        with_room = (batch for batch in batches if len(batch) < MOST_RUNS)
+        min(with_room, key=lambda batch: sum(map(seconds.__getitem__, batch))).append(run)
     return batches
 
 

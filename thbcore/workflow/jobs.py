@@ -102,14 +102,13 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     from thbcore.verification.verify import verify
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
-    result, remarks = verify(path), []
-    if Run(path).software.get("numerics") != code_digest("numerics") and not stands(result):
+    result, remarks = verify(stored := Run(path)), []
+    if stored.software.get("numerics") != code_digest("numerics") and not stands(result):
         remarks.append("warning: the run of an earlier version did not stand, and was solved again")
         _run(plan, run, request)
-        result = verify(path)
+        result = verify(stored := Run(path))
     print(as_text(result))
     write_text(Path(verdicts), json.dumps(result, indent=1))
-    stored = Run(path)
     origin = {"numerics": stored.software.get("numerics", ""), "verification": verifying_code()}
     remarks += [f"warning: {note}" for note in stored.notes if not is_usual(note)]
     remarks += [f"failure: the statement `{name}` fails" for name in failed_statements(result)]
