@@ -7,11 +7,15 @@ from scipy.linalg import eigh
 from support import assert_same_history, checked_run, iterates
 
 import thbcore
+from thbcore.loop.eigenproblem import Eigenproblem
+from thbcore.loop.solve import system_on
+from thbcore.solvers.direct_eigenpairs import lanczos_pairs
 from thbcore.tables.rates import fit_rate
 
 PI2 = np.pi**2
 L_VALUES = [9.639723844021946, 15.197251926454308, 2 * PI2, 29.521481114144848]
 DRUM_VALUES = [2.53794399980, 3.65550971352, 5.17555935622]  # Driscoll, 1997
+STRIP = {"geometry": {"shape": "box", "to": [300, 1]}}
 DRUMS = (
     [[0, 0], [0, 2], [4, 6], [4, 4], [6, 4], [4, 2], [2, 2], [2, 0]],
     [[2, 0], [0, 2], [0, 4], [4, 4], [4, 6], [6, 4], [4, 2], [2, 2]],
@@ -53,7 +57,7 @@ def test_on_the_l_an_eigenvalue_converges_at_the_rate_p(degree, dofs):
     assert 0.97 < fit_rate(sizes, errors).value / degree < 1.25
 
 
-@pytest.mark.filterwarnings("ignore:the list of `eigenvalues` parts")
+@pytest.mark.filterwarnings("ignore:two computed eigenvalues")
 @pytest.mark.parametrize(
     ("problem", "keys"),
     [
@@ -66,6 +70,12 @@ def test_on_the_l_an_eigenvalue_converges_at_the_rate_p(degree, dofs):
         ({"eigenvalues": [1, 2, 3], "neumann": {"sides": "all"}}, {"elements": 13, "basis": "HB"}),
         ({"eigenvalues": [1, 4], "reaction": "-200*x", "geometry": "slit"}, {"elements": 7}),
         ({"eigenvalues": 1, "robin": {"sides": "all", "coefficient": -1}}, {"elements": 13}),
+        # LOBPCG is slow on stretched elements, and on eigenvalues that are close beside their size.
+        (STRIP | {"neumann": {"sides": ["top", "bottom"]}, "eigenvalues": 1}, {"elements": 20}),
+        (STRIP | {"neumann": {"sides": "all"}, "eigenvalues": [1, 3]}, {"elements": 20}),
+        (STRIP | {"eigenvalues": [1, 2]}, {"elements": 15}),
+        # The first refinements add fewer functions than there are eigenvectors.
+        ({"eigenvalues": 11, "diffusion": "1 + 3x^2 + y"}, {"elements": 15, "theta": 0.25}),
     ],
 )
 def test_each_mesh_has_the_eigenvalues_of_its_dense_matrices(problem, keys):
@@ -189,3 +199,34 @@ def test_bad_eigenproblems_are_refused(problem, words):
     with pytest.raises(thbcore.InputError) as refusal:
         thbcore.make_case(problem={"eigenvalues": 1} | problem)
     assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize("keys", [{}, {"neumann": {"sides": "all"}}, {"reaction": -500}])
+def test_lanczos_finds_each_copy_of_a_multiple_eigenvalue(keys):
+    case = thbcore.make_case(problem={"eigenvalues": 1} | keys, dim=3, elements=5)
+    space = thbcore.Space(thbcore.first_mesh(case))
+    dense = dense_eigenvalues(case, space)[:17]  # the last six are equal
+    pencil = Eigenproblem(case, system_on(case, space)).pencil
+    for guesses in (dense, dense + 1000):
+        found = lanczos_pairs(pencil, len(dense), guesses)
+        np.testing.assert_allclose(found.values[: len(dense)], dense, rtol=1e-10, atol=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(12))
+def test_random_boxes_have_the_eigenvalues_of_their_dense_matrices(seed):
+    random = np.random.default_rng(seed)
+    dim = 2 + seed % 4 // 3
+    problem = {
+        "geometry": {"shape": "box", "to": (10 ** random.uniform(-0.5, 1.7, dim)).tolist()},
+        "diffusion": np.diag(10 ** random.uniform(-1, 1, dim)).tolist(),
+        "reaction": float(random.choice([0, -37, 1e4])),
+        "neumann": {"sides": (random.permutation(2 * dim)[: 1 + seed % (2 * dim)] + 1).tolist()},
+        "eigenvalues": int(random.integers(1, 13)),
+    }
+    keys = {"elements": 15 if dim == 2 else 6, "stop": {"max_iterations": 3}}
+    for iterate in iterates(problem=problem, **keys):
+        dense = dense_eigenvalues(iterate.solution.case, iterate.solution.space)
+        expected = dense[problem["eigenvalues"] - 1]
+        assert values_of(iterate) == pytest.approx([expected], rel=1e-8, abs=1e-13 * dense[-1])

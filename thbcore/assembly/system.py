@@ -28,7 +28,7 @@ from thbcore.solvers.multigrid import coarsened, rows_of_cycle
 from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Int32s, Ints
+from thbcore.support.arrays import Bools, Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
 from thbcore.support.memory import release_freed
 
@@ -100,11 +100,11 @@ def _row_sums(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
 
 
 def _assembled_levels(
-    matrices: EquationMatrices, line_starts: Int32s, energy: CellMatrices | None
+    matrices: EquationMatrices, line_starts: Int32s, energy: CellMatrices | None, boundary: Bools
 ) -> Stencils:
     """The stiffness matrix on the B-splines of each level, from the matrices of all cells."""
-    space = matrices.samples.space
-    return scatter(space, line_starts, energy or matrices.cell_matrices()[0], rows_of_cycle(space))
+    space, energy = matrices.samples.space, energy or matrices.cell_matrices()[0]
+    return scatter(space, line_starts, energy, rows_of_cycle(space, boundary))
 
 
 def _constants(samples: MeshSamples) -> Constants | None:
@@ -150,10 +150,11 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
     kept = energy_matrices if energy_matrices.blocks[0].nbytes < KEPT_BYTES else None
     del energy_matrices
     stiffness = galerkin(stencils, space.thb_extraction, row_sums)
+    boundary = space.carriers_on(problem.dirichlet_sides)
     levels = partial(coarsened, space, stencils)
     if can_assemble_levels:
-        levels = partial(_assembled_levels, matrices, line_starts, kept)
-    fixed = space.functions_on(problem.dirichlet_sides)
+        levels = partial(_assembled_levels, matrices, line_starts, kept, boundary)
+    fixed = boundary[space.active]
     if constants:
         fixed[constants.pins] = True
     return SystemMatrix(
@@ -164,7 +165,7 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
         fixed=fixed,
         constants=constants,
         preconditioner=cache(
-            partial(preconditioner, space, stiffness, levels, problem.dirichlet_sides, constants)
+            partial(preconditioner, space, stiffness, levels, boundary, constants)
         ),
     )
 

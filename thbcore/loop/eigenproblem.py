@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from thbcore.assembly.system import GalerkinSystem
 from thbcore.loop.solve import system_on
 from thbcore.problem.case import Case
-from thbcore.solvers.eigenpairs import REDUCTION, Eigenpairs, Pencil, lowest_eigenpairs
+from thbcore.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
+from thbcore.solvers.iterative import can_factor
+from thbcore.solvers.pencil import Eigenpairs, Pencil
 from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
 from thbcore.support.arrays import Floats
@@ -41,16 +44,16 @@ class Eigenproblem:
         if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
             null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)
 
-        def dense() -> tuple[Floats, Floats]:
-            block = np.ix_(free, free)
-            return matrix.as_sparse().tocsr()[block].toarray(), system.mass[block].toarray()
+        def assembled() -> tuple[csr_array, csr_array]:
+            return matrix.as_sparse().tocsr()[free][:, free], system.mass[free][:, free]
 
         self.pencil = Pencil(
             self._on_unknowns(matrix.stiffness),
             self._on_unknowns(system.times_mass),
             self._on_unknowns(lambda residual: definite.preconditioner()(residual)),
             np.sqrt(definite.stiffness.diagonal[free]),
-            dense,
+            assembled,
+            can_factor(matrix),
             null[free],
             unit,
         )

@@ -27,7 +27,8 @@ from thbcore.problem.rounding import rounding_of
 from thbcore.problem.statement import ProblemData
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.sampled_spline import SampledSpline
-from thbcore.solvers.eigenpairs import REDUCTION, Eigenpairs
+from thbcore.solvers.eigenpairs import REDUCTION
+from thbcore.solvers.pencil import Eigenpairs
 from thbcore.solvers.system import SolverResult
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh

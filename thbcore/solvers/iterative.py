@@ -20,7 +20,7 @@ from thbcore.solvers.symmetric import (
 from thbcore.solvers.system import SolverResult, SystemMatrix
 from thbcore.solvers.unsymmetric import eliminated, gmres
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Bools, Floats
 from thbcore.support.errors import BreakdownError
 from thbcore.support.threads import in_background
 
@@ -38,7 +38,7 @@ def preconditioner(
     space: Space,
     stiffness: Stiffness,
     levels: Callable[[], Stencils],
-    dirichlet_sides: tuple[int, ...],
+    boundary: Bools,
     constants: Constants | None,
 ) -> Operator:
     """An approximate inverse of the stiffness matrix on the unknowns.
@@ -47,9 +47,9 @@ def preconditioner(
 
     Args:
         levels: returns the same matrix on the B-splines of each level, for the multigrid cycle.
+        boundary: [carriers] those with a trace on a Dirichlet side.
         constants: the matrix's null space, if it has one.
     """
-    boundary = space.carriers_on(dirichlet_sides)
     floating = np.arange(0) if constants is None else space.active[constants.pins]
     cycle = in_background(
         space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary, floating)
@@ -60,6 +60,11 @@ def preconditioner(
     return inverse if constants is None else constants.pinned(inverse)
 
 
+def can_factor(system: SystemMatrix) -> bool:
+    """Whether a matrix is small enough to be factored where iterating fails."""
+    return len(system.fixed) <= LARGEST_ELIMINATED.get(system.space.mesh.dim, 10_000)
+
+
 def corrector(system: SystemMatrix) -> Corrector:
     """The method that suits a system: conjugate gradients, or else GMRES.
 
@@ -68,7 +73,7 @@ def corrector(system: SystemMatrix) -> Corrector:
     """
     if system.definite and system.transport is None:
         return partial(conjugate_gradients, system.stiffness, system.preconditioner())
-    small = len(system.fixed) <= LARGEST_ELIMINATED.get(system.space.mesh.dim, 10_000)
+    small = can_factor(system)
     precondition: Operator | None = None
     with suppress(BreakdownError):
         precondition = system.preconditioner() if system.definite else None

@@ -171,9 +171,9 @@ def _level_starts(space: Space) -> Ints:
     return np.searchsorted(space.carrier_level, np.arange(space.mesh.levels + 1))
 
 
-def rows_of_cycle(space: Space) -> Bools:
-    """Whether the V-cycle reads the stencil of each carrier, as an array [carriers]."""
-    return space.deactivated | (space.carrier_level == 0)
+def rows_of_cycle(space: Space, fixed: Bools) -> Bools:
+    """[carriers] those whose stencils the V-cycle reads. `fixed` is as for `v_cycle`."""
+    return (space.deactivated | (space.carrier_level == 0)) & ~fixed
 
 
 def coarsened(space: Space, stencils: Stencils) -> Stencils:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
@@ -74,18 +74,22 @@ class Stiffness:
         return self.lower + self.lower.T + diags_array(self.diagonal)
 
 
+def symmetric_factors(matrix: csr_array) -> SuperLU:
+    """The LU factors of a symmetric matrix, with pivots from its diagonal."""
+    try:
+        options = {"SymmetricMode": True}
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    except RuntimeError:
+        raise BreakdownError(INDEFINITE) from None
+
+
 def factored(matrix: csr_array, free: Bools) -> Operator:
     """A function that solves exactly with the `free` rows and columns of a definite matrix.
 
     The matrix must be symmetric and positive definite there. The result is 0 in the other rows.
     """
     rows = np.flatnonzero(free)
-    block = matrix[rows][:, rows]
-    try:
-        options = {"SymmetricMode": True}
-        lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    except RuntimeError:
-        raise BreakdownError(INDEFINITE) from None
+    lu = symmetric_factors(matrix[rows][:, rows])
 
     def inverse(r: Floats) -> Floats:
         x = np.zeros_like(r)
