@@ -108,7 +108,11 @@ def _page_link(match: re.Match[str]) -> str:
 
 
 def _class_link(match: re.Match[str]) -> str:
-    return f"[{match[0]}](#{match[1].lower()}-class)" if match[1] in OBJECTS else match[0]
+    return _link(match[1]) if match[1] in OBJECTS else match[0]
+
+
+def _link(name: str) -> str:
+    return f"[`{name}`](#{name.lower()}{'-class' * inspect.isclass(OBJECTS[name])})"
 
 
 def _call(name: str, function: Any) -> str:
@@ -166,7 +170,10 @@ def _class(name: str) -> Iterator[str]:
 
 def page() -> str:
     """The text of the page."""
-    blocks = [INTRODUCTION.strip()]
+    index = [
+        f"| {title} | {', '.join(map(_link, names.split()))} |" for title, names in SECTIONS.items()
+    ]
+    blocks = [INTRODUCTION.strip(), "\n".join(["| Subject | Names |", "| --- | --- |", *index])]
     for title, names in SECTIONS.items():
         blocks.append(f"## {title}")
         for name in names.split():

@@ -124,6 +124,7 @@ def test_error_and_energy_add_up(problem, energy):
         },
     ],
 )
+@pytest.mark.long
 def test_every_statement_holds_with_reaction_and_robin_terms(stored, keys):
     run = stored(**keys, stop={"max_dofs": 400})
     assert len(verdicts(run, "holds")) == 18

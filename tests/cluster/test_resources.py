@@ -45,6 +45,7 @@ def test_the_reference_solution_counts():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_a_pilot_run_foresees_the_end(keys, tmp_path):
     case = thbcore.make_case(**keys)
     assert forecast(case).guess

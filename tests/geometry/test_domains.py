@@ -174,6 +174,7 @@ def test_a_thb_map_beside_a_plain_one():
     assert first_iterate(problem=problem, elements=1).error < 1e-12
 
 
+@pytest.mark.long
 def test_the_slit_meets_every_statement_and_resumes(cli, stored):
     run = stored(problem="slit", theta=0.7, stop={"max_dofs": 2500})
     late = run.history().query("dofs > 600")

@@ -57,6 +57,7 @@ def test_a_thb_map_reproduces_linear_functions(degree, elements):
     assert found.error < 1e-12 and found.stop_reason == "round_off"
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_theorem_holds_on_a_thb_map(stored):
     run = stored(problem=on(SAMPLES / "bent_thb.xml"), elements=1, stop={"max_dofs": 150})
     assert run.columns["levels"][0] == 2

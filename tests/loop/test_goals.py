@@ -182,3 +182,29 @@ def test_bad_goals_are_refused(problem, words):
     with pytest.raises(thbcore.InputError) as refusal, warnings.catch_warnings(action="ignore"):
         thbcore.make_case(problem=problem)
     assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize(("key", "name"), [("goal", "goal's weight"), ("source", "source")])
+def test_a_fixed_rule_that_misses_a_small_disk_says_so(key, name, tmp_path):
+    problem = {"source": 1} | {key: "hypot(x - 0.31, y - 0.57) < 0.02"}
+    run = checked_run(tmp_path, problem=problem, quadrature=3, reference=False)
+    assert f"the {name} is 0 at all points of `quadrature: 3`" in " ".join(run.notes)
+
+
+def test_a_goal_that_a_fixed_rule_spoils_is_not_covered(tmp_path):
+    problem = {"source": f"2 pi^2 {SINE}", "goal": {"weight": "x < 0.3"}}
+    problem["goal"]["value"] = "2 (1 - cos(0.3 pi)) / pi^2"
+    case = thbcore.make_case(problem=problem, quadrature=3, theta=0.7, stop={"max_dofs": 400})
+    with warnings.catch_warnings(action="ignore"):
+        entry = thbcore.verify(thbcore.run(case, tmp_path / "run.h5"))["statements"]["goal_bound"]
+    assert (
+        entry["status"] == "not covered" and "converged integrals" in entry["unmet_hypotheses"][0]
+    )
+
+
+def test_a_parameter_of_the_equation_does_not_count_as_rounded(tmp_path):
+    problem = {"define": {"k": 2.35, "u": f"k {SINE}"}, "source": "2 pi^2 u"}
+    problem["goal"] = {"weight": 1, "value": "4 k / pi^2"}
+    run = checked_run(tmp_path, problem=problem, reference=False, stop={"max_dofs": 100})
+    history = run.history()
+    np.testing.assert_allclose(history.goal_error, abs(history.goal - 9.4 / np.pi**2), rtol=1e-6)

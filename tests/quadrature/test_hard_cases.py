@@ -86,14 +86,17 @@ def test_dirichlet_data_are_resolved_before_the_tolerance_is_met(hard):
 @pytest.mark.parametrize(
     ("name", "energy"), [("collapsed_side", 0.5), ("collapsed_face", np.pi / 4)]
 )
+@pytest.mark.long
 def test_a_collapsed_side_takes_the_data(hard, name, energy):
     np.testing.assert_allclose(hard(name).columns["energy"], energy, rtol=0.01)
 
 
+@pytest.mark.long
 def test_doubled_control_points_converge(hard):
     assert hard("doubled_points").columns["error"][-1] < 0.02
 
 
+@pytest.mark.long
 def test_sides_that_coincide_are_named(hard):
     assert "sides 3 and 4 coincide and are not glued" in hard("seam").notes[0]
     assert not any("boundary values" in note for note in hard("fan_with_a_slit").notes)

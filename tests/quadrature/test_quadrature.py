@@ -179,6 +179,7 @@ def test_the_reference_can_be_turned_off(stored):
 
 
 @pytest.mark.parametrize(("degree", "dofs"), [(1, 3000), (2, 1000)])
+@pytest.mark.long
 def test_reference_errors_on_stretched_elements(stored, degree, dofs):
     """A 100 × 1 strip, whose energy is a series, and whose efficiency index drifts."""
     odd, corners = np.arange(1.0, 2000, 2), [[0, 0], [100, 0], [0, 1], [100, 1]]

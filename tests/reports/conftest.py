@@ -76,3 +76,10 @@ def reported(tmp_path_factory):
         write_study(plan.study("degrees"), Path(paths.STUDY.format(study="degrees")))
         write_report(plan)
     return folder, plan
+
+
+def pytest_collection_modifyitems(items):
+    """The folder takes many seconds to make, so the tests that need it are not quick ones."""
+    for item in items:
+        if "reported" in item.fixturenames and not item.get_closest_marker("browser"):
+            item.add_marker(pytest.mark.long)

@@ -19,6 +19,16 @@ from thbcore.tables.results import results_of
 from thbcore.tables.summary import summary_of
 
 MARKING = "def worst(indicators, solution):\n    return indicators >= indicators.max() / 2\n"
+ESTIMATORS = """
+import thbcore
+
+def doubled(solution):
+    return 2 * thbcore.estimate(solution)
+
+def without_h(solution):
+    terms = thbcore.element_terms(solution)
+    return terms.volume / terms.h**2
+"""
 FRONT = {"solution": "x*(1-x)*atan(200*(x - 0.4))"}
 ON_A_LINE = {"dim": 1, "problem": FRONT, "stop": {"max_dofs": 400}}
 STUDIES = {
@@ -191,3 +201,27 @@ def test_any_key_can_be_the_subject(subject, curves, tmp_path):
     assert "regularity = p − 1 takes the fewest unknowns" in said(
         study, results, "Choice of regularity"
     )
+
+
+@pytest.mark.long
+def test_a_run_that_stalls_is_named_and_not_compared_and_equal_costs_tie(tmp_path):
+    (tmp_path / "config").mkdir()
+    (tmp_path / "config" / "mine.py").write_text(ESTIMATORS)
+    grid = {"estimator": ["residual", "mine.py:doubled", "mine.py:without_h"]}
+    keys = {"problem": {"solution": "x^1.7 (1 - x)"}, "dim": 1, "stop": {"max_dofs": 600}}
+    studies = {
+        "stall": {"grid": grid} | keys,
+        "tie": ON_A_LINE | {"grid": {"theta": [0.2, 0.8, 0.801]}},
+    }
+    plan = solved_studies(tmp_path, studies)
+    with chdir(tmp_path):
+        study, results = plan.study("stall"), results_of(plan.study("stall"))
+        tie = said(plan.study("tie"), results_of(plan.study("tie")), "Choice of θ")
+    assert [result.has_stalled for result in results] == [False, False, True]
+    assert "the error has stalled" in " ".join(results[2].run.notes)
+    assert "The error has stalled for without_h." in said(study, results, "Rates")
+    choice = said(study, results, "Choice of estimator")
+    assert "changes the work and the unknowns by less than 10%" in choice
+    common = float(re.search(r"same error of (\S+),", choice)[1])
+    assert common == pytest.approx(results[0].history.error.iloc[-1], rel=0.06)
+    assert re.search(r"θ = 0.8\d* and θ = 0.8\d* tie for the least work: θ = 0.2 takes", tie)

@@ -223,3 +223,15 @@ def test_known_counts(point, degree, counts):
 )
 def test_points_and_boxes_select_exactly(keys, elements):
     assert len(thbcore.first_mesh(thbcore.make_case(problem="sine", **keys))) == elements
+
+
+def test_only_the_new_cells_of_a_mesh_decide_whether_it_is_still_admissible():
+    random, verdicts = np.random.default_rng(0), set()
+    mesh = thbcore.first_mesh(thbcore.make_case(problem="slit", elements=2))
+    for _ in range(6):
+        for marked in random.integers(len(mesh), size=(10, 1)):
+            finer = thbcore.refine(mesh, marked, m=None)
+            verdicts.add(verdict := is_strictly_admissible(finer, 2))
+            assert is_strictly_admissible(finer, 2, coarser=mesh) == verdict
+        mesh = thbcore.refine(mesh, [len(mesh) - 1], m=2)
+    assert verdicts == {True, False}

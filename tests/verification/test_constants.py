@@ -112,7 +112,8 @@ def test_a_failure_shows_the_figure_that_failed(peak, monkeypatch):
     least = ((history.error + gamma * history.estimator) / 0.3**history.iteration).max()
     assert entry["status"] == "fails" and entry["measured"] > entry["bound"] == entry["M_theorem"]
     assert entry["measured"] == pytest.approx(least, 1e-3)
-    assert entry["failure"].startswith("M is") and entry["failure"] in as_text(result)
+    assert entry["failure"].startswith("M for the theorem's α is")
+    assert entry["failure"] in as_text(result)
 
 
 def test_the_constants_for_all_data_bound_the_error_and_give_gamma_and_alpha(peak):

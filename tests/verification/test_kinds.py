@@ -46,6 +46,8 @@ def faults_after(run, change, folder):
         ("goal", "fields/dual", 1.001),
         ("goal", "fields/dual_indicators", 1.02),
         ("eigenvalues", "eigenvalue_2", 1 + 1e-5),
+        ("eigenvalues", "eigenvalue_2", np.nan),
+        ("goal", "goal", np.nan),
         ("eigenvalues", "fields/eigenfunction_2", 1.001),
     ],
 )

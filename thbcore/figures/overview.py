@@ -6,6 +6,7 @@ This is what `thbcore plot` draws.
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from thbcore.figures.data import as_data
 from thbcore.figures.surface import surface_of
 from thbcore.figures.triangles import Slope, add_triangles
 from thbcore.problem.case import Case, per_direction
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.storage.reader import Run
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
@@ -172,6 +174,8 @@ def heading(case: Case, inches: float) -> str:
         f"$m$ = {case.m}" if case.m else "no closure",
         marking,
         rf"$\theta$ = {case.theta:g}" * (case.marking in ("doerfler", "maximum")),
+        style.literal(shorten(f"{case.estimator} estimator", 40, placeholder="…"))
+        * (case.estimator != RESIDUAL_ESTIMATOR),
     ]
     parameters = ", ".join(["", *filter(None, words)])
     name_width = inches - 0.3 - style.width_of(parameters, 9)

@@ -29,7 +29,8 @@ def mesh_sequence(run: Run, last: int) -> Figure:
     for axes, k in zip(panels, iterations, strict=True):
         spline, name = run.solution(k), f"iteration{k}"
         axes.set_title(
-            f"$k$ = {k}: {counted(len(spline.mesh), 'element')}\n{counted(spline.dofs, 'unknown')}",
+            f"iteration {k}: {counted(len(spline.mesh), 'element')}\n"
+            f"{counted(spline.dofs, 'unknown')}",
             size=8,
             linespacing=1.2,
         )

@@ -90,7 +90,8 @@ def make_case(**keys: Any) -> Case:
         estimator: "residual", "h-h/2", or a function `f(solution)` ("residual").
         marking: "doerfler", "maximum", "uniform", or `f(indicators, solution)` ("doerfler").
         mark_by: with a goal, whose indicators are marked: "goal" or "energy" ("goal").
-        measure: a list of further columns: "nonzeros", "condition", or functions `f(solution)`.
+        measure: a list of further columns: "nonzeros", "condition", "sharp_constants", or
+            functions `f(solution)`.
         solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline.
         refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.
         theta: the marking parameter θ in (0, 1] (0.5).

@@ -76,8 +76,9 @@ _SENTENCES = {
     "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
     # These are about eigenvalues.
     "split_cluster": (
-        "two eigenvalues lie within 1% of each other, and `eigenvalues` lists only one of them, so "
-        "the indicators are nearly arbitrary; list both"
+        "two computed eigenvalues lie within 1% of each other, and `eigenvalues` lists only one of "
+        "them, so the indicators are nearly arbitrary; list both, unless only coarse meshes have "
+        "them so close"
     ),
     "skipped": (
         "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "

@@ -13,6 +13,8 @@ from thbcore.problem.statement import ProblemData
 ROUNDED_DIGITS = 3
 _NUMBER = re.compile(r"(?<![\w.])(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 
+_NAME = re.compile(r"[^\W\d]\w*")
+
 
 def _nudged(text: str, least_digits: int) -> Iterator[str]:
     """For each rounded decimal in a formula, the formula with half a last place added to it."""
@@ -25,12 +27,24 @@ def _nudged(text: str, least_digits: int) -> Iterator[str]:
             yield f"{text[: match.start()]}{nudged}{text[match.end() :]}"
 
 
+def _parameters(data: ProblemData) -> set[str]:
+    """The names under `define` that the equation or the goal uses, and which are thus exact."""
+    weights = data.goal and replace(data.goal, value=None)
+    texts = data.diffusion, data.solution, data.source, data.convection, data.reaction
+    used, definitions = str([texts, data.conditions, weights]), dict(data.define)
+    names: set[str] = set()
+    while found := set(_NAME.findall(used)) & definitions.keys() - names:
+        names |= found
+        used = " ".join(definitions[name] for name in found)
+    return names
+
+
 @lru_cache(maxsize=256)
 def rounding_of(data: ProblemData, text: str, least_digits: int = ROUNDED_DIGITS) -> float:
     """How much the rounding of its decimals may change a constant formula, such as "2.4048^2"."""
     values = [data.parse(other).value for other in _nudged(text, least_digits)]
     for name, definition in data.define:
-        for other in _nudged(definition, least_digits):
+        for other in () if name in _parameters(data) else _nudged(definition, least_digits):
             define = tuple((dict(data.define) | {name: other}).items())
             values.append(replace(data, define=define).parse(text).value)
     return sum(abs(value - data.parse(text).value) for value in values)

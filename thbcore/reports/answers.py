@@ -18,6 +18,7 @@ from thbcore.reports.sheets import Sheet
 from thbcore.reports.study_tables import eigenvalue_columns, standard_sheet
 from thbcore.study.grid import Study
 from thbcore.support.messages import counted
+from thbcore.tables.rates import DECADE, LEAST_START
 from thbcore.tables.results import Result, differing_in, has_no_effect
 from thbcore.tables.summary import summary_row
 
@@ -58,7 +59,7 @@ class Answer:
 
 def _rate_sentences(study: Study, results: Sequence[Result]) -> Iterator[str]:
     """Sentences that compare the runs' observed rates of convergence with the attainable ones."""
-    rows = [(result, summary_row(study, result)) for result in results]
+    rows = [(result, summary_row(study, result)) for result in results if not result.has_stalled]
     fitted = [
         (r, row) for r, row in rows if np.isfinite(row["rate"]) and not row["rate_range_short"]
     ]
@@ -106,7 +107,15 @@ def _rate_sentences(study: Study, results: Sequence[Result]) -> Iterator[str]:
         yield f"In {counted(from_estimator, 'run')} the rate is that of the estimator."
     if too_short := len(rows) - len(fitted):
         verb = "is" if too_short == 1 else "are"
-        yield f"{counted(too_short, 'run')} {verb} too short for a rate."
+        yield (
+            f"{counted(too_short, 'run')} {verb} too short for a rate, which needs about "
+            f"{DECADE * LEAST_START} times the unknowns of the first mesh."
+        )
+    if stalled := [describe(r, study.varied or ["problem"]) for r in results if r.has_stalled]:
+        yield (
+            f"The error has stalled for {listing(stalled)}. Such a run has no rate, and its cost "
+            "is not compared."
+        )
 
 
 def _measures(results: Sequence[Result]) -> list[str]:
@@ -125,7 +134,9 @@ def _comparisons(study: Study, results: Sequence[Result], key: str) -> Iterator[
     for name in _measures(results):
         if name not in SHARP_CONSTANTS.columns:
             yield from comparisons.measure_sentence(groups, key, name)
-    yield from comparisons.cost_sentences(groups, key)
+    # A stalled run would draw the comparison back to the few unknowns at which it stalled.
+    converging = [result for result in results if not result.has_stalled]
+    yield from comparisons.cost_sentences(differing_in(study, converging, key), key)
 
 
 def _effects(study: Study, results: Sequence[Result], key: str) -> Iterator[str]:

@@ -100,6 +100,8 @@ def _with_failure(result: Result, drawn: Iterable[Series]) -> list[Series]:
         series.append(
             replace(series[0], name=name, label="", meaning=FAILED, look=FAILED_LOOK, rate=None)
         )
+        # The crosses may lie on the curves of other runs too, so the legend names this one.
+        series = [replace(one, label=one.label and f"{one.label} (fails)") for one in series]
     return series
 
 

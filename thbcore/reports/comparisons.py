@@ -89,10 +89,14 @@ def _cheapest(table: pd.DataFrame, cost: str) -> str:
     extent = {1: "", 2: " in both comparisons"}.get(wins, f" in all {wins} comparisons")
     if wins < len(table):
         extent = f" on average, though only in {wins} of {len(table)} comparisons"
+    ratios = ratios.dropna(axis=1, how="all")
+    tied = [label for label in ratios if 1 / TIE < ratios[label].min() <= ratios[label].max() < TIE]
     others = [
         f"{label} takes {between(ratios[label].dropna())} times {as_much}"
-        for label in ratios.dropna(axis=1, how="all")
+        for label in ratios.drop(columns=tied)
     ]
+    if tied:
+        return f"{listing([best, *tied])} tie for {least} {name}: {listing(others)}" * bool(others)
     return f"{best} takes {least} {name}{extent}: {listing(others)}"
 
 

@@ -75,7 +75,7 @@ def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
 
 def _cells(name: str, rows: pd.DataFrame, keys: TableKeys) -> tuple[list[Cell], bool]:
     """The cells of one column, and whether they are numbers."""
-    caveats = ["rate_of", "rate_range_short", "rate_changing", "empty"]
+    caveats = ["rate_of", "rate_range_short", "rate_changing", "stalled", "empty"]
     values, records = rows[name], rows.reindex(columns=caveats).to_dict("records")
     if (
         name.startswith(KEY_PREFIX)

@@ -179,7 +179,7 @@ SECTIONS: dict[str, list[tuple[str, charts.Chart, str]]] = {
 }
 # The CSV file of a section has these columns besides those that its table shows.
 _FURTHER_COLUMNS = {
-    "convergence": "rate_of rate_range_short rate_changing",
+    "convergence": "rate_of rate_range_short rate_changing stalled",
     "contraction": "contraction_mean contraction_max alpha_theorem alpha_observed best_alpha",
 }
 

@@ -37,6 +37,7 @@ def tables_of(results: Sequence[Result]) -> dict[str, list[str]]:
     """The columns of each table that a study has, by the table's name."""
     sharp = any("C_up_sharp" in result.verdicts.get("by_iteration", ()) for result in results)
     applies = {"sharp_constants": sharp, "goal": any(r.member.case.problem.goal for r in results)}
+    applies["contraction"] = not all(r.member.case.problem.eigenvalues for r in results)
     tables = {name: text.split() for name, text in TABLES.items() if applies.get(name, True)}
     eigenvalues = eigenvalue_columns(results)
     return tables | ({"eigenvalues": ["dofs", *eigenvalues, "error"]} if eigenvalues else {})

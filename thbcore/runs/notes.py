@@ -3,15 +3,22 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from thbcore.hypotheses.notes import notes_on
 from thbcore.loop.causes import EXPECTED, sentence
 from thbcore.loop.stopping import estimator_unit
 from thbcore.problem.case import Case
+from thbcore.problem.problem import problem_of
 from thbcore.problem.rounding import rounding_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
 PLAUSIBLE = 0.03  # an error of a goal below this share of ε ζ, or of an eigenvalue of ε², is usual
+# An error has stalled if it keeps this share of its size while the mesh gains so many levels, or
+# the unknowns grow by this factor.
+STALL_SHARE, STALL_LEVELS, STALL_GROWTH = 0.9, 10, 4
 OUT_OF_MEMORY = "the run has ended before its limits, since the next mesh would not fit the memory"
 
 
@@ -72,9 +79,55 @@ def _missed_value_note(case: Case, rows: Sequence[Row]) -> str | None:
     return None
 
 
+def has_stalled(case: Case, levels: ArrayLike, dofs: ArrayLike, errors: ArrayLike) -> bool:
+    """Whether the error in energy has stopped falling, from three columns of a run's history.
+
+    A run that marks by a goal does not aim at that error, and is not judged by it.
+    """
+    history = np.array([levels, dofs, errors], dtype=float)
+    levels, dofs, errors = history[:, history[2] > 0]
+    if case.marks_by_goal or not len(errors):
+        return False
+    coarser = errors[(levels <= levels[-1] - STALL_LEVELS) | (STALL_GROWTH * dofs <= dofs[-1])]
+    return bool(len(coarser) and errors[-1] > STALL_SHARE * coarser[-1])
+
+
+def _stall_note(case: Case, reason: str, rows: Sequence[Row]) -> str | None:
+    """A note if a run has refined as deep as doubles allow, and its error has gained nothing."""
+    levels, dofs, errors = ([row[name] for row in rows] for name in ("levels", "dofs", "error"))
+    if reason != "precision" or not has_stalled(case, levels, dofs, errors):
+        return None
+    return (
+        "the error has stalled, while the mesh was refined until double precision ran out: the "
+        "marked elements are not those that hold the error"
+    )
+
+
+def _missed_data_note(case: Case, last: Row) -> str | None:
+    """A note if no point of a fixed Gauss rule has met the source, or the weight of a goal."""
+    if case.quadrature == "auto":
+        return None
+    loads = [("source", case.problem, "energy", "estimator")]
+    if case.problem.goal:
+        loads.append(("goal's weight", case.problem.dual(), "goal", "dual_estimator"))
+    for name, data, result, estimator in loads:
+        varies = not problem_of(data).is_constant("source", "flux", "robin_flux")
+        if varies and last[result] == last[estimator] == 0:
+            return (
+                f"the {name} is 0 at all points of `quadrature: {case.quadrature}`, and so is the "
+                "result; `quadrature: auto` finds where it is not"
+            )
+    return None
+
+
 def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
     """The notes on errors that are larger than the end of a run lets one expect."""
-    note = _missed_value_note(case, rows) or _large_error_note(case, reason, rows[-1])
+    note = (
+        _missed_data_note(case, rows[-1])
+        or _missed_value_note(case, rows)
+        or _large_error_note(case, reason, rows[-1])
+        or _stall_note(case, reason, rows)
+    )
     return [note] if note else []
 
 

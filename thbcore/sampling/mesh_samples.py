@@ -62,7 +62,9 @@ class MeshSamples:
         places, groups, sums = self._take_over(previous)
         self._ahead: list[SampledAhead] = previous._ahead if previous else []
         if later:
-            cells = CellList.of(later.knots, later.cell_level, later.cell_index)
+            # A cell that is refined already never is an element, and may span several of the map.
+            to_come = ~space.mesh.refined[later.cells_in(space.mesh)]
+            cells = CellList.of(later.knots, later.cell_level[to_come], later.cell_index[to_come])
             self._ahead = sampled_ahead(self.problem, scheme, cells)
         for parts in self._new_samples(previous, places < 0):
             for group, group_sums in parts:

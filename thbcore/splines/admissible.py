@@ -164,12 +164,21 @@ def refine(
     return mesh.subdivide(chosen)
 
 
-def is_strictly_admissible(mesh: Mesh, m: int, admissibility: Admissibility = "T") -> bool:
+def is_strictly_admissible(
+    mesh: Mesh, m: int, admissibility: Admissibility = "T", coarser: Mesh | None = None
+) -> bool:
     """Whether the mesh is graded enough to be strictly admissible of class m.
 
     For "T" this means Ω^l ⊆ ω^(l - m + 1) on every level. Here Ω^l is the region that the cells of
     level l cover, and ω^k the union of the cells of level k whose support extension lies in Ω^k.
     For "H" the inclusion is stricter.
+
+    Args:
+        coarser: a strictly admissible mesh that this one refines. Only the cells that have been
+            refined since then need to be checked.
     """
-    level, index = _required(mesh, np.flatnonzero(mesh.refined), m, admissibility)
+    cells = np.flatnonzero(mesh.refined)
+    if coarser:
+        cells = cells[~coarser.refined[mesh.cells_in(coarser)[cells]]]
+    level, index = _required(mesh, cells, m, admissibility)
     return bool(mesh.refined[mesh.find(level, index)].all())

@@ -48,7 +48,7 @@ STOP_REASONS = {
     "max_iterations": "the limit of iterations is reached",
     "max_levels": "the limit of levels is reached",
     "tolerance": "the estimator, or the bound of a goal, is within the tolerance",
-    "round_off": "the estimator is at round-off, as when the solution lies in the space",
+    "round_off": "the estimator, or the dual one, is at round-off, as for a solution in the space",
     "precision": "double precision has run out on the finest elements",
     "quadrature": "the integrals of the data do not converge",
     "memory": "the next mesh would not fit the memory",

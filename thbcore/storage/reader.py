@@ -232,7 +232,7 @@ class Run:
             return validated(resolve(self._case_mapping, None))
 
     def history(self) -> "pandas.DataFrame":
-        """The figures of all iterations.
+        """The numbers of all iterations.
 
         Returns:
             A pandas data frame with a row for each iteration. docs/results.md has its columns.
@@ -398,7 +398,7 @@ def load_run(path: "str | PathLike[str] | Run") -> Run:
 
 
 def load_history(path: "str | PathLike[str] | Run") -> "pandas.DataFrame":
-    """Read the figures of all iterations of a stored run.
+    """Read the numbers of all iterations of a stored run.
 
     Args:
         path: as for `load_run`.

@@ -121,7 +121,7 @@ PER_RUN = (
     *(
         "dim degree m theta regularity first_elements split quadrature solver_tolerance iterations "
         "levels dofs work total_steps seconds error estimator rate rate_range_short rate_changing "
-        "rate_early rate_late estimator_rate optimal_rate attainable_rate contraction_mean "
+        "stalled rate_early rate_late estimator_rate optimal_rate attainable_rate contraction_mean "
         "quasi_error_gamma theta_opt lambda_theorem gamma best_gamma gamma_sharp M alpha_theorem "
         "alpha_mean alpha_with_new_dofs alpha_fitted alpha_sharp best_alpha beats_theorem_worst "
         "beats_theorem_mean one_minus_alpha_worst_late one_minus_alpha_worst_last"

@@ -80,7 +80,10 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
         iterations["time"] = iterations.groupby("run").seconds.cumsum()
     if name is not None:
         if name not in set(summary.study):
-            studies = ", ".join(summary.study.unique())
-            raise InputError(f"no study {excerpt(name)}; there are {studies}")
+            studies = ", ".join(map(excerpt, summary.study.unique()))
+            raise InputError(
+                f"no study {excerpt(name)}: the tables have only those of the study file that "
+                f"snakemake last ran, namely {studies}"
+            )
         summary = summary[summary.study == name].reset_index(drop=True)
     return Frames(summary, summary.filter(["study", "grid", "run"]).merge(iterations, on="run"))

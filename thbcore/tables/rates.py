@@ -9,6 +9,7 @@ from thbcore.support.arrays import Floats
 DECADE = 10  # the fit takes the iterates within this factor of the last number of unknowns
 FEWEST_POINTS = 3  # the fit goes back further if it needs to, to have this many different sizes
 SHORTEST_SPAN = 5  # a fit is short if its largest size is less than this factor above its smallest
+LEAST_START = 4  # or if it starts within this factor of the first mesh's size
 DRIFT = 0.15  # a slope is still changing if it differs by this share between the halves of the fit
 ABOVE_OPTIMAL = 1.1  # or if it is this many times the optimal rate
 
@@ -51,5 +52,6 @@ def fit_rate(dofs: Floats, values: Floats) -> Rate:
     middle = x[abs(x - (x.min() + x.max()) / 2).argmin()]
     early, late = (_slope(x[half], y[half]) for half in (x <= middle, x >= middle))
     start = dofs[used].min()
-    short = len(sizes) < FEWEST_POINTS or sizes[-1] < SHORTEST_SPAN * start or start < 4 * sizes[0]
+    short = len(sizes) < FEWEST_POINTS or sizes[-1] < SHORTEST_SPAN * start
+    short = short or start < LEAST_START * sizes[0]
     return Rate(_slope(x, y), bool(short), early, late)

@@ -17,6 +17,7 @@ import pandas as pd
 
 from thbcore.bookkeeping.provenance import Provenance
 from thbcore.bookkeeping.up_to_date import sound_run
+from thbcore.runs.notes import has_stalled
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
 from thbcore.study import paths
@@ -40,6 +41,12 @@ class Result:
         """The history without the iterates whose estimator is too close to its round-off."""
         history = self.history
         return history[~(history.estimator <= ABOVE_ROUND_OFF * history.round_off)]
+
+    @cached_property
+    def has_stalled(self) -> bool:
+        """Whether the error has stopped falling, although the mesh has gone on growing."""
+        history = self.trusted
+        return has_stalled(self.member.case, history.levels, history.dofs, history.error)
 
     @property
     def constants(self) -> dict[str, float]:

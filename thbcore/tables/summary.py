@@ -99,6 +99,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         **extreme("efficiency_min", "efficiency", least=True),
         **extreme("efficiency_max", "efficiency"),
         "rate_changing": rate.is_changing(optimal),
+        "stalled": result.has_stalled,
         "rate_early": rate.early,
         "rate_late": rate.late,
         "work": int(result.history.dofs.sum()),

@@ -37,8 +37,9 @@ from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 from thbcore.support.threads import in_parallel
 
-# An eigenvalue below this share of the last Λ₀ is only bounded, and not computed.
-FLOOR = 0.9
+# An eigenvalue below one of these shares of the last Λ₀ is only bounded, and not computed. The
+# lowest bound that holds is kept, since it serves longest if Λ₀ falls.
+BOUNDS = np.array([0.9, 0.99, 0.9999])
 HUGE = 2**20  # points times polynomials on one piece, beyond which it is taken in layers
 
 Operator = Sequence[tuple[Derivative, pointwise.Entry]]
@@ -111,15 +112,17 @@ def element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tup
 
 @kernel("void(f8[:, :, ::1], f8[:, :, ::1], f8, b1[::1])")
 def _eigenvalues_below(top: Floats, bottom: Floats, limit: float, definite: Bools) -> None:
-    """Set `definite` [elements] to whether limit · bottom - top is positive definite.
+    """Add a flag in `definite` [elements] where limit · bottom - top is positive definite.
 
     All eigenvalues of top v = λ bottom v are then below the limit. Gaussian elimination decides.
     """
     size = top.shape[1]
     matrix = np.empty((size, size))
     for n in range(len(top)):
+        if definite[n]:
+            continue
         for i in range(size):
-            for j in range(size):
+            for j in range(i + 1):
                 matrix[i, j] = limit * bottom[n, i, j] - top[n, i, j]
         definite[n] = True
         for k in range(size - 1, -1, -1):
@@ -131,23 +134,25 @@ def _eigenvalues_below(top: Floats, bottom: Floats, limit: float, definite: Bool
                 add_run(matrix, i * size, matrix, k * size, i + 1, scale * matrix[k, i])
 
 
-def _largest_eigenvalues(top: Floats, bottom: Floats, floor: float) -> Floats:
+def _largest_eigenvalues(top: Floats, bottom: Floats, bounds: Floats) -> Floats:
     """[elements] the largest λ with top v = λ bottom v, for matrices [elements, n, n].
 
-    A value below `floor` is returned as `floor`, since that bound is far quicker to show. All
-    values are infinite if a `bottom` that has to be factored is not positive definite.
+    If a value is below one of the ascending `bounds`, the first such bound is returned in its
+    place, since that is far quicker to show. All values are infinite if a `bottom` that has to be
+    factored is not positive definite.
     """
     # Under diffusion alone, a constant has no energy and no residual. This makes its quotient 0.
     bottom[:, 0, 0] += 1e-200
-    below_floor, values = np.zeros(len(top), dtype=bool), np.full(len(top), floor)
-    if floor:
-        _eigenvalues_below(top, bottom, floor, below_floor)
+    is_bounded, values = np.zeros(len(top), dtype=bool), np.empty(len(top))
+    for bound in bounds:
+        values[~is_bounded] = bound
+        _eigenvalues_below(top, bottom, bound, is_bounded)
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(bottom[~below_floor]))
+        inverse = np.linalg.inv(np.linalg.cholesky(bottom[~is_bounded]))
     # This happens on a degenerate element, or for a negative reaction.
     except np.linalg.LinAlgError:
         return np.full(len(top), np.inf)
-    values[~below_floor] = np.linalg.eigvalsh(inverse @ top[~below_floor] @ inverse.mT)[:, -1]
+    values[~is_bounded] = np.linalg.eigvalsh(inverse @ top[~is_bounded] @ inverse.mT)[:, -1]
     return values
 
 
@@ -233,11 +238,11 @@ class Lipschitz:
         wanted = np.flatnonzero(np.isnan(values))
         # The second pass returns to the elements whose bound exceeds every computed eigenvalue.
         for _ in range(2):
-            floor = FLOOR * largest if np.isfinite(largest) else 0.0
+            bounds = BOUNDS * largest if 0 < largest < np.inf else np.empty(0)
             if len(wanted):
                 models, model = self._models(mesh, wanted, weights, h)
-                values[wanted] = self._eigenvalues(mesh, models, weights, floor, groups)[model]
-                exact[wanted] = values[wanted] != floor
+                values[wanted] = self._eigenvalues(mesh, models, weights, bounds, groups)[model]
+                exact[wanted] = ~np.isin(values[wanted], bounds)
             largest = values[exact].max(initial=0)
             wanted = np.flatnonzero(values > largest)
         self._last = mesh, weights, values, exact
@@ -262,9 +267,9 @@ class Lipschitz:
         return elements[models], model
 
     def _eigenvalues(
-        self, mesh: Mesh, elements: Ints, weights: Floats, floor: float, groups: Sequence[Group]
+        self, mesh: Mesh, elements: Ints, weights: Floats, bounds: Floats, groups: Sequence[Group]
     ) -> Floats:
-        """[elements] the largest eigenvalue of each element, or `floor` if it is below that."""
+        """[elements] the largest eigenvalue of each element, or the first of `bounds` above it."""
         scheme, values = _scheme(mesh), np.empty(len(mesh))
         # The extra entry serves the index -1, which a group has for an element that is gone.
         wanted = np.zeros(len(mesh) + 1, dtype=bool)
@@ -277,7 +282,7 @@ class Lipschitz:
                 on_faces = _face_forms(self.problem, mesh, part[order], weights[part[order]])
                 top[order] += on_faces[0]
                 bottom[order] += on_faces[1]
-            values[part] = _largest_eigenvalues(top, bottom, floor)
+            values[part] = _largest_eigenvalues(top, bottom, bounds)
 
         def reuse(group: Group) -> None:
             """Solve on the elements of a group whose samples have a single piece.

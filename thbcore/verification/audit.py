@@ -23,7 +23,7 @@ from thbcore.verification.extremes import largest, smallest
 from thbcore.verification.faults import Faults, Trace
 from thbcore.verification.replay import ACCURACY
 from thbcore.verification.stored_values import AGREEMENT
-from thbcore.verification.verdict import Finding, bounded
+from thbcore.verification.verdict import FIXED_RULE, Finding, bounded
 
 ROUND_OFF = 1e-10  # the relative slack in a statement that holds exactly
 SHARP_SLACK = 1.03  # C_up_sharp is a lower bound of the true constant, and may be this far short
@@ -216,7 +216,7 @@ class Audit:
         if np.isnan(settled).all():
             unmet = "a C_up_sharp that has settled"
         elif ratio > SHARP_SLACK and self.case.quadrature != "auto":
-            unmet = "converged integrals, without which U is not the Galerkin solution"
+            unmet = FIXED_RULE
         return Finding(ratio <= SHARP_SLACK, ratio, worst, SHARP_SLACK, unmet=unmet)
 
     def sharp_constant_bounded(self) -> Finding:

@@ -97,7 +97,8 @@ def constants_of(
             values[name] = np.nan
             reasons.setdefault(name, reason)
     twins = {name + ending for name in audit.series for ending in TWINS}
+    unmeasured = f"it needs {unmet['given_source']}" if "given_source" in unmet else _NO_DATA
     for name, value in values.items():
         if not np.isfinite(value) and name not in twins:
-            reasons.setdefault(name, "it is infinite" if np.isinf(value) else _NO_DATA)
+            reasons.setdefault(name, "it is infinite" if np.isinf(value) else unmeasured)
     return values, reasons

@@ -30,16 +30,13 @@ from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import Recomputed
 from thbcore.verification.stored_values import AGREEMENT, Figure
-from thbcore.verification.verdict import FEW_DIGITS, Finding
+from thbcore.verification.verdict import FEW_DIGITS, FIXED_RULE, Finding
 
 if TYPE_CHECKING:
     from thbcore.verification.audit import Audit
 
 ERROR_SHARE = 0.03  # of the estimator, which is a low guess of the error
 ORTHONORMAL = 1e-5  # how far the L² products of the eigenfunctions may be from 0 and 1
-_FIXED_RULE = (
-    "converged integrals, without which the eigenvalues are not those of Rayleigh and Ritz"
-)
 
 
 @dataclass
@@ -99,7 +96,8 @@ class RecomputedEigenvalues(Recomputed):
 
     def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
         data = self.spline.case.problem
-        figures = {n: Figure(v, self.noise) for n, v in zip(data.columns, self.values, strict=True)}
+        pairs = zip(data.columns, self.values, strict=True)
+        figures = {name: Figure(value, self.noise, may_be_empty=False) for name, value in pairs}
         if data.exact_eigenvalues:
             square = max((self.values - exact_eigenvalues(data)).sum(), 0)
             slack = np.sqrt(square + len(self.values) * self.noise) - np.sqrt(square)
@@ -159,7 +157,7 @@ def _never_below(audit: "Audit", excess: Floats, noise: Floats) -> Finding:
     shares, worst = largest(np.max(excess / (noise + 1e-300), axis=0))
     if worst is None:
         return Finding(False, np.nan, None)
-    unmet = _FIXED_RULE if shares > 1 and audit.case.quadrature != "auto" else None
+    unmet = FIXED_RULE if shares > 1 and audit.case.quadrature != "auto" else None
     return Finding(shares <= 1, float(excess[:, worst].max()), worst, noise[worst], unmet=unmet)
 
 

@@ -23,7 +23,7 @@ from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import LARGEST_LIPSCHITZ, Recomputed
 from thbcore.verification.stored_values import AGREEMENT, Figure, indicator_faults
-from thbcore.verification.verdict import FEW_DIGITS, Finding, bounded
+from thbcore.verification.verdict import FEW_DIGITS, FIXED_RULE, Finding, bounded
 
 if TYPE_CHECKING:
     from thbcore.verification.audit import Audit
@@ -80,7 +80,7 @@ class RecomputedGoal(Recomputed):
         exact = exact if needs_reference(data) else exact_goal(data)[0]
         error = np.nan if np.isnan(record.row.get("goal_error", 0)) else abs(exact - self.goal)
         return {
-            "goal": Figure(self.goal, goal_noise),
+            "goal": Figure(self.goal, goal_noise, may_be_empty=False),
             "goal_error": Figure(error, AGREEMENT * error + 2 * goal_noise),
             "dual_estimator": Figure(dual_estimator, AGREEMENT * dual_estimator + dual_noise),
             **dict.fromkeys(("goal_bound", "bound"), Figure(bound, bound_noise)),
@@ -144,6 +144,8 @@ def goal_bound(audit: "Audit") -> Finding:
     """The goal's error is bounded by the two estimators: |G(u) - G(U)| / (ε ζ) stays bounded."""
     errors, goal = audit.trace["goal_error"], audit.case.problem.goal
     finding = _bounded_ratio(audit, errors)
+    if not finding.holds and audit.case.quadrature != "auto":
+        return replace(finding, unmet=FIXED_RULE)
     if (finding.holds and not finding.unmet) or not (goal and goal.value):
         return finding
     rounding = rounding_of(audit.case.problem, goal.value, least_digits=1)

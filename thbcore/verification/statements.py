@@ -48,12 +48,14 @@ STATEMENTS = {
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
     "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
     "contraction": Statement(Audit.contraction, "worst ratio", _CONTRACTION),
-    "geometric_convergence": Statement(Audit.geometric_convergence, "M", _CONTRACTION),
+    "geometric_convergence": Statement(
+        Audit.geometric_convergence, "M for the theorem's α", _CONTRACTION
+    ),
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible refine"),
     "galerkin": Statement(Audit.galerkin, "distance / error", "equation"),
     "marking": Statement(Audit.marking, "wrong marks", "known"),
     "next_mesh": Statement(Audit.next_mesh, "wrong elements", "refine"),
-    "stored_figures": Statement(Audit.stored_figures, "wrong figures", ""),
+    "stored_figures": Statement(Audit.stored_figures, "wrong values", ""),
     "discrete_reliability": Statement(Audit.discrete_reliability, "C_drel", _BOUND + " residual"),
 }
 # These two are judged only on a run that measures the sharp constants.

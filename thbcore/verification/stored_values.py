@@ -48,6 +48,7 @@ class Figure(NamedTuple):
 
     true: float
     allowed: float
+    may_be_empty: bool = True  # as an integral is that does not converge
 
 
 def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
@@ -116,9 +117,15 @@ def row_faults(
     for name, (true, allowed) in figures.items():
         if name not in of_kind and _differs(row[name], true, allowed):
             yield Fault(name, k, row[name], true)
-    for name, (true, allowed) in of_kind.items():
-        if not (np.isnan(stored := row.get(name, np.inf)) or abs(stored - true) <= allowed):
-            yield Fault(name, k, stored, true)
+    yield from kind_faults(k, row, of_kind)
+
+
+def kind_faults(k: int | None, row: Row, of_kind: dict[str, Figure]) -> Iterator[Fault]:
+    """The wrong ones among the values that a kind of problem adds to a row."""
+    for name, (true, allowed, may_be_empty) in of_kind.items():
+        stored = row.get(name, np.inf)
+        if not ((may_be_empty and np.isnan(stored)) or abs(stored - true) <= allowed):
+            yield Fault(f"reference/{name}" if k is None else name, k, stored, true)
 
 
 def indicator_faults(

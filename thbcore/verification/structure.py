@@ -35,7 +35,7 @@ def basis_measures(space: Space, stored: Ints) -> dict[str, float]:
 
 
 def admissibility_measures(
-    case: Case, space: Space, incidence: csr_array, volume: Floats
+    case: Case, space: Space, incidence: csr_array, volume: Floats, coarser: Mesh | None
 ) -> dict[str, float]:
     """The most levels and functions on an element, and the largest support over its elements.
 
@@ -43,6 +43,7 @@ def admissibility_measures(
         incidence: [elements, functions] nonzero where a function meets an element. Its entries are
             set to 1.
         volume: [elements] the physical volumes.
+        coarser: a strictly admissible mesh that this one refines, if one is known.
     """
     mesh = space.mesh
     incidence.data[:] = 1
@@ -57,7 +58,7 @@ def admissibility_measures(
     most_cells = prod(p + 1 for p in mesh.degree)
     # Round a vertex of many patches, a glued B-spline covers more than Π(p + 1) cells.
     most_cells = max(most_cells, np.bincount(space.original, space.support_cells).max())
-    strict = is_strictly_admissible(mesh, case.m or 2, case.admissibility)
+    strict = is_strictly_admissible(mesh, case.m or 2, case.admissibility, coarser)
     return {
         "inadmissible": float(not strict),
         "levels_on_element": (finest - coarsest).max() + 1,

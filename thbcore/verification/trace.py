@@ -65,6 +65,7 @@ class _Tracer:
         self.faults: Faults = defaultdict(list)
         self.copies = run.copies()
         self.last: AuditedIterate | None = None
+        self.last_is_admissible = False  # whether its mesh is strictly so
         self.kind = _RECOMPUTED.get(kind_of(self.case).name, Recomputed)
         self.recomputed: Recomputed | None = None  # the last iterate
         self.reference = (
@@ -100,7 +101,9 @@ class _Tracer:
 
         with np.errstate(all="ignore"):
             row |= structure.basis_measures(space, stored)
-            row |= structure.admissibility_measures(case, space, incidence, samples.sums.volume)
+            coarser = last.spline.mesh if last and self.last_is_admissible else None
+            volume = samples.sums.volume
+            row |= structure.admissibility_measures(case, space, incidence, volume, coarser)
             row |= {
                 "levels": space.mesh.levels,
                 "dofs": spline.dofs,
@@ -117,7 +120,7 @@ class _Tracer:
                 row |= self._local_errors(iterate, row)
                 row |= measurements.step_measures(last, iterate) if last else {}
         recomputed.release()
-        self.last = iterate
+        self.last, self.last_is_admissible = iterate, not row["inadmissible"]
         return row
 
     def _samples_and_system(
@@ -265,6 +268,9 @@ class _Tracer:
             None, record, estimator, noise, self.reference.samples
         )
         faults += recomputed.field_faults(None, record)
+        of_kind = recomputed.figures(record, None).items()
+        stored = {name: figure for name, figure in of_kind if name in record.row}
+        faults += stored_values.kind_faults(None, record.row, stored)
         if count := len(record.arrays["marked"]):
             faults.append(Fault("reference/marked", None, count, 0))
         faults += stored_values.copy_faults(None, record, self.copies.get(None, {}))

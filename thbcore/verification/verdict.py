@@ -24,6 +24,7 @@ GROWTH = 2.0  # the factor by which a bounded constant may grow on the last thir
 STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
 STEADY_LEVELS = 6  # the fewest levels that can show such growth
 FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
+FIXED_RULE = "converged integrals, without which the iterates are no Galerkin solutions"
 FEW_DIGITS = "more digits of the exact value, since the iterates have passed its last one"
 
 

@@ -69,7 +69,7 @@ def _verdict(
 def verify(
     path: str | PathLike[str] | Run, oscillation_degree: int | None = None
 ) -> dict[str, Any]:
-    """Compute a stored run's figures again, and check the paper's statements on it.
+    """Compute a stored run's numbers again, and check the paper's statements on it.
 
     Args:
         path: as for `load_run`.
