@@ -13,6 +13,7 @@ from thbcore.reports import charts, headline
 from thbcore.reports.answers import answer
 from thbcore.reports.comparisons import at_common_point
 from thbcore.reports.formulas import statement_rows
+from thbcore.reports.numbers import between
 from thbcore.reports.panels import facets_of
 from thbcore.reports.study_tables import TABLES, standard_sheet
 from thbcore.tables.results import results_of
@@ -222,6 +223,5 @@ def test_a_run_that_stalls_is_named_and_not_compared_and_equal_costs_tie(tmp_pat
     assert "The error has stalled for without_h." in said(study, results, "Rates")
     choice = said(study, results, "Choice of estimator")
     assert "changes the work and the unknowns by less than 10%" in choice
-    common = float(re.search(r"same error of (\S+),", choice)[1])
-    assert common == pytest.approx(results[0].history.error.iloc[-1], rel=0.06)
+    assert f"the same error of {between([results[0].history.error.iloc[-1]])}," in choice
     assert re.search(r"θ = 0.8\d* and θ = 0.8\d* tie for the least work: θ = 0.2 takes", tie)

@@ -98,3 +98,14 @@ def test_an_eigenvalue_may_rise_only_under_a_fixed_rule(quadrature, unmet):
     trace = {"eigenvalue_1": np.array([21, 20, 20.001]), "eigenvalue_noise": np.full(3, 1e-6)}
     finding = eigenvalues_fall(SimpleNamespace(case=case, trace=trace))
     assert (finding.holds, finding.worst, bool(finding.unmet)) == (False, 2, unmet)
+
+
+@pytest.mark.long
+def test_a_changed_goal_of_the_reference_is_found(tmp_path):
+    case = thbcore.make_case(problem={"source": 1, "goal": "x"}, stop={"max_iterations": 3})
+    run = thbcore.run(case, tmp_path / "run.h5")
+    records, reference = [run.record(k) for k in range(len(run))], run.reference_record()
+    reference.row["goal"] *= 1.001
+    write_run(tmp_path / "changed.h5", case, records, run.gamma, reference=reference)
+    entry = thbcore.verify(tmp_path / "changed.h5")["statements"]["stored_figures"]
+    assert [fault["column"] for fault in entry["faults"]] == ["reference/goal"]

@@ -209,7 +209,7 @@ def test_the_terminal_is_short_and_has_the_warnings_and_the_verdict(folder):
     assert "of 6 runs: 0 held, 0 failed, 3 not covered, 3 unfinished" in outcome.err
     assert lines[-1].endswith("results/report.html")
     (log,) = folder.glob(".snakemake/log/*")
-    assert log.read_text().count("localrule run") == 6
+    assert log.read_text().count("localrule batch") == 2
 
 
 def test_a_run_that_cannot_end_warns_at_once_and_keeps_its_iterations(folder):

@@ -72,7 +72,7 @@ class RecomputedGoal(Recomputed):
         noise = estimator_round_off(self.solution) / min(estimator_unit(self.spline.case), 1)
         bound_noise = 2 * AGREEMENT * bound + noise * dual_estimator
         bound_noise += dual_noise * (
-            noise + bound / (dual_estimator or 1) + record.row["estimator"]
+            noise + bound / (dual_estimator or 1) + self.run_estimate.estimator.value
         )
         goal_noise = 1e3 * EPS * float(abs(self.dual.system.load) @ abs(self.x))
         goal_noise += GOAL_AGREEMENT * np.nan_to_num(bound) / estimator_unit(self.spline.case) ** 2

@@ -37,7 +37,7 @@ START_SECONDS = 2  # that a run takes however small it is
 SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
 WARM_MB = 500  # for the process that has loaded the libraries, and for the margin below
 MARGIN_MB = 200  # by which a run may grow before it is next looked at
-LEAST_RUNS = 3  # on one machine; fewer would not repay the warming up of their batches
+LEAST_RUNS = 4  # on one machine; fewer would not repay the warming up of their batches
 MOST_RUNS = 12  # of a batch on one machine; more would leave cores idle at the end
 
 Step = Callable[[str], int]
