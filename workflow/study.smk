@@ -2,6 +2,10 @@ from snakemake.utils import min_version
 
 min_version("9.27")
 
+from thbcore.cli.precompile import compile_on_two_cores
+
+compile_on_two_cores()  # the imports below load the first kernels
+
 from thbcore.study import paths
 from thbcore.workflow.call import Call
 

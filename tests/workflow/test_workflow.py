@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, THBCORE, Page, assert_same_history, jobs, snakemake, write_studies
 
 import thbcore
+from thbcore.cli.precompile import HELPER
 from thbcore.storage import layout
 from thbcore.study.folder import write_study_folder
 
@@ -139,7 +140,8 @@ def test_many_runs_start_on_a_cold_cache(tmp_path, case_file):
 
     def start(n):
         return subprocess.Popen(
-            [*THBCORE, "run", path, "-o", tmp_path / f"{n}.h5", "-q"], env=environment
+            [*THBCORE, "run", path, "-o", tmp_path / f"{n}.h5", "-q", "--threads", "2"],
+            env=environment,
         )
 
     assert [process.wait() for process in [start(n) for n in range(3)]] == [0] * 3
@@ -149,3 +151,15 @@ def test_many_runs_start_on_a_cold_cache(tmp_path, case_file):
         file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")
     }
     assert_same_history(*(thbcore.load_run(tmp_path / f"{n}.h5") for n in (0, 3)))
+
+
+@pytest.mark.survival
+def test_the_helper_compiles_every_kernel_that_a_run_needs(tmp_path, case_file):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    subprocess.run(HELPER, env=environment, check=True)
+    compiled = {file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")}
+    path = case_file(problem="edge", stop={"max_iterations": 2})
+    subprocess.run([*THBCORE, "run", path, "-o", tmp_path / "run.h5"], env=environment, check=True)
+    assert compiled == {
+        file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")
+    }

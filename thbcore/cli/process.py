@@ -14,6 +14,7 @@ from contextlib import suppress
 from importlib import import_module
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
+from thbcore.cli.precompile import compile_on_two_cores
 from thbcore.support.threads import thread_count
 
 
@@ -40,6 +41,7 @@ def prepare_process(threads: int | None) -> None:
     os.environ["THBCORE_THREADS"] = str(threads or thread_count())
     for name in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{name}_NUM_THREADS"] = "1"
+    compile_on_two_cores()
     # The imports make a million long-lived objects, which the garbage collector would otherwise
     # visit again and again.
     gc.set_threshold(2_000_000)

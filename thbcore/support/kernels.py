@@ -13,6 +13,9 @@ from typing import Any
 
 from thbcore.support.sources import source_digest
 
+before_compiling: Callable[[], None] | None = None
+"""If set, this is called for each kernel that is missing from a cache that can be written."""
+
 
 @cache
 def _cache_folders() -> tuple[list[Path], Path | None]:
@@ -114,11 +117,11 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         # The cache is tried twice, so that the second attempt can replace damaged files.
         for place in [folder / digest] * 2 if folder else []:
             try:
-                return (
-                    lazy
-                    if _from_cache(lazy := cached(place), signature)
-                    else cached(place, signature)
-                )
+                if _from_cache(lazy := cached(place), signature):
+                    return lazy
+                if before_compiling:
+                    before_compiling()
+                return cached(place, signature)
             except Exception:
                 # A damaged cache can raise any exception from pickle or LLVM, and a full disk
                 # raises OSError. Both only cost the cache. A fault in the kernel itself is raised
