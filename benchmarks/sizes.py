@@ -115,9 +115,10 @@ def small(folder: Path) -> Table:
     for problem in ("edge", "peak", "lshape", "ring"):
         runs = [timed_run(folder, problem=problem, stop={"max_dofs": 1000}) for _ in range(5)]
         yield [f"run {problem} to 1000 unknowns", min(timed.seconds for timed in runs)]
-    case, cache = runs[0].run.path.with_suffix(".yaml"), str(folder / "cold")
-    cold = command("run", case, "-o", folder / "cold.h5", "-q", NUMBA_CACHE_DIR=cache)
-    yield ["the same, compiling first", cold[0]]
+    arguments = "run", runs[0].run.path.with_suffix(".yaml"), "-o", folder / "cold.h5", "-q"
+    for cores in (1, 2):
+        cold = command(*arguments, threads=cores, NUMBA_CACHE_DIR=str(folder / f"cold{cores}"))
+        yield [f"the same, compiling first on {cores} of the cores", cold[0]]
 
 
 def degrees(folder: Path) -> Table:

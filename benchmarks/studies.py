@@ -1,4 +1,4 @@
-"""The time of whole studies: `snakemake --cores 2` in a new folder, with warm kernels."""
+"""The time of whole studies: `snakemake --cores 2` in a new folder, mostly with warm kernels."""
 
 import json
 import os
@@ -26,8 +26,13 @@ STUDIES = {
 }
 
 
-def _times(folder: Path, study: dict[str, object], source: Path | None) -> tuple[float, float]:
-    """The wall time and the processor time of a study, with another package if `source` has one."""
+def _times(
+    folder: Path, study: dict[str, object] | None, source: Path | None = None
+) -> tuple[float, float]:
+    """The wall time and the processor time of a study, with another package if `source` has one.
+
+    Without a study, they are those of the shipped ones, with the first compilation.
+    """
     place, environment = Path(mkdtemp(dir=folder)), dict(os.environ)
     if source:
         environment["PYTHONPATH"] = str(source)
@@ -37,7 +42,10 @@ def _times(folder: Path, study: dict[str, object], source: Path | None) -> tuple
         subprocess.run(command, cwd=place, env=environment, check=True, capture_output=True)
 
     call("thbcore", "init", ".")
-    (place / "config" / "config.yaml").write_text(json.dumps({"studies": {"s": study}}))
+    if study:
+        (place / "config" / "config.yaml").write_text(json.dumps({"studies": {"s": study}}))
+    else:
+        environment |= {"NUMBA_CACHE_DIR": str(place / "cold"), "THBCORE_THREADS": "2"}
     start, before = perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     call("snakemake", "--cores", "2")
     return perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
@@ -51,3 +59,4 @@ def studies(folder: Path) -> Table:
     for name, study in STUDIES.items():
         ours, *earlier = (_times(folder, study, source) for source in sources)
         yield [name, *ours, ours[1] / earlier[0][1] if earlier else ""]
+    yield ["the shipped studies, compiling first", *_times(folder, None), ""]

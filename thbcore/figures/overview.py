@@ -6,7 +6,6 @@ This is what `thbcore plot` draws.
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -165,7 +164,8 @@ def _draw_convergence(axes: Axes, run: Run, iteration: int, rate: float) -> None
 def heading(case: Case, inches: float) -> str:
     """A one-line title with a case's problem and the parameters of its method.
 
-    The problem's name is cut short if the line would be wider than `inches`.
+    The problem's name is cut short if the line would be wider than `inches`. An estimator other
+    than the residual one is named if there is room.
     """
     marking = {"doerfler": "", "uniform": "uniform"}.get(case.marking, style.literal(case.marking))
     words = [
@@ -174,10 +174,11 @@ def heading(case: Case, inches: float) -> str:
         f"$m$ = {case.m}" if case.m else "no closure",
         marking,
         rf"$\theta$ = {case.theta:g}" * (case.marking in ("doerfler", "maximum")),
-        style.literal(shorten(f"{case.estimator} estimator", 40, placeholder="…"))
-        * (case.estimator != RESIDUAL_ESTIMATOR),
     ]
     parameters = ", ".join(["", *filter(None, words)])
+    longer = f"{parameters}, {style.literal(str(case.estimator))} estimator"
+    if case.estimator != RESIDUAL_ESTIMATOR and style.width_of(longer, 9) < inches - 1.5:
+        parameters = longer
     name_width = inches - 0.3 - style.width_of(parameters, 9)
     name, *overflow = style.fitted(style.literal(case.problem.name), name_width).split("\n")
     return name + "…" * bool(overflow) + parameters

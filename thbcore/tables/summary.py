@@ -140,6 +140,8 @@ def _reason(column: str, reasons: dict[str, str]) -> str:
             return reasons[constant]
     if name == "attainable_rate":
         return "it is not known; a problem can state it under `attainable_rate`"
+    if name == "goal_error":
+        return "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
     if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
         return "the run has no goal, or G(u) is not known to enough digits; see the run's notes"
     if name.startswith("eigenvalue_"):
