@@ -143,9 +143,9 @@ def test_a_rounded_or_wrong_exact_value_is_pointed_out(value, status, tmp_path):
     assert thbcore.verify(run)["statements"]["eigenvalues_above"]["status"] == status
 
 
-@pytest.mark.parametrize("value", [19.7392, 19.73921, "2 * 3.141593^2", "2 j^2"])
+@pytest.mark.parametrize("value", [19.7392, 19.73921, "2 * 3.141593^2", "2 value^2"])
 def test_a_rounded_value_gives_only_the_errors_that_it_can(value, tmp_path):
-    problem = {"eigenvalues": 1, "exact_eigenvalues": value, "define": {"j": 3.141593}}
+    problem = {"eigenvalues": 1, "exact_eigenvalues": value, "define": {"value": 3.141593}}
     case = thbcore.make_case(problem=problem, theta=1, stop={"max_dofs": 1000})
     with pytest.warns(UserWarning, match="has too few digits"):
         run = thbcore.run(case, tmp_path / "run.h5")

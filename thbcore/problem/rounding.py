@@ -7,12 +7,12 @@ from decimal import Decimal
 from functools import lru_cache
 
 from thbcore.problem.statement import ProblemData
+from thbcore.support.records import leaves
 
 # A decimal with this many digits is taken to be rounded, like a book's 9.64. A shorter one, like
 # 0.3, is more likely meant as it stands.
 ROUNDED_DIGITS = 3
 _NUMBER = re.compile(r"(?<![\w.])(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
-
 _NAME = re.compile(r"[^\W\d]\w*")
 
 
@@ -29,9 +29,12 @@ def _nudged(text: str, least_digits: int) -> Iterator[str]:
 
 def _parameters(data: ProblemData) -> set[str]:
     """The names under `define` that the equation or the goal uses, and which are thus exact."""
-    weights = data.goal and replace(data.goal, value=None)
-    texts = data.diffusion, data.solution, data.source, data.convection, data.reaction
-    used, definitions = str([texts, data.conditions, weights]), dict(data.define)
+    formulas = [
+        [data.diffusion, data.solution, data.source, data.convection, data.reaction],
+        [(condition.data, condition.coefficient) for condition in data.conditions],
+        data.goal and (data.goal.weight, data.goal.boundary),
+    ]
+    used, definitions = " ".join(leaves(formulas, str)), dict(data.define)
     names: set[str] = set()
     while found := set(_NAME.findall(used)) & definitions.keys() - names:
         names |= found

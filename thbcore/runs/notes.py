@@ -98,8 +98,8 @@ def _stall_note(case: Case, reason: str, rows: Sequence[Row]) -> str | None:
     if reason != "precision" or not has_stalled(case, levels, dofs, errors):
         return None
     return (
-        "the error has stalled, while the mesh was refined until double precision ran out: the "
-        "marked elements are not those that hold the error"
+        "the error has stalled, while the mesh was refined until double precision ran out; that "
+        "happens if the marked elements are not those that hold the error"
     )
 
 
