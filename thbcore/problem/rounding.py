@@ -46,8 +46,9 @@ def _parameters(data: ProblemData) -> set[str]:
 def rounding_of(data: ProblemData, text: str, least_digits: int = ROUNDED_DIGITS) -> float:
     """How much the rounding of its decimals may change a constant formula, such as "2.4048^2"."""
     values = [data.parse(other).value for other in _nudged(text, least_digits)]
+    exact = _parameters(data)
     for name, definition in data.define:
-        for other in () if name in _parameters(data) else _nudged(definition, least_digits):
+        for other in () if name in exact else _nudged(definition, least_digits):
             define = tuple((dict(data.define) | {name: other}).items())
             values.append(replace(data, define=define).parse(text).value)
     return sum(abs(value - data.parse(text).value) for value in values)

@@ -9,7 +9,16 @@ import pandas as pd
 
 from thbcore.reports.latex import latex_label
 from thbcore.reports.panels import shown_label
-from thbcore.reports.sheets import Cell, Heading, Row, Sheet, printed, rate_cell, with_failure
+from thbcore.reports.sheets import (
+    RATE_REMARKS,
+    Cell,
+    Heading,
+    Row,
+    Sheet,
+    printed,
+    rate_cell,
+    with_failure,
+)
 from thbcore.storage.reader import orders_of_convergence
 from thbcore.study.columns import KEY_PREFIX, PER_ITERATION, column
 from thbcore.study.own_outputs import TableKeys
@@ -75,7 +84,7 @@ def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
 
 def _cells(name: str, rows: pd.DataFrame, keys: TableKeys) -> tuple[list[Cell], bool]:
     """The cells of one column, and whether they are numbers."""
-    caveats = ["rate_of", "rate_range_short", "rate_changing", "stalled", "empty"]
+    caveats = ["rate_of", *RATE_REMARKS, "empty"]
     values, records = rows[name], rows.reindex(columns=caveats).to_dict("records")
     if (
         name.startswith(KEY_PREFIX)

@@ -17,7 +17,8 @@ from thbcore.reports import latex
 from thbcore.study.columns import column
 
 _TWIN_NAMES = ("worst", "at $N$", "late", "last")
-_RATE_REMARKS = {
+# The columns of summary.csv that flag a rate as doubtful, each with its footnote.
+RATE_REMARKS = {
     "stalled": "the error has stalled, so this is no rate of convergence",
     "rate_range_short": "the run is too short for this rate to be trusted",
     "rate_changing": "the slope is still changing, so this rate is not yet asymptotic",
@@ -76,7 +77,7 @@ def printed(values: Sequence[float], form: str = "", digits: int | None = None) 
 
 def rate_remark(row: Any) -> str:
     """Why the rate in a row of summary.csv is not to be trusted; empty if it is."""
-    return next((words for flag, words in _RATE_REMARKS.items() if row.get(flag)), "")
+    return next((words for flag, words in RATE_REMARKS.items() if row.get(flag)), "")
 
 
 def rate_cell(text: str, row: Any) -> Cell:

@@ -3,22 +3,17 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from thbcore.hypotheses.notes import notes_on
 from thbcore.loop.causes import EXPECTED, sentence
 from thbcore.loop.stopping import estimator_unit
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.problem.rounding import rounding_of
+from thbcore.runs.stalling import has_stalled
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
 PLAUSIBLE = 0.03  # an error of a goal below this share of ε ζ, or of an eigenvalue of ε², is usual
-# An error has stalled if it keeps this share of its size while the mesh gains so many levels, or
-# the unknowns grow by this factor.
-STALL_SHARE, STALL_LEVELS, STALL_GROWTH = 0.9, 10, 4
 OUT_OF_MEMORY = "the run has ended before its limits, since the next mesh would not fit the memory"
 
 
@@ -77,19 +72,6 @@ def _missed_value_note(case: Case, rows: Sequence[Row]) -> str | None:
                 "is rounded or wrong, and so are the last errors"
             )
     return None
-
-
-def has_stalled(case: Case, levels: ArrayLike, dofs: ArrayLike, errors: ArrayLike) -> bool:
-    """Whether the error in energy has stopped falling, from three columns of a run's history.
-
-    A run that marks by a goal does not aim at that error, and is not judged by it.
-    """
-    history = np.array([levels, dofs, errors], dtype=float)
-    levels, dofs, errors = history[:, history[2] > 0]
-    if case.marks_by_goal or not len(errors):
-        return False
-    coarser = errors[(levels <= levels[-1] - STALL_LEVELS) | (STALL_GROWTH * dofs <= dofs[-1])]
-    return bool(len(coarser) and errors[-1] > STALL_SHARE * coarser[-1])
 
 
 def _stall_note(case: Case, reason: str, rows: Sequence[Row]) -> str | None:

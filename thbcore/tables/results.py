@@ -17,7 +17,7 @@ import pandas as pd
 
 from thbcore.bookkeeping.provenance import Provenance
 from thbcore.bookkeeping.up_to_date import sound_run
-from thbcore.runs.notes import has_stalled
+from thbcore.runs.stalling import has_stalled
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
 from thbcore.study import paths
