@@ -1,7 +1,8 @@
 """A clamped plate, Δ²u = f with u = ∂u/∂n = 0 on the boundary, on one patch.
 
 The splines are C¹, so they lie in H². u = 0 is built into the space, and ∂u/∂n = 0 is imposed by
-Nitsche's method. own_equations.yaml runs it.
+Nitsche's method. own_equations.yaml runs it. A space that is only C⁰ somewhere, as between the
+patches of a disk, is refused: the plate would have a hinge there.
 """
 
 import numpy as np
@@ -24,6 +25,11 @@ def clamping(u, v, at):
 def clamped(case, mesh, previous):
     """The solver."""
     space, penalty = thbcore.Space(mesh), 10 * max(case.degree) ** 2
+    neighbours = thbcore.faces(thbcore.Spline(case, space, np.zeros(len(space))), 1).elements[:, 1]
+    if (neighbours >= 0).any():  # `faces` lists an inner face only where the space is not C¹
+        raise thbcore.InputError(
+            "this plate needs a C¹ space: one smooth patch, and regularity ≥ 1"
+        )
     matrix = thbcore.assemble(bending, case, space)
     matrix += thbcore.assemble(clamping, case, space, on="boundary", penalty=penalty)
     load = thbcore.assemble(lambda v, at: at.source * v, case, space)

@@ -2,7 +2,6 @@
 
 import os
 
-import numpy as np
 import pytest
 from support import assert_same_history
 
@@ -14,8 +13,8 @@ from thbcore.runs.runner import run_to_file
 def solved(case, path, relatives):
     """The run, and the iterations that had to be solved for it."""
     rows = []
-    if not take_over(case, path, relatives):
-        run_to_file(case, path, True, True, rows.append)
+    take_over(case, path, relatives)
+    run_to_file(case, path, True, True, rows.append)
     run = thbcore.load_run(path)
     assert run.case == case and not path.with_name(path.name + ".checkpoint").exists()
     verdicts = thbcore.verify(path)["statements"]
@@ -43,17 +42,17 @@ def test_a_run_that_cannot_go_on_is_not_solved_again(stored, tmp_path):
     assert (run.stop_reason, steps) == ("round_off", [])
 
 
-def test_a_shorter_run_keeps_the_reference_solution(stored, tmp_path, monkeypatch):
+def test_a_shorter_run_has_the_errors_and_notes_of_a_fresh_one(stored, tmp_path):
     longer, short = (
         stored(f"{n}.h5", problem="constant_load", stop={"max_iterations": n}) for n in (7, 3)
     )
     run, steps = solved(longer.case, tmp_path / "raised.h5", [short.path])
     assert steps == [3, 4, 5, 6]
     assert_same_history(run, longer, rtol=1e-6)
-    monkeypatch.delattr("thbcore.runs.errors.find_reference")
     run, steps = solved(short.case, tmp_path / "lowered.h5", [longer.path])
     assert steps == []
-    np.testing.assert_allclose(run.columns["error"], short.columns["error"], rtol=0.02)
+    assert_same_history(run, short)
+    assert run.notes == short.notes
 
 
 def test_unfinished_relatives_count_and_damaged_ones_do_not(stored, tmp_path):

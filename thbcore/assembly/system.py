@@ -14,9 +14,11 @@ from thbcore.assembly.cell_matrices import CellMatrices
 from thbcore.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.assembly.equation_matrices import EquationMatrices
 from thbcore.assembly.galerkin import galerkin
+from thbcore.assembly.sampled_form import SampledForm
 from thbcore.assembly.stencils import add_to, on_elements, pattern, scatter
 from thbcore.forms.pull_back import Product
 from thbcore.hypotheses.flaws import flaws_of
+from thbcore.sampling.data_integrals import integrals, load_integrals
 from thbcore.sampling.floating import floating_pieces
 from thbcore.sampling.groups import restricted
 from thbcore.sampling.load import has_weak_load
@@ -28,7 +30,7 @@ from thbcore.solvers.multigrid import coarsened, rows_of_cycle
 from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats, Int32s, Ints
+from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
 from thbcore.support.kernels import kernel
 from thbcore.support.memory import release_freed
 
@@ -91,7 +93,7 @@ def _add_robin(samples: MeshSamples, stencils: Stencils) -> list[Floats]:
     return row_sums
 
 
-def _row_sums(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
+def row_sums_of(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
     """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
     parts, space = list(of_robin), samples.space
     if samples.groups[0].loads.row_sums is not None:
@@ -141,7 +143,7 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
         energy_matrices.without(refined),
         shared if can_assemble_levels else None,
     )
-    row_sums, transport = _row_sums(samples, _add_robin(samples, stencils)), None
+    row_sums, transport = row_sums_of(samples, _add_robin(samples, stencils)), None
     if transport_matrices:
         transport = scatter(space, line_starts, transport_matrices.pop().without(refined), shared)
 
@@ -164,6 +166,7 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
         definite=not flaws_of(problem).negative_energy,
         fixed=fixed,
         constants=constants,
+        accurate=SampledForm.if_needed(samples),
         preconditioner=cache(
             partial(preconditioner, space, stiffness, levels, boundary, constants)
         ),
@@ -229,6 +232,24 @@ class GalerkinSystem:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
         return self._balanced(space.thb_extraction.T @ load)
 
+    @cached_property
+    def mean_round_off(self) -> float:
+        """How far the errors of the load may move the mean of U, if no Dirichlet side holds it.
+
+        That mean is the sum of the load over ∫ c + ∫ α, which may be tiny.
+        """
+        problem, scheme = self.samples.problem, self.samples.scheme
+        if problem.dirichlet_sides or self.constants:
+            return 0.0
+        total, size, _ = np.sum(load_integrals(problem), axis=1)
+        is_same_integral = scheme.adaptive and not problem.exact
+        missed = abs(self.load.sum() - total) if is_same_integral else 0.0
+        parts = (
+            integrals(problem, ("reaction",)),
+            integrals(problem, ("robin",), problem.robin_sides),
+        )
+        return float((missed + 4 * EPS * size) / sum(part.size.sum() for part in parts))
+
     def _balanced(self, load: Floats) -> Floats:
         return self.constants.balanced(load) if self.constants else load
 
@@ -236,11 +257,11 @@ class GalerkinSystem:
     def _integrals_of_solution(self) -> Floats:
         """∫ u over each floating piece; 0 if u is not known."""
         samples, mesh = self.samples, self.space.mesh
-        integrals = np.zeros(mesh.patches)
+        sums = np.zeros(mesh.patches)
         for group in restricted(samples.groups, np.full(len(mesh), samples.problem.exact)):
             pieces = mesh.gluing.pieces[mesh.patch_index[group.elements]]
-            integrals += np.bincount(pieces, group.integrals_of_solution(mesh.degree), mesh.patches)
-        return integrals[list(floating_pieces(samples.problem))]
+            sums += np.bincount(pieces, group.integrals_of_solution(mesh.degree), mesh.patches)
+        return sums[list(floating_pieces(samples.problem))]
 
     def with_mean(self, x: Floats) -> Floats:
         """A spline, shifted on each floating piece to the mean of u, or else to the mean 0."""

@@ -15,6 +15,7 @@ from importlib import import_module
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
 from thbcore.cli.precompile import compile_on_two_cores
+from thbcore.loop.user_code import has_run_user_code
 from thbcore.support.threads import thread_count
 
 
@@ -31,6 +32,12 @@ def _import_lazily(*names: str) -> None:
             spec.loader.exec_module(module)
 
 
+def _skip_last_collection() -> None:
+    """Save the time of collecting garbage at the exit, unless that closes the files of a user."""
+    if not has_run_user_code():
+        gc.freeze()
+
+
 def prepare_process(threads: int | None) -> None:
     """Set the process up to compute on `threads` threads, or on the default number if None.
 
@@ -45,7 +52,7 @@ def prepare_process(threads: int | None) -> None:
     # The imports make a million long-lived objects, which the garbage collector would otherwise
     # visit again and again.
     gc.set_threshold(2_000_000)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     _import_lazily("f2py", "testing")
     # Let glibc reuse the memory of temporary arrays, so that their pages are not faulted in anew
     # each time. The negative numbers are glibc's codes for the options; the thresholds are in

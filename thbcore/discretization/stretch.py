@@ -8,6 +8,7 @@ long in this metric.
 from collections.abc import Iterator
 from functools import lru_cache
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from thbcore.geometry.maps import Frame
 from thbcore.problem.case import Case
 from thbcore.problem.problem import Problem, problem_of
 from thbcore.quadrature.pieces import Pieces, gauss
+from thbcore.splines.gluing import Gluing
+from thbcore.splines.knots import Knots
 from thbcore.splines.mesh import Mesh
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints
@@ -66,6 +69,35 @@ def stretch(case: Case) -> float:
         axes = axes / frame.abs_det[..., None] ** (1 / case.dim)
         longest, shortest = max(longest, axes.max()), min(shortest, axes.min())
     return float(longest / shortest)
+
+
+class Metric(NamedTuple):
+    """What the diffusion and the elements of level 0 are like."""
+
+    aspect_ratio: float  # the largest of an element, in the metric of A
+    least_diffusion: float  # the least eigenvalue of A
+
+
+def metric_of(problem: Problem, mesh: Mesh) -> Metric:
+    """The `Metric` of a mesh, from some points. It is the same for all meshes of a run."""
+    return _metric(problem, mesh.knots, mesh.gluing)
+
+
+@lru_cache(maxsize=16)
+def _metric(problem: Problem, knots: tuple[Knots, ...], gluing: Gluing) -> Metric:
+    mesh = Mesh(knots, gluing=gluing)
+    elements = np.random.default_rng(0).permutation(len(mesh))[:1000]
+    (low, high), of_map = (ends[elements] for ends in mesh.bounds()), problem.geometry.mesh
+    # An element of level 0 may span several of a hierarchical map, so the map's own are taken.
+    hosts, local = of_map.locate(low + 0.47 * (high - low), mesh.patch[elements])
+    frame = problem.geometry.chart(of_map, hosts).at(Pieces.at(np.arange(len(hosts)), local))
+    shares = (high - low) / of_map.widths(hosts)
+    axes = np.linalg.svd(edges(problem, frame) * shares[:, None], compute_uv=False)
+    least = np.linalg.eigvalsh(diffusion(problem, frame)).min()
+    return Metric(
+        float((axes[..., 0] / (axes[..., -1] + 1e-300)).max()),
+        max(float(least), 1e-30 * problem.typical["diffusion"]),
+    )
 
 
 def bundle(case: Case) -> Ints:

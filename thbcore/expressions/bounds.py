@@ -30,9 +30,12 @@ class Interval(NamedTuple):
 
 # Monotone functions, with their domains.
 _MONOTONE = {
-    **dict.fromkeys("sinh tanh exp atan asinh erf cbrt floor".split(), (-np.inf, np.inf)),
+    **dict.fromkeys(
+        "sinh tanh exp expm1 atan asinh erf erfc cbrt floor".split(), (-np.inf, np.inf)
+    ),
     **dict.fromkeys(("log", "sqrt"), (0.0, np.inf)),
     **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    "log1p": (-1.0, np.inf),
     "acosh": (1.0, np.inf),
 }
 

@@ -34,7 +34,7 @@ from thbcore.support.arrays import EPS, Floats
 MOST_BRANCHES = 512
 STEEP_POWER = 8  # a power whose exponent is larger in magnitude is treated like an exponential
 
-_EXPONENTIAL = ("exp", "sinh", "cosh", "tanh", "sech2", "erf")
+_EXPONENTIAL = ("exp", "expm1", "sinh", "cosh", "tanh", "sech2", "erf", "erfc")
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ def _base(node: Node) -> Node | None:
         return b
     if operation in ("log", "sqrt", "cbrt"):
         return a
+    if operation == "log1p":
+        return ONE + a
     if operation == "**":
         return None if b.constant and b.value >= 0 and b.value.is_integer() else a
     if operation in ("atan", "asinh"):

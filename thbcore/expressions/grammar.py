@@ -14,7 +14,7 @@ The `*` of a product may be left out, as in 2x, where the formula can then mean 
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import lru_cache, partial, reduce
@@ -29,7 +29,15 @@ from thbcore.expressions.graph import (
     operate,
     ordered,
 )
-from thbcore.expressions.tokens import KEYWORDS, NAME, SPELLINGS, as_typed, tokens_of
+from thbcore.expressions.tokens import (
+    DEFINABLE,
+    KEYWORDS,
+    NAME,
+    RECIPROCALS,
+    SPELLINGS,
+    as_typed,
+    tokens_of,
+)
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
@@ -39,6 +47,15 @@ CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
 ANGLES = ("phi", "theta", "φ", "θ")  # the names of the polar angle
 _NORMAL = ("nx", "ny", "nz")
 _RESERVED = (*KEYWORDS, "piecewise", "inf", "nan", "patch")
+_SYNONYMS = {
+    "tg": "tan",
+    "ctg": "cot",
+    "cotan": "cot",
+    "cosec": "csc",
+    "cosech": "csch",
+    "sgn": "sign",
+    **{"ar" + name: "a" + name for name in ("sinh", "cosh", "tanh")},
+}
 _COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
@@ -59,9 +76,15 @@ def _mod(a: Node, b: Node) -> Node:
     return number(math.nan) if b is ZERO else a - b * operate("floor", a / b)
 
 
+def _reciprocal(name: str, a: Node) -> Node:
+    """1 over a function. cot is written as cos / sin, since it is smooth at the poles of tan."""
+    return operate("cos", a) / operate("sin", a) if name == "tan" else ONE / operate(name, a)
+
+
 # For each function: its number of arguments (None for two or more), and what builds its node.
 _CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
+    **{name: (1, partial(_reciprocal, other)) for name, other in RECIPROCALS.items()},
     "abs": (1, lambda a: _where(_less(a, ZERO), -a, a)),
     "sign": (1, lambda a: _less(ZERO, a) - _less(a, ZERO)),
     "heaviside": (1, lambda a: (_less(ZERO, a) + operate("<=", ZERO, a)) / number(2)),
@@ -84,7 +107,7 @@ def check_free(name: str) -> None:
         raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
     if _COORDINATE.fullmatch(name):
         raise InputError(f"'{name}' is a coordinate; choose another name")
-    if any(name in names for names in (_CALLS, _CONSTANTS, SPELLINGS, _RESERVED)):
+    if name in {*_CALLS, *_CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
         raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
@@ -111,12 +134,28 @@ def _polar_hint(name: str, dim: int) -> str | None:
     return f'add to the problem define: {{{name}: "{meaning}"}}{about_the_axis}'
 
 
+def _unknown(name: str, defined: Iterable[str], has_argument: bool) -> str:
+    """The message for a name that is not known.
+
+    Functions with similar names are mostly different ones, as sinc and sin are. So one is proposed
+    only if the name is another for it, or differs by a doubled letter or two swapped ones.
+    """
+    slips = {re.sub(r"([a-z])\1", r"\1", name)}
+    slips |= {name[:n] + name[n + 1] + name[n] + name[n + 2 :] for n in range(len(name) - 1)}
+    same = [_SYNONYMS[name]] if name in _SYNONYMS else sorted(slips & {*_CALLS, "piecewise"})
+    if near := same or ([] if has_argument else get_close_matches(name, list(defined), 1)):
+        return f"unknown name {excerpt(name)}; did you mean '{near[0]}'?"
+    if has_argument:
+        return f"unknown name {excerpt(name)}; the functions are {' '.join(sorted(_CALLS))}"
+    return f"unknown name {excerpt(name)}"
+
+
 class _Parser:
     """A recursive-descent parser, with one method for each rule in the module's docstring."""
 
     def __init__(self, text: str, dim: int, defined: Mapping[str, Node]) -> None:
         self.text, self.dim, self.defined = text, dim, defined
-        self.tokens = tokens_of(text)
+        self.tokens = tokens_of(text, defined)
         self.place = self.depth = 0
         self.ends_open = False  # whether the last factor ends like x^2 or √2, with no parenthesis
         self.typed: dict[str, str] = {}  # how each defined name was first typed in this text
@@ -267,7 +306,8 @@ class _Parser:
             return number(float(word))
         if word == "piecewise":
             return self.piecewise()
-        return self.call(word) if word in _CALLS else self.variable(word)
+        is_call = word in _CALLS and word not in self.defined
+        return self.call(word) if is_call else self.variable(word)
 
     def check_spelling(self, name: str) -> None:
         """Refuse a name typed in two ways. Names ignore case, so r/R would silently be 1."""
@@ -312,10 +352,8 @@ class _Parser:
             product = "*".join(re.findall(r"pi|.", name))
             cause = f"unknown name {excerpt(name)}; for a product, write {excerpt(product)}"
         else:
-            near = get_close_matches(name, self.defined, 1)
-            near += get_close_matches(name, [*_CALLS, "piecewise", "pi"], 1)
-            hint = f"; did you mean '{near[0]}'?" if near else ""
-            cause = f"unknown name {excerpt(name)}{hint}"
+            has_argument = self.text[self.tokens[self.place].column - 1 :].startswith("(")
+            cause = _unknown(name, self.defined, has_argument)
         raise self.fail(cause, self.place - 1)
 
     def call(self, name: str) -> Node:

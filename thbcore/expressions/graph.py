@@ -12,7 +12,7 @@ the tests check every rule against it.
 
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -21,11 +21,11 @@ import numpy as np
 from thbcore.support.arrays import Floats
 
 
-def _erf(x: Floats) -> Floats:
-    """The error function. scipy is imported only if an expression needs it."""
-    from scipy.special import erf
+def _special(name: str, x: Floats) -> Floats:
+    """A function of scipy.special. That is imported only if an expression needs it."""
+    from scipy import special
 
-    return erf(np.asarray(x, dtype=float))
+    return getattr(special, name)(np.asarray(x, dtype=float))
 
 
 def _sech2(x: Floats) -> Floats:
@@ -39,7 +39,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt cbrt".split()},
     **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh cosh tanh".split()},
     "atan2": np.arctan2,
-    "erf": _erf,
+    **{name: partial(_special, name) for name in ("erf", "erfc")},
+    "log1p": np.log1p,
+    "expm1": np.expm1,
 }
 SWITCHES: dict[str, Callable[..., Any]] = {
     "<": lambda a, b: np.less(a, b) * 1.0,
@@ -214,6 +216,8 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
     "sech2": lambda f, a: [number(-2) * f * operate("tanh", a)],
     "exp": lambda f, a: [f],
     "log": lambda f, a: [ONE / a],
+    "expm1": lambda f, a: [operate("exp", a)],
+    "log1p": lambda f, a: [ONE / (ONE + a)],
     "sqrt": lambda f, a: [number(0.5) / f],
     "cbrt": lambda f, a: [number(1 / 3) / (f * f)],
     "asin": lambda f, a: [ONE / _sqrt(ONE - a * a)],
@@ -224,6 +228,7 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
     "atanh": lambda f, a: [ONE / (ONE - a * a)],
     "atan2": lambda f, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
     "erf": lambda f, a: [number(2 / np.sqrt(np.pi)) * operate("exp", -(a * a))],
+    "erfc": lambda f, a: [number(-2 / np.sqrt(np.pi)) * operate("exp", -(a * a))],
     "**": lambda f, a, b: [b * a ** (b - ONE), f * operate("log", a)],
 }
 

@@ -33,13 +33,15 @@ _INHERITED: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {
     "tanh": lambda f, a, error: (1 - f * f) * error,
     "sech2": lambda f, a, error: 2 * f * error,
     "exp": lambda f, a, error: f * error,
+    "expm1": lambda f, a, error: (1 + f) * error,
+    "log1p": lambda f, a, error: error / (1 + a),
     "log": lambda f, a, error: error / a,
     "sqrt": lambda f, a, error: error / (2 * f + np.sqrt(EPS * error) + 1e-300),
     "cbrt": lambda f, a, error: error / (3 * f * f + np.cbrt(EPS * error) ** 2 + 1e-300),
     "atan": lambda f, a, error: error / (1 + a * a),
     "asinh": lambda f, a, error: error / np.hypot(1, a),
     "atanh": lambda f, a, error: error / (1 - a * a),
-    "erf": lambda f, a, error: 1.2 * np.exp(-a * a) * error,
+    **dict.fromkeys(("erf", "erfc"), lambda f, a, error: 1.2 * np.exp(-a * a) * error),
 }
 
 

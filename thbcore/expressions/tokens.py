@@ -5,7 +5,7 @@ What print leaves out is put in here: the `*` of 2x, and the parentheses of √2
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 from thbcore.expressions.graph import FUNCTIONS
@@ -47,7 +47,17 @@ SPELLINGS = {  # other ways to write an operator or a name, each with its standa
 }
 KEYWORDS = ("if", "else", "and", "or", "not")
 _OTHER_FUNCTIONS = "abs sign heaviside log10 log2 floor ceil mod pow hypot where max min piecewise"
-FUNCTION_NAMES = (*FUNCTIONS, *_OTHER_FUNCTIONS.split())
+RECIPROCALS = {
+    "cot": "tan",
+    "sec": "cos",
+    "csc": "sin",
+    "coth": "tanh",
+    "sech": "cosh",
+    "csch": "sinh",
+}
+FUNCTION_NAMES = (*FUNCTIONS, *RECIPROCALS, *_OTHER_FUNCTIONS.split())
+# Released cases may use these names under `define`, where they then keep that meaning.
+DEFINABLE = (*RECIPROCALS, "erfc", "log1p", "expm1")
 
 
 class Token(NamedTuple):
@@ -78,15 +88,15 @@ def _typed_tokens(text: str) -> Iterator[Token]:
     yield Token("end", "", len(text) + 1)
 
 
-def _is_value(token: Token) -> bool:
+def _is_value(token: Token, defined: Container[str]) -> bool:
     """Whether a token is a number, or a name that stands for a value."""
     if token.kind == "name":
-        return token.word not in KEYWORDS and token.word not in FUNCTION_NAMES
+        return token.word in defined or token.word not in (*KEYWORDS, *FUNCTION_NAMES)
     return token.kind in ("number", "raised")
 
 
-def tokens_of(text: str) -> list[Token]:
-    """The tokens of a text, and one of the kind "end".
+def tokens_of(text: str, defined: Container[str] = ()) -> list[Token]:
+    """The tokens of a text, and one of the kind "end". `defined` has the user's names.
 
     A `*` is implied between a factor and a name, a root or a parenthesis, but not before a number.
     The parser refuses it where it could be read in two ways.
@@ -97,9 +107,9 @@ def tokens_of(text: str) -> list[Token]:
     for token in _typed_tokens(text):
         kind, word, column = token
         starts_factor = word in ("(", "√") or (kind == "name" and word not in KEYWORDS)
-        if tokens and starts_factor and (tokens[-1].word == ")" or _is_value(tokens[-1])):
+        if tokens and starts_factor and (tokens[-1].word == ")" or _is_value(tokens[-1], defined)):
             tokens.append(Token("implied", "*", column))
-        if after_root and _is_value(token):
+        if after_root and _is_value(token, defined):
             tokens += [Token("implied", "(", column), token, Token("implied", ")", column)]
         else:
             tokens.append(Token("name", "sqrt", column) if word == "√" else token)
@@ -115,3 +125,22 @@ def symbols(text: str) -> list[str]:
 def as_typed(text: str, token: Token) -> str:
     """A name in the letter case in which it stands in a text."""
     return unicodedata.normalize("NFKC", text[token.column - 1 :][: len(token.word)])
+
+
+def matlab_reads_otherwise(text: str) -> bool:
+    """Whether a text has Matlab's dotted operators and a chain a^b^c, which is (a^b)^c there."""
+    if not re.search(r"\.\s*\^|\.[*/]", text):
+        return False
+    in_power = [False]  # for each open parenthesis, whether the present factor has a power
+    words = symbols(text)
+    for before, word in zip(["", *words], words, strict=False):
+        is_sign = word in ("+", "-") and before in ("**", "+", "-")
+        if word == "(":
+            in_power.append(False)
+        elif word == ")":
+            in_power = in_power[:-1] or [False]
+        elif word == "**" and in_power[-1]:
+            return True
+        elif not (is_sign or re.match(r"-?[\w.]", word)) or word in KEYWORDS:
+            in_power[-1] = word == "**"
+    return False

@@ -61,12 +61,15 @@ def apply(operation: str, *arguments: Wide) -> Wide:
         return np.where(holds, chosen[0], b[0]), np.where(holds, chosen[1], b[1])
     if operation == "log":
         return widened(np.log(a[0]) + a[1] * _LOG2)
+    if operation == "log1p":  # of a huge value, it is the logarithm
+        plain = np.log1p(narrowed(a))
+        return widened(np.where(plain == np.inf, np.log(a[0]) + a[1] * _LOG2, plain))
     if operation == "sqrt":
         return _power(a, 0.5)
     in_doubles = OPERATIONS[operation](*map(narrowed, arguments))
     if operation == "**":
         in_wide = _power(a, narrowed(b))
-    elif operation == "exp":
+    elif operation in ("exp", "expm1"):
         in_wide = _exp(narrowed(a))
     elif operation in ("sinh", "cosh"):
         half = _exp(abs(narrowed(a)) - _LOG2)

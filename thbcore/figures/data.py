@@ -5,6 +5,7 @@ back from the tagged artists, so the table holds exactly what was drawn.
 """
 
 import re
+from collections.abc import Sequence
 from itertools import count, zip_longest
 
 import numpy as np
@@ -16,14 +17,21 @@ from matplotlib.path import Path
 from thbcore.support.arrays import Floats
 
 
-def as_data(artist: Line2D | Collection, name: str, x: str, y: str) -> None:
+def as_data(
+    artist: Line2D | Collection, name: str, x: str, y: str, categories: Sequence[str] = ()
+) -> None:
     """Tag a curve or a collection of polygons for export, as the columns NAME_X and NAME_Y.
 
     The column names are reduced to characters that need no escaping in TeX or CSV, and are stored
     in the artist's `gid`.
+
+    Args:
+        categories: the values of x that are drawn at 0, 1, and so on. NAME_X then holds these, and
+            NAME_X_position their places.
     """
     stems = (re.sub(r"[^A-Za-z0-9.]+", "_", f"{name} {axis}").strip("_.") for axis in (x, y))
-    artist.set_gid(":".join(stems))
+    words = (re.sub(r"^-(?![\d.]+$)|[^A-Za-z0-9.-]+", "_", category) for category in categories)
+    artist.set_gid(":".join([*stems, *words]))
 
 
 def _points(artist: Line2D | Collection) -> Floats:
@@ -40,6 +48,17 @@ def _points(artist: Line2D | Collection) -> Floats:
     return np.insert(points, starts[1:], np.nan, axis=0)
 
 
+def _columns(artist: Line2D | Collection) -> list[tuple[str, list[str]]]:
+    """The names of the columns of a tagged artist, each with its texts."""
+    x_name, y_name, *categories = str(artist.get_gid()).split(":")
+    points = _points(artist).T.tolist()
+    x, y = ([repr(value).removesuffix(".0") for value in values] for values in points)
+    if not categories:
+        return [(x_name, x), (y_name, y)]
+    values = [place if place == "nan" else categories[int(place)] for place in x]
+    return [(x_name, values), (y_name, y), (f"{x_name}_position", x)]
+
+
 def data_of(figure: Figure) -> str:
     """The CSV text of a figure, with an x and a y column for each tagged curve or mesh.
 
@@ -49,9 +68,7 @@ def data_of(figure: Figure) -> str:
     for axes in figure.axes:
         artists: list[Line2D | Collection] = [*axes.collections, *axes.lines]
         for artist in filter(lambda artist: artist.get_gid(), artists):
-            names = str(artist.get_gid()).split(":")
-            for name, values in zip(names, _points(artist).T.tolist(), strict=True):
-                column = [f"{value:.13g}" for value in values]
+            for name, column in _columns(artist):
                 # Columns with equal names and values are written once. One whose name is taken by
                 # other values gets a number appended.
                 spellings = (name if n == 1 else f"{name}_{n}" for n in count(1))

@@ -48,7 +48,7 @@ class Panel:
     Attributes:
         row: panels with the same value begin a new row together.
         xlim, ylim: the ends of the axes, with None for an end that follows from the data.
-        categories: if x is no number, the names that stand at x = 0, 1, and so on.
+        categories: if x is no number, its values at x = 0, 1, and so on, each with its name.
     """
 
     title: str
@@ -59,7 +59,7 @@ class Panel:
     row: Hashable = None
     xlim: tuple[float | None, float | None] = (None, None)
     ylim: tuple[float | None, float | None] = (None, None)
-    categories: Sequence[str] = ()
+    categories: dict[str, str] = field(default_factory=dict)
 
 
 Drawn = tuple[Axes, Panel]
@@ -73,7 +73,7 @@ def plot(axes: Axes, panel: Panel) -> None:
             for name, values in zip("xy", np.array([series.x, series.y], dtype=float), strict=True)
         )
         (line,) = axes.plot(x, y, **style.curve_style(series.style, len(x)) | series.look)
-        as_data(line, series.name, *series.columns)
+        as_data(line, series.name, *series.columns, categories=list(panel.categories))
     axes.grid(True)
 
 
@@ -110,7 +110,8 @@ def _set_ticks(axes: Axes, panel: Panel, inches: float) -> None:
     if panel.categories:
         width = inches / len(panel.categories)
         axes.set_xticks(
-            range(len(panel.categories)), [style.fitted(c, width, 8) for c in panel.categories]
+            range(len(panel.categories)),
+            [style.fitted(c, width, 8) for c in panel.categories.values()],
         )
     elif axes.get_xscale() == "log":
         style.log_ticks(axes.xaxis, most)

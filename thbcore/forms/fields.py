@@ -119,8 +119,8 @@ def _as_tensor(given: Any) -> Floats:
     """An array with the point axes, from one that has them or from (nested) lists of such."""
     if isinstance(given, list | tuple) or 0 < np.ndim(given) < POINT_AXES:
         parts = [_as_tensor(entry) for entry in given]
-        return np.array(np.broadcast_arrays(*parts))
-    return np.asarray(given) if np.ndim(given) else np.reshape(given, (1,) * POINT_AXES)
+        return np.stack(np.broadcast_arrays(*parts))
+    return np.asanyarray(given) if np.ndim(given) else np.reshape(given, (1,) * POINT_AXES)
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Floats:

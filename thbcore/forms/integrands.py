@@ -26,6 +26,11 @@ def energy(data: ElementData, u: Function) -> Entry:
     return _squared(data.energy_terms(), u)
 
 
+def energy_size(data: ElementData, u: Function) -> Entry:
+    """The integrand of ⦀U⦀² without what may cancel in it. Its round-off goes by this size."""
+    return sum(abs(c) * u(*a) ** 2 for c, a, b in data.energy_terms() if a == b)
+
+
 def l2(data: ElementData, u: Function) -> Entry:
     """The integrand of the squared L² norm of U."""
     return u() ** 2 * data.abs_det
@@ -51,11 +56,15 @@ def weighted_error(data: ElementData, u: Function) -> Entry:
 
 
 @cache
+def flux(along: Derivative) -> Integrand:
+    """The integrand that multiplies one derivative of V in the energy product of U and V."""
+    return lambda data, u: sum(c * u(*a) for c, a, b in data.energy_terms() if b == along)
+
+
+@cache
 def flux_error(along: Derivative) -> Integrand:
-    """The integrand that multiplies one derivative of V in the energy product of u - U and V."""
-    return _of_error(
-        lambda data, u: sum(c * u(*a) for c, a, b in data.energy_terms() if b == along)
-    )
+    """The same as `flux`, for the error u - U."""
+    return _of_error(flux(along))
 
 
 def _weighted_residual(data: ElementData, u: Function) -> Entry:

@@ -9,11 +9,13 @@ import warnings
 import numpy as np
 
 from thbcore.discretization.first_mesh import knots_of
+from thbcore.expressions.tokens import matlab_reads_otherwise
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.hypotheses.jumps import Jump, inner_jump
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
+from thbcore.support.errors import excerpt
 
 # A jump counts as lying on a knot within this share of the length of the parameter interval.
 ON_A_KNOT = 1e-10
@@ -120,6 +122,12 @@ def notes_on(case: Case) -> list[str]:
         )
     if case.problem.goal:
         notes += _notes_on_goal(case)
+    texts = *case.problem.formulas, *case.problem.exact_values, *dict(case.problem.define).values()
+    notes += [
+        f"in {excerpt(text)}, a^b^c is read as a^(b^c), but Matlab reads (a^b)^c; add parentheses"
+        for text in dict.fromkeys(texts)
+        if matlab_reads_otherwise(text)
+    ]
     return notes + problem.boundary_notes() + flaws.seams
 
 

@@ -91,7 +91,10 @@ def find_unbounded(geometry: Geometry, nodes: Sequence[Node]) -> str | None:
         # A point that is meant to lie on the pole misses it by round-off. The value there is then
         # finite, but huge and with hardly a digit right.
         values, bounds = _values_and_round_off(geometry, frame, nodes)
-        huge = abs(values) > 10 * np.nanmedian(abs(values), axis=(1, 2), keepdims=True)
-        return np.logical_or.reduce(np.isinf(values) | (huge & (bounds > 0.01 * abs(values))))
+        size = abs(values) / np.nanmedian(abs(values), axis=(1, 2), keepdims=True)
+        missed = (size > 10) & (bounds > 0.01 * abs(values))
+        # Two poles may leave ∞ - ∞ there. Unlike 0 / 0, that has huge values beside it.
+        undefined = np.isnan(values) & (size > 1e5).any(axis=1, keepdims=True)
+        return np.logical_or.reduce(np.isinf(values) | missed | undefined)
 
     return _first_place(irregularities.survey(closed=True), infinite)

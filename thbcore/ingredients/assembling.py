@@ -22,6 +22,8 @@ from thbcore.ingredients.regions import Region, regions
 from thbcore.loop.causes import in_words
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case, require_case
+from thbcore.problem.problem import problem_of
+from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import legendre_derivative
 from thbcore.quadrature.samples import Samples
 from thbcore.sampling.scheme import Scheme
@@ -173,7 +175,7 @@ def assemble(
 
     Raises:
         InputError: for a mistake in the form.
-        BreakdownError: if its integrals do not converge.
+        BreakdownError: if its integrals do not converge, even for the unknowns alone.
 
     Examples:
         >>> import thbcore
@@ -189,14 +191,26 @@ def assemble(
     check_mesh(require_case(case), space.mesh)
     scheme = Scheme.of(space.mesh.degree, case.quadrature)
     inputs = FormInputs.of(case, space.mesh, scheme, given)
-    sampler = FormSampler(form, arguments, inputs)
     places = list(regions(case, space.mesh, on, sides))
-    parts = (part for region in places for part in sampler.samples(region))
-    result = _matrix(space, parts) if arguments == 2 else _vector(space, parts)
+
+    def assembled(envelope: Spline | None) -> tuple[csr_array | Floats, Norm]:
+        sampler = FormSampler(form, arguments, inputs, envelope)
+        parts = (part for region in places for part in sampler.samples(region))
+        return (_matrix if arguments == 2 else _vector)(space, parts), sampler.magnitude
+
+    result, magnitude = assembled(None)
     if places:
         _warn_of_unread(inputs)
-    if sampler.magnitude.failure:
-        raise BreakdownError(_failure(form, sampler.magnitude, sampler.magnitude.uncertain > 0))
+    if not magnitude.failure:
+        return result
+    # A pole on a Dirichlet side may do no harm to the functions that vanish there.
+    failure = _failure(form, magnitude, magnitude.uncertain > 0)
+    fixed = space.functions_on(problem_of(case.problem).dirichlet_sides)
+    if magnitude.cause != Unconverged.TOO_MANY_PIECES and fixed.any():
+        result, magnitude = assembled(Spline.from_thb(case, space, 1.0 - fixed))
+    if magnitude.failure:
+        raise BreakdownError(failure)
+    warnings.warn(f"{failure}; only the entries among the unknowns are right", stacklevel=2)
     return result
 
 

@@ -15,6 +15,7 @@ from thbcore.forms.fields import Field, as_components, dot, read_only, tensor_of
 from thbcore.forms.pull_back import physical_derivatives
 from thbcore.geometry.maps import Frame
 from thbcore.ingredients.regions import Region
+from thbcore.ingredients.switches import Switches
 from thbcore.ingredients.transfer import prolong
 from thbcore.problem.case import Case
 from thbcore.problem.data import Name
@@ -104,6 +105,7 @@ class FormPoints:
         frame: the map at the points. The owners of its pieces are places in the region.
         perturb: is applied to each array that the form gets.
         first: if these are points of inner faces as the neighbours have them, the first side's.
+        switches: if given, it watches what the form does with the coordinates and the normal.
     """
 
     def __init__(
@@ -113,9 +115,11 @@ class FormPoints:
         frame: Frame,
         perturb: Callable[[Floats], Floats] = np.asarray,
         first: "FormPoints | None" = None,
+        switches: Switches | None = None,
     ) -> None:
         self._inputs, self._region, self._frame = inputs, region, frame
         self._perturb, self._first = lambda values: read_only(perturb(values)), first
+        self._switches = switches
         elements = region.neighbors if first else region.elements
         assert elements is not None
         self._elements: Ints = elements[frame.pieces.owner]
@@ -169,6 +173,11 @@ class FormPoints:
         entries = (entries or [0.0] * shape[0]) if shape else [0.0 if entries is None else entries]
         return self._perturb(as_components(entries, shape))
 
+    def _of_geometry(self, vector: Floats, name: str) -> Floats:
+        """The coordinates or the normal, as the form gets them."""
+        values = self._perturb(as_components(list(vector), (self._region.mesh.dim,)))
+        return self._switches.watched(values, name) if self._switches else values
+
     def _boundary_data(self, name: Name, condition: str) -> Floats:
         if self._region.condition != condition:
             raise InputError(f"`at.{name}` exists only on the case's {condition.title()} sides")
@@ -184,13 +193,13 @@ class FormPoints:
             return self._first
         chart = region.problem.geometry.chart(region.mesh, faces.neighbors)
         frame = chart.at(faces.across(self._frame.pieces), hessian=True)
-        return FormPoints(self._inputs, region, frame, self._perturb, self)
+        return FormPoints(self._inputs, region, frame, self._perturb, self, self._switches)
 
     @cached_property
     def x(self) -> Floats:
         """[d] the physical coordinates."""
         self._inputs.reads_x = True
-        return self._perturb(as_components(list(self._frame.points()), (self._region.mesh.dim,)))
+        return self._of_geometry(self._frame.points(), "x")
 
     @cached_property
     def h(self) -> Floats:
@@ -208,10 +217,8 @@ class FormPoints:
         if self._region.faces is None:
             raise InputError("`at.normal` exists only on faces; see the argument `on`")
         if self._first:
-            return read_only(-self._first.normal)
-        return self._perturb(
-            as_components(list(self._frame.outer_normal()), (self._region.mesh.dim,))
-        )
+            return self._of_geometry(-self._first._frame.outer_normal(), "normal")
+        return self._of_geometry(self._frame.outer_normal(), "normal")
 
     @cached_property
     def diffusion(self) -> Floats:

@@ -6,12 +6,14 @@ for any other integrand. So a user's form is sampled afresh, and tested by its o
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
+from thbcore.discretization.spline import Spline
 from thbcore.geometry.maps import Frame
+from thbcore.ingredients.form_jumps import faces_on_jumps, surfaces_of
 from thbcore.ingredients.form_points import FormInputs
 from thbcore.ingredients.regions import Region
 from thbcore.ingredients.user_form import FormCoefficients, UserForm
@@ -36,6 +38,7 @@ class FormData(ArrayRecord):
     """A form's coefficients by ξ, on some pieces."""
 
     coefficients: FormCoefficients
+    size: Floats  # [points or 1, pieces] the sum of their absolute values, as they are tested
 
 
 def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floats:
@@ -47,24 +50,34 @@ def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floa
 
 
 def _probe(
-    form: UserForm, region: Region, adaptive: bool, frame: Frame, _: Bools
+    form: UserForm,
+    region: Region,
+    on_jump: Bools,
+    tested: Callable[[Frame, FormCoefficients], FormCoefficients],
+    adaptive: bool,
+    frame: Frame,
+    _: Bools,
 ) -> ProbeResult[FormData]:
     """A form's coefficients at a frame, with the test of whether a rule integrates them."""
-    coefficients, physical_size = form.coefficients(region, frame)
+    given, physical_size = form.coefficients(region, frame, on_jump)
+    coefficients = tested(frame, given)
+    data = FormData(given, reduce(np.add, map(abs, coefficients.values())))
     varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
     if not (adaptive and varying):
-        return ProbeResult(FormData(coefficients))
+        return ProbeResult(data)
     # A residual may be nothing but the round-off of its terms. Calling the form again, with
     # round-off added to all that it reads, shows how much of it is noise.
     geometry = region.problem.geometry
     share = 16 * EPS + geometry.round_off / geometry.size
     jitter = partial(_jittered, share, np.random.default_rng(0))
-    jittered = form.coefficients(region, frame, jitter)[0]
-    noise = sum(np.square(c - jittered[pair]).mean(axis=0) for pair, c in varying.items())
+    jittered = tested(frame, form.coefficients(region, frame, on_jump, jitter)[0])
+    changes = reduce(np.add, (np.square(c - jittered[pair]) for pair, c in varying.items()))
+    # A change at only a few points is no noise: these lie on a jump, and have crossed it.
+    noise = changes.mean(axis=0) * ((changes > 0).mean(axis=0) > 0.5)
     # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
     width = frame.pieces.size.min(axis=0)
     noise = noise * (width > TINY)
-    size = np.sum([abs(c).mean(axis=0) for c in coefficients.values()], axis=0) + 1e-300
+    size = data.size.mean(axis=0) + 1e-300
     negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
     # Divided by its size, a square is integrable wherever the coefficient itself is.
     test = DecayTest(
@@ -76,18 +89,29 @@ def _probe(
         deepest=DEEP if region.problem.degenerate else DEEPEST,
         weights=[1 / size] * len(varying),
     )
-    return ProbeResult(FormData(coefficients), [test])
+    return ProbeResult(data, [test])
 
 
 class FormSampler:
     """Samples one form on the regions of a mesh, and keeps account of what has not converged.
+
+    Args:
+        envelope: if given, the integrals need converge only for functions that vanish where this
+            spline does.
 
     Attributes:
         magnitude: for each element, the integral of the sizes of all coefficients so far, with the
             part of it that lies on unresolved pieces.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: int, inputs: FormInputs) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: int,
+        inputs: FormInputs,
+        envelope: Spline | None = None,
+    ) -> None:
+        self._envelope = envelope
         self._function, self._arguments, self._inputs = function, arguments, inputs
         self.magnitude = Norm(np.zeros(len(inputs.mesh)), np.zeros(len(inputs.mesh)))
 
@@ -104,25 +128,37 @@ class FormSampler:
         numbers = (np.cumsum(pieces) - pieces) * cost // BATCH_POINTS
         for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
             batch = region[places]
-            probe, whole = partial(_probe, form, batch, scheme.adaptive), batch.whole(rule)
+            on_jump, tested = faces_on_jumps(form, batch), partial(self._tested, batch)
             for part, samples in sample(
                 batch.problem,
                 batch.mesh,
                 batch.elements,
-                whole,
+                batch.whole(rule),
                 scheme,
                 names,
-                probe,
-                True,
-                inputs.reads_x,
+                partial(_probe, form, batch, on_jump, tested, scheme.adaptive),
+                hessian=True,
+                surfaces=surfaces_of(form, batch, on_jump) if inputs.reads_x else None,
             ):
                 self._book(batch[part], samples)
                 yield batch[part], samples
 
+    def _tested(self, region: Region, frame: Frame, given: FormCoefficients) -> FormCoefficients:
+        """The coefficients, times the envelope for each value of u or v that they multiply."""
+        if (envelope := self._envelope) is None:
+            return given
+        elements = region.elements[frame.pieces.owner]
+        polynomials = envelope.space.polynomials(envelope.carrier_coefficients, elements)
+        values = frame.pieces.evaluate(polynomials, envelope.mesh.degree)
+        return {
+            pair: c * values ** sum(not along for _, along in pair[2 - self._arguments :])
+            for pair, c in given.items()
+        }
+
     def _book(self, region: Region, samples: Samples[FormData]) -> None:
         """Add some samples to `magnitude`."""
         pieces, reasons = samples.pieces, samples.unconverged[0]
-        sizes = sum(pieces.integral(abs(c)) for c in samples.data.coefficients.values())
+        sizes = pieces.integral(samples.data.size)
         whole, unresolved = pieces.total(np.array([sizes, sizes * (reasons > Unconverged.NONE)]))
         gravest_reasons = np.maximum.reduceat(reasons, samples.starts()[:-1])
         uncertain = inflated_at_singularities(unresolved, whole, gravest_reasons)

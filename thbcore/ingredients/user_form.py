@@ -5,6 +5,8 @@ not have counts as one with the single slot "value", whose probe is never passed
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,15 +16,17 @@ from thbcore.forms.pull_back import evaluated_chain_rule, pulled_back
 from thbcore.geometry.maps import Frame
 from thbcore.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
 from thbcore.ingredients.regions import Region
+from thbcore.ingredients.switches import Switches
 from thbcore.quadrature.pieces import gauss
 from thbcore.sampling.faces import face_geometry
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Bools, Floats
 from thbcore.support.blame import described, returning_line, users_line
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.pointwise import Entry
 
 TRIAL_POINTS = 512  # at about so many, a form is tried before it is integrated
 TINY_PIECE = 1e-6  # of its element; on a smaller piece, a point may have hit a pole
+MOST_KINKS = 4  # with more, the levels of a form keep their kinks
 VALUE: Slot = (0, ())
 
 FormCoefficients = dict[tuple[Slot, Slot], Floats]
@@ -58,6 +62,8 @@ class UserForm:
     Attributes:
         slots: for u and for v, the derivatives that it reads.
         typical: the mean size of its coefficients by x, where it was tried.
+        level_branches: for each level of its switches, the choices of branches that make it
+            smooth. See `switches.py`.
     """
 
     def __init__(
@@ -107,6 +113,32 @@ class UserForm:
         # Only a coefficient that does not depend on the point is known to vanish everywhere.
         self._nonzero = (sizes.sum(axis=(2, 3)) > 0) | (sizes.shape[2:] != (1, 1))
         self._nonzero[0, 0] |= not self._nonzero.any()
+        self.level_branches: list[list[tuple[bool, ...]]] = []
+        with suppress(InputError):  # the form may pass its arrays to code that takes no subclass
+            self.level_branches = self._distinct_branches(region, frame)
+
+    def _distinct_branches(self, region: Region, frame: Frame) -> list[list[tuple[bool, ...]]]:
+        """For each level, the choices of branches that give it different values; or no choice."""
+        count = len(self.levels(region, frame, switches := Switches()))
+        choices = product(
+            (True, False), repeat=switches.kinks if switches.kinks <= MOST_KINKS else 0
+        )
+        variants: list[dict[bytes, tuple[bool, ...]]] = [{} for _ in range(count)]
+        for choice in choices if count else ():
+            levels = self.levels(region, frame, Switches(branches=choice))
+            for known, level in zip(variants, levels, strict=False):
+                known.setdefault(level.tobytes(), choice if np.isfinite(level).all() else ())
+        return [[()] if () in known.values() else [*known.values()] for known in variants]
+
+    def _probes(self) -> list[Probes]:
+        return [Probes(self._dim, slots, axis) for axis, slots in enumerate(self.slots)]
+
+    def levels(self, region: Region, frame: Frame, switches: Switches) -> Floats:
+        """[levels, points, pieces] those of the form's switches at the points of a frame."""
+        points = FormPoints(self._inputs, region, frame, switches=switches)
+        self._call(self._probes(), points, frame)
+        shape = len(frame.pieces.rule.product), len(frame.pieces)
+        return np.array([np.broadcast_to(level, shape) for level in switches.levels], dtype=float)
 
     def _check_pointwise(
         self, among_others: Floats, probes: list[Probes], region: Region, piece: Frame
@@ -184,12 +216,20 @@ class UserForm:
             self._refuse(f"it is NaN or infinite at {frame.place(wrong)}")
 
     def coefficients(
-        self, region: Region, frame: Frame, perturb: Callable[[Floats], Floats] = np.asarray
+        self,
+        region: Region,
+        frame: Frame,
+        on_jump: Bools,
+        perturb: Callable[[Floats], Floats] = np.asarray,
     ) -> tuple[FormCoefficients, Floats]:
-        """The form's coefficients by ξ at the points of a frame, and [pieces] their size by x."""
-        points = FormPoints(self._inputs, region, frame, perturb)
-        probes = [Probes(self._dim, slots, axis) for axis, slots in enumerate(self.slots)]
-        values = self._call(probes, points, frame)
+        """The form's coefficients by ξ at the points of a frame, and [pieces] their size by x.
+
+        Args:
+            on_jump: [levels, faces or elements of the region] as `Switches` takes it.
+        """
+        switches = Switches([*on_jump[:, frame.pieces.owner]]) if on_jump.any() else None
+        points = FormPoints(self._inputs, region, frame, perturb, switches=switches)
+        values = self._call(self._probes(), points, frame)
         sizes = abs(values).sum(axis=(0, 1))
         if not np.isfinite(sizes).all():
             self._check_finite(sizes, frame)

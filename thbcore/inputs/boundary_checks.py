@@ -18,7 +18,7 @@ from thbcore.problem.statement import ProblemData
 from thbcore.sampling.data_integrals import load_parts
 from thbcore.sampling.face_sets import FaceSet, on_sides, side_numbers
 from thbcore.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
-from thbcore.sampling.floating import balance_notes, balanced
+from thbcore.sampling.floating import balanced
 from thbcore.sampling.scheme import Scheme, presplit, survey_counts
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
@@ -78,8 +78,8 @@ def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
 
 
 @lru_cache(maxsize=16)
-def check_goal(data: ProblemData) -> list[str]:
-    """Refuse a goal whose weights are not finite, or that is 0. Return any warnings about it."""
+def check_goal(data: ProblemData) -> None:
+    """Refuse a goal whose weights are not finite, or that is 0."""
     assert data.goal
     dual, boundary = problem_of(data.dual()), data.goal.boundary
     check_boundary_data(dual)
@@ -99,4 +99,3 @@ def check_goal(data: ProblemData) -> list[str]:
         hint = "; does a condition hold nowhere inside? A weight on sides goes under `boundary`"
         hint *= not data.parse(data.goal.weight).constant
         raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")
-    return balance_notes(dual)

@@ -33,8 +33,7 @@ def validated(case: Case) -> Case:
         warnings.warn(note, stacklevel=3)
     mesh = first_mesh(case)
     if case.problem.goal:
-        for note in check_goal(case.problem):
-            warnings.warn(note, stacklevel=3)
+        check_goal(case.problem)
     if numbers := case.problem.eigenvalues:
         unknowns = (~Space(mesh).functions_on(problem.dirichlet_sides)).sum()
         if numbers[-1] > unknowns:
@@ -75,8 +74,8 @@ def make_case(**keys: Any) -> Case:
     Keyword Args:
         problem: a name from the catalogue, such as "lshape"; or a dict with `solution`, `source` or
             `eigenvalues`, and any of `geometry`, `diffusion`, `convection`, `reaction`,
-            `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `define`, `name`,
-            `side_names`, `domain_name` and `attainable_rate`.
+            `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `exact_numbers`,
+            `define`, `name`, `side_names`, `domain_name` and `attainable_rate`.
             Expressions are text, as in "sin(x*y)". docs/domains.md has shapes and conditions.
         dim: the dimension; by default the geometry's, or else 2.
         degree: the degree p, or one per direction (2).

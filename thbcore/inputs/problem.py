@@ -18,6 +18,7 @@ from thbcore.inputs.schema import ProblemKeys
 from thbcore.inputs.sides import LabelledDomain
 from thbcore.inputs.values import at, choose, fold
 from thbcore.problem.catalogue import CATALOGUE
+from thbcore.problem.rounding import with_numbers_of_geometry
 from thbcore.problem.statement import ProblemData
 from thbcore.support.errors import InputError, excerpt
 
@@ -109,6 +110,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         reaction=keys.reaction,
         side_names=tuple(labelled.names.items()),
         domain_name=keys.domain_name or labelled.words,
+        exact_numbers=tuple(sorted(keys.exact_numbers)),
     )
     if keys.goal and keys.eigenvalues is None:
         data = replace(data, goal=read_goal(keys.goal, labelled, data))
@@ -116,7 +118,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     if keys.eigenvalues is not None:
         data = with_eigenvalues(data, keys, entries)
     _warn_of_capitals(mapping, data, entries)
-    return data
+    return with_numbers_of_geometry(data, keys.geometry) if data.exact_values else data
 
 
 def _texts_inside(data: ProblemData) -> list[tuple[str, str]]:

@@ -231,6 +231,7 @@ class ProblemKeys(Keys):
     goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
     eigenvalues: Annotated[list[EigenvalueNumber], Many] | None = None
     exact_eigenvalues: Annotated[list[Expression], Many] | None = None
+    exact_numbers: Reals = []
     # The remaining keys do not affect the run.
     side_names: Annotated[dict[str, Any], BeforeValidator(_side_names)] = {}
     domain_name: Expression = ""

@@ -13,6 +13,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, at
 
 _RANGE = 1e-30, 1e30  # of the lengths in a shape
+CLOSED = 1e-6  # a polygon's last vertex is its first if it is this near, over its size
 THINNEST = 1e-5  # the least width of a shape, over its size
 
 
@@ -87,12 +88,19 @@ class _Polygon(ShapeKeys):
 
     def described(self, dim: int) -> tuple[Layout, str]:
         with at("vertices"):
-            if any(len(vertex) != 2 for vertex in self.vertices):
+            lengths, heights = {len(v) for v in self.vertices}, {v[-1] for v in self.vertices if v}
+            if lengths == {3} and len(heights) > 1:
+                raise InputError(
+                    "a polygon is plane, so a third coordinate must be the same in all"
+                )
+            if lengths - {2} and lengths != {3}:
                 raise InputError(
                     "expected pairs in square brackets, as in [[0, 0], [1, 0], [0, 1]]"
                 )
-            points = [complex(*vertex) for vertex in self.vertices]
-            if points[1:] and points[0] == points[-1]:
+            points = [complex(*vertex[:2]) for vertex in self.vertices]
+            # The first vertex may be repeated at the end, with the round-off of a cosine and sine.
+            gap = abs(points[0] - points[-1]) if points[1:] else math.inf
+            if gap <= CLOSED * max((abs(point - points[0]) for point in points), default=0):
                 points.pop()
             if not 3 <= len(points) <= limits.VERTICES:
                 raise InputError(f"a polygon has 3 to {limits.VERTICES}, not {len(points)}")

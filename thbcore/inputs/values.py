@@ -180,6 +180,8 @@ def expression_text(value: Any) -> str:
     """Read an expression as text, without parsing it yet."""
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"expected one expression, as text, not {excerpt(value)}")
+    if isinstance(value, str) and re.search(r"[A-Z][a-z]\w*\s*\[", value):
+        raise InputError("a function's arguments stand in ( ), as in Sin(Pi x), and not in [ ]")
     if isinstance(value, str) and "[" in value:
         raise InputError(
             "an expression has no [ ]: group with ( ); a matrix is [[2, x], [x, 1]], unquoted"

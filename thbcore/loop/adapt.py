@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.hypotheses.notes import warn_of
-from thbcore.loop.causes import causes_of, sentence
+from thbcore.loop.causes import causes_of, explaining_algebra, sentence
 from thbcore.loop.clock import Clock
 from thbcore.loop.eigenvalues import EigenvalueProblem
 from thbcore.loop.estimate import Estimate
@@ -85,8 +85,9 @@ def iterates(case: Case, restart: Restart | None = None) -> Iterator[Iterate]:
     del restart
 
     for iteration in count(first):
-        solution = solve(mesh)
-        estimates = estimate(solution)
+        with explaining_algebra(case):
+            solution = solve(mesh)
+            estimates = estimate(solution)
         marked = mark(estimates.marking_indicators, solution)
 
         reason = kind.reason_to_stop(solution, estimates, marked, last_estimator)
@@ -125,7 +126,7 @@ def _iterate(
         bound=estimates.bound,
         seconds=seconds,
         stop_reason=reason,
-        causes=(*kind.warnings(solution, bool(reason)), *causes, *measured.causes),
+        causes=(*kind.warnings(solution), *causes, *measured.causes),
         measures=kind.columns(solution) | measured.columns,
         fields=kind.fields(solution),
     )
@@ -136,6 +137,14 @@ def with_warnings(iterate: Iterate) -> Iterate:
     for cause in iterate.causes:
         warnings.warn(sentence(cause, iterate.solution.case), stacklevel=2)
     return iterate
+
+
+def _with_last_warnings(iterate: Iterate) -> Iterate:
+    """An iterate with the further causes that it has if it is the last."""
+    if not iterate.stop_reason:
+        return iterate
+    further = kind_of(iterate.solution.case).last_warnings(iterate.solution, iterate.fields)
+    return replace(iterate, causes=(*iterate.causes, *further))
 
 
 def adapt(case: Case) -> Iterator[Iterate]:
@@ -156,6 +165,6 @@ def adapt(case: Case) -> Iterator[Iterate]:
     warn_of(require_case(case))
 
     def generator() -> Iterator[Iterate]:
-        yield from map(with_warnings, iterates(case))
+        yield from map(with_warnings, map(_with_last_warnings, iterates(case)))
 
     return generator()

@@ -1,23 +1,40 @@
 """Why a value of an iterate is empty, or its solution is suspect.
 
-A cause is stored as a code, `subject:reason`, such as "estimator:divergent". The codes are part of
-the stored format and never change. Their sentences may be reworded freely.
+A cause is stored as a code, `subject:reason`, such as "estimator:divergent". Numbers for its
+sentence may follow after further colons. The codes are part of the stored format and never change.
+Their sentences may be reworded freely.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from scipy.linalg import LinAlgError
+from scipy.sparse.linalg import ArpackError
+
+from thbcore.assembly.sampled_form import STRETCHED
 from thbcore.discretization.stretch import WELL_SHAPED, stretch
+from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.estimate import Estimate
 from thbcore.problem.case import Case
+from thbcore.problem.problem import problem_of
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.support import limits
+from thbcore.support.errors import AlgebraError
 
 COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
 SPLIT_CLUSTER = "eigenvalues:split_cluster"
 SKIPPED_EIGENVALUE = "eigenvalues:skipped"
+NO_NEXT_SOLUTION = "solution:no_next"
+OF_LAST_ITERATE = (SKIPPED_EIGENVALUE, NO_NEXT_SOLUTION)  # these depend on where a run ends
 
 _NORMS = ("estimator", "error", "dirichlet_term")
 _SUBJECTS = {
     "estimator": "the estimator is",
     "error": "the error is",
+    "error_l2": "the L² error is",
+    "eigenvalue": "the eigenvalues are",
+    "goal": "the goal is",
+    "condition": "the condition number is",
     "dual_estimator": "the dual estimator is",
     "goal_error": "the goal's error is",
     "dirichlet_term": "the Dirichlet term is",
@@ -60,6 +77,9 @@ _SENTENCES = {
     "unconverged": "its integral does not converge",  # format 1 did not record why
     "negative_square": "its square is negative, since the reaction or the Robin coefficient is",
     "underflow": "the data are so small that its square underflows; rescale them",
+    "algebra": "double precision does not suffice",
+    "no_next": "the run ends, since the equations of the next mesh cannot be solved",
+    "no_value": "the value itself is empty",
     # These are about errors that come from a reference solution.
     "own_solver": "with a `solver` of your own there is no reference solution; give a `solution`",
     "no_last_estimator": "a reference solution needs the last estimator",
@@ -68,17 +88,20 @@ _SENTENCES = {
     "no_reference": "no reference solution within reach gives it within 2%",
     "rounded_value": (
         "the exact value that the case gives has too few digits for an error this small; leave it "
-        "out, so that a reference solution takes its place, or write it with more digits or as a "
-        "fraction"
+        "out, so that a reference solution takes its place, or write it with more digits, or "
+        "list its exact decimals under `exact_numbers`"
     ),
     # These are about a goal.
     "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
     "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
     # These are about eigenvalues.
     "split_cluster": (
-        "two computed eigenvalues lie within 1% of each other, and `eigenvalues` lists only one of "
-        "them, so the indicators are nearly arbitrary; list both, unless only coarse meshes have "
-        "them so close"
+        "{} lie within 1% of each other, and `eigenvalues` lists only one of them, so the "
+        "indicators are nearly arbitrary; list both, unless only coarse meshes have them so close"
+    ),
+    "infinite_energy": (
+        "the integral of the energy does not converge at the pole of a coefficient, where some "
+        "B-splines may have no finite energy"
     ),
     "skipped": (
         "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "
@@ -123,10 +146,61 @@ def in_words(reason: Unconverged) -> str:
     return _SENTENCES[_REASONS[reason]]
 
 
+def _hard_for_algebra(case: Case) -> str:
+    """What is most likely to keep a case's equations from being solved, as a clause; or ""."""
+    problem = problem_of(case.problem)
+    flaws = flaws_of(problem)
+    if case.quadrature != "auto" and case.quadrature <= max(case.degree):
+        return f"`quadrature: {case.quadrature}` has too few points"
+    causes = []
+    if flaws.unbounded:
+        causes.append(
+            f"at the pole of a coefficient at {flaws.unbounded}, some B-splines have an energy "
+            "that is infinite or too large for double precision"
+        )
+    if (ratio := stretch(case)) > STRETCHED:
+        causes.append(
+            f"the elements are stretched {ratio:.3g} to 1 in the metric of A, and the matrix loses "
+            "the square of that in precision"
+        )
+    lower_terms = problem.typical["reaction"] * problem.geometry.size**2
+    is_held = problem.dirichlet_sides or lower_terms > 1e-4 * problem.typical["diffusion"]
+    if not (is_held or case.problem.eigenvalues) and problem.has("reaction", "robin"):
+        causes.append(
+            "no side is a Dirichlet side, and the reaction or the Robin coefficient that takes its "
+            "place is small"
+        )
+    if (
+        not causes
+        and (flaws.negative_energy or flaws.not_coercive)
+        and not case.problem.eigenvalues
+    ):
+        causes.append("a coefficient is negative, so the problem may have no stable solution")
+    if not causes and problem.has("convection"):
+        causes.append("the convection dominates")
+    return "; or ".join(causes)
+
+
+@contextmanager
+def explaining_algebra(case: Case) -> Iterator[None]:
+    """A context in which each failure of a solver, also of scipy's, says what has caused it."""
+    try:
+        yield
+    except (AlgebraError, LinAlgError, ArpackError) as error:
+        what = str(error) if isinstance(error, AlgebraError) else "a solver has failed"
+        why = _hard_for_algebra(case) or "double precision does not suffice for these data"
+        raise AlgebraError(f"{what}: {why}") from None
+
+
 def sentence(cause: str, case: Case) -> str:
     """A cause in words."""
-    subject, _, reason = cause.partition(":")
+    subject, reason, *numbers = (*cause.split(":"), "")
     words = _SENTENCES.get(reason, reason)
+    if reason == "split_cluster":  # stored runs may lack the numbers
+        pair = " and ".join(filter(None, numbers))
+        words = words.format(f"the computed eigenvalues {pair}" if pair else "two eigenvalues")
+    if reason in ("algebra", "no_next") and (why := _hard_for_algebra(case)):
+        words += f": {why}"
     if reason == "no_reference" and (ratio := stretch(case)) > WELL_SHAPED:
         words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
     if reason == "too_large":

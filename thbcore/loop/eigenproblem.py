@@ -1,11 +1,14 @@
 """The discrete eigenproblem of one mesh: a(U, V) = Λ (U, V) for all V, with zero boundary data."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.assembly.system import GalerkinSystem
+from thbcore.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.discretization.stretch import metric_of
 from thbcore.loop.solve import system_on
 from thbcore.problem.case import Case
 from thbcore.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
@@ -13,23 +16,33 @@ from thbcore.solvers.iterative import can_factor
 from thbcore.solvers.pencil import Eigenpairs, Pencil
 from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Bools, Floats
 
 
 def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
-    """The system's matrix if it is definite, and else a definite one that can precondition it.
+    """The system's matrix if it is safely definite, and else one that is and can precondition it.
 
-    That one has the same diffusion, a positive constant for c, and no Robin term.
+    That one has the same diffusion, a positive constant for c, and no Robin term. Without a
+    Dirichlet side, a tiny c or α leaves the system's own matrix nearly singular.
     """
-    if system.matrix.definite:
+    problem = system.samples.problem
+    if system.matrix.definite and (problem.dirichlet_sides or system.constants):
         return system.matrix
-    data, reaction = case.problem.with_load("0"), unit + system.samples.problem.typical["reaction"]
+    data, reaction = case.problem.with_load("0"), unit + problem.typical["reaction"]
     conditions = tuple(
         replace(c, kind="neumann", coefficient=None) if c.kind == "robin" else c
         for c in data.conditions
     )
     positive = replace(data, reaction=repr(reaction), conditions=conditions)
     return system_on(replace(case, problem=positive), system.space).matrix
+
+
+def mean_reaction(system: GalerkinSystem, free: Bools) -> Callable[[Floats], float]:
+    """A function that gives about ∫ c U² / ∫ U², from the coefficients of U's `free` functions."""
+    if (reactions := row_sums_of(system.samples, [])) is None:
+        return lambda _: 0.0
+    masses = system.times_mass(np.ones(len(free)))
+    return lambda x: float(reactions[free] @ x**2 / (masses[free] @ x**2))
 
 
 class Eigenproblem:
@@ -39,23 +52,26 @@ class Eigenproblem:
         problem, matrix = system.samples.problem, system.matrix
         free = ~system.space.functions_on(problem.dirichlet_sides)
         self.system, self._free = system, np.flatnonzero(free)
-        unit = problem.typical["diffusion"] / problem.geometry.size**2
+        unit = metric_of(problem, system.space.mesh).least_diffusion / problem.geometry.size**2
         definite, null = _definite_matrix(case, system, unit), np.empty((len(free), 0))
         if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
             null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)
 
+        @cache
         def assembled() -> tuple[csr_array, csr_array]:
             return matrix.as_sparse().tocsr()[free][:, free], system.mass[free][:, free]
 
         self.pencil = Pencil(
-            self._on_unknowns(matrix.stiffness),
+            self._on_unknowns(matrix.symmetric),
             self._on_unknowns(system.times_mass),
             self._on_unknowns(lambda residual: definite.preconditioner()(residual)),
-            np.sqrt(definite.stiffness.diagonal[free]),
+            np.sqrt(abs(definite.stiffness.diagonal[free])),
             assembled,
             can_factor(matrix),
+            matrix.accurate is not None,
             null[free],
             unit,
+            mean_reaction(system, free),
         )
 
     def _on_unknowns(self, operator: Operator) -> Operator:
@@ -68,6 +84,10 @@ class Eigenproblem:
             return operator(x).take(free)
 
         return restricted
+
+    def sizes(self, pairs: Eigenpairs) -> Floats:
+        """The `Pencil.size` of each eigenvalue that `lowest` has found."""
+        return np.array([*map(self.pencil.size, pairs.values, pairs.vectors[self._free].T)])
 
     def defect(self, value: float, x: Floats) -> float:
         """About the distance in energy of a spline from an eigenfunction with some eigenvalue."""

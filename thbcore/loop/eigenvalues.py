@@ -5,20 +5,23 @@ indicator of each is that of the source problem with f = Λ U, and their squares
 (Σ (Λ - λ))^½, which compares with the estimator.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
-from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.first_mesh import check_mesh
 from thbcore.discretization.spline import Spline
+from thbcore.discretization.stretch import metric_of
 from thbcore.forms import integrands
-from thbcore.loop.causes import SKIPPED_EIGENVALUE, SPLIT_CLUSTER
+from thbcore.hypotheses.flaws import flaws_of
+from thbcore.loop.causes import SKIPPED_EIGENVALUE, SPLIT_CLUSTER, explaining_algebra
 from thbcore.loop.eigenproblem import Eigenproblem
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.kind import Approximation, ProblemKind
+from thbcore.loop.round_off import SHOWN_SHARE, can_be_shown, eigenvalue_round_off, estimator_unit
 from thbcore.loop.solve import Solution, samples_of, system_on
 from thbcore.norms.elements import ElementIntegrals, Norm, integrate_elements
 from thbcore.norms.estimator import energies, residual_integral
@@ -33,14 +36,14 @@ from thbcore.solvers.system import SolverResult
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.support.arrays import EPS, Floats
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import AlgebraError
 
 CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
 # The last mesh is checked on the finest level whose full grid has at most so many elements, or an
 # eighth as many as that mesh.
 CHECKED_ELEMENTS = 5000
-ROUND_OFF = 200 * EPS  # of an eigenvalue, relative to its size; a smaller error is left empty
-SHOWN_SHARE = 0.04  # of the squared error, by which the exact values may be off: 2% of the error
+SQUARE_SHARE = 2 * SHOWN_SHARE  # of a squared error, that changes the error by SHOWN_SHARE
 
 
 class Eigenfunctions(Solution):
@@ -50,12 +53,13 @@ class Eigenfunctions(Solution):
 
     Attributes:
         lowest: all eigenpairs that were computed, from which the next mesh starts.
+        clusters: for each of those, flags for the ones that lie within 1% of it.
     """
 
     lowest: Eigenpairs | None = None
 
-    def __init__(self, case: Case, system: GalerkinSystem, lowest: Eigenpairs) -> None:
-        numbers = case.problem.eigenvalues or ()
+    def __init__(self, case: Case, problem: Eigenproblem, lowest: Eigenpairs) -> None:
+        numbers, system = case.problem.eigenvalues or (), problem.system
         super().__init__(
             case, system, SolverResult(lowest.vectors[:, numbers[0] - 1], lowest.steps)
         )
@@ -64,6 +68,31 @@ class Eigenfunctions(Solution):
             function = Spline.from_thb(case, system.space, lowest.vectors[:, k - 1])
             self.splines[f"eigenfunction_{k}"] = function
         self.lowest, self.energy = lowest, sum(self.values.values())
+        distances = abs(lowest.values - lowest.values[:, None])
+        self.clusters = distances <= CLUSTER * problem.sizes(lowest)
+
+    @property
+    def pairs(self) -> list[tuple[float, Spline]]:
+        """The listed eigenvalues, also if they are not shown, each with its function."""
+        assert self.lowest
+        values = (self.lowest.values[k - 1] for k in self.case.problem.eigenvalues or ())
+        return list(zip(values, self.splines.values(), strict=True))
+
+    def judge(self, estimate: Estimate | None) -> None:
+        """Find `round_off`, and empty the eigenvalues if it is too large beside their error."""
+        self.round_off = sum(eigenvalue_round_off(self, *pair) for pair in self.pairs)
+        values = np.array([value for value, _ in self.pairs])
+        if not is_shown(self, values, self.round_off, estimate):
+            self.values, self.energy = dict.fromkeys(self.values, np.nan), np.nan
+
+
+def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimate | None) -> bool:
+    """Whether some eigenvalues on the mesh of a spline can be given. There may be no estimate."""
+    problem = spline.problem
+    unit = metric_of(problem, spline.mesh).least_diffusion / problem.geometry.size**2
+    square = estimate.indicator_squares.sum() if estimate else np.inf
+    bound = square / estimator_unit(spline.case) ** 2
+    return can_be_shown(round_off, bound, max(abs(values).sum(), unit))
 
 
 def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
@@ -83,7 +112,8 @@ def solved(case: Case, mesh: Mesh, previous: Spline | None, reduction: float) ->
     check_mesh(case, mesh)
     system = system_on(case, Space(mesh, case.basis), previous)
     count, start = max(case.problem.eigenvalues or ()), prolonged(previous, system.space)
-    return Eigenfunctions(case, system, Eigenproblem(case, system).lowest(count, start, reduction))
+    problem = Eigenproblem(case, system)
+    return Eigenfunctions(case, problem, problem.lowest(count, start, reduction))
 
 
 def _residual(eigenvalue: float, spline: SampledSpline) -> ElementIntegrals:
@@ -107,55 +137,56 @@ def exact_eigenvalues(data: ProblemData) -> Floats:
     return np.array([data.parse(text).value for text in data.exact_eigenvalues or ()])
 
 
-def error_of(data: ProblemData, eigenvalues: Floats) -> tuple[float, list[str]]:
-    """(Σ (Λ - λ))^½, or NaN with the codes of the causes. Without exact values there are none."""
+def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[float, list[str]]:
+    """(Σ (Λ - λ))^½, or NaN with the codes of the causes. Without exact values there are none.
+
+    Args:
+        noise: the round-off of the sum of the eigenvalues.
+    """
     if not len(exact := exact_eigenvalues(data)):
         return np.nan, []
-    square, noise = (eigenvalues - exact).sum(), ROUND_OFF * abs(exact).sum()
+    if np.isnan(square := (eigenvalues - exact).sum()):
+        return np.nan, ["error:no_value"]
     rounding = sum(rounding_of(data, text) for text in data.exact_eigenvalues or ())
-    if square > max(noise, rounding / SHOWN_SHARE):
+    if SQUARE_SHARE * square > max(noise, rounding):
         return float(np.sqrt(square)), []
-    if square < -noise - rounding:
+    if square < -noise / SQUARE_SHARE - rounding:
         return np.nan, ["error:below_exact"]
     return np.nan, ["error:rounded_value" if rounding > noise else "error:below_round_off"]
 
 
-def parts_a_cluster(solution: Eigenfunctions) -> bool:
-    """Whether an eigenvalue that is not listed lies within 1% of a listed one."""
-    assert solution.lowest
-    values = solution.lowest.values
-    listed = np.isin(np.arange(1, len(values) + 1), solution.case.problem.eigenvalues or ())
-    close = np.diff(values) <= CLUSTER * abs(values[1:])
-    return bool((close & (listed[1:] != listed[:-1])).any())
+def parted_clusters(solution: Eigenfunctions) -> list[str]:
+    """A cause for each two neighbouring eigenvalues within 1%, of which only one is listed."""
+    numbers = np.arange(1, len(solution.clusters) + 1)
+    listed = np.isin(numbers, solution.case.problem.eigenvalues or ())
+    parted = solution.clusters.diagonal(1) & (listed[1:] != listed[:-1])
+    return [f"{SPLIT_CLUSTER}:{k}:{k + 1}" for k in numbers[:-1][parted]]
 
 
-def skips_an_eigenvalue(solution: Eigenfunctions) -> bool:
+def skips_an_eigenvalue(functions: list[Spline]) -> bool:
     """Whether refining the coarse parts of the mesh brings a further eigenvalue below a listed one.
 
     The loop refines only where the listed eigenfunctions need it. One that lives elsewhere may keep
     far too high an eigenvalue, and so too high a number, however long the run is.
+
+    Args:
+        functions: the listed eigenfunctions.
     """
-    case, mesh = solution.case, solution.mesh
+    case, mesh = functions[0].case, functions[0].mesh
     most = max(CHECKED_ELEMENTS, len(mesh) / 8)
     for level in np.flatnonzero(mesh.cell_counts[1:].prod(axis=2, dtype=float).sum(axis=1) <= most):
         mesh = refine(mesh, np.flatnonzero(mesh.level == level), case.m, case.admissibility)
-    if len(mesh) == len(solution.mesh):
+    if len(mesh) == len(functions[0].mesh):
         return False
-    finer = solved(case, mesh, solution, reduction=1e-3)
-    assert solution.lowest and finer.lowest
-    # If the numbers stand, each listed eigenfunction is still made of those up to its number.
-    before, times_mass = (
-        prolonged(solution, finer.space),
-        system_on(case, finer.space, finer).times_mass,
-    )
-    for k in case.problem.eigenvalues or ():
-        overlaps = np.array(before) @ times_mass(finer.lowest.vectors[:, k - 1].copy())
-        old, new = solution.lowest.values, finer.lowest.values[k - 1]
-        same = abs(old - old[k - 1]) <= CLUSTER * abs(old[k - 1])
-        same[np.subtract(case.problem.eigenvalues or (), 1)] = True
-        if np.square(overlaps[same]).sum() < 0.5 and new < old[k - 1]:
-            return True
-    return False
+    system, listed = system_on(case, Space(mesh)), np.subtract(case.problem.eigenvalues or (), 1)
+    before = [x for function in functions for x in prolonged(function, system.space)]
+    problem = Eigenproblem(case, system)
+    finer = Eigenfunctions(case, problem, problem.lowest(listed[-1] + 1, before, reduction=1e-3))
+    assert finer.lowest
+    # If the numbers stand, each listed eigenfunction is still made of those with listed numbers.
+    overlaps = np.array([system.times_mass(x) for x in before]) @ finer.lowest.vectors
+    same = finer.clusters[listed].any(axis=0)
+    return bool((np.square(overlaps[:, same]).sum(axis=1) < 0.5).any())
 
 
 class EigenvalueProblem(ProblemKind):
@@ -171,22 +202,36 @@ class EigenvalueProblem(ProblemKind):
 
     def estimate(self, solution: Solution) -> Estimate:
         """The residual estimator of all listed eigenfunctions, and any error."""
-        eigenvalues = list(solution.values.values())
-        pairs = list(zip(eigenvalues, solution.splines.values(), strict=True))
-        square = np.square([error_of(self.case.problem, np.array(eigenvalues))[0]])
-        error = None if np.isnan(square) else Norm(square, np.zeros(1))
-        return replace(estimate_of(solution.samples, pairs), error=error)
-
-    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
-        """That the list parts a cluster or has skipped an eigenvalue, and why `error` is empty."""
         assert isinstance(solution, Eigenfunctions)
-        causes = error_of(self.case.problem, np.array([*solution.values.values()]))[1]
-        causes += [SPLIT_CLUSTER] * parts_a_cluster(solution)
-        return causes + [SKIPPED_EIGENVALUE] * (is_last and skips_an_eigenvalue(solution))
+        solution.judge(estimate := estimate_of(solution.samples, solution.pairs))
+        square = np.square([self._error(solution)[0]])
+        return replace(estimate, error=None if np.isnan(square) else Norm(square, np.zeros(1)))
+
+    def _error(self, solution: Solution) -> tuple[float, list[str]]:
+        values = np.array([*solution.values.values()])
+        return error_of(self.case.problem, values, solution.round_off)
+
+    def warnings(self, solution: Solution) -> list[str]:
+        """That the list parts a cluster, and why the eigenvalues or `error` are empty."""
+        assert isinstance(solution, Eigenfunctions)
+        causes = [*self._error(solution)[1], *parted_clusters(solution)]
+        if np.isnan(solution.energy):
+            at_pole = flaws_of(solution.problem).unbounded
+            causes.insert(0, "eigenvalue:infinite_energy" if at_pole else "eigenvalue:algebra")
+        return causes
+
+    @staticmethod
+    def last_warnings(solution: Spline, fields: dict[str, Floats]) -> list[str]:
+        """That an eigenvalue has been skipped. A check that cannot be solved finds nothing."""
+        with suppress(AlgebraError), explaining_algebra(solution.case):
+            if skips_an_eigenvalue([*EigenvalueProblem.splines(solution, fields).values()]):
+                return [SKIPPED_EIGENVALUE]
+        return []
 
     @staticmethod
     def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
-        return solved(case, mesh, previous, REDUCTION)
+        (solution := solved(case, mesh, previous, REDUCTION)).judge(None)
+        return solution
 
     @staticmethod
     def indicators(spline: Spline) -> Floats:
@@ -203,9 +248,13 @@ class EigenvalueProblem(ProblemKind):
 
     @staticmethod
     def squared_distance(samples: MeshSamples, fine: Approximation, coarse: Approximation) -> float:
-        """The drop in the sum of the eigenvalues; 0 if that is round-off."""
-        drop = coarse.energy - fine.energy
-        return drop * (abs(drop) > ROUND_OFF * abs(fine.energy))
+        """The drop in the sum of the eigenvalues."""
+        return coarse.energy - fine.energy
+
+    @staticmethod
+    def least_squared_error(solution: Solution) -> float:
+        """That error is a difference of eigenvalues, both of which have round-off."""
+        return 2 * solution.round_off / SQUARE_SHARE
 
 
 def rayleigh_quotient(samples: MeshSamples, function: Spline) -> float:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thbcore.loop.round_off import SHOWN_SHARE
+from thbcore.loop.solve import Solution
 from thbcore.problem.problem import problem_of
 from thbcore.problem.rounding import rounding_of
 from thbcore.problem.statement import ProblemData
 from thbcore.sampling.data_integrals import Accuracy, load_integrals
-from thbcore.sampling.floating import balanced
 from thbcore.support.arrays import EPS, Floats
 
-SHOWN_SHARE = 0.02  # an error is given if G(u) is uncertain by at most this share of it
 ROUND_OFF = 4 * EPS  # of G, relative to its size
 # The integral of a `solution` is taken twice, and the difference shows how many digits it has.
 _ACCURACIES = (Accuracy(1e-18), Accuracy(1e-22, more_points=3))
@@ -39,27 +39,29 @@ def exact_goal(data: ProblemData) -> tuple[float, float]:
     assert data.goal
     if data.goal.value is not None:
         return data.parse(data.goal.value).value, rounding_of(data, data.goal.value)
-    dual, solution = balanced(problem_of(data.dual())), problem_of(data).expressions.solution
+    dual, solution = problem_of(data.dual()), problem_of(data).expressions.solution
     with_u = dual.with_expressions(dual.expressions.with_solution(solution))
     rough, fine = (load_integrals(with_u, "solution", accuracy=a) for a in _ACCURACIES)
     gap = abs(fine.value.sum() - rough.value.sum())
     return float(fine.value.sum()), float(gap + ROUND_OFF * fine.size.sum())
 
 
-def goal_error(data: ProblemData, goal: float) -> GoalError:
+def goal_error(data: ProblemData, goal: float, round_off: float) -> GoalError:
     """The error of the value `goal` = G(U). Where it needs a reference, it is NaN with no cause."""
     if needs_reference(data):
         return GoalError(np.nan)
+    if np.isnan(goal):
+        return GoalError(np.nan, ("goal_error:no_value",))
     exact, uncertainty = exact_goal(data)
-    if uncertainty <= SHOWN_SHARE * abs(exact - goal):
+    if uncertainty + round_off <= SHOWN_SHARE * abs(exact - goal):
         return GoalError(abs(exact - goal))
-    if uncertainty <= 100 * ROUND_OFF * abs(exact) or abs(exact) <= uncertainty:
+    if uncertainty <= max(100 * ROUND_OFF * abs(exact), round_off) or abs(exact) <= uncertainty:
         return GoalError(np.nan, ("goal_error:below_round_off",))
     is_given = data.goal and data.goal.value is not None
     return GoalError(np.nan, ("goal_error:" + ("rounded_value" if is_given else "inexact_goal"),))
 
 
-def errors_from_reference(goals: Floats, bounds: Floats, goal: float, bound: float) -> Floats:
+def errors_from_reference(goals: Floats, bounds: Floats, reference: Solution) -> Floats:
     """[iterations] the errors |G(U_ref) - G(U_k)|, or NaN where the reference is too coarse.
 
     The reference's own error is taken to be its bound ε ζ times the largest ratio of error to bound
@@ -68,12 +70,12 @@ def errors_from_reference(goals: Floats, bounds: Floats, goal: float, bound: flo
 
     Args:
         goals, bounds: [iterations] G(U_k) and ε ζ.
-        goal, bound: those of the reference.
     """
+    goal, bound = reference.values["goal"], reference.values["goal_bound"]
     errors = abs(goal - goals)
-    coarser = np.flatnonzero(bounds > CALIBRATION_DROP * bound)
+    coarser = np.flatnonzero((bounds > CALIBRATION_DROP * bound) & np.isfinite(errors))
     if not len(coarser):
         return errors * np.nan
     late = np.union1d(coarser[-4:], coarser[bounds[coarser] <= 100 * bounds[coarser].min()])
-    uncertainty = SAFETY * bound * (errors[late] / bounds[late]).max() + ROUND_OFF * abs(goal)
+    uncertainty = SAFETY * bound * (errors[late] / bounds[late]).max() + 2 * reference.round_off
     return np.where(uncertainty <= SHOWN_SHARE * errors, errors, np.nan)

@@ -13,6 +13,7 @@ from thbcore.discretization.spline import Spline
 from thbcore.loop.clock import Clock
 from thbcore.loop.estimate import Estimate, residual_indicators, squared_distances
 from thbcore.loop.methods import Methods
+from thbcore.loop.round_off import energy_round_off
 from thbcore.loop.solve import Solution, solve
 from thbcore.loop.stopping import reason_to_stop
 from thbcore.problem.case import Case
@@ -92,6 +93,16 @@ class ProblemKind(ABC):
             squared_distances(samples, fine.spline.carrier_coefficients, coarse.spline).sum()
         )
 
+    @staticmethod
+    def least_squared_error(solution: Solution) -> float:
+        """The square below which round-off hides an error that is measured against a solution."""
+        return energy_round_off(solution) ** 2
+
+    @staticmethod
+    def last_warnings(solution: Spline, fields: dict[str, Floats]) -> list[str]:
+        """As `warnings`, for what is checked only on the iterate with which a run ends."""
+        return []
+
     def reason_to_stop(
         self, solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
     ) -> str | None:
@@ -106,6 +117,6 @@ class ProblemKind(ABC):
         """Further vectors to store with an iterate, such as the coefficients of a second spline."""
         return {name: spline.coefficients for name, spline in solution.splines.items()}
 
-    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
+    def warnings(self, solution: Solution) -> list[str]:
         """The codes, from causes.py, of the reasons to distrust a solution or to lack a value."""
         return []

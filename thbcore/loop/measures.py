@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,24 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from thbcore.assembly.system import GalerkinSystem, change_of_basis
+from thbcore.discretization.stretch import metric_of
 from thbcore.hypotheses.flaws import flaws_of
+from thbcore.loop.causes import explaining_algebra
 from thbcore.loop.solve import Solution
 from thbcore.problem.method import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
 from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import Operator, StoppingRule
 from thbcore.solvers.system import SystemMatrix
+from thbcore.solvers.unsymmetric import pivoted_factors
 from thbcore.support import limits
-from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.arrays import EPS, Floats, Ints, batches
 from thbcore.support.errors import BreakdownError
 from thbcore.theory.sharp_lipschitz import sharp_lipschitz
 from thbcore.theory.sharp_upper_bound import upper_bound_constants
 
 DENSE = 300  # up to this many unknowns, the condition number comes from a dense matrix
+LARGEST_CONDITION = 1e-3 / EPS  # the round-off of the entries would change a larger one by 0.1%
+MOST_STRETCHED = 1e5  # beyond this aspect ratio, round-off shows in the sharp constants
 UNSETTLED_GAIN = 1.1  # C_up_sharp has not settled if the second split raises it by more than this
 UNSETTLED = "C_up_sharp:unsettled"
 
@@ -34,6 +40,11 @@ class Measured(NamedTuple):
 
     columns: dict[str, float]
     causes: tuple[str, ...] = ()
+
+    @property
+    def is_beyond_precision(self) -> bool:
+        """Whether round-off has left it empty."""
+        return any(cause.endswith(":algebra") for cause in self.causes)
 
 
 def nonzeros(solution: Solution) -> int:
@@ -97,9 +108,17 @@ def condition(solution: Solution) -> float:
         return _largest(matrix.dot, len(rows)) * _largest(inverse, len(rows))
     if null.size:  # beside a piece with convection; the factorisation below would be singular
         return np.nan
-    lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    lu = pivoted_factors(matrix)
     squares = (lambda x: matrix.T @ (matrix @ x), lambda x: lu.solve(lu.solve(x), "T"))
     return float(np.sqrt(np.prod([_largest(square, len(rows)) for square in squares])))
+
+
+def _measured_condition(solution: Solution) -> Measured:
+    """The `condition`, or why it cannot be given."""
+    with suppress(BreakdownError), explaining_algebra(solution.case), np.errstate(all="ignore"):
+        if not (value := condition(solution)) > LARGEST_CONDITION:
+            return Measured({"condition": value})
+    return Measured({"condition": np.nan}, ("condition:algebra",))
 
 
 def _why_no_sharp_constants(solution: Solution) -> str | None:
@@ -108,6 +127,7 @@ def _why_no_sharp_constants(solution: Solution) -> str | None:
     reasons = {
         "other_estimator": case.estimator != RESIDUAL_ESTIMATOR or case.solver,
         "no_energy": flaws.negative_energy,
+        "algebra": metric_of(solution.problem, solution.mesh).aspect_ratio > MOST_STRETCHED,
         "too_large": len(solution.mesh) > limits.sharp_elements(case.degree, case.split),
     }
     return next((code for code, applies in reasons.items() if applies), None)
@@ -121,8 +141,9 @@ def sharp_constants(solution: Solution) -> Measured:
     flaws = flaws_of(problem)
     unbounded = problem.degenerate or flaws.unbounded or flaws.singular_diffusion
     try:
-        once, twice = upper_bound_constants(solution.samples, splits=2)
-        lipschitz = np.nan if unbounded else sharp_lipschitz(solution.samples)
+        with explaining_algebra(solution.case):
+            once, twice = upper_bound_constants(solution.samples, splits=2)
+            lipschitz = np.nan if unbounded else sharp_lipschitz(solution.samples)
     except BreakdownError:
         return Measured(empty, ("sharp_constants:no_finer_mesh",))
     causes = [UNSETTLED] * (twice > UNSETTLED_GAIN * once)
@@ -132,6 +153,6 @@ def sharp_constants(solution: Solution) -> Measured:
 
 MEASURES: dict[str, Callable[[Solution], Measured]] = {
     "nonzeros": lambda solution: Measured({"nonzeros": nonzeros(solution)}),
-    "condition": lambda solution: Measured({"condition": condition(solution)}),
+    "condition": _measured_condition,
     "sharp_constants": sharp_constants,
 }

@@ -22,6 +22,6 @@ class OwnEquation(SourceProblem):
         self.previous = solution = Solution(self.case, system, SolverResult(x))
         return solution
 
-    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
+    def warnings(self, solution: Solution) -> list[str]:
         """None, since the user's method may be stabilised."""
         return []

@@ -28,6 +28,8 @@ class Solution(Spline):
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
         values: a dict with the "goal" G(U), or with "eigenvalue_1" and so on.
         splines: a dict with the "dual" solution, or with "eigenfunction_1" and so on.
+        round_off: how far the goal, or the sum of the eigenvalues, may be off for other reasons
+            than the mesh. A value that this would make misleading is NaN.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
 
     Examples:
@@ -39,6 +41,7 @@ class Solution(Spline):
     """
 
     element_matrices: EquationMatrices | None = None
+    round_off = 0.0
 
     def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
         space = system.space
@@ -64,7 +67,7 @@ class Solution(Spline):
         return sampled(self.case, self.space)
 
     def __getstate__(self) -> dict[str, Any]:
-        figures = ("steps", "algebraic_error", "energy", "last_digit_norm")
+        figures = ("steps", "algebraic_error", "energy", "last_digit_norm", "round_off")
         kept = (*figures, "values", "splines")
         return super().__getstate__() | {name: getattr(self, name) for name in kept}
 

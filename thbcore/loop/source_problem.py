@@ -1,5 +1,7 @@
 """The paper's kind of problem: the built-in equation with a given source."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from thbcore.assembly.system import GalerkinSystem
@@ -9,6 +11,7 @@ from thbcore.loop.clock import Clock
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.kind import ProblemKind, Restart
 from thbcore.loop.methods import Methods
+from thbcore.loop.round_off import DIGITS, SHOWN_SHARE
 from thbcore.loop.solve import GalerkinSolver, Solution
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -25,6 +28,13 @@ def _dropped_suddenly(start_estimator: float, estimate: Estimate) -> bool:
     return np.isfinite(start_estimator) and estimate.estimator.value < SUDDEN_DROP * start_estimator
 
 
+def _hides_l2_error(system: GalerkinSystem, solution: Solution, estimate: Estimate) -> bool:
+    """Whether the round-off of U's mean is more than usual, and would show in the L² error."""
+    shift, volume = system.mean_round_off, solution.samples.sums.volume.sum()
+    is_unusual = shift > 10.0**-DIGITS * abs(solution.coefficients).max()
+    return bool(is_unusual and shift * np.sqrt(volume) > SHOWN_SHARE * estimate.error_l2)
+
+
 class SourceProblem(ProblemKind):
     """The Galerkin solution, by an iterative solver, and the case's estimator of its error.
 
@@ -38,6 +48,7 @@ class SourceProblem(ProblemKind):
         super().__init__(case, methods, clock, restart)
         self._last_estimator = restart.estimator if restart else np.inf
         self._pending_estimate: Estimate | None = None  # what `solve` has found for its result
+        self._hides_l2_error = False
 
     def solve(self, mesh: Mesh) -> Solution:
         """The Galerkin solution, or with a `solver_tolerance` a spline near it."""
@@ -56,6 +67,9 @@ class SourceProblem(ProblemKind):
             start_estimator, earlier_steps = estimate.estimator.value, solution.steps
             solution, estimate = self._solve_to_tolerance(solver, start_estimator)
             solution.steps += earlier_steps
+        self._hides_l2_error = _hides_l2_error(solver.system, solution, estimate)
+        if self._hides_l2_error:
+            estimate = replace(estimate, error_l2=np.nan)
         self.previous, self._pending_estimate = solution, estimate
         self._last_estimator = estimate.estimator.value
         return solution
@@ -97,6 +111,7 @@ class SourceProblem(ProblemKind):
             return estimate
         return estimate.with_indicators(self.methods.indicators(solution))
 
-    def warnings(self, solution: Solution, is_last: bool) -> list[str]:
-        """The warning that the solution may oscillate, if the Péclet number exceeds 1 anywhere."""
-        return [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []
+    def warnings(self, solution: Solution) -> list[str]:
+        """That U may oscillate, if the Péclet number exceeds 1, and why its L² error is empty."""
+        causes = [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []
+        return [*causes, "error_l2:algebra"] if self._hides_l2_error else causes

@@ -2,6 +2,7 @@
 
 from thbcore.discretization.spline import Spline
 from thbcore.loop.adapt import kind_of
+from thbcore.loop.causes import explaining_algebra
 from thbcore.loop.solve import Solution
 from thbcore.problem.case import Case, require_case
 from thbcore.splines.mesh import Mesh
@@ -31,7 +32,8 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
         >>> print(solution.dofs, solution.value([0.5, 0.5]).round(6))
         16 [0.0625]
     """
-    return kind_of(require_case(case)).solved(case, mesh, previous)
+    with explaining_algebra(require_case(case)):
+        return kind_of(case).solved(case, mesh, previous)
 
 
 def estimate(spline: Spline) -> Floats:

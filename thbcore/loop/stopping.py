@@ -3,33 +3,14 @@
 import numpy as np
 
 from thbcore.loop.estimate import Estimate
+from thbcore.loop.round_off import energy_round_off, estimator_round_off
 from thbcore.loop.solve import Solution
-from thbcore.problem.case import Case, Stop
-from thbcore.problem.method import RESIDUAL_ESTIMATOR
-from thbcore.problem.problem import Problem, problem_of
+from thbcore.problem.case import Stop
+from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import Pieces
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
-
-
-def energy_round_off(solution: Solution) -> float:
-    """The energy norm below which round-off may be all that an error or a distance measures.
-
-    The factor on the solution's `last_digit_norm` covers the noise seen for solutions in the space.
-    """
-    degree = solution.mesh.degree
-    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.last_digit_norm
-
-
-def estimator_unit(case: Case) -> float:
-    """About the size of a case's estimator for an error of energy norm 1."""
-    return problem_of(case.problem).residual_unit if case.estimator == RESIDUAL_ESTIMATOR else 1.0
-
-
-def estimator_round_off(solution: Solution) -> float:
-    """The estimator below which round-off may be all that it measures."""
-    return energy_round_off(solution) * estimator_unit(solution.case)
 
 
 def too_small_to_split(problem: Problem, mesh: Mesh, marked: Ints) -> bool:

@@ -4,16 +4,20 @@ Python keeps one module of each name per process. Two cases may each have a `hel
 puts its own modules in place while its user's code is running, and takes them away afterwards.
 """
 
+import gc
 import hashlib
 import importlib
+import io
 import pkgutil
 import sys
 import sysconfig
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
+
+_PREFIX = "thbcore_method_"  # of the names of users' modules
 
 
 def _is_installed(name: str) -> bool:
@@ -35,6 +39,23 @@ def _comes_from(module: ModuleType | None, folders: Collection[Path]) -> bool:
     spec = getattr(module, "__spec__", None)
     places = spec and (spec.submodule_search_locations or [spec.origin])
     return any(place and Path(place).resolve().parent in folders for place in places or ())
+
+
+def has_run_user_code() -> bool:
+    """Whether this process has imported a user's file."""
+    return any(name.startswith(_PREFIX) for name in list(sys.modules))
+
+
+def flush_open_files() -> None:
+    """Write out what a user's code has left in the buffers of its open files.
+
+    Those files hang in cycles of references. Python frees such objects late and in no useful order,
+    which can lose their last lines.
+    """
+    for one in gc.get_objects():
+        if issubclass(type(one), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
+            with suppress(OSError, ValueError):  # it may be closed
+                one.flush()
 
 
 class UserFolder:
@@ -81,7 +102,7 @@ class UserFolder:
     def module(self, path: Path, text: str) -> ModuleType:
         """The module of a file. It is made from `text`, whose digest the case has."""
         if path not in self._files:
-            name = "thbcore_method_" + hashlib.sha256(str(path).encode()).hexdigest()[:12]
+            name = _PREFIX + hashlib.sha256(str(path).encode()).hexdigest()[:12]
             self._files[path] = sys.modules[name] = module = ModuleType(name)
             module.__file__ = str(path)
             exec(compile(text, str(path), "exec"), vars(module))

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from thbcore.forms.pull_back import metric
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.norms.elements import Norm, gravest, inflated_at_singularities
 from thbcore.quadrature.adaptive import Unconverged
 from thbcore.quadrature.pieces import Pieces
-from thbcore.sampling.faces import SLOPES, VALUES, Faces
+from thbcore.sampling.faces import SLOPES, VALUES, Faces, traces
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.splines.space import Space
 from thbcore.support import pointwise
@@ -28,7 +29,7 @@ def _flux(
     return pointwise.dot(conormal, slope)
 
 
-def _values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
+def values_on(space: Space, coefficients: Floats, faces: Faces) -> Floats:
     """[points, pieces] U on some faces."""
     pieces = faces.samples.pieces
     polynomials = space.polynomials(coefficients, faces.where.elements[pieces.owner])
@@ -42,11 +43,11 @@ def jump_values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
     if where.neighbors is None:
         jump -= data.given
         if data.robin is not None:
-            jump += data.robin * _values(space, coefficients, faces)
+            jump += data.robin * values_on(space, coefficients, faces)
     else:
         jump -= _flux(space, coefficients, where.neighbors, where.across(pieces), data.outer)
     if data.outflow is not None:
-        jump += data.outflow * _values(space, coefficients, faces)
+        jump += data.outflow * values_on(space, coefficients, faces)
     return jump
 
 
@@ -109,7 +110,7 @@ def robin_norm(samples: MeshSamples, coefficients: Floats, of_error: bool) -> No
     """The Robin term of the energy: ∫ α U², or ∫ α (u - U)², on the faces of each element."""
     parts = []
     for faces in samples.robin_faces:
-        data, values = faces.samples.data, _values(samples.space, coefficients, faces)
+        data, values = faces.samples.data, values_on(samples.space, coefficients, faces)
         gap = values - data.value if of_error else values
         parts.append((faces, faces.samples.pieces.integral(data.robin * gap**2)))
     return _summed_per_element(np.ones(len(samples.space.mesh)), VALUES, parts)
@@ -124,3 +125,26 @@ def dirichlet_norm(samples: MeshSamples, coefficients: Floats) -> Norm:
     if samples.scheme.adaptive and flaws_of(samples.problem).dirichlet_jump:
         return norm.left_empty(Unconverged.DIVERGENT)
     return norm
+
+
+def dirichlet_shares(samples: MeshSamples, coefficients: Floats, dual: Floats) -> Floats:
+    """[elements] the sum of |∫ (g - U) A∇Z·n| over each element's Dirichlet faces.
+
+    These integrals are what the missed Dirichlet data g add to the error of a goal.
+
+    Args:
+        dual: the coefficients of the goal's dual solution Z.
+    """
+    problem, space, shares = samples.problem, samples.space, np.zeros(len(samples.space.mesh))
+    for faces in samples.dirichlet_faces if problem.dim > 1 else ():
+        where, pieces = faces.where, faces.samples.pieces
+        frame = problem.geometry.chart(space.mesh, where.elements).at(pieces)
+        data = traces(problem, frame, where.normal, where.side[pieces.owner], "none", "diffusion")
+        with np.errstate(all="ignore"):  # a degenerate map has no metric at some points
+            conormal = metric(frame, data.diffusion)[where.normal]
+            flux = np.nan_to_num(
+                _flux(space, dual, where.elements, pieces, conormal), False, 0, 0, 0
+            )
+        misfit = faces.samples.data.given - values_on(space, coefficients, faces)
+        np.add.at(shares, where.elements, abs(pieces.total(pieces.integral(misfit * flux))))
+    return shares

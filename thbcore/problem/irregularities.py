@@ -24,9 +24,9 @@ from thbcore.expressions.graph import Node, number, substituted
 from thbcore.expressions.program import Program
 from thbcore.geometry.maps import Chart, Frame, Geometry
 from thbcore.quadrature.cells import Cells
-from thbcore.quadrature.partition import partition
+from thbcore.quadrature.partition import Surface, partition
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
-from thbcore.quadrature.profile import DEGREE
+from thbcore.quadrature.profile import DEGREE, Profile
 from thbcore.quadrature.thin_features import ThinFeatureCheck, image, is_steep
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
@@ -42,6 +42,14 @@ MOST_PAIRED = 2048  # the most points that are compared pairwise to find surface
 def _level(program: Program, chart: Chart, elements: Ints, points: Floats) -> Floats:
     """[n] the values of an expression at points [d, n] in the coordinates of their elements."""
     return program(chart.variables(elements, points))[0]
+
+
+def _may_vanish(surface: Surface, whole: Pieces, relative_eps: Floats) -> Bools:
+    """[pieces] whether a surface may cross each piece, judged generously by its samples."""
+    points = np.array([whole.flat(whole.coordinate(k)).ravel() for k in range(len(whole.low))])
+    values = surface(whole.flat(whole.owner).ravel(), points).reshape(-1, len(whole))
+    low, high = Profile(values, whole.rule, relative_eps).bounds
+    return (2 * low < high) & (low < 2 * high) & (low < high)
 
 
 def whole_faces(mesh: Mesh, sides: Sequence[int]) -> Iterator[tuple[Ints, Pieces]]:
@@ -188,13 +196,18 @@ class Irregularities:
         sizes = (b.magnitude for b in enclose(Program([pole.argument for pole in self.poles]), box))
         return np.flatnonzero(np.any([~(least > 1e-6 * most) for least, most in sizes], axis=0))
 
-    def cells(self, chart: Chart, whole: Pieces) -> Cells | None:
-        """The cells of the elements or faces that a surface or a thin feature crosses; or None."""
-        return self._cells(chart, whole, self.surfaces, self.thin_feature_check)
+    def cells(self, chart: Chart, whole: Pieces, further: Sequence[Surface] = ()) -> Cells | None:
+        """The cells of the elements or faces that a surface or a thin feature crosses; or None.
+
+        Args:
+            further: surfaces that have no formula, and are known only by their values.
+        """
+        return self._cells(chart, whole, self.surfaces, self.thin_feature_check, further)
 
     def cover(self, chart: Chart, whole: Pieces) -> Cells:
-        """Cells that cover all the elements or faces, such that poles lie on their boundaries."""
-        ridges = [surface for critical in self.poles for surface in critical.centre_surfaces]
+        """Cells that cover all the elements or faces, with poles and peaks on their boundaries."""
+        peaks = [critical for critical in self.features.critical_arguments if critical.exponential]
+        ridges = [s for critical in (*self.poles, *peaks) for s in critical.centre_surfaces]
         return Cells.completed(
             self._cells(chart, whole, self.surfaces + ridges, self.thin_feature_check), whole
         )
@@ -205,6 +218,7 @@ class Irregularities:
         whole: Pieces,
         surfaces: list[Node],
         thin_feature_check: ThinFeatureCheck | None,
+        further: Sequence[Surface] = (),
     ) -> Cells | None:
         """The nonempty cells of the elements or faces that are really crossed; None if none is.
 
@@ -212,15 +226,8 @@ class Irregularities:
         along the middle of a feature.
         """
         free = list(whole.rule.free)
-        if not free or not (
-            surfaces
-            or (
-                thin_feature_check
-                and any(
-                    argument.centre_surfaces for argument in thin_feature_check.critical_arguments
-                )
-            )
-        ):
+        thin_features = thin_feature_check.critical_arguments if thin_feature_check else ()
+        if not (free and (surfaces or further or any(f.centre_surfaces for f in thin_features))):
             return None
         whole = replace(whole, rule=whole.rule.with_points(DEGREE + 1))
         frame = chart.at(whole)
@@ -233,10 +240,12 @@ class Irregularities:
             }
         wanted |= dict.fromkeys(surfaces, True)
         bounds = zip(wanted.values(), enclose(Program(list(wanted)), box), strict=True)
-        active = np.array([where & (low < 0) & (high > 0) for where, (low, high) in bounds])
+        crossings = [where & (low < 0) & (high > 0) for where, (low, high) in bounds]
+        active = np.array(crossings + [_may_vanish(s, whole, relative_eps) for s in further])
         if not len(candidates := np.flatnonzero(active.any(axis=0))):
             return None
-        levels = [partial(_level, Program([node]), chart) for node in wanted]
+        levels: list[Surface] = [partial(_level, Program([node]), chart) for node in wanted]
+        levels += further
         cells = partition(
             whole[candidates], levels, active[:, candidates], relative_eps[candidates]
         )

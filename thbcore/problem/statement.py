@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
 from thbcore.geometry.patch import Domain, Patch, Side
+from thbcore.support.records import leaves
 
 Kind = Literal["dirichlet", "neumann", "robin"]
 SideNames = tuple[tuple[str, tuple[Side, ...]], ...]
@@ -96,6 +97,7 @@ class ProblemData:
     goal: Goal | None = None
     eigenvalues: tuple[int, ...] | None = None  # their numbers from 1, in ascending order
     exact_eigenvalues: tuple[str, ...] | None = None
+    exact_numbers: tuple[float, ...] = field(default=(), compare=False)  # these are not rounded
     is_dual: bool = False  # the operator is the adjoint of the one that these data state
 
     @property
@@ -129,6 +131,21 @@ class ProblemData:
         if self.goal:
             return ("goal", "goal_error", "dual_estimator", "goal_bound")
         return tuple(f"eigenvalue_{k}" for k in self.eigenvalues or ())
+
+    @property
+    def formulas(self) -> list[str]:
+        """The texts of the coefficients, the data and the goal's weights."""
+        goal, conditions = self.goal or Goal(), [(c.data, c.coefficient) for c in self.conditions]
+        on_sides = (
+            goal.boundary if isinstance(goal.boundary, str) else [w for _, w in goal.boundary]
+        )
+        inside = self.diffusion, self.solution, self.source, self.convection, self.reaction
+        return list(leaves([inside, conditions, goal.weight, on_sides], str))
+
+    @property
+    def exact_values(self) -> tuple[str, ...]:
+        """The texts of the goal's value or of the exact eigenvalues, if these are given."""
+        return (self.goal.value,) if self.goal and self.goal.value else self.exact_eigenvalues or ()
 
     def listed(self, kind: Kind) -> list[Condition]:
         """The conditions of one kind that list their sides."""

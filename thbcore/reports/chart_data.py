@@ -16,6 +16,7 @@ from thbcore.reports.panels import by_interest, chunks, describe, facets_of, sym
 from thbcore.reports.study_tables import TABLES
 from thbcore.study.columns import column
 from thbcore.study.grid import Study
+from thbcore.study.names import number_of
 from thbcore.tables.results import Result
 from thbcore.tables.summary import summary_row
 
@@ -58,6 +59,9 @@ def _member(study: Study, result: Result) -> dict[str, Any]:
     return {
         "title": describe(result, dict.fromkeys(["problem", *study.varied])),
         "labels": {key: result.member.labels[key] for key in study.varied},
+        "numbers": {
+            key: _json_number(number_of(result.member.labels[key])) for key in study.varied
+        },
         "words": {key: describe(result, [key]) for key in study.varied},
         "summary": {name: _json_number(row.get(name)) for name in _SUMMARIES},
         "failed": result.outcome == "failed",

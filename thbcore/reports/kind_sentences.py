@@ -34,7 +34,7 @@ def _rate_sentences(subject: str, rates: Sequence[tuple[Result, Rate]]) -> Itera
 
 def _settled_digits(result: Result, column: str) -> str:
     """A column's last value, to the digits that have stood since a quarter of the unknowns."""
-    history = result.history
+    history = result.history.dropna(subset=column)
     start = max(int((history.dofs <= history.dofs.iloc[-1] / 4).sum()) - 1, 0)
     values = history[column].to_numpy()[start:]
     change = abs(values - values[-1]).max() if len(values) > 1 else np.inf
@@ -46,7 +46,9 @@ def _settled_digits(result: Result, column: str) -> str:
 
 def _value_sentence(results: Sequence[Result], bound: str) -> Iterator[str]:
     """A sentence with the values of the run whose `bound` is least, if all solve one problem."""
-    if len({result.member.case.problem for result in results}) == 1:
+    is_one_problem = len({result.member.case.problem for result in results}) == 1
+    results = [r for r in results if r.history[r.member.case.problem.columns[0]].notna().any()]
+    if is_one_problem and results:
         best = min(results, key=lambda r: np.nan_to_num(r.history[bound].iloc[-1], nan=np.inf))
         problem = best.member.case.problem
         names = ["G"] if problem.goal else [f"Λ{k}" for k in problem.eigenvalues or ()]

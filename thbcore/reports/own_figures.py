@@ -13,6 +13,7 @@ from thbcore.figures.panels import Panel, Series
 from thbcore.reports.charts import AXIS_LABELS, FAILED, FAILED_LOOK, series_name
 from thbcore.reports.panels import described, shown_label, styles_of
 from thbcore.study.columns import KEY_PREFIX, column
+from thbcore.study.names import number_of
 from thbcore.study.own_outputs import FigureKeys
 from thbcore.tables.loading import Frames
 
@@ -31,13 +32,18 @@ def _groups(
         yield dict(zip(keys, labels, strict=True)), group
 
 
+def _numbers(values: pd.Series) -> pd.Series:
+    """A column as numbers. A label such as "3pi/2" is its value, and any other text is NaN."""
+    return values.map(lambda v: number_of(v) if isinstance(v, str) else v).astype(float)
+
+
 class _Drawing:
     """Makes the panels of one figure. Its checked keys say what they show."""
 
     def __init__(self, frames: Frames, keys: FigureKeys) -> None:
         self.frames, self.keys, self.runs = frames, keys, frames.picked(keys.where)
         x = self.runs.reindex(columns=[keys.x])[keys.x].dropna()
-        is_text = keys.points == "runs" and pd.to_numeric(x, errors="coerce").isna().any()
+        is_text = keys.points == "runs" and _numbers(x).isna().any()
         self.categories = list(dict.fromkeys(map(str, x))) if is_text else []
         # Dashes tell the columns of y apart. With a single one, they are free for a second key.
         second = self.runs[KEY_PREFIX + keys.curves[1]].unique() if len(keys.curves) == 2 else []
@@ -78,7 +84,7 @@ class _Drawing:
         rows["has_failed"] = failed.iloc[0] if of_one_run else failed
         if self.categories:
             rows[keys.x] = rows[keys.x].map(lambda x: self.categories.index(str(x)), "ignore")
-        rows = rows.apply(pd.to_numeric, errors="coerce").astype(float)
+        rows = rows.apply(_numbers)
         return rows.sort_values(keys.x) if keys.points == "runs" else rows
 
     def series(self, panel: dict[str, str], runs: pd.DataFrame) -> Iterator[Series]:
@@ -169,7 +175,7 @@ class _Drawing:
                 labels[keys.panels[0]] if keys.panels[1:] else None,
                 keys.xlim,
                 keys.ylim,
-                names,
+                dict(zip(self.categories, names, strict=True)),
             )
             for labels, series in contents
         ]

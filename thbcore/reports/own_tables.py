@@ -24,7 +24,7 @@ from thbcore.study.columns import KEY_PREFIX, PER_ITERATION, column
 from thbcore.study.own_outputs import TableKeys
 from thbcore.support.errors import InputError
 from thbcore.support.files import write_text
-from thbcore.tables.csv_files import write_csv
+from thbcore.tables.csv_files import as_decimals, write_csv
 from thbcore.tables.loading import Frames
 from thbcore.tables.summary import reason_in_row
 
@@ -135,11 +135,19 @@ def own_table(frames: Frames, keys: TableKeys) -> Table:
         )
     ]
     short = {name: name.removeprefix(KEY_PREFIX) for name in keys.columns}
-    frame = rows[keys.columns].rename(columns={a: b for a, b in short.items() if b not in short})
+    grid = {name: as_decimals(rows[name]) for name in keys.columns if name.startswith(KEY_PREFIX)}
+    frame = (
+        rows[keys.columns]
+        .assign(**grid)
+        .rename(columns={a: b for a, b in short.items() if b not in short})
+    )
     return Table(frame.apply(_as_numbers), Sheet(headings, lines))
 
 
 def _as_numbers(values: pd.Series) -> pd.Series:
     """A column of labels as numbers, if they all are numbers. Any other is left as it is."""
     numbers = pd.to_numeric(values, errors="coerce")
-    return numbers if numbers.notna().all() else values
+    if numbers.isna().any():
+        return values
+    # pandas' own parser may miss the last digit of a text.
+    return values.map(float) if numbers.dtype.kind == "f" else numbers

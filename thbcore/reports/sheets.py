@@ -15,6 +15,7 @@ import pandas as pd
 
 from thbcore.reports import latex
 from thbcore.study.columns import column
+from thbcore.study.names import number_of
 
 _TWIN_NAMES = ("worst", "at $N$", "late", "last")
 # The columns of summary.csv that flag a rate as doubtful, each with its footnote.
@@ -48,6 +49,11 @@ class Cell(NamedTuple):
     twins: tuple[str, ...] = ()  # for a worst value: its unknowns, its late and its last value
     doubtful: bool = False  # whether it stands in parentheses
 
+    @property
+    def sort_key(self) -> str:
+        """Its text, or the decimal number that a label such as "3pi/2" stands for."""
+        return self.text if np.isnan(number := number_of(self.text or None)) else repr(number)
+
 
 class Row(NamedTuple):
     """A row of a table, with the name of the run that it is about."""
@@ -65,9 +71,11 @@ def printed(values: Sequence[float], form: str = "", digits: int | None = None) 
     array = np.asarray(values, dtype=float)
     sizes = abs(array[np.isfinite(array) & (array != 0)])
     low, high = (sizes.min(), sizes.max()) if len(sizes) else (1, 1)
+    # Fixed decimals suit neither huge numbers, nor a column in which all would be printed as 0.
+    fits = form.endswith("f") and 10.0 ** -int(form[1:-1]) <= high < 1e5
     if form == "d" or (not form and (sizes % 1 == 0).all() and high < 1e9):
         form = ".0f"
-    elif digits or not form or form.endswith("g") or (form.endswith("f") and high >= 1e5):
+    elif digits or not form or form.endswith("g") or (form.endswith("f") and not fits):
         digits = digits or (int(form[1:-1]) if form.endswith("g") else 3)
         is_plain = low >= 1e-3 and high < min(1e5, 1e3 * low) and not form.endswith("e")
         decimals = max(digits - 1 - int(np.floor(np.log10(max(low, high / 30)))), 0)

@@ -6,9 +6,10 @@ import numpy as np
 
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.adapt import kind_of
-from thbcore.loop.causes import sentence
-from thbcore.loop.goal_error import ROUND_OFF, SHOWN_SHARE, errors_from_reference, needs_reference
+from thbcore.loop.causes import OF_LAST_ITERATE, sentence
+from thbcore.loop.goal_error import errors_from_reference, needs_reference
 from thbcore.loop.kind import Approximation
+from thbcore.loop.round_off import SHOWN_SHARE
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
@@ -28,9 +29,10 @@ def _from_reference(case: Case) -> list[str]:
 def causes_of_loop(case: Case, record: Record) -> list[str]:
     """The codes of why values of an iteration are empty.
 
-    Those about errors from a reference solution are dropped, since the reference is found anew.
+    Those that depend on where the run ends are dropped, since they are found anew. Among them are
+    those about errors from a reference solution.
     """
-    causes = record.causes
+    causes = tuple(cause for cause in record.causes if cause not in OF_LAST_ITERATE)
     if record.row["format"] == 1:
         causes = causes_from_row(record.row, case.problem.has_exact_errors)
     return [cause for cause in causes if cause.partition(":")[0] not in _from_reference(case)]
@@ -72,7 +74,8 @@ def _fill_in_energy_errors(
     if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
         return None
     own_solver = not kind_of(case).solves_equation
-    if own_solver or np.isnan(rows[-1]["estimator"]):
+    estimated = [k for k, row in enumerate(rows) if not np.isnan(row["estimator"])]
+    if own_solver or not estimated:
         for of_iteration in causes:
             of_iteration.append("error:own_solver" if own_solver else "error:no_last_estimator")
         return None
@@ -84,7 +87,11 @@ def _fill_in_energy_errors(
     promised = sum(row["dofs"] <= rows[-1]["dofs"] / 4 for row in rows)
     needed = iterate(promised - 1) if promised else None
     goal_bound = rows[promised - 1].get("goal_bound", np.inf)
-    reference = find_reference(iterate(len(rows) - 1), needed, goal_bound, memory)
+    # A run may have gone so far that no finer mesh can be solved. Its earlier iterates then still
+    # get the reference that a shorter run would have found.
+    starts = [estimated[-n] for n in (1, 2, 4, 8, 16) if n <= len(estimated)]
+    found = (find_reference(iterate(k), needed, goal_bound, memory) for k in starts)
+    reference = next(filter(None, found), None)
     for k, row in enumerate(rows):
         coarse = iterate(k)
         row["error"] = reference.error(coarse) if reference else np.nan
@@ -105,10 +112,13 @@ def _fill_in_goal_errors(
     )
     if reference and (last := reference.solution.values):
         goals, bounds = (np.array([row[name] for row in rows]) for name in ("goal", "goal_bound"))
-        errors = errors_from_reference(goals, bounds, last["goal"], last["goal_bound"])
+        errors = errors_from_reference(goals, bounds, reference.solution)
     for row, of_iteration, error in zip(rows, causes, errors, strict=True):
         row["goal_error"] = float(error)
         if reference and np.isfinite(last.get("goal_bound", np.nan)):
-            hidden = abs(last["goal"] - row["goal"]) <= ROUND_OFF / SHOWN_SHARE * abs(row["goal"])
+            hidden = (
+                SHOWN_SHARE * abs(last["goal"] - row["goal"]) <= 3 * reference.solution.round_off
+            )
             reason = "below_round_off" if hidden else "coarse_reference"
-        of_iteration += [f"goal_error:{reason}"] * bool(np.isnan(error))
+        if np.isnan(error):
+            of_iteration.append("goal_error:" + ("no_value" if np.isnan(row["goal"]) else reason))

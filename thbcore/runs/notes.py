@@ -5,7 +5,7 @@ from itertools import groupby
 
 from thbcore.hypotheses.notes import notes_on
 from thbcore.loop.causes import EXPECTED, sentence
-from thbcore.loop.stopping import estimator_unit
+from thbcore.loop.round_off import estimator_unit
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.problem.rounding import rounding_of
@@ -27,7 +27,7 @@ def _notes_on_causes(case: Case, causes: Sequence[Iterable[str]]) -> Iterator[st
             yield f"in {span}, {sentence(cause, case)}"
 
 
-def _large_error_note(case: Case, reason: str, last: Row) -> str | None:
+def large_error_note(case: Case, reason: str, last: Row) -> str | None:
     """A note if a run has ended as if it had converged, though its last error is large."""
     tolerance = case.stop.tolerance or 0.0
     noise = last["round_off"] / min(estimator_unit(case), 1)
@@ -107,7 +107,7 @@ def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
     note = (
         _missed_data_note(case, rows[-1])
         or _missed_value_note(case, rows)
-        or _large_error_note(case, reason, rows[-1])
+        or large_error_note(case, reason, rows[-1])
         or _stall_note(case, reason, rows)
     )
     return [note] if note else []

@@ -18,12 +18,13 @@ import numpy as np
 from thbcore.discretization.spline import Spline
 from thbcore.discretization.stretch import WELL_SHAPED, bundle, lagging, stretch
 from thbcore.loop.adapt import Iterate, iterates, kind_of
+from thbcore.loop.causes import explaining_algebra
 from thbcore.loop.estimate import residual_indicators, squared_distances
 from thbcore.loop.goal_error import needs_reference
 from thbcore.loop.kind import Approximation, Restart
 from thbcore.loop.mark import mark
+from thbcore.loop.round_off import energy_round_off, estimator_unit
 from thbcore.loop.solve import Solution, solve
-from thbcore.loop.stopping import energy_round_off
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.hidden_error import hidden_errors
 from thbcore.runs.memory import MemoryWatch
@@ -39,6 +40,7 @@ SHOWN_SHARE = 0.04
 AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
 # The efficiency index is measured between two solutions whose estimators differ by this factor.
 CALIBRATION_DROP = 1.4
+LARGEST_EFFICIENCY = 1e3  # an estimator is taken to be at most this many times its error
 CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
 # The error of a goal needs a reference whose bound ε ζ is about this many times smaller. For that
 # alone, a reference grows to no more than so many unknowns.
@@ -60,18 +62,26 @@ class Reference:
     iterate: Iterate | None = None  # all that the loop has found with it
 
     def squared_error(self, coarse: Approximation) -> float:
-        """⦀U_ref - U⦀² plus the squared remainder, for an iterate U on a coarser mesh."""
+        """⦀U_ref - U⦀² plus the squared remainder; NaN unless the mesh of U is coarser."""
+        if (self.solution.mesh.ancestors(coarse.spline.mesh) < 0).any():
+            return np.nan
         return _squared_distance(self.solution, coarse) + self.remainder**2
 
-    def error(self, coarse: Approximation, share: float = SHOWN_SHARE) -> float:
-        """⦀u - U⦀ for an iterate U, or NaN if this reference cannot give it.
+    @property
+    def least_square(self) -> float:
+        """The squared error below which round-off hides it."""
+        return kind_of(self.solution.case).least_squared_error(self.solution)
 
-        It cannot if the squared remainder may exceed `share` of the squared error, or if the error
-        is at round-off.
-        """
+    def error(self, coarse: Approximation) -> float:
+        """⦀u - U⦀ for an iterate U, or NaN if the remainder or round-off would falsify it."""
         square = self.squared_error(coarse)
-        good = self.at_most**2 <= share * square and square > energy_round_off(self.solution) ** 2
+        good = self.at_most**2 <= SHOWN_SHARE * square and square > self.least_square
         return float(np.sqrt(square)) if good else np.nan
+
+    def is_fine_enough(self, coarse: Approximation, share: float) -> bool:
+        """Whether the squared remainder is within a share of all that can be seen of an error."""
+        square = np.fmax(abs(self.squared_error(coarse)), self.least_square)
+        return bool(self.at_most**2 <= share * square)
 
     def record(self) -> Record:
         """The reference as it is stored."""
@@ -96,10 +106,12 @@ def why_empty(reference: Reference | None, coarse: Approximation, promised: bool
         promised: whether the reference was meant to be fine enough for this iterate.
     """
     if reference is not None:
+        if np.isnan(coarse.energy) and coarse.spline.case.problem.eigenvalues:
+            return "error:no_value"
         square = reference.squared_error(coarse)
-        if abs(square) <= energy_round_off(reference.solution) ** 2:
+        if abs(square) <= reference.least_square:
             return "error:below_round_off"
-        if square < -(reference.at_most**2):
+        if square < -(reference.at_most**2) and not coarse.spline.case.problem.eigenvalues:
             return "error:negative_square"
         if not promised:
             return "error:coarse_reference"
@@ -112,7 +124,7 @@ def find_reference(
     """A reference solution for a run, or None if there is none within the limits on cost.
 
     Args:
-        last: the run's last iterate.
+        last: the iterate whose mesh it refines.
         needed: the finest iterate whose error is wanted. The reference is refined until it gives
             that error, or until a limit is reached.
         goal_bound: ε ζ of that iterate, if the error of a goal is wanted too; else infinity.
@@ -125,7 +137,7 @@ def find_reference(
     steered = case if needs_reference(case.problem) and not splits else _without_goal(case)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
-    with suppress(BreakdownError):
+    with suppress(BreakdownError), explaining_algebra(case):
         for reference in (_by_splitting if splits else _by_residuals)(steered, last.spline, memory):
             if reference and _suffices(reference, last, needed, goal_bound):
                 break
@@ -151,7 +163,8 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
             return
-        if iterate.stop_reason == "round_off" and case.problem.goal:  # it may be that of Z alone
+        if iterate.stop_reason in ("round_off", "precision") and case.problem.goal:
+            # That may be a matter of the goal alone.
             yield from _by_residuals(_without_goal(case), solution, memory)
             return
         if iterate.stop_reason == "round_off":
@@ -162,6 +175,9 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
         if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
             anchor_estimator, anchor_remainder, anchor = anchors[0]
             gained = _squared_distance(solution, anchor)
+            if _gains_only_round_off(iterate, anchor, gained):
+                yield Reference(solution, 0.0, 0.0, iterate)
+                return
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
                 remainder = estimator * np.sqrt(gained / (anchor_estimator**2 - estimator**2))
             if anchor_remainder > 0 and remainder > 0:
@@ -173,6 +189,18 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
         anchors.append((estimator, remainder, Approximation(bare, solution.energy)))
         if not memory.next_mesh_fits(len(solution.mesh), len(iterate.marked)):
             return
+
+
+def _gains_only_round_off(iterate: Iterate, anchor: Approximation, gained: float) -> bool:
+    """Whether a larger space has lowered the squared error by no more than its round-off.
+
+    An eigenvalue gets there long before its estimator is round-off.
+    """
+    solution = iterate.solution
+    least = kind_of(solution.case).least_squared_error(solution)
+    least_error = iterate.estimator / estimator_unit(solution.case) / LARGEST_EFFICIENCY
+    has_grown = solution.dofs > anchor.spline.dofs
+    return has_grown and abs(gained) <= SHOWN_SHARE * least and least_error**2 <= least
 
 
 def _work(mesh: Mesh, steps: int) -> float:
@@ -234,8 +262,10 @@ def _suffices(
     iterate, with a wide margin.
     """
     dofs, own_bound = reference.solution.dofs, reference.solution.values.get("goal_bound", 0.0)
-    if own_bound > goal_bound / GOAL_DROP and dofs < AFFORDABLE:
+    if own_bound > max(goal_bound / GOAL_DROP, reference.solution.round_off) and dofs < AFFORDABLE:
         return False
     if dofs < CHEAP:
-        return dofs >= CHEAP / 8 and bool(np.isfinite(reference.error(last, AIMED_SHARE / 30)))
-    return needed is None or bool(np.isfinite(reference.error(needed, AIMED_SHARE)))
+        return dofs >= CHEAP / 8 and reference.is_fine_enough(last, AIMED_SHARE / 30)
+    if reference.squared_error(last) <= reference.least_square:
+        needed = last  # little more then gives all the errors that round-off does not hide
+    return needed is None or reference.is_fine_enough(needed, AIMED_SHARE)

@@ -7,6 +7,7 @@ from pathlib import Path
 from thbcore.digest import code_digest
 from thbcore.inputs.resolve import resolve
 from thbcore.inputs.values import at
+from thbcore.loop.causes import NO_NEXT_SOLUTION
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.storage.layout import Record, Row
@@ -22,11 +23,11 @@ def limit_reached(stop: Stop, row: Row) -> str | None:
 def reason_after(stop: Stop, record: Record) -> str | None:
     """Why a run with these limits ends with a stored iteration; None if it goes on.
 
-    If the stored run ended there by a limit, or for memory, there may be more room now. Any other
-    reason stays.
+    A limit, the memory and a failure on the next mesh are no matter of that iteration, so they are
+    judged anew. Any other reason stays.
     """
-    by_a_limit = record.stop_reason in (*asdict(stop), "memory")
-    return (None if by_a_limit else record.stop_reason) or limit_reached(stop, record.row)
+    anew = record.stop_reason in (*asdict(stop), "memory") or NO_NEXT_SOLUTION in record.causes
+    return (None if anew else record.stop_reason) or limit_reached(stop, record.row)
 
 
 def _check_change(old: Case, new: Case, rows: list[Row]) -> None:

@@ -6,7 +6,7 @@ run can be cut from a longer one, and a longer one can start where a shorter one
 
 from collections.abc import Container, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isnan
 from pathlib import Path
 
@@ -14,11 +14,9 @@ from thbcore.digest import code_digest
 from thbcore.inputs.resolve import resolve
 from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.notes import notes_of_run
-from thbcore.runs.resume import limit_reached, reason_after
+from thbcore.runs.resume import limit_reached
 from thbcore.storage.layout import Row
 from thbcore.storage.reader import Run
-from thbcore.storage.writer import write_run
 from thbcore.support.errors import InputError
 
 
@@ -55,24 +53,13 @@ def _sources(case: Case, path: Path, verified: bool) -> Iterable[_Source]:
             yield _Source(run, _shared(run.case.stop, case.stop, rows))
 
 
-def _cut(case: Case, path: Path, run: Run, count: int) -> bool:
-    """If the run of a case is the first `count` iterations of another, write it and return True."""
-    last = run.record(count - 1)
-    reason = reason_after(case.stop, last)
-    # A reference that the longer run could not have may be within reach of the shorter.
-    if not reason or (run.error_source == "none" and case.reference and count < len(run)):
-        return False
-    rows = [run.row(k) for k in range(count)]
-    notes = notes_of_run(case, [run.record(k).causes for k in range(count)], reason, rows)
-    records = (replace(run.record(k), stop_reason=reason) for k in range(count))
-    write_run(path, case, records, run.gamma, notes, run.reference_record())
-    return True
-
-
 def take_over(
     case: Case, path: Path, relatives: Iterable[Path], verified: Container[Path] = ()
-) -> bool:
-    """Bring the run at `path` as far as stored runs go, and say whether that has finished it.
+) -> None:
+    """Fill the checkpoint of the run at `path` as far as stored runs go.
+
+    Only the iterations are taken over. The reference solution and the warnings depend on where a
+    run ends, so the runner finds them as for any other run.
 
     Args:
         relatives: paths of runs, finished or not, whose cases differ from this one only in `stop`.
@@ -80,25 +67,14 @@ def take_over(
     """
     with Checkpoint(path).exclusive() as checkpoint:
         sources = [s for p in (path, *relatives) for s in _sources(case, p, p in verified)]
-        return _take_over(case, path, checkpoint, sources)
-
-
-def _take_over(case: Case, path: Path, checkpoint: Checkpoint, sources: list[_Source]) -> bool:
-    # The sort is stable, so among equals the run's own checkpoint comes first.
-    for source in sorted(sources, key=lambda s: (-s.count, isinstance(s.store, Checkpoint))):
-        store = source.store
-        # A damaged relative is passed over, and so is a checkpoint that its run has just cleared.
-        with suppress(InputError, FileNotFoundError):
-            if source.count and isinstance(store, Run) and _cut(case, path, store, source.count):
-                checkpoint.clear()
-                return True
-            if isinstance(store, Checkpoint) and store.folder == checkpoint.folder:
+        own = [s for s in sources if getattr(s.store, "folder", None) == checkpoint.folder]
+        # The sort is stable, so among equals the run's own checkpoint comes first.
+        for source in sorted([*own, *sources], key=lambda s: -s.count):
+            # A damaged relative is passed over, and so is a checkpoint that has just been cleared.
+            with suppress(InputError, FileNotFoundError):
+                if (head := checkpoint.head()) is None or head[1] != code_digest("numerics"):
+                    checkpoint.clear()
                 checkpoint.describe(case)  # which may be spelled otherwise by now
-                return False
-            if (head := checkpoint.head()) is None or head[1] != code_digest("numerics"):
-                checkpoint.clear()
-            checkpoint.describe(case)
-            for k in range(source.count):
-                checkpoint.add(store.record(k))
-            return False
-    return False
+                for k in range(0 if source in own else source.count):
+                    checkpoint.add(source.store.record(k))
+                return

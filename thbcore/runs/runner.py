@@ -16,8 +16,10 @@ import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.hypotheses.notes import warn_of
-from thbcore.loop.adapt import iterates, with_warnings
+from thbcore.loop.adapt import iterates, kind_of, with_warnings
+from thbcore.loop.causes import NO_NEXT_SOLUTION, sentence
 from thbcore.loop.kind import Restart
+from thbcore.loop.user_code import flush_open_files
 from thbcore.problem.case import Case, require_case
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.errors import causes_of_loop, fill_in_errors
@@ -28,7 +30,7 @@ from thbcore.storage.layout import Row
 from thbcore.storage.reader import Run
 from thbcore.storage.records import record_of, spline_of
 from thbcore.storage.writer import write_run
-from thbcore.support.errors import InputError
+from thbcore.support.errors import AlgebraError, InputError
 from thbcore.theory.theorem import first_gamma
 
 Progress = Callable[[Row], None]
@@ -88,8 +90,16 @@ def run_to_file(
         if not rows:
             checkpoint.clear()
         checkpoint.describe(case)
-        reason = _run_loop(case, checkpoint, rows, progress, memory)
-        _write_file(case, path, checkpoint, rows, reason, memory)
+        try:
+            reason, last_causes = _run_loop(case, checkpoint, rows, progress, memory), []
+        except AlgebraError:
+            if not rows:
+                raise
+            reason, last_causes = "precision", [NO_NEXT_SOLUTION]
+        finally:
+            if case.methods:
+                flush_open_files()
+        _write_file(case, path, checkpoint, rows, reason, last_causes, memory)
         return Run(path)
 
 
@@ -141,10 +151,16 @@ def _write_file(
     checkpoint: Checkpoint,
     rows: list[Row],
     reason: str,
+    last_causes: list[str],
     memory: MemoryWatch,
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
     causes = [causes_of_loop(case, checkpoint.record(k, False)) for k in range(len(rows))]
+    last = checkpoint.record(len(rows) - 1)
+    for cause in [*kind_of(case).last_warnings(spline_of(case, last), last.fields), *last_causes]:
+        warnings.warn(sentence(cause, case), stacklevel=2)
+        causes[-1].append(cause)
+    del last
     reference = fill_in_errors(case, checkpoint, rows, causes, memory)
     if reason == "memory":
         warnings.warn(OUT_OF_MEMORY, stacklevel=2)

@@ -58,12 +58,8 @@ def _constants(problem: Problem) -> Iterator[tuple[int, float, float]]:
         defect, size, uncertain = parts.sum(axis=0)
         # What lies in a singularity may be several times what the rule has seen of it.
         certain = abs(defect) - 10 * uncertain
-        if certain > LARGEST_DEFECT * size and problem.data.is_dual:
-            raise InputError(
-                f"problem.goal: {_no_dirichlet_side(problem, piece)}, u is known only up to a "
-                f"constant, so a goal needs G(1) = 0, but G(1) = {defect:.6g}"
-            )
-        if certain > LARGEST_DEFECT * size:
+        # A goal's weight need not balance: the goal is that of the solution with the given mean.
+        if certain > LARGEST_DEFECT * size and not problem.data.is_dual:
             source, flux = (
                 v * (abs(v) > 1e-9 * size) + 0.0 for v in (parts[0, 0], parts[1:, 0].sum())
             )
@@ -77,10 +73,9 @@ def _constants(problem: Problem) -> Iterator[tuple[int, float, float]]:
 
 def balance_notes(problem: Problem) -> list[str]:
     """A sentence for each piece whose source is changed noticeably to balance the data."""
-    data, source = ("goal's weights", "weight") if problem.data.is_dual else ("data", "source")
     return [
-        f"{_no_dirichlet_side(problem, piece)}, the {data} must balance, and they miss that by "
-        f"{share:.1e} of their size: the constant {constant:.6g} is taken from the {source}"
+        f"{_no_dirichlet_side(problem, piece)}, the data must balance, and they miss that by "
+        f"{share:.1e} of their size: the constant {constant:.6g} is taken from the source"
         for piece, constant, share in _constants(problem)
         if share > NOTED_DEFECT
     ]

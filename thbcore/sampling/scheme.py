@@ -5,7 +5,7 @@ element is first cut into cells along the surfaces on which the data are not smo
 then cut in two until the rule resolves the data. The element or face of a piece is its *owner*.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -22,6 +22,7 @@ from thbcore.quadrature.adaptive import (
     subdivide_until_resolved,
 )
 from thbcore.quadrature.cells import Cells
+from thbcore.quadrature.partition import Surface
 from thbcore.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.quadrature.samples import Data, Samples
 from thbcore.splines.cell_list import CellList
@@ -156,7 +157,7 @@ def sample(
     names: tuple[Name, ...],
     probe: Callable[[Frame, Bools], ProbeResult[Data]],
     hessian: bool = False,
-    varies: bool = False,
+    surfaces: Sequence[Surface] | None = None,
 ) -> Iterator[tuple[Ints, Samples[Data]]]:
     """Samples on some elements or faces, in parts that fit the memory.
 
@@ -168,8 +169,8 @@ def sample(
         probe: evaluates whatever is sampled on a frame, whose owners are places in `elements`. It
             also gets flags for the pieces on which it should bound the round-off.
         hessian: whether the frames need the second derivatives of the map.
-        varies: whether `probe` reads the coordinates itself, so that it may have a peak even if
-            the data `names` are constant.
+        surfaces: if `probe` reads the coordinates itself, those on which it jumps. It may then also
+            have a peak even if the data `names` are constant.
     """
     chart = problem.geometry.chart(mesh, elements)
     irregularities = problem.irregularities(*names) if scheme.adaptive else None
@@ -197,8 +198,8 @@ def sample(
             )
         return replace(result, relative_eps=frame.relative_eps, missed_features=missed)
 
-    survey = scheme.survey and (varies or not problem.is_constant(*names))
-    if cells := irregularities.cells(chart, uncut) if irregularities else None:
+    survey = scheme.survey and (surfaces is not None or not problem.is_constant(*names))
+    if irregularities is not None and (cells := irregularities.cells(chart, uncut, surfaces or ())):
         yield from _parts(_on_cells(mesh, chart, cells, uncut.rule, survey), cells, probe_pieces)
         uncut = uncut[~np.isin(uncut.owner, cells.owner)]
     if len(uncut):

@@ -27,17 +27,17 @@ class Constants:
         """[pieces] the function with the largest integral, at which round-off does least harm."""
         return np.asarray((self.basis * self.masses).argmax(axis=1)).ravel()
 
-    def _per_volume(self, integrals: Floats) -> Floats:
+    def per_volume(self, integrals: Floats) -> Floats:
         """A number [pieces] for each piece, divided by its volume, at each of its functions."""
         return self.basis.T @ (integrals / (self.basis @ self.masses))
 
     def balanced(self, load: Floats) -> Floats:
         """The load without that of the constant source which keeps it from summing to zero."""
-        return load - self.masses * self._per_volume(self.basis @ load)
+        return load - self.masses * self.per_volume(self.basis @ load)
 
     def with_integrals(self, x: Floats, integrals: Floats | float) -> Floats:
         """A spline plus the constants that give it these integrals [pieces]."""
-        return x + self._per_volume(integrals - self.basis @ (self.masses * x))
+        return x + self.per_volume(integrals - self.basis @ (self.masses * x))
 
     def definite(self, stiffness: Stiffness) -> Stiffness:
         """A definite matrix to factor, which has the same solutions for balanced loads."""

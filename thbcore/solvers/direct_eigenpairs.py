@@ -1,83 +1,123 @@
 """The lowest eigenpairs of K x = Λ M x, by methods that factor a matrix and need no start.
 
-They serve small problems, and those on which the preconditioned iteration is slow.
+They serve small problems, and those on which the preconditioned iteration is slow. Their results
+have the round-off of the assembled matrices, which `polishing.py` removes.
 """
 
 from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import LinAlgError, eigh
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigsh
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, SuperLU, eigsh
 
-from thbcore.solvers.pencil import Eigenpairs, Pencil, ritz_pairs
+from thbcore.solvers.pencil import MOST_NEAR, Eigenpairs, Pencil
 from thbcore.solvers.symmetric import INDEFINITE, symmetric_factors
-from thbcore.support.arrays import Floats
-from thbcore.support.errors import BreakdownError
+from thbcore.support.arrays import EPS, Floats
+from thbcore.support.errors import AlgebraError
 
-NO_CONVERGENCE = (
-    "the eigensolver does not converge: the elements may be too stretched, or the eigenvalues too "
-    "close together"
-)
+NO_CONVERGENCE = "the eigensolver does not converge"
+ROUGH, CLOSE = 1e-4, 1e-12  # two tolerances of Lanczos' method
+RESTARTS = 20  # of that method, after which its shift is moved
+MOST_SHIFTS = 12
 
 
 def dense_pairs(pencil: Pencil, count: int) -> Eigenpairs:
-    """The lowest eigenpairs, from dense matrices.
+    """The lowest `count` eigenpairs and a few more, from dense matrices.
 
-    On a deep mesh M is nearly singular. So the largest 1 / (Λ + σ) are found, with a shift σ that
-    makes K + σM definite.
+    On a deep mesh M is nearly singular. So the largest 1 / (Λ - σ) are found, with a shift σ below
+    all eigenvalues. The higher ones lose their digits unless σ is well below the first.
     """
     scales = np.outer(pencil.scale, pencil.scale)
     stiffness, mass = (matrix.toarray() / scales for matrix in pencil.assembled())
-    wanted = max(len(mass) - count, 0), len(mass) - 1
-    for shift in pencil.unit * np.logspace(0, 30, 31):
+    for shift in -pencil.unit * np.logspace(0, 40, 41):
         with suppress(LinAlgError):
-            vectors = eigh(mass, stiffness + shift * mass, subset_by_index=wanted)[1]
-            return ritz_pairs(pencil, vectors / pencil.scale[:, None])
-    raise BreakdownError(INDEFINITE)
+            inverses, vectors = eigh(mass, stiffness - shift * mass)
+            if inverses[-count] > 1e-6 * inverses[-1]:
+                kept = np.flatnonzero(inverses > 1e-8 * inverses[-1])[::-1][: count + MOST_NEAR]
+                vectors = vectors[:, kept] / np.sqrt(inverses[kept]) / pencil.scale[:, None]
+                return Eigenpairs(shift + 1 / inverses[kept], vectors)
+    raise AlgebraError(INDEFINITE)
 
 
-def _shift_below(
-    stiffness: csr_array, mass: csr_array, guess: float, distance: float
-) -> tuple[float, SuperLU]:
-    """A shift σ below all eigenvalues and at least `distance` below `guess`, with K - σM factored.
+def shift_below(pencil: Pencil, guesses: Floats) -> tuple[float, SuperLU]:
+    """A shift σ well below all eigenvalues, with K - σM factored.
 
     The pivots are all positive exactly if σ is low enough.
+
+    Args:
+        guesses: rough values of the wanted eigenvalues in ascending order.
     """
-    for shift in guess - distance * np.logspace(0, 30, 31):
-        with suppress(BreakdownError):
+    stiffness, mass = pencil.assembled()
+    distance = max(np.ptp(guesses), pencil.unit, 1e4 * EPS * abs(guesses[0]))
+    for shift in guesses[0] - distance * np.logspace(0, 40, 41):
+        with suppress(AlgebraError):
             factors = symmetric_factors(stiffness - shift * mass)
             if (factors.U.diagonal() > 0).all():
                 return shift, factors
-    raise BreakdownError(INDEFINITE)
+    raise AlgebraError(INDEFINITE)
+
+
+class _Lanczos:
+    """Lanczos' method on (K - σM)⁻¹ M, in the complement of the eigenvectors that it has found."""
+
+    def __init__(self, pencil: Pencil, guesses: Floats) -> None:
+        self.pencil, self._random = pencil, np.random.default_rng(0)
+        self._shift, self._factors = shift_below(pencil, guesses)
+        self.found = Eigenpairs(np.zeros(pencil.null_space.shape[1]), pencil.null_space)
+
+    def lowest(self, count: int, tolerance: float, restarts: int = 1000) -> Eigenpairs:
+        """The lowest eigenpairs that have not been found yet."""
+        (stiffness, mass), known = self.pencil.assembled(), self.found.vectors
+
+        def inverse(load: Floats) -> Floats:
+            x = self._factors.solve(load - mass @ (known @ (known.T @ load)))
+            return x - known @ (known.T @ (mass @ x))
+
+        start = self._random.normal(size=len(known)) / self.pencil.scale
+        operator = LinearOperator(mass.shape, inverse, dtype=float)
+        options = {"v0": start, "OPinv": operator, "tol": tolerance, "maxiter": restarts}
+        return Eigenpairs(*eigsh(stiffness, count, mass, self._shift, **options))
+
+    def keep(self, values: Floats, vectors: Floats) -> None:
+        """Add some eigenpairs to those that have been found."""
+        values = np.append(self.found.values, values)
+        pairs = Eigenpairs(values, np.hstack([self.found.vectors, vectors]))
+        self.found = pairs.only(np.argsort(values, kind="stable"))
+
+    def find(self, count: int) -> None:
+        """Find and keep some more eigenpairs.
+
+        The method cannot part eigenvalues that lie close together beside their distance from σ. So
+        σ is moved up to them.
+        """
+        stiffness, mass = self.pencil.assembled()
+        for _ in range(MOST_SHIFTS):
+            try:
+                return self.keep(*self.lowest(count, CLOSE, RESTARTS)[:2])
+            except ArpackNoConvergence as partly:
+                self.keep(partly.eigenvalues, partly.eigenvectors)
+                count = max(count - len(partly.eigenvalues), 1)
+            (following,) = self.lowest(1, ROUGH).values
+            self._shift = following - 30 * ROUGH * abs(following - self._shift)
+            self._factors = symmetric_factors(stiffness - self._shift * mass)
+        raise AlgebraError(NO_CONVERGENCE)
 
 
 def lanczos_pairs(pencil: Pencil, count: int, guesses: Floats) -> Eigenpairs:
-    """The lowest `count` eigenpairs or a few more, by Lanczos' method on (K - σM)⁻¹ M.
+    """The lowest `count` eigenpairs, and roughly the next ones, by Lanczos' method.
 
-    That method can miss a copy of a multiple eigenvalue. So it goes on in the complement of what
-    it has found, until the next eigenvalue is no lower than those.
-
-    Args:
-        guesses: rough values of the wanted eigenvalues in ascending order, which place σ.
+    That method can miss a copy of a multiple eigenvalue. So it goes on until the next eigenvalue is
+    no lower than the wanted ones. `guesses` is as for `shift_below`.
     """
-    stiffness, mass = pencil.assembled()
-    shift, factors = _shift_below(stiffness, mass, guesses[0], max(np.ptp(guesses), pencil.unit))
-    found, random = Eigenpairs(np.empty(0), pencil.null_space), np.random.default_rng(0)
-
-    def inverse_in_complement(load: Floats) -> Floats:
-        x = factors.solve(load)
-        return x - found.vectors @ (found.vectors.T @ (mass @ x))
-
-    inverse = LinearOperator(mass.shape, inverse_in_complement, dtype=float)
-    while True:
-        wanted = max(count - found.vectors.shape[1], 1)
-        start = random.normal(size=mass.shape[0]) / pencil.scale
-        try:
-            values, vectors = eigsh(stiffness, wanted, mass, shift, v0=start, OPinv=inverse)
-        except ArpackError:
-            raise BreakdownError(NO_CONVERGENCE) from None
-        is_complete = len(found.values) and values[0] >= found.values[count - 1]
-        found = ritz_pairs(pencil, np.hstack([found.vectors, vectors]))
-        if is_complete:
-            return found
+    lanczos = _Lanczos(pencil, guesses)
+    lanczos.find(count - len(lanczos.found.values))
+    for _ in range(count + MOST_NEAR):
+        values, vectors, _ = lanczos.lowest(1, ROUGH)
+        if values[0] < lanczos.found.values[count - 1]:
+            lanczos.find(1)
+            continue
+        lanczos.keep(values, vectors)
+        is_full = len(lanczos.found.values) >= count + MOST_NEAR
+        if is_full or values[0] > pencil.near(lanczos.found, count):
+            break
+    return lanczos.found

@@ -9,18 +9,32 @@ size. A sparse factorisation then takes over, if the problem is not too large fo
 """
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import LinAlgError
 from scipy.sparse.linalg import lobpcg
 
-from thbcore.solvers.direct_eigenpairs import NO_CONVERGENCE, dense_pairs, lanczos_pairs
-from thbcore.solvers.pencil import Eigenpairs, Pencil, by_columns, ritz_pairs
+from thbcore.solvers.direct_eigenpairs import (
+    NO_CONVERGENCE,
+    dense_pairs,
+    lanczos_pairs,
+    shift_below,
+)
+from thbcore.solvers.pencil import (
+    MOST_NEAR,
+    NEAR,
+    Eigenpairs,
+    Pencil,
+    by_columns,
+    quotients,
+    ritz_pairs,
+)
+from thbcore.solvers.polishing import check_order, polished
 from thbcore.support.arrays import EPS, Floats
-from thbcore.support.errors import BreakdownError
+from thbcore.support.errors import AlgebraError
 
 DENSE = 200  # up to this many unknowns, or eight for each eigenvalue, the matrices are dense
-NEAR = 0.03  # higher eigenvalues within this relative distance of the last are computed too,
-MOST_NEAR = 6  # up to this many
 # The residual falls by this factor. The marking's rule for ties needs the indicators that closely.
 REDUCTION = 1e-8
 # The random vector has found the lowest eigenvalue when a lower eigenvector can make up no more
@@ -30,13 +44,6 @@ ROUNDS, STEPS = 25, 40  # LOBPCG is restarted after so many steps, which clears 
 SLOW = 0.1  # a round is slow if it leaves more than this share of the residual
 PATIENCE = 20  # the search for the next eigenvalue is slow when its rounds have this many steps
 NOISE = 1e-3  # that is added to the start of a round, as a share of its residual
-
-
-class _SlowError(Exception):
-    """LOBPCG is slow, and the matrices can be factored. `values` are those that it has reached."""
-
-    def __init__(self, values: Floats) -> None:
-        self.values = values
 
 
 class _Lobpcg:
@@ -95,32 +102,33 @@ class _Lobpcg:
                 break
             if residual > max(SLOW * before, tolerance, 1e3 * floor):
                 if self.pencil.can_factor:
-                    raise _SlowError(values)
+                    raise AlgebraError(NO_CONVERGENCE)
                 # scipy returns the iterate with the least residual. If that is the start, another
                 # round of the same length would only repeat this one.
                 steps = min(2 * steps, 8 * STEPS)
         else:
-            raise BreakdownError(NO_CONVERGENCE)
+            raise AlgebraError(NO_CONVERGENCE)
         return Eigenpairs(values, y / self.scale)
 
-    def next_lowest(self, known: Floats, values: Floats, seed: int) -> tuple[float, Floats]:
+    def next_lowest(self, known: Eigenpairs, count: int, seed: int) -> tuple[float, Floats]:
         """Roughly the lowest eigenpair in the complement of some eigenvectors.
 
-        It is sought until no eigenvalue below the last of the wanted `values` can hide behind it.
-        Such an eigenvector adds its share times its distance to the residual.
+        It is sought until no eigenvalue below that of number `count` can hide behind it. Such an
+        eigenvector adds its share times its distance to the residual.
         """
-        last = values[-1]
-        noise = np.random.default_rng(seed).normal(size=(len(known), 1))
+        last = known.values[count - 1]
+        near = NEAR * self.pencil.size(last, known.vectors[:, count - 1])
+        noise = np.random.default_rng(seed).normal(size=(len(known.vectors), 1))
         y = self._precondition(self._mass(self._precondition(noise)))
         for steps in range(4, 2 * STEPS, 2):  # the first round mostly suffices
-            (value,), y = self._round(y, known, 1e-300, steps)
+            (value,), y = self._round(y, known.vectors, 1e-300, steps)
             residual = self._residuals(value, y)
             size = max(abs(value), abs(last), self.pencil.unit)
             distance = np.sqrt(abs(residual.T @ self._precondition(residual)).item() * size)
-            if value < last or distance <= HIDDEN_SHARE * max(value - last, NEAR * size):
+            if value < last or distance <= HIDDEN_SHARE * max(value - last, near):
                 break
             if steps >= PATIENCE and self.pencil.can_factor:
-                raise _SlowError(values)
+                raise AlgebraError(NO_CONVERGENCE)
         return value, y / self.scale
 
 
@@ -134,45 +142,65 @@ def lowest_eigenpairs(
         reduction: the factor by which the residual of `start` is to fall.
     """
     size, zeros = pencil.null_space.shape
-    most = max(count + MOST_NEAR, zeros)
-    if size <= max(DENSE, 8 * (count + MOST_NEAR)):
-        values, vectors, steps = dense_pairs(pencil, most)
-    elif count <= zeros:
+    solver = _Lobpcg(pencil)
+    if count <= zeros:
         return Eigenpairs(np.zeros(zeros), pencil.null_space)
+    if size <= max(DENSE, 8 * (count + MOST_NEAR)):
+        pairs = _direct(pencil, count, dense_pairs(pencil, count))
+    elif pencil.can_factor:
+        pairs = _iterated_or_factored(solver, count, start, reduction)
     else:
-        solver = _Lobpcg(pencil)
-        try:
-            values, vectors = _iterated(solver, count, start, reduction)
-        except _SlowError as slow:
-            values, vectors, _ = lanczos_pairs(pencil, most, np.append([0] * zeros, slow.values))
-        steps = solver.steps
-    values[:zeros], vectors[:, :zeros] = 0, pencil.null_space[:, : len(values)]
-    kept = min((values <= _near(pencil, values[count - 1])).sum(), count + MOST_NEAR)
-    return Eigenpairs(values[:kept], vectors[:, :kept], steps)
+        pairs = _iterated(solver, count, start, reduction)
+        if pencil.loses_digits:
+            pairs = polished(pencil, pairs.vectors, count, pencil.precondition)
+    values, vectors, _ = _up_to_near(pencil, pairs, count)
+    values[:zeros], vectors[:, :zeros] = 0, pencil.null_space
+    return Eigenpairs(values, vectors, solver.steps)
 
 
-def _near(pencil: Pencil, value: float) -> float:
-    """The bound up to which higher eigenvalues count as near to one."""
-    return value + NEAR * max(abs(value), pencil.unit)
+def _up_to_near(pencil: Pencil, pairs: Eigenpairs, count: int) -> Eigenpairs:
+    """The first `count` of some eigenpairs, and those near the last of them."""
+    near = (pairs.values <= pencil.near(pairs, count)).sum()
+    return pairs.only(slice(min(near, count + MOST_NEAR)))
 
 
-def _iterated(
+def _direct(pencil: Pencil, count: int, pairs: Eigenpairs) -> Eigenpairs:
+    """The eigenpairs of the pencil, from those of its assembled matrices."""
+    check_order(pencil, pairs)
+    values, vectors, _ = _up_to_near(pencil, pairs, count)
+    return polished(pencil, vectors, count, shift_below(pencil, values)[1].solve)
+
+
+def _iterated_or_factored(
     solver: _Lobpcg, count: int, start: Floats | None, reduction: float
-) -> tuple[Floats, Floats]:
-    """The values and vectors of `lowest_eigenpairs`, by LOBPCG."""
+) -> Eigenpairs:
+    """The result of LOBPCG, or else that of Lanczos' method.
+
+    LOBPCG judges its residuals by their Euclidean norm, so it misses what lost digits do to them.
+    """
+    pencil = solver.pencil
+    if not pencil.loses_digits:
+        with suppress(AlgebraError, LinAlgError, ValueError):
+            return _iterated(solver, count, start, reduction)
+    guesses = np.zeros(1) if start is None else np.sort(quotients(pencil, start))
+    return _direct(pencil, count, lanczos_pairs(pencil, count, guesses))
+
+
+def _iterated(solver: _Lobpcg, count: int, start: Floats | None, reduction: float) -> Eigenpairs:
+    """The result of `lowest_eigenpairs`, by LOBPCG."""
     pencil, zeros = solver.pencil, solver.pencil.null_space.shape[1]
     block = _filled(pencil, count - zeros, start)
     for seed in range(1, 2 * (count + MOST_NEAR)):
         # A start that is partly random is far off, so the reduction is then needed twice.
         for _ in range(1 if seed == 1 and start is not None and start.shape[1] >= count else 2):
             values, block, _ = solver.converged(block, reduction)
-        values, vectors = np.append(np.zeros(zeros), values), np.hstack([pencil.null_space, block])
-        value, vector = solver.next_lowest(vectors, values[:count], seed)
-        is_full = len(values) >= count + MOST_NEAR and value >= values[count - 1]
-        if value > _near(pencil, values[count - 1]) or is_full:
-            return values, vectors
+        pairs = Eigenpairs(np.append([0] * zeros, values), np.hstack([pencil.null_space, block]))
+        value, vector = solver.next_lowest(pairs, count, seed)
+        is_full = len(pairs.values) >= count + MOST_NEAR and value >= pairs.values[count - 1]
+        if value > pencil.near(pairs, count) or is_full:
+            return pairs
         block = np.hstack([block, vector])
-    raise BreakdownError("the eigensolver keeps finding lower eigenvalues")
+    raise AlgebraError("the eigensolver keeps finding lower eigenvalues")
 
 
 def _filled(pencil: Pencil, count: int, start: Floats | None) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,16 +18,18 @@ from thbcore.solvers.symmetric import (
     conjugate_gradients,
 )
 from thbcore.solvers.system import SolverResult, SystemMatrix
-from thbcore.solvers.unsymmetric import eliminated, gmres
+from thbcore.solvers.unsymmetric import elimination, gmres
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
-from thbcore.support.errors import BreakdownError
+from thbcore.support.errors import AlgebraError
 from thbcore.support.threads import in_background
 
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
 # for the tie rule of the marking, which is the strictest use.
 REDUCTION = 1e-8
 PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
+# Solving again and again must leave at most this share of the solution's energy norm in doubt.
+SETTLED = 1e-9
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
 Corrector = Callable[[Floats, StoppingRule], Correction]
@@ -68,32 +70,32 @@ def can_factor(system: SystemMatrix) -> bool:
 def corrector(system: SystemMatrix) -> Corrector:
     """The method that suits a system: conjugate gradients, or else GMRES.
 
-    The preconditioner knows nothing of convection. If GMRES does not converge soon, or the matrix
-    may be indefinite, a system of moderate size is factored instead.
+    The preconditioner knows nothing of convection, and is weak on stretched elements. If the method
+    does not converge, or the matrix may be indefinite, a system of moderate size is factored.
     """
-    if system.definite and system.transport is None:
-        return partial(conjugate_gradients, system.stiffness, system.preconditioner())
-    small = can_factor(system)
-    precondition: Operator | None = None
-    with suppress(BreakdownError):
-        precondition = system.preconditioner() if system.definite else None
+    small, iterates = can_factor(system), system.definite
+    eliminating = cache(partial(elimination, system))
 
-    def correct(residual: Floats, rule: StoppingRule) -> Correction:
+    def iterated(residual: Floats, rule: StoppingRule) -> Correction:
         def multiply(x: Floats) -> Floats:
             return system.times(x) * ~system.fixed
 
-        nonlocal precondition
-        if precondition:
-            with suppress(BreakdownError):
-                most = PATIENCE if small else MAX_STEPS
-                return gmres(multiply, precondition, residual, rule, most)
-            precondition = None
+        if system.transport is None:
+            return conjugate_gradients(system.stiffness, system.preconditioner(), residual, rule)
+        most = PATIENCE if small else MAX_STEPS
+        return gmres(multiply, system.preconditioner(), residual, rule, most)
+
+    def correct(residual: Floats, rule: StoppingRule) -> Correction:
+        nonlocal iterates
+        if iterates:
+            with suppress(AlgebraError):
+                return iterated(residual, rule)
+            iterates = False
         if not small:
-            cause = "convection dominates" if system.definite else "a coefficient is negative"
-            raise BreakdownError(
-                f"the solver does not converge: {cause}, and the system is too large to factor"
+            raise AlgebraError(
+                "the solver does not converge, and the system is too large to factor"
             )
-        return eliminated(system, residual)
+        return eliminating()(residual)
 
     return correct
 
@@ -111,23 +113,43 @@ class IterativeSolver:
     ) -> None:
         x = np.where(matrix.fixed, values, 0.0 if start is None else start)
         self._matrix, self._load, self._result = matrix, load, SolverResult(x)
-        self._correct = None if matrix.fixed.all() else corrector(matrix)
+        self._correct = corrector(matrix)
         self._passes = 2 if start is None else 1  # from zero, REDUCTION is needed twice
 
     def solve(self, tolerance: float = 0.0) -> SolverResult:
         """The solution to within `tolerance` in the energy norm; for 0, to a negligible error."""
-        if self._correct is None:
+        if self._matrix.fixed.all():
             return self._result
+        if self._matrix.accurate:
+            return self._refined()
         for _ in range(self._passes):
-            x, steps, _ = self._result
-            residual = self._matrix.residual(self._load, x)
-            # The squares of a tiny residual would underflow. A power of two changes no digit.
-            unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
-            rule = StoppingRule(REDUCTION, self._matrix.last_digit_norm(x) / unit, tolerance / unit)
-            step = self._correct(residual / unit, rule)
-            self._result = SolverResult(
-                x + unit * step.x, steps + step.steps, unit * step.remaining_error
-            )
-            if step.remaining_error:
+            self._step(tolerance)
+            if self._result.algebraic_error:
                 break
+        return self._result
+
+    def _step(self, tolerance: float) -> Floats:
+        """Correct the result by its residual, and return the change."""
+        x, steps, _ = self._result
+        residual = self._matrix.residual(self._load, x)
+        # The squares of a tiny residual would underflow. A power of two changes no digit.
+        unit = np.ldexp(1.0, np.frexp(abs(residual).max())[1])
+        rule = StoppingRule(REDUCTION, self._matrix.last_digit_norm(x) / unit, tolerance / unit)
+        step = self._correct(residual / unit, rule)
+        change = unit * step.x
+        self._result = SolverResult(x + change, steps + step.steps, unit * step.remaining_error)
+        return change
+
+    def _refined(self) -> SolverResult:
+        """The solution by iterative refinement, for a matrix whose entries have lost digits."""
+        matrix, before = self._matrix, np.inf
+        while True:
+            change = np.sqrt(abs(matrix.energy(self._step(0.0))))
+            x = self._result.x
+            round_off = 10 * matrix.last_digit_norm(x)
+            if not round_off < change < before / 2:
+                break
+            before = change
+        if not change <= max(round_off, SETTLED * np.sqrt(abs(matrix.energy(x)))):
+            raise AlgebraError("the solution changes each time that it is corrected")
         return self._result

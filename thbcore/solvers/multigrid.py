@@ -25,7 +25,7 @@ from thbcore.solvers.symmetric import INDEFINITE, Operator, Stiffness, factored
 from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints
-from thbcore.support.errors import BreakdownError
+from thbcore.support.errors import AlgebraError
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run, dot_run, lane_sum, splat
 from thbcore.support.threads import in_background, in_parallel, thread_count
@@ -282,7 +282,7 @@ def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
             return factored(matrix.whole(), free)
         if inverse := incomplete_inverse(matrix.lower, matrix.diagonal * (1 + shift), free, least):
             return inverse
-    raise BreakdownError(INDEFINITE)
+    raise AlgebraError(INDEFINITE)
 
 
 def added(smooth: Operator, cycle: Operator, work: int) -> Operator:

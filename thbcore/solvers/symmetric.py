@@ -15,17 +15,14 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.errors import BreakdownError
+from thbcore.support.errors import AlgebraError
 from thbcore.support.kernels import kernel
 from thbcore.support.threads import in_background
 
 Operator = Callable[[Floats], Floats]
 
 MAX_STEPS = 2000  # the number of iterations after which a solver gives up
-INDEFINITE = (
-    "the matrix is not positive definite: there are too few Gauss points, "
-    "or the data exceed double precision"
-)
+INDEFINITE = "the matrix is not positive definite"
 
 
 @kernel(f"void({CSR}, f8[::1], i8, f8[::1])")
@@ -80,7 +77,7 @@ def symmetric_factors(matrix: csr_array) -> SuperLU:
         options = {"SymmetricMode": True}
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     except RuntimeError:
-        raise BreakdownError(INDEFINITE) from None
+        raise AlgebraError(INDEFINITE) from None
 
 
 def factored(matrix: csr_array, free: Bools) -> Operator:
@@ -160,7 +157,7 @@ def conjugate_gradients(
         image = multiply(direction)
         curvature = dot(direction, image)
         if not (0 < curvature < np.inf and 0 < product < np.inf):
-            raise BreakdownError(INDEFINITE)
+            raise AlgebraError(INDEFINITE)
         lengths.append(product / curvature)
         x += lengths[-1] * direction
         residual -= lengths[-1] * image
@@ -168,4 +165,4 @@ def conjugate_gradients(
         products.append(dot(residual, preconditioned))
         direction *= products[-1] / product
         direction += preconditioned
-    raise BreakdownError(f"the solver did not converge in {MAX_STEPS} steps")
+    raise AlgebraError(f"the solver did not converge in {MAX_STEPS} steps")

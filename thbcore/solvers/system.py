@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +13,16 @@ from thbcore.solvers.levels import Stencils
 from thbcore.solvers.symmetric import Operator, Stiffness, dot
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats
+
+
+class AccurateForm(Protocol):
+    """The symmetric part of a form, without the round-off that its matrix has."""
+
+    def __call__(self, x: Floats) -> Floats:
+        """Its product with a vector."""
+
+    def energy(self, x: Floats) -> float:
+        """⦀U⦀² for the spline with the coefficients x."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,8 @@ class SystemMatrix:
         fixed: the functions that take Dirichlet data, and the pins of `constants`.
         preconditioner: returns an approximate inverse of `stiffness`, which it builds only once.
         constants: the splines that the matrix maps to zero, if there are any.
+        accurate: is given if the entries of `stiffness` have lost too many digits. They then serve
+            only to find steps, and this gives the residuals and the energy.
     """
 
     space: Space
@@ -35,12 +47,18 @@ class SystemMatrix:
     fixed: Bools
     preconditioner: Callable[[], Operator]
     constants: Constants | None = None
+    accurate: AccurateForm | None = None
+
+    @property
+    def symmetric(self) -> Operator:
+        """A function that multiplies by the symmetric part."""
+        return self.accurate or self.stiffness
 
     def times(self, x: Floats) -> Floats:
         """The product of the matrix and a vector."""
         if self.transport is None:
-            return self.stiffness(x)
-        return self.stiffness(x) + self._restriction @ (
+            return self.symmetric(x)
+        return self.symmetric(x) + self._restriction @ (
             self.transport @ (self.space.thb_extraction @ x)
         )
 
@@ -76,6 +94,8 @@ class SystemMatrix:
         The diffusion maps constants to zero, so the mean is subtracted first: it would add only
         round-off.
         """
+        if self.accurate:
+            return self.accurate.energy(x)
         sums = self.stiffness.row_sums
         return dot(x - x.mean(), self.stiffness.flows(x)) + (
             0 if sums is None else dot(sums, x * x)

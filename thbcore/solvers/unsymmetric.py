@@ -1,16 +1,18 @@
 """Solvers for systems that are not symmetric, or not definite."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.sparse import diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import SuperLU, splu
 
 from thbcore.solvers.symmetric import Correction, Operator, StoppingRule, dot
 from thbcore.solvers.system import SystemMatrix
 from thbcore.support.arrays import Floats
-from thbcore.support.errors import BreakdownError
+from thbcore.support.errors import AlgebraError
 
 RESTART = 60
-_SINGULAR = "the matrix is singular, or too nearly so: the problem has no stable solution here"
+_SINGULAR = "the matrix is singular, or too nearly so"
 
 
 def gmres(
@@ -31,7 +33,7 @@ def gmres(
         if size <= least:
             return Correction(x, steps)
         if steps >= most or not np.isfinite(size):
-            raise BreakdownError(f"the solver did not converge in {steps} steps")
+            raise AlgebraError(f"the solver did not converge in {steps} steps")
         hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
         target[0] = left = size
         for n in range(1, RESTART + 1):
@@ -43,7 +45,7 @@ def gmres(
             images[n] = precondition(basis[n])
             hessenberg[n, n - 1] = size = np.sqrt(abs(dot(basis[n], images[n])))
             if not np.isfinite(size):
-                raise BreakdownError(_SINGULAR)
+                raise AlgebraError(_SINGULAR)
             weights, _, _, singular = np.linalg.lstsq(hessenberg[: n + 1, :n], target[: n + 1])
             before, left = left, np.linalg.norm(hessenberg[: n + 1, :n] @ weights - target[: n + 1])
             if left <= least / 2 or size == 0:
@@ -54,19 +56,28 @@ def gmres(
         x += np.einsum("i,ij", weights, images[:n])
 
 
-def eliminated(system: SystemMatrix, residual: Floats) -> Correction:
-    """The step that removes a residual, by a sparse LU factorisation and iterative refinement."""
+def pivoted_factors(matrix: csr_array) -> SuperLU:
+    """The LU factors of any regular matrix with a diagonal of about 1."""
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise AlgebraError(_SINGULAR) from None
+
+
+def elimination(system: SystemMatrix) -> Callable[[Floats], Correction]:
+    """A function that removes a residual, by a sparse LU factorisation and iterative refinement."""
     rows = np.flatnonzero(~system.fixed)
     scale = 1 / np.sqrt(abs(system.stiffness.diagonal[rows]) + 1e-300)
     block = diags_array(scale) @ system.as_sparse().tocsr()[rows][:, rows] @ diags_array(scale)
-    try:
-        lu = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-    except RuntimeError:
-        raise BreakdownError(_SINGULAR) from None
-    x = np.zeros_like(residual)
-    for steps in range(1, 9):
-        step = lu.solve(scale * (residual - system.times(x))[rows])
-        x[rows] += scale * step
-        if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
-            return Correction(x, steps)
-    raise BreakdownError(_SINGULAR)
+    lu = pivoted_factors(block)
+
+    def correct(residual: Floats) -> Correction:
+        x = np.zeros_like(residual)
+        for steps in range(1, 20):
+            step = lu.solve(scale * (residual - system.times(x))[rows])
+            x[rows] += scale * step
+            if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
+                return Correction(x, steps)
+        raise AlgebraError(_SINGULAR)
+
+    return correct

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from thbcore.discretization.first_mesh import mesh_of
 from thbcore.discretization.spline import Spline
 from thbcore.loop.adapt import Iterate, kind_of
-from thbcore.loop.stopping import estimator_round_off
+from thbcore.loop.round_off import estimator_round_off
 from thbcore.problem.case import Case
 from thbcore.splines.space import Space
 from thbcore.storage.layout import FIELDS, VERSION, Record

@@ -112,6 +112,11 @@ _WITH_TWINS = (
     "efficiency_min",
     "efficiency_max",
 )
+# iterations.csv repeats these on each row of a run.
+OF_CASE = (
+    "study grid run problem dim degree m theta marking estimator_name regularity first_elements "
+    "split admissibility basis quadrature solver_tolerance solver_name refinement_name"
+).split()
 TEXTS = (
     "study run problem marking estimator_name admissibility basis solver_name refinement_name grid "
     "stop_reason error_source rate_of outcome failed not_covered same_history_as empty"

@@ -10,13 +10,16 @@ import json
 import re
 from dataclasses import replace
 from functools import lru_cache
+from math import isnan, nan
 from typing import Any
 
 from thbcore.expressions.graph import Node, ordered
 from thbcore.inputs.methods import REFINEMENTS, SOLVERS
+from thbcore.inputs.values import real
 from thbcore.problem.case import Case, Stop, per_direction
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.statement import ProblemData
+from thbcore.support.errors import InputError
 
 
 def digest(value: Any, length: int = 8) -> str:
@@ -89,6 +92,14 @@ def _one_line(value: Any) -> str:
     return " ".join(str(value).split())
 
 
+def number_of(label: Any) -> float:
+    """The number that a label such as "3pi/2" stands for, or NaN if it is no number."""
+    try:
+        return real(label)
+    except InputError:
+        return nan
+
+
 def label_of(case: Case, key: str, given: Any, place: int) -> str:
     """A short text for the value that a key of a study's grid has in a case.
 
@@ -116,4 +127,6 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
     if value is None or isinstance(value, int | str):
         return str(value).replace("None", "none")
     text = _one_line(given)
-    return text if len(text) <= 24 else f"{text[:17]}… #{place + 1}"
+    if len(text) <= 24:
+        return text
+    return f"{text[:17]}… #{place + 1}" if isnan(number_of(text)) else repr(number_of(text))

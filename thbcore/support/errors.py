@@ -12,6 +12,10 @@ class BreakdownError(RuntimeError):
     """A computation cannot go on, although its input was accepted."""
 
 
+class AlgebraError(BreakdownError):
+    """A system of equations or an eigenproblem cannot be solved, mostly because of round-off."""
+
+
 def excerpt(value: object, width: int = 60) -> str:
     """Quote a user's value for a message: on one line, short, without control characters."""
     if isinstance(value, list | tuple | dict):

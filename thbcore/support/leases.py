@@ -105,7 +105,7 @@ class Lease:
         self, files: Path, folder: Path, leader: bool, lost: Callable[[], None] = lambda: None
     ) -> None:
         self.path, self._ended = files.absolute() / f"{token_hex(6)}.json", threading.Event()
-        self._folder, self._lost = folder.resolve(), lost
+        self._folder, self._lost, self._process = folder.resolve(), lost, os.getpid()
         place = socket.gethostname(), _machine(), str(self._folder)
         holder = Holder(leader, *place, os.getpid(), psutil.Process().create_time())
         _held.add(self.path.name)
@@ -128,6 +128,8 @@ class Lease:
 
     def release(self) -> None:
         """Give up the claim: stop renewing it, and delete its file."""
+        if os.getpid() != self._process:  # a forked process inherits the handlers for the exit
+            return
         self._ended.set()
         _held.discard(self.path.name)
         with suppress(OSError):

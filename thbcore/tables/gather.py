@@ -10,7 +10,7 @@ from thbcore.cluster.forecast import forecast
 from thbcore.cluster.resources import resources_for
 from thbcore.study import paths
 from thbcore.study.planning import Plan
-from thbcore.tables.csv_files import write_csv
+from thbcore.tables.csv_files import with_decimal_labels, write_csv
 from thbcore.tables.results import Result, results_by_study
 from thbcore.tables.summary import iterations_of, summary_of
 
@@ -29,7 +29,7 @@ def write_tables(plan: Plan) -> None:
     """Write summary.csv, iterations.csv and resources.csv for all studies of a plan."""
     pairs = results_by_study(plan)
     distinct = {result.member.run: result for _, result in pairs}
-    write_csv(summary_of(pairs), Path(paths.SUMMARY))
+    write_csv(with_decimal_labels(summary_of(pairs)), Path(paths.SUMMARY))
     rows = [_resources_row(run, result) for run, result in distinct.items()]
     write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
     # `time` is only the sum of `seconds`, which thus stays the one column that a repeat changes.

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from thbcore.problem.method import SHARP_CONSTANTS
 from thbcore.study import paths
-from thbcore.study.columns import KEY_PREFIX, PER_ITERATION, PER_RUN
+from thbcore.study.columns import KEY_PREFIX, OF_CASE, PER_ITERATION, PER_RUN
 from thbcore.study.own_outputs import Offer
 from thbcore.support.errors import InputError, excerpt
-from thbcore.tables.csv_files import read_csv
+from thbcore.tables.csv_files import read_csv, with_written_labels
 
 
 class Frames(NamedTuple):
@@ -32,11 +31,7 @@ class Frames(NamedTuple):
         if self.summary.study.nunique() != 1:
             raise InputError("expected the runs of one study, as from load_study(folder, name)")
         per_run = dict.fromkeys([*PER_RUN, *self.summary])
-        added = [
-            name
-            for name in self.iterations
-            if name not in per_run or name in SHARP_CONSTANTS.columns
-        ]
+        added = [name for name in self.iterations if name not in OF_CASE]
         return Offer(dict.fromkeys([*PER_ITERATION, *added]), per_run, self.labels())
 
     def picked(self, where: dict[str, list[str]]) -> pd.DataFrame:
@@ -75,7 +70,7 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
             tables.append(read_csv(path, ("study", "run", "problem")))
         except (OSError, ValueError):
             raise InputError(f"{path}: cannot be read; run snakemake first") from None
-    summary, iterations = tables
+    summary, iterations = with_written_labels(tables[0]), tables[1]
     if "seconds" in iterations:
         iterations["time"] = iterations.groupby("run").seconds.cumsum()
     if name is not None:

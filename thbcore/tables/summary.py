@@ -143,9 +143,9 @@ def _reason(column: str, reasons: dict[str, str]) -> str:
     if name == "goal_error":
         return "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
     if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
-        return "the run has no goal, or G(u) is not known to enough digits; see the run's notes"
+        return "the run has no goal, or G(u) or G(U) is not known to enough digits; see its notes"
     if name.startswith("eigenvalue_"):
-        return "the run does not ask for this eigenvalue"
+        return "the run does not ask for this eigenvalue, or has left it empty; see its notes"
     if name.startswith(("rate", "estimator_rate")):
         return "the run has too few sizes for a rate"
     if name.startswith(("error", "estimator", "efficiency", "contraction", "quasi_error")):

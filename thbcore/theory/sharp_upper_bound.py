@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
 
 from thbcore.assembly import element_matrices
 from thbcore.assembly.system import GalerkinSystem, assembled_matrix
@@ -27,7 +26,7 @@ from thbcore.sampling.face_sets import FaceSet
 from thbcore.sampling.faces import face_geometry
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.scheme import BATCH_POINTS, Scheme
-from thbcore.solvers.symmetric import Operator
+from thbcore.solvers.symmetric import Operator, symmetric_factors
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints, batches
@@ -101,7 +100,7 @@ def _inverse_gram(samples: MeshSamples) -> Operator:
     gram = basis.T @ assembled_matrix(space, [(np.arange(len(mesh)), local)]) @ basis
     scale = gram.diagonal() ** -0.5  # the weights of the levels differ by many orders
     scaled = diags_array(scale) @ gram @ diags_array(scale)
-    factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    factors = symmetric_factors(scaled)
 
     def solve(load: Floats) -> Floats:
         x = np.zeros(len(space))

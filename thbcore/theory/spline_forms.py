@@ -52,7 +52,7 @@ def largest_quotient(form: Operator, matrix: SystemMatrix) -> float:
 
         return LinearOperator((size, size), apply, dtype=float)
 
-    top, energy = on_unknowns(form), on_unknowns(matrix.stiffness)
+    top, energy = on_unknowns(form), on_unknowns(matrix.symmetric)
     if size <= LANCZOS_VECTORS:
         return float(eigh(top @ np.eye(size), energy @ np.eye(size), eigvals_only=True)[-1])
     solve = corrector(matrix)

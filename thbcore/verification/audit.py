@@ -14,6 +14,7 @@ import numpy as np
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
+from thbcore.runs.notes import large_error_note
 from thbcore.sampling.face_sets import has_face_terms
 from thbcore.storage.layout import ABOVE_ROUND_OFF
 from thbcore.storage.reader import Run
@@ -23,7 +24,7 @@ from thbcore.verification.extremes import largest, smallest
 from thbcore.verification.faults import Faults, Trace
 from thbcore.verification.replay import ACCURACY
 from thbcore.verification.stored_values import AGREEMENT
-from thbcore.verification.verdict import FIXED_RULE, Finding, bounded
+from thbcore.verification.verdict import FAR_ABOVE_BOUND, FIXED_RULE, Finding, bounded
 
 ROUND_OFF = 1e-10  # the relative slack in a statement that holds exactly
 SHARP_SLACK = 1.03  # C_up_sharp is a lower bound of the true constant, and may be this far short
@@ -47,6 +48,7 @@ class Audit:
         error, estimator: [iterations] their values on the usable iterates.
         residual: 1 if the run has the residual estimator, and else NaN. As a factor, it empties
             what belongs to that estimator.
+        has_warned_of_error: whether the run has ended as if converged, with a far larger error.
     """
 
     def __init__(self, run: Run, trace: Trace, faults: Faults, oscillation_degree: int) -> None:
@@ -57,6 +59,7 @@ class Audit:
         )
         self.case, self.trace, self.theta = run.case, trace, theorem.bulk(run.case)
         self.problem = problem_of(self.case.problem)
+        self.has_warned_of_error = bool(large_error_note(self.case, run.stop_reason, run.row(-1)))
         noisy = trace["estimator"] <= ABOVE_ROUND_OFF * trace["round_off"]
         self.usable = np.where(noisy, np.nan, 1.0)
         self.steps = self.usable * _before(self.usable) * (0 * trace["true_estimator"] + 1)
@@ -199,6 +202,8 @@ class Audit:
         # The two norms are equivalent, so one verdict serves for both.
         values, levels = self.series["C_up"], self.trace["levels"]
         natural, in_h1 = self.natural_upper_constant, largest(self.series["C_up_H1"])[0]
+        if self.has_warned_of_error and not self.case.problem.goal:
+            return replace(bounded(values, levels, natural, C_up_H1=in_h1), unmet=FAR_ABOVE_BOUND)
         if self.case.estimator.own:  # a user's may be in the units of the error or of the residual
             natural = max(natural, 1.0)
         elif self.case.estimator != RESIDUAL_ESTIMATOR:

@@ -8,18 +8,18 @@ import numpy as np
 
 from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.spline import Spline
+from thbcore.loop.causes import explaining_algebra
 from thbcore.loop.eigenproblem import Eigenproblem
 from thbcore.loop.eigenvalues import (
-    ROUND_OFF,
     Eigenfunctions,
-    error_of,
     estimate_of,
     exact_eigenvalues,
+    is_shown,
     prolonged,
 )
+from thbcore.loop.round_off import BOUND_SHARE, MARGIN, eigenvalue_round_off, estimator_unit
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import energy_round_off, estimator_unit
-from thbcore.norms.elements import ElementIntegrals, Norm
+from thbcore.norms.elements import ElementIntegrals
 from thbcore.problem.rounding import rounding_of
 from thbcore.solvers.system import SolverResult
 from thbcore.storage.layout import Record, Row
@@ -29,7 +29,7 @@ from thbcore.support.errors import BreakdownError
 from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import Recomputed
-from thbcore.verification.stored_values import AGREEMENT, Figure
+from thbcore.verification.stored_values import AGREEMENT, Figure, has_cause
 from thbcore.verification.verdict import FEW_DIGITS, FIXED_RULE, Finding
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class RecomputedEigenvalues(Recomputed):
     values: Floats
     vectors: Floats
     start: list[Floats]
+    squared_error: float  # as it is stored; that of a reference solution cannot be checked
     found: Eigenfunctions | None = None
     has_source: ClassVar[bool] = False
 
@@ -68,18 +69,20 @@ class RecomputedEigenvalues(Recomputed):
         values = np.array(
             [system.matrix.energy(x) / (x @ system.times_mass(x) or 1) for x in vectors]
         )
-        estimate = estimate_of(system.samples, list(zip(values, functions, strict=True)))
-        square = np.square([error_of(spline.case.problem, values)[0]])
-        if np.isfinite(square):
-            estimate = replace(estimate, error=Norm(square, np.zeros(1)))
+        pairs = list(zip(values, functions, strict=True))
+        estimate = estimate_of(system.samples, pairs)
         previous = before.found if isinstance(before, RecomputedEigenvalues) else None
         start, stored = prolonged(previous, spline.space), record.arrays["indicators"]
-        return cls(spline, system, estimate, stored, values, np.transpose(vectors), start)
+        further = np.transpose(vectors), start, record.row["error"] ** 2
+        return cls(spline, system, estimate, stored, values, *further)
 
     @cached_property
     def solution(self) -> Solution:
         solution = Solution(self.spline.case, self.system, SolverResult(self.x))
         solution.energy = float(self.values.sum())
+        for value, x in zip(self.values, self.vectors.T, strict=True):
+            function = Spline.from_thb(solution.case, solution.space, x)
+            solution.round_off += eigenvalue_round_off(solution, value, function)
         return solution
 
     @cached_property
@@ -91,17 +94,32 @@ class RecomputedEigenvalues(Recomputed):
     @cached_property
     def noise(self) -> float:
         """How far the errors of the integrals and round-off may move an eigenvalue."""
-        round_off = ROUND_OFF * abs(self.values).sum() + self.energy_noise
-        return float(AGREEMENT * self._error_guess**2 + round_off)
+        # Earlier releases took their eigenvalues from matrices that may have lost some digits.
+        of_matrix = min(self.energy_noise, 1e-6 * abs(self.values).sum())
+        return float(
+            AGREEMENT * self._error_guess**2 + MARGIN * self.solution.round_off + of_matrix
+        )
 
     def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
-        data = self.spline.case.problem
-        pairs = zip(data.columns, self.values, strict=True)
-        figures = {name: Figure(value, self.noise, may_be_empty=False) for name, value in pairs}
-        if data.exact_eigenvalues:
-            square = max((self.values - exact_eigenvalues(data)).sum(), 0)
-            slack = np.sqrt(square + len(self.values) * self.noise) - np.sqrt(square)
-            figures["error"] = Figure(np.sqrt(square), slack + AGREEMENT * np.sqrt(square))
+        data, values, noise = self.spline.case.problem, self.values, self.noise
+
+        def shown(round_off: float) -> bool:
+            return is_shown(self.spline, values, round_off, self.estimate)
+
+        may_be_empty = not shown(MARGIN * self.solution.round_off)
+        true = values if shown(BOUND_SHARE * self.solution.round_off) else values * np.nan
+        figures = {
+            name: Figure(value, noise, may_be_empty)
+            for name, value in zip(data.columns, true, strict=True)
+        }
+        figures["energy"] = Figure(true.sum(), len(values) * noise, may_be_empty)
+        lower = exact_eigenvalues(data)
+        if isinstance(reference, RecomputedEigenvalues):
+            lower, noise = reference.values - reference.squared_error / len(values), 2 * noise
+        if len(lower):
+            error = np.sqrt(max((values - lower).sum(), 0))
+            slack = np.sqrt(error**2 + 2 * len(values) * noise) - error
+            figures["error"] = Figure.near(error, slack, has_cause(record, "error"))
         return figures
 
     def field_faults(self, k: int | None, record: Record) -> list[Fault]:
@@ -116,7 +134,7 @@ class RecomputedEigenvalues(Recomputed):
         """Check that the functions are orthonormal eigenfunctions, and have the right numbers."""
         case, system, prefix = self.spline.case, self.system, "reference/" * (k is None)
         numbers, problem = np.array(case.problem.eigenvalues), Eigenproblem(case, system)
-        scale = self._error_guess + energy_round_off(self.solution) / AGREEMENT
+        scale = self.with_round_off(self._error_guess)
         faults, defect = [], 0.0
         for number, value, x in zip(numbers, self.values, self.vectors.T, strict=True):
             name, distance = (
@@ -131,14 +149,15 @@ class RecomputedEigenvalues(Recomputed):
                 faults.append(Fault(name, k, f"{distance:.3g} from an eigenfunction", within))
             defect = max(defect, distance)
         try:
-            lowest = problem.lowest(numbers[-1], self.start or [self.x], reduction=1e-4)
+            with explaining_algebra(case):
+                lowest = problem.lowest(numbers[-1], self.start or [self.x], reduction=1e-4)
         except BreakdownError as breakdown:
             return (
                 defect,
                 np.inf,
                 [Fault(f"{prefix}coefficients", k, str(breakdown), "eigenvalues")],
             )
-        self.found = Eigenfunctions(case, system, lowest)
+        self.found = Eigenfunctions(case, problem, lowest)
         for name, value, true in zip(
             case.problem.columns, self.values, lowest.values[numbers - 1], strict=True
         ):

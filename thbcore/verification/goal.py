@@ -9,11 +9,12 @@ import numpy as np
 from thbcore.assembly.system import GalerkinSystem
 from thbcore.discretization.spline import Spline
 from thbcore.loop.estimate import Estimate, residual_estimate
-from thbcore.loop.goal import GoalEstimate, goal_of
+from thbcore.loop.goal import GoalEstimate, GoalValue, goal_of, is_negligible
 from thbcore.loop.goal_error import exact_goal, needs_reference
+from thbcore.loop.round_off import BOUND_SHARE, MARGIN, estimator_round_off, estimator_unit
 from thbcore.loop.solve import system_on
-from thbcore.loop.stopping import estimator_round_off, estimator_unit
 from thbcore.norms.elements import ElementIntegrals
+from thbcore.norms.faces import dirichlet_shares
 from thbcore.problem.rounding import rounding_of
 from thbcore.storage.layout import ABOVE_ROUND_OFF, Record, Row
 from thbcore.storage.records import further_splines
@@ -22,8 +23,8 @@ from thbcore.support.errors import InputError
 from thbcore.verification.extremes import largest
 from thbcore.verification.faults import Fault
 from thbcore.verification.recompute import LARGEST_LIPSCHITZ, Recomputed
-from thbcore.verification.stored_values import AGREEMENT, Figure, indicator_faults
-from thbcore.verification.verdict import FEW_DIGITS, FIXED_RULE, Finding, bounded
+from thbcore.verification.stored_values import AGREEMENT, Figure, has_cause, indicator_faults
+from thbcore.verification.verdict import FAR_ABOVE_BOUND, FEW_DIGITS, FIXED_RULE, Finding, bounded
 
 if TYPE_CHECKING:
     from thbcore.verification.audit import Audit
@@ -34,9 +35,17 @@ GOAL_AGREEMENT = 1e-7
 
 @dataclass
 class RecomputedGoal(Recomputed):
-    """A stored solution, with its dual solution."""
+    """A stored solution, with its dual solution.
+
+    Attributes:
+        shares: [elements] those of δ, the error from the Dirichlet data.
+        run_shares: those that the run has used. Earlier releases did not know δ, and used none.
+    """
 
     dual: Recomputed
+    goal: GoalValue
+    shares: Floats
+    run_shares: Floats
 
     @classmethod
     def of(
@@ -55,35 +64,53 @@ class RecomputedGoal(Recomputed):
         estimate = residual_estimate(dual_system.samples, z.carrier_coefficients)
         primal = Recomputed.of(record, spline, system, integrals)
         dual = Recomputed(z, dual_system, estimate, stored)
-        return cls(spline, system, primal.estimate, primal.stored_indicators, dual)
+        goal = goal_of(spline, z, system, dual_system)
+        shares = dirichlet_shares(
+            system.samples, spline.carrier_coefficients, z.carrier_coefficients
+        )
+        # A run without δ stands, unless it has ended as converged where δ forbids that.
+        is_small = is_negligible(shares, goal) or shares.sum() <= (spline.case.stop.tolerance or 0)
+        ends_wrongly = record.stop_reason in ("tolerance", "round_off") and not is_small
+        run_shares = shares if "dirichlet_shares" in record.fields or ends_wrongly else 0 * shares
+        further = dual, goal, shares, run_shares
+        return cls(spline, system, primal.estimate, primal.stored_indicators, *further)
 
     @cached_property
     def run_estimate(self) -> Estimate:
-        return GoalEstimate.of(self.spline.case, super().run_estimate, self.dual.run_estimate)
+        both = super().run_estimate, self.dual.run_estimate
+        return GoalEstimate.of(self.spline.case, *both, self.run_shares)
 
-    @cached_property
-    def goal(self) -> float:
-        """G(U)."""
-        return goal_of(self.spline, self.dual.system.load)
+    def _is_shown(self, factor: float) -> bool:
+        """Whether the goal could be given if its round-off were this many times as large."""
+        goal = self.goal._replace(round_off=factor * self.goal.round_off)
+        return goal.is_shown(self.spline.case, self.run_estimate.bound)
 
     def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
-        data, bound = self.spline.case.problem, self.run_estimate.bound
+        data, bound, goal = self.spline.case.problem, self.run_estimate.bound, self.goal.value
         dual_estimator, dual_noise = self.dual.run_estimate.estimator.value, self._dual_round_off
         noise = estimator_round_off(self.solution) / min(estimator_unit(self.spline.case), 1)
-        bound_noise = 2 * AGREEMENT * bound + noise * dual_estimator
+        goal_noise = 1e3 * EPS * self.goal.size
+        bound_noise = AGREEMENT * bound + noise * dual_estimator + goal_noise
         bound_noise += dual_noise * (
             noise + bound / (dual_estimator or 1) + self.run_estimate.estimator.value
         )
-        goal_noise = 1e3 * EPS * float(abs(self.dual.system.load) @ abs(self.x))
         goal_noise += GOAL_AGREEMENT * np.nan_to_num(bound) / estimator_unit(self.spline.case) ** 2
-        exact = reference.goal if isinstance(reference, RecomputedGoal) else np.nan
-        exact = exact if needs_reference(data) else exact_goal(data)[0]
-        error = np.nan if np.isnan(record.row.get("goal_error", 0)) else abs(exact - self.goal)
+        exact = reference.goal.value if isinstance(reference, RecomputedGoal) else np.nan
+        error = abs((exact if needs_reference(data) else exact_goal(data)[0]) - goal)
+        if np.isnan(record.row.get("goal_error", 0)) and has_cause(record, "goal_error"):
+            error = np.nan
+        no_dual, no_bound = has_cause(record, "dual_estimator"), has_cause(record, "estimator")
         return {
-            "goal": Figure(self.goal, goal_noise, may_be_empty=False),
-            "goal_error": Figure(error, AGREEMENT * error + 2 * goal_noise),
-            "dual_estimator": Figure(dual_estimator, AGREEMENT * dual_estimator + dual_noise),
-            **dict.fromkeys(("goal_bound", "bound"), Figure(bound, bound_noise)),
+            "goal": Figure(
+                goal if self._is_shown(BOUND_SHARE) else np.nan,
+                goal_noise,
+                not self._is_shown(MARGIN),
+            ),
+            "goal_error": Figure.near(error, 2 * goal_noise, False),
+            "dual_estimator": Figure.near(dual_estimator, dual_noise, no_dual),
+            **dict.fromkeys(
+                ("goal_bound", "bound"), Figure.near(bound, bound_noise, no_dual or no_bound)
+            ),
         }
 
     @property
@@ -91,12 +118,17 @@ class RecomputedGoal(Recomputed):
         return estimator_round_off(self.dual.solution)
 
     def field_faults(self, k: int | None, record: Record) -> list[Fault]:
-        """A fault for the dual indicator that is furthest off, if any is wrong."""
+        """A fault for the dual indicator that is furthest off, and one for wrong shares of δ."""
         row = record.row | {"estimator": record.row.get("dual_estimator", 0.0)}
         of_dual = Record(row, {"indicators": self.dual.stored_indicators})
         norm, samples = self.dual.run_estimate.estimator, self.dual.system.samples
         name = "fields/dual_indicators"
-        return list(indicator_faults(k, of_dual, norm, self._dual_round_off, samples, name))
+        faults = list(indicator_faults(k, of_dual, norm, self._dual_round_off, samples, name))
+        stored = record.fields.get("dirichlet_shares", self.shares)
+        allowed = AGREEMENT * self.shares.sum() + 1e3 * self.goal.round_off
+        if len(stored) != len(self.shares) or not abs(stored - self.shares).sum() <= allowed:
+            faults.append(Fault("fields/dirichlet_shares", k, stored.sum(), self.shares.sum()))
+        return faults
 
     def check_galerkin(
         self, k: int | None, error: float, lipschitz: float, version: float, allowed: float
@@ -114,10 +146,11 @@ class RecomputedGoal(Recomputed):
         if figures["dual_estimator"].true <= ABOVE_ROUND_OFF * self._dual_round_off:
             return {}
         error, bound = figures["goal_error"], figures["goal_bound"].true
-        return {"goal_error": max(error.true - error.allowed, 0), "goal_bound": bound}
+        certain = np.maximum(error.true - error.allowed - self.goal.round_off, 0)
+        return {"goal_error": certain, "goal_bound": bound}
 
     def further_stop_reasons(self) -> set[str]:
-        """Those of the dual problem."""
+        """Those of the dual problem, and that of a goal which round-off hides."""
         estimator = self.dual.run_estimate.estimator.value
         if np.isnan(estimator):
             return {"precision", "quadrature"}
@@ -126,7 +159,8 @@ class RecomputedGoal(Recomputed):
             estimator - 2 * self._dual_round_off,
             primal - 2 * estimator_round_off(self.solution),
         )
-        return {"round_off"} if min(shares) <= 0 else set()
+        reasons = {"round_off": min(shares) <= 0, "precision": not self._is_shown(MARGIN)}
+        return {reason for reason, applies in reasons.items() if applies}
 
     def release(self) -> None:
         self.dual.solution  # noqa: B018  the next iterate needs it, and it needs the matrix
@@ -144,6 +178,8 @@ def goal_bound(audit: "Audit") -> Finding:
     """The goal's error is bounded by the two estimators: |G(u) - G(U)| / (ε ζ) stays bounded."""
     errors, goal = audit.trace["goal_error"], audit.case.problem.goal
     finding = _bounded_ratio(audit, errors)
+    if audit.has_warned_of_error:
+        return replace(finding, unmet=FAR_ABOVE_BOUND)
     if not finding.holds and audit.case.quadrature != "auto":
         return replace(finding, unmet=FIXED_RULE)
     if (finding.holds and not finding.unmet) or not (goal and goal.value):

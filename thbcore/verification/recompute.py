@@ -19,8 +19,8 @@ from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.kind import Approximation
 from thbcore.loop.methods import BUILT_IN
+from thbcore.loop.round_off import MARGIN, distance_round_off
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import energy_round_off
 from thbcore.norms.elements import ElementIntegrals, integrate_elements
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.runs.reference import SHOWN_SHARE
@@ -127,13 +127,18 @@ class Recomputed:
         change the estimator ε by its own size, but at most ⦀U⦀.
         """
         problem = self.spline.problem
-        if problem.degenerate or (flaws := flaws_of(problem)).singular_diffusion or flaws.unbounded:
+        flaws = flaws_of(problem)
+        if problem.degenerate or flaws.singular_diffusion or flaws.unbounded or np.isinf(lipschitz):
             # Λ₀ is then infinite, so the scale would be zero and no solver could pass.
             lipschitz = min(lipschitz, LARGEST_LIPSCHITZ * problem.typical["diffusion"])
         if np.isnan(error):
             squares = np.square(self.estimate.marking_indicators).sum() / max(lipschitz, 1e-300)
             error = np.sqrt(np.fmin(squares, abs(self.solution.energy) + self.energy_noise))
-        return error + energy_round_off(self.solution) / AGREEMENT
+        return self.with_round_off(error)
+
+    def with_round_off(self, error: float) -> float:
+        """An error, raised so that AGREEMENT times it also covers the round-off of a distance."""
+        return error + MARGIN * distance_round_off(self.solution, self.system) / AGREEMENT
 
     def check_galerkin(
         self, k: int | None, error: float, lipschitz: float, version: float, allowed: float

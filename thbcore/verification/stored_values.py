@@ -14,14 +14,12 @@ import numpy as np
 
 from thbcore.discretization.first_mesh import first_mesh
 from thbcore.loop.adapt import kind_of
+from thbcore.loop.causes import NO_NEXT_SOLUTION
 from thbcore.loop.estimate import Estimate
+from thbcore.loop.measures import Measured
+from thbcore.loop.round_off import energy_round_off, estimator_round_off, estimator_unit
 from thbcore.loop.solve import Solution
-from thbcore.loop.stopping import (
-    energy_round_off,
-    estimator_round_off,
-    estimator_unit,
-    too_small_to_split,
-)
+from thbcore.loop.stopping import too_small_to_split
 from thbcore.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
@@ -48,12 +46,24 @@ class Figure(NamedTuple):
 
     true: float
     allowed: float
-    may_be_empty: bool = True  # as an integral is that does not converge
+    may_be_empty: bool = False  # as an integral may that does not converge
+
+    @classmethod
+    def near(cls, true: float, noise: float, may_be_empty: bool) -> "Figure":
+        """The figure of a norm, which may be off by AGREEMENT plus its round-off."""
+        return cls(true, AGREEMENT * abs(true) + noise, may_be_empty)
+
+    def admits(self, stored: float) -> bool:
+        """Whether a stored value is right."""
+        if np.isnan(stored):
+            return self.may_be_empty or bool(np.isnan(self.true))
+        return abs(stored - self.true) <= self.allowed
 
 
-def _differs(stored: float, true: float, noise: float = 0.0) -> bool:
-    """Whether a stored value is off by more than AGREEMENT plus `noise`. NaN never is."""
-    return not (np.isnan(stored) or abs(stored - true) <= AGREEMENT * abs(true) + noise)
+def has_cause(record: Record, *subjects: str) -> bool:
+    """Whether a run says why any of some values is empty. Formats 1 and 2 do not always."""
+    named = (cause.partition(":")[0] for cause in record.causes)
+    return record.row["format"] < 3 or any(subject in subjects for subject in named)
 
 
 def _same(a: float, b: float) -> bool:
@@ -101,31 +111,36 @@ def row_faults(
         estimator_round_off(solution),
     )
     l2_scale = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
+    no_estimator, no_error = has_cause(record, "estimator"), has_cause(record, "error")
+    no_energy = no_estimator or not estimate.energy_is_known
     figures = {
-        "energy": (solution.energy, energy_noise + noise**2),
-        "error": (_value_unless_divergent(estimate.error) if estimate.error else error, noise),
-        "error_l2": (estimate.error_l2, 1e3 * EPS * l2_scale),
-        "estimator": (estimator, estimator_noise),
-        "dirichlet_term": (_value_unless_divergent(estimate.dirichlet), noise),
-        "bound": (
+        "energy": Figure.near(solution.energy, energy_noise + noise**2, no_energy),
+        "error": Figure.near(
+            _value_unless_divergent(estimate.error) if estimate.error else error, noise, no_error
+        ),
+        "error_l2": Figure.near(
+            estimate.error_l2, 1e3 * EPS * l2_scale, has_cause(record, "error", "error_l2")
+        ),
+        "estimator": Figure.near(estimator, estimator_noise, no_estimator),
+        "dirichlet_term": Figure.near(
+            _value_unless_divergent(estimate.dirichlet), noise, has_cause(record, "dirichlet_term")
+        ),
+        "bound": Figure.near(
             estimator if row["format"] == 1 else np.fmax(estimate.bound, estimator),
             max(noise, estimator_noise),
+            no_estimator,
         ),
         # Earlier formats hold the round-off of the error in place of the estimator's.
-        "round_off": (estimator_noise if row["format"] > 2 else noise, 0.0),
+        "round_off": Figure.near(estimator_noise if row["format"] > 2 else noise, 0.0, False),
     }
-    for name, (true, allowed) in figures.items():
-        if name not in of_kind and _differs(row[name], true, allowed):
-            yield Fault(name, k, row[name], true)
-    yield from kind_faults(k, row, of_kind)
+    yield from figure_faults(k, row, figures | of_kind)
 
 
-def kind_faults(k: int | None, row: Row, of_kind: dict[str, Figure]) -> Iterator[Fault]:
-    """The wrong ones among the values that a kind of problem adds to a row."""
-    for name, (true, allowed, may_be_empty) in of_kind.items():
-        stored = row.get(name, np.inf)
-        if not ((may_be_empty and np.isnan(stored)) or abs(stored - true) <= allowed):
-            yield Fault(f"reference/{name}" if k is None else name, k, stored, true)
+def figure_faults(k: int | None, row: Row, figures: dict[str, Figure]) -> Iterator[Fault]:
+    """The values of a row that their figures do not admit."""
+    for name, figure in figures.items():
+        if not figure.admits(stored := row.get(name, np.inf)):
+            yield Fault(f"reference/{name}" if k is None else name, k, stored, figure.true)
 
 
 def indicator_faults(
@@ -159,16 +174,20 @@ def indicator_faults(
         yield Fault(name, k, f"{stored[worst]:.7g} on element {worst}", true[worst])
 
 
-def measure_faults(k: int, record: Record, case: Case, true_values: Row) -> Iterator[Fault]:
+def measure_faults(k: int, record: Record, case: Case, measured: list[Measured]) -> Iterator[Fault]:
     """The stored values of the built-in measures that differ from their true values.
 
     A user's estimator cannot be computed again, but it must equal the norm of its indicators.
     """
-    for name, true in true_values.items():
-        stored = record.row.get(name, np.inf)
+    for one in (one for one in measured if not one.is_beyond_precision):
         # All but the count of nonzeros come from an iterative eigensolver.
-        if not (_same(stored, true) or abs(stored - true) <= 0.01 * true * (name != "nonzeros")):
-            yield Fault(name, k, stored, true)
+        figures = {
+            name: Figure(
+                true, 0 if name == "nonzeros" else 0.01 * true, f"{name}:algebra" in record.causes
+            )
+            for name, true in one.columns.items()
+        }
+        yield from figure_faults(k, record.row, figures)
     norm = float(np.linalg.norm(record.arrays["indicators"]))
     if case.estimator.own and not _same(record.row["estimator"], norm):
         yield Fault(
@@ -199,6 +218,7 @@ def _expected_stop_reason(case: Case, reason: str, record: Record, mesh: Mesh) -
         "memory": not limit_reached(case.stop, row),  # the machine of the run is not known
         "round_off": at_round_off or not len(marked),
         "precision": empty
+        or NO_NEXT_SOLUTION in record.causes
         or (len(marked) and too_small_to_split(problem_of(case.problem), mesh, marked)),
         "quadrature": empty,
     }
@@ -214,9 +234,8 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault], further: set[str]) -> I
         further: the stop reasons that the kind of problem allows at the last iterate.
     """
     case, rows = run.case, [run.row(k) for k in range(len(run))]
-    if not _same(run.gamma, gamma := first_gamma(case, first_mesh(case))) and (
-        np.isnan(run.gamma) or _differs(run.gamma, gamma)
-    ):
+    gamma = first_gamma(case, first_mesh(case))
+    if not Figure.near(gamma, 0.0, False).admits(run.gamma):
         yield Fault("gamma", None, run.gamma, gamma)
     if run.kind != kind_of(case).name:
         yield Fault("kind", None, run.kind, "that of the case")

@@ -20,7 +20,7 @@ from thbcore.loop.estimate import Estimate
 from thbcore.loop.goal import GoalProblem
 from thbcore.loop.kind import Approximation
 from thbcore.loop.measures import MEASURES, UNSETTLED
-from thbcore.loop.stopping import estimator_round_off
+from thbcore.loop.round_off import estimator_round_off
 from thbcore.norms.elements import Norm, integrate_elements
 from thbcore.norms.estimator import error_norm, indicator_norm
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -198,9 +198,9 @@ class _Tracer:
     def _check_figures(self, k: int, record: Record, recomputed: Recomputed) -> Row:
         """Compare the stored values of an iteration with the true ones, and return these."""
         solution, estimate, error = recomputed.solution, recomputed.run_estimate, np.nan
-        of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(Approximation(recomputed.spline, solution.energy))
+        of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
         noise = estimator_round_off(solution)
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
         columns = {name: value for one in measured for name, value in one.columns.items()}
@@ -210,7 +210,7 @@ class _Tracer:
             ),
             *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
             *recomputed.field_faults(k, record),
-            *stored_values.measure_faults(k, record, self.case, columns),
+            *stored_values.measure_faults(k, record, self.case, measured),
         ]
         blamed = {fault.column for fault in faults}
         copied = stored_values.copy_faults(k, record, self.copies.get(k, {}))
@@ -270,7 +270,7 @@ class _Tracer:
         faults += recomputed.field_faults(None, record)
         of_kind = recomputed.figures(record, None).items()
         stored = {name: figure for name, figure in of_kind if name in record.row}
-        faults += stored_values.kind_faults(None, record.row, stored)
+        faults += stored_values.figure_faults(None, record.row, stored)
         if count := len(record.arrays["marked"]):
             faults.append(Fault("reference/marked", None, count, 0))
         faults += stored_values.copy_faults(None, record, self.copies.get(None, {}))

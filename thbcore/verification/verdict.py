@@ -25,6 +25,7 @@ STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on eac
 STEADY_LEVELS = 6  # the fewest levels that can show such growth
 FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
 FIXED_RULE = "converged integrals, without which the iterates are no Galerkin solutions"
+FAR_ABOVE_BOUND = "an estimator that shows the error, and this run has warned that it does not"
 FEW_DIGITS = "more digits of the exact value, since the iterates have passed its last one"
 
 

@@ -9,6 +9,7 @@ Snakemake's own groups would not do: they ask for the sum of their jobs' memory,
 their outputs if one job fails. The runs of a batch are no outputs of its rule.
 """
 
+import ctypes
 import gc
 import json
 import os
@@ -26,6 +27,7 @@ import psutil
 from thbcore.bookkeeping.failures import log_of
 from thbcore.bookkeeping.up_to_date import ResultStatus
 from thbcore.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
+from thbcore.loop.user_code import has_run_user_code
 from thbcore.study import paths
 from thbcore.study.planning import Plan
 from thbcore.support.files import write_text
@@ -103,13 +105,18 @@ def _warm_up() -> None:
 
 def _solve_and_verify(rules: Sequence[str], run: str, batch: str, step: Step) -> None:
     """In a forked process: apply the rules to a run, each with its own log, and exit."""
+    status = 0
     for rule in rules:
         write_text(log := log_of(rule, run), f"in batch {batch}\n")
         with log.open("a") as file:
             for stream in (sys.stderr, sys.stdout)[: 1 + (rule == "verify")]:
                 os.dup2(file.fileno(), stream.fileno())
         if status := step(f"{rule}/{run}"):
-            sys.exit(status)
+            break
+    if has_run_user_code():
+        # A forked process skips Python's usual end, which closes open files and runs `atexit`.
+        ctypes.pythonapi.Py_Exit(status)
+    sys.exit(status)
 
 
 def _watch(process: BaseProcess, run: str, seconds: float, megabytes: float) -> int | None:

@@ -8,6 +8,7 @@ the plan that Snakemake saved as it started, whose path is in the environment va
 
 import json
 import os
+import random
 import sys
 import warnings
 from contextlib import suppress
@@ -61,6 +62,18 @@ class Request(NamedTuple):
     attempt: int = 1
 
 
+def _seed(family: str) -> None:
+    """Seed the global random numbers of numpy and Python, by the name of a run's family.
+
+    Runs that are forked from one process would else draw the same numbers. This way a user's method
+    draws the same ones alone, in a batch, and in a longer run. A seed of its own still counts.
+    """
+    import numpy as np
+
+    random.seed(family)
+    np.random.seed(random.getrandbits(32))  # noqa: NPY002
+
+
 def _run(plan: "Plan", run: str, request: Request) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
     from thbcore.bookkeeping.up_to_date import ResultStatus
@@ -69,9 +82,11 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.storage.reader import Run
+    from thbcore.study.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
+    _seed(family_name(case))
     # A user's own methods are loaded from their files, since the plan holds only their digests.
     if case.methods:
         case = resolve(case.as_mapping(), Path())
@@ -83,8 +98,8 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     if plan.cluster_attempts:
         may_retry = request.attempt < plan.cluster_attempts
         memory = MemoryWatch(case, request.megabytes - SNAKEMAKE_MB, may_retry)
-    if not take_over(case, path, [spare, *others], verified):
-        run_to_file(case, path, True, True, show_progress, memory)
+    take_over(case, path, [spare, *others], verified)
+    run_to_file(case, path, True, True, show_progress, memory)
     _keep_spare(path, spare)
     show_end(Run(path))
 

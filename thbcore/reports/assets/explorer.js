@@ -90,11 +90,12 @@ class Explorer {
       const name = Object.entries(member.words).filter(([other]) => other !== key).map(([, w]) => w).join(", ");
       lines.set(name, [...(lines.get(name) ?? []), member]);
     }
-    const numeric = [...this.members.values()].every((member) => Number.isFinite(+member.labels[key]));
+    const numeric = [...this.members.values()].every((member) => member.numbers[key] !== null);
     const through = (name, style, members) => {
-      if (numeric) members.sort((a, b) => a.labels[key] - b.labels[key]);
+      if (numeric) members.sort((a, b) => a.numbers[key] - b.numbers[key]);
       const labels = members.map((member) => member.labels[key]);
-      const trace = curve(name, style, labels.map((x) => (numeric ? +x : inert(x))), members.map((member) => member.summary[column]));
+      const x = numeric ? members.map((member) => member.numbers[key]) : labels.map(inert);
+      const trace = curve(name, style, x, members.map((member) => member.summary[column]));
       return { ...trace, meta: { ...trace.meta, x: labels } };
     };
     const traces = [...lines].map(([name, members], n) => through(name, n, members));

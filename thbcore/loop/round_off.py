@@ -1,0 +1,111 @@
+"""How much of a result may be round-off, and whether it can then be shown.
+
+The loop, the reference solution and `verify` take all their allowances from here, for every kind
+of problem. There are three sizes: that of a norm of the solution, that of an eigenvalue, and that
+of a goal.
+"""
+
+import numpy as np
+
+from thbcore.assembly.system import GalerkinSystem
+from thbcore.discretization.spline import Spline
+from thbcore.discretization.stretch import metric_of
+from thbcore.forms import integrands
+from thbcore.loop.solve import Solution
+from thbcore.norms.elements import ElementIntegrals, integrate_elements
+from thbcore.norms.faces import robin_norm
+from thbcore.problem.case import Case
+from thbcore.problem.method import RESIDUAL_ESTIMATOR
+from thbcore.problem.problem import problem_of
+from thbcore.sampling.elements import ERROR
+from thbcore.sampling.sampled_spline import SampledSpline
+from thbcore.solvers.polishing import LAST_DIGITS, SETTLED
+from thbcore.solvers.symmetric import dot
+from thbcore.support.arrays import EPS, Floats
+
+SHOWN_SHARE = 0.02  # an error is given if it is uncertain by at most this share of itself
+# A goal or an eigenvalue is given if it has this many digits, or is uncertain by at most this share
+# of the bound on its error.
+DIGITS, BOUND_SHARE = 9, 1e-4
+# `verify` allows this multiple of any round-off. A solver may stall somewhat above it, and to
+# measure again adds round-off of its own.
+MARGIN = 10
+SUM = 8 * EPS  # the round-off of a long sum, over the sum of the sizes of its terms
+
+
+def energy_round_off(solution: Solution) -> float:
+    """The energy norm below which round-off may be all that an error or a distance measures.
+
+    The factor on the solution's `last_digit_norm` covers the noise seen for solutions in the space.
+    """
+    degree = solution.mesh.degree
+    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.last_digit_norm
+
+
+def estimator_unit(case: Case) -> float:
+    """About the size of a case's estimator for an error of energy norm 1."""
+    return problem_of(case.problem).residual_unit if case.estimator == RESIDUAL_ESTIMATOR else 1.0
+
+
+def estimator_round_off(solution: Solution) -> float:
+    """The estimator below which round-off may be all that it measures."""
+    return energy_round_off(solution) * estimator_unit(solution.case)
+
+
+def distance_round_off(solution: Solution, system: GalerkinSystem) -> float:
+    """How far round-off may leave a solution from that of its system, in the energy norm.
+
+    An eigenfunction is settled once its eigenvalue is, whose error is the square of that distance.
+    """
+    if solution.case.problem.eigenvalues:
+        return energy_round_off(solution) + np.sqrt(SETTLED * abs(solution.energy))
+    if not (shift := system.mean_round_off):
+        return energy_round_off(solution)
+    constant = np.full(len(system.space), shift)
+    return energy_round_off(solution) + np.sqrt(abs(system.matrix.energy(constant)))
+
+
+def _energy_integrals(spline: SampledSpline) -> ElementIntegrals:
+    spline.values(integrands.energy, integrands.energy_size)  # in one pass
+    energy = spline.checked_integral(integrands.energy, ERROR)
+    return {"energy": energy, "size": spline.integral(integrands.energy_size)}
+
+
+def eigenvalue_round_off(solution: Solution, eigenvalue: float, function: Spline) -> float:
+    """How far an eigenvalue may be from that of exact arithmetic and exact integrals.
+
+    The energy of its function is integrated again, which shows what the matrix has lost. The part
+    of that integral which lies unresolved at a pole counts too.
+    """
+    samples, coefficients = solution.samples, function.carrier_coefficients
+    inside = integrate_elements(samples, coefficients, _energy_integrals)
+    robin = robin_norm(samples, coefficients, of_error=False)
+    energy, unresolved = inside["energy"].sum(axis=1) + (robin.squares.sum(), robin.uncertain.sum())
+    size = inside["size"].sum() + abs(robin.squares).sum()
+    of_vector = (LAST_DIGITS * solution.last_digit_norm) ** 2
+    return float(abs(energy - eigenvalue) + SUM * size + of_vector + unresolved)
+
+
+def goal_round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: Floats) -> float:
+    """How far G(U) may be from that of exact arithmetic.
+
+    An error in the equations of U changes G(U) by its product with the dual solution Z.
+
+    Args:
+        x, z: [functions] the coefficients of U and of Z, in the truncated basis.
+    """
+    matrix, metric = dual.matrix.transposed, metric_of(primal.samples.problem, primal.space.mesh)
+    loads = dot(abs(primal.load), abs(z)) + dot(abs(dual.load), abs(x))
+    ratio = 1 if matrix.accurate else metric.aspect_ratio
+    entries = ratio**2 * np.sqrt(abs(matrix.energy(x) * matrix.energy(z)))
+    return float(SUM * (loads + entries) + primal.mean_round_off * abs(dual.load.sum()))
+
+
+def can_be_shown(round_off: float, bound: float, size: float) -> bool:
+    """Whether the round-off of a goal or an eigenvalue is too small to mislead.
+
+    Args:
+        bound: about a bound on its error, from the estimator.
+        size: that of the value, without what cancels in it.
+    """
+    return bool(round_off <= max(BOUND_SHARE * np.fmin(bound, size), 10.0**-DIGITS * size))
