@@ -249,6 +249,10 @@ def _wrong_values(known, run):
         shown, true = history.goal_error, abs(gaps[:, 0])
         if (true > 3 * stretch(run.case) * history.goal_bound + 1e-9 * size).any():
             yield "the goal is outside its bound"
+        # Without a bound, the last of many iterates must at least be near.
+        is_fine = len(run) > 8 and np.isnan(history.goal_bound.iloc[-1]) and run.case.dim == 1
+        if is_fine and run.case.degree[0] > 1 and true[-1] > 1e-3 * size:
+            yield f"the last goal is {values[-1, 0]}, and not {known.exact[0]}"
     else:
         shown, true = history.error, np.sqrt(abs(gaps.sum(axis=1)))
         if (gaps < -1e-11 * size).any():

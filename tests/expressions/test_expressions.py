@@ -56,6 +56,7 @@ CALLS = [f"{name}({'1+' * (name == 'acosh')}x*y)" for name in FUNCTIONS if name 
     "text",
     [
         *CALLS,
+        *(f"{name}(x*y)" for name in ("cot", "sec", "csc", "coth", "sech", "csch")),
         "atan2(y-0.5, x*y-0.3)",
         "x**y / (1+x)**2.5",
         "abs(x-y)**3",
@@ -65,6 +66,7 @@ CALLS = [f"{name}({'1+' * (name == 'acosh')}x*y)" for name in FUNCTIONS if name 
 def test_first_and_second_derivatives(text):
     x, y = sympy.symbols("x y", real=True)
     names = {"x": x, "y": y, "max": sympy.Max, "min": sympy.Min}
+    names |= {"log1p": lambda a: sympy.log(1 + a), "expm1": lambda a: sympy.exp(a) - 1}
     exact, node = sympy.sympify(text, names).rewrite(sympy.Piecewise), parse(text, 2)
     for path in ((0,), (0, 0), (0, 1), (1, 1)):
         ours, theirs = node, exact

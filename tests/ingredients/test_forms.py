@@ -175,8 +175,11 @@ def test_an_integral_that_diverges_says_so(pole):
     with pytest.warns(UserWarning, match=r"line \d+.*does not converge"):
         integrals = integrate(lambda at: pole(at.x), case, mesh)
     assert np.isnan(integrals).any() and np.isfinite(integrals[1])
-    with pytest.raises(thbcore.BreakdownError, match="does not converge"):
+    with pytest.warns(UserWarning, match="only the entries among the unknowns are right"):
         assemble(lambda u, v, at: pole(at.x) * u * v, case, thbcore.Space(mesh))
+    free = thbcore.make_case(problem={"source": 0, "neumann": {"sides": [1, 2, 4]}}, elements=2)
+    with pytest.raises(thbcore.BreakdownError, match="does not converge"):
+        assemble(lambda u, v, at: pole(at.x) * u * v, free, thbcore.Space(mesh))
 
 
 def test_a_residual_that_is_round_off_is_not_chased():

@@ -57,7 +57,7 @@ def test_on_the_l_an_eigenvalue_converges_at_the_rate_p(degree, dofs):
     assert 0.97 < fit_rate(sizes, errors).value / degree < 1.25
 
 
-@pytest.mark.filterwarnings("ignore:two computed eigenvalues")
+@pytest.mark.filterwarnings("ignore:the computed eigenvalues")
 @pytest.mark.parametrize(
     ("problem", "keys"),
     [
@@ -99,7 +99,7 @@ def test_a_double_eigenvalue_keeps_the_mesh_symmetric_and_warns_if_it_is_parted(
     np.testing.assert_allclose(history.error**2, 2 * (history.eigenvalue_2 - 5 * PI2), rtol=1e-6)
     assert run.verdicts["eigenvalues_fall"] == run.verdicts["eigenvalues_above"] == "holds"
     assert run.verdicts["contraction"] == run.verdicts["upper_bound"] == "not covered"
-    with pytest.warns(UserWarning, match="within 1% of each other"):
+    with pytest.warns(UserWarning, match="eigenvalues 2 and 3 lie within 1% of each other"):
         iterates(problem={"eigenvalues": 2}, stop={"max_iterations": 1})
 
 

@@ -174,7 +174,6 @@ NEUMANN = {"source": 1, "neumann": {"sides": ["right"]}}
         ({"source": 1, "goal": "x > 2"}, "0 everywhere"),
         ({"source": 1, "goal": "u(0.5, 0.5)"}, "only the weight"),
         ({"source": 1, "goal": {"weight": 1, "value": "x"}}, "goal.value: expected a number"),
-        ({"source": "x - 1/2", "neumann": {"sides": "all"}, "goal": 1}, "needs G(1) = 0"),
         ({"eigenvalues": 1, "goal": 1}, "either to a goal or to `eigenvalues`"),
     ],
 )

@@ -174,10 +174,16 @@ def test_solver_steps_do_not_grow_with_the_levels(degree):
     assert steps[1] <= steps[0] + 6 and steps[1] < 60
 
 
-def test_a_solver_that_fails_says_so(cli, case_file, monkeypatch):
+def test_a_solver_that_fails_is_replaced_or_says_so(cli, case_file, monkeypatch):
+    case = case_file(problem="peak", stop={"max_iterations": 3})
+    assert cli("run", case, "-o", "usual.h5").status == 0
     monkeypatch.setattr(symmetric, "MAX_STEPS", 2)
-    outcome = cli("run", case_file(problem="peak"), "-o", "run.h5")
-    assert outcome.status == 1 and "did not converge" in outcome.err
+    assert cli("run", case, "-o", "factored.h5").status == 0
+    usual, factored = (thbcore.load_history(f"{name}.h5") for name in ("usual", "factored"))
+    np.testing.assert_allclose(factored.error, usual.error, rtol=1e-7)
+    monkeypatch.setattr("thbcore.solvers.iterative.can_factor", lambda _: False)
+    outcome = cli("run", case, "-o", "run.h5")
+    assert outcome.status == 1 and "does not converge" in outcome.err
 
 
 @pytest.mark.parametrize(

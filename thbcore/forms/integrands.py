@@ -31,6 +31,11 @@ def energy_size(data: ElementData, u: Function) -> Entry:
     return sum(abs(c) * u(*a) ** 2 for c, a, b in data.energy_terms() if a == b)
 
 
+def reaction(data: ElementData, u: Function) -> Entry:
+    """The integrand of ∫ c U²."""
+    return data.energy_form[(), ()] * u() ** 2
+
+
 def l2(data: ElementData, u: Function) -> Entry:
     """The integrand of the squared L² norm of U."""
     return u() ** 2 * data.abs_det

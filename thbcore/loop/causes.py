@@ -15,6 +15,7 @@ from thbcore.assembly.sampled_form import STRETCHED
 from thbcore.discretization.stretch import WELL_SHAPED, stretch
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.estimate import Estimate
+from thbcore.norms.poles import has_pole
 from thbcore.problem.case import Case
 from thbcore.problem.problem import problem_of
 from thbcore.quadrature.adaptive import Unconverged
@@ -93,6 +94,7 @@ _SENTENCES = {
     ),
     # These are about a goal.
     "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
+    "near_pole": "the integrals are not known closely enough at a pole of the data",
     "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
     # These are about eigenvalues.
     "split_cluster": (
@@ -100,8 +102,8 @@ _SENTENCES = {
         "indicators are nearly arbitrary; list both, unless only coarse meshes have them so close"
     ),
     "infinite_energy": (
-        "the integral of the energy does not converge at the pole of a coefficient, where some "
-        "B-splines may have no finite energy"
+        "the integral of the energy is not known closely enough at the pole of a coefficient, "
+        "where some B-splines may have no finite energy"
     ),
     "skipped": (
         "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "
@@ -181,6 +183,15 @@ def _hard_for_algebra(case: Case) -> str:
     return "; or ".join(causes)
 
 
+def _has_pole_in_value(case: Case) -> bool:
+    """Whether a case has a goal or eigenvalues, and a pole in the data that they depend on."""
+    data = case.problem
+    problems = [problem_of(one) for one in ((data, data.dual()) if data.goal else (data,))]
+    return bool(data.columns) and any(
+        has_pole(p, "source") or has_pole(p, "reaction") for p in problems
+    )
+
+
 @contextmanager
 def explaining_algebra(case: Case) -> Iterator[None]:
     """A context in which each failure of a solver, also of scipy's, says what has caused it."""
@@ -201,6 +212,8 @@ def sentence(cause: str, case: Case) -> str:
         words = words.format(f"the computed eigenvalues {pair}" if pair else "two eigenvalues")
     if reason in ("algebra", "no_next") and (why := _hard_for_algebra(case)):
         words += f": {why}"
+    if reason == "below_round_off" and _has_pole_in_value(case):
+        words += ", or else the error of the quadrature at a pole"
     if reason == "no_reference" and (ratio := stretch(case)) > WELL_SHAPED:
         words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
     if reason == "too_large":

@@ -43,6 +43,7 @@ CLUSTER = 0.01  # two eigenvalues within this share of each other should be list
 # The last mesh is checked on the finest level whose full grid has at most so many elements, or an
 # eighth as many as that mesh.
 CHECKED_ELEMENTS = 5000
+EFFICIENCY = 20  # the estimator is seldom more than so many times the error
 SQUARE_SHARE = 2 * SHOWN_SHARE  # of a squared error, that changes the error by SHOWN_SHARE
 
 
@@ -91,7 +92,7 @@ def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimat
     problem = spline.problem
     unit = metric_of(problem, spline.mesh).least_diffusion / problem.geometry.size**2
     square = estimate.indicator_squares.sum() if estimate else np.inf
-    bound = square / estimator_unit(spline.case) ** 2
+    bound = square / (EFFICIENCY * estimator_unit(spline.case)) ** 2
     return can_be_shown(round_off, bound, max(abs(values).sum(), unit))
 
 

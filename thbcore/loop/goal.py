@@ -21,7 +21,13 @@ from thbcore.loop.estimate import Estimate
 from thbcore.loop.goal_error import goal_error
 from thbcore.loop.kind import Restart
 from thbcore.loop.methods import Methods
-from thbcore.loop.round_off import SHOWN_SHARE, can_be_shown, estimator_unit, goal_round_off
+from thbcore.loop.round_off import (
+    SHOWN_SHARE,
+    can_be_shown,
+    estimator_unit,
+    goal_defect,
+    goal_round_off,
+)
 from thbcore.loop.solve import GalerkinSolver, Solution
 from thbcore.loop.source_problem import SourceProblem
 from thbcore.norms.faces import dirichlet_shares
@@ -44,7 +50,8 @@ class GoalValue(NamedTuple):
 
     value: float
     size: float  # the sum of the sizes of its terms
-    round_off: float
+    round_off: float  # which includes what is unresolved at poles
+    is_at_pole: bool  # whether that is most of it
 
     def is_shown(self, case: Case, bound: float) -> bool:
         """Whether it can be given beside a bound ε ζ."""
@@ -65,7 +72,11 @@ def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) 
     round_off = goal_round_off(primal, dual, x, z_values)
     if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
         round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
-    return GoalValue(dot(load, x), dot(abs(load), abs(x)), round_off)
+    unresolved = goal_defect(
+        primal.samples, dual.samples, u.carrier_coefficients, z.carrier_coefficients
+    )
+    size = dot(abs(load), abs(x))
+    return GoalValue(dot(load, x), size, round_off + unresolved, unresolved > round_off)
 
 
 @dataclass(frozen=True)
@@ -164,7 +175,10 @@ class GoalProblem(SourceProblem):
         of_dual = super().reason_to_stop(_dual_of(solution), estimate.dual, marked, last_dual)
         if of_dual == "round_off" and not is_negligible(estimate.dirichlet_shares, self._goal):
             of_dual = None
-        return "precision" if np.isnan(solution.values["goal"]) else reason or of_dual
+        reason = reason or of_dual
+        # Refining brings the quadrature nearer to a pole, but does nothing against round-off.
+        is_lost = np.isnan(solution.values["goal"]) and (reason or not self._goal.is_at_pole)
+        return "precision" if is_lost else reason
 
     def fields(self, solution: Solution) -> dict[str, Floats]:
         """The coefficients of Z, its indicators ζ(Q), and with Dirichlet data the shares of δ."""
@@ -175,12 +189,15 @@ class GoalProblem(SourceProblem):
 
     def warnings(self, solution: Solution) -> list[str]:
         """Those of the source problem, and why ζ, the goal or its error is empty."""
-        goal = solution.values["goal"]
+        goal, reason = (
+            solution.values["goal"],
+            "near_pole" if self._goal.is_at_pole else "algebra",
+        )
         of_dual = causes_of(self._estimate.dual, bool(solution.problem.degenerate))
         return [
             *super().warnings(solution),
             *(f"dual_{cause}" for cause in of_dual),
-            *(["goal:algebra"] if np.isnan(goal) else []),
+            *([f"goal:{reason}"] if np.isnan(goal) else []),
             *goal_error(self.case.problem, goal, solution.round_off).causes,
         ]
 

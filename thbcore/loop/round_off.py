@@ -1,8 +1,8 @@
 """How much of a result may be round-off, and whether it can then be shown.
 
 The loop, the reference solution and `verify` take all their allowances from here, for every kind
-of problem. There are three sizes: that of a norm of the solution, that of an eigenvalue, and that
-of a goal.
+of problem. There is one for a norm of the solution, one for an eigenvalue, and one for a goal. The
+last two include what the quadrature misses at a pole.
 """
 
 import numpy as np
@@ -14,19 +14,22 @@ from thbcore.forms import integrands
 from thbcore.loop.solve import Solution
 from thbcore.norms.elements import ElementIntegrals, integrate_elements
 from thbcore.norms.faces import robin_norm
+from thbcore.norms.poles import load_defect, reaction_defect
 from thbcore.problem.case import Case
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
 from thbcore.problem.problem import problem_of
 from thbcore.sampling.elements import ERROR
+from thbcore.sampling.load import has_weak_load
+from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.sampled_spline import SampledSpline
 from thbcore.solvers.polishing import LAST_DIGITS, SETTLED
 from thbcore.solvers.symmetric import dot
 from thbcore.support.arrays import EPS, Floats
 
 SHOWN_SHARE = 0.02  # an error is given if it is uncertain by at most this share of itself
-# A goal or an eigenvalue is given if it has this many digits, or is uncertain by at most this share
-# of the bound on its error.
-DIGITS, BOUND_SHARE = 9, 1e-4
+# A goal or an eigenvalue is given if it has the most of these digits. With the least, it is given
+# if it is uncertain by at most this share of the error that its estimator leads one to expect.
+LEAST_DIGITS, DIGITS, BOUND_SHARE = 4, 9, 0.05
 # `verify` allows this multiple of any round-off. A solver may stall somewhat above it, and to
 # measure again adds round-off of its own.
 MARGIN = 10
@@ -52,6 +55,15 @@ def estimator_round_off(solution: Solution) -> float:
     return energy_round_off(solution) * estimator_unit(solution.case)
 
 
+def stretched_round_off(solution: Solution) -> float:
+    """The same, where elements are stretched S to 1, and h is √S times their short side.
+
+    The margin in `estimator_round_off` covers this up to S = 10⁴.
+    """
+    ratio = metric_of(solution.problem, solution.mesh).aspect_ratio
+    return estimator_round_off(solution) * max(np.sqrt(ratio / 1e4), 1)
+
+
 def distance_round_off(solution: Solution, system: GalerkinSystem) -> float:
     """How far round-off may leave a solution from that of its system, in the energy norm.
 
@@ -74,8 +86,8 @@ def _energy_integrals(spline: SampledSpline) -> ElementIntegrals:
 def eigenvalue_round_off(solution: Solution, eigenvalue: float, function: Spline) -> float:
     """How far an eigenvalue may be from that of exact arithmetic and exact integrals.
 
-    The energy of its function is integrated again, which shows what the matrix has lost. The part
-    of that integral which lies unresolved at a pole counts too.
+    The energy of its function is integrated again, which shows what the matrix has lost. What the
+    quadrature misses of it at a pole counts too.
     """
     samples, coefficients = solution.samples, function.carrier_coefficients
     inside = integrate_elements(samples, coefficients, _energy_integrals)
@@ -83,7 +95,8 @@ def eigenvalue_round_off(solution: Solution, eigenvalue: float, function: Spline
     energy, unresolved = inside["energy"].sum(axis=1) + (robin.squares.sum(), robin.uncertain.sum())
     size = inside["size"].sum() + abs(robin.squares).sum()
     of_vector = (LAST_DIGITS * solution.last_digit_norm) ** 2
-    return float(abs(energy - eigenvalue) + SUM * size + of_vector + unresolved)
+    at_poles = max(unresolved, reaction_defect(samples, coefficients))
+    return float(max(abs(energy - eigenvalue), SUM * size) + of_vector + at_poles)
 
 
 def goal_round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: Floats) -> float:
@@ -101,11 +114,24 @@ def goal_round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: F
     return float(SUM * (loads + entries) + primal.mean_round_off * abs(dual.load.sum()))
 
 
+def goal_defect(primal: MeshSamples, dual: MeshSamples, u: Floats, z: Floats) -> float:
+    """How much of G(U) the quadrature misses at the poles of the data.
+
+    Args:
+        u, z: the coefficients of U and of Z, in the carriers.
+    """
+    if has_weak_load(primal.problem, primal.scheme):  # which lacks just what the matrix lacks
+        return load_defect(dual, u)
+    of_reaction = np.sqrt(reaction_defect(primal, u) * reaction_defect(primal, z))
+    return float(load_defect(dual, u) + load_defect(primal, z) + of_reaction)
+
+
 def can_be_shown(round_off: float, bound: float, size: float) -> bool:
     """Whether the round-off of a goal or an eigenvalue is too small to mislead.
 
     Args:
-        bound: about a bound on its error, from the estimator.
+        bound: about its error, from the estimator; NaN or infinite if that is not known.
         size: that of the value, without what cancels in it.
     """
-    return bool(round_off <= max(BOUND_SHARE * np.fmin(bound, size), 10.0**-DIGITS * size))
+    allowed = np.fmin(BOUND_SHARE * bound, 10.0**-LEAST_DIGITS * size)
+    return bool(round_off <= max(allowed, 10.0**-DIGITS * size))

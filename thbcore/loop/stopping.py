@@ -3,7 +3,7 @@
 import numpy as np
 
 from thbcore.loop.estimate import Estimate
-from thbcore.loop.round_off import energy_round_off, estimator_round_off
+from thbcore.loop.round_off import energy_round_off, estimator_round_off, stretched_round_off
 from thbcore.loop.solve import Solution
 from thbcore.problem.case import Stop
 from thbcore.problem.problem import Problem
@@ -52,6 +52,8 @@ def reason_to_stop(
         dirichlet_is_met and estimator.value <= estimator_round_off(solution)
     ):
         return "round_off"
+    if dirichlet_is_met and estimator.value <= stretched_round_off(solution):
+        return "precision"
 
     # An estimator that has never been known leaves the run to mark by Gauss sums. One that is lost
     # only now shows that the elements have become too small.

@@ -159,6 +159,7 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
     compared with the drop in the squared estimator.
     """
     anchors: list[tuple[float, float, Approximation]] = []  # estimator, remainder, solution
+    caution = 2 if stretch(case) > WELL_SHAPED else 1  # the index then drifts by leaps
     for iterate in iterates(case, Restart(0, last, np.arange(0), np.nan)):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
@@ -184,7 +185,8 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
                 # The efficiency index drifts while a singularity is being resolved. Allow for
                 # twice the drift by which the last estimate missed.
                 drift = (gained + remainder**2) / anchor_remainder**2
-                yield Reference(solution, remainder, remainder * max(drift, drift**-0.5), iterate)
+                at_most = caution * remainder * max(drift, drift**-0.5)
+                yield Reference(solution, remainder, at_most, iterate)
         bare = Spline(case, solution.space, solution.coefficients)  # without its samples
         anchors.append((estimator, remainder, Approximation(bare, solution.energy)))
         if not memory.next_mesh_fits(len(solution.mesh), len(iterate.marked)):

@@ -3,7 +3,8 @@
 They are given for each connected piece of the domain, which is numbered like its first patch.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -15,13 +16,16 @@ from thbcore.problem.problem import Problem
 from thbcore.quadrature.adaptive import ProbeResult
 from thbcore.quadrature.decay import DecayTest
 from thbcore.quadrature.pieces import Pieces
+from thbcore.quadrature.samples import Samples
 from thbcore.sampling.face_sets import FaceSet, with_area
 from thbcore.sampling.faces import by_expressions, face_geometry, traces
 from thbcore.sampling.scheme import Scheme, sample
-from thbcore.support.arrays import Bools, Floats
+from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.records import ArrayRecord
 
 POINTS = {1: 16, 2: 10, 3: 7}  # per direction, by dimension; 4 in all others
+SPLINE_DEPTH = 2.0**-40  # on thinner pieces, a spline that vanishes at a pole is mere round-off
 
 
 class Accuracy(NamedTuple):
@@ -54,6 +58,7 @@ def _product_at(
     tolerance: float,
     frame: Frame,
     _: Bools,
+    weight: Callable[[Pieces], Floats] | None = None,
 ) -> ProbeResult[_Integrand]:
     """The product of some data at a frame, with the test of whether a rule integrates it.
 
@@ -65,7 +70,8 @@ def _product_at(
     else:
         data = traces(problem, frame, faces.normal, faces.side[pieces.owner], "pieces", *names)
         measure = face_geometry(frame, faces.normal)[2]
-    values, round_off = pieces.spread(measure), np.zeros(len(pieces))
+    values = pieces.spread(measure if weight is None else measure * weight(pieces))
+    round_off = np.zeros(len(pieces))
     for name in names:
         entry: Any = getattr(data, name)
         factor = pieces.spread(sum(map(abs, entry)) if name == "convection" else entry)
@@ -75,7 +81,35 @@ def _product_at(
     # Divided by its size, a square is integrable wherever the data themselves are.
     size, constants = abs(values).mean(axis=0) + 1e-300, (0,) * problem.dim
     test = DecayTest([values], constants, tolerance, (0,), round_off**2 / size, weights=[1 / size])
-    return ProbeResult(_Integrand(values), [test])
+    return ProbeResult(
+        _Integrand(values), [replace(test, deepest=SPLINE_DEPTH) if weight else test]
+    )
+
+
+def _sums(samples: Samples[_Integrand]) -> Floats:
+    """[3, pieces] the fields of `Integrals` on each piece."""
+    pieces, values = samples.pieces, samples.data.values
+    size = pieces.integral(abs(values))
+    return np.array([pieces.integral(values), size, size * (samples.unconverged[0] > 0)])
+
+
+def integral_with_spline(
+    problem: Problem, name: Name, mesh: Mesh, elements: Ints, polynomials: Floats, power: int
+) -> Integrals:
+    """The integral over some elements of the named data times a power of a spline.
+
+    Args:
+        polynomials: [Π(p + 1), elements] the spline's Legendre coefficients.
+    """
+
+    def weight(pieces: Pieces) -> Floats:
+        return pieces.evaluate(polynomials[:, pieces.owner], mesh.degree) ** power
+
+    scheme = Scheme(tuple(p + 7 for p in mesh.degree), True, "pieces")
+    probe = partial(_product_at, problem, (name,), None, USUAL.tolerance, weight=weight)
+    whole = Pieces.whole(scheme.rule(), len(elements))
+    parts = sample(problem, mesh, elements, whole, scheme, (name,), probe)
+    return Integrals(*np.sum([_sums(samples).sum(axis=1) for _, samples in parts], axis=0))
 
 
 @lru_cache(maxsize=64)
@@ -103,11 +137,8 @@ def integrals(
         )
         probe = partial(_product_at, variant, names, faces, accuracy.tolerance)
         for part, samples in sample(variant, mesh, elements, whole, scheme, names, probe):
-            pieces, values = samples.pieces, samples.data.values
-            piece = mesh.gluing.pieces[mesh.patch_index[elements[part[pieces.owner]]]]
-            size = pieces.integral(abs(values))
-            rows = pieces.integral(values), size, size * (samples.unconverged[0] > 0)
-            sums += [np.bincount(piece, row, mesh.patches) for row in rows]
+            piece = mesh.gluing.pieces[mesh.patch_index[elements[part[samples.pieces.owner]]]]
+            sums += [np.bincount(piece, row, mesh.patches) for row in _sums(samples)]
     return Integrals(*sums)
 
 

@@ -83,7 +83,7 @@ class Audit:
             "C_lb": trace["C_lb"] * self.usable * (0 * trace["true_estimator"] + 1),
             "C_eff": estimator / error,
             "C_drel": trace["distance"] / trace["region_estimator"] * self.steps,
-            "lambda": trace["lambda"] * steps,
+            "lambda": trace["lambda"] * self.reducing_steps,
             "Lambda0": trace["Lambda0"] * self.residual,
             "Lambda0_observed": change**2,
             "alpha_observed": self.ratios(self.weight),
@@ -95,6 +95,16 @@ class Audit:
             "C_up_sharp": trace["C_up_sharp"],
             "Lambda0_sharp": trace["Lambda0_sharp"],
         }
+
+    @cached_property
+    def reducing_steps(self) -> Floats:
+        """[iterations] `steps`, but NaN where ε²(M) is lost in the round-off of ε².
+
+        Only the marking of a goal or of a user can choose such elements.
+        """
+        noise = self.trace["round_off"] * self.trace["true_estimator"]
+        is_lost = _before(self.trace["marked_square"] - noise) <= 0
+        return np.where(is_lost, np.nan, self.steps * self.residual)
 
     @cached_property
     def face_terms(self) -> bool:
@@ -243,7 +253,7 @@ class Audit:
     def indicator_reduction(self) -> Finding:
         """For a fixed spline, refining lowers ε² by at least λ ε²(M)."""
         measured, worst = smallest(self.series["lambda"])
-        overall, where = smallest(self.trace["lambda_overall"] * self.steps * self.residual)
+        overall, where = smallest(self.trace["lambda_overall"] * self.reducing_steps)
         finding = Finding(
             measured >= self.lam - ACCURACY, measured, worst, self.lam, {"lambda_overall": overall}
         )

@@ -17,7 +17,7 @@ from thbcore.loop.eigenvalues import (
     is_shown,
     prolonged,
 )
-from thbcore.loop.round_off import BOUND_SHARE, MARGIN, eigenvalue_round_off, estimator_unit
+from thbcore.loop.round_off import MARGIN, eigenvalue_round_off, estimator_unit
 from thbcore.loop.solve import Solution
 from thbcore.norms.elements import ElementIntegrals
 from thbcore.problem.rounding import rounding_of
@@ -107,7 +107,7 @@ class RecomputedEigenvalues(Recomputed):
             return is_shown(self.spline, values, round_off, self.estimate)
 
         may_be_empty = not shown(MARGIN * self.solution.round_off)
-        true = values if shown(BOUND_SHARE * self.solution.round_off) else values * np.nan
+        true = values if shown(MARGIN**-2 * self.solution.round_off) else values * np.nan
         figures = {
             name: Figure(value, noise, may_be_empty)
             for name, value in zip(data.columns, true, strict=True)

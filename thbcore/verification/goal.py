@@ -11,7 +11,7 @@ from thbcore.discretization.spline import Spline
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.goal import GoalEstimate, GoalValue, goal_of, is_negligible
 from thbcore.loop.goal_error import exact_goal, needs_reference
-from thbcore.loop.round_off import BOUND_SHARE, MARGIN, estimator_round_off, estimator_unit
+from thbcore.loop.round_off import MARGIN, estimator_round_off, estimator_unit, stretched_round_off
 from thbcore.loop.solve import system_on
 from thbcore.norms.elements import ElementIntegrals
 from thbcore.norms.faces import dirichlet_shares
@@ -102,7 +102,7 @@ class RecomputedGoal(Recomputed):
         no_dual, no_bound = has_cause(record, "dual_estimator"), has_cause(record, "estimator")
         return {
             "goal": Figure(
-                goal if self._is_shown(BOUND_SHARE) else np.nan,
+                goal if self._is_shown(MARGIN**-2) else np.nan,
                 goal_noise,
                 not self._is_shown(MARGIN),
             ),
@@ -115,7 +115,7 @@ class RecomputedGoal(Recomputed):
 
     @property
     def _dual_round_off(self) -> float:
-        return estimator_round_off(self.dual.solution)
+        return stretched_round_off(self.dual.solution)
 
     def field_faults(self, k: int | None, record: Record) -> list[Fault]:
         """A fault for the dual indicator that is furthest off, and one for wrong shares of δ."""
@@ -160,7 +160,8 @@ class RecomputedGoal(Recomputed):
             primal - 2 * estimator_round_off(self.solution),
         )
         reasons = {"round_off": min(shares) <= 0, "precision": not self._is_shown(MARGIN)}
-        return {reason for reason, applies in reasons.items() if applies}
+        of_both = super().further_stop_reasons() | self.dual.further_stop_reasons()
+        return of_both | {reason for reason, applies in reasons.items() if applies}
 
     def release(self) -> None:
         self.dual.solution  # noqa: B018  the next iterate needs it, and it needs the matrix

@@ -19,7 +19,7 @@ from thbcore.loop.adapt import kind_of
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.kind import Approximation
 from thbcore.loop.methods import BUILT_IN
-from thbcore.loop.round_off import MARGIN, distance_round_off
+from thbcore.loop.round_off import MARGIN, distance_round_off, stretched_round_off
 from thbcore.loop.solve import Solution
 from thbcore.norms.elements import ElementIntegrals, integrate_elements
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -99,7 +99,8 @@ class Recomputed:
 
     def further_stop_reasons(self) -> set[str]:
         """The reasons for which a run may end here, besides those of its estimator and limits."""
-        return set()
+        is_lost = self.run_estimate.estimator.value <= 2 * stretched_round_off(self.solution)
+        return {"precision"} if is_lost else set()
 
     def release(self) -> None:
         """Free the memory of the matrix."""

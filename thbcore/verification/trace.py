@@ -20,7 +20,7 @@ from thbcore.loop.estimate import Estimate
 from thbcore.loop.goal import GoalProblem
 from thbcore.loop.kind import Approximation
 from thbcore.loop.measures import MEASURES, UNSETTLED
-from thbcore.loop.round_off import estimator_round_off
+from thbcore.loop.round_off import stretched_round_off
 from thbcore.norms.elements import Norm, integrate_elements
 from thbcore.norms.estimator import error_norm, indicator_norm
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -201,7 +201,7 @@ class _Tracer:
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(Approximation(recomputed.spline, solution.energy))
         of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
-        noise = estimator_round_off(solution)
+        noise = stretched_round_off(solution)
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
         columns = {name: value for one in measured for name, value in one.columns.items()}
         faults = [
@@ -263,7 +263,7 @@ class _Tracer:
         if not self.reference:
             return
         recomputed, record = self.reference.recomputed, self.reference.record
-        estimator, noise = recomputed.estimate.estimator, estimator_round_off(recomputed.solution)
+        estimator, noise = recomputed.estimate.estimator, stretched_round_off(recomputed.solution)
         faults += stored_values.indicator_faults(
             None, record, estimator, noise, self.reference.samples
         )
