@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import sympy
 
+from thbcore.expressions.definitions import parse_defined
 from thbcore.expressions.grammar import parse
 from thbcore.expressions.graph import FUNCTIONS, derivative
 from thbcore.expressions.program import Program
+from thbcore.expressions.tokens import matlab_reads_otherwise
+from thbcore.inputs.values import expression_text
 from thbcore.support.errors import InputError
 
 X, Y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 200))
@@ -132,3 +135,52 @@ def test_the_longest_product_has_second_derivatives():
     factors = 1 / (X[:, None] + np.arange(1000, 1370))
     expected = values(node) * (factors.sum(axis=1) ** 2 - (factors**2).sum(axis=1))
     np.testing.assert_allclose(values(derivative(derivative(node, 0), 0)), expected)
+
+
+def test_the_functions_for_small_values_keep_their_digits():
+    texts = "log1p(1e-20 x)", "expm1(1e-20 x)", "erfc(10 + 0x)", "sech(2000x)"
+    expected = 1e-20 * X, 1e-20 * X, 2.088487583762545e-45, 2 * np.exp(-2000 * X)
+    for text, value in zip(texts, expected, strict=True):
+        np.testing.assert_allclose(values(parse(text, 2)), value, rtol=1e-12, atol=1e-300)
+
+
+def test_a_definition_may_keep_the_name_of_a_newer_function():
+    defined = parse_defined("2 sec (x + 1) + cot(y)", 2, (("sec", "3"),))
+    np.testing.assert_allclose(values(defined), 6 * (X + 1) + 1 / np.tan(Y))
+
+
+@pytest.mark.parametrize(
+    "name",
+    "sinc acot asec acoth asech gamma erfi erfcx erfinv exp2 log100 cosd sina besselj".split(),
+)
+def test_no_hint_names_another_function(name):
+    with pytest.raises(InputError, match="the functions are abs acos") as refusal:
+        parse(f"{name}(x)", 2)
+    assert "did you mean" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"), [("sqtr", "sqrt"), ("cosec", "csc"), ("arsinh", "asinh")]
+)
+def test_a_hint_names_the_same_function(name, meant):
+    with pytest.raises(InputError, match=f"did you mean '{meant}'"):
+        parse(f"{name}(x)", 2)
+
+
+def test_mathematicas_brackets_get_their_own_hint():
+    with pytest.raises(InputError, match=r"arguments stand in \( \)"):
+        expression_text("Sin[Pi x]")
+
+
+@pytest.mark.parametrize(
+    ("text", "differs"),
+    [
+        *((text, True) for text in ("x.^2.^3", "2.^-x.^2", "x.^(1+y).^2", "y.*x^sin(y)^2")),
+        *(
+            (text, False)
+            for text in ("x^2^3", "(x.^2).^3", "x.^(2.^3)", "x.^2 - y.^2", "x.^2 y.^3")
+        ),
+    ],
+)
+def test_chains_of_powers_that_matlab_reads_otherwise(text, differs):
+    assert matlab_reads_otherwise(text) == differs

@@ -273,3 +273,78 @@ def test_a_keyword_that_the_form_does_not_read_is_pointed_out():
     case = thbcore.make_case(problem="sine")
     with pytest.warns(UserWarning, match="does not read `at.side`.*`sides`"):
         integrate(lambda at: 1, case, thbcore.first_mesh(case), side=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("mask", "area"),
+    [
+        (lambda x: x[0] < x[1], 0.5),
+        (lambda x: np.hypot(x[0] - 0.4, x[1] - 0.4) < 0.05, np.pi / 400),
+        (lambda x: np.linalg.norm(x - 0.4, axis=0) <= 1e-4, np.pi * 1e-8),
+        (lambda x: np.where(dot(x, x) > 0.49, 0, 4), 0.49 * np.pi),
+        (lambda x: abs(x[0] - x[1]) < 1e-3, 1 - 0.999**2),
+        (lambda x: np.maximum(*abs(x - 0.47)) < 0.2, 0.16),
+        (lambda x: np.floor(3 * x).sum(axis=0) % 2 == 0, 5 / 9),
+        (lambda x: np.sign(x[1] - x[0] ** 2), 1 / 3),
+    ],
+)
+def test_a_mask_is_integrated_along_its_edge(mask, area):
+    case = thbcore.make_case(problem={"source": 1})
+    mesh = thbcore.first_mesh(case)
+    assert integrate(lambda at: mask(at.x), case, mesh).sum() == pytest.approx(area, rel=1e-6)
+    matrix = assemble(lambda u, v, at: mask(at.x) * u * v, case, thbcore.Space(mesh))
+    assert matrix.sum() == pytest.approx(area, rel=1e-6)
+
+
+def test_a_mask_that_cannot_be_watched_is_still_right_or_warns():
+    case = thbcore.make_case(problem={"source": 1}, elements=1)
+    areas = integrate(lambda at: np.less(*np.asarray(at.x)), case, thbcore.first_mesh(case))
+    assert areas.sum() == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "condition", "length"),
+    [
+        ({}, lambda at: at.x[0] == 1, 1),
+        ({}, lambda at: at.x[0] < 1, 3),
+        ({}, lambda at: (at.x[1] >= 1) & (at.x[0] < 0.33), 0.33),
+        ({"quadrature": 3}, lambda at: at.x[0] == 1, 1),
+        ({"refine": [{"point": [1, 1], "times": 30}]}, lambda at: at.x[0] != 1, 3),
+        ({"geometry": {"shape": "box", "to": [1, 1e-8]}}, lambda at: at.x[1] == 0, 1),
+        ({"geometry": {"shape": "disk"}}, lambda at: np.hypot(*at.x) == 1, 2 * np.pi),
+        ({"geometry": "lshape"}, lambda at: at.normal[0] == 1, 2),
+    ],
+)
+def test_a_condition_holds_on_a_whole_face_or_on_none(keys, condition, length):
+    keys = dict(keys)
+    problem = {"source": 1, "geometry": keys.pop("geometry", "box")}
+    case = thbcore.make_case(problem=problem, elements=5, **keys)
+    lengths = integrate(condition, case, thbcore.first_mesh(case), on="boundary")
+    assert lengths.sum() == pytest.approx(length, rel=1e-9)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_a_pole_that_only_dirichlet_functions_feel(power):
+    case = thbcore.make_case(problem={"source": 1}, dim=1)
+    space = thbcore.Space(thbcore.first_mesh(case))
+    with pytest.warns(UserWarning, match="only the entries among the unknowns are right"):
+        matrix = assemble(lambda u, v, at: u * v / at.x[0] ** power, case, space)
+    # These are the coefficients of x (1 - x).
+    x = thbcore.quasi_interpolate(case, space, lambda t: (t * (1 - t)).ravel()).coefficients
+    free = thbcore.unknowns(case, space)
+    exact = 2 / ((3 - power) * (4 - power) * (5 - power))
+    assert x[free] @ matrix[free][:, free] @ x[free] == pytest.approx(exact, rel=1e-4)
+
+
+def test_the_hoop_term_is_that_of_the_built_in_equation():
+    case = thbcore.make_case(problem={"source": 1, "diffusion": "x", "reaction": "1/x"})
+    space = thbcore.Space(thbcore.first_mesh(case))
+    with pytest.warns(UserWarning, match="among the unknowns"):
+        hoop = assemble(
+            lambda u, v, at: at.x[0] * dot(u.grad, v.grad) + u * v / at.x[0], case, space
+        )
+    free = np.flatnonzero(thbcore.unknowns(case, space))
+    ours, built_in = (
+        m[free][:, free].toarray() for m in (hoop, thbcore.stiffness_matrix(case, space))
+    )
+    np.testing.assert_allclose(ours, built_in, atol=1e-9)

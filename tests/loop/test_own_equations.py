@@ -184,3 +184,12 @@ def test_the_examples_run_as_studies(tmp_path, cli):
     assert list(rates) == pytest.approx([1, 1.5, 1], abs=0.12) and summary.failed.isna().all()
     assert "solver = SUPG" in set(summary.grid)
     assert len(thbcore.load_run(summary.run["clamped"])) == summary.iterations["clamped"]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"problem": {"source": 1, "geometry": "disk"}}, {"regularity": 0}]
+)
+def test_the_plate_example_refuses_a_space_that_is_not_smooth(keys):
+    keys = {"problem": {"source": 1}, "solver": f"{ROOT}/examples/plate.py:clamped"} | keys
+    with pytest.raises(thbcore.BreakdownError, match="needs a C¹ space"):
+        next(thbcore.adapt(thbcore.make_case(**keys)))

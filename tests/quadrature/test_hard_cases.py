@@ -34,6 +34,7 @@ def hard(tmp_path):
 )
 def test_error_and_energy_add_up(hard, name, energy):
     history = hard(name).history()
+    assert history.error.notna().all()
     assert (abs(history.error**2 + history.energy - energy) <= 2e-3 * history.error**2).all()
 
 
@@ -110,16 +111,17 @@ def test_terms_that_cancel_do_not_diverge(hard):
 
 def test_reference_errors_on_a_thin_strip(hard):
     shown = hard("strip").history().dropna(subset="error")
-    assert len(shown)
+    assert len(shown) >= 2
     np.testing.assert_allclose(shown.error, np.sqrt(8.33280812594e-14 - shown.energy), rtol=0.02)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 5, 7, 8])
-def test_reference_errors_on_stretched_domains(stored, seed):
+@pytest.mark.parametrize(("seed", "count"), [(0, 5), (1, 6), (3, 2), (5, 11), (7, 5), (8, 8)])
+def test_reference_errors_on_stretched_domains(stored, seed, count):
     keys, energy = stretched.generated(seed)
     run = stored(**keys | {"stop": {"max_dofs": 100, "max_iterations": 12}})
     history = run.history()
     shown = history.dropna(subset="error")
+    assert len(shown) >= count
     np.testing.assert_allclose(shown.error, np.sqrt(energy - shown.energy), rtol=0.02)
     assert len(shown) == len(history) or any("the error is left empty" in n for n in run.notes)
 

@@ -13,6 +13,7 @@ from thbcore.verification.goal import goal_convergence
 
 PROBLEMS = {
     "goal": {"solution": "sin(pi x) y (1-y)", "goal": "x < 0.3"},
+    "dirichlet": {"source": 0, "dirichlet": "sin(9x)", "goal": 1},
     "eigenvalues": {"geometry": "lshape", "eigenvalues": [1, 2]},
 }
 
@@ -47,7 +48,13 @@ def faults_after(run, change, folder):
         ("goal", "fields/dual_indicators", 1.02),
         ("eigenvalues", "eigenvalue_2", 1 + 1e-5),
         ("eigenvalues", "eigenvalue_2", np.nan),
-        ("goal", "goal", np.nan),
+        *(
+            ("goal", name, np.nan)
+            for name in ("goal", "goal_error", "dual_estimator", "goal_bound")
+        ),
+        *((kind, name, np.nan) for kind in PROBLEMS for name in ("energy", "estimator")),
+        ("goal", "error", np.nan),
+        ("dirichlet", "fields/dirichlet_shares", 1.02),
         ("eigenvalues", "fields/eigenfunction_2", 1.001),
     ],
 )

@@ -1,5 +1,6 @@
 """The workflow beside a user's own rules, under Snakemake's flags, and after an upgrade."""
 
+import gzip
 import os
 import re
 import resource
@@ -10,8 +11,11 @@ import time
 
 import pandas as pd
 import pytest
-from support import ROOT, assert_same_tables, jobs, snakemake, write_studies
+import yaml
+from support import ROOT, THBCORE, assert_same_tables, jobs, snakemake, write_studies
 
+import thbcore
+from thbcore.study import paths
 from thbcore.study.folder import write_study_folder
 
 pytestmark = pytest.mark.survival
@@ -241,3 +245,48 @@ def test_many_short_runs_share_warm_processes_and_give_the_same(folder, tmp_path
     assert list(rows["first"]) == list(rows.theta)  # no run sees what another has left behind
     assert re.search(r"run +9\n", snakemake(single, TABLE, "--forceall").err)
     assert_same_tables(folder, single)
+
+
+def use_study(folder, name, **changes):
+    """Make a study of tests/faults that of a folder."""
+    studies = yaml.safe_load((ROOT / "tests" / "faults" / f"{name}.yaml").read_text())["studies"]
+    write_studies(folder, **{name: keys | changes for name, keys in studies.items()})
+
+
+def test_a_run_that_is_cut_from_a_longer_one_has_its_own_warnings(folder):
+    use_study(folder, "study_lowered_limit")
+    assert snakemake(folder, paths.SUMMARY).status == 0
+    use_study(folder, "study_lowered_limit", stop={"max_dofs": 200})
+    outcome = snakemake(folder, paths.SUMMARY)
+    assert "has been skipped" in outcome.out + outcome.err
+    cut = thbcore.load_run(folder / paths.RUN.format(run=thbcore.load_study(folder).summary.run[0]))
+    with pytest.warns(UserWarning):
+        assert cut.notes == thbcore.run(cut.case, folder / "fresh.h5").notes
+
+
+def test_a_users_random_numbers_and_files_are_the_same_in_a_batch_and_alone(folder):
+    code = (ROOT / "tests" / "faults" / "random_marking.py").read_text()
+    code += """
+import atexit, gzip, os
+packed = gzip.open(f"{os.getpid()}.gz", "wt")
+packed.write("whole")
+atexit.register(print, "end", file=trace)
+"""
+    (folder / "config" / "random_marking.py").write_text(code)
+    use_study(folder, "study_random")
+    assert "batch" in jobs(folder, paths.SUMMARY)
+    histories = thbcore.load_study(folder).iterations.groupby("run").estimator.agg(tuple)
+    assert histories.nunique() == 4
+    assert len((folder / "trace.txt").read_text().splitlines()) == 4 * 7
+    run = paths.RUN.format(run=histories.index[0])
+    assert jobs(folder, run, "--force")["run"] == 1
+    assert tuple(thbcore.load_run(folder / run).columns["estimator"]) == pytest.approx(
+        histories.iloc[0]
+    )
+    assert len((folder / "trace.txt").read_text().splitlines()) == 5 * 7
+    (folder / "case.yaml").write_text(
+        "{problem: sine, marking: 'config/random_marking.py:at_random', stop: {max_iterations: 6}}"
+    )
+    subprocess.run([*THBCORE, "run", "case.yaml", "-o", "alone.h5"], cwd=folder, check=True)
+    assert len((folder / "trace.txt").read_text().splitlines()) == 6 * 7
+    assert [gzip.decompress(file.read_bytes()) for file in folder.glob("*.gz")] == [b"whole"] * 6

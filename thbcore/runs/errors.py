@@ -89,7 +89,7 @@ def _fill_in_energy_errors(
     goal_bound = rows[promised - 1].get("goal_bound", np.inf)
     # A run may have gone so far that no finer mesh can be solved. Its earlier iterates then still
     # get the reference that a shorter run would have found.
-    starts = [estimated[-n] for n in (1, 2, 4, 8, 16) if n <= len(estimated)]
+    starts = dict.fromkeys(estimated[-n:][0] for n in (1, 2, 4, 8, 16))
     found = (find_reference(iterate(k), needed, goal_bound, memory) for k in starts)
     reference = next(filter(None, found), None)
     for k, row in enumerate(rows):

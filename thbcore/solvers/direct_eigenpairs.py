@@ -84,6 +84,15 @@ class _Lanczos:
         pairs = Eigenpairs(values, np.hstack([self.found.vectors, vectors]))
         self.found = pairs.only(np.argsort(values, kind="stable"))
 
+    def come_near(self) -> None:
+        """Move σ up to the eigenvalues that have been found, if it is far below them.
+
+        A rough eigenvalue is uncertain by a share of its distance from σ.
+        """
+        values = self.found.values
+        if values[0] - self._shift > 10 * max(np.ptp(values), self.pencil.unit):
+            self._shift, self._factors = shift_below(self.pencil, values)
+
     def find(self, count: int) -> None:
         """Find and keep some more eigenpairs.
 
@@ -111,6 +120,7 @@ def lanczos_pairs(pencil: Pencil, count: int, guesses: Floats) -> Eigenpairs:
     """
     lanczos = _Lanczos(pencil, guesses)
     lanczos.find(count - len(lanczos.found.values))
+    lanczos.come_near()
     for _ in range(count + MOST_NEAR):
         values, vectors, _ = lanczos.lowest(1, ROUGH)
         if values[0] < lanczos.found.values[count - 1]:
