@@ -22,15 +22,16 @@ from thbcore.support.arrays import Bools, Floats
 def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
     """The system's matrix if it is safely definite, and else one that is and can precondition it.
 
-    That one has the same diffusion, a positive constant for c, and no Robin term. Without a
-    Dirichlet side, a tiny c or α leaves the system's own matrix nearly singular.
+    That one has the same diffusion, a positive constant for c, and no Robin term that may be
+    negative. Without a Dirichlet side, a tiny c or α leaves the system's own matrix nearly singular.
     """
     problem = system.samples.problem
     if system.matrix.definite and (problem.dirichlet_sides or system.constants):
         return system.matrix
     data, reaction = case.problem.with_load("0"), unit + problem.typical["reaction"]
+    dropped = None if system.matrix.definite else "robin"
     conditions = tuple(
-        replace(c, kind="neumann", coefficient=None) if c.kind == "robin" else c
+        replace(c, kind="neumann", coefficient=None) if c.kind == dropped else c
         for c in data.conditions
     )
     positive = replace(data, reaction=repr(reaction), conditions=conditions)

@@ -187,7 +187,10 @@ def skips_an_eigenvalue(functions: list[Spline]) -> bool:
     # If the numbers stand, each listed eigenfunction is still made of those with listed numbers.
     overlaps = np.array([system.times_mass(x) for x in before]) @ finer.lowest.vectors
     same = finer.clusters[listed].any(axis=0)
-    return bool((np.square(overlaps[:, same]).sum(axis=1) < 0.5).any())
+    # A cluster can have more members than are computed, so the eigenvalue must have left it too.
+    drops = np.array([*map(system.matrix.energy, before)]) - finer.lowest.values[listed]
+    has_left = drops > CLUSTER * problem.sizes(finer.lowest)[listed]
+    return bool((has_left & (np.square(overlaps[:, same]).sum(axis=1) < 0.5)).any())
 
 
 class EigenvalueProblem(ProblemKind):
