@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import resource
 import shutil
 import subprocess
@@ -239,3 +240,24 @@ def test_the_sentences_of_format_2_become_codes_and_outlast_a_resume(tmp_path):
         resumed = thbcore.run(longer, run.path, resume=True)
     assert [resumed.record(k).causes for k in range(3)] == [codes] * 3
     assert resumed.notes == [note.replace("0 to 1", "0 to 2") for note in run.notes]
+
+
+@pytest.mark.filterwarnings("ignore:another version")
+def test_a_goal_that_was_marked_without_its_dirichlet_error_verifies_and_resumes(cli):
+    run = thbcore.load_run(shutil.copy(STORED / "version3_goal.h5", "old.h5"))
+    assert cli("verify", "old.h5").status == 0
+    longer = thbcore.make_case(**run.case.as_mapping() | {"stop": {"max_iterations": 4}})
+    fresh = thbcore.run(longer, "fresh.h5").history()
+    assert fresh.goal_bound[0] > 2 * run.history().goal_bound[0]  # so δ matters here
+    assert len(thbcore.run(longer, "old.h5", resume=True)) == 4
+    assert cli("verify", "old.h5").status == 0
+
+
+def test_a_pickle_of_format_3_opens():
+    """It is the last solution of version3_goal.h5, with its case and its mesh."""
+    spline = pickle.loads((STORED / "version3_spline.pickle").read_bytes())
+    run = thbcore.load_run(STORED / "version3_goal.h5")
+    assert spline.case == run.case
+    np.testing.assert_allclose(thbcore.estimate(spline), run.indicators(1), rtol=1e-9)
+    solved = thbcore.solve(spline.case, spline.mesh)
+    np.testing.assert_allclose(solved.coefficients, spline.coefficients, atol=1e-9)

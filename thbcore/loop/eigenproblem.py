@@ -23,7 +23,7 @@ def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemM
     """The system's matrix if it is safely definite, and else one that is and can precondition it.
 
     That one has the same diffusion, a positive constant for c, and no Robin term that may be
-    negative. Without a Dirichlet side, a tiny c or α leaves the system's own matrix nearly singular.
+    negative. Without a Dirichlet side, a tiny c or α leaves the system nearly singular.
     """
     problem = system.samples.problem
     if system.matrix.definite and (problem.dirichlet_sides or system.constants):
