@@ -313,6 +313,14 @@ def test_a_mask_that_cannot_be_watched_is_still_right_or_warns():
         ({"geometry": {"shape": "box", "to": [1, 1e-8]}}, lambda at: at.x[1] == 0, 1),
         ({"geometry": {"shape": "disk"}}, lambda at: np.hypot(*at.x) == 1, 2 * np.pi),
         ({"geometry": "lshape"}, lambda at: at.normal[0] == 1, 2),
+        ({}, lambda at: abs(at.x[0] - 1) < 1e-12, 1),
+        ({}, lambda at: at.x[0] > 1 - 3e-16, 1),
+        ({}, lambda at: at.x[0] < 3e-16, 1),
+        ({}, lambda at: at.x[0] >= 1e-10, 3),
+        ({}, lambda at: np.asarray(at.x[0]) == 0, 1),
+        ({"geometry": {"shape": "box", "to": [0.3, 1]}}, lambda at: at.x[0] >= 0.1 + 0.2, 1),
+        ({"geometry": {"shape": "box", "to": [25.5, 1]}}, lambda at: at.x[0] > 25.5 - 1e-14, 1),
+        ({"geometry": "ring"}, lambda at: abs(np.hypot(*at.x) - 2) < 1e-10, np.pi),
     ],
 )
 def test_a_condition_holds_on_a_whole_face_or_on_none(keys, condition, length):
@@ -321,6 +329,20 @@ def test_a_condition_holds_on_a_whole_face_or_on_none(keys, condition, length):
     case = thbcore.make_case(problem=problem, elements=5, **keys)
     lengths = integrate(condition, case, thbcore.first_mesh(case), on="boundary")
     assert lengths.sum() == pytest.approx(length, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "condition"),
+    [
+        ("box", lambda at: np.isin(at.x[0], [0, 1])),
+        ("box", lambda at: np.asarray(at.x[0]) == 1),
+        ("ring", lambda at: np.hypot(*np.array(at.x)) == 2),
+    ],
+)
+def test_a_condition_that_round_off_decides_warns(geometry, condition):
+    case = thbcore.make_case(problem={"source": 1, "geometry": geometry}, elements=5)
+    with pytest.warns(UserWarning, match="round-off decides a condition"):
+        integrate(condition, case, thbcore.first_mesh(case), on="boundary")
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 2])

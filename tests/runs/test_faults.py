@@ -233,3 +233,17 @@ def test_a_chain_of_powers_from_matlab_warns(fault):
 @pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7, 9, 10, 12, 14, 45, 122, 156, 516])
 def test_generated_problems(seed, tmp_path):
     assert extremes.examine(seed, tmp_path)[1] == []
+
+
+def test_a_contrast_in_the_diffusion_is_not_blamed_on_the_elements(tmp_path):
+    problem = {"diffusion": "exp(30x)", "source": 1, "neumann": {"sides": [2, 3, 4]}}
+    keys = {"reference": False, "measure": ["condition"], "stop": {"max_dofs": 100}}
+    (note,) = thbcore.run(thbcore.make_case(problem=problem, **keys), tmp_path / "a.h5").notes
+    assert "the diffusion varies" in note
+    assert "stretched" not in note
+
+
+def test_a_goal_beside_jumping_dirichlet_data_warns_that_it_may_stall(tmp_path):
+    problem = {"source": 0, "dirichlet": {"sides": "top", "value": 1}, "goal": "y < 0.5"}
+    case = thbcore.make_case(problem=problem, stop={"max_iterations": 2})
+    assert "need not have converged" in " ".join(thbcore.run(case, tmp_path / "a.h5").notes)

@@ -81,6 +81,11 @@ def notes_on(case: Case) -> list[str]:
             f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
             "energy is infinite and no error can be given"
         )
+        if case.problem.goal:
+            notes.append(
+                "refinement may stay at the jump of the Dirichlet data, so a goal that no longer "
+                "changes need not have converged; check it with `marking: uniform`"
+            )
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
         notes.append(
             f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "

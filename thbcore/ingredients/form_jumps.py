@@ -3,41 +3,82 @@
 They are the zeros of the *levels* of the form's switches, which `switches.py` describes.
 """
 
+import warnings
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from thbcore.geometry.checks import SEAM_GAP
+from thbcore.geometry.maps import Frame
 from thbcore.ingredients.regions import Region
 from thbcore.ingredients.switches import Switches
 from thbcore.ingredients.user_form import UserForm
 from thbcore.quadrature.partition import Surface
 from thbcore.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError
+
+
+def _frame_on(region: Region) -> Frame:
+    """The map at five points per direction of each face."""
+    whole = region.whole(gauss((5,) * region.mesh.dim, region.normal))
+    return region.problem.geometry.chart(region.mesh, region.elements).at(whole, hessian=True)
 
 
 def faces_on_jumps(form: UserForm, region: Region) -> Bools:
     """[levels, faces] whether each level vanishes all over each face. On elements, none does.
 
-    It does if it is smaller than the change that a slight move of the points makes in it. That move
-    is 10⁻⁶ of the domain, as for the conditions of a case, but far less than a small element.
+    It does if it is smaller than the change that a slight move of the points makes in it. For an
+    equality that move is 10⁻⁶ of the domain, as for the conditions of a case, but far less than a
+    small element. Else it is round-off, since an inequality may bring a tolerance of its own.
     """
     if region.faces is None or not form.level_branches:
         return np.zeros((len(form.level_branches), len(region.elements)), dtype=bool)
-    geometry, random = region.problem.geometry, np.random.default_rng(0)
-    whole = region.whole(gauss((5,) * region.mesh.dim, region.normal))
-    frame = geometry.chart(region.mesh, region.elements).at(whole, hessian=True)
+    geometry, random, frame = region.problem.geometry, np.random.default_rng(0), _frame_on(region)
+    levels = form.levels(region, frame, switches := Switches())
+
+    def vanish(of_x: Floats | float, of_normal: float) -> Bools:
+        def moved(values: Floats, name: str) -> Floats:
+            shares = random.choice([-1, 1], values.shape) * random.uniform(0.5, 1, values.shape)
+            return values + shares * (of_x if name == "x" else of_normal)
+
+        beside = form.levels(region, frame, Switches(move=moved))
+        return np.asarray(abs(levels).max(axis=1) <= abs(beside - levels).max(axis=1))
+
     shortest = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).min(axis=(0, 1))
-    reach = np.maximum(
-        np.minimum(1e-3 * shortest, SEAM_GAP * geometry.size), 4 * geometry.round_off
-    )
+    noise, gap = 4 * geometry.round_off, np.minimum(1e-3 * shortest, SEAM_GAP * geometry.size)
+    is_equality = np.array(switches.equalities)[:, None]
+    return vanish(noise, 100 * noise / geometry.size) | (is_equality & vanish(gap, SEAM_GAP))
 
-    def moved(values: Floats, name: str) -> Floats:
-        shares = random.choice([-1, 1], values.shape) * random.uniform(0.5, 1, values.shape)
-        return values + shares * (reach if name == "x" else SEAM_GAP)
 
-    levels, beside = (form.levels(region, frame, Switches(move=move)) for move in (None, moved))
-    return np.asarray(abs(levels).max(axis=1) <= abs(beside - levels).max(axis=1))
+def warn_if_round_off_decides(form: UserForm, region: Region, on_jump: Bools) -> None:
+    """Warn if a jump that the switches have not seen lies on a face, as for np.isin(x, [0, 1]).
+
+    The coordinates are moved by their round-off, to a short decimal if one is that near. The change
+    at a jump is then as large as it is for a far longer move.
+    """
+    frame, noise = _frame_on(region), 4 * region.problem.geometry.round_off
+
+    def result(factor: float) -> Floats:
+        def moved(values: Floats, name: str) -> Floats:
+            steps = values.round(8) - values
+            others = noise * np.random.default_rng(0).choice([-1, 1], values.shape)
+            return values + (name == "x") * factor * np.where(abs(steps) <= noise, steps, others)
+
+        return form.watched(region, frame, Switches([*on_jump], moved))
+
+    with suppress(InputError), np.errstate(invalid="ignore"):  # the form may take no subclass
+        plain = result(0)
+        near, far = (abs(result(factor) - plain).sum(axis=(0, 1)) for factor in (1, 1e6))
+        jumps = near > far / 2 + 1e-6 * abs(plain).max()
+        # One point in five may lie on a jump that merely crosses the face.
+        if (jumps.mean(axis=0) > 0.3).any():
+            warnings.warn(
+                "round-off decides a condition of the form on some faces, so its integral may be "
+                "wrong; compare coordinates with a tolerance, as np.isclose does",
+                stacklevel=2,
+            )
 
 
 def surfaces_of(form: UserForm, region: Region, on_jump: Bools) -> list[Surface]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from thbcore.discretization.spline import Spline
 from thbcore.geometry.maps import Frame
-from thbcore.ingredients.form_jumps import faces_on_jumps, surfaces_of
+from thbcore.ingredients.form_jumps import faces_on_jumps, surfaces_of, warn_if_round_off_decides
 from thbcore.ingredients.form_points import FormInputs
 from thbcore.ingredients.regions import Region
 from thbcore.ingredients.user_form import FormCoefficients, UserForm
@@ -129,6 +129,8 @@ class FormSampler:
         for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
             batch = region[places]
             on_jump, tested = faces_on_jumps(form, batch), partial(self._tested, batch)
+            if inputs.reads_x and region.faces is not None:
+                warn_if_round_off_decides(form, batch, on_jump)
             for part, samples in sample(
                 batch.problem,
                 batch.mesh,

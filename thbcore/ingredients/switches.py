@@ -16,7 +16,9 @@ import numpy as np
 from thbcore.forms.fields import POINT_AXES
 from thbcore.support.arrays import Bools, Floats
 
-_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
+_EQUALITIES = (np.equal, np.not_equal)
+_INEQUALITIES = (np.less, np.less_equal, np.greater, np.greater_equal)
+_COMPARISONS = (*_EQUALITIES, *_INEQUALITIES)
 _REMAINDERS = (np.remainder, np.fmod)
 # For each switch, a function of its arguments that gives the first argument at the nearest jump.
 _NEAREST_JUMP: dict[np.ufunc, Callable[..., Any]] = {
@@ -38,6 +40,15 @@ def _level(switch: np.ufunc, a: Floats, *others: Floats) -> Floats:
     return np.sin(np.pi * a / (others[0] if others else 1))
 
 
+def _without_tolerance(a: Floats, bound: Floats) -> Floats:
+    """The value of a, which is a bound up to round-off. A bound such as 1 - 1e-15 stands for 1."""
+    gap = abs((short := np.round(bound * 1.0, 6)) - bound)
+    is_tolerance = (np.spacing(abs(bound)) < gap) & (
+        gap <= 1e-12 * abs(bound) + 1e3 * abs(a - bound)
+    )
+    return np.where(is_tolerance, short, bound)
+
+
 class Switches:
     """The switches of one call of a form.
 
@@ -49,6 +60,7 @@ class Switches:
 
     Attributes:
         levels: those that the form has met, each [points or 1, pieces or 1].
+        equalities: for each level, whether it is that of == or !=.
         kinks: the number of kinks that it has met.
     """
 
@@ -59,6 +71,7 @@ class Switches:
         branches: Sequence[bool] = (),
     ) -> None:
         self.levels: list[Floats] = []
+        self.equalities: list[bool] = []
         self._on_jump, self._move, self._branches, self.kinks = on_jump, move, branches, 0
 
     def watched(self, values: Floats, name: str = "") -> Floats:
@@ -84,10 +97,12 @@ class Switches:
         if level.ndim < POINT_AXES or level.shape[-4:-2] != (1, 1):  # it is about u or v
             return list(given)
         self.levels += list(level.reshape(-1, *level.shape[-2:]))
+        self.equalities += [switch in _EQUALITIES] * (len(self.levels) - count)
         if not np.any(flags := self._on_jump[count : len(self.levels)]):
             return list(given)
         where = np.reshape(flags, (*level.shape[:-2], 1, -1))
-        return [np.where(where, _NEAREST_JUMP[switch](first, *others), first), *others]
+        at_jump = _without_tolerance if switch in _INEQUALITIES else _NEAREST_JUMP[switch]
+        return [np.where(where, at_jump(first, *others), first), *others]
 
 
 def _plain(given: Any) -> Any:

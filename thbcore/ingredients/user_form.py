@@ -133,10 +133,14 @@ class UserForm:
     def _probes(self) -> list[Probes]:
         return [Probes(self._dim, slots, axis) for axis, slots in enumerate(self.slots)]
 
+    def watched(self, region: Region, frame: Frame, switches: Switches) -> Floats:
+        """The form's result at the points of a frame, while some switches watch it."""
+        points = FormPoints(self._inputs, region, frame, switches=switches)
+        return self._call(self._probes(), points, frame)
+
     def levels(self, region: Region, frame: Frame, switches: Switches) -> Floats:
         """[levels, points, pieces] those of the form's switches at the points of a frame."""
-        points = FormPoints(self._inputs, region, frame, switches=switches)
-        self._call(self._probes(), points, frame)
+        self.watched(region, frame, switches)
         shape = len(frame.pieces.rule.product), len(frame.pieces)
         return np.array([np.broadcast_to(level, shape) for level in switches.levels], dtype=float)
 

@@ -48,7 +48,8 @@ def _angle_in_words(angle: float) -> str:
 
 def _check_below(key: str, small: float, other: str, large: float) -> None:
     if small > large * (1 - THINNEST):
-        raise InputError(f"{key}: it must be below {other}, {large:g}, not {small:g}")
+        margin = f", by {THINNEST:g} of that at least" if small < large else ""
+        raise InputError(f"{key}: it must be below {other}, {large:.12g}{margin}, not {small:.12g}")
 
 
 class ShapeKeys(Keys):

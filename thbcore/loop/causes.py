@@ -12,7 +12,8 @@ from scipy.linalg import LinAlgError
 from scipy.sparse.linalg import ArpackError
 
 from thbcore.assembly.sampled_form import STRETCHED
-from thbcore.discretization.stretch import WELL_SHAPED, stretch
+from thbcore.discretization.first_mesh import first_mesh
+from thbcore.discretization.stretch import WELL_SHAPED, metric_of, stretch
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.estimate import Estimate
 from thbcore.norms.poles import has_pole
@@ -160,11 +161,13 @@ def _hard_for_algebra(case: Case) -> str:
             f"at the pole of a coefficient at {flaws.unbounded}, some B-splines have an energy "
             "that is infinite or too large for double precision"
         )
-    if (ratio := stretch(case)) > STRETCHED:
+    if (ratio := metric_of(problem, first_mesh(case)).aspect_ratio) > STRETCHED:
         causes.append(
             f"the elements are stretched {ratio:.3g} to 1 in the metric of A, and the matrix loses "
             "the square of that in precision"
         )
+    if (contrast := (stretch(case) / ratio) ** 2) > STRETCHED**2 and not problem.degenerate:
+        causes.append(f"the diffusion varies by a factor of over {contrast / 2:.0e}")
     lower_terms = problem.typical["reaction"] * problem.geometry.size**2
     is_held = problem.dirichlet_sides or lower_terms > 1e-4 * problem.typical["diffusion"]
     if not (is_held or case.problem.eigenvalues) and problem.has("reaction", "robin"):
