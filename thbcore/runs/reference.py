@@ -177,7 +177,8 @@ def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Ref
             anchor_estimator, anchor_remainder, anchor = anchors[0]
             gained = _squared_distance(solution, anchor)
             if _gains_only_round_off(iterate, anchor, gained):
-                yield Reference(solution, 0.0, 0.0, iterate)
+                unseen = SHOWN_SHARE * kind_of(case).least_squared_error(solution)
+                yield Reference(solution, 0.0, caution * np.sqrt(unseen), iterate)
                 return
             if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
                 remainder = estimator * np.sqrt(gained / (anchor_estimator**2 - estimator**2))

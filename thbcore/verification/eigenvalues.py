@@ -17,7 +17,7 @@ from thbcore.loop.eigenvalues import (
     is_shown,
     prolonged,
 )
-from thbcore.loop.round_off import MARGIN, eigenvalue_round_off, estimator_unit
+from thbcore.loop.round_off import MARGIN, SUM, eigenvalue_round_off, estimator_unit
 from thbcore.loop.solve import Solution
 from thbcore.norms.elements import ElementIntegrals
 from thbcore.problem.rounding import rounding_of
@@ -99,6 +99,12 @@ class RecomputedEigenvalues(Recomputed):
         return float(
             AGREEMENT * self._error_guess**2 + MARGIN * self.solution.round_off + of_matrix
         )
+
+    @property
+    def estimator_noise(self) -> float:
+        """It includes the round-off of Λ, which the residual multiplies by h."""
+        of_values = SUM * abs(self.values).sum() * self.system.samples.sizes.max()
+        return super().estimator_noise + float(of_values)
 
     def figures(self, record: Record, reference: Recomputed | None) -> dict[str, Figure]:
         data, values, noise = self.spline.case.problem, self.values, self.noise

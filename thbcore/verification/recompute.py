@@ -121,6 +121,11 @@ class Recomputed:
         """The round-off in ⦀U⦀², whose terms cancel."""
         return 10 * self.system.matrix.last_digit_norm(self.x - self.x.mean()) ** 2 / EPS
 
+    @property
+    def estimator_noise(self) -> float:
+        """The round-off in the estimator."""
+        return stretched_round_off(self.solution)
+
     def _error_scale(self, error: float, lipschitz: float) -> float:
         """The energy norm against which the solver's error is judged, allowing for round-off.
 

@@ -87,13 +87,14 @@ def row_faults(
     estimate: Estimate,
     error: float,
     energy_noise: float,
+    estimator_noise: float,
     of_kind: dict[str, Figure],
 ) -> Iterator[Fault]:
     """The wrong counts and norms in one row of the history.
 
     Args:
         error: ⦀u - U⦀ from the reference solution, for a problem without a closed form.
-        energy_noise: the round-off of the energy.
+        energy_noise, estimator_noise: the round-off of these two.
         of_kind: the values that the kind of problem adds, or defines in its own way.
     """
     row, mesh, noise = record.row, solution.mesh, energy_round_off(solution)
@@ -106,10 +107,7 @@ def row_faults(
         "marked": len(record.arrays["marked"]),
     }
     yield from (Fault(name, k, row[name], n) for name, n in counts.items() if row[name] != n)
-    estimator, estimator_noise = (
-        _value_unless_divergent(estimate.estimator),
-        estimator_round_off(solution),
-    )
+    estimator = _value_unless_divergent(estimate.estimator)
     l2_scale = abs(solution.coefficients).max() * np.sqrt(solution.samples.sums.volume.sum())
     no_estimator, no_error = has_cause(record, "estimator"), has_cause(record, "error")
     no_energy = no_estimator or not estimate.energy_is_known
@@ -131,7 +129,9 @@ def row_faults(
             no_estimator,
         ),
         # Earlier formats hold the round-off of the error in place of the estimator's.
-        "round_off": Figure.near(estimator_noise if row["format"] > 2 else noise, 0.0, False),
+        "round_off": Figure.near(
+            estimator_round_off(solution) if row["format"] > 2 else noise, 0.0, False
+        ),
     }
     yield from figure_faults(k, row, figures | of_kind)
 

@@ -20,7 +20,6 @@ from thbcore.loop.estimate import Estimate
 from thbcore.loop.goal import GoalProblem
 from thbcore.loop.kind import Approximation
 from thbcore.loop.measures import MEASURES, UNSETTLED
-from thbcore.loop.round_off import stretched_round_off
 from thbcore.norms.elements import Norm, integrate_elements
 from thbcore.norms.estimator import error_norm, indicator_norm
 from thbcore.problem.method import RESIDUAL_ESTIMATOR
@@ -201,12 +200,12 @@ class _Tracer:
         if self.reference and not np.isnan(record.row["error"]):
             error = self.reference.error(Approximation(recomputed.spline, solution.energy))
         of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
-        noise = stretched_round_off(solution)
+        noise = recomputed.estimator_noise
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
         columns = {name: value for one in measured for name, value in one.columns.items()}
         faults = [
             *stored_values.row_faults(
-                k, record, solution, estimate, error, recomputed.energy_noise, of_kind
+                k, record, solution, estimate, error, recomputed.energy_noise, noise, of_kind
             ),
             *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
             *recomputed.field_faults(k, record),
@@ -263,7 +262,7 @@ class _Tracer:
         if not self.reference:
             return
         recomputed, record = self.reference.recomputed, self.reference.record
-        estimator, noise = recomputed.estimate.estimator, stretched_round_off(recomputed.solution)
+        estimator, noise = recomputed.estimate.estimator, recomputed.estimator_noise
         faults += stored_values.indicator_faults(
             None, record, estimator, noise, self.reference.samples
         )
