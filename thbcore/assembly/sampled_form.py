@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.assembly.dirichlet import face_load
+from thbcore.assembly.vectors import vector_from_moments
 from thbcore.discretization.stretch import metric_of
 from thbcore.forms import integrands
 from thbcore.hypotheses.flaws import flaws_of
@@ -53,9 +54,7 @@ class SampledForm:
         samples, space = self.samples, self.samples.space
         coefficients = space.thb_extraction @ x
         moments = integrate_elements(samples, coefficients, _moments)["moments"]
-        local = space.b_spline_integrals(np.arange(len(space.mesh)), moments)
-        rows = space.cell_carriers[space.mesh.cells]
-        product = np.bincount(rows.T.ravel(), local.ravel(), space.carrier_count)
+        product = vector_from_moments(space, [(np.arange(len(space.mesh)), moments)])
         for faces in samples.robin_faces:
             values = faces.samples.data.robin * values_on(space, coefficients, faces)
             product += face_load(space, faces, values)

@@ -16,6 +16,7 @@ from thbcore.assembly.equation_matrices import EquationMatrices
 from thbcore.assembly.galerkin import galerkin
 from thbcore.assembly.sampled_form import SampledForm
 from thbcore.assembly.stencils import add_to, on_elements, pattern, scatter
+from thbcore.assembly.vectors import assembled_vector, vector_from_moments
 from thbcore.forms.pull_back import Product
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.sampling.data_integrals import integrals, load_integrals
@@ -31,37 +32,10 @@ from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
-from thbcore.support.kernels import kernel
 from thbcore.support.memory import release_freed
 
 LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
-
-
-@kernel("void(i4[:, ::1], i8[::1], f8[:, ::1], f8[::1])")
-def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> None:
-    for first in range(0, len(cells), 64):  # so that both tables stay in the cache
-        for a in range(len(local)):
-            for n in range(first, min(first + 64, len(cells))):
-                if cells[n] >= 0:
-                    sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
-
-
-def assembled_vector(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
-    """[carriers] the sum of element vectors.
-
-    Args:
-        parts: pairs of elements and their vectors [Π(p + 1), elements]. Element -1 is left out.
-    """
-    sums, cells = np.zeros(space.carrier_count), np.append(space.mesh.cells, -1)
-    for elements, local in parts:
-        _add_local(space.cell_carriers, cells[elements], np.ascontiguousarray(local), sums)
-    return sums
-
-
-def _from_moments(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
-    """As `assembled_vector`, for integrals against the Legendre polynomials of the elements."""
-    return assembled_vector(space, ((e, space.b_spline_integrals(e, m)) for e, m in parts))
 
 
 def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
@@ -97,7 +71,9 @@ def row_sums_of(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
     """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
     parts, space = list(of_robin), samples.space
     if samples.groups[0].loads.row_sums is not None:
-        parts.append(_from_moments(space, ((g.elements, g.loads.row_sums) for g in samples.groups)))
+        parts.append(
+            vector_from_moments(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
+        )
     return space.thb_extraction.T @ np.sum(parts, axis=0) if parts else None
 
 
@@ -119,7 +95,7 @@ def _constants(samples: MeshSamples) -> Constants | None:
         moments = pieces.legendre_integrals(pieces.spread(abs_det), space.mesh.degree)
         parts.append((group.elements, moments))
     basis = csr_array(space.carrier_piece[space.active] == np.array(floating)[:, None], dtype=float)
-    return Constants(basis, space.thb_extraction.T @ _from_moments(space, parts))
+    return Constants(basis, space.thb_extraction.T @ vector_from_moments(space, parts))
 
 
 def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> SystemMatrix:
@@ -226,7 +202,7 @@ class GalerkinSystem:
         """
         samples, space = self.samples, self.space
         weak = has_weak_load(samples.problem, samples.scheme)
-        load = _from_moments(space, ((g.elements, g.loads.source) for g in samples.groups))
+        load = vector_from_moments(space, ((g.elements, g.loads.source) for g in samples.groups))
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)

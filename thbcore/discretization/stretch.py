@@ -72,7 +72,7 @@ def stretch(case: Case) -> float:
 
 
 class Metric(NamedTuple):
-    """What the diffusion and the elements of level 0 are like."""
+    """How stretched the unrefined elements are, and how small the diffusion A gets."""
 
     aspect_ratio: float  # the largest of an element, in the metric of A
     least_diffusion: float  # the least eigenvalue of A

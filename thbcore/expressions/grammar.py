@@ -14,13 +14,12 @@ The `*` of a product may be left out, as in 2x, where the formula can then mean 
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from difflib import get_close_matches
 from functools import lru_cache, partial, reduce
 
+from thbcore.expressions.functions import CALLS, hypot, mod, unknown_name, where
 from thbcore.expressions.graph import (
-    FUNCTIONS,
     ONE,
     ZERO,
     Node,
@@ -33,7 +32,6 @@ from thbcore.expressions.tokens import (
     DEFINABLE,
     KEYWORDS,
     NAME,
-    RECIPROCALS,
     SPELLINGS,
     as_typed,
     tokens_of,
@@ -47,58 +45,7 @@ CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
 ANGLES = ("phi", "theta", "φ", "θ")  # the names of the polar angle
 _NORMAL = ("nx", "ny", "nz")
 _RESERVED = (*KEYWORDS, "piecewise", "inf", "nan", "patch")
-_SYNONYMS = {
-    "tg": "tan",
-    "ctg": "cot",
-    "cotan": "cot",
-    "cosec": "csc",
-    "cosech": "csch",
-    "sgn": "sign",
-    **{"ar" + name: "a" + name for name in ("sinh", "cosh", "tanh")},
-}
 _COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
-
-
-def _less(a: Node, b: Node) -> Node:
-    return operate("<", a, b)
-
-
-def _where(condition: Node, a: Node, b: Node) -> Node:
-    return operate("where", condition, a, b)
-
-
-def _hypot(a: Node, b: Node) -> Node:
-    return operate("sqrt", a * a + b * b)
-
-
-def _mod(a: Node, b: Node) -> Node:
-    """The remainder with the sign of b."""
-    return number(math.nan) if b is ZERO else a - b * operate("floor", a / b)
-
-
-def _reciprocal(name: str, a: Node) -> Node:
-    """1 over a function. cot is written as cos / sin, since it is smooth at the poles of tan."""
-    return operate("cos", a) / operate("sin", a) if name == "tan" else ONE / operate(name, a)
-
-
-# For each function: its number of arguments (None for two or more), and what builds its node.
-_CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
-    **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
-    **{name: (1, partial(_reciprocal, other)) for name, other in RECIPROCALS.items()},
-    "abs": (1, lambda a: _where(_less(a, ZERO), -a, a)),
-    "sign": (1, lambda a: _less(ZERO, a) - _less(a, ZERO)),
-    "heaviside": (1, lambda a: (_less(ZERO, a) + operate("<=", ZERO, a)) / number(2)),
-    "log10": (1, lambda a: operate("log", a) / number(math.log(10))),
-    "log2": (1, lambda a: operate("log", a) / number(math.log(2))),
-    "floor": (1, partial(operate, "floor")),
-    "ceil": (1, lambda a: -operate("floor", -a)),
-    "mod": (2, _mod),
-    "pow": (2, Node.__pow__),
-    "hypot": (2, _hypot),
-    "where": (3, _where),
-    "max": (None, lambda *values: reduce(lambda a, b: _where(_less(a, b), b, a), values)),
-    "min": (None, lambda *values: reduce(lambda a, b: _where(_less(b, a), b, a), values)),
-}
 
 
 def check_free(name: str) -> None:
@@ -107,7 +54,7 @@ def check_free(name: str) -> None:
         raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
     if _COORDINATE.fullmatch(name):
         raise InputError(f"'{name}' is a coordinate; choose another name")
-    if name in {*_CALLS, *_CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
+    if name in {*CALLS, *_CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
         raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
@@ -132,22 +79,6 @@ def _polar_hint(name: str, dim: int) -> str | None:
         return None
     about_the_axis = ', or "hypot(x, y)" for a cylinder' * (dim == 3 and name not in ANGLES)
     return f'add to the problem define: {{{name}: "{meaning}"}}{about_the_axis}'
-
-
-def _unknown(name: str, defined: Iterable[str], has_argument: bool) -> str:
-    """The message for a name that is not known.
-
-    Functions with similar names are mostly different ones, as sinc and sin are. So one is proposed
-    only if the name is another for it, or differs by a doubled letter or two swapped ones.
-    """
-    slips = {re.sub(r"([a-z])\1", r"\1", name)}
-    slips |= {name[:n] + name[n + 1] + name[n] + name[n + 2 :] for n in range(len(name) - 1)}
-    same = [_SYNONYMS[name]] if name in _SYNONYMS else sorted(slips & {*_CALLS, "piecewise"})
-    if near := same or ([] if has_argument else get_close_matches(name, list(defined), 1)):
-        return f"unknown name {excerpt(name)}; did you mean '{near[0]}'?"
-    if has_argument:
-        return f"unknown name {excerpt(name)}; the functions are {' '.join(sorted(_CALLS))}"
-    return f"unknown name {excerpt(name)}"
 
 
 class _Parser:
@@ -210,25 +141,25 @@ class _Parser:
             if self.take("if"):
                 condition = self.either()
                 self.expect("else")
-                return _where(condition, value, self.choice())
+                return where(condition, value, self.choice())
             return value
 
     def either(self) -> Node:
         value = self.both()
         while self.take("or"):
-            value = _where(value, ONE, self.both())
+            value = where(value, ONE, self.both())
         return value
 
     def both(self) -> Node:
         value = self.comparison()
         while self.take("and"):
-            value = _where(value, self.comparison(), ZERO)
+            value = where(value, self.comparison(), ZERO)
         return value
 
     def comparison(self) -> Node:
         if self.take("not"):
             with self.nested():
-                return _where(self.comparison(), ZERO, ONE)
+                return where(self.comparison(), ZERO, ONE)
         value, links = self.sum(), []
         while sign := self.take(*_COMPARISONS):
             left, value = value, self.sum()
@@ -249,7 +180,7 @@ class _Parser:
             if self.tokens[self.place].kind == "implied":
                 self.check_implied_product(after=sign)
             sign = str(self.take("*", "/", "%"))
-            build = _mod if sign == "%" else partial(operate, sign)
+            build = mod if sign == "%" else partial(operate, sign)
             value = self.finite(build(value, self.signed()))
         return value
 
@@ -306,7 +237,7 @@ class _Parser:
             return number(float(word))
         if word == "piecewise":
             return self.piecewise()
-        is_call = word in _CALLS and word not in self.defined
+        is_call = word in CALLS and word not in self.defined
         return self.call(word) if is_call else self.variable(word)
 
     def check_spelling(self, name: str) -> None:
@@ -332,8 +263,8 @@ class _Parser:
         if self.dim == 2 and name in ("r", *ANGLES) and typed == name:
             x, y = coordinate(0), coordinate(1)
             if name == "r":
-                return _hypot(x, y)
-            return _mod(operate("atan2", y, x), number(2 * math.pi))
+                return hypot(x, y)
+            return mod(operate("atan2", y, x), number(2 * math.pi))
         if axis := _COORDINATE.fullmatch(name):
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
@@ -353,11 +284,11 @@ class _Parser:
             cause = f"unknown name {excerpt(name)}; for a product, write {excerpt(product)}"
         else:
             has_argument = self.text[self.tokens[self.place].column - 1 :].startswith("(")
-            cause = _unknown(name, self.defined, has_argument)
+            cause = unknown_name(name, self.defined, has_argument)
         raise self.fail(cause, self.place - 1)
 
     def call(self, name: str) -> Node:
-        start, (arity, build) = self.place - 1, _CALLS[name]
+        start, (arity, build) = self.place - 1, CALLS[name]
         if not self.take("("):
             if self.take("**"):
                 raise self.fail(f"write the power after the arguments, as in {name}(x)^2", start)
@@ -386,7 +317,7 @@ class _Parser:
         self.expect(")")
         result = number(math.nan)
         for condition, value in reversed(branches):
-            result = _where(condition, value, result)
+            result = where(condition, value, result)
         return result
 
 

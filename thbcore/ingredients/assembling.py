@@ -11,7 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.assembly import element_matrices
-from thbcore.assembly.system import assembled_matrix, assembled_vector
+from thbcore.assembly.system import assembled_matrix
+from thbcore.assembly.vectors import assembled_vector
 from thbcore.discretization.first_mesh import check_mesh
 from thbcore.discretization.spline import Spline
 from thbcore.forms.fields import Slot

@@ -48,8 +48,10 @@ def faces_on_jumps(form: UserForm, region: Region) -> Bools:
 
     shortest = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).min(axis=(0, 1))
     noise, gap = 4 * geometry.round_off, np.minimum(1e-3 * shortest, SEAM_GAP * geometry.size)
-    is_equality = np.array(switches.equalities)[:, None]
-    return vanish(noise, 100 * noise / geometry.size) | (is_equality & vanish(gap, SEAM_GAP))
+    on_jump = vanish(noise, 100 * noise / geometry.size)
+    if any(switches.equalities):
+        on_jump |= np.array(switches.equalities)[:, None] & vanish(gap, SEAM_GAP)
+    return on_jump
 
 
 def warn_if_round_off_decides(form: UserForm, region: Region, on_jump: Bools) -> None:

@@ -41,7 +41,10 @@ def _level(switch: np.ufunc, a: Floats, *others: Floats) -> Floats:
 
 
 def _without_tolerance(a: Floats, bound: Floats) -> Floats:
-    """The value of a, which is a bound up to round-off. A bound such as 1 - 1e-15 stands for 1."""
+    """What a is taken to be in a < bound and the like, on a face where only round-off parts them.
+
+    That is the bound itself, unless it holds a tiny tolerance: in x > 1 - 1e-15, x counts as 1.
+    """
     gap = abs((short := np.round(bound * 1.0, 6)) - bound)
     is_tolerance = (np.spacing(abs(bound)) < gap) & (
         gap <= 1e-12 * abs(bound) + 1e3 * abs(a - bound)

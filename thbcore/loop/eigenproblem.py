@@ -11,12 +11,19 @@ from thbcore.assembly.system import GalerkinSystem, row_sums_of
 from thbcore.discretization.stretch import metric_of
 from thbcore.loop.solve import system_on
 from thbcore.problem.case import Case
+from thbcore.problem.problem import Problem
 from thbcore.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
 from thbcore.solvers.iterative import can_factor
 from thbcore.solvers.pencil import Eigenpairs, Pencil
 from thbcore.solvers.symmetric import Operator
 from thbcore.solvers.system import SystemMatrix
+from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats
+
+
+def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
+    """About the least gap between eigenvalues: the least diffusion over the domain's size²."""
+    return metric_of(problem, mesh).least_diffusion / problem.geometry.size**2
 
 
 def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
@@ -53,7 +60,7 @@ class Eigenproblem:
         problem, matrix = system.samples.problem, system.matrix
         free = ~system.space.functions_on(problem.dirichlet_sides)
         self.system, self._free = system, np.flatnonzero(free)
-        unit = metric_of(problem, system.space.mesh).least_diffusion / problem.geometry.size**2
+        unit = eigenvalue_unit(problem, system.space.mesh)
         definite, null = _definite_matrix(case, system, unit), np.empty((len(free), 0))
         if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
             null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)

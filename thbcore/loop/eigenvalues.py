@@ -14,11 +14,10 @@ import numpy as np
 
 from thbcore.discretization.first_mesh import check_mesh
 from thbcore.discretization.spline import Spline
-from thbcore.discretization.stretch import metric_of
 from thbcore.forms import integrands
 from thbcore.hypotheses.flaws import flaws_of
 from thbcore.loop.causes import SKIPPED_EIGENVALUE, SPLIT_CLUSTER, explaining_algebra
-from thbcore.loop.eigenproblem import Eigenproblem
+from thbcore.loop.eigenproblem import Eigenproblem, eigenvalue_unit
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.kind import Approximation, ProblemKind
 from thbcore.loop.round_off import SHOWN_SHARE, can_be_shown, eigenvalue_round_off, estimator_unit
@@ -30,7 +29,6 @@ from thbcore.problem.rounding import rounding_of
 from thbcore.problem.statement import ProblemData
 from thbcore.sampling.mesh_samples import MeshSamples
 from thbcore.sampling.sampled_spline import SampledSpline
-from thbcore.solvers.eigenpairs import REDUCTION
 from thbcore.solvers.pencil import Eigenpairs
 from thbcore.solvers.system import SolverResult
 from thbcore.splines.admissible import refine
@@ -89,8 +87,7 @@ class Eigenfunctions(Solution):
 
 def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimate | None) -> bool:
     """Whether some eigenvalues on the mesh of a spline can be given. There may be no estimate."""
-    problem = spline.problem
-    unit = metric_of(problem, spline.mesh).least_diffusion / problem.geometry.size**2
+    unit = eigenvalue_unit(spline.problem, spline.mesh)
     square = estimate.indicator_squares.sum() if estimate else np.inf
     bound = square / (EFFICIENCY * estimator_unit(spline.case)) ** 2
     return can_be_shown(round_off, bound, max(abs(values).sum(), unit))
@@ -108,13 +105,13 @@ def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
     return [space.prolong(coarse, values)[space.active] for values in known]
 
 
-def solved(case: Case, mesh: Mesh, previous: Spline | None, reduction: float) -> Eigenfunctions:
+def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Eigenfunctions:
     """SOLVE. All eigenvalues up to the last listed one are computed, so as to count them."""
     check_mesh(case, mesh)
     system = system_on(case, Space(mesh, case.basis), previous)
     count, start = max(case.problem.eigenvalues or ()), prolonged(previous, system.space)
     problem = Eigenproblem(case, system)
-    return Eigenfunctions(case, problem, problem.lowest(count, start, reduction))
+    return Eigenfunctions(case, problem, problem.lowest(count, start))
 
 
 def _residual(eigenvalue: float, spline: SampledSpline) -> ElementIntegrals:
@@ -201,7 +198,7 @@ class EigenvalueProblem(ProblemKind):
 
     def solve(self, mesh: Mesh) -> Solution:
         """The listed eigenfunctions."""
-        self.previous = solution = solved(self.case, mesh, self.previous, REDUCTION)
+        self.previous = solution = solved(self.case, mesh, self.previous)
         return solution
 
     def estimate(self, solution: Solution) -> Estimate:
@@ -234,7 +231,8 @@ class EigenvalueProblem(ProblemKind):
 
     @staticmethod
     def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
-        (solution := solved(case, mesh, previous, REDUCTION)).judge(None)
+        solution = solved(case, mesh, previous)
+        solution.judge(None)
         return solution
 
     @staticmethod

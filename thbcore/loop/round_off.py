@@ -1,8 +1,8 @@
 """How much of a result may be round-off, and whether it can then be shown.
 
-The loop, the reference solution and `verify` take all their allowances from here, for every kind
-of problem. There is one for a norm of the solution, one for an eigenvalue, and one for a goal. The
-last two include what the quadrature misses at a pole.
+The loop, the reference solution and `verify` share these allowances; `verify` adds some for what it
+computes again. There is one for a norm of the solution, one for an eigenvalue, and one for a goal.
+The last two include what the quadrature misses at a pole.
 """
 
 import numpy as np
@@ -27,8 +27,8 @@ from thbcore.solvers.symmetric import dot
 from thbcore.support.arrays import EPS, Floats
 
 SHOWN_SHARE = 0.02  # an error is given if it is uncertain by at most this share of itself
-# A goal or an eigenvalue is given if it has the most of these digits. With the least, it is given
-# if it is uncertain by at most this share of the error that its estimator leads one to expect.
+# A goal or an eigenvalue is given if DIGITS of its digits are certain. LEAST_DIGITS suffice if it
+# is also uncertain by at most BOUND_SHARE of the error that its estimator leads one to expect.
 LEAST_DIGITS, DIGITS, BOUND_SHARE = 4, 9, 0.05
 # `verify` allows this multiple of any round-off. A solver may stall somewhat above it, and to
 # measure again adds round-off of its own.
@@ -56,7 +56,7 @@ def estimator_round_off(solution: Solution) -> float:
 
 
 def stretched_round_off(solution: Solution) -> float:
-    """The same, where elements are stretched S to 1, and h is √S times their short side.
+    """The round-off of the estimator on elements that are stretched S to 1, which grows like √S.
 
     The margin in `estimator_round_off` covers this up to S = 10⁴.
     """

@@ -49,8 +49,8 @@ def has_run_user_code() -> bool:
 def flush_open_files() -> None:
     """Write out what a user's code has left in the buffers of its open files.
 
-    Those files hang in cycles of references. Python frees such objects late and in no useful order,
-    which can lose their last lines.
+    A module and its functions refer to each other, so Python frees the module's files late and in
+    no useful order, which can lose their last lines.
     """
     for one in gc.get_objects():
         if issubclass(type(one), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from thbcore.assembly.system import assembled_vector
+from thbcore.assembly.vectors import assembled_vector
 from thbcore.solvers.iterative import corrector
 from thbcore.solvers.symmetric import Operator, StoppingRule
 from thbcore.solvers.system import SystemMatrix

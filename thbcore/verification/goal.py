@@ -11,7 +11,7 @@ from thbcore.discretization.spline import Spline
 from thbcore.loop.estimate import Estimate, residual_estimate
 from thbcore.loop.goal import GoalEstimate, GoalValue, goal_of, is_negligible
 from thbcore.loop.goal_error import exact_goal, needs_reference
-from thbcore.loop.round_off import MARGIN, estimator_round_off, estimator_unit, stretched_round_off
+from thbcore.loop.round_off import MARGIN, estimator_round_off, estimator_unit
 from thbcore.loop.solve import system_on
 from thbcore.norms.elements import ElementIntegrals
 from thbcore.norms.faces import dirichlet_shares
@@ -115,7 +115,7 @@ class RecomputedGoal(Recomputed):
 
     @property
     def _dual_round_off(self) -> float:
-        return stretched_round_off(self.dual.solution)
+        return self.dual.estimator_noise
 
     def field_faults(self, k: int | None, record: Record) -> list[Fault]:
         """A fault for the dual indicator that is furthest off, and one for wrong shares of δ."""

@@ -66,7 +66,7 @@ def _seed(family: str) -> None:
     """Seed the global random numbers of numpy and Python, by the name of a run's family.
 
     Runs that are forked from one process would else draw the same numbers. This way a user's method
-    draws the same ones alone, in a batch, and in a longer run. A seed of its own still counts.
+    draws the same ones alone, in a batch, and under other limits, unless its run is resumed.
     """
     import numpy as np
 
