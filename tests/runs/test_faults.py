@@ -247,3 +247,11 @@ def test_a_goal_beside_jumping_dirichlet_data_warns_that_it_may_stall(tmp_path):
     problem = {"source": 0, "dirichlet": {"sides": "top", "value": 1}, "goal": "y < 0.5"}
     case = thbcore.make_case(problem=problem, stop={"max_iterations": 2})
     assert "need not have converged" in " ".join(thbcore.run(case, tmp_path / "a.h5").notes)
+
+
+def test_exact_numbers_count_after_a_run_without_them():
+    goal = {"weight": "exp(x)", "value": "pi (e + 1) / (1 + pi^2) * 1.27 * 100/127"}
+    for listed in ([], [1.27]):
+        problem = {"source": "pi^2 sin(pi x)", "goal": goal, "exact_numbers": listed}
+        first = next(thbcore.adapt(thbcore.make_case(problem=problem, dim=1)))
+        assert np.isfinite(first.solution.values["goal_error"]) == bool(listed)

@@ -33,12 +33,17 @@ def needs_reference(data: ProblemData) -> bool:
     return data.goal is not None and data.goal.value is None and data.solution is None
 
 
-@lru_cache(maxsize=16)
 def exact_goal(data: ProblemData) -> tuple[float, float]:
     """G(u) from the goal's `value` or else from the `solution`, and by how much it may be off."""
     assert data.goal
     if data.goal.value is not None:
         return data.parse(data.goal.value).value, rounding_of(data, data.goal.value)
+    return _goal_of_solution(data)
+
+
+@lru_cache(maxsize=16)
+def _goal_of_solution(data: ProblemData) -> tuple[float, float]:
+    """G(u) by integrating the `solution`, and by how much it may be off."""
     dual, solution = problem_of(data.dual()), problem_of(data).expressions.solution
     with_u = dual.with_expressions(dual.expressions.with_solution(solution))
     rough, fine = (load_integrals(with_u, "solution", accuracy=a) for a in _ACCURACIES)
