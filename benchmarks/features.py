@@ -12,7 +12,7 @@ from standard import CASES, FIRST, REPEATS, standard
 from timing import Table, command, timed_run
 
 import thbcore
-from thbcore.loop.measures import sharp_constants
+from thbcore.adaptivity.loop.measures import sharp_constants
 
 
 def extras(folder: Path) -> Table:

@@ -9,9 +9,9 @@ from standard import FIRST, SOLID, standard
 from timing import Table, Timed, command, timed_run
 
 import thbcore
-from thbcore.cluster.forecast import forecast
-from thbcore.cluster.resources import resources_for
-from thbcore.tables.rates import fit_rate
+from thbcore.studies.cluster.forecast import forecast
+from thbcore.studies.cluster.resources import resources_for
+from thbcore.studies.tables.rates import fit_rate
 
 
 def _side_by_side(timed: Timed) -> float:

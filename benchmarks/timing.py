@@ -11,7 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import thbcore
-from thbcore.storage.reader import Run
+from thbcore.runs.storage.reader import Run
 
 Table = Iterator[list[object]]
 """The headings, then the rows."""

@@ -19,7 +19,7 @@ from patchwork import joined, turned
 from support import L_GEOMETRY, RING_GEOMETRY
 
 import thbcore
-from thbcore.problem.problem import problem_of
+from thbcore.galerkin.problem.problem import problem_of
 
 # A problem is written in the coordinates X, Y, Z, which each member replaces by its own.
 AXES = sympy.symbols("X Y Z", real=True)

@@ -16,7 +16,7 @@ import pandas as pd
 import yaml
 
 import thbcore
-from thbcore.problem.catalogue import CATALOGUE
+from thbcore.runs.inputs.catalogue import CATALOGUE
 
 ROOT = Path(__file__).parents[1]
 L_GEOMETRY = CATALOGUE["lshape"].in_dimension(2)["geometry"]
@@ -124,8 +124,8 @@ def assert_same_tables(*folders):
 
 def solved_studies(folder, studies):
     """Solve and verify some studies in a folder without Snakemake, and return their plan."""
-    from thbcore.study import paths
-    from thbcore.study.planning import current_plan
+    from thbcore.studies import paths
+    from thbcore.studies.planning import current_plan
     from thbcore.support.files import write_text
 
     write_studies(folder, **studies)

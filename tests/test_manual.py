@@ -11,11 +11,11 @@ from snippets import BLOCK, run_example, run_snippets
 from support import ROOT
 
 import thbcore
-from thbcore.inputs import schema
-from thbcore.inputs.shapes import SHAPES
-from thbcore.storage import layout
+from thbcore.runs.inputs import schema
+from thbcore.runs.inputs.shapes import SHAPES
+from thbcore.runs.storage import layout
+from thbcore.runs.verification.statements import ALL_STATEMENTS
 from thbcore.support import limits
-from thbcore.verification.statements import ALL_STATEMENTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GALLERY = sorted((ROOT / "examples" / "gallery").glob("*.*"))

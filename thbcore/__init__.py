@@ -10,13 +10,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from thbcore.discretization.first_mesh import first_mesh
-    from thbcore.discretization.spline import Spline
-    from thbcore.figures.axes import draw_history, draw_mesh, draw_slope, draw_spline
-    from thbcore.figures.style import print_style
-    from thbcore.forms.fields import dot
-    from thbcore.ingredients.assembling import assemble, integrate
-    from thbcore.ingredients.matrices import (
+    from thbcore.adaptivity.cases.case import Case
+    from thbcore.adaptivity.cases.first_mesh import first_mesh
+    from thbcore.adaptivity.ingredients.assembling import assemble, integrate
+    from thbcore.adaptivity.ingredients.matrices import (
         basis_matrix,
         dirichlet_values,
         load_vector,
@@ -24,35 +21,44 @@ if TYPE_CHECKING:
         stiffness_matrix,
         unknowns,
     )
-    from thbcore.ingredients.parts import element_terms, faces
-    from thbcore.ingredients.transfer import (
+    from thbcore.adaptivity.ingredients.parts import element_terms, faces
+    from thbcore.adaptivity.ingredients.transfer import (
         distance,
         elevated,
         prolong,
         quasi_interpolate,
         subdivided,
     )
-    from thbcore.inputs.load import load_case, make_case
-    from thbcore.loop.adapt import adapt
-    from thbcore.loop.estimate import true_error
-    from thbcore.loop.mark import mark
-    from thbcore.loop.steps import estimate, solve
-    from thbcore.problem.case import Case
-    from thbcore.reports.from_python import study_figure, study_table
+    from thbcore.adaptivity.loop.adapt import adapt
+    from thbcore.adaptivity.loop.estimate import true_error
+    from thbcore.adaptivity.loop.mark import mark
+    from thbcore.adaptivity.loop.steps import estimate, solve
+    from thbcore.adaptivity.spline import Spline
+    from thbcore.galerkin.forms.fields import dot
+    from thbcore.output.figures.axes import draw_history, draw_mesh, draw_slope, draw_spline
+    from thbcore.output.figures.style import print_style
+    from thbcore.output.reports.from_python import study_figure, study_table
+    from thbcore.runs.inputs.load import load_case, make_case
     from thbcore.runs.runner import run
+    from thbcore.runs.storage.reader import load_history, load_run
+    from thbcore.runs.verification.verify import verify
     from thbcore.splines.admissible import neighborhood, refine, support_extension
     from thbcore.splines.mesh import Mesh
     from thbcore.splines.space import Space
-    from thbcore.storage.reader import load_history, load_run
+    from thbcore.studies.tables.loading import load_study
     from thbcore.support.errors import BreakdownError, InputError
-    from thbcore.tables.loading import load_study
-    from thbcore.verification.verify import verify
 
 _HOMES = {
-    "ingredients.transfer": ["distance", "elevated", "prolong", "quasi_interpolate", "subdivided"],
-    "ingredients.assembling": ["assemble", "integrate"],
-    "forms.fields": ["dot"],
-    "ingredients.matrices": [
+    "adaptivity.ingredients.transfer": [
+        "distance",
+        "elevated",
+        "prolong",
+        "quasi_interpolate",
+        "subdivided",
+    ],
+    "adaptivity.ingredients.assembling": ["assemble", "integrate"],
+    "galerkin.forms.fields": ["dot"],
+    "adaptivity.ingredients.matrices": [
         "basis_matrix",
         "dirichlet_values",
         "load_vector",
@@ -60,26 +66,26 @@ _HOMES = {
         "stiffness_matrix",
         "unknowns",
     ],
-    "ingredients.parts": ["element_terms", "faces"],
-    "figures.axes": ["draw_history", "draw_mesh", "draw_slope", "draw_spline"],
-    "figures.style": ["print_style"],
-    "reports.from_python": ["study_figure", "study_table"],
-    "tables.loading": ["load_study"],
-    "problem.case": ["Case"],
+    "adaptivity.ingredients.parts": ["element_terms", "faces"],
+    "output.figures.axes": ["draw_history", "draw_mesh", "draw_slope", "draw_spline"],
+    "output.figures.style": ["print_style"],
+    "output.reports.from_python": ["study_figure", "study_table"],
+    "studies.tables.loading": ["load_study"],
+    "adaptivity.cases.case": ["Case"],
     "support.errors": ["BreakdownError", "InputError"],
-    "inputs.load": ["load_case", "make_case"],
-    "loop.adapt": ["adapt"],
-    "loop.estimate": ["true_error"],
-    "discretization.first_mesh": ["first_mesh"],
-    "loop.mark": ["mark"],
-    "loop.steps": ["estimate", "solve"],
-    "discretization.spline": ["Spline"],
+    "runs.inputs.load": ["load_case", "make_case"],
+    "adaptivity.loop.adapt": ["adapt"],
+    "adaptivity.loop.estimate": ["true_error"],
+    "adaptivity.cases.first_mesh": ["first_mesh"],
+    "adaptivity.loop.mark": ["mark"],
+    "adaptivity.loop.steps": ["estimate", "solve"],
+    "adaptivity.spline": ["Spline"],
     "splines.admissible": ["neighborhood", "refine", "support_extension"],
     "splines.mesh": ["Mesh"],
     "splines.space": ["Space"],
-    "storage.reader": ["load_history", "load_run"],
+    "runs.storage.reader": ["load_history", "load_run"],
     "runs.runner": ["run"],
-    "verification.verify": ["verify"],
+    "runs.verification.verify": ["verify"],
 }
 
 __all__ = [

@@ -8,12 +8,12 @@ from thbcore.support.sources import PACKAGE, source_digest
 # Where each step starts. All that these files import counts too.
 _ENTRY_POINTS = {
     # Users' methods are made of the ingredients and of the public steps.
-    "numerics": ("runs/*.py", "ingredients/*.py", "loop/steps.py"),
-    "verification": ("verification/*.py",),
-    "plans": ("study/planning.py",),
-    "tables": ("tables/gather.py",),
-    "paper": ("figures/paper.py",),
-    "figures": ("figures/*.py", "reports/*.py", "reports/assets/*"),
+    "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", "adaptivity/loop/steps.py"),
+    "verification": ("runs/verification/*.py",),
+    "plans": ("studies/planning.py",),
+    "tables": ("studies/tables/gather.py",),
+    "paper": ("output/figures/paper.py",),
+    "figures": ("output/figures/*.py", "output/reports/*.py", "output/reports/assets/*"),
 }
 
 

@@ -6,7 +6,7 @@ from thbcore.cli.precompile import compile_on_two_cores
 
 compile_on_two_cores()  # the imports below load the first kernels
 
-from thbcore.study import paths
+from thbcore.studies import paths
 from thbcore.workflow.call import Call
 
 # thbcore reads the study file itself, and checks every case before any job starts.

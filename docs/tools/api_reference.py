@@ -12,13 +12,13 @@ from typing import Any
 import griffe
 
 import thbcore
-from thbcore.discretization.gauss_values import GaussValues
-from thbcore.ingredients.parts import ElementTerms, FaceValues
-from thbcore.ingredients.transfer import Norms
-from thbcore.loop.adapt import Iterate
-from thbcore.loop.solve import Solution
-from thbcore.reports.own_tables import Table
-from thbcore.storage.reader import Run
+from thbcore.adaptivity.gauss_values import GaussValues
+from thbcore.adaptivity.ingredients.parts import ElementTerms, FaceValues
+from thbcore.adaptivity.ingredients.transfer import Norms
+from thbcore.adaptivity.loop.adapt import Iterate
+from thbcore.adaptivity.loop.solve import Solution
+from thbcore.output.reports.own_tables import Table
+from thbcore.runs.storage.reader import Run
 
 PAGE = Path(__file__).parents[1] / "api.md"
 INTRODUCTION = """# Python API

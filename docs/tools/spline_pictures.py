@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import thbcore
-from thbcore.figures.paper import basis_figure
-from thbcore.figures.style import COLOURS
+from thbcore.output.figures.paper import basis_figure
+from thbcore.output.figures.style import COLOURS
 
 X = np.linspace(0, 1, 961)
 FAINT, SHADE = "0.75", "#f6c896"

@@ -10,8 +10,8 @@ from support import first_iterate, write_studies
 import thbcore
 from thbcore.expressions.grammar import parse
 from thbcore.expressions.graph import ordered
-from thbcore.study.grid import read_studies
-from thbcore.study.names import run_name
+from thbcore.studies.grid import read_studies
+from thbcore.studies.names import run_name
 
 NAMED = {
     "diffusion": [["K", "ε"], ["ϵ", "k^2"]],

@@ -9,7 +9,7 @@ from thbcore.expressions.grammar import parse
 from thbcore.expressions.graph import FUNCTIONS, derivative
 from thbcore.expressions.program import Program
 from thbcore.expressions.tokens import matlab_reads_otherwise
-from thbcore.inputs.values import expression_text
+from thbcore.expressions.values import expression_text
 from thbcore.support.errors import InputError
 
 X, Y = np.random.default_rng(0).uniform(0.05, 0.95, (2, 200))

@@ -6,7 +6,7 @@ import pytest
 from thbcore.expressions.graph import OPERATIONS, coordinate, number, operate
 from thbcore.expressions.program import Program, is_large
 from thbcore.expressions.tracing import traced
-from thbcore.quadrature.pieces import Pieces, gauss, legendre, powers
+from thbcore.splines.quadrature.pieces import Pieces, gauss, legendre, powers
 from thbcore.support.arrays import Polynomial
 
 ARITY = {"where": 3, "exp": 1, "sin": 1, "floor": 1}

@@ -17,7 +17,7 @@ import pytest
 from support import ROOT, Page, assert_same_tables, snakemake, wait_for, write_studies
 
 import thbcore
-from thbcore.study.folder import write_study_folder
+from thbcore.studies.folder import write_study_folder
 
 pytestmark = pytest.mark.slurm
 

@@ -15,8 +15,8 @@ import yaml
 from support import ROOT, THBCORE, assert_same_tables, jobs, snakemake, write_studies
 
 import thbcore
-from thbcore.study import paths
-from thbcore.study.folder import write_study_folder
+from thbcore.studies import paths
+from thbcore.studies.folder import write_study_folder
 
 pytestmark = pytest.mark.survival
 

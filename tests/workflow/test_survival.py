@@ -14,7 +14,7 @@ import psutil
 import pytest
 from support import Page, assert_same_tables, jobs, snakemake, wait_for, write_studies
 
-from thbcore.study.folder import write_study_folder
+from thbcore.studies.folder import write_study_folder
 
 pytestmark = pytest.mark.survival
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import ROOT, Page, jobs, snakemake, write_studies
 
-from thbcore.study import plan
+from thbcore.studies import plan
 
 OLD = ROOT / "tests" / "formats" / "folder1"
 TINY = {"problem": "corner", "dim": 1, "degree": 3, "stop": {"max_iterations": 3}}

@@ -10,8 +10,8 @@ from support import ROOT, THBCORE, Page, assert_same_history, jobs, snakemake, w
 
 import thbcore
 from thbcore.cli.precompile import HELPER
-from thbcore.storage import layout
-from thbcore.study.folder import write_study_folder
+from thbcore.runs.storage import layout
+from thbcore.studies.folder import write_study_folder
 
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
 TABLE = "results/summary.csv"

@@ -20,7 +20,7 @@ from thbcore.support.errors import InputError
 from thbcore.support.messages import guarded, say
 
 if TYPE_CHECKING:
-    from thbcore.storage.reader import Run
+    from thbcore.runs.storage.reader import Run
 
 Arguments = argparse.Namespace
 
@@ -38,7 +38,7 @@ def show_progress(row: dict[str, float]) -> None:
 
 def show_end(run: "Run") -> None:
     """Print the closing line of a run: its file, its number of iterations and why it stopped."""
-    from thbcore.storage.layout import STOP_REASONS
+    from thbcore.runs.storage.layout import STOP_REASONS
 
     source = "; errors are from a reference solution" * (run.error_source == "reference")
     reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
@@ -47,7 +47,7 @@ def show_end(run: "Run") -> None:
 
 def _run(arguments: Arguments) -> int:
     """Run the adaptive loop of a case file, and store the run as HDF5."""
-    from thbcore.inputs.load import load_case
+    from thbcore.runs.inputs.load import load_case
     from thbcore.runs.runner import run_to_file
 
     case, may_restart = load_case(arguments.case), arguments.resume_or_restart
@@ -62,7 +62,7 @@ def _run(arguments: Arguments) -> int:
 
 def _table(arguments: Arguments) -> int:
     """Print the history of a run as CSV. A value that is not finite is left empty."""
-    from thbcore.storage.reader import Run
+    from thbcore.runs.storage.reader import Run
 
     run = Run(arguments.run).scan()
     for note in run.notes:
@@ -76,9 +76,9 @@ def _table(arguments: Arguments) -> int:
 
 def _verify(arguments: Arguments) -> int:
     """Check the paper's statements on a run. Return 1 if one fails, unless `--record` is given."""
+    from thbcore.runs.verification.text import as_text
+    from thbcore.runs.verification.verify import verify
     from thbcore.support.files import write_text
-    from thbcore.verification.text import as_text
-    from thbcore.verification.verify import verify
 
     result = verify(arguments.run, arguments.oscillation_degree)
     print(json.dumps(result, indent=1) if arguments.json else as_text(result))
@@ -93,10 +93,10 @@ def _verify(arguments: Arguments) -> int:
 def _plot(arguments: Arguments) -> int:
     """Draw an iteration of a stored run or, given a case file, the domain of that case."""
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
-        from thbcore.figures.domain import domain_figure
-        from thbcore.figures.overview import write_picture
-        from thbcore.hypotheses.notes import warn_of
-        from thbcore.inputs.load import load_case
+        from thbcore.adaptivity.cases.notes import warn_of
+        from thbcore.output.figures.domain import domain_figure
+        from thbcore.output.figures.overview import write_picture
+        from thbcore.runs.inputs.load import load_case
 
         if arguments.cut or arguments.slices:
             raise InputError("--cut and --slices are for a stored run, not for a case")
@@ -104,10 +104,10 @@ def _plot(arguments: Arguments) -> int:
         write_picture(lambda: domain_figure(case), arguments.output)
         return 0
 
-    from thbcore.figures.cuts import Plane
-    from thbcore.figures.overview import overview, write_picture
-    from thbcore.figures.slices import slices_figure
-    from thbcore.storage.reader import Run
+    from thbcore.output.figures.cuts import Plane
+    from thbcore.output.figures.overview import overview, write_picture
+    from thbcore.output.figures.slices import slices_figure
+    from thbcore.runs.storage.reader import Run
 
     run, k = Run(arguments.run).scan(), arguments.iteration
     if planes := [Plane.parsed(text) for text in arguments.cut or ()] or arguments.slices:
@@ -119,8 +119,8 @@ def _plot(arguments: Arguments) -> int:
 
 def _export(arguments: Arguments) -> int:
     """Write an iteration of a stored run as a VTK file."""
-    from thbcore.figures.vtk import export_run
-    from thbcore.storage.reader import Run
+    from thbcore.output.figures.vtk import export_run
+    from thbcore.runs.storage.reader import Run
 
     export_run(Run(arguments.run).scan(), arguments.iteration, arguments.output)
     return 0
@@ -128,7 +128,7 @@ def _export(arguments: Arguments) -> int:
 
 def _problems(_: Arguments) -> int:
     """List the built-in problems, with the dimensions in which each is defined."""
-    from thbcore.problem.catalogue import CATALOGUE
+    from thbcore.runs.inputs.catalogue import CATALOGUE
 
     print(f"{'name':<18}{'dim':<6}data")
     for name, entry in CATALOGUE.items():
@@ -139,7 +139,7 @@ def _problems(_: Arguments) -> int:
 
 def _init(arguments: Arguments) -> int:
     """Write the files of a study folder, keeping any that exist."""
-    from thbcore.study.folder import write_study_folder
+    from thbcore.studies.folder import write_study_folder
 
     kept = write_study_folder(arguments.folder)
     for path in kept:
@@ -150,9 +150,9 @@ def _init(arguments: Arguments) -> int:
 
 def _clean(arguments: Arguments) -> int:
     """List the results that no study names any more, and with `--delete` remove them."""
-    from thbcore.bookkeeping import leases
-    from thbcore.bookkeeping.clean import leftovers
-    from thbcore.study import paths
+    from thbcore.studies import paths
+    from thbcore.studies.bookkeeping import leases
+    from thbcore.studies.bookkeeping.clean import leftovers
 
     with leases.leading() if arguments.delete and paths.RESULTS.is_dir() else nullcontext():
         unused = leftovers()

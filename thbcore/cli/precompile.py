@@ -42,7 +42,7 @@ def compile_backwards() -> None:
         return lambda function: waiting.append((signature, function))
 
     vars(kernels)["kernel"] = postponed
-    for module in ("runs.runner", "verification.verify"):
+    for module in ("runs.runner", "runs.verification.verify"):
         import_module(f"thbcore.{module}")
     for signature, function in reversed(waiting):
         kernel(signature)(function)

@@ -14,10 +14,10 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from thbcore.adaptivity.cases.case import Case
 from thbcore.digest import code_digest
-from thbcore.problem.case import Case
-from thbcore.storage import layout, old_formats
-from thbcore.storage.layout import Record, Row
+from thbcore.runs.storage import layout, old_formats
+from thbcore.runs.storage.layout import Record, Row
 from thbcore.support.errors import BreakdownError
 from thbcore.support.files import replacing, write_text
 from thbcore.support.leases import Lease, exclusive_lease

@@ -4,20 +4,20 @@ import warnings
 
 import numpy as np
 
-from thbcore.hypotheses.flaws import flaws_of
-from thbcore.loop.adapt import kind_of
-from thbcore.loop.causes import OF_LAST_ITERATE, sentence
-from thbcore.loop.goal_error import errors_from_reference, needs_reference
-from thbcore.loop.kind import Approximation
-from thbcore.loop.round_off import SHOWN_SHARE
-from thbcore.problem.case import Case
-from thbcore.problem.problem import problem_of
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.loop.adapt import kind_of
+from thbcore.adaptivity.loop.causes import OF_LAST_ITERATE, sentence
+from thbcore.adaptivity.loop.kind import Approximation
+from thbcore.adaptivity.loop.round_off import SHOWN_SHARE
+from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.memory import MemoryWatch
 from thbcore.runs.reference import Reference, find_reference, why_empty
-from thbcore.storage.layout import Record, Row
-from thbcore.storage.old_formats import causes_from_row
-from thbcore.storage.records import spline_of
+from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.storage.old_formats import causes_from_row
+from thbcore.runs.storage.records import spline_of
+from thbcore.tasks.goal.error import errors_from_reference, needs_reference
 
 
 def _from_reference(case: Case) -> list[str]:

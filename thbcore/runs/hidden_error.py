@@ -15,18 +15,18 @@ from math import prod
 import numpy as np
 from numpy.polynomial import legendre
 
-from thbcore.discretization.first_mesh import first_mesh
-from thbcore.discretization.spline import Spline
-from thbcore.discretization.stretch import diffusion, edges, frames, stacked
-from thbcore.geometry.maps import Frame
-from thbcore.loop.estimate import residual_indicators
-from thbcore.loop.solve import solve
-from thbcore.problem.case import Case
-from thbcore.problem.problem import COEFFICIENTS, Problem, problem_of
-from thbcore.quadrature.pieces import Pieces, gauss
-from thbcore.sampling.face_sets import FaceSet, on_sides
-from thbcore.sampling.faces import by_expressions
-from thbcore.sampling.floating import floating_pieces
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.first_mesh import first_mesh
+from thbcore.adaptivity.cases.stretch import diffusion, edges, frames, stacked
+from thbcore.adaptivity.loop.estimate import residual_indicators
+from thbcore.adaptivity.loop.solve import solve
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.problem.problem import COEFFICIENTS, Problem, problem_of
+from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
+from thbcore.galerkin.sampling.faces import by_expressions
+from thbcore.galerkin.sampling.floating import floating_pieces
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Floats
 
 EXTRA_MODES = 2  # the number of Legendre modes beyond the degree that are sampled

@@ -6,8 +6,8 @@ from math import inf, log, log10, prod
 
 import numpy as np
 
-from thbcore.problem.case import Case
-from thbcore.storage.layout import Row
+from thbcore.adaptivity.cases.case import Case
+from thbcore.runs.storage.layout import Row
 from thbcore.support.memory import available_megabytes, peak_megabytes, resident_megabytes
 
 VERIFICATION = 1.4  # the memory of a verification over that of its run

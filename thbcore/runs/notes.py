@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
-from thbcore.hypotheses.notes import notes_on
-from thbcore.loop.causes import EXPECTED, sentence
-from thbcore.loop.round_off import estimator_unit
-from thbcore.problem.case import Case
-from thbcore.problem.problem import problem_of
-from thbcore.problem.rounding import rounding_of
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.notes import notes_on
+from thbcore.adaptivity.cases.rounding import rounding_of
+from thbcore.adaptivity.loop.causes import EXPECTED, sentence
+from thbcore.adaptivity.loop.round_off import estimator_unit
+from thbcore.galerkin.problem.problem import problem_of
 from thbcore.runs.stalling import has_stalled
-from thbcore.storage.layout import ABOVE_ROUND_OFF, Row
+from thbcore.runs.storage.layout import ABOVE_ROUND_OFF, Row
 
 FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
 PLAUSIBLE = 0.03  # an error of a goal below this share of ε ζ, or of an eigenvalue of ε², is usual

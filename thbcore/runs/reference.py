@@ -15,24 +15,24 @@ from math import prod
 
 import numpy as np
 
-from thbcore.discretization.spline import Spline
-from thbcore.discretization.stretch import WELL_SHAPED, bundle, lagging, stretch
-from thbcore.loop.adapt import Iterate, iterates, kind_of
-from thbcore.loop.causes import explaining_algebra
-from thbcore.loop.estimate import residual_indicators, squared_distances
-from thbcore.loop.goal_error import needs_reference
-from thbcore.loop.kind import Approximation, Restart
-from thbcore.loop.mark import mark
-from thbcore.loop.round_off import energy_round_off, estimator_unit
-from thbcore.loop.solve import Solution, solve
-from thbcore.problem.case import Case, Stop
+from thbcore.adaptivity.cases.case import Case, Stop
+from thbcore.adaptivity.cases.stretch import WELL_SHAPED, bundle, lagging, stretch
+from thbcore.adaptivity.loop.adapt import Iterate, iterates, kind_of
+from thbcore.adaptivity.loop.causes import explaining_algebra
+from thbcore.adaptivity.loop.estimate import residual_indicators, squared_distances
+from thbcore.adaptivity.loop.kind import Approximation, Restart
+from thbcore.adaptivity.loop.mark import mark
+from thbcore.adaptivity.loop.round_off import energy_round_off, estimator_unit
+from thbcore.adaptivity.loop.solve import Solution, solve
+from thbcore.adaptivity.spline import Spline
 from thbcore.runs.hidden_error import hidden_errors
 from thbcore.runs.memory import MemoryWatch
+from thbcore.runs.storage.layout import Record
+from thbcore.runs.storage.records import arrays_of
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
-from thbcore.storage.layout import Record
-from thbcore.storage.records import arrays_of
 from thbcore.support.errors import BreakdownError
+from thbcore.tasks.goal.error import needs_reference
 
 # An error is given if the squared remainder is at most this share of its square. That term may
 # then be off by a factor of two and still leave the error within 2%.

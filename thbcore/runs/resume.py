@@ -4,14 +4,14 @@ import warnings
 from dataclasses import asdict, fields
 from pathlib import Path
 
+from thbcore.adaptivity.cases.case import Case, Stop
+from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
 from thbcore.digest import code_digest
-from thbcore.inputs.resolve import resolve
-from thbcore.inputs.values import at
-from thbcore.loop.causes import NO_NEXT_SOLUTION
-from thbcore.problem.case import Case, Stop
+from thbcore.expressions.values import at
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.storage.layout import Record, Row
-from thbcore.storage.reader import Run
+from thbcore.runs.inputs.resolve import resolve
+from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.storage.reader import Run
 from thbcore.support.errors import InputError
 
 

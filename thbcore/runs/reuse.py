@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from math import isnan
 from pathlib import Path
 
+from thbcore.adaptivity.cases.case import Case, Stop
 from thbcore.digest import code_digest
-from thbcore.inputs.resolve import resolve
-from thbcore.problem.case import Case, Stop
 from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.resume import limit_reached
-from thbcore.storage.layout import Row
-from thbcore.storage.reader import Run
+from thbcore.runs.storage.layout import Row
+from thbcore.runs.storage.reader import Run
 from thbcore.support.errors import InputError
 
 

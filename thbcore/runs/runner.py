@@ -14,24 +14,24 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from thbcore.discretization.first_mesh import first_mesh
-from thbcore.hypotheses.notes import warn_of
-from thbcore.loop.adapt import iterates, kind_of, with_warnings
-from thbcore.loop.causes import NO_NEXT_SOLUTION, sentence
-from thbcore.loop.kind import Restart
-from thbcore.loop.user_code import flush_open_files
-from thbcore.problem.case import Case, require_case
+from thbcore.adaptivity.cases.case import Case, require_case
+from thbcore.adaptivity.cases.first_mesh import first_mesh
+from thbcore.adaptivity.cases.notes import warn_of
+from thbcore.adaptivity.loop.adapt import iterates, kind_of, with_warnings
+from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION, sentence
+from thbcore.adaptivity.loop.kind import Restart
+from thbcore.adaptivity.loop.user_code import flush_open_files
+from thbcore.adaptivity.theory.theorem import first_gamma
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.errors import causes_of_loop, fill_in_errors
 from thbcore.runs.memory import MemoryWatch
 from thbcore.runs.notes import OUT_OF_MEMORY, notes_of_run, notes_on_errors
 from thbcore.runs.resume import reason_after, resumable_rows
-from thbcore.storage.layout import Row
-from thbcore.storage.reader import Run
-from thbcore.storage.records import record_of, spline_of
-from thbcore.storage.writer import write_run
+from thbcore.runs.storage.layout import Row
+from thbcore.runs.storage.reader import Run
+from thbcore.runs.storage.records import record_of, spline_of
+from thbcore.runs.storage.writer import write_run
 from thbcore.support.errors import AlgebraError, InputError
-from thbcore.theory.theorem import first_gamma
 
 Progress = Callable[[Row], None]
 """Is called with the row of each new iterate."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thbcore.problem.case import Case
+from thbcore.adaptivity.cases.case import Case
 
 # An error has stalled if it keeps this share of its size while the mesh gains so many levels, or
 # the unknowns grow by this factor.

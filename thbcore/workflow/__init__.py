@@ -4,7 +4,7 @@
 RULES`.
 """
 
-from thbcore.study.folder import TEMPLATE
+from thbcore.studies.folder import TEMPLATE
 
 __all__ = ["RULES"]
 

@@ -24,12 +24,12 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from thbcore.bookkeeping.failures import log_of
-from thbcore.bookkeeping.up_to_date import ResultStatus
-from thbcore.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
-from thbcore.loop.user_code import has_run_user_code
-from thbcore.study import paths
-from thbcore.study.planning import Plan
+from thbcore.adaptivity.loop.user_code import has_run_user_code
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping.failures import log_of
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+from thbcore.studies.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
+from thbcore.studies.planning import Plan
 from thbcore.support.files import write_text
 from thbcore.support.memory import resident_megabytes
 from thbcore.support.messages import say
@@ -93,9 +93,9 @@ def contents_path(batch: str) -> Path:
 
 def _warm_up() -> None:
     """Load the libraries and the kernels, and fill the caches that every run needs."""
-    from thbcore.inputs.load import make_case
+    from thbcore.runs.inputs.load import make_case
     from thbcore.runs.runner import run
-    from thbcore.verification.verify import verify
+    from thbcore.runs.verification.verify import verify
 
     with TemporaryDirectory() as folder:
         case = make_case(problem="lshape", elements=2, stop={"max_iterations": 2})

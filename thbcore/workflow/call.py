@@ -23,13 +23,13 @@ from typing import Any, NoReturn
 
 from snakemake.io import ancient
 
-from thbcore.bookkeeping import leases
-from thbcore.bookkeeping.listing import check_listed
-from thbcore.bookkeeping.up_to_date import ResultStatus, outputs_of, targets_of
-from thbcore.study import paths
-from thbcore.study.config import study_file
-from thbcore.study.folder import TEMPLATE
-from thbcore.study.planning import Plan, current_plan
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping import leases
+from thbcore.studies.bookkeeping.listing import check_listed
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus, outputs_of, targets_of
+from thbcore.studies.config import study_file
+from thbcore.studies.folder import TEMPLATE
+from thbcore.studies.planning import Plan, current_plan
 from thbcore.support.messages import counted, or_exit, say
 from thbcore.workflow.internals import Snakemake
 from thbcore.workflow.requests import Requests

@@ -15,7 +15,7 @@ from typing import Any
 from snakemake.io import is_callable
 from snakemake.settings.types import DeploymentMethod
 
-from thbcore.study import paths
+from thbcore.studies import paths
 
 _TRIGGERS = ("params_changed", "input_changed", "code_changed", "software_stack_changed")
 _OF_ONE_RUN = (paths.RUN, paths.VERDICTS)  # the outputs of the rules `run` and `verify`

@@ -17,18 +17,18 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from thbcore.bookkeeping import leases
-from thbcore.bookkeeping.listing import check_listed
-from thbcore.bookkeeping.provenance import Provenance
 from thbcore.cli.commands import show_end, show_progress
 from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
-from thbcore.study import paths
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping import leases
+from thbcore.studies.bookkeeping.listing import check_listed
+from thbcore.studies.bookkeeping.provenance import Provenance
 from thbcore.support.files import write_text
 from thbcore.support.messages import guarded, or_exit
 
 if TYPE_CHECKING:
-    from thbcore.study.planning import Plan
+    from thbcore.studies.planning import Plan
 
 
 def _join_family(plan: "Plan", run: str) -> list[str]:
@@ -36,7 +36,7 @@ def _join_family(plan: "Plan", run: str) -> list[str]:
 
     A family is the runs that differ only in `stop`, and so can reuse each other's iterations.
     """
-    from thbcore.study.names import family_name
+    from thbcore.studies.names import family_name
 
     folder = paths.FAMILIES / family_name(plan.case(run))
     write_text(folder / run, "")
@@ -76,13 +76,13 @@ def _seed(family: str) -> None:
 
 def _run(plan: "Plan", run: str, request: Request) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
-    from thbcore.bookkeeping.up_to_date import ResultStatus
-    from thbcore.inputs.resolve import resolve
+    from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
     from thbcore.runs.reuse import take_over
     from thbcore.runs.runner import run_to_file
-    from thbcore.storage.reader import Run
-    from thbcore.study.names import family_name
+    from thbcore.runs.storage.reader import Run
+    from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+    from thbcore.studies.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
 
     case, path = plan.case(run), Path(paths.RUN.format(run=run))
@@ -109,12 +109,12 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
 
     A run that other code has solved is solved again if it no longer stands.
     """
-    from thbcore.bookkeeping.up_to_date import verifying_code
     from thbcore.runs.notes import is_usual
-    from thbcore.storage.reader import Run
-    from thbcore.verification.outcome import failed_statements, outcome_of, stands
-    from thbcore.verification.text import as_text
-    from thbcore.verification.verify import verify
+    from thbcore.runs.storage.reader import Run
+    from thbcore.runs.verification.outcome import failed_statements, outcome_of, stands
+    from thbcore.runs.verification.text import as_text
+    from thbcore.runs.verification.verify import verify
+    from thbcore.studies.bookkeeping.up_to_date import verifying_code
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
     result, remarks = verify(stored := Run(path)), []
@@ -147,7 +147,7 @@ def _show_urgent_warnings(run: str) -> None:
 
 def _step(plan: "Plan", request: Request, step: str) -> int:
     """Carry out one step, and return the exit status."""
-    from thbcore.reports import outputs
+    from thbcore.output.reports import outputs
     from thbcore.workflow.batches import WARM_MB, work_off
 
     kind, _, name = step.partition("/")
@@ -174,7 +174,7 @@ def _as_job(plan: "Plan | None", request: Request, step: str) -> int:
         frozen_plan = Path(os.environ["THBCORE_CALL"])
         lease = leases.join(frozen_plan)
         try:
-            from thbcore.study.planning import Plan
+            from thbcore.studies.planning import Plan
 
             return _step(plan or Plan.load(frozen_plan), request, step)
         finally:

@@ -6,11 +6,11 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
-from thbcore.bookkeeping import leases
-from thbcore.cluster.forecast import forecast
-from thbcore.cluster.resources import Resources, resources_for
-from thbcore.study import paths
-from thbcore.study.planning import Plan
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping import leases
+from thbcore.studies.cluster.forecast import forecast
+from thbcore.studies.cluster.resources import Resources, resources_for
+from thbcore.studies.planning import Plan
 from thbcore.support.files import write_text
 from thbcore.support.messages import or_exit
 from thbcore.workflow import batches

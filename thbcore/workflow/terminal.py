@@ -11,13 +11,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from thbcore.bookkeeping.failures import why_unfinished
-from thbcore.bookkeeping.provenance import Provenance
-from thbcore.bookkeeping.up_to_date import ResultStatus
-from thbcore.study import paths
-from thbcore.study.planning import Plan
+from thbcore.runs.verification.outcome import OUTCOMES
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping.failures import why_unfinished
+from thbcore.studies.bookkeeping.provenance import Provenance
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+from thbcore.studies.planning import Plan
 from thbcore.support.messages import counted, say
-from thbcore.verification.outcome import OUTCOMES
 
 PROGRESS_LINES = 10  # at most
 PAUSE = 10  # the least number of seconds between two of them

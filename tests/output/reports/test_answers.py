@@ -1,0 +1,33 @@
+"""The numbers of the page, and the choice of its meshes."""
+
+import numpy as np
+import pytest
+
+from thbcore.output.reports import animations
+from thbcore.output.reports.numbers import number
+
+
+def test_numbers():
+    values = 0, 2, 0.84, 12345.6, 0.999889, 1e-10, -2.18e-5
+    assert list(map(number, values)) == [
+        "0",
+        "2",
+        "0.840",
+        "12346",
+        "1.00",
+        "10⁻¹⁰",
+        "−2.18·10⁻⁵",
+    ]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_thinning_keeps_to_its_budget(seed):
+    random = np.random.default_rng(seed)
+    costs = 300 + 16 * np.cumprod(
+        random.uniform(1, random.uniform(1.02, 2), random.integers(1, 99))
+    )
+    budget = costs[0] * 10 ** random.uniform(0, 4)
+    chosen = animations.thinned(costs, budget)
+    assert chosen[0] == 0 and chosen == sorted(set(chosen)) and costs[chosen].sum() <= budget
+    assert (len(chosen) == len(costs)) == (costs.sum() <= budget)
+    assert chosen[-1] == len(costs) - 1 or costs[-1] > budget / 2 - costs[0]

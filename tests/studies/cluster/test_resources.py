@@ -1,0 +1,95 @@
+"""What a job asks of a cluster, and what the report says of one that was killed."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+from support import THBCORE, iterates
+
+import thbcore
+from thbcore.studies.bookkeeping.failures import log_of, why_failed
+from thbcore.studies.cluster.forecast import forecast
+from thbcore.studies.cluster.resources import FLOOR_MB, resources_for
+
+
+def request(attempt=1, **keys):
+    return resources_for(forecast(thbcore.make_case(**keys))).at(attempt)
+
+
+def test_every_limit_bounds_the_request():
+    solid = {"problem": "ring", "dim": 3, "degree": 3, "elements": 2}
+    large = request(**solid, stop={"max_dofs": 10**5})
+    assert large.mem_mb > 10_000 and large.threads == 2
+    for limit in ({"max_levels": 2}, {"max_iterations": 2}, {"max_dofs": 30}):
+        for small in (
+            request(**solid, stop=limit),
+            request(**solid, stop={"max_dofs": 1e5} | limit),
+        ):
+            assert small.mem_mb < 1.1 * FLOOR_MB and small.minutes < 10 and small.threads == 1
+    again = request(2, **solid, stop={"max_dofs": 10**5})
+    assert (again.mem_mb, again.minutes) == (2 * large.mem_mb, 2 * large.minutes)
+
+
+def test_the_reference_solution_counts():
+    keys = {"problem": "constant_load", "stop": {"max_dofs": 10**6}}
+    assert request(**keys).mem_mb > 2 * request(**keys, reference=False).mem_mb
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"problem": "edge", "theta": 0.7, "stop": {"tolerance": 1e-5}},
+        {"problem": "corner", "theta": 0.7, "stop": {"max_iterations": 27}},
+        {"problem": "corner", "stop": {"max_levels": 12, "max_dofs": 10**7}},
+        {"problem": "sine", "marking": "uniform", "stop": {"tolerance": 1e-3}},
+    ],
+    ids=str,
+)
+@pytest.mark.long
+def test_a_pilot_run_foresees_the_end(keys, tmp_path):
+    case = thbcore.make_case(**keys)
+    assert forecast(case).guess
+    size = forecast(case, tmp_path / "kept.json", lambda: True)
+    assert 0.6 < size.dofs / iterates(**keys)[-1].solution.dofs < 2
+    assert forecast(case, tmp_path / "kept.json") == size
+
+
+@pytest.mark.survival
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"problem": "ring", "dim": 3, "degree": 3, "elements": 2, "stop": {"max_levels": 2}},
+        {"problem": "ring", "degree": 3, "theta": 0.8, "stop": {"max_dofs": 30_000}},
+        {"problem": "sine", "dim": 3, "marking": "uniform", "stop": {"max_levels": 4}},
+        {"problem": "constant_load", "theta": 0.7, "stop": {"max_dofs": 40_000}},
+    ],
+    ids=str,
+)
+def test_the_request_is_one_to_three_times_the_use(keys, case_file, tmp_path):
+    subprocess.run([*THBCORE, "run", case_file(**keys), "-o", tmp_path / "r.h5", "-q"], check=True)
+    assert 1 < request(**keys).mem_mb / thbcore.load_run(tmp_path / "r.h5").peak_memory_mb < 3
+
+
+PROGRESS = "iteration  12  levels  5  dofs     4321  estimator 1.0e-03  0.10 s\n"
+
+
+@pytest.mark.parametrize(
+    ("own", "slurms", "words"),
+    [
+        (None, None, "it has not run"),
+        (PROGRESS, None, "it was killed, after iteration 12 with 4321 unknowns; no cause"),
+        (PROGRESS, "slurmstepd: error: Detected 1 oom_kill event in StepId=7.0.", "lack of memory"),
+        (None, "error: *** JOB 7 ON n1 CANCELLED AT 10:00 DUE TO TIME LIMIT ***", "time limit"),
+        (PROGRESS, "slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT 10:00 ***", "was cancelled"),
+        (PROGRESS + "results/runs/a.h5: 13 iterations\n", None, "its file is gone"),
+        (PROGRESS + "thbcore: error: the run broke down: why\n", "", "the run broke down: why"),
+    ],
+)
+def test_why_a_job_failed(tmp_path, monkeypatch, own, slurms, words):
+    monkeypatch.chdir(tmp_path)
+    logs = {log_of("run", "a"): own, Path(".snakemake/slurm_logs/rule_run/a/7.log"): slurms}
+    for path, text in logs.items():
+        if text is not None:
+            path.parent.mkdir(parents=True)
+            path.write_text(text)
+    assert words in why_failed("run", "a")

@@ -1,0 +1,1 @@
+"""The adaptive loop, the case that it runs, and the theorem on it."""

@@ -1,0 +1,1 @@
+"""A case: all that determines a run, as immutable records, and its first mesh."""

@@ -1,0 +1,158 @@
+"""A case: everything that determines one run of the adaptive loop, as immutable records.
+
+The records hold a case that has been *resolved*: every default is filled in, every name is looked
+up, and the geometry is held itself, not as the name of a file. Expressions are still text.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """A step that refines the first mesh `times` times: one entry of the key `refine`.
+
+    It acts at a point, or in a box with one (low, high) per direction. Both are in parameters.
+    """
+
+    point: tuple[float, ...] | None
+    box: tuple[tuple[float, float], ...] | None
+    times: int
+    patch: int | None = None  # counted from 1; None means every patch
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The limits at which a run ends. A limit of None does not apply."""
+
+    max_dofs: int | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    max_levels: int | None = None
+
+    def reached(self, iteration: int, levels: int, dofs: int, bound: float) -> str | None:
+        """The name of the first limit that an iterate reaches, or None. Iterations count from 0.
+
+        `bound` is the larger of the estimator and the Dirichlet term. With a goal, that is
+        multiplied by the dual estimator.
+        """
+        if self.tolerance is not None and bound <= self.tolerance:
+            return "tolerance"
+        counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
+        for name, count in counts.items():
+            if getattr(self, name) is not None and count >= getattr(self, name):
+                return name
+        return None
+
+
+@dataclass(frozen=True)
+class Case:
+    """Everything that determines a run. Make one with `make_case` or `load_case`.
+
+    The keys of a case file are its attributes, as in `case.theta`. Those that may differ by
+    direction are tuples. `marking` holds only a name; a function of yours is in `marker`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape", degree=3)
+        >>> other = thbcore.make_case(**case.as_mapping() | {"theta": 0.8})
+        >>> other.degree, other.theta
+        ((3, 3), 0.8)
+    """
+
+    problem: ProblemData
+    dim: int
+    degree: tuple[int, ...]
+    regularity: tuple[int, ...]
+    elements: tuple[int, ...]
+    refine: tuple[Refinement, ...]
+    split: int
+    m: int | None
+    admissibility: Literal["T", "H"]
+    basis: Literal["THB", "HB"]
+    marking: str  # the name of a built-in marking, or a text that describes `marker`
+    theta: float
+    gamma: float | Literal["theorem"]
+    quadrature: int | Literal["auto"]
+    reference: bool
+    stop: Stop
+    estimator: Method = RESIDUAL_ESTIMATOR
+    marker: Method | None = None  # a user's marking
+    measure: tuple[Method, ...] = ()
+    solver_tolerance: float | None = None  # None means that the system is solved exactly
+    solver: Method | None = None  # a user's SOLVE
+    refinement: Method | None = None  # a user's REFINE
+    mark_by: Literal["goal", "energy"] = "goal"  # whose indicators MARK takes, if there is a goal
+
+    @property
+    def methods(self) -> list[Method]:
+        """The methods of this case that the user has written, as opposed to built-in ones."""
+        steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
+        return [method for method in steps if method and method.own]
+
+    @property
+    def refines_uniformly(self) -> bool:
+        """Whether every element is marked in every iteration, but for any with the indicator 0."""
+        return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
+
+    @property
+    def marks_by_goal(self) -> bool:
+        """Whether the dual problem has a say in which elements are marked."""
+        return bool(self.problem.goal) and self.mark_by == "goal" and self.marking != "uniform"
+
+    @property
+    def bound_order(self) -> int:
+        """The best rate of what `tolerance` bounds, over p/d. A goal's bound is a product."""
+        return 2 if self.problem.goal else 1
+
+    def with_built_in_methods(self) -> "Case":
+        """This case with the built-in SOLVE, ESTIMATE, MARK and REFINE, and without measures."""
+        steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement"))
+        return replace(self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", measure=(), **steps)
+
+    def as_mapping(self, as_text: bool = False) -> dict[str, Any]:
+        """The keys from which `make_case` makes this case again.
+
+        Args:
+            as_text: whether a function that was passed from Python is only named, as in a file.
+
+        Returns:
+            A dict, with the defaults filled in.
+        """
+        keys: dict[str, Any] = asdict(self.with_built_in_methods())
+        keys |= {"problem": self.problem.as_mapping(), "marking": self.marking}
+        for step in keys["refine"]:
+            if step["patch"] is None:
+                del step["patch"]
+        # The names of runs depend on these keys. So that adding a key does not change them, the
+        # following ones are left out at their defaults.
+        for key in ("estimator", "marker", "measure", "solver", "refinement"):
+            del keys[key]
+        if self.solver_tolerance is None:
+            del keys["solver_tolerance"]
+        if self.mark_by == "goal":
+            del keys["mark_by"]
+        steps = {"estimator": self.estimator, "marking": self.marker}
+        steps |= {"solver": self.solver, "refinement": self.refinement}
+        for key, method in steps.items():
+            if method and method != RESIDUAL_ESTIMATOR:
+                keys[key] = method.as_value(as_text)
+        if self.measure:
+            keys["measure"] = [method.as_value(as_text) for method in self.measure]
+        return keys
+
+
+def require_case(case: object) -> Case:
+    """Return the argument of a public function if it is a `Case`, and refuse anything else."""
+    if not isinstance(case, Case):
+        raise InputError(f"expected a case from make_case or load_case, not {type(case).__name__}")
+    return case
+
+
+def per_direction(values: tuple[int, ...]) -> str:
+    """A short text for one value per direction: "2" for (2, 2), and "2x3" for (2, 3)."""
+    return "x".join(map(str, values if len(set(values)) > 1 else values[:1]))

@@ -1,0 +1,274 @@
+"""`assemble` and `integrate`: matrices, vectors and integrals from a user's form."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from thbcore.adaptivity.cases.case import Case, require_case
+from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.adaptivity.ingredients.form_points import FormInputs
+from thbcore.adaptivity.ingredients.form_samples import FormData, FormSampler
+from thbcore.adaptivity.ingredients.regions import Region, regions
+from thbcore.adaptivity.loop.causes import in_words
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.assembly import element_matrices
+from thbcore.galerkin.assembly.system import assembled_matrix
+from thbcore.galerkin.assembly.vectors import assembled_vector
+from thbcore.galerkin.forms.fields import Slot
+from thbcore.galerkin.forms.pull_back import Product
+from thbcore.galerkin.norms.elements import UNCERTAIN_SHARE, Norm
+from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.splines import tensor
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.adaptive import Unconverged
+from thbcore.splines.quadrature.pieces import legendre_derivative
+from thbcore.splines.quadrature.samples import Samples
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.blame import returning_line
+from thbcore.support.errors import BreakdownError, InputError, excerpt
+
+Form = Callable[..., Any]
+ELEMENT_SHARE = 0.01  # if more of one element's integral is uncertain, that integral is NaN
+
+
+def _arguments(form: Form, allowed: tuple[int, ...], usage: str) -> int:
+    """How many of u and v a form takes before `at`."""
+    try:
+        parameters = inspect.signature(form).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(f"the form must be a function {usage}, not {excerpt(form)}") from None
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    count = sum(p.kind in positional and p.default is p.empty for p in parameters) - 1
+    if count not in allowed:
+        raise InputError(f"the form ({returning_line(form)}): it must be a function {usage}")
+    return count
+
+
+def _failure(form: Form, magnitude: Norm, failed: Bools) -> str:
+    """The message for a form whose integral has not converged on some elements."""
+    worst = int(np.where(failed, magnitude.uncertain, -1).argmax())
+    others = f" and {failed.sum() - 1} more" * int(failed.sum() > 1)
+    cause = in_words(magnitude.cause)
+    return f"the form ({returning_line(form)}): on element {worst}{others}, {cause}"
+
+
+def _warn_of_unread(inputs: FormInputs) -> None:
+    """Warn of keywords that a form has not read. One of them may be a misspelt `on` or `sides`."""
+    for name, value in inputs.given.items():
+        if name not in inputs.given_read and not isinstance(value, Spline):
+            advice = "to choose where it is integrated, use `on` or `sides`"
+            warnings.warn(f"the form does not read `at.{name}`; {advice}", stacklevel=3)
+
+
+def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
+    """[elements, test, trial] a bilinear form on the B-splines of each element."""
+    terms = [Product(c, u[1], v[1]) for (u, v), c in samples.data.coefficients.items()]
+    terms = [term for term in terms if term.coefficient.any()] or terms[:1]
+    cells = space.mesh.cells[region.elements]
+    return element_matrices.matrices(space, cells, samples.pieces, terms, symmetric=False)
+
+
+def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
+    """[Π(p + 1), elements] a linear form on the B-splines of each element."""
+    degree, moments = space.mesh.degree, []
+    for (_, (_, along)), coefficient in samples.data.coefficients.items():
+        derive = [
+            (legendre_derivative(p, along.count(k)).T[None], None) for k, p in enumerate(degree)
+        ]
+        moments.append(tensor.apply(derive, samples.pieces.legendre_integrals(coefficient, degree)))
+    return space.b_spline_integrals(region.elements, np.sum(moments, axis=0))
+
+
+def _on_faces(
+    space: Space, region: Region, samples: Samples[FormData], bilinear: bool
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """A form on the B-splines of the elements at some faces, in a block for each pair of sides.
+
+    A block is the carriers of its rows [faces, n] and of its columns [faces, m], and its entries
+    [faces, n, m]. For a linear form, m is 1.
+    """
+    pieces, faces, degree = samples.pieces, region.faces, space.mesh.degree
+    assert faces is not None
+    elements = [faces.elements, faces.elements if faces.neighbors is None else faces.neighbors]
+
+    @cache
+    def basis(slot: Slot) -> Floats:
+        """[pieces or 1, points, n] a derivative of the Legendre polynomials of one side."""
+        return (faces.across(pieces) if slot[0] else pieces).basis(degree, *slot[1])
+
+    def to_b_splines(side: int, block: Floats) -> Floats:
+        """A block with its last axis changed from the Legendre polynomials to the B-splines."""
+        owners, rows = np.repeat(elements[side], block.shape[1]), block.reshape(-1, block.shape[2])
+        return space.b_spline_integrals(owners, np.ascontiguousarray(rows.T)).T.reshape(block.shape)
+
+    blocks: dict[tuple[int, int], Floats] = {}
+    for (u, v), coefficient in samples.data.coefficients.items():
+        tested = basis(v) * (coefficient * pieces.weights).T[:, :, None]
+        block = basis(u).mT @ tested if bilinear else tested.sum(axis=1, keepdims=True)
+        blocks[u[0], v[0]] = blocks.get((u[0], v[0]), 0.0) + block
+    for (trial, test), block in blocks.items():
+        block = to_b_splines(test, pieces.total(block, axis=0)).mT
+        rows, columns = (space.cell_carriers[space.mesh.cells[elements[s]]] for s in (test, trial))
+        yield rows, columns, to_b_splines(trial, block) if bilinear else block
+
+
+def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> csr_array:
+    """The matrix of a bilinear form from its samples."""
+    size, on_elements, entries = space.carrier_count, [], []
+    for region, samples in parts:
+        if region.faces is None:
+            on_elements.append((region.elements, _element_matrices(space, region, samples)))
+            continue
+        for rows, columns, block in _on_faces(space, region, samples, bilinear=True):
+            places = (
+                np.broadcast_to(p, block.shape).ravel()
+                for p in (rows[:, :, None], columns[:, None])
+            )
+            entries.append(csr_array((block.ravel(), tuple(places)), (size, size)))
+    matrix = assembled_matrix(space, on_elements) if on_elements else csr_array((size, size))
+    while len(entries) > 1:  # adding them in pairs keeps the work near linear
+        entries = [sum(entries[n + 1 : n + 2], entries[n]) for n in range(0, len(entries), 2)]
+    matrix = sum(entries, matrix)
+    return space.basis_extraction.T.tocsr() @ (matrix @ space.basis_extraction)
+
+
+def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> Floats:
+    """The vector of a linear form from its samples."""
+    vector = np.zeros(space.carrier_count)
+    for region, samples in parts:
+        if region.faces is None:
+            vector += assembled_vector(
+                space, [(region.elements, _element_vectors(space, region, samples))]
+            )
+            continue
+        for rows, _, block in _on_faces(space, region, samples, bilinear=False):
+            vector += np.bincount(rows.ravel(), block.ravel(), len(vector))
+    return space.basis_extraction.T @ vector
+
+
+def assemble(
+    form: Form, case: Case, space: Space, *, on: str | None = None, sides: Any = None, **given: Any
+) -> csr_array | Floats:
+    """The matrix or the vector of a form. docs/forms.md shows how to write one.
+
+    Args:
+        form: a function `form(u, v, at)` that is linear in u and in v, or `form(v, at)` that is
+            linear in v. It returns the integrand. u and v have `value`, `grad`, `hessian` and
+            `laplacian`. `at` has the points `x`, the element size `h`, the case's data such as
+            `source`, and the keyword arguments.
+        case: gives the domain, the data and the quadrature.
+        space: gives the basis functions τ. All of them take part, also those on Dirichlet sides.
+        on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
+            one condition: "dirichlet", "neumann" or "robin".
+        sides: only these sides of the boundary, by their names or numbers as in a case.
+        **given: splines, arrays with a number for each element, or constants, for `at`.
+
+    Returns:
+        A scipy sparse array with form(τ_j, τ_i) in row i and column j, or a vector.
+
+    Raises:
+        InputError: for a mistake in the form.
+        BreakdownError: if its integrals do not converge, even for the unknowns alone.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> matrix = thbcore.assemble(lambda u, v, at: at.x[0] * u * v, case, space)
+        >>> print(matrix.shape, f"{matrix.sum():.4f}")  # the functions sum to 1, so this is ∫ x
+        (36, 36) 0.5000
+    """
+    arguments = _arguments(form, (1, 2), "of (u, v, at), or of (v, at)")
+    if not isinstance(space, Space):
+        raise InputError(f"expected a thbcore.Space(mesh), not {type(space).__name__}")
+    check_mesh(require_case(case), space.mesh)
+    scheme = Scheme.of(space.mesh.degree, case.quadrature)
+    inputs = FormInputs.of(case, space.mesh, scheme, given)
+    places = list(regions(case, space.mesh, on, sides))
+
+    def assembled(envelope: Spline | None) -> tuple[csr_array | Floats, Norm]:
+        sampler = FormSampler(form, arguments, inputs, envelope)
+        parts = (part for region in places for part in sampler.samples(region))
+        return (_matrix if arguments == 2 else _vector)(space, parts), sampler.magnitude
+
+    result, magnitude = assembled(None)
+    if places:
+        _warn_of_unread(inputs)
+    if not magnitude.failure:
+        return result
+    # A pole on a Dirichlet side may do no harm to the functions that vanish there.
+    failure = _failure(form, magnitude, magnitude.uncertain > 0)
+    fixed = space.functions_on(problem_of(case.problem).dirichlet_sides)
+    if magnitude.cause != Unconverged.TOO_MANY_PIECES and fixed.any():
+        result, magnitude = assembled(Spline.from_thb(case, space, 1.0 - fixed))
+    if magnitude.failure:
+        raise BreakdownError(failure)
+    warnings.warn(f"{failure}; only the entries among the unknowns are right", stacklevel=2)
+    return result
+
+
+def integrate(
+    form: Form, case: Case, mesh: Mesh, *, on: str | None = None, sides: Any = None, **given: Any
+) -> Floats:
+    """The integral of a function over each element, or over its faces.
+
+    Args:
+        form: a function `form(at)` that returns the integrand. docs/forms.md lists what `at`
+            holds, such as `x`, `h`, and on faces `normal`. There a spline also has its `jump`.
+        case: gives the domain, the data and the quadrature.
+        mesh: gives the elements.
+        on: as for `assemble`. An inner face counts in full for both its elements.
+        sides: as for `assemble`.
+        **given: splines, arrays with a number for each element, or constants, for `at`.
+
+    Returns:
+        An array [elements]. Where an integral does not converge it is NaN, and a warning says why.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> squares = thbcore.integrate(lambda at: (at.solution - at.U) ** 2, case, U.mesh, U=U)
+        >>> print(f"{squares.sum() ** 0.5:.4f}")  # the error in L²
+        0.0023
+        >>> def kink(at):
+        ...     return thbcore.dot(at.U.jump.grad, at.normal) ** 2
+        >>> case = thbcore.make_case(problem="sine", regularity=0)  # else there is no kink
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> thbcore.integrate(kink, case, U.mesh, on="inner faces", U=U).shape
+        (16,)
+    """
+    _arguments(form, (0,), "of `at` alone")
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"expected a mesh, not {type(mesh).__name__}")
+    check_mesh(require_case(case), mesh)
+    degrees = [mesh.degree, *(v.mesh.degree for v in given.values() if isinstance(v, Spline))]
+    degree = tuple(np.max(degrees, axis=0).tolist())
+    scheme = Scheme.of(degree, case.quadrature)
+    if scheme.adaptive:  # squares of splines have twice their degree
+        scheme = replace(scheme, points=tuple(n + 2 for n in scheme.points))
+    inputs = FormInputs.of(case, mesh, scheme, given)
+    sampler, integrals = FormSampler(form, 0, inputs), np.zeros(len(mesh))
+    places = list(regions(case, mesh, on, sides))
+    for place in places:
+        for region, samples in sampler.samples(place):
+            (integrand,) = samples.data.coefficients.values()
+            values = samples.pieces.total(samples.pieces.integral(integrand))
+            for elements in (region.elements, region.neighbors):
+                if elements is not None:
+                    np.add.at(integrals, elements, values)
+    if places:
+        _warn_of_unread(inputs)
+    magnitude = sampler.magnitude
+    share = UNCERTAIN_SHARE if magnitude.failure else ELEMENT_SHARE
+    if (failed := magnitude.uncertain > share * magnitude.squares).any():
+        warnings.warn(_failure(form, magnitude, failed), stacklevel=2)
+    return np.where(failed, np.nan, integrals)

@@ -1,0 +1,290 @@
+"""The argument `at` of a user's form: the points, the case's data there, and the user's splines."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.first_mesh import mesh_of
+from thbcore.adaptivity.ingredients.regions import Region
+from thbcore.adaptivity.ingredients.switches import Switches
+from thbcore.adaptivity.ingredients.transfer import prolong
+from thbcore.adaptivity.spline import Spline
+from thbcore.expressions.graph import derivative
+from thbcore.expressions.program import Program
+from thbcore.galerkin.forms.fields import Field, as_components, dot, read_only, tensor_of
+from thbcore.galerkin.forms.pull_back import physical_derivatives
+from thbcore.galerkin.problem.data import Name
+from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.sampling.faces import traces
+from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.errors import InputError, at
+
+ONLY_ON_INNER_FACES = "`other`, `jump` and `mean` exist only with on='inner faces'"
+
+
+def _on_mesh(spline: Spline, case: Case, mesh: Mesh) -> Spline:
+    """A user's spline on the elements of a mesh that is as fine as its own, or finer."""
+    layouts = [(c.problem.geometry, c.elements, c.split) for c in (case, spline.case)]
+    if layouts[0] != layouts[1]:
+        raise InputError("this spline has another geometry, `elements` or `split`")
+    if np.array_equal(spline.mesh.refined, mesh.refined):
+        return spline
+    finer = mesh_of(spline.case, mesh.refined)
+    if finer.ancestors(spline.mesh).min() < 0:
+        raise InputError("this spline's mesh is finer than the one to integrate on")
+    return prolong(spline, Space(finer))
+
+
+@dataclass
+class FormInputs:
+    """What a form may read on one mesh, and a record of what it has read.
+
+    Attributes:
+        given: the user's keyword arguments. Splines, also in lists, are on this mesh.
+        data_read: the names of the problem's data that the form has asked for.
+        reads_x: whether it has asked for the coordinates.
+        given_read: the names of the keyword arguments that it has asked for.
+    """
+
+    case: Case
+    mesh: Mesh
+    scheme: Scheme
+    given: dict[str, Any]
+    data_read: set[Name] = field(default_factory=set)
+    reads_x: bool = False
+    given_read: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, case: Case, mesh: Mesh, scheme: Scheme, given: Mapping[str, Any]) -> "FormInputs":
+        """The inputs for some keyword arguments, which are checked."""
+
+        def prepared(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [prepared(entry) for entry in value]
+            if isinstance(value, np.ndarray) and value.shape not in ((), (len(mesh),)):
+                raise InputError(
+                    f"an array needs one number for each of the {len(mesh)} elements, not the "
+                    f"shape {value.shape}; give a constant vector or matrix as a list, "
+                    "and coefficients as a thbcore.Spline"
+                )
+            return _on_mesh(value, case, mesh) if isinstance(value, Spline) else value
+
+        inputs = cls(case, mesh, scheme, {})
+        for name, value in given.items():
+            with at(name):
+                if hasattr(FormPoints, name):
+                    raise InputError(f"`at.{name}` has a meaning already; choose another name")
+                inputs.given[name] = prepared(value)
+        return inputs
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """[elements] h = |Q|^(1/d)."""
+        geometry, rule, volumes = problem_of(self.case.problem).geometry, self.scheme.rule(), []
+        for batch in batches(len(self.mesh), BATCH_POINTS // len(rule.product) + 1):
+            pieces = Pieces.whole(rule, batch.stop - batch.start)
+            volumes.append(pieces.integral(geometry.chart(self.mesh, batch).at(pieces).abs_det))
+        return np.concatenate(volumes) ** (1 / self.mesh.dim)
+
+
+class FormPoints:
+    """Quadrature points with all that a form can read at them. docs/forms.md lists the attributes.
+
+    Each array has its components first, and then the axes that `forms/fields.py` describes.
+
+    Args:
+        frame: the map at the points. The owners of its pieces are places in the region.
+        perturb: is applied to each array that the form gets.
+        first: if these are points of inner faces as the neighbours have them, the first side's.
+        switches: if given, it watches what the form does with the coordinates and the normal.
+    """
+
+    def __init__(
+        self,
+        inputs: FormInputs,
+        region: Region,
+        frame: Frame,
+        perturb: Callable[[Floats], Floats] = np.asarray,
+        first: "FormPoints | None" = None,
+        switches: Switches | None = None,
+    ) -> None:
+        self._inputs, self._region, self._frame = inputs, region, frame
+        self._perturb, self._first = lambda values: read_only(perturb(values)), first
+        self._switches = switches
+        elements = region.neighbors if first else region.elements
+        assert elements is not None
+        self._elements: Ints = elements[frame.pieces.owner]
+
+    def __getattr__(self, name: str) -> Any:
+        """A keyword argument of the user's."""
+        if name.startswith("_") or name not in self._inputs.given:
+            known = [n for n in dir(FormPoints) if not n.startswith("_")] + [*self._inputs.given]
+            raise AttributeError(f"`at` has no {name!r}; it has {', '.join(known)}")
+        self._inputs.given_read.add(name)
+        value = vars(self)[name] = self._given(self._inputs.given[name])
+        return value
+
+    def _given(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._given(entry) for entry in value]
+        if isinstance(value, np.ndarray) and value.ndim:
+            return read_only(as_components([value[self._elements]], ()))
+        return (
+            self._field(lambda points, order: points._of(value, order))
+            if isinstance(value, Spline)
+            else value
+        )
+
+    def _field(self, tensor: Callable[["FormPoints", int], Floats]) -> Field:
+        """The field whose derivatives of an order, at some points, `tensor` gives."""
+        return Field(cache(lambda side, order: tensor(self.other if side else self, order)))
+
+    def _of(self, spline: Spline, order: int) -> Floats:
+        """The derivatives of one order of a spline."""
+        polynomials = spline.space.polynomials(spline.carrier_coefficients, self._elements)
+        # A derivative may vanish on a piece, but its round-off goes by the whole element.
+        polynomials[1:] = self._perturb(polynomials[1:])
+        return self._perturb(
+            physical_derivatives(self._frame, polynomials, spline.mesh.degree, order)
+        )
+
+    def _data(self, name: Name, *shape: int) -> Floats:
+        """Data of the problem, with components of a shape; 0 if it has none."""
+        self._inputs.data_read.add(name)
+        problem, faces, frame = self._region.problem, self._region.faces, self._frame
+        strictness = self._inputs.scheme.strictness
+        if faces is None:
+            values = problem.evaluate(frame, name, strictness=strictness)
+        else:
+            normal, side = faces.far if self._first else (faces.normal, faces.side)
+            values = traces(problem, frame, normal, side[frame.pieces.owner], strictness, name)
+        entries = getattr(values, name)
+        for _ in shape[1:]:
+            entries = [entry for row in entries for entry in row]
+        entries = (entries or [0.0] * shape[0]) if shape else [0.0 if entries is None else entries]
+        return self._perturb(as_components(entries, shape))
+
+    def _of_geometry(self, vector: Floats, name: str) -> Floats:
+        """The coordinates or the normal, as the form gets them."""
+        values = self._perturb(as_components(list(vector), (self._region.mesh.dim,)))
+        return self._switches.watched(values, name) if self._switches else values
+
+    def _boundary_data(self, name: Name, condition: str) -> Floats:
+        if self._region.condition != condition:
+            raise InputError(f"`at.{name}` exists only on the case's {condition.title()} sides")
+        return self._data(name)
+
+    @cached_property
+    def other(self) -> "FormPoints":
+        """On an inner face, the same points as the neighbouring element has them."""
+        region, faces = self._region, self._region.faces
+        if faces is None or faces.neighbors is None:
+            raise InputError(ONLY_ON_INNER_FACES)
+        if self._first:
+            return self._first
+        chart = region.problem.geometry.chart(region.mesh, faces.neighbors)
+        frame = chart.at(faces.across(self._frame.pieces), hessian=True)
+        return FormPoints(self._inputs, region, frame, self._perturb, self, self._switches)
+
+    @cached_property
+    def x(self) -> Floats:
+        """[d] the physical coordinates."""
+        self._inputs.reads_x = True
+        return self._of_geometry(self._frame.points(), "x")
+
+    @cached_property
+    def h(self) -> Floats:
+        """The size |Q|^(1/d) of the element."""
+        return self._given(self._inputs.sizes)
+
+    @cached_property
+    def patch(self) -> Floats:
+        """The number of the patch, from 1."""
+        return self._given(self._region.mesh.patch)
+
+    @cached_property
+    def normal(self) -> Floats:
+        """[d] on a face, the unit normal that points out of the element."""
+        if self._region.faces is None:
+            raise InputError("`at.normal` exists only on faces; see the argument `on`")
+        if self._first:
+            return self._of_geometry(-self._first._frame.outer_normal(), "normal")
+        return self._of_geometry(self._frame.outer_normal(), "normal")
+
+    @cached_property
+    def diffusion(self) -> Floats:
+        """[d, d] A."""
+        return self._data("diffusion", self._region.mesh.dim, self._region.mesh.dim)
+
+    @cached_property
+    def div_diffusion(self) -> Floats:
+        """[d] the divergence of A, so that div(A∇u) = A : ∇²u + div A · ∇u."""
+        return self._data("divergence", self._region.mesh.dim)
+
+    @cached_property
+    def convection(self) -> Floats:
+        """[d] b."""
+        return self._data("convection", self._region.mesh.dim)
+
+    @cached_property
+    def reaction(self) -> Floats:
+        """c."""
+        return self._data("reaction")
+
+    @cached_property
+    def source(self) -> Floats:
+        """f."""
+        return self._data("source")
+
+    @cached_property
+    def solution(self) -> Field:
+        """The case's solution u."""
+        if not self._region.problem.exact:
+            raise InputError("`at.solution` needs a case with a `solution`")
+        return self._field(FormPoints._solution)
+
+    def _solution(self, order: int) -> Floats:
+        dim, frame = self._region.mesh.dim, self._frame
+        if order < 2:
+            return self._data("gradient", dim) if order else self._data("solution")
+        self._inputs.data_read.add("gradient")
+        gradient = self._region.problem.expressions.gradient
+
+        def second(along: tuple[int, ...]) -> Floats:
+            program = Program([derivative(gradient[along[0]], along[1])])
+            return frame.pieces.flat(program(frame.variables)[0])
+
+        return self._perturb(tensor_of(dim, 2, second))
+
+    @cached_property
+    def dirichlet(self) -> Floats:
+        """On a Dirichlet side, its data."""
+        return self._boundary_data("dirichlet", "dirichlet")
+
+    @cached_property
+    def robin(self) -> Floats:
+        """On a Robin side, its coefficient α."""
+        return self._boundary_data("robin", "robin")
+
+    @cached_property
+    def flux(self) -> Floats:
+        """On a Neumann or Robin side, its data g = A∇u·n + α u."""
+        condition = self._region.condition
+        if condition not in ("neumann", "robin"):
+            raise InputError("`at.flux` exists only on the case's Neumann and Robin sides")
+        name: Name = "flux" if condition == "neumann" else "robin_flux"
+        if self._region.problem.has(name):
+            return self._data(name)
+        flux = dot(dot(self.diffusion, self.solution.grad), self.normal)
+        return read_only(
+            flux if condition == "neumann" else flux + self.robin * self.solution.value
+        )

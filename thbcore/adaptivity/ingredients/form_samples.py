@@ -1,0 +1,177 @@
+"""Sampling a user's form until its integrals converge.
+
+The samples that a run keeps of its data are compressed for the built-in norms, and would be wrong
+for any other integrand. So a user's form is sampled afresh, and tested by its own coefficients.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from thbcore.adaptivity.ingredients.form_jumps import (
+    faces_on_jumps,
+    surfaces_of,
+    warn_if_round_off_decides,
+)
+from thbcore.adaptivity.ingredients.form_points import FormInputs
+from thbcore.adaptivity.ingredients.regions import Region
+from thbcore.adaptivity.ingredients.user_form import FormCoefficients, UserForm
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.norms.elements import Norm, gravest, inflated_at_singularities
+from thbcore.galerkin.problem.problem import NEGLIGIBLE
+from thbcore.galerkin.sampling.scheme import BATCH_POINTS, sample, survey_counts
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
+from thbcore.splines.quadrature.decay import DEEPEST, TINY, DecayTest
+from thbcore.splines.quadrature.samples import Samples
+from thbcore.support.arrays import EPS, Bools, Floats
+from thbcore.support.records import ArrayRecord
+
+# A Gauss rule's relative error is about the square of the highest Legendre mode that it sees.
+TOLERANCE = 1e-5  # on that square
+# At a singularity the error is far larger than that square. Pieces there are small, and get a
+# tolerance that shrinks with their width, down to this share.
+SINGULAR_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class FormData(ArrayRecord):
+    """A form's coefficients by ξ, on some pieces."""
+
+    coefficients: FormCoefficients
+    size: Floats  # [points or 1, pieces] the sum of their absolute values, as they are tested
+
+
+def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floats:
+    """Values [..., points, pieces] plus made-up round-off: a share of their size on each piece."""
+    if values.shape[-2] == 1:
+        return values
+    size = abs(values).max(axis=tuple(range(values.ndim - 1)))
+    return values + share * size * random.standard_normal(values.shape, dtype=np.float32)
+
+
+def _probe(
+    form: UserForm,
+    region: Region,
+    on_jump: Bools,
+    tested: Callable[[Frame, FormCoefficients], FormCoefficients],
+    adaptive: bool,
+    frame: Frame,
+    _: Bools,
+) -> ProbeResult[FormData]:
+    """A form's coefficients at a frame, with the test of whether a rule integrates them."""
+    given, physical_size = form.coefficients(region, frame, on_jump)
+    coefficients = tested(frame, given)
+    data = FormData(given, reduce(np.add, map(abs, coefficients.values())))
+    varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
+    if not (adaptive and varying):
+        return ProbeResult(data)
+    # A residual may be nothing but the round-off of its terms. Calling the form again, with
+    # round-off added to all that it reads, shows how much of it is noise.
+    geometry = region.problem.geometry
+    share = 16 * EPS + geometry.round_off / geometry.size
+    jitter = partial(_jittered, share, np.random.default_rng(0))
+    jittered = tested(frame, form.coefficients(region, frame, on_jump, jitter)[0])
+    changes = reduce(np.add, (np.square(c - jittered[pair]) for pair, c in varying.items()))
+    # A change at only a few points is no noise: these lie on a jump, and have crossed it.
+    noise = changes.mean(axis=0) * ((changes > 0).mean(axis=0) > 0.5)
+    # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
+    width = frame.pieces.size.min(axis=0)
+    noise = noise * (width > TINY)
+    size = data.size.mean(axis=0) + 1e-300
+    negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
+    # Divided by its size, a square is integrable wherever the coefficient itself is.
+    test = DecayTest(
+        list(varying.values()),
+        (0,) * region.mesh.dim,
+        TOLERANCE * np.maximum(width**2, SINGULAR_SHARE),
+        affects=(0,),
+        noise=noise / size + negligible**2 * size,
+        deepest=DEEP if region.problem.degenerate else DEEPEST,
+        weights=[1 / size] * len(varying),
+    )
+    return ProbeResult(data, [test])
+
+
+class FormSampler:
+    """Samples one form on the regions of a mesh, and keeps account of what has not converged.
+
+    Args:
+        envelope: if given, the integrals need converge only for functions that vanish where this
+            spline does.
+
+    Attributes:
+        magnitude: for each element, the integral of the sizes of all coefficients so far, with the
+            part of it that lies on unresolved pieces.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: int,
+        inputs: FormInputs,
+        envelope: Spline | None = None,
+    ) -> None:
+        self._envelope = envelope
+        self._function, self._arguments, self._inputs = function, arguments, inputs
+        self.magnitude = Norm(np.zeros(len(inputs.mesh)), np.zeros(len(inputs.mesh)))
+
+    def samples(self, region: Region) -> Iterator[tuple[Region, Samples[FormData]]]:
+        """The samples on a region, in parts, each with its own part of the region."""
+        inputs, scheme = self._inputs, self._inputs.scheme
+        inputs.data_read.clear()
+        form = UserForm(self._function, self._arguments, inputs, region)
+        names, rule = tuple(sorted(inputs.data_read)), scheme.rule(region.normal)
+        # The form's arrays have an entry for each pair of probes, and a face's for each function.
+        cost = len(rule.product) * max(len(form.slots[0]) * len(form.slots[1]) // 4, 1)
+        cost *= 1 if region.faces is None else 8
+        pieces = survey_counts(region.mesh.shares(region.elements).T, rule).prod(axis=0)
+        numbers = (np.cumsum(pieces) - pieces) * cost // BATCH_POINTS
+        for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
+            batch = region[places]
+            on_jump, tested = faces_on_jumps(form, batch), partial(self._tested, batch)
+            if inputs.reads_x and region.faces is not None:
+                warn_if_round_off_decides(form, batch, on_jump)
+            for part, samples in sample(
+                batch.problem,
+                batch.mesh,
+                batch.elements,
+                batch.whole(rule),
+                scheme,
+                names,
+                partial(_probe, form, batch, on_jump, tested, scheme.adaptive),
+                hessian=True,
+                surfaces=surfaces_of(form, batch, on_jump) if inputs.reads_x else None,
+            ):
+                self._book(batch[part], samples)
+                yield batch[part], samples
+
+    def _tested(self, region: Region, frame: Frame, given: FormCoefficients) -> FormCoefficients:
+        """The coefficients, times the envelope for each value of u or v that they multiply."""
+        if (envelope := self._envelope) is None:
+            return given
+        elements = region.elements[frame.pieces.owner]
+        polynomials = envelope.space.polynomials(envelope.carrier_coefficients, elements)
+        values = frame.pieces.evaluate(polynomials, envelope.mesh.degree)
+        return {
+            pair: c * values ** sum(not along for _, along in pair[2 - self._arguments :])
+            for pair, c in given.items()
+        }
+
+    def _book(self, region: Region, samples: Samples[FormData]) -> None:
+        """Add some samples to `magnitude`."""
+        pieces, reasons = samples.pieces, samples.unconverged[0]
+        sizes = pieces.integral(samples.data.size)
+        whole, unresolved = pieces.total(np.array([sizes, sizes * (reasons > Unconverged.NONE)]))
+        gravest_reasons = np.maximum.reduceat(reasons, samples.starts()[:-1])
+        uncertain = inflated_at_singularities(unresolved, whole, gravest_reasons)
+        # Nothing is known of the size of a feature that the samples miss.
+        uncertain = np.where(gravest_reasons > Unconverged.SINGULAR, whole + 1e-300, uncertain)
+        for elements in (region.elements, region.neighbors):
+            if elements is not None:
+                np.add.at(self.magnitude.squares, elements, whole)
+                np.add.at(self.magnitude.uncertain, elements, uncertain)
+        self.magnitude = self.magnitude.left_empty(gravest(reasons))

@@ -1,0 +1,208 @@
+"""The matrices and the load vector of a space, for users who build their own methods.
+
+They are given in the space's own basis τ_i, THB or HB. They cover all its functions, including
+those that the Dirichlet data fix.
+"""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.adaptivity.loop.solve import system_on
+from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
+from thbcore.galerkin.forms.fields import Derivative
+from thbcore.galerkin.forms.pull_back import evaluated_chain_rule
+from thbcore.galerkin.problem.problem import problem_of
+from thbcore.splines.quadrature.pieces import Pieces, legendre
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError, excerpt
+
+_last_system = lru_cache(maxsize=1)(system_on)  # so that the matrices and the load share samples
+
+
+def _system(case: Case, space: Space) -> GalerkinSystem:
+    check_mesh(case, getattr(space, "mesh", None))
+    return _last_system(case, space)
+
+
+def stiffness_matrix(case: Case, space: Space) -> csr_array:
+    """The matrix of the equation, with every term: diffusion, convection, reaction and Robin.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        A scipy sparse array with a(τ_j, τ_i) in row i and column j, for all functions.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> matrix, x = thbcore.stiffness_matrix(case, U.space), U.coefficients
+        >>> print(f"{x @ matrix @ x:.3f} {U.energy:.3f}")
+        4.932 4.932
+    """
+    matrix, change = _system(case, space).matrix.as_sparse(), change_of_basis(space)
+    return (change.T @ matrix @ change).tocsr()
+
+
+def load_vector(case: Case, space: Space) -> Floats:
+    """The right-hand side of the equation. The Dirichlet data have no part in it.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"source": "6x"})
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(f"{thbcore.load_vector(case, space).sum():.4f}")  # ∫ f
+        3.0000
+    """
+    load = _system(case, space).load
+    return change_of_basis(space).T @ load
+
+
+def mass_matrix(case: Case, space: Space) -> csr_array:
+    """The matrix of the product in L².
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        A scipy sparse array with ∫ τ_i τ_j in row i and column j, for all functions.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(f"{thbcore.mass_matrix(case, space).sum():.4f}")  # the area
+        3.0000
+    """
+    matrix, change = _system(case, space).mass, change_of_basis(space)
+    return (change.T @ matrix @ change).tocsr()
+
+
+def unknowns(case: Case, space: Space) -> Bools:
+    """Which basis functions vanish on the Dirichlet sides, so that their coefficients are free.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] booleans.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(thbcore.unknowns(case, space).sum(), len(space))
+        16 36
+    """
+    check_mesh(case, getattr(space, "mesh", None))
+    return ~space.functions_on(problem_of(case.problem).dirichlet_sides)
+
+
+def dirichlet_values(case: Case, space: Space) -> Floats:
+    """The coefficients that the Dirichlet data fix, by their L² projection onto the traces.
+
+    Args:
+        case: states the problem.
+        space: gives the basis functions τ.
+
+    Returns:
+        [functions] those coefficients, and 0 for the unknowns.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"solution": "1 + x"}, dim=1)
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> thbcore.dirichlet_values(case, space).round(6).tolist()
+        [1.0, 0.0, 0.0, 0.0, 0.0, 2.0]
+    """
+    values = _system(case, space).dirichlet_values
+    in_basis = space.in_basis(space.in_carriers(values, "THB"), space.basis)
+    return in_basis * ~unknowns(case, space)
+
+
+def _directions(derivative: str, dim: int) -> Derivative:
+    """The axes of a derivative that is given by its coordinates, as "xy" or "x1x2"."""
+    axes = {name: k for k in range(dim) for name in (f"x{k + 1}", "xyzw"[k : k + 1])}
+    names = re.findall(r"x\d|\S", derivative) if isinstance(derivative, str) else ["?"]
+    if len(names) > 2 or not set(names) <= set(axes):
+        raise InputError(
+            f"derivative: expected the names of one or two of the {dim} coordinates, such as 'x' "
+            f"or 'xx', not {excerpt(derivative)}"
+        )
+    return tuple(sorted(axes[name] for name in names))
+
+
+def _b_splines(space: Space, elements: Ints, local: Floats, along: Derivative) -> Floats:
+    """[points, Π(p + 1)] a derivative of the B-splines on each point's element.
+
+    The points are given, and the derivative is taken, in the element's local coordinates [points,
+    d].
+    """
+    cells, values = space.mesh.cells[elements], np.ones((len(elements), 1))
+    for k, (line, p) in enumerate(zip(space.intervals, space.mesh.degree, strict=True)):
+        polynomials = legendre(local[:, k], p, along.count(k))
+        factor = np.einsum("ni,nia->na", polynomials, line.legendre[line.kind[cells]])
+        count = (p + 1) * values.shape[1]
+        values = (factor[:, :, None] * values[:, None]).reshape(len(cells), count)
+    return values
+
+
+def basis_matrix(
+    space: Space,
+    points: ArrayLike,
+    patch: ArrayLike | None = None,
+    *,
+    derivative: str = "",
+    case: Case | None = None,
+) -> csr_array:
+    """The values of all basis functions, or of one of their derivatives, at some points.
+
+    Args:
+        space: gives the basis functions.
+        points: [n, d] parameters.
+        patch: on several patches, a number from 1 for all points, or one for each.
+        derivative: the physical coordinates by which to differentiate, as in "x", "yy" or "xy".
+        case: gives the geometry, which a derivative needs.
+
+    Returns:
+        A scipy sparse array [points, functions].
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", dim=1)
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> thbcore.basis_matrix(space, [0.375]).toarray().round(6).tolist()
+        [[0.0, 0.125, 0.75, 0.125, 0.0, 0.0]]
+    """
+    along = _directions(derivative, space.mesh.dim)
+    elements, local = space.mesh.locate(points, patch)
+    weights: dict[Derivative, Floats | float] = {along: 1.0}
+    if along and case is None:
+        raise InputError("a derivative is by the physical coordinates, so it needs `case=`")
+    if along and case and len(elements):
+        check_mesh(case, space.mesh)
+        chart = problem_of(case.problem).geometry.chart(space.mesh, elements)
+        frame = chart.at(Pieces.at(np.arange(len(elements)), local), hessian=True)
+        weights = evaluated_chain_rule(frame, len(along))[along]
+    terms = [np.transpose(w) * _b_splines(space, elements, local, a) for a, w in weights.items()]
+    values, carriers = np.sum(terms, axis=0), space.cell_carriers[space.mesh.cells[elements]]
+    starts, shape = np.arange(len(values) + 1) * values.shape[1], (len(values), space.carrier_count)
+    return csr_array((values.ravel(), carriers.ravel(), starts), shape) @ space.basis_extraction

@@ -1,0 +1,136 @@
+"""The parts of the residual estimator, on elements and on faces, for building other estimators.
+
+For a spline U, r = f + div(A∇U) - b·∇U - c U is the residual on an element Q. J is the jump of the
+flux A∇U·n across a face, or its misfit to the data on a Neumann or Robin side.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.adaptivity.gauss_values import checked_count
+from thbcore.adaptivity.loop.solve import samples_of
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements, norm_of
+from thbcore.galerkin.norms.estimator import error_norm, residual_integral
+from thbcore.galerkin.norms.faces import jump_norm, jump_values
+from thbcore.galerkin.sampling.elements import RESIDUAL
+from thbcore.galerkin.sampling.faces import flux_faces
+from thbcore.galerkin.sampling.sampled_spline import SampledSpline
+from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ElementTerms:
+    """The size, the parts of the indicator, and the error of each element, as arrays [elements].
+
+    They are integrated by the quadrature of the case. What does not converge is NaN.
+
+    Attributes:
+        h: the size |Q|^(1/d).
+        volume: h ‖r‖ on the element, where r is the residual.
+        faces: h^½ ‖J‖ on its faces, where J is the jump of the flux.
+        oscillation: h ‖r - Πr‖, where Π projects onto the polynomials of the spline's degree.
+        error: ⦀u - U⦀ on the element; NaN without a `solution`.
+    """
+
+    h: Floats
+    volume: Floats
+    faces: Floats
+    oscillation: Floats
+    error: Floats
+
+
+def element_terms(spline: Spline) -> ElementTerms:
+    """The parts of a spline's indicators, ε(Q)² = volume² + faces², and its true error.
+
+    Args:
+        spline: a solution, or any other spline of its case.
+
+    Returns:
+        `ElementTerms`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> terms = thbcore.element_terms(solution)
+        >>> np.allclose(np.hypot(terms.volume, terms.faces), thbcore.estimate(solution))
+        True
+    """
+    samples, coefficients = samples_of(spline), spline.carrier_coefficients
+    problem, h = samples.problem, samples.sizes
+
+    def of_residual(sampled: SampledSpline) -> ElementIntegrals:
+        return residual_integral(sampled) | {"oscillation": sampled.oscillation(sampled.degree)}
+
+    integrals = integrate_elements(samples, coefficients, of_residual)
+    divergent = bool(flaws_of(problem).infinite_source)
+    volume = h * norm_of(samples, RESIDUAL, integrals["residual"], divergent).roots
+    oscillation = h * np.sqrt(integrals["oscillation"] + samples.sums.projection_error[RESIDUAL])
+    oscillation[np.isnan(volume)] = np.nan
+    error = error_norm(samples, coefficients).roots if problem.exact else np.full(len(h), np.nan)
+    jumps = jump_norm(samples, coefficients).roots
+    return ElementTerms(h.copy(), volume, jumps, oscillation, error)
+
+
+@dataclass(frozen=True)
+class FaceValues:
+    """The jump J of the flux, and the geometry, at Gauss points of the faces that have a jump.
+
+    A face between two levels is that of the finer element.
+
+    Attributes:
+        elements: [faces, 2] the finer element, and its neighbour or -1.
+        x: [faces, points, d] the physical points.
+        weight: [faces, points] the weights, which sum to the area of each face.
+        normal: [faces, points, d] the unit normal that points out of the first element.
+        jump: [faces, points] the sum of both outward fluxes; on the boundary A∇U·n + α U - g.
+    """
+
+    elements: Ints
+    x: Floats
+    weight: Floats
+    normal: Floats
+    jump: Floats
+
+
+def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> FaceValues:
+    """The jump of a spline's flux at Gauss points of each face that has one.
+
+    These faces lie on interfaces, on lines where the space is only C⁰, and on Neumann and Robin
+    sides. Across all others the flux of a spline is continuous.
+
+    Args:
+        spline: a solution, or any other spline of its case.
+        n: the number of points per direction.
+        count: another name for n.
+
+    Returns:
+        `FaceValues`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"source": 1, "neumann": {"sides": "top"}})
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> thbcore.faces(solution, 3).jump.shape
+        (4, 3)
+    """
+    problem, mesh, dim = spline.problem, spline.mesh, spline.mesh.dim
+    count = checked_count(n, count)
+    points = count ** (dim - 1)
+    scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
+    parts = [(np.empty((0, 2), dtype=np.int64), vectors, scalars, vectors, scalars)]
+    for batch in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
+        where, pieces, area = batch.where, batch.samples.pieces, batch.samples.data.area
+        frame = problem.geometry.chart(mesh, where.elements).at(pieces)
+        normal = frame.stacked(frame.inverse)[where.normal] * (2 * where.side - 1)
+        neighbors = np.full(len(where), -1) if where.neighbors is None else where.neighbors
+        jump = jump_values(spline.space, spline.carrier_coefficients, batch) / area
+        normal, weight = normal / np.linalg.norm(normal, axis=0), pieces.weights * area
+        elements = np.stack([where.elements, neighbors], 1)
+        parts.append((elements, frame.points().T, weight.T, normal.T, jump.T))
+    return FaceValues(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,100 @@
+"""Where a user's form is integrated: batches of elements, or of faces."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.statement import SideNames
+from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.galerkin.sampling.face_sets import FaceSet, inner_faces, with_area
+from thbcore.galerkin.sampling.faces import by_expressions
+from thbcore.splines.geometry.labels import named_sides, names_of_sides
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, Rule
+from thbcore.support.arrays import Ints
+from thbcore.support.errors import InputError, at, excerpt
+
+PLACES = ("elements", "inner faces", "boundary", "dirichlet", "neumann", "robin")
+
+
+@dataclass(frozen=True)
+class Region:
+    """Some elements, or some faces of one direction and one kind.
+
+    Attributes:
+        problem: the problem, with the conditions in its boundary data as they read on these faces.
+        elements: the elements; for faces, the finer element of each.
+        condition: "dirichlet", "neumann" or "robin" on the boundary, and else None.
+    """
+
+    problem: Problem
+    mesh: Mesh
+    elements: Ints
+    faces: FaceSet | None = None
+    condition: str | None = None
+
+    def __getitem__(self, places: Ints) -> "Region":
+        faces = None if self.faces is None else self.faces[places]
+        return replace(self, elements=self.elements[places], faces=faces)
+
+    @property
+    def normal(self) -> int | None:
+        """The direction of the elements' coordinates that is fixed on the faces."""
+        return None if self.faces is None else self.faces.normal
+
+    @property
+    def neighbors(self) -> Ints | None:
+        """On inner faces, the element on the other side of each."""
+        return None if self.faces is None else self.faces.neighbors
+
+    def whole(self, rule: Rule) -> Pieces:
+        """One piece for each element or face."""
+        if self.faces is None:
+            return Pieces.whole(rule, len(self.elements))
+        return self.faces.whole(rule)
+
+
+def _side_numbers(problem: Problem, names: SideNames, sides: Any) -> set[int]:
+    """The numbers from 0 of sides that are given as in a case."""
+    domain, numbers = problem.data.domain, set()
+    patches, count = len(domain.patches), 2 * problem.dim
+    for side in sides if isinstance(sides, list | tuple | np.ndarray) else [sides]:
+        if isinstance(side, str):
+            with at("sides"):
+                numbers |= set(map(domain.number, named_sides(names_of_sides(domain, names), side)))
+            continue
+        pair = np.ravel([1, side] if np.ndim(side) == 0 and patches == 1 else side)
+        valid = pair.shape == (2,) and pair.dtype.kind in "iu"
+        if not (valid and 1 <= pair[0] <= patches and 1 <= pair[1] <= count):
+            kind = f"[patch, side] with {patches} patches" if patches > 1 else "a number"
+            raise InputError(
+                f"sides: each is {kind} and sides from 1 to {count}, not {excerpt(side)}"
+            )
+        numbers.add(domain.number((int(pair[0]), int(pair[1]))))
+    if inner := numbers.difference(problem.dirichlet_sides, problem.flux_sides):
+        raise InputError(f"sides: {domain.words(min(inner))} is no part of the boundary")
+    return numbers
+
+
+def regions(case: Case, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Region]:
+    """The regions that the arguments `on` and `sides` of `assemble` and `integrate` name."""
+    problem = problem_of(case.problem)
+    on = on if on is not None else "elements" if sides is None else "boundary"
+    if on not in PLACES:
+        raise InputError(f"on: choose from {', '.join(map(repr, PLACES))}, not {excerpt(on)}")
+    if sides is not None and on in PLACES[:2]:
+        raise InputError(f"sides: they pick a part of the boundary, and not of the {on}")
+    if on == "elements":
+        yield Region(problem, mesh, np.arange(len(mesh)))
+    if on == "inner faces":
+        yield from (Region(problem, mesh, faces.elements, faces) for faces in inner_faces(mesh))
+    wanted = None if sides is None else _side_numbers(problem, case.problem.side_names, sides)
+    conditions = problem.dirichlet_sides, problem.neumann_sides, problem.robin_sides
+    for condition, numbers in zip(PLACES[3:], conditions, strict=True):
+        chosen = tuple(n for n in numbers if wanted is None or n in wanted)
+        for faces in with_area(problem, mesh, chosen) if on in ("boundary", condition) else ():
+            for variant, part in by_expressions(problem, faces):
+                yield Region(variant, mesh, part.elements, part, condition)

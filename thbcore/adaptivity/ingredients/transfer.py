@@ -1,0 +1,219 @@
+"""Moving functions between spline spaces: quasi-interpolation, finer spaces, and distances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thbcore.adaptivity.cases.case import Case, require_case
+from thbcore.adaptivity.cases.first_mesh import check_mesh, mesh_of
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.forms import integrands
+from thbcore.galerkin.norms.elements import integrate_elements
+from thbcore.galerkin.norms.estimator import energies
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.splines import tensor
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.splines.space import Space
+from thbcore.support import limits
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
+
+
+def subdivided(mesh: Mesh) -> Mesh:
+    """Split every element once.
+
+    Args:
+        mesh: the mesh to refine. It is not changed.
+
+    Returns:
+        A new `Mesh`.
+
+    Examples:
+        >>> import thbcore
+        >>> len(thbcore.subdivided(thbcore.first_mesh(thbcore.make_case(problem="sine"))))
+        64
+    """
+    return mesh.uniformly_refined()
+
+
+def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
+    """Raise the degree. The regularity stays, so the new space holds the old one.
+
+    Args:
+        case: the case with the lower degree.
+        mesh: a mesh of that case.
+        by: what is added to the degree.
+
+    Returns:
+        The new `Case`, and its `Mesh` with the same elements in the same order.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> higher, mesh = thbcore.elevated(case, thbcore.first_mesh(case))
+        >>> higher.degree, higher.regularity, len(mesh)
+        ((3, 3), (1, 1), 16)
+    """
+    check_mesh(case, mesh)
+    if not (isinstance(by, int) and 0 <= by <= limits.DEGREE - max(case.degree)):
+        raise InputError(f"the degree is raised by a whole number, to at most {limits.DEGREE}")
+    case = replace(case, degree=tuple(p + by for p in case.degree))
+    return case, mesh_of(case, mesh.refined)
+
+
+def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
+    """The spline that fits polynomials, given by Legendre coefficients [Π(p + 1), elements].
+
+    Each polynomial is written in the B-splines of its element. A function's coefficient is the mean
+    of those of its B-spline on the elements of its own level. An element has less weight in that
+    mean the more its change of basis amplifies errors.
+    """
+    cells, size = space.mesh.cells, space.carrier_count
+    inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in space.intervals]
+    local = tensor.apply(inverses, polynomials)
+    amplification = tensor.apply(
+        [(table**2, kind) for table, kind in inverses], np.ones(local.shape)
+    )
+    b_splines = space.original[space.cell_carriers[cells].T.ravel()]
+    total, weight = (
+        np.bincount(b_splines, (v / amplification).ravel(), size) for v in (local, 1.0)
+    )
+    carriers = space.in_carriers(total[space.active] / weight[space.active], "THB")
+    return Spline(case, space, space.in_basis(carriers, space.basis))
+
+
+def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> Spline:
+    """The THB quasi-interpolant of Speleers and Manni, which reproduces every spline of the space.
+
+    Args:
+        case: gives the geometry.
+        space: the space of the result.
+        f: takes parameters [n, d] like `Spline.value`; on several patches also `patch=` [n].
+
+    Returns:
+        A `Spline`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> spline = thbcore.quasi_interpolate(case, space, lambda x: x[:, 0] * x[:, 1])
+        >>> print(spline.value([0.3, 0.5]).round(6))
+        [0.15]
+    """
+    check_mesh(case, getattr(space, "mesh", None))
+    mesh = space.mesh
+    pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
+    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)]).T
+    points = (mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local).reshape(-1, mesh.dim)
+    patch = {"patch": np.repeat(mesh.patch, local.shape[1])} if mesh.patches > 1 else {}
+    values = np.asarray(f(points, **patch), dtype=float)
+    if values.size not in (1, len(points)) or not np.isfinite(values).all():
+        raise InputError(f"f must return one finite number for each of the {len(points)} points")
+    values = np.broadcast_to(values.ravel(), len(points)).reshape(len(mesh), -1).T
+    return _from_polynomials(case, space, pieces.moments(values, mesh.degree))
+
+
+def _check_alike(a: Case, b: Case) -> None:
+    """Refuse two cases whose meshes do not come from one hierarchy of grids on one geometry."""
+    keys = [(c.problem.geometry, c.elements, c.split) for c in (a, require_case(b))]
+    if keys[0] != keys[1]:
+        raise InputError("the splines differ in their geometry, `elements` or `split`")
+
+
+def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
+    """Write a spline in a larger space.
+
+    Args:
+        spline: the function.
+        space: a space on a refinement of its mesh, of the same or a higher degree.
+        case: the case of that space, if the degree is higher.
+
+    Returns:
+        A `Spline` that is the same function.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> coarse = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> fine = thbcore.prolong(coarse, thbcore.Space(thbcore.subdivided(coarse.mesh)))
+        >>> print(fine.dofs, thbcore.distance(fine, coarse).l2.max() < 1e-12)
+        64 True
+    """
+    old, case = spline.case, spline.case if case is None else case
+    _check_alike(old, case)
+    check_mesh(case, getattr(space, "mesh", None))
+    mesh = space.mesh
+    if mesh.knots == spline.mesh.knots:
+        carriers = space.prolong(spline.space, spline.carrier_coefficients)
+        return Spline(case, space, space.in_basis(carriers, space.basis))
+    ancestors = mesh_of(old, mesh.refined).ancestors(spline.mesh)
+    smoother = np.greater(case.regularity, old.regularity).any()
+    if smoother or np.less(case.degree, old.degree).any() or (ancestors < 0).any():
+        raise InputError("the space does not contain that of the spline")
+    ratio = mesh.split ** (mesh.level - spline.mesh.level[ancestors])
+    whole = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
+    within = whole.moved(mesh.index.T % ratio / ratio, np.ones(whole.size.shape) / ratio)
+    polynomials = spline.space.polynomials(spline.carrier_coefficients, ancestors)
+    values = within.evaluate(polynomials, old.degree)
+    return _from_polynomials(case, space, whole.moments(values, mesh.degree))
+
+
+@dataclass(frozen=True)
+class Norms:
+    """Three norms of a function, each as an array [elements].
+
+    The norm on the whole domain is the Euclidean norm of such an array.
+
+    Attributes:
+        energy: the energy norm of the problem.
+        h1: the full H¹ norm.
+        l2: the L² norm.
+    """
+
+    energy: Floats
+    h1: Floats
+    l2: Floats
+
+
+def distance(first: Spline, second: Spline) -> Norms:
+    """The norms of the difference of two splines, which may differ in mesh, degree and regularity.
+
+    Args:
+        first: gives the elements, and the problem whose energy norm is taken.
+        second: a spline on the same geometry, with the same `elements` and `split`.
+
+    Returns:
+        `Norms`, with a value for each element of the first spline.
+
+    Examples:
+        >>> import numpy as np
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> coarse = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> fine = thbcore.solve(case, thbcore.subdivided(coarse.mesh))
+        >>> print(f"{np.linalg.norm(thbcore.distance(coarse, fine).energy):.3f}")
+        0.054
+    """
+    a, b = first.case, second.case
+    _check_alike(a, b)
+    degree = tuple(map(max, a.degree, b.degree))
+    regularity = tuple(map(min, a.regularity, b.regularity))
+    case = replace(a, degree=degree, regularity=regularity)
+    mesh_a, mesh_b = (mesh_of(case, spline.mesh.refined) for spline in (first, second))
+    mesh = mesh_a
+    while (coarser := mesh.ancestors(mesh_b) < 0).any():
+        mesh = mesh.subdivide(coarser)
+    space = Space(mesh)
+    of_first, of_second = prolong(first, space, case), prolong(second, space, case)
+    gap = of_first.carrier_coefficients - of_second.carrier_coefficients
+    samples = MeshSamples(first.problem, space, Scheme.of(degree, case.quadrature, audit_degree=0))
+    integrals = integrate_elements(
+        samples, gap, lambda v: {"h1": v.integral(integrands.h1), "l2": v.integral(integrands.l2)}
+    )
+    squares = energies(samples, gap), integrals["h1"], integrals["l2"]
+    return Norms(*(np.sqrt(np.bincount(mesh.ancestors(mesh_a), row)) for row in squares))

@@ -1,0 +1,147 @@
+"""ESTIMATE: the indicators of a spline, its Dirichlet term and its true error.
+
+The Dirichlet term measures how far the spline's trace misses the Dirichlet data. It is no part of
+the estimator, but the tolerance bounds it too, and it steers the marking where it is the larger.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.loop.solve import samples_of, solve
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.norms import estimator as norms
+from thbcore.galerkin.norms.elements import ElementIntegrals, Norm, integrate_elements
+from thbcore.galerkin.norms.faces import dirichlet_norm
+from thbcore.galerkin.norms.lost_digits import unless_underflowing
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.adaptive import Unconverged
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
+
+_LOST_DIGITS = (Unconverged.ROUND_OFF, Unconverged.UNDERFLOW)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that ESTIMATE finds for a spline.
+
+    Attributes:
+        error, error_l2: None and NaN unless the exact solution is known.
+        indicator_squares, dirichlet_squares: [elements] the squares of `estimator` and `dirichlet`.
+            Where an integral does not converge, a Gauss sum stands in, so that MARK can go on.
+        energy_is_known: whether ⦀U⦀² can be given.
+    """
+
+    estimator: Norm
+    dirichlet: Norm
+    error: Norm | None
+    error_l2: float
+    indicator_squares: Floats
+    dirichlet_squares: Floats
+    energy_is_known: bool
+
+    @cached_property
+    def marking_indicators(self) -> Floats:
+        """[elements] what MARK takes. The Dirichlet term is added if it exceeds the estimator."""
+        adds_dirichlet = self.dirichlet_squares.sum() > self.indicator_squares.sum()
+        return np.sqrt(self.indicator_squares + adds_dirichlet * self.dirichlet_squares)
+
+    @property
+    def bound(self) -> float:
+        """The larger of estimator and Dirichlet term, which the tolerance is compared with.
+
+        For a Dirichlet term that diverges, its Gauss sum counts.
+        """
+        return float(np.maximum(self.estimator.value, np.sqrt(self.dirichlet_squares.sum())))
+
+    def with_indicators(self, indicators: Floats) -> "Estimate":
+        """This estimate with the indicators of another estimator."""
+        squares = np.square(indicators)
+        residual, norm = self.estimator, Norm(squares, 0 * squares)
+        if residual.failure in _LOST_DIGITS:  # lost digits affect every estimator
+            norm = Norm(squares, residual.uncertain_share * squares, residual.failure)
+        return replace(self, estimator=norm, indicator_squares=squares)
+
+
+def _finite_squares(norm: Norm, by_fixed_rule: Callable[[], Norm]) -> Floats:
+    """[elements] the squares of a norm, with Gauss sums in place of those that diverge.
+
+    A divergent square would take all the marks.
+    """
+    if not norm.failure or norm.failure in _LOST_DIGITS:
+        return norm.squares
+    return np.where(norm.uncertain > 0, by_fixed_rule().squares, norm.squares)
+
+
+def residual_estimate(
+    samples: MeshSamples, coefficients: Floats, integrals: ElementIntegrals | None = None
+) -> Estimate:
+    """ESTIMATE with the residual estimator.
+
+    Args:
+        coefficients: those of the spline, in the carriers.
+        integrals: its `volume_integrals`, if they are at hand.
+    """
+    integrals = integrals or integrate_elements(samples, coefficients, norms.volume_integrals)
+    estimator = norms.indicator_norm(samples, coefficients, integrals)
+    dirichlet = dirichlet_norm(samples, coefficients)
+    if samples.dirichlet_faces and samples.problem.dim > 1:
+        dirichlet = unless_underflowing(dirichlet, samples, coefficients)
+    error = norms.error_norm(samples, coefficients, integrals) if samples.problem.exact else None
+    return Estimate(
+        estimator,
+        dirichlet,
+        error,
+        norms.l2_error(samples, integrals) if error else np.nan,
+        _finite_squares(
+            estimator, lambda: norms.indicator_norm(samples.by_fixed_rule, coefficients)
+        ),
+        _finite_squares(dirichlet, lambda: dirichlet_norm(samples.by_fixed_rule, coefficients)),
+        norms.energy_is_known(samples, coefficients, estimator, error),
+    )
+
+
+def residual_indicators(spline: Spline) -> Floats:
+    """[elements] the residual indicators ε(Q) of a source problem; NaN if they do not converge."""
+    return norms.indicator_norm(samples_of(spline), spline.carrier_coefficients).roots
+
+
+def h_h2_indicators(
+    spline: Spline, solver: Callable[[Case, Mesh, Spline], Spline] = solve
+) -> Floats:
+    """[elements] ⦀Û - U⦀ on each element, where Û solves the problem with every element split."""
+    fine = solver(spline.case, spline.mesh.uniformly_refined(), spline)
+    squares = squared_distances(samples_of(fine), fine.carrier_coefficients, spline)
+    return np.sqrt(abs(np.bincount(fine.mesh.ancestors(spline.mesh), squares)))
+
+
+def squared_distances(samples: MeshSamples, coefficients: Floats, coarse: Spline) -> Floats:
+    """[elements] ⦀V - W⦀² on each element, for V on the mesh of the samples and a coarser W."""
+    prolonged = samples.space.prolong(coarse.space, coarse.carrier_coefficients)
+    return norms.energies(samples, coefficients - prolonged)
+
+
+def true_error(spline: Spline) -> float:
+    """The error ⦀u - U⦀ in the energy norm.
+
+    Args:
+        spline: U, of a case whose problem has a `solution` u.
+
+    Returns:
+        The error, or NaN if the integral does not converge.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(f"{thbcore.true_error(solution):.3f}")
+        0.055
+    """
+    if spline.case.problem.solution is None:
+        raise InputError("the problem has no `solution` to compare with")
+    return norms.error_norm(samples_of(spline), spline.carrier_coefficients).value

@@ -1,0 +1,138 @@
+"""SOLVE: the Galerkin solution on a mesh."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.adaptivity.spline import Spline, start_prolongation
+from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
+from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
+from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.galerkin.solvers.iterative import IterativeSolver
+from thbcore.galerkin.solvers.system import SolverResult
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
+
+
+class Solution(Spline):
+    """A `Spline` that solves a problem, as `solve` returns it.
+
+    Attributes:
+        energy: ⦀U⦀², or the sum of the listed eigenvalues.
+        last_digit_norm: the energy norm of a change in the last digit of every coefficient.
+        steps: the number of steps that the iterative solver took.
+        algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
+        values: a dict with the "goal" G(U), or with "eigenvalue_1" and so on.
+        splines: a dict with the "dual" solution, or with "eigenfunction_1" and so on.
+        round_off: how far the goal, or the sum of the eigenvalues, may be off for other reasons
+            than the mesh. A value that this would make misleading is NaN.
+        element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"eigenvalues": 1}, degree=4)
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> print(f"{solution.values['eigenvalue_1']:.4f}")  # 2π²
+        19.7392
+    """
+
+    element_matrices: EquationMatrices | None = None
+    round_off = 0.0
+
+    def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
+        space = system.space
+        x = result.x if case.problem.eigenvalues else system.with_mean(result.x)
+        super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
+        self.steps, self.algebraic_error = result.steps, result.algebraic_error
+        self.energy, self.last_digit_norm = (
+            system.matrix.energy(x),
+            system.matrix.last_digit_norm(x),
+        )
+        self.values: dict[str, float] = {}
+        self.splines: dict[str, Spline] = {}
+        self.element_matrices, self.samples = system.element_matrices, system.samples
+
+    @property
+    def fully_converged(self) -> bool:
+        """Whether the solver has run to its end, and has not stopped at a tolerance."""
+        return not self.algebraic_error
+
+    @cached_property
+    def samples(self) -> MeshSamples:
+        """The data of the problem on its mesh."""
+        return sampled(self.case, self.space)
+
+    def __getstate__(self) -> dict[str, Any]:
+        figures = ("steps", "algebraic_error", "energy", "last_digit_norm", "round_off")
+        kept = (*figures, "values", "splines")
+        return super().__getstate__() | {name: getattr(self, name) for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"values": {}, "splines": {}} | state)  # older pickles lack these
+
+
+def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> MeshSamples:
+    """The data of a case's problem on the mesh of a space, by the case's quadrature."""
+    scheme = Scheme.of(space.mesh.degree, case.quadrature)
+    return MeshSamples(problem_of(case.problem), space, scheme, previous)
+
+
+def samples_of(spline: Spline) -> MeshSamples:
+    """The data on a spline's mesh. A solution has them already."""
+    return spline.samples if isinstance(spline, Solution) else sampled(spline.case, spline.space)
+
+
+def system_on(
+    case: Case, space: Space, previous: Spline | None = None, primal: GalerkinSystem | None = None
+) -> GalerkinSystem:
+    """The Galerkin system of a case.
+
+    Args:
+        previous: the solution on a coarser mesh, from which all is reused that can be.
+        primal: for a dual problem, the system whose matrix it transposes, if that is at hand.
+    """
+    matrices = previous.element_matrices if isinstance(previous, Solution) else None
+    samples = sampled(case, space, samples_of(previous) if previous and matrices else None)
+    if not case.problem.is_dual:
+        return GalerkinSystem(samples, matrices)
+    untransposed = replace(case, problem=replace(case.problem, is_dual=False))
+    return DualSystem(primal or system_on(untransposed, space), samples)
+
+
+class GalerkinSolver:
+    """SOLVE on one mesh, to any algebraic error. Each call of `solve` goes on from the last.
+
+    It keeps no reference to `previous`, whose memory can thus be freed before the matrix is built.
+
+    Args:
+        primal: for a dual problem, the system whose space, matrix and preconditioner it shares.
+    """
+
+    def __init__(
+        self, case: Case, mesh: Mesh, previous: Spline | None, primal: GalerkinSystem | None = None
+    ) -> None:
+        check_mesh(case, mesh)
+        space = primal.space if primal else Space(mesh, case.basis)
+        wait_for_start = start_prolongation(previous, space)
+        self._case, self.system = case, system_on(case, space, previous, primal)
+        self._start = wait_for_start()
+        self._iteration: IterativeSolver | None = None
+
+    def solve(self, tolerance: float = 0.0) -> Solution:
+        """A spline within a tolerance of the Galerkin solution, in the energy norm."""
+        self._iteration = self._iteration or self.system.solver(self._start)
+        result = self._iteration.solve(tolerance)
+        solution = Solution(self._case, self.system, result)
+        if solution.fully_converged:  # ESTIMATE needs the memory of matrix and preconditioner
+            self._iteration, self._start = None, result.x
+            self.system.release()
+        return solution
+
+
+def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
+    """The Galerkin solution of a case's source problem, from any solution on a coarser mesh."""
+    return GalerkinSolver(case, mesh, previous).solve()

@@ -1,0 +1,232 @@
+"""Functions of a hierarchical spline space, evaluated on the physical domain.
+
+Internally a spline is expanded in the *carriers*: the B-splines of each level whose support meets
+that level's subdomain. It is evaluated on *pieces*, which are boxes inside elements with one rule
+of points each; a piece's element is its *owner*.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.adaptivity.gauss_values import GaussValues, checked_count
+from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.splines.geometry.inverse import preimages
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.splines.space import Space
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError
+from thbcore.support.threads import in_background
+
+
+class Spline:
+    """A function on the domain of a case: Σ coefficients[i] · (function i of the space).
+
+    Its methods take points as an array [n, d], or a single point. Points are parameters of the
+    geometry, unless `physical=True` is passed. On the unit box the two are the same.
+
+    Args:
+        case: gives the geometry.
+        space: a `Space` on a mesh of that case.
+        coefficients: [functions] in the basis of the space.
+
+    Attributes:
+        case: as given.
+        space: as given.
+        coefficients: a copy of those given.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem={"geometry": {"shape": "disk"}, "source": 4}, degree=4)
+        >>> U = thbcore.solve(case, thbcore.first_mesh(case))  # u = 1 - r²
+        >>> x = [0.5, 0.25]
+        >>> print(U.value(x, physical=True).round(2), U.gradient(x, physical=True).round(2))
+        [0.69] [[-1.  -0.5]]
+        >>> U.position(U.parameters(x), patch=U.patch_of(x)).round(6).tolist()
+        [[0.5, 0.25]]
+        >>> at = U.at_gauss_points(6)
+        >>> print(f"{(at.weight * at.value).sum():.4f}")  # ∫ u = π/2
+        1.5708
+    """
+
+    def __init__(self, case: Case, space: Space, coefficients: ArrayLike) -> None:
+        check_mesh(case, getattr(space, "mesh", None))
+        if np.iscomplexobj(coefficients):
+            raise InputError("the coefficients of a spline are real, not complex")
+        self.case, self.space = case, space
+        self.coefficients = np.array(coefficients, dtype=float)
+        if self.coefficients.shape != (len(space),):
+            raise InputError(f"the space has {len(space)} functions, so give as many coefficients")
+
+    @staticmethod
+    def from_thb(case: Case, space: Space, coefficients: Floats) -> "Spline":
+        """The spline with these coefficients in the truncated basis, whatever the space's own."""
+        return Spline(
+            case, space, space.in_basis(space.in_carriers(coefficients, "THB"), space.basis)
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.dofs} unknowns on {len(self.mesh)} elements>"
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of the space."""
+        return self.space.mesh
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The equation and the domain of the case."""
+        return problem_of(self.case.problem)
+
+    @property
+    def unknowns(self) -> Bools:
+        """[functions] flags for the functions that vanish on the Dirichlet sides."""
+        return ~self.space.functions_on(self.problem.dirichlet_sides)
+
+    @cached_property
+    def dofs(self) -> int:
+        """The number of unknowns."""
+        return int(self.unknowns.sum())
+
+    @cached_property
+    def carrier_coefficients(self) -> Floats:
+        """[carriers] the coefficients in the B-splines of each level that meet its subdomain."""
+        return self.space.in_carriers(self.coefficients, self.space.basis)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The attributes to pickle. The cached ones are left out, since they follow from these."""
+        return {"case": self.case, "space": self.space, "coefficients": self.coefficients}
+
+    def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
+        """The map, the values [points, pieces] and the gradients [d, points, pieces] on pieces."""
+        frame, degree = self._frame(pieces), self.mesh.degree
+        polynomials = self.space.polynomials(self.carrier_coefficients, pieces.owner)
+        slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
+        with np.errstate(all="ignore"):
+            gradient = np.array(pointwise.times(pointwise.transpose(frame.inverse), slope))
+        return frame, pieces.evaluate(polynomials, degree), gradient
+
+    def _frame(self, pieces: Pieces) -> Frame:
+        chart = self.problem.geometry.chart(self.mesh, pieces.owner)
+        return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
+
+    def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
+        """A piece with a single point for each of the points that a user has given."""
+        if physical:
+            points, patch = self._preimages(points, patch)
+        return Pieces.at(*self.mesh.locate(points, patch))
+
+    def _preimages(self, points: ArrayLike, patch: ArrayLike | None) -> tuple[Floats, Ints]:
+        """The parameters [n, d] of physical points, and their patches [n], counted from 1."""
+        given, mesh = np.asarray(points, dtype=float), self.mesh
+        if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
+            raise InputError(f"a point has {mesh.dim} finite coordinates")
+        goal = given.reshape(-1, mesh.dim)
+        patch_index = None if patch is None else mesh.patch_indices(patch, len(goal))
+        parameters, patch_index = preimages(self.problem.geometry, goal, patch_index)
+        return parameters, patch_index + 1
+
+    def value(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """The values at some points.
+
+        Args:
+            points: [n, d] parameters, or physical points.
+            physical: whether they are physical points.
+            patch: on several patches, a number from 1 for all points, or one for each. Parameters
+                need it. For physical points it is optional, and picks a bank of a slit.
+
+        Returns:
+            An array [n].
+        """
+        return self.on(self._points(points, physical, patch))[1][0]
+
+    def gradient(
+        self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
+    ) -> Floats:
+        """The gradients at some points, by the physical coordinates.
+
+        Args:
+            points: as for `value`.
+            physical: as for `value`.
+            patch: as for `value`.
+
+        Returns:
+            An array [n, d].
+        """
+        return self.on(self._points(points, physical, patch))[2][:, 0].T
+
+    def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """Map parameters to physical points.
+
+        Args:
+            points: [n, d] parameters.
+            patch: as for `value`.
+
+        Returns:
+            An array [n, d].
+        """
+        return self._frame(self._points(points, False, patch)).points()[:, 0].T
+
+    def parameters(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
+        """Map physical points to parameters.
+
+        Args:
+            points: [n, d] physical points.
+            patch: the patch to look in; by default the one that `patch_of` gives.
+
+        Returns:
+            An array [n, d].
+        """
+        return self._preimages(points, patch)[0]
+
+    def patch_of(self, points: ArrayLike) -> Ints:
+        """Find a patch that holds each physical point.
+
+        Args:
+            points: [n, d] physical points.
+
+        Returns:
+            [n] patch numbers, from 1.
+        """
+        return self._preimages(points, None)[1]
+
+    def at_gauss_points(self, n: int | None = None, *, count: int | None = None) -> GaussValues:
+        """The spline and the problem's data at Gauss points of every element.
+
+        Args:
+            n: the number of points per direction.
+            count: another name for n.
+
+        Returns:
+            `GaussValues`.
+        """
+        rule = gauss((checked_count(n, count),) * self.mesh.dim)
+        polynomials = self.space.polynomials(self.carrier_coefficients)
+        return GaussValues(self.problem, self.mesh, polynomials, Pieces.whole(rule, len(self.mesh)))
+
+
+def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
+    """Start a thread that finds a spline's THB coefficients in a finer space.
+
+    Returns:
+        A function that waits for them, and returns None if there is no spline.
+    """
+
+    def find() -> Floats | None:
+        # Assembly needs this cached property, so it is built here while the data are being sampled.
+        space.thb_extraction  # noqa: B018
+        if spline is None:
+            return None
+        return space.prolong(spline.space, spline.carrier_coefficients)[space.active]
+
+    return in_background(len(space.mesh) * space.functions_per_cell, find)

@@ -1,0 +1,283 @@
+"""The Galerkin system of a problem on one mesh.
+
+It is always in the truncated basis, since HB- and THB-splines span the same space. Matrices and
+loads are first added up on the carriers: the B-splines of each level that meet its subdomain.
+"""
+
+from collections.abc import Iterable
+from functools import cache, cached_property, partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from thbcore.galerkin.assembly.cell_matrices import CellMatrices
+from thbcore.galerkin.assembly.dirichlet import dirichlet_values, face_load, face_matrices
+from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
+from thbcore.galerkin.assembly.galerkin import galerkin
+from thbcore.galerkin.assembly.sampled_form import SampledForm
+from thbcore.galerkin.assembly.stencils import add_to, on_elements, pattern, scatter
+from thbcore.galerkin.assembly.vectors import assembled_vector, vector_from_moments
+from thbcore.galerkin.forms.pull_back import Product
+from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.sampling.data_integrals import integrals, load_integrals
+from thbcore.galerkin.sampling.floating import floating_pieces
+from thbcore.galerkin.sampling.groups import restricted
+from thbcore.galerkin.sampling.load import has_weak_load
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.solvers.constants import Constants
+from thbcore.galerkin.solvers.iterative import IterativeSolver, preconditioner
+from thbcore.galerkin.solvers.levels import Stencils
+from thbcore.galerkin.solvers.multigrid import coarsened, rows_of_cycle
+from thbcore.galerkin.solvers.symmetric import Operator
+from thbcore.galerkin.solvers.system import SystemMatrix
+from thbcore.splines.space import Space
+from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
+from thbcore.support.memory import release_freed
+
+LARGE = 2**23  # entries of all stencils
+KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
+
+
+def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
+    """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
+    elements, matrices = zip(*blocks, strict=True)
+    numbers = on_elements(space, np.argsort(np.concatenate(elements)))
+    local = CellMatrices(
+        space.functions_per_cell, tuple(map(np.ascontiguousarray, matrices)), numbers
+    )
+    return scatter(space, pattern(space), local).compressed()
+
+
+def change_of_basis(space: Space) -> csr_array:
+    """T [functions, functions], whose columns are the space's own basis in the truncated one.
+
+    On the elements of its own level, a THB-spline's coefficient is that of its B-spline.
+    """
+    return space.basis_extraction[space.active]
+
+
+def _add_robin(samples: MeshSamples, stencils: Stencils) -> list[Floats]:
+    """Add ∫ α U V on the Robin faces to a matrix. Return its row sums [carriers], in parts."""
+    space, row_sums = samples.space, []
+    for faces in samples.robin_faces:
+        elements = faces.where.elements
+        local = face_matrices(space, faces, [Product(faces.samples.data.robin, (), ())])
+        add_to(stencils, space, elements, local)
+        row_sums.append(assembled_vector(space, [(elements, local.sum(axis=2).T)]))
+    return row_sums
+
+
+def row_sums_of(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
+    """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
+    parts, space = list(of_robin), samples.space
+    if samples.groups[0].loads.row_sums is not None:
+        parts.append(
+            vector_from_moments(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
+        )
+    return space.thb_extraction.T @ np.sum(parts, axis=0) if parts else None
+
+
+def _assembled_levels(
+    matrices: EquationMatrices, line_starts: Int32s, energy: CellMatrices | None, boundary: Bools
+) -> Stencils:
+    """The stiffness matrix on the B-splines of each level, from the matrices of all cells."""
+    space, energy = matrices.samples.space, energy or matrices.cell_matrices()[0]
+    return scatter(space, line_starts, energy, rows_of_cycle(space, boundary))
+
+
+def _constants(samples: MeshSamples) -> Constants | None:
+    """The constants on the floating pieces of the domain, if there are any."""
+    if not (floating := floating_pieces(samples.problem)):
+        return None
+    space, parts = samples.space, []
+    for group in samples.groups:
+        pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
+        moments = pieces.legendre_integrals(pieces.spread(abs_det), space.mesh.degree)
+        parts.append((group.elements, moments))
+    basis = csr_array(space.carrier_piece[space.active] == np.array(floating)[:, None], dtype=float)
+    return Constants(basis, space.thb_extraction.T @ vector_from_moments(space, parts))
+
+
+def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> SystemMatrix:
+    """The matrix of a(U, V), with its preconditioner still to be built."""
+    samples, (energy_matrices, *transport_matrices) = matrices.samples, matrices.cell_matrices()
+    space, problem = samples.space, samples.problem
+    line_starts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
+    if line_starts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
+        release_freed()
+
+    # Multigrid needs the matrix on each level. That is assembled if the refined cells have accurate
+    # matrices too. Otherwise it is coarsened from `stencils`, of which no two rows may be shared.
+    can_assemble_levels = (
+        samples.scheme.adaptive and energy_matrices.which.min() >= 0 and not problem.robin_sides
+    )
+    # With constant coefficients most rows are equal, so all rows are flagged to be stored once.
+    shared = np.ones(space.carrier_count, dtype=bool) if problem.has_constant_form else None
+    stencils = scatter(
+        space,
+        line_starts,
+        energy_matrices.without(refined),
+        shared if can_assemble_levels else None,
+    )
+    row_sums, transport = row_sums_of(samples, _add_robin(samples, stencils)), None
+    if transport_matrices:
+        transport = scatter(space, line_starts, transport_matrices.pop().without(refined), shared)
+
+    # With constant coefficients nothing else holds the element matrices. Large ones are then freed
+    # to make room for the stiffness matrix, and computed again for multigrid.
+    kept = energy_matrices if energy_matrices.blocks[0].nbytes < KEPT_BYTES else None
+    del energy_matrices
+    stiffness = galerkin(stencils, space.thb_extraction, row_sums)
+    boundary = space.carriers_on(problem.dirichlet_sides)
+    levels = partial(coarsened, space, stencils)
+    if can_assemble_levels:
+        levels = partial(_assembled_levels, matrices, line_starts, kept, boundary)
+    fixed = boundary[space.active]
+    if constants:
+        fixed[constants.pins] = True
+    return SystemMatrix(
+        space=space,
+        stiffness=stiffness,
+        transport=transport,
+        definite=not flaws_of(problem).negative_energy,
+        fixed=fixed,
+        constants=constants,
+        accurate=SampledForm.if_needed(samples),
+        preconditioner=cache(
+            partial(preconditioner, space, stiffness, levels, boundary, constants)
+        ),
+    )
+
+
+class GalerkinSystem:
+    """The matrix, the load and the mass matrix of one mesh. Each is added up when first needed.
+
+    All vectors are [functions], in the truncated basis.
+
+    Args:
+        previous: the element matrices of a coarser mesh, which are taken over where they can be.
+    """
+
+    def __init__(self, samples: MeshSamples, previous: EquationMatrices | None = None) -> None:
+        self.samples, self.space = samples, samples.space
+        self.element_matrices = EquationMatrices(samples, previous)
+
+    @cached_property
+    def matrix(self) -> SystemMatrix:
+        """a(τ_j, τ_i) in row i and column j."""
+        return _system_matrix(self.element_matrices, self.constants)
+
+    @cached_property
+    def constants(self) -> Constants | None:
+        """The constants on the floating pieces of the domain, if there are any."""
+        return _constants(self.samples)
+
+    @cached_property
+    def _mass_stencils(self) -> Stencils:
+        space, (matrices,) = self.space, self.element_matrices.mass.cell_matrices()
+        constant = self.samples.problem.has_constant_form  # then most rows are equal
+        shared = np.ones(space.carrier_count, dtype=bool) if constant else None
+        of_elements = matrices.without(np.flatnonzero(space.mesh.refined))
+        return scatter(space, pattern(space), of_elements, shared)
+
+    @cached_property
+    def mass(self) -> csr_array:
+        """∫ τ_i τ_j."""
+        extraction = self.space.thb_extraction
+        return (extraction.T @ self._mass_stencils.compressed() @ extraction).tocsr()
+
+    @cached_property
+    def times_mass(self) -> Operator:
+        """A function that multiplies by `mass`, and is ready far sooner than that matrix."""
+        stencils, extraction = self._mass_stencils, self.space.thb_extraction
+        restriction = extraction.T
+        return lambda x: restriction @ (stencils @ (extraction @ x))
+
+    @cached_property
+    def load(self) -> Floats:
+        """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
+
+        For irregular data with a known solution u, it is computed as a(u, τ_i), which is equal and
+        more accurate. Of the faces, only the Robin term of that form then remains.
+        """
+        samples, space = self.samples, self.space
+        weak = has_weak_load(samples.problem, samples.scheme)
+        load = vector_from_moments(space, ((g.elements, g.loads.source) for g in samples.groups))
+        for faces in samples.robin_faces if weak else samples.faces:
+            if (data := faces.samples.data).given is not None:
+                load += face_load(space, faces, data.robin * data.value if weak else data.given)
+        return self._balanced(space.thb_extraction.T @ load)
+
+    @cached_property
+    def mean_round_off(self) -> float:
+        """How far the errors of the load may move the mean of U, if no Dirichlet side holds it.
+
+        That mean is the sum of the load over ∫ c + ∫ α, which may be tiny.
+        """
+        problem, scheme = self.samples.problem, self.samples.scheme
+        if problem.dirichlet_sides or self.constants:
+            return 0.0
+        total, size, _ = np.sum(load_integrals(problem), axis=1)
+        is_same_integral = scheme.adaptive and not problem.exact
+        missed = abs(self.load.sum() - total) if is_same_integral else 0.0
+        parts = (
+            integrals(problem, ("reaction",)),
+            integrals(problem, ("robin",), problem.robin_sides),
+        )
+        return float((missed + 4 * EPS * size) / sum(part.size.sum() for part in parts))
+
+    def _balanced(self, load: Floats) -> Floats:
+        return self.constants.balanced(load) if self.constants else load
+
+    @cached_property
+    def _integrals_of_solution(self) -> Floats:
+        """∫ u over each floating piece; 0 if u is not known."""
+        samples, mesh = self.samples, self.space.mesh
+        sums = np.zeros(mesh.patches)
+        for group in restricted(samples.groups, np.full(len(mesh), samples.problem.exact)):
+            pieces = mesh.gluing.pieces[mesh.patch_index[group.elements]]
+            sums += np.bincount(pieces, group.integrals_of_solution(mesh.degree), mesh.patches)
+        return sums[list(floating_pieces(samples.problem))]
+
+    def with_mean(self, x: Floats) -> Floats:
+        """A spline, shifted on each floating piece to the mean of u, or else to the mean 0."""
+        return (
+            self.constants.with_integrals(x, self._integrals_of_solution) if self.constants else x
+        )
+
+    def fixed_values(self, x: Floats | None) -> Floats:
+        """The `dirichlet_values`, and at the pins of the constants the coefficients of a spline."""
+        values = self.dirichlet_values
+        if self.constants and x is not None:
+            values = values.copy()
+            values[self.constants.pins] = x[self.constants.pins]
+        return values
+
+    @cached_property
+    def dirichlet_values(self) -> Floats:
+        """The coefficients that the Dirichlet data fix, and 0 for the unknowns."""
+        return dirichlet_values(self.samples, self.matrix.fixed)
+
+    def release(self) -> None:
+        """Free the memory of the matrix and its preconditioner. They are built again if needed."""
+        vars(self).pop("matrix", None)
+
+    def solver(self, start: Floats | None = None) -> IterativeSolver:
+        """An iterative solver for the problem's own data. Its result still needs `with_mean`."""
+        return IterativeSolver(self.matrix, self.load, self.fixed_values(start), start)
+
+
+class DualSystem(GalerkinSystem):
+    """The system of a dual problem: the transposed matrix of the primal one, with its own load.
+
+    Args:
+        samples: those of the dual problem's data, on the same mesh.
+    """
+
+    def __init__(self, primal: GalerkinSystem, samples: MeshSamples) -> None:
+        self.samples, self.space = samples, samples.space
+        self.element_matrices, self.constants = primal.element_matrices, primal.constants
+        self.matrix = primal.matrix.transposed  # which shares the preconditioner
+
+    def release(self) -> None:
+        """Keep the matrix, which this system could not build again."""

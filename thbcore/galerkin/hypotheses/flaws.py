@@ -1,0 +1,113 @@
+"""The search for *flaws*: ways in which a problem breaks the hypotheses of the theory.
+
+A flaw, such as a solution that jumps or a source that is not in L², often means that the problem is
+not what its author thinks. All are looked for before anything is solved.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from thbcore.expressions.graph import ZERO, Node, number, total
+from thbcore.galerkin.hypotheses.divergence import find_divergence
+from thbcore.galerkin.hypotheses.jumps import (
+    Jump,
+    boundary_jump,
+    corner_jump,
+    inner_jump,
+    interface_jump,
+)
+from thbcore.galerkin.hypotheses.signs import find_negative, find_singular, find_unbounded
+from thbcore.galerkin.problem.problem import Problem
+from thbcore.splines.geometry.checks import find_seams
+from thbcore.splines.geometry.interfaces import domain_notes
+from thbcore.splines.geometry.maps import Frame
+from thbcore.support import pointwise
+from thbcore.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """The flaws of a problem. Each field tells where one was found, or is None or empty."""
+
+    degenerate: str | None  # the map is not bi-Lipschitz
+    seams: list[str]  # warnings on the domain, such as sides that coincide but are not glued
+    diffusion_jump: Jump | None
+    solution_jump: Jump | None
+    flux_jump: Jump | None
+    dirichlet_jump: Jump | None
+    infinite_energy: str | None  # the energy of the solution diverges
+    infinite_source: str | None  # the L² norm of f diverges
+    negative_energy: str | None  # c or α is negative
+    not_coercive: str | None  # c - div b / 2 is negative
+    inflow: str | None  # α + b·n / 2 is negative on a Neumann or Robin side
+    singular_diffusion: str | None  # A has an eigenvalue 0, or an infinite one
+    unbounded: str | None  # b or c has a pole
+
+    @property
+    def false_solution(self) -> bool:
+        """Whether the `solution` does not solve the problem that is derived from it."""
+        return bool(self.solution_jump or self.flux_jump or self.infinite_energy)
+
+
+@lru_cache(maxsize=16)
+def flaws_of(problem: Problem) -> Flaws:
+    """The hypotheses that a problem breaks, each with a place. The result is cached."""
+    geometry, data, typical = problem.geometry, problem.expressions, problem.typical
+    irregularities = problem.irregularities("diffusion", "source")
+
+    def energy(frame: Frame) -> Floats:
+        values = problem.evaluate(frame, "diffusion", "gradient", strictness="none")
+        gradient = problem.without_noise(frame, values, ["gradient"])[0].gradient
+        return pointwise.dot(pointwise.times(values.diffusion, gradient), gradient)
+
+    def source(frame: Frame) -> Floats:
+        values = problem.evaluate(frame, "source", strictness="none")
+        return np.square(problem.without_noise(frame, values, ["source"])[0].source)
+
+    diffusion = data.nodes("diffusion")
+    solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
+    if problem.exact:
+        flux = typical["diffusion"] * typical["gradient"]
+        solution_jump = inner_jump(geometry, irregularities, [data.solution], typical["solution"])
+        flux_jump = inner_jump(geometry, irregularities, data.solution_flux(), flux, flux=True)
+        if geometry.mesh.gluing:
+            solution_jump = solution_jump or interface_jump(
+                geometry, [data.solution], typical["solution"]
+            )
+            flux_jump = flux_jump or interface_jump(geometry, data.solution_flux(), flux, flux=True)
+        infinite_energy = find_divergence(geometry, irregularities, energy)
+    elif problem.dirichlet_sides:
+        given, sides = problem.boundary_data["dirichlet"], problem.dirichlet_sides
+        dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
+            geometry, given, sides
+        )
+    # Where div b is a constant, its terms were summed when the expression was built. The bound on
+    # round-off cannot see the error of that sum, so it is allowed for here.
+    folded_round_off = 1e-12 * typical["convection"] / geometry.size
+    return Flaws(
+        problem.degenerate,
+        find_seams(geometry) + domain_notes(problem.data.domain, geometry.mesh.gluing),
+        inner_jump(geometry, problem.irregularities("diffusion"), diffusion, 0.0),
+        solution_jump,
+        flux_jump,
+        dirichlet_jump,
+        infinite_energy,
+        find_divergence(geometry, irregularities, source),
+        find_negative(geometry, total(data.nodes("reaction"))) or _negative_on_sides(problem, []),
+        find_negative(geometry, data.coercivity() + number(folded_round_off)),
+        _negative_on_sides(problem, [b / 2 for b in data.convection]) if data.convection else None,
+        find_singular(geometry, data.diffusion),
+        find_unbounded(geometry, data.nodes("convection", "reaction")),
+    )
+
+
+def _negative_on_sides(problem: Problem, flow: list[Node]) -> str | None:
+    """A place on a Neumann or Robin side where α + flow · n is negative."""
+    for sides in (problem.robin_sides, problem.neumann_sides * bool(flow)):
+        for variant, elements, whole in problem.on_sides(sides):
+            alpha = variant.expressions.robin if sides is problem.robin_sides else ZERO
+            if place := find_negative(problem.geometry, alpha, (elements, whole), flow):
+                return place
+    return None

@@ -1,0 +1,319 @@
+"""The search for jumps of the data, which their symbolic derivatives do not show.
+
+Data jump only on their *surfaces*: the zero sets on which an expression changes its branch or is
+singular. These cut the elements into *cells*, so any jump lies on a face of a cell. The data are
+compared at two points on either side of such a face. A jump keeps its size as the points close in,
+whereas the difference of continuous data vanishes, however steep they are.
+
+Sides of patches are numbered 2 (d · patch index + direction) + end, all from 0.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from thbcore.expressions.grammar import uses_normal
+from thbcore.expressions.graph import Node, derivative
+from thbcore.expressions.program import Program
+from thbcore.galerkin.problem.irregularities import Irregularities, whole_faces
+from thbcore.galerkin.problem.side_conditions import Decided
+from thbcore.splines.geometry.maps import Geometry, in_words
+from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
+
+# The places along a face at which to look, as shares of its width. Some are very near its ends,
+# since thin features lie there.
+ALONG = np.array([0.5, 0.29, 0.73, 0.11, 0.92, 1e-3, 1 - 1e-3, 1e-6, 1 - 1e-6])
+NEGLIGIBLE = 1e-7  # a jump below this share of the data's typical size is ignored
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Where some data jump."""
+
+    place: str  # the place of the largest jump, in words
+    parameters: Floats  # [n, d] all the points at which one was found
+    directions: Ints  # [n] the parameter across which it jumps there
+    patch_indices: Ints  # [n] the patch of each point, counted from 0
+
+
+@dataclass(frozen=True)
+class _Crossings:
+    """Points on faces, in the parameters of the map, each with a step across its face."""
+
+    points: Floats  # [d, n]
+    steps: Floats  # [d, n] as long as the element or patch is wide; callers scale them down
+    directions: Ints  # [n] the parameter along which each step goes
+    patch_indices: Ints  # [n]
+
+    def __getitem__(self, which: Bools) -> "_Crossings":
+        return _Crossings(*(values[..., which] for values in vars(self).values()))
+
+
+def _crossings(
+    geometry: Geometry, irregularities: Irregularities, elements: Ints, whole: Pieces
+) -> _Crossings:
+    """Points on all faces of the cells into which surfaces cut some elements or faces.
+
+    `whole` has one box for each of the map's `elements`, which covers it or one of its faces.
+    """
+    dim, free = geometry.dim, whole.rule.free
+    cells = irregularities.cover(geometry.chart(geometry.mesh, elements), whole)
+    random = np.random.default_rng(0)
+    mixed = random.choice(ALONG, (16 * (len(free) > 2), dim))
+    along = np.vstack([np.repeat(ALONG[: None if len(free) > 1 else 1, None], dim, 1), mixed])
+    along = along * [k in free for k in range(dim)]
+    faces = [np.where(np.arange(dim) == k, end, along) for k in free for end in (0, 1)]
+    owner = np.repeat(np.arange(len(cells)), len(faces) * len(along))
+    placed = cells.place(Pieces.at(owner, np.tile(np.vstack(faces), (len(cells), 1))))
+    low, high = (corner[elements[placed.owner]].T for corner in geometry.mesh.bounds())
+    directions = np.tile(np.repeat(free, 2 * len(along)), len(cells))
+    steps = (high - low) * (np.arange(dim)[:, None] == directions)
+    return _Crossings(
+        low + (high - low) * placed.points[:, 0],
+        steps,
+        directions,
+        geometry.mesh.patch_index[elements[placed.owner]],
+    )
+
+
+def _values(nodes: Sequence[Node], x: Sequence[Floats]) -> Floats:
+    """[nodes, n] the values of some expressions, for the variables `x` at n points."""
+    return np.array([np.broadcast_to(v, x[0].shape) for v in Program(nodes)(x)])
+
+
+def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
+    """[d, n] the unit normal of the surface that is nearest to each point."""
+    normals, nearest = np.zeros((len(x) - 1, len(x[0]))), np.full(len(x[0]), np.inf)
+    for surface in surfaces:
+        level, *slope = _values(
+            [surface, *(derivative(surface, i) for i in range(len(normals)))], x
+        )
+        length = np.linalg.norm(slope, axis=0)
+        closer = abs(level) / length < nearest
+        nearest[closer] = (abs(level) / length)[closer]
+        normals[:, closer] = (slope / length)[:, closer]
+    return normals
+
+
+def _persistent_jump(
+    geometry: Geometry,
+    at: _Crossings,
+    either_side: Callable[[float], tuple[Floats, Floats]],
+    distances: tuple[float, float],
+    typical: float,
+) -> Jump | None:
+    """The jump at those points where the difference across the face persists; or None.
+
+    Args:
+        either_side: gives the values [components, n] at a distance on both sides of the points.
+        distances: a far and a near distance.
+        typical: the size of the data, beside which a tiny jump is ignored.
+    """
+    pairs = [either_side(distance) for distance in distances]
+    far, near = (abs(a - b).max(axis=0) for a, b in pairs)
+    size = abs(pairs[1][0]).max(axis=0)
+    jumps = near > np.maximum(0.9 * far, NEGLIGIBLE * (typical + size))
+    # A small difference that grows as the points close in is the round-off of a pole.
+    jumps &= (near < 1.1 * far) | (near > 0.01 * size)
+    if not jumps.any():
+        return None
+    at, largest = at[jumps], [np.argmax(near[jumps] >= 0.99 * near[jumps].max())]
+    *x, _ = geometry.variables(at.points[:, largest], at.patch_indices[largest])
+    return Jump(
+        in_words(np.ravel(x), 1e-9 * geometry.size), at.points.T, at.directions, at.patch_indices
+    )
+
+
+def inner_jump(
+    geometry: Geometry,
+    irregularities: Irregularities,
+    nodes: Sequence[Node],
+    typical: float,
+    flux: bool = False,
+) -> Jump | None:
+    """Where some expressions jump inside a patch, or None.
+
+    With `flux` they are the components of a vector, of which only the normal component counts.
+    `typical` is the size of the data, beside which a tiny jump is ignored.
+    """
+    surfaces, mesh = irregularities.features.surfaces, geometry.mesh
+    if not surfaces:
+        return None
+    whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
+    at = _crossings(geometry, irregularities, np.arange(len(mesh)), whole)
+    reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1) * len(mesh) ** (
+        1 / mesh.dim
+    )
+    near = max(1e-12, 256 * EPS * reach)
+    low, high = geometry.corners(at.patch_indices)
+    margin = 1e3 * near * at.steps
+    inner = ((at.points - margin > low) & (at.points + margin < high)).all(axis=0)
+    if not inner.any():
+        return None
+    at = at[inner]
+
+    def either_side(distance: float) -> tuple[Floats, Floats]:
+        a, b = (
+            _values(nodes, geometry.variables(at.points + s * at.steps, at.patch_indices))
+            for s in (distance, -distance)
+        )
+        if flux:
+            a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
+        return a, b
+
+    with np.errstate(all="ignore"):
+        normals = (
+            _normals(surfaces, geometry.variables(at.points, at.patch_indices)) if flux else None
+        )
+        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
+
+
+def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
+    """Points [n, d] of the unit cube, projected onto each side, with steps into the patch."""
+    dim, sides, shares = (
+        geometry.dim,
+        np.repeat(sides, len(along)),
+        np.tile(along, (len(sides), 1)).T,
+    )
+    patch_indices, normal, end = sides // (2 * dim), sides // 2 % dim, sides % 2
+    across, (low, high) = np.arange(dim)[:, None] == normal, geometry.corners(patch_indices)
+    points = low + (high - low) * np.where(across, end, shares)
+    return _Crossings(
+        points.clip(low, high), (high - low) * across * (1 - 2 * end), normal, patch_indices
+    )
+
+
+def interface_jump(
+    geometry: Geometry, nodes: Sequence[Node], typical: float, flux: bool = False
+) -> Jump | None:
+    """Where some expressions jump across an interface between patches, or None.
+
+    With `flux` they are the components of a vector, of which only the normal component counts. The
+    steps to both sides start from one physical point, since the patches of a geometry file may have
+    gaps between them.
+    """
+    mesh, dim = geometry.mesh, geometry.dim
+    first, second = np.array([interface[:2] for interface in mesh.gluing.interfaces]).T
+    along = np.random.default_rng(0).uniform(
+        0.01, 0.99, (max(min(64, 2**16 // len(first)), 4), dim)
+    )
+    at = _on_sides(geometry, first, along)
+    owner, local = mesh.locate(at.points.T, at.patch_indices + 1)
+    frame = geometry.chart(mesh).at(Pieces.at(owner, local))
+    x = frame.points()[:, 0]
+    rows = frame.stacked(frame.inverse)[:, :, 0]
+    normals = rows[at.directions, :, np.arange(len(owner))].T * np.sign(at.steps.sum(axis=0))
+    normals = normals / np.linalg.norm(normals, axis=0)
+    patches = at.patch_indices + 1.0, np.repeat(second // (2 * dim) + 1.0, len(along))
+
+    def either_side(distance: float) -> tuple[Floats, Floats]:
+        a, b = (
+            _values(nodes, [*(x + sign * distance * normals), patch])
+            for sign, patch in zip((1, -1), patches, strict=True)
+        )
+        if flux:
+            a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
+        return a, b
+
+    near = 1e-12 * max(geometry.size, abs(x).max())
+    with np.errstate(all="ignore"):
+        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
+
+
+def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints) -> Floats:
+    """[1, n] boundary data at parameters [d, n] on the sides [n], as their limit from inside."""
+    patch_indices, faces = np.divmod(sides, 2 * geometry.dim)
+    low, high = geometry.corners(patch_indices)
+    inset = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
+    points = points.clip(low + inset, high - inset)
+    x = geometry.variables(points, patch_indices)
+    if any(uses_normal(node, geometry.dim) for node in data.nodes):
+        x += list(geometry.normals(points, sides))
+    expression_index = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
+    return np.take_along_axis(_values(data.nodes, x), expression_index[None], axis=0)
+
+
+def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
+    """Where boundary data jump between `sides` of different patches that meet, or None."""
+    dim, gluing = geometry.dim, geometry.mesh.gluing
+    if (len(data.nodes) == 1 and data.nodes[0].constant) or not (gluing and sides):
+        return None
+    grid = multi_indices((3,) * dim)
+    at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
+    place = np.tile(np.arange(len(grid)), len(sides))
+    on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
+    point_sides = np.repeat(sides, len(grid))[on_side]
+    at, middles, shared = (
+        at[on_side],
+        middles[on_side],
+        gluing.nodes[at.patch_indices, place][on_side],
+    )
+    first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
+
+    def either_side(distance: float) -> tuple[Floats, Floats]:
+        points = at.points + distance * (middles.points - at.points)
+        values = _from_inside(geometry, data, points, point_sides)
+        return values, values[:, first[inverse]]
+
+    with np.errstate(all="ignore"):
+        typical = float(np.mean(np.nan_to_num(abs(either_side(0.5)[0]), posinf=0)))
+        # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
+        return _persistent_jump(geometry, at, either_side, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
+
+
+def _along_sides(
+    geometry: Geometry,
+    data: Decided,
+    sides: Sequence[int],
+    at: _Crossings,
+    start_side: Ints,
+    inward: Floats,
+    distance: float,
+) -> Floats:
+    """[1, n] boundary data at a signed distance, in steps, along the side from each point.
+
+    Past the end of `start_side` [n], the path turns the corner and follows `inward` [d, n] along
+    the next side. The value is NaN if that side is not one of `sides`.
+    """
+    points, (low, high) = at.points + distance * at.steps, geometry.corners(at.patch_indices)
+    before, beyond = (points < low).any(axis=0), (points > high).any(axis=0)
+    turned = before | beyond
+    side = np.where(
+        turned, 2 * (geometry.dim * at.patch_indices + at.directions) + beyond, start_side
+    )
+    values = _from_inside(geometry, data, points + abs(distance) * inward * turned, side)
+    return np.where(np.isin(side, sides), values, np.nan)
+
+
+def _both_ways(values_at: Callable[[float], Floats], distance: float) -> tuple[Floats, Floats]:
+    return values_at(distance), values_at(-distance)
+
+
+def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
+    """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
+    irregularities = Irregularities([node for node in data.nodes if not node.constant], geometry)
+    several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.dim)
+    if geometry.dim == 1 or not (
+        several or irregularities.features.switched or irregularities.poles
+    ):
+        return None
+    mesh = geometry.mesh
+    for elements, whole in whole_faces(mesh, sides):
+        at, normal = _crossings(geometry, irregularities, elements, whole), whole.rule.normal
+        corners, end = geometry.corners(at.patch_indices), int(whole.low[normal, 0])
+        inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
+        start_side = 2 * (mesh.dim * at.patch_indices + normal) + end
+        values_at = partial(_along_sides, geometry, data, sides, at, start_side, inward)
+        with np.errstate(all="ignore"):
+            typical = max(float(np.mean(np.nan_to_num(abs(values_at(1e-3)), posinf=0))), 1e-7)
+            # The expressions of two sides agree only as well as the geometry file places their
+            # common edge, so the threshold is raised.
+            typical *= 1e3 if several else 1
+            if jump := _persistent_jump(
+                geometry, at, partial(_both_ways, values_at), (1e-6, 1e-8), typical
+            ):
+                return jump
+    return None

@@ -1,0 +1,369 @@
+"""Sampling the data of the built-in equation on faces.
+
+A face belongs to the finer of its elements, and is integrated over that element's coordinates ξ.
+The samples serve two kinds of integral, one of values and one of tangential slopes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from thbcore.adaptivity.cases.statement import Kind
+from thbcore.expressions.graph import Node
+from thbcore.expressions.round_off import with_round_off
+from thbcore.galerkin.forms.pull_back import metric
+from thbcore.galerkin.problem.data import Data, Name
+from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
+from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
+from thbcore.splines.quadrature.decay import DecayTest
+from thbcore.splines.quadrature.samples import Samples
+from thbcore.support import pointwise
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.pointwise import Entry, Matrix
+from thbcore.support.records import ArrayRecord, leaves, mapped
+
+VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
+DIRICHLET: tuple[Name, ...] = (
+    "diffusion",
+    "dirichlet",
+    "dirichlet_gradient",
+    "dirichlet_by_normal",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FaceData(ArrayRecord):
+    """The data at the points of some faces. Each array is [points or 1, pieces], or else empty."""
+
+    area: Floats  # the face's measure per unit of ξ
+    given: Entry = None  # the Dirichlet data g, or the flux data times the area
+    robin: Entry = None  # α times the area
+    value: Entry = None  # u, on a Robin side
+    inner: Sequence[Entry] = ()  # turns the slopes of U into the flux out of the element
+    outer: Sequence[Entry] = ()  # the same flux, from the slopes of U on the neighbour
+    outflow: Entry = None  # of a dual problem: b·n times the area, less the neighbour's
+    slope: Sequence[Entry] = ()  # of g along the face
+    metric: Matrix = ()  # turns such slopes into area · A∇_Γ · ∇_Γ
+
+
+@dataclass(frozen=True)
+class Faces:
+    """A set of faces with their samples."""
+
+    where: FaceSet
+    samples: Samples[FaceData]
+
+
+def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
+    """[pieces] the error of a gradient on a face, from its points missing the face.
+
+    At a singular corner, the gradient turns fully within the length of a piece. A component that
+    vanishes on the face is then off by the miss's share of that length.
+    """
+    pieces, share = frame.pieces, NEGLIGIBLE
+    if free := list(pieces.rule.free):
+        edges = [
+            np.mean(sum(abs(row[a]) for row in frame.jacobian), axis=0) * pieces.size[a]
+            for a in free
+        ]
+        missed = frame.margin / (np.min(edges, axis=0) + 1e-300)
+        share += np.minimum(np.maximum(missed, 16 * frame.relative_eps[free].max(axis=0)), 1e-2)
+    return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
+
+
+def traces(
+    problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
+) -> Data:
+    """The values of some data on faces. Where they jump or are undefined, their limit from inside.
+
+    Args:
+        normal: the direction of ξ that is fixed on the faces.
+        side: [pieces] 0 at the element's low end in that direction, and 1 at its high end.
+    """
+    program, pieces = problem.program(*names), frame.pieces
+    if problem.is_constant(*names):
+        return problem.evaluate(frame, *names)
+    points = frame.points()
+    column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
+    length = np.maximum(abs(column).max(axis=0), 1e-300)
+    step = np.minimum(frame.margin / length, 0.01) * (1 - 2 * side)
+    shape = len(points), *pieces.rule.shape[::-1], -1
+    others = frame.variables_for(program)[len(points) :]
+    on, near = (program([*x.reshape(shape), *others]) for x in (points, points + step * column))
+    # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
+    sizes = {node: abs(values) for node, values in zip(program.outputs, near, strict=True)}
+    scales: dict[Node, Entry] = {}
+    for name in names:
+        nodes = problem.expressions.nodes(name)
+        scales |= dict.fromkeys(nodes, sum(sizes[n] for n in nodes) + problem.typical_size(name))
+    limits = []
+    for node, there, inner in zip(program.outputs, on, near, strict=True):
+        # A piece takes one of the two for all its points, or their tiny gap would look like noise.
+        with np.errstate(invalid="ignore"):
+            same = (abs(there - inner) <= 1e-3 * scales[node]) | np.isinf(there) | np.isnan(inner)
+        keep = pieces.flat(same).all(axis=0) | np.isinf(there) | np.isnan(inner)
+        limits.append(np.where(keep, there, inner))
+    return problem.checked(frame, names, limits, strictness, on_face=True)
+
+
+def face_geometry(frame: Frame, normal: int) -> tuple[Matrix, Matrix, Floats]:
+    """The tangents of faces, their Gram matrix, and the area per unit ξ [points or 1, pieces]."""
+    tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != normal]
+    gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
+    least = np.full((1, len(frame.pieces)), 1e-300)
+    return tangents, gram, np.sqrt(abs(pointwise.determinant(gram))) + least
+
+
+def _finite(entries: Sequence[Entry]) -> list[Entry]:
+    """The entries with 0 in place of infinities and NaN, which arise where the map degenerates."""
+    return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
+
+
+def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entry]) -> list[Entry]:
+    """The slopes along curved faces that data get from the turning of the normal n.
+
+    By Weingarten's equations, ∂n/∂ξ_a = -Σ_b (n · ∂²x/∂ξ_a∂ξ_b) t^b, with the dual tangents t^b.
+    """
+    normal, hessian, free = list(frame.outer_normal()), frame.hessian, frame.pieces.rule.free
+    bends = [[pointwise.dot(normal, hessian[min(a, b), max(a, b)]) for b in free] for a in free]
+    return _finite([-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))])
+
+
+def _outflow(frame: Frame, values: Data, normal: int, scale: Floats) -> Entry:
+    """The flow b·n through faces times their area and `scale`; None if b was not asked for.
+
+    Only a dual problem asks for it, whose flux is A∇Z + b Z and whose convection is -b.
+    """
+    if not values.convection:
+        return None
+    across = pointwise.dot(frame.inverse[normal], values.convection)
+    return _finite([frame.pieces.spread(-scale * frame.abs_det * across)])[0]
+
+
+class FaceProbe:
+    """Evaluates the Dirichlet data or the flux on pieces of faces, with their decay tests."""
+
+    def __init__(
+        self, problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
+    ) -> None:
+        self.problem, self.where, self.scheme, self.names = problem, where, scheme, names
+        if where.neighbors is not None:
+            self.outer = problem.geometry.chart(where.mesh, where.neighbors)
+
+    def __call__(self, frame: Frame, suspect: Bools | None = None) -> ProbeResult[FaceData]:
+        k, side = self.where.normal, self.where.side[frame.pieces.owner]
+        values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
+        # The values stay as they are, since a limit from inside has no bound of its own.
+        tested = (name for name in self.names if name not in ("diffusion", "convection"))
+        suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
+        floors = self.problem.without_noise(frame, values, tested, suspect)[1]
+        tangents, gram, area = face_geometry(frame, k)
+        with np.errstate(all="ignore"):
+            if values.dirichlet is not None:
+                data, decay_tests = self._dirichlet(frame, values, floors, area, tangents, gram)
+            else:
+                data, decay_tests = self._flux(frame, values, floors, area, side)
+        if not self.problem.has_constant_form and "diffusion" in self.names:
+            decay_tests.append(self._geometry_test(frame, data))
+        return ProbeResult(data, decay_tests if self.scheme.adaptive else ())
+
+    def _geometry_test(self, frame: Frame, data: FaceData) -> DecayTest:
+        """The decay test of the conormals, or of the area if there are none."""
+        fields, noise = list(leaves([data.inner, data.outer])), np.zeros(1)
+        if fields:  # an A that vanishes on the face is round-off there
+            with np.errstate(all="ignore"):
+                unit = np.nan_to_num(data.area**2 / frame.abs_det, posinf=0).min(axis=0)
+            noise = np.square(4 * self.problem.floor("diffusion") * unit)
+        degree, both = self.where.mesh.degree, (VALUES, SLOPES)
+        fields = fields or [data.area]
+        return DecayTest(fields, degree, TOLERANCE, both, noise, deepest=DEEP, coefficient=True)
+
+    def _dirichlet(
+        self,
+        frame: Frame,
+        values: Data,
+        floors: dict[Name, Floats],
+        area: Floats,
+        tangents: Matrix,
+        gram: Matrix,
+    ) -> tuple[FaceData, list[DecayTest]]:
+        """The Dirichlet data and their tangential slopes. `floors` has the data's round-off."""
+        typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
+        data = FaceData(area, spread(values.dirichlet))
+        order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
+        if values.dirichlet_gradient:
+            size = spread(sum(map(abs, values.dirichlet_gradient)))
+            floor = floor + size.min(axis=0) * frame.margin
+        decay_tests = [DecayTest([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
+        if not (tangents and values.dirichlet_gradient):
+            return data, decay_tests
+        duals = [
+            pointwise.times(pointwise.transpose(tangents), row)
+            for row in pointwise.inverse(gram)[0]
+        ]
+        along = pointwise.congruence(duals, values.diffusion)
+        weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
+        slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
+        if values.dirichlet_by_normal and frame.bends:
+            through_normal = _slopes_through_normal(frame, duals, values.dirichlet_by_normal)
+            slope = [s + t for s, t in zip(slope, through_normal, strict=True)]
+        scaled = [s * np.sqrt(abs(weights[a][a]).mean(axis=0)) for a, s in enumerate(slope)]
+        # The slope along the face is what is left of the gradient, which may be far larger.
+        floor = _gradient_round_off(frame, values.dirichlet_gradient)
+        floor = floor + floors["dirichlet_gradient"]
+        noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
+        decay_tests.append(DecayTest(scaled, degree, TOLERANCE, (SLOPES,), noise))
+        return replace(data, slope=slope, metric=weights), decay_tests
+
+    def _conormal(self, frame: Frame, values: Data, normal: int, scale: Floats) -> list[Entry]:
+        """The weights that turn the slopes by ξ into the flux through a face, times `scale`."""
+        row = metric(frame, values.diffusion)[normal]
+        return _finite([pointwise.dot([g], [scale]) for g in row])
+
+    def _flux(
+        self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
+    ) -> tuple[FaceData, list[DecayTest]]:
+        """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
+        problem, where, pieces = self.problem, self.where, frame.pieces
+        data = FaceData(
+            area,
+            inner=self._conormal(frame, values, where.normal, 2.0 * side - 1),
+            outflow=_outflow(frame, values, where.normal, 2.0 * side - 1),
+        )
+        if where.neighbors is not None:
+            other = self.outer.at(where.across(pieces))
+            normal, far = where.far[0], where.far[1][pieces.owner]
+            values = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
+            scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
+            if data.outflow is not None:
+                data = replace(data, outflow=data.outflow - _outflow(other, values, normal, scale))
+            return replace(data, outer=self._conormal(other, values, normal, scale)), []
+        degree, spread, decay_tests = where.mesh.degree, pieces.spread, []
+        name: Name = "flux" if values.robin is None else "robin_flux"
+        given, widest = getattr(values, name), area.max(axis=0)
+        if values.robin is not None:
+            data = replace(data, robin=spread(values.robin * area))
+            noise = (floors["robin"] * widest) ** 2
+            decay_tests.append(
+                DecayTest([data.robin], degree, TOLERANCE, (VALUES,), noise, coefficient=True)
+            )
+        if values.solution is not None:
+            data, order = replace(data, value=spread(values.solution)), tuple(p + 1 for p in degree)
+            decay_tests.append(
+                DecayTest([data.value], order, TOLERANCE, (VALUES,), floors["solution"] ** 2)
+            )
+        if given is not None:
+            given, noise = given * area, floors[name] * widest
+        elif values.gradient:
+            slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
+            given = pointwise.dot(data.inner, slope)
+            floor = floors["gradient"] + _gradient_round_off(frame, values.gradient)
+            noise = problem.typical["diffusion"] * floor * widest
+            if values.robin is not None:
+                given = given + data.robin * data.value
+                floor = floors["solution"] + NEGLIGIBLE * abs(data.value)
+                noise = noise + (abs(data.robin) * floor).max(axis=0)
+        else:
+            return data, decay_tests
+        data = replace(data, given=spread(given))
+        return data, [
+            *decay_tests,
+            DecayTest([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2),
+        ]
+
+
+def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, FaceSet]]:
+    """Boundary faces in groups, each with the problem as its conditions on sides read there."""
+    groups = problem.on_faces(where.mesh, where.elements, 2 * where.normal + where.side)
+    return [(variant, where if some.all() else where[some]) for some, variant in groups]
+
+
+def sample_faces(
+    problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
+) -> list[Faces]:
+    """The samples of some data on a set of faces, in parts."""
+    parts = []
+    has_boundary_data = bool(set(names) - {"diffusion", "convection"})
+    groups = by_expressions(problem, where) if has_boundary_data else [(problem, where)]
+    for variant, some in groups:
+        wanted = _on_condition(variant, names)
+        whole, probe = (
+            some.whole(scheme.rule(some.normal)),
+            FaceProbe(variant, some, scheme, wanted),
+        )
+        curvature = "dirichlet_by_normal" in names and variant.has("dirichlet_by_normal")
+        sampled = sample(variant, some.mesh, some.elements, whole, scheme, wanted, probe, curvature)
+        parts += [Faces(some[which], samples) for which, samples in sampled]
+    return parts
+
+
+def _on_condition(variant: Problem, names: tuple[Name, ...]) -> tuple[Name, ...]:
+    """The names, with the solution's gradient in place of a flux that follows from it."""
+    derived = {name for name in ("flux", "robin_flux") if name in names and not variant.has(name)}
+    return tuple("gradient" if name in derived else name for name in names)
+
+
+def _in_flux(problem: Problem) -> tuple[Name, ...]:
+    """The coefficients in the flux A∇U, or for a dual problem in A∇Z + b Z."""
+    return ("diffusion", "convection") if problem.data.is_dual else ("diffusion",)
+
+
+def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple[Name, ...]]]:
+    """The Neumann and the Robin sides, each with the data that they need. The last is the flux."""
+    return {
+        "neumann": (problem.neumann_sides, (*_in_flux(problem), "flux")),
+        "robin": (problem.robin_sides, (*_in_flux(problem), "robin", "solution", "robin_flux")),
+    }
+
+
+Request = tuple[FaceSet, tuple[Name, ...]]
+"""A set of faces, with the names of the data to sample on it."""
+
+
+def flux_requests(problem: Problem, mesh: Mesh) -> list[Request]:
+    """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
+    requests: list[Request] = [(where, _in_flux(problem)) for where in on_kinks(mesh)]
+    for sides, names in flux_conditions(problem).values():
+        requests += [(where, names) for where in with_area(problem, mesh, sides)]
+    return requests
+
+
+def dirichlet_requests(problem: Problem, mesh: Mesh) -> list[Request]:
+    """The faces with an area on Dirichlet sides; none if the data vanish."""
+    sets = [] if is_homogeneous(problem) else with_area(problem, mesh, problem.dirichlet_sides)
+    return [(where, DIRICHLET) for where in sets]
+
+
+def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
+    """The samples of the `flux_requests`."""
+    requests = flux_requests(problem, mesh)
+    return [f for where, names in requests for f in sample_faces(problem, where, scheme, names)]
+
+
+@lru_cache(maxsize=16)
+def is_homogeneous(problem: Problem) -> bool:
+    """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
+    if not problem.dirichlet_sides:
+        return True
+    if all(node.constant for node in problem.boundary_data["dirichlet"].nodes):
+        return not any(node.value for node in problem.boundary_data["dirichlet"].nodes)
+    geometry, mesh = problem.geometry, problem.geometry.mesh
+    scheme, negligible = Scheme.of(mesh.degree, "auto"), 1e-12 * problem.typical["solution"]
+    for where in on_sides(mesh, problem.dirichlet_sides):
+        for variant, some in by_expressions(problem, where):
+            for faces in sample_faces(problem, some, scheme, ("dirichlet",)):
+                pieces, size = faces.samples.pieces, abs(faces.samples.data.given)
+                if size.max() <= negligible:
+                    continue
+                program = variant.program("dirichlet")
+                x = geometry.chart(mesh, faces.where.elements).at(pieces).variables_for(program)
+                ((_, bound),) = with_round_off(program, x, [geometry.round_off] * problem.dim)
+                if (size > negligible + pieces.flat(bound)).any():
+                    return False
+    return True

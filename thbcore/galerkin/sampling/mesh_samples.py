@@ -1,0 +1,162 @@
+"""The samples of a problem's data on all elements and faces of a mesh.
+
+The samples of an element depend on that element alone. A finer mesh therefore takes over those of
+the elements that it shares with the mesh before, and samples only the new ones.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
+
+import numpy as np
+
+from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.sampling.ahead import SampledAhead, at_singular_corners, sampled_ahead
+from thbcore.galerkin.sampling.batch import Sampled, sample_batch
+from thbcore.galerkin.sampling.compression import ElementSums
+from thbcore.galerkin.sampling.face_samples import FaceSamples
+from thbcore.galerkin.sampling.faces import Faces, dirichlet_requests, flux_requests
+from thbcore.galerkin.sampling.floating import balanced
+from thbcore.galerkin.sampling.groups import Group, tidied
+from thbcore.galerkin.sampling.scheme import Scheme, element_batches
+from thbcore.splines.cell_list import CellList
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.samples import picked
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.threads import in_parallel
+
+BATCHES_AT_A_TIME = 16  # are sampled and then joined, so that small groups never pile up
+
+
+class MeshSamples:
+    """The quadrature points of a mesh, with the data of a problem at them.
+
+    Args:
+        previous: the samples of a coarser mesh, to take over if they have the same `reuse_key`.
+        later: a small mesh that the following ones are known to lead to. All its cells are then
+            sampled at once, which is far quicker than a few at a time.
+
+    Attributes:
+        groups: the samples on the elements.
+        sums: for each element its volume, and how well its integrals have converged.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        space: Space,
+        scheme: Scheme,
+        previous: "MeshSamples | None" = None,
+        later: Mesh | None = None,
+    ) -> None:
+        self.problem, self.space, self.scheme = balanced(problem), space, scheme
+        self.reuse_key = problem.data, space.mesh.knots, scheme  # equal if samples can be shared
+        previous = previous if previous and previous.reuse_key == self.reuse_key else None
+        # `by_fixed_rule` is taken over only if it has been computed.
+        self._previous_fixed: MeshSamples | None = previous and vars(previous).get("by_fixed_rule")
+
+        self._on_faces = FaceSamples(self.problem, scheme)
+        # `places` says where the sums of each element stand in the list `sums`.
+        places, groups, sums = self._take_over(previous)
+        self._ahead: list[SampledAhead] = previous._ahead if previous else []
+        if later:
+            # A cell that is refined already never is an element, and may span several of the map.
+            to_come = ~space.mesh.refined[later.cells_in(space.mesh)]
+            cells = CellList.of(later.knots, later.cell_level[to_come], later.cell_index[to_come])
+            self._ahead = sampled_ahead(self.problem, scheme, cells)
+        for parts in self._new_samples(previous, places < 0):
+            for group, group_sums in parts:
+                count = sum(len(part.volume) for part in sums)
+                places[group.elements] = count + np.arange(len(group.elements))
+                sums.append(group_sums)
+            groups += tidied([group for group, _ in parts])
+        self.groups: list[Group] = tidied(groups)
+        self.sums: ElementSums = picked(sums, places)
+
+    def _take_over(
+        self, previous: "MeshSamples | None"
+    ) -> tuple[Ints, list[Group], list[ElementSums]]:
+        """Each element's number in the mesh before or -1, and that mesh's groups and sums.
+
+        The faces are taken over too.
+        """
+        mesh = self.space.mesh
+        if previous is None:
+            return np.full(len(mesh), -1), [], []
+        old_mesh = previous.space.mesh
+        old_numbers = mesh.ancestors(old_mesh)
+        old_numbers[old_mesh.level[old_numbers] != mesh.level] = -1
+        shared = np.flatnonzero(old_numbers >= 0)
+        new_numbers = np.full(len(old_mesh) + 1, -1)  # the last entry is that of -1
+        new_numbers[old_numbers[shared]] = shared
+        self._on_faces.take_over(previous._on_faces, mesh, new_numbers)
+        groups = [replace(group, elements=new_numbers[group.elements]) for group in previous.groups]
+        return old_numbers, groups, [previous.sums]
+
+    def _new_samples(self, previous: "MeshSamples | None", new: Bools) -> Iterator[list[Sampled]]:
+        """The samples of the flagged elements, a few batches at a time."""
+        mesh = self.space.mesh
+        yield from (self._taken(ahead, new) for ahead in self._ahead)
+        self._ahead = [ahead for ahead in self._ahead if not ahead.is_spent(mesh)]
+        if previous and new.any():
+            old_mesh = previous.space.mesh
+            split = np.unique(mesh.ancestors(old_mesh)[new])
+            cells = at_singular_corners(old_mesh, previous.sums, split)
+            for ahead in sampled_ahead(self.problem, self.scheme, cells) if cells else ():
+                self._ahead.append(ahead)
+                yield self._taken(ahead, new)
+        batches = element_batches(mesh, np.flatnonzero(new), self.scheme)
+        sample = partial(sample_batch, self.problem, mesh, self.scheme)
+        for first in range(0, len(batches), BATCHES_AT_A_TIME):
+            yield list(chain(*in_parallel(sample, batches[first : first + BATCHES_AT_A_TIME])))
+
+    def _taken(self, ahead: SampledAhead, new: Bools) -> list[Sampled]:
+        """The samples that `ahead` has of the `new` elements. Their flags are cleared."""
+        parts = list(ahead.taken(self.space.mesh, new))
+        for group, _ in parts:
+            new[group.elements] = False
+        return parts
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """[elements] h = |Q|^(1/d)."""
+        return self.sums.volume ** (1 / self.problem.dim)
+
+    @cached_property
+    def faces(self) -> list[Faces]:
+        """The faces with a term in the estimator: Neumann, Robin and inner C⁰ faces."""
+        return self._on_faces(flux_requests(self.problem, self.space.mesh))
+
+    @property
+    def robin_faces(self) -> list[Faces]:
+        """The faces on Robin sides, which have a part in the energy."""
+        sides = self.problem.robin_sides
+        return [f for f in self.faces if f.samples.data.robin is not None] if sides else []
+
+    @cached_property
+    def dirichlet_faces(self) -> list[Faces]:
+        """The faces with Dirichlet data; none if these vanish."""
+        return self._on_faces(dirichlet_requests(self.problem, self.space.mesh))
+
+    @cached_property
+    def peclet(self) -> float:
+        """The largest Péclet number |b| h / (2 p A) along an edge of an element."""
+        largest = 0.0
+        for group in self.groups:
+            data = group.samples.data
+            for b, (a,), _ in data.transport_terms():
+                present = group.elements[group.samples.pieces.owner] >= 0
+                ratios = abs(b).mean(axis=0) / data.mean_diffusion()[a]
+                largest = max(largest, ratios[present].max() / (2 * self.space.mesh.degree[a]))
+        return largest
+
+    @cached_property
+    def by_fixed_rule(self) -> "MeshSamples":
+        """The samples of one plain Gauss rule, whose sums are finite even if integrals diverge."""
+        scheme = Scheme(
+            tuple(p + 2 + p % 2 for p in self.space.mesh.degree), adaptive=False, strictness="none"
+        )
+        previous, self._previous_fixed = self._previous_fixed, None
+        return MeshSamples(self.problem, self.space, scheme, previous)

@@ -1,0 +1,236 @@
+"""Drawing a mesh, a spline or a history onto matplotlib axes that the user supplies.
+
+These functions leave matplotlib's settings alone, and pass further keyword arguments on to the
+artist that they create and return.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.spline import Spline
+from thbcore.output.figures.cuts import Plane, section
+from thbcore.output.figures.style import literal, logarithmic
+from thbcore.output.figures.surface import surface_of
+from thbcore.output.figures.triangles import Slope, add_triangles, final_slope
+from thbcore.runs.storage.reader import Run
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, lattice
+from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError, excerpt
+
+_SEAMLESS: dict[str, Any] = {"edgecolor": "face", "linewidth": 0.2}  # no gaps show between tiles
+
+
+def _add_polygons(
+    axes: Axes, polygons: Floats, values: Floats, dim: int, style: dict[str, Any]
+) -> Artist:
+    """Add polygons [n, corners, 2] to the axes, coloured by `values` [n]."""
+    collection = PolyCollection(list(polygons), array=values, **style)
+    axes.add_collection(collection)
+    axes.autoscale_view()
+    axes.set_aspect("equal" if dim > 1 else "auto")
+    return collection
+
+
+def draw_mesh(
+    axes: Axes,
+    case: Case,
+    mesh: Mesh,
+    values: ArrayLike | None = None,
+    *,
+    cut: str | None = None,
+    **style: Any,
+) -> Artist:
+    """Draw the elements of a mesh. In one dimension, each is a bar at the height of its level.
+
+    Args:
+        axes: matplotlib axes.
+        case: gives the geometry.
+        mesh: a mesh of that case.
+        values: [elements] what the colours show; by default the level.
+        cut: for a solid, the plane to draw, such as "z = 0.5".
+        **style: keywords of matplotlib's `PolyCollection`, such as `cmap`.
+
+    Returns:
+        The artist, which can be passed to `colorbar`.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
+        >>> axes = Figure().subplots()
+        >>> artist = thbcore.draw_mesh(axes, case, solution.mesh, thbcore.estimate(solution))
+        >>> bar = axes.figure.colorbar(artist, label="indicator")
+        >>> axes.figure.savefig("mesh.png")
+    """
+    space = Space(mesh)
+    spline = Spline(case, space, np.zeros(len(space)))
+    colours = np.asarray(mesh.level if values is None else values, dtype=float)
+    if colours.shape != (len(mesh),):
+        raise InputError(f"give one value for each of the {len(mesh)} elements")
+    style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": "YlGnBu"} | style
+    if cut is not None:
+        found = section(spline, Plane.parsed(cut))
+        lines = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
+        axes.add_collection(LineCollection(list(found.lines), zorder=2, **lines))
+        return _add_polygons(axes, found.tiles, colours[found.elements], 3, _SEAMLESS | style)
+    if mesh.dim > 1:
+        surface = surface_of(spline)
+        return _add_polygons(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
+    ends = spline.on(Pieces.whole(lattice((2,)), len(mesh)))[0].points()[0]
+    bars = np.stack([ends[[0, 1, 1, 0]], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]).T
+    return _add_polygons(axes, bars, colours, 1, style)
+
+
+def draw_spline(axes: Axes, spline: Spline, *, cut: str | None = None, **style: Any) -> Artist:
+    """Draw the values of a spline as colours on its domain, or in one dimension as a curve.
+
+    Args:
+        axes: matplotlib axes.
+        spline: the function.
+        cut: for a solid, the plane to draw, such as "z = 0.5".
+        **style: keywords of matplotlib's `PolyCollection`, or in one dimension of `plot`.
+
+    Returns:
+        The artist. In two or more dimensions it can be passed to `colorbar`.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="lshape")
+        >>> axes = Figure().subplots()
+        >>> artist = thbcore.draw_spline(axes, thbcore.solve(case, thbcore.first_mesh(case)))
+        >>> axes.figure.savefig("solution.png")
+    """
+    if cut is not None:
+        found = section(spline, Plane.parsed(cut))
+        return _add_polygons(axes, found.tiles, found.values, 3, _SEAMLESS | style)
+    if spline.mesh.dim > 1:
+        corners, values, _ = surface_of(spline).tiles()
+        return _add_polygons(axes, corners, values, spline.mesh.dim, _SEAMLESS | style)
+    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
+    x, y = (
+        np.pad(v.T, [(0, 0), (0, 1)], constant_values=np.nan) for v in (frame.points()[0], values)
+    )
+    return axes.plot(x.ravel(), y.ravel(), **style)[0]
+
+
+def _histories(
+    given: Run | pd.DataFrame | Sequence[Run | pd.DataFrame],
+) -> list[tuple[str, pd.DataFrame]]:
+    """The history of each run, with a label. A data frame may hold several, one after the other."""
+    if isinstance(given, Run):
+        return [(given.path.stem, given.history())]
+    if isinstance(given, list | tuple):
+        return [pair for one in given for pair in _histories(one)]
+    if not isinstance(given, pd.DataFrame):
+        raise InputError(f"expected a run, a data frame or a list of these, not {excerpt(given)}")
+    if "run" in given and len(given):
+        # A run that several studies share is listed for each of them.
+        frames = [frame for _, frame in given.groupby("run", sort=False)]
+        frames = [f.drop_duplicates("iteration") if "iteration" in f else f for f in frames]
+        words = [
+            f.grid.iloc[0] if "grid" in f and pd.notna(f.grid.iloc[0]) else f.run.iloc[0]
+            for f in frames
+        ]
+        return list(zip(words, frames, strict=True))
+    starts = (
+        (given.iteration == 0).cumsum()
+        if "iteration" in given and given.iteration.duplicated().any()
+        else None
+    )
+    return (
+        [("", given)]
+        if starts is None
+        else [("", frame) for _, frame in given.groupby(starts.to_numpy())]
+    )
+
+
+def draw_history(
+    axes: Axes,
+    history: Run | pd.DataFrame | Sequence[Run | pd.DataFrame],
+    y: str = "error",
+    x: str = "dofs",
+    **style: Any,
+) -> Artist:
+    """Plot one column of a run's history against another.
+
+    Both axes are logarithmic, except an x that counts iterations or levels.
+
+    Args:
+        axes: matplotlib axes.
+        history: a `Run`, or a data frame. Several runs, in a list or in one data frame, get a line
+            each, with a label for a legend.
+        y: the column on the vertical axis.
+        x: the column on the horizontal axis.
+        **style: keywords of matplotlib's `plot`, such as `label`.
+
+    Returns:
+        The line, or the last of several.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> axes = Figure().subplots()
+        >>> line = thbcore.draw_history(axes, thbcore.run(case, "sine.h5"), y="estimator")
+        >>> len(line.get_xdata())
+        3
+    """
+    histories, label = _histories(history), style.pop("label", None)
+    if not histories:
+        raise InputError("there is no run to draw")
+    for words, frame in histories:
+        for name in (name for name in (x, y) if name not in frame):
+            raise InputError(f"the history has no column {excerpt(name)}")
+        several = len(histories) > 1
+        text = ", ".join(filter(None, [label, literal(str(words))])) if several else label
+        look: dict[str, Any] = {"marker": ".", "label": text} | style
+        (line,) = axes.plot(frame[x], frame[y], **look)
+    logarithmic(axes, "y" if x in ("iteration", "levels") else "xy")
+    axes.set(xlabel=x, ylabel=y)
+    return line
+
+
+def draw_slope(axes: Axes, rate: float, line: Line2D | None = None) -> Artist:
+    """Draw a triangle that shows a rate, beside a curve.
+
+    Call it when all curves and limits are set.
+
+    Args:
+        axes: matplotlib axes, both logarithmic.
+        rate: the size of the slope. The triangle falls or rises as the curve does.
+        line: the curve; by default the one whose own slope is nearest to the rate.
+
+    Returns:
+        The artist of the triangle.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import thbcore
+        >>> axes = Figure().subplots()
+        >>> lines = axes.loglog([10, 100, 1000], [1, 0.1, 0.01])
+        >>> triangle = thbcore.draw_slope(axes, 1)
+    """
+    if not axes.get_xscale() == axes.get_yscale() == "log" or not 0 < abs(rate) < np.inf:
+        raise InputError("a slope needs two logarithmic axes, and a rate other than 0")
+    lines = [one for one in ([line] if line else axes.lines) if np.isfinite(final_slope(one))]
+    lines.sort(key=lambda one: abs(abs(final_slope(one)) - abs(rate)))
+    # Curves with about the same slope serve as well, in case there is no room beside the first.
+    alike = [
+        one for one in lines if abs(final_slope(one) - final_slope(lines[0])) < 0.1 * abs(rate)
+    ]
+    if not (triangles := add_triangles([(axes, [Slope(abs(rate), alike)])])):
+        raise InputError("there is no curve with room for a triangle beside it")
+    return triangles[0]

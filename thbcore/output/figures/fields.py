@@ -1,0 +1,203 @@
+"""Drawing the levels of a mesh, a solution and indicators as colours on a domain."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import Collection, LineCollection, PathCollection, PolyCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
+from matplotlib.ticker import MaxNLocator
+
+from thbcore.adaptivity.spline import Spline
+from thbcore.output.figures import style
+from thbcore.output.figures.cuts import Plane, Section, section
+from thbcore.output.figures.data import as_data
+from thbcore.output.figures.surface import boundary_lines, surface_of
+from thbcore.runs.storage.reader import Run
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, lattice
+from thbcore.support.arrays import Floats
+
+MOST_PATHS = 1200  # polygons that would need more vector paths than this are rasterised
+
+
+def draw_polygons(
+    axes: Axes,
+    polygons: Floats,
+    colours: Any,
+    edges: Any = "0.15",
+    width: Any = 0.4,
+    name: str = "",
+) -> None:
+    """Fill polygons [n, corners, 2], in their order, on axes with equal scales.
+
+    The fill `colours`, the colours of the `edges` and the line `width` in points are each given
+    once or per polygon. With a `name`, the polygons are exported with the figure's data.
+    """
+    colours, edges = (
+        np.broadcast_to(to_rgba_array(c), (len(polygons), 4)) for c in (colours, edges)
+    )
+    looks = np.column_stack([colours, edges, np.broadcast_to(width, len(polygons))])
+    # Consecutive polygons that look alike become one path, since the cost of a PDF grows with its
+    # number of paths.
+    starts = np.flatnonzero(np.append(True, (looks[1:] != looks[:-1]).any(axis=1)))
+    collection: Collection
+    if len(starts) > MOST_PATHS:
+        collection = PolyCollection(polygons, rasterized=True)  # type: ignore[arg-type]
+    else:
+        parts, looks = np.split(polygons, starts[1:]), looks[starts]
+        collection = PathCollection(list(map(Outline.make_compound_path_from_polys, parts)))
+    collection.set(facecolor=looks[:, :4], edgecolor=looks[:, 4:8], linewidth=looks[:, 8])
+    if name:
+        as_data(collection, name, "x", "y")
+    axes.add_collection(collection, autolim=False)
+    axes.update_datalim(polygons.reshape(-1, 2))
+    axes.margins(0.01)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+
+
+def edge_widths(outlines: Floats) -> Floats:
+    """A line width in points for each of the element outlines [n, corners, 2].
+
+    Small elements get thin lines, which would otherwise hide their colour. Sizes are rounded to
+    powers of two, so that many elements share a width.
+    """
+    extent = np.ptp(outlines, axis=1).max(axis=1) / np.ptp(outlines, axis=(0, 1)).max()
+    return np.minimum(0.4, 14 * 2 ** np.log2(extent + 1e-300).round())
+
+
+def draw_levels(axes: Axes, mesh: Mesh, left: Floats, right: Floats, name: str) -> None:
+    """Draw a one-dimensional mesh, with each element as a bar at the height of its level.
+
+    `left` and `right` [elements] are the physical ends of the elements. The bars are exported with
+    the figure's data under `name`.
+    """
+    bars = np.stack(
+        [[left, right, right, left], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]
+    ).T
+    colours = matplotlib.colormaps["YlGnBu"](0.1 + 0.7 * mesh.level / max(mesh.levels - 1, 1))
+    widths = np.minimum(0.4, 60 * abs(right - left) / np.ptp([left, right]))
+    draw_polygons(axes, bars, colours, width=widths, name=name)
+    axes.set(aspect="auto", ylabel=r"level $\ell$")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def level_colours(levels: int) -> ScalarMappable:
+    """The colours of the levels. The coarse ones cover most of a picture, so they get the most."""
+    shades = np.log1p(np.arange(levels) / 3) / np.log1p(max(levels - 1, 1) / 3)
+    palette = ListedColormap(matplotlib.colormaps["YlGnBu"](0.85 * shades))
+    return ScalarMappable(BoundaryNorm(np.arange(levels + 1) - 0.5, levels), palette)
+
+
+def value_colours(values: Floats, spline: Spline) -> ScalarMappable:
+    """The colours of the values of a spline that a picture shows.
+
+    If these hardly vary, the scale spans the coefficients, since it would else magnify round-off.
+    """
+    scale = values if np.ptp(values) > 1e-9 * np.ptp(spline.coefficients) else spline.coefficients
+    low, high = scale.min(), scale.max()
+    if high - low <= 1e-9 * abs(high):  # a constant, whose one colour is the middle of the scale
+        low, high = low - (abs(low) or 1), high + (abs(high) or 1)
+    return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def indicator_colours(indicators: Floats) -> ScalarMappable:
+    """The colours of indicators on a logarithmic scale, darkest for the largest."""
+    positive = indicators[indicators > 0] if (indicators > 0).any() else np.ones(1)
+    least = min(max(np.quantile(positive, 0.01), 1e-6 * positive.max()), positive.max() / 100)
+    palette = matplotlib.colormaps["magma_r"].with_extremes(bad="white")
+    return ScalarMappable(LogNorm(least, positive.max()), palette)
+
+
+def add_colour_bar(axes: Axes, colours: ScalarMappable) -> None:
+    """Add a colour bar to the right of some axes."""
+    whole = isinstance(colours.norm, BoundaryNorm)
+    ticks = MaxNLocator(8, integer=True, min_n_ticks=1) if whole else None
+    bar_axes = axes.inset_axes((1.04, 0, 0.045, 1))
+    axes.figure.colorbar(colours, cax=bar_axes, ticks=ticks).minorticks_off()
+
+
+def draw_section(
+    axes: Axes, cut: Section, plane: Plane, colours: Floats, edges: bool = False
+) -> None:
+    """Fill the tiles of a section with colours [tiles, 4]. `edges` adds those of the elements."""
+    draw_polygons(axes, cut.tiles, colours, colours, 0.3)
+    if edges:
+        lengths = np.linalg.norm(np.diff(cut.lines, axis=1)[:, 0], axis=1)
+        sizes = np.bincount(cut.line_elements, lengths)[cut.line_elements] / 4
+        widths = np.minimum(0.4, 14 * sizes / np.ptp(cut.tiles, axis=(0, 1)).max())
+        lines = LineCollection(list(cut.lines), color="0.15", linewidths=widths)
+        as_data(lines, f"mesh {plane.text.replace('−', 'minus')}", "x", "y")
+        axes.add_collection(lines)
+    axes.set(xlabel=plane.axes[1][0], ylabel=plane.axes[1][1])
+
+
+def draw_boundary(axes: Axes, spline: Spline) -> None:
+    """Outline a plane domain. That also shows a slit, which no element edge does."""
+    if spline.mesh.dim == 2:
+        axes.add_collection(
+            LineCollection(list(boundary_lines(spline)), color="black", linewidth=0.9)
+        )
+
+
+def plane_through_extreme(spline: Spline) -> Plane:
+    """The plane of constant z through the middle of the element on which |U| is largest."""
+    count = len(spline.mesh)
+    frame, values, _ = spline.on(Pieces.at(np.arange(count), np.full((count, 3), 0.5)))
+    return Plane.level(frame.points()[2, 0, abs(values[0]).argmax()])
+
+
+def draw_solution(axes: Axes, spline: Spline, tiles: int = 6000) -> tuple[ScalarMappable, str]:
+    """Draw a spline as colours, for d ≥ 2. Return their scale, and the plane if it is cut by one.
+
+    Only the boundary of several patches can be seen, where U is mostly 0. So they are cut.
+    """
+    if spline.mesh.dim == 3 and spline.mesh.patches > 1:
+        cut = section(spline, plane := plane_through_extreme(spline))
+        scale = value_colours(cut.values, spline)
+        draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
+        return scale, plane.text
+    corners, values, light = surface_of(spline, tiles=tiles).tiles(across=tiles / 100)
+    scale = value_colours(values, spline)
+    colours = np.asarray(scale.to_rgba(values))[:, :3] * light[:, None]
+    draw_polygons(axes, corners, colours, colours, 0.3)
+    draw_boundary(axes, spline)
+    return scale, ""
+
+
+def solution_curve(spline: Spline) -> tuple[Floats, Floats]:
+    """For d = 1, points x [elements, 9] from left to right, and the spline's values there."""
+    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
+    x = frame.points()[0]
+    x, values = (np.where(x[0] < x[-1], array, array[::-1]).T for array in (x, values))
+    return x, values
+
+
+def problem_picture(run: Run) -> Figure:
+    """A small picture of the domain of a run, with its solution on a mesh of moderate size."""
+    spline = run.solution(max(int((run.columns["elements"] <= 4000).sum()) - 1, 0))
+    figure, dim = Figure((1.9, 1.45)), spline.mesh.dim
+    axes = figure.add_axes((0.2, 0.17, 0.76 if dim == 1 else 0.52, 0.7))
+    axes.tick_params(labelsize=7, length=2, pad=1)
+    if dim == 1:
+        x, values = solution_curve(spline)
+        order = np.argsort(x[:, 0])
+        axes.plot(x[order].ravel(), values[order].ravel(), color=style.COLOURS[0])
+        plane = ""
+    else:
+        scale, plane = draw_solution(axes, spline, tiles=2000)
+        add_colour_bar(axes, scale)
+        axes.child_axes[0].tick_params(labelsize=7, length=2, pad=1)
+    axes.locator_params(nbins=3)
+    axes.set(xlabel="", ylabel="")
+    numbers = run.case.problem.eigenvalues
+    name = f"$U_{{{numbers[0]}}}$" if numbers else "$U$"
+    axes.set_title(name + f" at {plane}" * bool(plane) + ", a slice" * (dim > 3), size=8, pad=2)
+    if dim == 3 and not plane:
+        axes.set_axis_off()
+    return figure

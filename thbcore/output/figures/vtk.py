@@ -1,0 +1,136 @@
+"""Exporting an iteration of a run as a VTK file, for ParaView.
+
+Each element becomes one curved Lagrange cell, whose nodes form an equally spaced lattice in the
+element. The solution, its gradient and its error are stored at the nodes. The level, patch,
+indicator, marking and energy error are stored per cell. A dual solution and eigenfunctions are
+stored at the nodes too.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from thbcore.adaptivity.loop.estimate import squared_distances
+from thbcore.adaptivity.loop.solve import samples_of
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.norms.estimator import error_norm
+from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.runs.storage.reader import Run
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, lattice
+from thbcore.support.arrays import Floats, Ints, batches, multi_indices
+from thbcore.support.errors import InputError
+from thbcore.support.files import replacing
+
+_CELLS = {1: "CURVE", 2: "QUADRILATERAL", 3: "HEXAHEDRON"}
+# VTK lists the nodes of a cell by corners, edges, faces and then the interior. Each word is one of
+# these parts, with a character per direction: 0 at the low end, 1 at the high end, - in between.
+# The order of the last two edges is that of file versions below 2.1, which meshio writes.
+_PARTS = {
+    1: "0 1 -",
+    2: "00 10 11 01 -0 1- -1 0- --",
+    3: "000 100 110 010 001 101 111 011 -00 1-0 -10 0-0 -01 1-1 -11 0-1 00- 10- 01- 11- "
+    "0-- 1-- -0- -1- --0 --1 ---",
+}
+
+
+def _node_order(dim: int, order: int, mirrored: bool) -> Ints:
+    """The indices that put the (order + 1)^dim lattice points of an element into VTK's order.
+
+    `mirrored` reverses the first direction, for a patch whose map reverses the orientation.
+    """
+    places = multi_indices((order + 1,) * dim)
+    words = ["".join("0" if i == 0 else "1" if i == order else "-" for i in row) for row in places]
+    nodes = places[np.argsort([_PARTS[dim].split().index(word) for word in words], kind="stable")]
+    if mirrored:  # VTK wants positive volumes
+        nodes[:, 0] = order - nodes[:, 0]
+    return nodes @ (order + 1) ** np.arange(dim)
+
+
+def _in_space(vectors: Floats) -> Floats:
+    """Vectors [d, points, elements] as rows [elements × points, 3], padded with zeros."""
+    rows = vectors.T.reshape(-1, len(vectors))
+    return np.pad(rows, [(0, 0), (0, 3 - len(vectors))])
+
+
+def _exact_values(problem: Problem, mesh: Mesh, pieces: Pieces) -> Floats:
+    """[points, elements] u at the nodes. Where it jumps, as at a slit, its limit from inside."""
+    chart, program = problem.geometry.chart(mesh), problem.program("solution")
+
+    def shrunk(share: float) -> Floats:
+        inner = replace(pieces, low=pieces.low + share, size=pieces.size * (1 - 2 * share))
+        return pieces.flat(program(chart.at(inner).variables)[0])
+
+    on, near, farther = map(shrunk, (0.0, 1e-10, 1e-7))
+    with np.errstate(invalid="ignore"):  # a jump keeps its size as the points close in
+        return np.where(abs(on - near) > 100 * abs(near - farther), near, on)
+
+
+def _errors(
+    run: Run, iteration: int, spline: Spline, pieces: Pieces
+) -> tuple[Floats, Floats] | None:
+    """The exact solution u at the nodes [points, elements], and the errors ⦀u - U⦀_Q [elements].
+
+    Without a formula for u, the run's reference solution stands in for it. The result is then None
+    if there is no reference solution, or if the run left this iteration's error empty. It is also
+    None for eigenvalues, whose error is no norm of a function.
+    """
+    problem, mesh = problem_of(run.case.problem), spline.mesh
+    has_error = np.isfinite(run.columns["error"][iteration])
+    if problem.exact:
+        squares = error_norm(samples_of(spline), spline.carrier_coefficients).squares
+        values = _exact_values(problem, mesh, pieces)
+        return values, np.sqrt(squares) * (1 if has_error else np.nan)
+    reference = run.reference()
+    if reference is None or not has_error or run.case.problem.eigenvalues:
+        return None
+    squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
+    low, high = (corner.T[:, None] for corner in mesh.bounds())
+    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
+    points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T
+    patches = np.tile(mesh.patch, local.shape[1])
+    values = np.concatenate(
+        [reference.value(points[part], patch=patches[part]) for part in batches(len(points), 2**16)]
+    )
+    return values.reshape(local.shape[1:]), np.sqrt(
+        np.bincount(reference.mesh.ancestors(mesh), squares)
+    )
+
+
+def export_run(run: Run, iteration: int, path: Path) -> None:
+    """Write the mesh, solution, indicators and errors of one iteration as a .vtu file."""
+    if path.suffix.lower() != ".vtu":
+        raise InputError(f"{path}: the name must end in .vtu")
+    if run.case.dim > 3:
+        raise InputError(
+            f"{run.path}: VTK holds at most three dimensions, and this run has {run.case.dim}"
+        )
+    spline = run.solution(iteration)
+    mesh, geometry = spline.mesh, problem_of(run.case.problem).geometry
+    map_order = 1 if geometry.affine is not None else max(4, *geometry.mesh.degree)
+    order = max(map_order, *mesh.degree)
+    pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
+    frame, values, gradient = spline.on(pieces)
+    mirrored = np.bincount(mesh.patch_index, frame.determinant.sum(axis=0))[mesh.patch_index] < 0
+    nodes = np.array([_node_order(mesh.dim, order, flag) for flag in (False, True)])[1 * mirrored]
+
+    on_points = {"solution": values.T.ravel(), "gradient": _in_space(gradient)}
+    marked = np.bincount(run.marked(iteration), minlength=len(mesh))
+    on_cells = {"level": mesh.level, "indicator": run.indicators(iteration), "marked": marked}
+    on_cells["patch"] = mesh.patch
+    for name, other in run.splines(iteration).items():
+        on_points[name] = other.on(pieces)[1].T.ravel()
+    if run.case.problem.goal:
+        on_cells["dual_indicator"] = run.record(iteration).fields["dual_indicators"]
+    if errors := _errors(run, iteration, spline, pieces):
+        on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
+    cells = [
+        ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * nodes.shape[1] + nodes)
+    ]
+    grid = meshio.Mesh(
+        _in_space(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}
+    )
+    with replacing(path) as temporary:
+        meshio.write(temporary, grid, "vtu")

@@ -1,0 +1,37 @@
+"""`python -m thbcore.reports STEP [CONFIG [SLUG]]`, which makes tables, figures and the report.
+
+Only study folders of release 0.1.0 call this, from their own copy of the Snakemake rules.
+"""
+
+import sys
+from pathlib import Path
+
+from thbcore.cli.process import prepare_process
+from thbcore.support.messages import guarded
+
+
+def run_step(name: str, config: str = "", slug: str = "") -> int:
+    """Make the step "paper", "tables", "study", "report" or "salvage", and return the exit status.
+
+    `config` is the study file. For "study", `slug` is the study's name in its form for paths.
+    """
+    # These modules import numpy, which must wait until its number of threads has been set.
+    from thbcore.output.reports import outputs
+    from thbcore.studies import paths, planning
+
+    if name == "paper":
+        outputs.write_paper()
+        return 0
+    plan = planning.Plan.read(Path(config))
+    if name == "salvage":
+        for stamp in Path(paths.STAMP).parent.glob("*"):
+            stamp.unlink()  # the next call then makes every step again, from all the runs
+        outputs.salvage(plan)
+    else:
+        outputs.make(plan, f"study/{slug}" if slug else name)
+    return 0
+
+
+if __name__ == "__main__":
+    prepare_process(1)
+    sys.exit(guarded(lambda: run_step(*sys.argv[1:])))

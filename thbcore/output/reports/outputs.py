@@ -1,0 +1,70 @@
+"""Making the steps of the workflow that follow the runs: the tables, the figures and the report.
+
+Each step imports its modules only when it is made, so that it loads only the libraries it uses.
+"""
+
+import shutil
+from pathlib import Path
+
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus, outputs_of, record
+from thbcore.studies.planning import Plan
+from thbcore.support.messages import say
+
+
+def write_paper() -> None:
+    """Write the figures that explain the method into results/paper/."""
+    from thbcore.output.figures.paper import write_paper_figures
+
+    write_paper_figures(Path(paths.PAPER))
+
+
+def _write(plan: Plan, step: str) -> None:
+    """Write the files of a step, without a provenance record."""
+    kind, _, slug = step.partition("/")
+    if kind == "paper":
+        write_paper()
+    elif kind == "tables":
+        from thbcore.studies.tables.gather import write_tables
+
+        write_tables(plan)
+    elif kind == "study":
+        from thbcore.output.reports.study_folder import write_study
+
+        write_study(plan.study(slug), Path(paths.STUDY.format(study=slug)))
+    else:
+        from thbcore.output.reports.page import write_report
+
+        write_report(plan)
+
+
+def _delete(step: str) -> None:
+    for output in map(Path, outputs_of(step)):
+        is_folder = output.is_dir() and not output.is_symlink()
+        shutil.rmtree(output) if is_folder else output.unlink(missing_ok=True)
+
+
+def make(plan: Plan, step: str) -> None:
+    """Make "tables", "study/SLUG", "paper" or "report", and record what it was made from."""
+    origin = ResultStatus(plan).origin(step)
+    Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
+    _delete(step)
+    _write(plan, step)
+    record(step, origin)
+
+
+def salvage(plan: Plan) -> None:
+    """After a job has failed, make the tables, figures and report from the runs that did finish.
+
+    Outputs that are out of date are deleted first, so that none can pass for a new one.
+    """
+    Path(paths.REPORT).unlink(missing_ok=True)
+    status = ResultStatus(plan)
+    for step in status.parts():
+        if step != "paper" and not status.current(step):
+            try:
+                make(plan, step)
+            # Whatever fails here, the report must still be written, since it says what is missing.
+            except Exception as error:
+                say(f"thbcore: error: {step}: {error}")
+    _write(plan, "report")

@@ -1,0 +1,148 @@
+"""Writing report.html: one self-contained page, with the overall verdict and then each study.
+
+The Jinja templates, the style sheet and the scripts are in assets/. Scripts, data and images are
+embedded, so the page needs no server.
+"""
+
+import base64
+import hashlib
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from plotly.offline import get_plotlyjs
+
+from thbcore import __version__
+from thbcore.output.reports import headline
+from thbcore.output.reports.answers import answer
+from thbcore.output.reports.chart_data import page_data, study_data
+from thbcore.output.reports.formulas import statement_rows, title_of
+from thbcore.output.reports.problems import written_out
+from thbcore.output.reports.prose import heading, prose, with_powers
+from thbcore.output.reports.study_folder import first_of_each_problem, frames_of, own_tables
+from thbcore.output.reports.study_tables import standard_sheet, tables_of
+from thbcore.runs.storage.layout import STOP_REASONS
+from thbcore.studies import paths
+from thbcore.studies.grid import Study
+from thbcore.studies.planning import Plan
+from thbcore.studies.tables.results import Result, results_by_study
+from thbcore.support.files import write_text
+from thbcore.support.messages import counted
+
+ASSETS = Path(__file__).parent / "assets"
+SCRIPTS = ("tables.js", "charts.js", "explorer.js", "meshes.js", "viewer.js", "main.js")
+
+
+def _contents(folder: Path) -> dict[str, Any]:
+    """The lists of a study's printed figures, standard and own; empty if they cannot be read."""
+    with suppress(OSError, ValueError, TypeError):
+        return {"own": []} | dict(json.loads((folder / "contents.json").read_bytes()))
+    return {"figures": [], "own": []}
+
+
+def _image(path: Path) -> str:
+    """A PNG file as an address that holds its data; empty if it cannot be read."""
+    with suppress(OSError):
+        return f"data:image/png;base64,{_base64(path.read_bytes())}"
+    return ""
+
+
+def _study(study: Study, results: list[Result]) -> dict[str, Any]:
+    """The values that the template needs for the section of one study."""
+    folder = Path(paths.STUDY.format(study=study.slug))
+    contents, summary = _contents(folder), answer(study, results) if results else None
+    pictures = {
+        result.member.case.problem: _image(folder / f"problem.{n + 1}.png")
+        for n, result in enumerate(first_of_each_problem(results))
+    }
+    labels = {member.case.problem: member.labels.get("problem") for member in study.members}
+    has_tables = results and study.tables
+    return {
+        "study": study,
+        "results": results,
+        "problems": [(written_out(one), label, pictures.get(one)) for one, label in labels.items()],
+        "answer": summary,
+        "sheets": {
+            name: standard_sheet(study, results, names)
+            for name, names in tables_of(results).items()
+        },
+        "figures": contents["figures"],
+        "own_figures": {
+            name: name in contents["own"] and _image(folder / f"{name}.png")
+            for name in study.figures
+        },
+        "own_tables": own_tables(study, frames_of(study, results)) if has_tables else {},
+        "data": study_data(study, results, summary) if summary else None,
+    }
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _scripts() -> dict[str, Any]:
+    """The page's scripts, and its content security policy.
+
+    The policy lets the browser run only these scripts, and request nothing from any server.
+    """
+    report_script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    scripts = [get_plotlyjs().replace("\r\n", "\n"), report_script]
+    hashes = " ".join(f"'sha256-{_base64(hashlib.sha256(s.encode()).digest())}'" for s in scripts)
+    policy = (
+        f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
+    )
+    return {"scripts": list(map(Markup, scripts)), "policy": policy}
+
+
+def write_report(plan: Plan) -> None:
+    """Write results/report.html from the plan's finished runs and their verdicts."""
+    pairs = results_by_study(plan)
+    distinct = {result.member.run: result for _, result in pairs}
+    results = list(distinct.values())
+    studies = [
+        _study(plan.study(slug), [result for study, result in pairs if study.slug == slug])
+        for slug in plan.names
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(ASSETS),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {
+        "prose": prose,
+        "heading": heading,
+        "with_powers": with_powers,
+        "title_of": title_of,
+    }
+    environment.globals["titles"] = headline.titles(plan)
+    warnings, gaps = headline.notes(results)
+    page = environment.get_template("report.html.j2").render(
+        version=__version__,
+        counted=counted,
+        planned=len(plan.runs()),
+        outcomes=headline.outcomes(len(plan.runs()), results),
+        has_other_kinds=any(result.member.case.problem.columns for result in results),
+        lacking=headline.lacking(results),
+        unfinished=headline.unfinished(plan, distinct),
+        warnings=warnings,
+        gaps=gaps,
+        failures=[
+            (run, name, result.verdicts["statements"][name])
+            for run, result in distinct.items()
+            for name in result.with_status("fails")
+        ],
+        problems=headline.problem_rows(pairs),
+        statements=statement_rows(results),
+        studies=studies,
+        paper={path.stem: _image(path) for path in Path(paths.PAPER).glob("*.png")},
+        reasons=STOP_REASONS,
+        data=page_data(results, [study["data"] for study in studies]),
+        **_scripts(),
+    )
+    write_text(Path(paths.REPORT), page)

@@ -1,1 +1,0 @@
-"""The equation with its data, the catalogue, and the case."""

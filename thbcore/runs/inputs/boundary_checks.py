@@ -1,0 +1,101 @@
+"""Checks of a problem's boundary conditions, made before any work.
+
+They sample the data on the boundary faces of the map's own elements, so they need no first mesh.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.expressions.graph import ZERO
+from thbcore.galerkin.problem.data import Name
+from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.galerkin.problem.side_conditions import decided
+from thbcore.galerkin.sampling.data_integrals import load_parts
+from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides, side_numbers
+from thbcore.galerkin.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
+from thbcore.galerkin.sampling.floating import balanced
+from thbcore.galerkin.sampling.scheme import Scheme, presplit, survey_counts
+from thbcore.splines.geometry.maps import Frame
+from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
+from thbcore.tasks.goal.keys import ON_DIRICHLET_SIDES
+
+
+@lru_cache(maxsize=16)
+def check_boundary_data(problem: Problem) -> None:
+    """Refuse boundary data that are not finite, contradict the solution, or do not balance."""
+    mesh, typical = problem.geometry.mesh, problem.typical
+    scheme = Scheme((6 if mesh.dim < 5 else 2,) * mesh.dim, False, "points")
+
+    def surveyed(sides: tuple[int, ...]) -> Iterator[tuple[Problem, FaceSet, Frame]]:
+        """Yield groups of faces on these sides: the problem there, the faces, and their map."""
+        for faces in on_sides(mesh, sides):
+            for variant, where in by_expressions(problem, faces):
+                chart = problem.geometry.chart(mesh, where.elements)
+                whole = where.whole(scheme.rule(where.normal))
+                pieces = presplit(whole, survey_counts(chart.shares, whole.rule))
+                yield variant, where, chart.at(pieces)
+
+    def compare(key: str, frame: Frame, values: list[Floats], scale: float) -> None:
+        """Refuse given values, `values[0]`, that differ from the solution's, `values[-1]`."""
+        if np.any(wrong := abs(values[0] - values[-1]) > 1e-5 * (scale + abs(values[-1]))):
+            raise InputError(f"problem.{key}: it contradicts the solution at {frame.place(wrong)}")
+
+    for variant, where, frame in surveyed(problem.dirichlet_sides):
+        side = where.normal, where.side[frame.pieces.owner]
+        seen = traces(variant, frame, *side, "points", "dirichlet", "solution")
+        known = [v for v in (seen.dirichlet, seen.solution) if v is not None]
+        compare("dirichlet", frame, known, typical["solution"])
+    # A user's equation may have other fluxes, and other conditions for a unique solution.
+    if problem.data.own_equation:
+        return
+    for key, (sides, (*operator, given)) in flux_conditions(problem).items():
+        for variant, where, frame in surveyed(sides):
+            stated: list[Name] = [name for name in (given, "gradient") if variant.has(name)]
+            fluxes = [FaceProbe(variant, where, scheme, (*operator, n))(frame).data for n in stated]
+            scale = typical["gradient"] * typical["diffusion"]
+            if fluxes[0].robin is not None:
+                scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
+            compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)
+    balanced(problem)
+
+
+def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
+    """A Dirichlet side that a condition in a boundary weight picks out, such as `x == 0`."""
+    problem = problem_of(data)
+    sides = problem.dirichlet_sides + problem.flux_sides
+    chosen = decided(problem.geometry, [(data.parse(weight), sides)], None)
+    if ZERO not in chosen.expressions:
+        return None
+    for where in on_sides(problem.geometry.mesh, problem.dirichlet_sides):
+        picks = chosen.which[2 * where.normal + where.side, where.elements]
+        if (weighted := picks != chosen.expressions.index(ZERO)).any():
+            return data.domain.words(int(side_numbers(where)[weighted][0]))
+    return None
+
+
+@lru_cache(maxsize=16)
+def check_goal(data: ProblemData) -> None:
+    """Refuse a goal whose weights are not finite, or that is 0."""
+    assert data.goal
+    dual, boundary = problem_of(data.dual()), data.goal.boundary
+    check_boundary_data(dual)
+    inside, *on_boundary = (part.size.any() for part in load_parts(dual))
+    if isinstance(boundary, str) and data.parse(boundary) is not ZERO:
+        if side := _weight_on_dirichlet_sides(data, boundary):
+            raise InputError(
+                f"problem.goal.boundary: it weights {side}, a Dirichlet side: "
+                f"{ON_DIRICHLET_SIDES}; "
+                "name these, as in {sides: […], weight: 1}"
+            )
+        if not any(on_boundary):
+            raise InputError(
+                f"problem.goal.boundary: it is 0 on all but Dirichlet sides: {ON_DIRICHLET_SIDES}"
+            )
+    if not (inside or any(on_boundary)):
+        hint = "; does a condition hold nowhere inside? A weight on sides goes under `boundary`"
+        hint *= not data.parse(data.goal.weight).constant
+        raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")

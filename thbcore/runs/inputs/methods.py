@@ -1,0 +1,146 @@
+"""Reading the keys that name a method: `estimator`, `marking`, `measure`, `solver`, `refinement`.
+
+A *method* is a built-in name, a function in a user's file, or a function that a program passes. A
+user's file is read and searched for the function's name, but not run.
+"""
+
+import ast
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from thbcore.adaptivity.cases.method import Method
+from thbcore.expressions.values import choose, fold, listed
+from thbcore.runs.inputs.functions import name_of, record_of
+from thbcore.runs.inputs.text import read_text
+from thbcore.support import limits
+from thbcore.support.errors import InputError, at, excerpt
+
+ESTIMATORS = ("residual", "h-h/2")
+MARKINGS = ("doerfler", "maximum", "uniform")
+MEASURES = ("nonzeros", "condition", "sharp_constants")
+SOLVERS = ("galerkin",)
+REFINEMENTS = ("admissible",)
+# The columns of a history and of iterations.csv, which a measure may not take. Names that
+# begin with "seconds" are reserved too.
+_RESERVED_COLUMNS = (
+    "iteration levels elements functions dofs marked energy error estimator quasi_error "
+    "contraction efficiency error_l2 dirichlet_term solver_steps round_off bound format run "
+    "problem dim degree m theta marking regularity first_elements split admissibility basis "
+    "quadrature estimator_name solver_tolerance"
+).split()
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def _bound_names(node: ast.AST) -> Iterator[str]:
+    """The names that a module binds; "*" if it may bind any."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            yield child.name
+        elif isinstance(child, ast.alias):
+            yield child.asname or child.name
+        elif isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store):
+            yield child.id
+        else:
+            yield from _bound_names(child)
+
+
+@lru_cache(maxsize=16)
+def _names_in(text: str) -> frozenset[str]:
+    """The names that a Python source defines outside its functions and classes."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return frozenset(_bound_names(ast.parse(text)))
+    except SyntaxError as error:
+        raise InputError(f"line {error.lineno}: {error.msg}") from None
+    except (ValueError, RecursionError, MemoryError):
+        raise InputError("this is not Python, or it is nested too deeply") from None
+
+
+def _as_json_data(value: Any) -> Any:
+    """A method's argument as data that JSON can hold.
+
+    The YAML reader leaves 1e-3 as text, so a text that looks like a number becomes one.
+    """
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_as_json_data(entry) for entry in value]
+    if isinstance(value, dict):
+        return {str(key): _as_json_data(entry) for key, entry in value.items()}
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return int(value) if value.lstrip("+-").isdecimal() and len(value) < 100 else float(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"an argument is a number, a text, a list or a mapping, not {excerpt(value)}")
+
+
+def _passed(function: Callable[..., Any], arguments: str, column: str) -> Method:
+    """The method for a function that a program has passed."""
+    name, text = name_of(function), record_of(function)
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return Method(name, digest, arguments, column, f"<function {digest[:8]}>", None, text, function)
+
+
+def _users_method(keys: dict[Any, Any], folder: Path | None) -> Method:
+    """A user's method, from the mapping with its `function` and its arguments."""
+    reserved = {fold(k): v for k, v in keys.items() if fold(k) in ("function", "sha256", "column")}
+    stated_hash, column = str(reserved.get("sha256", "")), str(reserved.get("column", ""))
+    others = {key: value for key, value in keys.items() if fold(key) not in reserved}
+    arguments = json.dumps(_as_json_data(others), sort_keys=True)
+    if callable(reserved.get("function")):
+        return _passed(reserved["function"], arguments, column)
+    file, _, name = str(reserved.get("function", "")).strip().replace("\\", "/").rpartition(":")
+    if not (file and name.isidentifier()):
+        raise InputError('expected "FILE.py:NAME", or {function: "FILE.py:NAME", …} with arguments')
+    method = Method(name, stated_hash, arguments, column, file)
+    if folder is None:
+        if not stated_hash:
+            raise InputError("a stored method lacks its `sha256`")
+        return method
+    if file.startswith("<function "):
+        raise InputError(f"the function '{name}' was passed from Python; pass it again")
+    # A case that was resolved before states the hash, and its file is relative to the working
+    # folder.
+    path = Path(file) if stated_hash and not (folder / file).exists() else folder / file
+    with at(excerpt(str(path), 200)):
+        if not path.exists() and Path(f"{path}.py").exists():
+            raise InputError("write the file's name with its ending, .py")
+        text = read_text(path, limits.CASE_BYTES)
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        if stated_hash not in ("", digest):
+            raise InputError("it has changed since this case was resolved")
+        if not {name, "*"} & _names_in(text):
+            raise InputError(f"it defines no function '{name}'")
+    return replace(method, sha256=digest, file=path.as_posix(), path=path.absolute(), text=text)
+
+
+def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> Method:
+    """The method that a key's value names: one of `built_in`, or a user's function.
+
+    A user's file is relative to `folder`. For a stored case that is None, and no file is read.
+    """
+    if isinstance(given, dict):
+        return _users_method(given, folder)
+    if callable(given) or (isinstance(given, str) and (":" in given or given.endswith(".py"))):
+        return _users_method({"function": given}, folder)
+    if isinstance(given, list):
+        raise InputError("expected one value; in a study, a list of values goes under `grid`")
+    return Method(choose(str(given).replace("–", "-").replace("−", "-"), built_in, "value"))
+
+
+def read_measures(given: Any, folder: Path | None) -> tuple[Method, ...]:
+    """The methods in the key `measure`, each of which adds a distinct column to the history."""
+    measures = tuple(read_method(one, MEASURES, folder) for one in listed(given or []))
+    headings = [name for measure in measures for name in measure.columns]
+    for name in headings:
+        if not name.isidentifier():
+            raise InputError(f"the column {excerpt(name)} is not a name")
+        if name in _RESERVED_COLUMNS or name.startswith("seconds") or headings.count(name) > 1:
+            raise InputError(f"the column '{name}' is taken; give the measure another `column`")
+    return measures

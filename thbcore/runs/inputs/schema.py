@@ -1,0 +1,283 @@
+"""The keys of a case, each with its type and default, as pydantic models.
+
+Each key is checked on its own here. Checks that involve several keys are in `resolve`.
+"""
+
+import re
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from thbcore.expressions.values import (
+    Count,
+    Expression,
+    Flag,
+    Keys,
+    Many,
+    Real,
+    choose,
+    defined_name,
+    listed,
+    one_of,
+    positive,
+    real,
+    spelled,
+    whole,
+    word_or,
+)
+from thbcore.support import limits
+from thbcore.support.errors import InputError, excerpt
+
+
+def _theta(value: Any) -> float:
+    if not 0 < real(value) <= 1:
+        raise InputError(f"must lie in (0, 1], not {real(value):g}")
+    return real(value)
+
+
+def _admissibility_class(value: Any) -> int | None:
+    """Read the class of admissibility m. None means that refinement adds no closure."""
+    if value is not None and real(value) < 2:
+        raise InputError(f"must be at least 2, or null for no closure, not {real(value):g}")
+    return None if value is None else whole(2, 1000)(value)
+
+
+def _solver_tolerance(value: Any) -> float | None:
+    if value is not None and real(value) < 0:
+        raise InputError(f"must be positive, or 0 for exact solving, not {real(value):g}")
+    return None if value is None else real(value)
+
+
+def _eigenvalue_number(value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\d+ *(-|–|:|\.\.+) *\d+", value):
+        raise InputError("list each number, as in [1, 2, 3]")
+    if not real(value).is_integer():
+        raise InputError(
+            "expected their numbers, from 1; their values go under `exact_eigenvalues`"
+        )
+    if real(value) < 1:
+        raise InputError(f"they are counted from 1, so there is no number {real(value):g}")
+    return whole(1, limits.EIGENVALUE)(value)
+
+
+def _patch_and_side(value: Any) -> tuple[int, int]:
+    if len(pair := listed(value)) != 2 or any(isinstance(n, list | tuple) for n in pair):
+        raise InputError(f"expected [patch, side], not {excerpt(value)}")
+    return whole(1)(pair[0]), whole(1)(pair[1])
+
+
+def _interface(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
+    if len(pair := listed(value)) != 2 or not all(len(listed(side)) == 2 for side in pair):
+        raise InputError("an interface is [[patch, side], [patch, side]], and they stand in a list")
+    return _patch_and_side(pair[0]), _patch_and_side(pair[1])
+
+
+def _side(value: Any) -> int | str | tuple[int, int]:
+    """Read an entry of `sides`: a number, a name, or a pair [patch, side]."""
+    if isinstance(value, list | tuple):
+        return _patch_and_side(value)
+    try:
+        return whole(1)(value)
+    except InputError:
+        if isinstance(value, str):
+            return value
+        raise InputError(
+            "a side is a name, or a number from 1: the low and the high end of the first "
+            "parameter, then of the second, and so on"
+        ) from None
+
+
+def _interfaces(value: Any) -> Any:
+    """Read the key `interfaces`: a list of pairs of sides, or the word "find"."""
+    if isinstance(value, str):
+        return choose(value, ["find"], "value")
+    return None if value is None else [_interface(entry) for entry in listed(value)]
+
+
+def _side_names(value: Any) -> dict[str, tuple[tuple[int, int], ...]]:
+    """Read the key `side_names`, a mapping from names to lists of [patch, side]."""
+    names = spelled(value, str)
+    return {name: tuple(map(_patch_and_side, _rows(sides))) for name, sides in names.items()}
+
+
+def _rows(value: Any) -> list[Any]:
+    """Read a list of lists. If there is only one row, the outer brackets may be left out."""
+    rows = listed(value)
+    return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
+
+
+def _definitions(value: Any) -> dict[str, Any]:
+    """Read the key `define`, a mapping from the user's names to expressions."""
+    if not isinstance(value, dict):
+        raise InputError('expected names with expressions, such as {a: 2, r: "hypot(x, y)"}')
+    if len(value) > limits.DEFINITIONS:
+        raise InputError(f"more than the limit of {limits.DEFINITIONS} names")
+    # If YAML has cut a value at its commas, the last part gives the best hint, so it comes first.
+    names = {key: defined_name(key) for key in reversed(value)}
+    try:
+        return spelled(value, names.__getitem__)
+    except InputError as error:
+        raise InputError(f"{error}; letter case does not tell names apart") from None
+
+
+_read_m = word_or({"null": None, "none": None, "inf": None}, _admissibility_class)
+_read_gamma = word_or({"theorem": "theorem"}, positive)
+_read_quadrature = word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))
+_read_solver_tolerance = word_or(dict.fromkeys(["exact", "null", "none"]), _solver_tolerance)
+
+Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
+EigenvalueNumber = Annotated[int, BeforeValidator(_eigenvalue_number)]
+Natural = Annotated[int, BeforeValidator(whole(0))]
+Positive = Annotated[float, BeforeValidator(positive)]
+Reals = Annotated[list[Real], Many]
+Rows = Annotated[list[Reals], BeforeValidator(_rows)]
+
+
+class PatchKeys(Keys):
+    """The keys of one patch. `boxes` are the refined regions of a THB map."""
+
+    degree: Annotated[list[Degree], Many]
+    knots: Rows
+    control_points: Annotated[list[Reals], Many]
+    weights: Reals | None = None
+    boxes: Annotated[list[Annotated[list[Natural], Many]], Many] = []
+
+
+class DomainKeys(Keys):
+    """The keys of a geometry that is a list of patches or a file.
+
+    `walls` are sides that stay boundaries even where they coincide with another side.
+    """
+
+    patches: Annotated[list[Any], Many] | None = None
+    file: Any = None
+    interfaces: Annotated[Any, BeforeValidator(_interfaces)] = None
+    walls: Annotated[list[Annotated[Any, BeforeValidator(_patch_and_side)]], Many] = []
+
+
+Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
+
+
+class DirichletKeys(Keys):
+    """An entry of the key `dirichlet`."""
+
+    sides: Sides
+    value: Expression | None = None
+
+
+class NeumannKeys(Keys):
+    """An entry of the key `neumann`."""
+
+    sides: Sides
+    flux: Expression | None = None
+
+
+class RobinKeys(NeumannKeys):
+    """An entry of the key `robin`."""
+
+    coefficient: Expression
+
+
+class SideWeightKeys(Keys):
+    """An entry of a goal's `boundary`."""
+
+    sides: Sides
+    weight: Expression = "1"
+
+
+class GoalKeys(Keys):
+    """The key `goal`. Its `boundary` is an expression, one entry with sides, or a list of these."""
+
+    weight: Expression = "0"
+    boundary: Any = "0"
+    value: Expression | None = None
+
+
+def _goal(value: Any) -> Any:
+    """Read `goal`. A bare expression is its weight."""
+    return value if value is None or isinstance(value, dict) else {"weight": value}
+
+
+class RateKeys(Keys):
+    """The key `attainable_rate` of a problem. Each rate is an expression of p and d."""
+
+    adaptive: Expression | None = None
+    uniform: Expression | None = None
+
+
+def _rates(value: Any) -> Any:
+    """Read `attainable_rate`. A single value holds for adaptive and for uniform refinement."""
+    if value is None or isinstance(value, dict):
+        return value
+    return dict.fromkeys(RateKeys.model_fields, value)
+
+
+class ProblemKeys(Keys):
+    """The key `problem`, where it is a mapping and not a name from the catalogue."""
+
+    name: Expression = "custom"
+    geometry: Any = "box"
+    diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(_rows)] = [["1"]]
+    solution: Expression | None = None
+    source: Expression | None = None
+    # Each of these three is one entry or a list of entries, and `dirichlet` may be an expression.
+    dirichlet: Any = None
+    neumann: Any = None
+    robin: Any = None
+    convection: Annotated[list[Expression], Many] | None = None
+    reaction: Expression | None = None
+    define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
+    goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
+    eigenvalues: Annotated[list[EigenvalueNumber], Many] | None = None
+    exact_eigenvalues: Annotated[list[Expression], Many] | None = None
+    exact_numbers: Reals = []
+    # The remaining keys do not affect the run.
+    side_names: Annotated[dict[str, Any], BeforeValidator(_side_names)] = {}
+    domain_name: Expression = ""
+    attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None
+
+
+class RefineKeys(Keys):
+    """An entry of `refine`."""
+
+    point: Reals | None = None
+    box: Rows | None = None
+    times: Annotated[int, BeforeValidator(whole(0, 64))] = 1
+    patch: Count | None = None
+
+
+class StopKeys(Keys):
+    """The key `stop`."""
+
+    max_dofs: Natural | None = None
+    max_iterations: Count | None = None
+    tolerance: Annotated[float, BeforeValidator(lambda v: real(v) and positive(v))] | None = None
+    max_levels: Count | None = None
+
+
+class CaseKeys(Keys):
+    """The keys at the top level of a case file."""
+
+    problem: Any
+    dim: Annotated[int, BeforeValidator(whole(1, limits.DIMENSION))] | None = None
+    degree: Annotated[list[Degree], Many] = [2]
+    regularity: Annotated[list[Natural], Many] | None = None
+    elements: Annotated[list[Count], Many] = [4]
+    refine: Annotated[list[RefineKeys], Many] | None = None
+    split: Annotated[int, BeforeValidator(whole(2, limits.SPLIT))] = 2
+    m: Annotated[int | None, BeforeValidator(_read_m)] = 2
+    admissibility: Annotated[Literal["T", "H"], one_of("T", "H")] = "T"
+    basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
+    estimator: Any = "residual"
+    marking: Any = "doerfler"
+    mark_by: Annotated[Literal["goal", "energy"], one_of("goal", "energy")] = "goal"
+    measure: Any = None
+    solver: Any = None
+    refinement: Any = None
+    theta: Annotated[float, BeforeValidator(_theta)] = 0.5
+    gamma: Annotated[float | Literal["theorem"], BeforeValidator(_read_gamma)] = "theorem"
+    quadrature: Annotated[int | Literal["auto"], BeforeValidator(_read_quadrature)] = "auto"
+    reference: Flag = True
+    solver_tolerance: Annotated[float | None, BeforeValidator(_read_solver_tolerance)] = None
+    stop: StopKeys | None = None

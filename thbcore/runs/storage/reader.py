@@ -1,0 +1,416 @@
+"""Reading a stored run from its HDF5 file.
+
+The file is not trusted: whatever is wrong with it becomes an `InputError` that names the file. It
+is opened anew for each read, so a `Run` holds no open file.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from math import prod
+from os import PathLike
+from os.path import isfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.runs.storage import layout, old_formats
+from thbcore.runs.storage.layout import Record, Row
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError, excerpt
+
+if TYPE_CHECKING:
+    import pandas
+
+    from thbcore.adaptivity.spline import Spline
+
+# The exceptions that reading a damaged file can raise.
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
+_SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
+
+
+def _member(group: Any, path: str) -> Any:
+    """The group or dataset at a path below a group. A link to elsewhere counts as missing.
+
+    Groups and datasets are h5py's low-level identifiers here, which are several times faster.
+    """
+    for part in path.encode().split(b"/"):
+        if not group.links.exists(part) or group.links.get_info(part).type != h5py.h5l.TYPE_HARD:
+            raise ValueError(f"'{path}' is missing")
+        group = h5py.h5o.open(group, part)
+    return group
+
+
+def _read(group: Any, name: str, kind: str, axes: int) -> NDArray[Any]:
+    """The values of a dataset below a group, after a check of its type and its number of axes.
+
+    A dataset is refused if it refers to data elsewhere, or if it would unpack to far more than its
+    stored size.
+
+    Args:
+        kind: numpy's letters for the kinds of value allowed. "u" stands for any integer.
+    """
+    dataset = _member(group, name)
+    shape, dtype, storage = dataset.shape, dataset.dtype, dataset.get_create_plist()
+    elsewhere = storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL
+    unsafe = elsewhere or prod(shape) * dtype.itemsize > 2**16 + 2000 * dataset.get_storage_size()
+    if unsafe or len(shape) != axes or dtype.kind.replace("i", "u") not in kind:
+        raise ValueError(f"'{name}' is not what it should be")
+    values = np.zeros(shape, dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return values
+
+
+def _attribute(file: h5py.Group, name: str) -> str:
+    value = file.attrs[name]
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _texts(group: h5py.Group, name: str) -> list[str]:
+    """An attribute that holds a list of texts as JSON; empty if an older format lacks it."""
+    if name not in group.attrs:
+        return []
+    return [str(text) for text in json.loads(_attribute(group, name))]
+
+
+def _numbers(text: str) -> Row:
+    """A row from its JSON."""
+    return {name: float(value) for name, value in json.loads(text).items()}
+
+
+def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
+    """[iterations] the rate of the errors against the unknowns, since the last row with fewer."""
+    before = np.maximum(np.searchsorted(dofs, dofs) - 1, 0)
+    with np.errstate(all="ignore"):
+        rates = np.log(errors[before] / errors) / np.log(dofs / dofs[before])
+    return np.where(np.isfinite(rates) & (dofs[before] > 0), rates, np.nan)
+
+
+class Run:
+    """A stored run, as `run` and `load_run` return it. `len(run)` counts its iterations.
+
+    Attributes:
+        columns: the history, as an array for each column.
+        kind: "source", "goal", "eigenvalues", or "own equation" with a `solver` of yours.
+        stop_reason: why the run ended.
+        error_source: where the errors come from: "solution", "reference" or "none". Exact
+            eigenvalues count as a solution.
+        gamma: the weight of the estimator in the quasi-error.
+        software: the versions that made the run.
+        measures: the names of the columns that `measure` added.
+        methods: the text of each file of the user's code, by its name. It is never run.
+        notes: the warnings that the run gave.
+        peak_memory_mb: the peak memory of the process that wrote the file; NaN in format 1.
+
+    Examples:
+        >>> import thbcore
+        >>> problem = {"source": 1, "goal": "x < 0.5"}
+        >>> case = thbcore.make_case(problem=problem, stop={"max_dofs": 50})
+        >>> run = thbcore.run(case, "goal.h5")
+        >>> len(run.history()) == len(run), list(run.splines())
+        (True, ['dual'])
+        >>> len(run.solution(0).mesh), len(run.indicators(0)), len(run.marked(0))
+        (16, 16, 2)
+        >>> run.reference().dofs > run.solution().dofs
+        True
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            unfinished = Path(f"{path}.checkpoint").is_dir()
+            cause = "the run is not finished; go on with --resume" if unfinished else "no such file"
+            raise InputError(f"{path}: {cause}")
+        with self._open() as file:
+            self._version = self._check_format(file)
+            self.kind = _attribute(file, "kind") if self._version > 2 else "source"
+            self.stop_reason = _attribute(file, "stop_reason")
+            self.error_source = _attribute(file, "error_source")
+            self.gamma = float(file.attrs["gamma"])
+            self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
+            self.software = dict(json.loads(_attribute(file, "software")))
+            self.notes, self.measures = _texts(file, "notes"), _texts(file, "measures")
+            self._case_mapping = json.loads(_read(file.id, "case", "S", 1)[0])
+            self.columns = self._read_history(file)
+            sources = json.loads(_read(file.id, "methods", "S", 1)[0]) if "methods" in file else {}
+            self.methods = {str(name): str(text) for name, text in sources.items()}
+            if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
+                raise ValueError("the history and the iterations differ in number")
+            if not len(self) or self.stop_reason not in layout.STOP_REASONS:
+                raise ValueError("it has no end")
+        dofs, error = self.columns["dofs"], self.columns["error"]
+        # A measure of the user's may have either name, and then keeps it.
+        self.columns.setdefault("work", np.cumsum(dofs))
+        self.columns.setdefault("eoc", orders_of_convergence(dofs, error))
+
+    def _read_history(self, file: h5py.File) -> dict[str, NDArray[Any]]:
+        """The columns that every run has, then those of its kind of problem and of its measures."""
+        names = layout.HISTORY + layout.DETAILS
+        stored = {
+            name: _read(file.id, f"history/{name}", "u" if name in layout.INTEGERS else "f", 1)
+            for name in names
+            if self._version > 1 or name not in old_formats.COLUMNS_SINCE_2
+        }
+        stored = old_formats.with_later_columns(stored)
+        further = [*_texts(file, "kind_columns"), *self.measures]
+        columns = {name: stored[name] for name in names}
+        columns |= {name: _read(file.id, f"history/{name}", "uf", 1) for name in further}
+        self._stored = list(columns)
+        return columns
+
+    @property
+    def public_columns(self) -> list[str]:
+        """The names of the columns that `thbcore table` prints, without the internal details."""
+        further = [name for name in self._stored if name not in layout.HISTORY + layout.DETAILS]
+        return list(dict.fromkeys([*layout.HISTORY, *layout.COMPUTED, *further]))
+
+    def __len__(self) -> int:
+        return len(self.columns["iteration"])
+
+    def __repr__(self) -> str:
+        return f"<Run {self.path.name}: {len(self)} iterations, ended by {self.stop_reason}>"
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        """Open the file, and turn any failure while it is read into an `InputError`."""
+        try:
+            if not h5py.is_hdf5(self.path):
+                raise InputError("not a thbcore run: it is not an HDF5 file")
+            # Given a stream, HDF5 takes no lock and does not mind who else has the file open.
+            with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
+                yield file
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        except PermissionError as error:
+            raise InputError(f"{self.path}: cannot read: {error.strerror}") from None
+        except _DAMAGE as error:
+            cause = " ".join(str(error).split())[:120]
+            raise InputError(f"{self.path}: the file is damaged or cut off ({cause})") from None
+
+    @staticmethod
+    def _check_format(file: h5py.File) -> int:
+        """The file's format version. A file that is no run, or is too new, is refused."""
+        if "format" not in file.attrs or _attribute(file, "format") != layout.FORMAT:
+            raise InputError("not a thbcore run: it is some other HDF5 file")
+        version = int(file.attrs["format_version"])
+        if version > layout.VERSION:
+            raise InputError(
+                f"it has the newer format version {version}, and this thbcore reads up to "
+                f"{layout.VERSION}; upgrade thbcore"
+            )
+        return version
+
+    def scan(self) -> "Run":
+        """Test every checksum of a small file. A large one is tested as it is read."""
+        if self.path.stat().st_size <= _SCANNED_BYTES:
+            with self._open() as file:
+                for iteration in range(len(self)):
+                    self._arrays(file, layout.group_name(iteration))
+            self.reference_record()
+        return self
+
+    @staticmethod
+    def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
+        group, folder = _member(file.id, path), layout.FIELDS.rstrip("/")
+        fields = _member(group, folder) if group.links.exists(folder.encode()) else ()
+        forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1) for name in fields}
+        return {name: _read(group, name, *form) for name, form in forms.items()}
+
+    @cached_property
+    def case(self) -> Case:
+        """The resolved case. It is checked like any other, and may not name a file."""
+        from thbcore.expressions.values import at
+        from thbcore.runs.inputs.load import validated
+        from thbcore.runs.inputs.resolve import resolve
+
+        with at(f"{self.path}: the stored case"):
+            return validated(resolve(self._case_mapping, None))
+
+    def history(self) -> "pandas.DataFrame":
+        """The numbers of all iterations.
+
+        Returns:
+            A pandas data frame with a row for each iteration. docs/results.md has its columns.
+        """
+        import pandas
+
+        return pandas.DataFrame(self.columns)
+
+    def number(self, iteration: int) -> int:
+        """An iteration's number counted from 0, also if it is given as a negative one."""
+        if not -len(self) <= iteration < len(self):
+            raise InputError(f"{self.path}: no iteration {iteration}; it has 0 to {len(self) - 1}")
+        return iteration % len(self)
+
+    def row(self, iteration: int) -> Row:
+        """An iteration's row of the history, without the columns that follow from others."""
+        names = [name for name in self._stored if name not in layout.DERIVED]
+        return {name: float(self.columns[name][iteration]) for name in names}
+
+    def record(self, iteration: int) -> Record:
+        """An iteration as it is stored."""
+        k = self.number(iteration)
+        with self._open() as file:
+            arrays = self._arrays(file, layout.group_name(k))
+            elements = int((arrays["refined"] == 0).sum())
+            marked = arrays["marked"]
+            if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
+                raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
+            causes = tuple(_texts(file[layout.group_name(k)], "causes"))
+        if self._version == 1:
+            causes = old_formats.causes_from_row(self.row(k), self.error_source == "solution")
+        elif self._version == 2:
+            causes = old_formats.causes_from_notes(self.notes, k)
+        return Record(self.row(k), arrays, self.stop_reason if k == len(self) - 1 else "", causes)
+
+    def reference_record(self) -> Record | None:
+        """The reference solution as it is stored, if the errors come from one."""
+        if self.error_source != "reference":
+            return None
+        with self._open() as file:
+            row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
+            if self._version > 2:  # which has the columns of the kind of problem
+                row = _numbers(_attribute(file["reference"], "row")) | row
+            return Record(row, self._arrays(file, "reference"))
+
+    def copies(self) -> dict[int | None, dict[str, float]]:
+        """The second copy that the file keeps of each row, by iteration, to reveal damage.
+
+        The key None stands for the reference solution. Format 1 has no copies.
+        """
+        with self._open() as file:
+            groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
+            if "reference" in file:
+                groups[None] = "reference"
+            return {
+                k: _numbers(_attribute(file[name], "row"))
+                for k, name in groups.items()
+                if self._version > 1
+            }
+
+    def solution(self, iteration: int = -1) -> "Spline":
+        """The solution of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            A `Spline`, whose `mesh` is that iteration's mesh.
+        """
+        return self._spline(self.record(iteration), f"iteration {self.number(iteration)}")
+
+    def splines(self, iteration: int = -1) -> "dict[str, Spline]":
+        """The dual solution or the eigenfunctions of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            A dict with the `Spline` "dual", or "eigenfunction_1" and so on; else it is empty.
+        """
+        from thbcore.expressions.values import at
+        from thbcore.runs.storage.records import further_splines
+
+        solution, record = self.solution(iteration), self.record(iteration)
+        with at(f"{self.path}: iteration {self.number(iteration)} is damaged"):
+            return further_splines(solution, record)
+
+    def reference(self) -> "Spline | None":
+        """The reference solution, from which errors come if there is no closed form.
+
+        Returns:
+            A `Spline`, or None if the run has none.
+        """
+        record = self.reference_record()
+        return self._spline(record, "the reference solution") if record else None
+
+    def _spline(self, record: Record, what: str) -> "Spline":
+        from thbcore.expressions.values import at
+        from thbcore.runs.storage.records import spline_of
+
+        case = self.case
+        with at(f"{self.path}: {what} is damaged"):
+            return spline_of(case, record)
+
+    def indicators(self, iteration: int = -1) -> Floats:
+        """The indicators of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            [elements] ε(Q), not squared.
+        """
+        return self.record(iteration).arrays["indicators"]
+
+    def marked(self, iteration: int = -1) -> Ints:
+        """The marked elements of an iteration.
+
+        Args:
+            iteration: its number from 0; a negative one counts from the end.
+
+        Returns:
+            Their numbers, before the closure.
+        """
+        return self.record(iteration).arrays["marked"].astype(np.int64)
+
+
+def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, Floats, Ints]]:
+    """For some iterations: the flags of the refined cells, the indicators and the marked elements.
+
+    This takes a third of the time of `Run.record`.
+    """
+    with run._open() as file:
+        for group in (_member(file.id, layout.group_name(k)) for k in iterations):
+            names = ("refined", "indicators", "marked")
+            refined, indicators, marked = (_read(group, n, *layout.ARRAYS[n]) for n in names)
+            yield refined != 0, indicators, marked
+
+
+def load_run(path: "str | PathLike[str] | Run") -> Run:
+    """Open a stored run. No code that its case names is run.
+
+    Args:
+        path: its file; or its name in a study's tables, if the working folder is that study's.
+            A run that is open already is returned as it is.
+
+    Returns:
+        A `Run`.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> _ = thbcore.run(case, "sine.h5")
+        >>> thbcore.load_run("sine.h5").solution(0).dofs
+        16
+    """
+    if isinstance(path, Run):
+        return path
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"expected a run's file or name, not {excerpt(path)}")
+    in_study = Path(layout.IN_STUDY.format(run=path))
+    return Run(in_study if not isfile(path) and isfile(in_study) else path)
+
+
+def load_history(path: "str | PathLike[str] | Run") -> "pandas.DataFrame":
+    """Read the numbers of all iterations of a stored run.
+
+    Args:
+        path: as for `load_run`.
+
+    Returns:
+        A pandas data frame with a row for each iteration. docs/results.md has its columns.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
+        >>> _ = thbcore.run(case, "sine.h5")
+        >>> thbcore.load_history("sine.h5").iteration.tolist()
+        [0, 1, 2]
+    """
+    return load_run(path).history()

@@ -1,0 +1,175 @@
+"""Writing the HDF5 file of a run.
+
+Datasets are compressed here and not by HDF5, so that threads can share the work. The result is what
+HDF5's standard filters expect, so any HDF5 reader can open it.
+"""
+
+import io
+import json
+import platform
+import zlib
+from collections.abc import Iterable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.method import Method
+from thbcore.adaptivity.loop.adapt import kind_of
+from thbcore.digest import code_digest
+from thbcore.runs.storage import layout
+from thbcore.runs.storage.layout import Record, Row
+from thbcore.support.arrays import Floats, batches
+from thbcore.support.files import replacing
+from thbcore.support.memory import peak_megabytes
+from thbcore.support.threads import in_parallel
+
+CHUNK_BYTES = 2**20  # about the most bytes in one chunk of a dataset, before compression
+
+
+def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
+    """The bytes of a chunk, padded to `rows`, as HDF5's filters "shuffle" and "gzip" encode it.
+
+    Shuffling sorts the bytes into planes: the first byte of every number, then the second, and so
+    on. Each plane is compressed by itself, within one zlib stream that ends with a checksum.
+    """
+    if len(chunk) < rows:
+        padding = np.zeros((rows - len(chunk), *chunk.shape[1:]), chunk.dtype)
+        chunk = np.concatenate([chunk, padding])
+    kind = chunk.dtype.kind
+    plane_count = 1 if kind == "S" else chunk.itemsize
+    planes = np.ascontiguousarray(chunk).view(np.uint8).reshape(-1, plane_count).T
+    # Floats have no repeated sequences worth a search, so only runs of equal bytes are packed.
+    # A plane that looks like noise, as their last digits do, is stored as it is.
+    strategy, stream = zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY, [b"\x78\x01"]
+    for plane in (planes := np.ascontiguousarray(planes)):
+        noise = np.count_nonzero(np.bincount(plane[:: len(plane) // 512 + 1])) > 160
+        packer = zlib.compressobj(0 if noise else 1, wbits=-15, strategy=strategy)
+        stream += packer.compress(plane), packer.flush(zlib.Z_SYNC_FLUSH)
+    last_block = b"\x03\x00"
+    return b"".join([*stream, last_block, zlib.adler32(planes.data).to_bytes(4)])
+
+
+def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
+    """Write arrays into a group as compressed datasets, by their names."""
+    jobs = []
+    for name, values in arrays.items():
+        if not len(values):
+            group.create_dataset(name, data=values, track_times=False)
+            continue
+        count = -(-values.nbytes // CHUNK_BYTES)
+        rows = -(-len(values) // count)
+        dataset = group.create_dataset(
+            name,
+            values.shape,
+            values.dtype,
+            chunks=(rows, *values.shape[1:]),
+            compression="gzip",
+            shuffle=values.dtype.kind != "S",
+            track_times=False,
+        )
+        jobs += [(dataset, part.start, values[part], rows) for part in batches(len(values), rows)]
+    chunks = in_parallel(lambda job: _deflated(*job[2:]), jobs)
+    for (dataset, start, values, _), chunk in zip(jobs, chunks, strict=True):
+        dataset.id.write_direct_chunk((start,) + (0,) * (values.ndim - 1), chunk)
+
+
+def _text(text: str) -> NDArray[Any]:
+    """A text as an HDF5 string of fixed length. Checksums do not cover those of variable length."""
+    data = text.encode()
+    return np.array(data, dtype=h5py.string_dtype("utf-8", max(len(data), 1)))
+
+
+def _put_record(file: h5py.File, name: str, record: Record) -> None:
+    """Write an iteration as a group, with its arrays, its causes and a second copy of its row.
+
+    The copy reveals damage to values that `verify` cannot compute again.
+    """
+    group = file.create_group(name)
+    _put(group, record.arrays)
+    row = {n: float(value) for n, value in record.row.items() if not n.startswith("seconds")}
+    group.attrs["row"] = _text(json.dumps(row))
+    if record.causes:
+        group.attrs["causes"] = _text(json.dumps(record.causes))
+
+
+def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
+    """The columns [iterations] of a history, with those that are derived from the rows.
+
+    The efficiency index and the contraction are NaN where they would be ratios of round-off.
+    """
+    history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
+    error, estimator = history["error"], history["estimator"]
+    history["quasi_error"] = quasi = np.sqrt(error**2 + gamma * estimator**2)
+    meaningful = (estimator > history["round_off"]) & (error > 0)
+    with np.errstate(all="ignore"):
+        history["efficiency"] = np.where(meaningful, estimator / error, np.nan)
+        ratios = np.where(meaningful[:-1], quasi[1:] / quasi[:-1], np.nan)
+        history["contraction"] = np.append(np.nan, ratios)
+    return history
+
+
+def _attributes(case: Case, columns: Iterable[str], has_reference: bool) -> dict[str, str]:
+    """The texts that say what kind of run a file holds, and what made it."""
+    packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
+    software = {name: import_module(name).__version__ for name in packages}
+    software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
+    measures = [name for method in case.measure for name in method.columns]
+    common = (*layout.HISTORY, *layout.DETAILS, *measures)
+    inexact = "reference" if has_reference else "none"
+    return {
+        "format": layout.FORMAT,
+        "kind": kind_of(case).name,
+        "kind_columns": json.dumps([name for name in columns if name not in common]),
+        "measures": json.dumps(measures),
+        "error_source": "solution" if case.problem.has_exact_errors else inexact,
+        "software": json.dumps(software),
+    }
+
+
+def write_run(
+    path: Path,
+    case: Case,
+    records: Iterable[Record],
+    gamma: float,
+    notes: Iterable[str] = (),
+    reference: Record | None = None,
+    scratch: Path | None = None,
+) -> None:
+    """Write a finished run, all or nothing.
+
+    The file is put together in memory, since HDF5 does not recover from a full disk.
+
+    Args:
+        records: the iterations. The last one has the reason for the end.
+        gamma: γ in the quasi-error.
+        reference: the reference solution, if the errors come from one.
+        scratch: the folder for the temporary file; by default that of `path`.
+    """
+    image, reason, rows = io.BytesIO(), "", list[Row]()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        for record in records:
+            _put_record(file, layout.group_name(len(rows)), record)
+            rows.append(record.row)
+            reason = record.stop_reason
+        history = history_of(rows, gamma)
+        integers = [*layout.INTEGERS, *["nonzeros"] * (Method("nonzeros") in case.measure)]
+        history |= {name: history[name].astype(np.int64) for name in integers}
+        _put(file.create_group("history"), history)
+        if reference is not None:
+            _put_record(file, "reference", reference)
+            file["reference"].attrs["error"] = reference.row["error"]
+        _put(file, {"case": _text(json.dumps(case.as_mapping(as_text=True))).reshape(1)})
+        if sources := {method.file: method.text for method in case.methods}:
+            _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
+        texts = _attributes(case, history, reference is not None)
+        texts |= {"stop_reason": reason, "notes": json.dumps(list(notes))}
+        file.attrs.update({name: _text(text) for name, text in texts.items()})
+        file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})
+        file.attrs["peak_memory_mb"] = peak_megabytes()
+    with replacing(path, scratch, durable=True) as temporary:
+        temporary.write_bytes(image.getbuffer())

@@ -1,0 +1,343 @@
+"""The map F from the parameter domain to the physical one, and its evaluation.
+
+A `Geometry` holds the map, of degree g. A `Chart` expands it on some elements in their own
+coordinates ξ in (0, 1)^d, so that tiny elements lose no digits. A `Frame` holds its values on
+*pieces*: boxes inside an element, their *owner*, with one Gauss rule each. J is ∂x/∂ξ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from math import comb
+
+import numpy as np
+
+from thbcore.expressions.bounds import Interval
+from thbcore.expressions.program import Program
+from thbcore.expressions.tracing import traced
+from thbcore.splines import tensor
+from thbcore.splines.cell_list import CellList
+from thbcore.splines.geometry.nets import bezier_nets
+from thbcore.splines.geometry.patch import Patch
+from thbcore.splines.gluing import Gluing
+from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.pieces import Pieces, lattice, powers
+from thbcore.splines.quadrature.warped import Warped
+from thbcore.support import pointwise
+from thbcore.support.arrays import EPS, Bools, Floats, Ints
+from thbcore.support.pointwise import Entry
+from thbcore.support.records import ArrayRecord
+
+
+@cache
+def _differences(degree: int, order: int) -> Floats:
+    return comb(degree, order) * np.diff(np.eye(degree + 1), order, axis=0)
+
+
+def _taylor(degree: int, place: Ints, count: Ints) -> Floats:
+    """Matrices [cells, g + 1, g + 1] from Bézier points to monomial coefficients on a subinterval.
+
+    It is number `place` of `count` equal parts of (0, 1). Both its start t and 1 - t come from
+    integers, so a cell near either end keeps all its digits.
+    """
+    t, s = place / count, (count - place) / count
+    table, bernstein = np.empty((degree + 1, degree + 1, len(t))), np.zeros((degree + 2, len(t)))
+    bernstein[0] = 1
+    for order in range(degree, -1, -1):
+        known = bernstein[: degree - order + 1].copy()
+        table[order] = np.einsum("in,ij->jn", known, _differences(degree, order))
+        table[order] *= (1.0 / count) ** order
+        bernstein[: len(known)] *= s
+        bernstein[1 : len(known) + 1] += known * t
+    return table.transpose(2, 0, 1)
+
+
+def in_words(point: Floats, negligible: float = 0.0) -> str:
+    """A point as text for a message, with coordinates up to `negligible` shown as 0."""
+    return "(" + ", ".join(f"{t if abs(t) > negligible else 0:.4g}" for t in point) + ")"
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(ArrayRecord):
+    """The derivatives of the map by an element's coordinates."""
+
+    jacobian: pointwise.Matrix  # [i][a] = ∂x_i/∂ξ_a, each [points or 1, pieces] or 0
+    bends: dict[tuple[int, int], list[Entry]]  # [a, b][i] = ∂²x_i/∂ξ_a∂ξ_b, a ≤ b; empty if affine
+    weight: Sequence[Entry]  # w and ∂w/∂ξ_a if rational; `bends` then belong to (w x, w)
+    image: Sequence[Entry]  # x, if the map is rational
+
+    @property
+    def hessian(self) -> dict[tuple[int, int], list[Entry]]:
+        """The second derivatives [a, b][i] of x, by the quotient rule if the map is rational."""
+        # The result is never stored, since only traced functions read it.
+        if not self.weight:
+            return self.bends
+        scale, w = 1 / self.weight[0], self.weight[1:]
+        return {
+            (a, b): [
+                (second - (row[a] * w[b] + row[b] * w[a] + x * bend[-1])) * scale
+                for x, row, second in zip(self.image, self.jacobian, bend, strict=False)
+            ]
+            for (a, b), bend in self.bends.items()
+        }
+
+    @cached_property
+    def _inverted(self) -> tuple[pointwise.Matrix, Floats]:
+        with np.errstate(all="ignore"):
+            return pointwise.inverse(self.jacobian)
+
+    @property
+    def inverse(self) -> pointwise.Matrix:
+        """The inverse of the Jacobian: [a][i] = ∂ξ_a/∂x_i."""
+        return self._inverted[0]
+
+    @property
+    def determinant(self) -> Floats:
+        """The determinant of the Jacobian, with its sign."""
+        return self._inverted[1]
+
+    @cached_property
+    def abs_det(self) -> Floats:
+        """The ratio |det J| of physical volume to volume in the element's coordinates."""
+        return abs(self.determinant)
+
+
+@traced
+def _quotient(x: list[Entry], rows: pointwise.Matrix) -> tuple[list[Floats], pointwise.Matrix]:
+    """x and its Jacobian from the homogeneous coordinates, of which the last is the weight."""
+    scale = 1 / x[-1]
+    x = [value * scale for value in x[:-1]]
+    return x, [
+        [(entry - value * w) * scale for entry, w in zip(row, rows[-1], strict=True)]
+        for value, row in zip(x, rows, strict=False)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(Slopes):
+    """The map and its derivatives at the points of some pieces."""
+
+    pieces: Pieces
+    x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
+    patch_index: Ints  # [pieces] the patch, counted from 0
+
+    @property
+    def variables(self) -> list[Floats]:
+        """The arguments of a user's expression: the coordinates, then the patch number from 1."""
+        return [*self.x, self.patch_index + 1.0]
+
+    def variables_for(self, program: Program) -> list[Floats]:
+        """The `variables`, and after them the outer normal if a program on faces reads it."""
+        if program.variable_count <= len(self.x) + 1:
+            return self.variables
+        with np.errstate(all="ignore"):  # a collapsed face has no normal
+            normal = np.nan_to_num(self.outer_normal())
+        return [*self.variables, *normal.reshape(len(normal), *self.pieces.rule.shape[::-1], -1)]
+
+    @property
+    def slopes(self) -> Slopes:
+        """The derivatives alone, as the argument for a traced (compiled pointwise) function."""
+        return Slopes(self.jacobian, self.bends, self.weight, self.image)
+
+    def points(self) -> Floats:
+        """The physical points as one array [d, points, pieces]."""
+        return np.array([self.pieces.flat(x) for x in self.x])
+
+    def stacked(self, matrix: pointwise.Matrix) -> Floats:
+        """The Jacobian or its inverse as one array [d, d, points, pieces]."""
+        return np.array([[self.pieces.spread(entry) for entry in row] for row in matrix])
+
+    def outer_normal(self) -> Floats:
+        """The unit normal [d, points, pieces] that points out of the element, on faces."""
+        pieces, k = self.pieces, self.pieces.rule.normal
+        assert k is not None
+        normal = self.stacked(self.inverse)[k] * (2 * pieces.flat(pieces.coordinate(k)) - 1)
+        return normal / np.linalg.norm(normal, axis=0)
+
+    @cached_property
+    def margin(self) -> Floats:
+        """A physical distance [pieces] that is safely more than the round-off of the points."""
+        entries = (
+            abs(entry) for row in self.jacobian for entry in row if not pointwise.is_zero(entry)
+        )
+        longest_edge = reduce(np.maximum, entries).max(axis=0)
+        largest_coordinate = self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0)
+        return 16 * EPS * (largest_coordinate + longest_edge)
+
+    @cached_property
+    def relative_eps(self) -> Floats:
+        """The spacing of doubles relative to each piece's extent per direction, as [d, pieces]."""
+        if isinstance(self.pieces, Warped):
+            spacings = (self.pieces.spacing(v) for v in (self.points(), self.pieces.points))
+            return np.maximum(*spacings)
+        steps, count = np.zeros(self.pieces.size.shape), len(self.pieces)
+        for x, row in zip(self.x, self.jacobian, strict=True):
+            extents = {
+                a: abs(entry[len(entry) // 2]) * self.pieces.size[a]
+                for a, entry in enumerate(row)
+                if not pointwise.is_zero(entry)
+            }
+            largest = abs(x.flat[:count]) + sum(extents.values()) + 1e-300
+            for a, extent in extents.items():
+                steps[a] = np.maximum(steps[a], extent / largest)
+        return EPS / np.maximum(steps, EPS)
+
+    def place(self, where: Bools) -> str:
+        """The first point at which `where` [points, pieces] holds, in words."""
+        points = self.points()
+        first = points[:, np.broadcast_to(where, points.shape[1:])][:, 0]
+        return in_words(first, 1e-14 * np.nan_to_num(abs(points)).max())
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The map on some elements, as polynomials in their own coordinates."""
+
+    geometry: "Geometry"
+    nets: Floats  # [components, Π(g + 1), elements] monomial coefficients
+    widths: Floats  # [d, elements] the side lengths in the parameter domain
+    shares: Floats  # [d, elements] the side lengths relative to the whole domain
+    patch_index: Ints  # [elements] the patch, counted from 0
+
+    def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
+        """The map on some pieces, whose owners are positions among the chart's elements."""
+        dim, slopes = self.geometry.dim, self.geometry.affine
+        patch_index = self.patch_index[pieces.owner]
+        if slopes is None:
+            return self._curved(pieces, hessian)
+        widths = self.widths[:, None, pieces.owner]
+        jacobian = [
+            [row[a][patch_index] * widths[a] if row[a].any() else 0.0 for a in range(dim)]
+            for row in slopes
+        ]
+        shifts = pointwise.times(jacobian, [pieces.coordinate(k) for k in range(dim)])
+        origin = self.nets[:, 0, pieces.owner]
+        if len(origin) > dim:
+            origin = origin[:dim] / origin[dim]
+        x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
+        return Frame(jacobian, {}, (), (), pieces, x, patch_index)
+
+    def variables(self, elements: Ints, local: Floats) -> list[Floats]:
+        """The physical coordinates and the patch number from 1, at points ξ [d, n] of elements."""
+        values = self.nets.take(elements, axis=-1)
+        for t, degree in zip(local, self.geometry.mesh.degree, strict=True):
+            line = values.reshape(len(values), -1, degree + 1, len(elements))
+            values = line[:, :, degree]
+            for j in range(degree - 1, -1, -1):
+                values = values * t + line[:, :, j]
+        x = values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0]
+        return [*x, self.patch_index[elements] + 1.0]
+
+    def _curved(self, pieces: Pieces, second: bool) -> Frame:
+        """The frame of a map that is not affine, with second derivatives if `second` is set."""
+        dim, degree = self.geometry.dim, self.geometry.mesh.degree
+        nets = list(self.nets.take(pieces.owner, axis=-1))
+        evaluate = pieces.evaluator(degree, powers)
+
+        def derive(*along: int) -> list[Entry]:
+            if any(along.count(k) > degree[k] for k in along):
+                return [0.0] * len(nets)
+            if len(nets) > dim or len(along) == 2:
+                return [evaluate(net, *along) for net in nets]
+            return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
+
+        bends = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}
+        x, rows = derive(), pointwise.transpose([derive(a) for a in range(dim)])
+        weight = [x[-1], *rows[-1]] if len(nets) > dim else []
+        if weight:
+            x, rows = _quotient(x, rows)
+        grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
+        return Frame(
+            rows, bends, weight, x if weight else (), pieces, grid, self.patch_index[pieces.owner]
+        )
+
+
+class Geometry:
+    """The maps of all patches of a domain, on one mesh.
+
+    Attributes:
+        mesh: the elements on which the map is polynomial or rational.
+        affine: the Jacobians [d, d, patches] if each is constant, else None.
+        box: bounds on each physical coordinate, and on the patch number.
+        size: the longest side of the box round the domain.
+        round_off: how far a computed point may lie from the true image of its parameters.
+        seam_smoothness: [d] the order of continuity of THB maps at the knots of their finer levels.
+    """
+
+    def __init__(self, patches: Sequence[Patch], gluing: Gluing | None = None) -> None:
+        self.dim = len(patches[0].degree)
+        self.mesh, self._nets = bezier_nets(patches, gluing or Gluing(self.dim, len(patches)))
+        coordinates = np.vstack([patch.control_points for patch in patches]).T[:, None]
+        self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
+        self.box.append(Interval(np.ones(1), np.full(1, float(len(patches)))))
+        self.size = float(np.ptp(coordinates, axis=2).max())
+        self.round_off = 4 * EPS * float(abs(coordinates).max())
+        least = np.min(
+            [patch.degree for patch in patches if patch.boxes] or [self.mesh.degree], axis=0
+        )
+        # An interface may turn one direction into another.
+        self.seam_smoothness = (np.minimum(least, least.min()) if gluing else least) - 1
+        self.affine: Floats | None = None
+        if not any(np.ptp(patch.weights or [1.0]) for patch in patches):
+            pieces = Pieces.whole(lattice(tuple(g + 1 for g in self.mesh.degree)), len(self.mesh))
+            slopes: Floats = np.array(self.chart(self.mesh).at(pieces).jacobian)
+            slopes /= self.mesh.widths().T[:, None]
+            first = slopes[:, :, :1, np.unique(self.mesh.patch_index, return_index=True)[1]]
+            # Far from the origin, or across a thin patch, the control points have fewer digits.
+            lengths = np.ptp(self.mesh.corners, axis=0).T[:, None]
+            noise = 1e-13 * abs(first).max(axis=0) + self.round_off / lengths
+            if (
+                abs(slopes - first[..., self.mesh.patch_index]) <= noise[..., self.mesh.patch_index]
+            ).all():
+                self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
+
+    def host(self, mesh: CellList, elements: Ints | slice) -> Ints:
+        """For some elements of a mesh, the element of the map that holds the low corner of each."""
+        depth = self.mesh.levels - 1
+        level = np.minimum(mesh.level[elements], depth)
+        index = mesh.index[elements] // (mesh.split ** (mesh.level[elements] - level))[:, None]
+        per_span = np.stack([knots.cells_per_span[level] for knots in mesh.knots], axis=1)
+        cell = self.mesh.find(np.full(len(level), depth), (index << depth) // per_span)
+        return self.mesh.element_of_cell[cell]
+
+    def corners(self, patch_index: Ints) -> Floats:
+        """The low and the high corner [2, d, n] of the parameter domains of some patches."""
+        return self.mesh.corners[:, patch_index].swapaxes(1, 2)
+
+    def variables(self, parameters: Floats, patch_index: Ints) -> list[Floats]:
+        """The physical coordinates and the patch number from 1, at parameters [d, n] of patches."""
+        owner, local = self.mesh.locate(
+            parameters.clip(*self.corners(patch_index)).T, patch_index + 1
+        )
+        return self.chart(self.mesh).variables(owner, local.T)
+
+    def normals(self, parameters: Floats, sides: Ints) -> Floats:
+        """[d, n] the outer unit normal at parameters [d, n] on the sides [n], counted from 0."""
+        patch_index, faces = np.divmod(sides, 2 * self.dim)
+        frame = self.chart(self.mesh).at(
+            Pieces.at(*self.mesh.locate(parameters.T, patch_index + 1))
+        )
+        normals = frame.stacked(frame.inverse)[faces // 2, :, 0, np.arange(len(sides))].T
+        with np.errstate(all="ignore"):  # a collapsed face has no normal
+            return np.nan_to_num(normals * (2 * (faces % 2) - 1) / np.linalg.norm(normals, axis=0))
+
+    def straddling(self, mesh: Mesh) -> Bools:
+        """Whether each element of a mesh extends over more than one element of the map."""
+        parts = 2 ** self.mesh.level[self.host(mesh, slice(None))]
+        return np.any([knots.cells_per_span[mesh.level] % parts for knots in mesh.knots], axis=0)
+
+    def chart(self, mesh: CellList, elements: Ints | slice = slice(None)) -> Chart:
+        """The map on some elements of a mesh, each of which must lie in one element of the map."""
+        host, level, index = self.host(mesh, elements), mesh.level[elements], mesh.index[elements]
+        factors: list[tensor.Factor] = []
+        for k, (knots, degree) in enumerate(zip(mesh.knots, self.mesh.degree, strict=True)):
+            count = knots.cells_per_span[level] >> self.mesh.level[host]
+            factors.append((_taylor(degree, index[:, k] % count, count), np.arange(len(host))))
+        nets = [tensor.apply(factors, net.take(host, axis=-1)) for net in self._nets]
+        return Chart(
+            self,
+            np.array(nets),
+            mesh.widths(elements).T,
+            mesh.shares(elements).T,
+            mesh.patch_index[elements],
+        )

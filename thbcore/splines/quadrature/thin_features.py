@@ -1,0 +1,166 @@
+"""Whether a thin layer, front or peak of the data is missed between the samples of a piece.
+
+A *piece* is a box inside an element, with one Gauss rule. A thin feature arises where a *critical
+argument* passes near 0. That is either an *exponent*, the argument of a function such as exp or
+tanh, or the *base* of a power or a quotient. Bounds on the argument show whether this happens
+between the samples. The piece is then cut until the samples catch a trace of the feature, after
+which the decay of the data's Legendre coefficients decides whether it matters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thbcore.expressions.bounds import Interval, enclose
+from thbcore.expressions.features import CriticalArgument
+from thbcore.expressions.program import Program
+from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.splines.quadrature.profile import Profile
+from thbcore.support.arrays import Bools, Floats
+
+SATURATED = 45.0  # beyond an exponent of this size, a feature is below the round-off of its peak
+WIDEST = 8.0  # the widest range of an exponent near 0 that five samples can follow
+NEAREST = 2.5  # the factor by which a base may lie below its least sample
+# The factor by which a base may rise from its minimum within a piece. Beyond it, a peak can pass
+# for a slope.
+CORE = 40.0
+
+
+@dataclass(frozen=True)
+class MissedFeatures:
+    """The directions [d, pieces] in which to cut pieces so that samples reach thin features."""
+
+    certain: Bools  # a feature lies between the samples
+    possible: Bools  # a base may come close to 0 or reach it; the bounds cannot tell which
+
+
+def is_steep(critical: CriticalArgument, bounds: Interval, allowance: float) -> Bools:
+    """[boxes] whether a critical argument with these bounds varies too fast for the samples.
+
+    The range that samples can follow is widened by the factor `allowance`. An argument that stays
+    so far from 0 that its feature has faded is not steep.
+    """
+    near, far = bounds.magnitude
+    with np.errstate(invalid="ignore", over="ignore"):
+        if critical.exponential:
+            return (near < SATURATED) & (bounds.high - bounds.low > allowance * WIDEST + near)
+        faded = near > np.exp(SATURATED) * (critical.least if critical.least > 0 else np.inf)
+        return (far > allowance * NEAREST * near) & ~faded
+
+
+def _profile(values: Floats, pieces: Pieces, relative_eps: Floats) -> Profile:
+    """The profile of values that broadcast to the grid of points [n_d, …, n_1, pieces].
+
+    A direction along which they are only broadcast keeps a single node, which saves work.
+    """
+    shape = (1,) * (len(pieces.low) + 1 - np.ndim(values)) + np.shape(values)[:-1]
+    flattened = np.broadcast_to(values, (*shape, len(pieces))).reshape(-1, len(pieces))
+    return Profile(flattened, gauss(shape[::-1]), relative_eps)
+
+
+def image(
+    pieces: Pieces, x: Sequence[Floats], relative_eps: Floats, box: Sequence[Interval]
+) -> list[Interval]:
+    """For each variable, bounds [pieces] on its values over each piece.
+
+    They come from the variables `x` at the points, and are clipped to the `box` round the domain.
+    """
+    bounds = (_profile(values, pieces, relative_eps).bounds for values in x)
+    return [
+        Interval(*np.clip(interval, *outer)) for interval, outer in zip(bounds, box, strict=True)
+    ]
+
+
+class ThinFeatureCheck:
+    """Finds the pieces on which a thin feature may lie between the samples.
+
+    Args:
+        critical_arguments: the arguments to check, inner ones first.
+        others: further critical arguments. The bases among them only sharpen the bounds.
+        box: bounds on each variable over the whole domain.
+    """
+
+    def __init__(
+        self,
+        critical_arguments: Sequence[CriticalArgument],
+        others: Sequence[CriticalArgument],
+        box: Sequence[Interval],
+    ) -> None:
+        self.critical_arguments, self.box = critical_arguments, box
+        self._all = [*critical_arguments, *(other for other in others if not other.exponential)]
+        self._arguments = Program([critical.argument for critical in self._all])
+
+    def bounds(self, box: Sequence[Interval]) -> list[Interval]:
+        """Bounds on each checked argument over some boxes, by interval arithmetic."""
+        return enclose(self._arguments, box)[: len(self.critical_arguments)]
+
+    def thin(self, box: Sequence[Interval]) -> list[tuple[CriticalArgument, Bools]]:
+        """Each checked argument, with the boxes [boxes] in which its feature is very thin.
+
+        There it pays to cut the element along the middle of the feature.
+        """
+        return [
+            (
+                critical,
+                is_steep(critical, bounds, 8 if critical.exponential else 400)
+                & (critical.exponential or critical.least > 0),
+            )
+            for critical, bounds in zip(self.critical_arguments, self.bounds(box), strict=True)
+        ]
+
+    def __call__(self, pieces: Pieces, x: Sequence[Floats], relative_eps: Floats) -> MissedFeatures:
+        """The directions in which the samples of each piece miss a thin feature.
+
+        `x` holds the variables at the points, and `relative_eps` [pieces] is the spacing of doubles
+        relative to each piece's extent.
+        """
+        features = MissedFeatures(*np.zeros((2, *pieces.low.shape), dtype=bool))
+        allowance, box = max(len(pieces.rule.free) / 2, 1), image(pieces, x, relative_eps, self.box)
+        pairs = zip(self.critical_arguments, self.bounds(box), strict=True)
+        steep = np.flatnonzero(np.any([is_steep(*pair, 1) for pair in pairs], axis=0))
+        if not len(steep):
+            return features
+        steep_pieces, box = pieces[steep], [Interval(low[steep], high[steep]) for low, high in box]
+        values = [steep_pieces.flat(v) for v in self._arguments([c[..., steep] for c in x])]
+        profiles = [Profile(v, steep_pieces.rule, relative_eps[steep]) for v in values]
+        known = {
+            critical.argument: _sampled_bounds(critical, sampled, profile)
+            for critical, sampled, profile in zip(self._all, values, profiles, strict=True)
+        }
+        undecided = np.ones(len(steep), dtype=bool)
+        bounds = enclose(self._arguments, box, known)
+        for critical, sampled, profile, interval in zip(
+            self.critical_arguments, values, profiles, bounds, strict=False
+        ):
+            missed = is_steep(critical, interval, allowance if critical.exponential else 1)
+            # An argument that is NaN at every sample belongs to a branch that is not in use.
+            missed &= ~np.isnan(sampled).all(axis=0)
+            directions = profile.variation >= profile.variation.max(axis=0) / 2
+            if not critical.exponential:
+                near = interval.magnitude.low
+                core = (near < NEAREST * critical.least) & (abs(sampled).max(axis=0) > CORE * near)
+                missed &= ((NEAREST * near < abs(sampled).min(axis=0)) | core) & profile.finite
+                # A base that reaches 0 exactly has no scale of its own, so nothing can hide.
+                vanishes = profile.smooth & (
+                    abs(np.array(profile.bounds)).min(axis=0) <= 8 * profile.noise
+                )
+                features.possible[:, steep] |= directions & missed & (near == 0) & ~vanishes
+                # A minimum that is any nearer to 0 cannot be told from a zero.
+                missed &= near > 1024 * profile.noise
+            # The bounds on an outer argument mean little while an inner one is unresolved, so only
+            # the first argument that is missed chooses the directions.
+            features.certain[:, steep] |= directions & missed & undecided
+            undecided &= ~missed
+        return features
+
+
+def _sampled_bounds(critical: CriticalArgument, values: Floats, profile: Profile) -> Interval:
+    """[pieces] bounds on an argument from its samples, where these resolve it."""
+    low = np.where(profile.smooth, profile.bounds.low - 8 * profile.noise, -np.inf)
+    high = np.where(profile.smooth, profile.bounds.high + 8 * profile.noise, np.inf)
+    # Elements are cut along the zeros of a base, so a base keeps one sign on a piece.
+    if not critical.exponential:
+        low = np.where((values >= 0).all(axis=0), np.maximum(low, 0), low)
+        high = np.where((values <= 0).all(axis=0), np.minimum(high, 0), high)
+    return Interval(low, high)

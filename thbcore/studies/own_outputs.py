@@ -1,0 +1,294 @@
+"""Reading and checking the keys `figures` and `tables` of a study.
+
+Both are checked against an `Offer`: the columns and the runs that there are to choose from. The
+result has every name in its standard spelling, so that drawing it cannot fail on one.
+"""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BeforeValidator
+
+from thbcore.expressions.values import (
+    Count,
+    Keys,
+    Many,
+    choose,
+    comparable,
+    fold,
+    listed,
+    one_of,
+    real,
+    whole,
+)
+from thbcore.studies.columns import KEY_PREFIX, TEXTS
+from thbcore.support.errors import InputError, at, excerpt
+
+LONGEST_TEXT = 200  # characters in a label or a heading
+WIDTHS = {"column": 3.4, "text": 7.0}  # of one column of a journal and of two, in inches
+_INCHES = {"in": 1, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
+# A user may take these words from a figure or a paper. The spelling would not lead to the column.
+_OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
+_LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
+
+
+def _text(value: Any) -> str:
+    """Read a label or a heading as one line of printable text."""
+    if isinstance(value, dict | list):
+        raise InputError("expected a text; put quotes around one with a colon or a bracket")
+    text = " ".join(("" if value is None else str(value)).split())
+    if len(text) > LONGEST_TEXT or not text.isprintable():
+        raise InputError(f"expected up to {LONGEST_TEXT} printable characters")
+    return text
+
+
+def _width(value: Any) -> float:
+    """Read a width in inches, from a word, a number of inches, or a number with its unit."""
+    if match := re.fullmatch(r"(.*\d)\s*(in|cm|mm|pt)", str(value).strip()):
+        inches = real(match[1]) * _INCHES[match[2]]
+    else:
+        is_word = isinstance(value, str) and value.strip().isalpha()
+        inches = WIDTHS[choose(value, WIDTHS, "width")] if is_word else real(value)
+    if not 2 <= inches <= 20:
+        raise InputError(f"expected 2 to 20 inches, as in 5, 12cm or 345pt, not {excerpt(value)}")
+    return inches
+
+
+def _limits(value: Any) -> tuple[float | None, float | None]:
+    """Read the two ends of an axis. An end that is null follows from the data."""
+    if len(ends := listed(value)) != 2:
+        raise InputError("expected the two ends, as in [1e-6, 1] or [100, null]")
+    low, high = (None if end is None else real(end) for end in ends)
+    if low is not None and high is not None and low >= high:
+        raise InputError("the lower end must come first")
+    return low, high
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if not isinstance(value or {}, dict):
+        raise InputError(f"expected names with values, not {excerpt(value)}")
+    return {str(key): entry for key, entry in (value or {}).items()}
+
+
+def _slope(value: Any) -> float:
+    """Read the size of a slope. Whether it falls or rises follows from the curve."""
+    if not 0.01 <= abs(real(value)) <= 100:
+        raise InputError(f"expected a slope of 0.01 to 100, not {real(value):g}")
+    return abs(real(value))
+
+
+Text = Annotated[str, BeforeValidator(_text)]
+Names = Annotated[list[Text], BeforeValidator(lambda value: [] if value is None else listed(value))]
+Texts = Annotated[dict[str, Text], BeforeValidator(_mapping)]
+Where = Annotated[dict[str, Any], BeforeValidator(_mapping)]
+Limits = Annotated[tuple[float | None, float | None], BeforeValidator(_limits)]
+Rows = Annotated[Literal["iterations", "runs"], one_of("iterations", "runs")]
+
+
+class FigureKeys(Keys):
+    """The keys of one entry of `figures`. docs/own-figures.md describes them."""
+
+    y: Names = ["error"]
+    x: Text = "dofs"
+    curves: Names = []
+    panels: Names = []
+    where: Where = {}
+    points: Rows | None = None
+    slopes: Annotated[list[Annotated[float, BeforeValidator(_slope)]], Many] = []
+    title: Text = ""
+    xlabel: Text | None = None
+    ylabel: Text | None = None
+    labels: Texts = {}
+    xlim: Limits = (None, None)
+    ylim: Limits = (None, None)
+    log: Annotated[str, one_of("x", "y", "xy", "none")] | None = None
+    width: Annotated[float, BeforeValidator(_width)] | None = None
+
+
+class TableKeys(Keys):
+    """The keys of one entry of `tables`. docs/own-figures.md describes them."""
+
+    columns: Names
+    rows: Rows = "runs"
+    where: Where = {}
+    every: Count = 1
+    labels: Texts = {}
+    digits: Annotated[int, BeforeValidator(whole(1, 15))] | None = None
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a study has for its figures and tables to choose from.
+
+    Attributes:
+        runs: for each run, its label for each key of the grid.
+        written: for each key, pairs of a value as the study file writes it and its label.
+    """
+
+    per_iteration: Collection[str]
+    per_run: Collection[str]
+    runs: Sequence[dict[str, str]]
+    written: dict[str, list[tuple[Any, str]]] = field(default_factory=dict)
+
+    def key(self, name: str) -> str:
+        """The key of the grid that a user means."""
+        if not self.runs[0]:
+            raise InputError(f"the study has no grid, so it has no key {excerpt(name)}")
+        # A dotted key may be given by its last part, if no other key ends in that.
+        endings = [key for key in self.runs[0] if key.endswith(f".{name.lower()}")]
+        if len(endings) == 1 and name not in self.runs[0]:
+            return endings[0]
+        return choose(name, self.runs[0], "key of the grid")
+
+    def column(self, name: str, rows: str | None) -> str:
+        """The column that a user means, in a table with such rows. None stands for either kind."""
+        columns = [*(self.per_iteration if rows != "runs" else ()), *self.per_run]
+        keys = {key: KEY_PREFIX + key for key in self.runs[0]}
+        known = {**keys, **{column: column for column in (*keys.values(), *columns)}}
+        if name not in known and name in self.per_iteration:
+            raise InputError(f"'{name}' has a value for each iteration, not one for a run")
+        if name not in known and fold(name) in _OTHER_WORDS:
+            raise InputError(
+                f"unknown column {excerpt(name)}; did you mean '{_OTHER_WORDS[fold(name)]}'?"
+            )
+        found = name if name in known else choose(name, known, "column")
+        # A key is shown by its label, unless the name also is that of a computed figure.
+        return (
+            keys[found]
+            if found in keys and found not in ("estimator", "elements", "gamma")
+            else known[found]
+        )
+
+    def labels_for(self, key: str, value: Any) -> list[str]:
+        """The labels of a key that a value under `where` stands for. A list stands for several."""
+        labels = list(dict.fromkeys(run[key] for run in self.runs))
+        pairs = [*self.written.get(key, []), *zip(labels, labels, strict=True)]
+        pairs += [(None, label) for label in labels if label in _LABELS_OF_NULL]
+
+        def matching(one: Any) -> list[str]:
+            return [label for given, label in pairs if comparable(given) == comparable(one)]
+
+        if found := matching(value):
+            return found
+        for one in listed(value):
+            if not matching(one):
+                raise InputError(f"no run has {excerpt(one)}; there are {', '.join(labels[:12])}")
+        return [label for one in listed(value) for label in matching(one)]
+
+    def selected(self, where: dict[str, Any]) -> tuple[dict[str, list[str]], list[dict[str, str]]]:
+        """The key `where` in terms of labels, and the runs that it picks."""
+        labels = {}
+        with at("where"):
+            for name, value in where.items():
+                key = self.key(name)
+                with at(key):
+                    labels[key] = list(dict.fromkeys(self.labels_for(key, value)))
+            runs = [run for run in self.runs if all(run[k] in labels[k] for k in labels)]
+            if not runs:
+                raise InputError("no run has all these values")
+        return labels, runs
+
+
+def _undivided_keys(runs: Sequence[dict[str, str]], by: Sequence[str]) -> list[str]:
+    """The keys in which runs still differ that agree in the keys `by`."""
+    groups: dict[tuple[str, ...], list[dict[str, str]]] = {}
+    for run in runs:
+        groups.setdefault(tuple(run[key] for key in by), []).append(run)
+    return [key for key in runs[0] if any(len({r[key] for r in g}) > 1 for g in groups.values())]
+
+
+def _names(key: str, names: Sequence[str], spell: Callable[[str], str]) -> list[str]:
+    """The names under one key in their standard spelling."""
+    with at(key):
+        spelled = list(map(spell, names))
+        if len(set(spelled)) < len(spelled):
+            raise InputError("a name is given twice")
+    return spelled
+
+
+def _labels(given: dict[str, str], offer: Offer) -> dict[str, str]:
+    """The key `labels` of a table or figure, with the columns that it names spelled out."""
+    columns = _names("labels", list(given), lambda name: offer.column(name, None))
+    return dict(zip(columns, given.values(), strict=True))
+
+
+def checked_figure(mapping: Any, offer: Offer) -> FigureKeys:
+    """The keys of a figure, checked, with their names spelled out and `points` settled."""
+    keys = FigureKeys.read(mapping)
+    if not 1 <= len(keys.y) <= 4:
+        raise InputError("y: expected one to four columns")
+    (x,), y = (
+        _names(n, v, lambda name: offer.column(name, keys.points))
+        for n, v in (("x", [keys.x]), ("y", keys.y))
+    )
+    if texts := [name for name in y if name.removeprefix(KEY_PREFIX) in TEXTS]:
+        raise InputError(f"y: '{texts[0].removeprefix(KEY_PREFIX)}' is a text, and no number")
+    per_iteration = [name for name in (x, *y) if name in offer.per_iteration]
+    per_run = [name for name in (x, *y) if name not in offer.per_iteration]
+    points = keys.points or ("runs" if per_run else "iterations")
+    if (
+        unfit := per_run
+        if points == "iterations"
+        else [n for n in per_iteration if n not in offer.per_run]
+    ):
+        other = "run" if points == "iterations" else "iteration"
+        raise InputError(f"'{unfit[0]}' has a value for each {other}, but the points are {points}")
+    curves, panels = (_names(name, getattr(keys, name), offer.key) for name in ("curves", "panels"))
+    where, runs = offer.selected(keys.where)
+    if twice := set(curves) & set(panels):
+        raise InputError(f"'{twice.pop()}' stands under both `curves` and `panels`")
+    along = [x.removeprefix(KEY_PREFIX)] if x.startswith(KEY_PREFIX) else []
+    free = _undivided_keys(runs, [*curves, *panels, *along])
+    # A curve through whole runs may go along one key, even if that is not its x.
+    if len(free) > (points == "runs" and not along):
+        raise InputError(
+            f"two runs would lie on one curve, since they differ in {' and '.join(free)}; "
+            f"name {'it' if len(free) == 1 else 'these'} under `curves`, `panels` or `where`"
+        )
+    for axis in "xy":
+        if axis in (keys.log or "xy" * bool(keys.slopes)) and any(
+            end is not None and end <= 0 for end in getattr(keys, f"{axis}lim")
+        ):
+            raise InputError(f"{axis}lim: a logarithmic axis has only positive values")
+    if keys.slopes and keys.log not in (None, "xy"):
+        raise InputError("slopes: they need two logarithmic axes")
+    update = {"x": x, "y": y, "curves": curves, "panels": panels, "where": where, "points": points}
+    return keys.model_copy(update=update | {"labels": _labels(keys.labels, offer)})
+
+
+def checked_table(mapping: Any, offer: Offer) -> TableKeys:
+    """The keys of a table, checked. Keys that tell its runs apart are added as first columns."""
+    keys = TableKeys.read(mapping)
+    if not keys.columns:
+        raise InputError("columns: the list is empty")
+    if keys.every > 1 and keys.rows == "runs":
+        raise InputError("every: it needs `rows: iterations`")
+    columns = _names("columns", keys.columns, lambda name: offer.column(name, keys.rows))
+    where, runs = offer.selected(keys.where)
+    shown = [
+        key for key in runs[0] if {KEY_PREFIX + key, f"{key}_name", "run", "grid"} & {*columns}
+    ]
+    missing = [KEY_PREFIX + key for key in _undivided_keys(runs, shown)]
+    update = {"columns": missing + columns, "where": where, "labels": _labels(keys.labels, offer)}
+    return keys.model_copy(update=update)
+
+
+Checked = TypeVar("Checked", FigureKeys, TableKeys)
+
+
+def read_outputs(
+    given: Any, check: Callable[[Any, Offer], Checked], offer: Offer
+) -> dict[str, dict[str, Any]]:
+    """The entries of `figures` or of `tables` by their names, checked and as plain data."""
+    outputs: dict[str, dict[str, Any]] = {}
+    for name, mapping in _mapping(given).items():
+        if not re.fullmatch(r"\w[\w-]{0,59}", name) or name.lower() in map(str.lower, outputs):
+            raise InputError(
+                f"{excerpt(name)} is to be a file's name, so it must differ from the others, and "
+                "have only letters, digits, _ and -"
+            )
+        with at(name):
+            outputs[name] = check({} if mapping is None else mapping, offer).model_dump(mode="json")
+    return outputs

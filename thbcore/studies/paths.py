@@ -1,0 +1,38 @@
+"""The paths of the files in a study folder, relative to that folder.
+
+In the templates, {run} is the name of a run, {study} is a study's name in its form for paths, and
+{step} is a step of the workflow, such as "tables" or "verify/RUN".
+"""
+
+from pathlib import Path
+
+from thbcore.runs.storage.layout import IN_STUDY
+
+CONFIG = Path("config/config.yaml")
+RESULTS = Path("results")
+
+CASE = "results/cases/{run}.yaml"
+RUN = IN_STUDY
+VERDICTS = "results/verification/{run}.json"
+RUN_LOG = "results/logs/run/{run}.log"
+VERIFY_LOG = "results/logs/verify/{run}.log"
+STUDY = "results/studies/{study}"
+STUDY_LOG = "results/logs/study/{study}.log"
+SUMMARY = "results/summary.csv"
+ITERATIONS = "results/iterations.csv"
+RESOURCES = "results/resources.csv"
+PAPER = "results/paper"
+REPORT = "results/report.html"
+
+# thbcore keeps its own records here. If they are deleted, finished runs are still not solved again.
+STATE = RESULTS / "state"
+PLANS = STATE / "plans"  # the plan of each study file, as it was last read
+CALLS = STATE / "calls"  # the plan that the jobs of the running call of Snakemake read
+BATCH = "results/state/calls/batch-{batch}.done"  # marks a job of several runs as done
+COMPOSED = STATE / "studies_from_config.yaml"  # studies that Snakemake has from no single file
+LEASES = STATE / "leases"  # a file for each process at work, which it renews to show that it lives
+FAMILIES = STATE / "families"  # a folder for each set of runs that differ only in `stop`
+SPARE = "results/state/spares/{run}.h5"  # a hard link to a run's file, until the run is verified
+FORECAST = "results/state/forecasts/{run}.json"  # the final unknowns, as a pilot run predicts them
+RECEIPT = "results/state/receipts/{step}.json"  # the provenance record: what a step was made from
+STAMP = "results/logs/complete/{step}"  # marks a step as done, in the rules of release 0.1.0 only

@@ -1,0 +1,69 @@
+"""The names that study folders of release 0.1.0 import. Nothing in the package uses them.
+
+That release's `thbcore init` copied its rules into each study folder. Besides this module, they
+import `thbcore.digest.code_digest`, and call `python -m thbcore.output.reports`, `thbcore run
+--resume-or-restart` and `verify --record`. tests/workflow/test_upgrades.py runs them.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.studies import planning
+from thbcore.studies.cluster.forecast import forecast
+from thbcore.studies.cluster.resources import Resources, resources_for
+from thbcore.studies.paths import CASE, CONFIG, RUN, RUN_LOG, STAMP, STUDY, VERDICTS, VERIFY_LOG
+from thbcore.support.errors import InputError
+from thbcore.support.messages import or_exit, say
+
+__all__ = [
+    "CASE",
+    "RUN",
+    "RUN_LOG",
+    "STAMP",
+    "STUDY",
+    "VERDICTS",
+    "VERIFY_LOG",
+    "Plan",
+    "prepare",
+    "resources_of",
+]
+
+
+class Plan:
+    """The plan of a study file, with the attributes that the rules of release 0.1.0 expect."""
+
+    def __init__(self, config: Path) -> None:
+        self.config, self._plan = config, planning.current_plan(config)
+        self.studies, self.runs, self.digest = self._plan.names, self._plan.runs, self._plan.digest
+
+    @cached_property
+    def cases(self) -> dict[str, Case]:
+        """The case of each distinct run, by the run's name."""
+        return {run: self._plan.case(run) for run in self.runs()}
+
+
+def prepare(configs: list[str], overrides: list[str]) -> Plan:
+    """The plan of the study file that `--configfile` names, or of the default one.
+
+    `configs` and `overrides` are Snakemake's `--configfile` and `--config` arguments. Bad input
+    ends the process with a message.
+    """
+    say(
+        "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
+        "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
+    )
+
+    def read() -> Plan:
+        if len(configs) > 1 or overrides:
+            raise InputError("give the studies in one file, by --configfile; --config is not read")
+        return Plan(Path(configs[0]) if configs else CONFIG)
+
+    return or_exit(read)
+
+
+def resources_of(case: Case, attempt: int = 1) -> Resources:
+    """The resources to request for a case, with enough memory for both run and verification."""
+    request = resources_for(forecast(case)).at(attempt)
+    return replace(request, mem_mb=request.verify_mb)

@@ -1,0 +1,185 @@
+"""The plan: all studies of a study file, expanded into runs and held as plain data.
+
+A plan can be saved as JSON, so that jobs read it and are not affected by later edits of the study
+file. It is also cached, since expanding and checking a large grid takes time. Within a plan, a
+study is known by its *slug*, which is its name in a form that is safe in paths.
+"""
+
+import json
+import os
+import warnings
+from contextlib import suppress
+from dataclasses import astuple, dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.digest import code_digest
+from thbcore.expressions.values import at
+from thbcore.runs.inputs.load import validated
+from thbcore.runs.inputs.resolve import resolve
+from thbcore.studies import paths
+from thbcore.studies.cluster.forecast import forecast
+from thbcore.studies.cluster.resources import resources_for
+from thbcore.studies.grid import Member, Study, read_studies
+from thbcore.studies.names import digest
+from thbcore.support.errors import excerpt
+from thbcore.support.files import checksum, recorded_reads, write_text
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The studies of the study file `config`, and the cases of all their runs."""
+
+    config: str
+    names: dict[str, str]  # slug → the study's name
+    labels: dict[str, dict[str, dict[str, str]]]  # slug → run → its value of each key of the grid
+    keys: dict[str, dict[str, Any]]  # run → the keys of its case; "problem" indexes `problems`
+    problems: list[dict[str, Any]]  # the keys of each distinct problem
+    warnings: list[str]  # those raised by reading the file, to repeat when the plan is reused
+    files: dict[str, str]  # path → checksum, for each file that was read
+    code: str  # the digest of the code that read them
+    # run → the fields of its `Resources`, for the runs whose size is known without a pilot run
+    requests: dict[str, list[int]] = field(default_factory=dict)
+    questions: dict[str, str] = field(default_factory=dict)  # slug → the study's question
+    # slug → run → its attainable rate of convergence
+    rates: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    # slug → the study's `subject`, `figures` and `tables`
+    outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # The remaining fields tell the jobs of one call of Snakemake about that call.
+    forced: list[str] = field(default_factory=list)  # runs that may reuse no stored iteration
+    cluster_attempts: int = 0  # how often a job is tried on a cluster; 0 without one
+
+    @cached_property
+    def _cases(self) -> dict[str, Case]:
+        """The cases that have been built so far, by run."""
+        return {}
+
+    @classmethod
+    def read(cls, config: Path) -> "Plan":
+        """The plan of a study file, expanded afresh."""
+        with recorded_reads() as files, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            studies = read_studies(config)
+        cases = {member.run: member.case for study in studies for member in study.members}
+        # Problems that differ only in the names of their parts are equal, but are stored apart.
+        keys = {
+            run: (c.problem, c.problem.side_names, c.problem.domain_name)
+            for run, c in cases.items()
+        }
+        problems = dict.fromkeys(keys.values())
+        numbers = {problem: n for n, problem in enumerate(problems)}
+        plan = cls(
+            str(config),
+            {study.slug: study.name for study in studies},
+            {study.slug: {m.run: m.labels for m in study.members} for study in studies},
+            {run: c.as_mapping() | {"problem": numbers[keys[run]]} for run, c in cases.items()},
+            [problem.as_mapping() for problem, _, _ in problems],
+            list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)),
+            files,
+            code_digest("plans"),
+            questions={study.slug: study.question for study in studies},
+            rates={s.slug: {m.run: m.attainable_rate for m in s.members} for s in studies},
+            outputs={
+                s.slug: {"subject": s.subject, "figures": s.figures, "tables": s.tables}
+                for s in studies
+            },
+        )
+        plan._cases.update(cases)
+        return plan
+
+    @classmethod
+    def load(cls, path: Path) -> "Plan":
+        """Read a plan from the JSON file that `save` wrote."""
+        return cls(**json.loads(path.read_bytes()))
+
+    def save(self, path: Path) -> None:
+        """Write the plan as JSON."""
+        write_text(path, json.dumps({f.name: getattr(self, f.name) for f in fields(self)}))
+
+    def runs(self, *slugs: str) -> list[str]:
+        """The names of the distinct runs of these studies, or of all studies if none is given."""
+        return list(dict.fromkeys(run for slug in slugs or self.names for run in self.labels[slug]))
+
+    def case(self, run: str) -> Case:
+        """The case of the run with this name."""
+        if run not in self._cases:
+            keys = self.keys[run]
+            self._cases[run] = resolve(keys | {"problem": self.problems[keys["problem"]]}, None)
+        return self._cases[run]
+
+    def study(self, slug: str) -> Study:
+        """The study with this slug, including the cases of its runs."""
+        members = [
+            Member(run, self.case(run), labels, self.rates[slug][run])
+            for run, labels in self.labels[slug].items()
+        ]
+        return Study(
+            self.names[slug], slug, members, self.questions[slug], **self.outputs.get(slug, {})
+        )
+
+    def digest(self, *slugs: str) -> str:
+        """A hash of these studies, or of all. It changes with the order of runs and keys too."""
+        studies = [
+            (
+                self.names[slug],
+                self.labels[slug],
+                self.questions[slug],
+                self.rates[slug],
+                self.outputs.get(slug),
+            )
+            for slug in slugs or self.names
+        ]
+        return digest(json.dumps(studies), 16)
+
+
+def _write_cases(plan: Plan) -> None:
+    """Write a case file for each run that has none, once all those cases pass their checks."""
+    new_cases = {}
+    for slug, members in plan.labels.items():
+        for run, labels in members.items():
+            if run not in new_cases and not os.path.exists(paths.CASE.format(run=run)):
+                combination = "".join(f", {key} = {label}" for key, label in labels.items())
+                with at(f"{plan.config}: study {excerpt(plan.names[slug])}{combination}"):
+                    new_cases[run] = validated(plan.case(run))
+    for run, case in new_cases.items():
+        text = yaml.safe_dump(case.as_mapping(), default_flow_style=None, sort_keys=False)
+        write_text(Path(paths.CASE.format(run=run)), text)
+
+
+def _cached_plan(path: Path) -> Plan | None:
+    """The plan saved at `path`; None if it is unreadable, or its files or the code have changed."""
+    with suppress(OSError, ValueError, TypeError):
+        plan = Plan.load(path)
+        if plan.code == code_digest("plans") and all(
+            checksum(Path(name)) == recorded for name, recorded in plan.files.items()
+        ):
+            return plan
+    return None
+
+
+def current_plan(config: Path) -> Plan:
+    """The plan of a study file, with its cases checked and written to results/cases/.
+
+    The file is expanded again only if it, a file that it names, or the code has changed.
+    """
+    # The path is kept relative, so that a copy of the folder reads its own files.
+    with suppress(ValueError):
+        config = config.relative_to(Path.cwd())
+    path = paths.PLANS / f"{digest(str(config), 16)}.json"
+    cached = _cached_plan(path)
+    plan = cached or Plan.read(config)
+    for message in plan.warnings:
+        warnings.warn(message, stacklevel=2)
+    _write_cases(plan)
+    if cached is None:
+        sizes = {run: forecast(plan.case(run)) for run in plan.runs()}
+        requests = {
+            run: list(astuple(resources_for(size))) for run, size in sizes.items() if not size.guess
+        }
+        plan = replace(plan, requests=requests)
+        plan.save(path)
+    return plan

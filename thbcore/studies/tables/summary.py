@@ -1,0 +1,185 @@
+"""The table summary.csv, which has a row for each run of each study."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thbcore.adaptivity.cases.case import Case, per_direction
+from thbcore.runs.verification.extremes import with_twins, without_twin_ending
+from thbcore.studies.columns import KEY_PREFIX
+from thbcore.studies.grid import Study
+from thbcore.studies.names import label_of
+from thbcore.studies.tables.rates import Rate, fit_rate
+from thbcore.studies.tables.results import Result, same_history
+
+# The first columns of summary.csv, in their order.
+LEADING = (
+    "study run problem dim degree m theta marking iterations dofs error estimator rate "
+    "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
+).split()
+# Contraction factors are so near 1 that they are compared as 1 - α. These columns hold that.
+ONE_MINUS = {
+    "one_minus_alpha_theorem": "alpha_theorem",
+    "one_minus_alpha_worst": "alpha_observed",
+    "one_minus_alpha_worst_late": "alpha_observed_late",
+    "one_minus_alpha_worst_last": "alpha_observed_last",
+    "one_minus_alpha_with_new_dofs": "alpha_with_new_dofs",
+    "one_minus_alpha_mean": "alpha_mean",
+    "one_minus_alpha_best": "best_alpha",
+    "one_minus_alpha_sharp": "alpha_sharp",
+}
+
+
+def parameters(run: str, case: Case) -> dict[str, Any]:
+    """The columns that say which run a row belongs to."""
+    return {
+        "run": run,
+        "problem": case.problem.name,
+        "dim": case.dim,
+        "degree": per_direction(case.degree),
+        "m": case.m,
+        "theta": case.theta,
+        "marking": label_of(case, "marking", None, 0),
+        "estimator_name": str(case.estimator),
+        "regularity": per_direction(case.regularity),
+        "first_elements": per_direction(case.elements),
+        **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},
+        "solver_tolerance": case.solver_tolerance or 0.0,
+        **{f"{key}_name": label_of(case, key, None, 0) for key in ("solver", "refinement")},
+    }
+
+
+def goal_rate(result: Result) -> Rate:
+    """The rate of the bound ε ζ of a run with a goal. Its error is too irregular to have one."""
+    return fit_rate(result.trusted.dofs.to_numpy(float), result.trusted.goal_bound.to_numpy())
+
+
+def summary_row(study: Study, result: Result) -> dict[str, Any]:
+    """The row of summary.csv for one run of a study.
+
+    The `rate` is the error's where that can be fitted, and otherwise the estimator's.
+    """
+    case, last, trusted = result.member.case, result.history.iloc[-1], result.trusted
+    dofs = trusted.dofs.to_numpy(float)
+    rates = {name: fit_rate(dofs, trusted[name].to_numpy()) for name in ("error", "estimator")}
+    rate_of = "estimator" if np.isnan(rates["error"].value) else "error"
+    rate, optimal = rates[rate_of], min(case.degree) / case.dim
+
+    def extreme(name: str, column: str, least: bool = False) -> dict[str, Any]:
+        values, levels = (trusted[c].to_numpy(float) for c in (column, "levels"))
+        return with_twins(name, values, dofs, levels, least)
+
+    return {
+        "study": study.name,
+        **parameters(result.member.run, case),
+        "iterations": len(result.history),
+        "dofs": int(last.dofs),
+        "error": last.error,
+        "estimator": last.estimator,
+        "rate": rate.value,
+        "optimal_rate": optimal,
+        "contraction_mean": np.exp(np.log(trusted.contraction).mean()),
+        "attainable_rate": result.member.attainable_rate or np.nan,
+        "rate_of": rate_of,
+        "rate_range_short": rate.short,
+        "estimator_rate": rates["estimator"].value,
+        "levels": int(last.levels),
+        "seconds": result.history.seconds.sum(),
+        "stop_reason": result.run.stop_reason,
+        "error_source": result.run.error_source,
+        "quasi_error_gamma": result.run.gamma,
+        "grid": "; ".join(f"{key} = {result.member.labels[key]}" for key in study.varied),
+        "failed": " ".join(result.with_status("fails")),
+        "not_covered": " ".join(result.with_status("not covered")),
+        **result.constants,
+        **{column: 1 - result.constants.get(name, np.nan) for column, name in ONE_MINUS.items()},
+        **extreme("contraction_max", "contraction"),
+        **extreme("efficiency_min", "efficiency", least=True),
+        **extreme("efficiency_max", "efficiency"),
+        "rate_changing": rate.is_changing(optimal),
+        "stalled": result.has_stalled,
+        "rate_early": rate.early,
+        "rate_late": rate.late,
+        "work": int(result.history.dofs.sum()),
+        "total_steps": int(result.history.solver_steps.sum()),
+        "outcome": result.outcome,
+        **{name: last[name] for name in case.problem.columns},
+        **({"goal_rate": goal_rate(result).value} if case.problem.goal else {}),
+        **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
+    }
+
+
+def _remarks(result: Result, row: dict[str, Any], others: list[Result]) -> dict[str, str]:
+    """The columns that explain a run's empty constants, and name the runs that equal it."""
+    equal = [r.member.run for r in others if r is not result and same_history(result, r)]
+    empty = empty_cells(result, row, list(result.verdicts.get("empty", ())))
+    return {"same_history_as": " ".join(equal), "empty": empty}
+
+
+def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
+    """The table of summary.csv, with a row for each pair of a study and a run."""
+    rows = [summary_row(study, result) for study, result in pairs]
+    alike: dict[tuple[Any, ...], list[Result]] = {}  # only these can have the same history
+    for row, (_, result) in zip(rows, pairs, strict=True):
+        alike.setdefault((row["study"], row["work"]), []).append(result)
+    frame = pd.DataFrame(
+        row | _remarks(result, row, alike[row["study"], row["work"]])
+        for row, (_, result) in zip(rows, pairs, strict=True)
+    )
+    columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
+    return frame.reindex(columns=columns).astype({"m": "Int64"})
+
+
+def _reason(column: str, reasons: dict[str, str]) -> str:
+    """Why a column of summary.csv may be empty, given the reasons for a run's empty constants."""
+    name = ONE_MINUS.get(column, column)
+    for constant in (name, without_twin_ending(name)):
+        if constant in reasons:
+            return reasons[constant]
+    if name == "attainable_rate":
+        return "it is not known; a problem can state it under `attainable_rate`"
+    if name == "goal_error":
+        return "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
+    if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
+        return "the run has no goal, or G(u) or G(U) is not known to enough digits; see its notes"
+    if name.startswith("eigenvalue_"):
+        return "the run does not ask for this eigenvalue, or has left it empty; see its notes"
+    if name.startswith(("rate", "estimator_rate")):
+        return "the run has too few sizes for a rate"
+    if name.startswith(("error", "estimator", "efficiency", "contraction", "quasi_error")):
+        return "it needs an error or an estimator that the run has left empty; see its notes"
+    return ""
+
+
+def why_empty(result: Result, column: str) -> str:
+    """The reason why a run may have no value in a column of summary.csv."""
+    return _reason(column, result.verdicts.get("empty", {})) or "the run has not been verified"
+
+
+def reason_in_row(row: dict[Any, Any], column: str, of_iteration: bool) -> str:
+    """The same from a row of summary.csv. It is "" for what only needs an earlier iteration."""
+    if of_iteration and column in ("eoc", "contraction"):
+        return ""
+    parts = (part.partition(": ") for part in str(row.get("empty")).split(" | "))
+    return _reason(column, {name: why for names, _, why in parts for name in names.split(", ")})
+
+
+def empty_cells(result: Result, row: dict[str, Any], columns: Sequence[str]) -> str:
+    """The empty ones among some columns of a run's row, with their reasons, as one text."""
+    by_reason: dict[str, list[str]] = {}
+    for column in columns:
+        if pd.isna(row.get(column)):
+            by_reason.setdefault(why_empty(result, column), []).append(column)
+    return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
+
+
+def iterations_of(results: Iterable[Result]) -> pd.DataFrame:
+    """The table of iterations.csv: each run's parameters beside its rows of `by_iteration`."""
+    frames = []
+    for result in results:
+        rows = result.by_iteration.drop(columns="verified_quasi_error", errors="ignore")
+        columns = parameters(result.member.run, result.member.case) | dict(rows.items())
+        frames.append(pd.DataFrame(columns).astype({"m": "Int64"}))
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["run"])

@@ -1,0 +1,1 @@
+"""What a run is to find: one folder for each task."""

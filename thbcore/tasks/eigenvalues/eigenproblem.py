@@ -1,0 +1,117 @@
+"""The discrete eigenproblem of one mesh: a(U, V) = Λ (U, V) for all V, with zero boundary data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.stretch import metric_of
+from thbcore.adaptivity.loop.solve import system_on
+from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
+from thbcore.galerkin.solvers.iterative import can_factor
+from thbcore.galerkin.solvers.pencil import Eigenpairs, Pencil
+from thbcore.galerkin.solvers.symmetric import Operator
+from thbcore.galerkin.solvers.system import SystemMatrix
+from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Bools, Floats
+
+
+def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
+    """About the least gap between eigenvalues: the least diffusion over the domain's size²."""
+    return metric_of(problem, mesh).least_diffusion / problem.geometry.size**2
+
+
+def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
+    """The system's matrix if it is safely definite, and else one that is and can precondition it.
+
+    That one has the same diffusion, a positive constant for c, and no Robin term that may be
+    negative. Without a Dirichlet side, a tiny c or α leaves the system nearly singular.
+    """
+    problem = system.samples.problem
+    if system.matrix.definite and (problem.dirichlet_sides or system.constants):
+        return system.matrix
+    data, reaction = case.problem.with_load("0"), unit + problem.typical["reaction"]
+    dropped = None if system.matrix.definite else "robin"
+    conditions = tuple(
+        replace(c, kind="neumann", coefficient=None) if c.kind == dropped else c
+        for c in data.conditions
+    )
+    positive = replace(data, reaction=repr(reaction), conditions=conditions)
+    return system_on(replace(case, problem=positive), system.space).matrix
+
+
+def mean_reaction(system: GalerkinSystem, free: Bools) -> Callable[[Floats], float]:
+    """A function that gives about ∫ c U² / ∫ U², from the coefficients of U's `free` functions."""
+    if (reactions := row_sums_of(system.samples, [])) is None:
+        return lambda _: 0.0
+    masses = system.times_mass(np.ones(len(free)))
+    return lambda x: float(reactions[free] @ x**2 / (masses[free] @ x**2))
+
+
+class Eigenproblem:
+    """The eigenproblem of a Galerkin system. Vectors are [functions], in the truncated basis."""
+
+    def __init__(self, case: Case, system: GalerkinSystem) -> None:
+        problem, matrix = system.samples.problem, system.matrix
+        free = ~system.space.functions_on(problem.dirichlet_sides)
+        self.system, self._free = system, np.flatnonzero(free)
+        unit = eigenvalue_unit(problem, system.space.mesh)
+        definite, null = _definite_matrix(case, system, unit), np.empty((len(free), 0))
+        if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
+            null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)
+
+        @cache
+        def assembled() -> tuple[csr_array, csr_array]:
+            return matrix.as_sparse().tocsr()[free][:, free], system.mass[free][:, free]
+
+        self.pencil = Pencil(
+            self._on_unknowns(matrix.symmetric),
+            self._on_unknowns(system.times_mass),
+            self._on_unknowns(lambda residual: definite.preconditioner()(residual)),
+            np.sqrt(abs(definite.stiffness.diagonal[free])),
+            assembled,
+            can_factor(matrix),
+            matrix.accurate is not None,
+            null[free],
+            unit,
+            mean_reaction(system, free),
+        )
+
+    def _on_unknowns(self, operator: Operator) -> Operator:
+        """An operator on vectors of the unknowns alone."""
+        free, size = self._free, len(self.system.space)
+
+        def restricted(values: Floats) -> Floats:
+            x = np.zeros(size)
+            x[free] = values
+            return operator(x).take(free)
+
+        return restricted
+
+    def sizes(self, pairs: Eigenpairs) -> Floats:
+        """The `Pencil.size` of each eigenvalue that `lowest` has found."""
+        return np.array([*map(self.pencil.size, pairs.values, pairs.vectors[self._free].T)])
+
+    def defect(self, value: float, x: Floats) -> float:
+        """About the distance in energy of a spline from an eigenfunction with some eigenvalue."""
+        pencil, on_unknowns = self.pencil, x[self._free]
+        residual = pencil.stiffness(on_unknowns) - value * pencil.mass(on_unknowns)
+        on_boundary = np.delete(
+            abs(self.system.matrix.stiffness.diagonal) * x * x, self._free
+        ).sum()
+        return float(np.sqrt(abs(residual @ pencil.precondition(residual)) + on_boundary))
+
+    def lowest(self, count: int, start: list[Floats], reduction: float = REDUCTION) -> Eigenpairs:
+        """The lowest eigenpairs, as `lowest_eigenpairs` gives them. Their signs are fixed."""
+        block = np.transpose(start)[self._free] if start else None
+        values, on_unknowns, steps = lowest_eigenpairs(self.pencil, count, block, reduction)
+        vectors = np.zeros((len(self.system.space), len(values)), order="F")
+        vectors[self._free] = on_unknowns
+        for x in vectors.T:  # the first coefficient that is not small is to be positive
+            x *= np.sign(x[np.argmax(abs(x) > 0.37 * abs(x).max())])
+        return Eigenpairs(values, vectors, steps)

@@ -1,0 +1,1 @@
+"""The task of finding one quantity G(u) of the solution."""

@@ -1,0 +1,1 @@
+"""The task of the paper: finding the solution for a given source."""
