@@ -1,148 +1,76 @@
 """Adaptive isogeometric analysis with truncated hierarchical B-splines.
 
-The names in `__all__` are the public API. They load on first use, so that the command line
-starts without the compiler.
+The names that are imported under `TYPE_CHECKING` are the public API. Python does not run those
+imports. It reads them from this file and makes each on first use, so that the command line starts
+without the compiler.
 """
 
+import re
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from thbcore.legacy.modules import OldModuleFinder
+
+__version__ = "0.4.0"
+
+sys.meta_path.append(OldModuleFinder())
 
 if TYPE_CHECKING:
-    from thbcore.adaptivity.cases.case import Case
-    from thbcore.adaptivity.cases.first_mesh import first_mesh
-    from thbcore.adaptivity.ingredients.assembling import assemble, integrate
-    from thbcore.adaptivity.ingredients.matrices import (
-        basis_matrix,
-        dirichlet_values,
-        load_vector,
-        mass_matrix,
-        stiffness_matrix,
-        unknowns,
-    )
-    from thbcore.adaptivity.ingredients.parts import element_terms, faces
-    from thbcore.adaptivity.ingredients.transfer import (
-        distance,
-        elevated,
-        prolong,
-        quasi_interpolate,
-        subdivided,
-    )
-    from thbcore.adaptivity.loop.adapt import adapt
-    from thbcore.adaptivity.loop.estimate import true_error
-    from thbcore.adaptivity.loop.mark import mark
-    from thbcore.adaptivity.loop.steps import estimate, solve
-    from thbcore.adaptivity.spline import Spline
-    from thbcore.galerkin.forms.fields import dot
-    from thbcore.output.figures.axes import draw_history, draw_mesh, draw_slope, draw_spline
-    from thbcore.output.figures.style import print_style
-    from thbcore.output.reports.from_python import study_figure, study_table
-    from thbcore.runs.inputs.load import load_case, make_case
-    from thbcore.runs.runner import run
-    from thbcore.runs.storage.reader import load_history, load_run
-    from thbcore.runs.verification.verify import verify
-    from thbcore.splines.admissible import neighborhood, refine, support_extension
-    from thbcore.splines.mesh import Mesh
-    from thbcore.splines.space import Space
-    from thbcore.studies.tables.loading import load_study
-    from thbcore.support.errors import BreakdownError, InputError
+    from thbcore.adaptivity.cases.case import Case as Case
+    from thbcore.adaptivity.cases.first_mesh import first_mesh as first_mesh
+    from thbcore.adaptivity.ingredients.assembling import assemble as assemble
+    from thbcore.adaptivity.ingredients.assembling import integrate as integrate
+    from thbcore.adaptivity.ingredients.matrices import basis_matrix as basis_matrix
+    from thbcore.adaptivity.ingredients.matrices import dirichlet_values as dirichlet_values
+    from thbcore.adaptivity.ingredients.matrices import load_vector as load_vector
+    from thbcore.adaptivity.ingredients.matrices import mass_matrix as mass_matrix
+    from thbcore.adaptivity.ingredients.matrices import stiffness_matrix as stiffness_matrix
+    from thbcore.adaptivity.ingredients.matrices import unknowns as unknowns
+    from thbcore.adaptivity.ingredients.parts import element_terms as element_terms
+    from thbcore.adaptivity.ingredients.parts import faces as faces
+    from thbcore.adaptivity.ingredients.transfer import distance as distance
+    from thbcore.adaptivity.ingredients.transfer import elevated as elevated
+    from thbcore.adaptivity.ingredients.transfer import prolong as prolong
+    from thbcore.adaptivity.ingredients.transfer import quasi_interpolate as quasi_interpolate
+    from thbcore.adaptivity.ingredients.transfer import subdivided as subdivided
+    from thbcore.adaptivity.loop.adapt import adapt as adapt
+    from thbcore.adaptivity.loop.estimate import true_error as true_error
+    from thbcore.adaptivity.loop.mark import mark as mark
+    from thbcore.adaptivity.loop.steps import estimate as estimate
+    from thbcore.adaptivity.loop.steps import solve as solve
+    from thbcore.adaptivity.spline import Spline as Spline
+    from thbcore.galerkin.forms.fields import dot as dot
+    from thbcore.output.figures.axes import draw_history as draw_history
+    from thbcore.output.figures.axes import draw_mesh as draw_mesh
+    from thbcore.output.figures.axes import draw_slope as draw_slope
+    from thbcore.output.figures.axes import draw_spline as draw_spline
+    from thbcore.output.figures.style import print_style as print_style
+    from thbcore.output.reports.from_python import study_figure as study_figure
+    from thbcore.output.reports.from_python import study_table as study_table
+    from thbcore.runs.inputs.load import load_case as load_case
+    from thbcore.runs.inputs.load import make_case as make_case
+    from thbcore.runs.runner import run as run
+    from thbcore.runs.storage.reader import load_history as load_history
+    from thbcore.runs.storage.reader import load_run as load_run
+    from thbcore.runs.verification.verify import verify as verify
+    from thbcore.splines.admissible import neighborhood as neighborhood
+    from thbcore.splines.admissible import refine as refine
+    from thbcore.splines.admissible import support_extension as support_extension
+    from thbcore.splines.mesh import Mesh as Mesh
+    from thbcore.splines.space import Space as Space
+    from thbcore.studies.tables.loading import load_study as load_study
+    from thbcore.support.errors import BreakdownError as BreakdownError
+    from thbcore.support.errors import InputError as InputError
+else:
+    _IMPORTS = re.findall(r"from (\S+) import [\s(]*(\w+) as", __loader__.get_source(__name__))
+    _MODULES = {name: module for module, name in _IMPORTS}
+    __all__ = sorted(_MODULES)
 
-_HOMES = {
-    "adaptivity.ingredients.transfer": [
-        "distance",
-        "elevated",
-        "prolong",
-        "quasi_interpolate",
-        "subdivided",
-    ],
-    "adaptivity.ingredients.assembling": ["assemble", "integrate"],
-    "galerkin.forms.fields": ["dot"],
-    "adaptivity.ingredients.matrices": [
-        "basis_matrix",
-        "dirichlet_values",
-        "load_vector",
-        "mass_matrix",
-        "stiffness_matrix",
-        "unknowns",
-    ],
-    "adaptivity.ingredients.parts": ["element_terms", "faces"],
-    "output.figures.axes": ["draw_history", "draw_mesh", "draw_slope", "draw_spline"],
-    "output.figures.style": ["print_style"],
-    "output.reports.from_python": ["study_figure", "study_table"],
-    "studies.tables.loading": ["load_study"],
-    "adaptivity.cases.case": ["Case"],
-    "support.errors": ["BreakdownError", "InputError"],
-    "runs.inputs.load": ["load_case", "make_case"],
-    "adaptivity.loop.adapt": ["adapt"],
-    "adaptivity.loop.estimate": ["true_error"],
-    "adaptivity.cases.first_mesh": ["first_mesh"],
-    "adaptivity.loop.mark": ["mark"],
-    "adaptivity.loop.steps": ["estimate", "solve"],
-    "adaptivity.spline": ["Spline"],
-    "splines.admissible": ["neighborhood", "refine", "support_extension"],
-    "splines.mesh": ["Mesh"],
-    "splines.space": ["Space"],
-    "runs.storage.reader": ["load_history", "load_run"],
-    "runs.runner": ["run"],
-    "runs.verification.verify": ["verify"],
-}
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'thbcore' has no attribute {name!r}")
+        return getattr(import_module(_MODULES[name]), name)
 
-__all__ = [
-    "BreakdownError",
-    "Case",
-    "InputError",
-    "Mesh",
-    "Space",
-    "Spline",
-    "adapt",
-    "assemble",
-    "basis_matrix",
-    "dirichlet_values",
-    "distance",
-    "dot",
-    "draw_history",
-    "draw_mesh",
-    "draw_slope",
-    "draw_spline",
-    "element_terms",
-    "elevated",
-    "estimate",
-    "faces",
-    "first_mesh",
-    "integrate",
-    "load_case",
-    "load_history",
-    "load_run",
-    "load_study",
-    "load_vector",
-    "make_case",
-    "mark",
-    "mass_matrix",
-    "neighborhood",
-    "print_style",
-    "prolong",
-    "quasi_interpolate",
-    "refine",
-    "run",
-    "solve",
-    "stiffness_matrix",
-    "study_figure",
-    "study_table",
-    "subdivided",
-    "support_extension",
-    "true_error",
-    "unknowns",
-    "verify",
-]
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"thbcore.{module}"), name)
-    raise AttributeError(f"module 'thbcore' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

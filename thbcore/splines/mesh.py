@@ -6,7 +6,9 @@ grid of that level. A patch index counts from 0, whereas users count patches fro
 """
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -153,6 +155,13 @@ class Mesh(CellList):
     def __reduce__(self) -> tuple[type, tuple[Sequence[Knots], Bools, Gluing]]:
         """Only the knots, the flags and the gluing are pickled. All else follows from them."""
         return Mesh, (self.knots, self.refined, self.gluing)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle of the first two releases, which holds all attributes."""
+        knots = [astuple(direction) for direction in state["knots"]]
+        if "gluing" not in state:  # the first release had one patch, and listed only its breaks
+            knots = [(p, (breaks,), (counts,), *rest) for p, breaks, counts, *rest in knots]
+        Mesh.__init__(self, [Knots(*k) for k in knots], state["refined"], state.get("gluing"))
 
     def __repr__(self) -> str:
         return f"<Mesh: {len(self)} elements on {self.levels} levels, d = {self.dim}>"

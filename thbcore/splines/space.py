@@ -9,7 +9,7 @@ its *mother* B-spline.
 
 from functools import cached_property, reduce
 from math import prod
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -200,6 +200,10 @@ class Space:
     def __reduce__(self) -> tuple[type, tuple[Mesh, Basis]]:
         """Only the mesh and the basis are pickled. All else follows from them."""
         return Space, (self.mesh, self.basis)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle of the first two releases, which holds all attributes."""
+        Space.__init__(self, state["mesh"], state["basis"])
 
     def __len__(self) -> int:
         return len(self.active)

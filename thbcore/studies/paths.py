@@ -35,4 +35,3 @@ FAMILIES = STATE / "families"  # a folder for each set of runs that differ only 
 SPARE = "results/state/spares/{run}.h5"  # a hard link to a run's file, until the run is verified
 FORECAST = "results/state/forecasts/{run}.json"  # the final unknowns, as a pilot run predicts them
 RECEIPT = "results/state/receipts/{step}.json"  # the provenance record: what a step was made from
-STAMP = "results/logs/complete/{step}"  # marks a step as done, in the rules of release 0.1.0 only

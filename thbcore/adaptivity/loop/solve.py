@@ -71,9 +71,6 @@ class Solution(Spline):
         kept = (*figures, "values", "splines")
         return super().__getstate__() | {name: getattr(self, name) for name in kept}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"values": {}, "splines": {}} | state)  # older pickles lack these
-
 
 def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> MeshSamples:
     """The data of a case's problem on the mesh of a space, by the case's quadrature."""

@@ -1,6 +1,6 @@
 """`python -m thbcore.reports STEP [CONFIG [SLUG]]`, which makes tables, figures and the report.
 
-Only study folders of release 0.1.0 call this, from their own copy of the Snakemake rules.
+Only study folders of the first release call this, from their own copy of the Snakemake rules.
 """
 
 import sys
@@ -8,6 +8,8 @@ from pathlib import Path
 
 from thbcore.cli.process import prepare_process
 from thbcore.support.messages import guarded
+
+STAMP = "results/logs/complete/{step}"  # marks a step as done
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:
@@ -17,14 +19,14 @@ def run_step(name: str, config: str = "", slug: str = "") -> int:
     """
     # These modules import numpy, which must wait until its number of threads has been set.
     from thbcore.output.reports import outputs
-    from thbcore.studies import paths, planning
+    from thbcore.studies import planning
 
     if name == "paper":
         outputs.write_paper()
         return 0
     plan = planning.Plan.read(Path(config))
     if name == "salvage":
-        for stamp in Path(paths.STAMP).parent.glob("*"):
+        for stamp in Path(STAMP).parent.glob("*"):
             stamp.unlink()  # the next call then makes every step again, from all the runs
         outputs.salvage(plan)
     else:

@@ -1,8 +1,8 @@
-"""The names that study folders of release 0.1.0 import. Nothing in the package uses them.
+"""`thbcore.study.plan`: the names that the study folders of the first release import.
 
-That release's `thbcore init` copied its rules into each study folder. Besides this module, they
-import `thbcore.digest.code_digest`, and call `python -m thbcore.output.reports`, `thbcore run
---resume-or-restart` and `verify --record`. tests/workflow/test_upgrades.py runs them.
+That release's `thbcore init` copied its rules into each study folder. They also import
+`thbcore.digest.code_digest`, and call `copied_jobs.py`, `thbcore run --resume-or-restart` and
+`thbcore verify --record`.
 """
 
 from dataclasses import replace
@@ -10,10 +10,11 @@ from functools import cached_property
 from pathlib import Path
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.legacy.copied_jobs import STAMP
 from thbcore.studies import planning
 from thbcore.studies.cluster.forecast import forecast
 from thbcore.studies.cluster.resources import Resources, resources_for
-from thbcore.studies.paths import CASE, CONFIG, RUN, RUN_LOG, STAMP, STUDY, VERDICTS, VERIFY_LOG
+from thbcore.studies.paths import CASE, CONFIG, RUN, RUN_LOG, STUDY, VERDICTS, VERIFY_LOG
 from thbcore.support.errors import InputError
 from thbcore.support.messages import or_exit, say
 
@@ -32,7 +33,7 @@ __all__ = [
 
 
 class Plan:
-    """The plan of a study file, with the attributes that the rules of release 0.1.0 expect."""
+    """The plan of a study file, with the attributes that the copied rules expect."""
 
     def __init__(self, config: Path) -> None:
         self.config, self._plan = config, planning.current_plan(config)

@@ -1,4 +1,4 @@
-"""Study folders of release 0.1.0, whose copies of the rules are kept in formats/folder1."""
+"""Study folders of the first release, whose copies of the rules are kept in formats/folder1."""
 
 import re
 import shutil
@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from support import ROOT, Page, jobs, snakemake, write_studies
 
-from thbcore.studies import plan
+from thbcore.legacy import copied_rules
+from thbcore.legacy.modules import GONE
 
 OLD = ROOT / "tests" / "formats" / "folder1"
 TINY = {"problem": "corner", "dim": 1, "degree": 3, "stop": {"max_iterations": 3}}
@@ -21,7 +22,7 @@ def folder(tmp_path):
 @pytest.mark.long
 def test_the_copied_rules_find_their_names(folder):
     rules = "".join(path.read_text() for path in folder.rglob("*.smk"))
-    assert set(re.findall(r"paths\.(\w+)", rules)) == set(plan.__all__) - {"Plan"}
+    assert set(re.findall(r"paths\.(\w+)", rules)) == set(copied_rules.__all__) - {"Plan"}
     write_studies(folder, a=TINY)
     assert jobs(folder, "--dry-run") == dict.fromkeys(
         ["all", "paper", "report", "run", "study", "tables", "verify"], 1
@@ -30,8 +31,9 @@ def test_the_copied_rules_find_their_names(folder):
 
 def test_nothing_in_the_package_imports_the_old_names():
     sources = [*(ROOT / "thbcore").rglob("*.py"), *(ROOT / "workflow").rglob("*.smk")]
-    sign = re.compile(r"study\.plan import|study import plan\b")
-    assert [path.name for path in sources if sign.search(path.read_text())] == []
+    sign = re.compile(rf"(from|import) thbcore\.(legacy|{'|'.join(GONE)})\b")
+    outside = [path for path in sources if path.parent.name != "legacy"]
+    assert [p for p in outside if sign.search(p.read_text())] == [ROOT / "thbcore" / "__init__.py"]
 
 
 @pytest.mark.survival
