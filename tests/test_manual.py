@@ -16,6 +16,7 @@ from thbcore.runs.inputs.shapes import SHAPES
 from thbcore.runs.storage import layout
 from thbcore.runs.verification.statements import ALL_STATEMENTS
 from thbcore.support import limits
+from thbcore.tasks.goal.task import GoalKeys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GALLERY = sorted((ROOT / "examples" / "gallery").glob("*.*"))
@@ -80,7 +81,7 @@ def test_the_manual_names_every_key_column_and_statement():
 
     models = (
         schema.CaseKeys,
-        schema.ProblemKeys,
+        schema.problem_keys(),
         schema.StopKeys,
         schema.RefineKeys,
     )
@@ -91,7 +92,7 @@ def test_the_manual_names_every_key_column_and_statement():
     assert not missing(
         "hdf5.md", [*layout.HISTORY, *layout.DETAILS, *layout.ARRAYS, *layout.STOP_REASONS]
     )
-    assert not missing("goals.md", schema.GoalKeys.model_fields)
+    assert not missing("goals.md", GoalKeys.model_fields)
     assert not missing("verification.md", ALL_STATEMENTS)
 
 

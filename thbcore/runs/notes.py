@@ -86,13 +86,10 @@ def _stall_note(case: Case, reason: str, rows: Sequence[Row]) -> str | None:
 
 
 def _missed_data_note(case: Case, last: Row) -> str | None:
-    """A note if no point of a fixed Gauss rule has met the source, or the weight of a goal."""
+    """A note if no point of a fixed Gauss rule has met the source, or another load of the task."""
     if case.quadrature == "auto":
         return None
-    loads = [("source", case.problem, "energy", "estimator")]
-    if case.problem.goal:
-        loads.append(("goal's weight", case.problem.dual(), "goal", "dual_estimator"))
-    for name, data, result, estimator in loads:
+    for name, data, result, estimator in case.problem.task.loads(case.problem):
         varies = not problem_of(data).is_constant("source", "flux", "robin_flux")
         if varies and last[result] == last[estimator] == 0:
             return (

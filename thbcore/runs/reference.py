@@ -148,7 +148,7 @@ def find_reference(
 
 
 def _without_goal(case: Case) -> Case:
-    return replace(case, problem=replace(case.problem, goal=None))
+    return replace(case, problem=replace(case.problem, task=case.problem.task.plain))
 
 
 def _by_residuals(case: Case, last: Spline, memory: MemoryWatch) -> Iterator[Reference]:

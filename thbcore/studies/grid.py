@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.columns import names_of
 from thbcore.expressions.tokens import standard_name
 from thbcore.expressions.values import (
     at,
@@ -27,11 +28,11 @@ from thbcore.expressions.values import (
     spelled,
 )
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.runs.inputs.schema import CaseKeys, ProblemKeys, StopKeys
+from thbcore.runs.inputs.schema import CaseKeys, StopKeys, problem_keys
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.studies import paths
 from thbcore.studies.attainable import attainable_rate
-from thbcore.studies.columns import OF_GOALS, PER_ITERATION, PER_RUN
+from thbcore.studies.columns import PER_ITERATION, PER_RUN
 from thbcore.studies.names import label_of, run_name, study_slug
 from thbcore.studies.own_outputs import Offer, checked_figure, checked_table, read_outputs
 from thbcore.support import limits
@@ -40,11 +41,6 @@ from thbcore.support.errors import InputError, excerpt
 _DEFINE_PREFIX = "problem.define."  # begins the keys that vary one of the problem's own definitions
 _STUDY_KEYS = ["question", "grid", "exclude", "subject", "figures", "tables"]
 _CASE_KEYS = list(CaseKeys.model_fields)
-_GRID_KEYS = [
-    *_CASE_KEYS,
-    *(f"problem.{key}" for key in ProblemKeys.model_fields),
-    *(f"stop.{key}" for key in StopKeys.model_fields),
-]
 
 
 @dataclass(frozen=True)
@@ -87,7 +83,9 @@ def _grid_key(key: Any) -> str:
     if fold(key).startswith(_DEFINE_PREFIX):
         with at("problem.define"):
             return _DEFINE_PREFIX + defined_name(key.split(".", 2)[-1])
-    return choose(key, _GRID_KEYS, "key")
+    nested = {"problem": problem_keys(), "stop": StopKeys}
+    dotted = (f"{outer}.{inner}" for outer, model in nested.items() for inner in model.model_fields)
+    return choose(key, [*_CASE_KEYS, *dotted], "key")
 
 
 def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list[Any]]]:
@@ -231,9 +229,10 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     """A study with its subject, and with its own figures and tables."""
     measures = [name for m in study.members for one in m.case.measure for name in one.columns]
     runs = [member.labels for member in study.members]
-    of_kinds = [name for member in study.members for name in member.case.problem.columns]
-    per_iteration = [*PER_ITERATION, *of_kinds, *measures]
-    per_run = [*PER_RUN, *of_kinds, *OF_GOALS * ("goal" in of_kinds)]
+    tasks = dict.fromkeys(member.case.problem.task for member in study.members)
+    of_tasks = names_of(*(task.columns for task in tasks))
+    per_iteration = [*PER_ITERATION, *of_tasks, *measures]
+    per_run = [*PER_RUN, *of_tasks, *names_of(*(task.run_columns for task in tasks))]
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)
     with at("subject"):
         subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))

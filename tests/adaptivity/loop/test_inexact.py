@@ -86,6 +86,6 @@ def test_verify_says_what_is_not_covered_and_the_run_resumes(tmp_path):
 
 def test_verify_finds_a_solver_that_stops_too_soon(stored, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("thbcore.tasks.source.task.stretch", lambda case: 1e-12)
+        patch.setattr("thbcore.tasks.source.steps.stretch", lambda case: 1e-12)
         run = stored(problem="peak", solver_tolerance=1e-5, theta=0.9, stop={"max_iterations": 6})
     assert thbcore.verify(run.path)["statements"]["galerkin"]["status"] == "fails"

@@ -10,7 +10,7 @@ import yaml
 from support import ROOT, assert_same_history, checked_run, iterates, jobs
 
 import thbcore
-from thbcore.runs.inputs.schema import CaseKeys, ProblemKeys
+from thbcore.runs.inputs.schema import CaseKeys, problem_keys
 from thbcore.studies.tables.rates import fit_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
@@ -170,7 +170,7 @@ def every(step, indicators, solution):
 def test_the_help_of_make_case_lists_every_key():
     for key in CaseKeys.model_fields:
         assert f"        {key}: " in thbcore.make_case.__doc__
-    for key in ProblemKeys.model_fields:
+    for key in problem_keys().model_fields:
         assert f"`{key}`" in thbcore.make_case.__doc__
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 from support import AWKWARD, ROOT, jobs
 
+from thbcore.adaptivity.columns import COLUMNS
 from thbcore.output.reports.latex import aligned, latex_label, latex_text
 from thbcore.output.reports.sheets import Cell, Heading, Row, Sheet, printed
 from thbcore.output.reports.study_tables import TABLES, standard_sheet
-from thbcore.studies.columns import _KNOWN
 from thbcore.studies.folder import write_study_folder
 from thbcore.studies.tables.results import results_of
+from thbcore.tasks.goal.task import GoalTask
 
 needs_tex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="TeX is not installed")
 
@@ -144,5 +145,6 @@ def test_the_example_paper(tmp_path):
 
 
 def test_every_heading_of_ours_can_be_set_as_text():
-    assert [c.words for c in _KNOWN.values() if "U+" in latex_text(c.words)] == []
+    known = [*COLUMNS.values(), *GoalTask().columns, *GoalTask.run_columns]
+    assert [c.words for c in known if "U+" in latex_text(c.words)] == []
     assert latex_text("`value` ζ") == r"value $\zeta$"

@@ -13,7 +13,7 @@ from thbcore.adaptivity.cases.first_mesh import knots_of
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.expressions.tokens import matlab_reads_otherwise
 from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.hypotheses.jumps import Jump, inner_jump
+from thbcore.galerkin.hypotheses.jumps import Jump
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.support.errors import excerpt
 
@@ -23,20 +23,10 @@ ON_A_KNOT = 1e-10
 
 def diffusion_jumps_unseen(case: Case) -> bool:
     """Whether A jumps where the estimator does not measure the jump of the flux."""
-    return _is_unseen(case, flaws_of(problem_of(case.problem)).diffusion_jump)
+    return is_unseen(case, flaws_of(problem_of(case.problem)).diffusion_jump)
 
 
-def convection_jump_unseen(case: Case) -> Jump | None:
-    """A jump of b where the dual estimator of a goal does not measure that of b Z."""
-    problem = problem_of(case.problem)
-    if not (case.problem.goal and problem.has("convection")):
-        return None
-    entries = problem.expressions.nodes("convection")
-    jump = inner_jump(problem.geometry, problem.irregularities("convection"), entries, 0.0)
-    return jump if _is_unseen(case, jump) else None
-
-
-def _is_unseen(case: Case, jump: Jump | None) -> bool:
+def is_unseen(case: Case, jump: Jump | None) -> bool:
     """Whether a jump lies elsewhere than on the faces of level 0 where the space is only C⁰."""
     if jump is None:
         return False
@@ -81,11 +71,6 @@ def notes_on(case: Case) -> list[str]:
             f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
             "energy is infinite and no error can be given"
         )
-        if case.problem.goal:
-            notes.append(
-                "refinement may stay at the jump of the Dirichlet data, so a goal that no longer "
-                "changes need not have converged; check it with `marking: uniform`"
-            )
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
         notes.append(
             f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
@@ -93,7 +78,7 @@ def notes_on(case: Case) -> list[str]:
             "a kink there, which smooth splines cannot follow: let two patches meet at the jump, "
             "or put it on a mesh line and set `regularity: 0`"
         )
-    needs_coercivity = not case.problem.eigenvalues  # a negative c only shifts eigenvalues
+    needs_coercivity = case.problem.task.has_source
     if needs_coercivity and (place := flaws.not_coercive):
         notes.append(
             f"c - div b / 2 is negative at {place}: the problem may have no stable solution, "
@@ -125,8 +110,7 @@ def notes_on(case: Case) -> list[str]:
             "the residual estimator is that of the built-in equation, which this `solution` and "
             "`source` do not satisfy; take `estimator: h-h/2`, or one of your own"
         )
-    if case.problem.goal:
-        notes += _notes_on_goal(case)
+    notes += case.problem.task.notes(case)
     texts = *case.problem.formulas, *case.problem.exact_values, *dict(case.problem.define).values()
     notes += [
         f"in {excerpt(text)}, a^b^c is read as a^(b^c), but Matlab reads (a^b)^c; add parentheses"
@@ -134,20 +118,6 @@ def notes_on(case: Case) -> list[str]:
         if matlab_reads_otherwise(text)
     ]
     return notes + problem.boundary_notes() + flaws.seams
-
-
-def _notes_on_goal(case: Case) -> list[str]:
-    """The flaws that only the dual problem has."""
-    dual = problem_of(case.problem.dual())
-    notes = dual.boundary_notes()
-    if place := flaws_of(dual).infinite_source:
-        notes.append(f"the goal's weight is not in L²: its square diverges near {place}")
-    if jump := convection_jump_unseen(case):
-        notes.append(
-            f"the convection jumps near {jump.place}, and not only across C⁰ faces of the first "
-            "mesh: the dual estimator misses any flow across the jump"
-        )
-    return notes
 
 
 def warn_of(case: Case) -> None:

@@ -4,8 +4,9 @@ A side is a pair (patch, side), or on a single unglued patch a bare number; all 
 """
 
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
+from thbcore.adaptivity.cases.task import Task
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
 from thbcore.splines.geometry.patch import Domain, Patch, Side
@@ -41,45 +42,14 @@ class Condition:
         return {"sides": self.sides, **robin, key: self.data}
 
 
-class SideWeight(NamedTuple):
-    """A goal's weight on some sides."""
-
-    sides: tuple[int | Side, ...]
-    weight: str
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The quantity G(v) = ∫ weight · v + ∫ boundary · v, the second over Neumann and Robin sides.
-
-    `boundary` is one expression for all those sides, or a list of weights for some. `value` is
-    G(u), if the user knows it.
-    """
-
-    weight: str = "0"
-    boundary: str | tuple[SideWeight, ...] = "0"
-    value: str | None = None
-
-    def on(self, side: int | Side) -> str:
-        """The weight on a Neumann or Robin side."""
-        if isinstance(self.boundary, str):
-            return self.boundary
-        return next((weight for sides, weight in self.boundary if side in sides), "0")
-
-    def as_mapping(self) -> dict[str, Any]:
-        """The goal as the value of its key in a case file."""
-        if isinstance(self.boundary, str):
-            return asdict(self)
-        return asdict(self) | {"boundary": [entry._asdict() for entry in self.boundary]}
-
-
 @dataclass(frozen=True)
 class ProblemData:
     """The domain and the data of -div(A∇u) + b·∇u + c u = f, with expressions as text.
 
-    A `source` of None follows from the `solution`, or is λu if `eigenvalues` are asked for.
+    A `source` of None follows from the `solution`, unless the `task` has no source.
     `define` holds the user's named expressions, which the others may use. The names of the sides
-    and of the domain do not affect a run.
+    and of the domain do not affect a run. The keys of all tasks can be read as attributes, and are
+    None unless they are those of this problem's task.
     """
 
     name: str
@@ -94,11 +64,16 @@ class ProblemData:
     own_equation: bool = False  # a user's `solver` defines the equation, so f need not fit u
     side_names: SideNames = field(default=(), compare=False)
     domain_name: str = field(default="", compare=False)
-    goal: Goal | None = None
-    eigenvalues: tuple[int, ...] | None = None  # their numbers from 1, in ascending order
-    exact_eigenvalues: tuple[str, ...] | None = None
+    task: Task = Task()
     exact_numbers: tuple[float, ...] = field(default=(), compare=False)  # these are not rounded
     is_dual: bool = False  # the operator is the adjoint of the one that these data state
+
+    if not TYPE_CHECKING:  # which would let every misspelt attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in Task.all_keys():
+                raise AttributeError(f"'ProblemData' object has no attribute {name!r}")
+            return getattr(self.task, name, None)
 
     @property
     def domain(self) -> Domain:
@@ -123,29 +98,24 @@ class ProblemData:
     @property
     def has_exact_errors(self) -> bool:
         """Whether the column `error` follows from the case, and needs no reference solution."""
-        return self.solution is not None or self.exact_eigenvalues is not None
+        return self.solution is not None or self.task.has_exact_errors
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that a goal or eigenvalues add to the history."""
-        if self.goal:
-            return ("goal", "goal_error", "dual_estimator", "goal_bound")
-        return tuple(f"eigenvalue_{k}" for k in self.eigenvalues or ())
+        """The names of the columns that the task adds to the history."""
+        return tuple(column.name for column in self.task.columns)
 
     @property
     def formulas(self) -> list[str]:
-        """The texts of the coefficients, the data and the goal's weights."""
-        goal, conditions = self.goal or Goal(), [(c.data, c.coefficient) for c in self.conditions]
-        on_sides = (
-            goal.boundary if isinstance(goal.boundary, str) else [w for _, w in goal.boundary]
-        )
+        """The texts of the coefficients, of the data and of the task."""
+        conditions = [(c.data, c.coefficient) for c in self.conditions]
         inside = self.diffusion, self.solution, self.source, self.convection, self.reaction
-        return list(leaves([inside, conditions, goal.weight, on_sides], str))
+        return list(leaves([inside, conditions, self.task.formulas], str))
 
     @property
     def exact_values(self) -> tuple[str, ...]:
-        """The texts of the goal's value or of the exact eigenvalues, if these are given."""
-        return (self.goal.value,) if self.goal and self.goal.value else self.exact_eigenvalues or ()
+        """The texts of the exact values that the task states."""
+        return tuple(self.task.exact_values.values())
 
     def listed(self, kind: Kind) -> list[Condition]:
         """The conditions of one kind that list their sides."""
@@ -154,21 +124,8 @@ class ProblemData:
     def with_load(self, source: str) -> "ProblemData":
         """The problem with the same energy and another source: no convection, no boundary data."""
         conditions = tuple(replace(condition, data="0") for condition in self.conditions)
-        plain = replace(self, goal=None, eigenvalues=None, exact_eigenvalues=None)
+        plain = replace(self, task=Task())
         return replace(plain, solution=None, source=source, conditions=conditions, convection=None)
-
-    def dual(self) -> "ProblemData":
-        """The dual problem of the goal: a(V, Z) = G(V) for all V, with zero Dirichlet data."""
-        assert self.goal
-        sides_of: dict[Condition, list[int | Side]] = {}
-        for condition in self.conditions[:-1]:
-            for side in condition.sides or () if condition.kind != "dirichlet" else ():
-                weighted = replace(condition, sides=(), data=self.goal.on(side))
-                sides_of.setdefault(weighted, []).append(side)
-        fluxes = [replace(condition, sides=tuple(sides)) for condition, sides in sides_of.items()]
-        conditions = (*fluxes, Condition("dirichlet", None, "0"))
-        given = self.with_load(self.goal.weight)
-        return replace(given, conditions=conditions, convection=self.convection, is_dual=True)
 
     def parse(self, text: str) -> Node:
         """The expression graph of a text, which may use the names in `define`."""
@@ -183,8 +140,12 @@ class ProblemData:
         keys = asdict(self) | {"define": dict(self.define), "side_names": dict(self.side_names)}
         given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
         internal = ("own_equation", "conditions", "is_dual")
-        keys = {name: keys[name] for name in given if name not in internal}
-        keys |= {"goal": self.goal.as_mapping()} if self.goal else {}
+        parts = [
+            self.task.as_mapping() if name == "task" else {name: keys[name]}
+            for name in given
+            if name not in internal
+        ]
+        keys = {name: value for part in parts for name, value in part.items()}
         keys |= {"dirichlet": self.dirichlet, "neumann": None}
         for kind in get_args(Kind):
             if entries := [condition.as_mapping() for condition in self.listed(kind)]:

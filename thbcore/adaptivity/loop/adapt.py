@@ -17,10 +17,10 @@ from thbcore.adaptivity.loop.kind import ProblemKind, Restart
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.support.arrays import Floats, Ints
-from thbcore.tasks.eigenvalues.task import EigenvalueProblem
-from thbcore.tasks.goal.task import GoalProblem
+from thbcore.tasks.eigenvalues.steps import EigenvalueProblem
+from thbcore.tasks.goal.steps import GoalProblem
 from thbcore.tasks.source.own_solver import OwnEquation
-from thbcore.tasks.source.task import SourceProblem
+from thbcore.tasks.source.steps import SourceProblem
 
 
 @dataclass(frozen=True)

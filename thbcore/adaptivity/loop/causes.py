@@ -189,7 +189,7 @@ def _hard_for_algebra(case: Case) -> str:
 def _has_pole_in_value(case: Case) -> bool:
     """Whether a case has a goal or eigenvalues, and a pole in the data that they depend on."""
     data = case.problem
-    problems = [problem_of(one) for one in ((data, data.dual()) if data.goal else (data,))]
+    problems = [problem_of(load.problem) for load in data.task.loads(data)]
     return bool(data.columns) and any(
         has_pole(p, "source") or has_pole(p, "reaction") for p in problems
     )

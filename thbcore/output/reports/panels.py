@@ -79,7 +79,7 @@ def chunks(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
 
 def symbol(key: str, tex: bool = False) -> str:
     """The short name of a grid key, such as θ for "theta"; for matplotlib if `tex` is set."""
-    words, in_tex, *_ = column(KEY_PREFIX + key)
+    _, words, in_tex, *_ = column(KEY_PREFIX + key)
     return (tex and in_tex) or words.replace(" ", "\u00a0")
 
 

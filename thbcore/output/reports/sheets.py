@@ -37,7 +37,7 @@ class Heading(NamedTuple):
     @classmethod
     def of(cls, name: str, is_number: bool = True, is_key: bool = False) -> "Heading":
         """The usual heading of a column of the history or of the summary."""
-        words, tex, *_ = column(name)
+        _, words, tex, *_ = column(name)
         return cls(words, tex or latex.latex_text(words), is_number, is_key)
 
 

@@ -8,20 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.expressions.graph import ZERO
 from thbcore.galerkin.problem.data import Name
-from thbcore.galerkin.problem.problem import Problem, problem_of
-from thbcore.galerkin.problem.side_conditions import decided
-from thbcore.galerkin.sampling.data_integrals import load_parts
-from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides, side_numbers
+from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
 from thbcore.galerkin.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
 from thbcore.galerkin.sampling.floating import balanced
 from thbcore.galerkin.sampling.scheme import Scheme, presplit, survey_counts
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
-from thbcore.tasks.goal.keys import ON_DIRICHLET_SIDES
 
 
 @lru_cache(maxsize=16)
@@ -61,41 +56,3 @@ def check_boundary_data(problem: Problem) -> None:
                 scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
             compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)
     balanced(problem)
-
-
-def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
-    """A Dirichlet side that a condition in a boundary weight picks out, such as `x == 0`."""
-    problem = problem_of(data)
-    sides = problem.dirichlet_sides + problem.flux_sides
-    chosen = decided(problem.geometry, [(data.parse(weight), sides)], None)
-    if ZERO not in chosen.expressions:
-        return None
-    for where in on_sides(problem.geometry.mesh, problem.dirichlet_sides):
-        picks = chosen.which[2 * where.normal + where.side, where.elements]
-        if (weighted := picks != chosen.expressions.index(ZERO)).any():
-            return data.domain.words(int(side_numbers(where)[weighted][0]))
-    return None
-
-
-@lru_cache(maxsize=16)
-def check_goal(data: ProblemData) -> None:
-    """Refuse a goal whose weights are not finite, or that is 0."""
-    assert data.goal
-    dual, boundary = problem_of(data.dual()), data.goal.boundary
-    check_boundary_data(dual)
-    inside, *on_boundary = (part.size.any() for part in load_parts(dual))
-    if isinstance(boundary, str) and data.parse(boundary) is not ZERO:
-        if side := _weight_on_dirichlet_sides(data, boundary):
-            raise InputError(
-                f"problem.goal.boundary: it weights {side}, a Dirichlet side: "
-                f"{ON_DIRICHLET_SIDES}; "
-                "name these, as in {sides: […], weight: 1}"
-            )
-        if not any(on_boundary):
-            raise InputError(
-                f"problem.goal.boundary: it is 0 on all but Dirichlet sides: {ON_DIRICHLET_SIDES}"
-            )
-    if not (inside or any(on_boundary)):
-        hint = "; does a condition hold nowhere inside? A weight on sides goes under `boundary`"
-        hint *= not data.parse(data.goal.weight).constant
-        raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")

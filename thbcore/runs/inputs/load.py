@@ -12,7 +12,6 @@ from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.support import limits
 from thbcore.support.errors import InputError
-from thbcore.support.messages import counted
 
 
 def validated(case: Case) -> Case:
@@ -20,8 +19,7 @@ def validated(case: Case) -> Case:
     from thbcore.adaptivity.cases.first_mesh import first_mesh
     from thbcore.galerkin.problem.problem import problem_of
     from thbcore.galerkin.sampling.floating import balance_notes
-    from thbcore.runs.inputs.boundary_checks import check_boundary_data, check_goal
-    from thbcore.splines.space import Space
+    from thbcore.runs.inputs.boundary_checks import check_boundary_data
 
     try:
         problem = problem_of(case.problem)
@@ -31,16 +29,10 @@ def validated(case: Case) -> Case:
     check_boundary_data(problem)
     for note in balance_notes(problem):
         warnings.warn(note, stacklevel=3)
-    mesh = first_mesh(case)
-    if case.problem.goal:
-        check_goal(case.problem)
-    if numbers := case.problem.eigenvalues:
-        unknowns = (~Space(mesh).functions_on(problem.dirichlet_sides)).sum()
-        if numbers[-1] > unknowns:
-            raise InputError(
-                f"problem.eigenvalues: the first mesh has {counted(unknowns, 'unknown')}, and so "
-                f"no eigenvalue number {numbers[-1]}; raise `elements`"
-            )
+    first_mesh(case)
+    for load in case.problem.task.loads(case.problem)[1:]:
+        check_boundary_data(problem_of(load.problem))
+    case.problem.task.check_data(case)
     return case
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.rounding import with_numbers_of_geometry
 from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.adaptivity.cases.task import Given, Task
 from thbcore.expressions.definitions import Definitions, scope_of
 from thbcore.expressions.grammar import ANGLES, uses_normal
 from thbcore.expressions.tokens import as_typed, standard_name, tokens_of
@@ -15,12 +16,12 @@ from thbcore.expressions.values import at, choose, fold
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.runs.inputs.conditions import Entry, conditions_on, entries_of
 from thbcore.runs.inputs.domain import read_domain
-from thbcore.runs.inputs.schema import ProblemKeys
+from thbcore.runs.inputs.schema import ProblemKeys, problem_keys
 from thbcore.splines.geometry.labels import LabelledDomain
 from thbcore.splines.geometry.patch import Domain, Patch
 from thbcore.support.errors import InputError, excerpt
-from thbcore.tasks.eigenvalues.keys import with_eigenvalues
-from thbcore.tasks.goal.keys import read_goal
+from thbcore.support.records import leaves
+from thbcore.tasks import TASKS
 
 DEFAULT_DIM = 2  # the dimension where neither the case nor its geometry gives one
 FROM_CATALOGUE = ("lshape", "ring", "slit", "fichera")  # problems that `geometry` may name
@@ -81,16 +82,21 @@ def _convection(entries: list[str] | None, dim: int) -> tuple[str, ...] | None:
     return tuple(entries) if entries else None
 
 
+def _task_asked_for(keys: ProblemKeys) -> type[Task]:
+    """The last of the `TASKS` of which a key is given, or else the first."""
+    given = {name for name, value in keys if value is not None}
+    task = next((task for task in TASKS[::-1] if given & task.Keys.model_fields.keys()), TASKS[0])
+    if task.has_source and not given & {"solution", "source"}:
+        others = "".join(f", or ask for `{task.name}`" for task in TASKS if not task.has_source)
+        raise InputError(f"problem: give a `solution` or a `source`, which may be 0{others}")
+    return task
+
+
 def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemData:
     """The problem that a value of the key `problem` describes, with its expressions checked."""
     mapping = given if isinstance(given, dict) else _from_catalogue(given, dim)
-    keys = ProblemKeys.read(mapping, "problem")
-    if keys.exact_eigenvalues is not None and keys.eigenvalues is None:
-        raise InputError("problem.exact_eigenvalues: give their numbers under `eigenvalues`")
-    if keys.solution is None and keys.source is None and keys.eigenvalues is None:
-        raise InputError(
-            "problem: give a `solution` or a `source`, which may be 0, or ask for `eigenvalues`"
-        )
+    keys = problem_keys().read(mapping, "problem")
+    task = _task_asked_for(keys)
     if len(keys.name) > 100 or not keys.name.isprintable():
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
     if len(keys.domain_name) > 400 or not keys.domain_name.isprintable():
@@ -112,11 +118,10 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         domain_name=keys.domain_name or labelled.words,
         exact_numbers=tuple(sorted(keys.exact_numbers)),
     )
-    if keys.goal and keys.eigenvalues is None:
-        data = replace(data, goal=read_goal(keys.goal, labelled, data))
     _check_expressions(data, entries)
-    if keys.eigenvalues is not None:
-        data = with_eigenvalues(data, keys, entries)
+    conditions = {entry.place: entry.condition for entry in entries}
+    data = replace(data, task=task.read(Given(keys, data, labelled, conditions)))
+    _check_expressions(data, [])  # now with those of the task
     _warn_of_capitals(mapping, data, entries)
     return with_numbers_of_geometry(data, keys.geometry) if data.exact_values else data
 
@@ -129,7 +134,7 @@ def _texts_inside(data: ProblemData) -> list[tuple[str, str]]:
         "diffusion": [entry for row in data.diffusion for entry in row],
         "convection": data.convection or (),
         "reaction": [data.reaction],
-        "goal.weight": [data.goal.weight] if data.goal else (),
+        **{key: list(leaves(text, str)) for key, text in data.task.texts_inside.items()},
     }
     return [(f"problem.{key}", t) for key, listed in texts.items() for t in listed if t is not None]
 

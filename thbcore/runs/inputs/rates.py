@@ -6,7 +6,7 @@ from typing import Any
 from thbcore.adaptivity.cases.case import Case
 from thbcore.expressions.definitions import parse_defined
 from thbcore.expressions.tokens import symbols
-from thbcore.runs.inputs.schema import ProblemKeys
+from thbcore.runs.inputs.schema import problem_keys
 from thbcore.support.errors import InputError, at, excerpt
 
 
@@ -27,7 +27,7 @@ def _value(text: str, case: Case) -> float:
 
 def stated_rate(problem: Any, case: Case) -> float | None:
     """The rate that the key `problem` states for a case's kind of refinement, if it states one."""
-    rates = isinstance(problem, dict) and ProblemKeys.read(problem, "problem").attainable_rate
+    rates = isinstance(problem, dict) and problem_keys().read(problem, "problem").attainable_rate
     if not rates:
         return None
     with at("problem.attainable_rate"):

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.adaptivity.cases.case import Case, Refinement, Stop
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.expressions.values import at
 from thbcore.runs.inputs.methods import (
     ESTIMATORS,
@@ -60,15 +59,9 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
 
 
 def _check_methods(case: Case) -> None:
-    """Refuse the methods that make no sense for a goal or for eigenvalues."""
+    """Refuse the methods that make no sense for the task, and measures that take its columns."""
     problem = case.problem
-    if case.solver and problem.columns:
-        asked = "a `goal` needs" if problem.goal else "`eigenvalues` need"
-        raise InputError(f"solver: {asked} the matrix of the built-in equation, and its solver")
-    if problem.eigenvalues and case.estimator != RESIDUAL_ESTIMATOR:
-        raise InputError("estimator: `eigenvalues` have only the residual estimator")
-    if problem.eigenvalues and case.solver_tolerance:
-        raise InputError("solver_tolerance: `eigenvalues` are always solved for exactly")
+    problem.task.check_methods(case)
     for name in {name for method in case.measure for name in method.columns} & {*problem.columns}:
         raise InputError(
             f"measure: the column '{name}' is taken; give the measure another `column`"
@@ -118,9 +111,11 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         raise InputError(
             "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
         )
+    if solver.own:
+        problem = replace(problem, own_equation=True, task=problem.task.with_own_solver())
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
     case = Case(
-        problem=replace(problem, own_equation=solver.own),
+        problem=problem,
         dim=dim,
         degree=degree,
         regularity=_per_direction("regularity", regularity, dim),
@@ -142,7 +137,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver_tolerance=keys.solver_tolerance or None,
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
-        mark_by=keys.mark_by if problem.goal else "goal",
+        mark_by=keys.mark_by if problem.task.steers_marking else "goal",
     )
     _check_methods(case)
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here

@@ -3,12 +3,13 @@
 Each key is checked on its own here. Checks that involve several keys are in `resolve`.
 """
 
-import re
+from functools import cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator
 
+from thbcore.adaptivity.cases.keys import Sides, patch_and_side
 from thbcore.expressions.values import (
     Count,
     Expression,
@@ -27,7 +28,8 @@ from thbcore.expressions.values import (
     word_or,
 )
 from thbcore.support import limits
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError
+from thbcore.tasks import TASKS
 
 
 def _theta(value: Any) -> float:
@@ -49,43 +51,10 @@ def _solver_tolerance(value: Any) -> float | None:
     return None if value is None else real(value)
 
 
-def _eigenvalue_number(value: Any) -> int:
-    if isinstance(value, str) and re.fullmatch(r"\d+ *(-|–|:|\.\.+) *\d+", value):
-        raise InputError("list each number, as in [1, 2, 3]")
-    if not real(value).is_integer():
-        raise InputError(
-            "expected their numbers, from 1; their values go under `exact_eigenvalues`"
-        )
-    if real(value) < 1:
-        raise InputError(f"they are counted from 1, so there is no number {real(value):g}")
-    return whole(1, limits.EIGENVALUE)(value)
-
-
-def _patch_and_side(value: Any) -> tuple[int, int]:
-    if len(pair := listed(value)) != 2 or any(isinstance(n, list | tuple) for n in pair):
-        raise InputError(f"expected [patch, side], not {excerpt(value)}")
-    return whole(1)(pair[0]), whole(1)(pair[1])
-
-
 def _interface(value: Any) -> tuple[tuple[int, int], tuple[int, int]]:
     if len(pair := listed(value)) != 2 or not all(len(listed(side)) == 2 for side in pair):
         raise InputError("an interface is [[patch, side], [patch, side]], and they stand in a list")
-    return _patch_and_side(pair[0]), _patch_and_side(pair[1])
-
-
-def _side(value: Any) -> int | str | tuple[int, int]:
-    """Read an entry of `sides`: a number, a name, or a pair [patch, side]."""
-    if isinstance(value, list | tuple):
-        return _patch_and_side(value)
-    try:
-        return whole(1)(value)
-    except InputError:
-        if isinstance(value, str):
-            return value
-        raise InputError(
-            "a side is a name, or a number from 1: the low and the high end of the first "
-            "parameter, then of the second, and so on"
-        ) from None
+    return patch_and_side(pair[0]), patch_and_side(pair[1])
 
 
 def _interfaces(value: Any) -> Any:
@@ -98,7 +67,7 @@ def _interfaces(value: Any) -> Any:
 def _side_names(value: Any) -> dict[str, tuple[tuple[int, int], ...]]:
     """Read the key `side_names`, a mapping from names to lists of [patch, side]."""
     names = spelled(value, str)
-    return {name: tuple(map(_patch_and_side, _rows(sides))) for name, sides in names.items()}
+    return {name: tuple(map(patch_and_side, _rows(sides))) for name, sides in names.items()}
 
 
 def _rows(value: Any) -> list[Any]:
@@ -127,7 +96,6 @@ _read_quadrature = word_or({"auto": "auto"}, whole(1, limits.GAUSS_POINTS))
 _read_solver_tolerance = word_or(dict.fromkeys(["exact", "null", "none"]), _solver_tolerance)
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
-EigenvalueNumber = Annotated[int, BeforeValidator(_eigenvalue_number)]
 Natural = Annotated[int, BeforeValidator(whole(0))]
 Positive = Annotated[float, BeforeValidator(positive)]
 Reals = Annotated[list[Real], Many]
@@ -153,10 +121,7 @@ class DomainKeys(Keys):
     patches: Annotated[list[Any], Many] | None = None
     file: Any = None
     interfaces: Annotated[Any, BeforeValidator(_interfaces)] = None
-    walls: Annotated[list[Annotated[Any, BeforeValidator(_patch_and_side)]], Many] = []
-
-
-Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
+    walls: Annotated[list[Annotated[Any, BeforeValidator(patch_and_side)]], Many] = []
 
 
 class DirichletKeys(Keys):
@@ -179,26 +144,6 @@ class RobinKeys(NeumannKeys):
     coefficient: Expression
 
 
-class SideWeightKeys(Keys):
-    """An entry of a goal's `boundary`."""
-
-    sides: Sides
-    weight: Expression = "1"
-
-
-class GoalKeys(Keys):
-    """The key `goal`. Its `boundary` is an expression, one entry with sides, or a list of these."""
-
-    weight: Expression = "0"
-    boundary: Any = "0"
-    value: Expression | None = None
-
-
-def _goal(value: Any) -> Any:
-    """Read `goal`. A bare expression is its weight."""
-    return value if value is None or isinstance(value, dict) else {"weight": value}
-
-
 class RateKeys(Keys):
     """The key `attainable_rate` of a problem. Each rate is an expression of p and d."""
 
@@ -214,7 +159,7 @@ def _rates(value: Any) -> Any:
 
 
 class ProblemKeys(Keys):
-    """The key `problem`, where it is a mapping and not a name from the catalogue."""
+    """The key `problem`, where it is a mapping, without the keys of the tasks."""
 
     name: Expression = "custom"
     geometry: Any = "box"
@@ -228,14 +173,23 @@ class ProblemKeys(Keys):
     convection: Annotated[list[Expression], Many] | None = None
     reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
-    goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
-    eigenvalues: Annotated[list[EigenvalueNumber], Many] | None = None
-    exact_eigenvalues: Annotated[list[Expression], Many] | None = None
     exact_numbers: Reals = []
     # The remaining keys do not affect the run.
     side_names: Annotated[dict[str, Any], BeforeValidator(_side_names)] = {}
     domain_name: Expression = ""
     attainable_rate: Annotated[RateKeys | None, BeforeValidator(_rates)] = None
+
+
+@cache
+def _joined(*models: type[Keys]) -> type[ProblemKeys]:
+    """One model with the keys of `ProblemKeys`, and then those of some others."""
+    others = (model for model in dict.fromkeys(models) if model.model_fields)
+    return type("ProblemKeys", (*reversed([*others]), ProblemKeys), {"__module__": __name__})
+
+
+def problem_keys() -> type[ProblemKeys]:
+    """The model of all keys of `problem`, with those of every task."""
+    return _joined(*(task.Keys for task in TASKS))
 
 
 class RefineKeys(Keys):

@@ -40,9 +40,9 @@ from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.space import Space
 from thbcore.support.errors import BreakdownError, InputError, at
 from thbcore.tasks.eigenvalues.checks import RecomputedEigenvalues
-from thbcore.tasks.eigenvalues.task import EigenvalueProblem
+from thbcore.tasks.eigenvalues.steps import EigenvalueProblem
 from thbcore.tasks.goal.checks import RecomputedGoal
-from thbcore.tasks.goal.task import GoalProblem
+from thbcore.tasks.goal.steps import GoalProblem
 
 _RECOMPUTED: dict[str, type[Recomputed]] = {
     GoalProblem.name: RecomputedGoal,

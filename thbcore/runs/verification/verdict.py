@@ -11,7 +11,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
-from thbcore.adaptivity.cases.notes import convection_jump_unseen, diffusion_jumps_unseen
+from thbcore.adaptivity.cases.notes import diffusion_jumps_unseen
 from thbcore.adaptivity.loop.adapt import kind_of
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.problem import problem_of
@@ -19,6 +19,8 @@ from thbcore.galerkin.sampling.faces import is_homogeneous
 from thbcore.runs.verification.extremes import largest, late_iterations
 from thbcore.runs.verification.faults import Trace
 from thbcore.support.arrays import Floats
+from thbcore.tasks.goal.flaws import convection_jump_unseen
+from thbcore.tasks.goal.task import dual_of
 
 GROWTH = 2.0  # the factor by which a bounded constant may grow on the last third of the levels
 STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
@@ -123,11 +125,11 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "by_energy": ("marking by the estimator alone, and not by a goal", case.marks_by_goal),
         "weight": (
             "a goal's weight in L²",
-            case.problem.goal and flaws_of(problem_of(case.problem.dual())).infinite_source,
+            case.problem.goal and flaws_of(problem_of(dual_of(case.problem))).infinite_source,
         ),
         "dual_flux": (
             "a b that jumps only across C⁰ faces of the first mesh",
-            convection_jump_unseen(case),
+            case.problem.goal and convection_jump_unseen(case),
         ),
         "residual": ("the residual estimator", case.estimator != RESIDUAL_ESTIMATOR),
         "known": ("a built-in marking, since no code of yours is run", case.marker),

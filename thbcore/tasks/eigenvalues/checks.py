@@ -24,7 +24,7 @@ from thbcore.runs.verification.verdict import FEW_DIGITS, FIXED_RULE, Finding
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
 from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem
-from thbcore.tasks.eigenvalues.task import (
+from thbcore.tasks.eigenvalues.steps import (
     Eigenfunctions,
     estimate_of,
     exact_eigenvalues,

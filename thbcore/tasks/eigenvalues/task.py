@@ -1,271 +1,182 @@
-"""Adaptivity for eigenvalues of -div(A∇u) + c u = λ u.
+"""The keys `eigenvalues` and `exact_eigenvalues`, and the columns and the cost of their runs."""
 
-SOLVE finds the listed eigenvalues Λ, with eigenfunctions U that are orthonormal in L². The
-indicator of each is that of the source problem with f = Λ U, and their squares add up. The error is
-(Σ (Λ - λ))^½, which compares with the estimator.
-"""
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from math import prod
+from typing import Annotated, Any, Self
 
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial, reduce
-from operator import add
-
-import numpy as np
+from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.cases.rounding import rounding_of
+from thbcore.adaptivity.cases.keys import check_constant
+from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.adaptivity.loop.causes import SKIPPED_EIGENVALUE, SPLIT_CLUSTER, explaining_algebra
-from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
-from thbcore.adaptivity.loop.kind import Approximation, ProblemKind
-from thbcore.adaptivity.loop.round_off import (
-    SHOWN_SHARE,
-    can_be_shown,
-    eigenvalue_round_off,
-    estimator_unit,
-)
-from thbcore.adaptivity.loop.solve import Solution, samples_of, system_on
-from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.norms.elements import ElementIntegrals, Norm, integrate_elements
-from thbcore.galerkin.norms.estimator import energies, residual_integral
-from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.galerkin.sampling.sampled_spline import SampledSpline
-from thbcore.galerkin.solvers.pencil import Eigenpairs
-from thbcore.galerkin.solvers.system import SolverResult
-from thbcore.splines.admissible import refine
-from thbcore.splines.mesh import Mesh
-from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats
-from thbcore.support.errors import AlgebraError
-from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem, eigenvalue_unit
+from thbcore.adaptivity.cases.task import Cost, Given, OnFirstUse, Task
+from thbcore.adaptivity.columns import Column
+from thbcore.expressions.graph import ZERO
+from thbcore.expressions.values import Expression, Keys, Many, real, whole
+from thbcore.support import limits
+from thbcore.support.errors import InputError, at
+from thbcore.support.messages import counted
 
-CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
-# The last mesh is checked on the finest level whose full grid has at most so many elements, or an
-# eighth as many as that mesh.
-CHECKED_ELEMENTS = 5000
-EFFICIENCY = 20  # the estimator is seldom more than so many times the error
-SQUARE_SHARE = 2 * SHOWN_SHARE  # of a squared error, that changes the error by SHOWN_SHARE
+EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
+
+_EQUATION = "−div(A∇u) + c u = λ u"
+_EXCLUDED = {
+    "goal": "a run is adapted either to a goal or to `eigenvalues`, so give only one of them",
+    "source": f"`eigenvalues` are those of {_EQUATION}, which has no source",
+    "solution": "beside `eigenvalues`, what is known goes under `exact_eigenvalues`",
+    "convection": f"`eigenvalues` are those of {_EQUATION}; with convection they may be complex",
+}
 
 
-class Eigenfunctions(Solution):
-    """The first listed eigenfunction, with all of them in `splines` and their Λ in `values`.
-
-    Its `energy` is the sum of the listed eigenvalues.
-
-    Attributes:
-        lowest: all eigenpairs that were computed, from which the next mesh starts.
-        clusters: for each of those, flags for the ones that lie within 1% of it.
-    """
-
-    lowest: Eigenpairs | None = None
-
-    def __init__(self, case: Case, problem: Eigenproblem, lowest: Eigenpairs) -> None:
-        numbers, system = case.problem.eigenvalues or (), problem.system
-        super().__init__(
-            case, system, SolverResult(lowest.vectors[:, numbers[0] - 1], lowest.steps)
+def _eigenvalue_number(value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\d+ *(-|–|:|\.\.+) *\d+", value):
+        raise InputError("list each number, as in [1, 2, 3]")
+    if not real(value).is_integer():
+        raise InputError(
+            "expected their numbers, from 1; their values go under `exact_eigenvalues`"
         )
-        for k in numbers:
-            self.values[f"eigenvalue_{k}"] = float(lowest.values[k - 1])
-            function = Spline.from_thb(case, system.space, lowest.vectors[:, k - 1])
-            self.splines[f"eigenfunction_{k}"] = function
-        self.lowest, self.energy = lowest, sum(self.values.values())
-        distances = abs(lowest.values - lowest.values[:, None])
-        self.clusters = distances <= CLUSTER * problem.sizes(lowest)
-
-    @property
-    def pairs(self) -> list[tuple[float, Spline]]:
-        """The listed eigenvalues, also if they are not shown, each with its function."""
-        assert self.lowest
-        values = (self.lowest.values[k - 1] for k in self.case.problem.eigenvalues or ())
-        return list(zip(values, self.splines.values(), strict=True))
-
-    def judge(self, estimate: Estimate | None) -> None:
-        """Find `round_off`, and empty the eigenvalues if it is too large beside their error."""
-        self.round_off = sum(eigenvalue_round_off(self, *pair) for pair in self.pairs)
-        values = np.array([value for value, _ in self.pairs])
-        if not is_shown(self, values, self.round_off, estimate):
-            self.values, self.energy = dict.fromkeys(self.values, np.nan), np.nan
+    if real(value) < 1:
+        raise InputError(f"they are counted from 1, so there is no number {real(value):g}")
+    return whole(1, limits.EIGENVALUE)(value)
 
 
-def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimate | None) -> bool:
-    """Whether some eigenvalues on the mesh of a spline can be given. There may be no estimate."""
-    unit = eigenvalue_unit(spline.problem, spline.mesh)
-    square = estimate.indicator_squares.sum() if estimate else np.inf
-    bound = square / (EFFICIENCY * estimator_unit(spline.case)) ** 2
-    return can_be_shown(round_off, bound, max(abs(values).sum(), unit))
+class _Keys(Keys):
+    eigenvalues: (
+        Annotated[list[Annotated[int, BeforeValidator(_eigenvalue_number)]], Many] | None
+    ) = None
+    exact_eigenvalues: Annotated[list[Expression], Many] | None = None
 
 
-def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
-    """The eigenvectors of a coarser mesh, as THB coefficients in a finer space."""
-    if previous is None:
-        return []
-    coarse = previous.space
-    if isinstance(previous, Eigenfunctions) and previous.lowest:
-        known = [coarse.in_carriers(x, "THB") for x in previous.lowest.vectors.T]
-    else:
-        known = [previous.carrier_coefficients]
-    return [space.prolong(coarse, values)[space.active] for values in known]
+def _exact(texts: list[str], numbers: list[int], data: ProblemData) -> tuple[str, ...]:
+    """The exact eigenvalues, in the order of their numbers."""
+    if len(texts) != len(numbers):
+        hint = "; one number k means the k-th alone" if len(numbers) == 1 else ""
+        raise InputError(
+            f"expected one value for each number under `eigenvalues`, which has {len(numbers)}, "
+            f"and not {len(texts)}{hint}"
+        )
+    for text in texts:
+        check_constant(data, text)
+    ordered = tuple(text for _, text in sorted(zip(numbers, texts, strict=True)))
+    values = [data.parse(text).value for text in ordered]
+    if any(low > high + 1e-9 * abs(high) for low, high in pairwise(values)):
+        raise InputError("eigenvalues are counted from the smallest, so their values cannot fall")
+    return ordered
 
 
-def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Eigenfunctions:
-    """SOLVE. All eigenvalues up to the last listed one are computed, so as to count them."""
-    check_mesh(case, mesh)
-    system = system_on(case, Space(mesh, case.basis), previous)
-    count, start = max(case.problem.eigenvalues or ()), prolonged(previous, system.space)
-    problem = Eigenproblem(case, system)
-    return Eigenfunctions(case, problem, problem.lowest(count, start))
+def _column(number: int | str) -> Column:
+    why = "the run does not ask for this eigenvalue, or has left it empty; see its notes"
+    headings = f"eigenvalue {number}", rf"$\Lambda_{{{number}}}$"
+    return Column(f"eigenvalue_{number}", *headings, ".10g", empty=why)
 
 
-def _residual(eigenvalue: float, spline: SampledSpline) -> ElementIntegrals:
-    return residual_integral(spline.with_itself_as_source(eigenvalue))
+@dataclass(frozen=True)
+class EigenvalueTask(Task):
+    """Find one eigenvalue, or a cluster of several. A negative reaction only shifts them."""
 
-
-def estimate_of(samples: MeshSamples, pairs: list[tuple[float, Spline]]) -> Estimate:
-    """ESTIMATE for some eigenvalues with their eigenfunctions."""
-    parts = []
-    for eigenvalue, function in pairs:
-        coefficients = function.carrier_coefficients
-        integrals = integrate_elements(samples, coefficients, partial(_residual, eigenvalue))
-        parts.append(residual_estimate(samples, coefficients, integrals))
-    estimator = reduce(add, (part.estimator for part in parts))
-    squares = np.sum([part.indicator_squares for part in parts], axis=0)
-    return replace(parts[0], estimator=estimator, indicator_squares=squares, energy_is_known=True)
-
-
-def exact_eigenvalues(data: ProblemData) -> Floats:
-    """The values of the `exact_eigenvalues`, of which there may be none."""
-    return np.array([data.parse(text).value for text in data.exact_eigenvalues or ()])
-
-
-def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[float, list[str]]:
-    """(Σ (Λ - λ))^½, or NaN with the codes of the causes. Without exact values there are none.
-
-    Args:
-        noise: the round-off of the sum of the eigenvalues.
-    """
-    if not len(exact := exact_eigenvalues(data)):
-        return np.nan, []
-    if np.isnan(square := (eigenvalues - exact).sum()):
-        return np.nan, ["error:no_value"]
-    rounding = sum(rounding_of(data, text) for text in data.exact_eigenvalues or ())
-    if SQUARE_SHARE * square > max(noise, rounding):
-        return float(np.sqrt(square)), []
-    if square < -noise / SQUARE_SHARE - rounding:
-        return np.nan, ["error:below_exact"]
-    return np.nan, ["error:rounded_value" if rounding > noise else "error:below_round_off"]
-
-
-def parted_clusters(solution: Eigenfunctions) -> list[str]:
-    """A cause for each two neighbouring eigenvalues within 1%, of which only one is listed."""
-    numbers = np.arange(1, len(solution.clusters) + 1)
-    listed = np.isin(numbers, solution.case.problem.eigenvalues or ())
-    parted = solution.clusters.diagonal(1) & (listed[1:] != listed[:-1])
-    return [f"{SPLIT_CLUSTER}:{k}:{k + 1}" for k in numbers[:-1][parted]]
-
-
-def skips_an_eigenvalue(functions: list[Spline]) -> bool:
-    """Whether refining the coarse parts of the mesh brings a further eigenvalue below a listed one.
-
-    The loop refines only where the listed eigenfunctions need it. One that lives elsewhere may keep
-    far too high an eigenvalue, and so too high a number, however long the run is.
-
-    Args:
-        functions: the listed eigenfunctions.
-    """
-    case, mesh = functions[0].case, functions[0].mesh
-    most = max(CHECKED_ELEMENTS, len(mesh) / 8)
-    for level in np.flatnonzero(mesh.cell_counts[1:].prod(axis=2, dtype=float).sum(axis=1) <= most):
-        mesh = refine(mesh, np.flatnonzero(mesh.level == level), case.m, case.admissibility)
-    if len(mesh) == len(functions[0].mesh):
-        return False
-    system, listed = system_on(case, Space(mesh)), np.subtract(case.problem.eigenvalues or (), 1)
-    before = [x for function in functions for x in prolonged(function, system.space)]
-    problem = Eigenproblem(case, system)
-    finer = Eigenfunctions(case, problem, problem.lowest(listed[-1] + 1, before, reduction=1e-3))
-    assert finer.lowest
-    # If the numbers stand, each listed eigenfunction is still made of those with listed numbers.
-    overlaps = np.array([system.times_mass(x) for x in before]) @ finer.lowest.vectors
-    same = finer.clusters[listed].any(axis=0)
-    # A cluster can have more members than are computed, so the eigenvalue must have left it too.
-    drops = np.array([*map(system.matrix.energy, before)]) - finer.lowest.values[listed]
-    has_left = drops > CLUSTER * problem.sizes(finer.lowest)[listed]
-    return bool((has_left & (np.square(overlaps[:, same]).sum(axis=1) < 0.5)).any())
-
-
-class EigenvalueProblem(ProblemKind):
-    """One eigenvalue, or a cluster of several."""
+    eigenvalues: tuple[int, ...]  # their numbers from 1, in ascending order
+    exact_eigenvalues: tuple[str, ...] | None = None
 
     name = "eigenvalues"
-    unmet_hypotheses = {"given_source": "a source problem, and this one asks for eigenvalues"}
+    Keys = _Keys
+    Steps = OnFirstUse("thbcore.tasks.eigenvalues.steps:EigenvalueSteps")
+    Checks = OnFirstUse("thbcore.tasks.eigenvalues.checks:EigenvalueChecks")
+    has_source = False
+    exact_key = "exact_eigenvalues"
+    main_statement = "eigenvalues_fall"
+    subjects = {"eigenvalue": "the eigenvalues are"}
+    reasons = {
+        "split_cluster": (
+            "{} lie within 1% of each other, and `eigenvalues` lists only one of them, so the "
+            "indicators are nearly arbitrary; list both, unless only coarse meshes have them so "
+            "close"
+        ),
+        "infinite_energy": (
+            "the integral of the energy is not known closely enough at the pole of a coefficient, "
+            "where some B-splines may have no finite energy"
+        ),
+        "skipped": (
+            "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a "
+            "further eigenvalue below a listed one, so their numbers are wrong; raise `elements`, "
+            "or list more `eigenvalues`"
+        ),
+        "below_exact": (
+            "the eigenvalues lie below the `exact_eigenvalues`, which are rounded or wrong, or "
+            "belong to other numbers (an eigenvalue 0 counts, and a double one counts twice); or "
+            "else `quadrature` has too few points"
+        ),
+    }
 
-    def solve(self, mesh: Mesh) -> Solution:
-        """The listed eigenfunctions."""
-        self.previous = solution = solved(self.case, mesh, self.previous)
-        return solution
+    @classmethod
+    def read(cls, given: Given) -> Self:
+        data, numbers, texts = given.problem, given.keys.eigenvalues, given.keys.exact_eigenvalues
+        if numbers is None:
+            raise InputError("problem.exact_eigenvalues: give their numbers under `eigenvalues`")
+        if not numbers or len(set(numbers)) < len(numbers):
+            raise InputError(
+                "problem.eigenvalues: expected distinct numbers, such as 1 or [2, 3]; a double "
+                "eigenvalue has two numbers"
+            )
+        for key, cause in _EXCLUDED.items():
+            if getattr(given.keys, key) is not None:
+                raise InputError(f"problem.{key}: {cause}")
+        for place, condition in given.conditions.items():
+            if data.parse(condition.data or "0") is not ZERO:
+                raise InputError(f"{place}: beside `eigenvalues`, the boundary data must be 0")
+        with at("problem.exact_eigenvalues"):
+            exact = None if texts is None else _exact(texts, numbers, data)
+        return cls(tuple(sorted(numbers)), exact)
 
-    def estimate(self, solution: Solution) -> Estimate:
-        """The residual estimator of all listed eigenfunctions, and any error."""
-        assert isinstance(solution, Eigenfunctions)
-        solution.judge(estimate := estimate_of(solution.samples, solution.pairs))
-        square = np.square([self._error(solution)[0]])
-        return replace(estimate, error=None if np.isnan(square) else Norm(square, np.zeros(1)))
+    def with_own_solver(self) -> Task:
+        raise InputError(
+            "solver: `eigenvalues` need the matrix of the built-in equation, and its solver"
+        )
 
-    def _error(self, solution: Solution) -> tuple[float, list[str]]:
-        values = np.array([*solution.values.values()])
-        return error_of(self.case.problem, values, solution.round_off)
+    def check_methods(self, case: Case) -> None:
+        if case.estimator != RESIDUAL_ESTIMATOR:
+            raise InputError("estimator: `eigenvalues` have only the residual estimator")
+        if case.solver_tolerance:
+            raise InputError("solver_tolerance: `eigenvalues` are always solved for exactly")
 
-    def warnings(self, solution: Solution) -> list[str]:
-        """That the list parts a cluster, and why the eigenvalues or `error` are empty."""
-        assert isinstance(solution, Eigenfunctions)
-        causes = [*self._error(solution)[1], *parted_clusters(solution)]
-        if np.isnan(solution.energy):
-            at_pole = flaws_of(solution.problem).unbounded
-            causes.insert(0, "eigenvalue:infinite_energy" if at_pole else "eigenvalue:algebra")
-        return causes
+    def check_data(self, case: Case) -> None:
+        from thbcore.adaptivity.cases.first_mesh import first_mesh
+        from thbcore.galerkin.problem.problem import problem_of
+        from thbcore.splines.space import Space
 
-    @staticmethod
-    def last_warnings(solution: Spline, fields: dict[str, Floats]) -> list[str]:
-        """That an eigenvalue has been skipped. A check that cannot be solved finds nothing."""
-        with suppress(AlgebraError), explaining_algebra(solution.case):
-            if skips_an_eigenvalue([*EigenvalueProblem.splines(solution, fields).values()]):
-                return [SKIPPED_EIGENVALUE]
-        return []
+        sides = problem_of(case.problem).dirichlet_sides
+        unknowns = (~Space(first_mesh(case)).functions_on(sides)).sum()
+        if self.eigenvalues[-1] > unknowns:
+            raise InputError(
+                f"problem.eigenvalues: the first mesh has {counted(unknowns, 'unknown')}, and so "
+                f"no eigenvalue number {self.eigenvalues[-1]}; raise `elements`"
+            )
 
-    @staticmethod
-    def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
-        solution = solved(case, mesh, previous)
-        solution.judge(None)
-        return solution
+    @property
+    def exact_values(self) -> dict[str, str]:
+        return dict(zip(self.answers, self.exact_eigenvalues or (), strict=False))
 
-    @staticmethod
-    def indicators(spline: Spline) -> Floats:
-        """Those of all eigenfunctions of a solution, or of a spline with its Rayleigh quotient."""
-        samples = samples_of(spline)
-        functions = spline.splines.values() if isinstance(spline, Eigenfunctions) else [spline]
-        pairs = [(rayleigh_quotient(samples, function), function) for function in functions]
-        return estimate_of(samples, pairs).estimator.roots
+    @property
+    def has_exact_errors(self) -> bool:
+        return self.exact_eigenvalues is not None
 
-    @staticmethod
-    def splines(solution: Spline, fields: dict[str, Floats]) -> dict[str, Spline]:
-        names = (f"eigenfunction_{k}" for k in solution.case.problem.eigenvalues or ())
-        return {name: Spline(solution.case, solution.space, fields[name]) for name in names}
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(map(_column, self.eigenvalues))
 
-    @staticmethod
-    def squared_distance(samples: MeshSamples, fine: Approximation, coarse: Approximation) -> float:
-        """The drop in the sum of the eigenvalues."""
-        return coarse.energy - fine.energy
+    @classmethod
+    def column(cls, name: str) -> Column | None:
+        match = re.fullmatch(r"eigenvalue_(\d+)", name)
+        return _column(match[1]) if match else None
 
-    @staticmethod
-    def least_squared_error(solution: Solution) -> float:
-        """That error is a difference of eigenvalues, both of which have round-off."""
-        return 2 * solution.round_off / SQUARE_SHARE
+    @property
+    def splines(self) -> tuple[str, ...]:
+        return tuple(f"eigenfunction_{k}" for k in self.eigenvalues)
 
-
-def rayleigh_quotient(samples: MeshSamples, function: Spline) -> float:
-    """⦀U⦀² / ‖U‖², which is Λ for an eigenfunction."""
-    coefficients = function.carrier_coefficients
-    squares = integrate_elements(samples, coefficients, lambda u: {"l2": u.integral(integrands.l2)})
-    return float(energies(samples, coefficients).sum() / (squares["l2"].sum() or 1))
+    def cost(self, case: Case) -> Cost:
+        """The factor on the memory is for the mass matrix, and the finer mesh of the last check."""
+        unknowns = prod(p - r for p, r in zip(case.degree, case.regularity, strict=True))
+        count = self.eigenvalues[-1]
+        return Cost(1.6, EIGENVECTOR_BYTES * unknowns * count, time=1 + count)

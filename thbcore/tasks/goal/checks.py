@@ -30,7 +30,7 @@ from thbcore.runs.verification.verdict import (
 from thbcore.support.arrays import EPS, Floats
 from thbcore.support.errors import InputError
 from thbcore.tasks.goal.error import exact_goal, needs_reference
-from thbcore.tasks.goal.task import GoalEstimate, GoalValue, goal_of, is_negligible
+from thbcore.tasks.goal.steps import GoalEstimate, GoalValue, goal_of, is_negligible
 
 if TYPE_CHECKING:
     from thbcore.runs.verification.audit import Audit

@@ -12,6 +12,7 @@ from thbcore.adaptivity.loop.solve import Solution
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.data_integrals import Accuracy, load_integrals
 from thbcore.support.arrays import EPS, Floats
+from thbcore.tasks.goal.task import dual_of
 
 ROUND_OFF = 4 * EPS  # of G, relative to its size
 # The integral of a `solution` is taken twice, and the difference shows how many digits it has.
@@ -44,7 +45,7 @@ def exact_goal(data: ProblemData) -> tuple[float, float]:
 @lru_cache(maxsize=16)
 def _goal_of_solution(data: ProblemData) -> tuple[float, float]:
     """G(u) by integrating the `solution`, and by how much it may be off."""
-    dual, solution = problem_of(data.dual()), problem_of(data).expressions.solution
+    dual, solution = problem_of(dual_of(data)), problem_of(data).expressions.solution
     with_u = dual.with_expressions(dual.expressions.with_solution(solution))
     rough, fine = (load_integrals(with_u, "solution", accuracy=a) for a in _ACCURACIES)
     gap = abs(fine.value.sum() - rough.value.sum())

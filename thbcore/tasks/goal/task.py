@@ -1,241 +1,244 @@
-"""Adaptivity for a goal G(u), after Becker, Estecahandy and Trujillo (2011).
+"""The key `goal`, the dual problem that it defines, and the columns and the cost of its runs."""
 
-SOLVE finds U, and in the same space the dual solution Z with a(V, Z) = G(V) for all V. With their
-estimators ε and ζ, |G(u) - G(U)| ≤ C ε ζ. MARK takes ρ²(Q) = ε²(Q) ζ² + ε² ζ²(Q).
+import re
+from dataclasses import asdict, dataclass, replace
+from typing import Annotated, Any, NamedTuple, Self
 
-Dirichlet data that the traces miss add a further error δ, which ζ does not see. Where it exceeds
-ε ζ, it takes the place of that bound, and its shares join the marking.
-"""
-
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
+from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.loop.causes import causes_of
-from thbcore.adaptivity.loop.clock import Clock
-from thbcore.adaptivity.loop.estimate import Estimate
-from thbcore.adaptivity.loop.kind import Restart
-from thbcore.adaptivity.loop.methods import Methods
-from thbcore.adaptivity.loop.round_off import (
-    SHOWN_SHARE,
-    can_be_shown,
-    estimator_unit,
-    goal_defect,
-    goal_round_off,
-)
-from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
-from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.assembly.system import GalerkinSystem
-from thbcore.galerkin.norms.faces import dirichlet_shares
-from thbcore.galerkin.problem.problem import problem_of
-from thbcore.galerkin.sampling.data_integrals import load_integrals
-from thbcore.galerkin.sampling.floating import floating_pieces
-from thbcore.galerkin.solvers.symmetric import dot
-from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Floats, Ints
-from thbcore.tasks.goal.error import goal_error
-from thbcore.tasks.source.task import SourceProblem
+from thbcore.adaptivity.cases.keys import Sides, check_constant
+from thbcore.adaptivity.cases.statement import Condition, ProblemData
+from thbcore.adaptivity.cases.task import Cost, Given, Load, OnFirstUse, Task
+from thbcore.adaptivity.columns import Column
+from thbcore.expressions.graph import ZERO
+from thbcore.expressions.values import Expression, Keys, expression_text, listed
+from thbcore.splines.geometry.labels import LabelledDomain
+from thbcore.splines.geometry.patch import Side
+from thbcore.support.errors import InputError, at
+from thbcore.tasks.source.task import SourceTask
+
+_UNKNOWN = "the run has no goal, or G(u) or G(U) is not known to enough digits; see its notes"
+_TOO_FINE = "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
+ON_DIRICHLET_SIDES = "u is given there, and a goal weights only Neumann and Robin sides"
 
 
-def dual_case(case: Case) -> Case:
-    """A case with the dual problem of its goal, which is a source problem, in place of its own."""
-    return replace(case, problem=case.problem.dual())
+class SideWeight(NamedTuple):
+    """A goal's weight on some sides."""
 
-
-class GoalValue(NamedTuple):
-    """G(U), with what it takes to judge it."""
-
-    value: float
-    size: float  # the sum of the sizes of its terms
-    round_off: float  # which includes what is unresolved at poles
-    is_at_pole: bool  # whether that is most of it
-
-    def is_shown(self, case: Case, bound: float) -> bool:
-        """Whether it can be given beside a bound ε ζ."""
-        return can_be_shown(self.round_off, bound / estimator_unit(case) ** 2, self.size)
-
-
-def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) -> GoalValue:
-    """G(U), from the load of the dual problem, which holds G of each THB-spline.
-
-    On a piece with only Neumann sides, that load lacks G(1) times the mean of each.
-    """
-    x, z_values = (spline.carrier_coefficients[spline.space.active] for spline in (u, z))
-    load = dual.load
-    if constants := dual.constants:
-        problem = problem_of(z.case.problem)
-        of_one = load_integrals(problem).value[list(floating_pieces(problem))]
-        load = load + constants.masses * constants.per_volume(of_one)
-    round_off = goal_round_off(primal, dual, x, z_values)
-    if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
-        round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
-    unresolved = goal_defect(
-        primal.samples, dual.samples, u.carrier_coefficients, z.carrier_coefficients
-    )
-    size = dot(abs(load), abs(x))
-    return GoalValue(dot(load, x), size, round_off + unresolved, unresolved > round_off)
+    sides: tuple[int | Side, ...]
+    weight: str
 
 
 @dataclass(frozen=True)
-class GoalEstimate(Estimate):
-    """What ESTIMATE finds for U, with what it finds for Z."""
+class Goal:
+    """The quantity G(v) = ∫ weight · v + ∫ boundary · v, the second over Neumann and Robin sides.
 
-    dual: Estimate
-    dirichlet_shares: Floats  # [elements] those of δ
-    marks_by_goal: bool
+    `boundary` is one expression for all those sides, or a list of weights for some. `value` is
+    G(u), if the user knows it.
+    """
 
-    @classmethod
-    def of(cls, case: Case, primal: Estimate, dual: Estimate, shares: Floats) -> "GoalEstimate":
-        """Two estimates as one."""
-        both = {f.name: getattr(primal, f.name) for f in fields(Estimate)}
-        return cls(**both, dual=dual, dirichlet_shares=shares, marks_by_goal=case.marks_by_goal)
+    weight: str = "0"
+    boundary: str | tuple[SideWeight, ...] = "0"
+    value: str | None = None
 
-    @cached_property
-    def primal(self) -> Estimate:
-        """What ESTIMATE finds for U alone."""
-        return Estimate(*(getattr(self, f.name) for f in fields(Estimate)))
+    def on(self, side: int | Side) -> str:
+        """The weight on a Neumann or Robin side."""
+        if isinstance(self.boundary, str):
+            return self.boundary
+        return next((weight for sides, weight in self.boundary if side in sides), "0")
 
-    @cached_property
-    def marking_indicators(self) -> Floats:
-        """[elements] ρ(Q) / (ε ζ). Where the Dirichlet term joins the marking, it is part of ε.
-
-        If δ exceeds ε ζ, its shares join. Those of ζ then count less, as ζ may be mere round-off.
-        """
-        if not self.marks_by_goal:
-            return self.primal.marking_indicators
-        both = self.primal.marking_indicators, self.dual.marking_indicators
-        norms = [np.sqrt(dot(values, values)) for values in both]
-        of_u, of_z = (values / (norm or 1) for values, norm in zip(both, norms, strict=True))
-        if (delta := self.dirichlet_shares.sum()) > (product := norms[0] * norms[1]):
-            of_z = np.sqrt((product * of_z**2 + self.dirichlet_shares) / delta)
-        return np.hypot(of_u, of_z)
-
-    @property
-    def bound(self) -> float:
-        """The larger of ε ζ and δ. The Dirichlet term stands for ε if it is larger."""
-        product = self.primal.bound * self.dual.estimator.value
-        return float(np.maximum(product, self.dirichlet_shares.sum()))
-
-    @property
-    def columns(self) -> dict[str, float]:
-        """ζ and ε ζ by their names in the history."""
-        return {"dual_estimator": self.dual.estimator.value, "goal_bound": self.bound}
+    def as_mapping(self) -> dict[str, Any]:
+        """The goal as the value of its key in a case file."""
+        if isinstance(self.boundary, str):
+            return asdict(self)
+        return asdict(self) | {"boundary": [entry._asdict() for entry in self.boundary]}
 
 
-class GoalProblem(SourceProblem):
-    """The source problem, together with its dual problem, which is a second source problem."""
+class SideWeightKeys(Keys):
+    """An entry of a goal's `boundary`."""
+
+    sides: Sides
+    weight: Expression = "1"
+
+
+class GoalKeys(Keys):
+    """The key `goal`. Its `boundary` is an expression, one entry with sides, or a list of these."""
+
+    weight: Expression = "0"
+    boundary: Any = "0"
+    value: Expression | None = None
+
+
+def _goal(value: Any) -> Any:
+    """Read `goal`. A bare expression is its weight."""
+    return value if value is None or isinstance(value, dict) else {"weight": value}
+
+
+class _Keys(Keys):
+    goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
+
+
+def _side_weights(
+    given: Any, labelled: LabelledDomain, data: ProblemData
+) -> tuple[SideWeight, ...]:
+    """The entries of `boundary` with their sides, in one order however they were listed."""
+    conditions = [*data.listed("neumann"), *data.listed("robin")]
+    allowed = {data.domain.number(side) for c in conditions for side in c.sides or ()}
+    weights: dict[Side, str] = {}
+    for n, mapping in enumerate(listed(given)):
+        place = "problem.goal.boundary" + ("" if isinstance(given, dict) else f"[{n}]")
+        keys = SideWeightKeys.read(mapping, place)
+        with at(f"{place}.weight"):
+            data.parse(keys.weight)
+        with at(f"{place}.sides"):
+            for side in sorted(labelled.sides(keys.sides)):
+                if side not in labelled.outer_sides():
+                    raise InputError(f"{labelled.in_words(side)} is an interface, and no boundary")
+                if data.domain.number(side) not in allowed:
+                    words = labelled.in_words(side)
+                    raise InputError(f"{words} is a Dirichlet side: {ON_DIRICHLET_SIDES}")
+                if weights.setdefault(side, keys.weight) != keys.weight:
+                    raise InputError(f"{labelled.in_words(side)} has a weight already")
+    sides_of: dict[str, list[int | Side]] = {}
+    for side, weight in sorted(weights.items()):
+        sides_of.setdefault(weight, []).append(side[1] if labelled.lone else side)
+    return tuple(SideWeight(tuple(sides), weight) for weight, sides in sides_of.items())
+
+
+def _read_goal(keys: GoalKeys, labelled: LabelledDomain, data: ProblemData) -> Goal:
+    """The goal of a problem whose other data have been read."""
+    boundary: str | tuple[SideWeight, ...]
+    if re.search(r"\bu\b", keys.weight) and "u" not in dict(data.define):
+        raise InputError(
+            "problem.goal: give only the weight g of G(u) = ∫ g u, without u; for a value near a "
+            "point, take a small disk, as in (hypot(x - 0.5, y - 0.5) < 0.01) / (pi * 0.01^2)"
+        )
+    if isinstance(keys.boundary, dict | list | tuple):
+        boundary = _side_weights(keys.boundary, labelled, data) or "0"
+    else:
+        with at("problem.goal.boundary"):
+            boundary = expression_text("0" if keys.boundary is None else keys.boundary)
+            if data.parse(boundary) is not ZERO and not (data.neumann or data.robin):
+                raise InputError(f"all sides are Dirichlet sides: {ON_DIRICHLET_SIDES}")
+    if keys.value is not None:
+        with at("problem.goal.value"):
+            check_constant(data, keys.value)
+    return Goal(keys.weight, boundary, keys.value)
+
+
+@dataclass(frozen=True)
+class GoalTask(SourceTask):
+    """Find one number G(u) of the solution, on meshes that are adapted to it."""
+
+    goal: Goal = Goal()
 
     name = "goal"
+    Keys = _Keys
+    Steps = OnFirstUse("thbcore.tasks.goal.steps:GoalSteps")
+    Checks = OnFirstUse("thbcore.tasks.goal.checks:GoalChecks")
+    steers_marking = True
+    bound, bound_order = "goal_bound", 2  # it is a product of two estimators
+    exact_key = "goal.value"
+    main_statement = "goal_convergence"
+    run_columns = (
+        Column("goal_rate", "rate of εζ", r"rate of $\varepsilon\zeta$", ".2f", empty=_UNKNOWN),
+        Column("C_goal", "C_goal", r"$C_\mathrm{goal}$", ".1e", log=True, empty=_UNKNOWN),
+        Column(
+            "q_goal",
+            "mean factor of εζ",
+            r"mean factor of $\varepsilon\zeta$",
+            ".2f",
+            empty=_UNKNOWN,
+        ),
+    )
+    subjects = {
+        "goal": "the goal is",
+        "dual_estimator": "the dual estimator is",
+        "goal_error": "the goal's error is",
+    }
+    reasons = {
+        "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
+        "near_pole": "the integrals are not known closely enough at a pole of the data",
+        "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
+    }
+    usual_reasons = ("unknown_goal",)
 
-    def __init__(self, case: Case, methods: Methods, clock: Clock, restart: Restart | None) -> None:
-        super().__init__(case, methods, clock, restart)
-        dual_restart = None
-        if restart and restart.fields:
-            dual = self.splines(restart.solution, restart.fields)["dual"]
-            estimator = float(np.linalg.norm(restart.fields["dual_indicators"]))
-            dual_restart = Restart(restart.iteration, dual, restart.marked, estimator)
-        self._dual = SourceProblem(dual_case(case), methods, clock, dual_restart)
-        self._last_dual_estimator = dual_restart.estimator if dual_restart else np.nan
+    @classmethod
+    def read(cls, given: Given) -> Self:
+        return cls(_read_goal(given.keys.goal, given.domain, given.problem))
 
-    def solve(self, mesh: Mesh) -> Solution:
-        """U, with Z among its `splines` and G(U) among its `values`."""
-        primal = self.solver_on(mesh)
-        dual = self._dual.solver_on(mesh, primal.system)
-        solution = self.solve_by(primal)
-        self._goal = _add_dual(solution, self._dual.solve_by(dual), primal.system, dual.system)
-        return solution
+    def as_mapping(self) -> dict[str, Any]:
+        return {"goal": self.goal.as_mapping()}
 
-    def estimate(self, solution: Solution) -> GoalEstimate:
-        """The case's estimator of U and of Z."""
-        z = _dual_of(solution)
-        both = solution.carrier_coefficients, z.carrier_coefficients
-        shares = dirichlet_shares(solution.samples, *both)
-        primal, dual = super().estimate(solution), self._dual.estimate(z)
-        self._estimate = estimate = GoalEstimate.of(self.case, primal, dual, shares)
-        _set_goal(solution, self._goal, estimate.bound)
-        solution.values |= estimate.columns
-        return estimate
-
-    def reason_to_stop(
-        self, solution: Solution, estimate: Estimate, marked: Ints, last_estimator: float
-    ) -> str | None:
-        """The run ends when either problem is solved to round-off, or cannot go on.
-
-        An exact Z ends it only if δ is round-off too.
-        """
-        assert isinstance(estimate, GoalEstimate)
-        last_dual, self._last_dual_estimator = (
-            self._last_dual_estimator,
-            estimate.dual.estimator.value,
+    def with_own_solver(self) -> Task:
+        raise InputError(
+            "solver: a `goal` needs the matrix of the built-in equation, and its solver"
         )
-        reason = super().reason_to_stop(solution, estimate.primal, marked, last_estimator)
-        of_dual = super().reason_to_stop(_dual_of(solution), estimate.dual, marked, last_dual)
-        if of_dual == "round_off" and not is_negligible(estimate.dirichlet_shares, self._goal):
-            of_dual = None
-        reason = reason or of_dual
-        # Refining brings the quadrature nearer to a pole, but does nothing against round-off.
-        is_lost = np.isnan(solution.values["goal"]) and (reason or not self._goal.is_at_pole)
-        return "precision" if is_lost else reason
 
-    def fields(self, solution: Solution) -> dict[str, Floats]:
-        """The coefficients of Z, its indicators ζ(Q), and with Dirichlet data the shares of δ."""
-        further = {"dual_indicators": self._estimate.dual.estimator.roots}
-        if solution.samples.dirichlet_faces:
-            further["dirichlet_shares"] = self._estimate.dirichlet_shares
-        return super().fields(solution) | further
+    def check_data(self, case: Case) -> None:
+        from thbcore.tasks.goal.flaws import check_goal
 
-    def warnings(self, solution: Solution) -> list[str]:
-        """Those of the source problem, and why ζ, the goal or its error is empty."""
-        goal, reason = (
-            solution.values["goal"],
-            "near_pole" if self._goal.is_at_pole else "algebra",
+        check_goal(case.problem)
+
+    def notes(self, case: Case) -> list[str]:
+        from thbcore.tasks.goal.flaws import notes_on_goal
+
+        return notes_on_goal(case)
+
+    @property
+    def texts_inside(self) -> dict[str, Any]:
+        return {"goal.weight": self.goal.weight}
+
+    @property
+    def formulas(self) -> list[Any]:
+        boundary = self.goal.boundary
+        on_sides = boundary if isinstance(boundary, str) else [weight for _, weight in boundary]
+        return [self.goal.weight, on_sides]
+
+    @property
+    def exact_values(self) -> dict[str, str]:
+        return {"goal": self.goal.value} if self.goal.value else {}
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        # The error is too irregular to have a rate, so the bound has it.
+        bound = "bound εζ", r"bound $\varepsilon\zeta$"
+        return (
+            Column("goal", "goal", form=".10g", empty=_UNKNOWN),
+            Column("goal_error", "error of the goal", form=".2e", log=True, empty=_TOO_FINE),
+            Column("dual_estimator", "dual estimator", form=".2e", log=True, empty=_UNKNOWN),
+            Column("goal_bound", *bound, ".2e", log=True, rate="goal_rate", empty=_UNKNOWN),
         )
-        of_dual = causes_of(self._estimate.dual, bool(solution.problem.degenerate))
-        return [
-            *super().warnings(solution),
-            *(f"dual_{cause}" for cause in of_dual),
-            *([f"goal:{reason}"] if np.isnan(goal) else []),
-            *goal_error(self.case.problem, goal, solution.round_off).causes,
-        ]
 
-    @staticmethod
-    def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
-        last_dual = previous.splines.get("dual") if isinstance(previous, Solution) else None
-        primal = GalerkinSolver(case, mesh, previous)
-        dual = GalerkinSolver(dual_case(case), mesh, last_dual, primal.system)
-        solution = primal.solve()
-        _set_goal(solution, _add_dual(solution, dual.solve(), primal.system, dual.system), np.inf)
-        return solution
+    @property
+    def answers(self) -> tuple[str, ...]:
+        return ("goal",)
 
-    @staticmethod
-    def splines(solution: Spline, fields: dict[str, Floats]) -> dict[str, Spline]:
-        return {"dual": Spline(dual_case(solution.case), solution.space, fields["dual"])}
+    @property
+    def splines(self) -> tuple[str, ...]:
+        return ("dual",)
 
+    def loads(self, problem: ProblemData) -> list[Load]:
+        of_dual = Load("goal's weight", dual_of(problem), "goal", "dual_estimator")
+        return [*super().loads(problem), of_dual]
 
-def is_negligible(shares: Floats, goal: GoalValue) -> bool:
-    """Whether round-off hides the error δ of a goal, given its shares."""
-    return bool(SHOWN_SHARE * shares.sum() <= goal.round_off)
+    def errors_from_reference(self, problem: ProblemData) -> tuple[str, ...]:
+        return ("goal_error",) if self.goal.value is None and problem.solution is None else ()
+
+    def cost(self, case: Case) -> Cost:
+        """The dual problem has samples of its own, and the matrix is kept for longer."""
+        return Cost(memory=1.6, time=1.5, reference_dofs=50_000)
 
 
-def _add_dual(u: Solution, z: Solution, primal: GalerkinSystem, dual: GalerkinSystem) -> GoalValue:
-    """Put Z among the splines of U, and return G(U)."""
-    u.splines["dual"] = z
-    u.steps += z.steps
-    return goal_of(u, z, primal, dual)
-
-
-def _set_goal(solution: Solution, goal: GoalValue, bound: float) -> None:
-    """Put G(U) and any error of it among the values of U, if it can be shown beside a bound."""
-    value = goal.value if goal.is_shown(solution.case, bound) else np.nan
-    error = goal_error(solution.case.problem, value, goal.round_off).value
-    solution.values |= {"goal": value, "goal_error": error}
-    solution.round_off = goal.round_off
-
-
-def _dual_of(solution: Solution) -> Solution:
-    dual = solution.splines["dual"]
-    assert isinstance(dual, Solution)
-    return dual
+def dual_of(problem: ProblemData) -> ProblemData:
+    """The dual problem of a goal: a(V, Z) = G(V) for all V, with zero Dirichlet data."""
+    goal, sides_of = GoalTask.of(problem).goal, dict[Condition, list[int | Side]]()
+    for condition in problem.conditions[:-1]:
+        for side in condition.sides or () if condition.kind != "dirichlet" else ():
+            weighted = replace(condition, sides=(), data=goal.on(side))
+            sides_of.setdefault(weighted, []).append(side)
+    fluxes = [replace(condition, sides=tuple(sides)) for condition, sides in sides_of.items()]
+    conditions = (*fluxes, Condition("dirichlet", None, "0"))
+    given = replace(problem.with_load(goal.weight), task=SourceTask(), is_dual=True)
+    return replace(given, conditions=conditions, convection=problem.convection)

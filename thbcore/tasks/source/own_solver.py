@@ -4,7 +4,7 @@ from thbcore.adaptivity.loop.solve import Solution, system_on
 from thbcore.galerkin.solvers.system import SolverResult
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.tasks.source.task import SourceProblem
+from thbcore.tasks.source.steps import SourceProblem
 
 
 class OwnEquation(SourceProblem):
