@@ -12,8 +12,7 @@ from typing import Any
 import griffe
 
 import thbcore
-from thbcore.adaptivity.gauss_values import GaussValues
-from thbcore.adaptivity.ingredients.parts import ElementTerms, FaceValues
+from thbcore.adaptivity.ingredients.parts import ElementTerms, FaceValues, GaussValues
 from thbcore.adaptivity.ingredients.transfer import Norms
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution

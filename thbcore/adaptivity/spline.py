@@ -7,24 +7,26 @@ of points each; a piece's element is its *owner*.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.gauss_values import GaussValues, checked_count
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.splines.geometry.inverse import preimages
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
 from thbcore.support.threads import in_background
+
+if TYPE_CHECKING:
+    from thbcore.adaptivity.ingredients.parts import GaussValues
 
 
 class Spline:
@@ -200,7 +202,7 @@ class Spline:
         """
         return self._preimages(points, None)[1]
 
-    def at_gauss_points(self, n: int | None = None, *, count: int | None = None) -> GaussValues:
+    def at_gauss_points(self, n: int | None = None, *, count: int | None = None) -> "GaussValues":
         """The spline and the problem's data at Gauss points of every element.
 
         Args:
@@ -210,9 +212,9 @@ class Spline:
         Returns:
             `GaussValues`.
         """
-        rule = gauss((checked_count(n, count),) * self.mesh.dim)
-        polynomials = self.space.polynomials(self.carrier_coefficients)
-        return GaussValues(self.problem, self.mesh, polynomials, Pieces.whole(rule, len(self.mesh)))
+        from thbcore.adaptivity.ingredients.parts import GaussValues, checked_count
+
+        return GaussValues(self, checked_count(n, count))
 
 
 def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:

@@ -25,10 +25,8 @@ from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.norms.elements import UNCERTAIN_SHARE, Norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.scheme import Scheme
-from thbcore.splines import tensor
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import Unconverged
-from thbcore.splines.quadrature.pieces import legendre_derivative
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Ints
@@ -55,7 +53,7 @@ def _arguments(form: Form, allowed: tuple[int, ...], usage: str) -> int:
 def _failure(form: Form, magnitude: Norm, failed: Bools) -> str:
     """The message for a form whose integral has not converged on some elements."""
     worst = int(np.where(failed, magnitude.uncertain, -1).argmax())
-    others = f" and {failed.sum() - 1} more" * int(failed.sum() > 1)
+    others = f" and {failed.sum() - 1} more" if failed.sum() > 1 else ""
     cause = in_words(magnitude.cause)
     return f"the form ({returning_line(form)}): on element {worst}{others}, {cause}"
 
@@ -78,12 +76,10 @@ def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) 
 
 def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
     """[Π(p + 1), elements] a linear form on the B-splines of each element."""
-    degree, moments = space.mesh.degree, []
-    for (_, (_, along)), coefficient in samples.data.coefficients.items():
-        derive = [
-            (legendre_derivative(p, along.count(k)).T[None], None) for k, p in enumerate(degree)
-        ]
-        moments.append(tensor.apply(derive, samples.pieces.legendre_integrals(coefficient, degree)))
+    moments = [
+        samples.pieces.legendre_integrals(coefficient, space.mesh.degree, *along)
+        for (_, (_, along)), coefficient in samples.data.coefficients.items()
+    ]
     return space.b_spline_integrals(region.elements, np.sum(moments, axis=0))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
+from thbcore.adaptivity.ingredients.jumps import Switches
 from thbcore.adaptivity.ingredients.regions import Region
-from thbcore.adaptivity.ingredients.switches import Switches
 from thbcore.adaptivity.ingredients.transfer import prolong
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import derivative

@@ -11,11 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.adaptivity.ingredients.form_jumps import (
-    faces_on_jumps,
-    surfaces_of,
-    warn_if_round_off_decides,
-)
 from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.user_form import FormCoefficients, UserForm
@@ -39,7 +34,7 @@ SINGULAR_SHARE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class FormData(ArrayRecord):
-    """A form's coefficients by ξ, on some pieces."""
+    """The coefficients of a form at quadrature points, pulled back to the element's own ξ."""
 
     coefficients: FormCoefficients
     size: Floats  # [points or 1, pieces] the sum of their absolute values, as they are tested
@@ -132,9 +127,9 @@ class FormSampler:
         numbers = (np.cumsum(pieces) - pieces) * cost // BATCH_POINTS
         for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
             batch = region[places]
-            on_jump, tested = faces_on_jumps(form, batch), partial(self._tested, batch)
+            on_jump, tested = form.jumps.on_faces(batch), partial(self._tested, batch)
             if inputs.reads_x and region.faces is not None:
-                warn_if_round_off_decides(form, batch, on_jump)
+                form.jumps.warn_if_round_off_decides(batch, on_jump)
             for part, samples in sample(
                 batch.problem,
                 batch.mesh,
@@ -144,7 +139,7 @@ class FormSampler:
                 names,
                 partial(_probe, form, batch, on_jump, tested, scheme.adaptive),
                 hessian=True,
-                surfaces=surfaces_of(form, batch, on_jump) if inputs.reads_x else None,
+                surfaces=form.jumps.surfaces(batch, on_jump) if inputs.reads_x else None,
             ):
                 self._book(batch[part], samples)
                 yield batch[part], samples

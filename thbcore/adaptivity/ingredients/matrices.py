@@ -18,9 +18,9 @@ from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule
 from thbcore.galerkin.problem.problem import problem_of
-from thbcore.splines.quadrature.pieces import Pieces, legendre
+from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.arrays import Bools, Floats
 from thbcore.support.errors import InputError, excerpt
 
 _last_system = lru_cache(maxsize=1)(system_on)  # so that the matrices and the load share samples
@@ -150,21 +150,6 @@ def _directions(derivative: str, dim: int) -> Derivative:
     return tuple(sorted(axes[name] for name in names))
 
 
-def _b_splines(space: Space, elements: Ints, local: Floats, along: Derivative) -> Floats:
-    """[points, Π(p + 1)] a derivative of the B-splines on each point's element.
-
-    The points are given, and the derivative is taken, in the element's local coordinates [points,
-    d].
-    """
-    cells, values = space.mesh.cells[elements], np.ones((len(elements), 1))
-    for k, (line, p) in enumerate(zip(space.intervals, space.mesh.degree, strict=True)):
-        polynomials = legendre(local[:, k], p, along.count(k))
-        factor = np.einsum("ni,nia->na", polynomials, line.legendre[line.kind[cells]])
-        count = (p + 1) * values.shape[1]
-        values = (factor[:, :, None] * values[:, None]).reshape(len(cells), count)
-    return values
-
-
 def basis_matrix(
     space: Space,
     points: ArrayLike,
@@ -194,15 +179,17 @@ def basis_matrix(
     """
     along = _directions(derivative, space.mesh.dim)
     elements, local = space.mesh.locate(points, patch)
-    weights: dict[Derivative, Floats | float] = {along: 1.0}
     if along and case is None:
         raise InputError("a derivative is by the physical coordinates, so it needs `case=`")
-    if along and case and len(elements):
+    if not len(elements):
+        return csr_array((0, len(space)))
+    pieces, weights = Pieces.at(np.arange(len(elements)), local), {along: np.ones((1, len(local)))}
+    if along and case:
         check_mesh(case, space.mesh)
         chart = problem_of(case.problem).geometry.chart(space.mesh, elements)
-        frame = chart.at(Pieces.at(np.arange(len(elements)), local), hessian=True)
-        weights = evaluated_chain_rule(frame, len(along))[along]
-    terms = [np.transpose(w) * _b_splines(space, elements, local, a) for a, w in weights.items()]
-    values, carriers = np.sum(terms, axis=0), space.cell_carriers[space.mesh.cells[elements]]
+        weights = evaluated_chain_rule(chart.at(pieces, hessian=True), len(along))[along]
+    terms = [w * pieces.basis(space.mesh.degree, *a)[:, 0].T for a, w in weights.items()]
+    values = space.b_spline_integrals(elements, np.sum(terms, axis=0)).T
+    carriers = space.cell_carriers[space.mesh.cells[elements]]
     starts, shape = np.arange(len(values) + 1) * values.shape[1], (len(values), space.carrier_count)
     return csr_array((values.ravel(), carriers.ravel(), starts), shape) @ space.basis_extraction

@@ -5,10 +5,13 @@ flux A∇U·n across a face, or its misfit to the data on a Neumann or Robin sid
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from thbcore.adaptivity.gauss_values import checked_count
+from thbcore.adaptivity.ingredients.form_points import FormInputs, FormPoints
+from thbcore.adaptivity.ingredients.regions import regions
+from thbcore.adaptivity.ingredients.transfer import parameters_of
 from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.hypotheses.flaws import flaws_of
@@ -19,7 +22,9 @@ from thbcore.galerkin.sampling.elements import RESIDUAL
 from thbcore.galerkin.sampling.faces import flux_faces
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.support import limits
 from thbcore.support.arrays import Floats, Ints
+from thbcore.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -127,10 +132,102 @@ def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> 
     for batch in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
         where, pieces, area = batch.where, batch.samples.pieces, batch.samples.data.area
         frame = problem.geometry.chart(mesh, where.elements).at(pieces)
-        normal = frame.stacked(frame.inverse)[where.normal] * (2 * where.side - 1)
         neighbors = np.full(len(where), -1) if where.neighbors is None else where.neighbors
         jump = jump_values(spline.space, spline.carrier_coefficients, batch) / area
-        normal, weight = normal / np.linalg.norm(normal, axis=0), pieces.weights * area
+        normal, weight = frame.outer_normal(), pieces.weights * area
         elements = np.stack([where.elements, neighbors], 1)
         parts.append((elements, frame.points().T, weight.T, normal.T, jump.T))
     return FaceValues(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def checked_count(n: object, count: object) -> int:
+    """The number of Gauss points per direction, which a user gives as either `n` or `count`."""
+    given = count if n is None else n
+    valid = isinstance(given, int | np.integer) and 1 <= given <= limits.GAUSS_POINTS
+    if not valid or (n is None) == (count is None):
+        raise InputError(f"the Gauss points n are a whole number from 1 to {limits.GAUSS_POINTS}")
+    return int(np.asarray(given))
+
+
+class GaussValues:
+    """A spline at Gauss points. The leading axes of each array are [elements, points].
+
+    So components come last here, whereas in a form they come first. Derivatives are by the
+    physical coordinates. Each array is computed when it is first used.
+
+    Args:
+        count: the number of points per direction.
+    """
+
+    def __init__(self, spline: Spline, count: int) -> None:
+        mesh = self._mesh = spline.mesh
+        scheme = Scheme((count,) * mesh.dim, False, "none")
+        (region,) = regions(spline.case, mesh, "elements", None)
+        self._frame = region.frame(region.whole(scheme.rule()))
+        inputs = FormInputs(spline.case, mesh, scheme, {"U": spline})
+        self._at = FormPoints(inputs, region, self._frame)
+
+    def _array(self, values: Floats) -> Floats:
+        """[elements, points, components] a copy of an array that a form would get."""
+        values = values[..., 0, 0, :, :]
+        values = np.broadcast_to(values, values.shape[:-2] + self._frame.pieces.shape)
+        return np.moveaxis(values, (-1, -2), (0, 1)).copy()
+
+    @cached_property
+    def x(self) -> Floats:
+        """[..., d] the physical points."""
+        return self._array(self._at.x)
+
+    @cached_property
+    def parameters(self) -> Floats:
+        """[..., d] the parameters of the points, in the patch of each element."""
+        return parameters_of(self._mesh, self._frame.pieces)
+
+    @cached_property
+    def weight(self) -> Floats:
+        """The quadrature weights, which sum to the physical volume of each element."""
+        return (self._frame.pieces.weights * self._frame.abs_det).T
+
+    @cached_property
+    def value(self) -> Floats:
+        """The spline's values."""
+        return self._array(self._at.U.value)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """[..., d] the spline's gradients."""
+        return self._array(self._at.U.grad)
+
+    @cached_property
+    def hessian(self) -> Floats:
+        """[..., d, d] the spline's second derivatives."""
+        return self._array(self._at.U.hessian)
+
+    @cached_property
+    def diffusion(self) -> Floats:
+        """[..., d, d] the diffusion A."""
+        return self._array(self._at.diffusion)
+
+    @cached_property
+    def convection(self) -> Floats:
+        """[..., d] the convection b."""
+        return self._array(self._at.convection)
+
+    @cached_property
+    def reaction(self) -> Floats:
+        """The reaction c."""
+        return self._array(self._at.reaction)
+
+    @cached_property
+    def source(self) -> Floats:
+        """The source f."""
+        return self._array(self._at.source)
+
+    @cached_property
+    def residual(self) -> Floats:
+        """The residual r = f + div(A∇U) - b·∇U - c U."""
+        first = ((self._array(self._at.div_diffusion) - self.convection) * self.gradient).sum(
+            axis=2
+        )
+        second = (self.diffusion * self.hessian).sum(axis=(2, 3))
+        return self.source + second + first - self.reaction * self.value

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.sampling.face_sets import FaceSet, inner_faces, with_area
 from thbcore.galerkin.sampling.faces import by_expressions
 from thbcore.splines.geometry.labels import named_sides, names_of_sides
+from thbcore.splines.geometry.maps import Chart, Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, Rule
 from thbcore.support.arrays import Ints
@@ -55,6 +57,14 @@ class Region:
         if self.faces is None:
             return Pieces.whole(rule, len(self.elements))
         return self.faces.whole(rule)
+
+    @cached_property
+    def _chart(self) -> Chart:
+        return self.problem.geometry.chart(self.mesh, self.elements)
+
+    def frame(self, pieces: Pieces) -> Frame:
+        """The map with its first and second derivatives, at the points of some pieces."""
+        return self._chart.at(pieces, hessian=True)
 
 
 def _side_numbers(problem: Problem, names: SideNames, sides: Any) -> set[int]:

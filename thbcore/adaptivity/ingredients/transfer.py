@@ -86,6 +86,12 @@ def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
     return Spline(case, space, space.in_basis(carriers, space.basis))
 
 
+def parameters_of(mesh: Mesh, whole: Pieces) -> Floats:
+    """[elements, points, d] the parameters of the points of one piece for each element."""
+    local = np.array([whole.flat(whole.coordinate(k)) for k in range(mesh.dim)]).T
+    return mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local
+
+
 def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> Spline:
     """The THB quasi-interpolant of Speleers and Manni, which reproduces every spline of the space.
 
@@ -108,9 +114,8 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     check_mesh(case, getattr(space, "mesh", None))
     mesh = space.mesh
     pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
-    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)]).T
-    points = (mesh.bounds()[0][:, None] + mesh.widths()[:, None] * local).reshape(-1, mesh.dim)
-    patch = {"patch": np.repeat(mesh.patch, local.shape[1])} if mesh.patches > 1 else {}
+    points = parameters_of(mesh, pieces).reshape(-1, mesh.dim)
+    patch = {"patch": np.repeat(mesh.patch, pieces.shape[0])} if mesh.patches > 1 else {}
     values = np.asarray(f(points, **patch), dtype=float)
     if values.size not in (1, len(points)) or not np.isfinite(values).all():
         raise InputError(f"f must return one finite number for each of the {len(points)} points")

@@ -5,15 +5,13 @@ not have counts as one with the single slot "value", whose probe is never passed
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from itertools import product
 from typing import Any, NoReturn
 
 import numpy as np
 
 from thbcore.adaptivity.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
+from thbcore.adaptivity.ingredients.jumps import Jumps, Switches
 from thbcore.adaptivity.ingredients.regions import Region
-from thbcore.adaptivity.ingredients.switches import Switches
 from thbcore.galerkin.forms.fields import POINT_AXES, Probes, Slot, derivatives
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule, pulled_back
 from thbcore.galerkin.sampling.faces import face_geometry
@@ -26,7 +24,6 @@ from thbcore.support.pointwise import Entry
 
 TRIAL_POINTS = 512  # at about so many, a form is tried before it is integrated
 TINY_PIECE = 1e-6  # of its element; on a smaller piece, a point may have hit a pole
-MOST_KINKS = 4  # with more, the levels of a form keep their kinks
 VALUE: Slot = (0, ())
 
 FormCoefficients = dict[tuple[Slot, Slot], Floats]
@@ -62,8 +59,7 @@ class UserForm:
     Attributes:
         slots: for u and for v, the derivatives that it reads.
         typical: the mean size of its coefficients by x, where it was tried.
-        level_branches: for each level of its switches, the choices of branches that make it
-            smooth. See `switches.py`.
+        jumps: the places where it jumps.
     """
 
     def __init__(
@@ -76,14 +72,11 @@ class UserForm:
 
     def _try(self, region: Region) -> None:
         """Find which derivatives the form reads and which of its coefficients vary."""
-        chart = region.problem.geometry.chart(region.mesh, region.elements)
-        pieces, random = (
-            region.whole(gauss((2,) * self._dim, region.normal)),
-            np.random.default_rng(0),
-        )
+        pieces = region.whole(gauss((2,) * self._dim, region.normal))
+        random = np.random.default_rng(0)
         free = list(pieces.rule.free)
         pieces.low[free], pieces.size[free] = random.uniform(0, 0.9, (len(free), len(pieces))), 0.1
-        frame = chart.at(pieces, hessian=True)
+        frame = region.frame(pieces)
         sides = range(1 if region.neighbors is None else 2)
         orders = (derivatives(self._dim, order) for order in (0, 1, 2))
         every = [(side, along) for of_order in orders for along in of_order for side in sides]
@@ -99,7 +92,7 @@ class UserForm:
         if any(side not in sides for probe in probes for side, _ in probe.used):
             self._refuse(ONLY_ON_INNER_FACES)
         for n in np.argsort(np.sum(frame.points(), axis=(0, 1)))[[0, -1]]:  # two opposite corners
-            alone = chart.at(pieces[np.array([n])], hessian=True)
+            alone = region.frame(pieces[np.array([n])])
             self._check_pointwise(values[..., n % values.shape[3]], probes, region, alone)
         self._check_linear(values, weights, frame)
 
@@ -113,36 +106,15 @@ class UserForm:
         # Only a coefficient that does not depend on the point is known to vanish everywhere.
         self._nonzero = (sizes.sum(axis=(2, 3)) > 0) | (sizes.shape[2:] != (1, 1))
         self._nonzero[0, 0] |= not self._nonzero.any()
-        self.level_branches: list[list[tuple[bool, ...]]] = []
-        with suppress(InputError):  # the form may pass its arrays to code that takes no subclass
-            self.level_branches = self._distinct_branches(region, frame)
-
-    def _distinct_branches(self, region: Region, frame: Frame) -> list[list[tuple[bool, ...]]]:
-        """For each level, the choices of branches that give it different values; or no choice."""
-        count = len(self.levels(region, frame, switches := Switches()))
-        choices = product(
-            (True, False), repeat=switches.kinks if switches.kinks <= MOST_KINKS else 0
-        )
-        variants: list[dict[bytes, tuple[bool, ...]]] = [{} for _ in range(count)]
-        for choice in choices if count else ():
-            levels = self.levels(region, frame, Switches(branches=choice))
-            for known, level in zip(variants, levels, strict=False):
-                known.setdefault(level.tobytes(), choice if np.isfinite(level).all() else ())
-        return [[()] if () in known.values() else [*known.values()] for known in variants]
+        self.jumps = Jumps(self._watched, region, frame)
 
     def _probes(self) -> list[Probes]:
         return [Probes(self._dim, slots, axis) for axis, slots in enumerate(self.slots)]
 
-    def watched(self, region: Region, frame: Frame, switches: Switches) -> Floats:
+    def _watched(self, region: Region, frame: Frame, switches: Switches) -> Floats:
         """The form's result at the points of a frame, while some switches watch it."""
         points = FormPoints(self._inputs, region, frame, switches=switches)
         return self._call(self._probes(), points, frame)
-
-    def levels(self, region: Region, frame: Frame, switches: Switches) -> Floats:
-        """[levels, points, pieces] those of the form's switches at the points of a frame."""
-        self.watched(region, frame, switches)
-        shape = len(frame.pieces.rule.product), len(frame.pieces)
-        return np.array([np.broadcast_to(level, shape) for level in switches.levels], dtype=float)
 
     def _check_pointwise(
         self, among_others: Floats, probes: list[Probes], region: Region, piece: Frame
@@ -188,22 +160,14 @@ class UserForm:
             raise InputError(f"the form ({line}): {_explained(error)}") from error
         values = None if isinstance(result, list | tuple) else np.asarray(result)
         if values is None or values.dtype.kind not in "biuf":
-            what = (
-                "complex numbers"
-                if values is not None and values.dtype.kind == "c"
-                else excerpt(result)
-            )
+            what = "complex numbers" if np.iscomplexobj(values) else excerpt(result)
             self._refuse(f"it returns {what}, not one real number for each point")
         if values.ndim > POINT_AXES:
             self._refuse(
                 f"it returns components of the shape {values.shape[:-POINT_AXES]}, not one number "
                 "for each point; pick a component, or sum over them with thbcore.dot or an `axis`"
             )
-        full = (
-            *(probe.count for probe in probes),
-            len(frame.pieces.rule.product),
-            len(frame.pieces),
-        )
+        full = *(probe.count for probe in probes), *frame.pieces.shape
         fits = all(length in (1, whole) for length, whole in zip(values.shape, full, strict=False))
         if not fits or 0 < values.ndim < POINT_AXES:
             self._refuse(
@@ -242,7 +206,7 @@ class UserForm:
             self._refuse(
                 "it takes other branches from call to call; choose by np.where, not by `if`"
             )
-        shape = (len(frame.pieces.rule.product) if self._varies else 1, len(frame.pieces))
+        shape = frame.pieces.shape if self._varies else (1, len(frame.pieces))
         physical = {
             (self.slots[0][i], self.slots[1][j]): np.broadcast_to(values[i, j], shape)
             for i, j in np.argwhere(self._nonzero)

@@ -110,12 +110,13 @@ def legendre_derivative(degree: int, derivative: int) -> Floats:
 
 
 @cache
-def legendre_slopes(degree: tuple[int, ...], k: int) -> list[tensor.Factor]:
-    """The matrix of each direction that turns the integrals ∫ f L_i into ∫ f ∂_k L_i.
+def legendre_slopes(degree: tuple[int, ...], *along: int) -> list[tensor.Factor]:
+    """The matrix of each direction that turns the integrals ∫ f L_i into ∫ f ∂L_i.
 
-    The L_i are the tensor Legendre polynomials up to a degree.
+    The L_i are the tensor Legendre polynomials up to a degree, and ∂ differentiates once for each
+    direction that `along` lists.
     """
-    return [(legendre_derivative(p, int(a == k)).T[None], None) for a, p in enumerate(degree)]
+    return [(legendre_derivative(p, along.count(k)).T[None], None) for k, p in enumerate(degree)]
 
 
 @cache
@@ -166,6 +167,11 @@ class Pieces(ArrayRecord):
     def moved(self, shift: Floats, scale: Floats) -> Self:
         """These pieces with each point ξ moved to shift + scale · ξ, where both are [d, pieces]."""
         return replace(self, low=shift + scale * self.low, size=scale * self.size)
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The shape (points, pieces) of an array of values."""
+        return len(self.rule.product), len(self)
 
     @cached_property
     def volume(self) -> Floats:
@@ -227,7 +233,7 @@ class Pieces(ArrayRecord):
         It takes the arguments of `evaluate`. For large arrays it returns a `Polynomial`, whose
         values a `@traced` function computes as it goes, so that they are never stored.
         """
-        if type(self) is not Pieces or not is_large((len(self.rule.product), len(self))):
+        if type(self) is not Pieces or not is_large(self.shape):
             return lambda coefficients, *along: self.evaluate(
                 coefficients, degree, *along, family=family
             )
@@ -270,8 +276,8 @@ class Pieces(ArrayRecord):
     def legendre_integrals(self, values: Floats, degree: tuple[int, ...], *along: int) -> Floats:
         """[Π(degree + 1), owners] the integrals of values against the Legendre polynomials.
 
-        Each is taken over all the pieces of an owner. If `along` names a direction, the polynomials
-        are differentiated along it.
+        Each is taken over all the pieces of an owner. The polynomials are differentiated once for
+        each direction that `along` lists.
         """
         moments = self.total(self.moments(values, degree))
         return tensor.apply(legendre_slopes(degree, *along), moments) if along else moments
@@ -308,12 +314,11 @@ class Pieces(ArrayRecord):
         """[points, pieces] values that broadcast to the grid [n_d, …, n_1, pieces], flattened."""
         shape = (*self.rule.shape[::-1], len(self))
         whole = values if np.shape(values) == shape else np.broadcast_to(values, shape)
-        return np.reshape(whole, (len(self.rule.product), len(self)))
+        return np.reshape(whole, self.shape)
 
     def spread(self, values: Floats | float) -> Floats:
         """[points, pieces] a number or values [points or 1, pieces], repeated at every point."""
-        shape = len(self.rule.product), len(self)
-        return np.asarray(values) if np.shape(values) == shape else np.full(shape, values)
+        return np.asarray(values) if np.shape(values) == self.shape else np.full(self.shape, values)
 
     def cut(self, k: int, counts: Ints) -> "Pieces":
         """Cut each piece into `counts` [pieces] equal ones along direction k."""

@@ -7,15 +7,26 @@ those of a case's formulas. A level with a *kink*, as from abs or maximum, is no
 evaluated once for each choice of their branches.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.galerkin.forms.fields import POINT_AXES
-from thbcore.support.arrays import Bools, Floats
+from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.quadrature.partition import Surface
+from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError
 
+MOST_KINKS = 4  # with more, the levels of a form keep their kinks
 _EQUALITIES = (np.equal, np.not_equal)
 _INEQUALITIES = (np.less, np.less_equal, np.greater, np.greater_equal)
 _COMPARISONS = (*_EQUALITIES, *_INEQUALITIES)
@@ -144,3 +155,115 @@ class _Watched(np.ndarray):
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return self._watched(function(*_plain(arguments), **_plain(options)))
+
+
+def _frame_on(region: Region) -> Frame:
+    """The map at five points per direction of each face."""
+    return region.frame(region.whole(gauss((5,) * region.mesh.dim, region.normal)))
+
+
+class Jumps:
+    """The places where a form jumps: surfaces to cut elements along, and faces that lie on a jump.
+
+    Args:
+        call: gives the form's result at the points of a frame, while some switches watch it.
+        frame: the points of the region at which the form is tried, to find its switches.
+    """
+
+    def __init__(
+        self, call: Callable[[Region, Frame, Switches], Floats], region: Region, frame: Frame
+    ) -> None:
+        self._call, self._branches = call, list[list[tuple[bool, ...]]]()
+        with suppress(InputError):  # the form may pass its arrays to code that takes no subclass
+            self._branches = self._distinct_branches(region, frame)
+
+    def _levels(self, region: Region, frame: Frame, switches: Switches) -> Floats:
+        """[levels, points, pieces] the levels of the form's switches at the points of a frame."""
+        self._call(region, frame, switches)
+        shape = frame.pieces.shape
+        return np.array([np.broadcast_to(level, shape) for level in switches.levels], dtype=float)
+
+    def _distinct_branches(self, region: Region, frame: Frame) -> list[list[tuple[bool, ...]]]:
+        """For each level, the choices of branches that give it different values; or no choice."""
+        count = len(self._levels(region, frame, switches := Switches()))
+        choices = product(
+            (True, False), repeat=switches.kinks if switches.kinks <= MOST_KINKS else 0
+        )
+        variants: list[dict[bytes, tuple[bool, ...]]] = [{} for _ in range(count)]
+        for choice in choices if count else ():
+            levels = self._levels(region, frame, Switches(branches=choice))
+            for known, level in zip(variants, levels, strict=False):
+                known.setdefault(level.tobytes(), choice if np.isfinite(level).all() else ())
+        return [[()] if () in known.values() else [*known.values()] for known in variants]
+
+    def on_faces(self, region: Region) -> Bools:
+        """[levels, faces] whether each level vanishes all over each face. On elements, none does.
+
+        It does if it is smaller than the change that a slight move of the points makes in it. For
+        an equality that move is 10⁻⁶ of the domain, as for the conditions of a case, but far less
+        than a small element. Else it is round-off, since an inequality may bring its own tolerance.
+        """
+        if region.faces is None or not self._branches:
+            return np.zeros((len(self._branches), len(region.elements)), dtype=bool)
+        geometry, frame = region.problem.geometry, _frame_on(region)
+        random = np.random.default_rng(0)
+        levels = self._levels(region, frame, switches := Switches())
+
+        def vanish(of_x: Floats | float, of_normal: float) -> Bools:
+            def moved(values: Floats, name: str) -> Floats:
+                shares = random.choice([-1, 1], values.shape) * random.uniform(0.5, 1, values.shape)
+                return values + shares * (of_x if name == "x" else of_normal)
+
+            beside = self._levels(region, frame, Switches(move=moved))
+            return np.asarray(abs(levels).max(axis=1) <= abs(beside - levels).max(axis=1))
+
+        shortest = np.linalg.norm(frame.stacked(frame.jacobian), axis=0).min(axis=(0, 1))
+        noise, gap = 4 * geometry.round_off, np.minimum(1e-3 * shortest, SEAM_GAP * geometry.size)
+        on_jump = vanish(noise, 100 * noise / geometry.size)
+        if any(switches.equalities):
+            on_jump |= np.array(switches.equalities)[:, None] & vanish(gap, SEAM_GAP)
+        return on_jump
+
+    def warn_if_round_off_decides(self, region: Region, on_jump: Bools) -> None:
+        """Warn if a face lies on a jump that no switch has seen, as that of np.isin(x, [0, 1]).
+
+        The coordinates are moved by their round-off, to a short decimal if one is that near. The
+        change at a jump is then as large as it is for a far longer move.
+        """
+        frame, noise = _frame_on(region), 4 * region.problem.geometry.round_off
+
+        def result(factor: float) -> Floats:
+            def moved(values: Floats, name: str) -> Floats:
+                steps = values.round(8) - values
+                others = noise * np.random.default_rng(0).choice([-1, 1], values.shape)
+                steps = np.where(abs(steps) <= noise, steps, others)
+                return values + factor * steps if name == "x" else values
+
+            return self._call(region, frame, Switches([*on_jump], moved))
+
+        with suppress(InputError), np.errstate(invalid="ignore"):  # it may take no subclass
+            plain = result(0)
+            near, far = (abs(result(factor) - plain).sum(axis=(0, 1)) for factor in (1, 1e6))
+            jumps = near > far / 2 + 1e-6 * abs(plain).max()
+            # One point in five may lie on a jump that merely crosses the face.
+            if (jumps.mean(axis=0) > 0.3).any():
+                warnings.warn(
+                    "round-off decides a condition of the form on some faces, so its integral may "
+                    "be wrong; compare coordinates with a tolerance, as np.isclose does",
+                    stacklevel=2,
+                )
+
+    def surfaces(self, region: Region, on_jump: Bools) -> list[Surface]:
+        """The levels as functions on a region. Each is 1 on the faces where it is `on_jump`."""
+        rule = gauss((1,) * region.mesh.dim, region.normal)
+
+        def surface(number: int, branches: tuple[bool, ...], owner: Ints, points: Floats) -> Floats:
+            pieces = Pieces(rule, owner, points.copy(), np.zeros(points.shape))
+            if region.faces is not None:  # the form exists only on the faces themselves
+                pieces.low[region.normal] = region.faces.side[owner]
+            level = self._levels(region, region.frame(pieces), Switches(branches=branches))[
+                number, 0
+            ]
+            return np.where(on_jump[number, owner], 1.0, level)
+
+        return [partial(surface, n, one) for n, some in enumerate(self._branches) for one in some]
