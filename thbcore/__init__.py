@@ -46,8 +46,8 @@ if TYPE_CHECKING:
     from thbcore.output.figures.axes import draw_slope as draw_slope
     from thbcore.output.figures.axes import draw_spline as draw_spline
     from thbcore.output.figures.style import print_style as print_style
-    from thbcore.output.reports.from_python import study_figure as study_figure
-    from thbcore.output.reports.from_python import study_table as study_table
+    from thbcore.output.reports.study_figures import study_figure as study_figure
+    from thbcore.output.reports.study_tables import study_table as study_table
     from thbcore.runs.inputs.load import load_case as load_case
     from thbcore.runs.inputs.load import make_case as make_case
     from thbcore.runs.runner import run as run

@@ -13,7 +13,7 @@ _ENTRY_POINTS = {
     "plans": ("studies/planning.py",),
     "tables": ("studies/tables/gather.py",),
     "paper": ("output/figures/paper.py",),
-    "figures": ("output/figures/*.py", "output/reports/*.py", "output/reports/assets/*"),
+    "figures": ("output/*/*.py", "output/reports/assets/*", "*/*/report.py"),
 }
 
 

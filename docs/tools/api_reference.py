@@ -16,7 +16,7 @@ from thbcore.adaptivity.ingredients.parts import ElementTerms, FaceValues, Gauss
 from thbcore.adaptivity.ingredients.transfer import Norms
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution
-from thbcore.output.reports.own_tables import Table
+from thbcore.output.reports.study_tables import Table
 from thbcore.runs.storage.reader import Run
 
 PAGE = Path(__file__).parents[1] / "api.md"

@@ -8,15 +8,15 @@ import yaml
 from support import ROOT, write_studies
 
 import thbcore
+from thbcore.output.reports.facets import MOST_CURVES, facets_of, styles_of
 from thbcore.output.reports.latex import latex_text
-from thbcore.output.reports.panels import MOST_CURVES, facets_of
 from thbcore.studies import paths
 from thbcore.studies.attainable import attainable_rate
 from thbcore.studies.grid import read_studies
 from thbcore.studies.names import run_name
+from thbcore.studies.own_outputs import by_interest
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.studies.tables.rates import fit_rate
-from thbcore.studies.tables.results import Result
 from thbcore.support.files import write_text
 
 
@@ -88,11 +88,16 @@ def test_a_grid_of_five_keys_has_few_curves_in_a_panel(studies):
         "theta": np.linspace(0.1, 1, 10).tolist(),
     }
     (study,) = studies(a={"grid": grid})
-    results = [Result(member, None, None, {}) for member in study.members]
-    facets = facets_of(study, results)
+    runs = [{f"grid.{key}": label for key, label in m.labels.items()} for m in study.members]
+    main, *others = by_interest(study.varied, study.subject)
+    facets, styles = (
+        facets_of(runs, [main], others),
+        styles_of(main, [r["grid.theta"] for r in runs]),
+    )
     assert max(len(facet.curves) for facet in facets) <= MOST_CURVES
-    assert len({(facet.title(), c.style) for facet in facets for c in facet.curves}) == 240
-    looks = {(c.result.member.case.theta, c.style) for facet in facets for c in facet.curves}
+    curves = [(str(f.shared), run["grid.theta"]) for f in facets for (run,) in f.curves]
+    assert len({(title, styles[theta]) for title, theta in curves}) == 240
+    looks = {(theta, styles[theta]) for _, theta in curves}
     assert len(looks) == len({style for _, style in looks}) == 10
 
 

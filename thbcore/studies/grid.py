@@ -236,6 +236,7 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)
     with at("subject"):
         subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))
+    offer = replace(offer, subject=subject or None)
     with at("figures"):
         figures = read_outputs(grid.outputs["figures"], checked_figure, offer)
     with at("tables"):

@@ -11,8 +11,11 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator
 
+from thbcore.expressions.grammar import parse_with
+from thbcore.expressions.graph import number
 from thbcore.expressions.values import (
     Count,
+    Flag,
     Keys,
     Many,
     choose,
@@ -32,6 +35,24 @@ _INCHES = {"in": 1, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
 # A user may take these words from a figure or a paper. The spelling would not lead to the column.
 _OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
 _LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
+# Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
+# are not listed stand at "…". Those that change the problem itself, and the limits, come last.
+_INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "…", "theta", "m", "degree")
+_LAST = ("problem.", "stop", "dim", "problem")
+
+
+def by_interest(keys: Sequence[str], subject: str | None) -> list[str]:
+    """Some keys of a grid in the order of their interest. The first is the *main key*."""
+
+    def rank(key: str) -> int:
+        if key == subject:
+            return -1
+        last = [n for n, start in enumerate(_LAST) if key.startswith(start)]
+        return (
+            len(_INTEREST) + last[0] if last else _INTEREST.index(key if key in _INTEREST else "…")
+        )
+
+    return sorted(keys, key=rank)
 
 
 def _text(value: Any) -> str:
@@ -72,8 +93,17 @@ def _mapping(value: Any) -> dict[str, Any]:
     return {str(key): entry for key, entry in (value or {}).items()}
 
 
-def _slope(value: Any) -> float:
-    """Read the size of a slope. Whether it falls or rises follows from the curve."""
+def slope_of(formula: str, p: float, d: float, attainable: float) -> float:
+    """The size of a slope that is given by a formula, for the degree p in d dimensions."""
+    names = {"p": number(p), "d": number(d), "attainable": number(attainable)}
+    return abs(parse_with(formula, 0, names).value)
+
+
+def _slope(value: Any) -> float | str:
+    """Read the size of a slope, or a formula for it. Its sign follows from the curve."""
+    if isinstance(value, str) and re.search(r"(?<![a-z])(p|d|attainable)\b", value.lower()):
+        slope_of(value, 2.1, 2.3, 0.9)  # to find any fault in the formula now
+        return value
     if not 0.01 <= abs(real(value)) <= 100:
         raise InputError(f"expected a slope of 0.01 to 100, not {real(value):g}")
     return abs(real(value))
@@ -85,25 +115,34 @@ Texts = Annotated[dict[str, Text], BeforeValidator(_mapping)]
 Where = Annotated[dict[str, Any], BeforeValidator(_mapping)]
 Limits = Annotated[tuple[float | None, float | None], BeforeValidator(_limits)]
 Rows = Annotated[Literal["iterations", "runs"], one_of("iterations", "runs")]
+Line = Annotated[str, one_of("solid", "dashed", "dotted", "dash-dotted", "x", "triangle", "star")]
 
 
-class FigureKeys(Keys):
-    """The keys of one entry of `figures`. docs/own-figures.md describes them."""
+class PartKeys(Keys):
+    """The keys that say what the vertical axis of a figure shows, or that of one of its `parts`."""
 
     y: Names = ["error"]
+    ylabel: Text | None = None
+    log: Annotated[str, one_of("x", "y", "xy", "none")] | None = None
+
+
+class FigureKeys(PartKeys):
+    """The keys of one entry of `figures`. docs/own-figures.md describes them."""
+
     x: Text = "dofs"
     curves: Names = []
     panels: Names = []
+    auto: Flag = False
+    parts: Annotated[list[PartKeys], Many] = []
     where: Where = {}
     points: Rows | None = None
-    slopes: Annotated[list[Annotated[float, BeforeValidator(_slope)]], Many] = []
+    slopes: Annotated[list[Annotated[float | str, BeforeValidator(_slope)]], Many] = []
+    lines: Annotated[dict[str, Line], BeforeValidator(_mapping)] = {}
     title: Text = ""
     xlabel: Text | None = None
-    ylabel: Text | None = None
     labels: Texts = {}
     xlim: Limits = (None, None)
     ylim: Limits = (None, None)
-    log: Annotated[str, one_of("x", "y", "xy", "none")] | None = None
     width: Annotated[float, BeforeValidator(_width)] | None = None
 
 
@@ -116,6 +155,9 @@ class TableKeys(Keys):
     every: Count = 1
     labels: Texts = {}
     digits: Annotated[int, BeforeValidator(whole(1, 15))] | None = None
+    twins: Flag = False
+    compact: Flag = False
+    csv: Names = []
 
 
 @dataclass(frozen=True)
@@ -125,12 +167,14 @@ class Offer:
     Attributes:
         runs: for each run, its label for each key of the grid.
         written: for each key, pairs of a value as the study file writes it and its label.
+        subject: the key of the grid that the study is about, if the user has named one.
     """
 
     per_iteration: Collection[str]
     per_run: Collection[str]
     runs: Sequence[dict[str, str]]
     written: dict[str, list[tuple[Any, str]]] = field(default_factory=dict)
+    subject: str | None = None
 
     def key(self, name: str) -> str:
         """The key of the grid that a user means."""
@@ -208,33 +252,59 @@ def _names(key: str, names: Sequence[str], spell: Callable[[str], str]) -> list[
     return spelled
 
 
-def _labels(given: dict[str, str], offer: Offer) -> dict[str, str]:
-    """The key `labels` of a table or figure, with the columns that it names spelled out."""
-    columns = _names("labels", list(given), lambda name: offer.column(name, None))
+def _by_column(key: str, given: dict[str, str], offer: Offer) -> dict[str, str]:
+    """The mapping under `labels` or `lines`, with the columns that it names spelled out."""
+    columns = _names(key, list(given), lambda name: offer.column(name, None))
     return dict(zip(columns, given.values(), strict=True))
+
+
+def arranged(keys: FigureKeys, runs: Sequence[dict[str, str]], subject: str | None) -> FigureKeys:
+    """The keys of a figure with `auto`, whose `curves` and `panels` then tell all runs apart.
+
+    Of the keys that are left to choose, the most interesting makes curves, and the others panels.
+    """
+    named = [*keys.curves, *keys.panels, keys.x.removeprefix(KEY_PREFIX)]
+    free = [key for key in _undivided_keys(runs, []) if key not in named]
+    curves = keys.curves or by_interest(free, subject)[:1]
+    panels = keys.panels + [key for key in free if key not in curves]
+    return keys.model_copy(update={"curves": curves, "panels": panels})
+
+
+def _checked_part(part: PartKeys, keys: FigureKeys, offer: Offer) -> PartKeys:
+    """A figure or one of its parts, with the columns of y spelled out and its axes checked."""
+    if not 1 <= len(part.y) <= 4:
+        raise InputError("y: expected one to four columns")
+    y = _names("y", part.y, lambda name: offer.column(name, keys.points))
+    if texts := [name for name in y if name.removeprefix(KEY_PREFIX) in TEXTS]:
+        raise InputError(f"y: '{texts[0].removeprefix(KEY_PREFIX)}' is a text, and no number")
+    log = part.log or keys.log or ("xy" if keys.slopes else "")
+    for axis in "xy":
+        if axis in log and any(end is not None and end <= 0 for end in getattr(keys, f"{axis}lim")):
+            raise InputError(f"{axis}lim: a logarithmic axis has only positive values")
+    if keys.slopes and log != "xy":
+        raise InputError("slopes: they need two logarithmic axes")
+    return part.model_copy(update={"y": y})
+
+
+def _points(columns: Sequence[str], given: str | None, offer: Offer) -> str:
+    """Whether the points of a figure with some columns are "iterations" or "runs"."""
+    only_per_run = [name for name in columns if name not in offer.per_iteration]
+    only_per_iteration = [n for n in columns if n in offer.per_iteration and n not in offer.per_run]
+    points = given or ("runs" if only_per_run else "iterations")
+    if unfit := only_per_run if points == "iterations" else only_per_iteration:
+        other = "run" if points == "iterations" else "iteration"
+        raise InputError(f"'{unfit[0]}' has a value for each {other}, but the points are {points}")
+    return points
 
 
 def checked_figure(mapping: Any, offer: Offer) -> FigureKeys:
     """The keys of a figure, checked, with their names spelled out and `points` settled."""
     keys = FigureKeys.read(mapping)
-    if not 1 <= len(keys.y) <= 4:
-        raise InputError("y: expected one to four columns")
-    (x,), y = (
-        _names(n, v, lambda name: offer.column(name, keys.points))
-        for n, v in (("x", [keys.x]), ("y", keys.y))
-    )
-    if texts := [name for name in y if name.removeprefix(KEY_PREFIX) in TEXTS]:
-        raise InputError(f"y: '{texts[0].removeprefix(KEY_PREFIX)}' is a text, and no number")
-    per_iteration = [name for name in (x, *y) if name in offer.per_iteration]
-    per_run = [name for name in (x, *y) if name not in offer.per_iteration]
-    points = keys.points or ("runs" if per_run else "iterations")
-    if (
-        unfit := per_run
-        if points == "iterations"
-        else [n for n in per_iteration if n not in offer.per_run]
-    ):
-        other = "run" if points == "iterations" else "iteration"
-        raise InputError(f"'{unfit[0]}' has a value for each {other}, but the points are {points}")
+    (x,) = _names("x", [keys.x], lambda name: offer.column(name, keys.points))
+    y = _checked_part(keys, keys, offer).y
+    with at("parts"):
+        parts = [_checked_part(part, keys, offer) for part in keys.parts]
+    points = _points([x, *([n for part in parts for n in part.y] or y)], keys.points, offer)
     curves, panels = (_names(name, getattr(keys, name), offer.key) for name in ("curves", "panels"))
     where, runs = offer.selected(keys.where)
     if twice := set(curves) & set(panels):
@@ -242,20 +312,15 @@ def checked_figure(mapping: Any, offer: Offer) -> FigureKeys:
     along = [x.removeprefix(KEY_PREFIX)] if x.startswith(KEY_PREFIX) else []
     free = _undivided_keys(runs, [*curves, *panels, *along])
     # A curve through whole runs may go along one key, even if that is not its x.
-    if len(free) > (points == "runs" and not along):
+    if not keys.auto and len(free) > (1 if points == "runs" and not along else 0):
         raise InputError(
             f"two runs would lie on one curve, since they differ in {' and '.join(free)}; "
             f"name {'it' if len(free) == 1 else 'these'} under `curves`, `panels` or `where`"
         )
-    for axis in "xy":
-        if axis in (keys.log or "xy" * bool(keys.slopes)) and any(
-            end is not None and end <= 0 for end in getattr(keys, f"{axis}lim")
-        ):
-            raise InputError(f"{axis}lim: a logarithmic axis has only positive values")
-    if keys.slopes and keys.log not in (None, "xy"):
-        raise InputError("slopes: they need two logarithmic axes")
-    update = {"x": x, "y": y, "curves": curves, "panels": panels, "where": where, "points": points}
-    return keys.model_copy(update=update | {"labels": _labels(keys.labels, offer)})
+    update = {"x": x, "y": y, "parts": parts, "points": points, "where": where}
+    update |= {name: _by_column(name, getattr(keys, name), offer) for name in ("labels", "lines")}
+    keys = keys.model_copy(update=update | {"curves": curves, "panels": panels})
+    return arranged(keys, runs, offer.subject) if keys.auto else keys
 
 
 def checked_table(mapping: Any, offer: Offer) -> TableKeys:
@@ -263,6 +328,8 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
     keys = TableKeys.read(mapping)
     if not keys.columns:
         raise InputError("columns: the list is empty")
+    if keys.twins and keys.rows == "iterations":
+        raise InputError("twins: they need `rows: runs`")
     if keys.every > 1 and keys.rows == "runs":
         raise InputError("every: it needs `rows: iterations`")
     columns = _names("columns", keys.columns, lambda name: offer.column(name, keys.rows))
@@ -271,7 +338,9 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
         key for key in runs[0] if {KEY_PREFIX + key, f"{key}_name", "run", "grid"} & {*columns}
     ]
     missing = [KEY_PREFIX + key for key in _undivided_keys(runs, shown)]
-    update = {"columns": missing + columns, "where": where, "labels": _labels(keys.labels, offer)}
+    csv = _names("csv", keys.csv, lambda name: offer.column(name, keys.rows))
+    update = {"columns": missing + columns, "csv": csv, "where": where}
+    update["labels"] = _by_column("labels", keys.labels, offer)
     return keys.model_copy(update=update)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from thbcore.output.reports import animations
-from thbcore.output.reports.numbers import number
+from thbcore.output.reports.text import number
 
 
 def test_numbers():

@@ -9,13 +9,11 @@ import pytest
 from support import solved_studies
 
 from thbcore.output.figures.data import data_of
-from thbcore.output.reports import charts, headline
-from thbcore.output.reports.answers import answer
-from thbcore.output.reports.comparisons import at_common_point
+from thbcore.output.reports import headline
+from thbcore.output.reports.chart_data import study_data
+from thbcore.output.reports.findings import Findings, at_common_point
 from thbcore.output.reports.formulas import statement_rows
-from thbcore.output.reports.numbers import between
-from thbcore.output.reports.panels import facets_of
-from thbcore.output.reports.study_tables import TABLES, standard_sheet
+from thbcore.output.reports.standard import TABLES, standard_figures, standard_table
 from thbcore.studies.tables.results import results_of
 from thbcore.studies.tables.summary import summary_of
 
@@ -58,8 +56,40 @@ def studies(tmp_path_factory):
         return {name: (plan.study(name), results_of(plan.study(name))) for name in STUDIES}
 
 
+def summary(study, results):
+    return summary_of([(study, result) for result in results])
+
+
+def findings(study, results):
+    return Findings(study, results, summary(study, results))
+
+
+def standard_sheet(study, results, columns):
+    return standard_table(study, summary(study, results), "any", columns).sheet
+
+
+def figures(study, results, name):
+    charts = standard_figures(study, results, summary(study, results))
+    return [figure for one, _, some in charts if one == name for figure in some]
+
+
+def finding(study, results, topic):
+    found = findings(study, results)
+    every = found.rates(), *found.further()
+    return next(one for one in every if one.topic.replace("\u00a0", " ").startswith(topic))
+
+
 def said(study, results, topic):
-    return " ".join(answer(study, results).paragraphs.get(topic, [])).replace("\u00a0", " ")
+    """The sentences of a finding, with the notes and the footnotes of its table."""
+    _, sentences, sheet = finding(study, results, topic)
+    return " ".join([*sentences, *sheet.notes, *sheet.footnotes]).replace("\u00a0", " ")
+
+
+def shown(study, results, topic, heading):
+    """The numbers in one column of the table of a finding."""
+    sheet = finding(study, results, topic).sheet
+    n = [one.words for one in sheet.headings].index(heading)
+    return [float(row.cells[n].text) for row in sheet.rows]
 
 
 def figure_after(words, text):
@@ -75,12 +105,16 @@ def cost_at_common_error(results, cost):
 def test_the_cheapest_theta_is_named_by_its_work(studies):
     study, results = studies["theta"]
     text, (slow, fast) = said(study, results, "Choice of θ"), cost_at_common_error(results, "dofs")
-    assert "θ = 0.9 takes the least work" in text and answer(study, results).x == "work"
-    assert figure_after("θ = 0.4 takes", text) == pytest.approx(slow / fast, 0.02)
+    assert (
+        "least values of work belong to θ = 0.9." in text
+        and findings(study, results).axes()[0] == "work"
+    )
+    ratios = shown(study, results, "Choice of θ", "work / least work")
+    assert ratios == pytest.approx([slow / fast, 1], 0.02)
     swapped = [
         replace(a, history=b.history, verdicts=b.verdicts) for a, b in (results, results[::-1])
     ]
-    assert "θ = 0.4 takes the least work" in said(study, swapped, "Choice of θ")
+    assert "least values of work belong to θ = 0.4." in said(study, swapped, "Choice of θ")
 
 
 def test_noise_in_wall_times_decides_nothing(studies):
@@ -89,20 +123,20 @@ def test_noise_in_wall_times_decides_nothing(studies):
         replace(r, history=r.history.assign(seconds=s))
         for r, s in zip(results, (1, 1.4), strict=True)
     ]
-    text = said(study, noisy, "Choice of solver\u00a0tolerance")
+    text = said(study, noisy, "Choice of solver")
     exact, inexact = cost_at_common_error(results, "solver_steps")
-    assert "solver tolerance = 1 takes the fewest solver steps" in text
-    assert figure_after("exact takes", text) == pytest.approx(exact / inexact, 0.05)
-    assert "Wall times show no clear winner: each was measured once" in text
+    assert re.search("values of solver steps[^.]* belong to solver tolerance = 1[.]", text)
+    steps = shown(study, noisy, "Choice of solver", "solver steps in all")
+    assert steps[0] / steps[1] == pytest.approx(exact / inexact, 0.05)
+    assert "Each wall time was measured once" in text and "of wall time" not in text
 
 
 def test_the_upper_constant_is_compared_on_the_last_meshes(studies):
     study, results = studies["m"]
     first, second = (result.constants["C_up"] for result in results)
-    text = said(study, results, "C_up and m")
-    assert second > 1.2 * first and "error / estimator hardly depends on m" in text
-    assert figure_after("It rises with m: it is", text) == pytest.approx(second / first, 0.01)
-    assert "and comes from meshes of" in text
+    text = said(study, results, "Choice of m: at equal unknowns")
+    assert second > 1.2 * first and "changes error / estimator by less than 10%" in text
+    assert shown(study, results, "Constants", "C_up") == pytest.approx([first, second], 0.01)
 
 
 def test_the_contraction_is_set_beside_the_theorems_as_one_minus_alpha(studies):
@@ -111,10 +145,10 @@ def test_the_contraction_is_set_beside_the_theorems_as_one_minus_alpha(studies):
         (1 - r.constants["alpha_observed"]) / (1 - r.constants["alpha_theorem"]) for r in results
     ]
     text = said(study, results, "Contraction")
-    assert figure_after("worst step of a run removes", text) == pytest.approx(min(ratios), 0.05)
+    assert figure_after("Every step removes at least", text) == pytest.approx(min(ratios), 0.05)
     (row,) = (row for row in statement_rows(results) if row.title == "Contraction")
     assert figure_after(":", f": {row.margin}") == pytest.approx(min(ratios), 0.05)
-    (figure,) = charts.contraction_per_step(study, results)
+    (figure,) = figures(study, results, "contraction")
     assert figure.axes[0].get_yscale() == "log" and "same_dofs" in data_of(figure)
 
 
@@ -139,9 +173,9 @@ def test_tables_leave_another_estimators_constants_empty_and_say_why(studies):
     for column in ("λ seen", "λ", "Λ₀", "θ_opt"):
         assert residual[column].text and not other[column].text and other[column].remarks
     assert "belongs to the residual estimator" in sheet.latex()
-    summary = summary_of([(study, result) for result in results])
-    assert summary.alpha_theorem.isna().tolist() == [False, True]
-    assert "alpha_theorem" in summary["empty"][1]
+    rows = summary(study, results)
+    assert rows.alpha_theorem.isna().tolist() == [False, True]
+    assert "alpha_theorem" in rows["empty"][1]
 
 
 def test_no_range_mixes_estimators(studies):
@@ -161,13 +195,13 @@ def test_held_failed_not_covered_and_unfinished_are_counted_apart(studies):
 
 def test_runs_with_the_same_history_get_a_note_and_are_not_compared(studies):
     study, results = studies["own"]
-    found = answer(study, results)
-    assert "θ makes no difference" in found.notes[0] and "solution.case.theta" in found.notes[0]
-    assert not any("θ" in topic for topic in found.paragraphs)
-    assert list(charts.contraction_by_theta(study, results)) == []
-    summary = summary_of([(study, result) for result in results])
-    assert list(summary.same_history_as) == list(summary.run[::-1])
-    assert answer(*studies["theta"]).notes == []
+    found = findings(study, results)
+    first, second = found.notes()
+    assert "θ makes no difference" in first and "solution.case.theta" in second
+    assert not any("θ" in one.topic for one in found.further())
+    assert figures(study, results, "contraction_by_theta") == []
+    assert list(found.summary.same_history_as) == list(found.summary.run[::-1])
+    assert list(findings(*studies["theta"]).notes()) == []
 
 
 def test_the_history_has_work_and_eoc(studies):
@@ -194,14 +228,11 @@ def test_any_key_can_be_the_subject(subject, curves, tmp_path):
     )
     with chdir(tmp_path):
         results = results_of(study := plan.study("s"))
-    labels = [
-        [c.result.member.labels[subject or "regularity"] for c in f.curves]
-        for f in facets_of(study, results)
-    ]
+    data, key = study_data(findings(study, results)), subject or "regularity"
+    members, panels = dict(data["members"]), [p for row in data["pages"][0] for p in row]
+    labels = [[members[curve["run"]]["labels"][key] for curve in p["curves"]] for p in panels]
     assert labels == [curves] * 2
-    assert "regularity = p − 1 takes the fewest unknowns" in said(
-        study, results, "Choice of regularity"
-    )
+    assert "unknowns belong to regularity = p − 1." in said(study, results, "Choice of regularity")
 
 
 @pytest.mark.long
@@ -220,8 +251,22 @@ def test_a_run_that_stalls_is_named_and_not_compared_and_equal_costs_tie(tmp_pat
         tie = said(plan.study("tie"), results_of(plan.study("tie")), "Choice of θ")
     assert [result.has_stalled for result in results] == [False, False, True]
     assert "the error has stalled" in " ".join(results[2].run.notes)
-    assert "The error has stalled for without_h." in said(study, results, "Rates")
+    stalled = finding(study, results, "Rates").sheet.rows[2]
+    assert any("the error has stalled" in r for cell in stalled.cells for r in cell.remarks)
     choice = said(study, results, "Choice of estimator")
-    assert "changes the work and the unknowns by less than 10%" in choice
-    assert f"the same error of {between([results[0].history.error.iloc[-1]])}," in choice
-    assert re.search(r"θ = 0.8\d* and θ = 0.8\d* tie for the least work: θ = 0.2 takes", tie)
+    assert "changes work and unknowns by less than 10%" in choice
+    assert f"error = {results[0].history.error.iloc[-1]:.2e}" in choice
+    assert "of work belong to θ = 0.8 and θ = 0.801." in tie
+
+
+def test_no_winner_is_named_if_the_comparisons_disagree(studies):
+    study, (slow, fast) = studies["theta"]
+    places = [({"theta": t, "m": m}, f"{t}-{m}") for m in "23" for t in ("0.4", "0.9")]
+    results = [
+        replace(result, member=replace(result.member, labels=labels, run=run))
+        for result, (labels, run) in zip((slow, fast, fast, slow), places, strict=True)
+    ]
+    study = replace(study, members=[result.member for result in results])
+    assert "belong to" not in said(study, results, "Choice of θ")
+    ratios = shown(study, results, "Choice of θ", "work / least work")
+    assert ratios[0] == ratios[3] > 1.1 and ratios[1] == ratios[2] == 1

@@ -12,12 +12,18 @@ from support import AWKWARD, ROOT, jobs
 from thbcore.adaptivity.columns import COLUMNS
 from thbcore.output.reports.latex import aligned, latex_label, latex_text
 from thbcore.output.reports.sheets import Cell, Heading, Row, Sheet, printed
-from thbcore.output.reports.study_tables import TABLES, standard_sheet
+from thbcore.output.reports.standard import TABLES, standard_table
 from thbcore.studies.folder import write_study_folder
 from thbcore.studies.tables.results import results_of
+from thbcore.studies.tables.summary import summary_of
 from thbcore.tasks.goal.task import GoalTask
 
 needs_tex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="TeX is not installed")
+
+
+def standard_sheet(study, results, columns):
+    summary = summary_of([(study, result) for result in results])
+    return standard_table(study, summary, "any", columns).sheet
 
 
 def assert_compiles(folder, name):

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import pytest
 
 from thbcore.output.reports.mathml import mathml
-from thbcore.output.reports.prose import prose
+from thbcore.output.reports.text import prose
 
 
 def read(node):

@@ -12,6 +12,7 @@ from support import AWKWARD
 
 import thbcore
 from thbcore.output.figures.data import data_of
+from thbcore.output.reports.standard import CHARTS
 from thbcore.studies import columns
 from thbcore.studies.tables.results import results_of
 
@@ -77,6 +78,40 @@ def test_a_point_for_each_run(frames):
     np.testing.assert_allclose(drawn, frames.summary.sort_values(["problem", "degree"]).C_up)
     (axes,) = thbcore.study_figure(frames, x="problem", y="rate", curves="degree").axes
     assert [label.get_text() for label in axes.get_xticklabels()] == ["edge", "lshape"]
+
+
+@pytest.mark.parametrize("name", ["convergence", "convergence_by_work", "efficiency"])
+def test_the_keys_of_a_standard_figure_give_a_user_the_same_one(reported, frames, name):
+    figure = thbcore.study_figure(frames, auto=True, **CHARTS[name].keys)
+    written = pd.read_csv(reported[0] / "results" / "studies" / "degrees" / f"{name}.data.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(data_of(figure))), written)
+    assert [axes.get_title()[:4] for axes in figure.axes] == ["edge", "lsha"]
+
+
+def test_a_slope_that_is_a_formula_belongs_to_its_curve(frames):
+    figure = thbcore.study_figure(frames, curves="problem", panels="degree", slopes="p/2")
+    assert [[text.get_text() for text in axes.texts] for axes in figure.axes] == [["1"], ["3/2"]]
+    with pytest.raises(thbcore.InputError, match="slopes.*'q'"):
+        thbcore.study_figure(frames, auto=True, slopes="p/q")
+
+
+def test_parts_and_lines(frames):
+    parts = [{"y": ["error", "estimator"]}, {"y": "efficiency", "ylabel": "mine", "log": "x"}]
+    keys = {"parts": parts, "curves": "degree", "lines": {"estimator": "dotted"}}
+    first, second = thbcore.study_figure(frames, where={"problem": "edge"}, **keys).axes
+    assert [line.get_linestyle() for line in first.lines] == ["-", ":"] * 2
+    assert (second.get_ylabel(), second.get_yscale(), len(second.lines)) == ("mine", "linear", 2)
+    with pytest.raises(thbcore.InputError, match="these keys make 2 figures"):
+        thbcore.study_figure(frames, panels="problem", **keys)
+
+
+def test_a_users_table_can_be_set_like_a_standard_one(frames):
+    keys = {"columns": ["C_up", "dim", "gamma_sharp"], "twins": True, "compact": True}
+    table = thbcore.study_table(frames, csv=["run", "C_up_last", "empty"], **keys)
+    assert [heading.words for heading in table.sheet.headings] == ["problem", "p", "C_up"]
+    last = [float(row.cells[-1].twins[-1]) for row in table.sheet.rows]
+    assert last == pytest.approx(list(table.frame.C_up_last), rel=0.01)
+    assert table.frame["empty"].str.startswith("gamma_sharp: it needs").all()
 
 
 def test_a_column_that_a_user_has_added(frames):

@@ -12,8 +12,8 @@ from thbcore.output.figures import style
 from thbcore.output.figures.data import data_of
 from thbcore.output.figures.layout import panel_figure
 from thbcore.output.figures.panels import Panel, Series
-from thbcore.output.reports import charts
-from thbcore.output.reports.study_folder import SECTIONS
+from thbcore.output.reports.standard import standard_figures
+from thbcore.output.reports.study_folder import frames_of, mesh_figures
 from thbcore.studies.tables.results import results_of
 
 
@@ -29,7 +29,8 @@ def test_every_figure_of_a_study(reported, number):
     study = plan.study(list(plan.names)[number])
     with chdir(folder):
         results = results_of(study)
-        figures = [f for part in SECTIONS.values() for _, c, _ in part for f in c(study, results)]
+        charts = standard_figures(study, results, frames_of(study, results).summary)
+        figures = [f for _, _, some in (*charts, *mesh_figures(results)) for f in some]
     assert len(figures) >= 8
     for figure in figures:
         assert figure.get_figwidth() in (style.COLUMN, style.TEXT_WIDTH)
@@ -52,7 +53,7 @@ def test_random_curves_and_labels(seed):
         for n, (label, rate) in enumerate(zip(labels, rates, strict=True)):
             x = 10 * np.cumprod(random.uniform(1, 2, random.integers(4, 30)))
             y = x**-rate * 10 ** (random.normal() + random.normal(size=len(x)) / 15)
-            series.append(Series(label, ("x", "y"), x, y, n, label, rate=rate))
+            series.append(Series(label, ("x", "y"), x, y, n, label, rates=(rate,)))
         panels.append(Panel(words(8), "unknowns", "error", "xy", series))
     figure = panel_figure(panels)
     assert_nothing_is_covered(figure)
@@ -64,7 +65,8 @@ def test_the_data_beside_a_figure_are_the_histories(reported):
     folder, plan = reported
     with chdir(folder):
         results = results_of(study := plan.study("degrees"))
-    (figure,) = charts.convergence(study, results)
+    name, _, (figure,) = next(standard_figures(study, results, frames_of(study, results).summary))
+    assert name == "convergence"
     data, history = pd.read_csv(io.StringIO(data_of(figure))), results[-1].history
     for name in ("dofs", "error", "estimator"):
         np.testing.assert_allclose(data[f"lshape_degree3_{name}"].dropna(), history[name], 1e-12)

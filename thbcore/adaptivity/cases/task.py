@@ -196,5 +196,5 @@ class Task:
 
     @property
     def report(self) -> Any:
-        """Its `Report`, with its standard `figures` and `tables`."""
+        """Its `Report`, which says how its results are shown."""
         return self.Report(self)

@@ -195,8 +195,7 @@ def problem_picture(run: Run) -> Figure:
         axes.child_axes[0].tick_params(labelsize=7, length=2, pad=1)
     axes.locator_params(nbins=3)
     axes.set(xlabel="", ylabel="")
-    numbers = run.case.problem.eigenvalues
-    name = f"$U_{{{numbers[0]}}}$" if numbers else "$U$"
+    (name, _), *_ = run.case.problem.task.report.functions(run.row(0)).values()
     axes.set_title(name + f" at {plane}" * bool(plane) + ", a slice" * (dim > 3), size=8, pad=2)
     if dim == 3 and not plane:
         axes.set_axis_off()

@@ -105,20 +105,13 @@ class _Panels:
 
 def _painters(run: Run, k: int, rate: float) -> list[Painter]:
     """The usual four panels of an iteration, then any dual solution or further eigenfunctions."""
-    spline, problem = run.solution(k), run.case.problem
-    panels, functions, last = _Panels(spline), {TITLES[1]: spline}, list[Painter]()
-    if problem.goal:
-        functions["dual solution $Z$"] = run.splines(k)["dual"]
-        values, title = run.record(k).fields["dual_indicators"], r"dual indicators $\zeta(Q)$"
-        last = [partial(panels.indicators, values, title)]
-    elif numbers := problem.eigenvalues:
-        eigenvalues = (run.columns[name][k] for name in problem.columns)
-        titles = (
-            rf"$U_{{{n}}}$, with $\Lambda$ = {v:.8g}"
-            for n, v in zip(numbers, eigenvalues, strict=True)
-        )
-        functions = dict(zip(titles, run.splines(k).values(), strict=True))
-    first, *others = (partial(panels.function, f, title) for title, f in functions.items())
+    splines, report = {"solution": run.solution(k)} | run.splines(k), run.case.problem.task.report
+    panels, stored = _Panels(splines["solution"]), run.record(k).fields
+    first, *others = (
+        partial(panels.function, splines[name], title)
+        for name, (_, title) in report.functions(run.row(k)).items()
+    )
+    last = [partial(panels.indicators, stored[n], t) for n, (_, t) in report.indicators.items()]
     return [
         panels.levels,
         first,
@@ -132,14 +125,8 @@ def _painters(run: Run, k: int, rate: float) -> list[Painter]:
 def _draw_convergence(axes: Axes, run: Run, iteration: int, rate: float) -> None:
     """Plot a run's norms against its unknowns, with `iteration` marked and a slope triangle."""
     dofs = np.where(run.columns["dofs"] > 0, run.columns["dofs"], np.nan)
-    curves, rate = style.NORMS, rate * run.case.bound_order
-    if run.case.problem.goal:
-        curves = {"goal_bound": r"bound $\varepsilon\zeta$", "goal_error": "error of the goal"}
-    elif run.case.problem.eigenvalues:
-        curves = {
-            "error": r"error $(\Sigma(\Lambda - \lambda))^{1/2}$",
-            "estimator": curves["estimator"],
-        }
+    task = run.case.problem.task
+    curves, rate = task.report.curves, rate * task.bound_order
     for number, (name, label) in enumerate(curves.items()):
         values = np.where(run.columns[name] > 0, run.columns[name], np.nan)
         if (values > 0).any():

@@ -38,7 +38,7 @@ class Series:
     label: str = ""
     meaning: str = ""
     look: dict[str, Any] = field(default_factory=dict)  # line properties that override the style
-    rate: float | None = None  # if given, a triangle of the slope -rate is drawn beside the curve
+    rates: tuple[float, ...] = ()  # a triangle for each of these slopes is drawn beside the curve
 
 
 @dataclass(frozen=True)
@@ -139,9 +139,9 @@ def _slopes(drawn: Sequence[Drawn], rates: Sequence[float]) -> dict[Axes, list[S
     on_log_axes = [(a, panel) for a, panel in drawn if a.get_xscale() == a.get_yscale() == "log"]
     for axes, panel in on_log_axes:
         pairs = list(zip(panel.series, axes.lines, strict=True))
-        for rate in sorted({series.rate for series in panel.series if series.rate}, reverse=True):
+        for rate in sorted({rate for s in panel.series for rate in s.rates if rate}, reverse=True):
             slopes[axes].append(
-                Slope(rate, [line for series, line in pairs if series.rate == rate])
+                Slope(rate, [line for series, line in pairs if rate in series.rates])
             )
     of_panels = {
         axes: {line: abs(slope) for line in axes.lines if abs(slope := final_slope(line)) > 0}

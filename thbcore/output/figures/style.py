@@ -4,6 +4,7 @@ Figures are made at the size at which a journal prints them, so font sizes are t
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import lru_cache
@@ -33,8 +34,6 @@ COLOURS = tuple(
 MARKERS = "os^DvXP<>p"
 COLUMN, TEXT_WIDTH = 3.4, 7.0  # the widths of one column of a journal and of two, in inches
 DPI = 150  # of a PNG file, and of the parts of a PDF file that are rasterised
-# These columns of a run's history are plotted, with these labels.
-NORMS = {"error": "error", "estimator": r"estimator $\varepsilon$", "quasi_error": "quasi-error"}
 
 _SETTINGS: Any = {
     "font.family": "STIXGeneral",
@@ -76,7 +75,8 @@ def print_style() -> Iterator[None]:
         ...     lines = figure.subplots().plot([0, 1], [0, 1])
         ...     figure.savefig("line.pdf")
     """
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a user's name
         yield
 
 

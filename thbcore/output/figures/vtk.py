@@ -75,7 +75,7 @@ def _errors(
 
     Without a formula for u, the run's reference solution stands in for it. The result is then None
     if there is no reference solution, or if the run left this iteration's error empty. It is also
-    None for eigenvalues, whose error is no norm of a function.
+    None for a task whose error is no norm of a function.
     """
     problem, mesh = problem_of(run.case.problem), spline.mesh
     has_error = np.isfinite(run.columns["error"][iteration])
@@ -84,7 +84,7 @@ def _errors(
         values = _exact_values(problem, mesh, pieces)
         return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
-    if reference is None or not has_error or run.case.problem.eigenvalues:
+    if reference is None or not has_error or not problem.data.task.report.error_is_distance:
         return None
     squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())
@@ -122,8 +122,8 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     on_cells["patch"] = mesh.patch
     for name, other in run.splines(iteration).items():
         on_points[name] = other.on(pieces)[1].T.ravel()
-    if run.case.problem.goal:
-        on_cells["dual_indicator"] = run.record(iteration).fields["dual_indicators"]
+    for stored, (name, _) in run.case.problem.task.report.indicators.items():
+        on_cells[name] = run.record(iteration).fields[stored]
     if errors := _errors(run, iteration, spline, pieces):
         on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
     cells = [

@@ -11,14 +11,21 @@ from typing import Any
 
 from thbcore.output.figures.style import COLOURS
 from thbcore.output.reports import animations
-from thbcore.output.reports.answers import Answer
-from thbcore.output.reports.panels import by_interest, chunks, describe, facets_of, symbol
-from thbcore.output.reports.study_tables import TABLES
+from thbcore.output.reports.facets import (
+    RunRow,
+    chunks,
+    described,
+    facets_of,
+    labels_of,
+    styles_of,
+    symbol,
+)
+from thbcore.output.reports.findings import Findings
+from thbcore.output.reports.standard import TABLES, task_tables
 from thbcore.studies.columns import column
-from thbcore.studies.grid import Study
 from thbcore.studies.names import number_of
+from thbcore.studies.own_outputs import by_interest
 from thbcore.studies.tables.results import Result
-from thbcore.studies.tables.summary import summary_row
 
 # These are plotly's names for the markers of the printed figures, in the same order.
 _MARKERS = (
@@ -26,7 +33,7 @@ _MARKERS = (
 ).split()
 # The charts offer these constants for each iterate, and these columns of the summary for each run.
 _CONSTANTS = "C_up C_lb C_drel lambda Lambda0 Lambda0_observed complexity one_minus_alpha".split()
-_SUMMARIES = list(dict.fromkeys([*" ".join(TABLES.values()).split(), "total_steps", "C_up_last"]))
+_SUMMARIES = [*" ".join(TABLES.values()).split(), "total_steps", "C_up_last"]
 # These columns need more words on an axis than in the heading of a table.
 _NAMES = {
     "time": "wall time so far in s, measured once",
@@ -53,37 +60,49 @@ def _history(result: Result) -> dict[str, list[float | None]]:
     return {name: list(map(_json_number, frame[name])) for name in names if name in frame}
 
 
-def _member(study: Study, result: Result) -> dict[str, Any]:
+def _summaries(results: Sequence[Result]) -> list[str]:
+    """The columns of the summary that the charts offer."""
+    of_tasks = (name for columns in task_tables(results).values() for name in columns)
+    return list(dict.fromkeys([*_SUMMARIES, *of_tasks]))
+
+
+def _member(run: RunRow, varied: list[str], summaries: list[str]) -> dict[str, Any]:
     """The title, the labels and the summary figures of one run within a study."""
-    row = summary_row(study, result)
+    labels = labels_of(run, varied)
     return {
-        "title": describe(result, dict.fromkeys(["problem", *study.varied])),
-        "labels": {key: result.member.labels[key] for key in study.varied},
-        "numbers": {
-            key: _json_number(number_of(result.member.labels[key])) for key in study.varied
-        },
-        "words": {key: describe(result, [key]) for key in study.varied},
-        "summary": {name: _json_number(row.get(name)) for name in _SUMMARIES},
-        "failed": result.outcome == "failed",
+        "title": described(labels_of(run, ["problem", *varied])),
+        "labels": labels,
+        "numbers": {key: _json_number(number_of(label)) for key, label in labels.items()},
+        "words": {key: described({key: label}) for key, label in labels.items()},
+        "summary": {name: _json_number(run.get(name)) for name in summaries},
+        "failed": run["outcome"] == "failed",
     }
 
 
-def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[str, Any]:
+def study_data(found: Findings) -> dict[str, Any]:
     """The data for one study's chart: its first axes, its varied keys, its runs and its panels."""
+    study, runs, summaries = (
+        found.study,
+        found.summary.to_dict("records"),
+        _summaries(found.results),
+    )
+    varied = study.varied
+    keys = by_interest(varied, study.subject)
+    main, others = keys[:1], [key for key in varied if key not in keys[:1]]
+    styles = styles_of(main[0], [m.labels[main[0]] for m in study.members]) if main else {}
+
+    def curve(run: RunRow) -> dict[str, Any]:
+        labels = labels_of(run, main)
+        style = styles[labels[main[0]]] if main else 0
+        return {"run": run["run"], "label": described(labels), "style": style}
+
     panels = [
         {
-            "title": facet.title(),
+            "title": described(facet.shared),
             "problem": facet.problem,
-            "curves": [
-                {
-                    "run": curve.result.member.run,
-                    "label": describe(curve.result, facet.differing),
-                    "style": curve.style,
-                }
-                for curve in facet.curves
-            ],
+            "curves": [curve(run) for (run,) in facet.curves],
         }
-        for facet in facets_of(study, results)
+        for facet in facets_of(runs, main, others)
     ]
     # The panels of a problem form a row, unless each problem has a single one.
     groups = [list(group) for _, group in groupby(panels, lambda panel: panel["problem"])]
@@ -91,10 +110,9 @@ def study_data(study: Study, results: Sequence[Result], answer: Answer) -> dict[
     rows = [row for group in groups for row in chunks(group, PANELS_AT_ONCE)]
     return {
         "name": study.slug,
-        "x": answer.x,
-        "y": answer.y,
-        "keys": [[key, symbol(key)] for key in by_interest(study)],
-        "members": [[result.member.run, _member(study, result)] for result in results],
+        **dict(zip("xy", found.axes(), strict=True)),
+        "keys": [[key, symbol(key)] for key in keys],
+        "members": [[run["run"], _member(run, varied, summaries)] for run in runs],
         "pages": chunks(rows, max(PANELS_AT_ONCE // max(map(len, rows)), 1)),
     }
 
@@ -107,14 +125,15 @@ def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -
     budget = animations.allowance([result.run for result in results])
     histories = {result.member.run: _history(result) for result in results}
     names = dict.fromkeys(name for history in histories.values() for name in history)
+    summaries = _summaries(results)
     return {
         "colours": COLOURS,
         "markers": _MARKERS,
         "names": [[name, _NAMES.get(name, column(name).words)] for name in names],
         "linear": [
-            name for name in (*names, *_SUMMARIES) if column(name).tex and not column(name).log
+            name for name in (*names, *summaries) if column(name).tex and not column(name).log
         ],
-        "summaries": {name: column(name).words for name in _SUMMARIES},
+        "summaries": {name: column(name).words for name in summaries},
         "shades": {"count": animations.SHADES, "decades": animations.DECADES},
         "studies": studies,
         "runs": {

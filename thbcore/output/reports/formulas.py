@@ -5,7 +5,7 @@ measured value stays on the permitted side of its bound, relative to the bound. 
 a run if the run meets its hypotheses.
 """
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from latex2mathml.converter import convert
 from markupsafe import Markup
 
-from thbcore.output.reports.numbers import number, span
+from thbcore.output.reports.text import number, span
 from thbcore.runs.verification.statements import ALL_STATEMENTS, STATEMENTS
 from thbcore.studies.tables.results import Result
 
@@ -44,10 +44,6 @@ _FORMULAS = {
     "discrete_reliability": rf"{_STEP} \le C_{{\text{{drel}}}}\, \varepsilon_k(R_k)",
     "sharp_upper_bound": r"e_k \le C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k)\, \varepsilon_k",
     "sharp_constant_bounded": r"\sup_k C_{\text{up}}^{\text{sharp}}(\mathcal{T}_k) < \infty",
-    "goal_bound": r"|G(u) - G(U_k)| \le C_{\text{goal}}\, \varepsilon_k \zeta_k",
-    "goal_convergence": r"P_{k+n} \le C q^n P_k, \quad P_k = \varepsilon_k \zeta_k",
-    "eigenvalues_fall": r"\Lambda(\mathcal{T}_{k+1}) \le \Lambda(\mathcal{T}_k)",
-    "eigenvalues_above": r"\lambda \le \Lambda(\mathcal{T}_k)",
 }
 # The page has its own names for these quantities, since its M is the constant and not a set.
 _SYMBOLS = {
@@ -113,7 +109,7 @@ def _ranges(name: str, covered: dict[str, dict[str, Any]], estimators: dict[str,
             label = estimators[run] if name in _FOR_ANY_ESTIMATOR else ""
             values.setdefault(label, []).append(entry["measured"])
     named = set(values) - {"", "residual"}
-    return [f"{label}: " * bool(named) + span(some) for label, some in values.items()]
+    return [f"{label}: {span(some)}" if named else span(some) for label, some in values.items()]
 
 
 def _row(name: str, results: Sequence[Result]) -> Row:
@@ -135,13 +131,14 @@ def _row(name: str, results: Sequence[Result]) -> Row:
     if margins:
         margin, value, bound, run = min(margins)
         # A statement that holds may miss its bound by the error of the integrals.
-        margin *= not (-2e-3 < margin < 0 and covered[run]["status"] == "holds")
+        if -2e-3 < margin < 0 and covered[run]["status"] == "holds":
+            margin = 0.0
         sign = (
             "=" if value == bound else "≈" if abs(margin) <= 1e-9 else "<" if value < bound else ">"
         )
         share = f"{100 * margin:.0f}" if abs(margin) > 0.1 else number(100 * margin, 2)
         exact = "exact" if bound == 0 else "at the bound"
-        words = [f"{share}%" * bool(bound) if abs(margin) > 1e-9 else exact]
+        words = [(f"{share}%" if bound else "") if abs(margin) > 1e-9 else exact]
         if margin < 0:
             words = ["exceeded"]
         elif name == "contraction" and margin > 0.1:
@@ -150,9 +147,11 @@ def _row(name: str, results: Sequence[Result]) -> Row:
             (n for n in range(3, 10 if margin else 3) if number(value, n) != number(bound, n)), 3
         )
         words += [f"{number(value, digits)} {sign} {number(bound, digits)}", run]
+    of_tasks = (result.member.case.problem.task.report.formulas for result in results)
+    formula = ChainMap(_FORMULAS, *of_tasks).get(name)
     return Row(
         title_of(name),
-        Markup(convert(_FORMULAS[name])),
+        Markup(convert(formula) if formula else ""),
         Counter(entry["status"] for entry in entries.values()),
         list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
         _SYMBOLS.get(name, ALL_STATEMENTS[name].symbol),

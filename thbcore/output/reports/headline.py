@@ -14,10 +14,10 @@ import numpy as np
 from thbcore.adaptivity.cases.case import per_direction
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.output.reports.numbers import span
-from thbcore.output.reports.panels import described
+from thbcore.output.reports.facets import described
 from thbcore.output.reports.sheets import rate_remark
 from thbcore.output.reports.study_tables import twins_of
+from thbcore.output.reports.text import span
 from thbcore.runs.notes import is_usual
 from thbcore.runs.verification.outcome import OUTCOMES, main_statement
 from thbcore.studies import paths
@@ -142,14 +142,9 @@ def _row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> ProblemRow
     for (uniform, degree, attainable), positions in sorted(kinds.items()):
         reliable = [rows[n]["rate"] for n in positions if not rate_remark(rows[n])]
         observed = span(reliable or [rows[n]["rate"] for n in positions], ".2f").replace(" ", "")
-        label = "uniform " * uniform + f"p={per_direction(degree)}"
-        rates.append(
-            (
-                label,
-                observed if reliable else f"({observed or '–'})",
-                f"{attainable:.2f}" * bool(attainable),
-            )
-        )
+        label = f"{'uniform ' if uniform else ''}p={per_direction(degree)}"
+        observed = observed if reliable else f"({observed or '–'})"
+        rates.append((label, observed, f"{attainable:.2f}" if attainable else ""))
 
     def covered(statement: str) -> list[dict[str, Any]]:
         return [row for row in rows if statement not in row["not_covered"].split()]
@@ -166,7 +161,7 @@ def _row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> ProblemRow
     case, labels = first.member.case, first.member.labels
     estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else str(case.estimator)
     keys = {key: labels[key] for key in study.varied if key.startswith("problem.")}
-    origin = f"{described(keys)} in study {study.name}".strip() * is_namesake
+    origin = f"{described(keys)} in study {study.name}".strip() if is_namesake else ""
     name = labels.get("problem", case.problem.name)
     return ProblemRow(name, estimator, origin, case.dim, total, rates, cells)
 

@@ -17,13 +17,13 @@ from plotly.offline import get_plotlyjs
 
 from thbcore import __version__
 from thbcore.output.reports import headline
-from thbcore.output.reports.answers import answer
 from thbcore.output.reports.chart_data import page_data, study_data
+from thbcore.output.reports.findings import Findings
 from thbcore.output.reports.formulas import statement_rows, title_of
 from thbcore.output.reports.problems import written_out
-from thbcore.output.reports.prose import heading, prose, with_powers
+from thbcore.output.reports.standard import by_task, standard_tables
 from thbcore.output.reports.study_folder import first_of_each_problem, frames_of, own_tables
-from thbcore.output.reports.study_tables import standard_sheet, tables_of
+from thbcore.output.reports.text import heading, prose, with_powers
 from thbcore.runs.storage.layout import STOP_REASONS
 from thbcore.studies import paths
 from thbcore.studies.grid import Study
@@ -38,9 +38,10 @@ SCRIPTS = ("tables.js", "charts.js", "explorer.js", "meshes.js", "viewer.js", "m
 
 def _contents(folder: Path) -> dict[str, Any]:
     """The lists of a study's printed figures, standard and own; empty if they cannot be read."""
-    with suppress(OSError, ValueError, TypeError):
-        return {"own": []} | dict(json.loads((folder / "contents.json").read_bytes()))
-    return {"figures": [], "own": []}
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        contents = json.loads((folder / "contents.json").read_bytes())
+        return {name: kind(contents[name]) for name, kind in (("figures", list), ("own", dict))}
+    return {"figures": [], "own": {}}
 
 
 def _image(path: Path) -> str:
@@ -53,29 +54,28 @@ def _image(path: Path) -> str:
 def _study(study: Study, results: list[Result]) -> dict[str, Any]:
     """The values that the template needs for the section of one study."""
     folder = Path(paths.STUDY.format(study=study.slug))
-    contents, summary = _contents(folder), answer(study, results) if results else None
     pictures = {
         result.member.case.problem: _image(folder / f"problem.{n + 1}.png")
         for n, result in enumerate(first_of_each_problem(results))
     }
     labels = {member.case.problem: member.labels.get("problem") for member in study.members}
-    has_tables = results and study.tables
-    return {
-        "study": study,
-        "results": results,
-        "problems": [(written_out(one), label, pictures.get(one)) for one, label in labels.items()],
-        "answer": summary,
-        "sheets": {
-            name: standard_sheet(study, results, names)
-            for name, names in tables_of(results).items()
-        },
+    problems = [(written_out(one), label, pictures.get(one)) for one, label in labels.items()]
+    values = {"study": study, "results": results, "problems": problems, "data": None}
+    if not results:
+        return values
+    contents, frames = _contents(folder), frames_of(study, results)
+    found, own = Findings(study, results, frames.summary), contents["own"]
+    return values | {
+        "found": found,
+        "tables": standard_tables(study, results, frames.summary),
         "figures": contents["figures"],
         "own_figures": {
-            name: name in contents["own"] and _image(folder / f"{name}.png")
+            stem: name in own and _image(folder / f"{stem}.png")
             for name in study.figures
+            for stem in own.get(name, [name])
         },
-        "own_tables": own_tables(study, frames_of(study, results)) if has_tables else {},
-        "data": study_data(study, results, summary) if summary else None,
+        "own_tables": own_tables(study, frames),
+        "data": study_data(found),
     }
 
 
@@ -127,7 +127,7 @@ def write_report(plan: Plan) -> None:
         counted=counted,
         planned=len(plan.runs()),
         outcomes=headline.outcomes(len(plan.runs()), results),
-        has_other_kinds=any(result.member.case.problem.columns for result in results),
+        tasks=[report for report, _ in by_task(results)],
         lacking=headline.lacking(results),
         unfinished=headline.unfinished(plan, distinct),
         warnings=warnings,

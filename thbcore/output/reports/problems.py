@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
-from thbcore.adaptivity.cases.statement import Condition, ProblemData
-from thbcore.expressions.graph import ZERO
+from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.output.reports.mathml import mathml
-from thbcore.output.reports.numbers import number
+from thbcore.output.reports.text import number
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.splines.geometry.patch import Patch
+from thbcore.splines.geometry.patch import Patch, Side
 from thbcore.support.messages import counted
 
 _SHAPES = {
@@ -56,16 +56,16 @@ def _domain(data: ProblemData) -> str:
     return f"a domain of {len(patches)} {kind} patch{'es' * (len(patches) > 1)} within {box}"
 
 
-def _sides(data: ProblemData, condition: Condition) -> str:
+def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
     """The sides of a boundary condition: by their names, as a list, or as a count if many."""
-    if condition.sides is None:
+    if given is None:
         return "the other sides" if data.conditions[1:] else "the boundary"
-    left, words = set(map(data.domain.number, condition.sides)), []
+    left, words = set(map(data.domain.number, given)), []
     for name, sides in data.side_names:
         if (numbers := set(map(data.domain.number, sides))) <= left:
             words.append(name)
             left -= numbers
-    unnamed = (side for side in condition.sides if data.domain.number(side) in left)
+    unnamed = (side for side in given if data.domain.number(side) in left)
     words += [str(list(side) if isinstance(side, tuple) else side) for side in unnamed]
     return (
         f"side{'s' * (len(words) > 1)} {', '.join(words)}"
@@ -98,24 +98,6 @@ def _array(rows: Sequence[Sequence[str]]) -> Markup:
     return Markup('<span class="matrix">{}</span>').format(lines)
 
 
-def _asked_for(data: ProblemData) -> list[tuple[str, Markup]]:
-    """A problem's goal or its eigenvalues, as pairs of words and a formula."""
-    if numbers := data.eigenvalues:
-        exact = zip(numbers, data.exact_eigenvalues or (), strict=False)
-        pairs = [(f"eigenvalue {k}", mathml(text)) for k, text in exact]
-        return pairs or [("number of the eigenvalue", escape(", ".join(map(str, numbers))))]
-    if not (goal := data.goal):
-        return []
-    weights = {"the domain": goal.weight}
-    if isinstance(goal.boundary, str):
-        weights["the Neumann and Robin sides"] = goal.boundary
-    else:
-        weights |= {_sides(data, Condition("neumann", s, w)): w for s, w in goal.boundary}
-    nonzero = {place: text for place, text in weights.items() if data.parse(text) is not ZERO}
-    pairs = [(f"goal: ∫ g u over {place}, with g", mathml(g)) for place, g in nonzero.items()]
-    return pairs + ([("G(u)", mathml(goal.value))] if goal.value else [])
-
-
 def written_out(data: ProblemData) -> WrittenOut:
     """A problem's equation, domain and data as text, without data derived from its solution."""
     rows = data.diffusion
@@ -127,7 +109,7 @@ def written_out(data: ProblemData) -> WrittenOut:
     is_laplacian = scalar and rows[0][0] in ("1", "1.0")
     equation = "−Δu" if is_laplacian else "−div(A∇u)"
     equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction)
-    equation += " = λ u" if data.eigenvalues else " = f"
+    equation += f" = {data.task.report.right_side}"
     if data.own_equation:
         equation = "the equation of your own solver"
     formulas = {
@@ -147,9 +129,10 @@ def written_out(data: ProblemData) -> WrittenOut:
         right = mathml(condition.data) if condition.data else Markup("that of u")
         if condition.coefficient:
             right += Markup(", with κ = {}").format(mathml(condition.coefficient))
-        on_sides.append((f"on {_sides(data, condition)}, {left}", right))
+        on_sides.append((f"on {_sides(data, condition.sides)}, {left}", right))
     given = [(symbol, Markup(formula)) for symbol, formula in formulas.items() if formula]
-    on_sides += _asked_for(data)
+    of_task = data.task.report.data(data, partial(_sides, data))
+    on_sides += [(words, mathml(text)) for words, text in of_task]
     definitions = [(mathml(name), mathml(text)) for name, text in data.define]
     return WrittenOut(
         data.name, equation, _domain(data), given + on_sides, definitions, _description(data)

@@ -11,7 +11,6 @@ from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from thbcore.output.reports import latex
 from thbcore.studies.columns import column
@@ -88,25 +87,6 @@ def rate_remark(row: Any) -> str:
     return next((words for flag, words in RATE_REMARKS.items() if row.get(flag)), "")
 
 
-def rate_cell(text: str, row: Any) -> Cell:
-    """The cell of a run's rate, with its caveats."""
-    remarks = ["this is the rate of the estimator"] * (row.get("rate_of") == "estimator")
-    return Cell(
-        text, (*remarks, *filter(None, [rate_remark(row)])), doubtful=bool(rate_remark(row))
-    )
-
-
-def with_failure(summary_row: Any, cells: list[Cell]) -> Row:
-    """The row of a run, with a footnote on its first cell if a statement fails on the run."""
-    if pd.isna(failed := summary_row.get("failed")) or not failed:
-        return Row(summary_row["run"], cells)
-    remark = (
-        f"do not rely on this run: it fails the check {failed.replace(' ', ', ').replace('_', ' ')}"
-    )
-    first = cells[0]._replace(remarks=(*cells[0].remarks, remark))
-    return Row(summary_row["run"], [first, *cells[1:]], failed=True)
-
-
 @dataclass(frozen=True)
 class Sheet:
     """A table, with sentences to stand below it."""
@@ -139,9 +119,10 @@ class Sheet:
         )
         for cell, first in zip(cells, accumulate(heights, initial=0), strict=False):
             # What follows a number takes no room, so that it stays in line with the others.
-            after = ")" * cell.doubtful + rf"$^\mathrm{{{self.marks(cell)}}}$" * bool(cell.remarks)
+            before, after = ("(", ")") if cell.doubtful else ("", "")
+            after += rf"$^\mathrm{{{self.marks(cell)}}}$" if cell.remarks else ""
             after = rf"\rlap{{{after}}}" if after and self.headings[n].is_number else after
-            entries[first] = "(" * cell.doubtful + (entries[first] or "--" * bool(after)) + after
+            entries[first] = before + (entries[first] or ("--" if after else "")) + after
         return entries
 
     def latex(self) -> str:

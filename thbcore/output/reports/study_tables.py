@@ -1,73 +1,153 @@
-"""The standard tables of a study, with a row per run and with columns of summary.csv.
+"""Making a table of a study from its keys: a standard one, or one that a user has described.
 
-A column that is empty, or the same for all runs, is left out. A sentence below the table has it.
+studies/own_outputs.py checks the keys, and docs/own-figures.md describes them.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from thbcore.output.reports.numbers import listing
-from thbcore.output.reports.panels import shown_label
-from thbcore.output.reports.sheets import Cell, Heading, Sheet, printed, rate_cell, with_failure
-from thbcore.studies.columns import KEY_PREFIX, column
-from thbcore.studies.grid import Study
-from thbcore.studies.tables.results import Result
-from thbcore.studies.tables.summary import ONE_MINUS, summary_row, why_empty
+from thbcore.output.reports.facets import RunRow, shown_label
+from thbcore.output.reports.latex import latex_label
+from thbcore.output.reports.sheets import (
+    RATE_REMARKS,
+    Cell,
+    Heading,
+    Row,
+    Sheet,
+    printed,
+    rate_remark,
+)
+from thbcore.output.reports.text import listing
+from thbcore.runs.storage.reader import orders_of_convergence
+from thbcore.studies.columns import KEY_PREFIX, PER_ITERATION, column
+from thbcore.studies.own_outputs import TableKeys, checked_table
+from thbcore.studies.tables.csv_files import as_decimals, write_csv
+from thbcore.studies.tables.loading import Frames, given_study
+from thbcore.studies.tables.summary import ONE_MINUS, reason_in_row
+from thbcore.support.errors import InputError
+from thbcore.support.files import write_text
 
-# Each section of the report has a table with these columns.
-TABLES = {
-    "convergence": "iterations levels dofs work error estimator rate optimal_rate attainable_rate",
-    "contraction": "one_minus_alpha_theorem one_minus_alpha_worst one_minus_alpha_with_new_dofs "
-    "one_minus_alpha_mean gamma best_gamma",
-    "efficiency": "efficiency_min efficiency_max C_up",
-    "constants": "C_up C_lb lambda lambda_theorem Lambda0_observed Lambda0 "
-    "pythagoras_defect complexity C_drel theta_opt",
-    "sharp_constants": "C_up C_up_sharp Lambda0 Lambda0_sharp gamma_sharp one_minus_alpha_sharp",
-    "goal": "dofs goal goal_error goal_bound goal_rate C_goal q_goal",
-}
-TWINS = (
+_ABOUT_TWINS = (
     "A constant is the worst value over a run, and N the number of unknowns where it occurred. "
     "Late is the worst on the last third of the levels, and last the value on the last mesh."
 )
+_CAVEATS = ("run", "outcome", "failed", "empty", "rate_of", *RATE_REMARKS)  # that footnotes need
+_EMPTY = "empty: "  # begins the footnote of an empty cell
 
 
-def tables_of(results: Sequence[Result]) -> dict[str, list[str]]:
-    """The columns of each table that a study has, by the table's name."""
-    sharp = any("C_up_sharp" in result.verdicts.get("by_iteration", ()) for result in results)
-    applies = {"sharp_constants": sharp, "goal": any(r.member.case.problem.goal for r in results)}
-    applies["contraction"] = not all(r.member.case.problem.eigenvalues for r in results)
-    tables = {name: text.split() for name, text in TABLES.items() if applies.get(name, True)}
-    eigenvalues = eigenvalue_columns(results)
-    return tables | ({"eigenvalues": ["dofs", *eigenvalues, "error"]} if eigenvalues else {})
+@dataclass(frozen=True)
+class Table:
+    """A table of a study, as `study_table` returns it.
 
+    Attributes:
+        frame: its numbers at full precision, as a pandas data frame.
+    """
 
-def eigenvalue_columns(results: Sequence[Result]) -> list[str]:
-    """The columns of the eigenvalues that any of some runs asks for, in ascending order."""
-    numbers = {k for result in results for k in result.member.case.problem.eigenvalues or ()}
-    return [f"eigenvalue_{k}" for k in sorted(numbers)]
+    frame: pd.DataFrame
+    sheet: Sheet
 
+    def latex(self) -> str:
+        """Set the table in LaTeX.
 
-def twins_of(column: str) -> tuple[str, str, str]:
-    """The columns of summary.csv with a worst value's unknowns, its late and its last value."""
-    return f"{ONE_MINUS.get(column, column)}_dofs", f"{column}_late", f"{column}_last"
+        Returns:
+            Text for a document to put inside a `table` environment.
+        """
+        return self.sheet.latex()
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the table to a file.
 
-def _cells(name: str, results: Sequence[Result], rows: Sequence[dict[str, Any]]) -> list[Cell]:
-    """The cells of one column of summary.csv, for some runs with their rows of it."""
-    dofs_column, *further = twins_of(name)
-    values = [row.get(n, np.nan) for row in rows for n in (name, *further)]
-    texts, cells = np.reshape(printed(values, column(name).form), (-1, 3)).tolist(), []
-    for result, row, (text, *twins) in zip(results, rows, texts, strict=True):
-        if not text:
-            cells.append(Cell("", (f"empty: {why_empty(result, name)}",)))
-        elif name == "rate":
-            cells.append(rate_cell(text, row))
+        Args:
+            path: a name that ends in .tex or .csv.
+        """
+        if (path := Path(path)).suffix.lower() == ".csv":
+            write_csv(self.frame, path)
+        elif path.suffix.lower() == ".tex":
+            write_text(path, self.latex())
         else:
-            dofs = row.get(dofs_column, np.nan)
-            cells.append(Cell(text, twins=(f"{dofs:.0f}", *twins) if np.isfinite(dofs) else ()))
+            raise InputError(f"{path}: the name must end in .tex or .csv")
+
+
+def _thinned(history: pd.DataFrame, every: int) -> pd.DataFrame:
+    """Every n-th row of a history, and the last. `eoc` is then the rate between these rows."""
+    if every == 1:
+        return history
+    rows = history.iloc[np.unique([*range(0, len(history), every), len(history) - 1])]
+    return rows.assign(eoc=orders_of_convergence(rows.dofs.to_numpy(), rows.error.to_numpy(float)))
+
+
+def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
+    """The rows of a table with all their columns. That of an iteration has its run's too."""
+    runs = frames.picked(keys.where)
+    if keys.rows == "runs" or runs.empty:
+        return runs.reset_index(drop=True)
+    own = [name for name in frames.offer().per_iteration if name != "run"]
+    histories = pd.concat(_thinned(frames.history(run), keys.every) for run in runs.run)
+    return histories.reindex(columns=["run", *own]).merge(
+        runs.drop(columns=own, errors="ignore"), on="run"
+    )
+
+
+def twins_of(name: str) -> tuple[str, str, str]:
+    """The columns of summary.csv with a worst value's unknowns, its late and its last value."""
+    return f"{ONE_MINUS.get(name, name)}_dofs", f"{name}_late", f"{name}_last"
+
+
+def _why_empty(row: RunRow, name: str, keys: TableKeys) -> str:
+    """Why a row has no value in a column; "" if that needs no explanation."""
+    reason = reason_in_row(row, name, keys.rows == "iterations" and name in PER_ITERATION)
+    is_unverified = keys.rows == "runs" and row.get("outcome") == "unfinished"
+    return reason or ("the run has not been verified" if is_unverified else "")
+
+
+def _numbers(name: str, rows: Sequence[RunRow], keys: TableKeys) -> list[Cell]:
+    """The cells of a column of numbers."""
+    dofs, late, last = twins_of(name)
+    names, cells = [name, late, last] if keys.twins else [name], []
+    values = [np.nan if pd.isna(row.get(n)) else row[n] for row in rows for n in names]
+    texts = np.reshape(printed(values, column(name).form, keys.digits), (-1, len(names))).tolist()
+    for row, (text, *twins) in zip(rows, texts, strict=True):
+        if not text:
+            reason = _why_empty(row, name, keys)
+            cells.append(Cell("", (_EMPTY + reason,) if reason else ()))
+        elif name == "rate":
+            whose = "this is the rate of the estimator" if row.get("rate_of") == "estimator" else ""
+            doubt = rate_remark(row)
+            cells.append(Cell(text, tuple(filter(None, [whose, doubt])), doubtful=bool(doubt)))
+        else:
+            has_twins = twins and pd.notna(row.get(dofs))
+            cells.append(Cell(text, twins=(f"{row[dofs]:.0f}", *twins) if has_twins else ()))
     return cells
+
+
+def _columns(
+    frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys
+) -> list[tuple[Heading, list[Cell]]]:
+    """The heading and the cells of each column, from a table's rows in two forms."""
+    columns: list[tuple[Heading, list[Cell]]] = []
+    for name in keys.columns:
+        values, in_grid = frame[name], name.startswith(KEY_PREFIX)
+        if in_grid and keys.rows == "iterations":  # only a run's first row has its labels
+            values = values.mask(frame.run.duplicated())
+        if is_number := not in_grid and values.dtype.kind in "iuf":
+            cells = _numbers(name, rows, keys)
+        else:
+            key = name.removeprefix(KEY_PREFIX)
+            cells = [Cell("" if pd.isna(v) else shown_label(key, str(v))) for v in values]
+        # The first number of an iteration, such as its unknowns, says which one it is.
+        is_first = is_number and not any(heading.is_number for heading, _ in columns)
+        is_key = in_grid or name == "problem" or (keys.rows == "iterations" and is_first)
+        heading = Heading.of(name, is_number, is_key)
+        if name in keys.labels:
+            heading = heading._replace(words=keys.labels[name], tex=latex_label(keys.labels[name]))
+        columns.append((heading, cells))
+    return columns
 
 
 def _is_constant(cells: Sequence[Cell]) -> bool:
@@ -76,30 +156,91 @@ def _is_constant(cells: Sequence[Cell]) -> bool:
     return len(cells) > 1 and len(values) == 1 and not any(cell.remarks for cell in cells)
 
 
-def standard_sheet(study: Study, results: Sequence[Result], names: Sequence[str]) -> Sheet:
-    """The table of a study's finished runs, with the keys of its grid and then these columns."""
-    rows, columns = [summary_row(study, result) for result in results], {}
-    for key in dict.fromkeys(["problem", *study.varied]):
-        labels = ({"problem": r.member.case.problem.name} | r.member.labels for r in results)
-        heading = Heading.of(KEY_PREFIX + key, is_number=False, is_key=True)
-        columns[heading] = [Cell(shown_label(key, of_run[key])) for of_run in labels]
-    columns |= {Heading.of(name): _cells(name, results, rows) for name in names}
-
+def _take_out_dull(columns: list[tuple[Heading, list[Cell]]]) -> list[str]:
+    """Remove the columns that are empty or constant, and return sentences that stand for them."""
     empty: dict[str, list[str]] = {}
     constant = []
-    for heading, cells in list(columns.items()):
+    for heading, cells in list(columns):
         if len(columns) > 1 and not any(cell.text for cell in cells):
-            reasons = "; ".join(dict.fromkeys(c.remarks[0].removeprefix("empty: ") for c in cells))
-            empty.setdefault(reasons, []).append(heading.words)
+            reasons = dict.fromkeys(r.removeprefix(_EMPTY) for cell in cells for r in cell.remarks)
+            empty.setdefault("; ".join(reasons), []).append(heading.words)
         elif len(columns) > 1 and _is_constant(cells):
             constant.append(f"{heading.words} = {cells[0].text}")
         else:
             continue
-        del columns[heading]
-    notes = [f"All runs have {'; '.join(constant)}."] * bool(constant)
-    notes += [
-        f"No run has {listing(words, 'or', 99)}: {reason}." for reason, words in empty.items()
-    ]
-    notes += [TWINS] * any(cell.twins for cells in columns.values() for cell in cells)
-    by_run = zip(rows, zip(*columns.values(), strict=True), strict=True) if rows else ()
-    return Sheet(list(columns), [with_failure(row, list(cells)) for row, cells in by_run], notes)
+        columns.remove((heading, cells))
+    notes = [f"All runs have {'; '.join(constant)}."] if constant else []
+    for reason, words in empty.items():
+        notes.append(f"No run has {listing(words, 'or', 99)}{reason and ': '}{reason}.")
+    return notes
+
+
+def _sheet(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Sheet:
+    """A table as text. A run on which a statement fails has a footnote on its first cell."""
+    columns, lines = _columns(frame, rows, keys), list[Row]()
+    notes = _take_out_dull(columns) if keys.compact else []
+    if any(cell.twins for _, cells in columns for cell in cells):
+        notes.append(_ABOUT_TWINS)
+    for row, first, *others in zip(rows, *(cells for _, cells in columns), strict=True):
+        failed = row["failed"] if pd.notna(row.get("failed")) else ""
+        if failed and (not lines or lines[-1].run != row["run"]):
+            checks = failed.replace(" ", ", ").replace("_", " ")
+            remark = f"do not rely on this run: it fails the check {checks}"
+            first = first._replace(remarks=(*first.remarks, remark))
+        lines.append(Row(row["run"], [first, *others], bool(failed)))
+    return Sheet([heading for heading, _ in columns], lines, notes)
+
+
+def _reasons(row: RunRow, keys: TableKeys) -> str:
+    """The empty ones among the columns of a table's row, with their reasons, as one text."""
+    by_reason: dict[str, list[str]] = {}
+    for name in (name for name in keys.columns if pd.isna(row[name])):
+        by_reason.setdefault(_why_empty(row, name, keys), []).append(name)
+    return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
+
+
+def table_of(frames: Frames, keys: TableKeys) -> Table:
+    """The table with some checked keys, from the results of one study."""
+    frame, names = _rows(frames, keys), keys.csv or keys.columns
+    twins = [twin for name in keys.columns for twin in twins_of(name)] if keys.twins else []
+    frame = frame.reindex(columns=list(dict.fromkeys([*_CAVEATS, *keys.columns, *names, *twins])))
+    rows = frame.to_dict("records")
+    sheet = _sheet(frame, rows, keys)
+    changed = {name: as_decimals(frame[name]) for name in names if name.startswith(KEY_PREFIX)}
+    if "empty" in keys.csv:
+        changed["empty"] = pd.Series([_reasons(row, keys) for row in rows])
+    short = {name: name.removeprefix(KEY_PREFIX) for name in names}
+    short = {name: new for name, new in short.items() if new not in short}
+    return Table(frame[names].assign(**changed).rename(columns=short).apply(_as_numbers), sheet)
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    """A column of labels as numbers, if they all are numbers. Any other is left as it is."""
+    numbers = pd.to_numeric(values, errors="coerce")
+    if numbers.isna().any():
+        return values
+    # pandas' own parser may miss the last digit of a text.
+    return values.map(float) if numbers.dtype.kind == "f" else numbers
+
+
+def study_table(study: str | Frames, **keys: Any) -> Table:
+    """Make a table of a study's results.
+
+    Args:
+        study: as for `study_figure`.
+        **keys: those of an entry under `tables` in a study file, which docs/own-figures.md lists.
+
+    Returns:
+        A `Table`.
+
+    Examples:
+        In a folder where the shipped studies have run:
+
+        >>> import thbcore
+        >>> table = thbcore.study_table("theta", columns=["theta", "rate"])
+        >>> len(table.frame), "tabular" in table.latex()
+        (5, True)
+        >>> table.save("theta.tex")
+    """
+    frames = given_study(study)
+    return table_of(frames, checked_table(keys, frames.offer()))

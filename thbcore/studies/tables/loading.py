@@ -82,3 +82,14 @@ def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Fr
             )
         summary = summary[summary.study == name].reset_index(drop=True)
     return Frames(summary, summary.filter(["study", "grid", "run"]).merge(iterations, on="run"))
+
+
+def given_study(study: str | Frames) -> Frames:
+    """The tables of a study that a user gives by its name, or as `load_study` has returned them."""
+    if isinstance(study, str):
+        return load_study(".", study)
+    if not isinstance(study, Frames):
+        raise InputError(
+            f"expected a study's name, or what load_study returns, not {excerpt(study)}"
+        )
+    return study

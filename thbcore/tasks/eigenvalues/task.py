@@ -84,6 +84,7 @@ class EigenvalueTask(Task):
     Keys = _Keys
     Steps = OnFirstUse("thbcore.tasks.eigenvalues.steps:EigenvalueSteps")
     Checks = OnFirstUse("thbcore.tasks.eigenvalues.checks:EigenvalueChecks")
+    Report = OnFirstUse("thbcore.tasks.eigenvalues.report:EigenvalueReport")
     has_source = False
     exact_key = "exact_eigenvalues"
     main_statement = "eigenvalues_fall"

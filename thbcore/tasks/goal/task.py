@@ -137,6 +137,7 @@ class GoalTask(SourceTask):
     Keys = _Keys
     Steps = OnFirstUse("thbcore.tasks.goal.steps:GoalSteps")
     Checks = OnFirstUse("thbcore.tasks.goal.checks:GoalChecks")
+    Report = OnFirstUse("thbcore.tasks.goal.report:GoalReport")
     steers_marking = True
     bound, bound_order = "goal_bound", 2  # it is a product of two estimators
     exact_key = "goal.value"

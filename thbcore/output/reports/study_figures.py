@@ -1,0 +1,271 @@
+"""Drawing a figure of a study from its keys: a standard one, or one that a user has described.
+
+studies/own_outputs.py checks the keys, and docs/own-figures.md describes them.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from thbcore.output.figures import style
+from thbcore.output.figures.layout import panel_figure, rows_of
+from thbcore.output.figures.panels import Panel, Series
+from thbcore.output.reports.facets import (
+    Facet,
+    RunRow,
+    chunks,
+    described,
+    facets_of,
+    grouped,
+    labels_of,
+    shown_label,
+    styles_of,
+)
+from thbcore.studies.columns import KEY_PREFIX, column
+from thbcore.studies.names import number_of
+from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
+from thbcore.studies.tables.loading import Frames, given_study
+from thbcore.support.errors import InputError
+
+MOST_ROWS = 3  # of panels in one figure with `auto`
+_NORMS = {"error", "estimator", "quasi_error", "dirichlet_term"}
+_X_LABELS = {
+    "dofs": "unknowns $N$",
+    "iteration": "iteration $k$",
+    "work": r"work $\sum N_k$",
+    "time": "wall time in s, measured once",
+}
+_MARKS = {"linestyle": "", "markevery": 1, "markersize": 6, "markerfacecolor": "none"}
+# The values under the key `lines`. The columns of y get the first four in turn.
+_LINES: dict[str, dict[str, Any]] = {
+    "solid": {},
+    "dashed": {"linestyle": "--"},
+    "dotted": {"linestyle": ":"},
+    "dash-dotted": {"linestyle": "-."},
+    "x": _MARKS | {"marker": "x"},
+    "triangle": _MARKS | {"marker": "^"},
+    "star": _MARKS | {"marker": "*", "markersize": 8},
+}
+_DASHES = list(_LINES)[:4]
+_FAILED = "a check fails on this run"
+_FAILED_LOOK = _LINES["x"] | {"color": "#CC0000"}
+
+
+def _numbers(values: pd.Series) -> pd.Series:
+    """A column as numbers. A label such as "3pi/2" is its value, and any other text is NaN."""
+    if not pd.api.types.is_numeric_dtype(values):
+        values = values.map(lambda v: number_of(v) if isinstance(v, str) else v)
+    return values.astype(float)
+
+
+def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]:
+    """The curves of a run, with a triangle asked for beside the first that does not end early."""
+    p = min(map(int, re.findall(r"\d+", str(run["degree"]))))
+    attainable = run["attainable_rate"] if run["attainable_rate"] > 0 else run["optimal_rate"]
+    rate = slope_of(formula, p, run["dim"], attainable)
+    for n, one in enumerate(series):
+        x, y = np.array([one.x, one.y], dtype=float)
+        if (y[x > np.nanmax(x, initial=0) / 4] > 0).any():
+            return [*series[:n], replace(one, rates=(*one.rates, rate)), *series[n + 1 :]]
+    return series
+
+
+class _Drawing:
+    """Makes the panels of a figure. Its checked keys say what they show."""
+
+    def __init__(self, frames: Frames, keys: FigureKeys, x_names: Mapping[str, str]) -> None:
+        self.frames, self.keys, self.x_names = frames, keys, x_names
+        picked, grid = frames.picked(keys.where), frames.labels()
+        self.runs, self.x = picked.to_dict("records"), keys.x.removeprefix(KEY_PREFIX)
+        x = picked.reindex(columns=[keys.x])[keys.x].dropna()
+        is_text = keys.points == "runs" and _numbers(x).isna().any()
+        self.categories = list(dict.fromkeys(map(str, x))) if is_text else []
+        # Dashes tell the columns of y apart. With a single one, they are free for a second key.
+        second = picked[KEY_PREFIX + keys.curves[1]].unique() if len(keys.curves) == 2 else []
+        are_free = len(second) <= len(_DASHES) and all(len(p.y) == 1 for p in keys.parts or [keys])
+        self.dashes = dict(zip(second, _DASHES, strict=False)) if are_free else {}
+        self.coloured = keys.curves[:1] if self.dashes else keys.curves
+        # A single key has the same styles in all figures of the study.
+        if len(self.coloured) == 1:
+            (key,) = self.coloured
+            self.styles = {(v,): n for v, n in styles_of(key, [run[key] for run in grid]).items()}
+        else:
+            firsts = (labels_of(g[0], self.coloured) for g in grouped(self.runs, self.coloured))
+            self.styles = {tuple(labels.values()): n for n, labels in enumerate(firsts)}
+        # The labels of these keys begin the names of a curve's columns in the data file.
+        self.naming = [*keys.panels, *keys.curves]
+        if keys.auto:
+            in_order = [key for key in grid[0] if key in self.naming]
+            self.naming = keys.curves if keys.parts and keys.points == "runs" else in_order
+
+    def label(self, name: str, usual: str = "") -> str:
+        """A column's name for matplotlib: the user's label, the `usual` one, or its own."""
+        if name in self.keys.labels:
+            return style.with_mathematics(self.keys.labels[name])
+        return usual or column(name).tex or style.literal(column(name).words)
+
+    def describe(self, labels: dict[str, str]) -> str:
+        """Some labels in words, with the user's symbols for their keys."""
+        own = [key for key in labels if KEY_PREFIX + key in self.keys.labels]
+        return described(labels, True, {key: self.label(KEY_PREFIX + key) for key in own})
+
+    def points(self, runs: list[RunRow], y: list[str]) -> pd.DataFrame:
+        """The x and the columns of y on one curve, as numbers, and whether a point has failed."""
+        x, of_one_run = self.keys.x, self.keys.points == "iterations"
+        failed = [run.get("outcome") == "failed" for run in runs]
+        rows = self.frames.history(runs[0]["run"]) if of_one_run else pd.DataFrame(runs)
+        rows = rows.reindex(columns=list(dict.fromkeys([x, *y])))
+        rows["has_failed"] = failed[0] if of_one_run else failed
+        if self.categories:
+            rows[x] = rows[x].map(lambda value: self.categories.index(str(value)), "ignore")
+        rows = rows.apply(_numbers)
+        return rows if of_one_run else rows.sort_values(x)
+
+    def series(self, runs: list[RunRow], part: PartKeys) -> list[Series]:
+        """The curves through some runs, one for each column of y, with crosses if one fails."""
+        keys, rows, series = self.keys, self.points(runs, part.y), []
+        names = [
+            ("" if key == "problem" else key.split(".")[-1]) + label[:30]
+            for key, label in labels_of(runs[0], self.naming).items()
+        ]
+        name, labels = " ".join(names) or "run", labels_of(runs[0], self.coloured)
+        colour, words = self.styles[tuple(labels.values())], self.describe(labels)
+        if words and keys.points == "iterations" and rows.has_failed.any():
+            words += " (fails)"  # since the crosses may lie on the curves of other runs too
+        for n, y in enumerate(part.y):
+            shown = rows.dropna(subset=y) if y in self.x_names else rows
+            one = Series(name, (self.x_names.get(y, self.x), y), shown[keys.x], shown[y], colour)
+            line, meaning = _DASHES[0], ""
+            if self.dashes:
+                second = labels_of(runs[0], keys.curves[1:])
+                line, meaning = self.dashes[second[keys.curves[1]]], self.describe(second)
+            elif len(part.y) > 1 and (keys.curves or keys.auto or keys.lines):
+                line, meaning = _DASHES[n], self.label(y)
+            elif len(part.y) > 1:
+                one, words = replace(one, style=n), self.label(y)
+            look = _LINES[keys.lines.get(y, line)]
+            if n and meaning and (keys.auto or keys.points == "iterations"):
+                look = {"marker": "" if keys.points == "iterations" else "."} | look
+            if not keys.auto or rows[y].notna().any():
+                series.append(replace(one, label=words, meaning=meaning, look=look))
+        for formula in (slope for slope in keys.slopes if isinstance(slope, str)):
+            series = _with_slope(series, formula, runs[0])
+        if series and len(wrong := rows[rows.has_failed > 0]):
+            columns = series[0].columns
+            x, y_values = wrong[keys.x], wrong[columns[1]]
+            series.append(
+                Series(f"{name} failed", columns, x, y_values, 0, "", _FAILED, _FAILED_LOOK)
+            )
+        return series
+
+    def is_logarithmic(self, axis: str, part: PartKeys, series: Sequence[Series]) -> bool:
+        """Whether an axis is logarithmic: as the user says, or as suits its column and data."""
+        keys = self.keys
+        if not series or (axis == "x" and self.categories):
+            return False
+        if part.log or keys.log or keys.slopes:
+            return axis in (part.log or keys.log or "xy")
+        values = np.concatenate([np.asarray(getattr(one, axis), float) for one in series])
+        values, names = values[np.isfinite(values)], [keys.x] if axis == "x" else part.y
+        ends = [end for end in getattr(keys, f"{axis}lim") if end is not None]
+        if not (values > 0).any() or (values < 0).any() or min(ends, default=1) <= 0:
+            return False
+        unknown = not any(column(name).tex for name in names)
+        return any(column(name).log for name in names) or bool(
+            unknown and values.max() > 100 * values.min() > 0
+        )
+
+    def panels(self, facets: Sequence[Facet], part: PartKeys) -> list[Panel]:
+        """A panel for each facet. With several keys under `panels`, the first makes the rows."""
+        keys = self.keys
+        contents = [[s for runs in f.curves for s in self.series(runs, part)] for f in facets]
+        every = [one for series in contents for one in series]
+        log = "".join(axis for axis in "xy" if self.is_logarithmic(axis, part, every))
+        xlabel = self.label(keys.x, _X_LABELS.get(keys.x, ""))
+        are_norms = len(part.y) > 1 and set(part.y) <= _NORMS
+        ylabel = "energy norm" if are_norms else ", ".join(map(self.label, part.y))
+        xlabel, ylabel = (
+            usual if given is None else style.with_mathematics(given)
+            for usual, given in ((xlabel, keys.xlabel), (ylabel, part.ylabel))
+        )
+        names = {value: style.literal(shown_label(self.x, value)) for value in self.categories}
+        panels = []
+        for facet, series in zip(facets, contents, strict=True):
+            title = "" if keys.parts else self.describe(facet.shared)
+            row = facet.shared[keys.panels[0]] if keys.panels[1:] and not keys.parts else None
+            row = facet.problem if keys.auto else row
+            panels.append(
+                Panel(title, xlabel, ylabel, log, series, row, keys.xlim, keys.ylim, names)
+            )
+        return [panel for panel in panels if panel.series]
+
+    def pages(self) -> Iterator[tuple[str, list[Panel]]]:
+        """The heading and the panels of each figure."""
+        keys, title = self.keys, style.with_mathematics(self.keys.title)
+        if keys.auto:
+            along = self.x if keys.points == "runs" else ""
+            facets = facets_of(self.runs, keys.curves, keys.panels, along)
+        else:
+            groups = grouped(self.runs, keys.panels)
+            facets = [Facet(labels_of(g[0], keys.panels), grouped(g, keys.curves)) for g in groups]
+        if keys.parts:
+            for facet in facets:
+                panels = [replace(p, row=None) for k in keys.parts for p in self.panels([facet], k)]
+                yield ", ".join(filter(None, [title, self.describe(facet.shared)])), panels
+            return
+        panels = self.panels(facets, keys)
+        if not keys.auto:
+            yield title, panels
+            return
+        # Only a problem with several panels needs a row of its own.
+        if len({panel.row for panel in panels}) in (1, len(panels)):
+            panels = [replace(panel, row=None) for panel in panels]
+        for rows in chunks(rows_of(panels, keys.width), MOST_ROWS):
+            yield title, [panel for row in rows for panel in row]
+
+
+def figures_of(
+    frames: Frames, keys: FigureKeys, x_names: Mapping[str, str] | None = None
+) -> Iterator[Figure]:
+    """The figure with some checked keys. With `auto` or `parts` there may be none, or several.
+
+    Args:
+        x_names: for a column of y whose x is to stand apart in the data file, the name of that x.
+    """
+    rates = [slope for slope in keys.slopes if not isinstance(slope, str)]
+    if len(frames.picked(keys.where)):
+        for heading, panels in _Drawing(frames, keys, x_names or {}).pages():
+            if panels:
+                yield panel_figure(panels, heading, keys.width, rates)
+
+
+def study_figure(study: str | Frames, **keys: Any) -> Figure:
+    """Draw a figure of a study's results, in the style for print.
+
+    Args:
+        study: its name, if the working folder is the study folder; or what `load_study` returns
+            for it, to which columns may have been added.
+        **keys: those of an entry under `figures` in a study file, which docs/own-figures.md lists.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        In a folder where the shipped studies have run:
+
+        >>> import thbcore
+        >>> thbcore.study_figure("theta", curves="theta", slopes=[1]).savefig("theta.pdf")
+    """
+    frames = given_study(study)
+    with style.print_style():
+        figures = list(figures_of(frames, checked_figure(keys, frames.offer())))
+    if not figures:
+        raise InputError("no run has a value in these columns")
+    if len(figures) > 1:
+        raise InputError(f"these keys make {len(figures)} figures; pick one by `where`")
+    return figures[0]
