@@ -12,7 +12,7 @@ from support import ROOT
 
 import thbcore
 from thbcore.runs.inputs import schema
-from thbcore.runs.inputs.shapes import SHAPES
+from thbcore.runs.inputs.formats.named_shapes import SHAPES
 from thbcore.runs.storage import layout
 from thbcore.runs.verification.statements import ALL_STATEMENTS
 from thbcore.support import limits

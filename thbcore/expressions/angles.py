@@ -1,8 +1,8 @@
-"""Recognising polar angles in expressions.
+"""Recognising polar angles and powers of the radius, however a formula writes them.
 
-Books write an angle with atan2, atan, acos or asin. This module rewrites the last three as atan2,
-finds the parts of an expression that are angles, and turns a condition on an angle into conditions
-on straight lines.
+Books write an angle with atan2, atan, acos or asin, and a power also as exp(a log r). `respelled`
+brings these into one form, so that the analysis of an expression has to know only that. The other
+functions find the parts that are angles, and turn a condition on an angle into straight lines.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,13 @@ import numpy as np
 from thbcore.expressions.algebra import level_set, signed_root, summands
 from thbcore.expressions.graph import (
     ONE,
-    SWITCHES,
+    STEPS,
     ZERO,
     Node,
     number,
     operate,
     ordered,
+    rebuilt,
     total,
 )
 from thbcore.expressions.program import Program
@@ -64,7 +65,7 @@ def _along_and_across(cosine: Node, x: Sequence[Floats]) -> tuple[Node, Node] | 
     return None
 
 
-def angle_by_atan2(operation: str, argument: Node, x: Sequence[Floats]) -> Node | None:
+def _angle_by_atan2(operation: str, argument: Node, x: Sequence[Floats]) -> Node | None:
     """The call atan(a/b), acos(x/r) or asin(y/r) rewritten with atan2; None for any other call.
 
     Here r is the length of a vector, and x or y its component in some direction. As they stand,
@@ -97,7 +98,7 @@ def angles_in(expression: Node) -> set[Node]:
         shifted = operation in ("+", "-") and all(v in angles or v in steps for v in values)
         scaled = operation in ("*", "/") and any(value.constant for value in values)
         branched = operation == "where" and count == 2
-        is_step = node.constant or operation in (*SWITCHES, "floor")
+        is_step = node.constant or operation in STEPS
         if is_step or (values and steps.issuperset(values)):
             steps.add(node)
         elif operation == "atan2" or branched or (count and (shifted or scaled)):
@@ -121,17 +122,41 @@ def straightened(function: Node) -> list[Node]:
         phases = np.arccos(value) * np.array([1, -1]) + np.pi / 2 * (inner.operation == "sin")
         if angle.operation != "atan2" or abs(at_one - at_zero) * MOST_RAYS < 2:
             return [function]
-        turns = np.rint(-at_zero / (at_one - at_zero) / (2 * np.pi)) + np.arange(
-            -MOST_RAYS, MOST_RAYS + 1
-        )
-        inner, values = (
-            angle,
-            (at_zero + (at_one - at_zero) * np.add.outer(2 * np.pi * turns, phases)).ravel(),
-        )
+        nearest = np.rint(-at_zero / (at_one - at_zero) / (2 * np.pi))
+        turns = 2 * np.pi * (nearest + np.arange(-MOST_RAYS, MOST_RAYS + 1))
+        inner, values = angle, (at_zero + (at_one - at_zero) * np.add.outer(turns, phases)).ravel()
     if inner.operation != "atan2":
         return [function]
     a, b = inner.arguments
     rays = [(np.cos(c), np.sin(c)) for c in values if abs(c) <= np.pi * (1 + 1e-14)]
     # Round-off is removed, so that sin(pi) is exactly 0.
-    exact = ([number(t * (abs(t) > 1e-14)) for t in ray] for ray in rays)
+    exact = ([number(t if abs(t) > 1e-14 else 0) for t in ray] for ray in rays)
     return [a * cosine - b * sine for cosine, sine in exact]
+
+
+def _power(exponent: Node) -> Node | None:
+    """exp(exponent) as the power r^a, if the exponent is a log r with a constant a; else None.
+
+    Written as an exponential, the power would be mistaken for a thin layer.
+    """
+    if len(terms := summands(exponent)) != 1:
+        return None
+    factor, logarithm = terms[0].arguments if terms[0].operation == "*" else (ONE, terms[0])
+    if factor.constant and logarithm.operation == "log":
+        return operate("**", logarithm.arguments[0], factor)
+    return None
+
+
+def respelled(expression: Node, x: Sequence[Floats]) -> Node:
+    """An equal expression, with each angle as an atan2 and each exp(a log r) as a power.
+
+    Args:
+        x: the values of each variable at a few points in general position.
+    """
+
+    def build(name: str, arguments: list[Node]) -> Node:
+        first = arguments[0]
+        standard = _power(first) if name == "exp" else _angle_by_atan2(name, first, x)
+        return standard or operate(name, *arguments)
+
+    return rebuilt(expression, build)

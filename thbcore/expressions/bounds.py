@@ -108,9 +108,7 @@ def _step(node: Node, *arguments: Interval) -> Interval:
         return _sine(a, np.pi / 2 * (operation == "cos"))
     if operation == "tan":
         pole = _sine(a, np.pi / 2).magnitude.low == 0
-        return Interval(
-            np.where(pole, np.nan, np.tan(a.low)), np.where(pole, np.nan, np.tan(a.high))
-        )
+        return Interval(*(np.where(pole, np.nan, np.tan(end)) for end in a))
     # Only atan2 is left. Its extremes lie at the corners, unless the box meets its branch cut.
     cut = (a.low <= 0) & (a.high >= 0) & (b.low <= 0)
     corners = _hull(*(function(s, t) for s in a for t in b))

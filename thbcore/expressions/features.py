@@ -18,6 +18,8 @@ from thbcore.expressions.angles import straightened
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.graph import (
     ONE,
+    OPERATIONS,
+    STEPS,
     SWITCHES,
     ZERO,
     Node,
@@ -28,6 +30,7 @@ from thbcore.expressions.graph import (
     rebuilt,
 )
 from thbcore.expressions.program import Program
+from thbcore.expressions.round_off import with_round_off
 from thbcore.support.arrays import EPS, Floats
 
 # The most branches into which a piecewise argument is split. One with more is kept whole.
@@ -262,5 +265,41 @@ class Features:
             low < 0 < high for low, high in branch_bounds
         )
         least = -1.0 if changes_sign else float(bounds.magnitude.low[0])
-        centre_surfaces = self._crossing([*[argument] * exponential, *_ridges(argument)])
+        centre_surfaces = self._crossing([*([argument] if exponential else []), *_ridges(argument)])
         return CriticalArgument(argument, exponential, least, tuple(centre_surfaces))
+
+
+def _continued(program: Program, start: Sequence[Floats], end: Sequence[Floats]) -> list[Floats]:
+    """The outputs at the points `end`, evaluated with the branches that hold at `start`.
+
+    Comparisons and floors keep their values from `start`. An atan2 is shifted by whole turns to lie
+    nearest to its value there.
+    """
+
+    def leaf(node: Node) -> tuple[Floats, Floats]:
+        if node.constant:
+            return np.array(node.value), np.array(node.value)
+        return start[int(node.value)], end[int(node.value)]
+
+    def step(node: Node, *arguments: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        before, after = (OPERATIONS[node.operation](*at) for at in zip(*arguments, strict=True))
+        if node.operation == "atan2":
+            return before, after - 2 * np.pi * np.rint((after - before) / (2 * np.pi))
+        return before, before if node.operation in STEPS else after
+
+    return [after for _, after in program.run(leaf, step)]
+
+
+def continues(program: Program, start: Sequence[Floats], end: Sequence[Floats]) -> bool:
+    """Whether the branches that hold at the points `start` give the true values at `end`.
+
+    If so, a piecewise expression is one analytic function there, since its jumps cancel. Those of
+    atan2 and mod in mod(atan2(y, x), 2*pi) do so on the negative x axis. `start` and `end` list the
+    values of each variable, and their points correspond in pairs.
+    """
+    pairs = zip(_continued(program, start, end), with_round_off(program, end), strict=True)
+    with np.errstate(invalid="ignore"):
+        # The bound is for the true branch. The factor allows for the round-off of the other one.
+        return all(
+            (abs(continued - true) <= 64 * bound).all() for continued, (true, bound) in pairs
+        )

@@ -18,23 +18,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache, partial, reduce
 
-from thbcore.expressions.functions import CALLS, hypot, mod, unknown_name, where
-from thbcore.expressions.graph import (
-    ONE,
-    ZERO,
-    Node,
-    coordinate,
-    number,
-    operate,
-    ordered,
-)
+from thbcore.expressions.graph import ONE, ZERO, Node, coordinate, number, operate, ordered
 from thbcore.expressions.tokens import (
+    CALLS,
     DEFINABLE,
     KEYWORDS,
     NAME,
     SPELLINGS,
     as_typed,
+    hypot,
+    mod,
     tokens_of,
+    unknown_name,
+    where,
 )
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
@@ -164,8 +160,10 @@ class _Parser:
         while sign := self.take(*_COMPARISONS):
             left, value = value, self.sum()
             strictness = "<=" if "=" in sign else "<"
-            links += [operate(strictness, left, value)] * (">" not in sign)
-            links += [operate(strictness, value, left)] * ("<" not in sign)
+            if ">" not in sign:
+                links.append(operate(strictness, left, value))
+            if "<" not in sign:
+                links.append(operate(strictness, value, left))
         return reduce(Node.__mul__, links) if links else value
 
     def sum(self) -> Node:
@@ -269,7 +267,7 @@ class _Parser:
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
                 return coordinate(index)
-            plural = "s" * (self.dim > 1)
+            plural = "s" if self.dim > 1 else ""
             cause = f"there is no coordinate '{name}' in {self.dim} dimension{plural}"
         elif name in ("i", "j"):
             cause = f"data must be real, not complex: '{name}' is unknown"

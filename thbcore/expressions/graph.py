@@ -11,7 +11,7 @@ the tests check every rule against it.
 """
 
 from collections.abc import Callable, Container, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 from weakref import WeakValueDictionary
@@ -47,6 +47,7 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "<": lambda a, b: np.less(a, b) * 1.0,
     "<=": lambda a, b: np.less_equal(a, b) * 1.0,
 }
+STEPS = (*SWITCHES, "floor")  # the operations that are constant between their jumps
 # Every operation that a node may have, with the function that applies it to arrays.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
@@ -89,7 +90,7 @@ class Node:
     operation: str  # "number", "coordinate", or a key of OPERATIONS
     arguments: tuple["Node", ...] = ()
     value: float = 0.0  # the number, or the index of the coordinate
-    piecewise: bool = field(default=False)  # whether it contains a comparison or a floor
+    piecewise: bool = False  # whether it contains a comparison or a floor
 
     @property
     def constant(self) -> bool:
@@ -114,7 +115,7 @@ _nodes: WeakValueDictionary[tuple[str, tuple[int, ...], float], Node] = WeakValu
 
 def _node(operation: str, arguments: tuple[Node, ...] = (), value: float = 0.0) -> Node:
     """The one node with this content, which is created if it does not exist yet."""
-    piecewise = operation in (*SWITCHES, "floor") or any(a.piecewise for a in arguments)
+    piecewise = operation in STEPS or any(a.piecewise for a in arguments)
     key = operation, tuple(map(id, arguments)), value
     return _nodes.setdefault(key, Node(operation, arguments, value, piecewise))
 
@@ -236,7 +237,7 @@ _PARTIALS: dict[str, Callable[..., list[Node]]] = {
 def _chain_rule(node: Node, slopes: list[Node]) -> Node:
     """The derivative of a node, given the derivatives `slopes` of its arguments."""
     operation, arguments = node.operation, node.arguments
-    if operation in (*SWITCHES, "floor") or all(slope is ZERO for slope in slopes):
+    if operation in STEPS or all(slope is ZERO for slope in slopes):
         return ZERO
     (a, b), (da, db) = (arguments[0], arguments[-1]), (slopes[0], slopes[-1])
     if operation in ("+", "-"):

@@ -19,7 +19,16 @@ from numba.core import cgutils
 
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, intrinsic, load_at, prefetch, splat, store_at
+from thbcore.support.lanes import (
+    INTEGER,
+    WIDTH,
+    fused,
+    intrinsic,
+    load_at,
+    prefetch,
+    splat,
+    store_at,
+)
 
 BLOCK = 64  # the number of pieces, and so of doubles, in a register
 BYTES, _STEP = 8 * BLOCK, 8 * WIDTH  # the sizes in bytes of a register and of one SIMD vector
@@ -52,38 +61,30 @@ TAKE = -3  # (register, array, row): read this row of the array, whatever the cu
 CONTRACT = -4
 
 
-@intrinsic
-def _operate(_: Any, operation: Any, target: Any, a: Any, b: Any, c: Any) -> Any:
+@intrinsic(types.void, *[INTEGER] * 5)
+def _operate(builder: Any, operation: Any, target: Any, a: Any, b: Any, c: Any) -> None:
     """Apply the operation with this code to the registers at the addresses a, b and c.
 
     The result goes to the register at the address `target`.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        registers = [builder.inttoptr(at, _VECTOR.as_pointer()) for at in arguments[1:]]
-        end, integer = builder.append_basic_block(), arguments[0].type
-        choice = builder.switch(arguments[0], end)
-        for code, emitter in enumerate(_EMITTERS.values()):
-            choice.add_case(integer(code), block := builder.append_basic_block())
-            builder.position_at_end(block)
-            for n in range(BLOCK // WIDTH):
-                result, *sources = (builder.gep(start, [integer(n)]) for start in registers)
-                builder.store(emitter(builder, *map(builder.load, sources)), result)
-            builder.branch(end)
-        builder.position_at_end(end)
-
-    return types.void(*[types.int64] * 5), emit
+    registers = [builder.inttoptr(at, _VECTOR.as_pointer()) for at in (target, a, b, c)]
+    end, integer = builder.append_basic_block(), operation.type
+    choice = builder.switch(operation, end)
+    for code, emitter in enumerate(_EMITTERS.values()):
+        choice.add_case(integer(code), block := builder.append_basic_block())
+        builder.position_at_end(block)
+        for n in range(BLOCK // WIDTH):
+            result, *sources = (builder.gep(start, [integer(n)]) for start in registers)
+            builder.store(emitter(builder, *map(builder.load, sources)), result)
+        builder.branch(end)
+    builder.position_at_end(end)
 
 
-@intrinsic
-def _copy(_: Any, target: Any, source: Any, count: Any) -> Any:
+@intrinsic(types.void, INTEGER, INTEGER, INTEGER)
+def _copy(builder: Any, target: Any, source: Any, count: Any) -> None:
     """Copy `count` doubles from the address `source` to the address `target`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        to, start = (builder.inttoptr(at, cgutils.voidptr_t) for at in arguments[:2])
-        cgutils.raw_memcpy(builder, to, start, arguments[2], 8)
-
-    return types.void(*[types.int64] * 3), emit
+    to, start = (builder.inttoptr(at, cgutils.voidptr_t) for at in (target, source))
+    cgutils.raw_memcpy(builder, to, start, count, 8)
 
 
 @kernel("void(i8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1], i8[:, ::1])")
@@ -132,11 +133,8 @@ def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints, visits: Ints)
                         store_at(register + part + 2 * _STEP, c)
                         store_at(register + part + 3 * _STEP, d)
                 elif operation == TAKE:
-                    _copy(
-                        register,
-                        arrays[operand, 0] + code[n, 3] * arrays[operand, 1] + 8 * start,
-                        count,
-                    )
+                    in_array = arrays[operand, 0] + code[n, 3] * arrays[operand, 1] + 8 * start
+                    _copy(register, in_array, count)
                 else:
                     in_array = row_addresses[np.uint64(operand), np.uint64(row)] + 8 * start
                     to, source = (register, in_array) if operation == LOAD else (in_array, register)
@@ -145,10 +143,8 @@ def _run(code: Ints, registers: Floats, arrays: Ints, shape: Ints, visits: Ints)
                     else:
                         for part in range(0, BYTES, _STEP):
                             store_at(to + part, load_at(source + part))
-                    prefetch(
-                        row_addresses[np.uint64(operand), np.uint64(next_row)] + 8 * next_start,
-                        BYTES,
-                    )
+                    following = row_addresses[np.uint64(operand), np.uint64(next_row)]
+                    prefetch(following + 8 * next_start, BYTES)
 
 
 def run(

@@ -1,8 +1,11 @@
-"""Translating expressions into instructions for the compiled interpreter in `machine.py`.
+"""Evaluating expressions on large arrays, by numpy and by the compiled interpreter of machine.py.
 
-A *pass* is one run of that machine over its arrays, whose last axis is that of the pieces (boxes
-inside elements, with one Gauss rule each). An input may also be a `Polynomial`, whose values the
-pass computes as it goes, by sum factorisation.
+A `Schedule` divides the work between the two. The machine knows arithmetic, comparisons and
+`where`. A node that it evaluates is *fused*: one `Pass` over the arrays computes many such nodes,
+without an array for each intermediate result.
+
+The last axis of the arrays is that of the pieces (boxes inside elements, with one Gauss rule each).
+An input may also be a `Polynomial`, whose values a pass computes as it goes, by sum factorisation.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,10 +15,11 @@ from math import prod
 import numpy as np
 
 from thbcore.expressions import machine
-from thbcore.expressions.graph import Node, ordered
+from thbcore.expressions.graph import OPERATIONS, Node, ordered
 from thbcore.expressions.machine import BYTES, CONTRACT, LOAD, STORE, TAKE
 from thbcore.support.arrays import Floats, Ints, Polynomial
 from thbcore.support.memory import prefer_large_pages
+from thbcore.support.pointwise import Entry
 
 _Factors = tuple[tuple[int, int, int], ...]
 """The arrays of a `Polynomial`: first its coefficients, then its table for each direction.
@@ -32,7 +36,7 @@ def _instruction(node: Node) -> tuple[str, tuple[Node, ...]]:
     return node.operation, node.arguments
 
 
-def is_known(node: Node) -> bool:
+def _is_known(node: Node) -> bool:
     """Whether the machine can compute this node from its arguments."""
     return _instruction(node)[0] in machine.OPERATIONS
 
@@ -118,14 +122,8 @@ class Pass:
             """The instruction for entry n of the sum over the last table in `factors`."""
             terms = factors[-1][2]
             source = register_of(factors[:-1]) + n * terms * BYTES
-            return [
-                CONTRACT,
-                target + n * BYTES,
-                source,
-                register_of(factors[-1:]),
-                len(factors) - 2,
-                terms,
-            ]
+            table = register_of(factors[-1:])
+            return [CONTRACT, target + n * BYTES, source, table, len(factors) - 2, terms]
 
         def register_of(factors: _Factors) -> int:
             """The first register of an array or a partial sum. Its code is added on first use."""
@@ -177,3 +175,70 @@ class Pass:
         code, visits = self._linked(polynomials, prod(shape[:-1]))
         machine.run(code, self._numbers, arrays, shape, visits)
         return outputs
+
+
+class Schedule:
+    """A sequence of numpy calls and passes of the machine that evaluates some expressions.
+
+    numpy takes the elementary functions, and every node that is constant along some axis, as sin(x)
+    is on a box, since it then works on a smaller array. The machine takes all other nodes, in one
+    pass for each depth to which functions are nested.
+
+    Args:
+        axes: a bit mask for each variable. Bit k says that its array varies along the k-th axis
+            from the end.
+    """
+
+    def __init__(self, outputs: Sequence[Node], axes: Sequence[int]) -> None:
+        nodes, varies, depth = ordered(outputs), dict[Node, int](), dict[Node, int]()
+        for node in nodes:
+            varies[node] = axes[int(node.value)] if node.operation == "coordinate" else 0
+            for argument in node.arguments:
+                varies[node] |= varies[argument]
+        all_axes = int(np.bitwise_or.reduce([0, *varies.values()]))
+        fused = {
+            node for node in nodes if all_axes and varies[node] == all_axes and _is_known(node)
+        }
+        # A node's depth counts the passes that must end before it can be evaluated.
+        for node in nodes:
+            after = (depth[a] + (a in fused and node not in fused) for a in node.arguments)
+            depth[node] = max(after, default=0)
+
+        stages: list[list[Node]] = [[] for _ in range(max(depth.values(), default=0) + 1)]
+        for node in nodes:
+            if node not in fused:
+                stages[depth[node]].append(node)
+        needs = [[a for node in stage for a in node.arguments] for stage in stages[1:]]
+        self._steps: list[Node | Pass] = []
+        computed: set[Node] = set()
+        for stage, needed in zip(stages, [*needs, list(outputs)], strict=True):
+            self._steps += stage
+            computed.update(stage)
+            if wanted := [n for n in dict.fromkeys(needed) if n in fused and n not in computed]:
+                self._steps.append(Pass(wanted, computed))
+                computed.update(wanted)
+
+        self._outputs, self._released_after = outputs, [list[Node]() for _ in self._steps]
+        last_use = {
+            node: n
+            for n, step in enumerate(self._steps)
+            for node in (step.arguments if isinstance(step, Node) else step.inputs)
+        }
+        for node in last_use.keys() - set(outputs):
+            self._released_after[last_use[node]].append(node)
+
+    def __call__(self, x: Sequence[Floats]) -> list[Floats]:
+        """The value of each output, given the array of each variable."""
+        values: dict[Node, Entry] = {}
+        for step, released in zip(self._steps, self._released_after, strict=True):
+            if isinstance(step, Pass):
+                values.update(
+                    zip(step.outputs, step([values[n] for n in step.inputs]), strict=True)
+                )
+            elif step.arguments:
+                values[step] = OPERATIONS[step.operation](*map(values.get, step.arguments))
+            else:
+                values[step] = step.value if step.constant else x[int(step.value)]
+            for node in released:
+                del values[node]
+        return [values[node] for node in self._outputs]

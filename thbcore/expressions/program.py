@@ -87,7 +87,7 @@ class Program:
         axes = tuple(map(_axes, shapes))
         if axes not in self._schedules:
             # This import loads numba, which is slow and which small arrays do not need.
-            from thbcore.expressions.fusion import Schedule
+            from thbcore.expressions.passes import Schedule
 
             self._schedules[axes] = Schedule(self.outputs, axes)
         with np.errstate(all="ignore"):

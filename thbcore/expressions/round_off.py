@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from thbcore.expressions.graph import OPERATIONS, SWITCHES, Node
+from thbcore.expressions.graph import OPERATIONS, STEPS, Node
 from thbcore.expressions.program import Program
 from thbcore.support.arrays import EPS, Floats
 
@@ -73,7 +73,7 @@ def _step(node: Node, *arguments: _Rounded) -> _Rounded:
     """The value and the error of a node, from the values and the errors of its arguments."""
     operation, (a, ea), (b, eb) = node.operation, arguments[0], arguments[-1]
     value = OPERATIONS[operation](*[argument for argument, _ in arguments])
-    if operation in SWITCHES or operation == "floor":
+    if operation in STEPS:
         return value, None
     if operation == "where":
         chosen = (0.0 if error is None else error for _, error in arguments[1:])

@@ -1,16 +1,101 @@
-"""Cutting a user's formula into tokens, each in one standard spelling.
+"""The words of a user's formula: the functions that it may call, and how it is cut into tokens.
 
-What print leaves out is put in here: the `*` of 2x, and the parentheses of √2.
+Each token gets one standard spelling. What print leaves out is put in here: the `*` of 2x, and the
+parentheses of √2.
 """
 
+import math
 import re
 import unicodedata
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from difflib import get_close_matches
+from functools import partial, reduce
 from typing import NamedTuple
 
-from thbcore.expressions.graph import FUNCTIONS
+from thbcore.expressions.graph import FUNCTIONS, ONE, ZERO, Node, number, operate
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, excerpt
+
+RECIPROCALS = {
+    "cot": "tan",
+    "sec": "cos",
+    "csc": "sin",
+    "coth": "tanh",
+    "sech": "cosh",
+    "csch": "sinh",
+}
+# Released cases may use these names under `define`, where they then keep that meaning.
+DEFINABLE = (*RECIPROCALS, "erfc", "log1p", "expm1")
+_SYNONYMS = {
+    "tg": "tan",
+    "ctg": "cot",
+    "cotan": "cot",
+    "cosec": "csc",
+    "cosech": "csch",
+    "sgn": "sign",
+    **{"ar" + name: "a" + name for name in ("sinh", "cosh", "tanh")},
+}
+
+
+def _less(a: Node, b: Node) -> Node:
+    return operate("<", a, b)
+
+
+def where(condition: Node, a: Node, b: Node) -> Node:
+    """The value a where a condition holds, and b elsewhere."""
+    return operate("where", condition, a, b)
+
+
+def hypot(a: Node, b: Node) -> Node:
+    """The length of the vector (a, b)."""
+    return operate("sqrt", a * a + b * b)
+
+
+def mod(a: Node, b: Node) -> Node:
+    """The remainder with the sign of b."""
+    return number(math.nan) if b is ZERO else a - b * operate("floor", a / b)
+
+
+def _reciprocal(name: str, a: Node) -> Node:
+    """1 over a function. cot is written as cos / sin, since it is smooth at the poles of tan."""
+    return operate("cos", a) / operate("sin", a) if name == "tan" else ONE / operate(name, a)
+
+
+# For each function: its number of arguments (None for two or more), and what builds its node.
+CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
+    **{name: (2 if name == "atan2" else 1, partial(operate, name)) for name in FUNCTIONS},
+    **{name: (1, partial(_reciprocal, other)) for name, other in RECIPROCALS.items()},
+    "abs": (1, lambda a: where(_less(a, ZERO), -a, a)),
+    "sign": (1, lambda a: _less(ZERO, a) - _less(a, ZERO)),
+    "heaviside": (1, lambda a: (_less(ZERO, a) + operate("<=", ZERO, a)) / number(2)),
+    "log10": (1, lambda a: operate("log", a) / number(math.log(10))),
+    "log2": (1, lambda a: operate("log", a) / number(math.log(2))),
+    "floor": (1, partial(operate, "floor")),
+    "ceil": (1, lambda a: -operate("floor", -a)),
+    "mod": (2, mod),
+    "pow": (2, Node.__pow__),
+    "hypot": (2, hypot),
+    "where": (3, where),
+    "max": (None, lambda *values: reduce(lambda a, b: where(_less(a, b), b, a), values)),
+    "min": (None, lambda *values: reduce(lambda a, b: where(_less(b, a), b, a), values)),
+}
+
+
+def unknown_name(name: str, defined: Iterable[str], has_argument: bool) -> str:
+    """The message for a name that is not known.
+
+    Functions with similar names are mostly different ones, as sinc and sin are. So one is proposed
+    only if the name is another for it, or differs by a doubled letter or two swapped ones.
+    """
+    slips = {re.sub(r"([a-z])\1", r"\1", name)}
+    slips |= {name[:n] + name[n + 1] + name[n] + name[n + 2 :] for n in range(len(name) - 1)}
+    same = [_SYNONYMS[name]] if name in _SYNONYMS else sorted(slips & {*CALLS, "piecewise"})
+    if near := same or ([] if has_argument else get_close_matches(name, list(defined), 1)):
+        return f"unknown name {excerpt(name)}; did you mean '{near[0]}'?"
+    if has_argument:
+        return f"unknown name {excerpt(name)}; the functions are {' '.join(sorted(CALLS))}"
+    return f"unknown name {excerpt(name)}"
+
 
 _LETTERS = "A-Za-z_Α-Ωα-ορ-ωϑϕϵµ"  # without π, which is a name by itself
 NAME = f"[{_LETTERS}][{_LETTERS}0-9₀-₉]*|π"
@@ -46,18 +131,6 @@ SPELLINGS = {  # other ways to write an operator or a name, each with its standa
     "ceiling": "ceil",
 }
 KEYWORDS = ("if", "else", "and", "or", "not")
-_OTHER_FUNCTIONS = "abs sign heaviside log10 log2 floor ceil mod pow hypot where max min piecewise"
-RECIPROCALS = {
-    "cot": "tan",
-    "sec": "cos",
-    "csc": "sin",
-    "coth": "tanh",
-    "sech": "cosh",
-    "csch": "sinh",
-}
-FUNCTION_NAMES = (*FUNCTIONS, *RECIPROCALS, *_OTHER_FUNCTIONS.split())
-# Released cases may use these names under `define`, where they then keep that meaning.
-DEFINABLE = (*RECIPROCALS, "erfc", "log1p", "expm1")
 
 
 class Token(NamedTuple):
@@ -91,7 +164,7 @@ def _typed_tokens(text: str) -> Iterator[Token]:
 def _is_value(token: Token, defined: Container[str]) -> bool:
     """Whether a token is a number, or a name that stands for a value."""
     if token.kind == "name":
-        return token.word in defined or token.word not in (*KEYWORDS, *FUNCTION_NAMES)
+        return token.word in defined or token.word not in (*KEYWORDS, *CALLS, "piecewise")
     return token.kind in ("number", "raised")
 
 

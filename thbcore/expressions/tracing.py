@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
-from thbcore.expressions import fusion  # noqa: F401  compile now, before a run is timed
+from thbcore.expressions import passes  # noqa: F401  compile now, before a run is timed
 from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
 from thbcore.support.records import Outline

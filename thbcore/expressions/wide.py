@@ -77,12 +77,8 @@ def apply(operation: str, *arguments: Wide) -> Wide:
     else:
         return widened(in_doubles)
     # The result in doubles is the more accurate one, so it is kept wherever it is in range.
-    in_range, from_doubles = (
-        np.isfinite(in_doubles) & (abs(in_doubles) > 1e-300),
-        widened(in_doubles),
-    )
+    in_range = np.isfinite(in_doubles) & (abs(in_doubles) > 1e-300)
     if operation != "**":
         in_range |= abs(narrowed(a)) < 1
-    return np.where(in_range, from_doubles[0], in_wide[0]), np.where(
-        in_range, from_doubles[1], in_wide[1]
-    )
+    mantissa, exponent = widened(in_doubles)
+    return np.where(in_range, mantissa, in_wide[0]), np.where(in_range, exponent, in_wide[1])

@@ -74,3 +74,13 @@ class CellList:
         """The side lengths [elements, d] of some elements in the parameter domain."""
         level, index = self.level[elements], self.index[elements]
         return np.stack([t.width(level, index[:, k]) for k, t in enumerate(self.knots)], axis=1)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The corners of the elements, in the parameters of their patches.
+
+        Returns:
+            The low corners and the high corners, each [elements, d].
+        """
+        lines = list(zip(self.knots, self.index.T, strict=True))
+        low, high = ([t.position(self.level, i, end) for t, i in lines] for end in (0, 1))
+        return np.stack(low, axis=1), np.stack(high, axis=1)

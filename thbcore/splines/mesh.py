@@ -196,24 +196,6 @@ class Mesh(CellList):
         ends, elements = np.nonzero(touches)
         return elements, ends
 
-    def bounds(self) -> tuple[Floats, Floats]:
-        """The corners of the elements, in the parameters of their patches.
-
-        Returns:
-            The low corners and the high corners, each [elements, d].
-        """
-        low, high = (
-            np.stack(
-                [
-                    t.position(self.level, i, end)
-                    for t, i in zip(self.knots, self.index.T, strict=True)
-                ],
-                1,
-            )
-            for end in (0, 1)
-        )
-        return low, high
-
     def selection(self, elements: ArrayLike) -> Ints:
         """Sorted element numbers, from numbers or from one flag per element."""
         given = np.asarray(sorted(elements) if isinstance(elements, set) else elements)
@@ -244,16 +226,8 @@ class Mesh(CellList):
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
         cells = np.empty(len(level), dtype=np.int64)
         level, index = np.ascontiguousarray(level), np.ascontiguousarray(index)
-        _descend(
-            self.child,
-            self._patch_of_root,
-            self.first_cells[0],
-            self._roots,
-            self.split,
-            level,
-            index,
-            cells,
-        )
+        roots = self._patch_of_root, self.first_cells[0], self._roots
+        _descend(self.child, *roots, self.split, level, index, cells)
         return cells
 
     def cells_in(self, other: "Mesh") -> Ints:

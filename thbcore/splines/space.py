@@ -16,9 +16,8 @@ from scipy.sparse import csr_array, diags_array
 
 from thbcore.splines import carriers, tensor
 from thbcore.splines.gluing import classes
-from thbcore.splines.intervals import Intervals
+from thbcore.splines.intervals import Intervals, number
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.numbering import number
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
 

@@ -1,1 +1,1 @@
-"""Helpers for all other folders: arrays, errors, limits, threads, compiled loops and files."""
+"""Helpers for all other packages: arrays, errors, limits, threads, compiled loops and files."""

@@ -1,4 +1,4 @@
-"""Type names for numpy arrays, and a few operations on indices that many folders share."""
+"""Type names for numpy arrays, and a few operations on indices that many packages share."""
 
 from dataclasses import dataclass
 from math import prod
@@ -58,10 +58,8 @@ def boxes(low: Ints, high: Ints) -> tuple[Ints, Ints]:
     """
     sides = high - low + 1
     counts = sides.prod(axis=1)
-    box, flat_index = (
-        np.repeat(np.arange(len(counts)), counts),
-        ranges(np.zeros_like(counts), counts),
-    )
+    box = np.repeat(np.arange(len(counts)), counts)
+    flat_index = ranges(np.zeros_like(counts), counts)
     index = low[box]
     for k in range(index.shape[1]):
         flat_index, step = np.divmod(flat_index, sides[box, k])

@@ -29,7 +29,7 @@ class Line(NamedTuple):
     def number_and_text(self) -> str:
         """Its number, and its text if the file can be read."""
         text = linecache.getline(self.file, self.number).strip()[:120]
-        return f"line {self.number}" + f", `{text}`" * bool(text)
+        return f"line {self.number}, `{text}`" if text else f"line {self.number}"
 
     def __str__(self) -> str:
         return f"{Path(self.file).name}, {self.number_and_text}"

@@ -12,6 +12,13 @@ from thbcore.support.errors import BreakdownError, InputError
 Value = TypeVar("Value")
 
 _DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
+_WRONG_PATH = (
+    PermissionError,
+    NotADirectoryError,
+    IsADirectoryError,
+    FileNotFoundError,
+    FileExistsError,
+)
 
 
 def say(message: object) -> None:
@@ -63,15 +70,8 @@ def guarded(action: Callable[[], int]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        wrong_path = (
-            PermissionError
-            | NotADirectoryError
-            | IsADirectoryError
-            | FileNotFoundError
-            | FileExistsError
-        )
         message = f"{error.filename or 'output'}: cannot write: {error.strerror or error}"
-        status = 2 if isinstance(error, wrong_path) else 1
+        status = 2 if isinstance(error, _WRONG_PATH) else 1
     except KeyboardInterrupt:
         message, status = "interrupted; a run goes on with --resume", 130
     say(f"thbcore: error: {message}")

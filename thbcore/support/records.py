@@ -66,13 +66,10 @@ def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees
     if isinstance(tree, _LISTS):
         return [_walk(function, kind, done, *parts) for parts in zip(*trees, strict=True)]
     if isinstance(tree, dict):
-        return {
-            key: _walk(function, kind, done, *[each_tree[key] for each_tree in trees])
-            for key in tree
-        }
+        return {key: _walk(function, kind, done, *[one[key] for one in trees]) for key in tree}
     if isinstance(tree, ArrayRecord):
         changes = {
-            name: _walk(function, kind, done, *[getattr(each_tree, name) for each_tree in trees])
+            name: _walk(function, kind, done, *[getattr(one, name) for one in trees])
             for name in _field_names(type(tree))  # type: ignore[arg-type]
         }
         return type(tree)(**changes)
@@ -92,7 +89,7 @@ def mapped(
 
 
 class Outline(NamedTuple):
-    """The structure of a tree, with an index in place of each array, for use as a cache key."""
+    """The nesting of some records, lists and dicts, without their arrays. It is a cache key."""
 
     kind: Any  # the container's type; np.ndarray for an array; None for any other value
     content: Any  # the outlines of the parts, the array's index, or the value itself

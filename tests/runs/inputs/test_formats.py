@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from support import L_GEOMETRY, RING_GEOMETRY, ROOT
 
 import thbcore
-from thbcore.runs.inputs.domain import read_domain
+from thbcore.runs.inputs.formats.geometry_key import read_domain
 
 HARD = ROOT / "tests" / "hard"
 PLATE = [[0, 0], [2, 0], [0, 1], [2, 1]]

@@ -10,7 +10,7 @@ import scipy.io
 from support import RING_GEOMETRY, ROOT, first_iterate
 
 import thbcore
-from thbcore.runs.inputs.domain import read_domain
+from thbcore.runs.inputs.formats.geometry_key import read_domain
 
 G2 = (ROOT / "tests" / "geometries" / "two.g2").read_text()
 NAMED, LOOSE = (

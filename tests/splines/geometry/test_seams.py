@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 import thbcore
-from thbcore.runs.inputs.patch import checked_patch
+from thbcore.runs.inputs.formats.inline import checked_patch
 from thbcore.splines.geometry.checks import find_degeneracy, find_seams
 from thbcore.splines.geometry.maps import Geometry
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from thbcore.adaptivity.cases.statement import Condition, ProblemData
+from thbcore.expressions.angles import respelled
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ZERO, Node, derivative, number, total
-from thbcore.expressions.spelling import respelled
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.records import ArrayRecord, leaves

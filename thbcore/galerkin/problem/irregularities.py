@@ -17,8 +17,7 @@ from functools import partial
 import numpy as np
 
 from thbcore.expressions.bounds import Interval, enclose
-from thbcore.expressions.continuation import continues
-from thbcore.expressions.features import CriticalArgument, Features
+from thbcore.expressions.features import CriticalArgument, Features, continues
 from thbcore.expressions.grammar import normal_component, uses_normal
 from thbcore.expressions.graph import Node, number, substituted
 from thbcore.expressions.program import Program

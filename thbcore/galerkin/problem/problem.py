@@ -14,10 +14,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from thbcore.adaptivity.cases.statement import Condition, Kind, ProblemData
+from thbcore.expressions.angles import respelled
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
-from thbcore.expressions.spelling import respelled
 from thbcore.galerkin.problem.consistency import (
     KEY_OF,
     blamed_key,

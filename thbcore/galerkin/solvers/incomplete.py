@@ -11,9 +11,8 @@ from scipy.sparse import csr_array
 from thbcore.galerkin.solvers.symmetric import Operator
 from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.atomics import advance, wait_for
 from thbcore.support.kernels import kernel
-from thbcore.support.lanes import WIDTH, fused, load, lowest_bit, splat, store
+from thbcore.support.lanes import WIDTH, advance, fused, load, lowest_bit, splat, store, wait_for
 from thbcore.support.threads import in_parallel, thread_count
 
 # Row b holds the eight bits of the byte b as 0.0 or 1.0, so multiplying by it clears lanes.

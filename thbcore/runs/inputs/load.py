@@ -7,7 +7,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.expressions.values import at
-from thbcore.runs.inputs.cures import cure_for_map
+from thbcore.runs.inputs.formats.inline import cure_for_map
 from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.support import limits

@@ -15,7 +15,7 @@ from thbcore.expressions.tokens import as_typed, standard_name, tokens_of
 from thbcore.expressions.values import at, choose, fold
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.runs.inputs.conditions import Entry, conditions_on, entries_of
-from thbcore.runs.inputs.domain import read_domain
+from thbcore.runs.inputs.formats.geometry_key import read_domain
 from thbcore.runs.inputs.schema import ProblemKeys, problem_keys
 from thbcore.splines.geometry.labels import LabelledDomain
 from thbcore.splines.geometry.patch import Domain, Patch

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
@@ -37,7 +38,7 @@ def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
 
 def _in_patch(mesh: Mesh, patch_index: int) -> str:
     """The words " in patch n" for a message, or nothing if there is only one patch."""
-    return f" in patch {patch_index + 1}" * (mesh.patches > 1)
+    return f" in patch {patch_index + 1}" if mesh.patches > 1 else ""
 
 
 def find_degeneracy(geometry: Geometry) -> str | None:
@@ -126,17 +127,8 @@ def map_at(
     patch_index = np.broadcast_to(patch_index, places.shape[:-1]).ravel()
     spans = mesh.cell_counts[0, patch_index]
     span = np.minimum((place_rows * spans).astype(np.int64), spans - 1)
-    low, high = (
-        np.transpose(
-            [
-                t.position(0 * patch_index, i, end)
-                for t, i in zip(
-                    mesh.knots, (mesh.first_cells[0, patch_index] + span).T, strict=True
-                )
-            ]
-        )
-        for end in (0, 1)
-    )
+    index = mesh.first_cells[0, patch_index] + span
+    low, high = CellList.of(mesh.knots, 0 * patch_index, index).bounds()
     owner, local = mesh.locate(
         (low + (high - low) * (place_rows * spans - span)).clip(low, high), patch_index + 1
     )

@@ -106,17 +106,13 @@ def glued(domain: Domain) -> Geometry:
         return Geometry(domain.patches)
     sides, (first, second) = _close_sides(domain.patches)[0], _glued_sides(domain)
     gaps, interfaces = sides.compare(first, second)
-    for a, b, gap, same in zip(
-        first, second, gaps, sides.coincide(first, second, gaps), strict=True
-    ):
-        if not same:
-            far_apart = gap > 0.01 * sides.geometry.size
-            raise InputError(
-                f"{domain.words(a)} and {domain.words(b)} are listed as an interface, but do not "
-                f"coincide: under the best turn or mirroring their maps have a gap of {gap:.3g}"
-                + f"; {NOT_PERIODIC}"
-                * bool(far_apart)
-            )
+    for n in np.flatnonzero(~sides.coincide(first, second, gaps)):
+        hint = f"; {NOT_PERIODIC}" if gaps[n] > 0.01 * sides.geometry.size else ""
+        raise InputError(
+            f"{domain.words(first[n])} and {domain.words(second[n])} are listed as an interface, "
+            "but do not coincide: under the best turn or mirroring their maps have a gap of "
+            f"{gaps[n]:.3g}{hint}"
+        )
     with_area = tuple(
         pair for pair in interfaces if sides.solid[pair.first] and sides.solid[pair.second]
     )
@@ -132,10 +128,8 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
     sides, first, second, gaps = _close_sides(domain.patches)
     listed = gluing.partner >= 0
     listed[[domain.number(side) for side in domain.walls]] = True
-    notes = []
-    for a, b, gap, same in zip(
-        first, second, gaps, sides.coincide(first, second, gaps), strict=True
-    ):
+    notes, coincide = [], sides.coincide(first, second, gaps)
+    for a, b, gap, same in zip(first, second, gaps, coincide, strict=True):
         if not (listed[a] or listed[b] or (same and sides.patch_index[a] != sides.patch_index[b])):
             how = "coincide" if same else f"miss each other by a gap of only {gap:.3g}"
             notes.append(
@@ -148,11 +142,10 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
         ]
     if len(components := np.unique(gluing.pieces)) > 1:
         pieces = gluing.pieces[sides.patch_index]
-        touch = (sides.coincide(first, second, gaps) & (pieces[first] != pieces[second])).any()
+        touch = (coincide & (pieces[first] != pieces[second])).any()
+        hint = "; to glue all sides that coincide, give the geometry `interfaces: find`"
         notes.append(
             f"the domain is in {len(components)} pieces: no chain of interfaces connects patch 1 "
-            f"with patch {components[1] + 1}"
-            + "; to glue all sides that coincide, give the geometry `interfaces: find`"
-            * bool(touch)
+            f"with patch {components[1] + 1}{hint if touch else ''}"
         )
     return notes

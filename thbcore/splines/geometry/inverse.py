@@ -73,7 +73,8 @@ def preimages(geometry: Geometry, goal: Floats, patch_index: Ints | None) -> tup
         result_patches[taken] = patch_indices[nearest[better]]
         missing = missing[gaps[missing] > 1e4 * tolerance]
     # A point may lie in the small gap that a file leaves between two patches.
-    if len(outside := missing[gaps[missing] > 1e-6 * geometry.size * bool(mesh.gluing)]):
+    allowed = 1e-6 * geometry.size if mesh.gluing else 0.0
+    if len(outside := missing[gaps[missing] > allowed]):
         where = "the domain" if patch_index is None or mesh.patches == 1 else "its patch"
         raise InputError(f"the point {goal[outside[0]].tolist()} lies outside {where}")
     return parameters, result_patches

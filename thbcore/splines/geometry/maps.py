@@ -104,7 +104,7 @@ class Slopes(ArrayRecord):
 
 @traced
 def _quotient(x: list[Entry], rows: pointwise.Matrix) -> tuple[list[Floats], pointwise.Matrix]:
-    """x and its Jacobian from the homogeneous coordinates, of which the last is the weight."""
+    """The point x and its Jacobian, from homogeneous coordinates whose last is the weight."""
     scale = 1 / x[-1]
     x = [value * scale for value in x[:-1]]
     return x, [
@@ -127,7 +127,7 @@ class Frame(Slopes):
         return [*self.x, self.patch_index + 1.0]
 
     def variables_for(self, program: Program) -> list[Floats]:
-        """The `variables`, and after them the outer normal if a program on faces reads it."""
+        """The coordinates, the patch number, and the outer normal if an expression reads it."""
         if program.variable_count <= len(self.x) + 1:
             return self.variables
         with np.errstate(all="ignore"):  # a collapsed face has no normal
@@ -241,7 +241,7 @@ class Chart:
                 return [evaluate(net, *along) for net in nets]
             return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
 
-        bends = {(a, b): derive(a, b) for b in range(dim * second) for a in range(b + 1)}
+        bends = {(a, b): derive(a, b) for b in range(dim if second else 0) for a in range(b + 1)}
         x, rows = derive(), pointwise.transpose([derive(a) for a in range(dim)])
         weight = [x[-1], *rows[-1]] if len(nets) > dim else []
         if weight:
@@ -334,10 +334,5 @@ class Geometry:
             count = knots.cells_per_span[level] >> self.mesh.level[host]
             factors.append((_taylor(degree, index[:, k] % count, count), np.arange(len(host))))
         nets = [tensor.apply(factors, net.take(host, axis=-1)) for net in self._nets]
-        return Chart(
-            self,
-            np.array(nets),
-            mesh.widths(elements).T,
-            mesh.shares(elements).T,
-            mesh.patch_index[elements],
-        )
+        widths, shares = mesh.widths(elements).T, mesh.shares(elements).T
+        return Chart(self, np.array(nets), widths, shares, mesh.patch_index[elements])

@@ -100,9 +100,8 @@ def _patch_nets(patch: Patch) -> tuple[Mesh, Floats]:
 def _line(knots: Knots) -> Line:
     """The scaled breaks of one patch's knots, and the smoothness at the inner ones."""
     (breaks,), (repeats,) = knots.breaks, knots.break_multiplicities
-    return np.subtract(breaks, breaks[0]) / (breaks[-1] - breaks[0]), [
-        knots.degree - n for n in repeats
-    ]
+    scaled = np.subtract(breaks, breaks[0]) / (breaks[-1] - breaks[0])
+    return scaled, [knots.degree - n for n in repeats]
 
 
 def _mirrored(line: Line) -> Line:
@@ -194,12 +193,8 @@ def _fit_patch(
         ends = zip(
             (breaks[:-1] - low) / (high - low), (breaks[1:] - low) / (high - low), strict=True
         )
-        factors.append(
-            (
-                np.array([_restrict_and_elevate(knots.degree, degree[k], *e) for e in ends]),
-                index[:, k].copy(),
-            )
-        )
+        tables = [_restrict_and_elevate(knots.degree, degree[k], *pair) for pair in ends]
+        factors.append((np.array(tables), index[:, k].copy()))
         index[:, k] = span[index[:, k]]
     host = mesh.find(0 * index[:, 0], index) if cut else np.arange(len(mesh))
     nets = np.array([tensor.apply(factors, net[:, host]) for net in nets])
@@ -230,10 +225,8 @@ def bezier_nets(patches: Sequence[Patch], gluing: Gluing) -> tuple[Mesh, Floats]
         with at(f"patch {number}"):
             patch_nets.append(_patch_nets(patch))
     lines = _share_knots([_line(knots) for mesh, _ in patch_nets for knots in mesh.knots], gluing)
-    if (
-        np.reshape([len(b) - 1.0 for b, _ in lines], (-1, dim)).prod(axis=1).sum()
-        > limits.FIRST_MESH
-    ):
+    spans = np.reshape([len(breaks) - 1.0 for breaks, _ in lines], (-1, dim))
+    if spans.prod(axis=1).sum() > limits.FIRST_MESH:
         raise InputError(
             f"with their neighbours' knots, the patches have more than {limits.FIRST_MESH} spans"
         )

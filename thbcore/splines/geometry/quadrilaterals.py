@@ -72,7 +72,8 @@ def _cells(mesh: Triangulation) -> list[tuple[int, ...]]:
             cell = a, sum(right) - a - b, b, sum(left) - a - b
             angles = (mesh.angle(cell[n - 1], cell[n], cell[n - 2]) for n in range(4))
             skew = max(abs(angle - math.pi / 2) for angle in angles)
-            pairs += [(round(skew, 7), cell, left, right)] * (skew < SKEW + TIE)
+            if skew < SKEW + TIE:
+                pairs.append((round(skew, 7), cell, left, right))
     single, joined = set(mesh.triangles), list[tuple[int, ...]]()
     for _, cell, left, right in sorted(pairs):
         if single >= {left, right}:

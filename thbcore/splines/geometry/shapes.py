@@ -44,7 +44,7 @@ class _Tile(NamedTuple):
 
 def _direction(angle: float) -> complex:
     """The unit vector at an angle. It is exact on the axes."""
-    return complex(*(t * (abs(t) > 1e-14) + 0.0 for t in (math.cos(angle), math.sin(angle))))
+    return complex(*(t if abs(t) > 1e-14 else 0.0 for t in (math.cos(angle), math.sin(angle))))
 
 
 def _segment(start: complex, end: complex) -> _Curve:
@@ -135,7 +135,8 @@ def sector(angle: float, radius: float) -> Layout:
     """
     tiles, angles = [], _equal_parts(angle, math.pi / 2)
     for first, last in pairwise(angles):
-        middle, start, end = (first + last) / 2, "start" * (first == 0), "end" * (last == angle)
+        middle = (first + last) / 2
+        start, end = "start" if first == 0 else "", "end" if last == angle else ""
         a, b = (radius / 2 * _direction(t) for t in (first, last))
         reach = math.sin(math.pi / 3 + middle - first) / math.sin(math.pi / 3)
         tip = radius / 2 * reach * _direction(middle)
@@ -158,7 +159,7 @@ def _rings(radii: Sequence[float], angles: Sequence[float], names: Sequence[str]
     tiles = []
     for (inner, outer), (first, last) in product(pairwise(radii), pairwise(angles)):
         outside = inner == radii[0], outer == radii[-1], first == angles[0], last == angles[-1]
-        labels = [name * is_outside for name, is_outside in zip(names, outside, strict=True)]
+        labels = [name if out else "" for name, out in zip(names, outside, strict=True)]
         tiles.append(_Tile(_between(_arc(inner, first, last), _arc(outer, first, last)), labels))
     return tiles
 
@@ -177,7 +178,7 @@ def plate_with_hole(size: float, radius: float) -> Layout:
     angles = [0.0, math.pi / 4, math.pi / 2]
     radii = _radii(radius, size / 2, 3) if size > 3 * radius else [radius]
     tiles = _rings(radii, angles, ("hole", "", "bottom", "left"))
-    hole, corner = "hole" * (not tiles), complex(size, size)
+    hole, corner = "" if tiles else "hole", complex(size, size)
     right, top = _segment(complex(size), corner), _segment(corner, complex(0, size))
     tiles += [
         _Tile(_between(_arc(radii[-1], *angles[:2]), right), (hole, "right", "bottom", "")),

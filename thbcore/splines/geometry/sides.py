@@ -124,10 +124,8 @@ class Sides:
         for a, b, n in zip(first.tolist(), second.tolist(), gaps.argmin(axis=0), strict=True):
             (normal_a, normal_b), (axes, flips) = self.normal[[a, b]].tolist(), turns[n]
             axes = tuple(k + (k >= normal_a) for k in axes)
-            turn, mirror = (
-                (*axes[:normal_b], normal_a, *axes[normal_b:]),
-                (*flips[:normal_b], False, *flips[normal_b:]),
-            )
+            turn = (*axes[:normal_b], normal_a, *axes[normal_b:])
+            mirror = (*flips[:normal_b], False, *flips[normal_b:])
             interfaces.append(Interface(a, b, turn, mirror))
         return gaps.min(axis=0), interfaces
 
@@ -165,10 +163,8 @@ class Sides:
         near = KDTree(x).query_ball_point(x, 2 * self.size[side_of] / count)
         seed = np.repeat(np.arange(len(x)), [len(neighbours) for neighbours in near])
         probe = np.concatenate(near).astype(np.int64)
-        seed, probe = (
-            v[self.patch_index[side_of[seed]] != self.patch_index[side_of[probe]]]
-            for v in (seed, probe)
-        )
+        apart = self.patch_index[side_of[seed]] != self.patch_index[side_of[probe]]
+        seed, probe = seed[apart], probe[apart]
         order = np.argsort(np.linalg.norm(x[seed] - x[probe], axis=1))
         best = order[
             np.unique((probe * len(self.patch_index) + side_of[seed])[order], return_index=True)[1]
@@ -181,12 +177,8 @@ class Sides:
         touching = self.coincide(side_of[probe], side_of[seed], gaps)
         touching &= gaps <= 0.01 * self.breadth[side_of[probe]] / count
         # A single common point may be just a corner that rests on a side, so two are required.
-        pairs, first, counts = np.unique(
-            np.array([side_of[probe], side_of[seed]])[:, touching],
-            axis=1,
-            return_index=True,
-            return_counts=True,
-        )
+        pairs = np.array([side_of[probe], side_of[seed]])[:, touching]
+        pairs, first, counts = np.unique(pairs, axis=1, return_index=True, return_counts=True)
         if not (counts > 1).any():
             return None
         n = counts.argmax()

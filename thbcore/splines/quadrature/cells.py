@@ -57,10 +57,8 @@ def roots(level: Level, k: int, box: Ints, points: Floats) -> Floats:
             ft = level(box[pending], _with_coordinate(points[:, pending], k, t))
             same_sign = np.sign(ft) == np.sign(fb)
             damping = 1 - ft / fb
-            a, fa = (
-                np.where(same_sign, a, b),
-                np.where(same_sign, fa * np.where(damping > 0, damping, 0.5), fb),
-            )
+            a = np.where(same_sign, a, b)
+            fa = np.where(same_sign, fa * np.where(damping > 0, damping, 0.5), fb)
             # A tiny value that no longer falls is round-off, which more steps cannot reduce.
             stalled = (abs(ft) >= abs(fb)) & (abs(ft) < 1e7 * tolerance)
             going = (abs(ft) > tolerance) & (abs(t - b) > 4e-16 * t) & ~stalled
@@ -115,15 +113,8 @@ class Cells:
         plans = [*cells.plans, []] if cells else [[]]
         uncut = whole[~np.isin(whole.owner, cells.owner)] if cells else whole
         zero = np.zeros(uncut.low.shape, dtype=np.int64)
-        arrays: list[Ints] = [
-            zero[0] + len(plans) - 1,
-            zero[0],
-            zero,
-            uncut.owner,
-            uncut.low,
-            uncut.size,
-            zero[0] > 0,
-        ]
+        plan, box, unsure = zero[0] + len(plans) - 1, zero[0], zero[0] > 0
+        arrays: list[Ints] = [plan, box, zero, uncut.owner, uncut.low, uncut.size, unsure]
         if cells:
             pairs = zip(list(vars(cells).values())[1:], arrays, strict=True)
             arrays = [np.concatenate(pair, axis=-1) for pair in pairs]
@@ -172,11 +163,8 @@ class Cells:
             lines = points[:, *(slice(1 if axis in later else None) for axis in range(dim))]
             box, k = np.broadcast_to(self.box[cell], lines.shape[1:]), step.direction
             crossings = [roots(f, k, box.ravel(), lines.reshape(dim, -1)) for f in step.levels]
-            ends = [
-                np.zeros(box.size),
-                *np.sort(np.clip(crossings, 0, 1), axis=0),
-                np.ones(box.size),
-            ]
+            inner = np.sort(np.clip(crossings, 0, 1), axis=0)
+            ends = [np.zeros(box.size), *inner, np.ones(box.size)]
             slab = np.broadcast_to(self.slab[k, cell], box.shape).ravel()
             a, b = np.array(ends)[[slab, slab + 1], np.arange(box.size)].reshape(2, *box.shape)
             points[k] = a + (b - a) * points[k]

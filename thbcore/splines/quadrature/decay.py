@@ -100,11 +100,9 @@ def _spectrum(
         tail[k] = np.maximum(modes[-1], modes[-2] * decay)
         rough += modes[test.order[k] :].sum(axis=0)
     # On a warped piece, the round-off across a surface shows in every direction.
-    blur = (
-        relative_eps[list(rule.free)].max(axis=0, initial=0)
-        if isinstance(pieces, Warped)
-        else relative_eps
-    )
+    blur = relative_eps
+    if isinstance(pieces, Warped):
+        blur = relative_eps[list(rule.free)].max(axis=0, initial=0)
     tail[tail <= test.noise + 1e-27 * mass + np.minimum(blur**2, 1e-4) * variation] = 0
     return tail * pieces.volume, rough * pieces.volume, mass * pieces.volume
 

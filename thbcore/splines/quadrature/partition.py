@@ -200,10 +200,8 @@ def partition(
         thinnest = boxes.size[free].min(axis=0)
         boxes.size[normal] = thinnest * (1 - 2 * boxes.low[normal])
         boxes_tried += np.bincount(boxes.owner, minlength=len(boxes_tried))
-        within_budget, above_round_off = (
-            boxes_tried[boxes.owner] < MOST_BOXES,
-            relative_eps < thinnest / 1024,
-        )
+        within_budget = boxes_tried[boxes.owner] < MOST_BOXES
+        above_round_off = relative_eps < thinnest / 1024
         attempt = _Round(boxes, relative_eps / thinnest, retries, within_budget & above_round_off)
         candidates = []
         for surface, where in zip(surfaces, active, strict=True):

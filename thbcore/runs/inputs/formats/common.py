@@ -2,10 +2,11 @@
 
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from math import isfinite
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from thbcore.splines.geometry.labels import Boundaries
 from thbcore.splines.geometry.patch import Side
 from thbcore.support import limits
 from thbcore.support.arrays import Floats
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 
+Result = TypeVar("Result")
 DECIMAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
@@ -39,6 +41,16 @@ def check_count(patches: int) -> None:
         raise InputError(f"{patches} patches are more than the limit of {limits.PATCHES}")
 
 
+def read_each(read: Callable[[Any], Result], patches: Collection[Any]) -> list[Result]:
+    """The result of `read` for each patch. If there are several, an error names the patch."""
+    check_count(len(patches))
+    results = []
+    for number, patch in enumerate(patches, 1):
+        with at(f"patch {number}") if len(patches) > 1 else nullcontext():
+            results.append(read(patch))
+    return results
+
+
 def numbers(text: str, what: str, value: Callable[[str], float | None]) -> list[float]:
     """The finite numbers in a text, separated by blanks. `what` names the text in errors.
 
@@ -51,8 +63,9 @@ def numbers(text: str, what: str, value: Callable[[str], float | None]) -> list[
     for word in words:
         number = value(word)
         if number is None:
-            hint = "; a decimal comma? Write points, with spaces between numbers" * ("," in word)
-            raise InputError(f"{what}: {excerpt(word)} is not a number{hint}")
+            hint = "; a decimal comma? Write points, with spaces between numbers"
+            cause = f"{what}: {excerpt(word)} is not a number"
+            raise InputError(cause + hint if "," in word else cause)
         if not isfinite(number):
             raise InputError(f"{what}: {excerpt(word)} is not a finite number")
         values.append(number)

@@ -5,7 +5,7 @@ After the patches come *records*. The first line of each is its name, even if th
 """
 
 import re
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -14,15 +14,15 @@ import numpy as np
 from thbcore.expressions.grammar import parse
 from thbcore.runs.inputs.formats.common import (
     GeometryFile,
-    check_count,
     counts,
     decimal,
     from_homogeneous,
     numbers,
+    read_each,
 )
 from thbcore.splines.geometry.patch import Side
 from thbcore.support import limits
-from thbcore.support.errors import InputError, at
+from thbcore.support.errors import InputError
 
 # A number may be a formula, but only with arithmetic that means the same here and in Matlab.
 _ARITHMETIC = re.compile(r"(?:[0-9.][eE]|[-+0-9./()]|\*(?!\*)|sqrt|pi)+")
@@ -156,17 +156,13 @@ def _read(text: str, old: bool) -> GeometryFile:
     """Read a file. The header of an `old` one, of format 0.6 or 0.7, has only one dimension."""
     lines = _Lines(text)
     header = lines.counts("the dimensions")
-    header = header[:1] * old + header
+    header = header[:1] + header if old else header
     if len(header) < 2 or not 1 <= header[0] <= header[1] <= limits.DIMENSION:
         raise InputError(
             "the first line must give the parametric and the physical dimension (format 2.1)"
         )
     dim, coordinates, patch_count, *record_counts = [*header, 0, 0, 0][:5]
-    check_count(patch_count)
-    patches = []
-    for number in range(1, max(patch_count, 1) + 1):
-        with at(f"patch {number}") if patch_count > 1 else nullcontext():
-            patches.append(_patch(lines, dim, coordinates))
+    patches = read_each(lambda _: _patch(lines, dim, coordinates), range(max(patch_count, 1)))
     return _with_records(patches, lines, *record_counts)
 
 

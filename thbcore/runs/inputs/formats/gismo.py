@@ -8,8 +8,8 @@ Labels, such as the attribute `index`, have no effect in either program.
 import base64
 import math
 import re
-from collections.abc import Collection, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -24,11 +24,12 @@ from thbcore.runs.inputs.formats.common import (
     check_count,
     counts,
     numbers,
+    read_each,
 )
 from thbcore.splines.geometry.patch import Side
 from thbcore.support import limits
 from thbcore.support.arrays import Floats
-from thbcore.support.errors import InputError, at, excerpt
+from thbcore.support.errors import InputError, excerpt
 
 _TYPES = re.compile(r"(Tensor)?(BSpline|Nurbs)[0-9]?|THBSpline[0-9]")
 _TAG = re.compile(r"""<(/|(?![!?]))([^\s<>/]*+)(?:[^<>"']|"[^"<]*+"|'[^'<]*+')*+>""")
@@ -245,15 +246,6 @@ def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Elemen
     return {n: known[str(n)] for n in ids}
 
 
-def _patches(geometries: Collection[Element]) -> list[dict[str, Any]]:
-    check_count(len(geometries))
-    patches = []
-    for number, geometry in enumerate(geometries, 1):
-        with at(f"patch {number}") if len(geometries) > 1 else nullcontext():
-            patches.append(_patch(geometry))
-    return patches
-
-
 def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
     """The patches, interfaces and boundaries of a <MultiPatch>.
 
@@ -261,7 +253,8 @@ def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
     numbered in their order.
     """
     members = _members(multipatch, geometries)
-    patches, place = _patches(members.values()), {n: k for k, n in enumerate(members, 1)}
+    patches = read_each(_patch, members.values())
+    place = {n: k for k, n in enumerate(members, 1)}
 
     def side(identity: int, number: int) -> Side:
         if identity not in place:
@@ -305,4 +298,4 @@ def read_gismo(text: str) -> GeometryFile:
         with suppress(InputError):
             if any((file := _multipatch(multipatch, geometries)).names) or file.boundaries[1:]:
                 return replace(file, numbers_sides=True)
-    return GeometryFile(_patches(geometries))
+    return GeometryFile(read_each(_patch, geometries))

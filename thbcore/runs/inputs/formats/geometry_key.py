@@ -1,7 +1,7 @@
-"""Reading the key `geometry` into a domain with the names and numbers of its boundaries."""
+"""Reading the key `geometry`, whatever its form, into a domain with named boundaries."""
 
+import re
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -9,16 +9,52 @@ from typing import Any
 
 from thbcore.expressions.definitions import Definitions, constant_of
 from thbcore.expressions.values import NOT_PERIODIC, fold
-from thbcore.runs.inputs.formats.common import GeometryFile, check_count
-from thbcore.runs.inputs.formats.detect import read_geometry_file
-from thbcore.runs.inputs.patch import checked_patch, flattened
+from thbcore.runs.inputs.formats.common import GeometryFile, read_each, unpacked
+from thbcore.runs.inputs.formats.geopdes import read_geopdes
+from thbcore.runs.inputs.formats.gismo import read_gismo
+from thbcore.runs.inputs.formats.gotools import read_gotools
+from thbcore.runs.inputs.formats.inline import checked_patch, flattened
+from thbcore.runs.inputs.formats.matlab import SAVE_AGAIN, read_matlab
+from thbcore.runs.inputs.formats.named_shapes import SHAPES, read_shape
 from thbcore.runs.inputs.schema import DomainKeys
-from thbcore.runs.inputs.shapes import SHAPES, read_shape
-from thbcore.runs.inputs.text import read_bytes
+from thbcore.runs.inputs.text import decode, read_bytes
 from thbcore.splines.geometry.labels import LabelledDomain, check_side
 from thbcore.splines.geometry.patch import Domain, Patch, Side
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
+
+_GZIP = b"\x1f\x8b"
+MOST_MEMBERS = 1000  # of a gzip file, which may be several joined ones
+
+
+def _without_gzip(data: bytes) -> bytes:
+    content = b""
+    for _ in range(MOST_MEMBERS):
+        member, data = unpacked(data, limits.GEOMETRY_BYTES - len(content))
+        content += member
+        if not data.startswith(_GZIP):
+            return content
+    raise InputError(f"the gzip file has more than {MOST_MEMBERS} parts")
+
+
+def read_geometry_file(data: bytes, path: Path) -> GeometryFile:
+    """The geometry in the content of a file of any known format, which gzip may have packed."""
+    data = _without_gzip(data) if data.startswith(_GZIP) else data
+    if data.startswith(b"MATLAB") and b"\0" in data[:512]:
+        return read_matlab(data)
+    if data.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError(f"this is Octave's own format, and not Matlab's; {SAVE_AGAIN}")
+    text = decode(data, path)
+    if not text.strip():
+        raise InputError("the file is empty")
+    if text.lstrip().startswith("<"):
+        return read_gismo(text)
+    # A GoTools file starts with a class of three digits, and a GeoPDEs file with a dimension.
+    is_gotools = path.name.lower().endswith((".g2", ".g2.gz")) or re.match(
+        r"\s*[1-9]\d\d\s+1\s+0\s", text
+    )
+    return read_gotools(text) if is_gotools else read_geopdes(text)
+
 
 _EXPECTED = "expected 'box', a shape, a file or inline keys"
 
@@ -40,12 +76,7 @@ def _with_interfaces(patches: tuple[Patch, ...], pairs: Iterable[Sequence[Side]]
 
 def _patches(mappings: Sequence[Any]) -> tuple[Patch, ...]:
     """The checked patches that some inline keys describe, without surplus coordinates."""
-    check_count(len(mappings))
-    patches = []
-    for number, mapping in enumerate(mappings, 1):
-        with at(f"patch {number}") if len(mappings) > 1 else nullcontext():
-            patches.append(checked_patch(mapping))
-    return flattened(patches)
+    return flattened(read_each(checked_patch, mappings))
 
 
 @lru_cache(maxsize=8)  # the cases of a study name the same file many times

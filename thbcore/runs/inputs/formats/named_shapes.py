@@ -42,7 +42,7 @@ def _angle_in_words(angle: float) -> str:
     """An angle as a simple multiple of π if it is one, and else as a number."""
     for parts in range(1, 13):
         if abs((count := round(angle / math.pi * parts)) - angle / math.pi * parts) < 1e-12:
-            return f"{count if count > 1 else ''}π" + f"/{parts}" * (parts > 1)
+            return f"{count if count > 1 else ''}π" + (f"/{parts}" if parts > 1 else "")
     return f"{angle:g}"
 
 
@@ -69,7 +69,7 @@ class _Box(ShapeKeys):
 
     def described(self, dim: int) -> tuple[Layout, str]:
         # A single number stands for all coordinates, unless both corners are lists of one.
-        dim = max(len(self.start), len(self.to), dim * (len(self.start) == len(self.to) == 1))
+        dim = max(len(self.start), len(self.to), dim if len(self.start) == len(self.to) == 1 else 0)
         if {len(self.start), len(self.to)} - {1, dim} or dim > limits.DIMENSION:
             raise InputError(
                 f"the corners have {len(self.start)} and {len(self.to)} coordinates; they need "
