@@ -7,6 +7,7 @@ of points each; a piece's element is its *owner*.
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,11 @@ from numpy.typing import ArrayLike
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.expressions.graph import Node, coordinate
+from thbcore.expressions.program import Program
+from thbcore.expressions.values import choose
+from thbcore.galerkin.forms.element_data import by_component
+from thbcore.galerkin.problem.data import in_groups
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.splines.geometry.inverse import preimages
 from thbcore.splines.geometry.maps import Frame
@@ -23,6 +29,7 @@ from thbcore.splines.space import Space
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
+from thbcore.support.records import Outline
 from thbcore.support.threads import in_background
 
 if TYPE_CHECKING:
@@ -38,7 +45,8 @@ class Spline:
     Args:
         case: gives the geometry.
         space: a `Space` on a mesh of that case.
-        coefficients: [functions] in the basis of the space.
+        coefficients: [functions] in the basis of the space; or [functions, n] for a spline with
+            all n components of the case's equation. Its values then have an axis n too.
 
     Attributes:
         case: as given.
@@ -65,15 +73,17 @@ class Spline:
             raise InputError("the coefficients of a spline are real, not complex")
         self.case, self.space = case, space
         self.coefficients = np.array(coefficients, dtype=float)
-        if self.coefficients.shape != (len(space),):
-            raise InputError(f"the space has {len(space)} functions, so give as many coefficients")
+        n = case.problem.equation.components
+        if self.coefficients.shape not in [(len(space),), (len(space), n)][: min(n, 2)]:
+            each = f", or {n} for each" if n > 1 else ""
+            raise InputError(
+                f"the space has {len(space)} functions, so give as many coefficients{each}"
+            )
 
     @staticmethod
     def from_thb(case: Case, space: Space, coefficients: Floats) -> "Spline":
-        """The spline with these coefficients in the truncated basis, whatever the space's own."""
-        return Spline(
-            case, space, space.in_basis(space.in_carriers(coefficients, "THB"), space.basis)
-        )
+        """The spline with these flat coefficients in the truncated basis, whatever the space's."""
+        return Spline(case, space.scalar, in_own_basis(space, coefficients))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.dofs} unknowns on {len(self.mesh)} elements>"
@@ -88,10 +98,23 @@ class Spline:
         """The equation and the domain of the case."""
         return problem_of(self.case.problem)
 
+    @cached_property
+    def vector_space(self) -> Space:
+        """The space with as many components as the spline has, which its flat vectors belong to."""
+        return self.space.power(self.coefficients.size // len(self.space))
+
+    @property
+    def components(self) -> list["Spline"]:
+        """Its components, as scalar splines."""
+        if self.coefficients.ndim == 1:
+            return [self]
+        return [Spline(self.case, self.space, column) for column in self.coefficients.T]
+
     @property
     def unknowns(self) -> Bools:
-        """[functions] flags for the functions that vanish on the Dirichlet sides."""
-        return ~self.space.functions_on(self.problem.dirichlet_sides)
+        """Flags for the coefficients that no Dirichlet data fix, in the shape of `coefficients`."""
+        flags = self.problem.unknowns(self.space).reshape(len(self.space), -1)
+        return np.logical_and.reduce(flags, axis=1) if self.coefficients.ndim == 1 else flags
 
     @cached_property
     def dofs(self) -> int:
@@ -101,20 +124,59 @@ class Spline:
     @cached_property
     def carrier_coefficients(self) -> Floats:
         """[carriers] the coefficients in the B-splines of each level that meet its subdomain."""
-        return self.space.in_carriers(self.coefficients, self.space.basis)
+        return self.vector_space.in_carriers(self.coefficients.ravel(), self.space.basis)
+
+    @property
+    def thb_coefficients(self) -> Floats:
+        """The coefficients in the truncated basis, as one flat vector."""
+        return self.carrier_coefficients[self.vector_space.active]
+
+    def prolonged(self, space: Space) -> Floats:
+        """Its `carrier_coefficients` in a space on a finer mesh."""
+        return space.power(self.vector_space.components).prolong(
+            self.space, self.carrier_coefficients
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """The attributes to pickle. The cached ones are left out, since they follow from these."""
         return {"case": self.case, "space": self.space, "coefficients": self.coefficients}
 
-    def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
-        """The map, the values [points, pieces] and the gradients [d, points, pieces] on pieces."""
+    def components_on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
+        """The map, the values [n, points, pieces] and the gradients [n, d, points, pieces]."""
         frame, degree = self._frame(pieces), self.mesh.degree
-        polynomials = self.space.polynomials(self.carrier_coefficients, pieces.owner)
-        slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
+        stacked = self.vector_space.polynomials(self.carrier_coefficients, pieces.owner)
+        values, gradients = [], []
+        for polynomials in by_component(stacked, degree):
+            values.append(pieces.evaluate(polynomials, degree))
+            slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
+            with np.errstate(all="ignore"):
+                gradients.append(pointwise.times(pointwise.transpose(frame.inverse), slope))
+        return frame, np.array(values), np.array(gradients)
+
+    def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:
+        """As `components_on`, without the axis n for a scalar spline."""
+        frame, values, gradients = self.components_on(pieces)
+        return (frame, values, gradients) if len(values) > 1 else (frame, values[0], gradients[0])
+
+    def fields(self, pieces: Pieces) -> dict[str, Floats]:
+        """The fields of the equation by their names, each as an array [..., points, pieces].
+
+        A single component of a solution with several has only its value, as "solution".
+        """
+        frame, values, gradients = self.components_on(pieces)
+        problem, (n, dim) = self.case.problem, gradients.shape[:2]
+        if n != problem.equation.components:
+            return {"solution": values[0]}
+        # The spline's values and slopes are further variables, after those of the formulas.
+        variables = [*map(pieces.flat, frame.variables), *values, *chain(*gradients)]
+        symbols = [coordinate(k) for k in range(dim + 1, len(variables))]
+        named = problem.equation.fields(symbols[:n], in_groups(symbols[n:], dim), problem.parse)
+        outline, nodes = Outline.of(named, Node)
         with np.errstate(all="ignore"):
-            gradient = np.array(pointwise.times(pointwise.transpose(frame.inverse), slope))
-        return frame, pieces.evaluate(polynomials, degree), gradient
+            results = [np.broadcast_to(v, values[0].shape) for v in Program(nodes)(variables)]
+        return {
+            name: np.array(field) for name, field in outline.filled(results.__getitem__).items()
+        }
 
     def _frame(self, pieces: Pieces) -> Frame:
         chart = self.problem.geometry.chart(self.mesh, pieces.owner)
@@ -148,9 +210,9 @@ class Spline:
                 need it. For physical points it is optional, and picks a bank of a slit.
 
         Returns:
-            An array [n].
+            An array [n], or [n, components].
         """
-        return self.on(self._points(points, physical, patch))[1][0]
+        return self.on(self._points(points, physical, patch))[1][..., 0, :].T
 
     def gradient(
         self, points: ArrayLike, *, physical: bool = False, patch: ArrayLike | None = None
@@ -163,9 +225,31 @@ class Spline:
             patch: as for `value`.
 
         Returns:
-            An array [n, d].
+            An array [n, d], or [n, components, d].
         """
-        return self.on(self._points(points, physical, patch))[2][:, 0].T
+        return np.moveaxis(self.on(self._points(points, physical, patch))[2][..., 0, :], -1, 0)
+
+    def field(
+        self,
+        name: str,
+        points: ArrayLike,
+        *,
+        physical: bool = False,
+        patch: ArrayLike | None = None,
+    ) -> Floats:
+        """A field of the case's equation at some points, such as a stress.
+
+        Args:
+            name: that of the field. docs/equations.md lists them.
+            points: as for `value`.
+            physical: as for `value`.
+            patch: as for `value`.
+
+        Returns:
+            An array [n], or for a vector or a tensor [n, …].
+        """
+        fields = self.fields(self._points(points, physical, patch))
+        return np.moveaxis(fields[choose(name, fields, "field")][..., 0, :], -1, 0)
 
     def position(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
         """Map parameters to physical points.
@@ -217,6 +301,13 @@ class Spline:
         return GaussValues(self, checked_count(n, count))
 
 
+def in_own_basis(space: Space, x: Floats) -> Floats:
+    """The `coefficients` of a spline on a space, from its flat vector in the truncated basis."""
+    space = space.power(len(x) // len(space.scalar))
+    flat = space.in_basis(space.in_carriers(x, "THB"), space.basis)
+    return flat if space.components == 1 else flat.reshape(-1, space.components)
+
+
 def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
     """Start a thread that finds a spline's THB coefficients in a finer space.
 
@@ -229,6 +320,6 @@ def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floa
         space.thb_extraction  # noqa: B018
         if spline is None:
             return None
-        return space.prolong(spline.space, spline.carrier_coefficients)[space.active]
+        return spline.prolonged(space)[space.active]
 
     return in_background(len(space.mesh) * space.functions_per_cell, find)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
 from thbcore.expressions.grammar import check_free, parse
@@ -174,6 +175,14 @@ def listed(value: Any) -> list[Any]:
     """A value as a list: the entries of a list, tuple or array, or else a list of one."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def rows(value: Any) -> list[Any]:
+    """Read a list of lists. If there is only one row, the outer brackets may be left out."""
+    entries = listed(value)
+    return (
+        entries if any(isinstance(row, list | tuple | np.ndarray) for row in entries) else [entries]
+    )
 
 
 def expression_text(value: Any) -> str:

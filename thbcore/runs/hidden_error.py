@@ -10,6 +10,7 @@ In the shapes of arrays, a piece is a box with one Gauss rule: here a whole elem
 
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -17,16 +18,18 @@ from numpy.polynomial import legendre
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.cases.stretch import diffusion, edges, frames, stacked
 from thbcore.adaptivity.loop.estimate import residual_indicators
 from thbcore.adaptivity.loop.solve import solve
 from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.problem.data import in_groups
+from thbcore.galerkin.problem.metric import diffusion, edges, frames, stacked
 from thbcore.galerkin.problem.problem import COEFFICIENTS, Problem, problem_of
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
 from thbcore.galerkin.sampling.faces import by_expressions
-from thbcore.galerkin.sampling.floating import floating_pieces
+from thbcore.galerkin.sampling.floating import free_motions
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.quadrature.pieces import Pieces, gauss
+from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 
 EXTRA_MODES = 2  # the number of Legendre modes beyond the degree that are sampled
@@ -44,19 +47,18 @@ def hidden_errors(spline: Spline, indicators: Floats) -> Floats:
     squares = np.zeros(len(spline.mesh))
     if not problem.is_constant("source"):
         squares += _source_error(spline)
-    constant_fluxes = problem.is_constant_on_sides("flux", "robin", "robin_flux")
-    if not (problem.is_constant("source", *COEFFICIENTS) and constant_fluxes):
+    fluxes = (
+        one.is_constant_on_sides("flux", "robin", "robin_flux") for one in problem.by_component
+    )
+    if not (problem.is_constant("source", *COEFFICIENTS) and all(fluxes)):
         squares += _missed_feature_error(spline, indicators)
-    varying = () if problem.is_constant_on_sides("dirichlet") else problem.dirichlet_sides
-    conditions = {
-        "neumann": problem.neumann_sides,
-        "robin": problem.robin_sides,
-        "dirichlet": varying,
-    }
-    for kind, sides in conditions.items():
-        for faces in on_sides(spline.mesh, sides):
-            for variant, where in by_expressions(problem, faces):
-                squares += _boundary_error(variant, spline, where, kind)
+    for one in problem.by_component:
+        varying = () if one.is_constant_on_sides("dirichlet") else one.dirichlet_sides
+        conditions = {"neumann": one.neumann_sides, "robin": one.robin_sides, "dirichlet": varying}
+        for kind, sides in conditions.items():
+            for faces in on_sides(spline.mesh, sides):
+                for variant, where in by_expressions(one, faces):
+                    squares += _boundary_error(variant, spline, where, kind)
     return squares
 
 
@@ -67,7 +69,7 @@ def _friedrichs(case: Case) -> float:
     That ratio is at most the maximum of the solution for f = 1 with zero boundary data, which is
     computed here on the first mesh, split once.
     """
-    if floating_pieces(problem := problem_of(case.problem)):
+    if free_motions(problem := problem_of(case.problem)):
         # There is no such solution, and Poincaré's constant of a convex domain stands in.
         return problem.geometry.size**2 * case.dim / (np.pi**2 * problem.typical["diffusion"])
     unit_load_case = replace(case, problem=case.problem.with_load("1"), basis="THB")
@@ -125,7 +127,7 @@ def _source_error(spline: Spline) -> Floats:
     problem, parts = problem_of(spline.case.problem), []
     for frame in frames(problem, spline.mesh, _points(spline)):
         source = problem.evaluate(frame, "source", strictness="none").source
-        per_volume = _oscillation(spline, frame, source)
+        per_volume = sum(_oscillation(spline, frame, component) for component in source)
         parts.append((per_volume * frame.pieces.weights * frame.abs_det).sum(axis=0))
     return np.concatenate(parts)
 
@@ -156,15 +158,20 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
     whole = Pieces.whole(gauss(_points(spline), k), len(elements))
     # The points lie just inside, since a side may be collapsed and data may jump on it.
     whole.low[k] = abs(high - 1e-9)
-    frame, value, gradient = spline.on(Pieces(whole.rule, elements, whole.low, whole.size))
+    frame, values, gradients = spline.components_on(replace(whole, owner=elements))
+    value = values[problem.component]
     normal = stacked(frame.inverse)[..., k, :] * (2 * high - 1)[:, None]
     conormal = np.einsum("...ij,...j", diffusion(problem, frame), normal)
     height = np.einsum("...i,...i", normal, conormal) ** -0.5  # of the element, in the metric of A
     if kind != "dirichlet":
-        given = problem.evaluate(frame, "flux", "robin", "robin_flux", strictness="none")
+        given = problem.evaluate(
+            frame, "diffusion", "flux", "robin", "robin_flux", strictness="none"
+        )
+        rows = in_groups(given.diffusion, mesh.dim)[problem.component]
+        own_flux = pointwise.times(rows, list(chain(*gradients)))
         flux = given.robin_flux - given.robin * value if kind == "robin" else given.flux
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element
-        misfit = load - np.einsum("...i,...i", conormal, np.moveaxis(gradient, 0, -1))
+        misfit = load - pointwise.dot(np.moveaxis(normal, -1, 0), own_flux)
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))
         per_volume = misfit**2 * height * depth + _oscillation(spline, frame, load)
     else:

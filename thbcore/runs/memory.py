@@ -1,7 +1,6 @@
 """Foreseeing a run's memory, so that it ends in good order before it is killed."""
 
 from collections.abc import Sequence
-from itertools import chain
 from math import inf, log, log10, prod
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from thbcore.adaptivity.cases.case import Case
 from thbcore.runs.storage.layout import Row
 from thbcore.support.memory import available_megabytes, peak_megabytes, resident_megabytes
+from thbcore.support.records import leaves
 
 VERIFICATION = 1.4  # the memory of a verification over that of its run
 LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about an element's share
@@ -24,7 +24,7 @@ def _has_constant_form(case: Case) -> bool:
     Such a patch is taken to have an affine map, so that few samples are stored per element.
     """
     problem = case.problem
-    texts = [*chain(*problem.diffusion), *(problem.convection or ()), problem.reaction or "0"]
+    texts = leaves([problem.equation.texts, problem.density], str)
     boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
     return boxes and all(problem.parse(text).constant for text in texts)
 
@@ -46,23 +46,25 @@ def _plain_bytes(case: Case, quadrature: int | str, audited: bool) -> float:
     It covers the mesh and the vectors, the rows of the matrices, the samples of the data at the
     quadrature points, and any element matrix. A verification (`audited`) keeps more samples.
     """
-    functions, row_length = prod(p + 1 for p in case.degree), prod(2 * p + 1 for p in case.degree)
-    matrix_factor, dim = 2 if case.problem.convection else 1, case.dim
+    equation, dim = case.problem.equation, case.dim
+    n, matrices = equation.components, 1 if equation.symmetric_part == equation else 2
+    functions = n * prod(p + 1 for p in case.degree)
+    entries = n**2 * prod(2 * p + 1 for p in case.degree)
     points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
     if not _has_constant_form(case):
-        metric, solution = dim * (dim + 1) // 2, dim + 1
-        fields = metric + matrix_factor * dim + 2 + audited * metric
-        fields += solution if audited or quadrature != "auto" else 1
+        metric, solution = n * dim * (n * dim + 1) // 2, n * (dim + 1)
+        fields = metric + matrices * n**2 * dim + n + 1 + audited * metric
+        fields += solution if audited or quadrature != "auto" else n
         return (
-            matrix_factor * (800 + 25 * row_length)
-            + (11 * matrix_factor - 5) * functions**2
+            matrices * (800 * n + 25 * entries)
+            + (11 * matrices - 5) * functions**2
             + 10 * fields * points
         )
     # With adaptive quadrature, the samples are replaced by their polynomial projections, and equal
     # rows of the matrix are stored once.
     if quadrature == "auto":
-        return 800 * matrix_factor + 15 * row_length + 11 * (dim + 2) * functions
-    return matrix_factor * (800 + 25 * row_length) + 11 * (dim + 2) * points
+        return 800 * n * matrices + 15 * entries + 11 * (dim + 2) * functions
+    return matrices * (800 * n + 25 * entries) + 11 * n * (dim + 2) * points
 
 
 class MemoryWatch:

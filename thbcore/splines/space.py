@@ -10,6 +10,7 @@ its *mother* B-spline.
 from functools import cached_property, reduce
 from math import prod
 from typing import Any, Literal, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -38,7 +39,7 @@ def _any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
     return flags
 
 
-class _Roles(NamedTuple):
+class Roles(NamedTuple):
     """The classification of the carriers. `Space` describes the fields that it makes public."""
 
     occurrence: Ints  # [carriers] the flat index of one occurrence of each in `cell_carriers`
@@ -74,6 +75,8 @@ class Space:
         [0, 0, 0, 0, 1, 1, 1, 1]
     """
 
+    components = 1
+
     def __init__(self, mesh: Mesh, basis: Basis = "THB") -> None:
         if basis not in ("THB", "HB"):
             raise InputError("the basis is 'THB' or 'HB'")
@@ -87,6 +90,24 @@ class Space:
         if prod(counts) >= 2**63:
             raise BreakdownError("the B-splines of this mesh outnumber 64-bit integers")
         self._counts, self._strides = counts, np.cumprod([1, *counts[:-1]])
+        # A power refers to this space, so a strong reference back would keep both alive.
+        self._powers = WeakValueDictionary[int, Space]()
+
+    @property
+    def scalar(self) -> "Space":
+        """The space of a single component, which is this one unless it is a `power`."""
+        return self
+
+    def power(self, components: int) -> "Space":
+        """The space of the splines that have so many components, each in the `scalar` space."""
+        from thbcore.splines.vector_space import VectorSpace
+
+        scalar = self.scalar
+        if components == 1:
+            return scalar
+        if (power := scalar._powers.get(components)) is None:
+            scalar._powers[components] = power = VectorSpace(scalar, components)
+        return power
 
     # All else is computed on first use, so that a thread can do it alongside other work.
 
@@ -120,7 +141,7 @@ class Space:
         return reduce(np.multiply, (line.function_cells.take(factor) for line, factor in pairs))
 
     @cached_property
-    def _roles(self) -> _Roles:
+    def _roles(self) -> Roles:
         size = len(self.carrier_level)
         cells, elements, occurrence = carriers.census(self.cell_carriers, self.mesh.refined, size)
         inside, original, copies = cells == self.support_cells, np.arange(size), np.arange(0)
@@ -132,7 +153,7 @@ class Space:
         deactivated, active_copies = inside & ~is_active, copies[is_active[copies]]
         is_active[copies] = False
         active = np.flatnonzero(is_active)
-        return _Roles(
+        return Roles(
             occurrence.copy(), original, copies, inside, deactivated, active, active_copies
         )
 
@@ -193,8 +214,8 @@ class Space:
 
     @property
     def functions_per_cell(self) -> int:
-        """Π(p + 1), the number of B-splines of its own level on a cell."""
-        return len(self.local)
+        """Π(p + 1), the number of B-splines of its own level on a cell, for each component."""
+        return self.components * len(self.local)
 
     def __reduce__(self) -> tuple[type, tuple[Mesh, Basis]]:
         """Only the mesh and the basis are pickled. All else follows from them."""
@@ -318,7 +339,7 @@ class Space:
         """Whether a coarser space has each carrier too, and if so its number there."""
         if (self.mesh.ancestors(coarse.mesh) < 0).any():
             raise InputError("the mesh is not a refinement of the spline's mesh")
-        occurrence, size = self._roles.occurrence, len(self.local)
+        occurrence, size = self._roles.occurrence, self.functions_per_cell
         cell = occurrence // size
         old = self.mesh.cells_in(coarse.mesh).take(cell)
         known = coarse.mesh.cell_level.take(old) == self.carrier_level
@@ -326,11 +347,14 @@ class Space:
 
     def prolong(self, coarse: "Space", values: Floats) -> Floats:
         """The carrier coefficients of a spline, from its carrier `values` in a coarser space."""
+        coarse = coarse.power(self.components)
+        assert len(values) == coarse.carrier_count
         known, old = self._shared_carriers(coarse)
         return self.inherit_from_coarser(np.where(known, values.take(old), 0.0), known)
 
     def prolongation(self, coarse: "Space") -> csr_array:
         """[functions, coarse functions] the THB-splines of a coarser space in those of this one."""
+        coarse = coarse.power(self.components)
         known, old = self._shared_carriers(coarse)
         total = term = diags_array(1.0 * known) @ coarse.thb_extraction[old]
         inherit = diags_array(1.0 * ~known) @ self.two_scale
@@ -340,6 +364,7 @@ class Space:
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""
+        assert len(values) == self.carrier_count
         cells = self.mesh.cells[elements]
         local = values.take(self.cell_carriers.take(cells, axis=0))
         # A constant is subtracted first: its round-off would swamp a tiny element's derivatives.
@@ -358,6 +383,22 @@ class Space:
         cells = self.mesh.cells[elements]
         factors = [(line.legendre.swapaxes(1, 2), line.kind[cells]) for line in self.intervals]
         return tensor.apply(factors, moments)
+
+    def fitted(self, polynomials: Floats) -> Floats:
+        """The THB coefficients of the spline that fits Legendre coefficients [Π(p + 1), elements].
+
+        Each polynomial is written in the B-splines of its element. A function's coefficient is the
+        mean of those of its B-spline on the elements of its own level. An element has less weight
+        in that mean the more its change of basis amplifies errors.
+        """
+        cells = self.mesh.cells
+        inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in self.intervals]
+        local = tensor.apply(inverses, polynomials)
+        squared = [(table**2, kind) for table, kind in inverses]
+        amplification = tensor.apply(squared, np.ones(local.shape))
+        b_splines = self.original[self.cell_carriers[cells].T.ravel()]
+        total, weight = (np.bincount(b_splines, (v / amplification).ravel()) for v in (local, 1.0))
+        return total[self.active] / weight[self.active]
 
     def functions_on(self, sides: tuple[int, ...]) -> Bools:
         """Whether each function has a trace on one of `sides`, numbered from 0 over all patches."""

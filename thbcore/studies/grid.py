@@ -83,7 +83,7 @@ def _grid_key(key: Any) -> str:
     if fold(key).startswith(_DEFINE_PREFIX):
         with at("problem.define"):
             return _DEFINE_PREFIX + defined_name(key.split(".", 2)[-1])
-    nested = {"problem": problem_keys(), "stop": StopKeys}
+    nested: dict[str, Any] = {"problem": problem_keys(), "stop": StopKeys}
     dotted = (f"{outer}.{inner}" for outer, model in nested.items() for inner in model.model_fields)
     return choose(key, [*_CASE_KEYS, *dotted], "key")
 

@@ -42,7 +42,7 @@ def _parts(tree: Any) -> dict[Any, Any]:
     return dict(enumerate(tree)) if isinstance(tree, _LISTS) else {}
 
 
-def leaves(tree: Any, kind: type = np.ndarray) -> Iterator[Any]:
+def leaves(tree: Any, kind: Any = np.ndarray) -> Iterator[Any]:
     """All values of the type `kind` in a nesting of records, lists, tuples and dicts."""
     if isinstance(tree, kind):
         yield tree

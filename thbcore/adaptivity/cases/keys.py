@@ -1,12 +1,14 @@
 """Readers for the values that the keys of conditions, equations and tasks have in common."""
 
 import math
+import re
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.expressions.values import Many, listed, whole
+from thbcore.expressions.values import Many, expression_text, listed, whole
+from thbcore.galerkin.problem.formulation import Texts, per_component
 from thbcore.support.errors import InputError, excerpt
 
 
@@ -33,6 +35,37 @@ def _side(value: Any) -> int | str | tuple[int, int]:
 
 
 Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
+
+
+def read_expressions(value: Any) -> Texts:
+    """Read one expression, or a list with one for each component, as text."""
+    if isinstance(value, list | tuple) or getattr(value, "shape", ()):
+        return tuple(map(expression_text, listed(value)))
+    return expression_text(value)
+
+
+Expressions = Annotated[Any, BeforeValidator(read_expressions)]
+
+
+def for_components(texts: Any, components: int, shared: bool = False) -> Any:
+    """Some `Expressions` or None, after checking that there is one for each component.
+
+    A single 0 stands for all. If they are `shared`, so does any single expression.
+    """
+    if texts is None or (isinstance(texts, str) and components == 1):
+        return texts
+    if components == 1:
+        raise InputError(f"expected one expression, as text, not {excerpt(list(texts))}")
+    if isinstance(texts, str) and (shared or re.fullmatch(r"[-+]?0+\.?0*", texts)):
+        return (texts,) * components
+    if isinstance(texts, str) or len(texts) != components:
+        count = "a single one" if isinstance(texts, str) else len(texts)
+        is_cut = any(text.count("(") != text.count(")") for text in per_component(texts))
+        hint = "; inside [ ], put quotes around an entry with a comma" if is_cut else ""
+        raise InputError(
+            f"expected a list of {components} expressions, one per component, not {count}{hint}"
+        )
+    return texts
 
 
 def check_constant(data: ProblemData, text: str) -> None:

@@ -47,6 +47,7 @@ def is_unseen(case: Case, jump: Jump | None) -> bool:
 def notes_on(case: Case) -> list[str]:
     """A sentence for each flaw of a case's problem, with its place and what follows from it."""
     flaws, notes = flaws_of(problem_of(case.problem)), []
+    coefficient = case.problem.equation.coefficient
     outside, not_the_limit = "the run is outside the theorem", "the iterates do not tend to it"
     if place := flaws.degenerate:
         notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
@@ -73,27 +74,18 @@ def notes_on(case: Case) -> list[str]:
         )
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
         notes.append(
-            f"the diffusion jumps near {jump.place}, and not only across C⁰ faces of the first "
+            f"the {coefficient} jumps near {jump.place}, and not only across C⁰ faces of the first "
             f"mesh: the estimator misses the flux across the jump, so {outside}. The solution has "
             "a kink there, which smooth splines cannot follow: let two patches meet at the jump, "
             "or put it on a mesh line and set `regularity: 0`"
         )
     needs_coercivity = case.problem.task.has_source
-    if needs_coercivity and (place := flaws.not_coercive):
-        notes.append(
-            f"c - div b / 2 is negative at {place}: the problem may have no stable solution, "
-            f"and {outside}"
-        )
-    if place := flaws.inflow:
-        notes.append(
-            f"the flow enters at {place} through a side without Dirichlet data, and "
-            "(Robin coefficient) + b·n / 2 is "
-            f"negative: the problem may have no stable solution, and {outside}"
-        )
+    unmet = case.problem.equation.unmet_hypotheses(problem_of(case.problem))
+    notes += [one.note for one in unmet.values() if one.note and needs_coercivity]
     if place := flaws.singular_diffusion:
         notes.append(
-            f"the diffusion vanishes or is infinite at {place}, in at least one direction: A is "
-            f"not uniformly positive definite and bounded, so {outside}"
+            f"the {coefficient} vanishes or is infinite at {place}, in at least one direction: "
+            f"A is not uniformly positive definite and bounded, so {outside}"
         )
     if needs_coercivity and (place := flaws.negative_energy):
         notes.append(

@@ -4,76 +4,90 @@ A side is a pair (patch, side), or on a single unglued patch a bare number; all 
 """
 
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
+from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.task import Task
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
+from thbcore.galerkin.problem.formulation import Condition, Kind, Texts, per_component
 from thbcore.splines.geometry.patch import Domain, Patch, Side
 from thbcore.support.records import leaves
 
-Kind = Literal["dirichlet", "neumann", "robin"]
+FREE = "free"  # in Dirichlet data, the word for a component that they do not fix
 SideNames = tuple[tuple[str, tuple[Side, ...]], ...]
 """Pairs of a name and the sides that bear it."""
 
 
-@dataclass(frozen=True)
-class Condition:
-    """A boundary condition on some sides: u = data, or A∇u·n + coefficient · u = data.
+# The keys that messages blame for the data, by the names that these have in galerkin/.
+_KEYS = {
+    "source": "source",
+    "solution": "solution",
+    "gradient": "solution: its gradient",
+    "density": "density",
+    "dirichlet": "dirichlet",
+    "flux": "neumann.flux",
+    "robin": "robin.coefficient",
+    "robin_flux": "robin.flux",
+}
 
-    The one Dirichlet condition whose `sides` are None holds on all sides that no other names. A
-    `data` of None follows from the solution.
-    """
 
-    kind: Kind
-    sides: tuple[int | Side, ...] | None
-    data: str | None
-    coefficient: str | None = None  # only a Robin condition has one
+def formulas_in(texts: Texts | None) -> list[str]:
+    """The formulas in the data of a condition, without the word for a free component."""
+    return [text for text in per_component(texts) if text != FREE or isinstance(texts, str)]
 
-    @property
-    def flux(self) -> str | None:
-        """The data of a Neumann or Robin condition."""
-        return None if self.kind == "dirichlet" else self.data
 
-    def as_mapping(self) -> dict[str, Any]:
-        """The condition as an entry of its key in a case file."""
-        robin = {"coefficient": self.coefficient} if self.kind == "robin" else {}
-        key = "value" if self.kind == "dirichlet" else "flux"
-        return {"sides": self.sides, **robin, key: self.data}
+def is_partial(condition: Condition) -> bool:
+    """Whether a condition fixes only some components, as a roller does."""
+    return isinstance(condition.data, tuple) and FREE in condition.data
+
+
+def _homogeneous(condition: Condition) -> Condition:
+    """A condition with the data 0."""
+    zeros = tuple(text if text == FREE else "0" for text in per_component(condition.data))
+    return replace(condition, data=zeros if is_partial(condition) else "0")
+
+
+def _own(texts: Texts | None, component: int) -> str | None:
+    """The formula of one component. A single one stands for all."""
+    return texts[component] if isinstance(texts, tuple) else texts
 
 
 @dataclass(frozen=True)
 class ProblemData:
-    """The domain and the data of -div(A∇u) + b·∇u + c u = f, with expressions as text.
+    """The domain, the equation, the task and the data of a problem, with expressions as text.
 
     A `source` of None follows from the `solution`, unless the `task` has no source.
     `define` holds the user's named expressions, which the others may use. The names of the sides
-    and of the domain do not affect a run. The keys of all tasks can be read as attributes, and are
-    None unless they are those of this problem's task.
+    and of the domain do not affect a run. The keys of all equations and tasks can be read as
+    attributes, and are None unless they are those of this problem's own.
     """
 
     name: str
     geometry: Patch | Domain
-    diffusion: tuple[tuple[str, ...], ...]
-    solution: str | None
-    source: str | None
+    equation: Equation
+    solution: Texts | None
+    source: Texts | None
     conditions: tuple[Condition, ...]  # the last is that of the sides which the others leave
     define: Definitions = ()
-    convection: tuple[str, ...] | None = None
-    reaction: str | None = None
     own_equation: bool = False  # a user's `solver` defines the equation, so f need not fit u
     side_names: SideNames = field(default=(), compare=False)
     domain_name: str = field(default="", compare=False)
     task: Task = Task()
     exact_numbers: tuple[float, ...] = field(default=(), compare=False)  # these are not rounded
     is_dual: bool = False  # the operator is the adjoint of the one that these data state
+    blamed: tuple[
+        tuple[str, str], ...
+    ] = ()  # for a derived problem, the keys that its data come from
 
     if not TYPE_CHECKING:  # which would let every misspelt attribute pass
 
         def __getattr__(self, name: str) -> Any:
-            if name not in Task.all_keys():
-                raise AttributeError(f"'ProblemData' object has no attribute {name!r}")
-            return getattr(self.task, name, None)
+            if name in Equation.all_keys():
+                return self.equation.as_mapping().get(name)
+            if name in Task.all_keys():
+                return getattr(self.task, name, None)
+            raise AttributeError(f"'ProblemData' object has no attribute {name!r}")
 
     @property
     def domain(self) -> Domain:
@@ -81,7 +95,7 @@ class ProblemData:
         return Domain.of(self.geometry)
 
     @property
-    def dirichlet(self) -> str | None:
+    def dirichlet(self) -> Texts | None:
         """The value of u on the sides that no condition names."""
         return self.conditions[-1].data
 
@@ -106,11 +120,21 @@ class ProblemData:
         return tuple(column.name for column in self.task.columns)
 
     @property
+    def density(self) -> str | None:
+        """The weight ρ in the mass ∫ ρ u·v, if the task has one."""
+        return getattr(self.task, "density", None)
+
+    @property
+    def texts_inside(self) -> dict[str, Any]:
+        """The formulas that hold inside the domain, or nested tuples of them, by their keys."""
+        own = {"solution": self.solution, "source": self.source}
+        return own | self.equation.texts | self.task.texts_inside
+
+    @property
     def formulas(self) -> list[str]:
         """The texts of the coefficients, of the data and of the task."""
-        conditions = [(c.data, c.coefficient) for c in self.conditions]
-        inside = self.diffusion, self.solution, self.source, self.convection, self.reaction
-        return list(leaves([inside, conditions, self.task.formulas], str))
+        conditions = [(formulas_in(c.data), c.coefficient) for c in self.conditions]
+        return list(leaves([self.texts_inside, conditions, self.task.formulas], str))
 
     @property
     def exact_values(self) -> tuple[str, ...]:
@@ -121,11 +145,49 @@ class ProblemData:
         """The conditions of one kind that list their sides."""
         return [condition for condition in self.conditions[:-1] if condition.kind == kind]
 
-    def with_load(self, source: str) -> "ProblemData":
-        """The problem with the same energy and another source: no convection, no boundary data."""
-        conditions = tuple(replace(condition, data="0") for condition in self.conditions)
-        plain = replace(self, task=Task())
-        return replace(plain, solution=None, source=source, conditions=conditions, convection=None)
+    def conditions_of(self, component: int) -> list[Condition]:
+        """The boundary conditions of one component.
+
+        Where it is free and no flux is given, that is 0, or follows from the solution.
+        """
+        own = [
+            Condition(c.kind, c.sides, _own(c.data, component), _own(c.coefficient, component))
+            for c in self.conditions
+        ]
+        if not any(map(is_partial, self.conditions)):
+            return own
+        unloaded = Condition("neumann", None, "0" if self.solution is None else None)
+        # Of two conditions on a side, a fixed value counts first, and then a given flux.
+        ordered = sorted(own[:-1], key=lambda c: (c.data == FREE, c.kind != "dirichlet"))
+        conditions, taken = [], set[int | Side]()
+        for condition in [*ordered, own[-1]]:
+            sides = condition.sides and tuple(s for s in condition.sides if s not in taken)
+            conditions.append(
+                replace(unloaded if condition.data == FREE else condition, sides=sides)
+            )
+            taken.update(sides or ())
+        return conditions
+
+    def with_load(self, source: Texts) -> "ProblemData":
+        """The symmetric problem with the same energy, another source, and zero boundary data.
+
+        A single formula stands for all components.
+        """
+        n = self.equation.components
+        conditions = tuple(map(_homogeneous, self.conditions))
+        source = (source,) * n if n > 1 and isinstance(source, str) else source
+        plain = replace(self, equation=self.equation.symmetric_part, task=Task())
+        return replace(plain, solution=None, source=source, conditions=conditions)
+
+    def key_of(self, name: str) -> str | None:
+        """The place that a message gives for some data, named as in galerkin/problem/data.py."""
+        if name in ("diffusion", "divergence", "convection", "reaction"):
+            key = self.equation.key_of("diffusion" if name == "divergence" else name)
+            return f"problem.{key}: its derivative" if name == "divergence" else f"problem.{key}"
+        if self.solution is not None and name == "source" and self.source is None:
+            return "problem.solution: the source derived from it"
+        keys = _KEYS | dict(self.blamed) | ({"dirichlet": "solution"} if self.solution else {})
+        return f"problem.{keys[name]}" if name in keys else None
 
     def parse(self, text: str) -> Node:
         """The expression graph of a text, which may use the names in `define`."""
@@ -139,9 +201,9 @@ class ProblemData:
         """
         keys = asdict(self) | {"define": dict(self.define), "side_names": dict(self.side_names)}
         given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        internal = ("own_equation", "conditions", "is_dual")
+        internal = ("own_equation", "conditions", "is_dual", "blamed")
         parts = [
-            self.task.as_mapping() if name == "task" else {name: keys[name]}
+            getattr(self, name).as_mapping() if name in ("equation", "task") else {name: keys[name]}
             for name in given
             if name not in internal
         ]

@@ -25,7 +25,8 @@ from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
-    from thbcore.adaptivity.cases.statement import Condition, ProblemData
+    from thbcore.adaptivity.cases.statement import ProblemData
+    from thbcore.galerkin.problem.formulation import Condition
 
 
 class OnFirstUse:

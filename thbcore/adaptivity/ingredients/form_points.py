@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints, batches
 from thbcore.support.errors import InputError, at
+from thbcore.support.records import leaves
 
 ONLY_ON_INNER_FACES = "`other`, `jump` and `mean` exist only with on='inner faces'"
 
@@ -167,10 +169,7 @@ class FormPoints:
         else:
             normal, side = faces.far if self._first else (faces.normal, faces.side)
             values = traces(problem, frame, normal, side[frame.pieces.owner], strictness, name)
-        entries = getattr(values, name)
-        for _ in shape[1:]:
-            entries = [entry for row in entries for entry in row]
-        entries = (entries or [0.0] * shape[0]) if shape else [0.0 if entries is None else entries]
+        entries = list(leaves(getattr(values, name), (np.ndarray, float))) or [0.0] * prod(shape)
         return self._perturb(as_components(entries, shape))
 
     def _of_geometry(self, vector: Floats, name: str) -> Floats:

@@ -13,11 +13,12 @@ from scipy.sparse.linalg import ArpackError
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.cases.stretch import WELL_SHAPED, metric_of, stretch
+from thbcore.adaptivity.cases.stretch import WELL_SHAPED, stretch
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.galerkin.assembly.sampled_form import STRETCHED
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.poles import has_pole
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.support import limits
@@ -177,7 +178,7 @@ def _hard_for_algebra(case: Case) -> str:
         )
     if (
         not causes
-        and (flaws.negative_energy or flaws.not_coercive)
+        and (flaws.negative_energy or "coercive" in case.problem.equation.unmet_hypotheses(problem))
         and not case.problem.eigenvalues
     ):
         causes.append("a coefficient is negative, so the problem may have no stable solution")

@@ -13,13 +13,13 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
-from thbcore.adaptivity.cases.stretch import metric_of
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.theory.sharp_lipschitz import sharp_lipschitz
 from thbcore.adaptivity.theory.sharp_upper_bound import upper_bound_constants
 from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.solvers.iterative import corrector
 from thbcore.galerkin.solvers.symmetric import Operator, StoppingRule
 from thbcore.galerkin.solvers.system import SystemMatrix
@@ -49,7 +49,8 @@ class Measured(NamedTuple):
 
 def nonzeros(solution: Solution) -> int:
     """The number of ordered pairs of unknowns whose functions share an element."""
-    incidence = solution.space.functions_on_elements()[:, np.flatnonzero(solution.unknowns)]
+    functions = np.nonzero(solution.unknowns)[0]  # once for each of their free components
+    incidence = solution.space.functions_on_elements()[:, functions]
     incidence.data[:] = 1
     rows = incidence.T.tocsr()
     return sum((rows[batch] @ incidence).nnz for batch in batches(rows.shape[0], 2**14))
@@ -75,22 +76,22 @@ def _inverse(system: SystemMatrix, change: csr_array, rows: Ints) -> Operator:
 
 
 def _null_space(system: SystemMatrix, change: csr_array, rows: Ints, roots: Floats) -> Floats:
-    """[unknowns, n] an orthonormal basis of the constants that the scaled matrix maps to zero."""
-    if system.constants is None:
+    """[unknowns, n] an orthonormal basis of the motions that the scaled matrix maps to zero."""
+    if system.null_space is None:
         return np.zeros((len(rows), 0))
-    ones = splu(change.tocsc(), "NATURAL").solve(system.constants.basis[:, rows].T.toarray())
-    return roots[:, None] * ones / np.linalg.norm(roots[:, None] * ones, axis=0)
+    motions = splu(change.tocsc(), "NATURAL").solve(system.null_space.basis[:, rows].T.toarray())
+    return np.linalg.qr(roots[:, None] * motions)[0]
 
 
 def condition(solution: Solution) -> float:
     """The spectral condition number of the matrix, scaled to a unit diagonal.
 
-    Where there are only Neumann sides, it leaves out the constants.
+    It leaves out the motions that no side holds.
     """
     system = GalerkinSystem(solution.samples, solution.element_matrices).matrix
     if not len(rows := np.flatnonzero(solution.unknowns)):
         return np.nan
-    change = change_of_basis(solution.space)[rows][:, rows]
+    change = change_of_basis(system.space)[rows][:, rows]
     matrix = change.T @ system.as_sparse().tocsr()[rows][:, rows] @ change
     roots = np.sqrt(abs(matrix.diagonal()))
     matrix = diags_array(1 / roots) @ matrix @ diags_array(1 / roots)

@@ -9,7 +9,6 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
-from thbcore.adaptivity.cases.stretch import metric_of
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
@@ -17,6 +16,7 @@ from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements
 from thbcore.galerkin.norms.faces import robin_norm
 from thbcore.galerkin.norms.poles import load_defect, reaction_defect
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.elements import ERROR
 from thbcore.galerkin.sampling.load import has_weak_load

@@ -6,7 +6,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.spline import Spline, start_prolongation
+from thbcore.adaptivity.spline import Spline, in_own_basis, start_prolongation
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
 from thbcore.galerkin.problem.problem import problem_of
@@ -45,8 +45,8 @@ class Solution(Spline):
 
     def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
         space = system.space
-        x = result.x if case.problem.eigenvalues else system.with_mean(result.x)
-        super().__init__(case, space, space.in_basis(space.in_carriers(x, "THB"), case.basis))
+        x = result.x if case.problem.eigenvalues else system.with_motion(result.x)
+        super().__init__(case, space.scalar, in_own_basis(space, x))
         self.steps, self.algebraic_error = result.steps, result.algebraic_error
         self.energy, self.last_digit_norm = (
             system.matrix.energy(x),
@@ -114,6 +114,7 @@ class GalerkinSolver:
     ) -> None:
         check_mesh(case, mesh)
         space = primal.space if primal else Space(mesh, case.basis)
+        space = space.power(case.problem.equation.components)
         wait_for_start = start_prolongation(previous, space)
         self._case, self.system = case, system_on(case, space, previous, primal)
         self._start = wait_for_start()

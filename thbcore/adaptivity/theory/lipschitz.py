@@ -8,19 +8,19 @@ v on Q, where r is the residual. The jump J of the flux across a face couples tw
 elements. The bound J² ≤ 2 (flux₁² + flux₂²) separates them, so that each element's eigenproblem has
 only its own flux.
 
-Matrices are in the n = Π(degree + 1) Legendre polynomials of an element. Integrals are taken on
+Matrices are in the n Legendre polynomials of all components on an element. Integrals are taken on
 *pieces*: boxes with one Gauss rule, inside an element or face, their *owner*.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from thbcore.galerkin.assembly.element_matrices import legendre_matrices
-from thbcore.galerkin.forms.equation import ElementData
-from thbcore.galerkin.forms.fields import Derivative
-from thbcore.galerkin.forms.pull_back import Product, folded
+from thbcore.galerkin.forms.element_data import ElementData, Row
+from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.sampling.elements import sample_elements
@@ -42,8 +42,9 @@ from thbcore.support.threads import in_parallel
 BOUNDS = np.array([0.9, 0.99, 0.9999])
 HUGE = 2**20  # points times polynomials on one piece, beyond which it is taken in layers
 
-Operator = Sequence[tuple[Derivative, pointwise.Entry]]
-"""A differential operator, as pairs of a derivative and its coefficient [points or 1, pieces]."""
+# This share of its diagonal is added to the energy of a system. A rotation has neither energy nor
+# residual, but the round-off of both.
+LEAST_ENERGY = 1e-10
 
 
 def _scheme(mesh: Mesh) -> Scheme:
@@ -51,9 +52,22 @@ def _scheme(mesh: Mesh) -> Scheme:
     return Scheme(Scheme.of(mesh.degree, "auto").points, True, "pieces")
 
 
-def applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: Floats) -> Floats:
+def applied(
+    pieces: Pieces, degree: tuple[int, ...], components: int, operator: Row, scale: Floats
+) -> Floats:
     """[pieces, points, n] an operator applied to each Legendre polynomial, times `scale`."""
-    operator = [(along, c) for along, c in operator if not pointwise.is_zero(c)]
+    parts = [
+        _applied(pieces, degree, [(key[1:], c) for key, c in operator if key[0] == j], scale)
+        for j in range(components)
+    ]
+    return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
+
+
+def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Row, scale: Floats) -> Floats:
+    """The same for one component, whose number the derivatives lack."""
+    operator = [(along, c) for along, c in operator if not pointwise.is_zero(c)] or [
+        ((), 0 * scale)
+    ]
     bases = np.stack([pieces.basis(degree, *along) for along, _ in operator], axis=2)
     weights = np.stack([c * scale for _, c in operator], axis=2)
     # Pieces that are alike, such as whole elements, share one matrix product per point.
@@ -62,10 +76,8 @@ def applied(pieces: Pieces, degree: tuple[int, ...], operator: Operator, scale: 
     return (weights.swapaxes(0, 1)[:, :, None] @ bases)[:, :, 0]
 
 
-def _layers(
-    pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats
-) -> Iterator[tuple[Pieces, tuple[int, ...], Operator, Floats]]:
-    """Yield the arguments of `_gram` for the points at each node of the last direction."""
+def _layers(pieces: Pieces, operator: Row, divisor: Floats) -> Iterator[tuple[Pieces, Row, Floats]]:
+    """Yield the last arguments of `_gram` for the points at each node of the last direction."""
     rule = pieces.rule
 
     def part(values: Floats, n: int) -> Floats:
@@ -78,12 +90,14 @@ def _layers(
     for n in range(rule.shape[-1]):
         nodes, weights = ((*axes[:-1], axes[-1][n : n + 1]) for axes in (rule.nodes, rule.weights))
         layer = replace(pieces, rule=replace(rule, nodes=nodes, weights=weights))
-        yield layer, degree, [(along, part(c, n)) for along, c in operator], part(divisor, n)
+        yield layer, [(along, part(c, n)) for along, c in operator], part(divisor, n)
 
 
-def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: Floats) -> Floats:
+def _gram(
+    degree: tuple[int, ...], components: int, pieces: Pieces, operator: Row, divisor: Floats
+) -> Floats:
     """[owners, n, n] the integrals ∫ operator(v_i) operator(v_j) / divisor over each owner."""
-    size = int(np.prod(np.add(degree, 1)))
+    size = components * int(np.prod(np.add(degree, 1)))
     result, scale = (
         np.zeros((pieces.owner[-1] + 1, size, size)),
         np.sqrt(abs(pieces.weights / divisor)),
@@ -93,11 +107,14 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
         and pieces.rule.shape[-1] > 1
         and type(pieces) is Pieces
     ):
-        return sum((_gram(*layer) for layer in _layers(pieces, degree, operator, divisor)), result)
+        return sum(
+            (_gram(degree, components, *layer) for layer in _layers(pieces, operator, divisor)),
+            result,
+        )
     for batch in batches(len(pieces), 2**19 // (size * len(pieces.rule.product))):
         part = pieces[batch]
         terms = [(along, c[:, batch]) for along, c in operator if not pointwise.is_zero(c)]
-        values = applied(part, degree, terms, scale[:, batch])
+        values = applied(part, degree, components, terms, scale[:, batch])
         result[part.owner[0] : part.owner[-1] + 1] += part.total(values.mT @ values, axis=0)
     return result
 
@@ -105,9 +122,16 @@ def _gram(pieces: Pieces, degree: tuple[int, ...], operator: Operator, divisor: 
 def element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The matrices [elements, n, n] of the quadratic forms h² ‖r(v) - f‖² and ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
-    residual = _gram(pieces, degree, data.operator(), data.abs_det)
+    n = len(data.components)
+    residual = reduce(
+        np.add, (_gram(degree, n, pieces, data.operator(i), data.abs_det) for i in range(n))
+    )
     residual *= pieces.total(pieces.integral(data.abs_det))[:, None, None] ** (2 / len(degree))
-    return residual, legendre_matrices(degree, pieces, folded(data.energy_terms()))
+    energy = legendre_matrices(degree, n, pieces, data.energy_terms())
+    # A constant may have no energy and no residual. This makes its quotient 0.
+    diagonal = np.einsum("nii->ni", energy)
+    diagonal += 1e-200 + (LEAST_ENERGY * diagonal if n > 1 else 0)
+    return residual, energy
 
 
 @kernel("void(f8[:, :, ::1], f8[:, :, ::1], f8, b1[::1])")
@@ -141,8 +165,6 @@ def _largest_eigenvalues(top: Floats, bottom: Floats, bounds: Floats) -> Floats:
     place, since that is far quicker to show. All values are infinite if a `bottom` that has to be
     factored is not positive definite.
     """
-    # Under diffusion alone, a constant has no energy and no residual. This makes its quotient 0.
-    bottom[:, 0, 0] += 1e-200
     is_bounded, values = np.zeros(len(top), dtype=bool), np.empty(len(top))
     for bound in bounds:
         values[~is_bounded] = bound
@@ -176,34 +198,48 @@ def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
     return weights
 
 
+def flux_operator(faces: Faces, weights: Sequence[pointwise.Entry]) -> Row:
+    """The flux through some faces, from their `inner` or `outer` weights, with any Robin term."""
+    dim, robin = faces.where.mesh.dim, faces.samples.data.robin
+    row: Row = [(divmod(k, dim), weight) for k, weight in enumerate(weights)]
+    return row if robin is None else [*row, ((faces.component,), robin)]
+
+
+def _free_faces(problem: Problem, where: FaceSet) -> Iterator[Faces]:
+    """The flux of each component on those of some faces on which no Dirichlet data fix it."""
+    mesh, end = where.mesh, where.side[0]
+
+    def lie_on(sides: tuple[int, ...]) -> Bools:
+        elements, ends = mesh.touching(sides, where.normal)
+        return np.isin(where.elements, elements[ends == end])
+
+    for one in problem.by_component:
+        robin, fixed = lie_on(one.robin_sides), lie_on(one.dirichlet_sides)
+        kinds: list[tuple[FaceSet, tuple[Name, ...]]]
+        kinds = [(where[~robin & ~fixed], ("diffusion",)), (where[robin], ("diffusion", "robin"))]
+        for subset, names in kinds:
+            yield from sample_faces(one, subset, _scheme(mesh), names) if len(subset) else ()
+
+
 def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:
     """[2, elements, n, n] what the faces add to the matrices of the indicator and the energy.
 
     The first is the weighted ‖flux‖², and the second is ∫ α v² on Robin sides. `elements` must be
     sorted, and `weights` is [elements, 2d].
     """
-    size = int(np.prod(np.add(mesh.degree, 1)))
+    basis = mesh.degree, problem.components
+    size = problem.components * int(np.prod(np.add(mesh.degree, 1)))
     total = np.zeros((2, len(elements), size, size))
     for face in np.flatnonzero(weights.any(axis=0)).tolist():
         weighted, (k, end) = np.flatnonzero(weights[:, face]), divmod(face, 2)
-        face_set = FaceSet(mesh, k, elements[weighted], np.full(len(weighted), end))
-        elements_on, ends = mesh.touching(problem.robin_sides, k)
-        robin = np.isin(face_set.elements, elements_on[ends == end])
-        kinds: list[tuple[FaceSet, tuple[Name, ...]]]
-        kinds = [(face_set[~robin], ("diffusion",)), (face_set[robin], ("diffusion", "robin"))]
-        for subset, names in kinds:
-            for faces in sample_faces(problem, subset, _scheme(mesh), names) if len(subset) else ():
-                pieces, data = faces.samples.pieces, faces.samples.data
-                flux: list[tuple[Derivative, Floats]] = [
-                    ((a,), g) for a, g in enumerate(data.inner)
-                ]
-                rows = np.searchsorted(elements, faces.where.elements)
-                if data.robin is not None:
-                    form = [Product(data.robin, (), ())]
-                    total[1, rows] += legendre_matrices(mesh.degree, pieces, form)
-                    flux.append(((), data.robin))
-                top = _gram(pieces, mesh.degree, flux, data.area)
-                total[0, rows] += weights[rows, face, None, None] * top
+        where = FaceSet(mesh, k, elements[weighted], np.full(len(weighted), end))
+        for faces in _free_faces(problem, where):
+            pieces, data, own = faces.samples.pieces, faces.samples.data, (faces.component,)
+            rows = np.searchsorted(elements, faces.where.elements)
+            if data.robin is not None:
+                total[1, rows] += legendre_matrices(*basis, pieces, [Product(data.robin, own, own)])
+            top = _gram(*basis, pieces, flux_operator(faces, data.inner), data.area)
+            total[0, rows] += weights[rows, face, None, None] * top
     return total
 
 

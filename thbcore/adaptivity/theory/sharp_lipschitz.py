@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from thbcore.adaptivity.theory.lipschitz import Operator, applied, element_forms
+from thbcore.adaptivity.theory.lipschitz import applied, element_forms, flux_operator
 from thbcore.adaptivity.theory.spline_forms import largest_quotient, on_splines
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.sampling.elements import sample_elements
@@ -21,7 +21,7 @@ from thbcore.support.arrays import Floats, Ints
 from thbcore.support.pointwise import Entry
 
 Side = tuple[Ints, Floats]
-"""The element [pieces] on one side of some faces, and the matrices [pieces, points, Π(p + 1)] that
+"""The element [pieces] on one side of some faces, and the matrices [pieces, points, n] that
 turn its Legendre coefficients into its part of the weighted jump."""
 
 
@@ -35,31 +35,27 @@ def _residual_matrices(samples: MeshSamples) -> Floats:
     return matrices
 
 
-def _sides(faces: Faces, h: Floats) -> list[Side]:
+def _sides(faces: Faces, components: int, h: Floats) -> list[Side]:
     """The sides of some faces. The squares of the sum of their parts add up to Σ w_F ‖J‖²_F."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
     width = h[where.elements] + (0 if where.neighbors is None else h[where.neighbors])
     scale = np.sqrt(width[pieces.owner] * pieces.weights / data.area)
 
-    def side(elements: Ints, points: Pieces, flux: Operator, sign: int) -> Side:
-        return elements[pieces.owner], applied(points, where.mesh.degree, flux, sign * scale)
+    def side(elements: Ints, points: Pieces, weights: Sequence[Entry], sign: int) -> Side:
+        flux = flux_operator(faces, weights)
+        matrices = applied(points, where.mesh.degree, components, flux, sign * scale)
+        return elements[pieces.owner], matrices
 
-    robin = [] if data.robin is None else [((), data.robin)]
-    sides = [side(where.elements, pieces, [*_along(data.inner), *robin], 1)]
+    sides = [side(where.elements, pieces, data.inner, 1)]
     if where.neighbors is not None:
-        sides.append(side(where.neighbors, where.across(pieces), _along(data.outer), -1))
+        sides.append(side(where.neighbors, where.across(pieces), data.outer, -1))
     return sides
-
-
-def _along(conormal: Sequence[Entry]) -> Operator:
-    """The derivative along a conormal, which is the flux."""
-    return [((a,), g) for a, g in enumerate(conormal)]
 
 
 def sharp_lipschitz(samples: MeshSamples) -> float:
     """Λ₀ for the splines of the mesh of some samples."""
     residuals = _residual_matrices(samples)
-    faces = [_sides(some, samples.sizes) for some in samples.faces]
+    faces = [_sides(some, samples.problem.components, samples.sizes) for some in samples.faces]
 
     def estimator_form(polynomials: Floats) -> Floats:
         columns = polynomials.T[:, :, None]

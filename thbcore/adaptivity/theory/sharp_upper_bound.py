@@ -20,6 +20,7 @@ from scipy.sparse import csr_array, diags_array
 from thbcore.adaptivity.theory.spline_forms import largest_quotient, on_splines
 from thbcore.galerkin.assembly import element_matrices
 from thbcore.galerkin.assembly.system import GalerkinSystem, assembled_matrix
+from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.face_sets import FaceSet
@@ -36,6 +37,7 @@ from thbcore.support.arrays import Floats, Ints, batches
 class _Quadrature(NamedTuple):
     """A part of the weighted norm: some elements, or one face of each."""
 
+    component: int
     elements: Ints
     pieces: Pieces  # one for each element
     weights: Floats  # [points or 1, pieces] the volume or area per unit of ξ, over h² or w_F
@@ -49,38 +51,41 @@ def _quadratures(
     `mesh` is that mesh itself, or a uniform refinement of it.
     """
     coarse, h, geometry = samples.space.mesh, samples.sizes, samples.problem.geometry
-    ancestors = mesh.ancestors(coarse)
+    ancestors, n = mesh.ancestors(coarse), samples.problem.components
     for batch in batches(len(mesh), BATCH_POINTS // int(np.prod(points)) + 1):
         elements = np.arange(batch.start, batch.stop)
         pieces = Pieces.whole(gauss(points), len(elements))
         volume = geometry.chart(mesh, elements).at(pieces).abs_det
-        yield _Quadrature(elements, pieces, volume / h[ancestors[elements]] ** 2)
+        weights = volume / h[ancestors[elements]] ** 2
+        yield from (_Quadrature(i, elements, pieces, weights) for i in range(n))
 
     # w_F stands at the finer element of F, and is 0 for a face without a term.
-    widths = np.zeros((mesh.dim, 2, len(coarse)))
-    for where in (faces.where for faces in samples.faces):
+    widths = np.zeros((n, mesh.dim, 2, len(coarse)))
+    for i, where in ((faces.component, faces.where) for faces in samples.faces):
         beyond = 0 if where.neighbors is None else h[where.neighbors]
-        widths[where.normal, where.side, where.elements] = h[where.elements] + beyond
+        widths[i, where.normal, where.side, where.elements] = h[where.elements] + beyond
     parts = mesh.split ** (mesh.levels - coarse.levels)  # of a coarse element, per direction
-    for k, side in np.ndindex(mesh.dim, 2):
-        width = widths[k, side, ancestors]
+    for i, k, side in np.ndindex(n, mesh.dim, 2):
+        width = widths[i, k, side, ancestors]
         elements = np.flatnonzero((width > 0) & (mesh.index[:, k] % parts == side * (parts - 1)))
         if len(elements):
             pieces = FaceSet(mesh, k, elements, np.full(len(elements), side)).whole(
                 gauss(points, k)
             )
             area = face_geometry(geometry.chart(mesh, elements).at(pieces), k)[2]
-            yield _Quadrature(elements, pieces, area / width[elements])
+            yield _Quadrature(i, elements, pieces, area / width[elements])
 
 
 def _weighted_norm(
     quadratures: list[_Quadrature], degree: tuple[int, ...], polynomials: Floats
 ) -> Floats:
-    """The weighted norm's action on Legendre coefficients [Π(p + 1), elements]."""
+    """The weighted norm's action on Legendre coefficients [n Π(p + 1), elements]."""
     result = np.zeros(polynomials.shape)
-    for elements, pieces, weights in quadratures:
-        values = pieces.evaluate(polynomials.take(elements, axis=1), degree)
-        result[:, elements] += pieces.moments(weights * values, degree)
+    for i, elements, pieces, weights in quadratures:
+        values = pieces.evaluate(
+            by_component(polynomials, degree)[i].take(elements, axis=1), degree
+        )
+        by_component(result, degree)[i][:, elements] += pieces.moments(weights * values, degree)
     return result
 
 
@@ -88,12 +93,14 @@ def _inverse_gram(samples: MeshSamples) -> Operator:
     """The inverse of the weighted norm's matrix on the unknowns of a mesh, with 0 for the rest."""
     space, mesh = samples.space, samples.space.mesh
     local = np.zeros((len(mesh), space.functions_per_cell, space.functions_per_cell))
-    for elements, pieces, weights in _quadratures(samples, mesh, tuple(p + 3 for p in mesh.degree)):
+    for i, elements, pieces, weights in _quadratures(
+        samples, mesh, tuple(p + 3 for p in mesh.degree)
+    ):
         form = [Product(pieces.spread(weights), (), ())]
-        local[elements] += element_matrices.matrices(
+        local[elements, i :: space.components, i :: space.components] += element_matrices.matrices(
             space, mesh.cells[elements], pieces, form, False
         )
-    free = np.flatnonzero(~space.functions_on(samples.problem.dirichlet_sides))
+    free = np.flatnonzero(samples.problem.unknowns(space))
     if not len(free):
         return np.zeros_like
     basis = space.thb_extraction[:, free]
@@ -120,7 +127,7 @@ def upper_bound_constants(samples: MeshSamples, splits: int) -> Iterator[float]:
     scheme = Scheme.of(mesh.degree, "auto" if problem.has_constant_form else max(points))
     for _ in range(splits):
         mesh = mesh.uniformly_refined()
-        fine = Space(mesh)
+        fine = Space(mesh).power(problem.components)
         norm = partial(_weighted_norm, list(_quadratures(samples, mesh, points)), mesh.degree)
         distance = partial(
             _distance, on_splines(fine, norm), fine.prolongation(coarse), inverse_gram

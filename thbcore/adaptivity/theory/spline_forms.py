@@ -37,8 +37,8 @@ def largest_quotient(form: Operator, matrix: SystemMatrix) -> float:
     """The largest form(v, v) / ⦀v⦀² over the splines v that vanish on the Dirichlet sides.
 
     It is found by Lanczos' method. The result is the quotient of an actual spline, so it is never
-    too large. It is 0 if there is no such spline. Where the energy vanishes on the constants, so
-    must the form.
+    too large. It is 0 if there is no such spline. Where a motion is free, the splines that are
+    orthogonal to it count.
     """
     free = np.flatnonzero(~matrix.fixed)
     if not (size := len(free)):
@@ -52,7 +52,10 @@ def largest_quotient(form: Operator, matrix: SystemMatrix) -> float:
 
         return LinearOperator((size, size), apply, dtype=float)
 
-    top, energy = on_unknowns(form), on_unknowns(matrix.symmetric)
+    top, energy = (
+        on_unknowns(matrix.projected(form)),
+        on_unknowns(matrix.projected(matrix.symmetric)),
+    )
     if size <= LANCZOS_VECTORS:
         return float(eigh(top @ np.eye(size), energy @ np.eye(size), eigvals_only=True)[-1])
     solve = corrector(matrix)

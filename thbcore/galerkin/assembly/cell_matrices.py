@@ -15,7 +15,7 @@ from thbcore.support.arrays import Floats, Int32s, Ints
 
 
 @cache
-def _places(size: int, symmetric: bool) -> Int32s:
+def entry_places(size: int, symmetric: bool) -> Int32s:
     """The position [n, n] of each entry in a flat matrix, or in its packed lower triangle."""
     rows = np.arange(size, dtype=np.int32)
     if not symmetric:
@@ -32,7 +32,7 @@ def triangles(matrices: Floats) -> Floats:
 
 def unpacked(lower: Floats) -> Floats:
     """The symmetric matrices [m, n, n] that have the packed lower triangles [m, n (n + 1) / 2]."""
-    return lower.take(_places(isqrt(2 * lower.shape[1]), True), axis=1)
+    return lower.take(entry_places(isqrt(2 * lower.shape[1]), True), axis=1)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class CellMatrices:
     @property
     def places(self) -> Int32s:
         """The position [n, n] of each entry among the stored numbers of its matrix."""
-        return _places(self.size, self.blocks[0].ndim == 2)
+        return entry_places(self.size, self.blocks[0].ndim == 2)
 
     @property
     def addresses(self) -> Ints:

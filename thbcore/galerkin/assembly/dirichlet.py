@@ -1,8 +1,9 @@
 """The coefficients that the Dirichlet data fix, and the integrals over faces that they need.
 
-The data are projected in L² onto the traces of the space, over all Dirichlet sides at once. A face
-is *collapsed* if the map gives it no area, as at the tip of a wedge. Integrals are first taken
-against the *carriers*: the B-splines of each level whose support meets that level's subdomain.
+The data of each component are projected in L² onto the traces, over all its Dirichlet sides at
+once. A face is *collapsed* if the map gives it no area, as at the tip of a wedge. Integrals are
+first taken against the *carriers*: the B-splines of each level whose support meets that level's
+subdomain.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from scipy.sparse import csr_array
 
 from thbcore.galerkin.assembly import element_matrices
 from thbcore.galerkin.assembly.cell_matrices import unpacked
+from thbcore.galerkin.assembly.vectors import vector_from_moments
+from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.sampling.face_sets import collapsed, on_sides
 from thbcore.galerkin.sampling.faces import Faces, sample_faces
@@ -27,14 +30,13 @@ PENALTY = 1e7
 
 def face_load(space: Space, faces: Faces, values: Floats) -> Floats:
     """[carriers] the integral over some faces of sampled values times each B-spline."""
-    pieces, elements = faces.samples.pieces, faces.where.elements
-    local = space.b_spline_integrals(elements, pieces.legendre_integrals(values, space.mesh.degree))
-    rows = space.cell_carriers[space.mesh.cells[elements]]
-    return np.bincount(rows.T.ravel(), local.ravel(), space.carrier_count)
+    term = (faces.component,), values
+    local = moments(faces.samples.pieces, space.mesh.degree, space.components, [term])
+    return vector_from_moments(space, [(faces.where.elements, local)])
 
 
 def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats:
-    """[faces, n, n] the matrix of a form on each face, for the n B-splines of its element.
+    """[faces, n, n] the matrix of a scalar form of the faces' component, on their elements.
 
     The entries of B-splines that vanish on the face are set to zero, as they would hold round-off.
     """
@@ -42,7 +44,10 @@ def face_matrices(space: Space, faces: Faces, form: Sequence[Product]) -> Floats
     on_face = space.local[:, where.normal] == where.side[:, None] * space.mesh.degree[where.normal]
     cells = space.mesh.cells[where.elements]
     local = element_matrices.matrices(space, cells, faces.samples.pieces, form)
-    return unpacked(local) * (on_face[:, :, None] & on_face[:, None])
+    own, size = slice(faces.component, None, space.components), space.functions_per_cell
+    result = np.zeros((len(cells), size, size))
+    result[:, own, own] = unpacked(local) * (on_face[:, :, None] & on_face[:, None])
+    return result
 
 
 def _projection(
@@ -72,8 +77,9 @@ def _collapsed_faces(samples: MeshSamples) -> list[tuple[Faces, list[Product]]]:
     The form measures in the faces' local coordinates, and penalises slopes along the directions in
     which they have no length.
     """
-    problem, parts = samples.problem, []
-    for where in on_sides(samples.space.mesh, problem.dirichlet_sides):
+    parts, mesh = [], samples.space.mesh
+    sets = [(p, f) for p in samples.problem.by_component for f in on_sides(mesh, p.dirichlet_sides)]
+    for problem, where in sets:
         if (no_area := collapsed(problem, where)[0]).any():
             for faces in sample_faces(problem, where[no_area], samples.scheme, ("dirichlet",)):
                 no_length = collapsed(problem, faces.where)[1][:, None, faces.samples.pieces.owner]

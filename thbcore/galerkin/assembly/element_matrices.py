@@ -9,14 +9,15 @@ is that element, or a face of it. A *cell* is an active or a refined element of 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from math import prod
 
 import numpy as np
 
-from thbcore.galerkin.assembly.cell_matrices import triangles, unpacked
+from thbcore.galerkin.assembly.cell_matrices import entry_places, triangles, unpacked
 from thbcore.galerkin.forms.fields import Derivative
-from thbcore.galerkin.forms.pull_back import Product
+from thbcore.galerkin.forms.pull_back import Product, folded
 from thbcore.splines import tensor
 from thbcore.splines.quadrature.pieces import Pieces, legendre
 from thbcore.splines.quadrature.warped import Warped
@@ -105,30 +106,81 @@ def _constant_matrices(
     return result
 
 
-def matrices(
-    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
-) -> Floats:
-    """The matrices of a form on the B-splines of some cells, which own the pieces.
-
-    Returns:
-        [cells, test, trial], or with `symmetric` the lower triangles of the symmetric parts.
-    """
+def _b_splines(space: Space, cells: Ints) -> Polynomials:
+    """The univariate B-splines on some cells."""
 
     def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
         line = space.intervals[k]
         models = np.unique(line.shape, return_index=True)[1]
         return line.legendre[models], line.shape[line.kind[cells[owners]]]
 
-    return _matrices(basis, space.mesh.degree, pieces, form, symmetric)
+    return basis
 
 
-def legendre_matrices(degree: tuple[int, ...], pieces: Pieces, form: Sequence[Product]) -> Floats:
-    """[owners, n, n] the symmetric part of a form's matrices on the Legendre polynomials."""
+def matrices(
+    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
+) -> Floats:
+    """The matrices of a scalar form on the B-splines of some cells, which own the pieces.
+
+    Returns:
+        [cells, test, trial], or with `symmetric` the lower triangles of the symmetric parts.
+    """
+    return _matrices(_b_splines(space, cells), space.mesh.degree, pieces, form, symmetric)
+
+
+def block_matrices(
+    space: Space, cells: Ints, pieces: Pieces, form: Sequence[Product], symmetric: bool = True
+) -> Floats:
+    """The same for a form whose derivatives each begin with the number of a component.
+
+    With `symmetric`, the form has to be so.
+    """
+    n = space.components
+    of_block = partial(_matrices, _b_splines(space, cells), space.mesh.degree, pieces)
+    return _in_blocks(
+        of_block, form, np.arange(space.functions_per_cell).reshape(-1, n).T, symmetric
+    )
+
+
+def legendre_matrices(
+    degree: tuple[int, ...], components: int, pieces: Pieces, form: Sequence[Product]
+) -> Floats:
+    """[owners, rows, rows] the matrices of such a symmetric form on the Legendre polynomials."""
 
     def basis(k: int, owners: Ints) -> tuple[Floats, Ints]:
         return np.eye(degree[k] + 1)[None], 0 * owners
 
-    return unpacked(_matrices(basis, degree, pieces, form, True))
+    rows = np.arange(components * prod(p + 1 for p in degree)).reshape(components, -1)
+    return unpacked(_in_blocks(partial(_matrices, basis, degree, pieces), form, rows, True))
+
+
+def _in_blocks(
+    of_block: Callable[[list[Product], bool], Floats],
+    form: Sequence[Product],
+    rows: Ints,
+    symmetric: bool,
+) -> Floats:
+    """The matrices of a form of several components, from those of the scalar form in each block.
+
+    Args:
+        rows: [components, functions] the row of each function in each component.
+    """
+    blocks: dict[tuple[int, int], list[Product]] = {}
+    # The result is symmetrised, so of each two mirrored terms one is enough.
+    for c, (j, *trial), (i, *test) in folded(form) if symmetric else form:
+        halved = symmetric and i != j  # the mirror image of such a block is stored with it
+        term = Product(c / 2 if halved else c, tuple(trial), tuple(test))
+        blocks.setdefault((i, j), []).append(term)
+    if len(rows) == 1:
+        return of_block(blocks[0, 0], symmetric)
+    places, result = entry_places(rows.size, symmetric), np.zeros((0, 0))
+    for (i, j), terms in blocks.items():
+        where, triangle = places[rows[i][:, None], rows[j]], symmetric and i == j
+        values = of_block(terms, triangle)
+        result = result if len(result) else np.zeros((len(values), places.max() + 1))
+        where = triangles(where[None]) if triangle else where
+        result[:, where.ravel()] = values.reshape(len(values), -1)
+    return result if symmetric else result.reshape(-1, rows.size, rows.size)
 
 
 def _matrices(

@@ -1,14 +1,14 @@
-"""The element matrices of the built-in equation, carried over from mesh to mesh."""
+"""The element matrices of a problem, carried over from mesh to mesh."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from thbcore.galerkin.assembly import element_matrices
 from thbcore.galerkin.assembly.cell_matrices import CellMatrices
-from thbcore.galerkin.forms.equation import ElementData
-from thbcore.galerkin.forms.pull_back import Product, folded
+from thbcore.galerkin.assembly.element_matrices import block_matrices
+from thbcore.galerkin.forms.element_data import ElementData
+from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.sampling.groups import Group, restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.splines.quadrature.pieces import Pieces
@@ -25,7 +25,7 @@ def _equation_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
 
 
 def _mass_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
-    return [Product(data.abs_det, (), ())], []
+    return [Product(data.mass, (i,), (i,)) for i in data.components], []
 
 
 class EquationMatrices:
@@ -55,7 +55,7 @@ class EquationMatrices:
 
     @cached_property
     def mass(self) -> "EquationMatrices":
-        """The matrices of ∫ U V on the same cells."""
+        """The matrices of ∫ ρ U·V on the same cells."""
         previous, self._previous_mass = self._previous_mass, None
         return EquationMatrices(self.samples, previous, _mass_terms)
 
@@ -67,17 +67,17 @@ class EquationMatrices:
         self, cells: Ints, pieces: Pieces, energy: list[Product], transport: list[Product]
     ) -> list[Floats]:
         """The lower triangles of the energy's matrices, and any full ones of the transport."""
-        # The result is symmetrised, so of each two mirrored terms one is enough.
-        blocks = [element_matrices.matrices(self._space, cells, pieces, folded(energy))]
+        blocks = [block_matrices(self._space, cells, pieces, energy)]
         if transport:
-            blocks.append(element_matrices.matrices(self._space, cells, pieces, transport, False))
+            blocks.append(block_matrices(self._space, cells, pieces, transport, symmetric=False))
         return blocks
 
     def _extended(self, previous: "EquationMatrices | None") -> list[CellMatrices]:
         """The matrices of the mesh before, with one more block for the new elements."""
         mesh, size = self._space.mesh, self._space.functions_per_cell
         shapes: list[tuple[int, ...]] = [(size * (size + 1) // 2,)]
-        shapes += [(size, size)] * bool(self._terms(self.samples.groups[0].samples.data)[1])
+        if self._terms(self.samples.groups[0].samples.data)[1]:
+            shapes.append((size, size))
         numbers, blocks = np.full(len(mesh.refined), -1), [tuple[Floats, ...]()] * len(shapes)
         if previous:
             old_mesh = previous._space.mesh
@@ -136,7 +136,10 @@ class EquationMatrices:
 
         def scaled(form: list[Product]) -> list[Product]:
             volume = ratios.prod(axis=0)
-            return [Product(c * (volume / ratios[[*a, *b]].prod(axis=0)), a, b) for c, a, b in form]
+            return [
+                Product(c * (volume / ratios[[*a[1:], *b[1:]]].prod(axis=0)), a, b)
+                for c, a, b in form
+            ]
 
         energy, transport = self._terms(samples.data)
         return self._matrices(cells, samples.pieces, scaled(energy), scaled(transport))

@@ -7,18 +7,20 @@ B-spline likewise spoil those of its neighbours. Here the slopes and values of U
 and the large coefficients then multiply what is nearly zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.adaptivity.cases.stretch import metric_of
 from thbcore.galerkin.assembly.dirichlet import face_load
 from thbcore.galerkin.assembly.vectors import vector_from_moments
-from thbcore.galerkin.forms import integrands
+from thbcore.galerkin.forms.element_data import ElementData, Partial
+from thbcore.galerkin.forms.integrands import Integrand, energy_product
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements
 from thbcore.galerkin.norms.estimator import energies
 from thbcore.galerkin.norms.faces import values_on
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.support.arrays import Floats
@@ -26,15 +28,17 @@ from thbcore.support.arrays import Floats
 STRETCHED = 100  # beyond this aspect ratio, the matrix loses more than four digits
 
 
-def _moments(spline: SampledSpline) -> ElementIntegrals:
-    """Under "moments", [Π(p + 1), elements] the energy product with each Legendre polynomial."""
-    tests = list(dict.fromkeys(term.test for term in spline.data.energy_terms()))
-    fluxes = spline.values(*map(integrands.flux, tests))
-    parts = (
-        spline.pieces.legendre_integrals(flux, spline.degree, *along)
-        for along, flux in zip(tests, fluxes, strict=True)
-    )
-    return {"moments": np.sum(list(parts), axis=0)}
+def products_with_functions(
+    samples: MeshSamples, x: Floats, product: Callable[[ElementData], dict[Partial, Integrand]]
+) -> Floats:
+    """[carriers] a product on the elements of the spline x [functions] with each B-spline."""
+    space = samples.space
+
+    def of_batch(spline: SampledSpline) -> ElementIntegrals:
+        return {"moments": spline.moments(product(spline.data))}
+
+    moments = integrate_elements(samples, space.thb_extraction @ x, of_batch)["moments"]
+    return vector_from_moments(space, [(np.arange(len(space.mesh)), moments)])
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,7 @@ class SampledForm:
         """The energy product of a spline with each function."""
         samples, space = self.samples, self.samples.space
         coefficients = space.thb_extraction @ x
-        moments = integrate_elements(samples, coefficients, _moments)["moments"]
-        product = vector_from_moments(space, [(np.arange(len(space.mesh)), moments)])
+        product = products_with_functions(samples, x, energy_product)
         for faces in samples.robin_faces:
             values = faces.samples.data.robin * values_on(space, coefficients, faces)
             product += face_load(space, faces, values)

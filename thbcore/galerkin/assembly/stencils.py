@@ -3,7 +3,8 @@
 The *carriers* are the B-splines of each level whose support meets that level's subdomain, and a
 *cell* is an active or a refined element of any level. Each row of A is stored as a stencil, which
 consists of *lines*: 2p + 1 successive columns, for neighbours that differ only in the first
-direction. The B-splines on one cell form such lines too, of length p + 1.
+direction. The B-splines on one cell form such lines too, of length p + 1. With several components,
+which stand side by side, the lines are that many times as long.
 """
 
 from math import prod
@@ -57,6 +58,8 @@ def pattern(space: Space) -> Int32s:
 
     The couplings on refined cells are included, since multigrid needs them.
     """
+    if (n := space.components) > 1:
+        return (n * pattern(space.scalar)).repeat(n, axis=0)
     count, lines = _stencil_lines(space)
     firsts = np.empty((space.carrier_count, lines.max() + 1), dtype=np.int32)
     in_parallel(
@@ -130,10 +133,11 @@ def _add_all(
     space: Space, local: Int32s, matrices: CellMatrices, destination: Int32s, values: Floats
 ) -> None:
     """Add the cells' matrices to `values`, in the rows `destination` [carriers]; -1 skips a row."""
-    sides = [2 * p + 1 for p in space.mesh.degree]
-    place = (space.local @ np.cumprod([1, *sides[:-1]])).astype(np.int32)
-    targets = (place + (prod(sides) // 2 - place[:, None])).view(np.uint32)
-    rows = values.reshape(len(values), prod(sides))
+    n, sides = space.components, [2 * p + 1 for p in space.mesh.degree]
+    place = n * (space.local @ np.cumprod([1, *sides[:-1]])).repeat(n)
+    component = np.arange(len(place)) % n
+    targets = (place + component + (prod(sides) // 2 * n - place[:, None])).astype(np.uint32)
+    rows = values.reshape(len(values), n * prod(sides))
     _add(local, matrices.which, matrices.addresses, matrices.places, targets, destination, rows)
 
 
@@ -172,7 +176,7 @@ def scatter(
         )
         representative = shared.copy()
         count = _kinds(local, matrices.which, tags, kind, representative)
-    shape = count, firsts.shape[1], 2 * space.mesh.degree[0] + 1
+    shape = count, firsts.shape[1], space.components * (2 * space.mesh.degree[0] + 1)
     # On a few elements of a high degree, most of each stencil stays zero.
     mostly_zero = 8 * len(local) * matrices.size**2 < prod(shape)
     values = sparse_zeros(shape) if mostly_zero else np.zeros(shape)

@@ -10,26 +10,29 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.expressions.graph import Node
+from thbcore.expressions.program import Program
 from thbcore.galerkin.assembly.cell_matrices import CellMatrices
 from thbcore.galerkin.assembly.dirichlet import dirichlet_values, face_load, face_matrices
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.galerkin import galerkin
-from thbcore.galerkin.assembly.sampled_form import SampledForm
+from thbcore.galerkin.assembly.sampled_form import SampledForm, products_with_functions
 from thbcore.galerkin.assembly.stencils import add_to, on_elements, pattern, scatter
 from thbcore.galerkin.assembly.vectors import assembled_vector, vector_from_moments
+from thbcore.galerkin.forms.integrands import l2_product
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.sampling.data_integrals import integrals, load_integrals
-from thbcore.galerkin.sampling.floating import floating_pieces
-from thbcore.galerkin.sampling.groups import restricted
+from thbcore.galerkin.sampling.floating import free_motions
 from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.galerkin.solvers.constants import Constants
 from thbcore.galerkin.solvers.iterative import IterativeSolver, preconditioner
 from thbcore.galerkin.solvers.levels import Stencils
 from thbcore.galerkin.solvers.multigrid import coarsened, rows_of_cycle
+from thbcore.galerkin.solvers.null_space import NullSpace
 from thbcore.galerkin.solvers.symmetric import Operator
 from thbcore.galerkin.solvers.system import SystemMatrix
+from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
 from thbcore.support.memory import release_freed
@@ -85,25 +88,40 @@ def _assembled_levels(
     return scatter(space, line_starts, energy, rows_of_cycle(space, boundary))
 
 
-def _constants(samples: MeshSamples) -> Constants | None:
-    """The constants on the floating pieces of the domain, if there are any."""
-    if not (floating := floating_pieces(samples.problem)):
+def _coefficients_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[functions] the spline that is a rigid motion, or is near it if the space lacks that."""
+    space, mesh = samples.space, samples.space.mesh
+    if all(component.constant for component in u):
+        return np.tile([component.value for component in u], len(space.scalar))
+    pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
+    values = Program(u)(samples.problem.geometry.chart(mesh).at(pieces).variables)
+    polynomials = np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
+    return space.fitted(polynomials) * samples.problem.unknowns(space)
+
+
+def _null_space(samples: MeshSamples) -> NullSpace | None:
+    """The motions that no side holds, if there are any."""
+    if not (motions := free_motions(samples.problem)):
         return None
-    space, parts = samples.space, []
-    for group in samples.groups:
-        pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
-        moments = pieces.legendre_integrals(pieces.spread(abs_det), space.mesh.degree)
-        parts.append((group.elements, moments))
-    basis = csr_array(space.carrier_piece[space.active] == np.array(floating)[:, None], dtype=float)
-    return Constants(basis, space.thb_extraction.T @ vector_from_moments(space, parts))
+    space, splines = samples.space, {u: _coefficients_of(samples, u) for _, u in motions}
+    moments = {
+        u: space.thb_extraction.T @ products_with_functions(samples, z, l2_product)
+        for u, z in splines.items()
+    }
+    pieces = space.carrier_piece[space.active]
+    basis, loads = (
+        csr_array(np.array([of[u] * (pieces == piece) for piece, u in motions]))
+        for of in (splines, moments)
+    )
+    return NullSpace(basis, loads, all(motion.is_constant for motion in motions))
 
 
-def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> SystemMatrix:
+def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> SystemMatrix:
     """The matrix of a(U, V), with its preconditioner still to be built."""
     samples, (energy_matrices, *transport_matrices) = matrices.samples, matrices.cell_matrices()
     space, problem = samples.space, samples.problem
     line_starts, refined = pattern(space), np.flatnonzero(space.mesh.refined)
-    if line_starts.size * (2 * space.mesh.degree[0] + 1) > LARGE:
+    if line_starts.size * space.components * (2 * space.mesh.degree[0] + 1) > LARGE:
         release_freed()
 
     # Multigrid needs the matrix on each level. That is assembled if the refined cells have accurate
@@ -128,23 +146,23 @@ def _system_matrix(matrices: EquationMatrices, constants: Constants | None) -> S
     kept = energy_matrices if energy_matrices.blocks[0].nbytes < KEPT_BYTES else None
     del energy_matrices
     stiffness = galerkin(stencils, space.thb_extraction, row_sums)
-    boundary = space.carriers_on(problem.dirichlet_sides)
+    boundary = problem.fixed_carriers(space)
     levels = partial(coarsened, space, stencils)
     if can_assemble_levels:
         levels = partial(_assembled_levels, matrices, line_starts, kept, boundary)
     fixed = boundary[space.active]
-    if constants:
-        fixed[constants.pins] = True
+    if null_space:
+        fixed[null_space.pins] = True
     return SystemMatrix(
         space=space,
         stiffness=stiffness,
         transport=transport,
         definite=not flaws_of(problem).negative_energy,
         fixed=fixed,
-        constants=constants,
+        null_space=null_space,
         accurate=SampledForm.if_needed(samples),
         preconditioner=cache(
-            partial(preconditioner, space, stiffness, levels, boundary, constants)
+            partial(preconditioner, space, stiffness, levels, boundary, null_space)
         ),
     )
 
@@ -165,12 +183,12 @@ class GalerkinSystem:
     @cached_property
     def matrix(self) -> SystemMatrix:
         """a(τ_j, τ_i) in row i and column j."""
-        return _system_matrix(self.element_matrices, self.constants)
+        return _system_matrix(self.element_matrices, self.null_space)
 
     @cached_property
-    def constants(self) -> Constants | None:
-        """The constants on the floating pieces of the domain, if there are any."""
-        return _constants(self.samples)
+    def null_space(self) -> NullSpace | None:
+        """The motions that no side holds, if there are any."""
+        return _null_space(self.samples)
 
     @cached_property
     def _mass_stencils(self) -> Stencils:
@@ -182,7 +200,7 @@ class GalerkinSystem:
 
     @cached_property
     def mass(self) -> csr_array:
-        """∫ τ_i τ_j."""
+        """∫ ρ τ_i·τ_j, with the density ρ."""
         extraction = self.space.thb_extraction
         return (extraction.T @ self._mass_stencils.compressed() @ extraction).tocsr()
 
@@ -206,7 +224,12 @@ class GalerkinSystem:
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
-        return self._balanced(space.thb_extraction.T @ load)
+        load = space.thb_extraction.T @ load
+        if not self.null_space:
+            return load
+        if not self.null_space.is_constant:  # the motion that the solution must have takes energy
+            load -= self.matrix.symmetric(self.with_motion(np.zeros(len(load))))
+        return self.null_space.balanced(load)
 
     @cached_property
     def mean_round_off(self) -> float:
@@ -215,42 +238,38 @@ class GalerkinSystem:
         That mean is the sum of the load over ∫ c + ∫ α, which may be tiny.
         """
         problem, scheme = self.samples.problem, self.samples.scheme
-        if problem.dirichlet_sides or self.constants:
+        if problem.dirichlet_sides or self.null_space:
             return 0.0
         total, size, _ = np.sum(load_integrals(problem), axis=1)
         is_same_integral = scheme.adaptive and not problem.exact
         missed = abs(self.load.sum() - total) if is_same_integral else 0.0
-        parts = (
-            integrals(problem, ("reaction",)),
-            integrals(problem, ("robin",), problem.robin_sides),
+        holding = sum(
+            integrals(one, ("reaction",)).size + integrals(one, ("robin",), one.robin_sides).size
+            for one in problem.by_component
         )
-        return float((missed + 4 * EPS * size) / sum(part.size.sum() for part in parts))
-
-    def _balanced(self, load: Floats) -> Floats:
-        return self.constants.balanced(load) if self.constants else load
+        return float((missed + 4 * EPS * size) / np.sum(holding))
 
     @cached_property
-    def _integrals_of_solution(self) -> Floats:
-        """∫ u over each floating piece; 0 if u is not known."""
-        samples, mesh = self.samples, self.space.mesh
-        sums = np.zeros(mesh.patches)
-        for group in restricted(samples.groups, np.full(len(mesh), samples.problem.exact)):
-            pieces = mesh.gluing.pieces[mesh.patch_index[group.elements]]
-            sums += np.bincount(pieces, group.integrals_of_solution(mesh.degree), mesh.patches)
-        return sums[list(floating_pieces(samples.problem))]
+    def _products_of_solution(self) -> Floats | float:
+        """[motions] the L² products of u with the free motions; 0 if u is not known."""
+        samples, space = self.samples, self.space
+        if not (self.null_space and samples.problem.exact):
+            return 0.0
+        parts = ((g.elements, g.moments_of_solution(space.mesh.degree)) for g in samples.groups)
+        return self.null_space.basis @ (space.thb_extraction.T @ vector_from_moments(space, parts))
 
-    def with_mean(self, x: Floats) -> Floats:
-        """A spline, shifted on each floating piece to the mean of u, or else to the mean 0."""
+    def with_motion(self, x: Floats) -> Floats:
+        """A spline plus the free motion that gives it the rigid part of u, or else none."""
         return (
-            self.constants.with_integrals(x, self._integrals_of_solution) if self.constants else x
+            self.null_space.with_products(x, self._products_of_solution) if self.null_space else x
         )
 
     def fixed_values(self, x: Floats | None) -> Floats:
-        """The `dirichlet_values`, and at the pins of the constants the coefficients of a spline."""
+        """The `dirichlet_values`, and at the pins of the motions the coefficients of a spline."""
         values = self.dirichlet_values
-        if self.constants and x is not None:
+        if self.null_space and x is not None:
             values = values.copy()
-            values[self.constants.pins] = x[self.constants.pins]
+            values[self.null_space.pins] = x[self.null_space.pins]
         return values
 
     @cached_property
@@ -263,7 +282,7 @@ class GalerkinSystem:
         vars(self).pop("matrix", None)
 
     def solver(self, start: Floats | None = None) -> IterativeSolver:
-        """An iterative solver for the problem's own data. Its result still needs `with_mean`."""
+        """An iterative solver for the problem's own data. Its result still needs `with_motion`."""
         return IterativeSolver(self.matrix, self.load, self.fixed_values(start), start)
 
 
@@ -276,7 +295,7 @@ class DualSystem(GalerkinSystem):
 
     def __init__(self, primal: GalerkinSystem, samples: MeshSamples) -> None:
         self.samples, self.space = samples, samples.space
-        self.element_matrices, self.constants = primal.element_matrices, primal.constants
+        self.element_matrices, self.null_space = primal.element_matrices, primal.null_space
         self.matrix = primal.matrix.transposed  # which shares the preconditioner
 
     def release(self) -> None:

@@ -6,13 +6,12 @@ Each is integrated over an element's own coordinates ξ, so it includes the fact
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from thbcore.galerkin.forms.equation import ElementData
-from thbcore.galerkin.forms.fields import Derivative
+from thbcore.galerkin.forms.element_data import ElementData, Partial
 from thbcore.galerkin.forms.pull_back import Product, folded, products
 from thbcore.support.pointwise import Entry
 
 Function = Callable[..., Entry]
-"""A function at the samples: `u()` is its value, and `u(0, 1)` a derivative by ξ."""
+"""A function at the samples: `u(i)` is its component i, and `u(i, 0, 1)` a derivative by ξ."""
 Integrand = Callable[[ElementData, Function], Entry]
 """A function of the data and of U. It does arithmetic only, so that it can be traced."""
 
@@ -32,13 +31,18 @@ def energy_size(data: ElementData, u: Function) -> Entry:
 
 
 def reaction(data: ElementData, u: Function) -> Entry:
-    """The integrand of ∫ c U²."""
-    return data.energy_form[(), ()] * u() ** 2
+    """The integrand of ∫ c U·U."""
+    return _squared(data.reaction_terms(), u)
 
 
 def l2(data: ElementData, u: Function) -> Entry:
     """The integrand of the squared L² norm of U."""
-    return u() ** 2 * data.abs_det
+    return sum(u(i) ** 2 for i in data.components) * data.abs_det
+
+
+def mass(data: ElementData, u: Function) -> Entry:
+    """The integrand of ∫ ρ U·U, with the density ρ."""
+    return sum(u(i) ** 2 for i in data.components) * data.mass
 
 
 def h1(data: ElementData, u: Function) -> Entry:
@@ -46,41 +50,45 @@ def h1(data: ElementData, u: Function) -> Entry:
     return _squared(products(data.h1_form), u) + l2(data, u)
 
 
-def _of_error(integrand: Integrand) -> Integrand:
+@cache
+def of_error(integrand: Integrand) -> Integrand:
     """An integrand that takes the error u - U where the given one takes U."""
     return lambda data, u: integrand(data, lambda *along: data.solution(*along) - u(*along))
 
 
-energy_error, l2_error, h1_error = map(_of_error, (energy, l2, h1))
-
-
-@_of_error
-def weighted_error(data: ElementData, u: Function) -> Entry:
-    """(u - U) |det J|, which multiplies V in the L² product of the error and V."""
-    return u() * data.abs_det
+energy_error, l2_error, h1_error = map(of_error, (energy, l2, h1))
 
 
 @cache
-def flux(along: Derivative) -> Integrand:
-    """The integrand that multiplies one derivative of V in the energy product of U and V."""
-    return lambda data, u: sum(c * u(*a) for c, a, b in data.energy_terms() if b == along)
+def _weighted(component: int) -> Integrand:
+    return lambda data, u: u(component) * data.abs_det
 
 
 @cache
-def flux_error(along: Derivative) -> Integrand:
-    """The same as `flux`, for the error u - U."""
-    return _of_error(flux(along))
+def _flux(test: Partial) -> Integrand:
+    return lambda data, u: sum(c * u(*a) for c, a, b in data.energy_terms() if b == test)
 
 
-def _weighted_residual(data: ElementData, u: Function) -> Entry:
-    return sum((c * u(*along) for along, c in data.operator()), data.source)
+def l2_product(data: ElementData) -> dict[Partial, Integrand]:
+    """The L² product of U and V, as the integrand that multiplies each component of V."""
+    return {(i,): _weighted(i) for i in data.components}
 
 
-def residual(data: ElementData, u: Function) -> Entry:
-    """The residual r = f + div(A∇U) - b·∇U - c U itself, without the factor |det J|."""
-    return _weighted_residual(data, u) / data.abs_det
+def energy_product(data: ElementData) -> dict[Partial, Integrand]:
+    """The energy product of U and V, as the integrand that multiplies each derivative of V."""
+    return {term.test: _flux(term.test) for term in data.energy_terms()}
+
+
+def _weighted_residual(data: ElementData, u: Function, component: int) -> Entry:
+    return sum((c * u(*a) for a, c in data.operator(component)), data.source[component])
+
+
+@cache
+def residual(component: int) -> Integrand:
+    """One component of r = f + div(A∇U) - b·∇U - c U itself, without the factor |det J|."""
+    return lambda data, u: _weighted_residual(data, u, component) / data.abs_det
 
 
 def squared_residual(data: ElementData, u: Function) -> Entry:
     """The integrand of ‖r‖²."""
-    return _weighted_residual(data, u) ** 2 / data.abs_det
+    return sum(_weighted_residual(data, u, i) ** 2 for i in data.components) / data.abs_det

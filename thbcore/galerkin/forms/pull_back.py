@@ -13,6 +13,7 @@ import numpy as np
 
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.fields import Derivative, derivatives, tensor_of
+from thbcore.galerkin.problem.data import in_groups
 from thbcore.splines.geometry.maps import Frame, Slopes
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
@@ -126,8 +127,13 @@ def pulled_back(
     return result
 
 
-def metric(map_derivatives: Slopes, diffusion: Matrix) -> Matrix:
-    """G = |det J| J⁻¹ A J⁻ᵀ, the pulled-back diffusion as a matrix. Its rows give fluxes."""
-    product = pointwise.congruence(map_derivatives.inverse, diffusion)
-    scaled = {id(g): pointwise.dot([g], [map_derivatives.abs_det]) for row in product for g in row}
-    return [[scaled[id(g)] for g in row] for row in product]
+def conormal(frame: Frame, diffusion: Matrix, component: int, normal: int) -> list[Entry]:
+    """[n d] the weights that turn the slopes of U by ξ into one component of its flux.
+
+    That is the flux through the faces across which ξ_normal rises, times their area.
+    """
+    dim = len(frame.jacobian)
+    columns = pointwise.transpose(in_groups(diffusion, dim)[component])
+    by_x = [pointwise.dot(frame.inverse[normal], column) for column in columns]
+    by_xi = (w for one in in_groups(by_x, dim) for w in pointwise.times(frame.inverse, one))
+    return [pointwise.dot([weight], [frame.abs_det]) for weight in by_xi]

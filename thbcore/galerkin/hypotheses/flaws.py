@@ -4,12 +4,14 @@ A flaw, such as a solution that jumps or a source that is not in L², often mean
 not what its author thinks. All are looked for before anything is solved.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
-from thbcore.expressions.graph import ZERO, Node, number, total
+from thbcore.expressions.graph import ZERO, Node
 from thbcore.galerkin.hypotheses.divergence import find_divergence
 from thbcore.galerkin.hypotheses.jumps import (
     Jump,
@@ -19,12 +21,15 @@ from thbcore.galerkin.hypotheses.jumps import (
     interface_jump,
 )
 from thbcore.galerkin.hypotheses.signs import find_negative, find_singular, find_unbounded
+from thbcore.galerkin.problem.data import mean_block
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.splines.geometry.checks import find_seams
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,6 @@ class Flaws:
     infinite_energy: str | None  # the energy of the solution diverges
     infinite_source: str | None  # the L² norm of f diverges
     negative_energy: str | None  # c or α is negative
-    not_coercive: str | None  # c - div b / 2 is negative
-    inflow: str | None  # α + b·n / 2 is negative on a Neumann or Robin side
     singular_diffusion: str | None  # A has an eigenvalue 0, or an infinite one
     unbounded: str | None  # b or c has a pole
 
@@ -64,48 +67,57 @@ def flaws_of(problem: Problem) -> Flaws:
 
     def source(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "source", strictness="none")
-        return np.square(problem.without_noise(frame, values, ["source"])[0].source)
+        f = problem.without_noise(frame, values, ["source"])[0].source
+        return np.asarray(pointwise.dot(f, f))
 
-    diffusion = data.nodes("diffusion")
+    def jump(nodes: Sequence[Node], size: float, flux: bool = False) -> Jump | None:
+        found = inner_jump(geometry, irregularities, nodes, size, flux)
+        return found or (
+            interface_jump(geometry, nodes, size, flux) if geometry.mesh.gluing else None
+        )
+
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
     if problem.exact:
         flux = typical["diffusion"] * typical["gradient"]
-        solution_jump = inner_jump(geometry, irregularities, [data.solution], typical["solution"])
-        flux_jump = inner_jump(geometry, irregularities, data.solution_flux(), flux, flux=True)
-        if geometry.mesh.gluing:
-            solution_jump = solution_jump or interface_jump(
-                geometry, [data.solution], typical["solution"]
-            )
-            flux_jump = flux_jump or interface_jump(geometry, data.solution_flux(), flux, flux=True)
+        solution_jump = jump(data.solution, typical["solution"])
+        flux_jump = _first(jump(row, flux, flux=True) for row in data.solution_flux())
         infinite_energy = find_divergence(geometry, irregularities, energy)
-    elif problem.dirichlet_sides:
-        given, sides = problem.boundary_data["dirichlet"], problem.dirichlet_sides
-        dirichlet_jump = boundary_jump(geometry, given, sides) or corner_jump(
-            geometry, given, sides
-        )
-    # Where div b is a constant, its terms were summed when the expression was built. The bound on
-    # round-off cannot see the error of that sum, so it is allowed for here.
-    folded_round_off = 1e-12 * typical["convection"] / geometry.size
+    else:
+        dirichlet_jump = _first(map(_dirichlet_jump, problem.by_component))
     return Flaws(
         problem.degenerate,
         find_seams(geometry) + domain_notes(problem.data.domain, geometry.mesh.gluing),
-        inner_jump(geometry, problem.irregularities("diffusion"), diffusion, 0.0),
+        inner_jump(geometry, problem.irregularities("diffusion"), data.nodes("diffusion"), 0.0),
         solution_jump,
         flux_jump,
         dirichlet_jump,
         infinite_energy,
         find_divergence(geometry, irregularities, source),
-        find_negative(geometry, total(data.nodes("reaction"))) or _negative_on_sides(problem, []),
-        find_negative(geometry, data.coercivity() + number(folded_round_off)),
-        _negative_on_sides(problem, [b / 2 for b in data.convection]) if data.convection else None,
-        find_singular(geometry, data.diffusion),
+        _first(
+            find_negative(geometry, data.rate(i, i)) or negative_on_sides(one, [])
+            for i, one in enumerate(problem.by_component)
+        ),
+        find_singular(geometry, mean_block(data.diffusion, problem.dim)),
         find_unbounded(geometry, data.nodes("convection", "reaction")),
     )
 
 
-def _negative_on_sides(problem: Problem, flow: list[Node]) -> str | None:
+def _first(findings: Iterable[Found | None]) -> Found | None:
+    """The first of some findings that is not None."""
+    return next(filter(None, findings), None)
+
+
+def _dirichlet_jump(problem: Problem) -> Jump | None:
+    """Where the Dirichlet data of one component jump."""
+    if not (sides := problem.dirichlet_sides):
+        return None
+    geometry, given = problem.geometry, problem.boundary_data["dirichlet"]
+    return boundary_jump(geometry, given, sides) or corner_jump(geometry, given, sides)
+
+
+def negative_on_sides(problem: Problem, flow: list[Node]) -> str | None:
     """A place on a Neumann or Robin side where α + flow · n is negative."""
-    for sides in (problem.robin_sides, problem.neumann_sides * bool(flow)):
+    for sides in (problem.robin_sides, problem.neumann_sides if flow else ()):
         for variant, elements, whole in problem.on_sides(sides):
             alpha = variant.expressions.robin if sides is problem.robin_sides else ZERO
             if place := find_negative(problem.geometry, alpha, (elements, whole), flow):

@@ -17,6 +17,7 @@ from thbcore.splines.geometry.maps import Frame, Geometry
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.errors import InputError
 
 
 def _values_and_round_off(
@@ -61,6 +62,20 @@ def find_negative(
         return value < -bound
 
     return _first_place(irregularities.survey(faces), negative)
+
+
+def require_positive(geometry: Geometry, node: Node, rule: str) -> None:
+    """Refuse an expression that is not positive inside the domain, in the words of a rule."""
+    if node.constant:
+        if not node.value > 0:
+            raise InputError(rule)
+        return
+
+    def wrong(frame: Frame) -> Bools:
+        return ~(frame.pieces.flat(Program([node])(frame.variables)[0]) > 0)
+
+    if place := _first_place(Irregularities([node], geometry).survey(), wrong):
+        raise InputError(f"{rule}; that fails at {place}")
 
 
 def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None:

@@ -1,10 +1,12 @@
 """The parts of norms that lie on faces: jumps of the flux, the Robin term, the Dirichlet term."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from thbcore.galerkin.forms.pull_back import metric
+from thbcore.galerkin.forms.element_data import by_component
+from thbcore.galerkin.forms.pull_back import conormal
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.elements import Norm, gravest, inflated_at_singularities
 from thbcore.galerkin.sampling.faces import SLOPES, VALUES, Faces, traces
@@ -17,23 +19,28 @@ from thbcore.support.arrays import Floats, Ints
 from thbcore.support.pointwise import Entry
 
 
+def _polynomials(space: Space, coefficients: Floats, elements: Ints, pieces: Pieces) -> Floats:
+    """[n, Π(p + 1), pieces] the Legendre coefficients of U on the owners of some pieces."""
+    return by_component(space.polynomials(coefficients, elements[pieces.owner]), space.mesh.degree)
+
+
 def _flux(
-    space: Space, coefficients: Floats, elements: Ints, pieces: Pieces, conormal: Sequence[Entry]
+    space: Space, coefficients: Floats, elements: Ints, pieces: Pieces, weights: Sequence[Entry]
 ) -> Floats:
-    """[points, pieces] A∇U·n times the area, on faces of some elements."""
-    polynomials, degree = space.polynomials(coefficients, elements[pieces.owner]), space.mesh.degree
+    """[points, pieces] the slopes of U times the weights of a `conormal`, on faces of elements."""
+    polynomials, mesh = _polynomials(space, coefficients, elements, pieces), space.mesh
     slope = (
-        0.0 if pointwise.is_zero(g) else pieces.evaluate(polynomials, degree, a)
-        for a, g in enumerate(conormal)
+        0.0 if pointwise.is_zero(g) else pieces.evaluate(polynomials[j], mesh.degree, a)
+        for (j, a), g in zip(np.ndindex(len(polynomials), mesh.dim), weights, strict=True)
     )
-    return pointwise.dot(conormal, slope)
+    return pointwise.dot(weights, slope)
 
 
 def values_on(space: Space, coefficients: Floats, faces: Faces) -> Floats:
-    """[points, pieces] U on some faces."""
+    """[points, pieces] the component of U that some faces belong to."""
     pieces = faces.samples.pieces
-    polynomials = space.polynomials(coefficients, faces.where.elements[pieces.owner])
-    return pieces.evaluate(polynomials, space.mesh.degree)
+    polynomials = _polynomials(space, coefficients, faces.where.elements, pieces)
+    return pieces.evaluate(polynomials[faces.component], space.mesh.degree)
 
 
 def jump_values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
@@ -46,8 +53,8 @@ def jump_values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
             jump += data.robin * values_on(space, coefficients, faces)
     else:
         jump -= _flux(space, coefficients, where.neighbors, where.across(pieces), data.outer)
-    if data.outflow is not None:
-        jump += data.outflow * values_on(space, coefficients, faces)
+    for j, outflow in enumerate(data.outflow):
+        jump += outflow * values_on(space, coefficients, replace(faces, component=j))
     return jump
 
 
@@ -65,7 +72,7 @@ def _jumps(space: Space, coefficients: Floats, faces: Faces, degree: int | None)
 def _misfit(space: Space, coefficients: Floats, faces: Faces) -> Floats:
     """[pieces] ‖A^½ ∇_Γ(g - U)‖²."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
-    polynomials = space.polynomials(coefficients, where.elements[pieces.owner])
+    polynomials = _polynomials(space, coefficients, where.elements, pieces)[faces.component]
     along = (a for a in range(space.mesh.dim) if a != where.normal)
     gap = [
         g - pieces.evaluate(polynomials, space.mesh.degree, a)
@@ -141,9 +148,9 @@ def dirichlet_shares(samples: MeshSamples, coefficients: Floats, dual: Floats) -
         frame = problem.geometry.chart(space.mesh, where.elements).at(pieces)
         data = traces(problem, frame, where.normal, where.side[pieces.owner], "none", "diffusion")
         with np.errstate(all="ignore"):  # a degenerate map has no metric at some points
-            conormal = metric(frame, data.diffusion)[where.normal]
+            weights = conormal(frame, data.diffusion, faces.component, where.normal)
             flux = np.nan_to_num(
-                _flux(space, dual, where.elements, pieces, conormal), False, 0, 0, 0
+                _flux(space, dual, where.elements, pieces, weights), False, 0, 0, 0
             )
         misfit = faces.samples.data.given - values_on(space, coefficients, faces)
         np.add.at(shares, where.elements, abs(pieces.total(pieces.integral(misfit * flux))))

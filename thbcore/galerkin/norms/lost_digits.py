@@ -38,7 +38,7 @@ def _squared_round_off(samples: MeshSamples, name: Name) -> Floats:
         square: Entry = sum(points.flat(bound) ** 2 for bound in bounds)
         if name == "gradient":
             matrix = problem.evaluate(frame, "diffusion", strictness="none").diffusion
-            square = square * sum(row[i] for i, row in enumerate(matrix)) / mesh.dim
+            square = square * sum(row[i] for i, row in enumerate(matrix)) / len(matrix)
         squares[batch] = np.ravel(square)
     return squares * samples.sums.volume
 

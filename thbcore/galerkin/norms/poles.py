@@ -9,12 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from thbcore.galerkin.forms import integrands
+from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.hypotheses.signs import find_unbounded
 from thbcore.galerkin.norms.elements import integrate_elements
 from thbcore.galerkin.norms.faces import values_on
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.sampling.data_integrals import integral_with_spline
+from thbcore.galerkin.sampling.data_integrals import Integrals, integral_with_spline
 from thbcore.galerkin.sampling.faces import VALUES
 from thbcore.galerkin.sampling.groups import restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
@@ -40,11 +41,13 @@ def _defect(
     samples: MeshSamples, name: Name, near: Bools, coefficients: Floats, power: int, sampled: float
 ) -> float:
     """How far the `sampled` integral of some data times a power of a spline is from the truth."""
-    elements = np.flatnonzero(near)
-    polynomials = samples.space.polynomials(coefficients, elements)
-    close = integral_with_spline(
-        samples.problem, name, samples.space.mesh, elements, polynomials, power
-    )
+    elements, mesh = np.flatnonzero(near), samples.space.mesh
+    polynomials = by_component(samples.space.polynomials(coefficients, elements), mesh.degree)
+    parts = [
+        integral_with_spline(one, name, mesh, elements, polynomials[one.component], power)
+        for one in samples.problem.by_component
+    ]
+    close = Integrals(*np.sum(parts, axis=0))
     return float(abs(close.value - sampled) + close.uncertain)
 
 

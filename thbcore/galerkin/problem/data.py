@@ -1,19 +1,20 @@
-"""The data of the equation -div(A∇u) + b·∇u + c u = f and of its boundary conditions.
+"""The coefficients and data of -div(A∇u) + b·∇u + c u = f, for a u with n components.
 
-One record type, `Data`, holds them either as symbolic expressions or as their values at points. On
+Any linear operator of second order has this form. ∇u lists the d derivatives of the first
+component, then those of the second, so that A is a matrix [n d, n d] of n × n blocks. One record
+type, `Data`, holds all these either as symbolic expressions or as their values at points. On
 Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal
 
-from thbcore.adaptivity.cases.statement import Condition, ProblemData
-from thbcore.expressions.angles import respelled
 from thbcore.expressions.grammar import uses_normal
-from thbcore.expressions.graph import ZERO, Node, derivative, number, total
-from thbcore.support.arrays import Floats
-from thbcore.support.pointwise import Entry, Matrix
+from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
+from thbcore.galerkin.problem.formulation import Condition, Operator, Parser, Texts, Vector
+from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.records import ArrayRecord, leaves
 
 Name = Literal[
@@ -21,6 +22,7 @@ Name = Literal[
     "divergence",
     "convection",
     "reaction",
+    "density",
     "source",
     "solution",
     "gradient",
@@ -33,27 +35,82 @@ Name = Literal[
 ]
 
 
+def in_groups(entries: Sequence[Entry], size: int) -> list[Sequence[Entry]]:
+    """A list cut into parts of one size, such as ∇u into the gradient of each component."""
+    return [entries[first : first + size] for first in range(0, len(entries), size)]
+
+
+def block(diffusion: Matrix, component: int, dim: int) -> Matrix:
+    """The block [d, d] of A that couples a component with itself."""
+    return [in_groups(row, dim)[component] for row in in_groups(diffusion, dim)[component]]
+
+
+def mean_block(diffusion: Matrix, dim: int) -> Matrix:
+    """The mean [d, d] of the diagonal blocks of A. It gives the stiffness in each direction."""
+    if (n := len(diffusion) // dim) <= 1:
+        return diffusion
+    blocks = [block(diffusion, i, dim) for i in range(n)]
+    return [[sum(one[a][b] for one in blocks) / n for b in range(dim)] for a in range(dim)]
+
+
+def _unless_zero(matrix: Matrix) -> Matrix:
+    return matrix if any(entry is not ZERO for entry in chain(*matrix)) else ()
+
+
+def _divergence(vector: Vector) -> Node:
+    return total(derivative(entry, a) for a, entry in enumerate(vector))
+
+
+def _times(matrix: Matrix, vector: Vector) -> list[Node]:
+    return [total(a * x for a, x in zip(row, vector, strict=True)) for row in matrix]
+
+
 @dataclass(frozen=True, eq=False)
 class Data(ArrayRecord):
     """The coefficients, source, solution and boundary data, as expressions or as values.
 
     An entry that is unknown or was not asked for is empty. The boundary data are those of one
-    condition of each kind.
+    component, under one condition of each kind.
     """
 
-    diffusion: Matrix = ()  # A
-    divergence: Sequence[Entry] = ()  # the divergence of each column of A
-    convection: Sequence[Entry] = ()  # b, unless it is 0
-    reaction: Entry = None  # c, unless it is 0
-    source: Entry = None  # f
-    solution: Entry = None  # u, if it is known
-    gradient: Sequence[Entry] = ()  # ∇u
+    diffusion: Matrix = ()  # A [n d, n d], which is symmetric
+    divergence: Matrix = ()  # [n, n d] the divergence of each column of each block of A
+    convection: Matrix = ()  # b [n, n d], unless it is 0
+    reaction: Matrix = ()  # c [n, n], unless it is 0
+    density: Entry = None  # the weight ρ of the mass, unless it is 1
+    source: Sequence[Entry] = ()  # f [n]
+    solution: Sequence[Entry] = ()  # u [n], if it is known
+    gradient: Sequence[Entry] = ()  # ∇u [n d]
     dirichlet: Entry = None
     dirichlet_gradient: Sequence[Entry] = ()
     dirichlet_by_normal: Sequence[Entry] = ()  # their derivatives by the normal, if they use it
     flux: Entry = None  # g on the Neumann sides, unless it follows from the solution
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
+
+    @classmethod
+    def of_operator(cls, operator: Operator, dim: int, parse: Parser) -> "Data":
+        """The coefficients of an operator. They are its values for a u or a ∇u with a single 1.
+
+        Only the upper triangle of A is read.
+        """
+        n, size = operator.components, operator.components * dim
+        units = [[ONE if k == j else ZERO for k in range(size)] for j in range(size)]
+        gradients, no_gradient = [in_groups(unit, dim) for unit in units], [[ZERO] * dim] * n
+        columns = [[*chain(*operator.flux(gradient, parse))] for gradient in gradients]
+        matrix = [[columns[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+        first = [operator.lower_terms([ZERO] * n, gradient, parse) for gradient in gradients]
+        zeroth = [operator.lower_terms(unit[:n], no_gradient, parse) for unit in units[:n]]
+        return cls(
+            diffusion=matrix,
+            divergence=[[*map(_divergence, transpose(rows))] for rows in in_groups(matrix, dim)],
+            convection=_unless_zero(transpose(first)),
+            reaction=_unless_zero(transpose(zeroth)),
+        )
+
+    @property
+    def _dim(self) -> int:
+        return len(self.diffusion) // len(self.divergence)
 
     def only(self, *names: Name) -> "Data":
         """A copy in which all but the named entries are empty."""
@@ -63,84 +120,51 @@ class Data(ArrayRecord):
         """The distinct expressions in the named entries, as one list."""
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
-    def with_solution(self, u: Node) -> "Data":
-        """A copy with the expression u as the solution, and with its gradient."""
-        return replace(self, solution=u, gradient=self._gradient_of(u))
+    def with_solution(self, u: Vector) -> "Data":
+        """A copy with the expressions u as the solution, and with its gradient."""
+        gradient = [derivative(component, a) for component in u for a in range(self._dim)]
+        return replace(self, solution=list(u), gradient=gradient)
 
     def with_dirichlet(self, g: Node) -> "Data":
         """A copy with the expression g as the Dirichlet data, and with its gradient."""
-        dim = len(self.diffusion)
-        by_normal = [derivative(g, dim + 1 + i) for i in range(dim * uses_normal(g, dim))]
+        dim = self._dim
+        by_normal = [derivative(g, dim + 1 + a) for a in range(dim)] if uses_normal(g, dim) else []
         return replace(
             self,
             dirichlet=g,
-            dirichlet_gradient=self._gradient_of(g),
+            dirichlet_gradient=[derivative(g, a) for a in range(dim)],
             dirichlet_by_normal=by_normal if any(s is not ZERO for s in by_normal) else (),
         )
 
-    def _gradient_of(self, node: Node) -> list[Node]:
-        return [derivative(node, i) for i in range(len(self.diffusion))]
+    def solution_flux(self) -> list[Vector]:
+        """The expressions [n, d] of A∇u."""
+        return in_groups(_times(self.diffusion, self.gradient), self._dim)
 
-    def solution_flux(self) -> list[Node]:
-        """The expressions of A∇u."""
-        rows = self.diffusion if self.gradient else ()
-        return [total(a * g for a, g in zip(row, self.gradient, strict=True)) for row in rows]
+    def source_terms(self, component: int) -> list[Node]:
+        """The summands of one component of -div(A∇u) + b·∇u + c u. The first d come from A."""
+        terms = [-derivative(entry, a) for a, entry in enumerate(self.solution_flux()[component])]
+        for matrix, vector in ((self.convection, self.gradient), (self.reaction, self.solution)):
+            terms += map(Node.__mul__, matrix[component] if matrix else (), vector)
+        return terms
 
-    def source_terms(self) -> list[Node]:
-        """The summands of -div(A∇u) + b·∇u + c u. The first d come from the diffusion."""
-        parts = [-derivative(entry, i) for i, entry in enumerate(self.solution_flux())]
-        parts += [b * g for b, g in zip(self.convection, self.gradient, strict=False)]
-        return parts if self.reaction is None else [*parts, self.reaction * self.solution]
+    def flow(self, i: int, j: int) -> Vector:
+        """The vector in b that multiplies the gradient of component j in equation i."""
+        return in_groups(self.convection[i], self._dim)[j] if self.convection else ()
+
+    def rate(self, i: int, j: int) -> Node:
+        """The entry of c that multiplies component j in equation i."""
+        return self.reaction[i][j] if self.reaction else ZERO
 
     def adjoint(self) -> "Data":
-        """The data of the adjoint operator, -div(A∇z) - b·∇z + (c - div b) z."""
-        parts = [-derivative(b, i) for i, b in enumerate(self.convection)]
-        reaction = total([*parts, *self.nodes("reaction")])
-        convection = [-b for b in self.convection]
-        return replace(self, convection=convection, reaction=None if reaction is ZERO else reaction)
-
-    def coercivity(self) -> Node:
-        """The expression of c - div b / 2, which the theory needs to be nonnegative."""
-        parts = (number(-0.5) * derivative(b, i) for i, b in enumerate(self.convection))
-        return total([*parts, *self.nodes("reaction")])
+        """The data of the adjoint operator, -div(A∇z) - bᵀ·∇z + (c - div b)ᵀ z."""
+        all_ = range(len(self.divergence))
+        convection = [[-b for j in all_ for b in self.flow(j, i)] for i in all_]
+        reaction = [[self.rate(j, i) - _divergence(self.flow(j, i)) for j in all_] for i in all_]
+        return replace(self, convection=_unless_zero(convection), reaction=_unless_zero(reaction))
 
 
-def formulas_of(condition: Condition) -> dict[Name, str | None]:
+def formulas_of(condition: Condition) -> dict[Name, Texts | None]:
     """The texts of a boundary condition, by the names of the data."""
     if condition.kind == "robin":
         return {"robin": condition.coefficient, "robin_flux": condition.data}
     return {"dirichlet" if condition.kind == "dirichlet" else "flux": condition.data}
-
-
-def expressions_of(text: ProblemData, x: Sequence[Floats]) -> Data:
-    """The parsed formulas of a problem, with the derivatives that are needed of them.
-
-    Only the upper triangle of A is read. Of the boundary conditions, the first of each kind is
-    taken. Without Dirichlet data, the solution serves as these. The source λu of an eigenproblem is
-    no datum, so it counts as 0 here.
-
-    Args:
-        x: the variables at a few points of the domain.
-    """
-    axes = range(len(text.diffusion))
-
-    def parsed(formula: str | None) -> Entry:
-        return None if formula is None else respelled(text.parse(formula), x)
-
-    matrix = [[parsed(text.diffusion[min(i, j)][max(i, j)]) for j in axes] for i in axes]
-    convection, reaction = [parsed(b) for b in text.convection or ()], parsed(text.reaction)
-    data = Data(
-        diffusion=matrix,
-        divergence=[total(derivative(matrix[i][j], i) for i in axes) for j in axes],
-        convection=convection if any(b is not ZERO for b in convection) else (),
-        reaction=None if reaction is ZERO else reaction,
-        source=ZERO if text.eigenvalues else parsed(text.source),
-    )
-    if text.is_dual:
-        data = data.adjoint()
-    for condition in reversed(text.conditions):
-        given: dict[str, Entry] = {name: parsed(f) for name, f in formulas_of(condition).items()}
-        data = replace(data, **given)
-    if text.solution is not None:
-        data = data.with_solution(parsed(text.solution))
-    return data.with_dirichlet(data.dirichlet or data.solution)

@@ -1,4 +1,4 @@
-"""The problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated.
+"""A linear problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated.
 
 Its *data* are A, b, c, f, u, the boundary values and some derivatives, each with a `Name`. They are
 evaluated on a *frame*: the map at the points of some *pieces*, which are boxes inside elements or
@@ -8,33 +8,32 @@ faces with one Gauss rule each.
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
-from typing import Literal, get_args
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from thbcore.adaptivity.cases.statement import Condition, Kind, ProblemData
 from thbcore.expressions.angles import respelled
-from thbcore.expressions.graph import Node
+from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.consistency import (
-    KEY_OF,
-    blamed_key,
     check_definite,
     check_finite,
-    check_symmetry,
     source_mismatch,
 )
-from thbcore.galerkin.problem.data import Data, Name, expressions_of, formulas_of
+from thbcore.galerkin.problem.data import Data, Name, formulas_of, mean_block
+from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, per_component
 from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
 from thbcore.galerkin.problem.side_conditions import Decided, decided
 from thbcore.galerkin.problem.source import implied_source
 from thbcore.splines.geometry.checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.splines.geometry.interfaces import glued
 from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.patch import Domain
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces
+from thbcore.splines.space import Space
 from thbcore.support import limits, pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
@@ -45,23 +44,36 @@ Strictness = Literal["points", "pieces", "none"]
 
 COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
 _SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
-_INSIDE: tuple[Name, ...] = (*COEFFICIENTS, "solution", "source", "gradient", "divergence")
+_INSIDE: tuple[Name, ...] = (
+    *COEFFICIENTS,
+    "solution",
+    "source",
+    "gradient",
+    "divergence",
+    "density",
+)
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
 
 
+def _parsed(data: Formulation, x: Sequence[Floats], text: Any) -> Any:
+    """The expression of a text, or None for None. `x` holds the variables at a few points."""
+    return None if text is None else respelled(data.parse(text), x)
+
+
 def _with_side_numbers(
-    data: ProblemData, outer: list[int]
+    conditions: Sequence[Condition], domain: Domain, outer: list[int]
 ) -> list[tuple[Condition, tuple[int, ...]]]:
     """The conditions that hold on any of the `outer` sides, each with the numbers of its sides."""
     pairs, left = [], set(outer)
-    for condition in data.conditions:
-        sides = left if condition.sides is None else set(map(data.domain.number, condition.sides))
+    for condition in conditions:
+        sides = left if condition.sides is None else set(map(domain.number, condition.sides))
         if inner := sides - left:
             raise InputError(
-                f"problem.{condition.kind}.sides: {data.domain.words(min(inner))} is no boundary: "
+                f"problem.{condition.kind}.sides: {domain.words(min(inner))} is no boundary: "
                 "it is an interface, or collapses to a place inside the domain"
             )
-        pairs += [(condition, tuple(sorted(sides)))] * bool(sides)
+        if sides:
+            pairs.append((condition, tuple(sorted(sides))))
         left = left - sides
     return pairs
 
@@ -69,57 +81,119 @@ def _with_side_numbers(
 class Problem:
     """The geometry and the data of a boundary value problem.
 
+    The components of u may have different conditions on a side. So whatever concerns the boundary
+    is asked of each problem in `by_component`, which has the boundary data of one component.
+
     Attributes:
         data: the problem as the case states it, with expressions as text.
+        components: the number n of components of u.
+        component: the one whose boundary data this problem has, from 0.
+        operator: the coefficients of the equation itself, also if this is its dual problem.
         expressions: the data as expression graphs, including those derived from others.
         exact: whether the solution u is known.
-        solution_implies_source: whether u is known and solves the built-in equation. Under a user's
-            `solver` it may solve another.
+        solution_implies_source: whether u is known and solves the equation. Under a user's `solver`
+            it may solve another.
         typical: the mean size of each of the data inside the domain, by name; 0 if it is unknown.
-        has_constant_form: the map is affine and A, b and c are constant, so that the form has
+        has_constant_form: the map is affine and A, b, c and ρ are constant, so that the form has
             constant coefficients on each element and the residual minus f is a polynomial.
-        conditions: the boundary conditions, each with the numbers of its sides.
-        flux_sides: the Neumann and the Robin sides. Sides count from 0 through all patches.
+        dirichlet_sides, neumann_sides, robin_sides: those on which any component has that
+            condition. Sides count from 0 through all patches.
+        flux_sides: the Neumann and the Robin sides.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
 
-    def __init__(self, data: ProblemData) -> None:
+    def __init__(self, data: Formulation) -> None:
         try:
             self.geometry = glued(data.domain)
             self.degenerate = find_degeneracy(self.geometry)
         except InputError as error:
             raise InputError(f"problem.geometry: {error}") from None
-        self.data, self.dim = data, self.geometry.dim
+        self.data, self.dim, self.components = data, self.geometry.dim, data.equation.components
         outer = np.flatnonzero(~self.geometry.mesh.gluing.inner).tolist()
-        self.conditions = _with_side_numbers(data, outer)
+        self._conditions = [
+            _with_side_numbers(data.conditions_of(i), data.domain, outer)
+            for i in range(self.components)
+        ]
+        self.exact = data.solution is not None
+        frame = scattered_frame(self.geometry)
+        self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
+        self._parsed = cache(partial(_parsed, data, self._few_points))
+        data.equation.check(self.geometry, data.parse)
+        self.operator = Data.of_operator(data.equation, self.dim, self._parsed)
+        self.expressions = self._expressions_inside()
+        self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
+        self._boundary_data: dict[int, dict[Name, Decided]] = {}
+        self._forget_programs()
+        self._take_boundary_of(range(self.components))
+        is_affine = self.geometry.affine is not None
+        self.has_constant_form = is_affine and self.is_constant(*COEFFICIENTS, "density")
+        self.typical = self._typical_sizes(frame)
+        checked = range(self.components if self.exact and data.source is not None else 0)
+        mismatches = (source_mismatch(self.expressions, i, frame) for i in checked)
+        if (mismatch := next(filter(None, mismatches), None)) and not data.own_equation:
+            raise InputError(f"problem.source: it contradicts the solution: {mismatch}")
+        self.solution_implies_source = self.exact and not mismatch
+
+    def _expressions_inside(self) -> Data:
+        """The coefficients, the solution and the source, with the derivatives that are needed."""
+        data, all_ = self.data, range(self.components)
+        known = self.operator.adjoint() if data.is_dual else self.operator
+        known = known.with_solution([*map(self._parsed, per_component(data.solution))])
+        if self.exact and data.source is None:
+            source = [implied_source(known, i, self.geometry, self._few_points) for i in all_]
+        else:
+            source = [*map(self._parsed, per_component(data.source))] or [ZERO for _ in all_]
+        return replace(known, source=source, density=data.density and self._parsed(data.density))
+
+    def _forget_programs(self) -> None:
+        """Empty all that is kept of the present expressions."""
+        self._programs: dict[tuple[Name, ...], Program] = {}
+        self._outlines: dict[tuple[Name, ...], Outline] = {}  # where each program's outputs go
+        self._floors: dict[Name, float] = {}
+        self._variants: dict[tuple[int, ...], Problem] = {}
+        self._by_component: list[Problem] = []
+
+    def _take_boundary_of(self, components: Sequence[int]) -> None:
+        """Take the sides of some components, and the first condition of each kind of the first."""
+        self.component, self._has_one_component = components[0], len(components) == 1
+        pairs = [pair for i in components for pair in self._conditions[i]]
         self.dirichlet_sides, self.neumann_sides, self.robin_sides = (
-            tuple(sorted(n for c, sides in self.conditions if c.kind == kind for n in sides))
+            tuple(sorted({n for c, sides in pairs if c.kind == kind for n in sides}))
             for kind in get_args(Kind)
         )
         self.flux_sides = self.neumann_sides + self.robin_sides
-        self.exact = data.solution is not None
-        frame = scattered_frame(self.geometry)
-        points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
-        self._few_points = points
-        self.expressions = expressions_of(data, points)
-        if self.exact and data.source is None:
-            source = implied_source(self.expressions, self.geometry, points)
-            self.expressions = replace(self.expressions, source=source)
-        self._programs: dict[tuple[Name, ...], Program] = {}
-        self._outlines: dict[tuple[Name, ...], Outline] = {}  # where each program's outputs go
-        self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
-        is_affine = self.geometry.affine is not None
-        self.has_constant_form = is_affine and self.is_constant(*COEFFICIENTS)
+        given: dict[str, Any] = dict.fromkeys(("dirichlet", "flux", "robin", "robin_flux"))
+        for condition in reversed(self.data.conditions_of(self.component)):
+            given |= {name: self._parsed(text) for name, text in formulas_of(condition).items()}
+        dirichlet = given["dirichlet"] or self._own_solution or ZERO
+        self.expressions = replace(self.expressions, **given).with_dirichlet(dirichlet)
 
-        self._floors: dict[Name, float] = {}
-        self._variants: dict[tuple[int, ...], Problem] = {}
-        check_symmetry(data, frame)
-        self.typical = self._typical_sizes(frame)
-        both_given = self.exact and data.source is not None
-        mismatch = source_mismatch(self.expressions, frame) if both_given else None
-        if mismatch and not data.own_equation:
-            raise InputError(f"problem.source: it contradicts the solution: {mismatch}")
-        self.solution_implies_source = self.exact and not mismatch
+    @property
+    def _own_solution(self) -> Node | None:
+        """The component of the case's solution whose boundary data this problem has."""
+        texts = per_component(self.data.solution)
+        return self._parsed(texts[self.component]) if texts else None
+
+    @property
+    def by_component(self) -> list["Problem"]:
+        """For each component, this problem with the sides and boundary data of that one alone."""
+        if self._has_one_component:
+            return [self]
+        if not self._by_component:
+            copies = [self.with_expressions(self.expressions) for _ in range(self.components)]
+            for i, one in enumerate(copies):
+                one._take_boundary_of([i])
+            self._by_component = copies
+        return self._by_component
+
+    def fixed_carriers(self, space: Space) -> Bools:
+        """[n · carriers] flags for the B-splines of each component that Dirichlet data fix."""
+        flags = [space.scalar.carriers_on(one.dirichlet_sides) for one in self.by_component]
+        return np.column_stack(flags).ravel()
+
+    def unknowns(self, space: Space) -> Bools:
+        """[n · functions] flags for the functions of each component that no Dirichlet data fix."""
+        return ~self.fixed_carriers(space)[space.power(self.components).active]
 
     def _typical_sizes(self, frame: Frame) -> dict[Name, float]:
         """The mean size of each of the data inside the domain. Extreme sizes are refused."""
@@ -129,22 +203,29 @@ class Problem:
             entries = self.program(name)(frame.variables)
             sizes[name] = max((float(np.mean(abs(entry))) for entry in entries), default=0)
             if sizes[name] > limits.MAGNITUDE:
-                key = blamed_key(self.data, name)
+                key = self.data.key_of(name)
                 raise InputError(f"{key} exceeds {limits.MAGNITUDE:.0e}; rescale it")
         if sizes["diffusion"] < 1 / limits.MAGNITUDE:
-            raise InputError(f"problem.diffusion is below {1 / limits.MAGNITUDE:.0e}; rescale it")
+            key = self.data.key_of("diffusion")
+            raise InputError(f"{key} is below {1 / limits.MAGNITUDE:.0e}; rescale it")
         return sizes
 
-    @cached_property
+    @property
     def boundary_data(self) -> dict[Name, Decided]:
         """The boundary data of each face, with conditions such as `x == 1` decided."""
-        given: dict[Name, list[tuple[Node | None, tuple[int, ...]]]] = {}
-        for condition, sides in self.conditions:
-            for name, text in formulas_of(condition).items():
-                node = None if text is None else respelled(self.data.parse(text), self._few_points)
-                given.setdefault(name, []).append((node, sides))
-        stand_ins = {"dirichlet": self.expressions.solution}
-        return {n: decided(self.geometry, pairs, stand_ins.get(n)) for n, pairs in given.items()}
+        assert self._has_one_component
+        if self.component not in self._boundary_data:
+            given: dict[Name, list[tuple[Node | None, tuple[int, ...]]]] = {}
+            for condition, sides in self._conditions[self.component]:
+                for name, text in formulas_of(condition).items():
+                    given.setdefault(name, []).append((self._parsed(text), sides))
+            self._boundary_data[self.component] = {
+                name: decided(
+                    self.geometry, pairs, self._own_solution if name == "dirichlet" else None
+                )
+                for name, pairs in given.items()
+            }
+        return self._boundary_data[self.component]
 
     def is_constant_on_sides(self, *names: Name) -> bool:
         """Whether the named boundary data are each one and the same constant on all their sides."""
@@ -154,15 +235,15 @@ class Problem:
     def with_expressions(self, expressions: Data) -> "Problem":
         """A copy with other expressions, which are not checked."""
         other = copy(self)
-        other.expressions, other._variants = expressions, {}
-        other._programs, other._outlines, other._floors = {}, {}, {}
+        other.expressions = expressions
+        other._forget_programs()
         return other
 
     def boundary_notes(self) -> list[str]:
         """Warnings about conditions, such as `x == 1`, in the boundary data."""
-        items = self.boundary_data.items()
-        keys = {n: blamed_key(self.data, n) if self.data.is_dual else KEY_OF[n] for n, _ in items}
-        return [f"{keys[name]}: {warning}" for name, data in items for warning in data.warnings]
+        items = [item for one in self.by_component for item in one.boundary_data.items()]
+        notes = (f"{self.data.key_of(n)}: {note}" for n, data in items for note in data.warnings)
+        return list(dict.fromkeys(notes))
 
     def on_faces(
         self, mesh: Mesh, elements: Ints, faces: Ints
@@ -215,7 +296,7 @@ class Problem:
 
         It grows like A^½. Where the coefficients vary, the value nearest to 1 is taken.
         """
-        diagonal = Program([row[i] for i, row in enumerate(self.expressions.diffusion)])
+        diagonal = Program([row[a] for a, row in enumerate(self.expressions.diffusion)])
         least = np.max(np.broadcast_arrays(*diagonal(self._few_points)), axis=0).min()
         typical, length = self.typical, self.geometry.size
         most = typical["diffusion"] + length * (
@@ -302,7 +383,7 @@ class Problem:
                 if strictness != "points":
                     bad &= bad.all(axis=0) & (frame.pieces.volume > 1e-4) & (strictness != "none")
                 holders = [name for name in names if node in self.expressions.nodes(name)]
-                check_finite(self.data, frame, bad, holders)
+                check_finite(self.data.key_of(holders[0]), frame, bad)
         return self._definite(frame, names, values, strictness, on_face)
 
     def _definite(
@@ -321,9 +402,10 @@ class Problem:
         data = self._outlines[names].filled(entries.__getitem__)
         # A constant A is checked once, on the points from which the typical sizes are taken.
         checked_before = strictness == "pieces" and self.is_constant("diffusion")
-        if strictness != "none" and not checked_before:
+        if strictness != "none" and not checked_before and data.diffusion:
             face_scale = self.typical["diffusion"] if on_face else None
-            check_definite(data.diffusion, frame, strictness == "points", face_scale)
+            key, matrix = self.data.key_of("diffusion"), mean_block(data.diffusion, self.dim)
+            check_definite(key, matrix, frame, strictness == "points", face_scale)
         return data
 
     def without_noise(
@@ -365,6 +447,6 @@ class Problem:
 
 
 @lru_cache(maxsize=16)
-def problem_of(data: ProblemData) -> Problem:
+def problem_of(data: Formulation) -> Problem:
     """The `Problem` with these data. It is cached, so that its checks are not repeated."""
     return Problem(data)

@@ -6,6 +6,7 @@ beforehand, and adds nothing to f.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from thbcore.expressions.graph import ZERO, Node, total
 from thbcore.expressions.program import Program
 from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.data import Data
+from thbcore.galerkin.problem.formulation import Vector
 from thbcore.galerkin.problem.irregularities import Irregularities
 from thbcore.splines.geometry.maps import Geometry
 from thbcore.support.arrays import Floats
@@ -45,7 +47,7 @@ def _vanishes(node: Node, made_of: list[Node], geometry: Geometry) -> bool:
 
 
 def _cancelled(
-    terms: list[Node], parts: list[Node], data: Data, geometry: Geometry, x: Sequence[Floats]
+    terms: list[Node], parts: list[Vector], data: Data, geometry: Geometry, x: Sequence[Floats]
 ) -> set[int]:
     """The indices of the terms that vanish, alone or as a sum of consecutive ones.
 
@@ -62,7 +64,7 @@ def _cancelled(
     while first < len(terms):
         small = abs(np.cumsum(values[first:], axis=0)) <= 2 * np.cumsum(bounds[first:], axis=0)
         for end in first + 1 + np.flatnonzero(small.all(axis=1))[::-1]:
-            made_of = [node for node in (*parts[first:end], *coefficients) if not node.constant]
+            made_of = [node for node in chain(*parts[first:end], coefficients) if not node.constant]
             if (run_sum := total(terms[first:end])) is ZERO or _vanishes(
                 run_sum, made_of, geometry
             ):
@@ -73,22 +75,23 @@ def _cancelled(
     return cancelled
 
 
-def implied_source(data: Data, geometry: Geometry, x: Sequence[Floats]) -> Node:
-    """The expression of f = -div(A∇u) + b·∇u + c u, without the terms that cancel.
+def implied_source(data: Data, component: int, geometry: Geometry, x: Sequence[Floats]) -> Node:
+    """One component of f = -div(A∇u) + b·∇u + c u, without the terms that cancel.
 
     `x` holds the variables at a few points of the domain.
     """
-    parts = summands(data.solution, MOST_SUMMANDS)
-    if len(parts) == 1:
-        parts = [data.solution]  # the derivatives of this very node are known already
-    terms = [data.with_solution(part).source_terms() for part in parts]
+    # The components of a system cancel each other, so only a single one is taken apart.
+    parts: list[Vector] = [[part] for part in summands(data.solution[0], MOST_SUMMANDS)]
+    if len(parts) == 1 or len(data.solution) > 1:
+        parts = [data.solution]  # the derivatives of these very nodes are known already
+    terms = [data.with_solution(part).source_terms(component) for part in parts]
     diffusive = [total(part_terms[: geometry.dim]) for part_terms in terms]
     lower = [total(part_terms[geometry.dim :]) for part_terms in terms]
     full = list(map(Node.__add__, diffusive, lower))
     solved = _cancelled(full, parts, data, geometry, x) if parts else set()
     harmonic = _cancelled(diffusive, parts, data, geometry, x) if full != diffusive else solved
     if all(full[n] is ZERO for n in solved) and all(diffusive[n] is ZERO for n in harmonic):
-        return total(data.source_terms())
+        return total(data.source_terms(component))
     if len(solved) >= len(harmonic):
         return total(term for n, term in enumerate(full) if n not in solved)
     return total([*(term for n, term in enumerate(diffusive) if n not in harmonic), *lower])

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.sampling.compression import ElementSums, compressed, sums_of
@@ -33,8 +34,8 @@ def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) 
             compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
         )
         loads = ElementVectors(load_moments(problem, mesh, scheme, elements, raw, samples), None)
-        if (reaction := samples.data.energy_form.get(((), ()))) is not None:
-            row_sums = samples.pieces.legendre_integrals(samples.pieces.spread(reaction), degree)
+        if reactions := [(test, c) for c, _, test in samples.data.reaction_terms()]:
+            row_sums = moments(samples.pieces, degree, problem.components, reactions)
             loads = replace(loads, row_sums=row_sums)
         fit = None
         if fits and scheme.audit_degree is None and can_fit(samples):

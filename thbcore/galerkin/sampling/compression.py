@@ -7,12 +7,13 @@ and for nothing else.
 """
 
 from dataclasses import dataclass, replace
+from operator import sub
 
 import numpy as np
 
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.forms.equation import ElementData
+from thbcore.galerkin.forms.element_data import ElementData
 from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.quadrature.samples import Samples
@@ -39,10 +40,12 @@ class ElementSums(ArrayRecord):
 @traced
 def _left_out(data: ElementData, projection: ElementData) -> dict[int, Floats]:
     """The integrands of the rows of `ElementSums.projection_error`."""
-    gap = replace(data, source=data.source - projection.source)
-    if data.slope:
-        slope = [true - kept for true, kept in zip(data.slope, projection.slope, strict=True)]
-        gap = replace(gap, slope=slope, value=data.value - projection.value)
+    gap = replace(
+        data,
+        source=[*map(sub, data.source, projection.source)],
+        slope=[*map(sub, data.slope, projection.slope)],
+        value=[*map(sub, data.value, projection.value)],
+    )
     norms = {RESIDUAL: integrands.squared_residual(gap, lambda *_: 0.0)}
     if gap.slope:
         norms[ERROR] = integrands.energy(gap, gap.solution)

@@ -62,7 +62,7 @@ def _product_at(
 ) -> ProbeResult[_Integrand]:
     """The product of some data at a frame, with the test of whether a rule integrates it.
 
-    The entries of a vector count by their absolute values.
+    Of f and u it takes the problem's own component, and of b or c the sum of the sizes in that row.
     """
     pieces = frame.pieces
     if faces is None:
@@ -74,7 +74,10 @@ def _product_at(
     round_off = np.zeros(len(pieces))
     for name in names:
         entry: Any = getattr(data, name)
-        factor = pieces.spread(sum(map(abs, entry)) if name == "convection" else entry)
+        entry = entry[problem.component] if isinstance(entry, list | tuple) else entry
+        if isinstance(entry, list | tuple):
+            entry = entry[0] if len(entry) == 1 and name == "reaction" else sum(map(abs, entry))
+        factor = pieces.spread(entry)
         round_off = round_off * abs(factor).mean(axis=0)
         round_off += problem.floor(name) * abs(values).mean(axis=0)
         values = values * factor
@@ -145,12 +148,19 @@ def integrals(
 def load_parts(
     problem: Problem, *factors: Name, accuracy: Accuracy = USUAL
 ) -> tuple[Integrals, ...]:
-    """The integrals of f, of the Neumann data and of the Robin data, each times some factors."""
-    return (
-        integrals(problem, ("source", *factors), None, accuracy),
-        integrals(problem, ("flux", *factors), problem.neumann_sides, accuracy),
-        integrals(problem, ("robin_flux", *factors), problem.robin_sides, accuracy),
-    )
+    """The integrals of f, of the Neumann data and of the Robin data, each times some factors.
+
+    They are summed over the components.
+    """
+    parts = [
+        (
+            integrals(one, ("source", *factors), None, accuracy),
+            integrals(one, ("flux", *factors), one.neumann_sides, accuracy),
+            integrals(one, ("robin_flux", *factors), one.robin_sides, accuracy),
+        )
+        for one in problem.by_component
+    ]
+    return tuple(Integrals(*part) for part in np.sum(parts, axis=0))
 
 
 def load_integrals(problem: Problem, *factors: Name, accuracy: Accuracy = USUAL) -> Integrals:

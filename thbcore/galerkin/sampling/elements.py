@@ -1,4 +1,4 @@
-"""Sampling the data of the built-in equation on elements, until a Gauss rule resolves them.
+"""Sampling the data of a problem on elements, until a Gauss rule resolves them.
 
 The samples serve two integrals, that of the residual and that of the error. Each piece records for
 both whether, and why, it is not resolved.
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from thbcore.galerkin.forms.equation import NEEDS, ElementData, element_data
+from thbcore.galerkin.forms.element_data import NEEDS, ElementData, element_data
 from thbcore.galerkin.problem.data import Data, Name
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
@@ -19,9 +19,8 @@ from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, DecayTest
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.quadrature.samples import Samples
-from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.records import mapped
+from thbcore.support.records import leaves, mapped
 
 RESIDUAL, ERROR = 0, 1  # the two integrals, as the rows of `Samples.unconverged`
 
@@ -30,8 +29,9 @@ def _data_at(frame: Frame, values: Data, with_h1: bool) -> ElementData:
     """The pulled-back data, with the source and the solution at every point even if constant."""
     with np.errstate(all="ignore"):
         data = element_data(frame.slopes, values, with_h1)
-    source, value = (v if v is None else frame.pieces.spread(v) for v in (data.source, data.value))
-    return replace(data, source=source, slope=[*map(frame.pieces.spread, data.slope)], value=value)
+    given = data.source, data.slope, data.value
+    source, slope, value = ([*map(frame.pieces.spread, entries)] for entries in given)
+    return replace(data, source=source, slope=slope, value=value)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class _ElementProbe:
         tighter = self.tighter[frame.pieces.owner]
         if data.slope:
             tests.append(self._gradient_test(data, tighter, round_off["gradient"]))
-        if data.source is not None:
+        if data.source:
             tests.append(self._source_test(data, tighter, round_off["source"]))
         return ProbeResult(data, tests)
 
@@ -80,12 +80,14 @@ class _ElementProbe:
         by_term: dict[tuple[int, int], list[Floats]] = {}
         for coefficient, trial, test in distinct + data.transport_terms():
             by_term.setdefault((len(trial), len(test)), []).append(coefficient)
+        if data.weighted_det is not None:
+            by_term[0, 0] = [data.weighted_det]
         both = (RESIDUAL, ERROR)
         diffusion, *others = (
             DecayTest(fields, self.degree, TOLERANCE, both, deepest=deepest, coefficient=True)
             for fields in by_term.values()
         )
-        if not (divergence := [b for b in data.diffusion_divergence if not pointwise.is_zero(b)]):
+        if not (divergence := list(leaves(data.diffusion_divergence))):
             return [diffusion, *others]
         of_divergence = replace(
             diffusion,
@@ -121,15 +123,15 @@ class _ElementProbe:
         noise += NEGLIGIBLE**2 * sum(g * slope[0] * slope[0] for slope, g in pairs)
         # The operator applied to U has every degree below p - 1, or with lower terms below p. Only
         # the modes of f from there on add to the residual.
-        only_diffusion = all(term.test for term in data.energy_terms() + data.transport_terms())
+        only_diffusion = all(term.test[1:] for term in data.energy_terms() + data.transport_terms())
         return DecayTest(
-            [data.source],
+            data.source,
             tuple(p - 1 if only_diffusion else p for p in self.degree),
             SOURCE_TOLERANCE * tighter,
             (RESIDUAL,),
             noise,
             borrows=bool(data.slope),  # the scale of the test before it, that of ∇u
-            weights=[weight],
+            weights=[weight] * len(data.source),
         )
 
 
@@ -154,7 +156,7 @@ def sample_elements(
         if (singular := samples.unconverged == Unconverged.SINGULAR).any():
             # Huge values would drown the integrals that do converge.
             data = samples.data
-            source = None if data.source is None else data.source * ~singular[RESIDUAL]
+            source = [values * ~singular[RESIDUAL] for values in data.source]
             slope = [values * ~singular[ERROR] for values in data.slope]
             samples = replace(samples, data=replace(data, source=source, slope=slope))
         yield elements[part], samples

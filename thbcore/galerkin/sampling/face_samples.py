@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.sampling.faces import Faces, Request, sample_faces
+from thbcore.galerkin.sampling.faces import Faces, Request
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Ints
@@ -24,10 +24,9 @@ class FaceSamples:
     def __call__(self, requests: list[Request]) -> list[Faces]:
         """The samples of some sets of faces, in parts."""
         found = []
-        for where, names in requests:
-            if (key := (where.key, names)) not in self._kept:
-                parts = sample_faces(self._problem, where, self._scheme, names)
-                self._kept[key] = (where, names), parts
+        for request in requests:
+            if (key := (request.where.key, *request[1:])) not in self._kept:
+                self._kept[key] = request, request.sampled(self._problem, self._scheme)
             found += self._kept[key][1]
         return found
 
@@ -37,9 +36,9 @@ class FaceSamples:
         Args:
             numbers: [elements of the coarser mesh] each one's number in `mesh`, or -1.
         """
-        for (old, names), parts in coarser._kept.values():
-            where = old.renumbered(mesh, numbers)
+        for request, parts in coarser._kept.values():
+            where = request.where.renumbered(mesh, numbers)
             neighbors = where.elements if where.neighbors is None else where.neighbors
             if (where.elements >= 0).all() and (neighbors >= 0).all():
                 moved = [replace(f, where=f.where.renumbered(mesh, numbers)) for f in parts]
-                self._kept[where.key, names] = (where, names), moved
+                self._kept[where.key, *request[1:]] = request._replace(where=where), moved

@@ -1,4 +1,4 @@
-"""Sampling the data of the built-in equation on faces.
+"""Sampling the data of a problem on faces, for one component at a time.
 
 A face belongs to the finer of its elements, and is integrated over that element's coordinates ξ.
 The samples serve two kinds of integral, one of values and one of tangential slopes.
@@ -7,14 +7,16 @@ The samples serve two kinds of integral, one of values and one of tangential slo
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from thbcore.adaptivity.cases.statement import Kind
 from thbcore.expressions.graph import Node
 from thbcore.expressions.round_off import with_round_off
-from thbcore.galerkin.forms.pull_back import metric
-from thbcore.galerkin.problem.data import Data, Name
+from thbcore.galerkin.forms.element_data import slopes_of
+from thbcore.galerkin.forms.pull_back import conormal
+from thbcore.galerkin.problem.data import Data, Name, block, in_groups
+from thbcore.galerkin.problem.formulation import Kind
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
@@ -45,9 +47,9 @@ class FaceData(ArrayRecord):
     given: Entry = None  # the Dirichlet data g, or the flux data times the area
     robin: Entry = None  # α times the area
     value: Entry = None  # u, on a Robin side
-    inner: Sequence[Entry] = ()  # turns the slopes of U into the flux out of the element
+    inner: Sequence[Entry] = ()  # [n d] turns the slopes of U into the flux out of the element
     outer: Sequence[Entry] = ()  # the same flux, from the slopes of U on the neighbour
-    outflow: Entry = None  # of a dual problem: b·n times the area, less the neighbour's
+    outflow: Sequence[Entry] = ()  # [n] of a dual problem: area · b·n, less the neighbour's
     slope: Sequence[Entry] = ()  # of g along the face
     metric: Matrix = ()  # turns such slopes into area · A∇_Γ · ∇_Γ
 
@@ -58,6 +60,7 @@ class Faces:
 
     where: FaceSet
     samples: Samples[FaceData]
+    component: int  # the one whose flux or boundary data these are
 
 
 def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
@@ -135,15 +138,13 @@ def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entr
     return _finite([-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))])
 
 
-def _outflow(frame: Frame, values: Data, normal: int, scale: Floats) -> Entry:
-    """The flow b·n through faces times their area and `scale`; None if b was not asked for.
+def _outflow(frame: Frame, convection: Sequence[Entry], normal: int, scale: Floats) -> list[Entry]:
+    """[n] the flow b·n through faces times their area and `scale`, from one row [n d] of -b.
 
     Only a dual problem asks for it, whose flux is A∇Z + b Z and whose convection is -b.
     """
-    if not values.convection:
-        return None
-    across = pointwise.dot(frame.inverse[normal], values.convection)
-    return _finite([frame.pieces.spread(-scale * frame.abs_det * across)])[0]
+    across = pointwise.times(in_groups(convection, len(frame.jacobian)), frame.inverse[normal])
+    return _finite([frame.pieces.spread(-scale * frame.abs_det * flow) for flow in across])
 
 
 class FaceProbe:
@@ -207,7 +208,8 @@ class FaceProbe:
             pointwise.times(pointwise.transpose(tangents), row)
             for row in pointwise.inverse(gram)[0]
         ]
-        along = pointwise.congruence(duals, values.diffusion)
+        own = block(values.diffusion, self.problem.component, self.problem.dim)
+        along = pointwise.congruence(duals, own)
         weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
         if values.dirichlet_by_normal and frame.bends:
@@ -221,29 +223,29 @@ class FaceProbe:
         decay_tests.append(DecayTest(scaled, degree, TOLERANCE, (SLOPES,), noise))
         return replace(data, slope=slope, metric=weights), decay_tests
 
-    def _conormal(self, frame: Frame, values: Data, normal: int, scale: Floats) -> list[Entry]:
-        """The weights that turn the slopes by ξ into the flux through a face, times `scale`."""
-        row = metric(frame, values.diffusion)[normal]
-        return _finite([pointwise.dot([g], [scale]) for g in row])
+    def _flux_weights(
+        self, frame: Frame, values: Data, normal: int, scale: Floats
+    ) -> tuple[list[Entry], list[Entry]]:
+        """The weights of the slopes by ξ and of the values in the flux of U, times `scale`."""
+        i = self.problem.component
+        row = conormal(frame, values.diffusion, i, normal)
+        outflow = _outflow(frame, values.convection[i], normal, scale) if values.convection else []
+        return _finite([pointwise.dot([g], [scale]) for g in row]), outflow
 
     def _flux(
         self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
     ) -> tuple[FaceData, list[DecayTest]]:
         """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
         problem, where, pieces = self.problem, self.where, frame.pieces
-        data = FaceData(
-            area,
-            inner=self._conormal(frame, values, where.normal, 2.0 * side - 1),
-            outflow=_outflow(frame, values, where.normal, 2.0 * side - 1),
-        )
+        inner, outflow = self._flux_weights(frame, values, where.normal, 2.0 * side - 1)
+        data = FaceData(area, inner=inner, outflow=outflow)
         if where.neighbors is not None:
             other = self.outer.at(where.across(pieces))
             normal, far = where.far[0], where.far[1][pieces.owner]
             values = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
             scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
-            if data.outflow is not None:
-                data = replace(data, outflow=data.outflow - _outflow(other, values, normal, scale))
-            return replace(data, outer=self._conormal(other, values, normal, scale)), []
+            outer, beyond = self._flux_weights(other, values, normal, scale)
+            return replace(data, outer=outer, outflow=[*map(np.subtract, outflow, beyond)]), []
         degree, spread, decay_tests = where.mesh.degree, pieces.spread, []
         name: Name = "flux" if values.robin is None else "robin_flux"
         given, widest = getattr(values, name), area.max(axis=0)
@@ -253,16 +255,16 @@ class FaceProbe:
             decay_tests.append(
                 DecayTest([data.robin], degree, TOLERANCE, (VALUES,), noise, coefficient=True)
             )
-        if values.solution is not None:
-            data, order = replace(data, value=spread(values.solution)), tuple(p + 1 for p in degree)
+        if values.solution:
+            data = replace(data, value=spread(values.solution[problem.component]))
+            order = tuple(p + 1 for p in degree)
             decay_tests.append(
                 DecayTest([data.value], order, TOLERANCE, (VALUES,), floors["solution"] ** 2)
             )
         if given is not None:
             given, noise = given * area, floors[name] * widest
         elif values.gradient:
-            slope = pointwise.times(pointwise.transpose(frame.jacobian), values.gradient)
-            given = pointwise.dot(data.inner, slope)
+            given = pointwise.dot(data.inner, slopes_of(frame.jacobian, values.gradient))
             floor = floors["gradient"] + _gradient_round_off(frame, values.gradient)
             noise = problem.typical["diffusion"] * floor * widest
             if values.robin is not None:
@@ -299,7 +301,7 @@ def sample_faces(
         )
         curvature = "dirichlet_by_normal" in names and variant.has("dirichlet_by_normal")
         sampled = sample(variant, some.mesh, some.elements, whole, scheme, wanted, probe, curvature)
-        parts += [Faces(some[which], samples) for which, samples in sampled]
+        parts += [Faces(some[which], samples, problem.component) for which, samples in sampled]
     return parts
 
 
@@ -322,33 +324,48 @@ def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple
     }
 
 
-Request = tuple[FaceSet, tuple[Name, ...]]
-"""A set of faces, with the names of the data to sample on it."""
+class Request(NamedTuple):
+    """A set of faces, with the names of the data to sample on it for one component."""
+
+    where: FaceSet
+    names: tuple[Name, ...]
+    component: int
+
+    def sampled(self, problem: Problem, scheme: Scheme) -> list[Faces]:
+        """The samples, in parts."""
+        return sample_faces(problem.by_component[self.component], self.where, scheme, self.names)
 
 
 def flux_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
-    requests: list[Request] = [(where, _in_flux(problem)) for where in on_kinks(mesh)]
-    for sides, names in flux_conditions(problem).values():
-        requests += [(where, names) for where in with_area(problem, mesh, sides)]
+    requests, kinks = [], on_kinks(mesh)
+    for one in problem.by_component:
+        requests += [Request(where, _in_flux(one), one.component) for where in kinks]
+        for sides, names in flux_conditions(one).values():
+            requests += [Request(f, names, one.component) for f in with_area(one, mesh, sides)]
     return requests
 
 
 def dirichlet_requests(problem: Problem, mesh: Mesh) -> list[Request]:
-    """The faces with an area on Dirichlet sides; none if the data vanish."""
-    sets = [] if is_homogeneous(problem) else with_area(problem, mesh, problem.dirichlet_sides)
-    return [(where, DIRICHLET) for where in sets]
+    """The faces with an area on the Dirichlet sides of each component whose data do not vanish."""
+    return [
+        Request(where, DIRICHLET, one.component)
+        for one in problem.by_component
+        if not is_homogeneous(one)
+        for where in with_area(one, mesh, one.dirichlet_sides)
+    ]
 
 
 def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
     """The samples of the `flux_requests`."""
-    requests = flux_requests(problem, mesh)
-    return [f for where, names in requests for f in sample_faces(problem, where, scheme, names)]
+    return [f for request in flux_requests(problem, mesh) for f in request.sampled(problem, scheme)]
 
 
 @lru_cache(maxsize=16)
 def is_homogeneous(problem: Problem) -> bool:
     """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
+    if problem.by_component != [problem]:
+        return all(map(is_homogeneous, problem.by_component))
     if not problem.dirichlet_sides:
         return True
     if all(node.constant for node in problem.boundary_data["dirichlet"].nodes):

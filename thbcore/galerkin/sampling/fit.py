@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.forms.equation import ElementData
+from thbcore.galerkin.forms.element_data import ElementData
 from thbcore.galerkin.sampling.elements import ERROR
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.splines.quadrature.samples import Samples
@@ -27,8 +27,8 @@ class SolutionFit(ArrayRecord):
     The last axis counts the elements. Of two rows, one is for the energy and one for L².
     """
 
-    polynomials: Floats  # [Π(p + 1)] P
-    products: Floats  # [2, Π(p + 1)] of e with the Legendre polynomials
+    polynomials: Floats  # [n Π(p + 1)] P
+    products: Floats  # [2, n Π(p + 1)] of e with the Legendre polynomials
     squares: Floats  # [2] ‖e‖²
 
     def spline(
@@ -61,25 +61,18 @@ def fitted(
 ) -> tuple[Samples[ElementData], SolutionFit]:
     """The samples without those of the solution, and what stands for these."""
     pieces, data = samples.pieces, samples.data
-    polynomials = pieces.legendre_integrals(data.value, degree)
+    polynomials = np.concatenate([pieces.legendre_integrals(u, degree) for u in data.value])
     spline = SampledSpline(samples, polynomials, degree)
-    tests = sorted({test for _, _, test in data.energy_terms()})
-    _, _, weighted, *fluxes = spline.values(
-        integrands.energy_error,
-        integrands.l2_error,
-        integrands.weighted_error,
-        *map(integrands.flux_error, tests),
-    )
-    products = [
-        sum(
-            pieces.legendre_integrals(flux, degree, *along)
-            for along, flux in zip(tests, fluxes, strict=True)
-        ),
-        pieces.legendre_integrals(weighted, degree),
+    forms = [
+        {key: integrands.of_error(integrand) for key, integrand in form.items()}
+        for form in (integrands.energy_product(data), integrands.l2_product(data))
     ]
+    squares = integrands.energy_error, integrands.l2_error
+    spline.values(*squares, *forms[0].values(), *forms[1].values())  # in one pass
+    products = [spline.moments(form) for form in forms]
     fit = SolutionFit(
         polynomials,
         np.array(products),
-        np.array([spline.integral(integrands.energy_error), spline.integral(integrands.l2_error)]),
+        np.array([*map(spline.integral, squares)]),
     )
-    return replace(samples, data=replace(data, slope=(), value=None)), fit
+    return replace(samples, data=replace(data, slope=(), value=())), fit

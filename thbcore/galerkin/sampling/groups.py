@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.galerkin.forms.equation import ElementData
+from thbcore.galerkin.forms.element_data import ElementData, moments
+from thbcore.galerkin.forms.integrands import l2_product
 from thbcore.galerkin.sampling.fit import SolutionFit
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS
@@ -25,10 +26,10 @@ FULL = BATCH_POINTS // 3  # groups with fewer points are joined
 
 @dataclass(frozen=True, eq=False)
 class ElementVectors(ArrayRecord):
-    """Integrals against the Legendre polynomials V on each element, [Π(p + 1), elements]."""
+    """Integrals against the Legendre polynomials V on each element, [n Π(p + 1), elements]."""
 
     source: Floats  # the load
-    row_sums: Entry  # a(1, V), or None if the form vanishes on constants
+    row_sums: Entry  # a(1, V), with 1 in each component; None if that is 0
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,14 @@ class Group:
         fit = mapped(lambda values: values[..., part], self.fit)
         return fit.spline(samples, polynomials, degree)
 
-    def integrals_of_solution(self, degree: tuple[int, ...]) -> Floats:
-        """[elements] ∫ u."""
-        pieces, data = self.samples.pieces, self.samples.data
+    def moments_of_solution(self, degree: tuple[int, ...]) -> Floats:
+        """[n Π(p + 1), elements] ∫ u·V for each Legendre polynomial V."""
         if self.fit is None:
-            return pieces.total(pieces.integral(data.value * data.abs_det))
-        values = pieces.evaluate(pieces.of_owners(self.fit.polynomials), degree)
-        return pieces.total(pieces.integral(values * data.abs_det)) + self.fit.products[1, 0]
+            data = self.samples.data
+            weighted = (((i,), u * data.abs_det) for i, u in enumerate(data.value))
+            return moments(self.samples.pieces, degree, len(data.value), weighted)
+        fitted = SampledSpline(self.samples, self.fit.polynomials, degree)
+        return fitted.moments(l2_product(fitted.data)) + self.fit.products[1]
 
     def only(self, chosen: Bools) -> "Group":
         """The group of those of its elements that are flagged."""

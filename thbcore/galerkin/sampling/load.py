@@ -8,9 +8,11 @@ A *piece* is a box inside an element with one Gauss rule. The *irregularities* o
 surfaces of non-smoothness, their poles and their thin features.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from thbcore.galerkin.forms.equation import ElementData
+from thbcore.galerkin.forms.element_data import ElementData, moments
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
@@ -20,7 +22,6 @@ from thbcore.splines.cell_list import CellList
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.pointwise import Entry
 
 CANCELLING = 0.03  # f cancels itself if an element's load is below this share of ∫ |f|
 MASKING = 0.3  # splines see little of ∇u if its polynomial part is below this share of its norm
@@ -39,23 +40,25 @@ def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
 
 
 def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
-    """[Π(p + 1), elements] a(u, V) for each Legendre polynomial V."""
+    """[n Π(p + 1), elements] a(u, V) for each Legendre polynomial V."""
     pieces, data = samples.pieces, samples.data
-    total: Entry = 0.0
     form = data.energy_terms() + data.transport_terms()
-    for along in dict.fromkeys(test for _, _, test in form):
-        flux: Entry = sum(c * data.solution(*trial) for c, trial, test in form if test == along)
-        total = total + pieces.legendre_integrals(flux, degree, *along)
-    return total
+    fluxes = (
+        (along, sum(c * data.solution(*trial) for c, trial, test in form if test == along))
+        for along in dict.fromkeys(test for _, _, test in form)
+    )
+    return moments(pieces, degree, len(data.components), fluxes)
 
 
 def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
-    """[Π(p + 1), elements] (f, V) for each Legendre polynomial V."""
-    return samples.pieces.legendre_integrals(samples.data.source, degree)
+    """[n Π(p + 1), elements] (f, V) for each Legendre polynomial V."""
+    return np.concatenate(
+        [samples.pieces.legendre_integrals(f, degree) for f in samples.data.source]
+    )
 
 
 def _cancelling_source(
-    problem: Problem, samples: Samples[ElementData], moments: Floats
+    problem: Problem, samples: Samples[ElementData], load: Floats
 ) -> tuple[Bools, Floats]:
     """The elements whose load may be so far below ∫ |f| that it needs a tighter tolerance.
 
@@ -66,12 +69,13 @@ def _cancelling_source(
     Returns:
         [elements] flags for them, and [elements] the least share of ∫ |f| that the load may be.
     """
-    pieces, source, abs_det = samples.pieces, samples.data.source, samples.data.abs_det
+    pieces, abs_det = samples.pieces, samples.data.abs_det
+    source = reduce(np.hypot, samples.data.source)
     volume, size, square = (
         pieces.total(pieces.integral(values)) + 1e-300
         for values in (abs_det, abs(source), source**2 / abs_det)
     )
-    moments_share = np.linalg.norm(moments, axis=0) / size
+    moments_share = np.linalg.norm(load, axis=0) / size
     # (∫ |f|)² / (|Q| ∫ f²) is 1 for a constant, and about the relative width for a layer.
     layer_width = size / volume * size / square
     share = np.minimum(moments_share, layer_width**2)
@@ -118,7 +122,7 @@ def load_moments(
     raw: Samples[ElementData],
     kept: Samples[ElementData],
 ) -> Floats:
-    """[Π(p + 1), elements] the load for each Legendre polynomial.
+    """[n Π(p + 1), elements] the load for each Legendre polynomial.
 
     Args:
         raw: the samples of these elements.
@@ -126,14 +130,14 @@ def load_moments(
     """
     weak = has_weak_load(problem, scheme)
     moments_of = _weak_moments if weak else _source_moments
-    moments = moments_of(kept, mesh.degree)
+    load = moments_of(kept, mesh.degree)
     if not scheme.adaptive or problem.is_constant("source") or mesh.dim not in FINE_POINTS:
-        return moments
+        return load
     names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
     if weak:
         sample_again, share = _masking_slope(problem, raw, mesh.degree)
     else:
-        sample_again, share = _cancelling_source(problem, raw, moments)
+        sample_again, share = _cancelling_source(problem, raw, load)
     count = max(FINE_POINTS[mesh.dim], *raw.pieces.rule.shape)
     scheme = Scheme((count,) * mesh.dim, adaptive=True, strictness="pieces", survey=True)
     pending, tighter = np.flatnonzero(sample_again), np.maximum(share**2, 1e-13)
@@ -144,10 +148,10 @@ def load_moments(
             places = np.searchsorted(elements, batch)
             unconverged = fine.unconverged[ERROR if weak else RESIDUAL]
             exhausted = fine.pieces.total(unconverged == Unconverged.TOO_MANY_PIECES).astype(bool)
-            moments[:, places[~exhausted]] = moments_of(fine, mesh.degree)[:, ~exhausted]
+            load[:, places[~exhausted]] = moments_of(fine, mesh.degree)[:, ~exhausted]
             retry.append(places[exhausted])
         # An element that runs out of pieces may not have reached a feature at all. A looser
         # tolerance does better, so it is tried again with one.
         pending, tighter = np.sort(np.concatenate(retry)), 1e4 * tighter
         pending = pending[tighter[pending] <= 1]
-    return moments
+    return load

@@ -39,6 +39,7 @@ class MeshSamples:
             sampled at once, which is far quicker than a few at a time.
 
     Attributes:
+        space: that of the splines with all the components of the problem.
         groups: the samples on the elements.
         sums: for each element its volume, and how well its integrals have converged.
     """
@@ -51,7 +52,8 @@ class MeshSamples:
         previous: "MeshSamples | None" = None,
         later: Mesh | None = None,
     ) -> None:
-        self.problem, self.space, self.scheme = balanced(problem), space, scheme
+        self.problem, self.scheme = balanced(problem), scheme
+        self.space = space.power(problem.components)
         self.reuse_key = problem.data, space.mesh.knots, scheme  # equal if samples can be shared
         previous = previous if previous and previous.reuse_key == self.reuse_key else None
         # `by_fixed_rule` is taken over only if it has been computed.
@@ -146,9 +148,10 @@ class MeshSamples:
         largest = 0.0
         for group in self.groups:
             data = group.samples.data
-            for b, (a,), _ in data.transport_terms():
+            flows = (term for term in data.transport_terms() if term.trial[1:])
+            for b, (j, a), _ in flows:
                 present = group.elements[group.samples.pieces.owner] >= 0
-                ratios = abs(b).mean(axis=0) / data.mean_diffusion()[a]
+                ratios = abs(b).mean(axis=0) / data.mean_diffusion()[j * self.problem.dim + a]
                 largest = max(largest, ratios[present].max() / (2 * self.space.mesh.degree[a]))
         return largest
 

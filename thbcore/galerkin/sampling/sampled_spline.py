@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from thbcore.expressions.tracing import traced
-from thbcore.galerkin.forms.equation import ElementData
-from thbcore.galerkin.forms.fields import Derivative
+from thbcore.galerkin.forms.element_data import ElementData, Partial, by_component, moments
 from thbcore.galerkin.forms.integrands import Integrand, residual
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.quadrature.samples import Samples
@@ -20,9 +19,9 @@ SPLINE_ROUND_OFF = 64 * EPS  # relative to the size of a spline on an element
 
 
 @traced
-def _needed(integrands: Sequence[Integrand], data: ElementData) -> dict[Derivative, None]:
+def _needed(integrands: Sequence[Integrand], data: ElementData) -> dict[Partial, None]:
     """The derivatives of U that some integrands ask for."""
-    asked: dict[Derivative, None] = {}
+    asked: dict[Partial, None] = {}
     for integrand in integrands:
         integrand(data, lambda *along: asked.setdefault(along) or 0.0)
     return asked
@@ -30,12 +29,12 @@ def _needed(integrands: Sequence[Integrand], data: ElementData) -> dict[Derivati
 
 @traced
 def _evaluated(
-    integrands: Sequence[Integrand], data: ElementData, spline: dict[Derivative, Floats]
+    integrands: Sequence[Integrand], data: ElementData, spline: dict[Partial, Floats]
 ) -> list[Floats]:
     return [integrand(data, lambda *along: spline[along]) for integrand in integrands]
 
 
-def _only(wanted: Derivative, value: Floats, *along: int) -> Floats | float:
+def _only(wanted: Partial, value: Floats, *along: int) -> Floats | float:
     """A function of which one derivative has a value, and all others vanish."""
     return value if along == wanted else 0.0
 
@@ -44,8 +43,8 @@ class SampledSpline:
     """A spline U on the pieces of a batch of elements.
 
     Args:
-        polynomials: [Π(p + 1), elements] its Legendre coefficients.
-        fitted_solution: [Π(p + 1), pieces] the polynomials that replace any dropped samples of u.
+        polynomials: [n Π(p + 1), elements] its Legendre coefficients.
+        fitted_solution: [n Π(p + 1), pieces] the polynomials that replace any dropped samples of u.
         fit_corrections: [2, elements] what the squared errors in energy and L² then lack.
 
     Attributes:
@@ -64,7 +63,7 @@ class SampledSpline:
         self.degree = degree
         self.has_exact_solution = bool(self.data.slope) or fitted_solution is not None
         self.fit_corrections = np.zeros(2) if fit_corrections is None else fit_corrections
-        self._polynomials = self.pieces.of_owners(polynomials)
+        self._polynomials = by_component(self.pieces.of_owners(polynomials), degree)
         self._fitted_solution = fitted_solution
         self._values: dict[Integrand, Floats] = {}
 
@@ -77,31 +76,39 @@ class SampledSpline:
     def _evaluate(self, integrands: Sequence[Integrand]) -> list[Floats]:
         evaluate, data = self.pieces.evaluator(self.degree), self.data
         if self._fitted_solution is not None:
-            slope = [evaluate(self._fitted_solution, a) for a in range(len(self.degree))]
-            data = replace(data, slope=slope, value=evaluate(self._fitted_solution))
-        spline = {along: evaluate(self._polynomials, *along) for along in _needed(integrands, data)}
+            u = list(by_component(self._fitted_solution, self.degree))
+            slope = [evaluate(u[i], a) for i, a in data.first_derivatives]
+            data = replace(data, slope=slope, value=[*map(evaluate, u)])
+        components = list(self._polynomials)
+        spline = {key: evaluate(components[key[0]], *key[1:]) for key in _needed(integrands, data)}
         return _evaluated(integrands, data, spline)
 
     def with_itself_as_source(self, factor: float) -> "SampledSpline":
-        """This spline with the source f = factor · U, as an eigenfunction has it."""
-        other, values = copy(self), self.pieces.evaluate(self._polynomials, self.degree)
-        other.data, other._values = (
-            replace(self.data, source=factor * self.data.abs_det * values),
-            {},
-        )
+        """This spline with the source f = factor · ρ U, as an eigenfunction has it."""
+        other, weight = copy(self), factor * self.data.mass
+        source = [weight * self.pieces.evaluate(one, self.degree) for one in self._polynomials]
+        other.data, other._values = replace(self.data, source=source), {}
         return other
 
     def integral(self, integrand: Integrand) -> Floats:
         """[elements] the integral of an integrand."""
         return self.pieces.total(self.pieces.integral(self.values(integrand)[0]))
 
+    def moments(self, terms: dict[Partial, Integrand]) -> Floats:
+        """[n Π(p + 1), elements] a linear form of V, for each Legendre polynomial V.
+
+        `terms` has the integrand that multiplies each derivative of V.
+        """
+        values = zip(terms, self.values(*terms.values()), strict=True)
+        return moments(self.pieces, self.degree, len(self._polynomials), values)
+
     def oscillation(self, degree: tuple[int, ...]) -> Floats:
         """[elements] ‖r - Π r‖², where Π projects onto the polynomials of a degree in ξ."""
-        pieces, values = self.pieces, self.values(residual)[0]
-        projection = pieces.evaluate(
-            pieces.of_owners(pieces.legendre_integrals(values, degree)), degree
-        )
-        return pieces.total(pieces.integral((values - projection) ** 2 * self.data.abs_det))
+        pieces, squares = self.pieces, np.zeros(1)
+        for values in self.values(*map(residual, self.data.components)):
+            projection = pieces.of_owners(pieces.legendre_integrals(values, degree))
+            squares = squares + (values - pieces.evaluate(projection, degree)) ** 2
+        return pieces.total(pieces.integral(squares * self.data.abs_det))
 
     def checked_integral(self, integrand: Integrand, row: int) -> Floats:
         """[2, elements] the integral of an integrand, and its part on unresolved pieces.
@@ -124,10 +131,11 @@ class SampledSpline:
         Where U or its slope vanishes at the pole of a coefficient, the pole blows up its round-off.
         """
         data = mapped(lambda values: values[..., pieces], self.data)
-        data = replace(data, source=0.0, slope=[np.zeros(1)] * len(self.degree), value=0.0)
-        error = SPLINE_ROUND_OFF * abs(self._polynomials[:, pieces]).max(axis=0)
+        zeros, no_slope = [0.0] * len(data.components), [np.zeros(1)] * len(data.first_derivatives)
+        data = replace(data, source=zeros, slope=no_slope, value=zeros)
+        error = SPLINE_ROUND_OFF * abs(self._polynomials[..., pieces]).max(axis=(0, 1))
         total = np.zeros(len(pieces))
         for along in _needed([integrand], data):
-            size = error * max(self.degree) ** (2 * len(along))  # by Markov's inequality
+            size = error * max(self.degree) ** (2 * len(along[1:]))  # by Markov's inequality
             total = total + abs(integrand(data, partial(_only, along, size)))
         return total

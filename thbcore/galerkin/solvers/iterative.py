@@ -7,8 +7,8 @@ from functools import cache, partial
 import numpy as np
 
 from thbcore.galerkin.solvers import multigrid
-from thbcore.galerkin.solvers.constants import Constants
 from thbcore.galerkin.solvers.levels import Stencils
+from thbcore.galerkin.solvers.null_space import NullSpace
 from thbcore.galerkin.solvers.symmetric import (
     MAX_STEPS,
     Correction,
@@ -41,7 +41,7 @@ def preconditioner(
     stiffness: Stiffness,
     levels: Callable[[], Stencils],
     boundary: Bools,
-    constants: Constants | None,
+    null_space: NullSpace | None,
 ) -> Operator:
     """An approximate inverse of the stiffness matrix on the unknowns.
 
@@ -50,16 +50,16 @@ def preconditioner(
     Args:
         levels: returns the same matrix on the B-splines of each level, for the multigrid cycle.
         boundary: [carriers] those with a trace on a Dirichlet side.
-        constants: the matrix's null space, if it has one.
+        null_space: the motions that no side holds, if there are any.
     """
-    floating = np.arange(0) if constants is None else space.active[constants.pins]
+    motions = null_space.moments if null_space else None
     cycle = in_background(
-        space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary, floating)
+        space.cell_carriers.size, lambda: multigrid.v_cycle(space, levels(), boundary, motions)
     )
-    definite = stiffness if constants is None else constants.definite(stiffness)
+    definite = null_space.definite(stiffness) if null_space else stiffness
     smoother = multigrid.smoother(space, definite, ~boundary[space.active])
     inverse = multigrid.added(smoother, cycle(), stiffness.lower.nnz)
-    return inverse if constants is None else constants.pinned(inverse)
+    return null_space.pinned(inverse) if null_space else inverse
 
 
 def can_factor(system: SystemMatrix) -> bool:
@@ -81,7 +81,8 @@ def corrector(system: SystemMatrix) -> Corrector:
             return system.times(x) * ~system.fixed
 
         if system.transport is None:
-            return conjugate_gradients(system.stiffness, system.preconditioner(), residual, rule)
+            stiffness = system.projected(system.stiffness)
+            return conjugate_gradients(stiffness, system.preconditioner(), residual, rule)
         most = PATIENCE if small else MAX_STEPS
         return gmres(multiply, system.preconditioner(), residual, rule, most)
 

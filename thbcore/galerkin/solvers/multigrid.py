@@ -21,6 +21,7 @@ from scipy.sparse import csr_array
 
 from thbcore.galerkin.solvers.incomplete import incomplete_inverse
 from thbcore.galerkin.solvers.levels import STENCIL, Stencils
+from thbcore.galerkin.solvers.null_space import pivots
 from thbcore.galerkin.solvers.symmetric import INDEFINITE, Operator, Stiffness, factored
 from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
@@ -226,12 +227,24 @@ def _next_copies(original: Ints) -> Int32s:
     return next_copy
 
 
-def v_cycle(space: Space, stencils: Stencils, fixed: Bools, floating: Ints) -> Operator:
+def _on_level_0(space: Space, loads: csr_array) -> Floats:
+    """[loads, carriers of level 0] some loads [loads, functions] on the coarsest B-splines."""
+    term = np.zeros((loads.shape[0], space.carrier_count))
+    term[:, space.active] = loads.toarray()
+    size_0 = _level_starts(space)[1]
+    total = term[:, :size_0].copy()
+    for _ in range(space.mesh.levels - 1):
+        term = term @ space.two_scale
+        total += term[:, :size_0]
+    return total
+
+
+def v_cycle(space: Space, stencils: Stencils, fixed: Bools, motions: csr_array | None) -> Operator:
     """A function that applies one V-cycle to a residual [functions].
 
     The stencils of each level l must hold the integrals over all of Ω^l. `fixed` [carriers] flags
-    the carriers with a trace on a Dirichlet side. `floating` has a carrier of each piece of the
-    domain on which the matrix maps the constants to zero.
+    the carriers with a trace on a Dirichlet side. `motions` has the load of each motion that no
+    side holds; level 0 gets a pin for each.
     """
     levels, original = _level_starts(space), space.original
     arrays = *parts(space.two_scale), *stencils.parts, levels, _next_copies(original)
@@ -242,8 +255,8 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools, floating: Ints) -> O
 
     size_0, coarsest, width = levels[1], None, stencils.values.shape[2]
     free = (is_first_copy & ~fixed)[:size_0]
-    for piece in space.carrier_piece[floating] if len(floating) else ():
-        free[np.argmax(free & (space.carrier_piece[:size_0] == piece))] = False
+    if motions is not None:
+        free[pivots(_on_level_0(space, motions) * free)] = False
     if 0 < free.sum() <= LARGEST_FACTORED.get(space.mesh.dim, LARGEST_FACTORED_ELSE):
         rows = np.flatnonzero(free[original[:size_0]])
         block = stencils.compressed(rows).tocoo()

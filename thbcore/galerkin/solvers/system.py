@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.galerkin.solvers.constants import Constants
 from thbcore.galerkin.solvers.levels import Stencils
+from thbcore.galerkin.solvers.null_space import NullSpace
 from thbcore.galerkin.solvers.symmetric import Operator, Stiffness, dot
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats
@@ -33,9 +33,9 @@ class SystemMatrix:
         stiffness: the symmetric part, which gives the energy.
         transport: [carriers, carriers] the rest of the form, if there is any.
         definite: whether `stiffness` is known to be positive definite.
-        fixed: the functions that take Dirichlet data, and the pins of `constants`.
+        fixed: the functions that take Dirichlet data, and the pins of `null_space`.
         preconditioner: returns an approximate inverse of `stiffness`, which it builds only once.
-        constants: the splines that the matrix maps to zero, if there are any.
+        null_space: the motions that no side holds, if there are any.
         accurate: is given if the entries of `stiffness` have lost too many digits. They then serve
             only to find steps, and this gives the residuals and the energy.
     """
@@ -46,7 +46,7 @@ class SystemMatrix:
     definite: bool
     fixed: Bools
     preconditioner: Callable[[], Operator]
-    constants: Constants | None = None
+    null_space: NullSpace | None = None
     accurate: AccurateForm | None = None
 
     @property
@@ -54,13 +54,16 @@ class SystemMatrix:
         """A function that multiplies by the symmetric part."""
         return self.accurate or self.stiffness
 
+    def projected(self, multiply: Operator) -> Operator:
+        """An operator that is made to vanish on the `null_space`."""
+        return self.null_space.projected(multiply) if self.null_space else multiply
+
     def times(self, x: Floats) -> Floats:
         """The product of the matrix and a vector."""
+        product = self.projected(self.symmetric)(x)
         if self.transport is None:
-            return self.symmetric(x)
-        return self.symmetric(x) + self._restriction @ (
-            self.transport @ (self.space.thb_extraction @ x)
-        )
+            return product
+        return product + self._restriction @ (self.transport @ (self.space.thb_extraction @ x))
 
     @cached_property
     def _restriction(self) -> csr_array:

@@ -121,7 +121,7 @@ def written_out(data: ProblemData) -> WrittenOut:
         },
     }
     on_sides = []
-    for condition, _ in problem_of(data).conditions:
+    for condition, _ in problem_of(data)._conditions[0]:
         if condition.sides is None and condition.data is None:
             continue
         # α is the contraction factor on the page, so the Robin coefficient is κ.

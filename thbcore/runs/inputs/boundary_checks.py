@@ -22,6 +22,14 @@ from thbcore.support.errors import InputError
 @lru_cache(maxsize=16)
 def check_boundary_data(problem: Problem) -> None:
     """Refuse boundary data that are not finite, contradict the solution, or do not balance."""
+    for one in problem.by_component:
+        _check_component(one)
+    if not problem.data.own_equation:
+        balanced(problem)
+
+
+def _check_component(problem: Problem) -> None:
+    """Refuse the boundary data of one component that are not finite or contradict the solution."""
     mesh, typical = problem.geometry.mesh, problem.typical
     scheme = Scheme((6 if mesh.dim < 5 else 2,) * mesh.dim, False, "points")
 
@@ -42,7 +50,7 @@ def check_boundary_data(problem: Problem) -> None:
     for variant, where, frame in surveyed(problem.dirichlet_sides):
         side = where.normal, where.side[frame.pieces.owner]
         seen = traces(variant, frame, *side, "points", "dirichlet", "solution")
-        known = [v for v in (seen.dirichlet, seen.solution) if v is not None]
+        known = [seen.dirichlet, *seen.solution[problem.component :][:1]]
         compare("dirichlet", frame, known, typical["solution"])
     # A user's equation may have other fluxes, and other conditions for a unique solution.
     if problem.data.own_equation:
@@ -55,4 +63,3 @@ def check_boundary_data(problem: Problem) -> None:
             if fluxes[0].robin is not None:
                 scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
             compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)
-    balanced(problem)

@@ -1,14 +1,16 @@
 """Reading the key `problem`: its domain, its boundary conditions and its expressions."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from thbcore.adaptivity.cases.equation import Equation
+from thbcore.adaptivity.cases.keys import for_components
 from thbcore.adaptivity.cases.rounding import with_numbers_of_geometry
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.adaptivity.cases.task import Given, Task
+from thbcore.equations import EQUATIONS
 from thbcore.expressions.definitions import Definitions, scope_of
 from thbcore.expressions.grammar import ANGLES, uses_normal
 from thbcore.expressions.tokens import as_typed, standard_name, tokens_of
@@ -60,26 +62,16 @@ def _definitions(keys: ProblemKeys) -> Definitions:
     return tuple(sorted((keys.define or {}).items()))
 
 
-def _diffusion(rows: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
-    """The matrix A as texts [d, d]. One expression, or one row of them, is its diagonal."""
-    if [len(row) for row in rows] in ([1], [dim]):
-        diagonal = rows[0] * (dim // len(rows[0]))
-        return tuple(tuple(diagonal[i] if i == j else "0" for j in range(dim)) for i in range(dim))
-    if [len(row) for row in rows] != [dim] * dim:
+def _equation_stated(keys: ProblemKeys, dim: int) -> Equation:
+    """The last of the `EQUATIONS` of which a key is given, or else the first."""
+    given = [name for name, value in keys if value is not None and name in Equation.all_keys()]
+    stated = (one for one in EQUATIONS[::-1] if one.Keys.model_fields.keys() & given)
+    equation = next(stated, EQUATIONS[0])
+    if foreign := [name for name in given if name not in equation.Keys.model_fields]:
         raise InputError(
-            f"problem.diffusion: expected one expression, the {dim} of a diagonal, or a "
-            f"{dim}×{dim} matrix; inside [ ], put quotes around an entry with a comma"
+            f"problem.{foreign[0]}: it belongs to another equation than `{equation.name}`"
         )
-    return tuple(map(tuple, rows))
-
-
-def _convection(entries: list[str] | None, dim: int) -> tuple[str, ...] | None:
-    if entries is not None and len(entries) != dim:
-        raise InputError(
-            f"problem.convection: expected {dim} expressions, one per coordinate, not "
-            f"{len(entries)}; inside [ ], put quotes around an entry with a comma"
-        )
-    return tuple(entries) if entries else None
+    return equation.read(keys, dim)
 
 
 def _task_asked_for(keys: ProblemKeys) -> type[Task]:
@@ -101,19 +93,22 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         raise InputError(f"problem.name: {excerpt(keys.name)} is not one short line")
     if len(keys.domain_name) > 400 or not keys.domain_name.isprintable():
         raise InputError(f"problem.domain_name: {excerpt(keys.domain_name)} is not one line")
-    labelled, entries = _domain(keys, dim, folder), list(entries_of(keys))
-    dim = labelled.domain.dim
+    labelled = _domain(keys, dim, folder)
+    equation = _equation_stated(keys, dim := labelled.domain.dim)
+    with at("problem.solution"):
+        solution = for_components(keys.solution, equation.components)
+    with at("problem.source"):
+        source = for_components(keys.source, equation.components)
+    entries = list(entries_of(keys, equation.components))
     scope_of(dim, _definitions(keys))  # a faulty definition is named before the texts that use it
     data = ProblemData(
         name=keys.name,
         geometry=labelled.geometry,
-        diffusion=_diffusion(keys.diffusion, dim),
-        solution=keys.solution,
-        source=keys.source,
+        equation=equation,
+        solution=solution,
+        source=source,
         conditions=conditions_on(labelled, entries),
         define=_definitions(keys),
-        convection=_convection(keys.convection, dim),
-        reaction=keys.reaction,
         side_names=tuple(labelled.names.items()),
         domain_name=keys.domain_name or labelled.words,
         exact_numbers=tuple(sorted(keys.exact_numbers)),
@@ -128,20 +123,16 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
 
 def _texts_inside(data: ProblemData) -> list[tuple[str, str]]:
     """The expressions that hold inside the domain, each after its key."""
-    texts: dict[str, Sequence[str | None]] = {
-        "solution": [data.solution],
-        "source": [data.source],
-        "diffusion": [entry for row in data.diffusion for entry in row],
-        "convection": data.convection or (),
-        "reaction": [data.reaction],
-        **{key: list(leaves(text, str)) for key, text in data.task.texts_inside.items()},
-    }
-    return [(f"problem.{key}", t) for key, listed in texts.items() for t in listed if t is not None]
+    return [
+        (f"problem.{key}", t)
+        for key, texts in data.texts_inside.items()
+        for t in leaves(texts, str)
+    ]
 
 
 def _texts_on_sides(entries: list[Entry]) -> list[tuple[str, str]]:
     """The expressions of the boundary conditions, each after its key."""
-    return [(key, text) for e in entries for key, text in e.texts.items() if text is not None]
+    return [(key, text) for e in entries for key, texts in e.texts.items() for text in texts]
 
 
 def _check_expressions(data: ProblemData, entries: list[Entry]) -> None:

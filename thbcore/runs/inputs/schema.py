@@ -6,10 +6,10 @@ Each key is checked on its own here. Checks that involve several keys are in `re
 from functools import cache
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import BeforeValidator
 
-from thbcore.adaptivity.cases.keys import Sides, patch_and_side
+from thbcore.adaptivity.cases.keys import Expressions, Sides, patch_and_side
+from thbcore.equations import EQUATIONS
 from thbcore.expressions.values import (
     Count,
     Expression,
@@ -23,6 +23,7 @@ from thbcore.expressions.values import (
     one_of,
     positive,
     real,
+    rows,
     spelled,
     whole,
     word_or,
@@ -67,13 +68,7 @@ def _interfaces(value: Any) -> Any:
 def _side_names(value: Any) -> dict[str, tuple[tuple[int, int], ...]]:
     """Read the key `side_names`, a mapping from names to lists of [patch, side]."""
     names = spelled(value, str)
-    return {name: tuple(map(patch_and_side, _rows(sides))) for name, sides in names.items()}
-
-
-def _rows(value: Any) -> list[Any]:
-    """Read a list of lists. If there is only one row, the outer brackets may be left out."""
-    rows = listed(value)
-    return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
+    return {name: tuple(map(patch_and_side, rows(sides))) for name, sides in names.items()}
 
 
 def _definitions(value: Any) -> dict[str, Any]:
@@ -99,7 +94,7 @@ Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
 Natural = Annotated[int, BeforeValidator(whole(0))]
 Positive = Annotated[float, BeforeValidator(positive)]
 Reals = Annotated[list[Real], Many]
-Rows = Annotated[list[Reals], BeforeValidator(_rows)]
+Rows = Annotated[list[Reals], BeforeValidator(rows)]
 
 
 class PatchKeys(Keys):
@@ -128,20 +123,20 @@ class DirichletKeys(Keys):
     """An entry of the key `dirichlet`."""
 
     sides: Sides
-    value: Expression | None = None
+    value: Expressions | None = None
 
 
 class NeumannKeys(Keys):
     """An entry of the key `neumann`."""
 
     sides: Sides
-    flux: Expression | None = None
+    flux: Expressions | None = None
 
 
 class RobinKeys(NeumannKeys):
     """An entry of the key `robin`."""
 
-    coefficient: Expression
+    coefficient: Expressions
 
 
 class RateKeys(Keys):
@@ -159,19 +154,16 @@ def _rates(value: Any) -> Any:
 
 
 class ProblemKeys(Keys):
-    """The key `problem`, where it is a mapping, without the keys of the tasks."""
+    """The key `problem`, where it is a mapping, without the keys of equations and tasks."""
 
     name: Expression = "custom"
     geometry: Any = "box"
-    diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(_rows)] = [["1"]]
-    solution: Expression | None = None
-    source: Expression | None = None
-    # Each of these three is one entry or a list of entries, and `dirichlet` may be an expression.
+    solution: Expressions | None = None
+    source: Expressions | None = None
+    # Each of these three is one entry or a list of entries, and `dirichlet` may be a value.
     dirichlet: Any = None
     neumann: Any = None
     robin: Any = None
-    convection: Annotated[list[Expression], Many] | None = None
-    reaction: Expression | None = None
     define: Annotated[dict[str, Expression], BeforeValidator(_definitions)] | None = None
     exact_numbers: Reals = []
     # The remaining keys do not affect the run.
@@ -188,8 +180,8 @@ def _joined(*models: type[Keys]) -> type[ProblemKeys]:
 
 
 def problem_keys() -> type[ProblemKeys]:
-    """The model of all keys of `problem`, with those of every task."""
-    return _joined(*(task.Keys for task in TASKS))
+    """The model of all keys of `problem`, with those of every equation and task."""
+    return _joined(*(equation.Keys for equation in EQUATIONS), *(task.Keys for task in TASKS))
 
 
 class RefineKeys(Keys):

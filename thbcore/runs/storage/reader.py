@@ -59,7 +59,12 @@ def _read(group: Any, name: str, kind: str, axes: int) -> NDArray[Any]:
     shape, dtype, storage = dataset.shape, dataset.dtype, dataset.get_create_plist()
     elsewhere = storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL
     unsafe = elsewhere or prod(shape) * dtype.itemsize > 2**16 + 2000 * dataset.get_storage_size()
-    if unsafe or len(shape) != axes or dtype.kind.replace("i", "u") not in kind:
+    has_components = len(shape) == 2 and name.startswith(("coef", layout.FIELDS))
+    if (
+        unsafe
+        or (len(shape) != axes and not has_components)
+        or dtype.kind.replace("i", "u") not in kind
+    ):
         raise ValueError(f"'{name}' is not what it should be")
     values = np.zeros(shape, dtype)
     dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)

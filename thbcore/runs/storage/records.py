@@ -79,7 +79,7 @@ def stored_functions(case: Case, record: Record) -> tuple[Space, Ints]:
     same_levels = np.array_equal(mesh.level, arrays["element_level"])
     if not (same_levels and np.array_equal(mesh.index, arrays["element_index"])):
         raise InputError("its elements are not those of its refined cells")
-    if index.shape != (len(level), mesh.dim) or arrays["coefficients"].shape != level.shape:
+    if index.shape != (len(level), mesh.dim) or len(arrays["coefficients"]) != len(level):
         raise InputError("its functions and coefficients differ in number")
     if not np.isfinite(arrays["coefficients"]).all():
         raise InputError("its coefficients are not finite")
@@ -100,7 +100,14 @@ def spline_of(case: Case, record: Record) -> Spline:
     space, numbers = stored_functions(case, record)
     if len(numbers) != len(space):
         raise InputError("functions of its mesh are missing")
-    return Spline(case, space, np.bincount(numbers, record.arrays["coefficients"], len(space)))
+    return summed_spline(case, space, numbers, record.arrays["coefficients"])
+
+
+def summed_spline(case: Case, space: Space, numbers: Ints, coefficients: Floats) -> Spline:
+    """The spline with coefficients for the functions of these numbers, and 0 for the others."""
+    sums = np.zeros((len(space), *coefficients.shape[1:]))
+    np.add.at(sums, numbers, coefficients)
+    return Spline(case, space, sums)
 
 
 def further_splines(solution: Spline, record: Record) -> dict[str, Spline]:

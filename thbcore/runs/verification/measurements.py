@@ -45,7 +45,9 @@ def audit_integrals(degree: int, spline: SampledSpline) -> ElementIntegrals:
     errors = (integrands.energy_error, integrands.l2_error, integrands.h1_error)
     # Evaluating all integrands in one pass saves time.
     spline.values(
-        integrands.residual, integrands.squared_residual, *errors * spline.has_exact_solution
+        *map(integrands.residual, spline.data.components),
+        integrands.squared_residual,
+        *errors * spline.has_exact_solution,
     )
     integrals = norms.volume_integrals(spline)
     integrals["oscillation"] = spline.oscillation((degree,) * len(spline.degree))
@@ -59,8 +61,7 @@ def longest_edge(samples: MeshSamples) -> float:
     longest = 0.0
     for group in samples.groups:
         data, elements = group.samples.data, group.elements[group.samples.pieces.owner]
-        diagonal = (data.energy_form[(a,), (a,)] for a in range(samples.problem.dim))
-        squares = np.max([(data.abs_det / entry).max(axis=0) for entry in diagonal], axis=0)
+        squares = np.max([(data.abs_det / entry).max(axis=0) for entry in data.diagonal()], axis=0)
         ratios = np.sqrt(squares) / samples.sizes[elements]
         longest = max(longest, ratios[elements >= 0].max(initial=0))
     return longest
@@ -69,7 +70,7 @@ def longest_edge(samples: MeshSamples) -> float:
 def _with_neighbors(samples: MeshSamples, squares: Floats) -> Floats:
     """[elements] each element's square plus those of its neighbours across faces with a jump."""
     total = squares.copy()
-    for where in (faces.where for faces in samples.faces):
+    for where in (faces.where for faces in samples.faces if faces.component == 0):
         if where.neighbors is not None:
             np.add.at(total, where.elements, squares[where.neighbors])
             np.add.at(total, where.neighbors, squares[where.elements])
@@ -107,8 +108,8 @@ def step_measures(old: AuditedIterate, new: AuditedIterate) -> dict[str, float]:
     "region_estimator" is the old estimator on the elements that share a function with a refined
     one.
     """
-    samples, space, old_mesh = new.samples, new.spline.space, old.spline.mesh
-    coefficients = space.prolong(old.spline.space, old.spline.carrier_coefficients)
+    samples, space, old_mesh = new.samples, new.samples.space, old.spline.mesh
+    coefficients = old.spline.prolonged(space)
     ancestors = space.mesh.ancestors(old_mesh)
     split = space.mesh.level > old_mesh.level[ancestors]
     residual = old.integrals["residual"][:, ancestors]

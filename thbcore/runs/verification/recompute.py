@@ -109,7 +109,7 @@ class Recomputed:
     @cached_property
     def x(self) -> Floats:
         """[functions] the spline's coefficients in the truncated basis."""
-        return self.spline.carrier_coefficients[self.spline.space.active]
+        return self.spline.thb_coefficients
 
     @cached_property
     def solution(self) -> Solution:
@@ -198,9 +198,7 @@ class StoredReference:
     def _gap(self, spline: Spline) -> Floats:
         """[carriers] the coefficients of U_ref - U on the reference mesh."""
         reference = self.recomputed.spline
-        return reference.carrier_coefficients - reference.space.prolong(
-            spline.space, spline.carrier_coefficients
-        )
+        return reference.carrier_coefficients - spline.prolonged(reference.space)
 
     def error(self, coarse: Approximation) -> float:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""

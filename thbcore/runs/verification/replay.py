@@ -31,7 +31,7 @@ def galerkin_defects(
         gain: the factor by which the solver is to reduce its error.
     """
     matrix = system.matrix
-    gap = (system.fixed_values(system.with_mean(x)) - x) * matrix.fixed
+    gap = (system.fixed_values(system.with_motion(x)) - x) * matrix.fixed
     boundary = float(np.sqrt(dot(abs(matrix.stiffness.diagonal), gap * gap)))
     if matrix.fixed.all():
         return boundary, 0.0

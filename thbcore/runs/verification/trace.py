@@ -17,7 +17,6 @@ from thbcore.adaptivity.loop.adapt import kind_of
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.kind import Approximation
 from thbcore.adaptivity.loop.measures import MEASURES, UNSETTLED
-from thbcore.adaptivity.spline import Spline
 from thbcore.adaptivity.theory.lipschitz import Lipschitz
 from thbcore.adaptivity.theory.theorem import bulk
 from thbcore.galerkin.assembly.system import GalerkinSystem
@@ -29,7 +28,7 @@ from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.runs.storage.layout import Record, Row
 from thbcore.runs.storage.reader import Run
-from thbcore.runs.storage.records import stored_functions
+from thbcore.runs.storage.records import stored_functions, summed_spline
 from thbcore.runs.verification import measurements, replay, stored_values, structure
 from thbcore.runs.verification.faults import Fault, Faults, Trace
 from thbcore.runs.verification.measurements import AuditedIterate
@@ -76,7 +75,7 @@ class _Tracer:
         case, record = self.case, self.run.record(k)
         with at(f"{self.run.path}: iteration {k} is damaged"):
             space, stored = stored_functions(case, record)
-        spline = Spline(case, space, np.bincount(stored, record.arrays["coefficients"], len(space)))
+        spline = summed_spline(case, space, stored, record.arrays["coefficients"])
         row = self._check_mesh(k, space.mesh)
         last = None if row.get("merged") else self.last  # only a damaged file loses elements
 

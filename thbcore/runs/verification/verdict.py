@@ -113,12 +113,6 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             flaws_of(problem).singular_diffusion,
         ),
         "bounded": ("bounded coefficients b and c", flaws_of(problem).unbounded),
-        "coercive": ("c - div b / 2 ≥ 0", flaws_of(problem).not_coercive),
-        "outflow": (
-            "(Robin coefficient) + b·n / 2 ≥ 0 on the sides without Dirichlet data",
-            flaws_of(problem).inflow,
-        ),
-        "symmetric": ("a symmetric problem, without convection", problem.has("convection")),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
@@ -143,4 +137,5 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "weak": ("a solution that solves the problem", flaws_of(problem).false_solution),
     }
     unmet = {name: words for name, (words, broken) in table.items() if broken}
+    unmet |= {n: one.words for n, one in case.problem.equation.unmet_hypotheses(problem).items()}
     return unmet | kind_of(case).unmet_hypotheses

@@ -65,7 +65,7 @@ class RecomputedEigenvalues(Recomputed):
         before: Recomputed | None = None,
     ) -> Recomputed:
         functions = list(further_splines(spline, record).values())
-        vectors = [function.carrier_coefficients[spline.space.active] for function in functions]
+        vectors = [function.thb_coefficients for function in functions]
         values = np.array(
             [system.matrix.energy(x) / (x @ system.times_mass(x) or 1) for x in vectors]
         )

@@ -1,16 +1,19 @@
 """The discrete eigenproblem of one mesh: a(U, V) = Λ (U, V) for all V, with zero boundary data."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.stretch import metric_of
+from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.loop.solve import system_on
+from thbcore.galerkin.assembly.sampled_form import SampledForm
 from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.problem.formulation import Parser, Vector
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
 from thbcore.galerkin.solvers.iterative import can_factor
@@ -22,26 +25,65 @@ from thbcore.support.arrays import Bools, Floats
 
 
 def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
-    """About the least gap between eigenvalues: the least diffusion over the domain's size²."""
-    return metric_of(problem, mesh).least_diffusion / problem.geometry.size**2
+    """About the least gap between eigenvalues: the least A over ρ and the domain's size²."""
+    density = problem.typical["density"] or 1
+    return metric_of(problem, mesh).least_diffusion / density / problem.geometry.size**2
 
 
-def _definite_matrix(case: Case, system: GalerkinSystem, unit: float) -> SystemMatrix:
+@dataclass(frozen=True)
+class _Shifted(Equation):
+    """The flux of an equation, with a constant reaction in place of its lower terms."""
+
+    equation: Equation
+    reaction: float
+
+    name = "shifted"
+
+    @property
+    def components(self) -> int:
+        return self.equation.components
+
+    def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
+        return self.equation.flux(gradient, parse)
+
+    def lower_terms(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> Vector:
+        return [self.reaction * component for component in u]
+
+
+def _null_vectors(system: GalerkinSystem) -> Floats:
+    """[functions, n] an orthonormal basis of the free motions that the space holds exactly."""
+    matrix = system.matrix
+    if not (system.null_space and matrix.definite):  # or else 0 may not be the lowest eigenvalue
+        return np.empty((len(system.space), 0))
+    motions = system.null_space.basis.toarray()
+    # The energy of a motion comes from samples, since the matrix would leave too much round-off.
+    energy = SampledForm(system.samples).energy
+    exact = np.array([z for z in motions if energy(z) <= (1e4 * matrix.last_digit_norm(z)) ** 2])
+    if not len(exact):
+        return np.empty((len(system.space), 0))
+    gram = exact @ np.transpose([system.times_mass(z) for z in exact])
+    return np.linalg.solve(np.linalg.cholesky(gram), exact).T
+
+
+def _definite_matrix(case: Case, system: GalerkinSystem, unit: float, zeros: int) -> SystemMatrix:
     """The system's matrix if it is safely definite, and else one that is and can precondition it.
 
-    That one has the same diffusion, a positive constant for c, and no Robin term that may be
-    negative. Without a Dirichlet side, a tiny c or α leaves the system nearly singular.
+    That one has the same flux, a positive constant for c, and no Robin term that may be negative.
+    The system is nearly singular if only a tiny c or α holds it, or if it has more free motions
+    than the `zeros` that its space holds exactly.
     """
-    problem = system.samples.problem
-    if system.matrix.definite and (problem.dirichlet_sides or system.constants):
+    problem, null_space = system.samples.problem, system.null_space
+    is_held = zeros == len(null_space.pins) if null_space else bool(problem.dirichlet_sides)
+    if system.matrix.definite and is_held:
         return system.matrix
-    data, reaction = case.problem.with_load("0"), unit + problem.typical["reaction"]
+    data = case.problem.with_load("0")
+    reaction = unit * (problem.typical["density"] or 1) + problem.typical["reaction"]
     dropped = None if system.matrix.definite else "robin"
     conditions = tuple(
         replace(c, kind="neumann", coefficient=None) if c.kind == dropped else c
         for c in data.conditions
     )
-    positive = replace(data, reaction=repr(reaction), conditions=conditions)
+    positive = replace(data, equation=_Shifted(data.equation, reaction), conditions=conditions)
     return system_on(replace(case, problem=positive), system.space).matrix
 
 
@@ -58,12 +100,11 @@ class Eigenproblem:
 
     def __init__(self, case: Case, system: GalerkinSystem) -> None:
         problem, matrix = system.samples.problem, system.matrix
-        free = ~system.space.functions_on(problem.dirichlet_sides)
+        free = problem.unknowns(system.space)
         self.system, self._free = system, np.flatnonzero(free)
         unit = eigenvalue_unit(problem, system.space.mesh)
-        definite, null = _definite_matrix(case, system, unit), np.empty((len(free), 0))
-        if (constants := system.constants) and matrix.definite:  # else 0 may not be the lowest
-            null = constants.basis.toarray().T / np.sqrt(constants.basis @ constants.masses)
+        null = _null_vectors(system)
+        definite = _definite_matrix(case, system, unit, null.shape[1])
 
         @cache
         def assembled() -> tuple[csr_array, csr_array]:

@@ -102,7 +102,8 @@ def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
     """The eigenvectors of a coarser mesh, as THB coefficients in a finer space."""
     if previous is None:
         return []
-    coarse = previous.space
+    coarse = previous.vector_space
+    space = space.power(coarse.components)
     if isinstance(previous, Eigenfunctions) and previous.lowest:
         known = [coarse.in_carriers(x, "THB") for x in previous.lowest.vectors.T]
     else:
@@ -267,5 +268,7 @@ class EigenvalueProblem(ProblemKind):
 def rayleigh_quotient(samples: MeshSamples, function: Spline) -> float:
     """⦀U⦀² / ‖U‖², which is Λ for an eigenfunction."""
     coefficients = function.carrier_coefficients
-    squares = integrate_elements(samples, coefficients, lambda u: {"l2": u.integral(integrands.l2)})
+    squares = integrate_elements(
+        samples, coefficients, lambda u: {"l2": u.integral(integrands.mass)}
+    )
     return float(energies(samples, coefficients).sum() / (squares["l2"].sum() or 1))

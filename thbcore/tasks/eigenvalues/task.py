@@ -11,7 +11,7 @@ from pydantic import BeforeValidator
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.keys import check_constant
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
-from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
 from thbcore.adaptivity.cases.task import Cost, Given, OnFirstUse, Task
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
@@ -22,7 +22,7 @@ from thbcore.support.messages import counted
 
 EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
 
-_EQUATION = "−div(A∇u) + c u = λ u"
+_EQUATION = "a(u, v) = λ (u, v)"
 _EXCLUDED = {
     "goal": "a run is adapted either to a goal or to `eigenvalues`, so give only one of them",
     "source": f"`eigenvalues` are those of {_EQUATION}, which has no source",
@@ -48,6 +48,7 @@ class _Keys(Keys):
         Annotated[list[Annotated[int, BeforeValidator(_eigenvalue_number)]], Many] | None
     ) = None
     exact_eigenvalues: Annotated[list[Expression], Many] | None = None
+    density: Expression | None = None
 
 
 def _exact(texts: list[str], numbers: list[int], data: ProblemData) -> tuple[str, ...]:
@@ -79,6 +80,7 @@ class EigenvalueTask(Task):
 
     eigenvalues: tuple[int, ...]  # their numbers from 1, in ascending order
     exact_eigenvalues: tuple[str, ...] | None = None
+    density: str | None = None  # ρ in a(u, v) = λ ∫ ρ u·v
 
     name = "eigenvalues"
     Keys = _Keys
@@ -114,6 +116,10 @@ class EigenvalueTask(Task):
     @classmethod
     def read(cls, given: Given) -> Self:
         data, numbers, texts = given.problem, given.keys.eigenvalues, given.keys.exact_eigenvalues
+        if numbers is None and texts is None:
+            raise InputError(
+                "problem.density: it weights the mass of `eigenvalues`, so ask for some"
+            )
         if numbers is None:
             raise InputError("problem.exact_eigenvalues: give their numbers under `eigenvalues`")
         if not numbers or len(set(numbers)) < len(numbers):
@@ -125,11 +131,11 @@ class EigenvalueTask(Task):
             if getattr(given.keys, key) is not None:
                 raise InputError(f"problem.{key}: {cause}")
         for place, condition in given.conditions.items():
-            if data.parse(condition.data or "0") is not ZERO:
+            if any(data.parse(text) is not ZERO for text in formulas_in(condition.data)):
                 raise InputError(f"{place}: beside `eigenvalues`, the boundary data must be 0")
         with at("problem.exact_eigenvalues"):
             exact = None if texts is None else _exact(texts, numbers, data)
-        return cls(tuple(sorted(numbers)), exact)
+        return cls(tuple(sorted(numbers)), exact, given.keys.density)
 
     def with_own_solver(self) -> Task:
         raise InputError(
@@ -144,16 +150,24 @@ class EigenvalueTask(Task):
 
     def check_data(self, case: Case) -> None:
         from thbcore.adaptivity.cases.first_mesh import first_mesh
+        from thbcore.galerkin.hypotheses.signs import require_positive
         from thbcore.galerkin.problem.problem import problem_of
         from thbcore.splines.space import Space
 
-        sides = problem_of(case.problem).dirichlet_sides
-        unknowns = (~Space(first_mesh(case)).functions_on(sides)).sum()
+        problem = problem_of(case.problem)
+        if self.density:
+            rule = "problem.density: it must be positive"
+            require_positive(problem.geometry, problem.expressions.density, rule)
+        unknowns = problem.unknowns(Space(first_mesh(case))).sum()
         if self.eigenvalues[-1] > unknowns:
             raise InputError(
                 f"problem.eigenvalues: the first mesh has {counted(unknowns, 'unknown')}, and so "
                 f"no eigenvalue number {self.eigenvalues[-1]}; raise `elements`"
             )
+
+    @property
+    def texts_inside(self) -> dict[str, Any]:
+        return {"density": self.density}
 
     @property
     def exact_values(self) -> dict[str, str]:

@@ -8,7 +8,8 @@ from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.graph import ZERO
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.hypotheses.jumps import Jump, inner_jump
-from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.problem.formulation import per_component
+from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.problem.side_conditions import decided
 from thbcore.galerkin.sampling.data_integrals import load_parts
 from thbcore.galerkin.sampling.face_sets import on_sides, side_numbers
@@ -16,9 +17,9 @@ from thbcore.support.errors import InputError
 from thbcore.tasks.goal.task import ON_DIRICHLET_SIDES, GoalTask, dual_of
 
 
-def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
+def _weight_on_dirichlet_sides(problem: Problem, weight: str) -> str | None:
     """A Dirichlet side that a condition in a boundary weight picks out, such as `x == 0`."""
-    problem = problem_of(data)
+    data = problem.data
     sides = problem.dirichlet_sides + problem.flux_sides
     chosen = decided(problem.geometry, [(data.parse(weight), sides)], None)
     if ZERO not in chosen.expressions:
@@ -34,10 +35,14 @@ def _weight_on_dirichlet_sides(data: ProblemData, weight: str) -> str | None:
 def check_goal(data: ProblemData) -> None:
     """Refuse a goal that weights a Dirichlet side, or that is 0."""
     goal = GoalTask.of(data).goal
-    dual, boundary = problem_of(dual_of(data)), goal.boundary
+    dual, for_all_sides = problem_of(dual_of(data)), () if goal.by_sides else goal.on(1)
     inside, *on_boundary = (part.size.any() for part in load_parts(dual))
-    if isinstance(boundary, str) and data.parse(boundary) is not ZERO:
-        if side := _weight_on_dirichlet_sides(data, boundary):
+    for one, weight in zip(
+        problem_of(data).by_component, per_component(for_all_sides), strict=False
+    ):
+        if data.parse(weight) is ZERO:
+            continue
+        if side := _weight_on_dirichlet_sides(one, weight):
             raise InputError(
                 f"problem.goal.boundary: it weights {side}, a Dirichlet side: "
                 f"{ON_DIRICHLET_SIDES}; "
@@ -49,7 +54,7 @@ def check_goal(data: ProblemData) -> None:
             )
     if not (inside or any(on_boundary)):
         hint = "; does a condition hold nowhere inside? A weight on sides goes under `boundary`"
-        hint = "" if data.parse(goal.weight).constant else hint
+        hint = "" if dual.is_constant("source") else hint
         raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")
 
 

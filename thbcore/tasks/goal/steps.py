@@ -31,8 +31,7 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.norms.faces import dirichlet_shares
 from thbcore.galerkin.problem.problem import problem_of
-from thbcore.galerkin.sampling.data_integrals import load_integrals
-from thbcore.galerkin.sampling.floating import floating_pieces
+from thbcore.galerkin.sampling.floating import loads_on_motions
 from thbcore.galerkin.solvers.symmetric import dot
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
@@ -62,14 +61,13 @@ class GoalValue(NamedTuple):
 def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) -> GoalValue:
     """G(U), from the load of the dual problem, which holds G of each THB-spline.
 
-    On a piece with only Neumann sides, that load lacks G(1) times the mean of each.
+    Where a motion is free, that load has been balanced, and what it has lost is put back.
     """
-    x, z_values = (spline.carrier_coefficients[spline.space.active] for spline in (u, z))
+    x, z_values = u.thb_coefficients, z.thb_coefficients
     load = dual.load
-    if constants := dual.constants:
-        problem = problem_of(z.case.problem)
-        of_one = load_integrals(problem).value[list(floating_pieces(problem))]
-        load = load + constants.masses * constants.per_volume(of_one)
+    if dual.null_space:
+        of_motions = loads_on_motions(problem_of(z.case.problem))[..., 0].sum(axis=1)
+        load = load + dual.null_space.load_with(of_motions)
     round_off = goal_round_off(primal, dual, x, z_values)
     if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
         round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))

@@ -7,12 +7,19 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.keys import Sides, check_constant
-from thbcore.adaptivity.cases.statement import Condition, ProblemData
+from thbcore.adaptivity.cases.keys import (
+    Expressions,
+    Sides,
+    check_constant,
+    for_components,
+    read_expressions,
+)
+from thbcore.adaptivity.cases.statement import ProblemData, is_partial
 from thbcore.adaptivity.cases.task import Cost, Given, Load, OnFirstUse, Task
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
-from thbcore.expressions.values import Expression, Keys, expression_text, listed
+from thbcore.expressions.values import Expression, Keys, listed
+from thbcore.galerkin.problem.formulation import Condition, Texts, per_component
 from thbcore.splines.geometry.labels import LabelledDomain
 from thbcore.splines.geometry.patch import Side
 from thbcore.support.errors import InputError, at
@@ -27,45 +34,48 @@ class SideWeight(NamedTuple):
     """A goal's weight on some sides."""
 
     sides: tuple[int | Side, ...]
-    weight: str
+    weight: Texts
 
 
 @dataclass(frozen=True)
 class Goal:
     """The quantity G(v) = ∫ weight · v + ∫ boundary · v, the second over Neumann and Robin sides.
 
-    `boundary` is one expression for all those sides, or a list of weights for some. `value` is
+    `boundary` is one weight for all those sides, or a list of weights for some. `value` is
     G(u), if the user knows it.
     """
 
-    weight: str = "0"
-    boundary: str | tuple[SideWeight, ...] = "0"
+    weight: Texts = "0"
+    boundary: Texts | tuple[SideWeight, ...] = "0"
     value: str | None = None
 
-    def on(self, side: int | Side) -> str:
+    @property
+    def by_sides(self) -> list[SideWeight]:
+        """The entries of `boundary`, of which there is none if it is one weight for all sides."""
+        return [entry for entry in self.boundary if isinstance(entry, SideWeight)]
+
+    def on(self, side: int | Side) -> Any:
         """The weight on a Neumann or Robin side."""
-        if isinstance(self.boundary, str):
-            return self.boundary
-        return next((weight for sides, weight in self.boundary if side in sides), "0")
+        weights = (weight for sides, weight in self.by_sides if side in sides)
+        return next(weights, "0" if self.by_sides else self.boundary)
 
     def as_mapping(self) -> dict[str, Any]:
         """The goal as the value of its key in a case file."""
-        if isinstance(self.boundary, str):
-            return asdict(self)
-        return asdict(self) | {"boundary": [entry._asdict() for entry in self.boundary]}
+        entries = [entry._asdict() for entry in self.by_sides]
+        return asdict(self) | {"boundary": entries or self.boundary}
 
 
 class SideWeightKeys(Keys):
     """An entry of a goal's `boundary`."""
 
     sides: Sides
-    weight: Expression = "1"
+    weight: Expressions = "1"
 
 
 class GoalKeys(Keys):
     """The key `goal`. Its `boundary` is an expression, one entry with sides, or a list of these."""
 
-    weight: Expression = "0"
+    weight: Expressions = "0"
     boundary: Any = "0"
     value: Expression | None = None
 
@@ -79,18 +89,32 @@ class _Keys(Keys):
     goal: Annotated[GoalKeys | None, BeforeValidator(_goal)] = None
 
 
+def _weight(given: Any, data: ProblemData) -> Texts:
+    """A weight with an expression for each component. Each is checked."""
+    weight = for_components(read_expressions(given), data.equation.components)
+    for text in per_component(weight):
+        data.parse(text)
+    return weight
+
+
+def _loaded_sides(data: ProblemData) -> dict[int | Side, Condition]:
+    """The listed sides on which some component has a flux, each with that flux's condition."""
+    rollers = [c for c in data.listed("dirichlet") if is_partial(c)]
+    unloaded = [Condition("neumann", c.sides, None) for c in rollers]
+    conditions = [*unloaded, *data.listed("neumann"), *data.listed("robin")]
+    return {side: condition for condition in conditions for side in condition.sides or ()}
+
+
 def _side_weights(
     given: Any, labelled: LabelledDomain, data: ProblemData
 ) -> tuple[SideWeight, ...]:
     """The entries of `boundary` with their sides, in one order however they were listed."""
-    conditions = [*data.listed("neumann"), *data.listed("robin")]
-    allowed = {data.domain.number(side) for c in conditions for side in c.sides or ()}
-    weights: dict[Side, str] = {}
+    allowed, weights = set(map(data.domain.number, _loaded_sides(data))), dict[Side, Texts]()
     for n, mapping in enumerate(listed(given)):
         place = "problem.goal.boundary" + ("" if isinstance(given, dict) else f"[{n}]")
         keys = SideWeightKeys.read(mapping, place)
         with at(f"{place}.weight"):
-            data.parse(keys.weight)
+            weight = _weight(keys.weight, data)
         with at(f"{place}.sides"):
             for side in sorted(labelled.sides(keys.sides)):
                 if side not in labelled.outer_sides():
@@ -98,9 +122,9 @@ def _side_weights(
                 if data.domain.number(side) not in allowed:
                     words = labelled.in_words(side)
                     raise InputError(f"{words} is a Dirichlet side: {ON_DIRICHLET_SIDES}")
-                if weights.setdefault(side, keys.weight) != keys.weight:
+                if weights.setdefault(side, weight) != weight:
                     raise InputError(f"{labelled.in_words(side)} has a weight already")
-    sides_of: dict[str, list[int | Side]] = {}
+    sides_of: dict[Texts, list[int | Side]] = {}
     for side, weight in sorted(weights.items()):
         sides_of.setdefault(weight, []).append(side[1] if labelled.lone else side)
     return tuple(SideWeight(tuple(sides), weight) for weight, sides in sides_of.items())
@@ -108,23 +132,27 @@ def _side_weights(
 
 def _read_goal(keys: GoalKeys, labelled: LabelledDomain, data: ProblemData) -> Goal:
     """The goal of a problem whose other data have been read."""
-    boundary: str | tuple[SideWeight, ...]
-    if re.search(r"\bu\b", keys.weight) and "u" not in dict(data.define):
+    boundary: Texts | tuple[SideWeight, ...]
+    if re.search(r"\bu\b", str(keys.weight)) and "u" not in dict(data.define):
         raise InputError(
             "problem.goal: give only the weight g of G(u) = ∫ g u, without u; for a value near a "
             "point, take a small disk, as in (hypot(x - 0.5, y - 0.5) < 0.01) / (pi * 0.01^2)"
         )
-    if isinstance(keys.boundary, dict | list | tuple):
+    with at("problem.goal.weight"):
+        weight = _weight(keys.weight, data)
+    entries = listed(keys.boundary)
+    if not entries or isinstance(entries[0], dict):
         boundary = _side_weights(keys.boundary, labelled, data) or "0"
     else:
         with at("problem.goal.boundary"):
-            boundary = expression_text("0" if keys.boundary is None else keys.boundary)
-            if data.parse(boundary) is not ZERO and not (data.neumann or data.robin):
+            boundary = _weight("0" if keys.boundary is None else keys.boundary, data)
+            is_zero = all(data.parse(text) is ZERO for text in per_component(boundary))
+            if not (is_zero or _loaded_sides(data)):
                 raise InputError(f"all sides are Dirichlet sides: {ON_DIRICHLET_SIDES}")
     if keys.value is not None:
         with at("problem.goal.value"):
             check_constant(data, keys.value)
-    return Goal(keys.weight, boundary, keys.value)
+    return Goal(weight, boundary, keys.value)
 
 
 @dataclass(frozen=True)
@@ -193,9 +221,10 @@ class GoalTask(SourceTask):
 
     @property
     def formulas(self) -> list[Any]:
-        boundary = self.goal.boundary
-        on_sides = boundary if isinstance(boundary, str) else [weight for _, weight in boundary]
-        return [self.goal.weight, on_sides]
+        return [
+            self.goal.weight,
+            [weight for _, weight in self.goal.by_sides] or self.goal.boundary,
+        ]
 
     @property
     def exact_values(self) -> dict[str, str]:
@@ -235,11 +264,11 @@ class GoalTask(SourceTask):
 def dual_of(problem: ProblemData) -> ProblemData:
     """The dual problem of a goal: a(V, Z) = G(V) for all V, with zero Dirichlet data."""
     goal, sides_of = GoalTask.of(problem).goal, dict[Condition, list[int | Side]]()
-    for condition in problem.conditions[:-1]:
-        for side in condition.sides or () if condition.kind != "dirichlet" else ():
-            weighted = replace(condition, sides=(), data=goal.on(side))
-            sides_of.setdefault(weighted, []).append(side)
+    given = problem.with_load(goal.weight)
+    for side, condition in _loaded_sides(problem).items():
+        sides_of.setdefault(replace(condition, sides=(), data=goal.on(side)), []).append(side)
     fluxes = [replace(condition, sides=tuple(sides)) for condition, sides in sides_of.items()]
-    conditions = (*fluxes, Condition("dirichlet", None, "0"))
-    given = replace(problem.with_load(goal.weight), task=SourceTask(), is_dual=True)
-    return replace(given, conditions=conditions, convection=problem.convection)
+    conditions = (*fluxes, *given.listed("dirichlet"), given.conditions[-1])
+    blamed = ("source", "goal.weight"), ("flux", "goal.boundary"), ("robin_flux", "goal.boundary")
+    given = replace(given, equation=problem.equation, conditions=conditions, blamed=blamed)
+    return replace(given, task=SourceTask(), is_dual=True)

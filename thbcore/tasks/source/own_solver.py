@@ -18,7 +18,7 @@ class OwnEquation(SourceProblem):
         """The user's spline, with its energy and the samples that its error needs."""
         spline = self.methods.solved(self.case, mesh, self.previous)
         system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
-        x = spline.carrier_coefficients[spline.space.active]
+        x = spline.thb_coefficients
         self.previous = solution = Solution(self.case, system, SolverResult(x))
         return solution
 

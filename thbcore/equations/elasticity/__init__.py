@@ -1,0 +1,1 @@
+"""Linear elasticity, in the plane and in solids."""

@@ -1,0 +1,1 @@
+"""The equation of the paper, with convection and reaction."""

@@ -1,0 +1,123 @@
+"""The scalar equation -div(A∇u) + b·∇u + c u = f."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from thbcore.adaptivity.cases.equation import Equation, Hypothesis, Written
+from thbcore.expressions.graph import ZERO, total
+from thbcore.expressions.values import Expression, Keys, Many, rows
+from thbcore.galerkin.problem.formulation import Parser, Vector
+from thbcore.support.errors import InputError
+
+if TYPE_CHECKING:
+    from thbcore.galerkin.problem.problem import Problem
+    from thbcore.splines.geometry.maps import Geometry
+
+_COMMA = "inside [ ], put quotes around an entry with a comma"
+
+
+class _Keys(Keys):
+    diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(rows)] | None = (
+        None
+    )
+    convection: Annotated[list[Expression], Many] | None = None
+    reaction: Expression | None = None
+
+
+def _matrix(given: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
+    """The matrix A as texts [d, d]. One expression, or one row of them, is its diagonal."""
+    if [len(row) for row in given] in ([1], [dim]):
+        diagonal = given[0] * (dim // len(given[0]))
+        return tuple(tuple(diagonal[i] if i == j else "0" for j in range(dim)) for i in range(dim))
+    if [len(row) for row in given] != [dim] * dim:
+        raise InputError(
+            f"problem.diffusion: expected one expression, the {dim} of a diagonal, or a "
+            f"{dim}×{dim} matrix; {_COMMA}"
+        )
+    return tuple(map(tuple, given))
+
+
+@dataclass(frozen=True)
+class ScalarEquation(Equation):
+    """Diffusion A, convection b and reaction c."""
+
+    diffusion: tuple[tuple[str, ...], ...]
+    convection: tuple[str, ...] | None = None
+    reaction: str | None = None
+
+    name = "scalar"
+    Keys = _Keys
+    coefficient = "diffusion"
+
+    @classmethod
+    def read(cls, keys: Any, dim: int) -> Self:
+        if keys.convection is not None and len(keys.convection) != dim:
+            raise InputError(
+                f"problem.convection: expected {dim} expressions, one per coordinate, not "
+                f"{len(keys.convection)}; {_COMMA}"
+            )
+        diffusion = _matrix([["1"]] if keys.diffusion is None else keys.diffusion, dim)
+        return cls(diffusion, keys.convection and tuple(keys.convection), keys.reaction)
+
+    def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
+        return [[_dot(row, gradient[0], parse) for row in self.diffusion]]
+
+    def lower_terms(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> Vector:
+        reaction = ZERO if self.reaction is None else parse(self.reaction)
+        return [_dot(self.convection or (), gradient[0], parse) + reaction * u[0]]
+
+    @property
+    def symmetric_part(self) -> Equation:
+        return replace(self, convection=None)
+
+    def key_of(self, coefficient: str) -> str:
+        return coefficient
+
+    def check(self, geometry: "Geometry", parse: Parser) -> None:
+        """Refuse a matrix A that is not symmetric."""
+        from thbcore.expressions.program import Program
+        from thbcore.splines.geometry.checks import scattered_frame
+
+        for j, i in combinations(range(geometry.dim), 2):
+            entries = [parse(self.diffusion[i][j]), parse(self.diffusion[j][i])]
+            if entries[0] is entries[1]:
+                continue
+            a, b = Program(entries)(scattered_frame(geometry).variables)
+            if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
+                raise InputError(
+                    f"problem.diffusion: the matrix is not symmetric: entries "
+                    f"({i + 1}, {j + 1}) and ({j + 1}, {i + 1}) differ"
+                )
+
+    def unmet_hypotheses(self, problem: "Problem") -> dict[str, Hypothesis]:
+        from thbcore.equations.scalar.hypotheses import unmet_by_flow
+
+        return unmet_by_flow(problem)
+
+    @property
+    def written(self) -> Written:
+        matrix, first = self.diffusion, self.diffusion[0][0]
+        is_multiple = matrix == _matrix([[first]], len(matrix))
+        is_laplacian = is_multiple and first in ("1", "1.0")
+        terms = {
+            "−Δu" if is_laplacian else "−div(A∇u)": True,
+            "b·∇u": self.convection,
+            "c u": self.reaction,
+        }
+        symbols = {
+            "A": None if is_laplacian else first if is_multiple else matrix,
+            "b": self.convection,
+            "c": self.reaction,
+        }
+        left_side = " + ".join(term for term, given in terms.items() if given)
+        return Written(left_side, "A∇u·n", {name: text for name, text in symbols.items() if text})
+
+
+def _dot(texts: Sequence[str], vector: Vector, parse: Parser) -> Any:
+    """The product of a vector of formulas, which may be empty, with one of expressions."""
+    return total(parse(text) * entry for text, entry in zip(texts, vector, strict=False))
