@@ -91,6 +91,7 @@ class _Drawing:
         self.dashes = dict(zip(second, _DASHES, strict=False)) if are_free else {}
         self.coloured = keys.curves[:1] if self.dashes else keys.curves
         # A single key has the same styles in all figures of the study.
+        self.styles: dict[tuple[str, ...], int]
         if len(self.coloured) == 1:
             (key,) = self.coloured
             self.styles = {(v,): n for v, n in styles_of(key, [run[key] for run in grid]).items()}
