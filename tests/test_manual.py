@@ -11,10 +11,11 @@ from snippets import BLOCK, run_example, run_snippets
 from support import ROOT
 
 import thbcore
+from thbcore.adaptivity.columns import DETAILS, HISTORY, names_of
 from thbcore.runs.inputs import schema
 from thbcore.runs.inputs.formats.named_shapes import SHAPES
 from thbcore.runs.storage import layout
-from thbcore.runs.verification.statements import ALL_STATEMENTS
+from thbcore.runs.verification.statements import all_statements
 from thbcore.support import limits
 from thbcore.tasks.goal.task import GoalKeys
 
@@ -90,10 +91,10 @@ def test_the_manual_names_every_key_column_and_statement():
     keys = [f.alias or key for model in models for key, f in model.model_fields.items()]
     assert not missing("domains.md", [*keys, *SHAPES])
     assert not missing(
-        "hdf5.md", [*layout.HISTORY, *layout.DETAILS, *layout.ARRAYS, *layout.STOP_REASONS]
+        "hdf5.md", [*names_of(HISTORY, DETAILS), *layout.ARRAYS, *layout.STOP_REASONS]
     )
     assert not missing("goals.md", GoalKeys.model_fields)
-    assert not missing("verification.md", ALL_STATEMENTS)
+    assert not missing("verification.md", all_statements())
 
 
 def test_each_limit_stands_in_its_row():
@@ -109,7 +110,7 @@ def test_each_limit_stands_in_its_row():
 def test_the_map_of_the_paper_names_what_exists():
     rows = [row.split("|") for row in text_of("paper.md").splitlines() if "api.md#" in row]
     names = {name for row in rows for name in re.findall(r"`(\w+)`", row[3])}
-    assert names and names - {"support_ratio"} <= set(ALL_STATEMENTS)
+    assert names and names - {"support_ratio"} <= set(all_statements())
 
 
 def test_every_picture_is_used_and_small():

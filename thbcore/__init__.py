@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.ingredients.transfer import prolong as prolong
     from thbcore.adaptivity.ingredients.transfer import quasi_interpolate as quasi_interpolate
     from thbcore.adaptivity.ingredients.transfer import subdivided as subdivided
-    from thbcore.adaptivity.loop.adapt import adapt as adapt
     from thbcore.adaptivity.loop.estimate import true_error as true_error
     from thbcore.adaptivity.loop.mark import mark as mark
     from thbcore.adaptivity.loop.steps import estimate as estimate
@@ -50,6 +49,7 @@ if TYPE_CHECKING:
     from thbcore.output.reports.study_tables import study_table as study_table
     from thbcore.runs.inputs.load import load_case as load_case
     from thbcore.runs.inputs.load import make_case as make_case
+    from thbcore.runs.runner import adapt as adapt
     from thbcore.runs.runner import run as run
     from thbcore.runs.storage.reader import load_history as load_history
     from thbcore.runs.storage.reader import load_run as load_run

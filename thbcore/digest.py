@@ -8,8 +8,8 @@ from thbcore.support.sources import PACKAGE, source_digest
 # Where each step starts. All that these files import counts too.
 _ENTRY_POINTS = {
     # Users' methods are made of the ingredients and of the public steps.
-    "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", "adaptivity/loop/steps.py"),
-    "verification": ("runs/verification/*.py",),
+    "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", "tasks/*/steps.py"),
+    "verification": ("runs/verification/*.py", "tasks/*/steps.py", "tasks/*/checks.py"),
     "plans": ("studies/planning.py",),
     "tables": ("studies/tables/gather.py",),
     "paper": ("output/figures/paper.py",),

@@ -9,8 +9,8 @@ import pytest
 from support import ROOT, THBCORE, Page, assert_same_history, jobs, snakemake, write_studies
 
 import thbcore
+from thbcore.adaptivity.columns import HISTORY, names_of
 from thbcore.cli.precompile import HELPER
-from thbcore.runs.storage import layout
 from thbcore.studies.folder import write_study_folder
 
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
@@ -120,7 +120,7 @@ def test_failures_stand_on_top_and_names_stay_text(folder):
     summary = pd.read_csv(folder / TABLE)
     assert list(summary.study) == ["'" + name] and summary.problem[0].startswith("'@")
     assert "pythagoras" in summary.failed[0]
-    assert set(layout.HISTORY) <= set(pd.read_csv(results / "iterations.csv"))
+    assert set(names_of(HISTORY)) <= set(pd.read_csv(results / "iterations.csv"))
     assert r"5\%" in next(results.glob("studies/*/convergence.tex")).read_text()
     assert [path.name for path in folder.parent.iterdir()] == [folder.name] and not (
         folder / "x"

@@ -93,10 +93,10 @@ def _verify(arguments: Arguments) -> int:
 def _plot(arguments: Arguments) -> int:
     """Draw an iteration of a stored run or, given a case file, the domain of that case."""
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
-        from thbcore.adaptivity.cases.notes import warn_of
         from thbcore.output.figures.domain import domain_figure
         from thbcore.output.figures.overview import write_picture
         from thbcore.runs.inputs.load import load_case
+        from thbcore.runs.notes import warn_of
 
         if arguments.cut or arguments.slices:
             raise InputError("--cut and --slices are for a stored run, not for a case")

@@ -14,8 +14,8 @@ from contextlib import suppress
 from importlib import import_module
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
-from thbcore.adaptivity.loop.user_code import has_run_user_code
 from thbcore.cli.precompile import compile_on_two_cores
+from thbcore.runs.user_code import has_run_user_code
 from thbcore.support.threads import thread_count
 
 

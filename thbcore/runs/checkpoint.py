@@ -15,9 +15,11 @@ from zipfile import BadZipFile
 import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.columns import Row
 from thbcore.digest import code_digest
-from thbcore.runs.storage import layout, old_formats
-from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.storage import layout
+from thbcore.runs.storage.layout import Record
+from thbcore.runs.storage.reader import old_formats
 from thbcore.support.errors import BreakdownError
 from thbcore.support.files import replacing, write_text
 from thbcore.support.leases import Lease, exclusive_lease
@@ -95,10 +97,8 @@ class Checkpoint:
         """An iteration that has been kept. Leaving out its arrays saves time."""
         text, arrays = self._small.get(iteration) or self._read(iteration, with_arrays)
         row, reason, *causes = json.loads(text)
-        row = {name: float(value) for name, value in old_formats.with_later_columns(row).items()}
-        if any(" " in cause for cause in causes):  # sentences of format 2, and not codes
-            causes = list(old_formats.causes_from_sentences(causes))
-        return Record(row, arrays, reason, tuple(causes))
+        record = Record({name: float(row[name]) for name in row}, arrays, reason, tuple(causes))
+        return record if row.get("format", 1) > 2 else old_formats().upgraded_record(record)
 
     def rows(self) -> list[Row]:
         """The rows of the iterations that are complete, from the first up to any gap."""

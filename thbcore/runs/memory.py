@@ -6,15 +6,12 @@ from math import inf, log, log10, prod
 import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.runs.storage.layout import Row
+from thbcore.adaptivity.columns import Row
 from thbcore.support.memory import available_megabytes, peak_megabytes, resident_megabytes
 from thbcore.support.records import leaves
 
 VERIFICATION = 1.4  # the memory of a verification over that of its run
 LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about an element's share
-GOAL_FACTOR = 1.6  # for the samples of the dual problem, and a matrix that is kept for longer
-EIGENVALUE_FACTOR = 1.6  # for the mass matrix, and the finer mesh of the last check
-EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
 LEAST_DOFS = 1000  # the rate of a smaller run may still change much
 
 
@@ -30,14 +27,9 @@ def _has_constant_form(case: Case) -> bool:
 
 
 def element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
-    """The memory that one element takes, in bytes, with what a goal or eigenvalues add."""
-    plain = _plain_bytes(case, quadrature, audited)
-    if case.problem.goal:
-        return GOAL_FACTOR * plain
-    if numbers := case.problem.eigenvalues:
-        unknowns = prod(p - r for p, r in zip(case.degree, case.regularity, strict=True))
-        return EIGENVALUE_FACTOR * plain + EIGENVECTOR_BYTES * unknowns * numbers[-1]
-    return plain
+    """The memory that one element takes, in bytes, with what the task adds."""
+    cost = case.problem.task.cost(case)
+    return cost.memory * _plain_bytes(case, quadrature, audited) + cost.element_bytes
 
 
 def _plain_bytes(case: Case, quadrature: int | str, audited: bool) -> float:
@@ -117,14 +109,14 @@ class MemoryWatch:
         earlier = [row for row in rows if 0 < row["dofs"] <= last["dofs"] / 3]
         if not (stop.tolerance and earlier and last["dofs"] >= LEAST_DOFS):
             return None
-        bound = "goal_bound" if case.problem.goal else "estimator"
+        bound = case.problem.task.bound
         if stop.max_iterations or stop.max_levels or not earlier[-1][bound] > 0:
             return None
         if not last[bound] > stop.tolerance:
             return None
         drop, growth = (log(last[name] / earlier[-1][name]) for name in (bound, "dofs"))
         # A rate below the best may still rise, so the larger of the two is taken.
-        rate = max(-drop / growth, case.bound_order * max(case.degree) / case.dim)
+        rate = max(-drop / growth, case.problem.task.bound_order * max(case.degree) / case.dim)
         needed = log10(last["dofs"]) + log10(last[bound] / stop.tolerance) / rate
         elements = min(self._most_elements(int(last["elements"])))
         most = max(elements * last["dofs"] / last["elements"], last["dofs"])

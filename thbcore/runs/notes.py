@@ -1,19 +1,27 @@
 """The notes of a finished run: what is amiss with its problem, and with its values."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thbcore.adaptivity.allowances import FAR_ABOVE
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.notes import notes_on
 from thbcore.adaptivity.cases.rounding import rounding_of
-from thbcore.adaptivity.loop.causes import EXPECTED, sentence
+from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.causes import USUAL, sentence
 from thbcore.adaptivity.loop.round_off import estimator_unit
+from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.galerkin.problem.problem import problem_of
-from thbcore.runs.stalling import has_stalled
-from thbcore.runs.storage.layout import ABOVE_ROUND_OFF, Row
+from thbcore.tasks import TASKS
 
-FAR_ABOVE = 10  # an error of this many times the tolerance gets a note
-PLAUSIBLE = 0.03  # an error of a goal below this share of ε ζ, or of an eigenvalue of ε², is usual
+PLAUSIBLE = 0.03  # an error of a task's number below this share of its bound is usual
+# An error has stalled if it keeps this share of its size while the mesh gains so many levels, or
+# the unknowns grow by this factor.
+STALL_SHARE, STALL_LEVELS, STALL_GROWTH = 0.9, 10, 4
 OUT_OF_MEMORY = "the run has ended before its limits, since the next mesh would not fit the memory"
 
 
@@ -27,51 +35,39 @@ def _notes_on_causes(case: Case, causes: Sequence[Iterable[str]]) -> Iterator[st
             yield f"in {span}, {sentence(cause, case)}"
 
 
-def large_error_note(case: Case, reason: str, last: Row) -> str | None:
-    """A note if a run has ended as if it had converged, though its last error is large."""
-    tolerance = case.stop.tolerance or 0.0
-    noise = last["round_off"] / min(estimator_unit(case), 1)
-    limit = FAR_ABOVE * max(tolerance, ABOVE_ROUND_OFF * noise)
-    if case.problem.goal:  # its tolerance is not about the error in energy
-        error, bound = last["goal_error"], last["goal_bound"]
-        if reason != "tolerance" or not error > FAR_ABOVE * tolerance:
-            return None
-        return (
-            f"the last error of the goal, {error:.3g}, is far above the tolerance, although ε ζ is "
-            f"only {bound:.3g}: do not take that for a bound of the error here"
-        )
-    if reason not in ("tolerance", "round_off") or not last["error"] > limit:
-        return None
-    goal = f"the tolerance {tolerance:.3g}" if tolerance else "round-off"
-    return (
-        f"the last error, {last['error']:.3g}, is far above {goal}, although the estimator is "
-        f"only {last['estimator']:.3g}: do not take the estimator for a bound of the error here"
-    )
-
-
 def _missed_value_note(case: Case, rows: Sequence[Row]) -> str | None:
-    """A note if a goal or an eigenvalue has settled away from the exact value that the case gives.
+    """A note if a number of the task has settled away from the exact value that the case gives.
 
     It has if its distance is far more than it has moved since a third of the last unknowns, and is
     also large beside the estimator's bound.
     """
-    problem, last = case.problem, rows[-1]
-    stated = dict(zip(problem.columns, problem.exact_eigenvalues or (), strict=False))
-    key, bound = "exact_eigenvalues", last["estimator"] ** 2
-    if problem.goal and problem.goal.value is not None:
-        key, stated, bound = "goal.value", {"goal": problem.goal.value}, last["goal_bound"]
+    problem, task, last = case.problem, case.problem.task, rows[-1]
+    bound = last[task.bound] ** (2 / task.bound_order)  # such an error is like a squared one
     start = max(sum(row["dofs"] <= last["dofs"] / 3 for row in rows) - 1, 0)
-    for column, text in stated.items():
+    for column, text in task.exact_values.items():
         exact, found = problem.parse(text).value, last[column]
         moved = max(abs(row[column] - found) for row in rows[start:])
         plausible = PLAUSIBLE * bound / estimator_unit(case) ** 2 + 1e-13 * abs(exact)
         plausible += rounding_of(problem, text)
         if abs(exact - found) > max(FAR_ABOVE * moved, plausible):
             return (
-                f"`{column}` has settled at {found:.12g}, and not at {exact:.12g}: problem.{key} "
-                "is rounded or wrong, and so are the last errors"
+                f"`{column}` has settled at {found:.12g}, and not at {exact:.12g}: "
+                f"problem.{task.exact_key} is rounded or wrong, and so are the last errors"
             )
     return None
+
+
+def has_stalled(case: Case, levels: ArrayLike, dofs: ArrayLike, errors: ArrayLike) -> bool:
+    """Whether the error in energy has stopped falling, from three columns of a run's history.
+
+    A run that marks by its task's own indicators does not aim at that error, so it never has.
+    """
+    history = np.array([levels, dofs, errors], dtype=float)
+    levels, dofs, errors = history[:, history[2] > 0]
+    if case.marks_by_task or not len(errors):
+        return False
+    coarser = errors[(levels <= levels[-1] - STALL_LEVELS) | (STALL_GROWTH * dofs <= dofs[-1])]
+    return bool(len(coarser) and errors[-1] > STALL_SHARE * coarser[-1])
 
 
 def _stall_note(case: Case, reason: str, rows: Sequence[Row]) -> str | None:
@@ -104,7 +100,7 @@ def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
     note = (
         _missed_data_note(case, rows[-1])
         or _missed_value_note(case, rows)
-        or large_error_note(case, reason, rows[-1])
+        or steps_of(case).large_error_note(reason, rows[-1])
         or _stall_note(case, reason, rows)
     )
     return [note] if note else []
@@ -112,12 +108,25 @@ def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
 
 def is_usual(note: str) -> bool:
     """Whether a note says only what is to be expected, and so is no warning."""
-    return any(sentence in note for sentence in EXPECTED)
+    of_tasks = (task.reasons[reason] for task in TASKS for reason in task.usual_reasons)
+    return any(words in note for words in (USUAL, *of_tasks))
 
 
 def notes_of_run(
     case: Case, causes: Sequence[Iterable[str]], reason: str, rows: Sequence[Row]
 ) -> list[str]:
     """All notes of a run, from the causes and the row of each iteration, and its stop reason."""
-    ending = [*notes_on_errors(case, reason, rows), *[OUT_OF_MEMORY] * (reason == "memory")]
+    ending = notes_on_errors(case, reason, rows) + ([OUT_OF_MEMORY] if reason == "memory" else [])
     return [*notes_on(case), *_notes_on_causes(case, causes), *ending]
+
+
+def warn_of(case: Case) -> None:
+    """Issue a Python warning for each flaw of a case's problem."""
+    for note in notes_on(case):
+        warnings.warn(note, stacklevel=3)
+
+
+def warn_of_causes(case: Case, causes: Iterable[str]) -> None:
+    """Issue a Python warning for each of some causes."""
+    for cause in causes:
+        warnings.warn(sentence(cause, case), stacklevel=2)

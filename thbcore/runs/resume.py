@@ -5,19 +5,15 @@ from dataclasses import asdict, fields
 from pathlib import Path
 
 from thbcore.adaptivity.cases.case import Case, Stop
+from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
 from thbcore.digest import code_digest
 from thbcore.expressions.values import at
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.storage.layout import Record
 from thbcore.runs.storage.reader import Run
 from thbcore.support.errors import InputError
-
-
-def limit_reached(stop: Stop, row: Row) -> str | None:
-    """The first of some limits that a stored iteration reaches, if any."""
-    return stop.reached(int(row["iteration"]), int(row["levels"]), int(row["dofs"]), row["bound"])
 
 
 def reason_after(stop: Stop, record: Record) -> str | None:
@@ -27,7 +23,7 @@ def reason_after(stop: Stop, record: Record) -> str | None:
     judged anew. Any other reason stays.
     """
     anew = record.stop_reason in (*asdict(stop), "memory") or NO_NEXT_SOLUTION in record.causes
-    return (None if anew else record.stop_reason) or limit_reached(stop, record.row)
+    return (None if anew else record.stop_reason) or stop.reached(record.row)
 
 
 def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
@@ -48,7 +44,7 @@ def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
         ):
             raise InputError(f"cannot resume: stop.{name} would end the run sooner than it did")
     for row in rows[:-1]:
-        if reached := limit_reached(new.stop, row):
+        if reached := new.stop.reached(row):
             raise InputError(f"cannot resume: the stored run is already past stop.{reached}")
 
 

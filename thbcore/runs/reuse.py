@@ -11,11 +11,10 @@ from math import isnan
 from pathlib import Path
 
 from thbcore.adaptivity.cases.case import Case, Stop
+from thbcore.adaptivity.columns import Row
 from thbcore.digest import code_digest
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.runs.resume import limit_reached
-from thbcore.runs.storage.layout import Row
 from thbcore.runs.storage.reader import Run
 from thbcore.support.errors import InputError
 
@@ -27,7 +26,7 @@ def _shared(old: Stop, new: Stop, rows: list[Row]) -> int:
     for k, row in enumerate(rows):
         if isnan(row["estimator"]) and not alike:
             return k
-        if limit_reached(new, row):
+        if new.reached(row):
             return k + 1
     return len(rows)
 

@@ -1,4 +1,4 @@
-"""One run, from a case to its file.
+"""One run, from a case to its iterates or to its file.
 
 Each iterate goes into a checkpoint as soon as it is found, so that an interrupted run can go on.
 When the loop has ended, errors without a closed form are filled in from a reference solution, and
@@ -6,35 +6,63 @@ the checkpoint becomes one HDF5 file.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.cases.notes import warn_of
-from thbcore.adaptivity.loop.adapt import iterates, kind_of, with_warnings
-from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION, sentence
-from thbcore.adaptivity.loop.kind import Restart
-from thbcore.adaptivity.loop.user_code import flush_open_files
+from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.adapt import iterates
+from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
+from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.theory.theorem import first_gamma
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.errors import causes_of_loop, fill_in_errors
 from thbcore.runs.memory import MemoryWatch
-from thbcore.runs.notes import OUT_OF_MEMORY, notes_of_run, notes_on_errors
+from thbcore.runs.notes import OUT_OF_MEMORY, notes_of_run, notes_on_errors, warn_of, warn_of_causes
+from thbcore.runs.reference_errors import causes_of_loop, fill_in_errors
 from thbcore.runs.resume import reason_after, resumable_rows
-from thbcore.runs.storage.layout import Row
 from thbcore.runs.storage.reader import Run
-from thbcore.runs.storage.records import record_of, spline_of
+from thbcore.runs.storage.records import iterate_of, record_of, spline_of
 from thbcore.runs.storage.writer import write_run
+from thbcore.runs.user_code import flush_open_files
+from thbcore.runs.users_methods import UsersMethods
 from thbcore.support.errors import AlgebraError, InputError
 
 Progress = Callable[[Row], None]
 """Is called with the row of each new iterate."""
+
+
+def adapt(case: Case) -> Iterator[Iterate]:
+    """Run SOLVE → ESTIMATE → MARK → REFINE until a limit in `stop` is reached. Nothing is stored.
+
+    Args:
+        case: the problem and the method.
+
+    Returns:
+        An iterator that yields each `Iterate` as it is found.
+
+    Examples:
+        >>> import thbcore
+        >>> case = thbcore.make_case(problem="peak", stop={"max_iterations": 3})
+        >>> [iterate.solution.dofs for iterate in thbcore.adapt(case)]
+        [16, 16, 37]
+    """
+    warn_of(require_case(case))
+
+    def with_all_causes(iterate: Iterate) -> Iterate:
+        further = steps_of(case).causes_at_end(iterate.solution) if iterate.stop_reason else []
+        warn_of_causes(case, causes := (*iterate.causes, *further))
+        return replace(iterate, causes=causes)
+
+    def generator() -> Iterator[Iterate]:
+        yield from map(with_all_causes, iterates(UsersMethods(case)))
+
+    return generator()
 
 
 def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
@@ -127,10 +155,10 @@ def _run_loop(
             return reason
         if not memory.next_mesh_fits(int(last.row["elements"]), int(last.row["marked"])):
             return "memory"
-        spline, marked = spline_of(case, last), last.arrays["marked"].astype(np.int64)
-        restart = Restart(len(rows) - 1, spline, marked, last.row["estimator"], last.fields)
+        restart = iterate_of(spline_of(case, last), last)
     # No variable holds an iterate, whose memory is needed for the next.
-    for record in map(record_of, map(with_warnings, iterates(case, restart))):
+    for record in map(record_of, iterates(UsersMethods(case), restart)):
+        warn_of_causes(case, record.causes)
         checkpoint.add(record)
         rows.append(record.row)
         if progress:
@@ -157,9 +185,9 @@ def _write_file(
     """Turn the checkpoint of a loop that has ended into the run's file."""
     causes = [causes_of_loop(case, checkpoint.record(k, False)) for k in range(len(rows))]
     last = checkpoint.record(len(rows) - 1)
-    for cause in [*kind_of(case).last_warnings(spline_of(case, last), last.fields), *last_causes]:
-        warnings.warn(sentence(cause, case), stacklevel=2)
-        causes[-1].append(cause)
+    at_end = steps_of(case).causes_at_end(iterate_of(spline_of(case, last), last).solution)
+    warn_of_causes(case, at_end + last_causes)
+    causes[-1] += at_end + last_causes
     del last
     reference = fill_in_errors(case, checkpoint, rows, causes, memory)
     if reason == "memory":

@@ -5,8 +5,8 @@ file is checked against these names before anything is solved.
 """
 
 from thbcore.adaptivity import columns
+from thbcore.adaptivity.audit.findings import TWINS, without_twin_ending
 from thbcore.adaptivity.columns import COLUMNS, TEXT, Column, names_of
-from thbcore.runs.verification.extremes import TWINS, without_twin_ending
 from thbcore.tasks import TASKS
 
 KEY_PREFIX = "grid."  # the summary has a column with this prefix for each key of the grid

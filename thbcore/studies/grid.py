@@ -83,8 +83,8 @@ def _grid_key(key: Any) -> str:
     if fold(key).startswith(_DEFINE_PREFIX):
         with at("problem.define"):
             return _DEFINE_PREFIX + defined_name(key.split(".", 2)[-1])
-    nested: dict[str, Any] = {"problem": problem_keys(), "stop": StopKeys}
-    dotted = (f"{outer}.{inner}" for outer, model in nested.items() for inner in model.model_fields)
+    dotted = [f"problem.{inner}" for inner in problem_keys().model_fields]
+    dotted += [f"stop.{inner}" for inner in StopKeys.model_fields]
     return choose(key, [*_CASE_KEYS, *dotted], "key")
 
 

@@ -24,7 +24,7 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from thbcore.adaptivity.loop.user_code import has_run_user_code
+from thbcore.runs.user_code import has_run_user_code
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.failures import log_of
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import thbcore
-from thbcore.runs.verification.audit import Audit
+from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.findings import bounded
 from thbcore.runs.verification.text import as_text
-from thbcore.runs.verification.verdict import bounded
 
 NEEDLE = {"solution": "x*(1-x)*y*(1-y)*exp(-1e8*((x-0.45)^2 + (y-0.45)^2))"}
 PROMISED = ("alpha_theorem", "lambda_theorem", "theta_opt")

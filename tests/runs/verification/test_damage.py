@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 import thbcore
+from thbcore.adaptivity.columns import DETAILS, HISTORY
 from thbcore.runs.storage import layout
 
 DATA = {"source": "1+x", "dirichlet": "sin(3*x)*y"}
@@ -48,7 +49,7 @@ def test_every_dataset_in_turn(cli, sound):
     with h5py.File(sound) as file:
         names = []
         file.visititems(lambda n, node: names.append(n) if isinstance(node, h5py.Dataset) else None)
-    assert len(names) == 1 + len(layout.HISTORY + layout.DETAILS) + 4 * len(layout.ARRAYS)
+    assert len(names) == 1 + len(HISTORY + DETAILS) + 4 * len(layout.ARRAYS)
     for name in names:
         group, _, column = name.rpartition("/")
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, Method
 from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.adaptivity.columns import Row
 from thbcore.support.errors import InputError
 
 
@@ -34,15 +35,15 @@ class Stop:
     tolerance: float | None = None
     max_levels: int | None = None
 
-    def reached(self, iteration: int, levels: int, dofs: int, bound: float) -> str | None:
-        """The name of the first limit that an iterate reaches, or None. Iterations count from 0.
-
-        `bound` is the larger of the estimator and the Dirichlet term. With a goal, that is
-        multiplied by the dual estimator.
-        """
-        if self.tolerance is not None and bound <= self.tolerance:
+    def reached(self, row: Row) -> str | None:
+        """The name of the first limit that an iterate reaches, given its row; or None."""
+        if self.tolerance is not None and row["bound"] <= self.tolerance:
             return "tolerance"
-        counts = {"max_dofs": dofs, "max_iterations": iteration + 1, "max_levels": levels}
+        counts = {
+            "max_dofs": row["dofs"],
+            "max_iterations": row["iteration"] + 1,
+            "max_levels": row["levels"],
+        }
         for name, count in counts.items():
             if getattr(self, name) is not None and count >= getattr(self, name):
                 return name
@@ -86,7 +87,7 @@ class Case:
     solver_tolerance: float | None = None  # None means that the system is solved exactly
     solver: Method | None = None  # a user's SOLVE
     refinement: Method | None = None  # a user's REFINE
-    mark_by: Literal["goal", "energy"] = "goal"  # whose indicators MARK takes, if there is a goal
+    mark_by: Literal["goal", "energy"] = "goal"  # for a task that steers the marking
 
     @property
     def methods(self) -> list[Method]:
@@ -100,14 +101,10 @@ class Case:
         return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)
 
     @property
-    def marks_by_goal(self) -> bool:
-        """Whether the dual problem has a say in which elements are marked."""
-        return bool(self.problem.goal) and self.mark_by == "goal" and self.marking != "uniform"
-
-    @property
-    def bound_order(self) -> int:
-        """The best rate of what `tolerance` bounds, over p/d. A goal's bound is a product."""
-        return 2 if self.problem.goal else 1
+    def marks_by_task(self) -> bool:
+        """Whether MARK takes indicators of the task's own, and not those of the estimator alone."""
+        is_wanted = self.mark_by != "energy" and self.marking != "uniform"
+        return self.problem.task.steers_marking and is_wanted
 
     def with_built_in_methods(self) -> "Case":
         """This case with the built-in SOLVE, ESTIMATE, MARK and REFINE, and without measures."""

@@ -4,8 +4,6 @@ Each *note* is a sentence on one hypothesis of the theory that the problem break
 mistake in its boundary data or its domain.
 """
 
-import warnings
-
 import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
@@ -110,9 +108,3 @@ def notes_on(case: Case) -> list[str]:
         if matlab_reads_otherwise(text)
     ]
     return notes + problem.boundary_notes() + flaws.seams
-
-
-def warn_of(case: Case) -> None:
-    """Issue a Python warning for each flaw of a case's problem."""
-    for note in notes_on(case):
-        warnings.warn(note, stacklevel=3)

@@ -81,6 +81,7 @@ class Task:
         bound: the column that `tolerance` is about.
         bound_order: the best rate of that column, over p/d.
         exact_key: the key that holds its `exact_values`.
+        errors: those of its columns that are errors.
         main_statement: the statement of `verify` that says most about its convergence.
         subjects, reasons: the words for the two parts of its causes; see loop/causes.py.
         usual_reasons: those that say only what is to be expected, and are no warnings.
@@ -99,6 +100,7 @@ class Task:
     bound: ClassVar[str] = "estimator"
     bound_order: ClassVar[int] = 1
     exact_key: ClassVar[str] = ""
+    errors: ClassVar[tuple[str, ...]] = ()
     main_statement: ClassVar[str] = "contraction"
     subjects: ClassVar[dict[str, str]] = {}
     reasons: ClassVar[dict[str, str]] = {}
@@ -137,6 +139,10 @@ class Task:
     def notes(self, case: "Case") -> list[str]:
         """A sentence for each flaw of a case's problem that matters only to this task."""
         return []
+
+    def in_words(self, reason: str, numbers: list[str]) -> str:
+        """The words for one of its `reasons`, with the numbers that a cause has after it."""
+        return self.reasons[reason].format(*numbers)
 
     @property
     def texts_inside(self) -> dict[str, Any]:
@@ -183,7 +189,7 @@ class Task:
         return [Load("source", problem, "energy", "estimator")]
 
     def errors_from_reference(self, problem: "ProblemData") -> tuple[str, ...]:
-        """The names of those of its columns that only a reference solution can give."""
+        """The names of those of its `errors` that only a reference solution can give."""
         return ()
 
     @property

@@ -2,7 +2,7 @@
 
 A cause is stored as a code, `subject:reason`, such as "estimator:divergent". Numbers for its
 sentence may follow after further colons. The codes are part of the stored format and never change.
-Their sentences may be reworded freely.
+Their sentences may be reworded freely. A task adds `subjects` and `reasons` of its own.
 """
 
 from collections.abc import Iterator
@@ -25,21 +25,14 @@ from thbcore.support import limits
 from thbcore.support.errors import AlgebraError
 
 COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
-SPLIT_CLUSTER = "eigenvalues:split_cluster"
-SKIPPED_EIGENVALUE = "eigenvalues:skipped"
 NO_NEXT_SOLUTION = "solution:no_next"
-OF_LAST_ITERATE = (SKIPPED_EIGENVALUE, NO_NEXT_SOLUTION)  # these depend on where a run ends
 
 _NORMS = ("estimator", "error", "dirichlet_term")
 _SUBJECTS = {
     "estimator": "the estimator is",
     "error": "the error is",
     "error_l2": "the L² error is",
-    "eigenvalue": "the eigenvalues are",
-    "goal": "the goal is",
     "condition": "the condition number is",
-    "dual_estimator": "the dual estimator is",
-    "goal_error": "the goal's error is",
     "dirichlet_term": "the Dirichlet term is",
     "sharp_constants": "C_up_sharp and Lambda0_sharp are",
     "Lambda0_sharp": "Lambda0_sharp is",
@@ -94,29 +87,6 @@ _SENTENCES = {
         "out, so that a reference solution takes its place, or write it with more digits, or "
         "list its exact decimals under `exact_numbers`"
     ),
-    # These are about a goal.
-    "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
-    "near_pole": "the integrals are not known closely enough at a pole of the data",
-    "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
-    # These are about eigenvalues.
-    "split_cluster": (
-        "{} lie within 1% of each other, and `eigenvalues` lists only one of them, so the "
-        "indicators are nearly arbitrary; list both, unless only coarse meshes have them so close"
-    ),
-    "infinite_energy": (
-        "the integral of the energy is not known closely enough at the pole of a coefficient, "
-        "where some B-splines may have no finite energy"
-    ),
-    "skipped": (
-        "an eigenvalue has been skipped: where the mesh is still coarse, a finer one has a further "
-        "eigenvalue below a listed one, so their numbers are wrong; raise `elements`, or list "
-        "more `eigenvalues`"
-    ),
-    "below_exact": (
-        "the eigenvalues lie below the `exact_eigenvalues`, which are rounded or wrong, or belong "
-        "to other numbers (an eigenvalue 0 counts, and a double one counts twice); or else "
-        "`quadrature` has too few points"
-    ),
     # These are about the sharp constants.
     "other_estimator": "they belong to the residual estimator of the built-in equation",
     "no_energy": "the energy is no norm, since the reaction or the Robin coefficient is negative",
@@ -129,8 +99,7 @@ _SENTENCES = {
     ),
 }
 
-# These sentences say only what is to be expected, and are no warnings.
-EXPECTED = (_SENTENCES["coarse_reference"], _SENTENCES["unknown_goal"])
+USUAL = _SENTENCES["coarse_reference"]  # this says only what is to be expected, and is no warning
 
 
 def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
@@ -169,18 +138,16 @@ def _hard_for_algebra(case: Case) -> str:
         )
     if (contrast := (stretch(case) / ratio) ** 2) > STRETCHED**2 and not problem.degenerate:
         causes.append(f"the diffusion varies by a factor of over {contrast / 2:.0e}")
+    has_source = case.problem.task.has_source
     lower_terms = problem.typical["reaction"] * problem.geometry.size**2
     is_held = problem.dirichlet_sides or lower_terms > 1e-4 * problem.typical["diffusion"]
-    if not (is_held or case.problem.eigenvalues) and problem.has("reaction", "robin"):
+    if has_source and not is_held and problem.has("reaction", "robin"):
         causes.append(
             "no side is a Dirichlet side, and the reaction or the Robin coefficient that takes its "
             "place is small"
         )
-    if (
-        not causes
-        and (flaws.negative_energy or "coercive" in case.problem.equation.unmet_hypotheses(problem))
-        and not case.problem.eigenvalues
-    ):
+    not_coercive = "coercive" in case.problem.equation.unmet_hypotheses(problem)
+    if not causes and has_source and (flaws.negative_energy or not_coercive):
         causes.append("a coefficient is negative, so the problem may have no stable solution")
     if not causes and problem.has("convection"):
         causes.append("the convection dominates")
@@ -188,7 +155,7 @@ def _hard_for_algebra(case: Case) -> str:
 
 
 def _has_pole_in_value(case: Case) -> bool:
-    """Whether a case has a goal or eigenvalues, and a pole in the data that they depend on."""
+    """Whether the task of a case finds numbers that depend on data with a pole."""
     data = case.problem
     problems = [problem_of(load.problem) for load in data.task.loads(data)]
     return bool(data.columns) and any(
@@ -210,10 +177,9 @@ def explaining_algebra(case: Case) -> Iterator[None]:
 def sentence(cause: str, case: Case) -> str:
     """A cause in words."""
     subject, reason, *numbers = (*cause.split(":"), "")
-    words = _SENTENCES.get(reason, reason)
-    if reason == "split_cluster":  # stored runs may lack the numbers
-        pair = " and ".join(filter(None, numbers))
-        words = words.format(f"the computed eigenvalues {pair}" if pair else "two eigenvalues")
+    task, words = case.problem.task, _SENTENCES.get(reason, reason)
+    if reason in task.reasons:
+        words = task.in_words(reason, [*filter(None, numbers)])
     if reason in ("algebra", "no_next") and (why := _hard_for_algebra(case)):
         words += f": {why}"
     if reason == "below_round_off" and _has_pole_in_value(case):
@@ -222,4 +188,5 @@ def sentence(cause: str, case: Case) -> str:
         words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
     if reason == "too_large":
         words += f", which take at most {limits.sharp_elements(case.degree, case.split):,} elements"
-    return f"{_SUBJECTS[subject]} left empty: {words}" if subject in _SUBJECTS else words
+    subjects = _SUBJECTS | task.subjects
+    return f"{subjects[subject]} left empty: {words}" if subject in subjects else words

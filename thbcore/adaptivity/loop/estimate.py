@@ -5,7 +5,7 @@ the estimator, but the tolerance bounds it too, and it steers the marking where 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,8 @@ class Estimate:
         indicator_squares, dirichlet_squares: [elements] the squares of `estimator` and `dirichlet`.
             Where an integral does not converge, a Gauss sum stands in, so that MARK can go on.
         energy_is_known: whether ⦀U⦀² can be given.
+        causes: the codes of the task's reasons to distrust the spline or to lack a value.
+        fields: further arrays that the task stores with the iterate, by their names.
     """
 
     estimator: Norm
@@ -44,12 +46,16 @@ class Estimate:
     indicator_squares: Floats
     dirichlet_squares: Floats
     energy_is_known: bool
+    _: KW_ONLY
+    causes: tuple[str, ...] = ()
+    fields: dict[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def marking_indicators(self) -> Floats:
         """[elements] what MARK takes. The Dirichlet term is added if it exceeds the estimator."""
-        adds_dirichlet = self.dirichlet_squares.sum() > self.indicator_squares.sum()
-        return np.sqrt(self.indicator_squares + adds_dirichlet * self.dirichlet_squares)
+        if self.dirichlet_squares.sum() > self.indicator_squares.sum():
+            return np.sqrt(self.indicator_squares + self.dirichlet_squares)
+        return np.sqrt(self.indicator_squares)
 
     @property
     def bound(self) -> float:

@@ -147,8 +147,8 @@ def sharp_constants(solution: Solution) -> Measured:
             lipschitz = np.nan if unbounded else sharp_lipschitz(solution.samples)
     except BreakdownError:
         return Measured(empty, ("sharp_constants:no_finer_mesh",))
-    causes = [UNSETTLED] * (twice > UNSETTLED_GAIN * once)
-    causes += ["Lambda0_sharp:unbounded"] * bool(unbounded)
+    causes = [UNSETTLED] if twice > UNSETTLED_GAIN * once else []
+    causes += ["Lambda0_sharp:unbounded"] if unbounded else []
     return Measured(dict(zip(empty, (twice, lipschitz), strict=True)), tuple(causes))
 
 

@@ -4,18 +4,20 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.spline import Spline, in_own_basis, start_prolongation
+from thbcore.adaptivity.spline import Spline, start_prolongation
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.galerkin.solvers.iterative import IterativeSolver
-from thbcore.galerkin.solvers.system import SolverResult
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats
 
 
 class Solution(Spline):
@@ -41,20 +43,38 @@ class Solution(Spline):
     """
 
     element_matrices: EquationMatrices | None = None
-    round_off = 0.0
+    details: Any = None  # whatever else the task's SOLVE has found that its ESTIMATE needs
+    steps, algebraic_error, round_off, last_digit_norm = 0, 0.0, 0.0, np.nan
 
-    def __init__(self, case: Case, system: GalerkinSystem, result: SolverResult) -> None:
-        space = system.space
-        x = result.x if case.problem.eigenvalues else system.with_motion(result.x)
-        super().__init__(case, space.scalar, in_own_basis(space, x))
-        self.steps, self.algebraic_error = result.steps, result.algebraic_error
-        self.energy, self.last_digit_norm = (
-            system.matrix.energy(x),
-            system.matrix.last_digit_norm(x),
-        )
+    def __init__(
+        self, spline: Spline, system: GalerkinSystem | None = None, x: Floats | None = None
+    ) -> None:
+        """A spline as a solution. Without its system, it has no energy and keeps no samples.
+
+        `x` are its coefficients in the truncated basis, if they are at hand.
+        """
+        super().__init__(spline.case, spline.space, spline.coefficients)
+        self.energy = np.nan
         self.values: dict[str, float] = {}
         self.splines: dict[str, Spline] = {}
-        self.element_matrices, self.samples = system.element_matrices, system.samples
+        if system:
+            x = self.thb_coefficients if x is None else x
+            self.energy = system.matrix.energy(x)
+            self.last_digit_norm = system.matrix.last_digit_norm(x)
+            self.element_matrices, self.samples = system.element_matrices, system.samples
+
+    @staticmethod
+    def of_system(case: Case, system: GalerkinSystem, x: Floats) -> "Solution":
+        """The solution with the THB coefficients x, with the right motion where that is free."""
+        x = system.with_motion(x)
+        return Solution(Spline.from_thb(case, system.space, x), system, x)
+
+    @staticmethod
+    def bare(spline: Spline, energy: float) -> "Solution":
+        """As much of a solution as it takes to compare it with another: the spline, its energy."""
+        solution = Solution(spline)
+        solution.energy = energy
+        return solution
 
     @property
     def fully_converged(self) -> bool:
@@ -124,7 +144,8 @@ class GalerkinSolver:
         """A spline within a tolerance of the Galerkin solution, in the energy norm."""
         self._iteration = self._iteration or self.system.solver(self._start)
         result = self._iteration.solve(tolerance)
-        solution = Solution(self._case, self.system, result)
+        solution = Solution.of_system(self._case, self.system, result.x)
+        solution.steps, solution.algebraic_error = result.steps, result.algebraic_error
         if solution.fully_converged:  # ESTIMATE needs the memory of matrix and preconditioner
             self._iteration, self._start = None, result.x
             self.system.release()

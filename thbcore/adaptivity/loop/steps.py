@@ -1,12 +1,119 @@
-"""SOLVE and ESTIMATE as public functions, for whatever kind of problem a case states."""
+"""SOLVE and ESTIMATE: the base class of a task's steps, and the public functions that call it."""
 
+from typing import ClassVar
+
+import numpy as np
+
+from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, FAR_ABOVE
 from thbcore.adaptivity.cases.case import Case, require_case
-from thbcore.adaptivity.loop.adapt import kind_of
+from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop import solve as galerkin
 from thbcore.adaptivity.loop.causes import explaining_algebra
+from thbcore.adaptivity.loop.estimate import Estimate, residual_indicators, squared_distances
+from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.methods import Methods
+from thbcore.adaptivity.loop.round_off import energy_round_off, estimator_unit
 from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.loop.stopping import reason_to_stop
 from thbcore.adaptivity.spline import Spline
 from thbcore.splines.mesh import Mesh
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Floats, Ints
+
+
+class Steps:
+    """What a task computes for a case. As it stands, it solves a source problem exactly.
+
+    A task overrides `solve` and `estimate`, and whatever else differs for it.
+
+    Attributes:
+        previous, last_row: the solution and the row of the iterate that the loop goes on from.
+        final_causes: the codes that `causes_at_end` may give.
+        error_is_distance: whether the column `error` is the energy norm of u - U.
+    """
+
+    final_causes: ClassVar[tuple[str, ...]] = ()
+    error_is_distance: ClassVar[bool] = True
+
+    def __init__(self, methods: Methods) -> None:
+        self.case, self.methods = methods.case, methods
+        self.go_on_from(None)
+
+    def solve(self, mesh: Mesh, previous: Spline | None) -> Solution:
+        """SOLVE: the exact Galerkin solution on a mesh, from any solution on a coarser one."""
+        return galerkin.solve(self.case, mesh, previous)
+
+    def estimate(self, solution: Solution) -> Estimate:
+        """ESTIMATE: the indicators and the errors of a solution. It may add to its `values`.
+
+        `verify` calls this too, on the solution that it has restored from the file.
+        """
+        return self.methods.estimate(solution)
+
+    def indicators(self, spline: Spline) -> Floats:
+        """[elements] the residual indicators of any spline."""
+        return residual_indicators(spline)
+
+    def stored_spline(self, solution: Spline, coefficients: Floats) -> Spline:
+        """One of the further `splines` of a solution, from its stored coefficients."""
+        return Spline(self.case, solution.space, coefficients)
+
+    # The loop calls the following methods.
+
+    def go_on_from(self, iterate: Iterate | None) -> None:
+        """Keep what the next pass needs of an iterate; None stands before the first."""
+        self.previous: Solution | None = iterate.solution if iterate else None
+        self.last_row: Row = iterate.row if iterate else {}
+
+    def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        """Both steps on the next mesh. A task overrides this if its solver needs the estimator."""
+        solution, self.previous = self.solve(mesh, self.previous), None
+        with self.methods.clock.timing("estimate"):
+            return solution, self.estimate(solution)
+
+    def reason_to_stop(self, solution: Solution, estimate: Estimate, marked: Ints) -> str | None:
+        """Why the run cannot go on, as a key of `layout.STOP_REASONS`; None if it can."""
+        return reason_to_stop(solution, estimate, marked, self.last_row.get("estimator", np.nan))
+
+    def causes_at_end(self, solution: Solution) -> list[str]:
+        """The codes of the flaws that are looked for only in the last solution of a run."""
+        return []
+
+    def large_error_note(self, reason: str, last: Row) -> str | None:
+        """A note if a run has ended as if it had converged, though its last error is large."""
+        tolerance = self.case.stop.tolerance or 0.0
+        noise = last["round_off"] / min(estimator_unit(self.case), 1)
+        limit = FAR_ABOVE * max(tolerance, ABOVE_ROUND_OFF * noise)
+        if reason not in ("tolerance", "round_off") or not last["error"] > limit:
+            return None
+        aim = f"the tolerance {tolerance:.3g}" if tolerance else "round-off"
+        return (
+            f"the last error, {last['error']:.3g}, is far above {aim}, although the estimator is "
+            f"only {last['estimator']:.3g}: do not take the estimator for a bound of the error here"
+        )
+
+    # The remaining methods are about errors that come from a reference solution.
+
+    def squared_distance(self, fine: Solution, coarse: Solution) -> float:
+        """By how much the squared error of one solution is below that of a coarser one."""
+        return float(squared_distances(fine.samples, fine.carrier_coefficients, coarse).sum())
+
+    def least_squared_error(self, solution: Solution) -> float:
+        """The square below which round-off hides an error that is measured against a solution."""
+        return energy_round_off(solution) ** 2
+
+    def needs_finer_reference(self, reference: Solution, row: Row) -> bool:
+        """Whether the task's `errors_from_reference` need a finer one, for an iterate's row."""
+        return False
+
+    def fill_in_errors(
+        self, reference: Solution | None, rows: list[Row], causes: list[list[str]]
+    ) -> None:
+        """Put the task's `errors_from_reference` into the rows, or why they are empty."""
+
+
+def steps_of(case: Case, methods: Methods | None = None) -> Steps:
+    """The steps of a case's task; by default with the built-in methods."""
+    return case.problem.task.Steps(methods or Methods(case))
 
 
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
@@ -33,7 +140,7 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
         16 [0.0625]
     """
     with explaining_algebra(require_case(case)):
-        return kind_of(case).solved(case, mesh, previous)
+        return steps_of(case).solve(mesh, previous)
 
 
 def estimate(spline: Spline) -> Floats:
@@ -54,4 +161,4 @@ def estimate(spline: Spline) -> Floats:
         >>> print(f"{np.linalg.norm(thbcore.estimate(solution)):.2f}")
         0.41
     """
-    return kind_of(spline.case).indicators(spline)
+    return steps_of(spline.case).indicators(spline)

@@ -14,7 +14,7 @@ from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from thbcore.output.reports.text import number, span
-from thbcore.runs.verification.statements import ALL_STATEMENTS, STATEMENTS
+from thbcore.runs.verification.statements import STATEMENTS, all_statements
 from thbcore.studies.tables.results import Result
 
 _STEP = r"\|U_{k+1} - U_k\|"
@@ -154,7 +154,7 @@ def _row(name: str, results: Sequence[Result]) -> Row:
         Markup(convert(formula) if formula else ""),
         Counter(entry["status"] for entry in entries.values()),
         list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
-        _SYMBOLS.get(name, ALL_STATEMENTS[name].symbol),
+        _SYMBOLS.get(name, all_statements()[name].symbol),
         _ranges(name, covered, {r.member.run: str(r.member.case.estimator) for r in results}),
         max(
             (e["measured"] for e in covered.values() if e["measured"] is not None),
@@ -167,5 +167,5 @@ def _row(name: str, results: Sequence[Result]) -> Row:
 
 def statement_rows(results: Sequence[Result]) -> list[Row]:
     """A row for each statement, in the order in which `verify` prints them."""
-    rows = {name: _row(name, results) for name in ALL_STATEMENTS}
+    rows = {name: _row(name, results) for name in all_statements()}
     return [row for name, row in rows.items() if row.counts or name in STATEMENTS]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from thbcore.adaptivity.columns import ONE_MINUS
 from thbcore.output.reports.facets import RunRow, shown_label
 from thbcore.output.reports.latex import latex_label
 from thbcore.output.reports.sheets import (
@@ -29,7 +30,7 @@ from thbcore.studies.columns import KEY_PREFIX, PER_ITERATION, column
 from thbcore.studies.own_outputs import TableKeys, checked_table
 from thbcore.studies.tables.csv_files import as_decimals, write_csv
 from thbcore.studies.tables.loading import Frames, given_study
-from thbcore.studies.tables.summary import ONE_MINUS, reason_in_row
+from thbcore.studies.tables.summary import reason_in_row
 from thbcore.support.errors import InputError
 from thbcore.support.files import write_text
 
@@ -96,7 +97,8 @@ def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
 
 def twins_of(name: str) -> tuple[str, str, str]:
     """The columns of summary.csv with a worst value's unknowns, its late and its last value."""
-    return f"{ONE_MINUS.get(name, name)}_dofs", f"{name}_late", f"{name}_last"
+    constant = ONE_MINUS[name][0] if name in ONE_MINUS else name
+    return f"{constant}_dofs", f"{name}_late", f"{name}_last"
 
 
 def _why_empty(row: RunRow, name: str, keys: TableKeys) -> str:

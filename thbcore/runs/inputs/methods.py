@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.adaptivity.cases.method import Method
+from thbcore.adaptivity.columns import DETAILS, HISTORY, OF_CASE, names_of
 from thbcore.expressions.values import choose, fold, listed
 from thbcore.runs.inputs.functions import name_of, record_of
 from thbcore.runs.inputs.text import read_text
@@ -27,14 +28,10 @@ MARKINGS = ("doerfler", "maximum", "uniform")
 MEASURES = ("nonzeros", "condition", "sharp_constants")
 SOLVERS = ("galerkin",)
 REFINEMENTS = ("admissible",)
-# The columns of a history and of iterations.csv, which a measure may not take. Names that
-# begin with "seconds" are reserved too.
-_RESERVED_COLUMNS = (
-    "iteration levels elements functions dofs marked energy error estimator quasi_error "
-    "contraction efficiency error_l2 dirichlet_term solver_steps round_off bound format run "
-    "problem dim degree m theta marking regularity first_elements split admissibility basis "
-    "quadrature estimator_name solver_tolerance"
-).split()
+# A measure may not take these columns of a history and of iterations.csv, nor any that begins with
+# "seconds". The others were free in earlier releases, and stay so.
+_RESERVED_COLUMNS = set(names_of(HISTORY, DETAILS, OF_CASE))
+_RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 

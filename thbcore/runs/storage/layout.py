@@ -1,7 +1,7 @@
 """The names and the version of the HDF5 format, which docs/hdf5.md describes.
 
 A file holds the *history*, a table with a row of values for each iteration, and a group of arrays
-for each iteration. A value that could not be computed is *empty*, which is stored as NaN.
+for each iteration. adaptivity/columns.py lists the columns.
 """
 
 from dataclasses import dataclass
@@ -9,39 +9,27 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from thbcore.adaptivity.columns import Row
+
 FORMAT = "thbcore run"
-VERSION = 3
+VERSION = 4
 IN_STUDY = "results/runs/{run}.h5"  # where a study folder keeps the run of a name
 
-# The columns that every history has.
-COUNTS = ("iteration", "levels", "elements", "functions", "dofs", "marked")
-REALS = ("energy", "error", "estimator", "quasi_error", "contraction", "efficiency", "seconds")
-HISTORY = (*COUNTS, *REALS, "error_l2", "dirichlet_term", "solver_steps")  # the public ones
-COMPUTED = ("work", "eoc")  # public too, but not stored: they are computed when a run is read
-DETAILS = (
-    "seconds_refine",
-    "seconds_solve",
-    "seconds_estimate",
-    "seconds_mark",
-    "round_off",  # the estimator below which it may measure only round-off
-    "bound",
-    "format",
-)
-INTEGERS = (*COUNTS, "solver_steps", "format")
 DERIVED = ("quasi_error", "contraction", "efficiency")  # these follow from the other columns
 
-# For each array of an iteration, its kind of number (unsigned or float) and its number of axes.
-ARRAYS = {
+# For each array of an iteration, its kind of number (unsigned or float) and the numbers of axes
+# that it may have. A second axis of the coefficients is for the components.
+ARRAYS: dict[str, tuple[str, *tuple[int, ...]]] = {
     "refined": ("u", 1),
     "element_level": ("u", 1),
     "element_index": ("u", 2),
     "function_level": ("u", 1),
     "function_index": ("u", 2),
-    "coefficients": ("f", 1),
+    "coefficients": ("f", 1, 2),
     "indicators": ("f", 1),
     "marked": ("u", 1),
 }
-FIELDS = "fields/"  # the prefix of the further vectors that a kind of problem stores
+FIELDS = "fields/"  # the prefix of the further arrays that a task stores
 
 STOP_REASONS = {
     "max_dofs": "the limit of unknowns is reached",
@@ -53,15 +41,11 @@ STOP_REASONS = {
     "quadrature": "the integrals of the data do not converge",
     "memory": "the next mesh would not fit the memory",
 }
-ABOVE_ROUND_OFF = 100  # an estimator this many times its round-off is trusted in fits and verdicts
-
-Row = dict[str, float]
-"""The values of one iteration, by the names of their columns."""
 
 
 @dataclass(frozen=True)
 class Record:
-    """One iteration as it is stored: plain numbers and arrays."""
+    """An `Iterate` as plain numbers and arrays, which can be read without building its mesh."""
 
     row: Row
     arrays: dict[str, NDArray[Any]]
@@ -70,7 +54,7 @@ class Record:
 
     @property
     def fields(self) -> dict[str, NDArray[Any]]:
-        """The vectors that the kind of problem stores besides the solution, by their names."""
+        """The arrays that the task stores besides the solution, by their names."""
         arrays = self.arrays.items()
         return {name.removeprefix(FIELDS): v for name, v in arrays if name.startswith(FIELDS)}
 

@@ -12,6 +12,7 @@ from math import prod
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import h5py
@@ -19,10 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.runs.storage import layout, old_formats
-from thbcore.runs.storage.layout import Record, Row
+from thbcore.adaptivity.columns import COMPUTED, DETAILS, HISTORY, Row, names_of
+from thbcore.runs.storage import layout
+from thbcore.runs.storage.layout import Record
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 
 if TYPE_CHECKING:
     import pandas
@@ -32,6 +34,13 @@ if TYPE_CHECKING:
 # The exceptions that reading a damaged file can raise.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
+
+
+def old_formats() -> ModuleType:
+    """The module that reads formats 1 and 2. It is imported only when a file needs it."""
+    from thbcore.legacy import formats
+
+    return formats
 
 
 def _member(group: Any, path: str) -> Any:
@@ -46,7 +55,7 @@ def _member(group: Any, path: str) -> Any:
     return group
 
 
-def _read(group: Any, name: str, kind: str, axes: int) -> NDArray[Any]:
+def _read(group: Any, name: str, kind: str, *axes: int) -> NDArray[Any]:
     """The values of a dataset below a group, after a check of its type and its number of axes.
 
     A dataset is refused if it refers to data elsewhere, or if it would unpack to far more than its
@@ -54,17 +63,13 @@ def _read(group: Any, name: str, kind: str, axes: int) -> NDArray[Any]:
 
     Args:
         kind: numpy's letters for the kinds of value allowed. "u" stands for any integer.
+        axes: the numbers of axes allowed.
     """
     dataset = _member(group, name)
     shape, dtype, storage = dataset.shape, dataset.dtype, dataset.get_create_plist()
     elsewhere = storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL
     unsafe = elsewhere or prod(shape) * dtype.itemsize > 2**16 + 2000 * dataset.get_storage_size()
-    has_components = len(shape) == 2 and name.startswith(("coef", layout.FIELDS))
-    if (
-        unsafe
-        or (len(shape) != axes and not has_components)
-        or dtype.kind.replace("i", "u") not in kind
-    ):
+    if unsafe or len(shape) not in axes or dtype.kind.replace("i", "u") not in kind:
         raise ValueError(f"'{name}' is not what it should be")
     values = np.zeros(shape, dtype)
     dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
@@ -101,7 +106,8 @@ class Run:
 
     Attributes:
         columns: the history, as an array for each column.
-        kind: "source", "goal", "eigenvalues", or "own equation" with a `solver` of yours.
+        kind: its task: "source", "goal", "eigenvalues", or "own equation" with your `solver`.
+        equation: the name of its equation.
         stop_reason: why the run ended.
         error_source: where the errors come from: "solution", "reference" or "none". Exact
             eigenvalues count as a solution.
@@ -133,7 +139,9 @@ class Run:
             raise InputError(f"{path}: {cause}")
         with self._open() as file:
             self._version = self._check_format(file)
-            self.kind = _attribute(file, "kind") if self._version > 2 else "source"
+            task = "task" if self._version > 3 else "kind"
+            self.kind = _attribute(file, task) if self._version > 2 else "source"
+            self.equation = _attribute(file, "equation") if self._version > 3 else "scalar"
             self.stop_reason = _attribute(file, "stop_reason")
             self.error_source = _attribute(file, "error_source")
             self.gamma = float(file.attrs["gamma"])
@@ -154,25 +162,27 @@ class Run:
         self.columns.setdefault("eoc", orders_of_convergence(dofs, error))
 
     def _read_history(self, file: h5py.File) -> dict[str, NDArray[Any]]:
-        """The columns that every run has, then those of its kind of problem and of its measures."""
-        names = layout.HISTORY + layout.DETAILS
+        """The columns that every run has, and then those that the file names."""
+        common = {c.name: "u" if c.form == "d" else "f" for c in (*HISTORY, *DETAILS)}
+        lacking = old_formats().COLUMNS_SINCE_2 if self._version == 1 else ()
         stored = {
-            name: _read(file.id, f"history/{name}", "u" if name in layout.INTEGERS else "f", 1)
-            for name in names
-            if self._version > 1 or name not in old_formats.COLUMNS_SINCE_2
+            name: _read(file.id, f"history/{name}", kind, 1)
+            for name, kind in common.items()
+            if name not in lacking
         }
-        stored = old_formats.with_later_columns(stored)
+        stored = old_formats().with_later_columns(stored) if lacking else stored
         further = [*_texts(file, "kind_columns"), *self.measures]
-        columns = {name: stored[name] for name in names}
+        if self._version > 3:
+            further = [str(entry["name"]) for entry in json.loads(_attribute(file, "columns"))]
+        columns = {name: stored[name] for name in common}
         columns |= {name: _read(file.id, f"history/{name}", "uf", 1) for name in further}
-        self._stored = list(columns)
+        self._stored, self._further = list(columns), further
         return columns
 
     @property
     def public_columns(self) -> list[str]:
         """The names of the columns that `thbcore table` prints, without the internal details."""
-        further = [name for name in self._stored if name not in layout.HISTORY + layout.DETAILS]
-        return list(dict.fromkeys([*layout.HISTORY, *layout.COMPUTED, *further]))
+        return list(dict.fromkeys([*names_of(HISTORY, COMPUTED), *self._further]))
 
     def __len__(self) -> int:
         return len(self.columns["iteration"])
@@ -223,13 +233,12 @@ class Run:
     def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
         group, folder = _member(file.id, path), layout.FIELDS.rstrip("/")
         fields = _member(group, folder) if group.links.exists(folder.encode()) else ()
-        forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1) for name in fields}
+        forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1, 2) for name in fields}
         return {name: _read(group, name, *form) for name, form in forms.items()}
 
     @cached_property
     def case(self) -> Case:
         """The resolved case. It is checked like any other, and may not name a file."""
-        from thbcore.expressions.values import at
         from thbcore.runs.inputs.load import validated
         from thbcore.runs.inputs.resolve import resolve
 
@@ -268,9 +277,9 @@ class Run:
                 raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
             causes = tuple(_texts(file[layout.group_name(k)], "causes"))
         if self._version == 1:
-            causes = old_formats.causes_from_row(self.row(k), self.error_source == "solution")
+            causes = old_formats().causes_from_row(self.row(k), self.error_source == "solution")
         elif self._version == 2:
-            causes = old_formats.causes_from_notes(self.notes, k)
+            causes = old_formats().causes_from_notes(self.notes, k)
         return Record(self.row(k), arrays, self.stop_reason if k == len(self) - 1 else "", causes)
 
     def reference_record(self) -> Record | None:
@@ -279,7 +288,7 @@ class Run:
             return None
         with self._open() as file:
             row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
-            if self._version > 2:  # which has the columns of the kind of problem
+            if self._version > 2:  # which has the columns of the task
                 row = _numbers(_attribute(file["reference"], "row")) | row
             return Record(row, self._arrays(file, "reference"))
 
@@ -318,12 +327,11 @@ class Run:
         Returns:
             A dict with the `Spline` "dual", or "eigenfunction_1" and so on; else it is empty.
         """
-        from thbcore.expressions.values import at
-        from thbcore.runs.storage.records import further_splines
+        from thbcore.runs.storage.records import iterate_of
 
         solution, record = self.solution(iteration), self.record(iteration)
         with at(f"{self.path}: iteration {self.number(iteration)} is damaged"):
-            return further_splines(solution, record)
+            return iterate_of(solution, record).solution.splines
 
     def reference(self) -> "Spline | None":
         """The reference solution, from which errors come if there is no closed form.
@@ -335,7 +343,6 @@ class Run:
         return self._spline(record, "the reference solution") if record else None
 
     def _spline(self, record: Record, what: str) -> "Spline":
-        from thbcore.expressions.values import at
         from thbcore.runs.storage.records import spline_of
 
         case = self.case

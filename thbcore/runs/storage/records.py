@@ -1,4 +1,4 @@
-"""Turning an iterate into a record of plain arrays, and a record back into a spline."""
+"""Turning an iterate into a record of plain arrays, and a record back into an iterate."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
-from thbcore.adaptivity.loop.adapt import Iterate, kind_of
-from thbcore.adaptivity.loop.round_off import estimator_round_off
+from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.runs.storage.layout import FIELDS, VERSION, Record
 from thbcore.splines.space import Space
@@ -21,48 +22,21 @@ def _narrow(values: Ints) -> NDArray[Any]:
     return values.astype(np.min_scalar_type(values.max(initial=0)))
 
 
-def arrays_of(
-    spline: Spline, indicators: Floats, marked: Ints, fields: dict[str, Floats]
-) -> dict[str, NDArray[Any]]:
-    """The arrays that are stored of an iteration, by their names."""
-    mesh, space = spline.mesh, spline.space
-    return {
+def record_of(iterate: Iterate) -> Record:
+    """An iterate as it is stored."""
+    mesh, space = iterate.solution.mesh, iterate.solution.space
+    arrays = {
         "refined": mesh.refined.astype(np.uint8),
         "element_level": _narrow(mesh.level),
         "element_index": _narrow(mesh.index),
         "function_level": _narrow(space.level),
         "function_index": _narrow(space.index),
-        "coefficients": spline.coefficients,
-        "indicators": indicators,
-        "marked": _narrow(marked),
-        **{FIELDS + name: values for name, values in fields.items()},
+        "coefficients": iterate.solution.coefficients,
+        "indicators": iterate.indicators,
+        "marked": _narrow(iterate.marked),
+        **{FIELDS + name: values for name, values in iterate.fields.items()},
     }
-
-
-def record_of(iterate: Iterate) -> Record:
-    """An iterate as it is stored."""
-    solution = iterate.solution
-    row = {
-        "iteration": iterate.iteration,
-        "levels": solution.mesh.levels,
-        "elements": len(solution.mesh),
-        "functions": len(solution.space),
-        "dofs": solution.dofs,
-        "marked": len(iterate.marked),
-        "energy": iterate.energy,
-        "error": iterate.error,
-        "estimator": iterate.estimator,
-        "seconds": sum(iterate.seconds.values()),
-        **{f"seconds_{step}": seconds for step, seconds in iterate.seconds.items()},
-        "solver_steps": solution.steps,
-        "round_off": float(estimator_round_off(solution)),
-        "error_l2": iterate.error_l2,
-        "dirichlet_term": iterate.dirichlet_term,
-        "bound": iterate.bound,
-        "format": VERSION,
-        **iterate.measures,
-    }
-    arrays = arrays_of(solution, iterate.indicators, iterate.marked, iterate.fields)
+    row = iterate.row | {"format": VERSION}
     return Record(row, arrays, iterate.stop_reason or "", iterate.causes)
 
 
@@ -110,12 +84,17 @@ def summed_spline(case: Case, space: Space, numbers: Ints, coefficients: Floats)
     return Spline(case, space, sums)
 
 
-def further_splines(solution: Spline, record: Record) -> dict[str, Spline]:
-    """The dual solution or the eigenfunctions that a record stores beside a solution, by name."""
-    try:
-        splines = kind_of(solution.case).splines(solution, record.fields)
-    except KeyError as error:
-        raise InputError(f"its field {error} is missing") from None
-    if not all(np.isfinite(spline.coefficients).all() for spline in splines.values()):
-        raise InputError("its fields are not finite")
-    return splines
+def iterate_of(spline: Spline, record: Record) -> Iterate:
+    """The iterate that a record stores, given its `spline_of`. Its solution has no samples yet."""
+    row, fields, task = record.row, record.fields, spline.case.problem.task
+    solution, steps = Solution.bare(spline, row.get("energy", np.nan)), steps_of(spline.case)
+    solution.values = {name: row[name] for name in spline.case.problem.columns if name in row}
+    for name in task.splines:
+        if name not in fields:
+            raise InputError(f"its field {name!r} is missing")
+        solution.splines[name] = steps.stored_spline(spline, fields[name])
+        if not np.isfinite(fields[name]).all():
+            raise InputError("its fields are not finite")
+    indicators, marked = record.arrays["indicators"], record.arrays["marked"].astype(np.int64)
+    reason = record.stop_reason or None
+    return Iterate(solution, indicators, marked, row, fields, reason, record.causes)

@@ -18,11 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.method import Method
-from thbcore.adaptivity.loop.adapt import kind_of
+from thbcore.adaptivity.columns import COLUMNS, DETAILS, HISTORY, Column, Row, names_of
 from thbcore.digest import code_digest
 from thbcore.runs.storage import layout
-from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.storage.layout import Record
 from thbcore.support.arrays import Floats, batches
 from thbcore.support.files import replacing
 from thbcore.support.memory import peak_megabytes
@@ -102,7 +101,7 @@ def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
 
     The efficiency index and the contraction are NaN where they would be ratios of round-off.
     """
-    history = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[-1]}
+    history = {name: np.array([row.get(name, np.nan) for row in rows], float) for name in rows[-1]}
     error, estimator = history["error"], history["estimator"]
     history["quasi_error"] = quasi = np.sqrt(error**2 + gamma * estimator**2)
     meaningful = (estimator > history["round_off"]) & (error > 0)
@@ -113,18 +112,28 @@ def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
     return history
 
 
-def _attributes(case: Case, columns: Iterable[str], has_reference: bool) -> dict[str, str]:
+def _further_columns(case: Case, names: Iterable[str]) -> list[Column]:
+    """The entries of those columns of a history that not every run has."""
+    own = [name for method in case.measure if method.own for name in method.columns]
+    known = COLUMNS | {column.name: column for column in case.problem.task.columns}
+    known |= {name: Column(name) for name in own}
+    common = names_of(HISTORY, DETAILS)
+    return [known.get(name, Column(name)) for name in names if name not in common]
+
+
+def _attributes(case: Case, further: list[Column], has_reference: bool) -> dict[str, str]:
     """The texts that say what kind of run a file holds, and what made it."""
     packages = ("thbcore", "numpy", "scipy", "numba", "h5py")
     software = {name: import_module(name).__version__ for name in packages}
     software |= {"python": platform.python_version(), "numerics": code_digest("numerics")}
     measures = [name for method in case.measure for name in method.columns]
-    common = (*layout.HISTORY, *layout.DETAILS, *measures)
     inexact = "reference" if has_reference else "none"
     return {
         "format": layout.FORMAT,
-        "kind": kind_of(case).name,
-        "kind_columns": json.dumps([name for name in columns if name not in common]),
+        "equation": case.problem.equation.name,
+        "task": case.problem.task.name,
+        "columns": json.dumps([column._asdict() for column in further]),
+        "splines": json.dumps(case.problem.task.splines),
         "measures": json.dumps(measures),
         "error_source": "solution" if case.problem.has_exact_errors else inexact,
         "software": json.dumps(software),
@@ -157,8 +166,10 @@ def write_run(
             rows.append(record.row)
             reason = record.stop_reason
         history = history_of(rows, gamma)
-        integers = [*layout.INTEGERS, *["nonzeros"] * (Method("nonzeros") in case.measure)]
-        history |= {name: history[name].astype(np.int64) for name in integers}
+        further = _further_columns(case, history)
+        for column in (*HISTORY, *DETAILS, *further):
+            if column.form == "d" and np.isfinite(values := history[column.name]).all():
+                history[column.name] = values.astype(np.int64)
         _put(file.create_group("history"), history)
         if reference is not None:
             _put_record(file, "reference", reference)
@@ -166,7 +177,7 @@ def write_run(
         _put(file, {"case": _text(json.dumps(case.as_mapping(as_text=True))).reshape(1)})
         if sources := {method.file: method.text for method in case.methods}:
             _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
-        texts = _attributes(case, history, reference is not None)
+        texts = _attributes(case, further, reference is not None)
         texts |= {"stop_reason": reason, "notes": json.dumps(list(notes))}
         file.attrs.update({name: _text(text) for name, text in texts.items()})
         file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.findings import TWINS, Finding, largest, with_twins
 from thbcore.adaptivity.cases.method import SHARP_CONSTANTS
+from thbcore.adaptivity.columns import names_of
 from thbcore.adaptivity.theory import theorem
-from thbcore.runs.verification.audit import Audit
-from thbcore.runs.verification.extremes import TWINS, largest, with_twins
 from thbcore.runs.verification.statements import SHARP_CONTRACTION, STATEMENTS
-from thbcore.runs.verification.verdict import Finding
 
 _OF_RESIDUAL = "lambda lambda_theorem Lambda0 Lambda0_observed gamma theta_opt alpha_fitted M"
 _PROMISED = "alpha_theorem lambda_theorem theta_opt beats_theorem_worst beats_theorem_mean"
@@ -26,7 +26,8 @@ def _values(audit: Audit, findings: dict[str, Finding]) -> dict[str, Any]:
     details = {key: value for one in findings.values() for key, value in one.details.items()}
     measured = "theta_opt alpha_mean alpha_with_new_dofs best_gamma best_alpha alpha_fitted M"
     values |= {name: details.get(name, np.nan) for name in measured.split()}
-    values |= {name: details[name] for name in ("C_goal", "q_goal") if name in details}
+    of_task = names_of(audit.case.problem.task.run_columns)
+    values |= {name: details[name] for name in of_task if name in details}
     promised_decrease = np.float64(1 - audit.alpha)
     gamma_sharp = theorem.gamma(audit.lam, audit.theta, values["Lambda0_sharp"])
     return values | {

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from thbcore.adaptivity.cases.task import Task
+from thbcore.tasks import TASKS
+
 OUTCOMES = ("held", "failed", "not covered", "unfinished")
 # These statements compare a stored run with what its case gives. The others are the theory's.
 _ON_THE_STORED_RUN = ("galerkin", "marking", "next_mesh", "stored_figures")
-
-_MAIN = ("goal_convergence", "eigenvalues_fall", "contraction")  # the first that a run has
 
 
 def failed_statements(verdicts: dict[str, Any]) -> list[str]:
@@ -17,7 +18,8 @@ def failed_statements(verdicts: dict[str, Any]) -> list[str]:
 def main_statement(verdicts: dict[str, Any]) -> dict[str, Any]:
     """The verdict on the statement that says most about a run's convergence."""
     statements = verdicts["statements"]
-    return dict(statements[next(name for name in _MAIN if name in statements)])
+    names = (task.main_statement for task in TASKS if task.main_statement != Task.main_statement)
+    return dict(statements[next((n for n in names if n in statements), Task.main_statement)])
 
 
 def outcome_of(verdicts: dict[str, Any]) -> str:

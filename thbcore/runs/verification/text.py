@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from thbcore.runs.verification.extremes import TWINS
-from thbcore.runs.verification.statements import ALL_STATEMENTS
+from thbcore.adaptivity.audit.findings import TWINS
+from thbcore.runs.verification.statements import all_statements
 
 _SHOWN = 3  # the most faults of one column that are listed
 
@@ -25,10 +25,11 @@ def _first_faults(faults: list[dict[str, Any]]) -> Iterator[str]:
 def _statements(statements: dict[str, Any]) -> Iterator[str]:
     """The table of the verdicts, with what a statement lacks or why it fails below it."""
     yield f"{'statement':<26}{'verdict':<13}{'quantity':<24}{'measured':>13}{'bound':>13}  worst"
-    numbers = {name: n for n, name in enumerate(ALL_STATEMENTS, 1)}  # the same in every run
+    known = all_statements()
+    numbers = {name: n for n, name in enumerate(known, 1)}  # the same in every run
     for name, entry in statements.items():
         yield (
-            f"{numbers[name]:>2} {name:<23}{entry['status']:<13}{ALL_STATEMENTS[name].symbol:<24}"
+            f"{numbers[name]:>2} {name:<23}{entry['status']:<13}{known[name].symbol:<24}"
             f"{_number(entry['measured']):>13}{_number(entry['bound']):>13}"
             f"{_number(entry['worst_iteration']):>7}"
         )

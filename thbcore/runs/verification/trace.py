@@ -11,42 +11,77 @@ from functools import partial
 
 import numpy as np
 
+from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, SQUARE_SHARE
+from thbcore.adaptivity.audit.checks import Checks, StoredMethods
+from thbcore.adaptivity.audit.findings import Fault, Faults, Trace
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
-from thbcore.adaptivity.loop.adapt import kind_of
-from thbcore.adaptivity.loop.estimate import Estimate
-from thbcore.adaptivity.loop.kind import Approximation
+from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.measures import MEASURES, UNSETTLED
+from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.loop.steps import steps_of
+from thbcore.adaptivity.spline import Spline
 from thbcore.adaptivity.theory.lipschitz import Lipschitz
 from thbcore.adaptivity.theory.theorem import bulk
 from thbcore.galerkin.assembly.system import GalerkinSystem
+from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms.elements import Norm, integrate_elements
 from thbcore.galerkin.norms.estimator import error_norm, indicator_norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.compression import H1
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
-from thbcore.runs.storage.layout import Record, Row
+from thbcore.runs.reference import built_in_case
 from thbcore.runs.storage.reader import Run
-from thbcore.runs.storage.records import stored_functions, summed_spline
+from thbcore.runs.storage.records import iterate_of, stored_functions, summed_spline
 from thbcore.runs.verification import measurements, replay, stored_values, structure
-from thbcore.runs.verification.faults import Fault, Faults, Trace
 from thbcore.runs.verification.measurements import AuditedIterate
-from thbcore.runs.verification.recompute import Recomputed, StoredReference
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.space import Space
+from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError, InputError, at
-from thbcore.tasks.eigenvalues.checks import RecomputedEigenvalues
-from thbcore.tasks.eigenvalues.steps import EigenvalueProblem
-from thbcore.tasks.goal.checks import RecomputedGoal
-from thbcore.tasks.goal.steps import GoalProblem
 
-_RECOMPUTED: dict[str, type[Recomputed]] = {
-    GoalProblem.name: RecomputedGoal,
-    EigenvalueProblem.name: RecomputedEigenvalues,
-}
+
+class _StoredReference:
+    """The reference solution of a run, and the errors that follow from it."""
+
+    def __init__(self, run: Run) -> None:
+        record, spline = run.reference_record(), run.reference()
+        assert record is not None and spline is not None
+        samples = MeshSamples(spline.problem, spline.space, Scheme.of(run.case.degree, "auto", 0))
+        # A reference has the task's fields only if some of the task's errors come from it.
+        case = built_in_case(run.case, is_plain=not record.fields)
+        with at(f"{run.path}: the reference solution is damaged"):
+            stored = iterate_of(Spline(case, spline.space, spline.coefficients), record)
+            self.checks: Checks = case.problem.task.Checks(None, stored, GalerkinSystem(samples))
+            self.checks.recompute(StoredMethods(stored), None)
+
+    def error(self, coarse: Solution) -> float:
+        """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
+        fine, remainder = self.checks.solution, self.checks.stored.error
+        if (fine.mesh.ancestors(coarse.mesh) < 0).any():
+            return np.nan
+        square = steps_of(fine.case).squared_distance(fine, coarse) + remainder**2
+        good = remainder**2 <= (1 + AGREEMENT) * SQUARE_SHARE * square
+        return float(np.sqrt(square)) if good else np.nan
+
+    def local_errors(self, spline: Spline) -> tuple[Floats, Floats]:
+        """[elements] ‖U_ref - U‖²_H¹; and 0, or NaN on those where the reference is no richer.
+
+        Splitting an element may add no function, so all B-splines of its children must be there.
+        """
+        space, mesh = self.checks.solution.space, self.checks.solution.mesh
+        owner, cells = mesh.ancestors(spline.mesh), spline.mesh.cells_in(mesh)[spline.mesh.cells]
+        lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
+        richer = mesh.refined[cells] & ~np.isin(cells, lacking)
+        reference = self.checks.solution
+        gap = reference.carrier_coefficients - spline.prolonged(space)
+        squares = integrate_elements(
+            reference.samples, gap, lambda v: {"h1": v.integral(integrands.h1)}
+        )
+        return np.bincount(owner, squares["h1"]), np.where(richer, 0.0, np.nan)
 
 
 class _Tracer:
@@ -64,15 +99,12 @@ class _Tracer:
         self.copies = run.copies()
         self.last: AuditedIterate | None = None
         self.last_is_admissible = False  # whether its mesh is strictly so
-        self.kind = _RECOMPUTED.get(kind_of(self.case).name, Recomputed)
-        self.recomputed: Recomputed | None = None  # the last iterate
-        self.reference = (
-            StoredReference(run, self.kind) if run.error_source == "reference" else None
-        )
+        self.checks: Checks | None = None  # those of the last iterate
+        self.reference = _StoredReference(run) if run.error_source == "reference" else None
 
     def iteration(self, k: int) -> Row:
         """The row of the trace for iteration k, which must follow the last one measured."""
-        case, record = self.case, self.run.record(k)
+        case, task, record = self.case, self.case.problem.task, self.run.record(k)
         with at(f"{self.run.path}: iteration {k} is damaged"):
             space, stored = stored_functions(case, record)
         spline = summed_spline(case, space, stored, record.arrays["coefficients"])
@@ -85,9 +117,10 @@ class _Tracer:
         integrals = integrate_elements(samples, coefficients, audit)
         norm = indicator_norm(samples, coefficients, integrals)
         with at(f"{self.run.path}: iteration {k} is damaged"):
-            before = self.recomputed if last else None
-            recomputed = self.kind.of(record, spline, system, integrals if shared else None, before)
-        estimate, self.recomputed = recomputed.run_estimate, recomputed
+            checks: Checks = task.Checks(k, iterate_of(spline, record), system)
+            methods = StoredMethods(checks.stored, integrals if shared else None)
+            checks.recompute(methods, self.checks if last else None)
+        estimate, self.checks = checks.estimate, checks
         squares = (
             norm.squares if case.estimator == RESIDUAL_ESTIMATOR else estimate.indicator_squares
         )
@@ -109,15 +142,15 @@ class _Tracer:
                 "longest_edge": measurements.longest_edge(samples),
                 "marked_count": len(marked),
             }
-            if recomputed.has_source:
+            if task.has_source:
                 row |= self._estimator_measures(iterate, norm)
-            row |= self._check_figures(k, record, recomputed)
-            row |= self._check_galerkin(k, record, recomputed, row)
-            row |= self._check_marks(k, record, estimate)
-            if recomputed.has_source:
+            row |= self._check_values(checks)
+            row |= self._check_galerkin(checks, row) if task.solves_equation else {}
+            row |= self._check_marks(checks)
+            if task.has_source:
                 row |= self._local_errors(iterate, row)
                 row |= measurements.step_measures(last, iterate) if last else {}
-        recomputed.release()
+        checks.release()
         self.last, self.last_is_admissible = iterate, not row["inadmissible"]
         return row
 
@@ -177,64 +210,56 @@ class _Tracer:
         row = structure.refinement_measures(last.spline.mesh, last.marked, mesh) if last else {}
         return row | {"wrong_elements": wrong}
 
-    def _check_marks(self, k: int, record: Record, estimate: Estimate) -> Row:
+    def _check_marks(self, checks: Checks) -> Row:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
-        indicators = replay.marking_indicators_of(self.case, record, estimate)
+        indicators = replay.marking_indicators_of(self.case, checks.stored, checks.estimate)
         if indicators is None:
             return {}
-        case, marked = self.case, record.arrays["marked"].astype(np.int64)
-        stored = indicators is not estimate.marking_indicators  # recomputed ones differ slightly
+        case, marked = self.case, checks.stored.marked
+        stored = (
+            indicators is not checks.estimate.marking_indicators
+        )  # recomputed ones differ slightly
         wrong = np.nan if case.marker else replay.wrong_marks(case, indicators, marked, stored)
         if wrong > 0:
-            self.faults["marking"].append(Fault("marked", k, f"{wrong} elements differ", "MARK's"))
+            self.faults["marking"].append(
+                checks.fault("marked", f"{wrong} elements differ", "MARK's")
+            )
         squares = np.square(indicators)
         share = np.sqrt(squares[np.unique(marked)].sum() / squares.sum())
-        if not stored and share >= (1 - replay.ACCURACY) * bulk(case):
+        if not stored and share >= (1 - ACCURACY) * bulk(case):
             share = max(share, bulk(case))
         return {"wrong_marks": wrong, "bulk": share}
 
-    def _check_figures(self, k: int, record: Record, recomputed: Recomputed) -> Row:
+    def _check_values(self, checks: Checks) -> Row:
         """Compare the stored values of an iteration with the true ones, and return these."""
-        solution, estimate, error = recomputed.solution, recomputed.run_estimate, np.nan
-        if self.reference and not np.isnan(record.row["error"]):
-            error = self.reference.error(Approximation(recomputed.spline, solution.energy))
-        of_kind = recomputed.figures(record, self.reference.recomputed if self.reference else None)
-        noise = recomputed.estimator_noise
+        solution, estimate, error = checks.solution, checks.estimate, np.nan
+        if self.reference and not np.isnan(checks.stored.error):
+            error = self.reference.error(solution)
+        of_task = checks.true_values(self.reference.checks if self.reference else None)
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
-        columns = {name: value for one in measured for name, value in one.columns.items()}
         faults = [
-            *stored_values.row_faults(
-                k, record, solution, estimate, error, recomputed.energy_noise, noise, of_kind
-            ),
-            *stored_values.indicator_faults(k, record, estimate.estimator, noise, solution.samples),
-            *recomputed.field_faults(k, record),
-            *stored_values.measure_faults(k, record, self.case, measured),
+            *stored_values.row_faults(checks, error, of_task),
+            *checks.array_faults(),
+            *stored_values.measure_faults(checks, measured),
         ]
         blamed = {fault.column for fault in faults}
-        copied = stored_values.copy_faults(k, record, self.copies.get(k, {}))
+        copied = stored_values.copy_faults(checks, self.copies.get(checks.k, {}))
         self.faults["stored_figures"] += faults + [f for f in copied if f.column not in blamed]
-        error = estimate.error.value if estimate.error else error
-        return (
-            columns
-            | recomputed.trace_row(of_kind)
-            | {
-                "error": error,
-                "estimator": estimate.estimator.value,
-                "round_off": noise,
-                "unsettled": any(UNSETTLED in one.causes for one in measured),
-            }
-        )
+        return {
+            **{name: value for one in measured for name, value in one.columns.items()},
+            **checks.trace_row(of_task),
+            "error": estimate.error.value if estimate.error else error,
+            "estimator": estimate.estimator.value,
+            "round_off": checks.estimator_noise,
+            "unsettled": any(UNSETTLED in one.causes for one in measured),
+        }
 
-    def _check_galerkin(self, k: int, record: Record, recomputed: Recomputed, row: Row) -> Row:
-        """Measure the distance from the Galerkin solution, if the run solves the case's PDE."""
-        if not kind_of(self.case).solves_equation:
-            return {}
+    def _check_galerkin(self, checks: Checks, row: Row) -> Row:
+        """Measure the distance from the Galerkin solution."""
         allowed = (self.case.solver_tolerance or 0.0) * np.nan_to_num(row["estimator"])
-        algebraic_error, defect, faults = recomputed.check_galerkin(
-            k, row["error"], row.get("Lambda0", np.nan), record.row["format"], allowed
-        )
-        self.faults["galerkin"] += faults
-        return {"galerkin_defect": defect, "algebraic_error": algebraic_error}
+        distance = checks.check_galerkin(row["error"], row.get("Lambda0", np.nan), allowed)
+        self.faults["galerkin"] += distance.faults
+        return {"galerkin_defect": distance.defect, "algebraic_error": distance.algebraic_error}
 
     def _local_errors(self, iterate: AuditedIterate, row: Row) -> Row:
         """The error in H¹ and the constant of the lower bound, if the error is known."""
@@ -254,31 +279,24 @@ class _Tracer:
 
     def finish(self, lipschitz: float) -> None:
         """Check what belongs to the whole run, and the reference solution."""
-        assert self.last and self.recomputed
+        assert self.checks
         faults = self.faults["stored_figures"]
-        mesh, further = self.last.spline.mesh, self.recomputed.further_stop_reasons()
+        mesh, further = self.checks.solution.mesh, self.checks.further_stop_reasons()
         faults += stored_values.run_faults(self.run, mesh, list(faults), further)
         if not self.reference:
             return
-        recomputed, record = self.reference.recomputed, self.reference.record
-        estimator, noise = recomputed.estimate.estimator, recomputed.estimator_noise
-        faults += stored_values.indicator_faults(
-            None, record, estimator, noise, self.reference.samples
-        )
-        faults += recomputed.field_faults(None, record)
-        of_kind = recomputed.figures(record, None).items()
-        stored = {name: figure for name, figure in of_kind if name in record.row}
-        faults += stored_values.figure_faults(None, record.row, stored)
-        if count := len(record.arrays["marked"]):
-            faults.append(Fault("reference/marked", None, count, 0))
-        faults += stored_values.copy_faults(None, record, self.copies.get(None, {}))
+        checks, stored = self.reference.checks, self.reference.checks.stored
+        faults += checks.array_faults()
+        of_task = checks.true_values(None).items()
+        faults += checks.value_faults({name: one for name, one in of_task if name in stored.row})
+        if len(stored.marked):
+            faults.append(checks.fault("marked", len(stored.marked), 0))
+        faults += stored_values.copy_faults(checks, self.copies.get(None, {}))
         # Earlier formats solved the reference only to the tolerance of the run.
-        version, error = record.row["format"], record.row["error"] or np.nan
-        tolerance = (self.case.solver_tolerance or 0.0) * (version < 3)
-        allowed = tolerance * np.nan_to_num(estimator.value)
-        self.faults["galerkin"] += recomputed.check_galerkin(
-            None, error, lipschitz, version, allowed
-        )[2]
+        tolerance = self.case.solver_tolerance if stored.row["format"] < 3 else None
+        allowed = (tolerance or 0.0) * np.nan_to_num(checks.estimate.estimator.value)
+        distance = checks.check_galerkin(stored.error or np.nan, lipschitz, allowed)
+        self.faults["galerkin"] += distance.faults
 
 
 def trace_of(run: Run, degree: int) -> tuple[Trace, Faults]:
@@ -290,4 +308,6 @@ def trace_of(run: Run, degree: int) -> tuple[Trace, Faults]:
             trace[name][k] = value
     with np.errstate(all="ignore"):
         tracer.finish(trace["Lambda0"][-1])
+    note = steps_of(run.case).large_error_note(run.stop_reason, run.row(-1))
+    trace["large_error"][-1] = bool(note)
     return trace, tracer.faults

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.findings import Fault, Finding, Statement
 from thbcore.runs.storage.reader import Run, load_run
-from thbcore.runs.verification.audit import Audit
 from thbcore.runs.verification.constants import constants_of
-from thbcore.runs.verification.faults import Fault
-from thbcore.runs.verification.statements import Statement, statements_for
+from thbcore.runs.verification.statements import statements_for
 from thbcore.runs.verification.trace import trace_of
-from thbcore.runs.verification.verdict import Finding, unmet_hypotheses
+from thbcore.runs.verification.verdict import unmet_hypotheses
 from thbcore.support import limits
 from thbcore.support.errors import InputError
 
@@ -43,7 +43,7 @@ def _verdict(
     needs = statement.needs.split()
     missing = [unmet[need] for need in dict.fromkeys(needs) if need in unmet]
     missing += [finding.unmet] if finding.unmet else []
-    missing = missing or [_NO_DATA] * (finding.worst is None)
+    missing = missing or ([_NO_DATA] if finding.worst is None else [])
     by_faces = audit.face_terms and statement.on_estimator
     by_lower_terms = audit.problem.has("reaction", "convection", "robin") and "definite" in needs
     entry = {
@@ -95,7 +95,7 @@ def verify(
     trace, faults = trace_of(run, degree)
     unmet, statements = unmet_hypotheses(case, trace), statements_for(case)
     with np.errstate(all="ignore"):
-        audit = Audit(run, trace, faults, degree)
+        audit = Audit(case, trace, faults, run.gamma, degree)
         findings = {name: statement.check(audit) for name, statement in statements.items()}
         constants, reasons = constants_of(audit, findings, unmet)
         quasi_errors = audit.quasi_errors(audit.weight)

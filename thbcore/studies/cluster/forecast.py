@@ -94,6 +94,7 @@ def _size_bounds(case: Case) -> list[tuple[float, float]]:
 def _pilot(case: Case) -> float:
     """Make a pilot run, and predict the unknowns at which the full run meets its first limit."""
     from thbcore.adaptivity.loop.adapt import iterates
+    from thbcore.runs.users_methods import UsersMethods
 
     stop, rows = case.stop, []
     most_iterations = min(stop.max_iterations or PILOT_ITERATIONS, PILOT_ITERATIONS)
@@ -101,10 +102,10 @@ def _pilot(case: Case) -> float:
         case, stop=replace(stop, max_dofs=PILOT_DOFS, max_iterations=most_iterations)
     )
     with suppress(BreakdownError), warnings.catch_warnings(action="ignore"):
-        for iterate in iterates(pilot_case):
+        for iterate in iterates(UsersMethods(pilot_case)):
             dofs, levels = max(iterate.solution.dofs, 1), iterate.solution.mesh.levels
             ended_without_limit = iterate.stop_reason and not hasattr(Stop, iterate.stop_reason)
-            if ended_without_limit or stop.reached(iterate.iteration, levels, dofs, iterate.bound):
+            if ended_without_limit or stop.reached(iterate.row | {"dofs": dofs}):
                 return dofs
             rows.append((log(dofs), iterate.iteration + 1, levels, -np.log(iterate.bound)))
     table = np.array(rows).reshape(-1, 4)
@@ -116,7 +117,7 @@ def _pilot(case: Case) -> float:
     x = table[:, 0] - table[:, 0].mean()
     iteration_slope, level_slope, rate = x @ table[:, 1:] / (x @ x)
     least_slope, optimal_rate = 1 / (case.dim * log(case.split)), min(case.degree) / case.dim
-    optimal_rate *= case.bound_order
+    optimal_rate *= case.problem.task.bound_order
     # Each gap is how much log(unknowns) has yet to grow until one of the limits is met.
     gaps = [
         ((stop.max_iterations or inf) - table[-1, 1]) / max(iteration_slope, least_slope),

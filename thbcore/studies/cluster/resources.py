@@ -19,8 +19,6 @@ TIME_MARGIN = 4  # factor on the predicted time, for slower nodes; ending early 
 # A run that is predicted to take longer gets two threads. A shorter one is mostly start-up and
 # iterations that are too small to share among threads.
 THREADED_SECONDS = 15
-LEAST_REFERENCE = 4000  # the fewest unknowns that a reference solution is assumed to have
-LEAST_GOAL_REFERENCE = 50_000  # and one that also serves a goal
 
 
 @dataclass(frozen=True)
@@ -55,8 +53,7 @@ def _reference_factor(size: Forecast) -> float:
     factor = min(
         max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), 1.5 * case.split**case.dim + 1
     )
-    least = LEAST_GOAL_REFERENCE if case.problem.goal else LEAST_REFERENCE
-    return max(factor, least / size.dofs)
+    return max(factor, case.problem.task.cost(case).reference_dofs / size.dofs)
 
 
 def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
@@ -76,11 +73,8 @@ def resources_for(size: Forecast) -> Resources:
         _reference_factor(size) * size.elements,
         element_bytes(case, case.quadrature),
     )
-    verify_bytes = (
-        1.25 * element_bytes(case, "auto", audited=True)
-        + 500
-        + (case.quadrature != "auto") * run_bytes
-    )
+    verify_bytes = 1.25 * element_bytes(case, "auto", audited=True) + 500
+    verify_bytes += 0 if case.quadrature == "auto" else run_bytes
     sharp_bytes, sharp_seconds = _sharp_constants_cost(size)
     run_mb, verify_mb = (
         FLOOR_MB + MEMORY_MARGIN * (elements * per_element + sharp_bytes) / 2**20
@@ -91,7 +85,7 @@ def resources_for(size: Forecast) -> Resources:
     seconds = (
         total_work * elements * (1.5e-9 * run_bytes + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
     )
-    seconds *= 1 + max(case.problem.eigenvalues or [0]) + 0.5 * bool(case.problem.goal)
+    seconds *= case.problem.task.cost(case).time
     seconds += total_work * sharp_seconds
     return Resources(
         ceil(run_mb),

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thbcore.runs.stalling import has_stalled
-from thbcore.runs.storage.layout import ABOVE_ROUND_OFF
+from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF
+from thbcore.runs.notes import has_stalled
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.verification.outcome import outcome_of
 from thbcore.studies import paths
@@ -133,9 +133,10 @@ def same_history(first: Result, second: Result) -> bool:
     Errors from a reference solution are only estimates, but those from exact values must agree too.
     """
     columns = ["elements", "dofs", "marked", "estimator", "solver_steps", *first.run.measures]
-    problems = [result.member.case.problem for result in (first, second)]
-    columns += ["error"] * (len({problem.exact_eigenvalues for problem in problems}) > 1)
-    columns += ["goal_error"] * (len({problem.goal for problem in problems}) > 1)
+    tasks = first.member.case.problem.task, second.member.case.problem.task
+    if tasks[0] != tasks[1]:
+        columns += ["error"] if any(task.has_exact_errors for task in tasks) else []
+        columns += [name for task in tasks for name in task.errors]
     a, b = (r.history.reindex(columns=columns).to_numpy(float) for r in (first, second))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from thbcore.adaptivity.audit.findings import with_twins, without_twin_ending
 from thbcore.adaptivity.cases.case import Case, per_direction
-from thbcore.runs.verification.extremes import with_twins, without_twin_ending
+from thbcore.adaptivity.columns import ONE_MINUS
 from thbcore.studies.columns import KEY_PREFIX
+from thbcore.studies.columns import column as column_named
 from thbcore.studies.grid import Study
 from thbcore.studies.names import label_of
-from thbcore.studies.tables.rates import Rate, fit_rate
+from thbcore.studies.tables.rates import fit_rate
 from thbcore.studies.tables.results import Result, same_history
 
 # The first columns of summary.csv, in their order.
@@ -19,17 +21,6 @@ LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "
     "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
 ).split()
-# Contraction factors are so near 1 that they are compared as 1 - α. These columns hold that.
-ONE_MINUS = {
-    "one_minus_alpha_theorem": "alpha_theorem",
-    "one_minus_alpha_worst": "alpha_observed",
-    "one_minus_alpha_worst_late": "alpha_observed_late",
-    "one_minus_alpha_worst_last": "alpha_observed_last",
-    "one_minus_alpha_with_new_dofs": "alpha_with_new_dofs",
-    "one_minus_alpha_mean": "alpha_mean",
-    "one_minus_alpha_best": "best_alpha",
-    "one_minus_alpha_sharp": "alpha_sharp",
-}
 
 
 def parameters(run: str, case: Case) -> dict[str, Any]:
@@ -51,17 +42,13 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
     }
 
 
-def goal_rate(result: Result) -> Rate:
-    """The rate of the bound ε ζ of a run with a goal. Its error is too irregular to have one."""
-    return fit_rate(result.trusted.dofs.to_numpy(float), result.trusted.goal_bound.to_numpy())
-
-
 def summary_row(study: Study, result: Result) -> dict[str, Any]:
     """The row of summary.csv for one run of a study.
 
     The `rate` is the error's where that can be fitted, and otherwise the estimator's.
     """
     case, last, trusted = result.member.case, result.history.iloc[-1], result.trusted
+    constants, of_task = result.constants, case.problem.task.columns
     dofs = trusted.dofs.to_numpy(float)
     rates = {name: fit_rate(dofs, trusted[name].to_numpy()) for name in ("error", "estimator")}
     rate_of = "estimator" if np.isnan(rates["error"].value) else "error"
@@ -93,8 +80,8 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "grid": "; ".join(f"{key} = {result.member.labels[key]}" for key in study.varied),
         "failed": " ".join(result.with_status("fails")),
         "not_covered": " ".join(result.with_status("not covered")),
-        **result.constants,
-        **{column: 1 - result.constants.get(name, np.nan) for column, name in ONE_MINUS.items()},
+        **constants,
+        **{name: 1 - constants.get(alpha, np.nan) for name, (alpha, _) in ONE_MINUS.items()},
         **extreme("contraction_max", "contraction"),
         **extreme("efficiency_min", "efficiency", least=True),
         **extreme("efficiency_max", "efficiency"),
@@ -106,7 +93,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "total_steps": int(result.history.solver_steps.sum()),
         "outcome": result.outcome,
         **{name: last[name] for name in case.problem.columns},
-        **({"goal_rate": goal_rate(result).value} if case.problem.goal else {}),
+        **{c.rate: fit_rate(dofs, trusted[c.name].to_numpy()).value for c in of_task if c.rate},
         **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
     }
 
@@ -132,25 +119,10 @@ def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     return frame.reindex(columns=columns).astype({"m": "Int64"})
 
 
-def _reason(column: str, reasons: dict[str, str]) -> str:
+def _reason(name: str, reasons: dict[str, str]) -> str:
     """Why a column of summary.csv may be empty, given the reasons for a run's empty constants."""
-    name = ONE_MINUS.get(column, column)
-    for constant in (name, without_twin_ending(name)):
-        if constant in reasons:
-            return reasons[constant]
-    if name == "attainable_rate":
-        return "it is not known; a problem can state it under `attainable_rate`"
-    if name == "goal_error":
-        return "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
-    if name.startswith(("goal", "dual_estimator", "C_goal", "q_goal")):
-        return "the run has no goal, or G(u) or G(U) is not known to enough digits; see its notes"
-    if name.startswith("eigenvalue_"):
-        return "the run does not ask for this eigenvalue, or has left it empty; see its notes"
-    if name.startswith(("rate", "estimator_rate")):
-        return "the run has too few sizes for a rate"
-    if name.startswith(("error", "estimator", "efficiency", "contraction", "quasi_error")):
-        return "it needs an error or an estimator that the run has left empty; see its notes"
-    return ""
+    name = ONE_MINUS[name][0] if name in ONE_MINUS else name
+    return reasons.get(name) or reasons.get(without_twin_ending(name)) or column_named(name).empty
 
 
 def why_empty(result: Result, column: str) -> str:

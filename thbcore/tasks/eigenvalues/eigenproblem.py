@@ -7,17 +7,28 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
+from thbcore.adaptivity.allowances import (
+    SUM,
+)
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.equation import Equation
-from thbcore.adaptivity.loop.solve import system_on
+from thbcore.adaptivity.loop.solve import Solution, system_on
+from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.sampled_form import SampledForm
 from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.forms import integrands
+from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements
+from thbcore.galerkin.norms.faces import robin_norm
+from thbcore.galerkin.norms.poles import reaction_defect
 from thbcore.galerkin.problem.formulation import Parser, Vector
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.sampling.elements import ERROR
+from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
 from thbcore.galerkin.solvers.iterative import can_factor
 from thbcore.galerkin.solvers.pencil import Eigenpairs, Pencil
+from thbcore.galerkin.solvers.polishing import LAST_DIGITS
 from thbcore.galerkin.solvers.symmetric import Operator
 from thbcore.galerkin.solvers.system import SystemMatrix
 from thbcore.splines.mesh import Mesh
@@ -156,3 +167,25 @@ class Eigenproblem:
         for x in vectors.T:  # the first coefficient that is not small is to be positive
             x *= np.sign(x[np.argmax(abs(x) > 0.37 * abs(x).max())])
         return Eigenpairs(values, vectors, steps)
+
+
+def _energy_integrals(spline: SampledSpline) -> ElementIntegrals:
+    spline.values(integrands.energy, integrands.energy_size)  # in one pass
+    energy = spline.checked_integral(integrands.energy, ERROR)
+    return {"energy": energy, "size": spline.integral(integrands.energy_size)}
+
+
+def eigenvalue_round_off(solution: Solution, eigenvalue: float, function: Spline) -> float:
+    """How far an eigenvalue may be from that of exact arithmetic and exact integrals.
+
+    The energy of its function is integrated again, which shows what the matrix has lost. What the
+    quadrature misses of it at a pole counts too.
+    """
+    samples, coefficients = solution.samples, function.carrier_coefficients
+    inside = integrate_elements(samples, coefficients, _energy_integrals)
+    robin = robin_norm(samples, coefficients, of_error=False)
+    energy, unresolved = inside["energy"].sum(axis=1) + (robin.squares.sum(), robin.uncertain.sum())
+    size = inside["size"].sum() + abs(robin.squares).sum()
+    of_vector = (LAST_DIGITS * solution.last_digit_norm) ** 2
+    at_poles = max(unresolved, reaction_defect(samples, coefficients))
+    return float(max(abs(energy - eigenvalue), SUM * size) + of_vector + at_poles)

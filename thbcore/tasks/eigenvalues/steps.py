@@ -12,20 +12,16 @@ from operator import add
 
 import numpy as np
 
+from thbcore.adaptivity.allowances import SQUARE_SHARE, can_be_shown
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.adaptivity.loop.causes import SKIPPED_EIGENVALUE, SPLIT_CLUSTER, explaining_algebra
+from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
-from thbcore.adaptivity.loop.kind import Approximation, ProblemKind
-from thbcore.adaptivity.loop.round_off import (
-    SHOWN_SHARE,
-    can_be_shown,
-    eigenvalue_round_off,
-    estimator_unit,
-)
+from thbcore.adaptivity.loop.round_off import estimator_unit
 from thbcore.adaptivity.loop.solve import Solution, samples_of, system_on
+from thbcore.adaptivity.loop.steps import Steps
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.hypotheses.flaws import flaws_of
@@ -34,20 +30,29 @@ from thbcore.galerkin.norms.estimator import energies, residual_integral
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.pencil import Eigenpairs
-from thbcore.galerkin.solvers.system import SolverResult
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import AlgebraError
-from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem, eigenvalue_unit
+from thbcore.tasks.eigenvalues.eigenproblem import (
+    Eigenproblem,
+    eigenvalue_round_off,
+    eigenvalue_unit,
+)
+from thbcore.tasks.eigenvalues.task import EigenvalueTask
 
 CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
 # The last mesh is checked on the finest level whose full grid has at most so many elements, or an
 # eighth as many as that mesh.
 CHECKED_ELEMENTS = 5000
 EFFICIENCY = 20  # the estimator is seldom more than so many times the error
-SQUARE_SHARE = 2 * SHOWN_SHARE  # of a squared error, that changes the error by SHOWN_SHARE
+SPLIT_CLUSTER, SKIPPED_EIGENVALUE = "eigenvalues:split_cluster", "eigenvalues:skipped"
+
+
+def numbers_of(case: Case) -> tuple[int, ...]:
+    """The numbers of the eigenvalues that a case lists."""
+    return EigenvalueTask.of(case.problem).eigenvalues
 
 
 class Eigenfunctions(Solution):
@@ -63,31 +68,27 @@ class Eigenfunctions(Solution):
     lowest: Eigenpairs | None = None
 
     def __init__(self, case: Case, problem: Eigenproblem, lowest: Eigenpairs) -> None:
-        numbers, system = case.problem.eigenvalues or (), problem.system
-        super().__init__(
-            case, system, SolverResult(lowest.vectors[:, numbers[0] - 1], lowest.steps)
-        )
-        for k in numbers:
-            self.values[f"eigenvalue_{k}"] = float(lowest.values[k - 1])
-            function = Spline.from_thb(case, system.space, lowest.vectors[:, k - 1])
-            self.splines[f"eigenfunction_{k}"] = function
-        self.lowest, self.energy = lowest, sum(self.values.values())
+        system, listed = problem.system, np.subtract(numbers_of(case), 1)
+        functions = [Spline.from_thb(case, system.space, lowest.vectors[:, k]) for k in listed]
+        super().__init__(functions[0], system, lowest.vectors[:, listed[0]])
+        task = case.problem.task
+        self.values = dict(zip(task.answers, lowest.values[listed].tolist(), strict=True))
+        self.splines = dict(zip(task.splines, functions, strict=True))
+        self.lowest, self.steps, self.energy = lowest, lowest.steps, sum(self.values.values())
         distances = abs(lowest.values - lowest.values[:, None])
         self.clusters = distances <= CLUSTER * problem.sizes(lowest)
 
-    @property
-    def pairs(self) -> list[tuple[float, Spline]]:
-        """The listed eigenvalues, also if they are not shown, each with its function."""
-        assert self.lowest
-        values = (self.lowest.values[k - 1] for k in self.case.problem.eigenvalues or ())
-        return list(zip(values, self.splines.values(), strict=True))
 
-    def judge(self, estimate: Estimate | None) -> None:
-        """Find `round_off`, and empty the eigenvalues if it is too large beside their error."""
-        self.round_off = sum(eigenvalue_round_off(self, *pair) for pair in self.pairs)
-        values = np.array([value for value, _ in self.pairs])
-        if not is_shown(self, values, self.round_off, estimate):
-            self.values, self.energy = dict.fromkeys(self.values, np.nan), np.nan
+def _pairs(solution: Solution) -> list[tuple[float, Spline]]:
+    """The listed eigenvalues of a solution, each with its function."""
+    return list(zip(solution.values.values(), solution.splines.values(), strict=True))
+
+
+def _judge(solution: Solution, estimate: Estimate | None) -> None:
+    """Find a solution's `round_off`, and empty its eigenvalues if that is large for their error."""
+    solution.round_off = sum(eigenvalue_round_off(solution, *pair) for pair in _pairs(solution))
+    if not is_shown(solution, np.array([*solution.values.values()]), solution.round_off, estimate):
+        solution.values, solution.energy = dict.fromkeys(solution.values, np.nan), np.nan
 
 
 def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimate | None) -> bool:
@@ -111,11 +112,11 @@ def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
     return [space.prolong(coarse, values)[space.active] for values in known]
 
 
-def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Eigenfunctions:
+def _solved(case: Case, mesh: Mesh, previous: Spline | None) -> Eigenfunctions:
     """SOLVE. All eigenvalues up to the last listed one are computed, so as to count them."""
     check_mesh(case, mesh)
     system = system_on(case, Space(mesh, case.basis), previous)
-    count, start = max(case.problem.eigenvalues or ()), prolonged(previous, system.space)
+    count, start = max(numbers_of(case)), prolonged(previous, system.space)
     problem = Eigenproblem(case, system)
     return Eigenfunctions(case, problem, problem.lowest(count, start))
 
@@ -138,7 +139,7 @@ def estimate_of(samples: MeshSamples, pairs: list[tuple[float, Spline]]) -> Esti
 
 def exact_eigenvalues(data: ProblemData) -> Floats:
     """The values of the `exact_eigenvalues`, of which there may be none."""
-    return np.array([data.parse(text).value for text in data.exact_eigenvalues or ()])
+    return np.array([data.parse(text).value for text in data.exact_values])
 
 
 def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[float, list[str]]:
@@ -151,7 +152,7 @@ def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[floa
         return np.nan, []
     if np.isnan(square := (eigenvalues - exact).sum()):
         return np.nan, ["error:no_value"]
-    rounding = sum(rounding_of(data, text) for text in data.exact_eigenvalues or ())
+    rounding = sum(rounding_of(data, text) for text in data.exact_values)
     if SQUARE_SHARE * square > max(noise, rounding):
         return float(np.sqrt(square)), []
     if square < -noise / SQUARE_SHARE - rounding:
@@ -162,7 +163,7 @@ def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[floa
 def parted_clusters(solution: Eigenfunctions) -> list[str]:
     """A cause for each two neighbouring eigenvalues within 1%, of which only one is listed."""
     numbers = np.arange(1, len(solution.clusters) + 1)
-    listed = np.isin(numbers, solution.case.problem.eigenvalues or ())
+    listed = np.isin(numbers, numbers_of(solution.case))
     parted = solution.clusters.diagonal(1) & (listed[1:] != listed[:-1])
     return [f"{SPLIT_CLUSTER}:{k}:{k + 1}" for k in numbers[:-1][parted]]
 
@@ -182,7 +183,7 @@ def skips_an_eigenvalue(functions: list[Spline]) -> bool:
         mesh = refine(mesh, np.flatnonzero(mesh.level == level), case.m, case.admissibility)
     if len(mesh) == len(functions[0].mesh):
         return False
-    system, listed = system_on(case, Space(mesh)), np.subtract(case.problem.eigenvalues or (), 1)
+    system, listed = system_on(case, Space(mesh)), np.subtract(numbers_of(case), 1)
     before = [x for function in functions for x in prolonged(function, system.space)]
     problem = Eigenproblem(case, system)
     finer = Eigenfunctions(case, problem, problem.lowest(listed[-1] + 1, before, reduction=1e-3))
@@ -196,72 +197,57 @@ def skips_an_eigenvalue(functions: list[Spline]) -> bool:
     return bool((has_left & (np.square(overlaps[:, same]).sum(axis=1) < 0.5)).any())
 
 
-class EigenvalueProblem(ProblemKind):
-    """One eigenvalue, or a cluster of several."""
+class EigenvalueSteps(Steps):
+    """One eigenvalue, or a cluster of several. The error is a difference of eigenvalues."""
 
-    name = "eigenvalues"
-    unmet_hypotheses = {"given_source": "a source problem, and this one asks for eigenvalues"}
+    final_causes = (SKIPPED_EIGENVALUE,)
+    error_is_distance = False
 
-    def solve(self, mesh: Mesh) -> Solution:
-        """The listed eigenfunctions."""
-        self.previous = solution = solved(self.case, mesh, self.previous)
+    def solve(self, mesh: Mesh, previous: Spline | None) -> Solution:
+        _judge(solution := _solved(self.case, mesh, previous), None)
         return solution
 
     def estimate(self, solution: Solution) -> Estimate:
-        """The residual estimator of all listed eigenfunctions, and any error."""
-        assert isinstance(solution, Eigenfunctions)
-        solution.judge(estimate := estimate_of(solution.samples, solution.pairs))
-        square = np.square([self._error(solution)[0]])
-        return replace(estimate, error=None if np.isnan(square) else Norm(square, np.zeros(1)))
+        """The residual estimator of all listed eigenfunctions, and any error.
 
-    def _error(self, solution: Solution) -> tuple[float, list[str]]:
+        Its causes say why the eigenvalues or `error` are empty.
+        """
+        _judge(solution, estimate := estimate_of(solution.samples, _pairs(solution)))
         values = np.array([*solution.values.values()])
-        return error_of(self.case.problem, values, solution.round_off)
-
-    def warnings(self, solution: Solution) -> list[str]:
-        """That the list parts a cluster, and why the eigenvalues or `error` are empty."""
-        assert isinstance(solution, Eigenfunctions)
-        causes = [*self._error(solution)[1], *parted_clusters(solution)]
+        error, causes = error_of(self.case.problem, values, solution.round_off)
         if np.isnan(solution.energy):
             at_pole = flaws_of(solution.problem).unbounded
             causes.insert(0, "eigenvalue:infinite_energy" if at_pole else "eigenvalue:algebra")
-        return causes
+        norm = None if np.isnan(error) else Norm(np.square([error]), np.zeros(1))
+        return replace(estimate, error=norm, causes=tuple(causes))
 
-    @staticmethod
-    def last_warnings(solution: Spline, fields: dict[str, Floats]) -> list[str]:
-        """That an eigenvalue has been skipped. A check that cannot be solved finds nothing."""
-        with suppress(AlgebraError), explaining_algebra(solution.case):
-            if skips_an_eigenvalue([*EigenvalueProblem.splines(solution, fields).values()]):
-                return [SKIPPED_EIGENVALUE]
-        return []
+    def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        """Unlike `solve`, this judges the eigenvalues only once their estimator is known."""
+        solution, self.previous = _solved(self.case, mesh, self.previous), None
+        with self.methods.clock.timing("estimate"):
+            estimate = self.estimate(solution)
+        return solution, replace(estimate, causes=(*estimate.causes, *parted_clusters(solution)))
 
-    @staticmethod
-    def solved(case: Case, mesh: Mesh, previous: Spline | None) -> Solution:
-        solution = solved(case, mesh, previous)
-        solution.judge(None)
-        return solution
-
-    @staticmethod
-    def indicators(spline: Spline) -> Floats:
+    def indicators(self, spline: Spline) -> Floats:
         """Those of all eigenfunctions of a solution, or of a spline with its Rayleigh quotient."""
         samples = samples_of(spline)
         functions = spline.splines.values() if isinstance(spline, Eigenfunctions) else [spline]
         pairs = [(rayleigh_quotient(samples, function), function) for function in functions]
         return estimate_of(samples, pairs).estimator.roots
 
-    @staticmethod
-    def splines(solution: Spline, fields: dict[str, Floats]) -> dict[str, Spline]:
-        names = (f"eigenfunction_{k}" for k in solution.case.problem.eigenvalues or ())
-        return {name: Spline(solution.case, solution.space, fields[name]) for name in names}
+    def causes_at_end(self, solution: Solution) -> list[str]:
+        """That an eigenvalue has been skipped. A check that cannot be solved finds nothing."""
+        with suppress(AlgebraError), explaining_algebra(self.case):
+            if skips_an_eigenvalue([*solution.splines.values()]):
+                return [SKIPPED_EIGENVALUE]
+        return []
 
-    @staticmethod
-    def squared_distance(samples: MeshSamples, fine: Approximation, coarse: Approximation) -> float:
+    def squared_distance(self, fine: Solution, coarse: Solution) -> float:
         """The drop in the sum of the eigenvalues."""
         return coarse.energy - fine.energy
 
-    @staticmethod
-    def least_squared_error(solution: Solution) -> float:
-        """That error is a difference of eigenvalues, both of which have round-off."""
+    def least_squared_error(self, solution: Solution) -> float:
+        """Both eigenvalues in that difference have round-off."""
         return 2 * solution.round_off / SQUARE_SHARE
 
 

@@ -165,6 +165,11 @@ class EigenvalueTask(Task):
                 f"no eigenvalue number {self.eigenvalues[-1]}; raise `elements`"
             )
 
+    def in_words(self, reason: str, numbers: list[str]) -> str:
+        pair = " and ".join(numbers)  # stored runs may lack the numbers of a split cluster
+        which = f"the computed eigenvalues {pair}" if pair else "two eigenvalues"
+        return super().in_words(reason, [which])
+
     @property
     def texts_inside(self) -> dict[str, Any]:
         return {"density": self.density}

@@ -1,18 +1,35 @@
-"""The error |G(u) - G(U)| of a goal: from its `value`, from the `solution`, or from a reference."""
+"""The value G(U) of a goal with its round-off, and its error |G(u) - G(U)|.
+
+G(u) comes from the goal's `value`, from the `solution`, or from a reference solution.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from thbcore.adaptivity.allowances import (
+    SHOWN_SHARE,
+    SUM,
+    can_be_shown,
+)
+from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.adaptivity.loop.round_off import SHOWN_SHARE
+from thbcore.adaptivity.loop.round_off import estimator_unit
 from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.assembly.system import GalerkinSystem
+from thbcore.galerkin.norms.poles import load_defect, reaction_defect
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.data_integrals import Accuracy, load_integrals
+from thbcore.galerkin.sampling.floating import loads_on_motions
+from thbcore.galerkin.sampling.load import has_weak_load
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.solvers.symmetric import dot
 from thbcore.support.arrays import EPS, Floats
-from thbcore.tasks.goal.task import dual_of
+from thbcore.tasks.goal.task import GoalTask, dual_of
 
 ROUND_OFF = 4 * EPS  # of G, relative to its size
 # The integral of a `solution` is taken twice, and the difference shows how many digits it has.
@@ -20,6 +37,70 @@ _ACCURACIES = (Accuracy(1e-18), Accuracy(1e-22, more_points=3))
 # A reference is compared with the iterates whose bound ε ζ is at least this many times its own.
 CALIBRATION_DROP = 3
 SAFETY = 2  # a factor on the largest ratio of error to bound that these iterates show
+
+
+class GoalValue(NamedTuple):
+    """G(U), with what it takes to judge it."""
+
+    value: float
+    size: float  # the sum of the sizes of its terms
+    round_off: float  # which includes what is unresolved at poles
+    is_at_pole: bool  # whether that is most of it
+
+    def is_shown(self, case: Case, bound: float) -> bool:
+        """Whether it can be given beside a bound ε ζ."""
+        return can_be_shown(self.round_off, bound / estimator_unit(case) ** 2, self.size)
+
+    def hides(self, shares: Floats) -> bool:
+        """Whether its round-off hides the error δ from the Dirichlet data, given its shares."""
+        return bool(SHOWN_SHARE * shares.sum() <= self.round_off)
+
+
+def _round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: Floats) -> float:
+    """How far G(U) may be from that of exact arithmetic.
+
+    An error in the equations of U changes G(U) by its product with the dual solution Z.
+
+    Args:
+        x, z: [functions] the coefficients of U and of Z, in the truncated basis.
+    """
+    matrix, metric = dual.matrix.transposed, metric_of(primal.samples.problem, primal.space.mesh)
+    loads = dot(abs(primal.load), abs(z)) + dot(abs(dual.load), abs(x))
+    ratio = 1 if matrix.accurate else metric.aspect_ratio
+    entries = ratio**2 * np.sqrt(abs(matrix.energy(x) * matrix.energy(z)))
+    return float(SUM * (loads + entries) + primal.mean_round_off * abs(dual.load.sum()))
+
+
+def _defect(primal: MeshSamples, dual: MeshSamples, u: Floats, z: Floats) -> float:
+    """How much of G(U) the quadrature misses at the poles of the data.
+
+    Args:
+        u, z: the coefficients of U and of Z, in the carriers.
+    """
+    if has_weak_load(primal.problem, primal.scheme):  # which lacks just what the matrix lacks
+        return load_defect(dual, u)
+    of_reaction = np.sqrt(reaction_defect(primal, u) * reaction_defect(primal, z))
+    return float(load_defect(dual, u) + load_defect(primal, z) + of_reaction)
+
+
+def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) -> GoalValue:
+    """G(U), from the load of the dual problem, which holds G of each THB-spline.
+
+    Where a motion is free, that load has been balanced, and what it has lost is put back.
+    """
+    x, z_values = u.thb_coefficients, z.thb_coefficients
+    load = dual.load
+    if dual.null_space:
+        of_motions = loads_on_motions(problem_of(z.case.problem))[..., 0].sum(axis=1)
+        load = load + dual.null_space.load_with(of_motions)
+    round_off = _round_off(primal, dual, x, z_values)
+    if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
+        round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
+    unresolved = _defect(
+        primal.samples, dual.samples, u.carrier_coefficients, z.carrier_coefficients
+    )
+    size = dot(abs(load), abs(x))
+    return GoalValue(dot(load, x), size, round_off + unresolved, unresolved > round_off)
 
 
 class GoalError(NamedTuple):
@@ -30,15 +111,14 @@ class GoalError(NamedTuple):
 
 
 def needs_reference(data: ProblemData) -> bool:
-    """Whether a problem has a goal whose exact value does not follow from the case."""
-    return data.goal is not None and data.goal.value is None and data.solution is None
+    """Whether the exact value of a goal does not follow from the case."""
+    return bool(data.task.errors_from_reference(data))
 
 
 def exact_goal(data: ProblemData) -> tuple[float, float]:
     """G(u) from the goal's `value` or else from the `solution`, and by how much it may be off."""
-    assert data.goal
-    if data.goal.value is not None:
-        return data.parse(data.goal.value).value, rounding_of(data, data.goal.value)
+    if (text := GoalTask.of(data).goal.value) is not None:
+        return data.parse(text).value, rounding_of(data, text)
     return _goal_of_solution(data)
 
 
@@ -63,7 +143,7 @@ def goal_error(data: ProblemData, goal: float, round_off: float) -> GoalError:
         return GoalError(abs(exact - goal))
     if uncertainty <= max(100 * ROUND_OFF * abs(exact), round_off) or abs(exact) <= uncertainty:
         return GoalError(np.nan, ("goal_error:below_round_off",))
-    is_given = data.goal and data.goal.value is not None
+    is_given = GoalTask.of(data).goal.value is not None
     return GoalError(np.nan, ("goal_error:" + ("rounded_value" if is_given else "inexact_goal"),))
 
 

@@ -168,6 +168,7 @@ class GoalTask(SourceTask):
     Report = OnFirstUse("thbcore.tasks.goal.report:GoalReport")
     steers_marking = True
     bound, bound_order = "goal_bound", 2  # it is a product of two estimators
+    errors = ("goal_error",)
     exact_key = "goal.value"
     main_statement = "goal_convergence"
     run_columns = (
@@ -254,7 +255,7 @@ class GoalTask(SourceTask):
         return [*super().loads(problem), of_dual]
 
     def errors_from_reference(self, problem: ProblemData) -> tuple[str, ...]:
-        return ("goal_error",) if self.goal.value is None and problem.solution is None else ()
+        return self.errors if self.goal.value is None and problem.solution is None else ()
 
     def cost(self, case: Case) -> Cost:
         """The dual problem has samples of its own, and the matrix is kept for longer."""

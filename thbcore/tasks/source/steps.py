@@ -1,26 +1,29 @@
-"""The paper's kind of problem: the built-in equation with a given source."""
+"""SOLVE and ESTIMATE for a given source, by the iterative solver or by the user's."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
+from thbcore.adaptivity.allowances import (
+    DIGITS,
+    SHOWN_SHARE,
+)
 from thbcore.adaptivity.cases.stretch import stretch
 from thbcore.adaptivity.loop.causes import COARSE_FOR_CONVECTION
-from thbcore.adaptivity.loop.clock import Clock
-from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
-from thbcore.adaptivity.loop.kind import ProblemKind, Restart
-from thbcore.adaptivity.loop.methods import Methods
-from thbcore.adaptivity.loop.round_off import DIGITS, SHOWN_SHARE
-from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
+from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution, system_on
+from thbcore.adaptivity.loop.steps import Steps
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
 
 # The solver reduces the error of its start, the last solution, by a fixed factor. If the estimator
 # drops below this share of the last one, as when u enters the space, that is not enough.
 SUDDEN_DROP = 1e-3
 EXPECTED_DROP = 0.5  # a guess of the next estimator, as a share of the last
+
+Estimator = Callable[[Solution], Estimate]
 
 
 def _dropped_suddenly(start_estimator: float, estimate: Estimate) -> bool:
@@ -35,47 +38,38 @@ def _hides_l2_error(system: GalerkinSystem, solution: Solution, estimate: Estima
     return bool(is_unusual and shift * np.sqrt(volume) > SHOWN_SHARE * estimate.error_l2)
 
 
-class SourceProblem(ProblemKind):
-    """The Galerkin solution, by an iterative solver, and the case's estimator of its error.
+class SourceSteps(Steps):
+    """The Galerkin solution, or with a `solver_tolerance` a spline near it, and its estimator.
 
-    How accurate the solver must be depends on the estimator of its result. So `solve` already
-    estimates, and `estimate` then only hands that result over.
+    How accurate the solver must be depends on the estimator of its result, so the two take turns.
     """
 
-    name = "source"
+    def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        # The memory of the last solution is freed for the matrix.
+        solver, self.previous = GalerkinSolver(self.case, mesh, self.previous), None
+        return self.solve_by(solver, "estimator", self.estimate)
 
-    def __init__(self, case: Case, methods: Methods, clock: Clock, restart: Restart | None) -> None:
-        super().__init__(case, methods, clock, restart)
-        self._last_estimator = restart.estimator if restart else np.inf
-        self._pending_estimate: Estimate | None = None  # what `solve` has found for its result
-        self._hides_l2_error = False
+    def solve_by(
+        self, solver: GalerkinSolver, column: str, estimator: Estimator
+    ) -> tuple[Solution, Estimate]:
+        """A solver's result and its estimate, which says if U may oscillate or lacks an L² error.
 
-    def solve(self, mesh: Mesh) -> Solution:
-        """The Galerkin solution, or with a `solver_tolerance` a spline near it."""
-        return self.solve_by(self.solver_on(mesh))
-
-    def solver_on(self, mesh: Mesh, primal: GalerkinSystem | None = None) -> GalerkinSolver:
-        """A solver that starts from the last solution, whose memory is freed for the matrix."""
-        solver, self.previous = GalerkinSolver(self.case, mesh, self.previous, primal), None
-        return solver
-
-    def solve_by(self, solver: GalerkinSolver) -> Solution:
-        """What `solve` returns, from the solver of the mesh."""
-        start_estimator = self._last_estimator
-        solution, estimate = self._solve_to_tolerance(solver, start_estimator)
-        while solution.fully_converged and _dropped_suddenly(start_estimator, estimate):
-            start_estimator, earlier_steps = estimate.estimator.value, solution.steps
-            solution, estimate = self._solve_to_tolerance(solver, start_estimator)
+        Args:
+            column: the one that holds the `estimator`'s value on the last mesh.
+        """
+        start = self.last_row.get(column, np.inf)
+        solution, estimate = self._solve_to_tolerance(solver, start, estimator)
+        while solution.fully_converged and _dropped_suddenly(start, estimate):
+            start, earlier_steps = estimate.estimator.value, solution.steps
+            solution, estimate = self._solve_to_tolerance(solver, start, estimator)
             solution.steps += earlier_steps
-        self._hides_l2_error = _hides_l2_error(solver.system, solution, estimate)
-        if self._hides_l2_error:
-            estimate = replace(estimate, error_l2=np.nan)
-        self.previous, self._pending_estimate = solution, estimate
-        self._last_estimator = estimate.estimator.value
-        return solution
+        causes = [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []
+        if _hides_l2_error(solver.system, solution, estimate):
+            estimate, causes = replace(estimate, error_l2=np.nan), [*causes, "error_l2:algebra"]
+        return solution, replace(estimate, causes=(*causes, *estimate.causes))
 
     def _solve_to_tolerance(
-        self, solver: GalerkinSolver, estimator: float
+        self, solver: GalerkinSolver, last: float, estimator: Estimator
     ) -> tuple[Solution, Estimate]:
         """Solve and estimate in turn, until the algebraic error is within the case's tolerance.
 
@@ -87,31 +81,22 @@ class SourceProblem(ProblemKind):
             # Stretched elements weaken the preconditioner, on errors that its first steps miss.
             relative_tolerance /= np.sqrt(stretch(self.case))
         while True:
-            inexact = relative_tolerance and estimator > 0  # not for an estimator that is NaN
-            solution = solver.solve(
-                EXPECTED_DROP * relative_tolerance * estimator if inexact else 0.0
-            )
-            with self.clock.timing("estimate"):
-                estimate = self._compute_estimate(solution)
-            estimator = estimate.estimator.value
-            if (
-                solution.fully_converged
-                or solution.algebraic_error <= relative_tolerance * estimator
-            ):
+            inexact = relative_tolerance and last > 0  # not for an estimator that is NaN
+            solution = solver.solve(EXPECTED_DROP * relative_tolerance * last if inexact else 0.0)
+            with self.methods.clock.timing("estimate"):
+                estimate = estimator(solution)
+            last = estimate.estimator.value
+            if solution.fully_converged or solution.algebraic_error <= relative_tolerance * last:
                 return solution, estimate
 
-    def estimate(self, solution: Solution) -> Estimate:
-        """The case's estimator, beside the Dirichlet term and any true error."""
-        estimate, self._pending_estimate = self._pending_estimate, None
-        return estimate or self._compute_estimate(solution)
 
-    def _compute_estimate(self, solution: Solution) -> Estimate:
-        estimate = residual_estimate(solution.samples, solution.carrier_coefficients)
-        if self.case.estimator == RESIDUAL_ESTIMATOR:
-            return estimate
-        return estimate.with_indicators(self.methods.indicators(solution))
+class OwnSolverSteps(Steps):
+    """The user's spline and its estimator. Its method may be stabilised, so no cause is given."""
 
-    def warnings(self, solution: Solution) -> list[str]:
-        """That U may oscillate, if the Péclet number exceeds 1, and why its L² error is empty."""
-        causes = [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []
-        return [*causes, "error_l2:algebra"] if self._hides_l2_error else causes
+    def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        spline = self.methods.solved(self.case, mesh, self.previous)
+        system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
+        x = spline.thb_coefficients
+        solution, self.previous = Solution.of_system(self.case, system, x), None
+        with self.methods.clock.timing("estimate"):
+            return solution, self.estimate(solution)

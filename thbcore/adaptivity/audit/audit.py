@@ -11,22 +11,25 @@ from math import prod
 
 import numpy as np
 
+from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, ACCURACY, AGREEMENT, ROUND_OFF
+from thbcore.adaptivity.audit.findings import (
+    FAR_ABOVE_BOUND,
+    FIXED_RULE,
+    Faults,
+    Finding,
+    Trace,
+    bounded,
+    largest,
+    smallest,
+)
+from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.theory import theorem
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.face_sets import has_face_terms
-from thbcore.runs.notes import large_error_note
-from thbcore.runs.storage.layout import ABOVE_ROUND_OFF
-from thbcore.runs.storage.reader import Run
-from thbcore.runs.verification.extremes import largest, smallest
-from thbcore.runs.verification.faults import Faults, Trace
-from thbcore.runs.verification.replay import ACCURACY
-from thbcore.runs.verification.stored_values import AGREEMENT
-from thbcore.runs.verification.verdict import FAR_ABOVE_BOUND, FIXED_RULE, Finding, bounded
 from thbcore.support.arrays import Floats
 
-ROUND_OFF = 1e-10  # the relative slack in a statement that holds exactly
 SHARP_SLACK = 1.03  # C_up_sharp is a lower bound of the true constant, and may be this far short
 LISTED = 500  # the most faults that are listed for one statement
 _SATURATION = "saturation: splitting every element must remove a fair share of the error"
@@ -40,6 +43,10 @@ def _before(values: Floats) -> Floats:
 class Audit:
     """The constants of the theory for one trace, and a method that judges each statement.
 
+    Args:
+        gamma: the γ of the stored history.
+        degree: n in the oscillation h ‖r - Πₙr‖.
+
     Attributes:
         usable: [iterations] 1, or NaN where the estimator is near round-off. As a factor, it keeps
             such iterates out of the statements on the error and the estimator.
@@ -51,15 +58,11 @@ class Audit:
         has_warned_of_error: whether the run has ended as if converged, with a far larger error.
     """
 
-    def __init__(self, run: Run, trace: Trace, faults: Faults, oscillation_degree: int) -> None:
-        self.faults, self.oscillation_degree, self._stored_gamma = (
-            faults,
-            oscillation_degree,
-            run.gamma,
-        )
-        self.case, self.trace, self.theta = run.case, trace, theorem.bulk(run.case)
-        self.problem = problem_of(self.case.problem)
-        self.has_warned_of_error = bool(large_error_note(self.case, run.stop_reason, run.row(-1)))
+    def __init__(self, case: Case, trace: Trace, faults: Faults, gamma: float, degree: int) -> None:
+        self.case, self.trace, self.faults = case, trace, faults
+        self._stored_gamma, self.oscillation_degree = gamma, degree
+        self.problem, self.theta = problem_of(case.problem), theorem.bulk(case)
+        self.has_warned_of_error = bool(trace["large_error"][-1])
         noisy = trace["estimator"] <= ABOVE_ROUND_OFF * trace["round_off"]
         self.usable = np.where(noisy, np.nan, 1.0)
         self.steps = self.usable * _before(self.usable) * (0 * trace["true_estimator"] + 1)
@@ -100,7 +103,7 @@ class Audit:
     def reducing_steps(self) -> Floats:
         """[iterations] `steps`, but NaN where ε²(M) is lost in the round-off of ε².
 
-        Only the marking of a goal or of a user can choose such elements.
+        Only the marking of a task or of a user can choose such elements.
         """
         noise = self.trace["round_off"] * self.trace["true_estimator"]
         is_lost = _before(self.trace["marked_square"] - noise) <= 0
@@ -212,7 +215,7 @@ class Audit:
         # The two norms are equivalent, so one verdict serves for both.
         values, levels = self.series["C_up"], self.trace["levels"]
         natural, in_h1 = self.natural_upper_constant, largest(self.series["C_up_H1"])[0]
-        if self.has_warned_of_error and not self.case.problem.goal:
+        if self.has_warned_of_error and self.case.problem.task.bound == "estimator":
             return replace(bounded(values, levels, natural, C_up_H1=in_h1), unmet=FAR_ABOVE_BOUND)
         if self.case.estimator.own:  # a user's may be in the units of the error or of the residual
             natural = max(natural, 1.0)

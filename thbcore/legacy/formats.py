@@ -7,11 +7,13 @@ run. Those sentences can never change, so they are kept here, apart from current
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from thbcore.runs.storage.layout import Row
+from thbcore.adaptivity.columns import Row
+from thbcore.runs.storage.layout import Record
 
 COLUMNS_SINCE_2 = ("error_l2", "dirichlet_term", "bound", "format")
 
@@ -64,3 +66,17 @@ def causes_from_row(row: Row, has_exact_solution: bool) -> tuple[str, ...]:
     """The codes for the empty values in a row of format 1, which all count as unconverged."""
     names = ("estimator", "error") if has_exact_solution else ("estimator",)
     return tuple(f"{name}:unconverged" for name in names if np.isnan(row[name]))
+
+
+def upgraded_record(record: Record) -> Record:
+    """An iteration from a checkpoint of format 1 or 2, with all columns and with codes as causes.
+
+    The cause of an empty error is dropped later, if that error comes from a reference solution.
+    """
+    row = {name: float(value) for name, value in with_later_columns(record.row).items()}
+    causes = record.causes
+    if row["format"] == 1:
+        causes = causes_from_row(row, True)
+    elif any(" " in cause for cause in causes):
+        causes = causes_from_sentences(causes)
+    return replace(record, row=row, causes=causes)

@@ -1,0 +1,179 @@
+"""Running the steps that a user has written: estimator, marking, measures, solver and refinement.
+
+What a user's function returns is checked here, and what it raises becomes a message with the user's
+own line. No other module runs a function that a case names.
+"""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.method import Method
+from thbcore.adaptivity.loop.measures import Measured
+from thbcore.adaptivity.loop.methods import Methods
+from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.spline import Spline
+from thbcore.runs.user_code import UserFolder
+from thbcore.splines.mesh import Mesh
+from thbcore.support.arrays import Floats, Ints
+from thbcore.support.blame import described, users_line
+from thbcore.support.errors import BreakdownError, InputError, excerpt
+
+LARGEST_INDICATOR = 1e140  # the squares of many such still fit a double
+
+
+@contextmanager
+def _reported(key: str, method: Method, error_class: type[Exception]) -> Iterator[None]:
+    """Turn what a user's code raises into an error of ours, and send its prints to stderr."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except (Exception, SystemExit) as error:
+        if isinstance(error, MemoryError):
+            raise
+        line = users_line(error, method.path)
+        place = f"{method.file}, {line.number_and_text}" if line and method.path else line
+        if line and line.number_and_text in str(error):  # a mistake in a form names its own line
+            raise error_class(f"{key}: {described(error)}") from error
+        raise error_class(f"{key}: {place or method.file}: {described(error)}") from error
+
+
+def _fault(key: str, method: Method | None, cause: str) -> BreakdownError:
+    """The error for a wrong result of a method."""
+    return BreakdownError(f"{key}: {method.place if method else ''} {cause}")
+
+
+def _real_numbers(key: str, method: Method, result: Any) -> Floats:
+    try:
+        if result is None or np.iscomplexobj(result) or isinstance(result, str):
+            raise TypeError
+        return np.array(result, dtype=float)
+    except (TypeError, ValueError):
+        raise _fault(key, method, f"returned {excerpt(result)}, not real numbers") from None
+
+
+class UsersMethods(Methods):
+    """The replaceable steps of one run. Making this object imports the user's files."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self._folders = dict[Path, UserFolder]()
+        self._estimator = case.estimator.own and self._function("estimator", case.estimator, 1)
+        self._marking = case.marker and self._function("marking", case.marker, 2)
+        self._measures = {one: self._function("measure", one, 1) for one in case.measure if one.own}
+        self._solver = case.solver and self._function("solver", case.solver, 3)
+        self._refinement = case.refinement and self._function("refinement", case.refinement, 2)
+
+    def _function(self, key: str, method: Method, count: int) -> Callable[..., Any]:
+        """The function of a method, with its arguments bound. It takes `count` further ones."""
+        surroundings: Callable[[], AbstractContextManager[None]] = nullcontext
+        function = method.function
+        if function is None:
+            if method.path is None or method.text is None:
+                raise InputError(
+                    f"{key}: a stored case does not run {excerpt(method.file)}; "
+                    "name the file in a case file, or pass the case's keys to make_case"
+                )
+            place = method.path.parent.resolve()
+            folder = self._folders.setdefault(place, UserFolder(place))
+            surroundings = folder.importable
+            with _reported(key, method, InputError), surroundings():
+                function = getattr(folder.module(method.path, method.text), method.name)
+        with _reported(key, method, InputError):
+            arguments, signature = json.loads(method.arguments), inspect.signature(function)
+            takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+            if not (takes_any or "label" in signature.parameters):
+                arguments.pop("label", None)
+            signature.bind(*[None] * count, **arguments)
+        bound = partial(function, **arguments)
+
+        def call(*given: Any) -> Any:
+            with _reported(key, method, BreakdownError), surroundings():
+                return bound(*given)
+
+        return call
+
+    def solved(self, case: Case, mesh: Mesh, previous: Spline | None) -> Spline:
+        if not self._solver:
+            return super().solved(case, mesh, previous)
+        result = self._solver(case, mesh, previous)
+        if not isinstance(result, Spline):
+            cause = f"returned {_in_words(result)}, not a thbcore.Spline(case, space, coefficients)"
+        elif result.mesh.knots != mesh.knots or not np.array_equal(
+            result.mesh.refined, mesh.refined
+        ):
+            cause = "returned a spline on another mesh, or of another degree, than it was given"
+        elif not (abs(result.coefficients) < LARGEST_INDICATOR).all():
+            cause = "returned a spline with a coefficient that is NaN, infinite or huge"
+        else:
+            return Spline(case, result.space, result.coefficients)
+        raise _fault("solver", self.case.solver, cause)
+
+    def indicators(self, solution: Solution, name: str) -> Floats:
+        method, count = self.case.estimator, len(solution.mesh)
+        if self._solver and not self._estimator:
+            return super().indicators(solution, name)
+        own = self._estimator
+        result = own(solution) if own else super().indicators(solution, name)
+        values = _real_numbers("estimator", method, result)
+        if values.shape != (count,):
+            cause = (
+                f"returned the shape {values.shape}, not one indicator for each of {count} elements"
+            )
+            raise _fault("estimator", method, cause)
+        faults = {"NaN": np.isnan(values), "negative": values < 0}
+        for words, wrong in (faults | {"infinite or huge": values > LARGEST_INDICATOR}).items():
+            if wrong.any():
+                cause = f"returned an indicator that is {words}, on element {wrong.argmax()}"
+                raise _fault("estimator", method, cause)
+        return values
+
+    def marked(self, indicators: Floats, solution: Solution) -> Ints:
+        case = self.case
+        if not self._marking:
+            return super().marked(indicators, solution)
+        result = self._marking(indicators.copy(), solution)
+        try:
+            marked = solution.mesh.selection(result)
+        except (InputError, TypeError, ValueError) as error:
+            raise _fault("marking", case.marker, f"returned {_in_words(result)}: {error}") from None
+        if not len(marked) and indicators.any():
+            raise _fault("marking", case.marker, "marked no element, so the run cannot go on")
+        return marked
+
+    def refined(self, mesh: Mesh, marked: Ints) -> Mesh:
+        case = self.case
+        if not self._refinement:
+            return super().refined(mesh, marked)
+        result = self._refinement(mesh, marked.copy())
+        if not isinstance(result, Mesh):
+            cause = f"returned {_in_words(result)}, not a Mesh"
+        elif (result.knots, result.gluing) != (mesh.knots, mesh.gluing) or result.ancestors(
+            mesh
+        ).min() < 0:
+            cause = "returned a mesh that is no refinement of the one it was given"
+        elif len(result) == len(mesh):
+            cause = "split no element, so the run cannot go on"
+        else:
+            return result
+        raise _fault("refinement", case.refinement, cause)
+
+    def measured(self, method: Method, solution: Solution) -> Measured:
+        if not method.own:
+            return super().measured(method, solution)
+        value = _real_numbers("measure", method, self._measures[method](solution))
+        if value.size != 1:
+            raise _fault("measure", method, f"returned the shape {value.shape}, not one number")
+        return Measured({method.columns[0]: value.item()})
+
+
+def _in_words(result: Any) -> str:
+    return f"the shape {result.shape}" if isinstance(result, np.ndarray) else excerpt(result)
