@@ -46,7 +46,8 @@ class Spline:
         case: gives the geometry.
         space: a `Space` on a mesh of that case.
         coefficients: [functions] in the basis of the space; or [functions, n] for a spline with
-            all n components of the case's equation. Its values then have an axis n too.
+            all n components of the case's equation. Its values then have an axis n too. That
+            array may also be given flattened.
 
     Attributes:
         case: as given.
@@ -74,7 +75,9 @@ class Spline:
         self.case, self.space = case, space
         self.coefficients = np.array(coefficients, dtype=float)
         n = case.problem.equation.components
-        if self.coefficients.shape not in [(len(space),), (len(space), n)][: min(n, 2)]:
+        if n > 1 and self.coefficients.shape in [(len(space), n), (len(space) * n,)]:
+            self.coefficients = self.coefficients.reshape(-1, n)
+        elif self.coefficients.shape != (len(space),):
             each = f", or {n} for each" if n > 1 else ""
             raise InputError(
                 f"the space has {len(space)} functions, so give as many coefficients{each}"
@@ -299,6 +302,15 @@ class Spline:
         from thbcore.adaptivity.ingredients.parts import GaussValues, checked_count
 
         return GaussValues(self, checked_count(n, count))
+
+
+def require_whole(spline: Spline) -> Spline:
+    """Return a spline if it has all components of its case's equation, and refuse a single one."""
+    if (n := spline.case.problem.equation.components) != spline.vector_space.components:
+        raise InputError(
+            f"this spline is a single component, and its case's equation needs all {n}"
+        )
+    return spline
 
 
 def in_own_basis(space: Space, x: Floats) -> Floats:

@@ -51,6 +51,9 @@ class Roles(NamedTuple):
     active_copies: Ints  # the members of `copies` whose first copy is active
 
 
+_Roles = Roles  # its name in the pickles of the second release
+
+
 class Space:
     """The hierarchical splines on a mesh. `len(space)` counts its basis functions.
 

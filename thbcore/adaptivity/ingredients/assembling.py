@@ -162,6 +162,7 @@ def assemble(
             `source`, and the keyword arguments.
         case: gives the domain, the data and the quadrature.
         space: gives the basis functions τ. All of them take part, also those on Dirichlet sides.
+            They are scalar, so an equation with several components is assembled in blocks.
         on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
             one condition: "dirichlet", "neumann" or "robin".
         sides: only these sides of the boundary, by their names or numbers as in a case.
@@ -202,9 +203,9 @@ def assemble(
         return result
     # A pole on a Dirichlet side may do no harm to the functions that vanish there.
     failure = _failure(form, magnitude, magnitude.uncertain > 0)
-    fixed = space.functions_on(problem_of(case.problem).dirichlet_sides)
+    fixed = ~problem_of(case.problem).unknowns(space).reshape(len(space), -1).any(axis=1)
     if magnitude.cause != Unconverged.TOO_MANY_PIECES and fixed.any():
-        result, magnitude = assembled(Spline.from_thb(case, space, 1.0 - fixed))
+        result, magnitude = assembled(Spline.from_thb(case, space, np.where(fixed, 0.0, 1.0)))
     if magnitude.failure:
         raise BreakdownError(failure)
     warnings.warn(f"{failure}; only the entries among the unknowns are right", stacklevel=2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import prod
 from typing import Any
 
@@ -16,7 +16,15 @@ from thbcore.adaptivity.ingredients.transfer import prolong
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
-from thbcore.galerkin.forms.fields import Field, as_components, dot, read_only, tensor_of
+from thbcore.galerkin.forms.element_data import by_component
+from thbcore.galerkin.forms.fields import (
+    POINT_AXES,
+    Field,
+    VectorField,
+    as_components,
+    dot,
+    read_only,
+)
 from thbcore.galerkin.forms.pull_back import physical_derivatives
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import problem_of
@@ -44,6 +52,28 @@ def _on_mesh(spline: Spline, case: Case, mesh: Mesh) -> Spline:
     if finer.ancestors(spline.mesh).min() < 0:
         raise InputError("this spline's mesh is finer than the one to integrate on")
     return prolong(spline, Space(finer))
+
+
+def derivatives_of(
+    spline: Spline,
+    frame: Frame,
+    elements: Ints,
+    order: int,
+    perturb: Callable[[Floats], Floats] = np.asarray,
+) -> Floats:
+    """The derivatives of one order of a spline at the points of a frame, as a form gets them.
+
+    Args:
+        elements: [pieces] the element of each piece.
+        perturb: adds made-up round-off to an array.
+    """
+    stacked = spline.vector_space.polynomials(spline.carrier_coefficients, elements)
+    degree, tensors = spline.mesh.degree, []
+    for polynomials in by_component(stacked, degree):
+        # A derivative may vanish on a piece, but its round-off goes by the whole element.
+        polynomials[1:] = perturb(polynomials[1:])
+        tensors.append(perturb(physical_derivatives(frame, polynomials, degree, order)))
+    return np.array(tensors) if len(tensors) > 1 else tensors[0]
 
 
 @dataclass
@@ -140,36 +170,35 @@ class FormPoints:
             return [self._given(entry) for entry in value]
         if isinstance(value, np.ndarray) and value.ndim:
             return read_only(as_components([value[self._elements]], ()))
-        return (
-            self._field(lambda points, order: points._of(value, order))
-            if isinstance(value, Spline)
-            else value
-        )
+        if not isinstance(value, Spline):
+            return value
+        return self._field(lambda points, order: points._of(value, order), len(value.components))
 
-    def _field(self, tensor: Callable[["FormPoints", int], Floats]) -> Field:
+    def _field(self, tensor: Callable[["FormPoints", int], Floats], components: int) -> Field:
         """The field whose derivatives of an order, at some points, `tensor` gives."""
-        return Field(cache(lambda side, order: tensor(self.other if side else self, order)))
+        kind = VectorField if components > 1 else Field
+        return kind(cache(lambda side, order: tensor(self.other if side else self, order)))
 
     def _of(self, spline: Spline, order: int) -> Floats:
-        """The derivatives of one order of a spline."""
-        polynomials = spline.space.polynomials(spline.carrier_coefficients, self._elements)
-        # A derivative may vanish on a piece, but its round-off goes by the whole element.
-        polynomials[1:] = self._perturb(polynomials[1:])
-        return self._perturb(
-            physical_derivatives(self._frame, polynomials, spline.mesh.degree, order)
-        )
+        return derivatives_of(spline, self._frame, self._elements, order, self._perturb)
 
-    def _data(self, name: Name, *shape: int) -> Floats:
-        """Data of the problem, with components of a shape; 0 if it has none."""
+    def _shape(self, axes: str) -> tuple[int, ...]:
+        """The shape for axes such as "nd". An axis n, of the components, is left out if n = 1."""
+        n, dim = self._region.problem.components, self._region.mesh.dim
+        return tuple(n if axis == "n" else dim for axis in axes if axis == "d" or n > 1)
+
+    def _data(self, name: Name, axes: str) -> Floats:
+        """Data of the problem, with components along some axes; 0 if it has none."""
         self._inputs.data_read.add(name)
         problem, faces, frame = self._region.problem, self._region.faces, self._frame
-        strictness = self._inputs.scheme.strictness
+        strictness, shape = self._inputs.scheme.strictness, self._shape(axes)
         if faces is None:
             values = problem.evaluate(frame, name, strictness=strictness)
         else:
             normal, side = faces.far if self._first else (faces.normal, faces.side)
             values = traces(problem, frame, normal, side[frame.pieces.owner], strictness, name)
-        entries = list(leaves(getattr(values, name), (np.ndarray, float))) or [0.0] * prod(shape)
+        entries = [*leaves(getattr(values, name), (np.ndarray, float, type(None)))]
+        entries = [0.0 if entry is None else entry for entry in entries] or [0.0] * prod(shape)
         return self._perturb(as_components(entries, shape))
 
     def _of_geometry(self, vector: Floats, name: str) -> Floats:
@@ -177,10 +206,21 @@ class FormPoints:
         values = self._perturb(as_components(list(vector), (self._region.mesh.dim,)))
         return self._switches.watched(values, name) if self._switches else values
 
-    def _boundary_data(self, name: Name, condition: str) -> Floats:
-        if self._region.condition != condition:
-            raise InputError(f"`at.{name}` exists only on the case's {condition.title()} sides")
-        return self._data(name)
+    def _under(
+        self, name: str, conditions: tuple[str, ...], own: Callable[[int], Floats]
+    ) -> Floats:
+        """Boundary data: `own(i)` for each component i under some conditions, and else NaN."""
+        holds = [condition in conditions for condition in self._region.conditions]
+        if not any(holds):
+            sides = " and ".join(map(str.title, conditions))
+            raise InputError(f"`at.{name}` exists only on the case's {sides} sides")
+        entries = [own(i) if has_it else np.nan for i, has_it in enumerate(holds)]
+        return read_only(as_components(entries, self._shape("n")))
+
+    def _component(self, name: Name, i: int) -> Floats:
+        """One component of some data that are a vector [n]."""
+        values = self._data(name, "n")
+        return values[i] if self._shape("n") else values
 
     @cached_property
     def other(self) -> "FormPoints":
@@ -221,69 +261,70 @@ class FormPoints:
 
     @cached_property
     def diffusion(self) -> Floats:
-        """[d, d] A."""
-        return self._data("diffusion", self._region.mesh.dim, self._region.mesh.dim)
+        """[d, d] A; with n components [n, d, n, d], so that the flux is A : ∇u."""
+        return self._data("diffusion", "ndnd")
 
     @cached_property
     def div_diffusion(self) -> Floats:
-        """[d] the divergence of A, so that div(A∇u) = A : ∇²u + div A · ∇u."""
-        return self._data("divergence", self._region.mesh.dim)
+        """[d] or [n, n, d] the divergence of A, so that div(A∇u) = A : ∇²u + div A · ∇u."""
+        return self._data("divergence", "nnd")
 
     @cached_property
     def convection(self) -> Floats:
-        """[d] b."""
-        return self._data("convection", self._region.mesh.dim)
+        """[d] or [n, n, d] b."""
+        return self._data("convection", "nnd")
 
     @cached_property
     def reaction(self) -> Floats:
-        """c."""
-        return self._data("reaction")
+        """c; with n components [n, n]."""
+        return self._data("reaction", "nn")
 
     @cached_property
     def source(self) -> Floats:
-        """f."""
-        return self._data("source")
+        """f; with n components [n], as all the data below."""
+        return self._data("source", "n")
 
     @cached_property
     def solution(self) -> Field:
         """The case's solution u."""
         if not self._region.problem.exact:
             raise InputError("`at.solution` needs a case with a `solution`")
-        return self._field(FormPoints._solution)
+        return self._field(FormPoints._solution, self._region.problem.components)
 
     def _solution(self, order: int) -> Floats:
-        dim, frame = self._region.mesh.dim, self._frame
         if order < 2:
-            return self._data("gradient", dim) if order else self._data("solution")
+            return self._data("gradient", "nd") if order else self._data("solution", "n")
         self._inputs.data_read.add("gradient")
-        gradient = self._region.problem.expressions.gradient
-
-        def second(along: tuple[int, ...]) -> Floats:
-            program = Program([derivative(gradient[along[0]], along[1])])
-            return frame.pieces.flat(program(frame.variables)[0])
-
-        return self._perturb(tensor_of(dim, 2, second))
+        gradient, axes = self._region.problem.expressions.gradient, range(self._region.mesh.dim)
+        second = Program([derivative(slope, a) for slope in gradient for a in axes])
+        entries = [*map(self._frame.pieces.flat, second(self._frame.variables))]
+        return self._perturb(as_components(entries, self._shape("ndd")))
 
     @cached_property
     def dirichlet(self) -> Floats:
         """On a Dirichlet side, its data."""
-        return self._boundary_data("dirichlet", "dirichlet")
+        return self._under("dirichlet", ("dirichlet",), partial(self._component, "dirichlet"))
 
     @cached_property
     def robin(self) -> Floats:
         """On a Robin side, its coefficient α."""
-        return self._boundary_data("robin", "robin")
+        return self._under("robin", ("robin",), partial(self._component, "robin"))
 
     @cached_property
     def flux(self) -> Floats:
         """On a Neumann or Robin side, its data g = A∇u·n + α u."""
-        condition = self._region.condition
-        if condition not in ("neumann", "robin"):
-            raise InputError("`at.flux` exists only on the case's Neumann and Robin sides")
-        name: Name = "flux" if condition == "neumann" else "robin_flux"
-        if self._region.problem.has(name):
-            return self._data(name)
-        flux = dot(dot(self.diffusion, self.solution.grad), self.normal)
-        return read_only(
-            flux if condition == "neumann" else flux + self.robin * self.solution.value
-        )
+        return self._under("flux", ("neumann", "robin"), self._flux)
+
+    def _flux(self, i: int) -> Floats:
+        """One component of `flux`. If the case does not give it, it follows from the solution."""
+        problem, is_robin = self._region.problem, self._region.conditions[i] == "robin"
+        name: Name = "robin_flux" if is_robin else "flux"
+        given, n, dim = getattr(problem.expressions, name), problem.components, problem.dim
+        if (given[i] if n > 1 else given) is not None:
+            return self._component(name, i)
+        rows = self.diffusion.reshape(n, dim, n * dim, *self.diffusion.shape[-POINT_AXES:])[i]
+        gradient = self.solution.grad.reshape(n * dim, *self.solution.grad.shape[-POINT_AXES:])
+        flux = dot(dot(rows, gradient), self.normal)
+        if is_robin:
+            return flux + self._component("robin", i) * self._component("solution", i)
+        return flux

@@ -1,7 +1,8 @@
 """The matrices and the load vector of a space, for users who build their own methods.
 
 They are given in the space's own basis τ_i, THB or HB. They cover all its functions, including
-those that the Dirichlet data fix.
+those that the Dirichlet data fix. For an equation with n components, entry n i + k belongs to
+component k of function i, as in `spline.coefficients.ravel()`.
 """
 
 import re
@@ -14,6 +15,7 @@ from scipy.sparse import csr_array
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.loop.solve import system_on
+from thbcore.adaptivity.spline import in_own_basis
 from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule
@@ -31,6 +33,11 @@ def _system(case: Case, space: Space) -> GalerkinSystem:
     return _last_system(case, space)
 
 
+def _in_own_basis(space: Space, matrix: csr_array) -> csr_array:
+    change = change_of_basis(space)
+    return (change.T @ matrix @ change).tocsr()
+
+
 def stiffness_matrix(case: Case, space: Space) -> csr_array:
     """The matrix of the equation, with every term: diffusion, convection, reaction and Robin.
 
@@ -39,7 +46,8 @@ def stiffness_matrix(case: Case, space: Space) -> csr_array:
         space: gives the basis functions τ.
 
     Returns:
-        A scipy sparse array with a(τ_j, τ_i) in row i and column j, for all functions.
+        A scipy sparse array with a(τ_j, τ_i) in row i and column j, for all functions. With n
+        components, row n i + k is that of component k of function i, as in `coefficients.ravel()`.
 
     Examples:
         >>> import thbcore
@@ -49,8 +57,8 @@ def stiffness_matrix(case: Case, space: Space) -> csr_array:
         >>> print(f"{x @ matrix @ x:.3f} {U.energy:.3f}")
         4.932 4.932
     """
-    matrix, change = _system(case, space).matrix.as_sparse(), change_of_basis(space)
-    return (change.T @ matrix @ change).tocsr()
+    system = _system(case, space)
+    return _in_own_basis(system.space, system.matrix.as_sparse())
 
 
 def load_vector(case: Case, space: Space) -> Floats:
@@ -61,7 +69,7 @@ def load_vector(case: Case, space: Space) -> Floats:
         space: gives the basis functions τ.
 
     Returns:
-        [functions] ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
+        ∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides, for each row of `stiffness_matrix`.
 
     Examples:
         >>> import thbcore
@@ -70,19 +78,21 @@ def load_vector(case: Case, space: Space) -> Floats:
         >>> print(f"{thbcore.load_vector(case, space).sum():.4f}")  # ∫ f
         3.0000
     """
-    load = _system(case, space).load
-    return change_of_basis(space).T @ load
+    system = _system(case, space)
+    # Balancing a load against a rotation that the space lacks would change it visibly.
+    rotates = system.null_space and not system.null_space.is_constant
+    return change_of_basis(system.space).T @ (system.load_of_data if rotates else system.load)
 
 
 def mass_matrix(case: Case, space: Space) -> csr_array:
-    """The matrix of the product in L².
+    """The matrix of the product in L², weighted by the `density` if the case has one.
 
     Args:
         case: states the problem.
         space: gives the basis functions τ.
 
     Returns:
-        A scipy sparse array with ∫ τ_i τ_j in row i and column j, for all functions.
+        A scipy sparse array with ∫ τ_i·τ_j in row i and column j, ordered as in `stiffness_matrix`.
 
     Examples:
         >>> import thbcore
@@ -91,8 +101,8 @@ def mass_matrix(case: Case, space: Space) -> csr_array:
         >>> print(f"{thbcore.mass_matrix(case, space).sum():.4f}")  # the area
         3.0000
     """
-    matrix, change = _system(case, space).mass, change_of_basis(space)
-    return (change.T @ matrix @ change).tocsr()
+    system = _system(case, space)
+    return _in_own_basis(system.space, system.mass)
 
 
 def unknowns(case: Case, space: Space) -> Bools:
@@ -103,7 +113,7 @@ def unknowns(case: Case, space: Space) -> Bools:
         space: gives the basis functions τ.
 
     Returns:
-        [functions] booleans.
+        A boolean for each row of `stiffness_matrix`.
 
     Examples:
         >>> import thbcore
@@ -113,7 +123,7 @@ def unknowns(case: Case, space: Space) -> Bools:
         16 36
     """
     check_mesh(case, getattr(space, "mesh", None))
-    return ~space.functions_on(problem_of(case.problem).dirichlet_sides)
+    return problem_of(case.problem).unknowns(space)
 
 
 def dirichlet_values(case: Case, space: Space) -> Floats:
@@ -124,7 +134,7 @@ def dirichlet_values(case: Case, space: Space) -> Floats:
         space: gives the basis functions τ.
 
     Returns:
-        [functions] those coefficients, and 0 for the unknowns.
+        For each row of `stiffness_matrix` that coefficient, or 0 for an unknown.
 
     Examples:
         >>> import thbcore
@@ -133,9 +143,8 @@ def dirichlet_values(case: Case, space: Space) -> Floats:
         >>> thbcore.dirichlet_values(case, space).round(6).tolist()
         [1.0, 0.0, 0.0, 0.0, 0.0, 2.0]
     """
-    values = _system(case, space).dirichlet_values
-    in_basis = space.in_basis(space.in_carriers(values, "THB"), space.basis)
-    return in_basis * ~unknowns(case, space)
+    values = in_own_basis(space, _system(case, space).dirichlet_values)
+    return np.where(unknowns(case, space), 0.0, values.ravel())
 
 
 def _directions(derivative: str, dim: int) -> Derivative:
@@ -168,7 +177,7 @@ def basis_matrix(
         case: gives the geometry, which a derivative needs.
 
     Returns:
-        A scipy sparse array [points, functions].
+        A scipy sparse array [points, functions], to multiply with the `coefficients` of a spline.
 
     Examples:
         >>> import thbcore

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.adaptivity.ingredients.form_points import FormInputs, FormPoints
+from thbcore.adaptivity.ingredients.form_points import FormInputs, FormPoints, derivatives_of
 from thbcore.adaptivity.ingredients.regions import regions
 from thbcore.adaptivity.ingredients.transfer import parameters_of
 from thbcore.adaptivity.loop.solve import samples_of
-from thbcore.adaptivity.spline import Spline
+from thbcore.adaptivity.spline import Spline, require_whole
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements, norm_of
 from thbcore.galerkin.norms.estimator import error_norm, residual_integral
@@ -94,6 +94,7 @@ class FaceValues:
         weight: [faces, points] the weights, which sum to the area of each face.
         normal: [faces, points, d] the unit normal that points out of the first element.
         jump: [faces, points] the sum of both outward fluxes; on the boundary A∇U·n + α U - g.
+            With n components it is [faces, points, n], and 0 for one that Dirichlet data fix.
     """
 
     elements: Ints
@@ -124,20 +125,28 @@ def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> 
         >>> thbcore.faces(solution, 3).jump.shape
         (4, 3)
     """
-    problem, mesh, dim = spline.problem, spline.mesh, spline.mesh.dim
+    problem, mesh, dim = require_whole(spline).problem, spline.mesh, spline.mesh.dim
     count = checked_count(n, count)
-    points = count ** (dim - 1)
+    points, numbers = count ** (dim - 1), np.empty((0, 2), dtype=np.int64)
     scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
-    parts = [(np.empty((0, 2), dtype=np.int64), vectors, scalars, vectors, scalars)]
+    parts = [(numbers, numbers, vectors, scalars, vectors, scalars)]
     for batch in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
         where, pieces, area = batch.where, batch.samples.pieces, batch.samples.data.area
         frame = problem.geometry.chart(mesh, where.elements).at(pieces)
         neighbors = np.full(len(where), -1) if where.neighbors is None else where.neighbors
-        jump = jump_values(spline.space, spline.carrier_coefficients, batch) / area
-        normal, weight = frame.outer_normal(), pieces.weights * area
-        elements = np.stack([where.elements, neighbors], 1)
-        parts.append((elements, frame.points().T, weight.T, normal.T, jump.T))
-    return FaceValues(*map(np.concatenate, zip(*parts, strict=True)))
+        jump = jump_values(spline.vector_space, spline.carrier_coefficients, batch) / area
+        face = 2 * (dim * where.elements + where.normal) + where.side
+        keys = np.column_stack([face, np.full(len(face), batch.component)])
+        geometry = frame.points().T, (pieces.weights * area).T, frame.outer_normal().T
+        parts.append((keys, np.column_stack([where.elements, neighbors]), *geometry, jump.T))
+    keys, elements, x, weight, normal, jump = map(np.concatenate, zip(*parts, strict=True))
+    if problem.components == 1:
+        return FaceValues(elements, x, weight, normal, jump)
+    # Each component has its own faces, since it has its own conditions.
+    _, first, row = np.unique(keys[:, 0], return_index=True, return_inverse=True)
+    jumps = np.zeros((len(first), points, problem.components))
+    jumps[row, :, keys[:, 1]] = jump
+    return FaceValues(elements[first], x[first], weight[first], normal[first], jumps)
 
 
 def checked_count(n: object, count: object) -> int:
@@ -153,19 +162,24 @@ class GaussValues:
     """A spline at Gauss points. The leading axes of each array are [elements, points].
 
     So components come last here, whereas in a form they come first. Derivatives are by the
-    physical coordinates. Each array is computed when it is first used.
+    physical coordinates. Each array is computed when it is first used. For an equation with n
+    components, the spline's arrays, `source` and `residual` have an axis n after the points, and
+    the coefficients have the axes that docs/forms.md lists.
 
     Args:
         count: the number of points per direction.
     """
 
     def __init__(self, spline: Spline, count: int) -> None:
-        mesh = self._mesh = spline.mesh
+        self._spline, mesh = spline, spline.mesh
         scheme = Scheme((count,) * mesh.dim, False, "none")
         (region,) = regions(spline.case, mesh, "elements", None)
         self._frame = region.frame(region.whole(scheme.rule()))
-        inputs = FormInputs(spline.case, mesh, scheme, {"U": spline})
-        self._at = FormPoints(inputs, region, self._frame)
+        self._at = FormPoints(FormInputs(spline.case, mesh, scheme, {}), region, self._frame)
+
+    def _derivatives(self, order: int) -> Floats:
+        frame = self._frame
+        return self._array(derivatives_of(self._spline, frame, frame.pieces.owner, order))
 
     def _array(self, values: Floats) -> Floats:
         """[elements, points, components] a copy of an array that a form would get."""
@@ -181,7 +195,7 @@ class GaussValues:
     @cached_property
     def parameters(self) -> Floats:
         """[..., d] the parameters of the points, in the patch of each element."""
-        return parameters_of(self._mesh, self._frame.pieces)
+        return parameters_of(self._spline.mesh, self._frame.pieces)
 
     @cached_property
     def weight(self) -> Floats:
@@ -191,17 +205,17 @@ class GaussValues:
     @cached_property
     def value(self) -> Floats:
         """The spline's values."""
-        return self._array(self._at.U.value)
+        return self._derivatives(0)
 
     @cached_property
     def gradient(self) -> Floats:
         """[..., d] the spline's gradients."""
-        return self._array(self._at.U.grad)
+        return self._derivatives(1)
 
     @cached_property
     def hessian(self) -> Floats:
         """[..., d, d] the spline's second derivatives."""
-        return self._array(self._at.U.hessian)
+        return self._derivatives(2)
 
     @cached_property
     def diffusion(self) -> Floats:
@@ -226,8 +240,17 @@ class GaussValues:
     @cached_property
     def residual(self) -> Floats:
         """The residual r = f + div(A∇U) - b·∇U - c U."""
-        first = ((self._array(self._at.div_diffusion) - self.convection) * self.gradient).sum(
-            axis=2
-        )
-        second = (self.diffusion * self.hessian).sum(axis=(2, 3))
-        return self.source + second + first - self.reaction * self.value
+        problem, axes = require_whole(self._spline).problem, self._frame.pieces.shape[::-1]
+        n, dim = problem.components, problem.dim
+        drift = self._array(self._at.div_diffusion) - self.convection
+
+        def product(subscripts: str, *factors: Floats) -> Floats:
+            """`einsum` at each point, where i and j are components, and a and b directions."""
+            terms = subscripts.split(",")
+            shapes = ([n if axis in "ij" else dim for axis in term] for term in terms)
+            arrays = [f.reshape(*axes, *shape) for f, shape in zip(factors, shapes, strict=True)]
+            return np.einsum("...{},...{}->...i".format(*terms), *arrays).reshape(self.value.shape)
+
+        second = product("iajb,jab", self.diffusion, self.hessian)
+        first = product("ija,ja", drift, self.gradient)
+        return self.source + second + first - product("ij,j", self.reaction, self.value)

@@ -20,6 +20,12 @@ from thbcore.support.arrays import Ints
 from thbcore.support.errors import InputError, at, excerpt
 
 PLACES = ("elements", "inner faces", "boundary", "dirichlet", "neumann", "robin")
+_CONDITION_OF = {
+    "dirichlet": "dirichlet",
+    "flux": "neumann",
+    "robin": "robin",
+    "robin_flux": "robin",
+}
 
 
 @dataclass(frozen=True)
@@ -27,16 +33,17 @@ class Region:
     """Some elements, or some faces of one direction and one kind.
 
     Attributes:
-        problem: the problem, with the conditions in its boundary data as they read on these faces.
+        problem: the problem, with its boundary data as they read on these faces. With several
+            components each of these data is a list, with None where a component has no such data.
         elements: the elements; for faces, the finer element of each.
-        condition: "dirichlet", "neumann" or "robin" on the boundary, and else None.
+        conditions: on the boundary, "dirichlet", "neumann" or "robin" for each component.
     """
 
     problem: Problem
     mesh: Mesh
     elements: Ints
     faces: FaceSet | None = None
-    condition: str | None = None
+    conditions: tuple[str, ...] = ()
 
     def __getitem__(self, places: Ints) -> "Region":
         faces = None if self.faces is None else self.faces[places]
@@ -89,6 +96,27 @@ def _side_numbers(problem: Problem, names: SideNames, sides: Any) -> set[int]:
     return numbers
 
 
+def _by_expressions(
+    components: list[Problem], faces: FaceSet
+) -> Iterator[tuple[list[Problem], FaceSet]]:
+    """Boundary faces in groups, each with every component's problem as its data read there."""
+    for variant, some in by_expressions(components[0], faces):
+        groups = _by_expressions(components[1:], some) if components[1:] else [([], some)]
+        yield from (([variant, *others], part) for others, part in groups)
+
+
+def _joined(variants: list[Problem], conditions: tuple[str, ...]) -> Problem:
+    """One problem with the boundary data of all components, each under its own condition."""
+    if len(variants) == 1:
+        return variants[0]
+    pairs = list(zip(variants, conditions, strict=True))
+    data: dict[str, Any] = {
+        name: [getattr(one.expressions, name) if own == kind else None for one, own in pairs]
+        for name, kind in _CONDITION_OF.items()
+    }
+    return variants[0].with_expressions(replace(variants[0].expressions, **data))
+
+
 def regions(case: Case, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Region]:
     """The regions that the arguments `on` and `sides` of `assemble` and `integrate` name."""
     problem = problem_of(case.problem)
@@ -102,9 +130,17 @@ def regions(case: Case, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Regi
     if on == "inner faces":
         yield from (Region(problem, mesh, faces.elements, faces) for faces in inner_faces(mesh))
     wanted = None if sides is None else _side_numbers(problem, case.problem.side_names, sides)
-    conditions = problem.dirichlet_sides, problem.neumann_sides, problem.robin_sides
-    for condition, numbers in zip(PLACES[3:], conditions, strict=True):
-        chosen = tuple(n for n in numbers if wanted is None or n in wanted)
-        for faces in with_area(problem, mesh, chosen) if on in ("boundary", condition) else ():
-            for variant, part in by_expressions(problem, faces):
-                yield Region(variant, mesh, part.elements, part, condition)
+    if on in PLACES[:2]:
+        return
+    kinds: dict[int, tuple[str, ...]] = {}  # of each side, by component
+    for one in problem.by_component:
+        by_kind = one.dirichlet_sides, one.neumann_sides, one.robin_sides
+        for kind, numbers in zip(PLACES[3:], by_kind, strict=True):
+            kinds |= {
+                n: (*kinds.get(n, ()), kind) for n in numbers if wanted is None or n in wanted
+            }
+    for conditions in sorted(set(kinds.values())):
+        chosen = tuple(sorted(n for n in kinds if kinds[n] == conditions))
+        for faces in with_area(problem, mesh, chosen) if on in ("boundary", *conditions) else ():
+            for variants, part in _by_expressions(problem.by_component, faces):
+                yield Region(_joined(variants, conditions), mesh, part.elements, part, conditions)

@@ -1,6 +1,6 @@
 """Moving functions between spline spaces: quasi-interpolation, finer spaces, and distances."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import check_mesh, mesh_of
-from thbcore.adaptivity.spline import Spline
+from thbcore.adaptivity.spline import Spline, require_whole
 from thbcore.galerkin.forms import integrands
+from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.norms.elements import integrate_elements
 from thbcore.galerkin.norms.estimator import energies
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
-from thbcore.splines import tensor
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
@@ -65,25 +65,10 @@ def elevated(case: Case, mesh: Mesh, by: int = 1) -> tuple[Case, Mesh]:
     return case, mesh_of(case, mesh.refined)
 
 
-def _from_polynomials(case: Case, space: Space, polynomials: Floats) -> Spline:
-    """The spline that fits polynomials, given by Legendre coefficients [Π(p + 1), elements].
-
-    Each polynomial is written in the B-splines of its element. A function's coefficient is the mean
-    of those of its B-spline on the elements of its own level. An element has less weight in that
-    mean the more its change of basis amplifies errors.
-    """
-    cells, size = space.mesh.cells, space.carrier_count
-    inverses = [(np.linalg.inv(line.legendre), line.kind[cells]) for line in space.intervals]
-    local = tensor.apply(inverses, polynomials)
-    amplification = tensor.apply(
-        [(table**2, kind) for table, kind in inverses], np.ones(local.shape)
-    )
-    b_splines = space.original[space.cell_carriers[cells].T.ravel()]
-    total, weight = (
-        np.bincount(b_splines, (v / amplification).ravel(), size) for v in (local, 1.0)
-    )
-    carriers = space.in_carriers(total[space.active] / weight[space.active], "THB")
-    return Spline(case, space, space.in_basis(carriers, space.basis))
+def _fitted(case: Case, space: Space, whole: Pieces, values: Sequence[Floats]) -> Spline:
+    """The spline that fits the values [points, elements] of each component at Gauss points."""
+    polynomials = np.concatenate([whole.moments(one, space.mesh.degree) for one in values])
+    return Spline.from_thb(case, space, space.power(len(values)).fitted(polynomials))
 
 
 def parameters_of(mesh: Mesh, whole: Pieces) -> Floats:
@@ -98,7 +83,8 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     Args:
         case: gives the geometry.
         space: the space of the result.
-        f: takes parameters [n, d] like `Spline.value`; on several patches also `patch=` [n].
+        f: takes parameters [n, d] like `Spline.value`; on several patches also `patch=` [n]. It
+            returns values [n], or [n, components] for all components of the case's equation.
 
     Returns:
         A `Spline`.
@@ -117,10 +103,16 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     points = parameters_of(mesh, pieces).reshape(-1, mesh.dim)
     patch = {"patch": np.repeat(mesh.patch, pieces.shape[0])} if mesh.patches > 1 else {}
     values = np.asarray(f(points, **patch), dtype=float)
-    if values.size not in (1, len(points)) or not np.isfinite(values).all():
-        raise InputError(f"f must return one finite number for each of the {len(points)} points")
-    values = np.broadcast_to(values.ravel(), len(points)).reshape(len(mesh), -1).T
-    return _from_polynomials(case, space, pieces.moments(values, mesh.degree))
+    n = case.problem.equation.components
+    is_vector = n > 1 and values.shape in [(n,), (len(points), n)]
+    if not (is_vector or values.size in (1, len(points))) or not np.isfinite(values).all():
+        row = f", or a row of {n}," if n > 1 else ""
+        raise InputError(
+            f"f must return one finite number{row} for each of the {len(points)} points"
+        )
+    columns = values.reshape(-1, n if is_vector else 1).T
+    values = np.broadcast_to(columns, (len(columns), len(points)))
+    return _fitted(case, space, pieces, [one.reshape(len(mesh), -1).T for one in values])
 
 
 def _check_alike(a: Case, b: Case) -> None:
@@ -154,8 +146,9 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     check_mesh(case, getattr(space, "mesh", None))
     mesh = space.mesh
     if mesh.knots == spline.mesh.knots:
-        carriers = space.prolong(spline.space, spline.carrier_coefficients)
-        return Spline(case, space, space.in_basis(carriers, space.basis))
+        larger = space.power(len(spline.components))
+        coefficients = larger.in_basis(spline.prolonged(space), space.basis)
+        return Spline(case, space, coefficients.reshape(-1, *spline.coefficients.shape[1:]))
     ancestors = mesh_of(old, mesh.refined).ancestors(spline.mesh)
     smoother = np.greater(case.regularity, old.regularity).any()
     if smoother or np.less(case.degree, old.degree).any() or (ancestors < 0).any():
@@ -163,9 +156,9 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     ratio = mesh.split ** (mesh.level - spline.mesh.level[ancestors])
     whole = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
     within = whole.moved(mesh.index.T % ratio / ratio, np.ones(whole.size.shape) / ratio)
-    polynomials = spline.space.polynomials(spline.carrier_coefficients, ancestors)
-    values = within.evaluate(polynomials, old.degree)
-    return _from_polynomials(case, space, whole.moments(values, mesh.degree))
+    stacked = spline.vector_space.polynomials(spline.carrier_coefficients, ancestors)
+    values = [within.evaluate(one, old.degree) for one in by_component(stacked, old.degree)]
+    return _fitted(case, space, whole, values)
 
 
 @dataclass(frozen=True)
@@ -204,8 +197,10 @@ def distance(first: Spline, second: Spline) -> Norms:
         >>> print(f"{np.linalg.norm(thbcore.distance(coarse, fine).energy):.3f}")
         0.054
     """
-    a, b = first.case, second.case
+    a, b = require_whole(first).case, second.case
     _check_alike(a, b)
+    if (counts := [len(first.components), len(second.components)])[0] != counts[1]:
+        raise InputError(f"the splines have {counts[0]} and {counts[1]} components")
     degree = tuple(map(max, a.degree, b.degree))
     regularity = tuple(map(min, a.regularity, b.regularity))
     case = replace(a, degree=degree, regularity=regularity)

@@ -39,6 +39,7 @@ HINTS = {
     "'Spline'": "pass a spline as a keyword, U=U, and read it as at.U",
     "'Solution'": "pass a spline as a keyword, U=U, and read it as at.U",
     "no attribute 'grad'": "a sum or product of fields has no derivatives; combine their own",
+    "'Field' object is not sub": "a scalar field has no components, and u and v are always scalar",
     "read-only": "write a = a - b for a -= b",
     "truth value": "choose with np.where, not with `if`, `max` or `min`",
 }
@@ -160,7 +161,11 @@ class UserForm:
             raise InputError(f"the form ({line}): {_explained(error)}") from error
         values = None if isinstance(result, list | tuple) else np.asarray(result)
         if values is None or values.dtype.kind not in "biuf":
-            what = "complex numbers" if np.iscomplexobj(values) else excerpt(result)
+            what = (
+                "complex numbers"
+                if values is not None and np.iscomplexobj(values)
+                else excerpt(result)
+            )
             self._refuse(f"it returns {what}, not one real number for each point")
         if values.ndim > POINT_AXES:
             self._refuse(

@@ -8,7 +8,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.spline import Spline, start_prolongation
+from thbcore.adaptivity.spline import Spline, require_whole, start_prolongation
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
 from thbcore.galerkin.problem.problem import problem_of
@@ -100,6 +100,7 @@ def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> Me
 
 def samples_of(spline: Spline) -> MeshSamples:
     """The data on a spline's mesh. A solution has them already."""
+    require_whole(spline)
     return spline.samples if isinstance(spline, Solution) else sampled(spline.case, spline.space)
 
 

@@ -212,7 +212,7 @@ class GalerkinSystem:
         return lambda x: restriction @ (stencils @ (extraction @ x))
 
     @cached_property
-    def load(self) -> Floats:
+    def load_of_data(self) -> Floats:
         """∫ f τ_i, plus ∫ g τ_i on the Neumann and Robin sides.
 
         For irregular data with a known solution u, it is computed as a(u, τ_i), which is equal and
@@ -224,11 +224,16 @@ class GalerkinSystem:
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
-        load = space.thb_extraction.T @ load
+        return space.thb_extraction.T @ load
+
+    @cached_property
+    def load(self) -> Floats:
+        """The right-hand side: the `load_of_data`, balanced against any free motions."""
+        load = self.load_of_data
         if not self.null_space:
             return load
         if not self.null_space.is_constant:  # the motion that the solution must have takes energy
-            load -= self.matrix.symmetric(self.with_motion(np.zeros(len(load))))
+            load = load - self.matrix.symmetric(self.with_motion(np.zeros(len(load))))
         return self.null_space.balanced(load)
 
     @cached_property

@@ -13,7 +13,8 @@ broadcasting does the rest.
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement, product
-from typing import Any
+from operator import index
+from typing import Any, Self
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -38,7 +39,7 @@ def derivatives(dim: int, order: int) -> list[Derivative]:
 def tensor_of(dim: int, order: int, entry: Callable[[Derivative], Any]) -> Floats:
     """[d, …, d, the point axes] the derivatives of one order, from a function that gives each."""
     known = {along: entry(along) for along in derivatives(dim, order)}
-    entries = [known[tuple(sorted(index))] for index in product(range(dim), repeat=order)]
+    entries = [known[tuple(sorted(axes))] for axes in product(range(dim), repeat=order)]
     return as_components(entries, (dim,) * order)
 
 
@@ -86,22 +87,22 @@ class Field(NDArrayOperatorsMixin):
     @cached_property
     def laplacian(self) -> Floats:
         """The trace of the Hessian."""
-        return read_only(np.trace(self.hessian))
+        return read_only(np.trace(self.hessian, axis1=-POINT_AXES - 2, axis2=-POINT_AXES - 1))
 
     @cached_property
-    def other(self) -> "Field":
+    def other(self) -> Self:
         """On an inner face, the function as the neighbouring element has it."""
-        return Field(lambda side, order: self._tensor(1 - side, order))
+        return type(self)(lambda side, order: self._tensor(1 - side, order))
 
     @cached_property
-    def jump(self) -> "Field":
+    def jump(self) -> Self:
         """On an inner face, the function minus `other`."""
-        return Field(lambda s, order: self._tensor(s, order) - self._tensor(1 - s, order))
+        return type(self)(lambda s, order: self._tensor(s, order) - self._tensor(1 - s, order))
 
     @cached_property
-    def mean(self) -> "Field":
+    def mean(self) -> Self:
         """On an inner face, the mean of the function and `other`."""
-        return Field(lambda _, order: (self._tensor(0, order) + self._tensor(1, order)) / 2)
+        return type(self)(lambda _, order: (self._tensor(0, order) + self._tensor(1, order)) / 2)
 
     def __bool__(self) -> bool:
         raise ValueError("The truth value of a field differs from point to point")
@@ -113,6 +114,17 @@ class Field(NDArrayOperatorsMixin):
         options.pop("out", None)  # `u += 1` makes a new array, and leaves the field as it is
         values = (x.value if isinstance(x, Field) else x for x in inputs)
         return getattr(ufunc, method)(*values, **options)
+
+
+class VectorField(Field):
+    """A field with n components, which are the first axis of its arrays. `field[i]` is one."""
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, component: int) -> Field:
+        i = range(len(self))[index(component)]  # an IndexError ends a loop over the components
+        return Field(lambda side, order: self._tensor(side, order)[i])
 
 
 def _as_tensor(given: Any) -> Floats:
