@@ -35,7 +35,6 @@ class Report:
     mathematics between dollar signs.
 
     Attributes:
-        right_side: that of the equation, as the report prints it.
         curves: the columns whose convergence the picture of a run shows, with their labels.
         indicators: its further numbers for each element. The name of each in the run's file leads
             to its name in a VTK file and to its title.
@@ -48,7 +47,6 @@ class Report:
         notes: sentences to stand below its table in the report.
     """
 
-    right_side: ClassVar[str] = "f"
     curves: ClassVar[dict[str, str]] = {
         "error": "error",
         "estimator": r"estimator $\varepsilon$",
@@ -81,6 +79,11 @@ class Report:
     def symbols(self) -> dict[str, str]:
         """The columns whose best values the report gives in a sentence, each with its symbol."""
         return {c.name: c.words or c.name for c in self.task.columns if c.name in self.task.answers}
+
+    @property
+    def right_side(self) -> str:
+        """The right side of the equation, as the report prints it."""
+        return "f"
 
     def data(self, problem: ProblemData, place: Callable[[Any], str]) -> list[tuple[str, Any]]:
         """Its part in the statement of a problem, as pairs of words and expressions.

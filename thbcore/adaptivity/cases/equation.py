@@ -45,12 +45,15 @@ class Equation:
         name: stands in the run's file.
         Keys: the model of its keys of `problem`. Each has the default None.
         coefficient: what a message calls the coefficients in the flux.
+        words: what pictures call its fields, and the conditions "dirichlet", "neumann", "robin",
+            "unloaded" (a flux of 0) and "partial" (only some components are fixed).
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
     """
 
     name: ClassVar[str]
     Keys: ClassVar[type[Keys]] = Keys
     coefficient: ClassVar[str] = "coefficient"
+    words: ClassVar[dict[str, str]] = {}
     solver_factor: ClassVar[float] = 1.0
 
     @classmethod
@@ -94,7 +97,10 @@ class Equation:
         return []
 
     def fields(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> dict[str, Any]:
-        """What pictures and VTK show, by name: expressions, or vectors or matrices of them."""
+        """What pictures and VTK show of a u: expressions, or vectors or matrices of these.
+
+        The first is u itself. If that is named "displacement", pictures show the deformed shape.
+        """
         return {"solution": u if len(u) > 1 else u[0]}
 
     @property

@@ -45,6 +45,14 @@ class Elasticity(Equation):
     name = "elasticity"
     Keys = _Keys
     coefficient = "material"
+    words = {
+        "von_mises": "von Mises stress",
+        "dirichlet": "displacement given",
+        "neumann": "traction given",
+        "robin": "elastic support",
+        "unloaded": "free",
+        "partial": "roller",
+    }
     solver_factor = 1.3
 
     @classmethod
@@ -137,4 +145,4 @@ class Elasticity(Equation):
     def written(self) -> Written:
         where = f" in plane {self.plane}" if self.plane else ""
         symbols = {_SYMBOLS[key]: text for key, text in self.material}
-        return Written("−div σ(u)", "σ(u) n", symbols, f"linear elasticity{where}")
+        return Written("−div σ(u)", "σ(u) n", symbols, f"linear elasticity{where}, with the stress σ")

@@ -17,13 +17,15 @@ from numpy.typing import ArrayLike
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.spline import Spline
+from thbcore.expressions.values import choose
 from thbcore.output.figures.cuts import Plane, section
+from thbcore.output.figures.fields import curve_of, level_bars
+from thbcore.output.figures.quantities import OWN, quantities
 from thbcore.output.figures.style import literal, logarithmic
 from thbcore.output.figures.surface import surface_of
 from thbcore.output.figures.triangles import Slope, add_triangles, final_slope
 from thbcore.runs.storage.reader import Run
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
@@ -88,18 +90,20 @@ def draw_mesh(
     if mesh.dim > 1:
         surface = surface_of(spline)
         return _add_polygons(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
-    ends = spline.on(Pieces.whole(lattice((2,)), len(mesh)))[0].points()[0]
-    bars = np.stack([ends[[0, 1, 1, 0]], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]).T
-    return _add_polygons(axes, bars, colours, 1, style)
+    return _add_polygons(axes, level_bars(spline), colours, 1, style)
 
 
-def draw_spline(axes: Axes, spline: Spline, *, cut: str | None = None, **style: Any) -> Artist:
+def draw_spline(
+    axes: Axes, spline: Spline, *, cut: str | None = None, field: str | None = None, **style: Any
+) -> Artist:
     """Draw the values of a spline as colours on its domain, or in one dimension as a curve.
 
     Args:
         axes: matplotlib axes.
-        spline: the function.
+        spline: the function. If it has several components, its length is drawn.
         cut: for a solid, the plane to draw, such as "z = 0.5".
+        field: a field of the equation to draw in its place, or one entry of it, such as
+            "von_mises", "stress_xy" or "displacement_x". A vector or a matrix shows its size.
         **style: keywords of matplotlib's `PolyCollection`, or in one dimension of `plot`.
 
     Returns:
@@ -113,17 +117,16 @@ def draw_spline(axes: Axes, spline: Spline, *, cut: str | None = None, **style: 
         >>> artist = thbcore.draw_spline(axes, thbcore.solve(case, thbcore.first_mesh(case)))
         >>> axes.figure.savefig("solution.png")
     """
+    known = {} if field is None else quantities(spline)
+    shown = OWN if field is None else known[choose(field, known, "field")]
     if cut is not None:
-        found = section(spline, Plane.parsed(cut))
+        found = section(spline, Plane.parsed(cut), shown)
         return _add_polygons(axes, found.tiles, found.values, 3, _SEAMLESS | style)
     if spline.mesh.dim > 1:
-        corners, values, _ = surface_of(spline).tiles()
+        corners, values, _ = surface_of(spline, shown=shown).tiles()
         return _add_polygons(axes, corners, values, spline.mesh.dim, _SEAMLESS | style)
-    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
-    x, y = (
-        np.pad(v.T, [(0, 0), (0, 1)], constant_values=np.nan) for v in (frame.points()[0], values)
-    )
-    return axes.plot(x.ravel(), y.ravel(), **style)[0]
+    x, y = (np.insert(array, 9, np.nan, axis=1).ravel() for array in curve_of(spline, shown)[:2])
+    return axes.plot(x, y, **style)[0]
 
 
 def _histories(

@@ -12,6 +12,7 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.grammar import parse, uses_normal
 from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
+from thbcore.output.figures.quantities import OWN, Quantity
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Floats, Ints, multi_indices
 from thbcore.support.errors import InputError, at, excerpt
@@ -66,17 +67,17 @@ class Section:
 
     tiles: Floats  # [tiles, 6, 2]; one with fewer corners repeats some
     elements: Ints  # [tiles] the element in which each lies
-    values: Floats  # [tiles] the spline's mean on each
+    values: Floats  # [tiles] the mean of the quantity on each
     lines: Floats  # [lines, 2, 2] the edges of tiles that lie on faces of elements
     line_elements: Ints  # [lines]
 
 
-def _on_lattice(spline: Spline, elements: Ints, count: int) -> Floats:
-    """[elements, count³, 7] the physical point, the spline's value and the local coordinates."""
+def _on_lattice(spline: Spline, elements: Ints, count: int, shown: Quantity = OWN) -> Floats:
+    """[elements, count³, 7] the physical point, the value there and the local coordinates."""
     pieces = Pieces(
         lattice((count,) * 3), elements, np.zeros((3, len(elements))), np.ones((3, len(elements)))
     )
-    frame, values, _ = spline.on(pieces)
+    frame, values = shown.on(spline, pieces)
     local = [pieces.flat(pieces.coordinate(k)) for k in range(3)]
     return np.array(np.broadcast_arrays(*frame.points(), values, *local)).T
 
@@ -94,7 +95,7 @@ def _box_edges(count: int) -> Ints:
     return (multi_indices((count - 1,) * 3) @ strides)[:, None, None] + np.array(edges)
 
 
-def section(spline: Spline, plane: Plane) -> Section:
+def section(spline: Spline, plane: Plane, shown: Quantity = OWN) -> Section:
     """The section of a spline on a solid. A plane along faces shows the elements on one side."""
     if spline.mesh.dim != 3:
         raise InputError(f"cut: a plane cuts a solid, and this domain has d = {spline.mesh.dim}")
@@ -107,7 +108,9 @@ def section(spline: Spline, plane: Plane) -> Section:
     # A curved element may bulge beyond these few points.
     elements = np.flatnonzero((low - (high - low) / 8 <= round_off) & (high + (high - low) / 8 > 0))
     count = int(np.clip(np.sqrt(TILES / max(len(elements), 1)), 1, 12)) + 1
-    points = _on_lattice(spline, elements, count) if len(elements) else np.empty((0, count**3, 7))
+    points = (
+        _on_lattice(spline, elements, count, shown) if len(elements) else np.empty((0, count**3, 7))
+    )
     heights, edges = sign * (points[..., :3] @ plane.normal - plane.offset), _box_edges(count)
     above = (heights > round_off)[:, edges]
     crossing = above[..., 0] != above[..., 1]

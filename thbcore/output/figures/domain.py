@@ -6,7 +6,8 @@ glued to another.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,37 +16,87 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.statement import formulas_in
+from thbcore.expressions.graph import ZERO
+from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.output.figures import style
+from thbcore.output.figures.fields import draw_coordinate_arrows
 from thbcore.output.figures.surface import camera_of
 from thbcore.splines.geometry.checks import map_at
 from thbcore.splines.geometry.labels import names_of_sides
 from thbcore.splines.geometry.patch import Side
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Floats, Ints, multi_indices
 from thbcore.support.errors import InputError
 
 # Each kind of side is drawn in its own line style.
 KINDS: dict[str, dict[str, Any]] = {
-    "Dirichlet": {"color": "black", "linewidth": 1.8},
-    "Neumann": {"color": "#D55E00", "linewidth": 2.2},
-    "Robin": {"color": "#009E73", "linewidth": 2.2},
+    "dirichlet": {"color": "black", "linewidth": 1.8},
+    "neumann": {"color": "#D55E00", "linewidth": 2.2},
+    "robin": {"color": "#009E73", "linewidth": 2.2},
     "interface": {"color": "#0072B2", "linewidth": 1.0, "linestyle": "--"},
+    "unloaded": {"color": "0.5", "linewidth": 1.2},
+    "partial": {"linewidth": 3.2, "linestyle": (0, (1, 0.7))},
 }
+_WORDS = {"dirichlet": "Dirichlet", "neumann": "Neumann", "robin": "Robin"}
+_WORDS |= {"unloaded": "no flux", "partial": "Dirichlet in part", "interface": "interface"}
+_PARTIAL_COLOURS = ("#882255", "#56B4E9", "#999933", "#332288", "#CC79A7", "#E69F00")
 MOST_LABELLED = 150  # with more patches than this, the sides are not numbered (d < 3)
 MOST_NAMED = 40  # up to this many planar sides, each gets its name
 MOST_PANELS = 35  # a solid with up to this many patches also gets a panel for each
+ARROWS = {2: 6, 3: 2}  # per direction on a side with a given flux, by the dimension
+_VIEWER = np.array([1, 0.62, 0.5])  # the direction from which a solid is seen
 _ALONG = np.linspace(0, 1, 65)  # the parameters at which an edge of a patch is sampled
 
 
-def _kinds(problem: Problem) -> Ints:
-    """The kind of each side of each patch, as a position in KINDS, [patches, 2d]."""
-    mesh = problem.geometry.mesh
-    kinds = np.full(2 * mesh.dim * mesh.patches, len(KINDS) - 1)
-    for n, sides in enumerate(
-        (problem.dirichlet_sides, problem.neumann_sides, problem.robin_sides)
-    ):
-        kinds[list(sides)] = n
-    return kinds.reshape(mesh.patches, -1)
+class _Kinds(NamedTuple):
+    """The kinds of side that a problem has."""
+
+    numbers: Ints  # [patches, 2d] the kind of each side, as a position in the lists
+    words: list[str]  # for the legend
+    looks: list[dict[str, Any]]
+
+
+def _loads(problem: Problem) -> dict[int, list[str] | None]:
+    """The formulas of the flux on each side that has one; None if they follow from the solution."""
+    data = problem.data
+    return {
+        data.domain.number(side): condition.data and formulas_in(condition.data)
+        for condition in data.listed("neumann")
+        for side in condition.sides or ()
+    }
+
+
+def _kinds(problem: Problem) -> _Kinds:
+    """The kinds of the sides.
+
+    With several components, a flux of 0 is a kind of its own, and so is each set of components
+    that Dirichlet data fix without the others.
+    """
+    mesh, n, loads = problem.geometry.mesh, problem.components, _loads(problem)
+    kinds: list[tuple[str, tuple[int, ...]]] = []
+    for side in range(2 * mesh.dim * mesh.patches):
+        fixed = tuple(
+            i for i, one in enumerate(problem.by_component) if side in one.dirichlet_sides
+        )
+        if fixed:
+            kinds.append(("dirichlet", ()) if len(fixed) == n else ("partial", fixed))
+        elif side in problem.robin_sides:
+            kinds.append(("robin", ()))
+        elif side in problem.neumann_sides:
+            is_zero = all(problem.data.parse(text) is ZERO for text in loads.get(side) or ["1"])
+            kinds.append(("unloaded" if is_zero and n > 1 else "neumann", ()))
+        else:
+            kinds.append(("interface", ()))
+    used = sorted(set(kinds), key=lambda kind: (list(KINDS).index(kind[0]), kind[1]))
+    names, colours = _WORDS | problem.data.equation.words, cycle(_PARTIAL_COLOURS)
+    indices = "xyz" if n == mesh.dim else range(1, n + 1)
+    words = [
+        ", ".join([names[name], *(f"$u_{{{indices[i]}}}$ given" for i in fixed)])
+        for name, fixed in used
+    ]
+    looks = [KINDS[name] | ({"color": next(colours)} if fixed else {}) for name, fixed in used]
+    return _Kinds(np.reshape(list(map(used.index, kinds)), (mesh.patches, -1)), words, looks)
 
 
 def _on_page(problem: Problem, parameters: Floats, patch_indices: Ints) -> Floats:
@@ -60,7 +111,7 @@ def _on_page(problem: Problem, parameters: Floats, patch_indices: Ints) -> Float
 def _projected(x: Floats) -> Floats:
     """The page coordinates […, 3] of physical points or vectors […, d]."""
     if x.shape[-1] == 3:
-        return x @ camera_of(np.array([1, 0.62, 0.5])).T
+        return x @ camera_of(_VIEWER).T
     return np.concatenate([x, np.zeros((*x.shape[:-1], 3 - x.shape[-1]))], axis=-1)
 
 
@@ -78,7 +129,8 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
     `numbered` says whether the sides get their numbers, and `size` is the font size of these in
     points. The number of a side at the back of a solid is put in parentheses.
     """
-    dim, kinds, looks = problem.dim, _kinds(problem)[patch_indices], list(KINDS.values())
+    dim, (kinds, _, looks) = problem.dim, _kinds(problem)
+    kinds = kinds[patch_indices]
     outlines = np.stack(
         [_on_page(problem, outline, patch_indices) for outline in _side_outlines(dim)], axis=1
     )[..., :2]
@@ -91,7 +143,7 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
     partner = problem.geometry.mesh.gluing.partner
     repeated = (partner > np.arange(len(partner))).reshape(-1, 2 * dim)[patch_indices] & (dim == 2)
     # Interfaces are drawn first, so that the boundary lies on top of them.
-    for n in (3, 0, 1, 2):
+    for n in sorted(range(len(looks)), key=lambda n: looks[n] != KINDS["interface"]):
         sides_of_kind, look = list(outlines[(kinds == n) & ~repeated]), looks[n]
         if dim == 1:
             axes.plot(
@@ -103,7 +155,7 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
             )
         elif dim == 2:
             axes.add_collection(LineCollection(sides_of_kind, **look))
-        elif n:
+        elif look != KINDS["unloaded" if problem.components > 1 else "dirichlet"]:  # the commonest
             axes.add_collection(PolyCollection(sides_of_kind, facecolors=look["color"], alpha=0.13))
     if dim != 2:
         edges = outlines[:, :, 0] if dim == 1 else outlines.reshape(-1, *outlines.shape[2:])
@@ -125,7 +177,7 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
                 va="center",
             )
     inset = 0.0 if dim == 3 else 0.11
-    for side in range(2 * dim * numbered):
+    for side in range(2 * dim if numbered else 0):
         place = np.where(np.arange(dim) == side // 2, abs(side % 2 - inset), middle)
         for kind, (at,), (centre,) in zip(
             kinds[:, side], _on_page(problem, place, patch_indices), centres, strict=True
@@ -147,19 +199,29 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
     if dim == 3:
         axes.set_axis_off()
     else:
-        axes.set(xlabel="$x$", ylabel="$y$" * (dim == 2))
+        axes.set(xlabel="$x$", ylabel="$y$" if dim == 2 else "")
         axes.yaxis.set_visible(dim == 2)
+
+
+def _on_sides(problem: Problem, sides: Ints, shares: Floats) -> tuple[list[Floats], Floats]:
+    """The variables of formulas, and the outer normals [d, n], at a point on each of n sides.
+
+    Args:
+        shares: [n, d - 1] the places of the points along their sides, from 0 to 1.
+    """
+    patch_indices, faces = np.divmod(sides, 2 * problem.dim)
+    local = [np.insert(at, face // 2, face % 2) for at, face in zip(shares, faces, strict=True)]
+    low, high = problem.geometry.corners(patch_indices)
+    parameters = low * (1 - np.transpose(local)) + high * np.transpose(local)
+    variables = list(problem.geometry.variables(parameters, patch_indices))
+    return variables, problem.geometry.normals(parameters, sides)
 
 
 def _centres_and_normals(problem: Problem, sides: tuple[Side, ...]) -> tuple[Floats, Floats]:
     """The middle and the outer normal of some sides, each [sides, 3] in page coordinates."""
-    geometry, numbers = problem.geometry, np.array([problem.data.domain.number(s) for s in sides])
-    patch_indices, faces = np.divmod(numbers, 2 * problem.dim)
-    low, high = geometry.corners(patch_indices)
-    shares = np.where(np.arange(problem.dim)[:, None] == faces // 2, faces % 2, 0.5)
-    parameters = low * (1 - shares) + high * shares
-    x = np.array(geometry.variables(parameters, patch_indices)[:-1])
-    return _projected(x.T), _projected(geometry.normals(parameters, numbers).T)
+    numbers = np.array([problem.data.domain.number(side) for side in sides])
+    x, normals = _on_sides(problem, numbers, np.full((len(sides), problem.dim - 1), 0.5))
+    return _projected(np.transpose(x[:-1])), _projected(normals.T)
 
 
 def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]) -> None:
@@ -168,7 +230,7 @@ def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]
     Names stand outside the domain, but at a slit on their own bank. If there are many sides, or on
     a solid, a name stands once: at its middle side, which faces the viewer if any does.
     """
-    dim, kinds, looks = problem.dim, _kinds(problem), list(KINDS.values())
+    dim, (kinds, _, looks) = problem.dim, _kinds(problem)
     places = {name: _centres_and_normals(problem, sides) for name, sides in names.items()}
     centres, normals = (np.vstack(part) for part in zip(*places.values(), strict=True))
     for name, (at, outward) in places.items():
@@ -196,19 +258,28 @@ def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]
     axes.margins(0.08 + 0.02 * min(max(map(len, names)), 12), 0.1)
 
 
-def _draw_coordinate_arrows(axes: Axes) -> None:
-    """Show the directions of x, y and z in the corner of the picture of a solid."""
-    for name, arrow in zip("xyz", 0.08 * camera_of(np.array([1, 0.62, 0.5])).T[:, :2], strict=True):
-        axes.annotate(
-            f"${name}$",
-            (0, 0),
-            arrow,
-            "axes fraction",
-            "axes fraction",
-            {"arrowstyle": "<-", "shrinkB": 0},
-            ha="center",
-            va="center",
-        )
+def _draw_loads(axes: Axes, problem: Problem) -> None:
+    """Draw the given fluxes as arrows that leave their sides, if these are vectors in space."""
+    dim, found = problem.dim, [np.empty((2, 0, problem.dim))]
+    shares = (multi_indices((ARROWS[dim],) * (dim - 1)) + 0.5) / ARROWS[dim]
+    for side, texts in _loads(problem).items():
+        if texts:
+            x, normals = _on_sides(problem, np.full(len(shares), side), shares)
+            values = Program(list(map(problem.data.parse, texts)))([*x, *normals])
+            flux = [value + np.zeros(len(shares)) for value in values]
+            found.append(np.transpose(np.broadcast_arrays(x[:dim], flux), (0, 2, 1)))
+    points, fluxes = np.hstack(found)
+    sizes = np.nan_to_num(np.linalg.norm(fluxes, axis=1), posinf=0)
+    if not (loaded := sizes > 0).any():
+        return
+    tails = _projected(points[loaded])[:, :2]
+    arrows = _projected(fluxes[loaded])[:, :2] * (0.1 * problem.geometry.size / sizes.max())
+    colour = KINDS["neumann"]["color"]
+    axes.quiver(
+        *tails.T, *arrows.T, color=colour, angles="xy", scale_units="xy", scale=1, width=0.003
+    )
+    axes.update_datalim(tails + arrows)
+    axes.autoscale_view()
 
 
 def domain_figure(case: Case) -> Figure:
@@ -222,7 +293,7 @@ def domain_figure(case: Case) -> Figure:
     patch_indices = np.arange(problem.geometry.mesh.patches)
     has_patch_panels = case.dim == 3 and 1 < len(patch_indices) <= MOST_PANELS
     columns = int(np.ceil(np.sqrt(1.5 * len(patch_indices)))) if has_patch_panels else 1
-    rows = -(-len(patch_indices) // columns) * has_patch_panels
+    rows = -(-len(patch_indices) // columns) if has_patch_panels else 0
     width = max(8.0, 2.0 * columns)
     figure = Figure((width, (2.5, 7.5, 5.0)[case.dim - 1] + 2.1 * rows), layout="constrained")
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[2.2] + [1] * rows)
@@ -235,6 +306,8 @@ def domain_figure(case: Case) -> Figure:
         numbered,
         float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10)),
     )
+    if problem.components == case.dim > 1:
+        _draw_loads(main_axes, problem)
     names = names_of_sides(case.problem.domain, case.problem.side_names)
     if 0 < len(names) <= MOST_LABELLED:
         _name_sides(main_axes, problem, names)
@@ -242,17 +315,21 @@ def domain_figure(case: Case) -> Figure:
         extent = main_axes.viewLim
         figure.set_figheight(1.5 + 6 * np.clip(extent.height / extent.width, 0.25, 1))
     if case.dim == 3:
-        _draw_coordinate_arrows(main_axes)
+        draw_coordinate_arrows(main_axes, _VIEWER)
     for patch_index in patch_indices.tolist() if has_patch_panels else ():
         axes = figure.add_subplot(
             grid[1 + patch_index // columns, patch_index % columns],
             title=f"patch {patch_index + 1}",
         )
         _draw(axes, problem, patch_indices[[patch_index]], True, 9)
-    used = [name for n, name in enumerate(KINDS) if n in _kinds(problem)]
-    handles = [Line2D([], [], label=name, **KINDS[name]) for name in used]
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(used), frameon=False)
-    sides = ", sides in the colour of their condition" * bool(numbered or has_patch_panels or names)
-    sides += ", hidden ones in parentheses" * (case.dim == 3 and bool(sides))
+    _, words, looks = _kinds(problem)
+    handles = [Line2D([], [], label=text, **look) for text, look in zip(words, looks, strict=True)]
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=min(len(words), 5), frameon=False
+    )
+    sides = (
+        ", sides in the colour of their condition" if numbered or has_patch_panels or names else ""
+    )
+    sides += ", hidden ones in parentheses" if case.dim == 3 and sides else ""
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure

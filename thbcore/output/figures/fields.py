@@ -1,5 +1,6 @@
 """Drawing the levels of a mesh, a solution and indicators as colours on a domain."""
 
+from dataclasses import replace
 from typing import Any
 
 import matplotlib
@@ -10,19 +11,20 @@ from matplotlib.collections import Collection, LineCollection, PathCollection, P
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import style
 from thbcore.output.figures.cuts import Plane, Section, section
 from thbcore.output.figures.data import as_data
-from thbcore.output.figures.surface import boundary_lines, surface_of
+from thbcore.output.figures.quantities import OWN, Quantity, magnification
+from thbcore.output.figures.surface import boundary_lines, camera_of, surface_of, view_of
 from thbcore.runs.storage.reader import Run
-from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Floats, Ints
 
 MOST_PATHS = 1200  # polygons that would need more vector paths than this are rasterised
+PEAKS = 0.002  # the share of a picture's area whose values may lie beyond an end of the colours
 
 
 def draw_polygons(
@@ -71,19 +73,20 @@ def edge_widths(outlines: Floats) -> Floats:
     return np.minimum(0.4, 14 * 2 ** np.log2(extent + 1e-300).round())
 
 
-def draw_levels(axes: Axes, mesh: Mesh, left: Floats, right: Floats, name: str) -> None:
-    """Draw a one-dimensional mesh, with each element as a bar at the height of its level.
+def level_bars(spline: Spline) -> Floats:
+    """For d = 1, each element as a bar at the height of its level, [elements, 4, 2]."""
+    ends = spline.on(Pieces.whole(lattice((2,)), len(spline.mesh)))[0].points()[0]
+    heights = spline.mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])
+    return np.stack([ends[[0, 1, 1, 0]], heights]).T
 
-    `left` and `right` [elements] are the physical ends of the elements. The bars are exported with
-    the figure's data under `name`.
-    """
-    bars = np.stack(
-        [[left, right, right, left], mesh.level + np.array([[-0.4], [-0.4], [0.4], [0.4]])]
-    ).T
+
+def draw_levels(axes: Axes, spline: Spline, name: str) -> None:
+    """Draw the `level_bars`, which are exported with the figure's data under `name`."""
+    mesh, bars = spline.mesh, level_bars(spline)
     colours = matplotlib.colormaps["YlGnBu"](0.1 + 0.7 * mesh.level / max(mesh.levels - 1, 1))
-    widths = np.minimum(0.4, 60 * abs(right - left) / np.ptp([left, right]))
+    widths = np.minimum(0.4, 60 * np.ptp(bars[..., 0], axis=1) / np.ptp(bars[..., 0]))
     draw_polygons(axes, bars, colours, width=widths, name=name)
-    axes.set(aspect="auto", ylabel=r"level $\ell$")
+    axes.set(aspect="auto", xlabel="$x$", ylabel=r"level $\ell$")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
@@ -94,16 +97,28 @@ def level_colours(levels: int) -> ScalarMappable:
     return ScalarMappable(BoundaryNorm(np.arange(levels + 1) - 0.5, levels), palette)
 
 
-def value_colours(values: Floats, spline: Spline) -> ScalarMappable:
-    """The colours of the values of a spline that a picture shows.
+def value_colours(tiles: Floats, values: Floats, spline: Spline, shown: Quantity) -> ScalarMappable:
+    """The colours of the values [tiles] that a quantity has on some tiles [tiles, corners, 2].
 
-    If these hardly vary, the scale spans the coefficients, since it would else magnify round-off.
+    If these hardly vary, the scale spans the whole field, since it would else magnify round-off.
+    A derived field may have a pole, whose few large values would leave one colour for the rest. The
+    scale then ends below them.
     """
-    scale = values if np.ptp(values) > 1e-9 * np.ptp(spline.coefficients) else spline.coefficients
-    low, high = scale.min(), scale.max()
+    whole, known = shown.range_of(spline), np.nan_to_num(values)
+    low, high = known.min(), known.max()
+    if high - low <= (1e-6 if shown.field else 1e-9) * np.ptp(whole):
+        low, high = whole
+    elif shown.field:
+        areas = np.ptp(tiles, axis=1).prod(axis=1)
+        bulk = np.quantile(known, [PEAKS, 1 - PEAKS], weights=areas, method="inverted_cdf")
+        if (spread := np.ptp(bulk)) > 0:
+            low = bulk[0] if low < bulk[0] - spread else low
+            high = bulk[1] if high > bulk[1] + spread else high
     if high - low <= 1e-9 * abs(high):  # a constant, whose one colour is the middle of the scale
         low, high = low - (abs(low) or 1), high + (abs(high) or 1)
-    return ScalarMappable(Normalize(low, high), "viridis")
+    scale = ScalarMappable(Normalize(low, high), "viridis")
+    scale.set_array(known if shown.field else None)  # for the arrows at the ends of its bar
+    return scale
 
 
 def indicator_colours(indicators: Floats) -> ScalarMappable:
@@ -115,11 +130,19 @@ def indicator_colours(indicators: Floats) -> ScalarMappable:
 
 
 def add_colour_bar(axes: Axes, colours: ScalarMappable) -> None:
-    """Add a colour bar to the right of some axes."""
+    """Add a colour bar to the right of some axes. It ends in an arrow if values lie beyond it."""
+    values, (low, high), beyond = colours.get_array(), colours.get_clim(), "neither"
+    if values is not None:
+        ends = [["neither", "max"], ["min", "both"]]
+        beyond = ends[int(values.min() < low)][int(values.max() > high)]
     whole = isinstance(colours.norm, BoundaryNorm)
     ticks = MaxNLocator(8, integer=True, min_n_ticks=1) if whole else None
     bar_axes = axes.inset_axes((1.04, 0, 0.045, 1))
-    axes.figure.colorbar(colours, cax=bar_axes, ticks=ticks).minorticks_off()
+    bar = axes.figure.colorbar(colours, cax=bar_axes, ticks=ticks, extend=beyond)
+    bar.minorticks_off()
+    if isinstance(bar.formatter, ScalarFormatter):  # long labels would leave the figure
+        bar_axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+        bar_axes.yaxis.set_offset_position("left")
 
 
 def draw_section(
@@ -145,37 +168,57 @@ def draw_boundary(axes: Axes, spline: Spline) -> None:
         )
 
 
+def draw_coordinate_arrows(axes: Axes, viewer: Floats, length: float = 0.08) -> None:
+    """Show the directions of x, y and z in the corner of the picture of a solid.
+
+    Args:
+        viewer: [3] the direction from which it is seen.
+        length: of the arrows, as a share of the axes.
+    """
+    corner, line = axes.inset_axes((0, 0, length, length)), {"arrowstyle": "<-", "shrinkB": 0}
+    corner.set(aspect="equal", anchor="SW", xticks=[], yticks=[], frame_on=False)
+    for name, (right, up) in zip("xyz", camera_of(viewer).T[:, :2], strict=True):
+        corner.annotate(f"${name}$", (0, 0), (right, up), arrowprops=line, ha="center", va="center")
+
+
 def plane_through_extreme(spline: Spline) -> Plane:
     """The plane of constant z through the middle of the element on which |U| is largest."""
     count = len(spline.mesh)
-    frame, values, _ = spline.on(Pieces.at(np.arange(count), np.full((count, 3), 0.5)))
+    frame, values = OWN.on(spline, Pieces.at(np.arange(count), np.full((count, 3), 0.5)))
     return Plane.level(frame.points()[2, 0, abs(values[0]).argmax()])
 
 
-def draw_solution(axes: Axes, spline: Spline, tiles: int = 6000) -> tuple[ScalarMappable, str]:
-    """Draw a spline as colours, for d ≥ 2. Return their scale, and the plane if it is cut by one.
+def draw_quantity(
+    axes: Axes, spline: Spline, shown: Quantity = OWN, tiles: int = 6000
+) -> tuple[ScalarMappable, str, float]:
+    """Draw a quantity as colours, for d ≥ 2. A displacement is drawn on the shape that it gives.
 
-    Only the boundary of several patches can be seen, where U is mostly 0. So they are cut.
+    Only the boundary of several patches can be seen, where a scalar U is mostly 0. So they are cut.
+
+    Returns:
+        The scale of the colours, the plane of a cut or "", and the factor on a displacement or 0.
     """
-    if spline.mesh.dim == 3 and spline.mesh.patches > 1:
-        cut = section(spline, plane := plane_through_extreme(spline))
-        scale = value_colours(cut.values, spline)
+    if spline.mesh.dim == 3 and spline.mesh.patches > 1 and len(spline.components) == 1:
+        cut = section(spline, plane := plane_through_extreme(spline), shown)
+        scale = value_colours(cut.tiles, cut.values, spline, shown)
         draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
-        return scale, plane.text
-    corners, values, light = surface_of(spline, tiles=tiles).tiles(across=tiles / 100)
-    scale = value_colours(values, spline)
+        return scale, plane.text, 0.0
+    view = replace(view_of(spline), deformation=0.0 if shown.field else magnification(spline))
+    corners, values, light = surface_of(spline, view, tiles, shown).tiles(across=tiles / 100)
+    scale = value_colours(corners, values, spline, shown)
     colours = np.asarray(scale.to_rgba(values))[:, :3] * light[:, None]
     draw_polygons(axes, corners, colours, colours, 0.3)
     draw_boundary(axes, spline)
-    return scale, ""
+    return scale, "", view.deformation
 
 
-def solution_curve(spline: Spline) -> tuple[Floats, Floats]:
-    """For d = 1, points x [elements, 9] from left to right, and the spline's values there."""
-    frame, values, _ = spline.on(Pieces.whole(lattice((9,)), len(spline.mesh)))
+def curve_of(spline: Spline, shown: Quantity = OWN) -> tuple[Floats, Floats, Ints]:
+    """For d = 1, points x [elements, 9] from left to right, the values there, and the elements."""
+    frame, values = shown.on(spline, Pieces.whole(lattice((9,)), len(spline.mesh)))
     x = frame.points()[0]
     x, values = (np.where(x[0] < x[-1], array, array[::-1]).T for array in (x, values))
-    return x, values
+    order = np.argsort(x[:, 0])
+    return x[order], values[order], order
 
 
 def problem_picture(run: Run) -> Figure:
@@ -185,18 +228,19 @@ def problem_picture(run: Run) -> Figure:
     axes = figure.add_axes((0.2, 0.17, 0.76 if dim == 1 else 0.52, 0.7))
     axes.tick_params(labelsize=7, length=2, pad=1)
     if dim == 1:
-        x, values = solution_curve(spline)
-        order = np.argsort(x[:, 0])
-        axes.plot(x[order].ravel(), values[order].ravel(), color=style.COLOURS[0])
-        plane = ""
+        x, values, _ = curve_of(spline)
+        axes.plot(x.ravel(), values.ravel(), color=style.COLOURS[0])
+        plane, factor = "", 0.0
     else:
-        scale, plane = draw_solution(axes, spline, tiles=2000)
+        scale, plane, factor = draw_quantity(axes, spline, tiles=2000)
         add_colour_bar(axes, scale)
         axes.child_axes[0].tick_params(labelsize=7, length=2, pad=1)
     axes.locator_params(nbins=3)
     axes.set(xlabel="", ylabel="")
     (name, _), *_ = run.case.problem.task.report.functions(run.row(0)).values()
-    axes.set_title(name + f" at {plane}" * bool(plane) + ", a slice" * (dim > 3), size=8, pad=2)
+    name = f"|{name}|" if spline.components[1:] else name
+    view = f" at {plane}" if plane else ", a slice" if dim > 3 else ""
+    axes.set_title(name + view + (f", drawn × {factor:g}" if factor else ""), size=8, pad=2)
     if dim == 3 and not plane:
         axes.set_axis_off()
     return figure

@@ -18,15 +18,16 @@ from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import fields, style
 from thbcore.output.figures.data import as_data
-from thbcore.output.figures.surface import surface_of
+from thbcore.output.figures.quantities import Quantity, quantities
+from thbcore.output.figures.surface import surface_of, view_of
 from thbcore.output.figures.triangles import Slope, add_triangles
 from thbcore.runs.storage.reader import Run
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 from thbcore.support.messages import counted
 
-TITLES = ("mesh by level", "solution $U$", r"indicators $\varepsilon(Q)$")
-MOST_EIGENFUNCTIONS = 7  # that are drawn
+LEVELS, INDICATORS = "mesh by level", r"indicators $\varepsilon(Q)$"  # the titles of two panels
+MOST_FUNCTIONS = 7  # of a task that are drawn
 ROW = 3.0  # the height of a further row of panels, in inches
 
 Painter = Callable[[Axes], None]
@@ -39,25 +40,30 @@ class _Panels:
     def __init__(self, spline: Spline) -> None:
         self.spline, self.mesh = spline, spline.mesh
         if self.mesh.dim > 1:
-            self.surface = surface_of(spline, tiles=6000)
+            self.view = view_of(spline)
+            self.surface = surface_of(spline, self.view, tiles=6000)
             self.outlines, self.light = self.surface.outlines(), self.surface.light[:, None]
             self.widths = fields.edge_widths(self.outlines)
 
-    def _finish(self, axes: Axes, title: str, scale: ScalarMappable) -> None:
-        """Give a panel of colours its bar, its title and its axes."""
+    def _finish(self, axes: Axes, title: str, scale: ScalarMappable, note: str = "") -> None:
+        """Give a panel of colours its bar, its title, its axes, and a note below them."""
         solid = ", cut open" if self.mesh.patches == 1 else ", from outside"
         fields.add_colour_bar(axes, scale)
         view = {2: "", 3: solid}.get(self.mesh.dim, ", a slice")
-        axes.set(title=title + view, xlabel="$x$", ylabel="$y$")
-        if self.mesh.dim == 3:
-            axes.set_axis_off()
+        axes.set_title(title + view)
+        if self.view.direction is None:
+            axes.set_xlabel(f"$x$\n{note}".strip(), linespacing=1)
+            axes.set_ylabel("$y$")
+            return
+        axes.set(xlabel=note, xticks=[], yticks=[], frame_on=False)
+        if self.spline.components[1:]:  # whose directions matter
+            fields.draw_coordinate_arrows(axes, self.view.direction, 0.2)
 
     def levels(self, axes: Axes) -> None:
         """Draw the mesh, coloured by level."""
         if self.mesh.dim == 1:
-            x = fields.solution_curve(self.spline)[0]
-            fields.draw_levels(axes, self.mesh, x[:, 0], x[:, -1], "mesh")
-            axes.set(xlabel="$x$", title=TITLES[0])
+            fields.draw_levels(axes, self.spline, "mesh")
+            axes.set_title(LEVELS)
             return
         scale = fields.level_colours(self.mesh.levels)
         colours = np.asarray(scale.to_rgba(self.mesh.level[self.surface.elements]))[:, :3]
@@ -65,29 +71,27 @@ class _Panels:
             axes, self.outlines, colours * self.light, width=self.widths, name="mesh"
         )
         fields.draw_boundary(axes, self.spline)
-        self._finish(axes, TITLES[0], scale)
+        self._finish(axes, LEVELS, scale)
 
-    def function(self, spline: Spline, title: str, axes: Axes) -> None:
-        """Draw a spline on the mesh."""
+    def function(self, spline: Spline, shown: Quantity, title: str, axes: Axes) -> None:
+        """Draw a quantity of a spline on the mesh."""
         if self.mesh.dim == 1:
-            x, values = fields.solution_curve(spline)
-            order = np.argsort(x[:, 0])
-            axes.plot(x[order].ravel(), values[order].ravel(), color=style.COLOURS[0])
+            x, values, _ = fields.curve_of(spline, shown)
+            axes.plot(x.ravel(), values.ravel(), color=style.COLOURS[0])
             axes.set(xlabel="$x$", title=title)
             return
-        scale, plane = fields.draw_solution(axes, spline)
+        scale, plane, factor = fields.draw_quantity(axes, spline, shown)
         if plane:
             fields.add_colour_bar(axes, scale)
             axes.set_title(f"{title} at {plane}")
         else:
-            self._finish(axes, title, scale)
+            self._finish(axes, title, scale, f"deformation drawn × {factor:g}" if factor else "")
 
     def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
         """Draw a number for each element, on a logarithmic scale."""
         if self.mesh.dim == 1:
-            x = fields.solution_curve(self.spline)[0]
-            by_x = np.argsort(x[:, 0])
-            steps = x[by_x][:, [0, -1]].ravel(), np.repeat(indicators[by_x], 2)
+            x, _, elements = fields.curve_of(self.spline)
+            steps = x[:, [0, -1]].ravel(), np.repeat(indicators[elements], 2)
             axes.plot(*steps, color=style.COLOURS[1])
             style.logarithmic(axes, "y")
             axes.set(xlabel="$x$", title=title)
@@ -103,22 +107,39 @@ class _Panels:
         self._finish(axes, title, scale)
 
 
+def pictures_of(run: Run, k: int) -> list[tuple[Spline, Quantity, str]]:
+    """What is drawn of the splines of an iteration, each with its title.
+
+    Each function of the task is drawn itself, and the first is followed by its further fields.
+    """
+    splines = {"solution": run.solution(k)} | run.splines(k)
+    functions = list(run.case.problem.task.report.functions(run.row(k)).items())[:MOST_FUNCTIONS]
+    pictures = []
+    for n, (name, (symbol, title)) in enumerate(functions):
+        spline = splines[name]
+        for shown in quantities(spline, only_usual=True).values():
+            if not shown.field:
+                part = f": component {shown.entry[0] + 1}" if shown.entry else ": size"
+                words = shown.words if name == "solution" and not shown.entry else title + part
+                pictures.append((spline, shown, words if spline.components[1:] else title))
+            elif n == 0:
+                words = f"{shown.words} of {symbol}" if functions[1:] else shown.words
+                pictures.append((spline, shown, words))
+    return pictures
+
+
 def _painters(run: Run, k: int, rate: float) -> list[Painter]:
-    """The usual four panels of an iteration, then any dual solution or further eigenfunctions."""
-    splines, report = {"solution": run.solution(k)} | run.splines(k), run.case.problem.task.report
-    panels, stored = _Panels(splines["solution"]), run.record(k).fields
-    first, *others = (
-        partial(panels.function, splines[name], title)
-        for name, (_, title) in report.functions(run.row(k)).items()
-    )
-    last = [partial(panels.indicators, stored[n], t) for n, (_, t) in report.indicators.items()]
+    """The usual four panels of an iteration, and then those that its equation and its task add."""
+    panels, stored = _Panels(run.solution(k)), run.record(k).fields
+    first, *others = (partial(panels.function, *picture) for picture in pictures_of(run, k))
+    of_task = run.case.problem.task.report.indicators
     return [
         panels.levels,
         first,
-        partial(panels.indicators, run.indicators(k), TITLES[2]),
+        partial(panels.indicators, run.indicators(k), INDICATORS),
         lambda axes: _draw_convergence(axes, run, k, rate),
-        *others[: MOST_EIGENFUNCTIONS - 1],
-        *last,
+        *others,
+        *(partial(panels.indicators, stored[name], title) for name, (_, title) in of_task.items()),
     ]
 
 
@@ -160,7 +181,7 @@ def heading(case: Case, inches: float) -> str:
         f"$p$ = {per_direction(case.degree)}",
         f"$m$ = {case.m}" if case.m else "no closure",
         marking,
-        rf"$\theta$ = {case.theta:g}" * (case.marking in ("doerfler", "maximum")),
+        rf"$\theta$ = {case.theta:g}" if case.marking in ("doerfler", "maximum") else "",
     ]
     parameters = ", ".join(["", *filter(None, words)])
     longer = f"{parameters}, {style.literal(str(case.estimator))} estimator"
@@ -168,7 +189,7 @@ def heading(case: Case, inches: float) -> str:
         parameters = longer
     name_width = inches - 0.3 - style.width_of(parameters, 9)
     name, *overflow = style.fitted(style.literal(case.problem.name), name_width).split("\n")
-    return name + "…" * bool(overflow) + parameters
+    return name + ("…" if overflow else "") + parameters
 
 
 def iteration_heading(run: Run, k: int) -> str:

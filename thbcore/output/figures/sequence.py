@@ -8,7 +8,6 @@ from thbcore.output.figures.fields import draw_boundary, draw_levels, draw_polyg
 from thbcore.output.figures.overview import heading
 from thbcore.output.figures.surface import surface_of, view_of
 from thbcore.runs.storage.reader import Run
-from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.messages import counted
 
 SHOWN = 4  # the most meshes in the figure
@@ -22,7 +21,7 @@ def mesh_sequence(run: Run, last: int) -> Figure:
     iterations = np.unique(np.linspace(0, last, SHOWN).round().astype(int)).tolist()
     is_1d, count = run.case.dim == 1, len(iterations)
     figure = Figure((style.TEXT_WIDTH if count > 2 else style.COLUMN, 2.45))
-    margins = {"left": 0.01 + 0.14 * is_1d / (1 + (count > 2)), "right": 0.99, "top": 0.74}
+    margins = {"left": (0.08 if count > 2 else 0.15) if is_1d else 0.01, "right": 0.99, "top": 0.74}
     margins |= {"bottom": 0.18 if is_1d else 0.02, "wspace": 0.2 if is_1d else 0.06}
     panels = figure.subplots(1, count, squeeze=False, sharey=is_1d, gridspec_kw=margins)[0]
     view = view_of(run.solution(last))
@@ -35,9 +34,7 @@ def mesh_sequence(run: Run, last: int) -> Figure:
             linespacing=1.2,
         )
         if is_1d:
-            ends = spline.on(Pieces.whole(lattice((2,)), len(spline.mesh)))[0].points()[0]
-            draw_levels(axes, spline.mesh, ends[0], ends[1], name)
-            axes.set_xlabel("$x$")
+            draw_levels(axes, spline, name)
             axes.label_outer()
             continue
         surface = surface_of(spline, view, tiles=1500)

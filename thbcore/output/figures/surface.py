@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.problem.problem import problem_of
+from thbcore.output.figures.quantities import OWN, Quantity
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
@@ -39,6 +39,7 @@ class View:
 
     focus: Floats  # [d] the centre of a finest element, in relative coordinates
     direction: Floats | None = None  # [3] towards the viewer; None unless d = 3
+    deformation: float = 0.0  # each point is moved by this multiple of the spline
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Surface:
 
     elements: Ints  # [quads] the element in which each lies
     points: Floats  # [quads, n, n, 2] the lattice points on the page
-    values: Floats  # [quads, n, n] the spline's values there
+    values: Floats  # [quads, n, n] the values of the quantity there
     light: Floats  # [quads] brightness; 1 for a quad that faces the light
     low: Floats  # [quads, d] the lower corner, in the element's own coordinates from 0 to 1
     size: Floats  # [quads, d] the extent in these coordinates; 0 across the quad
@@ -190,8 +191,10 @@ def _extents(pieces: Pieces) -> tuple[Floats, Floats]:
     return pieces.low.T, pieces.size.T * (np.array(pieces.rule.shape) > 1)
 
 
-def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) -> Surface:
-    """The visible quads of a spline's mesh with the spline's values on them, for d ≥ 2.
+def surface_of(
+    spline: Spline, view: View | None = None, tiles: int = 12_000, shown: Quantity = OWN
+) -> Surface:
+    """The visible quads of a spline's mesh with the values of a quantity on them, for d ≥ 2.
 
     They cover the domain for d = 2, the surface of a solid for d = 3, and a slice through the
     view's focus for d > 3. A solid of one patch is cut open. The lattices are chosen to have about
@@ -203,12 +206,19 @@ def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) ->
         int(np.clip(np.sqrt(tiles / expected_quads), 2 if expected_quads < 5000 else 1, 16)) + 1
     )
     shape = (-1, samples, samples)
+
+    def sampled(pieces: Pieces) -> tuple[Frame, Floats, Floats]:
+        """The map, the places [d, points, pieces] at which points are drawn, and the values."""
+        frame, values = shown.on(spline, pieces)
+        shift = view.deformation * spline.on(pieces)[1] if view.deformation else 0.0
+        return frame, frame.points() + shift, values
+
     if view.direction is None:
         plane = np.arange(mesh.dim) < 2
         low, high = (np.where(plane, end, view.focus) for end in (0.0, 1.0))
         pieces = _section(mesh, low, high, samples)
-        frame, values, _ = spline.on(pieces)
-        points, light = frame.points()[:2].T.reshape(*shape, 2), np.ones(len(pieces))
+        _, places, values = sampled(pieces)
+        points, light = places[:2].T.reshape(*shape, 2), np.ones(len(pieces))
         return Surface(pieces.owner, points, values.T.reshape(shape), light, *_extents(pieces))
 
     faces: list[Faces]
@@ -219,15 +229,14 @@ def surface_of(spline: Spline, view: View | None = None, tiles: int = 12_000) ->
         faces = _boundary_faces(mesh, samples)
     camera, parts = camera_of(view.direction), []
     for pieces, k, sign in faces:
-        frame, values, _ = spline.on(pieces)
+        frame, places, values = sampled(pieces)
         facing = camera @ _outward_normals(frame, k, sign)
         light = 0.8 + 0.2 * np.clip(np.array([-0.5, 0.7, 0.5]) @ facing, -1, 1)
         # Faces that point away from the viewer are dropped. On a curved map, part of a face may be
         # visible although its centre points slightly away.
-        seen = facing[2] > (
-            0 if problem_of(spline.case.problem).geometry.affine is not None else -0.3
-        )
-        arrays = (pieces.owner, frame.points().T @ camera.T, values.T, light, *_extents(pieces))
+        is_flat = spline.problem.geometry.affine is not None and not view.deformation
+        seen = facing[2] > (0 if is_flat else -0.3)
+        arrays = (pieces.owner, places.T @ camera.T, values.T, light, *_extents(pieces))
         parts.append([array[seen] for array in arrays])
     joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
     order = np.argsort(joined[1][:, :, 2].mean(axis=1))

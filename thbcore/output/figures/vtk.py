@@ -1,9 +1,9 @@
 """Exporting an iteration of a run as a VTK file, for ParaView.
 
 Each element becomes one curved Lagrange cell, whose nodes form an equally spaced lattice in the
-element. The solution, its gradient and its error are stored at the nodes. The level, patch,
-indicator, marking and energy error are stored per cell. A dual solution and eigenfunctions are
-stored at the nodes too.
+element. The solution, its gradient, its error and the fields of the equation are stored at the
+nodes, and so are the further splines of a task. The level, patch, indicator, marking and energy
+error are stored per cell.
 """
 
 from dataclasses import replace
@@ -17,6 +17,7 @@ from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms.estimator import error_norm
 from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.output.figures.quantities import fields_on, is_symmetric
 from thbcore.runs.storage.reader import Run
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
@@ -49,19 +50,36 @@ def _node_order(dim: int, order: int, mirrored: bool) -> Ints:
     return nodes @ (order + 1) ** np.arange(dim)
 
 
-def _in_space(vectors: Floats) -> Floats:
-    """Vectors [d, points, elements] as rows [elements × points, 3], padded with zeros."""
-    rows = vectors.T.reshape(-1, len(vectors))
-    return np.pad(rows, [(0, 0), (0, 3 - len(vectors))])
+def _rows(field: Floats) -> Floats:
+    """A field [..., points, elements] with a row for each node, in ParaView's conventions.
+
+    A vector is padded with zeros to three entries, and a matrix to nine, row by row.
+    """
+    shape = field.shape[:-2]
+    padded = np.pad(field, [*((0, max(3 - n, 0)) for n in shape), (0, 0), (0, 0)])
+    rows = padded.reshape(-1, *field.shape[-2:]).T.reshape(field.shape[-2] * field.shape[-1], -1)
+    return rows if shape else rows[:, 0]
+
+
+def _fields(spline: Spline, pieces: Pieces) -> dict[str, Floats]:
+    """The rows of a spline's fields. A symmetric matrix has six: xx, yy, zz, xy, yz and xz."""
+    fields = fields_on(spline, pieces)
+    fields[next(iter(fields))] = spline.on(pieces)[1]  # which needs no limit from inside
+    return {
+        name: _rows(field)[:, [0, 4, 8, 1, 5, 2]]
+        if is_symmetric(field) and len(field) <= 3
+        else _rows(field)
+        for name, field in fields.items()
+    }
 
 
 def _exact_values(problem: Problem, mesh: Mesh, pieces: Pieces) -> Floats:
-    """[points, elements] u at the nodes. Where it jumps, as at a slit, its limit from inside."""
+    """[n, points, elements] u at the nodes. Where it jumps, as at a slit, its limit from inside."""
     chart, program = problem.geometry.chart(mesh), problem.program("solution")
 
     def shrunk(share: float) -> Floats:
         inner = replace(pieces, low=pieces.low + share, size=pieces.size * (1 - 2 * share))
-        return pieces.flat(program(chart.at(inner).variables)[0])
+        return np.array([pieces.flat(values) for values in program(chart.at(inner).variables)])
 
     on, near, farther = map(shrunk, (0.0, 1e-10, 1e-7))
     with np.errstate(invalid="ignore"):  # a jump keeps its size as the points close in
@@ -71,7 +89,7 @@ def _exact_values(problem: Problem, mesh: Mesh, pieces: Pieces) -> Floats:
 def _errors(
     run: Run, iteration: int, spline: Spline, pieces: Pieces
 ) -> tuple[Floats, Floats] | None:
-    """The exact solution u at the nodes [points, elements], and the errors ⦀u - U⦀_Q [elements].
+    """The exact solution u at the nodes [n, points, elements], and the errors ⦀u - U⦀_Q [elements].
 
     Without a formula for u, the run's reference solution stands in for it. The result is then None
     if there is no reference solution, or if the run left this iteration's error empty. It is also
@@ -94,7 +112,7 @@ def _errors(
     values = np.concatenate(
         [reference.value(points[part], patch=patches[part]) for part in batches(len(points), 2**16)]
     )
-    return values.reshape(local.shape[1:]), np.sqrt(
+    return values.T.reshape(-1, *local.shape[1:]), np.sqrt(
         np.bincount(reference.mesh.ancestors(mesh), squares)
     )
 
@@ -116,21 +134,23 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     mirrored = np.bincount(mesh.patch_index, frame.determinant.sum(axis=0))[mesh.patch_index] < 0
     nodes = np.array([_node_order(mesh.dim, order, flag) for flag in (False, True)])[1 * mirrored]
 
-    on_points = {"solution": values.T.ravel(), "gradient": _in_space(gradient)}
+    on_points = {"solution": _rows(values), "gradient": _rows(gradient)} | _fields(spline, pieces)
     marked = np.bincount(run.marked(iteration), minlength=len(mesh))
     on_cells = {"level": mesh.level, "indicator": run.indicators(iteration), "marked": marked}
     on_cells["patch"] = mesh.patch
     for name, other in run.splines(iteration).items():
-        on_points[name] = other.on(pieces)[1].T.ravel()
+        (_, on_points[name]), *further = _fields(other, pieces).items()
+        on_points |= {f"{name}_{field}": rows for field, rows in further}
     for stored, (name, _) in run.case.problem.task.report.indicators.items():
         on_cells[name] = run.record(iteration).fields[stored]
     if errors := _errors(run, iteration, spline, pieces):
-        on_points["error"], on_cells["energy_error"] = (errors[0] - values).T.ravel(), errors[1]
+        exact, on_cells["energy_error"] = errors
+        on_points["error"] = _rows(exact.reshape(values.shape) - values)
     cells = [
         ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * nodes.shape[1] + nodes)
     ]
     grid = meshio.Mesh(
-        _in_space(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}
+        _rows(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}
     )
     with replacing(path) as temporary:
         meshio.write(temporary, grid, "vtu")

@@ -1,8 +1,9 @@
 """Describing a problem for the reader of the report: its equation, its domain and its data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from markupsafe import Markup
 
@@ -12,6 +13,7 @@ from thbcore.output.reports.mathml import mathml
 from thbcore.output.reports.text import number
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.runs.inputs.resolve import resolve
+from thbcore.splines.geometry.labels import names_of_sides
 from thbcore.splines.geometry.patch import Patch, Side
 from thbcore.support.messages import counted
 
@@ -30,6 +32,7 @@ class WrittenOut:
     """A problem as text for the report."""
 
     name: str
+    title: str  # of the equation, if its formula does not show what it is
     equation: str
     domain: str
     data: list[tuple[str, Markup]]  # pairs of a symbol and its formula
@@ -53,7 +56,7 @@ def _domain(data: ProblemData) -> str:
     columns = zip(*(point for patch in patches for point in patch.control_points), strict=True)
     box = " × ".join(f"[{number(min(values))}, {number(max(values))}]" for values in columns)
     kind = "NURBS" if any(patch.weights for patch in patches) else "B-spline"
-    return f"a domain of {len(patches)} {kind} patch{'es' * (len(patches) > 1)} within {box}"
+    return f"a domain of {len(patches)} {kind} {'patches' if patches[1:] else 'patch'} within {box}"
 
 
 def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
@@ -61,17 +64,15 @@ def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
     if given is None:
         return "the other sides" if data.conditions[1:] else "the boundary"
     left, words = set(map(data.domain.number, given)), []
-    for name, sides in data.side_names:
+    for name, sides in names_of_sides(data.domain, data.side_names).items():
         if (numbers := set(map(data.domain.number, sides))) <= left:
             words.append(name)
             left -= numbers
     unnamed = (side for side in given if data.domain.number(side) in left)
     words += [str(list(side) if isinstance(side, tuple) else side) for side in unnamed]
-    return (
-        f"side{'s' * (len(words) > 1)} {', '.join(words)}"
-        if len(words) < 9
-        else counted(len(words), "side")
-    )
+    if len(words) >= 9:
+        return counted(len(words), "side")
+    return f"{'sides' if words[1:] else 'side'} {', '.join(words)}"
 
 
 def _description(data: ProblemData) -> str:
@@ -89,51 +90,49 @@ def _description(data: ProblemData) -> str:
     return ""
 
 
-def _array(rows: Sequence[Sequence[str]]) -> Markup:
-    """A matrix of expressions, as a table in parentheses."""
-    cells = [
-        Markup().join(Markup("<span>{}</span>").format(mathml(e)) for e in row) for row in rows
-    ]
-    lines = Markup().join(Markup("<span>{}</span>").format(row) for row in cells)
-    return Markup('<span class="matrix">{}</span>').format(lines)
+def _formula(given: Any) -> Markup:
+    """An expression, a vector of them in a line, or a matrix of them as a table in parentheses."""
+    if not isinstance(given, list | tuple):
+        return mathml(str(given))
+    if not isinstance(given[0], list | tuple):
+        return Markup("({})").format(Markup(", ").join(map(_formula, given)))
+    in_span = Markup("<span>{}</span>").format
+    rows = (Markup().join(in_span(_formula(entry)) for entry in row) for row in given)
+    return Markup('<span class="matrix">{}</span>').format(Markup().join(map(in_span, rows)))
+
+
+def _on_sides(data: ProblemData) -> Iterator[tuple[str, Markup]]:
+    """The two sides of each boundary condition that holds somewhere, and is not that of u."""
+    flux = data.equation.written.flux
+    named = {data.domain.number(side) for c in data.conditions for side in c.sides or ()}
+    has_others = len(named) < (~problem_of(data).geometry.mesh.gluing.inner).sum()
+    for condition in data.conditions:
+        if condition.sides is None and (condition.data is None or not has_others):
+            continue
+        # α is the contraction factor on the page, so the Robin coefficient is κ.
+        left = {"dirichlet": "u", "neumann": flux, "robin": f"{flux} + κ u"}[condition.kind]
+        right = _formula(condition.data) if condition.data else Markup("that of u")
+        if condition.coefficient:
+            right += Markup(", with κ = {}").format(_formula(condition.coefficient))
+        yield f"on {_sides(data, condition.sides)}, {left}", right
 
 
 def written_out(data: ProblemData) -> WrittenOut:
     """A problem's equation, domain and data as text, without data derived from its solution."""
-    rows = data.diffusion
-    scalar = all(
-        rows[i][j] == (rows[0][0] if i == j else "0")
-        for i in range(len(rows))
-        for j in range(len(rows))
-    )
-    is_laplacian = scalar and rows[0][0] in ("1", "1.0")
-    equation = "−Δu" if is_laplacian else "−div(A∇u)"
-    equation += " + b·∇u" * bool(data.convection) + " + c u" * bool(data.reaction)
-    equation += f" = {data.task.report.right_side}"
-    if data.own_equation:
-        equation = "the equation of your own solver"
-    formulas = {
-        "A": None if is_laplacian else mathml(rows[0][0]) if scalar else _array(rows),
-        "b": data.convection and _array([[entry] for entry in data.convection]),
-        **{
-            symbol: text and mathml(text)
-            for symbol, text in (("c", data.reaction), ("u", data.solution), ("f", data.source))
-        },
-    }
-    on_sides = []
-    for condition, _ in problem_of(data)._conditions[0]:
-        if condition.sides is None and condition.data is None:
-            continue
-        # α is the contraction factor on the page, so the Robin coefficient is κ.
-        left = {"dirichlet": "u", "neumann": "A∇u·n", "robin": "A∇u·n + κ u"}[condition.kind]
-        right = mathml(condition.data) if condition.data else Markup("that of u")
-        if condition.coefficient:
-            right += Markup(", with κ = {}").format(mathml(condition.coefficient))
-        on_sides.append((f"on {_sides(data, condition.sides)}, {left}", right))
-    given = [(symbol, Markup(formula)) for symbol, formula in formulas.items() if formula]
-    of_task = data.task.report.data(data, partial(_sides, data))
-    on_sides += [(words, mathml(text)) for words, text in of_task]
-    definitions = [(mathml(name), mathml(text)) for name, text in data.define]
+    written, report = data.equation.written, data.task.report
+    equation = f"{written.left_side} = {report.right_side}"
+    inside = written.symbols | {"u": data.solution, "f": data.source}
+    formulas = [
+        *((symbol, _formula(text)) for symbol, text in inside.items() if text),
+        *_on_sides(data),
+        *((words, _formula(text)) for words, text in report.data(data, partial(_sides, data))),
+    ]
     return WrittenOut(
-        data.name, equation, _domain(data), given + on_sides, definitions, _description(data)
+        data.name,
+        "" if data.own_equation else written.title,
+        "the equation of your own solver" if data.own_equation else equation,
+        _domain(data),
+        formulas,
+        [(mathml(name), mathml(text)) for name, text in data.define],
+        _description(data),
     )

@@ -21,7 +21,6 @@ class EigenvalueReport(Report):
     """Each eigenfunction is drawn, and the error is that of the eigenvalues."""
 
     task: EigenvalueTask
-    right_side = "λ u"
     curves = {
         "error": r"error $(\Sigma(\Lambda - \lambda))^{1/2}$",
         "estimator": Report.curves["estimator"],
@@ -59,10 +58,15 @@ class EigenvalueReport(Report):
     def symbols(self) -> dict[str, str]:
         return {f"eigenvalue_{k}": f"Λ{k}".translate(_LOWERED) for k in self.task.eigenvalues}
 
+    @property
+    def right_side(self) -> str:
+        return "λ ρ u" if self.task.density else "λ u"
+
     def data(self, problem: ProblemData, place: Callable[[Any], str]) -> list[tuple[str, Any]]:
         numbers, exact = self.task.eigenvalues, self.task.exact_eigenvalues or ()
         pairs = [(f"eigenvalue {k}", text) for k, text in zip(numbers, exact, strict=False)]
-        return pairs or [("number of the eigenvalue", ", ".join(map(str, numbers)))]
+        pairs = pairs or [("number of the eigenvalue", ", ".join(map(str, numbers)))]
+        return [("ρ", self.task.density), *pairs] if self.task.density else pairs
 
     def functions(self, row: Row) -> dict[str, tuple[str, str]]:
         symbols = {k: f"$U_{{{k}}}$" for k in self.task.eigenvalues}

@@ -8,7 +8,7 @@ from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.report import Chart, Report
 from thbcore.expressions.graph import ZERO
 from thbcore.support.records import leaves
-from thbcore.tasks.goal.task import GoalTask
+from thbcore.tasks.goal.task import GoalTask, SideWeight
 
 
 class GoalReport(Report):
@@ -47,10 +47,9 @@ class GoalReport(Report):
 
     def data(self, problem: ProblemData, place: Callable[[Any], str]) -> list[tuple[str, Any]]:
         goal = self.task.goal
-        weights = {"the domain": goal.weight}
-        if goal.boundary and hasattr(goal.boundary[0], "sides"):
-            weights |= {place(entry.sides): entry.weight for entry in goal.boundary}
-        else:
+        weights: dict[str, Any] = {"the domain": goal.weight}
+        weights |= {place(e.sides): e.weight for e in goal.boundary if isinstance(e, SideWeight)}
+        if len(weights) == 1:
             weights["the Neumann and Robin sides"] = goal.boundary
         pairs = [
             (f"goal: ∫ g u over {where}, with g", weight)
