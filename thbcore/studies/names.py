@@ -8,6 +8,7 @@ their files and different ones do not.
 import hashlib
 import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from math import isnan, nan
@@ -54,7 +55,9 @@ def _with_fingerprints(value: Any, problem: ProblemData) -> Any:
         return {key: _with_fingerprints(entry, problem) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_with_fingerprints(entry, problem) for entry in value]
-    return _fingerprint(problem.parse(value)) if isinstance(value, str) else value
+    with suppress(InputError):  # a word, such as "free", is no expression and stays
+        return _fingerprint(problem.parse(value)) if isinstance(value, str) else value
+    return value
 
 
 def run_name(case: Case) -> str:
