@@ -6,8 +6,8 @@ import pytest
 import sympy
 
 import thbcore
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 
 
 @pytest.mark.parametrize(

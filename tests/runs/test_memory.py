@@ -9,7 +9,7 @@ import pytest
 import thbcore
 from thbcore.runs import memory
 from thbcore.runs.runner import run_to_file
-from thbcore.support.memory import resident_megabytes
+from thbcore.support.process_memory import resident_megabytes
 
 LEAP = {"problem": "peak", "dim": 3, "split": 8, "marking": "uniform", "elements": 15}
 
@@ -62,7 +62,7 @@ def test_the_module_on_memory_can_be_imported_on_windows():
     script = """
 import ctypes, sys, numpy, psutil, thbcore.support
 sys.platform, sys.modules["resource"], ctypes.CDLL = "win32", None, None
-from thbcore.support import memory
+from thbcore.support import process_memory as memory
 memory.release_freed(), memory.prefer_large_pages(numpy.zeros(2**20))
 """
     subprocess.run([sys.executable, "-c", script], check=True)

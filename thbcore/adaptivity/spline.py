@@ -29,8 +29,8 @@ from thbcore.splines.space import Space
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.records import Outline
 from thbcore.support.threads import in_background
+from thbcore.support.trees import Outline
 
 if TYPE_CHECKING:
     from thbcore.adaptivity.ingredients.parts import GaussValues

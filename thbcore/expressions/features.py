@@ -16,6 +16,7 @@ import numpy as np
 from thbcore.expressions.algebra import factors, level_set
 from thbcore.expressions.angles import straightened
 from thbcore.expressions.bounds import Interval, enclose
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import (
     ONE,
     OPERATIONS,
@@ -30,7 +31,6 @@ from thbcore.expressions.graph import (
     rebuilt,
 )
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.support.arrays import EPS, Floats
 
 # The most branches into which a piecewise argument is split. One with more is kept whole.

@@ -18,8 +18,8 @@ from thbcore.expressions import machine
 from thbcore.expressions.graph import OPERATIONS, Node, ordered
 from thbcore.expressions.machine import BYTES, CONTRACT, LOAD, STORE, TAKE
 from thbcore.support.arrays import Floats, Ints, Polynomial
-from thbcore.support.memory import prefer_large_pages
 from thbcore.support.pointwise import Entry
+from thbcore.support.process_memory import prefer_large_pages
 
 _Factors = tuple[tuple[int, int, int], ...]
 """The arrays of a `Polynomial`: first its coefficients, then its table for each direction.

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from thbcore.expressions import passes  # noqa: F401  compile now, before a run is timed
 from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
-from thbcore.support.records import Outline
+from thbcore.support.trees import Outline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

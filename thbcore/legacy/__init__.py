@@ -1,5 +1,5 @@
-"""What only the study folders and the pickles of earlier releases need.
+"""What only the study folders, the pickles and the stored runs of earlier releases need.
 
-No other package imports this one. `modules.py` answers when Python is asked for a module that an
-earlier release had, and only then are the other files loaded.
+`modules.py` answers when Python is asked for a module that an earlier release had, and the reader
+of runs asks `formats.py` when a file is old. Only then are the other files loaded.
 """

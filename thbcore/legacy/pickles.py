@@ -19,10 +19,8 @@ from thbcore.support.sources import PACKAGE
 State = dict[str, Any]
 
 # The classes that users hold, or that these contain, and whose state has only gained defaults.
-MOVED = (
-    "BreakdownError Domain ElementTerms FaceValues Frames InputError Method Norms Patch Refinement "
-    "Stop Table"
-).split()
+MOVED = "Domain ElementTerms FaceValues Frames Method Norms Patch Refinement Stop".split()
+MOVED += ["BreakdownError", "InputError"]
 
 
 @cache
@@ -117,7 +115,8 @@ def _iterate(state: State) -> Any:
 
 
 def _run(state: State) -> Any:
-    return defined("Run")(state["path"])
+    """The run, read again. If its file is gone, it still has its history."""
+    return defined("Run")(state["path"]) if state["path"].is_file() else _restored("Run", state)
 
 
 CHANGED: dict[str, Callable[[State], Any]] = {

@@ -22,7 +22,7 @@ from thbcore.runs.storage.layout import Record
 from thbcore.runs.storage.reader import old_formats
 from thbcore.support.errors import BreakdownError
 from thbcore.support.files import replacing, write_text
-from thbcore.support.leases import Lease, exclusive_lease
+from thbcore.support.lease_files import Lease, exclusive_lease
 
 SMALL = 2**17  # bytes; such an iteration also stays in memory, as opening its file costs more
 

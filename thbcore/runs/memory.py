@@ -7,8 +7,8 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
-from thbcore.support.memory import available_megabytes, peak_megabytes, resident_megabytes
-from thbcore.support.records import leaves
+from thbcore.support.process_memory import available_megabytes, peak_megabytes, resident_megabytes
+from thbcore.support.trees import leaves
 
 VERIFICATION = 1.4  # the memory of a verification over that of its run
 LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about an element's share

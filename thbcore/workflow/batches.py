@@ -31,8 +31,8 @@ from thbcore.studies.bookkeeping.up_to_date import ResultStatus
 from thbcore.studies.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
 from thbcore.studies.planning import Plan
 from thbcore.support.files import write_text
-from thbcore.support.memory import resident_megabytes
 from thbcore.support.messages import say
+from thbcore.support.process_memory import resident_megabytes
 
 BATCH_SECONDS = 240  # that the runs of a batch are expected to take together, at most
 START_SECONDS = 2  # that a run takes however small it is

@@ -8,7 +8,7 @@ from support import ROOT
 
 import thbcore
 from thbcore.runs.inputs.formats.inline import checked_patch
-from thbcore.splines.geometry.checks import find_degeneracy, find_seams
+from thbcore.splines.geometry.map_checks import find_degeneracy, find_seams
 from thbcore.splines.geometry.maps import Geometry
 
 

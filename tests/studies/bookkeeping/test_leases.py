@@ -14,7 +14,7 @@ import pytest
 from thbcore import InputError
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.leases import leading
-from thbcore.support import leases
+from thbcore.support import lease_files as leases
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.tokens import standard_name
-from thbcore.support.records import leaves
+from thbcore.support.trees import leaves
 
 # A decimal with this many digits is taken to be rounded, like a book's 9.64. A shorter one, like
 # 0.3, is more likely meant as it stands.

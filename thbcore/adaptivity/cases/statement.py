@@ -12,7 +12,7 @@ from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.problem.formulation import Condition, Kind, Texts, per_component
 from thbcore.splines.geometry.patch import Domain, Patch, Side
-from thbcore.support.records import leaves
+from thbcore.support.trees import leaves
 
 FREE = "free"  # in Dirichlet data, the word for a component that they do not fix
 SideNames = tuple[tuple[str, tuple[Side, ...]], ...]

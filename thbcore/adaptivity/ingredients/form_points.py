@@ -10,8 +10,8 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
-from thbcore.adaptivity.ingredients.jumps import Switches
 from thbcore.adaptivity.ingredients.regions import Region
+from thbcore.adaptivity.ingredients.switches import Switches
 from thbcore.adaptivity.ingredients.transfer import prolong
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import derivative
@@ -36,7 +36,7 @@ from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints, batches
 from thbcore.support.errors import InputError, at
-from thbcore.support.records import leaves
+from thbcore.support.trees import leaves
 
 ONLY_ON_INNER_FACES = "`other`, `jump` and `mean` exist only with on='inner faces'"
 

@@ -23,7 +23,7 @@ from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, TINY, DecayTest
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import EPS, Bools, Floats
-from thbcore.support.records import ArrayRecord
+from thbcore.support.trees import ArrayRecord
 
 # A Gauss rule's relative error is about the square of the highest Legendre mode that it sees.
 TOLERANCE = 1e-5  # on that square

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from thbcore.adaptivity.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
-from thbcore.adaptivity.ingredients.jumps import Jumps, Switches
 from thbcore.adaptivity.ingredients.regions import Region
+from thbcore.adaptivity.ingredients.switches import Jumps, Switches
 from thbcore.galerkin.forms.fields import POINT_AXES, Probes, Slot, derivatives
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule, pulled_back
 from thbcore.galerkin.sampling.faces import face_geometry

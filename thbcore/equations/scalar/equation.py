@@ -81,7 +81,7 @@ class ScalarEquation(Equation):
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse a matrix A that is not symmetric."""
         from thbcore.expressions.program import Program
-        from thbcore.splines.geometry.checks import scattered_frame
+        from thbcore.splines.geometry.map_checks import scattered_frame
 
         for j, i in combinations(range(geometry.dim), 2):
             entries = [parse(self.diffusion[i][j]), parse(self.diffusion[j][i])]

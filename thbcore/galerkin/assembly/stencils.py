@@ -17,7 +17,7 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import double_at
-from thbcore.support.memory import sparse_zeros
+from thbcore.support.process_memory import sparse_zeros
 from thbcore.support.threads import in_parallel, thread_count
 
 

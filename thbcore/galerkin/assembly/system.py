@@ -35,7 +35,7 @@ from thbcore.galerkin.solvers.system import SystemMatrix
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
-from thbcore.support.memory import release_freed
+from thbcore.support.process_memory import release_freed
 
 LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K

@@ -24,7 +24,7 @@ from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
-from thbcore.support.records import ArrayRecord
+from thbcore.support.trees import ArrayRecord
 
 NEEDS: tuple[Name, ...] = ("diffusion", "divergence", "convection", "reaction", "density")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.irregularities import Irregularities
-from thbcore.splines.geometry.checks import scattered_frame
+from thbcore.splines.geometry.map_checks import scattered_frame
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
 from thbcore.splines.quadrature.decay import DEEPEST
 from thbcore.splines.quadrature.pieces import Pieces, gauss

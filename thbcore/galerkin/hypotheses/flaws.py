@@ -23,8 +23,8 @@ from thbcore.galerkin.hypotheses.jumps import (
 from thbcore.galerkin.hypotheses.signs import find_negative, find_singular, find_unbounded
 from thbcore.galerkin.problem.data import mean_block
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.splines.geometry.checks import find_seams
 from thbcore.splines.geometry.interfaces import domain_notes
+from thbcore.splines.geometry.map_checks import find_seams
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats

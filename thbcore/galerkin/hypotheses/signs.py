@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import ONE, Node
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.irregularities import Irregularities
-from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.map_checks import SEAM_GAP
 from thbcore.splines.geometry.maps import Frame, Geometry
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thbcore.expressions.round_off import with_round_off
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.galerkin.norms.elements import Norm
 from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples

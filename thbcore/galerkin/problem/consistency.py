@@ -5,12 +5,12 @@ Each check looks at the points of a *frame*, which holds the map at a set of sam
 
 import numpy as np
 
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import total
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.problem.data import Data
-from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.map_checks import SEAM_GAP
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools

@@ -15,7 +15,7 @@ from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
 from thbcore.galerkin.problem.formulation import Condition, Operator, Parser, Texts, Vector
 from thbcore.support.pointwise import Entry, Matrix, transpose
-from thbcore.support.records import ArrayRecord, leaves
+from thbcore.support.trees import ArrayRecord, leaves
 
 Name = Literal[
     "diffusion",

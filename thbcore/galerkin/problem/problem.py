@@ -14,9 +14,9 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from thbcore.expressions.angles import respelled
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.consistency import (
     check_definite,
     check_finite,
@@ -27,8 +27,8 @@ from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, p
 from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
 from thbcore.galerkin.problem.side_conditions import Decided, decided
 from thbcore.galerkin.problem.source import implied_source
-from thbcore.splines.geometry.checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.splines.geometry.interfaces import glued
+from thbcore.splines.geometry.map_checks import find_collapses, find_degeneracy, scattered_frame
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.geometry.patch import Domain
 from thbcore.splines.mesh import Mesh
@@ -37,7 +37,7 @@ from thbcore.splines.space import Space
 from thbcore.support import limits, pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.records import Outline, mapped
+from thbcore.support.trees import Outline, mapped
 
 Strictness = Literal["points", "pieces", "none"]
 """Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.expressions.angles import angles_in
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import (
     SWITCHES,
     ZERO,
@@ -24,9 +25,8 @@ from thbcore.expressions.graph import (
     substituted,
 )
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.irregularities import whole_faces
-from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.map_checks import SEAM_GAP
 from thbcore.splines.geometry.maps import Geometry, in_words
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices

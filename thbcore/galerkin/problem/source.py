@@ -11,9 +11,9 @@ from itertools import chain
 import numpy as np
 
 from thbcore.expressions.algebra import summands
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node, total
 from thbcore.expressions.program import Program
-from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.problem.data import Data
 from thbcore.galerkin.problem.formulation import Vector
 from thbcore.galerkin.problem.irregularities import Irregularities

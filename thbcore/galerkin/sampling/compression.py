@@ -19,7 +19,7 @@ from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.records import ArrayRecord, mapped
+from thbcore.support.trees import ArrayRecord, mapped
 
 H1, L2 = 2, 3  # the rows of `ElementSums.projection_error` after RESIDUAL and ERROR
 GRADED = 2.0**-7  # a piece this small, as a share of its element, has taken several rounds of cuts

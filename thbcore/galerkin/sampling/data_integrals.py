@@ -22,7 +22,7 @@ from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.records import ArrayRecord
+from thbcore.support.trees import ArrayRecord
 
 POINTS = {1: 16, 2: 10, 3: 7}  # per direction, by dimension; 4 in all others
 SPLINE_DEPTH = 2.0**-40  # on thinner pieces, a spline that vanishes at a pole is mere round-off

@@ -20,7 +20,7 @@ from thbcore.splines.quadrature.decay import DEEPEST, DecayTest
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.records import leaves, mapped
+from thbcore.support.trees import leaves, mapped
 
 RESIDUAL, ERROR = 0, 1  # the two integrals, as the rows of `Samples.unconverged`
 

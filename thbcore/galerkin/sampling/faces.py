@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import Node
-from thbcore.expressions.round_off import with_round_off
 from thbcore.galerkin.forms.element_data import slopes_of
 from thbcore.galerkin.forms.pull_back import conormal
 from thbcore.galerkin.problem.data import Data, Name, block, in_groups
@@ -28,7 +28,7 @@ from thbcore.splines.quadrature.samples import Samples
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix
-from thbcore.support.records import ArrayRecord, leaves, mapped
+from thbcore.support.trees import ArrayRecord, leaves, mapped
 
 VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
 DIRICHLET: tuple[Name, ...] = (

@@ -15,7 +15,7 @@ from thbcore.galerkin.sampling.elements import ERROR
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Floats
-from thbcore.support.records import ArrayRecord
+from thbcore.support.trees import ArrayRecord
 
 CONTRAST = 1e4  # the largest ratio of two values of A in an element; so many digits may cancel
 

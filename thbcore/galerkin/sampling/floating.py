@@ -18,7 +18,7 @@ from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.irregularities import whole_faces
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.sampling.data_integrals import integrals, load_parts
-from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.map_checks import SEAM_GAP
 from thbcore.splines.quadrature.pieces import gauss
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError

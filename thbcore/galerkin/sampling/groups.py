@@ -17,8 +17,8 @@ from thbcore.galerkin.sampling.scheme import BATCH_POINTS
 from thbcore.splines.quadrature.samples import Samples, gather, picked
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import ArrayRecord, mapped
 from thbcore.support.threads import in_parallel
+from thbcore.support.trees import ArrayRecord, mapped
 
 GONE_SHARE = 0.3  # once more of a group's elements are gone, the others are copied out
 FULL = BATCH_POINTS // 3  # groups with fewer points are joined

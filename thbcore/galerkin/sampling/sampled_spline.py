@@ -13,7 +13,7 @@ from thbcore.galerkin.forms.integrands import Integrand, residual
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import EPS, Floats, Ints
-from thbcore.support.records import mapped
+from thbcore.support.trees import mapped
 
 SPLINE_ROUND_OFF = 64 * EPS  # relative to the size of a spline on an element
 

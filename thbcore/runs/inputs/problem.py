@@ -22,7 +22,7 @@ from thbcore.runs.inputs.schema import ProblemKeys, problem_keys
 from thbcore.splines.geometry.labels import LabelledDomain
 from thbcore.splines.geometry.patch import Domain, Patch
 from thbcore.support.errors import InputError, excerpt
-from thbcore.support.records import leaves
+from thbcore.support.trees import leaves
 from thbcore.tasks import TASKS
 
 DEFAULT_DIM = 2  # the dimension where neither the case nor its geometry gives one

@@ -24,7 +24,7 @@ from thbcore.runs.storage import layout
 from thbcore.runs.storage.layout import Record
 from thbcore.support.arrays import Floats, batches
 from thbcore.support.files import replacing
-from thbcore.support.memory import peak_megabytes
+from thbcore.support.process_memory import peak_megabytes
 from thbcore.support.threads import in_parallel
 
 CHUNK_BYTES = 2**20  # about the most bytes in one chunk of a dataset, before compression

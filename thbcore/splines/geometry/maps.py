@@ -26,7 +26,7 @@ from thbcore.splines.quadrature.warped import Warped
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import ArrayRecord
+from thbcore.support.trees import ArrayRecord
 
 
 @cache

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thbcore.splines.geometry.checks import SEAM_GAP
+from thbcore.splines.geometry.map_checks import SEAM_GAP
 from thbcore.splines.geometry.maps import in_words
 from thbcore.splines.geometry.triangulation import TIE, Triangulation, cyclic_edges, turn
 from thbcore.support.errors import InputError

@@ -9,7 +9,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from thbcore.splines.geometry.checks import SEAM_GAP, distances, find_collapses, map_at
+from thbcore.splines.geometry.map_checks import SEAM_GAP, distances, find_collapses, map_at
 from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.geometry.patch import Patch
 from thbcore.splines.gluing import Interface

@@ -18,7 +18,7 @@ from thbcore.expressions.program import is_large
 from thbcore.splines import tensor
 from thbcore.support.arrays import Bools, Floats, Ints, Polynomial
 from thbcore.support.pointwise import Entry
-from thbcore.support.records import ArrayRecord, mapped
+from thbcore.support.trees import ArrayRecord, mapped
 
 Family = Callable[[Floats, int, int], Floats]
 """(points [...], degree, derivative) → values [..., degree + 1] of a polynomial basis."""

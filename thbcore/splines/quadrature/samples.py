@@ -13,7 +13,7 @@ import numpy as np
 
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, ranges
-from thbcore.support.records import ArrayRecord, Tree, mapped
+from thbcore.support.trees import ArrayRecord, Tree, mapped
 
 Data = TypeVar("Data", bound=ArrayRecord)
 

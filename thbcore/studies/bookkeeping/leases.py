@@ -15,7 +15,7 @@ from pathlib import Path
 
 from thbcore.studies import paths
 from thbcore.support.errors import InputError
-from thbcore.support.leases import RENEWAL, Lease, exclusive_lease
+from thbcore.support.lease_files import RENEWAL, Lease, exclusive_lease
 from thbcore.support.messages import say
 
 

@@ -7,7 +7,7 @@ from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.report import Chart, Report
 from thbcore.expressions.graph import ZERO
-from thbcore.support.records import leaves
+from thbcore.support.trees import leaves
 from thbcore.tasks.goal.task import GoalTask, SideWeight
 
 

@@ -130,7 +130,7 @@ def checked_patch(mapping: Any) -> Patch:
 
 def _is_valid(patch: Patch) -> bool:
     """Whether a patch's map passes the check for folds and for zero volume."""
-    from thbcore.splines.geometry.checks import find_degeneracy
+    from thbcore.splines.geometry.map_checks import find_degeneracy
     from thbcore.splines.geometry.maps import Geometry
 
     try:
