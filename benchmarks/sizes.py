@@ -9,8 +9,7 @@ from standard import FIRST, SOLID, standard
 from timing import Table, Timed, command, timed_run
 
 import thbcore
-from thbcore.studies.cluster.forecast import forecast
-from thbcore.studies.cluster.resources import resources_for
+from thbcore.studies.cluster import forecast, resources_for
 from thbcore.studies.tables.rates import fit_rate
 
 

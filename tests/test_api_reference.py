@@ -8,7 +8,7 @@ import pytest
 from api_reference import OBJECTS, methods_of, sections_of
 from support import solved_studies
 
-from thbcore.studies.tables.gather import write_tables
+from thbcore.studies.tables.summary import write_tables
 
 FUNCTIONS = {name: one for name, one in OBJECTS.items() if not inspect.isclass(one)}
 METHODS = {f"{name}.{m}": one for name in OBJECTS for m, one in methods_of(name).items()}

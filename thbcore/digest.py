@@ -11,7 +11,7 @@ _ENTRY_POINTS = {
     "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", "tasks/*/steps.py"),
     "verification": ("runs/verification/*.py", "tasks/*/steps.py", "tasks/*/checks.py"),
     "plans": ("studies/planning.py",),
-    "tables": ("studies/tables/gather.py",),
+    "tables": ("studies/tables/summary.py",),
     "paper": ("output/figures/paper.py",),
     "figures": ("output/*/*.py", "output/reports/assets/*", "*/*/report.py"),
 }

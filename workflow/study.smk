@@ -2,7 +2,7 @@ from snakemake.utils import min_version
 
 min_version("9.27")
 
-from thbcore.cli.precompile import compile_on_two_cores
+from thbcore.cli.process import compile_on_two_cores
 
 compile_on_two_cores()  # the imports below load the first kernels
 

@@ -10,8 +10,8 @@ from support import ROOT, write_studies
 import thbcore
 from thbcore.output.reports.facets import MOST_CURVES, facets_of, styles_of
 from thbcore.output.reports.latex import latex_text
+from thbcore.runs.inputs.rates import attainable_rate
 from thbcore.studies import paths
-from thbcore.studies.attainable import attainable_rate
 from thbcore.studies.grid import read_studies
 from thbcore.studies.names import run_name
 from thbcore.studies.own_outputs import by_interest

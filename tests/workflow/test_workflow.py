@@ -10,7 +10,7 @@ from support import ROOT, THBCORE, Page, assert_same_history, jobs, snakemake, w
 
 import thbcore
 from thbcore.adaptivity.columns import HISTORY, names_of
-from thbcore.cli.precompile import HELPER
+from thbcore.cli.process import HELPER
 from thbcore.studies.folder import write_study_folder
 
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}

@@ -38,7 +38,6 @@ class Report:
         curves: the columns whose convergence the picture of a run shows, with their labels.
         indicators: its further numbers for each element. The name of each in the run's file leads
             to its name in a VTK file and to its title.
-        error_is_distance: whether `error` is the norm of u - U, and so has a share on each element.
         accuracy: the columns at whose equal values costs are compared, if not at equal errors.
         has_contraction: whether the contraction theorem can apply to it.
         formulas: its statements of `verify`, in LaTeX.
@@ -53,7 +52,6 @@ class Report:
         "quasi_error": "quasi-error",
     }
     indicators: ClassVar[dict[str, tuple[str, str]]] = {}
-    error_is_distance: ClassVar[bool] = True
     accuracy: ClassVar[tuple[str, ...]] = ()
     has_contraction: ClassVar[bool] = True
     formulas: ClassVar[dict[str, str]] = {}

@@ -11,27 +11,28 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thbcore import __version__
 from thbcore.cli.process import prepare_process
 from thbcore.support.errors import InputError
-from thbcore.support.messages import guarded, say
+from thbcore.support.messages import counted, guarded, say
 
 if TYPE_CHECKING:
+    from thbcore.adaptivity.cases.case import Case
     from thbcore.runs.storage.reader import Run
 
 Arguments = argparse.Namespace
 
 
-def show_progress(row: dict[str, float]) -> None:
+def show_progress(case: "Case", row: dict[str, float]) -> None:
     """Print one line on an iteration, given its row of the history. NaN norms are left out."""
     norms = [
         f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
     ]
-    asked = [name for name in row if name == "goal" or name.startswith("eigenvalue_")]
-    norms += [f"{name} {row[name]:.10g}" for name in asked[:2]]
+    norms += [f"{name} {row[name]:.10g}" for name in case.problem.task.answers[:2]]
     counts = f"iteration {row['iteration']:>3}  levels {row['levels']:>2}  dofs {row['dofs']:>8}"
     say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
 
@@ -40,7 +41,7 @@ def show_end(run: "Run") -> None:
     """Print the closing line of a run: its file, its number of iterations and why it stopped."""
     from thbcore.runs.storage.layout import STOP_REASONS
 
-    source = "; errors are from a reference solution" * (run.error_source == "reference")
+    source = "; errors are from a reference solution" if run.error_source == "reference" else ""
     reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
     say(f"{run.path}: {len(run)} iterations; {reason}{source}")
 
@@ -51,7 +52,7 @@ def _run(arguments: Arguments) -> int:
     from thbcore.runs.runner import run_to_file
 
     case, may_restart = load_case(arguments.case), arguments.resume_or_restart
-    progress = None if arguments.quiet else show_progress
+    progress = None if arguments.quiet else partial(show_progress, case)
     run = run_to_file(
         case, arguments.output, arguments.resume or may_restart, may_restart, progress
     )
@@ -161,7 +162,7 @@ def _clean(arguments: Arguments) -> int:
     for path in unused.results:
         print(path)
     files = " or ".join(map(str, unused.configs))
-    count = f"{len(unused.results)} result" + "s" * (len(unused.results) != 1)
+    count = counted(len(unused.results), "result")
     if not unused.results:
         say(f"nothing is left over: every result belongs to a study in {files}")
     else:

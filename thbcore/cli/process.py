@@ -1,7 +1,9 @@
-"""Process-wide settings for threads, memory and output.
+"""Process-wide settings for threads, memory, compilation and output.
 
 Only the command line and the workflow's jobs apply them, since they have a process to themselves.
-Importing thbcore as a library never does.
+Importing thbcore as a library never does. A process compiles the kernels one by one as it imports
+them. A helper process compiles them in the opposite order into the same cache, which halves the
+wait.
 """
 
 import atexit
@@ -9,14 +11,50 @@ import ctypes
 import gc
 import io
 import os
+import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
-from thbcore.cli.precompile import compile_on_two_cores
 from thbcore.runs.user_code import has_run_user_code
+from thbcore.support import kernels
 from thbcore.support.threads import thread_count
+
+# The flag -P keeps files of the working folder from being imported.
+HELPER = [sys.executable, "-P", "-c", f"import {__name__} as helper; helper.compile_backwards()"]
+
+
+@cache
+def _start_helper() -> None:
+    if thread_count() > 1:
+        silent = subprocess.DEVNULL
+        helper = subprocess.Popen(HELPER, stdin=silent, stdout=silent, stderr=silent)
+        atexit.register(helper.kill)
+
+
+def compile_on_two_cores() -> None:
+    """Have a helper started as soon as a kernel is missing from the cache, if a core is free."""
+    kernels.before_compiling = _start_helper
+
+
+def compile_backwards() -> None:
+    """The helper's work: import all modules without their kernels, and then compile these.
+
+    The modules are of no use afterwards, so this needs a process of its own.
+    """
+    kernel, waiting = kernels.kernel, list[tuple[str, Callable[..., object]]]()
+
+    def postponed(signature: str) -> Callable[[Callable[..., object]], None]:
+        return lambda function: waiting.append((signature, function))
+
+    vars(kernels)["kernel"] = postponed
+    for module in ("runs.runner", "runs.verification.verify"):
+        import_module(f"thbcore.{module}")
+    for signature, function in reversed(waiting):
+        kernel(signature)(function)
 
 
 def _import_lazily(*names: str) -> None:

@@ -12,8 +12,7 @@ from pathlib import Path
 from thbcore.adaptivity.cases.case import Case
 from thbcore.legacy.copied_jobs import STAMP
 from thbcore.studies import planning
-from thbcore.studies.cluster.forecast import forecast
-from thbcore.studies.cluster.resources import Resources, resources_for
+from thbcore.studies.cluster import Resources, forecast, resources_for
 from thbcore.studies.paths import CASE, CONFIG, RUN, RUN_LOG, STUDY, VERDICTS, VERIFY_LOG
 from thbcore.support.errors import InputError
 from thbcore.support.messages import or_exit, say
@@ -26,13 +25,12 @@ __all__ = [
     "STUDY",
     "VERDICTS",
     "VERIFY_LOG",
-    "Plan",
     "prepare",
     "resources_of",
 ]
 
 
-class Plan:
+class OldPlan:
     """The plan of a study file, with the attributes that the copied rules expect."""
 
     def __init__(self, config: Path) -> None:
@@ -45,7 +43,7 @@ class Plan:
         return {run: self._plan.case(run) for run in self.runs()}
 
 
-def prepare(configs: list[str], overrides: list[str]) -> Plan:
+def prepare(configs: list[str], overrides: list[str]) -> OldPlan:
     """The plan of the study file that `--configfile` names, or of the default one.
 
     `configs` and `overrides` are Snakemake's `--configfile` and `--config` arguments. Bad input
@@ -56,10 +54,10 @@ def prepare(configs: list[str], overrides: list[str]) -> Plan:
         "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
     )
 
-    def read() -> Plan:
+    def read() -> OldPlan:
         if len(configs) > 1 or overrides:
             raise InputError("give the studies in one file, by --configfile; --config is not read")
-        return Plan(Path(configs[0]) if configs else CONFIG)
+        return OldPlan(Path(configs[0]) if configs else CONFIG)
 
     return or_exit(read)
 

@@ -100,7 +100,7 @@ def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> 
         promised: whether the reference was meant to be fine enough for this iterate.
     """
     if reference is not None:
-        is_distance = steps_of(coarse.case).error_is_distance
+        is_distance = coarse.case.problem.task.error_is_distance
         if np.isnan(coarse.energy) and not is_distance:
             return "error:no_value"
         square = reference.squared_error(coarse)
@@ -139,7 +139,7 @@ def find_reference(
     case = replace(built_in_case(last.case), theta=0.7, stop=Stop(64 * last.dofs + 100_000))
     steps, for_task = steps_of(case), bool(case.problem.task.errors_from_reference(case.problem))
     # Splitting all elements measures the error of a source problem, and knows nothing of a task.
-    splits = stretch(case) > WELL_SHAPED and steps.error_is_distance
+    splits = stretch(case) > WELL_SHAPED and case.problem.task.error_is_distance
     steered = built_in_case(case, is_plain=splits or not for_task)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.

@@ -4,9 +4,11 @@ In the templates, {run} is the name of a run, {study} is a study's name in its f
 {step} is a step of the workflow, such as "tables" or "verify/RUN".
 """
 
+from difflib import get_close_matches
 from pathlib import Path
 
 from thbcore.runs.storage.layout import IN_STUDY
+from thbcore.support.errors import InputError
 
 CONFIG = Path("config/config.yaml")
 RESULTS = Path("results")
@@ -35,3 +37,11 @@ FAMILIES = STATE / "families"  # a folder for each set of runs that differ only 
 SPARE = "results/state/spares/{run}.h5"  # a hard link to a run's file, until the run is verified
 FORECAST = "results/state/forecasts/{run}.json"  # the final unknowns, as a pilot run predicts them
 RECEIPT = "results/state/receipts/{step}.json"  # the provenance record: what a step was made from
+
+
+def check_listed(path: Path) -> None:
+    """Refuse a path that does not exist, and name the nearest files in its folder."""
+    if not path.exists():
+        names = [file.name for file in path.parent.glob("[!.]*")]
+        near = ", ".join(get_close_matches(path.name, names, 3, 0)) or "none"
+        raise InputError(f"{path}: there is no such figure or table; the nearest are: {near}")

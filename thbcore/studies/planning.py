@@ -22,8 +22,7 @@ from thbcore.expressions.values import at
 from thbcore.runs.inputs.load import validated
 from thbcore.runs.inputs.resolve import resolve
 from thbcore.studies import paths
-from thbcore.studies.cluster.forecast import forecast
-from thbcore.studies.cluster.resources import resources_for
+from thbcore.studies.cluster import forecast, resources_for
 from thbcore.studies.grid import Member, Study, read_studies
 from thbcore.studies.names import digest
 from thbcore.support.errors import excerpt

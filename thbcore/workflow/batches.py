@@ -28,7 +28,7 @@ from thbcore.runs.user_code import has_run_user_code
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.failures import log_of
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus
-from thbcore.studies.cluster.resources import FLOOR_MINUTES, TIME_MARGIN, Resources
+from thbcore.studies.cluster import FLOOR_MINUTES, TIME_MARGIN, Resources
 from thbcore.studies.planning import Plan
 from thbcore.support.files import write_text
 from thbcore.support.messages import say
@@ -109,7 +109,7 @@ def _solve_and_verify(rules: Sequence[str], run: str, batch: str, step: Step) ->
     for rule in rules:
         write_text(log := log_of(rule, run), f"in batch {batch}\n")
         with log.open("a") as file:
-            for stream in (sys.stderr, sys.stdout)[: 1 + (rule == "verify")]:
+            for stream in [sys.stderr, sys.stdout] if rule == "verify" else [sys.stderr]:
                 os.dup2(file.fileno(), stream.fileno())
         if status := step(f"{rule}/{run}"):
             break
@@ -159,7 +159,8 @@ def work_off(plan: Plan, batch: str, megabytes: int, step: Step) -> int:
         status = ResultStatus(plan)
         if not status.solved(run):
             Path(paths.RUN.format(run=run)).unlink(missing_ok=True)
-        rules = ["run"] * (not status.solved(run)) + ["verify"] * (not status.verified(run))
+        done = {"run": status.solved(run), "verify": status.verified(run)}
+        rules = [rule for rule, is_done in done.items() if not is_done]
         process = get_context("fork").Process(
             target=_solve_and_verify, args=(rules, run, batch, step)
         )

@@ -25,10 +25,10 @@ from snakemake.io import ancient
 
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
-from thbcore.studies.bookkeeping.listing import check_listed
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus, outputs_of, targets_of
 from thbcore.studies.config import study_file
 from thbcore.studies.folder import TEMPLATE
+from thbcore.studies.paths import check_listed
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.support.messages import counted, or_exit, say
 from thbcore.workflow.internals import Snakemake
@@ -194,7 +194,7 @@ class Call:
         self._wanted_runs[run] = None
         if not self._status.verified(run):
             self._force(paths.VERDICTS.format(run=run))
-        return [path] * (self._snakemake.needs_whole_graph or not self._status.solved(run))
+        return [path] if self._snakemake.needs_whole_graph or not self._status.solved(run) else []
 
     def inputs(self, form: str) -> Callable[[Any], list[str]]:
         """The input function for the rule of a step that follows the runs.

@@ -22,8 +22,8 @@ from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
-from thbcore.studies.bookkeeping.listing import check_listed
 from thbcore.studies.bookkeeping.provenance import Provenance
+from thbcore.studies.paths import check_listed
 from thbcore.support.files import write_text
 from thbcore.support.messages import guarded, or_exit
 
@@ -78,7 +78,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
     from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
-    from thbcore.runs.reuse import take_over
+    from thbcore.runs.resume import take_over
     from thbcore.runs.runner import run_to_file
     from thbcore.runs.storage.reader import Run
     from thbcore.studies.bookkeeping.up_to_date import ResultStatus
@@ -99,7 +99,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
         may_retry = request.attempt < plan.cluster_attempts
         memory = MemoryWatch(case, request.megabytes - SNAKEMAKE_MB, may_retry)
     take_over(case, path, [spare, *others], verified)
-    run_to_file(case, path, True, True, show_progress, memory)
+    run_to_file(case, path, True, True, partial(show_progress, case), memory)
     _keep_spare(path, spare)
     show_end(Run(path))
 
@@ -185,9 +185,7 @@ def _as_job(plan: "Plan | None", request: Request, step: str) -> int:
 
 def main(step: str, *numbers: str) -> int:
     """The exit status of a job."""
-    if step.startswith(
-        "file/"
-    ):  # the rule of its folder has made it, and Snakemake gives it a time
+    if step.startswith("file/"):  # its folder's rule has made it, and Snakemake gives it a time
         or_exit(lambda: check_listed(Path(step.removeprefix("file/"))))
         return 0
     request = Request(*map(int, numbers))

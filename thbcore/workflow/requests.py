@@ -8,8 +8,7 @@ from typing import Any
 
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
-from thbcore.studies.cluster.forecast import forecast
-from thbcore.studies.cluster.resources import Resources, resources_for
+from thbcore.studies.cluster import Resources, forecast, resources_for
 from thbcore.studies.planning import Plan
 from thbcore.support.files import write_text
 from thbcore.support.messages import or_exit

@@ -96,7 +96,7 @@ def summary(plan: Plan, runs: Iterable[str]) -> Iterator[str]:
             remarks.setdefault(text, []).append(run)
     for text in sorted(remarks, key=lambda text: text.partition(":")[0])[:MOST_REMARKS]:
         first, *others = remarks[text]
-        yield f"{text} ({first}" + f" and {len(others)} more" * bool(others) + ")"
+        yield f"{text} ({first} and {len(others)} more)" if others else f"{text} ({first})"
     if len(remarks) > MOST_REMARKS:
         yield f"and {len(remarks) - MOST_REMARKS} more remarks, which the report lists"
     if outcomes:

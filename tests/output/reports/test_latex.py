@@ -151,6 +151,6 @@ def test_the_example_paper(tmp_path):
 
 
 def test_every_heading_of_ours_can_be_set_as_text():
-    known = [*COLUMNS.values(), *GoalTask().columns, *GoalTask.run_columns]
+    known = [*COLUMNS.values(), *GoalTask.columns, *GoalTask.run_columns]
     assert [c.words for c in known if "U+" in latex_text(c.words)] == []
     assert latex_text("`value` ζ") == r"value $\zeta$"

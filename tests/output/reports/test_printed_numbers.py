@@ -18,8 +18,8 @@ from thbcore.output.reports.page import write_report
 from thbcore.output.reports.study_folder import frames_of, write_study
 from thbcore.studies import paths
 from thbcore.studies.columns import MEASURED, TEXTS
-from thbcore.studies.tables.gather import write_tables
 from thbcore.studies.tables.results import results_of
+from thbcore.studies.tables.summary import write_tables
 
 SINE = "sin(pi x) sin(pi y)"
 COMMON = {"grid": {"theta": [0.9, "2/3"]}, "stop": {"max_iterations": 4}}

@@ -9,7 +9,7 @@ from support import solved_studies
 from thbcore.output.reports.page import write_report
 from thbcore.output.reports.study_folder import write_study
 from thbcore.studies import paths
-from thbcore.studies.tables.gather import write_tables
+from thbcore.studies.tables.summary import write_tables
 
 STUDIES = {
     "goal": {

@@ -159,7 +159,7 @@ def test_a_full_disk_loses_nothing(cli, case_file, stored, tmp_path, room):
 
 
 def test_a_retry_does_not_mix_two_versions_of_the_code(cli, case_file, monkeypatch):
-    def interrupt(row):
+    def interrupt(case, row):
         if row["iteration"] == 2:
             raise KeyboardInterrupt
 

@@ -7,17 +7,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from thbcore.adaptivity.allowances import (
-    ACCURACY,
-    AGREEMENT,
-    LOCAL_AGREEMENT,
-    MARGIN,
-)
-from thbcore.adaptivity.audit.findings import (
-    Fault,
-    Statement,
-    TrueValue,
-)
+from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, LOCAL_AGREEMENT, MARGIN
+from thbcore.adaptivity.audit.findings import Fault, Statement, TrueValue
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate

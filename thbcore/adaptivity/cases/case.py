@@ -131,7 +131,7 @@ class Case:
             del keys[key]
         if self.solver_tolerance is None:
             del keys["solver_tolerance"]
-        if self.mark_by == "goal":
+        if self.mark_by == Case.mark_by:
             del keys["mark_by"]
         steps = {"estimator": self.estimator, "marking": self.marker}
         steps |= {"solver": self.solver, "refinement": self.refinement}

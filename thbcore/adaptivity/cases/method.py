@@ -41,7 +41,7 @@ class Method:
 
     def __str__(self) -> str:
         given = ", ".join(f"{key}={value}" for key, value in json.loads(self.arguments).items())
-        return self.label or self.name + f"({given})" * bool(given)
+        return self.label or (f"{self.name}({given})" if given else self.name)
 
     @property
     def own(self) -> bool:

@@ -77,6 +77,7 @@ class Task:
         has_source: whether the equation has a given source, and so needs to be coercive.
         solves_equation: whether the iterates are Galerkin solutions of the case's equation. Only
             then is there a reference solution, and can `verify` solve the equations again.
+        error_is_distance: whether the column `error` is the energy norm of u - U.
         steers_marking: whether it has indicators of its own for MARK, unless `mark_by` is "energy".
         bound: the column that `tolerance` is about.
         bound_order: the best rate of that column, over p/d.
@@ -96,6 +97,7 @@ class Task:
     run_columns: ClassVar[tuple[Column, ...]] = ()
     has_source: ClassVar[bool] = True
     solves_equation: ClassVar[bool] = True
+    error_is_distance: ClassVar[bool] = True
     steers_marking: ClassVar[bool] = False
     bound: ClassVar[str] = "estimator"
     bound_order: ClassVar[int] = 1
@@ -171,8 +173,12 @@ class Task:
 
     @classmethod
     def column(cls, name: str) -> Column | None:
-        """The column of this name, if any task of this class may have it."""
-        return next((c for c in (*cls().columns, *cls.run_columns) if c.name == name), None)
+        """The column of this name, if any task of this class may have it.
+
+        A task whose `columns` depend on its keys overrides this.
+        """
+        fixed = cls.columns if isinstance(cls.columns, tuple) else ()
+        return next((c for c in (*fixed, *cls.run_columns) if c.name == name), None)
 
     @property
     def answers(self) -> tuple[str, ...]:
@@ -195,7 +201,7 @@ class Task:
     @property
     def plain(self) -> "Task":
         """The cheapest task that has the same solution and the same column `error`."""
-        return self
+        return Task()
 
     def cost(self, case: "Case") -> Cost:
         """Its memory and its time."""

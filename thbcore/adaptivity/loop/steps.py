@@ -28,11 +28,9 @@ class Steps:
     Attributes:
         previous, last_row: the solution and the row of the iterate that the loop goes on from.
         final_causes: the codes that `causes_at_end` may give.
-        error_is_distance: whether the column `error` is the energy norm of u - U.
     """
 
     final_causes: ClassVar[tuple[str, ...]] = ()
-    error_is_distance: ClassVar[bool] = True
 
     def __init__(self, methods: Methods) -> None:
         self.case, self.methods = methods.case, methods

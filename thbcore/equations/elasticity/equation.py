@@ -145,4 +145,6 @@ class Elasticity(Equation):
     def written(self) -> Written:
         where = f" in plane {self.plane}" if self.plane else ""
         symbols = {_SYMBOLS[key]: text for key, text in self.material}
-        return Written("−div σ(u)", "σ(u) n", symbols, f"linear elasticity{where}, with the stress σ")
+        return Written(
+            "−div σ(u)", "σ(u) n", symbols, f"linear elasticity{where}, with the stress σ"
+        )

@@ -25,7 +25,7 @@ def _write(plan: Plan, step: str) -> None:
     if kind == "paper":
         write_paper()
     elif kind == "tables":
-        from thbcore.studies.tables.gather import write_tables
+        from thbcore.studies.tables.summary import write_tables
 
         write_tables(plan)
     elif kind == "study":

@@ -137,7 +137,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver_tolerance=keys.solver_tolerance or None,
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
-        mark_by=keys.mark_by if problem.task.steers_marking else "goal",
+        mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
     )
     _check_methods(case)
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here

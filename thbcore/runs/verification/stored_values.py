@@ -11,10 +11,7 @@ from math import isclose, isnan
 import numpy as np
 
 from thbcore.adaptivity.audit.checks import Checks
-from thbcore.adaptivity.audit.findings import (
-    Fault,
-    TrueValue,
-)
+from thbcore.adaptivity.audit.findings import Fault, TrueValue
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row

@@ -34,7 +34,7 @@ from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.runs.reference import built_in_case
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.storage.records import iterate_of, stored_functions, summed_spline
-from thbcore.runs.verification import measurements, replay, stored_values, structure
+from thbcore.runs.verification import measurements, stored_values, structure
 from thbcore.runs.verification.measurements import AuditedIterate
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
@@ -51,8 +51,9 @@ class _StoredReference:
         record, spline = run.reference_record(), run.reference()
         assert record is not None and spline is not None
         samples = MeshSamples(spline.problem, spline.space, Scheme.of(run.case.degree, "auto", 0))
-        # A reference has the task's fields only if some of the task's errors come from it.
-        case = built_in_case(run.case, is_plain=not record.fields)
+        # A reference has the task's values only if some of the task's errors come from it.
+        has_values = record.fields or record.row.keys() & set(run.case.problem.columns)
+        case = built_in_case(run.case, is_plain=not has_values)
         with at(f"{run.path}: the reference solution is damaged"):
             stored = iterate_of(Spline(case, spline.space, spline.coefficients), record)
             self.checks: Checks = case.problem.task.Checks(None, stored, GalerkinSystem(samples))
@@ -198,10 +199,10 @@ class _Tracer:
         case, last = self.case, self.last
         try:
             if last is None:
-                wrong = replay.wrong_elements(mesh, first_mesh(case))
+                wrong = structure.wrong_elements(mesh, first_mesh(case))
             else:
                 expected = refine(last.spline.mesh, last.marked, case.m, case.admissibility)
-                wrong = replay.wrong_elements(mesh, expected)
+                wrong = structure.wrong_elements(mesh, expected)
         except BreakdownError:
             wrong = len(mesh)
         if wrong and not (last and case.refinement):
@@ -212,14 +213,14 @@ class _Tracer:
 
     def _check_marks(self, checks: Checks) -> Row:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
-        indicators = replay.marking_indicators_of(self.case, checks.stored, checks.estimate)
+        indicators = structure.marking_indicators_of(self.case, checks.stored, checks.estimate)
         if indicators is None:
             return {}
         case, marked = self.case, checks.stored.marked
         stored = (
             indicators is not checks.estimate.marking_indicators
         )  # recomputed ones differ slightly
-        wrong = np.nan if case.marker else replay.wrong_marks(case, indicators, marked, stored)
+        wrong = np.nan if case.marker else structure.wrong_marks(case, indicators, marked, stored)
         if wrong > 0:
             self.faults["marking"].append(
                 checks.fault("marked", f"{wrong} elements differ", "MARK's")

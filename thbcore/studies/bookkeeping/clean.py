@@ -47,11 +47,12 @@ class Leftovers:
 
 def _study_files() -> list[Path]:
     """The study files that share the results: those in config/, and any that Snakemake has read."""
-    files = [paths.CONFIG] * paths.CONFIG.exists()
+    files = [paths.CONFIG] if paths.CONFIG.exists() else []
     for path in sorted(paths.CONFIG.parent.rglob("*")):
         if path.suffix.lower() in (".yaml", ".yml", ".json") and path.is_file():
             with at(path):
-                files += [path] * bool(_STUDIES_KEY.search(read_text(path, limits.CASE_BYTES)))
+                if _STUDIES_KEY.search(read_text(path, limits.CASE_BYTES)):
+                    files.append(path)
     for path in sorted(paths.PLANS.glob("*.json")):
         with suppress(ValueError, TypeError):
             files += filter(Path.exists, [Path(Plan.load(path).config)])

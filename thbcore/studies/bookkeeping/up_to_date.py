@@ -94,11 +94,12 @@ class ResultStatus:
         kind, *slugs = step.split("/")
         if kind == "paper":
             return {"paper": code_digest("paper")}
+        parts = ["tables"] if kind == "tables" else ["tables", "figures"]
         run_records = (self._intact_record(f"verify/{run}") for run in self.runs_of(step))
         return {
             "studies": self.plan.digest(*slugs),
             "runs": digest([provenance and provenance.checksums for provenance in run_records], 16),
-            **{part: code_digest(part) for part in ["tables", "figures"][: 1 + (kind != "tables")]},
+            **{part: code_digest(part) for part in parts},
         }
 
     def parts(self) -> list[str]:

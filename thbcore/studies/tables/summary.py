@@ -1,6 +1,7 @@
-"""The table summary.csv, which has a row for each run of each study."""
+"""The tables of a study folder: summary.csv, iterations.csv and resources.csv."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,24 @@ import pandas as pd
 from thbcore.adaptivity.audit.findings import with_twins, without_twin_ending
 from thbcore.adaptivity.cases.case import Case, per_direction
 from thbcore.adaptivity.columns import ONE_MINUS
+from thbcore.studies import paths
+from thbcore.studies.cluster import forecast, resources_for
 from thbcore.studies.columns import KEY_PREFIX
 from thbcore.studies.columns import column as column_named
 from thbcore.studies.grid import Study
 from thbcore.studies.names import label_of
+from thbcore.studies.planning import Plan
+from thbcore.studies.tables.csv_files import with_decimal_labels, write_csv
 from thbcore.studies.tables.rates import fit_rate
-from thbcore.studies.tables.results import Result, same_history
+from thbcore.studies.tables.results import Result, results_by_study, same_history
 
 # The first columns of summary.csv, in their order.
 LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "
     "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
 ).split()
+# The columns of resources.csv.
+_RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
 
 
 def parameters(run: str, case: Case) -> dict[str, Any]:
@@ -155,3 +162,22 @@ def iterations_of(results: Iterable[Result]) -> pd.DataFrame:
         columns = parameters(result.member.run, result.member.case) | dict(rows.items())
         frames.append(pd.DataFrame(columns).astype({"m": "Int64"}))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["run"])
+
+
+def _resources_row(run: str, result: Result) -> list[Any]:
+    """The row of resources.csv: what a run used, and what a cluster job for it would request."""
+    asked = resources_for(forecast(result.member.case, Path(paths.FORECAST.format(run=run))))
+    used = np.ceil(result.run.peak_memory_mb), result.history.seconds.sum()
+    return [run, *used, asked.mem_mb, asked.minutes, asked.threads]
+
+
+def write_tables(plan: Plan) -> None:
+    """Write summary.csv, iterations.csv and resources.csv for all studies of a plan."""
+    pairs = results_by_study(plan)
+    distinct = {result.member.run: result for _, result in pairs}
+    write_csv(with_decimal_labels(summary_of(pairs)), Path(paths.SUMMARY))
+    rows = [_resources_row(run, result) for run, result in distinct.items()]
+    write_csv(pd.DataFrame(rows, columns=_RESOURCES), Path(paths.RESOURCES))
+    # `time` is only the sum of `seconds`, which thus stays the one column that a repeat changes.
+    iterations = iterations_of(distinct.values()).drop(columns="time", errors="ignore")
+    write_csv(iterations, Path(paths.ITERATIONS))

@@ -6,11 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from thbcore.adaptivity.allowances import (
-    AGREEMENT,
-    MARGIN,
-    SUM,
-)
+from thbcore.adaptivity.allowances import AGREEMENT, MARGIN, SUM
 from thbcore.adaptivity.audit.audit import Audit
 from thbcore.adaptivity.audit.checks import Checks, Distance, StoredMethods
 from thbcore.adaptivity.audit.findings import (

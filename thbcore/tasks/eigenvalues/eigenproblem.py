@@ -7,9 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.adaptivity.allowances import (
-    SUM,
-)
+from thbcore.adaptivity.allowances import SUM
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.loop.solve import Solution, system_on

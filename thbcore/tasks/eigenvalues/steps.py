@@ -201,7 +201,6 @@ class EigenvalueSteps(Steps):
     """One eigenvalue, or a cluster of several. The error is a difference of eigenvalues."""
 
     final_causes = (SKIPPED_EIGENVALUE,)
-    error_is_distance = False
 
     def solve(self, mesh: Mesh, previous: Spline | None) -> Solution:
         _judge(solution := _solved(self.case, mesh, previous), None)

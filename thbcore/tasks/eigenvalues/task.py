@@ -87,7 +87,7 @@ class EigenvalueTask(Task):
     Steps = OnFirstUse("thbcore.tasks.eigenvalues.steps:EigenvalueSteps")
     Checks = OnFirstUse("thbcore.tasks.eigenvalues.checks:EigenvalueChecks")
     Report = OnFirstUse("thbcore.tasks.eigenvalues.report:EigenvalueReport")
-    has_source = False
+    has_source = error_is_distance = False
     exact_key = "exact_eigenvalues"
     main_statement = "eigenvalues_fall"
     subjects = {"eigenvalue": "the eigenvalues are"}
@@ -194,6 +194,10 @@ class EigenvalueTask(Task):
     @property
     def splines(self) -> tuple[str, ...]:
         return tuple(f"eigenfunction_{k}" for k in self.eigenvalues)
+
+    @property
+    def plain(self) -> Task:
+        return self
 
     def cost(self, case: Case) -> Cost:
         """The factor on the memory is for the mass matrix, and the finer mesh of the last check."""

@@ -5,11 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from thbcore.adaptivity.allowances import (
-    ABOVE_ROUND_OFF,
-    AGREEMENT,
-    MARGIN,
-)
+from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, AGREEMENT, MARGIN
 from thbcore.adaptivity.audit.audit import Audit
 from thbcore.adaptivity.audit.checks import LARGEST_LIPSCHITZ, Checks, Distance, StoredMethods
 from thbcore.adaptivity.audit.findings import (

@@ -8,11 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thbcore.adaptivity.allowances import (
-    SHOWN_SHARE,
-    SUM,
-    can_be_shown,
-)
+from thbcore.adaptivity.allowances import SHOWN_SHARE, SUM, can_be_shown
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData

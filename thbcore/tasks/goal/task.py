@@ -26,6 +26,7 @@ from thbcore.support.errors import InputError, at
 from thbcore.tasks.source.task import SourceTask
 
 _UNKNOWN = "the run has no goal, or G(u) or G(U) is not known to enough digits; see its notes"
+_TEX = r"$\varepsilon\zeta$"
 _TOO_FINE = "for the last iterate it needs G(u) to more digits; earlier iterates may have it"
 ON_DIRICHLET_SIDES = "u is given there, and a goal weights only Neumann and Robin sides"
 
@@ -171,16 +172,18 @@ class GoalTask(SourceTask):
     errors = ("goal_error",)
     exact_key = "goal.value"
     main_statement = "goal_convergence"
+    answers, splines = ("goal",), ("dual",)
+    # The error is too irregular to have a rate, so the bound has it.
+    columns = (
+        Column("goal", "goal", form=".10g", empty=_UNKNOWN),
+        Column("goal_error", "error of the goal", form=".2e", log=True, empty=_TOO_FINE),
+        Column("dual_estimator", "dual estimator", form=".2e", log=True, empty=_UNKNOWN),
+        Column("goal_bound", "bound εζ", f"bound {_TEX}", ".2e", True, "goal_rate", _UNKNOWN),
+    )
     run_columns = (
-        Column("goal_rate", "rate of εζ", r"rate of $\varepsilon\zeta$", ".2f", empty=_UNKNOWN),
+        Column("goal_rate", "rate of εζ", f"rate of {_TEX}", ".2f", empty=_UNKNOWN),
         Column("C_goal", "C_goal", r"$C_\mathrm{goal}$", ".1e", log=True, empty=_UNKNOWN),
-        Column(
-            "q_goal",
-            "mean factor of εζ",
-            r"mean factor of $\varepsilon\zeta$",
-            ".2f",
-            empty=_UNKNOWN,
-        ),
+        Column("q_goal", "mean factor of εζ", f"mean factor of {_TEX}", ".2f", empty=_UNKNOWN),
     )
     subjects = {
         "goal": "the goal is",
@@ -230,25 +233,6 @@ class GoalTask(SourceTask):
     @property
     def exact_values(self) -> dict[str, str]:
         return {"goal": self.goal.value} if self.goal.value else {}
-
-    @property
-    def columns(self) -> tuple[Column, ...]:
-        # The error is too irregular to have a rate, so the bound has it.
-        bound = "bound εζ", r"bound $\varepsilon\zeta$"
-        return (
-            Column("goal", "goal", form=".10g", empty=_UNKNOWN),
-            Column("goal_error", "error of the goal", form=".2e", log=True, empty=_TOO_FINE),
-            Column("dual_estimator", "dual estimator", form=".2e", log=True, empty=_UNKNOWN),
-            Column("goal_bound", *bound, ".2e", log=True, rate="goal_rate", empty=_UNKNOWN),
-        )
-
-    @property
-    def answers(self) -> tuple[str, ...]:
-        return ("goal",)
-
-    @property
-    def splines(self) -> tuple[str, ...]:
-        return ("dual",)
 
     def loads(self, problem: ProblemData) -> list[Load]:
         of_dual = Load("goal's weight", dual_of(problem), "goal", "dual_estimator")

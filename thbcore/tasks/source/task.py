@@ -25,5 +25,4 @@ class OwnSolverTask(SourceTask):
 
     name = "own equation"
     Steps = OnFirstUse("thbcore.tasks.source.steps:OwnSolverSteps")
-    Checks = OnFirstUse("thbcore.tasks.source.checks:OwnSolverChecks")
     solves_equation = False

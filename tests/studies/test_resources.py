@@ -8,8 +8,7 @@ from support import THBCORE, iterates
 
 import thbcore
 from thbcore.studies.bookkeeping.failures import log_of, why_failed
-from thbcore.studies.cluster.forecast import forecast
-from thbcore.studies.cluster.resources import FLOOR_MB, resources_for
+from thbcore.studies.cluster import FLOOR_MB, forecast, resources_for
 
 
 def request(attempt=1, **keys):
