@@ -119,7 +119,8 @@ def straightened(function: Node) -> list[Node]:
         # The phase is affine in the angle, so the angles at which it is 0 and 1 determine it.
         phase = inner.arguments[0]
         (angle, at_zero), (_, at_one) = level_set(phase), level_set(phase - ONE)
-        phases = np.arccos(value) * np.array([1, -1]) + np.pi / 2 * (inner.operation == "sin")
+        shift = np.pi / 2 if inner.operation == "sin" else 0.0
+        phases = np.arccos(value) * np.array([1, -1]) + shift
         if angle.operation != "atan2" or abs(at_one - at_zero) * MOST_RAYS < 2:
             return [function]
         nearest = np.rint(-at_zero / (at_one - at_zero) / (2 * np.pi))

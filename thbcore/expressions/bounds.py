@@ -105,7 +105,7 @@ def _step(node: Node, *arguments: Interval) -> Interval:
     if operation in ("cosh", "sech2"):
         return _hull(*map(function, a.magnitude))
     if operation in ("sin", "cos"):
-        return _sine(a, np.pi / 2 * (operation == "cos"))
+        return _sine(a, np.pi / 2 if operation == "cos" else 0.0)
     if operation == "tan":
         pole = _sine(a, np.pi / 2).magnitude.low == 0
         return Interval(*(np.where(pole, np.nan, np.tan(end)) for end in a))

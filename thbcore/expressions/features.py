@@ -258,7 +258,7 @@ class Features:
         return plane / np.linalg.norm(plane)
 
     def _critical(self, argument: Node, exponential: bool) -> CriticalArgument:
-        """The `CriticalArgument` for a node, with its lower bound and its centre surfaces."""
+        """An argument that may cause a thin feature, with its least size and where that may lie."""
         branch_bounds = self._bounds(self._branches_of(argument) if argument.piecewise else [])
         (bounds,) = self._bounds([argument])
         changes_sign = bounds.low < 0 < bounds.high or any(

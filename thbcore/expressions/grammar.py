@@ -73,7 +73,7 @@ def _polar_hint(name: str, dim: int) -> str | None:
         meaning = {1: "abs(x)", 2: "hypot(x, y)"}.get(dim, f"sqrt({squares})")
     else:
         return None
-    about_the_axis = ', or "hypot(x, y)" for a cylinder' * (dim == 3 and name not in ANGLES)
+    about_the_axis = ', or "hypot(x, y)" for a cylinder' if dim == 3 and name not in ANGLES else ""
     return f'add to the problem define: {{{name}: "{meaning}"}}{about_the_axis}'
 
 

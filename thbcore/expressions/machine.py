@@ -162,7 +162,7 @@ def run(
     """
     layouts = [
         [values.ctypes.data, *[0] * (len(shape) - values.ndim)]
-        + [step * (n > 1) for step, n in zip(values.strides[:-1], values.shape, strict=False)]
+        + [s if n > 1 else 0 for s, n in zip(values.strides[:-1], values.shape, strict=False)]
         for values in arrays
     ]
     size = int(code[:, 1].max()) // 8 + BLOCK

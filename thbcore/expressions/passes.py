@@ -53,7 +53,9 @@ def _in_rows(values: Floats, length: int) -> Floats:
 
 
 def _visits(nodes: Sequence[int], starts: Ints) -> Ints:
-    """The `visits` of `machine.run` for a tensor grid of points, with direction 0 varying slowest.
+    """The order in which the machine visits the points of a grid, with direction 0 slowest.
+
+    Each row is as `machine.run` takes it.
 
     Args:
         nodes: the number of points in each direction.
@@ -103,7 +105,7 @@ class Pass:
         self._linked = lru_cache(maxsize=64)(self._link)
 
     def _link(self, polynomials: tuple[_Factors, ...], points: int) -> tuple[Ints, Ints]:
-        """The `code` and the `visits` of `machine.run`, with the sums of polynomials inserted.
+        """The instructions with the sums of polynomials inserted, and the order of the points.
 
         A polynomial is summed one direction at a time, and a partial sum is repeated only when the
         point's index changes in a direction that it covers. Polynomials that differ only in a later

@@ -148,7 +148,7 @@ class Gluing:
         return classes(len(patch), source, others).reshape(shape)
 
     @cached_property
-    def pieces(self) -> Ints:
+    def connected_parts(self) -> Ints:
         """For each patch, the first patch of its connected part of the domain."""
         sides = np.flatnonzero(self.partner >= 0)
         return classes(self.patches, *np.array([sides, self.partner[sides]]) // (2 * self.dim))

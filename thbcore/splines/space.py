@@ -273,7 +273,7 @@ class Space:
     @property
     def carrier_piece(self) -> Ints:
         """[carriers] the connected piece of the domain that each lies in, as its first patch."""
-        return self.mesh.gluing.pieces[self._patch]
+        return self.mesh.gluing.connected_parts[self._patch]
 
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
         """Whether each carrier has a trace on one of `sides`, numbered from 0 over all patches."""

@@ -51,7 +51,7 @@ def leaves(tree: Any, kind: Any = np.ndarray) -> Iterator[Any]:
 
 
 def _walk(function: Callable[..., Any], kind: type, done: dict[int, Any], *trees: Any) -> Any:
-    """The recursion of `mapped`. `done` holds the result for each leaf met so far, by its id.
+    """Apply a function to the leaves of some trees. `done` has the results so far, by leaf id.
 
     This is not a closure, because a closure that calls itself forms a reference cycle, which would
     keep its arrays alive until the garbage collector runs.

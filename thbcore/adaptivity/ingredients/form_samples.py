@@ -157,7 +157,7 @@ class FormSampler:
         }
 
     def _book(self, region: Region, samples: Samples[FormData]) -> None:
-        """Add some samples to `magnitude`."""
+        """Add the integral of the coefficients' sizes, and its uncertain part, to `magnitude`."""
         pieces, reasons = samples.pieces, samples.unconverged[0]
         sizes = pieces.integral(samples.data.size)
         whole, unresolved = pieces.total(np.array([sizes, sizes * (reasons > Unconverged.NONE)]))

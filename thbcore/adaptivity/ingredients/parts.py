@@ -185,7 +185,7 @@ class GaussValues:
         """[elements, points, components] a copy of an array that a form would get."""
         values = values[..., 0, 0, :, :]
         values = np.broadcast_to(values, values.shape[:-2] + self._frame.pieces.shape)
-        return np.moveaxis(values, (-1, -2), (0, 1)).copy()
+        return np.moveaxis(values.copy(), (-1, -2), (0, 1))
 
     @cached_property
     def x(self) -> Floats:

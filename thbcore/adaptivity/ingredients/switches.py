@@ -184,7 +184,7 @@ class Jumps:
         return np.array([np.broadcast_to(level, shape) for level in switches.levels], dtype=float)
 
     def _distinct_branches(self, region: Region, frame: Frame) -> list[list[tuple[bool, ...]]]:
-        """For each level, the choices of branches that give it different values; or no choice."""
+        """For each level, the choices of branches at the kinks that give it different values."""
         count = len(self._levels(region, frame, switches := Switches()))
         choices = product(
             (True, False), repeat=switches.kinks if switches.kinks <= MOST_KINKS else 0
@@ -254,7 +254,7 @@ class Jumps:
                 )
 
     def surfaces(self, region: Region, on_jump: Bools) -> list[Surface]:
-        """The levels as functions on a region. Each is 1 on the faces where it is `on_jump`."""
+        """The functions along whose zeros a region is cut. Each is 1 on faces that lie on them."""
         rule = gauss((1,) * region.mesh.dim, region.normal)
 
         def surface(number: int, branches: tuple[bool, ...], owner: Ints, points: Floats) -> Floats:

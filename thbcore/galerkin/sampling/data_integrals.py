@@ -140,7 +140,9 @@ def integrals(
         )
         probe = partial(_product_at, variant, names, faces, accuracy.tolerance)
         for part, samples in sample(variant, mesh, elements, whole, scheme, names, probe):
-            piece = mesh.gluing.pieces[mesh.patch_index[elements[part[samples.pieces.owner]]]]
+            piece = mesh.gluing.connected_parts[
+                mesh.patch_index[elements[part[samples.pieces.owner]]]
+            ]
             sums += [np.bincount(piece, row, mesh.patches) for row in _sums(samples)]
     return Integrals(*sums)
 

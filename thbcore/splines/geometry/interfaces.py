@@ -140,9 +140,9 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
         notes[MOST_NOTES:] = [
             f"{len(notes) - MOST_NOTES} more pairs of sides are close and not glued"
         ]
-    if len(components := np.unique(gluing.pieces)) > 1:
-        pieces = gluing.pieces[sides.patch_index]
-        touch = (coincide & (pieces[first] != pieces[second])).any()
+    if len(components := np.unique(gluing.connected_parts)) > 1:
+        parts = gluing.connected_parts[sides.patch_index]
+        touch = (coincide & (parts[first] != parts[second])).any()
         hint = "; to glue all sides that coincide, give the geometry `interfaces: find`"
         notes.append(
             f"the domain is in {len(components)} pieces: no chain of interfaces connects patch 1 "

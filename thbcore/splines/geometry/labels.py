@@ -40,7 +40,7 @@ def names_of_sides(
 ) -> dict[str, tuple[Side, ...]]:
     """The given names with their sides, and those that the unit box has by itself."""
     is_unit_box = domain.patches == (Patch.box(domain.dim),) and not domain.interfaces
-    own = BOX_SIDES[: 2 * domain.dim * is_unit_box]
+    own = BOX_SIDES[: 2 * domain.dim] if is_unit_box else ()
     return {name: ((1, n),) for n, name in enumerate(own, 1)} | dict(given)
 
 

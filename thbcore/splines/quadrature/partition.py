@@ -74,7 +74,8 @@ class _Round:
         """Sample a level function on the boxes `box`, with all but the `free` coordinates 0."""
         rule = _rule(self.dim, free)
         index = multi_indices(rule.shape)
-        nodes = np.array([rule.nodes[k][index[:, k]] * (k in free) for k in range(self.dim)])
+        nodes = np.array([rule.nodes[k][index[:, k]] for k in range(self.dim)])
+        nodes[[k for k in range(self.dim) if k not in free]] = 0
         values = level(np.tile(box, len(index)), np.repeat(nodes, len(box), axis=1))
         return Profile(values.reshape(len(index), -1), rule, self.relative_eps[box], noise[box])
 

@@ -50,7 +50,7 @@ def is_steep(critical: CriticalArgument, bounds: Interval, allowance: float) -> 
 
 
 def _profile(values: Floats, pieces: Pieces, relative_eps: Floats) -> Profile:
-    """The profile of values that broadcast to the grid of points [n_d, …, n_1, pieces].
+    """Bounds on a function, from values that broadcast to the grid [n_d, …, n_1, pieces].
 
     A direction along which they are only broadcast keeps a single node, which saves work.
     """

@@ -29,7 +29,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     """Yield the type and the content of each element. `order` is the byte order, "<" or ">"."""
     while len(data):
         kind, length = struct.unpack_from(order + "II", data)
-        start, end = 8, 8 + length + (kind != _COMPRESSED) * (-length % 8)
+        start, end = 8, 8 + length + (0 if kind == _COMPRESSED else -length % 8)
         if kind >> 16:  # a short element holds its content in the place of the length
             kind, length, start, end = kind & 0xFFFF, kind >> 16, 4, 8
         if start + length > min(len(data), end):
