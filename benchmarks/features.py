@@ -145,3 +145,20 @@ def kinds(folder: Path) -> Table:
             *times,
             *(t.gigabytes / plain.gigabytes for t in others),
         ]
+
+
+def elasticity(folder: Path) -> Table:
+    """Elasticity beside the scalar equation, both with a constant source and to 10⁵ unknowns."""
+    yield ["domain", "d", "p", "unknowns", "seconds", "GB", "steps", "÷ scalar: time", "memory"]
+    domains = ("lshape", 2, 2), ("lshape", 2, 3), ("ring", 2, 2), ("box", 3, 2), ("ring", 3, 2)
+    for geometry, dim, degree in domains:
+        material = {"young": 1, "poisson": 0.3} | ({"plane": "strain"} if dim == 2 else {})
+        keys = {"dim": dim, "degree": degree, "reference": False, "stop": {"max_dofs": 10**5}}
+        scalar, elastic = (
+            timed_run(folder, problem={"geometry": geometry, **problem}, **keys)
+            for problem in ({"source": 1}, {"elasticity": material, "source": [1] * dim})
+        )
+        memories = [timed.gigabytes / timed.last("dofs") for timed in (scalar, elastic)]
+        figures = elastic.seconds, elastic.gigabytes, elastic.last("solver_steps")
+        ratios = elastic.cost / scalar.cost, memories[1] / memories[0]
+        yield [geometry, dim, degree, elastic.last("dofs"), *figures, *ratios]

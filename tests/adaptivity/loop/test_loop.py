@@ -6,7 +6,7 @@ import pytest
 from support import RING_GEOMETRY, ROOT, assert_same_history, first_iterate, iterates
 
 import thbcore
-from thbcore.galerkin.solvers import symmetric
+from thbcore.galerkin.solvers import iterative
 
 REFERENCE = sorted((ROOT / "tests" / "reference").rglob("*.yaml"))
 
@@ -177,7 +177,7 @@ def test_solver_steps_do_not_grow_with_the_levels(degree):
 def test_a_solver_that_fails_is_replaced_or_says_so(cli, case_file, monkeypatch):
     case = case_file(problem="peak", stop={"max_iterations": 3})
     assert cli("run", case, "-o", "usual.h5").status == 0
-    monkeypatch.setattr(symmetric, "MAX_STEPS", 2)
+    monkeypatch.setattr(iterative, "MAX_STEPS", 2)
     assert cli("run", case, "-o", "factored.h5").status == 0
     usual, factored = (thbcore.load_history(f"{name}.h5") for name in ("usual", "factored"))
     np.testing.assert_allclose(factored.error, usual.error, rtol=1e-7)

@@ -86,11 +86,12 @@ def _free_on(problem: Problem, piece: int) -> list[tuple[Node, ...]]:
     if not (others and any(held)):
         return free + others
     # A rotation about the right axis may still vanish on all that is held.
-    others += [constants[i] for i in all_ if held[i]]
+    count, others = len(others), others + [constants[i] for i in all_ if held[i]]
     rows = [v for i in all_ for v in _on_sides(problem, held[i], [u[i] for u in others])]
     values = np.vstack(rows)
     squares, weights = np.linalg.eigh(values.T @ values / len(values))
-    return free + [_combined(w.round(12), others) for w in weights.T[squares < SEAM_GAP**2]]
+    scaled = (w / max(w[:count], key=abs) for w in weights.T[squares < SEAM_GAP**2])
+    return free + [_combined(w.round(12), others) for w in scaled]
 
 
 @lru_cache(maxsize=16)

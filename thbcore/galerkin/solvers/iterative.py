@@ -10,7 +10,6 @@ from thbcore.galerkin.solvers import multigrid
 from thbcore.galerkin.solvers.levels import Stencils
 from thbcore.galerkin.solvers.null_space import NullSpace
 from thbcore.galerkin.solvers.symmetric import (
-    MAX_STEPS,
     Correction,
     Operator,
     Stiffness,
@@ -27,6 +26,7 @@ from thbcore.support.threads import in_background
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
 # for the tie rule of the marking, which is the strictest use.
 REDUCTION = 1e-8
+MAX_STEPS = 2000  # the number of iterations after which a solver gives up
 PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 # Solving again and again must leave at most this share of the solution's energy norm in doubt.
 SETTLED = 1e-9
@@ -67,6 +67,20 @@ def can_factor(system: SystemMatrix) -> bool:
     return len(system.fixed) <= LARGEST_ELIMINATED.get(system.space.mesh.dim, 10_000)
 
 
+def _patience(system: SystemMatrix) -> int:
+    """The number of steps after which a matrix that can be factored is.
+
+    A thin or nearly incompressible body takes far more steps than a scalar problem does. For
+    several components, the steps end when they have cost about as much as a factorisation.
+    """
+    if system.transport is not None:
+        return PATIENCE
+    if system.space.components == 1:
+        return MAX_STEPS
+    separator = len(system.fixed) ** (1 - 1 / system.space.mesh.dim)
+    return int(np.clip(2 * separator, PATIENCE, MAX_STEPS))
+
+
 def corrector(system: SystemMatrix) -> Corrector:
     """The method that suits a system: conjugate gradients, or else GMRES.
 
@@ -74,6 +88,7 @@ def corrector(system: SystemMatrix) -> Corrector:
     does not converge, or the matrix may be indefinite, a system of moderate size is factored.
     """
     small, iterates = can_factor(system), system.definite
+    most = _patience(system) if small else MAX_STEPS
     eliminating = cache(partial(elimination, system))
 
     def iterated(residual: Floats, rule: StoppingRule) -> Correction:
@@ -82,8 +97,7 @@ def corrector(system: SystemMatrix) -> Corrector:
 
         if system.transport is None:
             stiffness = system.projected(system.stiffness)
-            return conjugate_gradients(stiffness, system.preconditioner(), residual, rule)
-        most = PATIENCE if small else MAX_STEPS
+            return conjugate_gradients(stiffness, system.preconditioner(), residual, rule, most)
         return gmres(multiply, system.preconditioner(), residual, rule, most)
 
     def correct(residual: Floats, rule: StoppingRule) -> Correction:

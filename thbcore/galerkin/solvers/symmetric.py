@@ -21,7 +21,6 @@ from thbcore.support.threads import in_background
 
 Operator = Callable[[Floats], Floats]
 
-MAX_STEPS = 2000  # the number of iterations after which a solver gives up
 INDEFINITE = "the matrix is not positive definite"
 
 
@@ -140,14 +139,14 @@ def _remaining_error(lengths: list[float], products: list[float]) -> float:
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule
+    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
 ) -> Correction:
-    """The solution of K x = residual by preconditioned conjugate gradients, starting from zero."""
+    """The solution of K x = residual by at most `most` steps of conjugate gradients, from zero."""
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
     lengths, products = list[float](), [dot(residual, direction)]
     target = max(rule.reduction**2 * products[0], rule.floor**2)
-    for step in range(MAX_STEPS):
+    for step in range(most):
         product = products[-1]
         if abs(product) <= target < np.inf:
             return Correction(x, step)
@@ -165,4 +164,4 @@ def conjugate_gradients(
         products.append(dot(residual, preconditioned))
         direction *= products[-1] / product
         direction += preconditioned
-    raise AlgebraError(f"the solver did not converge in {MAX_STEPS} steps")
+    raise AlgebraError(f"the solver did not converge in {most} steps")
