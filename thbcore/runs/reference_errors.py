@@ -30,9 +30,8 @@ def causes_of_loop(case: Case, record: Record) -> list[str]:
     Those that depend on where the run ends are dropped, since they are found anew. Among them are
     those about errors from a reference solution.
     """
-    final = (NO_NEXT_SOLUTION, *steps_of(case).final_causes)
-    causes = (cause for cause in record.causes if cause not in final)
-    return [cause for cause in causes if cause.partition(":")[0] not in _from_reference(case)]
+    final, later = (NO_NEXT_SOLUTION, *steps_of(case).final_causes), _from_reference(case)
+    return [one for one in record.causes if one not in final and one.partition(":")[0] not in later]
 
 
 def fill_in_errors(

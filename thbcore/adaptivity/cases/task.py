@@ -10,8 +10,8 @@ A task is a folder in tasks/, with a line in `tasks.TASKS`. It has four parts:
 | report.py | `report.Report` | its standard figures and tables, and its words |
 
 Every member has a default, which is right for a problem with a given source. The last three parts
-are imported on first use, so that reading a study needs no compiler, and so that a change to the
-checks or the report does not count as one to the numerics.
+are imported on first use. They may thus import the case that holds the task, and a change to the
+checks or to the report does not count as one to the numerics.
 """
 
 from dataclasses import dataclass, fields

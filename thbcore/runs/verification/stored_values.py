@@ -136,8 +136,9 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault], further: set[str]) -> I
     gamma = first_gamma(case, first_mesh(case))
     if not TrueValue.near(gamma, 0.0, False).admits(run.gamma):
         yield Fault("gamma", None, run.gamma, gamma)
-    if run.kind != case.problem.task.name:
-        yield Fault("kind", None, run.kind, "that of the case")
+    for attribute, part in (("kind", case.problem.task), ("equation", case.problem.equation)):
+        if getattr(run, attribute) != part.name:
+            yield Fault(attribute, None, getattr(run, attribute), "that of the case")
     if (run.error_source == "solution") != case.problem.has_exact_errors:
         yield Fault("error_source", None, run.error_source, "that of the case")
     for method in case.methods:

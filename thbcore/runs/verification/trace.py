@@ -73,11 +73,11 @@ class _StoredReference:
 
         Splitting an element may add no function, so all B-splines of its children must be there.
         """
-        space, mesh = self.checks.solution.space, self.checks.solution.mesh
+        reference = self.checks.solution
+        space, mesh = reference.space, reference.mesh
         owner, cells = mesh.ancestors(spline.mesh), spline.mesh.cells_in(mesh)[spline.mesh.cells]
         lacking = mesh.parent[~space.inside[space.cell_carriers].all(axis=1)]
         richer = mesh.refined[cells] & ~np.isin(cells, lacking)
-        reference = self.checks.solution
         gap = reference.carrier_coefficients - spline.prolonged(space)
         squares = integrate_elements(
             reference.samples, gap, lambda v: {"h1": v.integral(integrands.h1)}
@@ -217,9 +217,8 @@ class _Tracer:
         if indicators is None:
             return {}
         case, marked = self.case, checks.stored.marked
-        stored = (
-            indicators is not checks.estimate.marking_indicators
-        )  # recomputed ones differ slightly
+        # Indicators that are computed again differ slightly from those that MARK has seen.
+        stored = indicators is not checks.estimate.marking_indicators
         wrong = np.nan if case.marker else structure.wrong_marks(case, indicators, marked, stored)
         if wrong > 0:
             self.faults["marking"].append(
