@@ -20,6 +20,7 @@ import thbcore
 from thbcore.runs import checkpoint
 from thbcore.runs.runner import run_to_file
 from thbcore.runs.storage import layout
+from thbcore.runs.storage.writer import write_run
 
 STORED = ROOT / "tests" / "formats"
 READERS = [("table",), ("verify",), ("plot", "-o", "x.png"), ("export", "-o", "x.vtu")]
@@ -65,6 +66,17 @@ def test_a_file_of_each_format_version_opens_whole(cli, version):
         warnings.filterwarnings("ignore", "another version")
         assert len(thbcore.run(longer, "old.h5", resume=True)) == len(history) + 1
     assert cli("verify", "old.h5").status == 0
+
+
+def test_a_column_that_a_later_release_adds_needs_no_new_format(cli, stored):
+    run = stored(problem="sine", stop={"max_iterations": 3})
+    records = [run.record(k) for k in range(len(run))]
+    for record in records[1:]:  # as if the run had been resumed by that release
+        record.row["newton_steps"] = 4
+    write_run(run.path, run.case, records, run.gamma)
+    table = pd.read_csv(io.StringIO(cli("table", run.path).out))
+    np.testing.assert_array_equal(table.newton_steps, [np.nan, 4, 4])
+    assert cli("verify", run.path).status == 0
 
 
 @pytest.mark.parametrize("problem", ["lshape", "constant_load"])

@@ -2,27 +2,36 @@
 
 A *method* is a built-in name, a function in a user's file, or a function that a program passes. A
 user's file is read and searched for the function's name, but not run.
+
+A passed function is identified by a text, whose hash decides whether a stored run may be resumed
+with it. So the text holds the function's code, and also the values that it has captured: two
+closures of one source may be different methods. Global variables are not followed.
 """
 
 import ast
 import hashlib
+import inspect
 import json
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
+from textwrap import dedent
+from types import CodeType
 from typing import Any
+
+import numpy as np
 
 from thbcore.adaptivity.cases.method import Method
 from thbcore.adaptivity.columns import DETAILS, HISTORY, OF_CASE, names_of
 from thbcore.expressions.values import choose, fold, listed
-from thbcore.runs.inputs.functions import name_of, record_of
 from thbcore.runs.inputs.text import read_text
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
+DEEPEST = 6  # how many levels of nested captured values are followed; they may form a cycle
 ESTIMATORS = ("residual", "h-h/2")
 MARKINGS = ("doerfler", "maximum", "uniform")
 MEASURES = ("nonzeros", "condition", "sharp_constants")
@@ -33,6 +42,62 @@ REFINEMENTS = ("admissible",)
 _RESERVED_COLUMNS = set(names_of(HISTORY, DETAILS, OF_CASE))
 _RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """The function's name, as an identifier."""
+    while isinstance(function, partial):
+        function = function.func
+    name = getattr(function, "__name__", type(function).__name__)
+    return name if name.isidentifier() else "anonymous"
+
+
+def _compiled(code: CodeType) -> str:
+    """A hash of compiled code, which tells apart lambdas on one line or without a source."""
+    constants = [_compiled(c) if isinstance(c, CodeType) else _value(c, 0) for c in code.co_consts]
+    return hashlib.sha256(repr([code.co_code, code.co_names, constants]).encode()).hexdigest()[:16]
+
+
+def _value(value: Any, depth: int) -> str:
+    """A captured value as text.
+
+    The text of an unknown object shows its address, so that it will not match a stored run's.
+    """
+    if depth > DEEPEST:
+        return "…"
+    if isinstance(value, np.ndarray):
+        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
+    if isinstance(value, dict):
+        return _value(list(value.items()), depth)
+    if isinstance(value, list | tuple | set | frozenset):
+        entries = [_value(entry, depth + 1) for entry in value]
+        return f"[{', '.join(entries if isinstance(value, list | tuple) else sorted(entries))}]"
+    if isinstance(value, partial) or inspect.isfunction(value) or inspect.ismethod(value):
+        return hashlib.sha256(_text_of(value, depth + 1).encode()).hexdigest()[:16]
+    return repr(value)
+
+
+def _text_of(function: Callable[..., Any], depth: int = 0) -> str:
+    """The source of a function, followed by comments on its code and on what it has captured."""
+    if isinstance(function, partial):
+        captured: Any = [function.args, function.keywords]
+        text = _text_of(function.func, depth)
+    elif inspect.ismethod(function):
+        captured = getattr(function.__self__, "__dict__", function.__self__)
+        text = _text_of(function.__func__, depth)
+    elif inspect.isfunction(function):
+        variables = inspect.getclosurevars(function).nonlocals if function.__closure__ else {}
+        captured = [function.__defaults__, function.__kwdefaults__, variables]
+        try:
+            text = dedent(inspect.getsource(function))
+        except (OSError, SyntaxError):  # as for a function that was typed at the prompt
+            text = f"# {function.__qualname__}\n"
+        text += f"# code: {_compiled(function.__code__)}\n"
+    elif inspect.ismethod(call := getattr(function, "__call__", None)):  # noqa: B004
+        return _text_of(call, depth)
+    else:
+        return f"# {function!r}\n"
+    return f"{text}# captured: {_value(captured, depth)}\n"
 
 
 def _bound_names(node: ast.AST) -> Iterator[str]:
@@ -79,7 +144,7 @@ def _as_json_data(value: Any) -> Any:
 
 def _passed(function: Callable[..., Any], arguments: str, column: str) -> Method:
     """The method for a function that a program has passed."""
-    name, text = name_of(function), record_of(function)
+    name, text = _name_of(function), _text_of(function)
     digest = hashlib.sha256(text.encode()).hexdigest()
     return Method(name, digest, arguments, column, f"<function {digest[:8]}>", None, text, function)
 

@@ -17,6 +17,7 @@ from thbcore.adaptivity.audit.findings import Fault, Faults, Trace
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.iterate import Iterate
 from thbcore.adaptivity.loop.measures import MEASURES, UNSETTLED
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.loop.steps import steps_of
@@ -31,7 +32,7 @@ from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.compression import H1
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
-from thbcore.runs.reference import built_in_case
+from thbcore.runs.reference import Reference, built_in_case
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.storage.records import iterate_of, stored_functions, summed_spline
 from thbcore.runs.verification import measurements, stored_values, structure
@@ -61,10 +62,9 @@ class _StoredReference:
 
     def error(self, coarse: Solution) -> float:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
-        fine, remainder = self.checks.solution, self.checks.stored.error
-        if (fine.mesh.ancestors(coarse.mesh) < 0).any():
-            return np.nan
-        square = steps_of(fine.case).squared_distance(fine, coarse) + remainder**2
+        remainder = self.checks.stored.error
+        reference = Reference(Iterate(self.checks.solution), remainder, remainder)
+        square = reference.squared_error(coarse)
         good = remainder**2 <= (1 + AGREEMENT) * SQUARE_SHARE * square
         return float(np.sqrt(square)) if good else np.nan
 
