@@ -8,8 +8,12 @@ from matplotlib.figure import Figure
 from pictures import assert_nothing_is_covered
 
 import thbcore
+from thbcore.adaptivity.cases.equation import Equation
+from thbcore.equations.elasticity.equation import Elasticity
 from thbcore.output.figures.domain import domain_figure
+from thbcore.output.figures.fields import add_colour_bar, draw_quantity
 from thbcore.output.figures.overview import overview
+from thbcore.output.figures.quantities import quantities
 from thbcore.output.reports.problems import written_out
 
 LAME = {"lambda": 2, "mu": 3}
@@ -142,12 +146,29 @@ def test_the_picture_of_a_run_has_the_deformed_shape_and_the_stresses(stored):
         assert np.ptp(axes.collections[0].get_facecolor(), axis=0).max() < 0.02
 
 
+def test_an_equation_that_names_no_fields_shows_each_component(cli, stored, monkeypatch):
+    monkeypatch.setattr(Elasticity, "fields", Equation.fields)
+    run = stored(problem=PULLED, **ONCE)
+    titles = [axes.get_title() for axes in overview(run, 0).axes]
+    assert [titles[1], *titles[4:]] == [f"solution $U$, component {n}" for n in (1, 2)]
+    assert set(exported(cli, run)[1]) == {"solution", "gradient"}
+
+
 def test_a_solid_can_be_drawn_and_cut(cli, stored):
     run = stored(problem={"elasticity": LAME, "source": [0, 0, -1]}, dim=3, **ONCE)
     with thbcore.print_style():
         assert_nothing_is_covered(figure := overview(run, 0))
     assert sum("stress" in axes.get_title() for axes in figure.axes) == 7
     assert cli("plot", run.path, "-o", "a.png", "--slices", 2).status == 0
+
+
+def test_the_pole_of_a_stress_does_not_take_all_colours():
+    problem = {"elasticity": STRAIN, "solution": ["hypot(x, y)^0.3", 0]}
+    case = thbcore.make_case(problem=problem, refine=[{"point": [0, 0], "times": 12}])
+    spline, axes = thbcore.solve(case, thbcore.first_mesh(case)), Figure().add_subplot()
+    scale, _, _ = draw_quantity(axes, spline, quantities(spline)["von_mises"])
+    add_colour_bar(axes, scale)
+    assert scale.get_clim()[1] < scale.get_array().max() / 10 and scale.colorbar.extend == "max"
 
 
 def test_the_picture_of_a_case_has_rollers_and_tractions():

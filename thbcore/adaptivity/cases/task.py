@@ -20,13 +20,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.values import Keys
-from thbcore.splines.geometry.labels import LabelledDomain
 from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
     from thbcore.adaptivity.cases.statement import ProblemData
     from thbcore.galerkin.problem.formulation import Condition
+    from thbcore.splines.geometry.labels import LabelledDomain
 
 
 class OnFirstUse:
@@ -44,7 +44,7 @@ class Given(NamedTuple):
 
     keys: Any  # all keys of `problem`, each checked on its own
     problem: "ProblemData"  # with all but its task
-    domain: LabelledDomain
+    domain: "LabelledDomain"
     conditions: "dict[str, Condition]"  # by their places in the case, such as "problem.robin[1]"
 
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.statement import formulas_in
+from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.problem import Problem, problem_of
@@ -57,11 +57,17 @@ class _Kinds(NamedTuple):
     looks: list[dict[str, Any]]
 
 
-def _loads(problem: Problem) -> dict[int, list[str] | None]:
-    """The formulas of the flux on each side that has one; None if they follow from the solution."""
-    data = problem.data
+def _stated(problem: Problem) -> ProblemData:
+    """A problem as its case states it."""
+    assert isinstance(problem.data, ProblemData)
+    return problem.data
+
+
+def _loads(problem: Problem) -> dict[int, list[str]]:
+    """The formulas of the flux on each side that has one, unless they follow from u."""
+    data = _stated(problem)
     return {
-        data.domain.number(side): condition.data and formulas_in(condition.data)
+        data.domain.number(side): formulas_in(condition.data)
         for condition in data.listed("neumann")
         for side in condition.sides or ()
     }
@@ -89,7 +95,7 @@ def _kinds(problem: Problem) -> _Kinds:
         else:
             kinds.append(("interface", ()))
     used = sorted(set(kinds), key=lambda kind: (list(KINDS).index(kind[0]), kind[1]))
-    names, colours = _WORDS | problem.data.equation.words, cycle(_PARTIAL_COLOURS)
+    names, colours = _WORDS | _stated(problem).equation.words, cycle(_PARTIAL_COLOURS)
     indices = "xyz" if n == mesh.dim else range(1, n + 1)
     words = [
         ", ".join([names[name], *(f"$u_{{{indices[i]}}}$ given" for i in fixed)])
@@ -146,13 +152,8 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
     for n in sorted(range(len(looks)), key=lambda n: looks[n] != KINDS["interface"]):
         sides_of_kind, look = list(outlines[(kinds == n) & ~repeated]), looks[n]
         if dim == 1:
-            axes.plot(
-                *np.reshape(sides_of_kind, (-1, 2)).T,
-                "|",
-                color=look["color"],
-                markersize=22,
-                mew=2,
-            )
+            ends = np.reshape(sides_of_kind, (-1, 2)).T
+            axes.plot(*ends, "|", color=look["color"], markersize=22, mew=2)
         elif dim == 2:
             axes.add_collection(LineCollection(sides_of_kind, **look))
         elif look != KINDS["unloaded" if problem.components > 1 else "dirichlet"]:  # the commonest
@@ -163,36 +164,20 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
 
     middle = np.full((1, dim), 0.5)
     centres = _on_page(problem, middle, patch_indices)
+    centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
     if dim < 3 or not numbered:
-        lift = (0, 16 * (dim == 1))
-        for patch_index, (place,) in zip(patch_indices, centres, strict=True):
-            axes.annotate(
-                str(patch_index + 1),
-                place[:2],
-                lift,
-                textcoords="offset points",
-                size=1.5 * size,
-                weight="bold",
-                ha="center",
-                va="center",
-            )
+        lift = (0, 16 if dim == 1 else 0)
+        for number, (place,) in zip(patch_indices + 1, centres, strict=True):
+            axes.annotate(str(number), place[:2], lift, size=1.5 * size, weight="bold", **centred)
     inset = 0.0 if dim == 3 else 0.11
     for side in range(2 * dim if numbered else 0):
         place = np.where(np.arange(dim) == side // 2, abs(side % 2 - inset), middle)
         for kind, (at,), (centre,) in zip(
             kinds[:, side], _on_page(problem, place, patch_indices), centres, strict=True
         ):
-            colour, lift = looks[kind]["color"], (0, -10 * (dim == 1))
-            axes.annotate(
-                f"({side + 1})" if at[2] < centre[2] else str(side + 1),
-                at[:2],
-                lift,
-                textcoords="offset points",
-                size=size,
-                color=colour,
-                ha="center",
-                va="center",
-            )
+            text = f"({side + 1})" if at[2] < centre[2] else str(side + 1)
+            lift = (0, -10 if dim == 1 else 0)
+            axes.annotate(text, at[:2], lift, size=size, color=looks[kind]["color"], **centred)
     axes.margins(0.04)
     axes.autoscale_view()
     axes.set_aspect("equal" if dim > 1 else "auto")
@@ -299,13 +284,8 @@ def domain_figure(case: Case) -> Figure:
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[2.2] + [1] * rows)
     numbered = len(patch_indices) <= (1 if case.dim == 3 else MOST_LABELLED)
     main_axes = figure.add_subplot(grid[0, :])
-    _draw(
-        main_axes,
-        problem,
-        patch_indices,
-        numbered,
-        float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10)),
-    )
+    font_size = float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10))
+    _draw(main_axes, problem, patch_indices, numbered, font_size)
     if problem.components == case.dim > 1:
         _draw_loads(main_axes, problem)
     names = names_of_sides(case.problem.domain, case.problem.side_names)

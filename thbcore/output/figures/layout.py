@@ -14,17 +14,17 @@ from thbcore.output.figures.panels import Drawn, Panel, finish, plot
 # because fitting them would draw every figure once more.
 LEFT, RIGHT, BELOW, LINE, HANDLE = 0.64, 0.1, 0.46, 0.16, 0.48
 SPACING = 1.1  # the distance between lines of text, as a multiple of the font size
-GAP, TIGHTEST = (
-    0.14,
-    1.2,
-)  # to the left of a panel that shares its y axis; the least width of a panel
+GAP = 0.14  # to the left of a panel that shares its y axis
+TIGHTEST = 1.2  # the least width of a panel
 
 
 def rows_of(panels: Sequence[Panel], width: float | None = None) -> list[list[Panel]]:
     """The panels in rows. Those with one `row` stay in one if they fit, and are else cut evenly."""
     shared = len({panel.ylabel for panel in panels}) == 1
     margin = (GAP if shared else LEFT) + RIGHT
-    most = max(int(((width or style.TEXT_WIDTH) - LEFT * shared) / (TIGHTEST + margin)), 1)
+    most = max(
+        int(((width or style.TEXT_WIDTH) - (LEFT if shared else 0)) / (TIGHTEST + margin)), 1
+    )
     rows = []
     for value in dict.fromkeys(panel.row for panel in panels):
         group = [panel for panel in panels if panel.row == value]
@@ -78,24 +78,18 @@ def panel_figure(
     title_lines = max(title.count("\n") + bool(title) for title in titles.values())
     xlabels = {id(panel): style.fitted(panel.xlabel, axes_width + 1.8 * RIGHT) for panel in panels}
     further = max(label.count("\n") for label in xlabels.values())
-    further += (
-        max(
-            style.fitted(c, axes_width / len(p.categories), 8).count("\n")
-            for p in panels
-            for c in p.categories
-        )
-        if panels[0].categories
-        else 0
-    )
+    categories = panels[0].categories
+    names = [style.fitted(name, axes_width / len(categories), 8) for name in categories]
+    further += max((name.count("\n") for name in names), default=0)
     below = BELOW + LINE * further
     row_height = axes_height + below + 0.13 + LINE * title_lines
 
     entries = _legend_entries(panels)
     labels = [style.fitted(label, width - HANDLE, 8) for label in entries]
     legend_columns, legend_lines = _legend_shape(labels, width)
-    top = len(rows) * row_height + (LINE * legend_lines + 0.1) * bool(entries)
+    top = len(rows) * row_height + (LINE * legend_lines + 0.1 if entries else 0)
     heading = style.fitted(heading, width - 2 * RIGHT)
-    height = top + LINE * (heading.count("\n") + 1) * bool(heading)
+    height = top + LINE * len(heading.splitlines())
 
     figure, drawn = style.PrintFigure((width, height)), list[Drawn]()
     if heading:

@@ -119,8 +119,8 @@ def pictures_of(run: Run, k: int) -> list[tuple[Spline, Quantity, str]]:
         spline = splines[name]
         for shown in quantities(spline, only_usual=True).values():
             if not shown.field:
-                part = f": component {shown.entry[0] + 1}" if shown.entry else ": size"
-                words = shown.words if name == "solution" and not shown.entry else title + part
+                size = shown.words if name == "solution" else f"size of {title}"
+                words = f"{title}, component {shown.entry[0] + 1}" if shown.entry else size
                 pictures.append((spline, shown, words if spline.components[1:] else title))
             elif n == 0:
                 words = f"{shown.words} of {symbol}" if functions[1:] else shown.words

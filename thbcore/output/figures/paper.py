@@ -34,11 +34,9 @@ def _draw(
     for elements, colour in ((light, LIGHT), (dark, DARK)):
         if elements is not None:
             colours[elements] = colour
-    outlines, name = (
-        np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T,
-        axes.figure.axes.index(axes) + 1,
-    )
-    draw_polygons(axes, outlines, colours.tolist(), "black", 0.5, f"mesh{name}")
+    outlines = np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T
+    name = f"mesh{axes.figure.axes.index(axes) + 1}"
+    draw_polygons(axes, outlines, colours.tolist(), "black", 0.5, name)
     axes.set_title(title)
     axes.set_axis_off()
 
@@ -47,13 +45,8 @@ def _grid(rows: int, columns: int, width: float) -> tuple[Figure, Sequence[Axes]
     """A figure that is `width` inches wide, and its square panels, row by row."""
     side = width / columns
     figure = Figure((side * columns, (side + 0.2) * rows))
-    margins = {
-        "left": 0.02,
-        "right": 0.98,
-        "bottom": 0.02,
-        "top": 1 - 0.28 / (side + 0.2) / rows,
-        "wspace": 0.06,
-    }
+    top = 1 - 0.28 / (side + 0.2) / rows
+    margins = {"left": 0.02, "right": 0.98, "bottom": 0.02, "top": top, "wspace": 0.06}
     return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).ravel())
 
 
@@ -84,10 +77,8 @@ def refined_figure() -> Figure:
         mesh, marked = _marked_mesh(degree)
         fine = refine(mesh, marked, m=2)
         ancestors = fine.ancestors(mesh)
-        children, children_of_marked = (
-            np.flatnonzero(fine.level > mesh.level[ancestors]),
-            np.flatnonzero(np.isin(ancestors, marked)),
-        )
+        children = np.flatnonzero(fine.level > mesh.level[ancestors])
+        children_of_marked = np.flatnonzero(np.isin(ancestors, marked))
         _draw(panel, fine, f"$p = {degree}$: {len(fine)} elements", children_of_marked, children)
     return figure
 
@@ -104,13 +95,8 @@ def neighborhood_figure() -> Figure:
             make_case(problem="constant_load", degree=degree, elements=7, refine=centre)
         )
         for column, element in enumerate(np.flatnonzero(mesh.level == 1)[:, None]):
-            _draw(
-                axes[4 * row + column],
-                mesh,
-                f"$p = {degree}$",
-                element,
-                neighborhood(mesh, element, m=2),
-            )
+            neighbours = neighborhood(mesh, element, m=2)
+            _draw(axes[4 * row + column], mesh, f"$p = {degree}$", element, neighbours)
     return figure
 
 
@@ -120,12 +106,8 @@ def basis_figure() -> Figure:
     case = make_case(problem="constant_load", dim=1, elements=8, refine=boxes)
     mesh, x = first_mesh(case), np.linspace(0, 1, 801)
     figure = Figure((style.TEXT_WIDTH, 2.7))
-    axes = figure.subplots(
-        1,
-        2,
-        sharey=True,
-        gridspec_kw={"left": 0.06, "right": 0.99, "bottom": 0.25, "top": 0.9, "wspace": 0.06},
-    )
+    margins = {"left": 0.06, "right": 0.99, "bottom": 0.25, "top": 0.9, "wspace": 0.06}
+    axes = figure.subplots(1, 2, sharey=True, gridspec_kw=margins)
     for panel, space in zip(axes, (Space(mesh, "HB"), Space(mesh, "THB")), strict=True):
         values = np.array([Spline(case, space, unit).value(x) for unit in np.eye(len(space))])
         for level, dashes in enumerate(("-", "--", "-.")):

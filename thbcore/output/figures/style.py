@@ -155,7 +155,8 @@ def _log_label(value: float, span: tuple[float, float]) -> str:
         return f"{value:g}"
     digits, power = f"{value:.3e}".split("e")
     digits = digits.rstrip("0").rstrip(".")
-    return "$" + rf"{digits}{{\cdot}}" * (digits != "1") + f"10^{{{int(power)}}}$"
+    factor = "" if digits == "1" else rf"{digits}{{\cdot}}"
+    return f"${factor}10^{{{int(power)}}}$"
 
 
 def log_ticks(axis: Axis, most: int = 6) -> None:

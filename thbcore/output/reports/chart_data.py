@@ -81,12 +81,8 @@ def _member(run: RunRow, varied: list[str], summaries: list[str]) -> dict[str, A
 
 def study_data(found: Findings) -> dict[str, Any]:
     """The data for one study's chart: its first axes, its varied keys, its runs and its panels."""
-    study, runs, summaries = (
-        found.study,
-        found.summary.to_dict("records"),
-        _summaries(found.results),
-    )
-    varied = study.varied
+    study, varied = found.study, found.study.varied
+    runs, summaries = found.summary.to_dict("records"), _summaries(found.results)
     keys = by_interest(varied, study.subject)
     main, others = keys[:1], [key for key in varied if key not in keys[:1]]
     styles = styles_of(main[0], [m.labels[main[0]] for m in study.members]) if main else {}

@@ -78,12 +78,15 @@ def at_common_point(curves: Sequence[tuple[Floats, Floats]]) -> Floats:
 
 def _curve(result: Result, x: str, y: str) -> tuple[Floats, Floats]:
     """A run's column y against the unknowns, or against the reciprocal of a column x that falls."""
-    frame = result.by_iteration.loc[result.trusted.index]
-    xs, ys = (frame.reindex(columns=[name])[name].astype(float) for name in (x, y))
+    frame, trusted = result.by_iteration, result.trusted.index
+    xs, ys = (
+        frame[name].to_numpy(float)[trusted] if name in frame else np.full(len(trusted), np.nan)
+        for name in (x, y)
+    )
     if x not in ("dofs", "error", "estimator"):  # it may dip, and counts only if it stays so low
-        xs = xs[::-1].cummax()[::-1]
-        ys = xs if y == x else ys
-    return (xs if x == "dofs" else 1 / xs).to_numpy(), ys.to_numpy()
+        xs = np.where(np.isnan(xs), np.nan, np.fmax.accumulate(xs[::-1])[::-1])
+    with np.errstate(divide="ignore"):
+        return xs if x == "dofs" else 1 / xs, xs if y == x else ys
 
 
 def _compared(groups: Sequence[Sequence[Result]], key: str, x: str, ys: list[str]) -> pd.DataFrame:
@@ -266,7 +269,8 @@ class Findings:
     def contraction(self) -> Iterator[Finding]:
         """The share of the quasi-error that the steps remove, beside the theorem's."""
         rows = self._passing_rows
-        if any(report.has_contraction for report, _ in by_task(self.passing)):
+        applies = any(report.has_contraction for report, _ in by_task(self.passing))
+        if applies and rows.one_minus_alpha_mean.notna().any():
             ratios, sentences = rows.get("beats_theorem_worst", pd.Series([np.nan])), []
             if (rows.outcome == "held").all() and ratios.notna().all():
                 sentences.append(
@@ -289,7 +293,7 @@ class Findings:
             columns += ["C_up_sharp", "grows"]
             if set(grows) == {False}:
                 sentences.append("The least C_up for all data shows no lasting growth.")
-        if self.passing:
+        if rows.filter(columns).notna().any(axis=None):
             yield Finding("Constants", sentences, self._sheet(rows, columns))
 
     def further(self) -> Iterator[Finding]:

@@ -96,16 +96,14 @@ def aligned(numbers: Sequence[str]) -> list[str]:
     pattern = re.compile(r"(-?\d+)(\.\d+)?(?:e\+?(-?)0*(\d+))?")
     matches = [pattern.fullmatch(number) for number in numbers]
     powers = [match[3] + match[4] for match in matches if match and match[4]]
-    sign, digits = (
-        any("-" in power for power in powers),
-        max(map(len, map(str, map(abs, map(int, powers)))), default=0),
-    )
+    has_sign = any("-" in power for power in powers)
+    digits = max((len(power.lstrip("-")) for power in powers), default=0)
 
     def formula(match: re.Match[str]) -> str:
         if not match[4]:
             return match[0]
-        padding = "-" * (sign and not match[3]) + "0" * (digits - len(match[4]))
-        power = match[3] + match[4] + rf"\phantom{{{padding}}}" * bool(padding)
+        padding = ("-" if has_sign and not match[3] else "") + "0" * (digits - len(match[4]))
+        power = match[3] + match[4] + (rf"\phantom{{{padding}}}" if padding else "")
         return rf"{match[1]}{match[2] or ''} \cdot 10^{{{power}}}"
 
     return [
@@ -179,16 +177,14 @@ def _side_by_side(columns: Sequence[TexColumn]) -> Iterator[list[TexColumn]]:
 
 def _tabular(columns: Sequence[TexColumn], blocks: Sequence[range]) -> str:
     """One `tabular` with some blocks of rows, which are set apart if they have several rows."""
-    gaps = [
-        rf"@{{\hspace{{{c.overhang + GAP * (c is not columns[-1])}pt}}}}" * bool(c.overhang)
-        for c in columns
-    ]
+    spaces = [c.overhang + (0 if c is columns[-1] else GAP) if c.overhang else 0 for c in columns]
+    gaps = [rf"@{{\hspace{{{space}pt}}}}" if space else "" for space in spaces]
     sides = "".join("lr"[c.is_number] + gap for c, gap in zip(columns, gaps, strict=True))
     lines = [rf"\begin{{tabular}}{{@{{}}{sides}@{{}}}}", r"\toprule"]
     lines += [" & ".join(column.heading for column in columns) + r" \\", r"\midrule"]
     for block in blocks:
         lines += [" & ".join(column.entries[n] for column in columns) + r" \\" for n in block]
-        lines[-1] += "[0.6ex]" * (len(block) > 1 and block is not blocks[-1])
+        lines[-1] += "[0.6ex]" if len(block) > 1 and block is not blocks[-1] else ""
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
