@@ -38,7 +38,7 @@ def screenshot(report: Path) -> Path:
     """A picture of the top of a report's first study."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1000, "height": 1060})
+        page = browser.new_page(viewport={"width": 1000, "height": 1220})
         page.goto(report.resolve().as_uri())
         page.locator("section.study").first.evaluate("study => study.scrollIntoView()")
         page.wait_for_selector("section.study .main-svg")
