@@ -162,3 +162,23 @@ def elasticity(folder: Path) -> Table:
         figures = elastic.seconds, elastic.gigabytes, elastic.last("solver_steps")
         ratios = elastic.cost / scalar.cost, memories[1] / memories[0]
         yield [geometry, dim, degree, elastic.last("dofs"), *figures, *ratios]
+
+
+def locking(_: Path) -> Table:
+    """A clamped body in plane strain with p = 2, as its material or its shape get harder."""
+    sizes = 10**3, 10**4, 4 * 10**4
+    yield ["ν", "aspect ratio", *(f"steps at {size:,} unknowns" for size in sizes), "levels"]
+    for poisson, length in ((0.3, 1), (0.45, 1), (0.49, 1), (0.499, 1), (0.3, 4), (0.3, 10)):
+        problem = {
+            "geometry": {"shape": "box", "from": [0, 0], "to": [length, 1]},
+            "elasticity": {"young": 1, "poisson": poisson, "plane": "strain"},
+            "source": [1, 1],
+            "neumann": {"sides": ["right", "bottom", "top"]},
+        }
+        case = thbcore.make_case(problem=problem, theta=0.7, stop={"max_dofs": sizes[-1]})
+        rows = [
+            (one.solution.dofs, one.solution.steps, one.solution.mesh.levels)
+            for one in thbcore.adapt(case)
+        ]
+        steps = (next(row[1] for row in rows if row[0] >= size) for size in sizes)
+        yield [str(poisson), length, *steps, rows[-1][2]]

@@ -144,6 +144,7 @@ CLAIMS = {
     "sector": lambda: 0.95 < rate("sector") < 1.4,
     "motz": lambda: rate("motz") > 1.4,
     "kellogg": lambda: last("kellogg", "levels") == 40 and 1400 < last("kellogg", "dofs") < 1600,
+    "kirsch": lambda: rate("kirsch") > 1.4,
     "fichera": lambda: 0.5 < rate("fichera", "estimator") < 0.75,
     "goal": lambda: rate("goal", "goal_bound") > 1.8 and rate("goal", "goal_error") > 1.8,
     "plate": lambda: (

@@ -1,4 +1,4 @@
-"""A task that the library has never heard of. A test appends it to `thbcore.tasks.TASKS`."""
+"""A task and an equation that the library has never heard of. Tests add them to its lists."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,12 @@ import numpy as np
 
 from thbcore.adaptivity.audit.checks import Checks
 from thbcore.adaptivity.audit.findings import Finding, Statement, largest
+from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.task import Task
 from thbcore.adaptivity.columns import Column
 from thbcore.adaptivity.loop.steps import Steps
 from thbcore.adaptivity.spline import Spline
-from thbcore.expressions.values import Keys, Real
+from thbcore.expressions.values import Expression, Keys, Real
 
 
 class ToySteps(Steps):
@@ -44,3 +45,21 @@ class ToyTask(Task):
 
     class Checks(Checks):
         statements = {"height_is_finite": Statement(height_is_finite, "H", "", is_extension=True)}
+
+
+@dataclass(frozen=True)
+class ToyEquation(Equation):
+    """Two membranes, the second twice as stiff, that springs tie together."""
+
+    springs: str
+
+    name, components = "membranes", 2
+
+    class Keys(Keys):
+        springs: Expression | None = None
+
+    def flux(self, gradient, parse):
+        return [gradient[0], [2 * slope for slope in gradient[1]]]
+
+    def lower_terms(self, u, gradient, parse):
+        return [parse(self.springs) * (u[0] - u[1]), parse(self.springs) * (u[1] - u[0])]

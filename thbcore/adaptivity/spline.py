@@ -243,7 +243,7 @@ class Spline:
         """A field of the case's equation at some points, such as a stress.
 
         Args:
-            name: that of the field. docs/equations.md lists them.
+            name: that of the field. docs/elasticity.md lists them.
             points: as for `value`.
             physical: as for `value`.
             patch: as for `value`.

@@ -89,7 +89,11 @@ class Equation:
         raise NotImplementedError
 
     def lower_terms(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> Vector:
-        """s [n], which must be linear."""
+        """s [n], which must be linear.
+
+        An equation whose s(u, ∇u)·v is not symmetric must also give its `symmetric_part`, and list
+        "symmetric" among its `unmet_hypotheses`.
+        """
         return [ZERO] * self.components
 
     def rigid_motions(self, x: Vector) -> Sequence[Vector]:

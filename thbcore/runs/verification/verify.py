@@ -143,13 +143,12 @@ def _verdict(
     missing += [finding.unmet] if finding.unmet else []
     missing = missing or ([f"{_NO_DATA}, to measure on"] if finding.worst is None else [])
     by_faces = audit.face_terms and statement.on_estimator
-    by_lower_terms = audit.problem.has("reaction", "convection", "robin") and "definite" in needs
+    is_other = audit.problem.components > 1 or audit.problem.has("reaction", "convection", "robin")
+    by_equation = is_other and "definite" in needs
     entry = {
         "status": "not covered" if missing else "holds" if finding.holds else "fails",
         "unmet_hypotheses": missing,
-        "rests_on": "extension"
-        if by_faces or by_lower_terms or statement.is_extension
-        else "paper",
+        "rests_on": "extension" if by_faces or by_equation or statement.is_extension else "paper",
         "measured": finding.measured,
         "bound": finding.bound,
         "worst_iteration": finding.worst,
