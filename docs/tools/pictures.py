@@ -1,8 +1,9 @@
 """Draw the pictures of the manual again: `make pictures [PAGES="gallery splines"]`.
 
-But for those that explain splines, each is what the commands on its page produce.
+But for those that explain splines and the packages, each is what the commands on its page produce.
 """
 
+from architecture_picture import architecture
 import shutil
 import sys
 from contextlib import chdir
@@ -61,6 +62,9 @@ def draw(page: str) -> None:
             for name, make in spline_pictures.PICTURES.items():
                 make().savefig("figure.png", dpi=150)
                 keep(name, Path("figure.png"))
+    elif page == "architecture":
+        architecture().savefig("figure.png", dpi=150)
+        keep(page, Path("figure.png"))
     elif page == "gallery":
         for file in sorted((ROOT / "examples" / "gallery").glob("*.*")):
             keep(f"gallery_{file.stem}", run_example(file))
@@ -71,6 +75,6 @@ def draw(page: str) -> None:
 
 
 if __name__ == "__main__":
-    for page in sys.argv[1:] or ["splines", "gallery", *FROM_SNIPPETS]:
+    for page in sys.argv[1:] or ["splines", "architecture", "gallery", *FROM_SNIPPETS]:
         with TemporaryDirectory() as folder, chdir(folder):
             draw(page)
