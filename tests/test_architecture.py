@@ -11,7 +11,11 @@ TABLE = (ROOT / "docs" / "architecture.md").read_text().split("\n## ")[1]
 # Each row of the table is a floor, and may hold several packages.
 FLOORS = [re.findall(r"`(\w+)`", cell) for cell in re.findall(r"^\| (`.*?) \|", TABLE, re.M)]
 FLOOR_OF = {package: n for n, floor in enumerate(FLOORS) for package in floor}
-LEAVES = [folder.parent for kind in ("equations", "tasks") for folder in PACKAGE.glob(f"{kind}/*/__init__.py")]
+LEAVES = [
+    folder.parent
+    for kind in ("equations", "tasks")
+    for folder in PACKAGE.glob(f"{kind}/*/__init__.py")
+]
 
 
 def sources(folder):
@@ -36,7 +40,9 @@ def test_every_package_is_in_the_table():
 
 
 def test_the_folders_of_the_tests_follow_the_packages():
-    folders = {file.parent.relative_to(ROOT / "tests") for file in ROOT.glob("tests/*/**/test_*.py")}
+    folders = {
+        file.parent.relative_to(ROOT / "tests") for file in ROOT.glob("tests/*/**/test_*.py")
+    }
     assert {folder.parts[0] for folder in folders} == set(FLOOR_OF) - {"cli", "support"}
     assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
 

@@ -6,7 +6,10 @@ from matplotlib.patches import FancyBboxPatch
 GREY, BLUE, ORANGE, GREEN = "#e8e8e8", "#d6e6f4", "#fde3c0", "#d9efd7"
 # The floors from top to bottom. Each has a colour, and its packages with what they hold.
 FLOORS = [
-    (GREY, {"workflow, cli": "what Snakemake and the shell call", "legacy": "old files and folders"}),
+    (
+        GREY,
+        {"workflow, cli": "what Snakemake and the shell call", "legacy": "old files and folders"},
+    ),
     (BLUE, {"output": "pictures, VTK, tables and the page"}),
     (BLUE, {"studies": "a study file → its runs → data frames"}),
     (BLUE, {"runs": "text → a case → its HDF5 file → its verdict"}),
@@ -16,7 +19,11 @@ FLOORS = [
     (GREEN, {"splines": "knots, meshes, spaces, maps and quadrature rules"}),
     (GREY, {"expressions": "formulas and their derivatives", "support": "arrays, errors, threads"}),
 ]
-GROUPS = {2: "files\nand\npictures", 4: "one folder\nfor each", 6: "numerics:\nno files,\nno printing"}
+GROUPS = {
+    2: "files\nand\npictures",
+    4: "one folder\nfor each",
+    6: "numerics:\nno files,\nno printing",
+}
 
 
 def architecture() -> Figure:

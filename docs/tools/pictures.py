@@ -3,7 +3,6 @@
 But for those that explain splines and the packages, each is what the commands on its page produce.
 """
 
-from architecture_picture import architecture
 import shutil
 import sys
 from contextlib import chdir
@@ -11,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import spline_pictures
+from architecture_picture import architecture
 from PIL import Image
 from playwright.sync_api import sync_playwright
 from snippets import ROOT, run_example, run_snippets
