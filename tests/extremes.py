@@ -21,7 +21,7 @@ from scipy.optimize import brentq
 from scipy.special import jv
 
 import thbcore
-from thbcore.adaptivity.cases.stretch import stretch
+from thbcore.adaptivity.cases.first_mesh import stretch
 
 PI = np.pi
 ENDS = [("left", "right"), ("bottom", "top"), ("back", "front")]

@@ -91,7 +91,7 @@ def test_the_numerics_touch_no_file_and_print_nothing():
             elif isinstance(node, ast.Import | ast.ImportFrom):
                 found |= {(file.name, getattr(node, "module", node.names[0].name).split(".")[0])}
     # A case holds the path of a user's file, which only runs/ opens.
-    assert {pair for pair in found if pair[1] in calls | modules} == {("method.py", "pathlib")}
+    assert {pair for pair in found if pair[1] in calls | modules} == {("case.py", "pathlib")}
 
 
 def test_the_files_that_the_page_names_exist():

@@ -14,7 +14,7 @@ import griffe
 import thbcore
 from thbcore.adaptivity.ingredients.parts import ElementTerms, FaceValues, GaussValues
 from thbcore.adaptivity.ingredients.transfer import Norms
-from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.output.reports.study_tables import Table
 from thbcore.runs.storage.reader import Run

@@ -1,6 +1,6 @@
 """The allowances for round-off and for inexact integrals that the loop and `verify` share.
 
-loop/round_off.py gives the round-off of a solution itself. What only one task needs is in its
+loop/solve.py gives the round-off of a solution itself. What only one task needs is in its
 folder.
 """
 

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from thbcore.adaptivity.allowances import FAR_ABOVE
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.notes import notes_on
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop.causes import USUAL, sentence
-from thbcore.adaptivity.loop.round_off import estimator_unit
+from thbcore.adaptivity.loop.causes import USUAL, notes_on, sentence
+from thbcore.adaptivity.loop.solve import estimator_unit
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.tasks import TASKS

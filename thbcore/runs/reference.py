@@ -17,16 +17,14 @@ import numpy as np
 
 from thbcore.adaptivity.allowances import SQUARE_SHARE
 from thbcore.adaptivity.cases.case import Case, Stop
-from thbcore.adaptivity.cases.stretch import WELL_SHAPED, bundle, lagging, stretch
+from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, bundle, lagging, stretch
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop.adapt import iterates
+from thbcore.adaptivity.loop.adapt import Iterate, iterates
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.estimate import residual_indicators, squared_distances
-from thbcore.adaptivity.loop.iterate import Iterate
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.loop.methods import Methods
-from thbcore.adaptivity.loop.round_off import energy_round_off, estimator_unit
-from thbcore.adaptivity.loop.solve import Solution, solve
+from thbcore.adaptivity.loop.solve import Solution, energy_round_off, estimator_unit, solve
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.runs.hidden_error import hidden_errors
 from thbcore.runs.memory import MemoryWatch

@@ -16,9 +16,8 @@ import h5py
 from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop.adapt import iterates
+from thbcore.adaptivity.loop.adapt import Iterate, iterates
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
-from thbcore.adaptivity.loop.iterate import Iterate
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.theory.theorem import first_gamma
 from thbcore.runs.checkpoint import Checkpoint

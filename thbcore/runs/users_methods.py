@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.method import Method
+from thbcore.adaptivity.cases.case import Case, Method
 from thbcore.adaptivity.loop.measures import Measured
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.solve import Solution

@@ -16,8 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case, Stop
-from thbcore.adaptivity.cases.method import SHARP_CONSTANTS
+from thbcore.adaptivity.cases.case import SHARP_CONSTANTS, Case, Stop
 from thbcore.runs.memory import element_bytes
 from thbcore.support import limits
 from thbcore.support.errors import BreakdownError
@@ -210,7 +209,7 @@ def _reference_factor(size: Forecast) -> float:
     case = size.case
     if not case.reference or case.problem.has_exact_errors:
         return 1
-    from thbcore.adaptivity.cases.stretch import stretch
+    from thbcore.adaptivity.cases.first_mesh import stretch
 
     factor = min(
         max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), 1.5 * case.split**case.dim + 1

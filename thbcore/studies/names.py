@@ -14,8 +14,7 @@ from functools import lru_cache
 from math import isnan, nan
 from typing import Any
 
-from thbcore.adaptivity.cases.case import Case, Stop, per_direction
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Stop, per_direction
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.graph import Node, ordered
 from thbcore.expressions.values import real

@@ -9,7 +9,7 @@ from patchwork import blocks, cube, joined, polar, shuffled, star
 from support import ROOT, assert_same_history, first_iterate, iterates
 
 import thbcore
-from thbcore.adaptivity.cases.notes import notes_on
+from thbcore.adaptivity.loop.causes import notes_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (map is degenerate|estimator is left empty)")
 FILES = ROOT.parent / "shared" / "geometry"

@@ -22,9 +22,8 @@ from thbcore.adaptivity.audit.findings import (
     largest,
     smallest,
 )
-from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.theory import theorem
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.face_sets import has_face_terms

@@ -11,11 +11,10 @@ from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, LOCAL_AGREEMENT, 
 from thbcore.adaptivity.audit.findings import Fault, Statement, TrueValue
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
-from thbcore.adaptivity.loop.iterate import Iterate
 from thbcore.adaptivity.loop.methods import Methods
-from thbcore.adaptivity.loop.round_off import energy_round_off, stretched_round_off
-from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.loop.solve import Solution, energy_round_off, stretched_round_off
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.hypotheses.flaws import flaws_of

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.theory.sharp_lipschitz import sharp_lipschitz

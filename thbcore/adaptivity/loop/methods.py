@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
-from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Method
 from thbcore.adaptivity.loop.estimate import Estimate, h_h2_indicators, residual_estimate
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.loop.measures import MEASURES, Measured

@@ -1,4 +1,4 @@
-"""SOLVE: the Galerkin solution on a mesh."""
+"""SOLVE: the Galerkin solution on a mesh, and how much of its norms may be round-off."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.spline import Spline, require_whole, start_prolongation
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
@@ -156,3 +157,31 @@ class GalerkinSolver:
 def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
     """The Galerkin solution of a case's source problem, from any solution on a coarser mesh."""
     return GalerkinSolver(case, mesh, previous).solve()
+
+
+def energy_round_off(solution: Solution) -> float:
+    """The energy norm below which round-off may be all that an error or a distance measures.
+
+    The factor on the solution's `last_digit_norm` covers the noise seen for solutions in the space.
+    """
+    degree = solution.mesh.degree
+    return 10 * max(degree) ** 2 * 2 ** (sum(degree) / 3) * solution.last_digit_norm
+
+
+def estimator_unit(case: Case) -> float:
+    """About the size of a case's estimator for an error of energy norm 1."""
+    return problem_of(case.problem).residual_unit if case.estimator == RESIDUAL_ESTIMATOR else 1.0
+
+
+def estimator_round_off(solution: Solution) -> float:
+    """The estimator below which round-off may be all that it measures."""
+    return energy_round_off(solution) * estimator_unit(solution.case)
+
+
+def stretched_round_off(solution: Solution) -> float:
+    """The round-off of the estimator on elements that are stretched S to 1, which grows like √S.
+
+    The margin in `estimator_round_off` covers this up to S = 10⁴.
+    """
+    ratio = metric_of(solution.problem, solution.mesh).aspect_ratio
+    return estimator_round_off(solution) * max(np.sqrt(ratio / 1e4), 1)

@@ -13,8 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from thbcore.adaptivity.cases.case import Case, per_direction
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, per_direction
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import fields, style
 from thbcore.output.figures.data import as_data

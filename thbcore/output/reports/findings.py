@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from thbcore.adaptivity.cases.method import SHARP_CONSTANTS
+from thbcore.adaptivity.cases.case import SHARP_CONSTANTS
 from thbcore.output.reports.facets import changes_problem, described, symbol
 from thbcore.output.reports.sheets import Sheet, rate_remark
 from thbcore.output.reports.standard import (

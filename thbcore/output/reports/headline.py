@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import per_direction
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, Method
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Method, per_direction
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.output.reports.facets import described
 from thbcore.output.reports.sheets import rate_remark

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.adaptivity.cases.method import Method
+from thbcore.adaptivity.cases.case import Method
 from thbcore.adaptivity.columns import DETAILS, HISTORY, OF_CASE, names_of
 from thbcore.expressions.values import choose, fold, listed
 from thbcore.runs.inputs.text import read_text

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
-from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.spline import Spline

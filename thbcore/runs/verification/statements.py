@@ -2,9 +2,8 @@
 
 from thbcore.adaptivity.audit.audit import Audit
 from thbcore.adaptivity.audit.findings import FOR_BOUND, FOR_ESTIMATOR, Statement, Trace
-from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
-from thbcore.adaptivity.cases.notes import diffusion_jumps_unseen
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS, Case
+from thbcore.adaptivity.loop.causes import diffusion_jumps_unseen
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.faces import is_homogeneous

@@ -15,11 +15,11 @@ from thbcore.adaptivity.audit.findings import Fault, TrueValue
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.adapt import counts_of
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
-from thbcore.adaptivity.loop.iterate import counts_of
 from thbcore.adaptivity.loop.measures import Measured
-from thbcore.adaptivity.loop.round_off import energy_round_off, estimator_round_off, estimator_unit
-from thbcore.adaptivity.loop.stopping import too_small_to_split
+from thbcore.adaptivity.loop.solve import energy_round_off, estimator_round_off, estimator_unit
+from thbcore.adaptivity.loop.steps import too_small_to_split
 from thbcore.adaptivity.theory.theorem import first_gamma
 from thbcore.galerkin.norms.elements import Norm
 from thbcore.galerkin.problem.problem import problem_of

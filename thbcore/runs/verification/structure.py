@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, ACCURACY
 from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.estimate import Estimate
-from thbcore.adaptivity.loop.iterate import Iterate
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.splines.admissible import is_strictly_admissible
 from thbcore.splines.mesh import Mesh

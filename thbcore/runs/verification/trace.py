@@ -14,10 +14,10 @@ import numpy as np
 from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, SQUARE_SHARE
 from thbcore.adaptivity.audit.checks import Checks, StoredMethods
 from thbcore.adaptivity.audit.findings import Fault, Faults, Trace
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop.iterate import Iterate
+from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.measures import MEASURES, UNSETTLED
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.loop.steps import steps_of

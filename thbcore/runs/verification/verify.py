@@ -14,7 +14,7 @@ import numpy as np
 
 from thbcore.adaptivity.audit.audit import Audit
 from thbcore.adaptivity.audit.findings import TWINS, Fault, Finding, Statement, largest, with_twins
-from thbcore.adaptivity.cases.method import SHARP_CONSTANTS
+from thbcore.adaptivity.cases.case import SHARP_CONSTANTS
 from thbcore.adaptivity.columns import names_of
 from thbcore.adaptivity.theory import theorem
 from thbcore.runs.storage.reader import Run, load_run

@@ -19,8 +19,7 @@ from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
-from thbcore.adaptivity.loop.round_off import estimator_unit
-from thbcore.adaptivity.loop.solve import Solution, samples_of, system_on
+from thbcore.adaptivity.loop.solve import Solution, estimator_unit, samples_of, system_on
 from thbcore.adaptivity.loop.steps import Steps
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.forms import integrands

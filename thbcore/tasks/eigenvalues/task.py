@@ -8,9 +8,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator
 
-from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.keys import check_constant
-from thbcore.adaptivity.cases.method import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
 from thbcore.adaptivity.cases.task import Cost, Given, OnFirstUse, Task
 from thbcore.adaptivity.columns import Column

@@ -23,9 +23,8 @@ from thbcore.adaptivity.audit.findings import (
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop.iterate import Iterate
-from thbcore.adaptivity.loop.round_off import estimator_round_off, estimator_unit
-from thbcore.adaptivity.loop.solve import Solution, system_on
+from thbcore.adaptivity.loop.adapt import Iterate
+from thbcore.adaptivity.loop.solve import Solution, estimator_round_off, estimator_unit, system_on
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.support.arrays import EPS, Floats

@@ -12,8 +12,7 @@ from thbcore.adaptivity.allowances import SHOWN_SHARE, SUM, can_be_shown
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.adaptivity.loop.round_off import estimator_unit
-from thbcore.adaptivity.loop.solve import Solution
+from thbcore.adaptivity.loop.solve import Solution, estimator_unit
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.norms.poles import load_defect, reaction_defect

@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.notes import is_unseen
 from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.adaptivity.loop.causes import is_unseen
 from thbcore.expressions.graph import ZERO
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.hypotheses.jumps import Jump, inner_jump

@@ -18,7 +18,7 @@ from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import causes_of
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
-from thbcore.adaptivity.loop.stopping import reason_to_stop
+from thbcore.adaptivity.loop.steps import reason_to_stop
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.norms.faces import dirichlet_shares

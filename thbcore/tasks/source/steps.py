@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from thbcore.adaptivity.allowances import DIGITS, SHOWN_SHARE
-from thbcore.adaptivity.cases.stretch import stretch
+from thbcore.adaptivity.cases.first_mesh import stretch
 from thbcore.adaptivity.loop.causes import COARSE_FOR_CONVECTION
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution, system_on
