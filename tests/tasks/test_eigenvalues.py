@@ -8,7 +8,7 @@ from support import assert_same_history, checked_run, iterates
 
 import thbcore
 from thbcore.adaptivity.loop.solve import system_on
-from thbcore.galerkin.solvers.direct_eigenpairs import lanczos_pairs
+from thbcore.galerkin.solvers.pencil import lanczos_pairs
 from thbcore.studies.tables.rates import fit_rate
 from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem
 

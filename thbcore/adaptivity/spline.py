@@ -19,8 +19,8 @@ from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
 from thbcore.expressions.values import choose
 from thbcore.galerkin.forms.element_data import by_component
-from thbcore.galerkin.problem.data import in_groups
 from thbcore.galerkin.problem.problem import Problem, problem_of
+from thbcore.galerkin.problem.quantities import in_groups
 from thbcore.splines.geometry.inverse import preimages
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh

@@ -21,9 +21,9 @@ from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.loop.estimate import residual_indicators
 from thbcore.adaptivity.loop.solve import solve
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.problem.data import in_groups
 from thbcore.galerkin.problem.metric import diffusion, edges, frames, stacked
 from thbcore.galerkin.problem.problem import COEFFICIENTS, Problem, problem_of
+from thbcore.galerkin.problem.quantities import in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
 from thbcore.galerkin.sampling.faces import by_expressions
 from thbcore.galerkin.sampling.floating import free_motions

@@ -148,8 +148,8 @@ class Gluing:
         return classes(len(patch), source, others).reshape(shape)
 
     @cached_property
-    def connected_parts(self) -> Ints:
-        """For each patch, the first patch of its connected part of the domain."""
+    def bodies(self) -> Ints:
+        """For each patch its *body*: the connected part of the domain, as its first patch."""
         sides = np.flatnonzero(self.partner >= 0)
         return classes(self.patches, *np.array([sides, self.partner[sides]]) // (2 * self.dim))
 

@@ -271,9 +271,9 @@ class Space:
         return np.hstack([self._places(k)[1][factor] for k, factor in enumerate(self._univariate)])
 
     @property
-    def carrier_piece(self) -> Ints:
-        """[carriers] the connected piece of the domain that each lies in, as its first patch."""
-        return self.mesh.gluing.connected_parts[self._patch]
+    def carrier_body(self) -> Ints:
+        """[carriers] the connected part of the domain that each lies in, as its first patch."""
+        return self.mesh.gluing.bodies[self._patch]
 
     def carriers_on(self, sides: tuple[int, ...]) -> Bools:
         """Whether each carrier has a trace on one of `sides`, numbered from 0 over all patches."""

@@ -57,8 +57,8 @@ class VectorSpace(Space):
         return self.scalar.carrier_level.repeat(self.components)
 
     @property
-    def carrier_piece(self) -> Ints:
-        return self.scalar.carrier_piece.repeat(self.components)
+    def carrier_body(self) -> Ints:
+        return self.scalar.carrier_body.repeat(self.components)
 
     @cached_property
     def _roles(self) -> Roles:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import thbcore
-from thbcore.galerkin.norms.elements import integrate_elements
 from thbcore.galerkin.norms.estimator import volume_integrals
+from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme

@@ -18,10 +18,10 @@ from thbcore.adaptivity.loop.solve import Solution, energy_round_off, stretched_
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.norms.elements import UNCERTAIN_SHARE, ElementIntegrals
+from thbcore.galerkin.norms.norm import UNCERTAIN_SHARE, ElementIntegrals
 from thbcore.galerkin.sampling.elements import RESIDUAL
-from thbcore.galerkin.solvers.iterative import corrector
-from thbcore.galerkin.solvers.symmetric import StoppingRule, dot
+from thbcore.galerkin.solvers.iterative import StoppingRule, corrector
+from thbcore.galerkin.solvers.sparse import dot
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.support.arrays import EPS, Floats
 from thbcore.support.errors import BreakdownError, InputError

@@ -18,11 +18,10 @@ from thbcore.adaptivity.ingredients.regions import Region, regions
 from thbcore.adaptivity.loop.causes import in_words
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly import element_matrices
-from thbcore.galerkin.assembly.system import assembled_matrix
-from thbcore.galerkin.assembly.vectors import assembled_vector
+from thbcore.galerkin.assembly.summation import assembled_matrix, assembled_vector
 from thbcore.galerkin.forms.fields import Slot
 from thbcore.galerkin.forms.pull_back import Product
-from thbcore.galerkin.norms.elements import UNCERTAIN_SHARE, Norm
+from thbcore.galerkin.norms.norm import UNCERTAIN_SHARE, Norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh

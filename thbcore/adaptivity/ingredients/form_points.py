@@ -26,8 +26,8 @@ from thbcore.galerkin.forms.fields import (
     read_only,
 )
 from thbcore.galerkin.forms.pull_back import physical_derivatives
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.faces import traces
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.splines.geometry.maps import Frame

@@ -15,7 +15,7 @@ from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.user_form import FormCoefficients, UserForm
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.norms.elements import Norm, gravest, inflated_at_singularities
+from thbcore.galerkin.norms.norm import Norm, gravest, inflated_at_singularities
 from thbcore.galerkin.problem.problem import NEGLIGIBLE
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, sample, survey_counts
 from thbcore.splines.geometry.maps import Frame

@@ -15,9 +15,8 @@ from thbcore.adaptivity.ingredients.transfer import parameters_of
 from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline, require_whole
 from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements, norm_of
-from thbcore.galerkin.norms.estimator import error_norm, residual_integral
-from thbcore.galerkin.norms.faces import jump_norm, jump_values
+from thbcore.galerkin.norms.estimator import error_norm, jump_norm, jump_values, residual_integral
+from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements, norm_of
 from thbcore.galerkin.sampling.elements import RESIDUAL
 from thbcore.galerkin.sampling.faces import flux_faces
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline

@@ -11,8 +11,8 @@ from thbcore.adaptivity.cases.first_mesh import check_mesh, mesh_of
 from thbcore.adaptivity.spline import Spline, require_whole
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.forms.element_data import by_component
-from thbcore.galerkin.norms.elements import integrate_elements
 from thbcore.galerkin.norms.estimator import energies
+from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh

@@ -14,9 +14,13 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.loop.solve import samples_of, solve
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms import estimator as norms
-from thbcore.galerkin.norms.elements import ElementIntegrals, Norm, integrate_elements
-from thbcore.galerkin.norms.faces import dirichlet_norm
-from thbcore.galerkin.norms.lost_digits import unless_underflowing
+from thbcore.galerkin.norms.estimator import dirichlet_norm
+from thbcore.galerkin.norms.norm import (
+    ElementIntegrals,
+    Norm,
+    integrate_elements,
+    unless_underflowing,
+)
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import Unconverged

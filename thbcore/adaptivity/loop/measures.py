@@ -15,15 +15,13 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.solve import Solution
-from thbcore.adaptivity.theory.sharp_lipschitz import sharp_lipschitz
-from thbcore.adaptivity.theory.sharp_upper_bound import upper_bound_constants
+from thbcore.adaptivity.theory.sharp_constants import sharp_lipschitz, upper_bound_constants
 from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.metric import metric_of
-from thbcore.galerkin.solvers.iterative import corrector
-from thbcore.galerkin.solvers.symmetric import Operator, StoppingRule
-from thbcore.galerkin.solvers.system import SystemMatrix
-from thbcore.galerkin.solvers.unsymmetric import pivoted_factors
+from thbcore.galerkin.solvers.iterative import StoppingRule, corrector, pivoted_factors
+from thbcore.galerkin.solvers.sparse import Operator
+from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.support import limits
 from thbcore.support.arrays import EPS, Floats, Ints, batches
 from thbcore.support.errors import BreakdownError

@@ -21,8 +21,8 @@ import numpy as np
 from thbcore.galerkin.assembly.element_matrices import legendre_matrices
 from thbcore.galerkin.forms.element_data import ElementData, Row
 from thbcore.galerkin.forms.pull_back import Product
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.elements import sample_elements
 from thbcore.galerkin.sampling.face_sets import FaceSet
 from thbcore.galerkin.sampling.faces import Faces, sample_faces

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 from thbcore.adaptivity.cases.equation import Hypothesis
 from thbcore.expressions.graph import derivative, total
+from thbcore.galerkin.hypotheses.extremes import find_negative
 from thbcore.galerkin.hypotheses.flaws import negative_on_sides
-from thbcore.galerkin.hypotheses.signs import find_negative
 from thbcore.galerkin.problem.problem import Problem
 
 _UNSTABLE = "the problem may have no stable solution, and the run is outside the theorem"

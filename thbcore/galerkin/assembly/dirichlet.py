@@ -12,14 +12,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.galerkin.assembly import element_matrices
-from thbcore.galerkin.assembly.cell_matrices import unpacked
-from thbcore.galerkin.assembly.vectors import vector_from_moments
+from thbcore.galerkin.assembly.element_matrices import unpacked
+from thbcore.galerkin.assembly.summation import vector_from_moments
 from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.sampling.face_sets import collapsed, on_sides
 from thbcore.galerkin.sampling.faces import Faces, sample_faces
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.galerkin.solvers.symmetric import factored
+from thbcore.galerkin.solvers.sparse import factored
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
 

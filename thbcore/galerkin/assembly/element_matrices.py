@@ -1,28 +1,28 @@
-"""The matrix of a bilinear form on each element, by sum factorisation.
-
-The basis is a tensor product, so each integral is taken one direction at a time. With constant
-coefficients on a whole element, the matrix is a sum of Kronecker products.
+"""The matrix of a bilinear form on each element, by sum factorisation, and its storage.
 
 A form is a list of terms, each a coefficient [points or 1, pieces] with a derivative of the trial
-and of the test function. A *piece* is a box inside an element with one Gauss rule, and its *owner*
-is that element, or a face of it. A *cell* is an active or a refined element of any level.
+and of the test function. The basis is a tensor product, so each integral is taken one direction at
+a time. With constant coefficients on a whole element, the matrix is a sum of Kronecker products.
+
+The matrices lie in several arrays, the *blocks*, so that a new mesh only has to add a block for its
+new elements. A refined cell may keep the matrix that it had as an element, for multigrid.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import product
-from math import prod
+from math import isqrt, prod
 
 import numpy as np
 
-from thbcore.galerkin.assembly.cell_matrices import entry_places, triangles, unpacked
 from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import Product, folded
 from thbcore.splines import tensor
 from thbcore.splines.quadrature.pieces import Pieces, legendre
 from thbcore.splines.quadrature.warped import Warped
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints, batches, multi_indices
+from thbcore.support.arrays import Floats, Int32s, Ints, batches, multi_indices
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run
 
@@ -32,6 +32,57 @@ Polynomials = Callable[[int, Ints], tuple[Floats, Ints]]
 It returns the Legendre coefficients [kinds, p + 1, p + 1] of the distinct bases, and for each
 owner the index of its basis among them.
 """
+
+
+@cache
+def entry_places(size: int, symmetric: bool) -> Int32s:
+    """The position [n, n] of each entry in a flat matrix, or in its packed lower triangle."""
+    rows = np.arange(size, dtype=np.int32)
+    if not symmetric:
+        return size * rows[:, None] + rows
+    lower = (rows * (rows + 1) // 2)[:, None] + rows
+    return np.where(rows[:, None] >= rows, lower, lower.T)
+
+
+def triangles(matrices: Floats) -> Floats:
+    """The lower triangles [m, n (n + 1) / 2] of matrices [m, n, n], packed row by row."""
+    lower = np.flatnonzero(np.tri(matrices.shape[1]))
+    return matrices.reshape(len(matrices), -1).take(lower, axis=1)
+
+
+def unpacked(lower: Floats) -> Floats:
+    """The symmetric matrices [m, n, n] that have the packed lower triangles [m, n (n + 1) / 2]."""
+    return lower.take(entry_places(isqrt(2 * lower.shape[1]), True), axis=1)
+
+
+@dataclass(frozen=True)
+class CellMatrices:
+    """A collection of n × n matrices, and the one that belongs to each cell.
+
+    The matrices are numbered consecutively through the blocks. Several cells may share one.
+    """
+
+    size: int  # n, the number of B-splines on a cell
+    blocks: tuple[Floats, ...]  # contiguous [m, n, n], or `triangles` if they are symmetric
+    which: Ints  # [cells] the number of each cell's matrix, or -1 if it has none
+
+    @property
+    def places(self) -> Int32s:
+        """The position [n, n] of each entry among the stored numbers of its matrix."""
+        return entry_places(self.size, self.blocks[0].ndim == 2)
+
+    @property
+    def addresses(self) -> Ints:
+        """The memory address of each matrix in bytes, by which a kernel can read from any block."""
+        return np.concatenate(
+            [block.ctypes.data + block.strides[0] * np.arange(len(block)) for block in self.blocks]
+        )
+
+    def without(self, cells: Ints) -> "CellMatrices":
+        """A collection with the same blocks, in which the given cells have no matrix."""
+        which = self.which.copy()
+        which[cells] = -1
+        return CellMatrices(self.size, self.blocks, which)
 
 
 def _products(

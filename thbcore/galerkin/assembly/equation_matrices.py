@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.galerkin.assembly.cell_matrices import CellMatrices
-from thbcore.galerkin.assembly.element_matrices import block_matrices
+from thbcore.galerkin.assembly.element_matrices import CellMatrices, block_matrices
 from thbcore.galerkin.forms.element_data import ElementData
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.sampling.groups import Group, restricted

@@ -8,8 +8,7 @@ of 2p + 1 successive columns.
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.galerkin.solvers.levels import STENCIL, Stencils
-from thbcore.galerkin.solvers.symmetric import Stiffness
+from thbcore.galerkin.solvers.sparse import STENCIL, Stencils, Stiffness
 from thbcore.splines.carriers import CSR, from_parts, parts
 from thbcore.support.arrays import Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel

@@ -1,10 +1,11 @@
 """The Galerkin system of a problem on one mesh.
 
-It is always in the truncated basis, since HB- and THB-splines span the same space. Matrices and
-loads are first added up on the carriers: the B-splines of each level that meet its subdomain.
+Its vectors are [functions], and always in the truncated basis, since HB- and THB-splines span the
+same space. Matrices and loads are first added up on the carriers.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -12,43 +13,89 @@ from scipy.sparse import csr_array
 
 from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
-from thbcore.galerkin.assembly.cell_matrices import CellMatrices
 from thbcore.galerkin.assembly.dirichlet import dirichlet_values, face_load, face_matrices
+from thbcore.galerkin.assembly.element_matrices import CellMatrices
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.galerkin import galerkin
-from thbcore.galerkin.assembly.sampled_form import SampledForm, products_with_functions
-from thbcore.galerkin.assembly.stencils import add_to, on_elements, pattern, scatter
-from thbcore.galerkin.assembly.vectors import assembled_vector, vector_from_moments
-from thbcore.galerkin.forms.integrands import l2_product
+from thbcore.galerkin.assembly.summation import (
+    add_to,
+    assembled_vector,
+    pattern,
+    scatter,
+    vector_from_moments,
+)
+from thbcore.galerkin.forms.element_data import ElementData, Partial
+from thbcore.galerkin.forms.integrands import Integrand, energy_product, l2_product
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.norms.estimator import energies, values_on
+from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
+from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.sampling.data_integrals import integrals, load_integrals
 from thbcore.galerkin.sampling.floating import free_motions
 from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.iterative import IterativeSolver, preconditioner
-from thbcore.galerkin.solvers.levels import Stencils
 from thbcore.galerkin.solvers.multigrid import coarsened, rows_of_cycle
-from thbcore.galerkin.solvers.null_space import NullSpace
-from thbcore.galerkin.solvers.symmetric import Operator
-from thbcore.galerkin.solvers.system import SystemMatrix
+from thbcore.galerkin.solvers.sparse import Operator, Stencils
+from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
-from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
+from thbcore.support.arrays import EPS, Bools, Floats, Int32s
 from thbcore.support.process_memory import release_freed
+
+STRETCHED = 100  # beyond this aspect ratio, the matrix loses more than four digits
 
 LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
 
 
-def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
-    """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
-    elements, matrices = zip(*blocks, strict=True)
-    numbers = on_elements(space, np.argsort(np.concatenate(elements)))
-    local = CellMatrices(
-        space.functions_per_cell, tuple(map(np.ascontiguousarray, matrices)), numbers
-    )
-    return scatter(space, pattern(space), local).compressed()
+def products_with_functions(
+    samples: MeshSamples, x: Floats, product: Callable[[ElementData], dict[Partial, Integrand]]
+) -> Floats:
+    """[carriers] a product on the elements of the spline x [functions] with each B-spline."""
+    space = samples.space
+
+    def of_batch(spline: SampledSpline) -> ElementIntegrals:
+        return {"moments": spline.moments(product(spline.data))}
+
+    moments = integrate_elements(samples, space.thb_extraction @ x, of_batch)["moments"]
+    return vector_from_moments(space, [(np.arange(len(space.mesh)), moments)])
+
+
+@dataclass(frozen=True)
+class SampledForm:
+    """The energy product straight from the samples, for problems whose matrix loses digits.
+
+    On elements that are stretched S to 1, an entry of the matrix adds two terms of which one is S²
+    times the other. A solution that is constant across the thin direction depends on the smaller
+    term, and for S = 10⁸ no digit of that is left. At the pole of a coefficient, the huge entries
+    of one B-spline likewise spoil those of its neighbours. Here the slopes and values of U are
+    found first, and the large coefficients then multiply what is nearly zero.
+    """
+
+    samples: MeshSamples
+
+    @classmethod
+    def if_needed(cls, samples: MeshSamples) -> "SampledForm | None":
+        """The form of some samples, or None if their matrix is accurate enough."""
+        stretched = metric_of(samples.problem, samples.space.mesh).aspect_ratio > STRETCHED
+        return cls(samples) if stretched or flaws_of(samples.problem).unbounded else None
+
+    def __call__(self, x: Floats) -> Floats:
+        """The energy product of a spline with each function."""
+        samples, space = self.samples, self.samples.space
+        coefficients = space.thb_extraction @ x
+        product = products_with_functions(samples, x, energy_product)
+        for faces in samples.robin_faces:
+            values = faces.samples.data.robin * values_on(space, coefficients, faces)
+            product += face_load(space, faces, values)
+        return space.thb_extraction.T @ product
+
+    def energy(self, x: Floats) -> float:
+        """⦀U⦀² for the spline with the coefficients x."""
+        return float(energies(self.samples, self.samples.space.thb_extraction @ x).sum())
 
 
 def change_of_basis(space: Space) -> csr_array:
@@ -108,7 +155,7 @@ def _null_space(samples: MeshSamples) -> NullSpace | None:
         u: space.thb_extraction.T @ products_with_functions(samples, z, l2_product)
         for u, z in splines.items()
     }
-    pieces = space.carrier_piece[space.active]
+    pieces = space.carrier_body[space.active]
     basis, loads = (
         csr_array(np.array([of[u] * (pieces == piece) for piece, u in motions]))
         for of in (splines, moments)

@@ -18,7 +18,7 @@ from thbcore.galerkin.forms.pull_back import (
     products,
     pulled_back,
 )
-from thbcore.galerkin.problem.data import Data, Name, in_groups
+from thbcore.galerkin.problem.quantities import Name, Quantities, in_groups
 from thbcore.splines.geometry.maps import Slopes
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
@@ -150,7 +150,7 @@ def _terms(matrix: Matrix, tests: list[Partial], trials: list[Partial]) -> Coeff
 
 
 @traced
-def element_data(map_derivatives: Slopes, values: Data, with_h1: bool) -> ElementData:
+def element_data(map_derivatives: Slopes, values: Quantities, with_h1: bool) -> ElementData:
     """The values of the data, pulled back to the elements' own coordinates."""
     abs_det, dim = map_derivatives.abs_det, len(map_derivatives.jacobian)
     all_ = range(len(values.divergence))

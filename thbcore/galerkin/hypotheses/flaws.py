@@ -12,7 +12,12 @@ from typing import TypeVar
 import numpy as np
 
 from thbcore.expressions.graph import ZERO, Node
-from thbcore.galerkin.hypotheses.divergence import find_divergence
+from thbcore.galerkin.hypotheses.extremes import (
+    find_divergence,
+    find_negative,
+    find_singular,
+    find_unbounded,
+)
 from thbcore.galerkin.hypotheses.jumps import (
     Jump,
     boundary_jump,
@@ -20,9 +25,8 @@ from thbcore.galerkin.hypotheses.jumps import (
     inner_jump,
     interface_jump,
 )
-from thbcore.galerkin.hypotheses.signs import find_negative, find_singular, find_unbounded
-from thbcore.galerkin.problem.data import mean_block
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import mean_block
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.map_checks import find_seams
 from thbcore.splines.geometry.maps import Frame

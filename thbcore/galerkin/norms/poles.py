@@ -10,11 +10,11 @@ import numpy as np
 
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.forms.element_data import by_component
-from thbcore.galerkin.hypotheses.signs import find_unbounded
-from thbcore.galerkin.norms.elements import integrate_elements
-from thbcore.galerkin.norms.faces import values_on
-from thbcore.galerkin.problem.data import Name
+from thbcore.galerkin.hypotheses.extremes import find_unbounded
+from thbcore.galerkin.norms.estimator import values_on
+from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.data_integrals import Integrals, integral_with_spline
 from thbcore.galerkin.sampling.faces import VALUES
 from thbcore.galerkin.sampling.groups import restricted

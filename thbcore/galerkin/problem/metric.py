@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thbcore.galerkin.problem.data import mean_block
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import mean_block
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.knots import Knots

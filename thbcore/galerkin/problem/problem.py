@@ -1,8 +1,7 @@
 """A linear problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated.
 
 Its *data* are A, b, c, f, u, the boundary values and some derivatives, each with a `Name`. They are
-evaluated on a *frame*: the map at the points of some *pieces*, which are boxes inside elements or
-faces with one Gauss rule each.
+evaluated on a frame, and refused if they are not finite, not elliptic, or contradict each other.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,18 +16,19 @@ from thbcore.expressions.angles import respelled
 from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
-from thbcore.galerkin.problem.consistency import (
-    check_definite,
-    check_finite,
-    source_mismatch,
-)
-from thbcore.galerkin.problem.data import Data, Name, formulas_of, mean_block
+from thbcore.expressions.tracing import traced
 from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, per_component
 from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
+from thbcore.galerkin.problem.quantities import Name, Quantities, formulas_of, mean_block
 from thbcore.galerkin.problem.side_conditions import Decided, decided
-from thbcore.galerkin.problem.source import implied_source
+from thbcore.galerkin.problem.source import implied_source, source_mismatch
 from thbcore.splines.geometry.interfaces import glued
-from thbcore.splines.geometry.map_checks import find_collapses, find_degeneracy, scattered_frame
+from thbcore.splines.geometry.map_checks import (
+    SEAM_GAP,
+    find_collapses,
+    find_degeneracy,
+    scattered_frame,
+)
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.geometry.patch import Domain
 from thbcore.splines.mesh import Mesh
@@ -38,6 +38,8 @@ from thbcore.support import limits, pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
 from thbcore.support.trees import Outline, mapped
+
+_minors = traced(pointwise.leading_minors)
 
 Strictness = Literal["points", "pieces", "none"]
 """Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""
@@ -53,6 +55,37 @@ _INSIDE: tuple[Name, ...] = (
     "density",
 )
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
+
+
+def check_finite(key: str | None, frame: Frame, bad: Bools) -> None:
+    """Refuse the data of a key if `bad` [points, pieces] flags a value as not finite."""
+    if key and bad.any():
+        raise InputError(
+            f"{key} is not a finite real number at {frame.place(bad)}: "
+            "it is complex, undefined or infinite there"
+        )
+
+
+def check_definite(
+    key: str | None,
+    diffusion: pointwise.Matrix,
+    frame: Frame,
+    strict: bool,
+    face_scale: float | None,
+) -> None:
+    """Refuse a matrix A with a negative leading minor or, if `strict`, with one that is zero.
+
+    On a face A may be singular, and the rounding of the geometry gives it either sign there. So for
+    a frame on faces, `face_scale` is the typical size of A, and slightly negative minors pass.
+    """
+    for size, minor in enumerate(_minors(diffusion), 1):
+        if face_scale is not None:
+            bad = np.less(minor, -10 * SEAM_GAP * face_scale**size)
+        else:
+            bad = np.less_equal(minor, 0) if strict else np.less(minor, 0)
+        if np.any(bad):
+            place = frame.place(bad)
+            raise InputError(f"{key}: it is not positive definite at {place}")
 
 
 def _parsed(data: Formulation, x: Sequence[Floats], text: Any) -> Any:
@@ -119,7 +152,7 @@ class Problem:
         self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
         self._parsed = cache(partial(_parsed, data, self._few_points))
         data.equation.check(self.geometry, data.parse)
-        self.operator = Data.of_operator(data.equation, self.dim, self._parsed)
+        self.operator = Quantities.of_operator(data.equation, self.dim, self._parsed)
         self.expressions = self._expressions_inside()
         self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
         self._boundary_data: dict[int, dict[Name, Decided]] = {}
@@ -134,7 +167,7 @@ class Problem:
             raise InputError(f"problem.source: it contradicts the solution: {mismatch}")
         self.solution_implies_source = self.exact and not mismatch
 
-    def _expressions_inside(self) -> Data:
+    def _expressions_inside(self) -> Quantities:
         """The coefficients, the solution and the source, with the derivatives that are needed."""
         data, all_ = self.data, range(self.components)
         known = self.operator.adjoint() if data.is_dual else self.operator
@@ -232,7 +265,7 @@ class Problem:
         listed = (self.boundary_data[n].expressions for n in names if n in self.boundary_data)
         return all(not others and (node is None or node.constant) for node, *others in listed)
 
-    def with_expressions(self, expressions: Data) -> "Problem":
+    def with_expressions(self, expressions: Quantities) -> "Problem":
         """A copy with other expressions, which are not checked."""
         other = copy(self)
         other.expressions = expressions
@@ -355,7 +388,7 @@ class Problem:
             self._programs[names] = Program(nodes)
         return self._programs[names]
 
-    def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Data:
+    def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Quantities:
         """The named data at a frame's points: each [points, pieces], or a number if constant."""
         program = self.program(*names)
         variables = frame.variables_for(program)
@@ -371,7 +404,7 @@ class Problem:
         raw: list[Floats],
         strictness: Strictness,
         on_face: bool = False,
-    ) -> Data:
+    ) -> Quantities:
         """The named data from the `raw` outputs of their program, after checking these.
 
         A value that is not finite is refused as `strictness` says, and otherwise counts as 0.
@@ -393,7 +426,7 @@ class Problem:
         values: list[Floats],
         strictness: Strictness,
         on_face: bool = False,
-    ) -> Data:
+    ) -> Quantities:
         """The named data from finite values. An A that is not positive definite is refused."""
         entries = [
             node.value if node.constant and np.isfinite(node.value) else frame.pieces.flat(output)
@@ -409,8 +442,8 @@ class Problem:
         return data
 
     def without_noise(
-        self, frame: Frame, values: Data, names: Iterable[Name], which: Bools | None = None
-    ) -> tuple[Data, dict[Name, Floats]]:
+        self, frame: Frame, values: Quantities, names: Iterable[Name], which: Bools | None = None
+    ) -> tuple[Quantities, dict[Name, Floats]]:
         """The values with 0 where they are mere round-off, and each name's threshold [pieces].
 
         Near a pole, the round-off of terms that cancel grows without bound. So on the pieces in the

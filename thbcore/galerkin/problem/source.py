@@ -14,10 +14,10 @@ from thbcore.expressions.algebra import summands
 from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node, total
 from thbcore.expressions.program import Program
-from thbcore.galerkin.problem.data import Data
 from thbcore.galerkin.problem.formulation import Vector
 from thbcore.galerkin.problem.irregularities import Irregularities
-from thbcore.splines.geometry.maps import Geometry
+from thbcore.galerkin.problem.quantities import Quantities
+from thbcore.splines.geometry.maps import Frame, Geometry
 from thbcore.support.arrays import Floats
 
 MOST_SUMMANDS = 24  # the most summands into which u is split; further ones stay grouped
@@ -47,7 +47,11 @@ def _vanishes(node: Node, made_of: list[Node], geometry: Geometry) -> bool:
 
 
 def _cancelled(
-    terms: list[Node], parts: list[Vector], data: Data, geometry: Geometry, x: Sequence[Floats]
+    terms: list[Node],
+    parts: list[Vector],
+    data: Quantities,
+    geometry: Geometry,
+    x: Sequence[Floats],
 ) -> set[int]:
     """The indices of the terms that vanish, alone or as a sum of consecutive ones.
 
@@ -75,7 +79,9 @@ def _cancelled(
     return cancelled
 
 
-def implied_source(data: Data, component: int, geometry: Geometry, x: Sequence[Floats]) -> Node:
+def implied_source(
+    data: Quantities, component: int, geometry: Geometry, x: Sequence[Floats]
+) -> Node:
     """One component of f = -div(A∇u) + b·∇u + c u, without the terms that cancel.
 
     `x` holds the variables at a few points of the domain.
@@ -95,3 +101,21 @@ def implied_source(data: Data, component: int, geometry: Geometry, x: Sequence[F
     if len(solved) >= len(harmonic):
         return total(term for n, term in enumerate(full) if n not in solved)
     return total([*(term for n, term in enumerate(diffusive) if n not in harmonic), *lower])
+
+
+def source_mismatch(expressions: Quantities, component: int, frame: Frame) -> str | None:
+    """A text that names a point where the given source does not fit the solution, or None."""
+    terms = expressions.source_terms(component)
+    program = Program([expressions.source[component], total(terms), *terms])
+    given, derived, *parts = (frame.pieces.flat(values) for values in program(frame.variables))
+    size = abs(given) + np.abs(parts).sum(axis=0)
+    # The typed constants of a source may have fewer digits than a double.
+    if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
+        bounds = with_round_off(Program(program.outputs[:2]), frame.variables)
+        wrong &= abs(given - derived) > sum(frame.pieces.flat(bound) for _, bound in bounds)
+    if not wrong.any():
+        return None
+    return (
+        f"at {frame.place(wrong)} it is {given[wrong][0]:.9g}, "
+        f"but the equation gives {derived[wrong][0]:.9g}"
+    )

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import FaceSet, with_area
 from thbcore.galerkin.sampling.faces import by_expressions, face_geometry, traces
 from thbcore.galerkin.sampling.scheme import Scheme, sample
@@ -140,9 +140,7 @@ def integrals(
         )
         probe = partial(_product_at, variant, names, faces, accuracy.tolerance)
         for part, samples in sample(variant, mesh, elements, whole, scheme, names, probe):
-            piece = mesh.gluing.connected_parts[
-                mesh.patch_index[elements[part[samples.pieces.owner]]]
-            ]
+            piece = mesh.gluing.bodies[mesh.patch_index[elements[part[samples.pieces.owner]]]]
             sums += [np.bincount(piece, row, mesh.patches) for row in _sums(samples)]
     return Integrals(*sums)
 

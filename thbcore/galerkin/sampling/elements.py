@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thbcore.galerkin.forms.element_data import NEEDS, ElementData, element_data
-from thbcore.galerkin.problem.data import Data, Name
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
+from thbcore.galerkin.problem.quantities import Name, Quantities
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Frame
@@ -25,7 +25,7 @@ from thbcore.support.trees import leaves, mapped
 RESIDUAL, ERROR = 0, 1  # the two integrals, as the rows of `Samples.unconverged`
 
 
-def _data_at(frame: Frame, values: Data, with_h1: bool) -> ElementData:
+def _data_at(frame: Frame, values: Quantities, with_h1: bool) -> ElementData:
     """The pulled-back data, with the source and the solution at every point even if constant."""
     with np.errstate(all="ignore"):
         data = element_data(frame.slopes, values, with_h1)

@@ -15,9 +15,9 @@ from thbcore.expressions.error_bounds import with_round_off
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.forms.element_data import slopes_of
 from thbcore.galerkin.forms.pull_back import conormal
-from thbcore.galerkin.problem.data import Data, Name, block, in_groups
 from thbcore.galerkin.problem.formulation import Kind
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.galerkin.problem.quantities import Name, Quantities, block, in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
 from thbcore.splines.geometry.maps import Frame
@@ -82,7 +82,7 @@ def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
 
 def traces(
     problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
-) -> Data:
+) -> Quantities:
     """The values of some data on faces. Where they jump or are undefined, their limit from inside.
 
     Args:
@@ -188,7 +188,7 @@ class FaceProbe:
     def _dirichlet(
         self,
         frame: Frame,
-        values: Data,
+        values: Quantities,
         floors: dict[Name, Floats],
         area: Floats,
         tangents: Matrix,
@@ -224,7 +224,7 @@ class FaceProbe:
         return replace(data, slope=slope, metric=weights), decay_tests
 
     def _flux_weights(
-        self, frame: Frame, values: Data, normal: int, scale: Floats
+        self, frame: Frame, values: Quantities, normal: int, scale: Floats
     ) -> tuple[list[Entry], list[Entry]]:
         """The weights of the slopes by ξ and of the values in the flux of U, times `scale`."""
         i = self.problem.component
@@ -233,7 +233,7 @@ class FaceProbe:
         return _finite([pointwise.dot([g], [scale]) for g in row]), outflow
 
     def _flux(
-        self, frame: Frame, values: Data, floors: dict[Name, Floats], area: Floats, side: Ints
+        self, frame: Frame, values: Quantities, floors: dict[Name, Floats], area: Floats, side: Ints
     ) -> tuple[FaceData, list[DecayTest]]:
         """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
         problem, where, pieces = self.problem, self.where, frame.pieces

@@ -49,7 +49,7 @@ def _combined(weights: Floats, motions: list[tuple[Node, ...]]) -> tuple[Node, .
 
 def _holding_sides(problem: Problem, piece: int) -> list[int]:
     """The sides of a piece on which one component is held, by its data or by what acts on it."""
-    pieces = problem.geometry.mesh.gluing.connected_parts.repeat(2 * problem.dim)
+    pieces = problem.geometry.mesh.gluing.bodies.repeat(2 * problem.dim)
     sides = np.flatnonzero(pieces == piece).tolist()
     fixed = [side for side in problem.dirichlet_sides if side in sides]
     if fixed and problem.components == 1:  # which has no motion but the constant
@@ -97,7 +97,7 @@ def _free_on(problem: Problem, piece: int) -> list[tuple[Node, ...]]:
 @lru_cache(maxsize=16)
 def free_motions(problem: Problem) -> tuple[Motion, ...]:
     """The motions up to which the solution is unique."""
-    pieces = np.unique(problem.geometry.mesh.gluing.connected_parts).tolist()
+    pieces = np.unique(problem.geometry.mesh.gluing.bodies).tolist()
     return tuple(Motion(piece, u) for piece in pieces for u in _free_on(problem, piece))
 
 
@@ -124,7 +124,7 @@ def _product(problem: Problem, first: Motion, second: Motion) -> float:
 def _unheld(problem: Problem, piece: int) -> str:
     """The words for a piece that has a free motion."""
     words = "with no Dirichlet side" if problem.components == 1 else "where no side holds a motion"
-    several = problem.geometry.mesh.gluing.connected_parts.any()
+    several = problem.geometry.mesh.gluing.bodies.any()
     return f"{words} on the piece of patch {piece + 1}" if several else words
 
 
@@ -193,7 +193,7 @@ def balanced(problem: Problem) -> Problem:
     """
     if not (excess := _excess(problem)):
         return problem
-    pieces, patch = problem.geometry.mesh.gluing.connected_parts, coordinate(problem.dim)
+    pieces, patch = problem.geometry.mesh.gluing.bodies, coordinate(problem.dim)
 
     def on(piece: int, i: int) -> Node:
         return total(number(c) * motion.u[i] for motion, c, _ in excess if motion.piece == piece)

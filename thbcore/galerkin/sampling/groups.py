@@ -1,27 +1,187 @@
-"""The samples of a mesh's elements, in large groups that later meshes share.
+"""What is kept of the samples on a mesh's elements, in large groups that later meshes share.
+
+If the form has constant coefficients, all that a spline adds to the residual and to the error is
+a polynomial. So the data are *compressed* to their projection onto polynomials. What that leaves of
+them is orthogonal to it, so its squared norm is computed once and simply added. Compressed samples
+are right for these norms and for the load, and for nothing else. With other forms, only the samples
+of the solution are replaced, by a `SolutionFit`.
 
 Copying samples costs as much as integrating over them, and twice their memory. So a group stays as
 it is when some of its elements are split: they are only flagged as gone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import sub
 
 import numpy as np
 
+from thbcore.expressions.tracing import traced
+from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.forms.element_data import ElementData, moments
 from thbcore.galerkin.forms.integrands import l2_product
-from thbcore.galerkin.sampling.fit import SolutionFit
+from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS
+from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.quadrature.samples import Samples, gather, picked
+from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
 from thbcore.support.threads import in_parallel
 from thbcore.support.trees import ArrayRecord, mapped
 
+H1, L2 = 2, 3  # the rows of `ElementSums.projection_error` after RESIDUAL and ERROR
+GRADED = 2.0**-7  # a piece this small, as a share of its element, has taken several rounds of cuts
+
+CONTRAST = 1e4  # the largest ratio of two values of A in an element; so many digits may cancel
+
 GONE_SHARE = 0.3  # once more of a group's elements are gone, the others are copied out
 FULL = BATCH_POINTS // 3  # groups with fewer points are joined
+
+
+@dataclass(frozen=True, eq=False)
+class ElementSums(ArrayRecord):
+    """What is summed over each element once, when it is sampled."""
+
+    volume: Floats  # [elements]
+    projection_error: Floats  # [4, elements] the squared norms of what compression has left out
+    uncertain: Floats  # [2, elements] the part of the first two that lay on unresolved pieces
+    unconverged: Ints  # [2, elements] the gravest reason among the element's pieces
+    points: Ints  # [elements] how many points the data needed
+    singular_corner: Ints  # [elements] see `singular_corners`
+
+
+@traced
+def _left_out(data: ElementData, projection: ElementData) -> dict[int, Floats]:
+    """The integrands of the rows of `ElementSums.projection_error`."""
+    gap = replace(
+        data,
+        source=[*map(sub, data.source, projection.source)],
+        slope=[*map(sub, data.slope, projection.slope)],
+        value=[*map(sub, data.value, projection.value)],
+    )
+    norms = {RESIDUAL: integrands.squared_residual(gap, lambda *_: 0.0)}
+    if gap.slope:
+        norms[ERROR] = integrands.energy(gap, gap.solution)
+        norms[L2] = integrands.l2(gap, gap.solution)
+    if gap.slope and gap.h1_form:
+        norms[H1] = integrands.h1(gap, gap.solution)
+    return norms
+
+
+def singular_corners(pieces: Pieces) -> Ints:
+    """[owners] a corner towards which the pieces have been cut again and again, or else -1.
+
+    Bit k of the number says whether the corner is at the high end of direction k.
+    """
+    corners = np.full(pieces.owner[-1] + 1, -1)
+    if type(pieces) is Pieces and len(pieces) > len(corners):
+        high = pieces.low + pieces.size == 1
+        found = ((pieces.size <= GRADED) & (high | (pieces.low == 0))).all(axis=0)
+        corners[pieces.owner[found]] = 2 ** np.arange(len(high)) @ high[:, found]
+    return corners
+
+
+def sums_of(samples: Samples[ElementData]) -> ElementSums:
+    """The sums of samples that are not compressed."""
+    pieces, count, starts = samples.pieces, samples.owners, samples.starts()
+    return ElementSums(
+        volume=pieces.total(pieces.integral(samples.data.abs_det)),
+        projection_error=np.zeros((4, count)),
+        uncertain=np.zeros((2, count)),
+        unconverged=np.maximum.reduceat(samples.unconverged, starts[:-1], axis=1),
+        points=np.diff(starts) * len(pieces.rule.product),
+        singular_corner=singular_corners(pieces),
+    )
+
+
+def compressed(
+    samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Samples[ElementData], ElementSums]:
+    """The projections of the data onto polynomials of a degree, on one piece for each element."""
+    pieces, starts = samples.pieces, samples.starts()[:-1]
+    whole = Pieces.whole(gauss(tuple(n + 1 for n in degree)), samples.owners)
+    evaluate = pieces.evaluator(degree)
+
+    def project(values: Floats) -> Floats:
+        moments = pieces.legendre_integrals(values, degree)
+        # A warped rule is not exact for products of polynomials, so the projection is repeated.
+        for _ in range(3 if isinstance(pieces, Warped) else 0):
+            gap = values - pieces.evaluate(pieces.of_owners(moments), degree)
+            moments = moments + pieces.legendre_integrals(gap, degree)
+        return moments
+
+    moments = mapped(lambda v: project(v) if len(v) > 1 else v[:, starts], samples.data)
+    data = mapped(lambda v: whole.evaluate(v, degree) if len(v) > 1 else v, moments)
+    projection = mapped(lambda v: evaluate(pieces.of_owners(v)) if len(v) > 1 else v, moments)
+    squares = np.zeros((4, len(pieces)))
+    for row, integrand in _left_out(samples.data, projection).items():
+        squares[row] = pieces.integral(integrand)
+    sums = replace(
+        sums_of(samples),
+        volume=whole.integral(data.abs_det),
+        projection_error=pieces.total(squares),
+        uncertain=pieces.total(squares[:H1] * (samples.unconverged > 0)),
+    )
+    return Samples(whole, data, np.zeros((2, len(whole)), dtype=np.int8)), sums
+
+
+@dataclass(frozen=True, eq=False)
+class SolutionFit(ArrayRecord):
+    """A polynomial P near the solution on each element, with what is needed of e = u - P.
+
+    It takes far less memory than the samples of u. A squared norm of the error is then
+    ‖u - U‖² = ‖P - U‖² + 2 (e, P - U) + ‖e‖². That is exact for any P, and as P is near the best,
+    little cancels. The last axis counts the elements. Of two rows, one is for the energy and
+    one for L².
+    """
+
+    polynomials: Floats  # [n Π(p + 1)] P
+    products: Floats  # [2, n Π(p + 1)] of e with the Legendre polynomials
+    squares: Floats  # [2] ‖e‖²
+
+    def spline(
+        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
+    ) -> SampledSpline:
+        """A spline on the samples that `fitted` has left, with P in place of u."""
+        fitted_solution = samples.pieces.of_owners(self.polynomials)
+        gap = self.polynomials - polynomials
+        missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
+        return SampledSpline(samples, polynomials, degree, fitted_solution, missing)
+
+
+def can_fit(samples: Samples[ElementData]) -> bool:
+    """Whether a polynomial can replace the samples of u.
+
+    It cannot where the error's integral has not converged, or where A varies so much in an element
+    that digits would cancel.
+    """
+    if samples.unconverged[ERROR].any():
+        return False
+    if len(samples.pieces) == samples.owners:
+        return True
+    stiffness, starts = np.array(samples.data.mean_diffusion()), samples.starts()[:-1]
+    least, most = (way.reduceat(stiffness, starts, axis=1) for way in (np.minimum, np.maximum))
+    return bool((most < CONTRAST * least).all())
+
+
+def fitted(
+    samples: Samples[ElementData], degree: tuple[int, ...]
+) -> tuple[Samples[ElementData], SolutionFit]:
+    """The samples without those of the solution, and what stands for these."""
+    pieces, data = samples.pieces, samples.data
+    polynomials = np.concatenate([pieces.legendre_integrals(u, degree) for u in data.value])
+    spline = SampledSpline(samples, polynomials, degree)
+    forms = [
+        {key: integrands.of_error(integrand) for key, integrand in form.items()}
+        for form in (integrands.energy_product(data), integrands.l2_product(data))
+    ]
+    squares = integrands.energy_error, integrands.l2_error
+    spline.values(*squares, *forms[0].values(), *forms[1].values())  # in one pass
+    products = [spline.moments(form) for form in forms]
+    fit = SolutionFit(polynomials, np.array(products), np.array([*map(spline.integral, squares)]))
+    return replace(samples, data=replace(data, slope=(), value=())), fit
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ import numpy as np
 
 from thbcore.galerkin.forms.element_data import ElementData, moments
 from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL, sample_elements
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.cell_list import CellList

@@ -2,32 +2,177 @@
 
 The samples of an element depend on that element alone. A finer mesh therefore takes over those of
 the elements that it shares with the mesh before, and samples only the new ones.
+
+Cells that will foreseeably become elements are sampled *ahead*. A round of cutting pieces costs
+about a millisecond of Python's time, however few elements take part. An element at a singular
+corner needs up to 25 rounds, and a run splits it in nearly every iteration. So the next levels at
+that corner are sampled together, and share their rounds. This changes no result beyond round-off.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
 
+from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.sampling.ahead import SampledAhead, at_singular_corners, sampled_ahead
-from thbcore.galerkin.sampling.batch import Sampled, sample_batch
-from thbcore.galerkin.sampling.compression import ElementSums
-from thbcore.galerkin.sampling.face_samples import FaceSamples
-from thbcore.galerkin.sampling.faces import Faces, dirichlet_requests, flux_requests
+from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.sampling.elements import sample_elements
+from thbcore.galerkin.sampling.faces import Faces, Request, dirichlet_requests, flux_requests
 from thbcore.galerkin.sampling.floating import balanced
-from thbcore.galerkin.sampling.groups import Group, tidied
+from thbcore.galerkin.sampling.groups import (
+    ElementSums,
+    ElementVectors,
+    Group,
+    can_fit,
+    compressed,
+    fitted,
+    sums_of,
+    tidied,
+)
+from thbcore.galerkin.sampling.load import load_moments
 from thbcore.galerkin.sampling.scheme import Scheme, element_batches
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.samples import picked
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
+from thbcore.support.errors import InputError
 from thbcore.support.threads import in_parallel
 
+_DATA: tuple[Name, ...] = ("source", "gradient", "solution")
+
+Sampled = tuple[Group, ElementSums]
+"""Some elements with their samples, and their sums in the same order."""
+
+MOST_LEVELS = 10
+MOST_POINTS = 2**17  # beyond these, the arithmetic outweighs the rounds, and nothing is gained
+
 BATCHES_AT_A_TIME = 16  # are sampled and then joined, so that small groups never pile up
+
+
+def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) -> list[Sampled]:
+    """Sample some elements, integrate their load, and shrink the samples if possible.
+
+    The load is integrated here because it may need the samples before they are shrunk.
+    """
+    degree, parts = mesh.degree, []
+    compresses = scheme.adaptive and problem.has_constant_form
+    # Where the map degenerates, no polynomial is near u in the energy norm.
+    fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
+    for elements, raw in sample_elements(problem, mesh, batch, scheme, _DATA):
+        samples, sums = (
+            compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
+        )
+        loads = ElementVectors(load_moments(problem, mesh, scheme, elements, raw, samples), None)
+        if reactions := [(test, c) for c, _, test in samples.data.reaction_terms()]:
+            row_sums = moments(samples.pieces, degree, problem.components, reactions)
+            loads = replace(loads, row_sums=row_sums)
+        fit = None
+        if fits and scheme.audit_degree is None and can_fit(samples):
+            samples, fit = fitted(samples, degree)
+        parts.append((Group(elements, samples, loads, fit), sums))
+    return parts
+
+
+@dataclass(frozen=True)
+class SampledAhead:
+    """Some cells with their samples. The elements of the groups are places in `cells`."""
+
+    cells: CellList
+    parts: list[Sampled]
+
+    def taken(self, mesh: Mesh, wanted: Bools) -> Iterator[Sampled]:
+        """The samples of those cells that are among the `wanted` [elements] of a mesh."""
+        holders = mesh.find(self.cells.level, self.cells.index)
+        elements = mesh.element_of_cell[holders]
+        useful = (mesh.cell_level[holders] == self.cells.level) & (elements >= 0) & wanted[elements]
+        for group, sums in self.parts:
+            if (chosen := useful[group.elements]).any():
+                some = group.only(chosen)
+                renumbered = replace(some, elements=elements[some.elements])
+                yield renumbered, picked([sums], np.flatnonzero(chosen))
+
+    def is_spent(self, mesh: Mesh) -> bool:
+        """Whether a mesh has reached all of these cells."""
+        holders = mesh.find(self.cells.level, self.cells.index)
+        return bool((mesh.cell_level[holders] == self.cells.level).all())
+
+
+def _towards_corners(mesh: Mesh, elements: Ints, corners: Ints, levels: int) -> CellList:
+    """The children of some elements, then those of the child at each one's corner, and so on."""
+    places = multi_indices((mesh.split,) * mesh.dim)
+    at_corner = (corners[:, None] >> np.arange(mesh.dim) & 1) * (mesh.split - 1)
+    index, rows = mesh.index[elements], []
+    for _ in range(levels):
+        rows.append(mesh.split * index[:, None] + places)
+        index = mesh.split * index + at_corner
+    level = mesh.level[elements] + np.arange(1, levels + 1)[:, None]
+    return CellList.of(mesh.knots, level.repeat(len(places)), np.reshape(rows, (-1, mesh.dim)))
+
+
+def at_singular_corners(mesh: Mesh, sums: ElementSums, split: Ints) -> CellList | None:
+    """The next levels at the singular corners of some elements; None if they would not pay.
+
+    Args:
+        sums: those of all elements of the mesh.
+        split: the elements that are being split.
+    """
+    if not len(elements := split[sums.singular_corner[split] >= 0]):
+        return None
+    room = mesh.max_levels - 1 - mesh.level[elements].max()
+    levels = min(MOST_LEVELS, room, MOST_POINTS // sums.points[elements].sum())
+    corners = sums.singular_corner[elements]
+    return _towards_corners(mesh, elements, corners, levels) if levels > 2 else None
+
+
+def sampled_ahead(problem: Problem, scheme: Scheme, cells: CellList) -> list[SampledAhead]:
+    """The samples of some cells as a list of one entry, or of none if the data are refused there.
+
+    That can happen on a cell which is too small for doubles, and which no run reaches.
+    """
+    with suppress(InputError):
+        batches = element_batches(cells, np.arange(len(cells)), scheme)
+        parts = [part for batch in batches for part in sample_batch(problem, cells, scheme, batch)]
+        return [SampledAhead(cells, parts)]
+    return []
+
+
+class FaceSamples:
+    """Samples sets of faces of one mesh on request, and keeps them for a finer mesh.
+
+    A set of faces costs a few milliseconds of Python's time, however small it is. So nothing would
+    be gained by sampling only the new faces of a set that has changed.
+    """
+
+    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+        self._problem, self._scheme = problem, scheme
+        self._kept: dict[Hashable, tuple[Request, list[Faces]]] = {}
+
+    def __call__(self, requests: list[Request]) -> list[Faces]:
+        """The samples of some sets of faces, in parts."""
+        found = []
+        for request in requests:
+            if (key := (request.where.key, *request[1:])) not in self._kept:
+                self._kept[key] = request, request.sampled(self._problem, self._scheme)
+            found += self._kept[key][1]
+        return found
+
+    def take_over(self, coarser: "FaceSamples", mesh: Mesh, numbers: Ints) -> None:
+        """Keep those sets of a coarser mesh of which no element has been split.
+
+        Args:
+            numbers: [elements of the coarser mesh] each one's number in `mesh`, or -1.
+        """
+        for request, parts in coarser._kept.values():
+            where = request.where.renumbered(mesh, numbers)
+            neighbors = where.elements if where.neighbors is None else where.neighbors
+            if (where.elements >= 0).all() and (neighbors >= 0).all():
+                moved = [replace(f, where=f.where.renumbered(mesh, numbers)) for f in parts]
+                self._kept[where.key, *request[1:]] = request._replace(where=where), moved
 
 
 class MeshSamples:

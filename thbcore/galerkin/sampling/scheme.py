@@ -11,9 +11,9 @@ from typing import Literal
 
 import numpy as np
 
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem, Strictness
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Chart, Frame
 from thbcore.splines.quadrature.adaptive import (

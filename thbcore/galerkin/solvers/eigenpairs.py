@@ -15,22 +15,21 @@ import numpy as np
 from scipy.linalg import LinAlgError
 from scipy.sparse.linalg import lobpcg
 
-from thbcore.galerkin.solvers.direct_eigenpairs import (
-    NO_CONVERGENCE,
-    dense_pairs,
-    lanczos_pairs,
-    shift_below,
-)
 from thbcore.galerkin.solvers.pencil import (
     MOST_NEAR,
     NEAR,
+    NO_CONVERGENCE,
     Eigenpairs,
     Pencil,
     by_columns,
+    check_order,
+    dense_pairs,
+    lanczos_pairs,
+    polished,
     quotients,
     ritz_pairs,
+    shift_below,
 )
-from thbcore.galerkin.solvers.polishing import check_order, polished
 from thbcore.support.arrays import EPS, Floats
 from thbcore.support.errors import AlgebraError
 

@@ -8,7 +8,7 @@ the others are stored in single precision. The *free* rows are those without Dir
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.galerkin.solvers.symmetric import Operator
+from thbcore.galerkin.solvers.sparse import Operator
 from thbcore.splines.carriers import CSR, parts
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.kernels import kernel

@@ -1,27 +1,29 @@
-"""The solver of a run: a Krylov method, preconditioned by a smoother and a multigrid cycle."""
+"""The solver of a run: a Krylov method, preconditioned by a smoother and a multigrid cycle.
+
+That is conjugate gradients for a symmetric matrix, and otherwise GMRES. Where these fail, or the
+matrix is not definite, it is factored.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import SuperLU, splu
 
 from thbcore.galerkin.solvers import multigrid
-from thbcore.galerkin.solvers.levels import Stencils
-from thbcore.galerkin.solvers.null_space import NullSpace
-from thbcore.galerkin.solvers.symmetric import (
-    Correction,
-    Operator,
-    Stiffness,
-    StoppingRule,
-    conjugate_gradients,
-)
-from thbcore.galerkin.solvers.system import SolverResult, SystemMatrix
-from thbcore.galerkin.solvers.unsymmetric import elimination, gmres
+from thbcore.galerkin.solvers.sparse import INDEFINITE, Operator, Stencils, Stiffness, dot
+from thbcore.galerkin.solvers.system_matrix import NullSpace, SolverResult, SystemMatrix
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
 from thbcore.support.errors import AlgebraError
 from thbcore.support.threads import in_background
+
+RESTART = 60
+_SINGULAR = "the matrix is singular, or too nearly so"
 
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
 # for the tie rule of the marking, which is the strictest use.
@@ -32,8 +34,144 @@ PATIENCE = 180  # steps of GMRES, which cost about as much as a factorisation
 SETTLED = 1e-9
 LARGEST_ELIMINATED = {1: 2**24, 2: 600_000, 3: 50_000}  # functions, by dimension
 
+
+class StoppingRule(NamedTuple):
+    """Three limits on the energy norm of the algebraic error; a solver stops at the first it meets.
+
+    `reduction` and `floor` are compared with the preconditioned residual, a rough error measure.
+    """
+
+    reduction: float  # the ratio of the error to the initial error
+    floor: float  # an absolute limit that needs no careful estimate, such as the round-off
+    tolerance: float = 0.0  # an absolute limit, which a careful estimate of the error must meet
+
+
+class Correction(NamedTuple):
+    """A solver's result for K x = residual: the vector x, and the number of iterations it took."""
+
+    x: Floats
+    steps: int
+    remaining_error: float = (
+        0.0  # the estimated error if the limit `tolerance` stopped the solver, else 0
+    )
+
+
 Corrector = Callable[[Floats, StoppingRule], Correction]
 """A method that takes a residual, and returns the step that removes it."""
+
+
+def _remaining_error(lengths: list[float], products: list[float]) -> float:
+    """An estimate of the error's energy norm after some steps of conjugate gradients.
+
+    With the residual r and the preconditioner P, the squared error is at most r·Pr over the least
+    eigenvalue of P K. The Lanczos matrix of the steps gives that eigenvalue only from above, and
+    poorly at first. So the estimate is never less than the energy norm of the last step.
+
+    Args:
+        lengths: the step length of each iteration.
+        products: r·Pr at the start and after each iteration.
+    """
+    inverse, ratios = 1 / np.array(lengths), np.divide(products[1:-1], products[:-2])
+    lanczos = inverse + np.append(0, ratios * inverse[:-1]), np.sqrt(ratios) * inverse[:-1]
+    least = min(eigvalsh_tridiagonal(*lanczos)[0], 1)
+    return np.sqrt(max(products[-1] / least, lengths[-1] * products[-2]))
+
+
+def conjugate_gradients(
+    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
+) -> Correction:
+    """The solution of K x = residual by at most `most` steps of conjugate gradients, from zero."""
+    x, residual = np.zeros_like(residual), residual.copy()
+    direction = precondition(residual)
+    lengths, products = list[float](), [dot(residual, direction)]
+    target = max(rule.reduction**2 * products[0], rule.floor**2)
+    for step in range(most):
+        product = products[-1]
+        if abs(product) <= target < np.inf:
+            return Correction(x, step)
+        nearly_done = step and 0 < product <= rule.tolerance**2
+        if nearly_done and (error := _remaining_error(lengths, products)) <= rule.tolerance:
+            return Correction(x, step, error)
+        image = multiply(direction)
+        curvature = dot(direction, image)
+        if not (0 < curvature < np.inf and 0 < product < np.inf):
+            raise AlgebraError(INDEFINITE)
+        lengths.append(product / curvature)
+        x += lengths[-1] * direction
+        residual -= lengths[-1] * image
+        preconditioned = precondition(residual)
+        products.append(dot(residual, preconditioned))
+        direction *= products[-1] / product
+        direction += preconditioned
+    raise AlgebraError(f"the solver did not converge in {most} steps")
+
+
+def gmres(
+    multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
+) -> Correction:
+    """The step that removes a residual, by restarted GMRES in at most `most` steps.
+
+    It minimises the residual in the norm of the preconditioner, which is symmetric and definite.
+    That is close to the error's energy on any mesh, which scipy's Euclidean norm is not.
+    """
+    x, steps, least, weakest = np.zeros_like(residual), 0, np.nan, 1.0
+    basis, images = np.empty((2, RESTART + 1, len(x)))
+    while True:
+        basis[0] = residual - multiply(x) if steps else residual
+        images[0] = precondition(basis[0])
+        size = np.sqrt(abs(dot(basis[0], images[0])))
+        least = least if steps else max(rule.reduction * size, rule.floor)
+        if size <= least:
+            return Correction(x, steps)
+        if steps >= most or not np.isfinite(size):
+            raise AlgebraError(f"the solver did not converge in {steps} steps")
+        hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
+        target[0] = left = size
+        for n in range(1, RESTART + 1):
+            basis[n - 1] /= size
+            images[n - 1] /= size
+            new, steps = multiply(images[n - 1]), steps + 1
+            hessenberg[:n, n - 1] = shares = np.einsum("ij,j", images[:n], new)
+            basis[n] = new - np.einsum("i,ij", shares, basis[:n])
+            images[n] = precondition(basis[n])
+            hessenberg[n, n - 1] = size = np.sqrt(abs(dot(basis[n], images[n])))
+            if not np.isfinite(size):
+                raise AlgebraError(_SINGULAR)
+            weights, _, _, singular = np.linalg.lstsq(hessenberg[: n + 1, :n], target[: n + 1])
+            before, left = left, np.linalg.norm(hessenberg[: n + 1, :n] @ weights - target[: n + 1])
+            if left <= least / 2 or size == 0:
+                break
+            weakest = min(weakest, singular[-1])
+            if (error := before / weakest) <= rule.tolerance:
+                return Correction(x + np.einsum("i,ij", weights, images[:n]), steps, error)
+        x += np.einsum("i,ij", weights, images[:n])
+
+
+def pivoted_factors(matrix: csr_array) -> SuperLU:
+    """The LU factors of any regular matrix with a diagonal of about 1."""
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise AlgebraError(_SINGULAR) from None
+
+
+def elimination(system: SystemMatrix) -> Callable[[Floats], Correction]:
+    """A function that removes a residual, by a sparse LU factorisation and iterative refinement."""
+    rows = np.flatnonzero(~system.fixed)
+    scale = 1 / np.sqrt(abs(system.stiffness.diagonal[rows]) + 1e-300)
+    block = diags_array(scale) @ system.as_sparse().tocsr()[rows][:, rows] @ diags_array(scale)
+    lu = pivoted_factors(block)
+
+    def correct(residual: Floats) -> Correction:
+        x = np.zeros_like(residual)
+        for steps in range(1, 20):
+            step = lu.solve(scale * (residual - system.times(x))[rows])
+            x[rows] += scale * step
+            if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
+                return Correction(x, steps)
+        raise AlgebraError(_SINGULAR)
+
+    return correct
 
 
 def preconditioner(

@@ -20,9 +20,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from thbcore.galerkin.solvers.incomplete import incomplete_inverse
-from thbcore.galerkin.solvers.levels import STENCIL, Stencils
-from thbcore.galerkin.solvers.null_space import pivots
-from thbcore.galerkin.solvers.symmetric import INDEFINITE, Operator, Stiffness, factored
+from thbcore.galerkin.solvers.sparse import (
+    INDEFINITE,
+    STENCIL,
+    Operator,
+    Stencils,
+    Stiffness,
+    factored,
+)
+from thbcore.galerkin.solvers.system_matrix import pivots
 from thbcore.splines.carriers import CSR, parts
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from thbcore.galerkin.problem.data import Name
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
 from thbcore.galerkin.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
 from thbcore.galerkin.sampling.floating import balanced

@@ -14,8 +14,8 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms import estimator as norms
-from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements
-from thbcore.galerkin.norms.faces import jump_norm
+from thbcore.galerkin.norms.estimator import jump_norm
+from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
 from thbcore.galerkin.sampling.elements import RESIDUAL
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline

@@ -21,7 +21,7 @@ from thbcore.adaptivity.loop.measures import Measured
 from thbcore.adaptivity.loop.solve import energy_round_off, estimator_round_off, estimator_unit
 from thbcore.adaptivity.loop.steps import too_small_to_split
 from thbcore.adaptivity.theory.theorem import first_gamma
-from thbcore.galerkin.norms.elements import Norm
+from thbcore.galerkin.norms.norm import Norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.runs.storage import layout
 from thbcore.runs.storage.layout import Record

@@ -26,10 +26,10 @@ from thbcore.adaptivity.theory.lipschitz import Lipschitz
 from thbcore.adaptivity.theory.theorem import bulk
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.norms.elements import Norm, integrate_elements
 from thbcore.galerkin.norms.estimator import error_norm, indicator_norm
+from thbcore.galerkin.norms.norm import Norm, integrate_elements
 from thbcore.galerkin.problem.problem import problem_of
-from thbcore.galerkin.sampling.compression import H1
+from thbcore.galerkin.sampling.groups import H1
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.runs.reference import Reference, built_in_case

@@ -140,8 +140,8 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
         notes[MOST_NOTES:] = [
             f"{len(notes) - MOST_NOTES} more pairs of sides are close and not glued"
         ]
-    if len(components := np.unique(gluing.connected_parts)) > 1:
-        parts = gluing.connected_parts[sides.patch_index]
+    if len(components := np.unique(gluing.bodies)) > 1:
+        parts = gluing.bodies[sides.patch_index]
         touch = (coincide & (parts[first] != parts[second])).any()
         hint = "; to glue all sides that coincide, give the geometry `interfaces: find`"
         notes.append(

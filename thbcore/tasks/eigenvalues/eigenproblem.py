@@ -12,11 +12,10 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.loop.solve import Solution, system_on
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.assembly.sampled_form import SampledForm
-from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.assembly.system import GalerkinSystem, SampledForm, row_sums_of
 from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.norms.elements import ElementIntegrals, integrate_elements
-from thbcore.galerkin.norms.faces import robin_norm
+from thbcore.galerkin.norms.estimator import robin_norm
+from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
 from thbcore.galerkin.norms.poles import reaction_defect
 from thbcore.galerkin.problem.formulation import Parser, Vector
 from thbcore.galerkin.problem.metric import metric_of
@@ -25,10 +24,9 @@ from thbcore.galerkin.sampling.elements import ERROR
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
 from thbcore.galerkin.solvers.iterative import can_factor
-from thbcore.galerkin.solvers.pencil import Eigenpairs, Pencil
-from thbcore.galerkin.solvers.polishing import LAST_DIGITS
-from thbcore.galerkin.solvers.symmetric import Operator
-from thbcore.galerkin.solvers.system import SystemMatrix
+from thbcore.galerkin.solvers.pencil import LAST_DIGITS, Eigenpairs, Pencil
+from thbcore.galerkin.solvers.sparse import Operator
+from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats
 

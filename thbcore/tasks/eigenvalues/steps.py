@@ -24,8 +24,8 @@ from thbcore.adaptivity.loop.steps import Steps
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.norms.elements import ElementIntegrals, Norm, integrate_elements
 from thbcore.galerkin.norms.estimator import energies, residual_integral
+from thbcore.galerkin.norms.norm import ElementIntegrals, Norm, integrate_elements
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.pencil import Eigenpairs

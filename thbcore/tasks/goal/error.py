@@ -22,7 +22,7 @@ from thbcore.galerkin.sampling.data_integrals import Accuracy, load_integrals
 from thbcore.galerkin.sampling.floating import loads_on_motions
 from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.galerkin.solvers.symmetric import dot
+from thbcore.galerkin.solvers.sparse import dot
 from thbcore.support.arrays import EPS, Floats
 from thbcore.tasks.goal.task import GoalTask, dual_of
 

@@ -21,8 +21,8 @@ from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
 from thbcore.adaptivity.loop.steps import reason_to_stop
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
-from thbcore.galerkin.norms.faces import dirichlet_shares
-from thbcore.galerkin.solvers.symmetric import dot
+from thbcore.galerkin.norms.estimator import dirichlet_shares
+from thbcore.galerkin.solvers.sparse import dot
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 from thbcore.tasks.goal.error import GoalValue, errors_from_reference, goal_error, goal_of

@@ -1,24 +1,51 @@
-"""The summation of element matrices into the matrix A of the carriers.
+"""The summation of element vectors and element matrices into those of the carriers.
 
-The *carriers* are the B-splines of each level whose support meets that level's subdomain, and a
-*cell* is an active or a refined element of any level. Each row of A is stored as a stencil, which
-consists of *lines*: 2p + 1 successive columns, for neighbours that differ only in the first
-direction. The B-splines on one cell form such lines too, of length p + 1. With several components,
-which stand side by side, the lines are that many times as long.
+Each row of their matrix A is stored as a stencil, which consists of *lines*: 2p + 1 successive
+columns, for neighbours that differ only in the first direction. The B-splines on one cell form such
+lines too, of length p + 1. With several components, which stand side by side, the lines are that
+many times as long.
 """
 
+from collections.abc import Iterable
 from math import prod
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from thbcore.galerkin.assembly.cell_matrices import CellMatrices
-from thbcore.galerkin.solvers.levels import Stencils
+from thbcore.galerkin.assembly.element_matrices import CellMatrices
+from thbcore.galerkin.solvers.sparse import Stencils
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, batches
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import double_at
 from thbcore.support.process_memory import sparse_zeros
 from thbcore.support.threads import in_parallel, thread_count
+
+
+@kernel("void(i4[:, ::1], i8[::1], f8[:, ::1], f8[::1])")
+def _add_local(carriers: Int32s, cells: Ints, local: Floats, sums: Floats) -> None:
+    for first in range(0, len(cells), 64):  # so that both tables stay in the cache
+        for a in range(len(local)):
+            for n in range(first, min(first + 64, len(cells))):
+                if cells[n] >= 0:
+                    sums[np.uint32(carriers[np.uint64(cells[n]), a])] += local[a, n]
+
+
+def assembled_vector(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """[carriers] the sum of element vectors.
+
+    Args:
+        parts: pairs of elements and their vectors [Π(p + 1), elements]. Element -1 is left out.
+    """
+    sums, cells = np.zeros(space.carrier_count), np.append(space.mesh.cells, -1)
+    for elements, local in parts:
+        _add_local(space.cell_carriers, cells[elements], np.ascontiguousarray(local), sums)
+    return sums
+
+
+def vector_from_moments(space: Space, parts: Iterable[tuple[Ints, Floats]]) -> Floats:
+    """As `assembled_vector`, for integrals against the Legendre polynomials of the elements."""
+    return assembled_vector(space, ((e, space.b_spline_integrals(e, m)) for e, m in parts))
 
 
 def _stencil_lines(space: Space) -> tuple[int, Ints]:
@@ -188,3 +215,13 @@ def scatter(
 
     in_parallel(fill, _row_ranges(space))
     return Stencils(firsts, kind, values)
+
+
+def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
+    """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
+    elements, matrices = zip(*blocks, strict=True)
+    numbers = on_elements(space, np.argsort(np.concatenate(elements)))
+    local = CellMatrices(
+        space.functions_per_cell, tuple(map(np.ascontiguousarray, matrices)), numbers
+    )
+    return scatter(space, pattern(space), local).compressed()

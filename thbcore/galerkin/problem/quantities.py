@@ -2,7 +2,7 @@
 
 Any linear operator of second order has this form. ∇u lists the d derivatives of the first
 component, then those of the second, so that A is a matrix [n d, n d] of n × n blocks. One record
-type, `Data`, holds all these either as symbolic expressions or as their values at points. On
+type, `Quantities`, holds all these either as symbolic expressions or as their values at points. On
 Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
 """
 
@@ -66,7 +66,7 @@ def _times(matrix: Matrix, vector: Vector) -> list[Node]:
 
 
 @dataclass(frozen=True, eq=False)
-class Data(ArrayRecord):
+class Quantities(ArrayRecord):
     """The coefficients, source, solution and boundary data, as expressions or as values.
 
     An entry that is unknown or was not asked for is empty. The boundary data are those of one
@@ -89,7 +89,7 @@ class Data(ArrayRecord):
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
 
     @classmethod
-    def of_operator(cls, operator: Operator, dim: int, parse: Parser) -> "Data":
+    def of_operator(cls, operator: Operator, dim: int, parse: Parser) -> "Quantities":
         """The coefficients of an operator. They are its values for a u or a ∇u with a single 1.
 
         Only the upper triangle of A is read.
@@ -112,20 +112,20 @@ class Data(ArrayRecord):
     def _dim(self) -> int:
         return len(self.diffusion) // len(self.divergence)
 
-    def only(self, *names: Name) -> "Data":
+    def only(self, *names: Name) -> "Quantities":
         """A copy in which all but the named entries are empty."""
-        return Data(**{name: getattr(self, name) for name in names})
+        return Quantities(**{name: getattr(self, name) for name in names})
 
     def nodes(self, *names: Name) -> list[Node]:
         """The distinct expressions in the named entries, as one list."""
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
-    def with_solution(self, u: Vector) -> "Data":
+    def with_solution(self, u: Vector) -> "Quantities":
         """A copy with the expressions u as the solution, and with its gradient."""
         gradient = [derivative(component, a) for component in u for a in range(self._dim)]
         return replace(self, solution=list(u), gradient=gradient)
 
-    def with_dirichlet(self, g: Node) -> "Data":
+    def with_dirichlet(self, g: Node) -> "Quantities":
         """A copy with the expression g as the Dirichlet data, and with its gradient."""
         dim = self._dim
         by_normal = [derivative(g, dim + 1 + a) for a in range(dim)] if uses_normal(g, dim) else []
@@ -155,7 +155,7 @@ class Data(ArrayRecord):
         """The entry of c that multiplies component j in equation i."""
         return self.reaction[i][j] if self.reaction else ZERO
 
-    def adjoint(self) -> "Data":
+    def adjoint(self) -> "Quantities":
         """The data of the adjoint operator, -div(A∇z) - bᵀ·∇z + (c - div b)ᵀ z."""
         all_ = range(len(self.divergence))
         convection = [[-b for j in all_ for b in self.flow(j, i)] for i in all_]
