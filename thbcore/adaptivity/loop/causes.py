@@ -17,12 +17,8 @@ from scipy.sparse.linalg import ArpackError
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, first_mesh, knots_of, stretch
 from thbcore.adaptivity.loop.estimate import Estimate
-<<<<<<< HEAD
 from thbcore.expressions.tokens import matlab_reads_otherwise
-from thbcore.galerkin.assembly.sampled_form import STRETCHED
-=======
 from thbcore.galerkin.assembly.system import STRETCHED
->>>>>>> 268331d (Join galerkin's small files, and rename its record of data)
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.hypotheses.jumps import Jump
 from thbcore.galerkin.norms.poles import has_pole

@@ -22,13 +22,8 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import explaining_algebra
-<<<<<<< HEAD
 from thbcore.adaptivity.loop.solve import energy_round_off, estimator_unit
-from thbcore.galerkin.solvers.polishing import SETTLED
-=======
-from thbcore.adaptivity.loop.round_off import energy_round_off, estimator_unit
 from thbcore.galerkin.solvers.pencil import SETTLED
->>>>>>> 268331d (Join galerkin's small files, and rename its record of data)
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
 from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem
