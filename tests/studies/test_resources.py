@@ -92,3 +92,32 @@ def test_why_a_job_failed(tmp_path, monkeypatch, own, slurms, words):
             path.parent.mkdir(parents=True)
             path.write_text(text)
     assert words in why_failed("run", "a")
+
+
+MATERIAL = {"young": 1, "poisson": 0.3}
+
+
+@pytest.mark.parametrize("marking", ["doerfler", "uniform"])
+@pytest.mark.parametrize("n", [2, 3])
+def test_the_request_follows_the_equation(n, marking, monkeypatch):
+    def size(problem, dofs):
+        keys = {"dim": n, "marking": marking, "reference": False, "stop": {"max_dofs": dofs}}
+        return forecast(thbcore.make_case(problem=problem, **keys))
+
+    material = MATERIAL | ({"plane": "strain"} if n == 2 else {})
+    scalar = size({"source": 1}, 10**6)
+    elastic = size({"source": [1] * n, "elasticity": material}, n * 10**6)
+    assert (elastic.dofs, elastic.elements) == pytest.approx((n * scalar.dofs, scalar.elements))
+    plain, asked = resources_for(scalar), resources_for(elastic)
+    assert n < (asked.mem_mb - FLOOR_MB) / (plain.mem_mb - FLOOR_MB) < n**2
+    equation = type(elastic.case.problem.equation)
+    assert n < asked.seconds / plain.seconds / equation.solver_factor <= n**2
+    monkeypatch.setattr(equation, "solver_factor", 3 * equation.solver_factor)
+    assert resources_for(elastic).seconds == pytest.approx(3 * asked.seconds, abs=3)
+
+
+def test_the_forecast_counts_all_components():
+    problem = {"source": [0, 1], "elasticity": MATERIAL | {"plane": "stress"}}
+    keys = {"problem": problem, "marking": "uniform", "stop": {"max_dofs": 500}}
+    size, last = forecast(thbcore.make_case(**keys)), iterates(**keys)[-1].solution
+    assert (size.dofs, size.elements) == (last.dofs, len(last.mesh))

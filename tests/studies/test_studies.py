@@ -3,9 +3,10 @@
 import tomllib
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
-from support import ROOT, write_studies
+from support import ROOT, solved_studies, write_studies
 
 import thbcore
 from thbcore.output.reports.facets import MOST_CURVES, facets_of, styles_of
@@ -17,6 +18,7 @@ from thbcore.studies.names import run_name
 from thbcore.studies.own_outputs import by_interest
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.studies.tables.rates import fit_rate
+from thbcore.studies.tables.summary import write_tables
 from thbcore.support.files import write_text
 
 
@@ -53,6 +55,39 @@ def test_exclusions_and_inner_keys(studies):
     assert len(found) == 7 and ("sine", 3, 10) in found and ("sine", 3, 100) not in found
 
 
+ELASTIC = {"source": [0, 1], "Elasticity": {"young": 1, "plane": "strain"}}
+
+
+def test_a_grid_varies_a_key_inside_an_equation(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = {
+        "grid": {"problem.elasticity.Poisson": [0.3, 0.4, 0.49]},
+        "exclude": {"problem.elasticity.poisson": 0.4},
+        "problem": ELASTIC,
+        "reference": False,
+        "stop": {"max_iterations": 2},
+        "tables": {"mine": {"columns": ["problem.elasticity.poisson"], "where": {"poisson": 0.49}}},
+    }
+    write_tables(plan := solved_studies(tmp_path, {"a": study}))
+    summary = pd.read_csv(paths.SUMMARY)
+    assert summary["grid.problem.elasticity.poisson"].tolist() == [0.3, 0.49]
+    assert summary.grid[1] == "problem.elasticity.poisson = 0.49"
+    materials = [dict(plan.case(run).problem.equation.material) for run in summary.run]
+    assert materials == [{"young": "1", "poisson": nu} for nu in ("0.3", "0.49")]
+    assert plan.study("a").tables["mine"]["columns"][0] == "grid.problem.elasticity.poisson"
+
+
+def test_a_dotted_key_reaches_into_a_value_of_the_grid(studies):
+    grid = {
+        "problem.goal.weight": ["x", "a"],
+        "problem.define.A": [2, 3],
+        "problem": [{"source": "a", "define": {"A": 1}}],
+    }
+    (study,) = studies(a={"grid": grid})
+    assert [m.case.problem.parse("a").value for m in study.members] == [2, 3, 2, 3]
+    assert study.varied == ["problem.goal.weight", "problem.define.a"]
+
+
 @pytest.mark.parametrize(
     ("study", "message"),
     [
@@ -62,6 +97,9 @@ def test_exclusions_and_inner_keys(studies):
         ),
         ({"grid": {"thetas": [0.5]}, "problem": "peak"}, "grid: .*did you mean 'theta'"),
         ({"grid": {"theta": [0.5]}, "theta": 0.3, "problem": "peak"}, "twice"),
+        ({"grid": {"problem.elasticity.young": [2]}, "problem": ELASTIC}, "young' is given twice"),
+        ({"grid": {"problem.elasticity.poison": [0]}}, "mean 'problem.elasticity.poisson'"),
+        ({"grid": {"problem.elasticity.mu": [1]}, "problem": "peak"}, "`problem` must be a map"),
         ({"grid": {"theta": []}, "problem": "peak"}, "empty"),
         ({"grid": {"m": [2]}, "problem": "peak", "exclude": {"m": 2}}, "no combination"),
         ({"grid": {"m": [2]}, "problem": "peak", "exclude": {"dim": 2}}, "does not set"),

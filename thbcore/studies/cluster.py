@@ -64,14 +64,12 @@ def _level_size(case: Case, level: int) -> tuple[float, float]:
     end_correction = -1 if len(patches) == 1 else 0
     unknowns = elements = 0.0
     for patch in patches:
-        spans = [len(set(knots)) - 1 for knots in patch.knots]
-        cells = [
-            n * parts * case.split**level for n, parts in zip(spans, case.elements, strict=True)
-        ]
+        spans = zip((len(set(knots)) - 1 for knots in patch.knots), case.elements, strict=True)
+        cells = [n * parts * case.split**level for n, parts in spans]
         sizes = zip(cells, case.degree, case.regularity, strict=True)
         unknowns += prod(max(n * (p - r) + r + end_correction, 1) for n, p, r in sizes)
         elements += prod(cells)
-    return unknowns, elements
+    return case.problem.equation.components * unknowns, elements
 
 
 def _size_bounds(case: Case) -> list[tuple[float, float]]:
@@ -88,10 +86,8 @@ def _size_bounds(case: Case) -> list[tuple[float, float]]:
     iterations = min(stop.max_iterations or _DEEPEST, _DEEPEST)
     if stop.max_levels and case.refines_uniformly:
         iterations = min(iterations, max(stop.max_levels - levels + 1, 1))
-    sizes = [
-        (first_mesh_factor * dofs, first_mesh_factor * n)
-        for dofs, n in (_level_size(case, k) for k in range(iterations))
-    ]
+    uniform = (_level_size(case, k) for k in range(iterations))
+    sizes = [(first_mesh_factor * dofs, first_mesh_factor * n) for dofs, n in uniform]
     if stop.max_levels and not case.refines_uniformly:
         # The run ends as soon as one element reaches the last level, so the final mesh is at most
         # one iteration beyond the whole level before it.
@@ -108,11 +104,9 @@ def _pilot(case: Case) -> float:
 
     stop, rows = case.stop, []
     most_iterations = min(stop.max_iterations or PILOT_ITERATIONS, PILOT_ITERATIONS)
-    pilot_case = replace(
-        case, stop=replace(stop, max_dofs=PILOT_DOFS, max_iterations=most_iterations)
-    )
+    pilot_stop = replace(stop, max_dofs=PILOT_DOFS, max_iterations=most_iterations)
     with suppress(BreakdownError), warnings.catch_warnings(action="ignore"):
-        for iterate in iterates(UsersMethods(pilot_case)):
+        for iterate in iterates(UsersMethods(replace(case, stop=pilot_stop))):
             dofs, levels = max(iterate.solution.dofs, 1), iterate.solution.mesh.levels
             ended_without_limit = iterate.stop_reason and not hasattr(Stop, iterate.stop_reason)
             if ended_without_limit or stop.reached(iterate.row | {"dofs": dofs}):
@@ -174,12 +168,11 @@ def forecast(
     dofs = target * growth**0.75  # the last iteration overshoots the limit
     if sizes[-1][0] <= dofs:
         return Forecast(case, *sizes[-1], growth, guess)
-    dofs_per_element = prod(p - r for p, r in zip(case.degree, case.regularity, strict=True))
-    # The last factor allows for the elements near the edge of a level's subdomain, which add fewer
+    functions_per_element = prod(p - r for p, r in zip(case.degree, case.regularity, strict=True))
+    elements = dofs / (case.problem.equation.components * functions_per_element)
+    # The factor allows for the elements near the edge of a level's subdomain, which add fewer
     # functions than the others.
-    return Forecast(
-        case, dofs, dofs / dofs_per_element * (1.35 if case.dim > 2 else 1.05), growth, guess
-    )
+    return Forecast(case, dofs, elements * (1.35 if case.dim > 2 else 1.05), growth, guess)
 
 
 @dataclass(frozen=True)
@@ -194,11 +187,8 @@ class Resources:
 
     def at(self, attempt: int) -> "Resources":
         """The request for an attempt, counted from 1. Each retry doubles memory and time."""
-        factor = 2 ** (attempt - 1)
-        doubled = {
-            name: factor * getattr(self, name) for name in ("mem_mb", "minutes", "verify_mb")
-        }
-        return replace(self, **doubled)
+        factor, names = 2 ** (attempt - 1), ("mem_mb", "minutes", "verify_mb")
+        return replace(self, **{name: factor * getattr(self, name) for name in names})
 
 
 def _reference_factor(size: Forecast) -> float:
@@ -211,10 +201,14 @@ def _reference_factor(size: Forecast) -> float:
         return 1
     from thbcore.adaptivity.cases.first_mesh import stretch
 
-    factor = min(
-        max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), 1.5 * case.split**case.dim + 1
-    )
+    most = 1.5 * case.split**case.dim + 1
+    factor = min(max(2.5 ** max(case.dim - 1, 1), stretch(case) / 2), most)
     return max(factor, case.problem.task.cost(case).reference_dofs / size.dofs)
+
+
+def _entries(case: Case) -> int:
+    """The entries of the matrix for one element: a row for each component, which meets them all."""
+    return case.problem.equation.components**2 * prod(2 * p + 1 for p in case.degree)
 
 
 def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
@@ -223,17 +217,14 @@ def _sharp_constants_cost(size: Forecast) -> tuple[float, float]:
     if SHARP_CONSTANTS not in case.measure:
         return 0, 0
     elements = min(size.elements, limits.sharp_elements(case.degree, case.split))
-    fine, row_length = elements * case.split ** (2 * case.dim), prod(2 * p + 1 for p in case.degree)
-    return fine * element_bytes(case, max(case.degree) + 1), 2e-6 * fine * row_length
+    fine = elements * case.split ** (2 * case.dim)
+    return fine * element_bytes(case, max(case.degree) + 1), 2e-6 * fine * _entries(case)
 
 
 def resources_for(size: Forecast) -> Resources:
     """The request for a run of the predicted size. Its largest mesh decides memory and time."""
-    case = size.case
-    elements, run_bytes = (
-        _reference_factor(size) * size.elements,
-        element_bytes(case, case.quadrature),
-    )
+    case, elements = size.case, _reference_factor(size) * size.elements
+    run_bytes = element_bytes(case, case.quadrature)
     verify_bytes = 1.25 * element_bytes(case, "auto", audited=True) + 500
     verify_bytes += 0 if case.quadrature == "auto" else run_bytes
     sharp_bytes, sharp_seconds = _sharp_constants_cost(size)
@@ -243,15 +234,9 @@ def resources_for(size: Forecast) -> Resources:
     )
     # The sizes of the iterates form a geometric series. This is its sum, in units of the last.
     total_work = size.growth / (size.growth - 1)
-    seconds = (
-        total_work * elements * (1.5e-9 * run_bytes + 1.1e-7 * prod(2 * p + 1 for p in case.degree))
-    )
-    seconds *= case.problem.task.cost(case).time
-    seconds += total_work * sharp_seconds
-    return Resources(
-        ceil(run_mb),
-        ceil(FLOOR_MINUTES + TIME_MARGIN * seconds / 60),
-        2 if seconds > THREADED_SECONDS and not size.guess else 1,
-        ceil(verify_mb),
-        ceil(seconds),
-    )
+    seconds = elements * (1.5e-9 * run_bytes + 1.1e-7 * _entries(case))
+    seconds = total_work * (seconds * case.problem.task.cost(case).time + sharp_seconds)
+    seconds *= case.problem.equation.solver_factor
+    minutes = FLOOR_MINUTES + TIME_MARGIN * seconds / 60
+    threads = 2 if seconds > THREADED_SECONDS and not size.guess else 1
+    return Resources(ceil(run_mb), ceil(minutes), threads, ceil(verify_mb), ceil(seconds))

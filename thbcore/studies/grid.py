@@ -3,22 +3,24 @@
 A study has the keys of a case, which all its runs share, and a *grid*: a list of values for each
 key that varies. Every combination of these values gives one run, a *member* of the study, unless a
 rule under `exclude` matches it. A key of the grid may be a dotted path into the case, such as
-`stop.max_dofs` or `problem.define.NAME`.
+`stop.max_dofs` or `problem.define.NAME`, through any mapping whose keys the schema knows.
 """
 
 import itertools
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import names_of
 from thbcore.expressions.tokens import standard_name
 from thbcore.expressions.values import (
-    at,
+    Keys,
     choose,
     comparable,
     defined_name,
@@ -29,14 +31,14 @@ from thbcore.expressions.values import (
 )
 from thbcore.runs.inputs.rates import attainable_rate
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.runs.inputs.schema import CaseKeys, StopKeys, problem_keys
+from thbcore.runs.inputs.schema import CaseKeys, problem_keys
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.studies import paths
 from thbcore.studies.columns import PER_ITERATION, PER_RUN
 from thbcore.studies.names import label_of, run_name, study_slug
 from thbcore.studies.own_outputs import Offer, checked_figure, checked_table, read_outputs
 from thbcore.support import limits
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 
 _DEFINE_PREFIX = "problem.define."  # begins the keys that vary one of the problem's own definitions
 _STUDY_KEYS = ["question", "grid", "exclude", "subject", "figures", "tables"]
@@ -73,9 +75,19 @@ class Study:
     @property
     def varied(self) -> list[str]:
         """The keys of the grid that take more than one value among the study's runs."""
-        return [
-            key for key in self.members[0].labels if len({m.labels[key] for m in self.members}) > 1
-        ]
+        labels = [member.labels for member in self.members]
+        return [key for key in labels[0] if len({run[key] for run in labels}) > 1]
+
+
+def _key_paths(model: type[Keys], prefix: str = "") -> Iterator[str]:
+    """The keys of a model and of the models inside it, the latter as dotted paths."""
+    for name, entry in model.model_fields.items():
+        yield (path := prefix + (entry.alias or name))
+        annotation = problem_keys() if path == "problem" else entry.annotation
+        is_union = get_origin(annotation) in (Union, UnionType)
+        for kind in get_args(annotation) if is_union else [annotation]:
+            if isinstance(kind, type) and issubclass(kind, Keys):
+                yield from _key_paths(kind, f"{path}.")
 
 
 def _grid_key(key: Any) -> str:
@@ -83,9 +95,7 @@ def _grid_key(key: Any) -> str:
     if fold(key).startswith(_DEFINE_PREFIX):
         with at("problem.define"):
             return _DEFINE_PREFIX + defined_name(key.split(".", 2)[-1])
-    dotted = [f"problem.{inner}" for inner in problem_keys().model_fields]
-    dotted += [f"stop.{inner}" for inner in StopKeys.model_fields]
-    return choose(key, [*_CASE_KEYS, *dotted], "key")
+    return choose(key, list(_key_paths(CaseKeys)), "key")
 
 
 def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list[Any]]]:
@@ -105,36 +115,22 @@ def _exclusions(rules: Any, values: dict[str, list[Any]]) -> list[dict[str, list
     return exclusions
 
 
-def _redefined(problem: Any, name: str, value: Any) -> dict[str, Any]:
-    """A copy of the mapping `problem`, with `name` set to `value` among its definitions."""
-    if not isinstance(problem, dict):
-        raise InputError(f"{_DEFINE_PREFIX}{name}: `problem` must be a mapping for this")
-    key = next((key for key in problem if fold(key) == "define"), "define")
-    given = problem.get(key) or {}
-    if not isinstance(given, dict):
-        return problem  # the check of the whole case reports this mistake
-    others = {other: text for other, text in given.items() if standard_name(other) != name}
-    return problem | {key: others | {name: value}}
+def _with_value(keys: dict[str, Any], path: str, value: Any, depth: int = 0) -> dict[str, Any]:
+    """A copy of nested mappings, with a value put in at a path, from its part `depth` on.
 
-
-def _combined(fixed: dict[str, Any], chosen: dict[str, Any]) -> dict[str, Any]:
-    """The keys of one case: the study's `fixed` keys, and one `chosen` value per key of the grid.
-
-    Dotted keys are moved into the nested mappings that they name.
+    The value replaces a definition of the same name. Any other key may be given only once.
     """
-    keys = fixed | {key: value for key, value in chosen.items() if "." not in key}
-    for path in (key for key in chosen if key.count(".") == 1):
-        outer, inner = path.split(".")
-        if not isinstance(keys.get(outer) or {}, dict):
-            raise InputError(f"{path}: `{outer}` must be a mapping for this")
-        if inner in map(fold, keys.get(outer) or {}):
-            raise InputError(f"the key '{path}' is given twice")
-        keys[outer] = {**(keys.get(outer) or {}), inner: chosen[path]}
-    for path in (key for key in chosen if key.startswith(_DEFINE_PREFIX)):
-        keys["problem"] = _redefined(
-            keys.get("problem"), path.removeprefix(_DEFINE_PREFIX), chosen[path]
-        )
-    return keys
+    name, *inner = path.split(".")[depth:]
+    is_definition = path.startswith(_DEFINE_PREFIX) and not inner
+    spell = standard_name if is_definition else fold
+    key = next((key for key in keys if spell(key) == name), name)
+    if inner:
+        if not isinstance(mapping := keys.get(key) or {}, dict):
+            raise InputError(f"{path}: `{name}` must be a mapping for this")
+        return keys | {key: _with_value(mapping, path, value, depth + 1)}
+    if key in keys and not is_definition:
+        raise InputError(f"the key '{path}' is given twice")
+    return {other: keys[other] for other in keys if spell(other) != name} | {name: value}
 
 
 def _question(value: Any) -> str:
@@ -176,30 +172,21 @@ class _Grid:
 
         Rules that match a combination are removed from `unused_rules` on the way.
         """
-        for positions in itertools.product(*(range(len(values)) for values in self.axes.values())):
-            chosen = {
-                key: values[n]
-                for (key, values), n in zip(self.axes.items(), positions, strict=True)
-            }
+        for entries in itertools.product(*map(enumerate, self.axes.values())):
+            placed = dict(zip(self.axes, entries, strict=True))
+            chosen = {key: value for key, (_, value) in placed.items()}
             given = self.fixed | chosen
             hits = [all(comparable(given[k]) in v for k, v in rule.items()) for rule in self.rules]
             self.unused_rules -= {number for number, hit in enumerate(hits) if hit}
             if any(hits):
                 continue
-            combination = ", ".join(
-                f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items()
-            )
-            try:
-                keys = _combined(self.fixed, chosen)
+            words = [f"{k} = {excerpt(v, 30).strip(chr(39))}" for k, v in chosen.items()]
+            with at(f"with {', '.join(words)}") if words else nullcontext():
+                keys = self.fixed
+                for path in sorted(chosen, key=lambda path: path.count(".")):
+                    keys = _with_value(keys, path, chosen[path])
                 case = resolve(keys, folder)
-            except InputError as error:
-                raise InputError(
-                    f"with {combination}: {error}" if combination else str(error)
-                ) from None
-            labels = {
-                key: label_of(case, key, chosen[key], n)
-                for key, n in zip(chosen, positions, strict=True)
-            }
+            labels = {key: label_of(case, key, value, n) for key, (n, value) in placed.items()}
             for key, label in labels.items():
                 if (chosen[key], label) not in (pairs := self.written.setdefault(key, [])):
                     pairs.append((chosen[key], label))
@@ -250,11 +237,8 @@ def _studies_in(content: Any) -> Any:
         for key, value in content.items():
             if fold(key) in _CASE_KEYS + _STUDY_KEYS:
                 raise InputError(f"the key {excerpt(key)} belongs inside a study")
-            if (
-                fold(key) != "studies"
-                and isinstance(value, dict)
-                and {"problem", "grid"} & {*value}
-            ):
+            is_study = isinstance(value, dict) and {"problem", "grid"} & {*value}
+            if is_study and fold(key) != "studies":
                 raise InputError(f"{excerpt(key)} looks like a study; indent it under `studies`")
         content = {key: value for key, value in content.items() if fold(key) == "studies"}
     return known_keys(content or {}, ["studies"]).get("studies")
