@@ -69,7 +69,8 @@ def test_only_its_list_imports_an_equation_or_a_task(leaf):
 
 def test_no_code_outside_its_folder_reads_the_keys_of_an_equation_or_a_task():
     keys = {"goal", "eigenvalues", "exact_eigenvalues", "elasticity", "young", "poisson"}
-    outside = set(sources(PACKAGE)).difference(*map(sources, [*LEAVES, PACKAGE / "legacy"]))
+    exempt = [*LEAVES, PACKAGE / "legacy", PACKAGE / "galerkin/solvers"]  # scipy has `eigenvalues`
+    outside = set(sources(PACKAGE)).difference(*map(sources, exempt))
     found = {
         f"{file.relative_to(PACKAGE)}: {node.attr}"
         for file in outside
