@@ -1,6 +1,6 @@
 """`verify` finds what is wrong in a stored run with a goal, or with eigenvalues."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -116,3 +116,35 @@ def test_a_changed_goal_of_the_reference_is_found(tmp_path):
     write_run(tmp_path / "changed.h5", case, records, run.gamma, reference=reference)
     entry = thbcore.verify(tmp_path / "changed.h5")["statements"]["stored_figures"]
     assert [fault["column"] for fault in entry["faults"]] == ["reference/goal"]
+
+
+def test_the_numbers_of_an_iterate_are_fields_of_its_dataclass():
+    iterate = next(thbcore.adapt(thbcore.make_case(problem="sine", measure="nonzeros")))
+    changed = replace(iterate, error=0.25)
+    assert (changed.error, changed.row["error"], changed.bound) == (0.25, 0.25, iterate.bound)
+    names = "iteration solution indicators marked estimator error error_l2 energy dirichlet_term"
+    names += " bound seconds stop_reason causes measures fields"
+    assert list(asdict(iterate)) == names.split()
+    assert list(asdict(iterate)["measures"]) == ["nonzeros"]
+
+
+def test_the_keys_of_equations_and_tasks_are_attributes_of_every_problem():
+    keys = ("diffusion", "convection", "reaction", "goal", "eigenvalues", "exact_eigenvalues")
+    flow = thbcore.make_case(problem={"source": 1, "convection": ["1", "x"], "goal": "y"}).problem
+    modes = thbcore.make_case(problem={"eigenvalues": [2, 1], "reaction": "x"}).problem
+    unit = (("1", "0"), ("0", "1"))
+    assert [getattr(flow, key) for key in keys] == [unit, ("1", "x"), None, flow.goal, None, None]
+    assert [getattr(modes, key) for key in keys] == [unit, None, "x", None, (1, 2), None]
+    assert (flow.goal.weight, flow.goal.boundary, flow.goal.value) == ("y", "0", None)
+
+
+def test_a_case_with_another_problem_keeps_its_solver_and_takes_the_new_task():
+    def zero(case, mesh, previous):
+        space = thbcore.Space(mesh)
+        return thbcore.Spline(case, space, [0] * len(space))
+
+    own, plain = thbcore.make_case(problem="peak", solver=zero), thbcore.make_case(problem="sine")
+    assert next(thbcore.adapt(replace(own, problem=plain.problem))).energy == 0
+    assert next(thbcore.adapt(replace(plain, problem=own.problem))).energy > 0
+    modes = thbcore.make_case(problem={"eigenvalues": 1}).problem
+    assert list(next(thbcore.adapt(replace(plain, problem=modes))).measures) == ["eigenvalue_1"]

@@ -38,8 +38,6 @@ class Report:
         curves: the columns whose convergence the picture of a run shows, with their labels.
         indicators: its further numbers for each element. The name of each in the run's file leads
             to its name in a VTK file and to its title.
-        accuracy: the columns at whose equal values costs are compared, if not at equal errors.
-        has_contraction: whether the contraction theorem can apply to it.
         formulas: its statements of `verify`, in LaTeX.
         terms: its entries in the report's list of terms.
         held: a sentence on when its runs have *held*, if that is not by the contraction theorem.
@@ -52,8 +50,6 @@ class Report:
         "quasi_error": "quasi-error",
     }
     indicators: ClassVar[dict[str, tuple[str, str]]] = {}
-    accuracy: ClassVar[tuple[str, ...]] = ()
-    has_contraction: ClassVar[bool] = True
     formulas: ClassVar[dict[str, str]] = {}
     terms: ClassVar[dict[str, str]] = {}
     held: ClassVar[str] = ""
@@ -61,6 +57,11 @@ class Report:
 
     def __init__(self, task: Task) -> None:
         self.task = task
+
+    @property
+    def accuracy(self) -> tuple[str, ...]:
+        """The columns at whose equal values costs are compared, if not at equal errors."""
+        return (*self.task.errors, self.task.bound) if self.task.errors else ()
 
     @property
     def figures(self) -> dict[str, Chart]:
@@ -89,7 +90,7 @@ class Report:
         Args:
             place: puts a list of sides into words.
         """
-        return list(self.task.texts_inside.items())
+        return list(self.task.texts.items())
 
     def functions(self, row: Row) -> dict[str, tuple[str, str]]:
         """The splines that the picture of an iteration shows, each with its symbol and its title.

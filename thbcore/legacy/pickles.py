@@ -105,12 +105,8 @@ def _solution(state: State) -> Any:
 
 
 def _iterate(state: State) -> Any:
-    row = {"error_l2": nan, "dirichlet_term": nan, "bound": state["estimator"]}
-    row |= {"energy": state["solution"].energy}
-    names = (*row, "iteration", "estimator", "error")
-    row |= {name: state[name] for name in names if name in state}
-    row |= {f"seconds_{step}": time for step, time in state["seconds"].items()}
-    state = {"causes": (), "fields": {}, "row": row | state.get("measures", {})} | state
+    defaults = {"error_l2": nan, "dirichlet_term": nan, "bound": state["estimator"], "causes": ()}
+    state = defaults | {"energy": state["solution"].energy, "measures": {}, "fields": {}} | state
     return _restored("Iterate", {f.name: state[f.name] for f in fields(defined("Iterate"))})
 
 

@@ -84,7 +84,7 @@ def _missed_data_note(case: Case, last: Row) -> str | None:
     """A note if no point of a fixed Gauss rule has met the source, or another load of the task."""
     if case.quadrature == "auto":
         return None
-    for name, data, result, estimator in case.problem.task.loads(case.problem):
+    for name, data, result, estimator, _ in case.problem.task.loads(case.problem):
         varies = not problem_of(data).is_constant("source", "flux", "robin_flux")
         if varies and last[result] == last[estimator] == 0:
             return (
@@ -107,7 +107,7 @@ def notes_on_errors(case: Case, reason: str, rows: Sequence[Row]) -> list[str]:
 
 def is_usual(note: str) -> bool:
     """Whether a note says only what is to be expected, and so is no warning."""
-    of_tasks = (task.reasons[reason] for task in TASKS for reason in task.usual_reasons)
+    of_tasks = (task.cause_words[reason] for task in TASKS for reason in task.usual_reasons)
     return any(words in note for words in (USUAL, *of_tasks))
 
 

@@ -88,7 +88,9 @@ class Reference:
     def record(self) -> Record:
         """The reference as it is stored."""
         iterate, row = self.iterate, {"error": self.remainder} | self.iterate.measures
-        return record_of(Iterate(self.solution, iterate.indicators, row=row, fields=iterate.fields))
+        return record_of(
+            Iterate.of(self.solution, row, indicators=iterate.indicators, fields=iterate.fields)
+        )
 
 
 def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> str:
@@ -98,7 +100,7 @@ def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> 
         promised: whether the reference was meant to be fine enough for this iterate.
     """
     if reference is not None:
-        is_distance = coarse.case.problem.task.error_is_distance
+        is_distance = coarse.case.problem.task.has_source
         if np.isnan(coarse.energy) and not is_distance:
             return "error:no_value"
         square = reference.squared_error(coarse)
@@ -137,7 +139,7 @@ def find_reference(
     case = replace(built_in_case(last.case), theta=0.7, stop=Stop(64 * last.dofs + 100_000))
     steps, for_task = steps_of(case), bool(case.problem.task.errors_from_reference(case.problem))
     # Splitting all elements measures the error of a source problem, and knows nothing of a task.
-    splits = stretch(case) > WELL_SHAPED and case.problem.task.error_is_distance
+    splits = stretch(case) > WELL_SHAPED and case.problem.task.has_source
     steered = built_in_case(case, is_plain=splits or not for_task)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
@@ -148,7 +150,7 @@ def find_reference(
             if _suffices(reference, last, needed):
                 break
         if reference and for_task and not reference.solution.values:
-            iterate = next(iterates(Methods(case), Iterate(reference.solution)))
+            iterate = next(iterates(Methods(case), Iterate.of(reference.solution)))
             reference = replace(reference, iterate=iterate)
     return reference
 
@@ -163,7 +165,7 @@ def _by_residuals(case: Case, last: Solution, memory: MemoryWatch) -> Iterator[R
     anchors: list[tuple[float, float, Solution]] = []  # estimator, remainder, solution
     caution = 2 if stretch(case) > WELL_SHAPED else 1  # the index then drifts by leaps
     steps, plain = steps_of(case), built_in_case(case, is_plain=True)
-    for iterate in iterates(steps.methods, Iterate(last)):
+    for iterate in iterates(steps.methods, Iterate.of(last)):
         solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
         if np.isnan(estimator):
             return
@@ -243,16 +245,15 @@ def _by_splitting(case: Case, last: Solution, memory: MemoryWatch) -> Iterator[R
         gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)
         hidden = hidden_errors(fine, indicators)
         gain, steps = gains.sum(), fine.steps
+        iterate = Iterate.of(fine, indicators=indicators)
         if gain + hidden.sum() <= energy_round_off(fine) ** 2:
-            yield Reference(
-                Iterate(fine, indicators), 0.0, np.sqrt(SATURATION * gain + hidden.sum())
-            )
+            yield Reference(iterate, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
             return
         if gain < previous_gain:
             gained = squared_distances(fine.samples, fine.carrier_coefficients, previous).sum()
             ratio = gained / (previous_gain - gain)
             at_most = max(SATURATION, 1.5 * ratio) * gain + hidden.sum()
-            yield Reference(Iterate(fine, indicators), np.sqrt(ratio * gain), np.sqrt(at_most))
+            yield Reference(iterate, np.sqrt(ratio * gain), np.sqrt(at_most))
         else:
             yield None  # a gain that grows also refutes the references before it
         previous_gain = gain

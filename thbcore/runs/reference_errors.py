@@ -69,7 +69,7 @@ def _fill_in_energy_errors(
     """
     if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
         return None
-    own_solver = not case.problem.task.solves_equation
+    own_solver = case.solver
     estimated = [k for k, row in enumerate(rows) if not np.isnan(row["estimator"])]
     if own_solver or not estimated:
         for of_iteration in causes:

@@ -9,7 +9,6 @@ import numpy as np
 
 from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, LOCAL_AGREEMENT, MARGIN
 from thbcore.adaptivity.audit.findings import Fault, Statement, TrueValue
-from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
@@ -92,11 +91,6 @@ class Checks:
         self.case, self.solution = stored.solution.case, Solution(stored.solution, system)
         self.x = self.solution.thb_coefficients
         self.solution.splines |= stored.solution.splines
-
-    @staticmethod
-    def unmet_hypotheses(case: Case) -> dict[str, str]:
-        """The hypotheses that a run misses because of its task, each key with its wording."""
-        return {}
 
     def recompute(self, methods: StoredMethods, before: Self | None) -> None:
         """Call the task's ESTIMATE. A task first restores whatever else its SOLVE gives.

@@ -68,11 +68,9 @@ class Method:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the history's columns in which this measure is stored."""
-        return (
-            ("C_up_sharp", "Lambda0_sharp")
-            if self == SHARP_CONSTANTS
-            else (self.column or self.name,)
-        )
+        if self == SHARP_CONSTANTS:
+            return ("C_up_sharp", "Lambda0_sharp")
+        return (self.column or self.name,)
 
     def as_value(self, as_text: bool) -> str | dict[str, Any]:
         """The method as the value of its key in a case file.
@@ -167,6 +165,11 @@ class Case:
     mark_by: Literal["goal", "energy"] = "goal"  # for a task that steers the marking
 
     @property
+    def kind(self) -> str:
+        """The name of its task, or "own equation" if a user's `solver` says what is solved."""
+        return "own equation" if self.solver else self.problem.task.name
+
+    @property
     def methods(self) -> list[Method]:
         """The methods of this case that the user has written, as opposed to built-in ones."""
         steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
@@ -206,10 +209,9 @@ class Case:
         # following ones are left out at their defaults.
         for key in ("estimator", "marker", "measure", "solver", "refinement"):
             del keys[key]
-        if self.solver_tolerance is None:
-            del keys["solver_tolerance"]
-        if self.mark_by == Case.mark_by:
-            del keys["mark_by"]
+        for key in ("solver_tolerance", "mark_by"):
+            if keys[key] == getattr(Case, key):
+                del keys[key]
         steps = {"estimator": self.estimator, "marking": self.marker}
         steps |= {"solver": self.solver, "refinement": self.refinement}
         for key, method in steps.items():

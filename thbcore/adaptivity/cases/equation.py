@@ -7,23 +7,16 @@ default.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.expressions.graph import ZERO
-from thbcore.expressions.values import Keys
 from thbcore.galerkin.problem.formulation import Parser, Vector
 
 if TYPE_CHECKING:
-    from thbcore.galerkin.problem.problem import Problem
+    from thbcore.galerkin.sampling.mesh_samples import MeshSamples
     from thbcore.splines.geometry.maps import Geometry
-
-
-class Hypothesis(NamedTuple):
-    """A hypothesis of the theory that the coefficients of a problem break."""
-
-    words: str  # what a statement would need, as in "bounded coefficients"
-    note: str | None = None  # a warning that says where it is broken
 
 
 class Written(NamedTuple):
@@ -31,49 +24,26 @@ class Written(NamedTuple):
 
     left_side: str  # such as "−Δu"
     flux: str  # the flux through a side, such as "A∇u·n"
-    symbols: dict[
-        str, Any
-    ]  # the formula of each coefficient, or a matrix of formulas, by its symbol
+    symbols: dict[str, Any]  # the formula or the matrix of each coefficient, by its symbol
     title: str = ""  # its name, if the left side does not show that
 
 
 @dataclass(frozen=True)
-class Equation:
+class Equation(ProblemPart):
     """An equation as a case states it, with its coefficients as text.
 
     Attributes:
-        name: stands in the run's file.
-        Keys: the model of its keys of `problem`. Each has the default None.
         coefficient: what a message calls the coefficients in the flux.
+        lower_coefficients: what it calls those that can make the energy negative.
         words: what pictures call its fields, and the conditions "dirichlet", "neumann", "robin",
             "unloaded" (a flux of 0) and "partial" (only some components are fixed).
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
     """
 
-    name: ClassVar[str]
-    Keys: ClassVar[type[Keys]] = Keys
     coefficient: ClassVar[str] = "coefficient"
+    lower_coefficients: ClassVar[str] = "a lower term or the Robin coefficient"
     words: ClassVar[dict[str, str]] = {}
     solver_factor: ClassVar[float] = 1.0
-
-    @classmethod
-    def all_keys(cls) -> set[str]:
-        """The names of the keys of this equation and of all that derive from it."""
-        return set(cls.Keys.model_fields).union(*(sub.all_keys() for sub in cls.__subclasses__()))
-
-    @classmethod
-    def read(cls, keys: Any, dim: int) -> Self:
-        """The equation that the keys of a problem state, on a domain of some dimension."""
-        return cls(**{name: getattr(keys, name) for name in cls.Keys.model_fields})
-
-    def as_mapping(self) -> dict[str, Any]:
-        """Its keys as a case file has them. The names of runs depend on these."""
-        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
-
-    @property
-    def texts(self) -> dict[str, Any]:
-        """Its formulas, or nested tuples of them, by their keys."""
-        return self.as_mapping()
 
     @property
     def components(self) -> int:
@@ -112,16 +82,12 @@ class Equation:
         """The equation without the terms that have no part in its energy."""
         return self
 
-    def key_of(self, coefficient: str) -> str:
-        """The key that a message blames for a coefficient, named as in galerkin/problem/data.py."""
-        return self.name
-
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse coefficients that make no sense somewhere on a domain."""
 
-    def unmet_hypotheses(self, problem: "Problem") -> dict[str, Hypothesis]:
-        """The hypotheses on its own coefficients that a problem breaks, by their names."""
-        return {}
+    def causes(self, samples: "MeshSamples") -> list[str]:
+        """The codes of its reasons to distrust the Galerkin solution on the samples' mesh."""
+        return []
 
     @property
     def written(self) -> Written:

@@ -1,15 +1,68 @@
-"""Readers for the values that the keys of conditions, equations and tasks have in common."""
+"""What equations and tasks have in common: a base class, and readers for their keys' values."""
 
-import math
 import re
-from typing import Annotated, Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BeforeValidator
 
-from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.expressions.values import Many, expression_text, listed, whole
+from thbcore.expressions.values import Keys, Many, expression_text, listed, whole
 from thbcore.galerkin.problem.formulation import Texts, per_component
 from thbcore.support.errors import InputError, excerpt
+
+if TYPE_CHECKING:
+    from thbcore.adaptivity.cases.case import Case
+
+
+class Hypothesis(NamedTuple):
+    """A hypothesis of the theory that a case breaks."""
+
+    words: str = ""  # what a statement would need, as in "bounded coefficients"
+    note: str = ""  # a warning that says where it is broken
+    breakdown: str = ""  # what to blame if a solver fails, and nothing else explains that
+
+
+@dataclass(frozen=True)
+class ProblemPart:
+    """An equation or a task, as a case states it. By default its fields are its keys of `problem`.
+
+    Attributes:
+        name: stands in the run's file.
+        Keys: the model of its keys. Each has the default None.
+        cause_words: the words for the subjects and reasons of its causes; see loop/causes.py.
+    """
+
+    name: ClassVar[str]
+    Keys: ClassVar[type[Keys]] = Keys
+    cause_words: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    def all_keys(cls) -> set[str]:
+        """The names of the keys of this class and of all that derive from it."""
+        return set(cls.Keys.model_fields).union(*(sub.all_keys() for sub in cls.__subclasses__()))
+
+    @classmethod
+    def read(cls, keys: Any, given: Any) -> Self:
+        """The part that the keys of a problem state. Whatever does not go with it is refused.
+
+        Args:
+            keys: all keys of `problem`, each checked on its own.
+            given: for an equation the dimension, and for a task a `Given`.
+        """
+        return cls(**{name: getattr(keys, name) for name in cls.Keys.model_fields})
+
+    def as_mapping(self) -> dict[str, Any]:
+        """Its keys as a case file has them. The names of runs depend on these."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    @property
+    def texts(self) -> dict[str, Any]:
+        """Its formulas that hold inside the domain, or nested tuples of them, by their keys."""
+        return {key: v for key, v in self.as_mapping().items() if isinstance(v, str | tuple)}
+
+    def unmet_hypotheses(self, case: "Case") -> dict[str, Hypothesis]:
+        """The hypotheses that a case breaks through this part, by their names in statements."""
+        return {}
 
 
 def patch_and_side(value: Any) -> tuple[int, int]:
@@ -39,7 +92,7 @@ Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
 
 def read_expressions(value: Any) -> Texts:
     """Read one expression, or a list with one for each component, as text."""
-    if isinstance(value, list | tuple) or getattr(value, "shape", ()):
+    if isinstance(value, list | tuple) or bool(getattr(value, "shape", None)):
         return tuple(map(expression_text, listed(value)))
     return expression_text(value)
 
@@ -66,9 +119,3 @@ def for_components(texts: Any, components: int, shared: bool = False) -> Any:
             f"expected a list of {components} expressions, one per component, not {count}{hint}"
         )
     return texts
-
-
-def check_constant(data: ProblemData, text: str) -> None:
-    """Refuse an expression that is not a finite number."""
-    if not ((node := data.parse(text)).constant and math.isfinite(node.value)):
-        raise InputError(f"expected a number, or an expression of constants, not {excerpt(text)}")

@@ -1,5 +1,6 @@
-"""How far a value that a user has stated as exact may be from the truth, by its digits."""
+"""Values that a user has stated as exact, and how far their digits may be from the truth."""
 
+import math
 import re
 from collections.abc import Container, Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.tokens import standard_name
+from thbcore.support.errors import InputError, excerpt
 from thbcore.support.trees import leaves
 
 # A decimal with this many digits is taken to be rounded, like a book's 9.64. A shorter one, like
@@ -61,3 +63,9 @@ def with_numbers_of_geometry(data: ProblemData, geometry: Any) -> ProblemData:
     more = replace(data, exact_numbers=tuple(sorted({*data.exact_numbers, *shared})))
     matters = any(rounding_of(more, text) < rounding_of(data, text) for text in data.exact_values)
     return more if matters else data
+
+
+def check_constant(data: ProblemData, text: str) -> None:
+    """Refuse an expression that is not a finite number."""
+    if not ((node := data.parse(text)).constant and math.isfinite(node.value)):
+        raise InputError(f"expected a number, or an expression of constants, not {excerpt(text)}")

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, get_args
 
 from thbcore.adaptivity.cases.equation import Equation
+from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.adaptivity.cases.task import Task
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.graph import Node
@@ -76,17 +77,13 @@ class ProblemData:
     task: Task = Task()
     exact_numbers: tuple[float, ...] = field(default=(), compare=False)  # these are not rounded
     is_dual: bool = False  # the operator is the adjoint of the one that these data state
-    blamed: tuple[
-        tuple[str, str], ...
-    ] = ()  # for a derived problem, the keys that its data come from
+    blamed: tuple[tuple[str, str], ...] = ()  # the keys that a derived problem's data come from
 
     if not TYPE_CHECKING:  # which would let every misspelt attribute pass
 
         def __getattr__(self, name: str) -> Any:
-            if name in Equation.all_keys():
-                return self.equation.as_mapping().get(name)
-            if name in Task.all_keys():
-                return getattr(self.task, name, None)
+            if name in ProblemPart.all_keys():
+                return getattr(self.task, name, self.equation.as_mapping().get(name))
             raise AttributeError(f"'ProblemData' object has no attribute {name!r}")
 
     @property
@@ -128,13 +125,14 @@ class ProblemData:
     def texts_inside(self) -> dict[str, Any]:
         """The formulas that hold inside the domain, or nested tuples of them, by their keys."""
         own = {"solution": self.solution, "source": self.source}
-        return own | self.equation.texts | self.task.texts_inside
+        return own | self.equation.texts | self.task.texts
 
     @property
     def formulas(self) -> list[str]:
         """The texts of the coefficients, of the data and of the task."""
-        conditions = [(formulas_in(c.data), c.coefficient) for c in self.conditions]
-        return list(leaves([self.texts_inside, conditions, self.task.formulas], str))
+        problems = [load.problem for load in self.task.loads(self)]
+        on_sides = [(formulas_in(c.data), c.coefficient) for p in problems for c in p.conditions]
+        return list(leaves([self.texts_inside, on_sides], str))
 
     @property
     def exact_values(self) -> tuple[str, ...]:
@@ -162,9 +160,8 @@ class ProblemData:
         conditions, taken = [], set[int | Side]()
         for condition in [*ordered, own[-1]]:
             sides = condition.sides and tuple(s for s in condition.sides if s not in taken)
-            conditions.append(
-                replace(unloaded if condition.data == FREE else condition, sides=sides)
-            )
+            held = unloaded if condition.data == FREE else condition
+            conditions.append(replace(held, sides=sides))
             taken.update(sides or ())
         return conditions
 
@@ -182,7 +179,8 @@ class ProblemData:
     def key_of(self, name: str) -> str | None:
         """The place that a message gives for some data, named as in galerkin/problem/data.py."""
         if name in ("diffusion", "divergence", "convection", "reaction"):
-            key = self.equation.key_of("diffusion" if name == "divergence" else name)
+            key = "diffusion" if name == "divergence" else name
+            key = key if key in self.equation.Keys.model_fields else self.equation.name
             return f"problem.{key}: its derivative" if name == "divergence" else f"problem.{key}"
         if self.solution is not None and name == "source" and self.source is None:
             return "problem.solution: the source derived from it"

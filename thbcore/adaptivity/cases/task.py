@@ -4,8 +4,8 @@ A task is a folder in tasks/, with a line in `tasks.TASKS`. It has four parts:
 
 | File | Subclass of | Holds |
 | --- | --- | --- |
-| task.py | `Task`, in this file | its keys, columns, cost and causes |
-| steps.py | `loop.steps.Steps` | SOLVE and ESTIMATE, its notes, and its part in the reference |
+| task.py | `Task`, in this file | its keys, columns, cost, causes and hypotheses |
+| steps.py | `loop.steps.Steps` | SOLVE and ESTIMATE, and its part in the reference |
 | checks.py | `audit.checks.Checks` | what `verify` computes again, and its statements |
 | report.py | `report.Report` | its standard figures and tables, and its words |
 
@@ -14,12 +14,12 @@ are imported on first use. They may thus import the case that holds the task, an
 checks or to the report does not count as one to the numerics.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.adaptivity.columns import Column
-from thbcore.expressions.values import Keys
 from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,9 +40,8 @@ class OnFirstUse:
 
 
 class Given(NamedTuple):
-    """What a task is read from."""
+    """What a task is read from, besides the keys."""
 
-    keys: Any  # all keys of `problem`, each checked on its own
     problem: "ProblemData"  # with all but its task
     domain: "LabelledDomain"
     conditions: "dict[str, Condition]"  # by their places in the case, such as "problem.robin[1]"
@@ -64,107 +63,40 @@ class Load(NamedTuple):
     problem: "ProblemData"  # the problem whose source it is
     result: str  # a column that is 0 if the load is
     estimator: str  # the column of its estimator
+    spline: str = ""  # which of the task's `splines` is its solution
 
 
 @dataclass(frozen=True)
-class Task:
-    """A task as a case states it. The fields of a subclass are its keys of `problem`.
+class Task(ProblemPart):
+    """A task as a case states it.
 
     Attributes:
-        name: stands in the run's file.
-        Keys: the model of its keys. Each has the default None.
-        run_columns: the columns that it adds to summary.csv, besides the last values of `columns`.
-        has_source: whether the equation has a given source, and so needs to be coercive.
-        solves_equation: whether the iterates are Galerkin solutions of the case's equation. Only
-            then is there a reference solution, and can `verify` solve the equations again.
-        error_is_distance: whether the column `error` is the energy norm of u - U.
+        has_source: whether the equation has a given source. Only then must it be coercive, is the
+            column `error` the energy norm of u - U, and can the contraction theorem apply.
         steers_marking: whether it has indicators of its own for MARK, unless `mark_by` is "energy".
         bound: the column that `tolerance` is about.
         bound_order: the best rate of that column, over p/d.
-        exact_key: the key that holds its `exact_values`.
-        errors: those of its columns that are errors.
         main_statement: the statement of `verify` that says most about its convergence.
-        subjects, reasons: the words for the two parts of its causes; see loop/causes.py.
-        usual_reasons: those that say only what is to be expected, and are no warnings.
+        run_columns: the columns that it adds to summary.csv, besides the last values of `columns`.
+        errors: those of its `columns` that are errors.
+        exact_key: the key that holds its `exact_values`.
+        usual_reasons: those of its `cause_words` that are to be expected, and so no warnings.
     """
 
-    name: ClassVar[str] = "source"
-    Keys: ClassVar[type[Keys]] = Keys
+    name = "source"
     Steps = OnFirstUse("thbcore.adaptivity.loop.steps:Steps")
     Checks = OnFirstUse("thbcore.adaptivity.audit.checks:Checks")
     Report = OnFirstUse("thbcore.adaptivity.report:Report")
 
-    run_columns: ClassVar[tuple[Column, ...]] = ()
     has_source: ClassVar[bool] = True
-    solves_equation: ClassVar[bool] = True
-    error_is_distance: ClassVar[bool] = True
     steers_marking: ClassVar[bool] = False
     bound: ClassVar[str] = "estimator"
     bound_order: ClassVar[int] = 1
-    exact_key: ClassVar[str] = ""
-    errors: ClassVar[tuple[str, ...]] = ()
     main_statement: ClassVar[str] = "contraction"
-    subjects: ClassVar[dict[str, str]] = {}
-    reasons: ClassVar[dict[str, str]] = {}
+    run_columns: ClassVar[tuple[Column, ...]] = ()
+    errors: ClassVar[tuple[str, ...]] = ()
+    exact_key: ClassVar[str] = ""
     usual_reasons: ClassVar[tuple[str, ...]] = ()
-
-    @classmethod
-    def all_keys(cls) -> set[str]:
-        """The names of the keys of this task and of all that derive from it."""
-        return set(cls.Keys.model_fields).union(*(sub.all_keys() for sub in cls.__subclasses__()))
-
-    @classmethod
-    def of(cls, problem: "ProblemData") -> Self:
-        """The task of a problem, which must be of this class."""
-        assert isinstance(problem.task, cls)
-        return problem.task
-
-    @classmethod
-    def read(cls, given: Given) -> Self:
-        """The task that some keys ask for. Whatever does not go with it is refused."""
-        return cls(**{name: getattr(given.keys, name) for name in cls.Keys.model_fields})
-
-    def as_mapping(self) -> dict[str, Any]:
-        """Its keys as a case file has them. The names of runs depend on these."""
-        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
-
-    def with_own_solver(self) -> "Task":
-        """The task that this one becomes if the user gives a `solver`."""
-        raise InputError(f"solver: `{self.name}` needs the built-in solver")
-
-    def check_methods(self, case: "Case") -> None:
-        """Refuse the methods of a case that make no sense for this task."""
-
-    def check_data(self, case: "Case") -> None:
-        """Refuse what shows only on the domain or on the first mesh. This may take some time."""
-
-    def notes(self, case: "Case") -> list[str]:
-        """A sentence for each flaw of a case's problem that matters only to this task."""
-        return []
-
-    def in_words(self, reason: str, numbers: list[str]) -> str:
-        """The words for one of its `reasons`, with the numbers that a cause has after it."""
-        return self.reasons[reason].format(*numbers)
-
-    @property
-    def texts_inside(self) -> dict[str, Any]:
-        """Its expressions that hold inside the domain, by their keys."""
-        return {}
-
-    @property
-    def formulas(self) -> list[Any]:
-        """All its expressions, but for the exact values."""
-        return [*self.texts_inside.values()]
-
-    @property
-    def exact_values(self) -> dict[str, str]:
-        """The exact values that the case states for some columns, as expressions."""
-        return {}
-
-    @property
-    def has_exact_errors(self) -> bool:
-        """Whether its keys give the column `error`, without a `solution` or a reference."""
-        return False
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -173,10 +105,7 @@ class Task:
 
     @classmethod
     def column(cls, name: str) -> Column | None:
-        """The column of this name, if any task of this class may have it.
-
-        A task whose `columns` depend on its keys overrides this.
-        """
+        """The column of this name, or None. Override this if the `columns` depend on the keys."""
         fixed = cls.columns if isinstance(cls.columns, tuple) else ()
         return next((c for c in (*fixed, *cls.run_columns) if c.name == name), None)
 
@@ -184,6 +113,11 @@ class Task:
     def answers(self) -> tuple[str, ...]:
         """The names of the columns that hold the numbers which the user has asked for."""
         return tuple(column.name for column in self.columns)
+
+    @property
+    def exact_values(self) -> dict[str, str]:
+        """The exact values that the case states for some columns, as expressions."""
+        return {}
 
     @property
     def splines(self) -> tuple[str, ...]:
@@ -194,18 +128,39 @@ class Task:
         """The right-hand sides for which it solves. The first is that of the problem itself."""
         return [Load("source", problem, "energy", "estimator")]
 
+    def cost(self, case: "Case") -> Cost:
+        """Its memory and its time."""
+        return Cost()
+
+    def check_methods(self, case: "Case") -> None:
+        """Refuse the methods of a case that make no sense for this task."""
+        if case.solver and self.as_mapping():
+            raise InputError(f"solver: `{self.name}` needs the built-in solver")
+
+    def check_data(self, case: "Case") -> None:
+        """Refuse what shows only on the domain or on the first mesh. This may take some time."""
+
+    # The rest follows from the above, and need not be overridden.
+
+    @classmethod
+    def of(cls, problem: "ProblemData") -> Self:
+        """The task of a problem, which must be of this class."""
+        assert isinstance(problem.task, cls)
+        return problem.task
+
+    @property
+    def has_exact_errors(self) -> bool:
+        """Whether its keys give the column `error`, without a `solution` or a reference."""
+        return bool(self.exact_values) and not self.has_source
+
     def errors_from_reference(self, problem: "ProblemData") -> tuple[str, ...]:
         """The names of those of its `errors` that only a reference solution can give."""
-        return ()
+        return () if self.exact_values or problem.solution is not None else self.errors
 
     @property
     def plain(self) -> "Task":
         """The cheapest task that has the same solution and the same column `error`."""
-        return Task()
-
-    def cost(self, case: "Case") -> Cost:
-        """Its memory and its time."""
-        return Cost()
+        return Task() if self.has_source else self
 
     @property
     def report(self) -> Any:

@@ -1,9 +1,10 @@
 """The adaptive loop, SOLVE → ESTIMATE → MARK → REFINE, and the iterates that it gives."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import DETAILS, HISTORY, Row, names_of
 from thbcore.adaptivity.loop.causes import causes_of, explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate
-from thbcore.adaptivity.loop.methods import Methods
+from thbcore.adaptivity.loop.methods import STEPS, Methods
 from thbcore.adaptivity.loop.solve import Solution, estimator_round_off
 from thbcore.adaptivity.loop.steps import Steps, steps_of
 from thbcore.support.arrays import Floats, Ints
@@ -19,7 +20,7 @@ from thbcore.support.arrays import Floats, Ints
 _NORMS = ("estimator", "error", "error_l2", "energy", "dirichlet_term", "bound")
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class Iterate:
     """The result of one pass of the loop. A norm that is unknown or unconverged is NaN.
 
@@ -29,49 +30,60 @@ class Iterate:
         indicators: [elements] ε(Q).
         marked: the numbers of the marked elements, before the closure.
         estimator: ε.
-        error: ⦀u - U⦀, for a problem with a `solution` or with `exact_eigenvalues`.
+        error: ⦀u - U⦀, if the problem has a `solution`; or the error that its task defines.
         error_l2: ‖u - U‖ in L², for a problem with a `solution`.
         energy: ⦀U⦀².
         dirichlet_term: how far U misses the Dirichlet data.
-        bound: what the tolerance bounds: max(estimator, dirichlet_term), times any dual estimator.
+        bound: what the tolerance bounds: max(estimator, dirichlet_term), or its task's own bound.
         seconds: the times of "refine" (which made this mesh), "solve", "estimate" and "mark".
         stop_reason: why the run ends; None before the last iterate.
         causes: the codes of why norms are NaN, or why the solution is suspect.
-        measures: the further columns of the history by name: those of `measure`, of a goal, and
-            of eigenvalues.
+        measures: the further columns of the history by name: those of the task and of `measure`.
         fields: further arrays that the task stores.
-        row: all its numbers, by the names of their columns in the history.
     """
 
+    iteration: int
     solution: Solution
-    indicators: Floats = field(default_factory=lambda: np.zeros(0))
-    marked: Ints = field(default_factory=lambda: np.arange(0))
-    row: Row = field(default_factory=dict)
-    fields: dict[str, Floats] = field(default_factory=dict)
-    stop_reason: str | None = None
-    causes: tuple[str, ...] = ()
+    indicators: Floats
+    marked: Ints
+    estimator: float
+    error: float
+    error_l2: float
+    energy: float
+    dirichlet_term: float
+    bound: float
+    seconds: dict[str, float]
+    stop_reason: str | None
+    causes: tuple[str, ...]
+    measures: dict[str, float]
+    fields: dict[str, Floats]
 
-    def __getattr__(self, name: str) -> float:
-        if name not in _NORMS:
-            raise AttributeError(f"'Iterate' object has no attribute {name!r}")
-        return self.row.get(name, np.nan)
-
-    def __repr__(self) -> str:
-        return f"<Iterate {self.iteration}: {self.solution.dofs} unknowns>"
+    @classmethod
+    def of(cls, solution: Solution, row: Row | None = None, **given: Any) -> Self:
+        """The iterate with a given `row` of a history, and any other attributes that are given."""
+        row, common = row or {}, names_of(HISTORY, DETAILS)
+        keys: dict[str, Any] = {name: row.get(name, np.nan) for name in _NORMS}
+        keys["seconds"] = {step: row[name] for step in STEPS if (name := f"seconds_{step}") in row}
+        keys["measures"] = {name: value for name, value in row.items() if name not in common}
+        keys |= {"indicators": np.zeros(0), "marked": np.arange(0), "fields": {}}
+        keys |= {"stop_reason": None, "causes": (), **given}
+        iterate = cls(int(row.get("iteration", 0)), solution, **keys)
+        vars(iterate)["row"] = row  # `verify` has to see what was stored, right or wrong
+        return iterate
 
     @cached_property
-    def iteration(self) -> int:
-        return int(self.row.get("iteration", 0))
-
-    @cached_property
-    def seconds(self) -> dict[str, float]:
-        steps = (name for name in names_of(DETAILS) if name.startswith("seconds_"))
-        return {name.removeprefix("seconds_"): self.row[name] for name in steps}
-
-    @cached_property
-    def measures(self) -> Row:
-        common = names_of(HISTORY, DETAILS)
-        return {name: value for name, value in self.row.items() if name not in common}
+    def row(self) -> Row:
+        """All its numbers, by the names of their columns in the history."""
+        return {
+            **counts_of(self.iteration, self.solution, self.marked),
+            **{name: getattr(self, name) for name in ("energy", "error", "estimator")},
+            "seconds": sum(self.seconds.values()),
+            **{f"seconds_{step}": time for step, time in self.seconds.items()},
+            "solver_steps": self.solution.steps,
+            "round_off": float(estimator_round_off(self.solution)),
+            **{name: getattr(self, name) for name in ("error_l2", "dirichlet_term", "bound")},
+            **self.measures,
+        }
 
 
 def counts_of(iteration: int, solution: Solution, marked: Ints) -> Row:
@@ -83,24 +95,6 @@ def counts_of(iteration: int, solution: Solution, marked: Ints) -> Row:
         "functions": len(solution.space),
         "dofs": solution.dofs,
         "marked": len(marked),
-    }
-
-
-def results_of(solution: Solution, estimate: Estimate, seconds: dict[str, float]) -> Row:
-    """What SOLVE and ESTIMATE have found and how long all steps took, by the names of columns."""
-    error = estimate.error.value if estimate.error else np.nan
-    return {
-        "energy": solution.energy if estimate.energy_is_known else np.nan,
-        "error": error,
-        "estimator": estimate.estimator.value,
-        "seconds": sum(seconds.values()),
-        **{f"seconds_{step}": time for step, time in seconds.items()},
-        "solver_steps": solution.steps,
-        "round_off": float(estimator_round_off(solution)),
-        "error_l2": np.nan if np.isnan(error) else estimate.error_l2,
-        "dirichlet_term": estimate.dirichlet.value,
-        "bound": estimate.bound,
-        **solution.values,
     }
 
 
@@ -136,16 +130,24 @@ def _iterate(
 ) -> Iterate:
     """The results of the four steps as one record, with the case's measures and any end."""
     reason = steps.reason_to_stop(solution, estimate, marked)
-    row = counts_of(iteration, solution, marked)
-    row |= results_of(solution, estimate, steps.methods.clock.lap())
-    measured = steps.methods.measures(solution)
+    row = counts_of(iteration, solution, marked) | {"bound": estimate.bound}
+    error = estimate.error.value if estimate.error else np.nan
+    seconds, measured = steps.methods.clock.lap(), steps.methods.measures(solution)
     of_norms = causes_of(estimate, bool(solution.problem.degenerate))
     return Iterate(
+        iteration=iteration,
         solution=solution,
         indicators=estimate.estimator.roots,
         marked=marked,
-        row=row | measured.columns,
-        fields={name: one.coefficients for name, one in solution.splines.items()} | estimate.fields,
+        estimator=estimate.estimator.value,
+        error=error,
+        error_l2=np.nan if np.isnan(error) else estimate.error_l2,
+        energy=solution.energy if estimate.energy_is_known else np.nan,
+        dirichlet_term=estimate.dirichlet.value,
+        bound=row["bound"],
+        seconds=seconds,
         stop_reason=reason or steps.case.stop.reached(row),
         causes=(*estimate.causes, *of_norms, *measured.causes),
+        measures=solution.values | measured.columns,
+        fields={name: one.coefficients for name, one in solution.splines.items()} | estimate.fields,
     )

@@ -4,7 +4,8 @@ A *note* is a sentence on a hypothesis of the theory that the problem breaks, or
 in its boundary data or its domain. A *cause* says why a value of an iterate is empty, or why its
 solution is suspect. It is stored as a code, `subject:reason`, such as "estimator:divergent".
 Numbers for its sentence may follow after further colons. The codes are part of the stored format
-and never change. Their sentences may be reworded freely. Tasks and equations add their own.
+and never change. Their sentences may be reworded freely. Tasks and equations add their own
+in `cause_words`. There, a reason that has numbers is listed with a place for each, as in "gap:{}".
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,6 @@ from thbcore.support.errors import AlgebraError, excerpt
 
 # A jump counts as lying on a knot within this share of the length of the parameter interval.
 ON_A_KNOT = 1e-10
-COARSE_FOR_CONVECTION = "solution:coarse_for_convection"
 NO_NEXT_SOLUTION = "solution:no_next"
 
 _NORMS = ("estimator", "error", "dirichlet_term")
@@ -55,10 +55,6 @@ _REASONS = {
     Unconverged.UNDERFLOW: "underflow",
 }
 _SENTENCES = {
-    "coarse_for_convection": (
-        "the mesh is too coarse for the convection: the Péclet number |b| h / (2 p A) of an "
-        "element exceeds 1, so the solution may oscillate"
-    ),
     "data_round_off": (
         "it is too near the round-off of the coordinates and the data, which grows with the "
         "distance from the origin"
@@ -77,7 +73,7 @@ _SENTENCES = {
     ),
     "divergent": "its integral does not converge: it diverges",
     "unconverged": "its integral does not converge",  # format 1 did not record why
-    "negative_square": "its square is negative, since the reaction or the Robin coefficient is",
+    "negative_square": "its square is negative, since {lower} is",
     "underflow": "the data are so small that its square underflows; rescale them",
     "algebra": "double precision does not suffice",
     "no_next": "the run ends, since the equations of the next mesh cannot be solved",
@@ -95,7 +91,7 @@ _SENTENCES = {
     ),
     # These are about the sharp constants.
     "other_estimator": "they belong to the residual estimator of the built-in equation",
-    "no_energy": "the energy is no norm, since the reaction or the Robin coefficient is negative",
+    "no_energy": "the energy is no norm, since {lower} is negative",
     "too_large": "the mesh is too large for their eigenproblems",
     "no_finer_mesh": "their eigenproblem cannot be solved on the mesh that is split twice more",
     "unbounded": "it may be infinite, since the map or a coefficient is singular",
@@ -114,8 +110,7 @@ def causes_of(estimate: Estimate, degenerate_map: bool) -> list[str]:
     for subject, norm in zip(_NORMS, norms, strict=True):
         if norm is not None and norm.failure:
             at_a_point = norm.failure in (Unconverged.POLE, Unconverged.PRECISION)
-            due_to_map = degenerate_map and at_a_point
-            reason = "degenerate_map" if due_to_map else _REASONS[norm.failure]
+            reason = "degenerate_map" if degenerate_map and at_a_point else _REASONS[norm.failure]
             causes.append(f"{subject}:{reason}")
     return causes
 
@@ -127,7 +122,7 @@ def in_words(reason: Unconverged) -> str:
 
 def _hard_for_algebra(case: Case) -> str:
     """What is most likely to keep a case's equations from being solved, as a clause; or ""."""
-    problem = problem_of(case.problem)
+    problem, equation = problem_of(case.problem), case.problem.equation
     flaws = flaws_of(problem)
     if case.quadrature != "auto" and case.quadrature <= max(case.degree):
         return f"`quadrature: {case.quadrature}` has too few points"
@@ -143,30 +138,25 @@ def _hard_for_algebra(case: Case) -> str:
             "the square of that in precision"
         )
     if (contrast := (stretch(case) / ratio) ** 2) > STRETCHED**2 and not problem.degenerate:
-        causes.append(f"the diffusion varies by a factor of over {contrast / 2:.0e}")
+        causes.append(f"the {equation.coefficient} varies by a factor of over {contrast / 2:.0e}")
     has_source = case.problem.task.has_source
     lower_terms = problem.typical["reaction"] * problem.geometry.size**2
     is_held = problem.dirichlet_sides or lower_terms > 1e-4 * problem.typical["diffusion"]
     if has_source and not is_held and problem.has("reaction", "robin"):
-        causes.append(
-            "no side is a Dirichlet side, and the reaction or the Robin coefficient that takes its "
-            "place is small"
-        )
-    not_coercive = "coercive" in case.problem.equation.unmet_hypotheses(problem)
-    if not causes and has_source and (flaws.negative_energy or not_coercive):
-        causes.append("a coefficient is negative, so the problem may have no stable solution")
-    if not causes and problem.has("convection"):
-        causes.append("the convection dominates")
+        lower = equation.lower_coefficients
+        causes.append(f"no side is a Dirichlet side, and {lower} that takes its place is small")
+    unmet = equation.unmet_hypotheses(case)
+    if not causes and has_source and (flaws.negative_energy or "coercive" in unmet):
+        return "a coefficient is negative, so the problem may have no stable solution"
+    causes = causes or [one.breakdown for one in unmet.values() if one.breakdown]
     return "; or ".join(causes)
 
 
 def _has_pole_in_value(case: Case) -> bool:
     """Whether the task of a case finds numbers that depend on data with a pole."""
     data = case.problem
-    problems = [problem_of(load.problem) for load in data.task.loads(data)]
-    return bool(data.columns) and any(
-        has_pole(p, "source") or has_pole(p, "reaction") for p in problems
-    )
+    problems = [problem_of(load.problem) for load in data.task.loads(data)] if data.columns else []
+    return any(has_pole(p, "source") or has_pole(p, "reaction") for p in problems)
 
 
 @contextmanager
@@ -183,9 +173,10 @@ def explaining_algebra(case: Case) -> Iterator[None]:
 def sentence(cause: str, case: Case) -> str:
     """A cause in words."""
     subject, reason, *numbers = (*cause.split(":"), "")
-    task, words = case.problem.task, _SENTENCES.get(reason, reason)
-    if reason in task.reasons:
-        words = task.in_words(reason, [*filter(None, numbers)])
+    equation, numbers = case.problem.equation, [*filter(None, numbers)]
+    known = _SUBJECTS | _SENTENCES | equation.cause_words | case.problem.task.cause_words
+    template = known.get(":".join([reason, *("{}" for _ in numbers)])) or known.get(reason)
+    words = template.format(*numbers, lower=equation.lower_coefficients) if template else reason
     if reason in ("algebra", "no_next") and (why := _hard_for_algebra(case)):
         words += f": {why}"
     if reason == "below_round_off" and _has_pole_in_value(case):
@@ -194,8 +185,7 @@ def sentence(cause: str, case: Case) -> str:
         words += f", on elements that are stretched {ratio:.3g} to 1 in the metric of A"
     if reason == "too_large":
         words += f", which take at most {limits.sharp_elements(case.degree, case.split):,} elements"
-    subjects = _SUBJECTS | task.subjects
-    return f"{subjects[subject]} left empty: {words}" if subject in subjects else words
+    return f"{known[subject]} left empty: {words}" if subject in known else words
 
 
 def diffusion_jumps_unseen(case: Case) -> bool:
@@ -208,13 +198,9 @@ def is_unseen(case: Case, jump: Jump | None) -> bool:
     if jump is None:
         return False
     directions = knots_of(case)
-    for k, patch_index in set(
-        zip(jump.directions.tolist(), jump.patch_indices.tolist(), strict=True)
-    ):
-        knots, places = (
-            directions[k],
-            jump.parameters[(jump.directions == k) & (jump.patch_indices == patch_index), k],
-        )
+    for k, patch_index in np.unique([jump.directions, jump.patch_indices], axis=1).T.tolist():
+        knots, here = directions[k], (jump.directions == k) & (jump.patch_indices == patch_index)
+        places = jump.parameters[here, k]
         kinks, reach = knots.kinks(patch_index), ON_A_KNOT * np.ptp(knots.breaks[patch_index])
         if (np.searchsorted(kinks, places - reach) == np.searchsorted(kinks, places + reach)).any():
             return True
@@ -223,8 +209,8 @@ def is_unseen(case: Case, jump: Jump | None) -> bool:
 
 def notes_on(case: Case) -> list[str]:
     """A sentence for each flaw of a case's problem, with its place and what follows from it."""
-    flaws, notes = flaws_of(problem_of(case.problem)), []
-    coefficient = case.problem.equation.coefficient
+    problem, equation, task = problem_of(case.problem), case.problem.equation, case.problem.task
+    flaws, notes, coefficient = flaws_of(problem), [], equation.coefficient
     outside, not_the_limit = "the run is outside the theorem", "the iterates do not tend to it"
     if place := flaws.degenerate:
         notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
@@ -256,30 +242,25 @@ def notes_on(case: Case) -> list[str]:
             "a kink there, which smooth splines cannot follow: let two patches meet at the jump, "
             "or put it on a mesh line and set `regularity: 0`"
         )
-    needs_coercivity = case.problem.task.has_source
-    unmet = case.problem.equation.unmet_hypotheses(problem_of(case.problem))
-    notes += [one.note for one in unmet.values() if one.note and needs_coercivity]
+    if task.has_source:
+        notes += [one.note for one in equation.unmet_hypotheses(case).values() if one.note]
     if place := flaws.singular_diffusion:
         notes.append(
             f"the {coefficient} vanishes or is infinite at {place}, in at least one direction: "
             f"A is not uniformly positive definite and bounded, so {outside}"
         )
-    if needs_coercivity and (place := flaws.negative_energy):
+    if task.has_source and (place := flaws.negative_energy):
         notes.append(
-            f"the reaction or the Robin coefficient is negative at {place}: the energy may be no "
-            f"norm, and {outside}"
+            f"{equation.lower_coefficients} is negative at {place}: the energy may be no norm, "
+            f"and {outside}"
         )
-    problem = problem_of(case.problem)
-    if (
-        problem.exact
-        and not problem.solution_implies_source
-        and case.estimator == RESIDUAL_ESTIMATOR
-    ):
+    is_foreign = problem.exact and not problem.solution_implies_source
+    if is_foreign and case.estimator == RESIDUAL_ESTIMATOR:
         notes.append(
             "the residual estimator is that of the built-in equation, which this `solution` and "
             "`source` do not satisfy; take `estimator: h-h/2`, or one of your own"
         )
-    notes += case.problem.task.notes(case)
+    notes += [one.note for one in task.unmet_hypotheses(case).values() if one.note]
     texts = *case.problem.formulas, *case.problem.exact_values, *dict(case.problem.define).values()
     notes += [
         f"in {excerpt(text)}, a^b^c is read as a^(b^c), but Matlab reads (a^b)^c; add parentheses"

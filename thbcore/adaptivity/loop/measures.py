@@ -105,7 +105,7 @@ def condition(solution: Solution) -> float:
             return y - null @ (y @ null)
 
         return _largest(matrix.dot, len(rows)) * _largest(inverse, len(rows))
-    if null.size:  # beside a piece with convection; the factorisation below would be singular
+    if null.size:  # beside a piece that is not symmetric; the factorisation below would be singular
         return np.nan
     lu = pivoted_factors(matrix)
     squares = (lambda x: matrix.T @ (matrix @ x), lambda x: lu.solve(lu.solve(x), "T"))

@@ -25,22 +25,22 @@ class Solution(Spline):
     """A `Spline` that solves a problem, as `solve` returns it.
 
     Attributes:
-        energy: ⦀U⦀², or the sum of the listed eigenvalues.
+        energy: ⦀U⦀², unless its task defines it otherwise.
         last_digit_norm: the energy norm of a change in the last digit of every coefficient.
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
-        values: a dict with the "goal" G(U), or with "eigenvalue_1" and so on.
-        splines: a dict with the "dual" solution, or with "eigenfunction_1" and so on.
-        round_off: how far the goal, or the sum of the eigenvalues, may be off for other reasons
-            than the mesh. A value that this would make misleading is NaN.
+        values: a dict with the numbers that its task has found, by the names of their columns.
+        splines: a dict with the further splines that its task has found.
+        round_off: how far those numbers may be off for other reasons than the mesh.
+            A value that this would make misleading is NaN.
         element_matrices: those of its mesh, for the next mesh to take over. Pickling drops them.
 
     Examples:
         >>> import thbcore
-        >>> case = thbcore.make_case(problem={"eigenvalues": 1}, degree=4)
+        >>> case = thbcore.make_case(problem={"solution": "x(1-x) y(1-y)"})
         >>> solution = thbcore.solve(case, thbcore.first_mesh(case))
-        >>> print(f"{solution.values['eigenvalue_1']:.4f}")  # 2π²
-        19.7392
+        >>> print(f"{solution.energy:.4f}")  # 1/45
+        0.0222
     """
 
     element_matrices: EquationMatrices | None = None

@@ -10,11 +10,11 @@ import numpy as np
 from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, FAR_ABOVE
 from thbcore.adaptivity.cases.case import Case, Stop, require_case
 from thbcore.adaptivity.columns import Row
-from thbcore.adaptivity.loop import solve as galerkin
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate, residual_indicators, squared_distances
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.solve import (
+    GalerkinSolver,
     Solution,
     energy_round_off,
     estimator_round_off,
@@ -105,7 +105,7 @@ class Steps:
 
     def solve(self, mesh: Mesh, previous: Spline | None) -> Solution:
         """SOLVE: the exact Galerkin solution on a mesh, from any solution on a coarser one."""
-        return galerkin.solve(self.case, mesh, previous)
+        return GalerkinSolver(self.case, mesh, previous).solve()
 
     def estimate(self, solution: Solution) -> Estimate:
         """ESTIMATE: the indicators and the errors of a solution. It may add to its `values`.
@@ -117,10 +117,6 @@ class Steps:
     def indicators(self, spline: Spline) -> Floats:
         """[elements] the residual indicators of any spline."""
         return residual_indicators(spline)
-
-    def stored_spline(self, solution: Spline, coefficients: Floats) -> Spline:
-        """One of the further `splines` of a solution, from its stored coefficients."""
-        return Spline(self.case, solution.space, coefficients)
 
     # The loop calls the following methods.
 
@@ -190,7 +186,7 @@ def solve(case: Case, mesh: Mesh, previous: Spline | None = None) -> Solution:
             to 10⁻⁸ of its distance from `previous`.
 
     Returns:
-        A `Solution`. If the case asks for eigenvalues, it is the first listed eigenfunction.
+        A `Solution`. If the case's task finds several splines, it is the first of these.
 
     Examples:
         >>> import thbcore

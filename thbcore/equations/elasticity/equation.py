@@ -45,6 +45,7 @@ class Elasticity(Equation):
     name = "elasticity"
     Keys = _Keys
     coefficient = "material"
+    lower_coefficients = "the Robin coefficient"
     words = {
         "von_mises": "von Mises stress",
         "dirichlet": "displacement given",
@@ -126,25 +127,19 @@ class Elasticity(Equation):
 
         first, second = (parse(text) for _, text in self.material)
         if "young" in dict(self.material):
+            within = (1 + second) * (0.5 - second)
             rules = {
                 "young: it must be positive": first,
-                "poisson: it must lie in (-1, 1/2), without the ends": (1 + second)
-                * (0.5 - second),
+                "poisson: it must lie in (-1, 1/2), without the ends": within,
             }
         else:
-            rules = {
-                "mu: it must be positive": second,
-                "lambda: it must exceed -2 mu / 3, so that Poisson's ratio lies in (-1, 1/2)": (
-                    3 * first + 2 * second
-                ),
-            }
+            why = "it must exceed -2 mu / 3, so that Poisson's ratio lies in (-1, 1/2)"
+            rules = {"mu: it must be positive": second, f"lambda: {why}": 3 * first + 2 * second}
         for rule, positive in rules.items():
             require_positive(geometry, positive, f"problem.elasticity.{rule}")
 
     @property
     def written(self) -> Written:
-        where = f" in plane {self.plane}" if self.plane else ""
+        title = f"linear elasticity in plane {self.plane}" if self.plane else "linear elasticity"
         symbols = {_SYMBOLS[key]: text for key, text in self.material}
-        return Written(
-            "−div σ(u)", "σ(u) n", symbols, f"linear elasticity{where}, with the stress σ"
-        )
+        return Written("−div σ(u)", "σ(u) n", symbols, f"{title}, with the stress σ")

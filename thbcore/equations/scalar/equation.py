@@ -8,24 +8,25 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator
 
-from thbcore.adaptivity.cases.equation import Equation, Hypothesis, Written
+from thbcore.adaptivity.cases.equation import Equation, Written
+from thbcore.adaptivity.cases.keys import Hypothesis
 from thbcore.expressions.graph import ZERO, total
 from thbcore.expressions.values import Expression, Keys, Many, rows
 from thbcore.galerkin.problem.formulation import Parser, Vector
 from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
-    from thbcore.galerkin.problem.problem import Problem
+    from thbcore.adaptivity.cases.case import Case
+    from thbcore.galerkin.sampling.mesh_samples import MeshSamples
     from thbcore.splines.geometry.maps import Geometry
 
 _COMMA = "inside [ ], put quotes around an entry with a comma"
+_Vector = Annotated[list[Expression], Many]
 
 
 class _Keys(Keys):
-    diffusion: Annotated[list[Annotated[list[Expression], Many]], BeforeValidator(rows)] | None = (
-        None
-    )
-    convection: Annotated[list[Expression], Many] | None = None
+    diffusion: Annotated[list[_Vector], BeforeValidator(rows)] | None = None
+    convection: _Vector | None = None
     reaction: Expression | None = None
 
 
@@ -53,6 +54,11 @@ class ScalarEquation(Equation):
     name = "scalar"
     Keys = _Keys
     coefficient = "diffusion"
+    lower_coefficients = "the reaction or the Robin coefficient"
+    cause_words = {
+        "coarse_for_convection": "the mesh is too coarse for the convection: the Péclet number "
+        "|b| h / (2 p A) of an element exceeds 1, so the solution may oscillate"
+    }
 
     @classmethod
     def read(cls, keys: Any, dim: int) -> Self:
@@ -75,8 +81,8 @@ class ScalarEquation(Equation):
     def symmetric_part(self) -> Equation:
         return replace(self, convection=None)
 
-    def key_of(self, coefficient: str) -> str:
-        return coefficient
+    def causes(self, samples: "MeshSamples") -> list[str]:
+        return ["solution:coarse_for_convection"] if samples.peclet > 1 + 1e-9 else []
 
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse a matrix A that is not symmetric."""
@@ -94,28 +100,21 @@ class ScalarEquation(Equation):
                     f"({i + 1}, {j + 1}) and ({j + 1}, {i + 1}) differ"
                 )
 
-    def unmet_hypotheses(self, problem: "Problem") -> dict[str, Hypothesis]:
+    def unmet_hypotheses(self, case: "Case") -> dict[str, Hypothesis]:
         from thbcore.equations.scalar.hypotheses import unmet_by_flow
 
-        return unmet_by_flow(problem)
+        return unmet_by_flow(case.problem)
 
     @property
     def written(self) -> Written:
         matrix, first = self.diffusion, self.diffusion[0][0]
         is_multiple = matrix == _matrix([[first]], len(matrix))
         is_laplacian = is_multiple and first in ("1", "1.0")
-        terms = {
-            "−Δu" if is_laplacian else "−div(A∇u)": True,
-            "b·∇u": self.convection,
-            "c u": self.reaction,
-        }
-        symbols = {
-            "A": None if is_laplacian else first if is_multiple else matrix,
-            "b": self.convection,
-            "c": self.reaction,
-        }
-        left_side = " + ".join(term for term, given in terms.items() if given)
-        return Written(left_side, "A∇u·n", {name: text for name, text in symbols.items() if text})
+        lower = {"b·∇u": self.convection, "c u": self.reaction}
+        terms = ["−Δu" if is_laplacian else "−div(A∇u)", *(t for t in lower if lower[t])]
+        diffusion = None if is_laplacian else first if is_multiple else matrix
+        symbols = {"A": diffusion, "b": self.convection, "c": self.reaction}
+        return Written(" + ".join(terms), "A∇u·n", {s: text for s, text in symbols.items() if text})
 
 
 def _dot(texts: Sequence[str], vector: Vector, parse: Parser) -> Any:

@@ -2,18 +2,20 @@
 
 from functools import lru_cache
 
-from thbcore.adaptivity.cases.equation import Hypothesis
+from thbcore.adaptivity.cases.keys import Hypothesis
+from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.graph import derivative, total
 from thbcore.galerkin.hypotheses.extremes import find_negative
 from thbcore.galerkin.hypotheses.flaws import negative_on_sides
-from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.problem import problem_of
 
 _UNSTABLE = "the problem may have no stable solution, and the run is outside the theorem"
 
 
 @lru_cache(maxsize=16)
-def unmet_by_flow(problem: Problem) -> dict[str, Hypothesis]:
+def unmet_by_flow(stated: ProblemData) -> dict[str, Hypothesis]:
     """The form is coercive if c - div b / 2 ≥ 0, and α + b·n / 2 ≥ 0 on the sides that are free."""
+    problem = problem_of(stated)
     data, geometry, unmet = problem.expressions, problem.geometry, {}
     half_flow = [b / 2 for b in data.flow(0, 0)]
     # Where div b is a constant, its terms were summed when the expression was built. The bound on
@@ -30,5 +32,6 @@ def unmet_by_flow(problem: Problem) -> dict[str, Hypothesis]:
             f"(Robin coefficient) + b·n / 2 is negative: {_UNSTABLE}",
         )
     if half_flow:
-        unmet["symmetric"] = Hypothesis("a symmetric problem, without convection")
+        words = "a symmetric problem, without convection"
+        unmet["symmetric"] = Hypothesis(words, breakdown="the convection dominates")
     return unmet

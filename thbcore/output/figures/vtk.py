@@ -102,7 +102,7 @@ def _errors(
         values = _exact_values(problem, mesh, pieces)
         return values, np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
-    if reference is None or not has_error or not run.case.problem.task.error_is_distance:
+    if reference is None or not has_error or not run.case.problem.task.has_source:
         return None
     squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())

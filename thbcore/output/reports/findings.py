@@ -269,7 +269,7 @@ class Findings:
     def contraction(self) -> Iterator[Finding]:
         """The share of the quasi-error that the steps remove, beside the theorem's."""
         rows = self._passing_rows
-        applies = any(report.has_contraction for report, _ in by_task(self.passing))
+        applies = any(report.task.has_source for report, _ in by_task(self.passing))
         if applies and rows.one_minus_alpha_mean.notna().any():
             ratios, sentences = rows.get("beats_theorem_worst", pd.Series([np.nan])), []
             if (rows.outcome == "held").all() and ratios.notna().all():

@@ -203,7 +203,7 @@ def by_task(results: Sequence[Result]) -> list[tuple[Report, list[Result]]]:
     """The `Report` of each task that some runs have, with the runs that have it."""
     runs: dict[str, list[Result]] = {}
     for result in results:
-        runs.setdefault(result.member.case.problem.task.name, []).append(result)
+        runs.setdefault(result.member.case.kind, []).append(result)
     return [(some[0].member.case.problem.task.report, some) for some in runs.values()]
 
 
@@ -280,7 +280,7 @@ def standard_tables(
     """The standard tables of a study, by their names."""
     applies = {
         "sharp_constants": has_sharp_constants(results),
-        "contraction": any(report.has_contraction for report, _ in by_task(results)),
+        "contraction": any(report.task.has_source for report, _ in by_task(results)),
     }
     wanted = {name: text.split() for name, text in TABLES.items() if applies.get(name, True)}
     wanted |= task_tables(results)

@@ -115,7 +115,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     )
     _check_expressions(data, entries)
     conditions = {entry.place: entry.condition for entry in entries}
-    data = replace(data, task=task.read(Given(keys, data, labelled, conditions)))
+    data = replace(data, task=task.read(keys, Given(data, labelled, conditions)))
     _check_expressions(data, [])  # now with those of the task
     _warn_of_capitals(mapping, data, entries)
     return with_numbers_of_geometry(data, keys.geometry) if data.exact_values else data

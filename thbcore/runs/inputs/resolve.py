@@ -112,7 +112,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
             "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
         )
     if solver.own:
-        problem = replace(problem, own_equation=True, task=problem.task.with_own_solver())
+        problem = replace(problem, own_equation=True)
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
     case = Case(
         problem=problem,

@@ -1,5 +1,6 @@
 """Turning an iterate into a record of plain arrays, and a record back into an iterate."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution
-from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.runs.storage.layout import FIELDS, VERSION, Record
 from thbcore.splines.space import Space
@@ -87,14 +87,16 @@ def summed_spline(case: Case, space: Space, numbers: Ints, coefficients: Floats)
 def iterate_of(spline: Spline, record: Record) -> Iterate:
     """The iterate that a record stores, given its `spline_of`. Its solution has no samples yet."""
     row, fields, task = record.row, record.fields, spline.case.problem.task
-    solution, steps = Solution.bare(spline, row.get("energy", np.nan)), steps_of(spline.case)
+    solution = Solution.bare(spline, row.get("energy", np.nan))
+    problems = {load.spline: load.problem for load in task.loads(spline.case.problem)}
     solution.values = {name: row[name] for name in spline.case.problem.columns if name in row}
     for name in task.splines:
         if name not in fields:
             raise InputError(f"its field {name!r} is missing")
-        solution.splines[name] = steps.stored_spline(spline, fields[name])
+        case = replace(spline.case, problem=problems.get(name, spline.case.problem))
+        solution.splines[name] = Spline(case, spline.space, fields[name])
         if not np.isfinite(fields[name]).all():
             raise InputError("its fields are not finite")
-    indicators, marked = record.arrays["indicators"], record.arrays["marked"].astype(np.int64)
-    reason = record.stop_reason or None
-    return Iterate(solution, indicators, marked, row, fields, reason, record.causes)
+    marked, reason = record.arrays["marked"].astype(np.int64), record.stop_reason or None
+    arrays = {"indicators": record.arrays["indicators"], "marked": marked, "fields": fields}
+    return Iterate.of(solution, row, **arrays, stop_reason=reason, causes=record.causes)

@@ -131,7 +131,7 @@ def _attributes(case: Case, further: list[Column], has_reference: bool) -> dict[
     return {
         "format": layout.FORMAT,
         "equation": case.problem.equation.name,
-        "task": case.problem.task.name,
+        "task": case.kind,
         "columns": json.dumps([column._asdict() for column in further]),
         "splines": json.dumps(case.problem.task.splines),
         "measures": json.dumps(measures),

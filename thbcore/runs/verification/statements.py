@@ -90,7 +90,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "residual": ("the residual estimator", case.estimator != RESIDUAL_ESTIMATOR),
         "equation": (
             "the built-in solver, since no code of yours is run",
-            not case.problem.task.solves_equation,
+            case.solver,
         ),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
         "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
@@ -103,5 +103,6 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "weak": ("a solution that solves the problem", flaws_of(problem).false_solution),
     }
     unmet = {name: words for name, (words, broken) in table.items() if broken}
-    unmet |= {n: one.words for n, one in case.problem.equation.unmet_hypotheses(problem).items()}
-    return unmet | case.problem.task.Checks.unmet_hypotheses(case)
+    for part in (case.problem.equation, case.problem.task):
+        unmet |= {name: one.words for name, one in part.unmet_hypotheses(case).items()}
+    return unmet

@@ -63,7 +63,7 @@ class _StoredReference:
     def error(self, coarse: Solution) -> float:
         """⦀u - U⦀; NaN unless the reference is finer, and good enough for this U."""
         remainder = self.checks.stored.error
-        reference = Reference(Iterate(self.checks.solution), remainder, remainder)
+        reference = Reference(Iterate.of(self.checks.solution), remainder, remainder)
         square = reference.squared_error(coarse)
         good = remainder**2 <= (1 + AGREEMENT) * SQUARE_SHARE * square
         return float(np.sqrt(square)) if good else np.nan
@@ -146,7 +146,7 @@ class _Tracer:
             if task.has_source:
                 row |= self._estimator_measures(iterate, norm)
             row |= self._check_values(checks)
-            row |= self._check_galerkin(checks, row) if task.solves_equation else {}
+            row |= self._check_galerkin(checks, row) if not case.solver else {}
             row |= self._check_marks(checks)
             if task.has_source:
                 row |= self._local_errors(iterate, row)

@@ -18,7 +18,6 @@ from thbcore.adaptivity.audit.findings import (
     TrueValue,
     largest,
 )
-from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import explaining_algebra
@@ -83,10 +82,6 @@ class EigenvalueChecks(Checks):
         "eigenvalues_above": Statement(eigenvalues_above, "λ - Λ", "map", True),
     }
     found: Eigenfunctions | None = None
-
-    @staticmethod
-    def unmet_hypotheses(case: Case) -> dict[str, str]:
-        return {"given_source": "a source problem, and this one asks for eigenvalues"}
 
     def recompute(self, methods: StoredMethods, before: Self | None) -> None:
         solution, system = self.solution, self.system

@@ -25,7 +25,6 @@ class EigenvalueReport(Report):
         "error": r"error $(\Sigma(\Lambda - \lambda))^{1/2}$",
         "estimator": Report.curves["estimator"],
     }
-    has_contraction = False
     formulas = {
         "eigenvalues_fall": r"\Lambda(\mathcal{T}_{k+1}) \le \Lambda(\mathcal{T}_k)",
         "eigenvalues_above": r"\lambda \le \Lambda(\mathcal{T}_k)",

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
-from thbcore.adaptivity.cases.keys import check_constant
+from thbcore.adaptivity.cases.keys import Hypothesis
+from thbcore.adaptivity.cases.rounding import check_constant
 from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
 from thbcore.adaptivity.cases.task import Cost, Given, OnFirstUse, Task
 from thbcore.adaptivity.columns import Column
@@ -22,6 +23,10 @@ from thbcore.support.messages import counted
 EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
 
 _EQUATION = "a(u, v) = λ (u, v)"
+_SPLIT = (
+    "lie within 1% of each other, and `eigenvalues` lists only one of them, so the indicators are "
+    "nearly arbitrary; list both, unless only coarse meshes have them so close"
+)
 _EXCLUDED = {
     "goal": "a run is adapted either to a goal or to `eigenvalues`, so give only one of them",
     "source": f"`eigenvalues` are those of {_EQUATION}, which has no source",
@@ -42,10 +47,11 @@ def _eigenvalue_number(value: Any) -> int:
     return whole(1, limits.EIGENVALUE)(value)
 
 
+_Number = Annotated[int, BeforeValidator(_eigenvalue_number)]
+
+
 class _Keys(Keys):
-    eigenvalues: (
-        Annotated[list[Annotated[int, BeforeValidator(_eigenvalue_number)]], Many] | None
-    ) = None
+    eigenvalues: Annotated[list[_Number], Many] | None = None
     exact_eigenvalues: Annotated[list[Expression], Many] | None = None
     density: Expression | None = None
 
@@ -86,16 +92,13 @@ class EigenvalueTask(Task):
     Steps = OnFirstUse("thbcore.tasks.eigenvalues.steps:EigenvalueSteps")
     Checks = OnFirstUse("thbcore.tasks.eigenvalues.checks:EigenvalueChecks")
     Report = OnFirstUse("thbcore.tasks.eigenvalues.report:EigenvalueReport")
-    has_source = error_is_distance = False
+    has_source = False
     exact_key = "exact_eigenvalues"
     main_statement = "eigenvalues_fall"
-    subjects = {"eigenvalue": "the eigenvalues are"}
-    reasons = {
-        "split_cluster": (
-            "{} lie within 1% of each other, and `eigenvalues` lists only one of them, so the "
-            "indicators are nearly arbitrary; list both, unless only coarse meshes have them so "
-            "close"
-        ),
+    cause_words = {
+        "eigenvalue": "the eigenvalues are",
+        "split_cluster:{}:{}": "the computed eigenvalues {} and {} " + _SPLIT,
+        "split_cluster": "two eigenvalues " + _SPLIT,  # stored runs may lack the numbers
         "infinite_energy": (
             "the integral of the energy is not known closely enough at the pole of a coefficient, "
             "where some B-splines may have no finite energy"
@@ -113,8 +116,8 @@ class EigenvalueTask(Task):
     }
 
     @classmethod
-    def read(cls, given: Given) -> Self:
-        data, numbers, texts = given.problem, given.keys.eigenvalues, given.keys.exact_eigenvalues
+    def read(cls, keys: Any, given: Given) -> Self:
+        data, numbers, texts = given.problem, keys.eigenvalues, keys.exact_eigenvalues
         if numbers is None and texts is None:
             raise InputError(
                 "problem.density: it weights the mass of `eigenvalues`, so ask for some"
@@ -127,21 +130,19 @@ class EigenvalueTask(Task):
                 "eigenvalue has two numbers"
             )
         for key, cause in _EXCLUDED.items():
-            if getattr(given.keys, key) is not None:
+            if getattr(keys, key) is not None:
                 raise InputError(f"problem.{key}: {cause}")
         for place, condition in given.conditions.items():
             if any(data.parse(text) is not ZERO for text in formulas_in(condition.data)):
                 raise InputError(f"{place}: beside `eigenvalues`, the boundary data must be 0")
         with at("problem.exact_eigenvalues"):
             exact = None if texts is None else _exact(texts, numbers, data)
-        return cls(tuple(sorted(numbers)), exact, given.keys.density)
-
-    def with_own_solver(self) -> Task:
-        raise InputError(
-            "solver: `eigenvalues` need the matrix of the built-in equation, and its solver"
-        )
+        return cls(tuple(sorted(numbers)), exact, keys.density)
 
     def check_methods(self, case: Case) -> None:
+        if case.solver:
+            needs = "the matrix of the built-in equation, and its solver"
+            raise InputError(f"solver: `eigenvalues` need {needs}")
         if case.estimator != RESIDUAL_ESTIMATOR:
             raise InputError("estimator: `eigenvalues` have only the residual estimator")
         if case.solver_tolerance:
@@ -164,22 +165,16 @@ class EigenvalueTask(Task):
                 f"no eigenvalue number {self.eigenvalues[-1]}; raise `elements`"
             )
 
-    def in_words(self, reason: str, numbers: list[str]) -> str:
-        pair = " and ".join(numbers)  # stored runs may lack the numbers of a split cluster
-        which = f"the computed eigenvalues {pair}" if pair else "two eigenvalues"
-        return super().in_words(reason, [which])
+    def unmet_hypotheses(self, case: Case) -> dict[str, Hypothesis]:
+        return {"given_source": Hypothesis("a source problem, and this one asks for eigenvalues")}
 
     @property
-    def texts_inside(self) -> dict[str, Any]:
+    def texts(self) -> dict[str, Any]:
         return {"density": self.density}
 
     @property
     def exact_values(self) -> dict[str, str]:
         return dict(zip(self.answers, self.exact_eigenvalues or (), strict=False))
-
-    @property
-    def has_exact_errors(self) -> bool:
-        return self.exact_eigenvalues is not None
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -193,10 +188,6 @@ class EigenvalueTask(Task):
     @property
     def splines(self) -> tuple[str, ...]:
         return tuple(f"eigenfunction_{k}" for k in self.eigenvalues)
-
-    @property
-    def plain(self) -> Task:
-        return self
 
     def cost(self, case: Case) -> Cost:
         """The factor on the memory is for the mass matrix, and the finer mesh of the last check."""

@@ -20,21 +20,19 @@ from thbcore.adaptivity.audit.findings import (
     bounded,
     largest,
 )
-from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.solve import Solution, estimator_round_off, estimator_unit, system_on
-from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.problem.problem import problem_of
 from thbcore.support.arrays import EPS, Floats
-from thbcore.tasks.goal.error import GoalValue, exact_goal, needs_reference
-from thbcore.tasks.goal.flaws import convection_jump_unseen
+from thbcore.tasks.goal.error import GoalValue, exact_goal
 from thbcore.tasks.goal.steps import GoalEstimate, add_dual
-from thbcore.tasks.goal.task import GoalTask, dual_of
+from thbcore.tasks.goal.task import GoalTask
 
 # Two computations of G(U) may differ by this share of ε ζ, which is far below the error of G(U).
 GOAL_AGREEMENT = 1e-7
+_FOR_GOAL_BOUND = FOR_BOUND + " weight dual_flux"
+_FOR_CONVERGENCE = FOR_BOUND + " doerfler residual bounded weight dual_flux"
 
 
 def _bounded_ratio(audit: Audit, errors: Floats) -> Finding:
@@ -82,33 +80,16 @@ class GoalChecks(Checks):
     """
 
     statements = {
-        "goal_bound": Statement(goal_bound, "C_goal", FOR_BOUND + " weight dual_flux", True),
-        "goal_convergence": Statement(
-            goal_convergence,
-            "P_k Σ 1 / P_j",
-            FOR_BOUND + " doerfler residual bounded weight dual_flux",
-            True,
-        ),
+        "goal_bound": Statement(goal_bound, "C_goal", _FOR_GOAL_BOUND, True),
+        "goal_convergence": Statement(goal_convergence, "P_k Σ 1 / P_j", _FOR_CONVERGENCE, True),
     }
     dual: Checks
-
-    @staticmethod
-    def unmet_hypotheses(case: Case) -> dict[str, str]:
-        dual = problem_of(dual_of(case.problem))
-        table = {
-            "by_energy": ("marking by the estimator alone, and not by a goal", case.marks_by_task),
-            "weight": ("a goal's weight in L²", flaws_of(dual).infinite_source),
-            "dual_flux": (
-                "a b that jumps only across C⁰ faces of the first mesh",
-                convection_jump_unseen(case),
-            ),
-        }
-        return {name: words for name, (words, broken) in table.items() if broken}
 
     def recompute(self, methods: StoredMethods, before: Self | None) -> None:
         stored, z = self.stored, self.solution.splines["dual"]
         row = stored.row | {"estimator": stored.row.get("dual_estimator", 0.0)}
-        of_z = Iterate(Solution(z), stored.fields.get("dual_indicators", np.zeros(0)), row=row)
+        indicators = stored.fields.get("dual_indicators", np.zeros(0))
+        of_z = Iterate.of(Solution(z), row, indicators=indicators)
         system = system_on(z.case, z.space, before.dual.solution if before else None, self.system)
         self.dual = Checks(self.k, of_z, system, "dual")
         add_dual(self.solution, self.dual.solution, self.system, system)
@@ -139,12 +120,12 @@ class GoalChecks(Checks):
         noise = estimator_round_off(self.solution) / min(estimator_unit(self.case), 1)
         goal_noise = 1e3 * EPS * self.goal.size
         bound_noise = AGREEMENT * bound + noise * dual_estimator + goal_noise
-        bound_noise += dual_noise * (
-            noise + bound / (dual_estimator or 1) + self.estimate.estimator.value
-        )
+        primal = noise + bound / (dual_estimator or 1) + self.estimate.estimator.value
+        bound_noise += dual_noise * primal
         goal_noise += GOAL_AGREEMENT * np.nan_to_num(bound) / estimator_unit(self.case) ** 2
         exact = reference.goal.value if isinstance(reference, GoalChecks) else np.nan
-        error = abs((exact if needs_reference(data) else exact_goal(data)[0]) - goal)
+        exact = exact if data.task.errors_from_reference(data) else exact_goal(data)[0]
+        error = abs(exact - goal)
         if np.isnan(self.stored.row.get("goal_error", 0)) and self.has_cause("goal_error"):
             error = np.nan
         shown = goal if self._is_shown(MARGIN**-2) else np.nan
@@ -169,10 +150,8 @@ class GoalChecks(Checks):
 
     def check_galerkin(self, error: float, lipschitz: float, allowed: float) -> Distance:
         """Check U, and likewise Z, whose error is not known."""
-        u, estimator = (
-            super().check_galerkin(error, lipschitz, allowed),
-            self.dual.estimate.estimator,
-        )
+        u = super().check_galerkin(error, lipschitz, allowed)
+        estimator = self.dual.estimate.estimator
         allowed = (self.case.solver_tolerance or 0.0) * np.nan_to_num(estimator.value)
         lipschitz = np.fmin(lipschitz, LARGEST_LIPSCHITZ * estimator_unit(self.case) ** 2)
         z = self.dual.check_galerkin(np.nan, lipschitz, allowed)
@@ -192,11 +171,9 @@ class GoalChecks(Checks):
         if np.isnan(estimator):
             return {"precision", "quadrature"}
         primal = self.residual.bound * min(estimator_unit(self.case), 1)
-        shares = (
-            estimator - 2 * self.dual.estimator_noise,
-            primal - 2 * estimator_round_off(self.solution),
-        )
-        reasons = {"round_off": min(shares) <= 0, "precision": not self._is_shown(MARGIN)}
+        of_dual = estimator - 2 * self.dual.estimator_noise
+        is_exact = min(of_dual, primal - 2 * estimator_round_off(self.solution)) <= 0
+        reasons = {"round_off": is_exact, "precision": not self._is_shown(MARGIN)}
         of_both = super().further_stop_reasons() | self.dual.further_stop_reasons()
         return of_both | {reason for reason, applies in reasons.items() if applies}
 

@@ -66,12 +66,9 @@ def _round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: Float
     return float(SUM * (loads + entries) + primal.mean_round_off * abs(dual.load.sum()))
 
 
-def _defect(primal: MeshSamples, dual: MeshSamples, u: Floats, z: Floats) -> float:
-    """How much of G(U) the quadrature misses at the poles of the data.
-
-    Args:
-        u, z: the coefficients of U and of Z, in the carriers.
-    """
+def _defect(primal: MeshSamples, dual: MeshSamples, solution: Spline, adjoint: Spline) -> float:
+    """How much of G(U) the quadrature misses at the poles of the data, given U and Z."""
+    u, z = solution.carrier_coefficients, adjoint.carrier_coefficients
     if has_weak_load(primal.problem, primal.scheme):  # which lacks just what the matrix lacks
         return load_defect(dual, u)
     of_reaction = np.sqrt(reaction_defect(primal, u) * reaction_defect(primal, z))
@@ -91,23 +88,9 @@ def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) 
     round_off = _round_off(primal, dual, x, z_values)
     if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
         round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
-    unresolved = _defect(
-        primal.samples, dual.samples, u.carrier_coefficients, z.carrier_coefficients
-    )
+    unresolved = _defect(primal.samples, dual.samples, u, z)
     size = dot(abs(load), abs(x))
     return GoalValue(dot(load, x), size, round_off + unresolved, unresolved > round_off)
-
-
-class GoalError(NamedTuple):
-    """The error of a goal, or NaN with the codes of the causes."""
-
-    value: float
-    causes: tuple[str, ...] = ()
-
-
-def needs_reference(data: ProblemData) -> bool:
-    """Whether the exact value of a goal does not follow from the case."""
-    return bool(data.task.errors_from_reference(data))
 
 
 def exact_goal(data: ProblemData) -> tuple[float, float]:
@@ -127,19 +110,21 @@ def _goal_of_solution(data: ProblemData) -> tuple[float, float]:
     return float(fine.value.sum()), float(gap + ROUND_OFF * fine.size.sum())
 
 
-def goal_error(data: ProblemData, goal: float, round_off: float) -> GoalError:
-    """The error of the value `goal` = G(U). Where it needs a reference, it is NaN with no cause."""
-    if needs_reference(data):
-        return GoalError(np.nan)
+def goal_error(data: ProblemData, goal: float, round_off: float) -> tuple[float, list[str]]:
+    """The error of the value `goal` = G(U), or NaN with the codes of the causes.
+
+    There is no cause if the error is left to a reference solution.
+    """
+    if data.task.errors_from_reference(data):
+        return np.nan, []
     if np.isnan(goal):
-        return GoalError(np.nan, ("goal_error:no_value",))
+        return np.nan, ["goal_error:no_value"]
     exact, uncertainty = exact_goal(data)
     if uncertainty + round_off <= SHOWN_SHARE * abs(exact - goal):
-        return GoalError(abs(exact - goal))
+        return abs(exact - goal), []
     if uncertainty <= max(100 * ROUND_OFF * abs(exact), round_off) or abs(exact) <= uncertainty:
-        return GoalError(np.nan, ("goal_error:below_round_off",))
-    is_given = GoalTask.of(data).goal.value is not None
-    return GoalError(np.nan, ("goal_error:" + ("rounded_value" if is_given else "inexact_goal"),))
+        return np.nan, ["goal_error:below_round_off"]
+    return np.nan, ["goal_error:rounded_value" if data.exact_values else "goal_error:inexact_goal"]
 
 
 def errors_from_reference(goals: Floats, bounds: Floats, reference: Solution) -> Floats:

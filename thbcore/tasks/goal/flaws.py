@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.keys import Hypothesis
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.adaptivity.loop.causes import is_unseen
 from thbcore.expressions.graph import ZERO
@@ -37,16 +38,14 @@ def check_goal(data: ProblemData) -> None:
     goal = GoalTask.of(data).goal
     dual, for_all_sides = problem_of(dual_of(data)), () if goal.by_sides else goal.on(1)
     inside, *on_boundary = (part.size.any() for part in load_parts(dual))
-    for one, weight in zip(
-        problem_of(data).by_component, per_component(for_all_sides), strict=False
-    ):
+    weights = per_component(for_all_sides)
+    for one, weight in zip(problem_of(data).by_component, weights, strict=False):
         if data.parse(weight) is ZERO:
             continue
         if side := _weight_on_dirichlet_sides(one, weight):
             raise InputError(
                 f"problem.goal.boundary: it weights {side}, a Dirichlet side: "
-                f"{ON_DIRICHLET_SIDES}; "
-                "name these, as in {sides: […], weight: 1}"
+                f"{ON_DIRICHLET_SIDES}; name these, as in {{sides: […], weight: 1}}"
             )
         if not any(on_boundary):
             raise InputError(
@@ -58,7 +57,7 @@ def check_goal(data: ProblemData) -> None:
         raise InputError(f"problem.goal: its weights are 0 everywhere{hint}")
 
 
-def convection_jump_unseen(case: Case) -> Jump | None:
+def _flow_jump_unseen(case: Case) -> Jump | None:
     """A jump of b where the dual estimator of a goal does not measure that of b Z."""
     problem = problem_of(case.problem)
     if not problem.has("convection"):
@@ -68,20 +67,24 @@ def convection_jump_unseen(case: Case) -> Jump | None:
     return jump if is_unseen(case, jump) else None
 
 
-def notes_on_goal(case: Case) -> list[str]:
-    """A sentence for each flaw that matters only to the goal or to its dual problem."""
-    dual, notes = problem_of(dual_of(case.problem)), []
+def unmet_by_goal(case: Case) -> dict[str, Hypothesis]:
+    """The flaws that matter only to the goal or to its dual problem, by their names."""
+    dual, unmet = problem_of(dual_of(case.problem)), {}
+    if case.marks_by_task:
+        unmet["by_energy"] = Hypothesis("marking by the estimator alone, and not by a goal")
     if flaws_of(problem_of(case.problem)).dirichlet_jump:
-        notes.append(
-            "refinement may stay at the jump of the Dirichlet data, so a goal that no longer "
+        unmet["continuous"] = Hypothesis(
+            note="refinement may stay at the jump of the Dirichlet data, so a goal that no longer "
             "changes need not have converged; check it with `marking: uniform`"
         )
-    notes += dual.boundary_notes()
+    unmet |= {f"side_{n}": Hypothesis(note=note) for n, note in enumerate(dual.boundary_notes())}
     if place := flaws_of(dual).infinite_source:
-        notes.append(f"the goal's weight is not in L²: its square diverges near {place}")
-    if jump := convection_jump_unseen(case):
-        notes.append(
+        note = f"the goal's weight is not in L²: its square diverges near {place}"
+        unmet["weight"] = Hypothesis("a goal's weight in L²", note)
+    if jump := _flow_jump_unseen(case):
+        unmet["dual_flux"] = Hypothesis(
+            "a b that jumps only across C⁰ faces of the first mesh",
             f"the convection jumps near {jump.place}, and not only across C⁰ faces of the first "
-            "mesh: the dual estimator misses any flow across the jump"
+            "mesh: the dual estimator misses any flow across the jump",
         )
-    return notes
+    return unmet

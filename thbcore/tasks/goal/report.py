@@ -8,7 +8,7 @@ from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.report import Chart, Report
 from thbcore.expressions.graph import ZERO
 from thbcore.support.trees import leaves
-from thbcore.tasks.goal.task import GoalTask, SideWeight
+from thbcore.tasks.goal.task import GoalTask
 
 
 class GoalReport(Report):
@@ -17,7 +17,6 @@ class GoalReport(Report):
     task: GoalTask
     curves = {"goal_bound": r"bound $\varepsilon\zeta$", "goal_error": "error of the goal"}
     indicators = {"dual_indicators": ("dual_indicator", r"dual indicators $\zeta(Q)$")}
-    accuracy = ("goal_error", "goal_bound")
     formulas = {
         "goal_bound": r"|G(u) - G(U_k)| \le C_{\text{goal}}\, \varepsilon_k \zeta_k",
         "goal_convergence": r"P_{k+n} \le C q^n P_k, \quad P_k = \varepsilon_k \zeta_k",
@@ -48,7 +47,7 @@ class GoalReport(Report):
     def data(self, problem: ProblemData, place: Callable[[Any], str]) -> list[tuple[str, Any]]:
         goal = self.task.goal
         weights: dict[str, Any] = {"the domain": goal.weight}
-        weights |= {place(e.sides): e.weight for e in goal.boundary if isinstance(e, SideWeight)}
+        weights |= {place(sides): weight for sides, weight in goal.by_sides}
         if len(weights) == 1:
             weights["the Neumann and Robin sides"] = goal.boundary
         pairs = [

@@ -97,9 +97,8 @@ class GoalSteps(SourceSteps):
         dual = GalerkinSolver(dual_case(self.case), mesh, last_dual, primal.system)
         del last_dual
         u, of_u = self.solve_by(primal, "estimator", self.methods.estimate)
-        z, of_z = self.solve_by(
-            dual, "dual_estimator", partial(self.methods.estimate, name="dual_indicators")
-        )
+        of_dual = partial(self.methods.estimate, name="dual_indicators")
+        z, of_z = self.solve_by(dual, "dual_estimator", of_dual)
         add_dual(u, z, primal.system, dual.system)
         with self.methods.clock.timing("estimate"):
             return u, self._joined(u, of_u, of_z)
@@ -124,9 +123,6 @@ class GoalSteps(SourceSteps):
         causes = (*of_u.causes, *of_dual, *_set_goal(u, estimate.bound))
         u.values |= {"dual_estimator": of_z.estimator.value, "goal_bound": estimate.bound}
         return replace(estimate, causes=causes, fields=stored)
-
-    def stored_spline(self, solution: Spline, coefficients: Floats) -> Spline:
-        return Spline(dual_case(self.case), solution.space, coefficients)
 
     def reason_to_stop(self, solution: Solution, estimate: Estimate, marked: Ints) -> str | None:
         """The run ends when either problem is solved to round-off, or cannot go on.
@@ -181,7 +177,7 @@ def add_dual(u: Solution, z: Solution, primal: GalerkinSystem, dual: GalerkinSys
     u.steps += z.steps
 
 
-def _set_goal(solution: Solution, bound: float) -> tuple[str, ...]:
+def _set_goal(solution: Solution, bound: float) -> list[str]:
     """Put G(U) and any error of it among the values of U, if it can be shown beside a bound.
 
     Returns:
@@ -189,11 +185,11 @@ def _set_goal(solution: Solution, bound: float) -> tuple[str, ...]:
     """
     goal: GoalValue = solution.details
     value = goal.value if goal.is_shown(solution.case, bound) else np.nan
-    error = goal_error(solution.case.problem, value, goal.round_off)
-    solution.values |= {"goal": value, "goal_error": error.value}
+    error, causes = goal_error(solution.case.problem, value, goal.round_off)
+    solution.values |= {"goal": value, "goal_error": error}
     solution.round_off = goal.round_off
     cause = "goal:near_pole" if goal.is_at_pole else "goal:algebra"
-    return (cause, *error.causes) if np.isnan(value) else error.causes
+    return [cause, *causes] if np.isnan(value) else causes
 
 
 def _dual_of(solution: Solution) -> Solution:

@@ -9,13 +9,14 @@ from pydantic import BeforeValidator
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.keys import (
     Expressions,
+    Hypothesis,
     Sides,
-    check_constant,
     for_components,
     read_expressions,
 )
+from thbcore.adaptivity.cases.rounding import check_constant
 from thbcore.adaptivity.cases.statement import ProblemData, is_partial
-from thbcore.adaptivity.cases.task import Cost, Given, Load, OnFirstUse, Task
+from thbcore.adaptivity.cases.task import Cost, Given, Load, OnFirstUse
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.values import Expression, Keys, listed
@@ -185,12 +186,10 @@ class GoalTask(SourceTask):
         Column("C_goal", "C_goal", r"$C_\mathrm{goal}$", ".1e", log=True, empty=_UNKNOWN),
         Column("q_goal", "mean factor of εζ", f"mean factor of {_TEX}", ".2f", empty=_UNKNOWN),
     )
-    subjects = {
+    cause_words = {
         "goal": "the goal is",
         "dual_estimator": "the dual estimator is",
         "goal_error": "the goal's error is",
-    }
-    reasons = {
         "unknown_goal": "G(u) is not known; give the goal a `value`, or set `reference: true`",
         "near_pole": "the integrals are not known closely enough at a pole of the data",
         "inexact_goal": "the integral G(u) of the `solution` is not known to enough digits",
@@ -198,48 +197,38 @@ class GoalTask(SourceTask):
     usual_reasons = ("unknown_goal",)
 
     @classmethod
-    def read(cls, given: Given) -> Self:
-        return cls(_read_goal(given.keys.goal, given.domain, given.problem))
+    def read(cls, keys: Any, given: Given) -> Self:
+        return cls(_read_goal(keys.goal, given.domain, given.problem))
 
     def as_mapping(self) -> dict[str, Any]:
         return {"goal": self.goal.as_mapping()}
 
-    def with_own_solver(self) -> Task:
-        raise InputError(
-            "solver: a `goal` needs the matrix of the built-in equation, and its solver"
-        )
+    def check_methods(self, case: Case) -> None:
+        if case.solver:
+            needs = "the matrix of the built-in equation, and its solver"
+            raise InputError(f"solver: a `goal` needs {needs}")
 
     def check_data(self, case: Case) -> None:
         from thbcore.tasks.goal.flaws import check_goal
 
         check_goal(case.problem)
 
-    def notes(self, case: Case) -> list[str]:
-        from thbcore.tasks.goal.flaws import notes_on_goal
+    def unmet_hypotheses(self, case: Case) -> dict[str, Hypothesis]:
+        from thbcore.tasks.goal.flaws import unmet_by_goal
 
-        return notes_on_goal(case)
+        return unmet_by_goal(case)
 
     @property
-    def texts_inside(self) -> dict[str, Any]:
+    def texts(self) -> dict[str, Any]:
         return {"goal.weight": self.goal.weight}
-
-    @property
-    def formulas(self) -> list[Any]:
-        return [
-            self.goal.weight,
-            [weight for _, weight in self.goal.by_sides] or self.goal.boundary,
-        ]
 
     @property
     def exact_values(self) -> dict[str, str]:
         return {"goal": self.goal.value} if self.goal.value else {}
 
     def loads(self, problem: ProblemData) -> list[Load]:
-        of_dual = Load("goal's weight", dual_of(problem), "goal", "dual_estimator")
+        of_dual = Load("goal's weight", dual_of(problem), "goal", "dual_estimator", "dual")
         return [*super().loads(problem), of_dual]
-
-    def errors_from_reference(self, problem: ProblemData) -> tuple[str, ...]:
-        return self.errors if self.goal.value is None and problem.solution is None else ()
 
     def cost(self, case: Case) -> Cost:
         """The dual problem has samples of its own, and the matrix is kept for longer."""

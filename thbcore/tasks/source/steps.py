@@ -7,7 +7,6 @@ import numpy as np
 
 from thbcore.adaptivity.allowances import DIGITS, SHOWN_SHARE
 from thbcore.adaptivity.cases.first_mesh import stretch
-from thbcore.adaptivity.loop.causes import COARSE_FOR_CONVECTION
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution, system_on
 from thbcore.adaptivity.loop.steps import Steps
@@ -42,14 +41,25 @@ class SourceSteps(Steps):
     """
 
     def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        if self.case.solver:
+            return self._by_own_solver(mesh)
         # The memory of the last solution is freed for the matrix.
         solver, self.previous = GalerkinSolver(self.case, mesh, self.previous), None
         return self.solve_by(solver, "estimator", self.estimate)
 
+    def _by_own_solver(self, mesh: Mesh) -> tuple[Solution, Estimate]:
+        """The user's spline and its estimate. Its method may be stabilised, so it has no causes."""
+        spline = self.methods.solved(self.case, mesh, self.previous)
+        system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
+        x = spline.thb_coefficients
+        solution, self.previous = Solution.of_system(self.case, system, x), None
+        with self.methods.clock.timing("estimate"):
+            return solution, self.estimate(solution)
+
     def solve_by(
         self, solver: GalerkinSolver, column: str, estimator: Estimator
     ) -> tuple[Solution, Estimate]:
-        """A solver's result and its estimate, which says if U may oscillate or lacks an L² error.
+        """A solver's result and its estimate, which says if U is suspect or lacks an L² error.
 
         Args:
             column: the one that holds the `estimator`'s value on the last mesh.
@@ -60,7 +70,7 @@ class SourceSteps(Steps):
             start, earlier_steps = estimate.estimator.value, solution.steps
             solution, estimate = self._solve_to_tolerance(solver, start, estimator)
             solution.steps += earlier_steps
-        causes = [COARSE_FOR_CONVECTION] if solution.samples.peclet > 1 + 1e-9 else []
+        causes = self.case.problem.equation.causes(solution.samples)
         if _hides_l2_error(solver.system, solution, estimate):
             estimate, causes = replace(estimate, error_l2=np.nan), [*causes, "error_l2:algebra"]
         return solution, replace(estimate, causes=(*causes, *estimate.causes))
@@ -85,15 +95,3 @@ class SourceSteps(Steps):
             last = estimate.estimator.value
             if solution.fully_converged or solution.algebraic_error <= relative_tolerance * last:
                 return solution, estimate
-
-
-class OwnSolverSteps(Steps):
-    """The user's spline and its estimator. Its method may be stabilised, so no cause is given."""
-
-    def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
-        spline = self.methods.solved(self.case, mesh, self.previous)
-        system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
-        x = spline.thb_coefficients
-        solution, self.previous = Solution.of_system(self.case, system, x), None
-        with self.methods.clock.timing("estimate"):
-            return solution, self.estimate(solution)

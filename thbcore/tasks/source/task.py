@@ -1,4 +1,4 @@
-"""The task of the paper, which has no keys of its own, and its variant for a user's `solver`."""
+"""The task of the paper, which has no keys of its own."""
 
 from dataclasses import dataclass
 
@@ -7,22 +7,10 @@ from thbcore.adaptivity.cases.task import OnFirstUse, Task
 
 @dataclass(frozen=True)
 class SourceTask(Task):
-    """Find the solution of the equation for a given source."""
+    """Find the solution of the equation for a given source, or whatever a user's `solver` finds."""
 
     Steps = OnFirstUse("thbcore.tasks.source.steps:SourceSteps")
-
-    def with_own_solver(self) -> Task:
-        return super().with_own_solver() if self.as_mapping() else OwnSolverTask()
 
     @property
     def plain(self) -> Task:
         return SourceTask()
-
-
-@dataclass(frozen=True)
-class OwnSolverTask(SourceTask):
-    """Find whatever the user's `solver` solves. Energy and error keep the case's energy norm."""
-
-    name = "own equation"
-    Steps = OnFirstUse("thbcore.tasks.source.steps:OwnSolverSteps")
-    solves_equation = False
