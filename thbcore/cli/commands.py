@@ -95,7 +95,7 @@ def _plot(arguments: Arguments) -> int:
     """Draw an iteration of a stored run or, given a case file, the domain of that case."""
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
         from thbcore.output.figures.domain import domain_figure
-        from thbcore.output.figures.overview import write_picture
+        from thbcore.output.figures.saving import write_picture
         from thbcore.runs.inputs.load import load_case
         from thbcore.runs.notes import warn_of
 
@@ -106,8 +106,8 @@ def _plot(arguments: Arguments) -> int:
         return 0
 
     from thbcore.output.figures.cuts import Plane
-    from thbcore.output.figures.overview import overview, write_picture
-    from thbcore.output.figures.slices import slices_figure
+    from thbcore.output.figures.overview import overview, slices_figure
+    from thbcore.output.figures.saving import write_picture
     from thbcore.runs.storage.reader import Run
 
     run, k = Run(arguments.run).scan(), arguments.iteration

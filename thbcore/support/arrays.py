@@ -1,8 +1,9 @@
 """Type names for numpy arrays, and a few operations on indices that many packages share."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,9 @@ class Polynomial:
     def shape(self) -> tuple[int, int]:
         """The shape (points, pieces) of the array of values."""
         return prod(map(len, self.tables)), self.coefficients.shape[1]
+
+
+Item, Key = TypeVar("Item"), TypeVar("Key")
 
 
 def multi_indices(shape: tuple[int, ...]) -> Ints:
@@ -65,3 +69,11 @@ def boxes(low: Ints, high: Ints) -> tuple[Ints, Ints]:
         flat_index, step = np.divmod(flat_index, sides[box, k])
         index[:, k] += step
     return box, index
+
+
+def grouped_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items that have each value of a key, in the order in which they come."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups

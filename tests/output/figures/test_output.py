@@ -12,7 +12,7 @@ from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import thbcore
-from thbcore.output.figures import style
+from thbcore.output.figures import saving, style
 from thbcore.output.figures.surface import surface_of
 from thbcore.runs.inputs.catalogue import CATALOGUE
 
@@ -124,8 +124,8 @@ def test_every_public_name_loads():
 def test_the_png_of_a_chart_shows_what_matplotlib_would_draw(tmp_path):
     figure = style.PrintFigure((3, 2))
     figure.add_axes((0.2, 0.2, 0.7, 0.7)).plot([0, 1], [0, 1], color="red", linewidth=20)
-    style.publish(figure, tmp_path, "chart")
-    style.save(figure, tmp_path / "drawn.png")
+    saving.publish(figure, tmp_path, "chart")
+    saving.save(figure, tmp_path / "drawn.png")
     published, drawn = (imread(tmp_path / f"{name}.png")[..., :3] for name in ("chart", "drawn"))
     assert np.allclose(published.shape, drawn.shape, atol=1)
     assert abs(published[:300, :450] - drawn).mean() < 0.02 < abs(1 - drawn).mean()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import solved_studies
 
-from thbcore.output.figures.data import data_of
+from thbcore.output.figures.saving import data_of
 from thbcore.output.reports import headline
 from thbcore.output.reports.chart_data import study_data
 from thbcore.output.reports.findings import Findings, at_common_point

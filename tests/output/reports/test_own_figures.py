@@ -11,7 +11,7 @@ from pictures import assert_nothing_is_covered
 from support import AWKWARD
 
 import thbcore
-from thbcore.output.figures.data import data_of
+from thbcore.output.figures.saving import data_of
 from thbcore.output.reports.standard import CHARTS
 from thbcore.studies import columns
 from thbcore.studies.tables.results import results_of

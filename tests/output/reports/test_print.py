@@ -9,9 +9,8 @@ import pytest
 from pictures import assert_nothing_is_covered
 
 from thbcore.output.figures import style
-from thbcore.output.figures.data import data_of
-from thbcore.output.figures.layout import panel_figure
-from thbcore.output.figures.panels import Panel, Series
+from thbcore.output.figures.charts import Panel, Series, panel_figure
+from thbcore.output.figures.saving import data_of
 from thbcore.output.reports.standard import standard_figures
 from thbcore.output.reports.study_folder import frames_of, mesh_figures
 from thbcore.studies.tables.results import results_of

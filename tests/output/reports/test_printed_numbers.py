@@ -13,7 +13,7 @@ import yaml
 from support import ROOT, solved_studies
 
 import thbcore
-from thbcore.output.figures.data import data_of
+from thbcore.output.figures.saving import data_of
 from thbcore.output.reports.page import write_report
 from thbcore.output.reports.study_folder import frames_of, write_study
 from thbcore.studies import paths

@@ -30,17 +30,15 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
 
+History = Run | pd.DataFrame
 _SEAMLESS: dict[str, Any] = {"edgecolor": "face", "linewidth": 0.2}  # no gaps show between tiles
 
 
-def _add_polygons(
-    axes: Axes, polygons: Floats, values: Floats, dim: int, style: dict[str, Any]
-) -> Artist:
-    """Add polygons [n, corners, 2] to the axes, coloured by `values` [n]."""
-    collection = PolyCollection(list(polygons), array=values, **style)
-    axes.add_collection(collection)
+def _add_polygons(axes: Axes, polygons: Floats, values: Floats, style: dict[str, Any]) -> Artist:
+    """Add polygons [n, corners, 2] to axes with equal scales, coloured by `values` [n]."""
+    collection = axes.add_collection(PolyCollection(list(polygons), array=values, **style))
     axes.autoscale_view()
-    axes.set_aspect("equal" if dim > 1 else "auto")
+    axes.set_aspect("equal")
     return collection
 
 
@@ -86,11 +84,13 @@ def draw_mesh(
         found = section(spline, Plane.parsed(cut))
         lines = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
         axes.add_collection(LineCollection(list(found.lines), zorder=2, **lines))
-        return _add_polygons(axes, found.tiles, colours[found.elements], 3, _SEAMLESS | style)
+        return _add_polygons(axes, found.tiles, colours[found.elements], _SEAMLESS | style)
     if mesh.dim > 1:
         surface = surface_of(spline)
-        return _add_polygons(axes, surface.outlines(), colours[surface.elements], mesh.dim, style)
-    return _add_polygons(axes, level_bars(spline), colours, 1, style)
+        return _add_polygons(axes, surface.outlines(), colours[surface.elements], style)
+    bars = _add_polygons(axes, level_bars(spline), colours, style)
+    axes.set_aspect("auto")
+    return bars
 
 
 def draw_spline(
@@ -121,17 +121,15 @@ def draw_spline(
     shown = OWN if field is None else known[choose(field, known, "field")]
     if cut is not None:
         found = section(spline, Plane.parsed(cut), shown)
-        return _add_polygons(axes, found.tiles, found.values, 3, _SEAMLESS | style)
+        return _add_polygons(axes, found.tiles, found.values, _SEAMLESS | style)
     if spline.mesh.dim > 1:
         corners, values, _ = surface_of(spline, shown=shown).tiles()
-        return _add_polygons(axes, corners, values, spline.mesh.dim, _SEAMLESS | style)
+        return _add_polygons(axes, corners, values, _SEAMLESS | style)
     x, y = (np.insert(array, 9, np.nan, axis=1).ravel() for array in curve_of(spline, shown)[:2])
     return axes.plot(x, y, **style)[0]
 
 
-def _histories(
-    given: Run | pd.DataFrame | Sequence[Run | pd.DataFrame],
-) -> list[tuple[str, pd.DataFrame]]:
+def _histories(given: History | Sequence[History]) -> list[tuple[str, pd.DataFrame]]:
     """The history of each run, with a label. A data frame may hold several, one after the other."""
     if isinstance(given, Run):
         return [(given.path.stem, given.history())]
@@ -141,23 +139,13 @@ def _histories(
         raise InputError(f"expected a run, a data frame or a list of these, not {excerpt(given)}")
     if "run" in given and len(given):
         # A run that several studies share is listed for each of them.
-        frames = [frame for _, frame in given.groupby("run", sort=False)]
-        frames = [f.drop_duplicates("iteration") if "iteration" in f else f for f in frames]
-        words = [
-            f.grid.iloc[0] if "grid" in f and pd.notna(f.grid.iloc[0]) else f.run.iloc[0]
-            for f in frames
-        ]
-        return list(zip(words, frames, strict=True))
-    starts = (
-        (given.iteration == 0).cumsum()
-        if "iteration" in given and given.iteration.duplicated().any()
-        else None
-    )
-    return (
-        [("", given)]
-        if starts is None
-        else [("", frame) for _, frame in given.groupby(starts.to_numpy())]
-    )
+        given = given.drop_duplicates(["run", "iteration"]) if "iteration" in given else given
+        frames = (frame for _, frame in given.groupby("run", sort=False))
+        return [(f.iloc[0].dropna().get("grid", f.run.iloc[0]), f) for f in frames]
+    if "iteration" in given and given.iteration.duplicated().any():
+        starts = (given.iteration == 0).cumsum().to_numpy()
+        return [("", frame) for _, frame in given.groupby(starts)]
+    return [("", given)]
 
 
 def draw_history(
@@ -228,12 +216,11 @@ def draw_slope(axes: Axes, rate: float, line: Line2D | None = None) -> Artist:
     """
     if not axes.get_xscale() == axes.get_yscale() == "log" or not 0 < abs(rate) < np.inf:
         raise InputError("a slope needs two logarithmic axes, and a rate other than 0")
-    lines = [one for one in ([line] if line else axes.lines) if np.isfinite(final_slope(one))]
-    lines.sort(key=lambda one: abs(abs(final_slope(one)) - abs(rate)))
+    slopes = {one: final_slope(one) for one in ([line] if line else axes.lines)}
+    lines = [one for one in slopes if np.isfinite(slopes[one])]
+    lines.sort(key=lambda one: abs(abs(slopes[one]) - abs(rate)))
     # Curves with about the same slope serve as well, in case there is no room beside the first.
-    alike = [
-        one for one in lines if abs(final_slope(one) - final_slope(lines[0])) < 0.1 * abs(rate)
-    ]
+    alike = [one for one in lines if abs(slopes[one] - slopes[lines[0]]) < 0.1 * abs(rate)]
     if not (triangles := add_triangles([(axes, [Slope(abs(rate), alike)])])):
         raise InputError("there is no curve with room for a triangle beside it")
     return triangles[0]

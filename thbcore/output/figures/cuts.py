@@ -34,9 +34,8 @@ class Plane:
         with at("cut"):
             sides = str(text).replace("==", "=").split("=")
             if len(sides) != 2:
-                raise InputError(
-                    f"expected the equation of a plane, such as z=0.5, not {excerpt(text)}"
-                )
+                found = excerpt(text)
+                raise InputError(f"expected the equation of a plane, such as z=0.5, not {found}")
             gap = parse(sides[0], 3) - parse(sides[1], 3)
             slopes = [derivative(gap, k) for k in range(3)]
             normal = np.array([slope.value if slope.constant else np.nan for slope in slopes])
@@ -74,18 +73,16 @@ class Section:
 
 def _on_lattice(spline: Spline, elements: Ints, count: int, shown: Quantity = OWN) -> Floats:
     """[elements, count³, 7] the physical point, the value there and the local coordinates."""
-    pieces = Pieces(
-        lattice((count,) * 3), elements, np.zeros((3, len(elements))), np.ones((3, len(elements)))
-    )
+    pieces = Pieces.whole(lattice((count,) * 3), len(spline.mesh))[elements]
     frame, values = shown.on(spline, pieces)
     local = [pieces.flat(pieces.coordinate(k)) for k in range(3)]
     return np.array(np.broadcast_arrays(*frame.points(), values, *local)).T
 
 
-def bounds_of(spline: Spline) -> Floats:
-    """[2, 3] about the lower and the upper corner of the box round a solid."""
-    points = _on_lattice(spline, np.arange(len(spline.mesh)), 2)[..., :3]
-    return np.array([points.min(axis=(0, 1)), points.max(axis=(0, 1))])
+def level_planes(spline: Spline, count: int) -> list[Plane]:
+    """Some equally spaced planes of constant z through a solid."""
+    z = _on_lattice(spline, np.arange(len(spline.mesh)), 2)[..., 2]
+    return [Plane.level(z.min() + np.ptp(z) * (n + 1) / (count + 1)) for n in range(count)]
 
 
 def _box_edges(count: int) -> Ints:
@@ -99,29 +96,26 @@ def section(spline: Spline, plane: Plane, shown: Quantity = OWN) -> Section:
     """The section of a spline on a solid. A plane along faces shows the elements on one side."""
     if spline.mesh.dim != 3:
         raise InputError(f"cut: a plane cuts a solid, and this domain has d = {spline.mesh.dim}")
-    heights = (
-        _on_lattice(spline, np.arange(len(spline.mesh)), 3)[..., :3] @ plane.normal - plane.offset
-    )
+    points = _on_lattice(spline, np.arange(len(spline.mesh)), 3)
+    heights = points[..., :3] @ plane.normal - plane.offset
     round_off = 1e-14 * (abs(heights).max() + abs(plane.offset))
     sign = 1 if heights.max() > round_off else -1
     low, high = (sign * heights).min(axis=1), (sign * heights).max(axis=1)
     # A curved element may bulge beyond these few points.
     elements = np.flatnonzero((low - (high - low) / 8 <= round_off) & (high + (high - low) / 8 > 0))
-    count = int(np.clip(np.sqrt(TILES / max(len(elements), 1)), 1, 12)) + 1
-    points = (
-        _on_lattice(spline, elements, count, shown) if len(elements) else np.empty((0, count**3, 7))
-    )
+    misses = InputError(f"cut: the plane {plane.text} misses the domain")
+    if not len(elements):
+        raise misses
+    count = int(np.clip(np.sqrt(TILES / len(elements)), 1, 12)) + 1
+    points = _on_lattice(spline, elements, count, shown)
     heights, edges = sign * (points[..., :3] @ plane.normal - plane.offset), _box_edges(count)
     above = (heights > round_off)[:, edges]
     crossing = above[..., 0] != above[..., 1]
     owner, box = np.nonzero(crossing.any(axis=2))
     if not len(owner):
-        raise InputError(f"cut: the plane {plane.text} misses the domain")
-    ends, (a, b) = (
-        points[owner[:, None, None], edges[box]],
-        heights[owner[:, None, None], edges[box]].T,
-    )
-    crossing = crossing[owner, box]
+        raise misses
+    at_ends, crossing = (owner[:, None, None], edges[box]), crossing[owner, box]
+    ends, (a, b) = points[at_ends], heights[at_ends].T
     share = np.clip(a / np.where(a == b, 1, a - b), 0, 1).T[..., None]
     corners = ends[:, :, 0] + share * (ends[:, :, 1] - ends[:, :, 0])
     mean = (corners * crossing[..., None]).sum(axis=1) / crossing.sum(axis=1)[:, None]
@@ -130,9 +124,8 @@ def section(spline: Spline, plane: Plane, shown: Quantity = OWN) -> Section:
     page = plane.axes[0].T
     around = (corners - mean[:, None])[..., :3] @ page
     order = np.argsort(np.where(crossing, np.arctan2(around[..., 1], around[..., 0]), 9), axis=1)
-    order = np.take_along_axis(
-        order, np.minimum(np.arange(6), crossing.sum(axis=1)[:, None] - 1), 1
-    )
+    filled = np.minimum(np.arange(6), crossing.sum(axis=1)[:, None] - 1)
+    order = np.take_along_axis(order, filled, axis=1)
     corners = np.take_along_axis(corners, order[..., None], axis=1)
     tiles, local = corners[..., :3] @ page, corners[..., 4:]
     following = np.roll(local, -1, axis=1)
@@ -140,6 +133,5 @@ def section(spline: Spline, plane: Plane, shown: Quantity = OWN) -> Section:
     on_face = (local == following) & (local % 1 == 0) & (np.ptp(local, axis=1) > 1e-9)[:, None]
     is_line = on_face.any(axis=2) & (local != following).any(axis=2)
     lines = np.stack([tiles, np.roll(tiles, -1, axis=1)], axis=2)[is_line]
-    return Section(
-        tiles, elements[owner], mean[:, 3], lines, elements[owner[np.nonzero(is_line)[0]]]
-    )
+    elements = elements[owner]
+    return Section(tiles, elements, mean[:, 3], lines, elements[np.nonzero(is_line)[0]])

@@ -57,15 +57,8 @@ class _Kinds(NamedTuple):
     looks: list[dict[str, Any]]
 
 
-def _stated(problem: Problem) -> ProblemData:
-    """A problem as its case states it."""
-    assert isinstance(problem.data, ProblemData)
-    return problem.data
-
-
-def _loads(problem: Problem) -> dict[int, list[str]]:
+def _loads(data: ProblemData) -> dict[int, list[str]]:
     """The formulas of the flux on each side that has one, unless they follow from u."""
-    data = _stated(problem)
     return {
         data.domain.number(side): formulas_in(condition.data)
         for condition in data.listed("neumann")
@@ -73,29 +66,28 @@ def _loads(problem: Problem) -> dict[int, list[str]]:
     }
 
 
-def _kinds(problem: Problem) -> _Kinds:
+def _kinds(data: ProblemData) -> _Kinds:
     """The kinds of the sides.
 
     With several components, a flux of 0 is a kind of its own, and so is each set of components
     that Dirichlet data fix without the others.
     """
-    mesh, n, loads = problem.geometry.mesh, problem.components, _loads(problem)
+    problem, loads = problem_of(data), _loads(data)
+    mesh, n = problem.geometry.mesh, problem.components
     kinds: list[tuple[str, tuple[int, ...]]] = []
     for side in range(2 * mesh.dim * mesh.patches):
-        fixed = tuple(
-            i for i, one in enumerate(problem.by_component) if side in one.dirichlet_sides
-        )
+        fixed = tuple(i for i in range(n) if side in problem.by_component[i].dirichlet_sides)
         if fixed:
             kinds.append(("dirichlet", ()) if len(fixed) == n else ("partial", fixed))
         elif side in problem.robin_sides:
             kinds.append(("robin", ()))
         elif side in problem.neumann_sides:
-            is_zero = all(problem.data.parse(text) is ZERO for text in loads.get(side) or ["1"])
+            is_zero = all(data.parse(text) is ZERO for text in loads.get(side) or ["1"])
             kinds.append(("unloaded" if is_zero and n > 1 else "neumann", ()))
         else:
             kinds.append(("interface", ()))
     used = sorted(set(kinds), key=lambda kind: (list(KINDS).index(kind[0]), kind[1]))
-    names, colours = _WORDS | _stated(problem).equation.words, cycle(_PARTIAL_COLOURS)
+    names, colours = _WORDS | data.equation.words, cycle(_PARTIAL_COLOURS)
     indices = "xyz" if n == mesh.dim else range(1, n + 1)
     words = [
         ", ".join([names[name], *(f"$u_{{{indices[i]}}}$ given" for i in fixed)])
@@ -129,21 +121,19 @@ def _side_outlines(dim: int) -> Iterator[Floats]:
     return (np.insert(along, k, end, axis=1) for k, end in np.ndindex(dim, 2))
 
 
-def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, size: float) -> None:
+def _draw(axes: Axes, data: ProblemData, patch_indices: Ints, numbered: bool, size: float) -> None:
     """Draw some patches, with their sides coloured by kind.
 
     `numbered` says whether the sides get their numbers, and `size` is the font size of these in
     points. The number of a side at the back of a solid is put in parentheses.
     """
-    dim, (kinds, _, looks) = problem.dim, _kinds(problem)
-    kinds = kinds[patch_indices]
-    outlines = np.stack(
-        [_on_page(problem, outline, patch_indices) for outline in _side_outlines(dim)], axis=1
-    )[..., :2]
+    problem, (kinds, _, looks) = problem_of(data), _kinds(data)
+    dim, kinds = problem.dim, kinds[patch_indices]
+    by_side = [_on_page(problem, line, patch_indices)[..., :2] for line in _side_outlines(dim)]
+    outlines = np.stack(by_side, axis=1)
     if dim == 2:
-        rings = np.hstack(
-            [outlines[:, 0], outlines[:, 3], outlines[:, 1, ::-1], outlines[:, 2, ::-1]]
-        )
+        left, right, bottom, top = by_side
+        rings = np.hstack([left, top, right[:, ::-1], bottom[:, ::-1]])
         axes.add_collection(PolyCollection(list(rings), facecolors="0.94", edgecolors="none"))
     # In the plane an interface is drawn once, or its two rows of dashes would fill each other in.
     partner = problem.geometry.mesh.gluing.partner
@@ -172,9 +162,8 @@ def _draw(axes: Axes, problem: Problem, patch_indices: Ints, numbered: bool, siz
     inset = 0.0 if dim == 3 else 0.11
     for side in range(2 * dim if numbered else 0):
         place = np.where(np.arange(dim) == side // 2, abs(side % 2 - inset), middle)
-        for kind, (at,), (centre,) in zip(
-            kinds[:, side], _on_page(problem, place, patch_indices), centres, strict=True
-        ):
+        places = _on_page(problem, place, patch_indices)
+        for kind, (at,), (centre,) in zip(kinds[:, side], places, centres, strict=True):
             text = f"({side + 1})" if at[2] < centre[2] else str(side + 1)
             lift = (0, -10 if dim == 1 else 0)
             axes.annotate(text, at[:2], lift, size=size, color=looks[kind]["color"], **centred)
@@ -209,13 +198,13 @@ def _centres_and_normals(problem: Problem, sides: tuple[Side, ...]) -> tuple[Flo
     return _projected(np.transpose(x[:-1])), _projected(normals.T)
 
 
-def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]) -> None:
+def _name_sides(axes: Axes, data: ProblemData, names: dict[str, tuple[Side, ...]]) -> None:
     """Write the names beside their sides, with a line that leads there.
 
     Names stand outside the domain, but at a slit on their own bank. If there are many sides, or on
     a solid, a name stands once: at its middle side, which faces the viewer if any does.
     """
-    dim, (kinds, _, looks) = problem.dim, _kinds(problem)
+    problem, dim, (kinds, _, looks) = problem_of(data), data.domain.dim, _kinds(data)
     places = {name: _centres_and_normals(problem, sides) for name, sides in names.items()}
     centres, normals = (np.vstack(part) for part in zip(*places.values(), strict=True))
     for name, (at, outward) in places.items():
@@ -243,14 +232,15 @@ def _name_sides(axes: Axes, problem: Problem, names: dict[str, tuple[Side, ...]]
     axes.margins(0.08 + 0.02 * min(max(map(len, names)), 12), 0.1)
 
 
-def _draw_loads(axes: Axes, problem: Problem) -> None:
+def _draw_loads(axes: Axes, data: ProblemData) -> None:
     """Draw the given fluxes as arrows that leave their sides, if these are vectors in space."""
-    dim, found = problem.dim, [np.empty((2, 0, problem.dim))]
+    problem, dim = problem_of(data), data.domain.dim
+    found = [np.empty((2, 0, dim))]
     shares = (multi_indices((ARROWS[dim],) * (dim - 1)) + 0.5) / ARROWS[dim]
-    for side, texts in _loads(problem).items():
+    for side, texts in _loads(data).items():
         if texts:
             x, normals = _on_sides(problem, np.full(len(shares), side), shares)
-            values = Program(list(map(problem.data.parse, texts)))([*x, *normals])
+            values = Program(list(map(data.parse, texts)))([*x, *normals])
             flux = [value + np.zeros(len(shares)) for value in values]
             found.append(np.transpose(np.broadcast_arrays(x[:dim], flux), (0, 2, 1)))
     points, fluxes = np.hstack(found)
@@ -259,10 +249,8 @@ def _draw_loads(axes: Axes, problem: Problem) -> None:
         return
     tails = _projected(points[loaded])[:, :2]
     arrows = _projected(fluxes[loaded])[:, :2] * (0.1 * problem.geometry.size / sizes.max())
-    colour = KINDS["neumann"]["color"]
-    axes.quiver(
-        *tails.T, *arrows.T, color=colour, angles="xy", scale_units="xy", scale=1, width=0.003
-    )
+    in_data: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+    axes.quiver(*tails.T, *arrows.T, color=KINDS["neumann"]["color"], width=0.003, **in_data)
     axes.update_datalim(tails + arrows)
     axes.autoscale_view()
 
@@ -274,8 +262,7 @@ def domain_figure(case: Case) -> Figure:
     """
     if case.dim > 3:
         raise InputError(f"a domain is drawn in up to three dimensions, not {case.dim}")
-    problem = problem_of(case.problem)
-    patch_indices = np.arange(problem.geometry.mesh.patches)
+    data, patch_indices = case.problem, np.arange(len(case.problem.domain.patches))
     has_patch_panels = case.dim == 3 and 1 < len(patch_indices) <= MOST_PANELS
     columns = int(np.ceil(np.sqrt(1.5 * len(patch_indices)))) if has_patch_panels else 1
     rows = -(-len(patch_indices) // columns) if has_patch_panels else 0
@@ -285,31 +272,25 @@ def domain_figure(case: Case) -> Figure:
     numbered = len(patch_indices) <= (1 if case.dim == 3 else MOST_LABELLED)
     main_axes = figure.add_subplot(grid[0, :])
     font_size = float(np.clip(30 / np.sqrt(len(patch_indices)), 3, 10))
-    _draw(main_axes, problem, patch_indices, numbered, font_size)
-    if problem.components == case.dim > 1:
-        _draw_loads(main_axes, problem)
-    names = names_of_sides(case.problem.domain, case.problem.side_names)
+    _draw(main_axes, data, patch_indices, numbered, font_size)
+    if data.equation.components == case.dim > 1:
+        _draw_loads(main_axes, data)
+    names = names_of_sides(data.domain, data.side_names)
     if 0 < len(names) <= MOST_LABELLED:
-        _name_sides(main_axes, problem, names)
+        _name_sides(main_axes, data, names)
     if case.dim == 2:  # a wide domain would leave most of a square figure blank
         extent = main_axes.viewLim
         figure.set_figheight(1.5 + 6 * np.clip(extent.height / extent.width, 0.25, 1))
     if case.dim == 3:
         draw_coordinate_arrows(main_axes, _VIEWER)
     for patch_index in patch_indices.tolist() if has_patch_panels else ():
-        axes = figure.add_subplot(
-            grid[1 + patch_index // columns, patch_index % columns],
-            title=f"patch {patch_index + 1}",
-        )
-        _draw(axes, problem, patch_indices[[patch_index]], True, 9)
-    _, words, looks = _kinds(problem)
+        axes = figure.add_subplot(grid[columns + patch_index], title=f"patch {patch_index + 1}")
+        _draw(axes, data, patch_indices[[patch_index]], True, 9)
+    _, words, looks = _kinds(data)
     handles = [Line2D([], [], label=text, **look) for text, look in zip(words, looks, strict=True)]
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=min(len(words), 5), frameon=False
-    )
-    sides = (
-        ", sides in the colour of their condition" if numbered or has_patch_panels or names else ""
-    )
+    figure.legend(handles=handles, loc="outside lower center", ncols=min(len(words), 5))
+    has_labels = numbered or has_patch_panels or names
+    sides = ", sides in the colour of their condition" if has_labels else ""
     sides += ", hidden ones in parentheses" if case.dim == 3 and sides else ""
     figure.suptitle(f"{style.literal(case.problem.name)}: patches in bold{sides}")
     return figure

@@ -9,22 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection, LineCollection, PathCollection, PolyCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, to_rgba_array
-from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import style
 from thbcore.output.figures.cuts import Plane, Section, section
-from thbcore.output.figures.data import as_data
-from thbcore.output.figures.quantities import OWN, Quantity, magnification
+from thbcore.output.figures.quantities import OWN, Quantity, centres_of, magnification
+from thbcore.output.figures.saving import as_data
 from thbcore.output.figures.surface import boundary_lines, camera_of, surface_of, view_of
-from thbcore.runs.storage.reader import Run
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Floats, Ints
 
 MOST_PATHS = 1200  # polygons that would need more vector paths than this are rasterised
 PEAKS = 0.002  # the share of a picture's area whose values may lie beyond an end of the colours
+LEVELS, INDICATORS = "mesh by level", r"indicators $\varepsilon(Q)$"  # the titles of two panels
 
 
 def draw_polygons(
@@ -40,9 +39,7 @@ def draw_polygons(
     The fill `colours`, the colours of the `edges` and the line `width` in points are each given
     once or per polygon. With a `name`, the polygons are exported with the figure's data.
     """
-    colours, edges = (
-        np.broadcast_to(to_rgba_array(c), (len(polygons), 4)) for c in (colours, edges)
-    )
+    colours, edges = (np.resize(to_rgba_array(c), (len(polygons), 4)) for c in (colours, edges))
     looks = np.column_stack([colours, edges, np.broadcast_to(width, len(polygons))])
     # Consecutive polygons that look alike become one path, since the cost of a PDF grows with its
     # number of paths.
@@ -163,9 +160,7 @@ def draw_section(
 def draw_boundary(axes: Axes, spline: Spline) -> None:
     """Outline a plane domain. That also shows a slit, which no element edge does."""
     if spline.mesh.dim == 2:
-        axes.add_collection(
-            LineCollection(list(boundary_lines(spline)), color="black", linewidth=0.9)
-        )
+        axes.add_collection(LineCollection(boundary_lines(spline), color="black", linewidth=0.9))
 
 
 def draw_coordinate_arrows(axes: Axes, viewer: Floats, length: float = 0.08) -> None:
@@ -181,25 +176,21 @@ def draw_coordinate_arrows(axes: Axes, viewer: Floats, length: float = 0.08) -> 
         corner.annotate(f"${name}$", (0, 0), (right, up), arrowprops=line, ha="center", va="center")
 
 
-def plane_through_extreme(spline: Spline) -> Plane:
-    """The plane of constant z through the middle of the element on which |U| is largest."""
-    count = len(spline.mesh)
-    frame, values = OWN.on(spline, Pieces.at(np.arange(count), np.full((count, 3), 0.5)))
-    return Plane.level(frame.points()[2, 0, abs(values[0]).argmax()])
-
-
 def draw_quantity(
     axes: Axes, spline: Spline, shown: Quantity = OWN, tiles: int = 6000
 ) -> tuple[ScalarMappable, str, float]:
     """Draw a quantity as colours, for d ≥ 2. A displacement is drawn on the shape that it gives.
 
-    Only the boundary of several patches can be seen, where a scalar U is mostly 0. So they are cut.
+    Only the boundary of several patches can be seen, where a scalar U is mostly 0. So they are cut,
+    at the z of the element in whose middle |U| is largest.
 
     Returns:
         The scale of the colours, the plane of a cut or "", and the factor on a displacement or 0.
     """
     if spline.mesh.dim == 3 and spline.mesh.patches > 1 and len(spline.components) == 1:
-        cut = section(spline, plane := plane_through_extreme(spline), shown)
+        frame, values = OWN.on(spline, centres_of(spline))
+        plane = Plane.level(frame.points()[2, 0, abs(values[0]).argmax()])
+        cut = section(spline, plane, shown)
         scale = value_colours(cut.tiles, cut.values, spline, shown)
         draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
         return scale, plane.text, 0.0
@@ -221,26 +212,77 @@ def curve_of(spline: Spline, shown: Quantity = OWN) -> tuple[Floats, Floats, Int
     return x[order], values[order], order
 
 
-def problem_picture(run: Run) -> Figure:
-    """A small picture of the domain of a run, with its solution on a mesh of moderate size."""
-    spline = run.solution(max(int((run.columns["elements"] <= 4000).sum()) - 1, 0))
-    figure, dim = Figure((1.9, 1.45)), spline.mesh.dim
-    axes = figure.add_axes((0.2, 0.17, 0.76 if dim == 1 else 0.52, 0.7))
-    axes.tick_params(labelsize=7, length=2, pad=1)
-    if dim == 1:
-        x, values, _ = curve_of(spline)
-        axes.plot(x.ravel(), values.ravel(), color=style.COLOURS[0])
-        plane, factor = "", 0.0
-    else:
-        scale, plane, factor = draw_quantity(axes, spline, tiles=2000)
+def draw_curve(axes: Axes, spline: Spline, shown: Quantity = OWN) -> None:
+    """For d = 1, draw a quantity as a curve."""
+    x, values, _ = curve_of(spline, shown)
+    axes.plot(x.ravel(), values.ravel(), color=style.COLOURS[0])
+
+
+class Painter:
+    """Draws a mesh, and functions and indicators on it, each on its own axes."""
+
+    def __init__(self, spline: Spline) -> None:
+        self.spline, self.mesh = spline, spline.mesh
+        if self.mesh.dim > 1:
+            self.view = view_of(spline)
+            self.surface = surface_of(spline, self.view, tiles=6000)
+            self.outlines, self.light = self.surface.outlines(), self.surface.light[:, None]
+            self.widths = edge_widths(self.outlines)
+
+    def _finish(self, axes: Axes, title: str, scale: ScalarMappable, note: str = "") -> None:
+        """Give a panel of colours its bar, its title, its axes, and a note below them."""
+        solid = ", cut open" if self.mesh.patches == 1 else ", from outside"
         add_colour_bar(axes, scale)
-        axes.child_axes[0].tick_params(labelsize=7, length=2, pad=1)
-    axes.locator_params(nbins=3)
-    axes.set(xlabel="", ylabel="")
-    (name, _), *_ = run.case.problem.task.report.functions(run.row(0)).values()
-    name = f"|{name}|" if spline.components[1:] else name
-    view = f" at {plane}" if plane else ", a slice" if dim > 3 else ""
-    axes.set_title(name + view + (f", drawn × {factor:g}" if factor else ""), size=8, pad=2)
-    if dim == 3 and not plane:
-        axes.set_axis_off()
-    return figure
+        view = {2: "", 3: solid}.get(self.mesh.dim, ", a slice")
+        axes.set_title(title + view)
+        if self.view.direction is None:
+            axes.set_xlabel(f"$x$\n{note}".strip(), linespacing=1)
+            axes.set_ylabel("$y$")
+            return
+        axes.set(xlabel=note, xticks=[], yticks=[], frame_on=False)
+        if self.spline.components[1:]:  # whose directions matter
+            draw_coordinate_arrows(axes, self.view.direction, 0.2)
+
+    def levels(self, axes: Axes) -> None:
+        """Draw the mesh, coloured by level."""
+        if self.mesh.dim == 1:
+            draw_levels(axes, self.spline, "mesh")
+            axes.set_title(LEVELS)
+            return
+        scale = level_colours(self.mesh.levels)
+        colours = np.asarray(scale.to_rgba(self.mesh.level[self.surface.elements]))[:, :3]
+        draw_polygons(axes, self.outlines, colours * self.light, width=self.widths, name="mesh")
+        draw_boundary(axes, self.spline)
+        self._finish(axes, LEVELS, scale)
+
+    def function(self, spline: Spline, shown: Quantity, title: str, axes: Axes) -> None:
+        """Draw a quantity of a spline on the mesh."""
+        if self.mesh.dim == 1:
+            draw_curve(axes, spline, shown)
+            axes.set(xlabel="$x$", title=title)
+            return
+        scale, plane, factor = draw_quantity(axes, spline, shown)
+        if plane:
+            add_colour_bar(axes, scale)
+            axes.set_title(f"{title} at {plane}")
+        else:
+            self._finish(axes, title, scale, f"deformation drawn × {factor:g}" if factor else "")
+
+    def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
+        """Draw a number for each element, on a logarithmic scale."""
+        if self.mesh.dim == 1:
+            x, _, elements = curve_of(self.spline)
+            steps = x[:, [0, -1]].ravel(), np.repeat(indicators[elements], 2)
+            axes.plot(*steps, color=style.COLOURS[1])
+            style.logarithmic(axes, "y")
+            axes.set(xlabel="$x$", title=title)
+            return
+        # An edge in the element's own colour keeps tiny elements from fading. In a plane, the
+        # largest indicators are drawn last, so that they show even if they are smaller than a dot.
+        scale, shown = indicator_colours(indicators), indicators[self.surface.elements]
+        order = slice(None) if self.mesh.dim == 3 else np.argsort(shown)
+        colours = (np.asarray(scale.to_rgba(shown))[:, :3] * self.light)[order]
+        edges = colours * np.where(self.widths[order, None] < 0.3, 1, 0.75)
+        draw_polygons(axes, self.outlines[order], colours, edges, 0.3)
+        draw_boundary(axes, self.spline)
+        self._finish(axes, title, scale)

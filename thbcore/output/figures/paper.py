@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import style
-from thbcore.output.figures.data import as_data
 from thbcore.output.figures.fields import draw_polygons
+from thbcore.output.figures.saving import as_data, publish
 from thbcore.runs.inputs.load import make_case
 from thbcore.splines.admissible import neighborhood, refine
 from thbcore.splines.mesh import Mesh
@@ -23,17 +23,15 @@ from thbcore.support.arrays import Ints
 
 DEGREES = (2, 3, 4)  # the spline degrees that the figures compare
 DARK, LIGHT = "0.35", "0.8"  # grey levels for highlighted elements; 0 is black and 1 is white
+_NONE = np.arange(0)
 
 
-def _draw(
-    axes: Axes, mesh: Mesh, title: str, dark: Ints | None = None, light: Ints | None = None
-) -> None:
+def _draw(axes: Axes, mesh: Mesh, title: str, dark: Ints = _NONE, light: Ints = _NONE) -> None:
     """Draw a plane mesh in its parameter domain, with the elements `dark` and `light` in grey."""
     (x0, y0), (x1, y1) = (corner.T for corner in mesh.bounds())
     colours = np.full(len(mesh), "white")
-    for elements, colour in ((light, LIGHT), (dark, DARK)):
-        if elements is not None:
-            colours[elements] = colour
+    colours[light] = LIGHT
+    colours[dark] = DARK
     outlines = np.array([[x0, x1, x1, x0], [y0, y0, y1, y1]]).T
     name = f"mesh{axes.figure.axes.index(axes) + 1}"
     draw_polygons(axes, outlines, colours.tolist(), "black", 0.5, name)
@@ -89,11 +87,10 @@ def neighborhood_figure() -> Figure:
     Q is dark. Its neighbourhood, the coarser elements that REFINE splits before Q, is light.
     """
     figure, axes = _grid(len(DEGREES), 4, style.TEXT_WIDTH)
+    centre = {"point": [0.5, 0.5]}
     for row, degree in enumerate(DEGREES):
-        centre = [{"point": [0.5, 0.5]}]
-        mesh = first_mesh(
-            make_case(problem="constant_load", degree=degree, elements=7, refine=centre)
-        )
+        case = make_case(problem="constant_load", degree=degree, elements=7, refine=[centre])
+        mesh = first_mesh(case)
         for column, element in enumerate(np.flatnonzero(mesh.level == 1)[:, None]):
             neighbours = neighborhood(mesh, element, m=2)
             _draw(axes[4 * row + column], mesh, f"$p = {degree}$", element, neighbours)
@@ -123,16 +120,10 @@ def basis_figure() -> Figure:
     return figure
 
 
-FIGURES = {
-    "marked": marked_figure,
-    "refined": refined_figure,
-    "neighborhoods": neighborhood_figure,
-    "basis": basis_figure,
-}
-
-
 def write_paper_figures(folder: Path) -> None:
     """Write each figure of the method into `folder`, as PNG and PDF and with its data as CSV."""
     with style.print_style():
-        for name, make in FIGURES.items():
-            style.publish(make(), folder, name)
+        publish(marked_figure(), folder, "marked")
+        publish(refined_figure(), folder, "refined")
+        publish(neighborhood_figure(), folder, "neighborhoods")
+        publish(basis_figure(), folder, "basis")

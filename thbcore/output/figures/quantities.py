@@ -19,15 +19,18 @@ INSET = 1e-9  # the share of an element by which `fields_on` keeps away from its
 LARGEST_SHIFT = 0.1  # of a deformed shape, as a share of the size of the domain
 
 
+def inset(pieces: Pieces, share: float) -> Pieces:
+    """The pieces with all points moved inward, to that share of an element from its faces."""
+    shrunk = 1 - 2 * share
+    return replace(pieces, low=share + shrunk * pieces.low, size=shrunk * pieces.size)
+
+
 def fields_on(spline: Spline, pieces: Pieces) -> dict[str, Floats]:
     """A spline's fields [..., points, pieces]. On a face they are the limits from the element.
 
     A coefficient may jump there, and its formula then need not give that of the element.
     """
-    shrunk = 1 - 2 * INSET
-    return spline.fields(
-        replace(pieces, low=INSET + shrunk * pieces.low, size=shrunk * pieces.size)
-    )
+    return spline.fields(inset(pieces, INSET))
 
 
 def is_symmetric(field: Floats) -> bool:
@@ -54,7 +57,7 @@ class Quantity(NamedTuple):
         """[2] about the least and the largest of the entries of the whole field."""
         if not self.field:
             return np.array([spline.coefficients.min(), spline.coefficients.max()])
-        values = fields_on(spline, _centres(spline))[self.field]
+        values = fields_on(spline, centres_of(spline))[self.field]
         return np.array([np.nanmin(values, initial=0), np.nanmax(values, initial=0)])
 
 
@@ -62,7 +65,8 @@ OWN = Quantity()
 """The value of a spline, or its length if it has several components."""
 
 
-def _centres(spline: Spline) -> Pieces:
+def centres_of(spline: Spline) -> Pieces:
+    """A point in the middle of each element."""
     count = len(spline.mesh)
     return Pieces.at(np.arange(count), np.full((count, spline.mesh.dim), 0.5))
 
@@ -77,7 +81,7 @@ def quantities(spline: Spline, only_usual: bool = False) -> dict[str, Quantity]:
             unless it points out of the domain, and of a displacement only the size.
     """
     found, dim, titles = {}, spline.mesh.dim, spline.case.problem.equation.words
-    first, *others = spline.fields(_centres(spline)).items()
+    first, *others = spline.fields(centres_of(spline)).items()
     for name, values in (first, *sorted(others, key=lambda pair: pair[1].ndim)):
         field, shape = "" if name == first[0] else name, values.shape[:-2]
         words = titles.get(name, name.replace("_", " "))
@@ -95,7 +99,7 @@ def quantities(spline: Spline, only_usual: bool = False) -> dict[str, Quantity]:
 
 def magnification(spline: Spline) -> float:
     """A round factor that makes the deformation by a displacement visible; 0 for other splines."""
-    if DISPLACEMENT not in spline.fields(_centres(spline)[:1]):
+    if DISPLACEMENT not in spline.fields(centres_of(spline)[:1]):
         return 0.0
     frame, sizes = OWN.on(spline, Pieces.whole(lattice((3,) * spline.mesh.dim), len(spline.mesh)))
     if not sizes.max() > 0:

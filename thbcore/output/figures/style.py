@@ -1,14 +1,14 @@
-"""The style that all printed figures share, and helpers for their text, axes and files.
+"""The style that all printed figures share, and helpers for their text and axes.
 
-Figures are made at the size at which a journal prints them, so font sizes are true points.
+Figures are made at the size at which a journal prints them, so font sizes are true points. A user's
+label may have simple mathematics between dollar signs. Anything else is shown as the text it is.
 """
 
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -18,13 +18,9 @@ from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.mathtext import MathTextParser
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
-from pypdfium2 import PdfDocument
-
-from thbcore.output.figures.data import data_of
-from thbcore.output.figures.mathematics import parts_of
-from thbcore.support.files import replacing, write_text
 
 # These are Okabe and Ito's colours and three of Tol's, which colour-blind readers can tell apart.
 # Each has its own marker, which tells the curves apart in a grey print.
@@ -33,7 +29,6 @@ COLOURS = tuple(
 )
 MARKERS = "os^DvXP<>p"
 COLUMN, TEXT_WIDTH = 3.4, 7.0  # the widths of one column of a journal and of two, in inches
-DPI = 150  # of a PNG file, and of the parts of a PDF file that are rasterised
 
 _SETTINGS: Any = {
     "font.family": "STIXGeneral",
@@ -58,6 +53,14 @@ _SETTINGS: Any = {
     "lines.markersize": 3.8,
     "pdf.fonttype": 42,
 }
+# Only these commands count as mathematics in a label, since LaTeX would run any other.
+_COMMANDS = set(
+    "alpha beta gamma delta epsilon varepsilon zeta eta theta vartheta kappa lambda mu nu xi pi "
+    "rho sigma tau phi varphi chi psi omega Gamma Delta Theta Lambda Pi Sigma Phi Psi Omega "
+    "nabla partial sum int sqrt frac cdot times pm leq geq approx sim to log ln max min Vert vert "
+    "ell infty mathrm mathbf mathit mathcal hat bar tilde widehat langle rangle star".split()
+)
+_FORMULA = re.compile(r"(?:\\[A-Za-z]+|\\[|,#]|[A-Za-z0-9 .,:;()\[\]{}|/*+=_^'-])+")
 
 
 @contextmanager
@@ -116,6 +119,26 @@ def literal(text: str) -> str:
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
 
 
+@lru_cache(maxsize=256)
+def _is_formula(text: str) -> bool:
+    """Whether a text is mathematics that both matplotlib and LaTeX can set."""
+    if not _FORMULA.fullmatch(text) or not set(re.findall(r"\\([A-Za-z]+)", text)) <= _COMMANDS:
+        return False
+    try:
+        MathTextParser("path").parse(f"${text}$")
+    except (ValueError, RecursionError):
+        return False
+    return bool(text.strip()) and "^^" not in text
+
+
+def parts_of(label: str) -> list[tuple[str, bool]]:
+    """A label in parts, each with whether it is a formula. A formula has no dollar signs."""
+    parts = label.split("$")
+    if len(parts) % 2 == 0 or not all(map(_is_formula, parts[1::2])):
+        return [(label, False)]
+    return [(part, n % 2 == 1) for n, part in enumerate(parts) if part]
+
+
 def with_mathematics(label: str) -> str:
     """A user's label for matplotlib, with its simple formulas set and the rest as it is."""
     return "".join(f"${part}$" if formula else literal(part) for part, formula in parts_of(label))
@@ -139,14 +162,20 @@ def fitted(text: str, inches: float, size: float = 9) -> str:
     """
     if width_of(text, size) <= inches:
         return text
-    lines = [""]
+    parts = []
     for word in re.findall(r"(?:\\\$|\$.*?\$|[^ ])+ *", text):
-        parts = [word] if width_of(word, size) <= inches else re.findall(r"\\\$|\$.*?\$|.", word)
-        for part in parts:
-            if lines[-1] and width_of(lines[-1] + part, size) > inches:
-                lines.append("")
-            lines[-1] += part
-    return "\n".join(line.strip() for line in lines)
+        parts += [word] if width_of(word, size) <= inches else re.findall(r"\\\$|\$.*?\$|.", word)
+    return "\n".join(in_lines(parts, lambda line: width_of(line, size) <= inches))
+
+
+def in_lines(parts: Iterable[str], fits: Callable[[str], bool]) -> list[str]:
+    """The parts of a text, joined into lines that are as long as fits."""
+    lines = [""]
+    for part in parts:
+        if lines[-1] and not fits(lines[-1] + part):
+            lines.append("")
+        lines[-1] += part
+    return [line.strip() for line in lines]
 
 
 def _log_label(value: float, span: tuple[float, float]) -> str:
@@ -163,12 +192,10 @@ def log_ticks(axis: Axis, most: int = 6) -> None:
     """Give a logarithmic axis ticks that suit its present limits."""
     low, high = sorted(axis.get_view_interval())
     steps = (1, 2, 5) if high < 20 * low else (1, 3) if high < 150 * low else (1,)
-    locator = (
-        LogLocator(subs=steps, numticks=most)
-        if high > 4 * low
-        else MaxNLocator(most - 2, steps=[1, 2, 5, 10])
-    )
-    axis.set_major_locator(locator)
+    if high > 4 * low:
+        axis.set_major_locator(LogLocator(subs=steps, numticks=most))
+    else:
+        axis.set_major_locator(MaxNLocator(most - 2, steps=[1, 2, 5, 10]))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: _log_label(value, (low, high))))
 
@@ -183,35 +210,3 @@ def logarithmic(axes: Axes, which: str) -> None:
         if any((values > 0).any() for values in lines):
             axes.set(**{f"{name}scale": "log"})
             log_ticks(getattr(axes, f"{name}axis"))
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure in the format of the path's suffix. CSV holds the plotted data."""
-    if path.suffix == ".csv":
-        write_text(path, data_of(figure))
-        return
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=DPI)
-
-
-def _rasterise(pdf: Path, png: Path) -> None:
-    """Write the page of a PDF file as a PNG file."""
-    document = PdfDocument(pdf.read_bytes())
-    with closing(document), replacing(png) as temporary:
-        image = document[0].render(DPI / 72).to_pil()
-        image.save(temporary, "png", dpi=(DPI, DPI), compress_level=3)
-
-
-def publish(figure: Figure, folder: Path, stem: str) -> None:
-    """Write a figure into `folder` as STEM.png and STEM.pdf, and its data as STEM.data.csv.
-
-    A chart's PNG is made from its PDF, which is far quicker than drawing it again. A mesh's is not,
-    since the PDF's thinnest lines would become a pixel wide and hide the small elements.
-    """
-    png, pdf, data = (folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv"))
-    save(figure, pdf)
-    save(figure, data)
-    if any(axes.collections for axes in figure.axes):
-        save(figure, png)
-    else:
-        _rasterise(pdf, png)

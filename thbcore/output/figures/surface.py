@@ -5,9 +5,7 @@ one patch has an octant cut away to show its finest elements, and a solid of sev
 from outside. What is visible of an element is a curved quadrilateral, here called a *quad*. It is
 sampled on a lattice of points, which divides it into *tiles*.
 
-Quads are evaluated as `Pieces`: boxes inside elements, each with a rule of points. The `owner` of a
-piece is its element. *Relative coordinates* run from 0 to 1 over the parameter intervals of a
-patch.
+*Relative coordinates* run from 0 to 1 over the parameter intervals of a patch.
 """
 
 from dataclasses import dataclass
@@ -90,9 +88,8 @@ def _section(mesh: Mesh, low: Floats, high: Floats, samples: int) -> Pieces:
     """
     (start, end), collapsed = _relative_bounds(mesh), low == high
     crosses = (start <= low) & ((end > low) | (end >= 1))
-    elements = np.flatnonzero(
-        np.where(collapsed, crosses, (start < high) & (end > low)).all(axis=1)
-    )
+    meets = np.where(collapsed, crosses, (start < high) & (end > low))
+    elements = np.flatnonzero(meets.all(axis=1))
     start = start[elements]
     width = mesh.widths(elements) / np.ptp(mesh.corners, axis=0)[mesh.patch_index[elements]]
     a, b = (np.clip((corner - start) / width, 0, 1) for corner in (low, high))
@@ -141,12 +138,10 @@ def _boundary_faces(mesh: Mesh, samples: int) -> list[Faces]:
     return faces
 
 
-def boundary_lines(spline: Spline, samples: int = 9) -> Floats:
-    """[edges, samples, 2] the element edges on the boundary of a plane domain, with any slit."""
-    lines = [
-        spline.on(pieces)[0].points().T for pieces, _, _ in _boundary_faces(spline.mesh, samples)
-    ]
-    return np.concatenate([np.empty((0, samples, 2)), *lines])
+def boundary_lines(spline: Spline) -> list[Floats]:
+    """The element edges on the boundary of a plane domain, with any slit, each as points [9, 2]."""
+    faces = _boundary_faces(spline.mesh, 9)
+    return [line for pieces, _, _ in faces for line in spline.on(pieces)[0].points().T]
 
 
 def view_of(spline: Spline) -> View:
@@ -165,14 +160,13 @@ def view_of(spline: Spline) -> View:
         tangents = middle.stacked(middle.jacobian)[:, :, 0, 0]
         tangents = tangents / np.linalg.norm(tangents, axis=0)
         return View(focus, tangents @ (_cut_open(focus)[1] * [1, 0.75, 0.6]))
-    normals = np.hstack(
-        [
-            _outward_normals(spline.on(pieces)[0], k, sign) * 4.0 ** mesh.level[pieces.owner]
-            for pieces, k, sign in _boundary_faces(mesh, 3)
-        ]
-    )
+    normals = [
+        _outward_normals(spline.on(pieces)[0], k, sign) * 4.0 ** mesh.level[pieces.owner]
+        for pieces, k, sign in _boundary_faces(mesh, 3)
+    ]
     views = (2 * multi_indices((2, 2, 2))[::-1] - 1) * [1, 0.75, 0.6]
-    return View(focus, views[np.maximum(views @ normals, 0).sum(axis=1).round(6).argmax()])
+    facing = np.maximum(views @ np.hstack(normals), 0).sum(axis=1)
+    return View(focus, views[facing.round(6).argmax()])
 
 
 def camera_of(view: Floats) -> Floats:
@@ -202,9 +196,8 @@ def surface_of(
     """
     mesh, view = spline.mesh, view or view_of(spline)
     expected_quads = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
-    samples = (
-        int(np.clip(np.sqrt(tiles / expected_quads), 2 if expected_quads < 5000 else 1, 16)) + 1
-    )
+    fewest = 2 if expected_quads < 5000 else 1
+    samples = 1 + int(np.clip(np.sqrt(tiles / expected_quads), fewest, 16))
     shape = (-1, samples, samples)
 
     def sampled(pieces: Pieces) -> tuple[Frame, Floats, Floats]:
@@ -241,6 +234,5 @@ def surface_of(
     joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
     order = np.argsort(joined[1][:, :, 2].mean(axis=1))
     elements, points, values, light, low, size = (array[order] for array in joined)
-    return Surface(
-        elements, points[:, :, :2].reshape(*shape, 2), values.reshape(shape), light, low, size
-    )
+    points = points[:, :, :2].reshape(*shape, 2)
+    return Surface(elements, points, values.reshape(shape), light, low, size)

@@ -6,6 +6,7 @@ searched on paper, where all lengths are in points (1/72 inch).
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -82,10 +83,8 @@ class _Canvas:
     def nearest(self, corners: Floats) -> Line2D:
         """The curve that is nearest to a triangle."""
         middle = corners[::2].mean(axis=0)
-        return min(
-            self.curves,
-            key=lambda line: np.linalg.norm(self.curves[line] - middle, axis=1).min(initial=np.inf),
-        )
+        gaps = {line: np.linalg.norm(on - middle, axis=1) for line, on in self.curves.items()}
+        return min(gaps, key=lambda line: gaps[line].min(initial=np.inf))
 
     def is_free(self, corners: Floats, label: Floats) -> bool:
         """Whether a triangle and its label lie inside the axes and clear of all that is drawn.
@@ -125,23 +124,15 @@ def _candidates(curve: Floats, slope: float, text: str) -> Iterator[tuple[Floats
     width = LONGEST_SIDE / max(1, slope)
     half = np.array([width, -width * slope]) / 2
     extent = np.array([0.52 * len(text), 1.1]) * FONT_SIZE
-    gaps = (6, 9, 13, 18, 25, 35, 50, 70)
-    shares = np.linspace(0.92, 0.2, 10)
-    tries = [
-        (g / 12 + 4 * (0.92 - s) + (side > 0) / 2, g, s, side)
-        for g in gaps
-        for s in shares
-        for side in (-1, 1)
-    ]
+    places = product((6, 9, 13, 18, 25, 35, 50, 70), np.linspace(0.92, 0.2, 10), (-1, 1))
+    tries = [(g / 12 + 4 * (0.92 - s) + (side > 0) / 2, g, s, side) for g, s, side in places]
     normal = np.array([slope, 1]) / np.hypot(slope, 1)
     for _, gap, share, side in sorted(tries):
         middle = curve[int(share * (len(curve) - 1))] + side * gap * normal
         right_angle = middle + side * abs(half)
         centre = np.array([right_angle[0] + side * (2 + extent[0] / 2), middle[1]])
-        yield (
-            np.array([middle - half, right_angle, middle + half]),
-            centre + np.outer([-0.5, 0.5], extent),
-        )
+        corners = np.array([middle - half, right_angle, middle + half])
+        yield corners, centre + np.outer([-0.5, 0.5], extent)
 
 
 def _place(canvas: _Canvas, slope: Slope) -> _Triangle | None:
@@ -152,14 +143,16 @@ def _place(canvas: _Canvas, slope: Slope) -> _Triangle | None:
         mirror = np.array([1, -np.sign(final_slope(line) * canvas.scale.prod()) or 1])
         for corners, label in _candidates(canvas.curves[line] * mirror, steepness, text):
             corners, label = corners * mirror, label * mirror
-            if (
-                canvas.is_free(corners, label)
-                and (beside := canvas.nearest(corners)) in slope.lines
-            ):
+            if canvas.is_free(corners, label) and (near := canvas.nearest(corners)) in slope.lines:
                 canvas.take(np.vstack([corners, label]))
                 centre = canvas.to_data(label.mean(axis=0))
-                return _Triangle(canvas.to_data(corners), centre, text, beside)
+                return _Triangle(canvas.to_data(corners), centre, text, near)
     return None
+
+
+def _drawable(slope: Slope) -> Slope:
+    """The triangle with only those of its curves that have a slope."""
+    return Slope(slope.rate, [line for line in slope.lines if np.isfinite(final_slope(line))])
 
 
 def add_triangles(
@@ -170,17 +163,8 @@ def add_triangles(
     If space is short, the y axes are extended downward together, unless `may_grow` is false. A
     triangle that still does not fit is left out.
     """
-    wanted = [
-        (
-            axes,
-            [
-                Slope(rate, [line for line in lines if np.isfinite(final_slope(line))])
-                for rate, lines in slopes
-            ],
-        )
-        for axes, slopes in panels
-    ]
-    count = sum(bool(slope.lines) for _, slopes in wanted for slope in slopes)
+    wanted = [(axes, [s for s in map(_drawable, slopes) if s.lines]) for axes, slopes in panels]
+    count = sum(len(slopes) for _, slopes in wanted)
     if not count:
         return []
     low, high = panels[0][0].get_ylim()
@@ -189,7 +173,7 @@ def add_triangles(
         bottom, placed = low * (low / high) ** growth, list[_Triangle]()
         for axes, slopes in wanted:
             axes.set(xlim=axes.get_xlim(), ylim=(bottom, high))
-            if any(slope.lines for slope in slopes):
+            if slopes:
                 canvas = _Canvas(axes)
                 placed += filter(None, (_place(canvas, slope) for slope in slopes))
         best = max(best, (placed, bottom), key=lambda pair: len(pair[0]))
@@ -204,12 +188,8 @@ def _draw(triangle: _Triangle) -> Polygon:
     """Add a triangle and its label to the axes of its curve. Both cover the grid lines."""
     corners, (x, y), text, line = triangle
     assert isinstance(line.axes, Axes)
-    polygon = Polygon(
-        corners, facecolor="white", edgecolor=line.get_color(), linewidth=0.7, zorder=3
-    )
+    polygon = Polygon(corners, fc="white", ec=line.get_color(), linewidth=0.7, zorder=3)
     line.axes.add_artist(polygon)
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3}
-    line.axes.text(
-        x, y, text, ha="center", va="center", fontsize=FONT_SIZE, bbox=backing, zorder=2.9
-    )
+    line.axes.text(x, y, text, ha="center", va="center", size=FONT_SIZE, bbox=backing, zorder=2.9)
     return polygon

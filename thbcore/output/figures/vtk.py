@@ -6,7 +6,6 @@ nodes, and so are the further splines of a task. The level, patch, indicator, ma
 error are stored per cell.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -16,10 +15,8 @@ from thbcore.adaptivity.loop.estimate import squared_distances
 from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms.estimator import error_norm
-from thbcore.galerkin.problem.problem import Problem, problem_of
-from thbcore.output.figures.quantities import fields_on, is_symmetric
+from thbcore.output.figures.quantities import fields_on, inset, is_symmetric
 from thbcore.runs.storage.reader import Run
-from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError
@@ -65,68 +62,56 @@ def _fields(spline: Spline, pieces: Pieces) -> dict[str, Floats]:
     """The rows of a spline's fields. A symmetric matrix has six: xx, yy, zz, xy, yz and xz."""
     fields = fields_on(spline, pieces)
     fields[next(iter(fields))] = spline.on(pieces)[1]  # which needs no limit from inside
-    return {
-        name: _rows(field)[:, [0, 4, 8, 1, 5, 2]]
-        if is_symmetric(field) and len(field) <= 3
-        else _rows(field)
-        for name, field in fields.items()
-    }
+    rows = {name: _rows(field) for name, field in fields.items()}
+    symmetric = (name for name, field in fields.items() if is_symmetric(field) and len(field) <= 3)
+    return rows | {name: rows[name][:, [0, 4, 8, 1, 5, 2]] for name in symmetric}
 
 
-def _exact_values(problem: Problem, mesh: Mesh, pieces: Pieces) -> Floats:
+def _exact_values(spline: Spline, pieces: Pieces) -> Floats:
     """[n, points, elements] u at the nodes. Where it jumps, as at a slit, its limit from inside."""
-    chart, program = problem.geometry.chart(mesh), problem.program("solution")
+    chart, program = spline.problem.geometry.chart(spline.mesh), spline.problem.program("solution")
 
     def shrunk(share: float) -> Floats:
-        inner = replace(pieces, low=pieces.low + share, size=pieces.size * (1 - 2 * share))
-        return np.array([pieces.flat(values) for values in program(chart.at(inner).variables)])
+        variables = chart.at(inset(pieces, share)).variables
+        return np.array([pieces.flat(values) for values in program(variables)])
 
     on, near, farther = map(shrunk, (0.0, 1e-10, 1e-7))
     with np.errstate(invalid="ignore"):  # a jump keeps its size as the points close in
         return np.where(abs(on - near) > 100 * abs(near - farther), near, on)
 
 
-def _errors(
-    run: Run, iteration: int, spline: Spline, pieces: Pieces
-) -> tuple[Floats, Floats] | None:
+def _errors(run: Run, k: int, spline: Spline, pieces: Pieces) -> tuple[Floats, Floats] | None:
     """The exact solution u at the nodes [n, points, elements], and the errors ⦀u - U⦀_Q [elements].
 
     Without a formula for u, the run's reference solution stands in for it. The result is then None
-    if there is no reference solution, or if the run left this iteration's error empty. It is also
+    if there is no reference solution, or if the run left the error of iteration k empty. It is also
     None for a task whose error is no norm of a function.
     """
-    problem, mesh = problem_of(run.case.problem), spline.mesh
-    has_error = np.isfinite(run.columns["error"][iteration])
-    if problem.exact:
+    mesh, has_error = spline.mesh, np.isfinite(run.columns["error"][k])
+    if spline.problem.exact:
         squares = error_norm(samples_of(spline), spline.carrier_coefficients).squares
-        values = _exact_values(problem, mesh, pieces)
-        return values, np.sqrt(squares) * (1 if has_error else np.nan)
+        return _exact_values(spline, pieces), np.sqrt(squares) * (1 if has_error else np.nan)
     reference = run.reference()
     if reference is None or not has_error or not run.case.problem.task.has_source:
         return None
     squares = squared_distances(samples_of(reference), reference.carrier_coefficients, spline)
     low, high = (corner.T[:, None] for corner in mesh.bounds())
-    local = np.array([pieces.flat(pieces.coordinate(k)) for k in range(mesh.dim)])
+    local = np.array([pieces.flat(pieces.coordinate(a)) for a in range(mesh.dim)])
     points = np.clip(low + (high - low) * local, low, high).reshape(mesh.dim, -1).T
     patches = np.tile(mesh.patch, local.shape[1])
-    values = np.concatenate(
-        [reference.value(points[part], patch=patches[part]) for part in batches(len(points), 2**16)]
-    )
-    return values.T.reshape(-1, *local.shape[1:]), np.sqrt(
-        np.bincount(reference.mesh.ancestors(mesh), squares)
-    )
+    values = [reference.value(points[n], patch=patches[n]) for n in batches(len(points), 2**16)]
+    errors = np.sqrt(np.bincount(reference.mesh.ancestors(mesh), squares))
+    return np.concatenate(values).T.reshape(-1, *local.shape[1:]), errors
 
 
 def export_run(run: Run, iteration: int, path: Path) -> None:
     """Write the mesh, solution, indicators and errors of one iteration as a .vtu file."""
     if path.suffix.lower() != ".vtu":
         raise InputError(f"{path}: the name must end in .vtu")
-    if run.case.dim > 3:
-        raise InputError(
-            f"{run.path}: VTK holds at most three dimensions, and this run has {run.case.dim}"
-        )
+    if (dim := run.case.dim) > 3:
+        raise InputError(f"{run.path}: VTK holds at most three dimensions, and this run has {dim}")
     spline = run.solution(iteration)
-    mesh, geometry = spline.mesh, problem_of(run.case.problem).geometry
+    mesh, geometry = spline.mesh, spline.problem.geometry
     map_order = 1 if geometry.affine is not None else max(4, *geometry.mesh.degree)
     order = max(map_order, *mesh.degree)
     pieces = Pieces.whole(lattice((order + 1,) * mesh.dim), len(mesh))
@@ -146,11 +131,8 @@ def export_run(run: Run, iteration: int, path: Path) -> None:
     if errors := _errors(run, iteration, spline, pieces):
         exact, on_cells["energy_error"] = errors
         on_points["error"] = _rows(exact.reshape(values.shape) - values)
-    cells = [
-        ("VTK_LAGRANGE_" + _CELLS[mesh.dim], np.arange(len(mesh))[:, None] * nodes.shape[1] + nodes)
-    ]
-    grid = meshio.Mesh(
-        _rows(frame.points()), cells, on_points, {k: [v] for k, v in on_cells.items()}
-    )
+    cells = {"VTK_LAGRANGE_" + _CELLS[dim]: np.arange(len(mesh))[:, None] * nodes.shape[1] + nodes}
+    cell_data = {name: [values] for name, values in on_cells.items()}
+    grid = meshio.Mesh(_rows(frame.points()), cells, on_points, cell_data)
     with replacing(path) as temporary:
         meshio.write(temporary, grid, "vtu")

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from thbcore.output.figures.mathematics import parts_of
+from thbcore.output.figures.style import parts_of
 
 # Lengths are in points, for the size \small of a document in 10 pt, whose text is 345 pt wide.
 WIDTH, GAP = 325, 8  # of a table, and between two columns

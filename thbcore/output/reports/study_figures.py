@@ -13,8 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from thbcore.output.figures import style
-from thbcore.output.figures.layout import panel_figure, rows_of
-from thbcore.output.figures.panels import Panel, Series
+from thbcore.output.figures.charts import Panel, Series, panel_figure, rows_of
 from thbcore.output.reports.facets import (
     Facet,
     RunRow,

@@ -10,11 +10,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from thbcore.output.figures import style
-from thbcore.output.figures.fields import problem_picture
-from thbcore.output.figures.overview import overview
-from thbcore.output.figures.sequence import mesh_sequence
-from thbcore.output.figures.slices import slices_figure
+from thbcore.output.figures import saving, style
+from thbcore.output.figures.overview import (
+    last_with_at_most,
+    mesh_sequence,
+    overview,
+    problem_picture,
+    slices_figure,
+)
 from thbcore.output.reports.standard import standard_figures, standard_tables
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of
@@ -46,7 +49,7 @@ def mesh_figures(results: Sequence[Result]) -> Iterator[tuple[str, str, Iterable
     examples = []  # runs, each with the last iteration that prints well
     for result in first_of_each_problem(results)[:MOST_MESHES]:
         most_elements = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
-        examples.append((result, max(int((result.history.elements <= most_elements).sum()) - 1, 0)))
+        examples.append((result, last_with_at_most(result.run, most_elements)))
     yield (
         "mesh_sequence",
         "The meshes of a run, with the marked elements in grey.",
@@ -88,7 +91,7 @@ def _write_figures(
             page = len(stems.setdefault(name, [])) + 1
             stems[name].append(stem := name if page == 1 else f"{name}_{page}")
             if page == 1 or stem.lower() not in taken:
-                style.publish(figure, folder, stem)
+                saving.publish(figure, folder, stem)
 
     for name, keys in study.figures.items():
         publish(name, figures_of(frames, FigureKeys.read(keys)))
@@ -101,7 +104,7 @@ def _write_figures(
             publish(name, figures)
             captions[name] = caption
     for n, result in enumerate(first_of_each_problem(results)[:MOST_PICTURES]):
-        style.save(problem_picture(result.run), folder / f"problem.{n + 1}.png")
+        saving.save(problem_picture(result.run), folder / f"problem.{n + 1}.png")
     standard = [
         {"stems": [stem for stem in stems[name] if stem not in taken], "caption": caption}
         for name, caption in captions.items()

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from latex2mathml.converter import convert
 from markupsafe import Markup, escape
 
-from thbcore.output.figures.mathematics import parts_of
+from thbcore.output.figures.style import parts_of
 
 NAMED = 5  # the most values or runs that one sentence lists
 _SUBSCRIPTED = re.compile(r"\b(C|θ)_([a-z]+)(_sharp)?\b")

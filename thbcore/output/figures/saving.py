@@ -1,20 +1,28 @@
-"""Exporting the numbers behind a figure as CSV, so that it can be redrawn with pgfplots.
+"""Writing a figure to files: as a picture, and its numbers as CSV for redrawing it with pgfplots.
 
 The code that draws tags each curve or mesh with `as_data`. `data_of` then reads the coordinates
 back from the tagged artists, so the table holds exactly what was drawn.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from itertools import count, zip_longest
+from pathlib import Path
 
 import numpy as np
 from matplotlib.collections import Collection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.path import Path
+from matplotlib.path import Path as Outline
+from pypdfium2 import PdfDocument
 
+from thbcore.output.figures.style import print_style
 from thbcore.support.arrays import Floats
+from thbcore.support.errors import InputError
+from thbcore.support.files import replacing, write_text
+
+DPI = 150  # of a PNG file, and of the parts of a PDF file that are rasterised
 
 
 def as_data(
@@ -43,7 +51,7 @@ def _points(artist: Line2D | Collection) -> Floats:
     paths = artist.get_paths()
     points = np.vstack([path.vertices for path in paths])
     codes = np.concatenate([np.asarray(path.codes) for path in paths])
-    starts, ends = (np.flatnonzero(codes == code) for code in (Path.MOVETO, Path.CLOSEPOLY))
+    starts, ends = (np.flatnonzero(codes == code) for code in (Outline.MOVETO, Outline.CLOSEPOLY))
     points[ends] = points[starts]
     return np.insert(points, starts[1:], np.nan, axis=0)
 
@@ -75,3 +83,37 @@ def data_of(figure: Figure) -> str:
                 columns[next(n for n in spellings if columns.get(n, column) == column)] = column
     rows = zip_longest(*columns.values(), fillvalue="nan")
     return "\n".join([",".join(columns), *map(",".join, rows), ""])
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format of the path's suffix. CSV holds the plotted data."""
+    if path.suffix == ".csv":
+        write_text(path, data_of(figure))
+        return
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=DPI)
+
+
+def publish(figure: Figure, folder: Path, stem: str) -> None:
+    """Write a figure into `folder` as STEM.png and STEM.pdf, and its data as STEM.data.csv.
+
+    A chart's PNG is made from its PDF, which is far quicker than drawing it again. A mesh's is not,
+    since the PDF's thinnest lines would become a pixel wide and hide the small elements.
+    """
+    png, pdf, data = (folder / f"{stem}.{suffix}" for suffix in ("png", "pdf", "data.csv"))
+    save(figure, pdf)
+    save(figure, data)
+    if any(axes.collections for axes in figure.axes):
+        save(figure, png)
+        return
+    with closing(PdfDocument(pdf.read_bytes())) as document, replacing(png) as temporary:
+        image = document[0].render(DPI / 72).to_pil()
+        image.save(temporary, "png", dpi=(DPI, DPI), compress_level=3)
+
+
+def write_picture(draw: Callable[[], Figure], path: Path) -> None:
+    """Call `draw` under the settings for print, and save its figure as PNG, PDF or SVG."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
+    with print_style():
+        save(draw(), path)
