@@ -17,7 +17,8 @@ from thbcore.adaptivity.ingredients.user_form import FormCoefficients, UserForm
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms.norm import Norm, gravest, inflated_at_singularities
 from thbcore.galerkin.problem.problem import NEGLIGIBLE
-from thbcore.galerkin.sampling.scheme import BATCH_POINTS, sample, survey_counts
+from thbcore.galerkin.sampling.face_sets import ElementSet
+from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Reading, sample, survey_counts
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, TINY, DecayTest
@@ -130,17 +131,11 @@ class FormSampler:
             on_jump, tested = form.jumps.on_faces(batch), partial(self._tested, batch)
             if inputs.reads_x and region.faces is not None:
                 form.jumps.warn_if_round_off_decides(batch, on_jump)
-            for part, samples in sample(
-                batch.problem,
-                batch.mesh,
-                batch.elements,
-                batch.whole(rule),
-                scheme,
-                names,
-                partial(_probe, form, batch, on_jump, tested, scheme.adaptive),
-                hessian=True,
-                surfaces=form.jumps.surfaces(batch, on_jump) if inputs.reads_x else None,
-            ):
+            probe = partial(_probe, form, batch, on_jump, tested, scheme.adaptive)
+            surfaces = form.jumps.surfaces(batch, on_jump) if inputs.reads_x else None
+            reading = Reading(names, probe, hessian=True, surfaces=surfaces)
+            where = ElementSet(batch.mesh, batch.elements) if batch.faces is None else batch.faces
+            for part, samples in sample(batch.problem, where, scheme, reading):
                 self._book(batch[part], samples)
                 yield batch[part], samples
 

@@ -8,8 +8,7 @@ v on Q, where r is the residual. The jump J of the flux across a face couples tw
 elements. The bound J² ≤ 2 (flux₁² + flux₂²) separates them, so that each element's eigenproblem has
 only its own flux.
 
-Matrices are in the n Legendre polynomials of all components on an element. Integrals are taken on
-*pieces*: boxes with one Gauss rule, inside an element or face, their *owner*.
+Matrices are in the n Legendre polynomials of all components on an element.
 """
 
 from collections.abc import Iterator, Sequence
@@ -65,9 +64,7 @@ def applied(
 
 def _applied(pieces: Pieces, degree: tuple[int, ...], operator: Row, scale: Floats) -> Floats:
     """The same for one component, whose number the derivatives lack."""
-    operator = [(along, c) for along, c in operator if not pointwise.is_zero(c)] or [
-        ((), 0 * scale)
-    ]
+    operator = [term for term in operator if not pointwise.is_zero(term[1])] or [((), 0 * scale)]
     bases = np.stack([pieces.basis(degree, *along) for along, _ in operator], axis=2)
     weights = np.stack([c * scale for _, c in operator], axis=2)
     # Pieces that are alike, such as whole elements, share one matrix product per point.
@@ -81,11 +78,8 @@ def _layers(pieces: Pieces, operator: Row, divisor: Floats) -> Iterator[tuple[Pi
     rule = pieces.rule
 
     def part(values: Floats, n: int) -> Floats:
-        return (
-            values
-            if np.ndim(values) == 0 or len(values) == 1
-            else np.split(values, rule.shape[-1])[n]
-        )
+        is_constant = np.ndim(values) == 0 or len(values) == 1
+        return values if is_constant else np.split(values, rule.shape[-1])[n]
 
     for n in range(rule.shape[-1]):
         nodes, weights = ((*axes[:-1], axes[-1][n : n + 1]) for axes in (rule.nodes, rule.weights))
@@ -98,19 +92,12 @@ def _gram(
 ) -> Floats:
     """[owners, n, n] the integrals ∫ operator(v_i) operator(v_j) / divisor over each owner."""
     size = components * int(np.prod(np.add(degree, 1)))
-    result, scale = (
-        np.zeros((pieces.owner[-1] + 1, size, size)),
-        np.sqrt(abs(pieces.weights / divisor)),
-    )
-    if (
-        len(pieces.rule.product) * size > HUGE
-        and pieces.rule.shape[-1] > 1
-        and type(pieces) is Pieces
-    ):
-        return sum(
-            (_gram(degree, components, *layer) for layer in _layers(pieces, operator, divisor)),
-            result,
-        )
+    result = np.zeros((pieces.owner[-1] + 1, size, size))
+    has_layers = pieces.rule.shape[-1] > 1 and type(pieces) is Pieces
+    if has_layers and len(pieces.rule.product) * size > HUGE:
+        layers = _layers(pieces, operator, divisor)
+        return sum((_gram(degree, components, *layer) for layer in layers), result)
+    scale = np.sqrt(abs(pieces.weights / divisor))
     for batch in batches(len(pieces), 2**19 // (size * len(pieces.rule.product))):
         part = pieces[batch]
         terms = [(along, c[:, batch]) for along, c in operator if not pointwise.is_zero(c)]
@@ -123,9 +110,8 @@ def element_forms(samples: Samples[ElementData], degree: tuple[int, ...]) -> tup
     """The matrices [elements, n, n] of the quadratic forms h² ‖r(v) - f‖² and ⦀v⦀²."""
     pieces, data = samples.pieces, samples.data
     n = len(data.components)
-    residual = reduce(
-        np.add, (_gram(degree, n, pieces, data.operator(i), data.abs_det) for i in range(n))
-    )
+    grams = (_gram(degree, n, pieces, data.operator(i), data.abs_det) for i in range(n))
+    residual = reduce(np.add, grams)
     residual *= pieces.total(pieces.integral(data.abs_det))[:, None, None] ** (2 / len(degree))
     energy = legendre_matrices(degree, n, pieces, data.energy_terms())
     # A constant may have no energy and no residual. This makes its quotient 0.
@@ -192,9 +178,8 @@ def _face_weights(mesh: Mesh, faces: list[Faces], h: Floats) -> Floats:
         else:
             both = 2 * (h[face_set.elements] + h[face_set.neighbors])
             np.maximum.at(weights, index, both)
-            np.maximum.at(
-                weights, (face_set.neighbors, 2 * face_set.far[0] + face_set.far[1]), both
-            )
+            far_normal, far_end = face_set.far
+            np.maximum.at(weights, (face_set.neighbors, 2 * far_normal + far_end), both)
     return weights
 
 
@@ -218,7 +203,7 @@ def _free_faces(problem: Problem, where: FaceSet) -> Iterator[Faces]:
         kinds: list[tuple[FaceSet, tuple[Name, ...]]]
         kinds = [(where[~robin & ~fixed], ("diffusion",)), (where[robin], ("diffusion", "robin"))]
         for subset, names in kinds:
-            yield from sample_faces(one, subset, _scheme(mesh), names) if len(subset) else ()
+            yield from sample_faces(one, subset, names, _scheme(mesh)) if len(subset) else ()
 
 
 def _face_forms(problem: Problem, mesh: Mesh, elements: Ints, weights: Floats) -> Floats:

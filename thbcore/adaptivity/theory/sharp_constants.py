@@ -35,7 +35,7 @@ from thbcore.galerkin.sampling.faces import Faces, face_geometry
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme, element_batches
 from thbcore.galerkin.solvers.iterative import StoppingRule, corrector
-from thbcore.galerkin.solvers.sparse import Operator, symmetric_factors
+from thbcore.galerkin.solvers.sparse import Operator, factored
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, gauss
@@ -82,10 +82,8 @@ def largest_quotient(form: Operator, matrix: SystemMatrix) -> float:
 
         return LinearOperator((size, size), apply, dtype=float)
 
-    top, energy = (
-        on_unknowns(matrix.projected(form)),
-        on_unknowns(matrix.projected(matrix.symmetric)),
-    )
+    top = on_unknowns(matrix.projected(form))
+    energy = on_unknowns(matrix.projected(matrix.symmetric))
     if size <= LANCZOS_VECTORS:
         return float(eigh(top @ np.eye(size), energy @ np.eye(size), eigvals_only=True)[-1])
     solve = corrector(matrix)
@@ -177,9 +175,8 @@ def _quadratures(
         width = widths[i, k, side, ancestors]
         elements = np.flatnonzero((width > 0) & (mesh.index[:, k] % parts == side * (parts - 1)))
         if len(elements):
-            pieces = FaceSet(mesh, k, elements, np.full(len(elements), side)).whole(
-                gauss(points, k)
-            )
+            where = FaceSet(mesh, k, elements, np.full(len(elements), side))
+            pieces = where.whole(gauss(points, k))
             area = face_geometry(geometry.chart(mesh, elements).at(pieces), k)[2]
             yield _Quadrature(i, elements, pieces, area / width[elements])
 
@@ -190,39 +187,27 @@ def _weighted_norm(
     """The weighted norm's action on Legendre coefficients [n Π(p + 1), elements]."""
     result = np.zeros(polynomials.shape)
     for i, elements, pieces, weights in quadratures:
-        values = pieces.evaluate(
-            by_component(polynomials, degree)[i].take(elements, axis=1), degree
-        )
+        own = by_component(polynomials, degree)[i].take(elements, axis=1)
+        values = pieces.evaluate(own, degree)
         by_component(result, degree)[i][:, elements] += pieces.moments(weights * values, degree)
     return result
 
 
 def _inverse_gram(samples: MeshSamples) -> Operator:
     """The inverse of the weighted norm's matrix on the unknowns of a mesh, with 0 for the rest."""
-    space, mesh = samples.space, samples.space.mesh
-    local = np.zeros((len(mesh), space.functions_per_cell, space.functions_per_cell))
-    for i, elements, pieces, weights in _quadratures(
-        samples, mesh, tuple(p + 3 for p in mesh.degree)
-    ):
-        form = [Product(pieces.spread(weights), (), ())]
-        local[elements, i :: space.components, i :: space.components] += element_matrices.matrices(
-            space, mesh.cells[elements], pieces, form, False
-        )
-    free = np.flatnonzero(samples.problem.unknowns(space))
-    if not len(free):
+    space, mesh, n = samples.space, samples.space.mesh, samples.space.components
+    if not (free := samples.problem.unknowns(space)).any():
         return np.zeros_like
-    basis = space.thb_extraction[:, free]
+    local = np.zeros((len(mesh), space.functions_per_cell, space.functions_per_cell))
+    points = tuple(p + 3 for p in mesh.degree)
+    for i, elements, pieces, weights in _quadratures(samples, mesh, points):
+        cells, form = mesh.cells[elements], [Product(pieces.spread(weights), (), ())]
+        local[elements, i::n, i::n] += element_matrices.matrices(space, cells, pieces, form, False)
+    basis = space.thb_extraction
     gram = basis.T @ assembled_matrix(space, [(np.arange(len(mesh)), local)]) @ basis
     scale = gram.diagonal() ** -0.5  # the weights of the levels differ by many orders
-    scaled = diags_array(scale) @ gram @ diags_array(scale)
-    factors = symmetric_factors(scaled)
-
-    def solve(load: Floats) -> Floats:
-        x = np.zeros(len(space))
-        x[free] = scale * factors.solve(scale * load[free])
-        return x
-
-    return solve
+    inverse = factored((diags_array(scale) @ gram @ diags_array(scale)).tocsr(), free)
+    return lambda load: scale * inverse(scale * load)
 
 
 def upper_bound_constants(samples: MeshSamples, splits: int) -> Iterator[float]:
@@ -245,9 +230,8 @@ def upper_bound_constants(samples: MeshSamples, splits: int) -> Iterator[float]:
         mesh = mesh.uniformly_refined()
         fine = Space(mesh).power(problem.components)
         norm = partial(_weighted_norm, list(_quadratures(samples, mesh, points)), mesh.degree)
-        distance = partial(
-            _distance, on_splines(fine, norm), fine.prolongation(coarse), inverse_gram
-        )
+        prolongation = fine.prolongation(coarse)
+        distance = partial(_distance, on_splines(fine, norm), prolongation, inverse_gram)
         matrix = GalerkinSystem(MeshSamples(problem, fine, scheme)).matrix
         yield float(np.sqrt(largest_quotient(distance, matrix)))
 

@@ -23,9 +23,8 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
     """[elements, children] the physical volumes of the children that each element would have."""
     children, geometry = mesh.split**mesh.dim, problem.geometry
     if geometry.affine is not None:
-        volume = (
-            mesh.widths().prod(axis=1) * abs(np.linalg.det(geometry.affine.T))[mesh.patch_index]
-        )
+        determinants = abs(np.linalg.det(geometry.affine.T))
+        volume = mesh.widths().prod(axis=1) * determinants[mesh.patch_index]
         return np.broadcast_to(volume[:, None] / children, (len(mesh), children))
     rule, volumes = gauss(tuple(g + 4 for g in geometry.mesh.degree)), []
     for elements in batches(len(mesh), 2**17 // (children * len(rule.product))):
@@ -88,9 +87,8 @@ def first_gamma(case: Case, mesh: Mesh) -> float:
         return case.gamma
     problem = problem_of(case.problem)
     sizes, shrink = sizes_and_shrink(problem, mesh)
-    lipschitz = Lipschitz(problem)(
-        mesh, flux_faces(problem, mesh, Scheme.of(mesh.degree, "auto")), sizes
-    )
+    faces = flux_faces(problem, mesh, Scheme.of(mesh.degree, "auto"))
+    lipschitz = Lipschitz(problem)(mesh, faces, sizes)
     if lipschitz < 1e-12 and len(mesh) == 1:  # one linear element has no jump yet
         return first_gamma(case, mesh.subdivide([0]))
     return gamma(reduction(shrink, has_face_terms(problem, mesh)), bulk(case), lipschitz)

@@ -1,9 +1,7 @@
 """The coefficients that the Dirichlet data fix, and the integrals over faces that they need.
 
 The data of each component are projected in L² onto the traces, over all its Dirichlet sides at
-once. A face is *collapsed* if the map gives it no area, as at the tip of a wedge. Integrals are
-first taken against the *carriers*: the B-splines of each level whose support meets that level's
-subdomain.
+once. A face is *collapsed* if the map gives it no area, as at the tip of a wedge.
 """
 
 from collections.abc import Sequence
@@ -81,7 +79,7 @@ def _collapsed_faces(samples: MeshSamples) -> list[tuple[Faces, list[Product]]]:
     sets = [(p, f) for p in samples.problem.by_component for f in on_sides(mesh, p.dirichlet_sides)]
     for problem, where in sets:
         if (no_area := collapsed(problem, where)[0]).any():
-            for faces in sample_faces(problem, where[no_area], samples.scheme, ("dirichlet",)):
+            for faces in sample_faces(problem, where[no_area], ("dirichlet",), samples.scheme):
                 no_length = collapsed(problem, faces.where)[1][:, None, faces.samples.pieces.owner]
                 form = [Product(PENALTY * weight, (a,), (a,)) for a, weight in enumerate(no_length)]
                 parts.append((faces, [Product(np.ones(no_length.shape[1:]), (), ()), *form]))

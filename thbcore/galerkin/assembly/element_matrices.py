@@ -101,14 +101,10 @@ def _products(
     keys = interval * len(functions) + kind
     _, examples, rows = np.unique(keys, return_index=True, return_inverse=True)
     orders = {along.count(k) for _, *pair in form for along in pair}
-    values = {
-        order: np.einsum(
-            "nqi,nia->naq",
-            pieces.table(legendre, k, p, order)[interval[examples]],
-            functions[kind[examples]],
-        )
-        for order in orders
-    }
+    values, of_rows = {}, functions[kind[examples]]
+    for order in orders:
+        at_nodes = pieces.table(legendre, k, p, order)[interval[examples]]
+        values[order] = np.einsum("nqi,nia->naq", at_nodes, of_rows)
     tables = {}
     for left, right in product(orders, orders):
         table = values[left][:, :, None] * values[right][:, None] * pieces.rule.weights[k]
@@ -186,11 +182,9 @@ def block_matrices(
 
     With `symmetric`, the form has to be so.
     """
-    n = space.components
     of_block = partial(_matrices, _b_splines(space, cells), space.mesh.degree, pieces)
-    return _in_blocks(
-        of_block, form, np.arange(space.functions_per_cell).reshape(-1, n).T, symmetric
-    )
+    rows = np.arange(space.functions_per_cell).reshape(-1, space.components).T
+    return _in_blocks(of_block, form, rows, symmetric)
 
 
 def legendre_matrices(

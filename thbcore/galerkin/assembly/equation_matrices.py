@@ -1,6 +1,5 @@
 """The element matrices of a problem, carried over from mesh to mesh."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,17 +14,6 @@ from thbcore.splines.quadrature.samples import gather
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 
-Terms = Callable[[ElementData], tuple[list[Product], list[Product]]]
-"""Gives the symmetric terms of a form and its other terms, from the data at some samples."""
-
-
-def _equation_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
-    return data.energy_terms(), data.transport_terms()
-
-
-def _mass_terms(data: ElementData) -> tuple[list[Product], list[Product]]:
-    return [Product(data.mass, (i,), (i,)) for i in data.components], []
-
 
 class EquationMatrices:
     """The matrices of the energy on the cells of a mesh, and those of any transport term.
@@ -35,19 +23,15 @@ class EquationMatrices:
 
     Args:
         previous: those of a coarser mesh, to take over if its samples can be shared.
-        terms: those of another form that the same samples serve, in place of the equation's.
+        of_mass: whether these are the matrices of the mass, in place of the equation's.
     """
 
     def __init__(
-        self,
-        samples: MeshSamples,
-        previous: "EquationMatrices | None" = None,
-        terms: Terms = _equation_terms,
+        self, samples: MeshSamples, previous: "EquationMatrices | None", of_mass: bool = False
     ) -> None:
-        self.samples, self._space, self._terms = samples, samples.space, terms
-        previous = (
-            previous if previous and previous.samples.reuse_key == samples.reuse_key else None
-        )
+        self.samples, self._space, self._of_mass = samples, samples.space, of_mass
+        if previous and previous.samples.reuse_key != samples.reuse_key:
+            previous = None
         self._kept = [] if samples.problem.has_constant_form else self._extended(previous)
         # `mass` is taken over only if it has been computed.
         self._previous_mass: EquationMatrices | None = previous and vars(previous).get("mass")
@@ -56,11 +40,17 @@ class EquationMatrices:
     def mass(self) -> "EquationMatrices":
         """The matrices of ∫ ρ U·V on the same cells."""
         previous, self._previous_mass = self._previous_mass, None
-        return EquationMatrices(self.samples, previous, _mass_terms)
+        return EquationMatrices(self.samples, previous, of_mass=True)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """The energy's matrices, and then any of the transport."""
         return self._kept or self._by_shape()
+
+    def _terms(self, data: ElementData) -> tuple[list[Product], list[Product]]:
+        """The symmetric terms of the form and its other terms, from the data at some samples."""
+        if self._of_mass:
+            return [Product(data.mass, (i,), (i,)) for i in data.components], []
+        return data.energy_terms(), data.transport_terms()
 
     def _matrices(
         self, cells: Ints, pieces: Pieces, energy: list[Product], transport: list[Product]

@@ -1,8 +1,7 @@
 """The stiffness matrix K = Eᵀ A E of the THB-splines, from the matrix A of the carriers.
 
-The *carriers* are the B-splines of each level whose support meets that level's subdomain. E holds
-the coefficients of the THB-splines in them. A is stored as stencils: each row consists of *lines*
-of 2p + 1 successive columns.
+E holds the coefficients of the THB-splines in the carriers. A is stored as stencils: each row
+consists of *lines* of 2p + 1 successive columns.
 """
 
 import numpy as np
@@ -122,7 +121,7 @@ def _rows(
     return last
 
 
-def _concatenate_and_free(arrays: list[Floats]) -> Floats:
+def _concatenate_and_free(arrays: tuple[Floats, ...]) -> Floats:
     """The concatenation of arrays, which shrink as they are copied to keep the peak memory low.
 
     Each array must own its memory.
@@ -168,14 +167,8 @@ def galerkin(stencils: Stencils, extraction: csr_array, row_sums: Floats | None)
             first = last
         return filled
 
-    row_ranges = batches(
-        size, size if thread_count() == 1 else max(size // (8 * thread_count()), 2**10)
-    )
-    all_blocks = [
-        block for range_blocks in in_parallel(blocks, row_ranges) for block in range_blocks
-    ]
-    indices, data = in_parallel(
-        _concatenate_and_free, [[block[n] for block in all_blocks] for n in (0, 1)]
-    )
+    step = size if thread_count() == 1 else max(size // (8 * thread_count()), 2**10)
+    all_blocks = [block for some in in_parallel(blocks, batches(size, step)) for block in some]
+    indices, data = in_parallel(_concatenate_and_free, list(zip(*all_blocks, strict=True)))
     lower = from_parts(np.append(0, lengths.cumsum()), indices, data, size)
     return Stiffness(lower, diagonal, row_sums)

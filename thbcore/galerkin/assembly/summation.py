@@ -89,10 +89,8 @@ def pattern(space: Space) -> Int32s:
         return (n * pattern(space.scalar)).repeat(n, axis=0)
     count, lines = _stencil_lines(space)
     firsts = np.empty((space.carrier_count, lines.max() + 1), dtype=np.int32)
-    in_parallel(
-        lambda rows: _pattern(space.cell_carriers, count, lines, rows.start, rows.stop, firsts),
-        _row_ranges(space),
-    )
+    arrays = space.cell_carriers, count, lines
+    in_parallel(lambda rows: _pattern(*arrays, rows.start, rows.stop, firsts), _row_ranges(space))
     return firsts
 
 
@@ -151,9 +149,8 @@ def _add(
                 row = destination[np.uint32(local[cell, a])]
                 if row >= 0:
                     for b in range(size):
-                        values[np.uint32(row), targets[a, b]] += double_at(
-                            start + 8 * sources[a, b]
-                        )
+                        entry = double_at(start + 8 * sources[a, b])
+                        values[np.uint32(row), targets[a, b]] += entry
 
 
 def _add_all(
@@ -178,13 +175,6 @@ def add_to(stencils: Stencils, space: Space, elements: Ints, matrices: Floats) -
     _add_all(space, local, cell_matrices, stencils.kind, stencils.values)
 
 
-def on_elements(space: Space, which: Ints) -> Ints:
-    """An array [cells] with the numbers `which` [elements] at the elements, and -1 elsewhere."""
-    of_cell = np.full(len(space.mesh.refined), -1)
-    of_cell[space.mesh.cells] = which
-    return of_cell
-
-
 def scatter(
     space: Space, firsts: Int32s, matrices: CellMatrices, shared: Bools | None = None
 ) -> Stencils:
@@ -198,9 +188,8 @@ def scatter(
     size, local = len(firsts), space.cell_carriers
     kind, representative, count = np.arange(size, dtype=np.int32), np.ones(size, dtype=bool), size
     if shared is not None:
-        tags = np.random.default_rng(0).integers(
-            -(2**63), 2**63 - 1, (matrices.which.max() + 1, matrices.size, 2)
-        )
+        tag_shape = matrices.which.max() + 1, matrices.size, 2
+        tags = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, tag_shape)
         representative = shared.copy()
         count = _kinds(local, matrices.which, tags, kind, representative)
     shape = count, firsts.shape[1], space.components * (2 * space.mesh.degree[0] + 1)
@@ -220,8 +209,8 @@ def scatter(
 def assembled_matrix(space: Space, blocks: Iterable[tuple[Ints, Floats]]) -> csr_array:
     """[carriers, carriers] the sum of element matrices, given in pairs with their elements."""
     elements, matrices = zip(*blocks, strict=True)
-    numbers = on_elements(space, np.argsort(np.concatenate(elements)))
-    local = CellMatrices(
-        space.functions_per_cell, tuple(map(np.ascontiguousarray, matrices)), numbers
-    )
+    numbers = np.full(len(space.mesh.refined), -1)
+    numbers[space.mesh.cells] = np.argsort(np.concatenate(elements))
+    contiguous = tuple(map(np.ascontiguousarray, matrices))
+    local = CellMatrices(space.functions_per_cell, contiguous, numbers)
     return scatter(space, pattern(space), local).compressed()

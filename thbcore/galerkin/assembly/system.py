@@ -120,10 +120,8 @@ def _add_robin(samples: MeshSamples, stencils: Stencils) -> list[Floats]:
 def row_sums_of(samples: MeshSamples, of_robin: list[Floats]) -> Floats | None:
     """[functions] a(1, τ_i), from the reaction and the Robin term; None if there is neither."""
     parts, space = list(of_robin), samples.space
-    if samples.groups[0].loads.row_sums is not None:
-        parts.append(
-            vector_from_moments(space, ((g.elements, g.loads.row_sums) for g in samples.groups))
-        )
+    if samples.groups[0].row_sums is not None:
+        parts.append(vector_from_moments(space, ((g.elements, g.row_sums) for g in samples.groups)))
     return space.thb_extraction.T @ np.sum(parts, axis=0) if parts else None
 
 
@@ -144,23 +142,6 @@ def _coefficients_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
     values = Program(u)(samples.problem.geometry.chart(mesh).at(pieces).variables)
     polynomials = np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
     return space.fitted(polynomials) * samples.problem.unknowns(space)
-
-
-def _null_space(samples: MeshSamples) -> NullSpace | None:
-    """The motions that no side holds, if there are any."""
-    if not (motions := free_motions(samples.problem)):
-        return None
-    space, splines = samples.space, {u: _coefficients_of(samples, u) for _, u in motions}
-    moments = {
-        u: space.thb_extraction.T @ products_with_functions(samples, z, l2_product)
-        for u, z in splines.items()
-    }
-    pieces = space.carrier_body[space.active]
-    basis, loads = (
-        csr_array(np.array([of[u] * (pieces == piece) for piece, u in motions]))
-        for of in (splines, moments)
-    )
-    return NullSpace(basis, loads, all(motion.is_constant for motion in motions))
 
 
 def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> SystemMatrix:
@@ -200,6 +181,7 @@ def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> 
     fixed = boundary[space.active]
     if null_space:
         fixed[null_space.pins] = True
+    build = partial(preconditioner, space, stiffness, levels, boundary, null_space)
     return SystemMatrix(
         space=space,
         stiffness=stiffness,
@@ -208,9 +190,7 @@ def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> 
         fixed=fixed,
         null_space=null_space,
         accurate=SampledForm.if_needed(samples),
-        preconditioner=cache(
-            partial(preconditioner, space, stiffness, levels, boundary, null_space)
-        ),
+        preconditioner=cache(build),
     )
 
 
@@ -235,7 +215,18 @@ class GalerkinSystem:
     @cached_property
     def null_space(self) -> NullSpace | None:
         """The motions that no side holds, if there are any."""
-        return _null_space(self.samples)
+        samples, space = self.samples, self.space
+        if not (motions := free_motions(samples.problem)):
+            return None
+        splines = {u: _coefficients_of(samples, u) for _, u in motions}
+        moments = {
+            u: space.thb_extraction.T @ products_with_functions(samples, z, l2_product)
+            for u, z in splines.items()
+        }
+        bodies = space.carrier_body[space.active]
+        basis = csr_array(np.array([splines[u] * (bodies == body) for body, u in motions]))
+        loads = csr_array(np.array([moments[u] * (bodies == body) for body, u in motions]))
+        return NullSpace(basis, loads, all(motion.is_constant for motion in motions))
 
     @cached_property
     def _mass_stencils(self) -> Stencils:
@@ -267,7 +258,7 @@ class GalerkinSystem:
         """
         samples, space = self.samples, self.space
         weak = has_weak_load(samples.problem, samples.scheme)
-        load = vector_from_moments(space, ((g.elements, g.loads.source) for g in samples.groups))
+        load = vector_from_moments(space, ((g.elements, g.load) for g in samples.groups))
         for faces in samples.robin_faces if weak else samples.faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
@@ -312,9 +303,8 @@ class GalerkinSystem:
 
     def with_motion(self, x: Floats) -> Floats:
         """A spline plus the free motion that gives it the rigid part of u, or else none."""
-        return (
-            self.null_space.with_products(x, self._products_of_solution) if self.null_space else x
-        )
+        motions = self.null_space
+        return motions.with_products(x, self._products_of_solution) if motions else x
 
     def fixed_values(self, x: Floats | None) -> Floats:
         """The `dirichlet_values`, and at the pins of the motions the coefficients of a spline."""

@@ -193,8 +193,6 @@ class Probes:
         def tensor(side: int, order: int) -> Floats:
             used.add((side, order))
             zeros = np.zeros(shape)
-            return tensor_of(
-                dim, order, lambda along: rows.get((side, along), zeros).reshape(shape)
-            )
+            return tensor_of(dim, order, lambda d: rows.get((side, d), zeros).reshape(shape))
 
         self.field = Field(tensor)

@@ -154,9 +154,8 @@ def find_divergence(
     cells = cells[irregularities.near_poles(chart, cells)]
     frame = scattered_frame(geometry)
     with np.errstate(all="ignore"):
-        total_integral = np.nan_to_num(square(frame) * frame.abs_det, posinf=0).mean() * len(
-            geometry.mesh
-        )
+        mean = np.nan_to_num(square(frame) * frame.abs_det, posinf=0).mean()
+    total_integral = mean * len(geometry.mesh)
     bases = Program([critical.argument for critical in irregularities.poles])
     # A facet is a face, an edge or a corner. In each direction it spans the cell (0), lies at the
     # low end (1) or lies at the high end (2).
@@ -172,24 +171,20 @@ def find_divergence(
             mass = frame.pieces.integral(square(frame) * frame.abs_det)
             distinguishable = (frame.relative_eps < 1e-3) | (boxes.size == 1)
         # The last two distances that doubles can tell apart decide.
-        count = np.cumprod(distinguishable.all(axis=0).reshape(-1, len(DISTANCES)), axis=1).sum(
-            axis=1
-        )
+        by_distance = distinguishable.all(axis=0).reshape(-1, len(DISTANCES))
+        count = np.cumprod(by_distance, axis=1).sum(axis=1)
         last = np.flatnonzero(count >= 3)
         last = last * len(DISTANCES) + count[last] - 1
         lasting = last[(mass[last] >= LASTING * mass[last - 1]) & (mass[last - 1] > 0)]
         # Data that jump by a large factor can also keep the integral from decaying. Only at a pole
         # does a base shrink as well.
-        base_sizes = (
-            abs(frame.pieces.flat(values)).max(axis=0) for values in bases(frame.variables)
-        )
+        base_sizes = (abs(frame.pieces.flat(base)).max(axis=0) for base in bases(frame.variables))
         lasting = lasting[np.any([s[lasting] <= 0.9 * s[lasting - 1] for s in base_sizes], axis=0)]
         # The integral is extrapolated down to the smallest pieces, to pass over faint poles.
         with np.errstate(over="ignore"):
             steps = np.log2(DISTANCES[lasting % len(DISTANCES)] / DEEPEST) / 8
-            extrapolated = (
-                steps * mass[lasting] * np.maximum(mass[lasting] / mass[lasting - 1], 1) ** steps
-            )
+            growth = np.maximum(mass[lasting] / mass[lasting - 1], 1)
+            extrapolated = steps * mass[lasting] * growth**steps
         if len(lasting := lasting[extrapolated > FAINT * total_integral]):
             return in_words(frame.points()[:, 0, lasting[0]], 1e-9 * geometry.size)
     return None

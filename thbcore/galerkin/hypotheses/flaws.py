@@ -76,9 +76,7 @@ def flaws_of(problem: Problem) -> Flaws:
 
     def jump(nodes: Sequence[Node], size: float, flux: bool = False) -> Jump | None:
         found = inner_jump(geometry, irregularities, nodes, size, flux)
-        return found or (
-            interface_jump(geometry, nodes, size, flux) if geometry.mesh.gluing else None
-        )
+        return found or interface_jump(geometry, nodes, size, flux)
 
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
     if problem.exact:

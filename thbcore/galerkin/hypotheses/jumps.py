@@ -71,26 +71,22 @@ def _crossings(
     low, high = (corner[elements[placed.owner]].T for corner in geometry.mesh.bounds())
     directions = np.tile(np.repeat(free, 2 * len(along)), len(cells))
     steps = (high - low) * (np.arange(dim)[:, None] == directions)
-    return _Crossings(
-        low + (high - low) * placed.points[:, 0],
-        steps,
-        directions,
-        geometry.mesh.patch_index[elements[placed.owner]],
-    )
+    patch_indices = geometry.mesh.patch_index[elements[placed.owner]]
+    return _Crossings(low + (high - low) * placed.points[:, 0], steps, directions, patch_indices)
 
 
-def _values(nodes: Sequence[Node], x: Sequence[Floats]) -> Floats:
-    """[nodes, n] the values of some expressions, for the variables `x` at n points."""
-    return np.array([np.broadcast_to(v, x[0].shape) for v in Program(nodes)(x)])
+def _values(nodes: Sequence[Node], x: Sequence[Floats], normals: Floats | None = None) -> Floats:
+    """[nodes, n] some expressions for the variables `x`, or [1, n] their part along normals."""
+    values = np.array([np.broadcast_to(v, x[0].shape) for v in Program(nodes)(x)])
+    return values if normals is None else (values * normals).sum(axis=0, keepdims=True)
 
 
 def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
     """[d, n] the unit normal of the surface that is nearest to each point."""
     normals, nearest = np.zeros((len(x) - 1, len(x[0]))), np.full(len(x[0]), np.inf)
     for surface in surfaces:
-        level, *slope = _values(
-            [surface, *(derivative(surface, i) for i in range(len(normals)))], x
-        )
+        gradient = [derivative(surface, i) for i in range(len(normals))]
+        level, *slope = _values([surface, *gradient], x)
         length = np.linalg.norm(slope, axis=0)
         closer = abs(level) / length < nearest
         nearest[closer] = (abs(level) / length)[closer]
@@ -101,18 +97,18 @@ def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
 def _persistent_jump(
     geometry: Geometry,
     at: _Crossings,
-    either_side: Callable[[float], tuple[Floats, Floats]],
+    values_at: Callable[[float], Floats],
     distances: tuple[float, float],
     typical: float,
 ) -> Jump | None:
     """The jump at those points where the difference across the face persists; or None.
 
     Args:
-        either_side: gives the values [components, n] at a distance on both sides of the points.
+        values_at: gives the values [components, n] at a distance, whose sign picks the side.
         distances: a far and a near distance.
         typical: the size of the data, beside which a tiny jump is ignored.
     """
-    pairs = [either_side(distance) for distance in distances]
+    pairs = [(values_at(distance), values_at(-distance)) for distance in distances]
     far, near = (abs(a - b).max(axis=0) for a, b in pairs)
     size = abs(pairs[1][0]).max(axis=0)
     jumps = near > np.maximum(0.9 * far, NEGLIGIBLE * (typical + size))
@@ -122,11 +118,11 @@ def _persistent_jump(
         return None
     at, largest = at[jumps], [np.argmax(near[jumps] >= 0.99 * near[jumps].max())]
     *x, _ = geometry.variables(at.points[:, largest], at.patch_indices[largest])
-    return Jump(
-        in_words(np.ravel(x), 1e-9 * geometry.size), at.points.T, at.directions, at.patch_indices
-    )
+    place = in_words(np.ravel(x), 1e-9 * geometry.size)
+    return Jump(place, at.points.T, at.directions, at.patch_indices)
 
 
+@np.errstate(all="ignore")
 def inner_jump(
     geometry: Geometry,
     irregularities: Irregularities,
@@ -144,48 +140,35 @@ def inner_jump(
         return None
     whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
     at = _crossings(geometry, irregularities, np.arange(len(mesh)), whole)
-    reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1) * len(mesh) ** (
-        1 / mesh.dim
-    )
-    near = max(1e-12, 256 * EPS * reach)
+    reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1)
+    near = max(1e-12, 256 * EPS * reach * len(mesh) ** (1 / mesh.dim))
     low, high = geometry.corners(at.patch_indices)
     margin = 1e3 * near * at.steps
     inner = ((at.points - margin > low) & (at.points + margin < high)).all(axis=0)
     if not inner.any():
         return None
     at = at[inner]
+    normals = _normals(surfaces, geometry.variables(at.points, at.patch_indices)) if flux else None
 
-    def either_side(distance: float) -> tuple[Floats, Floats]:
-        a, b = (
-            _values(nodes, geometry.variables(at.points + s * at.steps, at.patch_indices))
-            for s in (distance, -distance)
-        )
-        if flux:
-            a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
-        return a, b
+    def values_at(distance: float) -> Floats:
+        x = geometry.variables(at.points + distance * at.steps, at.patch_indices)
+        return _values(nodes, x, normals)
 
-    with np.errstate(all="ignore"):
-        normals = (
-            _normals(surfaces, geometry.variables(at.points, at.patch_indices)) if flux else None
-        )
-        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
+    return _persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)
 
 
 def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
     """Points [n, d] of the unit cube, projected onto each side, with steps into the patch."""
-    dim, sides, shares = (
-        geometry.dim,
-        np.repeat(sides, len(along)),
-        np.tile(along, (len(sides), 1)).T,
-    )
+    dim, shares = geometry.dim, np.tile(along, (len(sides), 1)).T
+    sides = np.repeat(sides, len(along))
     patch_indices, normal, end = sides // (2 * dim), sides // 2 % dim, sides % 2
     across, (low, high) = np.arange(dim)[:, None] == normal, geometry.corners(patch_indices)
     points = low + (high - low) * np.where(across, end, shares)
-    return _Crossings(
-        points.clip(low, high), (high - low) * across * (1 - 2 * end), normal, patch_indices
-    )
+    steps = (high - low) * across * (1 - 2 * end)
+    return _Crossings(points.clip(low, high), steps, normal, patch_indices)
 
 
+@np.errstate(all="ignore")
 def interface_jump(
     geometry: Geometry, nodes: Sequence[Node], typical: float, flux: bool = False
 ) -> Jump | None:
@@ -196,10 +179,11 @@ def interface_jump(
     gaps between them.
     """
     mesh, dim = geometry.mesh, geometry.dim
+    if not mesh.gluing:
+        return None
     first, second = np.array([interface[:2] for interface in mesh.gluing.interfaces]).T
-    along = np.random.default_rng(0).uniform(
-        0.01, 0.99, (max(min(64, 2**16 // len(first)), 4), dim)
-    )
+    count = max(min(64, 2**16 // len(first)), 4)
+    along = np.random.default_rng(0).uniform(0.01, 0.99, (count, dim))
     at = _on_sides(geometry, first, along)
     owner, local = mesh.locate(at.points.T, at.patch_indices + 1)
     frame = geometry.chart(mesh).at(Pieces.at(owner, local))
@@ -207,20 +191,14 @@ def interface_jump(
     rows = frame.stacked(frame.inverse)[:, :, 0]
     normals = rows[at.directions, :, np.arange(len(owner))].T * np.sign(at.steps.sum(axis=0))
     normals = normals / np.linalg.norm(normals, axis=0)
-    patches = at.patch_indices + 1.0, np.repeat(second // (2 * dim) + 1.0, len(along))
+    own, other = at.patch_indices + 1.0, np.repeat(second // (2 * dim) + 1.0, count)
 
-    def either_side(distance: float) -> tuple[Floats, Floats]:
-        a, b = (
-            _values(nodes, [*(x + sign * distance * normals), patch])
-            for sign, patch in zip((1, -1), patches, strict=True)
-        )
-        if flux:
-            a, b = ((side * normals).sum(axis=0, keepdims=True) for side in (a, b))
-        return a, b
+    def values_at(distance: float) -> Floats:
+        variables = [*(x + distance * normals), own if distance > 0 else other]
+        return _values(nodes, variables, normals if flux else None)
 
     near = 1e-12 * max(geometry.size, abs(x).max())
-    with np.errstate(all="ignore"):
-        return _persistent_jump(geometry, at, either_side, (1e3 * near, near), typical)
+    return _persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)
 
 
 def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints) -> Floats:
@@ -236,6 +214,7 @@ def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints)
     return np.take_along_axis(_values(data.nodes, x), expression_index[None], axis=0)
 
 
+@np.errstate(all="ignore")
 def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
     """Where boundary data jump between `sides` of different patches that meet, or None."""
     dim, gluing = geometry.dim, geometry.mesh.gluing
@@ -246,22 +225,18 @@ def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump
     place = np.tile(np.arange(len(grid)), len(sides))
     on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
     point_sides = np.repeat(sides, len(grid))[on_side]
-    at, middles, shared = (
-        at[on_side],
-        middles[on_side],
-        gluing.nodes[at.patch_indices, place][on_side],
-    )
+    shared = gluing.nodes[at.patch_indices, place][on_side]
+    at, middles = at[on_side], middles[on_side]
     first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
 
-    def either_side(distance: float) -> tuple[Floats, Floats]:
-        points = at.points + distance * (middles.points - at.points)
+    def values_at(distance: float) -> Floats:
+        """The data on each point's own side, or for a negative distance on the first that meets."""
+        points = at.points + abs(distance) * (middles.points - at.points)
         values = _from_inside(geometry, data, points, point_sides)
-        return values, values[:, first[inverse]]
+        return values if distance > 0 else values[:, first[inverse]]
 
-    with np.errstate(all="ignore"):
-        typical = float(np.mean(np.nan_to_num(abs(either_side(0.5)[0]), posinf=0)))
-        # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
-        return _persistent_jump(geometry, at, either_side, (1e-6, 1e-8), 1e3 * max(typical, 1e-7))
+    # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
+    return _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), 1e3 * _size(values_at(0.5)))
 
 
 def _along_sides(
@@ -281,24 +256,24 @@ def _along_sides(
     points, (low, high) = at.points + distance * at.steps, geometry.corners(at.patch_indices)
     before, beyond = (points < low).any(axis=0), (points > high).any(axis=0)
     turned = before | beyond
-    side = np.where(
-        turned, 2 * (geometry.dim * at.patch_indices + at.directions) + beyond, start_side
-    )
+    next_side = 2 * (geometry.dim * at.patch_indices + at.directions) + beyond
+    side = np.where(turned, next_side, start_side)
     values = _from_inside(geometry, data, points + abs(distance) * inward * turned, side)
     return np.where(np.isin(side, sides), values, np.nan)
 
 
-def _both_ways(values_at: Callable[[float], Floats], distance: float) -> tuple[Floats, Floats]:
-    return values_at(distance), values_at(-distance)
+def _size(values: Floats) -> float:
+    """The typical size of some boundary data, from their values."""
+    return max(float(np.mean(np.nan_to_num(abs(values), posinf=0))), 1e-7)
 
 
+@np.errstate(all="ignore")
 def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
     """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
     irregularities = Irregularities([node for node in data.nodes if not node.constant], geometry)
     several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.dim)
-    if geometry.dim == 1 or not (
-        several or irregularities.features.switched or irregularities.poles
-    ):
+    may_jump = several or irregularities.features.switched or irregularities.poles
+    if geometry.dim == 1 or not may_jump:
         return None
     mesh = geometry.mesh
     for elements, whole in whole_faces(mesh, sides):
@@ -307,13 +282,9 @@ def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Ju
         inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
         start_side = 2 * (mesh.dim * at.patch_indices + normal) + end
         values_at = partial(_along_sides, geometry, data, sides, at, start_side, inward)
-        with np.errstate(all="ignore"):
-            typical = max(float(np.mean(np.nan_to_num(abs(values_at(1e-3)), posinf=0))), 1e-7)
-            # The expressions of two sides agree only as well as the geometry file places their
-            # common edge, so the threshold is raised.
-            typical *= 1e3 if several else 1
-            if jump := _persistent_jump(
-                geometry, at, partial(_both_ways, values_at), (1e-6, 1e-8), typical
-            ):
-                return jump
+        # The expressions of two sides agree only as well as the geometry file places their common
+        # edge, so the threshold is raised.
+        typical = _size(values_at(1e-3)) * (1e3 if several else 1)
+        if jump := _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), typical):
+            return jump
     return None

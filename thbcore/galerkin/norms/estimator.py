@@ -21,8 +21,7 @@ from thbcore.galerkin.norms.norm import (
     inflated_at_singularities,
     integrate_elements,
     norm_of,
-    unless_underflowing,
-    with_data_round_off,
+    with_lost_digits,
 )
 from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL
 from thbcore.galerkin.sampling.faces import SLOPES, VALUES, Faces, traces
@@ -92,10 +91,8 @@ def _misfit(space: Space, coefficients: Floats, faces: Faces) -> Floats:
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
     polynomials = _polynomials(space, coefficients, where.elements, pieces)[faces.component]
     along = (a for a in range(space.mesh.dim) if a != where.normal)
-    gap = [
-        g - pieces.evaluate(polynomials, space.mesh.degree, a)
-        for g, a in zip(data.slope, along, strict=True)
-    ]
+    slopes = (pieces.evaluate(polynomials, space.mesh.degree, a) for a in along)
+    gap = [g - slope for g, slope in zip(data.slope, slopes, strict=True)]
     return pieces.integral(pointwise.dot(pointwise.times(data.metric, gap), gap))
 
 
@@ -109,18 +106,15 @@ def _summed_per_element(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats
     """
     squares, uncertain, cause = np.zeros(len(h)), np.zeros(len(h)), Unconverged.NONE
     for faces, values in parts:
-        unconverged = faces.samples.unconverged[row]
+        pieces, unconverged = faces.samples.pieces, faces.samples.unconverged[row]
         cause = max(cause, gravest(unconverged))
-        whole, part = faces.samples.pieces.total(
-            np.array([values, abs(values) * (unconverged > 0)])
-        )
+        whole, part = pieces.total(np.array([values, abs(values) * (unconverged > 0)]))
         reasons = np.maximum.reduceat(unconverged, faces.samples.starts()[:-1])
+        part = inflated_at_singularities(part, whole, reasons)
         for elements in (faces.where.elements, faces.where.neighbors):
             if elements is not None:
                 squares += np.bincount(elements, whole, len(h))
-                uncertain += np.bincount(
-                    elements, inflated_at_singularities(part, whole, reasons), len(h)
-                )
+                uncertain += np.bincount(elements, part, len(h))
     return Norm(h * squares, h * uncertain, cause)
 
 
@@ -143,9 +137,7 @@ def robin_norm(samples: MeshSamples, coefficients: Floats, of_error: bool) -> No
 
 def dirichlet_norm(samples: MeshSamples, coefficients: Floats) -> Norm:
     """The Dirichlet term h ‖A^½ ∇_Γ(g - U)‖² on each element's faces. It diverges if g jumps."""
-    parts = (
-        (faces, _misfit(samples.space, coefficients, faces)) for faces in samples.dirichlet_faces
-    )
+    parts = ((f, _misfit(samples.space, coefficients, f)) for f in samples.dirichlet_faces)
     norm = _summed_per_element(samples.sizes, SLOPES, parts if samples.problem.dim > 1 else ())
     if samples.scheme.adaptive and flaws_of(samples.problem).dirichlet_jump:
         return norm.left_empty(Unconverged.DIVERGENT)
@@ -167,9 +159,8 @@ def dirichlet_shares(samples: MeshSamples, coefficients: Floats, dual: Floats) -
         data = traces(problem, frame, where.normal, where.side[pieces.owner], "none", "diffusion")
         with np.errstate(all="ignore"):  # a degenerate map has no metric at some points
             weights = conormal(frame, data.diffusion, faces.component, where.normal)
-            flux = np.nan_to_num(
-                _flux(space, dual, where.elements, pieces, weights), False, 0, 0, 0
-            )
+            flux = _flux(space, dual, where.elements, pieces, weights)
+        flux = np.nan_to_num(flux, posinf=0, neginf=0)
         misfit = faces.samples.data.given - values_on(space, coefficients, faces)
         np.add.at(shares, where.elements, abs(pieces.total(pieces.integral(misfit * flux))))
     return shares
@@ -187,9 +178,8 @@ def volume_integrals(spline: SampledSpline) -> ElementIntegrals:
     """
     if not spline.has_exact_solution:
         return residual_integral(spline)
-    spline.values(
-        integrands.squared_residual, integrands.energy_error, integrands.l2_error
-    )  # in one pass
+    # The values of all three are found in one pass, and kept.
+    spline.values(integrands.squared_residual, integrands.energy_error, integrands.l2_error)
     error = spline.checked_integral(integrands.energy_error, ERROR)
     error[0] += spline.fit_corrections[0]
     l2 = np.maximum(spline.integral(integrands.l2_error) + spline.fit_corrections[1], 0)
@@ -205,7 +195,7 @@ def indicator_norm(
     volume, weight = norm_of(samples, RESIDUAL, integrals["residual"], divergent), samples.sizes**2
     norm = Norm(weight * volume.squares, weight * volume.uncertain, volume.cause)
     norm += jump_norm(samples, coefficients)
-    return unless_underflowing(with_data_round_off(norm, samples, "source"), samples, coefficients)
+    return with_lost_digits(norm, samples, coefficients, "source")
 
 
 def error_norm(
@@ -219,9 +209,7 @@ def error_norm(
     norm += robin_norm(samples, coefficients, of_error=True)
     if not flaws.negative_energy:  # a negative square is then the round-off of terms that cancel
         norm = replace(norm, squares=np.maximum(norm.squares, 0))
-    return unless_underflowing(
-        with_data_round_off(norm, samples, "gradient"), samples, coefficients
-    )
+    return with_lost_digits(norm, samples, coefficients, "gradient")
 
 
 def l2_error(samples: MeshSamples, integrals: ElementIntegrals) -> float:

@@ -122,9 +122,8 @@ def norm_of(samples: MeshSamples, row: int, integral: Floats, divergent: bool = 
     sums, infinite = samples.sums, divergent and samples.scheme.adaptive
     cause = Unconverged.DIVERGENT if infinite else gravest(sums.unconverged[row])
     squares, uncertain = integral[0] + sums.projection_error[row], integral[1] + sums.uncertain[row]
-    return Norm(
-        squares, inflated_at_singularities(uncertain, squares, sums.unconverged[row]), cause
-    )
+    uncertain = inflated_at_singularities(uncertain, squares, sums.unconverged[row])
+    return Norm(squares, uncertain, cause)
 
 
 def inflated_at_singularities(uncertain: Floats, squares: Floats, reasons: Ints) -> Floats:
@@ -168,13 +167,13 @@ def _squared_round_off(samples: MeshSamples, name: Name) -> Floats:
     return squares * samples.sums.volume
 
 
-def with_data_round_off(norm: Norm, samples: MeshSamples, name: Name) -> Norm:
-    """A norm with the square of what the data's round-off adds to it, as an uncertain part.
+def with_lost_digits(norm: Norm, samples: MeshSamples, coefficients: Floats, name: Name) -> Norm:
+    """A norm of a spline `unless_underflowing`, with the data's round-off as an uncertain part.
 
     Args:
         name: "source" for the estimator, "gradient" for the error.
     """
-    if not samples.problem.loses_digits:
-        return norm
-    squares = _squared_round_off(samples, name) * (samples.sizes**2 if name == "source" else 1)
-    return norm + Norm(0 * squares, USUAL_ROUND_OFF**2 * squares, Unconverged.ROUND_OFF)
+    if samples.problem.loses_digits:
+        squares = _squared_round_off(samples, name) * (samples.sizes**2 if name == "source" else 1)
+        norm += Norm(0 * squares, USUAL_ROUND_OFF**2 * squares, Unconverged.ROUND_OFF)
+    return unless_underflowing(norm, samples, coefficients)

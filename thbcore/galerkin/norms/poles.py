@@ -72,7 +72,7 @@ def load_defect(samples: MeshSamples, coefficients: Floats) -> float:
     if not (near := _near_poles(samples, "source")).any():
         return defect
     sampled = sum(
-        (group.loads.source * space.polynomials(coefficients, group.elements)).sum()
+        (group.load * space.polynomials(coefficients, group.elements)).sum()
         for group in restricted(samples.groups, near)
     )
     return defect + _defect(samples, "source", near, coefficients, 1, sampled)

@@ -5,7 +5,7 @@ reaction s are linear. A side is a pair (patch, side), or on a single unglued pa
 all count from 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -64,7 +64,7 @@ class Operator(Protocol):
     def check(self, geometry: Any, parse: Parser) -> None: ...
 
 
-class Formulation(Protocol):
+class Formulation(Hashable, Protocol):
     """A boundary value problem with its data as text. It is immutable, and so can be hashed."""
 
     @property

@@ -5,9 +5,8 @@ smooth. A *pole* is a zero of a denominator or of the base of a power. A *thin f
 front or peak. The last two arise near the zeros of a *critical argument*: an exponent, or the base
 of a power or a quotient.
 
-This module cuts elements into *cells*, their parts between surfaces, and gives points that survey
-the whole domain. A *piece* is a box with one quadrature rule, and an argument named `whole` has one
-piece for each element or face, which covers it.
+This module cuts elements into cells, and gives points that survey the whole domain. An argument
+named `whole` has one piece for each element or face, which covers it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -102,19 +101,10 @@ class Irregularities:
         self.features, self._box = Features(expressions, geometry.box), geometry.box
         self._geometry = geometry
         self.surfaces = [s for s in self.features.surfaces if self._map_cells([s]) is not None]
-        self.poles = [
-            argument
-            for argument in self.features.critical_arguments
-            if not argument.exponential and argument.least <= 0
-        ]
-        steep = [
-            critical
-            for critical in self.features.critical_arguments
-            if _escapes_survey(critical, self._box)
-        ]
-        others = [
-            critical for critical in self.features.critical_arguments if critical not in steep
-        ]
+        arguments = self.features.critical_arguments
+        self.poles = [one for one in arguments if not one.exponential and one.least <= 0]
+        steep = [one for one in arguments if _escapes_survey(one, self._box)]
+        others = [one for one in arguments if one not in steep]
         self.thin_feature_check = ThinFeatureCheck(steep, others, self._box) if steep else None
         if not self.thin_feature_check and set(self.surfaces) - self.features.singular:
             idle = self._idle_surfaces(Program(expressions)) - self.features.singular
@@ -170,10 +160,10 @@ class Irregularities:
         elements, whole = faces or everywhere
         chart = geometry.chart(mesh, elements)
         cells = self.cover(chart, whole)
-        count = min(SURVEY_POINTS.get(mesh.dim, 2), 128, 2 ** (15 / mesh.dim)) / len(cells) ** (
-            1 / mesh.dim
-        )
-        ends = [0.0] * closed + [1e-6] * (mesh.dim < 4)
+        count = min(SURVEY_POINTS.get(mesh.dim, 2), 128, 2 ** (15 / mesh.dim))
+        count /= len(cells) ** (1 / mesh.dim)
+        ends = [0.0] if closed else []
+        ends += [1e-6] if mesh.dim < 4 else []
         line = np.sort([*gauss((max(int(count), 3),)).nodes[0], *ends, *np.subtract(1, ends)])
         nodes = tuple(line if len(axis) > 1 else axis for axis in whole.rule.nodes)
         rule = Rule(nodes, tuple(np.full(len(axis), 1 / len(axis)) for axis in nodes))
@@ -207,9 +197,8 @@ class Irregularities:
         """Cells that cover all the elements or faces, with poles and peaks on their boundaries."""
         peaks = [critical for critical in self.features.critical_arguments if critical.exponential]
         ridges = [s for critical in (*self.poles, *peaks) for s in critical.centre_surfaces]
-        return Cells.completed(
-            self._cells(chart, whole, self.surfaces + ridges, self.thin_feature_check), whole
-        )
+        cells = self._cells(chart, whole, self.surfaces + ridges, self.thin_feature_check)
+        return Cells.completed(cells, whole)
 
     def _cells(
         self,
@@ -234,32 +223,22 @@ class Irregularities:
         box = image(whole, frame.variables, relative_eps, self._box)
         wanted: dict[Node, Bools | bool] = {}
         for critical, thin in thin_feature_check.thin(box) if thin_feature_check else ():
-            wanted |= {
-                surface: wanted.get(surface, False) | thin for surface in critical.centre_surfaces
-            }
+            wanted |= {s: wanted.get(s, False) | thin for s in critical.centre_surfaces}
         wanted |= dict.fromkeys(surfaces, True)
         bounds = zip(wanted.values(), enclose(Program(list(wanted)), box), strict=True)
         crossings = [where & (low < 0) & (high > 0) for where, (low, high) in bounds]
         active = np.array(crossings + [_may_vanish(s, whole, relative_eps) for s in further])
-        if not len(candidates := np.flatnonzero(active.any(axis=0))):
+        if not len(near := np.flatnonzero(active.any(axis=0))):
             return None
         levels: list[Surface] = [partial(_level, Program([node]), chart) for node in wanted]
         levels += further
-        cells = partition(
-            whole[candidates], levels, active[:, candidates], relative_eps[candidates]
-        )
+        cells = partition(whole[near], levels, active[:, near], relative_eps[near])
 
         # Cells that are no thicker than round-off are dropped.
         placed = cells.place(Pieces.whole(whole.rule, len(cells)))
-        round_off_volume = (
-            4
-            * relative_eps[cells.owner]
-            * cells.size[free].prod(axis=0)
-            / cells.size[free].min(axis=0)
-        )
-        nonempty = placed.volume > np.minimum(
-            round_off_volume, 1e-3 * cells.size[free].prod(axis=0)
-        )
+        box_volume, thickness = cells.size[free].prod(axis=0), cells.size[free].min(axis=0)
+        round_off_volume = 4 * relative_eps[cells.owner] * box_volume / thickness
+        nonempty = placed.volume > np.minimum(round_off_volume, 1e-3 * box_volume)
         cells, middles = cells[nonempty], placed.points[:, len(whole.rule.product) // 2, nonempty]
         # An element keeps its cells only if a surface may still cross one of them, or if they lie
         # on both sides of a surface.

@@ -76,7 +76,5 @@ def _metric(problem: Problem, knots: tuple[Knots, ...], gluing: Gluing) -> Metri
     shares = (high - low) / of_map.widths(hosts)
     axes = np.linalg.svd(edges(problem, frame) * shares[:, None], compute_uv=False)
     least = np.linalg.eigvalsh(diffusion(problem, frame)).min()
-    return Metric(
-        float((axes[..., 0] / (axes[..., -1] + 1e-300)).max()),
-        max(float(least), 1e-30 * problem.typical["diffusion"]),
-    )
+    aspect_ratio = float((axes[..., 0] / (axes[..., -1] + 1e-300)).max())
+    return Metric(aspect_ratio, max(float(least), 1e-30 * problem.typical["diffusion"]))

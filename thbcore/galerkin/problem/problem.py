@@ -46,46 +46,9 @@ Strictness = Literal["points", "pieces", "none"]
 
 COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
 _SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
-_INSIDE: tuple[Name, ...] = (
-    *COEFFICIENTS,
-    "solution",
-    "source",
-    "gradient",
-    "divergence",
-    "density",
-)
+_OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "divergence", "density")
+_INSIDE = COEFFICIENTS + _OTHERS
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
-
-
-def check_finite(key: str | None, frame: Frame, bad: Bools) -> None:
-    """Refuse the data of a key if `bad` [points, pieces] flags a value as not finite."""
-    if key and bad.any():
-        raise InputError(
-            f"{key} is not a finite real number at {frame.place(bad)}: "
-            "it is complex, undefined or infinite there"
-        )
-
-
-def check_definite(
-    key: str | None,
-    diffusion: pointwise.Matrix,
-    frame: Frame,
-    strict: bool,
-    face_scale: float | None,
-) -> None:
-    """Refuse a matrix A with a negative leading minor or, if `strict`, with one that is zero.
-
-    On a face A may be singular, and the rounding of the geometry gives it either sign there. So for
-    a frame on faces, `face_scale` is the typical size of A, and slightly negative minors pass.
-    """
-    for size, minor in enumerate(_minors(diffusion), 1):
-        if face_scale is not None:
-            bad = np.less(minor, -10 * SEAM_GAP * face_scale**size)
-        else:
-            bad = np.less_equal(minor, 0) if strict else np.less(minor, 0)
-        if np.any(bad):
-            place = frame.place(bad)
-            raise InputError(f"{key}: it is not positive definite at {place}")
 
 
 def _parsed(data: Formulation, x: Sequence[Floats], text: Any) -> Any:
@@ -252,10 +215,9 @@ class Problem:
             for condition, sides in self._conditions[self.component]:
                 for name, text in formulas_of(condition).items():
                     given.setdefault(name, []).append((self._parsed(text), sides))
+            solution = {"dirichlet": self._own_solution}
             self._boundary_data[self.component] = {
-                name: decided(
-                    self.geometry, pairs, self._own_solution if name == "dirichlet" else None
-                )
+                name: decided(self.geometry, pairs, solution.get(name))
                 for name, pairs in given.items()
             }
         return self._boundary_data[self.component]
@@ -332,9 +294,8 @@ class Problem:
         diagonal = Program([row[a] for a, row in enumerate(self.expressions.diffusion)])
         least = np.max(np.broadcast_arrays(*diagonal(self._few_points)), axis=0).min()
         typical, length = self.typical, self.geometry.size
-        most = typical["diffusion"] + length * (
-            typical["convection"] + length * typical["reaction"]
-        )
+        lower = typical["convection"] + length * typical["reaction"]
+        most = typical["diffusion"] + length * lower
         return float(np.sqrt(np.clip(1.0, least, max(least, most))))
 
     @cached_property
@@ -393,19 +354,16 @@ class Problem:
         program = self.program(*names)
         variables = frame.variables_for(program)
         raw = program.plain(variables)
-        if all(np.isfinite(values).all() for values in raw):
-            return self._definite(frame, names, raw, strictness)
-        return self.checked(frame, names, program.mended(variables, raw), strictness)
+        if not all(np.isfinite(values).all() for values in raw):
+            raw = self.finite(frame, names, program.mended(variables, raw), strictness)
+        data = self.named(frame, names, raw)
+        self.check_definite(frame, data, strictness)
+        return data
 
-    def checked(
-        self,
-        frame: Frame,
-        names: tuple[Name, ...],
-        raw: list[Floats],
-        strictness: Strictness,
-        on_face: bool = False,
-    ) -> Quantities:
-        """The named data from the `raw` outputs of their program, after checking these.
+    def finite(
+        self, frame: Frame, names: tuple[Name, ...], raw: list[Floats], strictness: Strictness
+    ) -> list[Floats]:
+        """The `raw` outputs of the program of the named data, after checking them.
 
         A value that is not finite is refused as `strictness` says, and otherwise counts as 0.
         """
@@ -416,30 +374,41 @@ class Problem:
                 if strictness != "points":
                     bad &= bad.all(axis=0) & (frame.pieces.volume > 1e-4) & (strictness != "none")
                 holders = [name for name in names if node in self.expressions.nodes(name)]
-                check_finite(self.data.key_of(holders[0]), frame, bad)
-        return self._definite(frame, names, values, strictness, on_face)
+                if (key := self.data.key_of(holders[0])) and bad.any():
+                    raise InputError(
+                        f"{key} is not a finite real number at {frame.place(bad)}: "
+                        "it is complex, undefined or infinite there"
+                    )
+        return values
 
-    def _definite(
-        self,
-        frame: Frame,
-        names: tuple[Name, ...],
-        values: list[Floats],
-        strictness: Strictness,
-        on_face: bool = False,
-    ) -> Quantities:
-        """The named data from finite values. An A that is not positive definite is refused."""
+    def named(self, frame: Frame, names: tuple[Name, ...], values: list[Floats]) -> Quantities:
+        """The named data, from finite outputs of their program."""
         entries = [
             node.value if node.constant and np.isfinite(node.value) else frame.pieces.flat(output)
             for node, output in zip(self.program(*names).outputs, values, strict=True)
         ]
-        data = self._outlines[names].filled(entries.__getitem__)
+        return self._outlines[names].filled(entries.__getitem__)
+
+    def check_definite(
+        self, frame: Frame, data: Quantities, strictness: Strictness, on_face: bool = False
+    ) -> None:
+        """Refuse an A with a negative leading minor or, for "points", with one that is zero.
+
+        On a face A may be singular, and the rounding of the geometry gives it either sign there. So
+        slightly negative minors pass on faces.
+        """
         # A constant A is checked once, on the points from which the typical sizes are taken.
         checked_before = strictness == "pieces" and self.is_constant("diffusion")
-        if strictness != "none" and not checked_before and data.diffusion:
-            face_scale = self.typical["diffusion"] if on_face else None
-            key, matrix = self.data.key_of("diffusion"), mean_block(data.diffusion, self.dim)
-            check_definite(key, matrix, frame, strictness == "points", face_scale)
-        return data
+        if strictness == "none" or checked_before or not data.diffusion:
+            return
+        for size, minor in enumerate(_minors(mean_block(data.diffusion, self.dim)), 1):
+            if on_face:
+                bad = np.less(minor, -10 * SEAM_GAP * self.typical["diffusion"] ** size)
+            else:
+                bad = np.less_equal(minor, 0) if strictness == "points" else np.less(minor, 0)
+            if np.any(bad):
+                key = self.data.key_of("diffusion")
+                raise InputError(f"{key}: it is not positive definite at {frame.place(bad)}")
 
     def without_noise(
         self, frame: Frame, values: Quantities, names: Iterable[Name], which: Bools | None = None

@@ -18,20 +18,10 @@ from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.trees import ArrayRecord, leaves
 
 Name = Literal[
-    "diffusion",
-    "divergence",
-    "convection",
-    "reaction",
-    "density",
-    "source",
-    "solution",
-    "gradient",
-    "dirichlet",
-    "dirichlet_gradient",
-    "dirichlet_by_normal",
-    "flux",
-    "robin",
-    "robin_flux",
+    Literal["diffusion", "divergence", "convection", "reaction", "density"],
+    Literal["source", "solution", "gradient"],
+    Literal["dirichlet", "dirichlet_gradient", "dirichlet_by_normal"],
+    Literal["flux", "robin", "robin_flux"],
 ]
 
 

@@ -27,6 +27,7 @@ from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 # that side.
 NEAR_MISS = 2e-3
 POINTWISE = -1  # the verdict, in place of 0 or 1, on a condition that varies along a face
+Decision = tuple[Ints, str | None]  # the verdict on each face, and a warning
 
 
 def _is_equality(node: Node) -> bool:
@@ -95,9 +96,8 @@ class _BoundarySamples:
         across, faces = np.tile(normal, len(along)), np.arange(len(owner))
         shape = dim, len(along), len(end)
         self._points = frame.points().reshape(shape)
-        self._inward = frame.stacked(frame.jacobian)[:, across, 0, faces].reshape(shape) * (
-            1 - 2 * end
-        )
+        columns = frame.stacked(frame.jacobian)[:, across, 0, faces]
+        self._inward = columns.reshape(shape) * (1 - 2 * end)
         slopes = frame.stacked(frame.inverse)[across, :, 0, faces]
         self._per_length = np.linalg.norm(slopes, axis=1).reshape(shape[1:])
         with np.errstate(all="ignore"):  # a collapsed face has no normal
@@ -106,11 +106,8 @@ class _BoundarySamples:
     def _inside(self, distance: float) -> list[Floats]:
         """The variables at a distance from the faces, but well within a thin element."""
         step = np.fmin(distance * self._per_length, 0.1)
-        return [
-            *(self._points + step * self._inward),
-            self.geometry.mesh.patch_index[self.elements] + 1.0,
-            *self._normals,
-        ]
+        patches = self.geometry.mesh.patch_index[self.elements] + 1.0
+        return [*(self._points + step * self._inward), patches, *self._normals]
 
     def level(self, level: Node) -> tuple[Floats, Floats]:
         """The limit of an expression from inside the domain at each point, and its round-off."""
@@ -147,9 +144,7 @@ class _BoundarySamples:
         return in_words(self._points[:, where][:, 0], 1e-9 * self.geometry.size)
 
 
-def _decide_equality(
-    samples: _BoundarySamples, condition: Node, used: Bools
-) -> tuple[Ints, str | None]:
+def _decide_equality(samples: _BoundarySamples, condition: Node, used: Bools) -> Decision:
     """The verdict [faces] on an equality, and a warning if it seems to be a mistake.
 
     The verdict is 1 where it holds all over a face, 0 elsewhere, or POINTWISE. `used` [faces] flags
@@ -162,15 +157,13 @@ def _decide_equality(
     if all(derivative(level, i) is ZERO for i in range(2 * dim + 1) if i != dim):
         # It compares whole numbers, such as `patch` or a `floor`, which have no round-off.
         return np.full(len(holds), POINTWISE), None
+    verdict = holds.astype(np.int64)
     missed = (near.all(axis=0) | (on.mean(axis=0) > 0.1)) & ~holds & used
     if missed.any():
         place = samples.place(samples.inner[:, None] & missed)
         cause = "nearly or partly, but not all over it within 1e-6 of the domain's size"
-        return (
-            holds * 1,
-            f"an equality counts as false on the side through {place}: it holds {cause}",
-        )
-    return holds * 1, None if holds.any() else "an equality holds on no side, so it counts as false"
+        return verdict, f"an equality counts as false on the side through {place}: it holds {cause}"
+    return verdict, None if holds.any() else "an equality holds on no side, so it counts as false"
 
 
 def _uniform(holds: Bools, counted: Bools) -> Ints:
@@ -179,9 +172,7 @@ def _uniform(holds: Bools, counted: Bools) -> Ints:
     return np.where(always == never, POINTWISE, always)
 
 
-def _decide_inequality(
-    samples: _BoundarySamples, condition: Node, used: Bools
-) -> tuple[Ints, str | None]:
+def _decide_inequality(samples: _BoundarySamples, condition: Node, used: Bools) -> Decision:
     """The verdict [faces] on an inequality, and a warning if it switches on a sliver of a side.
 
     The verdict is 0, 1 or POINTWISE. `used` [faces] flags the faces on which the data are given.
@@ -212,10 +203,8 @@ def _decide_inequality(
     if not (shifted.any() and sliver.any()):
         return verdict, None
     advice = "to pick a whole side, write an equality such as x == 1"
-    return (
-        verdict,
-        f"a condition switches on a mere sliver of a side, at {samples.place(sliver)}; {advice}",
-    )
+    place = samples.place(sliver)
+    return verdict, f"a condition switches on a mere sliver of a side, at {place}; {advice}"
 
 
 @dataclass(frozen=True)

@@ -39,9 +39,8 @@ def _vanishes(node: Node, made_of: list[Node], geometry: Geometry) -> bool:
     It is sampled in every part of the domain on which the expressions `made_of` are smooth.
     """
     irregularities = Irregularities(made_of, geometry)
-    if irregularities.thin_feature_check and any(
-        critical.exponential for critical in irregularities.thin_feature_check.critical_arguments
-    ):
+    check = irregularities.thin_feature_check
+    if check and any(critical.exponential for critical in check.critical_arguments):
         return False  # a thin exponential feature could lie unnoticed between the samples
     return all(_vanishes_at(node, frame.variables) for frame in irregularities.survey())
 
@@ -69,9 +68,8 @@ def _cancelled(
         small = abs(np.cumsum(values[first:], axis=0)) <= 2 * np.cumsum(bounds[first:], axis=0)
         for end in first + 1 + np.flatnonzero(small.all(axis=1))[::-1]:
             made_of = [node for node in chain(*parts[first:end], coefficients) if not node.constant]
-            if (run_sum := total(terms[first:end])) is ZERO or _vanishes(
-                run_sum, made_of, geometry
-            ):
+            run_sum = total(terms[first:end])
+            if run_sum is ZERO or _vanishes(run_sum, made_of, geometry):
                 cancelled.update(range(first, end))
                 first = end - 1
                 break

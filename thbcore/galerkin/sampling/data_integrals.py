@@ -1,10 +1,10 @@
 """Integrals of a problem's data over the domain or its sides, to many digits and without a mesh.
 
-They are given for each connected piece of the domain, which is numbered like its first patch.
+They are given for each body of the domain.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
-from thbcore.galerkin.sampling.face_sets import FaceSet, with_area
+from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet, with_area
 from thbcore.galerkin.sampling.faces import by_expressions, face_geometry, traces
-from thbcore.galerkin.sampling.scheme import Scheme, sample
+from thbcore.galerkin.sampling.scheme import Reading, Scheme, sample
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import ProbeResult
@@ -22,7 +22,6 @@ from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.trees import ArrayRecord
 
 POINTS = {1: 16, 2: 10, 3: 7}  # per direction, by dimension; 4 in all others
 SPLINE_DEPTH = 2.0**-40  # on thinner pieces, a spline that vanishes at a pole is mere round-off
@@ -39,37 +38,32 @@ USUAL = Accuracy()
 
 
 class Integrals(NamedTuple):
-    """The integrals of some data over each piece of the domain, as arrays [patches]."""
+    """The integrals of some data over each body of the domain, as arrays [patches]."""
 
     value: Floats
     size: Floats  # that of the absolute value
     uncertain: Floats  # the part of `size` that lies where the rule has not converged
 
 
-@dataclass(frozen=True, eq=False)
-class _Integrand(ArrayRecord):
-    values: Floats  # [points, pieces] times the volume or the area per unit of ξ
-
-
 def _product_at(
     problem: Problem,
     names: tuple[Name, ...],
-    faces: FaceSet | None,
+    where: ElementSet | FaceSet,
     tolerance: float,
     frame: Frame,
     _: Bools,
     weight: Callable[[Pieces], Floats] | None = None,
-) -> ProbeResult[_Integrand]:
-    """The product of some data at a frame, with the test of whether a rule integrates it.
+) -> ProbeResult[Floats]:
+    """The product of some data and the measure at a frame, with the test of whether it is resolved.
 
     Of f and u it takes the problem's own component, and of b or c the sum of the sizes in that row.
     """
     pieces = frame.pieces
-    if faces is None:
+    if isinstance(where, ElementSet):
         data, measure = problem.evaluate(frame, *names, strictness="pieces"), frame.abs_det
     else:
-        data = traces(problem, frame, faces.normal, faces.side[pieces.owner], "pieces", *names)
-        measure = face_geometry(frame, faces.normal)[2]
+        data = traces(problem, frame, where.normal, where.side[pieces.owner], "pieces", *names)
+        measure = face_geometry(frame, where.normal)[2]
     values = pieces.spread(measure if weight is None else measure * weight(pieces))
     round_off = np.zeros(len(pieces))
     for name in names:
@@ -84,14 +78,12 @@ def _product_at(
     # Divided by its size, a square is integrable wherever the data themselves are.
     size, constants = abs(values).mean(axis=0) + 1e-300, (0,) * problem.dim
     test = DecayTest([values], constants, tolerance, (0,), round_off**2 / size, weights=[1 / size])
-    return ProbeResult(
-        _Integrand(values), [replace(test, deepest=SPLINE_DEPTH) if weight else test]
-    )
+    return ProbeResult(values, [replace(test, deepest=SPLINE_DEPTH) if weight else test])
 
 
-def _sums(samples: Samples[_Integrand]) -> Floats:
+def _sums(samples: Samples[Floats]) -> Floats:
     """[3, pieces] the fields of `Integrals` on each piece."""
-    pieces, values = samples.pieces, samples.data.values
+    pieces, values = samples.pieces, samples.data
     size = pieces.integral(abs(values))
     return np.array([pieces.integral(values), size, size * (samples.unconverged[0] > 0)])
 
@@ -109,9 +101,9 @@ def integral_with_spline(
         return pieces.evaluate(polynomials[:, pieces.owner], mesh.degree) ** power
 
     scheme = Scheme(tuple(p + 7 for p in mesh.degree), True, "pieces")
-    probe = partial(_product_at, problem, (name,), None, USUAL.tolerance, weight=weight)
-    whole = Pieces.whole(scheme.rule(), len(elements))
-    parts = sample(problem, mesh, elements, whole, scheme, (name,), probe)
+    where = ElementSet(mesh, elements)
+    probe = partial(_product_at, problem, (name,), where, USUAL.tolerance, weight=weight)
+    parts = sample(problem, where, scheme, Reading((name,), probe))
     return Integrals(*np.sum([_sums(samples).sum(axis=1) for _, samples in parts], axis=0))
 
 
@@ -126,22 +118,17 @@ def integrals(
     mesh, sums = problem.geometry.mesh, np.zeros((3, problem.geometry.mesh.patches))
     points = POINTS.get(mesh.dim, 4) + accuracy.more_points
     scheme = Scheme((points,) * mesh.dim, True, "pieces", True)
-    parts: list[tuple[Problem, FaceSet | None]] = [(problem, None)]
+    everywhere = ElementSet(mesh, np.arange(len(mesh)))
+    parts: list[tuple[Problem, ElementSet | FaceSet]] = [(problem, everywhere)]
     if sides is not None:
         parts = [p for f in with_area(problem, mesh, sides) for p in by_expressions(problem, f)]
-    for variant, faces in parts:
+    for variant, where in parts:
         if not all(map(variant.has, names)):
             continue
-        elements = np.arange(len(mesh)) if faces is None else faces.elements
-        whole = (
-            Pieces.whole(scheme.rule(), len(mesh))
-            if faces is None
-            else faces.whole(scheme.rule(faces.normal))
-        )
-        probe = partial(_product_at, variant, names, faces, accuracy.tolerance)
-        for part, samples in sample(variant, mesh, elements, whole, scheme, names, probe):
-            piece = mesh.gluing.bodies[mesh.patch_index[elements[part[samples.pieces.owner]]]]
-            sums += [np.bincount(piece, row, mesh.patches) for row in _sums(samples)]
+        probe = partial(_product_at, variant, names, where, accuracy.tolerance)
+        for part, samples in sample(variant, where, scheme, Reading(names, probe)):
+            body = mesh.gluing.bodies[mesh.patch_index[where.elements[part[samples.pieces.owner]]]]
+            sums += [np.bincount(body, row, mesh.patches) for row in _sums(samples)]
     return Integrals(*sums)
 
 

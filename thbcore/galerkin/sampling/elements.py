@@ -11,27 +11,18 @@ import numpy as np
 
 from thbcore.galerkin.forms.element_data import NEEDS, ElementData, element_data
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
-from thbcore.galerkin.problem.quantities import Name, Quantities
-from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.sampling.face_sets import ElementSet
+from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, DecayTest
-from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.trees import leaves, mapped
 
 RESIDUAL, ERROR = 0, 1  # the two integrals, as the rows of `Samples.unconverged`
-
-
-def _data_at(frame: Frame, values: Quantities, with_h1: bool) -> ElementData:
-    """The pulled-back data, with the source and the solution at every point even if constant."""
-    with np.errstate(all="ignore"):
-        data = element_data(frame.slopes, values, with_h1)
-    given = data.source, data.slope, data.value
-    source, slope, value = ([*map(frame.pieces.spread, entries)] for entries in given)
-    return replace(data, source=source, slope=slope, value=value)
 
 
 @dataclass(frozen=True)
@@ -55,7 +46,11 @@ class _ElementProbe:
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
         tested = (name for name in self.names if name in ("gradient", "source"))
         values, round_off = problem.without_noise(frame, values, tested, bound_round_off)
-        data = _data_at(frame, values, self.scheme.audit_degree is not None)
+        with np.errstate(all="ignore"):
+            data = element_data(frame.slopes, values, self.scheme.audit_degree is not None)
+        given = data.source, data.slope, data.value  # are needed at every point, even if constant
+        source, slope, value = ([*map(frame.pieces.spread, entries)] for entries in given)
+        data = replace(data, source=source, slope=slope, value=value)
         if problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             data = mapped(lambda v: np.nan_to_num(v, posinf=0, neginf=0), data)
             data = replace(data, abs_det=np.maximum(data.abs_det, 1e-300))
@@ -151,8 +146,8 @@ def sample_elements(
     """
     names, factors = (*NEEDS, *names), np.broadcast_to(tighter, len(elements))
     probe = _ElementProbe(problem, mesh.degree, scheme, names, factors)
-    whole = Pieces.whole(scheme.rule(), len(elements))
-    for part, samples in sample(problem, mesh, elements, whole, scheme, names, probe, hessian=True):
+    reading = Reading(names, probe, hessian=True)
+    for part, samples in sample(problem, ElementSet(mesh, elements), scheme, reading):
         if (singular := samples.unconverged == Unconverged.SINGULAR).any():
             # Huge values would drown the integrals that do converge.
             data = samples.data

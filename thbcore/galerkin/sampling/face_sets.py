@@ -7,10 +7,24 @@ from itertools import chain
 import numpy as np
 
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.splines.cell_list import CellList
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, Rule
 from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class ElementSet:
+    """Some elements of a mesh. They are sampled like a `FaceSet`, but have no normal."""
+
+    mesh: CellList
+    elements: Ints
+    normal = None
+
+    def whole(self, rule: Rule) -> Pieces:
+        """One piece with a rule for each element."""
+        return Pieces.whole(rule, len(self.elements))
 
 
 @dataclass(frozen=True)
@@ -29,9 +43,8 @@ class FaceSet:
 
     def __getitem__(self, which: Ints | Bools) -> "FaceSet":
         neighbors = None if self.neighbors is None else self.neighbors[which]
-        return replace(
-            self, elements=self.elements[which], side=self.side[which], neighbors=neighbors
-        )
+        elements, side = self.elements[which], self.side[which]
+        return replace(self, elements=elements, side=side, neighbors=neighbors)
 
     def renumbered(self, mesh: Mesh, numbers: Ints) -> "FaceSet":
         """These faces on another mesh, in which the present elements have the given `numbers`."""
@@ -75,9 +88,8 @@ class FaceSet:
         (axes,), (flips,) = self.mesh.gluing.turns(np.array([self.interface]))
         points = np.array([pieces.flat(pieces.coordinate(k)) for k in axes])
         points[flips] = 1 - points[flips]
-        return Warped(
-            pieces.rule, pieces.owner, pieces.low, pieces.size, points, np.ones(points.shape[1:])
-        )
+        unit_weights = np.ones(points.shape[1:])
+        return Warped(pieces.rule, pieces.owner, pieces.low, pieces.size, points, unit_weights)
 
 
 def on_sides(mesh: Mesh, sides: Sequence[int] | Ints) -> list[FaceSet]:
@@ -101,9 +113,8 @@ def on_interfaces(mesh: Mesh) -> list[FaceSet]:
         index = mesh.index[where.elements] - first_cells
         index = gluing.across(sides, index, mesh.cell_counts[level, other])
         neighbors = mesh.element_of_cell[mesh.find(level, index + mesh.first_cells[level, other])]
-        finer = (neighbors >= 0) & (
-            (mesh.level[neighbors] < level) | (sides < gluing.partner[sides])
-        )
+        is_first_side = sides < gluing.partner[sides]
+        finer = (neighbors >= 0) & ((mesh.level[neighbors] < level) | is_first_side)
         axes, flips = gluing.turns(sides)
         turn = (2 * axes + flips) @ (2 * mesh.dim) ** np.arange(1, mesh.dim + 1) + far
         for kind in np.unique(turn[finer]):

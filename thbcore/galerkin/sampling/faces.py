@@ -1,7 +1,8 @@
-"""Sampling the data of a problem on faces, for one component at a time.
+"""Sampling the data of a problem on faces.
 
 A face belongs to the finer of its elements, and is integrated over that element's coordinates ξ.
 The samples serve two kinds of integral, one of values and one of tangential slopes.
+Boundary faces are sampled for one component at a time, and inner faces for all at once.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from thbcore.galerkin.problem.formulation import Kind
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
 from thbcore.galerkin.problem.quantities import Name, Quantities, block, in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
-from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Scheme, sample
+from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
@@ -27,16 +28,11 @@ from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.pointwise import Entry, Matrix
+from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.trees import ArrayRecord, leaves, mapped
 
 VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
-DIRICHLET: tuple[Name, ...] = (
-    "diffusion",
-    "dirichlet",
-    "dirichlet_gradient",
-    "dirichlet_by_normal",
-)
+_SLOPES_OF_G: tuple[Name, ...] = ("dirichlet_gradient", "dirichlet_by_normal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +67,8 @@ def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
     """
     pieces, share = frame.pieces, NEGLIGIBLE
     if free := list(pieces.rule.free):
-        edges = [
-            np.mean(sum(abs(row[a]) for row in frame.jacobian), axis=0) * pieces.size[a]
-            for a in free
-        ]
+        columns = {a: sum(abs(row[a]) for row in frame.jacobian) for a in free}
+        edges = [np.mean(columns[a], axis=0) * pieces.size[a] for a in free]
         missed = frame.margin / (np.min(edges, axis=0) + 1e-300)
         share += np.minimum(np.maximum(missed, 16 * frame.relative_eps[free].max(axis=0)), 1e-2)
     return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
@@ -112,12 +106,14 @@ def traces(
             same = (abs(there - inner) <= 1e-3 * scales[node]) | np.isinf(there) | np.isnan(inner)
         keep = pieces.flat(same).all(axis=0) | np.isinf(there) | np.isnan(inner)
         limits.append(np.where(keep, there, inner))
-    return problem.checked(frame, names, limits, strictness, on_face=True)
+    data = problem.named(frame, names, problem.finite(frame, names, limits, strictness))
+    problem.check_definite(frame, data, strictness, on_face=True)
+    return data
 
 
 def face_geometry(frame: Frame, normal: int) -> tuple[Matrix, Matrix, Floats]:
     """The tangents of faces, their Gram matrix, and the area per unit ξ [points or 1, pieces]."""
-    tangents = [t for a, t in enumerate(pointwise.transpose(frame.jacobian)) if a != normal]
+    tangents = [t for a, t in enumerate(transpose(frame.jacobian)) if a != normal]
     gram = [[pointwise.dot(s, t) for s in tangents] for t in tangents]
     least = np.full((1, len(frame.pieces)), 1e-300)
     return tangents, gram, np.sqrt(abs(pointwise.determinant(gram))) + least
@@ -138,17 +134,25 @@ def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entr
     return _finite([-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))])
 
 
-def _outflow(frame: Frame, convection: Sequence[Entry], normal: int, scale: Floats) -> list[Entry]:
-    """[n] the flow b·n through faces times their area and `scale`, from one row [n d] of -b.
+def _flux_weights(
+    frame: Frame, values: Quantities, component: int, normal: int, scale: Floats
+) -> tuple[list[Entry], list[Entry]]:
+    """The weights of the slopes by ξ and of the values in one component's flux, times `scale`.
 
-    Only a dual problem asks for it, whose flux is A∇Z + b Z and whose convection is -b.
+    Only a dual problem has the latter. Its flux is A∇Z + b Z, and its convection is -b.
     """
-    across = pointwise.times(in_groups(convection, len(frame.jacobian)), frame.inverse[normal])
-    return _finite([frame.pieces.spread(-scale * frame.abs_det * flow) for flow in across])
+    row, dim = conormal(frame, values.diffusion, component, normal), len(frame.jacobian)
+    flows = in_groups(values.convection[component], dim) if values.convection else []
+    across = pointwise.times(flows, frame.inverse[normal])
+    outflow = [frame.pieces.spread(-scale * frame.abs_det * flow) for flow in across]
+    return _finite([pointwise.dot([g], [scale]) for g in row]), _finite(outflow)
+
+
+Tested = tuple[list[FaceData], list[DecayTest]]  # the data of each component, and their tests
 
 
 class FaceProbe:
-    """Evaluates the Dirichlet data or the flux on pieces of faces, with their decay tests."""
+    """Evaluates the Dirichlet data or the flux of each component on faces, with decay tests."""
 
     def __init__(
         self, problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
@@ -157,57 +161,48 @@ class FaceProbe:
         if where.neighbors is not None:
             self.outer = problem.geometry.chart(where.mesh, where.neighbors)
 
-    def __call__(self, frame: Frame, suspect: Bools | None = None) -> ProbeResult[FaceData]:
+    def __call__(self, frame: Frame, suspect: Bools | None = None) -> ProbeResult[list[FaceData]]:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
         values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
         # The values stay as they are, since a limit from inside has no bound of its own.
         tested = (name for name in self.names if name not in ("diffusion", "convection"))
         suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
         floors = self.problem.without_noise(frame, values, tested, suspect)[1]
-        tangents, gram, area = face_geometry(frame, k)
         with np.errstate(all="ignore"):
-            if values.dirichlet is not None:
-                data, decay_tests = self._dirichlet(frame, values, floors, area, tangents, gram)
+            if self.where.neighbors is not None:
+                data, tests = self._between_elements(frame, values, side), list[DecayTest]()
+            elif values.dirichlet is not None:
+                data, tests = self._dirichlet(frame, values, floors)
             else:
-                data, decay_tests = self._flux(frame, values, floors, area, side)
+                data, tests = self._flux(frame, values, floors, side)
         if not self.problem.has_constant_form and "diffusion" in self.names:
-            decay_tests.append(self._geometry_test(frame, data))
-        return ProbeResult(data, decay_tests if self.scheme.adaptive else ())
+            tests.append(self._geometry_test(frame, data))
+        return ProbeResult(data, tests if self.scheme.adaptive else ())
 
-    def _geometry_test(self, frame: Frame, data: FaceData) -> DecayTest:
+    def _geometry_test(self, frame: Frame, data: list[FaceData]) -> DecayTest:
         """The decay test of the conormals, or of the area if there are none."""
-        fields, noise = list(leaves([data.inner, data.outer])), np.zeros(1)
+        area = data[0].area
+        fields, noise = list(leaves([(one.inner, one.outer) for one in data])), np.zeros(1)
         if fields:  # an A that vanishes on the face is round-off there
             with np.errstate(all="ignore"):
-                unit = np.nan_to_num(data.area**2 / frame.abs_det, posinf=0).min(axis=0)
+                unit = np.nan_to_num(area**2 / frame.abs_det, posinf=0).min(axis=0)
             noise = np.square(4 * self.problem.floor("diffusion") * unit)
-        degree, both = self.where.mesh.degree, (VALUES, SLOPES)
-        fields = fields or [data.area]
+        degree, both, fields = self.where.mesh.degree, (VALUES, SLOPES), fields or [area]
         return DecayTest(fields, degree, TOLERANCE, both, noise, deepest=DEEP, coefficient=True)
 
-    def _dirichlet(
-        self,
-        frame: Frame,
-        values: Quantities,
-        floors: dict[Name, Floats],
-        area: Floats,
-        tangents: Matrix,
-        gram: Matrix,
-    ) -> tuple[FaceData, list[DecayTest]]:
+    def _dirichlet(self, frame: Frame, values: Quantities, floors: dict[Name, Floats]) -> Tested:
         """The Dirichlet data and their tangential slopes. `floors` has the data's round-off."""
+        tangents, gram, area = face_geometry(frame, self.where.normal)
         typical, degree, spread = self.problem.typical, self.where.mesh.degree, frame.pieces.spread
         data = FaceData(area, spread(values.dirichlet))
         order, floor = tuple(p + 1 for p in degree), floors["dirichlet"]
         if values.dirichlet_gradient:
             size = spread(sum(map(abs, values.dirichlet_gradient)))
             floor = floor + size.min(axis=0) * frame.margin
-        decay_tests = [DecayTest([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
+        tests = [DecayTest([data.given], order, SOURCE_TOLERANCE, (VALUES,), floor**2)]
         if not (tangents and values.dirichlet_gradient):
-            return data, decay_tests
-        duals = [
-            pointwise.times(pointwise.transpose(tangents), row)
-            for row in pointwise.inverse(gram)[0]
-        ]
+            return [data], tests
+        duals = [pointwise.times(transpose(tangents), row) for row in pointwise.inverse(gram)[0]]
         own = block(values.diffusion, self.problem.component, self.problem.dim)
         along = pointwise.congruence(duals, own)
         weights = _finite([[pointwise.dot([g], [area]) for g in row] for row in along])
@@ -220,47 +215,45 @@ class FaceProbe:
         floor = _gradient_round_off(frame, values.dirichlet_gradient)
         floor = floor + floors["dirichlet_gradient"]
         noise = floor**2 * typical["diffusion"] * area.mean(axis=0)
-        decay_tests.append(DecayTest(scaled, degree, TOLERANCE, (SLOPES,), noise))
-        return replace(data, slope=slope, metric=weights), decay_tests
+        tests.append(DecayTest(scaled, degree, TOLERANCE, (SLOPES,), noise))
+        return [replace(data, slope=slope, metric=weights)], tests
 
-    def _flux_weights(
-        self, frame: Frame, values: Quantities, normal: int, scale: Floats
-    ) -> tuple[list[Entry], list[Entry]]:
-        """The weights of the slopes by ξ and of the values in the flux of U, times `scale`."""
-        i = self.problem.component
-        row = conormal(frame, values.diffusion, i, normal)
-        outflow = _outflow(frame, values.convection[i], normal, scale) if values.convection else []
-        return _finite([pointwise.dot([g], [scale]) for g in row]), outflow
+    def _between_elements(self, frame: Frame, values: Quantities, side: Ints) -> list[FaceData]:
+        """The conormals on both sides of inner faces, for each component."""
+        problem, where, owner = self.problem, self.where, frame.pieces.owner
+        other = self.outer.at(where.across(frame.pieces))
+        normal, far = where.far[0], where.far[1][owner]
+        there = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
+        scale = (1 - 2.0 * far) / where.ratios()[owner] ** (problem.dim - 1.0)
+        area, data = face_geometry(frame, where.normal)[2], []
+        for i in (one.component for one in problem.by_component):
+            inner, leaving = _flux_weights(frame, values, i, where.normal, 2.0 * side - 1)
+            outer, beyond = _flux_weights(other, there, i, normal, scale)
+            outflow = [*map(np.subtract, leaving, beyond)]
+            data.append(FaceData(area, inner=inner, outer=outer, outflow=outflow))
+        return data
 
     def _flux(
-        self, frame: Frame, values: Quantities, floors: dict[Name, Floats], area: Floats, side: Ints
-    ) -> tuple[FaceData, list[DecayTest]]:
-        """The conormals of inner faces, or the conormal and the data of a Neumann or Robin face."""
-        problem, where, pieces = self.problem, self.where, frame.pieces
-        inner, outflow = self._flux_weights(frame, values, where.normal, 2.0 * side - 1)
+        self, frame: Frame, values: Quantities, floors: dict[Name, Floats], side: Ints
+    ) -> Tested:
+        """The conormal and the data of a Neumann or Robin face."""
+        problem, normal = self.problem, self.where.normal
+        area = face_geometry(frame, normal)[2]
+        inner, outflow = _flux_weights(frame, values, problem.component, normal, 2.0 * side - 1)
         data = FaceData(area, inner=inner, outflow=outflow)
-        if where.neighbors is not None:
-            other = self.outer.at(where.across(pieces))
-            normal, far = where.far[0], where.far[1][pieces.owner]
-            values = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
-            scale = (1 - 2.0 * far) / where.ratios()[pieces.owner] ** (problem.dim - 1.0)
-            outer, beyond = self._flux_weights(other, values, normal, scale)
-            return replace(data, outer=outer, outflow=[*map(np.subtract, outflow, beyond)]), []
-        degree, spread, decay_tests = where.mesh.degree, pieces.spread, []
+        degree, spread, tests = self.where.mesh.degree, frame.pieces.spread, []
         name: Name = "flux" if values.robin is None else "robin_flux"
         given, widest = getattr(values, name), area.max(axis=0)
         if values.robin is not None:
             data = replace(data, robin=spread(values.robin * area))
             noise = (floors["robin"] * widest) ** 2
-            decay_tests.append(
+            tests.append(
                 DecayTest([data.robin], degree, TOLERANCE, (VALUES,), noise, coefficient=True)
             )
         if values.solution:
             data = replace(data, value=spread(values.solution[problem.component]))
-            order = tuple(p + 1 for p in degree)
-            decay_tests.append(
-                DecayTest([data.value], order, TOLERANCE, (VALUES,), floors["solution"] ** 2)
-            )
+            order, noise = tuple(p + 1 for p in degree), floors["solution"] ** 2
+            tests.append(DecayTest([data.value], order, TOLERANCE, (VALUES,), noise))
         if given is not None:
             given, noise = given * area, floors[name] * widest
         elif values.gradient:
@@ -272,12 +265,10 @@ class FaceProbe:
                 floor = floors["solution"] + NEGLIGIBLE * abs(data.value)
                 noise = noise + (abs(data.robin) * floor).max(axis=0)
         else:
-            return data, decay_tests
+            return [data], tests
         data = replace(data, given=spread(given))
-        return data, [
-            *decay_tests,
-            DecayTest([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2),
-        ]
+        tests.append(DecayTest([data.given], degree, SOURCE_TOLERANCE, (VALUES,), noise**2))
+        return [data], tests
 
 
 def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, FaceSet]]:
@@ -287,28 +278,23 @@ def by_expressions(problem: Problem, where: FaceSet) -> list[tuple[Problem, Face
 
 
 def sample_faces(
-    problem: Problem, where: FaceSet, scheme: Scheme, names: tuple[Name, ...]
+    problem: Problem, where: FaceSet, names: tuple[Name, ...], scheme: Scheme
 ) -> list[Faces]:
-    """The samples of some data on a set of faces, in parts."""
+    """The samples of some data on a set of faces, in parts for each component."""
     parts = []
     has_boundary_data = bool(set(names) - {"diffusion", "convection"})
     groups = by_expressions(problem, where) if has_boundary_data else [(problem, where)]
     for variant, some in groups:
-        wanted = _on_condition(variant, names)
-        whole, probe = (
-            some.whole(scheme.rule(some.normal)),
-            FaceProbe(variant, some, scheme, wanted),
-        )
+        # A flux that is not given follows from the solution's gradient.
+        derived = [name for name in ("flux", "robin_flux") if not variant.has(name)]
+        wanted = tuple("gradient" if name in derived else name for name in names)
         curvature = "dirichlet_by_normal" in names and variant.has("dirichlet_by_normal")
-        sampled = sample(variant, some.mesh, some.elements, whole, scheme, wanted, probe, curvature)
-        parts += [Faces(some[which], samples, problem.component) for which, samples in sampled]
+        reading = Reading(wanted, FaceProbe(variant, some, scheme, wanted), hessian=curvature)
+        for which, samples in sample(variant, some, scheme, reading):
+            for one, data in zip(problem.by_component, samples.data, strict=True):
+                own = Samples(samples.pieces, data, samples.unconverged)
+                parts.append(Faces(some[which], own, one.component))
     return parts
-
-
-def _on_condition(variant: Problem, names: tuple[Name, ...]) -> tuple[Name, ...]:
-    """The names, with the solution's gradient in place of a flux that follows from it."""
-    derived = {name for name in ("flux", "robin_flux") if name in names and not variant.has(name)}
-    return tuple("gradient" if name in derived else name for name in names)
 
 
 def _in_flux(problem: Problem) -> tuple[Name, ...]:
@@ -325,31 +311,26 @@ def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple
 
 
 class Request(NamedTuple):
-    """A set of faces, with the names of the data to sample on it for one component."""
+    """A set of faces to sample, with the problem of the components for which that is done."""
 
+    problem: Problem
     where: FaceSet
     names: tuple[Name, ...]
-    component: int
-
-    def sampled(self, problem: Problem, scheme: Scheme) -> list[Faces]:
-        """The samples, in parts."""
-        return sample_faces(problem.by_component[self.component], self.where, scheme, self.names)
 
 
 def flux_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The Neumann and Robin faces, and the inner faces where the space is only C⁰."""
-    requests, kinks = [], on_kinks(mesh)
+    requests = [Request(problem, where, _in_flux(problem)) for where in on_kinks(mesh)]
     for one in problem.by_component:
-        requests += [Request(where, _in_flux(one), one.component) for where in kinks]
         for sides, names in flux_conditions(one).values():
-            requests += [Request(f, names, one.component) for f in with_area(one, mesh, sides)]
+            requests += [Request(one, where, names) for where in with_area(one, mesh, sides)]
     return requests
 
 
 def dirichlet_requests(problem: Problem, mesh: Mesh) -> list[Request]:
     """The faces with an area on the Dirichlet sides of each component whose data do not vanish."""
     return [
-        Request(where, DIRICHLET, one.component)
+        Request(one, where, ("diffusion", "dirichlet", *_SLOPES_OF_G))
         for one in problem.by_component
         if not is_homogeneous(one)
         for where in with_area(one, mesh, one.dirichlet_sides)
@@ -358,7 +339,7 @@ def dirichlet_requests(problem: Problem, mesh: Mesh) -> list[Request]:
 
 def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
     """The samples of the `flux_requests`."""
-    return [f for request in flux_requests(problem, mesh) for f in request.sampled(problem, scheme)]
+    return [f for request in flux_requests(problem, mesh) for f in sample_faces(*request, scheme)]
 
 
 @lru_cache(maxsize=16)
@@ -374,7 +355,7 @@ def is_homogeneous(problem: Problem) -> bool:
     scheme, negligible = Scheme.of(mesh.degree, "auto"), 1e-12 * problem.typical["solution"]
     for where in on_sides(mesh, problem.dirichlet_sides):
         for variant, some in by_expressions(problem, where):
-            for faces in sample_faces(problem, some, scheme, ("dirichlet",)):
+            for faces in sample_faces(problem, some, ("dirichlet",), scheme):
                 pieces, size = faces.samples.pieces, abs(faces.samples.data.given)
                 if size.max() <= negligible:
                     continue

@@ -1,9 +1,9 @@
 """The motions that no side holds, and the balance of the data against them.
 
 A *rigid motion* is a u without flux: a constant, and for some equations a rotation. It is *free* on
-a connected piece of the domain if it vanishes wherever Dirichlet data, a Robin coefficient or a
-reaction act. The solution is then unique only up to such motions r, and exists only if the data
-balance: ∫ f·r + ∫ g·r = 0. A piece is numbered like its first patch, from 0.
+a body of the domain if it vanishes wherever Dirichlet data, a Robin coefficient or a reaction act.
+The solution is then unique only up to such motions r, and exists only if the data balance:
+∫ f·r + ∫ g·r = 0.
 """
 
 from collections.abc import Iterator
@@ -30,10 +30,10 @@ NOTED_DEFECT = 1e-6  # a larger one is not the quadrature's, so the user is told
 
 
 class Motion(NamedTuple):
-    """A free rigid motion of one piece of the domain."""
+    """A free rigid motion of one body of the domain."""
 
-    piece: int
-    u: tuple[Node, ...]  # [n] its components on that piece
+    body: int
+    u: tuple[Node, ...]  # [n] its components on that body
 
     @property
     def is_constant(self) -> bool:
@@ -47,22 +47,19 @@ def _combined(weights: Floats, motions: list[tuple[Node, ...]]) -> tuple[Node, .
     return tuple(total(map(Node.__mul__, map(number, weights), column)) for column in columns)
 
 
-def _holding_sides(problem: Problem, piece: int) -> list[int]:
-    """The sides of a piece on which one component is held, by its data or by what acts on it."""
-    pieces = problem.geometry.mesh.gluing.bodies.repeat(2 * problem.dim)
-    sides = np.flatnonzero(pieces == piece).tolist()
+def _holding_sides(problem: Problem, body: int) -> list[int]:
+    """The sides of a body on which one component is held, by its data or by what acts on it."""
+    bodies = problem.geometry.mesh.gluing.bodies.repeat(2 * problem.dim)
+    sides = np.flatnonzero(bodies == body).tolist()
     fixed = [side for side in problem.dirichlet_sides if side in sides]
     if fixed and problem.components == 1:  # which has no motion but the constant
         return fixed
     # The reaction of a dual problem, c - div b, says nothing of its free motions.
-    primal = problem.with_expressions(
-        replace(problem.expressions, reaction=problem.operator.reaction)
-    )
-    if integrals(primal, ("reaction",)).size[piece]:
+    primal = replace(problem.expressions, reaction=problem.operator.reaction)
+    if integrals(problem.with_expressions(primal), ("reaction",)).size[body]:
         return sides
-    return fixed + [
-        s for s in problem.robin_sides if integrals(problem, ("robin",), (s,)).size[piece]
-    ]
+    robin = problem.robin_sides
+    return fixed + [s for s in robin if integrals(problem, ("robin",), (s,)).size[body]]
 
 
 def _on_sides(problem: Problem, sides: list[int], nodes: list[Node]) -> Iterator[Floats]:
@@ -74,10 +71,10 @@ def _on_sides(problem: Problem, sides: list[int], nodes: list[Node]) -> Iterator
         yield np.column_stack([whole.flat(v).ravel() for v in Program(nodes)(frame.variables)])
 
 
-def _free_on(problem: Problem, piece: int) -> list[tuple[Node, ...]]:
-    """A basis of the free motions of one piece. The constants come first."""
+def _free_on(problem: Problem, body: int) -> list[tuple[Node, ...]]:
+    """A basis of the free motions of one body. The constants come first."""
     geometry, all_ = problem.geometry, range(problem.components)
-    held = [_holding_sides(one, piece) for one in problem.by_component]
+    held = [_holding_sides(one, body) for one in problem.by_component]
     constants = [tuple(ONE if i == k else ZERO for i in all_) for k in all_]
     centre = np.mean(geometry.box[:-1], axis=1).ravel()
     x = [(coordinate(a) - centre[a]) / geometry.size for a in range(problem.dim)]
@@ -97,35 +94,35 @@ def _free_on(problem: Problem, piece: int) -> list[tuple[Node, ...]]:
 @lru_cache(maxsize=16)
 def free_motions(problem: Problem) -> tuple[Motion, ...]:
     """The motions up to which the solution is unique."""
-    pieces = np.unique(problem.geometry.mesh.gluing.bodies).tolist()
-    return tuple(Motion(piece, u) for piece in pieces for u in _free_on(problem, piece))
+    bodies = np.unique(problem.geometry.mesh.gluing.bodies).tolist()
+    return tuple(Motion(body, u) for body in bodies for u in _free_on(problem, body))
 
 
 @lru_cache(maxsize=64)
 def _loads_on(problem: Problem, u: tuple[Node, ...]) -> Floats:
-    """[3, 3, pieces] the `load_parts` of the data times a motion."""
+    """[3, 3, bodies] the `load_parts` of the data times a motion."""
     with_u = problem.with_expressions(problem.expressions.with_solution(u))
     return np.array(load_parts(with_u, "solution"))
 
 
 def loads_on_motions(problem: Problem) -> Floats:
     """[motions, 3, 3] ∫ f·r, and ∫ g·r on Neumann and on Robin sides, each as `Integrals`."""
-    return np.array([_loads_on(problem, u)[..., piece] for piece, u in free_motions(problem)])
+    return np.array([_loads_on(problem, u)[..., body] for body, u in free_motions(problem)])
 
 
 def _product(problem: Problem, first: Motion, second: Motion) -> float:
     """The L² product of two motions."""
-    if first.piece != second.piece or (node := total(map(Node.__mul__, first.u, second.u))) is ZERO:
+    if first.body != second.body or (node := total(map(Node.__mul__, first.u, second.u))) is ZERO:
         return 0.0
     with_product = problem.with_expressions(replace(problem.expressions, density=node))
-    return float(integrals(with_product, ("density",)).value[first.piece])
+    return float(integrals(with_product, ("density",)).value[first.body])
 
 
-def _unheld(problem: Problem, piece: int) -> str:
-    """The words for a piece that has a free motion."""
+def _unheld(problem: Problem, body: int) -> str:
+    """The words for a body that has a free motion."""
     words = "with no Dirichlet side" if problem.components == 1 else "where no side holds a motion"
     several = problem.geometry.mesh.gluing.bodies.any()
-    return f"{words} on the piece of patch {piece + 1}" if several else words
+    return f"{words} on the piece of patch {body + 1}" if several else words
 
 
 def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
@@ -141,7 +138,7 @@ def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
     elif problem.components > 1:
         words += f" in component {motion.u.index(ONE) + 1}"
     return InputError(
-        f"problem.neumann: {_unheld(problem, motion.piece)}, the data must balance, {words}"
+        f"problem.neumann: {_unheld(problem, motion.body)}, the data must balance, {words}"
     )
 
 
@@ -149,10 +146,10 @@ def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
 def _excess(problem: Problem) -> list[tuple[Motion, float, float]]:
     """Each free motion of which f has too much, with that multiple and the share of its defect."""
     motions = () if problem.data.own_equation else free_motions(problem)
-    for piece, _ in motions:
-        if any(integrals(one, ("convection",)).size[piece] for one in problem.by_component):
+    for body, _ in motions:
+        if any(integrals(one, ("convection",)).size[body] for one in problem.by_component):
             raise InputError(
-                f"{problem.data.key_of('convection')}: {_unheld(problem, piece)}, it needs a "
+                f"{problem.data.key_of('convection')}: {_unheld(problem, body)}, it needs a "
                 "reaction or a Robin side"
             )
     if problem.exact or not motions:  # the data that follow from a solution balance by themselves
@@ -160,7 +157,7 @@ def _excess(problem: Problem) -> list[tuple[Motion, float, float]]:
     loads = loads_on_motions(problem)
     defects, sizes, uncertain = loads.sum(axis=1).T
     # A load that is round-off in one direction is judged by the loads in the others.
-    sizes = np.array([sizes[[m.piece == piece for m in motions]].max() for piece, _ in motions])
+    sizes = np.array([sizes[[m.body == body for m in motions]].max() for body, _ in motions])
     # What lies in a singularity may be several times what the rule has seen of it.
     shares = (abs(defects) - 10 * uncertain) / (sizes + 1e-300)
     # A dual load need not balance: it acts on the solution that has the given means.
@@ -176,7 +173,7 @@ def _excess(problem: Problem) -> list[tuple[Motion, float, float]]:
 def balance_notes(problem: Problem) -> list[str]:
     """A sentence for each free motion against which the source is changed noticeably."""
     return [
-        f"{_unheld(problem, motion.piece)}, the data must balance, and they miss that by "
+        f"{_unheld(problem, motion.body)}, the data must balance, and they miss that by "
         f"{share:.1e} of their size: "
         + (f"the constant {multiple:.6g}" if motion.is_constant else "a rotation")
         + " is taken from the source"
@@ -193,16 +190,16 @@ def balanced(problem: Problem) -> Problem:
     """
     if not (excess := _excess(problem)):
         return problem
-    pieces, patch = problem.geometry.mesh.gluing.bodies, coordinate(problem.dim)
+    bodies, patch = problem.geometry.mesh.gluing.bodies, coordinate(problem.dim)
 
-    def on(piece: int, i: int) -> Node:
-        return total(number(c) * motion.u[i] for motion, c, _ in excess if motion.piece == piece)
+    def on(body: int, i: int) -> Node:
+        return total(number(c) * motion.u[i] for motion, c, _ in excess if motion.body == body)
 
     source = []
     for i, f in enumerate(problem.expressions.source):
-        too_much = on(pieces[-1], i)
-        for n in reversed(np.flatnonzero(np.diff(pieces)).tolist()):
+        too_much = on(bodies[-1], i)
+        for n in reversed(np.flatnonzero(np.diff(bodies)).tolist()):
             up_to_here = operate("<", patch, number(n + 1.5))
-            too_much = operate("where", up_to_here, on(pieces[n], i), too_much)
+            too_much = operate("where", up_to_here, on(bodies[n], i), too_much)
         source.append(f - too_much)
     return problem.with_expressions(replace(problem.expressions, source=source))

@@ -13,6 +13,7 @@ it is when some of its elements are split: they are only flagged as gone.
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import sub
+from typing import Any
 
 import numpy as np
 
@@ -55,12 +56,9 @@ class ElementSums(ArrayRecord):
 @traced
 def _left_out(data: ElementData, projection: ElementData) -> dict[int, Floats]:
     """The integrands of the rows of `ElementSums.projection_error`."""
-    gap = replace(
-        data,
-        source=[*map(sub, data.source, projection.source)],
-        slope=[*map(sub, data.slope, projection.slope)],
-        value=[*map(sub, data.value, projection.value)],
-    )
+    names = "source", "slope", "value"
+    gaps: dict[str, Any] = {n: [*map(sub, getattr(data, n), getattr(projection, n))] for n in names}
+    gap = replace(data, **gaps)
     norms = {RESIDUAL: integrands.squared_residual(gap, lambda *_: 0.0)}
     if gap.slope:
         norms[ERROR] = integrands.energy(gap, gap.solution)
@@ -141,15 +139,6 @@ class SolutionFit(ArrayRecord):
     products: Floats  # [2, n Π(p + 1)] of e with the Legendre polynomials
     squares: Floats  # [2] ‖e‖²
 
-    def spline(
-        self, samples: Samples[ElementData], polynomials: Floats, degree: tuple[int, ...]
-    ) -> SampledSpline:
-        """A spline on the samples that `fitted` has left, with P in place of u."""
-        fitted_solution = samples.pieces.of_owners(self.polynomials)
-        gap = self.polynomials - polynomials
-        missing = self.squares + 2 * np.einsum("kin,in->kn", self.products, gap)
-        return SampledSpline(samples, polynomials, degree, fitted_solution, missing)
-
 
 def can_fit(samples: Samples[ElementData]) -> bool:
     """Whether a polynomial can replace the samples of u.
@@ -184,22 +173,15 @@ def fitted(
     return replace(samples, data=replace(data, slope=(), value=())), fit
 
 
-@dataclass(frozen=True, eq=False)
-class ElementVectors(ArrayRecord):
-    """Integrals against the Legendre polynomials V on each element, [n Π(p + 1), elements]."""
-
-    source: Floats  # the load
-    row_sums: Entry  # a(1, V), with 1 in each component; None if that is 0
-
-
 @dataclass(frozen=True)
 class Group:
     """Some elements with their samples. All their pieces are boxes, or all are warped."""
 
     elements: Ints  # their numbers in the mesh; -1 for one that has been split since
     samples: Samples[ElementData]
-    loads: ElementVectors
-    fit: SolutionFit | None = None  # in place of the samples of the solution
+    load: Floats  # [n Π(p + 1), elements] for each Legendre polynomial V
+    row_sums: Entry  # likewise a(1, V), with 1 in each component; None if that is 0
+    fit: SolutionFit | None  # in place of the samples of the solution
 
     @cached_property
     def points(self) -> int:
@@ -213,7 +195,10 @@ class Group:
         if self.fit is None:
             return SampledSpline(samples, polynomials, degree)
         fit = mapped(lambda values: values[..., part], self.fit)
-        return fit.spline(samples, polynomials, degree)
+        gap = fit.polynomials - polynomials
+        missing = fit.squares + 2 * np.einsum("kin,in->kn", fit.products, gap)
+        in_place_of_u = samples.pieces.of_owners(fit.polynomials)
+        return SampledSpline(samples, polynomials, degree, in_place_of_u, missing)
 
     def moments_of_solution(self, degree: tuple[int, ...]) -> Floats:
         """[n Π(p + 1), elements] ∫ u·V for each Legendre polynomial V."""
@@ -239,8 +224,8 @@ def _gathered(groups: list[Group], chosen: Bools) -> Group:
     """One group of the flagged elements of several."""
     places, elements = np.flatnonzero(chosen), np.concatenate([group.elements for group in groups])
     samples = gather([group.samples for group in groups], places)
-    loads, fit = picked([(group.loads, group.fit) for group in groups], places)
-    return Group(elements[places], samples, loads, fit)
+    others = picked([(group.load, group.row_sums, group.fit) for group in groups], places)
+    return Group(elements[places], samples, *others)
 
 
 def _joined(groups: list[Group]) -> Group:

@@ -3,9 +3,6 @@
 These integrals are called moments. They are (f, V), or a(u, V) where the exact solution u is known
 and that is more accurate. The samples resolve the data only to a share of their own size. So where
 the load is a small part of that size, the element is sampled again with a tighter tolerance.
-
-A *piece* is a box inside an element with one Gauss rule. The *irregularities* of the data are their
-surfaces of non-smoothness, their poles and their thin features.
 """
 
 from functools import reduce
@@ -52,9 +49,8 @@ def _weak_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Flo
 
 def _source_moments(samples: Samples[ElementData], degree: tuple[int, ...]) -> Floats:
     """[n Π(p + 1), elements] (f, V) for each Legendre polynomial V."""
-    return np.concatenate(
-        [samples.pieces.legendre_integrals(f, degree) for f in samples.data.source]
-    )
+    pieces = samples.pieces
+    return np.concatenate([pieces.legendre_integrals(f, degree) for f in samples.data.source])
 
 
 def _cancelling_source(

@@ -21,11 +21,16 @@ from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.elements import sample_elements
-from thbcore.galerkin.sampling.faces import Faces, Request, dirichlet_requests, flux_requests
+from thbcore.galerkin.sampling.faces import (
+    Faces,
+    Request,
+    dirichlet_requests,
+    flux_requests,
+    sample_faces,
+)
 from thbcore.galerkin.sampling.floating import balanced
 from thbcore.galerkin.sampling.groups import (
     ElementSums,
-    ElementVectors,
     Group,
     can_fit,
     compressed,
@@ -60,21 +65,19 @@ def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) 
     The load is integrated here because it may need the samples before they are shrunk.
     """
     degree, parts = mesh.degree, []
+    kept_degree = tuple(max(p, scheme.audit_degree or 0) for p in degree)
     compresses = scheme.adaptive and problem.has_constant_form
     # Where the map degenerates, no polynomial is near u in the energy norm.
     fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
     for elements, raw in sample_elements(problem, mesh, batch, scheme, _DATA):
-        samples, sums = (
-            compressed(raw, scheme.kept_degree(degree)) if compresses else (raw, sums_of(raw))
-        )
-        loads = ElementVectors(load_moments(problem, mesh, scheme, elements, raw, samples), None)
+        samples, sums = compressed(raw, kept_degree) if compresses else (raw, sums_of(raw))
+        load = load_moments(problem, mesh, scheme, elements, raw, samples)
+        row_sums = fit = None
         if reactions := [(test, c) for c, _, test in samples.data.reaction_terms()]:
             row_sums = moments(samples.pieces, degree, problem.components, reactions)
-            loads = replace(loads, row_sums=row_sums)
-        fit = None
         if fits and scheme.audit_degree is None and can_fit(samples):
             samples, fit = fitted(samples, degree)
-        parts.append((Group(elements, samples, loads, fit), sums))
+        parts.append((Group(elements, samples, load, row_sums, fit), sums))
     return parts
 
 
@@ -141,40 +144,6 @@ def sampled_ahead(problem: Problem, scheme: Scheme, cells: CellList) -> list[Sam
     return []
 
 
-class FaceSamples:
-    """Samples sets of faces of one mesh on request, and keeps them for a finer mesh.
-
-    A set of faces costs a few milliseconds of Python's time, however small it is. So nothing would
-    be gained by sampling only the new faces of a set that has changed.
-    """
-
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        self._problem, self._scheme = problem, scheme
-        self._kept: dict[Hashable, tuple[Request, list[Faces]]] = {}
-
-    def __call__(self, requests: list[Request]) -> list[Faces]:
-        """The samples of some sets of faces, in parts."""
-        found = []
-        for request in requests:
-            if (key := (request.where.key, *request[1:])) not in self._kept:
-                self._kept[key] = request, request.sampled(self._problem, self._scheme)
-            found += self._kept[key][1]
-        return found
-
-    def take_over(self, coarser: "FaceSamples", mesh: Mesh, numbers: Ints) -> None:
-        """Keep those sets of a coarser mesh of which no element has been split.
-
-        Args:
-            numbers: [elements of the coarser mesh] each one's number in `mesh`, or -1.
-        """
-        for request, parts in coarser._kept.values():
-            where = request.where.renumbered(mesh, numbers)
-            neighbors = where.elements if where.neighbors is None else where.neighbors
-            if (where.elements >= 0).all() and (neighbors >= 0).all():
-                moved = [replace(f, where=f.where.renumbered(mesh, numbers)) for f in parts]
-                self._kept[where.key, *request[1:]] = request._replace(where=where), moved
-
-
 class MeshSamples:
     """The quadrature points of a mesh, with the data of a problem at them.
 
@@ -204,7 +173,7 @@ class MeshSamples:
         # `by_fixed_rule` is taken over only if it has been computed.
         self._previous_fixed: MeshSamples | None = previous and vars(previous).get("by_fixed_rule")
 
-        self._on_faces = FaceSamples(self.problem, scheme)
+        self._kept_faces: dict[Hashable, tuple[Request, list[Faces]]] = {}
         # `places` says where the sums of each element stand in the list `sums`.
         places, groups, sums = self._take_over(previous)
         self._ahead: list[SampledAhead] = previous._ahead if previous else []
@@ -227,7 +196,8 @@ class MeshSamples:
     ) -> tuple[Ints, list[Group], list[ElementSums]]:
         """Each element's number in the mesh before or -1, and that mesh's groups and sums.
 
-        The faces are taken over too.
+        Those sets of faces of which no element has been split are taken over too. A set costs a few
+        milliseconds however small it is, so nothing is gained by sampling only its new faces.
         """
         mesh = self.space.mesh
         if previous is None:
@@ -238,7 +208,12 @@ class MeshSamples:
         shared = np.flatnonzero(old_numbers >= 0)
         new_numbers = np.full(len(old_mesh) + 1, -1)  # the last entry is that of -1
         new_numbers[old_numbers[shared]] = shared
-        self._on_faces.take_over(previous._on_faces, mesh, new_numbers)
+        for (problem, old, names), parts in previous._kept_faces.values():
+            where = old.renumbered(mesh, new_numbers)
+            neighbors = where.elements if where.neighbors is None else where.neighbors
+            if (where.elements >= 0).all() and (neighbors >= 0).all():
+                moved = [replace(f, where=f.where.renumbered(mesh, new_numbers)) for f in parts]
+                self._kept_faces[problem, where.key, names] = Request(problem, where, names), moved
         groups = [replace(group, elements=new_numbers[group.elements]) for group in previous.groups]
         return old_numbers, groups, [previous.sums]
 
@@ -265,6 +240,15 @@ class MeshSamples:
         for group, _ in parts:
             new[group.elements] = False
         return parts
+
+    def _on_faces(self, requests: list[Request]) -> list[Faces]:
+        """The samples of some sets of faces, in parts. They are kept for a finer mesh."""
+        found = []
+        for request in requests:
+            if (key := (request.problem, request.where.key, request.names)) not in self._kept_faces:
+                self._kept_faces[key] = request, sample_faces(*request, self.scheme)
+            found += self._kept_faces[key][1]
+        return found
 
     @cached_property
     def sizes(self) -> Floats:
@@ -303,8 +287,7 @@ class MeshSamples:
     @cached_property
     def by_fixed_rule(self) -> "MeshSamples":
         """The samples of one plain Gauss rule, whose sums are finite even if integrals diverge."""
-        scheme = Scheme(
-            tuple(p + 2 + p % 2 for p in self.space.mesh.degree), adaptive=False, strictness="none"
-        )
+        points = tuple(p + 2 + p % 2 for p in self.space.mesh.degree)
+        scheme = Scheme(points, adaptive=False, strictness="none")
         previous, self._previous_fixed = self._previous_fixed, None
         return MeshSamples(self.problem, self.space, scheme, previous)

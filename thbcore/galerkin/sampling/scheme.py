@@ -1,19 +1,19 @@
 """Choosing the points at which data are sampled, on elements and on faces alike.
 
-A *piece* is a box inside an element or a face, with one Gauss rule. Under `quadrature: auto`, an
-element is first cut into cells along the surfaces on which the data are not smooth, and pieces are
-then cut in two until the rule resolves the data. The element or face of a piece is its *owner*.
+Under `quadrature: auto`, an element is first cut into cells along the surfaces on which the data
+are not smooth, and pieces are then cut in two until the rule resolves the data.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Generic, Literal, NamedTuple
 
 import numpy as np
 
 from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem, Strictness
 from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Chart, Frame
 from thbcore.splines.quadrature.adaptive import (
@@ -65,21 +65,10 @@ class Scheme:
     ) -> "Scheme":
         """The scheme for the key `quadrature` of a case."""
         if quadrature != "auto":
-            return cls(
-                (quadrature,) * len(degree),
-                adaptive=False,
-                strictness="points",
-                audit_degree=audit_degree,
-            )
+            return cls((quadrature,) * len(degree), False, "points", audit_degree=audit_degree)
         # It takes two Legendre modes above the degree to see how fast the data's modes decay.
         points = tuple(max(p, audit_degree or 0, 2) + 3 for p in degree)
-        return cls(
-            points, adaptive=True, strictness="pieces", survey=True, audit_degree=audit_degree
-        )
-
-    def kept_degree(self, degree: tuple[int, ...]) -> tuple[int, ...]:
-        """The degree to which samples may be compressed, for splines of a degree."""
-        return tuple(max(p, self.audit_degree or 0) for p in degree)
+        return cls(points, True, "pieces", survey=True, audit_degree=audit_degree)
 
     def rule(self, normal: int | None = None) -> Rule:
         """The rule on elements, or on the faces normal to a direction."""
@@ -148,35 +137,36 @@ def _parts(
         yield which, samples.owned_by(np.searchsorted(which, samples.pieces.owner))
 
 
-def sample(
-    problem: Problem,
-    mesh: CellList,
-    elements: Ints,
-    uncut: Pieces,
-    scheme: Scheme,
-    names: tuple[Name, ...],
-    probe: Callable[[Frame, Bools], ProbeResult[Data]],
-    hessian: bool = False,
-    surfaces: Sequence[Surface] | None = None,
-) -> Iterator[tuple[Ints, Samples[Data]]]:
-    """Samples on some elements or faces, in parts that fit the memory.
+class Reading(NamedTuple, Generic[Data]):
+    """What is to be sampled.
 
-    Each part comes with the places of its owners in `elements`.
-
-    Args:
-        uncut: one piece for each element or face.
+    Attributes:
         names: the data of the problem that `probe` reads.
-        probe: evaluates whatever is sampled on a frame, whose owners are places in `elements`. It
-            also gets flags for the pieces on which it should bound the round-off.
+        probe: evaluates whatever is sampled on a frame. It also gets flags for the pieces on which
+            it should bound the round-off.
         hessian: whether the frames need the second derivatives of the map.
         surfaces: if `probe` reads the coordinates itself, those on which it jumps. It may then also
             have a peak even if the data `names` are constant.
     """
-    chart = problem.geometry.chart(mesh, elements)
+
+    names: tuple[Name, ...]
+    probe: Callable[[Frame, Bools], ProbeResult[Data]]
+    hessian: bool = False
+    surfaces: Sequence[Surface] | None = None
+
+
+def sample(
+    problem: Problem, where: ElementSet | FaceSet, scheme: Scheme, reading: Reading[Data]
+) -> Iterator[tuple[Ints, Samples[Data]]]:
+    """Samples on some elements or faces, in parts that fit the memory.
+
+    Each part comes with its places in `where`. Such places are also the owners in the frames.
+    """
+    names, probe, hessian, surfaces = reading
+    mesh, uncut = where.mesh, where.whole(scheme.rule(where.normal))
+    chart = problem.geometry.chart(mesh, where.elements)
     irregularities = problem.irregularities(*names) if scheme.adaptive else None
-    thin_feature_check = (
-        irregularities.thin_feature_check if irregularities and uncut.rule.free else None
-    )
+    find_missed = irregularities.thin_feature_check if irregularities and uncut.rule.free else None
     # The terms of a source may cancel near a pole, and leave round-off that grows without bound.
     cancels = "source" in names and not problem.is_constant("source")
 
@@ -192,10 +182,8 @@ def sample(
         if not (scheme.adaptive and (result.decay_tests or irregularities)):
             return result
         missed = None
-        if thin_feature_check:
-            missed = thin_feature_check(
-                pieces, frame.variables, frame.relative_eps[free].max(axis=0)
-            )
+        if find_missed:
+            missed = find_missed(pieces, frame.variables, frame.relative_eps[free].max(axis=0))
         return replace(result, relative_eps=frame.relative_eps, missed_features=missed)
 
     survey = scheme.survey and (surfaces is not None or not problem.is_constant(*names))

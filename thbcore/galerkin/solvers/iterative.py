@@ -23,6 +23,7 @@ from thbcore.support.errors import AlgebraError
 from thbcore.support.threads import in_background
 
 RESTART = 60
+_TOO_LARGE = "the solver does not converge, and the system is too large to factor"
 _SINGULAR = "the matrix is singular, or too nearly so"
 
 # A warm start is off by less than the error. This gain keeps every indicator accurate enough
@@ -46,17 +47,7 @@ class StoppingRule(NamedTuple):
     tolerance: float = 0.0  # an absolute limit, which a careful estimate of the error must meet
 
 
-class Correction(NamedTuple):
-    """A solver's result for K x = residual: the vector x, and the number of iterations it took."""
-
-    x: Floats
-    steps: int
-    remaining_error: float = (
-        0.0  # the estimated error if the limit `tolerance` stopped the solver, else 0
-    )
-
-
-Corrector = Callable[[Floats, StoppingRule], Correction]
+Corrector = Callable[[Floats, StoppingRule], SolverResult]
 """A method that takes a residual, and returns the step that removes it."""
 
 
@@ -79,7 +70,7 @@ def _remaining_error(lengths: list[float], products: list[float]) -> float:
 
 def conjugate_gradients(
     multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
-) -> Correction:
+) -> SolverResult:
     """The solution of K x = residual by at most `most` steps of conjugate gradients, from zero."""
     x, residual = np.zeros_like(residual), residual.copy()
     direction = precondition(residual)
@@ -88,10 +79,10 @@ def conjugate_gradients(
     for step in range(most):
         product = products[-1]
         if abs(product) <= target < np.inf:
-            return Correction(x, step)
+            return SolverResult(x, step)
         nearly_done = step and 0 < product <= rule.tolerance**2
         if nearly_done and (error := _remaining_error(lengths, products)) <= rule.tolerance:
-            return Correction(x, step, error)
+            return SolverResult(x, step, error)
         image = multiply(direction)
         curvature = dot(direction, image)
         if not (0 < curvature < np.inf and 0 < product < np.inf):
@@ -108,7 +99,7 @@ def conjugate_gradients(
 
 def gmres(
     multiply: Operator, precondition: Operator, residual: Floats, rule: StoppingRule, most: int
-) -> Correction:
+) -> SolverResult:
     """The step that removes a residual, by restarted GMRES in at most `most` steps.
 
     It minimises the residual in the norm of the preconditioner, which is symmetric and definite.
@@ -122,7 +113,7 @@ def gmres(
         size = np.sqrt(abs(dot(basis[0], images[0])))
         least = least if steps else max(rule.reduction * size, rule.floor)
         if size <= least:
-            return Correction(x, steps)
+            return SolverResult(x, steps)
         if steps >= most or not np.isfinite(size):
             raise AlgebraError(f"the solver did not converge in {steps} steps")
         hessenberg, target = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
@@ -143,7 +134,7 @@ def gmres(
                 break
             weakest = min(weakest, singular[-1])
             if (error := before / weakest) <= rule.tolerance:
-                return Correction(x + np.einsum("i,ij", weights, images[:n]), steps, error)
+                return SolverResult(x + np.einsum("i,ij", weights, images[:n]), steps, error)
         x += np.einsum("i,ij", weights, images[:n])
 
 
@@ -155,20 +146,20 @@ def pivoted_factors(matrix: csr_array) -> SuperLU:
         raise AlgebraError(_SINGULAR) from None
 
 
-def elimination(system: SystemMatrix) -> Callable[[Floats], Correction]:
+def elimination(system: SystemMatrix) -> Callable[[Floats], SolverResult]:
     """A function that removes a residual, by a sparse LU factorisation and iterative refinement."""
     rows = np.flatnonzero(~system.fixed)
     scale = 1 / np.sqrt(abs(system.stiffness.diagonal[rows]) + 1e-300)
     block = diags_array(scale) @ system.as_sparse().tocsr()[rows][:, rows] @ diags_array(scale)
     lu = pivoted_factors(block)
 
-    def correct(residual: Floats) -> Correction:
+    def correct(residual: Floats) -> SolverResult:
         x = np.zeros_like(residual)
         for steps in range(1, 20):
             step = lu.solve(scale * (residual - system.times(x))[rows])
             x[rows] += scale * step
             if abs(step).max() <= 1e-8 * abs(x[rows] / scale).max():
-                return Correction(x, steps)
+                return SolverResult(x, steps)
         raise AlgebraError(_SINGULAR)
 
     return correct
@@ -196,7 +187,13 @@ def preconditioner(
     )
     definite = null_space.definite(stiffness) if null_space else stiffness
     smoother = multigrid.smoother(space, definite, ~boundary[space.active])
-    inverse = multigrid.added(smoother, cycle(), stiffness.lower.nnz)
+    v_cycle, work = cycle(), stiffness.lower.nnz
+
+    def inverse(residual: Floats) -> Floats:
+        smoothed = in_background(work, lambda: smoother(residual))
+        coarse = in_background(work, lambda: v_cycle(residual))
+        return smoothed() + coarse()
+
     return null_space.pinned(inverse) if null_space else inverse
 
 
@@ -229,7 +226,7 @@ def corrector(system: SystemMatrix) -> Corrector:
     most = _patience(system) if small else MAX_STEPS
     eliminating = cache(partial(elimination, system))
 
-    def iterated(residual: Floats, rule: StoppingRule) -> Correction:
+    def iterated(residual: Floats, rule: StoppingRule) -> SolverResult:
         def multiply(x: Floats) -> Floats:
             return system.times(x) * ~system.fixed
 
@@ -238,16 +235,14 @@ def corrector(system: SystemMatrix) -> Corrector:
             return conjugate_gradients(stiffness, system.preconditioner(), residual, rule, most)
         return gmres(multiply, system.preconditioner(), residual, rule, most)
 
-    def correct(residual: Floats, rule: StoppingRule) -> Correction:
+    def correct(residual: Floats, rule: StoppingRule) -> SolverResult:
         nonlocal iterates
         if iterates:
             with suppress(AlgebraError):
                 return iterated(residual, rule)
             iterates = False
         if not small:
-            raise AlgebraError(
-                "the solver does not converge, and the system is too large to factor"
-            )
+            raise AlgebraError(_TOO_LARGE)
         return eliminating()(residual)
 
     return correct
@@ -290,7 +285,7 @@ class IterativeSolver:
         rule = StoppingRule(REDUCTION, self._matrix.last_digit_norm(x) / unit, tolerance / unit)
         step = self._correct(residual / unit, rule)
         change = unit * step.x
-        self._result = SolverResult(x + change, steps + step.steps, unit * step.remaining_error)
+        self._result = SolverResult(x + change, steps + step.steps, unit * step.algebraic_error)
         return change
 
     def _refined(self) -> SolverResult:

@@ -4,11 +4,10 @@ The smoother is an incomplete Cholesky factorisation, which unlike Gauss–Seide
 the degree. The two parts are added, which keeps their sum positive definite on any mesh, and lets
 two threads work side by side.
 
-The cycle works on the *carriers*: the B-splines of each level l whose support meets that level's
-subdomain Ω^l. So each level costs only its own size. The cycle makes Gauss–Seidel sweeps over the
-*deactivated* carriers, whose support lies in Ω^(l + 1), level by level around an exact solve on
-level 0. A B-spline that is glued across patches has a carrier in each of them. These *copies* share
-its residual, and take each step together.
+The cycle works on the carriers, so each level costs only its own size. It makes Gauss–Seidel sweeps
+over the *deactivated* carriers of each level l, whose support lies in the subdomain Ω^(l + 1),
+around an exact solve on level 0. A B-spline that is glued across patches has a carrier in each of
+them. These *copies* share its residual, and take each step together.
 
 A is the matrix on the carriers, stored as stencils. R is the two-scale matrix, which gives each
 level's coefficients from those of the next coarser one.
@@ -35,7 +34,7 @@ from thbcore.support.arrays import Bools, Floats, Int32s, Ints
 from thbcore.support.errors import AlgebraError
 from thbcore.support.kernels import kernel
 from thbcore.support.lanes import add_run, dot_run, lane_sum, splat
-from thbcore.support.threads import in_background, in_parallel, thread_count
+from thbcore.support.threads import in_parallel, thread_count
 
 # The most unknowns on level 0 that are solved exactly, by dimension and then for all other
 # dimensions. A larger level 0 is only smoothed.
@@ -199,9 +198,8 @@ def coarsened(space: Space, stencils: Stencils) -> Stencils:
     for first, end in zip(levels[-3::-1], levels[-2::-1], strict=False):
         if (end - first) * stencils.values[0].size > 100_000 and thread_count() > 1:
             on_rows((end, done))
-            in_parallel(
-                on_rows, list(pairwise(np.linspace(first, end, 4 * thread_count(), dtype=int)))
-            )
+            cuts = np.linspace(first, end, 4 * thread_count(), dtype=int)
+            in_parallel(on_rows, list(pairwise(cuts)))
             done = first
     on_rows((0, done))
     return stencils
@@ -302,17 +300,3 @@ def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
         if inverse := incomplete_inverse(matrix.lower, matrix.diagonal * (1 + shift), free, least):
             return inverse
     raise AlgebraError(INDEFINITE)
-
-
-def added(smooth: Operator, cycle: Operator, work: int) -> Operator:
-    """A function that applies the smoother and the cycle to a residual, and adds the results.
-
-    `work` is the number of entries of the matrix, which decides whether threads are worthwhile.
-    """
-
-    def precondition(residual: Floats) -> Floats:
-        smoothed = in_background(work, lambda: smooth(residual))
-        coarse = in_background(work, lambda: cycle(residual))
-        return smoothed() + coarse()
-
-    return precondition

@@ -82,9 +82,8 @@ class Stencils:
             columns.append((firsts[batch, :, None] + offsets)[nonzero])
             lengths.append(nonzero.sum(axis=(1, 2)))
         starts = np.append(0, np.concatenate(lengths).cumsum())
-        return csr_array(
-            (np.concatenate(entries), np.concatenate(columns), starts), (len(kinds), size)
-        )
+        arrays = np.concatenate(entries), np.concatenate(columns), starts
+        return csr_array(arrays, (len(kinds), size))
 
 
 @kernel(f"void({CSR}, f8[::1], i8, f8[::1])")

@@ -151,9 +151,8 @@ class SystemMatrix:
     @cached_property
     def transposed(self) -> "SystemMatrix":
         """The transposed matrix, which shares the symmetric part and the preconditioner."""
-        return replace(
-            self, transport=None if self.transport is None else self._sparse_transport().T
-        )
+        transport = None if self.transport is None else self._sparse_transport().T
+        return replace(self, transport=transport)
 
     def as_sparse(self) -> csr_array:
         """The whole matrix as one sparse array."""
@@ -174,10 +173,8 @@ class SystemMatrix:
         """
         if self.accurate:
             return self.accurate.energy(x)
-        sums = self.stiffness.row_sums
-        return dot(x - x.mean(), self.stiffness.flows(x)) + (
-            0 if sums is None else dot(sums, x * x)
-        )
+        sums, diffusive = self.stiffness.row_sums, dot(x - x.mean(), self.stiffness.flows(x))
+        return diffusive if sums is None else diffusive + dot(sums, x * x)
 
     def last_digit_norm(self, x: Floats) -> float:
         """The energy norm of a change in the last digit of every coefficient."""
@@ -185,7 +182,7 @@ class SystemMatrix:
 
 
 class SolverResult(NamedTuple):
-    """The solution of a system."""
+    """The solution x of a system, or the step x that removes a residual."""
 
     x: Floats
     steps: int = 0  # that the solver took

@@ -58,7 +58,8 @@ def _check_component(problem: Problem) -> None:
     for key, (sides, (*operator, given)) in flux_conditions(problem).items():
         for variant, where, frame in surveyed(sides):
             stated: list[Name] = [name for name in (given, "gradient") if variant.has(name)]
-            fluxes = [FaceProbe(variant, where, scheme, (*operator, n))(frame).data for n in stated]
+            probes = (FaceProbe(variant, where, scheme, (*operator, name)) for name in stated)
+            fluxes = [probe(frame).data[0] for probe in probes]
             scale = typical["gradient"] * typical["diffusion"]
             if fluxes[0].robin is not None:
                 scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()

@@ -15,7 +15,7 @@ from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, ranges
 from thbcore.support.trees import ArrayRecord, Tree, mapped
 
-Data = TypeVar("Data", bound=ArrayRecord)
+Data = TypeVar("Data")  # an array, or a record or list of arrays
 
 
 @dataclass(frozen=True, eq=False)
