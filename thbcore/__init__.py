@@ -47,8 +47,8 @@ if TYPE_CHECKING:
     from thbcore.output.figures.style import print_style as print_style
     from thbcore.output.reports.study_figures import study_figure as study_figure
     from thbcore.output.reports.study_tables import study_table as study_table
-    from thbcore.runs.inputs.load import load_case as load_case
-    from thbcore.runs.inputs.load import make_case as make_case
+    from thbcore.runs.inputs.resolve import load_case as load_case
+    from thbcore.runs.inputs.resolve import make_case as make_case
     from thbcore.runs.runner import adapt as adapt
     from thbcore.runs.runner import run as run
     from thbcore.runs.storage.reader import load_history as load_history
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from thbcore.splines.admissible import support_extension as support_extension
     from thbcore.splines.mesh import Mesh as Mesh
     from thbcore.splines.space import Space as Space
-    from thbcore.studies.tables.loading import load_study as load_study
+    from thbcore.studies.tables.csv_files import load_study as load_study
     from thbcore.support.errors import BreakdownError as BreakdownError
     from thbcore.support.errors import InputError as InputError
 else:

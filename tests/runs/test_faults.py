@@ -99,12 +99,12 @@ def test_a_reference_stops_at_the_round_off_of_the_eigenvalue(fault):
 
 
 def test_a_run_whose_last_mesh_has_no_reference_takes_that_of_an_earlier_one(stored, monkeypatch):
-    from thbcore.runs import reference_errors
+    from thbcore.runs import reference as references
 
-    def up_to_forty(last, *others, find=reference_errors.find_reference):
+    def up_to_forty(last, *others, find=references.find_reference):
         return find(last, *others) if last.dofs <= 40 else None
 
-    monkeypatch.setattr(reference_errors, "find_reference", up_to_forty)
+    monkeypatch.setattr(references, "find_reference", up_to_forty)
     history = stored(problem="constant_load", stop={"max_dofs": 100}).history()
     shown = history.dropna(subset="error")
     assert len(shown) > 0 and history.dofs.max() > 40

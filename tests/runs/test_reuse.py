@@ -6,7 +6,7 @@ import pytest
 from support import assert_same_history
 
 import thbcore
-from thbcore.runs.resume import take_over
+from thbcore.runs.checkpoint import take_over
 from thbcore.runs.runner import run_to_file
 
 

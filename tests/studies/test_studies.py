@@ -11,11 +11,11 @@ from support import ROOT, solved_studies, write_studies
 import thbcore
 from thbcore.output.reports.facets import MOST_CURVES, facets_of, styles_of
 from thbcore.output.reports.latex import latex_text
-from thbcore.runs.inputs.rates import attainable_rate
+from thbcore.runs.inputs.attainable_rate import attainable_rate
 from thbcore.studies import paths
 from thbcore.studies.grid import read_studies
 from thbcore.studies.names import run_name
-from thbcore.studies.own_outputs import by_interest
+from thbcore.studies.offer import by_interest
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.studies.tables.rates import fit_rate
 from thbcore.studies.tables.summary import write_tables

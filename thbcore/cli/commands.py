@@ -29,9 +29,7 @@ Arguments = argparse.Namespace
 
 def show_progress(case: "Case", row: dict[str, float]) -> None:
     """Print one line on an iteration, given its row of the history. NaN norms are left out."""
-    norms = [
-        f"{name} {row[name]:.3e}" for name in ("estimator", "error") if not math.isnan(row[name])
-    ]
+    norms = [f"{n} {row[n]:.3e}" for n in ("estimator", "error") if not math.isnan(row[n])]
     norms += [f"{name} {row[name]:.10g}" for name in case.problem.task.answers[:2]]
     counts = f"iteration {row['iteration']:>3}  levels {row['levels']:>2}  dofs {row['dofs']:>8}"
     say("  ".join([counts, *norms, f"{row['seconds']:.2f} s"]))
@@ -48,14 +46,13 @@ def show_end(run: "Run") -> None:
 
 def _run(arguments: Arguments) -> int:
     """Run the adaptive loop of a case file, and store the run as HDF5."""
-    from thbcore.runs.inputs.load import load_case
+    from thbcore.runs.inputs.resolve import load_case
     from thbcore.runs.runner import run_to_file
 
     case, may_restart = load_case(arguments.case), arguments.resume_or_restart
     progress = None if arguments.quiet else partial(show_progress, case)
-    run = run_to_file(
-        case, arguments.output, arguments.resume or may_restart, may_restart, progress
-    )
+    resume = arguments.resume or may_restart
+    run = run_to_file(case, arguments.output, resume, may_restart, progress)
     if not arguments.quiet:
         show_end(run)
     return 0
@@ -77,8 +74,7 @@ def _table(arguments: Arguments) -> int:
 
 def _verify(arguments: Arguments) -> int:
     """Check the paper's statements on a run. Return 1 if one fails, unless `--record` is given."""
-    from thbcore.runs.verification.text import as_text
-    from thbcore.runs.verification.verify import verify
+    from thbcore.runs.verification.verify import as_text, verify
     from thbcore.support.files import write_text
 
     result = verify(arguments.run, arguments.oscillation_degree)
@@ -96,7 +92,7 @@ def _plot(arguments: Arguments) -> int:
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
         from thbcore.output.figures.domain import domain_figure
         from thbcore.output.figures.saving import write_picture
-        from thbcore.runs.inputs.load import load_case
+        from thbcore.runs.inputs.resolve import load_case
         from thbcore.runs.notes import warn_of
 
         if arguments.cut or arguments.slices:
@@ -142,8 +138,7 @@ def _init(arguments: Arguments) -> int:
     """Write the files of a study folder, keeping any that exist."""
     from thbcore.studies.folder import write_study_folder
 
-    kept = write_study_folder(arguments.folder)
-    for path in kept:
+    for path in write_study_folder(arguments.folder):
         say(f"kept your {path}")
     say(f"edit config/config.yaml in {arguments.folder}, and run `snakemake --cores N` there")
     return 0
@@ -190,9 +185,8 @@ def _parser() -> argparse.ArgumentParser:
         action: Callable[[Arguments], int], operand: str, purpose: str
     ) -> argparse.ArgumentParser:
         """Add the subcommand that `action` carries out, with its positional argument if any."""
-        sub = commands.add_parser(
-            action.__name__[1:], help=purpose, description=purpose, allow_abbrev=False
-        )
+        name = action.__name__.removeprefix("_")
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.set_defaults(action=action, threads=None)
         if operand:
             names = {"case": "CASE.yaml", "run": "RUN.h5", "folder": "DIR"}
@@ -214,44 +208,23 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (plot, export):
         sub.add_argument("--iteration", type=int, default=-1, metavar="K", help="default: the last")
     planes = plot.add_mutually_exclusive_group()
-    planes.add_argument(
-        "--cut", action="append", metavar="PLANE", help="cut a solid, as in z=0.5; may be repeated"
-    )
-    planes.add_argument(
-        "--slices",
-        type=int,
-        choices=range(1, 7),
-        metavar="N",
-        help="cut a solid by N planes of constant z",
-    )
-    run.add_argument(
-        "--resume",
-        action="store_true",
-        help="go on from the last stored iteration, and do not start anew",
-    )
-    run.add_argument(
-        "--resume-or-restart",
-        action="store_true",
-        help="resume, but start afresh if the case or the code has changed",
-    )
+    purpose = "cut a solid, as in z=0.5; may be repeated"
+    planes.add_argument("--cut", action="append", metavar="PLANE", help=purpose)
+    purpose = "cut a solid by N planes of constant z"
+    planes.add_argument("--slices", type=int, choices=range(1, 7), metavar="N", help=purpose)
+    purpose = "go on from the last stored iteration, and do not start anew"
+    run.add_argument("--resume", action="store_true", help=purpose)
+    purpose = "resume, but start afresh if the case or the code has changed"
+    run.add_argument("--resume-or-restart", action="store_true", help=purpose)
     run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     verify.add_argument("--json", action="store_true", help="print JSON")
-    verify.add_argument(
-        "-n", "--oscillation-degree", type=int, metavar="N", help="n in the oscillation; default: p"
-    )
-    verify.add_argument(
-        "--record",
-        type=Path,
-        metavar="FILE.json",
-        help="write the JSON here, and exit with 0 whatever it says",
-    )
+    purpose = "n in the oscillation; default: p"
+    verify.add_argument("-n", "--oscillation-degree", type=int, metavar="N", help=purpose)
+    purpose = "write the JSON here, and exit with 0 whatever it says"
+    verify.add_argument("--record", type=Path, metavar="FILE.json", help=purpose)
+    purpose = "default: THBCORE_THREADS, NUMBA_NUM_THREADS or OMP_NUM_THREADS, else up to 4"
     for sub in (run, verify):
-        sub.add_argument(
-            "--threads",
-            type=_thread_count,
-            metavar="N",
-            help="default: THBCORE_THREADS, NUMBA_NUM_THREADS or OMP_NUM_THREADS, else up to 4",
-        )
+        sub.add_argument("--threads", type=_thread_count, metavar="N", help=purpose)
     return parser
 
 

@@ -1,26 +1,37 @@
-"""The finished iterations of an unfinished run: a folder beside the run's path.
+"""The finished iterations of an unfinished run, and which stored ones a case may go on from.
 
-Each iteration is a file of its own that appears by an atomic rename and carries a checksum.
-Nothing is ever changed in place, so a crash costs one iteration. A lease, which is a lock that
-expires when its process dies, keeps a second process from writing to the same folder.
+A *checkpoint* is a folder beside the run's path. Each iteration is a file of its own that appears
+by an atomic rename and carries a checksum. Nothing is ever changed in place, so a crash costs one
+iteration. A lease, which is a lock that expires when its process dies, keeps a second process from
+writing to the same folder.
+
+*Relatives* are runs whose cases differ only in `stop`. They compute the same iterates until the
+first of them ends. So a shorter run can be cut from a longer one, and a longer one can start where
+a shorter one ended.
 """
 
 import json
-from collections.abc import Iterator
+import warnings
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, fields
+from math import isnan
+from operator import gt, lt
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case
+from thbcore.adaptivity.cases.case import Case, Stop
 from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
 from thbcore.digest import code_digest
+from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.storage import layout
 from thbcore.runs.storage.layout import Record
-from thbcore.runs.storage.reader import old_formats
-from thbcore.support.errors import BreakdownError
+from thbcore.runs.storage.reader import Run, old_formats
+from thbcore.support.errors import BreakdownError, InputError, at
 from thbcore.support.files import replacing, write_text
 from thbcore.support.lease_files import Lease, exclusive_lease
 
@@ -31,7 +42,7 @@ class Checkpoint:
     """The checkpoint of the run that will stand at `path`."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._lease: Lease | None = None
         self.folder = path.with_name(path.name + ".checkpoint")
         self._head = self.folder / "case.json"
@@ -40,7 +51,7 @@ class Checkpoint:
     @contextmanager
     def exclusive(self) -> Iterator["Checkpoint"]:
         """Hold the lease on the checkpoint and the run's path; refuse if another process has it."""
-        leases, busy = self.folder / "leases", f"{self._path}: another run is writing this file"
+        leases, busy = self.folder / "leases", f"{self.path}: another run is writing this file"
         # Where nothing can be written there is nothing to guard, and a finished run may be read.
         with suppress(PermissionError):
             self._lease = exclusive_lease(leases, self.folder, busy)
@@ -116,3 +127,120 @@ class Checkpoint:
                 file.unlink(missing_ok=True)
         with suppress(OSError):
             self.folder.rmdir()
+
+
+def reason_after(stop: Stop, record: Record) -> str | None:
+    """Why a run with these limits ends with a stored iteration; None if it goes on.
+
+    A limit, the memory and a failure on the next mesh are no matter of that iteration, so they are
+    judged anew. Any other reason stays.
+    """
+    anew = record.stop_reason in (*asdict(stop), "memory") or NO_NEXT_SOLUTION in record.causes
+    return (None if anew else record.stop_reason) or stop.reached(record.row)
+
+
+def _check_change(old: Case, new: Case, rows: list[Row]) -> None:
+    """Refuse a new case whose run would not begin with the stored rows of the old one."""
+    names = (field.name for field in fields(Case) if field.name != "stop")
+    if changed := ", ".join(name for name in names if getattr(old, name) != getattr(new, name)):
+        raise InputError(f"cannot resume: the case differs in {changed}; only `stop` may be raised")
+    for name, limit in asdict(new.stop).items():
+        before, is_sooner = getattr(old.stop, name), gt if name == "tolerance" else lt
+        if None not in (before, limit) and is_sooner(limit, before):
+            raise InputError(f"cannot resume: stop.{name} would end the run sooner than it did")
+    for row in rows[:-1]:
+        if reached := new.stop.reached(row):
+            raise InputError(f"cannot resume: the stored run is already past stop.{reached}")
+
+
+def _check_code(digest: object, require_same_code: bool) -> None:
+    """Warn if other code began the stored run, or with `require_same_code` refuse that."""
+    if digest != code_digest("numerics"):
+        if require_same_code:
+            raise InputError("cannot resume: other code began this run")
+        warnings.warn("another version of thbcore began this run", stacklevel=2)
+
+
+def resumable_rows(case: Case, checkpoint: Checkpoint, require_same_code: bool) -> list[Row] | None:
+    """The rows of the stored iterations that a case can go on from. The checkpoint then has them.
+
+    They come from the checkpoint of an interrupted run, or else from a finished run at its path.
+
+    Returns:
+        None if that finished run is that of this very case, so that nothing is left to do.
+    """
+    head, path = checkpoint.head(), checkpoint.path
+    if head is not None and (rows := checkpoint.rows()):
+        with at(checkpoint.folder):
+            _check_change(resolve(head[0], None), case, rows)
+            _check_code(head[1], require_same_code)
+        return rows
+    if not path.exists():
+        return []
+    run = Run(path).scan()
+    rows = [run.row(k) for k in range(len(run))]
+    old = run.case
+    with at(path):
+        _check_change(old, case, rows)
+        _check_code(run.software.get("numerics"), require_same_code)
+    checkpoint.clear()
+    if old == case and run.stop_reason != "memory":
+        return None
+    for k in range(len(run)):
+        checkpoint.add(run.record(k))
+    return rows
+
+
+def _shared(old: Stop, new: Stop, rows: list[Row]) -> int:
+    """How many of the rows of a run that ended by `old` begin the run that ends by `new`."""
+    # A run with a tolerance alone ends at an empty estimator, where any other may go on.
+    alike = (old == Stop(tolerance=old.tolerance)) == (new == Stop(tolerance=new.tolerance))
+    for k, row in enumerate(rows):
+        if isnan(row["estimator"]) and not alike:
+            return k
+        if new.reached(row):
+            return k + 1
+    return len(rows)
+
+
+def _sources(case: Case, path: Path, verified: bool) -> Iterator[tuple[Run | Checkpoint, int]]:
+    """The checkpoint and the finished run at a path, if this code has made or verified them.
+
+    Each comes with the number of its iterations that begin the run of the case.
+    """
+    checkpoint, code = Checkpoint(path), code_digest("numerics")
+    with suppress(InputError):
+        if (head := checkpoint.head()) and head[1] == code:
+            old = resolve(head[0], None).stop
+            yield checkpoint, _shared(old, case.stop, checkpoint.rows())
+    with suppress(InputError):
+        if (run := Run(path)).software.get("numerics") == code or verified:
+            rows = [run.row(k) for k in range(len(run))]
+            yield run, _shared(run.case.stop, case.stop, rows)
+
+
+def take_over(
+    case: Case, path: Path, relatives: Iterable[Path], verified: Container[Path] = ()
+) -> None:
+    """Fill the checkpoint of the run at `path` as far as stored runs go.
+
+    Only the iterations are taken over. The reference solution and the warnings depend on where a
+    run ends, so the runner finds them as for any other run.
+
+    Args:
+        relatives: paths of runs, finished or not, whose cases differ from this one only in `stop`.
+        verified: those among them that this code has verified, whichever code has solved them.
+    """
+    with Checkpoint(path).exclusive() as checkpoint:
+        sources = [s for p in (path, *relatives) for s in _sources(case, p, p in verified)]
+        own = [s for s in sources if getattr(s[0], "folder", None) == checkpoint.folder]
+        # The sort is stable, so among equals the run's own checkpoint comes first.
+        for store, count in sorted([*own, *sources], key=lambda source: -source[1]):
+            # A damaged relative is passed over, and so is a checkpoint that has just been cleared.
+            with suppress(InputError, FileNotFoundError):
+                if (head := checkpoint.head()) is None or head[1] != code_digest("numerics"):
+                    checkpoint.clear()
+                checkpoint.describe(case)  # which may be spelled otherwise by now
+                for k in range(0 if (store, count) in own else count):
+                    checkpoint.add(store.record(k))
+                return

@@ -141,9 +141,8 @@ def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
     for frame in frames(problem_of(case.problem), spline.mesh, (1,) * dim):
         weights.append((_poincare(case, frame).max(axis=-1) / frame.abs_det ** (2 / dim))[0])
     sampled = replace(case, quadrature=max(_points(spline)))
-    missed = (
-        indicators**2 - residual_indicators(Spline(sampled, spline.space, spline.coefficients)) ** 2
-    )
+    found = residual_indicators(Spline(sampled, spline.space, spline.coefficients))
+    missed = indicators**2 - found**2
     return np.concatenate(weights) * missed * (missed > MISSED_SHARE * indicators**2)
 
 
@@ -178,6 +177,5 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
         misfit = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value
         shortest = np.linalg.norm(edges(problem, frame), axis=-2).min(axis=-1)
         per_volume = np.pi * misfit**2 / (height * np.minimum(height, shortest))
-    return np.bincount(
-        elements, (per_volume * whole.weights * frame.abs_det).sum(axis=0), len(mesh)
-    )
+    squares = (per_volume * whole.weights * frame.abs_det).sum(axis=0)
+    return np.bincount(elements, squares, len(mesh))

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from math import inf, log, log10, prod
 
-import numpy as np
-
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
 from thbcore.support.process_memory import available_megabytes, peak_megabytes, resident_megabytes
@@ -43,20 +41,17 @@ def _plain_bytes(case: Case, quadrature: int | str, audited: bool) -> float:
     functions = n * prod(p + 1 for p in case.degree)
     entries = n**2 * prod(2 * p + 1 for p in case.degree)
     points = quadrature**dim if isinstance(quadrature, int) else prod(p + 3 for p in case.degree)
+    of_matrices = matrices * (800 * n + 25 * entries)
     if not _has_constant_form(case):
         metric, solution = n * dim * (n * dim + 1) // 2, n * (dim + 1)
         fields = metric + matrices * n**2 * dim + n + 1 + audited * metric
         fields += solution if audited or quadrature != "auto" else n
-        return (
-            matrices * (800 * n + 25 * entries)
-            + (11 * matrices - 5) * functions**2
-            + 10 * fields * points
-        )
+        return of_matrices + (11 * matrices - 5) * functions**2 + 10 * fields * points
     # With adaptive quadrature, the samples are replaced by their polynomial projections, and equal
     # rows of the matrix are stored once.
     if quadrature == "auto":
         return 800 * n * matrices + 15 * entries + 11 * (dim + 2) * functions
-    return matrices * (800 * n + 25 * entries) + 11 * n * (dim + 2) * points
+    return of_matrices + 11 * n * (dim + 2) * points
 
 
 class MemoryWatch:
@@ -70,21 +65,19 @@ class MemoryWatch:
     def __init__(self, case: Case, job_mb: float = inf, may_retry: bool = False) -> None:
         self._case, self._job_mb, self._may_retry = case, job_mb, may_retry
         self._start_mb = resident_megabytes()
+        self._element_mb = element_bytes(case, case.quadrature) / 2**20
 
-    def _most_elements(self, elements: int) -> tuple[float, float]:
-        """How many elements fit this machine and the job, after a mesh with some number."""
+    def _most_elements(self, elements: int) -> float:
+        """How many elements fit both this machine and the job, after a mesh with some number."""
         # The formula for requests is generous. Once the run is large, its own use corrects it.
-        formula, grown = element_bytes(self._case, self._case.quadrature) / 2**20, 0.0
+        formula, grown = self._element_mb, 0.0
         if peak_megabytes() < resident_megabytes() * 3:  # else the peak is from earlier work
             grown = peak_megabytes() - self._start_mb
         each = formula / 1.5
         if grown > LEAST_MEASURED_MB:
-            each = float(
-                np.clip((grown - LEAST_MEASURED_MB / 2) / elements, formula / 3, 2 * formula)
-            )
+            each = min(max((grown - LEAST_MEASURED_MB / 2) / elements, formula / 3), 2 * formula)
         base = self._start_mb + LEAST_MEASURED_MB / 2
-        on_machine = (available_megabytes() - base) / VERIFICATION / each
-        return on_machine, (self._job_mb - base) / each
+        return min((available_megabytes() - base) / VERIFICATION, self._job_mb - base) / each
 
     def next_mesh_fits(self, elements: int, marked: int) -> bool:
         """Whether a mesh still fits once its marked elements are split.
@@ -93,15 +86,12 @@ class MemoryWatch:
             MemoryError: if it does not, but a retry of the job would have more.
         """
         wanted = elements + marked * (self._case.split**self._case.dim - 1)
-        if (
-            wanted * element_bytes(self._case, self._case.quadrature)
-            < 2**20 * LEAST_MEASURED_MB / 2
-        ):
+        if wanted * self._element_mb < LEAST_MEASURED_MB / 2:
             return True
-        on_machine, in_job = self._most_elements(elements)
-        if wanted > min(on_machine, in_job) and self._may_retry:
+        fits = bool(wanted <= self._most_elements(elements))
+        if not fits and self._may_retry:
             raise MemoryError
-        return bool(wanted <= min(on_machine, in_job))
+        return fits
 
     def out_of_reach(self, rows: Sequence[Row]) -> str | None:
         """A warning if the rate so far shows that only the memory will end the run."""
@@ -118,7 +108,7 @@ class MemoryWatch:
         # A rate below the best may still rise, so the larger of the two is taken.
         rate = max(-drop / growth, case.problem.task.bound_order * max(case.degree) / case.dim)
         needed = log10(last["dofs"]) + log10(last[bound] / stop.tolerance) / rate
-        elements = min(self._most_elements(int(last["elements"])))
+        elements = self._most_elements(int(last["elements"]))
         most = max(elements * last["dofs"] / last["elements"], last["dofs"])
         if needed < log10(10 * most) or (stop.max_dofs or inf) < most:
             return None

@@ -20,11 +20,10 @@ from thbcore.adaptivity.loop.adapt import Iterate, iterates
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.theory.theorem import first_gamma
-from thbcore.runs.checkpoint import Checkpoint
+from thbcore.runs.checkpoint import Checkpoint, reason_after, resumable_rows
 from thbcore.runs.memory import MemoryWatch
 from thbcore.runs.notes import OUT_OF_MEMORY, notes_of_run, notes_on_errors, warn_of, warn_of_causes
-from thbcore.runs.reference_errors import causes_of_loop, fill_in_errors
-from thbcore.runs.resume import reason_after, resumable_rows
+from thbcore.runs.reference import causes_of_loop, fill_in_errors
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.storage.records import iterate_of, record_of, spline_of
 from thbcore.runs.storage.writer import write_run
@@ -32,8 +31,8 @@ from thbcore.runs.user_code import flush_open_files
 from thbcore.runs.users_methods import UsersMethods
 from thbcore.support.errors import AlgebraError, InputError
 
-Progress = Callable[[Row], None]
-"""Is called with the row of each new iterate."""
+Progress = Callable[[Row], None] | None  # is called with the row of each new iterate
+Ending = tuple[str, list[str]]  # why a loop has ended, and further causes for its last iteration
 
 
 def adapt(case: Case) -> Iterator[Iterate]:
@@ -90,7 +89,7 @@ def run_to_file(
     path: Path,
     resume: bool = False,
     restart_if_changed: bool = False,
-    progress: Progress | None = None,
+    progress: Progress = None,
     memory: MemoryWatch | None = None,
 ) -> Run:
     """`run`, with the options that the command and the workflow need.
@@ -105,9 +104,8 @@ def run_to_file(
     with Checkpoint(path).exclusive() as checkpoint:
         warn_of(case)
         try:
-            # A run that other code began is then refused, and so started anew below.
-            require_same_code = restart_if_changed
-            rows = resumable_rows(case, path, checkpoint, require_same_code) if resume else []
+            # Where a restart is allowed, a run that other code began is refused here too.
+            rows = resumable_rows(case, checkpoint, restart_if_changed) if resume else []
         except InputError:
             if not restart_if_changed:
                 raise
@@ -118,15 +116,15 @@ def run_to_file(
             checkpoint.clear()
         checkpoint.describe(case)
         try:
-            reason, last_causes = _run_loop(case, checkpoint, rows, progress, memory), []
+            ending: Ending = _run_loop(case, checkpoint, rows, progress, memory), []
         except AlgebraError:
             if not rows:
                 raise
-            reason, last_causes = "precision", [NO_NEXT_SOLUTION]
+            ending = "precision", [NO_NEXT_SOLUTION]
         finally:
             if case.methods:
                 flush_open_files()
-        _write_file(case, path, checkpoint, rows, reason, last_causes, memory)
+        _write_file(case, checkpoint, rows, ending, memory)
         return Run(path)
 
 
@@ -140,11 +138,7 @@ def _check_target(path: Path) -> None:
 
 
 def _run_loop(
-    case: Case,
-    checkpoint: Checkpoint,
-    rows: list[Row],
-    progress: Progress | None,
-    memory: MemoryWatch,
+    case: Case, checkpoint: Checkpoint, rows: list[Row], progress: Progress, memory: MemoryWatch
 ) -> str:
     """Go on to the end of the loop, adding to `rows` and the checkpoint. Return why it ended."""
     restart, warned = None, False
@@ -173,15 +167,10 @@ def _run_loop(
 
 
 def _write_file(
-    case: Case,
-    path: Path,
-    checkpoint: Checkpoint,
-    rows: list[Row],
-    reason: str,
-    last_causes: list[str],
-    memory: MemoryWatch,
+    case: Case, checkpoint: Checkpoint, rows: list[Row], ending: Ending, memory: MemoryWatch
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
+    reason, last_causes = ending
     causes = [causes_of_loop(case, checkpoint.record(k, False)) for k in range(len(rows))]
     last = checkpoint.record(len(rows) - 1)
     at_end = steps_of(case).causes_at_end(iterate_of(spline_of(case, last), last).solution)
@@ -199,5 +188,5 @@ def _write_file(
     )
     gamma, notes = first_gamma(case, first_mesh(case)), notes_of_run(case, causes, reason, rows)
     checkpoint.check_lease()
-    write_run(path, case, records, gamma, notes, reference, checkpoint.folder)
+    write_run(checkpoint.path, case, records, gamma, notes, reference, checkpoint.folder)
     checkpoint.clear()

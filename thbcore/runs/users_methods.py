@@ -103,12 +103,10 @@ class UsersMethods(Methods):
     def solved(self, case: Case, mesh: Mesh, previous: Spline | None) -> Spline:
         if not self._solver:
             return super().solved(case, mesh, previous)
-        result = self._solver(case, mesh, previous)
+        result, flags = self._solver(case, mesh, previous), mesh.refined
         if not isinstance(result, Spline):
             cause = f"returned {_in_words(result)}, not a thbcore.Spline(case, space, coefficients)"
-        elif result.mesh.knots != mesh.knots or not np.array_equal(
-            result.mesh.refined, mesh.refined
-        ):
+        elif result.mesh.knots != mesh.knots or not np.array_equal(result.mesh.refined, flags):
             cause = "returned a spline on another mesh, or of another degree, than it was given"
         elif not (abs(result.coefficients) < LARGEST_INDICATOR).all():
             cause = "returned a spline with a coefficient that is NaN, infinite or huge"
@@ -124,10 +122,8 @@ class UsersMethods(Methods):
         result = own(solution) if own else super().indicators(solution, name)
         values = _real_numbers("estimator", method, result)
         if values.shape != (count,):
-            cause = (
-                f"returned the shape {values.shape}, not one indicator for each of {count} elements"
-            )
-            raise _fault("estimator", method, cause)
+            wanted = f"one indicator for each of {count} elements"
+            raise _fault("estimator", method, f"returned the shape {values.shape}, not {wanted}")
         faults = {"NaN": np.isnan(values), "negative": values < 0}
         for words, wrong in (faults | {"infinite or huge": values > LARGEST_INDICATOR}).items():
             if wrong.any():
@@ -152,12 +148,10 @@ class UsersMethods(Methods):
         case = self.case
         if not self._refinement:
             return super().refined(mesh, marked)
-        result = self._refinement(mesh, marked.copy())
+        result, patches = self._refinement(mesh, marked.copy()), (mesh.knots, mesh.gluing)
         if not isinstance(result, Mesh):
             cause = f"returned {_in_words(result)}, not a Mesh"
-        elif (result.knots, result.gluing) != (mesh.knots, mesh.gluing) or result.ancestors(
-            mesh
-        ).min() < 0:
+        elif (result.knots, result.gluing) != patches or result.ancestors(mesh).min() < 0:
             cause = "returned a mesh that is no refinement of the one it was given"
         elif len(result) == len(mesh):
             cause = "split no element, so the run cannot go on"

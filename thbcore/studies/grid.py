@@ -29,14 +29,14 @@ from thbcore.expressions.values import (
     listed,
     spelled,
 )
-from thbcore.runs.inputs.rates import attainable_rate
+from thbcore.runs.inputs.attainable_rate import attainable_rate
 from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.inputs.schema import CaseKeys, problem_keys
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.studies import paths
-from thbcore.studies.columns import PER_ITERATION, PER_RUN
 from thbcore.studies.names import label_of, run_name, study_slug
-from thbcore.studies.own_outputs import Offer, checked_figure, checked_table, read_outputs
+from thbcore.studies.offer import PER_ITERATION, PER_RUN, Offer
+from thbcore.studies.own_outputs import checked_figure, checked_table, read_outputs
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 

@@ -18,7 +18,7 @@ from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Stop, per_di
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.graph import Node, ordered
 from thbcore.expressions.values import real
-from thbcore.runs.inputs.methods import REFINEMENTS, SOLVERS
+from thbcore.runs.inputs.method_keys import BUILT_IN
 from thbcore.support.errors import InputError
 
 
@@ -68,16 +68,13 @@ def run_name(case: Case) -> str:
         problem.pop(key, None)
     for key in problem.keys() - {"name", "geometry"}:
         problem[key] = _with_fingerprints(problem[key], case.problem)
-    marking = {
-        "doerfler": f"theta{case.theta:g}",
-        "maximum": f"maximum{case.theta:g}",
-        "uniform": "uniform",
-    }
+    words = {"doerfler": f"theta{case.theta:g}", "maximum": f"maximum{case.theta:g}"}
+    marking = "uniform" if case.marking == "uniform" else words.get(case.marking, "own")
     name = _slug(case.problem.name, 30) or "problem"
     methods = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
     methods += "".join("_" + _slug(m.name, 20) for m in (case.solver, case.refinement) if m)
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
-    return f"{name}_{space}_{marking.get(case.marking, 'own')}{methods}_{digest(keys, 10)}"
+    return f"{name}_{space}_{marking}{methods}_{digest(keys, 10)}"
 
 
 def family_name(case: Case) -> str:
@@ -117,7 +114,7 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
         has_name = not isinstance(given, dict) or case.problem.name != "custom"
         return case.problem.name if has_name else f"custom {place + 1}"
     if key in ("solver", "refinement"):
-        return str(value or {"solver": SOLVERS, "refinement": REFINEMENTS}[key][0])
+        return str(value or BUILT_IN[key][0])
     if key == "marking" and case.marker and case.marker.label:
         return case.marker.label
     if key in ("estimator", "measure"):

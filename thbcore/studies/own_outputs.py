@@ -1,58 +1,24 @@
 """Reading and checking the keys `figures` and `tables` of a study.
 
-Both are checked against an `Offer`: the columns and the runs that there are to choose from. The
-result has every name in its standard spelling, so that drawing it cannot fail on one.
+Both are checked against the study's `Offer`. The result has every name in its standard spelling, so
+that drawing it cannot fail on one.
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
 from thbcore.expressions.grammar import parse_with
 from thbcore.expressions.graph import number
-from thbcore.expressions.values import (
-    Count,
-    Flag,
-    Keys,
-    Many,
-    choose,
-    comparable,
-    fold,
-    listed,
-    one_of,
-    real,
-    whole,
-)
-from thbcore.studies.columns import KEY_PREFIX, TEXTS
+from thbcore.expressions.values import Count, Flag, Keys, Many, choose, listed, one_of, real, whole
+from thbcore.studies.offer import KEY_PREFIX, TEXTS, Offer, by_interest
 from thbcore.support.errors import InputError, at, excerpt
 
 LONGEST_TEXT = 200  # characters in a label or a heading
 WIDTHS = {"column": 3.4, "text": 7.0}  # of one column of a journal and of two, in inches
 _INCHES = {"in": 1, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
-# A user may take these words from a figure or a paper. The spelling would not lead to the column.
-_OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
-_LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
-# Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
-# are not listed stand at "…". Those that change the problem itself, and the limits, come last.
-_INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "…", "theta", "m", "degree")
-_LAST = ("problem.", "stop", "dim", "problem")
-
-
-def by_interest(keys: Sequence[str], subject: str | None) -> list[str]:
-    """Some keys of a grid in the order of their interest. The first is the *main key*."""
-
-    def rank(key: str) -> int:
-        if key == subject:
-            return -1
-        last = [n for n, start in enumerate(_LAST) if key.startswith(start)]
-        return (
-            len(_INTEREST) + last[0] if last else _INTEREST.index(key if key in _INTEREST else "…")
-        )
-
-    return sorted(keys, key=rank)
 
 
 def _text(value: Any) -> str:
@@ -160,81 +126,6 @@ class TableKeys(Keys):
     csv: Names = []
 
 
-@dataclass(frozen=True)
-class Offer:
-    """What a study has for its figures and tables to choose from.
-
-    Attributes:
-        runs: for each run, its label for each key of the grid.
-        written: for each key, pairs of a value as the study file writes it and its label.
-        subject: the key of the grid that the study is about, if the user has named one.
-    """
-
-    per_iteration: Collection[str]
-    per_run: Collection[str]
-    runs: Sequence[dict[str, str]]
-    written: dict[str, list[tuple[Any, str]]] = field(default_factory=dict)
-    subject: str | None = None
-
-    def key(self, name: str) -> str:
-        """The key of the grid that a user means."""
-        if not self.runs[0]:
-            raise InputError(f"the study has no grid, so it has no key {excerpt(name)}")
-        # A dotted key may be given by its last part, if no other key ends in that.
-        endings = [key for key in self.runs[0] if key.endswith(f".{name.lower()}")]
-        if len(endings) == 1 and name not in self.runs[0]:
-            return endings[0]
-        return choose(name, self.runs[0], "key of the grid")
-
-    def column(self, name: str, rows: str | None) -> str:
-        """The column that a user means, in a table with such rows. None stands for either kind."""
-        columns = [*(self.per_iteration if rows != "runs" else ()), *self.per_run]
-        keys = {key: KEY_PREFIX + key for key in self.runs[0]}
-        known = {**keys, **{column: column for column in (*keys.values(), *columns)}}
-        if name not in known and name in self.per_iteration:
-            raise InputError(f"'{name}' has a value for each iteration, not one for a run")
-        if name not in known and fold(name) in _OTHER_WORDS:
-            raise InputError(
-                f"unknown column {excerpt(name)}; did you mean '{_OTHER_WORDS[fold(name)]}'?"
-            )
-        found = name if name in known else choose(name, known, "column")
-        # A key is shown by its label, unless the name also is that of a computed figure.
-        return (
-            keys[found]
-            if found in keys and found not in ("estimator", "elements", "gamma")
-            else known[found]
-        )
-
-    def labels_for(self, key: str, value: Any) -> list[str]:
-        """The labels of a key that a value under `where` stands for. A list stands for several."""
-        labels = list(dict.fromkeys(run[key] for run in self.runs))
-        pairs = [*self.written.get(key, []), *zip(labels, labels, strict=True)]
-        pairs += [(None, label) for label in labels if label in _LABELS_OF_NULL]
-
-        def matching(one: Any) -> list[str]:
-            return [label for given, label in pairs if comparable(given) == comparable(one)]
-
-        if found := matching(value):
-            return found
-        for one in listed(value):
-            if not matching(one):
-                raise InputError(f"no run has {excerpt(one)}; there are {', '.join(labels[:12])}")
-        return [label for one in listed(value) for label in matching(one)]
-
-    def selected(self, where: dict[str, Any]) -> tuple[dict[str, list[str]], list[dict[str, str]]]:
-        """The key `where` in terms of labels, and the runs that it picks."""
-        labels = {}
-        with at("where"):
-            for name, value in where.items():
-                key = self.key(name)
-                with at(key):
-                    labels[key] = list(dict.fromkeys(self.labels_for(key, value)))
-            runs = [run for run in self.runs if all(run[k] in labels[k] for k in labels)]
-            if not runs:
-                raise InputError("no run has all these values")
-        return labels, runs
-
-
 def _undivided_keys(runs: Sequence[dict[str, str]], by: Sequence[str]) -> list[str]:
     """The keys in which runs still differ that agree in the keys `by`."""
     groups: dict[tuple[str, ...], list[dict[str, str]]] = {}
@@ -334,9 +225,7 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
         raise InputError("every: it needs `rows: iterations`")
     columns = _names("columns", keys.columns, lambda name: offer.column(name, keys.rows))
     where, runs = offer.selected(keys.where)
-    shown = [
-        key for key in runs[0] if {KEY_PREFIX + key, f"{key}_name", "run", "grid"} & {*columns}
-    ]
+    shown = [k for k in runs[0] if {KEY_PREFIX + k, f"{k}_name", "run", "grid"} & {*columns}]
     missing = [KEY_PREFIX + key for key in _undivided_keys(runs, shown)]
     csv = _names("csv", keys.csv, lambda name: offer.column(name, keys.rows))
     update = {"columns": missing + columns, "csv": csv, "where": where}
@@ -344,11 +233,8 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
     return keys.model_copy(update=update)
 
 
-Checked = TypeVar("Checked", FigureKeys, TableKeys)
-
-
 def read_outputs(
-    given: Any, check: Callable[[Any, Offer], Checked], offer: Offer
+    given: Any, check: Callable[[Any, Offer], Keys], offer: Offer
 ) -> dict[str, dict[str, Any]]:
     """The entries of `figures` or of `tables` by their names, checked and as plain data."""
     outputs: dict[str, dict[str, Any]] = {}

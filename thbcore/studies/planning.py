@@ -9,7 +9,7 @@ import json
 import os
 import warnings
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,15 +18,15 @@ import yaml
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.digest import code_digest
-from thbcore.expressions.values import at
-from thbcore.runs.inputs.load import validated
-from thbcore.runs.inputs.resolve import resolve
+from thbcore.runs.inputs.resolve import resolve, validated
 from thbcore.studies import paths
 from thbcore.studies.cluster import forecast, resources_for
 from thbcore.studies.grid import Member, Study, read_studies
 from thbcore.studies.names import digest
-from thbcore.support.errors import excerpt
+from thbcore.support.errors import at, excerpt
 from thbcore.support.files import checksum, recorded_reads, write_text
+
+_DETAILS = ("question", "subject", "figures", "tables")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Plan:
     config: str
     names: dict[str, str]  # slug → the study's name
     labels: dict[str, dict[str, dict[str, str]]]  # slug → run → its value of each key of the grid
+    rates: dict[str, dict[str, float | None]]  # slug → run → its attainable rate of convergence
+    details: dict[str, dict[str, Any]]  # slug → the study's other keys, which `_DETAILS` names
     keys: dict[str, dict[str, Any]]  # run → the keys of its case; "problem" indexes `problems`
     problems: list[dict[str, Any]]  # the keys of each distinct problem
     warnings: list[str]  # those raised by reading the file, to repeat when the plan is reused
@@ -43,11 +45,6 @@ class Plan:
     code: str  # the digest of the code that read them
     # run → the fields of its `Resources`, for the runs whose size is known without a pilot run
     requests: dict[str, list[int]] = field(default_factory=dict)
-    questions: dict[str, str] = field(default_factory=dict)  # slug → the study's question
-    # slug → run → its attainable rate of convergence
-    rates: dict[str, dict[str, float | None]] = field(default_factory=dict)
-    # slug → the study's `subject`, `figures` and `tables`
-    outputs: dict[str, dict[str, Any]] = field(default_factory=dict)
     # The remaining fields tell the jobs of one call of Snakemake about that call.
     forced: list[str] = field(default_factory=list)  # runs that may reuse no stored iteration
     cluster_attempts: int = 0  # how often a job is tried on a cluster; 0 without one
@@ -65,27 +62,21 @@ class Plan:
             studies = read_studies(config)
         cases = {member.run: member.case for study in studies for member in study.members}
         # Problems that differ only in the names of their parts are equal, but are stored apart.
-        keys = {
-            run: (c.problem, c.problem.side_names, c.problem.domain_name)
-            for run, c in cases.items()
-        }
-        problems = dict.fromkeys(keys.values())
-        numbers = {problem: n for n, problem in enumerate(problems)}
+        distinct, keys = dict[tuple[Any, ...], int](), {}
+        for run, case in cases.items():
+            problem = case.problem, case.problem.side_names, case.problem.domain_name
+            keys[run] = case.as_mapping() | {"problem": distinct.setdefault(problem, len(distinct))}
         plan = cls(
             str(config),
             {study.slug: study.name for study in studies},
             {study.slug: {m.run: m.labels for m in study.members} for study in studies},
-            {run: c.as_mapping() | {"problem": numbers[keys[run]]} for run, c in cases.items()},
-            [problem.as_mapping() for problem, _, _ in problems],
+            {study.slug: {m.run: m.attainable_rate for m in study.members} for study in studies},
+            {study.slug: {name: getattr(study, name) for name in _DETAILS} for study in studies},
+            keys,
+            [problem.as_mapping() for problem, _, _ in distinct],
             list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)),
             files,
             code_digest("plans"),
-            questions={study.slug: study.question for study in studies},
-            rates={s.slug: {m.run: m.attainable_rate for m in s.members} for s in studies},
-            outputs={
-                s.slug: {"subject": s.subject, "figures": s.figures, "tables": s.tables}
-                for s in studies
-            },
         )
         plan._cases.update(cases)
         return plan
@@ -112,26 +103,14 @@ class Plan:
 
     def study(self, slug: str) -> Study:
         """The study with this slug, including the cases of its runs."""
-        members = [
-            Member(run, self.case(run), labels, self.rates[slug][run])
-            for run, labels in self.labels[slug].items()
-        ]
-        return Study(
-            self.names[slug], slug, members, self.questions[slug], **self.outputs.get(slug, {})
-        )
+        labels, rates = self.labels[slug], self.rates[slug]
+        members = [Member(run, self.case(run), labels[run], rates[run]) for run in labels]
+        return Study(self.names[slug], slug, members, **self.details[slug])
 
     def digest(self, *slugs: str) -> str:
         """A hash of these studies, or of all. It changes with the order of runs and keys too."""
-        studies = [
-            (
-                self.names[slug],
-                self.labels[slug],
-                self.questions[slug],
-                self.rates[slug],
-                self.outputs.get(slug),
-            )
-            for slug in slugs or self.names
-        ]
+        parts = self.names, self.labels, self.rates, self.details
+        studies = [[part[slug] for part in parts] for slug in slugs or self.names]
         return digest(json.dumps(studies), 16)
 
 
@@ -153,9 +132,8 @@ def _cached_plan(path: Path) -> Plan | None:
     """The plan saved at `path`; None if it is unreadable, or its files or the code have changed."""
     with suppress(OSError, ValueError, TypeError):
         plan = Plan.load(path)
-        if plan.code == code_digest("plans") and all(
-            checksum(Path(name)) == recorded for name, recorded in plan.files.items()
-        ):
+        unchanged = (checksum(Path(name)) == recorded for name, recorded in plan.files.items())
+        if plan.code == code_digest("plans") and all(unchanged):
             return plan
     return None
 
@@ -175,10 +153,8 @@ def current_plan(config: Path) -> Plan:
         warnings.warn(message, stacklevel=2)
     _write_cases(plan)
     if cached is None:
-        sizes = {run: forecast(plan.case(run)) for run in plan.runs()}
-        requests = {
-            run: list(astuple(resources_for(size))) for run, size in sizes.items() if not size.guess
-        }
-        plan = replace(plan, requests=requests)
+        for run in plan.runs():
+            if not (size := forecast(plan.case(run))).guess:
+                plan.requests[run] = list(astuple(resources_for(size)))
         plan.save(path)
     return plan

@@ -93,7 +93,7 @@ def contents_path(batch: str) -> Path:
 
 def _warm_up() -> None:
     """Load the libraries and the kernels, and fill the caches that every run needs."""
-    from thbcore.runs.inputs.load import make_case
+    from thbcore.runs.inputs.resolve import make_case
     from thbcore.runs.runner import run
     from thbcore.runs.verification.verify import verify
 

@@ -28,7 +28,6 @@ from thbcore.studies.bookkeeping import leases
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus, outputs_of, targets_of
 from thbcore.studies.config import study_file
 from thbcore.studies.folder import TEMPLATE
-from thbcore.studies.paths import check_listed
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.support.messages import counted, or_exit, say
 from thbcore.workflow.internals import Snakemake
@@ -116,7 +115,7 @@ class Call:
         """Save the plan for the jobs, with what they need to know of this call."""
         snakemake = self._snakemake
         forced = [run for run in self.plan.keys if self._is_forced(run)]
-        attempts = (snakemake.retries + 1) * snakemake.on_cluster
+        attempts = snakemake.retries + 1 if snakemake.on_cluster else 0
         replace(self.plan, forced=forced, cluster_attempts=attempts).save(self._frozen_plan)
         snakemake.freeze_config_files(paths.CALLS)
 
@@ -147,9 +146,8 @@ class Call:
         for line in (*terminal.failures_of_steps(), *summary(self.plan, self._wanted_runs)):
             say(f"thbcore: {line}")
         # After a failure there is a report of what did finish, which has no provenance record.
-        if os.path.exists(paths.REPORT) and (
-            self._salvaged or ResultStatus(self.plan).current("report")
-        ):
+        has_page = os.path.exists(paths.REPORT)
+        if has_page and (self._salvaged or ResultStatus(self.plan).current("report")):
             say(f"thbcore: the report is {paths.REPORT}")
 
     def salvage(self) -> None:
@@ -219,17 +217,15 @@ class Call:
                 self._verified_by(run for run in self.plan.runs() if not status.verified(run))
                 parts = [part for part in status.parts() if whole or not status.current(part)]
                 return [path for part in parts for path in self._files_of(part)]
-            return self._verified_by(
-                r for r in status.runs_of(step) if whole or not status.verified(r)
-            )
+            runs = status.runs_of(step)
+            return self._verified_by(run for run in runs if whole or not status.verified(run))
 
         return input_files
 
     def _files_of(self, step: str) -> list[str]:
         """The targets of a step, and for Snakemake's own report also its pictures."""
-        pictures = (
-            sorted(Path(outputs_of(step)[0]).glob("*.png")) if self._snakemake.reports else []
-        )
+        folder = Path(outputs_of(step)[0])
+        pictures = sorted(folder.glob("*.png")) if self._snakemake.reports else []
         return [*targets_of(step), *map(str, pictures)]
 
     def file_inputs(self, wildcards: Any) -> list[str]:
@@ -241,7 +237,7 @@ class Call:
             self._check_known(step.partition("/")[2], self.plan.names)
         if not self._status.current(step):
             return targets_of(step)
-        or_exit(lambda: check_listed(Path(outputs_of(step)[0], wildcards.get("file", ""))))
+        or_exit(lambda: paths.check_listed(Path(outputs_of(step)[0], wildcards.get("file", ""))))
         return targets_of(step) if self._snakemake.needs_whole_graph else ancient(targets_of(step))
 
     @cached_property
@@ -260,10 +256,6 @@ class Call:
         runs, batch_of = list(given), self.requests.batch_of
         if runs and self._packs:
             self.requests.pack(runs, self._frozen_plan.stem)
-        outputs = (
-            paths.BATCH.format(batch=batch_of[run])
-            if run in batch_of
-            else paths.VERDICTS.format(run=run)
-            for run in runs
-        )
+        batches = {run: paths.BATCH.format(batch=batch_of[run]) for run in runs if run in batch_of}
+        outputs = (batches.get(run, paths.VERDICTS.format(run=run)) for run in runs)
         return list(dict.fromkeys(outputs))

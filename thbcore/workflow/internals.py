@@ -113,50 +113,37 @@ class Snakemake:
     def shows_details(self) -> bool:
         """Whether the user has asked for the list of jobs, or for other details."""
         settings = self._workflow.output_settings
-        return bool(
-            settings.dryrun
-            or settings.verbose
-            or settings.debug_dag
-            or settings.printshellcmds
-            or settings.show_failed_logs
-        )
+        flags = ("dryrun", "verbose", "debug_dag", "printshellcmds", "show_failed_logs")
+        return any(getattr(settings, flag) for flag in flags)
 
     @property
     def is_silent(self) -> bool:
         """Whether the user has asked for no messages at all."""
         return "ALL" in [kind.name for kind in self._workflow.output_settings.quiet or ()]
 
-    def _rules_of_one_run(self) -> set[str]:
-        return {rule.name for rule in self._workflow.rules if _makes(rule, _OF_ONE_RUN)}
+    def _rules(self, *patterns: str) -> set[str]:
+        """The names of the rules that have one of these outputs."""
+        return {rule.name for rule in self._workflow.rules if _makes(rule, patterns)}
 
     @property
     def submits_runs_as_arrays(self) -> bool:
         """Whether Slurm's executor is to submit the jobs of runs as job arrays."""
         given = getattr(getattr(self._workflow, "executor_settings", None), "array_jobs", None)
-        batches = {rule.name for rule in self._workflow.rules if _makes(rule, [paths.BATCH])}
         named = {name.strip() for name in str(given or "").split(",")}
-        return bool(named & {"all", *batches, *self._rules_of_one_run()})
+        return bool(named & {"all", *self._rules(paths.BATCH, *_OF_ONE_RUN)})
 
     def wants_single_runs(self, is_ours: Callable[[Any], bool]) -> bool:
         """Whether a flag, a target or a user's rule may need the rule `run` or `verify` itself."""
         workflow, graph = self._workflow, self._workflow.dag_settings
         resources = workflow.resource_settings
         settings = {*(resources.overwrite_threads or ()), *(resources.overwrite_resources or ())}
-        if any(rule.name in settings for rule in workflow.rules if _makes(rule, [paths.BATCH])):
-            settings = set()
-        named = settings.union(
-            workflow.group_settings.overwrite_groups or (), graph.allowed_rules or ()
-        )
+        named = {*(workflow.group_settings.overwrite_groups or ()), *(graph.allowed_rules or ())}
+        named |= set() if settings & self._rules(paths.BATCH) else settings
         wanted = [f for rule in workflow.rules if not is_ours(rule) for f in rule.input]
+        if named & self._rules(*_OF_ONE_RUN) or self.ends_early or any(map(is_callable, wanted)):
+            return True
         folders = [str(Path(pattern).parent) for pattern in _OF_ONE_RUN]
-        return bool(
-            named & self._rules_of_one_run()
-            or self.ends_early
-            or any(map(is_callable, wanted))
-            or any(
-                folder in str(f) for f in [*wanted, *(graph.targets or ())] for folder in folders
-            )
-        )
+        return any(name in str(f) for f in [*wanted, *(graph.targets or ())] for name in folders)
 
     def is_forced(self, pattern: str, path: str) -> bool:
         """Whether the user forces the job of a file, by a rule with the output `pattern`."""

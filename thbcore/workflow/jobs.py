@@ -22,8 +22,6 @@ from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
-from thbcore.studies.bookkeeping.provenance import Provenance
-from thbcore.studies.paths import check_listed
 from thbcore.support.files import write_text
 from thbcore.support.messages import guarded, or_exit
 
@@ -76,11 +74,10 @@ def _seed(family: str) -> None:
 
 def _run(plan: "Plan", run: str, request: Request) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
+    from thbcore.runs.checkpoint import take_over
     from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
-    from thbcore.runs.resume import take_over
     from thbcore.runs.runner import run_to_file
-    from thbcore.runs.storage.reader import Run
     from thbcore.studies.bookkeeping.up_to_date import ResultStatus
     from thbcore.studies.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
@@ -99,9 +96,9 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
         may_retry = request.attempt < plan.cluster_attempts
         memory = MemoryWatch(case, request.megabytes - SNAKEMAKE_MB, may_retry)
     take_over(case, path, [spare, *others], verified)
-    run_to_file(case, path, True, True, partial(show_progress, case), memory)
+    stored = run_to_file(case, path, True, True, partial(show_progress, case), memory)
     _keep_spare(path, spare)
-    show_end(Run(path))
+    show_end(stored)
 
 
 def _verify(plan: "Plan", run: str, request: Request) -> None:
@@ -111,10 +108,9 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     """
     from thbcore.runs.notes import is_usual
     from thbcore.runs.storage.reader import Run
-    from thbcore.runs.verification.outcome import failed_statements, outcome_of, stands
-    from thbcore.runs.verification.text import as_text
-    from thbcore.runs.verification.verify import verify
-    from thbcore.studies.bookkeeping.up_to_date import verifying_code
+    from thbcore.runs.verification.outcome import outcome_of, stands, with_status
+    from thbcore.runs.verification.verify import as_text, verify
+    from thbcore.studies.bookkeeping.up_to_date import Provenance, verifying_code
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
     result, remarks = verify(stored := Run(path)), []
@@ -126,7 +122,7 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     write_text(Path(verdicts), json.dumps(result, indent=1))
     origin = {"numerics": stored.software.get("numerics", ""), "verification": verifying_code()}
     remarks += [f"warning: {note}" for note in stored.notes if not is_usual(note)]
-    remarks += [f"failure: the statement `{name}` fails" for name in failed_statements(result)]
+    remarks += [f"failure: the statement `{name}` fails" for name in with_status(result, "fails")]
     _join_family(plan, run)
     provenance = Provenance.of(f"verify/{run}", origin, [path, verdicts])
     replace(provenance, outcome=outcome_of(result), remarks=remarks).write()
@@ -186,7 +182,7 @@ def _as_job(plan: "Plan | None", request: Request, step: str) -> int:
 def main(step: str, *numbers: str) -> int:
     """The exit status of a job."""
     if step.startswith("file/"):  # its folder's rule has made it, and Snakemake gives it a time
-        or_exit(lambda: check_listed(Path(step.removeprefix("file/"))))
+        or_exit(lambda: paths.check_listed(Path(step.removeprefix("file/"))))
         return 0
     request = Request(*map(int, numbers))
     prepare_process(request.threads)

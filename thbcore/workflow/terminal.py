@@ -14,8 +14,7 @@ from pathlib import Path
 from thbcore.runs.verification.outcome import OUTCOMES
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.failures import why_unfinished
-from thbcore.studies.bookkeeping.provenance import Provenance
-from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+from thbcore.studies.bookkeeping.up_to_date import Provenance, ResultStatus
 from thbcore.studies.planning import Plan
 from thbcore.support.messages import counted, say
 

@@ -13,7 +13,7 @@ from support import AWKWARD
 import thbcore
 from thbcore.output.figures.saving import data_of
 from thbcore.output.reports.standard import CHARTS
-from thbcore.studies import columns
+from thbcore.studies import offer as columns
 from thbcore.studies.tables.results import results_of
 
 

@@ -17,7 +17,7 @@ from thbcore.output.figures.saving import data_of
 from thbcore.output.reports.page import write_report
 from thbcore.output.reports.study_folder import frames_of, write_study
 from thbcore.studies import paths
-from thbcore.studies.columns import MEASURED, TEXTS
+from thbcore.studies.offer import MEASURED, TEXTS
 from thbcore.studies.tables.results import results_of
 from thbcore.studies.tables.summary import write_tables
 

@@ -8,7 +8,7 @@ import pytest
 import thbcore
 from thbcore.adaptivity.audit.audit import Audit
 from thbcore.adaptivity.audit.findings import bounded
-from thbcore.runs.verification.text import as_text
+from thbcore.runs.verification.verify import as_text
 
 NEEDLE = {"solution": "x*(1-x)*y*(1-y)*exp(-1e8*((x-0.45)^2 + (y-0.45)^2))"}
 PROMISED = ("alpha_theorem", "lambda_theorem", "theta_opt")

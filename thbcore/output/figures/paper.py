@@ -15,7 +15,7 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import style
 from thbcore.output.figures.fields import draw_polygons
 from thbcore.output.figures.saving import as_data, publish
-from thbcore.runs.inputs.load import make_case
+from thbcore.runs.inputs.resolve import make_case
 from thbcore.splines.admissible import neighborhood, refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space

@@ -22,9 +22,8 @@ from thbcore.output.reports.facets import (
 )
 from thbcore.output.reports.findings import Findings
 from thbcore.output.reports.standard import TABLES, task_tables
-from thbcore.studies.columns import column
 from thbcore.studies.names import number_of
-from thbcore.studies.own_outputs import by_interest
+from thbcore.studies.offer import by_interest, column
 from thbcore.studies.tables.results import Result
 
 # These are plotly's names for the markers of the printed figures, in the same order.

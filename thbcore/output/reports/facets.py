@@ -12,7 +12,7 @@ import pandas as pd
 
 from thbcore.output.figures.style import COLOURS, literal
 from thbcore.runs.inputs.catalogue import CATALOGUE
-from thbcore.studies.columns import KEY_PREFIX, column
+from thbcore.studies.offer import KEY_PREFIX, column
 
 Item = TypeVar("Item")
 RunRow = dict[Any, Any]

@@ -22,10 +22,10 @@ from thbcore.output.reports.standard import (
 )
 from thbcore.output.reports.study_tables import table_of
 from thbcore.output.reports.text import listing, number
-from thbcore.studies.columns import KEY_PREFIX, column
 from thbcore.studies.grid import Study
-from thbcore.studies.own_outputs import TableKeys, by_interest
-from thbcore.studies.tables.loading import Frames
+from thbcore.studies.offer import KEY_PREFIX, by_interest, column
+from thbcore.studies.own_outputs import TableKeys
+from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, differing_in, has_no_effect, same_history
 from thbcore.support.arrays import Floats
 from thbcore.support.messages import counted

@@ -25,6 +25,7 @@ from thbcore.output.reports.standard import by_task, standard_tables
 from thbcore.output.reports.study_folder import first_of_each_problem, frames_of, own_tables
 from thbcore.output.reports.text import heading, prose, with_powers
 from thbcore.runs.storage.layout import STOP_REASONS
+from thbcore.runs.verification.outcome import with_status
 from thbcore.studies import paths
 from thbcore.studies.grid import Study
 from thbcore.studies.planning import Plan
@@ -135,7 +136,7 @@ def write_report(plan: Plan) -> None:
         failures=[
             (run, name, result.verdicts["statements"][name])
             for run, result in distinct.items()
-            for name in result.with_status("fails")
+            for name in with_status(result.verdicts, "fails")
         ],
         problems=headline.problem_rows(pairs),
         statements=statement_rows(results),

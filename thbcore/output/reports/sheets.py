@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thbcore.output.reports import latex
-from thbcore.studies.columns import column
 from thbcore.studies.names import number_of
+from thbcore.studies.offer import column
 
 _TWIN_NAMES = ("worst", "at $N$", "late", "last")
 # The columns of summary.csv that flag a rate as doubtful, each with its footnote.

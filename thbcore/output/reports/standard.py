@@ -16,10 +16,10 @@ from thbcore.adaptivity.report import Chart, Report
 from thbcore.output.reports.facets import symbol
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of, twins_of
-from thbcore.studies.columns import KEY_PREFIX
 from thbcore.studies.grid import Study
+from thbcore.studies.offer import KEY_PREFIX
 from thbcore.studies.own_outputs import FigureKeys, TableKeys, arranged
-from thbcore.studies.tables.loading import Frames
+from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, differing_in, has_no_effect
 
 MOST_FIGURES = 9  # of the constants against the unknowns

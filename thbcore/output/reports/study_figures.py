@@ -25,10 +25,10 @@ from thbcore.output.reports.facets import (
     shown_label,
     styles_of,
 )
-from thbcore.studies.columns import KEY_PREFIX, column
 from thbcore.studies.names import number_of
+from thbcore.studies.offer import KEY_PREFIX, column
 from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
-from thbcore.studies.tables.loading import Frames, given_study
+from thbcore.studies.tables.csv_files import Frames, given_study
 from thbcore.support.errors import InputError
 
 MOST_ROWS = 3  # of panels in one figure with `auto`

@@ -23,7 +23,7 @@ from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of
 from thbcore.studies.grid import Study
 from thbcore.studies.own_outputs import FigureKeys, TableKeys
-from thbcore.studies.tables.loading import Frames
+from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, results_of
 from thbcore.studies.tables.summary import iterations_of, summary_of
 from thbcore.support.files import write_text

@@ -26,10 +26,9 @@ from thbcore.output.reports.sheets import (
 )
 from thbcore.output.reports.text import listing
 from thbcore.runs.storage.reader import orders_of_convergence
-from thbcore.studies.columns import KEY_PREFIX, PER_ITERATION, column
+from thbcore.studies.offer import KEY_PREFIX, PER_ITERATION, column
 from thbcore.studies.own_outputs import TableKeys, checked_table
-from thbcore.studies.tables.csv_files import as_decimals, write_csv
-from thbcore.studies.tables.loading import Frames, given_study
+from thbcore.studies.tables.csv_files import Frames, as_decimals, given_study, write_csv
 from thbcore.studies.tables.summary import reason_in_row
 from thbcore.support.errors import InputError
 from thbcore.support.files import write_text

@@ -1,31 +1,29 @@
-"""Making a `Case` from the keys of a case file, with the checks that involve several keys.
+"""Making a checked `Case`, from a case file or from keywords.
 
-To *resolve* a case is to fill in its defaults, look up its names and read the files that it names.
+To *resolve* a case is to fill in its defaults, look up its names, read the files that it names, and
+make the checks that involve several keys. It is *validated* by sampling its map and its data.
 """
 
+import warnings
 from dataclasses import replace
 from math import prod
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from thbcore.adaptivity.cases.case import Case, Refinement, Stop
-from thbcore.expressions.values import at
-from thbcore.runs.inputs.methods import (
-    ESTIMATORS,
-    MARKINGS,
-    REFINEMENTS,
-    SOLVERS,
-    read_measures,
-    read_method,
-)
-from thbcore.runs.inputs.problem import read_problem
-from thbcore.runs.inputs.rates import stated_rate
+from thbcore.runs.inputs.attainable_rate import stated_rate
+from thbcore.runs.inputs.formats.inline import cure_for_map
+from thbcore.runs.inputs.method_keys import BUILT_IN, TAKEN, read_measures, read_method
+from thbcore.runs.inputs.problem_key import read_problem
 from thbcore.runs.inputs.schema import CaseKeys, RefineKeys
+from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.splines.geometry.patch import Domain
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, at
 
 DEFAULT_STOP = Stop(max_dofs=10_000)  # for a case that sets no limit
+_AS_GIVEN = ("split", "m", "admissibility", "basis", "theta", "gamma", "quadrature", "reference")
 
 
 def _per_direction(key: str, values: list[int], dim: int) -> tuple[int, ...]:
@@ -58,16 +56,6 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
     return Refinement(tuple(keys.point) if keys.point else None, box, keys.times, keys.patch)
 
 
-def _check_methods(case: Case) -> None:
-    """Refuse the methods that make no sense for the task, and measures that take its columns."""
-    problem = case.problem
-    problem.task.check_methods(case)
-    for name in {name for method in case.measure for name in method.columns} & {*problem.columns}:
-        raise InputError(
-            f"measure: the column '{name}' is taken; give the measure another `column`"
-        )
-
-
 def resolve(mapping: Any, folder: Path | None) -> Case:
     """The case that the keys of a case file describe.
 
@@ -97,16 +85,11 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     for number, step in enumerate(keys.refine or []):
         with at(f"refine[{number}]"):
             steps.append(_refinement(step, problem.domain))
-    with at("estimator"):
-        estimator = read_method(keys.estimator, ESTIMATORS, folder)
-    with at("marking"):
-        marking = read_method(keys.marking, MARKINGS, folder)
-    with at("measure"):
-        measure = read_measures(keys.measure, folder)
-    with at("solver"):
-        solver = read_method(keys.solver or SOLVERS[0], SOLVERS, folder)
-    with at("refinement"):
-        refinement = read_method(keys.refinement or REFINEMENTS[0], REFINEMENTS, folder)
+    estimator = read_method("estimator", keys.estimator, folder)
+    marking = read_method("marking", keys.marking, folder)
+    measure = read_measures(keys.measure, folder)
+    solver = read_method("solver", keys.solver or BUILT_IN["solver"][0], folder)
+    refinement = read_method("refinement", keys.refinement or BUILT_IN["refinement"][0], folder)
     if solver.own and keys.solver_tolerance:
         raise InputError(
             "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
@@ -121,15 +104,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         regularity=_per_direction("regularity", regularity, dim),
         elements=_per_direction("elements", keys.elements, dim),
         refine=tuple(steps),
-        split=keys.split,
-        m=keys.m,
-        admissibility=keys.admissibility,
-        basis=keys.basis,
         marking=f"{Path(marking.file).name}:{marking}" if marking.own else marking.name,
-        theta=keys.theta,
-        gamma=keys.gamma,
-        quadrature=keys.quadrature,
-        reference=keys.reference,
         stop=DEFAULT_STOP if stop == Stop() else stop,
         estimator=estimator,
         marker=marking if marking.own else None,
@@ -138,7 +113,106 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
         mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
+        **{name: getattr(keys, name) for name in _AS_GIVEN},
     )
-    _check_methods(case)
+    problem.task.check_methods(case)
+    if taken := {name for method in measure for name in method.columns} & {*problem.columns}:
+        raise InputError(TAKEN.format(min(taken)))
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here
     return case
+
+
+def validated(case: Case) -> Case:
+    """Return a case after checking its map, its data and its first mesh."""
+    from thbcore.adaptivity.cases.first_mesh import first_mesh
+    from thbcore.galerkin.problem.problem import problem_of
+    from thbcore.galerkin.sampling.floating import balance_notes
+    from thbcore.runs.inputs.boundary_checks import check_boundary_data
+
+    try:
+        problem = problem_of(case.problem)
+    except InputError as error:
+        cures = (cure_for_map(patch) for patch in case.problem.domain.patches[:100])
+        raise InputError(f"{error}{next(filter(None, cures), '')}") from None
+    check_boundary_data(problem)
+    for note in balance_notes(problem):
+        warnings.warn(note, stacklevel=3)
+    first_mesh(case)
+    for load in case.problem.task.loads(case.problem)[1:]:
+        check_boundary_data(problem_of(load.problem))
+    case.problem.task.check_data(case)
+    return case
+
+
+def load_case(path: str | PathLike[str]) -> Case:
+    """Read and check a case file.
+
+    Args:
+        path: a YAML file. Files that it names are relative to its folder.
+
+    Returns:
+        A `Case`.
+
+    Examples:
+        >>> import thbcore
+        >>> from pathlib import Path
+        >>> _ = Path("case.yaml").write_text("{problem: lshape, theta: 0.7}")
+        >>> thbcore.load_case("case.yaml").theta
+        0.7
+    """
+    path = Path(path)
+    with at(path):
+        return validated(resolve(parse_yaml(read_text(path, limits.CASE_BYTES)), path.parent))
+
+
+def make_case(**keys: Any) -> Case:
+    """Check the keys of a case, and fill in their defaults.
+
+    Only `problem` is required, and the defaults stand in parentheses. Files are relative to the
+    working folder. docs/keys.md has the details.
+
+    Keyword Args:
+        problem: a name from the catalogue, such as "lshape"; or a dict with `solution`, `source` or
+            `eigenvalues`, and any of `geometry`, `diffusion`, `convection`, `reaction`,
+            `elasticity`, `density`,
+            `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `exact_numbers`,
+            `define`, `name`, `side_names`, `domain_name` and `attainable_rate`.
+            Expressions are text, as in "sin(x*y)". docs/domains.md has shapes and conditions.
+        dim: the dimension; by default the geometry's, or else 2.
+        degree: the degree p, or one per direction (2).
+        regularity: the smoothness at new knots (p - 1).
+        elements: the parts into which each knot span of the geometry is cut (4).
+        refine: steps that refine the first mesh, each a dict with a `point` or a `box`.
+        split: the children of an element, per direction (2).
+        m: the class of admissibility, or None for no closure (2).
+        admissibility: "T" or "H" ("T").
+        basis: "THB" or "HB" ("THB").
+        estimator: "residual", "h-h/2", or a function `f(solution)` ("residual").
+        marking: "doerfler", "maximum", "uniform", or `f(indicators, solution)` ("doerfler").
+        mark_by: with a goal, whose indicators are marked: "goal" or "energy" ("goal").
+        measure: a list of further columns: "nonzeros", "condition", "sharp_constants", or
+            functions `f(solution)`.
+        solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline.
+        refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.
+        theta: the marking parameter θ in (0, 1] (0.5).
+        gamma: γ in the quasi-error: a number, or "theorem" ("theorem").
+        quadrature: "auto", or a number of Gauss points per direction ("auto").
+        reference: whether errors without a `solution` come from a reference solution (True).
+        solver_tolerance: "exact", or the algebraic error as a multiple of the estimator ("exact").
+        stop: a dict with any of `max_dofs`, `max_iterations`, `tolerance` and `max_levels`
+            ({"max_dofs": 10000}).
+
+    Returns:
+        A `Case`.
+
+    Raises:
+        InputError: for a wrong key or value.
+
+    Examples:
+        >>> import thbcore
+        >>> problem = {"geometry": {"shape": "disk"}, "source": "1 + x^2"}
+        >>> case = thbcore.make_case(problem=problem, degree=3, stop={"max_dofs": 500})
+        >>> case.degree, case.theta
+        ((3, 3), 0.5)
+    """
+    return validated(resolve(keys, Path()))

@@ -1,14 +1,11 @@
-"""Reading a stored run from its HDF5 file.
+"""A stored run as users hold it: its history, and the solutions of its iterations.
 
-The file is not trusted: whatever is wrong with it becomes an `InputError` that names the file. It
-is opened anew for each read, so a `Run` holds no open file.
+The file is opened anew for each read, so a `Run` holds no open file.
 """
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
-from math import prod
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
@@ -22,6 +19,7 @@ from numpy.typing import NDArray
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import COMPUTED, DETAILS, HISTORY, Row, names_of
 from thbcore.runs.storage import layout
+from thbcore.runs.storage.hdf5 import attribute, member, opened, read, texts
 from thbcore.runs.storage.layout import Record
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError, at, excerpt
@@ -31,8 +29,6 @@ if TYPE_CHECKING:
 
     from thbcore.adaptivity.spline import Spline
 
-# The exceptions that reading a damaged file can raise.
-_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError)
 _SCANNED_BYTES = 2**24  # a file up to this size has all its checksums tested on opening
 
 
@@ -43,54 +39,29 @@ def old_formats() -> ModuleType:
     return formats
 
 
-def _member(group: Any, path: str) -> Any:
-    """The group or dataset at a path below a group. A link to elsewhere counts as missing.
-
-    Groups and datasets are h5py's low-level identifiers here, which are several times faster.
-    """
-    for part in path.encode().split(b"/"):
-        if not group.links.exists(part) or group.links.get_info(part).type != h5py.h5l.TYPE_HARD:
-            raise ValueError(f"'{path}' is missing")
-        group = h5py.h5o.open(group, part)
-    return group
-
-
-def _read(group: Any, name: str, kind: str, *axes: int) -> NDArray[Any]:
-    """The values of a dataset below a group, after a check of its type and its number of axes.
-
-    A dataset is refused if it refers to data elsewhere, or if it would unpack to far more than its
-    stored size.
-
-    Args:
-        kind: numpy's letters for the kinds of value allowed. "u" stands for any integer.
-        axes: the numbers of axes allowed.
-    """
-    dataset = _member(group, name)
-    shape, dtype, storage = dataset.shape, dataset.dtype, dataset.get_create_plist()
-    elsewhere = storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL
-    unsafe = elsewhere or prod(shape) * dtype.itemsize > 2**16 + 2000 * dataset.get_storage_size()
-    if unsafe or len(shape) not in axes or dtype.kind.replace("i", "u") not in kind:
-        raise ValueError(f"'{name}' is not what it should be")
-    values = np.zeros(shape, dtype)
-    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
-    return values
+def _format_version(file: h5py.File) -> int:
+    """The version of a file's format. A file that is no run, or is too new, is refused."""
+    if "format" not in file.attrs or attribute(file, "format") != layout.FORMAT:
+        raise InputError("not a thbcore run: it is some other HDF5 file")
+    if (version := int(file.attrs["format_version"])) > layout.VERSION:
+        raise InputError(
+            f"it has the newer format version {version}, and this thbcore reads up to "
+            f"{layout.VERSION}; upgrade thbcore"
+        )
+    return version
 
 
-def _attribute(file: h5py.Group, name: str) -> str:
-    value = file.attrs[name]
-    return value.decode() if isinstance(value, bytes) else str(value)
+def _row(group: h5py.Group) -> Row:
+    """The row that the group of an iteration, or of the reference solution, holds."""
+    return {name: float(value) for name, value in json.loads(attribute(group, "row")).items()}
 
 
-def _texts(group: h5py.Group, name: str) -> list[str]:
-    """An attribute that holds a list of texts as JSON; empty if an older format lacks it."""
-    if name not in group.attrs:
-        return []
-    return [str(text) for text in json.loads(_attribute(group, name))]
-
-
-def _numbers(text: str) -> Row:
-    """A row from its JSON."""
-    return {name: float(value) for name, value in json.loads(text).items()}
+def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
+    """The arrays of an iteration or of the reference solution, with those of the task."""
+    group, folder = member(file.id, path), layout.FIELDS.rstrip("/")
+    fields = member(group, folder) if group.links.exists(folder.encode()) else ()
+    forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1, 2) for name in fields}
+    return {name: read(group, name, *form) for name, form in forms.items()}
 
 
 def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
@@ -137,20 +108,20 @@ class Run:
             unfinished = Path(f"{path}.checkpoint").is_dir()
             cause = "the run is not finished; go on with --resume" if unfinished else "no such file"
             raise InputError(f"{path}: {cause}")
-        with self._open() as file:
-            self._version = self._check_format(file)
+        with opened(self.path) as file:
+            self._version = _format_version(file)
             task = "task" if self._version > 3 else "kind"
-            self.kind = _attribute(file, task) if self._version > 2 else "source"
-            self.equation = _attribute(file, "equation") if self._version > 3 else "scalar"
-            self.stop_reason = _attribute(file, "stop_reason")
-            self.error_source = _attribute(file, "error_source")
+            self.kind = attribute(file, task) if self._version > 2 else "source"
+            self.equation = attribute(file, "equation") if self._version > 3 else "scalar"
+            self.stop_reason = attribute(file, "stop_reason")
+            self.error_source = attribute(file, "error_source")
             self.gamma = float(file.attrs["gamma"])
             self.peak_memory_mb = float(file.attrs.get("peak_memory_mb", np.nan))
-            self.software = dict(json.loads(_attribute(file, "software")))
-            self.notes, self.measures = _texts(file, "notes"), _texts(file, "measures")
-            self._case_mapping = json.loads(_read(file.id, "case", "S", 1)[0])
+            self.software = dict(json.loads(attribute(file, "software")))
+            self.notes, self.measures = texts(file, "notes"), texts(file, "measures")
+            self._case_mapping = json.loads(read(file.id, "case", "S", 1)[0])
             self.columns = self._read_history(file)
-            sources = json.loads(_read(file.id, "methods", "S", 1)[0]) if "methods" in file else {}
+            sources = json.loads(read(file.id, "methods", "S", 1)[0]) if "methods" in file else {}
             self.methods = {str(name): str(text) for name, text in sources.items()}
             if {len(column) for column in self.columns.values()} != {len(file["iterations"])}:
                 raise ValueError("the history and the iterations differ in number")
@@ -165,17 +136,14 @@ class Run:
         """The columns that every run has, and then those that the file names."""
         common = {c.name: "u" if c.form == "d" else "f" for c in (*HISTORY, *DETAILS)}
         lacking = old_formats().COLUMNS_SINCE_2 if self._version == 1 else ()
-        stored = {
-            name: _read(file.id, f"history/{name}", kind, 1)
-            for name, kind in common.items()
-            if name not in lacking
-        }
+        names = [name for name in common if name not in lacking]
+        stored = {name: read(file.id, f"history/{name}", common[name], 1) for name in names}
         stored = old_formats().with_later_columns(stored) if lacking else stored
-        further = [*_texts(file, "kind_columns"), *self.measures]
+        further = [*texts(file, "kind_columns"), *self.measures]
         if self._version > 3:
-            further = [str(entry["name"]) for entry in json.loads(_attribute(file, "columns"))]
+            further = [str(entry["name"]) for entry in json.loads(attribute(file, "columns"))]
         columns = {name: stored[name] for name in common}
-        columns |= {name: _read(file.id, f"history/{name}", "uf", 1) for name in further}
+        columns |= {name: read(file.id, f"history/{name}", "uf", 1) for name in further}
         self._stored, self._further = list(columns), further
         return columns
 
@@ -190,57 +158,19 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run {self.path.name}: {len(self)} iterations, ended by {self.stop_reason}>"
 
-    @contextmanager
-    def _open(self) -> Iterator[h5py.File]:
-        """Open the file, and turn any failure while it is read into an `InputError`."""
-        try:
-            if not h5py.is_hdf5(self.path):
-                raise InputError("not a thbcore run: it is not an HDF5 file")
-            # Given a stream, HDF5 takes no lock and does not mind who else has the file open.
-            with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
-                yield file
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
-        except PermissionError as error:
-            raise InputError(f"{self.path}: cannot read: {error.strerror}") from None
-        except _DAMAGE as error:
-            cause = " ".join(str(error).split())[:120]
-            raise InputError(f"{self.path}: the file is damaged or cut off ({cause})") from None
-
-    @staticmethod
-    def _check_format(file: h5py.File) -> int:
-        """The file's format version. A file that is no run, or is too new, is refused."""
-        if "format" not in file.attrs or _attribute(file, "format") != layout.FORMAT:
-            raise InputError("not a thbcore run: it is some other HDF5 file")
-        version = int(file.attrs["format_version"])
-        if version > layout.VERSION:
-            raise InputError(
-                f"it has the newer format version {version}, and this thbcore reads up to "
-                f"{layout.VERSION}; upgrade thbcore"
-            )
-        return version
-
     def scan(self) -> "Run":
         """Test every checksum of a small file. A large one is tested as it is read."""
         if self.path.stat().st_size <= _SCANNED_BYTES:
-            with self._open() as file:
+            with opened(self.path) as file:
                 for iteration in range(len(self)):
-                    self._arrays(file, layout.group_name(iteration))
+                    _arrays(file, layout.group_name(iteration))
             self.reference_record()
         return self
-
-    @staticmethod
-    def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
-        group, folder = _member(file.id, path), layout.FIELDS.rstrip("/")
-        fields = _member(group, folder) if group.links.exists(folder.encode()) else ()
-        forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1, 2) for name in fields}
-        return {name: _read(group, name, *form) for name, form in forms.items()}
 
     @cached_property
     def case(self) -> Case:
         """The resolved case. It is checked like any other, and may not name a file."""
-        from thbcore.runs.inputs.load import validated
-        from thbcore.runs.inputs.resolve import resolve
+        from thbcore.runs.inputs.resolve import resolve, validated
 
         with at(f"{self.path}: the stored case"):
             return validated(resolve(self._case_mapping, None))
@@ -269,13 +199,13 @@ class Run:
     def record(self, iteration: int) -> Record:
         """An iteration as it is stored."""
         k = self.number(iteration)
-        with self._open() as file:
-            arrays = self._arrays(file, layout.group_name(k))
+        with opened(self.path) as file:
+            arrays = _arrays(file, layout.group_name(k))
             elements = int((arrays["refined"] == 0).sum())
             marked = arrays["marked"]
             if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
                 raise ValueError(f"the indicators or marks of iteration {k} do not fit its mesh")
-            causes = tuple(_texts(file[layout.group_name(k)], "causes"))
+            causes = tuple(texts(file[layout.group_name(k)], "causes"))
         if self._version == 1:
             causes = old_formats().causes_from_row(self.row(k), self.error_source == "solution")
         elif self._version == 2:
@@ -286,26 +216,21 @@ class Run:
         """The reference solution as it is stored, if the errors come from one."""
         if self.error_source != "reference":
             return None
-        with self._open() as file:
+        with opened(self.path) as file:
             row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
             if self._version > 2:  # which has the columns of the task
-                row = _numbers(_attribute(file["reference"], "row")) | row
-            return Record(row, self._arrays(file, "reference"))
+                row = _row(file["reference"]) | row
+            return Record(row, _arrays(file, "reference"))
 
     def copies(self) -> dict[int | None, dict[str, float]]:
         """The second copy that the file keeps of each row, by iteration, to reveal damage.
 
         The key None stands for the reference solution. Format 1 has no copies.
         """
-        with self._open() as file:
-            groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
-            if "reference" in file:
-                groups[None] = "reference"
-            return {
-                k: _numbers(_attribute(file[name], "row"))
-                for k, name in groups.items()
-                if self._version > 1
-            }
+        groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
+        with opened(self.path) as file:
+            groups |= {None: "reference"} if "reference" in file else {}
+            return {k: _row(file[name]) for k, name in groups.items() if self._version > 1}
 
     def solution(self, iteration: int = -1) -> "Spline":
         """The solution of an iteration.
@@ -377,10 +302,10 @@ def marked_meshes(run: Run, iterations: Iterable[int]) -> Iterator[tuple[Bools, 
 
     This takes a third of the time of `Run.record`.
     """
-    with run._open() as file:
-        for group in (_member(file.id, layout.group_name(k)) for k in iterations):
+    with opened(run.path) as file:
+        for group in (member(file.id, layout.group_name(k)) for k in iterations):
             names = ("refined", "indicators", "marked")
-            refined, indicators, marked = (_read(group, n, *layout.ARRAYS[n]) for n in names)
+            refined, indicators, marked = (read(group, n, *layout.ARRAYS[n]) for n in names)
             yield refined != 0, indicators, marked
 
 

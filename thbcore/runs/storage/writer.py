@@ -1,86 +1,24 @@
-"""Writing the HDF5 file of a run.
-
-Datasets are compressed here and not by HDF5, so that threads can share the work. The result is what
-HDF5's standard filters expect, so any HDF5 reader can open it.
-"""
+"""Writing the HDF5 file of a run, from the records of its iterations."""
 
 import io
 import json
 import platform
-import zlib
 from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import COLUMNS, DETAILS, HISTORY, Column, Row, names_of
 from thbcore.digest import code_digest
 from thbcore.runs.storage import layout
+from thbcore.runs.storage.hdf5 import as_string, put
 from thbcore.runs.storage.layout import Record
-from thbcore.support.arrays import Floats, batches
+from thbcore.support.arrays import Floats
 from thbcore.support.files import replacing
 from thbcore.support.process_memory import peak_megabytes
-from thbcore.support.threads import in_parallel
-
-CHUNK_BYTES = 2**20  # about the most bytes in one chunk of a dataset, before compression
-
-
-def _deflated(chunk: NDArray[Any], rows: int) -> bytes:
-    """The bytes of a chunk, padded to `rows`, as HDF5's filters "shuffle" and "gzip" encode it.
-
-    Shuffling sorts the bytes into planes: the first byte of every number, then the second, and so
-    on. Each plane is compressed by itself, within one zlib stream that ends with a checksum.
-    """
-    if len(chunk) < rows:
-        padding = np.zeros((rows - len(chunk), *chunk.shape[1:]), chunk.dtype)
-        chunk = np.concatenate([chunk, padding])
-    kind = chunk.dtype.kind
-    plane_count = 1 if kind == "S" else chunk.itemsize
-    planes = np.ascontiguousarray(chunk).view(np.uint8).reshape(-1, plane_count).T
-    # Floats have no repeated sequences worth a search, so only runs of equal bytes are packed.
-    # A plane that looks like noise, as their last digits do, is stored as it is.
-    strategy, stream = zlib.Z_RLE if kind == "f" else zlib.Z_DEFAULT_STRATEGY, [b"\x78\x01"]
-    for plane in (planes := np.ascontiguousarray(planes)):
-        noise = np.count_nonzero(np.bincount(plane[:: len(plane) // 512 + 1])) > 160
-        packer = zlib.compressobj(0 if noise else 1, wbits=-15, strategy=strategy)
-        stream += packer.compress(plane), packer.flush(zlib.Z_SYNC_FLUSH)
-    last_block = b"\x03\x00"
-    return b"".join([*stream, last_block, zlib.adler32(planes.data).to_bytes(4)])
-
-
-def _put(group: h5py.Group, arrays: dict[str, NDArray[Any]]) -> None:
-    """Write arrays into a group as compressed datasets, by their names."""
-    jobs = []
-    for name, values in arrays.items():
-        if not len(values):
-            group.create_dataset(name, data=values, track_times=False)
-            continue
-        count = -(-values.nbytes // CHUNK_BYTES)
-        rows = -(-len(values) // count)
-        dataset = group.create_dataset(
-            name,
-            values.shape,
-            values.dtype,
-            chunks=(rows, *values.shape[1:]),
-            compression="gzip",
-            shuffle=values.dtype.kind != "S",
-            track_times=False,
-        )
-        jobs += [(dataset, part.start, values[part], rows) for part in batches(len(values), rows)]
-    chunks = in_parallel(lambda job: _deflated(*job[2:]), jobs)
-    for (dataset, start, values, _), chunk in zip(jobs, chunks, strict=True):
-        dataset.id.write_direct_chunk((start,) + (0,) * (values.ndim - 1), chunk)
-
-
-def _text(text: str) -> NDArray[Any]:
-    """A text as an HDF5 string of fixed length. Checksums do not cover those of variable length."""
-    data = text.encode()
-    return np.array(data, dtype=h5py.string_dtype("utf-8", max(len(data), 1)))
 
 
 def _put_record(file: h5py.File, name: str, record: Record) -> None:
@@ -89,11 +27,11 @@ def _put_record(file: h5py.File, name: str, record: Record) -> None:
     The copy reveals damage to values that `verify` cannot compute again.
     """
     group = file.create_group(name)
-    _put(group, record.arrays)
+    put(group, record.arrays)
     row = {n: float(value) for n, value in record.row.items() if not n.startswith("seconds")}
-    group.attrs["row"] = _text(json.dumps(row))
+    group.attrs["row"] = as_string(json.dumps(row))
     if record.causes:
-        group.attrs["causes"] = _text(json.dumps(record.causes))
+        group.attrs["causes"] = as_string(json.dumps(record.causes))
 
 
 def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
@@ -170,16 +108,16 @@ def write_run(
         for column in (*HISTORY, *DETAILS, *further):
             if column.form == "d" and np.isfinite(values := history[column.name]).all():
                 history[column.name] = values.astype(np.int64)
-        _put(file.create_group("history"), history)
+        put(file.create_group("history"), history)
         if reference is not None:
             _put_record(file, "reference", reference)
             file["reference"].attrs["error"] = reference.row["error"]
-        _put(file, {"case": _text(json.dumps(case.as_mapping(as_text=True))).reshape(1)})
+        put(file, {"case": as_string(json.dumps(case.as_mapping(as_text=True))).reshape(1)})
         if sources := {method.file: method.text for method in case.methods}:
-            _put(file, {"methods": _text(json.dumps(sources)).reshape(1)})
+            put(file, {"methods": as_string(json.dumps(sources)).reshape(1)})
         texts = _attributes(case, further, reference is not None)
         texts |= {"stop_reason": reason, "notes": json.dumps(list(notes))}
-        file.attrs.update({name: _text(text) for name, text in texts.items()})
+        file.attrs.update({name: as_string(text) for name, text in texts.items()})
         file.attrs.update({"format_version": layout.VERSION, "gamma": gamma})
         file.attrs["peak_memory_mb"] = peak_megabytes()
     with replacing(path, scratch, durable=True) as temporary:

@@ -10,9 +10,9 @@ OUTCOMES = ("held", "failed", "not covered", "unfinished")
 _ON_THE_STORED_RUN = ("galerkin", "marking", "next_mesh", "stored_figures")
 
 
-def failed_statements(verdicts: dict[str, Any]) -> list[str]:
-    """The names of the statements that fail."""
-    return [name for name, entry in verdicts["statements"].items() if entry["status"] == "fails"]
+def with_status(verdicts: dict[str, Any], status: str) -> list[str]:
+    """The names of the statements whose verdict is `status`, such as "fails"."""
+    return [name for name, one in verdicts.get("statements", {}).items() if one["status"] == status]
 
 
 def main_statement(verdicts: dict[str, Any]) -> dict[str, Any]:
@@ -29,11 +29,11 @@ def outcome_of(verdicts: dict[str, Any]) -> str:
     """
     if not verdicts:
         return "unfinished"
-    if failed_statements(verdicts):
+    if with_status(verdicts, "fails"):
         return "failed"
     return "held" if main_statement(verdicts)["status"] == "holds" else "not covered"
 
 
 def stands(verdicts: dict[str, Any]) -> bool:
     """Whether a stored run is what the present code makes of its case."""
-    return set(_ON_THE_STORED_RUN).isdisjoint(failed_statements(verdicts))
+    return set(_ON_THE_STORED_RUN).isdisjoint(with_status(verdicts, "fails"))

@@ -66,24 +66,22 @@ def statements_for(case: Case) -> dict[str, Statement]:
 def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
     """The hypotheses that a run does not meet, as a map from each one's key to its wording."""
     problem = problem_of(case.problem)
+    flaws = flaws_of(problem)
+    # On the last mesh of a run, double precision may have run out instead.
+    rough_source = (trace["rough_source"][: max(len(trace["levels"]) - 1, 1)] == 1).any()
     table = {
-        "source": (
-            "f in L²",
-            # On the last mesh of a run, double precision may have run out instead.
-            flaws_of(problem).false_solution
-            or (trace["rough_source"][: max(len(trace["levels"]) - 1, 1)] == 1).any(),
-        ),
+        "source": ("f in L²", flaws.false_solution or rough_source),
         "zero": ("zero Dirichlet data", not is_homogeneous(problem)),
         "coefficient": (
             "an A that jumps only across C⁰ faces of the first mesh",
             diffusion_jumps_unseen(case),
         ),
-        "definite": ("c ≥ 0 and a Robin coefficient ≥ 0", flaws_of(problem).negative_energy),
+        "definite": ("c ≥ 0 and a Robin coefficient ≥ 0", flaws.negative_energy),
         "elliptic": (
             "an A that is bounded and uniformly positive definite",
-            flaws_of(problem).singular_diffusion,
+            flaws.singular_diffusion,
         ),
-        "bounded": ("bounded coefficients b and c", flaws_of(problem).unbounded),
+        "bounded": ("bounded coefficients b and c", flaws.unbounded),
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
@@ -100,7 +98,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "H-admissible meshes for the HB basis",
             (case.basis, case.admissibility) == ("HB", "T"),
         ),
-        "weak": ("a solution that solves the problem", flaws_of(problem).false_solution),
+        "weak": ("a solution that solves the problem", flaws.false_solution),
     }
     unmet = {name: words for name, (words, broken) in table.items() if broken}
     for part in (case.problem.equation, case.problem.task):

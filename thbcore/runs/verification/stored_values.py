@@ -156,9 +156,7 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault], further: set[str]) -> I
             yield Fault("stop_reason", k, "none", limit)
             return
     last, reason = len(run) - 1, run.stop_reason
-    if (
-        last not in faulty_rows
-        and reason not in further
-        and (end := _expected_stop_reason(case, reason, run.record(last), mesh)) != reason
-    ):
-        yield Fault("stop_reason", last, reason, end)
+    if last not in faulty_rows and reason not in further:
+        expected = _expected_stop_reason(case, reason, run.record(last), mesh)
+        if expected != reason:
+            yield Fault("stop_reason", last, reason, expected)

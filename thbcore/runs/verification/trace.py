@@ -35,8 +35,8 @@ from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
 from thbcore.runs.reference import Reference, built_in_case
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.storage.records import iterate_of, stored_functions, summed_spline
-from thbcore.runs.verification import measurements, stored_values, structure
-from thbcore.runs.verification.measurements import AuditedIterate
+from thbcore.runs.verification import measurements, stored_values
+from thbcore.runs.verification.measurements import AuditedIterate, wrong_marks
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import Unconverged
@@ -122,9 +122,8 @@ class _Tracer:
             methods = StoredMethods(checks.stored, integrals if shared else None)
             checks.recompute(methods, self.checks if last else None)
         estimate, self.checks = checks.estimate, checks
-        squares = (
-            norm.squares if case.estimator == RESIDUAL_ESTIMATOR else estimate.indicator_squares
-        )
+        is_residual = case.estimator == RESIDUAL_ESTIMATOR
+        squares = norm.squares if is_residual else estimate.indicator_squares
         marked = np.unique(record.arrays["marked"]).astype(np.int64)
         incidence = space.functions_on_elements()
         iterate = AuditedIterate(
@@ -132,10 +131,10 @@ class _Tracer:
         )
 
         with np.errstate(all="ignore"):
-            row |= structure.basis_measures(space, stored)
+            row |= measurements.basis_measures(space, stored)
             coarser = last.spline.mesh if last and self.last_is_admissible else None
             volume = samples.sums.volume
-            row |= structure.admissibility_measures(case, space, incidence, volume, coarser)
+            row |= measurements.admissibility_measures(case, space, incidence, volume, coarser)
             row |= {
                 "levels": space.mesh.levels,
                 "dofs": spline.dofs,
@@ -169,10 +168,8 @@ class _Tracer:
         matrices = last.system.element_matrices if last else None
         # On a degenerate map the matrix depends on the choice of points, and the audit adds some.
         if quadrature != "auto" or self.degree > max(2, min(degree)) or problem.degenerate:
-            scheme = Scheme.of(degree, quadrature)
-            run_samples = MeshSamples(
-                problem, space, scheme, matrices.samples if matrices else None
-            )
+            earlier = matrices.samples if matrices else None
+            run_samples = MeshSamples(problem, space, Scheme.of(degree, quadrature), earlier)
         return samples, GalerkinSystem(run_samples, matrices)
 
     def _last_small_mesh(self, scheme: Scheme) -> Mesh | None:
@@ -199,31 +196,30 @@ class _Tracer:
         case, last = self.case, self.last
         try:
             if last is None:
-                wrong = structure.wrong_elements(mesh, first_mesh(case))
+                wrong = measurements.wrong_elements(mesh, first_mesh(case))
             else:
                 expected = refine(last.spline.mesh, last.marked, case.m, case.admissibility)
-                wrong = structure.wrong_elements(mesh, expected)
+                wrong = measurements.wrong_elements(mesh, expected)
         except BreakdownError:
             wrong = len(mesh)
         if wrong and not (last and case.refinement):
             source = "REFINE's" if last else "the first mesh of the case"
             self.faults["next_mesh"].append(Fault("refined", k, f"{wrong} elements differ", source))
-        row = structure.refinement_measures(last.spline.mesh, last.marked, mesh) if last else {}
+        row = measurements.refinement_measures(last.spline.mesh, last.marked, mesh) if last else {}
         return row | {"wrong_elements": wrong}
 
     def _check_marks(self, checks: Checks) -> Row:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
-        indicators = structure.marking_indicators_of(self.case, checks.stored, checks.estimate)
+        indicators = measurements.marking_indicators_of(self.case, checks.stored, checks.estimate)
         if indicators is None:
             return {}
         case, marked = self.case, checks.stored.marked
         # Indicators that are computed again differ slightly from those that MARK has seen.
         stored = indicators is not checks.estimate.marking_indicators
-        wrong = np.nan if case.marker else structure.wrong_marks(case, indicators, marked, stored)
+        wrong = np.nan if case.marker else wrong_marks(case, indicators, marked, stored)
         if wrong > 0:
-            self.faults["marking"].append(
-                checks.fault("marked", f"{wrong} elements differ", "MARK's")
-            )
+            fault = checks.fault("marked", f"{wrong} elements differ", "MARK's")
+            self.faults["marking"].append(fault)
         squares = np.square(indicators)
         share = np.sqrt(squares[np.unique(marked)].sum() / squares.sum())
         if not stored and share >= (1 - ACCURACY) * bulk(case):

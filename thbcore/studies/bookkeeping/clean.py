@@ -4,19 +4,19 @@ Editing a study file leaves the results of its former runs and studies on disk. 
 by their file names, so that a user's own files among them stay.
 """
 
+import json
 import re
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from thbcore.expressions.values import at
 from thbcore.runs.inputs.text import read_text
 from thbcore.studies import paths
 from thbcore.studies.names import family_name
 from thbcore.studies.planning import Plan
 from thbcore.support import limits
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, at
 
 # This pattern matches the names that thbcore gives to runs, so that other files stay.
 _RUN_NAME = r"([a-z0-9_.-]+_d\d_p[\dx]+_m\w+_[a-z0-9_.-]+_[0-9a-f]{10})"
@@ -54,8 +54,8 @@ def _study_files() -> list[Path]:
                 if _STUDIES_KEY.search(read_text(path, limits.CASE_BYTES)):
                     files.append(path)
     for path in sorted(paths.PLANS.glob("*.json")):
-        with suppress(ValueError, TypeError):
-            files += filter(Path.exists, [Path(Plan.load(path).config)])
+        with suppress(ValueError, TypeError, KeyError):  # another version may have written it
+            files += filter(Path.exists, [Path(json.loads(path.read_bytes())["config"])])
     if not files:
         raise InputError(f"{paths.CONFIG}: no such file; call this in a study folder")
     return list(dict.fromkeys(files))
@@ -99,14 +99,10 @@ def leftovers() -> Leftovers:
     plans = [Plan.read(config) for config in configs]
     runs = {run for plan in plans for run in plan.runs()} | _reusable_runs(plans)
     slugs, slug_pattern = {slug for plan in plans for slug in plan.names}, r"([a-z0-9_-]+)"
-    results = _unwanted_paths(_RUN_RESULTS + _RUN_LOGS, _RUN_NAME, runs) + _unwanted_paths(
-        (paths.STUDY_LOG,), slug_pattern, slugs
-    )
-    results += [
-        folder
-        for folder in _unwanted_paths((paths.STUDY,), slug_pattern, slugs)
-        if (folder / "contents.json").exists()
-    ]
+    results = _unwanted_paths(_RUN_RESULTS + _RUN_LOGS, _RUN_NAME, runs)
+    results += _unwanted_paths((paths.STUDY_LOG,), slug_pattern, slugs)
+    folders = _unwanted_paths((paths.STUDY,), slug_pattern, slugs)
+    results += [folder for folder in folders if (folder / "contents.json").exists()]
     records = _unwanted_paths(_RUN_RECORDS, _RUN_NAME, runs)
     records += _unwanted_paths((paths.RECEIPT.format(step="study/{study}"),), slug_pattern, slugs)
     records += [path for path in paths.FAMILIES.glob("*/*") if path.name not in runs]

@@ -37,9 +37,8 @@ def _slurm_kill_reason(rule: str, run: str, log: Path) -> str | None:
         rule, run = "batch", batch[1]
     attempts = Path().glob(_SLURM_LOGS.format(rule=rule, run=run))
     last = max(attempts, key=lambda path: path.stat().st_mtime, default=None)
-    if last is None or (
-        log.exists() and log.stat().st_mtime > last.stat().st_mtime + _SLACK_SECONDS
-    ):
+    written = log.stat().st_mtime if log.exists() else 0
+    if last is None or written > last.stat().st_mtime + _SLACK_SECONDS:
         return None
     errors = "\n".join(re.findall(r"error: .*", _tail(last).lower()))
     return next((why for pattern, why in _KILL_REASONS.items() if re.search(pattern, errors)), None)

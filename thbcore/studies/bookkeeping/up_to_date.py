@@ -3,18 +3,80 @@
 Each run is solved and then verified. The *steps* that follow are "tables", "study/SLUG" (one
 study's figures and tables), "paper" (the figures that explain the method) and "report". A step's
 *origin* is the digests of the code and the data that it is made from. The step is up to date if its
-provenance record has the present origin, and its files are unchanged.
+provenance record has the present origin, and its files are unchanged. The records lie beside the
+results, and judge a file by its content and not by its time, so they hold in a copy of the folder.
 """
 
+import json
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from thbcore.digest import code_digest
 from thbcore.runs.storage.reader import Run
 from thbcore.studies import paths
-from thbcore.studies.bookkeeping.provenance import Provenance
 from thbcore.studies.names import digest
 from thbcore.studies.planning import Plan
 from thbcore.support.errors import InputError
+from thbcore.support.files import checksum, write_text
+
+
+def _stamp(name: str) -> list[int]:
+    """A file's size in bytes and its modification time in nanoseconds."""
+    status = os.stat(name)
+    return [status.st_size, status.st_mtime_ns]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The record that a finished step of the workflow leaves, such as "tables" or "verify/RUN"."""
+
+    step: str
+    origin: dict[str, str]  # digests of the code and the data that the step was made from
+    checksums: dict[str, str]  # of the step's files, by path
+    stamps: dict[str, list[int]]  # a file that still has this size and time is not read again
+    others: list[str]  # files that need only exist, so that users may edit them
+    outcome: str = ""  # of a verified run, such as "held"
+    remarks: list[str] = field(default_factory=list)  # its warnings and failed statements
+
+    @classmethod
+    def of(
+        cls, step: str, origin: dict[str, str], files: list[str], others: Iterable[Path] = ()
+    ) -> "Provenance":
+        """A new record, with the checksums that `files` have now. `others` need only exist."""
+        stamps = {name: _stamp(name) for name in files}
+        checksums = {name: checksum(Path(name)) for name in files}
+        return cls(step, origin, checksums, stamps, sorted(map(str, others)))
+
+    @classmethod
+    def read(cls, step: str) -> "Provenance | None":
+        """The stored record of a step; None if it is missing or unreadable."""
+        with suppress(OSError, ValueError, TypeError):
+            return cls(**json.loads(Path(paths.RECEIPT.format(step=step)).read_bytes()))
+        return None
+
+    def write(self) -> None:
+        """Store the record. A step does this last, since the record marks it as done."""
+        write_text(Path(paths.RECEIPT.format(step=self.step)), json.dumps(vars(self)))
+
+    def intact(self, refresh: bool = False) -> bool:
+        """Whether all the step's files exist, and those with a checksum are unchanged.
+
+        With `refresh`, new modification times of unchanged files are stored, so that the files of a
+        copied folder are read only once.
+        """
+        try:
+            stamps = {name: _stamp(name) for name in self.checksums}
+            touched = [name for name in stamps if stamps[name] != self.stamps[name]]
+            if any(checksum(Path(name)) != self.checksums[name] for name in touched):
+                return False
+        except OSError:
+            return False
+        if touched and refresh:
+            replace(self, stamps=stamps).write()
+        return all(map(os.path.exists, self.others))
 
 
 def sound_run(run: str) -> Run:
@@ -47,9 +109,8 @@ class ResultStatus:
         """The provenance record of a step; None if it is missing or its files have changed."""
         if step not in self._records:
             provenance = Provenance.read(step)
-            self._records[step] = (
-                provenance if provenance and provenance.intact(self._refresh) else None
-            )
+            is_intact = provenance and provenance.intact(self._refresh)
+            self._records[step] = provenance if is_intact else None
         return self._records[step]
 
     def _numerics(self, run: str) -> str | None:

@@ -20,8 +20,7 @@ from thbcore.runs.notes import has_stalled
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.verification.outcome import outcome_of
 from thbcore.studies import paths
-from thbcore.studies.bookkeeping.provenance import Provenance
-from thbcore.studies.bookkeeping.up_to_date import sound_run
+from thbcore.studies.bookkeeping.up_to_date import Provenance, sound_run
 from thbcore.studies.grid import Member, Study
 from thbcore.studies.planning import Plan
 from thbcore.support.errors import InputError
@@ -74,14 +73,6 @@ class Result:
         """The verdict on the whole run: "held", "failed", "not covered" or "unfinished"."""
         return outcome_of(self.verdicts)
 
-    def with_status(self, status: str) -> list[str]:
-        """The names of the statements whose verdict is `status`, such as "fails"."""
-        return [
-            name
-            for name, entry in self.verdicts.get("statements", {}).items()
-            if entry["status"] == status
-        ]
-
 
 def _verdicts(run: str) -> dict[str, Any]:
     """The verdicts on a run, or {} if they are missing or not about its present file.
@@ -108,23 +99,16 @@ def results_of(study: Study) -> list[Result]:
 
 def results_by_study(plan: Plan) -> list[tuple[Study, Result]]:
     """A pair (study, result) for each finished run of each study in the plan."""
-    return [
-        (study, result) for study in map(plan.study, plan.names) for result in results_of(study)
-    ]
-
-
-def grouped(results: Sequence[Result], keys: Sequence[str]) -> list[list[Result]]:
-    """The runs split into groups, within each of which they agree in all of `keys`."""
-    groups: dict[tuple[str, ...], list[Result]] = {}
-    for result in results:
-        groups.setdefault(tuple(result.member.labels[key] for key in keys), []).append(result)
-    return list(groups.values())
+    return [(study, one) for study in map(plan.study, plan.names) for one in results_of(study)]
 
 
 def differing_in(study: Study, results: Sequence[Result], key: str) -> list[list[Result]]:
     """The groups of two or more runs that differ in one key of the grid, and in no other."""
-    groups = grouped(results, [other for other in study.varied if other != key])
-    return [group for group in groups if len(group) > 1]
+    groups: dict[tuple[str, ...], list[Result]] = {}
+    others = [other for other in study.varied if other != key]
+    for result in results:
+        groups.setdefault(tuple(result.member.labels[other] for other in others), []).append(result)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def same_history(first: Result, second: Result) -> bool:

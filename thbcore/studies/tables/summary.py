@@ -10,12 +10,13 @@ import pandas as pd
 from thbcore.adaptivity.audit.findings import with_twins, without_twin_ending
 from thbcore.adaptivity.cases.case import Case, per_direction
 from thbcore.adaptivity.columns import ONE_MINUS
+from thbcore.runs.verification.outcome import with_status
 from thbcore.studies import paths
 from thbcore.studies.cluster import forecast, resources_for
-from thbcore.studies.columns import KEY_PREFIX
-from thbcore.studies.columns import column as column_named
 from thbcore.studies.grid import Study
 from thbcore.studies.names import label_of
+from thbcore.studies.offer import KEY_PREFIX
+from thbcore.studies.offer import column as column_named
 from thbcore.studies.planning import Plan
 from thbcore.studies.tables.csv_files import with_decimal_labels, write_csv
 from thbcore.studies.tables.rates import fit_rate
@@ -85,8 +86,8 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "error_source": result.run.error_source,
         "quasi_error_gamma": result.run.gamma,
         "grid": "; ".join(f"{key} = {result.member.labels[key]}" for key in study.varied),
-        "failed": " ".join(result.with_status("fails")),
-        "not_covered": " ".join(result.with_status("not covered")),
+        "failed": " ".join(with_status(result.verdicts, "fails")),
+        "not_covered": " ".join(with_status(result.verdicts, "not covered")),
         **constants,
         **{name: 1 - constants.get(alpha, np.nan) for name, (alpha, _) in ONE_MINUS.items()},
         **extreme("contraction_max", "contraction"),

@@ -24,6 +24,7 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
 _GZIP = b"\x1f\x8b"
+_EXPECTED = "expected 'box', a shape, a file or inline keys"
 MOST_MEMBERS = 1000  # of a gzip file, which may be several joined ones
 
 
@@ -50,13 +51,9 @@ def read_geometry_file(data: bytes, path: Path) -> GeometryFile:
     if text.lstrip().startswith("<"):
         return read_gismo(text)
     # A GoTools file starts with a class of three digits, and a GeoPDEs file with a dimension.
-    is_gotools = path.name.lower().endswith((".g2", ".g2.gz")) or re.match(
-        r"\s*[1-9]\d\d\s+1\s+0\s", text
-    )
+    is_named_so = path.name.lower().endswith((".g2", ".g2.gz"))
+    is_gotools = is_named_so or re.match(r"\s*[1-9]\d\d\s+1\s+0\s", text)
     return read_gotools(text) if is_gotools else read_geopdes(text)
-
-
-_EXPECTED = "expected 'box', a shape, a file or inline keys"
 
 
 def _with_interfaces(patches: tuple[Patch, ...], pairs: Iterable[Sequence[Side]]) -> Domain:
@@ -129,9 +126,8 @@ def _with_constants(value: Any, definitions: Definitions) -> Any:
         result = {}
         for key, entry in value.items():
             with at(str(key)[:40]):
-                is_text = fold(key) in ("file", "shape") or (
-                    isinstance(entry, str) and entry == "find"
-                )
+                finds = isinstance(entry, str) and entry == "find"
+                is_text = finds or fold(key) in ("file", "shape")
                 result[key] = entry if is_text else _with_constants(entry, definitions)
         return result
     if isinstance(value, list):

@@ -280,16 +280,12 @@ def read_gismo(text: str) -> GeometryFile:
         if element.tag in _TRIMMED:
             raise InputError(f"<{element.tag}>: domains given by their boundary are not supported")
     # A <Geometry> inside another is a part of a composed map, and not a patch.
-    inner = {
-        part for geometry in root.iter("Geometry") for part in geometry.iterfind(".//Geometry")
-    }
+    inner = {part for outer in root.iter("Geometry") for part in outer.iterfind(".//Geometry")}
     geometries = [geometry for geometry in root.iter("Geometry") if geometry not in inner]
     if not geometries:
         raise InputError("the file holds no <Geometry>")
     multipatch = next(root.iter("MultiPatch"), None)
-    glued = any(
-        (part.text or "").strip() for part in root.iter() if part.tag.startswith("interface")
-    )
+    glued = any((one.text or "").strip() for one in root.iter() if one.tag.startswith("interface"))
     listed = {word for part in root.iter("patches") for word in (part.text or "").split()}
     if multipatch is not None and (len(geometries) > 1 or len(listed) > 1 or glued):
         return _multipatch(multipatch, geometries)

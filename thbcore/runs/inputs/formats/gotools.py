@@ -90,9 +90,8 @@ def _patch(stream: _Stream) -> dict[str, Any]:
         sizes.append(size)
     width = coordinates + rational
     rows = np.reshape(stream.take("the control points", prod(sizes) * width), (-1, width))
-    return from_homogeneous(
-        degree, knots, np.pad(rows, [(0, 0), (0, 1 - rational)], constant_values=1)
-    )
+    with_weights = np.pad(rows, [(0, 0), (0, 1 - rational)], constant_values=1)
+    return from_homogeneous(degree, knots, with_weights)
 
 
 def read_gotools(text: str) -> GeometryFile:

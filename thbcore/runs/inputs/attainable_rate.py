@@ -37,9 +37,7 @@ def stated_rate(problem: Any, case: Case) -> float | None:
     if not rates:
         return None
     with at("problem.attainable_rate"):
-        adaptive, uniform = (
-            None if text is None else _value(text, case) for text in (rates.adaptive, rates.uniform)
-        )
+        adaptive, uniform = (None if text is None else _value(text, case) for _, text in rates)
     return uniform if case.refines_uniformly else adaptive
 
 

@@ -14,7 +14,7 @@ import inspect
 import json
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -32,15 +32,18 @@ from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
 DEEPEST = 6  # how many levels of nested captured values are followed; they may form a cycle
-ESTIMATORS = ("residual", "h-h/2")
-MARKINGS = ("doerfler", "maximum", "uniform")
-MEASURES = ("nonzeros", "condition", "sharp_constants")
-SOLVERS = ("galerkin",)
-REFINEMENTS = ("admissible",)
+BUILT_IN = {  # the names of the built-in methods, by their keys
+    "estimator": ("residual", "h-h/2"),
+    "marking": ("doerfler", "maximum", "uniform"),
+    "measure": ("nonzeros", "condition", "sharp_constants"),
+    "solver": ("galerkin",),
+    "refinement": ("admissible",),
+}
 # A measure may not take these columns of a history and of iterations.csv, nor any that begins with
 # "seconds". The others were free in earlier releases, and stay so.
 _RESERVED_COLUMNS = set(names_of(HISTORY, DETAILS, OF_CASE))
 _RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name"}
+TAKEN = "measure: the column '{}' is taken; give the measure another `column`"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -182,27 +185,29 @@ def _users_method(keys: dict[Any, Any], folder: Path | None) -> Method:
     return replace(method, sha256=digest, file=path.as_posix(), path=path.absolute(), text=text)
 
 
-def read_method(given: Any, built_in: Collection[str], folder: Path | None) -> Method:
-    """The method that a key's value names: one of `built_in`, or a user's function.
+def read_method(key: str, given: Any, folder: Path | None) -> Method:
+    """The method that a key's value names: a built-in one, or a user's function.
 
     A user's file is relative to `folder`. For a stored case that is None, and no file is read.
     """
-    if isinstance(given, dict):
-        return _users_method(given, folder)
-    if callable(given) or (isinstance(given, str) and (":" in given or given.endswith(".py"))):
-        return _users_method({"function": given}, folder)
-    if isinstance(given, list):
-        raise InputError("expected one value; in a study, a list of values goes under `grid`")
-    return Method(choose(str(given).replace("–", "-").replace("−", "-"), built_in, "value"))
+    with at(key):
+        if isinstance(given, dict):
+            return _users_method(given, folder)
+        if callable(given) or (isinstance(given, str) and (":" in given or given.endswith(".py"))):
+            return _users_method({"function": given}, folder)
+        if isinstance(given, list):
+            raise InputError("expected one value; in a study, a list of values goes under `grid`")
+        name = str(given).replace("–", "-").replace("−", "-")
+        return Method(choose(name, BUILT_IN[key], "value"))
 
 
 def read_measures(given: Any, folder: Path | None) -> tuple[Method, ...]:
     """The methods in the key `measure`, each of which adds a distinct column to the history."""
-    measures = tuple(read_method(one, MEASURES, folder) for one in listed(given or []))
+    measures = tuple(read_method("measure", one, folder) for one in listed(given or []))
     headings = [name for measure in measures for name in measure.columns]
     for name in headings:
         if not name.isidentifier():
-            raise InputError(f"the column {excerpt(name)} is not a name")
+            raise InputError(f"measure: the column {excerpt(name)} is not a name")
         if name in _RESERVED_COLUMNS or name.startswith("seconds") or headings.count(name) > 1:
-            raise InputError(f"the column '{name}' is taken; give the measure another `column`")
+            raise InputError(TAKEN.format(name))
     return measures
