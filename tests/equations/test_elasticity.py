@@ -147,6 +147,11 @@ def test_the_goal_of_a_free_body_is_that_of_its_solution():
     problem = {"geometry": "ring", "elasticity": STRAIN, "neumann": FREE, "goal": ["x y", 1]}
     iterate = last(problem | {"solution": ["-y", "x"]}, 1000, degree=3)
     assert iterate.measures["goal"] == pytest.approx(7 / 3 - 31 / 15, rel=1e-8)
+    # The space lacks the rotation. The solution has its rigid part all the same.
+    turning = first_iterate(
+        problem=problem | {"solution": ["-y", "x"], "goal": ["-y", "x"]}, degree=3
+    )
+    assert turning.measures["goal"] == pytest.approx(15 * np.pi / 8, rel=1e-7)
 
 
 def test_a_goal_on_a_loaded_side_is_the_work_of_that_load():

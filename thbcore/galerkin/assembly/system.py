@@ -4,7 +4,6 @@ Its vectors are [functions], and always in the truncated basis, since HB- and TH
 same space. Matrices and loads are first added up on the carriers.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -24,8 +23,8 @@ from thbcore.galerkin.assembly.summation import (
     scatter,
     vector_from_moments,
 )
-from thbcore.galerkin.forms.element_data import ElementData, Partial
-from thbcore.galerkin.forms.integrands import Integrand, energy_product, l2_product
+from thbcore.galerkin.forms.element_data import moments
+from thbcore.galerkin.forms.integrands import energy_product
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.estimator import energies, values_on
@@ -51,17 +50,9 @@ LARGE = 2**23  # entries of all stencils
 KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room for K
 
 
-def products_with_functions(
-    samples: MeshSamples, x: Floats, product: Callable[[ElementData], dict[Partial, Integrand]]
-) -> Floats:
-    """[carriers] a product on the elements of the spline x [functions] with each B-spline."""
-    space = samples.space
-
-    def of_batch(spline: SampledSpline) -> ElementIntegrals:
-        return {"moments": spline.moments(product(spline.data))}
-
-    moments = integrate_elements(samples, space.thb_extraction @ x, of_batch)["moments"]
-    return vector_from_moments(space, [(np.arange(len(space.mesh)), moments)])
+def _energy_moments(spline: SampledSpline) -> ElementIntegrals:
+    """Under "moments", [n Π(p + 1), elements] the energy product with each Legendre polynomial."""
+    return {"moments": spline.moments(energy_product(spline.data))}
 
 
 @dataclass(frozen=True)
@@ -87,7 +78,8 @@ class SampledForm:
         """The energy product of a spline with each function."""
         samples, space = self.samples, self.samples.space
         coefficients = space.thb_extraction @ x
-        product = products_with_functions(samples, x, energy_product)
+        local = integrate_elements(samples, coefficients, _energy_moments)["moments"]
+        product = vector_from_moments(space, [(np.arange(len(space.mesh)), local)])
         for faces in samples.robin_faces:
             values = faces.samples.data.robin * values_on(space, coefficients, faces)
             product += face_load(space, faces, values)
@@ -133,15 +125,33 @@ def _assembled_levels(
     return scatter(space, line_starts, energy, rows_of_cycle(space, boundary))
 
 
-def _coefficients_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
-    """[functions] the spline that is a rigid motion, or is near it if the space lacks that."""
-    space, mesh = samples.space, samples.space.mesh
-    if all(component.constant for component in u):
-        return np.tile([component.value for component in u], len(space.scalar))
+def _polynomials_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[n Π(p + 1), elements] the Legendre coefficients of polynomials that interpolate a motion."""
+    mesh = samples.space.mesh
     pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
     values = Program(u)(samples.problem.geometry.chart(mesh).at(pieces).variables)
-    polynomials = np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
-    return space.fitted(polynomials) * samples.problem.unknowns(space)
+    return np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
+
+
+def _coefficients_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[functions] the spline that is a rigid motion, or is near it if the space lacks that."""
+    space = samples.space
+    if all(component.constant for component in u):
+        return np.tile([component.value for component in u], len(space.scalar))
+    return space.fitted(_polynomials_of(samples, u)) * samples.problem.unknowns(space)
+
+
+def _products_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[functions] ∫ u·τ_i for a motion u itself, and not for the spline that stands in for it."""
+    space, parts = samples.space, []
+    for group in samples.groups:
+        pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
+        frame = samples.problem.geometry.chart(space.mesh, group.elements).at(pieces)
+        terms = (
+            ((i,), pieces.flat(v) * abs_det) for i, v in enumerate(Program(u)(frame.variables))
+        )
+        parts.append((group.elements, moments(pieces, space.mesh.degree, len(u), terms)))
+    return space.thb_extraction.T @ vector_from_moments(space, parts)
 
 
 def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> SystemMatrix:
@@ -219,13 +229,10 @@ class GalerkinSystem:
         if not (motions := free_motions(samples.problem)):
             return None
         splines = {u: _coefficients_of(samples, u) for _, u in motions}
-        moments = {
-            u: space.thb_extraction.T @ products_with_functions(samples, z, l2_product)
-            for u, z in splines.items()
-        }
+        products = {u: _products_of(samples, u) for u in splines}
         bodies = space.carrier_body[space.active]
         basis = csr_array(np.array([splines[u] * (bodies == body) for body, u in motions]))
-        loads = csr_array(np.array([moments[u] * (bodies == body) for body, u in motions]))
+        loads = csr_array(np.array([products[u] * (bodies == body) for body, u in motions]))
         return NullSpace(basis, loads, all(motion.is_constant for motion in motions))
 
     @cached_property
@@ -298,8 +305,14 @@ class GalerkinSystem:
         samples, space = self.samples, self.space
         if not (self.null_space and samples.problem.exact):
             return 0.0
-        parts = ((g.elements, g.moments_of_solution(space.mesh.degree)) for g in samples.groups)
-        return self.null_space.basis @ (space.thb_extraction.T @ vector_from_moments(space, parts))
+        mesh, motions = space.mesh, free_motions(samples.problem)
+        of_u = np.zeros((space.functions_per_cell, len(mesh) + 1))  # the last is for element -1
+        for group in samples.groups:
+            of_u[:, group.elements] = group.moments_of_solution(mesh.degree)
+        kinds = {u for _, u in motions}
+        products = {u: (of_u[:, :-1] * _polynomials_of(samples, u)).sum(axis=0) for u in kinds}
+        bodies = mesh.gluing.bodies[mesh.patch_index]
+        return np.array([products[u][bodies == body].sum() for body, u in motions])
 
     def with_motion(self, x: Floats) -> Floats:
         """A spline plus the free motion that gives it the rigid part of u, or else none."""

@@ -170,6 +170,12 @@ def _excess(problem: Problem) -> list[tuple[Motion, float, float]]:
     return [triple for triple in zip(motions, multiples, shares, strict=True) if triple[1]]
 
 
+def taken_from_source(problem: Problem) -> Floats:
+    """[motions] the multiple of each free motion that `balanced` takes from f."""
+    multiples = {motion: multiple for motion, multiple, _ in _excess(problem)}
+    return np.array([multiples.get(motion, 0.0) for motion in free_motions(problem)])
+
+
 def balance_notes(problem: Problem) -> list[str]:
     """A sentence for each free motion against which the source is changed noticeably."""
     return [

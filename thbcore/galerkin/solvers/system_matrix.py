@@ -33,7 +33,7 @@ def pivots(rows: Floats) -> Ints:
 class NullSpace:
     """Some motions z that the stiffness matrix maps to zero, or nearly. Vectors are [functions]."""
 
-    basis: csr_array  # [motions, functions] their coefficients
+    basis: csr_array  # [motions, functions] the coefficients of the splines that stand for them
     moments: csr_array  # [motions, functions] ∫ z·τ_i
     is_constant: bool  # whether they are constants, on which the matrix vanishes exactly
 

@@ -19,7 +19,7 @@ from thbcore.galerkin.norms.poles import load_defect, reaction_defect
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.data_integrals import Accuracy, load_integrals
-from thbcore.galerkin.sampling.floating import loads_on_motions
+from thbcore.galerkin.sampling.floating import loads_on_motions, taken_from_source
 from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.solvers.sparse import dot
@@ -81,10 +81,11 @@ def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) 
     Where a motion is free, that load has been balanced, and what it has lost is put back.
     """
     x, z_values = u.thb_coefficients, z.thb_coefficients
-    load = dual.load
-    if dual.null_space:
-        of_motions = loads_on_motions(problem_of(z.case.problem))[..., 0].sum(axis=1)
-        load = load + dual.null_space.load_with(of_motions)
+    load, motions, problem = dual.load, dual.null_space, problem_of(z.case.problem)
+    if motions and motions.is_constant:  # then G of each is known more closely than the load has it
+        load = load + motions.load_with(loads_on_motions(problem)[..., 0].sum(axis=1))
+    elif motions:
+        load = dual.load_of_data + motions.moments.T @ taken_from_source(problem)
     round_off = _round_off(primal, dual, x, z_values)
     if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
         round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
