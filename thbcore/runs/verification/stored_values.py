@@ -136,8 +136,8 @@ def run_faults(run: Run, mesh: Mesh, known: list[Fault], further: set[str]) -> I
     gamma = first_gamma(case, first_mesh(case))
     if not TrueValue.near(gamma, 0.0, False).admits(run.gamma):
         yield Fault("gamma", None, run.gamma, gamma)
-    for attribute, part in (("kind", case.problem.task), ("equation", case.problem.equation)):
-        if getattr(run, attribute) != part.name:
+    for attribute, name in (("kind", case.kind), ("equation", case.problem.equation.name)):
+        if getattr(run, attribute) != name:
             yield Fault(attribute, None, getattr(run, attribute), "that of the case")
     if (run.error_source == "solution") != case.problem.has_exact_errors:
         yield Fault("error_source", None, run.error_source, "that of the case")
