@@ -72,9 +72,9 @@ def test_reruns_follow_geometry_files_and_code(folder):
         path.write_text(original)
         return set(planned) - {"all"}
 
-    assert after_editing("figures/style.py") == {"study", "paper", "report"}
-    assert after_editing("verification/trace.py") == {"verify", "tables", "study", "report"}
-    assert after_editing("loop/estimate.py") >= {"verify", "tables", "study", "report"}
+    assert after_editing("output/figures/style.py") == {"study", "paper", "report"}
+    assert after_editing("runs/verification/trace.py") == {"verify", "tables", "study", "report"}
+    assert after_editing("adaptivity/loop/estimate.py") >= {"verify", "tables", "study", "report"}
     shutil.rmtree(folder / "thbcore")
     shape.write_text(shape.read_text() + "# a comment\n")
     assert jobs(folder, "--dry-run") == {}

@@ -91,10 +91,9 @@ class Reference:
 
     def record(self) -> Record:
         """The reference as it is stored."""
-        iterate, row = self.iterate, {"error": self.remainder} | self.iterate.measures
-        return record_of(
-            Iterate.of(self.solution, row, indicators=iterate.indicators, fields=iterate.fields)
-        )
+        found, row = self.iterate, {"error": self.remainder} | self.iterate.measures
+        iterate = Iterate.of(self.solution, row, indicators=found.indicators, fields=found.fields)
+        return record_of(iterate)
 
 
 def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> str:

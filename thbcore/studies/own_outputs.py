@@ -14,6 +14,7 @@ from thbcore.expressions.grammar import parse_with
 from thbcore.expressions.graph import number
 from thbcore.expressions.values import Count, Flag, Keys, Many, choose, listed, one_of, real, whole
 from thbcore.studies.offer import KEY_PREFIX, TEXTS, Offer, by_interest
+from thbcore.support.arrays import grouped_by
 from thbcore.support.errors import InputError, at, excerpt
 
 LONGEST_TEXT = 200  # characters in a label or a heading
@@ -128,9 +129,7 @@ class TableKeys(Keys):
 
 def _undivided_keys(runs: Sequence[dict[str, str]], by: Sequence[str]) -> list[str]:
     """The keys in which runs still differ that agree in the keys `by`."""
-    groups: dict[tuple[str, ...], list[dict[str, str]]] = {}
-    for run in runs:
-        groups.setdefault(tuple(run[key] for key in by), []).append(run)
+    groups = grouped_by(runs, lambda run: tuple(run[key] for key in by))
     return [key for key in runs[0] if any(len({r[key] for r in g}) > 1 for g in groups.values())]
 
 

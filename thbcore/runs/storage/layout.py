@@ -5,11 +5,12 @@ for each iteration. adaptivity/columns.py lists the columns.
 """
 
 from dataclasses import dataclass
-from typing import Any
-
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 from thbcore.adaptivity.columns import Row
+
+if TYPE_CHECKING:  # a job reads this file before it has set the threads of numpy
+    from numpy.typing import NDArray
 
 FORMAT = "thbcore run"
 VERSION = 4
@@ -48,12 +49,12 @@ class Record:
     """An `Iterate` as plain numbers and arrays, which can be read without building its mesh."""
 
     row: Row
-    arrays: dict[str, NDArray[Any]]
+    arrays: dict[str, "NDArray[Any]"]
     stop_reason: str = ""  # a key of STOP_REASONS on the last iteration, and else empty
     causes: tuple[str, ...] = ()  # the codes of why values are empty; see loop/causes.py
 
     @property
-    def fields(self) -> dict[str, NDArray[Any]]:
+    def fields(self) -> dict[str, "NDArray[Any]"]:
         """The arrays that the task stores besides the solution, by their names."""
         arrays = self.arrays.items()
         return {name.removeprefix(FIELDS): v for name, v in arrays if name.startswith(FIELDS)}

@@ -200,15 +200,9 @@ def verify(
     if "theta_opt" in reasons:
         verdicts["discrete_reliability"]["theta_opt"] = None
     known = {name: values for name, values in audit.series.items() if not np.isnan(values).all()}
-    return _as_json(
-        {
-            "statements": verdicts,
-            "constants": constants,
-            "empty": reasons,
-            "by_iteration": known | {"quasi_error": quasi_errors},
-            "oscillation_degree": degree,
-        }
-    )
+    result = {"statements": verdicts, "constants": constants, "empty": reasons}
+    by_iteration = known | {"quasi_error": quasi_errors}
+    return _as_json(result | {"by_iteration": by_iteration, "oscillation_degree": degree})
 
 
 def _number(value: float | None) -> str:

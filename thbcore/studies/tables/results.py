@@ -23,6 +23,7 @@ from thbcore.studies import paths
 from thbcore.studies.bookkeeping.up_to_date import Provenance, sound_run
 from thbcore.studies.grid import Member, Study
 from thbcore.studies.planning import Plan
+from thbcore.support.arrays import grouped_by
 from thbcore.support.errors import InputError
 
 
@@ -104,10 +105,8 @@ def results_by_study(plan: Plan) -> list[tuple[Study, Result]]:
 
 def differing_in(study: Study, results: Sequence[Result], key: str) -> list[list[Result]]:
     """The groups of two or more runs that differ in one key of the grid, and in no other."""
-    groups: dict[tuple[str, ...], list[Result]] = {}
     others = [other for other in study.varied if other != key]
-    for result in results:
-        groups.setdefault(tuple(result.member.labels[other] for other in others), []).append(result)
+    groups = grouped_by(results, lambda one: tuple(one.member.labels[other] for other in others))
     return [group for group in groups.values() if len(group) > 1]
 
 

@@ -1,6 +1,6 @@
 """The tables of a study folder: summary.csv, iterations.csv and resources.csv."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from thbcore.studies.planning import Plan
 from thbcore.studies.tables.csv_files import with_decimal_labels, write_csv
 from thbcore.studies.tables.rates import fit_rate
 from thbcore.studies.tables.results import Result, results_by_study, same_history
+from thbcore.support.arrays import grouped_by
 
 # The first columns of summary.csv, in their order.
 LEADING = (
@@ -106,23 +107,16 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
     }
 
 
-def _remarks(result: Result, row: dict[str, Any], others: list[Result]) -> dict[str, str]:
-    """The columns that explain a run's empty constants, and name the runs that equal it."""
-    equal = [r.member.run for r in others if r is not result and same_history(result, r)]
-    empty = empty_cells(result, row, list(result.verdicts.get("empty", ())))
-    return {"same_history_as": " ".join(equal), "empty": empty}
-
-
 def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     """The table of summary.csv, with a row for each pair of a study and a run."""
-    rows = [summary_row(study, result) for study, result in pairs]
-    alike: dict[tuple[Any, ...], list[Result]] = {}  # only these can have the same history
-    for row, (_, result) in zip(rows, pairs, strict=True):
-        alike.setdefault((row["study"], row["work"]), []).append(result)
-    frame = pd.DataFrame(
-        row | _remarks(result, row, alike[row["study"], row["work"]])
-        for row, (_, result) in zip(rows, pairs, strict=True)
-    )
+    rows = [(summary_row(study, result), result) for study, result in pairs]
+    # Only runs with the same work can have the same history.
+    for alike in grouped_by(rows, lambda pair: (pair[0]["study"], pair[0]["work"])).values():
+        for row, result in alike:
+            equal = [r.member.run for _, r in alike if r is not result and same_history(result, r)]
+            row["same_history_as"] = " ".join(equal)
+            row["empty"] = _empty_cells(result, row)
+    frame = pd.DataFrame(row for row, _ in rows)
     columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
     return frame.reindex(columns=columns).astype({"m": "Int64"})
 
@@ -133,25 +127,19 @@ def _reason(name: str, reasons: dict[str, str]) -> str:
     return reasons.get(name) or reasons.get(without_twin_ending(name)) or column_named(name).empty
 
 
-def why_empty(result: Result, column: str) -> str:
-    """The reason why a run may have no value in a column of summary.csv."""
-    return _reason(column, result.verdicts.get("empty", {})) or "the run has not been verified"
-
-
 def reason_in_row(row: dict[Any, Any], column: str, of_iteration: bool) -> str:
-    """The same from a row of summary.csv. It is "" for what only needs an earlier iteration."""
+    """Why a row of summary.csv has no value in a column; "" if it needs an earlier iterate."""
     if of_iteration and column in ("eoc", "contraction"):
         return ""
     parts = (part.partition(": ") for part in str(row.get("empty")).split(" | "))
     return _reason(column, {name: why for names, _, why in parts for name in names.split(", ")})
 
 
-def empty_cells(result: Result, row: dict[str, Any], columns: Sequence[str]) -> str:
-    """The empty ones among some columns of a run's row, with their reasons, as one text."""
-    by_reason: dict[str, list[str]] = {}
-    for column in columns:
-        if pd.isna(row.get(column)):
-            by_reason.setdefault(why_empty(result, column), []).append(column)
+def _empty_cells(result: Result, row: dict[str, Any]) -> str:
+    """The constants that are empty in a run's row, with their reasons, as one text."""
+    reasons = result.verdicts.get("empty", {})
+    empty = (name for name in reasons if pd.isna(row.get(name)))
+    by_reason = grouped_by(empty, lambda name: _reason(name, reasons))
     return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
 
 
