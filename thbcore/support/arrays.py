@@ -34,7 +34,8 @@ class Polynomial:
         return prod(map(len, self.tables)), self.coefficients.shape[1]
 
 
-Item, Key = TypeVar("Item"), TypeVar("Key")
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 
 def multi_indices(shape: tuple[int, ...]) -> Ints:
