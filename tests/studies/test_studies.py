@@ -10,7 +10,7 @@ from support import ROOT, solved_studies, write_studies
 
 import thbcore
 from thbcore.output.reports.facets import MOST_CURVES, facets_of, styles_of
-from thbcore.output.reports.latex import latex_text
+from thbcore.output.reports.sheets import latex_text
 from thbcore.runs.inputs.attainable_rate import attainable_rate
 from thbcore.studies import paths
 from thbcore.studies.grid import read_studies

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from thbcore.output.reports import animations
+from thbcore.output.reports import page_data
 from thbcore.output.reports.text import number
 
 
@@ -27,7 +27,7 @@ def test_thinning_keeps_to_its_budget(seed):
         random.uniform(1, random.uniform(1.02, 2), random.integers(1, 99))
     )
     budget = costs[0] * 10 ** random.uniform(0, 4)
-    chosen = animations.thinned(costs, budget)
+    chosen = page_data.thinned(costs, budget)
     assert chosen[0] == 0 and chosen == sorted(set(chosen)) and costs[chosen].sum() <= budget
     assert (len(chosen) == len(costs)) == (costs.sum() <= budget)
     assert chosen[-1] == len(costs) - 1 or costs[-1] > budget / 2 - costs[0]

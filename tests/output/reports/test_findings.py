@@ -10,9 +10,9 @@ from support import solved_studies
 
 from thbcore.output.figures.saving import data_of
 from thbcore.output.reports import headline
-from thbcore.output.reports.chart_data import study_data
 from thbcore.output.reports.findings import Findings, at_common_point
-from thbcore.output.reports.formulas import statement_rows
+from thbcore.output.reports.headline import statement_rows
+from thbcore.output.reports.page_data import study_data
 from thbcore.output.reports.standard import TABLES, standard_figures, standard_table
 from thbcore.studies.tables.results import results_of
 from thbcore.studies.tables.summary import summary_of

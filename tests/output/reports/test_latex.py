@@ -10,9 +10,17 @@ import pytest
 from support import AWKWARD, ROOT, jobs
 
 from thbcore.adaptivity.columns import COLUMNS
-from thbcore.output.reports.latex import aligned, latex_label, latex_text
-from thbcore.output.reports.sheets import Cell, Heading, Row, Sheet, printed
+from thbcore.output.reports.sheets import (
+    Cell,
+    Heading,
+    Row,
+    Sheet,
+    aligned,
+    latex_label,
+    latex_text,
+)
 from thbcore.output.reports.standard import TABLES, standard_table
+from thbcore.output.reports.text import printed
 from thbcore.studies.folder import write_study_folder
 from thbcore.studies.tables.results import results_of
 from thbcore.studies.tables.summary import summary_of

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from thbcore.output.reports.mathml import mathml
+from thbcore.output.reports.problems import mathml
 from thbcore.output.reports.text import prose
 
 

@@ -30,7 +30,6 @@ from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
 
-History = Run | pd.DataFrame
 _SEAMLESS: dict[str, Any] = {"edgecolor": "face", "linewidth": 0.2}  # no gaps show between tiles
 
 
@@ -129,7 +128,7 @@ def draw_spline(
     return axes.plot(x, y, **style)[0]
 
 
-def _histories(given: History | Sequence[History]) -> list[tuple[str, pd.DataFrame]]:
+def _histories(given: Any) -> list[tuple[str, pd.DataFrame]]:
     """The history of each run, with a label. A data frame may hold several, one after the other."""
     if isinstance(given, Run):
         return [(given.path.stem, given.history())]

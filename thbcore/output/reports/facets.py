@@ -6,15 +6,15 @@ The printed and the interactive charts share all these.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from thbcore.output.figures.style import COLOURS, literal
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.studies.offer import KEY_PREFIX, column
+from thbcore.support.arrays import Item, grouped_by
 
-Item = TypeVar("Item")
 RunRow = dict[Any, Any]
 """A run's row of the summary."""
 
@@ -92,10 +92,7 @@ def labels_of(run: RunRow, keys: Iterable[str]) -> dict[str, str]:
 
 def grouped(runs: Iterable[RunRow], keys: Sequence[str]) -> list[list[RunRow]]:
     """Some runs split into groups, within each of which they agree in all of `keys`."""
-    groups: dict[tuple[str, ...], list[RunRow]] = {}
-    for run in runs:
-        groups.setdefault(tuple(labels_of(run, keys).values()), []).append(run)
-    return list(groups.values())
+    return list(grouped_by(runs, lambda run: tuple(labels_of(run, keys).values())).values())
 
 
 def changes_problem(key: str) -> bool:
@@ -112,14 +109,11 @@ def styles_of(key: str, values: Sequence[str]) -> dict[str, int]:
     if len(labels) > len(COLOURS):
         return {label: n % len(COLOURS) for n, label in enumerate(labels)}
     usual = _USUAL.get(key, [])
-    usual_styles = {label: usual.index(label) for label in labels if label in usual}
+    styles = {label: usual.index(label) for label in labels if label in usual}
     # The styles of absent usual values are given out last, since another study may use them.
-    free = sorted(
-        set(range(len(COLOURS))) - set(usual_styles.values()), key=lambda n: n < len(usual)
-    )
-    return usual_styles | dict(
-        zip((label for label in labels if label not in usual_styles), free, strict=False)
-    )
+    free = sorted(set(range(len(COLOURS))) - set(styles.values()), key=lambda n: n < len(usual))
+    others = [label for label in labels if label not in usual]
+    return styles | dict(zip(others, free, strict=False))
 
 
 def facets_of(

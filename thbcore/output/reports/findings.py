@@ -14,12 +14,7 @@ import pandas as pd
 from thbcore.adaptivity.cases.case import SHARP_CONSTANTS
 from thbcore.output.reports.facets import changes_problem, described, symbol
 from thbcore.output.reports.sheets import Sheet, rate_remark
-from thbcore.output.reports.standard import (
-    by_task,
-    has_sharp_constants,
-    measures_of,
-    task_tables,
-)
+from thbcore.output.reports.standard import by_task, has_sharp_constants, measures_of, task_tables
 from thbcore.output.reports.study_tables import table_of
 from thbcore.output.reports.text import listing, number
 from thbcore.studies.grid import Study
@@ -78,11 +73,8 @@ def at_common_point(curves: Sequence[tuple[Floats, Floats]]) -> Floats:
 
 def _curve(result: Result, x: str, y: str) -> tuple[Floats, Floats]:
     """A run's column y against the unknowns, or against the reciprocal of a column x that falls."""
-    frame, trusted = result.by_iteration, result.trusted.index
-    xs, ys = (
-        frame[name].to_numpy(float)[trusted] if name in frame else np.full(len(trusted), np.nan)
-        for name in (x, y)
-    )
+    frame = result.by_iteration.reindex(result.trusted.index, columns=[x, y])
+    xs, ys = frame.to_numpy(float).T
     if x not in ("dofs", "error", "estimator"):  # it may dip, and counts only if it stays so low
         xs = np.where(np.isnan(xs), np.nan, np.fmax.accumulate(xs[::-1])[::-1])
     with np.errstate(divide="ignore"):
@@ -109,9 +101,8 @@ def _on_least(compared: pd.DataFrame, names: Sequence[str]) -> list[str]:
     columns: dict[tuple[str, ...], list[str]] = {}  # by their winners; () stands for a tie of all
     for name in (name for name in names if compared[name].notna().all()):
         is_least = compared[name] < (1 + CLOSE) * compared.groupby("group")[name].transform("min")
-        winners = (
-            {()} if is_least.all() else {*compared[is_least].groupby("group").choice.agg(tuple)}
-        )
+        least = compared[is_least].groupby("group").choice.agg(tuple)
+        winners = {()} if is_least.all() else set(least)
         if len(winners) == 1:
             columns.setdefault(winners.pop(), []).append(_HEADINGS.get(name, column(name).words))
     return [
@@ -225,9 +216,8 @@ class Findings:
             sentences = []
             if symbols and known:
                 bound = ["estimator", *report.accuracy][-1]
-                best = min(
-                    known, key=lambda r: np.nan_to_num(r.history[bound].iloc[-1], nan=np.inf)
-                )
+                last = np.nan_to_num([r.history[bound].iloc[-1] for r in known], nan=np.inf)
+                best = known[last.argmin()]
                 values = [f"{sign} ≈ {_settled_digits(best, n)}" for n, sign in symbols.items()]
                 sentences.append(
                     f"The best run gives {listing(values)}, to the digits that have hardly moved "

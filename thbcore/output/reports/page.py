@@ -17,9 +17,8 @@ from plotly.offline import get_plotlyjs
 
 from thbcore import __version__
 from thbcore.output.reports import headline
-from thbcore.output.reports.chart_data import page_data, study_data
 from thbcore.output.reports.findings import Findings
-from thbcore.output.reports.formulas import statement_rows, title_of
+from thbcore.output.reports.page_data import page_data, study_data
 from thbcore.output.reports.problems import written_out
 from thbcore.output.reports.standard import by_task, standard_tables
 from thbcore.output.reports.study_folder import first_of_each_problem, frames_of, own_tables
@@ -92,10 +91,8 @@ def _scripts() -> dict[str, Any]:
     report_script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
     scripts = [get_plotlyjs().replace("\r\n", "\n"), report_script]
     hashes = " ".join(f"'sha256-{_base64(hashlib.sha256(s.encode()).digest())}'" for s in scripts)
-    policy = (
-        f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
-    )
-    return {"scripts": list(map(Markup, scripts)), "policy": policy}
+    policy = f"script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
+    return {"scripts": list(map(Markup, scripts)), "policy": f"default-src 'none'; {policy}"}
 
 
 def write_report(plan: Plan) -> None:
@@ -115,12 +112,7 @@ def write_report(plan: Plan) -> None:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {
-        "prose": prose,
-        "heading": heading,
-        "with_powers": with_powers,
-        "title_of": title_of,
-    }
+    environment.filters |= {f.__name__: f for f in (prose, heading, with_powers, headline.title_of)}
     environment.globals["titles"] = headline.titles(plan)
     warnings, gaps = headline.notes(results)
     page = environment.get_template("report.html.j2").render(
@@ -139,7 +131,7 @@ def write_report(plan: Plan) -> None:
             for name in with_status(result.verdicts, "fails")
         ],
         problems=headline.problem_rows(pairs),
-        statements=statement_rows(results),
+        statements=headline.statement_rows(results),
         studies=studies,
         paper={path.stem: _image(path) for path in Path(paths.PAPER).glob("*.png")},
         reasons=STOP_REASONS,

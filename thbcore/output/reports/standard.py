@@ -21,6 +21,7 @@ from thbcore.studies.offer import KEY_PREFIX
 from thbcore.studies.own_outputs import FigureKeys, TableKeys, arranged
 from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, differing_in, has_no_effect
+from thbcore.support.arrays import grouped_by
 
 MOST_FIGURES = 9  # of the constants against the unknowns
 TABLES = {
@@ -201,9 +202,7 @@ def _charts_along(key: str) -> Iterator[tuple[str, Chart]]:
 
 def by_task(results: Sequence[Result]) -> list[tuple[Report, list[Result]]]:
     """The `Report` of each task that some runs have, with the runs that have it."""
-    runs: dict[str, list[Result]] = {}
-    for result in results:
-        runs.setdefault(result.member.case.kind, []).append(result)
+    runs = grouped_by(results, lambda result: result.member.case.problem.task.name)
     return [(some[0].member.case.problem.task.report, some) for some in runs.values()]
 
 
@@ -212,9 +211,7 @@ def measures_of(results: Sequence[Result]) -> list[str]:
     return list(dict.fromkeys(name for result in results for name in result.run.measures))
 
 
-def _charts(
-    study: Study, results: Sequence[Result]
-) -> Iterator[tuple[str, Chart, Sequence[Result]]]:
+def _charts(study: Study, results: list[Result]) -> Iterator[tuple[str, Chart, list[Result]]]:
     """Each standard chart that a study may have, with its name and the runs that it shows."""
     for report, some in by_task(results):
         yield from ((name, chart, some) for name, chart in report.figures.items())
@@ -231,7 +228,7 @@ def _charts(
 
 
 def standard_figures(
-    study: Study, results: Sequence[Result], summary: pd.DataFrame
+    study: Study, results: list[Result], summary: pd.DataFrame
 ) -> Iterator[tuple[str, str, Iterator[Figure]]]:
     """The name, the caption and the figures of each standard chart. They are drawn on demand."""
     grid = [member.labels for member in study.members]
@@ -274,9 +271,7 @@ def task_tables(results: Sequence[Result]) -> dict[str, list[str]]:
     return tables
 
 
-def standard_tables(
-    study: Study, results: Sequence[Result], summary: pd.DataFrame
-) -> dict[str, Table]:
+def standard_tables(study: Study, results: list[Result], summary: pd.DataFrame) -> dict[str, Table]:
     """The standard tables of a study, by their names."""
     applies = {
         "sharp_constants": has_sharp_constants(results),

@@ -14,17 +14,8 @@ from matplotlib.figure import Figure
 
 from thbcore.output.figures import style
 from thbcore.output.figures.charts import Panel, Series, panel_figure, rows_of
-from thbcore.output.reports.facets import (
-    Facet,
-    RunRow,
-    chunks,
-    described,
-    facets_of,
-    grouped,
-    labels_of,
-    shown_label,
-    styles_of,
-)
+from thbcore.output.reports import facets
+from thbcore.output.reports.facets import Facet, RunRow, described, grouped, labels_of
 from thbcore.studies.names import number_of
 from thbcore.studies.offer import KEY_PREFIX, column
 from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
@@ -90,10 +81,10 @@ class _Drawing:
         self.dashes = dict(zip(second, _DASHES, strict=False)) if are_free else {}
         self.coloured = keys.curves[:1] if self.dashes else keys.curves
         # A single key has the same styles in all figures of the study.
-        self.styles: dict[tuple[str, ...], int]
         if len(self.coloured) == 1:
             (key,) = self.coloured
-            self.styles = {(v,): n for v, n in styles_of(key, [run[key] for run in grid]).items()}
+            styles = facets.styles_of(key, [run[key] for run in grid])
+            self.styles: dict[tuple[str, ...], int] = {(label,): n for label, n in styles.items()}
         else:
             firsts = (labels_of(g[0], self.coloured) for g in grouped(self.runs, self.coloured))
             self.styles = {tuple(labels.values()): n for n, labels in enumerate(firsts)}
@@ -157,10 +148,8 @@ class _Drawing:
             series = _with_slope(series, formula, runs[0])
         if series and len(wrong := rows[rows.has_failed > 0]):
             columns = series[0].columns
-            x, y_values = wrong[keys.x], wrong[columns[1]]
-            series.append(
-                Series(f"{name} failed", columns, x, y_values, 0, "", _FAILED, _FAILED_LOOK)
-            )
+            crosses = Series(f"{name} failed", columns, wrong[keys.x], wrong[columns[1]], 0)
+            series.append(replace(crosses, meaning=_FAILED, look=_FAILED_LOOK))
         return series
 
     def is_logarithmic(self, axis: str, part: PartKeys, series: Sequence[Series]) -> bool:
@@ -175,33 +164,28 @@ class _Drawing:
         ends = [end for end in getattr(keys, f"{axis}lim") if end is not None]
         if not (values > 0).any() or (values < 0).any() or min(ends, default=1) <= 0:
             return False
-        unknown = not any(column(name).tex for name in names)
-        return any(column(name).log for name in names) or bool(
-            unknown and values.max() > 100 * values.min() > 0
-        )
+        is_wide = values.max() > 100 * values.min() > 0
+        is_unknown = not any(column(name).tex for name in names)
+        return any(column(name).log for name in names) or bool(is_unknown and is_wide)
 
-    def panels(self, facets: Sequence[Facet], part: PartKeys) -> list[Panel]:
+    def panels(self, shown: Sequence[Facet], part: PartKeys) -> list[Panel]:
         """A panel for each facet. With several keys under `panels`, the first makes the rows."""
         keys = self.keys
-        contents = [[s for runs in f.curves for s in self.series(runs, part)] for f in facets]
+        contents = [[s for runs in f.curves for s in self.series(runs, part)] for f in shown]
         every = [one for series in contents for one in series]
         log = "".join(axis for axis in "xy" if self.is_logarithmic(axis, part, every))
         xlabel = self.label(keys.x, _X_LABELS.get(keys.x, ""))
         are_norms = len(part.y) > 1 and set(part.y) <= _NORMS
         ylabel = "energy norm" if are_norms else ", ".join(map(self.label, part.y))
-        xlabel, ylabel = (
-            usual if given is None else style.with_mathematics(given)
-            for usual, given in ((xlabel, keys.xlabel), (ylabel, part.ylabel))
-        )
-        names = {value: style.literal(shown_label(self.x, value)) for value in self.categories}
-        panels = []
-        for facet, series in zip(facets, contents, strict=True):
+        xlabel = xlabel if keys.xlabel is None else style.with_mathematics(keys.xlabel)
+        ylabel = ylabel if part.ylabel is None else style.with_mathematics(part.ylabel)
+        names = {v: style.literal(facets.shown_label(self.x, v)) for v in self.categories}
+        panels, limits = [], (keys.xlim, keys.ylim)
+        for facet, series in zip(shown, contents, strict=True):
             title = "" if keys.parts else self.describe(facet.shared)
             row = facet.shared[keys.panels[0]] if keys.panels[1:] and not keys.parts else None
             row = facet.problem if keys.auto else row
-            panels.append(
-                Panel(title, xlabel, ylabel, log, series, row, keys.xlim, keys.ylim, names)
-            )
+            panels.append(Panel(title, xlabel, ylabel, log, series, row, *limits, names))
         return [panel for panel in panels if panel.series]
 
     def pages(self) -> Iterator[tuple[str, list[Panel]]]:
@@ -209,23 +193,23 @@ class _Drawing:
         keys, title = self.keys, style.with_mathematics(self.keys.title)
         if keys.auto:
             along = self.x if keys.points == "runs" else ""
-            facets = facets_of(self.runs, keys.curves, keys.panels, along)
+            shown = facets.facets_of(self.runs, keys.curves, keys.panels, along)
         else:
             groups = grouped(self.runs, keys.panels)
-            facets = [Facet(labels_of(g[0], keys.panels), grouped(g, keys.curves)) for g in groups]
+            shown = [Facet(labels_of(g[0], keys.panels), grouped(g, keys.curves)) for g in groups]
         if keys.parts:
-            for facet in facets:
+            for facet in shown:
                 panels = [replace(p, row=None) for k in keys.parts for p in self.panels([facet], k)]
                 yield ", ".join(filter(None, [title, self.describe(facet.shared)])), panels
             return
-        panels = self.panels(facets, keys)
+        panels = self.panels(shown, keys)
         if not keys.auto:
             yield title, panels
             return
         # Only a problem with several panels needs a row of its own.
         if len({panel.row for panel in panels}) in (1, len(panels)):
             panels = [replace(panel, row=None) for panel in panels]
-        for rows in chunks(rows_of(panels, keys.width), MOST_ROWS):
+        for rows in facets.chunks(rows_of(panels, keys.width), MOST_ROWS):
             yield title, [panel for row in rows for panel in row]
 
 

@@ -4,7 +4,7 @@ The file contents.json tells the report which figures were made.
 """
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,49 +26,45 @@ from thbcore.studies.own_outputs import FigureKeys, TableKeys
 from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, results_of
 from thbcore.studies.tables.summary import iterations_of, summary_of
+from thbcore.support.arrays import grouped_by
 from thbcore.support.files import write_text
 
+Contents = dict[str, Any]  # of contents.json
 MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
 MOST_PICTURES = 24  # and the most that get a small picture for the page
 DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
+_CAPTIONS = {
+    "mesh_sequence": "The meshes of a run, with the marked elements in grey.",
+    "slices": "Mesh, solution and indicators on three planes through a solid.",
+    "mesh": "An iterate of one run. Fine levels should gather where the solution is rough, and the "
+    "indicators should be nearly even.",
+}
 
 
-def first_of_each_problem(results: Sequence[Result]) -> list[Result]:
+def first_of_each_problem(results: list[Result]) -> list[Result]:
     """One run for each problem. It is adaptive and has not failed, if the study has such a run."""
-    groups: dict[object, list[Result]] = {}
-    for result in results:
-        groups.setdefault(result.member.case.problem, []).append(result)
+    groups = grouped_by(results, lambda result: result.member.case.problem)
     return [
         min(group, key=lambda r: (r.outcome == "failed", r.member.case.refines_uniformly))
         for group in groups.values()
     ]
 
 
-def mesh_figures(results: Sequence[Result]) -> Iterator[tuple[str, str, Iterable[Figure]]]:
+def mesh_figures(results: list[Result]) -> Iterator[tuple[str, str, Iterable[Figure]]]:
     """The name, the caption and the figures of each standard picture of meshes."""
     examples = []  # runs, each with the last iteration that prints well
     for result in first_of_each_problem(results)[:MOST_MESHES]:
         most_elements = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
         examples.append((result, last_with_at_most(result.run, most_elements)))
-    yield (
-        "mesh_sequence",
-        "The meshes of a run, with the marked elements in grey.",
-        (mesh_sequence(result.run, k) for result, k in examples),
-    )
-    yield (
-        "slices",
-        "Mesh, solution and indicators on three planes through a solid.",
-        (slices_figure(result.run, k) for result, k in examples if result.member.case.dim == 3),
-    )
-    yield (
-        "mesh",
-        "An iterate of one run. Fine levels should gather where the solution is rough, and the "
-        "indicators should be nearly even.",
-        (overview(result.run, k, result.member.attainable_rate) for result, k in examples[:1]),
-    )
+    figures = {
+        "mesh_sequence": (mesh_sequence(r.run, k) for r, k in examples),
+        "slices": (slices_figure(r.run, k) for r, k in examples if r.member.case.dim == 3),
+        "mesh": (overview(r.run, k, r.member.attainable_rate) for r, k in examples[:1]),
+    }
+    return ((name, caption, figures[name]) for name, caption in _CAPTIONS.items())
 
 
-def frames_of(study: Study, results: Sequence[Result]) -> Frames:
+def frames_of(study: Study, results: list[Result]) -> Frames:
     """The finished runs of a study as data frames, as `load_study` would give them."""
     return Frames(summary_of([(study, result) for result in results]), iterations_of(results))
 
@@ -78,9 +74,7 @@ def own_tables(study: Study, frames: Frames) -> dict[str, Table]:
     return {name: table_of(frames, TableKeys.read(keys)) for name, keys in study.tables.items()}
 
 
-def _write_figures(
-    study: Study, results: Sequence[Result], frames: Frames, folder: Path
-) -> dict[str, Any]:
+def _write_figures(study: Study, results: list[Result], frames: Frames, folder: Path) -> Contents:
     """Write the figures of a study, and return their list. One of the user's keeps its name."""
     stems: dict[str, list[str]] = {}
     taken = {name.lower() for name in study.figures}
@@ -96,10 +90,8 @@ def _write_figures(
     for name, keys in study.figures.items():
         publish(name, figures_of(frames, FigureKeys.read(keys)))
     own, captions = dict(stems), {}
-    for name, caption, figures in (
-        *standard_figures(study, results, frames.summary),
-        *mesh_figures(results),
-    ):
+    charts = standard_figures(study, results, frames.summary)
+    for name, caption, figures in (*charts, *mesh_figures(results)):
         if name not in taken:
             publish(name, figures)
             captions[name] = caption
@@ -118,7 +110,7 @@ def write_study(study: Study, folder: Path) -> None:
 
     A figure or a table of the user's replaces a standard one of the same name.
     """
-    contents: dict[str, Any] = {"figures": [], "own": {}}
+    contents: Contents = {"figures": [], "own": {}}
     if results := results_of(study):
         frames = frames_of(study, results)
         tables = standard_tables(study, results, frames.summary) | own_tables(study, frames)

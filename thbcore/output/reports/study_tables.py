@@ -13,26 +13,20 @@ import numpy as np
 import pandas as pd
 
 from thbcore.adaptivity.columns import ONE_MINUS
+from thbcore.output.reports import sheets
 from thbcore.output.reports.facets import RunRow, shown_label
-from thbcore.output.reports.latex import latex_label
-from thbcore.output.reports.sheets import (
-    RATE_REMARKS,
-    Cell,
-    Heading,
-    Row,
-    Sheet,
-    printed,
-    rate_remark,
-)
-from thbcore.output.reports.text import listing
+from thbcore.output.reports.sheets import RATE_REMARKS, Cell, Heading, Row, Sheet, rate_remark
+from thbcore.output.reports.text import listing, printed
 from thbcore.runs.storage.reader import orders_of_convergence
 from thbcore.studies.offer import KEY_PREFIX, PER_ITERATION, column
 from thbcore.studies.own_outputs import TableKeys, checked_table
 from thbcore.studies.tables.csv_files import Frames, as_decimals, given_study, write_csv
 from thbcore.studies.tables.summary import reason_in_row
+from thbcore.support.arrays import grouped_by
 from thbcore.support.errors import InputError
 from thbcore.support.files import write_text
 
+Columns = list[tuple[Heading, list[Cell]]]
 _ABOUT_TWINS = (
     "A constant is the worst value over a run, and N the number of unknowns where it occurred. "
     "Late is the worst on the last third of the levels, and last the value on the last mesh."
@@ -89,9 +83,8 @@ def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
         return runs.reset_index(drop=True)
     own = [name for name in frames.offer().per_iteration if name != "run"]
     histories = pd.concat(_thinned(frames.history(run), keys.every) for run in runs.run)
-    return histories.reindex(columns=["run", *own]).merge(
-        runs.drop(columns=own, errors="ignore"), on="run"
-    )
+    of_runs = runs.drop(columns=own, errors="ignore")
+    return histories.reindex(columns=["run", *own]).merge(of_runs, on="run")
 
 
 def twins_of(name: str) -> tuple[str, str, str]:
@@ -127,11 +120,9 @@ def _numbers(name: str, rows: Sequence[RunRow], keys: TableKeys) -> list[Cell]:
     return cells
 
 
-def _columns(
-    frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys
-) -> list[tuple[Heading, list[Cell]]]:
+def _columns(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Columns:
     """The heading and the cells of each column, from a table's rows in two forms."""
-    columns: list[tuple[Heading, list[Cell]]] = []
+    columns: Columns = []
     for name in keys.columns:
         values, in_grid = frame[name], name.startswith(KEY_PREFIX)
         if in_grid and keys.rows == "iterations":  # only a run's first row has its labels
@@ -144,10 +135,11 @@ def _columns(
         # The first number of an iteration, such as its unknowns, says which one it is.
         is_first = is_number and not any(heading.is_number for heading, _ in columns)
         is_key = in_grid or name == "problem" or (keys.rows == "iterations" and is_first)
-        heading = Heading.of(name, is_number, is_key)
+        words = column(name).words
+        tex = column(name).tex or sheets.latex_text(words)
         if name in keys.labels:
-            heading = heading._replace(words=keys.labels[name], tex=latex_label(keys.labels[name]))
-        columns.append((heading, cells))
+            words, tex = keys.labels[name], sheets.latex_label(keys.labels[name])
+        columns.append((Heading(words, tex, is_number, is_key), cells))
     return columns
 
 
@@ -157,7 +149,7 @@ def _is_constant(cells: Sequence[Cell]) -> bool:
     return len(cells) > 1 and len(values) == 1 and not any(cell.remarks for cell in cells)
 
 
-def _take_out_dull(columns: list[tuple[Heading, list[Cell]]]) -> list[str]:
+def _take_out_dull(columns: Columns) -> list[str]:
     """Remove the columns that are empty or constant, and return sentences that stand for them."""
     empty: dict[str, list[str]] = {}
     constant = []
@@ -194,9 +186,8 @@ def _sheet(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Shee
 
 def _reasons(row: RunRow, keys: TableKeys) -> str:
     """The empty ones among the columns of a table's row, with their reasons, as one text."""
-    by_reason: dict[str, list[str]] = {}
-    for name in (name for name in keys.columns if pd.isna(row[name])):
-        by_reason.setdefault(_why_empty(row, name, keys), []).append(name)
+    empty = (name for name in keys.columns if pd.isna(row[name]))
+    by_reason = grouped_by(empty, lambda name: _why_empty(row, name, keys))
     return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
 
 

@@ -1,4 +1,4 @@
-// Unpacks what animations.py has packed, into polygons on the page.
+// Unpacks what page_data.py has packed, into polygons on the page.
 
 const [SPLIT, HIDDEN, FIRST_SHADE, MARKED] = [0, 1, 2, 128];
 
