@@ -136,9 +136,8 @@ class Spline:
 
     def prolonged(self, space: Space) -> Floats:
         """Its `carrier_coefficients` in a space on a finer mesh."""
-        return space.power(self.vector_space.components).prolong(
-            self.space, self.carrier_coefficients
-        )
+        finer = space.power(self.vector_space.components)
+        return finer.prolong(self.space, self.carrier_coefficients)
 
     def __getstate__(self) -> dict[str, Any]:
         """The attributes to pickle. The cached ones are left out, since they follow from these."""
@@ -177,9 +176,8 @@ class Spline:
         outline, nodes = Outline.of(named, Node)
         with np.errstate(all="ignore"):
             results = [np.broadcast_to(v, values[0].shape) for v in Program(nodes)(variables)]
-        return {
-            name: np.array(field) for name, field in outline.filled(results.__getitem__).items()
-        }
+        filled = outline.filled(results.__getitem__)
+        return {name: np.array(field) for name, field in filled.items()}
 
     def _frame(self, pieces: Pieces) -> Frame:
         chart = self.problem.geometry.chart(self.mesh, pieces.owner)
@@ -196,9 +194,9 @@ class Spline:
         given, mesh = np.asarray(points, dtype=float), self.mesh
         if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
             raise InputError(f"a point has {mesh.dim} finite coordinates")
-        goal = given.reshape(-1, mesh.dim)
-        patch_index = None if patch is None else mesh.patch_indices(patch, len(goal))
-        parameters, patch_index = preimages(self.problem.geometry, goal, patch_index)
+        places = given.reshape(-1, mesh.dim)
+        patch_index = None if patch is None else mesh.patch_indices(patch, len(places))
+        parameters, patch_index = preimages(self.problem.geometry, places, patch_index)
         return parameters, patch_index + 1
 
     def value(
@@ -330,8 +328,6 @@ def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floa
     def find() -> Floats | None:
         # Assembly needs this cached property, so it is built here while the data are being sampled.
         space.thb_extraction  # noqa: B018
-        if spline is None:
-            return None
-        return spline.prolonged(space)[space.active]
+        return None if spline is None else spline.prolonged(space)[space.active]
 
     return in_background(len(space.mesh) * space.functions_per_cell, find)

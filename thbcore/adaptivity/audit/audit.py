@@ -12,16 +12,7 @@ from math import prod
 import numpy as np
 
 from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, ACCURACY, AGREEMENT, ROUND_OFF
-from thbcore.adaptivity.audit.findings import (
-    FAR_ABOVE_BOUND,
-    FIXED_RULE,
-    Faults,
-    Finding,
-    Trace,
-    bounded,
-    largest,
-    smallest,
-)
+from thbcore.adaptivity.audit.findings import Faults, Finding, Trace, bounded, largest, smallest
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.theory import theorem
@@ -31,6 +22,13 @@ from thbcore.support.arrays import Floats
 
 SHARP_SLACK = 1.03  # C_up_sharp is a lower bound of the true constant, and may be this far short
 LISTED = 500  # the most faults that are listed for one statement
+# The hypotheses of any statement on the estimator, and those of a bound on an error.
+FOR_ESTIMATOR = "given_source equation source coefficient elliptic map definite"
+FOR_BOUND = FOR_ESTIMATOR + " refine zero admissible coercive outflow exact"
+# Hypotheses that only a measurement shows to be missing.
+FIXED_RULE = "converged integrals, without which the iterates are no Galerkin solutions"
+FAR_ABOVE_BOUND = "an estimator that shows the error, and this run has warned that it does not"
+FEW_DIGITS = "more digits of the exact value, since the iterates have passed its last one"
 _SATURATION = "saturation: splitting every element must remove a fair share of the error"
 
 
@@ -168,21 +166,20 @@ class Audit:
         """The basis functions sum to one, and none is negative."""
         defect, worst = largest(self.trace["unity_defect"])
         least = smallest(self.trace["least_value"])[0]
-        failure = (
-            f"a basis function has the negative coefficient {least:.4g}" if least < 0 else None
-        )
-        holds = defect <= ROUND_OFF and least >= 0
-        return Finding(holds, defect, worst, ROUND_OFF, {"least_value": least}, failure=failure)
+        failure = f"a basis function has the negative coefficient {least:.4g}"
+        holds, details = defect <= ROUND_OFF and least >= 0, {"least_value": least}
+        finding = Finding(holds, defect, worst, ROUND_OFF, details)
+        return replace(finding, failure=failure) if least < 0 else finding
 
     def admissibility(self) -> Finding:
         """The meshes are of class m, which bounds the levels and functions on an element."""
         trace, m = self.trace, self.case.m or np.nan
         most = m * prod(p + 1 for p in self.case.degree)
+        too_large = trace["support_excess"] > 1 + ROUND_OFF
         breaches = {
             "an element has functions of more than m levels": trace["levels_on_element"] > m,
             f"an element has more than {most:.0f} functions": trace["functions_on_element"] > most,
-            "a support is too large for one of its elements": trace["support_excess"]
-            > 1 + ROUND_OFF,
+            "a support is too large for one of its elements": too_large,
             "a mesh is not strictly admissible": trace["inadmissible"] > 0,
         }
         levels, worst = largest(trace["levels_on_element"])
@@ -256,9 +253,8 @@ class Audit:
         """For a fixed spline, refining lowers ε² by at least λ ε²(M)."""
         measured, worst = smallest(self.series["lambda"])
         overall, where = smallest(self.trace["lambda_overall"] * self.reducing_steps)
-        finding = Finding(
-            measured >= self.lam - ACCURACY, measured, worst, self.lam, {"lambda_overall": overall}
-        )
+        holds = measured >= self.lam - ACCURACY
+        finding = Finding(holds, measured, worst, self.lam, {"lambda_overall": overall})
         if finding.holds and overall < self.lam - ACCURACY:
             failure = f"over all elements, λ is {overall:.4g}, below {self.lam:.4g}"
             return replace(finding, holds=False, worst=where, failure=failure)
@@ -270,9 +266,8 @@ class Audit:
         constants = self.series["Lambda0"]
         excess, worst = largest((change - np.sqrt(constants) * distance) / self.estimator)
         if excess > ACCURACY:  # a step is held to the Λ₀ of its own mesh
-            return Finding(
-                False, float((change / distance)[worst] ** 2), worst, float(constants[worst])
-            )
+            seen = float((change / distance)[worst] ** 2)
+            return Finding(False, seen, worst, float(constants[worst]))
         observed, observed_at = largest(self.series["Lambda0_observed"])
         return Finding(True, observed, observed_at or worst, self.lipschitz_constant)
 
@@ -347,14 +342,9 @@ class Audit:
         faults, (measured, worst) = self.faults[name], largest(values)
         if faults:
             worst = next((f.iteration for f in faults if f.iteration is not None), len(values) - 1)
-        failure = (
-            f"{len(faults)} stored values are wrong"
-            if len(faults) > 1
-            else "a stored value is wrong"
-        )
-        return Finding(
-            not faults, measured, worst, bound, {"faults": faults[:LISTED]}, failure=failure
-        )
+        some = f"{len(faults)} stored values are" if len(faults) > 1 else "a stored value is"
+        details = {"faults": faults[:LISTED]}
+        return Finding(not faults, measured, worst, bound, details, failure=f"{some} wrong")
 
     def galerkin(self) -> Finding:
         """The stored coefficients take the Dirichlet data and solve the Galerkin equations."""

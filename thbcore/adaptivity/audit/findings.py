@@ -21,12 +21,6 @@ GROWTH = 2.0  # the factor by which a bounded constant may grow on the last thir
 STEADY_GROWTH = 1.15  # that factor for a constant that sets a new record on each of those levels
 STEADY_LEVELS = 6  # the fewest levels that can show such growth
 FAR_ABOVE = 1e4  # a constant above this multiple of its natural size cannot be confirmed
-FIXED_RULE = "converged integrals, without which the iterates are no Galerkin solutions"
-FAR_ABOVE_BOUND = "an estimator that shows the error, and this run has warned that it does not"
-FEW_DIGITS = "more digits of the exact value, since the iterates have passed its last one"
-# The hypotheses of any statement on the estimator, and those of a bound on an error.
-FOR_ESTIMATOR = "given_source equation source coefficient elliptic map definite"
-FOR_BOUND = FOR_ESTIMATOR + " refine zero admissible coercive outflow exact"
 
 
 @dataclass(frozen=True)
@@ -93,11 +87,6 @@ class Statement:
     symbol: str
     needs: str  # keys of `unmet_hypotheses`, separated by spaces
     is_extension: bool = False  # whether it is from later literature than the paper
-
-    @property
-    def on_estimator(self) -> bool:
-        """Whether the statement is about the estimator, so that face terms change its proof."""
-        return FOR_ESTIMATOR in self.needs
 
 
 def largest(values: Floats) -> tuple[float, int | None]:
@@ -175,11 +164,5 @@ def bounded(
         f"one would stay below {ceiling:.4g}"
     )
     details |= {"late": late, "ceiling": ceiling}
-    return Finding(
-        holds,
-        measured,
-        worst,
-        details=details | {"grows": grows},
-        unmet=unmet,
-        failure=failure if grows else "it is infinite",
-    )
+    failure = failure if grows else "it is infinite"
+    return Finding(holds, measured, worst, None, details | {"grows": grows}, unmet, failure)

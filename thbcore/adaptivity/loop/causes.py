@@ -145,11 +145,12 @@ def _hard_for_algebra(case: Case) -> str:
     if has_source and not is_held and problem.has("reaction", "robin"):
         lower = equation.lower_coefficients
         causes.append(f"no side is a Dirichlet side, and {lower} that takes its place is small")
+    if causes:
+        return "; or ".join(causes)
     unmet = equation.unmet_hypotheses(case)
-    if not causes and has_source and (flaws.negative_energy or "coercive" in unmet):
+    if has_source and (flaws.negative_energy or "coercive" in unmet):
         return "a coefficient is negative, so the problem may have no stable solution"
-    causes = causes or [one.breakdown for one in unmet.values() if one.breakdown]
-    return "; or ".join(causes)
+    return "; or ".join(one.breakdown for one in unmet.values() if one.breakdown)
 
 
 def _has_pole_in_value(case: Case) -> bool:

@@ -132,8 +132,7 @@ def h_h2_indicators(
 
 def squared_distances(samples: MeshSamples, coefficients: Floats, coarse: Spline) -> Floats:
     """[elements] ⦀V - W⦀² on each element, for V on the mesh of the samples and a coarser W."""
-    prolonged = samples.space.prolong(coarse.space, coarse.carrier_coefficients)
-    return norms.energies(samples, coefficients - prolonged)
+    return norms.energies(samples, coefficients - coarse.prolonged(samples.space))
 
 
 def true_error(spline: Spline) -> float:

@@ -21,24 +21,15 @@ class Clock:
     """Adds up the seconds of each step. A step inside another does not count for the outer one."""
 
     def __init__(self) -> None:
-        self._seconds, self._running = dict.fromkeys(STEPS, 0.0), list[str]()
-        self._since = perf_counter()
-
-    def _book(self) -> None:
-        since, self._since = self._since, perf_counter()
-        if self._running:
-            self._seconds[self._running[-1]] += self._since - since
+        self._seconds = dict.fromkeys(STEPS, 0.0)
 
     @contextmanager
     def timing(self, step: str) -> Iterator[None]:
         """Count the time of a block for a step."""
-        self._book()
-        self._running.append(step)
-        try:
-            yield
-        finally:
-            self._book()
-            self._running.pop()
+        start, counted = perf_counter(), sum(self._seconds.values())
+        yield
+        of_inner_steps = sum(self._seconds.values()) - counted
+        self._seconds[step] += perf_counter() - start - of_inner_steps
 
     def lap(self) -> dict[str, float]:
         """The seconds of each step since the last call."""

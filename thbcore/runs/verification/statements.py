@@ -1,7 +1,7 @@
 """The statements that `verify` judges, their hypotheses, and which of these a run misses."""
 
-from thbcore.adaptivity.audit.audit import Audit
-from thbcore.adaptivity.audit.findings import FOR_BOUND, FOR_ESTIMATOR, Statement, Trace
+from thbcore.adaptivity.audit.audit import FOR_BOUND, FOR_ESTIMATOR, Audit
+from thbcore.adaptivity.audit.findings import Statement, Trace
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS, Case
 from thbcore.adaptivity.loop.causes import diffusion_jumps_unseen
 from thbcore.galerkin.hypotheses.flaws import flaws_of

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.audit import FOR_ESTIMATOR, Audit
 from thbcore.adaptivity.audit.findings import TWINS, Fault, Finding, Statement, largest, with_twins
 from thbcore.adaptivity.cases.case import SHARP_CONSTANTS
 from thbcore.adaptivity.columns import names_of
@@ -142,7 +142,7 @@ def _verdict(
     missing = [unmet[need] for need in dict.fromkeys(needs) if need in unmet]
     missing += [finding.unmet] if finding.unmet else []
     missing = missing or ([f"{_NO_DATA}, to measure on"] if finding.worst is None else [])
-    by_faces = audit.face_terms and statement.on_estimator
+    by_faces = audit.face_terms and FOR_ESTIMATOR in statement.needs  # face terms change its proof
     is_other = audit.problem.components > 1 or audit.problem.has("reaction", "convection", "robin")
     by_equation = is_other and "definite" in needs
     entry = {

@@ -7,17 +7,9 @@ from typing import Self
 import numpy as np
 
 from thbcore.adaptivity.allowances import AGREEMENT, MARGIN, SUM
-from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.audit import FEW_DIGITS, FIXED_RULE, Audit
 from thbcore.adaptivity.audit.checks import Checks, Distance, StoredMethods
-from thbcore.adaptivity.audit.findings import (
-    FEW_DIGITS,
-    FIXED_RULE,
-    Fault,
-    Finding,
-    Statement,
-    TrueValue,
-    largest,
-)
+from thbcore.adaptivity.audit.findings import Fault, Finding, Statement, TrueValue, largest
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import explaining_algebra
@@ -25,14 +17,9 @@ from thbcore.adaptivity.loop.solve import energy_round_off, estimator_unit
 from thbcore.galerkin.solvers.pencil import SETTLED
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import BreakdownError
-from thbcore.tasks.eigenvalues.eigenproblem import Eigenproblem
-from thbcore.tasks.eigenvalues.steps import (
-    Eigenfunctions,
-    exact_eigenvalues,
-    is_shown,
-    numbers_of,
-    prolonged,
-)
+from thbcore.tasks.eigenvalues.eigenproblem import Eigenfunctions, Eigenproblem, prolonged
+from thbcore.tasks.eigenvalues.steps import exact_eigenvalues, is_shown
+from thbcore.tasks.eigenvalues.task import EigenvalueTask
 
 ERROR_SHARE = 0.03  # of the estimator, which is a low guess of the error
 ORTHONORMAL = 1e-5  # how far the L² products of the eigenfunctions may be from 0 and 1
@@ -105,9 +92,8 @@ class EigenvalueChecks(Checks):
         """How far the errors of the integrals and round-off may move an eigenvalue."""
         # Earlier releases took their eigenvalues from matrices that may have lost some digits.
         of_matrix = min(self.energy_noise, 1e-6 * abs(self.values).sum())
-        return float(
-            AGREEMENT * self._error_guess**2 + MARGIN * self.solution.round_off + of_matrix
-        )
+        of_integrals = AGREEMENT * self._error_guess**2
+        return float(of_integrals + MARGIN * self.solution.round_off + of_matrix)
 
     @property
     def estimator_noise(self) -> float:
@@ -151,8 +137,8 @@ class EigenvalueChecks(Checks):
     def check_galerkin(self, error: float, lipschitz: float, allowed: float) -> Distance:
         """Check that the functions are orthonormal eigenfunctions, and have the right numbers."""
         case, system = self.case, self.system
-        numbers, problem = np.array(numbers_of(case)), Eigenproblem(case, system)
-        scale = self.with_round_off(self._error_guess)
+        numbers = np.array(EigenvalueTask.of(case.problem).eigenvalues)
+        problem, scale = Eigenproblem(case, system), self.with_round_off(self._error_guess)
         faults, defect = [], 0.0
         for number, value, x in zip(numbers, self.values, self.vectors.T, strict=True):
             name, distance = f"fields/eigenfunction_{number}", problem.defect(value, x.copy())
@@ -165,11 +151,10 @@ class EigenvalueChecks(Checks):
             defect = max(defect, distance)
         try:
             with explaining_algebra(case):
-                lowest = problem.lowest(numbers[-1], self.start or [self.x], reduction=1e-4)
+                self.found = problem.solve(self.start or [self.x], reduction=1e-4)
         except BreakdownError as breakdown:
             fault = self.fault("coefficients", str(breakdown), "eigenvalues")
             return Distance(defect, np.inf, [fault])
-        self.found = Eigenfunctions(case, problem, lowest)
         for (name, true), value in zip(self.found.values.items(), self.values, strict=True):
             if abs(value - true) > self.noise + 1e-6 * abs(true):
                 faults.append(self.fault(name, f"the eigenvalue {value:.10g}", true))

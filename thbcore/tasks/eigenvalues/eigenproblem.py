@@ -28,7 +28,11 @@ from thbcore.galerkin.solvers.pencil import LAST_DIGITS, Eigenpairs, Pencil
 from thbcore.galerkin.solvers.sparse import Operator
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.splines.mesh import Mesh
+from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
+from thbcore.tasks.eigenvalues.task import EigenvalueTask
+
+CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
 
 
 def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
@@ -102,13 +106,53 @@ def mean_reaction(system: GalerkinSystem, free: Bools) -> Callable[[Floats], flo
     return lambda x: float(reactions[free] @ x**2 / (masses[free] @ x**2))
 
 
+class Eigenfunctions(Solution):
+    """The first listed eigenfunction, with all of them in `splines` and their Λ in `values`.
+
+    Its `energy` is the sum of the listed eigenvalues.
+
+    Attributes:
+        lowest: all eigenpairs that were computed, from which the next mesh starts.
+        sizes: for each of those, its `Pencil.size`.
+        clusters: for each of those, flags for the ones that lie within 1% of it.
+    """
+
+    lowest: Eigenpairs | None = None
+
+    def __init__(
+        self, case: Case, system: GalerkinSystem, lowest: Eigenpairs, sizes: Floats
+    ) -> None:
+        task = EigenvalueTask.of(case.problem)
+        listed = np.subtract(task.eigenvalues, 1)
+        functions = [Spline.from_thb(case, system.space, lowest.vectors[:, k]) for k in listed]
+        super().__init__(functions[0], system, lowest.vectors[:, listed[0]])
+        self.values = dict(zip(task.answers, lowest.values[listed].tolist(), strict=True))
+        self.splines = dict(zip(task.splines, functions, strict=True))
+        self.lowest, self.steps, self.energy = lowest, lowest.steps, sum(self.values.values())
+        self.sizes = sizes
+        self.clusters = abs(lowest.values - lowest.values[:, None]) <= CLUSTER * sizes
+
+
+def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
+    """The eigenvectors of a coarser mesh, as THB coefficients in a finer space."""
+    if previous is None:
+        return []
+    coarse = previous.vector_space
+    space = space.power(coarse.components)
+    if isinstance(previous, Eigenfunctions) and previous.lowest:
+        known = [coarse.in_carriers(x, "THB") for x in previous.lowest.vectors.T]
+    else:
+        known = [previous.carrier_coefficients]
+    return [space.prolong(coarse, values)[space.active] for values in known]
+
+
 class Eigenproblem:
     """The eigenproblem of a Galerkin system. Vectors are [functions], in the truncated basis."""
 
     def __init__(self, case: Case, system: GalerkinSystem) -> None:
         problem, matrix = system.samples.problem, system.matrix
         free = problem.unknowns(system.space)
-        self.system, self._free = system, np.flatnonzero(free)
+        self.case, self.system, self._free = case, system, np.flatnonzero(free)
         unit = eigenvalue_unit(problem, system.space.mesh)
         null = _null_vectors(system)
         definite = _definite_matrix(case, system, unit, null.shape[1])
@@ -141,28 +185,25 @@ class Eigenproblem:
 
         return restricted
 
-    def sizes(self, pairs: Eigenpairs) -> Floats:
-        """The `Pencil.size` of each eigenvalue that `lowest` has found."""
-        return np.array([*map(self.pencil.size, pairs.values, pairs.vectors[self._free].T)])
-
     def defect(self, value: float, x: Floats) -> float:
         """About the distance in energy of a spline from an eigenfunction with some eigenvalue."""
         pencil, on_unknowns = self.pencil, x[self._free]
         residual = pencil.stiffness(on_unknowns) - value * pencil.mass(on_unknowns)
-        on_boundary = np.delete(
-            abs(self.system.matrix.stiffness.diagonal) * x * x, self._free
-        ).sum()
+        diagonal = abs(self.system.matrix.stiffness.diagonal)
+        on_boundary = np.delete(diagonal * x * x, self._free).sum()
         return float(np.sqrt(abs(residual @ pencil.precondition(residual)) + on_boundary))
 
-    def lowest(self, count: int, start: list[Floats], reduction: float = REDUCTION) -> Eigenpairs:
-        """The lowest eigenpairs, as `lowest_eigenpairs` gives them. Their signs are fixed."""
+    def solve(self, start: list[Floats], reduction: float = REDUCTION) -> Eigenfunctions:
+        """All eigenpairs up to the last listed one, so as to count them. Their signs are fixed."""
+        count = EigenvalueTask.of(self.case.problem).eigenvalues[-1]
         block = np.transpose(start)[self._free] if start else None
         values, on_unknowns, steps = lowest_eigenpairs(self.pencil, count, block, reduction)
         vectors = np.zeros((len(self.system.space), len(values)), order="F")
         vectors[self._free] = on_unknowns
         for x in vectors.T:  # the first coefficient that is not small is to be positive
             x *= np.sign(x[np.argmax(abs(x) > 0.37 * abs(x).max())])
-        return Eigenpairs(values, vectors, steps)
+        sizes = np.array([*map(self.pencil.size, values, vectors[self._free].T)])
+        return Eigenfunctions(self.case, self.system, Eigenpairs(values, vectors, steps), sizes)
 
 
 def _energy_integrals(spline: SampledSpline) -> ElementIntegrals:

@@ -28,54 +28,26 @@ from thbcore.galerkin.norms.estimator import energies, residual_integral
 from thbcore.galerkin.norms.norm import ElementIntegrals, Norm, integrate_elements
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
-from thbcore.galerkin.solvers.pencil import Eigenpairs
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import AlgebraError
 from thbcore.tasks.eigenvalues.eigenproblem import (
+    CLUSTER,
+    Eigenfunctions,
     Eigenproblem,
     eigenvalue_round_off,
     eigenvalue_unit,
+    prolonged,
 )
 from thbcore.tasks.eigenvalues.task import EigenvalueTask
 
-CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
 # The last mesh is checked on the finest level whose full grid has at most so many elements, or an
 # eighth as many as that mesh.
 CHECKED_ELEMENTS = 5000
 EFFICIENCY = 20  # the estimator is seldom more than so many times the error
 SPLIT_CLUSTER, SKIPPED_EIGENVALUE = "eigenvalues:split_cluster", "eigenvalues:skipped"
-
-
-def numbers_of(case: Case) -> tuple[int, ...]:
-    """The numbers of the eigenvalues that a case lists."""
-    return EigenvalueTask.of(case.problem).eigenvalues
-
-
-class Eigenfunctions(Solution):
-    """The first listed eigenfunction, with all of them in `splines` and their Λ in `values`.
-
-    Its `energy` is the sum of the listed eigenvalues.
-
-    Attributes:
-        lowest: all eigenpairs that were computed, from which the next mesh starts.
-        clusters: for each of those, flags for the ones that lie within 1% of it.
-    """
-
-    lowest: Eigenpairs | None = None
-
-    def __init__(self, case: Case, problem: Eigenproblem, lowest: Eigenpairs) -> None:
-        system, listed = problem.system, np.subtract(numbers_of(case), 1)
-        functions = [Spline.from_thb(case, system.space, lowest.vectors[:, k]) for k in listed]
-        super().__init__(functions[0], system, lowest.vectors[:, listed[0]])
-        task = case.problem.task
-        self.values = dict(zip(task.answers, lowest.values[listed].tolist(), strict=True))
-        self.splines = dict(zip(task.splines, functions, strict=True))
-        self.lowest, self.steps, self.energy = lowest, lowest.steps, sum(self.values.values())
-        distances = abs(lowest.values - lowest.values[:, None])
-        self.clusters = distances <= CLUSTER * problem.sizes(lowest)
 
 
 def _pairs(solution: Solution) -> list[tuple[float, Spline]]:
@@ -98,26 +70,12 @@ def is_shown(spline: Spline, values: Floats, round_off: float, estimate: Estimat
     return can_be_shown(round_off, bound, max(abs(values).sum(), unit))
 
 
-def prolonged(previous: Spline | None, space: Space) -> list[Floats]:
-    """The eigenvectors of a coarser mesh, as THB coefficients in a finer space."""
-    if previous is None:
-        return []
-    coarse = previous.vector_space
-    space = space.power(coarse.components)
-    if isinstance(previous, Eigenfunctions) and previous.lowest:
-        known = [coarse.in_carriers(x, "THB") for x in previous.lowest.vectors.T]
-    else:
-        known = [previous.carrier_coefficients]
-    return [space.prolong(coarse, values)[space.active] for values in known]
-
-
 def _solved(case: Case, mesh: Mesh, previous: Spline | None) -> Eigenfunctions:
-    """SOLVE. All eigenvalues up to the last listed one are computed, so as to count them."""
+    """SOLVE, before it is known whether the eigenvalues can be shown."""
     check_mesh(case, mesh)
     system = system_on(case, Space(mesh, case.basis), previous)
-    count, start = max(numbers_of(case)), prolonged(previous, system.space)
-    problem = Eigenproblem(case, system)
-    return Eigenfunctions(case, problem, problem.lowest(count, start))
+    start = prolonged(previous, system.space)
+    return Eigenproblem(case, system).solve(start)
 
 
 def _residual(eigenvalue: float, spline: SampledSpline) -> ElementIntegrals:
@@ -162,7 +120,7 @@ def error_of(data: ProblemData, eigenvalues: Floats, noise: float) -> tuple[floa
 def parted_clusters(solution: Eigenfunctions) -> list[str]:
     """A cause for each two neighbouring eigenvalues within 1%, of which only one is listed."""
     numbers = np.arange(1, len(solution.clusters) + 1)
-    listed = np.isin(numbers, numbers_of(solution.case))
+    listed = np.isin(numbers, EigenvalueTask.of(solution.case.problem).eigenvalues)
     parted = solution.clusters.diagonal(1) & (listed[1:] != listed[:-1])
     return [f"{SPLIT_CLUSTER}:{k}:{k + 1}" for k in numbers[:-1][parted]]
 
@@ -182,17 +140,17 @@ def skips_an_eigenvalue(functions: list[Spline]) -> bool:
         mesh = refine(mesh, np.flatnonzero(mesh.level == level), case.m, case.admissibility)
     if len(mesh) == len(functions[0].mesh):
         return False
-    system, listed = system_on(case, Space(mesh)), np.subtract(numbers_of(case), 1)
+    system = system_on(case, Space(mesh))
+    listed = np.subtract(EigenvalueTask.of(case.problem).eigenvalues, 1)
     before = [x for function in functions for x in prolonged(function, system.space)]
-    problem = Eigenproblem(case, system)
-    finer = Eigenfunctions(case, problem, problem.lowest(listed[-1] + 1, before, reduction=1e-3))
+    finer = Eigenproblem(case, system).solve(before, reduction=1e-3)
     assert finer.lowest
     # If the numbers stand, each listed eigenfunction is still made of those with listed numbers.
     overlaps = np.array([system.times_mass(x) for x in before]) @ finer.lowest.vectors
     same = finer.clusters[listed].any(axis=0)
     # A cluster can have more members than are computed, so the eigenvalue must have left it too.
     drops = np.array([*map(system.matrix.energy, before)]) - finer.lowest.values[listed]
-    has_left = drops > CLUSTER * problem.sizes(finer.lowest)[listed]
+    has_left = drops > CLUSTER * finer.sizes[listed]
     return bool((has_left & (np.square(overlaps[:, same]).sum(axis=1) < 0.5)).any())
 
 

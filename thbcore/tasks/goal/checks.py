@@ -6,20 +6,9 @@ from typing import Self
 import numpy as np
 
 from thbcore.adaptivity.allowances import ABOVE_ROUND_OFF, AGREEMENT, MARGIN
-from thbcore.adaptivity.audit.audit import Audit
+from thbcore.adaptivity.audit.audit import FAR_ABOVE_BOUND, FEW_DIGITS, FIXED_RULE, FOR_BOUND, Audit
 from thbcore.adaptivity.audit.checks import LARGEST_LIPSCHITZ, Checks, Distance, StoredMethods
-from thbcore.adaptivity.audit.findings import (
-    FAR_ABOVE_BOUND,
-    FEW_DIGITS,
-    FIXED_RULE,
-    FOR_BOUND,
-    Fault,
-    Finding,
-    Statement,
-    TrueValue,
-    bounded,
-    largest,
-)
+from thbcore.adaptivity.audit.findings import Fault, Finding, Statement, TrueValue, bounded, largest
 from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate

@@ -209,12 +209,12 @@ class GoalTask(SourceTask):
             raise InputError(f"solver: a `goal` needs {needs}")
 
     def check_data(self, case: Case) -> None:
-        from thbcore.tasks.goal.flaws import check_goal
+        from thbcore.tasks.goal.hypotheses import check_goal
 
         check_goal(case.problem)
 
     def unmet_hypotheses(self, case: Case) -> dict[str, Hypothesis]:
-        from thbcore.tasks.goal.flaws import unmet_by_goal
+        from thbcore.tasks.goal.hypotheses import unmet_by_goal
 
         return unmet_by_goal(case)
 
