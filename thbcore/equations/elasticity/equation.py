@@ -123,7 +123,7 @@ class Elasticity(Equation):
 
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse a material whose energy is not positive."""
-        from thbcore.galerkin.hypotheses.extremes import require_positive
+        from thbcore.galerkin.hypotheses.flaws import require_positive
 
         first, second = (parse(text) for _, text in self.material)
         if "young" in dict(self.material):

@@ -5,8 +5,7 @@ from functools import lru_cache
 from thbcore.adaptivity.cases.keys import Hypothesis
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.expressions.graph import derivative, total
-from thbcore.galerkin.hypotheses.extremes import find_negative
-from thbcore.galerkin.hypotheses.flaws import negative_on_sides
+from thbcore.galerkin.hypotheses.flaws import find_negative, negative_on_sides
 from thbcore.galerkin.problem.problem import problem_of
 
 _UNSTABLE = "the problem may have no stable solution, and the run is outside the theorem"

@@ -74,9 +74,8 @@ class CellMatrices:
     @property
     def addresses(self) -> Ints:
         """The memory address of each matrix in bytes, by which a kernel can read from any block."""
-        return np.concatenate(
-            [block.ctypes.data + block.strides[0] * np.arange(len(block)) for block in self.blocks]
-        )
+        starts = [b.ctypes.data + b.strides[0] * np.arange(len(b)) for b in self.blocks]
+        return np.concatenate(starts)
 
     def without(self, cells: Ints) -> "CellMatrices":
         """A collection with the same blocks, in which the given cells have no matrix."""

@@ -31,8 +31,8 @@ from thbcore.galerkin.norms.estimator import energies, values_on
 from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.sampling.data_integrals import integrals, load_integrals
+from thbcore.galerkin.sampling.elements import has_weak_load
 from thbcore.galerkin.sampling.floating import free_motions
-from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.iterative import IterativeSolver, preconditioner
@@ -169,12 +169,8 @@ def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> 
     )
     # With constant coefficients most rows are equal, so all rows are flagged to be stored once.
     shared = np.ones(space.carrier_count, dtype=bool) if problem.has_constant_form else None
-    stencils = scatter(
-        space,
-        line_starts,
-        energy_matrices.without(refined),
-        shared if can_assemble_levels else None,
-    )
+    summed_once = shared if can_assemble_levels else None
+    stencils = scatter(space, line_starts, energy_matrices.without(refined), summed_once)
     row_sums, transport = row_sums_of(samples, _add_robin(samples, stencils)), None
     if transport_matrices:
         transport = scatter(space, line_starts, transport_matrices.pop().without(refined), shared)

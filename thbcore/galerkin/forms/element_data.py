@@ -167,14 +167,10 @@ def element_data(map_derivatives: Slopes, values: Quantities, with_h1: bool) -> 
     transport = {pair: c for pair, c in form.items() if pair not in symmetric}
     energy = pulled_back(symmetric, rule, abs_det, symmetric=True)
     h1 = {(key, key): 1.0 for key in first} if with_h1 else {}
-    divergence = [
-        [
-            entry
-            for j, of_block in enumerate(in_groups(values.divergence[i], dim))
-            for entry in _diffusion_divergence(map_derivatives, energy, i, j, of_block)
-        ]
-        for i in all_
-    ]
+    divergence: list[list[Entry]] = [[] for _ in all_]
+    for i in all_:
+        for j, of_block in enumerate(in_groups(values.divergence[i], dim)):
+            divergence[i] += _diffusion_divergence(map_derivatives, energy, i, j, of_block)
     return ElementData(
         abs_det,
         energy,

@@ -10,7 +10,7 @@ import numpy as np
 
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.forms.element_data import by_component
-from thbcore.galerkin.hypotheses.extremes import find_unbounded
+from thbcore.galerkin.hypotheses.flaws import find_unbounded
 from thbcore.galerkin.norms.estimator import values_on
 from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.problem.problem import Problem

@@ -21,9 +21,12 @@ from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.forms.element_data import ElementData, moments
 from thbcore.galerkin.forms.integrands import l2_product
-from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL
+from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL, load_moments, sample_elements
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
-from thbcore.galerkin.sampling.scheme import BATCH_POINTS
+from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
+from thbcore.splines.cell_list import CellList
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.quadrature.samples import Samples, gather, picked
 from thbcore.splines.quadrature.warped import Warped
@@ -247,3 +250,30 @@ def tidied(groups: list[Group]) -> list[Group]:
                 heaps.append([])
             heaps[-1].append(group)
     return kept + in_parallel(_joined, [h for heaps in heaps_by_kind.values() for h in heaps])
+
+
+Sampled = tuple[Group, ElementSums]
+"""Some elements with their samples, and their sums in the same order."""
+
+
+def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) -> list[Sampled]:
+    """Sample some elements, integrate their load, and shrink the samples if possible.
+
+    The load is integrated here because it may need the samples before they are shrunk.
+    """
+    degree, parts = mesh.degree, []
+    kept_degree = tuple(max(p, scheme.audit_degree or 0) for p in degree)
+    compresses = scheme.adaptive and problem.has_constant_form
+    # Where the map degenerates, no polynomial is near u in the energy norm.
+    fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
+    names: tuple[Name, ...] = ("source", "gradient", "solution")
+    for elements, raw in sample_elements(problem, mesh, batch, scheme, names):
+        samples, sums = compressed(raw, kept_degree) if compresses else (raw, sums_of(raw))
+        load = load_moments(problem, mesh, scheme, elements, raw, samples)
+        row_sums = fit = None
+        if reactions := [(test, c) for c, _, test in samples.data.reaction_terms()]:
+            row_sums = moments(samples.pieces, degree, problem.components, reactions)
+        if fits and scheme.audit_degree is None and can_fit(samples):
+            samples, fit = fitted(samples, degree)
+        parts.append((Group(elements, samples, load, row_sums, fit), sums))
+    return parts

@@ -17,10 +17,7 @@ from itertools import chain
 
 import numpy as np
 
-from thbcore.galerkin.forms.element_data import moments
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.problem.quantities import Name
-from thbcore.galerkin.sampling.elements import sample_elements
 from thbcore.galerkin.sampling.faces import (
     Faces,
     Request,
@@ -29,16 +26,7 @@ from thbcore.galerkin.sampling.faces import (
     sample_faces,
 )
 from thbcore.galerkin.sampling.floating import balanced
-from thbcore.galerkin.sampling.groups import (
-    ElementSums,
-    Group,
-    can_fit,
-    compressed,
-    fitted,
-    sums_of,
-    tidied,
-)
-from thbcore.galerkin.sampling.load import load_moments
+from thbcore.galerkin.sampling.groups import ElementSums, Group, Sampled, sample_batch, tidied
 from thbcore.galerkin.sampling.scheme import Scheme, element_batches
 from thbcore.splines.cell_list import CellList
 from thbcore.splines.mesh import Mesh
@@ -48,37 +36,10 @@ from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 from thbcore.support.errors import InputError
 from thbcore.support.threads import in_parallel
 
-_DATA: tuple[Name, ...] = ("source", "gradient", "solution")
-
-Sampled = tuple[Group, ElementSums]
-"""Some elements with their samples, and their sums in the same order."""
-
 MOST_LEVELS = 10
 MOST_POINTS = 2**17  # beyond these, the arithmetic outweighs the rounds, and nothing is gained
 
 BATCHES_AT_A_TIME = 16  # are sampled and then joined, so that small groups never pile up
-
-
-def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) -> list[Sampled]:
-    """Sample some elements, integrate their load, and shrink the samples if possible.
-
-    The load is integrated here because it may need the samples before they are shrunk.
-    """
-    degree, parts = mesh.degree, []
-    kept_degree = tuple(max(p, scheme.audit_degree or 0) for p in degree)
-    compresses = scheme.adaptive and problem.has_constant_form
-    # Where the map degenerates, no polynomial is near u in the energy norm.
-    fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
-    for elements, raw in sample_elements(problem, mesh, batch, scheme, _DATA):
-        samples, sums = compressed(raw, kept_degree) if compresses else (raw, sums_of(raw))
-        load = load_moments(problem, mesh, scheme, elements, raw, samples)
-        row_sums = fit = None
-        if reactions := [(test, c) for c, _, test in samples.data.reaction_terms()]:
-            row_sums = moments(samples.pieces, degree, problem.components, reactions)
-        if fits and scheme.audit_degree is None and can_fit(samples):
-            samples, fit = fitted(samples, degree)
-        parts.append((Group(elements, samples, load, row_sums, fit), sums))
-    return parts
 
 
 @dataclass(frozen=True)

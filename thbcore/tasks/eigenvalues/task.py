@@ -150,7 +150,7 @@ class EigenvalueTask(Task):
 
     def check_data(self, case: Case) -> None:
         from thbcore.adaptivity.cases.first_mesh import first_mesh
-        from thbcore.galerkin.hypotheses.extremes import require_positive
+        from thbcore.galerkin.hypotheses.flaws import require_positive
         from thbcore.galerkin.problem.problem import problem_of
         from thbcore.splines.space import Space
 

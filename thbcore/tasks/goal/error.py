@@ -19,8 +19,8 @@ from thbcore.galerkin.norms.poles import load_defect, reaction_defect
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.data_integrals import Accuracy, load_integrals
+from thbcore.galerkin.sampling.elements import has_weak_load
 from thbcore.galerkin.sampling.floating import loads_on_motions, taken_from_source
-from thbcore.galerkin.sampling.load import has_weak_load
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.solvers.sparse import dot
 from thbcore.support.arrays import EPS, Floats
