@@ -146,6 +146,15 @@ def test_the_picture_of_a_run_has_the_deformed_shape_and_the_stresses(stored):
         assert np.ptp(axes.collections[0].get_facecolor(), axis=0).max() < 0.02
 
 
+def test_the_sign_of_a_stress_shows_in_its_colour():
+    problem = {"elasticity": STRAIN, "solution": ["x^2 - x/2", 0]}  # σ_xx is from -4 to 12
+    case = thbcore.make_case(problem=problem, elements=2)
+    spline = thbcore.solve(case, thbcore.first_mesh(case))
+    scale, _, _ = draw_quantity(Figure().add_subplot(), spline, quantities(spline)["stress_xx"])
+    compressed, unstressed, pulled = (red - blue for red, _, blue, _ in scale.to_rgba([-4, 0, 4]))
+    assert compressed < -0.2 and abs(unstressed) < 0.02 and pulled > 0.2
+
+
 def test_an_equation_that_names_no_fields_shows_each_component(cli, stored, monkeypatch):
     monkeypatch.setattr(Elasticity, "fields", Equation.fields)
     run = stored(problem=PULLED, **ONCE)

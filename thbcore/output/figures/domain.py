@@ -207,6 +207,7 @@ def _name_sides(axes: Axes, data: ProblemData, names: dict[str, tuple[Side, ...]
     problem, dim, (kinds, _, looks) = problem_of(data), data.domain.dim, _kinds(data)
     places = {name: _centres_and_normals(problem, sides) for name, sides in names.items()}
     centres, normals = (np.vstack(part) for part in zip(*places.values(), strict=True))
+    gap = 7 if dim == 3 and len(kinds) == 1 else 0  # points kept free for the number of a side
     for name, (at, outward) in places.items():
         hidden = outward[:, 2] < -1e-9
         distance = np.linalg.norm(at - at.mean(axis=0), axis=1) / problem.geometry.size
@@ -226,7 +227,7 @@ def _name_sides(axes: Axes, data: ProblemData, names: dict[str, tuple[Side, ...]
                 size=float(np.clip(50 / np.sqrt(len(names)), 5, 10)),
                 ha=("right", "center", "left")[int(np.digitize(right * (dim > 1), [-0.5, 0.5]))],
                 va=("top", "center", "bottom")[int(np.digitize(up, [-0.5, 0.5]))],
-                arrowprops={"arrowstyle": "-", "color": colour, "linewidth": 0.7, "shrinkB": 0},
+                arrowprops={"arrowstyle": "-", "color": colour, "linewidth": 0.7, "shrinkB": gap},
                 bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"},
             )
     axes.margins(0.08 + 0.02 * min(max(map(len, names)), 12), 0.1)

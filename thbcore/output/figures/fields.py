@@ -99,7 +99,7 @@ def value_colours(tiles: Floats, values: Floats, spline: Spline, shown: Quantity
 
     If these hardly vary, the scale spans the whole field, since it would else magnify round-off.
     A derived field may have a pole, whose few large values would leave one colour for the rest. The
-    scale then ends below them.
+    scale then ends below them. An entry of such a field is red above 0 and blue below.
     """
     whole, known = shown.range_of(spline), np.nan_to_num(values)
     low, high = known.min(), known.max()
@@ -111,9 +111,11 @@ def value_colours(tiles: Floats, values: Floats, spline: Spline, shown: Quantity
         if (spread := np.ptp(bulk)) > 0:
             low = bulk[0] if low < bulk[0] - spread else low
             high = bulk[1] if high > bulk[1] + spread else high
+    if is_signed := bool(shown.field and shown.entry):
+        low, high = -max(-low, high), max(-low, high)
     if high - low <= 1e-9 * abs(high):  # a constant, whose one colour is the middle of the scale
         low, high = low - (abs(low) or 1), high + (abs(high) or 1)
-    scale = ScalarMappable(Normalize(low, high), "viridis")
+    scale = ScalarMappable(Normalize(low, high), "coolwarm" if is_signed else "viridis")
     scale.set_array(known if shown.field else None)  # for the arrows at the ends of its bar
     return scale
 
@@ -266,7 +268,9 @@ class Painter:
             add_colour_bar(axes, scale)
             axes.set_title(f"{title} at {plane}")
         else:
-            self._finish(axes, title, scale, f"deformation drawn × {factor:g}" if factor else "")
+            at_rest = "black outline: at rest; " if self.mesh.dim == 2 else ""
+            note = f"{at_rest}deformation drawn × {factor:g}" if factor else ""
+            self._finish(axes, title, scale, note)
 
     def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
         """Draw a number for each element, on a logarithmic scale."""

@@ -158,7 +158,7 @@ def problem_picture(run: Run) -> Figure:
     (name, _), *_ = run.case.problem.task.report.functions(run.row(0)).values()
     name = f"|{name}|" if spline.components[1:] else name
     view = f" at {plane}" if plane else ", a slice" if dim > 3 else ""
-    axes.set_title(name + view + (f", drawn × {factor:g}" if factor else ""), size=8, pad=2)
+    axes.set_title(name + view + (f", warped × {factor:g}" if factor else ""), size=8, pad=2)
     if dim == 3 and not plane:
         axes.set_axis_off()
     return figure
