@@ -9,6 +9,7 @@ from support import ROOT, checked_run, first_iterate, iterates
 import thbcore
 
 STRAIN = {"young": 1, "poisson": 0.3, "plane": "strain"}
+STEEL = STRAIN | {"young": 2.1e11}
 LAMBDA, MU = 0.3 / (1.3 * 0.4), 1 / 2.6
 FREE = {"sides": "all"}
 ROLLERS = [
@@ -61,6 +62,41 @@ def test_the_eigenvalues_of_a_free_body_begin_with_zeros(dim):
     problem = {"elasticity": material, "neumann": FREE, "eigenvalues": [zeros, zeros + 1]}
     zero, first = first_iterate(problem=problem, dim=dim, elements=2).solution.values.values()
     assert zero == 0 and first > 1
+
+
+@pytest.mark.parametrize(
+    ("geometry", "elements"),
+    [({"shape": "box", "to": [5, 1]}, [5, 1]), ("lshape", 2), ({"shape": "disk"}, 1)],
+    ids=str,
+)
+def test_the_rigid_modes_are_orthonormal(geometry, elements, tmp_path):
+    problem = {"geometry": geometry, "elasticity": STEEL, "neumann": FREE, "eigenvalues": [1, 2, 3]}
+    keys = {"elements": elements, "reference": False, "stop": {"max_iterations": 1}}
+    third = checked_run(tmp_path, problem=problem, **keys).columns["eigenvalue_3"][0]
+    assert 0 < third < 1e-2 * 2.1e11 if geometry == {"shape": "disk"} else third == 0
+
+
+def test_a_slender_beam_has_the_frequency_of_euler_and_bernoulli(tmp_path):
+    material = STRAIN | {"plane": "stress"}
+    problem = {"geometry": {"shape": "box", "to": [1, 0.01]}, "elasticity": material}
+    problem |= {"neumann": FREE, "eigenvalues": 4}
+    keys = {"elements": [20, 1], "degree": 3, "reference": False, "stop": {"max_iterations": 1}}
+    run = checked_run(tmp_path, problem=problem, **keys)
+    assert run.columns["eigenvalue_4"][0] == pytest.approx(4.730041**4 * 0.01**2 / 12, rel=2e-3)
+    assert run.notes == []
+
+
+@pytest.mark.parametrize("springs", [1, 100, 1e4])
+def test_a_stiff_body_on_soft_springs(springs, tmp_path):
+    problem = {"elasticity": STEEL, "source": [0, -1], "neumann": {"sides": "others"}}
+    problem |= {"robin": {"sides": "bottom", "coefficient": springs}}
+    run = checked_run(tmp_path, problem=problem, reference=False, stop={"max_iterations": 2})
+    assert run.solution().value([0.5, 0.5])[0, 1] == pytest.approx(-1 / springs, rel=1e-6)
+
+
+def test_a_solver_tolerance_that_the_units_make_void_warns():
+    with pytest.warns(UserWarning, match="the solver stops far too early"):
+        first_iterate(problem={"elasticity": STEEL, "source": [0, 1]}, solver_tolerance=1e-3)
 
 
 def test_the_matrix_is_that_of_hookes_law_typed_as_a_form():
@@ -208,6 +244,17 @@ def test_a_jump_of_the_material_inside_a_patch_warns():
         ({"elasticity": {"young": 1, "poisson": 0.3}}, "give `plane`"),
         ({"elasticity": STRAIN | {"plane": "flat"}}, "choose from strain, stress"),
         ({"elasticity": STRAIN | {"mu": 1}}, "or else `lambda` and `mu`"),
+        ({"elasticity": STRAIN | {"young": "2 E"}}, "E is Euler's number"),
+        ({"elasticity": None}, "give `young` and `poisson`"),
+        ({"dirichlet": {"sides": 1, "value": [0, None]}}, "does not fix is `free`"),
+        (
+            {"robin": {"sides": 1, "coefficient": ["free", 1]}},
+            "robin.coefficient: only a Dirichlet",
+        ),
+        (
+            {"source": None, "eigenvalues": 1, "dirichlet": {"sides": 1, "value": [1, 0]}},
+            "beside `eigenvalues`, the boundary data must be 0",
+        ),
         ({"geometry": "fichera"}, "a solid has no `plane`"),
         ({"source": 1}, "problem.source: expected a list of 2"),
         ({"source": [0, 0, 1]}, "problem.source: expected a list of 2 expressions, one per"),

@@ -43,7 +43,7 @@ def fold(name: object) -> str:
 def _cut_at_comma(key: str) -> str | None:
     """A hint if a key looks like the tail of a value that YAML has cut at a comma, else None."""
     if re.match(r"\d", key) and ")" not in key:
-        return "is there a comma inside a number?"
+        return "is there a comma inside a number, or inside an expression without quotes?"
     if key.count(")") > key.count("("):
         return "inside { }, put quotes around an expression with a comma"
     return None

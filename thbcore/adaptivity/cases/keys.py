@@ -93,6 +93,11 @@ Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
 def read_expressions(value: Any) -> Texts:
     """Read one expression, or a list with one for each component, as text."""
     if isinstance(value, list | tuple) or bool(getattr(value, "shape", None)):
+        if any(entry is None or isinstance(entry, list | tuple) for entry in listed(value)):
+            raise InputError(
+                f"expected one expression for each component, not {excerpt(value)}; one that a "
+                "Dirichlet side does not fix is `free`"
+            )
         return tuple(map(expression_text, listed(value)))
     return expression_text(value)
 
@@ -108,7 +113,9 @@ def for_components(texts: Any, components: int, shared: bool = False) -> Any:
     if texts is None or (isinstance(texts, str) and components == 1):
         return texts
     if components == 1:
-        raise InputError(f"expected one expression, as text, not {excerpt(list(texts))}")
+        raise InputError(
+            f"expected one expression, as text, not {excerpt(list(texts))}: u has one component"
+        )
     if isinstance(texts, str) and (shared or re.fullmatch(r"[-+]?0+\.?0*", texts)):
         return (texts,) * components
     if isinstance(texts, str) or len(texts) != components:

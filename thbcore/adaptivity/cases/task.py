@@ -44,7 +44,7 @@ class Given(NamedTuple):
 
     problem: "ProblemData"  # with all but its task
     domain: "LabelledDomain"
-    conditions: "dict[str, Condition]"  # by their places in the case, such as "problem.robin[1]"
+    conditions: "list[tuple[str, Condition]]"  # each after its place, such as "problem.robin[1]"
 
 
 class Cost(NamedTuple):

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import ArpackError
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, first_mesh, knots_of, stretch
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.solve import estimator_unit
 from thbcore.expressions.tokens import matlab_reads_otherwise
 from thbcore.galerkin.assembly.system import STRETCHED
 from thbcore.galerkin.hypotheses.flaws import flaws_of
@@ -254,6 +255,11 @@ def notes_on(case: Case) -> list[str]:
         notes.append(
             f"{equation.lower_coefficients} is negative at {place}: the energy may be no norm, "
             f"and {outside}"
+        )
+    if (case.solver_tolerance or 0) * (unit := estimator_unit(case)) > 1 and unit > 10:
+        notes.append(
+            f"`solver_tolerance` is a multiple of the estimator, which for this {coefficient} is over "
+            f"{unit:.0e} times the error, so the solver stops far too early; divide it by that"
         )
     is_foreign = problem.exact and not problem.solution_implies_source
     if is_foreign and case.estimator == RESIDUAL_ESTIMATOR:

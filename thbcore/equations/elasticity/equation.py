@@ -4,12 +4,13 @@ By Korn's inequality, the statements of the paper hold as for the scalar equatio
 grow as Poisson's ratio ν nears ½.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from thbcore.adaptivity.cases.equation import Equation, Written
 from thbcore.expressions.graph import ZERO, Node, operate, total
@@ -32,7 +33,8 @@ class _MaterialKeys(Keys):
 
 
 class _Keys(Keys):
-    elasticity: _MaterialKeys | None = None
+    # A key without a value is not taken for one that is left out.
+    elasticity: Annotated[_MaterialKeys | None, BeforeValidator(lambda keys: keys or {})] = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class Elasticity(Equation):
                 dim == 2 and not plane
             ),
             "a solid has no `plane`": dim == 3 and plane,
+            "E is Euler's number in a formula; write the modulus, or `define` another name": (
+                re.search(r"(?<![\w.])E\b", " ".join(material.values()))
+            ),
         }
         if cause := next((words for words, applies in faults.items() if applies), None):
             raise InputError(f"problem.elasticity: {cause}")

@@ -72,7 +72,11 @@ class SampledForm:
     def if_needed(cls, samples: MeshSamples) -> "SampledForm | None":
         """The form of some samples, or None if their matrix is accurate enough."""
         stretched = metric_of(samples.problem, samples.space.mesh).aspect_ratio > STRETCHED
-        return cls(samples) if stretched or flaws_of(samples.problem).unbounded else None
+        # Only the constant that is 1 in all components is exact in the matrix. Soft springs let
+        # each component move far by itself.
+        on_springs = samples.problem.components > 1 and samples.problem.robin_sides
+        is_needed = stretched or on_springs or flaws_of(samples.problem).unbounded
+        return cls(samples) if is_needed else None
 
     def __call__(self, x: Floats) -> Floats:
         """The energy product of a spline with each function."""

@@ -137,8 +137,9 @@ def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
         )
     elif problem.components > 1:
         words += f" in component {motion.u.index(ONE) + 1}"
+    key = "neumann" if problem.components == 1 else "source"
     return InputError(
-        f"problem.neumann: {_unheld(problem, motion.body)}, the data must balance, {words}"
+        f"problem.{key}: {_unheld(problem, motion.body)}, the data must balance, {words}"
     )
 
 

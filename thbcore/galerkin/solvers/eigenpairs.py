@@ -154,6 +154,10 @@ def lowest_eigenpairs(
             pairs = polished(pencil, pairs.vectors, count, pencil.precondition)
     values, vectors, _ = _up_to_near(pencil, pairs, count)
     values[:zeros], vectors[:, :zeros] = 0, pencil.null_space
+    if zeros:  # an eigenvalue that is nearly 0 may have been mixed with those that are
+        null, others = pencil.null_space, vectors[:, zeros:]
+        shares = by_columns(pencil.mass, null).T @ others
+        others[:] = (others - null @ shares) / np.sqrt(1 - (shares**2).sum(axis=0))
     return Eigenpairs(values, vectors, solver.steps)
 
 

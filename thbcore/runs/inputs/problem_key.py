@@ -62,14 +62,19 @@ class Entry(NamedTuple):
         return {f"{self.place}.{key}": formulas_in(texts) for key, texts in keys if key != "sides"}
 
 
+def _refuse_free(texts: Texts | None) -> None:
+    if isinstance(texts, tuple) and FREE in map(fold, texts):
+        raise InputError("only a Dirichlet value can be `free`; write 0 where nothing acts")
+
+
 def _data(kind: Kind, texts: Any, components: int) -> Texts:
     """The data of a condition. Dirichlet data may leave some of several components free."""
     texts = for_components(texts, components)
     if components == 1:
         return texts
     texts = tuple(FREE if fold(text) == FREE else text for text in texts)
-    if FREE in texts and kind != "dirichlet":
-        raise InputError("only a Dirichlet value can be `free`; a component without load has 0")
+    if kind != "dirichlet":
+        _refuse_free(texts)
     return texts
 
 
@@ -97,6 +102,7 @@ def _entries_of(keys: ProblemKeys, components: int) -> Iterator[Entry]:
                 data = default if data is None else _data(kind, data, components)
             with at(f"{where}.coefficient"):
                 coefficient = for_components(getattr(entry, "coefficient", None), components, True)
+                _refuse_free(coefficient)
             condition = Condition(kind, (), data, coefficient)
             yield Entry(where, condition, entry.sides)
     yield Entry("problem.dirichlet", Condition("dirichlet", None, remaining), None)
@@ -224,7 +230,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         exact_numbers=tuple(sorted(keys.exact_numbers)),
     )
     _check_expressions(data, entries)
-    conditions = {entry.place: entry.condition for entry in entries}
+    conditions = [(entry.place, entry.condition) for entry in entries]
     data = replace(data, task=task.read(keys, Given(data, labelled, conditions)))
     _check_expressions(data, [])  # now with those of the task
     _warn_of_capitals(mapping, data, entries)

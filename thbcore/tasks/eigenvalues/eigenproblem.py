@@ -12,7 +12,8 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.loop.solve import Solution, system_on
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.assembly.system import GalerkinSystem, SampledForm, row_sums_of
+from thbcore.expressions.graph import coordinate
+from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms.estimator import robin_norm
 from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
@@ -20,6 +21,7 @@ from thbcore.galerkin.norms.poles import reaction_defect
 from thbcore.galerkin.problem.formulation import Parser, Vector
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import Problem
+from thbcore.galerkin.sampling.data_integrals import integrals
 from thbcore.galerkin.sampling.elements import ERROR
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.eigenpairs import REDUCTION, lowest_eigenpairs
@@ -29,16 +31,22 @@ from thbcore.galerkin.solvers.sparse import Operator
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats
+from thbcore.support.arrays import EPS, Bools, Floats
 from thbcore.tasks.eigenvalues.task import EigenvalueTask
 
 CLUSTER = 0.01  # two eigenvalues within this share of each other should be listed together
 
 
 def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
-    """About the least gap between eigenvalues: the least A over ρ and the domain's size²."""
-    density = problem.typical["density"] or 1
-    return metric_of(problem, mesh).least_diffusion / density / problem.geometry.size**2
+    """About the least gap between eigenvalues: the least A over ρ and the domain's size².
+
+    A body that can turn can also bend, and is then softer by the square of its slenderness.
+    """
+    size, density = problem.geometry.size, problem.typical["density"] or 1
+    unit = metric_of(problem, mesh).least_diffusion / density / size**2
+    if not problem.data.equation.rigid_motions([*map(coordinate, range(problem.dim))]):
+        return unit
+    return unit * (integrals(problem, ()).value.sum() / size**problem.dim) ** 2
 
 
 @dataclass(frozen=True)
@@ -67,9 +75,9 @@ def _null_vectors(system: GalerkinSystem) -> Floats:
     if not (system.null_space and matrix.definite):  # or else 0 may not be the lowest eigenvalue
         return np.empty((len(system.space), 0))
     motions = system.null_space.basis.toarray()
-    # The energy of a motion comes from samples, since the matrix would leave too much round-off.
-    energy = SampledForm(system.samples).energy
-    exact = np.array([z for z in motions if energy(z) <= (1e4 * matrix.last_digit_norm(z)) ** 2])
+    # The terms of a rotation's energy cancel, and leave a few units of their round-off.
+    noise = [10 * matrix.last_digit_norm(z) ** 2 / EPS for z in motions]
+    exact = motions[np.less_equal([*map(matrix.energy, motions)], noise)]
     if not len(exact):
         return np.empty((len(system.space), 0))
     gram = exact @ np.transpose([system.times_mass(z) for z in exact])

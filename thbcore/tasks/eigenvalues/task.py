@@ -132,7 +132,7 @@ class EigenvalueTask(Task):
         for key, cause in _EXCLUDED.items():
             if getattr(keys, key) is not None:
                 raise InputError(f"problem.{key}: {cause}")
-        for place, condition in given.conditions.items():
+        for place, condition in given.conditions:
             if any(data.parse(text) is not ZERO for text in formulas_in(condition.data)):
                 raise InputError(f"{place}: beside `eigenvalues`, the boundary data must be 0")
         with at("problem.exact_eigenvalues"):

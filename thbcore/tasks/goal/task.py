@@ -71,7 +71,7 @@ class SideWeightKeys(Keys):
     """An entry of a goal's `boundary`."""
 
     sides: Sides
-    weight: Expressions = "1"
+    weight: Expressions = None  # 1, for a single component
 
 
 class GoalKeys(Keys):
@@ -116,7 +116,9 @@ def _side_weights(
         place = "problem.goal.boundary" + ("" if isinstance(given, dict) else f"[{n}]")
         keys = SideWeightKeys.read(mapping, place)
         with at(f"{place}.weight"):
-            weight = _weight(keys.weight, data)
+            if keys.weight is None and data.equation.components > 1:
+                raise InputError("it is required here, to say which components count")
+            weight = _weight(keys.weight or "1", data)
         with at(f"{place}.sides"):
             for side in sorted(labelled.sides(keys.sides)):
                 if side not in labelled.outer_sides():
