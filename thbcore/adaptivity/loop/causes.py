@@ -258,8 +258,8 @@ def notes_on(case: Case) -> list[str]:
         )
     if (case.solver_tolerance or 0) * (unit := estimator_unit(case)) > 1 and unit > 10:
         notes.append(
-            f"`solver_tolerance` is a multiple of the estimator, which for this {coefficient} is over "
-            f"{unit:.0e} times the error, so the solver stops far too early; divide it by that"
+            f"`solver_tolerance` is a multiple of the estimator, which for this {coefficient} is "
+            f"over {unit:.0e} times the error, so the solver stops far too early; divide it by that"
         )
     is_foreign = problem.exact and not problem.solution_implies_source
     if is_foreign and case.estimator == RESIDUAL_ESTIMATOR:
