@@ -177,7 +177,7 @@ class ProblemData:
         return replace(plain, solution=None, source=source, conditions=conditions)
 
     def key_of(self, name: str) -> str | None:
-        """The place that a message gives for some data, named as in galerkin/problem/quantities.py."""
+        """The place that a message gives for some data, by their name in `Quantities`."""
         if name in ("diffusion", "divergence", "convection", "reaction"):
             key = "diffusion" if name == "divergence" else name
             key = key if key in self.equation.Keys.model_fields else self.equation.name
