@@ -104,3 +104,11 @@ def test_its_figures_and_its_report(equation, task, cli, tmp_path):
     assert np.isclose(drawn, run.columns["estimator"][-1]).any()
     assert run.case.problem.equation.written.left_side in Page(Path(paths.REPORT)).text
     assert cli("plot", run.path, "-o", "run.png").status == 0
+
+
+def test_a_flux_that_is_not_symmetric_is_refused(monkeypatch):
+    monkeypatch.setattr(
+        ToyEquation, "flux", lambda _, g, parse: [g[0], [g[1][0] + g[0][1], g[1][1]]]
+    )
+    with pytest.raises(thbcore.InputError, match="not symmetric: entries .3, 2. and .2, 3. differ"):
+        thbcore.make_case(problem={"springs": 1, "source": 0})

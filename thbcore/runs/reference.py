@@ -140,14 +140,16 @@ def find_reference(
         row: that iterate's row.
     """
     case = replace(built_in_case(last.case), theta=0.7, stop=Stop(64 * last.dofs + 100_000))
-    steps, for_task = steps_of(case), bool(case.problem.task.errors_from_reference(case.problem))
-    # Splitting all elements measures the error of a source problem, and knows nothing of a task.
-    splits = stretch(case) > WELL_SHAPED and case.problem.task.has_source
-    steered = built_in_case(case, is_plain=splits or not for_task)
+    steps, task = steps_of(case), case.problem.task
+    # Errors of the task's own, such as that of a goal, need a mesh that the task has adapted.
+    # Splitting all elements cannot give one, so the task is then solved on its result afterwards.
+    for_task = bool(task.errors_from_reference(case.problem))
+    splits = stretch(case) > WELL_SHAPED and task.has_source
+    refined_case = built_in_case(case, is_plain=splits or not for_task)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError), explaining_algebra(case):
-        for reference in (_by_splitting if splits else _by_residuals)(steered, last, memory):
+        for reference in (_by_splitting if splits else _by_residuals)(refined_case, last, memory):
             if not reference or steps.needs_finer_reference(reference.solution, row):
                 continue
             if _suffices(reference, last, needed):
@@ -274,7 +276,7 @@ def _suffices(reference: Reference, last: Solution, needed: Solution | None) -> 
     if dofs < CHEAP:
         return dofs >= CHEAP / 8 and reference.is_fine_enough(last, AIMED_SHARE / 30)
     if reference.squared_error(last) <= reference.least_square:
-        needed = last  # little more then gives all the errors that round-off does not hide
+        needed = last  # it is near round-off, so all errors can be had at little more cost
     return needed is None or reference.is_fine_enough(needed, AIMED_SHARE)
 
 

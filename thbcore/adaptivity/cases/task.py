@@ -9,7 +9,7 @@ A task is a folder in tasks/, with a line in `tasks.TASKS`. It has four parts:
 | checks.py | `audit.checks.Checks` | what `verify` computes again, and its statements |
 | report.py | `report.Report` | its standard figures and tables, and its words |
 
-Every member has a default, which is right for a problem with a given source. The last three parts
+Every member has a default, which solves a problem with a given source exactly. The last three parts
 are imported on first use. They may thus import the case that holds the task, and a change to the
 checks or to the report does not count as one to the numerics.
 """
@@ -125,7 +125,7 @@ class Task(ProblemPart):
         return ()
 
     def loads(self, problem: "ProblemData") -> list[Load]:
-        """The right-hand sides for which it solves. The first is that of the problem itself."""
+        """The right-hand sides that its steps solve for, to be checked. The first is its own."""
         return [Load("source", problem, "energy", "estimator")]
 
     def cost(self, case: "Case") -> Cost:

@@ -89,7 +89,8 @@ def reason_to_stop(
 class Steps:
     """What a task computes for a case. As it stands, it solves a source problem exactly.
 
-    A task overrides `solve` and `estimate`, and whatever else differs for it.
+    A task overrides `solve` and `estimate`, and whatever else differs for it. One that is to heed
+    `solver_tolerance` derives from `SourceSteps` in tasks/source/ instead.
 
     Attributes:
         previous, last_row: the solution and the row of the iterate that the loop goes on from.

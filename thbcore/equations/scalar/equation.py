@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-import numpy as np
 from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.equation import Equation, Written
@@ -18,7 +16,6 @@ from thbcore.support.errors import InputError
 if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
     from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-    from thbcore.splines.geometry.maps import Geometry
 
 _COMMA = "inside [ ], put quotes around an entry with a comma"
 _Vector = Annotated[list[Expression], Many]
@@ -83,22 +80,6 @@ class ScalarEquation(Equation):
 
     def causes(self, samples: "MeshSamples") -> list[str]:
         return ["solution:coarse_for_convection"] if samples.peclet > 1 + 1e-9 else []
-
-    def check(self, geometry: "Geometry", parse: Parser) -> None:
-        """Refuse a matrix A that is not symmetric."""
-        from thbcore.expressions.program import Program
-        from thbcore.splines.geometry.map_checks import scattered_frame
-
-        for j, i in combinations(range(geometry.dim), 2):
-            entries = [parse(self.diffusion[i][j]), parse(self.diffusion[j][i])]
-            if entries[0] is entries[1]:
-                continue
-            a, b = Program(entries)(scattered_frame(geometry).variables)
-            if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
-                raise InputError(
-                    f"problem.diffusion: the matrix is not symmetric: entries "
-                    f"({i + 1}, {j + 1}) and ({j + 1}, {i + 1}) differ"
-                )
 
     def unmet_hypotheses(self, case: "Case") -> dict[str, Hypothesis]:
         from thbcore.equations.scalar.hypotheses import unmet_by_flow

@@ -199,7 +199,7 @@ def _system_matrix(matrices: EquationMatrices, null_space: NullSpace | None) -> 
         definite=not flaws_of(problem).negative_energy,
         fixed=fixed,
         null_space=null_space,
-        accurate=SampledForm.if_needed(samples),
+        sampled_form=SampledForm.if_needed(samples),
         preconditioner=cache(build),
     )
 

@@ -84,7 +84,7 @@ class Problem:
         data: the problem as the case states it, with expressions as text.
         components: the number n of components of u.
         component: the one whose boundary data this problem has, from 0.
-        operator: the coefficients of the equation itself, also if this is its dual problem.
+        coefficients: the A, b and c of the equation itself, also if this is its dual problem.
         expressions: the data as expression graphs, including those derived from others.
         exact: whether the solution u is known.
         solution_implies_source: whether u is known and solves the equation. Under a user's `solver`
@@ -115,7 +115,8 @@ class Problem:
         self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
         self._parsed = cache(partial(_parsed, data, self._few_points))
         data.equation.check(self.geometry, data.parse)
-        self.operator = Quantities.of_operator(data.equation, self.dim, self._parsed)
+        key = str(data.key_of("diffusion"))
+        self.coefficients = Quantities.of_operator(data.equation, frame, self._parsed, key)
         self.expressions = self._expressions_inside()
         self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
         self._boundary_data: dict[int, dict[Name, Decided]] = {}
@@ -133,7 +134,7 @@ class Problem:
     def _expressions_inside(self) -> Quantities:
         """The coefficients, the solution and the source, with the derivatives that are needed."""
         data, all_ = self.data, range(self.components)
-        known = self.operator.adjoint() if data.is_dual else self.operator
+        known = self.coefficients.adjoint() if data.is_dual else self.coefficients
         known = known.with_solution([*map(self._parsed, per_component(data.solution))])
         if self.exact and data.source is None:
             source = [implied_source(known, i, self.geometry, self._few_points) for i in all_]
@@ -150,7 +151,7 @@ class Problem:
         self._by_component: list[Problem] = []
 
     def _take_boundary_of(self, components: Sequence[int]) -> None:
-        """Take the sides of some components, and the first condition of each kind of the first."""
+        """Restrict the sides to some components, and the boundary data to the first of these."""
         self.component, self._has_one_component = components[0], len(components) == 1
         pairs = [pair for i in components for pair in self._conditions[i]]
         self.dirichlet_sides, self.neumann_sides, self.robin_sides = (
@@ -289,7 +290,8 @@ class Problem:
     def residual_unit(self) -> float:
         """Roughly the residual estimator of an error whose energy norm is 1.
 
-        It grows like A^½. Where the coefficients vary, the value nearest to 1 is taken.
+        It grows like A^½. Where the coefficients vary, any value in their range would do. The one
+        nearest to 1 is taken, since it changes an allowance least.
         """
         diagonal = Program([row[a] for a, row in enumerate(self.expressions.diffusion)])
         least = np.max(np.broadcast_arrays(*diagonal(self._few_points)), axis=0).min()

@@ -8,12 +8,17 @@ Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, combinations
 from typing import Literal
+
+import numpy as np
 
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
+from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.formulation import Condition, Operator, Parser, Texts, Vector
+from thbcore.splines.geometry.maps import Frame
+from thbcore.support.errors import InputError
 from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.trees import ArrayRecord, leaves
 
@@ -79,15 +84,24 @@ class Quantities(ArrayRecord):
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
 
     @classmethod
-    def of_operator(cls, operator: Operator, dim: int, parse: Parser) -> "Quantities":
-        """The coefficients of an operator. They are its values for a u or a ∇u with a single 1.
+    def of_operator(cls, operator: Operator, frame: Frame, parse: Parser, key: str) -> "Quantities":
+        """The A, b and c of an operator: its values where u or ∇u is a unit vector.
 
-        Only the upper triangle of A is read.
+        An A that is not symmetric at the points of a frame is refused, with the blame on `key`.
         """
+        dim = len(frame.x)
         n, size = operator.components, operator.components * dim
         units = [[ONE if k == j else ZERO for k in range(size)] for j in range(size)]
         gradients, no_gradient = [in_groups(unit, dim) for unit in units], [[ZERO] * dim] * n
         columns = [[*chain(*operator.flux(gradient, parse))] for gradient in gradients]
+        for j, i in combinations(range(size), 2):
+            if columns[i][j] is not columns[j][i]:
+                a, b = Program([columns[j][i], columns[i][j]])(frame.variables)
+                if not np.allclose(a, b, rtol=1e-12, atol=1e-14 * np.max(abs(b)), equal_nan=True):
+                    raise InputError(
+                        f"{key}: the matrix is not symmetric: entries "
+                        f"({i + 1}, {j + 1}) and ({j + 1}, {i + 1}) differ"
+                    )
         matrix = [[columns[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
         first = [operator.lower_terms([ZERO] * n, gradient, parse) for gradient in gradients]
         zeroth = [operator.lower_terms(unit[:n], no_gradient, parse) for unit in units[:n]]

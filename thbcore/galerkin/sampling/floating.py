@@ -55,7 +55,7 @@ def _holding_sides(problem: Problem, body: int) -> list[int]:
     if fixed and problem.components == 1:  # which has no motion but the constant
         return fixed
     # The reaction of a dual problem, c - div b, says nothing of its free motions.
-    primal = replace(problem.expressions, reaction=problem.operator.reaction)
+    primal = replace(problem.expressions, reaction=problem.coefficients.reaction)
     if integrals(problem.with_expressions(primal), ("reaction",)).size[body]:
         return sides
     robin = problem.robin_sides

@@ -222,7 +222,7 @@ def corrector(system: SystemMatrix) -> Corrector:
     The preconditioner knows nothing of convection, and is weak on stretched elements. If the method
     does not converge, or the matrix may be indefinite, a system of moderate size is factored.
     """
-    small, iterates = can_factor(system), system.definite
+    small, may_iterate = can_factor(system), system.definite
     most = _patience(system) if small else MAX_STEPS
     eliminating = cache(partial(elimination, system))
 
@@ -236,11 +236,11 @@ def corrector(system: SystemMatrix) -> Corrector:
         return gmres(multiply, system.preconditioner(), residual, rule, most)
 
     def correct(residual: Floats, rule: StoppingRule) -> SolverResult:
-        nonlocal iterates
-        if iterates:
+        nonlocal may_iterate
+        if may_iterate:
             with suppress(AlgebraError):
                 return iterated(residual, rule)
-            iterates = False
+            may_iterate = False
         if not small:
             raise AlgebraError(_TOO_LARGE)
         return eliminating()(residual)
@@ -268,7 +268,7 @@ class IterativeSolver:
         """The solution to within `tolerance` in the energy norm; for 0, to a negligible error."""
         if self._matrix.fixed.all():
             return self._result
-        if self._matrix.accurate:
+        if self._matrix.sampled_form:
             return self._refined()
         for _ in range(self._passes):
             self._step(tolerance)

@@ -111,7 +111,8 @@ class SystemMatrix:
         fixed: the functions that take Dirichlet data, and the pins of `null_space`.
         preconditioner: returns an approximate inverse of `stiffness`, which it builds only once.
         null_space: the motions that no side holds, if there are any.
-        accurate: is given if the entries of `stiffness` have lost too many digits. They then serve
+        sampled_form: is given if the entries of `stiffness` have lost too many digits. They then
+            serve
             only to find steps, and this gives the residuals and the energy.
     """
 
@@ -122,12 +123,12 @@ class SystemMatrix:
     fixed: Bools
     preconditioner: Callable[[], Operator]
     null_space: NullSpace | None = None
-    accurate: AccurateForm | None = None
+    sampled_form: AccurateForm | None = None
 
     @property
     def symmetric(self) -> Operator:
         """A function that multiplies by the symmetric part."""
-        return self.accurate or self.stiffness
+        return self.sampled_form or self.stiffness
 
     def projected(self, multiply: Operator) -> Operator:
         """An operator that is made to vanish on the `null_space`."""
@@ -171,8 +172,8 @@ class SystemMatrix:
         The diffusion maps constants to zero, so the mean is subtracted first: it would add only
         round-off.
         """
-        if self.accurate:
-            return self.accurate.energy(x)
+        if self.sampled_form:
+            return self.sampled_form.energy(x)
         sums, diffusive = self.stiffness.row_sums, dot(x - x.mean(), self.stiffness.flows(x))
         return diffusive if sums is None else diffusive + dot(sums, x * x)
 

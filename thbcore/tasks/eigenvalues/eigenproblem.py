@@ -176,7 +176,7 @@ class Eigenproblem:
             np.sqrt(abs(definite.stiffness.diagonal[free])),
             assembled,
             can_factor(matrix),
-            matrix.accurate is not None,
+            matrix.sampled_form is not None,
             null[free],
             unit,
             mean_reaction(system, free),

@@ -61,7 +61,7 @@ def _round_off(primal: GalerkinSystem, dual: GalerkinSystem, x: Floats, z: Float
     """
     matrix, metric = dual.matrix.transposed, metric_of(primal.samples.problem, primal.space.mesh)
     loads = dot(abs(primal.load), abs(z)) + dot(abs(dual.load), abs(x))
-    ratio = 1 if matrix.accurate else metric.aspect_ratio
+    ratio = 1 if matrix.sampled_form else metric.aspect_ratio
     entries = ratio**2 * np.sqrt(abs(matrix.energy(x) * matrix.energy(z)))
     return float(SUM * (loads + entries) + primal.mean_round_off * abs(dual.load.sum()))
 

@@ -38,6 +38,8 @@ class SourceSteps(Steps):
     """The Galerkin solution, or with a `solver_tolerance` a spline near it, and its estimator.
 
     How accurate the solver must be depends on the estimator of its result, so the two take turns.
+    The loop therefore does not call `solve` here, and a subclass overrides `solve_and_estimate`
+    too.
     """
 
     def solve_and_estimate(self, mesh: Mesh) -> tuple[Solution, Estimate]:
@@ -48,7 +50,7 @@ class SourceSteps(Steps):
         return self.solve_by(solver, "estimator", self.estimate)
 
     def _by_own_solver(self, mesh: Mesh) -> tuple[Solution, Estimate]:
-        """The user's spline and its estimate. Its method may be stabilised, so it has no causes."""
+        """The user's spline and its estimate, without the warnings on a Galerkin solution."""
         spline = self.methods.solved(self.case, mesh, self.previous)
         system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
         x = spline.thb_coefficients
