@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import thbcore
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.program import Program
 
 

@@ -5,17 +5,30 @@ used. An expression is thus no larger than its own text plus the text of each de
 needs, and the limit on the number of symbols applies to this sum.
 """
 
+import re
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
-from thbcore.expressions.grammar import parse_with
+from thbcore.expressions.grammar import CONSTANTS, COORDINATE, parse_with
 from thbcore.expressions.graph import ZERO, Node
-from thbcore.expressions.tokens import symbols
+from thbcore.expressions.tokens import CALLS, DEFINABLE, KEYWORDS, NAME, SPELLINGS, symbols
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
 Definitions = tuple[tuple[str, str], ...]
 """Pairs of a name, as `tokens.standard_name` spells it, and the text of its expression."""
+
+_RESERVED = (*KEYWORDS, "piecewise", "inf", "nan", "patch")
+
+
+def check_free(name: str) -> None:
+    """Raise an `InputError` unless a definition may take this name, given in standard spelling."""
+    if not re.fullmatch(NAME, name) or len(name) > 60:
+        raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
+    if COORDINATE.fullmatch(name):
+        raise InputError(f"'{name}' is a coordinate; choose another name")
+    if name in {*CALLS, *CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
+        raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
 class Scope:

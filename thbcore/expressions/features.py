@@ -6,17 +6,15 @@ a layer, a front or a needle, can arise: the argument of exp or tanh, or the bas
 quotient. A *centre surface* is a function whose zeros may run along the middle of such a feature.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 
 import numpy as np
 
-from thbcore.expressions.algebra import factors, level_set
-from thbcore.expressions.angles import straightened
-from thbcore.expressions.bounds import Interval, enclose
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.algebra import factors, level_set, straightened
+from thbcore.expressions.bounds import Interval, enclose, with_round_off
 from thbcore.expressions.graph import (
     ONE,
     OPERATIONS,
@@ -205,9 +203,7 @@ class Features:
             elif len(choices) == 2 and node.arguments[0] is node.arguments[1]:
                 branches = [operate(node.operation, a, a) for a in choices[0]]
             else:
-                branches = [
-                    operate(node.operation, *choice) for choice in itertools.product(*choices)
-                ]
+                branches = [operate(node.operation, *choice) for choice in product(*choices)]
             branches = list(dict.fromkeys(branches))
             known[node] = branches if 0 < len(branches) <= MOST_BRANCHES else [node]
         return known[expression]
@@ -221,10 +217,8 @@ class Features:
         smooth = _distinct(part for line in lines for part in factors(line))
         pairs = zip(smooth, self._bounds(smooth), strict=True)
         crossing = (node for node, (low, high) in pairs if low < 0 < high)
-        return [
-            rebuilt(node, _with_positive_base)
-            for node in _distinct(map(self._representative, crossing))
-        ]
+        surfaces = _distinct(map(self._representative, crossing))
+        return [rebuilt(surface, _with_positive_base) for surface in surfaces]
 
     def _representative(self, surface: Node) -> Node:
         """The first formula that was met for the zeros of this surface.
@@ -261,9 +255,7 @@ class Features:
         """An argument that may cause a thin feature, with its least size and where that may lie."""
         branch_bounds = self._bounds(self._branches_of(argument) if argument.piecewise else [])
         (bounds,) = self._bounds([argument])
-        changes_sign = bounds.low < 0 < bounds.high or any(
-            low < 0 < high for low, high in branch_bounds
-        )
+        changes_sign = any(low < 0 < high for low, high in [bounds, *branch_bounds])
         least = -1.0 if changes_sign else float(bounds.magnitude.low[0])
         centre_surfaces = self._crossing([*([argument] if exponential else []), *_ridges(argument)])
         return CriticalArgument(argument, exponential, least, tuple(centre_surfaces))
@@ -300,6 +292,4 @@ def continues(program: Program, start: Sequence[Floats], end: Sequence[Floats]) 
     pairs = zip(_continued(program, start, end), with_round_off(program, end), strict=True)
     with np.errstate(invalid="ignore"):
         # The bound is for the true branch. The factor allows for the round-off of the other one.
-        return all(
-            (abs(continued - true) <= 64 * bound).all() for continued, (true, bound) in pairs
-        )
+        return all((abs(value - true) <= 64 * bound).all() for value, (true, bound) in pairs)

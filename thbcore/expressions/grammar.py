@@ -19,39 +19,16 @@ from contextlib import contextmanager
 from functools import lru_cache, partial, reduce
 
 from thbcore.expressions.graph import ONE, ZERO, Node, coordinate, number, operate, ordered
-from thbcore.expressions.tokens import (
-    CALLS,
-    DEFINABLE,
-    KEYWORDS,
-    NAME,
-    SPELLINGS,
-    as_typed,
-    hypot,
-    mod,
-    tokens_of,
-    unknown_name,
-    where,
-)
+from thbcore.expressions.tokens import CALLS, as_typed, hypot, mod, tokens_of, unknown_name, where
 from thbcore.support import limits
 from thbcore.support.errors import InputError, excerpt
 
-_CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
+CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 _COMPARISONS = ("<", "<=", ">", ">=", "==")
 CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
 ANGLES = ("phi", "theta", "φ", "θ")  # the names of the polar angle
 _NORMAL = ("nx", "ny", "nz")
-_RESERVED = (*KEYWORDS, "piecewise", "inf", "nan", "patch")
-_COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
-
-
-def check_free(name: str) -> None:
-    """Raise an `InputError` unless a definition may take this name, given in standard spelling."""
-    if not re.fullmatch(NAME, name) or len(name) > 60:
-        raise InputError(f"{excerpt(name)} is not a name: use a letter, then letters, digits or _")
-    if _COORDINATE.fullmatch(name):
-        raise InputError(f"'{name}' is a coordinate; choose another name")
-    if name in {*CALLS, *_CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
-        raise InputError(f"'{name}' is built in or reserved; choose another name")
+COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
 def normal_component(dim: int, axis: int) -> Node:
@@ -247,8 +224,8 @@ class _Parser:
             raise self.fail(cause, self.place - 1)
 
     def variable(self, name: str) -> Node:
-        if name in _CONSTANTS:
-            return number(_CONSTANTS[name])
+        if name in CONSTANTS:
+            return number(CONSTANTS[name])
         if name in self.defined:
             self.check_spelling(name)
             return self.defined[name]
@@ -263,7 +240,7 @@ class _Parser:
             if name == "r":
                 return hypot(x, y)
             return mod(operate("atan2", y, x), number(2 * math.pi))
-        if axis := _COORDINATE.fullmatch(name):
+        if axis := COORDINATE.fullmatch(name):
             index = int(axis[1]) - 1 if axis[1] else "xyzw".index(name)
             if index < self.dim:
                 return coordinate(index)

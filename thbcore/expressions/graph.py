@@ -10,7 +10,7 @@ rearranged. SymPy guarantees neither, and importing it would add a third to the 
 the tests check every rule against it.
 """
 
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -182,6 +182,15 @@ def ordered(outputs: Iterable[Node], ends: Container[Node] = ()) -> list[Node]:
     return list(done)
 
 
+def last_uses(uses: Sequence[Sequence[Any]], kept: Iterable[Any]) -> list[list[Any]]:
+    """For each step, those of the values it uses that no later step does, except the `kept`."""
+    last_step = {value: n for n, used in enumerate(uses) for value in used}
+    released: list[list[Any]] = [[] for _ in uses]
+    for value in last_step.keys() - set(kept):
+        released[last_step[value]].append(value)
+    return released
+
+
 def rebuilt(
     expression: Node, build: Callable[..., Node], replaced: Mapping[Node, Node] | None = None
 ) -> Node:
@@ -249,9 +258,8 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
     if operation == "where":
         return operate("where", a, *slopes[1:])
     pairs = zip(_PARTIALS[operation](node, *arguments), slopes, strict=True)
-    return total(
-        operate("chain" if inner.piecewise else "*", outer, inner) for outer, inner in pairs
-    )
+    terms = (operate("chain" if inner.piecewise else "*", outer, inner) for outer, inner in pairs)
+    return total(terms)
 
 
 def derivative(expression: Node, index: int) -> Node:

@@ -15,7 +15,7 @@ from math import prod
 import numpy as np
 
 from thbcore.expressions import machine
-from thbcore.expressions.graph import OPERATIONS, Node, ordered
+from thbcore.expressions.graph import OPERATIONS, Node, last_uses, ordered
 from thbcore.expressions.machine import BYTES, CONTRACT, LOAD, STORE, TAKE
 from thbcore.support.arrays import Floats, Ints, Polynomial
 from thbcore.support.pointwise import Entry
@@ -92,9 +92,8 @@ class Pass:
         for node in steps:
             operation, arguments = _instruction(node)
             distinct = dict.fromkeys(arguments)
-            self._code += [
-                [LOAD, reserve(a), array_index[a]] for a in distinct if a not in register
-            ]
+            missing = [argument for argument in distinct if argument not in register]
+            self._code += [[LOAD, reserve(a), array_index[a]] for a in missing]
             sources = [register[argument] for argument in arguments]
             free += [register.pop(a) for a in distinct if last_use[a] is node and not a.constant]
             self._code.append([machine.OPERATIONS[operation], reserve(node), *sources])
@@ -134,13 +133,10 @@ class Pass:
                 (array, rows, columns), *tables = factors
                 count = rows * columns // prod(terms for _, _, terms in tables)
                 first, end = first_registers.setdefault(factors, end), end + count * BYTES
-                lines = [
-                    contraction(factors, first, n)
-                    if tables
-                    else [TAKE, first + n * BYTES, array, n]
-                    for n in range(count)
-                ]
-                loops[len(tables)] += lines
+                if tables:
+                    loops[len(tables)] += [contraction(factors, first, n) for n in range(count)]
+                else:
+                    loops[0] += [[TAKE, first + n * BYTES, array, n] for n in range(count)]
             return first_registers[factors]
 
         inner = [
@@ -198,9 +194,7 @@ class Schedule:
             for argument in node.arguments:
                 varies[node] |= varies[argument]
         all_axes = int(np.bitwise_or.reduce([0, *varies.values()]))
-        fused = {
-            node for node in nodes if all_axes and varies[node] == all_axes and _is_known(node)
-        }
+        fused = {n for n in nodes if all_axes and varies[n] == all_axes and _is_known(n)}
         # A node's depth counts the passes that must end before it can be evaluated.
         for node in nodes:
             after = (depth[a] + (a in fused and node not in fused) for a in node.arguments)
@@ -220,23 +214,16 @@ class Schedule:
                 self._steps.append(Pass(wanted, computed))
                 computed.update(wanted)
 
-        self._outputs, self._released_after = outputs, [list[Node]() for _ in self._steps]
-        last_use = {
-            node: n
-            for n, step in enumerate(self._steps)
-            for node in (step.arguments if isinstance(step, Node) else step.inputs)
-        }
-        for node in last_use.keys() - set(outputs):
-            self._released_after[last_use[node]].append(node)
+        uses = [step.arguments if isinstance(step, Node) else step.inputs for step in self._steps]
+        self._outputs, self._released_after = outputs, last_uses(uses, outputs)
 
     def __call__(self, x: Sequence[Floats]) -> list[Floats]:
         """The value of each output, given the array of each variable."""
         values: dict[Node, Entry] = {}
         for step, released in zip(self._steps, self._released_after, strict=True):
             if isinstance(step, Pass):
-                values.update(
-                    zip(step.outputs, step([values[n] for n in step.inputs]), strict=True)
-                )
+                results = step([values[node] for node in step.inputs])
+                values.update(zip(step.outputs, results, strict=True))
             elif step.arguments:
                 values[step] = OPERATIONS[step.operation](*map(values.get, step.arguments))
             else:

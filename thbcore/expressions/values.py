@@ -14,10 +14,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
-from thbcore.expressions.grammar import check_free, parse
+from thbcore.expressions.definitions import check_free
+from thbcore.expressions.grammar import parse
 from thbcore.expressions.tokens import standard_name
 from thbcore.support.errors import InputError, excerpt
-from thbcore.support.errors import at as at
 
 NOT_PERIODIC = "periodic sides are not offered, so only sides that coincide can be glued"
 _GREEK = {"θ": "theta", "γ": "gamma"}
@@ -94,32 +94,32 @@ def defined_name(key: Any) -> str:
     return name
 
 
+def _computed(text: str) -> float:
+    """The value of a formula such as 1/3, or NaN if it has none."""
+    if re.fullmatch(r"\s*[-+−]?[\d.]*,[\d,.eE+-]+\s*", text):
+        raise InputError(f"{excerpt(text)} has a comma: write a decimal point, and no separators")
+    if text.count("(") > text.count(")"):
+        raise InputError(f"{excerpt(text)} is cut at a comma; write a point as [x, y]")
+    try:
+        return math.nan if re.search(r"(?i)true|false|[<>=]", text) else parse(text, 0).value
+    except InputError:
+        return math.nan
+
+
 def real(value: Any) -> float:
     """A finite number, from a number or from text such as 1e-6 or 1/3."""
     if isinstance(value, list):
         raise InputError("expected one number; in a study, a list of values goes under `grid`")
+    if value is None:
+        raise InputError("a number is missing")
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
-        raise InputError(
-            "a number is missing" if value is None else f"expected a number, not {excerpt(value)}"
-        )
+        raise InputError(f"expected a number, not {excerpt(value)}")
     try:
         result = float(value)
     except OverflowError:
         result = math.inf
     except ValueError:
-        if re.fullmatch(r"\s*[-+−]?[\d.]*,[\d,.eE+-]+\s*", str(value)):
-            raise InputError(
-                f"{excerpt(value)} has a comma: write a decimal point, and no separators"
-            ) from None
-        if str(value).count("(") > str(value).count(")"):
-            raise InputError(
-                f"{excerpt(value)} is cut at a comma; write a point as [x, y]"
-            ) from None
-        try:
-            logical = re.search(r"true|false|[<>=]", str(value), re.IGNORECASE)
-            result = math.nan if logical else parse(str(value), 0).value
-        except InputError:
-            raise InputError(f"expected a finite number, not {excerpt(value)}") from None
+        result = _computed(str(value))
     if not math.isfinite(result):
         raise InputError(f"expected a finite number, not {excerpt(value)}")
     return result + 0.0
@@ -180,9 +180,8 @@ def listed(value: Any) -> list[Any]:
 def rows(value: Any) -> list[Any]:
     """Read a list of lists. If there is only one row, the outer brackets may be left out."""
     entries = listed(value)
-    return (
-        entries if any(isinstance(row, list | tuple | np.ndarray) for row in entries) else [entries]
-    )
+    is_nested = any(isinstance(row, list | tuple | np.ndarray) for row in entries)
+    return entries if is_nested else [entries]
 
 
 def expression_text(value: Any) -> str:

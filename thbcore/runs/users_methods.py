@@ -23,8 +23,8 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.runs.user_code import UserFolder
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.blame import described, users_line
 from thbcore.support.errors import BreakdownError, InputError, excerpt
+from thbcore.support.messages import described, users_line
 
 LARGEST_INDICATOR = 1e140  # the squares of many such still fit a double
 

@@ -41,10 +41,9 @@ def _group_limits() -> Iterator[int]:
             if controllers in ("", "memory"):
                 name = "memory.limit_in_bytes" if controllers else "memory.max"
                 for folder in (Path(group), *Path(group).parents):
+                    file = Path(f"{_CONTROL_GROUPS / controllers}{folder}", name)
                     with suppress(OSError, ValueError):
-                        yield int(
-                            Path(f"{_CONTROL_GROUPS / controllers}{folder}", name).read_text()
-                        )
+                        yield int(file.read_text())
 
 
 def available_megabytes() -> float:

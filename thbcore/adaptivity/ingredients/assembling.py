@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -15,6 +15,7 @@ from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.form_samples import FormData, FormSampler
 from thbcore.adaptivity.ingredients.regions import Region, regions
+from thbcore.adaptivity.ingredients.user_form import Form
 from thbcore.adaptivity.loop.causes import in_words
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly import element_matrices
@@ -29,10 +30,9 @@ from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.quadrature.samples import Samples
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.blame import returning_line
 from thbcore.support.errors import BreakdownError, InputError, excerpt
+from thbcore.support.messages import returning_line
 
-Form = Callable[..., Any]
 ELEMENT_SHARE = 0.01  # if more of one element's integral is uncertain, that integral is NaN
 
 
@@ -123,11 +123,8 @@ def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
             on_elements.append((region.elements, _element_matrices(space, region, samples)))
             continue
         for rows, columns, block in _on_faces(space, region, samples, bilinear=True):
-            places = (
-                np.broadcast_to(p, block.shape).ravel()
-                for p in (rows[:, :, None], columns[:, None])
-            )
-            entries.append(csr_array((block.ravel(), tuple(places)), (size, size)))
+            i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+            entries.append(csr_array((block.ravel(), (i.ravel(), j.ravel())), (size, size)))
     matrix = assembled_matrix(space, on_elements) if on_elements else csr_array((size, size))
     while len(entries) > 1:  # adding them in pairs keeps the work near linear
         entries = [sum(entries[n + 1 : n + 2], entries[n]) for n in range(0, len(entries), 2)]
@@ -140,9 +137,8 @@ def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
     vector = np.zeros(space.carrier_count)
     for region, samples in parts:
         if region.faces is None:
-            vector += assembled_vector(
-                space, [(region.elements, _element_vectors(space, region, samples))]
-            )
+            on_elements = _element_vectors(space, region, samples)
+            vector += assembled_vector(space, [(region.elements, on_elements)])
             continue
         for rows, _, block in _on_faces(space, region, samples, bilinear=False):
             vector += np.bincount(rows.ravel(), block.ravel(), len(vector))

@@ -11,7 +11,7 @@ import numpy as np
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
 from thbcore.adaptivity.ingredients.regions import Region
-from thbcore.adaptivity.ingredients.switches import Switches
+from thbcore.adaptivity.ingredients.switches import Perturb, Switches
 from thbcore.adaptivity.ingredients.transfer import prolong
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import derivative
@@ -55,11 +55,7 @@ def _on_mesh(spline: Spline, case: Case, mesh: Mesh) -> Spline:
 
 
 def derivatives_of(
-    spline: Spline,
-    frame: Frame,
-    elements: Ints,
-    order: int,
-    perturb: Callable[[Floats], Floats] = np.asarray,
+    spline: Spline, frame: Frame, elements: Ints, order: int, perturb: Perturb = np.asarray
 ) -> Floats:
     """The derivatives of one order of a spline at the points of a frame, as a form gets them.
 
@@ -145,7 +141,7 @@ class FormPoints:
         inputs: FormInputs,
         region: Region,
         frame: Frame,
-        perturb: Callable[[Floats], Floats] = np.asarray,
+        perturb: Perturb = np.asarray,
         first: "FormPoints | None" = None,
         switches: Switches | None = None,
     ) -> None:

@@ -4,16 +4,15 @@ The samples that a run keeps of its data are compressed for the built-in norms, 
 for any other integrand. So a user's form is sampled afresh, and tested by its own coefficients.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.regions import Region
-from thbcore.adaptivity.ingredients.user_form import FormCoefficients, UserForm
+from thbcore.adaptivity.ingredients.user_form import Form, FormCoefficients, UserForm
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms.norm import Norm, gravest, inflated_at_singularities
 from thbcore.galerkin.problem.problem import NEGLIGIBLE
@@ -49,49 +48,6 @@ def _jittered(share: float, random: np.random.Generator, values: Floats) -> Floa
     return values + share * size * random.standard_normal(values.shape, dtype=np.float32)
 
 
-def _probe(
-    form: UserForm,
-    region: Region,
-    on_jump: Bools,
-    tested: Callable[[Frame, FormCoefficients], FormCoefficients],
-    adaptive: bool,
-    frame: Frame,
-    _: Bools,
-) -> ProbeResult[FormData]:
-    """A form's coefficients at a frame, with the test of whether a rule integrates them."""
-    given, physical_size = form.coefficients(region, frame, on_jump)
-    coefficients = tested(frame, given)
-    data = FormData(given, reduce(np.add, map(abs, coefficients.values())))
-    varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
-    if not (adaptive and varying):
-        return ProbeResult(data)
-    # A residual may be nothing but the round-off of its terms. Calling the form again, with
-    # round-off added to all that it reads, shows how much of it is noise.
-    geometry = region.problem.geometry
-    share = 16 * EPS + geometry.round_off / geometry.size
-    jitter = partial(_jittered, share, np.random.default_rng(0))
-    jittered = tested(frame, form.coefficients(region, frame, on_jump, jitter)[0])
-    changes = reduce(np.add, (np.square(c - jittered[pair]) for pair, c in varying.items()))
-    # A change at only a few points is no noise: these lie on a jump, and have crossed it.
-    noise = changes.mean(axis=0) * ((changes > 0).mean(axis=0) > 0.5)
-    # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
-    width = frame.pieces.size.min(axis=0)
-    noise = noise * (width > TINY)
-    size = data.size.mean(axis=0) + 1e-300
-    negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
-    # Divided by its size, a square is integrable wherever the coefficient itself is.
-    test = DecayTest(
-        list(varying.values()),
-        (0,) * region.mesh.dim,
-        TOLERANCE * np.maximum(width**2, SINGULAR_SHARE),
-        affects=(0,),
-        noise=noise / size + negligible**2 * size,
-        deepest=DEEP if region.problem.degenerate else DEEPEST,
-        weights=[1 / size] * len(varying),
-    )
-    return ProbeResult(data, [test])
-
-
 class FormSampler:
     """Samples one form on the regions of a mesh, and keeps account of what has not converged.
 
@@ -105,11 +61,7 @@ class FormSampler:
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: int,
-        inputs: FormInputs,
-        envelope: Spline | None = None,
+        self, function: Form, arguments: int, inputs: FormInputs, envelope: Spline | None = None
     ) -> None:
         self._envelope = envelope
         self._function, self._arguments, self._inputs = function, arguments, inputs
@@ -128,16 +80,52 @@ class FormSampler:
         numbers = (np.cumsum(pieces) - pieces) * cost // BATCH_POINTS
         for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
             batch = region[places]
-            on_jump, tested = form.jumps.on_faces(batch), partial(self._tested, batch)
+            on_jump = form.jumps.on_faces(batch)
             if inputs.reads_x and region.faces is not None:
                 form.jumps.warn_if_round_off_decides(batch, on_jump)
-            probe = partial(_probe, form, batch, on_jump, tested, scheme.adaptive)
+            probe = partial(self._probe, form, batch, on_jump)
             surfaces = form.jumps.surfaces(batch, on_jump) if inputs.reads_x else None
             reading = Reading(names, probe, hessian=True, surfaces=surfaces)
             where = ElementSet(batch.mesh, batch.elements) if batch.faces is None else batch.faces
             for part, samples in sample(batch.problem, where, scheme, reading):
                 self._book(batch[part], samples)
                 yield batch[part], samples
+
+    def _probe(
+        self, form: UserForm, region: Region, on_jump: Bools, frame: Frame, _: Bools
+    ) -> ProbeResult[FormData]:
+        """A form's coefficients at a frame, with the test of whether a rule integrates them."""
+        given, physical_size = form.coefficients(region, frame, on_jump)
+        coefficients = self._tested(region, frame, given)
+        data = FormData(given, reduce(np.add, map(abs, coefficients.values())))
+        varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
+        if not (self._inputs.scheme.adaptive and varying):
+            return ProbeResult(data)
+        # A residual may be nothing but the round-off of its terms. Calling the form again, with
+        # round-off added to all that it reads, shows how much of it is noise.
+        geometry = region.problem.geometry
+        share = 16 * EPS + geometry.round_off / geometry.size
+        jitter = partial(_jittered, share, np.random.default_rng(0))
+        jittered = self._tested(region, frame, form.coefficients(region, frame, on_jump, jitter)[0])
+        changes = reduce(np.add, (np.square(c - jittered[pair]) for pair, c in varying.items()))
+        # A change at only a few points is no noise: these lie on a jump, and have crossed it.
+        noise = changes.mean(axis=0) * ((changes > 0).mean(axis=0) > 0.5)
+        # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
+        width = frame.pieces.size.min(axis=0)
+        noise = noise * (width > TINY)
+        size = data.size.mean(axis=0) + 1e-300
+        negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
+        # Divided by its size, a square is integrable wherever the coefficient itself is.
+        test = DecayTest(
+            list(varying.values()),
+            (0,) * region.mesh.dim,
+            TOLERANCE * np.maximum(width**2, SINGULAR_SHARE),
+            affects=(0,),
+            noise=noise / size + negligible**2 * size,
+            deepest=DEEP if region.problem.degenerate else DEEPEST,
+            weights=[1 / size] * len(varying),
+        )
+        return ProbeResult(data, [test])
 
     def _tested(self, region: Region, frame: Frame, given: FormCoefficients) -> FormCoefficients:
         """The coefficients, times the envelope for each value of u or v that they multiply."""

@@ -136,9 +136,8 @@ def regions(case: Case, mesh: Mesh, on: str | None, sides: Any) -> Iterator[Regi
     for one in problem.by_component:
         by_kind = one.dirichlet_sides, one.neumann_sides, one.robin_sides
         for kind, numbers in zip(PLACES[3:], by_kind, strict=True):
-            kinds |= {
-                n: (*kinds.get(n, ()), kind) for n in numbers if wanted is None or n in wanted
-            }
+            for n in numbers if wanted is None else wanted.intersection(numbers):
+                kinds[n] = (*kinds.get(n, ()), kind)
     for conditions in sorted(set(kinds.values())):
         chosen = tuple(sorted(n for n in kinds if kinds[n] == conditions))
         for faces in with_area(problem, mesh, chosen) if on in ("boundary", *conditions) else ():

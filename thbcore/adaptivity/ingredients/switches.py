@@ -26,6 +26,8 @@ from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
 
+Perturb = Callable[[Floats], Floats]  # adds made-up round-off to an array that a form gets
+
 MOST_KINKS = 4  # with more, the levels of a form keep their kinks
 _EQUALITIES = (np.equal, np.not_equal)
 _INEQUALITIES = (np.less, np.less_equal, np.greater, np.greater_equal)
@@ -57,10 +59,8 @@ def _without_tolerance(a: Floats, bound: Floats) -> Floats:
     That is the bound itself, unless it holds a tiny tolerance: in x > 1 - 1e-15, x counts as 1.
     """
     gap = abs((short := np.round(bound * 1.0, 6)) - bound)
-    is_tolerance = (np.spacing(abs(bound)) < gap) & (
-        gap <= 1e-12 * abs(bound) + 1e3 * abs(a - bound)
-    )
-    return np.where(is_tolerance, short, bound)
+    is_tiny = gap <= 1e-12 * abs(bound) + 1e3 * abs(a - bound)
+    return np.where(is_tiny & (np.spacing(abs(bound)) < gap), short, bound)
 
 
 class Switches:
@@ -186,11 +186,9 @@ class Jumps:
     def _distinct_branches(self, region: Region, frame: Frame) -> list[list[tuple[bool, ...]]]:
         """For each level, the choices of branches at the kinks that give it different values."""
         count = len(self._levels(region, frame, switches := Switches()))
-        choices = product(
-            (True, False), repeat=switches.kinks if switches.kinks <= MOST_KINKS else 0
-        )
+        kinks = switches.kinks if switches.kinks <= MOST_KINKS else 0
         variants: list[dict[bytes, tuple[bool, ...]]] = [{} for _ in range(count)]
-        for choice in choices if count else ():
+        for choice in product((True, False), repeat=kinks) if count else ():
             levels = self._levels(region, frame, Switches(branches=choice))
             for known, level in zip(variants, levels, strict=False):
                 known.setdefault(level.tobytes(), choice if np.isfinite(level).all() else ())
@@ -261,9 +259,7 @@ class Jumps:
             pieces = Pieces(rule, owner, points.copy(), np.zeros(points.shape))
             if region.faces is not None:  # the form exists only on the faces themselves
                 pieces.low[region.normal] = region.faces.side[owner]
-            level = self._levels(region, region.frame(pieces), Switches(branches=branches))[
-                number, 0
-            ]
-            return np.where(on_jump[number, owner], 1.0, level)
+            levels = self._levels(region, region.frame(pieces), Switches(branches=branches))
+            return np.where(on_jump[number, owner], 1.0, levels[number, 0])
 
         return [partial(surface, n, one) for n, some in enumerate(self._branches) for one in some]

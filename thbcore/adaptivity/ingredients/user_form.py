@@ -11,21 +11,22 @@ import numpy as np
 
 from thbcore.adaptivity.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
 from thbcore.adaptivity.ingredients.regions import Region
-from thbcore.adaptivity.ingredients.switches import Jumps, Switches
+from thbcore.adaptivity.ingredients.switches import Jumps, Perturb, Switches
 from thbcore.galerkin.forms.fields import POINT_AXES, Probes, Slot, derivatives
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule, pulled_back
 from thbcore.galerkin.sampling.faces import face_geometry
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.quadrature.pieces import gauss
 from thbcore.support.arrays import Bools, Floats
-from thbcore.support.blame import described, returning_line, users_line
 from thbcore.support.errors import InputError, excerpt
+from thbcore.support.messages import described, returning_line, users_line
 from thbcore.support.pointwise import Entry
 
 TRIAL_POINTS = 512  # at about so many, a form is tried before it is integrated
 TINY_PIECE = 1e-6  # of its element; on a smaller piece, a point may have hit a pole
 VALUE: Slot = (0, ())
 
+Form = Callable[..., Any]
 FormCoefficients = dict[tuple[Slot, Slot], Floats]
 """The coefficient [points or 1, pieces] of each pair of a derivative of u and one of v."""
 
@@ -63,12 +64,10 @@ class UserForm:
         jumps: the places where it jumps.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], arguments: int, inputs: FormInputs, region: Region
-    ) -> None:
+    def __init__(self, function: Form, arguments: int, inputs: FormInputs, region: Region) -> None:
         self._function, self._arguments, self._inputs = function, arguments, inputs
-        self._dim = dim = region.mesh.dim
-        count = max(TRIAL_POINTS // 2**dim, 16)  # a small region has its elements repeated
+        self._dim = region.mesh.dim
+        count = max(TRIAL_POINTS // 2**self._dim, 16)  # a small region has its elements repeated
         self._try(region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)])
 
     def _try(self, region: Region) -> None:
@@ -161,11 +160,8 @@ class UserForm:
             raise InputError(f"the form ({line}): {_explained(error)}") from error
         values = None if isinstance(result, list | tuple) else np.asarray(result)
         if values is None or values.dtype.kind not in "biuf":
-            what = (
-                "complex numbers"
-                if values is not None and np.iscomplexobj(values)
-                else excerpt(result)
-            )
+            is_complex = values is not None and np.iscomplexobj(values)
+            what = "complex numbers" if is_complex else excerpt(result)
             self._refuse(f"it returns {what}, not one real number for each point")
         if values.ndim > POINT_AXES:
             self._refuse(
@@ -189,11 +185,7 @@ class UserForm:
             self._refuse(f"it is NaN or infinite at {frame.place(wrong)}")
 
     def coefficients(
-        self,
-        region: Region,
-        frame: Frame,
-        on_jump: Bools,
-        perturb: Callable[[Floats], Floats] = np.asarray,
+        self, region: Region, frame: Frame, on_jump: Bools, perturb: Perturb = np.asarray
     ) -> tuple[FormCoefficients, Floats]:
         """The form's coefficients by ξ at the points of a frame, and [pieces] their size by x.
 

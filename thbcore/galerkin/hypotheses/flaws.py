@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import ONE, ZERO, Node
 from thbcore.expressions.program import Program
 from thbcore.galerkin.hypotheses.jumps import (

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.bounds import with_round_off
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.groups import Group, restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples

@@ -12,8 +12,8 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from thbcore.expressions.angles import respelled
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.algebra import respelled
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced

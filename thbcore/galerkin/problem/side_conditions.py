@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thbcore.expressions.angles import angles_in
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.algebra import angles_in
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import SWITCHES, ZERO, Node, derivative, number, ordered, substituted
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.irregularities import whole_faces

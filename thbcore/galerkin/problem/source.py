@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 
 from thbcore.expressions.algebra import summands
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node, total
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.formulation import Vector

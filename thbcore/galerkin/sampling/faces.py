@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thbcore.expressions.error_bounds import with_round_off
+from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.forms.element_data import slopes_of
 from thbcore.galerkin.forms.pull_back import conormal
