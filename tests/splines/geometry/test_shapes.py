@@ -8,7 +8,7 @@ from support import checked_run
 
 import thbcore
 from thbcore.output.figures.domain import domain_figure
-from thbcore.splines.geometry.quadrilaterals import quadrilaterals
+from thbcore.splines.geometry.polygons import quadrilaterals
 from thbcore.studies.names import digest
 
 PI = np.pi

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
     from thbcore.adaptivity.cases.statement import ProblemData
     from thbcore.galerkin.problem.formulation import Condition
-    from thbcore.splines.geometry.labels import LabelledDomain
+    from thbcore.splines.geometry.patch import LabelledDomain
 
 
 class OnFirstUse:

@@ -26,8 +26,7 @@ from thbcore.galerkin.norms.norm import UNCERTAIN_SHARE, Norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.adaptive import Unconverged
-from thbcore.splines.quadrature.samples import Samples
+from thbcore.splines.quadrature.adaptive import Samples, Unconverged
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import BreakdownError, InputError, excerpt

@@ -19,9 +19,8 @@ from thbcore.galerkin.problem.problem import NEGLIGIBLE
 from thbcore.galerkin.sampling.face_sets import ElementSet
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Reading, sample, survey_counts
 from thbcore.splines.geometry.maps import Frame
-from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
+from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, TINY, DecayTest
-from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import EPS, Bools, Floats
 from thbcore.support.trees import ArrayRecord
 

@@ -28,8 +28,8 @@ from thbcore.galerkin.sampling.faces import Faces, sample_faces
 from thbcore.galerkin.sampling.groups import Group
 from thbcore.galerkin.sampling.scheme import Scheme, element_batches
 from thbcore.splines.mesh import Mesh
+from thbcore.splines.quadrature.adaptive import Samples
 from thbcore.splines.quadrature.pieces import Pieces
-from thbcore.splines.quadrature.samples import Samples
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints, batches
 from thbcore.support.kernels import kernel

@@ -19,8 +19,8 @@ import numpy as np
 from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import Product, folded
 from thbcore.splines import tensor
+from thbcore.splines.quadrature.cells import Warped
 from thbcore.splines.quadrature.pieces import Pieces, legendre
-from thbcore.splines.quadrature.warped import Warped
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints, batches, multi_indices
 from thbcore.support.kernels import kernel

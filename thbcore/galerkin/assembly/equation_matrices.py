@@ -9,8 +9,8 @@ from thbcore.galerkin.forms.element_data import ElementData
 from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.sampling.groups import Group, restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.splines.quadrature.adaptive import gather
 from thbcore.splines.quadrature.pieces import Pieces
-from thbcore.splines.quadrature.samples import gather
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.threads import in_parallel
 

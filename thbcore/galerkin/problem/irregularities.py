@@ -25,8 +25,13 @@ from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.cells import Cells
 from thbcore.splines.quadrature.partition import Surface, partition
 from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss
-from thbcore.splines.quadrature.profile import DEGREE, Profile
-from thbcore.splines.quadrature.thin_features import ThinFeatureCheck, image, is_steep
+from thbcore.splines.quadrature.thin_features import (
+    DEGREE,
+    Profile,
+    ThinFeatureCheck,
+    image,
+    is_steep,
+)
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 
 # For each dimension, the number of points per direction across the domain with which data are first

@@ -17,10 +17,9 @@ from thbcore.galerkin.sampling.faces import by_expressions, face_geometry, trace
 from thbcore.galerkin.sampling.scheme import Reading, Scheme, sample
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.adaptive import ProbeResult
+from thbcore.splines.quadrature.adaptive import ProbeResult, Samples
 from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.pieces import Pieces
-from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
 
 POINTS = {1: 16, 2: 10, 3: 7}  # per direction, by dimension; 4 in all others

@@ -21,11 +21,10 @@ from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
-from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Frame
-from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Unconverged
+from thbcore.splines.mesh import CellList
+from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, DecayTest
-from thbcore.splines.quadrature.samples import Samples
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.trees import leaves, mapped
 

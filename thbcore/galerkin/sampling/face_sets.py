@@ -7,10 +7,9 @@ from itertools import chain
 import numpy as np
 
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.splines.cell_list import CellList
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.mesh import CellList, Mesh
+from thbcore.splines.quadrature.cells import Warped
 from thbcore.splines.quadrature.pieces import Pieces, Rule
-from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 
 

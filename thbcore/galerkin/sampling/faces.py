@@ -23,9 +23,8 @@ from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, wit
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
+from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples
 from thbcore.splines.quadrature.decay import DecayTest
-from thbcore.splines.quadrature.samples import Samples
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix, transpose

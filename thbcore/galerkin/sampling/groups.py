@@ -26,10 +26,10 @@ from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL, load_moments, sample_elements
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
-from thbcore.splines.cell_list import CellList
+from thbcore.splines.mesh import CellList
+from thbcore.splines.quadrature.adaptive import Samples, gather, picked
+from thbcore.splines.quadrature.cells import Warped
 from thbcore.splines.quadrature.pieces import Pieces, gauss
-from thbcore.splines.quadrature.samples import Samples, gather, picked
-from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry
 from thbcore.support.threads import in_parallel

@@ -28,9 +28,8 @@ from thbcore.galerkin.sampling.faces import (
 from thbcore.galerkin.sampling.floating import balanced
 from thbcore.galerkin.sampling.groups import ElementSums, Group, Sampled, sample_batch, tidied
 from thbcore.galerkin.sampling.scheme import Scheme, element_batches
-from thbcore.splines.cell_list import CellList
-from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.samples import picked
+from thbcore.splines.mesh import CellList, Mesh
+from thbcore.splines.quadrature.adaptive import picked
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 from thbcore.support.errors import InputError

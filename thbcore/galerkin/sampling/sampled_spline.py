@@ -10,8 +10,7 @@ import numpy as np
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.element_data import ElementData, Partial, by_component, moments
 from thbcore.galerkin.forms.integrands import Integrand, residual
-from thbcore.splines.quadrature.adaptive import Unconverged
-from thbcore.splines.quadrature.samples import Samples
+from thbcore.splines.quadrature.adaptive import Samples, Unconverged
 from thbcore.support.arrays import EPS, Floats, Ints
 from thbcore.support.trees import mapped
 

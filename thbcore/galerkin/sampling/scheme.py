@@ -14,18 +14,19 @@ from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem, Strictness
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet
-from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Chart, Frame
+from thbcore.splines.mesh import CellList
 from thbcore.splines.quadrature.adaptive import (
     DEEP,
     BatchTooLargeError,
+    Data,
     ProbeResult,
+    Samples,
     subdivide_until_resolved,
 )
 from thbcore.splines.quadrature.cells import Cells
 from thbcore.splines.quadrature.partition import Surface
 from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss
-from thbcore.splines.quadrature.samples import Data, Samples
 from thbcore.support.arrays import Bools, Floats, Ints
 
 Quadrature = int | Literal["auto"]

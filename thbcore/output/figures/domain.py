@@ -23,9 +23,8 @@ from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.output.figures import style
 from thbcore.output.figures.fields import draw_coordinate_arrows
 from thbcore.output.figures.surface import camera_of
-from thbcore.splines.geometry.labels import names_of_sides
 from thbcore.splines.geometry.map_checks import map_at
-from thbcore.splines.geometry.patch import Side
+from thbcore.splines.geometry.patch import Side, names_of_sides
 from thbcore.support.arrays import Floats, Ints, multi_indices
 from thbcore.support.errors import InputError
 

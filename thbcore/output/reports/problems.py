@@ -21,8 +21,7 @@ from thbcore.galerkin.problem.problem import problem_of
 from thbcore.output.reports.text import number
 from thbcore.runs.inputs.catalogue import CATALOGUE
 from thbcore.runs.inputs.resolve import resolve
-from thbcore.splines.geometry.labels import names_of_sides
-from thbcore.splines.geometry.patch import Patch, Side
+from thbcore.splines.geometry.patch import Patch, Side, names_of_sides
 from thbcore.support.messages import counted
 
 LONGEST = 120  # symbols; a longer expression is shown as it was typed

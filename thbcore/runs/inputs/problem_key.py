@@ -30,8 +30,7 @@ from thbcore.runs.inputs.schema import (
     RobinKeys,
     problem_keys,
 )
-from thbcore.splines.geometry.labels import LabelledDomain
-from thbcore.splines.geometry.patch import Domain, Patch, Side
+from thbcore.splines.geometry.patch import Domain, LabelledDomain, Patch, Side
 from thbcore.support.errors import InputError, at, excerpt
 from thbcore.support.trees import leaves
 from thbcore.tasks import TASKS

@@ -10,9 +10,8 @@ from math import prod
 
 import numpy as np
 
-from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.mesh import CellList, Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 from thbcore.support.errors import InputError

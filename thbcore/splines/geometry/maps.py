@@ -16,13 +16,12 @@ from thbcore.expressions.bounds import Interval
 from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.splines import tensor
-from thbcore.splines.cell_list import CellList
 from thbcore.splines.geometry.nets import bezier_nets
 from thbcore.splines.geometry.patch import Patch
 from thbcore.splines.gluing import Gluing
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.mesh import CellList, Mesh
+from thbcore.splines.quadrature.cells import Warped
 from thbcore.splines.quadrature.pieces import Pieces, lattice, powers
-from thbcore.splines.quadrature.warped import Warped
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.pointwise import Entry

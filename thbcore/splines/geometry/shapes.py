@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from thbcore.splines.geometry.patch import Domain, Patch, Side
-from thbcore.splines.geometry.quadrilaterals import quadrilaterals
+from thbcore.splines.geometry.patch import BOX_SIDES, Domain, Patch, Side
+from thbcore.splines.geometry.polygons import quadrilaterals
 
-BOX_SIDES = ("left", "right", "bottom", "top", "back", "front")
 MOST_PARTS = 64  # into which an annulus is cut along the radius, or along the angle
 _LINEAR, _QUADRATIC = (0.0, 0.0, 1.0, 1.0), (0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from thbcore.splines import tensor
+from thbcore.splines.quadrature.cells import Warped
 from thbcore.splines.quadrature.pieces import Pieces
-from thbcore.splines.quadrature.warped import Warped
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.kernels import kernel
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from thbcore.splines.quadrature.cells import Cells, Level, Step, gap, on_end
 from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss
-from thbcore.splines.quadrature.profile import DEGREE, Profile
+from thbcore.splines.quadrature.thin_features import DEGREE, Profile
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 
 MOST_BOXES = 4096  # the most boxes that are tried in one element

@@ -1,30 +1,124 @@
 """Whether a thin layer, front or peak of the data is missed between the samples of a piece.
 
-A *piece* is a box inside an element, with one Gauss rule. A thin feature arises where a *critical
-argument* passes near 0. That is either an *exponent*, the argument of a function such as exp or
-tanh, or the *base* of a power or a quotient. Bounds on the argument show whether this happens
-between the samples. The piece is then cut until the samples catch a trace of the feature, after
-which the decay of the data's Legendre coefficients decides whether it matters.
+A thin feature arises where a *critical argument* passes near 0. That is either an *exponent*, the
+argument of a function such as exp or tanh, or the *base* of a power or a quotient. Bounds on the
+argument show whether this happens between the samples. The piece is then cut until the samples
+catch a trace of the feature, after which the decay of the data's Legendre coefficients decides
+whether it matters.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
+from math import comb
 
 import numpy as np
 
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.features import CriticalArgument
 from thbcore.expressions.program import Program
-from thbcore.splines.quadrature.pieces import Pieces, gauss
-from thbcore.splines.quadrature.profile import Profile
-from thbcore.support.arrays import Bools, Floats
+from thbcore.splines import tensor
+from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss, legendre
+from thbcore.support.arrays import EPS, Bools, Floats, multi_indices
 
+DEGREE = 4  # the polynomial degree of the Bernstein form, in each direction
 SATURATED = 45.0  # beyond an exponent of this size, a feature is below the round-off of its peak
 WIDEST = 8.0  # the widest range of an exponent near 0 that five samples can follow
 NEAREST = 2.5  # the factor by which a base may lie below its least sample
 # The factor by which a base may rise from its minimum within a piece. Beyond it, a peak can pass
 # for a slope.
 CORE = 40.0
+
+
+@cache
+def _to_bernstein(rule: Rule) -> list[tensor.Factor]:
+    """The matrix of each direction from Legendre to Bernstein coefficients.
+
+    Modes above DEGREE are dropped, and a direction with one node keeps one coefficient.
+    """
+    t, j = gauss((DEGREE + 1,)).nodes[0][:, None], np.arange(DEGREE + 1)
+    bernstein = t**j * (1 - t) ** (DEGREE - j) * [comb(DEGREE, i) for i in j]
+    tables = [
+        np.linalg.solve(bernstein, legendre(t[:, 0], n - 1)) * (np.arange(n) <= DEGREE)
+        for n in rule.shape
+    ]
+    return [((table if table.shape[1] > 1 else table[:1])[None], None) for table in tables]
+
+
+@cache
+def _mode_weights(rule: Rule) -> tuple[Floats, Floats, Floats]:
+    """Three tables on the tensor Legendre polynomials of a rule.
+
+    They hold each polynomial's maximum [modes, 1], its weight [modes] in the estimate of the
+    interpolation error, and whether it varies along each direction [d, modes].
+    """
+    index = multi_indices(rule.shape)
+    highest = index.max(axis=1)
+    heights = np.sqrt(2 * index + 1).prod(axis=1)[:, None]
+    return heights, np.select([highest >= DEGREE, highest == DEGREE - 1], [3.0, 0.5]), index.T > 0
+
+
+class Profile:
+    """A function on boxes, known by its values [points, boxes] at the nodes of a Gauss rule.
+
+    Their interpolant lies between its least and its largest Bernstein coefficient, and its highest
+    Legendre coefficients, or *modes*, estimate how far the function is from it. These bounds are
+    much tighter than interval arithmetic, and need nothing from the geometry map.
+
+    Args:
+        relative_eps: [boxes] the spacing of doubles relative to a box's extent.
+        noise: [boxes] the round-off of the values, if it is known to be more than that implies.
+
+    Attributes:
+        finite: [boxes] whether all values are finite. If not, they are replaced by zeros.
+        noise: [boxes] the round-off of the values. Smaller modes count as 0.
+        variation: [d, boxes] how much the function changes along each direction.
+        margin: [boxes] how far it may lie from its interpolant, judged by the highest modes.
+    """
+
+    def __init__(
+        self, values: Floats, rule: Rule, relative_eps: Floats, noise: Floats | float = 0.0
+    ) -> None:
+        self.rule = rule
+        self.finite = (abs(values) < 1e300).all(axis=0)
+        self.values = values = np.where(self.finite, values, 0.0)
+        rounding = 4 * (relative_eps * np.ptp(values, axis=0) + EPS * abs(values).max(axis=0))
+        self.noise = np.maximum(noise, rounding)
+        heights, margin_weights, varies = _mode_weights(rule)
+        modes = tensor.apply(rule.transform, values)
+        modes[1:][abs(modes[1:]) <= self.noise] = 0
+        self._modes, sizes = modes, abs(modes) * heights
+        self.variation = 2 * (varies @ sizes)
+        self.margin, self._slope_margins = margin_weights @ sizes, (varies * margin_weights) @ sizes
+
+    @cached_property
+    def _bernstein(self) -> Floats:
+        """[coefficients, boxes] the Bernstein coefficients of the interpolant."""
+        return tensor.apply(_to_bernstein(self.rule), self._modes)
+
+    @cached_property
+    def bounds(self) -> Interval:
+        """[boxes] lower and upper bounds on the function, which do not include the noise."""
+        return Interval(
+            self._bernstein.min(axis=0) - self.margin, self._bernstein.max(axis=0) + self.margin
+        )
+
+    @property
+    def smooth(self) -> Bools:
+        """[boxes] whether the samples resolve the function well enough to trust its bounds."""
+        return self.finite & (self.margin <= 0.25 * self.variation.max(axis=0))
+
+    def steepness(self, k: int) -> Floats:
+        """[boxes] the least |slope| along direction k, divided by the largest variation.
+
+        It is 0 where the function may not be monotone along k.
+        """
+        shape = [DEGREE + 1 if n > 1 else 1 for n in self.rule.shape[::-1]]
+        steps = np.diff(self._bernstein.reshape(*shape, -1), axis=len(shape) - 1 - k)
+        steps = steps.reshape(-1, self._bernstein.shape[1])
+        least = np.maximum(steps.min(axis=0), -steps.max(axis=0)) - self._slope_margins[k]
+        monotone = least > 0.1 * abs(steps).max(axis=0)
+        return np.where(monotone, DEGREE * least / (self.variation.max(axis=0) + 1e-300), 0)
 
 
 @dataclass(frozen=True)

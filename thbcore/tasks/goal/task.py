@@ -21,8 +21,7 @@ from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.values import Expression, Keys, listed
 from thbcore.galerkin.problem.formulation import Condition, Texts, per_component
-from thbcore.splines.geometry.labels import LabelledDomain
-from thbcore.splines.geometry.patch import Side
+from thbcore.splines.geometry.patch import LabelledDomain, Side
 from thbcore.support.errors import InputError, at
 from thbcore.tasks.source.task import SourceTask
 

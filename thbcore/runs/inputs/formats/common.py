@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from thbcore.splines.geometry.labels import Boundaries
-from thbcore.splines.geometry.patch import Side
+from thbcore.splines.geometry.patch import Boundaries, Side
 from thbcore.support import limits
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, at, excerpt

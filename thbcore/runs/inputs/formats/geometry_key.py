@@ -18,8 +18,7 @@ from thbcore.runs.inputs.formats.matlab import SAVE_AGAIN, read_matlab
 from thbcore.runs.inputs.formats.named_shapes import SHAPES, read_shape
 from thbcore.runs.inputs.schema import DomainKeys
 from thbcore.runs.inputs.text import decode, read_bytes
-from thbcore.splines.geometry.labels import LabelledDomain, check_side
-from thbcore.splines.geometry.patch import Domain, Patch, Side
+from thbcore.splines.geometry.patch import Domain, LabelledDomain, Patch, Side, check_side
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
