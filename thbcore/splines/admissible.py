@@ -33,15 +33,11 @@ def continued(mesh: Mesh, level: Ints, low: Ints, high: Ints, ends: Bools) -> Ra
     """
     patch = mesh.patch_of(level, low)
     first = mesh.first_cells[level, patch]
-    beyond = mesh.gluing.continued(
-        Boxes(level, patch, low - first, high - first, ends), mesh.cell_counts
-    )
+    in_patch = Boxes(level, patch, low - first, high - first, ends)
+    beyond = mesh.gluing.continued(in_patch, mesh.cell_counts)
     first = mesh.first_cells[beyond.level, beyond.patch]
-    return (
-        np.append(level, beyond.level),
-        np.vstack([low, first + beyond.low]),
-        np.vstack([high, first + beyond.high]),
-    )
+    low, high = np.vstack([low, first + beyond.low]), np.vstack([high, first + beyond.high])
+    return np.append(level, beyond.level), low, high
 
 
 def _extension(mesh: Mesh, cells: Ints) -> Ranges:

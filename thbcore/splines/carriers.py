@@ -1,4 +1,4 @@
-"""Compiled loops that build and apply the sparse matrices of a hierarchical spline space.
+"""The B-splines behind a hierarchical space: their roles, and the sparse matrices between them.
 
 The *carriers* are the B-splines of each level whose support meets that level's subdomain. They are
 numbered from coarse to fine, so one pass in that order takes coefficients through all levels. The
@@ -7,6 +7,7 @@ numbered from coarse to fine, so one pass in that order takes coefficients throu
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,9 +33,8 @@ def from_parts(starts: Ints, indices: Int32s, data: Floats, columns: int) -> csr
     `indices` and `data` may be longer than the rows need.
     """
     narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    return csr_array(
-        (data[: starts[-1]], indices[: starts[-1]], narrow), (len(starts) - 1, columns)
-    )
+    shape = len(starts) - 1, columns
+    return csr_array((data[: starts[-1]], indices[: starts[-1]], narrow), shape)
 
 
 @kernel("void(i4[:, ::1], b1[::1], i8[:, ::1])")
@@ -46,21 +46,50 @@ def _count_cells(local: Int32s, refined: Bools, result: Ints) -> None:
             result[2, local[cell, a]] = cell * local.shape[1] + a
 
 
-def census(local: Int32s, refined: Bools, count: int) -> Ints:
-    """Counts of the cells on which each carrier lives, and one place where it is listed.
+def any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
+    """Flags [carriers] that are set on all copies of a glued B-spline if they are set on one."""
+    flags = flags.copy()
+    flags[original[copies[flags[copies]]]] = True
+    flags[copies] = flags[original[copies]]
+    return flags
+
+
+class Roles(NamedTuple):
+    """The classification of the carriers. `Space` describes the fields that it makes public."""
+
+    occurrence: Ints  # [carriers] the flat index of one occurrence of each in `cell_carriers`
+    original: Ints
+    copies: Ints  # the glued carriers that are not the first copy of their B-spline
+    inside: Bools
+    deactivated: Bools
+    active: Ints
+    active_copies: Ints  # the members of `copies` whose first copy is active
+
+
+def roles(
+    local: Int32s, refined: Bools, support_cells: Ints, glued: tuple[Ints, Ints, Bools] | None
+) -> Roles:
+    """Classify the carriers by counting the cells and the elements on which each lives.
 
     Args:
         local: [cells, Π(p + 1)] the carriers on each cell.
         refined: [cells] whether each cell is refined.
-        count: the number of carriers.
-
-    Returns:
-        [3, carriers] the number of cells, the number of those that are not refined, and the flat
-        index of one occurrence in `local`.
+        support_cells: [carriers] the number of cells in each one's support, on the full grid.
+        glued: if there are interfaces, `original`, `copies`, and whether each carrier lacks a copy.
     """
-    result = np.zeros((3, count), dtype=np.int64)
-    _count_cells(local, refined, result)
-    return result
+    counts: Ints = np.zeros((3, len(support_cells)), dtype=np.int64)
+    _count_cells(local, refined, counts)
+    cells, elements, occurrence = counts
+    inside, original, copies = cells == support_cells, np.arange(len(cells)), np.arange(0)
+    if glued:
+        original, copies, lacking = glued
+        inside = ~any_copy(~inside | lacking, original, copies)
+        elements = any_copy(elements > 0, original, copies)
+    is_active = inside & (elements > 0)
+    deactivated, active_copies = inside & ~is_active, copies[is_active[copies]]
+    is_active[copies] = False
+    active = np.flatnonzero(is_active)
+    return Roles(occurrence.copy(), original, copies, inside, deactivated, active, active_copies)
 
 
 @kernel(

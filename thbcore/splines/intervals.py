@@ -152,9 +152,8 @@ def _cell_data(knots: Knots, level: int, index: int) -> tuple[Floats, Floats, In
     p, local_knots = knots.degree, _local_knots(knots, level, index)
     if level:
         parent, child = divmod(index, knots.split)
-        matrices = _matrices(
-            local_knots, _local_knots(knots, level - 1, parent), child, knots.split
-        )
+        parent_knots = _local_knots(knots, level - 1, parent)
+        matrices = _matrices(local_knots, parent_knots, child, knots.split)
     else:
         matrices = _matrices(local_knots, local_knots, 0, 1)
     near = np.arange(max(index - p, 0), min(index + p + 1, int(knots.cells[level])))

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from thbcore.support.arrays import Floats, Ints
+from thbcore.support.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,7 @@ class Knots:
         The first result is the excess of one seam. The second [spans] is the further excess of the
         breaks, summed over those before each span.
         """
-        seam = max(self.seam_multiplicity, self.multiplicity) if self.seam_level else 0
-        seam = max(seam - self.multiplicity, 0)
+        seam = max(self.seam_multiplicity - self.multiplicity, 0) if self.seam_level else 0
         repeats = [n for inner in self.break_multiplicities for n in (*inner, self.degree + 1)][:-1]
         breaks = np.array(repeats, dtype=np.int64) - self.multiplicity - seam
         return seam, np.concatenate([[0], np.cumsum(breaks)])
@@ -119,11 +118,16 @@ class Knots:
     def first_function(self, level: Ints, index: Ints) -> Ints:
         """The first of the `degree + 1` B-splines that live on each cell."""
         seam, breaks = self._surplus
-        return (
-            self.multiplicity * index
-            + seam * (index // self.seam_stride[level])
-            + breaks[index // self.cells_per_span[level]]
-        )
+        seams, span = index // self.seam_stride[level], index // self.cells_per_span[level]
+        return self.multiplicity * index + seam * seams + breaks[span]
+
+    def places(self, level: Ints, index: Ints) -> tuple[Ints, Bools]:
+        """The patch [n] of each B-spline, and whether it is the first or the last there [n, 2]."""
+        first = self.first_functions
+        starts = (self.offsets[:, None] + first[:, :-1]).ravel()
+        patch = np.searchsorted(starts, self.offsets[level] + index, side="right") - 1
+        patch %= len(self.breaks)
+        return patch, np.stack([index == first[level, patch + end] - end for end in (0, 1)], axis=1)
 
     def width(self, level: Ints, index: Ints) -> Floats:
         """The length of each cell."""
@@ -135,9 +139,8 @@ class Knots:
         per_span = self.cells_per_span[level]
         span, place = np.divmod(index, per_span)
         low, high = self._span_ends[:, span]
-        return np.where(
-            place + end == per_span, high, low + (high - low) * ((place + end) / per_span)
-        )
+        inner = low + (high - low) * ((place + end) / per_span)
+        return np.where(place + end == per_span, high, inner)
 
     def kinks(self, patch: int) -> Floats:
         """The knots of level 0 within a patch across which the splines are only C⁰."""

@@ -274,9 +274,8 @@ class Mesh(CellList):
         given = np.asarray(sorted(elements) if isinstance(elements, set) else elements)
         if given.dtype == bool and given.shape == (len(self),):
             return np.flatnonzero(given)
-        if given.size and (
-            given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= len(self)
-        ):
+        integers = given.dtype.kind in "iu"
+        if given.size and (not integers or given.min() < 0 or given.max() >= len(self)):
             raise InputError(f"elements are numbers below {len(self)}, or that many flags")
         if given.shape == (len(self),) and len(self) > 2 and given.max() <= 1:
             raise InputError("are these zeros and ones flags? Then give them as booleans")
@@ -343,10 +342,8 @@ class Mesh(CellList):
         index = np.empty(local.shape, dtype=np.int64)
         for k, knots in enumerate(self.knots):
             low, high = self.corners[:, patch_index, k]
-            if len(out := np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high)))):
-                raise InputError(
-                    f"parameter {k + 1} must lie in [{low[out[0]]:g}, {high[out[0]]:g}]"
-                )
+            for n in np.flatnonzero(~((local[:, k] >= low) & (local[:, k] <= high))):
+                raise InputError(f"parameter {k + 1} must lie in [{low[n]:g}, {high[n]:g}]")
             index[:, k], local[:, k] = knots.locate(patch_index, local[:, k])
         cell = self.find(np.zeros(len(index), dtype=np.int64), index)
         while (deeper := self.refined[cell]).any():

@@ -9,13 +9,14 @@ its *mother* B-spline.
 
 from functools import cached_property, reduce
 from math import prod
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from thbcore.splines import carriers, tensor
+from thbcore.splines.carriers import Roles
 from thbcore.splines.gluing import classes
 from thbcore.splines.intervals import Intervals, number
 from thbcore.splines.mesh import Mesh
@@ -23,35 +24,13 @@ from thbcore.support.arrays import Bools, Floats, Int32s, Ints, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
 
 Basis = Literal["THB", "HB"]
+_Roles = Roles  # its name in the pickles of the second release
 
 
 def _look_up(listed: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     """The places of values in a sorted list, and whether they are in it."""
     place = np.searchsorted(listed, wanted).clip(max=len(listed) - 1)
     return place, listed[place] == wanted
-
-
-def _any_copy(flags: Bools, original: Ints, copies: Ints) -> Bools:
-    """Flags [carriers] that are set on all copies of a glued B-spline if they are set on one."""
-    flags = flags.copy()
-    flags[original[copies[flags[copies]]]] = True
-    flags[copies] = flags[original[copies]]
-    return flags
-
-
-class Roles(NamedTuple):
-    """The classification of the carriers. `Space` describes the fields that it makes public."""
-
-    occurrence: Ints  # [carriers] the flat index of one occurrence of each in `cell_carriers`
-    original: Ints
-    copies: Ints  # the glued carriers that are not the first copy of their B-spline
-    inside: Bools
-    deactivated: Bools
-    active: Ints
-    active_copies: Ints  # the members of `copies` whose first copy is active
-
-
-_Roles = Roles  # its name in the pickles of the second release
 
 
 class Space:
@@ -145,20 +124,8 @@ class Space:
 
     @cached_property
     def _roles(self) -> Roles:
-        size = len(self.carrier_level)
-        cells, elements, occurrence = carriers.census(self.cell_carriers, self.mesh.refined, size)
-        inside, original, copies = cells == self.support_cells, np.arange(size), np.arange(0)
-        if self.mesh.gluing:
-            copies, lacking = self._glue(original)
-            inside = ~_any_copy(~inside | lacking, original, copies)
-            elements = _any_copy(elements > 0, original, copies)
-        is_active = inside & (elements > 0)
-        deactivated, active_copies = inside & ~is_active, copies[is_active[copies]]
-        is_active[copies] = False
-        active = np.flatnonzero(is_active)
-        return Roles(
-            occurrence.copy(), original, copies, inside, deactivated, active, active_copies
-        )
+        glued = self._glued() if self.mesh.gluing else None
+        return carriers.roles(self.cell_carriers, self.mesh.refined, self.support_cells, glued)
 
     @property
     def original(self) -> Ints:
@@ -184,17 +151,19 @@ class Space:
     def level(self) -> Ints:
         return self.carrier_level[self.active]
 
-    def _glue(self, original: Ints) -> tuple[Ints, Bools]:
-        """Fill in `original`, and return the later copies and flags [carriers] for missing copies.
+    def _glued(self) -> tuple[Ints, Ints, Bools]:
+        """Each carrier's first copy, the later copies, and whether each carrier misses a copy.
 
         A copy is missing where the mesh beyond the interface is too coarse to have it as a carrier.
         """
-        mesh, counts, keys = self.mesh, np.diff(self._first_functions, axis=1), self._numbered[0]
-        outer = np.flatnonzero(self._sides().any(axis=1))
+        mesh, keys = self.mesh, self._numbered[0]
+        first = np.stack([t.first_functions[: mesh.levels] for t in mesh.knots], axis=2)
+        on_side = np.hstack([self._places(k)[1][f] for k, f in enumerate(self._univariate)])
+        outer = np.flatnonzero(on_side.any(axis=1))
         level, patch = self.carrier_level[outer], self._patch[outer]
-        local = self.carrier_index[outer] - self._first_functions[level, patch]
-        source, patch, index = mesh.gluing.links(level, patch, local, counts)
-        index += self._first_functions[level[source], patch]
+        local = self.carrier_index[outer] - first[level, patch]
+        source, patch, index = mesh.gluing.links(level, patch, local, np.diff(first, axis=1))
+        index += first[level[source], patch]
         present, key = np.ones(len(source), dtype=bool), np.zeros(len(source), dtype=np.int64)
         for k, (line, knots) in enumerate(zip(self.intervals, mesh.knots, strict=True)):
             listed = knots.offsets[line.function_level] + line.function_index
@@ -202,13 +171,10 @@ class Space:
             present, key = present & is_listed, key + self._strides[k] * place
         other, is_listed = _look_up(keys[outer], key)
         present &= is_listed
+        original = np.arange(len(keys))
         original[outer] = outer[classes(len(outer), source[present], other[present])]
         lacks_copy = np.bincount(outer[source[~present]], minlength=len(keys)) > 0
-        return outer[original[outer] != outer], lacks_copy
-
-    def any_copy(self, flags: Bools) -> Bools:
-        """Whether each carrier, or any copy of it, is flagged in `flags` [carriers]."""
-        return _any_copy(flags, self.original, self._roles.copies)
+        return original, outer[original[outer] != outer], lacks_copy
 
     @property
     def carrier_count(self) -> int:
@@ -244,31 +210,14 @@ class Space:
     def index(self) -> Ints:
         return self.carrier_index.take(self.active, axis=0)
 
-    @cached_property
-    def _first_functions(self) -> Ints:
-        """The index of the first B-spline of each patch, as [levels, patches + 1, d]."""
-        return np.stack([t.first_functions[: self.mesh.levels] for t in self.mesh.knots], axis=2)
-
     def _places(self, k: int) -> tuple[Ints, Bools]:
-        """The patch [n] of each B-spline of direction k, and whether it is at an end of the patch.
-
-        The flags [n, 2] say whether it is the first, or the last, of its level in that patch.
-        """
-        line, knots = self.intervals[k], self.mesh.knots[k]
-        level, index = line.function_level, line.function_index
-        first = self._first_functions[..., k]
-        starts = (knots.offsets[: len(first), None] + first[:, :-1]).ravel()
-        patch = np.searchsorted(starts, knots.offsets[level] + index, side="right") - 1
-        patch %= self.mesh.patches
-        return patch, np.stack([index == first[level, patch + end] - end for end in (0, 1)], axis=1)
+        """The patch of each B-spline of direction k, and whether it is first or last in it."""
+        line = self.intervals[k]
+        return self.mesh.knots[k].places(line.function_level, line.function_index)
 
     @cached_property
     def _patch(self) -> Ints:
         return self._places(0)[0][self._univariate[0]]
-
-    def _sides(self) -> Bools:
-        """Whether each carrier has a trace on each side of its patch, as [carriers, 2d]."""
-        return np.hstack([self._places(k)[1][factor] for k, factor in enumerate(self._univariate)])
 
     @property
     def carrier_body(self) -> Ints:
@@ -283,7 +232,7 @@ class Space:
         for k, factor in enumerate(self._univariate):
             patch, ends = self._places(k)
             has_trace |= (ends & chosen[patch, k]).any(axis=1).take(factor)
-        return self.any_copy(has_trace)
+        return carriers.any_copy(has_trace, self.original, self._roles.copies)
 
     @cached_property
     def two_scale(self) -> csr_array:

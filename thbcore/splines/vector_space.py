@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from thbcore.splines.carriers import from_parts
-from thbcore.splines.space import Roles, Space
+from thbcore.splines.carriers import Roles, from_parts
+from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Int32s, Ints
 
 
@@ -73,10 +73,8 @@ class VectorSpace(Space):
         return self._on_each_component(self.scalar.two_scale)
 
     def _extraction(self, truncate: bool) -> csr_array:
-        scalar = self.scalar
-        return self._on_each_component(
-            scalar.thb_extraction if truncate else scalar.basis_extraction
-        )
+        matrix = self.scalar.thb_extraction if truncate else self.scalar.basis_extraction
+        return self._on_each_component(matrix)
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         components = np.ascontiguousarray(values.reshape(-1, self.components).T)

@@ -69,28 +69,24 @@ class Sides:
         self.patch_index = numbers // (2 * dim)
         self.normal, self.end = numbers // 2 % dim, numbers % 2
         wanted = 2 * max(mesh.degree) * mesh.cell_counts[mesh.levels - 1].max() + 3
-        self.count = int(
-            max(min(wanted, (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))), 3)
-        )
+        affordable = (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))
+        self.count = int(max(min(wanted, affordable), 3))
         shares = self._places_on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
         self.points = np.empty(shares.shape)  # [sides, samples, d]
         for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
             patch_index = np.repeat(self.patch_index[batch], shares.shape[1])
             low, high = geometry.corners(patch_index)
-            x = geometry.variables(
-                low + (high - low) * shares[batch].reshape(-1, dim).T, patch_index
-            )
+            parameters = low + (high - low) * shares[batch].reshape(-1, dim).T
+            x = geometry.variables(parameters, patch_index)
             self.points[batch] = np.transpose(x[:dim]).reshape(-1, *shares.shape[1:])
 
         middles = self._places_on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
         middle, jacobian = map_at(geometry, middles, self.patch_index)
         self.outward = np.linalg.pinv(jacobian)[numbers, self.normal] * (2 * self.end - 1)[:, None]
-        self.depth = np.linalg.norm(
-            map_at(geometry, 0 * middles + 0.5, self.patch_index)[0] - middle, axis=1
-        )
-        self.size = (
-            np.linalg.norm(np.ptp(self.points, axis=1), axis=1) if dim > 1 else 2 * self.depth
-        )
+        centre = map_at(geometry, np.full_like(middles, 0.5), self.patch_index)[0]
+        self.depth = np.linalg.norm(centre - middle, axis=1)
+        diagonal = np.linalg.norm(np.ptp(self.points, axis=1), axis=1)
+        self.size = diagonal if dim > 1 else 2 * self.depth
 
         self.short, collapses = np.ones((len(numbers), dim), dtype=bool), find_collapses(geometry)
         for k in range(dim):
@@ -176,9 +172,8 @@ class Sides:
         apart = self.patch_index[side_of[seed]] != self.patch_index[side_of[probe]]
         seed, probe = seed[apart], probe[apart]
         order = np.argsort(np.linalg.norm(x[seed] - x[probe], axis=1))
-        best = order[
-            np.unique((probe * len(self.patch_index) + side_of[seed])[order], return_index=True)[1]
-        ]
+        probe_and_side = probe * len(self.patch_index) + side_of[seed]
+        best = order[np.unique(probe_and_side[order], return_index=True)[1]]
         seed, probe = seed[best], probe[best]
         if not len(best):
             return None
@@ -221,14 +216,12 @@ def _glued_sides(domain: Domain) -> Ints:
 
 
 def completed(domain: Domain, boundary: Collection[Side] = ()) -> Domain:
-    """The domain with an interface added wherever two unglued sides of different patches coincide.
+    """A domain of several patches, with an interface added wherever two patches' sides coincide.
 
     The sides in `boundary` are never glued; those that nearly meet another side become the result's
     walls. Patches that meet in only a part of a side, or with different parametrisations, are
     refused.
     """
-    if len(domain.patches) == 1:
-        return domain
     sides, first, second, gaps = _close_sides(domain.patches)
     walls, free = np.zeros(len(sides.patch_index), dtype=bool), sides.solid
     walls[[domain.number(side) for side in boundary]] = True
@@ -247,11 +240,8 @@ def completed(domain: Domain, boundary: Collection[Side] = ()) -> Domain:
         )
     new_interfaces = zip(map(domain.side, first[new]), map(domain.side, second[new]), strict=True)
     close = np.union1d(first[~same], second[~same])
-    return Domain(
-        domain.patches,
-        tuple(sorted([*domain.interfaces, *new_interfaces])),
-        tuple(map(domain.side, close[walls[close]])),
-    )
+    interfaces = tuple(sorted([*domain.interfaces, *new_interfaces]))
+    return Domain(domain.patches, interfaces, tuple(map(domain.side, close[walls[close]])))
 
 
 def _with_poles(gluing: Gluing, sides: Sides) -> Gluing:
@@ -288,9 +278,8 @@ def glued(domain: Domain) -> Geometry:
     with_area = tuple(
         pair for pair in interfaces if sides.solid[pair.first] and sides.solid[pair.second]
     )
-    return Geometry(
-        domain.patches, _with_poles(Gluing(sides.dim, len(domain.patches), with_area), sides)
-    )
+    gluing = Gluing(sides.dim, len(domain.patches), with_area)
+    return Geometry(domain.patches, _with_poles(gluing, sides))
 
 
 def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
@@ -308,10 +297,8 @@ def domain_notes(domain: Domain, gluing: Gluing) -> list[str]:
                 f"{domain.words(a)} and {domain.words(b)} {how} and are not glued: "
                 "the domain has a wall there"
             )
-    if len(notes) > MOST_NOTES:
-        notes[MOST_NOTES:] = [
-            f"{len(notes) - MOST_NOTES} more pairs of sides are close and not glued"
-        ]
+    if (more := len(notes) - MOST_NOTES) > 0:
+        notes[MOST_NOTES:] = [f"{more} more pairs of sides are close and not glued"]
     if len(components := np.unique(gluing.bodies)) > 1:
         parts = gluing.bodies[sides.patch_index]
         touch = (coincide & (parts[first] != parts[second])).any()

@@ -62,9 +62,8 @@ def find_degeneracy(geometry: Geometry) -> str | None:
             largest = abs(det).max(axis=0)
             columns = zip(*frame.jacobian, strict=True)
             extent = prod(sum(abs(entry) for entry in column) for column in columns)
-            has_volume = (
-                (abs(det) > 1e-12 * extent).any(axis=0) & (largest > 1e-100) & (largest < 1e100)
-            )
+            in_range = (largest > 1e-100) & (largest < 1e100)
+            has_volume = (abs(det) > 1e-12 * extent).any(axis=0) & in_range
         if not has_volume.all():
             place = frame.place(~has_volume) + _in_patch(mesh, frame.patch_index[~has_volume][0])
             raise InputError(f"the map has no volume, or none that doubles can hold, near {place}")
@@ -73,7 +72,7 @@ def find_degeneracy(geometry: Geometry) -> str | None:
         for value in (-1, 0, 1):
             patch_indices = np.unique(frame.patch_index[(sign == value).any(axis=0)])
             for patch_index in patch_indices.tolist() if value else patch_indices[:1].tolist():
-                if (patch_index * abs(value), value) not in examples:
+                if (key := (patch_index if value else 0, value)) not in examples:
                     in_patch = np.flatnonzero(frame.patch_index == patch_index)
                     score = np.where(sign[:, in_patch] == value, value * det[:, in_patch], -1)
                     point, element = np.unravel_index(score.argmax(), score.shape)
@@ -81,17 +80,14 @@ def find_degeneracy(geometry: Geometry) -> str | None:
                     n = batch.start + in_patch[element]
                     words = ", ".join(f"{t:.4g}" for t in low[n] + (high[n] - low[n]) * local)
                     x = in_words(points[:, point, in_patch[element]])
-                    examples[patch_index * abs(value), value] = (
-                        f"x = {x}, parameter ({words})" + _in_patch(mesh, patch_index)
-                    )
+                    examples[key] = f"x = {x}, parameter ({words})" + _in_patch(mesh, patch_index)
             if value:
                 np.add.at(volumes[value], frame.patch_index, np.maximum(value * det, 0).sum(axis=0))
     for patch_index in range(mesh.patches):
         if (patch_index, 1) in examples and (patch_index, -1) in examples:
             rarer = 1 if volumes[1][patch_index] <= volumes[-1][patch_index] else -1
-            raise InputError(
-                f"the map folds: its Jacobian changes sign near {examples[patch_index, rarer]}"
-            )
+            place = examples[patch_index, rarer]
+            raise InputError(f"the map folds: its Jacobian changes sign near {place}")
     return examples.get((0, 0))
 
 
@@ -128,9 +124,8 @@ def map_at(
     span = np.minimum((place_rows * spans).astype(np.int64), spans - 1)
     index = mesh.first_cells[0, patch_index] + span
     low, high = CellList.of(mesh.knots, 0 * patch_index, index).bounds()
-    owner, local = mesh.locate(
-        (low + (high - low) * (place_rows * spans - span)).clip(low, high), patch_index + 1
-    )
+    parameters = (low + (high - low) * (place_rows * spans - span)).clip(low, high)
+    owner, local = mesh.locate(parameters, patch_index + 1)
     elements, element_of_point = np.unique(owner, return_inverse=True)
     frame = geometry.chart(mesh, elements).at(Pieces.at(element_of_point, local))
     jacobian = frame.stacked(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
@@ -209,9 +204,8 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
         height = abs((offset * normal).sum(axis=1))
         close = has_area[a] & (height <= 0.7 * np.linalg.norm(offset, axis=1) + tolerance[a, b])
         if close.any() and has_area[b].any() and close.sum() >= SEAM_SHARE * has_area[a].sum():
-            searches += [
-                (a, b, n, seed) for n in np.flatnonzero(has_area[a]) for seed in nearest[n]
-            ]
+            for n in np.flatnonzero(has_area[a]):
+                searches += [(a, b, n, seed) for seed in nearest[n]]
     shared = np.zeros((2 * dim, 2 * dim, PROBES), dtype=bool)
     if searches:
         a, b, n, seed = np.array(searches).T

@@ -156,9 +156,7 @@ class Frame(Slopes):
     @cached_property
     def margin(self) -> Floats:
         """A physical distance [pieces] that is safely more than the round-off of the points."""
-        entries = (
-            abs(entry) for row in self.jacobian for entry in row if not pointwise.is_zero(entry)
-        )
+        entries = (abs(a) for row in self.jacobian for a in row if not pointwise.is_zero(a))
         longest_edge = reduce(np.maximum, entries).max(axis=0)
         largest_coordinate = self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0)
         return 16 * EPS * (largest_coordinate + longest_edge)
@@ -201,9 +199,9 @@ class Chart:
     def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
         """The map on some pieces, whose owners are positions among the chart's elements."""
         dim, slopes = self.geometry.dim, self.geometry.affine
-        patch_index = self.patch_index[pieces.owner]
         if slopes is None:
             return self._curved(pieces, hessian)
+        patch_index = self.patch_index[pieces.owner]
         widths = self.widths[:, None, pieces.owner]
         jacobian = [
             [row[a][patch_index] * widths[a] if row[a].any() else 0.0 for a in range(dim)]
@@ -246,9 +244,8 @@ class Chart:
         if weight:
             x, rows = _quotient(x, rows)
         grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
-        return Frame(
-            rows, bends, weight, x if weight else (), pieces, grid, self.patch_index[pieces.owner]
-        )
+        patch_index = self.patch_index[pieces.owner]
+        return Frame(rows, bends, weight, x if weight else (), pieces, grid, patch_index)
 
 
 class Geometry:
@@ -271,9 +268,8 @@ class Geometry:
         self.box.append(Interval(np.ones(1), np.full(1, float(len(patches)))))
         self.size = float(np.ptp(coordinates, axis=2).max())
         self.round_off = 4 * EPS * float(abs(coordinates).max())
-        least = np.min(
-            [patch.degree for patch in patches if patch.boxes] or [self.mesh.degree], axis=0
-        )
+        thb_degrees = [patch.degree for patch in patches if patch.boxes]
+        least = np.min(thb_degrees or [self.mesh.degree], axis=0)
         # An interface may turn one direction into another.
         self.seam_smoothness = (np.minimum(least, least.min()) if gluing else least) - 1
         self.affine: Floats | None = None
@@ -285,9 +281,8 @@ class Geometry:
             # Far from the origin, or across a thin patch, the control points have fewer digits.
             lengths = np.ptp(self.mesh.corners, axis=0).T[:, None]
             noise = 1e-13 * abs(first).max(axis=0) + self.round_off / lengths
-            if (
-                abs(slopes - first[..., self.mesh.patch_index]) <= noise[..., self.mesh.patch_index]
-            ).all():
+            patch_index = self.mesh.patch_index
+            if (abs(slopes - first[..., patch_index]) <= noise[..., patch_index]).all():
                 self.affine = np.where(abs(first) <= noise, 0.0, first)[:, :, 0]
 
     def host(self, mesh: CellList, elements: Ints | slice) -> Ints:
@@ -305,17 +300,15 @@ class Geometry:
 
     def variables(self, parameters: Floats, patch_index: Ints) -> list[Floats]:
         """The physical coordinates and the patch number from 1, at parameters [d, n] of patches."""
-        owner, local = self.mesh.locate(
-            parameters.clip(*self.corners(patch_index)).T, patch_index + 1
-        )
+        inside = parameters.clip(*self.corners(patch_index))
+        owner, local = self.mesh.locate(inside.T, patch_index + 1)
         return self.chart(self.mesh).variables(owner, local.T)
 
     def normals(self, parameters: Floats, sides: Ints) -> Floats:
         """[d, n] the outer unit normal at parameters [d, n] on the sides [n], counted from 0."""
         patch_index, faces = np.divmod(sides, 2 * self.dim)
-        frame = self.chart(self.mesh).at(
-            Pieces.at(*self.mesh.locate(parameters.T, patch_index + 1))
-        )
+        pieces = Pieces.at(*self.mesh.locate(parameters.T, patch_index + 1))
+        frame = self.chart(self.mesh).at(pieces)
         normals = frame.stacked(frame.inverse)[faces // 2, :, 0, np.arange(len(sides))].T
         with np.errstate(all="ignore"):  # a collapsed face has no normal
             return np.nan_to_num(normals * (2 * (faces % 2) - 1) / np.linalg.norm(normals, axis=0))

@@ -138,9 +138,8 @@ def _share_knots(lines: list[Line], gluing: Gluing) -> list[Line]:
     members: dict[int, list[Line]] = {}
     labels = classes(2 * len(lines), *np.transpose(edges)).tolist()
     for node, label in enumerate(labels):
-        members.setdefault(label, []).append(
-            (lines[node // 2], _mirrored(lines[node // 2]))[node % 2]
-        )
+        line = lines[node // 2]
+        members.setdefault(label, []).append(_mirrored(line) if node % 2 else line)
     united = {label: _merge_lines(members[label]) for label in map(min, labels[::2], labels[1::2])}
     pairs = zip(labels[::2], labels[1::2], strict=True)
     return [
@@ -163,9 +162,8 @@ def _restrict_and_elevate(degree: int, target: int, low: float, high: float) -> 
     matrix = np.array(rows)
     for g in range(degree + 1, target + 1):
         shares = np.arange(1, g)[:, None] / g
-        matrix = np.vstack(
-            [matrix[0], shares * matrix[:-1] + (1 - shares) * matrix[1:], matrix[-1]]
-        )
+        inner = shares * matrix[:-1] + (1 - shares) * matrix[1:]
+        matrix = np.vstack([matrix[0], inner, matrix[-1]])
     return matrix
 
 
@@ -190,9 +188,7 @@ def _fit_patch(
         places = abs(breaks - _line(knots)[0][:, None]).argmin(axis=1)
         span = np.searchsorted(places, np.arange(counts[k]), side="right") - 1
         low, high = breaks[places[span]], breaks[places[span + 1]]
-        ends = zip(
-            (breaks[:-1] - low) / (high - low), (breaks[1:] - low) / (high - low), strict=True
-        )
+        ends = np.transpose((np.array([breaks[:-1], breaks[1:]]) - low) / (high - low))
         tables = [_restrict_and_elevate(knots.degree, degree[k], *pair) for pair in ends]
         factors.append((np.array(tables), index[:, k].copy()))
         index[:, k] = span[index[:, k]]

@@ -98,13 +98,11 @@ def check_side(domain: Domain, side: Side) -> Side:
     """Return a side after checking that the domain has it."""
     patch, number = side
     if not 1 <= patch <= len(domain.patches):
-        raise InputError(
-            f"there is no patch {patch}, for side {number}; the last is {len(domain.patches)}"
-        )
+        last = len(domain.patches)
+        raise InputError(f"there is no patch {patch}, for side {number}; the last is {last}")
     if not 1 <= number <= 2 * domain.dim:
-        raise InputError(
-            f"patch {patch} has no side {number}; they are numbered 1 to {2 * domain.dim}"
-        )
+        last = 2 * domain.dim
+        raise InputError(f"patch {patch} has no side {number}; they are numbered 1 to {last}")
     return side
 
 
@@ -125,11 +123,9 @@ def named_sides(names: Mapping[str, tuple[Side, ...]], name: str) -> tuple[Side,
     listed = [excerpt(known) for known in names]
     if len(listed) > MOST_LISTED:
         listed[MOST_LISTED - 2 : -1] = ["…"]
-    known = (
-        f"the sides are {', '.join(listed)}"
-        if names
-        else "this geometry only numbers its sides, as `thbcore plot` shows"
-    )
+    known = f"the sides are {', '.join(listed)}"
+    if not names:
+        known = "this geometry only numbers its sides, as `thbcore plot` shows"
     raise InputError(f"unknown side {excerpt(name)}; {known}")
 
 

@@ -13,7 +13,7 @@ import cmath
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,9 +31,13 @@ SKEW = math.radians(45)  # the most by which an angle of two joined triangles ma
 NARROWEST = 10 * SEAM_GAP  # the least distance of a vertex from an edge, over the polygon's size
 
 
+def _cross(u: Any, v: Any) -> Any:
+    return (u.conjugate() * v).imag
+
+
 def turn(a: complex, b: complex, c: complex) -> float:
     """Twice the signed area of a triangle. Its sign is exact."""
-    area = ((b - a).conjugate() * (c - a)).imag
+    area = _cross(b - a, c - a)
     if abs(area) > 1e-14 * abs(b - a) * abs(c - a):
         return area
     (ax, ay), (bx, by), (cx, cy) = ((Fraction(z.real), Fraction(z.imag)) for z in (a, b, c))
@@ -96,9 +100,8 @@ class Triangulation:
         left = list(range(self._count))
         while len(left) > 2:
             a, b, c = left[:3]
-            inside = (
-                all(self._turn(*edge, n) >= 0 for edge in cyclic_edges((a, b, c))) for n in left[3:]
-            )
+            edges = cyclic_edges((a, b, c))
+            inside = (all(self._turn(*edge, n) >= 0 for edge in edges) for n in left[3:])
             if self._turn(a, b, c) > 0 and not any(inside):
                 self._add(a, left.pop(1), c)
             left.append(left.pop(0))
@@ -127,10 +130,8 @@ class Triangulation:
 
     def _is_thin(self, triangle: Triangle) -> bool:
         """Whether a triangle has a small angle that no sharp corner of the polygon forces."""
-        a, b, c = triangle
-        angle, (p, q) = min(
-            (self.angle(*corners), corners[1:]) for corners in ((a, b, c), (b, c, a), (c, a, b))
-        )
+        rotations = (triangle[n:] + triangle[:n] for n in range(3))
+        angle, (p, q) = min((self.angle(*corners), corners[1:]) for corners in rotations)
         if angle > LEAST_ANGLE - TIE:
             return False
         # Refining a triangle whose short side spans a sharp corner would never end.
@@ -155,12 +156,11 @@ class Triangulation:
         # The centre is too near an edge, or beyond it, if it sees the edge under 120° or more.
         seen_under = {edge: angle_at(centre, *(self.points[n] for n in edge)) for edge in outline}
         in_the_way = [edge for edge in outline if seen_under[edge] > 2 * math.pi / 3]
+        sees_all = all(TIE < t < math.pi for t in seen_under.values())
         if on_boundary := [edge for edge in in_the_way if edge in self.boundary]:
             self._split(*on_boundary[0])
             self._unchecked.append(triangle)
-        elif len(outline) == len(cavity) + 2 and all(
-            TIE < t < math.pi for t in seen_under.values()
-        ):
+        elif len(outline) == len(cavity) + 2 and sees_all:
             self._replace([one[:2] for one in cavity], outline, centre)
 
     def _cavity(self, triangle: Triangle, point: complex) -> list[Triangle]:
@@ -171,10 +171,8 @@ class Triangulation:
                 apex = self._apex.get((q, p))
                 if apex is not None and not any({p, q, apex} == set(t) for t in cavity):
                     a, b, c = (self.points[n] - point for n in (q, p, apex))
-                    terms = [
-                        abs(x) ** 2 * (y.conjugate() * z).imag
-                        for x, y, z in ((a, b, c), (b, c, a), (c, a, b))
-                    ]
+                    rotations = (a, b, c), (b, c, a), (c, a, b)
+                    terms = [abs(x) ** 2 * _cross(y, z) for x, y, z in rotations]
                     if sum(terms) > TIE * sum(map(abs, terms)):
                         cavity.append((q, p, apex))
         return cavity
@@ -212,10 +210,6 @@ class Quadrilateral(NamedTuple):
     edges: list[int | None]
 
 
-def _cross(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return (u.conj() * v).imag
-
-
 def check_simple(vertices: Sequence[complex]) -> None:
     """Refuse a polygon that crosses or touches itself. Messages count from 1."""
     start, count = np.array(vertices), len(vertices)
@@ -226,9 +220,8 @@ def check_simple(vertices: Sequence[complex]) -> None:
         return in_words(np.array([point.real, point.imag]), 1e-9 * size)
 
     for n in np.flatnonzero(abs(along) <= NARROWEST * size):
-        raise InputError(
-            f"the vertices {n + 1} and {(n + 1) % count + 1} coincide at {place(start[n])}"
-        )
+        following = (n + 1) % count
+        raise InputError(f"the vertices {n + 1} and {following + 1} coincide at {place(start[n])}")
     offset = start - start[:, None]  # [edge, vertex]
     share = (offset / along[:, None]).real.clip(0, 1)
     own = np.eye(count, dtype=bool) | np.roll(np.eye(count, dtype=bool), 1, axis=1)
@@ -280,9 +273,8 @@ def _of_counterclockwise(vertices: Sequence[complex]) -> Iterator[Quadrilateral]
         centre = sum(corners) / len(cell)
         for n, corner in enumerate(corners):
             after, before = ((corner + corners[k]) / 2 for k in ((n + 1) % len(cell), n - 1))
-            yield Quadrilateral(
-                [corner, after, centre, before], [edges[n], None, None, edges[n - 1]]
-            )
+            on_polygon = [edges[n], None, None, edges[n - 1]]
+            yield Quadrilateral([corner, after, centre, before], on_polygon)
 
 
 def quadrilaterals(vertices: Sequence[complex]) -> list[Quadrilateral]:

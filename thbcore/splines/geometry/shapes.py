@@ -6,23 +6,15 @@ the patches and on their parameters, so a layout that has been released must not
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from thbcore.splines.geometry.patch import BOX_SIDES, Domain, Patch, Side
+from thbcore.splines.geometry.patch import BOX_SIDES, Domain, LabelledDomain, Patch, Side
 from thbcore.splines.geometry.polygons import quadrilaterals
 
 MOST_PARTS = 64  # into which an annulus is cut along the radius, or along the angle
 _LINEAR, _QUADRATIC = (0.0, 0.0, 1.0, 1.0), (0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A domain, and the sides that bear each name."""
-
-    domain: Domain
-    names: dict[str, tuple[Side, ...]]
 
 
 class _Curve(NamedTuple):
@@ -72,7 +64,7 @@ def _between(inner: _Curve, outer: _Curve) -> Patch:
     return Patch((1, 2), (_LINEAR, _QUADRATIC), points, (1, 1, inner.weight, outer.weight, 1, 1))
 
 
-def _layout(tiles: Sequence[_Tile], order: Sequence[str]) -> Layout:
+def _layout(tiles: Sequence[_Tile], order: Sequence[str]) -> LabelledDomain:
     """Glue the sides without a name that have the same ends, and list the names in some order."""
     names: dict[str, list[Side]] = {name: [] for name in order}
     by_ends: dict[frozenset[tuple[float, ...]], list[Side]] = {}
@@ -85,7 +77,8 @@ def _layout(tiles: Sequence[_Tile], order: Sequence[str]) -> Layout:
     interfaces = tuple(sorted((first, second) for first, second in by_ends.values()))
     walls = tuple(sorted(side for sides in names.values() for side in sides))
     domain = Domain(tuple(tile.patch for tile in tiles), interfaces, walls)
-    return Layout(domain, {name: tuple(sides) for name, sides in names.items() if sides})
+    used = {name: tuple(sides) for name, sides in names.items() if sides}
+    return LabelledDomain(domain, used, numbers="nothing")
 
 
 def _equal_parts(angle: float, widest: float) -> list[float]:
@@ -94,15 +87,15 @@ def _equal_parts(angle: float, widest: float) -> list[float]:
     return [angle * (n / count) for n in range(count + 1)]
 
 
-def box(low: Sequence[float], high: Sequence[float]) -> Layout:
+def box(low: Sequence[float], high: Sequence[float]) -> LabelledDomain:
     """The box between two corners, as one patch whose parameters run along the axes."""
     unit = Patch.box(len(low))
     corners = tuple(corner[::-1] for corner in product(*zip(low[::-1], high[::-1], strict=True)))
     names = {name: ((1, n),) for n, name in enumerate(BOX_SIDES[: 2 * len(low)], 1)}
-    return Layout(Domain((replace(unit, control_points=corners),)), dict(names))
+    return LabelledDomain(Domain((replace(unit, control_points=corners),)), dict(names))
 
 
-def polygon(vertices: Sequence[complex]) -> Layout:
+def polygon(vertices: Sequence[complex]) -> LabelledDomain:
     """A simple polygon, cut into convex quadrilaterals."""
     names = [f"edge{n + 1}" for n in range(len(vertices))]
     tiles = []
@@ -112,7 +105,7 @@ def polygon(vertices: Sequence[complex]) -> Layout:
     return _layout(tiles, names)
 
 
-def disk(radius: float) -> Layout:
+def disk(radius: float) -> LabelledDomain:
     """A disk about the origin: a square in the middle, and four patches round it."""
     angles = [math.pi / 2 * n - math.pi / 4 for n in (0, 1, 2, 3, 4)]
     corners = [complex(x, y) * 0.4 * radius for x, y in ((1, -1), (1, 1), (-1, 1), (-1, -1))]
@@ -120,13 +113,12 @@ def disk(radius: float) -> Layout:
     tiles = [_Tile(_quadrilateral(corners[3], *corners[:3]), [""] * 4)]
     for n in range(4):
         arc = _arc(radius, *angles[n : n + 2])._replace(start=rim[n], end=rim[(n + 1) % 4])
-        tiles.append(
-            _Tile(_between(_segment(corners[n], corners[(n + 1) % 4]), arc), ("", "arc", "", ""))
-        )
+        edge = _segment(corners[n], corners[(n + 1) % 4])
+        tiles.append(_Tile(_between(edge, arc), ("", "arc", "", "")))
     return _layout(tiles, ["arc"])
 
 
-def sector(angle: float, radius: float) -> Layout:
+def sector(angle: float, radius: float) -> LabelledDomain:
     """A sector in equal wedges of at most a right angle.
 
     Each wedge is a kite whose parameters start at the origin, and two patches that reach the arc.
@@ -163,7 +155,7 @@ def _rings(radii: Sequence[float], angles: Sequence[float], names: Sequence[str]
     return tiles
 
 
-def annulus(inner: float, outer: float, angle: float | None) -> Layout:
+def annulus(inner: float, outer: float, angle: float | None) -> LabelledDomain:
     """An annulus up to an angle, or a closed one, in patches of moderate aspect ratios."""
     extent, ends = (2 * math.pi, ("", "")) if angle is None else (angle, ("start", "end"))
     radii = _radii(inner, outer, min(3, math.exp(2.5 * extent)))
@@ -172,7 +164,7 @@ def annulus(inner: float, outer: float, angle: float | None) -> Layout:
     return _layout(_rings(radii, angles, names), ("inner", "outer", "start", "end"))
 
 
-def plate_with_hole(size: float, radius: float) -> Layout:
+def plate_with_hole(size: float, radius: float) -> LabelledDomain:
     """The square (0, size)² without a disk about the origin. A small hole has rings round it."""
     angles = [0.0, math.pi / 4, math.pi / 2]
     radii = _radii(radius, size / 2, 3) if size > 3 * radius else [radius]
@@ -186,7 +178,7 @@ def plate_with_hole(size: float, radius: float) -> Layout:
     return _layout(tiles, ("hole", *BOX_SIDES[:4]))
 
 
-def extruded(layout: Layout, height: float) -> Layout:
+def extruded(layout: LabelledDomain, height: float) -> LabelledDomain:
     """The solid of a planar shape from z = 0, its side `back`, to z = height, its side `front`."""
     patches = tuple(
         Patch(
@@ -199,4 +191,5 @@ def extruded(layout: Layout, height: float) -> Layout:
     )
     numbers = range(1, len(patches) + 1)
     ends = {name: tuple((n, side) for n in numbers) for name, side in (("back", 5), ("front", 6))}
-    return Layout(replace(layout.domain, patches=patches), layout.names | ends)
+    solid = replace(layout.domain, patches=patches)
+    return replace(layout, domain=solid, names=layout.names | ends)

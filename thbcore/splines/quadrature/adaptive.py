@@ -212,12 +212,10 @@ class _Judge:
         cut = np.zeros(pieces.size.shape, dtype=bool)
         unconverged = np.zeros((self.integrals, len(pieces)), dtype=np.int8)
         self.histories = self.histories or [DecayHistory(len(self.settled)) for _ in tests]
-        tolerance_factor = CROWD / np.maximum(added, CROWD)
+        share = CROWD / np.maximum(added, CROWD)
         for n, (test, history) in enumerate(zip(tests, self.histories, strict=True)):
             borrowed = self.histories[n - 1].scale if test.borrows else 0.0
-            failing, singular = history.failing(
-                test, pieces, relative_eps, borrowed, tolerance_factor
-            )
+            failing, singular = history.failing(test, pieces, relative_eps, borrowed, share)
             if not failing.any():
                 continue
             unresolved = failing.any(axis=0)
@@ -270,9 +268,8 @@ def subdivide_until_resolved(
         probed = probe(placed, judge.suspect(placed))
         wanted, unconverged = judge(placed, probed)
         if cells is not None:
-            unconverged = np.maximum(
-                unconverged, np.int8(Unconverged.TOO_MANY_PIECES) * cells.unsure[pieces.owner]
-            )
+            unsure = np.int8(Unconverged.TOO_MANY_PIECES) * cells.unsure[pieces.owner]
+            unconverged = np.maximum(unconverged, unsure)
         samples, done = Samples(placed, probed.data, unconverged), ~np.asarray(wanted.any(axis=0))
         if done.all() and not rounds:
             return samples

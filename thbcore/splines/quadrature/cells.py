@@ -118,11 +118,8 @@ class Warped(Pieces):
     ) -> Floats:
         if family is legendre:
             if along:
-                factors = [
-                    (legendre_derivative(p, along.count(k))[None], None)
-                    for k, p in enumerate(degree)
-                ]
-                coefficients = tensor.apply(factors, coefficients)
+                matrices = (legendre_derivative(p, along.count(k)) for k, p in enumerate(degree))
+                coefficients = tensor.apply([(m[None], None) for m in matrices], coefficients)
             values = np.empty(self.shape)
             modes = _for_kernel(np.broadcast_to(coefficients, (len(coefficients), len(self))))
             _transform(_for_kernel(self.points), np.add(degree, 1), modes, values, False)
@@ -171,9 +168,8 @@ class Warped(Pieces):
         Both are measured in `coordinates` [components, points, pieces], which may be physical.
         """
         extent = np.max([self.extents(values) for values in coordinates], axis=0)
-        return EPS / np.maximum(
-            extent / (abs(coordinates[:, 0]).max(axis=0) + extent + 1e-300), EPS
-        )
+        largest = abs(coordinates[:, 0]).max(axis=0) + extent + 1e-300
+        return EPS / np.maximum(extent / largest, EPS)
 
     def extents(self, values: Floats) -> Floats:
         """[d, pieces] how far values [points, pieces] move along each direction of the cell."""
@@ -223,9 +219,8 @@ def roots(level: Level, k: int, box: Ints, points: Floats) -> Floats:
             # A tiny value that no longer falls is round-off, which more steps cannot reduce.
             stalled = (abs(ft) >= abs(fb)) & (abs(ft) < 1e7 * tolerance)
             going = (abs(ft) > tolerance) & (abs(t - b) > 4e-16 * t) & ~stalled
-            pending, a, b, fa, fb, tolerance = (
-                v[going] for v in (pending, a, t, fa, ft, tolerance)
-            )
+            state = pending, a, t, fa, ft, tolerance
+            pending, a, b, fa, fb, tolerance = (values[going] for values in state)
     return root
 
 
@@ -301,14 +296,10 @@ class Cells:
                     self.plans[number], pieces.owner[in_plan], points[..., in_plan]
                 )
         low, size = self.low[:, None, pieces.owner], self.size[:, None, pieces.owner]
-        return Warped(
-            pieces.rule,
-            self.owner[pieces.owner],
-            pieces.low,
-            pieces.size,
-            low + size * points.reshape(dim, -1, len(pieces)),
-            stretch.reshape(-1, len(pieces)) * size[list(pieces.rule.free)].prod(axis=0),
-        )
+        placed = low + size * points.reshape(dim, -1, len(pieces))
+        scaled = stretch.reshape(-1, len(pieces)) * size[list(pieces.rule.free)].prod(axis=0)
+        elements = self.owner[pieces.owner]
+        return Warped(pieces.rule, elements, pieces.low, pieces.size, placed, scaled)
 
     def _warp(self, steps: Sequence[Step], cell: Ints, points: Floats) -> tuple[Floats, Floats]:
         """Map points of the unit cube into the boxes of cells [pieces] that share a plan.

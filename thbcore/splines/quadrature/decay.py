@@ -47,9 +47,8 @@ def warp_test(pieces: Warped, tolerance: float = 1e-9) -> DecayTest:
     All integrals use this map, so it has to be resolved too, and better than the data.
     """
     stretch = pieces.stretch / (pieces.stretch.mean(axis=0) + 1e-300)
-    return DecayTest(
-        [stretch, *pieces.points], (0,) * len(pieces.low), tolerance, (), deepest=2.0**-16
-    )
+    order = (0,) * len(pieces.low)
+    return DecayTest([stretch, *pieces.points], order, tolerance, (), deepest=2.0**-16)
 
 
 @kernel("void(f8[:, ::1], f8[::1], i8[::1], f8[:, :, ::1], f8[::1])")

@@ -145,27 +145,21 @@ class _Round:
         direction k, and 2 if it bounds slabs along k. The other directions are cut by those of role
         1, by the traces of those of role 2 on both ends, and where two of the latter meet.
         """
-        independent, bounding = (
-            [c for c, r in zip(candidates, roles, strict=True) if r == n] for n in (1, 2)
-        )
+        independent = [c for c, role in zip(candidates, roles, strict=True) if role == 1]
+        bounding = [c for c, role in zip(candidates, roles, strict=True) if role == 2]
         if not bounding:
             return [(box, [])]
         outer = [replace(c, level=on_end(c.level, k, 0.5)) for c in independent]
-        outer += [
-            _Candidate(on_end(c.level, k, end), c.noise, c.meeting)
-            for c in bounding
-            for end in (0, 1)
-        ]
+        for c in bounding:
+            outer += [_Candidate(on_end(c.level, k, end), c.noise, c.meeting) for end in (0, 1)]
         if len(bounding) <= 2 * MOST_SURFACES:
             pairs = itertools.combinations([c.level for c in bounding if not c.meeting], 2)
-            outer += [
-                _Candidate(gap(a, b, k), 1e-13 + 16 * self.relative_eps, True) for a, b in pairs
-            ]
+            noise = 1e-13 + 16 * self.relative_eps
+            outer += [_Candidate(gap(a, b, k), noise, meeting=True) for a, b in pairs]
         everywhere, others = np.ones((len(outer), len(box)), bool), [a for a in free if a != k]
         step = Step(k, [c.level for c in bounding])
-        return [
-            (group, [*steps, step]) for group, steps in self.plans(outer, everywhere, others, box)
-        ]
+        planned = self.plans(outer, everywhere, others, box)
+        return [(group, [*steps, step]) for group, steps in planned]
 
 
 def _cells(groups: list[tuple[_Round, Ints, list[Step]]]) -> Cells:
@@ -210,9 +204,8 @@ def partition(
             # The noise is taken in all directions. If a surface lies in a face, only the slope
             # across that face tells round-off from a true sign.
             if where.any():
-                noise[where] = attempt.profile(
-                    level, range(dim), np.flatnonzero(where), noise
-                ).noise
+                profile = attempt.profile(level, range(dim), np.flatnonzero(where), noise)
+                noise[where] = profile.noise
             candidates.append(_Candidate(level, noise, surface=True))
         active = active.copy()
         planned = attempt.plans(candidates, active, free, np.arange(len(boxes)))

@@ -104,9 +104,8 @@ def gauss(counts: tuple[int, ...], normal: int | None = None) -> Rule:
 @cache
 def legendre_derivative(degree: int, derivative: int) -> Floats:
     """The matrix from the Legendre coefficients of a polynomial to those of a derivative."""
-    return (
-        _legendre_derivative(degree, derivative) / np.sqrt(2 * np.arange(degree + 1) + 1.0)[:, None]
-    )
+    heights = np.sqrt(2 * np.arange(degree + 1) + 1.0)
+    return _legendre_derivative(degree, derivative) / heights[:, None]
 
 
 @cache
@@ -234,9 +233,7 @@ class Pieces(ArrayRecord):
         values a `@traced` function computes as it goes, so that they are never stored.
         """
         if type(self) is not Pieces or not is_large(self.shape):
-            return lambda coefficients, *along: self.evaluate(
-                coefficients, degree, *along, family=family
-            )
+            return lambda c, *along: self.evaluate(c, degree, *along, family=family)
 
         @cache
         def table(k: int, order: int) -> Floats:
@@ -244,9 +241,7 @@ class Pieces(ArrayRecord):
             return lines.take(self.lines[k][2], axis=2)
 
         axes = range(len(degree))
-        return lambda coefficients, *along: Polynomial(
-            coefficients, tuple(table(k, along.count(k)) for k in axes)
-        )
+        return lambda c, *along: Polynomial(c, tuple(table(k, along.count(k)) for k in axes))
 
     def basis(self, degree: Sequence[int], *along: int) -> Floats:
         """[pieces or 1, points, Π(degree + 1)] the tensor Legendre polynomials at the points.

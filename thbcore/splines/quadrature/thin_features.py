@@ -99,9 +99,8 @@ class Profile:
     @cached_property
     def bounds(self) -> Interval:
         """[boxes] lower and upper bounds on the function, which do not include the noise."""
-        return Interval(
-            self._bernstein.min(axis=0) - self.margin, self._bernstein.max(axis=0) + self.margin
-        )
+        low, high = self._bernstein.min(axis=0), self._bernstein.max(axis=0)
+        return Interval(low - self.margin, high + self.margin)
 
     @property
     def smooth(self) -> Bools:
@@ -161,9 +160,7 @@ def image(
     They come from the variables `x` at the points, and are clipped to the `box` round the domain.
     """
     bounds = (_profile(values, pieces, relative_eps).bounds for values in x)
-    return [
-        Interval(*np.clip(interval, *outer)) for interval, outer in zip(bounds, box, strict=True)
-    ]
+    return [Interval(*np.clip(inner, *outer)) for inner, outer in zip(bounds, box, strict=True)]
 
 
 class ThinFeatureCheck:
@@ -194,14 +191,11 @@ class ThinFeatureCheck:
 
         There it pays to cut the element along the middle of the feature.
         """
-        return [
-            (
-                critical,
-                is_steep(critical, bounds, 8 if critical.exponential else 400)
-                & (critical.exponential or critical.least > 0),
-            )
-            for critical, bounds in zip(self.critical_arguments, self.bounds(box), strict=True)
-        ]
+        result = []
+        for critical, bounds in zip(self.critical_arguments, self.bounds(box), strict=True):
+            steep = is_steep(critical, bounds, 8 if critical.exponential else 400)
+            result.append((critical, steep & (critical.exponential or critical.least > 0)))
+        return result
 
     def __call__(self, pieces: Pieces, x: Sequence[Floats], relative_eps: Floats) -> MissedFeatures:
         """The directions in which the samples of each piece miss a thin feature.
@@ -224,9 +218,8 @@ class ThinFeatureCheck:
         }
         undecided = np.ones(len(steep), dtype=bool)
         bounds = enclose(self._arguments, box, known)
-        for critical, sampled, profile, interval in zip(
-            self.critical_arguments, values, profiles, bounds, strict=False
-        ):
+        checked = zip(self.critical_arguments, values, profiles, bounds, strict=False)
+        for critical, sampled, profile, interval in checked:
             missed = is_steep(critical, interval, allowance if critical.exponential else 1)
             # An argument that is NaN at every sample belongs to a branch that is not in use.
             missed &= ~np.isnan(sampled).all(axis=0)
@@ -236,9 +229,8 @@ class ThinFeatureCheck:
                 core = (near < NEAREST * critical.least) & (abs(sampled).max(axis=0) > CORE * near)
                 missed &= ((NEAREST * near < abs(sampled).min(axis=0)) | core) & profile.finite
                 # A base that reaches 0 exactly has no scale of its own, so nothing can hide.
-                vanishes = profile.smooth & (
-                    abs(np.array(profile.bounds)).min(axis=0) <= 8 * profile.noise
-                )
+                least_bound = abs(np.array(profile.bounds)).min(axis=0)
+                vanishes = profile.smooth & (least_bound <= 8 * profile.noise)
                 features.possible[:, steep] |= directions & missed & (near == 0) & ~vanishes
                 # A minimum that is any nearer to 0 cannot be told from a zero.
                 missed &= near > 1024 * profile.noise

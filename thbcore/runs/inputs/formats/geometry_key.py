@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from thbcore.expressions.definitions import Definitions, constant_of
-from thbcore.expressions.values import NOT_PERIODIC, fold
+from thbcore.expressions.values import fold
 from thbcore.runs.inputs.formats.common import GeometryFile, read_each, unpacked
 from thbcore.runs.inputs.formats.geopdes import read_geopdes
 from thbcore.runs.inputs.formats.gismo import read_gismo
@@ -134,14 +134,6 @@ def _with_constants(value: Any, definitions: Definitions) -> Any:
     return constant_of(value, definitions) if isinstance(value, str) else value
 
 
-def _of_shape(mapping: dict[Any, Any], dim: int | None) -> LabelledDomain:
-    if "interfaces" in map(fold, mapping):
-        raise InputError(f"interfaces: a shape glues its own patches; {NOT_PERIODIC}")
-    layout, words = read_shape(mapping, dim)
-    is_box = "left" in layout.names and "hole" not in layout.names
-    return LabelledDomain(layout.domain, layout.names, (), "sides" if is_box else "nothing", words)
-
-
 def read_domain(
     given: Any, folder: Path | None, dim: int | None, definitions: Definitions
 ) -> LabelledDomain:
@@ -153,7 +145,7 @@ def read_domain(
     if isinstance(given, dict):
         given = _with_constants(given, definitions) if definitions else given
         if "shape" in map(fold, given):
-            return _of_shape(given, dim)
+            return read_shape(given, dim)
         if not set(map(fold, given)) & set(DomainKeys.model_fields):
             return LabelledDomain(Domain(_patches([given])))
     if not isinstance(given, str | Path | dict):
@@ -167,6 +159,6 @@ def read_domain(
         raise InputError(f"{_EXPECTED}, not {excerpt(keys.file)}")
     path = folder / str(keys.file).replace("\\", "/")
     if fold(keys.file) in SHAPES and not path.exists():
-        return _of_shape({"shape": keys.file}, dim)
+        return read_shape({"shape": keys.file}, dim)
     with at(excerpt(str(path), 200)):
         return _labelled(*_file_of(read_bytes(path, limits.GEOMETRY_BYTES), path), keys)

@@ -103,13 +103,11 @@ def _patch(lines: _Lines, dim: int, coordinates: int) -> dict[str, Any]:
     lines.name()
     degree = lines.counts("the degrees", dim)
     sizes = lines.counts("the numbers of control points", dim)
-    knots, rows = [], []
-    for k in range(dim):
-        knots.append(lines.take(f"the knots of direction {k + 1}", sizes[k] + degree[k] + 1))
-    for i in range(coordinates):
-        rows.append(lines.take(f"coordinate {i + 1} of the control points", prod(sizes)))
-    weights = lines.take("the weights", prod(sizes))
-    return from_homogeneous(degree, knots, np.transpose([*rows, weights]))
+    lengths = [size + p + 1 for size, p in zip(sizes, degree, strict=True)]
+    knots = [lines.take(f"the knots of direction {k}", n) for k, n in enumerate(lengths, 1)]
+    names = [f"coordinate {i + 1} of the control points" for i in range(coordinates)]
+    rows = [lines.take(what, prod(sizes)) for what in [*names, "the weights"]]
+    return from_homogeneous(degree, knots, np.transpose(rows))
 
 
 def _with_records(

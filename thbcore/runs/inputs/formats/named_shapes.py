@@ -1,14 +1,15 @@
 """Reading a geometry that is a shape, such as {shape: sector, angle: 3*pi/2}."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from thbcore.expressions.values import Keys, Many, choose, fold, positive
+from thbcore.expressions.values import NOT_PERIODIC, Keys, Many, choose, fold, positive
 from thbcore.runs.inputs.schema import Reals
 from thbcore.splines.geometry import shapes
-from thbcore.splines.geometry.shapes import Layout
+from thbcore.splines.geometry.patch import LabelledDomain
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at
 
@@ -58,7 +59,7 @@ class ShapeKeys(Keys):
     shape: Any
     height: Length | None = None
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         """The shape without its height, and in words. `dim` is for a shape that leaves it open."""
         raise NotImplementedError
 
@@ -67,7 +68,7 @@ class _Box(ShapeKeys):
     start: Reals = Field([0.0], alias="from")
     to: Reals = [1.0]
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         # A single number stands for all coordinates, unless both corners are lists of one.
         dim = max(len(self.start), len(self.to), dim if len(self.start) == len(self.to) == 1 else 0)
         if {len(self.start), len(self.to)} - {1, dim} or dim > limits.DIMENSION:
@@ -87,7 +88,7 @@ class _Box(ShapeKeys):
 class _Polygon(ShapeKeys):
     vertices: Annotated[list[Reals], Many]
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         with at("vertices"):
             lengths, heights = {len(v) for v in self.vertices}, {v[-1] for v in self.vertices if v}
             if lengths == {3} and len(heights) > 1:
@@ -114,7 +115,7 @@ class _Polygon(ShapeKeys):
 class _Disk(ShapeKeys):
     radius: Length = 1.0
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         return shapes.disk(self.radius), f"the disk r < {self.radius:g}"
 
 
@@ -122,7 +123,7 @@ class _Sector(ShapeKeys):
     angle: Angle
     radius: Length = 1.0
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         words = f"the sector r < {self.radius:g}, 0 < φ < {_angle_in_words(self.angle)}"
         return shapes.sector(self.angle, self.radius), words
 
@@ -132,7 +133,7 @@ class _Annulus(ShapeKeys):
     outer: Length
     angle: Angle | None = None
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         _check_below("inner", self.inner, "the outer radius", self.outer)
         words = f"the annulus {self.inner:g} < r < {self.outer:g}"
         words += f", 0 < φ < {_angle_in_words(self.angle)}" if self.angle else ""
@@ -143,7 +144,7 @@ class _Plate(ShapeKeys):
     size: Length
     radius: Length
 
-    def described(self, dim: int) -> tuple[Layout, str]:
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
         _check_below("radius", self.radius, "the size", self.size)
         words = f"the square (0, {self.size:g})² without the disk r ≤ {self.radius:g}"
         return shapes.plate_with_hole(self.size, self.radius), words
@@ -159,20 +160,23 @@ SHAPES: dict[str, type[ShapeKeys]] = {
 }
 
 
-def read_shape(mapping: dict[Any, Any], dim: int | None) -> tuple[Layout, str]:
+def read_shape(mapping: dict[Any, Any], dim: int | None) -> LabelledDomain:
     """The patches and named sides of a shape, and the shape in words.
 
     Args:
         dim: the case's dimension, if it states one.
     """
     given = {fold(key): value for key, value in mapping.items()}
+    if "interfaces" in given:
+        raise InputError(f"interfaces: a shape glues its own patches; {NOT_PERIODIC}")
     with at("shape"):
         keys_of_shape = SHAPES[choose(given["shape"], SHAPES, "shape")]
     keys = keys_of_shape.read(mapping)
     is_interval = any(isinstance(given.get(key), list | tuple) for key in ("from", "to"))
     layout, words = keys.described(1 if is_interval else 2 if keys.height else dim or 2)
-    if keys.height is None:
-        return layout, words
-    if layout.domain.dim != 2:
-        raise InputError("height: it makes a solid of a planar shape, and this box is none")
-    return shapes.extruded(layout, keys.height), f"{words}, times 0 < z < {keys.height:g}"
+    if keys.height is not None:
+        if layout.domain.dim != 2:
+            raise InputError("height: it makes a solid of a planar shape, and this box is none")
+        layout = shapes.extruded(layout, keys.height)
+        words += f", times 0 < z < {keys.height:g}"
+    return replace(layout, words=words)
