@@ -24,6 +24,7 @@ from thbcore.galerkin.hypotheses.jumps import (
     interface_jump,
 )
 from thbcore.galerkin.problem.irregularities import Irregularities
+from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import mean_block
 from thbcore.splines.geometry.interfaces import domain_notes
@@ -237,12 +238,12 @@ def flaws_of(problem: Problem) -> Flaws:
 
     def energy(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "diffusion", "gradient", strictness="none")
-        gradient = problem.without_noise(frame, values, ["gradient"])[0].gradient
+        gradient = without_noise(problem, frame, values, ["gradient"])[0].gradient
         return pointwise.dot(pointwise.times(values.diffusion, gradient), gradient)
 
     def source(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "source", strictness="none")
-        f = problem.without_noise(frame, values, ["source"])[0].source
+        f = without_noise(problem, frame, values, ["source"])[0].source
         return np.asarray(pointwise.dot(f, f))
 
     def jump(nodes: Sequence[Node], size: float, flux: bool = False) -> Jump | None:

@@ -1,8 +1,8 @@
 """What this package asks of a problem: its domain, its operator, and the texts of its data.
 
 The problem is -div F(∇u) + s(u, ∇u) = f for a u with n components, where the flux F and the
-reaction s are linear. A side is a pair (patch, side), or on a single unglued patch a bare number;
-all count from 1.
+lower terms s are linear. A side is a pair (patch, side), or on a single unglued patch a bare
+number; all count from 1.
 """
 
 from collections.abc import Callable, Hashable, Sequence

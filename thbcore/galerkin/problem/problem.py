@@ -4,7 +4,7 @@ Its *data* are A, b, c, f, u, the boundary values and some derivatives, each wit
 evaluated on a frame, and refused if they are not finite, not elliptic, or contradict each other.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
@@ -37,7 +37,7 @@ from thbcore.splines.space import Space
 from thbcore.support import limits, pointwise
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.trees import Outline, mapped
+from thbcore.support.trees import Outline
 
 _minors = traced(pointwise.leading_minors)
 
@@ -411,43 +411,6 @@ class Problem:
             if np.any(bad):
                 key = self.data.key_of("diffusion")
                 raise InputError(f"{key}: it is not positive definite at {frame.place(bad)}")
-
-    def without_noise(
-        self, frame: Frame, values: Quantities, names: Iterable[Name], which: Bools | None = None
-    ) -> tuple[Quantities, dict[Name, Floats]]:
-        """The values with 0 where they are mere round-off, and each name's threshold [pieces].
-
-        Near a pole, the round-off of terms that cancel grows without bound. So on the pieces in the
-        mask `which`, by default all, it is bounded at their outermost points. The other pieces keep
-        their values, and get the usual `floor` as their threshold.
-        """
-        floors = {name: np.full(len(frame.pieces), self.floor(name)) for name in names}
-        if which is not None and not which.any():
-            return values, floors
-        chosen = slice(None) if which is None else which
-        program = self.program(*floors)
-        outermost = [
-            x[*(slice(None, None, max(n - 1, 1)) for n in x.shape[:-1]), chosen]
-            for x in frame.variables_for(program)
-        ]
-        rounded = with_round_off(program, outermost)
-        bounds = {
-            node: np.max(bound, axis=tuple(range(np.ndim(bound) - 1)))
-            for node, (_, bound) in zip(program.outputs, rounded, strict=True)
-        }
-
-        def cleaned(floor: Floats, node: Node, entry: pointwise.Entry) -> pointwise.Entry:
-            if node.constant:
-                return entry
-            entry = entry.copy()
-            entry[:, chosen] *= abs(entry[:, chosen]) > bounds[node]
-            floor[chosen] = np.maximum(floor[chosen], bounds[node])
-            return entry
-
-        for name, floor in floors.items():
-            entries = getattr(self.expressions, name), getattr(values, name)
-            values = replace(values, **{name: mapped(partial(cleaned, floor), *entries, kind=Node)})
-        return values, floors
 
 
 @lru_cache(maxsize=16)

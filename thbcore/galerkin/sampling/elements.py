@@ -17,6 +17,7 @@ import numpy as np
 
 from thbcore.galerkin.forms.element_data import NEEDS, ElementData, element_data, moments
 from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet
@@ -55,7 +56,7 @@ class _ElementProbe:
         problem = self.problem
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
         tested = (name for name in self.names if name in ("gradient", "source"))
-        values, round_off = problem.without_noise(frame, values, tested, bound_round_off)
+        values, round_off = without_noise(problem, frame, values, tested, bound_round_off)
         with np.errstate(all="ignore"):
             data = element_data(frame.slopes, values, self.scheme.audit_degree is not None)
         given = data.source, data.slope, data.value  # are needed at every point, even if constant

@@ -17,6 +17,7 @@ from thbcore.expressions.graph import Node
 from thbcore.galerkin.forms.element_data import slopes_of
 from thbcore.galerkin.forms.pull_back import conormal
 from thbcore.galerkin.problem.formulation import Kind
+from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
 from thbcore.galerkin.problem.quantities import Name, Quantities, block, in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
@@ -166,7 +167,7 @@ class FaceProbe:
         # The values stay as they are, since a limit from inside has no bound of its own.
         tested = (name for name in self.names if name not in ("diffusion", "convection"))
         suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
-        floors = self.problem.without_noise(frame, values, tested, suspect)[1]
+        floors = without_noise(self.problem, frame, values, tested, suspect)[1]
         with np.errstate(all="ignore"):
             if self.where.neighbors is not None:
                 data, tests = self._between_elements(frame, values, side), list[DecayTest]()
