@@ -247,6 +247,7 @@ def test_a_jump_of_the_material_inside_a_patch_warns():
         ({"elasticity": STRAIN | {"young": "2 E"}}, "E is Euler's number"),
         ({"elasticity": None}, "give `young` and `poisson`"),
         ({"dirichlet": {"sides": 1, "value": [0, None]}}, "does not fix is `free`"),
+        ({"dirichlet": {"sides": 1, "value": ["true", "false"]}}, "does not fix is `free`"),
         (
             {"robin": {"sides": 1, "coefficient": ["free", 1]}},
             "robin.coefficient: only a Dirichlet",

@@ -93,7 +93,9 @@ Sides = Annotated[list[Annotated[Any, BeforeValidator(_side)]], Many]
 def read_expressions(value: Any) -> Texts:
     """Read one expression, or a list with one for each component, as text."""
     if isinstance(value, list | tuple) or bool(getattr(value, "shape", None)):
-        if any(entry is None or isinstance(entry, list | tuple) for entry in listed(value)):
+        # A list such as [true, false] may be meant as the components that are fixed.
+        is_mask = any(str(entry).lower() in ("true", "false") for entry in listed(value))
+        if is_mask or any(isinstance(entry, list | tuple | None) for entry in listed(value)):
             raise InputError(
                 f"expected one expression for each component, not {excerpt(value)}; one that a "
                 "Dirichlet side does not fix is `free`"
