@@ -67,6 +67,12 @@ def test_eigenfunctions_of_the_third_release():
     assert list(solution.splines) == [f"eigenfunction_{k}" for k in (1, 2, 3)]
 
 
+def test_values_at_gauss_points_of_the_third_release():
+    old, new = opened("release3_gauss"), opened("release3_goal").solution.at_gauss_points(2)
+    for name in ("x", "weight", "value", "gradient", "hessian", "convection", "residual"):
+        np.testing.assert_allclose(getattr(old, name), getattr(new, name), atol=1e-10)
+
+
 @pytest.mark.parametrize("name", pickles.MOVED)
 def test_a_class_that_has_moved_is_found(name):
     assert pickles.successor(name).__name__ == name

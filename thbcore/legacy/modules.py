@@ -8,8 +8,8 @@ from typing import Any
 
 # The modules and packages below `thbcore` that are gone. Any module inside these is answered for.
 GONE = (
-    "assembly case discretization errors figures geometry ingredients inputs loop problem "
-    "quadrature reports storage study support.records tables"
+    "assembly case discretization errors expressions.fusion figures geometry ingredients inputs "
+    "loop problem quadrature reports splines.cell_list storage study support.records tables"
 ).split()
 # The modules that the rules in a study folder of the first release use, and their files here.
 FILES = {"study.plan": "copied_rules.py", "reports.__main__": "copied_jobs.py"}

@@ -9,10 +9,12 @@ from its keys, as that of a stored run is, so this file knows nothing of its ins
 import re
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from math import nan
 from typing import Any
+
+import numpy as np
 
 from thbcore.support.sources import PACKAGE
 
@@ -84,7 +86,7 @@ def _case(state: State) -> Any:
     steps = ("estimator", "marker", "measure", "solver", "refinement")
     methods = {name: state.pop(name) for name in steps if name in state}
     keys = state | {"problem": _problem_keys(state["problem"]), "stop": asdict(state["stop"])}
-    keys["refine"] = [asdict(step) for step in state["refine"]]
+    keys["refine"] = [asdict(step) for step in state.get("refine", ())]
     for name, key in (("marker", "marking"), ("solver", "solver")):
         keys |= {key: methods[name].as_value(as_text=True)} if methods.get(name) else {}
     case = defined("resolve")(keys, None)
@@ -115,6 +117,28 @@ def _run(state: State) -> Any:
     return defined("Run")(state["path"]) if state["path"].is_file() else _restored("Run", state)
 
 
+def _gauss_values(state: State) -> Any:
+    """The values again. The third release kept only the problem and the spline's polynomials."""
+    if "_pieces" not in state:  # the first release's are only arrays
+        vars(arrays := Remnant()).update(state)
+        return arrays
+    count = len(state["_pieces"].rule.nodes[0])
+    if "_spline" in state:
+        return defined("GaussValues")(state["_spline"], count)
+    mesh, old = state["_mesh"], state["_problem"].data
+    if old.own_equation and old.source:  # without the user's solver, the two would have to agree
+        old.solution = None
+    stop = defined("Stop")(max_iterations=1)
+    case = _case({"problem": old, "dim": mesh.dim, "degree": mesh.degree, "stop": stop})
+    space = defined("Space")(mesh)
+    zero = _restored("Spline", {"case": case, "space": space, "coefficients": np.zeros(len(space))})
+    values = defined("GaussValues")(zero, count)
+    derivatives = partial(defined("physical_derivatives"), values._frame, state["_polynomials"])
+    for order, name in enumerate(("value", "gradient", "hessian")):
+        setattr(values, name, values._array(derivatives(mesh.degree, order)))
+    return values
+
+
 CHANGED: dict[str, Callable[[State], Any]] = {
     "Case": _case,
     "Spline": _spline,
@@ -122,6 +146,8 @@ CHANGED: dict[str, Callable[[State], Any]] = {
     "Eigenfunctions": _solution,
     "Iterate": _iterate,
     "Run": _run,
+    "GaussValues": _gauss_values,
+    "Values": _gauss_values,
 }
 
 

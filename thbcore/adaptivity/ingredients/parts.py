@@ -170,11 +170,15 @@ class GaussValues:
     """
 
     def __init__(self, spline: Spline, count: int) -> None:
-        self._spline, mesh = spline, spline.mesh
+        self._spline, self._count, mesh = spline, count, spline.mesh
         scheme = Scheme((count,) * mesh.dim, False, "none")
         (region,) = regions(spline.case, mesh, "elements", None)
         self._frame = region.frame(region.whole(scheme.rule()))
         self._at = FormPoints(FormInputs(spline.case, mesh, scheme, {}), region, self._frame)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        arrays = {name: array for name, array in vars(self).items() if not name.startswith("_")}
+        return GaussValues, (self._spline, self._count), arrays
 
     def _derivatives(self, order: int) -> Floats:
         frame = self._frame
