@@ -9,6 +9,8 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import pytest
+
 import thbcore
 from thbcore.digest import entry_points
 from thbcore.support.sources import PACKAGE, direct_imports, with_imports
@@ -50,6 +52,7 @@ def test_the_numerics_hold_all_that_a_users_method_can_compute_with():
     }
 
 
+@pytest.mark.long
 def test_a_kernel_is_compiled_again_when_a_file_that_it_imports_changes(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "thbcore", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "thbcore/support/near.py").write_text("from thbcore.support.far import STEP")

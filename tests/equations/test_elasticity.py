@@ -179,6 +179,7 @@ def test_rollers_that_leave_a_rotation_free(tmp_path):
         thbcore.make_case(problem=problem | {"source": [0, 1]})
 
 
+@pytest.mark.long
 def test_the_goal_of_a_free_body_is_that_of_its_solution():
     problem = {"geometry": "ring", "elasticity": STRAIN, "neumann": FREE, "goal": ["x y", 1]}
     iterate = last(problem | {"solution": ["-y", "x"]}, 1000, degree=3)
@@ -279,6 +280,6 @@ def test_bad_input_is_refused_with_its_cause(cli, case_file, keys, words):
     assert cli("run", path, "-o", "run.h5").refused(words)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_bodies(seed, tmp_path):
-    assert elastic_bodies.faults_of(seed, tmp_path) == []
+def test_a_random_body(tmp_path):
+    """`make test-bodies` tries many more."""
+    assert elastic_bodies.faults_of(0, tmp_path) == []

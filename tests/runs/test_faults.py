@@ -231,6 +231,7 @@ def test_a_chain_of_powers_from_matlab_warns(fault):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7, 9, 10, 12, 14, 45, 122, 156, 516, 1002, 2050])
+@pytest.mark.long
 def test_generated_problems(seed, tmp_path):
     assert extremes.examine(seed, tmp_path)[1] == []
 

@@ -25,6 +25,7 @@ def test_a_file_that_is_open_in_h5py_is_read(cli, stored, mode):
         assert len(file["history/dofs"][:]) == 3
 
 
+@pytest.mark.long
 def test_a_damaged_cache_is_compiled_again(tmp_path):
     lines = ["from thbcore.support.kernels import kernel"]
     lines += [f"@kernel('i8(i8)')\ndef add{n}(x):\n    return x + {n}" for n in range(4)]
@@ -64,6 +65,7 @@ def test_the_warnings_of_other_libraries_are_not_ours(capsys, monkeypatch):
     assert capsys.readouterr().err == f"{__name__}: warning: a glyph is missing\n"
 
 
+@pytest.mark.long
 def test_a_run_records_its_own_peak_memory(case_file, tmp_path):
     ballast = b"x" * 2**29  # the parent's memory must not count
     path = case_file(problem="sine", dim=1, stop={"max_iterations": 2})

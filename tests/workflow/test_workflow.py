@@ -89,6 +89,7 @@ def test_reruns_follow_geometry_files_and_code(folder):
         ({"problem": ["peak", {"source": 1, "diffusion": "x-0.5"}]}, "positive definite"),
     ],
 )
+@pytest.mark.long
 def test_bad_input_is_named_before_any_job(folder, grid, words):
     write_studies(folder, mine={"grid": grid})
     outcome = snakemake(folder)

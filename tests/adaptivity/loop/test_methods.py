@@ -40,6 +40,7 @@ def mine(cli):
     Path("mine.py").write_text(MINE)
 
 
+@pytest.mark.long
 def test_own_methods_are_stored_resumed_and_verified_without_being_imported(
     cli, case_file, stored, mine
 ):

@@ -163,6 +163,7 @@ def test_an_equation_that_names_no_fields_shows_each_component(cli, stored, monk
     assert set(exported(cli, run)[1]) == {"solution", "gradient"}
 
 
+@pytest.mark.long
 def test_a_solid_can_be_drawn_and_cut(cli, stored):
     run = stored(problem={"elasticity": LAME, "source": [0, 0, -1]}, dim=3, **ONCE)
     with thbcore.print_style():

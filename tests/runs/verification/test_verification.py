@@ -106,6 +106,7 @@ def test_a_missing_function_breaks_the_partition_of_unity(tampered):
     assert (entry["status"], entry["worst_iteration"]) == ("fails", 5)
 
 
+@pytest.mark.long
 def test_a_mesh_without_its_closure_is_not_admissible(stored, monkeypatch):
     monkeypatch.setattr(methods, "refine", lambda mesh, marked, *_: mesh.subdivide(marked[-1:]))
     assert thbcore.verify(stored(**DEEP).path)["statements"]["admissibility"]["status"] == "fails"

@@ -34,6 +34,7 @@ def assert_same_figures(first, second, names=("dofs", "energy", "estimator")):
         np.testing.assert_allclose(first[name], second[name], rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.long
 def test_the_l_with_its_angle_by_mod(textbook):
     run = textbook("lshape_mod")
     columns = run.columns
@@ -135,6 +136,7 @@ def test_the_reference_of_an_inexact_run_is_solved_exactly(textbook):
     assert run.error_source == "reference" and run.verdicts["galerkin"] == "holds"
 
 
+@pytest.mark.long
 def test_a_flow_that_enters_through_a_neumann_side(textbook):
     run = textbook("inflow")
     assert "the flow enters at (0)" in run.notes[0]
