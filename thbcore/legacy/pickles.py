@@ -130,6 +130,7 @@ def _gauss_values(state: State) -> Any:
         old.solution = None
     stop = defined("Stop")(max_iterations=1)
     case = _case({"problem": old, "dim": mesh.dim, "degree": mesh.degree, "stop": stop})
+    # A zero spline gives the points and the data; its own three arrays are then replaced.
     space = defined("Space")(mesh)
     zero = _restored("Spline", {"case": case, "space": space, "coefficients": np.zeros(len(space))})
     values = defined("GaussValues")(zero, count)

@@ -352,10 +352,6 @@ class Space:
         total, weight = (np.bincount(b_splines, (v / amplification).ravel()) for v in (local, 1.0))
         return total[self.active] / weight[self.active]
 
-    def functions_on(self, sides: tuple[int, ...]) -> Bools:
-        """Whether each function has a trace on one of `sides`, numbered from 0 over all patches."""
-        return self.carriers_on(sides)[self.active]
-
     def functions_on_elements(self) -> csr_array:
         """A matrix [elements, functions], positive where a function is nonzero on an element."""
         local = self.cell_carriers[self.mesh.cells]
