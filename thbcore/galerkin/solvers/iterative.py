@@ -139,19 +139,36 @@ def gmres(
 
 
 def pivoted_factors(matrix: csr_array) -> SuperLU:
-    """The LU factors of any regular matrix with a diagonal of about 1."""
+    """The LU factors of any regular matrix whose largest entries are about 1 in each row."""
+    # The symmetric ordering fills in far less, but only while the pivots come from the diagonal.
+    ordering = "MMD_AT_PLUS_A" if (abs(matrix.diagonal()) >= 0.01).all() else "COLAMD"
     try:
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.01)
     except RuntimeError:
         raise AlgebraError(_SINGULAR) from None
+
+
+def _scaling(matrix: csr_array, diagonal: Floats) -> Floats:
+    """Factors for the rows and columns of a matrix that bring its entries to a size of about 1.
+
+    A positive diagonal gives them at once. That of a saddle point does not, and there each row's
+    largest entry is brought near 1 by Ruiz's iteration.
+    """
+    if (diagonal > 0).all():
+        return 1 / np.sqrt(diagonal + 1e-300)
+    sizes, scale = abs(matrix), 1 / np.sqrt(np.where(diagonal == 0, 1, abs(diagonal)))
+    for _ in range(10):
+        largest = scale * (sizes @ diags_array(scale)).max(axis=1).toarray().ravel()
+        scale /= np.sqrt(np.where(largest > 0, largest, 1))
+    return scale
 
 
 def elimination(system: SystemMatrix) -> Callable[[Floats], SolverResult]:
     """A function that removes a residual, by a sparse LU factorisation and iterative refinement."""
     rows = np.flatnonzero(~system.fixed)
-    scale = 1 / np.sqrt(abs(system.stiffness.diagonal[rows]) + 1e-300)
-    block = diags_array(scale) @ system.as_sparse().tocsr()[rows][:, rows] @ diags_array(scale)
-    lu = pivoted_factors(block)
+    block = system.as_sparse().tocsr()[rows][:, rows]
+    scale = _scaling(block, system.stiffness.diagonal[rows])
+    lu = pivoted_factors(diags_array(scale) @ block @ diags_array(scale))
 
     def correct(residual: Floats) -> SolverResult:
         x = np.zeros_like(residual)
