@@ -5,11 +5,13 @@ from pathlib import Path
 
 from thbcore.support.sources import PACKAGE, source_digest
 
+# Equations and tasks import these files only on first use, so no import leads to them.
+_STEPS = ("equations/*/discretisation.py", "tasks/*/steps.py")
 # Where each step starts. All that these files import counts too.
 _ENTRY_POINTS = {
     # Users' methods are made of the ingredients and of the public steps.
-    "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", "tasks/*/steps.py"),
-    "verification": ("runs/verification/*.py", "tasks/*/steps.py", "tasks/*/checks.py"),
+    "numerics": ("runs/*.py", "adaptivity/ingredients/*.py", *_STEPS),
+    "verification": ("runs/verification/*.py", *_STEPS, "tasks/*/checks.py"),
     "plans": ("studies/planning.py",),
     "tables": ("studies/tables/summary.py",),
     "paper": ("output/figures/paper.py",),

@@ -120,7 +120,7 @@ def _pilot(case: Case) -> float:
     table = table[table[:, 0] >= min(table[-1, 0] - log(5), np.unique(table[:, 0])[-2])]
     x = table[:, 0] - table[:, 0].mean()
     iteration_slope, level_slope, rate = x @ table[:, 1:] / (x @ x)
-    least_slope, optimal_rate = 1 / (case.dim * log(case.split)), min(case.degree) / case.dim
+    least_slope, optimal_rate = 1 / (case.dim * log(case.split)), case.optimal_rate
     optimal_rate *= case.problem.task.bound_order
     # Each gap is how much log(unknowns) has yet to grow until one of the limits is met.
     gaps = [

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pkgutil import resolve_name
 
 import h5py
 import numpy as np
@@ -97,7 +98,7 @@ def test_attributes(cli, sound, name, value):
         ("adaptivity.loop.methods.mark", "eager", "marking", "MARK"),
         ("adaptivity.loop.methods.refine", "loose", "next_mesh", "REFINE"),
         (
-            "galerkin.norms.estimator.indicator_norm",
+            "galerkin.discretisation.Discretisation.indicator_norm",
             "small",
             "stored_figures",
             "estimator in iteration",
@@ -106,8 +107,7 @@ def test_attributes(cli, sound, name, value):
 )
 def test_a_file_that_is_wrong_but_consistent(stored, monkeypatch, target, wrong, statement, words):
     """Such a file comes from faulty code, which is simulated here."""
-    module, _, name = f"thbcore.{target}".rpartition(".")
-    right = getattr(__import__(module, fromlist=[name]), name)
+    right = resolve_name(f"thbcore.{target}")
     stand_ins = {
         "sloppy": lambda *arguments: (r := right(*arguments))._replace(x=0.9 * r.x),
         "scaled": lambda *arguments: 1.001 * right(*arguments),

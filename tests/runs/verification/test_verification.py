@@ -151,12 +151,12 @@ def test_a_method_that_breaks_the_theory(sound, monkeypatch, column, change, bro
 
 def test_indicators_that_outgrow_the_error_are_no_lower_bound(sound, monkeypatch):
     """Such are those with the weight h_Q in place of h_Q²."""
-    from thbcore.runs.verification import trace
+    from thbcore.galerkin.discretisation import Discretisation
 
-    def wrong(samples, coefficients, integrals, right=trace.indicator_norm):
-        return right(samples, coefficients, {"residual": integrals["residual"] / samples.sizes})
+    def wrong(self, integrals, right=Discretisation.volume_norm):
+        return right(self, {"residual": integrals["residual"] / self.samples.sizes})
 
-    monkeypatch.setattr(trace, "indicator_norm", wrong)
+    monkeypatch.setattr(Discretisation, "volume_norm", wrong)
     assert thbcore.verify(sound.path)["statements"]["lower_bound"]["status"] == "fails"
 
 

@@ -23,7 +23,7 @@ from thbcore.support.arrays import Floats
 SHARP_SLACK = 1.03  # C_up_sharp is a lower bound of the true constant, and may be this far short
 LISTED = 500  # the most faults that are listed for one statement
 # The hypotheses of any statement on the estimator, and those of a bound on an error.
-FOR_ESTIMATOR = "given_source equation source coefficient elliptic map definite"
+FOR_ESTIMATOR = "given_source equation theory source coefficient elliptic map definite"
 FOR_BOUND = FOR_ESTIMATOR + " refine zero admissible coercive outflow exact"
 # Hypotheses that only a measurement shows to be missing.
 FIXED_RULE = "converged integrals, without which the iterates are no Galerkin solutions"
@@ -52,6 +52,7 @@ class Audit:
         error, estimator: [iterations] their values on the usable iterates.
         residual: 1 if the run has the residual estimator, and else NaN. As a factor, it empties
             what belongs to that estimator.
+        proven: likewise, but NaN also for an equation that the theorem does not cover.
         has_warned_of_error: whether the run has ended as if converged, with a far larger error.
     """
 
@@ -65,7 +66,8 @@ class Audit:
         self.steps = self.usable * _before(self.usable) * (0 * trace["true_estimator"] + 1)
         self.error, self.estimator = trace["error"] * self.usable, trace["estimator"] * self.usable
         self.residual = 1.0 if self.case.estimator == RESIDUAL_ESTIMATOR else np.nan
-        self.lipschitz_constant = largest(trace["Lambda0"])[0] * self.residual
+        self.proven = self.residual if case.problem.equation.has_theory else np.nan
+        self.lipschitz_constant = largest(trace["Lambda0"])[0] * self.proven
         self.upper_constant = largest(self.error / self.estimator)[0]
 
     @cached_property
@@ -84,7 +86,7 @@ class Audit:
             "C_eff": estimator / error,
             "C_drel": trace["distance"] / trace["region_estimator"] * self.steps,
             "lambda": trace["lambda"] * self.reducing_steps,
-            "Lambda0": trace["Lambda0"] * self.residual,
+            "Lambda0": trace["Lambda0"] * self.proven,
             "Lambda0_observed": change**2,
             "alpha_observed": self.ratios(self.weight),
             "pythagoras_defect": self.defects,
@@ -131,7 +133,7 @@ class Audit:
     @property
     def weight(self) -> float:
         """The γ at which the contraction is measured: the theorem's, or else the history's."""
-        return self._stored_gamma if np.isnan(self.residual) else self.gamma
+        return self._stored_gamma if np.isnan(self.proven) else self.gamma
 
     @cached_property
     def natural_upper_constant(self) -> float:

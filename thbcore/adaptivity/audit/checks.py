@@ -233,9 +233,12 @@ def galerkin_defects(
     boundary = float(np.sqrt(dot(abs(matrix.stiffness.diagonal), gap * gap)))
     if matrix.fixed.all():
         return boundary, 0.0
-    residual, floor = matrix.residual(system.load, x), max(negligible, matrix.last_digit_norm(x))
     try:
-        step = corrector(matrix)(residual, StoppingRule(gain, floor)).x
+        jacobian = system.linearised(x)
+        # The solver measures in the Jacobian's energy, which may have other units than the norm.
+        digits = jacobian.last_digit_norm(x)
+        floor = max(negligible * (digits / (matrix.last_digit_norm(x) or 1) or 1), digits)
+        step = corrector(jacobian)(system.residual(x), StoppingRule(gain, floor)).x
     except BreakdownError:
         return boundary, np.inf
     return boundary, float(np.sqrt(abs(matrix.energy(step))))

@@ -176,6 +176,11 @@ class Case:
         return [method for method in steps if method and method.own]
 
     @property
+    def optimal_rate(self) -> float:
+        """The best rate of the error against the unknowns. For a norm like H¹ it is p/d."""
+        return (min(self.degree) + 1 - self.problem.equation.order) / self.dim
+
+    @property
     def refines_uniformly(self) -> bool:
         """Whether every element is marked in every iteration, but for any with the indicator 0."""
         return self.marking == "uniform" or (self.marking == "doerfler" and self.theta == 1)

@@ -4,15 +4,18 @@ An equation is a folder in equations/, with a line in `equations.EQUATIONS`. It 
 and its lower terms s as arithmetic on expressions. The weak form, the matrix, the residual with its
 jumps, the data of a `solution` and the adjoint all follow from these two. Only `flux` has no
 default.
+
+An operator that is nonlinear, or of a higher order, also brings its own `Discretisation`, and says
+by `applied` what it does to a formula.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from thbcore.adaptivity.cases.keys import ProblemPart
+from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
 from thbcore.expressions.graph import ZERO
-from thbcore.galerkin.problem.formulation import Parser, Vector
+from thbcore.galerkin.problem.formulation import Applied, Parser, Vector
 
 if TYPE_CHECKING:
     from thbcore.galerkin.sampling.mesh_samples import MeshSamples
@@ -38,12 +41,20 @@ class Equation(ProblemPart):
         words: what pictures call its fields, and the conditions "dirichlet", "neumann", "robin",
             "unloaded" (a flux of 0) and "partial" (only some components are fixed).
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
+        order: the highest derivative in its norm. The best rate is (p + 1 - order) / d.
+        has_theory: whether the statements on the residual estimator are proven for it.
+        is_only_norm: whether `flux` and `lower_terms` give only its norm, and not its operator.
+        Discretisation: the class that gives its Galerkin systems and its residual estimator.
     """
 
     coefficient: ClassVar[str] = "coefficient"
     lower_coefficients: ClassVar[str] = "a lower term or the Robin coefficient"
     words: ClassVar[dict[str, str]] = {}
     solver_factor: ClassVar[float] = 1.0
+    order: ClassVar[int] = 1
+    has_theory: ClassVar[bool] = True
+    is_only_norm: ClassVar[bool] = False
+    Discretisation = OnFirstUse("thbcore.galerkin.discretisation:Discretisation")
 
     @property
     def components(self) -> int:
@@ -65,6 +76,18 @@ class Equation(ProblemPart):
         "symmetric" among its `unmet_hypotheses`.
         """
         return [ZERO] * self.components
+
+    def applied(self, u: Vector, parse: Parser) -> Applied | None:
+        """F and s of a function u, if `flux` and `lower_terms` are not the whole operator."""
+        return None
+
+    def x_parts(self) -> Vector:
+        """The coefficients of such an operator. The quadrature has to resolve them."""
+        return []
+
+    def holds(self, component: int) -> bool:
+        """Whether such an operator fixes the constant in a component, as a reaction does."""
+        return False
 
     def rigid_motions(self, x: Vector) -> Sequence[Vector]:
         """A basis of the u without flux, besides the constants, as functions of the coordinates."""

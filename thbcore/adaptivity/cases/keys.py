@@ -2,16 +2,28 @@
 
 import re
 from dataclasses import dataclass, fields
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BeforeValidator
 
+from thbcore.adaptivity.columns import Column
 from thbcore.expressions.values import Keys, Many, expression_text, listed, whole
 from thbcore.galerkin.problem.formulation import Texts, per_component
 from thbcore.support.errors import InputError, excerpt
 
 if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
+
+
+class OnFirstUse:
+    """A class attribute that is imported when it is read. Its place is "module:name"."""
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+
+    def __get__(self, *_: object) -> Any:
+        return resolve_name(self._place)
 
 
 class Hypothesis(NamedTuple):
@@ -59,6 +71,20 @@ class ProblemPart:
     def texts(self) -> dict[str, Any]:
         """Its formulas that hold inside the domain, or nested tuples of them, by their keys."""
         return {key: v for key, v in self.as_mapping().items() if isinstance(v, str | tuple)}
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The columns that it adds to the history.
+
+        Those of a task are the `values` of its solutions, and those of an equation their `counts`.
+        """
+        return ()
+
+    def check_methods(self, case: "Case") -> None:
+        """Refuse the methods and the spaces of a case that make no sense for this part."""
+
+    def check_data(self, case: "Case") -> None:
+        """Refuse what shows only on the domain or on the first mesh. This may take some time."""
 
     def unmet_hypotheses(self, case: "Case") -> dict[str, Hypothesis]:
         """The hypotheses that a case breaks through this part, by their names in statements."""

@@ -15,10 +15,9 @@ checks or to the report does not count as one to the numerics.
 """
 
 from dataclasses import dataclass
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-from thbcore.adaptivity.cases.keys import ProblemPart
+from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
 from thbcore.adaptivity.columns import Column
 from thbcore.support.errors import InputError
 
@@ -27,16 +26,6 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.cases.statement import ProblemData
     from thbcore.galerkin.problem.formulation import Condition
     from thbcore.splines.geometry.patch import LabelledDomain
-
-
-class OnFirstUse:
-    """A class attribute that is imported when it is read. Its place is "module:name"."""
-
-    def __init__(self, place: str) -> None:
-        self._place = place
-
-    def __get__(self, *_: object) -> Any:
-        return resolve_name(self._place)
 
 
 class Given(NamedTuple):
@@ -98,11 +87,6 @@ class Task(ProblemPart):
     exact_key: ClassVar[str] = ""
     usual_reasons: ClassVar[tuple[str, ...]] = ()
 
-    @property
-    def columns(self) -> tuple[Column, ...]:
-        """The columns that it adds to the history. They are the `values` of its solutions."""
-        return ()
-
     @classmethod
     def column(cls, name: str) -> Column | None:
         """The column of this name, or None. Override this if the `columns` depend on the keys."""
@@ -133,12 +117,8 @@ class Task(ProblemPart):
         return Cost()
 
     def check_methods(self, case: "Case") -> None:
-        """Refuse the methods of a case that make no sense for this task."""
         if case.solver and self.as_mapping():
             raise InputError(f"solver: `{self.name}` needs the built-in solver")
-
-    def check_data(self, case: "Case") -> None:
-        """Refuse what shows only on the domain or on the first mesh. This may take some time."""
 
     # The rest follows from the above, and need not be overridden.
 

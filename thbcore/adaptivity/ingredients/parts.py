@@ -14,9 +14,9 @@ from thbcore.adaptivity.ingredients.regions import regions
 from thbcore.adaptivity.ingredients.transfer import parameters_of
 from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline, require_whole
-from thbcore.galerkin.hypotheses.flaws import flaws_of
-from thbcore.galerkin.norms.estimator import error_norm, jump_norm, jump_values, residual_integral
-from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements, norm_of
+from thbcore.galerkin.discretisation import discretised
+from thbcore.galerkin.norms.estimator import error_norm, jump_values, residual_integral
+from thbcore.galerkin.norms.norm import ElementIntegrals
 from thbcore.galerkin.sampling.elements import RESIDUAL
 from thbcore.galerkin.sampling.faces import flux_faces
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
@@ -66,18 +66,17 @@ def element_terms(spline: Spline) -> ElementTerms:
         True
     """
     samples, coefficients = samples_of(spline), spline.carrier_coefficients
-    problem, h = samples.problem, samples.sizes
+    problem, h, discretisation = samples.problem, samples.sizes, discretised(samples)
 
     def of_residual(sampled: SampledSpline) -> ElementIntegrals:
         return residual_integral(sampled) | {"oscillation": sampled.oscillation(sampled.degree)}
 
-    integrals = integrate_elements(samples, coefficients, of_residual)
-    divergent = bool(flaws_of(problem).infinite_source)
-    volume = h * norm_of(samples, RESIDUAL, integrals["residual"], divergent).roots
+    integrals = discretisation.integrate(coefficients, of_residual)
+    volume = discretisation.volume_norm(integrals).roots
     oscillation = h * np.sqrt(integrals["oscillation"] + samples.sums.projection_error[RESIDUAL])
     oscillation[np.isnan(volume)] = np.nan
     error = error_norm(samples, coefficients).roots if problem.exact else np.full(len(h), np.nan)
-    jumps = jump_norm(samples, coefficients).roots
+    jumps = discretisation.jump_norm(coefficients).roots
     return ElementTerms(h.copy(), volume, jumps, oscillation, error)
 
 

@@ -148,6 +148,6 @@ def _iterate(
         seconds=seconds,
         stop_reason=reason or steps.case.stop.reached(row),
         causes=(*estimate.causes, *of_norms, *measured.causes),
-        measures=solution.values | measured.columns,
+        measures={**solution.counts, **solution.values, **measured.columns},
         fields={name: one.coefficients for name, one in solution.splines.items()} | estimate.fields,
     )

@@ -92,6 +92,7 @@ _SENTENCES = {
     ),
     # These are about the sharp constants.
     "other_estimator": "they belong to the residual estimator of the built-in equation",
+    "no_theory": "the theorem does not cover this equation",
     "no_energy": "the energy is no norm, since {lower} is negative",
     "too_large": "the mesh is too large for their eigenproblems",
     "no_finer_mesh": "their eigenproblem cannot be solved on the mesh that is split twice more",

@@ -13,12 +13,11 @@ import numpy as np
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.loop.solve import samples_of, solve
 from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.norms import estimator as norms
-from thbcore.galerkin.norms.estimator import dirichlet_norm
 from thbcore.galerkin.norms.norm import (
     ElementIntegrals,
     Norm,
-    integrate_elements,
     unless_underflowing,
 )
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
@@ -97,9 +96,10 @@ def residual_estimate(
         coefficients: those of the spline, in the carriers.
         integrals: its `volume_integrals`, if they are at hand.
     """
-    integrals = integrals or integrate_elements(samples, coefficients, norms.volume_integrals)
-    estimator = norms.indicator_norm(samples, coefficients, integrals)
-    dirichlet = dirichlet_norm(samples, coefficients)
+    discretisation = discretised(samples)
+    integrals = integrals or discretisation.integrate(coefficients, norms.volume_integrals)
+    estimator = discretisation.indicator_norm(coefficients, integrals)
+    dirichlet = discretisation.dirichlet_norm(coefficients)
     if samples.dirichlet_faces and samples.problem.dim > 1:
         dirichlet = unless_underflowing(dirichlet, samples, coefficients)
     error = norms.error_norm(samples, coefficients, integrals) if samples.problem.exact else None
@@ -109,16 +109,18 @@ def residual_estimate(
         error,
         norms.l2_error(samples, integrals) if error else np.nan,
         _finite_squares(
-            estimator, lambda: norms.indicator_norm(samples.by_fixed_rule, coefficients)
+            estimator, lambda: discretised(samples.by_fixed_rule).indicator_norm(coefficients)
         ),
-        _finite_squares(dirichlet, lambda: dirichlet_norm(samples.by_fixed_rule, coefficients)),
+        _finite_squares(
+            dirichlet, lambda: discretised(samples.by_fixed_rule).dirichlet_norm(coefficients)
+        ),
         norms.energy_is_known(samples, coefficients, estimator, error),
     )
 
 
 def residual_indicators(spline: Spline) -> Floats:
     """[elements] the residual indicators ε(Q) of a source problem; NaN if they do not converge."""
-    return norms.indicator_norm(samples_of(spline), spline.carrier_coefficients).roots
+    return discretised(samples_of(spline)).indicator_norm(spline.carrier_coefficients).roots
 
 
 def h_h2_indicators(

@@ -16,7 +16,8 @@ from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, SHARP_CONSTANTS
 from thbcore.adaptivity.loop.causes import explaining_algebra
 from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.theory.sharp_constants import sharp_lipschitz, upper_bound_constants
-from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
+from thbcore.galerkin.assembly.system import change_of_basis
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.solvers.iterative import StoppingRule, corrector, pivoted_factors
@@ -86,7 +87,8 @@ def condition(solution: Solution) -> float:
 
     It leaves out the motions that no side holds.
     """
-    system = GalerkinSystem(solution.samples, solution.element_matrices).matrix
+    equations = discretised(solution.samples).system(solution.element_matrices)
+    system = equations.linearised(solution.thb_coefficients)
     if not len(rows := np.flatnonzero(solution.unknowns)):
         return np.nan
     change = change_of_basis(system.space)[rows][:, rows]
@@ -125,6 +127,7 @@ def _why_no_sharp_constants(solution: Solution) -> str | None:
     case, flaws = solution.case, flaws_of(solution.problem)
     reasons = {
         "other_estimator": case.estimator != RESIDUAL_ESTIMATOR or case.solver,
+        "no_theory": not case.problem.equation.has_theory,
         "no_energy": flaws.negative_energy,
         "algebra": metric_of(solution.problem, solution.mesh).aspect_ratio > MOST_STRETCHED,
         "too_large": len(solution.mesh) > limits.sharp_elements(case.degree, case.split),

@@ -10,12 +10,12 @@ from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.spline import Spline, require_whole, start_prolongation
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
-from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
+from thbcore.galerkin.assembly.system import GalerkinSystem, Solver
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
-from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
@@ -30,6 +30,7 @@ class Solution(Spline):
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
         values: a dict with the numbers that its task has found, by the names of their columns.
+        counts: a dict with what the solver of its equation has counted, likewise.
         splines: a dict with the further splines that its task has found.
         round_off: how far those numbers may be off for other reasons than the mesh.
             A value that this would make misleading is NaN.
@@ -57,9 +58,11 @@ class Solution(Spline):
         super().__init__(spline.case, spline.space, spline.coefficients)
         self.energy = np.nan
         self.values: dict[str, float] = {}
+        self.counts: dict[str, int] = {}
         self.splines: dict[str, Spline] = {}
         if system:
-            x = self.thb_coefficients if x is None else x
+            system.solution = x = self.thb_coefficients if x is None else x
+            self.counts = dict(system.counts)
             self.energy = system.matrix.energy(x)
             self.last_digit_norm = system.matrix.last_digit_norm(x)
             self.element_matrices, self.samples = system.element_matrices, system.samples
@@ -89,7 +92,7 @@ class Solution(Spline):
 
     def __getstate__(self) -> dict[str, Any]:
         figures = ("steps", "algebraic_error", "energy", "last_digit_norm", "round_off")
-        kept = (*figures, "values", "splines")
+        kept = (*figures, "values", "counts", "splines")
         return super().__getstate__() | {name: getattr(self, name) for name in kept}
 
 
@@ -115,11 +118,12 @@ def system_on(
         primal: for a dual problem, the system whose matrix it transposes, if that is at hand.
     """
     matrices = previous.element_matrices if isinstance(previous, Solution) else None
-    samples = sampled(case, space, samples_of(previous) if previous and matrices else None)
+    earlier = samples_of(previous) if previous and matrices else None
+    discretisation = discretised(sampled(case, space, earlier))
     if not case.problem.is_dual:
-        return GalerkinSystem(samples, matrices)
+        return discretisation.system(matrices)
     untransposed = replace(case, problem=replace(case.problem, is_dual=False))
-    return DualSystem(primal or system_on(untransposed, space), samples)
+    return discretisation.dual_system(primal or system_on(untransposed, space), earlier)
 
 
 class GalerkinSolver:
@@ -140,7 +144,7 @@ class GalerkinSolver:
         wait_for_start = start_prolongation(previous, space)
         self._case, self.system = case, system_on(case, space, previous, primal)
         self._start = wait_for_start()
-        self._iteration: IterativeSolver | None = None
+        self._iteration: Solver | None = None
 
     def solve(self, tolerance: float = 0.0) -> Solution:
         """A spline within a tolerance of the Galerkin solution, in the energy norm."""
@@ -170,7 +174,9 @@ def energy_round_off(solution: Solution) -> float:
 
 def estimator_unit(case: Case) -> float:
     """About the size of a case's estimator for an error of energy norm 1."""
-    return problem_of(case.problem).residual_unit if case.estimator == RESIDUAL_ESTIMATOR else 1.0
+    if case.estimator != RESIDUAL_ESTIMATOR:
+        return 1.0
+    return case.problem.equation.Discretisation.estimator_unit(problem_of(case.problem))
 
 
 def estimator_round_off(solution: Solution) -> float:

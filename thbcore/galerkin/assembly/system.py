@@ -4,8 +4,11 @@ Its vectors are [functions], and always in the truncated basis, since HB- and TH
 same space. Matrices and loads are first added up on the carriers.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from types import MappingProxyType
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -38,7 +41,7 @@ from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.solvers.iterative import IterativeSolver, preconditioner
 from thbcore.galerkin.solvers.multigrid import coarsened, rows_of_cycle
 from thbcore.galerkin.solvers.sparse import Operator, Stencils
-from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
+from thbcore.galerkin.solvers.system_matrix import NullSpace, SolverResult, SystemMatrix
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats, Int32s
@@ -53,6 +56,13 @@ KEPT_BYTES = 2**24  # larger element matrices are computed again, to make room f
 def _energy_moments(spline: SampledSpline) -> ElementIntegrals:
     """Under "moments", [n Π(p + 1), elements] the energy product with each Legendre polynomial."""
     return {"moments": spline.moments(energy_product(spline.data))}
+
+
+class Solver(Protocol):
+    """What solves one system. Each call of `solve` goes on from where the last one stopped."""
+
+    def solve(self, tolerance: float = 0.0) -> SolverResult:
+        """The solution to within a tolerance in the problem's norm, or else to round-off."""
 
 
 @dataclass(frozen=True)
@@ -211,7 +221,14 @@ class GalerkinSystem:
 
     Args:
         previous: the element matrices of a coarser mesh, which are taken over where they can be.
+
+    Attributes:
+        solution: the last spline that was taken for its solution. A dual problem may depend on it.
+        counts: what its solver has counted so far, by the names of columns of the history.
     """
+
+    solution: Floats | None = None
+    counts: Mapping[str, int] = MappingProxyType({})
 
     def __init__(self, samples: MeshSamples, previous: EquationMatrices | None = None) -> None:
         self.samples, self.space = samples, samples.space
@@ -336,7 +353,15 @@ class GalerkinSystem:
         """Free the memory of the matrix and its preconditioner. They are built again if needed."""
         vars(self).pop("matrix", None)
 
-    def solver(self, start: Floats | None = None) -> IterativeSolver:
+    def linearised(self, x: Floats) -> SystemMatrix:
+        """The Jacobian of the equations at a spline. For a linear problem it is the `matrix`."""
+        return self.matrix
+
+    def residual(self, x: Floats) -> Floats:
+        """What a spline leaves of the `load`, with 0 in the fixed rows."""
+        return self.matrix.residual(self.load, x)
+
+    def solver(self, start: Floats | None = None) -> Solver:
         """An iterative solver for the problem's own data. Its result still needs `with_motion`."""
         return IterativeSolver(self.matrix, self.load, self.fixed_values(start), start)
 
@@ -352,6 +377,10 @@ class DualSystem(GalerkinSystem):
         self.samples, self.space = samples, samples.space
         self.element_matrices, self.null_space = primal.element_matrices, primal.null_space
         self.matrix = primal.matrix.transposed  # which shares the preconditioner
+
+    def primal_residual(self, primal: GalerkinSystem, x: Floats) -> Floats:
+        """The `residual` of the primal system, which may have released its matrix."""
+        return self.matrix.transposed.residual(primal.load, x)
 
     def release(self) -> None:
         """Keep the matrix, which this system could not build again."""

@@ -70,6 +70,7 @@ class ElementData(ArrayRecord):
     value: Sequence[Entry] = ()  # [n] u
     h1_form: Coefficients = field(default_factory=dict)  # of ∇U·∇V
     weighted_det: Entry = None  # ρ |det J|, if there is a density ρ
+    applied: Sequence[Entry] = ()  # [n] (div F - s) |det J| of one spline, if the forms lack it
 
     @property
     def components(self) -> range:

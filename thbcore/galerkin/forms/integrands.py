@@ -80,6 +80,8 @@ def energy_product(data: ElementData) -> dict[Partial, Integrand]:
 
 
 def _weighted_residual(data: ElementData, u: Function, component: int) -> Entry:
+    if data.applied:
+        return data.source[component] + data.applied[component]
     return sum((c * u(*a) for a, c in data.operator(component)), data.source[component])
 
 

@@ -26,7 +26,7 @@ from thbcore.galerkin.hypotheses.jumps import (
 from thbcore.galerkin.problem.irregularities import Irregularities
 from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.problem.quantities import mean_block
+from thbcore.galerkin.problem.quantities import in_groups, mean_block
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.map_checks import SEAM_GAP, find_seams, scattered_frame
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
@@ -252,9 +252,9 @@ def flaws_of(problem: Problem) -> Flaws:
 
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
     if problem.exact:
-        flux = typical["diffusion"] * typical["gradient"]
+        flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.dim)
         solution_jump = jump(data.solution, typical["solution"])
-        flux_jump = _first(jump(row, flux, flux=True) for row in data.solution_flux())
+        flux_jump = _first(jump(row, flux, flux=True) for row in rows)
         infinite_energy = find_divergence(geometry, irregularities, energy)
     else:
         dirichlet_jump = _first(map(_dirichlet_jump, problem.by_component))
@@ -269,7 +269,7 @@ def flaws_of(problem: Problem) -> Flaws:
         find_divergence(geometry, irregularities, source),
         _first(
             find_negative(geometry, data.rate(i, i)) or negative_on_sides(one, [])
-            for i, one in enumerate(problem.by_component)
+            for i, one in enumerate(() if problem.is_only_norm else problem.by_component)
         ),
         find_singular(geometry, mean_block(data.diffusion, problem.dim)),
         find_unbounded(geometry, data.nodes("convection", "reaction")),

@@ -75,12 +75,11 @@ def jump_values(space: Space, coefficients: Floats, faces: Faces) -> Floats:
     return jump
 
 
-def _jumps(space: Space, coefficients: Floats, faces: Faces, degree: int | None) -> Floats:
-    """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖²."""
+def _jumps(faces: Faces, jump: Floats, degree: int | None) -> Floats:
+    """[pieces] ‖J‖², or with a degree ‖J - ΠₙJ‖², from J times the area."""
     where, pieces, data = faces.where, faces.samples.pieces, faces.samples.data
-    jump = jump_values(space, coefficients, faces)
     if degree is not None:
-        degrees = tuple(degree * (a != where.normal) for a in range(space.mesh.dim))
+        degrees = tuple(degree * (a != where.normal) for a in range(where.mesh.dim))
         projection = pieces.of_owners(pieces.legendre_integrals(jump, degrees))
         jump = jump - pieces.evaluate(projection, degrees)
     return pieces.integral(jump**2 / data.area)
@@ -118,10 +117,11 @@ def _summed_per_element(h: Floats, row: int, parts: Iterable[tuple[Faces, Floats
     return Norm(h * squares, h * uncertain, cause)
 
 
-def jump_norm(samples: MeshSamples, coefficients: Floats, degree: int | None = None) -> Norm:
-    """The estimator's face term h ‖J‖²_∂Q, or its oscillation about polynomials of a degree."""
-    space = samples.space
-    parts = ((faces, _jumps(space, coefficients, faces, degree)) for faces in samples.faces)
+def jump_norm(
+    samples: MeshSamples, jumps: Iterable[tuple[Faces, Floats]], degree: int | None
+) -> Norm:
+    """h ‖J‖²_∂Q from the `jump_values`, or its oscillation about polynomials of a degree."""
+    parts = ((faces, _jumps(faces, jump, degree)) for faces, jump in jumps)
     return _summed_per_element(samples.sizes, VALUES, parts)
 
 
@@ -144,25 +144,32 @@ def dirichlet_norm(samples: MeshSamples, coefficients: Floats) -> Norm:
     return norm
 
 
-def dirichlet_shares(samples: MeshSamples, coefficients: Floats, dual: Floats) -> Floats:
+def conormal_flux(samples: MeshSamples, coefficients: Floats, faces: Faces) -> Floats:
+    """[points, pieces] A∇U·n times the area, up to its sign, on faces whose samples lack A."""
+    problem, space, where = samples.problem, samples.space, faces.where
+    pieces = faces.samples.pieces
+    frame = problem.geometry.chart(space.mesh, where.elements).at(pieces)
+    data = traces(problem, frame, where.normal, where.side[pieces.owner], "none", "diffusion")
+    with np.errstate(all="ignore"):  # a degenerate map has no metric at some points
+        weights = conormal(frame, data.diffusion, faces.component, where.normal)
+        return _flux(space, coefficients, where.elements, pieces, weights)
+
+
+def dirichlet_shares(
+    samples: MeshSamples, coefficients: Floats, fluxes: Iterable[tuple[Faces, Floats]]
+) -> Floats:
     """[elements] the sum of |∫ (g - U) A∇Z·n| over each element's Dirichlet faces.
 
     These integrals are what the missed Dirichlet data g add to the error of a goal.
 
     Args:
-        dual: the coefficients of the goal's dual solution Z.
+        fluxes: those faces, with the flux of the goal's dual solution Z times the area.
     """
-    problem, space, shares = samples.problem, samples.space, np.zeros(len(samples.space.mesh))
-    for faces in samples.dirichlet_faces if problem.dim > 1 else ():
-        where, pieces = faces.where, faces.samples.pieces
-        frame = problem.geometry.chart(space.mesh, where.elements).at(pieces)
-        data = traces(problem, frame, where.normal, where.side[pieces.owner], "none", "diffusion")
-        with np.errstate(all="ignore"):  # a degenerate map has no metric at some points
-            weights = conormal(frame, data.diffusion, faces.component, where.normal)
-            flux = _flux(space, dual, where.elements, pieces, weights)
-        flux = np.nan_to_num(flux, posinf=0, neginf=0)
-        misfit = faces.samples.data.given - values_on(space, coefficients, faces)
-        np.add.at(shares, where.elements, abs(pieces.total(pieces.integral(misfit * flux))))
+    shares = np.zeros(len(samples.space.mesh))
+    for faces, flux in fluxes:
+        pieces, flux = faces.samples.pieces, np.nan_to_num(flux, posinf=0, neginf=0)
+        misfit = faces.samples.data.given - values_on(samples.space, coefficients, faces)
+        np.add.at(shares, faces.where.elements, abs(pieces.total(pieces.integral(misfit * flux))))
     return shares
 
 
@@ -184,18 +191,6 @@ def volume_integrals(spline: SampledSpline) -> ElementIntegrals:
     error[0] += spline.fit_corrections[0]
     l2 = np.maximum(spline.integral(integrands.l2_error) + spline.fit_corrections[1], 0)
     return residual_integral(spline) | {"error": error, "l2": l2}
-
-
-def indicator_norm(
-    samples: MeshSamples, coefficients: Floats, integrals: ElementIntegrals | None = None
-) -> Norm:
-    """The residual estimator. `integrals` holds the `residual_integral`, if that is at hand."""
-    integrals = integrals or integrate_elements(samples, coefficients, residual_integral)
-    divergent = bool(flaws_of(samples.problem).infinite_source)
-    volume, weight = norm_of(samples, RESIDUAL, integrals["residual"], divergent), samples.sizes**2
-    norm = Norm(weight * volume.squares, weight * volume.uncertain, volume.cause)
-    norm += jump_norm(samples, coefficients)
-    return with_lost_digits(norm, samples, coefficients, "source")
 
 
 def error_norm(

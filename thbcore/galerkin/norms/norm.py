@@ -97,7 +97,9 @@ def integrate_elements(
     def on_batch(job: tuple[Group, slice]) -> ElementIntegrals:
         group, batch = job
         polynomials = space.polynomials(coefficients, group.elements[batch])
-        return integrals(group.spline(batch, polynomials, space.mesh.degree))
+        spline = group.spline(batch, polynomials, space.mesh.degree)
+        spline.elements = group.elements[batch]
+        return integrals(spline)
 
     jobs = [(group, batch) for group in groups for batch in group.samples.batches(BATCH_POINTS)]
     parts, elements = in_parallel(on_batch, jobs), np.concatenate([g.elements for g in groups])

@@ -1,8 +1,8 @@
 """What this package asks of a problem: its domain, its operator, and the texts of its data.
 
-The problem is -div F(∇u) + s(u, ∇u) = f for a u with n components, where the flux F and the
-lower terms s are linear. A side is a pair (patch, side), or on a single unglued patch a bare
-number; all count from 1.
+The problem is -div F(∇u) + s(u, ∇u) = f for a u with n components, with a flux F and lower
+terms s. A side is a pair (patch, side), or on a single unglued patch a bare number; all count
+from 1.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -15,6 +15,8 @@ from thbcore.splines.geometry.patch import Domain, Side
 Kind = Literal["dirichlet", "neumann", "robin"]
 Parser = Callable[[str], Node]
 Vector = Sequence[Node]
+Applied = tuple[Sequence[Vector], Vector]
+"""The flux F [n, d] and the lower terms s [n] of one function u, as expressions."""
 Texts = str | tuple[str, ...]
 """The formula of some data, or with several components one formula for each."""
 
@@ -53,11 +55,23 @@ class Operator(Protocol):
     """The left side -div F + s. `adaptivity.cases.equation.Equation` describes each member."""
 
     @property
+    def Discretisation(self) -> Any: ...  # noqa: N802  it is a class
+
+    @property
+    def is_only_norm(self) -> bool: ...
+
+    @property
     def components(self) -> int: ...
 
     def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]: ...
 
     def lower_terms(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> Vector: ...
+
+    def applied(self, u: Vector, parse: Parser) -> Applied | None: ...
+
+    def x_parts(self) -> Vector: ...
+
+    def holds(self, component: int) -> bool: ...
 
     def rigid_motions(self, x: Vector) -> Sequence[Vector]: ...
 

@@ -44,7 +44,7 @@ _minors = traced(pointwise.leading_minors)
 Strictness = Literal["points", "pieces", "none"]
 """Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""
 
-COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction")
+COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction", "x_parts")
 _SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
 _OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "divergence", "density")
 _INSIDE = COEFFICIENTS + _OTHERS
@@ -86,6 +86,7 @@ class Problem:
         component: the one whose boundary data this problem has, from 0.
         coefficients: the A, b and c of the equation itself, also if this is its dual problem.
         expressions: the data as expression graphs, including those derived from others.
+        is_only_norm: whether A, b and c give only the norm of errors, and not the operator.
         exact: whether the solution u is known.
         solution_implies_source: whether u is known and solves the equation. Under a user's `solver`
             it may solve another.
@@ -110,7 +111,7 @@ class Problem:
             _with_side_numbers(data.conditions_of(i), data.domain, outer)
             for i in range(self.components)
         ]
-        self.exact = data.solution is not None
+        self.exact, self.is_only_norm = data.solution is not None, data.equation.is_only_norm
         frame = scattered_frame(self.geometry)
         self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
         self._parsed = cache(partial(_parsed, data, self._few_points))
@@ -122,8 +123,8 @@ class Problem:
         self._boundary_data: dict[int, dict[Name, Decided]] = {}
         self._forget_programs()
         self._take_boundary_of(range(self.components))
-        is_affine = self.geometry.affine is not None
-        self.has_constant_form = is_affine and self.is_constant(*COEFFICIENTS, "density")
+        may_be_constant = self.geometry.affine is not None and not self.is_only_norm
+        self.has_constant_form = may_be_constant and self.is_constant(*COEFFICIENTS, "density")
         self.typical = self._typical_sizes(frame)
         checked = range(self.components if self.exact and data.source is not None else 0)
         mismatches = (source_mismatch(self.expressions, i, frame) for i in checked)
@@ -137,7 +138,8 @@ class Problem:
         known = self.coefficients.adjoint() if data.is_dual else self.coefficients
         known = known.with_solution([*map(self._parsed, per_component(data.solution))])
         if self.exact and data.source is None:
-            source = [implied_source(known, i, self.geometry, self._few_points) for i in all_]
+            where = self.geometry, self._few_points
+            source = [implied_source(known, i, *where, not self.is_only_norm) for i in all_]
         else:
             source = [*map(self._parsed, per_component(data.source))] or [ZERO for _ in all_]
         return replace(known, source=source, density=data.density and self._parsed(data.density))
@@ -195,11 +197,11 @@ class Problem:
     def _typical_sizes(self, frame: Frame) -> dict[Name, float]:
         """The mean size of each of the data inside the domain. Extreme sizes are refused."""
         self.evaluate(frame, *_INSIDE)
-        sizes = {}
-        for name in _INSIDE:
+        sizes: dict[Name, float] = {}
+        for name in (*_INSIDE, "solution_flux"):
             entries = self.program(name)(frame.variables)
             sizes[name] = max((float(np.mean(abs(entry))) for entry in entries), default=0)
-            if sizes[name] > limits.MAGNITUDE:
+            if name in _INSIDE and sizes[name] > limits.MAGNITUDE:
                 key = self.data.key_of(name)
                 raise InputError(f"{key} exceeds {limits.MAGNITUDE:.0e}; rescale it")
         if sizes["diffusion"] < 1 / limits.MAGNITUDE:
@@ -337,8 +339,10 @@ class Problem:
         derived: dict[Name, Name] = {"divergence": "diffusion", "gradient": "solution"}
         derived |= {"dirichlet_gradient": "dirichlet", "dirichlet_by_normal": "dirichlet"}
         examined = {derived.get(name, name) for name in names}
-        if "source" in examined and self.solution_implies_source:
+        if "source" in examined and self.solution_implies_source and not self.is_only_norm:
             examined = (examined - {"source"}) | {"solution", *COEFFICIENTS}
+        if "solution_flux" in examined and not self.is_only_norm:
+            examined = (examined - {"solution_flux"}) | {"solution", "diffusion"}
         key = tuple(node for node in self.program(*sorted(examined)).outputs if not node.constant)
         if key not in self._irregularities:
             self._irregularities[key] = Irregularities(key, self.geometry)

@@ -6,8 +6,9 @@ type, `Quantities`, holds all these either as symbolic expressions or as their v
 Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, combinations
 from typing import Literal
 
@@ -16,15 +17,15 @@ import numpy as np
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
 from thbcore.expressions.program import Program
-from thbcore.galerkin.problem.formulation import Condition, Operator, Parser, Texts, Vector
+from thbcore.galerkin.problem.formulation import Applied, Condition, Operator, Parser, Texts, Vector
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support.errors import InputError
 from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.trees import ArrayRecord, leaves
 
 Name = Literal[
-    Literal["diffusion", "divergence", "convection", "reaction", "density"],
-    Literal["source", "solution", "gradient"],
+    Literal["diffusion", "divergence", "convection", "reaction", "density", "x_parts"],
+    Literal["source", "solution", "gradient", "solution_flux"],
     Literal["dirichlet", "dirichlet_gradient", "dirichlet_by_normal"],
     Literal["flux", "robin", "robin_flux"],
 ]
@@ -73,15 +74,18 @@ class Quantities(ArrayRecord):
     convection: Matrix = ()  # b [n, n d], unless it is 0
     reaction: Matrix = ()  # c [n, n], unless it is 0
     density: Entry = None  # the weight ρ of the mass, unless it is 1
+    x_parts: Sequence[Entry] = ()  # the coefficients of an operator that A, b and c do not give
     source: Sequence[Entry] = ()  # f [n]
     solution: Sequence[Entry] = ()  # u [n], if it is known
     gradient: Sequence[Entry] = ()  # ∇u [n d]
+    solution_flux: Sequence[Entry] = ()  # F [n d] of u
     dirichlet: Entry = None
     dirichlet_gradient: Sequence[Entry] = ()
     dirichlet_by_normal: Sequence[Entry] = ()  # their derivatives by the normal, if they use it
     flux: Entry = None  # g on the Neumann sides, unless it follows from the solution
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
+    applied: Callable[[Vector], Applied | None] | None = None  # see `Equation.applied`
 
     @classmethod
     def of_operator(cls, operator: Operator, frame: Frame, parse: Parser, key: str) -> "Quantities":
@@ -110,6 +114,8 @@ class Quantities(ArrayRecord):
             divergence=[[*map(_divergence, transpose(rows))] for rows in in_groups(matrix, dim)],
             convection=_unless_zero(transpose(first)),
             reaction=_unless_zero(transpose(zeroth)),
+            x_parts=operator.x_parts(),
+            applied=partial(operator.applied, parse=parse),
         )
 
     @property
@@ -125,9 +131,14 @@ class Quantities(ArrayRecord):
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
     def with_solution(self, u: Vector) -> "Quantities":
-        """A copy with the expressions u as the solution, and with its gradient."""
+        """A copy with the expressions u as the solution, and with its gradient and its flux."""
         gradient = [derivative(component, a) for component in u for a in range(self._dim)]
-        return replace(self, solution=list(u), gradient=gradient)
+        terms = self._applied_to(u)
+        flux = [*chain(*terms[0])] if terms else _times(self.diffusion if u else (), gradient)
+        return replace(self, solution=list(u), gradient=gradient, solution_flux=flux)
+
+    def _applied_to(self, u: Vector) -> Applied | None:
+        return self.applied(u) if self.applied and u else None
 
     def with_dirichlet(self, g: Node) -> "Quantities":
         """A copy with the expression g as the Dirichlet data, and with its gradient."""
@@ -140,13 +151,12 @@ class Quantities(ArrayRecord):
             dirichlet_by_normal=by_normal if any(s is not ZERO for s in by_normal) else (),
         )
 
-    def solution_flux(self) -> list[Vector]:
-        """The expressions [n, d] of A∇u."""
-        return in_groups(_times(self.diffusion, self.gradient), self._dim)
-
     def source_terms(self, component: int) -> list[Node]:
-        """The summands of one component of -div(A∇u) + b·∇u + c u. The first d come from A."""
-        terms = [-derivative(entry, a) for a, entry in enumerate(self.solution_flux()[component])]
+        """The summands of one component of -div F + s for the solution. The first d come from F."""
+        flux = in_groups(self.solution_flux, self._dim)[component]
+        terms = [-derivative(entry, a) for a, entry in enumerate(flux)]
+        if applied := self._applied_to(self.solution):
+            return [*terms, applied[1][component]]
         for matrix, vector in ((self.convection, self.gradient), (self.reaction, self.solution)):
             terms += map(Node.__mul__, matrix[component] if matrix else (), vector)
         return terms

@@ -62,7 +62,7 @@ def _cancelled(
         np.array([np.broadcast_to(v, x[0].shape).ravel() for v in rows])
         for rows in zip(*rounded, strict=True)
     )
-    coefficients = data.nodes("diffusion", "convection", "reaction")
+    coefficients = data.nodes("diffusion", "convection", "reaction", "x_parts")
     cancelled, first = set[int](), 0
     while first < len(terms):
         small = abs(np.cumsum(values[first:], axis=0)) <= 2 * np.cumsum(bounds[first:], axis=0)
@@ -78,15 +78,15 @@ def _cancelled(
 
 
 def implied_source(
-    data: Quantities, component: int, geometry: Geometry, x: Sequence[Floats]
+    data: Quantities, component: int, geometry: Geometry, x: Sequence[Floats], is_linear: bool
 ) -> Node:
-    """One component of f = -div(A∇u) + b·∇u + c u, without the terms that cancel.
+    """One component of f = -div F + s, without the terms that cancel.
 
     `x` holds the variables at a few points of the domain.
     """
     # The components of a system cancel each other, so only a single one is taken apart.
     parts: list[Vector] = [[part] for part in summands(data.solution[0], MOST_SUMMANDS)]
-    if len(parts) == 1 or len(data.solution) > 1:
+    if len(parts) == 1 or len(data.solution) > 1 or not is_linear:
         parts = [data.solution]  # the derivatives of these very nodes are known already
     terms = [data.with_solution(part).source_terms(component) for part in parts]
     diffusive = [total(part_terms[: geometry.dim]) for part_terms in terms]

@@ -21,7 +21,14 @@ from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet
-from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
+from thbcore.galerkin.sampling.scheme import (
+    SOURCE_TOLERANCE,
+    TOLERANCE,
+    Reading,
+    Scheme,
+    sample,
+    tests_of_parts,
+)
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import CellList
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples, Unconverged
@@ -68,6 +75,7 @@ class _ElementProbe:
         if not self.scheme.adaptive:
             return ProbeResult(data)
         tests = [] if problem.has_constant_form else self._coefficient_tests(data)
+        tests += tests_of_parts(values, self.degree, RESIDUAL)
         tighter = self.tighter[frame.pieces.owner]
         if data.slope:
             tests.append(self._gradient_test(data, tighter, round_off["gradient"]))
@@ -155,7 +163,7 @@ def sample_elements(
         names: further data to sample, such as "source".
         tighter: a factor on the tolerances of ∇u and f, or one for each element.
     """
-    names, factors = (*NEEDS, *names), np.broadcast_to(tighter, len(elements))
+    names, factors = (*NEEDS, "x_parts", *names), np.broadcast_to(tighter, len(elements))
     probe = _ElementProbe(problem, mesh.degree, scheme, names, factors)
     reading = Reading(names, probe, hessian=True)
     for part, samples in sample(problem, ElementSet(mesh, elements), scheme, reading):
@@ -173,8 +181,8 @@ def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
 
     The two are equal, but in a thin layer f is huge and all but cancels, and ∇u does not.
     """
-    flaws = flaws_of(problem)
-    if not (scheme.adaptive and problem.solution_implies_source) or flaws.false_solution:
+    flaws, is_known = flaws_of(problem), problem.solution_implies_source
+    if not (scheme.adaptive and is_known) or flaws.false_solution or problem.is_only_norm:
         return False
     return bool(problem.irregularities("source") or flaws.infinite_source)
 

@@ -14,14 +14,20 @@ import numpy as np
 
 from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import Node
-from thbcore.galerkin.forms.element_data import slopes_of
 from thbcore.galerkin.forms.pull_back import conormal
 from thbcore.galerkin.problem.formulation import Kind
 from thbcore.galerkin.problem.noise import without_noise
-from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem, Strictness
+from thbcore.galerkin.problem.problem import COEFFICIENTS, NEGLIGIBLE, Problem, Strictness
 from thbcore.galerkin.problem.quantities import Name, Quantities, block, in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
-from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, Scheme, sample
+from thbcore.galerkin.sampling.scheme import (
+    SOURCE_TOLERANCE,
+    TOLERANCE,
+    Reading,
+    Scheme,
+    sample,
+    tests_of_parts,
+)
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples
@@ -124,6 +130,13 @@ def _finite(entries: Sequence[Entry]) -> list[Entry]:
     return mapped(lambda values: np.nan_to_num(values, posinf=0, neginf=0), list(entries))
 
 
+def area_normal(frame: Frame, normal: int, side: Ints) -> list[Entry]:
+    """[d] the outer normal of faces times their area. `side` [pieces] is 1 at the high end."""
+    with np.errstate(all="ignore"):
+        scale = (2.0 * side - 1) * frame.abs_det
+        return _finite([pointwise.dot([entry], [scale]) for entry in frame.inverse[normal]])
+
+
 def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entry]) -> list[Entry]:
     """The slopes along curved faces that data get from the turning of the normal n.
 
@@ -165,7 +178,7 @@ class FaceProbe:
         k, side = self.where.normal, self.where.side[frame.pieces.owner]
         values = traces(self.problem, frame, k, side, self.scheme.strictness, *self.names)
         # The values stay as they are, since a limit from inside has no bound of its own.
-        tested = (name for name in self.names if name not in ("diffusion", "convection"))
+        tested = (name for name in self.names if name not in COEFFICIENTS)
         suspect = np.zeros(len(side), dtype=bool) if suspect is None else suspect
         floors = without_noise(self.problem, frame, values, tested, suspect)[1]
         with np.errstate(all="ignore"):
@@ -177,6 +190,7 @@ class FaceProbe:
                 data, tests = self._flux(frame, values, floors, side)
         if not self.problem.has_constant_form and "diffusion" in self.names:
             tests.append(self._geometry_test(frame, data))
+        tests += tests_of_parts(values, self.where.mesh.degree, VALUES)
         return ProbeResult(data, tests if self.scheme.adaptive else ())
 
     def _geometry_test(self, frame: Frame, data: list[FaceData]) -> DecayTest:
@@ -256,10 +270,11 @@ class FaceProbe:
             tests.append(DecayTest([data.value], order, TOLERANCE, (VALUES,), noise))
         if given is not None:
             given, noise = given * area, floors[name] * widest
-        elif values.gradient:
-            given = pointwise.dot(data.inner, slopes_of(frame.jacobian, values.gradient))
-            floor = floors["gradient"] + _gradient_round_off(frame, values.gradient)
-            noise = problem.typical["diffusion"] * floor * widest
+        elif values.solution_flux:
+            own = in_groups(values.solution_flux, problem.dim)[problem.component]
+            given = pointwise.dot(area_normal(frame, normal, side), own)
+            floor = floors["solution_flux"] + _gradient_round_off(frame, values.solution_flux)
+            noise = floor * widest
             if values.robin is not None:
                 given = given + data.robin * data.value
                 floor = floors["solution"] + NEGLIGIBLE * abs(data.value)
@@ -282,12 +297,12 @@ def sample_faces(
 ) -> list[Faces]:
     """The samples of some data on a set of faces, in parts for each component."""
     parts = []
-    has_boundary_data = bool(set(names) - {"diffusion", "convection"})
+    has_boundary_data = bool(set(names) - set(COEFFICIENTS))
     groups = by_expressions(problem, where) if has_boundary_data else [(problem, where)]
     for variant, some in groups:
-        # A flux that is not given follows from the solution's gradient.
+        # A flux that is not given is that of the solution.
         derived = [name for name in ("flux", "robin_flux") if not variant.has(name)]
-        wanted = tuple("gradient" if name in derived else name for name in names)
+        wanted = tuple("solution_flux" if name in derived else name for name in names)
         curvature = "dirichlet_by_normal" in names and variant.has("dirichlet_by_normal")
         reading = Reading(wanted, FaceProbe(variant, some, scheme, wanted), hessian=curvature)
         for which, samples in sample(variant, some, scheme, reading):
@@ -299,7 +314,8 @@ def sample_faces(
 
 def _in_flux(problem: Problem) -> tuple[Name, ...]:
     """The coefficients in the flux A∇U, or for a dual problem in A∇Z + b Z."""
-    return ("diffusion", "convection") if problem.data.is_dual else ("diffusion",)
+    names: tuple[Name, ...] = ("diffusion", "x_parts")
+    return (*names, "convection") if problem.data.is_dual else names
 
 
 def flux_conditions(problem: Problem) -> dict[Kind, tuple[tuple[int, ...], tuple[Name, ...]]]:

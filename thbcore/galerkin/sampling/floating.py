@@ -56,7 +56,8 @@ def _holding_sides(problem: Problem, body: int) -> list[int]:
         return fixed
     # The reaction of a dual problem, c - div b, says nothing of its free motions.
     primal = replace(problem.expressions, reaction=problem.coefficients.reaction)
-    if integrals(problem.with_expressions(primal), ("reaction",)).size[body]:
+    reaction = integrals(problem.with_expressions(primal), ("reaction",)).size[body]
+    if reaction or problem.data.equation.holds(problem.component):
         return sides
     robin = problem.robin_sides
     return fixed + [s for s in robin if integrals(problem, ("robin",), (s,)).size[body]]

@@ -116,7 +116,10 @@ class MeshSamples:
         space: that of the splines with all the components of the problem.
         groups: the samples on the elements.
         sums: for each element its volume, and how well its integrals have converged.
+        linearised_at: for the dual of a nonlinear problem, the primal solution in the carriers.
     """
+
+    linearised_at: Floats | None = None
 
     def __init__(
         self,
@@ -220,11 +223,11 @@ class MeshSamples:
         """The faces with a term in the estimator: Neumann, Robin and inner C⁰ faces."""
         return self._on_faces(flux_requests(self.problem, self.space.mesh))
 
-    @property
+    @cached_property
     def robin_faces(self) -> list[Faces]:
-        """The faces on Robin sides, which have a part in the energy."""
-        sides = self.problem.robin_sides
-        return [f for f in self.faces if f.samples.data.robin is not None] if sides else []
+        """The faces on Robin sides, if they have a part in the energy."""
+        count = self.problem.robin_sides and not self.problem.is_only_norm
+        return [f for f in self.faces if f.samples.data.robin is not None] if count else []
 
     @cached_property
     def dirichlet_faces(self) -> list[Faces]:
@@ -250,4 +253,6 @@ class MeshSamples:
         points = tuple(p + 2 + p % 2 for p in self.space.mesh.degree)
         scheme = Scheme(points, adaptive=False, strictness="none")
         previous, self._previous_fixed = self._previous_fixed, None
-        return MeshSamples(self.problem, self.space, scheme, previous)
+        samples = MeshSamples(self.problem, self.space, scheme, previous)
+        samples.linearised_at = self.linearised_at
+        return samples

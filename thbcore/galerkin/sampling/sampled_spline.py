@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,10 @@ class SampledSpline:
 
     Attributes:
         has_exact_solution: whether u is known, and so the error.
+        elements: those of the mesh that own the pieces, where `integrate_elements` has made it.
     """
+
+    elements: Ints
 
     def __init__(
         self,
@@ -84,9 +88,14 @@ class SampledSpline:
 
     def with_itself_as_source(self, factor: float) -> "SampledSpline":
         """This spline with the source f = factor · ρ U, as an eigenfunction has it."""
-        other, weight = copy(self), factor * self.data.mass
+        weight = factor * self.data.mass
         source = [weight * self.pieces.evaluate(one, self.degree) for one in self._polynomials]
-        other.data, other._values = replace(self.data, source=source), {}
+        return self.with_data(source=source)
+
+    def with_data(self, **changes: Any) -> "SampledSpline":
+        """This spline with other entries in its `ElementData`."""
+        other = copy(self)
+        other.data, other._values = replace(self.data, **changes), {}
         return other
 
     def integral(self, integrand: Integrand) -> Floats:
@@ -131,7 +140,7 @@ class SampledSpline:
         """
         data = mapped(lambda values: values[..., pieces], self.data)
         zeros, no_slope = [0.0] * len(data.components), [np.zeros(1)] * len(data.first_derivatives)
-        data = replace(data, source=zeros, slope=no_slope, value=zeros)
+        data = replace(data, source=zeros, slope=no_slope, value=zeros, applied=())
         error = SPLINE_ROUND_OFF * abs(self._polynomials[..., pieces]).max(axis=(0, 1))
         total = np.zeros(len(pieces))
         for along in _needed([integrand], data):

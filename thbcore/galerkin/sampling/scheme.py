@@ -12,7 +12,7 @@ import numpy as np
 
 from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem, Strictness
-from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.problem.quantities import Name, Quantities
 from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet
 from thbcore.splines.geometry.maps import Chart, Frame
 from thbcore.splines.mesh import CellList
@@ -25,9 +25,11 @@ from thbcore.splines.quadrature.adaptive import (
     subdivide_until_resolved,
 )
 from thbcore.splines.quadrature.cells import Cells
+from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.partition import Surface
 from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.support.arrays import Bools, Floats, Ints
+from thbcore.support.trees import leaves
 
 Quadrature = int | Literal["auto"]
 
@@ -74,6 +76,12 @@ class Scheme:
     def rule(self, normal: int | None = None) -> Rule:
         """The rule on elements, or on the faces normal to a direction."""
         return gauss(self.points, normal)
+
+
+def tests_of_parts(values: Quantities, degree: tuple[int, ...], row: int) -> list[DecayTest]:
+    """A decay test for each of the `x_parts` among some values, for the integral of one row."""
+    parts = leaves(values.x_parts)
+    return [DecayTest([part], degree, TOLERANCE, (row,), coefficient=True) for part in parts]
 
 
 def survey_counts(shares: Floats, rule: Rule) -> Ints:

@@ -63,4 +63,4 @@ def attainable_rate(case: Case, problem: Any) -> float | None:
     gives the rate. A mapping is the user's own problem, and may state its rate.
     """
     rate = stated_rate(problem, case) if isinstance(problem, dict) else _catalogue_rate(case)
-    return None if rate is None else min(rate, min(case.degree) / case.dim)
+    return None if rate is None else min(rate, case.optimal_rate)

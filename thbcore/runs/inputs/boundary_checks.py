@@ -57,10 +57,10 @@ def _check_component(problem: Problem) -> None:
         return
     for key, (sides, (*operator, given)) in flux_conditions(problem).items():
         for variant, where, frame in surveyed(sides):
-            stated: list[Name] = [name for name in (given, "gradient") if variant.has(name)]
+            stated: list[Name] = [name for name in (given, "solution_flux") if variant.has(name)]
             probes = (FaceProbe(variant, where, scheme, (*operator, name)) for name in stated)
             fluxes = [probe(frame).data[0] for probe in probes]
-            scale = typical["gradient"] * typical["diffusion"]
+            scale = typical["solution_flux"]
             if fluxes[0].robin is not None:
                 scale += typical["solution"] * abs(fluxes[0].robin / fluxes[0].area).mean()
             compare(f"{key}.flux", frame, [d.given / d.area for d in fluxes], scale)

@@ -115,6 +115,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
         **{name: getattr(keys, name) for name in _AS_GIVEN},
     )
+    problem.equation.check_methods(case)
     problem.task.check_methods(case)
     if taken := {name for method in measure for name in method.columns} & {*problem.columns}:
         raise InputError(TAKEN.format(min(taken)))
@@ -140,6 +141,7 @@ def validated(case: Case) -> Case:
     first_mesh(case)
     for load in case.problem.task.loads(case.problem)[1:]:
         check_boundary_data(problem_of(load.problem))
+    case.problem.equation.check_data(case)
     case.problem.task.check_data(case)
     return case
 

@@ -20,10 +20,10 @@ from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms import estimator as norms
-from thbcore.galerkin.norms.estimator import jump_norm
-from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
+from thbcore.galerkin.norms.norm import ElementIntegrals
 from thbcore.galerkin.sampling.elements import RESIDUAL
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
@@ -97,7 +97,7 @@ def lower_bound_constant(
     """
     samples, coefficients = iterate.samples, iterate.spline.carrier_coefficients
     inside = iterate.integrals["oscillation"] + samples.sums.projection_error[RESIDUAL]
-    on_faces = jump_norm(samples, coefficients, samples.scheme.audit_degree).squares
+    on_faces = discretised(samples).jump_norm(coefficients, samples.scheme.audit_degree).squares
     oscillation = np.sqrt(_with_neighbors(samples, samples.sizes**2 * inside) + on_faces)
     indicators = np.sqrt(iterate.estimator_squares)
     ratios = indicators / (np.sqrt(_with_neighbors(samples, h1_squares) + skipped) + oscillation)
@@ -122,9 +122,9 @@ def step_measures(old: AuditedIterate, new: AuditedIterate) -> dict[str, float]:
     split = space.mesh.level > old_mesh.level[ancestors]
     residual = old.integrals["residual"][:, ancestors]
     if split.any():
-        children = integrate_elements(samples, coefficients, norms.residual_integral, split)
+        children = discretised(samples).integrate(coefficients, norms.residual_integral, split)
         residual[:, split] = children["residual"]
-    squares = norms.indicator_norm(samples, coefficients, {"residual": residual}).squares
+    squares = discretised(samples).indicator_norm(coefficients, {"residual": residual}).squares
     before, after = old.residual_squares, np.bincount(ancestors, squares, len(old_mesh))
 
     step = new.spline.carrier_coefficients - coefficients

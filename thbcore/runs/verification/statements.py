@@ -90,6 +90,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             "the built-in solver, since no code of yours is run",
             case.solver,
         ),
+        "theory": ("an equation for which it is proven", not case.problem.equation.has_theory),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
         "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
         "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),

@@ -25,8 +25,9 @@ from thbcore.adaptivity.spline import Spline
 from thbcore.adaptivity.theory.lipschitz import Lipschitz
 from thbcore.adaptivity.theory.theorem import bulk
 from thbcore.galerkin.assembly.system import GalerkinSystem
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.forms import integrands
-from thbcore.galerkin.norms.estimator import error_norm, indicator_norm
+from thbcore.galerkin.norms.estimator import error_norm
 from thbcore.galerkin.norms.norm import Norm, integrate_elements
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.groups import H1
@@ -57,7 +58,9 @@ class _StoredReference:
         case = built_in_case(run.case, is_plain=not has_values)
         with at(f"{run.path}: the reference solution is damaged"):
             stored = iterate_of(Spline(case, spline.space, spline.coefficients), record)
-            self.checks: Checks = case.problem.task.Checks(None, stored, GalerkinSystem(samples))
+            self.checks: Checks = case.problem.task.Checks(
+                None, stored, discretised(samples).system()
+            )
             self.checks.recompute(StoredMethods(stored), None)
 
     def error(self, coarse: Solution) -> float:
@@ -115,8 +118,8 @@ class _Tracer:
         samples, system = self._samples_and_system(space, last)
         coefficients, shared = spline.carrier_coefficients, system.samples is samples
         audit = partial(measurements.audit_integrals, self.degree)
-        integrals = integrate_elements(samples, coefficients, audit)
-        norm = indicator_norm(samples, coefficients, integrals)
+        integrals = discretised(samples).integrate(coefficients, audit)
+        norm = discretised(samples).indicator_norm(coefficients, integrals)
         with at(f"{self.run.path}: iteration {k} is damaged"):
             checks: Checks = task.Checks(k, iterate_of(spline, record), system)
             methods = StoredMethods(checks.stored, integrals if shared else None)
@@ -170,7 +173,7 @@ class _Tracer:
         if quadrature != "auto" or self.degree > max(2, min(degree)) or problem.degenerate:
             earlier = matrices.samples if matrices else None
             run_samples = MeshSamples(problem, space, Scheme.of(degree, quadrature), earlier)
-        return samples, GalerkinSystem(run_samples, matrices)
+        return samples, discretised(run_samples).system(matrices)
 
     def _last_small_mesh(self, scheme: Scheme) -> Mesh | None:
         """The last mesh of the run whose points fill only one batch, if it can be read."""

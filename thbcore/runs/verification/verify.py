@@ -80,6 +80,7 @@ def _withheld(
         yield _SHARP, "it needs sharp_constants under the key measure"
     if np.isnan(audit.residual):
         yield f"{_OF_RESIDUAL} {_SHARP}", _OTHER_ESTIMATOR
+    yield "Lambda0 gamma alpha_fitted M", _not_covered(lacking("theory"))
     yield _PROMISED, _not_covered(lacking(STATEMENTS["contraction"].needs))
     yield "theta_opt", _not_covered(filter(None, [findings["discrete_reliability"].unmet]))
     yield "gamma_sharp alpha_sharp", _not_covered(lacking(SHARP_CONTRACTION))

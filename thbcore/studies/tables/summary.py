@@ -61,7 +61,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
     dofs = trusted.dofs.to_numpy(float)
     rates = {name: fit_rate(dofs, trusted[name].to_numpy()) for name in ("error", "estimator")}
     rate_of = "estimator" if np.isnan(rates["error"].value) else "error"
-    rate, optimal = rates[rate_of], min(case.degree) / case.dim
+    rate, optimal = rates[rate_of], case.optimal_rate
 
     def extreme(name: str, column: str, least: bool = False) -> dict[str, Any]:
         values, levels = (trusted[c].to_numpy(float) for c in (column, "levels"))

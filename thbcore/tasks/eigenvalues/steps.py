@@ -22,6 +22,7 @@ from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
 from thbcore.adaptivity.loop.solve import Solution, estimator_unit, samples_of, system_on
 from thbcore.adaptivity.loop.steps import Steps
 from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.norms.estimator import energies, residual_integral
@@ -87,7 +88,7 @@ def estimate_of(samples: MeshSamples, pairs: list[tuple[float, Spline]]) -> Esti
     parts = []
     for eigenvalue, function in pairs:
         coefficients = function.carrier_coefficients
-        integrals = integrate_elements(samples, coefficients, partial(_residual, eigenvalue))
+        integrals = discretised(samples).integrate(coefficients, partial(_residual, eigenvalue))
         parts.append(residual_estimate(samples, coefficients, integrals))
     estimator = reduce(add, (part.estimator for part in parts))
     squares = np.sum([part.indicator_squares for part in parts], axis=0)

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
-from thbcore.adaptivity.cases.keys import Hypothesis
+from thbcore.adaptivity.cases.keys import Hypothesis, OnFirstUse
 from thbcore.adaptivity.cases.rounding import check_constant
 from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
-from thbcore.adaptivity.cases.task import Cost, Given, OnFirstUse, Task
+from thbcore.adaptivity.cases.task import Cost, Given, Task
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.values import Expression, Keys, Many, real, whole

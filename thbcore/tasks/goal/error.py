@@ -14,7 +14,7 @@ from thbcore.adaptivity.cases.rounding import rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.adaptivity.loop.solve import Solution, estimator_unit
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.assembly.system import GalerkinSystem
+from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
 from thbcore.galerkin.norms.poles import load_defect, reaction_defect
 from thbcore.galerkin.problem.metric import metric_of
 from thbcore.galerkin.problem.problem import problem_of
@@ -87,8 +87,9 @@ def goal_of(u: Spline, z: Spline, primal: GalerkinSystem, dual: GalerkinSystem) 
     elif motions:
         load = dual.load_of_data + motions.moments.T @ taken_from_source(problem)
     round_off = _round_off(primal, dual, x, z_values)
+    assert isinstance(dual, DualSystem)
     if not u.case.solver_tolerance:  # or else the solver's error is part of the iterate
-        round_off += abs(dot(z_values, dual.matrix.transposed.residual(primal.load, x)))
+        round_off += abs(dot(z_values, dual.primal_residual(primal, x)))
     unresolved = _defect(primal.samples, dual.samples, u, z)
     size = dot(abs(load), abs(x))
     return GoalValue(dot(load, x), size, round_off + unresolved, unresolved > round_off)

@@ -21,7 +21,7 @@ from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
 from thbcore.adaptivity.loop.steps import reason_to_stop
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
-from thbcore.galerkin.norms.estimator import dirichlet_shares
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.solvers.sparse import dot
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
@@ -109,7 +109,9 @@ class GoalSteps(SourceSteps):
         Its causes say why ζ, the goal or its error is empty.
         """
         z = _dual_of(u)
-        shares = dirichlet_shares(u.samples, u.carrier_coefficients, z.carrier_coefficients)
+        shares = discretised(u.samples).dirichlet_shares(
+            u.carrier_coefficients, z.carrier_coefficients
+        )
         stored = {"dual_indicators": of_z.estimator.roots}
         stored |= {"dirichlet_shares": shares} if u.samples.dirichlet_faces else {}
         estimate = GoalEstimate(

@@ -10,13 +10,14 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.keys import (
     Expressions,
     Hypothesis,
+    OnFirstUse,
     Sides,
     for_components,
     read_expressions,
 )
 from thbcore.adaptivity.cases.rounding import check_constant
 from thbcore.adaptivity.cases.statement import ProblemData, is_partial
-from thbcore.adaptivity.cases.task import Cost, Given, Load, OnFirstUse
+from thbcore.adaptivity.cases.task import Cost, Given, Load
 from thbcore.adaptivity.columns import Column
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.values import Expression, Keys, listed

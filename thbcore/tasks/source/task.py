@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from thbcore.adaptivity.cases.task import OnFirstUse, Task
+from thbcore.adaptivity.cases.keys import OnFirstUse
+from thbcore.adaptivity.cases.task import Task
 
 
 @dataclass(frozen=True)
