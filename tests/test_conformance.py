@@ -30,6 +30,10 @@ EQUATION_KEYS = {
         {"elasticity": {"young": "1 + x", "poisson": 0.3, "plane": "strain"}},
         ["exp(x) y", "cos(x + y)"],
     ),
+    "plate": (
+        {"plate": {"stiffness": "1 + x", "poisson": 0.3, "free": "right", "supported": "others"}},
+        "exp(x) y",
+    ),
     "membranes": ({"springs": "10 + x"}, ["exp(x) y", "cos(x + y)"]),
 }
 TASK_KEYS = {

@@ -6,6 +6,7 @@ Splines are given by their `coefficients` in the carriers.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import DualSystem, GalerkinSystem
@@ -62,11 +63,21 @@ class Discretisation:
         """[points, pieces] the jump J times the area, as the flux out of the element counts."""
         return norms.jump_values(self.samples.space, coefficients, faces)
 
+    def coupling(self, coefficients: Floats) -> float:
+        """a(U, U) - ⦀U⦀² for a symmetric problem: the terms that join a space that is too rough."""
+        return 0.0
+
+    @cached_property
+    def volume_weights(self) -> Floats:
+        """[elements] the factor h² on ‖r‖² in the estimator."""
+        return self.samples.sizes**2
+
     def volume_norm(self, integrals: ElementIntegrals) -> Norm:
         """The estimator's term h² ‖r‖²_Q, from a spline's `residual_integral`."""
         samples, divergent = self.samples, bool(flaws_of(self.samples.problem).infinite_source)
         norm = norm_of(samples, RESIDUAL, integrals["residual"], divergent)
-        return Norm(samples.sizes**2 * norm.squares, samples.sizes**2 * norm.uncertain, norm.cause)
+        weights = self.volume_weights
+        return Norm(weights * norm.squares, weights * norm.uncertain, norm.cause)
 
     def jump_norm(self, coefficients: Floats, degree: int | None = None) -> Norm:
         """The estimator's term h ‖J‖²_∂Q, or its oscillation about polynomials of a degree."""
@@ -79,7 +90,7 @@ class Discretisation:
         """The residual estimator. `integrals` holds the `residual_integral`, if that is at hand."""
         integrals = integrals or self.integrate(coefficients, norms.residual_integral)
         norm = self.volume_norm(integrals) + self.jump_norm(coefficients)
-        return with_lost_digits(norm, self.samples, coefficients, "source")
+        return with_lost_digits(norm, self.samples, coefficients, "source", self.volume_weights)
 
     def dirichlet_norm(self, coefficients: Floats) -> Norm:
         """The Dirichlet term, which measures how far a spline misses the Dirichlet data."""

@@ -11,7 +11,7 @@ by `applied` what it does to a formula.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
 from thbcore.expressions.graph import ZERO
@@ -20,6 +20,7 @@ from thbcore.galerkin.problem.formulation import Applied, Parser, Vector
 if TYPE_CHECKING:
     from thbcore.galerkin.sampling.mesh_samples import MeshSamples
     from thbcore.splines.geometry.maps import Geometry
+    from thbcore.splines.geometry.patch import LabelledDomain, Side
 
 
 class Written(NamedTuple):
@@ -88,6 +89,26 @@ class Equation(ProblemPart):
     def holds(self, component: int) -> bool:
         """Whether such an operator fixes the constant in a component, as a reaction does."""
         return False
+
+    def moments(self, hessian: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
+        """For an equation of fourth order, M [d, d] for the second derivatives of a scalar u.
+
+        They must be linear, and M(u) : ∇²v symmetric. div div M then takes the place of -div F, and
+        `flux` only tells the size of the coefficients. The equation needs its own `Discretisation`.
+        """
+        return ()
+
+    @property
+    def hinged_sides(self) -> "tuple[int | Side, ...]":
+        """The Dirichlet sides on which an equation of fourth order leaves the slope free."""
+        return ()
+
+    def on_domain(self, keys: Any, domain: "LabelledDomain") -> tuple[Self, Any]:
+        """The equation with any sides that its own keys name, and all keys of `problem`.
+
+        It may add the conditions of those sides to these keys.
+        """
+        return self, keys
 
     def rigid_motions(self, x: Vector) -> Sequence[Vector]:
         """A basis of the u without flux, besides the constants, as functions of the coordinates."""

@@ -25,6 +25,7 @@ _KEYS = {
     "source": "source",
     "solution": "solution",
     "gradient": "solution: its gradient",
+    "hessian": "solution: its second derivative",
     "density": "density",
     "dirichlet": "dirichlet",
     "flux": "neumann.flux",
@@ -178,7 +179,7 @@ class ProblemData:
 
     def key_of(self, name: str) -> str | None:
         """The place that a message gives for some data, by their name in `Quantities`."""
-        if name in ("diffusion", "divergence", "convection", "reaction"):
+        if name in ("diffusion", "divergence", "convection", "reaction", "bending"):
             key = "diffusion" if name == "divergence" else name
             key = key if key in self.equation.Keys.model_fields else self.equation.name
             return f"problem.{key}: its derivative" if name == "divergence" else f"problem.{key}"

@@ -73,7 +73,8 @@ def element_terms(spline: Spline) -> ElementTerms:
 
     integrals = discretisation.integrate(coefficients, of_residual)
     volume = discretisation.volume_norm(integrals).roots
-    oscillation = h * np.sqrt(integrals["oscillation"] + samples.sums.projection_error[RESIDUAL])
+    missed = integrals["oscillation"] + samples.sums.projection_error[RESIDUAL]
+    oscillation = np.sqrt(discretisation.volume_weights * missed)
     oscillation[np.isnan(volume)] = np.nan
     error = error_norm(samples, coefficients).roots if problem.exact else np.full(len(h), np.nan)
     jumps = discretisation.jump_norm(coefficients).roots

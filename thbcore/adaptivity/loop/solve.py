@@ -63,7 +63,7 @@ class Solution(Spline):
         if system:
             system.solution = x = self.thb_coefficients if x is None else x
             self.counts = dict(system.counts)
-            self.energy = system.matrix.energy(x)
+            self.energy = system.energy(x)
             self.last_digit_norm = system.matrix.last_digit_norm(x)
             self.element_matrices, self.samples = system.element_matrices, system.samples
 

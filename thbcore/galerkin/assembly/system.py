@@ -81,7 +81,8 @@ class SampledForm:
     @classmethod
     def if_needed(cls, samples: MeshSamples) -> "SampledForm | None":
         """The form of some samples, or None if their matrix is accurate enough."""
-        stretched = metric_of(samples.problem, samples.space.mesh).aspect_ratio > STRETCHED
+        ratio = metric_of(samples.problem, samples.space.mesh).aspect_ratio
+        stretched = (ratio**2 if samples.problem.expressions.bending else ratio) > STRETCHED
         # Only the constant that is 1 in all components is exact in the matrix. Soft springs let
         # each component move far by itself.
         on_springs = samples.problem.components > 1 and samples.problem.robin_sides
@@ -283,7 +284,7 @@ class GalerkinSystem:
         samples, space = self.samples, self.space
         weak = has_weak_load(samples.problem, samples.scheme)
         load = vector_from_moments(space, ((g.elements, g.load) for g in samples.groups))
-        for faces in samples.robin_faces if weak else samples.faces:
+        for faces in samples.robin_faces if weak else samples.loaded_faces:
             if (data := faces.samples.data).given is not None:
                 load += face_load(space, faces, data.robin * data.value if weak else data.given)
         return space.thb_extraction.T @ load
@@ -352,6 +353,11 @@ class GalerkinSystem:
     def release(self) -> None:
         """Free the memory of the matrix and its preconditioner. They are built again if needed."""
         vars(self).pop("matrix", None)
+
+    def energy(self, x: Floats) -> float:
+        """⦀U⦀². A matrix of fourth order loses digits of it, and may hold further terms."""
+        is_plain = not self.samples.problem.expressions.bending
+        return self.matrix.energy(x) if is_plain else SampledForm(self.samples).energy(x)
 
     def linearised(self, x: Floats) -> SystemMatrix:
         """The Jacobian of the equations at a spline. For a linear problem it is the `matrix`."""

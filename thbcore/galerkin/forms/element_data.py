@@ -1,6 +1,7 @@
 """The form of -div(A∇u) + b·∇u + c u = f and its data, in an element's own coordinates ξ.
 
-The symmetric terms of the form define the energy. The others are called its transport.
+The symmetric terms of the form define the energy. The others are called its transport. For an
+operator of fourth order, the term with second derivatives takes the place of that with A.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,7 +19,7 @@ from thbcore.galerkin.forms.pull_back import (
     products,
     pulled_back,
 )
-from thbcore.galerkin.problem.quantities import Name, Quantities, in_groups
+from thbcore.galerkin.problem.quantities import Name, Quantities, in_groups, pairs
 from thbcore.splines.geometry.maps import Slopes
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
@@ -26,7 +27,14 @@ from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix
 from thbcore.support.trees import ArrayRecord
 
-NEEDS: tuple[Name, ...] = ("diffusion", "divergence", "convection", "reaction", "density")
+NEEDS: tuple[Name, ...] = (
+    "diffusion",
+    "divergence",
+    "convection",
+    "reaction",
+    "density",
+    "bending",
+)
 
 Partial = tuple[int, ...]
 """A derivative of one component: the component, and then the directions. (0,) is its value."""
@@ -66,9 +74,9 @@ class ElementData(ArrayRecord):
     transport_form: Coefficients  # the others
     diffusion_divergence: Matrix  # [n, n d] the divergence by ξ of the pulled-back A
     source: Sequence[Entry] = ()  # [n] f |det J|
-    slope: Sequence[Floats] = ()  # [n d] the derivatives of the solution u by ξ
+    slope: Sequence[Floats] = ()  # the `derivatives` of the solution u by ξ
     value: Sequence[Entry] = ()  # [n] u
-    h1_form: Coefficients = field(default_factory=dict)  # of ∇U·∇V
+    h1_form: Coefficients = field(default_factory=dict)  # of ∇U·∇V, and of any leading derivatives
     weighted_det: Entry = None  # ρ |det J|, if there is a density ρ
     applied: Sequence[Entry] = ()  # [n] (div F - s) |det J| of one spline, if the forms lack it
 
@@ -79,9 +87,25 @@ class ElementData(ArrayRecord):
 
     @property
     def first_derivatives(self) -> list[Partial]:
-        """The first derivatives of all components, in the order of `slope`."""
+        """The first derivatives of all components."""
         dim = len(self.diffusion_divergence[0]) // len(self.components)
         return list(product(self.components, range(dim)))
+
+    @property
+    def leading_derivatives(self) -> list[Partial]:
+        """The derivatives of the highest order in the energy: the first, or else the second."""
+        second = sorted({trial for trial, _ in self.energy_form if len(trial) > 2})
+        return second or self.first_derivatives
+
+    @property
+    def derivatives(self) -> list[Partial]:
+        """The first derivatives and any further leading ones, in the order of `slope`."""
+        return list(dict.fromkeys(self.first_derivatives + self.leading_derivatives))
+
+    @property
+    def leading_slope(self) -> Sequence[Floats]:
+        """The `leading_derivatives` of the solution u, if it is sampled."""
+        return self.slope[-len(self.leading_derivatives) :]
 
     @property
     def mass(self) -> Floats:
@@ -113,18 +137,18 @@ class ElementData(ArrayRecord):
         return [(key, c) for key, c in row.items() if not pointwise.is_zero(c)]
 
     def diagonal(self) -> list[Floats]:
-        """[n d] the diagonal of the pulled-back A."""
-        return [self.energy_form[key, key] for key in self.first_derivatives]
+        """The coefficient of each squared leading derivative: the diagonal of the pulled-back A."""
+        return [self.energy_form[key, key] for key in self.leading_derivatives]
 
     def mean_diffusion(self) -> list[Floats]:
-        """[n d, pieces] the means of the `diagonal`, which scale slopes to an energy."""
+        """[pieces] the mean of each of the `diagonal`, which scales a derivative to an energy."""
         return [entry.mean(axis=0) + 1e-300 for entry in self.diagonal()]
 
     def solution(self, component: int, *along: int) -> Floats:
-        """A component of u, or its derivative along one direction of ξ."""
+        """A component of u, or its derivative along some directions of ξ."""
         if not along:
             return self.value[component]
-        return self.slope[self.first_derivatives.index((component, *along))]
+        return self.slope[self.derivatives.index((component, *along))]
 
 
 def _diffusion_divergence(
@@ -160,29 +184,47 @@ def element_data(map_derivatives: Slopes, values: Quantities, with_h1: bool) -> 
     rule = {
         (i, *by_x): {(i, *by_xi): weight for by_xi, weight in weights.items()}
         for i in all_
-        for by_x, weights in chain_rule(map_derivatives, 1).items()
+        for by_x, weights in chain_rule(map_derivatives, 2 if values.bending else 1).items()
     }
-    form = _terms(values.diffusion, first, first) | _terms(values.convection, zeroth, first)
-    form |= _terms(values.reaction, zeroth, zeroth)
+    second: list[Partial] = [(0, *pair) for pair in pairs(dim)] if values.bending else []
+    form = _terms(values.bending, second, second) or _terms(values.diffusion, first, first)
+    form |= _terms(values.convection, zeroth, first) | _terms(values.reaction, zeroth, zeroth)
     symmetric = {pair: c for pair, c in form.items() if form.get(pair[::-1]) == c}
     transport = {pair: c for pair, c in form.items() if pair not in symmetric}
     energy = pulled_back(symmetric, rule, abs_det, symmetric=True)
-    h1 = {(key, key): 1.0 for key in first} if with_h1 else {}
+    h1 = {(key, key): 1.0 for key in first + second} if with_h1 else {}
     divergence: list[list[Entry]] = [[] for _ in all_]
     for i in all_:
         for j, of_block in enumerate(in_groups(values.divergence[i], dim)):
-            divergence[i] += _diffusion_divergence(map_derivatives, energy, i, j, of_block)
+            if values.bending:
+                divergence[i] += [0.0] * dim
+            else:
+                divergence[i] += _diffusion_divergence(map_derivatives, energy, i, j, of_block)
     return ElementData(
         abs_det,
         energy,
         pulled_back(transport, rule, abs_det),
         divergence,
         [f * abs_det for f in values.source],
-        slopes_of(map_derivatives.jacobian, values.gradient),
+        slopes_of(map_derivatives.jacobian, values.gradient) + _bends_of(map_derivatives, values),
         values.solution,
         pulled_back(h1, rule, abs_det, symmetric=True),
         None if values.density is None else values.density * abs_det,
     )
+
+
+def _bends_of(map_derivatives: Slopes, values: Quantities) -> list[Entry]:
+    """The second derivatives of the solution by ξ, if those by x are given."""
+    if not values.hessian:
+        return []
+    dim, bends = len(values.gradient), map_derivatives.hessian
+    distinct = dict(zip(pairs(dim), values.hessian, strict=True))
+    hessian = [[distinct[min(a, b), max(a, b)] for b in range(dim)] for a in range(dim)]
+    by_xi = pointwise.congruence(pointwise.transpose(map_derivatives.jacobian), hessian)
+    return [
+        by_xi[a][b] + pointwise.dot(bends.get((a, b), [0.0] * dim), values.gradient)
+        for a, b in pairs(dim)
+    ]
 
 
 def slopes_of(jacobian: Matrix, gradient: Sequence[Entry]) -> list[Entry]:

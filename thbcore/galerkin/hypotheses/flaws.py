@@ -26,7 +26,7 @@ from thbcore.galerkin.hypotheses.jumps import (
 from thbcore.galerkin.problem.irregularities import Irregularities
 from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import Problem
-from thbcore.galerkin.problem.quantities import in_groups, mean_block
+from thbcore.galerkin.problem.quantities import Name, in_groups, mean_block
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.map_checks import SEAM_GAP, find_seams, scattered_frame
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
@@ -234,12 +234,14 @@ class Flaws:
 def flaws_of(problem: Problem) -> Flaws:
     """The hypotheses that a problem breaks, each with a place. The result is cached."""
     geometry, data, typical = problem.geometry, problem.expressions, problem.typical
-    irregularities = problem.irregularities("diffusion", "source")
+    irregularities = problem.irregularities("diffusion", "bending", "source")
+    stiffness: Name = "bending" if data.bending else "diffusion"
 
     def energy(frame: Frame) -> Floats:
-        values = problem.evaluate(frame, "diffusion", "gradient", strictness="none")
-        gradient = without_noise(problem, frame, values, ["gradient"])[0].gradient
-        return pointwise.dot(pointwise.times(values.diffusion, gradient), gradient)
+        values = problem.evaluate(frame, stiffness, problem.leading, strictness="none")
+        values = without_noise(problem, frame, values, [problem.leading])[0]
+        leading = getattr(values, problem.leading)
+        return pointwise.dot(pointwise.times(getattr(values, stiffness), leading), leading)
 
     def source(frame: Frame) -> Floats:
         values = problem.evaluate(frame, "source", strictness="none")
@@ -254,6 +256,8 @@ def flaws_of(problem: Problem) -> Flaws:
     if problem.exact:
         flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.dim)
         solution_jump = jump(data.solution, typical["solution"])
+        if data.bending:  # a kink has infinite energy too
+            solution_jump = solution_jump or jump(data.gradient, typical["gradient"])
         flux_jump = _first(jump(row, flux, flux=True) for row in rows)
         infinite_energy = find_divergence(geometry, irregularities, energy)
     else:
@@ -261,7 +265,7 @@ def flaws_of(problem: Problem) -> Flaws:
     return Flaws(
         problem.degenerate,
         find_seams(geometry) + domain_notes(problem.data.domain, geometry.mesh.gluing),
-        inner_jump(geometry, problem.irregularities("diffusion"), data.nodes("diffusion"), 0.0),
+        inner_jump(geometry, problem.irregularities(stiffness), data.nodes(stiffness), 0.0),
         solution_jump,
         flux_jump,
         dirichlet_jump,

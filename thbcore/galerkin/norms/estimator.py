@@ -204,7 +204,7 @@ def error_norm(
     norm += robin_norm(samples, coefficients, of_error=True)
     if not flaws.negative_energy:  # a negative square is then the round-off of terms that cancel
         norm = replace(norm, squares=np.maximum(norm.squares, 0))
-    return with_lost_digits(norm, samples, coefficients, "gradient")
+    return with_lost_digits(norm, samples, coefficients, samples.problem.leading)
 
 
 def l2_error(samples: MeshSamples, integrals: ElementIntegrals) -> float:

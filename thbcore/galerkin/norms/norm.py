@@ -162,20 +162,27 @@ def _squared_round_off(samples: MeshSamples, name: Name) -> Floats:
         errors = [EPS * abs(x) for x in frame.x]
         bounds = [b for _, b in with_round_off(problem.program(name), frame.variables, errors)]
         square: Entry = sum(points.flat(bound) ** 2 for bound in bounds)
-        if name == "gradient":
+        if name != "source":
             matrix = problem.evaluate(frame, "diffusion", strictness="none").diffusion
             square = square * sum(row[i] for i, row in enumerate(matrix)) / len(matrix)
         squares[batch] = np.ravel(square)
     return squares * samples.sums.volume
 
 
-def with_lost_digits(norm: Norm, samples: MeshSamples, coefficients: Floats, name: Name) -> Norm:
+def with_lost_digits(
+    norm: Norm,
+    samples: MeshSamples,
+    coefficients: Floats,
+    name: Name,
+    weights: Floats | float = 1.0,
+) -> Norm:
     """A norm of a spline `unless_underflowing`, with the data's round-off as an uncertain part.
 
     Args:
-        name: "source" for the estimator, "gradient" for the error.
+        name: "source" for the estimator, and the problem's `leading` for the error.
+        weights: [elements] the factor that the norm has on the square of these data.
     """
     if samples.problem.loses_digits:
-        squares = _squared_round_off(samples, name) * (samples.sizes**2 if name == "source" else 1)
+        squares = _squared_round_off(samples, name) * weights
         norm += Norm(0 * squares, USUAL_ROUND_OFF**2 * squares, Unconverged.ROUND_OFF)
     return unless_underflowing(norm, samples, coefficients)

@@ -44,9 +44,9 @@ _minors = traced(pointwise.leading_minors)
 Strictness = Literal["points", "pieces", "none"]
 """Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""
 
-COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction", "x_parts")
+COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction", "bending", "x_parts")
 _SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
-_OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "divergence", "density")
+_OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "hessian", "divergence", "density")
 _INSIDE = COEFFICIENTS + _OTHERS
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
 
@@ -74,6 +74,20 @@ def _with_side_numbers(
     return pairs
 
 
+def _has_slope_on(space: Space, sides: Sequence[int]) -> Bools:
+    """[functions] flags for the THB-splines whose value or slope does not vanish on some sides.
+
+    They are made of the two outer layers of B-splines on the elements there. The layer of a
+    function's own B-spline does not tell, since truncation may have taken its slope.
+    """
+    mesh, outer = space.mesh, np.zeros(space.carrier_count)
+    for k, p in enumerate(mesh.degree):
+        elements, end = mesh.touching(sides, k)
+        is_near = abs(space.local[:, k] - p * end[:, None]) < 2
+        outer[space.cell_carriers[mesh.cells[elements]][is_near]] = 1
+    return outer @ space.thb_extraction > 0
+
+
 class Problem:
     """The geometry and the data of a boundary value problem.
 
@@ -87,6 +101,7 @@ class Problem:
         coefficients: the A, b and c of the equation itself, also if this is its dual problem.
         expressions: the data as expression graphs, including those derived from others.
         is_only_norm: whether A, b and c give only the norm of errors, and not the operator.
+        leading: the name of the derivatives of u that the energy measures.
         exact: whether the solution u is known.
         solution_implies_source: whether u is known and solves the equation. Under a user's `solver`
             it may solve another.
@@ -96,6 +111,7 @@ class Problem:
         dirichlet_sides, neumann_sides, robin_sides: those on which any component has that
             condition. Sides count from 0 through all patches.
         flux_sides: the Neumann and the Robin sides.
+        clamped_sides: the Dirichlet sides on which an equation of fourth order also fixes ∇u.
         degenerate: a place where the map is not bi-Lipschitz, or None.
     """
 
@@ -119,6 +135,7 @@ class Problem:
         key = str(data.key_of("diffusion"))
         self.coefficients = Quantities.of_operator(data.equation, frame, self._parsed, key)
         self.expressions = self._expressions_inside()
+        self.leading: Name = "hessian" if self.coefficients.bending else "gradient"
         self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
         self._boundary_data: dict[int, dict[Name, Decided]] = {}
         self._forget_programs()
@@ -161,6 +178,9 @@ class Problem:
             for kind in get_args(Kind)
         )
         self.flux_sides = self.neumann_sides + self.robin_sides
+        hinged = set(map(self.data.domain.number, self.data.equation.hinged_sides))
+        fixed = self.dirichlet_sides if self.expressions.bending else ()
+        self.clamped_sides = tuple(side for side in fixed if side not in hinged)
         given: dict[str, Any] = dict.fromkeys(("dirichlet", "flux", "robin", "robin_flux"))
         for condition in reversed(self.data.conditions_of(self.component)):
             given |= {name: self._parsed(text) for name, text in formulas_of(condition).items()}
@@ -192,7 +212,8 @@ class Problem:
 
     def unknowns(self, space: Space) -> Bools:
         """[n · functions] flags for the functions of each component that no Dirichlet data fix."""
-        return ~self.fixed_carriers(space)[space.power(self.components).active]
+        free = ~self.fixed_carriers(space)[space.power(self.components).active]
+        return free & ~_has_slope_on(space, self.clamped_sides) if self.clamped_sides else free
 
     def _typical_sizes(self, frame: Frame) -> dict[Name, float]:
         """The mean size of each of the data inside the domain. Extreme sizes are refused."""
@@ -306,7 +327,8 @@ class Problem:
     def loses_digits(self) -> bool:
         """Whether f or ∇u mostly has under twelve correct digits, e.g. far from the origin."""
         x = self._few_points
-        for name in ("source", "gradient"):
+        names: tuple[Name, ...] = ("source", self.leading)
+        for name in names:
             if rounded := with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]]):
                 values_and_bounds = zip(*rounded, strict=True)
                 size, bound = (sum(map(abs, part)) + 0 * x[0] for part in values_and_bounds)
@@ -338,11 +360,12 @@ class Problem:
         """
         derived: dict[Name, Name] = {"divergence": "diffusion", "gradient": "solution"}
         derived |= {"dirichlet_gradient": "dirichlet", "dirichlet_by_normal": "dirichlet"}
+        derived |= {"hessian": "solution"}
         examined = {derived.get(name, name) for name in names}
         if "source" in examined and self.solution_implies_source and not self.is_only_norm:
             examined = (examined - {"source"}) | {"solution", *COEFFICIENTS}
         if "solution_flux" in examined and not self.is_only_norm:
-            examined = (examined - {"solution_flux"}) | {"solution", "diffusion"}
+            examined = (examined - {"solution_flux"}) | {"solution", "diffusion", "bending"}
         key = tuple(node for node in self.program(*sorted(examined)).outputs if not node.constant)
         if key not in self._irregularities:
             self._irregularities[key] = Irregularities(key, self.geometry)

@@ -4,12 +4,15 @@ Any linear operator of second order has this form. ∇u lists the d derivatives 
 component, then those of the second, so that A is a matrix [n d, n d] of n × n blocks. One record
 type, `Quantities`, holds all these either as symbolic expressions or as their values at points. On
 Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
+
+An operator of fourth order, for a scalar u, has div div M in place of -div(A∇u). Its moments M are
+linear in ∇²u. Its A is then no term: it only tells how stiff the operator is in each direction.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, combinations
+from itertools import chain, combinations, combinations_with_replacement
 from typing import Literal
 
 import numpy as np
@@ -20,12 +23,12 @@ from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.formulation import Applied, Condition, Operator, Parser, Texts, Vector
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support.errors import InputError
-from thbcore.support.pointwise import Entry, Matrix, transpose
+from thbcore.support.pointwise import Entry, Matrix, times, transpose
 from thbcore.support.trees import ArrayRecord, leaves
 
 Name = Literal[
-    Literal["diffusion", "divergence", "convection", "reaction", "density", "x_parts"],
-    Literal["source", "solution", "gradient", "solution_flux"],
+    Literal["diffusion", "divergence", "convection", "reaction", "bending", "density", "x_parts"],
+    Literal["source", "solution", "gradient", "hessian", "solution_flux"],
     Literal["dirichlet", "dirichlet_gradient", "dirichlet_by_normal"],
     Literal["flux", "robin", "robin_flux"],
 ]
@@ -47,6 +50,30 @@ def mean_block(diffusion: Matrix, dim: int) -> Matrix:
         return diffusion
     blocks = [block(diffusion, i, dim) for i in range(n)]
     return [[sum(one[a][b] for one in blocks) / n for b in range(dim)] for a in range(dim)]
+
+
+def pairs(dim: int) -> list[tuple[int, int]]:
+    """The directions of each distinct second derivative: xx, xy and yy in the plane."""
+    return list(combinations_with_replacement(range(dim), 2))
+
+
+def bending_moments(bending: Matrix, hessian: Sequence[Entry], dim: int) -> Matrix:
+    """The moments M [d, d], from the distinct second derivatives of a function."""
+    distinct = dict(zip(pairs(dim), times(bending, hessian), strict=True))
+    halved = {(a, b): m if a == b else m / 2 for (a, b), m in distinct.items()}
+    return [[halved[min(a, b), max(a, b)] for b in range(dim)] for a in range(dim)]
+
+
+def _bending_of(operator: Operator, dim: int, parse: Parser) -> Matrix:
+    """The matrix B of an operator: its moments where one second derivative is 1."""
+    columns, axes = [], range(dim)
+    for pair in pairs(dim):
+        unit = [[ONE if pair in ((a, b), (b, a)) else ZERO for b in axes] for a in axes]
+        if moments := operator.moments(unit, parse):
+            columns.append([len({a, b}) * moments[a][b] for a, b in pairs(dim)])
+    return [
+        [columns[max(i, j)][min(i, j)] for j in range(len(columns))] for i in range(len(columns))
+    ]
 
 
 def _unless_zero(matrix: Matrix) -> Matrix:
@@ -86,6 +113,9 @@ class Quantities(ArrayRecord):
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
     applied: Callable[[Vector], Applied | None] | None = None  # see `Equation.applied`
+    # These are for fourth order. They go by the `pairs`, in which M(u) : ∇²v is ∇²v · B ∇²u.
+    bending: Matrix = ()  # B, which is symmetric
+    hessian: Sequence[Entry] = ()  # ∇²u
 
     @classmethod
     def of_operator(cls, operator: Operator, frame: Frame, parse: Parser, key: str) -> "Quantities":
@@ -116,6 +146,7 @@ class Quantities(ArrayRecord):
             reaction=_unless_zero(transpose(zeroth)),
             x_parts=operator.x_parts(),
             applied=partial(operator.applied, parse=parse),
+            bending=_bending_of(operator, dim, parse),
         )
 
     @property
@@ -131,11 +162,13 @@ class Quantities(ArrayRecord):
         return list(dict.fromkeys(leaves(self.only(*names), Node)))
 
     def with_solution(self, u: Vector) -> "Quantities":
-        """A copy with the expressions u as the solution, and with its gradient and its flux."""
+        """A copy with the expressions u as the solution, and with its derivatives and its flux."""
         gradient = [derivative(component, a) for component in u for a in range(self._dim)]
+        second = pairs(self._dim) if u and self.bending else ()
+        derivatives = replace(self, hessian=[derivative(gradient[a], b) for a, b in second])
         terms = self._applied_to(u)
         flux = [*chain(*terms[0])] if terms else _times(self.diffusion if u else (), gradient)
-        return replace(self, solution=list(u), gradient=gradient, solution_flux=flux)
+        return replace(derivatives, solution=list(u), gradient=gradient, solution_flux=flux)
 
     def _applied_to(self, u: Vector) -> Applied | None:
         return self.applied(u) if self.applied and u else None

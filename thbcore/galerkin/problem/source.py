@@ -62,7 +62,7 @@ def _cancelled(
         np.array([np.broadcast_to(v, x[0].shape).ravel() for v in rows])
         for rows in zip(*rounded, strict=True)
     )
-    coefficients = data.nodes("diffusion", "convection", "reaction", "x_parts")
+    coefficients = data.nodes("diffusion", "convection", "reaction", "bending", "x_parts")
     cancelled, first = set[int](), 0
     while first < len(terms):
         small = abs(np.cumsum(values[first:], axis=0)) <= 2 * np.cumsum(bounds[first:], axis=0)

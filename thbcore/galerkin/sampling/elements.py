@@ -62,7 +62,7 @@ class _ElementProbe:
         """
         problem = self.problem
         values = problem.evaluate(frame, *self.names, strictness=self.scheme.strictness)
-        tested = (name for name in self.names if name in ("gradient", "source"))
+        tested = (name for name in self.names if name in (problem.leading, "source"))
         values, round_off = without_noise(problem, frame, values, tested, bound_round_off)
         with np.errstate(all="ignore"):
             data = element_data(frame.slopes, values, self.scheme.audit_degree is not None)
@@ -78,7 +78,7 @@ class _ElementProbe:
         tests += tests_of_parts(values, self.degree, RESIDUAL)
         tighter = self.tighter[frame.pieces.owner]
         if data.slope:
-            tests.append(self._gradient_test(data, tighter, round_off["gradient"]))
+            tests.append(self._gradient_test(data, tighter, round_off[problem.leading]))
         if data.source:
             tests.append(self._source_test(data, tighter, round_off["source"]))
         return ProbeResult(data, tests)
@@ -86,14 +86,14 @@ class _ElementProbe:
     def _coefficient_tests(self, data: ElementData) -> list[DecayTest]:
         """The decay tests of the diffusion, of its divergence, of convection and of reaction.
 
-        The coefficients of one term are those with the same orders of derivative of U and of V.
+        The coefficients of one term are those in which U, and likewise V, is differentiated or not.
         """
         # Where the map degenerates the coefficients have a pole, and round-off soon hides J.
         deepest = DEEP if self.problem.degenerate else DEEPEST
         distinct = [term for term in data.energy_terms() if term.trial <= term.test]
         by_term: dict[tuple[int, int], list[Floats]] = {}
         for coefficient, trial, test in distinct + data.transport_terms():
-            by_term.setdefault((len(trial), len(test)), []).append(coefficient)
+            by_term.setdefault((len(trial[:2]), len(test[:2])), []).append(coefficient)
         if data.weighted_det is not None:
             by_term[0, 0] = [data.weighted_det]
         both = (RESIDUAL, ERROR)
@@ -122,7 +122,8 @@ class _ElementProbe:
         abs_det = data.abs_det.mean(axis=0) + 1e-300
         noise = round_off**2 * self.problem.typical["diffusion"] * abs_det
         tolerance, weights = TOLERANCE * tighter, data.mean_diffusion()
-        return DecayTest(data.slope, self.degree, tolerance, (ERROR,), noise, weights=weights)
+        order = tuple(p + 2 - len(data.leading_derivatives[0]) for p in self.degree)
+        return DecayTest(data.leading_slope, order, tolerance, (ERROR,), noise, weights=weights)
 
     def _source_test(self, data: ElementData, tighter: Floats, round_off: Floats) -> DecayTest:
         """The test that what the rule misses of f is small beside the residual.
@@ -133,7 +134,7 @@ class _ElementProbe:
         abs_det, diffusion = data.abs_det.mean(axis=0) + 1e-300, data.mean_diffusion()
         weight = 1 / np.sum(diffusion, axis=0)
         noise = np.square(round_off * abs_det * np.sqrt(weight))
-        pairs = zip(data.slope, diffusion, strict=False)
+        pairs = zip(data.leading_slope, diffusion, strict=False)
         noise += NEGLIGIBLE**2 * sum(g * slope[0] * slope[0] for slope, g in pairs)
         # The operator applied to U has every degree below p - 1, or with lower terms below p. Only
         # the modes of f from there on add to the residual.
@@ -179,9 +180,12 @@ def sample_elements(
 def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
     """Whether the load is a(u, V), in place of (f, V) and the terms of the flux data.
 
-    The two are equal, but in a thin layer f is huge and all but cancels, and ∇u does not.
+    The two are equal, but in a thin layer f is huge and all but cancels, and ∇u does not. For
+    fourth order it is always taken, since it holds the moments and forces on sides and corners.
     """
     flaws, is_known = flaws_of(problem), problem.solution_implies_source
+    if problem.expressions.bending:
+        return is_known
     if not (scheme.adaptive and is_known) or flaws.false_solution or problem.is_only_norm:
         return False
     return bool(problem.irregularities("source") or flaws.infinite_source)
@@ -251,11 +255,13 @@ def _masking_slope(
         [elements] flags for them, and [elements] the polynomial part's share of the norm of ∇u.
     """
     pieces, data = samples.pieces, samples.data
-    slopes = [s * np.sqrt(g) for s, g in zip(data.slope, data.mean_diffusion(), strict=True)]
+    slopes = [
+        s * np.sqrt(g) for s, g in zip(data.leading_slope, data.mean_diffusion(), strict=True)
+    ]
     polynomial_square = sum((pieces.legendre_integrals(s, degree) ** 2).sum(axis=0) for s in slopes)
     square = pieces.total(pieces.integral(np.square(slopes).sum(axis=0))) + 1e-300
     share = np.sqrt(polynomial_square / square)
-    scale = problem.typical["gradient"] ** 2 * problem.typical["diffusion"]
+    scale = problem.typical[problem.leading] ** 2 * problem.typical["diffusion"]
     matters = square > 1e-18 * scale * problem.geometry.size ** len(degree) + 1e-290
     converged = ~pieces.total(samples.unconverged[ERROR] > 0).astype(bool)
     return (share < MASKING) & matters & converged, share
@@ -280,7 +286,7 @@ def load_moments(
     load = moments_of(kept, mesh.degree)
     if not scheme.adaptive or problem.is_constant("source") or mesh.dim not in FINE_POINTS:
         return load
-    names: tuple[Name, ...] = ("gradient", "solution") if weak else ("source",)
+    names: tuple[Name, ...] = ("gradient", "hessian", "solution") if weak else ("source",)
     if weak:
         sample_again, share = _masking_slope(problem, raw, mesh.degree)
     else:

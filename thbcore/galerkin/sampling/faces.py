@@ -32,12 +32,14 @@ from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples
 from thbcore.splines.quadrature.decay import DecayTest
+from thbcore.splines.quadrature.pieces import gauss
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix, transpose
 from thbcore.support.trees import ArrayRecord, leaves, mapped
 
 VALUES, SLOPES = 0, 1  # the two kinds of integral, as the rows of `Samples.unconverged`
+SLOPE_POINTS = 64  # on each face of the map, to see whether the solution is flat there
 _SLOPES_OF_G: tuple[Name, ...] = ("dirichlet_gradient", "dirichlet_by_normal")
 
 
@@ -358,6 +360,18 @@ def flux_faces(problem: Problem, mesh: Mesh, scheme: Scheme) -> list[Faces]:
     return [f for request in flux_requests(problem, mesh) for f in sample_faces(*request, scheme)]
 
 
+def _has_slope(problem: Problem) -> bool:
+    """Whether the gradient of the solution is more than round-off on a clamped side."""
+    mesh = problem.geometry.mesh
+    for where in with_area(problem, mesh, problem.clamped_sides):
+        whole = where.whole(gauss((SLOPE_POINTS,) * mesh.dim, where.normal))
+        frame = problem.geometry.chart(mesh, where.elements).at(whole)
+        gradient = traces(problem, frame, where.normal, where.side, "none", "gradient").gradient
+        if max(np.max(abs(entry)) for entry in gradient) > 1e-11 * problem.typical["gradient"]:
+            return True
+    return False
+
+
 @lru_cache(maxsize=16)
 def is_homogeneous(problem: Problem) -> bool:
     """Whether the Dirichlet data vanish, up to the round-off of their formula and of the points."""
@@ -365,6 +379,8 @@ def is_homogeneous(problem: Problem) -> bool:
         return all(map(is_homogeneous, problem.by_component))
     if not problem.dirichlet_sides:
         return True
+    if problem.exact and _has_slope(problem):
+        return False
     if all(node.constant for node in problem.boundary_data["dirichlet"].nodes):
         return not any(node.value for node in problem.boundary_data["dirichlet"].nodes)
     geometry, mesh = problem.geometry, problem.geometry.mesh

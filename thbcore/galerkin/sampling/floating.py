@@ -81,6 +81,8 @@ def _free_on(problem: Problem, body: int) -> list[tuple[Node, ...]]:
     x = [(coordinate(a) - centre[a]) / geometry.size for a in range(problem.dim)]
     others = [tuple(u) for u in problem.data.equation.rigid_motions(x)]
     free = [constants[i] for i in all_ if not held[i]]
+    if set(problem.clamped_sides) & set(held[0]):
+        return []
     if not (others and any(held)):
         return free + others
     # A rotation about the right axis may still vanish on all that is held.

@@ -266,7 +266,7 @@ def sample_batch(problem: Problem, mesh: CellList, scheme: Scheme, batch: Ints) 
     compresses = scheme.adaptive and problem.has_constant_form
     # Where the map degenerates, no polynomial is near u in the energy norm.
     fits = scheme.adaptive and problem.exact and not (compresses or problem.degenerate)
-    names: tuple[Name, ...] = ("source", "gradient", "solution")
+    names: tuple[Name, ...] = ("source", "gradient", "hessian", "solution")
     for elements, raw in sample_elements(problem, mesh, batch, scheme, names):
         samples, sums = compressed(raw, kept_degree) if compresses else (raw, sums_of(raw))
         load = load_moments(problem, mesh, scheme, elements, raw, samples)

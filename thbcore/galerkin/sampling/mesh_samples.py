@@ -223,6 +223,13 @@ class MeshSamples:
         """The faces with a term in the estimator: Neumann, Robin and inner C⁰ faces."""
         return self._on_faces(flux_requests(self.problem, self.space.mesh))
 
+    @property
+    def loaded_faces(self) -> list[Faces]:
+        """Those of the `faces` that lie on Neumann and Robin sides."""
+        return (
+            [f for f in self.faces if f.where.neighbors is None] if self.problem.flux_sides else []
+        )
+
     @cached_property
     def robin_faces(self) -> list[Faces]:
         """The faces on Robin sides, if they have a part in the energy."""

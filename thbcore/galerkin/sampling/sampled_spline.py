@@ -80,7 +80,7 @@ class SampledSpline:
         evaluate, data = self.pieces.evaluator(self.degree), self.data
         if self._fitted_solution is not None:
             u = list(by_component(self._fitted_solution, self.degree))
-            slope = [evaluate(u[i], a) for i, a in data.first_derivatives]
+            slope = [evaluate(u[i], *along) for i, *along in data.derivatives]
             data = replace(data, slope=slope, value=[*map(evaluate, u)])
         components = list(self._polynomials)
         spline = {key: evaluate(components[key[0]], *key[1:]) for key in _needed(integrands, data)}
@@ -139,7 +139,7 @@ class SampledSpline:
         Where U or its slope vanishes at the pole of a coefficient, the pole blows up its round-off.
         """
         data = mapped(lambda values: values[..., pieces], self.data)
-        zeros, no_slope = [0.0] * len(data.components), [np.zeros(1)] * len(data.first_derivatives)
+        zeros, no_slope = [0.0] * len(data.components), [np.zeros(1)] * len(data.derivatives)
         data = replace(data, source=zeros, slope=no_slope, value=zeros, applied=())
         error = SPLINE_ROUND_OFF * abs(self._polynomials[..., pieces]).max(axis=(0, 1))
         total = np.zeros(len(pieces))

@@ -210,6 +210,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         raise InputError(f"problem.domain_name: {excerpt(keys.domain_name)} is not one line")
     labelled = _domain(keys, dim, folder)
     equation = _equation_stated(keys, dim := labelled.domain.dim)
+    equation, keys = equation.on_domain(keys, labelled)
     with at("problem.solution"):
         solution = for_components(keys.solution, equation.components)
     with at("problem.source"):

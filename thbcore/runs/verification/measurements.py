@@ -97,8 +97,11 @@ def lower_bound_constant(
     """
     samples, coefficients = iterate.samples, iterate.spline.carrier_coefficients
     inside = iterate.integrals["oscillation"] + samples.sums.projection_error[RESIDUAL]
-    on_faces = discretised(samples).jump_norm(coefficients, samples.scheme.audit_degree).squares
-    oscillation = np.sqrt(_with_neighbors(samples, samples.sizes**2 * inside) + on_faces)
+    discretisation = discretised(samples)
+    on_faces = discretisation.jump_norm(coefficients, samples.scheme.audit_degree).squares
+    oscillation = np.sqrt(
+        _with_neighbors(samples, discretisation.volume_weights * inside) + on_faces
+    )
     indicators = np.sqrt(iterate.estimator_squares)
     ratios = indicators / (np.sqrt(_with_neighbors(samples, h1_squares) + skipped) + oscillation)
     ratios[indicators <= round_off] = np.nan
@@ -129,7 +132,7 @@ def step_measures(old: AuditedIterate, new: AuditedIterate) -> dict[str, float]:
 
     step = new.spline.carrier_coefficients - coefficients
     if new.system.samples is samples:  # then the matrix gives the same, and sooner
-        squared_distance = new.system.matrix.energy(step[space.active])
+        squared_distance = new.system.energy(step[space.active])
     else:
         squared_distance = norms.energies(samples, step).sum()
     change = np.sqrt(new.residual_squares) - np.sqrt(squares)

@@ -24,7 +24,9 @@ STATEMENTS = {
     "upper_bound": Statement(Audit.upper_bound, "C_up", FOR_BOUND),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
     "pythagoras": Statement(
-        Audit.pythagoras, "defect", "given_source equation zero map weak definite symmetric exact"
+        Audit.pythagoras,
+        "defect",
+        "given_source equation conforming zero map weak definite symmetric exact",
     ),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),

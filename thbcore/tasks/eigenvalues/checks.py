@@ -65,8 +65,8 @@ class EigenvalueChecks(Checks):
     """
 
     statements = {
-        "eigenvalues_fall": Statement(eigenvalues_fall, "Λ_k - Λ_(k-1)", "map", True),
-        "eigenvalues_above": Statement(eigenvalues_above, "λ - Λ", "map", True),
+        "eigenvalues_fall": Statement(eigenvalues_fall, "Λ_k - Λ_(k-1)", "map conforming", True),
+        "eigenvalues_above": Statement(eigenvalues_above, "λ - Λ", "map conforming", True),
     }
     found: Eigenfunctions | None = None
 

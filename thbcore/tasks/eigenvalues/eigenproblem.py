@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +15,7 @@ from thbcore.adaptivity.loop.solve import Solution, system_on
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import coordinate
 from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms.estimator import robin_norm
 from thbcore.galerkin.norms.norm import ElementIntegrals, integrate_elements
@@ -29,6 +31,7 @@ from thbcore.galerkin.solvers.iterative import can_factor
 from thbcore.galerkin.solvers.pencil import LAST_DIGITS, Eigenpairs, Pencil
 from thbcore.galerkin.solvers.sparse import Operator
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix
+from thbcore.splines.geometry.patch import Side
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats
@@ -40,18 +43,20 @@ CLUSTER = 0.01  # two eigenvalues within this share of each other should be list
 def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
     """About the least gap between eigenvalues: the least A over ρ and the domain's size².
 
-    A body that can turn can also bend, and is then softer by the square of its slenderness.
+    For fourth order that is the size⁴. For second order, a body that can turn can also bend, and is
+    then softer by the square of its slenderness.
     """
+    equation = problem.data.equation
     size, density = problem.geometry.size, problem.typical["density"] or 1
-    unit = metric_of(problem, mesh).least_diffusion / density / size**2
-    if not problem.data.equation.rigid_motions([*map(coordinate, range(problem.dim))]):
+    unit = metric_of(problem, mesh).least_diffusion / density / size ** (2 * equation.order)
+    if equation.order > 1 or not equation.rigid_motions([*map(coordinate, range(problem.dim))]):
         return unit
     return unit * (integrals(problem, ()).value.sum() / size**problem.dim) ** 2
 
 
 @dataclass(frozen=True)
 class _Shifted(Equation):
-    """The flux of an equation, with a constant reaction in place of its lower terms."""
+    """The leading term of an equation, with a constant reaction in place of its lower terms."""
 
     equation: Equation
     reaction: float
@@ -61,6 +66,17 @@ class _Shifted(Equation):
     @property
     def components(self) -> int:
         return self.equation.components
+
+    @property
+    def Discretisation(self) -> Any:  # noqa: N802  it is a class
+        return self.equation.Discretisation
+
+    @property
+    def hinged_sides(self) -> tuple[int | Side, ...]:
+        return self.equation.hinged_sides
+
+    def moments(self, hessian: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
+        return self.equation.moments(hessian, parse)
 
     def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
         return self.equation.flux(gradient, parse)
@@ -230,6 +246,7 @@ def eigenvalue_round_off(solution: Solution, eigenvalue: float, function: Spline
     inside = integrate_elements(samples, coefficients, _energy_integrals)
     robin = robin_norm(samples, coefficients, of_error=False)
     energy, unresolved = inside["energy"].sum(axis=1) + (robin.squares.sum(), robin.uncertain.sum())
+    energy += discretised(samples).coupling(coefficients)
     size = inside["size"].sum() + abs(robin.squares).sum()
     of_vector = (LAST_DIGITS * solution.last_digit_norm) ** 2
     at_poles = max(unresolved, reaction_defect(samples, coefficients))

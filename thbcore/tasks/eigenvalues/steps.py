@@ -209,9 +209,10 @@ class EigenvalueSteps(Steps):
 
 
 def rayleigh_quotient(samples: MeshSamples, function: Spline) -> float:
-    """⦀U⦀² / ‖U‖², which is Λ for an eigenfunction."""
+    """a(U, U) / ‖U‖², which is Λ for an eigenfunction."""
     coefficients = function.carrier_coefficients
     squares = integrate_elements(
         samples, coefficients, lambda u: {"l2": u.integral(integrands.mass)}
     )
-    return float(energies(samples, coefficients).sum() / (squares["l2"].sum() or 1))
+    form = energies(samples, coefficients).sum() + discretised(samples).coupling(coefficients)
+    return float(form / (squares["l2"].sum() or 1))

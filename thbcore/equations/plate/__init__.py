@@ -1,0 +1,1 @@
+"""Kirchhoff's plate, an equation of fourth order."""
