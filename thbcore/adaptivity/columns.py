@@ -116,7 +116,7 @@ OF_CASE = (
     Column("m", "m", "$m$"),
     Column("theta", "θ", r"$\theta$"),
     *_plain("regularity first_elements split quadrature solver_tolerance"),
-    *_plain("solver_name refinement_name", TEXT),
+    *_plain("solver_name refinement_name norm_name", TEXT),
 )
 # Contraction factors are so near 1 that they are compared as 1 - α. For each column that holds
 # this difference: the constant α, and the words for it.

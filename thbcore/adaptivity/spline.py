@@ -6,6 +6,7 @@ of points each; a piece's element is its *owner*.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -47,7 +48,8 @@ class Spline:
         space: a `Space` on a mesh of that case.
         coefficients: [functions] in the basis of the space; or [functions, n] for a spline with
             all n components of the case's equation. Its values then have an axis n too. That
-            array may also be given flattened.
+            array may also be given flattened. The splines of your own `solver` are components too.
+            `U[i]` is one, and `u, v = U` unpacks them.
 
     Attributes:
         case: as given.
@@ -75,6 +77,8 @@ class Spline:
         self.case, self.space = case, space
         self.coefficients = np.array(coefficients, dtype=float)
         n = case.problem.equation.components
+        if self.coefficients.ndim == 2:
+            n = case.problem.for_splines(self.coefficients.shape[1]).equation.components
         if n > 1 and self.coefficients.shape in [(len(space), n), (len(space) * n,)]:
             self.coefficients = self.coefficients.reshape(-1, n)
         elif self.coefficients.shape != (len(space),):
@@ -91,15 +95,24 @@ class Spline:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.dofs} unknowns on {len(self.mesh)} elements>"
 
+    def __getitem__(self, component: int) -> "Spline":
+        return self.components[component]
+
     @property
     def mesh(self) -> Mesh:
         """The mesh of the space."""
         return self.space.mesh
 
+    @property
+    def measuring_case(self) -> Case:
+        """Its case, with an equation for all splines of a user's `solver`."""
+        data = self.case.problem.for_splines(self.vector_space.components)
+        return self.case if data is self.case.problem else replace(self.case, problem=data)
+
     @cached_property
     def problem(self) -> Problem:
         """The equation and the domain of the case."""
-        return problem_of(self.case.problem)
+        return problem_of(self.measuring_case.problem)
 
     @cached_property
     def vector_space(self) -> Space:
@@ -116,8 +129,10 @@ class Spline:
     @property
     def unknowns(self) -> Bools:
         """Flags for the coefficients that no Dirichlet data fix, in the shape of `coefficients`."""
-        flags = self.problem.unknowns(self.space).reshape(len(self.space), -1)
-        return np.logical_and.reduce(flags, axis=1) if self.coefficients.ndim == 1 else flags
+        flags = problem_of(self.case.problem).unknowns(self.space).reshape(len(self.space), -1)
+        if self.coefficients.ndim == 1:
+            return np.logical_and.reduce(flags, axis=1)
+        return np.broadcast_to(flags, self.coefficients.shape).copy()
 
     @cached_property
     def dofs(self) -> int:
@@ -166,7 +181,7 @@ class Spline:
         A single component of a solution with several has only its value, as "solution".
         """
         frame, values, gradients = self.components_on(pieces)
-        problem, (n, dim) = self.case.problem, gradients.shape[:2]
+        problem, (n, dim) = self.measuring_case.problem, gradients.shape[:2]
         if n != problem.equation.components:
             return {"solution": values[0]}
         # The spline's values and slopes are further variables, after those of the formulas.
@@ -304,7 +319,7 @@ class Spline:
 
 def require_whole(spline: Spline) -> Spline:
     """Return a spline if it has all components of its case's equation, and refuse a single one."""
-    if (n := spline.case.problem.equation.components) != spline.vector_space.components:
+    if (n := spline.problem.components) != spline.vector_space.components:
         raise InputError(
             f"this spline is a single component, and its case's equation needs all {n}"
         )

@@ -1,99 +1,39 @@
 """Errors where the exact solution u is unknown, from a reference solution on a finer mesh.
 
-For an iterate U_k, ⦀u - U_k⦀² = ⦀U_ref - U_k⦀² + ⦀u - U_ref⦀².
-
-The reference's own error is called the *remainder*. It is small, and is only estimated. On
-well-shaped elements it follows from the residual estimator. On stretched ones the efficiency index
-of that estimator drifts, so it follows from the *gain*: the squared energy norm by which the
-solution changes when every element is split.
+finer_solutions.py and own_reference.py give ever better reference solutions. Here the first that is
+good enough is taken, and the errors are filled in. The reference's own error is its *remainder*.
 """
 
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from math import prod
+from dataclasses import replace
 
 import numpy as np
 
-from thbcore.adaptivity.allowances import SQUARE_SHARE
 from thbcore.adaptivity.cases.case import Case, Stop
-from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, bundle, lagging, stretch
+from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, stretch
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate, iterates
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION, explaining_algebra, sentence
-from thbcore.adaptivity.loop.estimate import residual_indicators, squared_distances
-from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.loop.methods import Methods
-from thbcore.adaptivity.loop.solve import Solution, energy_round_off, estimator_unit, solve
+from thbcore.adaptivity.loop.solve import Solution
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
-from thbcore.runs.hidden_error import hidden_errors
+from thbcore.runs.finer_solutions import Reference, built_in_case, by_residuals, by_splitting
 from thbcore.runs.memory import MemoryWatch
+from thbcore.runs.own_reference import by_own_methods, needs_own_methods
 from thbcore.runs.storage.layout import Record
-from thbcore.runs.storage.records import record_of, spline_of
-from thbcore.splines.admissible import refine
-from thbcore.splines.mesh import Mesh
+from thbcore.runs.storage.records import spline_of
 from thbcore.support.errors import BreakdownError
 
 # An error is given if the squared remainder is at most SQUARE_SHARE of its square. That term may
 # then be off by a factor of two and still leave the error within 2%.
 AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
-# The efficiency index is measured between two solutions whose estimators differ by this factor.
-CALIBRATION_DROP = 1.4
-LARGEST_EFFICIENCY = 1e3  # an estimator is taken to be at most this many times its error
 CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
-
-# A split leaves 1/2 of the squared error in an unresolved layer or at a slit, and less elsewhere.
-# The squared remainder is then at most the gain; this bound on their ratio allows for 3/5.
-SATURATION = 1.5
-WORK = 4e7  # the fixed part of the budget for references by splitting, in the units of `_work`
+OWN_FAILURE = "error:own_failure"
 Causes = list[list[str]]  # for each iteration, the codes of why values are empty
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A reference solution, with an estimate of its own error and a cautious bound on it."""
-
-    iterate: Iterate
-    remainder: float
-    at_most: float
-
-    @property
-    def solution(self) -> Solution:
-        """The reference solution."""
-        return self.iterate.solution
-
-    def squared_error(self, coarse: Solution) -> float:
-        """⦀U_ref - U⦀² plus the squared remainder; NaN unless the mesh of U is coarser."""
-        if (self.solution.mesh.ancestors(coarse.mesh) < 0).any():
-            return np.nan
-        distance = steps_of(self.solution.case).squared_distance(self.solution, coarse)
-        return distance + self.remainder**2
-
-    @property
-    def least_square(self) -> float:
-        """The squared error below which round-off hides it."""
-        return steps_of(self.solution.case).least_squared_error(self.solution)
-
-    def error(self, coarse: Solution) -> float:
-        """⦀u - U⦀ for an iterate U, or NaN if the remainder or round-off would falsify it."""
-        square = self.squared_error(coarse)
-        good = self.at_most**2 <= SQUARE_SHARE * square and square > self.least_square
-        return float(np.sqrt(square)) if good else np.nan
-
-    def is_fine_enough(self, coarse: Solution, share: float) -> bool:
-        """Whether the squared remainder is within a share of all that can be seen of an error."""
-        square = np.fmax(abs(self.squared_error(coarse)), self.least_square)
-        return bool(self.at_most**2 <= share * square)
-
-    def record(self) -> Record:
-        """The reference as it is stored."""
-        found, row = self.iterate, {"error": self.remainder} | self.iterate.measures
-        iterate = Iterate.of(self.solution, row, indicators=found.indicators, fields=found.fields)
-        return record_of(iterate)
 
 
 def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> str:
@@ -116,22 +56,10 @@ def why_empty(reference: Reference | None, coarse: Solution, promised: bool) -> 
     return "error:no_reference"
 
 
-def built_in_case(case: Case, is_plain: bool = False) -> Case:
-    """A case as its reference is computed: exactly, and with the built-in methods.
-
-    Args:
-        is_plain: whether to leave out all that the task needs for other errors than `error`.
-    """
-    task = case.problem.task
-    problem = replace(case.problem, task=task.plain if is_plain else task)
-    exact = replace(case.with_built_in_methods(), quadrature="auto", solver_tolerance=None)
-    return replace(exact, problem=problem, mark_by=Case.mark_by)
-
-
 def find_reference(
     last: Solution, needed: Solution | None, row: Row, memory: MemoryWatch
 ) -> Reference | None:
-    """A reference solution for a run, or None if there is none within the limits on cost.
+    """A reference solution by the built-in methods, or None if none is within the limits on cost.
 
     Args:
         last: the iterate whose mesh it refines.
@@ -149,7 +77,7 @@ def find_reference(
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError), explaining_algebra(case):
-        for reference in (_by_splitting if splits else _by_residuals)(refined_case, last, memory):
+        for reference in (by_splitting if splits else by_residuals)(refined_case, last, memory):
             if not reference or steps.needs_finer_reference(reference.solution, row):
                 continue
             if _suffices(reference, last, needed):
@@ -160,110 +88,19 @@ def find_reference(
     return reference
 
 
-def _by_residuals(case: Case, last: Solution, memory: MemoryWatch) -> Iterator[Reference]:
-    """Ever better references, from going on with the adaptive loop.
-
-    The remainder is the estimator over the efficiency index. That index is measured against an
-    earlier solution, the anchor: their squared distance is the drop in the squared error, and is
-    compared with the drop in the squared estimator.
-    """
-    anchors: list[tuple[float, float, Solution]] = []  # estimator, remainder, solution
-    caution = 2 if stretch(case) > WELL_SHAPED else 1  # the index then drifts by leaps
-    steps, plain = steps_of(case), built_in_case(case, is_plain=True)
-    for iterate in iterates(steps.methods, Iterate.of(last)):
-        solution, estimator, remainder = iterate.solution, iterate.estimator, np.nan
-        if np.isnan(estimator):
-            return
-        if iterate.stop_reason in ("round_off", "precision") and case != plain:
-            # That may be a matter of the task alone.
-            yield from _by_residuals(plain, solution, memory)
-            return
-        if iterate.stop_reason == "round_off":
-            yield Reference(iterate, 0.0, 0.0)
-            return
-        while len(anchors) > 1 and anchors[1][0] >= CALIBRATION_DROP * estimator:
-            anchors.pop(0)
-        if anchors and anchors[0][0] >= CALIBRATION_DROP * estimator:
-            anchor_estimator, anchor_remainder, anchor = anchors[0]
-            gained = steps.squared_distance(solution, anchor)
-            if _gains_only_round_off(iterate, anchor, gained):
-                unseen = SQUARE_SHARE * steps.least_squared_error(solution)
-                yield Reference(iterate, 0.0, caution * np.sqrt(unseen))
-                return
-            if gained >= 0:  # with an indefinite form, it need not be on coarse meshes
-                remainder = estimator * np.sqrt(gained / (anchor_estimator**2 - estimator**2))
-            if anchor_remainder > 0 and remainder > 0:
-                # The efficiency index drifts while a singularity is being resolved. Allow for
-                # twice the drift by which the last estimate missed.
-                drift = (gained + remainder**2) / anchor_remainder**2
-                at_most = caution * remainder * max(drift, drift**-0.5)
-                yield Reference(iterate, remainder, at_most)
-        anchors.append((estimator, remainder, Solution.bare(solution, solution.energy)))
-        if not memory.next_mesh_fits(len(solution.mesh), len(iterate.marked)):
-            return
-
-
-def _gains_only_round_off(iterate: Iterate, anchor: Solution, gained: float) -> bool:
-    """Whether a larger space has lowered the squared error by no more than its round-off.
-
-    An error that is a difference of two numbers gets there long before its estimator is round-off.
-    """
-    solution = iterate.solution
-    least = steps_of(solution.case).least_squared_error(solution)
-    least_error = iterate.estimator / estimator_unit(solution.case) / LARGEST_EFFICIENCY
-    has_grown = solution.dofs > anchor.dofs
-    return has_grown and abs(gained) <= SQUARE_SHARE * least and least_error**2 <= least
-
-
-def _work(mesh: Mesh, steps: int) -> float:
-    """The cost of a solve with so many solver steps, roughly in entries of the matrix.
-
-    Assembly costs about as much as 60 steps.
-    """
-    return len(mesh) * (30 + prod(2 * p + 1 for p in mesh.degree)) * (1 + steps / 60)
-
-
-def _by_splitting(case: Case, last: Solution, memory: MemoryWatch) -> Iterator[Reference | None]:
-    """Ever better references Û, each on a mesh with every element split once.
-
-    Let U be the solution on the mesh before the split. The gain ⦀Û - U⦀² marks that mesh, and the
-    squared remainder is taken to be a multiple of it. The factor is the squared distance between
-    two successive Û over the drop in the gain. None is yielded where the gain has not dropped.
-    """
-    mesh, children = last.mesh, case.split**case.dim
-    budget, steps = WORK + 16 * children * _work(mesh, 0), 0
-    coarse = fine = last
-    previous_gain, widths = np.nan, bundle(case)
-    while (cost := children * _work(mesh, steps)) <= budget:
-        # A bundle is a row of thin elements that together are as wide as they are long. A load
-        # spreads across all of it, and coarse elements in it would hide that from a split.
-        if len(marked := lagging(mesh, widths)):
-            mesh = refine(mesh, marked, case.m, case.admissibility)
-            continue
-        if not memory.next_mesh_fits(len(mesh), len(mesh)):
-            return
-        budget -= cost
-        previous, coarse = fine, solve(case, mesh, coarse)
-        fine = solve(case, mesh.uniformly_refined(), previous)
-        if np.isnan(indicators := residual_indicators(fine)).any():
-            return
-        gains = squared_distances(fine.samples, fine.carrier_coefficients, coarse)
-        hidden = hidden_errors(fine, indicators)
-        gain, steps = gains.sum(), fine.steps
-        iterate = Iterate.of(fine, indicators=indicators)
-        if gain + hidden.sum() <= energy_round_off(fine) ** 2:
-            yield Reference(iterate, 0.0, np.sqrt(SATURATION * gain + hidden.sum()))
-            return
-        if gain < previous_gain:
-            gained = squared_distances(fine.samples, fine.carrier_coefficients, previous).sum()
-            ratio = gained / (previous_gain - gain)
-            at_most = max(SATURATION, 1.5 * ratio) * gain + hidden.sum()
-            yield Reference(iterate, np.sqrt(ratio * gain), np.sqrt(at_most))
-        else:
-            yield None  # a gain that grows also refutes the references before it
-        previous_gain = gain
-        squares = np.bincount(fine.mesh.ancestors(mesh), gains + hidden)
-        mesh = refine(mesh, mark(np.sqrt(squares), 0.9), case.m, case.admissibility)
+def _find_own_reference(
+    methods: Methods, last: Solution, needed: Solution | None, memory: MemoryWatch
+) -> tuple[Reference | None, bool]:
+    """As `find_reference`, with a user's solver or norm; and whether their code has failed."""
+    reference = None
+    try:
+        with explaining_algebra(last.case):
+            for reference in by_own_methods(methods, last, memory):
+                if reference and _suffices(reference, last, needed):
+                    break
+    except (BreakdownError, MemoryError):  # the run itself is sound
+        return reference, True
+    return reference, False
 
 
 def _suffices(reference: Reference, last: Solution, needed: Solution | None) -> bool:
@@ -297,37 +134,37 @@ def causes_of_loop(case: Case, record: Record) -> list[str]:
 
 
 def fill_in_errors(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], causes: Causes, memory: MemoryWatch
+    methods: Methods, checkpoint: Checkpoint, rows: list[Row], causes: Causes, memory: MemoryWatch
 ) -> Record | None:
     """Put the errors from a reference solution into `rows`, or why they are empty into `causes`.
 
     Returns:
         The reference solution as it is stored, if there is one.
     """
-    if not (columns := _from_reference(case)):
+    if not (columns := _from_reference(case := methods.case)):
         return None
     for row in rows:
         row |= dict.fromkeys(columns, np.nan)
-    reference = _fill_in_energy_errors(case, checkpoint, rows, causes, memory)
+    reference = _fill_in_energy_errors(methods, checkpoint, rows, causes, memory)
     if columns != ["error"]:
         steps_of(case).fill_in_errors(reference.solution if reference else None, rows, causes)
     return reference.record() if reference else None
 
 
 def _fill_in_energy_errors(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], causes: Causes, memory: MemoryWatch
+    methods: Methods, checkpoint: Checkpoint, rows: list[Row], causes: Causes, memory: MemoryWatch
 ) -> Reference | None:
     """Fill in the column `error`, and return the reference that was found for it.
 
     No cause is needed if the case asks for no reference, or its Dirichlet data jump.
     """
+    case = methods.case
     if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
         return None
-    own_solver = case.solver
     estimated = [k for k, row in enumerate(rows) if not np.isnan(row["estimator"])]
-    if own_solver or not estimated:
+    if not estimated:
         for of_iteration in causes:
-            of_iteration.append("error:own_solver" if own_solver else "error:no_last_estimator")
+            of_iteration.append("error:no_last_estimator")
         return None
 
     def iterate(k: int) -> Solution:
@@ -339,13 +176,21 @@ def _fill_in_energy_errors(
     # A run may have gone so far that no finer mesh can be solved. Its earlier iterates then still
     # get the reference that a shorter run would have found.
     starts = dict.fromkeys(estimated[-n:][0] for n in (1, 2, 4, 8, 16))
-    found = (find_reference(iterate(k), needed, rows[promised - 1], memory) for k in starts)
-    reference = next(filter(None, found), None)
+    reference, has_failed = None, False
+    for k in starts:
+        if needs_own_methods(case):
+            reference, fails = _find_own_reference(methods, iterate(k), needed, memory)
+            has_failed |= fails
+        else:
+            reference, fails = find_reference(iterate(k), needed, rows[promised - 1], memory), True
+        if reference or not fails:
+            break
     for k, row in enumerate(rows):
         coarse = iterate(k)
         row["error"] = reference.error(coarse) if reference else np.nan
         if np.isnan(row["error"]):
-            causes[k].append(why_empty(reference, coarse, k < promised))
+            why = why_empty(reference, coarse, k < promised)
+            causes[k].append(OWN_FAILURE if has_failed and why == "error:no_reference" else why)
             if reference is None or (k < promised and row["estimator"] > row["round_off"]):
                 warnings.warn(sentence(causes[k][-1], case), stacklevel=2)
     return reference

@@ -18,6 +18,7 @@ from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate, iterates
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
+from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.theory.theorem import first_gamma
 from thbcore.runs.checkpoint import Checkpoint, reason_after, resumable_rows
@@ -116,15 +117,17 @@ def run_to_file(
             checkpoint.clear()
         checkpoint.describe(case)
         try:
-            ending: Ending = _run_loop(case, checkpoint, rows, progress, memory), []
-        except AlgebraError:
-            if not rows:
-                raise
-            ending = "precision", [NO_NEXT_SOLUTION]
+            methods = UsersMethods(case)
+            try:
+                ending: Ending = _run_loop(methods, checkpoint, rows, progress, memory), []
+            except AlgebraError:
+                if not rows:
+                    raise
+                ending = "precision", [NO_NEXT_SOLUTION]
+            _write_file(methods, checkpoint, rows, ending, memory)
         finally:
             if case.methods:
                 flush_open_files()
-        _write_file(case, checkpoint, rows, ending, memory)
         return Run(path)
 
 
@@ -138,10 +141,14 @@ def _check_target(path: Path) -> None:
 
 
 def _run_loop(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], progress: Progress, memory: MemoryWatch
+    methods: Methods,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    progress: Progress,
+    memory: MemoryWatch,
 ) -> str:
     """Go on to the end of the loop, adding to `rows` and the checkpoint. Return why it ended."""
-    restart, warned = None, False
+    case, restart, warned = methods.case, None, False
     if rows:
         last = checkpoint.record(len(rows) - 1)
         if reason := reason_after(case.stop, last):
@@ -150,7 +157,7 @@ def _run_loop(
             return "memory"
         restart = iterate_of(spline_of(case, last), last)
     # No variable holds an iterate, whose memory is needed for the next.
-    for record in map(record_of, iterates(UsersMethods(case), restart)):
+    for record in map(record_of, iterates(methods, restart)):
         warn_of_causes(case, record.causes)
         checkpoint.add(record)
         rows.append(record.row)
@@ -167,17 +174,17 @@ def _run_loop(
 
 
 def _write_file(
-    case: Case, checkpoint: Checkpoint, rows: list[Row], ending: Ending, memory: MemoryWatch
+    methods: Methods, checkpoint: Checkpoint, rows: list[Row], ending: Ending, memory: MemoryWatch
 ) -> None:
     """Turn the checkpoint of a loop that has ended into the run's file."""
-    reason, last_causes = ending
+    case, (reason, last_causes) = methods.case, ending
     causes = [causes_of_loop(case, checkpoint.record(k, False)) for k in range(len(rows))]
     last = checkpoint.record(len(rows) - 1)
     at_end = steps_of(case).causes_at_end(iterate_of(spline_of(case, last), last).solution)
     warn_of_causes(case, at_end + last_causes)
     causes[-1] += at_end + last_causes
     del last
-    reference = fill_in_errors(case, checkpoint, rows, causes, memory)
+    reference = fill_in_errors(methods, checkpoint, rows, causes, memory)
     if reason == "memory":
         warnings.warn(OUT_OF_MEMORY, stacklevel=2)
     for note in notes_on_errors(case, reason, rows):

@@ -152,7 +152,7 @@ class Audit:
     @cached_property
     def defects(self) -> Floats:
         """[iterations] how far each step misses Pythagoras, over the squared error before it."""
-        before = _before(self.error) ** 2
+        before = _before(self.error) ** 2 * (np.nan if self.case.norm else 1)
         return abs(before - self.error**2 - self.trace["distance"] ** 2) / before
 
     def quasi_errors(self, gamma: float) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 
 from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, LOCAL_AGREEMENT, MARGIN
 from thbcore.adaptivity.audit.findings import Fault, Statement, TrueValue
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate
@@ -41,7 +42,7 @@ class StoredMethods(Methods):
 
     def __init__(self, stored: Iterate, integrals: ElementIntegrals | None = None) -> None:
         super().__init__(stored.solution.case)
-        self._arrays = stored.fields | {"indicators": stored.indicators}
+        self._stored, self._arrays = stored, stored.fields | {"indicators": stored.indicators}
         self._integrals, self.residuals = {"indicators": integrals}, dict[str, Estimate]()
 
     def residual_estimate(self, solution: Solution, name: str) -> Estimate:
@@ -51,8 +52,14 @@ class StoredMethods(Methods):
         self.residuals[name] = residual_estimate(solution.samples, coefficients, integrals)
         return self.residuals[name]
 
+    def in_case_norm(self, solution: Solution, estimate: Estimate) -> Estimate:
+        if self.case.norm and self.case.estimator != RESIDUAL_ESTIMATOR:
+            stored, in_energy = self._stored.row.get("round_off", 0.0), energy_round_off(solution)
+            solution.norm_unit = stored / in_energy if in_energy else 1.0
+        return estimate
+
     def indicators(self, solution: Solution, name: str) -> Floats:
-        needs_code = self.case.estimator.own or self.case.solver
+        needs_code = self.case.estimator.own or self.case.solver or self.case.norm
         return self._arrays[name] if needs_code else super().indicators(solution, name)
 
 

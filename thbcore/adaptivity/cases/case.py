@@ -85,6 +85,7 @@ class Method:
 
 
 RESIDUAL_ESTIMATOR = Method("residual")
+H_H2 = Method("h-h/2")
 SHARP_CONSTANTS = Method("sharp_constants")
 
 
@@ -163,6 +164,7 @@ class Case:
     solver: Method | None = None  # a user's SOLVE
     refinement: Method | None = None  # a user's REFINE
     mark_by: Literal["goal", "energy"] = "goal"  # for a task that steers the marking
+    norm: Method | None = None  # a user's norm of `error`, `energy` and h-h/2
 
     @property
     def kind(self) -> str:
@@ -173,7 +175,7 @@ class Case:
     def methods(self) -> list[Method]:
         """The methods of this case that the user has written, as opposed to built-in ones."""
         steps = (self.estimator, self.marker, *self.measure, self.solver, self.refinement)
-        return [method for method in steps if method and method.own]
+        return [method for method in (*steps, self.norm) if method and method.own]
 
     @property
     def optimal_rate(self) -> float:
@@ -192,8 +194,8 @@ class Case:
         return self.problem.task.steers_marking and is_wanted
 
     def with_built_in_methods(self) -> "Case":
-        """This case with the built-in SOLVE, ESTIMATE, MARK and REFINE, and without measures."""
-        steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement"))
+        """This case with the built-in SOLVE, ESTIMATE, MARK, REFINE and norm, and no measures."""
+        steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement", "norm"))
         return replace(self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", measure=(), **steps)
 
     def as_mapping(self, as_text: bool = False) -> dict[str, Any]:
@@ -212,13 +214,13 @@ class Case:
                 del step["patch"]
         # The names of runs depend on these keys. So that adding a key does not change them, the
         # following ones are left out at their defaults.
-        for key in ("estimator", "marker", "measure", "solver", "refinement"):
+        for key in ("estimator", "marker", "measure", "solver", "refinement", "norm"):
             del keys[key]
         for key in ("solver_tolerance", "mark_by"):
             if keys[key] == getattr(Case, key):
                 del keys[key]
         steps = {"estimator": self.estimator, "marking": self.marker}
-        steps |= {"solver": self.solver, "refinement": self.refinement}
+        steps |= {"solver": self.solver, "refinement": self.refinement, "norm": self.norm}
         for key, method in steps.items():
             if method and method != RESIDUAL_ESTIMATOR:
                 keys[key] = method.as_value(as_text)

@@ -126,6 +126,13 @@ class Equation(ProblemPart):
         """The equation without the terms that have no part in its energy."""
         return self
 
+    def repeated(self, count: int) -> "Equation | None":
+        """As many uncoupled copies, whose energy measures the splines of a user's `solver`.
+
+        It is None if the equation itself says how many these are.
+        """
+        return None
+
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse coefficients that make no sense somewhere on a domain."""
 

@@ -177,6 +177,24 @@ class ProblemData:
         plain = replace(self, equation=self.equation.symmetric_part, task=Task())
         return replace(plain, solution=None, source=source, conditions=conditions)
 
+    def for_splines(self, count: int) -> "ProblemData":
+        """The problem by which a spline with so many components is measured.
+
+        A user's `solver` may return several splines for the data of one. These data are then the
+        first's, and nothing is known of the others.
+        """
+        equation = self.equation.repeated(count) if self.own_equation and count > 1 else None
+        if equation is None:
+            return self
+        zeros, free = ("0",) * count, (FREE,) * (count - 1)
+        conditions = tuple(
+            replace(
+                c, data=(str(c.data or self.solution), *free) if c.kind == "dirichlet" else zeros
+            )
+            for c in self.conditions
+        )
+        return replace(self, equation=equation, solution=None, source=zeros, conditions=conditions)
+
     def key_of(self, name: str) -> str | None:
         """The place that a message gives for some data, by their name in `Quantities`."""
         if name in ("diffusion", "divergence", "convection", "reaction", "bending"):

@@ -79,8 +79,13 @@ _SENTENCES = {
     "algebra": "double precision does not suffice",
     "no_next": "the run ends, since the equations of the next mesh cannot be solved",
     "no_value": "the value itself is empty",
+    "partial_solution": (
+        "the `solution` is that of the first spline alone; give a list with a formula for each, or "
+        "a `norm` that reads only the first"
+    ),
     # These are about errors that come from a reference solution.
-    "own_solver": "with a `solver` of your own there is no reference solution; give a `solution`",
+    "own_solver": "the release that made this run had no reference for a `solver` of your own",
+    "own_failure": "your `solver` or `norm` has failed on a finer mesh, for the reference solution",
     "no_last_estimator": "a reference solution needs the last estimator",
     "below_round_off": "round-off hides it",
     "coarse_reference": "the reference solution is not fine enough to give it within 2%",

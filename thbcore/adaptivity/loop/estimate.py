@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.loop.solve import samples_of, solve
+from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.norms import estimator as norms
@@ -21,7 +20,6 @@ from thbcore.galerkin.norms.norm import (
     unless_underflowing,
 )
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
@@ -120,16 +118,9 @@ def residual_estimate(
 
 def residual_indicators(spline: Spline) -> Floats:
     """[elements] the residual indicators ε(Q) of a source problem; NaN if they do not converge."""
+    if spline.problem.components > spline.case.problem.equation.components:
+        raise InputError("the case's equation is for a single spline; pass one, as in solution[0]")
     return discretised(samples_of(spline)).indicator_norm(spline.carrier_coefficients).roots
-
-
-def h_h2_indicators(
-    spline: Spline, solver: Callable[[Case, Mesh, Spline], Spline] = solve
-) -> Floats:
-    """[elements] ⦀Û - U⦀ on each element, where Û solves the problem with every element split."""
-    fine = solver(spline.case, spline.mesh.uniformly_refined(), spline)
-    squares = squared_distances(samples_of(fine), fine.carrier_coefficients, spline)
-    return np.sqrt(abs(np.bincount(fine.mesh.ancestors(spline.mesh), squares)))
 
 
 def squared_distances(samples: MeshSamples, coefficients: Floats, coarse: Spline) -> Floats:
@@ -153,6 +144,6 @@ def true_error(spline: Spline) -> float:
         >>> print(f"{thbcore.true_error(solution):.3f}")
         0.055
     """
-    if spline.case.problem.solution is None:
-        raise InputError("the problem has no `solution` to compare with")
+    if not spline.problem.exact:
+        raise InputError("the problem has no `solution` to compare with, for all components")
     return norms.error_norm(samples_of(spline), spline.carrier_coefficients).value

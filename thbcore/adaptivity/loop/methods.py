@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from time import perf_counter
 
-from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Method
-from thbcore.adaptivity.loop.estimate import Estimate, h_h2_indicators, residual_estimate
+import numpy as np
+
+from thbcore.adaptivity.cases.case import H_H2, RESIDUAL_ESTIMATOR, Case, Method
+from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate, squared_distances
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.loop.measures import MEASURES, Measured
-from thbcore.adaptivity.loop.solve import Solution, solve
+from thbcore.adaptivity.loop.solve import Solution, samples_of, solve
 from thbcore.adaptivity.spline import Spline
 from thbcore.splines.admissible import refine
 from thbcore.splines.mesh import Mesh
@@ -38,7 +41,7 @@ class Clock:
 
 
 class Methods:
-    """The solver, estimator, marking, refinement and measures of a case, if they are built in.
+    """The built-in solver, estimator, marking, refinement, norm and measures of a case.
 
     A subclass in runs/ runs those that a user has written, and one in audit/ reads their results
     from a stored run.
@@ -57,18 +60,34 @@ class Methods:
         Args:
             name: that under which the run stores these indicators.
         """
-        estimate = self.residual_estimate(solution, name)
+        estimate = self.in_case_norm(solution, self.residual_estimate(solution, name))
         if self.case.estimator == RESIDUAL_ESTIMATOR:
             return estimate
+        if self.case.norm and self.case.estimator == H_H2:
+            # Û - U shows the missed Dirichlet data too, and their own term is in other units.
+            estimate = replace(estimate, dirichlet_squares=0 * estimate.dirichlet_squares)
         return estimate.with_indicators(self.indicators(solution, name))
 
     def residual_estimate(self, solution: Solution, name: str) -> Estimate:
         """As `estimate`, but with the residual estimator whatever the case says."""
         return residual_estimate(solution.samples, solution.carrier_coefficients)
 
+    def in_case_norm(self, solution: Solution, estimate: Estimate) -> Estimate:
+        """An estimate with its error in the case's `norm`. The solution gets its energy in that."""
+        return estimate
+
+    def squared_distances(self, fine: Spline, coarse: Spline) -> Floats:
+        """[elements] the squared distance of two splines in the case's norm, on the finer mesh."""
+        return squared_distances(samples_of(fine), fine.carrier_coefficients, coarse)
+
     def indicators(self, solution: Solution, name: str) -> Floats:
-        """[elements] the indicators ε(Q) of an estimator other than the residual one."""
-        return h_h2_indicators(solution, self.solved)
+        """[elements] the indicators ε(Q) of an estimator other than the residual one.
+
+        Those of h-h/2 are the norms of Û - U, where Û solves the problem with every element split.
+        """
+        fine = self.solved(solution.case, solution.mesh.uniformly_refined(), solution)
+        squares = self.squared_distances(fine, solution)
+        return np.sqrt(abs(np.bincount(fine.mesh.ancestors(solution.mesh), squares)))
 
     def marked(self, indicators: Floats, solution: Solution) -> Ints:
         """MARK: the numbers of the elements to refine."""

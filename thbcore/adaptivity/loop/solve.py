@@ -25,8 +25,9 @@ class Solution(Spline):
     """A `Spline` that solves a problem, as `solve` returns it.
 
     Attributes:
-        energy: ⦀U⦀², unless its task defines it otherwise.
+        energy: ⦀U⦀², unless its task or the case's `norm` defines it otherwise.
         last_digit_norm: the energy norm of a change in the last digit of every coefficient.
+        norm_unit: that change in the case's `norm`, over `last_digit_norm`.
         steps: the number of steps that the iterative solver took.
         algebraic_error: the estimated distance from the Galerkin solution; 0 for an exact solve.
         values: a dict with the numbers that its task has found, by the names of their columns.
@@ -47,6 +48,7 @@ class Solution(Spline):
     element_matrices: EquationMatrices | None = None
     details: Any = None  # whatever else the task's SOLVE has found that its ESTIMATE needs
     steps, algebraic_error, round_off, last_digit_norm = 0, 0.0, 0.0, np.nan
+    norm_unit = 1.0
 
     def __init__(
         self, spline: Spline, system: GalerkinSystem | None = None, x: Floats | None = None
@@ -88,7 +90,7 @@ class Solution(Spline):
     @cached_property
     def samples(self) -> MeshSamples:
         """The data of the problem on its mesh."""
-        return sampled(self.case, self.space)
+        return sampled(self.measuring_case, self.space)
 
     def __getstate__(self) -> dict[str, Any]:
         figures = ("steps", "algebraic_error", "energy", "last_digit_norm", "round_off")
@@ -105,7 +107,7 @@ def sampled(case: Case, space: Space, previous: MeshSamples | None = None) -> Me
 def samples_of(spline: Spline) -> MeshSamples:
     """The data on a spline's mesh. A solution has them already."""
     require_whole(spline)
-    return spline.samples if isinstance(spline, Solution) else sampled(spline.case, spline.space)
+    return (spline if isinstance(spline, Solution) else Solution(spline)).samples
 
 
 def system_on(
@@ -181,7 +183,7 @@ def estimator_unit(case: Case) -> float:
 
 def estimator_round_off(solution: Solution) -> float:
     """The estimator below which round-off may be all that it measures."""
-    return energy_round_off(solution) * estimator_unit(solution.case)
+    return energy_round_off(solution) * estimator_unit(solution.case) * solution.norm_unit
 
 
 def stretched_round_off(solution: Solution) -> float:

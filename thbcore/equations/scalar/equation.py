@@ -42,11 +42,15 @@ def _matrix(given: list[list[str]], dim: int) -> tuple[tuple[str, ...], ...]:
 
 @dataclass(frozen=True)
 class ScalarEquation(Equation):
-    """Diffusion A, convection b and reaction c."""
+    """Diffusion A, convection b and reaction c.
+
+    A user's `solver` may find several splines. There is then an uncoupled copy for each.
+    """
 
     diffusion: tuple[tuple[str, ...], ...]
     convection: tuple[str, ...] | None = None
     reaction: str | None = None
+    copies: int = 1
 
     name = "scalar"
     Keys = _Keys
@@ -65,14 +69,27 @@ class ScalarEquation(Equation):
                 f"{len(keys.convection)}; {_COMMA}"
             )
         diffusion = _matrix([["1"]] if keys.diffusion is None else keys.diffusion, dim)
-        return cls(diffusion, keys.convection and tuple(keys.convection), keys.reaction)
+        lists = (len(data) for data in (keys.solution, keys.source) if isinstance(data, tuple))
+        convection = keys.convection and tuple(keys.convection)
+        return cls(diffusion, convection, keys.reaction, next(lists, 1) or 1)
+
+    def as_mapping(self) -> dict[str, Any]:
+        return {key: value for key, value in super().as_mapping().items() if key != "copies"}
+
+    @property
+    def components(self) -> int:
+        return self.copies
+
+    def repeated(self, count: int) -> Equation | None:
+        return replace(self, copies=count) if self.copies == 1 else None
 
     def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
-        return [[_dot(row, gradient[0], parse) for row in self.diffusion]]
+        return [[_dot(row, slopes, parse) for row in self.diffusion] for slopes in gradient]
 
     def lower_terms(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> Vector:
         reaction = ZERO if self.reaction is None else parse(self.reaction)
-        return [_dot(self.convection or (), gradient[0], parse) + reaction * u[0]]
+        pairs = zip(u, gradient, strict=True)
+        return [_dot(self.convection or (), slopes, parse) + reaction * v for v, slopes in pairs]
 
     @property
     def symmetric_part(self) -> Equation:

@@ -1,4 +1,4 @@
-"""Reading the keys that name a method: `estimator`, `marking`, `measure`, `solver`, `refinement`.
+"""Reading the keys that name a method, such as `estimator`, `measure`, `solver` and `norm`.
 
 A *method* is a built-in name, a function in a user's file, or a function that a program passes. A
 user's file is read and searched for the function's name, but not run.
@@ -38,12 +38,18 @@ BUILT_IN = {  # the names of the built-in methods, by their keys
     "measure": ("nonzeros", "condition", "sharp_constants"),
     "solver": ("galerkin",),
     "refinement": ("admissible",),
+    "norm": ("energy",),
 }
 # A measure may not take these columns of a history and of iterations.csv, nor any that begins with
 # "seconds". The others were free in earlier releases, and stay so.
 _RESERVED_COLUMNS = set(names_of(HISTORY, DETAILS, OF_CASE))
-_RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name"}
+_RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name", "norm_name"}
 TAKEN = "measure: the column '{}' is taken; give the measure another `column`"
+MOST_SPLINES = 16  # that a user's solver may return
+NO_RESIDUAL = (
+    "estimator: the residual one is that of the built-in equation, for a single spline; for "
+    "several take `estimator: h-h/2`, or one of your own"
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 

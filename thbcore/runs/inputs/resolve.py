@@ -11,16 +11,23 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from thbcore.adaptivity.cases.case import Case, Refinement, Stop
+from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Refinement, Stop
 from thbcore.runs.inputs.attainable_rate import stated_rate
 from thbcore.runs.inputs.formats.inline import cure_for_map
-from thbcore.runs.inputs.method_keys import BUILT_IN, TAKEN, read_measures, read_method
+from thbcore.runs.inputs.method_keys import (
+    BUILT_IN,
+    MOST_SPLINES,
+    NO_RESIDUAL,
+    TAKEN,
+    read_measures,
+    read_method,
+)
 from thbcore.runs.inputs.problem_key import read_problem
 from thbcore.runs.inputs.schema import CaseKeys, RefineKeys
 from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.splines.geometry.patch import Domain
 from thbcore.support import limits
-from thbcore.support.errors import InputError, at
+from thbcore.support.errors import InputError, at, excerpt
 
 DEFAULT_STOP = Stop(max_dofs=10_000)  # for a case that sets no limit
 _AS_GIVEN = ("split", "m", "admissibility", "basis", "theta", "gamma", "quadrature", "reference")
@@ -56,6 +63,35 @@ def _refinement(keys: RefineKeys, domain: Domain) -> Refinement:
     return Refinement(tuple(keys.point) if keys.point else None, box, keys.times, keys.patch)
 
 
+def _check_own_methods(case: Case) -> None:
+    """Refuse what does not go with a user's `solver` or `norm`, and what needs such a solver."""
+    problem, is_residual = case.problem, case.estimator == RESIDUAL_ESTIMATOR
+    if (count := getattr(problem.equation, "copies", 1)) > 1:
+        key = "solution" if problem.solution else "source"
+        if not case.solver:
+            raise InputError(
+                f"problem.{key}: expected one expression, as text, not "
+                f"{excerpt(list(getattr(problem, key)))}: u has one component"
+            )
+        if count > MOST_SPLINES:
+            raise InputError(f"problem.{key}: more than the limit of {MOST_SPLINES} components")
+        if is_residual:
+            raise InputError(NO_RESIDUAL)
+    if case.solver and case.solver_tolerance:
+        raise InputError(
+            "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
+        )
+    if case.norm and case.solver_tolerance and not is_residual:
+        raise InputError(
+            "solver_tolerance: it compares the estimator with an error in the energy norm, so with "
+            "a `norm` it needs the residual estimator"
+        )
+    if case.norm and problem.task.as_mapping():
+        raise InputError(
+            f"norm: the errors and bounds of `{problem.task.name}` need the energy norm"
+        )
+
+
 def resolve(mapping: Any, folder: Path | None) -> Case:
     """The case that the keys of a case file describe.
 
@@ -88,12 +124,10 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     estimator = read_method("estimator", keys.estimator, folder)
     marking = read_method("marking", keys.marking, folder)
     measure = read_measures(keys.measure, folder)
-    solver = read_method("solver", keys.solver or BUILT_IN["solver"][0], folder)
-    refinement = read_method("refinement", keys.refinement or BUILT_IN["refinement"][0], folder)
-    if solver.own and keys.solver_tolerance:
-        raise InputError(
-            "solver_tolerance: it is for the built-in solver; give yours an argument of its own"
-        )
+    solver, refinement, norm = (
+        read_method(key, getattr(keys, key) or BUILT_IN[key][0], folder)
+        for key in ("solver", "refinement", "norm")
+    )
     if solver.own:
         problem = replace(problem, own_equation=True)
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
@@ -112,11 +146,13 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver_tolerance=keys.solver_tolerance or None,
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
+        norm=norm if norm.own else None,
         mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
         **{name: getattr(keys, name) for name in _AS_GIVEN},
     )
     problem.equation.check_methods(case)
     problem.task.check_methods(case)
+    _check_own_methods(case)
     if taken := {name for method in measure for name in method.columns} & {*problem.columns}:
         raise InputError(TAKEN.format(min(taken)))
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here
@@ -194,7 +230,9 @@ def make_case(**keys: Any) -> Case:
         mark_by: with a goal, whose indicators are marked: "goal" or "energy" ("goal").
         measure: a list of further columns: "nonzeros", "condition", "sharp_constants", or
             functions `f(solution)`.
-        solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline.
+        solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline, or a
+            list of them.
+        norm: "energy", or `f(v, at)`, the integrand of the squared norm of `error` and h-h/2.
         refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.
         theta: the marking parameter θ in (0, 1] (0.5).
         gamma: γ in the quasi-error: a number, or "theorem" ("theorem").

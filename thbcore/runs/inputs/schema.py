@@ -221,6 +221,7 @@ class CaseKeys(Keys):
     measure: Any = None
     solver: Any = None
     refinement: Any = None
+    norm: Any = None
     theta: Annotated[float, BeforeValidator(_theta)] = 0.5
     gamma: Annotated[float | Literal["theorem"], BeforeValidator(_read_gamma)] = "theorem"
     quadrature: Annotated[int | Literal["auto"], BeforeValidator(_read_quadrature)] = "auto"

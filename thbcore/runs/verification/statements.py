@@ -10,9 +10,9 @@ from thbcore.galerkin.sampling.faces import is_homogeneous
 from thbcore.tasks import TASKS
 
 _RESIDUAL = FOR_ESTIMATOR + " residual bounded refine"
-_CONTRACTION = FOR_BOUND + " by_energy doerfler symmetric residual bounded"
+_CONTRACTION = FOR_BOUND + " norm by_energy doerfler symmetric residual bounded"
 # With the sharp constants of its own meshes, a run needs no admissibility.
-_ALL_DATA = FOR_ESTIMATOR + " residual bounded zero symmetric exact"
+_ALL_DATA = FOR_ESTIMATOR + " norm residual bounded zero symmetric exact"
 SHARP_CONTRACTION = _ALL_DATA + " by_energy doerfler refine"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
@@ -21,12 +21,12 @@ STATEMENTS = {
     ),
     "refinement": Statement(Audit.refinement, "wrongly split elements", "refine"),
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
-    "upper_bound": Statement(Audit.upper_bound, "C_up", FOR_BOUND),
+    "upper_bound": Statement(Audit.upper_bound, "C_up", FOR_BOUND + " norm"),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
     "pythagoras": Statement(
         Audit.pythagoras,
         "defect",
-        "given_source equation conforming zero map weak definite symmetric exact",
+        "given_source equation norm conforming zero map weak definite symmetric exact",
     ),
     "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
@@ -93,6 +93,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             case.solver,
         ),
         "theory": ("an equation for which it is proven", not case.problem.equation.has_theory),
+        "norm": ("the energy norm, since no code of yours is run", case.norm),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
         "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
         "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),

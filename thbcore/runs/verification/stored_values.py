@@ -73,6 +73,8 @@ def row_faults(checks: Checks, error: float, of_task: dict[str, TrueValue]) -> I
         # Earlier formats hold the round-off of the error in place of the estimator's.
         "round_off": near(estimator_round_off(solution) if row["format"] > 2 else noise, 0, False),
     }
+    if checks.case.norm:  # only the second copy of the row can show that these two are damaged
+        del values["energy"], values["error"]
     yield from checks.value_faults(values | of_task)
 
 

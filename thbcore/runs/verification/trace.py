@@ -33,7 +33,8 @@ from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.groups import H1
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
-from thbcore.runs.reference import Reference, built_in_case
+from thbcore.runs.finer_solutions import Reference, built_in_case
+from thbcore.runs.own_reference import needs_own_methods, own_reference_case
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.storage.records import iterate_of, stored_functions, summed_spline
 from thbcore.runs.verification import measurements, stored_values
@@ -56,6 +57,7 @@ class _StoredReference:
         # A reference has the task's values only if some of the task's errors come from it.
         has_values = record.fields or record.row.keys() & set(run.case.problem.columns)
         case = built_in_case(run.case, is_plain=not has_values)
+        case = own_reference_case(run.case) if needs_own_methods(run.case) else case
         with at(f"{run.path}: the reference solution is damaged"):
             stored = iterate_of(Spline(case, spline.space, spline.coefficients), record)
             self.checks: Checks = case.problem.task.Checks(
@@ -97,7 +99,8 @@ class _Tracer:
 
     def __init__(self, run: Run, degree: int) -> None:
         self.run, self.case, self.degree = run, run.case, degree
-        self.problem = problem_of(self.case.problem)
+        # The first spline shows how many a user's solver has returned.
+        self.problem = run.solution(0).problem if run.case.solver else problem_of(run.case.problem)
         self.lipschitz = Lipschitz(self.problem)
         self.faults: Faults = defaultdict(list)
         self.copies = run.copies()
@@ -112,6 +115,8 @@ class _Tracer:
         with at(f"{self.run.path}: iteration {k} is damaged"):
             space, stored = stored_functions(case, record)
         spline = summed_spline(case, space, stored, record.arrays["coefficients"])
+        if spline.problem.components != self.problem.components:
+            raise InputError(f"{self.run.path}: iteration {k} is damaged: it has other components")
         row = self._check_mesh(k, space.mesh)
         last = None if row.get("merged") else self.last  # only a damaged file loses elements
 
@@ -232,7 +237,9 @@ class _Tracer:
     def _check_values(self, checks: Checks) -> Row:
         """Compare the stored values of an iteration with the true ones, and return these."""
         solution, estimate, error = checks.solution, checks.estimate, np.nan
-        if self.reference and not np.isnan(checks.stored.error):
+        if self.case.norm:
+            error = checks.stored.error
+        elif self.reference and not np.isnan(checks.stored.error):
             error = self.reference.error(solution)
         of_task = checks.true_values(self.reference.checks if self.reference else None)
         measured = [MEASURES[one.name](solution) for one in self.case.measure if not one.own]
@@ -247,7 +254,7 @@ class _Tracer:
         return {
             **{name: value for one in measured for name, value in one.columns.items()},
             **checks.trace_row(of_task),
-            "error": estimate.error.value if estimate.error else error,
+            "error": estimate.error.value if estimate.error and not self.case.norm else error,
             "estimator": estimate.estimator.value,
             "round_off": checks.estimator_noise,
             "unsettled": any(UNSETTLED in one.causes for one in measured),
@@ -256,7 +263,10 @@ class _Tracer:
     def _check_galerkin(self, checks: Checks, row: Row) -> Row:
         """Measure the distance from the Galerkin solution."""
         allowed = (self.case.solver_tolerance or 0.0) * np.nan_to_num(row["estimator"])
-        distance = checks.check_galerkin(row["error"], row.get("Lambda0", np.nan), allowed)
+        error, in_energy = row["error"], checks.estimate.error
+        if self.case.norm:
+            error = in_energy.value if in_energy else np.nan
+        distance = checks.check_galerkin(error, row.get("Lambda0", np.nan), allowed)
         self.faults["galerkin"] += distance.faults
         return {"galerkin_defect": distance.defect, "algebraic_error": distance.algebraic_error}
 
@@ -268,7 +278,7 @@ class _Tracer:
             norm = error_norm(samples, iterate.spline.carrier_coefficients, iterate.integrals)
             if norm.failure:
                 return {}
-            true_error = {"true_error": norm.value}
+            true_error = {} if self.case.norm else {"true_error": norm.value}
         elif self.reference and np.isfinite(row["error"]):
             h1_squares, skipped = self.reference.local_errors(iterate.spline)
         else:
@@ -291,10 +301,13 @@ class _Tracer:
         if len(stored.marked):
             faults.append(checks.fault("marked", len(stored.marked), 0))
         faults += stored_values.copy_faults(checks, self.copies.get(None, {}))
+        if self.case.solver:
+            return
         # Earlier formats solved the reference only to the tolerance of the run.
         tolerance = self.case.solver_tolerance if stored.row["format"] < 3 else None
         allowed = (tolerance or 0.0) * np.nan_to_num(checks.estimate.estimator.value)
-        distance = checks.check_galerkin(stored.error or np.nan, lipschitz, allowed)
+        error = np.nan if self.case.norm else stored.error or np.nan
+        distance = checks.check_galerkin(error, lipschitz, allowed)
         self.faults["galerkin"] += distance.faults
 
 

@@ -91,6 +91,8 @@ def _withheld(
             yield "gamma_sharp alpha_sharp", "the sharp constants are not known on every mesh"
     if (k := largest(trace["C_up_sharp"])[1]) is not None and trace["unsettled"][k]:
         yield "alpha_sharp", "the largest C_up_sharp has not settled"
+    if audit.case.norm:
+        yield "pythagoras_defect", "it needs the error in the energy norm, and not in your `norm`"
     if not audit.case.solver_tolerance:
         yield "algebraic_ratio", "the systems are solved exactly"
     contraction = findings["contraction"].details
@@ -198,6 +200,8 @@ def verify(
         constants, reasons = _constants(audit, findings, unmet)
         quasi_errors = audit.quasi_errors(audit.weight)
     verdicts = {name: _verdict(audit, statements[name], findings[name], unmet) for name in findings}
+    if case.norm:
+        verdicts["stored_figures"]["taken_as_stored"] = ["error", "energy"]
     if "theta_opt" in reasons:
         verdicts["discrete_reliability"]["theta_opt"] = None
     known = {name: values for name, values in audit.series.items() if not np.isnan(values).all()}
@@ -232,6 +236,8 @@ def _statements_text(statements: dict[str, Any]) -> Iterator[str]:
         )
         if entry["unmet_hypotheses"]:
             yield "     needs " + "; ".join(entry["unmet_hypotheses"])
+        if names := entry.get("taken_as_stored"):
+            yield f"     {' and '.join(names)} are taken as stored, since your `norm` is not run"
         if entry.get("faults"):
             yield from (f"     {message}" for message in _first_faults(entry["faults"]))
         elif "failure" in entry:

@@ -10,6 +10,7 @@ from thbcore.adaptivity.cases.first_mesh import stretch
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution, system_on
 from thbcore.adaptivity.loop.steps import Steps
+from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -52,9 +53,10 @@ class SourceSteps(Steps):
     def _by_own_solver(self, mesh: Mesh) -> tuple[Solution, Estimate]:
         """The user's spline and its estimate, without the warnings on a Galerkin solution."""
         spline = self.methods.solved(self.case, mesh, self.previous)
-        system = system_on(self.case, Space(mesh, self.case.basis), self.previous)
+        system = system_on(spline.measuring_case, Space(mesh, self.case.basis), self.previous)
         x = spline.thb_coefficients
-        solution, self.previous = Solution.of_system(self.case, system, x), None
+        solution = Solution(Spline.from_thb(self.case, system.space, x), system, x)
+        self.previous = None
         with self.methods.clock.timing("estimate"):
             return solution, self.estimate(solution)
 
