@@ -138,7 +138,9 @@ OF_RUN = (
     Column("rate_of", form=TEXT),
     *_plain("rate_range_short rate_changing rate_early rate_late", empty=_NO_RATE),
     Column("estimator_rate", "rate of the estimator", form=".2f", empty=_NO_RATE),
-    Column("optimal_rate", "p/d", "$p/d$", ".2f"),
+    Column(
+        "optimal_rate", "p/d", "$p/d$", ".2f", empty="a `norm` of your own may have another rate"
+    ),
     Column(
         "attainable_rate",
         "attainable rate",

@@ -72,7 +72,9 @@ def run_name(case: Case) -> str:
     marking = "uniform" if case.marking == "uniform" else words.get(case.marking, "own")
     name = _slug(case.problem.name, 30) or "problem"
     methods = "" if case.estimator == RESIDUAL_ESTIMATOR else "_" + _slug(case.estimator.name, 20)
-    methods += "".join("_" + _slug(m.name, 20) for m in (case.solver, case.refinement) if m)
+    methods += "".join(
+        "_" + _slug(m.name, 20) for m in (case.solver, case.refinement, case.norm) if m
+    )
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
     return f"{name}_{space}_{marking}{methods}_{digest(keys, 10)}"
 
@@ -113,7 +115,7 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
     if key == "problem":
         has_name = not isinstance(given, dict) or case.problem.name != "custom"
         return case.problem.name if has_name else f"custom {place + 1}"
-    if key in ("solver", "refinement"):
+    if key in ("solver", "refinement", "norm"):
         return str(value or BUILT_IN[key][0])
     if key == "marking" and case.marker and case.marker.label:
         return case.marker.label

@@ -42,7 +42,7 @@ _LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys i
 # Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
 # are not listed stand at "…". Those that change the problem itself, and the limits, come last.
 _INTEREST = ("solver_tolerance", "estimator", "basis", "marking", "…", "theta", "m", "degree")
-_LAST = ("problem.", "stop", "dim", "problem")
+_LAST = ("problem.", "stop", "norm", "dim", "problem")
 
 
 def _entry(name: str) -> Column:

@@ -10,6 +10,7 @@ A *method* is a replaceable step of the loop, such as the estimator or the solve
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from math import nan
 from pathlib import Path
 from typing import Any, Literal
 
@@ -179,7 +180,12 @@ class Case:
 
     @property
     def optimal_rate(self) -> float:
-        """The best rate of the error against the unknowns. For a norm like H¹ it is p/d."""
+        """The best rate of the error against the unknowns. For a norm like H¹ it is p/d.
+
+        It is NaN in a user's `norm`, whose order is not known.
+        """
+        if self.norm:
+            return nan
         return (min(self.degree) + 1 - self.problem.equation.order) / self.dim
 
     @property

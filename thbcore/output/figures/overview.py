@@ -67,11 +67,13 @@ def _draw_convergence(run: Run, iteration: int, rate: float, axes: Axes) -> None
             axes.plot(dofs[iteration], values[iteration], "o", color=style.COLOURS[number])
     style.logarithmic(axes, "xy")
     axes.set(xlabel="unknowns $N$", title="convergence; this iteration is filled")
+    if norm := run.case.norm:
+        axes.set_ylabel(style.fitted(style.literal(style.norm_in_words(str(norm))), 2.2))
     axes.grid(True)
     if axes.lines:
         # An error from a reference solution may end early, and then shows no rate.
         whole = [line for line in axes.lines if np.isfinite(line.get_xydata())[-2:, 1].all()]
-        add_triangles([(axes, [Slope(rate, whole or list(axes.lines))])])
+        add_triangles([(axes, [Slope(rate, whole or list(axes.lines))] if rate > 0 else [])])
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)}
         axes.legend(ncols=3, columnspacing=0.8, handletextpad=0.4, **place)
 
@@ -110,7 +112,7 @@ def iteration_heading(run: Run, k: int) -> str:
 def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
     """A figure with the mesh, solution and indicators of an iteration, and the run's convergence.
 
-    The slope triangle shows `rate`, by default p/d.
+    The slope triangle shows `rate`, by default the optimal one if that is known.
     """
     k = run.number(iteration)
     painter, stored = fields.Painter(run.solution(k)), run.record(k).fields
@@ -120,7 +122,7 @@ def overview(run: Run, iteration: int, rate: float | None = None) -> Figure:
         painter.levels,
         first,
         partial(painter.indicators, run.indicators(k), INDICATORS),
-        partial(_draw_convergence, run, k, rate or min(run.case.degree) / run.case.dim),
+        partial(_draw_convergence, run, k, rate or run.case.optimal_rate),
         *others,
         *(partial(painter.indicators, stored[name], title) for name, (_, title) in of_task.items()),
     ]

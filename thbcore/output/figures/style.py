@@ -111,6 +111,11 @@ def curve_style(number: int, points: int = 1) -> dict[str, Any]:
     }
 
 
+def norm_in_words(name: str) -> str:
+    """What the reader is told of a norm with some name or label, such as "energy norm"."""
+    return name if "norm" in name.lower() else f"{name} norm"
+
+
 def literal(text: str) -> str:
     """A user's text, changed so that matplotlib prints it as ordinary text.
 

@@ -96,8 +96,8 @@ def grouped(runs: Iterable[RunRow], keys: Sequence[str]) -> list[list[RunRow]]:
 
 
 def changes_problem(key: str) -> bool:
-    """Whether runs that differ in a key solve different problems."""
-    return key == "dim" or key.partition(".")[0] == "problem"
+    """Whether runs that differ in a key solve different problems, or measure other errors."""
+    return key in ("dim", "norm") or key.partition(".")[0] == "problem"
 
 
 def styles_of(key: str, values: Sequence[str]) -> dict[str, int]:

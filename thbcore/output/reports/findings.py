@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from thbcore.adaptivity.cases.case import SHARP_CONSTANTS
+from thbcore.output.figures.style import norm_in_words
 from thbcore.output.reports.facets import changes_problem, described, symbol
 from thbcore.output.reports.sheets import Sheet, rate_remark
 from thbcore.output.reports.standard import by_task, has_sharp_constants, measures_of, task_tables
@@ -202,6 +203,9 @@ class Findings:
         is_close = abs(rows.rate / rows.attainable_rate - 1) <= CLOSE
         if len(rows) and is_close.all() and not any(map(rate_remark, rows.to_dict("records"))):
             sentences.append(f"Every run has its attainable rate, to within {CLOSE:.0%}.")
+        norms = dict.fromkeys(map(norm_in_words, self.summary.norm_name))
+        if any(result.member.case.norm for result in self.results):
+            sentences.append(f"Errors are measured in the {listing(list(norms))}.")
         error = "error" if self._has_errors else "estimator"
         columns = ["dofs", "work", error, "rate", "attainable_rate", "optimal_rate"]
         topic = "Rates in energy" if task_tables(self.results) else "Rates"

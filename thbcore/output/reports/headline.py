@@ -8,6 +8,7 @@ statement *covers* a run if the run meets its hypotheses.
 from collections import ChainMap, Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, per_direction
+from thbcore.output.figures.style import norm_in_words
 from thbcore.output.reports.facets import described
 from thbcore.output.reports.sheets import rate_remark
 from thbcore.output.reports.study_tables import twins_of
@@ -79,10 +81,10 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class ProblemRow:
-    """A row of the table of problems: all runs of one problem, dimension and estimator."""
+    """A row of the table of problems: all runs of one problem, dimension, estimator and norm."""
 
     problem: str
-    estimator: str  # empty for the residual one
+    estimator: str  # empty for the residual one; it is followed by a user's norm
     origin: str  # if another problem has the same name, the study and the keys that state this one
     dim: int
     runs: int
@@ -200,6 +202,8 @@ def _problem_row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> Pr
         cells = [Range("", np.nan, ("failed",))] * len(cells)
     case, labels = first.member.case, first.member.labels
     estimator = "" if case.estimator == RESIDUAL_ESTIMATOR else str(case.estimator)
+    norm = norm_in_words(str(case.norm)) if case.norm else ""
+    estimator = ", ".join(filter(None, [estimator, norm]))
     keys = {key: labels[key] for key in study.varied if key.startswith("problem.")}
     origin = f"{described(keys)} in study {study.name}".strip() if is_namesake else ""
     name = labels.get("problem", case.problem.name)
@@ -207,13 +211,14 @@ def _problem_row(pairs: Sequence[tuple[Study, Result]], is_namesake: bool) -> Pr
 
 
 def problem_rows(pairs: Sequence[tuple[Study, Result]]) -> list[ProblemRow]:
-    """A row for each problem, dimension and estimator. A run that studies share counts once."""
+    """A row for each problem, estimator and norm. A run that studies share counts once."""
     distinct = {result.member.run: (study, result) for study, result in pairs}.values()
-    groups = grouped_by(distinct, lambda p: (p[1].member.case.problem, p[1].member.case.estimator))
-    names = Counter((one.name, one.domain.dim) for one in {problem for problem, _ in groups})
+    kind_of = attrgetter("problem", "estimator", "norm")
+    groups = grouped_by(distinct, lambda pair: kind_of(pair[1].member.case))
+    names = Counter((one.name, one.domain.dim) for one in {problem for problem, *_ in groups})
     rows = [
         _problem_row(group, names[problem.name, problem.domain.dim] > 1)
-        for (problem, _), group in groups.items()
+        for (problem, *_), group in groups.items()
     ]
     return sorted(rows, key=lambda row: (row.problem, row.dim, row.estimator))
 

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
 from thbcore.adaptivity.spline import Spline
-from thbcore.output.figures.style import COLOURS
+from thbcore.output.figures.style import COLOURS, norm_in_words
 from thbcore.output.figures.surface import Surface, surface_of, view_of
 from thbcore.output.reports import facets
 from thbcore.output.reports.facets import RunRow, chunks, described, labels_of
@@ -268,6 +268,7 @@ def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -
     runs: dict[str, Any] = {}
     for r in results:
         runs[r.member.run] = {"history": _history(r), "film": animation(r.run, budget)}
+        runs[r.member.run]["norm"] = norm_in_words(str(r.member.case.norm or "energy"))
     names = dict.fromkeys(name for run in runs.values() for name in run["history"])
     linear = [name for name in (*names, *summaries) if column(name).tex and not column(name).log]
     return {

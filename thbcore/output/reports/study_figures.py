@@ -57,6 +57,8 @@ def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]
     """The curves of a run, with a triangle asked for beside the first that does not end early."""
     p = min(map(int, re.findall(r"\d+", str(run["degree"]))))
     attainable = run["attainable_rate"] if run["attainable_rate"] > 0 else run["optimal_rate"]
+    if np.isnan(attainable) and "attainable" in formula.lower():
+        return series
     rate = slope_of(formula, p, run["dim"], attainable)
     for n, one in enumerate(series):
         x, y = np.array([one.x, one.y], dtype=float)
@@ -176,7 +178,9 @@ class _Drawing:
         log = "".join(axis for axis in "xy" if self.is_logarithmic(axis, part, every))
         xlabel = self.label(keys.x, _X_LABELS.get(keys.x, ""))
         are_norms = len(part.y) > 1 and set(part.y) <= _NORMS
-        ylabel = "energy norm" if are_norms else ", ".join(map(self.label, part.y))
+        norms = {run.get("norm_name", "energy") for run in self.runs}
+        norm = style.literal(style.norm_in_words(*norms)) if len(norms) == 1 else "norm"
+        ylabel = norm if are_norms else ", ".join(map(self.label, part.y))
         xlabel = xlabel if keys.xlabel is None else style.with_mathematics(keys.xlabel)
         ylabel = ylabel if part.ylabel is None else style.with_mathematics(part.ylabel)
         names = {v: style.literal(facets.shown_label(self.x, v)) for v in self.categories}

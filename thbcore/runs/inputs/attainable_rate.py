@@ -62,5 +62,7 @@ def attainable_rate(case: Case, problem: Any) -> float | None:
     `problem` is the value of that key in the study file. For the name of a built-in problem, theory
     gives the rate. A mapping is the user's own problem, and may state its rate.
     """
+    if case.norm:  # in which only the user knows the rates
+        return stated_rate(problem, case)
     rate = stated_rate(problem, case) if isinstance(problem, dict) else _catalogue_rate(case)
     return None if rate is None else min(rate, case.optimal_rate)

@@ -43,10 +43,10 @@ class Viewer {
 
   async open() {
     const run = this.run.value;
-    const { history, film: packed } = DATA.runs[run];
+    const { history, film: packed, norm } = DATA.runs[run];
     const film = packed && (await Film.open(packed));
     if (run !== this.run.value) return; // another has been chosen meanwhile
-    Object.assign(this, { history, film, elements: null });
+    Object.assign(this, { history, film, norm, elements: null });
     this.shown = film ? film.frames.map((frame) => frame.k) : history.iteration;
     const [count, all] = [film ? this.shown.length : 0, history.iteration.length];
     const view = { 3: "The solid is seen from outside, or cut open. " }[film?.dim] ?? (film?.dim > 3 ? "This is a slice. " : "");
@@ -89,7 +89,7 @@ class Viewer {
     const traces = norms.map((name, n) => historyCurve(name, 2 * n, history, "dofs", name));
     traces.push({ ...here, marker, mode: "markers", meta: { id: "here", label: "this iteration" }, hoverinfo: "skip" });
     const [x, y] = ["x", "y"].map((name) => traces.flatMap((trace) => trace[name]));
-    await this.chart.plot(traces, axis("unknowns", "log", x), axis("energy norm", "log", y));
+    await this.chart.plot(traces, axis("unknowns", "log", x), axis(this.norm, "log", y));
   }
 
   // Pixels per unit, and the point in the middle. Zooming moves the focus there smoothly.
