@@ -38,6 +38,11 @@ def clamped(case, mesh, previous):
     return thbcore.Spline(case, space, x)
 
 
+def bending_norm(v, at):
+    """A norm: ‖Δv‖, the plate's own energy."""
+    return v.laplacian**2
+
+
 def bending_error(solution):
     """A measure: ‖Δ(u - U)‖, the error in the plate's own energy."""
 

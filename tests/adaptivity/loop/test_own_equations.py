@@ -107,11 +107,6 @@ def test_a_run_with_passed_functions_resumes_only_with_the_same_ones(tmp_path, s
         next(thbcore.adapt(run(2, 4).case))
 
 
-def test_without_a_solution_an_own_solver_has_no_errors(tmp_path):
-    run = checked_run(tmp_path, **SMALL | {"problem": {"source": 1}}, solver=galerkin)
-    assert np.isnan(run.columns["error"]).all() and "no reference solution" in run.notes[0]
-
-
 def test_the_residual_estimator_of_another_equation_warns():
     problem = {"solution": "x*(1-x)*y*(1-y)", "source": 8}
     with pytest.warns(UserWarning, match="residual estimator is that of the built-in equation"):

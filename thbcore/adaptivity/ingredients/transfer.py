@@ -103,7 +103,7 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     points = parameters_of(mesh, pieces).reshape(-1, mesh.dim)
     patch = {"patch": np.repeat(mesh.patch, pieces.shape[0])} if mesh.patches > 1 else {}
     values = np.asarray(f(points, **patch), dtype=float)
-    n = case.problem.equation.components
+    n = case.problem.for_splines(values.shape[1] if values.ndim == 2 else 1).equation.components
     is_vector = n > 1 and values.shape in [(n,), (len(points), n)]
     if not (is_vector or values.size in (1, len(points))) or not np.isfinite(values).all():
         row = f", or a row of {n}," if n > 1 else ""
