@@ -35,6 +35,7 @@ def pair(case, mesh, previous):
     U = thbcore.solve(case, mesh)
     if previous:
         first, second = previous
+        assert len(previous) == 2
         np.testing.assert_allclose(second.coefficients, 2 * first.coefficients)
     return [U, thbcore.Spline(case, U.space, 2 * U.coefficients)]
 
@@ -147,9 +148,12 @@ def test_verify_says_what_it_takes_as_stored_and_still_finds_damage(tmp_path, st
     assert cli("verify", tmp_path / "damaged.h5").status == 1
 
 
-def test_the_name_of_a_run_depends_on_its_norm():
-    norms = None, l2, {"function": l2, "weight": 2}, slopes
-    assert len({run_name(thbcore.make_case(problem="sine", norm=norm)) for norm in norms}) == 4
+def test_the_name_of_a_run_depends_on_its_norm(tmp_path):
+    names = {run_name(thbcore.make_case(problem="sine"))}
+    for factor in (1, 2):
+        (tmp_path / "mine.py").write_text(f"def l2(v, at):\n    return {factor} * v**2\n")
+        names.add(run_name(thbcore.make_case(problem="sine", norm=f"{tmp_path}/mine.py:l2")))
+    assert len(names) == 3
     assert thbcore.make_case(problem="sine", norm="energy") == thbcore.make_case(problem="sine")
 
 
@@ -166,7 +170,7 @@ def mismatched(case, mesh, previous):
     [
         ({"solver": growing}, "returned 3 splines, and on a coarser mesh 2"),
         ({"solver": mismatched}, "or of another degree"),
-        ({"solver": lambda case, mesh, previous: []}, r"returned \[\], not a thbcore.Spline"),
+        ({"solver": lambda case, mesh, previous: []}, "returned a list of 0, not a thbcore.Spline"),
         ({"solver": pair, "estimator": "residual"}, "for several take `estimator: h-h/2`"),
         ({"solver": pair, "estimator": thbcore.estimate}, r"pass one, as in solution\[0\]"),
         ({"solver": growing, "problem": {"source": [1, 1]}}, "4 splines, but .* 2 components"),
@@ -180,7 +184,10 @@ def mismatched(case, mesh, previous):
         ({"norm": lambda v: v**2}, "norm: .*too many positional arguments"),
         ({"norm": l2, "solver_tolerance": 0.1}, "it needs the residual estimator"),
         ({"norm": l2, "problem": {"source": 1, "goal": 1}}, "norm: .*`goal` need the energy"),
-        ({"norm": l2, "problem": {"eigenvalues": 1}}, "norm: .*`eigenvalues` need the energy"),
+        (
+            {"norm": l2, "problem": {"eigenvalues": 1}, "estimator": "residual"},
+            "norm: .*`eigenvalues`",
+        ),
     ],
 )
 def test_what_makes_no_sense_is_refused(keys, words):

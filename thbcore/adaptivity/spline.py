@@ -5,7 +5,6 @@ that level's subdomain. It is evaluated on *pieces*, which are boxes inside elem
 of points each; a piece's element is its *owner*.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -30,7 +29,6 @@ from thbcore.splines.space import Space
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.threads import in_background
 from thbcore.support.trees import Outline
 
 if TYPE_CHECKING:
@@ -97,6 +95,14 @@ class Spline:
 
     def __getitem__(self, component: int) -> "Spline":
         return self.components[component]
+
+    def __len__(self) -> int:
+        if self.coefficients.ndim == 1:  # or numpy would take it for lists nested without end
+            raise TypeError("a spline with a single component has no len()")
+        return self.coefficients.shape[1]
+
+    def __bool__(self) -> bool:
+        return True
 
     @property
     def mesh(self) -> Mesh:
@@ -331,18 +337,3 @@ def in_own_basis(space: Space, x: Floats) -> Floats:
     space = space.power(len(x) // len(space.scalar))
     flat = space.in_basis(space.in_carriers(x, "THB"), space.basis)
     return flat if space.components == 1 else flat.reshape(-1, space.components)
-
-
-def start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
-    """Start a thread that finds a spline's THB coefficients in a finer space.
-
-    Returns:
-        A function that waits for them, and returns None if there is no spline.
-    """
-
-    def find() -> Floats | None:
-        # Assembly needs this cached property, so it is built here while the data are being sampled.
-        space.thb_extraction  # noqa: B018
-        return None if spline is None else spline.prolonged(space)[space.active]
-
-    return in_background(len(space.mesh) * space.functions_per_cell, find)

@@ -1,5 +1,6 @@
 """SOLVE: the Galerkin solution on a mesh, and how much of its norms may be round-off."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
-from thbcore.adaptivity.spline import Spline, require_whole, start_prolongation
+from thbcore.adaptivity.spline import Spline, require_whole
 from thbcore.galerkin.assembly.equation_matrices import EquationMatrices
 from thbcore.galerkin.assembly.system import GalerkinSystem, Solver
 from thbcore.galerkin.discretisation import discretised
@@ -19,6 +20,7 @@ from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats
+from thbcore.support.threads import in_background
 
 
 class Solution(Spline):
@@ -128,6 +130,21 @@ def system_on(
     return discretisation.dual_system(primal or system_on(untransposed, space), earlier)
 
 
+def _start_prolongation(spline: Spline | None, space: Space) -> Callable[[], Floats | None]:
+    """Start a thread that finds a spline's THB coefficients in a finer space.
+
+    Returns:
+        A function that waits for them, and returns None if there is no spline.
+    """
+
+    def find() -> Floats | None:
+        # Assembly needs this cached property, so it is built here while the data are being sampled.
+        space.thb_extraction  # noqa: B018
+        return None if spline is None else spline.prolonged(space)[space.active]
+
+    return in_background(len(space.mesh) * space.functions_per_cell, find)
+
+
 class GalerkinSolver:
     """SOLVE on one mesh, to any algebraic error. Each call of `solve` goes on from the last.
 
@@ -143,7 +160,7 @@ class GalerkinSolver:
         check_mesh(case, mesh)
         space = primal.space if primal else Space(mesh, case.basis)
         space = space.power(case.problem.equation.components)
-        wait_for_start = start_prolongation(previous, space)
+        wait_for_start = _start_prolongation(previous, space)
         self._case, self.system = case, system_on(case, space, previous, primal)
         self._start = wait_for_start()
         self._iteration: Solver | None = None
