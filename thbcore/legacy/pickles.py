@@ -101,7 +101,12 @@ def _spline(state: State) -> Any:
 
 def _solution(state: State) -> Any:
     defaults = {"algebraic_error": 0.0, "round_off": 0.0, "values": {}, "splines": {}}
-    defaults |= {"last_digit_norm": state.get("resolution"), "steps": 0, "energy": nan}
+    defaults |= {
+        "last_digit_norm": state.get("resolution"),
+        "steps": 0,
+        "energy": nan,
+        "counts": {},
+    }
     kept = {name: state.get(name, default) for name, default in defaults.items()}
     return _restored("Solution", vars(_spline(state)) | kept)
 
