@@ -9,7 +9,7 @@ import re
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 
-from thbcore.expressions.grammar import CONSTANTS, COORDINATE, parse_with
+from thbcore.expressions.grammar import CONSTANTS, COORDINATE, parse_with, unknown
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.tokens import CALLS, DEFINABLE, KEYWORDS, NAME, SPELLINGS, symbols
 from thbcore.support import limits
@@ -31,17 +31,32 @@ def check_free(name: str) -> None:
         raise InputError(f"'{name}' is built in or reserved; choose another name")
 
 
+def _variables_of(unknowns: tuple[str, ...], dim: int) -> dict[str, Node]:
+    """The variables of some unknowns and of their derivatives, by names such as u_x and u_x1."""
+    axes = {f"x{a + 1}": a for a in range(dim)} | dict(zip("xyzw", range(dim), strict=False))
+    numbered = list(enumerate(unknowns))
+    slopes = {f"{name}_{x}": unknown(dim, i, a) for i, name in numbered for x, a in axes.items()}
+    return {name: unknown(dim, i) for i, name in numbered} | slopes
+
+
 class Scope:
     """A parser for expressions in `dim` coordinates that may use some defined names.
 
     The definitions are parsed at once. A faulty one raises an `InputError` that gives its name.
+
+    Args:
+        unknowns: the names of the components of the unknown function, if formulas may use them.
     """
 
-    def __init__(self, dim: int, definitions: Definitions) -> None:
+    def __init__(self, dim: int, definitions: Definitions, unknowns: tuple[str, ...]) -> None:
         self._dim = dim
         # Every name is entered from the start, so that the message for a typing error can suggest
         # it. The true node replaces ZERO before the name is first used.
         self._nodes = {name: ZERO for name, _ in definitions}
+        variables = _variables_of(unknowns, dim)
+        if taken := sorted(variables.keys() & self._nodes):
+            raise InputError(f"problem.define.{taken[0]}: that is an unknown; choose another name")
+        self._nodes |= variables
         # For each name: itself, and all the names that it uses, directly or not.
         self._needs: dict[str, set[str]] = {}
         self._sizes: dict[str, int] = {}  # the number of symbols in each definition
@@ -72,15 +87,17 @@ class Scope:
 
 
 @lru_cache(maxsize=64)
-def scope_of(dim: int, definitions: Definitions) -> Scope:
+def scope_of(dim: int, definitions: Definitions, unknowns: tuple[str, ...] = ()) -> Scope:
     """The `Scope` that parses expressions with these definitions. It is cached."""
-    return Scope(dim, definitions)
+    return Scope(dim, definitions, unknowns)
 
 
 @lru_cache(maxsize=256)  # the cases of a study repeat the same texts many times
-def parse_defined(text: str, dim: int, definitions: Definitions) -> Node:
-    """The expression of a text that may use these definitions."""
-    return scope_of(dim, definitions).parse(text)
+def parse_defined(
+    text: str, dim: int, definitions: Definitions, unknowns: tuple[str, ...] = ()
+) -> Node:
+    """The expression of a text that may use these definitions, and these unknowns."""
+    return scope_of(dim, definitions, unknowns).parse(text)
 
 
 def constant_of(text: str, definitions: Definitions) -> float | str:

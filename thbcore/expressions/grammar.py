@@ -14,7 +14,7 @@ The `*` of a product may be left out, as in 2x, where the formula can then mean 
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache, partial, reduce
 
@@ -38,7 +38,26 @@ def normal_component(dim: int, axis: int) -> Node:
 
 def uses_normal(expression: Node, dim: int) -> bool:
     """Whether an expression in `dim` coordinates depends on the normal."""
-    return any(n.operation == "coordinate" and n.value > dim for n in ordered([expression]))
+    return any(dim < index <= 2 * dim for index in variables_in([expression]))
+
+
+def unknown(dim: int, component: int, *along: int) -> Node:
+    """A component of the unknown function, or one of its derivatives up to the second.
+
+    These variables follow those of the normal.
+    """
+    place = reduce(lambda place, axis: dim * place + axis + 1, sorted(along), 0)
+    return coordinate(2 * dim + 1 + component * (1 + dim + dim**2) + place)
+
+
+def uses_unknowns(expression: Node, dim: int) -> bool:
+    """Whether an expression in `dim` coordinates depends on the unknown function."""
+    return max(variables_in([expression]), default=0) > 2 * dim
+
+
+def variables_in(expressions: Iterable[Node]) -> set[int]:
+    """The indices of the variables that some expressions depend on."""
+    return {int(node.value) for node in ordered(expressions) if node.operation == "coordinate"}
 
 
 def _polar_hint(name: str, dim: int) -> str | None:
@@ -52,6 +71,16 @@ def _polar_hint(name: str, dim: int) -> str | None:
         return None
     about_the_axis = ', or "hypot(x, y)" for a cylinder' if dim == 3 and name not in ANGLES else ""
     return f'add to the problem define: {{{name}: "{meaning}"}}{about_the_axis}'
+
+
+def _derivative_hint(name: str, defined: Mapping[str, Node]) -> str | None:
+    """What to do about a name that looks like the unknown function or a derivative; else None."""
+    for stem in (word[:-2] for word in defined if word.endswith("_x") and word[:-2] in defined):
+        if re.fullmatch(rf"d?{stem}_?(d?[xyzwt]\d?)+|grad_?{stem}", name):
+            return f"only first derivatives by the coordinates exist, written as {stem}_x"
+    if re.fullmatch(r"u(_[xyz])?", name) and "u" not in defined:
+        return "terms that depend on the solution go under the key `equation`, with its `unknowns`"
+    return None
 
 
 class _Parser:
@@ -254,6 +283,8 @@ class _Parser:
             cause = f"unknown name '{typed}'; define it, or write {name} for the polar coordinate"
         elif hint := _polar_hint(name, self.dim):
             cause = f"unknown name '{name}'; {hint}"
+        elif hint := _derivative_hint(name, self.defined):
+            cause = f"unknown name {excerpt(name)}; {hint}"
         elif re.fullmatch(r"(pi|[xyzr])+", name) and self.dim:
             product = "*".join(re.findall(r"pi|.", name))
             cause = f"unknown name {excerpt(name)}; for a product, write {excerpt(product)}"

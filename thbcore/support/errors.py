@@ -16,6 +16,10 @@ class AlgebraError(BreakdownError):
     """A system of equations or an eigenproblem cannot be solved, mostly because of round-off."""
 
 
+class NewtonError(AlgebraError):
+    """Newton's method has not found a solution of a nonlinear equation."""
+
+
 def excerpt(value: object, width: int = 60) -> str:
     """Quote a user's value for a message: on one line, short, without control characters."""
     if isinstance(value, list | tuple | dict):

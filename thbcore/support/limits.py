@@ -12,6 +12,7 @@ VALUES = 400_000  # values in a YAML file with its aliases expanded, or in a geo
 EXPRESSION_CHARACTERS = 10_000  # characters in the text of one expression
 EXPRESSION_TOKENS = 3_000  # symbols in an expression and in the definitions that it needs
 DEFINITIONS = 200  # names under `define`
+UNKNOWNS = 8  # components of the solution of an `equation`
 DIMENSION = 6  # coordinates of the domain
 DEGREE = 10  # the polynomial degree p in one direction
 SPLIT = 8  # parts per direction into which refinement splits an element

@@ -18,6 +18,7 @@ from thbcore.expressions.graph import ZERO
 from thbcore.galerkin.problem.formulation import Applied, Parser, Vector
 
 if TYPE_CHECKING:
+    from thbcore.adaptivity.loop.solve import Solution
     from thbcore.galerkin.sampling.mesh_samples import MeshSamples
     from thbcore.splines.geometry.maps import Geometry
     from thbcore.splines.geometry.patch import LabelledDomain, Side
@@ -61,6 +62,11 @@ class Equation(ProblemPart):
     def components(self) -> int:
         """The number n of components of u."""
         return 1
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The names by which its formulas, and so those under `define`, may read the components."""
+        return ()
 
     def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
         """F [n, d] for a gradient [n, d]. It must be linear, and F(∇u) : ∇v symmetric in u and v.
@@ -133,11 +139,22 @@ class Equation(ProblemPart):
         """
         return None
 
+    def linear(self) -> "Equation":
+        """The equation for a task without a source. One that is not linear is refused."""
+        return self
+
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse coefficients that make no sense somewhere on a domain."""
 
     def causes(self, samples: "MeshSamples") -> list[str]:
         """The codes of its reasons to distrust the Galerkin solution on the samples' mesh."""
+        return []
+
+    def causes_at_end(self, solution: "Solution") -> list[str]:
+        """Likewise for flaws that are looked for only in the last solution of a run.
+
+        Each code begins with "last_solution:".
+        """
         return []
 
     @property

@@ -10,9 +10,11 @@ from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.adaptivity.cases.task import Task
 from thbcore.expressions.definitions import Definitions, parse_defined
+from thbcore.expressions.grammar import uses_unknowns
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.problem.formulation import Condition, Kind, Texts, per_component
 from thbcore.splines.geometry.patch import Domain, Patch, Side
+from thbcore.support.errors import InputError, excerpt
 from thbcore.support.trees import leaves
 
 FREE = "free"  # in Dirichlet data, the word for a component that they do not fix
@@ -26,6 +28,7 @@ _KEYS = {
     "solution": "solution",
     "gradient": "solution: its gradient",
     "hessian": "solution: its second derivative",
+    "solution_flux": "solution: its flux",
     "density": "density",
     "dirichlet": "dirichlet",
     "flux": "neumann.flux",
@@ -197,7 +200,7 @@ class ProblemData:
 
     def key_of(self, name: str) -> str | None:
         """The place that a message gives for some data, by their name in `Quantities`."""
-        if name in ("diffusion", "divergence", "convection", "reaction", "bending"):
+        if name in ("diffusion", "divergence", "convection", "reaction", "bending", "x_parts"):
             key = "diffusion" if name == "divergence" else name
             key = key if key in self.equation.Keys.model_fields else self.equation.name
             return f"problem.{key}: its derivative" if name == "divergence" else f"problem.{key}"
@@ -208,7 +211,12 @@ class ProblemData:
 
     def parse(self, text: str) -> Node:
         """The expression graph of a text, which may use the names in `define`."""
-        return parse_defined(text, self.domain.dim, self.define)
+        dim, unknowns = self.domain.dim, self.equation.unknowns
+        node = parse_defined(text, dim, self.define, unknowns)
+        if unknowns and uses_unknowns(node, dim):
+            where = "only the `flux` and the `reaction` under `equation` may"
+            raise InputError(f"{excerpt(text)} depends on the unknown solution, which {where}")
+        return node
 
     def as_mapping(self) -> dict[str, Any]:
         """The problem as the value of the key `problem` in a case file.

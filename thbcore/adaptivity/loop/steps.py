@@ -133,7 +133,7 @@ class Steps:
 
     def causes_at_end(self, solution: Solution) -> list[str]:
         """The codes of the flaws that are looked for only in the last solution of a run."""
-        return []
+        return [] if self.case.solver else self.case.problem.equation.causes_at_end(solution)
 
     def large_error_note(self, reason: str, last: Row) -> str | None:
         """A note if a run has ended as if it had converged, though its last error is large."""

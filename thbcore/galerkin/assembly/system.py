@@ -141,23 +141,23 @@ def _assembled_levels(
 
 
 def _polynomials_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
-    """[n Π(p + 1), elements] the Legendre coefficients of polynomials that interpolate a motion."""
+    """[n Π(p + 1), elements] the Legendre coefficients of polynomials that interpolate some u."""
     mesh = samples.space.mesh
     pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
     values = Program(u)(samples.problem.geometry.chart(mesh).at(pieces).variables)
     return np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
 
 
-def _coefficients_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
-    """[functions] the spline that is a rigid motion, or is near it if the space lacks that."""
+def fitted_to(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[functions] a spline that is u, or is near it, but for the coefficients that data fix."""
     space = samples.space
     if all(component.constant for component in u):
         return np.tile([component.value for component in u], len(space.scalar))
     return space.fitted(_polynomials_of(samples, u)) * samples.problem.unknowns(space)
 
 
-def _products_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
-    """[functions] ∫ u·τ_i for a motion u itself, and not for the spline that stands in for it."""
+def products_with(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
+    """[functions] ∫ u·τ_i for a function u itself, and not for a spline that stands in for it."""
     space, parts = samples.space, []
     for group in samples.groups:
         pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
@@ -246,8 +246,8 @@ class GalerkinSystem:
         samples, space = self.samples, self.space
         if not (motions := free_motions(samples.problem)):
             return None
-        splines = {u: _coefficients_of(samples, u) for _, u in motions}
-        products = {u: _products_of(samples, u) for u in splines}
+        splines = {u: fitted_to(samples, u) for _, u in motions}
+        products = {u: products_with(samples, u) for u in splines}
         bodies = space.carrier_body[space.active]
         basis = csr_array(np.array([splines[u] * (bodies == body) for body, u in motions]))
         loads = csr_array(np.array([products[u] * (bodies == body) for body, u in motions]))

@@ -82,6 +82,13 @@ def _gradient_round_off(frame: Frame, gradient: Sequence[Entry]) -> Floats:
     return share * pieces.spread(sum(map(abs, gradient))).max(axis=0)
 
 
+def just_inside(frame: Frame, normal: int, side: Ints) -> Floats:
+    """[d, points, pieces] the points of faces, moved into their elements by about round-off."""
+    column = np.array([frame.pieces.spread(row[normal]) for row in frame.jacobian])
+    length = np.maximum(abs(column).max(axis=0), 1e-300)
+    return frame.points() + np.minimum(frame.margin / length, 0.01) * (1 - 2 * side) * column
+
+
 def traces(
     problem: Problem, frame: Frame, normal: int, side: Ints, strictness: Strictness, *names: Name
 ) -> Quantities:
@@ -94,13 +101,10 @@ def traces(
     program, pieces = problem.program(*names), frame.pieces
     if problem.is_constant(*names):
         return problem.evaluate(frame, *names)
-    points = frame.points()
-    column = np.array([pieces.spread(row[normal]) for row in frame.jacobian])
-    length = np.maximum(abs(column).max(axis=0), 1e-300)
-    step = np.minimum(frame.margin / length, 0.01) * (1 - 2 * side)
+    points, inside = frame.points(), just_inside(frame, normal, side)
     shape = len(points), *pieces.rule.shape[::-1], -1
     others = frame.variables_for(program)[len(points) :]
-    on, near = (program([*x.reshape(shape), *others]) for x in (points, points + step * column))
+    on, near = (program([*x.reshape(shape), *others]) for x in (points, inside))
     # An entry of a vector or a matrix may vanish on the face, so the others give it a scale.
     sizes = {node: abs(values) for node, values in zip(program.outputs, near, strict=True)}
     scales: dict[Node, Entry] = {}

@@ -9,7 +9,7 @@ corner needs up to 25 rounds, and a run splits it in nearly every iteration. So 
 that corner are sampled together, and share their rounds. This changes no result beyond round-off.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -116,10 +116,10 @@ class MeshSamples:
         space: that of the splines with all the components of the problem.
         groups: the samples on the elements.
         sums: for each element its volume, and how well its integrals have converged.
-        linearised_at: for the dual of a nonlinear problem, the primal solution in the carriers.
+        linearised_at: for the dual of a nonlinear problem, gives the primal solution's vector.
     """
 
-    linearised_at: Floats | None = None
+    linearised_at: Callable[[], Floats] | None = None
 
     def __init__(
         self,

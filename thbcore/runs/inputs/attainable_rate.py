@@ -20,10 +20,11 @@ def _value(text: str, case: Case) -> float:
     """The value of an expression of p, d and the constants under `define`."""
     own = {"p": str(min(case.degree)), "d": str(case.dim)}
     definitions = dict(case.problem.define)
+    unknowns = tuple(name for name in case.problem.equation.unknowns if name not in own)
     if clash := sorted(own.keys() & definitions.keys() & set(symbols(text))):
         meaning = "the degree" if clash[0] == "p" else "the dimension"
         raise InputError(f"{clash[0]} is {meaning} here, but also under `define`; rename that one")
-    node = parse_defined(text, case.dim, tuple((own | definitions).items()))
+    node = parse_defined(text, case.dim, tuple((own | definitions).items()), unknowns)
     if not (node.constant and 0 < node.value < math.inf):
         raise InputError(
             f"expected a positive number, or an expression of p and d, not {excerpt(text)}"

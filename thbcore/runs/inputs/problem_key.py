@@ -216,11 +216,12 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     with at("problem.source"):
         source = for_components(keys.source, equation.components)
     entries = list(_entries_of(keys, equation.components))
-    scope_of(dim, _definitions(keys))  # a faulty definition is named before the texts that use it
+    # A faulty definition is named before the texts that use it.
+    scope_of(dim, _definitions(keys), equation.unknowns)
     data = ProblemData(
         name=keys.name,
         geometry=labelled.geometry,
-        equation=equation,
+        equation=equation if task.has_source else equation.linear(),
         solution=solution,
         source=source,
         conditions=_conditions_on(labelled, entries),
