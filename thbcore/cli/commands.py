@@ -47,12 +47,12 @@ def show_end(run: "Run") -> None:
 def _run(arguments: Arguments) -> int:
     """Run the adaptive loop of a case file, and store the run as HDF5."""
     from thbcore.runs.inputs.resolve import load_case
-    from thbcore.runs.runner import run_to_file
+    from thbcore.runs.runner import require_solved, run_to_file
 
     case, may_restart = load_case(arguments.case), arguments.resume_or_restart
     progress = None if arguments.quiet else partial(show_progress, case)
     resume = arguments.resume or may_restart
-    run = run_to_file(case, arguments.output, resume, may_restart, progress)
+    run = require_solved(run_to_file(case, arguments.output, resume, may_restart, progress))
     if not arguments.quiet:
         show_end(run)
     return 0

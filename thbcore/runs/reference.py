@@ -130,13 +130,22 @@ def causes_of_loop(case: Case, record: Record) -> list[str]:
     those about errors from a reference solution.
     """
     final, later = (NO_NEXT_SOLUTION, *steps_of(case).final_causes), _from_reference(case)
+    later.append("last_solution")
     return [one for one in record.causes if one not in final and one.partition(":")[0] not in later]
 
 
 def fill_in_errors(
-    methods: Methods, checkpoint: Checkpoint, rows: list[Row], causes: Causes, memory: MemoryWatch
+    methods: Methods,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    causes: Causes,
+    memory: MemoryWatch,
+    has_solution: bool,
 ) -> Record | None:
     """Put the errors from a reference solution into `rows`, or why they are empty into `causes`.
+
+    Args:
+        has_solution: false if the equation itself seems to have none, so that errors would mislead.
 
     Returns:
         The reference solution as it is stored, if there is one.
@@ -145,6 +154,10 @@ def fill_in_errors(
         return None
     for row in rows:
         row |= dict.fromkeys(columns, np.nan)
+    if not has_solution:
+        for of_iteration in causes:
+            of_iteration += [f"{column}:no_solution" for column in columns]
+        return None
     reference = _fill_in_energy_errors(methods, checkpoint, rows, causes, memory)
     if columns != ["error"]:
         steps_of(case).fill_in_errors(reference.solution if reference else None, rows, causes)

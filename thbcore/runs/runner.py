@@ -17,7 +17,7 @@ from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.adapt import Iterate, iterates
-from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
+from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION, hard_for_algebra
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.steps import steps_of
 from thbcore.adaptivity.theory.theorem import first_gamma
@@ -30,7 +30,7 @@ from thbcore.runs.storage.records import iterate_of, record_of, spline_of
 from thbcore.runs.storage.writer import write_run
 from thbcore.runs.user_code import flush_open_files
 from thbcore.runs.users_methods import UsersMethods
-from thbcore.support.errors import AlgebraError, InputError
+from thbcore.support.errors import AlgebraError, InputError, NewtonError
 
 Progress = Callable[[Row], None] | None  # is called with the row of each new iterate
 Ending = tuple[str, list[str]]  # why a loop has ended, and further causes for its last iteration
@@ -76,13 +76,26 @@ def run(case: Case, path: str | PathLike[str], *, resume: bool = False) -> Run:
     Returns:
         The stored `Run`.
 
+    Raises:
+        BreakdownError: if Newton's method fails. Any iterations before that are in the file.
+
     Examples:
         >>> import thbcore
         >>> case = thbcore.make_case(problem="sine", stop={"max_iterations": 3})
         >>> thbcore.run(case, "sine.h5")
         <Run sine.h5: 3 iterations, ended by max_iterations>
     """
-    return run_to_file(require_case(case), Path(path), resume)
+    return require_solved(run_to_file(require_case(case), Path(path), resume))
+
+
+def require_solved(stored: Run) -> Run:
+    """Return a stored run, or raise an error if Newton's method has failed after its last mesh."""
+    if stored.stop_reason == "newton":
+        raise NewtonError(
+            f"Newton's method does not converge in iteration {len(stored)}: "
+            f"{hard_for_algebra(stored.case)}. {stored.path} keeps the iterations before it"
+        )
+    return stored
 
 
 def run_to_file(
@@ -120,10 +133,13 @@ def run_to_file(
             methods = UsersMethods(case)
             try:
                 ending: Ending = _run_loop(methods, checkpoint, rows, progress, memory), []
-            except AlgebraError:
+            except AlgebraError as error:
                 if not rows:
                     raise
-                ending = "precision", [NO_NEXT_SOLUTION]
+                ending = (
+                    "newton" if isinstance(error, NewtonError) else "precision",
+                    [NO_NEXT_SOLUTION],
+                )
             _write_file(methods, checkpoint, rows, ending, memory)
         finally:
             if case.methods:
@@ -184,7 +200,7 @@ def _write_file(
     warn_of_causes(case, at_end + last_causes)
     causes[-1] += at_end + last_causes
     del last
-    reference = fill_in_errors(methods, checkpoint, rows, causes, memory)
+    reference = fill_in_errors(methods, checkpoint, rows, causes, memory, reason != "newton")
     if reason == "memory":
         warnings.warn(OUT_OF_MEMORY, stacklevel=2)
     for note in notes_on_errors(case, reason, rows):

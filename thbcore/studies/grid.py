@@ -217,9 +217,9 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     measures = [name for m in study.members for one in m.case.measure for name in one.columns]
     runs = [member.labels for member in study.members]
     tasks = dict.fromkeys(member.case.problem.task for member in study.members)
-    of_tasks = names_of(*(task.columns for task in tasks))
-    per_iteration = [*PER_ITERATION, *of_tasks, *measures]
-    per_run = [*PER_RUN, *of_tasks, *names_of(*(task.run_columns for task in tasks))]
+    added = names_of(*(member.case.problem.added_columns for member in study.members))
+    per_iteration = [*PER_ITERATION, *added, *measures]
+    per_run = [*PER_RUN, *added, *names_of(*(task.run_columns for task in tasks))]
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)
     with at("subject"):
         subject = grid.outputs["subject"] and offer.key(str(grid.outputs["subject"]))

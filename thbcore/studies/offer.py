@@ -1,7 +1,7 @@
 """What a study offers to its figures and tables: columns by their names, and runs by their labels.
 
-The columns are those of adaptivity/columns.py, those of the tasks, and the keys of a study's grid.
-A study file is checked against these names before anything is solved.
+The columns are those of adaptivity/columns.py, those of equations and tasks, and the keys of a
+study's grid. A study file is checked against these names before anything is solved.
 """
 
 from collections.abc import Collection, Sequence
@@ -11,6 +11,7 @@ from typing import Any
 from thbcore.adaptivity import columns
 from thbcore.adaptivity.audit.findings import TWINS, without_twin_ending
 from thbcore.adaptivity.columns import COLUMNS, TEXT, Column, names_of
+from thbcore.equations import EQUATIONS
 from thbcore.expressions.values import choose, comparable, fold, listed
 from thbcore.support.errors import InputError, at, excerpt
 from thbcore.tasks import TASKS
@@ -47,9 +48,9 @@ _LAST = ("problem.", "stop", "norm", "dim", "problem")
 
 def _entry(name: str) -> Column:
     """The entry of a column, or an entry with nothing but its name."""
-    of_tasks = (task.column(name) for task in TASKS)
+    added = (part.column(name) for part in (*EQUATIONS, *TASKS))
     known = COLUMNS.get(name) or SYMBOLS.get(name) or SYMBOLS.get(name.removeprefix(KEY_PREFIX))
-    return known or next(filter(None, of_tasks), Column(name))
+    return known or next(filter(None, added), Column(name))
 
 
 def column(name: str) -> Column:

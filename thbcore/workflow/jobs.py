@@ -77,7 +77,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     from thbcore.runs.checkpoint import take_over
     from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
-    from thbcore.runs.runner import run_to_file
+    from thbcore.runs.runner import require_solved, run_to_file
     from thbcore.studies.bookkeeping.up_to_date import ResultStatus
     from thbcore.studies.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
@@ -98,7 +98,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     take_over(case, path, [spare, *others], verified)
     stored = run_to_file(case, path, True, True, partial(show_progress, case), memory)
     _keep_spare(path, spare)
-    show_end(stored)
+    show_end(require_solved(stored))
 
 
 def _verify(plan: "Plan", run: str, request: Request) -> None:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
 from thbcore.expressions.graph import ZERO
 from thbcore.galerkin.problem.formulation import Applied, Parser, Vector
+from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
     from thbcore.adaptivity.loop.solve import Solution
@@ -138,6 +139,13 @@ class Equation(ProblemPart):
         It is None if the equation itself says how many these are.
         """
         return None
+
+    def require_coefficients(self, asked: str) -> None:
+        """Refuse what a user has asked for, unless A, b and c are the whole operator."""
+        if self.is_only_norm or self.order > 1:
+            raise InputError(
+                f"{asked} needs the A, b and c of an equation, and `{self.name}` has none"
+            )
 
     def linear(self) -> "Equation":
         """The equation for a task without a source. One that is not linear is refused."""

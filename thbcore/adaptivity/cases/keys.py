@@ -42,11 +42,13 @@ class ProblemPart:
         name: stands in the run's file.
         Keys: the model of its keys. Each has the default None.
         cause_words: the words for the subjects and reasons of its causes; see loop/causes.py.
+        run_columns: the columns that it adds to summary.csv, besides the last values of `columns`.
     """
 
     name: ClassVar[str]
     Keys: ClassVar[type[Keys]] = Keys
     cause_words: ClassVar[dict[str, str]] = {}
+    run_columns: ClassVar[tuple[Column, ...]] = ()
 
     @classmethod
     def all_keys(cls) -> set[str]:
@@ -79,6 +81,12 @@ class ProblemPart:
         Those of a task are the `values` of its solutions, and those of an equation their `counts`.
         """
         return ()
+
+    @classmethod
+    def column(cls, name: str) -> Column | None:
+        """The column of this name, or None. Override this if the `columns` depend on the keys."""
+        fixed = cls.columns if isinstance(cls.columns, tuple) else ()
+        return next((c for c in (*fixed, *cls.run_columns) if c.name == name), None)
 
     def check_methods(self, case: "Case") -> None:
         """Refuse the methods and the spaces of a case that make no sense for this part."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.adaptivity.cases.task import Task
+from thbcore.adaptivity.columns import Column
 from thbcore.expressions.definitions import Definitions, parse_defined
 from thbcore.expressions.grammar import uses_unknowns
 from thbcore.expressions.graph import Node
@@ -119,6 +120,11 @@ class ProblemData:
     def columns(self) -> tuple[str, ...]:
         """The names of the columns that the task adds to the history."""
         return tuple(column.name for column in self.task.columns)
+
+    @property
+    def added_columns(self) -> tuple[Column, ...]:
+        """All columns that the equation and the task add to the history."""
+        return self.equation.columns + self.task.columns
 
     @property
     def density(self) -> str | None:

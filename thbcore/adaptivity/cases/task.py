@@ -18,7 +18,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
-from thbcore.adaptivity.columns import Column
 from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -66,7 +65,6 @@ class Task(ProblemPart):
         bound: the column that `tolerance` is about.
         bound_order: the best rate of that column, over p/d.
         main_statement: the statement of `verify` that says most about its convergence.
-        run_columns: the columns that it adds to summary.csv, besides the last values of `columns`.
         errors: those of its `columns` that are errors.
         exact_key: the key that holds its `exact_values`.
         usual_reasons: those of its `cause_words` that are to be expected, and so no warnings.
@@ -82,16 +80,9 @@ class Task(ProblemPart):
     bound: ClassVar[str] = "estimator"
     bound_order: ClassVar[int] = 1
     main_statement: ClassVar[str] = "contraction"
-    run_columns: ClassVar[tuple[Column, ...]] = ()
     errors: ClassVar[tuple[str, ...]] = ()
     exact_key: ClassVar[str] = ""
     usual_reasons: ClassVar[tuple[str, ...]] = ()
-
-    @classmethod
-    def column(cls, name: str) -> Column | None:
-        """The column of this name, or None. Override this if the `columns` depend on the keys."""
-        fixed = cls.columns if isinstance(cls.columns, tuple) else ()
-        return next((c for c in (*fixed, *cls.run_columns) if c.name == name), None)
 
     @property
     def answers(self) -> tuple[str, ...]:

@@ -18,7 +18,6 @@ from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
 from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.forms.fields import (
-    POINT_AXES,
     Field,
     VectorField,
     as_components,
@@ -26,7 +25,7 @@ from thbcore.galerkin.forms.fields import (
     read_only,
 )
 from thbcore.galerkin.forms.pull_back import physical_derivatives
-from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.problem.problem import COEFFICIENTS, problem_of
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.faces import traces
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
@@ -185,6 +184,8 @@ class FormPoints:
 
     def _data(self, name: Name, axes: str) -> Floats:
         """Data of the problem, with components along some axes; 0 if it has none."""
+        if name in (*COEFFICIENTS, "divergence"):
+            self._inputs.case.problem.equation.require_coefficients(f"the {name}")
         self._inputs.data_read.add(name)
         problem, faces, frame = self._region.problem, self._region.faces, self._frame
         strictness, shape = self._inputs.scheme.strictness, self._shape(axes)
@@ -315,12 +316,11 @@ class FormPoints:
         """One component of `flux`. If the case does not give it, it follows from the solution."""
         problem, is_robin = self._region.problem, self._region.conditions[i] == "robin"
         name: Name = "robin_flux" if is_robin else "flux"
-        given, n, dim = getattr(problem.expressions, name), problem.components, problem.dim
+        given, n = getattr(problem.expressions, name), problem.components
         if (given[i] if n > 1 else given) is not None:
             return self._component(name, i)
-        rows = self.diffusion.reshape(n, dim, n * dim, *self.diffusion.shape[-POINT_AXES:])[i]
-        gradient = self.solution.grad.reshape(n * dim, *self.solution.grad.shape[-POINT_AXES:])
-        flux = dot(dot(rows, gradient), self.normal)
+        rows = self._data("solution_flux", "nd")
+        flux = dot(rows[i] if n > 1 else rows, self.normal)
         if is_robin:
             return flux + self._component("robin", i) * self._component("solution", i)
         return flux

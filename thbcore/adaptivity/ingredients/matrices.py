@@ -41,6 +41,8 @@ def _in_own_basis(space: Space, matrix: csr_array) -> csr_array:
 def stiffness_matrix(case: Case, space: Space) -> csr_array:
     """The matrix of the equation, with every term: diffusion, convection, reaction and Robin.
 
+    For an `equation` that is not linear, it is the Jacobian at 0.
+
     Args:
         case: states the problem.
         space: gives the basis functions τ.
@@ -58,7 +60,7 @@ def stiffness_matrix(case: Case, space: Space) -> csr_array:
         4.932 4.932
     """
     system = _system(case, space)
-    return _in_own_basis(system.space, system.matrix.as_sparse())
+    return _in_own_basis(system.space, system.linearised(np.zeros(len(system.space))).as_sparse())
 
 
 def load_vector(case: Case, space: Space) -> Floats:

@@ -125,6 +125,7 @@ def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> 
         (4, 3)
     """
     problem, mesh, dim = require_whole(spline).problem, spline.mesh, spline.mesh.dim
+    spline.case.problem.equation.require_coefficients("`faces`")
     count = checked_count(n, count)
     points, numbers = count ** (dim - 1), np.empty((0, 2), dtype=np.int64)
     scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))

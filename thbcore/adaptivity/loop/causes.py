@@ -86,6 +86,7 @@ _SENTENCES = {
     # These are about errors that come from a reference solution.
     "own_solver": "the release that made this run had no reference for a `solver` of your own",
     "own_failure": "your `solver` or `norm` has failed on a finer mesh, for the reference solution",
+    "no_solution": "no finer mesh has a solution to compare with",
     "no_last_estimator": "a reference solution needs the last estimator",
     "below_round_off": "round-off hides it",
     "coarse_reference": "the reference solution is not fine enough to give it within 2%",
@@ -127,7 +128,7 @@ def in_words(reason: Unconverged) -> str:
     return _SENTENCES[_REASONS[reason]]
 
 
-def _hard_for_algebra(case: Case) -> str:
+def hard_for_algebra(case: Case) -> str:
     """What is most likely to keep a case's equations from being solved, as a clause; or ""."""
     problem, equation = problem_of(case.problem), case.problem.equation
     flaws = flaws_of(problem)
@@ -149,7 +150,7 @@ def _hard_for_algebra(case: Case) -> str:
     has_source = case.problem.task.has_source
     lower_terms = problem.typical["reaction"] * problem.geometry.size**2
     is_held = problem.dirichlet_sides or lower_terms > 1e-4 * problem.typical["diffusion"]
-    if has_source and not is_held and problem.has("reaction", "robin"):
+    if has_source and not (is_held or problem.is_only_norm) and problem.has("reaction", "robin"):
         lower = equation.lower_coefficients
         causes.append(f"no side is a Dirichlet side, and {lower} that takes its place is small")
     if causes:
@@ -174,8 +175,9 @@ def explaining_algebra(case: Case) -> Iterator[None]:
         yield
     except (AlgebraError, LinAlgError, ArpackError) as error:
         what = str(error) if isinstance(error, AlgebraError) else "a solver has failed"
-        why = _hard_for_algebra(case) or "double precision does not suffice for these data"
-        raise AlgebraError(f"{what}: {why}") from None
+        why = hard_for_algebra(case) or "double precision does not suffice for these data"
+        kind = type(error) if isinstance(error, AlgebraError) else AlgebraError
+        raise kind(f"{what}: {why}") from None
 
 
 def sentence(cause: str, case: Case) -> str:
@@ -185,7 +187,7 @@ def sentence(cause: str, case: Case) -> str:
     known = _SUBJECTS | _SENTENCES | equation.cause_words | case.problem.task.cause_words
     template = known.get(":".join([reason, *("{}" for _ in numbers)])) or known.get(reason)
     words = template.format(*numbers, lower=equation.lower_coefficients) if template else reason
-    if reason in ("algebra", "no_next") and (why := _hard_for_algebra(case)):
+    if reason in ("algebra", "no_next") and (why := hard_for_algebra(case)):
         words += f": {why}"
     if reason == "below_round_off" and _has_pole_in_value(case):
         words += ", or else the error of the quadrature at a pole"

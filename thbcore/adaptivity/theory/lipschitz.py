@@ -267,7 +267,11 @@ class Lipschitz:
             largest = values[exact].max(initial=0)
             wanted = np.flatnonzero(values > largest)
         self._last = mesh, weights, values, exact
-        return float(values.max())
+        if not self.problem.is_only_norm:
+            return float(values.max())
+        # The eigenvalues are then those of the norm, and only the operator's size is known.
+        unit = self.problem.data.equation.Discretisation.estimator_unit(self.problem)
+        return float(values.max() * unit**2)
 
     def _models(self, mesh: Mesh, elements: Ints, weights: Floats, h: Floats) -> tuple[Ints, Ints]:
         """One model for each set of `elements` with equal eigenvalues, and each element's model.

@@ -129,9 +129,9 @@ class Formulas(Equation):
         """The formulas as expressions."""
         return _terms_of(self)
 
-    def fields(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> dict[str, Any]:
-        several = dict(zip(self.names, u, strict=True)) if len(u) > 1 else {}
-        return super().fields(u, gradient, parse) | several
+    @property
+    def words(self) -> dict[str, str]:  # type: ignore[override]
+        return {f"solution_{i + 1}": name for i, name in enumerate(self.names)}
 
     @property
     def written(self) -> Written:

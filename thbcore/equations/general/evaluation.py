@@ -56,12 +56,14 @@ def values_of(
     polynomials: Floats,
     degree: tuple[int, ...],
     x: Floats | None = None,
+    takes_limits: bool = True,
 ) -> list[Entry]:
     """The values of some formulas: each [points, pieces], or a number if it is constant.
 
     Args:
         polynomials: [components, Π(p + 1), pieces] the Legendre coefficients of what they read.
         x: [d, points, pieces] the points, in place of those of the frame.
+        takes_limits: whether a value that is NaN gives way to one at a point `NEAR_ZERO`.
     """
     (program, wanted), pieces, axes = _program(terms, tuple(nodes)), frame.pieces, range(terms.dim)
     components, evaluate = list(polynomials), pieces.evaluator(degree)
@@ -84,7 +86,7 @@ def values_of(
         return program(variables)
 
     found = results(0.0)
-    if any(np.isnan(one.sum()) for one in map(np.asarray, found)):
+    if takes_limits and any(np.isnan(one.sum()) for one in map(np.asarray, found)):
         found = [
             np.where(np.isnan(a), b, a) for a, b in zip(found, results(NEAR_ZERO), strict=True)
         ]

@@ -38,8 +38,8 @@ class Newton:
         self, system: "GeneralSystem", starts: Iterable[Floats], is_linear: bool, is_warm: bool
     ) -> None:
         self._system, self._is_linear, self._linear_steps = system, is_linear, 0
-        # As for linear problems, a warm start is improved by one factor, and a cold one by two.
-        self._reduction = REDUCTION if is_warm else REDUCTION**2
+        # A warm start is off by less than the error, so it is improved by a fixed factor.
+        self._reduction = REDUCTION if is_warm else 0.0
         self._results = self._from_any(starts)
 
     def solve(self, tolerance: float = 0.0) -> SolverResult:
@@ -73,7 +73,7 @@ class Newton:
 
     def _iterates(self, x: Floats) -> Iterator[tuple[Floats, float]]:
         """Ever better solutions with bounds on their errors. The last has the bound 0."""
-        system, wanted = self._system, 0.0
+        system, first = self._system, 0.0
         residual, trial_step = system.residual(x), None
         rate = REDUCTION if self._is_linear else 1.0
         for _ in range(MOST_STEPS if np.isfinite(residual).all() else 0):
@@ -82,9 +82,9 @@ class Newton:
             step = solve(residual, min(OF_STEP, rate) if self._is_linear else OF_STEP, trial_step)
             size, whole = system.norm(step), system.norm(x)
             round_off = system.matrix.last_digit_norm(x) + EPS * whole
-            wanted = wanted or self._reduction * size
+            first = first or size
             system.counts = {"newton_steps": system.counts["newton_steps"] + 1}
-            if rate * size <= max(wanted, round_off) < np.inf:
+            if rate * size <= max(self._reduction * min(first, whole), round_off) < np.inf:
                 yield x + step, 0.0
             if rate < 0.5 and not self._is_linear:
                 yield x + step, size

@@ -9,6 +9,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -72,19 +73,21 @@ class GeneralSystem(GalerkinSystem):
         return [some for some in faces if some.samples.data.robin is not None]
 
     def _on_groups(
-        self, x: Floats, nodes: list[Node], use: Callable[[Group, Frame, list[Entry]], Result]
+        self,
+        x: Floats,
+        nodes: list[Node],
+        use: Callable[[Group, Frame, list[Entry]], Result],
+        takes_limits: bool,
     ) -> list[Result]:
-        """What a function makes of the values of some formulas for a spline, on each group."""
+        """What a function makes of the `values_of` some formulas for a spline, on each group."""
         space, terms = self.space, terms_of(self.samples.problem)
-        coefficients = space.thb_extraction @ x
+        coefficients, degree = space.thb_extraction @ x, space.mesh.degree
 
         def on_group(pair: tuple[Group, Frame]) -> Result:
             group, frame = pair
-            polynomials = frame.pieces.of_owners(
-                polynomials_of(space, [coefficients], group.elements)
-            )
+            own = frame.pieces.of_owners(polynomials_of(space, [coefficients], group.elements))
             with np.errstate(all="ignore"):
-                return use(*pair, values_of(terms, nodes, frame, polynomials, space.mesh.degree))
+                return use(*pair, values_of(terms, nodes, frame, own, degree, None, takes_limits))
 
         return in_parallel(on_group, self._groups)
 
@@ -98,7 +101,7 @@ class GeneralSystem(GalerkinSystem):
             parts = ((test, c) for (_, test), c in form.items())
             return group.elements, moments(frame.pieces, space.mesh.degree, space.components, parts)
 
-        total = vector_from_moments(space, self._on_groups(x, [*weak.values()], integrated))
+        total = vector_from_moments(space, self._on_groups(x, [*weak.values()], integrated, True))
         for faces in self._robin_faces:
             values = values_on(space, space.thb_extraction @ x, faces)
             total += face_load(space, faces, faces.samples.data.robin * values)
@@ -125,7 +128,7 @@ class GeneralSystem(GalerkinSystem):
             return replace(group, samples=samples, row_sums=sums if of_one else None)
 
         samples = copy(self.samples)
-        samples.groups = self._on_groups(x, [jacobian[pair] for pair in wanted], with_forms)
+        samples.groups = self._on_groups(x, [jacobian[pair] for pair in wanted], with_forms, False)
         samples.robin_faces = self._robin_faces
         system = GalerkinSystem(samples)
         system.null_space = self.null_space
@@ -160,8 +163,10 @@ class GeneralSystem(GalerkinSystem):
         yield zero + 1
 
     def solver(self, start: Floats | None = None) -> Solver:
-        starts = self._starts() if start is None else [start]
-        fixed = self.matrix.fixed
+        """Newton's method. Where it fails from a coarser solution, the case's `start` is tried."""
+        starts, fixed = self._starts(), self.matrix.fixed
+        if start is not None:
+            starts = chain([start], starts if formulas_of(self.samples.problem).start else ())
         starts = (np.where(fixed, self.fixed_values(x), x) for x in starts)
         is_linear = terms_of(self.samples.problem).is_linear
         return Newton(self, starts, is_linear, is_warm=start is not None)

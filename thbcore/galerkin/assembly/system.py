@@ -306,7 +306,7 @@ class GalerkinSystem:
         That mean is the sum of the load over ∫ c + ∫ α, which may be tiny.
         """
         problem, scheme = self.samples.problem, self.samples.scheme
-        if problem.dirichlet_sides or self.null_space:
+        if problem.dirichlet_sides or self.null_space or problem.is_only_norm:
             return 0.0
         total, size, _ = np.sum(load_integrals(problem), axis=1)
         is_same_integral = scheme.adaptive and not problem.exact

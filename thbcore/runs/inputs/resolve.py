@@ -153,7 +153,8 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     problem.equation.check_methods(case)
     problem.task.check_methods(case)
     _check_own_methods(case)
-    if taken := {name for method in measure for name in method.columns} & {*problem.columns}:
+    added = {column.name for column in problem.added_columns}
+    if taken := {name for method in measure for name in method.columns} & added:
         raise InputError(TAKEN.format(min(taken)))
     stated_rate(keys.problem, case)  # only reports use it, but a mistake in it is refused here
     return case

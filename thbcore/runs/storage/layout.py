@@ -40,6 +40,7 @@ STOP_REASONS = {
     "round_off": "the estimator, or the dual one, is at round-off, as for a solution in the space",
     "precision": "double precision has run out on the finest elements",
     "quadrature": "the integrals of the data do not converge",
+    "newton": "Newton's method does not converge on the next mesh",
     "memory": "the next mesh would not fit the memory",
 }
 

@@ -53,7 +53,7 @@ def history_of(rows: list[Row], gamma: float) -> dict[str, Floats]:
 def _further_columns(case: Case, names: Iterable[str]) -> list[Column]:
     """The entries of those columns of a history that not every run has."""
     own = [name for method in case.measure if method.own for name in method.columns]
-    known = COLUMNS | {column.name: column for column in case.problem.task.columns}
+    known = COLUMNS | {column.name: column for column in case.problem.added_columns}
     known |= {name: Column(name) for name in own}
     common = names_of(HISTORY, DETAILS)
     return [known.get(name, Column(name)) for name in names if name not in common]

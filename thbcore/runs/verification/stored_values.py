@@ -122,6 +122,7 @@ def _expected_stop_reason(case: Case, reason: str, record: Record, mesh: Mesh) -
         or NO_NEXT_SOLUTION in record.causes
         or (len(marked) and too_small_to_split(problem_of(case.problem), mesh, marked)),
         "quadrature": empty,
+        "newton": NO_NEXT_SOLUTION in record.causes,
     }
     return reason if applies.get(reason) else case.stop.reached(row) or "none"
 

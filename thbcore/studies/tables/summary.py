@@ -101,7 +101,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "work": int(result.history.dofs.sum()),
         "total_steps": int(result.history.solver_steps.sum()),
         "outcome": result.outcome,
-        **{name: last[name] for name in case.problem.columns},
+        **{column.name: last[column.name] for column in case.problem.added_columns},
         **{c.rate: fit_rate(dofs, trusted[c.name].to_numpy()).value for c in of_task if c.rate},
         **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
     }
