@@ -1,6 +1,7 @@
 """A user's solver with several splines, a user's norm, and the reference solution for both."""
 
 import json
+import runpy
 import shutil
 from contextlib import chdir
 
@@ -216,6 +217,19 @@ def test_a_solver_that_fails_on_finer_meshes_keeps_its_run(tmp_path):
     assert np.isnan(run.columns["error"]).all() and "has failed on a finer mesh" in run.notes[0]
 
 
+def test_a_solver_with_a_tolerance_gets_the_errors_that_lie_above_it(tmp_path):
+    def rough(case, mesh, previous):
+        U = thbcore.solve(case, mesh)
+        factor = 1 + 1e-5 * np.random.default_rng(len(mesh)).normal()
+        return thbcore.Spline(case, U.space, factor * U.coefficients)
+
+    keys = {"dim": 1, "degree": 3, "marking": "uniform", "stop": {"max_iterations": 3}}
+    run = checked_run(tmp_path, problem={"source": "81 sin(9x)"}, solver=rough, **keys)
+    known = thbcore.make_case(problem={"solution": "sin(9x) - x sin(9)"}, **keys)
+    splines = (thbcore.Spline(known, U.space, U.coefficients) for U in map(run.solution, range(3)))
+    assert run.columns["error"] == pytest.approx([*map(thbcore.true_error, splines)], rel=0.02)
+
+
 def test_a_run_from_before_these_references_opens_and_verifies(tmp_path):
     run = thbcore.load_run(ROOT / "tests" / "formats" / "own_solver.h5")
     assert run.record(0).causes == ("error:own_solver",)
@@ -272,16 +286,27 @@ def test_errors_from_the_reference_are_within_two_percent(tmp_path, problem, nor
 
 @pytest.mark.long
 def test_a_plate_has_its_rate_in_its_own_norm(tmp_path):
-    """The clamped L has the rate 1 for p = 3, and the efficiency index of h-h/2 is near 1."""
     keys = {"solver": f"{PLATE}:clamped", "norm": f"{PLATE}:bending_norm", "estimator": "h-h/2"}
-    problem = {"source": "exp(-50*((x-0.4)^2 + (y-0.4)^2))"}
-    run = checked_run(
-        tmp_path, problem=problem, degree=3, theta=0.7, **keys, stop={"max_dofs": 2500}
-    )
+    keys |= {"degree": 3, "theta": 0.7, "stop": {"max_dofs": 2000}}
+    run = checked_run(tmp_path, problem={"source": 1}, **keys)
     dofs, efficiency = columns(run, "dofs", "efficiency")
     for name in ("error", "estimator"):
         assert fit_rate(dofs, run.columns[name]).value == pytest.approx(1, abs=0.15)
     assert np.nanmin(efficiency) > 0.8 and np.nanmax(efficiency) <= 1
+
+
+@pytest.mark.long
+def test_in_its_own_norm_a_singular_plate_ranks_the_estimators_rightly(tmp_path):
+    clamped = runpy.run_path(PLATE)["clamped"]
+
+    def in_slopes(U):
+        return thbcore.distance(U, clamped(U.case, thbcore.subdivided(U.mesh), None)).energy
+
+    keys = {"problem": {"source": "r^(-2.5)"}, "solver": clamped, "norm": f"{PLATE}:bending_norm"}
+    keys |= {"degree": 3, "theta": 0.7, "stop": {"max_dofs": 1500}}
+    runs = (checked_run(tmp_path, **keys, estimator=one) for one in ("h-h/2", in_slopes))
+    good, poor = (fit_rate(*columns(run, "dofs", "error")).value for run in runs)
+    assert good > 0.95 and poor < 0.75
 
 
 @pytest.mark.long

@@ -44,12 +44,13 @@ def own_reference_case(case: Case) -> Case:
 
 
 @dataclass(frozen=True)
-class _Split(Reference):
+class SplitReference(Reference):
     """A reference Û, with the solution W on the mesh before the split.
 
     Attributes:
         round_off: the norm below which round-off may be all that a distance measures.
         tail: the sum of the changes in all further splits, over the change in this one.
+        has_stalled: whether the gain of a finer mesh has been no smaller.
     """
 
     methods: Methods
@@ -57,6 +58,7 @@ class _Split(Reference):
     gain: float
     round_off: float
     tail: float
+    has_stalled: bool = False
     _distances: dict[tuple[bool, bytes], float] = field(default_factory=dict)
 
     def _squared_distance(self, fine: Spline, coarse: Spline) -> float:
@@ -91,13 +93,18 @@ def _round_off(methods: Methods, spline: Spline) -> float:
 
 def by_own_methods(
     methods: Methods, last: Solution, memory: MemoryWatch
-) -> Iterator[Reference | None]:
-    """Ever better references. None is yielded where the gain has not dropped."""
+) -> Iterator[SplitReference]:
+    """Ever better references, as long as the gain drops.
+
+    It stops dropping where finer meshes reveal more of the data, or only the solver's own errors.
+    The last reference is then yielded again, with as much doubt as the newest solution casts on it.
+    """
     case, mesh, round_off = own_reference_case(last.case), last.mesh, _round_off(methods, last)
     children, widths = case.split**case.dim, bundle(case)
     budget, previous_gain = ELEMENTS + MULTIPLE * children * len(mesh), np.nan
     coarse: Spline = last
     fine: Spline = last
+    best: SplitReference | None = None
     while children * len(mesh) <= budget and memory.next_mesh_fits(len(mesh), len(mesh)):
         if len(marked := lagging(mesh, widths)):  # as in `by_splitting`
             mesh = refine(mesh, marked, case.m, case.admissibility)
@@ -109,17 +116,16 @@ def by_own_methods(
         gain, iterate = float(gains.sum()), Iterate.of(fine, indicators=np.sqrt(gains))
         known = methods, coarse, gain, round_off
         if gain <= round_off**2:
-            yield _Split(iterate, 0.0, np.sqrt(SATURATION * gain), *known, 0.0)
+            yield SplitReference(iterate, 0.0, np.sqrt(SATURATION * gain), *known, 0.0)
             return
         if gain < previous_gain:
             ratio = methods.squared_distances(fine, previous).sum() / (previous_gain - gain)
-            at_most, drop = (
-                np.sqrt(max(SATURATION, 2 * ratio) * gain),
-                np.sqrt(gain / previous_gain),
-            )
-            yield _Split(iterate, np.sqrt(ratio * gain), at_most, *known, max(1, drop / (1 - drop)))
-        else:
-            yield None  # a gain that grows also refutes the references before it
+            at_most = np.sqrt(max(SATURATION, 2 * ratio) * gain)
+            tail = max(1, 1 / (np.sqrt(previous_gain / gain) - 1))
+            yield (best := SplitReference(iterate, np.sqrt(ratio * gain), at_most, *known, tail))
+        elif best:
+            missed = abs(methods.squared_distances(fine, best.solution).sum()) + gain
+            yield replace(best, at_most=max(best.at_most, 2 * np.sqrt(missed)), has_stalled=True)
         if case.norm:  # a weak or local norm does not show the elements that cause its error
             in_energy = abs(Methods(case).squared_distances(fine, coarse))
             gains = gains + in_energy * gain / (in_energy.sum() or 1)

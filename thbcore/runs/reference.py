@@ -31,6 +31,7 @@ from thbcore.support.errors import BreakdownError
 # An error is given if the squared remainder is at most SQUARE_SHARE of its square. That term may
 # then be off by a factor of two and still leave the error within 2%.
 AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
+WIDE_SHARE = AIMED_SHARE / 30
 CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
 OWN_FAILURE = "error:own_failure"
 Causes = list[list[str]]  # for each iteration, the codes of why values are empty
@@ -96,7 +97,10 @@ def _find_own_reference(
     try:
         with explaining_algebra(last.case):
             for reference in by_own_methods(methods, last, memory):
-                if reference and _suffices(reference, last, needed):
+                # Finer meshes may only add the errors of the solver, so a wide margin will do.
+                if reference.has_stalled and reference.is_fine_enough(needed or last, WIDE_SHARE):
+                    break
+                if _suffices(reference, last, needed):
                     break
     except (BreakdownError, MemoryError):  # the run itself is sound
         return reference, True
@@ -111,7 +115,7 @@ def _suffices(reference: Reference, last: Solution, needed: Solution | None) -> 
     """
     dofs = reference.solution.dofs
     if dofs < CHEAP:
-        return dofs >= CHEAP / 8 and reference.is_fine_enough(last, AIMED_SHARE / 30)
+        return dofs >= CHEAP / 8 and reference.is_fine_enough(last, WIDE_SHARE)
     if reference.squared_error(last) <= reference.least_square:
         needed = last  # it is near round-off, so all errors can be had at little more cost
     return needed is None or reference.is_fine_enough(needed, AIMED_SHARE)
@@ -169,10 +173,11 @@ def _fill_in_energy_errors(
 ) -> Reference | None:
     """Fill in the column `error`, and return the reference that was found for it.
 
-    No cause is needed if the case asks for no reference, or its Dirichlet data jump.
+    No cause is needed if the case asks for no reference, or its Dirichlet data jump, so that its
+    energy is infinite.
     """
     case = methods.case
-    if not case.reference or flaws_of(problem_of(case.problem)).dirichlet_jump:
+    if not case.reference or (flaws_of(problem_of(case.problem)).dirichlet_jump and not case.norm):
         return None
     estimated = [k for k, row in enumerate(rows) if not np.isnan(row["estimator"])]
     if not estimated:

@@ -140,6 +140,8 @@ class UsersMethods(Methods):
             with self._running("norm", self.case.norm):
                 solution.energy = float(self._norm.squares(solution).sum())
                 estimate = replace(estimate, error=self._norm.error(solution))
+                if self._solver:  # which need not be troubled by the built-in equation's data
+                    estimate = replace(estimate, energy_is_known=True)
                 if self.case.estimator != RESIDUAL_ESTIMATOR:
                     solution.norm_unit = self._norm.unit(solution)
         if is_partial and not estimate.error:

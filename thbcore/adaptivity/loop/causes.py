@@ -243,7 +243,7 @@ def notes_on(case: Case) -> list[str]:
     if jump := flaws.dirichlet_jump:
         notes.append(
             f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
-            "energy is infinite and no error can be given"
+            f"energy is infinite{'' if case.norm else ' and no error can be given'}"
         )
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case):
         notes.append(

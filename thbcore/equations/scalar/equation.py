@@ -101,7 +101,7 @@ class ScalarEquation(Equation):
     def unmet_hypotheses(self, case: "Case") -> dict[str, Hypothesis]:
         from thbcore.equations.scalar.hypotheses import unmet_by_flow
 
-        return unmet_by_flow(case.problem)
+        return unmet_by_flow(case.problem) if self.copies == 1 else {}
 
     @property
     def written(self) -> Written:
