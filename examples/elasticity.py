@@ -4,8 +4,6 @@ Lamé's displacement (x, y) (1/3 + 4/r²) is given on the boundary. Each compone
 """
 
 import numpy as np
-from scipy.sparse import block_array
-from scipy.sparse.linalg import spsolve
 
 import thbcore
 
@@ -31,14 +29,13 @@ def squared_indicator(at):
     return at.h**2 * thbcore.dot(force, force)
 
 
-mesh = thbcore.first_mesh(CASES[0])
+mesh, U = thbcore.first_mesh(CASES[0]), None
 while len(mesh) < 3000:
     space = thbcore.Space(mesh)
-    matrix = block_array([[block(i, j, space) for j in (0, 1)] for i in (0, 1)], format="csr")
-    free = np.tile(thbcore.unknowns(CASES[0], space), 2)
-    x = np.concatenate([thbcore.dirichlet_values(case, space) for case in CASES])
-    x[free] = spsolve(matrix[free][:, free].tocsc(), -(matrix @ x)[free])
-    U = [thbcore.Spline(case, space, c) for case, c in zip(CASES, x.reshape(2, -1), strict=True)]
-    print(free.sum(), np.hypot(*map(thbcore.true_error, U)))  # unknowns, and ‖∇(u - U)‖
+    blocks = [[block(i, j, space) for j in (0, 1)] for i in (0, 1)]
+    values = [thbcore.dirichlet_values(case, space) for case in CASES]
+    U = thbcore.solve_system(CASES[0], space, blocks, 0, values=values, start=U)
+    U = [thbcore.Spline(case, space, one.coefficients) for case, one in zip(CASES, U, strict=True)]
+    print(2 * U[0].dofs, np.hypot(*map(thbcore.true_error, U)))  # unknowns, and ‖∇(u - U)‖
     indicators = np.sqrt(thbcore.integrate(squared_indicator, CASES[0], mesh, U=U))
     mesh = thbcore.refine(mesh, thbcore.mark(indicators, theta=0.8))

@@ -5,7 +5,6 @@ Galerkin's method.
 """
 
 import numpy as np
-from scipy.sparse.linalg import spsolve
 
 import thbcore
 from thbcore import dot
@@ -31,6 +30,4 @@ def supg(case, mesh, previous):
     matrix += thbcore.assemble(stabilisation, case, space, p=p)
     load = thbcore.load_vector(case, space)
     load += thbcore.assemble(lambda v, at: at.source * upwind(v, at), case, space, p=p)
-    free, x = thbcore.unknowns(case, space), thbcore.dirichlet_values(case, space)
-    x[free] = spsolve(matrix[free][:, free].tocsc(), (load - matrix @ x)[free])
-    return thbcore.Spline(case, space, x)
+    return thbcore.solve_system(case, space, matrix, load, start=previous)

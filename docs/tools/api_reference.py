@@ -40,7 +40,7 @@ SECTIONS = {
     "Other spaces": "subdivided elevated prolong quasi_interpolate distance Norms",
     "Forms and matrices": (
         "assemble integrate dot stiffness_matrix mass_matrix load_vector unknowns "
-        "dirichlet_values basis_matrix"
+        "dirichlet_values solve_system basis_matrix"
     ),
     "Figures and tables": (
         "draw_mesh draw_spline draw_history draw_slope print_style study_figure study_table Table"

@@ -12,16 +12,15 @@ from scipy.sparse import csr_array
 
 from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
+from thbcore.adaptivity.ingredients.form_matrix import element_matrices, summed
 from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.form_samples import FormData, FormSampler
 from thbcore.adaptivity.ingredients.regions import Region, regions
 from thbcore.adaptivity.ingredients.user_form import Form
 from thbcore.adaptivity.loop.causes import in_words
 from thbcore.adaptivity.spline import Spline
-from thbcore.galerkin.assembly import element_matrices
-from thbcore.galerkin.assembly.summation import assembled_matrix, assembled_vector
+from thbcore.galerkin.assembly.summation import assembled_vector
 from thbcore.galerkin.forms.fields import Slot
-from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.norms.norm import UNCERTAIN_SHARE, Norm
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.scheme import Scheme
@@ -62,14 +61,6 @@ def _warn_of_unread(inputs: FormInputs) -> None:
         if name not in inputs.given_read and not isinstance(value, Spline):
             advice = "to choose where it is integrated, use `on` or `sides`"
             warnings.warn(f"the form does not read `at.{name}`; {advice}", stacklevel=3)
-
-
-def _element_matrices(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
-    """[elements, test, trial] a bilinear form on the B-splines of each element."""
-    terms = [Product(c, u[1], v[1]) for (u, v), c in samples.data.coefficients.items()]
-    terms = [term for term in terms if term.coefficient.any()] or terms[:1]
-    cells = space.mesh.cells[region.elements]
-    return element_matrices.matrices(space, cells, samples.pieces, terms, symmetric=False)
 
 
 def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
@@ -119,15 +110,16 @@ def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
     size, on_elements, entries = space.carrier_count, [], []
     for region, samples in parts:
         if region.faces is None:
-            on_elements.append((region.elements, _element_matrices(space, region, samples)))
+            on_elements.append(element_matrices(space, region.elements, samples))
             continue
         for rows, columns, block in _on_faces(space, region, samples, bilinear=True):
             i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None])
             entries.append(csr_array((block.ravel(), (i.ravel(), j.ravel())), (size, size)))
-    matrix = assembled_matrix(space, on_elements) if on_elements else csr_array((size, size))
+    if on_elements:
+        return summed(space, on_elements)
     while len(entries) > 1:  # adding them in pairs keeps the work near linear
         entries = [sum(entries[n + 1 : n + 2], entries[n]) for n in range(0, len(entries), 2)]
-    matrix = sum(entries, matrix)
+    matrix = sum(entries, csr_array((size, size)))
     return space.basis_extraction.T.tocsr() @ (matrix @ space.basis_extraction)
 
 

@@ -25,6 +25,7 @@ from thbcore.galerkin.forms.fields import (
     read_only,
 )
 from thbcore.galerkin.forms.pull_back import physical_derivatives
+from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import COEFFICIENTS, problem_of
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.faces import traces
@@ -33,7 +34,7 @@ from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
-from thbcore.support.arrays import Floats, Ints, batches
+from thbcore.support.arrays import Bools, Floats, Ints, batches
 from thbcore.support.errors import InputError, at
 from thbcore.support.trees import leaves
 
@@ -133,6 +134,7 @@ class FormPoints:
         perturb: is applied to each array that the form gets.
         first: if these are points of inner faces as the neighbours have them, the first side's.
         switches: if given, it watches what the form does with the coordinates and the normal.
+        suspect: [pieces] those on which the source may be nothing but the round-off of its formula.
     """
 
     def __init__(
@@ -143,10 +145,11 @@ class FormPoints:
         perturb: Perturb = np.asarray,
         first: "FormPoints | None" = None,
         switches: Switches | None = None,
+        suspect: Bools | None = None,
     ) -> None:
         self._inputs, self._region, self._frame = inputs, region, frame
         self._perturb, self._first = lambda values: read_only(perturb(values)), first
-        self._switches = switches
+        self._switches, self._suspect, self._is_exact = switches, suspect, perturb is np.asarray
         elements = region.neighbors if first else region.elements
         assert elements is not None
         self._elements: Ints = elements[frame.pieces.owner]
@@ -194,9 +197,14 @@ class FormPoints:
         else:
             normal, side = faces.far if self._first else (faces.normal, faces.side)
             values = traces(problem, frame, normal, side[frame.pieces.owner], strictness, name)
+        shift: Floats | float = 0.0
+        if name == "source" and self._suspect is not None and self._suspect.any():
+            values, round_off = without_noise(problem, frame, values, [name], self._suspect)
+            shift = round_off[name]
         entries = [*leaves(getattr(values, name), (np.ndarray, float, type(None)))]
         entries = [0.0 if entry is None else entry for entry in entries] or [0.0] * prod(shape)
-        return self._perturb(as_components(entries, shape))
+        tensor = as_components(entries, shape)
+        return self._perturb(tensor if self._is_exact or tensor.shape[-2] == 1 else tensor + shift)
 
     def _of_geometry(self, vector: Floats, name: str) -> Floats:
         """The coordinates or the normal, as the form gets them."""

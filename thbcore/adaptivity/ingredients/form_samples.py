@@ -74,7 +74,10 @@ class FormSampler:
         names, rule = tuple(sorted(inputs.data_read)), scheme.rule(region.normal)
         # The form's arrays have an entry for each pair of probes, and a face's for each function.
         cost = len(rule.product) * max(len(form.slots[0]) * len(form.slots[1]) // 4, 1)
-        cost *= 1 if region.faces is None else 8
+        if region.faces is not None:
+            cost *= 8
+        elif not form.varies and region.problem.geometry.affine is not None:
+            cost = max(cost // len(rule.product), 8)  # each coefficient is one number on a piece
         pieces = survey_counts(region.mesh.shares(region.elements).T, rule).prod(axis=0)
         numbers = (np.cumsum(pieces) - pieces) * cost // BATCH_POINTS
         for places in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
@@ -91,28 +94,33 @@ class FormSampler:
                 yield batch[part], samples
 
     def _probe(
-        self, form: UserForm, region: Region, on_jump: Bools, frame: Frame, _: Bools
+        self, form: UserForm, region: Region, on_jump: Bools, frame: Frame, suspect: Bools
     ) -> ProbeResult[FormData]:
         """A form's coefficients at a frame, with the test of whether a rule integrates them."""
-        given, physical_size = form.coefficients(region, frame, on_jump)
+        given, physical_size = form.coefficients(region, frame, on_jump, suspect)
         coefficients = self._tested(region, frame, given)
         data = FormData(given, reduce(np.add, map(abs, coefficients.values())))
         varying = {pair: c for pair, c in coefficients.items() if len(c) > 1}
         if not (self._inputs.scheme.adaptive and varying):
             return ProbeResult(data)
-        # A residual may be nothing but the round-off of its terms. Calling the form again, with
-        # round-off added to all that it reads, shows how much of it is noise.
-        geometry = region.problem.geometry
-        share = 16 * EPS + geometry.round_off / geometry.size
-        jitter = partial(_jittered, share, np.random.default_rng(0))
-        jittered = self._tested(region, frame, form.coefficients(region, frame, on_jump, jitter)[0])
-        changes = reduce(np.add, (np.square(c - jittered[pair]) for pair, c in varying.items()))
-        # A change at only a few points is no noise: these lie on a jump, and have crossed it.
-        noise = changes.mean(axis=0) * ((changes > 0).mean(axis=0) > 0.5)
-        # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
-        width = frame.pieces.size.min(axis=0)
-        noise = noise * (width > TINY)
-        size = data.size.mean(axis=0) + 1e-300
+        width, size = frame.pieces.size.min(axis=0), data.size.mean(axis=0) + 1e-300
+
+        def noise(some: Bools) -> Floats:
+            """How far the coefficients on some pieces change with round-off in all that is read.
+
+            A residual may be nothing but the round-off of its terms.
+            """
+            geometry, part = region.problem.geometry, region.frame(frame.pieces[some])
+            share = 16 * EPS + geometry.round_off / geometry.size
+            jitter = partial(_jittered, share, np.random.default_rng(0))
+            jittered, _ = form.coefficients(region, part, on_jump, suspect[some], jitter)
+            moved = self._tested(region, part, jittered)
+            changes = sum(np.square(c[:, some] - moved[pair]) for pair, c in varying.items())
+            # A change at only a few points is no noise: these lie on a jump, and have crossed it.
+            everywhere = np.mean(changes > 0, axis=0) > 0.5
+            # Only a singularity leads to tiny pieces, and there the added round-off would hide it.
+            return np.mean(changes, axis=0) * (everywhere & (width[some] > TINY)) / size[some]
+
         negligible = np.minimum(NEGLIGIBLE * form.typical / (physical_size + 1e-300), 1e3)
         # Divided by its size, a square is integrable wherever the coefficient itself is.
         test = DecayTest(
@@ -120,7 +128,8 @@ class FormSampler:
             (0,) * region.mesh.dim,
             TOLERANCE * np.maximum(width**2, SINGULAR_SHARE),
             affects=(0,),
-            noise=noise / size + negligible**2 * size,
+            noise=negligible**2 * size,
+            late_noise=noise,
             deepest=DEEP if region.problem.degenerate else DEEPEST,
             weights=[1 / size] * len(varying),
         )

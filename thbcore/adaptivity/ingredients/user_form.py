@@ -12,15 +12,15 @@ import numpy as np
 from thbcore.adaptivity.ingredients.form_points import ONLY_ON_INNER_FACES, FormInputs, FormPoints
 from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.switches import Jumps, Perturb, Switches
+from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.fields import POINT_AXES, Probes, Slot, derivatives
-from thbcore.galerkin.forms.pull_back import evaluated_chain_rule, pulled_back
+from thbcore.galerkin.forms.pull_back import chain_rule, pulled_back
 from thbcore.galerkin.sampling.faces import face_geometry
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.maps import Frame, Slopes
 from thbcore.splines.quadrature.pieces import gauss
 from thbcore.support.arrays import Bools, Floats
 from thbcore.support.errors import InputError, excerpt
 from thbcore.support.messages import described, returning_line, users_line
-from thbcore.support.pointwise import Entry
 
 TRIAL_POINTS = 512  # at about so many, a form is tried before it is integrated
 TINY_PIECE = 1e-6  # of its element; on a smaller piece, a point may have hit a pole
@@ -52,6 +52,30 @@ def _explained(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error)[:120]}; {hints[0]}" if hints else described(error)
 
 
+def is_symmetric(form: FormCoefficients) -> bool:
+    """Whether the coefficients of a bilinear form stay exactly the same if u and v swap."""
+    return all(np.array_equal(c, form.get((v, u), ())) for (u, v), c in form.items() if u != v)
+
+
+@traced
+def _by_xi(
+    by_x: FormCoefficients, maps: list[Slopes], area: Floats | None, symmetric: bool
+) -> FormCoefficients:
+    """The coefficients of a form by the element's own ξ, from those by x.
+
+    Args:
+        maps: the derivatives of the map, and on an inner face perhaps those of the neighbour's.
+        area: on faces, the factor that takes the place of |det J|.
+    """
+    order = max(len(along) for pair in by_x for _, along in pair)
+    rule = {
+        (side, along): {(side, a): weight for a, weight in row.items()}
+        for side, slopes in enumerate(maps)
+        for along, row in chain_rule(slopes, order).items()
+    }
+    return pulled_back(by_x, rule, maps[0].abs_det if area is None else area, symmetric)
+
+
 class UserForm:
     """A form that has been tried on a region, so that its structure is known.
 
@@ -60,6 +84,7 @@ class UserForm:
 
     Attributes:
         slots: for u and for v, the derivatives that it reads.
+        varies: whether its coefficients by x vary within an element.
         typical: the mean size of its coefficients by x, where it was tried.
         jumps: the places where it jumps.
     """
@@ -102,7 +127,7 @@ class UserForm:
         ]
         self.slots = [[own[n] for n in places] for own, places in zip(slots, used, strict=True)]
         sizes = abs(values[np.ix_(*used)])
-        self._varies, self.typical = sizes.shape[2] > 1, float(sizes.sum(axis=(0, 1)).mean())
+        self.varies, self.typical = sizes.shape[2] > 1, float(sizes.sum(axis=(0, 1)).mean())
         # Only a coefficient that does not depend on the point is known to vanish everywhere.
         self._nonzero = (sizes.sum(axis=(2, 3)) > 0) | (sizes.shape[2:] != (1, 1))
         self._nonzero[0, 0] |= not self._nonzero.any()
@@ -185,41 +210,43 @@ class UserForm:
             self._refuse(f"it is NaN or infinite at {frame.place(wrong)}")
 
     def coefficients(
-        self, region: Region, frame: Frame, on_jump: Bools, perturb: Perturb = np.asarray
+        self,
+        region: Region,
+        frame: Frame,
+        on_jump: Bools,
+        suspect: Bools,
+        perturb: Perturb = np.asarray,
     ) -> tuple[FormCoefficients, Floats]:
         """The form's coefficients by ξ at the points of a frame, and [pieces] their size by x.
 
         Args:
             on_jump: [levels, faces or elements of the region] as `Switches` takes it.
+            suspect: [pieces] as `FormPoints` takes it.
         """
         switches = Switches([*on_jump[:, frame.pieces.owner]]) if on_jump.any() else None
-        points = FormPoints(self._inputs, region, frame, perturb, switches=switches)
+        points = FormPoints(
+            self._inputs, region, frame, perturb, switches=switches, suspect=suspect
+        )
         values = self._call(self._probes(), points, frame)
         sizes = abs(values).sum(axis=(0, 1))
         if not np.isfinite(sizes).all():
             self._check_finite(sizes, frame)
             values, sizes = (np.nan_to_num(v, posinf=0, neginf=0) for v in (values, sizes))
-        if values.shape[2] > 1 and not self._varies:
+        if values.shape[2] > 1 and not self.varies:
             self._refuse(
                 "it takes other branches from call to call; choose by np.where, not by `if`"
             )
-        shape = frame.pieces.shape if self._varies else (1, len(frame.pieces))
+        shape = frame.pieces.shape if self.varies else (1, len(frame.pieces))
         physical = {
             (self.slots[0][i], self.slots[1][j]): np.broadcast_to(values[i, j], shape)
             for i, j in np.argwhere(self._nonzero)
         }
-        measure = frame.abs_det if region.normal is None else face_geometry(frame, region.normal)[2]
+        area = None if region.normal is None else face_geometry(frame, region.normal)[2]
+        reads_other = any(side for slots in self.slots for side, _ in slots)
+        maps = [frame.slopes, points.other._frame.slopes] if reads_other else [frame.slopes]
+        symmetric = self._arguments == 2 and is_symmetric(physical)
         with np.errstate(all="ignore"):
-            by_xi = pulled_back(physical, self._chain_rule(points), measure)
+            by_xi = _by_xi(physical, maps, area, symmetric)
         if region.problem.degenerate:  # a point may fall where the Jacobian is exactly 0
             by_xi = {pair: np.nan_to_num(c, posinf=0, neginf=0) for pair, c in by_xi.items()}
         return by_xi, sizes.mean(axis=0)
-
-    def _chain_rule(self, points: FormPoints) -> dict[Slot, dict[Slot, Entry]]:
-        """The chain rule for the slots that the form reads, on one side of a face or on both."""
-        slots, rule = self.slots[0] + self.slots[1], {}
-        for side in {side for side, _ in slots}:
-            frame = (points.other if side else points)._frame
-            for along, row in evaluated_chain_rule(frame, max(len(a) for _, a in slots)).items():
-                rule[side, along] = {(side, a): weight for a, weight in row.items()}
-        return rule

@@ -6,12 +6,15 @@ again. With the prolongation P, the matrix of each coarser space is Pᵀ K P. Ea
 by an incomplete Cholesky factorisation, and the last one is factored.
 """
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from thbcore.galerkin.solvers import multigrid
+from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.galerkin.solvers.sparse import INDEFINITE, Operator, Stiffness, symmetric_factors
 from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
 from thbcore.splines.carriers import CSR, from_parts, parts
@@ -21,64 +24,53 @@ from thbcore.support.errors import AlgebraError
 from thbcore.support.kernels import kernel
 
 FEW = 500  # so many unknowns are factored, and not coarsened further
-# K_ij and K_ji count as equal if they differ by at most this share of √(K_ii K_jj).
-ASYMMETRY = 1e-13
+ASYMMETRY = 1e-12  # K_ij and K_ji count as equal within about this share of √(K_ii K_jj)
 NOISE = 32 * EPS  # the round-off in the sum of a row, as a share of its diagonal entry
+BACKWARD_ERROR = 1e-9  # the residual that is allowed, as a share of the terms that it is the sum of
 LEAST_PIVOT = 1e-11  # as a share of its diagonal entry; a smaller one may be round-off
 
 
-@kernel(f"b1({CSR}, {CSR}, f8[::1], i8[::1], i4[::1], f8[::1])")
-def _mean_below(
-    a_starts: Ints,
-    a_indices: Ints,
-    a_data: Floats,
-    b_starts: Ints,
-    b_indices: Ints,
-    b_data: Floats,
-    allowed: Floats,
+@kernel(f"void({CSR}, i8[::1], i4[::1], f8[::1])")
+def _below(
+    k_starts: Ints,
+    k_indices: Ints,
+    k_data: Floats,
     starts: Ints,
     indices: Int32s,
     data: Floats,
-) -> bool:
-    """Write the mean of two matrices with sorted rows, below its diagonal, into the last arrays.
-
-    Returns whether they differ nowhere there by more than allowed[row] · allowed[column].
-    """
-    end, alike = 0, True
-    for row in range(len(allowed)):
-        i, j = a_starts[row], b_starts[row]
-        while True:
-            in_a = np.int64(a_indices[i]) if i < a_starts[row + 1] else row
-            in_b = np.int64(b_indices[j]) if j < b_starts[row + 1] else row
-            column = min(in_a, in_b)
-            if column >= row:
+) -> None:
+    """Copy what lies below the diagonal of a matrix K with sorted rows into the last arrays."""
+    end = np.uint64(0)
+    for row in range(len(starts) - 1):
+        for j in range(np.uint64(k_starts[row]), np.uint64(k_starts[row + 1])):
+            if k_indices[j] >= row:
                 break
-            a = a_data[i] if in_a == column else 0.0
-            b = b_data[j] if in_b == column else 0.0
-            alike &= abs(a - b) <= allowed[row] * allowed[column]
-            indices[end], data[end] = column, (a + b) / 2
-            i, j, end = i + (in_a == column), j + (in_b == column), end + 1
+            indices[end], data[end] = k_indices[j], k_data[j]
+            end += np.uint64(1)
         starts[row + 1] = end
-    return alike
 
 
-def _symmetric_part(matrix: csr_array) -> tuple[Stiffness, bool]:
-    """(K + Kᵀ) / 2 without its row sums, and whether that is K up to round-off."""
-    transposed, diagonal = matrix.T.tocsr(), matrix.diagonal()
+def _in_order(matrix: csr_array) -> csr_array:
+    """A matrix with sorted rows and no entry twice. The given one is not changed."""
     if not matrix.has_canonical_format:
-        transposed.sum_duplicates()
-        matrix = transposed.T.tocsr()
-    size, allowed = len(diagonal), np.sqrt(ASYMMETRY * abs(diagonal))
-    lower = np.zeros(size + 1, np.int64), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
-    is_symmetric = _mean_below(*parts(matrix), *parts(transposed), allowed, *lower)
-    return Stiffness(from_parts(*lower, size), diagonal), is_symmetric
+        matrix = matrix.tocsc().tocsr()  # this sorts in linear time
+        matrix.sum_duplicates()
+    return matrix
 
 
-def _row_sums(stiffness: Stiffness) -> Floats:
-    """Σ_j K_ij, with 0 for each sum that is only round-off, and would act as a reaction."""
-    lower, diagonal, ones = stiffness.lower, stiffness.diagonal, np.ones(len(stiffness.diagonal))
-    sums = lower @ ones + ones @ lower + diagonal
-    return sums * (abs(sums) > NOISE * abs(diagonal))
+def _triangle(symmetric: csr_array) -> Stiffness:
+    """The lower triangle of a symmetric matrix, without its row sums."""
+    size, room = symmetric.shape[0], symmetric.nnz  # Memory that is never written costs nothing.
+    lower = np.zeros(size + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+    _below(*parts(_in_order(symmetric)), *lower)
+    return Stiffness(from_parts(*lower, size), symmetric.diagonal())
+
+
+def _is_symmetric(matrix: csr_array, diagonal: Floats) -> bool:
+    """Whether a matrix and its transpose do the same to a random vector, up to round-off."""
+    scale = np.sqrt(abs(diagonal))
+    x = np.random.default_rng(0).uniform(1, 2, len(scale)) / np.where(scale > 0, scale, 1)
+    return bool((abs(matrix @ x - x @ matrix) <= ASYMMETRY * scale).all())
 
 
 def _exact_inverse(stiffness: Stiffness, free: Bools) -> Operator:
@@ -126,10 +118,10 @@ def _multilevel(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
         return smooth
     coarse, coarse_free, prolongation = _coarser(space, free)
     restriction = prolongation.T.tocsr()
-    # K is the symmetric part of twice this triangle, with which the product takes half the work.
+    # K is this triangle plus its transpose. The product with it takes half the work.
     triangle = stiffness.lower + diags_array(stiffness.diagonal / 2)
-    galerkin, _ = _symmetric_part(2 * restriction @ (triangle @ prolongation))
-    correct = _multilevel(coarse, galerkin, coarse_free)
+    half = _in_order(restriction @ (triangle @ prolongation))
+    correct = _multilevel(coarse, _triangle(half + half.T), coarse_free)
     return lambda residual: smooth(residual) + prolongation @ correct(restriction @ residual)
 
 
@@ -159,15 +151,18 @@ def system_matrix_of(
         rows_sum_to_zero: whether the symmetric part of the form vanishes on the spline whose
             coefficients are all 1. That is then made exact, which keeps deep meshes accurate.
     """
-    matrix = csr_array(matrix, dtype=float)
-    symmetric, is_symmetric = _symmetric_part(matrix)
-    lower, diagonal, transport = symmetric.lower, symmetric.diagonal, None
-    row_sums = None if rows_sum_to_zero else _row_sums(symmetric)
-    stiffness = Stiffness(lower, diagonal, row_sums)
-    if not is_symmetric:
+    symmetric = matrix = _in_order(csr_array(matrix, dtype=float))
+    diagonal, transport = matrix.diagonal(), None
+    if not _is_symmetric(matrix, diagonal):
+        transposed, shape = matrix.T.tocsr(), (space.carrier_count,) * 2
+        symmetric, skew = (matrix + transposed) / 2, ((matrix - transposed) / 2).tocoo()
         # A THB-spline has the coefficient of its mother B-spline, so that carrier stands for it.
-        skew, shape = ((matrix - matrix.T) / 2).tocoo(), (space.carrier_count,) * 2
         transport = csr_array((skew.data, (space.active[skew.row], space.active[skew.col])), shape)
+    stiffness = _triangle(symmetric)
+    if not rows_sum_to_zero:
+        sums = symmetric @ np.ones(len(diagonal))
+        # A sum that is only round-off would act as a reaction.
+        stiffness = replace(stiffness, row_sums=sums * (abs(sums) > NOISE * abs(diagonal)))
     free, held = ~fixed, fixed.copy()
     if null_space:
         held[null_space.pins] = True
@@ -180,3 +175,42 @@ def system_matrix_of(
         null_space=null_space,
         preconditioner=cache(partial(_preconditioner, space, stiffness, free, null_space)),
     )
+
+
+def _is_definite(system: SystemMatrix) -> bool:
+    """Whether the preconditioner can be built. It can not if a smooth spline has no energy."""
+    with suppress(AlgebraError):
+        return system.definite and bool(system.preconditioner())
+    return False
+
+
+def checked_solution(
+    space: Space, matrix: csr_array, load: Floats, fixed: Bools, start: Floats
+) -> Floats:
+    """The solution of a system of which nothing is known, or else an `AlgebraError`.
+
+    The solver goes on until the residual is small in each component, whatever their units are.
+    `start` has the values of the `fixed` coefficients. All else is as for `system_matrix_of`.
+    """
+    if fixed.all():
+        return start
+    system = system_matrix_of(space, matrix, fixed)
+    system = replace(system, definite=_is_definite(system))
+    if not system.residual(load, start * fixed).any():  # no residual is small beside a solution 0
+        start = start * fixed
+    solver = IterativeSolver(system, load, start, start if start[~fixed].any() else None)
+    if not system.definite:
+        solver.require_regular()
+    sizes = csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    weights = ~fixed / (sizes @ np.ones(len(load)) + 1e-300)
+    for _ in range(4):
+        x = solver.solve().x
+        residual, terms = (
+            (weights * abs(vector)).reshape(-1, space.components).T.copy().max(axis=1)
+            for vector in (load - matrix @ x, abs(load) + sizes @ abs(x))
+        )
+        if (residual <= BACKWARD_ERROR * terms).all():
+            return x
+    if not residual.max() <= BACKWARD_ERROR * terms.max():  # else a component is all round-off
+        raise AlgebraError("the solver leaves a large residual; the matrix may be nearly singular")
+    return x

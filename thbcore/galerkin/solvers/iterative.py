@@ -293,6 +293,14 @@ class IterativeSolver:
                 break
         return self._result
 
+    def require_regular(self) -> None:
+        """Raise an `AlgebraError` for a singular matrix, even if this load has solutions.
+
+        A random load has none.
+        """
+        load = np.random.default_rng(0).normal(size=len(self._load)) * ~self._matrix.fixed
+        self._correct(load, StoppingRule(REDUCTION, 0.0))
+
     def _step(self, tolerance: float) -> Floats:
         """Correct the result by its residual, and return the change."""
         x, steps, _ = self._result

@@ -7,7 +7,7 @@ field. The tail is compared with the rough part on the element, since that part,
 norm, is what error and estimator measure.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,8 @@ class DecayTest:
     deepest: float = DEEPEST  # the width at which this test stops cutting pieces
     weights: Sequence[Floats] = ()  # [pieces] a factor on the square of each component
     coefficient: bool = False  # whether the field only occurs times U, so a pole may do no harm
+    # Gives a `noise` that takes long to find, on the pieces that are flagged as failing without it.
+    late_noise: Callable[[Bools], Floats] | None = None
 
 
 def warp_test(pieces: Warped, tolerance: float = 1e-9) -> DecayTest:
@@ -157,6 +159,8 @@ class DecayHistory:
         share = np.where(sliver, np.maximum(pieces.size.prod(axis=0) / thinnest, 1 / 256), 1)
         share = np.minimum(share, tolerance_factor) / (1 + 7 * tiny)
         failing = tail > test.tolerance * share * (self.scale + borrowed_scale)[pieces.owner]
+        if test.late_noise and (some := failing.any(axis=0)).any():
+            failing[:, some] &= tail[:, some] > test.late_noise(some) * pieces.volume[some]
         self.faint = (failing & (tail < FAINT * self._last_norms[1])).any(axis=0)
         return failing, tiny & (tiny_mass > 0.25 * mass)[pieces.owner] & failing.any(axis=0)
 
