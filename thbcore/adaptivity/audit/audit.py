@@ -79,12 +79,13 @@ class Audit:
         change = np.where(moved, trace["indicator_change"] * steps / trace["distance"], np.nan)
         gaps = [abs(trace[name] / trace["true_" + name] - 1) for name in ("error", "estimator")]
         inexact = 1.0 if self.case.solver_tolerance else np.nan
+        in_energy = self.residual if self.case.norm else 1.0  # others follow a user's norm
         return {
             "C_up": error / estimator,
-            "C_up_H1": trace["h1_error"] / estimator,
-            "C_lb": trace["C_lb"] * self.usable * (0 * trace["true_estimator"] + 1),
+            "C_up_H1": trace["h1_error"] / estimator * in_energy,
+            "C_lb": trace["C_lb"] * in_energy * self.usable * (0 * trace["true_estimator"] + 1),
             "C_eff": estimator / error,
-            "C_drel": trace["distance"] / trace["region_estimator"] * self.steps,
+            "C_drel": trace["distance"] / trace["region_estimator"] * self.steps * in_energy,
             "lambda": trace["lambda"] * self.reducing_steps,
             "Lambda0": trace["Lambda0"] * self.proven,
             "Lambda0_observed": change**2,

@@ -93,7 +93,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
             case.solver,
         ),
         "theory": ("an equation for which it is proven", not case.problem.equation.has_theory),
-        "norm": ("the energy norm, since no code of yours is run", case.norm),
+        "norm": ("the energy norm, in place of your `norm`", case.norm),
         "known": ("a built-in marking, since no code of yours is run", case.marker),
         "refine": ("the built-in refinement, since no code of yours is run", case.refinement),
         "exact": ("the Galerkin solution, without a `solver_tolerance`", case.solver_tolerance),

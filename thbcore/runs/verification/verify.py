@@ -92,7 +92,8 @@ def _withheld(
     if (k := largest(trace["C_up_sharp"])[1]) is not None and trace["unsettled"][k]:
         yield "alpha_sharp", "the largest C_up_sharp has not settled"
     if audit.case.norm:
-        yield "pythagoras_defect", "it needs the error in the energy norm, and not in your `norm`"
+        of_estimator = " C_up_H1 C_lb C_drel" if np.isnan(audit.residual) else ""
+        yield f"pythagoras_defect{of_estimator}", "it belongs to the energy norm, and not to yours"
     if not audit.case.solver_tolerance:
         yield "algebraic_ratio", "the systems are solved exactly"
     contraction = findings["contraction"].details
