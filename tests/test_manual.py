@@ -151,6 +151,7 @@ CLAIMS = {
         abs(thbcore.load_run("plate.h5").solution().value([0.5] * 2) - 0.001265) < 5e-7
     ),
     "quasilinear": lambda: rate("quasilinear") > 0.9,
+    "own_solver": lambda: 0.9 < rate("own_solver") < 1.3,
     "recovery": lambda: (
         0.9 < last("recovery", "efficiency") < 1.1 < last("residual", "efficiency") / 3
     ),

@@ -236,6 +236,15 @@ def test_a_run_from_before_these_references_opens_and_verifies(tmp_path):
     assert "fails" not in json.dumps(thbcore.verify(run))
 
 
+def test_the_mixed_plate_has_the_deflection_of_naviers_series():
+    methods = {"solver": "supported", "norm": "mixed"}
+    keys = {key: f"{ROOT}/examples/mixed_plate.py:{name}" for key, name in methods.items()}
+    u, _ = iterates(problem={"source": 1}, degree=4, **SHORT, **keys)[-1].solution
+    j, k = np.meshgrid(*[np.arange(1, 200, 2)] * 2)
+    series = 16 / np.pi**6 * np.sum((-1) ** ((j + k) // 2 - 1) / (j * k * (j**2 + k**2) ** 2))
+    assert u.value([0.5, 0.5]) == pytest.approx(series, rel=1e-3)
+
+
 def hessians(v, at):
     return (v.hessian**2).sum(axis=(0, 1))
 
