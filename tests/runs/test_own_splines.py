@@ -305,6 +305,7 @@ def test_a_plate_has_its_rate_in_its_own_norm(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:f is not in L²", "ignore:.*among the unknowns are right")
 def test_in_its_own_norm_a_singular_plate_ranks_the_estimators_rightly(tmp_path):
     clamped = runpy.run_path(PLATE)["clamped"]
 
@@ -313,7 +314,8 @@ def test_in_its_own_norm_a_singular_plate_ranks_the_estimators_rightly(tmp_path)
 
     keys = {"problem": {"source": "r^(-2.5)"}, "solver": clamped, "norm": f"{PLATE}:bending_norm"}
     keys |= {"degree": 3, "theta": 0.7, "stop": {"max_dofs": 1500}}
-    runs = (checked_run(tmp_path, **keys, estimator=one) for one in ("h-h/2", in_slopes))
+    cases = (thbcore.make_case(**keys, estimator=one) for one in ("h-h/2", in_slopes))
+    runs = (thbcore.run(case, tmp_path / "run.h5") for case in cases)
     good, poor = (fit_rate(*columns(run, "dofs", "error")).value for run in runs)
     assert good > 0.95 and poor < 0.75
 

@@ -85,7 +85,7 @@ _SENTENCES = {
     ),
     # These are about errors that come from a reference solution.
     "own_solver": "the release that made this run had no reference for a `solver` of your own",
-    "own_failure": "the solver or your `norm` has failed on a finer mesh, for the reference solution",
+    "own_failure": "the solver or your `norm` has failed on a finer mesh, for the reference",
     "no_solution": "no finer mesh has a solution to compare with",
     "no_last_estimator": "a reference solution needs the last estimator",
     "below_round_off": "round-off hides it",
