@@ -113,7 +113,7 @@ class FormSampler:
             geometry, part = region.problem.geometry, region.frame(frame.pieces[some])
             share = 16 * EPS + geometry.round_off / geometry.size
             jitter = partial(_jittered, share, np.random.default_rng(0))
-            jittered, _ = form.coefficients(region, part, on_jump, suspect[some], jitter)
+            jittered, _ = form.coefficients(region, part, on_jump, some[some], jitter)
             moved = self._tested(region, part, jittered)
             changes = sum(np.square(c[:, some] - moved[pair]) for pair, c in varying.items())
             # A change at only a few points is no noise: these lie on a jump, and have crossed it.
