@@ -68,3 +68,12 @@ def test_a_floating_domain_is_solved_up_to_a_constant():
     x, steps, _ = IterativeSolver(system, built_in.load, zero, zero).solve()
     assert 2 < steps <= 30
     assert np.ptp(x - thbcore.solve(case, space.mesh).coefficients) <= 1e-7
+
+
+@pytest.mark.long
+def test_the_penalty_on_a_plates_kink_costs_few_steps():
+    problem = {"geometry": "lshape", "source": 1, "plate": {}}
+    *_, last = thbcore.adapt(
+        thbcore.make_case(problem=problem, degree=3, stop={"max_dofs": 15_000})
+    )
+    assert 2 < last.solution.steps <= 50

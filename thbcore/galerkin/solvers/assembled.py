@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from thbcore.galerkin.solvers import multigrid
+from thbcore.galerkin.solvers.incomplete import incomplete_inverse
 from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.galerkin.solvers.sparse import INDEFINITE, Operator, Stiffness, symmetric_factors
 from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
@@ -76,10 +77,11 @@ def _is_symmetric(matrix: csr_array, diagonal: Floats) -> bool:
 def _exact_inverse(stiffness: Stiffness, free: Bools) -> Operator:
     """A function that solves with the `free` rows and columns, if these are clearly definite."""
     rows = np.flatnonzero(free)
-    factors = symmetric_factors(stiffness.whole()[rows][:, rows])
+    block = Stiffness(stiffness.lower[rows][:, rows], stiffness.diagonal[rows])
+    factors = symmetric_factors(block.whole())
     pivots = factors.U.diagonal()[factors.perm_c]
     if (factors.perm_r != factors.perm_c).any() or not (
-        pivots > LEAST_PIVOT * abs(stiffness.diagonal[rows])
+        pivots > LEAST_PIVOT * abs(block.diagonal)
     ).all():
         raise AlgebraError(INDEFINITE)
 
@@ -89,6 +91,38 @@ def _exact_inverse(stiffness: Stiffness, free: Bools) -> Operator:
         return x
 
     return inverse
+
+
+def _with_a_kink(space: Space) -> Bools:
+    """[functions] those that peak on an interface, a side, or a line where the space is only C⁰."""
+    scalar = space.scalar
+    flags = np.zeros(scalar.carrier_count, dtype=bool)
+    for k, line in enumerate(scalar.intervals):
+        for end in (0, space.mesh.degree[k]):
+            peaks_there = np.isclose(line.bezier[:, end, end], 1)[line.kind]
+            flags[scalar.cell_carriers[peaks_there][:, scalar.local[:, k] == end]] = True
+    return flags[scalar.active].repeat(space.components)
+
+
+def _smoother(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
+    """An approximate inverse that is good on the rough functions among the `free` ones.
+
+    Where a plate's space has a kink, a penalty ties the functions together, and more tightly on
+    each coarser mesh. The incomplete factorisation then fails, and with a larger diagonal it would
+    hardly move them. So these thin strips are solved exactly.
+    """
+    lower, least = stiffness.lower, multigrid.least_kept(space)
+    if inverse := incomplete_inverse(lower, stiffness.diagonal, free, least):
+        return inverse
+    if space.mesh.dim > 2 or not (strips := _with_a_kink(space) & free).any():
+        return multigrid.smoother(space, stiffness, free)
+    couples = abs(lower)
+    strips = free & (strips | (couples @ strips + strips @ couples > 0))
+    exact, rest = (
+        _exact_inverse(stiffness, strips),
+        multigrid.smoother(space, stiffness, free & ~strips),
+    )
+    return lambda residual: exact(residual) + rest(residual)
 
 
 def _coarser(space: Space, free: Bools) -> tuple[Space, Bools, csr_array]:
@@ -113,7 +147,7 @@ def _multilevel(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
     largest = multigrid.LARGEST_FACTORED.get(mesh.dim, multigrid.LARGEST_FACTORED_ELSE)
     if count <= (largest if mesh.levels == 1 or mesh.dim == 1 else FEW):
         return _exact_inverse(stiffness, free)
-    smooth = multigrid.smoother(space, stiffness, free)
+    smooth = _smoother(space, stiffness, free)
     if mesh.levels == 1:
         return smooth
     coarse, coarse_free, prolongation = _coarser(space, free)

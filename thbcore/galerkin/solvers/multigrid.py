@@ -283,6 +283,11 @@ def v_cycle(space: Space, stencils: Stencils, fixed: Bools, motions: csr_array |
     return cycle
 
 
+def least_kept(space: Space) -> float:
+    """The size below which the entries of an incomplete factor are too small to matter."""
+    return 0.1 / 3 ** (max(space.mesh.degree) + max(space.mesh.dim - 3, 0))
+
+
 def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
     """A function that applies an approximate inverse of the matrix on the `free` THB-splines.
 
@@ -291,8 +296,7 @@ def smoother(space: Space, matrix: Stiffness, free: Bools) -> Operator:
     fail even on a definite matrix. Then it is tried with all entries, and next with an ever larger
     diagonal.
     """
-    degree = max(space.mesh.degree)
-    small = 0.1 / 3 ** (degree + max(space.mesh.dim - 3, 0))
+    degree, small = max(space.mesh.degree), least_kept(space)
     for least, shift in [(small, 0), *((0, t) for t in (0, *np.logspace(-5, 1, 7)))]:
         # From degree 6 on, a larger diagonal would cost hundreds of steps, so factor exactly.
         if shift and degree >= 6 and matrix.lower.nnz <= LARGEST_FILLED:
