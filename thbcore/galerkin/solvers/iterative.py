@@ -139,9 +139,10 @@ def gmres(
 
 
 def pivoted_factors(matrix: csr_array) -> SuperLU:
-    """The LU factors of any regular matrix whose largest entries are about 1 in each row."""
+    """The LU factors of any regular matrix whose rows and columns have been scaled alike."""
     # The symmetric ordering fills in far less, but only while the pivots come from the diagonal.
-    ordering = "MMD_AT_PLUS_A" if (abs(matrix.diagonal()) >= 0.01).all() else "COLAMD"
+    is_weak = abs(matrix.diagonal()) < 0.01 * abs(matrix).max(axis=0).toarray().ravel()
+    ordering = "COLAMD" if is_weak.mean() > 0.05 else "MMD_AT_PLUS_A"
     try:
         return splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.01)
     except RuntimeError:
