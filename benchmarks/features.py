@@ -1,14 +1,11 @@
 """What each feature costs, mostly as a multiple of a run without it."""
 
 import itertools
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from time import process_time
-from typing import Any
 
 import numpy as np
-from standard import CASES, FIRST, REPEATS, standard
+from standard import CASES, FIRST, standard
 from timing import Table, command, timed_run
 
 import thbcore
@@ -52,27 +49,36 @@ def terms(folder: Path) -> Table:
         yield [name, timed.cost / plain.cost, timed.last("solver_steps")]
 
 
+POISSON = """
+import thbcore
+
+def poisson(case, mesh, previous):
+    space = thbcore.Space(mesh)
+    K = thbcore.assemble(lambda u, v, at: thbcore.dot(u.grad, v.grad), case, space)
+    b = thbcore.assemble(lambda v, at: at.source * v, case, space)
+    return thbcore.solve_system(case, space, K, b, start=previous)
+"""
+
+
 def forms(folder: Path) -> Table:
-    """A user's form for -Δu beside `stiffness_matrix`, each on a new `Space`, in one process."""
-    yield ["problem", "unknowns", "built in, seconds", "a user's form, seconds", "ratio"]
-    mesh = standard(folder, FIRST).run.solution().mesh
-    for name in ("box", "ring"):
-        case = thbcore.make_case(problem={"geometry": name, "source": 1})
-        mesh = thbcore.Mesh(thbcore.first_mesh(case).knots, mesh.refined)
-        ways = thbcore.stiffness_matrix, partial(thbcore.assemble, _laplacian)
-        seconds = np.min([[_seconds(way, case, mesh) for way in ways] for _ in range(REPEATS)], 0)
-        unknowns = thbcore.unknowns(case, thbcore.Space(mesh)).sum()
-        yield [name, unknowns, *seconds, seconds[1] / seconds[0]]
-
-
-def _laplacian(u: Any, v: Any, at: Any) -> Any:
-    return thbcore.dot(u.grad, v.grad)
-
-
-def _seconds(assemble: Callable[..., Any], case: thbcore.Case, mesh: thbcore.Mesh) -> float:
-    start = process_time()
-    assemble(case, thbcore.Space(mesh))
-    return process_time() - start
+    """Whole runs to 10⁵ unknowns with a user's solver for -Δu = f and without, best of two."""
+    yield ["domain", "data", "d", "built in, seconds", "a user's, seconds", "ratio", "memory"]
+    (folder / "poisson.py").write_text(POISSON)
+    for geometry, data, dim in [
+        ("box", "f = 1", 2),
+        ("box", "edge", 2),
+        ("ring", "f = 1", 2),
+        ("box", "f = 1", 3),
+        ("box", "peak", 3),
+        ("ring", "f = 1", 3),
+    ]:
+        problem = {"geometry": geometry, "source": 1} if data == "f = 1" else data
+        keys = {"problem": problem, "dim": dim, "reference": False, "stop": {"max_dofs": 10**5}}
+        solvers = "galerkin", "poisson.py:poisson"
+        turns = [[timed_run(folder, solver=one, **keys) for one in solvers] for _ in range(2)]
+        plain, own = (min(runs, key=lambda t: t.seconds) for runs in zip(*turns, strict=True))
+        ratios = own.seconds / plain.seconds, own.gigabytes / plain.gigabytes
+        yield [geometry, data, dim, plain.seconds, own.seconds, *ratios]
 
 
 def sharp(folder: Path) -> Table:

@@ -189,3 +189,18 @@ def test_random_systems(seed):
     found = thbcore.solve_system(case, space, matrix, load, fixed=fixed, values=values, start=start)
     x = np.ravel([one.coefficients for one in (found if isinstance(found, list) else [found])])
     assert_close(x, factored(matrix, load, fixed, values), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"problem": {"plate": {}, "solution": "exp(x)*cos(2y)"}, "degree": 3},
+        {"problem": {"solution": ["exp(x*y)", "cos(x)"]}, "solver": poisson, "estimator": "h-h/2"},
+    ],
+)
+def test_the_default_values_are_the_dirichlet_values(keys):
+    case = thbcore.make_case(**keys)
+    space = refined(case, 30)
+    expected = thbcore.dirichlet_values(case, space)
+    found = thbcore.solve_system(case, space, diags_array(np.ones(len(expected))), 0)
+    assert_close(found.coefficients.ravel(), expected, 1e-12)
