@@ -294,13 +294,6 @@ class Mesh(CellList):
         """The mesh with every element split once."""
         return self.subdivide(np.arange(len(self)))
 
-    def coarsened(self) -> "Mesh":
-        """The mesh in which every cell whose children are all elements is an element itself."""
-        roots, refined = self._roots[-1], np.zeros_like(self.refined)
-        refined[self.parent[roots:][self.refined[roots:]]] = True
-        kept = (self.parent < 0) | refined[self.parent]
-        return Mesh(self.knots, refined[kept], self.gluing)
-
     def find(self, level: Ints, index: Ints) -> Ints:
         """The deepest cell of the mesh that contains each cell (level [n], index [n, d])."""
         cells = np.empty(len(level), dtype=np.int64)

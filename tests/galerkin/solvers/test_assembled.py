@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 import thbcore
 from thbcore import dot
 from thbcore.adaptivity.loop.solve import system_on
-from thbcore.galerkin.solvers.assembled import system_matrix_of
+from thbcore.galerkin.solvers.assembled import merged, system_matrix_of
 from thbcore.galerkin.solvers.iterative import IterativeSolver
 
 
@@ -32,7 +32,7 @@ def plate(case, space):
 
 def test_coarsening_undoes_a_subdivision():
     mesh = graded(thbcore.make_case(problem="lshape"), 1, 3).mesh
-    assert np.array_equal(thbcore.subdivided(mesh).coarsened().refined, mesh.refined)
+    assert np.array_equal(merged(thbcore.subdivided(mesh)).refined, mesh.refined)
 
 
 @pytest.mark.parametrize(

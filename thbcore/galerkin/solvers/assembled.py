@@ -19,6 +19,7 @@ from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.galerkin.solvers.sparse import INDEFINITE, Operator, Stiffness, symmetric_factors
 from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
 from thbcore.splines.carriers import CSR, from_parts, parts
+from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
 from thbcore.support.arrays import EPS, Bools, Floats, Int32s, Ints
 from thbcore.support.errors import AlgebraError
@@ -125,12 +126,19 @@ def _smoother(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
     return lambda residual: exact(residual) + rest(residual)
 
 
+def merged(mesh: Mesh) -> Mesh:
+    """The mesh in which every cell whose children are all elements is an element itself."""
+    is_root, refined = mesh.parent < 0, np.zeros_like(mesh.refined)
+    refined[mesh.parent[mesh.refined & ~is_root]] = True
+    return Mesh(mesh.knots, refined[is_root | refined[mesh.parent]], mesh.gluing)
+
+
 def _coarser(space: Space, free: Bools) -> tuple[Space, Bools, csr_array]:
     """The next coarser space, its unknowns, and their prolongation [functions, coarse functions].
 
     A coarse function is an unknown if it is made of unknowns alone.
     """
-    coarse = Space(space.mesh.coarsened()).power(space.components)
+    coarse = Space(merged(space.mesh)).power(space.components)
     prolongation = space.prolongation(coarse)
     coarse_free = ~free @ prolongation == 0
     prolongation.data *= coarse_free[prolongation.indices]
