@@ -19,6 +19,7 @@ from thbcore.expressions.graph import Node, coordinate
 from thbcore.expressions.program import Program
 from thbcore.expressions.values import choose
 from thbcore.galerkin.forms.element_data import by_component
+from thbcore.galerkin.forms.pull_back import physical_derivatives
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.problem.quantities import in_groups
 from thbcore.splines.geometry.inverse import preimages
@@ -194,15 +195,26 @@ class Spline:
         variables = [*map(pieces.flat, frame.variables), *values, *chain(*gradients)]
         symbols = [coordinate(k) for k in range(dim + 1, len(variables))]
         named = problem.equation.fields(symbols[:n], in_groups(symbols[n:], dim), problem.parse)
+        if problem.equation.order > 1:
+            second = [coordinate(len(variables) + k) for k in range(dim * dim)]
+            named |= problem.equation.fields_of_hessian(in_groups(second, dim), problem.parse)
+            variables += [*self._hessian(pieces).reshape(dim * dim, *pieces.shape)]
         outline, nodes = Outline.of(named, Node)
         with np.errstate(all="ignore"):
             results = [np.broadcast_to(v, values[0].shape) for v in Program(nodes)(variables)]
         filled = outline.filled(results.__getitem__)
         return {name: np.array(field) for name, field in filled.items()}
 
-    def _frame(self, pieces: Pieces) -> Frame:
+    def _hessian(self, pieces: Pieces) -> Floats:
+        """[d, d, 1, 1, points, pieces] the second derivatives of a scalar spline."""
+        polynomials = self.space.polynomials(self.carrier_coefficients, pieces.owner)
+        return physical_derivatives(self._frame(pieces, True), polynomials, self.mesh.degree, 2)
+
+    def _frame(self, pieces: Pieces, hessian: bool = False) -> Frame:
         chart = self.problem.geometry.chart(self.mesh, pieces.owner)
-        return chart.at(Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size))
+        return chart.at(
+            Pieces(pieces.rule, np.arange(len(pieces)), pieces.low, pieces.size), hessian
+        )
 
     def _points(self, points: ArrayLike, physical: bool, patch: ArrayLike | None) -> Pieces:
         """A piece with a single point for each of the points that a user has given."""
@@ -262,7 +274,7 @@ class Spline:
         """A field of the case's equation at some points, such as a stress.
 
         Args:
-            name: that of the field. docs/elasticity.md lists them.
+            name: that of the field. docs/elasticity.md and docs/plates.md list them.
             points: as for `value`.
             physical: as for `value`.
             patch: as for `value`.

@@ -71,7 +71,8 @@ def _friedrichs(case: Case) -> float:
     """
     if free_motions(problem := problem_of(case.problem)):
         # There is no such solution, and Poincaré's constant of a convex domain stands in.
-        return problem.geometry.size**2 * case.dim / (np.pi**2 * problem.typical["diffusion"])
+        each = problem.geometry.size**2 * case.dim / np.pi**2
+        return each**case.problem.equation.order / problem.typical["diffusion"]
     unit_load_case = replace(case, problem=case.problem.with_load("1"), basis="THB")
     mesh = first_mesh(unit_load_case)
     return float(solve(unit_load_case, mesh.uniformly_refined()).coefficients.max())
@@ -106,8 +107,10 @@ def _poincare(case: Case, frame: Frame) -> Floats:
 
     This is the largest ‖v‖² / ⦀v⦀² for a v whose mean along that edge is zero.
     """
-    squared_lengths = np.square(edges(problem_of(case.problem), frame)).sum(axis=-2)
-    return np.minimum(squared_lengths / np.pi**2, _friedrichs(case))
+    constants = np.square(edges(problem_of(case.problem), frame)).sum(axis=-2) / np.pi**2
+    for _ in range(case.problem.equation.order - 1):  # each further derivative has its own
+        constants = constants * np.square(stacked(frame.jacobian)).sum(axis=-2) / np.pi**2
+    return np.minimum(constants, _friedrichs(case))
 
 
 def _oscillation(spline: Spline, frame: Frame, load: Floats) -> Floats:
@@ -139,7 +142,11 @@ def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
     """
     case, dim, weights = spline.case, spline.mesh.dim, []
     for frame in frames(problem_of(case.problem), spline.mesh, (1,) * dim):
-        weights.append((_poincare(case, frame).max(axis=-1) / frame.abs_det ** (2 / dim))[0])
+        in_estimator = frame.abs_det ** (2 / dim)  # the weight that the residual has there
+        if case.problem.equation.order > 1:
+            stiffness = diffusion(problem_of(case.problem), frame)[..., 0, 0]
+            in_estimator = (in_estimator / max(case.degree) ** 2) ** 2 / stiffness
+        weights.append((_poincare(case, frame).max(axis=-1) / in_estimator)[0])
     sampled = replace(case, quadrature=max(_points(spline)))
     found = residual_indicators(Spline(sampled, spline.space, spline.coefficients))
     missed = indicators**2 - found**2
@@ -172,7 +179,9 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element
         misfit = load - pointwise.dot(np.moveaxis(normal, -1, 0), own_flux)
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))
-        per_volume = misfit**2 * height * depth + _oscillation(spline, frame, load)
+        per_volume = _oscillation(spline, frame, load)
+        if not problem.expressions.bending:  # whose flux is another, and drives no thin layer
+            per_volume += misfit**2 * height * depth
     else:
         misfit = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value
         shortest = np.linalg.norm(edges(problem, frame), axis=-2).min(axis=-1)

@@ -32,6 +32,7 @@ class Written(NamedTuple):
     flux: str  # the flux through a side, such as "A∇u·n"
     symbols: dict[str, Any]  # the formula or the matrix of each coefficient, by its symbol
     title: str = ""  # its name, if the left side does not show that
+    value: str = "u"  # what a Dirichlet side fixes
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Equation(ProblemPart):
         coefficient: what a message calls the coefficients in the flux.
         lower_coefficients: what it calls those that can make the energy negative.
         words: what pictures call its fields, and the conditions "dirichlet", "neumann", "robin",
-            "unloaded" (a flux of 0) and "partial" (only some components are fixed).
+            "unloaded" (a flux of 0), "partial" (only some components are fixed) and "hinged".
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
         order: the highest derivative in its norm. The best rate is (p + 1 - order) / d.
         has_theory: whether the statements on the residual estimator are proven for it.
@@ -127,6 +128,10 @@ class Equation(ProblemPart):
         The first is u itself. If that is named "displacement", pictures show the deformed shape.
         """
         return {"solution": u if len(u) > 1 else u[0]}
+
+    def fields_of_hessian(self, hessian: Sequence[Vector], parse: Parser) -> dict[str, Any]:
+        """For an equation of fourth order, the further `fields` that ∇²u [d, d] gives."""
+        return {}
 
     @property
     def symmetric_part(self) -> "Equation":

@@ -163,6 +163,10 @@ class Plate(Equation):
     def fields(self, u: Vector, gradient: Sequence[Vector], parse: Parser) -> dict[str, Any]:
         return {"deflection": u[0]}
 
+    def fields_of_hessian(self, hessian: Sequence[Vector], parse: Parser) -> dict[str, Any]:
+        """The moments with the sign of engineers, -M, which is positive where the plate sags."""
+        return {"moment": [[-entry for entry in row] for row in self.moments(hessian, parse)]}
+
     def check(self, geometry: "Geometry", parse: Parser) -> None:
         """Refuse a plate whose energy is not positive."""
         from thbcore.galerkin.hypotheses.flaws import require_positive
@@ -188,5 +192,6 @@ class Plate(Equation):
 
     @property
     def written(self) -> Written:
-        title = "Kirchhoff's plate, with the moments M = D ((1 − ν) ∇²u + ν Δu I)"
-        return Written("div div M(u)", "the load", {"D": self.stiffness, "ν": self.poisson}, title)
+        title = "Kirchhoff's plate, with the moments m = −D ((1 − ν) ∇²u + ν Δu I)"
+        symbols = {"D": self.stiffness, "ν": self.poisson}
+        return Written("−div div m", "free, with the load", symbols, title, "clamped, with u")

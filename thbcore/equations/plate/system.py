@@ -1,17 +1,18 @@
 """The Galerkin system of a plate: that of its elements, with the terms on the kinks."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import tril, vstack
 
+from thbcore.equations.plate.algebra import preconditioner, stiffness_of
 from thbcore.equations.plate.kinks import Kinks, kinks_of
 from thbcore.equations.plate.sides import rims
 from thbcore.galerkin.assembly.dirichlet import dirichlet_values
 from thbcore.galerkin.assembly.system import GalerkinSystem
-from thbcore.galerkin.solvers.assembled import system_matrix_of
-from thbcore.galerkin.solvers.sparse import factored
+from thbcore.galerkin.solvers.iterative import can_factor
+from thbcore.galerkin.solvers.sparse import Operator, factored
 from thbcore.galerkin.solvers.system_matrix import AccurateForm, SystemMatrix
 from thbcore.support.arrays import Floats
 
@@ -35,14 +36,25 @@ class PlateSystem(GalerkinSystem):
 
     @cached_property
     def matrix(self) -> SystemMatrix:
-        problem, inside = self.samples.problem, super().matrix
-        whole = inside.stiffness.whole()
-        if kinks := kinks_of(self.samples):
-            whole = whole + kinks.matrix()
-        fixed, is_plain = ~problem.unknowns(self.space), inside.stiffness.row_sums is None
-        matrix = system_matrix_of(self.space, whole, fixed, self.null_space, is_plain)
-        form = inside.sampled_form
-        return replace(matrix, sampled_form=_WithKinks(form, kinks) if form and kinks else form)
+        inside, kinks, space = super().matrix, kinks_of(self.samples), self.space
+        lower, form = inside.stiffness.lower, inside.sampled_form
+        free, tied = self.samples.problem.unknowns(space), np.zeros(len(space), dtype=bool)
+        if kinks:
+            lower, tied = lower + tril(kinks.matrix(), -1, "csr"), abs(kinks.jump).sum(axis=0) > 0
+            form = _WithKinks(form, kinks) if form else None
+        stiffness, fixed = stiffness_of(lower, inside.stiffness.row_sums), inside.fixed | ~free
+
+        is_direct, null_space = form and can_factor(inside), inside.null_space
+
+        @cache
+        def inverse() -> Operator:
+            if is_direct:  # multigrid is slow on such stretched elements
+                return factored(stiffness.whole().tocsr(), ~fixed)
+            return preconditioner(space, stiffness, free, tied, null_space)
+
+        return replace(
+            inside, stiffness=stiffness, fixed=fixed, preconditioner=inverse, sampled_form=form
+        )
 
     @cached_property
     def load_of_data(self) -> Floats:

@@ -52,7 +52,7 @@ def _holding_sides(problem: Problem, body: int) -> list[int]:
     bodies = problem.geometry.mesh.gluing.bodies.repeat(2 * problem.dim)
     sides = np.flatnonzero(bodies == body).tolist()
     fixed = [side for side in problem.dirichlet_sides if side in sides]
-    if fixed and problem.components == 1:  # which has no motion but the constant
+    if fixed and _has_only_constants(problem):
         return fixed
     # The reaction of a dual problem, c - div b, says nothing of its free motions.
     primal = replace(problem.expressions, reaction=problem.coefficients.reaction)
@@ -121,9 +121,16 @@ def _product(problem: Problem, first: Motion, second: Motion) -> float:
     return float(integrals(with_product, ("density",)).value[first.body])
 
 
+def _has_only_constants(problem: Problem) -> bool:
+    """Whether the equation is a scalar one of second order, which any Dirichlet side holds."""
+    return problem.components == problem.data.equation.order == 1
+
+
 def _unheld(problem: Problem, body: int) -> str:
     """The words for a body that has a free motion."""
-    words = "with no Dirichlet side" if problem.components == 1 else "where no side holds a motion"
+    words = (
+        "with no Dirichlet side" if _has_only_constants(problem) else "where no side holds a motion"
+    )
     several = problem.geometry.mesh.gluing.bodies.any()
     return f"{words} on the piece of patch {body + 1}" if several else words
 
@@ -140,7 +147,7 @@ def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
         )
     elif problem.components > 1:
         words += f" in component {motion.u.index(ONE) + 1}"
-    key = "neumann" if problem.components == 1 else "source"
+    key = "neumann" if _has_only_constants(problem) else "source"
     return InputError(
         f"problem.{key}: {_unheld(problem, motion.body)}, the data must balance, {words}"
     )

@@ -31,6 +31,7 @@ from thbcore.support.errors import InputError
 # Each kind of side is drawn in its own line style.
 KINDS: dict[str, dict[str, Any]] = {
     "dirichlet": {"color": "black", "linewidth": 1.8},
+    "hinged": {"color": "#882255", "linewidth": 2.2, "linestyle": (0, (3, 1))},
     "neumann": {"color": "#D55E00", "linewidth": 2.2},
     "robin": {"color": "#009E73", "linewidth": 2.2},
     "interface": {"color": "#0072B2", "linewidth": 1.0, "linestyle": "--"},
@@ -73,16 +74,19 @@ def _kinds(data: ProblemData) -> _Kinds:
     """
     problem, loads = problem_of(data), _loads(data)
     mesh, n = problem.geometry.mesh, problem.components
+    names_unloaded = n > 1 or "unloaded" in data.equation.words
     kinds: list[tuple[str, tuple[int, ...]]] = []
     for side in range(2 * mesh.dim * mesh.patches):
         fixed = tuple(i for i in range(n) if side in problem.by_component[i].dirichlet_sides)
-        if fixed:
+        if side in map(data.domain.number, data.equation.hinged_sides):
+            kinds.append(("hinged", ()))
+        elif fixed:
             kinds.append(("dirichlet", ()) if len(fixed) == n else ("partial", fixed))
         elif side in problem.robin_sides:
             kinds.append(("robin", ()))
         elif side in problem.neumann_sides:
             is_zero = all(data.parse(text) is ZERO for text in loads.get(side) or ["1"])
-            kinds.append(("unloaded" if is_zero and n > 1 else "neumann", ()))
+            kinds.append(("unloaded" if is_zero and names_unloaded else "neumann", ()))
         else:
             kinds.append(("interface", ()))
     used = sorted(set(kinds), key=lambda kind: (list(KINDS).index(kind[0]), kind[1]))

@@ -190,7 +190,11 @@ def _domain(data: ProblemData) -> str:
 def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
     """The sides of a boundary condition: by their names, as a list, or as a count if many."""
     if given is None:
-        return "the other sides" if data.conditions[1:] else "the boundary"
+        return (
+            "the other sides"
+            if data.conditions[1:] or data.equation.hinged_sides
+            else "the boundary"
+        )
     left, words = set(map(data.domain.number, given)), []
     for name, sides in names_of_sides(data.domain, data.side_names).items():
         if (numbers := set(map(data.domain.number, sides))) <= left:
@@ -227,14 +231,18 @@ def _formula(given: Any) -> Markup:
 
 def _on_sides(data: ProblemData) -> Iterator[tuple[str, Markup]]:
     """The two sides of each boundary condition that holds somewhere, and is not that of u."""
-    flux = data.equation.written.flux
+    flux, value = data.equation.written.flux, data.equation.written.value
     named = {data.domain.number(side) for c in data.conditions for side in c.sides or ()}
+    if hinged := data.equation.hinged_sides:
+        named.update(map(data.domain.number, hinged))
+        right = _formula(data.dirichlet) if data.dirichlet else Markup("that of u")
+        yield f"on {_sides(data, hinged)}, {data.equation.words['hinged']}, with u", right
     has_others = len(named) < (~problem_of(data).geometry.mesh.gluing.inner).sum()
     for condition in data.conditions:
         if condition.sides is None and (condition.data is None or not has_others):
             continue
         # α is the contraction factor on the page, so the Robin coefficient is κ.
-        left = {"dirichlet": "u", "neumann": flux, "robin": f"{flux} + κ u"}[condition.kind]
+        left = {"dirichlet": value, "neumann": flux, "robin": f"{flux} + κ u"}[condition.kind]
         right = _formula(condition.data) if condition.data else Markup("that of u")
         if condition.coefficient:
             right += Markup(", with κ = {}").format(_formula(condition.coefficient))

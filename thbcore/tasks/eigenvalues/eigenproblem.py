@@ -43,13 +43,15 @@ CLUSTER = 0.01  # two eigenvalues within this share of each other should be list
 def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
     """About the least gap between eigenvalues: the least A over ρ and the domain's size².
 
-    For fourth order that is the size⁴. For second order, a body that can turn can also bend, and is
-    then softer by the square of its slenderness.
+    A body that can turn can also bend, and is then softer by the square of its slenderness. For
+    fourth order, a beam of that size gives it.
     """
     equation = problem.data.equation
     size, density = problem.geometry.size, problem.typical["density"] or 1
-    unit = metric_of(problem, mesh).least_diffusion / density / size ** (2 * equation.order)
-    if equation.order > 1 or not equation.rigid_motions([*map(coordinate, range(problem.dim))]):
+    unit = metric_of(problem, mesh).least_diffusion / density / size**2
+    if equation.order > 1:
+        return unit * np.pi**4 / size**2
+    if not equation.rigid_motions([*map(coordinate, range(problem.dim))]):
         return unit
     return unit * (integrals(problem, ()).value.sum() / size**problem.dim) ** 2
 
@@ -85,7 +87,7 @@ class _Shifted(Equation):
         return [self.reaction * component for component in u]
 
 
-def _null_vectors(system: GalerkinSystem) -> Floats:
+def _null_vectors(system: GalerkinSystem, unit: float) -> Floats:
     """[functions, n] an orthonormal basis of the free motions that the space holds exactly."""
     matrix = system.matrix
     if not (system.null_space and matrix.definite):  # or else 0 may not be the lowest eigenvalue
@@ -93,7 +95,10 @@ def _null_vectors(system: GalerkinSystem) -> Floats:
     motions = system.null_space.basis.toarray()
     # The terms of a rotation's energy cancel, and leave a few units of their round-off.
     noise = [10 * matrix.last_digit_norm(z) ** 2 / EPS for z in motions]
-    exact = motions[np.less_equal([*map(matrix.energy, motions)], noise)]
+    if system.samples.problem.expressions.bending:  # whose energy does not come from the matrix
+        of_map = [100 * EPS * unit * (z @ system.times_mass(z)) for z in motions]
+        noise = list(1e5 * EPS * np.array(noise) + of_map)
+    exact = motions[np.less_equal([*map(system.energy, motions)], noise)]
     if not len(exact):
         return np.empty((len(system.space), 0))
     gram = exact @ np.transpose([system.times_mass(z) for z in exact])
@@ -178,7 +183,7 @@ class Eigenproblem:
         free = problem.unknowns(system.space)
         self.case, self.system, self._free = case, system, np.flatnonzero(free)
         unit = eigenvalue_unit(problem, system.space.mesh)
-        null = _null_vectors(system)
+        null = _null_vectors(system, unit)
         definite = _definite_matrix(case, system, unit, null.shape[1])
 
         @cache
