@@ -1,7 +1,7 @@
-# examples/gallery/plate.yaml
-problem: {name: clamped plate, source: 1}
-solver: ../plate.py:clamped
-estimator: h-h/2
+problem:
+  name: balcony
+  geometry: {shape: polygon, vertices: [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]}
+  plate: {poisson: 0.3, supported: [edge2, edge5], free: [edge3, edge4]}
+  source: 1
 degree: 3
-theta: 0.8
-stop: {max_dofs: 500}
+stop: {max_dofs: 2000}

@@ -19,8 +19,9 @@ from numpy.polynomial import legendre
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.loop.estimate import residual_indicators
-from thbcore.adaptivity.loop.solve import solve
+from thbcore.adaptivity.loop.solve import samples_of, solve
 from thbcore.adaptivity.spline import Spline
+from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.problem.metric import diffusion, edges, frames, stacked
 from thbcore.galerkin.problem.problem import COEFFICIENTS, Problem, problem_of
 from thbcore.galerkin.problem.quantities import in_groups
@@ -142,15 +143,15 @@ def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
     """
     case, dim, weights = spline.case, spline.mesh.dim, []
     for frame in frames(problem_of(case.problem), spline.mesh, (1,) * dim):
-        in_estimator = frame.abs_det ** (2 / dim)  # the weight that the residual has there
-        if case.problem.equation.order > 1:
-            stiffness = diffusion(problem_of(case.problem), frame)[..., 0, 0]
-            in_estimator = (in_estimator / max(case.degree) ** 2) ** 2 / stiffness
-        weights.append((_poincare(case, frame).max(axis=-1) / in_estimator)[0])
+        weights.append((_poincare(case, frame).max(axis=-1) / frame.abs_det ** (2 / dim))[0])
     sampled = replace(case, quadrature=max(_points(spline)))
     found = residual_indicators(Spline(sampled, spline.space, spline.coefficients))
     missed = indicators**2 - found**2
-    return np.concatenate(weights) * missed * (missed > MISSED_SHARE * indicators**2)
+    missed *= missed > MISSED_SHARE * indicators**2
+    if case.problem.equation.order > 1:  # whose estimator has another weight than h²
+        samples = samples_of(spline)
+        missed *= samples.sizes**2 / discretised(samples).volume_weights
+    return np.concatenate(weights) * missed
 
 
 def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str) -> Floats:

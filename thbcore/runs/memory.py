@@ -27,7 +27,8 @@ def _has_constant_form(case: Case) -> bool:
 def element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:
     """The memory that one element takes, in bytes, with what the task adds."""
     cost = case.problem.task.cost(case)
-    return cost.memory * _plain_bytes(case, quadrature, audited) + cost.element_bytes
+    factor = cost.memory * case.problem.equation.memory_factor
+    return factor * _plain_bytes(case, quadrature, audited) + cost.element_bytes
 
 
 def _plain_bytes(case: Case, quadrature: int | str, audited: bool) -> float:
@@ -106,7 +107,8 @@ class MemoryWatch:
             return None
         drop, growth = (log(last[name] / earlier[-1][name]) for name in (bound, "dofs"))
         # A rate below the best may still rise, so the larger of the two is taken.
-        rate = max(-drop / growth, case.problem.task.bound_order * max(case.degree) / case.dim)
+        best = case.optimal_rate + (max(case.degree) - min(case.degree)) / case.dim
+        rate = max(-drop / growth, case.problem.task.bound_order * best)
         needed = log10(last["dofs"]) + log10(last[bound] / stop.tolerance) / rate
         elements = self._most_elements(int(last["elements"]))
         most = max(elements * last["dofs"] / last["elements"], last["dofs"])

@@ -60,16 +60,16 @@ def _mapping(value: Any) -> dict[str, Any]:
     return {str(key): entry for key, entry in (value or {}).items()}
 
 
-def slope_of(formula: str, p: float, d: float, attainable: float) -> float:
+def slope_of(formula: str, p: float, d: float, attainable: float, optimal: float) -> float:
     """The size of a slope that is given by a formula, for the degree p in d dimensions."""
-    names = {"p": number(p), "d": number(d), "attainable": number(attainable)}
-    return abs(parse_with(formula, 0, names).value)
+    names = {"p": p, "d": d, "attainable": attainable, "optimal": optimal}
+    return abs(parse_with(formula, 0, {k: number(v) for k, v in names.items()}).value)
 
 
 def _slope(value: Any) -> float | str:
     """Read the size of a slope, or a formula for it. Its sign follows from the curve."""
     if isinstance(value, str) and re.search(r"(?<![a-z])(p|d|attainable)\b", value.lower()):
-        slope_of(value, 2.1, 2.3, 0.9)  # to find any fault in the formula now
+        slope_of(value, 2.1, 2.3, 0.9, 1.1)  # to find any fault in the formula now
         return value
     if not 0.01 <= abs(real(value)) <= 100:
         raise InputError(f"expected a slope of 0.01 to 100, not {real(value):g}")

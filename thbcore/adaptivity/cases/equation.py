@@ -45,6 +45,7 @@ class Equation(ProblemPart):
         words: what pictures call its fields, and the conditions "dirichlet", "neumann", "robin",
             "unloaded" (a flux of 0), "partial" (only some components are fixed) and "hinged".
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
+        memory_factor: likewise for the memory of an element.
         order: the highest derivative in its norm. The best rate is (p + 1 - order) / d.
         has_theory: whether the statements on the residual estimator are proven for it.
         is_only_norm: whether `flux` and `lower_terms` give only its norm, and not its operator.
@@ -55,6 +56,7 @@ class Equation(ProblemPart):
     lower_coefficients: ClassVar[str] = "a lower term or the Robin coefficient"
     words: ClassVar[dict[str, str]] = {}
     solver_factor: ClassVar[float] = 1.0
+    memory_factor: ClassVar[float] = 1.0
     order: ClassVar[int] = 1
     has_theory: ClassVar[bool] = True
     is_only_norm: ClassVar[bool] = False

@@ -143,7 +143,7 @@ def hard_for_algebra(case: Case) -> str:
     if (ratio := metric_of(problem, first_mesh(case)).aspect_ratio) > STRETCHED:
         causes.append(
             f"the elements are stretched {ratio:.3g} to 1 in the metric of A, and the matrix loses "
-            "the square of that in precision"
+            f"the {'fourth power' if equation.order > 1 else 'square'} of that in precision"
         )
     if (contrast := (stretch(case) / ratio) ** 2) > STRETCHED**2 and not problem.degenerate:
         causes.append(f"the {equation.coefficient} varies by a factor of over {contrast / 2:.0e}")
@@ -232,7 +232,8 @@ def notes_on(case: Case) -> list[str]:
         )
     elif place := flaws.infinite_energy:
         notes.append(
-            f"the solution is not in {finite}: its energy diverges near {place}, and {not_the_limit}"
+            f"the solution is not in {finite}: its energy diverges near {place}, and "
+            f"{not_the_limit}"
         )
     elif jump := flaws.flux_jump:
         notes.append(
@@ -248,7 +249,7 @@ def notes_on(case: Case) -> list[str]:
         )
     if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case) and bends:
         notes.append(
-            f"the {coefficient} jumps near {jump.place}, and so does the curvature of the solution, "
+            f"the {coefficient} jumps near {jump.place}, and so does the solution's curvature, "
             "which smooth splines follow only slowly: let two patches meet at the jump"
         )
     elif jump and diffusion_jumps_unseen(case):

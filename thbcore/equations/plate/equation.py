@@ -105,7 +105,7 @@ class Plate(Equation):
         "neumann": "free, with a load",
         "unloaded": "free",
     }
-    solver_factor = 4.0
+    solver_factor, memory_factor = 2.0, 2.0
 
     @classmethod
     def read(cls, keys: Any, dim: int) -> Self:

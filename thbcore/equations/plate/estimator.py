@@ -1,4 +1,4 @@
-"""The residual estimator of a plate, with ħ = h / p and the stiffness D of each element Q:
+"""The residual estimator of a plate, with ħ = h / min(p, 3) and the stiffness D of each element Q:
 
     D ε²(Q) = ħ⁴ ‖f - div div M‖²_Q + ħ³ ‖[g]‖²_∂Q + ħ ‖[Mₙₙ]‖²_∂Q + ħ ‖σ [∂ₙU]‖²_∂Q + ħ² Σ [Mₙₜ]².
 
@@ -56,8 +56,8 @@ class PlateDiscretisation(Discretisation):
 
     @cached_property
     def _sizes(self) -> Floats:
-        """[elements] ħ."""
-        return self.samples.sizes / max(self.samples.space.mesh.degree)
+        """[elements] ħ. Smooth splines of any degree resolve no waves much shorter than 2π ħ."""
+        return self.samples.sizes / min(max(self.samples.space.mesh.degree), 3)
 
     @cached_property
     def _stiffness(self) -> Floats:

@@ -91,8 +91,8 @@ def _by_gamma(result: Result) -> pd.DataFrame:
 
 CHARTS = {
     "convergence": Chart(
-        "Error and estimator against the unknowns. A triangle has the attainable rate, or p/d "
-        "where that is not known and the norm is not your own.",
+        "Error and estimator against the unknowns. A triangle has the attainable rate, or the "
+        "optimal one where that is not known and the norm is not your own.",
         {"y": ["error", "estimator"], "slopes": "attainable"},
     ),
     "convergence_by_iteration": Chart(

@@ -26,15 +26,15 @@ class GoalReport(Report):
         "its dual problem, and the error of G(U) is at most C_goal ε ζ."
     }
     held = "For a goal, the statement on its convergence takes the place of that theorem."
-    notes = ("The best rate of εζ is 2p/d.",)
+    notes = ("The best rate of εζ is twice the optimal one.",)
 
     @property
     def figures(self) -> dict[str, Chart]:
         caption = (
             "The bound εζ and the error of the goal against the unknowns. A triangle has the best "
-            "rate, 2p/d. The error dips where G(u) − G(U) changes its sign."
+            "rate, twice the optimal one. The error dips where G(u) − G(U) changes its sign."
         )
-        keys = {"y": list(self.curves), "ylabel": "$|G(u) - G(U)|$", "slopes": "2*p/d"}
+        keys = {"y": list(self.curves), "ylabel": "$|G(u) - G(U)|$", "slopes": "2*optimal"}
         return {"goal": Chart(caption, keys)}
 
     def table(self, columns: list[str]) -> list[str]:
