@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, tril
 
 from thbcore.galerkin.solvers import multigrid
-from thbcore.galerkin.solvers.assembled import FEW, LEAST_PIVOT
+from thbcore.galerkin.solvers.assembled import FEW, LEAST_PIVOT, merged
 from thbcore.galerkin.solvers.sparse import Operator, Stiffness, factored, symmetric_factors
 from thbcore.galerkin.solvers.system_matrix import NullSpace
 from thbcore.splines.carriers import CSR, parts
@@ -91,7 +91,7 @@ def _multilevel(
             return factored(whole, free)
     held = replace(stiffness, diagonal=stiffness.diagonal + (springs * springs).sum(axis=0))
     smooth, on_kinks = multigrid.smoother(space, held, free), _exact_on(held, tied & free)
-    coarse = Space(mesh.coarsened())
+    coarse = Space(merged(mesh))
     prolongation = space.prolongation(coarse)
     restriction = prolongation.T.tocsr()
     # K is this triangle plus its transpose. The product with it takes half the work.
