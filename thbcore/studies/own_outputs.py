@@ -68,7 +68,7 @@ def slope_of(formula: str, p: float, d: float, attainable: float, optimal: float
 
 def _slope(value: Any) -> float | str:
     """Read the size of a slope, or a formula for it. Its sign follows from the curve."""
-    if isinstance(value, str) and re.search(r"(?<![a-z])(p|d|attainable)\b", value.lower()):
+    if isinstance(value, str) and re.search(r"(?<![a-z])(p|d|attainable|optimal)\b", value.lower()):
         slope_of(value, 2.1, 2.3, 0.9, 1.1)  # to find any fault in the formula now
         return value
     if not 0.01 <= abs(real(value)) <= 100:

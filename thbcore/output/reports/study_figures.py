@@ -57,8 +57,10 @@ def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]
     """The curves of a run, with a triangle asked for beside the first that does not end early."""
     p = min(map(int, re.findall(r"\d+", str(run["degree"]))))
     attainable = run["attainable_rate"] if run["attainable_rate"] > 0 else run["optimal_rate"]
-    if np.isnan(rate := slope_of(formula, p, run["dim"], attainable, run["optimal_rate"])):
+    rates = {"attainable": attainable, "optimal": run["optimal_rate"]}
+    if any(np.isnan(value) and name in formula.lower() for name, value in rates.items()):
         return series
+    rate = slope_of(formula, p, run["dim"], **rates)
     for n, one in enumerate(series):
         x, y = np.array([one.x, one.y], dtype=float)
         if (y[x > np.nanmax(x, initial=0) / 4] > 0).any():
