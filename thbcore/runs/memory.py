@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from math import inf, log, log10, prod
 
+import numpy as np
+
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
+from thbcore.support.arrays import multi_indices
 from thbcore.support.process_memory import available_megabytes, peak_megabytes, resident_megabytes
 from thbcore.support.trees import leaves
 
@@ -13,14 +16,23 @@ LEAST_MEASURED_MB = 200  # a smaller growth of the process says too little about
 LEAST_DOFS = 1000  # the rate of a smaller run may still change much
 
 
-def _has_constant_form(case: Case) -> bool:
-    """Whether the coefficients are constant and each patch has only its corners as control points.
+def _is_affine(points: Sequence[Sequence[float]], dim: int) -> bool:
+    """Whether some control points are only the corners of a patch, with parallel edges."""
+    if len(points) != 2**dim:
+        return False
+    corners = np.array(points) - points[0]
+    spanned = multi_indices((2,) * dim) @ corners[2 ** np.arange(dim)]
+    return bool(abs(corners - spanned).max() <= 1e-12 * abs(corners).max())
 
-    Such a patch is taken to have an affine map, so that few samples are stored per element.
+
+def _has_constant_form(case: Case) -> bool:
+    """Whether the coefficients are constant and each patch is a parallelogram, or its like.
+
+    Few samples are then stored per element.
     """
     problem = case.problem
     texts = leaves([problem.equation.texts, problem.density], str)
-    boxes = all(len(patch.control_points) == 2**case.dim for patch in problem.domain.patches)
+    boxes = all(_is_affine(patch.control_points, case.dim) for patch in problem.domain.patches)
     return boxes and all(problem.parse(text).constant for text in texts)
 
 
