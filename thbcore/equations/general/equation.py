@@ -195,7 +195,7 @@ class GeneralEquation(Formulas):
     def x_parts(self) -> Vector:
         # Data that vary get many points on coarse elements, which nonlinear terms need too.
         varying = [] if self.terms.is_linear else [coordinate(0)]
-        return [*self.terms.x_parts(self.terms.weak.values()), *varying]
+        return list(dict.fromkeys([*self.terms.x_parts(self.terms.weak.values()), *varying]))
 
     def holds(self, component: int) -> bool:
         reads_value = any(trial == (component,) for trial, _ in self.terms.jacobian)

@@ -310,6 +310,13 @@ class Problem:
         return self._floors[name]
 
     @cached_property
+    def floors_of_parts(self) -> list[float]:
+        """As `floor`, for each of the `x_parts`. They may differ in size by any factor."""
+        errors = [self.geometry.round_off] * self.dim + [0.0]
+        rounded = with_round_off(Program(self.expressions.x_parts), self._few_points, errors)
+        return [float(np.median(4 * bound + NEGLIGIBLE * abs(value))) for value, bound in rounded]
+
+    @cached_property
     def residual_unit(self) -> float:
         """Roughly the residual estimator of an error whose energy norm is 1.
 

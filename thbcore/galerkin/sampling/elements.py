@@ -75,7 +75,7 @@ class _ElementProbe:
         if not self.scheme.adaptive:
             return ProbeResult(data)
         tests = [] if problem.has_constant_form else self._coefficient_tests(data)
-        tests += tests_of_parts(values, self.degree, RESIDUAL)
+        tests += tests_of_parts(problem, values, self.degree, RESIDUAL)
         tighter = self.tighter[frame.pieces.owner]
         if data.slope:
             tests.append(self._gradient_test(data, tighter, round_off[problem.leading]))

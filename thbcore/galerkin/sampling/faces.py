@@ -196,7 +196,7 @@ class FaceProbe:
                 data, tests = self._flux(frame, values, floors, side)
         if not self.problem.has_constant_form and "diffusion" in self.names:
             tests.append(self._geometry_test(frame, data))
-        tests += tests_of_parts(values, self.where.mesh.degree, VALUES)
+        tests += tests_of_parts(self.problem, values, self.where.mesh.degree, VALUES)
         return ProbeResult(data, tests if self.scheme.adaptive else ())
 
     def _geometry_test(self, frame: Frame, data: list[FaceData]) -> DecayTest:

@@ -29,7 +29,6 @@ from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.partition import Surface
 from thbcore.splines.quadrature.pieces import Pieces, Rule, gauss
 from thbcore.support.arrays import Bools, Floats, Ints
-from thbcore.support.trees import leaves
 
 Quadrature = int | Literal["auto"]
 
@@ -78,10 +77,15 @@ class Scheme:
         return gauss(self.points, normal)
 
 
-def tests_of_parts(values: Quantities, degree: tuple[int, ...], row: int) -> list[DecayTest]:
+def tests_of_parts(
+    problem: Problem, values: Quantities, degree: tuple[int, ...], row: int
+) -> list[DecayTest]:
     """A decay test for each of the `x_parts` among some values, for the integral of one row."""
-    parts = leaves(values.x_parts)
-    return [DecayTest([part], degree, TOLERANCE, (row,), coefficient=True) for part in parts]
+    pairs = zip(values.x_parts, problem.floors_of_parts if values.x_parts else (), strict=True)
+    return [
+        DecayTest([part], degree, TOLERANCE, (row,), floor**2, coefficient=True)
+        for part, floor in pairs
+    ]
 
 
 def survey_counts(shares: Floats, rule: Rule) -> Ints:
