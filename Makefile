@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-bodies test-extremes test-families lint benchmark docs api pictures
+.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-bodies test-equations test-extremes test-families lint benchmark docs api pictures
 
 install: .venv/installed
 
@@ -36,6 +36,9 @@ test-polygons: .venv/installed-test
 
 test-bodies: .venv/installed-test
 	printf '0 25\n25 50\n' | OMP_NUM_THREADS=1 xargs -P 2 -L 1 $(BIN)/python tests/elastic_bodies.py
+
+test-equations: .venv/installed-test
+	printf 'formulas.py 0 100\nplates.py 0 120\n' | (cd tests && OMP_NUM_THREADS=1 xargs -P 2 -L 1 ../$(BIN)/python)
 
 test-extremes: .venv/installed-test
 	printf '0 120\n120 240\n' | OMP_NUM_THREADS=1 xargs -P 2 -L 1 $(BIN)/python tests/extremes.py

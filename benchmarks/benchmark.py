@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BLAS
 
 from comparisons import agreement, peer, release
-from features import alike, elasticity, extras, forms, kinds, locking, sharp, terms
+from features import alike, elasticity, equations, extras, forms, kinds, locking, sharp, terms
 from finite_elements import elements
 from sizes import degrees, depth, levels, requests, scale, small
 from studies import studies
@@ -19,7 +19,7 @@ PARTS = {
     for part in (
         requests,  # first, while this process is still smaller than any that it measures
         *(peer, agreement, elements, studies, release),
-        *(extras, terms, forms, sharp, alike, kinds, elasticity, locking),
+        *(extras, terms, forms, sharp, alike, kinds, elasticity, locking, equations),
         *(scale, levels, depth, small, degrees),
     )
 }

@@ -188,3 +188,20 @@ def locking(_: Path) -> Table:
         ]
         steps = (next(row[1] for row in rows if row[0] >= size) for size in sizes)
         yield [str(poisson), length, *steps, rows[-1][2]]
+
+
+def equations(folder: Path) -> Table:
+    """A quasilinear problem and a clamped plate beside Poisson's equation, with f = 10."""
+    yield ["equation", "domain", "p", "seconds", "GB", "÷ Poisson", "µs ÷ at 10⁴", "KB ÷ at 10⁴"]
+    flux = {"define": {"mu": "1 + exp(-u_x^2 - u_y^2)"}, "equation": {"flux": ["mu u_x", "mu u_y"]}}
+    kinds = ("quasilinear", flux, 2), ("plate", {"plate": {}}, 3)
+    for (name, equation, degree), geometry in itertools.product(kinds, ("box", "lshape", "ring")):
+        problem, keys = {"geometry": geometry, "source": 10}, {"degree": degree, "reference": False}
+        poisson, small, large = (
+            timed_run(folder, problem=problem | own, stop={"max_dofs": size}, **keys)
+            for own, size in (({}, 10**5), (equation, 10**4), (equation, 10**5))
+        )
+        memories = [timed.gigabytes / timed.last("dofs") for timed in (small, large)]
+        growth = large.cost / small.cost, memories[1] / memories[0]
+        figures = large.seconds, large.gigabytes, large.seconds / poisson.seconds
+        yield [name, geometry, degree, *figures, *growth]

@@ -1,7 +1,6 @@
 """Convection with streamline stabilisation (SUPG), for any case with a `convection`.
 
-The residual is tested with τ b·∇v as well as with v. own_equations.yaml compares the result with
-Galerkin's method.
+The residual is tested with τ b·∇v as well as with v.
 """
 
 import numpy as np

@@ -34,6 +34,10 @@ EQUATION_KEYS = {
         {"plate": {"stiffness": "1 + x", "poisson": 0.3, "free": "right", "supported": "others"}},
         "exp(x) y",
     ),
+    "equation": (
+        {"equation": {"flux": ["(2 + x + u^2) u_x", "2 u_y + u_x/4"], "reaction": "u^3"}},
+        "exp(x) y",
+    ),
     "membranes": ({"springs": "10 + x"}, ["exp(x) y", "cos(x + y)"]),
 }
 TASK_KEYS = {
@@ -57,6 +61,8 @@ def toys():
 
 def problem_of(equation, task):
     keys, function = EQUATION_KEYS[equation.name]
+    if equation.name == "equation" and not task.has_source:  # which has to be linear then
+        keys = {"equation": {"flux": ["(2 + x) u_x", "2 u_y"], "reaction": "y u"}}
     return keys | TASK_KEYS[task.name](function) | {"neumann": {"sides": "right"}}
 
 
@@ -71,7 +77,7 @@ def test_a_run(equation, task, cli, case_file):
     resumed, whole = run.history(), thbcore.load_history("whole.h5")
     same = [name for name in whole if not name.startswith(("seconds", "solver_steps"))]
     pd.testing.assert_frame_equal(resumed[same], whole[same], rtol=1e-6, atol=0)
-    assert (type(run.case.problem.equation), type(run.case.problem.task)) == (equation, task)
+    assert (run.case.problem.equation.name, type(run.case.problem.task)) == (equation.name, task)
     errors = run.columns["error"]
     assert errors[-1] < errors[0] and (run.columns["efficiency"] > 1).all()
 

@@ -31,6 +31,7 @@ LIMIT_ROWS = {
     "EXPRESSION_TOKENS": "Symbols of an expression, with those of the definitions it needs",
     "DEFINITIONS": "Names under `define`",
     "MAGNITUDE": "Absolute value of the data",
+    "UNKNOWNS": "`unknowns` of an `equation`",
     "DIMENSION": "`dim`",
     "DEGREE": "`degree`",
     "SPLIT": "`split`",
@@ -139,6 +140,8 @@ def last(name, column):
     return thbcore.load_history(f"{name}.h5")[column].iloc[-1]
 
 
+# The thermistor's largest temperature T solves T + T³/3 = 4²/8, by Kohlrausch's relation.
+HOT = np.roots([1 / 3, 0, 1, -2])[-1].real
 # What the gallery says of each example.
 CLAIMS = {
     "sector": lambda: 0.95 < rate("sector") < 1.4,
@@ -150,6 +153,13 @@ CLAIMS = {
     "plate": lambda: rate("plate") > 1,
     "quasilinear": lambda: rate("quasilinear") > 0.9,
     "own_solver": lambda: 0.9 < rate("own_solver") < 1.3,
+    "thermistor": lambda: (
+        rate("thermistor") > 0.9
+        and abs(
+            thbcore.load_run("thermistor.h5").solution().value([0, 0], physical=True)[0, 1] - HOT
+        )
+        < 1e-3
+    ),
     "recovery": lambda: (
         0.9 < last("recovery", "efficiency") < 1.1 < last("residual", "efficiency") / 3
     ),

@@ -1,3 +1,4 @@
+# examples/gallery/plate.yaml
 problem:
   name: balcony
   geometry: {shape: polygon, vertices: [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]}

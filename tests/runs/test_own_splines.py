@@ -21,7 +21,7 @@ from thbcore.studies.names import run_name
 from thbcore.studies.tables.rates import fit_rate
 from thbcore.studies.tables.summary import write_tables
 
-PLATE = f"{ROOT}/examples/plate.py"
+PLATE = f"{ROOT}/tests/own_solvers/plate.py"
 SINE = "sin(pi*x)*sin(pi*y)"
 UNIT_LOAD = 0.035144253738788  # ‖∇u‖² for f = 1 on the unit square
 SHORT = {"estimator": "h-h/2", "stop": {"max_iterations": 3}}

@@ -31,7 +31,7 @@ def test_reference_history(path, tmp_path):
 
 
 def test_all_reference_cases_are_here():
-    assert len(REFERENCE) == 37
+    assert len(REFERENCE) == 39
 
 
 def test_a_refinement_that_adds_no_function(stored):

@@ -14,7 +14,7 @@ from thbcore.runs.inputs.schema import CaseKeys, problem_keys
 from thbcore.studies.tables.rates import fit_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
-EXAMPLES = ROOT / "examples"
+EXAMPLES = ROOT / "tests" / "own_solvers"
 SMALL = {"problem": "peak", "stop": {"max_iterations": 4}}
 
 
@@ -185,6 +185,6 @@ def test_the_examples_run_as_studies(tmp_path, cli):
     "keys", [{"problem": {"source": 1, "geometry": "disk"}}, {"regularity": 0}]
 )
 def test_the_plate_example_refuses_a_space_that_is_not_smooth(keys):
-    keys = {"problem": {"source": 1}, "solver": f"{ROOT}/examples/plate.py:clamped"} | keys
+    keys = {"problem": {"source": 1}, "solver": f"{EXAMPLES}/plate.py:clamped"} | keys
     with pytest.raises(thbcore.BreakdownError, match="needs a C¹ space"):
         next(thbcore.adapt(thbcore.make_case(**keys)))

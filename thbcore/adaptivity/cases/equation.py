@@ -72,6 +72,10 @@ class Equation(ProblemPart):
         """The names by which its formulas, and so those under `define`, may read the components."""
         return ()
 
+    def component_name(self, component: int) -> str:
+        """What a picture calls a component, which counts from 0."""
+        return str(component + 1)
+
     def flux(self, gradient: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
         """F [n, d] for a gradient [n, d]. It must be linear, and F(∇u) : ∇v symmetric in u and v.
 

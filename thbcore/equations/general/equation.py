@@ -47,7 +47,7 @@ class _Keys(Keys):
 
 
 def _names(given: Any, dim: int) -> tuple[str, ...]:
-    """The names of the unknowns, in their standard spelling."""
+    """The names of the unknowns as they are typed, after checking them."""
     if not all(isinstance(name, str) for name in listed(given)):
         raise InputError(f"expected their names, such as [u, v], not {excerpt(given)}")
     names = tuple(map(standard_name, listed(given)))
@@ -58,7 +58,7 @@ def _names(given: Any, dim: int) -> tuple[str, ...]:
             check_free(name)
         if name.rpartition("_")[0] in names and name.rpartition("_")[2][:1] in tuple("xyzw"):
             raise InputError(f"'{name}' is a derivative of another unknown; choose another name")
-    return names
+    return tuple(name.strip() for name in listed(given))
 
 
 def _rows(given: list[list[str]], n: int, dim: int) -> tuple[tuple[str, ...], ...]:
@@ -118,7 +118,7 @@ class Formulas(Equation):
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        return self.names
+        return tuple(map(standard_name, self.names))
 
     @property
     def components(self) -> int:
@@ -129,9 +129,8 @@ class Formulas(Equation):
         """The formulas as expressions."""
         return _terms_of(self)
 
-    @property
-    def words(self) -> dict[str, str]:  # type: ignore[override]
-        return {f"solution_{i + 1}": name for i, name in enumerate(self.names)}
+    def component_name(self, component: int) -> str:
+        return self.names[component]
 
     @property
     def written(self) -> Written:
@@ -146,14 +145,14 @@ class Formulas(Equation):
 def _terms_of(equation: Formulas) -> Terms:
     """The `Terms` of some formulas. Those that make no equation of second order are refused."""
     dim, weak = len(equation.fluxes[0]), dict[Partial, Node]()
-    scope_of(dim, equation.define, equation.names)  # a faulty definition is named first
+    scope_of(dim, equation.define, equation.unknowns)  # a faulty definition is named first
     for i, row in enumerate(equation.fluxes):
         for test, text in [
             ((i,), equation.reactions[i]),
             *(((i, a), t) for a, t in enumerate(row)),
         ]:
             with at(f"problem.equation.{'flux' if test[1:] else 'reaction'}"):
-                weak[test] = parse_defined(text, dim, equation.define, equation.names)
+                weak[test] = parse_defined(text, dim, equation.define, equation.unknowns)
                 if uses_normal(weak[test], dim):
                     raise InputError("the normal exists only in the data of a side")
     terms = Terms(dim, weak, equation.components)
@@ -181,8 +180,8 @@ class GeneralEquation(Formulas):
             "not grow with the gradient, so the problem may have no stable solution"
         ),
         "another_solution": (
-            "the error is far above the estimator, so Newton's method has probably found another "
-            "solution than the `solution`; give a `start` near that one"
+            "the error is far larger than the mesh allows, so Newton's method has probably found "
+            "another solution than the `solution`; give a `start` near that one"
         ),
     }
 

@@ -16,6 +16,7 @@ from thbcore.equations.general.evaluation import polynomials_of, values_of
 from thbcore.equations.general.terms import Partial, Terms
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
+from thbcore.galerkin.assembly.system import fitted_to
 from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.hypotheses.jumps import inner_jump
 from thbcore.galerkin.norms.estimator import energies, error_norm
@@ -188,8 +189,13 @@ def flaws_of_solution(samples: MeshSamples, coefficients: Floats) -> list[str]:
         return [f"last_solution:not_elliptic:{place}"]
     if not samples.problem.solution_implies_source or terms_of(samples.problem).is_linear:
         return []
-    discretisation, error = discretised(samples), error_norm(samples, coefficients).value
-    estimator = discretisation.indicator_norm(coefficients).value / size_of_flux(samples.problem)
-    bound = estimator + discretisation.dirichlet_norm(coefficients).value
-    is_far = error > FAR_ABOVE * bound + 1e-6 * np.sqrt(energies(samples, coefficients).sum())
+    problem, space = samples.problem, samples.space
+    fitted = fitted_to(samples, tuple(problem.expressions.solution))
+    near = space.thb_extraction @ np.where(
+        problem.unknowns(space), fitted, coefficients[space.active]
+    )
+    error, least = (error_norm(samples, one).value for one in (coefficients, near))
+    estimator = discretised(samples).indicator_norm(coefficients).value / size_of_flux(problem)
+    noise = 1e-6 * np.sqrt(energies(samples, coefficients).sum())
+    is_far = error > max(FAR_ABOVE * least, estimator, noise)
     return ["last_solution:another_solution"] if is_far else []

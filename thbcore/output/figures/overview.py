@@ -38,13 +38,13 @@ def pictures_of(run: Run, k: int) -> list[tuple[Spline, Quantity, str]]:
     """
     splines = {"solution": run.solution(k)} | run.splines(k)
     functions = list(run.case.problem.task.report.functions(run.row(k)).items())[:MOST_FUNCTIONS]
-    pictures = []
+    pictures, name_of = [], run.case.problem.equation.component_name
     for n, (name, (symbol, title)) in enumerate(functions):
         spline = splines[name]
         for shown in quantities(spline, only_usual=True).values():
             if not shown.field:
                 size = shown.words if name == "solution" else f"size of {title}"
-                words = f"{title}, component {shown.entry[0] + 1}" if shown.entry else size
+                words = f"{title}, component {name_of(shown.entry[0])}" if shown.entry else size
                 pictures.append((spline, shown, words if spline.components[1:] else title))
             elif n == 0:
                 words = f"{shown.words} of {symbol}" if functions[1:] else shown.words

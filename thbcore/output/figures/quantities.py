@@ -93,8 +93,7 @@ def quantities(spline: Spline, only_usual: bool = False) -> dict[str, Quantity]:
             is_repeated = is_symmetric(values) and entry[0] > entry[1]
             is_dull = name == DISPLACEMENT or is_repeated or (is_spatial and max(entry) >= dim)
             if not (only_usual and is_dull):
-                title = titles.get(key := f"{name}_{index}", f"{words} ${index}$")
-                found[key] = Quantity(field, entry, title)
+                found[f"{name}_{index}"] = Quantity(field, entry, f"{words} ${index}$")
     return found
 
 

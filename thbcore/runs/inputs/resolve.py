@@ -213,9 +213,9 @@ def make_case(**keys: Any) -> Case:
     Keyword Args:
         problem: a name from the catalogue, such as "lshape"; or a dict with `solution`, `source` or
             `eigenvalues`, and any of `geometry`, `diffusion`, `convection`, `reaction`,
-            `elasticity`, `plate`, `density`,
-            `dirichlet`, `neumann`, `robin`, `goal`, `exact_eigenvalues`, `exact_numbers`,
-            `define`, `name`, `side_names`, `domain_name` and `attainable_rate`.
+            `elasticity`, `plate`, `equation`, `density`, `dirichlet`, `neumann`, `robin`, `goal`,
+            `exact_eigenvalues`, `exact_numbers`, `define`, `name`, `side_names`, `domain_name`
+            and `attainable_rate`.
             Expressions are text, as in "sin(x*y)". docs/domains.md has shapes and conditions.
         dim: the dimension; by default the geometry's, or else 2.
         degree: the degree p, or one per direction (2).

@@ -245,7 +245,7 @@ def _statements_text(statements: dict[str, Any]) -> Iterator[str]:
             yield f"     {entry['failure']}"
         elif entry.get("grows"):
             yield "     it grows with the levels"
-    numbered = ((numbers[name], entry) for name, entry in statements.items())
+    numbered = ((numbers[n], e) for n, e in statements.items() if not e["unmet_hypotheses"])
     if extended := [str(n) for n, entry in numbered if entry["rests_on"] == "extension"]:
         yield f"\n{', '.join(extended)} rest on an extension of the paper"
 

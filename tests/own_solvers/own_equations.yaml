@@ -1,4 +1,4 @@
-# In a study folder: snakemake --cores 2 --config studies=PATH/TO/own_equations.yaml
+# Solvers in Python, as users have written them for equations that are also built in.
 studies:
   quasilinear:
     question: Does a quasilinear problem reach the rate p/2?
@@ -22,7 +22,7 @@ studies:
   streamline:
     question: What does streamline stabilisation gain where convection dominates?
     grid:
-      solver: [galerkin, {function: "streamline.py:supg", label: SUPG}]
+      solver: [galerkin, {function: "../../examples/streamline.py:supg", label: SUPG}]
     problem:
       name: front
       diffusion: 1e-6
