@@ -15,7 +15,7 @@ from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.user_form import Form, FormCoefficients, UserForm
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.norms.norm import Norm, gravest, inflated_at_singularities
-from thbcore.galerkin.problem.problem import NEGLIGIBLE
+from thbcore.galerkin.problem.evaluator import NEGLIGIBLE
 from thbcore.galerkin.sampling.face_sets import ElementSet
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Reading, sample, survey_counts
 from thbcore.splines.geometry.maps import Frame

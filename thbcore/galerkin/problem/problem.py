@@ -1,14 +1,15 @@
-"""A linear problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated.
+"""A problem -div(A∇u) + b·∇u + c u = f on its domain, checked and ready to be evaluated.
 
-Its *data* are A, b, c, f, u, the boundary values and some derivatives, each with a `Name`. They are
-evaluated on a frame, and refused if they are not finite, not elliptic, or contradict each other.
+Its *data* are A, b, c, f, u, the boundary values and some derivatives, each with a `Name`. This
+file finds their expressions, inside and on each side, and `evaluator.py` their values.
+`quantities.py` lists them, with those of an operator that is nonlinear or of fourth order.
 """
 
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -16,15 +17,14 @@ from thbcore.expressions.algebra import respelled
 from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
-from thbcore.expressions.tracing import traced
+from thbcore.galerkin.problem.evaluator import Evaluator
 from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, per_component
-from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
-from thbcore.galerkin.problem.quantities import Name, Quantities, formulas_of, mean_block
+from thbcore.galerkin.problem.irregularities import Irregularities, whole_faces
+from thbcore.galerkin.problem.quantities import Name, Quantities, formulas_of
 from thbcore.galerkin.problem.side_conditions import Decided, decided
 from thbcore.galerkin.problem.source import implied_source, source_mismatch
 from thbcore.splines.geometry.interfaces import glued
 from thbcore.splines.geometry.map_checks import (
-    SEAM_GAP,
     find_collapses,
     find_degeneracy,
     scattered_frame,
@@ -34,21 +34,13 @@ from thbcore.splines.geometry.patch import Domain
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
-from thbcore.support import limits, pointwise
+from thbcore.support import limits
 from thbcore.support.arrays import EPS, Bools, Floats, Ints
 from thbcore.support.errors import InputError
-from thbcore.support.trees import Outline
-
-_minors = traced(pointwise.leading_minors)
-
-Strictness = Literal["points", "pieces", "none"]
-"""Where a value that is not finite is refused: at any point, on a whole piece, or nowhere."""
 
 COEFFICIENTS: tuple[Name, ...] = ("diffusion", "convection", "reaction", "bending", "x_parts")
-_SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
 _OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "hessian", "divergence", "density")
 _INSIDE = COEFFICIENTS + _OTHERS
-NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
 
 
 def _parsed(data: Formulation, x: Sequence[Floats], text: Any) -> Any:
@@ -88,7 +80,7 @@ def _has_slope_on(space: Space, sides: Sequence[int]) -> Bools:
     return outer @ space.thb_extraction > 0
 
 
-class Problem:
+class Problem(Evaluator):
     """The geometry and the data of a boundary value problem.
 
     The components of u may have different conditions on a side. So whatever concerns the boundary
@@ -162,10 +154,7 @@ class Problem:
         return replace(known, source=source, density=data.density and self._parsed(data.density))
 
     def _forget_programs(self) -> None:
-        """Empty all that is kept of the present expressions."""
-        self._programs: dict[tuple[Name, ...], Program] = {}
-        self._outlines: dict[tuple[Name, ...], Outline] = {}  # where each program's outputs go
-        self._floors: dict[Name, float] = {}
+        super()._forget_programs()
         self._variants: dict[tuple[int, ...], Problem] = {}
         self._by_component: list[Problem] = []
 
@@ -299,23 +288,6 @@ class Problem:
                 pieces = replace(whole[group], owner=np.arange(group.sum()))
                 yield variant, elements[group], pieces
 
-    def floor(self, name: Name) -> float:
-        """The size below which the named data are negligible, or mostly mere round-off."""
-        if name not in self._floors:
-            x, normal = self._few_points, [np.array(GENERIC_COMPONENT)] * self.dim
-            errors = [EPS * abs(c) for c in x[:-1]] + [0.0] + [EPS] * self.dim
-            rounded = with_round_off(self.program(name), [*x, *normal], errors)
-            usual = max((float(np.median(bound)) for _, bound in rounded), default=0.0)
-            self._floors[name] = max(usual, NEGLIGIBLE * self.typical_size(name))
-        return self._floors[name]
-
-    @cached_property
-    def floors_of_parts(self) -> list[float]:
-        """As `floor`, for each of the `x_parts`. They may differ in size by any factor."""
-        errors = [self.geometry.round_off] * self.dim + [0.0]
-        rounded = with_round_off(Program(self.expressions.x_parts), self._few_points, errors)
-        return [float(np.median(4 * bound + NEGLIGIBLE * abs(value))) for value, bound in rounded]
-
     @cached_property
     def residual_unit(self) -> float:
         """Roughly the residual estimator of an error whose energy norm is 1.
@@ -348,18 +320,6 @@ class Problem:
         """Flags [2d, d, elements] for the map's faces that collapse; see `find_collapses`."""
         return find_collapses(self.geometry)
 
-    def typical_size(self, name: Name) -> float:
-        """The mean size of the named data: the solution's for Dirichlet data, 0 if unknown."""
-        return self.typical.get(_SIZED_LIKE.get(name, name), 0.0)
-
-    def has(self, *names: Name) -> bool:
-        """Whether the problem has any of the named data."""
-        return bool(self.program(*names).outputs)
-
-    def is_constant(self, *names: Name) -> bool:
-        """Whether all the named data are constant."""
-        return all(node.constant for node in self.program(*names).outputs)
-
     def irregularities(self, *names: Name) -> Irregularities:
         """The poles, thin features and surfaces of non-smoothness of the named data.
 
@@ -377,74 +337,6 @@ class Problem:
         if key not in self._irregularities:
             self._irregularities[key] = Irregularities(key, self.geometry)
         return self._irregularities[key]
-
-    def program(self, *names: Name) -> Program:
-        """The program that evaluates those of the named data that the problem has."""
-        if names not in self._programs:
-            self._outlines[names], nodes = Outline.of(self.expressions.only(*names), Node)
-            self._programs[names] = Program(nodes)
-        return self._programs[names]
-
-    def evaluate(self, frame: Frame, *names: Name, strictness: Strictness = "points") -> Quantities:
-        """The named data at a frame's points: each [points, pieces], or a number if constant."""
-        program = self.program(*names)
-        variables = frame.variables_for(program)
-        raw = program.plain(variables)
-        if not all(np.isfinite(values).all() for values in raw):
-            raw = self.finite(frame, names, program.mended(variables, raw), strictness)
-        data = self.named(frame, names, raw)
-        self.check_definite(frame, data, strictness)
-        return data
-
-    def finite(
-        self, frame: Frame, names: tuple[Name, ...], raw: list[Floats], strictness: Strictness
-    ) -> list[Floats]:
-        """The `raw` outputs of the program of the named data, after checking them.
-
-        A value that is not finite is refused as `strictness` says, and otherwise counts as 0.
-        """
-        values = list(raw)
-        for n, node in enumerate(self.program(*names).outputs):
-            if not (finite := np.isfinite(raw[n])).all():
-                values[n], bad = np.where(finite, raw[n], 0.0), ~frame.pieces.flat(finite)
-                if strictness != "points":
-                    bad &= bad.all(axis=0) & (frame.pieces.volume > 1e-4) & (strictness != "none")
-                holders = [name for name in names if node in self.expressions.nodes(name)]
-                if (key := self.data.key_of(holders[0])) and bad.any():
-                    raise InputError(
-                        f"{key} is not a finite real number at {frame.place(bad)}: "
-                        "it is complex, undefined or infinite there"
-                    )
-        return values
-
-    def named(self, frame: Frame, names: tuple[Name, ...], values: list[Floats]) -> Quantities:
-        """The named data, from finite outputs of their program."""
-        entries = [
-            node.value if node.constant and np.isfinite(node.value) else frame.pieces.flat(output)
-            for node, output in zip(self.program(*names).outputs, values, strict=True)
-        ]
-        return self._outlines[names].filled(entries.__getitem__)
-
-    def check_definite(
-        self, frame: Frame, data: Quantities, strictness: Strictness, on_face: bool = False
-    ) -> None:
-        """Refuse an A with a negative leading minor or, for "points", with one that is zero.
-
-        On a face A may be singular, and the rounding of the geometry gives it either sign there. So
-        slightly negative minors pass on faces.
-        """
-        # A constant A is checked once, on the points from which the typical sizes are taken.
-        checked_before = strictness == "pieces" and self.is_constant("diffusion")
-        if strictness == "none" or checked_before or not data.diffusion:
-            return
-        for size, minor in enumerate(_minors(mean_block(data.diffusion, self.dim)), 1):
-            if on_face:
-                bad = np.less(minor, -10 * SEAM_GAP * self.typical["diffusion"] ** size)
-            else:
-                bad = np.less_equal(minor, 0) if strictness == "points" else np.less(minor, 0)
-            if np.any(bad):
-                key = self.data.key_of("diffusion")
-                raise InputError(f"{key}: it is not positive definite at {frame.place(bad)}")
 
 
 @lru_cache(maxsize=16)

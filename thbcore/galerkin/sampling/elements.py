@@ -17,8 +17,9 @@ import numpy as np
 
 from thbcore.galerkin.forms.element_data import NEEDS, ElementData, element_data, moments
 from thbcore.galerkin.hypotheses.flaws import flaws_of
+from thbcore.galerkin.problem.evaluator import NEGLIGIBLE
 from thbcore.galerkin.problem.noise import without_noise
-from thbcore.galerkin.problem.problem import NEGLIGIBLE, Problem
+from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet
 from thbcore.galerkin.sampling.scheme import (

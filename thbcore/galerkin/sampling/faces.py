@@ -15,9 +15,10 @@ import numpy as np
 from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.forms.pull_back import conormal
+from thbcore.galerkin.problem.evaluator import NEGLIGIBLE, Strictness
 from thbcore.galerkin.problem.formulation import Kind
 from thbcore.galerkin.problem.noise import without_noise
-from thbcore.galerkin.problem.problem import COEFFICIENTS, NEGLIGIBLE, Problem, Strictness
+from thbcore.galerkin.problem.problem import COEFFICIENTS, Problem
 from thbcore.galerkin.problem.quantities import Name, Quantities, block, in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks, on_sides, with_area
 from thbcore.galerkin.sampling.scheme import (

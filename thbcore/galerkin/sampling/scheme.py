@@ -10,8 +10,9 @@ from typing import Generic, Literal, NamedTuple
 
 import numpy as np
 
+from thbcore.galerkin.problem.evaluator import Strictness
 from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
-from thbcore.galerkin.problem.problem import Problem, Strictness
+from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, Quantities
 from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet
 from thbcore.splines.geometry.maps import Chart, Frame
