@@ -28,8 +28,8 @@ from thbcore.galerkin.forms.pull_back import physical_derivatives
 from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import COEFFICIENTS, problem_of
 from thbcore.galerkin.problem.quantities import Name
-from thbcore.galerkin.sampling.faces import traces
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
+from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces

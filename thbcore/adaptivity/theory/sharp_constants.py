@@ -31,9 +31,10 @@ from thbcore.galerkin.forms.pull_back import Product
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.galerkin.sampling.elements import sample_elements
 from thbcore.galerkin.sampling.face_sets import FaceSet
-from thbcore.galerkin.sampling.faces import Faces, face_geometry
+from thbcore.galerkin.sampling.faces import Faces
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme, element_batches
+from thbcore.galerkin.sampling.traces import face_geometry
 from thbcore.galerkin.solvers.iterative import StoppingRule, corrector
 from thbcore.galerkin.solvers.sparse import Operator, factored
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix

@@ -12,8 +12,9 @@ from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.forms.pull_back import Coefficients, chain_rule, pulled_back
-from thbcore.galerkin.sampling.faces import Faces, area_normal, just_inside
+from thbcore.galerkin.sampling.faces import Faces
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.sampling.traces import area_normal, just_inside
 from thbcore.splines.geometry.maps import Frame, Slopes
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space

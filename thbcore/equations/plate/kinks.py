@@ -20,10 +20,11 @@ from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, pairs
+from thbcore.galerkin.sampling.face_probe import VALUES
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks
-from thbcore.galerkin.sampling.faces import VALUES, face_geometry, traces
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, sample
+from thbcore.galerkin.sampling.traces import face_geometry, traces
 from thbcore.splines.geometry.maps import Chart, Frame
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.splines.quadrature.decay import DecayTest

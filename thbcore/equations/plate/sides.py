@@ -10,7 +10,7 @@ from thbcore.equations.plate.moments import line_of, on_face
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, bending_moments
 from thbcore.galerkin.sampling.face_sets import FaceSet, with_area
-from thbcore.galerkin.sampling.faces import traces
+from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.quadrature.pieces import gauss
 from thbcore.splines.space import Space
 from thbcore.support import pointwise

@@ -24,10 +24,12 @@ from thbcore.galerkin.norms.norm import (
     with_lost_digits,
 )
 from thbcore.galerkin.sampling.elements import ERROR, RESIDUAL
-from thbcore.galerkin.sampling.faces import SLOPES, VALUES, Faces, traces
+from thbcore.galerkin.sampling.face_probe import SLOPES, VALUES
+from thbcore.galerkin.sampling.faces import Faces
 from thbcore.galerkin.sampling.groups import L2
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
+from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.quadrature.adaptive import Unconverged
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space

@@ -16,7 +16,7 @@ from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.data_integrals import Integrals, integral_with_spline
-from thbcore.galerkin.sampling.faces import VALUES
+from thbcore.galerkin.sampling.face_probe import VALUES
 from thbcore.galerkin.sampling.groups import restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.support.arrays import Bools, Floats

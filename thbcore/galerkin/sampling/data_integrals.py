@@ -13,8 +13,9 @@ import numpy as np
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet, with_area
-from thbcore.galerkin.sampling.faces import by_expressions, face_geometry, traces
+from thbcore.galerkin.sampling.faces import by_expressions
 from thbcore.galerkin.sampling.scheme import Reading, Scheme, sample
+from thbcore.galerkin.sampling.traces import face_geometry, traces
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import ProbeResult, Samples

@@ -10,10 +10,12 @@ import numpy as np
 
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name
+from thbcore.galerkin.sampling.face_probe import FaceProbe
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
-from thbcore.galerkin.sampling.faces import FaceProbe, by_expressions, flux_conditions, traces
+from thbcore.galerkin.sampling.faces import by_expressions, flux_conditions
 from thbcore.galerkin.sampling.floating import balanced
 from thbcore.galerkin.sampling.scheme import Scheme, presplit, survey_counts
+from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.geometry.maps import Frame
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
