@@ -20,7 +20,7 @@ from thbcore.adaptivity.cases.first_mesh import WELL_SHAPED, first_mesh, knots_o
 from thbcore.adaptivity.loop.estimate import Estimate
 from thbcore.adaptivity.loop.solve import estimator_unit
 from thbcore.expressions.tokens import matlab_reads_otherwise
-from thbcore.galerkin.assembly.system import STRETCHED
+from thbcore.galerkin.assembly.summed_matrix import STRETCHED
 from thbcore.galerkin.hypotheses.flaws import flaws_of
 from thbcore.galerkin.hypotheses.jumps import Jump
 from thbcore.galerkin.norms.poles import has_pole

@@ -14,7 +14,8 @@ from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.loop.solve import Solution, system_on
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import coordinate
-from thbcore.galerkin.assembly.system import GalerkinSystem, row_sums_of
+from thbcore.galerkin.assembly.summed_matrix import row_sums_of
+from thbcore.galerkin.assembly.system import GalerkinSystem
 from thbcore.galerkin.discretisation import discretised
 from thbcore.galerkin.forms import integrands
 from thbcore.galerkin.norms.estimator import robin_norm
