@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import thbcore
 from thbcore import dot
+from thbcore.adaptivity.loop.solve import system_on
 
 STEEL = {"young": 1, "poisson": 0.3, "plane": "strain"}
 
@@ -202,5 +203,6 @@ def test_the_default_values_are_the_dirichlet_values(keys):
     case = thbcore.make_case(**keys)
     space = refined(case, 30)
     expected = thbcore.dirichlet_values(case, space)
+    assert_close(expected, system_on(case, space).dirichlet_values, 1e-12)
     found = thbcore.solve_system(case, space, diags_array(np.ones(len(expected))), 0)
     assert_close(found.coefficients.ravel(), expected, 1e-12)

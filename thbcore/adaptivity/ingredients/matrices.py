@@ -16,10 +16,13 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.loop.solve import system_on
 from thbcore.adaptivity.spline import in_own_basis
+from thbcore.galerkin.assembly import dirichlet
 from thbcore.galerkin.assembly.system import GalerkinSystem, change_of_basis
 from thbcore.galerkin.forms.fields import Derivative
 from thbcore.galerkin.forms.pull_back import evaluated_chain_rule
 from thbcore.galerkin.problem.problem import problem_of
+from thbcore.galerkin.sampling.mesh_samples import MeshSamples
+from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
@@ -128,6 +131,15 @@ def unknowns(case: Case, space: Space) -> Bools:
     return problem_of(case.problem).unknowns(space)
 
 
+class _FaceSamples(MeshSamples):
+    """The samples of a case's data on faces alone. Those on elements would cost far more."""
+
+    def __init__(self, case: Case, space: Space) -> None:
+        self.problem, self._kept_faces = problem_of(case.problem), {}
+        self.space = space.power(self.problem.components)
+        self.scheme = Scheme.of(space.mesh.degree, case.quadrature)
+
+
 def dirichlet_values(case: Case, space: Space) -> Floats:
     """The coefficients that the Dirichlet data fix, by their L² projection onto the traces.
 
@@ -145,8 +157,12 @@ def dirichlet_values(case: Case, space: Space) -> Floats:
         >>> thbcore.dirichlet_values(case, space).round(6).tolist()
         [1.0, 0.0, 0.0, 0.0, 0.0, 2.0]
     """
-    values = in_own_basis(space, _system(case, space).dirichlet_values)
-    return np.where(unknowns(case, space), 0.0, values.ravel())
+    fixed = ~unknowns(case, space)
+    if case.problem.equation.order > 1:  # only its system knows how the sides fix slopes
+        values = _system(case, space).dirichlet_values
+    else:
+        values = dirichlet.dirichlet_values(_FaceSamples(case, space), fixed)
+    return np.where(fixed, in_own_basis(space, values).ravel(), 0.0)
 
 
 def _directions(derivative: str, dim: int) -> Derivative:

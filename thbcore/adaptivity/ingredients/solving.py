@@ -15,12 +15,8 @@ from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.ingredients.matrices import dirichlet_values, unknowns
 from thbcore.adaptivity.ingredients.transfer import prolong
-from thbcore.adaptivity.spline import Spline, in_own_basis
-from thbcore.galerkin.assembly import dirichlet
+from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.assembly.system import change_of_basis
-from thbcore.galerkin.problem.problem import problem_of
-from thbcore.galerkin.sampling.mesh_samples import MeshSamples
-from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.galerkin.solvers.assembled import checked_solution
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Bools, Floats
@@ -130,24 +126,6 @@ class _Layout:
         return numbers == 1
 
 
-class _FaceSamples(MeshSamples):
-    """The samples of a case's data on faces alone. Those on elements would cost far more."""
-
-    def __init__(self, case: Case, space: Space) -> None:
-        self.problem, self._kept_faces = problem_of(case.problem), {}
-        self.space = space.power(self.problem.components)
-        self.scheme = Scheme.of(space.mesh.degree, case.quadrature)
-
-
-def _dirichlet_values(case: Case, space: Space) -> Floats:
-    """The same as `dirichlet_values`, and far sooner where the sides fix only values."""
-    if case.problem.equation.order > 1:
-        return dirichlet_values(case, space)
-    fixed = ~unknowns(case, space)
-    values = dirichlet.dirichlet_values(_FaceSamples(case, space), fixed)
-    return np.where(fixed, in_own_basis(space, values).ravel(), 0.0)
-
-
 def _hierarchical_from_truncated(space: Space) -> csr_array:
     """[functions, functions] the THB-splines in the HB basis: each less what it has had cut off.
 
@@ -248,7 +226,7 @@ def solve_system(
     with at("fixed"):
         fixed = ~unknowns(case, space).reshape(size, -1) if fixed is None else layout.flags(fixed)
     with at("values"):
-        values = _dirichlet_values(case, space) if values is None else layout.vector(values)
+        values = dirichlet_values(case, space) if values is None else layout.vector(values)
     with at("start"):
         start = layout.vector(0 if start is None else start)
     fixed = np.broadcast_to(fixed, load.shape)
