@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 import thbcore
 from thbcore import dot
-from thbcore.adaptivity.loop.solve import system_on
 from thbcore.galerkin.solvers.assembled import merged, system_matrix_of
 from thbcore.galerkin.solvers.iterative import IterativeSolver
 
@@ -57,17 +55,6 @@ def test_few_steps_give_the_solution(problem, matrix_of):
     assert abs(x[free] - expected).max() <= 1e-6 * abs(expected).max()
     assert steps <= 30
     assert (system.transport is not None) == ("convection" in problem)
-
-
-def test_a_floating_domain_is_solved_up_to_a_constant():
-    problem = {"source": "cos(pi*x)", "neumann": [{"sides": [1, 2, 3, 4], "flux": 0}]}
-    case = thbcore.make_case(problem=problem)
-    built_in = system_on(case, space := graded(case, 3, 25))
-    matrix, zero = csr_array(built_in.matrix.as_sparse()), np.zeros(len(space))
-    system = system_matrix_of(space, matrix, zero > 0, built_in.null_space, rows_sum_to_zero=True)
-    x, steps, _ = IterativeSolver(system, built_in.load, zero, zero).solve()
-    assert 2 < steps <= 30
-    assert np.ptp(x - thbcore.solve(case, space.mesh).coefficients) <= 1e-7
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""The solver's view of any sparse matrix on a space, such as that of a plate or of a user's form.
+"""The solver's view of any sparse matrix on a space, such as that of a user's form.
 
 Such a matrix does not come with a matrix for each level of the mesh, which `multigrid.py` needs. So
 the whole mesh is coarsened instead, by merging every family of elements into its parent, again and
@@ -17,7 +17,7 @@ from thbcore.galerkin.solvers import multigrid
 from thbcore.galerkin.solvers.incomplete import incomplete_inverse
 from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.galerkin.solvers.sparse import INDEFINITE, Operator, Stiffness, symmetric_factors
-from thbcore.galerkin.solvers.system_matrix import NullSpace, SystemMatrix
+from thbcore.galerkin.solvers.system_matrix import SystemMatrix
 from thbcore.splines.carriers import CSR, from_parts, parts
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -108,9 +108,9 @@ def _with_a_kink(space: Space) -> Bools:
 def _smoother(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
     """An approximate inverse that is good on the rough functions among the `free` ones.
 
-    Where a plate's space has a kink, a penalty ties the functions together, and more tightly on
-    each coarser mesh. The incomplete factorisation then fails, and with a larger diagonal it would
-    hardly move them. So these thin strips are solved exactly.
+    A form of fourth order needs a penalty where the space has a kink. That ties the functions there
+    together, and more tightly on each coarser mesh. The incomplete factorisation then fails, and
+    with a larger diagonal it would hardly move them. So these thin strips are solved exactly.
     """
     lower, least = stiffness.lower, multigrid.least_kept(space)
     if inverse := incomplete_inverse(lower, stiffness.diagonal, free, least):
@@ -167,31 +167,13 @@ def _multilevel(space: Space, stiffness: Stiffness, free: Bools) -> Operator:
     return lambda residual: smooth(residual) + prolongation @ correct(restriction @ residual)
 
 
-def _preconditioner(
-    space: Space, stiffness: Stiffness, free: Bools, null_space: NullSpace | None
-) -> Operator:
-    """An approximate inverse of the matrix on the `free` functions, with any pins held fixed."""
-    if null_space:
-        return null_space.pinned(_multilevel(space, null_space.definite(stiffness), free))
-    return _multilevel(space, stiffness, free)
-
-
-def system_matrix_of(
-    space: Space,
-    matrix: csr_array,
-    fixed: Bools,
-    null_space: NullSpace | None = None,
-    rows_sum_to_zero: bool = False,
-) -> SystemMatrix:
+def system_matrix_of(space: Space, matrix: csr_array, fixed: Bools) -> SystemMatrix:
     """Any sparse matrix, in the form that `IterativeSolver` and `corrector` take.
 
     Args:
         space: a scalar space, or a `power` of one.
         matrix: [functions, functions] in the truncated basis. It may be unsymmetric or indefinite.
-        fixed: [functions] those whose coefficients are given. The pins of `null_space` are added.
-        null_space: the motions that the matrix maps to zero, if there are any.
-        rows_sum_to_zero: whether the symmetric part of the form vanishes on the spline whose
-            coefficients are all 1. That is then made exact, which keeps deep meshes accurate.
+        fixed: [functions] those whose coefficients are given.
     """
     symmetric = matrix = _in_order(csr_array(matrix, dtype=float))
     diagonal, transport = matrix.diagonal(), None
@@ -200,22 +182,17 @@ def system_matrix_of(
         symmetric, skew = (matrix + transposed) / 2, ((matrix - transposed) / 2).tocoo()
         # A THB-spline has the coefficient of its mother B-spline, so that carrier stands for it.
         transport = csr_array((skew.data, (space.active[skew.row], space.active[skew.col])), shape)
-    stiffness = _triangle(symmetric)
-    if not rows_sum_to_zero:
-        sums = symmetric @ np.ones(len(diagonal))
-        # A sum that is only round-off would act as a reaction.
-        stiffness = replace(stiffness, row_sums=sums * (abs(sums) > NOISE * abs(diagonal)))
-    free, held = ~fixed, fixed.copy()
-    if null_space:
-        held[null_space.pins] = True
+    sums, free = symmetric @ np.ones(len(diagonal)), ~fixed
+    sums *= abs(sums) > NOISE * abs(diagonal)  # a sum of mere round-off would act as a reaction
+    stiffness = replace(_triangle(symmetric), row_sums=sums)
     return SystemMatrix(
         space=space,
         stiffness=stiffness,
         transport=transport,
         definite=bool((diagonal[free] > 0).all()),
-        fixed=held,
-        null_space=null_space,
-        preconditioner=cache(partial(_preconditioner, space, stiffness, free, null_space)),
+        fixed=fixed,
+        null_space=None,
+        preconditioner=cache(partial(_multilevel, space, stiffness, free)),
     )
 
 
