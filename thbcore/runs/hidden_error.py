@@ -181,7 +181,7 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
         misfit = load - pointwise.dot(np.moveaxis(normal, -1, 0), own_flux)
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))
         per_volume = _oscillation(spline, frame, load)
-        if not problem.expressions.bending:  # whose flux is another, and drives no thin layer
+        if not problem.is_fourth_order:  # whose flux is another, and drives no thin layer
             per_volume += misfit**2 * height * depth
     else:
         misfit = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value

@@ -222,23 +222,23 @@ def notes_on(case: Case) -> list[str]:
     problem, equation, task = problem_of(case.problem), case.problem.equation, case.problem.task
     flaws, notes, coefficient = flaws_of(problem), [], equation.coefficient
     outside, not_the_limit = "the run is outside the theorem", "the iterates do not tend to it"
-    finite, bends = "H" + "¹²"[equation.order - 1], equation.order > 1
+    sobolev, fourth_order = "H" + "¹²"[equation.order - 1], equation.order > 1
     if place := flaws.degenerate:
         notes.append(f"the map is degenerate at {place}: it is not bi-Lipschitz, so {outside}")
     if jump := flaws.solution_jump:
         notes.append(
-            f"the solution {'or its slope ' if bends else ''}jumps near {jump.place}, at a switch "
-            f"or a branch cut: it is not in {finite}, and {not_the_limit}"
+            f"the solution {'or its slope ' if fourth_order else ''}jumps near {jump.place}, at a "
+            f"switch or a branch cut: it is not in {sobolev}, and {not_the_limit}"
         )
     elif place := flaws.infinite_energy:
         notes.append(
-            f"the solution is not in {finite}: its energy diverges near {place}, and "
+            f"the solution is not in {sobolev}: its energy diverges near {place}, and "
             f"{not_the_limit}"
         )
     elif jump := flaws.flux_jump:
         notes.append(
-            f"the solution's flux jumps near {jump.place}: the source that is derived "
-            f"from it misses the jump, so {'the estimator is wrong' if bends else not_the_limit}"
+            f"the solution's flux jumps near {jump.place}: the source that is derived from it "
+            f"misses the jump, so {'the estimator is wrong' if fourth_order else not_the_limit}"
         )
     if place := flaws.infinite_source:
         notes.append(f"f is not in L²: the integral of its square diverges near {place}")
@@ -247,7 +247,7 @@ def notes_on(case: Case) -> list[str]:
             f"the Dirichlet data jump at {jump.place}: the solution is not in H¹, so its "
             f"energy is infinite{'' if case.norm else ' and no error can be given'}"
         )
-    if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case) and bends:
+    if (jump := flaws.diffusion_jump) and diffusion_jumps_unseen(case) and fourth_order:
         notes.append(
             f"the {coefficient} jumps near {jump.place}, and so does the solution's curvature, "
             "which smooth splines follow only slowly: let two patches meet at the jump"

@@ -250,7 +250,7 @@ class Lipschitz:
             h: [elements] the element sizes.
             groups: data that were already sampled on elements, to be reused where possible.
         """
-        if self.problem.expressions.bending:
+        if self.problem.is_fourth_order:
             return NOMINAL
         weights, values = _face_weights(mesh, faces, h), np.full(len(mesh), np.nan)
         exact, largest = np.zeros(len(mesh), dtype=bool), 0.0

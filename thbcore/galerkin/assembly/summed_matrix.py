@@ -62,7 +62,7 @@ class SampledForm:
     def if_needed(cls, samples: MeshSamples) -> "SampledForm | None":
         """The form of some samples, or None if their matrix is accurate enough."""
         ratio = metric_of(samples.problem, samples.space.mesh).aspect_ratio
-        stretched = (ratio**2 if samples.problem.expressions.bending else ratio) > STRETCHED
+        stretched = (ratio**2 if samples.problem.is_fourth_order else ratio) > STRETCHED
         # Only the constant that is 1 in all components is exact in the matrix. Soft springs let
         # each component move far by itself.
         on_springs = samples.problem.components > 1 and samples.problem.robin_sides

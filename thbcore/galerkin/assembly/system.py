@@ -220,7 +220,7 @@ class GalerkinSystem:
 
     def energy(self, x: Floats) -> float:
         """⦀U⦀². A matrix of fourth order loses digits of it, and may hold further terms."""
-        is_plain = not self.samples.problem.expressions.bending
+        is_plain = not self.samples.problem.is_fourth_order
         return self.matrix.energy(x) if is_plain else SampledForm(self.samples).energy(x)
 
     def linearised(self, x: Floats) -> SystemMatrix:

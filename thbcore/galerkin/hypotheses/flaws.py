@@ -235,7 +235,7 @@ def flaws_of(problem: Problem) -> Flaws:
     """The hypotheses that a problem breaks, each with a place. The result is cached."""
     geometry, data, typical = problem.geometry, problem.expressions, problem.typical
     irregularities = problem.irregularities("diffusion", "bending", "source")
-    stiffness: Name = "bending" if data.bending else "diffusion"
+    stiffness: Name = "bending" if problem.is_fourth_order else "diffusion"
 
     def energy(frame: Frame) -> Floats:
         values = problem.evaluate(frame, stiffness, problem.leading, strictness="none")
@@ -256,7 +256,7 @@ def flaws_of(problem: Problem) -> Flaws:
     if problem.exact:
         flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.dim)
         solution_jump = jump(data.solution, typical["solution"])
-        if data.bending:  # a kink has infinite energy too
+        if problem.is_fourth_order:  # a kink has infinite energy too
             solution_jump = solution_jump or jump(data.gradient, typical["gradient"])
         flux_jump = _first(jump(row, flux, flux=True) for row in rows)
         infinite_energy = find_divergence(geometry, irregularities, energy)

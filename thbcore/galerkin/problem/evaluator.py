@@ -49,6 +49,11 @@ class Evaluator:
         self._outlines: dict[tuple[Name, ...], Outline] = {}  # where each program's outputs go
         self._floors: dict[Name, float] = {}
 
+    @property
+    def is_fourth_order(self) -> bool:
+        """Whether the energy has second derivatives, and the operator so is of fourth order."""
+        return bool(self.expressions.bending)
+
     def has(self, *names: Name) -> bool:
         """Whether the problem has any of the named data."""
         return bool(self.program(*names).outputs)

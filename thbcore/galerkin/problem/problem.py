@@ -127,7 +127,7 @@ class Problem(Evaluator):
         key = str(data.key_of("diffusion"))
         self.coefficients = Quantities.of_operator(data.equation, frame, self._parsed, key)
         self.expressions = self._expressions_inside()
-        self.leading: Name = "hessian" if self.coefficients.bending else "gradient"
+        self.leading: Name = "hessian" if self.is_fourth_order else "gradient"
         self._irregularities: dict[tuple[Node, ...], Irregularities] = {}
         self._boundary_data: dict[int, dict[Name, Decided]] = {}
         self._forget_programs()
@@ -168,7 +168,7 @@ class Problem(Evaluator):
         )
         self.flux_sides = self.neumann_sides + self.robin_sides
         hinged = set(map(self.data.domain.number, self.data.equation.hinged_sides))
-        fixed = self.dirichlet_sides if self.expressions.bending else ()
+        fixed = self.dirichlet_sides if self.is_fourth_order else ()
         self.clamped_sides = tuple(side for side in fixed if side not in hinged)
         given: dict[str, Any] = dict.fromkeys(("dirichlet", "flux", "robin", "robin_flux"))
         for condition in reversed(self.data.conditions_of(self.component)):

@@ -185,7 +185,7 @@ def has_weak_load(problem: Problem, scheme: Scheme) -> bool:
     fourth order it is always taken, since it holds the moments and forces on sides and corners.
     """
     flaws, is_known = flaws_of(problem), problem.solution_implies_source
-    if problem.expressions.bending:
+    if problem.is_fourth_order:
         return is_known
     if not (scheme.adaptive and is_known) or flaws.false_solution or problem.is_only_norm:
         return False

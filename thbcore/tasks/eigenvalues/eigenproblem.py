@@ -96,7 +96,7 @@ def _null_vectors(system: GalerkinSystem, unit: float) -> Floats:
     motions = system.null_space.basis.toarray()
     # The terms of a rotation's energy cancel, and leave a few units of their round-off.
     noise = [10 * matrix.last_digit_norm(z) ** 2 / EPS for z in motions]
-    if system.samples.problem.expressions.bending:  # whose energy does not come from the matrix
+    if system.samples.problem.is_fourth_order:  # whose energy does not come from the matrix
         of_map = [100 * EPS * unit * (z @ system.times_mass(z)) for z in motions]
         noise = list(1e5 * EPS * np.array(noise) + of_map)
     exact = motions[np.less_equal([*map(system.energy, motions)], noise)]
