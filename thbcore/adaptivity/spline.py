@@ -112,7 +112,10 @@ class Spline:
 
     @property
     def measuring_case(self) -> Case:
-        """Its case, with an equation for all splines of a user's `solver`."""
+        """The case by which it is measured: its own, unless a user's `solver` gave more components.
+
+        The equation is then repeated for each of these.
+        """
         data = self.case.problem.for_splines(self.vector_space.components)
         return self.case if data is self.case.problem else replace(self.case, problem=data)
 

@@ -64,7 +64,7 @@ class Discretisation:
         return norms.jump_values(self.samples.space, coefficients, faces)
 
     def coupling(self, coefficients: Floats) -> float:
-        """a(U, U) - ⦀U⦀² for a symmetric problem: the terms that join a space that is too rough."""
+        """The terms of a(U, U) that ⦀U⦀² lacks, such as a penalty on the kinks of the space."""
         return 0.0
 
     @cached_property

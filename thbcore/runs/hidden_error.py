@@ -148,7 +148,7 @@ def _missed_feature_error(spline: Spline, indicators: Floats) -> Floats:
     found = residual_indicators(Spline(sampled, spline.space, spline.coefficients))
     missed = indicators**2 - found**2
     missed *= missed > MISSED_SHARE * indicators**2
-    if case.problem.equation.order > 1:  # whose estimator has another weight than h²
+    if case.problem.equation.order > 1:  # its estimator weights the residual otherwise than by h²
         samples = samples_of(spline)
         missed *= samples.sizes**2 / discretised(samples).volume_weights
     return np.concatenate(weights) * missed
@@ -181,7 +181,7 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
         misfit = load - pointwise.dot(np.moveaxis(normal, -1, 0), own_flux)
         depth = np.minimum(height / mesh.degree[k] ** 2, np.sqrt(_friedrichs(spline.case)))
         per_volume = _oscillation(spline, frame, load)
-        if not problem.is_fourth_order:  # whose flux is another, and drives no thin layer
+        if not problem.is_fourth_order:  # for which A∇U·n is not the flux
             per_volume += misfit**2 * height * depth
     else:
         misfit = problem.evaluate(frame, "dirichlet", strictness="none").dirichlet - value

@@ -34,7 +34,7 @@ SATURATION = 0.5  # the squared remainder is taken to be at most this many gains
 
 
 def needs_own_methods(case: Case) -> bool:
-    """Whether a case's reference solution is one of those that this file gives."""
+    """Whether a case's reference solution needs a user's `solver` or `norm`."""
     return bool(case.solver or case.norm)
 
 

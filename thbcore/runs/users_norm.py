@@ -60,7 +60,7 @@ def last_digit_change(spline: Spline) -> Spline:
 
 
 class UsersNorm:
-    """A user's norm. Its methods raise an `InputError` if the function turns out to be none."""
+    """A user's norm. Its methods raise an `InputError` if the function is not that of a norm."""
 
     def __init__(self, function: partial[Any]) -> None:
         self._function, self._is_checked = function, False

@@ -5,8 +5,8 @@ and its lower terms s as arithmetic on expressions. The weak form, the matrix, t
 jumps, the data of a `solution` and the adjoint all follow from these two. Only `flux` has no
 default.
 
-An operator that is nonlinear, or of a higher order, also brings its own `Discretisation`, and says
-by `applied` what it does to a formula.
+Any other operator also brings its own `Discretisation`. A nonlinear one sets `is_only_norm`, and
+gives `applied`, `x_parts` and `holds`. One of fourth order sets `order`, and gives `moments`.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,8 @@ class Equation(ProblemPart):
             "unloaded" (a flux of 0), "partial" (only some components are fixed) and "hinged".
         solver_factor: the time of an entry of its matrix, over that of Poisson's equation.
         memory_factor: likewise for the memory of an element.
-        order: the highest derivative in its norm. The best rate is (p + 1 - order) / d.
+        order: the highest derivative in its norm, so 1 for an equation of second order and 2 for
+            one of fourth. The best rate is (p + 1 - order) / d.
         has_theory: whether the statements on the residual estimator are proven for it.
         is_only_norm: whether `flux` and `lower_terms` give only its norm, and not its operator.
         Discretisation: the class that gives its Galerkin systems and its residual estimator.
@@ -97,11 +98,14 @@ class Equation(ProblemPart):
         return None
 
     def x_parts(self) -> Vector:
-        """The coefficients of such an operator. The quadrature has to resolve them."""
+        """The parts of the formulas behind `applied` that depend on x and not on u.
+
+        They are that operator's coefficients, which the quadrature has to resolve.
+        """
         return []
 
     def holds(self, component: int) -> bool:
-        """Whether such an operator fixes the constant in a component, as a reaction does."""
+        """Whether the operator of `applied` fixes a component's constant, as a reaction does."""
         return False
 
     def moments(self, hessian: Sequence[Vector], parse: Parser) -> Sequence[Vector]:
@@ -145,9 +149,9 @@ class Equation(ProblemPart):
         return self
 
     def repeated(self, count: int) -> "Equation | None":
-        """As many uncoupled copies, whose energy measures the splines of a user's `solver`.
+        """A system of `count` uncoupled copies, or None if the equation has no such system.
 
-        It is None if the equation itself says how many these are.
+        Its energy measures the splines of a user's `solver` that returns several.
         """
         return None
 

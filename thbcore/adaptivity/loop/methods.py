@@ -73,7 +73,10 @@ class Methods:
         return residual_estimate(solution.samples, solution.carrier_coefficients)
 
     def in_case_norm(self, solution: Solution, estimate: Estimate) -> Estimate:
-        """An estimate with its error in the case's `norm`. The solution gets its energy in that."""
+        """The estimate with its error in a user's `norm`; with the built-in norm, as it is.
+
+        For a user's, it also sets the solution's `energy` and `norm_unit`.
+        """
         return estimate
 
     def squared_distances(self, fine: Spline, coarse: Spline) -> Floats:

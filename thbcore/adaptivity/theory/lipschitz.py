@@ -40,7 +40,7 @@ from thbcore.support.threads import in_parallel
 # lowest bound that holds is kept, since it serves longest if Λ₀ falls.
 BOUNDS = np.array([0.9, 0.99, 0.9999])
 # No Λ₀ is computed for fourth order. This one weights the quasi-error, and scales allowances.
-NOMINAL = 1e3
+NOMINAL_LAMBDA0 = 1e3
 HUGE = 2**20  # points times polynomials on one piece, beyond which it is taken in layers
 
 # This share of its diagonal is added to the energy of a system. A rotation has neither energy nor
@@ -251,7 +251,7 @@ class Lipschitz:
             groups: data that were already sampled on elements, to be reused where possible.
         """
         if self.problem.is_fourth_order:
-            return NOMINAL
+            return NOMINAL_LAMBDA0
         weights, values = _face_weights(mesh, faces, h), np.full(len(mesh), np.nan)
         exact, largest = np.zeros(len(mesh), dtype=bool), 0.0
         if self._last is not None:

@@ -220,8 +220,8 @@ class GalerkinSystem:
 
     def energy(self, x: Floats) -> float:
         """⦀U⦀². A matrix of fourth order loses digits of it, and may hold further terms."""
-        is_plain = not self.samples.problem.is_fourth_order
-        return self.matrix.energy(x) if is_plain else SampledForm(self.samples).energy(x)
+        is_fourth_order = self.samples.problem.is_fourth_order
+        return SampledForm(self.samples).energy(x) if is_fourth_order else self.matrix.energy(x)
 
     def linearised(self, x: Floats) -> SystemMatrix:
         """The Jacobian of the equations at a spline. For a linear problem it is the `matrix`."""

@@ -78,7 +78,8 @@ class ElementData(ArrayRecord):
     value: Sequence[Entry] = ()  # [n] u
     h1_form: Coefficients = field(default_factory=dict)  # of ∇U·∇V, and of any leading derivatives
     weighted_det: Entry = None  # ρ |det J|, if there is a density ρ
-    applied: Sequence[Entry] = ()  # [n] (div F - s) |det J| of one spline, if the forms lack it
+    # [n] (div F - s) |det J| of the spline in hand, for an operator whose forms are only its norm
+    applied: Sequence[Entry] = ()
 
     @property
     def components(self) -> range:
@@ -206,14 +207,15 @@ def element_data(map_derivatives: Slopes, values: Quantities, with_h1: bool) -> 
         pulled_back(transport, rule, abs_det),
         divergence,
         [f * abs_det for f in values.source],
-        slopes_of(map_derivatives.jacobian, values.gradient) + _bends_of(map_derivatives, values),
+        slopes_of(map_derivatives.jacobian, values.gradient)
+        + _hessian_by_xi(map_derivatives, values),
         values.solution,
         pulled_back(h1, rule, abs_det, symmetric=True),
         None if values.density is None else values.density * abs_det,
     )
 
 
-def _bends_of(map_derivatives: Slopes, values: Quantities) -> list[Entry]:
+def _hessian_by_xi(map_derivatives: Slopes, values: Quantities) -> list[Entry]:
     """The second derivatives of the solution by ξ, if those by x are given."""
     if not values.hessian:
         return []

@@ -145,7 +145,7 @@ class Evaluator:
         return self._floors[name]
 
     @cached_property
-    def floors_of_parts(self) -> list[float]:
+    def x_part_floors(self) -> list[float]:
         """As `floor`, for each of the `x_parts`. They may differ in size by any factor."""
         errors = [self.geometry.round_off] * self.dim + [0.0]
         rounded = with_round_off(Program(self.expressions.x_parts), self._few_points, errors)

@@ -93,7 +93,7 @@ class Problem(Evaluator):
         coefficients: the A, b and c of the equation itself, also if this is its dual problem.
         expressions: the data as expression graphs, including those derived from others.
         is_only_norm: whether A, b and c give only the norm of errors, and not the operator.
-        leading: the name of the derivatives of u that the energy measures.
+        leading: the derivatives of u that the energy measures, "gradient" or "hessian".
         exact: whether the solution u is known.
         solution_implies_source: whether u is known and solves the equation. Under a user's `solver`
             it may solve another.

@@ -101,7 +101,7 @@ class Quantities(ArrayRecord):
     convection: Matrix = ()  # b [n, n d], unless it is 0
     reaction: Matrix = ()  # c [n, n], unless it is 0
     density: Entry = None  # the weight ρ of the mass, unless it is 1
-    x_parts: Sequence[Entry] = ()  # the coefficients of an operator that A, b and c do not give
+    x_parts: Sequence[Entry] = ()  # see `Equation.x_parts`
     source: Sequence[Entry] = ()  # f [n]
     solution: Sequence[Entry] = ()  # u [n], if it is known
     gradient: Sequence[Entry] = ()  # ∇u [n d]
@@ -113,7 +113,7 @@ class Quantities(ArrayRecord):
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
     applied: Callable[[Vector], Applied | None] | None = None  # see `Equation.applied`
-    # These are for fourth order. They go by the `pairs`, in which M(u) : ∇²v is ∇²v · B ∇²u.
+    # For fourth order. With ∇²u as a vector in the order of `pairs`, M(u) : ∇²v is ∇²v · B ∇²u.
     bending: Matrix = ()  # B, which is symmetric
     hessian: Sequence[Entry] = ()  # ∇²u
 

@@ -28,7 +28,7 @@ from thbcore.galerkin.sampling.scheme import (
     Reading,
     Scheme,
     sample,
-    tests_of_parts,
+    x_part_tests,
 )
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import CellList
@@ -76,7 +76,7 @@ class _ElementProbe:
         if not self.scheme.adaptive:
             return ProbeResult(data)
         tests = [] if problem.has_constant_form else self._coefficient_tests(data)
-        tests += tests_of_parts(problem, values, self.degree, RESIDUAL)
+        tests += x_part_tests(problem, values, self.degree, RESIDUAL)
         tighter = self.tighter[frame.pieces.owner]
         if data.slope:
             tests.append(self._gradient_test(data, tighter, round_off[problem.leading]))
@@ -123,7 +123,8 @@ class _ElementProbe:
         abs_det = data.abs_det.mean(axis=0) + 1e-300
         noise = round_off**2 * self.problem.typical["diffusion"] * abs_det
         tolerance, weights = TOLERANCE * tighter, data.mean_diffusion()
-        order = tuple(p + 2 - len(data.leading_derivatives[0]) for p in self.degree)
+        _, *directions = data.leading_derivatives[0]
+        order = tuple(p + 1 - len(directions) for p in self.degree)
         return DecayTest(data.leading_slope, order, tolerance, (ERROR,), noise, weights=weights)
 
     def _source_test(self, data: ElementData, tighter: Floats, round_off: Floats) -> DecayTest:

@@ -19,7 +19,7 @@ from thbcore.galerkin.sampling.scheme import (
     SOURCE_TOLERANCE,
     TOLERANCE,
     Scheme,
-    tests_of_parts,
+    x_part_tests,
 )
 from thbcore.galerkin.sampling.traces import (
     area_normal,
@@ -123,7 +123,7 @@ class FaceProbe:
                 data, tests = self._flux(frame, values, floors, side)
         if not self.problem.has_constant_form and "diffusion" in self.names:
             tests.append(self._geometry_test(frame, data))
-        tests += tests_of_parts(self.problem, values, self.where.mesh.degree, VALUES)
+        tests += x_part_tests(self.problem, values, self.where.mesh.degree, VALUES)
         return ProbeResult(data, tests if self.scheme.adaptive else ())
 
     def _geometry_test(self, frame: Frame, data: list[FaceData]) -> DecayTest:

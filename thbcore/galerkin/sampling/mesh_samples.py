@@ -116,7 +116,8 @@ class MeshSamples:
         space: that of the splines with all the components of the problem.
         groups: the samples on the elements.
         sums: for each element its volume, and how well its integrals have converged.
-        linearised_at: for the dual of a nonlinear problem, gives the primal solution's vector.
+        linearised_at: for the dual of a nonlinear problem, a function that returns the THB
+            coefficients of the primal solution.
     """
 
     linearised_at: Callable[[], Floats] | None = None
@@ -233,8 +234,9 @@ class MeshSamples:
     @cached_property
     def robin_faces(self) -> list[Faces]:
         """The faces on Robin sides, if they have a part in the energy."""
-        count = self.problem.robin_sides and not self.problem.is_only_norm
-        return [f for f in self.faces if f.samples.data.robin is not None] if count else []
+        if not self.problem.robin_sides or self.problem.is_only_norm:
+            return []
+        return [f for f in self.faces if f.samples.data.robin is not None]
 
     @cached_property
     def dirichlet_faces(self) -> list[Faces]:

@@ -78,11 +78,15 @@ class Scheme:
         return gauss(self.points, normal)
 
 
-def tests_of_parts(
+def x_part_tests(
     problem: Problem, values: Quantities, degree: tuple[int, ...], row: int
 ) -> list[DecayTest]:
-    """A decay test for each of the `x_parts` among some values, for the integral of one row."""
-    pairs = zip(values.x_parts, problem.floors_of_parts if values.x_parts else (), strict=True)
+    """A decay test for each of the `x_parts`: the coefficients in the formulas of an operator.
+
+    Args:
+        row: the integral that counts as unconverged if a test fails, such as that of the residual.
+    """
+    pairs = zip(values.x_parts, problem.x_part_floors if values.x_parts else (), strict=True)
     return [
         DecayTest([part], degree, TOLERANCE, (row,), floor**2, coefficient=True)
         for part, floor in pairs
