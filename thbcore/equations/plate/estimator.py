@@ -26,7 +26,7 @@ from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Bools, Floats, Ints
 
-LENGTH = 3  # the row of `on_face` after the forces
+LENGTH = 3  # the row of `moments.on_face` that has a face's length per unit of ξ
 
 Term = tuple[Ints, Floats]
 """Some elements, each with a square to add to its own."""
@@ -112,9 +112,9 @@ class PlateDiscretisation(Discretisation):
         problem = self.samples.problem
         supported = set(problem.dirichlet_sides) - set(problem.clamped_sides)
         sets = [(MOMENT, 1, supported | set(problem.flux_sides))]
-        for field, power, sides in sets + (
-            [(SHEAR, 3, problem.flux_sides)] if problem.exact else []
-        ):
+        if problem.exact:
+            sets.append((SHEAR, 3, set(problem.flux_sides)))
+        for field, power, sides in sets:
             for rim in self._rims(sides):
                 misfit = bent.on(field, rim.where, rim.pieces) - rim.exact_forces()[field]
                 squares = (rim.weights * misfit**2).sum(axis=0)
@@ -179,10 +179,8 @@ class PlateDiscretisation(Discretisation):
         """ħ D (‖∂ₜ²(u - U)‖² + ‖∂ₜ∂ₙ(u - U)‖²) on the faces where these are fixed."""
         terms = []
         for rim, force, misfit in self._misfits(coefficients):
-            bend, elements = (
-                rim.along(rim.along(misfit) if force == SHEAR else misfit),
-                rim.where.elements,
-            )
+            slope = rim.along(misfit) if force == SHEAR else misfit  # the shear works on u - U
+            bend, elements = rim.along(slope), rim.where.elements
             scale = self._sizes[elements] * self._stiffness[elements]
             terms.append((elements, scale * (rim.weights * bend**2).sum(axis=0)))
         return self._summed(terms)

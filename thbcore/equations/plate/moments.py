@@ -1,6 +1,9 @@
 """The moments M of a spline on all elements, and the forces that they exert.
 
-Parts give ∫ M : ∇²v = ∫ (div div M) v + ∮ (Mₙₙ ∂ₙv + g v) + [Mₙₜ v] on an element. Here
+On an element, integration by parts gives
+
+    ∫ M : ∇²v = ∫ (div div M) v + ∮ (Mₙₙ ∂ₙv + g v) + [Mₙₜ v].
+
 g = -(n · div M + ∂ₜMₙₜ) is Kirchhoff's shear, and the last term stands at the ends of each face.
 
 M is differentiated through its polynomial interpolant at Gauss points. That is exact if the map is
@@ -103,14 +106,13 @@ class Bent:
     Attributes:
         degree: that of these polynomials.
         load: [(degree + 1)², elements] the Legendre coefficients of div div M.
-        stiffness: [elements] the mean of D.
     """
 
     def __init__(self, problem: Problem, space: Space, coefficients: Floats) -> None:
         mesh = space.mesh
         self.degree = max(mesh.degree) + (0 if problem.has_constant_form else 2)
         n = self.degree + 1
-        self.load, self.stiffness = np.empty((n * n, len(mesh))), np.empty(len(mesh))
+        self.load = np.empty((n * n, len(mesh)))
         self._on_faces = np.empty((2, 2, 4, n, len(mesh)))  # by normal and end; as `on_face`
         fill = partial(self._fill, problem, space, coefficients)
         in_parallel(fill, batches(len(mesh), BATCH_POINTS // n**2))
@@ -129,7 +131,6 @@ class Bent:
             _divergence(line, frame.inverse, shear), copy=False, posinf=0, neginf=0
         )
         self.load[:, batch] = tensor.apply(grid.rule.transform, load)
-        self.stiffness[batch] = grid.integral(bending[0][0])
         turn = np.broadcast_to(np.sign(np.median(frame.determinant, axis=0)), (n, len(grid)))
         for k in range(2):
             fields = [*moments[0], moments[1][1], *shear, *(row[1 - k] for row in frame.jacobian)]
