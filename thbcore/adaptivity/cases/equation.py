@@ -5,8 +5,9 @@ and its lower terms s as arithmetic on expressions. The weak form, the matrix, t
 jumps, the data of a `solution` and the adjoint all follow from these two. Only `flux` has no
 default.
 
-Any other operator also brings its own `Discretisation`. A nonlinear one sets `is_only_norm`, and
-gives `applied`, `x_parts` and `holds`. One of fourth order sets `order`, and gives `moments`.
+Any other operator also brings its own `Discretisation`, and says by `applied` what it does to a
+formula. A nonlinear one sets `is_only_norm`, and gives `x_parts` and `holds`. One of fourth order
+sets `order`, and gives `moments`.
 """
 
 from collections.abc import Sequence
