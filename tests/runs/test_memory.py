@@ -9,6 +9,7 @@ import pytest
 import thbcore
 from thbcore.runs import memory
 from thbcore.runs.runner import run_to_file
+from thbcore.support import process_memory
 from thbcore.support.process_memory import resident_megabytes
 
 LEAP = {"problem": "peak", "dim": 3, "split": 8, "marking": "uniform", "elements": 15}
@@ -66,3 +67,30 @@ from thbcore.support import process_memory as memory
 memory.release_freed(), memory.prefer_large_pages(numpy.zeros(2**20))
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "left"),
+    [
+        ("0::/job", {"job/memory.max": 3000}, 3000),
+        ("0::/job", {"job/memory.max": "max", "job/memory.high": 2000}, 2000),
+        ("0::/job/step", {"job/memory.max": 3000, "job/memory.current": 2500}, 600),
+        ("0::/", {"memory.max": 3000, "memory.current": 2500, "memory.stat": 2000}, 2600),
+        (
+            "4:memory:/job",
+            {"memory/job/memory.limit_in_bytes": 3000, "memory/job/memory.usage_in_bytes": 900},
+            2200,
+        ),
+    ],
+)
+def test_what_the_others_in_a_container_use_is_counted(
+    tmp_path, monkeypatch, membership, files, left
+):
+    for name, value in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        label = "anon 7\ninactive_file " if name.endswith("stat") else ""
+        (tmp_path / name).write_text(f"{label}{value}\n")
+    (tmp_path / "own").write_text(membership)
+    monkeypatch.setattr(process_memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(process_memory, "_MEMBERSHIPS", tmp_path / "own")
+    assert min(process_memory._group_limits(own=100)) == left

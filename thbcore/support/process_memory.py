@@ -12,7 +12,7 @@ from typing import Any
 import psutil
 
 _C = None if sys.platform == "win32" else ctypes.CDLL(None)  # the C library
-_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_CONTROL_GROUPS, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def peak_megabytes() -> float:
@@ -33,24 +33,44 @@ def resident_megabytes() -> float:
     return psutil.Process().memory_info().rss / 2**20
 
 
-def _group_limits() -> Iterator[int]:
-    """Yield the limits in bytes of this process's control groups, as containers and Slurm set."""
+def _control_groups() -> Iterator[Path]:
+    """Yield the folders of this process's control groups, as containers and Slurm make them."""
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
                 for folder in (Path(group), *Path(group).parents):
-                    file = Path(f"{_CONTROL_GROUPS / controllers}{folder}", name)
-                    with suppress(OSError, ValueError):
-                        yield int(file.read_text())
+                    yield Path(f"{_CONTROL_GROUPS / controllers}{folder}")
+
+
+def _numbers(group: Path, *names: str) -> Iterator[int]:
+    """Yield the number in each of a control group's files that exists and holds one."""
+    for name in names:
+        with suppress(OSError, ValueError):
+            yield int((group / name).read_text())
+
+
+def _group_limits(own: int) -> Iterator[int]:
+    """Yield what each limit of a control group leaves to this process, which uses `own` bytes.
+
+    The names are those of the second and the first version of control groups. Above `memory.high`
+    a process is not killed, but it is slowed to a halt.
+    """
+    for group in _control_groups():
+        used = sum(_numbers(group, "memory.current", "memory.usage_in_bytes"))
+        with suppress(OSError, ValueError):  # cached files are dropped when memory is short
+            sizes = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+            for name in ("active_file", "inactive_file"):
+                used -= int(sizes.get(f"total_{name}") or sizes.get(name, "0"))
+        for limit in _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes"):
+            yield limit - max(used - own, 0)
 
 
 def available_megabytes() -> float:
     """The resident size up to which this process can grow, as far as the system tells."""
     process = psutil.Process()
     used = process.memory_info()
-    limits = [used.rss + psutil.virtual_memory().available, *_group_limits()]
+    limits = [used.rss + psutil.virtual_memory().available, *_group_limits(used.rss)]
     if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(used.rss + address_space - used.vms)
     return float(min(limits)) / 2**20
