@@ -10,9 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from llvmlite import binding
 
 import thbcore
 from thbcore.digest import entry_points
+from thbcore.support import kernels
 from thbcore.support.sources import PACKAGE, direct_imports, with_imports
 
 
@@ -67,3 +69,13 @@ def test_a_kernel_is_compiled_again_when_a_file_that_it_imports_changes(tmp_path
         command = [sys.executable, "-c", "import mine"]
         assert int(subprocess.check_output(command, cwd=tmp_path, env=environment)) == step
     assert len(list(tmp_path.glob("cache/**/*.nbc"))) == 2
+
+
+def test_processors_of_one_name_with_other_features_share_no_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    features = binding.get_host_cpu_features()
+    monkeypatch.setattr(binding, "get_host_cpu_features", lambda: features)
+    own = kernels._cache_folders.__wrapped__()[1]
+    first = next(iter(features))
+    features[first] = not features[first]
+    assert own.parent == tmp_path and kernels._cache_folders.__wrapped__()[1] != own

@@ -5,6 +5,7 @@ A *kernel* is a function that is compiled for one signature, and runs without Py
 
 import os
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -21,15 +22,17 @@ before_compiling: Callable[[], None] | None = None
 def _cache_folders() -> tuple[list[Path], Path | None]:
     """The folders for machine code that can only be read, and the first that can be written.
 
-    Each kind of processor gets its own.
+    Each kind of processor gets its own. Two of one name may differ in their features, as when a
+    virtual machine hides some.
     """
     from llvmlite import binding
 
     chosen, read_only = os.environ.get("NUMBA_CACHE_DIR"), list[Path]()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    features = zlib.crc32(binding.get_host_cpu_features().flatten().encode())
     places = [Path(chosen)] if chosen else []
     for place in [*places, Path(__file__).parents[1] / "__pycache__", Path(user_cache) / "thbcore"]:
-        folder = place / binding.get_host_cpu_name()
+        folder = place / f"{binding.get_host_cpu_name()}-{features:08x}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
