@@ -129,3 +129,15 @@ def test_the_png_of_a_chart_shows_what_matplotlib_would_draw(tmp_path):
     published, drawn = (imread(tmp_path / f"{name}.png")[..., :3] for name in ("chart", "drawn"))
     assert np.allclose(published.shape, drawn.shape, atol=1)
     assert abs(published[:300, :450] - drawn).mean() < 0.02 < abs(1 - drawn).mean()
+
+
+@pytest.mark.parametrize("suffix", ["pdf", "svg", "png"])
+def test_a_figure_is_the_same_file_on_another_day(tmp_path, monkeypatch, suffix):
+    files = []
+    for day in (1, 2):
+        monkeypatch.setenv("SOURCE_DATE_EPOCH", str(day * 86400))
+        figure = style.PrintFigure((2, 2))
+        figure.subplots().plot([0, 1], marker="o")
+        saving.save(figure, tmp_path / f"{day}.{suffix}")
+        files.append((tmp_path / f"{day}.{suffix}").read_bytes())
+    assert files[0] == files[1]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from itertools import count, zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import Collection, LineCollection
@@ -23,6 +24,7 @@ from thbcore.support.errors import InputError
 from thbcore.support.files import replacing, write_text
 
 DPI = 150  # of a PNG file, and of the parts of a PDF file that are rasterised
+_DATES = {"pdf": "CreationDate", "svg": "Date"}  # left out, so that equal figures are equal files
 
 
 def as_data(
@@ -90,8 +92,10 @@ def save(figure: Figure, path: Path) -> None:
     if path.suffix == ".csv":
         write_text(path, data_of(figure))
         return
+    kind = path.suffix[1:].lower()
+    undated: dict[str, Any] = {"metadata": {_DATES[kind]: None}} if kind in _DATES else {}
     with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=DPI)
+        figure.savefig(temporary, format=kind, dpi=DPI, **undated)
 
 
 def publish(figure: Figure, folder: Path, stem: str) -> None:

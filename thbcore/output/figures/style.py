@@ -52,6 +52,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.0,
     "lines.markersize": 3.8,
     "pdf.fonttype": 42,
+    "svg.hashsalt": "thbcore",  # or the names inside an SVG file would be random
 }
 # Only these commands count as mathematics in a label, since LaTeX would run any other.
 _COMMANDS = set(
