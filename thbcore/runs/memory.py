@@ -33,7 +33,8 @@ def _has_constant_form(case: Case) -> bool:
     problem = case.problem
     texts = leaves([problem.equation.texts, problem.density], str)
     boxes = all(_is_affine(patch.control_points, case.dim) for patch in problem.domain.patches)
-    return boxes and all(problem.parse(text).constant for text in texts)
+    is_form = not problem.equation.is_only_norm
+    return boxes and is_form and all(problem.parse(text).constant for text in texts)
 
 
 def element_bytes(case: Case, quadrature: int | str, audited: bool = False) -> float:

@@ -173,7 +173,7 @@ class GeneralEquation(Formulas):
     is_only_norm = True
     Discretisation = OnFirstUse("thbcore.equations.general.discretisation:GeneralDiscretisation")
     columns = (Column("newton_steps", "Newton steps", form="d"),)
-    solver_factor = 4.0
+    solver_factor, memory_factor = 4.0, 2.5
     cause_words = {
         "not_elliptic:{}": (
             "the flux is not elliptic at the last solution, near {}: in some direction it does "
