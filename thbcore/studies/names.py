@@ -16,6 +16,7 @@ from typing import Any
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Stop, per_direction
 from thbcore.adaptivity.cases.statement import ProblemData
+from thbcore.expressions.definitions import parse_defined
 from thbcore.expressions.graph import Node, ordered
 from thbcore.expressions.values import real
 from thbcore.runs.inputs.method_keys import BUILT_IN
@@ -54,8 +55,9 @@ def _with_fingerprints(value: Any, problem: ProblemData) -> Any:
         return {key: _with_fingerprints(entry, problem) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_with_fingerprints(entry, problem) for entry in value]
+    scope = problem.domain.dim, problem.define, problem.equation.unknowns
     with suppress(InputError):  # a word, such as "free", is no expression and stays
-        return _fingerprint(problem.parse(value)) if isinstance(value, str) else value
+        return _fingerprint(parse_defined(value, *scope)) if isinstance(value, str) else value
     return value
 
 

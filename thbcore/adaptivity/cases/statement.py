@@ -142,7 +142,7 @@ class ProblemData:
         """The texts of the coefficients, of the data and of the task."""
         problems = [load.problem for load in self.task.loads(self)]
         on_sides = [(formulas_in(c.data), c.coefficient) for p in problems for c in p.conditions]
-        return list(leaves([self.texts_inside, on_sides], str))
+        return list(leaves([self.texts_inside, self.equation.written.symbols, on_sides], str))
 
     @property
     def exact_values(self) -> tuple[str, ...]:
