@@ -6,6 +6,7 @@ import pytest
 from support import ROOT, checked_run, first_iterate, iterates
 
 import thbcore
+from thbcore.studies.names import run_name
 
 LAPLACE = ["u_x", "u_y"]
 FEW = {"theta": 0.7, "stop": {"max_iterations": 4}}
@@ -199,6 +200,36 @@ def test_the_reference_solution_gives_the_true_error(tmp_path):
 
 
 @pytest.mark.long
+def test_the_reference_does_not_trust_the_estimator_where_the_flux_is_flat(tmp_path):
+    # This catenoid is so steep at its waist that the estimator is a thirtieth of the error.
+    ring = {"shape": "annulus", "inner": 1, "outer": 2, "angle": "pi/2"}
+    keys = with_factor("(1 + u_x^2 + u_y^2)^-0.5", geometry=ring, source=0)
+    keys["neumann"] = {"sides": ["start", "end"], "flux": 0}
+    u = "0.997 (acosh(2 / 0.997) - acosh(r / 0.997))"
+    cases = [thbcore.make_case(problem=keys | {key: u}, **FEW) for key in ("solution", "dirichlet")]
+    true, found = (thbcore.run(case, tmp_path / "run.h5").columns["error"] for case in cases)
+    np.testing.assert_allclose(found, true, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"equation": {"flux": ["c u_x", "u_y"]}},
+        {"equation": {"flux": ["through u_x", "u_y"]}},
+        {"equation": {"flux": LAPLACE, "reaction": "c exp(u)"}},
+        {"equation": {"flux": LAPLACE, "start": "c"}},
+        {"equation": {"flux": LAPLACE, "reaction": "c u"}, "eigenvalues": 1, "source": None},
+        {"equation": {"unknowns": ["u", "v"], "flux": [LAPLACE, ["c v_x", "v_y"]]}, "source": 0},
+    ],
+)
+def test_a_definition_in_the_formulas_tells_runs_apart(keys):
+    def name(**define):
+        problem = {"define": {"through": "c + u^2"} | define, "source": 1} | keys
+        return run_name(thbcore.make_case(problem=problem))
+
+    assert name(c=1, unused=1) == name(c="2/2", unused=2) != name(c=2, unused=1)
+
+
 def test_a_tolerance_saves_steps_and_is_kept(tmp_path):
     keys = {"problem": with_factor("1 + exp(-u_x^2 - u_y^2)", geometry="lshape", source=5)} | FEW
     exact, inexact = (checked_run(tmp_path, solver_tolerance=t, **keys) for t in (0, 0.01))

@@ -1,4 +1,4 @@
-"""Reference solutions for a case with a user's `solver` or `norm`.
+"""Reference solutions for a case with a user's `equation`, `solver` or `norm`.
 
 Neither an estimator nor Galerkin orthogonality can be relied on then. So each reference Û solves
 the problem on a mesh with every element split, and is judged by its squared distance from the
@@ -91,15 +91,13 @@ def _round_off(methods: Methods, spline: Spline) -> float:
     return energy_round_off(change)
 
 
-def by_own_methods(
-    methods: Methods, last: Solution, memory: MemoryWatch
-) -> Iterator[SplitReference]:
+def by_distances(methods: Methods, last: Solution, memory: MemoryWatch) -> Iterator[SplitReference]:
     """Ever better references, as long as the gain drops.
 
     It stops dropping where finer meshes reveal more of the data, or only the solver's own errors.
     The last reference is then yielded again, with as much doubt as the newest solution casts on it.
     """
-    case, mesh, round_off = own_reference_case(last.case), last.mesh, _round_off(methods, last)
+    case, mesh, round_off = own_reference_case(methods.case), last.mesh, _round_off(methods, last)
     children, widths = case.split**case.dim, bundle(case)
     budget, previous_gain = ELEMENTS + MULTIPLE * children * len(mesh), np.nan
     coarse: Spline = last

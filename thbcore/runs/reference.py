@@ -5,6 +5,7 @@ good enough is taken, and the errors are filled in. The reference's own error is
 """
 
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -23,7 +24,7 @@ from thbcore.galerkin.problem.problem import problem_of
 from thbcore.runs.checkpoint import Checkpoint
 from thbcore.runs.finer_solutions import Reference, built_in_case, by_residuals, by_splitting
 from thbcore.runs.memory import MemoryWatch
-from thbcore.runs.own_reference import by_own_methods, needs_own_methods
+from thbcore.runs.own_reference import by_distances, needs_own_methods
 from thbcore.runs.storage.layout import Record
 from thbcore.runs.storage.records import spline_of
 from thbcore.support.errors import BreakdownError
@@ -73,17 +74,23 @@ def find_reference(
     # Errors of the task's own, such as that of a goal, need a mesh that the task has adapted.
     # Splitting all elements cannot give one, so the task is then solved on its result afterwards.
     for_task = bool(task.errors_from_reference(case.problem))
-    splits = stretch(case) > WELL_SHAPED and task.has_source
-    refined_case = built_in_case(case, is_plain=splits or not for_task)
+    plain, case = built_in_case(case, is_plain=True), built_in_case(case, is_plain=not for_task)
+    references: Iterator[Reference | None]
+    if is_general := case.problem.equation.is_only_norm:
+        references = by_distances(Methods(plain), last, memory)
+    elif stretch(case) > WELL_SHAPED and task.has_source:
+        references = by_splitting(plain, last, memory)
+    else:
+        references = by_residuals(case, last, memory)
     reference = None
     # The run itself is sound even if a finer system is beyond the solver.
     with suppress(BreakdownError), explaining_algebra(case):
-        for reference in (by_splitting if splits else by_residuals)(refined_case, last, memory):
+        for reference in references:
             if not reference or steps.needs_finer_reference(reference.solution, row):
                 continue
             if _suffices(reference, last, needed):
                 break
-        if reference and for_task and not reference.solution.values:
+        if reference and (is_general or for_task) and not reference.solution.values:
             iterate = next(iterates(Methods(case), Iterate.of(reference.solution)))
             reference = replace(reference, iterate=iterate)
     return reference
@@ -96,7 +103,7 @@ def _find_own_reference(
     reference = None
     try:
         with explaining_algebra(last.case):
-            for reference in by_own_methods(methods, last, memory):
+            for reference in by_distances(methods, last, memory):
                 # Finer meshes may only add the errors of the solver, so a wide margin will do.
                 if reference.has_stalled and reference.is_fine_enough(needed or last, WIDE_SHARE):
                     break
