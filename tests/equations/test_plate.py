@@ -179,7 +179,7 @@ def test_its_moments_and_sides_are_shown(cli, case_file):
     assert cli("export", "run.h5", "-o", "run.vtu").status == 0
     assert abs(meshio.read("run.vtu").point_data["moment"] - [-2, 0, 0, -1, 0, 0]).max() < 1e-10
     rows = [left for left, _ in written_out(thbcore.load_run("run.h5").case.problem).data]
-    assert {"on side left, supported, with u", "on side top, free, with the load"} < set(rows)
+    assert {"on side left: supported, with u", "on side top: free, with the load"} < set(rows)
 
 
 @pytest.mark.parametrize(
@@ -237,3 +237,8 @@ def test_the_cost_beside_poissons_equation(geometry):
     seconds({"plate": {}}, 100)  # which compiles what is missing
     (early, whole), poisson = seconds({"plate": {}}, 100_000), seconds({}, 100_000)[1]
     assert whole < 8 * poisson and whole < 13 * early
+
+
+def test_a_cantilever_without_its_free_sides_gets_a_warning():
+    with pytest.warns(UserWarning, match="is clamped too.*`free: others`"):
+        thbcore.make_case(problem={"plate": {"clamped": "left"}, "source": 1})

@@ -139,7 +139,10 @@ OF_RUN = (
     *_plain("rate_range_short rate_changing rate_early rate_late", empty=_NO_RATE),
     Column("estimator_rate", "rate of the estimator", form=".2f", empty=_NO_RATE),
     Column(
-        "optimal_rate", "p/d", "$p/d$", ".2f", empty="a `norm` of your own may have another rate"
+        "optimal_rate",
+        "optimal rate",
+        form=".2f",
+        empty="your own `norm` may have another one",
     ),
     Column(
         "attainable_rate",

@@ -39,7 +39,8 @@ def show_end(run: "Run") -> None:
     """Print the closing line of a run: its file, its number of iterations and why it stopped."""
     from thbcore.runs.storage.layout import STOP_REASONS
 
-    source = "; errors are from a reference solution" if run.error_source == "reference" else ""
+    is_used = run.error_source == "reference" and any(map(math.isfinite, run.columns["error"]))
+    source = "; errors are from a reference solution" if is_used else ""
     reason = f"{run.stop_reason}: {STOP_REASONS[run.stop_reason]}"
     say(f"{run.path}: {len(run)} iterations; {reason}{source}")
 

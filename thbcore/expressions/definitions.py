@@ -28,7 +28,7 @@ def check_free(name: str) -> None:
     if COORDINATE.fullmatch(name):
         raise InputError(f"'{name}' is a coordinate; choose another name")
     if name in {*CALLS, *CONSTANTS, *SPELLINGS, *_RESERVED}.difference(DEFINABLE):
-        raise InputError(f"'{name}' is built in or reserved; choose another name")
+        raise InputError(f"'{name}' is built in or reserved, in any letter case; rename it")
 
 
 def _variables_of(unknowns: tuple[str, ...], dim: int) -> dict[str, Node]:

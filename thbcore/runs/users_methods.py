@@ -212,7 +212,7 @@ class UsersMethods(Methods):
 def _wrong_in_spline(spline: Any, mesh: Mesh) -> str:
     """What is wrong with one of the splines that a solver has returned for a mesh, or ""."""
     if not isinstance(spline, Spline):
-        return f"{_in_words(spline)}, not a thbcore.Spline(case, space, coefficients)"
+        return f"{_in_words(spline)}, not a thbcore.Spline(case, space, coefficients) or a list"
     if spline.mesh.knots != mesh.knots or not np.array_equal(spline.mesh.refined, mesh.refined):
         return "a spline on another mesh, or of another degree, than it was given"
     if not (abs(spline.coefficients) < LARGEST_INDICATOR).all():

@@ -77,7 +77,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     from thbcore.runs.checkpoint import take_over
     from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
-    from thbcore.runs.runner import require_solved, run_to_file
+    from thbcore.runs.runner import run_to_file
     from thbcore.studies.bookkeeping.up_to_date import ResultStatus
     from thbcore.studies.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
@@ -98,7 +98,7 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
     take_over(case, path, [spare, *others], verified)
     stored = run_to_file(case, path, True, True, partial(show_progress, case), memory)
     _keep_spare(path, spare)
-    show_end(require_solved(stored))
+    show_end(stored)
 
 
 def _verify(plan: "Plan", run: str, request: Request) -> None:
@@ -107,13 +107,14 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     A run that other code has solved is solved again if it no longer stands.
     """
     from thbcore.runs.notes import is_usual
+    from thbcore.runs.runner import require_solved
     from thbcore.runs.storage.reader import Run
     from thbcore.runs.verification.outcome import outcome_of, stands, with_status
     from thbcore.runs.verification.verify import as_text, verify
     from thbcore.studies.bookkeeping.up_to_date import Provenance, verifying_code
 
     path, verdicts = paths.RUN.format(run=run), paths.VERDICTS.format(run=run)
-    result, remarks = verify(stored := Run(path)), []
+    result, remarks = verify(stored := require_solved(Run(path))), []
     if stored.software.get("numerics") != code_digest("numerics") and not stands(result):
         remarks.append("warning: the run of an earlier version did not stand, and was solved again")
         _run(plan, run, request)

@@ -203,6 +203,6 @@ def test_the_report_states_the_equation_and_its_data():
     problem = written_out(thbcore.make_case(problem=PULLED).problem)
     assert problem.equation == "−div σ(u) = f" and "plane stress" in problem.title
     data = {words: formula.striptags() for words, formula in problem.data}
-    assert (data["E"], data["ν"], data["on side left, u"]) == ("100", "0.25", "(0, free)")
-    assert data["on side right, σ(u) n"] == "(2·nx, 2·ny)"
+    assert (data["E"], data["ν"], data["on side left: u"]) == ("100", "0.25", "(0, free)")
+    assert data["on side right: σ(u) n"] == "(2·nx, 2·ny)"
     assert not any("other sides" in words for words in data)

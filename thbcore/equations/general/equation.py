@@ -68,8 +68,8 @@ def _rows(given: list[list[str]], n: int, dim: int) -> tuple[tuple[str, ...], ..
         example = f"[{', '.join(f'u_{x}' for x in 'xyzw'[:dim])}]"
         shape = f"{n} rows, one for each of the `unknowns`, like" if n > 1 else "one row, like"
         raise InputError(
-            f"expected {shape} {example}, with an entry for each coordinate; list several "
-            "`unknowns` for a system, and inside [ ] put quotes around an entry with a comma"
+            f"expected {shape} {example}, with an entry for each coordinate (`dim` is {dim}); list "
+            "several `unknowns` for a system, and inside [ ] quote an entry that has a comma"
         )
     return tuple(map(tuple, matrix))
 

@@ -80,7 +80,7 @@ def check_symmetric(terms: Terms, geometry: Geometry) -> None:
         cause = "one whose flux reads only derivatives, and whose reaction reads none"
     else:
         return
-    raise InputError(f"problem.equation: for what this case asks, it must be {cause}")
+    raise InputError(f"problem.equation: for an eigenproblem, it must be {cause}")
 
 
 def _is_of_flux(pair: tuple[Partial, Partial]) -> bool:

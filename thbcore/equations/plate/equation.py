@@ -4,6 +4,7 @@ Clamped and supported sides are its Dirichlet sides. Free sides are its Neumann 
 flux is a load per length.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -57,6 +58,12 @@ def _named_sides(keys: _PlateKeys, domain: LabelledDomain) -> dict[str, set[Side
             if inner := sides[support] - domain.outer_sides():
                 raise InputError(f"{domain.in_words(min(inner))} is an interface, and no boundary")
     others = domain.outer_sides().difference(*sides.values())
+    if keys.clamped and others and not takers:
+        warnings.warn(
+            f"problem.plate.clamped: {domain.in_words(min(others))} is clamped too, as is every "
+            "side that no key names; if that is not meant, add `free: others`",
+            stacklevel=2,
+        )
     sides |= {support: sides[support] | others for support in takers}
     for first, second in combinations(_SUPPORTS, 2):
         if both := sides[first] & sides[second]:

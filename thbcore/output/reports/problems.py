@@ -79,6 +79,8 @@ def _word(word: str) -> Term:
         return _tag("mn", word.replace("-", "−").removesuffix(".0")), ATOM
     if match := re.fullmatch(r"(\D+?)_?(\d+)", word):
         return _tag("msub", _word(match[1])[0], _tag("mn", match[2])), ATOM
+    if match := re.fullmatch(r"([^_]+)_([xyzw])", word):  # as a derivative is written
+        return _tag("msub", _word(match[1])[0], _tag("mi", match[2])), ATOM
     return _tag("mi", _GREEK.get(word, word)), ATOM
 
 
@@ -236,7 +238,7 @@ def _on_sides(data: ProblemData) -> Iterator[tuple[str, Markup]]:
     if hinged := data.equation.hinged_sides:
         named.update(map(data.domain.number, hinged))
         right = _formula(data.dirichlet) if data.dirichlet else Markup("that of u")
-        yield f"on {_sides(data, hinged)}, {data.equation.words['hinged']}, with u", right
+        yield f"on {_sides(data, hinged)}: {data.equation.words['hinged']}, with u", right
     has_others = len(named) < (~problem_of(data).geometry.mesh.gluing.inner).sum()
     for condition in data.conditions:
         if condition.sides is None and (condition.data is None or not has_others):
@@ -246,7 +248,7 @@ def _on_sides(data: ProblemData) -> Iterator[tuple[str, Markup]]:
         right = _formula(condition.data) if condition.data else Markup("that of u")
         if condition.coefficient:
             right += Markup(", with κ = {}").format(_formula(condition.coefficient))
-        yield f"on {_sides(data, condition.sides)}, {left}", right
+        yield f"on {_sides(data, condition.sides)}: {left}", right
 
 
 def written_out(data: ProblemData) -> WrittenOut:
