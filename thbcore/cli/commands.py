@@ -90,14 +90,15 @@ def _verify(arguments: Arguments) -> int:
 
 def _plot(arguments: Arguments) -> int:
     """Draw an iteration of a stored run or, given a case file, the domain of that case."""
+    is_zoomed = arguments.zoom is not None or arguments.centre
     if arguments.run.suffix.lower() in (".yaml", ".yml", ".json"):
         from thbcore.output.figures.domain import domain_figure
         from thbcore.output.figures.saving import write_picture
         from thbcore.runs.inputs.resolve import load_case
         from thbcore.runs.notes import warn_of
 
-        if arguments.cut or arguments.slices:
-            raise InputError("--cut and --slices are for a stored run, not for a case")
+        if arguments.cut or arguments.slices or is_zoomed:
+            raise InputError("--cut, --slices and --zoom are for a stored run, not for a case")
         warn_of(case := load_case(arguments.run))
         write_picture(lambda: domain_figure(case), arguments.output)
         return 0
@@ -105,11 +106,20 @@ def _plot(arguments: Arguments) -> int:
     from thbcore.output.figures.cuts import Plane
     from thbcore.output.figures.overview import overview, slices_figure
     from thbcore.output.figures.saving import write_picture
+    from thbcore.output.figures.zoom_figure import zoom_figure
     from thbcore.runs.storage.reader import Run
 
     run, k = Run(arguments.run).scan(), arguments.iteration
-    if planes := [Plane.parsed(text) for text in arguments.cut or ()] or arguments.slices:
-        write_picture(lambda: slices_figure(run, k, planes), arguments.output)
+    planes = [Plane.parsed(text) for text in arguments.cut or ()]
+    if is_zoomed:
+        if arguments.slices or planes[1:]:
+            raise InputError("--zoom shows one plane: give one --cut, or none")
+        zoom = True if arguments.zoom is None else arguments.zoom
+        write_picture(
+            lambda: zoom_figure(run, k, zoom, arguments.centre, *planes), arguments.output
+        )
+    elif planes or arguments.slices:
+        write_picture(lambda: slices_figure(run, k, planes or arguments.slices), arguments.output)
     else:
         write_picture(lambda: overview(run, k), arguments.output)
     return 0
@@ -213,6 +223,10 @@ def _parser() -> argparse.ArgumentParser:
     planes.add_argument("--cut", action="append", metavar="PLANE", help=purpose)
     purpose = "cut a solid by N planes of constant z"
     planes.add_argument("--slices", type=int, choices=range(1, 7), metavar="N", help=purpose)
+    purpose = "draw only the mesh, beside a zoom at its finest part"
+    plot.add_argument("--zoom", nargs="?", type=float, const=True, metavar="FACTOR", help=purpose)
+    purpose = "zoom at this point instead"
+    plot.add_argument("--centre", nargs="+", type=float, metavar=("X", "Y"), help=purpose)
     purpose = "go on from the last stored iteration, and do not start anew"
     run.add_argument("--resume", action="store_true", help=purpose)
     purpose = "resume, but start afresh if the case or the code has changed"

@@ -19,11 +19,12 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.values import choose
 from thbcore.output.figures.cuts import Plane, section
-from thbcore.output.figures.fields import curve_of, level_bars
+from thbcore.output.figures.fields import curve_of
 from thbcore.output.figures.quantities import OWN, quantities
 from thbcore.output.figures.style import literal, logarithmic
 from thbcore.output.figures.surface import surface_of
 from thbcore.output.figures.triangles import Slope, add_triangles, final_slope
+from thbcore.output.figures.zoom import PALE, Picture, finish_inset, inset_for, picture_of, zoomed
 from thbcore.runs.storage.reader import Run
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.space import Space
@@ -33,9 +34,11 @@ from thbcore.support.errors import InputError, excerpt
 _SEAMLESS: dict[str, Any] = {"edgecolor": "face", "linewidth": 0.2}  # no gaps show between tiles
 
 
-def _add_polygons(axes: Axes, polygons: Floats, values: Floats, style: dict[str, Any]) -> Artist:
+def _add_polygons(
+    axes: Axes, polygons: Floats, values: Floats, style: dict[str, Any]
+) -> PolyCollection:
     """Add polygons [n, corners, 2] to axes with equal scales, coloured by `values` [n]."""
-    collection = axes.add_collection(PolyCollection(list(polygons), array=values, **style))
+    axes.add_collection(collection := PolyCollection(list(polygons), array=values, **style))
     axes.autoscale_view()
     axes.set_aspect("equal")
     return collection
@@ -48,6 +51,8 @@ def draw_mesh(
     values: ArrayLike | None = None,
     *,
     cut: str | None = None,
+    zoom: float = False,
+    centre: ArrayLike | None = None,
     **style: Any,
 ) -> Artist:
     """Draw the elements of a mesh. In one dimension, each is a bar at the height of its level.
@@ -58,10 +63,13 @@ def draw_mesh(
         mesh: a mesh of that case.
         values: [elements] what the colours show; by default the level.
         cut: for a solid, the plane to draw, such as "z = 0.5".
+        zoom: True adds an inset that magnifies the finest elements. A number is the size of the
+            mesh over that of the inset's window. A solid needs a `cut`.
+        centre: the point of the picture to magnify, in place of the finest elements.
         **style: keywords of matplotlib's `PolyCollection`, such as `cmap`.
 
     Returns:
-        The artist, which can be passed to `colorbar`.
+        The artist, which can be passed to `colorbar`. An inset is `axes.child_axes[-1]`.
 
     Examples:
         >>> from matplotlib.figure import Figure
@@ -78,18 +86,32 @@ def draw_mesh(
     colours = np.asarray(mesh.level if values is None else values, dtype=float)
     if colours.shape != (len(mesh),):
         raise InputError(f"give one value for each of the {len(mesh)} elements")
-    style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": "YlGnBu"} | style
-    if cut is not None:
-        found = section(spline, Plane.parsed(cut))
-        lines = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
-        axes.add_collection(LineCollection(list(found.lines), zorder=2, **lines))
-        return _add_polygons(axes, found.tiles, colours[found.elements], _SEAMLESS | style)
-    if mesh.dim > 1:
-        surface = surface_of(spline)
-        return _add_polygons(axes, surface.outlines(), colours[surface.elements], style)
-    bars = _add_polygons(axes, level_bars(spline), colours, style)
-    axes.set_aspect("auto")
-    return bars
+    is_zoomed = bool(zoom) or centre is not None
+    if is_zoomed and mesh.dim == 3 and cut is None:
+        raise InputError('zoom: a solid needs a plane, such as cut="z = 0.5"')
+    style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": PALE if is_zoomed else "YlGnBu"} | style
+    edges = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
+
+    def draw(target: Axes, picture: Picture) -> PolyCollection:
+        """Draw the mesh or a part of it. A zoom needs the boundary, or a slit would not show."""
+        if cut is not None or is_zoomed:
+            look = edges if cut else edges | {"linewidth": 3 * np.max(edges["linewidth"])}
+            target.add_collection(LineCollection(list(picture.lines), zorder=2, **look))
+        look = (edges if cut is None else _SEAMLESS) | style
+        drawn = _add_polygons(target, picture.polygons, colours[picture.elements], look)
+        target.set_aspect("equal" if mesh.dim > 1 else "auto")
+        return drawn
+
+    whole = picture_of(spline, None if cut is None else Plane.parsed(cut))
+    if not is_zoomed:
+        return draw(axes, whole)
+    window, part = zoomed(spline, whole, zoom or True, centre)
+    artist = draw(axes, whole)
+    artist.autoscale_None()
+    style |= {"norm": artist.norm}  # so that one colour bar serves both
+    draw(inset := inset_for(axes, whole, window), part)
+    finish_inset(axes, inset, window)
+    return artist
 
 
 def draw_spline(

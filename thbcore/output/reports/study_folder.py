@@ -18,6 +18,7 @@ from thbcore.output.figures.overview import (
     problem_picture,
     slices_figure,
 )
+from thbcore.output.figures.zoom_figure import zoom_figure
 from thbcore.output.reports.standard import standard_figures, standard_tables
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of
@@ -33,8 +34,10 @@ Contents = dict[str, Any]  # of contents.json
 MOST_MESHES = 4  # the most problems of a study whose meshes are drawn
 MOST_PICTURES = 24  # and the most that get a small picture for the page
 DRAWN_ELEMENTS = 2500  # in a plane mesh with more elements, they are too small to see in print
+ZOOMED_LEVELS = 8  # a mesh with so many levels has elements that only a zoom can show
 _CAPTIONS = {
     "mesh_sequence": "The meshes of a run, with the marked elements in grey.",
+    "mesh_zoom": "A strongly graded mesh, and a zoom at its finest elements.",
     "slices": "Mesh, solution and indicators on three planes through a solid.",
     "mesh": "An iterate of one run. Fine levels should gather where the solution is rough, and the "
     "indicators should be nearly even.",
@@ -56,8 +59,10 @@ def mesh_figures(results: list[Result]) -> Iterator[tuple[str, str, Iterable[Fig
     for result in first_of_each_problem(results)[:MOST_MESHES]:
         most_elements = DRAWN_ELEMENTS * 10.0 ** min(result.member.case.dim - 2, 0.5)
         examples.append((result, last_with_at_most(result.run, most_elements)))
+    graded = [(r, k) for r, k in examples if r.run.columns["levels"][k] >= ZOOMED_LEVELS]
     figures = {
         "mesh_sequence": (mesh_sequence(r.run, k) for r, k in examples),
+        "mesh_zoom": (zoom_figure(r.run, k) for r, k in graded),
         "slices": (slices_figure(r.run, k) for r, k in examples if r.member.case.dim == 3),
         "mesh": (overview(r.run, k, r.member.attainable_rate) for r, k in examples[:1]),
     }

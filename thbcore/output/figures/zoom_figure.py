@@ -1,0 +1,95 @@
+"""The figure of a mesh with a zoom beside it. Make it within `style.print_style`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from thbcore.adaptivity.spline import Spline
+from thbcore.output.figures import fields, style
+from thbcore.output.figures.cuts import Plane
+from thbcore.output.figures.overview import iteration_heading
+from thbcore.output.figures.saving import as_data
+from thbcore.output.figures.zoom import PALE, Picture, frame, number, picture_of, zoomed
+from thbcore.runs.storage.reader import Run
+from thbcore.splines.quadrature.pieces import Pieces, lattice
+
+
+def _finest_plane(spline: Spline) -> Plane:
+    """The plane of constant z through the middle of one of the finest elements of a solid."""
+    finest = np.flatnonzero(spline.mesh.level == spline.mesh.levels - 1)
+    pieces = Pieces.whole(lattice((3,) * 3), len(spline.mesh))[finest]
+    z = np.sort(spline.on(pieces)[0].points()[2, 13])[len(finest) // 2]
+    return replace(Plane.level(z), offset=float(z))
+
+
+def _draw(axes: Axes, picture: Picture, colours: Any, is_cut: bool, name: str) -> None:
+    """Draw a picture for print. Many elements get thin lines, or they would merge to a blot."""
+    polygons, _, lines = picture
+    if is_cut:
+        fields.draw_polygons(axes, polygons, colours, colours, 0.3)
+    else:
+        width = np.clip(10 / np.sqrt(len(polygons)), 0.05, 0.35)
+        fields.draw_polygons(axes, polygons, colours, "black", width, name)
+    if len(lines):
+        drawn = LineCollection(list(lines), color="black", linewidth=0.25 if is_cut else 0.9)
+        as_data(drawn, name if is_cut else f"{name} boundary", "x", "y")
+        axes.add_collection(drawn, autolim=False)
+
+
+def zoom_figure(
+    run: Run,
+    iteration: int,
+    zoom: float = True,
+    centre: ArrayLike | None = None,
+    plane: Plane | None = None,
+) -> Figure:
+    """A figure of an iteration's mesh, and beside it a zoom that is coloured by level.
+
+    A solid is cut by `plane`, by default at the z of one of its finest elements.
+    """
+    k = run.number(iteration)
+    spline, dim = run.solution(k), run.case.dim
+    plane = plane or (_finest_plane(spline) if dim == 3 else None)
+    whole = picture_of(spline, plane)
+    window, part = zoomed(spline, whole, zoom, centre)
+    levels = spline.mesh.level[part.elements]
+    steps = np.arange(levels.min(), levels.max() + 2) - 0.5
+    present = np.unique(levels)  # without the closure, most levels between these may be missing
+    shades = np.interp(steps[1:] - 0.5, present, np.linspace(0.1, 1, len(present)))
+    palette = ListedColormap(PALE(shades))
+    scale = ScalarMappable(BoundaryNorm(steps, palette.N), palette)
+
+    figure = Figure((style.TEXT_WIDTH, 3.75))
+    margins = {"left": 0.085, "right": 0.91, "bottom": 0.11, "top": 0.82, "wspace": 0.17}
+    axes, panel = figure.subplots(1, 2, gridspec_kw=margins)
+    _draw(axes, whole, "0.95", bool(plane), "mesh")
+    _draw(panel, part, scale.to_rgba(levels), bool(plane), "zoom")
+    if dim == 1:
+        for one in (axes, panel):
+            one.set(aspect="auto", ylabel=r"level $\ell$")
+            one.locator_params(axis="y", integer=True, min_n_ticks=1)
+        panel.yaxis.set(ticks_position="right", label_position="right")
+        axes.set_xlabel("$x$")
+    else:
+        x, y = plane.axes[1] if plane else ("$x$", "$y$")
+        axes.set(xlabel=x, ylabel=y)
+        axes.locator_params(nbins=5)
+        fields.add_colour_bar(panel, scale)
+        panel.child_axes[0].set_ylabel(r"level $\ell$")
+    frame(axes, panel, window, [(0, 0), (0, 1)])
+    view = f" at {style.literal(plane.text)}" if plane else ", a slice" if dim > 3 else ""
+    axes.set_title("mesh" + view)
+    panel.set_title(f"zoom × {number(window.factor)}")
+    digits = 3 - int(np.floor(np.log10(window.width * window.factor)))
+    place = ", ".join(f"{x + 0:g}" for x in window.centre.round(digits)).replace("-", "−")
+    place = f"({place})" if dim > 1 else f"$x$ = {place}"
+    panel.set_xlabel(f"a window of width {number(window.width)} near {place}")
+    figure.suptitle(iteration_heading(run, k), size=9)
+    return figure
