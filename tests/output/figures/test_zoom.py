@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from support import solved_studies
 
 import thbcore
 from thbcore.output.figures.zoom_figure import zoom_figure
+from thbcore.output.reports.study_folder import mesh_figures
+from thbcore.studies.tables.results import results_of
 
 
 def graded(points, times=32, geometry="box", **keys):
@@ -80,3 +83,11 @@ def test_the_command_draws_a_zoom_and_refuses_bad_ones(cli, stored):
     }.items():
         outcome = cli("plot", run.path, "-o", "zoom.png", *flags.split())
         assert outcome.status == 2 and words in outcome.err, flags
+
+
+def test_a_study_zooms_only_at_strongly_graded_meshes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = {"grid": {"problem": ["sine", "lshape"]}, "stop": {"max_dofs": 300, "max_levels": 9}}
+    results = results_of(solved_studies(tmp_path, {"s": study}).study("s"))
+    (figure,) = next(figures for name, _, figures in mesh_figures(results) if name == "mesh_zoom")
+    assert "lshape" in figure.get_suptitle()

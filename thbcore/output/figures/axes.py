@@ -90,7 +90,7 @@ def draw_mesh(
     if is_zoomed and mesh.dim == 3 and cut is None:
         raise InputError('zoom: a solid needs a plane, such as cut="z = 0.5"')
     style = {"edgecolor": "0.15", "linewidth": 0.3, "cmap": PALE if is_zoomed else "YlGnBu"} | style
-    edges = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
+    edges: dict[str, Any] = {name: style.pop(name) for name in ("edgecolor", "linewidth")}
 
     def draw(target: Axes, picture: Picture) -> PolyCollection:
         """Draw the mesh or a part of it. A zoom needs the boundary, or a slit would not show."""

@@ -37,7 +37,7 @@ class Window:
 
         A coarse neighbour may be a million pages wide, which no renderer can fill.
         """
-        reach = np.append(np.full(len(self.centre), self.width), 1e3)[:2]
+        reach = np.append(np.full(len(self.centre), 0.52 * self.width), 1e3)[:2]
         corners = polygons.shape[1] + 8
         result = np.pad(self.shifted(polygons), ((0, 0), (0, 8), (0, 0)), "edge")
         for n in np.flatnonzero((abs(result) > reach).any(axis=(1, 2))):

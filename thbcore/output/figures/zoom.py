@@ -1,6 +1,7 @@
 """The part of a mesh that a zoom shows, and the frame and the marks that tie it to the whole."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -52,10 +53,13 @@ def zoomed(
     polygons, elements, lines = whole
     places = polygons[..., : spline.mesh.dim]
     window = window_of(places, elements, spline.mesh.level[elements], zoom, centre)
-    if not (seen := window.meets(polygons)).any():
+    near = window.meets(polygons)
+    polygons, elements = window.clipped(polygons[near]), elements[near]
+    # The box around a slanted element may reach into the window although the element does not.
+    if not (seen := replace(window, centre=0 * window.centre).meets(polygons)).any():
         raise InputError("centre: the window there misses the domain")
     lines = window.shifted(lines[window.meets(lines)])
-    return window, Picture(window.clipped(polygons[seen]), elements[seen], lines)
+    return window, Picture(polygons[seen], elements[seen], lines)
 
 
 def number(value: float) -> str:

@@ -67,7 +67,7 @@ def zoom_figure(
     scale = ScalarMappable(BoundaryNorm(steps, palette.N), palette)
 
     figure = Figure((style.TEXT_WIDTH, 3.75))
-    margins = {"left": 0.085, "right": 0.91, "bottom": 0.11, "top": 0.82, "wspace": 0.17}
+    margins = {"left": 0.085, "right": 0.905, "bottom": 0.11, "top": 0.82, "wspace": 0.17}
     axes, panel = figure.subplots(1, 2, gridspec_kw=margins)
     _draw(axes, whole, "0.95", bool(plane), "mesh")
     _draw(panel, part, scale.to_rgba(levels), bool(plane), "zoom")
