@@ -43,6 +43,15 @@ def test_the_inset_shows_the_elements_around_one_of_two_finest_places(m):
     assert abs(np.vstack(outlines)).max() < 3  # also of a neighbour that is 10⁸ times as wide
 
 
+@pytest.mark.parametrize("cut", [None, "z=0.7"])
+def test_slanted_elements_fill_the_window_without_gaps_or_overlaps(cut):
+    point = [0.3, 0.4, 0.7] if cut else [0.3, 0.4]
+    _, _, inset, _ = inset_of(graded([point], 20, "ring", degree=1), zoom=True, cut=cut)
+    points = np.random.default_rng(0).uniform(-1, 1, (20_000, 2)) * inset.get_xlim()[1]
+    covers = sum(path.contains_points(points) for path in inset.collections[-1].get_paths())
+    assert set(covers) == {1}
+
+
 def test_a_factor_and_a_centre_set_the_window_and_the_colours_are_shared():
     keys = graded([[0, 0]], 12, {"shape": "box", "from": [1, 1], "to": [5, 3]})
     _, axes, inset, centre = inset_of(keys, zoom=1000, centre=(1, 1))

@@ -38,11 +38,11 @@ class Window:
         A coarse neighbour may be a million pages wide, which no renderer can fill.
         """
         reach = np.append(np.full(len(self.centre), 0.52 * self.width), 1e3)[:2]
-        corners = polygons.shape[1] + 8
+        corners = polygons.shape[1] + 8  # a cut adds corners, and the last is repeated to fill up
         result = np.pad(self.shifted(polygons), ((0, 0), (0, 8), (0, 0)), "edge")
         for n in np.flatnonzero((abs(result) > reach).any(axis=(1, 2))):
-            whole = Outline(np.vstack([result[n], result[n, :1]]) / reach, closed=True)
-            part = np.asarray(whole.clip_to_bbox(Bbox([[-1, -1], [1, 1]])).vertices)[:-1]
+            whole = Outline(np.vstack([result[n, :-8], result[n, :1]]) / reach, closed=True)
+            part = np.asarray(whole.clip_to_bbox(Bbox([[-1, -1], [1, 1]])).vertices)
             part = part if len(part) else np.ones((1, 2))
             result[n] = reach * part[np.minimum(np.arange(corners), len(part) - 1)]
         return result
