@@ -1,5 +1,7 @@
 """Adaptivity for eigenvalues: published values, clusters, and eigenvalues that could be missed."""
 
+import warnings
+
 import meshio
 import numpy as np
 import pytest
@@ -230,3 +232,16 @@ def test_random_boxes_have_the_eigenvalues_of_their_dense_matrices(seed):
         dense = dense_eigenvalues(iterate.solution.case, iterate.solution.space)
         expected = dense[problem["eigenvalues"] - 1]
         assert values_of(iterate) == pytest.approx([expected], rel=1e-8, abs=1e-13 * dense[-1])
+
+
+@pytest.mark.parametrize("exact", [["2 pi^2", "8 pi^2"], None, ["19.74", "8 pi^2"]])
+def test_each_eigenvalue_has_its_own_error(exact, tmp_path):
+    problem = {"eigenvalues": [1, 4], "exact_eigenvalues": exact}
+    case = thbcore.make_case(problem=problem, stop={"max_dofs": 300})
+    with warnings.catch_warnings(action="ignore"):
+        history = thbcore.run(case, tmp_path / "run.h5").history()
+    found = history[["eigenvalue_error_1", "eigenvalue_error_4"]].to_numpy()
+    true = history[["eigenvalue_1", "eigenvalue_4"]].to_numpy() - np.array([2, 8]) * np.pi**2
+    np.testing.assert_allclose(found, np.where(np.isnan(found), np.nan, true), rtol=0.04)
+    assert np.isfinite(found[0, 1])
+    assert np.isfinite(found).all() == (exact == ["2 pi^2", "8 pi^2"])

@@ -218,6 +218,7 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     runs = [member.labels for member in study.members]
     tasks = dict.fromkeys(member.case.problem.task for member in study.members)
     added = names_of(*(member.case.problem.added_columns for member in study.members))
+    added += names_of(*(task.computed_columns for task in tasks))
     per_iteration = [*PER_ITERATION, *added, *measures]
     per_run = [*PER_RUN, *added, *names_of(*(task.run_columns for task in tasks))]
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)

@@ -5,6 +5,7 @@ study's grid. A study file is checked against these names before anything is sol
 """
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,14 @@ from thbcore.adaptivity.audit.findings import TWINS, without_twin_ending
 from thbcore.adaptivity.columns import COLUMNS, TEXT, Column, names_of
 from thbcore.equations import EQUATIONS
 from thbcore.expressions.values import choose, comparable, fold, listed
+from thbcore.studies.formulas import (
+    column_of,
+    columns_in,
+    expression_of,
+    is_formula,
+    rate_in,
+    renamed,
+)
 from thbcore.support.errors import InputError, at, excerpt
 from thbcore.tasks import TASKS
 
@@ -55,6 +64,9 @@ def _entry(name: str) -> Column:
 
 def column(name: str) -> Column:
     """How a column is shown. One without a heading has its name as that, and no `tex`."""
+    if is_formula(name):
+        with suppress(InputError):  # a user's own column may have any name
+            return column_of(name, column)
     if (own := _entry(name)).words:
         return own._replace(name=name, tex=own.tex or own.words)
     base = _entry(without_twin_ending(name))
@@ -100,19 +112,47 @@ class Offer:
         """The key of the grid that a user means."""
         if not self.runs[0]:
             raise InputError(f"the study has no grid, so it has no key {excerpt(name)}")
+        name = name.removeprefix(KEY_PREFIX)
         # A dotted key may be given by its last part, if no other key ends in that.
         endings = [key for key in self.runs[0] if key.endswith(f".{name.lower()}")]
         if len(endings) == 1 and name not in self.runs[0]:
             return endings[0]
         return choose(name, self.runs[0], "key of the grid")
 
-    def column(self, name: str, rows: str | None) -> str:
-        """The column that a user means, in a table with such rows. None stands for either kind."""
-        columns = [*(self.per_iteration if rows != "runs" else ()), *self.per_run]
+    def column(self, name: str) -> str:
+        """The column that a user means. It may be a formula of others."""
+        try:
+            return self._plain_column(name)
+        except InputError:
+            if not is_formula(name):
+                raise
+        function, inner = rate_in(name)
+        if function and self._is_plain(inner):
+            formula = self._number_column(inner)
+        else:
+            expression_of(inner)  # its faults are named as they are typed
+            formula = renamed(" ".join(inner.split()), self._number_column)
+        if function and not self.has_iterations(formula):
+            raise InputError(f"{excerpt(name)}: a rate needs a column of the iterations")
+        # A spreadsheet would take a heading that begins with a sign for a formula of its own.
+        return f"{function}({formula})" if function or formula[0] in "+-" else formula
+
+    def has_iterations(self, name: str) -> bool:
+        """Whether a column has a value for each iteration. Each has one for a whole run."""
+        used = [name] if name in self.per_iteration else columns_in(name)
+        return rate_in(name)[0] != "rate" and any(one in self.per_iteration for one in used)
+
+    def _is_plain(self, name: str) -> bool:
+        return not is_formula(name) or fold(name) in map(fold, self.per_iteration)
+
+    def _number_column(self, name: str) -> str:
+        if (found := self._plain_column(name)).removeprefix(KEY_PREFIX) in TEXTS:
+            raise InputError(f"'{found.removeprefix(KEY_PREFIX)}' is a text, and no number")
+        return found
+
+    def _plain_column(self, name: str) -> str:
         keys = {key: KEY_PREFIX + key for key in self.runs[0]}
-        known = {**keys, **{column: column for column in (*keys.values(), *columns)}}
-        if name not in known and name in self.per_iteration:
-            raise InputError(f"'{name}' has a value for each iteration, not one for a run")
+        known = {**keys, **{c: c for c in (*keys.values(), *self.per_iteration, *self.per_run)}}
         if name not in known and (meant := _OTHER_WORDS.get(fold(name))):
             raise InputError(f"unknown column {excerpt(name)}; did you mean '{meant}'?")
         found = name if name in known else choose(name, known, "column")

@@ -144,7 +144,7 @@ def _names(key: str, names: Sequence[str], spell: Callable[[str], str]) -> list[
 
 def _by_column(key: str, given: dict[str, str], offer: Offer) -> dict[str, str]:
     """The mapping under `labels` or `lines`, with the columns that it names spelled out."""
-    columns = _names(key, list(given), lambda name: offer.column(name, None))
+    columns = _names(key, list(given), offer.column)
     return dict(zip(columns, given.values(), strict=True))
 
 
@@ -164,7 +164,7 @@ def _checked_part(part: PartKeys, keys: FigureKeys, offer: Offer) -> PartKeys:
     """A figure or one of its parts, with the columns of y spelled out and its axes checked."""
     if not 1 <= len(part.y) <= 4:
         raise InputError("y: expected one to four columns")
-    y = _names("y", part.y, lambda name: offer.column(name, keys.points))
+    y = _names("y", part.y, offer.column)
     if texts := [name for name in y if name.removeprefix(KEY_PREFIX) in TEXTS]:
         raise InputError(f"y: '{texts[0].removeprefix(KEY_PREFIX)}' is a text, and no number")
     log = part.log or keys.log or ("xy" if keys.slopes else "")
@@ -178,19 +178,16 @@ def _checked_part(part: PartKeys, keys: FigureKeys, offer: Offer) -> PartKeys:
 
 def _points(columns: Sequence[str], given: str | None, offer: Offer) -> str:
     """Whether the points of a figure with some columns are "iterations" or "runs"."""
-    only_per_run = [name for name in columns if name not in offer.per_iteration]
-    only_per_iteration = [n for n in columns if n in offer.per_iteration and n not in offer.per_run]
-    points = given or ("runs" if only_per_run else "iterations")
-    if unfit := only_per_run if points == "iterations" else only_per_iteration:
-        other = "run" if points == "iterations" else "iteration"
-        raise InputError(f"'{unfit[0]}' has a value for each {other}, but the points are {points}")
-    return points
+    of_runs = [name for name in columns if not offer.has_iterations(name)]
+    if of_runs and given == "iterations":
+        raise InputError(f"'{of_runs[0]}' has a value for each run, but the points are iterations")
+    return given or ("runs" if of_runs else "iterations")
 
 
 def checked_figure(mapping: Any, offer: Offer) -> FigureKeys:
     """The keys of a figure, checked, with their names spelled out and `points` settled."""
     keys = FigureKeys.read(mapping)
-    (x,) = _names("x", [keys.x], lambda name: offer.column(name, keys.points))
+    (x,) = _names("x", [keys.x], offer.column)
     y = _checked_part(keys, keys, offer).y
     with at("parts"):
         parts = [_checked_part(part, keys, offer) for part in keys.parts]
@@ -222,11 +219,11 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
         raise InputError("twins: they need `rows: runs`")
     if keys.every > 1 and keys.rows == "runs":
         raise InputError("every: it needs `rows: iterations`")
-    columns = _names("columns", keys.columns, lambda name: offer.column(name, keys.rows))
+    columns = _names("columns", keys.columns, offer.column)
     where, runs = offer.selected(keys.where)
     shown = [k for k in runs[0] if {KEY_PREFIX + k, f"{k}_name", "run", "grid"} & {*columns}]
     missing = [KEY_PREFIX + key for key in _undivided_keys(runs, shown)]
-    csv = _names("csv", keys.csv, lambda name: offer.column(name, keys.rows))
+    csv = _names("csv", keys.csv, offer.column)
     update = {"columns": missing + columns, "csv": csv, "where": where}
     update["labels"] = _by_column("labels", keys.labels, offer)
     return keys.model_copy(update=update)

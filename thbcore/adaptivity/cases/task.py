@@ -18,6 +18,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from thbcore.adaptivity.cases.keys import OnFirstUse, ProblemPart
+from thbcore.adaptivity.columns import Column, Row
+from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -98,6 +100,17 @@ class Task(ProblemPart):
     def splines(self) -> tuple[str, ...]:
         """The names of the further splines that its solutions have."""
         return ()
+
+    @property
+    def computed_columns(self) -> tuple[Column, ...]:
+        """The columns that it adds to the history without storing them."""
+        return ()
+
+    def computed(
+        self, problem: "ProblemData", history: dict[str, Floats], reference: Row | None
+    ) -> list[Floats]:
+        """The values of the `computed_columns`, from a stored history and its reference's row."""
+        return []
 
     def loads(self, problem: "ProblemData") -> list[Load]:
         """The right-hand sides that its steps solve for, to be checked. The first is its own."""

@@ -60,7 +60,14 @@ _LATEX = {
 }
 
 
-_SIGN_WIDTHS = {"iljI.,:;()[]|' ~": 3.2, "0123456789frst/": 4.7, "mwMW": 9.6, "-+=": 11.5}
+_SIGN_WIDTHS = {
+    "il.,:;[]|'": 2.6,
+    "fjrstI() ~": 3.7,
+    "0123456789acegoz/": 4.65,
+    "mw": 7.8,
+    "MW": 9.6,
+    "-+=": 11.5,
+}
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 _TWIN_NAMES = ("worst", "at $N$", "late", "last")
 # The columns of summary.csv that flag a rate as doubtful, each with its footnote.
@@ -85,7 +92,7 @@ def latex_label(label: str) -> str:
 
 def _width_of(latex: str) -> float:
     """An upper estimate of the width of a piece of LaTeX."""
-    latex = re.sub(r"\\rlap\{.*|\\(phantom|math..)|(?<!\\)[{}$_]", "", latex.replace("^{-", "a"))
+    latex = re.sub(r"\\rlap\{.*|\\(phantom|math..)|(?<!\\)[{}$_]", "", latex.replace("^{-", "t"))
     latex = re.sub(r" *\\[A-Za-z]+ *|\\.", "A", latex.replace("^", ""))
     widths = {sign: width for signs, width in _SIGN_WIDTHS.items() for sign in signs}
     return sum(widths.get(sign, 5.2 if sign.islower() else 7.8) for sign in latex)
@@ -248,9 +255,10 @@ class Row(NamedTuple):
     failed: bool = False
 
 
-def rate_remark(row: Any) -> str:
-    """Why the rate in a row of summary.csv is not to be trusted; empty if it is."""
-    return next((words for flag, words in RATE_REMARKS.items() if row.get(flag)), "")
+def rate_remark(row: Any, name: str = "rate") -> str:
+    """Why a fitted rate in a row of the summary is not to be trusted; empty if it is."""
+    prefix = "" if name == "rate" else f"{name} "
+    return next((words for flag, words in RATE_REMARKS.items() if row.get(prefix + flag)), "")
 
 
 @dataclass(frozen=True)

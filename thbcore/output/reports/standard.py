@@ -17,7 +17,7 @@ from thbcore.output.reports.facets import symbol
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of, twins_of
 from thbcore.studies.grid import Study
-from thbcore.studies.offer import KEY_PREFIX
+from thbcore.studies.offer import KEY_PREFIX, MEASURED
 from thbcore.studies.own_outputs import FigureKeys, TableKeys, arranged
 from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, differing_in, has_no_effect
@@ -38,6 +38,11 @@ _ONLY_IN_CSV = {
     "convergence": "rate_of rate_range_short rate_changing stalled",
     "contraction": "contraction_mean contraction_max alpha_theorem alpha_observed best_alpha",
 }
+# Without these columns, a table fits the width of a printed page.
+_NOT_PRINTED = (
+    "iterations levels work one_minus_alpha_with_new_dofs best_gamma pythagoras_defect complexity "
+    "C_drel theta_opt dual_estimator q_goal C_goal"
+).split()
 _DECREASE = r"contraction $1-\alpha$"
 # Each constant has its axis label, its column, that of the theorem's value, and whether its axis is
 # logarithmic.
@@ -245,15 +250,27 @@ def standard_figures(
         yield name, chart.caption, islice(figures, most)
 
 
-def standard_table(study: Study, summary: pd.DataFrame, name: str, columns: list[str]) -> Table:
-    """A standard table. It has a row for each run, which begins with its problem and its keys."""
+def standard_table(
+    study: Study, summary: pd.DataFrame, name: str, columns: list[str], for_print: bool = False
+) -> Table:
+    """A standard table. It has a row for each run, which begins with its problem and its keys.
+
+    Args:
+        for_print: whether to leave the twins and the lesser columns to the CSV file.
+    """
     problem = "grid.problem" if "problem" in study.members[0].labels else "problem"
     first = dict.fromkeys([problem, *(KEY_PREFIX + key for key in study.varied)])
     twins = [twin for column in columns for twin in twins_of(column) if twin in summary]
     further = _ONLY_IN_CSV.get(name, "").split()
     csv = ["run", "problem", "grid", *columns, *further, *twins, "empty"]
-    keys = TableKeys(columns=[*first, *columns], twins=True, compact=True, csv=csv)
-    return table_of(Frames(summary, pd.DataFrame()), keys)
+    is_known = summary.attainable_rate.notna().all()
+    lesser = [*_NOT_PRINTED, *["optimal_rate"] * int(is_known)] if for_print else []
+    shown = [column for column in columns if column not in lesser]
+    keys = TableKeys(columns=[*first, *shown], twins=not for_print, compact=True, csv=csv)
+    table = table_of(Frames(summary, pd.DataFrame()), keys)
+    if for_print and set(shown) & set(MEASURED):
+        table.sheet.notes.append("Each measured constant is the worst value over a run.")
+    return table
 
 
 def has_sharp_constants(results: Sequence[Result]) -> bool:
@@ -271,7 +288,9 @@ def task_tables(results: Sequence[Result]) -> dict[str, list[str]]:
     return tables
 
 
-def standard_tables(study: Study, results: list[Result], summary: pd.DataFrame) -> dict[str, Table]:
+def standard_tables(
+    study: Study, results: list[Result], summary: pd.DataFrame, for_print: bool = False
+) -> dict[str, Table]:
     """The standard tables of a study, by their names."""
     applies = {
         "sharp_constants": has_sharp_constants(results),
@@ -279,4 +298,4 @@ def standard_tables(study: Study, results: list[Result], summary: pd.DataFrame) 
     }
     wanted = {name: text.split() for name, text in TABLES.items() if applies.get(name, True)}
     wanted |= task_tables(results)
-    return {name: standard_table(study, summary, name, columns) for name, columns in wanted.items()}
+    return {name: standard_table(study, summary, name, wanted[name], for_print) for name in wanted}

@@ -16,10 +16,10 @@ from thbcore.output.figures import style
 from thbcore.output.figures.charts import Panel, Series, panel_figure, rows_of
 from thbcore.output.reports import facets
 from thbcore.output.reports.facets import Facet, RunRow, described, grouped, labels_of
-from thbcore.studies.names import number_of
 from thbcore.studies.offer import KEY_PREFIX, column
 from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
 from thbcore.studies.tables.csv_files import Frames, given_study
+from thbcore.studies.tables.derived import as_numbers, with_columns
 from thbcore.support.errors import InputError
 
 MOST_ROWS = 3  # of panels in one figure with `auto`
@@ -46,13 +46,6 @@ _FAILED = "a check fails on this run"
 _FAILED_LOOK = _LINES["x"] | {"color": "#CC0000"}
 
 
-def _numbers(values: pd.Series) -> pd.Series:
-    """A column as numbers. A label such as "3pi/2" is its value, and any other text is NaN."""
-    if not pd.api.types.is_numeric_dtype(values):
-        values = values.map(lambda v: number_of(v) if isinstance(v, str) else v)
-    return values.astype(float)
-
-
 def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]:
     """The curves of a run, with a triangle asked for beside the first that does not end early."""
     p = min(map(int, re.findall(r"\d+", str(run["degree"]))))
@@ -76,7 +69,7 @@ class _Drawing:
         picked, grid = frames.picked(keys.where), frames.labels()
         self.runs, self.x = picked.to_dict("records"), keys.x.removeprefix(KEY_PREFIX)
         x = picked.reindex(columns=[keys.x])[keys.x].dropna()
-        is_text = keys.points == "runs" and _numbers(x).isna().any()
+        is_text = keys.points == "runs" and as_numbers(x).isna().any()
         self.categories = list(dict.fromkeys(map(str, x))) if is_text else []
         # Dashes tell the columns of y apart. With a single one, they are free for a second key.
         second = picked[KEY_PREFIX + keys.curves[1]].unique() if len(keys.curves) == 2 else []
@@ -101,6 +94,7 @@ class _Drawing:
         """A column's name for matplotlib: the user's label, the `usual` one, or its own."""
         if name in self.keys.labels:
             return style.with_mathematics(self.keys.labels[name])
+        name = "eoc(error)" if name == "eoc" else name  # which says whose rate it is
         return usual or column(name).tex or style.literal(column(name).words)
 
     def describe(self, labels: dict[str, str]) -> str:
@@ -117,7 +111,7 @@ class _Drawing:
         rows["has_failed"] = failed[0] if of_one_run else failed
         if self.categories:
             rows[x] = rows[x].map(lambda value: self.categories.index(str(value)), "ignore")
-        rows = rows.apply(_numbers)
+        rows = rows.apply(as_numbers)
         return rows if of_one_run else rows.sort_values(x)
 
     def series(self, runs: list[RunRow], part: PartKeys) -> list[Series]:
@@ -227,6 +221,7 @@ def figures_of(
         x_names: for a column of y whose x is to stand apart in the data file, the name of that x.
     """
     rates = [slope for slope in keys.slopes if not isinstance(slope, str)]
+    frames = with_columns(frames, [keys.x, *(y for part in keys.parts or [keys] for y in part.y)])
     if len(frames.picked(keys.where)):
         for heading, panels in _Drawing(frames, keys, x_names or {}).pages():
             if panels:

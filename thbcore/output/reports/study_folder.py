@@ -5,6 +5,7 @@ The file contents.json tells the report which figures were made.
 
 import json
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,13 @@ from thbcore.output.figures.overview import (
     slices_figure,
 )
 from thbcore.output.figures.zoom_figure import zoom_figure
-from thbcore.output.reports.standard import standard_figures, standard_tables
+from thbcore.output.reports.standard import standard_figures, standard_tables, task_tables
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of
 from thbcore.studies.grid import Study
 from thbcore.studies.own_outputs import FigureKeys, TableKeys
 from thbcore.studies.tables.csv_files import Frames
+from thbcore.studies.tables.derived import with_columns
 from thbcore.studies.tables.results import Result, results_of
 from thbcore.studies.tables.summary import iterations_of, summary_of
 from thbcore.support.arrays import grouped_by
@@ -70,8 +72,9 @@ def mesh_figures(results: list[Result]) -> Iterator[tuple[str, str, Iterable[Fig
 
 
 def frames_of(study: Study, results: list[Result]) -> Frames:
-    """The finished runs of a study as data frames, as `load_study` would give them."""
-    return Frames(summary_of([(study, result) for result in results]), iterations_of(results))
+    """The finished runs of a study as data frames, with all columns of their tasks' tables."""
+    frames = Frames(summary_of([(study, result) for result in results]), iterations_of(results))
+    return with_columns(frames, chain(*task_tables(results).values()))
 
 
 def own_tables(study: Study, frames: Frames) -> dict[str, Table]:
@@ -118,8 +121,8 @@ def write_study(study: Study, folder: Path) -> None:
     contents: Contents = {"figures": [], "own": {}}
     if results := results_of(study):
         frames = frames_of(study, results)
-        tables = standard_tables(study, results, frames.summary) | own_tables(study, frames)
-        for name, table in tables.items():
+        tables = standard_tables(study, results, frames.summary, for_print=True)
+        for name, table in (tables | own_tables(study, frames)).items():
             table.save(folder / f"{name}.tex")
             table.save(folder / f"{name}.csv")
         with style.print_style():

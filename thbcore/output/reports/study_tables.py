@@ -5,6 +5,7 @@ studies/own_outputs.py checks the keys, and docs/own-figures.md describes them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thbcore.adaptivity.columns import ONE_MINUS
+from thbcore.adaptivity.audit.findings import without_twin_ending
+from thbcore.adaptivity.columns import ONE_MINUS, TEXT
 from thbcore.output.reports import sheets
 from thbcore.output.reports.facets import RunRow, shown_label
-from thbcore.output.reports.sheets import RATE_REMARKS, Cell, Heading, Row, Sheet, rate_remark
+from thbcore.output.reports.sheets import Cell, Heading, Row, Sheet, rate_remark
 from thbcore.output.reports.text import listing, printed
-from thbcore.runs.storage.reader import orders_of_convergence
+from thbcore.studies.formulas import is_formula, rate_in
 from thbcore.studies.offer import KEY_PREFIX, PER_ITERATION, column
 from thbcore.studies.own_outputs import TableKeys, checked_table
 from thbcore.studies.tables.csv_files import Frames, as_decimals, given_study, write_csv
+from thbcore.studies.tables.derived import with_columns
 from thbcore.studies.tables.summary import reason_in_row
 from thbcore.support.arrays import grouped_by
 from thbcore.support.errors import InputError
@@ -31,7 +34,6 @@ _ABOUT_TWINS = (
     "A constant is the worst value over a run, and N the number of unknowns where it occurred. "
     "Late is the worst on the last third of the levels, and last the value on the last mesh."
 )
-_CAVEATS = ("run", "outcome", "failed", "empty", "rate_of", *RATE_REMARKS)  # that footnotes need
 _EMPTY = "empty: "  # begins the footnote of an empty cell
 
 
@@ -68,21 +70,14 @@ class Table:
             raise InputError(f"{path}: the name must end in .tex or .csv")
 
 
-def _thinned(history: pd.DataFrame, every: int) -> pd.DataFrame:
-    """Every n-th row of a history, and the last. `eoc` is then the rate between these rows."""
-    if every == 1:
-        return history
-    rows = history.iloc[np.unique([*range(0, len(history), every), len(history) - 1])]
-    return rows.assign(eoc=orders_of_convergence(rows.dofs.to_numpy(), rows.error.to_numpy(float)))
-
-
 def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
     """The rows of a table with all their columns. That of an iteration has its run's too."""
+    frames = with_columns(frames, dict.fromkeys([*keys.columns, *keys.csv]), keys.every)
     runs = frames.picked(keys.where)
     if keys.rows == "runs" or runs.empty:
         return runs.reset_index(drop=True)
     own = [name for name in frames.offer().per_iteration if name != "run"]
-    histories = pd.concat(_thinned(frames.history(run), keys.every) for run in runs.run)
+    histories = pd.concat(map(frames.history, runs.run))
     of_runs = runs.drop(columns=own, errors="ignore")
     return histories.reindex(columns=["run", *own]).merge(of_runs, on="run")
 
@@ -110,14 +105,35 @@ def _numbers(name: str, rows: Sequence[RunRow], keys: TableKeys) -> list[Cell]:
         if not text:
             reason = _why_empty(row, name, keys)
             cells.append(Cell("", (_EMPTY + reason,) if reason else ()))
-        elif name == "rate":
-            whose = "this is the rate of the estimator" if row.get("rate_of") == "estimator" else ""
-            doubt = rate_remark(row)
+        elif name == "rate" or rate_in(name)[0] == "rate":
+            is_other = name == "rate" and row.get("rate_of") == "estimator"
+            whose = "this is the rate of the estimator" if is_other else ""
+            doubt = rate_remark(row, name)
             cells.append(Cell(text, tuple(filter(None, [whose, doubt])), doubtful=bool(doubt)))
         else:
             has_twins = twins and pd.notna(row.get(dofs))
             cells.append(Cell(text, twins=(f"{row[dofs]:.0f}", *twins) if has_twins else ()))
     return cells
+
+
+def _heading(name: str, keys: TableKeys, is_energy: bool) -> tuple[str, str]:
+    """The heading of a column, as plain text and in LaTeX.
+
+    A plain `eoc` or `rate` says whose it is, unless it follows the only error of the table.
+    """
+    if name in keys.labels:
+        return keys.labels[name], sheets.latex_label(keys.labels[name])
+    function, inner = rate_in(name)
+    if name in ("eoc", "rate"):
+        norms = [n for n in keys.columns if is_formula(n) or column(n).form.endswith("e")]
+        follows = ("error", name) in pairwise(keys.columns)
+        if not (follows or set(norms) <= {"error"}) or any(rate_in(n)[0] for n in norms):
+            function, inner = name, "error"
+    if function and (inner == "error" or inner in keys.labels):
+        is_named = inner in keys.labels or not is_energy
+        whose = _heading(inner, keys, is_energy) if is_named else ("energy error",) * 2
+        return f"{function} of {whose[0]}", f"{function} of {whose[1]}"
+    return column(name).words, column(name).tex or sheets.latex_text(column(name).words)
 
 
 def _columns(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Columns:
@@ -135,10 +151,7 @@ def _columns(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Co
         # The first number of an iteration, such as its unknowns, says which one it is.
         is_first = is_number and not any(heading.is_number for heading, _ in columns)
         is_key = in_grid or name == "problem" or (keys.rows == "iterations" and is_first)
-        words = column(name).words
-        tex = column(name).tex or sheets.latex_text(words)
-        if name in keys.labels:
-            words, tex = keys.labels[name], sheets.latex_label(keys.labels[name])
+        words, tex = _heading(name, keys, frame.norm_name.eq("energy").all())
         columns.append((Heading(words, tex, is_number, is_key), cells))
     return columns
 
@@ -186,7 +199,8 @@ def _sheet(frame: pd.DataFrame, rows: Sequence[RunRow], keys: TableKeys) -> Shee
 
 def _reasons(row: RunRow, keys: TableKeys) -> str:
     """The empty ones among the columns of a table's row, with their reasons, as one text."""
-    empty = (name for name in keys.columns if pd.isna(row[name]))
+    names = dict.fromkeys(map(without_twin_ending, [*keys.columns, *keys.csv]))
+    empty = (name for name in names if column(name).form != TEXT and pd.isna(row.get(name, 0)))
     by_reason = grouped_by(empty, lambda name: _why_empty(row, name, keys))
     return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
 
@@ -195,7 +209,8 @@ def table_of(frames: Frames, keys: TableKeys) -> Table:
     """The table with some checked keys, from the results of one study."""
     frame, names = _rows(frames, keys), keys.csv or keys.columns
     twins = [twin for name in keys.columns for twin in twins_of(name)] if keys.twins else []
-    frame = frame.reindex(columns=list(dict.fromkeys([*_CAVEATS, *keys.columns, *names, *twins])))
+    needed = ["run", "norm_name", *frame, *keys.columns, *names, *twins]
+    frame = frame.reindex(columns=list(dict.fromkeys(needed)))
     rows = frame.to_dict("records")
     sheet = _sheet(frame, rows, keys)
     changed = {name: as_decimals(frame[name]) for name in names if name.startswith(KEY_PREFIX)}

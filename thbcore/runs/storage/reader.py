@@ -5,6 +5,7 @@ The file is opened anew for each read, so a `Run` holds no open file.
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from os.path import isfile
@@ -127,10 +128,25 @@ class Run:
                 raise ValueError("the history and the iterations differ in number")
             if not len(self) or self.stop_reason not in layout.STOP_REASONS:
                 raise ValueError("it has no end")
+            has_row = self.kind != "source" and self.error_source == "reference"
+            of_reference = self._reference_row(file) if has_row else None
         dofs, error = self.columns["dofs"], self.columns["error"]
         # A measure of the user's may have either name, and then keeps it.
         self.columns.setdefault("work", np.cumsum(dofs))
         self.columns.setdefault("eoc", orders_of_convergence(dofs, error))
+        if self.kind != "source":  # which spares most runs the reading of their case
+            with suppress(InputError):  # a damaged case is reported when it is asked for
+                self._add_computed_columns(of_reference)
+
+    def _add_computed_columns(self, of_reference: Row | None) -> None:
+        """Add the columns that the run's task computes from the stored ones."""
+        from thbcore.runs.inputs.resolve import resolve
+
+        problem = resolve(self._case_mapping, None).problem
+        names = names_of(problem.task.computed_columns)
+        values = problem.task.computed(problem, self.columns, of_reference)
+        self.columns = self.columns | dict(zip(names, values, strict=True)) | self.columns
+        self._further += names
 
     def _read_history(self, file: h5py.File) -> dict[str, NDArray[Any]]:
         """The columns that every run has, and then those that the file names."""
@@ -217,10 +233,12 @@ class Run:
         if self.error_source != "reference":
             return None
         with opened(self.path) as file:
-            row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
-            if self._version > 2:  # which has the columns of the task
-                row = _row(file["reference"]) | row
-            return Record(row, _arrays(file, "reference"))
+            return Record(self._reference_row(file), _arrays(file, "reference"))
+
+    def _reference_row(self, file: h5py.File) -> Row:
+        """The numbers of the reference solution. From format 3 on, those of the task are there."""
+        row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
+        return _row(file["reference"]) | row if self._version > 2 else row
 
     def copies(self) -> dict[int | None, dict[str, float]]:
         """The second copy that the file keeps of each row, by iteration, to reveal damage.

@@ -102,6 +102,7 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
         "total_steps": int(result.history.solver_steps.sum()),
         "outcome": result.outcome,
         **{column.name: last[column.name] for column in case.problem.added_columns},
+        **{column.name: last[column.name] for column in case.problem.task.computed_columns},
         **{c.rate: fit_rate(dofs, trusted[c.name].to_numpy()).value for c in of_task if c.rate},
         **{KEY_PREFIX + key: label for key, label in result.member.labels.items()},
     }

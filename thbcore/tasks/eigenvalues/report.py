@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.columns import Row, names_of
 from thbcore.adaptivity.report import Chart, Report
 from thbcore.tasks.eigenvalues.task import EigenvalueTask
 
@@ -12,7 +12,7 @@ _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def _with_squares(result: Any) -> Any:
-    """The iterations of a run, with Σ (Λ - λ) and ε², the squares of the usual two norms."""
+    """The iterations of a run, with Σ (Λ - λ) and ε², under the names that the data file has."""
     rows = result.by_iteration
     return rows.assign(squared_error=rows.error**2, squared_estimator=rows.estimator**2)
 
@@ -34,7 +34,7 @@ class EigenvalueReport(Report):
         "smallest."
     }
     held = "For eigenvalues, the statement on their convergence takes the place of that theorem."
-    notes = ("The column “error” is the root of Σ (Λ − λ), so it has half the eigenvalues’ rate.",)
+    notes = ("The column “error” is the root of Σ (Λ − λ), so it has half the slowest one’s rate.",)
 
     @property
     def figures(self) -> dict[str, Chart]:
@@ -47,10 +47,16 @@ class EigenvalueReport(Report):
             "squared_estimator": r"estimator $\varepsilon^2$",
         }
         keys = {"y": list(labels), "labels": labels, "ylabel": "error of the eigenvalues"}
-        return {"eigenvalues": Chart(caption, keys | {"slopes": "2*attainable"}, _with_squares)}
+        charts = {"eigenvalues": Chart(caption, keys | {"slopes": "2*attainable"}, _with_squares)}
+        if (each := names_of(self.task.computed_columns)[:4])[1:]:
+            keys = {"y": each, "ylabel": "error"}
+            charts["eigenvalue_errors"] = Chart("The error of each eigenvalue, up to four.", keys)
+        return charts
 
     def table(self, columns: list[str]) -> list[str]:
-        return ["dofs", *sorted(columns, key=lambda name: int(name.split("_")[1])), "error"]
+        numbers = sorted(int(name.split("_")[1]) for name in columns)
+        forms = "eigenvalue_{}", "eigenvalue_error_{}", "rate(eigenvalue_error_{})"
+        return ["dofs", *(form.format(k) for k in numbers for form in forms), "error"]
 
     @property
     def symbols(self) -> dict[str, str]:

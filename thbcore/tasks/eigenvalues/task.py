@@ -6,20 +6,24 @@ from itertools import pairwise
 from math import prod
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator
 
+from thbcore.adaptivity.allowances import SQUARE_SHARE
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case
 from thbcore.adaptivity.cases.keys import Hypothesis, OnFirstUse
-from thbcore.adaptivity.cases.rounding import check_constant
+from thbcore.adaptivity.cases.rounding import check_constant, rounding_of
 from thbcore.adaptivity.cases.statement import ProblemData, formulas_in
 from thbcore.adaptivity.cases.task import Cost, Given, Task
-from thbcore.adaptivity.columns import Column
+from thbcore.adaptivity.columns import Column, Row
 from thbcore.expressions.graph import ZERO
 from thbcore.expressions.values import Expression, Keys, Many, real, whole
 from thbcore.support import limits
+from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, at
 from thbcore.support.messages import counted
 
+ROUND_OFF = 1e-12  # a single eigenvalue's error is not trusted to this share of their sum
 EIGENVECTOR_BYTES = 250  # per unknown and eigenvalue, for the many vectors of LOBPCG
 
 _EQUATION = "a(u, v) = λ (u, v)"
@@ -77,6 +81,12 @@ def _column(number: int | str) -> Column:
     why = "the run does not ask for this eigenvalue, or has left it empty; see its notes"
     headings = f"eigenvalue {number}", rf"$\Lambda_{{{number}}}$"
     return Column(f"eigenvalue_{number}", *headings, ".10g", empty=why)
+
+
+def _error_column(number: int | str) -> Column:
+    why = "the run lacks this eigenvalue, or the exact one is not known closely enough"
+    headings = f"error of eigenvalue {number}", rf"$\Lambda_{{{number}}}-\lambda_{{{number}}}$"
+    return Column(f"eigenvalue_error_{number}", *headings, ".2e", log=True, empty=why)
 
 
 @dataclass(frozen=True)
@@ -182,8 +192,31 @@ class EigenvalueTask(Task):
 
     @classmethod
     def column(cls, name: str) -> Column | None:
-        match = re.fullmatch(r"eigenvalue_(\d+)", name)
-        return _column(match[1]) if match else None
+        match = re.fullmatch(r"eigenvalue_(error_)?(\d+)", name)
+        return (_error_column if match[1] else _column)(match[2]) if match else None
+
+    @property
+    def computed_columns(self) -> tuple[Column, ...]:
+        return tuple(map(_error_column, self.eigenvalues))
+
+    def computed(
+        self, problem: ProblemData, history: dict[str, Floats], reference: Row | None
+    ) -> list[Floats]:
+        """Λ - λ for each eigenvalue, as its share of the squared `error`.
+
+        The reference's own error is known only for the sum, so all of it may belong to any one.
+        """
+        texts, total = self.exact_eigenvalues or (), history["error"] ** 2
+        lower = [(problem.parse(text).value, rounding_of(problem, text)) for text in texts]
+        if not lower:
+            row = dict.fromkeys([*self.answers, "error"], np.nan) | (reference or {})
+            lower = [(row[name], row["error"] ** 2) for name in self.answers]
+        exact, doubt = np.array(lower).T[:, :, None]
+        gaps = np.array([history[name] for name in self.answers]) - exact
+        with np.errstate(all="ignore"):
+            errors = total * gaps / gaps.sum(axis=0)
+        noise = np.minimum(ROUND_OFF * abs(exact).sum(), SQUARE_SHARE * total / 2)
+        return list(np.where(SQUARE_SHARE * errors >= np.maximum(doubt, noise), errors, np.nan))
 
     @property
     def splines(self) -> tuple[str, ...]:
