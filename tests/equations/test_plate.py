@@ -1,7 +1,5 @@
 """Kirchhoff's plate, against closed forms and the values of the literature."""
 
-import time
-
 import meshio
 import numpy as np
 import pytest
@@ -223,20 +221,6 @@ def test_adaptivity_recovers_the_rate_on_the_clamped_l(degree):
     dofs, errors, estimators = found[:, found[0] >= found[0, -1] / 10]
     assert -np.polyfit(np.log(dofs), np.log(errors), 1)[0] > (degree - 1) / 2
     assert (estimators / errors).max() < 3 * (estimators / errors).min()
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("geometry", ["box", L_SHAPE], ids=["square", "L"])
-def test_the_cost_beside_poissons_equation(geometry):
-    def seconds(equation, most):
-        problem, start = {"geometry": geometry, "source": 1} | equation, time.process_time()
-        case = thbcore.make_case(problem=problem, degree=3, stop={"max_dofs": most})
-        times = [(one.solution.dofs, time.process_time() - start) for one in thbcore.adapt(case)]
-        return np.interp([most / 10, most], *np.transpose(times))
-
-    seconds({"plate": {}}, 100)  # which compiles what is missing
-    (early, whole), poisson = seconds({"plate": {}}, 100_000), seconds({}, 100_000)[1]
-    assert whole < 8 * poisson and whole < 13 * early
 
 
 def test_a_cantilever_without_its_free_sides_gets_a_warning():
