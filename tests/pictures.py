@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgba
+from matplotlib.patches import Polygon
 
 
 def assert_nothing_is_covered(figure):
@@ -20,7 +21,8 @@ def assert_nothing_is_covered(figure):
             t.get_window_extent() for t in (*names, *axes.texts) if t.get_text() and t.get_visible()
         ]
         curves = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
-        for triangle, label in zip(axes.patches, axes.texts, strict=True):
+        triangles = [patch for patch in axes.patches if type(patch) is Polygon]
+        for triangle, label in zip(triangles, axes.texts, strict=True):
             outline = triangle.get_transform().transform_path(triangle.get_path())
             for curve in curves:
                 assert not outline.intersects_path(curve, filled=False)

@@ -22,7 +22,7 @@ def frames():
     """Two runs whose errors are powers of the unknowns. That in L² falls faster after a while."""
     runs = pd.DataFrame({"run": ["a", "b"], "grid.degree": ["2", "3"], "degree": [2, 3]})
     runs["grid.estimator"] = ["residual", "h-h/2"]
-    runs = runs.assign(study="s", dofs=DOFS[-1], optimal_rate=runs.degree / 2, stalled=False)
+    runs = runs.assign(study="s", dofs=DOFS[-1], rate_changing=False, stalled=False)
     rows = runs[["run", "degree"]].merge(pd.DataFrame({"dofs": DOFS}), how="cross")
     rows["error"], rows["nonzeros"] = rows.dofs ** (-rows.degree / 2), 25 * rows.dofs
     rows["error_l2"] = rows.error * np.minimum(1, 5120 / rows.dofs) ** (rows.degree - 2)

@@ -88,8 +88,9 @@ def test_the_keys_of_a_standard_figure_give_a_user_the_same_one(reported, frames
     assert [axes.get_title()[:4] for axes in figure.axes] == ["edge", "lsha"]
 
 
-def test_a_slope_that_is_a_formula_belongs_to_its_curve(frames):
-    figure = thbcore.study_figure(frames, curves="problem", panels="degree", slopes="p/2")
+@pytest.mark.parametrize("slopes", ["p/2", [1, "3/2"]])
+def test_a_slope_belongs_to_its_curve(frames, slopes):
+    figure = thbcore.study_figure(frames, curves="problem", panels="degree", slopes=slopes)
     assert [[text.get_text() for text in axes.texts] for axes in figure.axes] == [["1"], ["3/2"]]
     with pytest.raises(thbcore.InputError, match="slopes.*'q'"):
         thbcore.study_figure(frames, auto=True, slopes="p/q")

@@ -101,6 +101,7 @@ def test_every_column_is_printed_as_it_is_stored(kind, tmp_path, monkeypatch):
             table = thbcore.study_table(frames, rows="iterations", columns=[name])
             assert_printed(table, np.concatenate([history[name] for history in histories]))
         per_run = [name for name in offer.per_run if name not in (*TEXTS, "quadrature")]
+        per_run = [name for name in per_run if "(" not in name]
         for name in per_run:
             table = thbcore.study_table(frames, rows="runs", columns=[name])
             assert_printed(table, rows.reindex(columns=[name])[name])

@@ -92,6 +92,7 @@ def latex_label(label: str) -> str:
 
 def _width_of(latex: str) -> float:
     """An upper estimate of the width of a piece of LaTeX."""
+    latex = re.sub(r" ([-+=]) ", r"\1", latex).replace(r"\|", "0")  # a sign's width has its spaces
     latex = re.sub(r"\\rlap\{.*|\\(phantom|math..)|(?<!\\)[{}$_]", "", latex.replace("^{-", "t"))
     latex = re.sub(r" *\\[A-Za-z]+ *|\\.", "A", latex.replace("^", ""))
     widths = {sign: width for signs, width in _SIGN_WIDTHS.items() for sign in signs}

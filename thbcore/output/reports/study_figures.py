@@ -47,18 +47,22 @@ _FAILED_LOOK = _LINES["x"] | {"color": "#CC0000"}
 
 
 def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]:
-    """The curves of a run, with a triangle asked for beside the first that does not end early."""
+    """The curves of a run, with a triangle asked for beside those that do not end early."""
     p = min(map(int, re.findall(r"\d+", str(run["degree"]))))
     attainable = run["attainable_rate"] if run["attainable_rate"] > 0 else run["optimal_rate"]
     rates = {"attainable": attainable, "optimal": run["optimal_rate"]}
     if any(np.isnan(value) and name in formula.lower() for name, value in rates.items()):
         return series
     rate = slope_of(formula, p, run["dim"], **rates)
-    for n, one in enumerate(series):
+
+    def is_whole(one: Series) -> bool:
         x, y = np.array([one.x, one.y], dtype=float)
-        if (y[x > np.nanmax(x, initial=0) / 4] > 0).any():
-            return [*series[:n], replace(one, rates=(*one.rates, rate)), *series[n + 1 :]]
-    return series
+        return bool((y[x > np.nanmax(x, initial=0) / 4] > 0).any())
+
+    # The first curve is preferred. If it has no room, another norm of the same order will do.
+    names = [one.columns[1] for one in series if is_whole(one)]
+    names = names if set(names) <= _NORMS else names[:1]
+    return [replace(s, rates=(*s.rates, rate)) if s.columns[1] in names else s for s in series]
 
 
 class _Drawing:
@@ -222,7 +226,12 @@ def figures_of(
     """
     rates = [slope for slope in keys.slopes if not isinstance(slope, str)]
     frames = with_columns(frames, [keys.x, *(y for part in keys.parts or [keys] for y in part.y)])
-    if len(frames.picked(keys.where)):
+    runs = frames.picked(keys.where)
+    # Numbers that are just the optimal rates of the runs belong to these, whatever their slopes.
+    is_usual = len(rates) == len(keys.slopes) > 1 and set(keys.y) <= _NORMS and keys.x == "dofs"
+    if is_usual and set(np.round(rates, 9)) == set(runs.optimal_rate.round(9)):
+        keys, rates = keys.model_copy(update={"slopes": ["optimal"]}), []
+    if len(runs):
         for heading, panels in _Drawing(frames, keys, x_names or {}).pages():
             if panels:
                 yield panel_figure(panels, heading, keys.width, rates)

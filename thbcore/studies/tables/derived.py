@@ -43,8 +43,9 @@ def _fitted(name: str, frames: Frames) -> pd.DataFrame:
     for run in frames.summary.to_dict("records"):
         own = places.get(run["run"], [])
         rate = fit_rate(rows.dofs.to_numpy(float)[own], values.to_numpy()[own])
-        best = run["optimal_rate"] if inner in ("error", "estimator") else np.inf
-        found.append((rate.value, rate.short, rate.is_changing(best), run["stalled"]))
+        # No rate is asymptotic as long as that of the error is not.
+        is_changing = run["rate_changing"] or rate.is_changing(np.inf)
+        found.append((rate.value, rate.short, is_changing, run["stalled"]))
     flags = [f"{name} {flag}" for flag in ("rate_range_short", "rate_changing", "stalled")]
     return pd.DataFrame(found, frames.summary.index, [name, *flags])
 

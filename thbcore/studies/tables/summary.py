@@ -119,7 +119,8 @@ def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
             row["empty"] = _empty_cells(result, row)
     frame = pd.DataFrame(row for row, _ in rows)
     columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
-    return frame.reindex(columns=columns).astype({"m": "Int64"})
+    # The copy joins the columns into blocks again, or pandas would warn at each further one.
+    return frame.reindex(columns=columns).astype({"m": "Int64"}).copy()
 
 
 def _reason(name: str, reasons: dict[str, str]) -> str:
