@@ -24,7 +24,7 @@ studies:
         ylabel: $\|\nabla(u - U)\|$
         width: 345pt
       scaled:
-        y: error * dofs^(degree/2)
+        y: error * N^(p/d)
         curves: degree
         panels: problem
         where: {theta: 0.5}

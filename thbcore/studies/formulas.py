@@ -14,12 +14,12 @@ from thbcore.support.errors import InputError, excerpt
 
 _WORD = re.compile(r"[\d.]+(?:[eE][-+]?\d+)?|([A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*)", re.ASCII)
 _NO_COLUMNS = {*CALLS, *CONSTANTS, *KEYWORDS, *SPELLINGS, "piecewise"}
-_SIGNS = {"*": r"\,", "%": r"\ \mathrm{mod}\ ", "<=": r"\leq ", ">=": r"\geq ", "pi": r"\pi "}
+_SIGNS = {"*": r"\cdot ", "%": r"\ \mathrm{mod}\ ", "<=": r"\leq ", ">=": r"\geq ", "pi": r"\pi "}
 
 
 def is_formula(name: str) -> bool:
-    """Whether a name has more than the letters, digits and points of a plain column."""
-    return not re.fullmatch(r"[\w.]*", name, re.ASCII)
+    """Whether a name is more than one word of letters, digits and points."""
+    return not re.fullmatch(r"[A-Za-z_][\w.]*", name, re.ASCII)
 
 
 def rate_in(name: str) -> tuple[str, str]:
@@ -95,8 +95,9 @@ def _typeset(words: list[str], factors: dict[str, str], only_one: bool = False) 
             is_exponent = only_one and not math and words[:1] != ["**"]
             math += inner if is_exponent else f"({inner})"
         else:
-            name = rf"\ {_upright(word)}" + r"\ " * (word in KEYWORDS)
-            math += factors.get(word) or _SIGNS.get(word, name if word[0].isalpha() else word)
+            name = rf"\ {_upright(word)}\ " if word in KEYWORDS else _upright(word)
+            sign = _SIGNS.get(word, word.replace("e", r"\mathrm{e}"))
+            math += factors.get(word) or (name if word[0].isalpha() and word != "pi" else sign)
         if only_one and word not in ("+", "-", *CALLS) and words[:1] != ["**"]:
             break
     return math

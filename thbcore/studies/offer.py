@@ -48,6 +48,7 @@ PER_RUN = (
 )
 # A user may take these words from a figure or a paper. The spelling would not lead to the column.
 _OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
+_LETTERS = {"N": "dofs", "p": "degree", "d": "dim"}
 _LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
 # Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
 # are not listed stand at "…". Those that change the problem itself, and the limits, come last.
@@ -134,8 +135,10 @@ class Offer:
             formula = renamed(" ".join(inner.split()), self._number_column)
         if function and not self.has_iterations(formula):
             raise InputError(f"{excerpt(name)}: a rate needs a column of the iterations")
-        # A spreadsheet would take a heading that begins with a sign for a formula of its own.
-        return f"{function}({formula})" if function or formula[0] in "+-" else formula
+        # Without parentheses, a spreadsheet would compute a heading that begins with a sign, and we
+        # would take one that begins like a key of the grid for a label.
+        is_bare = not (function or formula.startswith(("+", "-", KEY_PREFIX)))
+        return formula if is_bare else f"{function}({formula})"
 
     def has_iterations(self, name: str) -> bool:
         """Whether a column has a value for each iteration. Each has one for a whole run."""
@@ -146,9 +149,12 @@ class Offer:
         return not is_formula(name) or fold(name) in map(fold, self.per_iteration)
 
     def _number_column(self, name: str) -> str:
-        if (found := self._plain_column(name)).removeprefix(KEY_PREFIX) in TEXTS:
-            raise InputError(f"'{found.removeprefix(KEY_PREFIX)}' is a text, and no number")
-        return found
+        """A column in a formula. That may use the symbols N, p and d."""
+        is_known = name in self.per_iteration or name in self.per_run
+        found = self._plain_column(name if is_known else _LETTERS.get(name, name))
+        if (short := found.removeprefix(KEY_PREFIX)) in TEXTS:
+            raise InputError(f"'{short}' is a text, and no number")
+        return short if short in ("degree", "m", "theta", "dim") else found
 
     def _plain_column(self, name: str) -> str:
         keys = {key: KEY_PREFIX + key for key in self.runs[0]}

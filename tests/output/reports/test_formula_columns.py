@@ -44,6 +44,14 @@ def test_a_rate_is_that_of_its_own_column(frames):
     np.testing.assert_allclose(steps.frame["eoc(error_l2)"], [np.nan, 1.5, 1.7, 2.5])
 
 
+def test_a_formula_of_a_key_is_a_number_and_one_of_a_rate_keeps_its_doubt(frames):
+    frames.summary["rate"], frames.summary["rate_changing"] = [1, 1.5], [False, True]
+    found = table(frames, "p * error * N^(p/d)", "2rate")
+    np.testing.assert_allclose(found.frame.iloc[:, -2:], [[2, 2], [3, 3]])
+    assert found.sheet.headings[-2].is_number
+    assert [row.cells[-1].doubtful for row in found.sheet.rows] == [False, True]
+
+
 def test_a_table_of_runs_has_the_last_values(frames):
     found = table(frames, "nonzeros", "nonzeros / dofs", "eoc(error_l2)").frame
     np.testing.assert_allclose(found.iloc[:, -3:], [[512000, 25, 1], [512000, 25, 2.5]])
