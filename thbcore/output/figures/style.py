@@ -13,6 +13,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from latex2mathml.converter import convert
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
@@ -61,6 +62,9 @@ _COMMANDS = set(
     "nabla partial sum int sqrt frac cdot times pm leq geq approx sim to log ln max min Vert vert "
     "ell infty mathrm mathbf mathit mathcal hat bar tilde widehat langle rangle star".split()
 )
+# A prime is a superscript, and LaTeX takes no second one after a subscript or a space.
+_SCRIPT = r" *(?:\{[^{}]*\}|\\[A-Za-z]+|.) *"
+_REFUSED_BY_LATEX = re.compile(rf"\^\^|(?:'|\^{_SCRIPT}) *(?:_{_SCRIPT}| )['^]|[_^] *'")
 _FORMULA = re.compile(r"(?:\\[A-Za-z]+|\\[|,#]|[A-Za-z0-9 .,:;()\[\]{}|/*+=_^'-])+")
 
 
@@ -127,14 +131,15 @@ def literal(text: str) -> str:
 
 @lru_cache(maxsize=256)
 def _is_formula(text: str) -> bool:
-    """Whether a text is mathematics that both matplotlib and LaTeX can set."""
+    """Whether a text is mathematics that matplotlib, LaTeX and the page can all set."""
     if not _FORMULA.fullmatch(text) or not set(re.findall(r"\\([A-Za-z]+)", text)) <= _COMMANDS:
         return False
     try:
         MathTextParser("path").parse(f"${text}$")
-    except (ValueError, RecursionError):
+        convert(text)
+    except Exception:  # the errors of latex2mathml have no other base class
         return False
-    return bool(text.strip()) and "^^" not in text
+    return bool(text.strip()) and not _REFUSED_BY_LATEX.search(text)
 
 
 def parts_of(label: str) -> list[tuple[str, bool]]:

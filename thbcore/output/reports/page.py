@@ -7,7 +7,9 @@ embedded, so the page needs no server.
 import base64
 import hashlib
 import json
+from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +18,15 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from thbcore import __version__
+from thbcore.adaptivity.cases.statement import ProblemData
 from thbcore.output.reports import headline
+from thbcore.output.reports.facets import described
 from thbcore.output.reports.findings import Findings
 from thbcore.output.reports.page_data import page_data, study_data
-from thbcore.output.reports.problems import written_out
+from thbcore.output.reports.problems import WrittenOut, written_out
 from thbcore.output.reports.standard import by_task, standard_tables
 from thbcore.output.reports.study_folder import first_of_each_problem, frames_of, own_tables
-from thbcore.output.reports.text import heading, prose, with_powers
+from thbcore.output.reports.text import heading, like_notes, prose, with_powers
 from thbcore.runs.storage.layout import STOP_REASONS
 from thbcore.runs.verification.outcome import with_status
 from thbcore.studies import paths
@@ -34,6 +38,7 @@ from thbcore.support.messages import counted
 
 ASSETS = Path(__file__).parent / "assets"
 SCRIPTS = ("tables.js", "charts.js", "explorer.js", "meshes.js", "viewer.js", "main.js")
+MOST_PICTURES = 3  # beside the text of one problem
 
 
 def _contents(folder: Path) -> dict[str, Any]:
@@ -51,6 +56,35 @@ def _image(path: Path) -> str:
     return ""
 
 
+def _problems(
+    study: Study, pictures: dict[ProblemData, str]
+) -> list[tuple[WrittenOut, list[tuple[str, str]]]]:
+    """The problems of a study, each with some labelled pictures.
+
+    Problems that differ only in what they define are written out once, with all those formulas.
+    """
+    keys = [key for key in study.varied if key.startswith("problem.")]
+    merged: dict[str, tuple[WrittenOut, list[tuple[str, str]]]] = {}
+    for data, member in {member.case.problem: member for member in study.members}.items():
+        one = replace(written_out(data), name=member.labels.get("problem", data.name))
+        first, shown = merged.setdefault(repr(replace(one, definitions={})), (one, []))
+        for name, formulas in one.definitions.items():
+            first.definitions[name] = [*dict.fromkeys(first.definitions.get(name, []) + formulas)]
+        if pictures.get(data) and len(shown) < MOST_PICTURES:
+            shown.append((described({key: member.labels[key] for key in keys}), pictures[data]))
+    return list(merged.values())
+
+
+def _uncovered(results: list[Result]) -> dict[str, dict[str, list[str]]]:
+    """For the title of each statement and each of its hypotheses, the runs that lack this."""
+    runs: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for result in results:
+        for name in with_status(result.verdicts, "not covered"):
+            for words in result.verdicts["statements"][name]["unmet_hypotheses"]:
+                runs[headline.title_of(name)][f"It needs {words}"].append(result.member.run)
+    return runs
+
+
 def _study(study: Study, results: list[Result]) -> dict[str, Any]:
     """The values that the template needs for the section of one study."""
     folder = Path(paths.STUDY.format(study=study.slug))
@@ -58,9 +92,9 @@ def _study(study: Study, results: list[Result]) -> dict[str, Any]:
         result.member.case.problem: _image(folder / f"problem.{n + 1}.png")
         for n, result in enumerate(first_of_each_problem(results))
     }
-    labels = {member.case.problem: member.labels.get("problem") for member in study.members}
-    problems = [(written_out(one), label, pictures.get(one)) for one, label in labels.items()]
-    values = {"study": study, "results": results, "problems": problems, "data": None}
+    runs = dict.fromkeys(m.run for m in study.members) | {r.member.run: r for r in results}
+    problems = _problems(study, pictures)
+    values = {"study": study, "results": results, "runs": runs, "problems": problems, "data": None}
     if not results:
         return values
     contents, frames = _contents(folder), frames_of(study, results)
@@ -112,7 +146,8 @@ def write_report(plan: Plan) -> None:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {f.__name__: f for f in (prose, heading, with_powers, headline.title_of)}
+    filters = prose, heading, like_notes, with_powers, headline.title_of
+    environment.filters |= {f.__name__: f for f in filters}
     environment.globals["titles"] = headline.titles(plan)
     warnings, gaps = headline.notes(results)
     page = environment.get_template("report.html.j2").render(
@@ -132,7 +167,10 @@ def write_report(plan: Plan) -> None:
         ],
         problems=headline.problem_rows(pairs),
         statements=headline.statement_rows(results),
+        uncovered=_uncovered(results),
         studies=studies,
+        # A link to a run leads to the first study that has it.
+        homes={run: slug for slug in reversed(list(plan.names)) for run in plan.runs(slug)},
         paper={path.stem: _image(path) for path in Path(paths.PAPER).glob("*.png")},
         reasons=STOP_REASONS,
         data=page_data(results, [study["data"] for study in studies]),

@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
@@ -64,6 +65,7 @@ _NAMES = {
     "C_up_sharp": "sharp C_up, for all data",
 }
 PANELS_AT_ONCE = 6
+FOLD = 0.05  # two sheets whose brightness differs by more meet in an edge of the solid
 
 
 def _packed(array: NDArray[Any]) -> str:
@@ -100,7 +102,14 @@ def _lattices(points: Floats) -> dict[str, Any]:
 
 
 def _boundary_sides(case: Case, sheets: Surface) -> NDArray[np.uint8]:
-    """[sheets] for a plane domain, a bit for each of the four sides that lies on the boundary."""
+    """[sheets] a bit for each of the four sides that is on the boundary, or an edge of a solid."""
+    if case.dim == 3:
+        # A face goes on across a side if another sheet has that side too, and faces the same way.
+        p = sheets.points / np.ptp(sheets.points)
+        middles = np.stack([p[:, :, 0], p[:, :, -1], p[:, 0], p[:, -1]], axis=1).mean(axis=2)
+        places = np.column_stack([middles.reshape(-1, 2) / 1e-6, sheets.light.repeat(4) / FOLD])
+        is_edge = KDTree(places).query_ball_point(places, 1, return_length=True) == 1
+        return np.packbits(is_edge.reshape(-1, 4), axis=1, bitorder="little")[:, 0]
     mesh = mesh_of(case)
     bits = np.zeros(len(mesh), dtype=np.uint8)
     for k in range(2) if case.dim == 2 else ():
@@ -179,14 +188,13 @@ def animation(run: Run, budget: float) -> dict[str, Any] | None:
     sheets, frames = _sheets(case, run.solution(shown[-1])), []
     for k, (refined, indicators, marked) in zip(shown, marked_meshes(run, shown), strict=True):
         frames.append({"k": k, **_frame(sheets, mesh_of(case, refined), indicators, marked)})
-    # The page gets five numbers per sheet: its start and its extent in the two directions that it
-    # spans, and its brightness.
+    # The page gets four numbers per sheet: its start and extent in the two directions it spans.
     directions = np.argsort(sheets.size == 0, axis=1, kind="stable")[:, [0, min(case.dim, 2) - 1]]
     table = [np.take_along_axis(values, directions, axis=1) for values in (sheets.low, sheets.size)]
     return {
         "dim": case.dim,
         "split": case.split,
-        "sheets": _packed(np.column_stack([*table, sheets.light.round(2)]).astype("<f8")),
+        "sheets": _packed(np.column_stack(table).astype("<f8")),
         "sides": _packed(_boundary_sides(case, sheets)),
         "frames": frames,
         **_lattices(sheets.points),

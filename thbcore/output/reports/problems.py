@@ -16,7 +16,7 @@ from typing import Any
 from markupsafe import Markup
 
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.expressions.tokens import KEYWORDS, symbols
+from thbcore.expressions.tokens import CALLS, KEYWORDS, as_typed, tokens_of
 from thbcore.galerkin.problem.problem import problem_of
 from thbcore.output.reports.text import number
 from thbcore.runs.inputs.catalogue import CATALOGUE
@@ -81,7 +81,9 @@ def _word(word: str) -> Term:
         return _tag("msub", _word(match[1])[0], _tag("mn", match[2])), ATOM
     if match := re.fullmatch(r"([^_]+)_([xyzw])", word):  # as a derivative is written
         return _tag("msub", _word(match[1])[0], _tag("mi", match[2])), ATOM
-    return _tag("mi", _GREEK.get(word, word)), ATOM
+    letter = _GREEK.get(word.lower(), word)
+    is_capital = word.istitle() and word != "Pi"
+    return _tag("mi", letter.title() if is_capital else letter), ATOM
 
 
 class _Writer:
@@ -139,10 +141,21 @@ class _Writer:
         return _tag("mrow", _tag("mi", name), _fenced(arguments))
 
 
+def _typed_words(text: str) -> list[str]:
+    """The symbols of an expression in their standard spelling, but names in their typed case."""
+    pairs = ((token.word, as_typed(text, token)) for token in tokens_of(text)[:-1])
+    return [
+        typed
+        if typed.lower() == word and word not in (*KEYWORDS, *CALLS, "piecewise", "true")
+        else word
+        for word, typed in pairs
+    ]
+
+
 def mathml(text: str) -> Markup:
     """An expression as an element `math`, or as `code` if it is too long to be set."""
     words, source = dict[str, str](), list[str]()
-    for word in symbols(text):
+    for word in _typed_words(text):
         if word not in KEYWORDS and re.match(r"-?[\w.]", word):
             source.append(f"v{len(source)}")
             words[source[-1]] = word
@@ -164,7 +177,7 @@ class WrittenOut:
     equation: str
     domain: str
     data: list[tuple[str, Markup]]  # pairs of a symbol and its formula
-    definitions: list[tuple[Markup, Markup]]  # the user's own names, each with its formula
+    definitions: dict[Markup, list[Markup]]  # the user's own names, each with its formulas
     remark: str  # the description of a built-in problem; empty for a user's own
 
 
@@ -261,12 +274,15 @@ def written_out(data: ProblemData) -> WrittenOut:
         *_on_sides(data),
         *((words, _formula(text)) for words, text in report.data(data, partial(_sides, data))),
     ]
+    # A case keeps the names that it defines in lower case, but its formulas as they were typed.
+    texts = (*data.formulas, *dict(data.define).values())
+    typed = {word.lower(): word for text in texts for word in _typed_words(text)}
     return WrittenOut(
         data.name,
         "" if data.own_equation else written.title,
         "the equation of your own solver" if data.own_equation else equation,
         _domain(data),
         formulas,
-        [(mathml(name), mathml(text)) for name, text in data.define],
+        {mathml(typed.get(name, name)): [mathml(text)] for name, text in data.define},
         _description(data),
     )

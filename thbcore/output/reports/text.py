@@ -11,6 +11,7 @@ from latex2mathml.converter import convert
 from markupsafe import Markup, escape
 
 from thbcore.output.figures.style import parts_of
+from thbcore.support.arrays import grouped_by
 
 NAMED = 5  # the most values or runs that one sentence lists
 _SUBSCRIPTED = re.compile(r"\b(C|θ)_([a-z]+)(_sharp)?\b")
@@ -22,9 +23,10 @@ def number(value: float, digits: int = 3) -> str:
     if abs(value) < 1e5 and (value == round(value) or abs(value) >= 10 ** (digits - 1)):
         return f"{value:.0f}".replace("-", "−")
     text, _, power = f"{value:#.{digits}g}".replace("-", "−").partition("e")
+    text = text.removesuffix(".")
     if not power:
         return text
-    factor = "" if text.rstrip("0") == "1." else f"{text}·"
+    factor = "" if re.fullmatch(r"1(\.0*)?", text) else f"{text}·"
     return f"{factor}10{str(int(power.replace('−', '-'))).translate(_RAISED)}"
 
 
@@ -64,6 +66,12 @@ def listing(words: Sequence[str], last: str = "and", most: int = NAMED) -> str:
     words = words if len(words) <= most else [*words[: most - 1], "…", words[-1]]
     comma = "; " if any("," in word for word in words) else ", "
     return f" {last} ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))
+
+
+def like_notes(notes: Iterable[str]) -> list[list[str]]:
+    """Some notes in groups, within which they differ only in their numbers."""
+    numbers = re.compile(r"[-−]?\d[\d.]*(e[-+]?\d+)?|(?<=iteration)s \d+ to(?= )")
+    return list(grouped_by(notes, lambda note: numbers.sub("", note)).values())
 
 
 def prose(text: str) -> Markup:

@@ -90,7 +90,8 @@ class Chart {
     this.legend = element("div", { className: "legend" });
     this.values = element("details", { className: "values", ontoggle: () => this.listValues() }, element("summary", {}, "Values"));
     target.before(this.legend);
-    target.after(element("div", { className: "tools" }, button(() => this.redraw(), "Reset zoom"), button(() => this.save(), "Save as PNG"), this.values));
+    const reset = Object.assign(button(() => this.redraw(), "Reset zoom"), { className: "mouse" });
+    target.after(element("div", { className: "tools" }, reset, button(() => this.save(), "Save as PNG"), this.values));
   }
 
   plot(traces, xAxis, yAxis) {
@@ -100,13 +101,18 @@ class Chart {
     return this.redraw();
   }
 
+  // A line that serves several curves has their `ids`, and stays while any of them does.
+  shows({ meta }) {
+    return (meta.ids ?? [meta.id]).some((id) => !this.hidden.has(id));
+  }
+
   entry({ meta, marker }) {
     const sign = element("span", { ariaHidden: "true" }, (SIGNS[meta.symbol ?? marker.symbol] ?? "○") + " ");
     sign.style.color = meta.colour ?? marker.color;
     const entry = button(() => {
       if (!this.hidden.delete(meta.id)) this.hidden.add(meta.id);
       entry.setAttribute("aria-pressed", !this.hidden.has(meta.id));
-      Plotly.restyle(this.target, { visible: this.traces.map((trace) => !this.hidden.has(trace.meta.id)) });
+      Plotly.restyle(this.target, { visible: this.traces.map((trace) => this.shows(trace)) });
       this.onHide();
     }, sign, meta.label);
     entry.setAttribute("aria-pressed", !this.hidden.has(meta.id));
@@ -139,7 +145,7 @@ class Chart {
       hoverlabel: { namelength: -1 },
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
     };
-    const traces = this.traces.map((trace) => ({ ...trace, visible: !this.hidden.has(trace.meta.id), showlegend: !!trace.meta.label }));
+    const traces = this.traces.map((trace) => ({ ...trace, visible: this.shows(trace), showlegend: !!trace.meta.label }));
     const drawn = Plotly.react(this.target, traces, layout, CONFIG);
     this.listener ??= this.target.on("plotly_relayout", (changes) => this.retick(changes));
     await drawn;

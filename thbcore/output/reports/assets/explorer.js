@@ -4,18 +4,19 @@ const ABSCISSAS = ["dofs", "elements", "work", "total_steps", "levels", "iterati
 const NORMS = ["error", "estimator", "quasi_error"];
 const scaleOf = (column) => (DATA.linear.includes(column) ? "linear" : "log");
 
-// A dotted line with the attainable slope, below the last decade of a curve.
-function slopeGuide(trace, rate) {
-  const points = trace.x.map((x, k) => [x, trace.y[k]]).filter(([x, y]) => x > 0 && y > 0);
-  if (!rate || points.length < 2) return [];
+// A dotted line with the slope that some curves can attain, below the last decade of one of them.
+function slopeGuide(traces, rate) {
+  const pointsOf = (trace) => trace.x.map((x, k) => [x, trace.y[k]]).filter(([x, y]) => x > 0 && y > 0);
+  const points = traces.map(pointsOf).find((some) => some.length > 1);
+  if (!rate || !points) return [];
   const right = points.at(-1)[0];
   const left = Math.max(right / 10, points[0][0]);
   const heights = points.filter(([x]) => x >= left).map(([x, y]) => y * x ** rate);
   const x = [left, right];
   const y = x.map((value) => Math.min(...heights) / 1.6 / value ** rate);
-  const line = { ...trace.line, width: 1, dash: "dot" };
+  const line = { color: traces.length > 1 ? "#555" : traces[0].line.color, width: 1, dash: "dot" };
   const hovertemplate = `attainable rate ${+rate.toFixed(2)}<extra></extra>`;
-  return [{ x, y, line, hovertemplate, mode: "lines", meta: { id: trace.meta.id, label: "" } }];
+  return [{ x, y, line, hovertemplate, mode: "lines", meta: { ids: traces.map((trace) => trace.meta.id), label: "" } }];
 }
 
 // The curve of a run on which a check fails, made to look it.
@@ -112,7 +113,7 @@ class Explorer {
     });
     const guided = NORMS.includes(y) && ["dofs", "elements"].includes(x);
     const rates = panel.curves.map(({ run }) => this.members.get(run).summary.attainable_rate);
-    const guides = traces.flatMap((trace, n) => (guided && rates.indexOf(rates[n]) === n ? slopeGuide(trace, rates[n]) : []));
+    const guides = guided ? [...new Set(rates)].flatMap((rate) => slopeGuide(traces.filter((_, n) => rates[n] === rate), rate)) : [];
     const marks = y === "one_minus_alpha" ? "; hollow: no new unknown; star: a rise by α − 1" : "";
     return { title: panel.title + (guides.length ? "; dotted: attainable rate" : marks), traces: [...traces, ...guides] };
   }

@@ -1,6 +1,19 @@
 // Charts are drawn when they come into view, and meshes unpacked when their section is opened.
 
 document.querySelectorAll("table").forEach(enliven);
+
+// A link within the page opens the section that it points into, and clears a filter that hides its row.
+function reveal(hash) {
+  const target = document.getElementById(hash.slice(1));
+  const section = target?.closest("details");
+  if (!section) return;
+  section.open = true;
+  const field = section.querySelector("input[type=search]");
+  if (target.hidden) Object.assign(field, { value: "" }).oninput();
+}
+document.querySelectorAll("a[href^='#']").forEach((link) => link.addEventListener("click", () => reveal(link.hash)));
+reveal(location.hash);
+
 document.querySelectorAll(".study").forEach((section, n) => {
   const study = DATA.studies[n];
   if (!study) return;

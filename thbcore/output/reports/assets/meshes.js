@@ -34,7 +34,7 @@ class Film {
 
   // The part of a cell that lies on its sheet, with more corners where it may be curved.
   outline({ sheet, u, v, size }) {
-    const [u0, v0, width, height] = this.sheets.subarray(5 * sheet, 5 * sheet + 4);
+    const [u0, v0, width, height] = this.sheets.subarray(4 * sheet, 4 * sheet + 4);
     const clip = (share) => Math.min(Math.max(share, 0), 1);
     const s = [u, u + size].map((end) => clip((end - u0) / width));
     const t = [v, v + size].map((end) => clip((end - v0) / height));
@@ -48,17 +48,17 @@ class Film {
     return points;
   }
 
-  // The lines of the boundary of a plane domain, each as a list of points. A slit is among them.
-  boundary() {
+  // The sides of a sheet that outline the domain, each as a list of points. A slit is among them.
+  boundary(sheet) {
     const shares = Array.from({ length: this.samples }, (_, n) => n / (this.samples - 1));
-    const along = (sheet, side) => shares.map((share) => (side < 2 ? this.at(sheet, side, share) : this.at(sheet, share, side - 2)));
-    return [...this.sides].flatMap((bits, sheet) => [0, 1, 2, 3].filter((side) => bits & (1 << side)).map((side) => along(sheet, side)));
+    const along = (side) => shares.map((share) => (side < 2 ? this.at(sheet, side, share) : this.at(sheet, share, side - 2)));
+    return [0, 1, 2, 3].filter((side) => this.sides[sheet] & (1 << side)).map(along);
   }
 
-  // The visible elements of a frame, back to front.
+  // The visible elements of a frame.
   async elements(frame) {
     const codes = await unpacked(this.frames[frame].cells, Uint8Array);
-    const cells = Array.from({ length: this.sheets.length / 5 }, (_, sheet) => ({ sheet, u: 0, v: 0, size: 1, level: 0 }));
+    const cells = Array.from({ length: this.sheets.length / 4 }, (_, sheet) => ({ sheet, u: 0, v: 0, size: 1, level: 0 }));
     const found = [];
     codes.forEach((code, n) => {
       const { sheet, u, v, level } = cells[n];
@@ -69,9 +69,9 @@ class Film {
         }
       } else if (code !== HIDDEN) {
         const [shade, marked] = [(code % MARKED) - FIRST_SHADE, code >= MARKED];
-        found.push({ sheet, level, shade, marked, light: this.sheets[5 * sheet + 4], points: this.outline(cells[n]) });
+        found.push({ sheet, level, shade, marked, points: this.outline(cells[n]) });
       }
     });
-    return this.dim === 3 ? found.sort((a, b) => a.sheet - b.sheet) : found;
+    return found;
   }
 }

@@ -24,12 +24,28 @@ function sortTable(table, heading) {
   table.tBodies[0].append(...rows.map(([, row]) => row));
 }
 
+const wordsOf = (text) => text.toLowerCase().replace(/\s*=\s*/g, "=").split(/[\s,;()]+/).filter(Boolean);
+
+// The words that say which row this is, also in the form "m=3". Results would match any digit.
+function labelsOf(row, headings) {
+  const texts = row.querySelectorAll(".text");
+  return [...(texts.length ? texts : row.cells)].flatMap((cell) => {
+    const words = wordsOf([...cell.childNodes].map((node) => node.textContent).join(" "));
+    return words.length ? [`${wordsOf(headings[cell.cellIndex].textContent).at(-1)}=${words[0]}`, ...words] : [];
+  });
+}
+
 function filterTable(table, text) {
-  const words = text.toLowerCase().split(/\s+/);
-  for (const row of table.tBodies[0].rows) {
-    const own = [...row.cells].map((cell) => cell.textContent).join(" ") + " " + (row.dataset.run ?? "");
-    row.hidden = !words.every((word) => own.toLowerCase().includes(word));
-  }
+  const rows = [...table.tBodies[0].rows];
+  const matches = (word, label) => {
+    const part = word.includes("=") ? label : label.split("=").at(-1);
+    return /(^|=)[\d.]*\d$/.test(word) ? part === word : part.includes(word);
+  };
+  const isFound = (labels) => wordsOf(text).every((word) => labels.some((label) => matches(word, label)));
+  // Of the rows of one run's iterations, only the first has its labels.
+  const runOf = (row) => row.dataset.run ?? row;
+  const found = new Set(rows.filter((row) => isFound(labelsOf(row, table.tHead.rows[0].cells))).map(runOf));
+  for (const row of rows) row.hidden = !found.has(runOf(row));
 }
 
 function enliven(table) {
@@ -37,7 +53,9 @@ function enliven(table) {
     heading.tabIndex = 0;
     heading.onclick = () => sortTable(table, heading);
     heading.addEventListener("keydown", (event) => {
-      if (event.key === "Enter") heading.click();
+      if (!["Enter", " "].includes(event.key)) return;
+      event.preventDefault(); // or Space would also scroll the page
+      heading.click();
     });
   }
   table.parentNode.tabIndex = 0; // so that the keyboard can scroll a table that is too large

@@ -126,7 +126,7 @@ class Viewer {
     return [half + (x - x0) * scale, half - (y - y0) * scale].map((value) => Math.min(Math.max(value, -1e6), 1e6));
   }
 
-  // The outline of an element on the canvas with its width, or null if it is out of sight.
+  // The outline of an element on the canvas with its thickness, or null if it is out of sight.
   outlineOf(one) {
     let points = one.points.flatMap((x, n) => (n % 2 ? [] : this.toCanvas(x, one.points[n + 1])));
     let [left, right, top, bottom] = boundsOf(points);
@@ -136,9 +136,13 @@ class Viewer {
     }
     if (right < 0 || left > this.canvas.width || bottom < 0 || top > this.canvas.height) return null;
     const path = new Path2D();
-    for (let n = 0; n < points.length; n += 2) path.lineTo(points[n], points[n + 1]);
+    let area = 0;
+    for (let n = 0; n < points.length; n += 2) {
+      path.lineTo(points[n], points[n + 1]);
+      area += (points[n] * (points[n + 1] - points.at(n - 1)) - points[n + 1] * (points[n] - points.at(n - 2))) / 2;
+    }
     path.closePath();
-    return { one, path, width: right - left };
+    return { one, path, thickness: Math.abs(area) / Math.max(right - left, bottom - top) };
   }
 
   paint() {
@@ -149,38 +153,41 @@ class Viewer {
     if (!this.elements) return;
     this.view = this.camera();
     pen.lineJoin = "round";
-    this.paintElements(pen);
-    pen.strokeStyle = "#000";
-    pen.lineWidth = 4;
-    for (const line of film.boundary()) {
-      pen.beginPath();
-      for (const point of line) pen.lineTo(...this.toCanvas(...point));
-      pen.stroke();
-    }
+    const shapes = this.elements.map((one) => this.outlineOf(one)).filter(Boolean);
+    const sheets = Array.from(film.sides, () => []);
+    for (const shape of shapes) sheets[shape.one.sheet].push(shape);
+    // The sheets of a solid are in order from back to front, and may hide each other's outlines.
+    if (film.dim !== 3) this.paintElements(pen, shapes);
+    sheets.forEach((own, sheet) => {
+      if (film.dim === 3) this.paintElements(pen, own);
+      Object.assign(pen, { strokeStyle: "#000", lineWidth: film.dim === 3 ? 2.5 : 4 });
+      for (const line of film.boundary(sheet)) {
+        pen.beginPath();
+        for (const point of line) pen.lineTo(...this.toCanvas(...point));
+        pen.stroke();
+      }
+    });
     if (film.dim === 1) this.paintAxes(pen);
     this.paintScale();
   }
 
-  paintElements(pen) {
+  // No face is lit or shaded, since its colour is to be read from the bar.
+  paintElements(pen, shapes) {
     const byLevel = this.colour.value === "level";
-    const shapes = this.elements.map((one) => this.outlineOf(one)).filter(Boolean);
     const share = ({ one }) => (byLevel ? this.shareOf(one.level) : one.shade / (DATA.shades.count - 1));
-    const edge = ({ path, width }) => {
-      pen.lineWidth = 1;
-      pen.strokeStyle = `rgba(20, 20, 20, ${Math.min(width / 60, 0.7)})`;
-      if (width > 8) pen.stroke(path);
-    };
-    // In a plane the darkest elements come last, so that they show even if they are below a pixel.
-    const solid = this.film.dim === 3;
-    for (const shape of solid ? shapes : shapes.toSorted((a, b) => share(a) - share(b))) {
+    // The darkest elements come last, so that they show even if they are below a pixel.
+    pen.lineWidth = 1.5; // an edge in its own colour keeps a tiny element from fading
+    for (const shape of shapes.toSorted((a, b) => share(a) - share(b))) {
       const colour = shape.one.marked && this.marked.checked ? MARK_COLOUR : shadeOf(RAMPS[this.colour.value], share(shape));
-      pen.fillStyle = pen.strokeStyle = css(colour, shape.one.light);
-      pen.lineWidth = 1.5; // an edge in its own colour keeps a tiny element from fading
+      pen.fillStyle = pen.strokeStyle = css(colour);
       pen.fill(shape.path);
       pen.stroke(shape.path);
-      if (solid) edge(shape);
     }
-    if (!solid) shapes.forEach(edge);
+    pen.lineWidth = 1;
+    for (const { path, thickness } of shapes.filter((shape) => shape.thickness > 4)) {
+      pen.strokeStyle = `rgba(20, 20, 20, ${Math.min(thickness / 45, 0.7)})`;
+      pen.stroke(path);
+    }
   }
 
   paintAxes(pen) {
