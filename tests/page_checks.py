@@ -1,4 +1,9 @@
-"""Scripts that judge the page from inside, for every browser."""
+"""Scripts that judge the page from inside, for every browser, and ways to its parts."""
+
+from playwright.sync_api import expect
+
+import thbcore
+from thbcore.studies import paths
 
 _CONTROLS = """[...document.querySelectorAll("a, button, select, input, summary, th[tabindex]")]
     .filter((one) => one.checkVisibility())"""
@@ -27,3 +32,15 @@ OUT_OF_REACH = """() => [...document.querySelectorAll(".legend button, .box li")
         return one.checkVisibility() && !(fits && one.contains(onTop));
     })
     .map((one) => one.textContent)"""
+
+
+def study(page, number):
+    section = page.locator(".study").nth(number)
+    section.locator(".explorer").scroll_into_view_if_needed()
+    expect(section.locator(".chart .trace").first).to_be_attached(timeout=30_000)
+    return section
+
+
+def stored(reported, slug):
+    folder, plan = reported
+    return thbcore.load_run(folder / paths.RUN.format(run=plan.runs(slug)[0]))

@@ -1,7 +1,9 @@
+import shutil
 from contextlib import chdir
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import sync_playwright
 from support import AWKWARD, solved_studies
 
 from thbcore.output.reports.page import write_report
@@ -9,6 +11,7 @@ from thbcore.output.reports.study_folder import write_study
 from thbcore.studies import paths
 from thbcore.studies.tables.summary import write_tables
 
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 STUDIES = {
     "degrees": {
         "question": "Does the degree pay?",
@@ -64,6 +67,23 @@ STUDIES = {
     },
     "broken": {"problem": "sine", "dim": 1, "degree": 3, "quadrature": 1},
 }
+FURTHER = {
+    "slanted": {"problem": "lshape", "elements": 32, "stop": {"max_dofs": 1}},
+    "class": {
+        "grid": {"degree": [2, 3], "m": [2, 3]},
+        "problem": "sine",
+        "dim": 1,
+        "stop": {"max_iterations": 3},
+        "tables": {"t": {"columns": ["m", "error"], "labels": {"error": "$u^2'$"}}},
+    },
+    "jumps": {
+        "grid": {"problem.define.H": [0.1, 0.2, 0.3, 0.4, 0.6]},
+        "problem": {"solution": "x*(1-x)*(x < H)"},
+        "dim": 1,
+        "stop": {"max_iterations": 1},
+    },
+    "theta": {"grid": {"theta": [0.4, 0.7, 1]}, "problem": "corner", "stop": {"max_dofs": 30}},
+}
 
 
 @pytest.fixture(scope="session")
@@ -76,6 +96,45 @@ def reported(tmp_path_factory):
         write_study(plan.study("degrees"), Path(paths.STUDY.format(study="degrees")))
         write_report(plan)
     return folder, plan
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=BROWSER)
+
+
+@pytest.fixture
+def page(browser, reported, tmp_path):
+    yield from opened(browser, reported[0], tmp_path)
+
+
+def opened(browser, folder, tmp_path):
+    address = shutil.copy(folder / paths.REPORT, tmp_path / "mailed.html").as_uri()
+    page, faults = browser.new_page(viewport={"width": 1366, "height": 768}, offline=True), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
+    page.on_request = lambda request: request.url == address or faults.append(request.url)
+    page.on("request", page.on_request)
+    page.goto(address)
+    yield page
+    page.close()
+    assert not faults
+
+
+@pytest.fixture(scope="session")
+def further_folder(tmp_path_factory):
+    plan = solved_studies(folder := tmp_path_factory.mktemp("further"), FURTHER)
+    with chdir(folder):
+        write_report(plan)
+    return folder
+
+
+@pytest.fixture
+def further(browser, further_folder, tmp_path):
+    """A second page, with the studies of FURTHER."""
+    yield from opened(browser, further_folder, tmp_path)
 
 
 def pytest_collection_modifyitems(items):

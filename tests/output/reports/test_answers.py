@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from thbcore.output.reports import page_data
-from thbcore.output.reports.text import number
+from thbcore.output.reports.text import like_notes, number
 
 
 def test_numbers():
@@ -18,6 +18,14 @@ def test_numbers():
         "10⁻¹⁰",
         "−2.18·10⁻⁵",
     ]
+    rounded_up = number(9.99, 2), number(99.99), number(3.4e-7, 1), number(1.2e-7, 1)
+    assert rounded_up == ("10", "100", "3·10⁻⁷", "10⁻⁷")
+
+
+def test_notes_are_alike_if_only_their_numbers_differ():
+    alike = ["in iteration 3, u is 1e-05 at (0.5, 1)", "in iterations 10 to 12, u is 2 at (-1, 0)"]
+    other = "in iteration 3, f is 1e-05 at (0.5, 1)"
+    assert like_notes([alike[0], other, alike[1]]) == [alike, [other]]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -1,57 +1,14 @@
 """The page in headless Chromium, away from its folder."""
 
-import base64
-import io
 import re
-import shutil
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
-from page_checks import OPEN_ALL, OUT_OF_REACH, TAB_STOPS
-from playwright.sync_api import expect, sync_playwright
-from scipy.spatial import KDTree
+from page_checks import OPEN_ALL, OUT_OF_REACH, TAB_STOPS, stored, study
+from playwright.sync_api import expect
 from support import AWKWARD
 
-import thbcore
-from thbcore.output.figures.surface import surface_of, view_of
-from thbcore.studies import paths
-
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 pytestmark = pytest.mark.browser
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=BROWSER)
-
-
-@pytest.fixture
-def page(browser, reported, tmp_path):
-    address = shutil.copy(reported[0] / paths.REPORT, tmp_path / "mailed.html").as_uri()
-    page, faults = browser.new_page(viewport={"width": 1366, "height": 768}, offline=True), []
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", faults.append)
-    page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
-    page.on_request = lambda request: request.url == address or faults.append(request.url)
-    page.on("request", page.on_request)
-    page.goto(address)
-    yield page
-    page.close()
-    assert not faults
-
-
-def study(page, number):
-    section = page.locator(".study").nth(number)
-    section.locator(".explorer").scroll_into_view_if_needed()
-    expect(section.locator(".chart .trace").first).to_be_attached(timeout=30_000)
-    return section
-
-
-def stored(reported, slug):
-    folder, plan = reported
-    return thbcore.load_run(folder / paths.RUN.format(run=plan.runs(slug)[0]))
 
 
 def test_the_first_screen_has_the_verdict_and_fits_a_phone(page):
@@ -105,54 +62,6 @@ def test_tables_sort_and_filter(page):
     assert errors() == sorted(given, reverse=True)
     section.locator("> input").first.fill("LSHAPE")
     assert sorted(errors()) == sorted(given[2:])
-
-
-def test_the_slider_steps_through_the_meshes(page, reported):
-    viewer, history = study(page, 0).locator(".viewer"), stored(reported, "degrees").history()
-    viewer.locator("summary").first.click()
-    expect(viewer.locator(".state")).to_contain_text("Iteration")
-    pictures = []
-
-    def look():
-        pictures.append(viewer.locator("canvas").evaluate("canvas => canvas.toDataURL()"))
-
-    for k in (0, 3):
-        viewer.locator(".iteration").fill(str(k))
-        expect(viewer.locator(".state")).to_contain_text(f"Iteration {k}: {history.elements[k]} ")
-        assert viewer.locator(".curve").evaluate("c => c.data.at(-1).x[0]") == history.dofs[k]
-        look()
-    viewer.locator(".colour").select_option("indicator")
-    look()
-    viewer.locator(".marked").check()
-    look()
-    viewer.locator(".zoom").fill("2")
-    look()
-    viewer.locator(".reset").click()
-    look()
-    assert len(set(pictures)) == 5 and pictures[-1] == pictures[-3]
-
-
-@pytest.mark.parametrize("slug", ["degrees", "ring", "solid"])
-def test_the_page_unpacks_the_stored_mesh(page, reported, slug):
-    run = stored(reported, slug)
-    found = page.evaluate(
-        "async run => (await Film.open(DATA.runs[run].film)).finest", run.path.stem
-    )
-    surface = surface_of(run.solution(), view_of(run.solution()))
-
-    def middles(outlines):
-        boxes = np.array([[o.min(axis=0), o.max(axis=0)] for o in outlines])
-        boxes -= boxes.min(axis=(0, 1))
-        return boxes.mean(axis=1) / boxes.max()
-
-    theirs = middles([np.reshape(one["points"], (-1, 2)) for one in found])
-    distances, nearest = KDTree(middles(surface.outlines())).query(theirs)
-    assert sorted(nearest) == list(range(len(surface.elements))) and distances.max() < 2e-3
-    elements, indicators = surface.elements[nearest], run.indicators()
-    assert [one["level"] for one in found] == run.solution().mesh.level[elements].tolist()
-    assert [one["marked"] for one in found] == np.isin(elements, run.marked()).tolist()
-    shown = 10 ** ((np.array([one["shade"] for one in found]) + 0.5) / 8 - 4)
-    np.testing.assert_allclose(shown, (indicators[elements] / indicators.max()).clip(1e-4), 0.16)
 
 
 def test_the_text_of_users_stays_text(page):
@@ -229,37 +138,84 @@ def test_a_zoom_into_a_few_points_keeps_numbers_on_the_axes(page):
         assert len(set(chart.locator(ticks).all_text_contents())) >= 2
 
 
-def canvas_of(page, number, run):
-    viewer = study(page, number).locator(".viewer")
-    viewer.locator("summary").first.click()
-    viewer.locator(".run").select_option(index=run)
-    expect(viewer.locator(".state")).to_contain_text("Iteration")
-    return viewer
+def test_a_shared_slope_stays_until_all_its_curves_are_hidden(further):
+    section = study(further, 3)
+    section.locator("select.x").select_option("dofs")
+    lines = section.locator(".chart .scatterlayer .trace")
+    expect(lines).to_have_count(5)  # three curves, and the slopes for θ < 1 and for θ = 1
+    for n, left in enumerate((4, 2, 0)):
+        section.locator(".legend button").nth(n).click()
+        expect(lines).to_have_count(left)
 
 
-def brightness(viewer):
-    """The canvas as an array [rows, columns], on white."""
-    address = viewer.locator("canvas").evaluate("canvas => canvas.toDataURL()")
-    image = imread(io.BytesIO(base64.b64decode(address.partition(",")[2])))
-    return 1 - image[..., 3] * (1 - image[..., :3].mean(axis=2))
+def test_a_link_opens_the_section_that_it_points_into(page):
+    page.get_by_text("those above").click()
+    for term in ("γ, δ", "α"):
+        expect(page.locator("#terms").get_by_text(term, exact=True)).to_be_in_viewport()
 
 
-def test_the_indicators_of_the_l_are_symmetric_and_darkest_at_the_largest(page, reported):
-    viewer = canvas_of(page, 0, 2)
-    viewer.locator(".colour").select_option("indicator")
-    run = thbcore.load_run(reported[0] / paths.RUN.format(run=viewer.locator(".run").input_value()))
-    expect(viewer.locator(".state")).to_contain_text(f"{run.history().dofs.iloc[-1]} unknowns")
-    picture, solution = brightness(viewer), run.solution()
-    assert np.quantile(abs(picture - picture.T), 0.99) < 0.1  # the mirror line is y = -x
-    x, y = solution.position(np.mean(solution.mesh.bounds(), axis=0)).T
-    shades = picture[(500 - 480 * y).astype(int), (500 + 480 * x).astype(int)]
-    assert shades[run.indicators().argmax()] < shades.min() + 0.03
-    assert shades[np.argmin(x**2 + y**2)] < np.median(shades)
+@pytest.mark.parametrize("width", [1366, 1060])
+def test_a_statement_keeps_its_headings_and_names_the_runs_it_does_not_cover(page, width):
+    page.set_viewport_size({"width": width, "height": 500})
+    row = page.locator("#statements tr", has_text="11. Contraction")
+    row.evaluate("row => row.scrollIntoView({ block: 'center' })")
+    expect(page.locator("#statements th", has_text="not covered")).to_be_in_viewport(ratio=0.9)
+    row.locator("summary").first.click()
+    expect(row.get_by_role("link", name="custom 1 in study nameless").first).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
-def test_the_mesh_view_draws_a_slit(page):
-    picture = brightness(canvas_of(page, 4, 1))
-    assert picture[501, 520:960].max() < 0.1 and picture[501, 40:480].mean() > 0.4
+def test_a_run_that_crashed_is_named_in_its_study_and_among_the_files(page):
+    section = page.locator("#study-broken")
+    expect(section.locator(".unfinished")).to_contain_text("sine in study broken")
+    expect(page.locator(".study .unfinished")).to_have_count(1)
+    page.locator("#unfinished a").first.click()
+    expect(section.locator(".files tr", has_text="unfinished")).to_be_in_viewport()
+
+
+@pytest.mark.parametrize(
+    ("text", "found"), [("3", ["23", "32", "33"]), ("m = 3", ["23", "33"]), ("3 2", ["23", "32"])]
+)
+def test_the_filter_reads_the_settings_and_not_the_results(further, text, found):
+    section = further.locator("#study-class")
+    section.locator("> input").first.fill(text)
+    rows = section.locator("> .scroll tbody tr:visible").all_inner_texts()
+    assert ["".join(row.split()[:2]) for row in rows] == found
+
+
+def test_a_label_that_is_no_formula_is_shown_as_typed(further):
+    expect(further.locator("#study-class .own th").last).to_have_text("$u^2'$")
+
+
+def test_space_sorts_as_enter_does_and_does_not_scroll(page):
+    heading = page.locator("#rates th").first
+    for key, order in (("Space", "ascending"), ("Enter", "descending")):
+        heading.press(key)
+        expect(heading).to_have_attribute("aria-sort", order)
+        page.wait_for_timeout(300)
+        assert page.evaluate("scrollY") == 0
+
+
+def test_a_phone_is_not_told_to_drag(browser, page):
+    with browser.new_context(is_mobile=True, has_touch=True) as context:
+        (phone := context.new_page()).goto(page.url)
+        for device, is_told in ((page, True), (phone, False)):
+            text = study(device, 0).inner_text()
+            assert ("Drag" in text) == ("Reset zoom" in text) == is_told
+
+
+def test_like_notes_leave_the_rates_on_the_first_screen(further):
+    warnings = further.locator("#warnings")
+    assert warnings.text_content().count("The solution jumps") == 5
+    assert warnings.inner_text().count("The solution jumps") == 1
+    for part in ("#outcomes", "#warnings", "#rates tbody tr >> nth=3"):
+        expect(further.locator(part)).to_be_in_viewport(ratio=1)
+
+
+def test_problems_that_differ_in_a_definition_are_written_out_once(further):
+    problem = further.locator("#study-jumps .problems li")
+    expect(problem).to_have_count(1)
+    assert "H=0.1or0.2or0.3or0.4or0.6" in "".join(problem.text_content().split())
 
 
 def test_the_page_explains_itself(page):

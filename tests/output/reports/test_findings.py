@@ -14,6 +14,7 @@ from thbcore.output.reports.findings import Findings, at_common_point
 from thbcore.output.reports.headline import statement_rows
 from thbcore.output.reports.page_data import study_data
 from thbcore.output.reports.standard import TABLES, standard_figures, standard_table
+from thbcore.output.reports.study_folder import frames_of
 from thbcore.studies.tables.results import results_of
 from thbcore.studies.tables.summary import summary_of
 
@@ -28,6 +29,7 @@ def without_h(solution):
     terms = thbcore.element_terms(solution)
     return terms.volume / terms.h**2
 """
+EIGENVALUES = [9.639723844021946, 15.197251926454308]
 FRONT = {"solution": "x*(1-x)*atan(200*(x - 0.4))"}
 ON_A_LINE = {"dim": 1, "problem": FRONT, "stop": {"max_dofs": 400}}
 STUDIES = {
@@ -257,6 +259,33 @@ def test_a_run_that_stalls_is_named_and_not_compared_and_equal_costs_tie(tmp_pat
     assert "changes work and unknowns by less than 10%" in choice
     assert f"error = {results[0].history.error.iloc[-1]:.2e}" in choice
     assert "of work belong to θ = 0.8 and θ = 0.801." in tie
+
+
+def test_one_odd_value_makes_no_trend(studies):
+    study, (result, _) = studies["theta"]
+    results = []
+    for theta, factor in {"0.2": 1.02, "0.4": 1.01, "0.8": 1, "1": 0.5}.items():
+        member = replace(result.member, labels={"theta": theta}, run=theta)
+        history = result.history.assign(estimator=result.history.estimator / factor)
+        results.append(replace(result, member=member, history=history))
+        results[-1].by_iteration["C_up"] *= factor
+    study = replace(study, members=[result.member for result in results])
+    _, sentences, _ = finding(study, results, "Choice of θ: at equal unknowns")
+    assert sentences == ["The least values of error / estimator belong to θ\u00a0=\u00a01."]
+
+
+def test_eigenvalues_are_not_given_a_common_rate(tmp_path):
+    problem = {"geometry": "lshape", "eigenvalues": [1, 2], "exact_eigenvalues": EIGENVALUES}
+    keys = {"problem": problem, "elements": 2, "theta": 1, "stop": {"max_dofs": 300}}
+    plan = solved_studies(tmp_path, {"s": keys})
+    with chdir(tmp_path):
+        results = results_of(study := plan.study("s"))
+    found = Findings(study, results, frames_of(study, results).summary)
+    (own,), rates = found.of_tasks(), found.rates()
+    assert rates.topic == "Rates in energy" and "rate" not in " ".join(own.sentences)
+    cells = zip(own.sheet.headings, own.sheet.rows[0].cells, strict=True)
+    first, second = (float(cell.text) for heading, cell in cells if "rate" in heading.words)
+    assert second > 1.5 * first
 
 
 def test_no_winner_is_named_if_the_comparisons_disagree(studies):

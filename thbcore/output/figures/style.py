@@ -62,9 +62,8 @@ _COMMANDS = set(
     "nabla partial sum int sqrt frac cdot times pm leq geq approx sim to log ln max min Vert vert "
     "ell infty mathrm mathbf mathit mathcal hat bar tilde widehat langle rangle star".split()
 )
-# A prime is a superscript, and LaTeX takes no second one after a subscript or a space.
-_SCRIPT = r" *(?:\{[^{}]*\}|\\[A-Za-z]+|.) *"
-_REFUSED_BY_LATEX = re.compile(rf"\^\^|(?:'|\^{_SCRIPT}) *(?:_{_SCRIPT}| )['^]|[_^] *'")
+_GROUP = re.compile(r"\{[^{}]*\}")
+_DOUBLE_SCRIPT = re.compile(r"\^.(_.)?\^|_.(\^.)?_|[_^][_^]")
 _FORMULA = re.compile(r"(?:\\[A-Za-z]+|\\[|,#]|[A-Za-z0-9 .,:;()\[\]{}|/*+=_^'-])+")
 
 
@@ -129,6 +128,16 @@ def literal(text: str) -> str:
     return text.replace("\\", "/").replace("$", r"\$").lstrip("_")
 
 
+def _has_double_script(formula: str) -> bool:
+    """Whether a symbol has two superscripts or two subscripts, which only matplotlib accepts."""
+    # Primes count as one superscript, together with any that follows them at once.
+    text = re.sub("'+", "^a", re.sub(r"'+\^", "^", formula))
+    text = "{" + re.sub(r"\\[A-Za-z]+|\\.", "a", text).replace(" ", "") + "}"
+    while _GROUP.search(text) and not _DOUBLE_SCRIPT.search(text):
+        text = _GROUP.sub("a", text)
+    return bool(_DOUBLE_SCRIPT.search(text))
+
+
 @lru_cache(maxsize=256)
 def _is_formula(text: str) -> bool:
     """Whether a text is mathematics that matplotlib, LaTeX and the page can all set."""
@@ -139,7 +148,7 @@ def _is_formula(text: str) -> bool:
         convert(text)
     except Exception:  # the errors of latex2mathml have no other base class
         return False
-    return bool(text.strip()) and not _REFUSED_BY_LATEX.search(text)
+    return bool(text.strip()) and not _has_double_script(text)
 
 
 def parts_of(label: str) -> list[tuple[str, bool]]:

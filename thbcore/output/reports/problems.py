@@ -143,13 +143,12 @@ class _Writer:
 
 def _typed_words(text: str) -> list[str]:
     """The symbols of an expression in their standard spelling, but names in their typed case."""
-    pairs = ((token.word, as_typed(text, token)) for token in tokens_of(text)[:-1])
-    return [
-        typed
-        if typed.lower() == word and word not in (*KEYWORDS, *CALLS, "piecewise", "true")
-        else word
-        for word, typed in pairs
-    ]
+    words, fixed = [], {*KEYWORDS, *CALLS, "piecewise", "true"}
+    for token in tokens_of(text)[:-1]:
+        typed = as_typed(text, token)
+        is_free = token.kind == "name" and token.word not in fixed and typed.lower() == token.word
+        words.append(typed if is_free else token.word)
+    return words
 
 
 def mathml(text: str) -> Markup:
