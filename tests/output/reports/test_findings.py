@@ -261,6 +261,14 @@ def test_a_run_that_stalls_is_named_and_not_compared_and_equal_costs_tie(tmp_pat
     assert "of work belong to θ = 0.8 and θ = 0.801." in tie
 
 
+def test_a_long_run_whose_errors_end_early_is_not_called_short(studies):
+    study, (result, _) = studies["m"]
+    history = result.history.assign(error=result.history.error.where(result.history.dofs < 20))
+    assert history.dofs.iloc[-1] > 100 * history.dofs[0] and history.error.count() > 2
+    text = said(study, [replace(result, history=history)], "Rates")
+    assert "too short" not in text and "this is the rate of the estimator" in text
+
+
 def test_one_odd_value_makes_no_trend(studies):
     study, (result, _) = studies["theta"]
     results = []

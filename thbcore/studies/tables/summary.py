@@ -60,7 +60,9 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
     constants, of_task = result.constants, case.problem.task.columns
     dofs = trusted.dofs.to_numpy(float)
     rates = {name: fit_rate(dofs, trusted[name].to_numpy()) for name in ("error", "estimator")}
-    rate_of = "estimator" if np.isnan(rates["error"].value) else "error"
+    # Errors that end early would make a long run look too short for a rate.
+    ends_early = np.isnan(last.error) and rates["error"].short and not rates["estimator"].short
+    rate_of = "estimator" if ends_early or np.isnan(rates["error"].value) else "error"
     rate, optimal = rates[rate_of], case.optimal_rate
 
     def extreme(name: str, column: str, least: bool = False) -> dict[str, Any]:
