@@ -228,7 +228,7 @@ class Painter:
         if self.mesh.dim > 1:
             self.view = view_of(spline)
             self.surface = surface_of(spline, self.view, tiles=6000)
-            self.outlines, self.light = self.surface.outlines(), self.surface.light[:, None]
+            self.outlines = self.surface.outlines()
             self.widths = edge_widths(self.outlines)
 
     def _finish(self, axes: Axes, title: str, scale: ScalarMappable, note: str = "") -> None:
@@ -253,7 +253,7 @@ class Painter:
             return
         scale = level_colours(self.mesh.levels)
         colours = np.asarray(scale.to_rgba(self.mesh.level[self.surface.elements]))[:, :3]
-        draw_polygons(axes, self.outlines, colours * self.light, width=self.widths, name="mesh")
+        draw_polygons(axes, self.outlines, colours, width=self.widths, name="mesh")
         draw_boundary(axes, self.spline)
         self._finish(axes, LEVELS, scale)
 
@@ -285,7 +285,7 @@ class Painter:
         # largest indicators are drawn last, so that they show even if they are smaller than a dot.
         scale, shown = indicator_colours(indicators), indicators[self.surface.elements]
         order = slice(None) if self.mesh.dim == 3 else np.argsort(shown)
-        colours = (np.asarray(scale.to_rgba(shown))[:, :3] * self.light)[order]
+        colours = np.asarray(scale.to_rgba(shown))[order, :3]
         edges = colours * np.where(self.widths[order, None] < 0.3, 1, 0.75)
         draw_polygons(axes, self.outlines[order], colours, edges, 0.3)
         draw_boundary(axes, self.spline)

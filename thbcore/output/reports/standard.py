@@ -68,7 +68,7 @@ def _with_bound(result: Result) -> pd.DataFrame:
     values = frame["verified_quasi_error" if np.isfinite(alpha) else "quasi_error"]
     steps = frame.iteration - frame.iteration[values > 0].min()
     bound = values.iloc[(values > 0).argmax()] * alpha ** steps.where(steps >= 0)
-    return frame.assign(quasi_error=values, bound=bound)
+    return frame.assign(quasi_error=values, bound=bound if np.isfinite(alpha) else np.nan)
 
 
 def _with_unusual_steps(result: Result) -> pd.DataFrame:
@@ -223,7 +223,7 @@ def _charts(study: Study, results: list[Result]) -> Iterator[tuple[str, Chart, l
     yield from ((name, chart, results) for name, chart in CHARTS.items())
     for name in measures_of(results):
         positive = all((r.history[name].dropna() > 0).all() for r in results if name in r.history)
-        keys = {"y": name, "ylabel": name, "log": "xy" if positive else "x"}
+        keys = {"y": name, "log": "xy" if positive else "x"}
         caption = "The columns that `measure` names, against the unknowns."
         yield "measures", Chart(caption, keys, _trusted), results
     for key in ("degree", "m", "theta", "dim"):
