@@ -17,6 +17,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from thbcore.adaptivity.columns import Row
+from thbcore.runs.storage import layout
 from thbcore.support.arrays import batches
 from thbcore.support.errors import InputError
 from thbcore.support.threads import in_parallel
@@ -139,3 +141,28 @@ def attribute(group: h5py.Group, name: str) -> str:
 def texts(group: h5py.Group, name: str) -> list[str]:
     """An attribute that holds a list of texts as JSON; empty if an older format lacks it."""
     return list(map(str, json.loads(attribute(group, name)))) if name in group.attrs else []
+
+
+def format_version(file: h5py.File) -> int:
+    """The version of a file's format. A file that is no run, or is too new, is refused."""
+    if "format" not in file.attrs or attribute(file, "format") != layout.FORMAT:
+        raise InputError("not a thbcore run: it is some other HDF5 file")
+    if (version := int(file.attrs["format_version"])) > layout.VERSION:
+        raise InputError(
+            f"it has the newer format version {version}, and this thbcore reads up to "
+            f"{layout.VERSION}; upgrade thbcore"
+        )
+    return version
+
+
+def row_in(group: h5py.Group) -> Row:
+    """The row that the group of an iteration, or of the reference solution, holds."""
+    return {name: float(value) for name, value in json.loads(attribute(group, "row")).items()}
+
+
+def arrays_in(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
+    """The arrays of an iteration or of the reference solution, with those of the task."""
+    group, folder = member(file.id, path), layout.FIELDS.rstrip("/")
+    fields = member(group, folder) if group.links.exists(folder.encode()) else ()
+    forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1, 2) for name in fields}
+    return {name: read(group, name, *form) for name, form in forms.items()}

@@ -20,7 +20,16 @@ from numpy.typing import NDArray
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import COMPUTED, DETAILS, HISTORY, Row, names_of
 from thbcore.runs.storage import layout
-from thbcore.runs.storage.hdf5 import attribute, member, opened, read, texts
+from thbcore.runs.storage.hdf5 import (
+    arrays_in,
+    attribute,
+    format_version,
+    member,
+    opened,
+    read,
+    row_in,
+    texts,
+)
 from thbcore.runs.storage.layout import Record
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError, at, excerpt
@@ -38,31 +47,6 @@ def old_formats() -> ModuleType:
     from thbcore.legacy import formats
 
     return formats
-
-
-def _format_version(file: h5py.File) -> int:
-    """The version of a file's format. A file that is no run, or is too new, is refused."""
-    if "format" not in file.attrs or attribute(file, "format") != layout.FORMAT:
-        raise InputError("not a thbcore run: it is some other HDF5 file")
-    if (version := int(file.attrs["format_version"])) > layout.VERSION:
-        raise InputError(
-            f"it has the newer format version {version}, and this thbcore reads up to "
-            f"{layout.VERSION}; upgrade thbcore"
-        )
-    return version
-
-
-def _row(group: h5py.Group) -> Row:
-    """The row that the group of an iteration, or of the reference solution, holds."""
-    return {name: float(value) for name, value in json.loads(attribute(group, "row")).items()}
-
-
-def _arrays(file: h5py.File, path: str) -> dict[str, NDArray[Any]]:
-    """The arrays of an iteration or of the reference solution, with those of the task."""
-    group, folder = member(file.id, path), layout.FIELDS.rstrip("/")
-    fields = member(group, folder) if group.links.exists(folder.encode()) else ()
-    forms = layout.ARRAYS | {layout.FIELDS + name.decode(): ("f", 1, 2) for name in fields}
-    return {name: read(group, name, *form) for name, form in forms.items()}
 
 
 def orders_of_convergence(dofs: Ints, errors: Floats) -> Floats:
@@ -110,7 +94,7 @@ class Run:
             cause = "the run is not finished; go on with --resume" if unfinished else "no such file"
             raise InputError(f"{path}: {cause}")
         with opened(self.path) as file:
-            self._version = _format_version(file)
+            self._version = format_version(file)
             task = "task" if self._version > 3 else "kind"
             self.kind = attribute(file, task) if self._version > 2 else "source"
             self.equation = attribute(file, "equation") if self._version > 3 else "scalar"
@@ -179,7 +163,7 @@ class Run:
         if self.path.stat().st_size <= _SCANNED_BYTES:
             with opened(self.path) as file:
                 for iteration in range(len(self)):
-                    _arrays(file, layout.group_name(iteration))
+                    arrays_in(file, layout.group_name(iteration))
             self.reference_record()
         return self
 
@@ -216,7 +200,7 @@ class Run:
         """An iteration as it is stored."""
         k = self.number(iteration)
         with opened(self.path) as file:
-            arrays = _arrays(file, layout.group_name(k))
+            arrays = arrays_in(file, layout.group_name(k))
             elements = int((arrays["refined"] == 0).sum())
             marked = arrays["marked"]
             if len(arrays["indicators"]) != elements or ((marked < 0) | (marked >= elements)).any():
@@ -233,12 +217,12 @@ class Run:
         if self.error_source != "reference":
             return None
         with opened(self.path) as file:
-            return Record(self._reference_row(file), _arrays(file, "reference"))
+            return Record(self._reference_row(file), arrays_in(file, "reference"))
 
     def _reference_row(self, file: h5py.File) -> Row:
         """The numbers of the reference solution. From format 3 on, those of the task are there."""
         row = {"error": float(file["reference"].attrs["error"]), "format": self._version}
-        return _row(file["reference"]) | row if self._version > 2 else row
+        return row_in(file["reference"]) | row if self._version > 2 else row
 
     def copies(self) -> dict[int | None, dict[str, float]]:
         """The second copy that the file keeps of each row, by iteration, to reveal damage.
@@ -248,7 +232,7 @@ class Run:
         groups: dict[int | None, str] = {k: layout.group_name(k) for k in range(len(self))}
         with opened(self.path) as file:
             groups |= {None: "reference"} if "reference" in file else {}
-            return {k: _row(file[name]) for k, name in groups.items() if self._version > 1}
+            return {k: row_in(file[name]) for k, name in groups.items() if self._version > 1}
 
     def solution(self, iteration: int = -1) -> "Spline":
         """The solution of an iteration.
