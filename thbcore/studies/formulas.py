@@ -55,6 +55,11 @@ def columns_in(name: str) -> list[str]:
     return _masked(rate_in(name)[1])[1]
 
 
+def fitted_rate_in(name: str) -> str:
+    """The fitted rate that a column is or is computed from, and whose doubts it shares; or ""."""
+    return name if rate_in(name)[0] == "rate" else "rate" if "rate" in columns_in(name) else ""
+
+
 def expression_of(formula: str) -> Node:
     """The expression of a formula without a rate. Its variables are the `columns_in` it."""
     if re.search(r"\b(eoc|rate)\s*\(", formula):

@@ -49,6 +49,12 @@ def test_a_formula_of_a_key_is_a_number_and_one_of_a_rate_keeps_its_doubt(frames
     found = table(frames, "p * error * N^(p/d)", "2rate")
     np.testing.assert_allclose(found.frame.iloc[:, -2:], [[2, 2], [3, 3]])
     assert found.sheet.headings[-2].is_number
+    data = pd.read_csv(
+        io.StringIO(
+            data_of(thbcore.study_figure(frames, x="degree", y="2rate", panels="grid.estimator"))
+        )
+    )
+    assert data.filter(regex="doubted.*rate").to_numpy().tolist() == [[3]]
     assert [row.cells[-1].doubtful for row in found.sheet.rows] == [False, True]
 
 

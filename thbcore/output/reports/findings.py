@@ -6,6 +6,7 @@ unknowns over all iterations so far, since single wall times are too noisy.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from thbcore.output.reports.sheets import Sheet, rate_remark
 from thbcore.output.reports.standard import by_task, has_sharp_constants, measures_of, task_tables
 from thbcore.output.reports.study_tables import table_of
 from thbcore.output.reports.text import listing, number
+from thbcore.runs.storage.layout import STOP_REASONS
 from thbcore.studies.grid import Study
 from thbcore.studies.offer import KEY_PREFIX, by_interest, column
 from thbcore.studies.own_outputs import TableKeys
 from thbcore.studies.tables.csv_files import Frames
 from thbcore.studies.tables.results import Result, differing_in, has_no_effect, same_history
-from thbcore.support.arrays import Floats
+from thbcore.support.arrays import Floats, grouped_by
 from thbcore.support.messages import counted
 
 CLOSE = 0.1  # two values within this share of each other count as equal
@@ -37,6 +39,7 @@ _BEYOND_WORK = {
     "solver_tolerance": "Work does not count the solver's steps.",
 }
 _NOISE = "Each wall time was measured once, and can be off by a factor of 2 on a busy machine."
+_EARLY_ENDS = ("precision", "quadrature", "newton", "memory")
 # These columns have other headings here than in the standard tables.
 _HEADINGS = {
     "relative_work": "work / least work",
@@ -158,7 +161,7 @@ class Findings:
         return x, ["error" if self._has_errors else "estimator", *self._accuracy][-1]
 
     def notes(self) -> Iterator[str]:
-        """Sentences on runs that are equal, that are not yet resolved, or that are left out."""
+        """Sentences on runs that are equal, that are unresolved, cut short, or left out."""
         study, results = self.study, self.results
         for key in (key for key in study.varied if key not in self.keys):
             yield (
@@ -182,6 +185,11 @@ class Findings:
                 f"In {counted(stuck, 'run')} the error has fallen by less than 10%: the solution "
                 "is not yet resolved, and any contraction is that of the estimator."
             )
+        for reason, some in grouped_by(results, lambda result: result.run.stop_reason).items():
+            if reason in _EARLY_ENDS:
+                names = (described({k: r.member.labels[k] for k in study.varied}) for r in some)
+                which = listing([f"({name})" for name in names]) if study.varied else "The run"
+                yield f"{which} ended early: {STOP_REASONS[reason]}."
         if failed := len(results) - len(self.passing):
             yield f"The findings leave out {counted(failed, 'run')} on which a statement fails."
 
@@ -203,11 +211,13 @@ class Findings:
         is_close = abs(rows.rate / rows.attainable_rate - 1) <= CLOSE
         if len(rows) and is_close.all() and not any(map(rate_remark, rows.to_dict("records"))):
             sentences.append(f"Every run has its attainable rate, to within {CLOSE:.0%}.")
+        elif any(map(rate_remark, self.summary.to_dict("records"))):
+            sentences.append("Those in parentheses are not to be trusted yet.")
         norms = dict.fromkeys(map(norm_in_words, self.summary.norm_name))
         if any(result.member.case.norm for result in self.results):
             sentences.append(f"Errors are measured in the {listing(list(norms))}.")
         error = "error" if self._has_errors else "estimator"
-        columns = ["dofs", "work", error, "rate", "attainable_rate", "optimal_rate"]
+        columns = ["dofs", error, "rate", "attainable_rate", "optimal_rate"]
         topic = "Rates in energy" if task_tables(self.results) else "Rates"
         return Finding(topic, sentences, self._sheet(self.summary, columns))
 
@@ -291,10 +301,20 @@ class Findings:
             yield Finding("Constants", sentences, self._sheet(rows, columns))
 
     def further(self) -> Iterator[Finding]:
-        """All findings but the rates and those of the tasks."""
+        """All findings but the rates and those of the tasks. The first suits the main key best."""
+        is_about_theta, has_measures = self.keys[:1] == ["theta"], bool(measures_of(self.results))
+        yield from self.contraction() if is_about_theta else ()
         for key in self.keys:
-            if not changes_problem(key):  # the errors of two problems say nothing about each other
-                yield from self.costs(key)
-            yield from self.at_equal_size(key)
-        yield from self.contraction()
+            # The errors of two problems say nothing about each other.
+            both = [() if changes_problem(key) else self.costs(key), self.at_equal_size(key)]
+            yield from chain(*reversed(both) if has_measures else both)
+        yield from () if is_about_theta else self.contraction()
         yield from self.constants()
+
+    def in_order(self) -> list[Finding]:
+        """All findings. The first two are the best answers, and stand side by side."""
+        of_tasks, further = list(self.of_tasks()), list(self.further())
+        if has_sharp_constants(self.results):
+            further = further[-1:] + further[:-1]
+        lead = len(of_tasks)  # a task's own cost says more than the rates in energy
+        return [*of_tasks, *further[:lead], self.rates(), *further[lead:]]

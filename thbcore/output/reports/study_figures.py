@@ -16,6 +16,8 @@ from thbcore.output.figures import style
 from thbcore.output.figures.charts import Panel, Series, panel_figure, rows_of
 from thbcore.output.reports import facets
 from thbcore.output.reports.facets import Facet, RunRow, described, grouped, labels_of
+from thbcore.output.reports.sheets import rate_remark
+from thbcore.studies.formulas import fitted_rate_in
 from thbcore.studies.offer import KEY_PREFIX, column
 from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
 from thbcore.studies.tables.csv_files import Frames, given_study
@@ -42,8 +44,11 @@ _LINES: dict[str, dict[str, Any]] = {
     "star": _MARKS | {"marker": "*", "markersize": 8},
 }
 _DASHES = list(_LINES)[:4]
-_FAILED = "a check fails on this run"
-_FAILED_LOOK = _LINES["x"] | {"color": "#CC0000"}
+# The meaning and the look of the marks on points that are not to be trusted.
+_FLAGS = {
+    "failed": ("a check fails on this run", _LINES["x"] | {"color": "#CC0000"}),
+    "doubted": ("not yet asymptotic", _MARKS | {"marker": "o", "markersize": 9, "color": "black"}),
+}
 
 
 def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]:
@@ -113,6 +118,8 @@ class _Drawing:
         rows = self.frames.history(runs[0]["run"]) if of_one_run else pd.DataFrame(runs)
         rows = rows.reindex(columns=list(dict.fromkeys([x, *y])))
         rows["has_failed"] = failed[0] if of_one_run else failed
+        for name in () if of_one_run else filter(fitted_rate_in, y):
+            rows[f"{name} doubted"] = [bool(rate_remark(run, fitted_rate_in(name))) for run in runs]
         if self.categories:
             rows[x] = rows[x].map(lambda value: self.categories.index(str(value)), "ignore")
         rows = rows.apply(as_numbers)
@@ -147,10 +154,11 @@ class _Drawing:
                 series.append(replace(one, label=words, meaning=meaning, look=look))
         for formula in (slope for slope in keys.slopes if isinstance(slope, str)):
             series = _with_slope(series, formula, runs[0])
-        if series and len(wrong := rows[rows.has_failed > 0]):
-            columns = series[0].columns
-            crosses = Series(f"{name} failed", columns, wrong[keys.x], wrong[columns[1]], 0)
-            series.append(replace(crosses, meaning=_FAILED, look=_FAILED_LOOK))
+        flagged = [(one, f"{one.columns[1]} doubted", "doubted") for one in series]
+        for one, flag, word in flagged + [(one, "has_failed", "failed") for one in series[:1]]:
+            if flag in rows and len(some := rows[rows[flag] > 0]):
+                points = some[keys.x], some[one.columns[1]]
+                series.append(Series(f"{name} {word}", one.columns, *points, 0, "", *_FLAGS[word]))
         return series
 
     def is_logarithmic(self, axis: str, part: PartKeys, series: Sequence[Series]) -> bool:

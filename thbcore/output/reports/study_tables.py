@@ -19,7 +19,7 @@ from thbcore.output.reports import sheets
 from thbcore.output.reports.facets import RunRow, shown_label
 from thbcore.output.reports.sheets import Cell, Heading, Row, Sheet, rate_remark
 from thbcore.output.reports.text import listing, printed
-from thbcore.studies.formulas import columns_in, is_formula, rate_in
+from thbcore.studies.formulas import fitted_rate_in, is_formula, rate_in
 from thbcore.studies.offer import KEY_PREFIX, PER_ITERATION, column
 from thbcore.studies.own_outputs import TableKeys, checked_table
 from thbcore.studies.tables.csv_files import Frames, as_decimals, given_study, write_csv
@@ -99,8 +99,7 @@ def _numbers(name: str, rows: Sequence[RunRow], keys: TableKeys) -> list[Cell]:
     """The cells of a column of numbers."""
     dofs, late, last = twins_of(name)
     names, cells = [name, late, last] if keys.twins else [name], []
-    # A formula of a fitted rate inherits the doubts about it.
-    rate = name if rate_in(name)[0] == "rate" else "rate" * ("rate" in columns_in(name))
+    rate = fitted_rate_in(name)
     values = [np.nan if pd.isna(row.get(n)) else row[n] for row in rows for n in names]
     texts = np.reshape(printed(values, column(name).form, keys.digits), (-1, len(names))).tolist()
     for row, (text, *twins) in zip(rows, texts, strict=True):
