@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 
 import pandas as pd
 import psutil
@@ -57,7 +58,7 @@ def solver_of(process, folder):
     wait_for(lambda: list(folder.glob("results/runs/edge*.checkpoint/0003.npz")))
     for member in family(process):
         with suppress(psutil.NoSuchProcess):
-            if any(word.startswith("run/edge") for word in member.cmdline()):
+            if any(a == "run" and b.startswith("edge") for a, b in pairwise(member.cmdline())):
                 return member
     raise AssertionError("the run has ended already")
 

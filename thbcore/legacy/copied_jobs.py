@@ -3,13 +3,30 @@
 Only study folders of the first release call this, from their own copy of the Snakemake rules.
 """
 
+import shutil
 import sys
 from pathlib import Path
 
 from thbcore.cli.process import prepare_process
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping.failures import Attempt
+from thbcore.studies.bookkeeping.steps import Step
 from thbcore.support.messages import guarded
 
 STAMP = "results/logs/complete/{step}"  # marks a step as done
+
+
+def _record_attempts(runs: list[str]) -> None:
+    """Turn the logs of some runs into records for the report, since the old rules write none."""
+    shutil.rmtree(paths.ATTEMPTS, ignore_errors=True)
+    for step in (Step(kind, run) for run in runs for kind in ("run", "verify")):
+        if step.log.exists() and not Path(step.outputs[0]).exists():
+            text = step.log.read_text(errors="replace").strip()
+            _, is_ours, error = (last := text.rpartition("\n")[2]).partition("thbcore: error: ")
+            error = last if not is_ours and "Traceback (most recent" in text else error
+            slurm_logs = Path(".snakemake/slurm_logs", f"rule_{step}").glob("*.log")
+            newest = max(slurm_logs, key=lambda path: path.stat().st_mtime, default="")
+            Attempt(str(step.log), str(newest), error[:300]).write()
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:
@@ -28,9 +45,10 @@ def run_step(name: str, config: str = "", slug: str = "") -> int:
     if name == "salvage":
         for stamp in Path(STAMP).parent.glob("*"):
             stamp.unlink()  # the next call then makes every step again, from all the runs
+        _record_attempts(plan.runs())
         outputs.salvage(plan)
     else:
-        outputs.make(plan, f"study/{slug}" if slug else name)
+        outputs.make(plan, Step(name, slug))
     return 0
 
 

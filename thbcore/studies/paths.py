@@ -12,6 +12,7 @@ from thbcore.support.errors import InputError
 
 CONFIG = Path("config/config.yaml")
 RESULTS = Path("results")
+LOGS = RESULTS / "logs"
 
 CASE = "results/cases/{run}.yaml"
 RUN = IN_STUDY
@@ -30,7 +31,10 @@ REPORT = "results/report.html"
 STATE = RESULTS / "state"
 PLANS = STATE / "plans"  # the plan of each study file, as it was last read
 CALLS = STATE / "calls"  # the plan that the jobs of the running call of Snakemake read
-BATCH = "results/state/calls/batch-{batch}.done"  # marks a job of several runs as done
+ATTEMPTS = CALLS / "attempts"  # how each job of that call has ended
+BATCH_RUNS = "results/state/calls/batches/{batch}.json"  # the runs of a job that makes several
+BATCH = "results/state/batches/{batch}.done"  # marks that job as done
+STAMP = "results/state/stamp"  # each call writes it anew, so it is newer than every result
 COMPOSED = STATE / "studies_from_config.yaml"  # studies that Snakemake has from no single file
 LEASES = STATE / "leases"  # a file for each process at work, which it renews to show that it lives
 FAMILIES = STATE / "families"  # a folder for each set of runs that differ only in `stop`

@@ -46,8 +46,9 @@ class Plan:
     # run → the fields of its `Resources`, for the runs whose size is known without a pilot run
     requests: dict[str, list[int]] = field(default_factory=dict)
     # The remaining fields tell the jobs of one call of Snakemake about that call.
-    forced: list[str] = field(default_factory=list)  # runs that may reuse no stored iteration
+    forced: list[str] = field(default_factory=list)  # rules and files to make anew; "*" is all
     cluster_attempts: int = 0  # how often a job is tried on a cluster; 0 without one
+    slurm_logs: str = ""  # the folder in which Slurm writes a log of each job
 
     @cached_property
     def _cases(self) -> dict[str, Case]:

@@ -16,6 +16,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from math import ceil, inf
 from multiprocessing import get_context
 from multiprocessing.process import BaseProcess
@@ -26,7 +27,8 @@ import psutil
 
 from thbcore.runs.user_code import has_run_user_code
 from thbcore.studies import paths
-from thbcore.studies.bookkeeping.failures import log_of
+from thbcore.studies.bookkeeping.failures import Attempt
+from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus
 from thbcore.studies.cluster import FLOOR_MINUTES, TIME_MARGIN, Resources
 from thbcore.studies.planning import Plan
@@ -41,9 +43,9 @@ WARM_MB = 500  # for the process that has loaded the libraries, and for the marg
 MARGIN_MB = 200  # by which a run may grow before it is next looked at
 LEAST_RUNS = 4  # on one machine; fewer would not repay the warming up of their batches
 MOST_RUNS = 12  # of a batch on one machine; more would leave cores idle at the end
+PATIENCE = 60  # seconds that a run may take beyond its share of the time, before it is put off
 
-Step = Callable[[str], int]
-"""Carries out a step such as "run/RUN", and returns its exit status."""
+Job = Callable[[Step], int]  # carries out a step, and returns its exit status
 
 
 def _seconds(request: Resources) -> float:
@@ -86,9 +88,10 @@ def request_of_batch(requests: Sequence[Resources]) -> Resources:
     return Resources(megabytes, minutes, max(r.threads for r in requests), megabytes, ceil(seconds))
 
 
-def contents_path(batch: str) -> Path:
-    """The file that lists the runs of a batch, each with the fields of its `Resources`."""
-    return Path(paths.BATCH.format(batch=batch)).with_suffix(".json")
+def runs_of_batch(batch: str) -> dict[str, Resources]:
+    """The runs of a batch, each with its own request."""
+    listed = json.loads(Path(paths.BATCH_RUNS.format(batch=batch)).read_bytes())
+    return {run: Resources(*fields) for run, fields in listed.items()}
 
 
 def _warm_up() -> None:
@@ -103,15 +106,15 @@ def _warm_up() -> None:
     gc.freeze()  # a forked process would copy each page that its garbage collector visits
 
 
-def _solve_and_verify(rules: Sequence[str], run: str, batch: str, step: Step) -> None:
-    """In a forked process: apply the rules to a run, each with its own log, and exit."""
+def _carry_out(steps: Sequence[Step], job: Job) -> None:
+    """In a forked process: carry out the steps of a run, each with its own log, and exit."""
     status = 0
-    for rule in rules:
-        write_text(log := log_of(rule, run), f"in batch {batch}\n")
-        with log.open("a") as file:
-            for stream in [sys.stderr, sys.stdout] if rule == "verify" else [sys.stderr]:
+    for step in steps:
+        write_text(step.log, "")
+        with step.log.open("a") as file:
+            for stream in [sys.stderr, sys.stdout] if step.kind == "verify" else [sys.stderr]:
                 os.dup2(file.fileno(), stream.fileno())
-        if status := step(f"{rule}/{run}"):
+        if status := job(step):
             break
     if has_run_user_code():
         # A forked process skips Python's usual end, which closes open files and runs `atexit`.
@@ -119,33 +122,32 @@ def _solve_and_verify(rules: Sequence[str], run: str, batch: str, step: Step) ->
     sys.exit(status)
 
 
-def _watch(process: BaseProcess, run: str, seconds: float, megabytes: float) -> int | None:
+def _watch(process: BaseProcess, steps: Sequence[Step], seconds: float, room: float) -> int | None:
     """Wait for the process of a run, and return its exit status, or None if its time is up.
 
-    It is killed before it takes more memory than the job has, as a cluster would kill them all.
+    It is killed before it takes more than `room` MB, as a cluster would kill the whole batch.
     """
-    deadline, view = time.monotonic() + seconds, psutil.Process(process.pid)
+    deadline, view, error = time.monotonic() + seconds, psutil.Process(process.pid), ""
     while process.exitcode is None and time.monotonic() < deadline:
-        if view.memory_info().rss / 2**20 > megabytes:
+        if view.memory_info().rss / 2**20 > room:
             process.kill()
-            process.join()
-            rule = "verify" if os.path.exists(paths.RUN.format(run=run)) else "run"
-            with log_of(rule, run).open("a") as file:
-                print("thbcore: error: it was killed for lack of memory", file=file)
-        process.join(0.02 if megabytes < inf else None)
+            error = "it was killed for lack of memory"
+        process.join(0.02 if room < inf else 0.5)
     status = process.exitcode
     process.kill()
     process.join()
+    for attempt in filter(None, (Attempt.read(step.log) for step in steps)):
+        if status and attempt.status is None:  # the process has died in this step
+            replace(attempt, error=error, status=status if status > 0 else 128 - status).write()
     return status
 
 
-def work_off(plan: Plan, batch: str, megabytes: int, step: Step) -> int:
+def work_off(plan: Plan, batch: str, megabytes: int, job: Job) -> int:
     """Solve and verify those runs of a batch that are still to do, and return the exit status.
 
-    On a cluster, a run that takes far longer than expected is put off until the others are done.
+    A run that takes far longer than expected is put off until the others are done.
     """
-    contents = json.loads(contents_path(batch).read_bytes())
-    slack, room, failed = inf, inf, []
+    room, failed = inf, []
     if plan.cluster_attempts:
         # Compiling the kernels leaves a process large, so that is left to one that then ends.
         compiler = get_context("fork").Process(target=_warm_up)
@@ -153,19 +155,14 @@ def work_off(plan: Plan, batch: str, megabytes: int, step: Step) -> int:
         compiler.join()
     _warm_up()
     if plan.cluster_attempts:  # a cluster may add up the sizes of processes that share their pages
-        slack, room = 60, megabytes - SNAKEMAKE_MB - MARGIN_MB - resident_megabytes()
-    queue = [(run, slack + TIME_MARGIN * _seconds(Resources(*r))) for run, r in contents.items()]
-    for run, seconds in queue:
-        status = ResultStatus(plan)
-        if not status.solved(run):
-            Path(paths.RUN.format(run=run)).unlink(missing_ok=True)
-        done = {"run": status.solved(run), "verify": status.verified(run)}
-        rules = [rule for rule, is_done in done.items() if not is_done]
-        process = get_context("fork").Process(
-            target=_solve_and_verify, args=(rules, run, batch, step)
-        )
+        room = megabytes - SNAKEMAKE_MB - MARGIN_MB - resident_megabytes()
+    queue = [(run, PATIENCE + TIME_MARGIN * _seconds(r)) for run, r in runs_of_batch(batch).items()]
+    while queue:
+        (run, seconds), status = queue.pop(0), ResultStatus(plan)
+        steps = [s for s in (Step("run", run), Step("verify", run)) if not status.current(s)]
+        process = get_context("fork").Process(target=_carry_out, args=(steps, job))
         process.start()
-        if (outcome := _watch(process, run, seconds, room)) is None:
+        if (outcome := _watch(process, steps, seconds if queue else inf, room)) is None:
             queue.append((run, inf))
         elif outcome:
             failed.append(run)

@@ -1,14 +1,15 @@
-"""The program that Snakemake's rules run: `python -m thbcore.workflow.jobs STEP [REQUEST]`.
+"""The program that Snakemake's rules run: `python -m thbcore.workflow.jobs KIND [NAME] [OPTIONS]`.
 
-STEP is "run/RUN", "verify/RUN", "batch/NAME", "tables", "study/SLUG", "paper", "report",
-"file/PATH", or "salvage", which reports what did finish after a failure. REQUEST is the job's
-threads, its memory in MB, and the number of the attempt. A job never reads the study file. It reads
-the plan that Snakemake saved as it started, whose path is in the environment variable THBCORE_CALL.
+KIND and NAME are those of a `Step`, and the options are those of a `Job`. The kind "salvage"
+reports what did finish after a failure. A job never reads the study file. It reads the plan that
+Snakemake saved as it started, whose path is in the environment variable THBCORE_CALL.
 """
 
+import argparse
 import json
 import os
 import random
+import shutil
 import sys
 import warnings
 from contextlib import suppress
@@ -22,8 +23,11 @@ from thbcore.cli.process import prepare_process
 from thbcore.digest import code_digest
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
+from thbcore.studies.bookkeeping.failures import Attempt
+from thbcore.studies.bookkeeping.steps import Step
+from thbcore.support.errors import BreakdownError
 from thbcore.support.files import write_text
-from thbcore.support.messages import guarded, or_exit
+from thbcore.support.messages import described, guarded
 
 if TYPE_CHECKING:
     from thbcore.studies.planning import Plan
@@ -41,23 +45,18 @@ def _join_family(plan: "Plan", run: str) -> list[str]:
     return sorted(path.name for path in folder.glob("[!.]*") if path.name != run)
 
 
-def _keep_spare(path: Path, spare: Path) -> None:
-    """Give a finished run's file a second name, `spare`, from which it can be restored.
-
-    When Snakemake is interrupted, it deletes the outputs of the jobs that it has not seen end.
-    """
-    with suppress(OSError):  # not every file system has hard links
-        spare.parent.mkdir(exist_ok=True)
-        spare.unlink(missing_ok=True)
-        spare.hardlink_to(path)
-
-
-class Request(NamedTuple):
+class Job(NamedTuple):
     """What Snakemake has given a job."""
 
+    rule: str = ""  # the name of its rule, which a module may have changed
     threads: int = 1
     megabytes: int = 0
     attempt: int = 1
+    batch: str = ""  # the name of the batch, for a step that is part of one
+
+    def is_forced(self, plan: "Plan", step: Step) -> bool:
+        """Whether the user wants the step made again, even if it is up to date."""
+        return not {"*", self.rule, *step.targets}.isdisjoint(plan.forced)
 
 
 def _seed(family: str) -> None:
@@ -72,13 +71,13 @@ def _seed(family: str) -> None:
     np.random.seed(random.getrandbits(32))  # noqa: NPY002
 
 
-def _run(plan: "Plan", run: str, request: Request) -> None:
+def _run(plan: "Plan", run: str, job: Job) -> None:
     """Compute a run, reusing the iterations of its checkpoint, its spare copy or its family."""
     from thbcore.runs.checkpoint import take_over
     from thbcore.runs.inputs.resolve import resolve
     from thbcore.runs.memory import MemoryWatch
     from thbcore.runs.runner import run_to_file
-    from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+    from thbcore.studies.bookkeeping.up_to_date import ResultStatus, keep_spare
     from thbcore.studies.names import family_name
     from thbcore.workflow.batches import SNAKEMAKE_MB
 
@@ -89,19 +88,25 @@ def _run(plan: "Plan", run: str, request: Request) -> None:
         case = resolve(case.as_mapping(), Path())
     Path(paths.VERDICTS.format(run=run)).unlink(missing_ok=True)
     family, status = _join_family(plan, run), ResultStatus(plan)
-    others = {Path(paths.RUN.format(run=r)): r for r in family if run not in plan.forced}
-    verified = [other for other, r in others.items() if not case.methods and status.is_judged(r)]
     spare, memory = Path(paths.SPARE.format(run=run)), MemoryWatch(case)
+    forced = job.is_forced(plan, Step("run", run))
+    if forced or not status.solved(run):
+        path.unlink(missing_ok=True)
+    if forced and job.attempt == 1:  # a retry goes on from the checkpoint of the first attempt
+        shutil.rmtree(f"{path}.checkpoint", ignore_errors=True)
+        spare.unlink(missing_ok=True)
+    others = {} if forced else {Path(paths.RUN.format(run=r)): r for r in family}
+    verified = [other for other, r in others.items() if not case.methods and status.is_judged(r)]
     if plan.cluster_attempts:
-        may_retry = request.attempt < plan.cluster_attempts
-        memory = MemoryWatch(case, request.megabytes - SNAKEMAKE_MB, may_retry)
+        may_retry = job.attempt < plan.cluster_attempts
+        memory = MemoryWatch(case, job.megabytes - SNAKEMAKE_MB, may_retry)
     take_over(case, path, [spare, *others], verified)
     stored = run_to_file(case, path, True, True, partial(show_progress, case), memory)
-    _keep_spare(path, spare)
+    keep_spare(run)
     show_end(stored)
 
 
-def _verify(plan: "Plan", run: str, request: Request) -> None:
+def _verify(plan: "Plan", run: str, job: Job) -> None:
     """Check the paper's statements on a run, and store the verdicts with a provenance record.
 
     A run that other code has solved is solved again if it no longer stands.
@@ -117,7 +122,7 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     result, remarks = verify(stored := require_solved(Run(path))), []
     if stored.software.get("numerics") != code_digest("numerics") and not stands(result):
         remarks.append("warning: the run of an earlier version did not stand, and was solved again")
-        _run(plan, run, request)
+        _run(plan, run, job)
         result = verify(stored := Run(path))
     print(as_text(result))
     write_text(Path(verdicts), json.dumps(result, indent=1))
@@ -125,8 +130,8 @@ def _verify(plan: "Plan", run: str, request: Request) -> None:
     remarks += [f"warning: {note}" for note in stored.notes if not is_usual(note)]
     remarks += [f"failure: the statement `{name}` fails" for name in with_status(result, "fails")]
     _join_family(plan, run)
-    provenance = Provenance.of(f"verify/{run}", origin, [path, verdicts])
-    replace(provenance, outcome=outcome_of(result), remarks=remarks).write()
+    provenance = Provenance.of(Step("verify", run), origin, [path, verdicts])
+    replace(provenance, outcome=outcome_of(result), remarks=remarks, batch=job.batch).write()
     Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 
@@ -142,53 +147,78 @@ def _show_urgent_warnings(run: str) -> None:
     warnings.showwarning = show
 
 
-def _step(plan: "Plan", request: Request, step: str) -> int:
-    """Carry out one step, and return the exit status."""
+def _carry_out(plan: "Plan", job: Job, step: Step) -> int:
+    """Do the work of a step, and return the exit status."""
     from thbcore.output.reports import outputs
+    from thbcore.studies.bookkeeping.up_to_date import ResultStatus
     from thbcore.workflow.batches import WARM_MB, work_off
 
-    kind, _, name = step.partition("/")
-    if kind == "run":
-        Path(paths.VERIFY_LOG.format(run=name)).unlink(missing_ok=True)
-        _show_urgent_warnings(name)
-        _run(plan, name, request)
-    elif kind == "verify":
-        _verify(plan, name, request)
-    elif kind == "batch":
-        of_run = request._replace(megabytes=request.megabytes - WARM_MB)
-        return work_off(plan, name, request.megabytes, partial(_as_job, plan, of_run))
-    elif kind == "salvage":
+    if step.kind == "batch":
+        of_run = job._replace(megabytes=job.megabytes - WARM_MB, batch=step.name)
+        return work_off(plan, step.name, job.megabytes, partial(_as_job, plan, of_run))
+    if step.kind == "salvage":
         outputs.salvage(plan)
+    elif ResultStatus(plan).current(step) and not job.is_forced(plan, step):
+        pass  # Snakemake also starts a job because the text of its rule has changed
+    elif step.kind == "run":
+        Step("verify", step.name).log.unlink(missing_ok=True)
+        _show_urgent_warnings(step.name)
+        _run(plan, step.name, job)
+    elif step.kind == "verify":
+        _verify(plan, step.name, job)
     else:
         outputs.make(plan, step)
     return 0
 
 
-def _as_job(plan: "Plan | None", request: Request, step: str) -> int:
-    """Carry out a step under a lease, by the frozen plan, and report any failure in one line."""
+def _as_job(plan: "Plan | None", job: Job, step: Step) -> int:
+    """Carry out a step under a lease, by the frozen plan, and record how it has ended."""
+    attempt = Attempt(str(step.log))
+
+    def work() -> int:
+        nonlocal attempt
+        if step.kind == "figure":  # the job of its folder has made it, if it exists at all
+            paths.check_listed(paths.RESULTS / step.name)
+            return 0
+        from thbcore.studies.planning import Plan
+
+        frozen = plan or Plan.load(Path(os.environ["THBCORE_CALL"]))
+        if number := os.environ.get("SLURM_JOB_ID"):
+            slurm_log = next(Path(frozen.slurm_logs).glob(f"*/*/{number}.log"), "")
+            attempt = replace(attempt, slurm_log=str(slurm_log))
+        attempt.write()
+        return _carry_out(frozen, job, step)
 
     def action() -> int:
-        frozen_plan = Path(os.environ["THBCORE_CALL"])
-        lease = leases.join(frozen_plan)
+        lease = leases.join(Path(os.environ["THBCORE_CALL"]))
         try:
-            from thbcore.studies.planning import Plan
-
-            return _step(plan or Plan.load(frozen_plan), request, step)
+            status = work()
+            replace(attempt, status=status).write()
+            return status
+        except Exception as error:
+            start = "the run broke down: " if isinstance(error, BreakdownError) else ""
+            with suppress(OSError):  # the error may be that the disk is full
+                replace(attempt, error=start + described(error), status=1).write()
+            raise
         finally:
             lease.release()
 
     return guarded(action)
 
 
-def main(step: str, *numbers: str) -> int:
-    """The exit status of a job."""
-    if step.startswith("file/"):  # its folder's rule has made it, and Snakemake gives it a time
-        or_exit(lambda: paths.check_listed(Path(step.removeprefix("file/"))))
-        return 0
-    request = Request(*map(int, numbers))
-    prepare_process(request.threads)
-    return _as_job(None, request, step)
+def main() -> int:
+    """Carry out the step that the command line names, and return the exit status."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("kind")
+    parser.add_argument("name", nargs="?", default="")
+    for option, default in Job._field_defaults.items():
+        parser.add_argument(f"--{option}", type=type(default), default=default)
+    options = vars(parser.parse_args())
+    step, job = Step(options.pop("kind"), options.pop("name")), Job(**options)
+    if step.kind != "figure":
+        prepare_process(job.threads)
+    return _as_job(None, job, step)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    sys.exit(main())

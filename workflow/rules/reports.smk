@@ -9,7 +9,7 @@ localrules:
 
 rule tables:
     input:
-        CALL.inputs("tables"),
+        made_from("tables", CALL.verdicts),
     output:
         report(paths.SUMMARY, category="Tables"),
         report(paths.ITERATIONS, category="Tables"),
@@ -19,15 +19,15 @@ rule tables:
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs tables 2> {log:q}'
+        JOB + "tables 2> {log:q}" + OR_FAIL
 
 
 rule study:
     """The convergence, contraction, efficiency and constants reports of one study."""
     input:
-        CALL.inputs("study/{study}"),
+        made_from("study", CALL.verdicts),
     output:
-        paths.RECEIPT.format(step="study/{study}"),
+        update(paths.RECEIPT.format(step="study/{study}")),
     log:
         paths.STUDY_LOG,
     wildcard_constraints:
@@ -35,27 +35,27 @@ rule study:
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs study/{wildcards.study} 2> {log:q}'
+        JOB + "study {wildcards.study} 2> {log:q}" + OR_FAIL
 
 
 rule paper:
     """The figures of the method itself."""
     input:
-        CALL.inputs("paper"),
+        made_from("paper", lambda step: []),
     output:
-        paths.RECEIPT.format(step="paper"),
+        update(paths.RECEIPT.format(step="paper")),
     log:
         "results/logs/paper.log",
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs paper 2> {log:q}'
+        JOB + "paper 2> {log:q}" + OR_FAIL
 
 
 rule figure:
     """A figure or table by its name. The rule `study` or `paper` writes it, and this hands it on."""
     input:
-        CALL.file_inputs,
+        record_of_folder,
     output:
         report(
             update("results/{folder}/{file}"),
@@ -70,13 +70,13 @@ rule figure:
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs file/{output:q} 2> {log:q}'
+        JOB + "figure {wildcards.folder}/{wildcards.file:q} 2> {log:q}" + OR_FAIL
 
 
 rule figures:
     """The same for a whole folder of figures."""
     input:
-        CALL.file_inputs,
+        record_of_folder,
     output:
         update(directory("results/{folder}")),
     log:
@@ -86,12 +86,12 @@ rule figures:
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs file/{output:q} 2> {log:q}'
+        JOB + "figure {wildcards.folder} 2> {log:q}" + OR_FAIL
 
 
 rule report:
     input:
-        CALL.inputs("report"),
+        made_from("report", CALL.parts),
     output:
         paths.REPORT,
     log:
@@ -99,4 +99,4 @@ rule report:
     conda:
         CALL.environment
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs report 2> {log:q}'
+        JOB + "report 2> {log:q}" + OR_FAIL

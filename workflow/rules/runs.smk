@@ -1,9 +1,9 @@
 rule run:
     """One adaptive loop. Its checkpoint is no output, so it outlives a failed job."""
     input:
-        CALL.run_inputs,
+        made_from("run", lambda step: [paths.CASE.format(run=step.name)]),
     output:
-        paths.RUN,
+        update(paths.RUN),
     log:
         paths.RUN_LOG,
     wildcard_constraints:
@@ -13,20 +13,21 @@ rule run:
     threads: CALL.requests.threads
     resources:
         mem_mb=CALL.requests.memory,
+        mem_mb_per_cpu=0,  # Slurm's executor would prefer a default of this to `mem_mb`
         runtime=CALL.requests.minutes,
         attempt=CALL.requests.attempt,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs run/{wildcards.run} {threads} {resources.mem_mb} {resources.attempt} 2> {log:q}'
+        JOB + "run {wildcards.run}" + REQUEST + " 2> {log:q}" + OR_FAIL
 
 
 rule verify:
     """The statements on one run. One that fails is a result, not a failed job."""
     input:
-        CALL.verify_inputs,
+        made_from("verify", lambda step: [paths.RUN.format(run=step.name)]),
     output:
-        paths.VERDICTS,
-        # As an output, it is waited for where the file system lags.
-        paths.RECEIPT.format(step="verify/{run}"),
+        update(paths.VERDICTS),
+        # As an output, the record is waited for where the file system lags.
+        update(paths.RECEIPT.format(step="verify/{run}")),
     log:
         paths.VERIFY_LOG,
     wildcard_constraints:
@@ -36,14 +37,17 @@ rule verify:
     threads: CALL.requests.threads
     resources:
         mem_mb=CALL.requests.verify_memory,
+        mem_mb_per_cpu=0,
         runtime=CALL.requests.minutes,
         attempt=CALL.requests.attempt,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs verify/{wildcards.run} {threads} {resources.mem_mb} {resources.attempt} > {log:q} 2>&1'
+        JOB + "verify {wildcards.run}" + REQUEST + " > {log:q} 2>&1" + OR_FAIL
 
 
 rule batch:
-    """Several short runs with their verifications."""
+    """Several short runs with their verifications. They are no outputs, so they outlive a failure."""
+    input:
+        ancient(paths.BATCH_RUNS),
     output:
         touch(paths.BATCH),
     log:
@@ -53,7 +57,8 @@ rule batch:
     threads: CALL.requests.threads
     resources:
         mem_mb=CALL.requests.memory,
+        mem_mb_per_cpu=0,
         runtime=CALL.requests.minutes,
         attempt=CALL.requests.attempt,
     shell:
-        '"$THBCORE_PYTHON" -m thbcore.workflow.jobs batch/{wildcards.batch} {threads} {resources.mem_mb} {resources.attempt} 2> {log:q}'
+        JOB + "batch {wildcards.batch}" + REQUEST + " 2> {log:q}" + OR_FAIL

@@ -25,7 +25,8 @@ from thbcore.runs.notes import is_usual
 from thbcore.runs.verification.outcome import OUTCOMES, main_statement
 from thbcore.runs.verification.statements import STATEMENTS, all_statements
 from thbcore.studies import paths
-from thbcore.studies.bookkeeping.failures import log_of, why_unfinished
+from thbcore.studies.bookkeeping.failures import why_unfinished
+from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.grid import Study
 from thbcore.studies.planning import Plan
 from thbcore.studies.tables.results import Result
@@ -132,7 +133,7 @@ def unfinished(plan: Plan, finished: dict[str, Result]) -> list[dict[str, str]]:
     entries = []
     for run in plan.runs():
         if run not in finished or not finished[run].verdicts:
-            log = log_of("verify" if run in finished else "run", run)
+            log = Step("verify" if run in finished else "run", run).log
             why = why_unfinished(run, run in finished)
             link = log.relative_to(paths.RESULTS).as_posix() if log.exists() else ""
             entries.append({"run": run, "log": link, "why": why})

@@ -7,7 +7,8 @@ import shutil
 from pathlib import Path
 
 from thbcore.studies import paths
-from thbcore.studies.bookkeeping.up_to_date import ResultStatus, outputs_of, record
+from thbcore.studies.bookkeeping.steps import Step
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus, record
 from thbcore.studies.planning import Plan
 from thbcore.support.messages import say
 
@@ -19,35 +20,34 @@ def write_paper() -> None:
     write_paper_figures(Path(paths.PAPER))
 
 
-def _write(plan: Plan, step: str) -> None:
+def _write(plan: Plan, step: Step) -> None:
     """Write the files of a step, without a provenance record."""
-    kind, _, slug = step.partition("/")
-    if kind == "paper":
+    if step.kind == "paper":
         write_paper()
-    elif kind == "tables":
+    elif step.kind == "tables":
         from thbcore.studies.tables.summary import write_tables
 
         write_tables(plan)
-    elif kind == "study":
+    elif step.kind == "study":
         from thbcore.output.reports.study_folder import write_study
 
-        write_study(plan.study(slug), Path(paths.STUDY.format(study=slug)))
+        write_study(plan.study(step.name), Path(step.outputs[0]))
     else:
         from thbcore.output.reports.page import write_report
 
         write_report(plan)
 
 
-def _delete(step: str) -> None:
-    for output in map(Path, outputs_of(step)):
+def _delete(step: Step) -> None:
+    for output in map(Path, step.outputs):
         is_folder = output.is_dir() and not output.is_symlink()
         shutil.rmtree(output) if is_folder else output.unlink(missing_ok=True)
 
 
-def make(plan: Plan, step: str) -> None:
-    """Make "tables", "study/SLUG", "paper" or "report", and record what it was made from."""
+def make(plan: Plan, step: Step) -> None:
+    """Make tables, figures or the report, and record what they were made from."""
     origin = ResultStatus(plan).origin(step)
-    Path(paths.RECEIPT.format(step=step)).unlink(missing_ok=True)
+    step.receipt.unlink(missing_ok=True)
     _delete(step)
     _write(plan, step)
     record(step, origin)
@@ -61,10 +61,10 @@ def salvage(plan: Plan) -> None:
     Path(paths.REPORT).unlink(missing_ok=True)
     status = ResultStatus(plan)
     for step in status.parts():
-        if step != "paper" and not status.current(step):
+        if step.kind != "paper" and not status.current(step):
             try:
                 make(plan, step)
             # Whatever fails here, the report must still be written, since it says what is missing.
             except Exception as error:
                 say(f"thbcore: error: {step}: {error}")
-    _write(plan, "report")
+    _write(plan, Step("report"))

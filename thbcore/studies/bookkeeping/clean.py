@@ -13,6 +13,8 @@ from pathlib import Path
 
 from thbcore.runs.inputs.text import read_text
 from thbcore.studies import paths
+from thbcore.studies.bookkeeping.steps import Step
+from thbcore.studies.bookkeeping.up_to_date import Provenance
 from thbcore.studies.names import family_name
 from thbcore.studies.planning import Plan
 from thbcore.support import limits
@@ -106,4 +108,6 @@ def leftovers() -> Leftovers:
     records = _unwanted_paths(_RUN_RECORDS, _RUN_NAME, runs)
     records += _unwanted_paths((paths.RECEIPT.format(step="study/{study}"),), slug_pattern, slugs)
     records += [path for path in paths.FAMILIES.glob("*/*") if path.name not in runs]
+    verified = filter(None, (Provenance.read(Step("verify", run)) for run in runs))
+    records += _unwanted_paths((paths.BATCH,), r"(\w+)", {record.batch for record in verified})
     return Leftovers(configs, results, records)

@@ -1,15 +1,22 @@
-"""Explaining why a job left no result, for the report.
+"""Recording how the jobs of a call have ended, and explaining why one left no result.
 
-A job that fails by itself says why in its own log. One that is killed cannot, so the cause is
-looked for in the log that Slurm keeps of it.
+A job records that it has begun, and its error if it has one. The shell around it adds the exit
+status, by `python -m thbcore.studies.bookkeeping.failures LOG STATUS`. What a cluster answers to
+Snakemake is added by the logger plugin. The next call clears all these records.
 """
 
+import json
 import re
+import signal
+import sys
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from thbcore.studies import paths
+from thbcore.studies.bookkeeping.steps import Step
+from thbcore.support.files import write_text
 
-_SLURM_LOGS = ".snakemake/slurm_logs/rule_*{rule}/{run}/*.log"
 # Each pattern of Slurm's error messages, in lower case, has the explanation that the user gets.
 _KILL_REASONS = {
     r"oom[-_ ]kill|out of memory|exceeded .*memory limit": "it was killed for lack of memory",
@@ -18,61 +25,114 @@ _KILL_REASONS = {
     r"due to node failure": "it was killed by the failure of its node",
     r"\*\*\* .* cancelled at": "it was killed: its job was cancelled",
 }
-_TAIL_BYTES = 2**16  # how much is read from the end of a log
-# A job may write to its own log this long after Slurm's last entry on it. If its log is newer
-# still, Slurm's log is about an earlier attempt.
-_SLACK_SECONDS = 120
+# A shell reports a process that a signal has ended by the status 128 + the signal's number.
+_SIGNALS = {128 + number: number.name for number in signal.Signals}
 
 
-def _tail(log: Path) -> str:
-    """The text at the end of a log file."""
-    with log.open("rb") as file:
-        file.seek(max(log.stat().st_size - _TAIL_BYTES, 0))
-        return file.read().decode(errors="replace")
+def _record_path(log: Path, ending: str) -> Path:
+    return (paths.ATTEMPTS / log.relative_to(paths.LOGS)).with_suffix(ending)
 
 
-def _slurm_kill_reason(rule: str, run: str, log: Path) -> str | None:
-    """Why Slurm killed the latest attempt at a job whose own log is `log`; None if it did not."""
-    if batch := re.search(r"^in batch (\w+)$", _tail(log) if log.exists() else "", re.MULTILINE):
-        rule, run = "batch", batch[1]
-    attempts = Path().glob(_SLURM_LOGS.format(rule=rule, run=run))
-    last = max(attempts, key=lambda path: path.stat().st_mtime, default=None)
-    written = log.stat().st_mtime if log.exists() else 0
-    if last is None or written > last.stat().st_mtime + _SLACK_SECONDS:
+@dataclass(frozen=True)
+class Attempt:
+    """The last attempt at a step, which is known by the path of its log."""
+
+    log: str
+    slurm_log: str = ""  # the file in which Slurm says why it has killed the job
+    error: str = ""
+    status: int | None = None  # the exit status, once that is known
+
+    @classmethod
+    def read(cls, log: Path) -> "Attempt | None":
+        """The attempt that writes to a log; None if this call has not begun one."""
+        with suppress(OSError, ValueError, TypeError):
+            return cls(**json.loads(_record_path(log, ".json").read_bytes()))
         return None
-    errors = "\n".join(re.findall(r"error: .*", _tail(last).lower()))
-    return next((why for pattern, why in _KILL_REASONS.items() if re.search(pattern, errors)), None)
+
+    @classmethod
+    def all(cls) -> list["Attempt"]:
+        """The attempts of this call."""
+        files = sorted(paths.ATTEMPTS.rglob("*.json"))
+        return [cls(**json.loads(file.read_bytes())) for file in files]
+
+    def write(self) -> None:
+        """Store the record."""
+        write_text(_record_path(Path(self.log), ".json"), json.dumps(vars(self)))
+
+    def cause(self, progress: str = "") -> str:
+        """Why the attempt has failed. `progress` says how far it got, for one that was cut off."""
+        if self.error:
+            return self.error
+        with suppress(OSError):
+            errors = re.findall(rb"error: .*", Path(self.slurm_log).read_bytes().lower())
+            for pattern, why in _KILL_REASONS.items():
+                if re.search(pattern.encode(), b"\n".join(errors)):
+                    return why + progress
+        answer = _answer(Path(self.log))
+        if self.status is None:
+            return f"it was killed{progress}; {answer or 'no cause is on record'}"
+        if self.status not in _SIGNALS:
+            return f"it ended with the exit status {self.status}{progress}"
+        name = _SIGNALS[self.status]
+        hint = answer or ("the usual cause of that is memory" if name == "SIGKILL" else "")
+        text = f"it was killed{progress}, by {name} (exit status {self.status})"
+        return f"{text}; {hint}" if hint else text
 
 
-def log_of(rule: str, run: str) -> Path:
-    """The path of the log that the rule "run" or "verify" writes for a run."""
-    return Path((paths.RUN_LOG if rule == "run" else paths.VERIFY_LOG).format(run=run))
+def record_status(log: Path, status: int) -> None:
+    """Add the exit status to the attempt that writes to a log."""
+    replace(Attempt.read(log) or Attempt(str(log)), status=status).write()
 
 
-def why_failed(rule: str, run: str) -> str:
-    """A sentence that says why the last attempt of the rule "run" or "verify" left no result."""
-    log = log_of(rule, run)
-    text = _tail(log) if log.exists() else ""
-    lines = text.splitlines()
-    if lines and (lines[-1].startswith("thbcore: error:") or "Traceback (most recent" in text):
-        return lines[-1].removeprefix("thbcore: error: ")[:300]
-    # A run ends by printing its path, and a verification by printing its table of statements.
-    if re.search(r"^(results/runs/|statement  )", text, re.MULTILINE):
-        return "it came to its end, but its file is gone; the next call makes up for that"
-    why = _slurm_kill_reason(rule, run, log)
-    if why is None and not log.exists():
-        return "it has not run"
-    iterations = re.findall(r"^iteration +(\d+) .* dofs +(\d+)", text, re.MULTILINE)
-    progress = ", after iteration {} with {} unknowns".format(*iterations[-1]) if iterations else ""
-    if why is None:
-        return f"it was killed{progress}; no cause is on record, and the usual one is memory"
-    return why + progress
+def record_answer(log: Path, message: str) -> None:
+    """Keep what Snakemake's executor says of a failed job, without the command that it quotes."""
+    write_text(_record_path(log, ".txt"), " ".join(message.split("sbatch call:")[0].split())[:400])
+
+
+def _answer(log: Path) -> str:
+    """What the executor has said of the job that writes to a log, if anything."""
+    path = _record_path(log, ".txt")
+    return path.read_text(encoding="utf-8") if path.exists() else ""
+
+
+def _progress(run: str) -> str:
+    """How far the checkpoint of a run has got, as the end of a sentence."""
+    from thbcore.runs.checkpoint import Checkpoint
+
+    if not (rows := Checkpoint(Path(paths.RUN.format(run=run))).rows()):
+        return ""
+    return ", after iteration {iteration:.0f} with {dofs:.0f} unknowns".format_map(rows[-1])
+
+
+def _batches_of(run: str) -> list[Step]:
+    """The batch of this call that holds a run, if there is one."""
+    lists = Path(paths.BATCH_RUNS).parent.glob("*.json")
+    return [Step("batch", file.stem) for file in lists if run in json.loads(file.read_bytes())]
 
 
 def why_unfinished(run: str, is_solved: bool) -> str:
     """A sentence that says why a run is not verified."""
-    if Path((paths.VERDICTS if is_solved else paths.RUN).format(run=run)).exists():
+    if (solving := Attempt.read(Step("run", run).log)) and solving.error:
+        return solving.error
+    step = Step("verify" if is_solved else "run", run)
+    start, progress = ("solved, but not verified: ", "") if is_solved else ("", _progress(run))
+    own = Attempt.read(step.log)
+    if own and own.status:
+        return start + own.cause(progress)
+    if not own or own.status is None:
+        # The job was cut off or has never begun. For a run in a batch, that job is the batch.
+        for job in [*_batches_of(run), step]:
+            if (attempt := Attempt.read(job.log)) and attempt.status != 0:
+                return start + attempt.cause(progress)
+            if answer := _answer(job.log):
+                return start + answer
+    if Path(step.outputs[0]).exists():
         return "its file is cut off, damaged or changed; the next call makes up for that"
-    if is_solved:
-        return f"solved, but not verified: {why_failed('verify', run)}"
-    return why_failed("run", run)
+    if own:
+        return f"{start}it came to its end, but its file is gone; the next call makes up for that"
+    return f"{start}it has not run; if its job was refused, Snakemake's log says why"
+
+
+if __name__ == "__main__":
+    record_status(Path(sys.argv[1]), int(sys.argv[2]))
+    sys.exit(int(sys.argv[2]))

@@ -1,14 +1,15 @@
 """Deciding which results of a plan are up to date, from the results folder alone.
 
-Each run is solved and then verified. The *steps* that follow are "tables", "study/SLUG" (one
-study's figures and tables), "paper" (the figures that explain the method) and "report". A step's
-*origin* is the digests of the code and the data that it is made from. The step is up to date if its
-provenance record has the present origin, and its files are unchanged. The records lie beside the
-results, and judge a file by its content and not by its time, so they hold in a copy of the folder.
+Each run is solved and then verified. The steps that follow make the tables, each study's figures,
+the figures that explain the method, and the report. A step's *origin* is the digests of the code
+and the data that it is made from. The step is up to date if its provenance record has the present
+origin, and its files are unchanged. The records lie beside the results, and judge a file by its
+content and not by its time, so they hold in a copy of the folder.
 """
 
 import json
 import os
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from pathlib import Path
 from thbcore.digest import code_digest
 from thbcore.runs.storage.reader import Run
 from thbcore.studies import paths
+from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.names import digest
 from thbcore.studies.planning import Plan
 from thbcore.support.errors import InputError
@@ -31,7 +33,7 @@ def _stamp(name: str) -> list[int]:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The record that a finished step of the workflow leaves, such as "tables" or "verify/RUN"."""
+    """The record that a finished step of the workflow leaves."""
 
     step: str
     origin: dict[str, str]  # digests of the code and the data that the step was made from
@@ -40,21 +42,22 @@ class Provenance:
     others: list[str]  # files that need only exist, so that users may edit them
     outcome: str = ""  # of a verified run, such as "held"
     remarks: list[str] = field(default_factory=list)  # its warnings and failed statements
+    batch: str = ""  # the batch that has verified it, if any
 
     @classmethod
     def of(
-        cls, step: str, origin: dict[str, str], files: list[str], others: Iterable[Path] = ()
+        cls, step: Step, origin: dict[str, str], files: list[str], others: Iterable[Path] = ()
     ) -> "Provenance":
         """A new record, with the checksums that `files` have now. `others` need only exist."""
         stamps = {name: _stamp(name) for name in files}
         checksums = {name: checksum(Path(name)) for name in files}
-        return cls(step, origin, checksums, stamps, sorted(map(str, others)))
+        return cls(str(step), origin, checksums, stamps, sorted(map(str, others)))
 
     @classmethod
-    def read(cls, step: str) -> "Provenance | None":
+    def read(cls, step: Step) -> "Provenance | None":
         """The stored record of a step; None if it is missing or unreadable."""
         with suppress(OSError, ValueError, TypeError):
-            return cls(**json.loads(Path(paths.RECEIPT.format(step=step)).read_bytes()))
+            return cls(**json.loads(step.receipt.read_bytes()))
         return None
 
     def write(self) -> None:
@@ -88,6 +91,19 @@ def sound_run(run: str) -> Run:
     return stored
 
 
+def keep_spare(run: str, as_copy: bool = False) -> None:
+    """Give a finished run's file a second name, from which its iterations can be restored.
+
+    Snakemake deletes the outputs of a job that fails, or overwrites them with what they were
+    before. A hard link outlives the first, and a copy both.
+    """
+    path, spare = paths.RUN.format(run=run), Path(paths.SPARE.format(run=run))
+    with suppress(OSError):  # not every file system has hard links
+        spare.parent.mkdir(exist_ok=True)
+        spare.unlink(missing_ok=True)
+        (shutil.copyfile if as_copy else os.link)(path, spare)
+
+
 def verifying_code() -> str:
     """The digests of the code that a run's verdicts depend on."""
     return f"{code_digest('verification')} {code_digest('numerics')}"
@@ -102,10 +118,10 @@ class ResultStatus:
 
     def __init__(self, plan: Plan, refresh: bool = False) -> None:
         self.plan, self._refresh = plan, refresh
-        self._records: dict[str, Provenance | None] = {}
+        self._records: dict[Step, Provenance | None] = {}
         self._digests: dict[str, str | None] = {}
 
-    def _intact_record(self, step: str) -> Provenance | None:
+    def record_of(self, step: Step) -> Provenance | None:
         """The provenance record of a step; None if it is missing or its files have changed."""
         if step not in self._records:
             provenance = Provenance.read(step)
@@ -116,7 +132,7 @@ class ResultStatus:
     def _numerics(self, run: str) -> str | None:
         """The digest of the code that computed a run; None if its file is missing or damaged."""
         if run not in self._digests:
-            provenance = self._intact_record(f"verify/{run}")
+            provenance = self.record_of(Step("verify", run))
             try:
                 origin = provenance.origin if provenance else sound_run(run).software
                 self._digests[run] = origin.get("numerics", "")
@@ -139,73 +155,55 @@ class ResultStatus:
 
     def is_judged(self, run: str) -> bool:
         """Whether the present code has verified this very file of a run."""
-        provenance = self._intact_record(f"verify/{run}")
+        provenance = self.record_of(Step("verify", run))
         return bool(provenance and provenance.origin.get("verification") == verifying_code())
 
     def verified(self, run: str) -> bool:
         """Whether a run is solved and judged."""
         return self.is_judged(run) and self.solved(run)
 
-    def runs_of(self, step: str) -> list[str]:
+    def runs_of(self, step: Step) -> list[str]:
         """The names of the runs whose results a step uses."""
-        return [] if step == "paper" else self.plan.runs(*step.split("/")[1:])
+        if step.kind == "verify":
+            return [step.name]
+        return [] if step.kind == "paper" else self.plan.runs(*filter(None, [step.name]))
 
-    def origin(self, step: str) -> dict[str, str]:
+    def origin(self, step: Step) -> dict[str, str]:
         """The digests of the studies, runs and code that a step would be made from now."""
-        kind, *slugs = step.split("/")
-        if kind == "paper":
+        if step.kind == "paper":
             return {"paper": code_digest("paper")}
-        parts = ["tables"] if kind == "tables" else ["tables", "figures"]
-        run_records = (self._intact_record(f"verify/{run}") for run in self.runs_of(step))
+        parts = ["tables"] if step.kind == "tables" else ["tables", "figures"]
+        run_records = (self.record_of(Step("verify", run)) for run in self.runs_of(step))
         return {
-            "studies": self.plan.digest(*slugs),
+            "studies": self.plan.digest(*filter(None, [step.name])),
             "runs": digest([provenance and provenance.checksums for provenance in run_records], 16),
             **{part: code_digest(part) for part in parts},
         }
 
-    def parts(self) -> list[str]:
+    def parts(self) -> list[Step]:
         """The steps that must be made before the report."""
-        return ["tables", "paper", *(f"study/{slug}" for slug in self.plan.names)]
+        return [Step("tables"), Step("paper"), *(Step("study", slug) for slug in self.plan.names)]
 
-    def current(self, step: str) -> bool:
+    def current(self, step: Step) -> bool:
         """Whether a step is up to date, along with all the runs and steps that it uses."""
-        provenance = self._intact_record(step)
+        if step.kind in ("run", "verify"):
+            return self.solved(step.name) if step.kind == "run" else self.verified(step.name)
+        provenance = self.record_of(step)
         return (
             provenance is not None
             and all(map(self.verified, self.runs_of(step)))
             and provenance.origin == self.origin(step)
-            and (step != "report" or all(map(self.current, self.parts())))
+            and (step.kind != "report" or all(map(self.current, self.parts())))
         )
 
 
-def outputs_of(step: str) -> list[str]:
-    """The paths of the files, or of the folder, that a step makes."""
-    kind, _, slug = step.partition("/")
-    return {
-        "tables": [paths.SUMMARY, paths.ITERATIONS, paths.RESOURCES],
-        "study": [paths.STUDY.format(study=slug)],
-        "paper": [paths.PAPER],
-        "report": [paths.REPORT],
-    }[kind]
-
-
-def targets_of(step: str) -> list[str]:
-    """The outputs of a step's rule.
-
-    For a folder of figures, whose names are not known beforehand, that is the provenance record.
-    """
-    is_folder = step.partition("/")[0] in ("study", "paper")
-    return [paths.RECEIPT.format(step=step)] if is_folder else outputs_of(step)
-
-
-def record(step: str, origin: dict[str, str]) -> None:
+def record(step: Step, origin: dict[str, str]) -> None:
     """Write the provenance record of a step that has just been made from `origin`.
 
     In a folder of figures, only contents.json gets a checksum, so that users may edit the rest.
     """
-    outputs = outputs_of(step)
-    if (folder := Path(outputs[0])).is_dir():
+    if (folder := Path(step.outputs[0])).is_dir():
         index = [str(path) for path in folder.glob("contents.json")]
         Provenance.of(step, origin, index, folder.glob("[!.]*")).write()
     else:
-        Provenance.of(step, origin, outputs).write()
+        Provenance.of(step, origin, step.outputs).write()

@@ -20,6 +20,7 @@ from thbcore.runs.notes import has_stalled
 from thbcore.runs.storage.reader import Run
 from thbcore.runs.verification.outcome import outcome_of
 from thbcore.studies import paths
+from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.bookkeeping.up_to_date import Provenance, sound_run
 from thbcore.studies.grid import Member, Study
 from thbcore.studies.planning import Plan
@@ -80,7 +81,7 @@ def _verdicts(run: str) -> dict[str, Any]:
 
     The rules of older releases leave no provenance record, so verdicts without one are accepted.
     """
-    provenance = Provenance.read(f"verify/{run}")
+    provenance = Provenance.read(Step("verify", run))
     with suppress(OSError, ValueError):
         if provenance is None or provenance.intact():
             return dict(json.loads(Path(paths.VERDICTS.format(run=run)).read_bytes()))

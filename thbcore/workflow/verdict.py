@@ -1,0 +1,41 @@
+"""What a call of Snakemake prints at its end: the warnings, the failures and the verdict."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from thbcore.runs.verification.outcome import OUTCOMES
+from thbcore.studies import paths
+from thbcore.studies.bookkeeping.failures import Attempt, why_unfinished
+from thbcore.studies.bookkeeping.steps import Step
+from thbcore.studies.bookkeeping.up_to_date import ResultStatus
+from thbcore.support.messages import counted
+
+MOST_REMARKS = 20
+
+
+def summary(status: ResultStatus, runs: Iterable[str]) -> Iterator[str]:
+    """Yield each distinct warning and failure of some runs, and then the verdict on them all."""
+    for attempt in Attempt.all():
+        if attempt.status and Path(attempt.log).parent.name not in ("run", "verify", "batch"):
+            yield f"failure: {attempt.cause()} ({attempt.log})"
+    outcomes, remarks = Counter[str](), dict[str, list[str]]()
+    for run in runs:
+        record = status.record_of(Step("verify", run)) if status.verified(run) else None
+        outcomes[record.outcome if record else "unfinished"] += 1
+        texts = (
+            record.remarks if record else [f"failure: {why_unfinished(run, status.solved(run))}"]
+        )
+        for text in dict.fromkeys(re.sub(r"in iterations? \d+( to \d+)?, ", "", t) for t in texts):
+            remarks.setdefault(text, []).append(run)
+    for text in sorted(remarks, key=lambda text: text.partition(":")[0])[:MOST_REMARKS]:
+        first, *others = remarks[text]
+        yield f"{text} ({first} and {len(others)} more)" if others else f"{text} ({first})"
+    if len(remarks) > MOST_REMARKS:
+        yield f"and {len(remarks) - MOST_REMARKS} more remarks, which the report lists"
+    if outcomes:
+        counts = ", ".join(f"{outcomes[name]} {name}" for name in OUTCOMES)
+        yield f"of {counted(outcomes.total(), 'run')}: {counts}"
+    if outcomes["unfinished"]:
+        yield f"the logs of the jobs are in {paths.LOGS}"
