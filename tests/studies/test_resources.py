@@ -1,13 +1,11 @@
-"""What a job asks of a cluster, and what the report says of one that was killed."""
+"""What a job asks of a cluster."""
 
 import subprocess
-from pathlib import Path
 
 import pytest
 from support import THBCORE, iterates
 
 import thbcore
-from thbcore.studies.bookkeeping.failures import log_of, why_failed
 from thbcore.studies.cluster import FLOOR_MB, forecast, resources_for
 
 
@@ -67,31 +65,6 @@ def test_a_pilot_run_foresees_the_end(keys, tmp_path):
 def test_the_request_is_one_to_three_times_the_use(keys, case_file, tmp_path):
     subprocess.run([*THBCORE, "run", case_file(**keys), "-o", tmp_path / "r.h5", "-q"], check=True)
     assert 1 < request(**keys).mem_mb / thbcore.load_run(tmp_path / "r.h5").peak_memory_mb < 3
-
-
-PROGRESS = "iteration  12  levels  5  dofs     4321  estimator 1.0e-03  0.10 s\n"
-
-
-@pytest.mark.parametrize(
-    ("own", "slurms", "words"),
-    [
-        (None, None, "it has not run"),
-        (PROGRESS, None, "it was killed, after iteration 12 with 4321 unknowns; no cause"),
-        (PROGRESS, "slurmstepd: error: Detected 1 oom_kill event in StepId=7.0.", "lack of memory"),
-        (None, "error: *** JOB 7 ON n1 CANCELLED AT 10:00 DUE TO TIME LIMIT ***", "time limit"),
-        (PROGRESS, "slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT 10:00 ***", "was cancelled"),
-        (PROGRESS + "results/runs/a.h5: 13 iterations\n", None, "its file is gone"),
-        (PROGRESS + "thbcore: error: the run broke down: why\n", "", "the run broke down: why"),
-    ],
-)
-def test_why_a_job_failed(tmp_path, monkeypatch, own, slurms, words):
-    monkeypatch.chdir(tmp_path)
-    logs = {log_of("run", "a"): own, Path(".snakemake/slurm_logs/rule_run/a/7.log"): slurms}
-    for path, text in logs.items():
-        if text is not None:
-            path.parent.mkdir(parents=True)
-            path.write_text(text)
-    assert words in why_failed("run", "a")
 
 
 MATERIAL = {"young": 1, "poisson": 0.3}

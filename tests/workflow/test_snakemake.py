@@ -241,6 +241,7 @@ def test_many_short_runs_share_warm_processes_and_give_the_same(folder, tmp_path
     outcome = snakemake(folder, TABLE)
     assert outcome.status == 1 and re.search(r"batch +2\n", outcome.err)
     assert "of 9 runs: 8 held, 0 failed, 0 not covered, 1 unfinished" in outcome.err
+    assert "it ended with the exit status 9 (corner_d1_p2_m2_theta0.3" in outcome.err
     rows = pd.read_csv(folder / "results" / "iterations.csv")
     assert list(rows["first"]) == list(rows.theta)  # no run sees what another has left behind
     assert re.search(r"run +9\n", snakemake(single, TABLE, "--forceall").err)
@@ -274,7 +275,7 @@ atexit.register(print, "end", file=trace)
 """
     (folder / "config" / "random_marking.py").write_text(code)
     use_study(folder, "study_random")
-    assert "batch" in jobs(folder, paths.SUMMARY)
+    assert "batch" in jobs(folder, paths.SUMMARY) and jobs(folder, paths.SUMMARY) == {}
     histories = thbcore.load_study(folder).iterations.groupby("run").estimator.agg(tuple)
     assert histories.nunique() == 4
     assert len((folder / "trace.txt").read_text().splitlines()) == 4 * 7

@@ -3,6 +3,8 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
+from zipfile import ZipFile
 
 import pandas as pd
 import pytest
@@ -55,7 +57,10 @@ def test_reruns_follow_geometry_files_and_code(folder):
     shape = folder / "config" / "my shape.txt"
     shape.write_text("1 1\n1\n2\n0 0 1 1\n0 2\n1 1\n")
     write_studies(folder, a={**TINY, "problem": {"geometry": shape.name, "solution": "sin(x)"}})
-    assert jobs(folder)["run"] == 1
+    assert jobs(folder, "--report", "after.zip", "--report-after-run")["run"] == 1
+    pictures = {path.name for path in folder.glob("results/**/*.png")}
+    reported = {Path(name).name for name in ZipFile(folder / "after.zip").namelist()}
+    assert len(pictures) > 5 and pictures | {"summary.csv"} <= reported
     assert (
         jobs(folder, "--report", "own.html") == {} and (folder / "own.html").stat().st_size > 10**5
     )

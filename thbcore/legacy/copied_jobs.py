@@ -18,15 +18,13 @@ STAMP = "results/logs/complete/{step}"  # marks a step as done
 
 def _record_attempts(runs: list[str]) -> None:
     """Turn the logs of some runs into records for the report, since the old rules write none."""
-    shutil.rmtree(paths.ATTEMPTS, ignore_errors=True)
+    shutil.rmtree(paths.CALLS, ignore_errors=True)
     for step in (Step(kind, run) for run in runs for kind in ("run", "verify")):
         if step.log.exists() and not Path(step.outputs[0]).exists():
             text = step.log.read_text(errors="replace").strip()
             _, is_ours, error = (last := text.rpartition("\n")[2]).partition("thbcore: error: ")
             error = last if not is_ours and "Traceback (most recent" in text else error
-            slurm_logs = Path(".snakemake/slurm_logs", f"rule_{step}").glob("*.log")
-            newest = max(slurm_logs, key=lambda path: path.stat().st_mtime, default="")
-            Attempt(str(step.log), str(newest), error[:300]).write()
+            Attempt(str(step.log), error[:300]).write()
 
 
 def run_step(name: str, config: str = "", slug: str = "") -> int:

@@ -32,6 +32,7 @@ STATE = RESULTS / "state"
 PLANS = STATE / "plans"  # the plan of each study file, as it was last read
 CALLS = STATE / "calls"  # the plan that the jobs of the running call of Snakemake read
 ATTEMPTS = CALLS / "attempts"  # how each job of that call has ended
+SLURM_LOGS = CALLS / "slurm_logs.txt"  # holds that call's --slurm-logdir, if it has one
 BATCH_RUNS = "results/state/calls/batches/{batch}.json"  # the runs of a job that makes several
 BATCH = "results/state/batches/{batch}.done"  # marks that job as done
 STAMP = "results/state/stamp"  # each call writes it anew, so it is newer than every result

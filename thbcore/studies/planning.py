@@ -48,7 +48,6 @@ class Plan:
     # The remaining fields tell the jobs of one call of Snakemake about that call.
     forced: list[str] = field(default_factory=list)  # rules and files to make anew; "*" is all
     cluster_attempts: int = 0  # how often a job is tried on a cluster; 0 without one
-    slurm_logs: str = ""  # the folder in which Slurm writes a log of each job
 
     @cached_property
     def _cases(self) -> dict[str, Case]:

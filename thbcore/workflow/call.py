@@ -26,8 +26,8 @@ from thbcore.studies.planning import Plan, current_plan
 from thbcore.support.files import write_text
 from thbcore.support.messages import counted, or_exit, say
 from thbcore.workflow.requests import Requests
-from thbcore.workflow.settings import Settings
-from thbcore.workflow.verdict import summary
+from thbcore.workflow.settings import Settings, Setup
+from thbcore.workflow.verdict import show_verdict
 
 _loaded_into: list[Any] = []  # the workflows of this process that have our rules
 
@@ -44,42 +44,43 @@ class Call:
     The main process reads the study file and decides what is due. A cluster job loads the rules
     again, and only reads the frozen plan. Both wait with that until a rule of ours is needed, since
     a `configfile:` directive may follow the rules.
-
-    Args:
-        workflow, config: Snakemake's objects of these names.
-
-    Attributes:
-        environment: the value for the rules' `conda` directive, which only documents them.
-        requests: the functions for the rules' resources.
     """
 
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
-        self.settings, self._config = Settings(workflow), config
-        self.requests = Requests(self.settings, lambda: self.plan)
+        self._workflow, self._config, setup = workflow, config, Setup(workflow)
         self._wanted_runs: dict[str, None] = {}  # those that the targets rest on, in their order
-        self._salvaged = False
+        self._is_main, self._salvaged = setup.is_main, False
         if any(other is workflow for other in _loaded_into):
             refuse("its rules can be loaded only once, since all studies share one results/")
         _loaded_into.append(workflow)
-        if self.settings.has_storage:
+        if setup.has_storage:
             refuse(
                 "--default-storage-provider cannot move thbcore's results, since its jobs and "
                 "records find them in results/; mark the files of your own rules with storage()"
             )
-        # Jobs run with the Python that runs Snakemake, so no environment is built for them.
-        builds = self.settings.builds_environments
-        self.environment = None if builds else str(TEMPLATE / "environment.yml")
-        if self.settings.is_main:
+        # Jobs run with the Python that runs Snakemake, so their `conda` directive only documents.
+        self.environment = None if setup.builds_environments else str(TEMPLATE / "environment.yml")
+        if self._is_main:
             # Jobs learn from these variables which Python that is, and where the plan is.
             os.environ["THBCORE_PYTHON"] = sys.executable
             os.environ["THBCORE_CALL"] = str(paths.CALLS / f"{token_hex(6)}.json")
         self._frozen_plan = Path(os.environ["THBCORE_CALL"])
 
     @cached_property
+    def settings(self) -> Settings:
+        """What the user has asked for."""
+        return Settings(self._workflow)
+
+    @cached_property
+    def requests(self) -> Requests:
+        """What the jobs of runs ask for."""
+        return Requests(self.settings, self.plan)
+
+    @cached_property
     def plan(self) -> Plan:
         """The plan of the studies: from the study file, or in a job the frozen one."""
         settings = self.settings
-        if settings.is_main:
+        if self._is_main:
             return or_exit(lambda: current_plan(study_file(self._config, settings.config_files)))
         or_exit(lambda: leases.join(self._frozen_plan, settings.latency_wait))
         return Plan.load(self._frozen_plan)
@@ -100,14 +101,16 @@ class Call:
         if (settings.runs_jobs or settings.dry_run) and not settings.is_silent:
             self._announce(status)
         if settings.runs_jobs and not (settings.is_silent or settings.ends_early):
-            atexit.register(self._show_verdict)  # no handler runs if nothing is to be done
+            # Snakemake's handlers would not do, since none runs if nothing is to be done.
+            atexit.register(lambda: show_verdict(self.plan, self._wanted_runs, self._salvaged))
         return status
 
     def _freeze(self) -> None:
         """Save the plan for the jobs, with what they need to know of this call."""
-        settings = self.settings
-        plan = replace(self.plan, forced=settings.forced, slurm_logs=settings.slurm_logs)
-        replace(plan, cluster_attempts=settings.cluster_attempts).save(self._frozen_plan)
+        settings, attempts = self.settings, self.settings.cluster_attempts
+        plan = replace(self.plan, forced=settings.forced, cluster_attempts=attempts)
+        plan.save(self._frozen_plan)
+        write_text(paths.SLURM_LOGS, str(settings.slurm_logs or ""))
         settings.freeze_config_files(paths.CALLS)
 
     def _announce(self, status: ResultStatus) -> None:
@@ -125,18 +128,8 @@ class Call:
                 f"thbcore: another version has solved {counted(len(older) - kept, 'run')} with "
                 "code of yours, which no verification can judge; each is solved again"
             )
-        if self.settings.on_cluster and self.settings.wants_single_runs:
+        if self.settings.on_cluster and not self.settings.may_pack:
             say("thbcore: short runs are not packed, since a flag is about single ones")
-
-    def _show_verdict(self) -> None:
-        """Print how the call has gone, unless Snakemake has ended it before any job was tried."""
-        status = ResultStatus(self.plan)
-        if paths.ATTEMPTS.exists() or all(map(status.verified, self._wanted_runs)):
-            for line in summary(status, self._wanted_runs):
-                say(f"thbcore: {line}")
-            # After a failure there is a report of what did finish, which has no provenance record.
-            if os.path.exists(paths.REPORT) and (self._salvaged or status.current(Step("report"))):
-                say(f"thbcore: the report is {paths.REPORT}")
 
     def salvage(self) -> None:
         """After a failure, make the tables and the report from the runs that did finish."""
@@ -149,7 +142,7 @@ class Call:
         plan = self.plan  # a cluster job joins its call here
         if step.name and step.name not in (plan.names if step.kind == "study" else plan.keys):
             refuse(f"no study in {plan.config} names {step.name}")
-        if not self.settings.is_main:
+        if not self._is_main:
             return step.kind in ("run", "verify")  # the others are never made on a cluster
         self._wanted_runs |= dict.fromkeys([] if step.kind == "run" else self._status.runs_of(step))
         if self._status.current(step):
@@ -168,9 +161,9 @@ class Call:
     def is_asked_for(self, step: Step) -> bool:
         """Whether a finished step needs its job in the graph: as a target, or for some flag."""
         settings = self.settings
-        if not settings.is_main:
+        if not self._is_main:
             return False
-        if settings.shows_all_runs or not set(step.targets).isdisjoint(settings.targets):
+        if settings.shows_all or not set(step.targets).isdisjoint(settings.targets):
             if step.kind == "run" and settings.runs_jobs and not self._status.verified(step.name):
                 keep_spare(step.name)
             return True
@@ -187,7 +180,7 @@ class Call:
     def verdicts(self, step: Step) -> list[str]:
         """The verdicts on the runs of a step. Those from a batch are known by its marker."""
         runs, status = self._status.runs_of(step), self._status
-        if self.settings.runs_jobs and not self.settings.wants_single_runs:
+        if self.settings.runs_jobs and self.settings.may_pack:
             pending = (run for run in runs if not status.verified(run))
             self.requests.pack(pending, self._frozen_plan.stem)
         return list(dict.fromkeys(self._maker_of_verdict(run).outputs[0] for run in runs))
@@ -199,7 +192,7 @@ class Call:
             return Step("batch", batch)
         if (record := status.record_of(alone)) and status.verified(run):
             earlier = Step("batch", record.batch)
-            if os.path.exists(earlier.outputs[0]) and not self.settings.shows_all_runs:
+            if os.path.exists(earlier.outputs[0]) and not self.settings.shows_all:
                 return earlier
         return alone
 
@@ -210,7 +203,6 @@ class Call:
         # Under --report-after-run this is asked again after the jobs, so the status is read anew.
         if self.settings.reports:
             status = ResultStatus(self.plan)
-            for part in status.parts():
-                if self.settings.only_looks or status.current(part):
-                    files += map(str, sorted(Path(part.outputs[0]).glob("*.png")))
+            for part in filter(status.current, status.parts()):
+                files += map(str, sorted(Path(part.outputs[0]).glob("*.png")))
         return files

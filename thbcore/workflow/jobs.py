@@ -173,25 +173,20 @@ def _carry_out(plan: "Plan", job: Job, step: Step) -> int:
 
 def _as_job(plan: "Plan | None", job: Job, step: Step) -> int:
     """Carry out a step under a lease, by the frozen plan, and record how it has ended."""
-    attempt = Attempt(str(step.log))
+    frozen_plan, attempt = Path(os.environ["THBCORE_CALL"]), Attempt(str(step.log))
 
     def work() -> int:
-        nonlocal attempt
         if step.kind == "figure":  # the job of its folder has made it, if it exists at all
             paths.check_listed(paths.RESULTS / step.name)
             return 0
         from thbcore.studies.planning import Plan
 
-        frozen = plan or Plan.load(Path(os.environ["THBCORE_CALL"]))
-        if number := os.environ.get("SLURM_JOB_ID"):
-            slurm_log = next(Path(frozen.slurm_logs).glob(f"*/*/{number}.log"), "")
-            attempt = replace(attempt, slurm_log=str(slurm_log))
-        attempt.write()
-        return _carry_out(frozen, job, step)
+        return _carry_out(plan or Plan.load(frozen_plan), job, step)
 
     def action() -> int:
-        lease = leases.join(Path(os.environ["THBCORE_CALL"]))
+        lease = leases.join(frozen_plan)
         try:
+            attempt.write()
             status = work()
             replace(attempt, status=status).write()
             return status

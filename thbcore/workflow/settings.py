@@ -5,12 +5,11 @@ the rest. This is the only module that looks at them, and tests/workflow/test_pu
 it to the names of those two interfaces.
 """
 
-import os
 import re
 import shutil
 import sys
 from collections.abc import Iterable
-from functools import cached_property
+from os.path import relpath
 from pathlib import Path
 from typing import Any
 
@@ -22,137 +21,65 @@ def _include(names: Iterable[str], *rules: str) -> bool:
     return any(name.rpartition("_")[2] in rules for name in names)
 
 
-class Settings:
-    """The settings of one call of Snakemake. Most are known only once it builds the graph of jobs.
-
-    Attributes:
-        is_main: whether this is the process that the user has started, and no job of it.
-        builds_environments: whether the `conda` directives of rules are heeded.
-        has_storage: whether files are kept by a storage plugin, unless a rule says otherwise.
-    """
+class Setup:
+    """The settings that are known while Snakemake reads the rules."""
 
     def __init__(self, workflow: Any) -> None:
-        self.workflow = workflow
-        self.is_main: bool = workflow.workflow_settings.exec_mode.name == "DEFAULT"
-        methods = workflow.deployment_settings and workflow.deployment_settings.deployment_method
-        self.builds_environments = any(method.name == "CONDA" for method in methods or ())
+        deployment = workflow.deployment_settings
+        methods = deployment.deployment_method if deployment else ()
+        self.builds_environments = any(method.name == "CONDA" for method in methods)
         self.has_storage = bool(workflow.storage_settings.default_storage_provider)
+        # This is false in a job, which reads the rules again.
+        self.is_main: bool = workflow.workflow_settings.exec_mode.name == "DEFAULT"
 
-    @property
-    def config_files(self) -> list[Path]:
-        """The files of the Snakefile's `configfile:` directives and of `--configfile`."""
-        snakefile = Path(self.workflow.main_snakefile)
+
+class Settings:
+    """The settings that are known once Snakemake builds the graph of jobs."""
+
+    def __init__(self, workflow: Any) -> None:
+        graph, resources = workflow.dag_settings, workflow.resource_settings
+        execution, self._config = workflow.execution_settings, workflow.config_settings
+        # There is no executor if the graph is only drawn, listed or reported.
+        executor = workflow.executor_plugin and workflow.executor_plugin.common_settings
+        self.dry_run = bool(executor and executor.dryrun_exec)
+        self.touches = bool(executor and executor.touch_exec)
+        self.runs_jobs = bool(executor) and not (self.dry_run or self.touches)
+        self.on_cluster = self.runs_jobs and executor.non_local_exec
+        self.cluster_attempts: int = execution.retries + 1 if self.on_cluster else 0
+        self.latency_wait: float = execution.latency_wait if executor else 0
+        self.cores: int = resources.cores or 1
+        self.heeds_memory = self.on_cluster or "mem_mb" in (resources.resources or ())
+        self.is_silent = any(kind.name == "ALL" for kind in workflow.output_settings.quiet or ())
+        self.reports = any(word.startswith("--report") for word in sys.argv)
+
+        snakefile = Path(workflow.main_snakefile)
         named = _CONFIGFILE.findall(snakefile.read_text("utf-8")) if snakefile.is_file() else []
-        return list(map(Path, [*named, *self.workflow.config_settings.configfiles]))
+        self.config_files = list(map(Path, [*named, *self._config.configfiles]))
+
+        # Only Slurm's executor has these two settings.
+        logs = getattr(workflow.executor_settings, "logdir", None)
+        arrays = re.findall(r"\w+", getattr(workflow.executor_settings, "array_jobs", None) or "")
+        self.slurm_logs = Path(workflow.workdir_init, logs) if logs else None
+        self.submits_runs_as_arrays = "all" in arrays or _include(arrays, "run", "verify", "batch")
+
+        # These are names of rules and of files. Among the forced ones, "*" stands for all.
+        self.targets = list(map(relpath, [*graph.targets, *graph.until]))
+        forced = [*(graph.forcerun or ()), *(graph.targets if graph.forcetargets else ())]
+        self.forced = ["*"] if graph.forceall else list(map(relpath, forced))
+        self.ends_early = bool(graph.until or graph.omit_from)
+        # The jobs of finished runs are left out of the graph, unless one looks at or forces them.
+        self.shows_all = not executor or any(re.search(r"\*|run|verif", n) for n in self.forced)
+
+        # A flag about the jobs of `run` or `verify` would be lost on a batch.
+        sized = [*(resources.overwrite_threads or ()), *(resources.overwrite_resources or ())]
+        groups = workflow.group_settings.overwrite_groups if executor else ()
+        rules = [*(groups or ()), *(graph.allowed_rules or ())]
+        rules += [] if _include(sized, "batch") else sized
+        self.may_pack = not (self.shows_all or self.ends_early or _include(rules, "run", "verify"))
 
     def freeze_config_files(self, folder: Path) -> None:
         """Give jobs copies of the files of `--configfile`, so that an edit cannot break them."""
-        files = self.workflow.config_settings.configfiles
-        copies = [shutil.copyfile(file, folder / f"config{n}.yaml") for n, file in enumerate(files)]
-        self.workflow.config_settings.configfiles = [copy.absolute() for copy in copies]
-
-    @property
-    def only_looks(self) -> bool:
-        """Whether the graph of jobs is only drawn, listed or reported."""
-        return self.workflow.executor_plugin is None
-
-    @property
-    def dry_run(self) -> bool:
-        """Whether the jobs that would run are only printed."""
-        return not self.only_looks and self.workflow.executor_plugin.common_settings.dryrun_exec
-
-    @property
-    def touches(self) -> bool:
-        """Whether outputs are only touched."""
-        return not self.only_looks and self.workflow.executor_plugin.common_settings.touch_exec
-
-    @property
-    def runs_jobs(self) -> bool:
-        """Whether jobs are carried out."""
-        return not (self.only_looks or self.dry_run or self.touches)
-
-    @property
-    def on_cluster(self) -> bool:
-        """Whether jobs are submitted to other machines."""
-        return self.runs_jobs and self.workflow.executor_plugin.common_settings.non_local_exec
-
-    @property
-    def reports(self) -> bool:
-        """Whether this call writes Snakemake's own report."""
-        return any(word.startswith("--report") for word in sys.argv)
-
-    @property
-    def is_silent(self) -> bool:
-        """Whether the user has asked for no messages at all."""
-        return any(kind.name == "ALL" for kind in self.workflow.output_settings.quiet or ())
-
-    @property
-    def cores(self) -> int:
-        """The number of cores for jobs on this machine."""
-        return int(self.workflow.resource_settings.cores or 1)
-
-    @property
-    def heeds_memory(self) -> bool:
-        """Whether the memory that a job requests has any effect."""
-        return self.on_cluster or "mem_mb" in self.workflow.resource_settings.resources
-
-    @property
-    def cluster_attempts(self) -> int:
-        """How often a job is tried on a cluster; 0 without one."""
-        return self.workflow.execution_settings.retries + 1 if self.on_cluster else 0
-
-    @property
-    def latency_wait(self) -> float:
-        """The seconds that a file may take to show on another machine."""
-        return float(self.workflow.execution_settings.latency_wait)
-
-    @property
-    def slurm_logs(self) -> str:
-        """The folder in which Slurm writes a log of each job."""
-        given = getattr(self.workflow.executor_settings, "logdir", None)
-        return str(Path(self.workflow.workdir_init, given) if given else ".snakemake/slurm_logs")
-
-    @property
-    def submits_runs_as_arrays(self) -> bool:
-        """Whether Slurm's executor is to submit the jobs of runs as job arrays."""
-        given = getattr(self.workflow.executor_settings, "array_jobs", None)
-        names = re.findall(r"\w+", given or "")
-        return "all" in names or _include(names, "run", "verify", "batch")
-
-    @cached_property
-    def targets(self) -> list[str]:
-        """The rules and files that the user has asked for."""
-        names = [*self.workflow.dag_settings.targets, *self.workflow.dag_settings.until]
-        return list(map(os.path.relpath, names))
-
-    @cached_property
-    def forced(self) -> list[str]:
-        """The rules and files that are to be made again in any case; "*" stands for all."""
-        if self.workflow.dag_settings.forceall:
-            return ["*"]
-        targets = self.targets if self.workflow.dag_settings.forcetargets else []
-        return list(map(os.path.relpath, [*(self.workflow.dag_settings.forcerun or ()), *targets]))
-
-    @property
-    def shows_all_runs(self) -> bool:
-        """Whether the jobs of finished runs belong in the graph: to look at or to force them."""
-        return self.only_looks or any(re.search(r"\*|run|verif", name) for name in self.forced)
-
-    @property
-    def ends_early(self) -> bool:
-        """Whether a flag leaves out some of the jobs that the targets need."""
-        return bool(self.workflow.dag_settings.until or self.workflow.dag_settings.omit_from)
-
-    @property
-    def wants_single_runs(self) -> bool:
-        """Whether a flag is about the jobs of `run` or `verify`, which a batch would replace."""
-        sized = [
-            *(self.workflow.resource_settings.overwrite_threads or ()),
-            *(self.workflow.resource_settings.overwrite_resources or ()),
+        self._config.configfiles = [
+            shutil.copyfile(file, folder.absolute() / f"config{n}.yaml")
+            for n, file in enumerate(self._config.configfiles)
         ]
-        named = [
-            *(self.workflow.group_settings.overwrite_groups or ()),
-            *(self.workflow.dag_settings.allowed_rules or ()),
-            *([] if _include(sized, "batch") else sized),
-        ]
-        return self.shows_all_runs or self.ends_early or _include(named, "run", "verify")

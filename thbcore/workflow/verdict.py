@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from thbcore.runs.verification.outcome import OUTCOMES
@@ -10,12 +10,13 @@ from thbcore.studies import paths
 from thbcore.studies.bookkeeping.failures import Attempt, why_unfinished
 from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus
-from thbcore.support.messages import counted
+from thbcore.studies.planning import Plan
+from thbcore.support.messages import counted, say
 
 MOST_REMARKS = 20
 
 
-def summary(status: ResultStatus, runs: Iterable[str]) -> Iterator[str]:
+def _lines(status: ResultStatus, runs: Iterable[str]) -> Iterator[str]:
     """Yield each distinct warning and failure of some runs, and then the verdict on them all."""
     for attempt in Attempt.all():
         if attempt.status and Path(attempt.log).parent.name not in ("run", "verify", "batch"):
@@ -39,3 +40,14 @@ def summary(status: ResultStatus, runs: Iterable[str]) -> Iterator[str]:
         yield f"of {counted(outcomes.total(), 'run')}: {counts}"
     if outcomes["unfinished"]:
         yield f"the logs of the jobs are in {paths.LOGS}"
+
+
+def show_verdict(plan: Plan, runs: Collection[str], is_salvaged: bool) -> None:
+    """Print how a call has gone, unless Snakemake has ended it before any job was tried."""
+    status = ResultStatus(plan)
+    if is_salvaged or paths.ATTEMPTS.exists() or all(map(status.verified, runs)):
+        for line in _lines(status, runs):
+            say(f"thbcore: {line}")
+        # After a failure there is a report of what did finish, which has no provenance record.
+        if Path(paths.REPORT).exists() and (is_salvaged or status.current(Step("report"))):
+            say(f"thbcore: the report is {paths.REPORT}")

@@ -1,7 +1,14 @@
 # These are the parts of the rules' commands. The last records the exit status of a failed job.
 JOB = '"$THBCORE_PYTHON" -m thbcore.workflow.jobs --rule {rule} '
-REQUEST = " --threads {threads} --megabytes {resources.mem_mb} --attempt {resources.attempt}"
+REQUEST = (
+    " --threads {threads} --megabytes {resources.mem_mb} --attempt {resources.attempt}"
+)
 OR_FAIL = ' || "$THBCORE_PYTHON" -m thbcore.studies.bookkeeping.failures {log:q} $?'
+
+
+def request(wildcards, attempt=1):
+    """The threads, memory and time of a job. Each retry gets more."""
+    return CALL.requests.of_job(dict(wildcards.items())).at(attempt)
 
 
 def timeless(files):
@@ -35,5 +42,7 @@ def record_of_folder(wildcards):
     step = Step("paper") if wildcards.folder == "paper" else Step("study", folder.name)
     if CALL.is_due(step):
         return step.targets
-    or_exit(lambda: paths.check_listed(paths.RESULTS / folder / wildcards.get("file", "")))
+    or_exit(
+        lambda: paths.check_listed(paths.RESULTS / folder / wildcards.get("file", ""))
+    )
     return timeless(step.targets)

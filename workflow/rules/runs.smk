@@ -10,12 +10,12 @@ rule run:
         run="[a-z0-9_.-]+",
     conda:
         CALL.environment
-    threads: CALL.requests.threads
+    threads: lambda w: request(w).threads
     resources:
-        mem_mb=CALL.requests.memory,
+        mem_mb=lambda w, attempt: request(w, attempt).mem_mb,
         mem_mb_per_cpu=0,  # Slurm's executor would prefer a default of this to `mem_mb`
-        runtime=CALL.requests.minutes,
-        attempt=CALL.requests.attempt,
+        runtime=lambda w, attempt: request(w, attempt).minutes,
+        attempt=lambda w, attempt: attempt,
     shell:
         JOB + "run {wildcards.run}" + REQUEST + " 2> {log:q}" + OR_FAIL
 
@@ -34,12 +34,12 @@ rule verify:
         run="[a-z0-9_.-]+",
     conda:
         CALL.environment
-    threads: CALL.requests.threads
+    threads: lambda w: request(w).threads
     resources:
-        mem_mb=CALL.requests.verify_memory,
+        mem_mb=lambda w, attempt: request(w, attempt).verify_mb,
         mem_mb_per_cpu=0,
-        runtime=CALL.requests.minutes,
-        attempt=CALL.requests.attempt,
+        runtime=lambda w, attempt: request(w, attempt).minutes,
+        attempt=lambda w, attempt: attempt,
     shell:
         JOB + "verify {wildcards.run}" + REQUEST + " > {log:q} 2>&1" + OR_FAIL
 
@@ -54,11 +54,11 @@ rule batch:
         "results/logs/batch/{batch}.log",
     conda:
         CALL.environment
-    threads: CALL.requests.threads
+    threads: lambda w: request(w).threads
     resources:
-        mem_mb=CALL.requests.memory,
+        mem_mb=lambda w, attempt: request(w, attempt).mem_mb,
         mem_mb_per_cpu=0,
-        runtime=CALL.requests.minutes,
-        attempt=CALL.requests.attempt,
+        runtime=lambda w, attempt: request(w, attempt).minutes,
+        attempt=lambda w, attempt: attempt,
     shell:
         JOB + "batch {wildcards.batch}" + REQUEST + " 2> {log:q}" + OR_FAIL

@@ -2,7 +2,8 @@
 
 A job records that it has begun, and its error if it has one. The shell around it adds the exit
 status, by `python -m thbcore.studies.bookkeeping.failures LOG STATUS`. What a cluster answers to
-Snakemake is added by the logger plugin. The next call clears all these records.
+Snakemake is added by the logger plugin, and why Slurm has killed a job is read from Slurm's log.
+The next call clears all these records.
 """
 
 import json
@@ -11,6 +12,7 @@ import signal
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os.path import getmtime
 from pathlib import Path
 
 from thbcore.studies import paths
@@ -38,7 +40,6 @@ class Attempt:
     """The last attempt at a step, which is known by the path of its log."""
 
     log: str
-    slurm_log: str = ""  # the file in which Slurm says why it has killed the job
     error: str = ""
     status: int | None = None  # the exit status, once that is known
 
@@ -63,11 +64,6 @@ class Attempt:
         """Why the attempt has failed. `progress` says how far it got, for one that was cut off."""
         if self.error:
             return self.error
-        with suppress(OSError):
-            errors = re.findall(rb"error: .*", Path(self.slurm_log).read_bytes().lower())
-            for pattern, why in _KILL_REASONS.items():
-                if re.search(pattern.encode(), b"\n".join(errors)):
-                    return why + progress
         answer = _answer(Path(self.log))
         if self.status is None:
             return f"it was killed{progress}; {answer or 'no cause is on record'}"
@@ -79,11 +75,6 @@ class Attempt:
         return f"{text}; {hint}" if hint else text
 
 
-def record_status(log: Path, status: int) -> None:
-    """Add the exit status to the attempt that writes to a log."""
-    replace(Attempt.read(log) or Attempt(str(log)), status=status).write()
-
-
 def record_answer(log: Path, message: str) -> None:
     """Keep what Snakemake's executor says of a failed job, without the command that it quotes."""
     write_text(_record_path(log, ".txt"), " ".join(message.split("sbatch call:")[0].split())[:400])
@@ -93,6 +84,17 @@ def _answer(log: Path) -> str:
     """What the executor has said of the job that writes to a log, if anything."""
     path = _record_path(log, ".txt")
     return path.read_text(encoding="utf-8") if path.exists() else ""
+
+
+def _slurms_reason(job: Step) -> str:
+    """Why Slurm has killed the last attempt of this call at a job, if it did."""
+    note = paths.SLURM_LOGS
+    given, begun = (note.read_text("utf-8"), getmtime(note)) if note.exists() else ("", 0)
+    logs = list(Path(given or ".snakemake/slurm_logs").glob(f"rule_*{job}/*.log"))
+    logs = [log for log in logs if getmtime(log) >= begun]
+    text = max(logs, key=getmtime).read_text(errors="replace").lower() if logs else ""
+    errors = "\n".join(re.findall(r"error: .*", text))
+    return next((why for pattern, why in _KILL_REASONS.items() if re.search(pattern, errors)), "")
 
 
 def _progress(run: str) -> str:
@@ -117,15 +119,15 @@ def why_unfinished(run: str, is_solved: bool) -> str:
     step = Step("verify" if is_solved else "run", run)
     start, progress = ("solved, but not verified: ", "") if is_solved else ("", _progress(run))
     own = Attempt.read(step.log)
-    if own and own.status:
-        return start + own.cause(progress)
-    if not own or own.status is None:
-        # The job was cut off or has never begun. For a run in a batch, that job is the batch.
-        for job in [*_batches_of(run), step]:
-            if (attempt := Attempt.read(job.log)) and attempt.status != 0:
-                return start + attempt.cause(progress)
-            if answer := _answer(job.log):
-                return start + answer
+    has_ended = own is not None and own.status is not None
+    # A step that was cut off or has never begun shares the fate of its batch, if it has one.
+    for job in [step] if has_ended else [*_batches_of(run), step]:
+        if (attempt := Attempt.read(job.log)) and attempt.status == 0:
+            continue
+        if (reason := _slurms_reason(job)) and not (attempt and attempt.error):
+            return start + reason + progress
+        if cause := attempt.cause(progress) if attempt else _answer(job.log):
+            return start + cause
     if Path(step.outputs[0]).exists():
         return "its file is cut off, damaged or changed; the next call makes up for that"
     if own:
@@ -134,5 +136,6 @@ def why_unfinished(run: str, is_solved: bool) -> str:
 
 
 if __name__ == "__main__":
-    record_status(Path(sys.argv[1]), int(sys.argv[2]))
-    sys.exit(int(sys.argv[2]))
+    log, status = sys.argv[1], int(sys.argv[2])
+    replace(Attempt.read(Path(log)) or Attempt(log), status=status).write()
+    sys.exit(status)
