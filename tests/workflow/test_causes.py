@@ -3,12 +3,16 @@
 import os
 import re
 import sys
+from contextlib import chdir
 
 import pytest
 from support import Page, jobs, snakemake, write_studies
 
 import thbcore
+from thbcore.studies import paths
 from thbcore.studies.folder import write_study_folder
+from thbcore.studies.planning import current_plan
+from thbcore.support.files import write_text
 
 TABLE = "results/summary.csv"
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
@@ -26,7 +30,7 @@ if sys.argv[0].endswith("sbatch"):
     log = sys.argv[sys.argv.index("--output") + 1].replace("%j", "7")
     pathlib.Path(log).write_text("error: *** JOB 7 ON n1 CANCELLED AT 10:00 DUE TO TIME LIMIT ***")
     print(7)
-elif sys.argv[0].endswith(("squeue", "sacct")) and "Reason" not in words:
+elif "--name" in words:
     print("7|TIMEOUT")
 """
 LOGGER = """
@@ -76,7 +80,7 @@ def folder(tmp_path):
 @pytest.fixture
 def stand_ins(folder, monkeypatch):
     (folder / "bin").mkdir()
-    for name in ("sbatch", "squeue", "sacct", "sacctmgr", "sinfo", "scontrol", "scancel"):
+    for name in "sbatch srun squeue sacct sacctmgr sshare sinfo scontrol scancel".split():
         (folder / "bin" / name).write_text(f"#!{sys.executable}\n{COMMAND}")
         (folder / "bin" / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder / 'bin'}:{os.environ['PATH']}")
@@ -133,17 +137,17 @@ def test_the_verdict_has_a_users_error_and_exit_status_under_any_logger(folder):
 
 @pytest.mark.survival
 def test_the_iterations_before_newtons_method_fails_are_kept(folder):
-    write_studies(
-        folder, s={"problem": BRATU, "theta": 0.8}
-    )  # only its coarsest meshes have a solution
-    outcome = snakemake(folder, TABLE)
-    assert outcome.status == 1 and "Newton's method does not converge" in outcome.err
-    (spare,) = folder.glob("results/state/spares/*.h5")
-    # Snakemake puts a damaged file back after the failure, and that must not reach the spare.
-    (path := folder / "results" / "runs" / spare.name).write_text("damaged")
-    assert snakemake(folder, path.relative_to(folder)).status == 1
-    assert len(thbcore.load_run(spare)) == 3
-    assert " dofs " not in (folder / f"results/logs/run/{spare.stem}.log").read_text()
+    """Only the coarsest meshes have a solution."""
+    write_studies(folder, s={"problem": BRATU, "theta": 0.8})
+    with chdir(folder):
+        (run,) = current_plan(paths.CONFIG).runs()
+    # Snakemake puts this damaged file back after the failure, and that must not reach the spare.
+    write_text(folder / (path := paths.RUN.format(run=run)), "damaged")
+    for computed in (3, 0):
+        outcome = snakemake(folder, path)
+        assert outcome.status == 1 and "does not converge in iteration 3" in outcome.err
+        assert (folder / paths.RUN_LOG.format(run=run)).read_text().count(" dofs ") == computed
+        assert len(thbcore.load_run(folder / paths.SPARE.format(run=run))) == 3
 
 
 @pytest.mark.survival

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from thbcore.runs.verification.outcome import OUTCOMES
@@ -16,10 +16,11 @@ from thbcore.support.messages import counted, say
 MOST_REMARKS = 20
 
 
-def _lines(status: ResultStatus, runs: Iterable[str]) -> Iterator[str]:
+def _lines(status: ResultStatus, runs: Collection[str]) -> Iterator[str]:
     """Yield each distinct warning and failure of some runs, and then the verdict on them all."""
     for attempt in Attempt.all():
-        if attempt.status and Path(attempt.log).parent.name not in ("run", "verify", "batch"):
+        log = Path(attempt.log)  # the failures of these runs and their batches are told below
+        if attempt.status and log.stem not in runs and log.parent.name != "batch":
             yield f"failure: {attempt.cause()} ({attempt.log})"
     outcomes, remarks = Counter[str](), dict[str, list[str]]()
     for run in runs:
