@@ -24,5 +24,5 @@ dependencies:
   - pyyaml>=6.0
   - scipy>=1.14.1
   - pip: # conda-forge does not have these
-      - snakemake[reports]>=9.27.2,<9.28
+      - snakemake[reports]>=9.14.0,<10
       - snakemake-executor-plugin-slurm>=2.8

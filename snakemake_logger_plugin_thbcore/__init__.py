@@ -8,7 +8,7 @@ plugin by the name of its package, which is why this one stands outside `thbcore
 import re
 import sys
 import time
-from logging import LogRecord
+from logging import Handler, LogRecord
 from pathlib import Path
 
 from snakemake_interface_logger_plugins.base import LogHandlerBase
@@ -32,6 +32,7 @@ class LogHandler(LogHandlerBase):
     writes_to_file = has_filter = has_formatter = needs_rulegraph = False
 
     def __post_init__(self) -> None:
+        Handler.__init__(self)  # version 1 of the interface leaves this to the plugin
         self._last_time, self._last_share = time.monotonic(), 0.0
 
     def emit(self, record: LogRecord) -> None:

@@ -1,6 +1,7 @@
-"""A study runs in the conda environment, with the oldest libraries, and with the newest Python.
+"""A study runs in the conda environment, with the oldest libraries, and with the newest ones.
 
-Each environment is made by micromamba, from conda-forge and pip's index.
+Each environment is made by micromamba, from conda-forge and pip's index. The oldest include the
+lowest Snakemake that is allowed, and the newest the latest Snakemake and Python.
 """
 
 import re
@@ -41,7 +42,13 @@ def test_a_study(tmp_path, conda, pip):
     ):
         subprocess.run(command, cwd=tmp_path, check=True)
     problem = {"geometry": {"shape": "disk"}, "solution": "(1 - r^2) exp(x)"}
-    write_studies(folder, s={"problem": problem, "marking": "uniform", "stop": {"max_levels": 3}})
+    study = {"problem": problem, "marking": "uniform", "stop": {"max_levels": 3}}
+    # Snakemake's versions differ most in what they do when a job fails.
+    write_studies(folder, s=study, broken=study | {"degree": 3, "quadrature": 1})
+    outcome = snakemake(folder, python=python)
+    assert outcome.status == 1 and "broke down" in outcome.err, outcome.err
+    assert "of 2 runs: 1 held" in outcome.err and "localrule" not in outcome.err, outcome.err
+    write_studies(folder, s=study)
     outcome = snakemake(folder, python=python)
     assert outcome.status == 0 and "of 1 run: 1 held" in outcome.err, outcome.err
     assert pd.read_csv(folder / "results" / "iterations.csv").eoc[2] == pytest.approx(1, abs=0.1)
