@@ -1,8 +1,8 @@
 """The logger plugin `--logger thbcore`: a short terminal for a study of many jobs.
 
 It leaves out Snakemake's routine messages and those on thbcore's own jobs, which stay in the log
-file. What a cluster says of a failed job is kept for the verdict and the report. Snakemake finds a
-plugin by the name of its package, which is why this one stands outside `thbcore`.
+file. What a cluster says of a failed job is shown once, and kept for the verdict and the report.
+Snakemake finds a plugin by the name of its package, so this one stands outside `thbcore`.
 """
 
 import re
@@ -34,6 +34,7 @@ class LogHandler(LogHandlerBase):
     def __post_init__(self) -> None:
         Handler.__init__(self)  # version 1 of the interface leaves this to the plugin
         self._last_time, self._last_share = time.monotonic(), 0.0
+        self._answers: set[str] = set()
 
     def emit(self, record: LogRecord) -> None:
         """Handle one message. Flags that ask for details get them all."""
@@ -42,7 +43,10 @@ class LogHandler(LogHandlerBase):
         if event == "job_error" and is_ours and fields.get("rule_msg"):
             from thbcore.studies.bookkeeping.failures import record_answer
 
-            record_answer(Path(fields["log"][0]), fields["rule_msg"])
+            answer = record_answer(Path(fields["log"][0]), fields["rule_msg"])
+            if answer not in self._answers and not asked.quiet:
+                self._answers.add(answer)
+                print(f"thbcore: {fields['rule_name']}: {answer}", file=sys.stderr, flush=True)
         details = asked.verbose or asked.debug_dag or asked.printshellcmds or asked.show_failed_logs
         if not (details or asked.dryrun):
             if event == "progress":

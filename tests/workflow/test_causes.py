@@ -101,6 +101,7 @@ def test_a_cluster_gets_our_requests_and_its_own_words_are_told(folder, stand_in
     assert outcome.status == 1 and "memory" not in outcome.err, outcome.err
     for text in (outcome.err, Page(folder / "results" / "report.html").text):
         assert "Invalid account" in text and "it was killed at its time limit" in text
+    assert outcome.err.count("thbcore: run: SLURM sbatch failed") == 1  # at once, and not per job
     requests = re.findall(r"--mem(\S*) (\d+)", (folder / "submitted.txt").read_text())
     assert [per_cpu for per_cpu, _ in requests] == [""] * 4
     first, _, _, retry = sorted(int(megabytes) for _, megabytes in requests)
@@ -151,13 +152,16 @@ def test_the_iterations_before_newtons_method_fails_are_kept(folder):
 
 
 @pytest.mark.survival
-def test_a_rule_takes_a_run_of_a_batch_which_is_made_once(folder):
+def test_a_rule_takes_a_run_of_a_batch_which_is_made_once(folder, cli):
     write_studies(folder, s=TINY | {"grid": {"theta": [0.3, 0.5, 0.7, 0.9]}})
-    assert jobs(folder, TABLE, "--dry-run")["run"] == 4
-    run = min(folder.glob("results/cases/*")).stem
+    with chdir(folder):
+        run = current_plan(paths.CONFIG).runs()[0]
     with (folder / "Snakefile").open("a") as file:
         file.write(RULES.replace("NAME", run))
     assert jobs(folder, "both") == {"batch": 2, "tables": 1, "run": 1, "mine": 1, "both": 1}
     assert (folder / "mine.h5").read_bytes() == (folder / f"results/runs/{run}.h5").read_bytes()
     assert " dofs " not in (folder / f"results/logs/run/{run}.log").read_text()
-    assert jobs(folder, "both") == {}
+    assert cli("clean", "--delete").status == 0 and jobs(folder, "both") == {}
+    assert len(list(folder.glob("results/state/batches/*"))) == 2
+    write_studies(folder, s=TINY | {"degree": 3})
+    assert cli("clean", "--delete").status == 0 and not list(folder.glob("results/state/batches/*"))

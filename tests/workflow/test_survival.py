@@ -115,6 +115,8 @@ def test_a_copy_knows_what_it_holds(folder, tmp_path):
         os.utime(path, (10**9 + n,) * 2)  # the runs are now newer than what was made of them
     assert jobs(copy, TABLE) == {}
     write_studies(copy, b=TINY)
+    for path in copy.glob("results/*.csv"):
+        os.utime(path, (time.time() + 3600,) * 2)  # as from a machine whose clock is ahead
     assert jobs(copy, TABLE) == {"tables": 1} and list(summary(copy).study) == ["b"]
     shutil.rmtree(copy / "results" / "state")
     assert jobs(copy, TABLE) == {"verify": 1, "tables": 1}

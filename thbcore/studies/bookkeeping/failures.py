@@ -75,9 +75,11 @@ class Attempt:
         return f"{text}; {hint}" if hint else text
 
 
-def record_answer(log: Path, message: str) -> None:
-    """Keep what Snakemake's executor says of a failed job, without the command that it quotes."""
-    write_text(_record_path(log, ".txt"), " ".join(message.split("sbatch call:")[0].split())[:400])
+def record_answer(log: Path, message: str) -> str:
+    """Keep and return what the executor says of a failed job, without the command it quotes."""
+    answer = " ".join(message.split("sbatch call:")[0].split())[:400]
+    write_text(_record_path(log, ".txt"), answer)
+    return answer
 
 
 def _answer(log: Path) -> str:
