@@ -112,6 +112,7 @@ def test_snakemakes_config_names_the_studies(folder, snakefile, rule):
 def test_a_module_runs_and_its_prefix_is_refused(folder):
     (folder / "Snakefile").write_text(MODULE.format(f"config: {{'studies': {{'t': {TINY}}}}}"))
     assert jobs(folder, TABLE) == {"thb_run": 1, "thb_verify": 1, "thb_tables": 1}
+    assert jobs(folder, TABLE, "-R", "thb_run")["thb_run"] == 1 and solved_iterations(folder) == [4]
     (folder / "Snakefile").write_text(MODULE.format("prefix: 'far'"))
     refused = snakemake(folder, "far/" + TABLE)
     assert refused.status == 2 and "prefix cannot move" in refused.err

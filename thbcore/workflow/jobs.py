@@ -48,7 +48,7 @@ def _join_family(plan: "Plan", run: str) -> list[str]:
 class Job(NamedTuple):
     """What Snakemake has given a job."""
 
-    rule: str = ""  # the name of its rule, which a module may have changed
+    rule: str = ""  # the name of the rule `run`, which a module may have changed
     threads: int = 1
     megabytes: int = 0
     attempt: int = 1
@@ -56,6 +56,8 @@ class Job(NamedTuple):
 
     def is_forced(self, plan: "Plan", step: Step) -> bool:
         """Whether the user wants the step made again, even if it is up to date."""
+        if step.kind != "run":  # little is lost by making one of these once too often
+            return bool(plan.forced)
         return not {"*", self.rule, *step.targets}.isdisjoint(plan.forced)
 
 

@@ -1,5 +1,5 @@
 # These are the parts of the rules' commands. The last records the exit status of a failed job.
-JOB = '"$THBCORE_PYTHON" -m thbcore.workflow.jobs --rule {rule} '
+JOB = '"$THBCORE_PYTHON" -m thbcore.workflow.jobs '
 REQUEST = (
     " --threads {threads} --megabytes {resources.mem_mb} --attempt {resources.attempt}"
 )
@@ -42,7 +42,6 @@ def record_of_folder(wildcards):
     step = Step("paper") if wildcards.folder == "paper" else Step("study", folder.name)
     if CALL.is_due(step):
         return step.targets
-    or_exit(
-        lambda: paths.check_listed(paths.RESULTS / folder / wildcards.get("file", ""))
-    )
+    path = paths.RESULTS / folder / wildcards.get("file", "")
+    or_exit(lambda: paths.check_listed(path))
     return timeless(step.targets)

@@ -16,8 +16,13 @@ rule run:
         mem_mb_per_cpu=0,  # Slurm's executor would prefer a default of this to `mem_mb`
         runtime=lambda w, attempt: request(w, attempt).minutes,
         attempt=lambda w, attempt: attempt,
+        rule=lambda w, rulename: rulename,
     shell:
-        JOB + "run {wildcards.run}" + REQUEST + " 2> {log:q}" + OR_FAIL
+        JOB
+        + "run {wildcards.run} --rule {resources.rule}"
+        + REQUEST
+        + " 2> {log:q}"
+        + OR_FAIL
 
 
 rule verify:
