@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from support import ROOT, Page, jobs, snakemake, write_studies
 
+import thbcore
+from thbcore.digest import code_digest
 from thbcore.legacy import copied_rules
 from thbcore.legacy.modules import GONE
 
@@ -29,6 +31,17 @@ def test_the_copied_rules_find_their_names(folder):
     )
 
 
+def test_the_copied_rules_keep_the_digest_of_their_stored_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (runs := tmp_path / "results" / "runs").mkdir(parents=True)
+    stored = shutil.copy(min(OLD.parent.glob("*.h5")), runs / "old.h5")
+    first = thbcore.load_run(stored).software["numerics"]
+    assert copied_rules.kept_digest("numerics") == first != code_digest("numerics")
+    stored.unlink()
+    assert copied_rules.kept_digest("numerics") == first
+    assert copied_rules.kept_digest("verification") == code_digest("verification")
+
+
 def test_nothing_in_the_package_imports_the_old_names():
     sources = [*(ROOT / "thbcore").rglob("*.py"), *(ROOT / "workflow").rglob("*.smk")]
     sign = re.compile(rf"(from|import) thbcore\.(legacy|{'|'.join(GONE)})\b")
@@ -47,6 +60,10 @@ def test_an_old_folder_works_and_keeps_its_runs_when_it_is_upgraded(folder, cli)
         r"0 failed, \d+ not covered, 0 unfinished", Page(folder / "results" / "report.html").text
     )
     before = pd.read_csv(folder / "results" / "summary.csv")
+
+    # Only this note, and no change of the code, makes the copied rules solve again.
+    (folder / "results" / "state" / "first_numerics.txt").write_text("another")
+    assert jobs(folder, "--dry-run")["run"] == 1
 
     (folder / "Snakefile").unlink()
     shutil.rmtree(folder / "workflow")

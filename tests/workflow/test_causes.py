@@ -12,7 +12,6 @@ import thbcore
 from thbcore.studies import paths
 from thbcore.studies.folder import write_study_folder
 from thbcore.studies.planning import current_plan
-from thbcore.support.files import write_text
 
 TABLE = "results/summary.csv"
 TINY = {"problem": "corner", "dim": 1, "stop": {"max_iterations": 4}}
@@ -140,15 +139,9 @@ def test_the_verdict_has_a_users_error_and_exit_status_under_any_logger(folder):
 def test_the_iterations_before_newtons_method_fails_are_kept(folder):
     """Only the coarsest meshes have a solution."""
     write_studies(folder, s={"problem": BRATU, "theta": 0.8})
-    with chdir(folder):
-        (run,) = current_plan(paths.CONFIG).runs()
-    # Snakemake puts this damaged file back after the failure, and that must not reach the spare.
-    write_text(folder / (path := paths.RUN.format(run=run)), "damaged")
-    for computed in (3, 0):
-        outcome = snakemake(folder, path)
-        assert outcome.status == 1 and "does not converge in iteration 3" in outcome.err
-        assert (folder / paths.RUN_LOG.format(run=run)).read_text().count(" dofs ") == computed
-        assert len(thbcore.load_run(folder / paths.SPARE.format(run=run))) == 3
+    outcome = snakemake(folder, TABLE)
+    assert outcome.status == 1 and "does not converge in iteration 3" in outcome.err
+    assert [len(thbcore.load_run(path)) for path in folder.glob("results/runs/*.h5")] == [3]
 
 
 @pytest.mark.survival

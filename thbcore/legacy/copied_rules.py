@@ -5,16 +5,21 @@ That release's `thbcore init` copied its rules into each study folder. They also
 `thbcore verify --record`.
 """
 
+import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from thbcore.adaptivity.cases.case import Case
+from thbcore.digest import code_digest
 from thbcore.legacy.copied_jobs import STAMP
+from thbcore.runs.storage.reader import Run
 from thbcore.studies import planning
 from thbcore.studies.cluster import Resources, forecast, resources_for
 from thbcore.studies.paths import CASE, CONFIG, RUN, RUN_LOG, STUDY, VERDICTS, VERIFY_LOG
 from thbcore.support.errors import InputError
+from thbcore.support.files import write_text
 from thbcore.support.messages import or_exit, say
 
 __all__ = [
@@ -43,6 +48,22 @@ class OldPlan:
         return {run: self._plan.case(run) for run in self.runs()}
 
 
+def kept_digest(part: str) -> str:
+    """`code_digest`, except that the digest of the numerics stays what it was in this folder.
+
+    It is a parameter of the copied rule `run`, so Snakemake would delete all runs if it changed.
+    """
+    if part != "numerics":
+        return code_digest(part)
+    if not (note := Path("results/state/first_numerics.txt")).exists():
+        digest = code_digest(part)
+        for path in sorted(Path(RUN).parent.glob("*.h5"), key=lambda path: path.stat().st_mtime):
+            with suppress(InputError):  # the newest sound run counts
+                digest = Run(path).software.get("numerics", digest)
+        write_text(note, digest)
+    return note.read_text()
+
+
 def prepare(configs: list[str], overrides: list[str]) -> OldPlan:
     """The plan of the study file that `--configfile` names, or of the default one.
 
@@ -53,6 +74,9 @@ def prepare(configs: list[str], overrides: list[str]) -> OldPlan:
         "thbcore: this folder has its own copy of the rules, which gets no fixes; to take them "
         "from the package, delete Snakefile and workflow/, and run `thbcore init .`"
     )
+
+    # The rules that call this have just imported `code_digest`, and have not used it yet.
+    sys._getframe(1).f_globals["code_digest"] = kept_digest
 
     def read() -> OldPlan:
         if len(configs) > 1 or overrides:

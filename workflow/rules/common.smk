@@ -1,9 +1,13 @@
-# These are the parts of the rules' commands. The last records the exit status of a failed job.
-JOB = '"$THBCORE_PYTHON" -m thbcore.workflow.jobs '
 REQUEST = (
-    " --threads {threads} --megabytes {resources.mem_mb} --attempt {resources.attempt}"
+    "--threads {threads} --megabytes {resources.mem_mb} --attempt {resources.attempt}"
 )
-OR_FAIL = ' || "$THBCORE_PYTHON" -m thbcore.studies.bookkeeping.failures {log:q} $?'
+
+
+def job(*words):
+    """The command of a rule. If the job fails, its exit status is recorded for the report."""
+    python = '"$THBCORE_PYTHON" -m'
+    on_failure = ["||", python, "thbcore.studies.bookkeeping.failures {log:q} $?"]
+    return " ".join([python, "thbcore.workflow.jobs", *words, *on_failure])
 
 
 def request(wildcards, attempt=1):

@@ -19,7 +19,7 @@ rule tables:
     conda:
         CALL.environment
     shell:
-        JOB + "tables 2> {log:q}" + OR_FAIL
+        job("tables 2> {log:q}")
 
 
 rule study:
@@ -35,7 +35,7 @@ rule study:
     conda:
         CALL.environment
     shell:
-        JOB + "study {wildcards.study} 2> {log:q}" + OR_FAIL
+        job("study {wildcards.study} 2> {log:q}")
 
 
 rule paper:
@@ -49,7 +49,7 @@ rule paper:
     conda:
         CALL.environment
     shell:
-        JOB + "paper 2> {log:q}" + OR_FAIL
+        job("paper 2> {log:q}")
 
 
 rule figure:
@@ -70,7 +70,7 @@ rule figure:
     conda:
         CALL.environment
     shell:
-        JOB + "figure {wildcards.folder}/{wildcards.file:q} 2> {log:q}" + OR_FAIL
+        job("figure {wildcards.folder}/{wildcards.file:q} 2> {log:q}")
 
 
 rule figures:
@@ -86,7 +86,7 @@ rule figures:
     conda:
         CALL.environment
     shell:
-        JOB + "figure {wildcards.folder} 2> {log:q}" + OR_FAIL
+        job("figure {wildcards.folder} 2> {log:q}")
 
 
 rule report:
@@ -99,4 +99,4 @@ rule report:
     conda:
         CALL.environment
     shell:
-        JOB + "report 2> {log:q}" + OR_FAIL
+        job("report 2> {log:q}")

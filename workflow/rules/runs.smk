@@ -18,11 +18,7 @@ rule run:
         attempt=lambda w, attempt: attempt,
         rule=lambda w, rulename: rulename,
     shell:
-        JOB
-        + "run {wildcards.run} --rule {resources.rule}"
-        + REQUEST
-        + " 2> {log:q}"
-        + OR_FAIL
+        job("run {wildcards.run} --rule {resources.rule}", REQUEST, "2> {log:q}")
 
 
 rule verify:
@@ -46,7 +42,7 @@ rule verify:
         runtime=lambda w, attempt: request(w, attempt).minutes,
         attempt=lambda w, attempt: attempt,
     shell:
-        JOB + "verify {wildcards.run}" + REQUEST + " > {log:q} 2>&1" + OR_FAIL
+        job("verify {wildcards.run}", REQUEST, "> {log:q} 2>&1")
 
 
 rule batch:
@@ -66,4 +62,4 @@ rule batch:
         runtime=lambda w, attempt: request(w, attempt).minutes,
         attempt=lambda w, attempt: attempt,
     shell:
-        JOB + "batch {wildcards.batch}" + REQUEST + " 2> {log:q}" + OR_FAIL
+        job("batch {wildcards.batch}", REQUEST, "2> {log:q}")

@@ -9,7 +9,6 @@ content and not by its time, so they hold in a copy of the folder.
 
 import json
 import os
-import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -91,17 +90,16 @@ def sound_run(run: str) -> Run:
     return stored
 
 
-def keep_spare(run: str, as_copy: bool = False) -> None:
+def keep_spare(run: str) -> None:
     """Give a finished run's file a second name, from which its iterations can be restored.
 
-    Snakemake deletes the outputs of a job that fails, or overwrites them with what they were
-    before. A hard link outlives the first, and a copy both.
+    When Snakemake is interrupted, it deletes the outputs of the jobs that it has not seen end.
     """
-    path, spare = paths.RUN.format(run=run), Path(paths.SPARE.format(run=run))
+    spare = Path(paths.SPARE.format(run=run))
     with suppress(OSError):  # not every file system has hard links
         spare.parent.mkdir(exist_ok=True)
         spare.unlink(missing_ok=True)
-        (shutil.copyfile if as_copy else os.link)(path, spare)
+        spare.hardlink_to(paths.RUN.format(run=run))
 
 
 def verifying_code() -> str:
