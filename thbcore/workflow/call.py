@@ -7,6 +7,7 @@ reach them. A step is *due* unless its provenance record shows that it is up to 
 
 import atexit
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -97,6 +98,9 @@ class Call:
         if settings.runs_jobs:
             or_exit(leases.lead)
             or_exit(self._freeze)
+            # Snakemake cannot back up a folder of figures once it has backed up a file in it.
+            for figures in (Path(paths.STUDY).parent, paths.PAPER):
+                shutil.rmtree(Path(".snakemake/backups", figures), ignore_errors=True)
         or_exit(lambda: write_text(Path(paths.STAMP), self._frozen_plan.stem))
         if (settings.runs_jobs or settings.dry_run) and not settings.is_silent:
             self._announce(status)
