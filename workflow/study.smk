@@ -10,6 +10,7 @@ from pathlib import Path
 
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.steps import Step
+from thbcore.studies.names import study_links
 from thbcore.support.messages import or_exit
 from thbcore.workflow.call import Call, refuse
 

@@ -14,7 +14,7 @@ from thbcore.output.reports.sheets import latex_text
 from thbcore.runs.inputs.attainable_rate import attainable_rate
 from thbcore.studies import paths
 from thbcore.studies.grid import read_studies
-from thbcore.studies.names import run_name
+from thbcore.studies.names import run_name, study_links, study_slug
 from thbcore.studies.offer import by_interest
 from thbcore.studies.planning import Plan, current_plan
 from thbcore.studies.tables.rates import fit_rate
@@ -288,3 +288,9 @@ def test_a_stated_rate_may_be_an_expression(stated, rate):
 def test_a_stated_rate_that_is_wrong_or_ambiguous_is_refused(keys, words):
     with pytest.raises(thbcore.InputError, match=f"problem.attainable_rate: {words}"):
         thbcore.make_case(problem={"source": 1} | keys)
+
+
+def test_no_link_could_be_taken_for_another_study():
+    names = ["plain", "Größe: p/2", "A b", "a-B", "Same", "same", "../..", "Lshape"]
+    links = study_links({study_slug(name): name for name in names})
+    assert links == {"Größe-p-2": study_slug("Größe: p/2"), "Lshape": "lshape-992859"}

@@ -169,3 +169,18 @@ def test_the_helper_compiles_every_kernel_that_a_run_needs(tmp_path, case_file):
     assert compiled == {
         file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*.nb?")
     }
+
+
+@pytest.mark.survival
+def test_a_study_has_a_folder_of_its_own_name_and_keeps_the_released_one(folder):
+    write_studies(folder, Lshape=TINY)
+    named, released = (f"results/studies/{name}" for name in ("Lshape", "lshape-992859"))
+    assert jobs(folder, f"{named}/convergence.tex")["study"] == 1
+    assert jobs(folder, f"{released}/convergence.tex", f"{named}/convergence.pdf") == {}
+    write_studies(folder, Lshape=TINY | {"degree": 3})
+    assert jobs(folder, named)["study"] == 1
+    assert (folder / named).samefile(folder / released)
+    assert "_p3_" in (folder / named / "convergence.csv").read_text()
+    write_studies(folder, other=TINY)
+    subprocess.run([*THBCORE, "clean", "--delete"], cwd=folder, check=True)
+    assert not list((folder / "results" / "studies").iterdir())

@@ -8,6 +8,7 @@ their files and different ones do not.
 import hashlib
 import json
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -37,6 +38,20 @@ def study_slug(name: str) -> str:
     """A study's name for use in paths. If it has to be altered, a hash keeps it distinct."""
     slug = _slug(name, 60)
     return slug if slug == name else f"{slug or 'study'}-{digest(name, 6)}"
+
+
+def study_links(names: dict[str, str]) -> dict[str, str]:
+    """The slugs of some studies, by the names of the links to their folders that a user can guess.
+
+    A link has its study's name, with a hyphen for what is unsafe in a path. There is none where it
+    would be the slug itself, or where a file system that ignores case could confuse two studies.
+
+    Args:
+        names: the name of each study, by its slug.
+    """
+    links = {slug: re.sub(r"[^\w-]+", "-", name).strip("-") for slug, name in names.items()}
+    taken = Counter(name.casefold() for name in (*links, *links.values(), ""))
+    return {link: slug for slug, link in links.items() if taken[link.casefold()] == 1}
 
 
 @lru_cache(maxsize=256)

@@ -43,7 +43,8 @@ def made_from(kind, files_of):
 def record_of_folder(wildcards):
     """The record of the job that makes a folder of figures. A wrong name is refused early."""
     folder = Path(wildcards.folder)
-    step = Step("paper") if wildcards.folder == "paper" else Step("study", folder.name)
+    slug = study_links(CALL.plan.names).get(folder.name, folder.name)
+    step = Step("paper") if wildcards.folder == "paper" else Step("study", slug)
     if CALL.is_due(step):
         return step.targets
     path = paths.RESULTS / folder / wildcards.get("file", "")

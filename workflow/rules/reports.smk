@@ -65,7 +65,7 @@ rule figure:
     log:
         "results/logs/figure/{folder}/{file}.log",
     wildcard_constraints:
-        folder="paper|studies/[a-z0-9_-]+",
+        folder=r"paper|studies/[\w-]+",
         file=r"[^/]+\.(pdf|png|csv|tex|json|gif)",
     conda:
         CALL.environment
@@ -82,7 +82,7 @@ rule figures:
     log:
         "results/logs/figure/{folder}.log",
     wildcard_constraints:
-        folder="paper|studies/[a-z0-9_-]+",
+        folder=r"paper|studies/[\w-]+",
     conda:
         CALL.environment
     shell:

@@ -50,17 +50,17 @@ def test_hovering_hiding_and_other_axes(page, reported):
 
 def test_tables_sort_and_filter(page):
     section = study(page, 0)
-    table = section.locator("> .scroll table").first
+    table = section.locator(".finding:has(> input) > .scroll table").first
 
     def errors():
-        return list(map(float, table.locator("tr:visible td:nth-child(5)").all_inner_texts()))
+        return list(map(float, table.locator("tr:visible td:nth-child(4)").all_inner_texts()))
 
     given = errors()
     table.get_by_text("error", exact=True).click()
     assert errors() == sorted(given) != given
     table.get_by_text("error", exact=True).click()
     assert errors() == sorted(given, reverse=True)
-    section.locator("> input").first.fill("LSHAPE")
+    section.locator(".finding > input").first.fill("LSHAPE")
     assert sorted(errors()) == sorted(given[2:])
 
 
@@ -126,7 +126,7 @@ def test_a_failed_run_is_named_and_marked(page):
     expect(section.locator(".legend button").first).to_contain_text(
         "quadrature = 2 (fails a check)"
     )
-    expect(section.locator("> .scroll tr.failed")).to_have_count(1)
+    expect(section.locator(".finding > .scroll tr.failed")).to_have_count(1)
 
 
 def test_a_zoom_into_a_few_points_keeps_numbers_on_the_axes(page):
@@ -178,8 +178,8 @@ def test_a_run_that_crashed_is_named_in_its_study_and_among_the_files(page):
 )
 def test_the_filter_reads_the_settings_and_not_the_results(further, text, found):
     section = further.locator("#study-class")
-    section.locator("> input").first.fill(text)
-    rows = section.locator("> .scroll tbody tr:visible").all_inner_texts()
+    section.locator(".finding > input").first.fill(text)
+    rows = section.locator(".finding:has(> input) > .scroll tbody tr:visible").all_inner_texts()
     assert ["".join(row.split()[:2]) for row in rows] == found
 
 

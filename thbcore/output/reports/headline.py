@@ -231,7 +231,6 @@ class StatementRow:
     title: str
     formula: Markup
     counts: Counter[str]  # the number of runs with each verdict
-    unmet: list[str]  # the hypotheses that some run does not meet
     symbol: str  # of the quantity that is measured
     measured: list[str]  # the range of that quantity over the runs of each estimator
     largest: float  # of that quantity, by which the table is sorted
@@ -312,7 +311,6 @@ def _statement_row(name: str, results: Sequence[Result]) -> StatementRow:
         title_of(name),
         Markup(convert(formula) if formula else ""),
         Counter(entry["status"] for entry in entries.values()),
-        list(dict.fromkeys(w for entry in entries.values() for w in entry["unmet_hypotheses"])),
         _SYMBOLS.get(name, all_statements()[name].symbol),
         _ranges(name, covered, {r.member.run: str(r.member.case.estimator) for r in results}),
         max(measured, default=np.nan),

@@ -4,11 +4,13 @@ Each step imports its modules only when it is made, so that it loads only the li
 """
 
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.bookkeeping.up_to_date import ResultStatus, record
+from thbcore.studies.names import study_links
 from thbcore.studies.planning import Plan
 from thbcore.support.messages import say
 
@@ -18,6 +20,18 @@ def write_paper() -> None:
     from thbcore.output.figures.paper import write_paper_figures
 
     write_paper_figures(Path(paths.PAPER))
+
+
+def _link(plan: Plan, slug: str) -> None:
+    """Give the folder of a study its own name too, unless the file system has no links."""
+    for name in (name for name, own in study_links(plan.names).items() if own == slug):
+        link = Path(paths.STUDY.format(study=name))
+        with suppress(OSError):
+            if link.is_symlink():
+                link.unlink()
+            elif (link / "contents.json").exists():  # the figures of a study that was renamed
+                shutil.rmtree(link)
+            link.symlink_to(slug, target_is_directory=True)
 
 
 def _write(plan: Plan, step: Step) -> None:
@@ -32,6 +46,7 @@ def _write(plan: Plan, step: Step) -> None:
         from thbcore.output.reports.study_folder import write_study
 
         write_study(plan.study(step.name), Path(step.outputs[0]))
+        _link(plan, step.name)
     else:
         from thbcore.output.reports.page import write_report
 

@@ -15,7 +15,7 @@ from thbcore.runs.inputs.text import read_text
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping.steps import Step
 from thbcore.studies.bookkeeping.up_to_date import Provenance
-from thbcore.studies.names import family_name
+from thbcore.studies.names import family_name, study_links
 from thbcore.studies.planning import Plan
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at
@@ -103,7 +103,8 @@ def leftovers() -> Leftovers:
     slugs, slug_pattern = {slug for plan in plans for slug in plan.names}, r"([a-z0-9_-]+)"
     results = _unwanted_paths(_RUN_RESULTS + _RUN_LOGS, _RUN_NAME, runs)
     results += _unwanted_paths((paths.STUDY_LOG,), slug_pattern, slugs)
-    folders = _unwanted_paths((paths.STUDY,), slug_pattern, slugs)
+    links = {link for plan in plans for link in study_links(plan.names)}
+    folders = _unwanted_paths((paths.STUDY,), r"([\w-]+)", slugs | links)
     results += [folder for folder in folders if (folder / "contents.json").exists()]
     records = _unwanted_paths(_RUN_RECORDS, _RUN_NAME, runs)
     records += _unwanted_paths((paths.RECEIPT.format(step="study/{study}"),), slug_pattern, slugs)
