@@ -65,6 +65,11 @@ def test_a_wrong_table(tables, words, tmp_path):
         plan(tmp_path, tables=tables)
 
 
+def test_a_wrong_standard_figure(tmp_path):
+    with pytest.raises(thbcore.InputError, match="standard_figures: .*did you mean 'efficiency'"):
+        plan(tmp_path, standard_figures="eficiency")
+
+
 def test_names_and_values_are_read_in_any_spelling(tmp_path):
     where = {"Theta": "1/2", "regularity": None, "problem": ["Peak"]}
     keys = {"y": ["Condition", "quasi-error"], "where": where, "width": "12.7 cm"}

@@ -36,12 +36,13 @@ from thbcore.runs.inputs.text import parse_yaml, read_text
 from thbcore.studies import paths
 from thbcore.studies.names import label_of, run_name, study_slug
 from thbcore.studies.offer import PER_ITERATION, PER_RUN, Offer
-from thbcore.studies.own_outputs import checked_figure, checked_table, read_outputs
+from thbcore.studies.own_outputs import checked_figure, checked_table, chosen_figures, read_outputs
 from thbcore.support import limits
 from thbcore.support.errors import InputError, at, excerpt
 
 _DEFINE_PREFIX = "problem.define."  # begins the keys that vary one of the problem's own definitions
-_STUDY_KEYS = ["question", "grid", "exclude", "subject", "figures", "tables"]
+_OUTPUT_KEYS = ["subject", "figures", "tables", "standard_figures"]
+_STUDY_KEYS = ["question", "grid", "exclude", *_OUTPUT_KEYS]
 _CASE_KEYS = list(CaseKeys.model_fields)
 
 
@@ -62,6 +63,7 @@ class Study:
     Attributes:
         subject: the key of the grid that the study is about, if the user has named one.
         figures, tables: the user's own, by their names, each as its checked keys.
+        standard_figures: the names of those that are drawn; None stands for all.
     """
 
     name: str
@@ -71,6 +73,7 @@ class Study:
     subject: str | None = None
     figures: dict[str, dict[str, Any]] = field(default_factory=dict)
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    standard_figures: list[str] | None = None
 
     @property
     def varied(self) -> list[str]:
@@ -148,7 +151,7 @@ class _Grid:
 
     def __init__(self, mapping: Any) -> None:
         self.fixed = known_keys(mapping, [*_STUDY_KEYS, *_CASE_KEYS])
-        self.outputs = {key: self.fixed.pop(key, None) for key in ("subject", "figures", "tables")}
+        self.outputs = {key: self.fixed.pop(key, None) for key in _OUTPUT_KEYS}
         # For each key of the grid, the pairs of a value as it is written and its label.
         self.written: dict[str, list[tuple[Any, str]]] = {}
         with at("question"):
@@ -229,7 +232,11 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
         figures = read_outputs(grid.outputs["figures"], checked_figure, offer)
     with at("tables"):
         tables = read_outputs(grid.outputs["tables"], checked_table, offer)
-    return replace(study, subject=subject or None, figures=figures, tables=tables)
+    with at("standard_figures"):
+        drawn = chosen_figures(grid.outputs["standard_figures"], tasks)
+    return replace(
+        study, subject=offer.subject, figures=figures, tables=tables, standard_figures=drawn
+    )
 
 
 def _studies_in(content: Any) -> Any:

@@ -1,15 +1,16 @@
-"""Reading and checking the keys `figures` and `tables` of a study.
+"""Reading and checking the keys `figures`, `tables` and `standard_figures` of a study.
 
-Both are checked against the study's `Offer`. The result has every name in its standard spelling, so
+They are checked against the study's `Offer`. The result has every name in its standard spelling, so
 that drawing it cannot fail on one.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
+from thbcore.adaptivity.cases.task import Task
 from thbcore.expressions.grammar import parse_with
 from thbcore.expressions.graph import number
 from thbcore.expressions.values import Count, Flag, Keys, Many, choose, listed, one_of, real, whole
@@ -19,6 +20,12 @@ from thbcore.support.errors import InputError, at, excerpt
 
 LONGEST_TEXT = 200  # characters in a label or a heading
 WIDTHS = {"column": 3.4, "text": 7.0}  # of one column of a journal and of two, in inches
+STANDARD_FIGURES = (
+    "convergence convergence_by_iteration convergence_by_work convergence_by_time contraction "
+    "contraction_by_gamma contraction_by_theta efficiency constants_by_unknowns "
+    "constants_by_degree constants_by_m constants_by_theta constants_by_dim sharp_constants "
+    "measures mesh_sequence mesh_zoom slices mesh"
+).split()
 _INCHES = {"in": 1, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
 
 
@@ -227,6 +234,14 @@ def checked_table(mapping: Any, offer: Offer) -> TableKeys:
     update = {"columns": missing + columns, "csv": csv, "where": where}
     update["labels"] = _by_column("labels", keys.labels, offer)
     return keys.model_copy(update=update)
+
+
+def chosen_figures(given: Any, tasks: Iterable[Task]) -> list[str] | None:
+    """The names under `standard_figures`, which may be those of the study's tasks too."""
+    if given is None:
+        return None
+    known = [*STANDARD_FIGURES, *(name for task in tasks for name in task.report.figures)]
+    return [choose(name, known, "figure") for name in listed(given)]
 
 
 def read_outputs(

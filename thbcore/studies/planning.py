@@ -26,7 +26,7 @@ from thbcore.studies.names import digest
 from thbcore.support.errors import at, excerpt
 from thbcore.support.files import checksum, recorded_reads, write_text
 
-_DETAILS = ("question", "subject", "figures", "tables")
+_DETAILS = ("question", "subject", "figures", "tables", "standard_figures")
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,16 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from pictures import assert_nothing_is_covered
-from support import AWKWARD
+from support import AWKWARD, solved_studies
 
 import thbcore
+from thbcore.expressions.values import fold
 from thbcore.output.figures.saving import data_of
-from thbcore.output.reports.standard import CHARTS
+from thbcore.output.reports.page import write_report
+from thbcore.output.reports.standard import CHARTS, _charts_along
+from thbcore.output.reports.study_folder import _CAPTIONS, write_study
 from thbcore.studies import offer as columns
+from thbcore.studies.own_outputs import STANDARD_FIGURES
 from thbcore.studies.tables.results import results_of
 
 
@@ -195,3 +199,19 @@ def test_a_slope_triangle_on_a_users_own_axes():
     assert triangle.get_edgecolor()[:3] == pytest.approx((1, 0.5, 0.055), abs=0.01)  # the second's
     with pytest.raises(thbcore.InputError, match="two logarithmic axes"):
         thbcore.draw_slope(Figure().add_subplot(), 1)
+
+
+@pytest.mark.parametrize("names", [["Convergence", "mesh-sequence", "eigenvalues"], []])
+def test_only_the_chosen_standard_figures_are_drawn(names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys = {"problem": {"eigenvalues": 1}, "dim": 1, "stop": {"max_iterations": 2}}
+    plan = solved_studies(tmp_path, {"s": keys | {"standard_figures": names}})
+    write_study(plan.study("s"), folder := tmp_path / "results" / "studies" / "s")
+    write_report(plan)
+    assert {path.stem for path in folder.glob("*.pdf")} == set(map(fold, names))
+    assert "could not be made" not in (tmp_path / "results" / "report.html").read_text()
+
+
+def test_every_standard_figure_can_be_chosen():
+    along = [name for key in ("degree", "m", "theta", "dim") for name, _ in _charts_along(key)]
+    assert {*CHARTS, *along, "measures", *_CAPTIONS} == set(STANDARD_FIGURES)

@@ -42,11 +42,11 @@ MOST_PICTURES = 3  # beside the text of one problem
 
 
 def _contents(folder: Path) -> dict[str, Any]:
-    """The lists of a study's printed figures, standard and own; empty if they cannot be read."""
+    """The lists of a study's printed figures, standard and own; None and {} if they are lost."""
     with suppress(OSError, ValueError, TypeError, KeyError):
         contents = json.loads((folder / "contents.json").read_bytes())
         return {name: kind(contents[name]) for name, kind in (("figures", list), ("own", dict))}
-    return {"figures": [], "own": {}}
+    return {"figures": None, "own": {}}
 
 
 def _image(path: Path) -> str:

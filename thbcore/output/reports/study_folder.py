@@ -100,7 +100,7 @@ def _write_figures(study: Study, results: list[Result], frames: Frames, folder: 
     own, captions = dict(stems), {}
     charts = standard_figures(study, results, frames.summary)
     for name, caption, figures in (*charts, *mesh_figures(results)):
-        if name not in taken:
+        if name not in taken and (study.standard_figures is None or name in study.standard_figures):
             publish(name, figures)
             captions[name] = caption
     for n, result in enumerate(first_of_each_problem(results)[:MOST_PICTURES]):
