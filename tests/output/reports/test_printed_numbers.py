@@ -109,7 +109,7 @@ def test_every_column_is_printed_as_it_is_stored(kind, tmp_path, monkeypatch):
         data = drawn(frames, x="iteration", y=name, where={"theta": 0.9})
         np.testing.assert_allclose(data, histories[0][["iteration", name]], 1e-11, err_msg=name)
     for name in (name for name in per_run if not name.endswith("theta")):
-        data = drawn(frames, x="theta", y=name, points="runs")
+        data = drawn(frames, x="theta", y=name, points="runs")[:, :2]  # without the rings
         expected = rows.reindex(columns=["theta", name]).sort_values("theta").astype(float)
         np.testing.assert_allclose(data, expected, rtol=1e-11, err_msg=name)
 
