@@ -4,14 +4,8 @@ Each has a random domain, material, units, method and mix of conditions. No stat
 it, and the error has to fall at about the optimal rate, in energy and in L².
 """
 
-import sys
-import warnings
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
 import numpy as np
-
-import thbcore
+from support import check_seeds, run_with_faults
 
 BOX = ["left", "right", "bottom", "top"]
 DOMAINS = [
@@ -72,12 +66,8 @@ def keys_of(seed):
 
 def faults_of(seed, folder):
     keys = keys_of(seed)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        run = thbcore.run(thbcore.make_case(**keys), folder / "body.h5")
-    verdicts, history = thbcore.verify(run)["statements"], run.history()
-    faults = [name for name, verdict in verdicts.items() if verdict["status"] == "fails"]
-    faults += [str(one.message) for one in said if "goal's error" not in str(one.message)]
+    run, faults = run_with_faults(keys, folder, allowed=["goal's error"])
+    history = run.history()
     first, last = history.iloc[0], history.iloc[-1]
     optimal = (first.dofs / last.dofs) ** (keys["degree"] / run.case.dim)
     slow = [name for name in ("error", "error_l2") if not last[name] < 3 * optimal * first[name]]
@@ -85,8 +75,4 @@ def faults_of(seed, folder):
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        found = {seed: faults_of(seed, Path(scratch)) for seed in range(*map(int, sys.argv[1:]))}
-    wrong = {seed: faults for seed, faults in found.items() if faults}
-    print(f"{len(found) - len(wrong)} of {len(found)} bodies pass", *wrong.items(), sep="\n")
-    sys.exit(bool(wrong))
+    check_seeds(faults_of, "bodies")

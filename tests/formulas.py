@@ -5,15 +5,9 @@ reaction that couple them, and a mix of conditions. Under uniform refinement the
 estimator have to fall at the optimal rate, with no warning and no statement that fails.
 """
 
-import sys
-import warnings
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
 import numpy as np
 from elastic_bodies import BOX, DOMAINS
-
-import thbcore
+from support import check_seeds, run_with_faults
 
 # Factors on the gradient, with which the flux still grows. g is the squared gradient.
 FACTORS = [
@@ -84,12 +78,8 @@ def keys_of(seed):
 
 def faults_of(seed, folder):
     keys = keys_of(seed)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        run = thbcore.run(thbcore.make_case(**keys), folder / "formulas.h5")
-    verdicts, history = thbcore.verify(run)["statements"], run.history()
-    faults = [name for name, verdict in verdicts.items() if verdict["status"] == "fails"]
-    faults += [str(one.message) for one in said]
+    run, faults = run_with_faults(keys, folder)
+    history = run.history()
     for name in ("error", "estimator"):
         order = np.log2(history[name].iloc[-2] / history[name].iloc[-1])  # in h, which is halved
         faults += [f"{name} has the order {order:.2f}"] * (not order > keys["degree"] - 0.2)
@@ -97,8 +87,4 @@ def faults_of(seed, folder):
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        found = {seed: faults_of(seed, Path(scratch)) for seed in range(*map(int, sys.argv[1:]))}
-    wrong = {seed: faults for seed, faults in found.items() if faults}
-    print(f"{len(found) - len(wrong)} of {len(found)} equations pass", *wrong.items(), sep="\n")
-    sys.exit(bool(wrong))
+    check_seeds(faults_of, "equations")

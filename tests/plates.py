@@ -4,15 +4,9 @@ Each has a random domain, material, units, space and mix of sides. No statement 
 uniform refinement has to give the error and the estimator the optimal rate.
 """
 
-import sys
-import warnings
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
 import numpy as np
 from elastic_bodies import DOMAINS
-
-import thbcore
+from support import check_seeds, run_with_faults
 
 # One bilinear patch with a C⁰ line, and two that are mirrored and turned against each other.
 KINKED = {
@@ -64,12 +58,8 @@ def keys_of(seed):
 
 def faults_of(seed, folder, **changes):
     keys = keys_of(seed) | changes
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        run = thbcore.run(thbcore.make_case(**keys), folder / "plate.h5")
-    verdicts, history = thbcore.verify(run)["statements"], run.history()
-    faults = [name for name, verdict in verdicts.items() if verdict["status"] == "fails"]
-    faults += [str(one.message) for one in said if "goal's error" not in str(one.message)]
+    run, faults = run_with_faults(keys, folder, allowed=["goal's error"])
+    history = run.history()
     for name in ("error", "estimator") if keys["marking"] == "uniform" else ():
         order = np.log2(history[name].iloc[-2] / history[name].iloc[-1])
         if not order > keys["degree"] - 1.2:
@@ -80,8 +70,4 @@ def faults_of(seed, folder, **changes):
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        found = {seed: faults_of(seed, Path(scratch)) for seed in range(*map(int, sys.argv[1:]))}
-    wrong = {seed: faults for seed, faults in found.items() if faults}
-    print(f"{len(found) - len(wrong)} of {len(found)} plates pass", *wrong.items(), sep="\n")
-    sys.exit(bool(wrong))
+    check_seeds(faults_of, "plates")

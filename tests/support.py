@@ -9,6 +9,7 @@ import warnings
 from contextlib import chdir, suppress
 from html.parser import HTMLParser
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,25 @@ def checked_run(folder, **keys):
     run.verdicts = {n: e["status"] for n, e in thbcore.verify(run.path)["statements"].items()}
     assert "fails" not in run.verdicts.values(), run.verdicts
     return run
+
+
+def run_with_faults(keys, folder, allowed=()):
+    """A stored run, with its failed statements and its warnings that have no `allowed` words."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        run = thbcore.run(thbcore.make_case(**keys), folder / "seeded.h5")
+    verdicts, messages = thbcore.verify(run)["statements"], [str(one.message) for one in said]
+    faults = [name for name, verdict in verdicts.items() if verdict["status"] == "fails"]
+    return run, faults + [text for text in messages if not any(words in text for words in allowed)]
+
+
+def check_seeds(faults_of, what):
+    """Print the faults for the range of seeds on the command line, and exit with 1 if any has."""
+    with TemporaryDirectory() as scratch:
+        found = {seed: faults_of(seed, Path(scratch)) for seed in range(*map(int, sys.argv[1:]))}
+    wrong = {seed: faults for seed, faults in found.items() if faults}
+    print(f"{len(found) - len(wrong)} of {len(found)} {what} pass", *wrong.items(), sep="\n")
+    sys.exit(bool(wrong))
 
 
 def assert_same_history(a, b, rtol=1e-9):
