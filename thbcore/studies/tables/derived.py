@@ -60,13 +60,15 @@ def with_columns(frames: Frames, names: Iterable[str], every: int = 1) -> Frames
     summary, whole = frames.summary, frames.iterations.reset_index(drop=True)
     if "run" not in whole:
         return frames
-    is_last = ~whole.run.duplicated(keep="last")
-    rows = whole[is_last | (whole.groupby("run").cumcount() % every == 0)]
+    rows = whole
+    if every > 1:
+        is_last = ~whole.run.duplicated(keep="last")
+        rows = whole[is_last | (whole.groupby("run").cumcount() % every == 0)]
 
     def add_last(name: str) -> None:
         nonlocal summary
         if name in rows and name not in summary:
-            last = rows[is_last[rows.index]].set_index("run")[name]
+            last = rows.drop_duplicates("run", keep="last").set_index("run")[name]
             summary = summary.assign(**{name: summary.run.map(last)})
 
     for name in names:
