@@ -32,7 +32,7 @@ from thbcore.support.errors import BreakdownError
 # An error is given if the squared remainder is at most SQUARE_SHARE of its square. That term may
 # then be off by a factor of two and still leave the error within 2%.
 AIMED_SHARE = 0.03  # the share at which the reference is no longer refined
-WIDE_SHARE = AIMED_SHARE / 30
+WIDE_SHARE = AIMED_SHARE / 30  # the stricter share for a reference that is cheap, or has stalled
 CHEAP = 4000  # a reference with fewer unknowns must be far better than any iterate
 OWN_FAILURE = "error:own_failure"
 Causes = list[list[str]]  # for each iteration, the codes of why values are empty

@@ -109,14 +109,14 @@ def _typeset(words: list[str], factors: dict[str, str], only_one: bool = False) 
 
 
 def column_of(name: str, plain: Callable[[str], Column]) -> Column:
-    """How the column of a formula is shown, given how the plain ones are. It must be valid."""
+    """How the column of a formula is shown, given how the plain ones are."""
     function, inner = rate_in(name)
     if function:
         of = column_of(inner, plain) if is_formula(inner) else plain(inner)
         words, tex = (f"{function} of {text}" if text else "" for text in (of.words, of.tex))
         why = "too few iterations have a positive value" if function == "rate" else ""
         return Column(name, words, tex, form=".2f", empty=why)
-    expression_of(name)
+    expression_of(name)  # which refuses a text that is no formula
     text, names = _masked(name)
     used = {f"c{n}": plain(one) for n, one in enumerate(names)}
     math = _typeset(symbols(text), {key: _as_factor(one) for key, one in used.items()})

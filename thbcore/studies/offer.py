@@ -48,7 +48,7 @@ PER_RUN = (
 )
 # A user may take these words from a figure or a paper. The spelling would not lead to the column.
 _OTHER_WORDS = {"unknowns": "dofs", "n": "dofs", "k": "iteration", "p": "degree", "order": "eoc"}
-_LETTERS = {"N": "dofs", "p": "degree", "d": "dim"}
+_LETTERS = {"N": "dofs", "p": "degree", "d": "dim"}  # what these stand for inside a formula
 _LABELS_OF_NULL = ("none", "exact", "p-1")  # what the value null of some keys is shown as
 # Unless a study names its `subject`, its main key is the first of these that it varies. Keys that
 # are not listed stand at "…". Those that change the problem itself, and the limits, come last.

@@ -236,8 +236,8 @@ def figures_of(
     frames = with_columns(frames, [keys.x, *(y for part in keys.parts or [keys] for y in part.y)])
     runs = frames.picked(keys.where)
     # Numbers that are just the optimal rates of the runs belong to these, whatever their slopes.
-    is_usual = len(rates) == len(keys.slopes) > 1 and set(keys.y) <= _NORMS and keys.x == "dofs"
-    if is_usual and set(np.round(rates, 9)) == set(runs.optimal_rate.round(9)):
+    may_match = len(rates) == len(keys.slopes) > 1 and set(keys.y) <= _NORMS and keys.x == "dofs"
+    if may_match and set(np.round(rates, 9)) == set(runs.optimal_rate.round(9)):
         keys, rates = keys.model_copy(update={"slopes": ["optimal"]}), []
     if len(runs):
         for heading, panels in _Drawing(frames, keys, x_names or {}).pages():

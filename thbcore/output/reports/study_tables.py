@@ -120,7 +120,8 @@ def _numbers(name: str, rows: Sequence[RunRow], keys: TableKeys) -> list[Cell]:
 def _heading(name: str, keys: TableKeys, is_energy: bool) -> tuple[str, str]:
     """The heading of a column, as plain text and in LaTeX.
 
-    A plain `eoc` or `rate` says whose it is, unless it follows the only error of the table.
+    A plain `eoc` or `rate` says whose it is, unless it follows `error` or the table has no other
+    error. Beside the rate of another column, it always does.
     """
     if name in keys.labels:
         return keys.labels[name], sheets.latex_label(keys.labels[name])
