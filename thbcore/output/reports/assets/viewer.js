@@ -42,11 +42,12 @@ class Viewer {
   }
 
   async open() {
-    const run = this.run.value;
-    const { history, film: packed, norm } = DATA.runs[run];
+    const { history, film: packed, norm } = DATA.runs[this.run.value];
+    const request = (this.pending = {});
+    this.state.textContent = ""; // the old caption must not stand under the new run's name
     const film = packed && (await Film.open(packed));
-    if (run !== this.run.value) return; // another has been chosen meanwhile
-    Object.assign(this, { history, film, norm, elements: null });
+    if (request !== this.pending) return; // another has been chosen meanwhile
+    Object.assign(this, { history, film, norm, elements: null, pending: null });
     this.shown = film ? film.frames.map((frame) => frame.k) : history.iteration;
     const [count, all] = [film ? this.shown.length : 0, history.iteration.length];
     const view = { 3: "The solid is seen from outside, or cut open. " }[film?.dim] ?? (film?.dim > 3 ? "This is a slice. " : "");
@@ -75,7 +76,7 @@ class Viewer {
     const { film, history } = this;
     const frame = +this.iteration.value;
     const elements = film && (await film.elements(frame));
-    if (film !== this.film || frame !== +this.iteration.value) return;
+    if (this.pending || film !== this.film || frame !== +this.iteration.value) return;
     Object.assign(this, { elements, frame });
     this.paint();
     const k = this.shown[frame];
