@@ -7,6 +7,8 @@ with it.
 
 Snakemake's own groups would not do: they ask for the sum of their jobs' memory, and delete all
 their outputs if one job fails. The runs of a batch are no outputs of its rule.
+
+In the same way, the job of the page forks a process for the tables and for each folder of figures.
 """
 
 import ctypes
@@ -17,8 +19,10 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from math import ceil, inf
 from multiprocessing import get_context
+from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -36,6 +40,7 @@ from thbcore.support.files import write_text
 from thbcore.support.messages import say
 from thbcore.support.process_memory import resident_megabytes
 
+CAN_FORK = sys.platform == "linux"  # elsewhere, forking is not safe
 BATCH_SECONDS = 240  # that the runs of a batch are expected to take together, at most
 START_SECONDS = 2  # that a run takes however small it is
 SNAKEMAKE_MB = 200  # of a cluster's job, for the processes of Snakemake itself
@@ -69,7 +74,7 @@ def packed(requests: Mapping[str, Resources]) -> list[list[str]]:
 def shared_out(requests: Mapping[str, Resources], cores: int) -> list[list[str]]:
     """For one machine: the runs for one thread, in batches that keep the cores equally busy."""
     runs = [run for run, request in requests.items() if request.threads == 1]
-    if len(runs) < LEAST_RUNS or sys.platform != "linux":  # where forking is safe
+    if len(runs) < LEAST_RUNS or not CAN_FORK:
         return []
     seconds = {run: _seconds(requests[run]) for run in runs}
     count = min(cores * ceil(len(runs) / (cores * MOST_RUNS)), len(runs))
@@ -107,7 +112,7 @@ def _warm_up() -> None:
 
 
 def _carry_out(steps: Sequence[Step], job: Job) -> None:
-    """In a forked process: carry out the steps of a run, each with its own log, and exit."""
+    """In a forked process: carry out some steps, each with its own log, and exit."""
     status = 0
     for step in steps:
         write_text(step.log, "")
@@ -136,10 +141,15 @@ def _watch(process: BaseProcess, steps: Sequence[Step], seconds: float, room: fl
     status = process.exitcode
     process.kill()
     process.join()
-    for attempt in filter(None, (Attempt.read(step.log) for step in steps)):
-        if status and attempt.status is None:  # the process has died in this step
-            replace(attempt, error=error, status=status if status > 0 else 128 - status).write()
+    _record_death(steps, status, error)
     return status
+
+
+def _record_death(steps: Sequence[Step], status: int | None, error: str = "") -> None:
+    """Record the exit status of a process for the step in which it has died, if it has."""
+    for attempt in filter(None, (Attempt.read(step.log) for step in steps)):
+        if status and attempt.status is None:
+            replace(attempt, error=error, status=status if status > 0 else 128 - status).write()
 
 
 def work_off(plan: Plan, batch: str, megabytes: int, job: Job) -> int:
@@ -169,3 +179,20 @@ def work_off(plan: Plan, batch: str, megabytes: int, job: Job) -> int:
     for run in failed:
         say(f"thbcore: error: {run} has failed; see its log")
     return int(bool(failed))
+
+
+def make_parts(parts: Sequence[Step], processes: int, job: Job) -> bool:
+    """Make tables and folders of figures in some processes at once, and return whether all are."""
+    for module in ("reports.page", "reports.study_folder", "figures.paper"):
+        import_module(f"thbcore.output.{module}")
+    gc.freeze()
+    started = list[BaseProcess]()
+    for part in parts:
+        while len(busy := [p.sentinel for p in started if p.is_alive()]) >= processes:
+            wait(busy)
+        started.append(get_context("fork").Process(target=_carry_out, args=([part], job)))
+        started[-1].start()
+    for part, process in zip(parts, started, strict=True):
+        process.join()
+        _record_death([part], process.exitcode)
+    return not any(process.exitcode for process in started)

@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 from thbcore.studies import paths
 from thbcore.studies.bookkeeping import leases
 from thbcore.studies.bookkeeping.steps import Step
-from thbcore.studies.bookkeeping.up_to_date import ResultStatus, keep_spare
+from thbcore.studies.bookkeeping.up_to_date import Provenance, ResultStatus, keep_spare
 from thbcore.studies.config import study_file
 from thbcore.studies.folder import TEMPLATE
 from thbcore.studies.planning import Plan, current_plan
@@ -50,6 +50,7 @@ class Call:
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
         self._workflow, self._config, setup = workflow, config, Setup(workflow)
         self._wanted_runs: dict[str, None] = {}  # those that the targets rest on, in their order
+        self._left_to_page: dict[Step, bool] = {}  # whether the page's job makes this step too
         self._is_main, self._salvaged = setup.is_main, False
         if any(other is workflow for other in _loaded_into):
             refuse("its rules can be loaded only once, since all studies share one results/")
@@ -176,8 +177,10 @@ class Call:
         return step.kind not in ("run", "verify") and (by_name or by_flag)
 
     def batch_before(self, step: Step) -> list[str]:
-        """The marker of any batch that has a step's run, so that no two jobs make it at once."""
-        if step.kind in ("run", "verify") and self.requests.batch_of.setdefault(step.name, ""):
+        """The output of any other job that makes a step, so that no two make it at once."""
+        if step.kind not in ("run", "verify"):
+            return [paths.REPORT] if self._left_to_page.setdefault(step, False) else []
+        if self.requests.batch_of.setdefault(step.name, ""):
             return Step("batch", self.requests.batch_of[step.name]).outputs
         return []
 
@@ -200,10 +203,28 @@ class Call:
                 return earlier
         return alone
 
+    def _parts_of_page(self, page: Step) -> list[str]:
+        """The tables and figures that the page's job makes, or that it made if it is finished."""
+        status, settings, tables = self._status, self.settings, Step("tables")
+        last_time = record.parts if (record := Provenance.read(page)) else []
+        if status.current(page):
+            return [] if settings.forced or settings.reports else last_time
+        # Tables that are a target, or that have had a job of their own, keep it. Snakemake would
+        # else find other inputs than it has noted, and make them again for nothing.
+        if self.is_asked_for(tables) or (tables.receipt.exists() and "tables" not in last_time):
+            self._left_to_page.setdefault(tables, False)
+        due = [p for p in status.parts() if settings.page_makes_parts and not status.current(p)]
+        return [str(part) for part in due if self._left_to_page.setdefault(part, True)]
+
     def parts(self, step: Step) -> list[str]:
-        """The tables and figures of the page. For Snakemake's own report, each picture is named."""
-        self.verdicts(step)  # all runs are packed at once, and not study by study
-        files = [file for part in self._status.parts() for file in part.targets]
+        """The inputs of the page: tables and figures, and the verdicts if it makes some itself.
+
+        For Snakemake's own report, each picture is named.
+        """
+        verdicts = self.verdicts(step)  # all runs are packed at once, and not study by study
+        parts, left = self._status.parts(), self._parts_of_page(step)
+        files = [file for part in parts if str(part) not in left for file in part.targets]
+        files += verdicts if left else []
         # Under --report-after-run this is asked again after the jobs, so the status is read anew.
         if self.settings.reports:
             status = ResultStatus(self.plan)

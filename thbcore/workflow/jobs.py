@@ -137,6 +137,24 @@ def _verify(plan: "Plan", run: str, job: Job) -> None:
     Path(paths.SPARE.format(run=run)).unlink(missing_ok=True)
 
 
+def _page(plan: "Plan", job: Job) -> int:
+    """Make the tables and figures that are due, and then the page. Return the exit status."""
+    from thbcore.output.reports import outputs
+    from thbcore.studies.bookkeeping.up_to_date import Provenance, ResultStatus
+    from thbcore.workflow.batches import make_parts
+
+    page, status = Step("report"), ResultStatus(plan)
+    due = [part for part in status.parts() if not status.current(part)]
+    # The slowest come first, so that no core is long idle at the end.
+    due.sort(key=lambda part: (part.kind == "tables", -len(status.runs_of(part))))
+    if due and not make_parts(due, job.threads, partial(_as_job, plan, Job())):
+        return 1
+    outputs.make(plan, page)
+    if record := Provenance.read(page):
+        replace(record, parts=list(map(str, due))).write()
+    return 0
+
+
 def _show_urgent_warnings(run: str) -> None:
     """Let the warning that a run will not end reach the terminal, and not only the job's log."""
     log_it = warnings.showwarning
@@ -168,6 +186,8 @@ def _carry_out(plan: "Plan", job: Job, step: Step) -> int:
         _run(plan, step.name, job)
     elif step.kind == "verify":
         _verify(plan, step.name, job)
+    elif step.kind == "report":
+        return _page(plan, job)
     else:
         outputs.make(plan, step)
     return 0
@@ -213,7 +233,7 @@ def main() -> int:
     options = vars(parser.parse_args())
     step, job = Step(options.pop("kind"), options.pop("name")), Job(**options)
     if step.kind != "figure":
-        prepare_process(job.threads)
+        prepare_process(1 if step.kind == "report" else job.threads)  # the page forks instead
     return _as_job(None, job, step)
 
 

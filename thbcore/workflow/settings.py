@@ -13,6 +13,8 @@ from os.path import relpath
 from pathlib import Path
 from typing import Any
 
+from thbcore.workflow.batches import CAN_FORK
+
 _CONFIGFILE = re.compile(r"""^\s*configfile:\s*["'](.+?)["']""", re.MULTILINE)
 
 
@@ -48,6 +50,7 @@ class Settings:
         self.cluster_attempts: int = execution.retries + 1 if self.on_cluster else 0
         self.latency_wait: float = execution.latency_wait if executor else 0
         self.cores: int = resources.cores or 1
+        self.local_cores: int = (resources.local_cores or 1) if self.on_cluster else self.cores
         self.heeds_memory = self.on_cluster or "mem_mb" in (resources.resources or ())
         self.is_silent = any(kind.name == "ALL" for kind in workflow.output_settings.quiet or ())
         self.reports = any(word.startswith("--report") for word in sys.argv)
@@ -76,6 +79,9 @@ class Settings:
         rules = [*(groups or ()), *(graph.allowed_rules or ())]
         rules += [] if _include(sized, "batch") else sized
         self.may_pack = not (self.shows_all or self.ends_early or _include(rules, "run", "verify"))
+        # The page's job makes the tables and figures too, unless a flag may be about their jobs.
+        is_plain = not (self.forced or self.ends_early or self.reports or graph.allowed_rules)
+        self.page_makes_parts = self.runs_jobs and is_plain and CAN_FORK
 
     def freeze_config_files(self, folder: Path) -> None:
         """Give jobs copies of the files of `--configfile`, so that an edit cannot break them."""

@@ -18,9 +18,11 @@ MOST_REMARKS = 20
 
 def _lines(status: ResultStatus, runs: Collection[str]) -> Iterator[str]:
     """Yield each distinct warning and failure of some runs, and then the verdict on them all."""
-    for attempt in Attempt.all():
+    failed = [attempt for attempt in Attempt.all() if attempt.status]
+    for attempt in failed:
         log = Path(attempt.log)  # the failures of these runs and their batches are told below
-        if attempt.status and log.stem not in runs and log.parent.name != "batch":
+        passes_on = log == Step("report").log and not attempt.error and len(failed) > 1
+        if not passes_on and log.stem not in runs and log.parent.name != "batch":
             yield f"failure: {attempt.cause()} ({attempt.log})"
     outcomes, remarks = Counter[str](), dict[str, list[str]]()
     for run in runs:

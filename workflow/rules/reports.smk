@@ -90,6 +90,7 @@ rule figures:
 
 
 rule report:
+    """The page. To start Python only once, it also makes the tables and figures that are due."""
     input:
         made_from("report", CALL.parts),
     output:
@@ -98,5 +99,6 @@ rule report:
         "results/logs/report.log",
     conda:
         CALL.environment
+    threads: lambda w: CALL.settings.local_cores
     shell:
-        job("report 2> {log:q}")
+        job("report --threads {threads} 2> {log:q}")

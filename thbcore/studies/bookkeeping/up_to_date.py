@@ -42,6 +42,7 @@ class Provenance:
     outcome: str = ""  # of a verified run, such as "held"
     remarks: list[str] = field(default_factory=list)  # its warnings and failed statements
     batch: str = ""  # the batch that has verified it, if any
+    parts: list[str] = field(default_factory=list)  # the other steps that the page's job has made
 
     @classmethod
     def of(
