@@ -3,12 +3,15 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: install study test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-bodies test-equations test-extremes test-families lint benchmark docs api pictures
+.PHONY: install study study-full test test-long test-install test-environments test-slurm test-survival test-browsers test-polygons test-bodies test-equations test-extremes test-families lint benchmark docs api pictures
 
 install: .venv/installed
 
 study: .venv/installed
 	$(BIN)/snakemake --cores $(CORES)
+
+study-full: .venv/installed
+	$(BIN)/snakemake --cores $(CORES) --config studies=config/full.yaml
 
 test: .venv/installed-test
 	$(BIN)/pytest -n auto --dist worksteal

@@ -1,39 +1,15 @@
 # Each study is a grid of cases. docs/keys.md lists the keys; `thbcore problems` the catalogue.
+# Without `standard_figures`, a study draws all of them. config/full.yaml has more studies.
 studies:
-  degree:
+  rates:
     question: Does adaptivity reach the best possible rate, on smooth and on singular data?
     grid:
-      problem: [peak, lshape, edge]
-      degree: [2, 3, 4]
+      problem: [peak, corner]
+      degree: [2, 3]
     dim: 2
     theta: 0.7
-    stop: {max_dofs: 60000}
-
-  uniform:
-    question: What does adaptivity gain over uniform refinement?
-    grid:
-      problem: [sine, corner, lshape]
-      marking: [doerfler, uniform]
-    dim: 2
-    degree: 2
-    theta: 0.7
-    stop: {max_dofs: 30000}
-
-  angle:
-    question: How does the rate depend on the angle of a re-entrant corner?
-    grid:
-      problem.define.omega: [5pi/4, 3pi/2, 2pi]
-      marking: [doerfler, uniform]
-    problem:
-      name: sector
-      geometry: {shape: sector, angle: omega}
-      solution: r^(pi/omega) sin(pi phi/omega)
-      attainable_rate: {adaptive: p/d, uniform: pi/(omega d)}
-    elements: 1
-    theta: 0.7
-    stop: {max_dofs: 5000}
-    figures:
-      rates: {y: [rate, attainable_rate], x: problem.define.omega, curves: marking}
+    stop: {max_dofs: 16000}
+    standard_figures: [convergence, efficiency, mesh_sequence]
 
   theta:
     question: How does the contraction depend on the marking parameter θ?
@@ -44,101 +20,22 @@ studies:
     degree: 2
     stop: {max_dofs: 3000}
 
-  class:
-    question: What does the class of admissibility cost?
+  classes:
+    question: What does the class of admissibility cost at a re-entrant corner?
     grid:
-      degree: [2, 3]
       m: [2, 3, 4]
-    problem: corner
-    dim: 2
+    problem: lshape
+    degree: 2
     theta: 0.7
-    stop: {max_dofs: 8000}
+    stop: {max_dofs: 25000}
+    standard_figures: [convergence, constants_by_m, mesh_zoom]
 
-  dimension:
-    question: Is the rate optimal in every dimension, and on a curved domain?
+  dimensions:
+    question: Is the rate optimal in every dimension?
     grid:
-      problem: [ring, peak, corner]
       dim: [1, 2, 3]
-    exclude:
-      - {problem: ring, dim: [1, 3]}
-    degree: 2
-    theta: 0.7
-    stop: {max_dofs: 30000}
-
-  patches:
-    question: Does adaptivity cope with singularities at which several patches meet?
-    grid:
-      problem: [slit, kellogg, fichera]
-      degree: [2, 3]
-    exclude:
-      - {problem: fichera, degree: 3}
-    elements: 2
-    theta: 0.7
-    stop: {max_dofs: 8000}
-
-  estimators:
-    question: Which estimator is closer to the error, and does that give better meshes?
-    grid:
-      problem: [peak, lshape]
-      estimator: [residual, h-h/2]
-    theta: 0.7
-    stop: {max_dofs: 8000}
-
-  truncation:
-    question: What does truncation do for the sparsity and the condition of the matrix?
-    grid:
-      basis: [THB, HB]
-      m: [2, 4]
     problem: corner
-    degree: 3
-    measure: [nonzeros, condition]
-    theta: 0.7
-    stop: {max_dofs: 3000}
-
-  solver:
-    question: How exactly must each system be solved?
-    grid:
-      solver_tolerance: [exact, 0.01, 1]
-    problem: edge
     degree: 2
     theta: 0.7
-    stop: {max_dofs: 30000}
-
-  admissibility:
-    question: Why must the meshes be admissible?
-    grid:
-      m: [2, 3, 4, null]
-    # The peak is so narrow that every step refines at its centre.
-    problem:
-      name: needle
-      solution: x*(1-x)*y*(1-y)*exp(-1e8*((x-0.45)^2 + (y-0.45)^2))
-    degree: 2
-    measure: [sharp_constants]
-    stop: {max_levels: 11}
-
-  goal:
-    question: What does marking by a goal gain over marking by energy?
-    grid:
-      mark_by: [goal, energy]
-    # The load lies in one arm of the L, and the goal is the integral of u over a disk in the other.
-    problem:
-      name: two arms
-      geometry: lshape
-      source: exp(-30*((x+0.5)^2 + (y+0.6)^2))
-      goal: (x-0.6)^2 + (y-0.45)^2 < 0.2^2
-    theta: 0.7
-    stop: {max_dofs: 3000}
-
-  eigenvalues:
-    question: How fast do the eigenvalues of the L converge, with adaptivity and without?
-    grid:
-      marking: [doerfler, uniform]
-    problem:
-      name: L-shaped membrane
-      geometry: lshape
-      eigenvalues: [1, 2]
-      exact_eigenvalues: [9.639723844021946, 15.197251926454308]
-      attainable_rate: {adaptive: p/d, uniform: 1/3}
-    elements: 2
-    theta: 0.7
-    stop: {max_dofs: 5000}
+    stop: {max_dofs: 16000}
+    standard_figures: [convergence, slices]

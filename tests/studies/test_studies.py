@@ -152,7 +152,9 @@ def test_latex_text_is_inert():
 
 
 def test_the_shipped_studies():
-    plan = Plan.read(ROOT / "config" / "config.yaml")
+    plan, small = (Plan.read(ROOT / "config" / f"{name}.yaml") for name in ("full", "config"))
+    # A study of both files must not be drawn anew, or be changed by merging them.
+    assert all(plan.digest(slug) == small.digest(slug) for slug in plan.names.keys() & small.names)
     cases = [plan.case(run) for run in plan.runs()]
     assert {c.degree[0] for c in cases} == {c.m for c in cases} - {None} == {2, 3, 4}
     assert {c.dim for c in cases} == {1, 2, 3} and {0.2, 1} <= {c.theta for c in cases}

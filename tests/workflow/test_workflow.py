@@ -26,6 +26,69 @@ def folder(tmp_path):
 
 
 @pytest.mark.survival
+def test_the_first_study_has_settled_rates_and_outlives_another_study_file(folder):
+    assert jobs(folder) == {"batch": 2, "report": 1, "all": 1}
+    summary = pd.read_csv(folder / TABLE)
+    assert all(summary[key].nunique() > 1 for key in ("problem", "degree", "m", "theta", "dim"))
+    assert set(summary.outcome) == {"held"}
+    assert not (summary.rate_changing | summary.rate_range_short).any()
+    assert list(summary.rate) == pytest.approx(list(summary.attainable_rate), rel=0.06)
+
+    (folder / "config" / "full.yaml").write_text(
+        f"studies: {{s: {TINY | {'standard_figures': []}}}}"
+    )
+    logs = {log: log.stat().st_mtime_ns for log in folder.glob("results/logs/study/*")}
+    jobs(folder, "--config", "studies=config/full.yaml")
+    assert list(pd.read_csv(folder / TABLE).study) == ["s"]
+    assert not subprocess.check_output([*THBCORE, "clean"], cwd=folder)
+    assert jobs(folder) == {"report": 1, "all": 1}
+    assert len(logs) == 4 and all(log.stat().st_mtime_ns == logs[log] for log in logs)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / TABLE), summary)
+
+
+@pytest.mark.survival
+def test_the_page_and_its_parts_are_targets_of_one_call(folder):
+    study = TINY | {"standard_figures": ["convergence"]}
+    write_studies(folder, a=study, b=study)
+    targets = ["results/report.html", TABLE, "results/studies/a/convergence.pdf"]
+    assert jobs(folder, *targets)["study"] == 1
+    assert all((folder / name).exists() for name in [*targets, "results/studies/b/contents.json"])
+    assert jobs(folder, *targets) == jobs(folder, "results/report.html") == {}
+    write_studies(folder, a=study, b=study | {"theta": 0.9})
+    assert "study" not in jobs(folder) and jobs(folder, *targets) == {}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.survival
+def test_a_rule_takes_the_page_and_its_parts_in_any_order(folder, order):
+    write_studies(folder, a=TINY | {"standard_figures": []})
+    files = ["results/report.html", TABLE, "results/studies/a/convergence.csv"][::order]
+    with (folder / "Snakefile").open("a") as file:
+        file.write(f"rule mine:\n input: {files}\n output: 'x'\n shell: 'cat {{input}} > x'\n")
+    assert jobs(folder, "x")["mine"] == 1 and jobs(folder, "x", "all") == {}
+
+
+@pytest.mark.survival
+def test_a_study_that_cannot_be_drawn_is_named_and_spares_the_others(folder):
+    study = TINY | {"standard_figures": ["convergence"]}
+    write_studies(folder, a=study, b=study)
+    # Python imports this file as it starts. The first attempt to draw `a` then kills its process.
+    (folder / "sitecustomize.py").write_text(
+        "import os, sys\n"
+        "def kill(event, details):\n"
+        "    if event == 'os.mkdir' and str(details[0]).endswith('studies/a'):\n"
+        "        'salvage' in sys.argv or os.kill(os.getpid(), 9)\n"
+        "sys.addaudithook(kill)\n"
+    )
+    search_path = os.pathsep.join([str(folder), os.environ.get("PYTHONPATH", "")])
+    outcome = snakemake(folder, env=os.environ | {"PYTHONPATH": search_path})
+    (failure,) = (line for line in outcome.err.splitlines() if "failure:" in line)
+    assert outcome.status == 1 and "SIGKILL" in failure and "logs/study/a.log" in failure
+    assert (folder / "results/studies/b/convergence.pdf").exists()
+    assert jobs(folder) == {"report": 1, "all": 1}
+
+
+@pytest.mark.survival
 def test_reruns_follow_the_studies(folder):
     def theta(*values):
         return {"grid": {"theta": list(values)}, **TINY}
