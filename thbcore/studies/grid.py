@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
 from types import UnionType
@@ -75,7 +76,7 @@ class Study:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     standard_figures: list[str] | None = None
 
-    @property
+    @cached_property
     def varied(self) -> list[str]:
         """The keys of the grid that take more than one value among the study's runs."""
         labels = [member.labels for member in self.members]

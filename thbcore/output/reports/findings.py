@@ -18,13 +18,13 @@ from thbcore.output.reports.facets import changes_problem, described, symbol
 from thbcore.output.reports.sheets import Sheet, rate_remark
 from thbcore.output.reports.standard import by_task, has_sharp_constants, measures_of, task_tables
 from thbcore.output.reports.study_tables import table_of
-from thbcore.output.reports.text import listing, number
+from thbcore.output.reports.text import NAMED, listing, number
 from thbcore.runs.storage.layout import STOP_REASONS
 from thbcore.studies.grid import Study
 from thbcore.studies.offer import KEY_PREFIX, by_interest, column
 from thbcore.studies.own_outputs import TableKeys
 from thbcore.studies.tables.csv_files import Frames
-from thbcore.studies.tables.results import Result, differing_in, has_no_effect, same_history
+from thbcore.studies.tables.results import Result, differing_in, equal_runs, has_no_effect
 from thbcore.support.arrays import Floats, grouped_by
 from thbcore.support.messages import counted
 
@@ -172,11 +172,12 @@ class Findings:
                 yield "A marking of your own must read θ itself, as solution.case.theta."
         equal = []
         for group in (group for key in self.keys for group in differing_in(study, results, key)):
-            for result in group:
-                twins = [other for other in group if same_history(result, other)]
-                if twins[1:] and twins[0] is result:
-                    labels = ({k: twin.member.labels[k] for k in self.keys} for twin in twins)
-                    equal.append(" and ".join(f"({described(one)})" for one in labels))
+            for twins in equal_runs(group):
+                labels = ({k: twin.member.labels[k] for k in self.keys} for twin in twins)
+                words = [f"({described(one)})" for one in labels]
+                if words[NAMED:]:
+                    words = [words[0], f"{len(words) - 1} others"]
+                equal.append(" and ".join(words))
         if equal:
             yield f"These runs have the same history: {listing(equal)}."
         errors = [result.trusted.error.dropna() for result in results]

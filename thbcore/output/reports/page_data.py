@@ -25,12 +25,12 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures.style import COLOURS, norm_in_words
-from thbcore.output.figures.surface import Surface, surface_of, view_of
+from thbcore.output.figures.surface import Surface, View, surface_of, view_of
 from thbcore.output.reports import facets
 from thbcore.output.reports.facets import RunRow, chunks, described, labels_of
 from thbcore.output.reports.findings import Findings
 from thbcore.output.reports.standard import TABLES, task_tables
-from thbcore.runs.storage.reader import Run, marked_meshes
+from thbcore.runs.storage.reader import marked_meshes
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.splines.space import Space
@@ -73,12 +73,12 @@ def _packed(array: NDArray[Any]) -> str:
     return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 7)).decode()
 
 
-def _sheets(case: Case, finest: Spline) -> Surface:
-    """The sheets of a case, in the view that shows the finest elements of the iterate `finest`."""
-    space = Space(mesh_of(case))
-    level0_spline, count = Spline(case, space, np.zeros(len(space))), len(space.mesh)
+def _sheets(case: Case, mesh: Mesh, view: View | None) -> Surface:
+    """The sheets of a case with some mesh of level 0. Only a solid or a slice needs a view."""
+    space = Space(mesh)
+    level0_spline, count = Spline(case, space, np.zeros(len(space))), len(mesh)
     if case.dim > 1:
-        return surface_of(level0_spline, view_of(finest), tiles=1500)
+        return surface_of(level0_spline, view, tiles=1500)
     x = level0_spline.on(Pieces.whole(lattice((5,)), count))[0].points()[0].T
     points = np.stack([x, 0 * x], axis=-1)[:, None].repeat(5, axis=1)
     ones = np.ones((count, 1))
@@ -101,18 +101,17 @@ def _lattices(points: Floats) -> dict[str, Any]:
     return {"samples": points.shape[1], "points": packed, "left": low[0], "unit": unit}
 
 
-def _boundary_sides(case: Case, sheets: Surface) -> NDArray[np.uint8]:
+def _boundary_sides(mesh: Mesh, sheets: Surface) -> NDArray[np.uint8]:
     """[sheets] a bit for each of the four sides that is on the boundary, or an edge of a solid."""
-    if case.dim == 3:
+    if mesh.dim == 3:
         # A face goes on across a side if another sheet has that side too, and faces the same way.
         p = sheets.points / np.ptp(sheets.points)
         middles = np.stack([p[:, :, 0], p[:, :, -1], p[:, 0], p[:, -1]], axis=1).mean(axis=2)
         places = np.column_stack([middles.reshape(-1, 2) / 1e-6, sheets.light.repeat(4) / FOLD])
         is_edge = KDTree(places).query_ball_point(places, 1, return_length=True) == 1
         return np.packbits(is_edge.reshape(-1, 4), axis=1, bitorder="little")[:, 0]
-    mesh = mesh_of(case)
     bits = np.zeros(len(mesh), dtype=np.uint8)
-    for k in range(2) if case.dim == 2 else ():
+    for k in range(2) if mesh.dim == 2 else ():
         cells, ends = mesh.touching(np.flatnonzero(~mesh.gluing.inner), k)
         np.bitwise_or.at(bits, cells, (2 ** (2 * k + ends)).astype(np.uint8))
     return bits[sheets.elements]
@@ -146,20 +145,20 @@ def _frame(sheets: Surface, mesh: Mesh, indicators: Floats, marked: Ints) -> dic
     return {"top": float(top), "cells": _packed(np.concatenate(levels))}
 
 
-def _costs(run: Run) -> Floats:
+def _costs(result: Result) -> Floats:
     """What each iteration's frame takes of the page's budget, in elements, [iterations].
 
     For d ≥ 3 only a third of the elements count, since most are out of sight.
     """
-    return run.columns["elements"] / (1 if run.case.dim < 3 else 3) + FRAME_COST
+    return result.run.columns["elements"] / (1 if result.member.case.dim < 3 else 3) + FRAME_COST
 
 
-def allowance(runs: Sequence[Run]) -> float:
+def allowance(results: Sequence[Result]) -> float:
     """The most that one run's animation may take of the page's budget, in elements.
 
     The runs share the budget equally, and what small runs do not need goes to the large ones.
     """
-    needs = np.sort([_costs(run).sum() + SHEET_COST * run.columns["elements"][0] for run in runs])
+    needs = np.sort([_costs(r).sum() + SHEET_COST * r.run.columns["elements"][0] for r in results])
     shares = (PAGE_BUDGET - (np.cumsum(needs) - needs)) / np.arange(len(needs), 0, -1)
     return float(shares[needs > shares][0]) if (needs > shares).any() else PAGE_BUDGET
 
@@ -177,15 +176,17 @@ def thinned(costs: Floats, budget: float) -> list[int]:
     return []
 
 
-def animation(run: Run, budget: float) -> dict[str, Any] | None:
+def animation(result: Result, budget: float) -> dict[str, Any] | None:
     """The sheets and frames of a run, as plain data for the page.
 
     `budget` is counted in elements. The result is None if even the first mesh exceeds it.
     """
-    case = run.case
-    if not (shown := thinned(_costs(run), budget - SHEET_COST * len(mesh_of(case)))):
+    run, case = result.run, result.member.case
+    level0 = mesh_of(case)
+    if not (shown := thinned(_costs(result), budget - SHEET_COST * len(level0))):
         return None
-    sheets, frames = _sheets(case, run.solution(shown[-1])), []
+    view = view_of(run.solution(shown[-1])) if case.dim > 2 else None
+    sheets, frames = _sheets(case, level0, view), []
     for k, (refined, indicators, marked) in zip(shown, marked_meshes(run, shown), strict=True):
         frames.append({"k": k, **_frame(sheets, mesh_of(case, refined), indicators, marked)})
     # The page gets four numbers per sheet: its start and extent in the two directions it spans.
@@ -195,7 +196,7 @@ def animation(run: Run, budget: float) -> dict[str, Any] | None:
         "dim": case.dim,
         "split": case.split,
         "sheets": _packed(np.column_stack(table).astype("<f8")),
-        "sides": _packed(_boundary_sides(case, sheets)),
+        "sides": _packed(_boundary_sides(level0, sheets)),
         "frames": frames,
         **_lattices(sheets.points),
     }
@@ -272,10 +273,10 @@ def page_data(results: Sequence[Result], studies: list[dict[str, Any] | None]) -
 
     A study without a finished run has None in `studies`.
     """
-    budget, summaries = allowance([result.run for result in results]), _summaries(results)
+    budget, summaries = allowance(results), _summaries(results)
     runs: dict[str, Any] = {}
     for r in results:
-        runs[r.member.run] = {"history": _history(r), "film": animation(r.run, budget)}
+        runs[r.member.run] = {"history": _history(r), "film": animation(r, budget)}
         runs[r.member.run]["norm"] = norm_in_words(str(r.member.case.norm or "energy"))
     names = dict.fromkeys(name for run in runs.values() for name in run["history"])
     linear = [name for name in (*names, *summaries) if column(name).tex and not column(name).log]

@@ -60,7 +60,7 @@ _LATEX = {
 }
 
 
-_SIGN_WIDTHS = {
+_WIDTHS = {
     "il.,:;[]|'": 2.6,
     "fjrstI() ~": 3.7,
     "0123456789acegoz/": 4.65,
@@ -68,6 +68,7 @@ _SIGN_WIDTHS = {
     "MW": 9.6,
     "-+=": 11.5,
 }
+_SIGN_WIDTHS = {sign: width for signs, width in _WIDTHS.items() for sign in signs}
 _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
 _TWIN_NAMES = ("worst", "at $N$", "late", "last")
 # The columns of summary.csv that flag a rate as doubtful, each with its footnote.
@@ -95,8 +96,7 @@ def _width_of(latex: str) -> float:
     latex = re.sub(r" ([-+=]) ", r"\1", latex).replace(r"\|", "0")  # a sign's width has its spaces
     latex = re.sub(r"\\rlap\{.*|\\(phantom|math..)|(?<!\\)[{}$_]", "", latex.replace("^{-", "t"))
     latex = re.sub(r" *\\[A-Za-z]+ *|\\.", "A", latex.replace("^", ""))
-    widths = {sign: width for signs, width in _SIGN_WIDTHS.items() for sign in signs}
-    return sum(widths.get(sign, 5.2 if sign.islower() else 7.8) for sign in latex)
+    return sum(_SIGN_WIDTHS.get(sign, 5.2 if sign.islower() else 7.8) for sign in latex)
 
 
 def _lines_of(latex: str, width: float) -> list[str]:
@@ -138,7 +138,7 @@ class TexColumn(NamedTuple):
     @property
     def overhang(self) -> int:
         """The room that parentheses and footnote marks take to the right of the numbers."""
-        marks = (entry.partition(r"\rlap")[2] for entry in self.entries)
+        marks = {entry.partition(r"\rlap")[2] for entry in self.entries}
         return round(max(map(_width_of, marks), default=0))
 
     def fitted(self, widest_text: float) -> tuple["TexColumn", float]:
@@ -153,7 +153,8 @@ class TexColumn(NamedTuple):
             return stacked if lines[1:] else latex
 
         widest = WIDTH if self.is_number else widest_text
-        entries = [broken(entry, widest, "t") for entry in self.entries]
+        distinct = {entry: broken(entry, widest, "t") for entry in set(self.entries)}
+        entries = [distinct[entry] for entry in self.entries]
         heading = broken(self.heading, max(*widths, min(HEADING, widest_text)), "b")
         return self._replace(heading=heading, entries=entries), max(widths) + self.overhang + GAP
 
@@ -185,13 +186,19 @@ def _side_by_side(columns: Sequence[TexColumn]) -> Iterator[list[TexColumn]]:
         yield [column for n, (column, _) in enumerate(fitted) if column.is_key or n in group]
 
 
-def _tabular(columns: Sequence[TexColumn], blocks: Sequence[range]) -> str:
-    """One `tabular` with some blocks of rows, which are set apart if they have several rows."""
+def _tabular_head(columns: Sequence[TexColumn]) -> str:
+    """The start of a `tabular`, up to the rule below its headings."""
     spaces = [c.overhang + (0 if c is columns[-1] else GAP) if c.overhang else 0 for c in columns]
     gaps = [rf"@{{\hspace{{{space}pt}}}}" if space else "" for space in spaces]
     sides = "".join("lr"[c.is_number] + gap for c, gap in zip(columns, gaps, strict=True))
     lines = [rf"\begin{{tabular}}{{@{{}}{sides}@{{}}}}", r"\toprule"]
     lines += [" & ".join(column.heading for column in columns) + r" \\", r"\midrule"]
+    return "\n".join(lines)
+
+
+def _tabular(head: str, columns: Sequence[TexColumn], blocks: Sequence[range]) -> str:
+    """One `tabular` with some blocks of rows, which are set apart if they have several rows."""
+    lines = [head]
     for block in blocks:
         lines += [" & ".join(column.entries[n] for column in columns) + r" \\" for n in block]
         lines[-1] += "[0.6ex]" if len(block) > 1 and block is not blocks[-1] else ""
@@ -216,7 +223,8 @@ def _tabulars(columns: Sequence[TexColumn], blocks: Sequence[range], notes: Sequ
             if sum(map(len, pages[-1])) + len(part) > most:
                 pages.append([])
             pages[-1].append(part)
-        parts += [_tabular(group, page) for page in pages]
+        head = _tabular_head(group)
+        parts += [_tabular(head, group, page) for page in pages]
     if notes:
         text = "\\par\n".join(" ".join(_lines_of(note, WIDTH / 2)) for note in notes)
         parts.append(rf"\parbox{{0.94\linewidth}}{{\footnotesize\raggedright {text}}}")

@@ -13,7 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from thbcore.adaptivity.report import Chart, Report
-from thbcore.output.reports.facets import symbol
+from thbcore.output.reports.facets import facets_of, symbol
+from thbcore.output.reports.selection import selection
 from thbcore.output.reports.study_figures import figures_of
 from thbcore.output.reports.study_tables import Table, table_of, twins_of
 from thbcore.studies.grid import Study
@@ -232,6 +233,18 @@ def _charts(study: Study, results: list[Result]) -> Iterator[tuple[str, Chart, l
             yield from ((name, chart, some) for name, chart in _charts_along(key) if some)
 
 
+def _figures(
+    chart: Chart, keys: FigureKeys, results: list[Result], runs: pd.DataFrame, note: str
+) -> Iterator[Figure]:
+    """The figures of a standard chart, given its runs and their rows of the summary."""
+    if keys.points == "runs":  # a degree per direction counts as its least, and no m as none
+        given = {r.member.run: getattr(r.member.case, keys.x.split(".")[1]) for r in results}
+        runs = runs.assign(**{keys.x: [np.min(given[run] or np.nan) for run in runs.run]})
+    rows = {result.member.run: chart.rows(result) for result in results}
+    iterations = pd.concat(rows, names=["run"]).reset_index("run")
+    yield from figures_of(Frames(runs, iterations), keys, chart.x_names, note)
+
+
 def standard_figures(
     study: Study, results: list[Result], summary: pd.DataFrame
 ) -> Iterator[tuple[str, str, Iterator[Figure]]]:
@@ -240,14 +253,18 @@ def standard_figures(
     for name, chart, some in _charts(study, results):
         keys = FigureKeys.read({"auto": True, "points": "iterations"} | chart.keys)
         keys = arranged(keys, grid, study.subject)
-        rows = pd.concat(chart.rows(result).assign(run=result.member.run) for result in some)
+        some, note = selection(study, some, [*keys.curves, *keys.panels])
         runs = summary[summary.run.isin([result.member.run for result in some])]
-        if keys.points == "runs":  # a degree per direction counts as its least, and no m as none
-            given = {r.member.run: getattr(r.member.case, keys.x.split(".")[1]) for r in some}
-            runs = runs.assign(**{keys.x: [np.min(given[run] or np.nan) for run in runs.run]})
-        figures = figures_of(Frames(runs, rows), keys, chart.x_names)
-        most = MOST_FIGURES if name == "constants_by_unknowns" else None
-        yield name, chart.caption, islice(figures, most)
+        figures, caption = (
+            _figures(chart, keys, some, runs, note),
+            f"{chart.caption} {note}".strip(),
+        )
+        if name == "constants_by_unknowns":
+            count = len(facets_of(runs.to_dict("records"), keys.curves, keys.panels))
+            if count > MOST_FIGURES:
+                figures = islice(figures, MOST_FIGURES)
+                caption += f" Only the first {MOST_FIGURES} of {count} figures are drawn."
+        yield name, caption, figures
 
 
 def standard_table(

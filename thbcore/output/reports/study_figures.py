@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from thbcore.output.figures import style
@@ -22,6 +21,7 @@ from thbcore.studies.offer import KEY_PREFIX, column
 from thbcore.studies.own_outputs import FigureKeys, PartKeys, checked_figure, slope_of
 from thbcore.studies.tables.csv_files import Frames, given_study
 from thbcore.studies.tables.derived import as_numbers, with_columns
+from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 
 MOST_ROWS = 3  # of panels in one figure with `auto`
@@ -70,16 +70,30 @@ def _with_slope(series: list[Series], formula: str, run: RunRow) -> list[Series]
     return [replace(s, rates=(*s.rates, rate)) if s.columns[1] in names else s for s in series]
 
 
+def _drawn_columns(keys: FigureKeys) -> list[str]:
+    """The columns on all axes of a figure."""
+    return [keys.x, *(y for part in keys.parts or [keys] for y in part.y)]
+
+
 class _Drawing:
     """Makes the panels of a figure. Its checked keys say what they show."""
 
     def __init__(self, frames: Frames, keys: FigureKeys, x_names: Mapping[str, str]) -> None:
-        self.frames, self.keys, self.x_names = frames, keys, x_names
+        self.keys, self.x_names = keys, x_names
         picked, grid = frames.picked(keys.where), frames.labels()
         self.runs, self.x = picked.to_dict("records"), keys.x.removeprefix(KEY_PREFIX)
         x = picked.reindex(columns=[keys.x])[keys.x].dropna()
         is_text = keys.points == "runs" and as_numbers(x).isna().any()
         self.categories = list(dict.fromkeys(map(str, x))) if is_text else []
+        # The columns to draw are kept as numbers, and each run knows its places in them.
+        rows, self.places = picked, {run["run"]: [n] for n, run in enumerate(self.runs)}
+        if keys.points == "iterations":
+            rows, self.places = frames.iterations, frames.places()
+        rows = rows.reindex(columns=list(dict.fromkeys(_drawn_columns(keys))))
+        if self.categories:
+            rows[keys.x] = x.map(lambda value: self.categories.index(str(value)))
+        self.numbers = {name: as_numbers(values).to_numpy() for name, values in rows.items()}
+        self.norms = {run.get("norm_name", "energy") for run in self.runs}
         # Dashes tell the columns of y apart. With a single one, they are free for a second key.
         second = picked[KEY_PREFIX + keys.curves[1]].unique() if len(keys.curves) == 2 else []
         are_free = len(second) <= len(_DASHES) and all(len(p.y) == 1 for p in keys.parts or [keys])
@@ -111,19 +125,21 @@ class _Drawing:
         own = [key for key in labels if KEY_PREFIX + key in self.keys.labels]
         return described(labels, True, {key: self.label(KEY_PREFIX + key) for key in own})
 
-    def points(self, runs: list[RunRow], y: list[str]) -> pd.DataFrame:
+    def points(self, runs: list[RunRow], y: list[str]) -> dict[str, Floats]:
         """The x and the columns of y on one curve, as numbers, and whether a point has failed."""
-        x, of_one_run = self.keys.x, self.keys.points == "iterations"
-        failed = [run.get("outcome") == "failed" for run in runs]
-        rows = self.frames.history(runs[0]["run"]) if of_one_run else pd.DataFrame(runs)
-        rows = rows.reindex(columns=list(dict.fromkeys([x, *y])))
-        rows["has_failed"] = failed[0] if of_one_run else failed
-        for name in () if of_one_run else filter(fitted_rate_in, y):
-            rows[f"{name} doubted"] = [bool(rate_remark(run, fitted_rate_in(name))) for run in runs]
-        if self.categories:
-            rows[x] = rows[x].map(lambda value: self.categories.index(str(value)), "ignore")
-        rows = rows.apply(as_numbers)
-        return rows if of_one_run else rows.sort_values(x)
+        x = self.keys.x
+        failed = np.array([run.get("outcome") == "failed" for run in runs], dtype=float)
+        if self.keys.points == "iterations":
+            places = self.places[runs[0]["run"]]
+            rows = {name: self.numbers[name][places] for name in (x, *y)}
+            return rows | {"has_failed": failed[:1].repeat(len(places))}
+        places = [n for run in runs for n in self.places[run["run"]]]
+        rows = {name: self.numbers[name][places] for name in (x, *y)} | {"has_failed": failed}
+        for name in filter(fitted_rate_in, y):
+            doubts = [bool(rate_remark(run, fitted_rate_in(name))) for run in runs]
+            rows[f"{name} doubted"] = np.array(doubts, dtype=float)
+        order = rows[x].argsort(kind="stable")
+        return {name: values[order] for name, values in rows.items()}
 
     def series(self, runs: list[RunRow], part: PartKeys) -> list[Series]:
         """The curves through some runs, one for each column of y, with crosses if one fails."""
@@ -134,11 +150,13 @@ class _Drawing:
         ]
         name, labels = " ".join(names) or "run", labels_of(runs[0], self.coloured)
         colour, words = self.styles[tuple(labels.values())], self.describe(labels)
-        if words and keys.points == "iterations" and rows.has_failed.any():
+        if words and keys.points == "iterations" and rows["has_failed"].any():
             words += " (fails)"  # since the crosses may lie on the curves of other runs too
         for n, y in enumerate(part.y):
-            shown = rows.dropna(subset=y) if y in self.x_names else rows
-            one = Series(name, (self.x_names.get(y, self.x), y), shown[keys.x], shown[y], colour)
+            is_known = ~np.isnan(rows[y])
+            shown = is_known if y in self.x_names else slice(None)
+            points = rows[keys.x][shown], rows[y][shown]
+            one = Series(name, (self.x_names.get(y, self.x), y), *points, colour)
             line, meaning = _DASHES[0], ""
             if self.dashes:
                 second = labels_of(runs[0], keys.curves[1:])
@@ -150,14 +168,14 @@ class _Drawing:
             look = _LINES[keys.lines.get(y, line)]
             if n and meaning and (keys.auto or keys.points == "iterations"):
                 look = {"marker": "" if keys.points == "iterations" else "."} | look
-            if not keys.auto or rows[y].notna().any():
+            if not keys.auto or is_known.any():
                 series.append(replace(one, label=words, meaning=meaning, look=look))
         for formula in (slope for slope in keys.slopes if isinstance(slope, str)):
             series = _with_slope(series, formula, runs[0])
         flagged = [(one, f"{one.columns[1]} doubted", "doubted") for one in series]
         for one, flag, word in flagged + [(one, "has_failed", "failed") for one in series[:1]]:
-            if flag in rows and len(some := rows[rows[flag] > 0]):
-                points = some[keys.x], some[one.columns[1]]
+            if flag in rows and (some := rows[flag] > 0).any():
+                points = rows[keys.x][some], rows[one.columns[1]][some]
                 series.append(Series(f"{name} {word}", one.columns, *points, 0, "", *_FLAGS[word]))
         return series
 
@@ -185,8 +203,7 @@ class _Drawing:
         log = "".join(axis for axis in "xy" if self.is_logarithmic(axis, part, every))
         xlabel = self.label(keys.x, _X_LABELS.get(keys.x, ""))
         are_norms = len(part.y) > 1 and set(part.y) <= _NORMS
-        norms = {run.get("norm_name", "energy") for run in self.runs}
-        norm = style.literal(style.norm_in_words(*norms)) if len(norms) == 1 else "norm"
+        norm = style.literal(style.norm_in_words(*self.norms)) if len(self.norms) == 1 else "norm"
         ylabel = norm if are_norms else ", ".join(map(self.label, part.y))
         xlabel = xlabel if keys.xlabel is None else style.with_mathematics(keys.xlabel)
         ylabel = ylabel if part.ylabel is None else style.with_mathematics(part.ylabel)
@@ -225,15 +242,16 @@ class _Drawing:
 
 
 def figures_of(
-    frames: Frames, keys: FigureKeys, x_names: Mapping[str, str] | None = None
+    frames: Frames, keys: FigureKeys, x_names: Mapping[str, str] | None = None, note: str = ""
 ) -> Iterator[Figure]:
     """The figure with some checked keys. With `auto` or `parts` there may be none, or several.
 
     Args:
         x_names: for a column of y whose x is to stand apart in the data file, the name of that x.
+        note: a line to stand below the heading.
     """
     rates = [slope for slope in keys.slopes if not isinstance(slope, str)]
-    frames = with_columns(frames, [keys.x, *(y for part in keys.parts or [keys] for y in part.y)])
+    frames = with_columns(frames, _drawn_columns(keys))
     runs = frames.picked(keys.where)
     # Numbers that are just the optimal rates of the runs belong to these, whatever their slopes.
     may_match = len(rates) == len(keys.slopes) > 1 and set(keys.y) <= _NORMS and keys.x == "dofs"
@@ -242,7 +260,8 @@ def figures_of(
     if len(runs):
         for heading, panels in _Drawing(frames, keys, x_names or {}).pages():
             if panels:
-                yield panel_figure(panels, heading, keys.width, rates)
+                lines = "\n".join(filter(None, [heading, style.literal(note)]))
+                yield panel_figure(panels, lines, keys.width, rates)
 
 
 def study_figure(study: str | Frames, **keys: Any) -> Figure:

@@ -77,7 +77,8 @@ def _rows(frames: Frames, keys: TableKeys) -> pd.DataFrame:
     if keys.rows == "runs" or runs.empty:
         return runs.reset_index(drop=True)
     own = [name for name in frames.offer().per_iteration if name != "run"]
-    histories = pd.concat(map(frames.history, runs.run))
+    places = frames.places()
+    histories = frames.iterations.iloc[[n for run in runs.run for n in places[run]]]
     of_runs = runs.drop(columns=own, errors="ignore")
     return histories.reindex(columns=["run", *own]).merge(of_runs, on="run")
 

@@ -6,10 +6,11 @@ so that reading can tell the guard from the text.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -113,6 +114,10 @@ class Frames(NamedTuple):
     def history(self, run: str) -> pd.DataFrame:
         """The rows of one run's iterations."""
         return self.iterations[self.iterations.run == run]
+
+    def places(self) -> dict[Any, Any]:
+        """For each run, the positions of its rows among the iterations."""
+        return defaultdict(list, self.iterations.groupby("run").indices)
 
 
 def load_study(folder: str | PathLike[str] = ".", name: str | None = None) -> Frames:

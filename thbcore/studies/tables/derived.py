@@ -39,9 +39,9 @@ def _fitted(name: str, frames: Frames) -> pd.DataFrame:
     rows, inner, found = frames.iterations, rate_in(name)[1], []
     values = _evaluated(inner, rows, frames.summary)
     values = values.mask(rows.estimator <= ABOVE_ROUND_OFF * rows.round_off)
-    places = rows.groupby("run").indices
+    places = frames.places()
     for run in frames.summary.to_dict("records"):
-        own = places.get(run["run"], [])
+        own = places[run["run"]]
         rate = fit_rate(rows.dofs.to_numpy(float)[own], values.to_numpy()[own])
         # No rate is asymptotic as long as that of the error is not.
         is_changing = run["rate_changing"] or rate.is_changing(np.inf)

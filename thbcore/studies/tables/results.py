@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ from thbcore.studies.grid import Member, Study
 from thbcore.studies.planning import Plan
 from thbcore.support.arrays import grouped_by
 from thbcore.support.errors import InputError
+
+SAME = 1e-9  # two histories are the same if their numbers differ by at most this share
 
 
 @dataclass(frozen=True)
@@ -121,8 +124,30 @@ def same_history(first: Result, second: Result) -> bool:
     if tasks[0] != tasks[1]:
         columns += ["error"] if any(task.has_exact_errors for task in tasks) else []
         columns += [name for task in tasks for name in task.errors]
-    a, b = (r.history.reindex(columns=columns).to_numpy(float) for r in (first, second))
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+    a, b = (
+        np.array([h[name].to_numpy(float) if name in h else [np.nan] * len(h) for name in columns])
+        for h in (first.history, second.history)
+    )
+    return a.shape == b.shape and np.allclose(a, b, rtol=SAME, atol=0, equal_nan=True)
+
+
+def equal_runs(results: Sequence[Result]) -> list[list[Result]]:
+    """The groups of two or more runs that have the same history, all in the given order.
+
+    Runs are sorted by the sum of their estimators, so each is compared only with its neighbours.
+    """
+    sums = [result.history.estimator.sum() for result in results]
+    groups: list[list[int]] = []
+    for n in sorted(range(len(results)), key=sums.__getitem__):
+        least = sums[n] * (1 - 2 * SAME)
+        for group in takewhile(lambda group: sums[group[0]] >= least, reversed(groups)):  # noqa: B023
+            pair = results[group[0]], results[n]
+            if same_history(*pair) and same_history(*reversed(pair)):
+                group.append(n)
+                break
+        else:
+            groups.append([n])
+    return [[results[n] for n in group] for group in sorted(map(sorted, groups)) if group[1:]]
 
 
 def has_no_effect(study: Study, results: Sequence[Result], key: str) -> bool:

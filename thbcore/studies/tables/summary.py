@@ -1,6 +1,6 @@
 """The tables of a study folder: summary.csv, iterations.csv and resources.csv."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from thbcore.studies.offer import column as column_named
 from thbcore.studies.planning import Plan
 from thbcore.studies.tables.csv_files import with_decimal_labels, write_csv
 from thbcore.studies.tables.rates import fit_rate
-from thbcore.studies.tables.results import Result, results_by_study, same_history
+from thbcore.studies.tables.results import Result, equal_runs, results_by_study
 from thbcore.support.arrays import grouped_by
 
 # The first columns of summary.csv, in their order.
@@ -112,14 +112,16 @@ def summary_row(study: Study, result: Result) -> dict[str, Any]:
 
 def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     """The table of summary.csv, with a row for each pair of a study and a run."""
-    rows = [(summary_row(study, result), result) for study, result in pairs]
-    # Only runs with the same work can have the same history.
-    for alike in grouped_by(rows, lambda pair: (pair[0]["study"], pair[0]["work"])).values():
-        for row, result in alike:
-            equal = [r.member.run for _, r in alike if r is not result and same_history(result, r)]
-            row["same_history_as"] = " ".join(equal)
-            row["empty"] = _empty_cells(result, row)
-    frame = pd.DataFrame(row for row, _ in rows)
+    rows = {}
+    for study, result in pairs:
+        row = rows[study.name, result.member.run] = summary_row(study, result)
+        row |= {"same_history_as": "", "empty": _empty_cells(result, row)}
+    for name, of_study in grouped_by(pairs, lambda pair: pair[0].name).items():
+        for group in equal_runs([result for _, result in of_study]):
+            runs = [result.member.run for result in group]
+            for n, run in enumerate(runs):
+                rows[name, run]["same_history_as"] = " ".join(runs[:n] + runs[n + 1 :])
+    frame = pd.DataFrame(list(rows.values()))
     columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
     # The copy joins the columns into blocks again, or pandas would warn at each further one.
     return frame.reindex(columns=columns).astype({"m": "Int64"}).copy()
@@ -147,14 +149,15 @@ def _empty_cells(result: Result, row: dict[str, Any]) -> str:
     return " | ".join(f"{', '.join(names)}: {reason}" for reason, names in by_reason.items())
 
 
-def iterations_of(results: Iterable[Result]) -> pd.DataFrame:
+def iterations_of(results: Collection[Result]) -> pd.DataFrame:
     """The table of iterations.csv: each run's parameters beside its rows of `by_iteration`."""
-    frames = []
-    for result in results:
-        rows = result.by_iteration.drop(columns="verified_quasi_error", errors="ignore")
-        columns = parameters(result.member.run, result.member.case) | dict(rows.items())
-        frames.append(pd.DataFrame(columns).astype({"m": "Int64"}))
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["run"])
+    if not results:
+        return pd.DataFrame(columns=["run"])
+    runs = pd.DataFrame([parameters(r.member.run, r.member.case) for r in results])
+    runs = runs.astype({"m": "Int64"}).loc[runs.index.repeat([len(r.history) for r in results])]
+    rows = pd.concat([result.by_iteration for result in results], ignore_index=True)
+    rows = rows.drop(columns="verified_quasi_error", errors="ignore")
+    return pd.DataFrame(dict(runs.reset_index(drop=True).items()) | dict(rows.items()))
 
 
 def _resources_row(run: str, result: Result) -> list[Any]:

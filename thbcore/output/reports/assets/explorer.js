@@ -2,6 +2,7 @@
 
 const ABSCISSAS = ["dofs", "elements", "work", "total_steps", "levels", "iteration", "time"];
 const NORMS = ["error", "estimator", "quasi_error"];
+const MOST_LINES = 24; // in a chart of whole runs; more are spread over pages
 const scaleOf = (column) => (DATA.linear.includes(column) ? "linear" : "log");
 
 // A dotted line with the slope that some curves can attain, below the last decade of one of them.
@@ -39,10 +40,10 @@ class Explorer {
       const known = Object.entries(DATA.summaries).filter(([name]) => study.members.some(([, m]) => m.summary[name] !== null));
       this.y.append(element("optgroup", { label: "of each run" }, ...known.map(([name, words]) => option("r:" + name, words))));
     }
-    this.page.append(...study.pages.map((_, n) => option(n, `${n + 1} of ${study.pages.length}`)));
     this.restore();
     root.onchange = () => {
       this.offerAbscissas(this.x.value);
+      this.offerPages(this.page.value);
       this.remember();
       this.draw();
     };
@@ -65,11 +66,10 @@ class Explorer {
     try {
       state = JSON.parse(sessionStorage.getItem(this.storageKey)) ?? state;
     } catch {}
-    for (const name of ["y", "page"]) {
-      this[name].value = state[name];
-      if (!this[name].value) this[name].selectedIndex = 0;
-    }
+    this.y.value = state.y;
+    if (!this.y.value) this.y.selectedIndex = 0;
     this.offerAbscissas(state.x);
+    this.offerPages(state.page);
     this.hidden = new Set(state.hidden);
   }
 
@@ -81,16 +81,30 @@ class Explorer {
     const choices = this.perRun ? this.study.keys : ABSCISSAS.map((name) => [name, NAMES.get(name)]);
     this.x.replaceChildren(...choices.map((choice) => option(...choice)));
     if (choices.some(([name]) => name === wanted)) this.x.value = wanted;
-    this.page.parentNode.hidden = this.perRun || this.page.length < 2;
   }
 
-  // One panel, with a line for each setting of the other keys.
-  runRows(key, column) {
+  offerPages(wanted) {
+    const pages = this.perRun ? this.linePages(this.x.value) : this.study.pages;
+    this.page.replaceChildren(...pages.map((_, n) => option(n, `${n + 1} of ${pages.length}`)));
+    this.page.value = wanted < pages.length ? wanted : 0;
+    this.page.parentNode.hidden = pages.length < 2;
+  }
+
+  // The name and the runs of a line along a key, for each setting of the other keys, in pages.
+  linePages(key) {
     const lines = new Map();
     for (const member of this.members.values()) {
       const name = Object.entries(member.words).filter(([other]) => other !== key).map(([, w]) => w).join(", ");
       lines.set(name, [...(lines.get(name) ?? []), member]);
     }
+    const all = [...lines];
+    const size = all.length > MOST_LINES ? DATA.colours.length : MOST_LINES;
+    return Array.from({ length: Math.ceil(all.length / size) }, (_, n) => all.slice(n * size, (n + 1) * size));
+  }
+
+  // One panel, with the lines of the chosen page.
+  runRows(key, column) {
+    const lines = this.linePages(key)[+this.page.value];
     const numeric = [...this.members.values()].every((member) => member.numbers[key] !== null);
     const through = (name, style, members) => {
       if (numeric) members.sort((a, b) => a.numbers[key] - b.numbers[key]);
@@ -99,8 +113,8 @@ class Explorer {
       const trace = curve(name, style, x, members.map((member) => member.summary[column]));
       return { ...trace, meta: { ...trace.meta, x: labels } };
     };
-    const traces = [...lines].map(([name, members], n) => through(name, n, members));
-    const failed = [...this.members.values()].filter((member) => member.failed);
+    const traces = lines.map(([name, members], n) => through(name, n, members));
+    const failed = lines.flatMap(([, members]) => members).filter((member) => member.failed);
     if (failed.length) traces.push({ ...asFailed(through("run", 0, failed)), mode: "markers" });
     return { rows: [[{ title: "", traces }]], xType: numeric ? "linear" : "category" };
   }
