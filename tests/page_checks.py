@@ -9,6 +9,8 @@ _CONTROLS = """[...document.querySelectorAll("a, button, select, input, summary,
     .filter((one) => one.checkVisibility())"""
 
 OPEN_ALL = "() => document.querySelectorAll('details').forEach(one => { one.open = true; })"
+# After OPEN_ALL, the meshes are unpacked in the background. Each gets its caption once it is drawn.
+MESHES_DRAWN = "() => [...document.querySelectorAll('.state')].every(one => one.textContent)"
 
 # "start" records each element that gets the focus. "missed" lists the controls that never had it.
 TAB_STOPS = {

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from page_checks import OPEN_ALL, OUT_OF_REACH, TAB_STOPS, stored, study
+from page_checks import MESHES_DRAWN, OPEN_ALL, OUT_OF_REACH, TAB_STOPS, stored, study
 from playwright.sync_api import expect
 from support import AWKWARD
 
@@ -20,9 +20,11 @@ def test_the_first_screen_has_the_verdict_and_fits_a_phone(page):
     assert page.locator("#statements math").count() == 18
     page.set_viewport_size({"width": 390, "height": 844})
     page.evaluate(OPEN_ALL)
-    page.wait_for_timeout(500)
-    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    page.wait_for_function(MESHES_DRAWN)
     study(page, 0)
+    page.wait_for_function(
+        "() => document.documentElement.scrollWidth === 390"
+    )  # charts shrink late
     assert page.evaluate(OUT_OF_REACH) == []
 
 
@@ -148,6 +150,28 @@ def test_a_shared_slope_stays_until_all_its_curves_are_hidden(further):
         expect(lines).to_have_count(left)
 
 
+def test_many_lines_of_whole_runs_are_spread_over_pages(page):
+    section = study(page, 0)
+    section.locator(".explorer").evaluate(
+        """root => {
+        const copy = ([run, one], n) => [run, { ...one, words: { ...one.words, n: `n = ${n}` } }];
+        const explorer = new Explorer(root, DATA.studies[0]);
+        const copies = Array.from({ length: 27 }, (_, n) => copy(DATA.studies[0].members[0], n));
+        copies.forEach(([, one], n) => explorer.members.set(n, one));
+    }"""
+    )
+    section.locator("select.y").select_option("r:C_up")
+    names = []
+    for number, count in enumerate((10, 10, 9)):
+        section.locator("select.page").select_option(label=f"{number + 1} of 3")
+        expect(section.locator(".legend button")).to_have_count(count)
+        names += section.locator(".legend button").all_inner_texts()
+    assert len(set(names)) == 29  # with the two problems
+    section.locator("select.y").select_option("k:error")
+    expect(section.locator("select.page")).to_be_hidden()
+    expect(section.locator(".chart")).to_have_count(2)
+
+
 def test_a_link_opens_the_section_that_it_points_into(page):
     page.get_by_text("those above").click()
     for term in ("γ, δ", "α"):
@@ -220,6 +244,7 @@ def test_problems_that_differ_in_a_definition_are_written_out_once(further):
 
 def test_the_page_explains_itself(page):
     page.evaluate(OPEN_ALL)
+    page.wait_for_function(MESHES_DRAWN)
     text = page.locator("body").inner_text()
     assert "`" not in text and not re.search(r"\b1 (levels|runs|elements|unknowns)", text)
     assert text.index("quasi-error is") < text.index("1 − α, theorem")

@@ -84,6 +84,22 @@ def brightness(viewer):
     return pixels(viewer).mean(axis=2)
 
 
+def test_the_caption_waits_for_the_mesh_of_the_chosen_run(page):
+    viewer = canvas_of(page, 0, 0)
+    square = pixels(viewer)
+    page.evaluate(
+        """() => {
+        const [open, held] = [Film.open, new Promise((resolve) => (window.release = resolve))];
+        Film.open = (packed) => held.then(() => open(packed));
+    }"""
+    )
+    viewer.locator(".run").select_option(index=2)
+    expect(viewer.locator(".state")).to_be_empty()
+    page.evaluate("release()")
+    expect(viewer.locator(".state")).to_contain_text("Iteration")
+    assert (pixels(viewer) != square).any()
+
+
 def test_the_indicators_of_the_l_are_symmetric_and_darkest_at_the_largest(page, reported):
     viewer = canvas_of(page, 0, 2)
     viewer.locator(".colour").select_option("indicator")

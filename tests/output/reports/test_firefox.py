@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from page_checks import OPEN_ALL, OUT_OF_REACH, TAB_STOPS
+from page_checks import MESHES_DRAWN, OPEN_ALL, OUT_OF_REACH, TAB_STOPS
 
 from thbcore.studies import paths
 
@@ -91,6 +91,6 @@ def test_the_page_fits_a_phone(page, tmp_path):
     page.client.switch_to_frame(0)
     page.evaluate(OPEN_ALL)
     page.show_chart()
-    page.wait_for("() => document.querySelector('.state').textContent.includes('Iteration')")
-    assert page.evaluate("() => document.documentElement.scrollWidth") <= 390
+    page.wait_for(MESHES_DRAWN)
+    page.wait_for("() => document.documentElement.scrollWidth <= 390")
     assert page.evaluate(OUT_OF_REACH) == []
