@@ -11,14 +11,14 @@ from comparisons import agreement, peer, release
 from features import alike, elasticity, equations, extras, forms, kinds, locking, sharp, terms
 from finite_elements import elements
 from sizes import degrees, depth, levels, requests, scale, small
-from studies import studies
+from studies import grids, studies
 from timing import timed_run
 
 PARTS = {
     part.__name__: part
     for part in (
         requests,  # first, while this process is still smaller than any that it measures
-        *(peer, agreement, elements, studies, release),
+        *(peer, agreement, elements, studies, grids, release),
         *(extras, terms, forms, sharp, alike, kinds, elasticity, locking, equations),
         *(scale, levels, depth, small, degrees),
     )
