@@ -217,11 +217,12 @@ def test_own_methods_run_on_the_cluster(cluster, tmp_path):
     own = {"problem": "peak", "estimator": "estimators.py:recovery", "stop": {"max_dofs": 300}}
     for folder in (local, remote):
         write_study_folder(folder)
-        write_studies(folder, own=own)
+        write_studies(folder, own=own | {"standard_figures": []})
         shutil.copy(ROOT / "examples" / "estimators.py", folder / "config")
     assert snakemake(local, "results/summary.csv").status == 0
-    with submitted(remote, "results/summary.csv") as process:
+    with submitted(remote) as process:
         assert process.wait(400) == 0
+    assert "0 unfinished" in Page(remote / "results" / "report.html").text
     assert_same_tables(local, remote)
     (stored,) = (thbcore.load_run(path) for path in remote.glob("results/runs/*.h5"))
     assert list(stored.methods.values()) == [(ROOT / "examples" / "estimators.py").read_text()]
