@@ -1,10 +1,11 @@
-"""The processor time to an error for f = 1 on the L: ours, and that of adaptive finite elements.
+"""The processor time to an error for f = 1: ours, and that of adaptive finite elements.
 
 Both mark by Dörfler's rule with θ = 0.7, on one thread. The error follows from the energy, so it
-costs nothing. Imports and the loading of kernels are not timed.
+costs nothing. Imports and the loading of kernels are not timed, but setting up the problem is.
 """
 
 from collections.abc import Iterator
+from itertools import count
 from time import process_time
 
 import numpy as np
@@ -12,21 +13,50 @@ from timing import Table
 
 import thbcore
 
-ENERGY = 0.2140758026865
-THETA = 0.7
+ENERGY = {"lshape": 0.2140758026865, "fichera": 0.3979686}  # the second is extrapolated
+THETA, ROUNDS = 0.7, 3
+TARGETS = [("lshape", p, e) for p in (2, 3, 4) for e in (1e-3, 1e-4 if p == 2 else 1e-5)]
+TARGETS += [("fichera", 2, 7e-3)]
+_SOURCES = count(1)  # each turn scales f anew, or it would find the last turn's problem set up
 
 Steps = Iterator[tuple[int, float]]
 """The unknowns and the energy of each iterate."""
 
 
-def our_steps(degree: int) -> Steps:
-    problem = {"geometry": "lshape", "source": 1}
-    case = thbcore.make_case(problem=problem, degree=degree, theta=THETA, stop={"max_dofs": 10**6})
-    return ((found.solution.dofs, found.solution.energy) for found in thbcore.adapt(case))
+def our_steps(domain: str, degree: int, lookahead: int) -> Steps:
+    source = next(_SOURCES)
+    case = thbcore.make_case(
+        problem={"geometry": domain, "source": source},
+        degree=degree,
+        elements=2 if domain == "fichera" else 4,
+        theta=THETA,
+        lookahead=lookahead,
+        stop={"max_dofs": 10**6},
+    )
+    for found in thbcore.adapt(case):
+        yield found.solution.dofs, found.solution.energy / source**2
+
+
+def _marks(squares: np.ndarray) -> np.ndarray:
+    """A flag for each element that Dörfler's rule takes."""
+    order, marked = np.argsort(-squares), np.zeros(len(squares), dtype=bool)
+    taken = np.searchsorted(squares[order].cumsum(), THETA**2 * squares.sum()) + 1
+    marked[order[:taken]] = True
+    return marked
+
+
+def _flux_gaps(solution: object, mesh: object, degree: int) -> np.ndarray:
+    """The squared indicators from an averaged flux."""
+    import ngsolve as ng
+
+    flux = ng.GridFunction(ng.HDiv(mesh, order=max(degree - 1, 1)))
+    flux.Set(ng.grad(solution))
+    gap = ng.grad(solution) - flux
+    return ng.Integrate(gap * gap, mesh, order=2 * degree, element_wise=True).NumPy().copy()
 
 
 def ngsolve_steps(degree: int, bisect_once: bool) -> Steps:
-    """NGSolve with an averaged flux as the estimator, static condensation and sparse Cholesky."""
+    """NGSolve on the L, with static condensation and sparse Cholesky."""
     import ngsolve as ng
     from netgen.geom2d import SplineGeometry
 
@@ -50,33 +80,80 @@ def ngsolve_steps(degree: int, bisect_once: bool) -> Steps:
         if condense:
             x.data += form.harmonic_extension * x
             x.data += form.inner_solve * load
-        flux = ng.GridFunction(ng.HDiv(mesh, order=max(degree - 1, 1)))
-        flux.Set(ng.grad(solution))
-        gap = ng.grad(solution) - flux
-        squares = ng.Integrate(gap * gap, mesh, order=2 * degree, element_wise=True).NumPy().copy()
+        squares = _flux_gaps(solution, mesh, degree)
         yield space.FreeDofs().NumSet(), ng.InnerProduct(load, x)
-        order, marked = np.argsort(-squares), np.zeros(len(squares), dtype=bool)
-        marked[order[: np.searchsorted(squares[order].cumsum(), THETA**2 * squares.sum()) + 1]] = (
-            True
-        )
-        mesh.ngmesh.Elements2D().NumPy()["refine"] = marked
+        mesh.ngmesh.Elements2D().NumPy()["refine"] = _marks(squares)
         mesh.Refine(onlyonce=bisect_once)
 
 
-def seconds_to(error: float, steps: Steps) -> tuple[float, int]:
+def ngsolve_solid_steps() -> Steps:
+    """NGSolve on Fichera's domain. Cubics with Jacobi's preconditioner were its fastest choice."""
+    import ngsolve as ng
+    from netgen.occ import Box, OCCGeometry, Pnt
+
+    ng.SetNumThreads(1)
+    ng.ngsglobals.msg_level = 0
+    solid = Box(Pnt(-1, -1, -1), Pnt(1, 1, 1)) - Box(Pnt(0, 0, 0), Pnt(1, 1, 1))
+    solid.faces.name = "wall"
+    mesh = ng.Mesh(OCCGeometry(solid).GenerateMesh(maxh=0.7))
+    while True:
+        space = ng.H1(mesh, order=3, dirichlet="wall")
+        u, v = space.TnT()
+        form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True)
+        jacobi = ng.Preconditioner(form, "local")
+        form.Assemble()
+        load, solution = ng.LinearForm(v * ng.dx).Assemble().vec, ng.GridFunction(space)
+        inverse = ng.CGSolver(form.mat, jacobi.mat, tol=1e-6, maxiter=2000, printrates=False)
+        solution.vec.data = inverse * load
+        squares = _flux_gaps(solution, mesh, 3)
+        yield space.FreeDofs().NumSet(), ng.InnerProduct(load, solution.vec)
+        mesh.ngmesh.Elements3D().NumPy()["refine"] = _marks(squares)
+        mesh.ngmesh.Elements2D().NumPy()["refine"] = 0
+        mesh.Refine()
+
+
+def seconds_to(domain: str, error: float, steps: Steps) -> tuple[float, int]:
     """The time until an iterate has at most this error, and its unknowns."""
     start = process_time()
-    dofs = next(dofs for dofs, energy in steps if ENERGY - energy <= error**2)
+    dofs = next(dofs for dofs, energy in steps if ENERGY[domain] - energy <= error**2)
     return process_time() - start, dofs
 
 
 def elements(_: object) -> Table:
-    """The best of five turns each. NGSolve also takes the better of its two ways to refine."""
-    yield ["p", "error", "unknowns", "seconds", "NGSolve: unknowns", "seconds", "our time ÷ its"]
-    for degree, error in ((2, 1e-3), (2, 1e-4), (3, 1e-3), (3, 1e-5), (4, 1e-3), (4, 1e-5)):
-        ours, theirs = [], []
+    """The best of five turns each. On the L, NGSolve takes the better of its ways to refine."""
+    ours = ["unknowns", "seconds", "÷ NGSolve"]
+    loops = ["NGSolve: unknowns", "seconds", f"Paper's loop: {ours[0]}", *ours[1:]]
+    yield ["domain", "p", "error", *loops, f"Look-ahead: {ours[0]}", *ours[1:]]
+    for domain, degree, error in TARGETS:
+        turns = []
         for _ in range(5):
-            ours.append(seconds_to(error, our_steps(degree)))
-            theirs += [seconds_to(error, ngsolve_steps(degree, once)) for once in (True, False)]
-        best, other = min(ours), min(theirs)
-        yield [degree, f"{error:.0e}", *best[::-1], *other[::-1], best[0] / other[0]]
+            on_l = [ngsolve_steps(degree, once) for once in (True, False)]
+            theirs = on_l if domain == "lshape" else [ngsolve_solid_steps()]
+            times = [min(seconds_to(domain, error, steps) for steps in theirs)]
+            times += [seconds_to(domain, error, our_steps(domain, degree, n)) for n in (1, ROUNDS)]
+            turns.append(times)
+        other, *loops = (min(times) for times in zip(*turns, strict=True))
+        cells = [cell for time, dofs in loops for cell in (dofs, time, time / other[0])]
+        yield [domain, degree, f"{error:.0e}", *other[::-1], *cells]
+
+
+def _curve(name: str, dim: int, lookahead: int, dofs: int) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the unknowns and of the error, or of the estimator if that is unknown."""
+    keys = {"dim": dim, "elements": 2 if name == "fichera" else 4, "stop": {"max_dofs": dofs}}
+    case = thbcore.make_case(problem=name, theta=THETA, lookahead=lookahead, **keys)
+    norm = "error" if case.problem.solution else "estimator"
+    return np.log([(it.solution.dofs, getattr(it, norm)) for it in thbcore.adapt(case)]).T
+
+
+def lookahead(_: object) -> Table:
+    """The unknowns of look-ahead over those of the paper's loop at the same error, for p = 2."""
+    yield ["problem", "d", "solves ÷ paper's", "unknowns ÷ paper's: worst from 500 on", "last"]
+    plane = "sine peak layer corner edge lshape ring constant_load slit kellogg"
+    for dim, names in {2: plane, 3: "sine peak layer corner edge ring fichera"}.items():
+        for name in names.split():
+            dofs, errors = _curve(name, dim, 1, 15_000)
+            ours, found = _curve(name, dim, ROUNDS, 12_000)
+            needed = np.interp(-found, -np.fmin.accumulate(errors), dofs, right=np.nan)
+            ratios = np.exp(ours - needed)[(ours > np.log(500)) & np.isfinite(needed)]
+            solves = len(ours) / (1 + np.interp(ours[-1], dofs, np.arange(len(dofs))))
+            yield [name, dim, solves, ratios.max(), ratios[-1]]

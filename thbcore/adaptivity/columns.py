@@ -81,6 +81,8 @@ OF_MEASURES = (
     Column("C_up_sharp", "sharp C_up", r"sharp $C_\mathrm{up}$"),
     Column("Lambda0_sharp", "sharp Λ₀", r"sharp $\Lambda_0$"),
 )
+# Look-ahead adds this: what it expected of the value that `tolerance` is about.
+PREDICTED_BOUND = Column("predicted_bound", "predicted bound", form=".2e", log=True)
 # A study adds these to each iteration.
 OF_STUDY = (
     Column("time", "wall time in s", form=".2f", log=True),
@@ -115,7 +117,7 @@ OF_CASE = (
     Column("degree", "p", "$p$"),
     Column("m", "m", "$m$"),
     Column("theta", "θ", r"$\theta$"),
-    *_plain("regularity first_elements split quadrature solver_tolerance"),
+    *_plain("regularity first_elements split quadrature solver_tolerance lookahead"),
     *_plain("solver_name refinement_name norm_name", TEXT),
 )
 # Contraction factors are so near 1 that they are compared as 1 - α. For each column that holds
@@ -166,4 +168,4 @@ OF_RUN = (
 )
 
 _GROUPS = HISTORY, COMPUTED, DETAILS, OF_MEASURES, OF_STUDY, MEASURED, EXTREMES, OF_CASE, OF_RUN
-COLUMNS = {column.name: column for group in _GROUPS for column in group}
+COLUMNS = {column.name: column for group in (*_GROUPS, [PREDICTED_BOUND]) for column in group}

@@ -7,14 +7,14 @@ writing to the same folder.
 
 *Relatives* are runs whose cases differ only in `stop`. They compute the same iterates until the
 first of them ends. So a shorter run can be cut from a longer one, and a longer one can start where
-a shorter one ended.
+a shorter one ended. With look-ahead they part a little sooner, where a limit ends the rounds.
 """
 
 import json
 import warnings
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from math import isnan
 from operator import gt, lt
 from pathlib import Path
@@ -24,8 +24,9 @@ from zipfile import BadZipFile
 import numpy as np
 
 from thbcore.adaptivity.cases.case import Case, Stop
-from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.columns import PREDICTED_BOUND, Row
 from thbcore.adaptivity.loop.causes import NO_NEXT_SOLUTION
+from thbcore.adaptivity.loop.lookahead import ends_rounds
 from thbcore.digest import code_digest
 from thbcore.runs.inputs.resolve import resolve
 from thbcore.runs.storage import layout
@@ -119,6 +120,12 @@ class Checkpoint:
                 rows.append(self.record(len(rows)).row)
         return rows
 
+    def cut(self, count: int) -> None:
+        """Keep only the first iterations. The last goes first, so that a crash leaves no gap."""
+        for file in sorted(self.folder.glob("[0-9][0-9][0-9][0-9]*.npz"), reverse=True):
+            if file.stem.isdecimal() and int(file.stem) >= count:
+                file.unlink(missing_ok=True)
+
     def clear(self) -> None:
         """Remove the checkpoint's own files, the head first so that no rest passes for one."""
         self._small.clear()
@@ -172,8 +179,10 @@ def resumable_rows(case: Case, checkpoint: Checkpoint, require_same_code: bool) 
     head, path = checkpoint.head(), checkpoint.path
     if head is not None and (rows := checkpoint.rows()):
         with at(checkpoint.folder):
-            _check_change(resolve(head[0], None), case, rows)
+            _check_change(old := resolve(head[0], None), case, rows)
             _check_code(head[1], require_same_code)
+        rows = _before_limits(old.stop, case.stop, rows)
+        checkpoint.cut(len(rows))
         return rows
     if not path.exists():
         return []
@@ -186,8 +195,22 @@ def resumable_rows(case: Case, checkpoint: Checkpoint, require_same_code: bool) 
     checkpoint.clear()
     if old == case and run.stop_reason != "memory":
         return None
-    for k in range(len(run)):
+    rows = _before_limits(old.stop, case.stop, rows)
+    for k in range(len(rows)):
         checkpoint.add(run.record(k))
+    return rows
+
+
+def _before_limits(old: Stop, new: Stop, rows: list[Row]) -> list[Row]:
+    """The first rows, up to any whose mesh look-ahead may make otherwise under other limits."""
+    if replace(old, max_iterations=None) != replace(new, max_iterations=None):
+        for k, row in enumerate(rows):
+            if (
+                k
+                and PREDICTED_BOUND.name in row
+                and (ends_rounds(old, row) or ends_rounds(new, row))
+            ):
+                return rows[:k]
     return rows
 
 
@@ -195,7 +218,7 @@ def _shared(old: Stop, new: Stop, rows: list[Row]) -> int:
     """How many of the rows of a run that ended by `old` begin the run that ends by `new`."""
     # A run with a tolerance alone ends at an empty estimator, where any other may go on.
     alike = (old == Stop(tolerance=old.tolerance)) == (new == Stop(tolerance=new.tolerance))
-    for k, row in enumerate(rows):
+    for k, row in enumerate(rows := _before_limits(old, new, rows)):
         if isnan(row["estimator"]) and not alike:
             return k
         if new.reached(row):

@@ -95,7 +95,8 @@ def built_in_case(case: Case, is_plain: bool = False) -> Case:
     task = case.problem.task
     problem = replace(case.problem, task=task.plain if is_plain else task)
     exact = replace(case.with_built_in_methods(), quadrature="auto", solver_tolerance=None)
-    return replace(exact, problem=problem, mark_by=Case.mark_by)
+    # Look-ahead gains nothing here: it overshoots the size at which a reference is good enough.
+    return replace(exact, problem=problem, mark_by=Case.mark_by, lookahead=1)
 
 
 def by_residuals(case: Case, last: Solution, memory: MemoryWatch) -> Iterator[Reference]:

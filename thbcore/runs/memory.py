@@ -7,6 +7,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
+from thbcore.adaptivity.loop.lookahead import GROWTH
 from thbcore.support.arrays import multi_indices
 from thbcore.support.process_memory import available_megabytes, peak_megabytes, resident_megabytes
 from thbcore.support.trees import leaves
@@ -94,12 +95,13 @@ class MemoryWatch:
         return min((available_megabytes() - base) / VERIFICATION, self._job_mb - base) / each
 
     def next_mesh_fits(self, elements: int, marked: int) -> bool:
-        """Whether a mesh still fits once its marked elements are split.
+        """Whether a mesh still fits once its marked elements are split, and any further rounds.
 
         Raises:
             MemoryError: if it does not, but a retry of the job would have more.
         """
-        wanted = elements + marked * (self._case.split**self._case.dim - 1)
+        wanted: float = elements + marked * (self._case.split**self._case.dim - 1)
+        wanted *= min(GROWTH, (wanted / elements) ** (self._case.lookahead - 1))
         if wanted * self._element_mb < LEAST_MEASURED_MB / 2:
             return True
         fits = bool(wanted <= self._most_elements(elements))

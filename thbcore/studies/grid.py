@@ -18,7 +18,7 @@ from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.columns import names_of
+from thbcore.adaptivity.columns import PREDICTED_BOUND, names_of
 from thbcore.expressions.tokens import standard_name
 from thbcore.expressions.values import (
     Keys,
@@ -223,6 +223,7 @@ def _with_outputs(study: Study, grid: _Grid) -> Study:
     tasks = dict.fromkeys(member.case.problem.task for member in study.members)
     added = names_of(*(member.case.problem.added_columns for member in study.members))
     added += names_of(*(task.computed_columns for task in tasks))
+    measures += [PREDICTED_BOUND.name for member in study.members if member.case.lookahead > 1]
     per_iteration = [*PER_ITERATION, *added, *measures]
     per_run = [*PER_RUN, *added, *names_of(*(task.run_columns for task in tasks))]
     offer = Offer(dict.fromkeys(per_iteration), dict.fromkeys(per_run), runs, grid.written)

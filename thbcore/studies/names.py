@@ -92,6 +92,7 @@ def run_name(case: Case) -> str:
     methods += "".join(
         "_" + _slug(m.name, 20) for m in (case.solver, case.refinement, case.norm) if m
     )
+    methods += f"_ahead{case.lookahead}" if case.lookahead > 1 else ""
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
     return f"{name}_{space}_{marking}{methods}_{digest(keys, 10)}"
 

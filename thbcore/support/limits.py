@@ -31,6 +31,7 @@ RUNS = 10_000  # combinations of parameters in all the grids of a study file
 QUESTION = 1000  # characters in a study's `question`
 EIGENVALUE = 200  # the number of an eigenvalue; all below it have to be computed too
 REFINEMENTS = 200  # entries of `refine`
+LOOKAHEAD = 100  # rounds of MARK and REFINE for one solve
 MAGNITUDE = 1e40  # the absolute value of data, whose products and squares must fit a double
 
 

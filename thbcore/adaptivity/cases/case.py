@@ -166,6 +166,7 @@ class Case:
     refinement: Method | None = None  # a user's REFINE
     mark_by: Literal["goal", "energy"] = "goal"  # for a task that steers the marking
     norm: Method | None = None  # a user's norm of `error`, `energy` and h-h/2
+    lookahead: int = 1  # the most rounds of MARK and REFINE for each solve
 
     @property
     def kind(self) -> str:
@@ -222,7 +223,7 @@ class Case:
         # following ones are left out at their defaults.
         for key in ("estimator", "marker", "measure", "solver", "refinement", "norm"):
             del keys[key]
-        for key in ("solver_tolerance", "mark_by"):
+        for key in ("solver_tolerance", "mark_by", "lookahead"):
             if keys[key] == getattr(Case, key):
                 del keys[key]
         steps = {"estimator": self.estimator, "marking": self.marker}

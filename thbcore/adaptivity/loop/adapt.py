@@ -9,12 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from thbcore.adaptivity.cases.first_mesh import first_mesh
-from thbcore.adaptivity.columns import DETAILS, HISTORY, Row, names_of
+from thbcore.adaptivity.columns import DETAILS, HISTORY, PREDICTED_BOUND, Row, names_of
 from thbcore.adaptivity.loop.causes import causes_of, explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.lookahead import Forecast, look_ahead
 from thbcore.adaptivity.loop.methods import STEPS, Methods
 from thbcore.adaptivity.loop.solve import Solution, estimator_round_off
 from thbcore.adaptivity.loop.steps import Steps, steps_of
+from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Floats, Ints
 
 _NORMS = ("estimator", "error", "error_l2", "energy", "dirichlet_term", "bound")
@@ -38,8 +40,8 @@ class Iterate:
         seconds: the times of "refine" (which made this mesh), "solve", "estimate" and "mark".
         stop_reason: why the run ends; None before the last iterate.
         causes: the codes of why norms are NaN, or why the solution is suspect.
-        measures: the further columns of the history by name: those of the task and of `measure`.
-        fields: further arrays that the task stores.
+        measures: the further columns of the history by name: those of the task and of options.
+        fields: further arrays that the task or look-ahead stores.
     """
 
     iteration: int
@@ -108,8 +110,9 @@ def iterates(methods: Methods, last: Iterate | None = None) -> Iterator[Iterate]
     steps = steps_of(case, methods)
 
     for iteration in count(last.iteration + 1 if last else 0):
+        before = Forecast.stored(last.solution.mesh, last.fields, last.bound) if last else None
         with timing("refine"):
-            mesh = methods.refined(last.solution.mesh, last.marked) if last else first_mesh(case)
+            mesh, predicted_bound = _next_mesh(methods, last, before)
         if last:
             steps.previous, steps.last_row = last.solution, last.row
         del last  # or the memory of two iterates would be held at once
@@ -119,10 +122,26 @@ def iterates(methods: Methods, last: Iterate | None = None) -> Iterator[Iterate]
         with timing("mark"):
             marked = methods.marked(estimate.marking_indicators, solution)
 
-        yield (last := _iterate(steps, iteration, solution, estimate, marked))
+        last = _iterate(steps, iteration, solution, estimate, marked)
+        if case.lookahead > 1:
+            last.measures[PREDICTED_BOUND.name] = predicted_bound
+            last.fields.update(Forecast.of(solution, estimate, before, predicted_bound).fields)
+        yield last
         if last.stop_reason:
             return
         del solution, estimate
+
+
+def _next_mesh(
+    methods: Methods, last: Iterate | None, forecast: Forecast | None
+) -> tuple[Mesh, float]:
+    """The mesh after an iterate, and the bound that look-ahead predicts on it, or else NaN."""
+    if last is None:
+        return first_mesh(methods.case), np.nan
+    if forecast is None:
+        return methods.refined(last.solution.mesh, last.marked), np.nan
+    ahead = look_ahead(methods, last.solution, last.marked, forecast)
+    return ahead.mesh, ahead.bound
 
 
 def _iterate(

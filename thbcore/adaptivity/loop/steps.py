@@ -43,13 +43,14 @@ def too_small_to_split(problem: Problem, mesh: Mesh, marked: Ints) -> bool:
     return bool(frame.relative_eps.max() * mesh.split > 1 / 32)
 
 
-def _may_be_too_small(solution: Solution) -> bool:
-    """A quick test that rules out `too_small_to_split` on all but very deep meshes."""
-    mesh, geometry = solution.mesh, solution.problem.geometry
+def is_at_limit_of_precision(solution: Solution, mesh: Mesh, marked: Ints) -> bool:
+    """`too_small_to_split` on a solution's mesh or a finer one, but quick unless that is deep."""
+    problem, geometry = solution.problem, solution.problem.geometry
     # No edge is much longer than the domain, so none is much shorter than this.
     least_edge = solution.samples.sums.volume.min() / geometry.size ** (mesh.dim - 1)
+    least_edge /= mesh.split ** (mesh.levels - solution.mesh.levels)
     deep = mesh.levels >= mesh.max_levels or least_edge < 1e6 * geometry.round_off
-    return bool(deep or solution.problem.degenerate)
+    return bool(deep or problem.degenerate) and too_small_to_split(problem, mesh, marked)
 
 
 def reason_to_stop(
@@ -81,9 +82,7 @@ def reason_to_stop(
     would_never_end = failure and stop == Stop(tolerance=stop.tolerance)
     if would_never_end or failure in (Unconverged.TOO_MANY_PIECES, Unconverged.FEATURE_TOO_THIN):
         return "precision" if failure == Unconverged.ROUND_OFF else "quadrature"
-    if _may_be_too_small(solution) and too_small_to_split(solution.problem, mesh, marked):
-        return "precision"
-    return None
+    return "precision" if is_at_limit_of_precision(solution, mesh, marked) else None
 
 
 class Steps:

@@ -36,6 +36,7 @@ _BEYOND_WORK = {
     "degree": "An unknown of a higher degree costs more, which work does not count.",
     "regularity": "A smoother unknown costs more, which work does not count.",
     "estimator": "Work does not count the cost of the estimator.",
+    "lookahead": "Work does not count the rounds between two solves.",
     "solver_tolerance": "Work does not count the solver's steps.",
 }
 _NOISE = "Each wall time was measured once, and can be off by a factor of 2 on a busy machine."
@@ -151,7 +152,9 @@ class Findings:
     def axes(self) -> tuple[str, str]:
         """The columns x and y with which the study's interactive chart opens."""
         key, measures = [*self.keys, ""][0], measures_of(self.results)
-        x = {"theta": "work", "solver_tolerance": "total_steps"}.get(key, "dofs")
+        x = {"theta": "work", "lookahead": "work", "solver_tolerance": "total_steps"}.get(
+            key, "dofs"
+        )
         if self._has_errors and has_sharp_constants(self.results):
             return "levels", "C_up_sharp"
         if measures and key not in ("theta", "solver_tolerance", "estimator", "m"):

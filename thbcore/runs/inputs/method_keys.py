@@ -43,7 +43,7 @@ BUILT_IN = {  # the names of the built-in methods, by their keys
 # A measure may not take these columns of a history and of iterations.csv, nor any that begins with
 # "seconds". The others were free in earlier releases, and stay so.
 _RESERVED_COLUMNS = set(names_of(HISTORY, DETAILS, OF_CASE))
-_RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name", "norm_name"}
+_RESERVED_COLUMNS -= {"study", "grid", "solver_name", "refinement_name", "norm_name", "lookahead"}
 TAKEN = "measure: the column '{}' is taken; give the measure another `column`"
 MOST_SPLINES = 16  # that a user's solver may return
 NO_RESIDUAL = (

@@ -148,6 +148,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         refinement=refinement if refinement.own else None,
         norm=norm if norm.own else None,
         mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
+        lookahead=keys.lookahead,
         **{name: getattr(keys, name) for name in _AS_GIVEN},
     )
     problem.equation.check_methods(case)
@@ -236,6 +237,7 @@ def make_case(**keys: Any) -> Case:
         norm: "energy", or `f(v, at)`, the integrand of the squared norm of `error` and h-h/2.
         refinement: "admissible", or a function `f(mesh, marked)` that returns a Mesh.
         theta: the marking parameter θ in (0, 1] (0.5).
+        lookahead: the most rounds of MARK and REFINE for each solve; 1 is the paper's loop (1).
         gamma: γ in the quasi-error: a number, or "theorem" ("theorem").
         quadrature: "auto", or a number of Gauss points per direction ("auto").
         reference: whether errors without a `solution` come from a reference solution (True).

@@ -223,6 +223,7 @@ class CaseKeys(Keys):
     refinement: Any = None
     norm: Any = None
     theta: Annotated[float, BeforeValidator(_theta)] = 0.5
+    lookahead: Annotated[int, BeforeValidator(whole(1, limits.LOOKAHEAD))] = 1
     gamma: Annotated[float | Literal["theorem"], BeforeValidator(_read_gamma)] = "theorem"
     quadrature: Annotated[int | Literal["auto"], BeforeValidator(_read_quadrature)] = "auto"
     reference: Flag = True

@@ -10,16 +10,17 @@ from thbcore.galerkin.sampling.faces import is_homogeneous
 from thbcore.tasks import TASKS
 
 _RESIDUAL = FOR_ESTIMATOR + " residual bounded refine"
-_CONTRACTION = FOR_BOUND + " norm by_energy doerfler symmetric residual bounded"
+_REDUCTION = _RESIDUAL + " one_round"
+_CONTRACTION = FOR_BOUND + " norm by_energy doerfler one_round symmetric residual bounded"
 # With the sharp constants of its own meshes, a run needs no admissibility.
 _ALL_DATA = FOR_ESTIMATOR + " norm residual bounded zero symmetric exact"
-SHARP_CONTRACTION = _ALL_DATA + " by_energy doerfler refine"
+SHARP_CONTRACTION = _ALL_DATA + " by_energy doerfler one_round refine"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(
         Audit.admissibility, "levels on an element", "admissible graded refine"
     ),
-    "refinement": Statement(Audit.refinement, "wrongly split elements", "refine"),
+    "refinement": Statement(Audit.refinement, "wrongly split elements", "refine one_round"),
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
     "upper_bound": Statement(Audit.upper_bound, "C_up", FOR_BOUND + " norm"),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
@@ -28,17 +29,17 @@ STATEMENTS = {
         "defect",
         "given_source equation norm conforming zero map weak definite symmetric exact",
     ),
-    "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _RESIDUAL),
+    "indicator_reduction": Statement(Audit.indicator_reduction, "λ", _REDUCTION),
     "lipschitz": Statement(Audit.lipschitz, "Λ₀ seen", _RESIDUAL),
-    "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _RESIDUAL),
+    "estimator_reduction": Statement(Audit.estimator_reduction, "ε² over its bound", _REDUCTION),
     "contraction": Statement(Audit.contraction, "worst ratio", _CONTRACTION),
     "geometric_convergence": Statement(
         Audit.geometric_convergence, "M for the theorem's α", _CONTRACTION
     ),
-    "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible refine"),
+    "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible refine one_round"),
     "galerkin": Statement(Audit.galerkin, "distance / error", "equation"),
     "marking": Statement(Audit.marking, "wrong marks", "known"),
-    "next_mesh": Statement(Audit.next_mesh, "wrong elements", "refine"),
+    "next_mesh": Statement(Audit.next_mesh, "wrong elements", "refine one_round"),
     "stored_figures": Statement(Audit.stored_figures, "wrong values", ""),
     "discrete_reliability": Statement(
         Audit.discrete_reliability, "C_drel", FOR_BOUND + " residual"
@@ -87,6 +88,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
+        "one_round": ("one round of MARK and REFINE, without `lookahead`", case.lookahead > 1),
         "residual": ("the residual estimator", case.estimator != RESIDUAL_ESTIMATOR),
         "equation": (
             "the built-in solver, since no code of yours is run",

@@ -210,7 +210,7 @@ class _Tracer:
                 wrong = measurements.wrong_elements(mesh, expected)
         except BreakdownError:
             wrong = len(mesh)
-        if wrong and not (last and case.refinement):
+        if wrong and not (last and (case.refinement or case.lookahead > 1)):
             source = "REFINE's" if last else "the first mesh of the case"
             self.faults["next_mesh"].append(Fault("refined", k, f"{wrong} elements differ", source))
         row = measurements.refinement_measures(last.spline.mesh, last.marked, mesh) if last else {}

@@ -94,6 +94,8 @@ def _withheld(
     if audit.case.norm:
         of_estimator = " C_up_H1 C_lb C_drel" if np.isnan(audit.residual) else ""
         yield f"pythagoras_defect{of_estimator}", "it belongs to the energy norm, and not to yours"
+    if audit.case.lookahead > 1:
+        yield "complexity lambda", "look-ahead refines other elements than the marked ones"
     if not audit.case.solver_tolerance:
         yield "algebraic_ratio", "the systems are solved exactly"
     contraction = findings["contraction"].details

@@ -47,6 +47,7 @@ def parameters(run: str, case: Case) -> dict[str, Any]:
         "first_elements": per_direction(case.elements),
         **{key: getattr(case, key) for key in ("split", "admissibility", "basis", "quadrature")},
         "solver_tolerance": case.solver_tolerance or 0.0,
+        "lookahead": case.lookahead,
         **{f"{key}_name": label_of(case, key, None, 0) for key in ("solver", "refinement", "norm")},
     }
 
