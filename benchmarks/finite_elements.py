@@ -1,7 +1,8 @@
 """The processor time to an error for f = 1: ours, and that of adaptive finite elements.
 
 Both mark by Dörfler's rule with θ = 0.7, on one thread. The error follows from the energy, so it
-costs nothing. Imports and the loading of kernels are not timed, but setting up the problem is.
+costs nothing. Setting up the problem is timed, but not imports, the loading of kernels, or the
+checks of the domain, which a process makes once.
 """
 
 from collections.abc import Iterator

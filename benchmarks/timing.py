@@ -22,7 +22,9 @@ STEPS = ("solve", "estimate", "mark", "refine")
 def command(
     *arguments: object, threads: int = 1, source: Path | None = None, **environment: str
 ) -> tuple[float, float]:
-    """The wall time in seconds and the peak memory in GB of `thbcore ARGUMENTS`.
+    """The seconds and the peak memory in GB of `thbcore ARGUMENTS`.
+
+    On one thread these are processor seconds, which other work on the machine disturbs least.
 
     Args:
         source: a folder with another version of the package.
@@ -37,7 +39,8 @@ def command(
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"thbcore {arguments} ended with status {status}")
-    return perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    seconds = perf_counter() - start if threads > 1 else usage.ru_utime + usage.ru_stime
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 @dataclass(frozen=True)

@@ -204,12 +204,8 @@ def resumable_rows(case: Case, checkpoint: Checkpoint, require_same_code: bool) 
 def _before_limits(old: Stop, new: Stop, rows: list[Row]) -> list[Row]:
     """The first rows, up to any whose mesh look-ahead may make otherwise under other limits."""
     if replace(old, max_iterations=None) != replace(new, max_iterations=None):
-        for k, row in enumerate(rows):
-            if (
-                k
-                and PREDICTED_BOUND.name in row
-                and (ends_rounds(old, row) or ends_rounds(new, row))
-            ):
+        for k, row in enumerate(rows[1:], 1):
+            if PREDICTED_BOUND.name in row and (ends_rounds(old, row) or ends_rounds(new, row)):
                 return rows[:k]
     return rows
 

@@ -143,14 +143,12 @@ def _reaches(stop: Stop, solution: Solution, ahead: Forecast) -> bool:
     case, mesh = solution.case, ahead.mesh
     # Counting the unknowns needs the space, so it is left out while they are surely too few.
     most = prod(p - r + 1 for p, r in zip(case.degree, case.regularity, strict=True))
-    dofs = solution.dofs + solution.vector_space.components * most * (
-        len(mesh) - len(solution.mesh)
-    )
+    added = solution.vector_space.components * most * (len(mesh) - len(solution.mesh))
+    dofs = solution.dofs + added
     if stop.max_dofs is not None and dofs >= stop.max_dofs:
         dofs = _carried_over(solution, mesh).dofs
-    return ends_rounds(
-        stop, {PREDICTED_BOUND.name: ahead.bound, "dofs": dofs, "levels": mesh.levels}
-    )
+    row = {PREDICTED_BOUND.name: ahead.bound, "dofs": dofs, "levels": mesh.levels}
+    return ends_rounds(stop, row)
 
 
 def ends_rounds(stop: Stop, row: Row) -> bool:

@@ -152,9 +152,7 @@ class Findings:
     def axes(self) -> tuple[str, str]:
         """The columns x and y with which the study's interactive chart opens."""
         key, measures = [*self.keys, ""][0], measures_of(self.results)
-        x = {"theta": "work", "lookahead": "work", "solver_tolerance": "total_steps"}.get(
-            key, "dofs"
-        )
+        x = {"theta": "work", "solver_tolerance": "total_steps"}.get(key, "dofs")
         if self._has_errors and has_sharp_constants(self.results):
             return "levels", "C_up_sharp"
         if measures and key not in ("theta", "solver_tolerance", "estimator", "m"):

@@ -259,6 +259,7 @@ def _with_poles(gluing: Gluing, sides: Sides) -> Gluing:
     return replace(gluing, poles=tuple(pole for pole in poles if middle[pole.side] not in outer))
 
 
+@lru_cache(maxsize=16)  # the cases of a study, and the steps of a loop over time, share a domain
 def glued(domain: Domain) -> Geometry:
     """The geometry of a domain, with its interfaces and poles.
 

@@ -5,6 +5,7 @@ of a patch coincide without being glued, so that the domain has a slit. A *place
 patch's parameter domain, scaled to the unit cube. A patch index counts from 0.
 """
 
+from functools import lru_cache
 from itertools import combinations, permutations
 from math import prod
 
@@ -26,6 +27,7 @@ SEAM_SHARE = 0.2
 PROBES = 32  # the number of points on each side that are looked for on the other sides
 
 
+@lru_cache(maxsize=16)
 def scattered_frame(geometry: Geometry, points: int = 4096) -> Frame:
     """The map and its Jacobian at random interior points, which are the same in every call."""
     random = np.random.default_rng(0)
@@ -40,6 +42,7 @@ def _in_patch(mesh: Mesh, patch_index: int) -> str:
     return f" in patch {patch_index + 1}" if mesh.patches > 1 else ""
 
 
+@lru_cache(maxsize=16)
 def find_degeneracy(geometry: Geometry) -> str | None:
     """A description of a point where det J vanishes, or None if the samples show none.
 
@@ -215,6 +218,7 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     return probes, has_area, shared
 
 
+@lru_cache(maxsize=16)
 def find_seams(geometry: Geometry) -> list[str]:
     """A warning for each pair of sides that coincide, wholly or in part, but are not glued.
 
