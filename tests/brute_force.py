@@ -71,14 +71,46 @@ class Hierarchy:
         for other in self.neighborhood(cell, m, kind):
             self.refine_recursive(other, m, kind)
         if cell in self.active:
-            sides = (range(i * self.split, (i + 1) * self.split) for i in cell[1])
-            children = {(cell[0] + 1, i) for i in product(*sides)}
-            self.active = self.active - {cell} | children
-            self.domain |= children
+            self.subdivide(cell)
 
-    def strictly_admissible(self, m):
-        deep = (cell for cell in self.domain if cell[0] >= m)
-        return all(self.support_extension(c, c[0] - m + 1) <= self.domain for c in deep)
+    def children(self, cell):
+        sides = (range(i * self.split, (i + 1) * self.split) for i in cell[1])
+        return {(cell[0] + 1, i) for i in product(*sides)}
+
+    def subdivide(self, cell):
+        self.active = self.active - {cell} | self.children(cell)
+        self.domain = self.domain | self.children(cell)
+
+    def missing(self, m, kind="T"):
+        """The cells that Ω^(l - m + 1) lacks for strict admissibility, over all levels l."""
+        parents = {self.ancestor(c, c[0] - 1) for c in self.domain if c[0] >= m}
+        needed = set()
+        for cell in parents:
+            if kind == "T":
+                needed |= self.support_extension(cell, cell[0] - m + 2)
+            else:
+                needed.update(*map(self.children, self.support_extension(cell, cell[0] - m + 1)))
+        return needed - self.domain
+
+    def strictly_admissible(self, m, kind="T"):
+        return not self.missing(m, kind)
+
+    def coarsen(self, marked, m, kind):
+        """Merge all that is marked, and then split only what admissibility cannot do without."""
+        for parent in {self.ancestor(c, c[0] - 1) for c in marked if c[0]}:
+            if (children := self.children(parent)) <= marked:
+                self.active = self.active - children | {parent}
+                self.domain = self.domain - children
+        while m and (missing := self.missing(m, kind)):
+            for cell in {self.ancestor(c, k) for c in missing for k in range(c[0])} & self.active:
+                self.subdivide(cell)
+
+    def overlay(self, elements):
+        """Split every element that holds a smaller one of another mesh."""
+        holders = {self.ancestor(c, k) for c in elements for k in range(c[0])}
+        while holders & self.active:
+            for cell in holders & self.active:
+                self.subdivide(cell)
 
     def values(self, level, points):
         """[points, B-splines of a level]."""

@@ -58,6 +58,8 @@ if TYPE_CHECKING:
     from thbcore.splines.admissible import neighborhood as neighborhood
     from thbcore.splines.admissible import refine as refine
     from thbcore.splines.admissible import support_extension as support_extension
+    from thbcore.splines.coarsening import coarsen as coarsen
+    from thbcore.splines.coarsening import overlay as overlay
     from thbcore.splines.mesh import Mesh as Mesh
     from thbcore.splines.space import Space as Space
     from thbcore.studies.tables.csv_files import load_study as load_study

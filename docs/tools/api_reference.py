@@ -34,7 +34,7 @@ iterates and cases; a case with a function can if that function can.
 SECTIONS = {
     "Cases": "make_case load_case Case",
     "The adaptive loop": "first_mesh solve estimate mark refine true_error adapt Iterate Solution",
-    "Meshes and splines": "Mesh Space Spline neighborhood support_extension",
+    "Meshes and splines": "Mesh Space Spline coarsen overlay neighborhood support_extension",
     "Stored runs and studies": "run load_run load_history verify Run load_study",
     "Parts of an estimator": "element_terms ElementTerms faces FaceValues GaussValues",
     "Other spaces": "subdivided elevated prolong quasi_interpolate distance Norms",
@@ -60,7 +60,7 @@ MEMBERS = {
     ),
     "Solution": "energy values splines",
     "Mesh": "dim levels level index patch bounds locate",
-    "Space": "mesh basis level index",
+    "Space": "mesh basis level index support",
     "Spline": (
         "case space coefficients mesh dofs value gradient position parameters patch_of "
         "at_gauss_points"

@@ -10,13 +10,14 @@ share a B-spline of level k with Q. The *neighbourhood* N(Q, m) consists of the 
 whenever Q is.
 """
 
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from thbcore.splines.gluing import Boxes
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.mesh import Mesh, require_mesh
 from thbcore.support.arrays import Bools, Ints, boxes
 from thbcore.support.errors import InputError
 
@@ -58,13 +59,21 @@ def cells_of(level: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
     return level[box], index
 
 
-def _required(mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility) -> tuple[Ints, Ints]:
+def check_class(m: object, admissibility: object) -> None:
+    """Refuse what is no class of admissibility. With m = None, no admissibility is asked for."""
+    is_class = m is None or (isinstance(m, Integral) and int(m) >= 2)
+    if not (is_class and isinstance(admissibility, str) and admissibility in ("T", "H")):
+        raise InputError("the class m is an integer, at least 2, and admissibility is 'T' or 'H'")
+
+
+def required_cells(
+    mesh: Mesh, cells: Ints, m: int, admissibility: Admissibility
+) -> tuple[Ints, Ints]:
     """The cells of level l - m + 1 that must be refined before the given cells of level l are.
 
     They are returned as levels [n] and indices [n, d], and need not exist in the mesh.
     """
-    if m < 2 or admissibility not in ("T", "H"):
-        raise InputError("the class m is at least 2, and admissibility is 'T' or 'H'")
+    check_class(m, admissibility)
     cells = cells[mesh.cell_level[cells] >= m - 1]
     for _ in range(min(m - 2 if admissibility == "T" else m - 1, mesh.levels)):
         cells = mesh.parent[cells]
@@ -91,7 +100,7 @@ def support_extension(mesh: Mesh, element: int, level: int) -> Ints:
         >>> thbcore.support_extension(mesh, element=4, level=0).ravel().tolist()
         [2, 3, 4, 5, 6]
     """
-    cell = mesh.cells[mesh.selection([element])]
+    cell = require_mesh(mesh).cells[mesh.selection([element])]
     if not 0 <= level <= mesh.level[element]:
         raise InputError(f"the level must lie between 0 and the element's, {mesh.level[element]}")
     for _ in range(mesh.level[element] - level):
@@ -121,7 +130,8 @@ def neighborhood(
         >>> len(thbcore.neighborhood(mesh, [len(mesh) - 1], m=2))
         8
     """
-    level, index = _required(mesh, mesh.cells[mesh.selection(elements)], m, admissibility)
+    cells = require_mesh(mesh).cells[mesh.selection(elements)]
+    level, index = required_cells(mesh, cells, m, admissibility)
     cells = mesh.find(level, index)
     cells = cells[(mesh.cell_level[cells] == level) & ~mesh.refined[cells]]
     return mesh.element_of_cell[np.unique(cells)]
@@ -149,7 +159,7 @@ def refine(
         >>> len(thbcore.refine(mesh, marked, m=None)), len(thbcore.refine(mesh, marked, m=2))
         (31, 55)
     """
-    chosen = np.zeros(len(mesh), dtype=bool)
+    chosen = np.zeros(len(require_mesh(mesh)), dtype=bool)
     front = mesh.selection(marked)
     while len(front):
         chosen[front] = True
@@ -176,5 +186,5 @@ def is_strictly_admissible(
     cells = np.flatnonzero(mesh.refined)
     if coarser:
         cells = cells[~coarser.refined[mesh.cells_in(coarser)[cells]]]
-    level, index = _required(mesh, cells, m, admissibility)
+    level, index = required_cells(mesh, cells, m, admissibility)
     return bool(mesh.refined[mesh.find(level, index)].all())

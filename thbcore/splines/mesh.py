@@ -170,9 +170,10 @@ def _descend(
 
 
 class Mesh(CellList):
-    """A hierarchical mesh, as `first_mesh` and `refine` return it. `len(mesh)` counts its elements.
+    """A hierarchical mesh, as `first_mesh`, `refine` and `coarsen` return it.
 
-    It carries the degree and the knots of its case, and serves only cases that share them.
+    `len(mesh)` counts its elements. It carries the degree and the knots of its case, and serves
+    only cases that share them.
 
     The elements are the cells that are not refined. Cells are listed by level. Level 0 runs patch
     by patch with the first index fastest, and the children of the refined cells follow in the order
@@ -274,6 +275,9 @@ class Mesh(CellList):
         given = np.asarray(sorted(elements) if isinstance(elements, set) else elements)
         if given.dtype == bool and given.shape == (len(self),):
             return np.flatnonzero(given)
+        if given.dtype == bool and given.size:
+            shape = " by ".join(map(str, given.shape or [1]))
+            raise InputError(f"the mesh has {len(self)} elements, but there are {shape} flags")
         integers = given.dtype.kind in "iu"
         if given.size and (not integers or given.min() < 0 or given.max() >= len(self)):
             raise InputError(f"elements are numbers below {len(self)}, or that many flags")
@@ -302,10 +306,16 @@ class Mesh(CellList):
         _descend(self.child, *roots, self.split, level, index, cells)
         return cells
 
+    def check_alike(self, other: "Mesh") -> None:
+        """Refuse a mesh of another case, whose cells or B-splines are not those of this one."""
+        if other.knots != self.knots or other.gluing != self.gluing:
+            what = "degree, regularity, elements, split or the geometry's knots"
+            what = "the interfaces of their patches" if other.knots == self.knots else what
+            raise InputError(f"the two meshes do not stem from the same first mesh: {what} differ")
+
     def cells_in(self, other: "Mesh") -> Ints:
         """For each cell, the deepest cell of `other` that contains it."""
-        if other.knots != self.knots:
-            raise InputError("the two meshes do not stem from the same first mesh")
+        self.check_alike(other)
         match = np.arange(len(self.refined))
         _match(self.child, other.child, self._children, match)
         return match
@@ -352,3 +362,11 @@ class Mesh(CellList):
             local[deeper] = t - part
             cell[deeper] = self.child[cell[deeper]] + part @ self.split ** np.arange(self.dim)
         return self.element_of_cell[cell], local
+
+
+def require_mesh(mesh: object) -> Mesh:
+    """The argument itself, which is refused unless it is a mesh."""
+    if not isinstance(mesh, Mesh):
+        hint = "; give its `.mesh`" if hasattr(mesh, "mesh") else ", as `first_mesh` returns it"
+        raise InputError(f"got {type(mesh).__name__} in the place of a Mesh{hint}")
+    return mesh

@@ -19,7 +19,7 @@ from thbcore.splines import carriers, tensor
 from thbcore.splines.carriers import Roles
 from thbcore.splines.gluing import classes
 from thbcore.splines.intervals import Intervals, number
-from thbcore.splines.mesh import Mesh
+from thbcore.splines.mesh import Mesh, require_mesh
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
 
@@ -48,6 +48,7 @@ class Space:
         basis: as given.
         level: [functions] the level of the B-spline that each function stems from.
         index: [functions, d] its place among all B-splines of that level.
+        support: [functions, elements] a sparse boolean array, true where a function is not zero.
         local: [Π(p + 1), d] the multi-indices of the B-splines on one cell.
 
     Examples:
@@ -62,7 +63,7 @@ class Space:
     def __init__(self, mesh: Mesh, basis: Basis = "THB") -> None:
         if basis not in ("THB", "HB"):
             raise InputError("the basis is 'THB' or 'HB'")
-        self.mesh, self.basis = mesh, basis
+        self.mesh, self.basis = require_mesh(mesh), basis
         self.intervals = [
             Intervals.of(knots, mesh.cell_level, mesh.cell_index[:, k])
             for k, knots in enumerate(mesh.knots)
@@ -358,3 +359,7 @@ class Space:
         rows = np.arange(0, local.size + 1, local.shape[1])
         shape = len(local), self.carrier_count
         return csr_array((np.ones(local.size), local.ravel(), rows), shape) @ self.basis_extraction
+
+    @cached_property
+    def support(self) -> csr_array:
+        return (self.functions_on_elements() > 0).T.tocsr()
