@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.ingredients.matrices import unknowns as unknowns
     from thbcore.adaptivity.ingredients.parts import element_terms as element_terms
     from thbcore.adaptivity.ingredients.parts import faces as faces
+    from thbcore.adaptivity.ingredients.projection import project as project
     from thbcore.adaptivity.ingredients.solving import solve_system as solve_system
     from thbcore.adaptivity.ingredients.transfer import distance as distance
     from thbcore.adaptivity.ingredients.transfer import elevated as elevated

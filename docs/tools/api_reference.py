@@ -37,7 +37,7 @@ SECTIONS = {
     "Meshes and splines": "Mesh Space Spline coarsen overlay neighborhood support_extension",
     "Stored runs and studies": "run load_run load_history verify Run load_study",
     "Parts of an estimator": "element_terms ElementTerms faces FaceValues GaussValues",
-    "Other spaces": "subdivided elevated prolong quasi_interpolate distance Norms",
+    "Other spaces": "subdivided elevated prolong project quasi_interpolate distance Norms",
     "Forms and matrices": (
         "assemble integrate dot stiffness_matrix mass_matrix load_vector unknowns "
         "dirichlet_values solve_system basis_matrix"

@@ -203,8 +203,6 @@ def test_splines_of_a_coarser_mesh_or_another_degree_and_numbers_per_element():
 
     found = integrate(square, higher, fine, pair=[U, V], weights=weights)
     assert_close(found, weights * thbcore.distance(V, U).l2 ** 2)
-    with pytest.raises(thbcore.InputError, match="V: this spline's mesh is finer"):
-        integrate(lambda at: at.V, case, space.mesh, V=V)
 
 
 @pytest.mark.parametrize("derivative", ["x", "y", "xx", "yx", "yy"])

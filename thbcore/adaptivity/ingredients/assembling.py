@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from thbcore.adaptivity.cases.case import Case, require_case
 from thbcore.adaptivity.cases.first_mesh import check_mesh
 from thbcore.adaptivity.ingredients.form_matrix import element_matrices, summed
+from thbcore.adaptivity.ingredients.form_mesh import FormMesh
 from thbcore.adaptivity.ingredients.form_points import FormInputs
 from thbcore.adaptivity.ingredients.form_samples import FormData, FormSampler
 from thbcore.adaptivity.ingredients.regions import Region, regions
@@ -32,6 +33,8 @@ from thbcore.support.errors import BreakdownError, InputError, excerpt
 from thbcore.support.messages import returning_line
 
 ELEMENT_SHARE = 0.01  # if more of one element's integral is uncertain, that integral is NaN
+
+Parts = Iterator[tuple[Region, Samples[FormData]]]
 
 
 def _arguments(form: Form, allowed: tuple[int, ...], usage: str) -> int:
@@ -63,36 +66,51 @@ def _warn_of_unread(inputs: FormInputs) -> None:
             warnings.warn(f"the form does not read `at.{name}`; {advice}", stacklevel=3)
 
 
-def _element_vectors(space: Space, region: Region, samples: Samples[FormData]) -> Floats:
-    """[Π(p + 1), elements] a linear form on the B-splines of each element."""
+def _regions(inputs: FormInputs, on: str | None, sides: Any) -> list[Region]:
+    """The regions of the sampled mesh that the arguments `on` and `sides` name."""
+    whole = regions(inputs.case, inputs.mesh.sampled, on, sides)
+    return [part for region in whole for part in inputs.mesh.parts(region)]
+
+
+def _on_b_splines(space: Space, mesh: FormMesh, elements: Ints, moments: Floats) -> Floats:
+    """Integrals [Π(p + 1), elements] against a space's B-splines on some sampled elements.
+
+    Args:
+        moments: the same against the Legendre polynomials of these elements.
+    """
+    return space.b_spline_integrals(mesh.owners[elements], mesh.on_owners(elements, moments))
+
+
+def _element_moments(degree: tuple[int, ...], samples: Samples[FormData]) -> Floats:
+    """[Π(p + 1), elements] a linear form on the Legendre polynomials of each element."""
     moments = [
-        samples.pieces.legendre_integrals(coefficient, space.mesh.degree, *along)
+        samples.pieces.legendre_integrals(coefficient, degree, *along)
         for (_, (_, along)), coefficient in samples.data.coefficients.items()
     ]
-    return space.b_spline_integrals(region.elements, np.sum(moments, axis=0))
+    return np.sum(moments, axis=0)
 
 
-def _on_faces(
-    space: Space, region: Region, samples: Samples[FormData], bilinear: bool
+def _blocks(
+    space: Space, mesh: FormMesh, region: Region, samples: Samples[FormData], bilinear: bool
 ) -> Iterator[tuple[Ints, Ints, Floats]]:
-    """A form on the B-splines of the elements at some faces, in a block for each pair of sides.
+    """A form on the B-splines at some faces or elements, in a block for each pair of sides.
 
-    A block is the carriers of its rows [faces, n] and of its columns [faces, m], and its entries
-    [faces, n, m]. For a linear form, m is 1.
+    A block is the carriers of its rows [places, n] and of its columns [places, m], and its entries
+    [places, n, m]. For a linear form, m is 1.
     """
     pieces, faces, degree = samples.pieces, region.faces, space.mesh.degree
-    assert faces is not None
-    elements = [faces.elements, faces.elements if faces.neighbors is None else faces.neighbors]
+    elements = [region.elements, region.elements if region.neighbors is None else region.neighbors]
+    carriers = [space.cell_carriers[space.mesh.cells[mesh.owners[some]]] for some in elements]
 
     @cache
     def basis(slot: Slot) -> Floats:
         """[pieces or 1, points, n] a derivative of the Legendre polynomials of one side."""
-        return (faces.across(pieces) if slot[0] else pieces).basis(degree, *slot[1])
+        return (faces.across(pieces) if faces and slot[0] else pieces).basis(degree, *slot[1])
 
     def to_b_splines(side: int, block: Floats) -> Floats:
         """A block with its last axis changed from the Legendre polynomials to the B-splines."""
         owners, rows = np.repeat(elements[side], block.shape[1]), block.reshape(-1, block.shape[2])
-        return space.b_spline_integrals(owners, np.ascontiguousarray(rows.T)).T.reshape(block.shape)
+        return _on_b_splines(space, mesh, owners, rows.T.copy()).T.reshape(block.shape)
 
     blocks: dict[tuple[int, int], Floats] = {}
     for (u, v), coefficient in samples.data.coefficients.items():
@@ -101,18 +119,17 @@ def _on_faces(
         blocks[u[0], v[0]] = blocks.get((u[0], v[0]), 0.0) + block
     for (trial, test), block in blocks.items():
         block = to_b_splines(test, pieces.total(block, axis=0)).mT
-        rows, columns = (space.cell_carriers[space.mesh.cells[elements[s]]] for s in (test, trial))
-        yield rows, columns, to_b_splines(trial, block) if bilinear else block
+        yield carriers[test], carriers[trial], to_b_splines(trial, block) if bilinear else block
 
 
-def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> csr_array:
+def _matrix(space: Space, mesh: FormMesh, parts: Parts) -> csr_array:
     """The matrix of a bilinear form from its samples."""
     size, on_elements, entries = space.carrier_count, [], []
     for region, samples in parts:
-        if region.faces is None:
+        if region.faces is None and not mesh.is_split:
             on_elements.append(element_matrices(space, region.elements, samples))
             continue
-        for rows, columns, block in _on_faces(space, region, samples, bilinear=True):
+        for rows, columns, block in _blocks(space, mesh, region, samples, bilinear=True):
             i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None])
             entries.append(csr_array((block.ravel(), (i.ravel(), j.ravel())), (size, size)))
     if on_elements:
@@ -123,15 +140,16 @@ def _matrix(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> 
     return space.basis_extraction.T.tocsr() @ (matrix @ space.basis_extraction)
 
 
-def _vector(space: Space, parts: Iterator[tuple[Region, Samples[FormData]]]) -> Floats:
+def _vector(space: Space, mesh: FormMesh, parts: Parts) -> Floats:
     """The vector of a linear form from its samples."""
     vector = np.zeros(space.carrier_count)
     for region, samples in parts:
         if region.faces is None:
-            on_elements = _element_vectors(space, region, samples)
-            vector += assembled_vector(space, [(region.elements, on_elements)])
+            moments = _element_moments(space.mesh.degree, samples)
+            on_elements = _on_b_splines(space, mesh, region.elements, moments)
+            vector += assembled_vector(space, [(mesh.owners[region.elements], on_elements)])
             continue
-        for rows, _, block in _on_faces(space, region, samples, bilinear=False):
+        for rows, _, block in _blocks(space, mesh, region, samples, bilinear=False):
             vector += np.bincount(rows.ravel(), block.ravel(), len(vector))
     return space.basis_extraction.T @ vector
 
@@ -152,7 +170,8 @@ def assemble(
         on: "elements" (the default), "inner faces", "boundary", or the part of the boundary with
             one condition: "dirichlet", "neumann" or "robin".
         sides: only these sides of the boundary, by their names or numbers as in a case.
-        **given: splines, arrays with a number for each element, or constants, for `at`.
+        **given: splines on any meshes of the case, arrays with a number for each element, or
+            constants, for `at`.
 
     Returns:
         A scipy sparse array with form(τ_j, τ_i) in row i and column j, or a vector.
@@ -175,12 +194,13 @@ def assemble(
     check_mesh(require_case(case), space.mesh)
     scheme = Scheme.of(space.mesh.degree, case.quadrature)
     inputs = FormInputs.of(case, space.mesh, scheme, given)
-    places = list(regions(case, space.mesh, on, sides))
+    places = _regions(inputs, on, sides)
 
     def assembled(envelope: Spline | None) -> tuple[csr_array | Floats, Norm]:
         sampler = FormSampler(form, arguments, inputs, envelope)
         parts = (part for region in places for part in sampler.samples(region))
-        return (_matrix if arguments == 2 else _vector)(space, parts), sampler.magnitude
+        result = (_matrix if arguments == 2 else _vector)(space, inputs.mesh, parts)
+        return result, sampler.magnitude
 
     result, magnitude = assembled(None)
     if places:
@@ -210,7 +230,7 @@ def integrate(
         mesh: gives the elements.
         on: as for `assemble`. An inner face counts in full for both its elements.
         sides: as for `assemble`.
-        **given: splines, arrays with a number for each element, or constants, for `at`.
+        **given: as for `assemble`.
 
     Returns:
         An array [elements]. Where an integral does not converge it is NaN, and a warning says why.
@@ -233,21 +253,22 @@ def integrate(
     if not isinstance(mesh, Mesh):
         raise InputError(f"expected a mesh, not {type(mesh).__name__}")
     check_mesh(require_case(case), mesh)
-    degrees = [mesh.degree, *(v.mesh.degree for v in given.values() if isinstance(v, Spline))]
+    meshes = [mesh, *(v.mesh for v in given.values() if isinstance(v, Spline))]
+    degrees = [one.degree for one in meshes if one.dim == mesh.dim]  # any other is refused below
     degree = tuple(np.max(degrees, axis=0).tolist())
     scheme = Scheme.of(degree, case.quadrature)
     if scheme.adaptive:  # squares of splines have twice their degree
         scheme = replace(scheme, points=tuple(n + 2 for n in scheme.points))
     inputs = FormInputs.of(case, mesh, scheme, given)
     sampler, integrals = FormSampler(form, 0, inputs), np.zeros(len(mesh))
-    places = list(regions(case, mesh, on, sides))
+    places = _regions(inputs, on, sides)
     for place in places:
         for region, samples in sampler.samples(place):
             (integrand,) = samples.data.coefficients.values()
             values = samples.pieces.total(samples.pieces.integral(integrand))
             for elements in (region.elements, region.neighbors):
                 if elements is not None:
-                    np.add.at(integrals, elements, values)
+                    np.add.at(integrals, inputs.mesh.owners[elements], values)
     if places:
         _warn_of_unread(inputs)
     magnitude = sampler.magnitude

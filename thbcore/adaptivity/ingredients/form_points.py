@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from thbcore.adaptivity.cases.case import Case
-from thbcore.adaptivity.cases.first_mesh import mesh_of
+from thbcore.adaptivity.ingredients.form_mesh import FormMesh, volumes_of
 from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.switches import Perturb, Switches
-from thbcore.adaptivity.ingredients.transfer import prolong
+from thbcore.adaptivity.ingredients.transfer import check_alike
 from thbcore.adaptivity.spline import Spline
 from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
@@ -28,30 +28,15 @@ from thbcore.galerkin.forms.pull_back import physical_derivatives
 from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import COEFFICIENTS, problem_of
 from thbcore.galerkin.problem.quantities import Name
-from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Scheme
+from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
-from thbcore.splines.quadrature.pieces import Pieces
-from thbcore.splines.space import Space
-from thbcore.support.arrays import Bools, Floats, Ints, batches
+from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError, at
 from thbcore.support.trees import leaves
 
 ONLY_ON_INNER_FACES = "`other`, `jump` and `mean` exist only with on='inner faces'"
-
-
-def _on_mesh(spline: Spline, case: Case, mesh: Mesh) -> Spline:
-    """A user's spline on the elements of a mesh that is as fine as its own, or finer."""
-    layouts = [(c.problem.geometry, c.elements, c.split) for c in (case, spline.case)]
-    if layouts[0] != layouts[1]:
-        raise InputError("this spline has another geometry, `elements` or `split`")
-    if np.array_equal(spline.mesh.refined, mesh.refined):
-        return spline
-    finer = mesh_of(spline.case, mesh.refined)
-    if finer.ancestors(spline.mesh).min() < 0:
-        raise InputError("this spline's mesh is finer than the one to integrate on")
-    return prolong(spline, Space(finer))
 
 
 def derivatives_of(
@@ -77,14 +62,15 @@ class FormInputs:
     """What a form may read on one mesh, and a record of what it has read.
 
     Attributes:
-        given: the user's keyword arguments. Splines, also in lists, are on this mesh.
+        given: the user's keyword arguments. Splines, also in lists, are on the sampled mesh, and
+            arrays are for the given one.
         data_read: the names of the problem's data that the form has asked for.
         reads_x: whether it has asked for the coordinates.
         given_read: the names of the keyword arguments that it has asked for.
     """
 
     case: Case
-    mesh: Mesh
+    mesh: FormMesh
     scheme: Scheme
     given: dict[str, Any]
     data_read: set[Name] = field(default_factory=set)
@@ -94,34 +80,40 @@ class FormInputs:
     @classmethod
     def of(cls, case: Case, mesh: Mesh, scheme: Scheme, given: Mapping[str, Any]) -> "FormInputs":
         """The inputs for some keyword arguments, which are checked."""
+        splines = []
 
-        def prepared(value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return [prepared(entry) for entry in value]
+        def check(value: Any) -> None:
+            for entry in value if isinstance(value, list | tuple) else ():
+                check(entry)
+            if isinstance(value, Spline):
+                check_alike(value.case, case)
+                splines.append(value)
             if isinstance(value, np.ndarray) and value.shape not in ((), (len(mesh),)):
                 raise InputError(
                     f"an array needs one number for each of the {len(mesh)} elements, not the "
                     f"shape {value.shape}; give a constant vector or matrix as a list, "
                     "and coefficients as a thbcore.Spline"
                 )
-            return _on_mesh(value, case, mesh) if isinstance(value, Spline) else value
 
-        inputs = cls(case, mesh, scheme, {})
+        def prepared(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [prepared(entry) for entry in value]
+            return meshes.prolonged(value) if isinstance(value, Spline) else value
+
         for name, value in given.items():
             with at(name):
                 if hasattr(FormPoints, name):
                     raise InputError(f"`at.{name}` has a meaning already; choose another name")
-                inputs.given[name] = prepared(value)
-        return inputs
+                check(value)
+        meshes = FormMesh.of(case, mesh, splines)
+        return cls(case, meshes, scheme, {name: prepared(value) for name, value in given.items()})
 
     @cached_property
     def sizes(self) -> Floats:
-        """[elements] h = |Q|^(1/d)."""
-        geometry, rule, volumes = problem_of(self.case.problem).geometry, self.scheme.rule(), []
-        for batch in batches(len(self.mesh), BATCH_POINTS // len(rule.product) + 1):
-            pieces = Pieces.whole(rule, batch.stop - batch.start)
-            volumes.append(pieces.integral(geometry.chart(self.mesh, batch).at(pieces).abs_det))
-        return np.concatenate(volumes) ** (1 / self.mesh.dim)
+        """[elements] h = |Q|^(1/d) on the given mesh."""
+        geometry, mesh = problem_of(self.case.problem).geometry, self.mesh.given
+        volumes = volumes_of(geometry, mesh, np.arange(len(mesh)), self.scheme.rule())
+        return volumes ** (1 / mesh.dim)
 
 
 class FormPoints:
@@ -167,7 +159,7 @@ class FormPoints:
         if isinstance(value, list):
             return [self._given(entry) for entry in value]
         if isinstance(value, np.ndarray) and value.ndim:
-            return read_only(as_components([value[self._elements]], ()))
+            return read_only(as_components([value[self._inputs.mesh.owners[self._elements]]], ()))
         if not isinstance(value, Spline):
             return value
         return self._field(lambda points, order: points._of(value, order), len(value.components))
@@ -253,7 +245,7 @@ class FormPoints:
     @cached_property
     def patch(self) -> Floats:
         """The number of the patch, from 1."""
-        return self._given(self._region.mesh.patch)
+        return self._given(self._inputs.mesh.given.patch)
 
     @cached_property
     def normal(self) -> Floats:

@@ -55,16 +55,16 @@ class FormSampler:
             spline does.
 
     Attributes:
-        magnitude: for each element, the integral of the sizes of all coefficients so far, with the
-            part of it that lies on unresolved pieces.
+        magnitude: for each given element, the integral of the sizes of all coefficients so far,
+            with the part of it that lies on unresolved pieces.
     """
 
     def __init__(
         self, function: Form, arguments: int, inputs: FormInputs, envelope: Spline | None = None
     ) -> None:
-        self._envelope = envelope
+        self._envelope = envelope and inputs.mesh.prolonged(envelope)
         self._function, self._arguments, self._inputs = function, arguments, inputs
-        self.magnitude = Norm(np.zeros(len(inputs.mesh)), np.zeros(len(inputs.mesh)))
+        self.magnitude = Norm(*np.zeros((2, len(inputs.mesh.given))))
 
     def samples(self, region: Region) -> Iterator[tuple[Region, Samples[FormData]]]:
         """The samples on a region, in parts, each with its own part of the region."""
@@ -72,9 +72,9 @@ class FormSampler:
         inputs.data_read.clear()
         form = UserForm(self._function, self._arguments, inputs, region)
         names, rule = tuple(sorted(inputs.data_read)), scheme.rule(region.normal)
-        # The form's arrays have an entry for each pair of probes, and a face's for each function.
+        # The form's arrays have an entry for each pair of probes, and its blocks for each function.
         cost = len(rule.product) * max(len(form.slots[0]) * len(form.slots[1]) // 4, 1)
-        if region.faces is not None:
+        if region.faces is not None or (inputs.mesh.is_split and self._arguments == 2):
             cost *= 8
         elif not form.varies and region.problem.geometry.affine is not None:
             cost = max(cost // len(rule.product), 8)  # each coefficient is one number on a piece
@@ -158,6 +158,7 @@ class FormSampler:
         uncertain = np.where(gravest_reasons > Unconverged.SINGULAR, whole + 1e-300, uncertain)
         for elements in (region.elements, region.neighbors):
             if elements is not None:
-                np.add.at(self.magnitude.squares, elements, whole)
-                np.add.at(self.magnitude.uncertain, elements, uncertain)
+                owners = self._inputs.mesh.owners[elements]
+                np.add.at(self.magnitude.squares, owners, whole)
+                np.add.at(self.magnitude.uncertain, owners, uncertain)
         self.magnitude = self.magnitude.left_empty(gravest(reasons))

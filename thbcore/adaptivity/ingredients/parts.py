@@ -175,7 +175,7 @@ class GaussValues:
         scheme = Scheme((count,) * mesh.dim, False, "none")
         (region,) = regions(spline.case, mesh, "elements", None)
         self._frame = region.frame(region.whole(scheme.rule()))
-        self._at = FormPoints(FormInputs(spline.case, mesh, scheme, {}), region, self._frame)
+        self._at = FormPoints(FormInputs.of(spline.case, mesh, scheme, {}), region, self._frame)
 
     def __reduce__(self) -> tuple[object, ...]:
         arrays = {name: array for name, array in vars(self).items() if not name.startswith("_")}

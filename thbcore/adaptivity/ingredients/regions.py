@@ -37,6 +37,7 @@ class Region:
             components each of these data is a list, with None where a component has no such data.
         elements: the elements; for faces, the finer element of each.
         conditions: on the boundary, "dirichlet", "neumann" or "robin" for each component.
+        swapped: on inner faces, whether a form is to see them from the neighbours.
     """
 
     problem: Problem
@@ -44,6 +45,7 @@ class Region:
     elements: Ints
     faces: FaceSet | None = None
     conditions: tuple[str, ...] = ()
+    swapped: bool = False
 
     def __getitem__(self, places: Ints) -> "Region":
         faces = None if self.faces is None else self.faces[places]

@@ -15,6 +15,7 @@ from thbcore.galerkin.norms.estimator import energies
 from thbcore.galerkin.norms.norm import integrate_elements
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import Scheme
+from thbcore.splines.coarsening import overlay
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
@@ -115,11 +116,11 @@ def quasi_interpolate(case: Case, space: Space, f: Callable[..., ArrayLike]) -> 
     return _fitted(case, space, pieces, [one.reshape(len(mesh), -1).T for one in values])
 
 
-def _check_alike(a: Case, b: Case) -> None:
+def check_alike(a: Case, b: Case) -> None:
     """Refuse two cases whose meshes do not come from one hierarchy of grids on one geometry."""
     keys = [(c.problem.geometry, c.elements, c.split) for c in (a, require_case(b))]
     if keys[0] != keys[1]:
-        raise InputError("the splines differ in their geometry, `elements` or `split`")
+        raise InputError("the meshes belong to cases with another geometry, `elements` or `split`")
 
 
 def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
@@ -142,7 +143,7 @@ def prolong(spline: Spline, space: Space, case: Case | None = None) -> Spline:
         64 True
     """
     old, case = spline.case, spline.case if case is None else case
-    _check_alike(old, case)
+    check_alike(old, case)
     check_mesh(case, getattr(space, "mesh", None))
     mesh = space.mesh
     if mesh.knots == spline.mesh.knots:
@@ -198,16 +199,14 @@ def distance(first: Spline, second: Spline) -> Norms:
         0.054
     """
     a, b = require_whole(first).case, second.case
-    _check_alike(a, b)
+    check_alike(a, b)
     if (counts := [len(first.components), len(second.components)])[0] != counts[1]:
         raise InputError(f"the splines have {counts[0]} and {counts[1]} components")
     degree = tuple(map(max, a.degree, b.degree))
     regularity = tuple(map(min, a.regularity, b.regularity))
     case = replace(a, degree=degree, regularity=regularity)
     mesh_a, mesh_b = (mesh_of(case, spline.mesh.refined) for spline in (first, second))
-    mesh = mesh_a
-    while (coarser := mesh.ancestors(mesh_b) < 0).any():
-        mesh = mesh.subdivide(coarser)
+    mesh = overlay(mesh_a, mesh_b)
     space = Space(mesh)
     of_first, of_second = prolong(first, space, case), prolong(second, space, case)
     gap = of_first.carrier_coefficients - of_second.carrier_coefficients

@@ -91,7 +91,7 @@ class UserForm:
 
     def __init__(self, function: Form, arguments: int, inputs: FormInputs, region: Region) -> None:
         self._function, self._arguments, self._inputs = function, arguments, inputs
-        self._dim = region.mesh.dim
+        self._dim, self._swapped = region.mesh.dim, region.swapped
         count = max(TRIAL_POINTS // 2**self._dim, 16)  # a small region has its elements repeated
         self._try(region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)])
 
@@ -175,6 +175,8 @@ class UserForm:
     def _call(self, probes: list[Probes], points: FormPoints, frame: Frame) -> Floats:
         """[probes of u, probes of v, points or 1, pieces or 1] the form's result."""
         fields = [probe.field for probe in probes][2 - self._arguments :]
+        if self._swapped:
+            fields, points = [field.other for field in fields], points.other
         try:
             with np.errstate(all="ignore"):
                 result = self._function(*fields, points)
