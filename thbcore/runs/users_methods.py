@@ -18,6 +18,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR, Case, Method
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.functions import Functions
 from thbcore.adaptivity.loop.measures import Measured
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.solve import Solution
@@ -172,13 +173,14 @@ class UsersMethods(Methods):
                 raise _fault("estimator", method, cause)
         return values
 
-    def marked(self, indicators: Floats, solution: Solution) -> Ints:
+    def picked(self, indicators: Floats, solution: Solution) -> Ints:
         case = self.case
         if not self._marking:
-            return super().marked(indicators, solution)
+            return super().picked(indicators, solution)
         result = self._marking(indicators.copy(), solution)
+        among = Functions(solution.space) if case.marks_functions else solution.mesh
         try:
-            marked = solution.mesh.selection(result)
+            marked = among.selection(result)
         except (InputError, TypeError, ValueError) as error:
             raise _fault("marking", case.marker, f"returned {_in_words(result)}: {error}") from None
         if not len(marked) and indicators.any():

@@ -92,6 +92,7 @@ def run_name(case: Case) -> str:
     methods += "".join(
         "_" + _slug(m.name, 20) for m in (case.solver, case.refinement, case.norm) if m
     )
+    methods += "_functions" if case.marks_functions else ""
     methods += f"_ahead{case.lookahead}" if case.lookahead > 1 else ""
     space = f"d{case.dim}_p{per_direction(case.degree)}_m{case.m or 'none'}"
     return f"{name}_{space}_{marking}{methods}_{digest(keys, 10)}"
@@ -137,6 +138,8 @@ def label_of(case: Case, key: str, given: Any, place: int) -> str:
         return str(value or BUILT_IN[key][0])
     if key == "marking" and case.marker and case.marker.label:
         return case.marker.label
+    if key == "mark_by" and value == Case.mark_by:
+        return "goal" if given == "goal" and case.problem.task.steers_marking else "elements"
     if key in ("estimator", "measure"):
         return ", ".join(map(str, value if isinstance(value, tuple) else [value])) or "none"
     if key == "solver_tolerance" and value is None:

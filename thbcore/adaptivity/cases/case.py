@@ -164,7 +164,8 @@ class Case:
     solver_tolerance: float | None = None  # None means that the system is solved exactly
     solver: Method | None = None  # a user's SOLVE
     refinement: Method | None = None  # a user's REFINE
-    mark_by: Literal["goal", "energy"] = "goal"  # for a task that steers the marking
+    # The first two mark elements, and differ only for a task that steers the marking.
+    mark_by: Literal["goal", "energy", "functions"] = "goal"
     norm: Method | None = None  # a user's norm of `error`, `energy` and h-h/2
     lookahead: int = 1  # the most rounds of MARK and REFINE for each solve
 
@@ -199,6 +200,11 @@ class Case:
         """Whether MARK takes indicators of the task's own, and not those of the estimator alone."""
         is_wanted = self.mark_by != "energy" and self.marking != "uniform"
         return self.problem.task.steers_marking and is_wanted
+
+    @property
+    def marks_functions(self) -> bool:
+        """Whether the marking picks basis functions, and not elements."""
+        return self.mark_by == "functions"
 
     def with_built_in_methods(self) -> "Case":
         """This case with the built-in SOLVE, ESTIMATE, MARK, REFINE and norm, and no measures."""

@@ -12,6 +12,7 @@ from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import DETAILS, HISTORY, PREDICTED_BOUND, Row, names_of
 from thbcore.adaptivity.loop.causes import causes_of, explaining_algebra
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.functions import FIELD, Functions
 from thbcore.adaptivity.loop.lookahead import Forecast, look_ahead
 from thbcore.adaptivity.loop.methods import STEPS, Methods
 from thbcore.adaptivity.loop.solve import Solution, estimator_round_off
@@ -41,7 +42,7 @@ class Iterate:
         stop_reason: why the run ends; None before the last iterate.
         causes: the codes of why norms are NaN, or why the solution is suspect.
         measures: the further columns of the history by name: those of the task and of options.
-        fields: further arrays that the task or look-ahead stores.
+        fields: further arrays that the task, look-ahead or marking by functions stores.
     """
 
     iteration: int
@@ -120,16 +121,20 @@ def iterates(methods: Methods, last: Iterate | None = None) -> Iterator[Iterate]
         with timing("solve"), explaining_algebra(case):
             solution, estimate = steps.solve_and_estimate(mesh)
         with timing("mark"):
-            marked = methods.marked(estimate.marking_indicators, solution)
+            functions = Functions(solution.space) if case.marks_functions else None
+            indicators = estimate.indicators_for(functions)
+            marked = methods.marked(indicators, solution, functions)
 
         last = _iterate(steps, iteration, solution, estimate, marked)
+        if functions:
+            last.fields[FIELD] = indicators
         if case.lookahead > 1:
             last.measures[PREDICTED_BOUND.name] = predicted_bound
             last.fields.update(Forecast.of(solution, estimate, before, predicted_bound).fields)
         yield last
         if last.stop_reason:
             return
-        del solution, estimate
+        del solution, estimate, functions, indicators
 
 
 def _next_mesh(

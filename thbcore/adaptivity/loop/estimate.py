@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from thbcore.adaptivity.loop.functions import Functions, Residual
 from thbcore.adaptivity.loop.solve import samples_of
 from thbcore.adaptivity.spline import Spline
 from thbcore.galerkin.discretisation import discretised
@@ -38,6 +39,8 @@ class Estimate:
         energy_is_known: whether ⦀U⦀² can be given.
         causes: the codes of the task's reasons to distrust the spline or to lack a value.
         fields: further arrays that the task stores with the iterate, by their names.
+        residuals: the splines whose r and J give `indicator_squares`; none if these have another
+            origin.
     """
 
     estimator: Norm
@@ -50,13 +53,27 @@ class Estimate:
     _: KW_ONLY
     causes: tuple[str, ...] = ()
     fields: dict[str, Floats] = field(default_factory=dict)
+    residuals: tuple[Residual, ...] = ()
 
     @cached_property
     def marking_indicators(self) -> Floats:
-        """[elements] what MARK takes. The Dirichlet term is added if it exceeds the estimator."""
-        if self.dirichlet_squares.sum() > self.indicator_squares.sum():
-            return np.sqrt(self.indicator_squares + self.dirichlet_squares)
-        return np.sqrt(self.indicator_squares)
+        """[elements] what MARK takes if it picks elements."""
+        return self.indicators_for(None)
+
+    def indicators_for(self, functions: Functions | None) -> Floats:
+        """What MARK takes, for each function or else for each element.
+
+        The Dirichlet term is added if it exceeds the estimator.
+        """
+        squares, dirichlet = self.indicator_squares, self.dirichlet_squares
+        adds_dirichlet = dirichlet.sum() > squares.sum()
+        if functions and self.residuals:
+            squares = functions.squares(self.residuals)
+        elif functions:
+            squares = functions.shared(squares)
+        if adds_dirichlet:
+            squares = squares + (functions.shared(dirichlet) if functions else dirichlet)
+        return np.sqrt(squares)
 
     @property
     def bound(self) -> float:
@@ -72,7 +89,7 @@ class Estimate:
         residual, norm = self.estimator, Norm(squares, 0 * squares)
         if residual.failure in _LOST_DIGITS:  # lost digits affect every estimator
             norm = Norm(squares, residual.uncertain_share * squares, residual.failure)
-        return replace(self, estimator=norm, indicator_squares=squares)
+        return replace(self, estimator=norm, indicator_squares=squares, residuals=())
 
 
 def _finite_squares(norm: Norm, by_fixed_rule: Callable[[], Norm]) -> Floats:
@@ -101,18 +118,22 @@ def residual_estimate(
     if samples.dirichlet_faces and samples.problem.dim > 1:
         dirichlet = unless_underflowing(dirichlet, samples, coefficients)
     error = norms.error_norm(samples, coefficients, integrals) if samples.problem.exact else None
+    squares = _finite_squares(
+        estimator, lambda: discretised(samples.by_fixed_rule).indicator_norm(coefficients)
+    )
+    # The estimator of a fourth-order equation has other terms than r and J.
+    has_r_and_j = squares is estimator.squares and samples.problem.data.equation.order == 1
     return Estimate(
         estimator,
         dirichlet,
         error,
         norms.l2_error(samples, integrals) if error else np.nan,
-        _finite_squares(
-            estimator, lambda: discretised(samples.by_fixed_rule).indicator_norm(coefficients)
-        ),
+        squares,
         _finite_squares(
             dirichlet, lambda: discretised(samples.by_fixed_rule).dirichlet_norm(coefficients)
         ),
         norms.energy_is_known(samples, coefficients, estimator, error),
+        residuals=(Residual(samples, coefficients),) if has_r_and_j else (),
     )
 
 

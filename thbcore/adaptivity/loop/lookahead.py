@@ -19,6 +19,7 @@ import numpy as np
 from thbcore.adaptivity.cases.case import Case, Stop
 from thbcore.adaptivity.columns import PREDICTED_BOUND, Row
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.functions import Functions
 from thbcore.adaptivity.loop.mark import TIE
 from thbcore.adaptivity.loop.methods import Methods
 from thbcore.adaptivity.loop.solve import Solution
@@ -192,7 +193,9 @@ def look_ahead(methods: Methods, solution: Solution, marked: Ints, forecast: For
             break
         with methods.clock.timing("mark"):
             seen = _carried_over(solution, mesh) if case.marker else solution
-            marked = methods.marked(np.sqrt(squares), seen)
+            functions = Functions(Space(mesh, case.basis)) if case.marks_functions else None
+            indicators = np.sqrt(functions.shared(squares) if functions else squares)
+            marked = methods.marked(indicators, seen, functions)
         # Without a leader, nothing tells which child of a new element has the error.
         is_blind = (mesh.level > start.level[mesh.ancestors(start)]) & (forecast.leading == 0)
         if 2 * squares[marked[is_blind[marked]]].sum() >= squares[marked].sum():

@@ -9,6 +9,7 @@ import numpy as np
 
 from thbcore.adaptivity.cases.case import H_H2, RESIDUAL_ESTIMATOR, Case, Method
 from thbcore.adaptivity.loop.estimate import Estimate, residual_estimate, squared_distances
+from thbcore.adaptivity.loop.functions import Functions
 from thbcore.adaptivity.loop.mark import mark
 from thbcore.adaptivity.loop.measures import MEASURES, Measured
 from thbcore.adaptivity.loop.solve import Solution, samples_of, solve
@@ -92,8 +93,19 @@ class Methods:
         squares = self.squared_distances(fine, solution)
         return np.sqrt(abs(np.bincount(fine.mesh.ancestors(solution.mesh), squares)))
 
-    def marked(self, indicators: Floats, solution: Solution) -> Ints:
-        """MARK: the numbers of the elements to refine."""
+    def marked(
+        self, indicators: Floats, solution: Solution, functions: Functions | None = None
+    ) -> Ints:
+        """MARK: the numbers of the elements to refine.
+
+        Args:
+            functions: those that the indicators belong to, if they do not belong to the elements.
+        """
+        picked = self.picked(indicators, solution)
+        return functions.elements_of(picked) if functions else picked
+
+    def picked(self, indicators: Floats, solution: Solution) -> Ints:
+        """The numbers of the indicators that the case's marking picks."""
         return mark(indicators, self.case.theta, self.case.marking)
 
     def refined(self, mesh: Mesh, marked: Ints) -> Mesh:

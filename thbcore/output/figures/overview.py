@@ -91,6 +91,7 @@ def heading(case: Case, inches: float) -> str:
         f"$m$ = {case.m}" if case.m else "no closure",
         marking,
         rf"$\theta$ = {case.theta:g}" if case.marking in ("doerfler", "maximum") else "",
+        "by functions" if case.marks_functions else "",
     ]
     parameters = ", ".join(["", *filter(None, words)])
     longer = f"{parameters}, {style.literal(str(case.estimator))} estimator"

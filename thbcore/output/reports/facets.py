@@ -24,7 +24,7 @@ _SELF_EXPLAINING = ("problem", "marking", "basis", "estimator", "mark_by")
 _SHOWN = {
     ("marking", "doerfler"): "Dörfler",
     ("regularity", "p-1"): "p − 1",
-    ("mark_by", "energy"): "marking by energy",
+    ("mark_by", "goal"): "marking by the goal",
 }
 # A usual value has its position in these lists as its style, so it looks the same in every study.
 _USUAL = {
@@ -66,7 +66,7 @@ def symbol(key: str, tex: bool = False) -> str:
 
 def shown_label(key: str, label: str) -> str:
     """A value of a key as a reader gets to see it."""
-    return _SHOWN.get((key, label), f"marking by the {label}" if key == "mark_by" else label)
+    return _SHOWN.get((key, label), f"marking by {label}" if key == "mark_by" else label)
 
 
 def described(

@@ -131,6 +131,9 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
     if solver.own:
         problem = replace(problem, own_equation=True)
     stop = Stop(**keys.stop.model_dump()) if keys.stop else Stop()
+    # Unless they differ for its task, all ways of marking elements give one and the same case.
+    differs = ("functions", "energy") if problem.task.steers_marking else ("functions",)
+    mark_by: Any = keys.mark_by if keys.mark_by in differs else Case.mark_by
     case = Case(
         problem=problem,
         dim=dim,
@@ -147,7 +150,7 @@ def resolve(mapping: Any, folder: Path | None) -> Case:
         solver=solver if solver.own else None,
         refinement=refinement if refinement.own else None,
         norm=norm if norm.own else None,
-        mark_by=keys.mark_by if problem.task.steers_marking else Case.mark_by,
+        mark_by=mark_by,
         lookahead=keys.lookahead,
         **{name: getattr(keys, name) for name in _AS_GIVEN},
     )
@@ -229,7 +232,8 @@ def make_case(**keys: Any) -> Case:
         basis: "THB" or "HB" ("THB").
         estimator: "residual", "h-h/2", or a function `f(solution)` ("residual").
         marking: "doerfler", "maximum", "uniform", or `f(indicators, solution)` ("doerfler").
-        mark_by: with a goal, whose indicators are marked: "goal" or "energy" ("goal").
+        mark_by: what the marking picks: "elements" or "functions". With a goal, "goal" is the same
+            as "elements", and "energy" picks elements by the estimator alone ("elements").
         measure: a list of further columns: "nonzeros", "condition", "sharp_constants", or
             functions `f(solution)`.
         solver: "galerkin", or a function `f(case, mesh, previous)` that returns a Spline, or a

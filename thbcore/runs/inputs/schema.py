@@ -217,7 +217,7 @@ class CaseKeys(Keys):
     basis: Annotated[Literal["THB", "HB"], one_of("THB", "HB")] = "THB"
     estimator: Any = "residual"
     marking: Any = "doerfler"
-    mark_by: Annotated[Literal["goal", "energy"], one_of("goal", "energy")] = "goal"
+    mark_by: Annotated[str, one_of("elements", "functions", "goal", "energy")] = "elements"
     measure: Any = None
     solver: Any = None
     refinement: Any = None

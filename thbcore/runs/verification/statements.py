@@ -11,10 +11,11 @@ from thbcore.tasks import TASKS
 
 _RESIDUAL = FOR_ESTIMATOR + " residual bounded refine"
 _REDUCTION = _RESIDUAL + " one_round"
-_CONTRACTION = FOR_BOUND + " norm by_energy doerfler one_round symmetric residual bounded"
+_MARKING = "by_energy doerfler by_elements"
+_CONTRACTION = FOR_BOUND + f" norm {_MARKING} one_round symmetric residual bounded"
 # With the sharp constants of its own meshes, a run needs no admissibility.
 _ALL_DATA = FOR_ESTIMATOR + " norm residual bounded zero symmetric exact"
-SHARP_CONTRACTION = _ALL_DATA + " by_energy doerfler one_round refine"
+SHARP_CONTRACTION = _ALL_DATA + f" {_MARKING} one_round refine"
 STATEMENTS = {
     "partition_of_unity": Statement(Audit.partition_of_unity, "max |Στ - 1|", "truncated"),
     "admissibility": Statement(
@@ -88,6 +89,7 @@ def unmet_hypotheses(case: Case, trace: Trace) -> dict[str, str]:
         "map": ("a bi-Lipschitz map", problem.degenerate),
         "admissible": ("strictly admissible meshes (a class m)", case.m is None),
         "doerfler": ("Dörfler marking", case.marking not in ("doerfler", "uniform")),
+        "by_elements": ("marking by elements, and not by functions", case.marks_functions),
         "one_round": ("one round of MARK and REFINE, without `lookahead`", case.lookahead > 1),
         "residual": ("the residual estimator", case.estimator != RESIDUAL_ESTIMATOR),
         "equation": (

@@ -14,6 +14,7 @@ import numpy as np
 from thbcore.adaptivity.allowances import ACCURACY, AGREEMENT, SQUARE_SHARE
 from thbcore.adaptivity.audit.checks import Checks, StoredMethods
 from thbcore.adaptivity.audit.findings import Fault, Faults, Trace
+from thbcore.adaptivity.audit.function_marks import function_marks
 from thbcore.adaptivity.cases.case import RESIDUAL_ESTIMATOR
 from thbcore.adaptivity.cases.first_mesh import first_mesh
 from thbcore.adaptivity.columns import Row
@@ -218,6 +219,10 @@ class _Tracer:
 
     def _check_marks(self, checks: Checks) -> Row:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
+        if self.case.marks_functions:
+            row, faults = function_marks(checks)
+            self.faults["marking"] += faults
+            return row
         indicators = measurements.marking_indicators_of(self.case, checks.stored, checks.estimate)
         if indicators is None:
             return {}

@@ -85,14 +85,17 @@ def _residual(eigenvalue: float, spline: SampledSpline) -> ElementIntegrals:
 
 def estimate_of(samples: MeshSamples, pairs: list[tuple[float, Spline]]) -> Estimate:
     """ESTIMATE for some eigenvalues with their eigenfunctions."""
-    parts = []
+    parts, residuals = [], []
     for eigenvalue, function in pairs:
         coefficients = function.carrier_coefficients
         integrals = discretised(samples).integrate(coefficients, partial(_residual, eigenvalue))
         parts.append(residual_estimate(samples, coefficients, integrals))
+        with_source = partial(SampledSpline.with_itself_as_source, factor=eigenvalue)
+        residuals += [one._replace(with_source=with_source) for one in parts[-1].residuals]
     estimator = reduce(add, (part.estimator for part in parts))
     squares = np.sum([part.indicator_squares for part in parts], axis=0)
-    return replace(parts[0], estimator=estimator, indicator_squares=squares, energy_is_known=True)
+    total = replace(parts[0], estimator=estimator, indicator_squares=squares, energy_is_known=True)
+    return replace(total, residuals=tuple(residuals) if len(residuals) == len(parts) else ())
 
 
 def exact_eigenvalues(data: ProblemData) -> Floats:

@@ -21,7 +21,7 @@ from thbcore.tasks.goal.task import GoalTask
 # Two computations of G(U) may differ by this share of ε ζ, which is far below the error of G(U).
 GOAL_AGREEMENT = 1e-7
 _FOR_GOAL_BOUND = FOR_BOUND + " weight dual_flux"
-_FOR_CONVERGENCE = FOR_BOUND + " doerfler residual bounded weight dual_flux"
+_FOR_CONVERGENCE = FOR_BOUND + " doerfler by_elements residual bounded weight dual_flux"
 
 
 def _bounded_ratio(audit: Audit, errors: Floats) -> Finding:

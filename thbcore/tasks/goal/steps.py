@@ -8,7 +8,7 @@ Dirichlet data that the traces miss add a further error δ, which ζ does not se
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.columns import Row
 from thbcore.adaptivity.loop.causes import causes_of
 from thbcore.adaptivity.loop.estimate import Estimate
+from thbcore.adaptivity.loop.functions import Functions
 from thbcore.adaptivity.loop.solve import GalerkinSolver, Solution
 from thbcore.adaptivity.loop.steps import reason_to_stop
 from thbcore.adaptivity.spline import Spline
@@ -48,19 +49,23 @@ class GoalEstimate(Estimate):
     dirichlet_shares: Floats  # [elements] those of δ
     marks_by_goal: bool
 
-    @cached_property
-    def marking_indicators(self) -> Floats:
-        """[elements] ρ(Q) / (ε ζ). Where the Dirichlet term joins the marking, it is part of ε.
+    def indicators_for(self, functions: Functions | None) -> Floats:
+        """ρ / (ε ζ). Where the Dirichlet term joins the marking, it is part of ε.
 
         If δ exceeds ε ζ, its shares join. Those of ζ then count less, as ζ may be mere round-off.
         """
         if not self.marks_by_goal:
-            return self.primal.marking_indicators
+            return self.primal.indicators_for(functions)
         both = self.primal.marking_indicators, self.dual.marking_indicators
         norms = [np.sqrt(dot(values, values)) for values in both]
+        product, shares = norms[0] * norms[1], self.dirichlet_shares
+        if functions:
+            both = self.primal.indicators_for(functions), self.dual.indicators_for(functions)
+            norms = [np.sqrt(dot(values, values)) for values in both]
         of_u, of_z = (values / (norm or 1) for values, norm in zip(both, norms, strict=True))
-        if (delta := self.dirichlet_shares.sum()) > (product := norms[0] * norms[1]):
-            of_z = np.sqrt((product * of_z**2 + self.dirichlet_shares) / delta)
+        if (delta := shares.sum()) > product:
+            shares = functions.shared(shares) if functions else shares
+            of_z = np.sqrt((product * of_z**2 + shares) / delta)
         return np.hypot(of_u, of_z)
 
     @property
