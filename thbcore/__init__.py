@@ -62,6 +62,8 @@ if TYPE_CHECKING:
     from thbcore.splines.coarsening import coarsen as coarsen
     from thbcore.splines.coarsening import overlay as overlay
     from thbcore.splines.mesh import Mesh as Mesh
+    from thbcore.splines.nested import prolongation_matrix as prolongation_matrix
+    from thbcore.splines.nested import sum_onto as sum_onto
     from thbcore.splines.space import Space as Space
     from thbcore.studies.tables.csv_files import load_study as load_study
     from thbcore.support.errors import BreakdownError as BreakdownError

@@ -38,6 +38,7 @@ SECTIONS = {
     "Stored runs and studies": "run load_run load_history verify Run load_study",
     "Parts of an estimator": "element_terms ElementTerms faces FaceValues GaussValues",
     "Other spaces": "subdivided elevated prolong project quasi_interpolate distance Norms",
+    "Nested meshes": "prolongation_matrix sum_onto",
     "Forms and matrices": (
         "assemble integrate dot stiffness_matrix mass_matrix load_vector unknowns "
         "dirichlet_values solve_system basis_matrix"

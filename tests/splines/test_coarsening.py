@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from brute_force import Hierarchy
 from patchwork import blocks, joined, polar, shuffled, star
+from support import ROOT
 
 import thbcore
 from thbcore.splines.admissible import is_strictly_admissible
@@ -199,3 +200,16 @@ def test_one_element_holds_back_all_levels_of_a_deep_mesh():
     assert np.array_equal(thbcore.coarsen(mesh, marked).refined, mesh.refined)
     assert np.array_equal(thbcore.coarsen(mesh, np.arange(len(mesh))).refined, before.refined)
     assert np.array_equal(thbcore.overlay(before, mesh).refined, mesh.refined)
+
+
+def test_no_element_comes_to_reach_over_two_of_a_thb_geometry():
+    geometry = ROOT / "tests" / "geometries" / "bent_thb.xml"
+    case = thbcore.make_case(problem={"geometry": geometry, "source": 1}, elements=1)
+    first = thbcore.first_mesh(case)
+    mesh = fine = thbcore.subdivided(thbcore.subdivided(first))
+    for _ in range(fine.levels):
+        mesh = thbcore.coarsen(mesh, np.arange(len(mesh)))
+    assert first.levels > 1 and len(mesh) < len(fine)
+    assert len(thbcore.overlay(mesh, first)) == len(mesh)
+    areas = [thbcore.mass_matrix(case, thbcore.Space(one)).sum() for one in (mesh, fine)]
+    assert areas[0] == pytest.approx(areas[1], rel=1e-10)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from thbcore.splines.intervals import Intervals
 from thbcore.support.arrays import Bools, Floats, Int32s, Ints
@@ -35,6 +35,19 @@ def from_parts(starts: Ints, indices: Int32s, data: Floats, columns: int) -> csr
     narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
     shape = len(starts) - 1, columns
     return csr_array((data[: starts[-1]], indices[: starts[-1]], narrow), shape)
+
+
+def only_rows(chosen: Bools, matrix: csr_array) -> csr_array:
+    """The matrix with all rows cleared but the chosen ones."""
+    return csr_array(diags_array(1.0 * chosen) @ matrix)
+
+
+def series(step: csr_array, start: csr_array) -> csr_array:
+    """The solution X of X = start + step X, where `step` leads from each level to the next."""
+    total = term = start
+    while (term := step @ term).nnz:
+        total = total + term
+    return total
 
 
 @kernel("void(i4[:, ::1], b1[::1], i8[:, ::1])")

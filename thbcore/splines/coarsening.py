@@ -17,12 +17,12 @@ from thbcore.support.kernels import kernel
 
 @kernel("void(i8[::1], i8[:, ::1], i8[::1], i8[:, ::1], i8[::1], i8[::1])")
 def _probe(
-    listed_level: Ints, listed_index: Ints, level: Ints, index: Ints, table: Ints, slots: Ints
+    listed_level: Ints, listed_index: Ints, level: Ints, index: Ints, table: Ints, places: Ints
 ) -> None:
-    """Fill in the slot of a hash table that holds each cell (level, index), or else a free one.
+    """Look up cells (level, index) in a hash table, and fill in their `places` in a list, or -1.
 
-    The table holds positions among the listed cells, or -1, and its length is a power of two. If
-    `slots` is empty, the cells are entered instead.
+    The table holds such places, or -1, and its length is a power of two. If `places` is empty, the
+    cells are those of the list, and are entered into the table instead.
     """
     mask = len(table) - 1
     for n in range(len(level)):
@@ -38,8 +38,8 @@ def _probe(
             if same:
                 break
             slot = (slot + 1) & mask
-        if len(slots):
-            slots[n] = slot
+        if len(places):
+            places[n] = table[slot]
         else:
             table[slot] = n
 
@@ -55,9 +55,8 @@ class _RefinedCells:
 
     def find(self, level: Ints, index: Ints) -> Ints | None:
         """The numbers of the cells (level [n], index [n, d]), or None if one is not refined."""
-        slots = np.empty(len(level), dtype=np.int64)
-        _probe(*self._listed, level, np.ascontiguousarray(index), self._table, slots)
-        places = self._table[slots]
+        places = np.empty(len(level), dtype=np.int64)
+        _probe(*self._listed, level, np.ascontiguousarray(index), self._table, places)
         return None if (places < 0).any() else self._cells[places]
 
 
@@ -94,6 +93,9 @@ def coarsen(
     most one level. The result is the coarsest strictly admissible refinement of the merged mesh,
     as in the algorithm of Carraturo, Giannelli, Reali and Vázquez. Elements of level 0 stay.
 
+    No element may reach over two of a THB geometry's. On such a geometry, nothing is therefore
+    merged into a level that lacks some of the lines of the geometry's finest level.
+
     Args:
         mesh: a mesh that is strictly admissible for `m` and `admissibility`. It is not changed.
         marked: element numbers, or a boolean for each element.
@@ -112,9 +114,13 @@ def coarsen(
     """
     stays = np.ones(len(require_mesh(mesh).refined), dtype=bool)
     stays[mesh.cells[mesh.selection(marked)]] = False
-    check_class(m, admissibility)
+    check_class(2 if m is None else m, admissibility)
     is_root, kept = mesh.parent < 0, np.zeros_like(mesh.refined)
     kept[mesh.parent[stays & ~is_root]] = True
+    for knots in mesh.knots:
+        if knots.seam_level:
+            has_all_lines = knots.cells_per_span[mesh.cell_level] % 2**knots.seam_level == 0
+            kept |= mesh.refined & ~has_all_lines
     if m is not None:
         _keep_required(mesh, kept, m, admissibility)
     return Mesh(mesh.knots, kept[is_root | kept[mesh.parent]], mesh.gluing)

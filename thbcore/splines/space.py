@@ -13,7 +13,7 @@ from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from thbcore.splines import carriers, tensor
 from thbcore.splines.carriers import Roles
@@ -288,7 +288,7 @@ class Space:
         coarser = carriers.spread(self.two_scale, values * ~self.deactivated, ~self.deactivated)
         return (coarser - self.two_scale @ coarser)[self.active]
 
-    def _shared_carriers(self, coarse: "Space") -> tuple[Bools, Ints]:
+    def shared_carriers(self, coarse: "Space") -> tuple[Bools, Ints]:
         """Whether a coarser space has each carrier too, and if so its number there."""
         if (self.mesh.ancestors(coarse.mesh) < 0).any():
             raise InputError("the mesh is not a refinement of the spline's mesh")
@@ -302,18 +302,15 @@ class Space:
         """The carrier coefficients of a spline, from its carrier `values` in a coarser space."""
         coarse = coarse.power(self.components)
         assert len(values) == coarse.carrier_count
-        known, old = self._shared_carriers(coarse)
+        known, old = self.shared_carriers(coarse)
         return self.inherit_from_coarser(np.where(known, values.take(old), 0.0), known)
 
     def prolongation(self, coarse: "Space") -> csr_array:
         """[functions, coarse functions] the THB-splines of a coarser space in those of this one."""
         coarse = coarse.power(self.components)
-        known, old = self._shared_carriers(coarse)
-        total = term = diags_array(1.0 * known) @ coarse.thb_extraction[old]
-        inherit = diags_array(1.0 * ~known) @ self.two_scale
-        while (term := inherit @ term).nnz:  # each pass goes one level further
-            total = total + term
-        return total.tocsr()[self.active]
+        known, old = self.shared_carriers(coarse)
+        kept = carriers.only_rows(known, coarse.thb_extraction[old])
+        return carriers.series(carriers.only_rows(~known, self.two_scale), kept)[self.active]
 
     def polynomials(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """Legendre coefficients [Π(p + 1), elements] of a spline, from its carrier coefficients."""
