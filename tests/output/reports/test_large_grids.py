@@ -90,3 +90,12 @@ def test_equal_runs_are_those_of_all_pairs_but_take_few_comparisons(solved, monk
     assert len(calls) <= 2 * len(results)
     (note,) = Findings(study, results, frames_of(study, results).summary).notes()
     assert note.count("and 9 others") == 5
+
+
+@pytest.mark.parametrize(("count", "ending"), [(21, []), (22, ["…"])])
+def test_the_summary_names_up_to_twenty_equal_runs(solved, count, ending):
+    study, results = widened(solved, "theta", THETAS[:count])
+    results = [replace(result, history=results[0].history) for result in results[:count]]
+    summary = frames_of(study, results).summary
+    assert summary.same_history_as[0].split() == [*summary.run[1:21], *ending]
+    assert summary.same_history_as[count - 1].split() == [*summary.run[:20], *ending]

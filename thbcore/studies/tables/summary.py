@@ -28,6 +28,7 @@ LEADING = (
     "study run problem dim degree m theta marking iterations dofs error estimator rate "
     "optimal_rate contraction_max contraction_mean efficiency_min efficiency_max attainable_rate"
 ).split()
+MOST_EQUAL = 20  # runs in `same_history_as`; the file would else grow with the square of a grid
 # The columns of resources.csv.
 _RESOURCES = "run peak_memory_mb seconds requested_mb requested_minutes requested_threads".split()
 
@@ -120,8 +121,10 @@ def summary_of(pairs: list[tuple[Study, Result]]) -> pd.DataFrame:
     for name, of_study in grouped_by(pairs, lambda pair: pair[0].name).items():
         for group in equal_runs([result for _, result in of_study]):
             runs = [result.member.run for result in group]
-            for n, run in enumerate(runs):
-                rows[name, run]["same_history_as"] = " ".join(runs[:n] + runs[n + 1 :])
+            more = " …" if len(runs) > MOST_EQUAL + 1 else ""
+            for run in runs:
+                others = [other for other in runs[: MOST_EQUAL + 1] if other != run]
+                rows[name, run]["same_history_as"] = " ".join(others[:MOST_EQUAL]) + more
     frame = pd.DataFrame(list(rows.values()))
     columns = list(dict.fromkeys([*LEADING, *frame.columns, "estimator_name"]))
     # The copy joins the columns into blocks again, or pandas would warn at each further one.
