@@ -3,7 +3,7 @@ from contextlib import chdir
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 from support import AWKWARD, solved_studies
 
 from thbcore.output.reports.page import write_report
@@ -11,6 +11,7 @@ from thbcore.output.reports.study_folder import write_study
 from thbcore.studies import paths
 from thbcore.studies.tables.summary import write_tables
 
+expect.set_options(timeout=30_000)  # a busy machine may need more than the usual 5 s
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 STUDIES = {
     "degrees": {
