@@ -10,7 +10,7 @@ from patchwork import blocks, joined, polar, shuffled, star
 from support import ROOT
 
 import thbcore
-from thbcore.splines.admissible import is_strictly_admissible
+from thbcore.splines.admissible import is_strictly_admissible, required_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore:the map is degenerate")
 
@@ -213,3 +213,16 @@ def test_no_element_comes_to_reach_over_two_of_a_thb_geometry():
     assert len(thbcore.overlay(mesh, first)) == len(mesh)
     areas = [thbcore.mass_matrix(case, thbcore.Space(one)).sum() for one in (mesh, fine)]
     assert areas[0] == pytest.approx(areas[1], rel=1e-10)
+
+
+def test_each_refined_cell_is_looked_at_once_and_without_a_walk_through_the_levels(monkeypatch):
+    mesh, seen = refined_at((0.3, 0.7), degree=2, m=2, times=30)[-1], []
+
+    def recording(mesh, cells, *rest):
+        seen.extend(cells.tolist())
+        return required_cells(mesh, cells, *rest)
+
+    monkeypatch.setattr("thbcore.splines.coarsening.required_cells", recording)
+    monkeypatch.delattr(thbcore.Mesh, "find")
+    thbcore.coarsen(mesh, np.arange(len(mesh) - 1))
+    assert sorted(seen) == np.flatnonzero(mesh.refined).tolist()
