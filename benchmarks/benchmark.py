@@ -10,6 +10,7 @@ os.environ["OMP_NUM_THREADS"] = "1"  # for G+Smo, and before anything loads a BL
 from comparisons import agreement, peer, release
 from features import alike, elasticity, equations, extras, forms, kinds, locking, sharp, terms
 from finite_elements import elements, lookahead
+from moving import moving
 from sizes import degrees, depth, levels, requests, scale, small
 from studies import grids, studies
 from timing import timed_run
@@ -19,7 +20,7 @@ PARTS = {
     for part in (
         requests,  # first, while this process is still smaller than any that it measures
         *(peer, agreement, elements, lookahead, studies, grids, release),
-        *(extras, terms, forms, sharp, alike, kinds, elasticity, locking, equations),
+        *(extras, terms, forms, sharp, alike, kinds, elasticity, locking, equations, moving),
         *(scale, levels, depth, small, degrees),
     )
 }

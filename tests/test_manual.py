@@ -170,7 +170,9 @@ CLAIMS = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("file", [f for f in GALLERY if f.stem != "drums"], ids=lambda f: f.name)
+@pytest.mark.parametrize(
+    "file", [f for f in GALLERY if f.stem not in ("drums", "moving_source")], ids=lambda f: f.name
+)
 def test_the_gallery_runs_and_shows_what_it_says(file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_example(file).is_file() and CLAIMS[file.stem]()

@@ -73,7 +73,7 @@ def project(spline: Spline, space: Space, case: Case | None = None) -> Spline:
     """The L² projection of a spline from any mesh. It keeps the integral to round-off.
 
     All functions of the space take part, so Dirichlet data are not imposed. A spline that lies in
-    the space comes back as it is. The keys `quadrature` and `density` have no effect.
+    the space keeps its values. The keys `quadrature` and `density` have no effect.
 
     Args:
         spline: the function, with any number of components.
