@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thbcore.splines import forest
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.knots import Knots
 from thbcore.support.arrays import Bools, Floats, Ints, boxes, multi_indices
 from thbcore.support.errors import BreakdownError, InputError
-from thbcore.support.kernels import kernel
 
 
 class CellList:
@@ -94,81 +94,6 @@ class CellList:
         return np.stack(low, axis=1), np.stack(high, axis=1)
 
 
-@kernel("void(i8[::1], i8[:, ::1], i8, i8[::1], i8[:, ::1], i8[::1])")
-def _grow(child: Ints, places: Ints, split: int, level: Ints, index: Ints, parent: Ints) -> None:
-    """Fill in the `level`, `index` and `parent` of all cells below level 0."""
-    for cell in range(len(child)):
-        if child[cell] >= 0:
-            for c in range(len(places)):
-                new = child[cell] + c
-                level[new], parent[new] = level[cell] + 1, cell
-                for k in range(index.shape[1]):
-                    index[new, k] = index[cell, k] * split + places[c, k]
-
-
-@kernel("void(i8[::1], b1[::1], i8, i8, b1[::1])")
-def _split(child: Ints, chosen: Bools, roots: int, children: int, refined: Bools) -> None:
-    """Fill in the flags `refined` of the mesh that results from splitting the `chosen` cells."""
-    old_cells = np.full(len(refined), -1)
-    for cell in range(roots):
-        old_cells[cell] = cell
-    end = roots
-    for cell in range(len(refined)):
-        old_cell = old_cells[cell]
-        if old_cell >= 0 and (chosen[old_cell] or child[old_cell] >= 0):
-            refined[cell] = True
-            if child[old_cell] >= 0:
-                for c in range(children):
-                    old_cells[end + c] = child[old_cell] + c
-            end += children
-
-
-@kernel("void(i8[::1], i8[::1], i8, i8[::1])")
-def _match(child: Ints, other_child: Ints, children: int, match: Ints) -> None:
-    """Fill in the deepest cell of another mesh that contains each cell below level 0."""
-    for cell in range(len(child)):
-        if child[cell] >= 0:
-            first = other_child[match[cell]]
-            for c in range(children):
-                match[child[cell] + c] = first + c if first >= 0 else match[cell]
-
-
-@kernel("void(i8[::1], i8[::1], i8[:, ::1], i8[::1], i8, i8[::1], i8[:, ::1], i8[::1])")
-def _descend(
-    child: Ints,
-    patch_of_root: Ints,
-    starts: Ints,
-    roots: Ints,
-    split: int,
-    level: Ints,
-    index: Ints,
-    cells: Ints,
-) -> None:
-    """Find the deepest cell that contains each (level, index), by walking down from level 0."""
-    places, root = np.empty(64, dtype=np.int64), np.empty(index.shape[1], dtype=np.int64)
-    for n in range(len(level)):
-        # The digits of the index in base `split` say which child to take on each level.
-        # Division is slow, so base 2 uses a shift.
-        for depth in range(level[n]):
-            places[depth] = 0
-        for k in range(index.shape[1] - 1, -1, -1):
-            remaining = index[n, k]
-            for depth in range(level[n] - 1, -1, -1):
-                above = remaining >> 1 if split == 2 else remaining // split
-                places[depth], remaining = places[depth] * split + remaining - above * split, above
-            root[k] = remaining
-        cell, patch = 0, patch_of_root[root[0]]
-        for k in range(index.shape[1] - 1, -1, -1):
-            first = starts[patch, k]
-            cell = cell * (starts[patch + 1, k] - first) + root[k] - first
-        cell += roots[patch]
-        for depth in range(level[n]):
-            if child[cell] < 0:
-                break
-            cell = child[cell] + places[depth]
-        cells[n] = cell
-
-
 class Mesh(CellList):
     """A hierarchical mesh, as `first_mesh`, `refine` and `coarsen` return it.
 
@@ -218,7 +143,7 @@ class Mesh(CellList):
         self.cell_index[:roots] = boxes(starts, starts + sides - 1)[1]
         self.parent = np.full(cells, -1)
         places = multi_indices((self.split,) * self.dim)
-        _grow(self.child, places, self.split, self.cell_level, self.cell_index, self.parent)
+        forest.grow(self.child, places, self.split, self.cell_level, self.cell_index, self.parent)
         self.levels = int(self.cell_level[-1]) + 1
         if self.levels > self.max_levels:
             raise BreakdownError(f"64-bit cell indices end at {self.max_levels} levels")
@@ -291,7 +216,7 @@ class Mesh(CellList):
         chosen = np.zeros_like(self.refined)
         chosen[cells] = True
         refined = np.zeros(len(chosen) + self._children * len(cells), dtype=bool)
-        _split(self.child, chosen, int(self._roots[-1]), self._children, refined)
+        forest.split_cells(self.child, chosen, int(self._roots[-1]), self._children, refined)
         return Mesh(self.knots, refined, self.gluing)
 
     def uniformly_refined(self) -> "Mesh":
@@ -303,7 +228,7 @@ class Mesh(CellList):
         cells = np.empty(len(level), dtype=np.int64)
         level, index = np.ascontiguousarray(level), np.ascontiguousarray(index)
         roots = self._patch_of_root, self.first_cells[0], self._roots
-        _descend(self.child, *roots, self.split, level, index, cells)
+        forest.descend(self.child, *roots, self.split, level, index, cells)
         return cells
 
     def check_alike(self, other: "Mesh") -> None:
@@ -317,7 +242,7 @@ class Mesh(CellList):
         """For each cell, the deepest cell of `other` that contains it."""
         self.check_alike(other)
         match = np.arange(len(self.refined))
-        _match(self.child, other.child, self._children, match)
+        forest.match_cells(self.child, other.child, self._children, match)
         return match
 
     def ancestors(self, coarse: "Mesh") -> Ints:
