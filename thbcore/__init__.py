@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.ingredients.matrices import mass_matrix as mass_matrix
     from thbcore.adaptivity.ingredients.matrices import stiffness_matrix as stiffness_matrix
     from thbcore.adaptivity.ingredients.matrices import unknowns as unknowns
+    from thbcore.adaptivity.ingredients.nested import prolongation_matrix as prolongation_matrix
+    from thbcore.adaptivity.ingredients.nested import sum_onto as sum_onto
     from thbcore.adaptivity.ingredients.parts import element_terms as element_terms
     from thbcore.adaptivity.ingredients.parts import faces as faces
     from thbcore.adaptivity.ingredients.projection import project as project
@@ -62,8 +64,6 @@ if TYPE_CHECKING:
     from thbcore.splines.coarsening import coarsen as coarsen
     from thbcore.splines.coarsening import overlay as overlay
     from thbcore.splines.mesh import Mesh as Mesh
-    from thbcore.splines.nested import prolongation_matrix as prolongation_matrix
-    from thbcore.splines.nested import sum_onto as sum_onto
     from thbcore.splines.space import Space as Space
     from thbcore.studies.tables.csv_files import load_study as load_study
     from thbcore.support.errors import BreakdownError as BreakdownError

@@ -61,7 +61,7 @@ def cells_of(level: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
 
 def check_class(m: object, admissibility: object) -> None:
     """Refuse what is no class of admissibility."""
-    is_class = isinstance(m, Integral) and int(m) >= 2
+    is_class = m == np.inf or (isinstance(m, Integral) and int(m) >= 2)
     if not (is_class and isinstance(admissibility, str) and admissibility in ("T", "H")):
         raise InputError("the class m is an integer, at least 2, and admissibility is 'T' or 'H'")
 
