@@ -221,7 +221,7 @@ class _Tracer:
         """Compare the marked elements with MARK's, and find their share of the estimator."""
         if self.case.marks_functions:
             row, faults = function_marks(checks)
-            self.faults["marking"] += faults
+            self.faults["stored_figures" if self.case.marker else "marking"] += faults
             return row
         indicators = measurements.marking_indicators_of(self.case, checks.stored, checks.estimate)
         if indicators is None:
