@@ -53,6 +53,7 @@ def _growth(case: Case) -> float:
     # This is the share of the elements that an iteration splits. The formula is fitted to runs of
     # the built-in problems.
     share = 1.0 if case.refines_uniformly else 0.2 * theta**2 + 0.8 * theta**12
+    share = share**0.7 if case.marks_functions else share
     return 1 + (case.split**case.dim - 1) * max(share, 0.01)
 
 
