@@ -11,6 +11,7 @@ from timing import Table
 
 import thbcore
 from thbcore import dot
+from thbcore.galerkin.problem.problem import problem_of
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "gallery" / "moving_source.py"
 DT = 0.0025  # the example's own step
@@ -27,7 +28,7 @@ def _milliseconds(work: Callable[[], object]) -> float:
     return 1e3 * min(seconds)
 
 
-def _row(source: str, old: thbcore.Spline, U: thbcore.Spline, marked: np.ndarray) -> list[object]:
+def _row(old: thbcore.Spline, U: thbcore.Spline, marked: np.ndarray) -> list[object]:
     """The costs of the step from `old` to U. Each call starts from a new space, as a step does."""
     case, coarse = U.case, thbcore.coarsen(U.mesh, marked)
 
@@ -40,7 +41,7 @@ def _row(source: str, old: thbcore.Spline, U: thbcore.Spline, marked: np.ndarray
     moving, coarsening, projecting, solving = map(
         _milliseconds,
         [
-            lambda: thbcore.make_case(problem={"source": source, "define": {"t": next(TIMES)}}),
+            lambda: problem_of(case.with_values(t=next(TIMES)).problem),
             lambda: thbcore.coarsen(U.mesh, marked),
             lambda: thbcore.project(U, thbcore.Space(coarse)),
             solve,
@@ -58,4 +59,4 @@ def moving(folder: Path) -> Table:
         *_, before, U = example["evolve"](example["TORCH"], DT * np.arange(4), tolerance)
         old = thbcore.project(before, U.space)
         _, indicators = example["step"](U.case, U.mesh, old, DT)
-        yield _row(example["TORCH"], old, U, indicators < tolerance / 10)
+        yield _row(old, U, indicators < tolerance / 10)

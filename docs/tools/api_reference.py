@@ -54,7 +54,7 @@ OBJECTS: dict[str, Any] = {name: getattr(thbcore, name) for name in thbcore.__al
 OBJECTS |= {result.__name__: result for result in RESULTS}
 CONSTRUCTED = ("Space", "Spline")
 MEMBERS = {
-    "Case": "as_mapping",
+    "Case": "with_values as_mapping",
     "Iterate": (
         "iteration solution indicators marked estimator error error_l2 dirichlet_term seconds "
         "stop_reason measures"

@@ -24,12 +24,11 @@ def step(case, mesh, old, dt):
 
 def evolve(source, times, tolerance):
     """Yield the temperature at each time after the first, at which it is 0."""
-    old = None
+    case = thbcore.make_case(problem={"source": source, "define": {"t": times[0]}})
+    mesh = thbcore.first_mesh(case)
+    old = thbcore.quasi_interpolate(case, thbcore.Space(mesh), lambda x: 0)
     for t, dt in zip(times[1:], np.diff(times), strict=True):
-        case = thbcore.make_case(problem={"source": source, "define": {"t": t}})
-        if old is None:
-            mesh = thbcore.first_mesh(case)
-            old = thbcore.quasi_interpolate(case, thbcore.Space(mesh), lambda x: 0)
+        case = case.with_values(t=t)
         U, indicators = step(case, mesh, old, dt)
         while indicators.max() > tolerance:
             mesh = thbcore.refine(mesh, indicators > tolerance)

@@ -100,18 +100,22 @@ def parse_defined(
     return scope_of(dim, definitions, unknowns).parse(text)
 
 
-def constant_of(text: str, definitions: Definitions) -> float | str:
-    """The value of a text that uses defined constants. Any other text is returned as it is."""
+def used_by(text: str, definitions: Definitions) -> Definitions:
+    """The definitions that a text uses, directly or through others."""
     texts, needed = dict(definitions), list[str]()
     waiting = [text]
     while waiting:
         new = sorted((texts.keys() & symbols(waiting.pop())) - set(needed))
         needed += new
         waiting += [texts[name] for name in new]
-    if not needed:
+    return tuple((name, texts[name]) for name in sorted(needed))
+
+
+def constant_of(text: str, definitions: Definitions) -> float | str:
+    """The value of a text that uses defined constants. Any other text is returned as it is."""
+    if not (used := used_by(text, definitions)):
         return text
     # The dimension is not known yet, and in two the most names are.
-    used = tuple((name, texts[name]) for name in sorted(needed))
     if not (node := parse_defined(text, 2, used)).constant:
         raise InputError(f"{excerpt(text)} must be a constant, but it depends on the point")
     return node.value

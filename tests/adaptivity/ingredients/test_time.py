@@ -32,7 +32,8 @@ def at_time(name, t):
 
 @pytest.mark.parametrize("name", MOVING)
 def test_splines_of_an_earlier_time_bring_none_of_their_data(name):
-    earlier, later = at_time(name, 1), at_time(name, 2)
+    earlier, later = at_time(name, 1), at_time(name, 1).with_values(T=np.float64(2))
+    assert later == at_time(name, 2.0)
     old = thbcore.solve(earlier, thbcore.first_mesh(earlier))
     stale, mesh = thbcore.estimate(old), thbcore.refine(old.mesh, [0])
     found, expected = thbcore.solve(later, mesh, previous=old), thbcore.solve(later, mesh)
@@ -50,6 +51,22 @@ def test_a_form_reads_the_data_of_its_case_and_not_of_its_splines():
     for case, source in ((earlier, 10), (later, 20), (earlier, 10)):
         found = thbcore.integrate(lambda at: at.source * at.one, case, mesh, one=one)
         assert found.sum() == pytest.approx(source, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"a": 2}, "a: the geometry uses it"),
+        ({"b": 2}, "b: the geometry uses it"),
+        ({"s": 2}, "s: it is not under `define`"),
+        ({"t": np.nan}, "t: .*finite"),
+    ],
+)
+def test_values_that_cannot_change_are_refused(values, message):
+    define = {"a": 1, "b": "2a", "f": "t x", "t": 0}
+    problem = {"geometry": {"shape": "disk", "radius": "1e0b"}, "source": "f", "define": define}
+    with pytest.raises(thbcore.InputError, match=message):
+        thbcore.make_case(problem=problem).with_values(**values)
 
 
 def test_a_value_that_the_geometry_uses_makes_another_domain():

@@ -140,6 +140,10 @@ class Case:
         >>> other = thbcore.make_case(**case.as_mapping() | {"theta": 0.8})
         >>> other.degree, other.theta
         ((3, 3), 0.8)
+        >>> case = thbcore.make_case(problem={"source": "t x", "define": {"t": 0}})
+        >>> space = thbcore.Space(thbcore.first_mesh(case))
+        >>> print(f"{thbcore.load_vector(case.with_values(t=3), space).sum():.4f}")  # ∫ f
+        1.5000
     """
 
     problem: ProblemData
@@ -210,6 +214,19 @@ class Case:
         """This case with the built-in SOLVE, ESTIMATE, MARK, REFINE and norm, and no measures."""
         steps: dict[str, Any] = dict.fromkeys(("marker", "solver", "refinement", "norm"))
         return replace(self, estimator=RESIDUAL_ESTIMATOR, marking="doerfler", measure=(), **steps)
+
+    def with_values(self, /, **values: float) -> "Case":
+        """This case with other numbers for some constants under `define`, such as the time.
+
+        The checks of `make_case` are not repeated. A constant that the geometry uses is refused.
+
+        Args:
+            **values: the new numbers, by their names.
+
+        Returns:
+            A `Case` with the same meshes and spaces.
+        """
+        return replace(self, problem=self.problem.with_values(values))
 
     def as_mapping(self, as_text: bool = False) -> dict[str, Any]:
         """The keys from which `make_case` makes this case again.

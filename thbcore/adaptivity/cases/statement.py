@@ -3,6 +3,7 @@
 A side is a pair (patch, side), or on a single unglued patch a bare number; all count from 1.
 """
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -10,12 +11,14 @@ from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.keys import ProblemPart
 from thbcore.adaptivity.cases.task import Task
 from thbcore.adaptivity.columns import Column
-from thbcore.expressions.definitions import Definitions, parse_defined
+from thbcore.expressions.definitions import Definitions, parse_defined, used_by
 from thbcore.expressions.grammar import uses_unknowns
 from thbcore.expressions.graph import Node
+from thbcore.expressions.tokens import standard_name
+from thbcore.expressions.values import real
 from thbcore.galerkin.problem.formulation import Condition, Kind, Texts, per_component
 from thbcore.splines.geometry.patch import Domain, Patch, Side
-from thbcore.support.errors import InputError, excerpt
+from thbcore.support.errors import InputError, at, excerpt
 from thbcore.support.trees import leaves
 
 FREE = "free"  # in Dirichlet data, the word for a component that they do not fix
@@ -59,6 +62,15 @@ def _own(texts: Texts | None, component: int) -> str | None:
     return texts[component] if isinstance(texts, tuple) else texts
 
 
+def names_in(geometry: Any, define: Definitions) -> tuple[str, ...]:
+    """The defined names that a value of the key `geometry` uses."""
+    names = set[str]()
+    for text in leaves(geometry, str) if define and isinstance(geometry, dict) else ():
+        with suppress(InputError):  # the name of a file need not be a formula
+            names.update(dict(used_by(text, define)))
+    return tuple(sorted(names))
+
+
 @dataclass(frozen=True)
 class ProblemData:
     """The domain, the equation, the task and the data of a problem, with expressions as text.
@@ -83,6 +95,7 @@ class ProblemData:
     exact_numbers: tuple[float, ...] = field(default=(), compare=False)  # these are not rounded
     is_dual: bool = False  # the operator is the adjoint of the one that these data state
     blamed: tuple[tuple[str, str], ...] = ()  # the keys that a derived problem's data come from
+    shaping: tuple[str, ...] = field(default=(), compare=False)  # names that the geometry has used
 
     if not TYPE_CHECKING:  # which would let every misspelt attribute pass
 
@@ -186,6 +199,21 @@ class ProblemData:
         plain = replace(self, equation=self.equation.symmetric_part, task=Task())
         return replace(plain, solution=None, source=source, conditions=conditions)
 
+    def with_values(self, values: dict[str, Any]) -> "ProblemData":
+        """The problem with other numbers for some constants under `define`."""
+        texts, equation = dict(self.define), self.equation
+        for given, value in values.items():
+            with at(given):
+                if (name := standard_name(given)) not in texts:
+                    raise InputError(f"it is not under `define`, which has {excerpt([*texts])}")
+                if name in self.shaping:
+                    raise InputError("the geometry uses it, so a new value needs `make_case`")
+                texts[name] = repr(real(value))
+        change: dict[str, Any] = {"define": tuple(texts.items())}
+        if hasattr(equation, "define"):  # one that is stated by its formulas parses them itself
+            equation = replace(equation, **change)
+        return replace(self, equation=equation, **change)
+
     def for_splines(self, count: int) -> "ProblemData":
         """The problem by which a spline with so many components is measured.
 
@@ -232,7 +260,7 @@ class ProblemData:
         """
         keys = asdict(self) | {"define": dict(self.define), "side_names": dict(self.side_names)}
         given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        internal = ("own_equation", "conditions", "is_dual", "blamed")
+        internal = ("own_equation", "conditions", "is_dual", "blamed", "shaping")
         parts = [
             getattr(self, name).as_mapping() if name in ("equation", "task") else {name: keys[name]}
             for name in given

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from thbcore.adaptivity.cases.equation import Equation
 from thbcore.adaptivity.cases.keys import for_components, read_expressions
 from thbcore.adaptivity.cases.rounding import with_numbers_of_geometry
-from thbcore.adaptivity.cases.statement import FREE, ProblemData, formulas_in, is_partial
+from thbcore.adaptivity.cases.statement import FREE, ProblemData, formulas_in, is_partial, names_in
 from thbcore.adaptivity.cases.task import Given, Task
 from thbcore.equations import EQUATIONS
 from thbcore.expressions.definitions import Definitions, scope_of
@@ -226,6 +226,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         source=source,
         conditions=_conditions_on(labelled, entries),
         define=_definitions(keys),
+        shaping=names_in(keys.geometry, _definitions(keys)),
         side_names=tuple(labelled.names.items()),
         domain_name=keys.domain_name or labelled.words,
         exact_numbers=tuple(sorted(keys.exact_numbers)),
