@@ -42,6 +42,7 @@ LIMIT_ROWS = {
     "FIRST_MESH": "Elements of the first mesh",
     "FIRST_MATRIX": "Elements of the first mesh × Π(2p + 1)",
     "REFINEMENTS": "Steps of `refine`",
+    "LOOKAHEAD": "Rounds of `lookahead`",
     "GEOMETRY_BYTES": "MiB of a geometry file, also after unpacking",
     "PATCHES": "Patches",
     "CONTROL_POINTS": "Control points of a patch",
