@@ -228,9 +228,10 @@ class Spline:
     def _preimages(self, points: ArrayLike, patch: ArrayLike | None) -> tuple[Floats, Ints]:
         """The parameters [n, d] of physical points, and their patches [n], counted from 1."""
         given, mesh = np.asarray(points, dtype=float), self.mesh
-        if (mesh.dim > 1 and given.shape[-1:] != (mesh.dim,)) or not np.isfinite(given).all():
-            raise InputError(f"a point has {mesh.dim} finite coordinates")
-        places = given.reshape(-1, mesh.dim)
+        dim = self.problem.space_dim
+        if (dim > 1 and given.shape[-1:] != (dim,)) or not np.isfinite(given).all():
+            raise InputError(f"a point has {dim} finite coordinates")
+        places = given.reshape(-1, dim)
         patch_index = None if patch is None else mesh.patch_indices(patch, len(places))
         parameters, patch_index = preimages(self.problem.geometry, places, patch_index)
         return parameters, patch_index + 1

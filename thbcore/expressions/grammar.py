@@ -28,6 +28,7 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==")
 CONDITIONAL_HINT = "for c ? a : b, write where(c, a, b) or a if c else b"
 ANGLES = ("phi", "theta", "φ", "θ")  # the names of the polar angle
 _NORMAL = ("nx", "ny", "nz")
+_SHAPE_VARIABLES = 12  # a vector in space, and its nine derivatives
 COORDINATE = re.compile(r"[xyzw]|x_?([1-9])")
 
 
@@ -41,18 +42,23 @@ def uses_normal(expression: Node, dim: int) -> bool:
     return any(dim < index <= 2 * dim for index in variables_in([expression]))
 
 
+def shape_variables(dim: int) -> range:
+    """The indices of the variables that describe a surface or a curve. They follow the normal."""
+    return range(2 * dim + 1, 2 * dim + 1 + _SHAPE_VARIABLES)
+
+
 def unknown(dim: int, component: int, *along: int) -> Node:
     """A component of the unknown function, or one of its derivatives up to the second.
 
-    These variables follow those of the normal.
+    These variables follow all others.
     """
     place = reduce(lambda place, axis: dim * place + axis + 1, sorted(along), 0)
-    return coordinate(2 * dim + 1 + component * (1 + dim + dim**2) + place)
+    return coordinate(shape_variables(dim).stop + component * (1 + dim + dim**2) + place)
 
 
 def uses_unknowns(expression: Node, dim: int) -> bool:
     """Whether an expression in `dim` coordinates depends on the unknown function."""
-    return max(variables_in([expression]), default=0) > 2 * dim
+    return max(variables_in([expression]), default=0) >= shape_variables(dim).stop
 
 
 def variables_in(expressions: Iterable[Node]) -> set[int]:

@@ -60,6 +60,10 @@ class Program:
         uses = [[step_of[a] for a in node.arguments] for node in steps]
         self._plan = list(zip(steps, uses, last_uses(uses, self._results), strict=True))
 
+    def reads(self, indices: range) -> bool:
+        """Whether it needs any of the variables with these indices."""
+        return any(index in indices for index in self._used_variables)
+
     def run(self, leaf: Callable[[Node], Any], step: Callable[..., Any]) -> list[Any]:
         """The outputs in an arithmetic of the caller's choice, such as that of intervals.
 

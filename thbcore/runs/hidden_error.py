@@ -174,7 +174,7 @@ def _boundary_error(problem: Problem, spline: Spline, where: FaceSet, kind: str)
         given = problem.evaluate(
             frame, "diffusion", "flux", "robin", "robin_flux", strictness="none"
         )
-        rows = in_groups(given.diffusion, mesh.dim)[problem.component]
+        rows = in_groups(given.diffusion, frame.space_dim)[problem.component]
         own_flux = pointwise.times(rows, list(chain(*gradients)))
         flux = given.robin_flux - given.robin * value if kind == "robin" else given.flux
         load = flux * np.linalg.norm(normal, axis=-1)  # spread over the element

@@ -70,7 +70,7 @@ def _with_fingerprints(value: Any, problem: ProblemData) -> Any:
         return {key: _with_fingerprints(entry, problem) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_with_fingerprints(entry, problem) for entry in value]
-    scope = problem.domain.dim, problem.define, problem.equation.unknowns
+    scope = problem.domain.space_dim, problem.define, problem.equation.unknowns
     with suppress(InputError):  # a word, such as "free", is no expression and stays
         return _fingerprint(parse_defined(value, *scope)) if isinstance(value, str) else value
     return value

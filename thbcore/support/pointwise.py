@@ -6,6 +6,7 @@ diagonal Jacobian of a box cheap.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 from typing import Any
 
 Entry = Any
@@ -63,6 +64,22 @@ def inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
     adjugate = [[_cofactor(matrix, j, i) for j in size] for i in size]
     det = dot(matrix[0], (row[0] for row in adjugate))
     return [[0.0 if is_zero(a) else a / det for a in row] for row in adjugate], det
+
+
+def pseudo_inverse(matrix: Matrix) -> tuple[Matrix, Entry]:
+    """The left inverse (JᵀJ)⁻¹Jᵀ of a matrix J with independent columns, and det(JᵀJ)^½.
+
+    For a square matrix these are its `inverse`, and its determinant with the sign.
+    """
+    columns = transpose(matrix)
+    if len(columns) == len(matrix):
+        return inverse(matrix)
+    gram, size = [[dot(s, t) for s in columns] for t in columns], range(len(columns))
+    # By Cauchy and Binet, det(JᵀJ) is a sum of squares, in which no digits cancel.
+    minors = [determinant(rows) for rows in combinations(matrix, len(columns))]
+    scale = 1 / (square := dot(minors, minors))
+    inverted = [[dot([_cofactor(gram, j, i)], [scale]) for j in size] for i in size]
+    return [times(matrix, row) for row in inverted], square**0.5
 
 
 def congruence(outer: Matrix, inner: Matrix) -> Matrix:

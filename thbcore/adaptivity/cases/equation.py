@@ -51,6 +51,7 @@ class Equation(ProblemPart):
             one of fourth. The best rate is (p + 1 - order) / d.
         has_theory: whether the statements on the residual estimator are proven for it.
         is_only_norm: whether `flux` and `lower_terms` give only its norm, and not its operator.
+        on_surface: what it would be on a surface, if that is not supported.
         Discretisation: the class that gives its Galerkin systems and its residual estimator.
     """
 
@@ -62,6 +63,7 @@ class Equation(ProblemPart):
     order: ClassVar[int] = 1
     has_theory: ClassVar[bool] = True
     is_only_norm: ClassVar[bool] = False
+    on_surface: ClassVar[str] = ""
     Discretisation = OnFirstUse("thbcore.galerkin.discretisation:Discretisation")
 
     @property

@@ -245,7 +245,7 @@ class ProblemData:
 
     def parse(self, text: str) -> Node:
         """The expression graph of a text, which may use the names in `define`."""
-        dim, unknowns = self.domain.dim, self.equation.unknowns
+        dim, unknowns = self.domain.space_dim, self.equation.unknowns
         node = parse_defined(text, dim, self.define, unknowns)
         if unknowns and uses_unknowns(node, dim):
             where = "only the `flux` and the `reaction` under `equation` may"

@@ -45,6 +45,7 @@ class Elasticity(Equation):
     plane: Literal["strain", "stress"] | None  # None in a solid
 
     name = "elasticity"
+    on_surface = "a shell or a rod"
     Keys = _Keys
     coefficient = "material"
     lower_coefficients = "the Robin coefficient"

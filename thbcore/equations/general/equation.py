@@ -4,7 +4,7 @@ Errors are measured in the norm ‖∇·‖ over all components, whatever the fo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -15,6 +15,7 @@ from thbcore.adaptivity.cases.keys import Expressions, Hypothesis, OnFirstUse, f
 from thbcore.adaptivity.columns import Column
 from thbcore.equations.general.terms import Partial, Terms
 from thbcore.expressions.definitions import Definitions, check_free, parse_defined, scope_of
+from thbcore.expressions.embedding import Embedding
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ZERO, Node, coordinate, total
 from thbcore.expressions.tokens import standard_name
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from thbcore.adaptivity.cases.case import Case
     from thbcore.adaptivity.loop.solve import Solution
     from thbcore.splines.geometry.maps import Geometry
+    from thbcore.splines.geometry.patch import LabelledDomain
 
 
 class _FormulaKeys(Keys):
@@ -68,7 +70,7 @@ def _rows(given: list[list[str]], n: int, dim: int) -> tuple[tuple[str, ...], ..
         example = f"[{', '.join(f'u_{x}' for x in 'xyzw'[:dim])}]"
         shape = f"{n} rows, one for each of the `unknowns`, like" if n > 1 else "one row, like"
         raise InputError(
-            f"expected {shape} {example}, with an entry for each coordinate (`dim` is {dim}); list "
+            f"expected {shape} {example}, with an entry for each of the {dim} coordinates; list "
             "several `unknowns` for a system, and inside [ ] quote an entry that has a comma"
         )
     return tuple(map(tuple, matrix))
@@ -83,6 +85,7 @@ class Formulas(Equation):
     reactions: tuple[str, ...]
     start: tuple[str, ...]  # empty if it is not given
     define: Definitions
+    embedding: Embedding
 
     name = "equation"
     Keys = _Keys
@@ -103,9 +106,12 @@ class Formulas(Equation):
             )
             with at(f"problem.equation.{key}"):
                 vectors.append(per_component(for_components(texts, len(names))))
-        equation = cls(names, fluxes, vectors[0], vectors[1], define)
+        equation = cls(names, fluxes, vectors[0], vectors[1], define, Embedding(dim, dim))
         _terms_of(equation)
         return equation
+
+    def on_domain(self, keys: Any, domain: "LabelledDomain") -> tuple[Self, Any]:
+        return replace(self, embedding=domain.domain.embedding), keys
 
     def as_mapping(self) -> dict[str, Any]:
         start = {"start": self.start} if self.start else {}
@@ -155,7 +161,7 @@ def _terms_of(equation: Formulas) -> Terms:
                 weak[test] = parse_defined(text, dim, equation.define, equation.unknowns)
                 if uses_normal(weak[test], dim):
                     raise InputError("the normal exists only in the data of a side")
-    terms = Terms(dim, weak, equation.components)
+    terms = Terms(equation.embedding, weak, equation.components)
     of_second_order = {test[0] for trial, test in terms.jacobian if trial[1:] and test[1:]}
     if lacking := [name for i, name in enumerate(equation.names) if i not in of_second_order]:
         raise InputError(
@@ -201,7 +207,7 @@ class GeneralEquation(Formulas):
         return reads_value or self.terms.weak[component,] is not ZERO
 
     def linear(self) -> Equation:
-        return LinearEquation(self.names, self.fluxes, self.reactions, self.start, self.define)
+        return LinearEquation(**vars(self))
 
     def check_data(self, case: "Case") -> None:
         from thbcore.equations.general.hypotheses import check_held

@@ -66,7 +66,7 @@ def values_of(
         x: [d, points, pieces] the points, in place of those of the frame.
         takes_limits: whether a value that is NaN gives way to one at a point `NEAR_ZERO`.
     """
-    (program, wanted), pieces, axes = _program(terms, tuple(nodes)), frame.pieces, range(terms.dim)
+    (program, wanted), pieces, axes = _program(terms, tuple(nodes)), frame.pieces, range(frame.dim)
     components, evaluate = list(polynomials), pieces.evaluator(degree)
     values = {one: pieces.evaluate(components[one[0]], degree) for one in wanted if not one[1:]}
     if slopes := [one for one in wanted if one[1:]]:
@@ -76,7 +76,7 @@ def values_of(
         with np.errstate(all="ignore"):  # a degenerate map has no inverse at some points
             values.update(zip(slopes, _by_x(frame.slopes, by_xi, slopes), strict=True))
     grid = *pieces.rule.shape[::-1], len(pieces)
-    variables: list[Entry] = [*frame.variables, *[0.0] * program.variable_count]
+    variables: list[Entry] = [*frame.variables_for(program), *[0.0] * program.variable_count]
     if x is not None:
         variables[: terms.dim] = x.reshape(-1, *grid)
 
@@ -113,15 +113,17 @@ def flux_through(
     """[points, pieces] F·n times the area for the faces' component; on inner faces, its jump."""
     space, where, pieces = samples.space, faces.where, faces.samples.pieces
 
-    def flux(elements: Ints, own: Pieces, normal: int, side: Ints) -> tuple[Frame, list[Entry]]:
+    def outflow(elements: Ints, own: Pieces, normal: int, side: Ints) -> Floats:
         frame = samples.problem.geometry.chart(space.mesh, elements).at(own)
         polynomials = polynomials_of(space, splines, elements[own.owner])
         x = just_inside(frame, normal, side[own.owner])  # a coefficient may jump at the face
         row = terms.flux(faces.component)
-        return frame, values_of(terms, row, frame, polynomials, space.mesh.degree, x)
+        row = values_of(terms, row, frame, polynomials, space.mesh.degree, x)
+        return pieces.spread(pointwise.dot(area_normal(frame, normal, side[own.owner]), row))
 
-    frame, row = flux(where.elements, pieces, where.normal, where.side)
-    if where.neighbors is not None:
-        row = [*map(np.subtract, row, flux(where.neighbors, where.across(pieces), *where.far)[1])]
-    normal = area_normal(frame, where.normal, where.side[pieces.owner])
-    return pieces.spread(pointwise.dot(normal, row))
+    flux = outflow(where.elements, pieces, where.normal, where.side)
+    if where.neighbors is None:
+        return flux
+    # Each side has its own normal, since patches may meet at an angle.
+    area_ratio = where.ratios()[pieces.owner] ** (space.mesh.dim - 1.0)
+    return flux + outflow(where.neighbors, where.across(pieces), *where.far) / area_ratio

@@ -24,6 +24,7 @@ from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.splines.geometry.map_checks import scattered_frame
 from thbcore.splines.geometry.maps import Geometry
+from thbcore.splines.geometry.tangents import unit_tangents
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Floats, batches
 from thbcore.support.errors import InputError
@@ -176,7 +177,11 @@ def find_not_elliptic(samples: MeshSamples, coefficients: Floats) -> str | None:
         values = [
             *map(frame.pieces.spread, values_of(terms, nodes, frame, polynomials, mesh.degree))
         ]
-        tensors = np.reshape(values, (problem.components, mesh.dim) * 2 + (-1,))
+        tensors = np.reshape(values, (problem.components, frame.space_dim) * 2 + (-1,))
+        if frame.dim < frame.space_dim:
+            tangents = frame.stacked(unit_tangents(frame.jacobian))
+            tangents = tangents.reshape(*tangents.shape[:2], -1)
+            tensors = np.einsum("iajbq,caq,dbq->icjdq", tensors, tangents, tangents)
         least = _least_growth(np.nan_to_num(np.moveaxis(tensors, -1, 0)))
         if least.min() <= 1e-14:
             return frame.place((least == least.min()).reshape(frame.pieces.shape))

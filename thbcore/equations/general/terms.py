@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+from thbcore.expressions.embedding import Embedding
 from thbcore.expressions.grammar import unknown, uses_unknowns
 from thbcore.expressions.graph import (
     ONE,
@@ -33,9 +34,14 @@ class Terms:
         reads: the number of components that its formulas may read.
     """
 
-    dim: int
+    embedding: Embedding
     weak: dict[Partial, Node]
     reads: int
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.embedding.space_dim
 
     @property
     def components(self) -> range:
@@ -73,24 +79,32 @@ class Terms:
         n, weak = len(self.components), dict.fromkeys(self.weak, ZERO)
         for (trial, (i, *along)), node in self.jacobian.items():
             weak[trial] += node * self.variable((n + i, *along))
-        return Terms(self.dim, weak, 2 * n)
+        return Terms(self.embedding, weak, 2 * n)
 
     @cached_property
     def strong(self) -> list[Node]:
         """[n] div F - s, by the chain rule. It reads second derivatives."""
-        axes = range(self.dim)
-        partials = [(j, *along) for j in range(self.reads) for along in [(), *zip(axes)]]
+        axes, embedding = range(self.dim), self.embedding
+        # The variables by which the terms read the functions, each with its gradient. On a surface,
+        # ∇u stays tangential, and so turns with the surface.
+        gradients: dict[Partial, list[Node]] = {}
+        for j in range(self.reads):
+            gradients[j,] = [self.variable((j, a)) for a in axes]
+            for b, entry in enumerate(embedding.projected(gradients[j,])):
+                turning = [embedding.turning(entry, a) for a in axes]
+                gradients[j, b] = [self.variable((j, b, a)) + turning[a] for a in axes]
 
         def slope(node: Node, a: int) -> Node:
-            through_u = (self.by(node, one) * self.variable((*one, a)) for one in partials)
-            return derivative(node, a) + total(through_u)
+            through_u = (self.by(node, one) * gradient[a] for one, gradient in gradients.items())
+            return embedding.derivative(node, a) + total(through_u)
 
-        return [total(map(slope, self.flux(i), axes)) - self.weak[i,] for i in self.components]
+        fluxes = (embedding.projected(self.flux(i)) for i in self.components)
+        return [total(map(slope, flux, axes)) - self.weak[i,] for i, flux in enumerate(fluxes)]
 
     def applied(self, u: Vector) -> Applied:
         """F and s of a function whose components are expressions of the coordinates."""
         values = {
-            self.variable((i, *along)): derivative(u[i], *along) if along else u[i]
+            self.variable((i, *along)): self.embedding.derivative(u[i], *along) if along else u[i]
             for i, *along in self.weak
         }
         weak = {test: substituted(node, values) for test, node in self.weak.items()}

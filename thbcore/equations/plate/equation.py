@@ -101,6 +101,7 @@ class Plate(Equation):
     free: tuple[int | Side, ...] = ()
 
     name = "plate"
+    on_surface = "a shell or a rod"
     Keys = _Keys
     Discretisation = OnFirstUse("thbcore.equations.plate.estimator:PlateDiscretisation")
     order = 2

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 from thbcore.adaptivity.cases.keys import Hypothesis
 from thbcore.adaptivity.cases.statement import ProblemData
-from thbcore.expressions.graph import derivative, total
 from thbcore.galerkin.hypotheses.flaws import find_negative, negative_on_sides
 from thbcore.galerkin.problem.problem import problem_of
 
@@ -20,7 +19,7 @@ def unmet_by_flow(stated: ProblemData) -> dict[str, Hypothesis]:
     # Where div b is a constant, its terms were summed when the expression was built. The bound on
     # round-off cannot see the error of that sum, so it is allowed for here.
     folded_round_off = 1e-12 * problem.typical["convection"] / geometry.size
-    divergence = total(derivative(b, a) for a, b in enumerate(half_flow))
+    divergence = data.embedding.divergence(half_flow)
     if place := find_negative(geometry, data.rate(0, 0) - divergence + folded_round_off):
         note = f"c - div b / 2 is negative at {place}: {_UNSTABLE}"
         unmet["coercive"] = Hypothesis("c - div b / 2 ≥ 0", note)

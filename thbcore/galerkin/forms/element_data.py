@@ -178,7 +178,7 @@ def _terms(matrix: Matrix, tests: list[Partial], trials: list[Partial]) -> Coeff
 @traced
 def element_data(map_derivatives: Slopes, values: Quantities, with_h1: bool) -> ElementData:
     """The values of the data, pulled back to the elements' own coordinates."""
-    abs_det, dim = map_derivatives.abs_det, len(map_derivatives.jacobian)
+    abs_det, dim = map_derivatives.abs_det, map_derivatives.space_dim
     all_ = range(len(values.divergence))
     zeroth: list[Partial] = [(i,) for i in all_]
     first: list[Partial] = list(product(all_, range(dim)))
@@ -232,4 +232,4 @@ def _hessian_by_xi(map_derivatives: Slopes, values: Quantities) -> list[Entry]:
 def slopes_of(jacobian: Matrix, gradient: Sequence[Entry]) -> list[Entry]:
     """[n d] the derivatives by ξ of all components of a function, from those by x."""
     tangents = pointwise.transpose(jacobian)
-    return [s for one in in_groups(gradient, len(tangents)) for s in pointwise.times(tangents, one)]
+    return [s for one in in_groups(gradient, len(jacobian)) for s in pointwise.times(tangents, one)]

@@ -53,11 +53,12 @@ def chain_rule(map_derivatives: Slopes, order: int) -> dict[Derivative, dict[Der
 
     Call it inside a traced function, or else take `evaluated_chain_rule`.
     """
-    inverse, axes = map_derivatives.inverse, range(len(map_derivatives.jacobian))
+    inverse, axes = map_derivatives.inverse, range(map_derivatives.dim)
+    coordinates = range(map_derivatives.space_dim)
     rule: dict[Derivative, dict[Derivative, Entry]] = {(): {(): 1.0}}
-    for i in axes if order else ():
+    for i in coordinates if order else ():
         rule[i,] = {(a,): inverse[a][i] for a in axes if not pointwise.is_zero(inverse[a][i])}
-    for i, j in derivatives(len(axes), 2) if order > 1 else ():
+    for i, j in derivatives(len(coordinates), 2) if order > 1 else ():
         rule[i, j] = row = dict[Derivative, Entry]()
         for a, b in product(axes, axes):
             _add(row, (min(a, b), max(a, b)), inverse[a][i], inverse[b][j])
@@ -65,7 +66,7 @@ def chain_rule(map_derivatives: Slopes, order: int) -> dict[Derivative, dict[Der
         weights = [row.get(pair, 0.0) for pair in map_derivatives.hessian]
         bend = [
             pointwise.dot(weights, (second[k] for second in map_derivatives.hessian.values()))
-            for k in axes
+            for k in coordinates
         ]
         for a in axes:
             _add(row, (a,), -1.0, pointwise.dot(inverse[a], bend))
@@ -96,7 +97,7 @@ def physical_derivatives(
         return pieces.spread(pointwise.dot(rule[along].values(), map(by_xi, rule[along])))
 
     with np.errstate(all="ignore"):
-        return tensor_of(len(degree), order, derivative)
+        return tensor_of(frame.space_dim, order, derivative)
 
 
 def pulled_back(

@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from thbcore.expressions.bounds import with_round_off
+from thbcore.expressions.grammar import shape_variables
 from thbcore.expressions.graph import ONE, ZERO, Node
 from thbcore.expressions.program import Program
 from thbcore.galerkin.hypotheses.jumps import (
@@ -30,6 +31,7 @@ from thbcore.galerkin.problem.quantities import Name, in_groups, mean_block
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.map_checks import SEAM_GAP, find_seams, scattered_frame
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
+from thbcore.splines.geometry.tangents import tangential
 from thbcore.splines.quadrature.decay import DEEPEST
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support import pointwise
@@ -55,7 +57,8 @@ def _values_and_round_off(
 ) -> tuple[Floats, Floats]:
     """The values of some expressions and their round-off, each [nodes, points, pieces]."""
     program = Program(nodes)
-    errors = [geometry.round_off] * geometry.dim + [0.0] + [SEAM_GAP] * geometry.dim
+    dim = geometry.space_dim
+    errors = [geometry.round_off] * dim + [0.0] + [SEAM_GAP] * (shape_variables(dim).stop - dim - 1)
     pairs = with_round_off(program, frame.variables_for(program), errors)
     values, bounds = ([frame.pieces.flat(v) for v in rows] for rows in zip(*pairs, strict=True))
     return np.array(values), np.array(bounds)
@@ -121,7 +124,13 @@ def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None
 
     def singular(frame: Frame) -> Bools:
         values, bounds = _values_and_round_off(geometry, frame, minors)
-        return np.logical_or.reduce((values <= bounds) | np.isinf(values))
+        found = np.logical_or.reduce((values <= bounds) | np.isinf(values))
+        if frame.dim == frame.space_dim:
+            return found
+        # On a surface, an eigenvalue 0 in the direction of the normal does no harm.
+        rows = [[*_values_and_round_off(geometry, frame, row)[0]] for row in diffusion]
+        area = pointwise.determinant(tangential(frame.jacobian, rows))
+        return found & ~((area > 1e-12 * np.nanmedian(area)) & (area < np.inf))
 
     return _first_place(irregularities.survey(closed=True), singular)
 
@@ -254,7 +263,7 @@ def flaws_of(problem: Problem) -> Flaws:
 
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
     if problem.exact:
-        flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.dim)
+        flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.space_dim)
         solution_jump = jump(data.solution, typical["solution"])
         if problem.is_fourth_order:  # a kink has infinite energy too
             solution_jump = solution_jump or jump(data.gradient, typical["gradient"])
@@ -275,7 +284,7 @@ def flaws_of(problem: Problem) -> Flaws:
             find_negative(geometry, data.rate(i, i)) or negative_on_sides(one, [])
             for i, one in enumerate(() if problem.is_only_norm else problem.by_component)
         ),
-        find_singular(geometry, mean_block(data.diffusion, problem.dim)),
+        find_singular(geometry, mean_block(data.diffusion, problem.space_dim)),
         find_unbounded(geometry, data.nodes("convection", "reaction")),
     )
 

@@ -27,6 +27,9 @@ from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
 # since thin features lie there.
 ALONG = np.array([0.5, 0.29, 0.73, 0.11, 0.92, 1e-3, 1 - 1e-3, 1e-6, 1 - 1e-6])
 NEGLIGIBLE = 1e-7  # a jump below this share of the data's typical size is ignored
+# The patches of a file may be 1e-6 apart, and their tangents agree no better. Where that shows in
+# the values, their typical size is raised by this factor.
+ROUGH = 1e3
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,32 @@ def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
     return normals
 
 
+def _surface_flux(
+    geometry: Geometry, nodes: Sequence[Node], at: _Crossings, distance: float, across: Floats
+) -> Floats:
+    """[1, n] the flux of a vector along a surface, at some steps from the crossings.
+
+    The surface may have an edge there, so each side has its own normal to the line that is crossed.
+
+    Args:
+        across: [d, n] the normal to that line in the parameters.
+    """
+    frame = geometry.frame(at.points + distance * at.steps, at.patch_indices)
+    by_xi = across * geometry.mesh.widths(frame.pieces.owner).T
+    normals = np.einsum("an,ain->in", by_xi, frame.stacked(frame.inverse)[:, :, 0])
+    x = [np.ravel(values) for values in frame.variables_for(Program(nodes))]
+    return _values(nodes, x, normals / np.linalg.norm(normals, axis=0))
+
+
+def _lines_crossed(geometry: Geometry, at: _Crossings, normals: Floats, near: float) -> Floats:
+    """[d, n] in the parameters, the normal of a knot line, or else that given in the space."""
+    sides = (at.points + distance * at.steps for distance in (near, -near))
+    frame, other = (geometry.frame(points, at.patch_indices) for points in sides)
+    by_xi = np.einsum("in,ian->an", normals, frame.stacked(frame.jacobian)[:, :, 0])
+    is_knot = frame.pieces.owner != other.pieces.owner
+    return np.where(is_knot, at.steps, by_xi / geometry.mesh.widths(frame.pieces.owner).T)
+
+
 def _persistent_jump(
     geometry: Geometry,
     at: _Crossings,
@@ -136,7 +165,8 @@ def inner_jump(
     `typical` is the size of the data, beside which a tiny jump is ignored.
     """
     surfaces, mesh = irregularities.features.surfaces, geometry.mesh
-    if not surfaces:
+    turns = flux and geometry.dim < geometry.space_dim  # so it may jump at any edge of a surface
+    if not (surfaces or turns):
         return None
     whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
     at = _crossings(geometry, irregularities, np.arange(len(mesh)), whole)
@@ -149,6 +179,10 @@ def inner_jump(
         return None
     at = at[inner]
     normals = _normals(surfaces, geometry.variables(at.points, at.patch_indices)) if flux else None
+    if turns and normals is not None:
+        across = _lines_crossed(geometry, at, normals, near)
+        flux_at = partial(_surface_flux, geometry, nodes, at, across=across)
+        return _persistent_jump(geometry, at, flux_at, (1e3 * near, near), ROUGH * typical)
 
     def values_at(distance: float) -> Floats:
         x = geometry.variables(at.points + distance * at.steps, at.patch_indices)
@@ -158,14 +192,47 @@ def inner_jump(
 
 
 def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
-    """Points [n, d] of the unit cube, projected onto each side, with steps into the patch."""
-    dim, shares = geometry.dim, np.tile(along, (len(sides), 1)).T
-    sides = np.repeat(sides, len(along))
+    """Points [n, d] of the unit cube, projected onto each side, with steps into the patch.
+
+    The points may also be given for each side, as [sides, n, d].
+    """
+    dim, count = geometry.dim, along.shape[-2]
+    shares = np.broadcast_to(along, (len(sides), count, dim)).reshape(-1, dim).T
+    sides = np.repeat(sides, count)
     patch_indices, normal, end = sides // (2 * dim), sides // 2 % dim, sides % 2
     across, (low, high) = np.arange(dim)[:, None] == normal, geometry.corners(patch_indices)
     points = low + (high - low) * np.where(across, end, shares)
     steps = (high - low) * across * (1 - 2 * end)
     return _Crossings(points.clip(low, high), steps, normal, patch_indices)
+
+
+def _jump_at_edges(
+    geometry: Geometry,
+    nodes: Sequence[Node],
+    at: _Crossings,
+    sides: Ints,
+    along: Floats,
+    typical: float,
+    flux: bool,
+) -> Jump | None:
+    """`interface_jump` on a surface, where the step into each patch has its own direction.
+
+    Args:
+        at: the points `along` [n, d] on one of the `sides` of each interface.
+    """
+    gluing = geometry.mesh.gluing
+    turns = zip(*gluing.turns(sides), strict=True)
+    turned = [np.where(flips, 1 - along[:, axes], along[:, axes]) for axes, flips in turns]
+    beyond = _on_sides(geometry, gluing.partner[sides], np.array(turned))
+
+    def values_at(distance: float) -> Floats:
+        own, inside = at if distance > 0 else beyond, abs(distance)
+        if flux:
+            return _surface_flux(geometry, nodes, own, inside, np.sign(distance) * own.steps)
+        x = geometry.variables(own.points + inside * own.steps, own.patch_indices)
+        return _values(nodes, x)
+
+    return _persistent_jump(geometry, at, values_at, (1e-8, 1e-11), ROUGH * typical)
 
 
 @np.errstate(all="ignore")
@@ -185,11 +252,12 @@ def interface_jump(
     count = max(min(64, 2**16 // len(first)), 4)
     along = np.random.default_rng(0).uniform(0.01, 0.99, (count, dim))
     at = _on_sides(geometry, first, along)
-    owner, local = mesh.locate(at.points.T, at.patch_indices + 1)
-    frame = geometry.chart(mesh).at(Pieces.at(owner, local))
+    if dim < geometry.space_dim:
+        return _jump_at_edges(geometry, nodes, at, first, along, typical, flux)
+    frame = geometry.frame(at.points, at.patch_indices)
     x = frame.points()[:, 0]
     rows = frame.stacked(frame.inverse)[:, :, 0]
-    normals = rows[at.directions, :, np.arange(len(owner))].T * np.sign(at.steps.sum(axis=0))
+    normals = rows[at.directions, :, np.arange(x.shape[1])].T * np.sign(at.steps.sum(axis=0))
     normals = normals / np.linalg.norm(normals, axis=0)
     own, other = at.patch_indices + 1.0, np.repeat(second // (2 * dim) + 1.0, count)
 
@@ -208,7 +276,7 @@ def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints)
     inset = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
     points = points.clip(low + inset, high - inset)
     x = geometry.variables(points, patch_indices)
-    if any(uses_normal(node, geometry.dim) for node in data.nodes):
+    if any(uses_normal(node, geometry.space_dim) for node in data.nodes):
         x += list(geometry.normals(points, sides))
     expression_index = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
     return np.take_along_axis(_values(data.nodes, x), expression_index[None], axis=0)
@@ -235,8 +303,7 @@ def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump
         values = _from_inside(geometry, data, points, point_sides)
         return values if distance > 0 else values[:, first[inverse]]
 
-    # The patches of a file may be 1e-6 apart, so small jumps are no jumps.
-    return _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), 1e3 * _size(values_at(0.5)))
+    return _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), ROUGH * _size(values_at(0.5)))
 
 
 def _along_sides(
@@ -271,7 +338,7 @@ def _size(values: Floats) -> float:
 def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
     """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
     irregularities = Irregularities([node for node in data.nodes if not node.constant], geometry)
-    several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.dim)
+    several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.space_dim)
     may_jump = several or irregularities.features.switched or irregularities.poles
     if geometry.dim == 1 or not may_jump:
         return None
@@ -282,9 +349,7 @@ def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Ju
         inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
         start_side = 2 * (mesh.dim * at.patch_indices + normal) + end
         values_at = partial(_along_sides, geometry, data, sides, at, start_side, inward)
-        # The expressions of two sides agree only as well as the geometry file places their common
-        # edge, so the threshold is raised.
-        typical = _size(values_at(1e-3)) * (1e3 if several else 1)
+        typical = _size(values_at(1e-3)) * (ROUGH if several else 1)
         if jump := _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), typical):
             return jump
     return None

@@ -153,14 +153,14 @@ def unless_underflowing(norm: Norm, samples: MeshSamples, coefficients: Floats) 
 def _squared_round_off(samples: MeshSamples, name: Name) -> Floats:
     """[elements] the squared L² norm of the round-off in some data, from one point of each."""
     problem, mesh = samples.problem, samples.space.mesh
-    squares = np.zeros(len(mesh))
+    squares, program = np.zeros(len(mesh)), problem.program(name)
     for batch in batches(len(mesh), 2**16):
         count = batch.stop - batch.start
         # The centre of an element is a likely place for a pole.
         points = Pieces.at(np.arange(count), np.full((count, mesh.dim), 0.37))
         frame = problem.geometry.chart(mesh, batch).at(points)
         errors = [EPS * abs(x) for x in frame.x]
-        bounds = [b for _, b in with_round_off(problem.program(name), frame.variables, errors)]
+        bounds = [b for _, b in with_round_off(program, frame.variables_for(program), errors)]
         square: Entry = sum(points.flat(bound) ** 2 for bound in bounds)
         if name != "source":
             matrix = problem.evaluate(frame, "diffusion", strictness="none").diffusion

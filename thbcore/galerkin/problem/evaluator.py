@@ -13,12 +13,12 @@ from thbcore.expressions.graph import Node
 from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.problem.formulation import Formulation
-from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT
 from thbcore.galerkin.problem.quantities import Name, Quantities, mean_block
 from thbcore.splines.geometry.map_checks import (
     SEAM_GAP,
 )
 from thbcore.splines.geometry.maps import Frame, Geometry
+from thbcore.splines.geometry.tangents import tangential
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Floats
 from thbcore.support.errors import InputError
@@ -30,7 +30,11 @@ Strictness = Literal["points", "pieces", "none"]
 NEGLIGIBLE = 1e-14  # the share of their typical size below which data are not resolved
 _SIZED_LIKE: dict[Name, Name] = {"dirichlet": "solution", "dirichlet_gradient": "gradient"}
 
-_minors = traced(pointwise.leading_minors)
+
+@traced
+def _minors(jacobian: pointwise.Matrix, matrix: pointwise.Matrix) -> list[pointwise.Entry]:
+    """The leading minors of the part of a matrix that acts along the domain."""
+    return pointwise.leading_minors(tangential(jacobian, matrix))
 
 
 class Evaluator:
@@ -39,6 +43,7 @@ class Evaluator:
     data: Formulation
     geometry: Geometry
     dim: int
+    space_dim: int
     expressions: Quantities
     typical: dict[Name, float]
     _few_points: list[Floats]  # each variable at some points that are scattered over the domain
@@ -121,7 +126,9 @@ class Evaluator:
         checked_before = strictness == "pieces" and self.is_constant("diffusion")
         if strictness == "none" or checked_before or not data.diffusion:
             return
-        for size, minor in enumerate(_minors(mean_block(data.diffusion, self.dim)), 1):
+        with np.errstate(all="ignore"):  # a collapsed surface has no tangents
+            minors = _minors(frame.jacobian, mean_block(data.diffusion, self.space_dim))
+        for size, minor in enumerate(minors, 1):
             if on_face:
                 bad = np.less(minor, -10 * SEAM_GAP * self.typical["diffusion"] ** size)
             else:
@@ -137,9 +144,9 @@ class Evaluator:
     def floor(self, name: Name) -> float:
         """The size below which the named data are negligible, or mostly mere round-off."""
         if name not in self._floors:
-            x, normal = self._few_points, [np.array(GENERIC_COMPONENT)] * self.dim
-            errors = [EPS * abs(c) for c in x[:-1]] + [0.0] + [EPS] * self.dim
-            rounded = with_round_off(self.program(name), [*x, *normal], errors)
+            x, dim = self._few_points, self.space_dim
+            errors = [EPS * abs(c) for c in x[:dim]] + [0.0] + [EPS] * (len(x) - dim - 1)
+            rounded = with_round_off(self.program(name), x, errors)
             usual = max((float(np.median(bound)) for _, bound in rounded), default=0.0)
             self._floors[name] = max(usual, NEGLIGIBLE * self.typical_size(name))
         return self._floors[name]
@@ -147,6 +154,6 @@ class Evaluator:
     @cached_property
     def x_part_floors(self) -> list[float]:
         """As `floor`, for each of the `x_parts`. They may differ in size by any factor."""
-        errors = [self.geometry.round_off] * self.dim + [0.0]
+        errors = [self.geometry.round_off] * self.space_dim + [0.0]
         rounded = with_round_off(Program(self.expressions.x_parts), self._few_points, errors)
         return [float(np.median(4 * bound + NEGLIGIBLE * abs(value))) for value, bound in rounded]

@@ -17,8 +17,8 @@ import numpy as np
 
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.features import CriticalArgument, Features, continues
-from thbcore.expressions.grammar import normal_component, uses_normal
-from thbcore.expressions.graph import Node, number, substituted
+from thbcore.expressions.grammar import variables_in
+from thbcore.expressions.graph import Node, coordinate, number, substituted
 from thbcore.expressions.program import Program
 from thbcore.splines.geometry.maps import Chart, Frame, Geometry
 from thbcore.splines.mesh import Mesh
@@ -37,7 +37,7 @@ from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
 # For each dimension, the number of points per direction across the domain with which data are first
 # sampled.
 SURVEY_POINTS = {1: 8192, 2: 320, 3: 64, 4: 16}
-# Where boundary data are examined away from their side, the normal has components like this.
+# Where data are examined away from their side or surface, its normal has components like this.
 GENERIC_COMPONENT = 0.61
 MOST_PAIRED = 2048  # the most points that are compared pairwise to find surfaces that cancel
 
@@ -98,11 +98,10 @@ class Irregularities:
     """
 
     def __init__(self, expressions: Sequence[Node], geometry: Geometry) -> None:
-        normal = (normal_component(geometry.dim, axis) for axis in range(geometry.dim))
-        fixed = {n: number(GENERIC_COMPONENT / (k + 1)) for k, n in enumerate(normal)}
-        expressions = [
-            substituted(e, fixed) if uses_normal(e, geometry.dim) else e for e in expressions
-        ]
+        dim = geometry.space_dim
+        further = sorted(index for index in variables_in(expressions) if index > dim)
+        fixed = {coordinate(n): number(GENERIC_COMPONENT / (n - dim)) for n in further}
+        expressions = [substituted(e, fixed) if fixed else e for e in expressions]
         self.features, self._box = Features(expressions, geometry.box), geometry.box
         self._geometry = geometry
         self.surfaces = [s for s in self.features.surfaces if self._map_cells([s]) is not None]

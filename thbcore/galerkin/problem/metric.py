@@ -40,7 +40,16 @@ def stacked(matrix: pointwise.Matrix) -> Floats:
 def diffusion(problem: Problem, frame: Frame) -> Floats:
     """The diffusion A at the points of a frame, as [points or 1, pieces or 1, d, d]."""
     values = problem.evaluate(frame, "diffusion", strictness="none")
-    return stacked(mean_block(values.diffusion, problem.dim))
+    return stacked(mean_block(values.diffusion, problem.space_dim))
+
+
+def _along_domain(problem: Problem, frame: Frame) -> tuple[Floats, Floats]:
+    """A and J, each [points or 1, pieces or 1, d, d], in an orthonormal basis of the tangents."""
+    matrix, jacobian = diffusion(problem, frame), stacked(frame.jacobian)
+    if frame.dim == frame.space_dim:
+        return matrix, jacobian
+    tangents, jacobian = np.linalg.qr(jacobian)
+    return tangents.mT @ matrix @ tangents, jacobian
 
 
 def edges(problem: Problem, frame: Frame) -> Floats:
@@ -48,9 +57,10 @@ def edges(problem: Problem, frame: Frame) -> Floats:
 
     Up to an orthogonal factor on the left this is A^(-1/2) J, where J is the map's Jacobian.
     """
-    values, axes = np.linalg.eigh(diffusion(problem, frame))
+    matrix, jacobian = _along_domain(problem, frame)
+    values, axes = np.linalg.eigh(matrix)
     roots = np.sqrt(np.maximum(values, 1e-30 * problem.typical["diffusion"]))
-    return axes.swapaxes(-1, -2) @ stacked(frame.jacobian) / roots[..., None]
+    return axes.swapaxes(-1, -2) @ jacobian / roots[..., None]
 
 
 class Metric(NamedTuple):
@@ -75,6 +85,6 @@ def _metric(problem: Problem, knots: tuple[Knots, ...], gluing: Gluing) -> Metri
     frame = problem.geometry.chart(of_map, hosts).at(Pieces.at(np.arange(len(hosts)), local))
     shares = (high - low) / of_map.widths(hosts)
     axes = np.linalg.svd(edges(problem, frame) * shares[:, None], compute_uv=False)
-    least = np.linalg.eigvalsh(diffusion(problem, frame)).min()
+    least = np.linalg.eigvalsh(_along_domain(problem, frame)[0]).min()
     aspect_ratio = float((axes[..., 0] / (axes[..., -1] + 1e-300)).max())
     return Metric(aspect_ratio, max(float(least), 1e-30 * problem.typical["diffusion"]))

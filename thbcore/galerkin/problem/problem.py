@@ -19,7 +19,7 @@ from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.evaluator import Evaluator
 from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, per_component
-from thbcore.galerkin.problem.irregularities import Irregularities, whole_faces
+from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
 from thbcore.galerkin.problem.quantities import Name, Quantities, formulas_of
 from thbcore.galerkin.problem.side_conditions import Decided, decided
 from thbcore.galerkin.problem.source import implied_source, source_mismatch
@@ -88,6 +88,7 @@ class Problem(Evaluator):
 
     Attributes:
         data: the problem as the case states it, with expressions as text.
+        dim, space_dim: the numbers of the parameters and of the coordinates.
         components: the number n of components of u.
         component: the one whose boundary data this problem has, from 0.
         coefficients: the A, b and c of the equation itself, also if this is its dual problem.
@@ -121,7 +122,9 @@ class Problem(Evaluator):
         ]
         self.exact, self.is_only_norm = data.solution is not None, data.equation.is_only_norm
         frame = scattered_frame(self.geometry)
-        self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in frame.variables]
+        self.space_dim, normal = frame.space_dim, np.full(len(frame.pieces), GENERIC_COMPONENT)
+        variables = [*frame.variables, *[normal] * self.space_dim, *frame.shape_variables]
+        self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in variables]
         self._parsed = cache(partial(_parsed, data, self._few_points))
         data.equation.check(self.geometry, data.parse)
         key = str(data.key_of("diffusion"))
@@ -209,7 +212,7 @@ class Problem(Evaluator):
         self.evaluate(frame, *_INSIDE)
         sizes: dict[Name, float] = {}
         for name in (*_INSIDE, "solution_flux"):
-            entries = self.program(name)(frame.variables)
+            entries = self.program(name)(frame.variables_for(self.program(name)))
             sizes[name] = max((float(np.mean(abs(entry))) for entry in entries), default=0)
             if name in _INSIDE and sizes[name] > limits.MAGNITUDE:
                 key = self.data.key_of(name)
@@ -306,9 +309,10 @@ class Problem(Evaluator):
     def loses_digits(self) -> bool:
         """Whether f or ∇u mostly has under twelve correct digits, e.g. far from the origin."""
         x = self._few_points
+        errors = [EPS * abs(c) for c in x[: self.space_dim]]
         names: tuple[Name, ...] = ("source", self.leading)
         for name in names:
-            if rounded := with_round_off(self.program(name), x, [EPS * abs(c) for c in x[:-1]]):
+            if rounded := with_round_off(self.program(name), x, errors):
                 values_and_bounds = zip(*rounded, strict=True)
                 size, bound = (sum(map(abs, part)) + 0 * x[0] for part in values_and_bounds)
                 if np.sum(bound > 1e-12 * size) > np.sum(size > 0) / 2:

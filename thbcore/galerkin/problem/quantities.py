@@ -3,7 +3,8 @@
 Any linear operator of second order has this form. ∇u lists the d derivatives of the first
 component, then those of the second, so that A is a matrix [n d, n d] of n × n blocks. One record
 type, `Quantities`, holds all these either as symbolic expressions or as their values at points. On
-Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former.
+Neumann and Robin sides the condition is A∇u·n + α u = g, with α = 0 on the former. On a surface,
+d counts the coordinates here, and A, b and ∇u have their normal parts too, which do not act.
 
 An operator of fourth order, for a scalar u, has div div M in place of -div(A∇u). Its moments M are
 linear in ∇²u. Its A is then no term: it only tells how stiff the operator is in each direction.
@@ -17,6 +18,7 @@ from typing import Literal
 
 import numpy as np
 
+from thbcore.expressions.embedding import Embedding
 from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
 from thbcore.expressions.program import Program
@@ -80,8 +82,10 @@ def _unless_zero(matrix: Matrix) -> Matrix:
     return matrix if any(entry is not ZERO for entry in chain(*matrix)) else ()
 
 
-def _divergence(vector: Vector) -> Node:
-    return total(derivative(entry, a) for a, entry in enumerate(vector))
+def _divergences(rows: Matrix, embedding: Embedding) -> list[Node]:
+    """[n d] the divergence of each column of the blocks in the d rows of A for one component."""
+    blocks = zip(*(in_groups(row, len(rows)) for row in rows), strict=True)
+    return [entry for one in blocks for entry in embedding.column_divergences(one)]
 
 
 def _times(matrix: Matrix, vector: Vector) -> list[Node]:
@@ -113,6 +117,7 @@ class Quantities(ArrayRecord):
     robin: Entry = None  # α
     robin_flux: Entry = None  # g on the Robin sides, unless it follows from the solution
     applied: Callable[[Vector], Applied | None] | None = None  # see `Equation.applied`
+    embedding: Embedding = Embedding(0, 0)  # that of the domain, for expressions
     # For fourth order. With ∇²u as a vector in the order of `pairs`, M(u) : ∇²v is ∇²v · B ∇²u.
     bending: Matrix = ()  # B, which is symmetric
     hessian: Sequence[Entry] = ()  # ∇²u
@@ -123,7 +128,7 @@ class Quantities(ArrayRecord):
 
         An A that is not symmetric at the points of a frame is refused, with the blame on `key`.
         """
-        dim = len(frame.x)
+        dim, embedding = frame.space_dim, Embedding(frame.dim, frame.space_dim)
         n, size = operator.components, operator.components * dim
         units = [[ONE if k == j else ZERO for k in range(size)] for j in range(size)]
         gradients, no_gradient = [in_groups(unit, dim) for unit in units], [[ZERO] * dim] * n
@@ -141,11 +146,12 @@ class Quantities(ArrayRecord):
         zeroth = [operator.lower_terms(unit[:n], no_gradient, parse) for unit in units[:n]]
         return cls(
             diffusion=matrix,
-            divergence=[[*map(_divergence, transpose(rows))] for rows in in_groups(matrix, dim)],
+            divergence=[_divergences(rows, embedding) for rows in in_groups(matrix, dim)],
             convection=_unless_zero(transpose(first)),
             reaction=_unless_zero(transpose(zeroth)),
             x_parts=operator.x_parts(),
             applied=partial(operator.applied, parse=parse),
+            embedding=embedding,
             bending=_bending_of(operator, dim, parse),
         )
 
@@ -166,9 +172,12 @@ class Quantities(ArrayRecord):
         gradient = [derivative(component, a) for component in u for a in range(self._dim)]
         second = pairs(self._dim) if u and self.bending else ()
         derivatives = replace(self, hessian=[derivative(gradient[a], b) for a, b in second])
-        terms = self._applied_to(u)
-        flux = [*chain(*terms[0])] if terms else _times(self.diffusion if u else (), gradient)
+        terms, slopes = self._applied_to(u), self._tangential(gradient)
+        flux = [*chain(*terms[0])] if terms else _times(self.diffusion if u else (), slopes)
         return replace(derivatives, solution=list(u), gradient=gradient, solution_flux=flux)
+
+    def _tangential(self, gradient: Vector) -> list[Node]:
+        return [*chain(*map(self.embedding.projected, in_groups(gradient, self._dim)))]
 
     def _applied_to(self, u: Vector) -> Applied | None:
         return self.applied(u) if self.applied and u else None
@@ -187,10 +196,11 @@ class Quantities(ArrayRecord):
     def source_terms(self, component: int) -> list[Node]:
         """The summands of one component of -div F + s for the solution. The first d come from F."""
         flux = in_groups(self.solution_flux, self._dim)[component]
-        terms = [-derivative(entry, a) for a, entry in enumerate(flux)]
+        terms = [-term for term in self.embedding.divergence_terms(flux)]
         if applied := self._applied_to(self.solution):
             return [*terms, applied[1][component]]
-        for matrix, vector in ((self.convection, self.gradient), (self.reaction, self.solution)):
+        slopes = self._tangential(self.gradient)
+        for matrix, vector in ((self.convection, slopes), (self.reaction, self.solution)):
             terms += map(Node.__mul__, matrix[component] if matrix else (), vector)
         return terms
 
@@ -206,7 +216,8 @@ class Quantities(ArrayRecord):
         """The data of the adjoint operator, -div(A∇z) - bᵀ·∇z + (c - div b)ᵀ z."""
         all_ = range(len(self.divergence))
         convection = [[-b for j in all_ for b in self.flow(j, i)] for i in all_]
-        reaction = [[self.rate(j, i) - _divergence(self.flow(j, i)) for j in all_] for i in all_]
+        divergence = self.embedding.divergence
+        reaction = [[self.rate(j, i) - divergence(self.flow(j, i)) for j in all_] for i in all_]
         return replace(self, convection=_unless_zero(convection), reaction=_unless_zero(reaction))
 
 

@@ -94,7 +94,7 @@ class _BoundarySamples:
         owner = np.tile(self.elements, len(along))
         frame = geometry.chart(mesh).at(Pieces.at(owner, local.reshape(-1, dim)))
         across, faces = np.tile(normal, len(along)), np.arange(len(owner))
-        shape = dim, len(along), len(end)
+        shape = geometry.space_dim, len(along), len(end)
         self._points = frame.points().reshape(shape)
         columns = frame.stacked(frame.jacobian)[:, across, 0, faces]
         self._inward = columns.reshape(shape) * (1 - 2 * end)
@@ -112,7 +112,7 @@ class _BoundarySamples:
     def level(self, level: Node) -> tuple[Floats, Floats]:
         """The limit of an expression from inside the domain at each point, and its round-off."""
         error = self.geometry.round_off
-        x, dim = self._inside(2 * error), self.geometry.dim
+        x, dim = self._inside(2 * error), self.geometry.space_dim
         errors = [4 * error] * dim + [0.0] + [SEAM_GAP] * dim
         ((value, bound),) = with_round_off(Program([level]), x, errors)
         return np.broadcast_to(value, x[0].shape), bound + 0 * x[0]
@@ -134,7 +134,7 @@ class _BoundarySamples:
         The distance is a `share` of the domain's size. Unlike `within`, this also finds the points
         on the edge of a neighbouring face on which the expression vanishes.
         """
-        slopes = Program([derivative(level, i) for i in range(self.geometry.dim)])
+        slopes = Program([derivative(level, i) for i in range(self.geometry.space_dim)])
         slope = np.sqrt(sum(map(np.square, slopes(self._inside(2 * self.geometry.round_off)))))
         reach = np.nan_to_num(slope, posinf=0) * share * self.geometry.size
         return self.within(level, share)[0] | (abs(self.level(level)[0]) <= reach)
@@ -153,7 +153,7 @@ def _decide_equality(samples: _BoundarySamples, condition: Node, used: Bools) ->
     level = Node.__sub__(*_compared(condition))
     on, near = (samples.within(level, share)[0][samples.inner] for share in (SEAM_GAP, NEAR_MISS))
     holds: Bools = np.logical_and.reduce(on)
-    dim = samples.geometry.dim
+    dim = samples.geometry.space_dim
     if all(derivative(level, i) is ZERO for i in range(2 * dim + 1) if i != dim):
         # It compares whole numbers, such as `patch` or a `floor`, which have no round-off.
         return np.full(len(holds), POINTWISE), None
@@ -263,7 +263,7 @@ def decided(
     which, index = np.zeros(side_of.shape, dtype=np.int64), dict[Node | None, int]()
     samples, warnings = None, list[str | None]()
     for expression, sides in given:
-        if expression is None or not _conditions(expression):
+        if expression is None or not (sides and _conditions(expression)):
             which[np.isin(side_of, sides)] = index.setdefault(expression or solution, len(index))
             continue
         samples = samples or _BoundarySamples(geometry)

@@ -42,7 +42,8 @@ def _vanishes(node: Node, made_of: list[Node], geometry: Geometry) -> bool:
     check = irregularities.thin_feature_check
     if check and any(critical.exponential for critical in check.critical_arguments):
         return False  # a thin exponential feature could lie unnoticed between the samples
-    return all(_vanishes_at(node, frame.variables) for frame in irregularities.survey())
+    program, frames = Program([node]), irregularities.survey()
+    return all(_vanishes_at(node, frame.variables_for(program)) for frame in frames)
 
 
 def _cancelled(
@@ -89,8 +90,8 @@ def implied_source(
     if len(parts) == 1 or len(data.solution) > 1 or not is_linear:
         parts = [data.solution]  # the derivatives of these very nodes are known already
     terms = [data.with_solution(part).source_terms(component) for part in parts]
-    diffusive = [total(part_terms[: geometry.dim]) for part_terms in terms]
-    lower = [total(part_terms[geometry.dim :]) for part_terms in terms]
+    diffusive = [total(part_terms[: geometry.space_dim]) for part_terms in terms]
+    lower = [total(part_terms[geometry.space_dim :]) for part_terms in terms]
     full = list(map(Node.__add__, diffusive, lower))
     solved = _cancelled(full, parts, data, geometry, x) if parts else set()
     harmonic = _cancelled(diffusive, parts, data, geometry, x) if full != diffusive else solved
@@ -105,11 +106,12 @@ def source_mismatch(expressions: Quantities, component: int, frame: Frame) -> st
     """A text that names a point where the given source does not fit the solution, or None."""
     terms = expressions.source_terms(component)
     program = Program([expressions.source[component], total(terms), *terms])
-    given, derived, *parts = (frame.pieces.flat(values) for values in program(frame.variables))
+    variables = frame.variables_for(program)
+    given, derived, *parts = (frame.pieces.flat(values) for values in program(variables))
     size = abs(given) + np.abs(parts).sum(axis=0)
     # The typed constants of a source may have fewer digits than a double.
     if (wrong := abs(given - derived) > 1e-8 * (size + np.mean(size))).any():
-        bounds = with_round_off(Program(program.outputs[:2]), frame.variables)
+        bounds = with_round_off(Program(program.outputs[:2]), variables)
         wrong &= abs(given - derived) > sum(frame.pieces.flat(bound) for _, bound in bounds)
     if not wrong.any():
         return None

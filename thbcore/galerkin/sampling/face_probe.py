@@ -28,6 +28,7 @@ from thbcore.galerkin.sampling.traces import (
     traces,
 )
 from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.tangents import unit_normal
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.support import pointwise
@@ -72,12 +73,16 @@ def _slopes_through_normal(frame: Frame, duals: Matrix, by_normal: Sequence[Entr
     """The slopes along curved faces that data get from the turning of the normal n.
 
     By Weingarten's equations, ∂n/∂ξ_a = -Σ_b (n · ∂²x/∂ξ_a∂ξ_b) t^b, with the dual tangents t^b.
+    On a surface, n also tilts with the tangent plane.
     """
     normal, hessian, free = list(frame.outer_normal()), frame.hessian, frame.pieces.rule.free
     bends = [[pointwise.dot(normal, hessian[min(a, b), max(a, b)]) for b in free] for a in free]
-    return finite_or_zero(
-        [-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))]
-    )
+    slopes = [-slope for slope in pointwise.times(bends, pointwise.times(duals, by_normal))]
+    if frame.dim < frame.space_dim:
+        upright, by_xi = unit_normal(frame.jacobian), pointwise.times(frame.inverse, normal)
+        tilt = [pointwise.dot(upright, hessian[min(*free, b), max(*free, b)]) for b in (0, 1)]
+        slopes[0] = slopes[0] + pointwise.dot(tilt, by_xi) * pointwise.dot(upright, by_normal)
+    return finite_or_zero(slopes)
 
 
 def _flux_weights(
@@ -150,7 +155,7 @@ class FaceProbe:
         if not (tangents and values.dirichlet_gradient):
             return [data], tests
         duals = [pointwise.times(transpose(tangents), row) for row in pointwise.inverse(gram)[0]]
-        own = block(values.diffusion, self.problem.component, self.problem.dim)
+        own = block(values.diffusion, self.problem.component, frame.space_dim)
         along = pointwise.congruence(duals, own)
         weights = finite_or_zero([[pointwise.dot([g], [area]) for g in row] for row in along])
         slope = [spread(s) for s in pointwise.times(tangents, values.dirichlet_gradient)]
@@ -204,7 +209,7 @@ class FaceProbe:
         if given is not None:
             given, noise = given * area, floors[name] * widest
         elif values.solution_flux:
-            own = in_groups(values.solution_flux, problem.dim)[problem.component]
+            own = in_groups(values.solution_flux, frame.space_dim)[problem.component]
             given = pointwise.dot(area_normal(frame, normal, side), own)
             floor = floors["solution_flux"] + _gradient_round_off(frame, values.solution_flux)
             noise = floor * widest

@@ -143,7 +143,7 @@ def is_homogeneous(problem: Problem) -> bool:
                     continue
                 program = variant.program("dirichlet")
                 x = geometry.chart(mesh, faces.where.elements).at(pieces).variables_for(program)
-                ((_, bound),) = with_round_off(program, x, [geometry.round_off] * problem.dim)
+                ((_, bound),) = with_round_off(program, x, [geometry.round_off] * problem.space_dim)
                 if (size > negligible + pieces.flat(bound)).any():
                     return False
     return True

@@ -78,7 +78,7 @@ def _free_on(problem: Problem, body: int) -> list[tuple[Node, ...]]:
     held = [_holding_sides(one, body) for one in problem.by_component]
     constants = [tuple(ONE if i == k else ZERO for i in all_) for k in all_]
     centre = np.mean(geometry.box[:-1], axis=1).ravel()
-    x = [(coordinate(a) - centre[a]) / geometry.size for a in range(problem.dim)]
+    x = [(coordinate(a) - centre[a]) / geometry.size for a in range(problem.space_dim)]
     others = [tuple(u) for u in problem.data.equation.rigid_motions(x)]
     free = [constants[i] for i in all_ if not held[i]]
     if set(problem.clamped_sides) & set(held[0]):
@@ -207,7 +207,7 @@ def balanced(problem: Problem) -> Problem:
     """
     if not (excess := _excess(problem)):
         return problem
-    bodies, patch = problem.geometry.mesh.gluing.bodies, coordinate(problem.dim)
+    bodies, patch = problem.geometry.mesh.gluing.bodies, coordinate(problem.space_dim)
 
     def on(body: int, i: int) -> Node:
         return total(number(c) * motion.u[i] for motion, c, _ in excess if motion.body == body)

@@ -24,7 +24,8 @@ def _value(text: str, case: Case) -> float:
     if clash := sorted(own.keys() & definitions.keys() & set(symbols(text))):
         meaning = "the degree" if clash[0] == "p" else "the dimension"
         raise InputError(f"{clash[0]} is {meaning} here, but also under `define`; rename that one")
-    node = parse_defined(text, case.dim, tuple((own | definitions).items()), unknowns)
+    dim = case.problem.domain.space_dim
+    node = parse_defined(text, dim, tuple((own | definitions).items()), unknowns)
     if not (node.constant and 0 < node.value < math.inf):
         raise InputError(
             f"expected a positive number, or an expression of p and d, not {excerpt(text)}"

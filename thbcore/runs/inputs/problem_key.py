@@ -177,7 +177,7 @@ def _definitions(keys: ProblemKeys) -> Definitions:
     return tuple(sorted((keys.define or {}).items()))
 
 
-def _equation_stated(keys: ProblemKeys, dim: int) -> Equation:
+def _equation_stated(keys: ProblemKeys, domain: Domain) -> Equation:
     """The last of the `EQUATIONS` of which a key is given, or else the first."""
     given = [name for name, value in keys if value is not None and name in Equation.all_keys()]
     stated = (one for one in EQUATIONS[::-1] if one.Keys.model_fields.keys() & given)
@@ -186,7 +186,12 @@ def _equation_stated(keys: ProblemKeys, dim: int) -> Equation:
         raise InputError(
             f"problem.{foreign[0]}: it belongs to another equation than `{equation.name}`"
         )
-    return equation.read(keys, dim)
+    if domain.dim < domain.space_dim and equation.on_surface:
+        raise InputError(
+            f"problem.{equation.name}: on a surface or a curve this would be "
+            f"{equation.on_surface}, and those are not supported"
+        )
+    return equation.read(keys, domain.space_dim)
 
 
 def _task_asked_for(keys: ProblemKeys) -> type[Task]:
@@ -209,7 +214,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
     if len(keys.domain_name) > 400 or not keys.domain_name.isprintable():
         raise InputError(f"problem.domain_name: {excerpt(keys.domain_name)} is not one line")
     labelled = _domain(keys, dim, folder)
-    equation = _equation_stated(keys, dim := labelled.domain.dim)
+    equation = _equation_stated(keys, labelled.domain)
     equation, keys = equation.on_domain(keys, labelled)
     with at("problem.solution"):
         solution = for_components(keys.solution, equation.components)
@@ -217,7 +222,7 @@ def read_problem(given: Any, dim: int | None, folder: Path | None) -> ProblemDat
         source = for_components(keys.source, equation.components)
     entries = list(_entries_of(keys, equation.components))
     # A faulty definition is named before the texts that use it.
-    scope_of(dim, _definitions(keys), equation.unknowns)
+    scope_of(labelled.domain.space_dim, _definitions(keys), equation.unknowns)
     data = ProblemData(
         name=keys.name,
         geometry=labelled.geometry,
@@ -254,7 +259,7 @@ def _check_expressions(data: ProblemData, entries: list[Entry]) -> None:
     """Refuse an expression that cannot be parsed, or that uses the normal inside the domain."""
     for key, text in _texts_inside(data):
         with at(key):
-            if uses_normal(data.parse(text), data.domain.dim):
+            if uses_normal(data.parse(text), data.domain.space_dim):
                 raise InputError("the normal exists only in the data of a side")
     for key, text in _texts_on_sides(entries):
         with at(key):
@@ -266,7 +271,7 @@ def _warn_of_capitals(mapping: dict[Any, Any], data: ProblemData, entries: list[
     typed = next((given or {} for key, given in mapping.items() if fold(key) == "define"), {})
     capitals = {standard_name(name): name for name in map(str, typed) if name != name.lower()}
     defined = [(f"problem.define.{name}", text) for name, text in data.define]
-    for name in sorted(capitals.keys() & {"r", *ANGLES}) if data.domain.dim == 2 else ():
+    for name in sorted(capitals.keys() & {"r", *ANGLES}) if data.domain.space_dim == 2 else ():
         for key, text in [*_texts_inside(data), *_texts_on_sides(entries), *defined]:
             spellings = (as_typed(text, token) for token in tokens_of(text))
             if name in spellings and data.parse(name).constant:

@@ -133,7 +133,8 @@ def map_at(
     frame = geometry.chart(mesh, elements).at(Pieces.at(element_of_point, local))
     jacobian = frame.stacked(frame.jacobian)[:, :, 0].transpose(2, 0, 1)
     jacobian *= (spans * 2.0 ** mesh.level[owner, None])[:, None]
-    return frame.points()[:, 0].T.reshape(places.shape), jacobian.reshape(*places.shape, -1)
+    shape = *places.shape[:-1], geometry.space_dim
+    return frame.points()[:, 0].T.reshape(shape), jacobian.reshape(*shape, -1)
 
 
 def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) -> Floats:
@@ -224,7 +225,11 @@ def find_seams(geometry: Geometry) -> list[str]:
 
     Only a domain of one patch is examined.
     """
-    if geometry.affine is not None or geometry.mesh.patches > 1:
+    if (
+        geometry.affine is not None
+        or geometry.mesh.patches > 1
+        or geometry.dim < geometry.space_dim
+    ):
         return []
     probes, has_area, shared = _shared_points(geometry)
     share = shared.sum(axis=2) / np.maximum(has_area.sum(axis=1), 1)[:, None]

@@ -3,6 +3,9 @@
 A `Geometry` holds the map, of degree g. A `Chart` expands it on some elements in their own
 coordinates ξ in (0, 1)^d, so that tiny elements lose no digits. A `Frame` holds its values on
 *pieces*: boxes inside an element, their *owner*, with one Gauss rule each. J is ∂x/∂ξ.
+
+On a surface or a curve, J has more rows than columns. Its pseudo-inverse then stands for its
+inverse, and the area for its determinant. That alone makes all derivatives the tangential ones.
 """
 
 from collections.abc import Sequence
@@ -13,11 +16,13 @@ from math import comb
 import numpy as np
 
 from thbcore.expressions.bounds import Interval
+from thbcore.expressions.grammar import shape_variables
 from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.splines import tensor
 from thbcore.splines.geometry.nets import bezier_nets
 from thbcore.splines.geometry.patch import Patch
+from thbcore.splines.geometry.tangents import traced_shape
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.mesh import CellList, Mesh
 from thbcore.splines.quadrature.cells import Warped
@@ -66,6 +71,16 @@ class Slopes(ArrayRecord):
     image: Sequence[Entry]  # x, if the map is rational
 
     @property
+    def dim(self) -> int:
+        """The number of the element's coordinates ξ."""
+        return len(self.jacobian[0])
+
+    @property
+    def space_dim(self) -> int:
+        """The number of the physical coordinates x."""
+        return len(self.jacobian)
+
+    @property
     def hessian(self) -> dict[tuple[int, int], list[Entry]]:
         """The second derivatives [a, b][i] of x, by the quotient rule if the map is rational."""
         # The result is never stored, since only traced functions read it.
@@ -83,7 +98,7 @@ class Slopes(ArrayRecord):
     @cached_property
     def _inverted(self) -> tuple[pointwise.Matrix, Floats]:
         with np.errstate(all="ignore"):
-            return pointwise.inverse(self.jacobian)
+            return pointwise.pseudo_inverse(self.jacobian)
 
     @property
     def inverse(self) -> pointwise.Matrix:
@@ -92,7 +107,7 @@ class Slopes(ArrayRecord):
 
     @property
     def determinant(self) -> Floats:
-        """The determinant of the Jacobian, with its sign."""
+        """The determinant of the Jacobian, with its sign. On a surface or a curve it has none."""
         return self._inverted[1]
 
     @cached_property
@@ -126,12 +141,27 @@ class Frame(Slopes):
         return [*self.x, self.patch_index + 1.0]
 
     def variables_for(self, program: Program) -> list[Floats]:
-        """The coordinates, the patch number, and the outer normal if an expression reads it."""
+        """The coordinates, the patch number, and any further variables that a program reads."""
         if program.variable_count <= len(self.x) + 1:
             return self.variables
-        with np.errstate(all="ignore"):  # a collapsed face has no normal
-            normal = np.nan_to_num(self.outer_normal())
-        return [*self.variables, *normal.reshape(len(normal), *self.pieces.rule.shape[::-1], -1)]
+        normal = [self.variables[-1]] * len(self.x)  # these only keep the places
+        if program.reads(range(len(self.x) + 1, 2 * len(self.x) + 1)):
+            with np.errstate(all="ignore"):  # a collapsed face has no normal
+                normal = [*map(self._on_grid, np.nan_to_num(self.outer_normal()))]
+        shape = self.shape_variables if program.reads(shape_variables(len(self.x))) else ()
+        return [*self.variables, *normal, *shape]
+
+    def _on_grid(self, entry: Entry) -> Floats:
+        """An entry of a pointwise matrix, in the shape of the coordinates `x`."""
+        return self.pieces.spread(entry).reshape(*self.pieces.rule.shape[::-1], -1)
+
+    @cached_property
+    def shape_variables(self) -> list[Floats]:
+        """On a surface or a curve, the values of the variables that an `Embedding` uses."""
+        if self.dim == self.space_dim:
+            return []
+        with np.errstate(all="ignore"):
+            return [*map(self._on_grid, traced_shape(self.slopes))]
 
     @property
     def slopes(self) -> Slopes:
@@ -147,7 +177,7 @@ class Frame(Slopes):
         return np.array([[self.pieces.spread(entry) for entry in row] for row in matrix])
 
     def outer_normal(self) -> Floats:
-        """The unit normal [d, points, pieces] that points out of the element, on faces."""
+        """On faces, the unit normal [d, points, pieces] out of the element and along the domain."""
         pieces, k = self.pieces, self.pieces.rule.normal
         assert k is not None
         normal = self.stacked(self.inverse)[k] * (2 * pieces.flat(pieces.coordinate(k)) - 1)
@@ -196,6 +226,10 @@ class Chart:
     shares: Floats  # [d, elements] the side lengths relative to the whole domain
     patch_index: Ints  # [elements] the patch, counted from 0
 
+    @property
+    def _is_rational(self) -> bool:
+        return len(self.nets) > self.geometry.space_dim
+
     def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
         """The map on some pieces, whose owners are positions among the chart's elements."""
         dim, slopes = self.geometry.dim, self.geometry.affine
@@ -209,8 +243,8 @@ class Chart:
         ]
         shifts = pointwise.times(jacobian, [pieces.coordinate(k) for k in range(dim)])
         origin = self.nets[:, 0, pieces.owner]
-        if len(origin) > dim:
-            origin = origin[:dim] / origin[dim]
+        if self._is_rational:
+            origin = origin[:-1] / origin[-1]
         x = [o + shift for o, shift in zip(origin, shifts, strict=True)]
         return Frame(jacobian, {}, (), (), pieces, x, patch_index)
 
@@ -222,25 +256,26 @@ class Chart:
             values = line[:, :, degree]
             for j in range(degree - 1, -1, -1):
                 values = values * t + line[:, :, j]
-        x = values[:-1, 0] / values[-1, 0] if len(values) > len(local) else values[:, 0]
+        x = values[:-1, 0] / values[-1, 0] if self._is_rational else values[:, 0]
         return [*x, self.patch_index[elements] + 1.0]
 
     def _curved(self, pieces: Pieces, second: bool) -> Frame:
         """The frame of a map that is not affine, with second derivatives if `second` is set."""
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
         nets = list(self.nets.take(pieces.owner, axis=-1))
-        evaluate = pieces.evaluator(degree, powers)
+        evaluate, is_rational = pieces.evaluator(degree, powers), self._is_rational
+        second = second or dim < self.geometry.space_dim  # the data may need a surface's curvature
 
         def derive(*along: int) -> list[Entry]:
             if any(along.count(k) > degree[k] for k in along):
                 return [0.0] * len(nets)
-            if len(nets) > dim or len(along) == 2:
+            if is_rational or len(along) == 2:
                 return [evaluate(net, *along) for net in nets]
             return [pieces.evaluate(net, degree, *along, family=powers) for net in nets]
 
         bends = {(a, b): derive(a, b) for b in range(dim if second else 0) for a in range(b + 1)}
         x, rows = derive(), pointwise.transpose([derive(a) for a in range(dim)])
-        weight = [x[-1], *rows[-1]] if len(nets) > dim else []
+        weight = [x[-1], *rows[-1]] if is_rational else []
         if weight:
             x, rows = _quotient(x, rows)
         grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
@@ -252,6 +287,7 @@ class Geometry:
     """The maps of all patches of a domain, on one mesh.
 
     Attributes:
+        dim, space_dim: the numbers of the parameters and of the coordinates.
         mesh: the elements on which the map is polynomial or rational.
         affine: the Jacobians [d, d, patches] if each is constant, else None.
         box: bounds on each physical coordinate, and on the patch number.
@@ -261,7 +297,7 @@ class Geometry:
     """
 
     def __init__(self, patches: Sequence[Patch], gluing: Gluing | None = None) -> None:
-        self.dim = len(patches[0].degree)
+        self.dim, self.space_dim = len(patches[0].degree), len(patches[0].control_points[0])
         self.mesh, self._nets = bezier_nets(patches, gluing or Gluing(self.dim, len(patches)))
         coordinates = np.vstack([patch.control_points for patch in patches]).T[:, None]
         self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
@@ -304,11 +340,15 @@ class Geometry:
         owner, local = self.mesh.locate(inside.T, patch_index + 1)
         return self.chart(self.mesh).variables(owner, local.T)
 
+    def frame(self, parameters: Floats, patch_index: Ints) -> Frame:
+        """The map at parameters [d, n] of patches. The owners are elements of the map."""
+        inside = parameters.clip(*self.corners(patch_index))
+        return self.chart(self.mesh).at(Pieces.at(*self.mesh.locate(inside.T, patch_index + 1)))
+
     def normals(self, parameters: Floats, sides: Ints) -> Floats:
         """[d, n] the outer unit normal at parameters [d, n] on the sides [n], counted from 0."""
         patch_index, faces = np.divmod(sides, 2 * self.dim)
-        pieces = Pieces.at(*self.mesh.locate(parameters.T, patch_index + 1))
-        frame = self.chart(self.mesh).at(pieces)
+        frame = self.frame(parameters, patch_index)
         normals = frame.stacked(frame.inverse)[faces // 2, :, 0, np.arange(len(sides))].T
         with np.errstate(all="ignore"):  # a collapsed face has no normal
             return np.nan_to_num(normals * (2 * (faces % 2) - 1) / np.linalg.norm(normals, axis=0))

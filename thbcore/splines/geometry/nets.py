@@ -227,7 +227,7 @@ def bezier_nets(patches: Sequence[Patch], gluing: Gluing) -> tuple[Mesh, Floats]
             f"with their neighbours' knots, the patches have more than {limits.FIRST_MESH} spans"
         )
     for n, (mesh, nets) in enumerate(patch_nets):
-        if rational and len(nets) == dim:
+        if rational and len(nets) == len(patches[0].control_points[0]):
             nets = np.concatenate([nets, np.ones_like(nets[:1])])
         with at(f"patch {n + 1}"):
             parts.append(_fit_patch(mesh, nets, lines[dim * n : dim * (n + 1)], degree))

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from thbcore.expressions.embedding import Embedding
 from thbcore.expressions.values import fold
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError, excerpt
@@ -72,8 +73,18 @@ class Domain:
 
     @property
     def dim(self) -> int:
-        """The number of space dimensions."""
+        """The number d of parameters."""
         return len(self.patches[0].degree)
+
+    @property
+    def space_dim(self) -> int:
+        """The number of coordinates. For a surface or a curve it exceeds `dim`."""
+        return len(self.patches[0].control_points[0])
+
+    @property
+    def embedding(self) -> Embedding:
+        """The derivatives of expressions along the domain."""
+        return Embedding(self.dim, self.space_dim)
 
     def number(self, side: Side | int) -> int:
         """The number of a side, counted from 0 through all patches.

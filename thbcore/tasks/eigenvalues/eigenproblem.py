@@ -52,7 +52,7 @@ def eigenvalue_unit(problem: Problem, mesh: Mesh) -> float:
     unit = metric_of(problem, mesh).least_diffusion / density / size**2
     if equation.order > 1:
         return unit * np.pi**4 / size**2
-    if not equation.rigid_motions([*map(coordinate, range(problem.dim))]):
+    if not equation.rigid_motions([*map(coordinate, range(problem.space_dim))]):
         return unit
     return unit * (integrals(problem, ()).value.sum() / size**problem.dim) ** 2
 
