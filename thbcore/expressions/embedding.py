@@ -56,6 +56,11 @@ class Embedding:
         """The tangential gradient."""
         return [self.derivative(node, axis) for axis in range(self.space_dim)]
 
+    def hessian(self, node: Node) -> list[Node]:
+        """The tangential second derivatives, row after row."""
+        rows = zip(*map(self.gradient, self.gradient(node)), strict=True)
+        return [entry for row in rows for entry in self.projected(row)]
+
     def divergence_terms(self, vector: Sequence[Node]) -> list[Node]:
         """The summands of the `divergence`, one for each coordinate."""
         return [self.derivative(entry, a) for a, entry in enumerate(self.projected(vector))]

@@ -14,7 +14,6 @@ from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.adaptivity.ingredients.switches import Perturb, Switches
 from thbcore.adaptivity.ingredients.transfer import check_alike
 from thbcore.adaptivity.spline import Spline
-from thbcore.expressions.graph import derivative
 from thbcore.expressions.program import Program
 from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.forms.fields import (
@@ -31,6 +30,7 @@ from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.galerkin.sampling.traces import traces
 from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.tangents import unit_normal
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints
 from thbcore.support.errors import InputError, at
@@ -174,7 +174,7 @@ class FormPoints:
 
     def _shape(self, axes: str) -> tuple[int, ...]:
         """The shape for axes such as "nd". An axis n, of the components, is left out if n = 1."""
-        n, dim = self._region.problem.components, self._region.mesh.dim
+        n, dim = self._region.problem.components, self._frame.space_dim
         return tuple(n if axis == "n" else dim for axis in axes if axis == "d" or n > 1)
 
     def _data(self, name: Name, axes: str) -> Floats:
@@ -200,7 +200,7 @@ class FormPoints:
 
     def _of_geometry(self, vector: Floats, name: str) -> Floats:
         """The coordinates or the normal, as the form gets them."""
-        values = self._perturb(as_components(list(vector), (self._region.mesh.dim,)))
+        values = self._perturb(as_components(list(vector), (len(vector),)))
         return self._switches.watched(values, name) if self._switches else values
 
     def _under(
@@ -249,12 +249,24 @@ class FormPoints:
 
     @cached_property
     def normal(self) -> Floats:
-        """[d] on a face, the unit normal that points out of the element."""
-        if self._region.faces is None:
+        """[d] on a face, the unit normal that points out of the element, along the domain."""
+        frame, faces = self._frame, self._region.faces
+        if faces is None and frame.dim == frame.space_dim:
             raise InputError("`at.normal` exists only on faces; see the argument `on`")
-        if self._first:
-            return self._of_geometry(-self._first._frame.outer_normal(), "normal")
-        return self._of_geometry(self._frame.outer_normal(), "normal")
+        if faces is None:
+            return self.surface_normal
+        direction, side = faces.far if self._first else (faces.normal, faces.side)
+        normal = frame.stacked(frame.inverse)[direction] * (2 * side[frame.pieces.owner] - 1)
+        return self._of_geometry(normal / np.linalg.norm(normal, axis=0), "normal")
+
+    @cached_property
+    def surface_normal(self) -> Floats:
+        """[d] the unit normal of a surface in space, or of a curve in the plane."""
+        if self._frame.space_dim != self._frame.dim + 1:
+            raise InputError("only a surface in space or a curve in the plane has such a normal")
+        return self._of_geometry(
+            self._frame.stacked([unit_normal(self._frame.jacobian)])[0], "normal"
+        )
 
     @cached_property
     def diffusion(self) -> Floats:
@@ -289,13 +301,14 @@ class FormPoints:
         return self._field(FormPoints._solution, self._region.problem.components)
 
     def _solution(self, order: int) -> Floats:
-        if order < 2:
+        data, frame = self._region.problem.expressions, self._frame
+        if order == 0 or (order == 1 and data.embedding.is_flat):
             return self._data("gradient", "nd") if order else self._data("solution", "n")
         self._inputs.data_read.add("gradient")
-        gradient, axes = self._region.problem.expressions.gradient, range(self._region.mesh.dim)
-        second = Program([derivative(slope, a) for slope in gradient for a in axes])
-        entries = [*map(self._frame.pieces.flat, second(self._frame.variables))]
-        return self._perturb(as_components(entries, self._shape("ndd")))
+        derivatives = data.embedding.gradient if order == 1 else data.embedding.hessian
+        program = Program([entry for u in data.solution for entry in derivatives(u)])
+        entries = [*map(frame.pieces.flat, program(frame.variables_for(program)))]
+        return self._perturb(as_components(entries, self._shape("n" + order * "d")))
 
     @cached_property
     def dirichlet(self) -> Floats:

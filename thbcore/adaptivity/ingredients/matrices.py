@@ -204,7 +204,7 @@ def basis_matrix(
         >>> thbcore.basis_matrix(space, [0.375]).toarray().round(6).tolist()
         [[0.0, 0.125, 0.75, 0.125, 0.0, 0.0]]
     """
-    along = _directions(derivative, space.mesh.dim)
+    along = _directions(derivative, case.problem.domain.space_dim if case else space.mesh.dim)
     elements, local = space.mesh.locate(points, patch)
     if along and case is None:
         raise InputError("a derivative is by the physical coordinates, so it needs `case=`")

@@ -128,7 +128,7 @@ def faces(spline: Spline, n: int | None = None, *, count: int | None = None) -> 
     spline.case.problem.equation.require_coefficients("`faces`")
     count = checked_count(n, count)
     points, numbers = count ** (dim - 1), np.empty((0, 2), dtype=np.int64)
-    scalars, vectors = np.empty((0, points)), np.empty((0, points, dim))
+    scalars, vectors = np.empty((0, points)), np.empty((0, points, problem.space_dim))
     parts = [(numbers, numbers, vectors, scalars, vectors, scalars)]
     for batch in flux_faces(problem, mesh, Scheme((count,) * dim, False, "points")):
         where, pieces, area = batch.where, batch.samples.pieces, batch.samples.data.area
@@ -245,7 +245,7 @@ class GaussValues:
     def residual(self) -> Floats:
         """The residual r = f + div(A∇U) - b·∇U - c U."""
         problem, axes = require_whole(self._spline).problem, self._frame.pieces.shape[::-1]
-        n, dim = problem.components, problem.dim
+        n, dim = problem.components, problem.space_dim
         drift = self._array(self._at.div_diffusion) - self.convection
 
         def product(subscripts: str, *factors: Floats) -> Floats:

@@ -91,13 +91,15 @@ class UserForm:
 
     def __init__(self, function: Form, arguments: int, inputs: FormInputs, region: Region) -> None:
         self._function, self._arguments, self._inputs = function, arguments, inputs
-        self._dim, self._swapped = region.mesh.dim, region.swapped
-        count = max(TRIAL_POINTS // 2**self._dim, 16)  # a small region has its elements repeated
+        self._dim, self._swapped = region.problem.space_dim, region.swapped
+        count = max(
+            TRIAL_POINTS // 2**region.mesh.dim, 16
+        )  # a small region has its elements repeated
         self._try(region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)])
 
     def _try(self, region: Region) -> None:
         """Find which derivatives the form reads and which of its coefficients vary."""
-        pieces = region.whole(gauss((2,) * self._dim, region.normal))
+        pieces = region.whole(gauss((2,) * region.mesh.dim, region.normal))
         random = np.random.default_rng(0)
         free = list(pieces.rule.free)
         pieces.low[free], pieces.size[free] = random.uniform(0, 0.9, (len(free), len(pieces))), 0.1
