@@ -14,6 +14,7 @@ EXPRESSION_TOKENS = 3_000  # symbols in an expression and in the definitions tha
 DEFINITIONS = 200  # names under `define`
 UNKNOWNS = 8  # components of the solution of an `equation`
 DIMENSION = 6  # coordinates of the domain
+EMBEDDING = 3  # coordinates of a surface or a curve
 DEGREE = 10  # the polynomial degree p in one direction
 SPLIT = 8  # parts per direction into which refinement splits an element
 GAUSS_POINTS = 64  # Gauss points per direction

@@ -72,13 +72,13 @@ class Sides:
         affordable = (MOST_SAMPLES / len(numbers)) ** (1 / max(dim - 1, 1))
         self.count = int(max(min(wanted, affordable), 3))
         shares = self._places_on(numbers, _grid(self.count, dim - 1) / (self.count - 1))
-        self.points = np.empty(shares.shape)  # [sides, samples, d]
+        self.points = np.empty((*shares.shape[:2], geometry.space_dim))
         for batch in batches(len(numbers), 2**16 // shares.shape[1] + 1):
             patch_index = np.repeat(self.patch_index[batch], shares.shape[1])
             low, high = geometry.corners(patch_index)
             parameters = low + (high - low) * shares[batch].reshape(-1, dim).T
             x = geometry.variables(parameters, patch_index)
-            self.points[batch] = np.transpose(x[:dim]).reshape(-1, *shares.shape[1:])
+            self.points[batch] = np.transpose(x[:-1]).reshape(-1, *self.points.shape[1:])
 
         middles = self._places_on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
         middle, jacobian = map_at(geometry, middles, self.patch_index)
@@ -163,7 +163,8 @@ class Sides:
 
         count = max(round(min(256, 2**16 / len(sides)) ** (1 / (self.dim - 1))), 3)
         places = self._places_on(sides, (multi_indices((count,) * (self.dim - 1)) + 0.47) / count)
-        x = map_at(self.geometry, places, self.patch_index[sides, None])[0].reshape(-1, self.dim)
+        x = map_at(self.geometry, places, self.patch_index[sides, None])[0]
+        x = x.reshape(-1, self.geometry.space_dim)
         side_of, places = np.repeat(sides, places.shape[1]), places.reshape(-1, self.dim)
         # A sample looks for others within twice the spacing of its own side.
         near = KDTree(x).query_ball_point(x, 2 * self.size[side_of] / count)

@@ -1,4 +1,4 @@
-"""The patches of simple shapes: box, polygon, disk, sector, annulus and plate with a hole.
+"""The patches of simple shapes: box, polygon, disk, sector, annulus, plate with a hole, sphere.
 
 Every map is exact and bi-Lipschitz. Stored runs and users' `refine` steps depend on the order of
 the patches and on their parameters, so a layout that has been released must not change.
@@ -10,8 +10,11 @@ from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
+import numpy as np
+
 from thbcore.splines.geometry.patch import BOX_SIDES, Domain, LabelledDomain, Patch, Side
 from thbcore.splines.geometry.polygons import quadrilaterals
+from thbcore.support.arrays import Floats
 
 MOST_PARTS = 64  # into which an annulus is cut along the radius, or along the angle
 _LINEAR, _QUADRATIC = (0.0, 0.0, 1.0, 1.0), (0.0, 0.0, 0.0, 1.0, 1.0, 1.0)
@@ -27,7 +30,7 @@ class _Curve(NamedTuple):
 
 
 class _Tile(NamedTuple):
-    """A planar patch, with the names of its four sides. An interface has the name ""."""
+    """A patch of one element, with the names of its four sides. An interface has the name ""."""
 
     patch: Patch
     names: Sequence[str]
@@ -69,7 +72,8 @@ def _layout(tiles: Sequence[_Tile], order: Sequence[str]) -> LabelledDomain:
     names: dict[str, list[Side]] = {name: [] for name in order}
     by_ends: dict[frozenset[tuple[float, ...]], list[Side]] = {}
     for number, (patch, labels) in enumerate(tiles, 1):
-        (a, b), (d, c) = patch.control_points[:2], patch.control_points[-2:]
+        row = patch.degree[0]
+        a, b, d, c = (patch.control_points[n] for n in (0, row, -1 - row, -1))
         for side, ends in enumerate([(a, d), (b, c), (a, b), (d, c)]):
             name = labels[side]
             sides = names[name] if name else by_ends.setdefault(frozenset(ends), [])
@@ -176,6 +180,40 @@ def plate_with_hole(size: float, radius: float) -> LabelledDomain:
         _Tile(_between(_arc(radii[-1], *angles[1:]), top), (hole, "top", "", "left")),
     ]
     return _layout(tiles, ("hole", *BOX_SIDES[:4]))
+
+
+def _top_of_sphere() -> Floats:
+    """The homogeneous control points [5, 5, 4] of the part z ≥ |x|, |y| of the unit sphere.
+
+    Seen from the south pole, this part is a square with circular sides in the plane z = 0, which is
+    a biquadratic patch (u, v) / w. Projecting it back doubles the degree (J. E. Cobb, 1988).
+    """
+    corner, weight = (math.sqrt(3) - 1) / 2, math.cos(math.pi / 12)
+    u = np.outer([corner, math.sqrt(2) - weight, corner], [-1, 0, 1])
+    v, w = u.T, np.array([[1, weight, 1], [weight, 1, weight], [1, weight, 1]])
+    table = np.zeros((5, 3, 3))  # from the Bézier points of two quadratics to their product's
+    for i, j in product(range(3), repeat=2):
+        table[i + j, i, j] = math.comb(2, i) * math.comb(2, j) / math.comb(4, i + j)
+
+    def times(first: Floats, second: Floats) -> Floats:
+        return np.asarray(np.einsum("aij,bkl,ik,jl->ab", table, table, first, second))
+
+    square, w_square = times(u, u) + times(v, v), times(w, w)
+    return np.stack([2 * times(u, w), 2 * times(v, w), w_square - square, w_square + square], -1)
+
+
+def sphere(radius: float) -> LabelledDomain:
+    """The surface of a ball about the origin, in six patches like the faces of a cube.
+
+    They lie towards -x, x, -y, y, -z and z, and their normals point outward.
+    """
+    top = _top_of_sphere().reshape(-1, 4).round(15)
+    points, weights = radius * top[:, :3] / top[:, 3:], tuple(top[:, 3].tolist())
+    knots, tiles = ((0.0,) * 5 + (1.0,) * 5,) * 2, []
+    for axis, sign in product(range(3), (-1, 1)):
+        turned = np.roll(points * [sign, 1, sign], axis + 1, axis=1) + 0.0
+        tiles.append(_Tile(Patch((4, 4), knots, (), weights).with_points(turned), [""] * 4))
+    return _layout(tiles, [])
 
 
 def extruded(layout: LabelledDomain, height: float) -> LabelledDomain:

@@ -5,6 +5,7 @@ a common mistake in typing control points, such as a wrong order. If a map is re
 undone in turn, and if that makes the map valid, the hint, or *cure*, names it.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise, permutations
 from math import isfinite, prod
@@ -44,10 +45,10 @@ def _check_knots(degree: int, knots: list[float]) -> None:
 
 
 def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
-    """The patches with only as many coordinates as they have parameters.
+    """The patches without the coordinates that they do not need, being constant over all patches.
 
-    Files often give a planar domain with z = 0. The dropped coordinates must be constant over all
-    patches.
+    Files often give a planar domain, or a plane curve, with z = 0. A surface or a curve keeps all
+    coordinates up to the last one that varies.
     """
     dim = len(patches[0].degree)
     for number, patch in enumerate(patches, 1):
@@ -63,14 +64,19 @@ def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
         raise InputError("control_points: coordinates must be below 1e30")
     extent = np.ptp(array, axis=0)
     varying = extent > 1e-12 * extent.max()
-    if varying.sum() > dim:
-        kind = {1: "a curve in a plane or in space", 2: "a curved or tilted surface in space"}
-        raise InputError(
-            f"this is {kind.get(dim, 'a manifold')}: it has {dim} parameter(s) but "
-            f"{varying.sum()} coordinates that vary; only flat domains are supported"
-            + (_cure_for_surplus(patches[0], array[:, varying]) if len(patches) == 1 else "")
-        )
     kept = np.sort(np.argsort(~varying, kind="stable")[:dim])
+    if varying.sum() > dim:
+        kept = np.arange(np.flatnonzero(varying)[-1] + 1)
+        cure = _cure_for_surplus(patches[0], array[:, varying]) if len(patches) == 1 else ""
+        counts = f"the map has {dim} parameter(s) and {len(kept)} coordinates"
+        if len(kept) > limits.EMBEDDING:
+            raise InputError(
+                f"{counts}; a surface or a curve has at most {limits.EMBEDDING} coordinates, "
+                f"and any other domain as many as it has parameters{cure}"
+            )
+        if cure:
+            kind = "a curve" if dim == 1 else "a surface"
+            warnings.warn(f"{counts}, so it is taken as {kind}{cure}", stacklevel=2)
     return tuple(p.with_points(np.array(p.control_points)[:, kept] + 0.0) for p in patches)
 
 
@@ -194,8 +200,6 @@ def _cure_for_surplus(patch: Patch, varying: Floats) -> str:
     `varying` [points, more than d] holds the coordinates that are not constant.
     """
     points, last = varying[:, :-1], varying[:, -1]
-    if points.shape[1] != len(patch.degree):
-        return ""
     if patch.weights is not None:
         twice = np.allclose(last, patch.weights, rtol=1e-3, atol=0)
         return "; the last coordinate repeats `weights`, so leave it out" if twice else ""

@@ -150,6 +150,13 @@ class _Plate(ShapeKeys):
         return shapes.plate_with_hole(self.size, self.radius), words
 
 
+class _Sphere(ShapeKeys):
+    radius: Length = 1.0
+
+    def described(self, dim: int) -> tuple[LabelledDomain, str]:
+        return shapes.sphere(self.radius), f"the sphere of radius {self.radius:g}"
+
+
 SHAPES: dict[str, type[ShapeKeys]] = {
     "box": _Box,
     "polygon": _Polygon,
@@ -157,6 +164,7 @@ SHAPES: dict[str, type[ShapeKeys]] = {
     "sector": _Sector,
     "annulus": _Annulus,
     "plate_with_hole": _Plate,
+    "sphere": _Sphere,
 }
 
 
@@ -175,8 +183,9 @@ def read_shape(mapping: dict[Any, Any], dim: int | None) -> LabelledDomain:
     is_interval = any(isinstance(given.get(key), list | tuple) for key in ("from", "to"))
     layout, words = keys.described(1 if is_interval else 2 if keys.height else dim or 2)
     if keys.height is not None:
-        if layout.domain.dim != 2:
-            raise InputError("height: it makes a solid of a planar shape, and this box is none")
+        if layout.domain.space_dim != 2:
+            kind = "box" if isinstance(keys, _Box) else "sphere"
+            raise InputError(f"height: it makes a solid of a planar shape, and this {kind} is none")
         layout = shapes.extruded(layout, keys.height)
         words += f", times 0 < z < {keys.height:g}"
     return replace(layout, words=words)
