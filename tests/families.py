@@ -1,8 +1,10 @@
 """Seeded families of cases that all state one problem, and so must all give one history.
 
 The members of a family spell the data in other ways; turn, mirror, shift and scale the domain;
-take one patch or several; and give a `solution` or the data that it implies. No answer has to be
-known. `python tests/families.py FIRST LAST` tries a range of seeds, and compares their costs too.
+take one patch or several; roll it up or fold it in space; and give a `solution` or the data that it
+implies. No answer has to be known.
+
+`python tests/families.py FIRST LAST` tries a range of seeds, and compares their costs too.
 """
 
 import re
@@ -15,6 +17,7 @@ from itertools import product
 
 import numpy as np
 import sympy
+from bending import folded, rolled
 from patchwork import joined, turned
 from support import L_GEOMETRY, RING_GEOMETRY
 
@@ -23,7 +26,7 @@ from thbcore.galerkin.problem.problem import problem_of
 
 # A problem is written in the coordinates X, Y, Z, which each member replaces by its own.
 AXES = sympy.symbols("X Y Z", real=True)
-MEMBERS = 4
+MEMBERS, FLAT_MEMBERS = 6, 4
 AGREEMENT = 1e-3
 COST_RATIO = 3
 ITERATIONS = {1: 8, 2: 5, 3: 2}
@@ -248,16 +251,52 @@ def _numbers(patches, side):
     return found
 
 
+def _bending(random, patch, number):
+    """The first bent member is folded, and the second rolled if it can be."""
+    grid, is_linear = _grid(patch), max(patch["degree"]) == 1
+    axis = int(random.integers(grid.shape[-1]))
+    if number > FLAT_MEMBERS and is_linear:
+        return rolled(axis)
+    lines = [grid.take(n, axis=axis)[..., axis] for n in range(1, grid.shape[axis] - 1)]
+    creases = [line.max() for line in lines if is_linear and not np.ptp(line)]
+    return folded(axis, (creases or [grid.min() - 1])[0], _pick(random, [0.4, np.pi / 2, 2.5]))
+
+
+def _bent_data(data, bending, dim):
+    """The data in the coordinates of the bent domain. A and b may get an idle normal part."""
+    own, height = "XYZ"[bending.axis], "XYZ"[dim]
+
+    def named(formula):
+        return re.sub(r"\b[AH]\b", lambda name: own if name[0] == "A" else height, formula)
+
+    def text(expression):
+        if isinstance(expression, list):
+            return [text(entry) for entry in expression]
+        return re.sub(rf"\b{own}\b", named(bending.back), expression)
+
+    def vector(entries):
+        along, up = (f"{named(share)}*({entries[bending.axis]})" for share in bending.tangent)
+        return [*entries[: bending.axis], along, *entries[bending.axis + 1 :], up]
+
+    bent = {key: text(value) for key, value in data.items()}
+    if "convection" in bent:
+        bent["convection"] = vector(bent["convection"])
+    if isinstance(bent.get("diffusion"), list):
+        bent["diffusion"] = [
+            vector(row) for row in zip(*map(vector, bent["diffusion"]), strict=True)
+        ]
+    return bent
+
+
 class Placement:
     """x = scale · rotation X + shift, and the factor on u."""
 
-    def __init__(self, random, dim, moved):
+    def __init__(self, random, dim, moved, tilted=False):
         self.rotation, self.shift, self.scale, self.factor = np.eye(dim), np.zeros(dim), 1.0, 1.0
         if moved:
             mirrored = np.eye(dim)[random.permutation(dim)] * random.choice([-1, 1], dim)
-            self.rotation = _pick(
-                random, [mirrored, np.linalg.qr(random.normal(size=(dim, dim)))[0]]
-            )
+            any_turn = np.linalg.qr(random.normal(size=(dim, dim)))[0]
+            self.rotation = any_turn if tilted else _pick(random, [mirrored, any_turn])
             self.scale = _pick(random, [1.0, 2.5, 1e-3, 300.0])
             self.shift = self.scale * _pick(random, [0, 1, 30]) * random.normal(size=dim).round(1)
             self.factor = _pick(random, [1.0, 1.0, 1e-6, 1e5])
@@ -320,13 +359,17 @@ def member(seed, number):
         kind: [n for side in statement.sides if side.kind == kind for n in _numbers(patches, side)]
         for kind in ("neumann", "robin")
     }
-    place = Placement(own, dim, moved=number > 1)
+    data, is_bent = statement.data, number >= FLAT_MEMBERS and dim < 3
+    if is_bent:
+        bending = _bending(own, patch, number)
+        data, patches = _bent_data(data, bending, dim), [*map(bending.patch, patches)]
+    place = Placement(own, dim + is_bent, moved=number > 1, tilted=is_bent)
     for one in (patches := [dict(one) for one in patches]):
         one["control_points"] = place.scale * np.dot(one["control_points"], place.rotation.T)
         one["control_points"] += place.shift
     geometry = {"patches": patches} if len(patches) > 1 else patches[0]
     keys = {
-        "problem": place.problem(statement.data, numbers) | {"geometry": geometry},
+        "problem": place.problem(data, numbers) | {"geometry": geometry},
         "degree": int(problem.integers(2, 4 if dim < 3 else 3)),
         "elements": int(problem.integers(2, 5 if dim < 3 else 3)),
         "theta": _pick(problem, [0.5, 0.7]),
@@ -369,8 +412,9 @@ def _verdict(seed):
         gap, notes, costs = examine(seed)
     except (thbcore.InputError, thbcore.BreakdownError) as error:
         return "WRONG", str(error)
+    costs = costs[:FLAT_MEMBERS]  # a map of a high degree costs more
     if max(costs) > COST_RATIO * min(costs):  # perhaps by a first call, or a busy machine
-        costs = np.minimum(costs, examine(seed)[2])
+        costs = np.minimum(costs, examine(seed)[2][:FLAT_MEMBERS])
     ratio, odd = max(costs) / min(costs), set.union(*notes) - set.intersection(*notes)
     words = f"gap {gap:.0e}, cost ratio {ratio:.2f} (" + " ".join(f"{c:.2f}" for c in costs) + " s)"
     wrong = gap > AGREEMENT or ratio > COST_RATIO or odd - {OUT_OF_DIGITS}

@@ -264,9 +264,8 @@ class FormPoints:
         """[d] the unit normal of a surface in space, or of a curve in the plane."""
         if self._frame.space_dim != self._frame.dim + 1:
             raise InputError("only a surface in space or a curve in the plane has such a normal")
-        return self._of_geometry(
-            self._frame.stacked([unit_normal(self._frame.jacobian)])[0], "normal"
-        )
+        (normal,) = self._frame.stacked([unit_normal(self._frame.jacobian)])
+        return self._of_geometry(normal, "normal")
 
     @cached_property
     def diffusion(self) -> Floats:

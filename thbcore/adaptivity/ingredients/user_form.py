@@ -92,9 +92,8 @@ class UserForm:
     def __init__(self, function: Form, arguments: int, inputs: FormInputs, region: Region) -> None:
         self._function, self._arguments, self._inputs = function, arguments, inputs
         self._dim, self._swapped = region.problem.space_dim, region.swapped
-        count = max(
-            TRIAL_POINTS // 2**region.mesh.dim, 16
-        )  # a small region has its elements repeated
+        # A small region has its elements repeated.
+        count = max(TRIAL_POINTS // 2**region.mesh.dim, 16)
         self._try(region[np.linspace(0, len(region.elements) - 1, count).astype(np.int64)])
 
     def _try(self, region: Region) -> None:

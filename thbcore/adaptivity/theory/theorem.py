@@ -23,7 +23,7 @@ def _child_volumes(problem: Problem, mesh: Mesh) -> Floats:
     """[elements, children] the physical volumes of the children that each element would have."""
     children, geometry = mesh.split**mesh.dim, problem.geometry
     if geometry.affine is not None:
-        determinants = abs(np.linalg.det(geometry.affine.T))
+        determinants = np.linalg.svd(geometry.affine.T, compute_uv=False).prod(axis=1)
         volume = mesh.widths().prod(axis=1) * determinants[mesh.patch_index]
         return np.broadcast_to(volume[:, None] / children, (len(mesh), children))
     rule, volumes = gauss(tuple(g + 4 for g in geometry.mesh.degree)), []

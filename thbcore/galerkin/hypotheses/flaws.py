@@ -264,6 +264,8 @@ def flaws_of(problem: Problem) -> Flaws:
     solution_jump = flux_jump = dirichlet_jump = infinite_energy = None
     if problem.exact:
         flux, rows = typical["solution_flux"], in_groups(data.solution_flux, problem.space_dim)
+        if problem.dim < problem.space_dim:  # the flux is round-off if ∇u is normal to the surface
+            flux = max(flux, 1e-6 * typical["diffusion"] * typical["gradient"])
         solution_jump = jump(data.solution, typical["solution"])
         if problem.is_fourth_order:  # a kink has infinite energy too
             solution_jump = solution_jump or jump(data.gradient, typical["gradient"])

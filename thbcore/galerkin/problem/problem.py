@@ -17,6 +17,7 @@ from thbcore.expressions.algebra import respelled
 from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import ZERO, Node
 from thbcore.expressions.program import Program
+from thbcore.expressions.spherical import radius_of, respelled_on_sphere
 from thbcore.galerkin.problem.evaluator import Evaluator
 from thbcore.galerkin.problem.formulation import Condition, Formulation, Kind, per_component
 from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregularities, whole_faces
@@ -43,9 +44,17 @@ _OTHERS: tuple[Name, ...] = ("solution", "source", "gradient", "hessian", "diver
 _INSIDE = COEFFICIENTS + _OTHERS
 
 
-def _parsed(data: Formulation, x: Sequence[Floats], text: Any) -> Any:
-    """The expression of a text, or None for None. `x` holds the variables at a few points."""
-    return None if text is None else respelled(data.parse(text), x)
+def _parsed(data: Formulation, x: Sequence[Floats], radius: float | None, text: Any) -> Any:
+    """The expression of a text, or None for None.
+
+    Args:
+        x: the variables at a few points.
+        radius: that of a sphere about the origin on which the domain lies, if there is one.
+    """
+    if text is None:
+        return None
+    node, dim = data.parse(text), data.domain.space_dim
+    return respelled(respelled_on_sphere(node, x, dim, radius) if radius else node, x)
 
 
 def _with_side_numbers(
@@ -125,7 +134,7 @@ class Problem(Evaluator):
         self.space_dim, normal = frame.space_dim, np.full(len(frame.pieces), GENERIC_COMPONENT)
         variables = [*frame.variables, *[normal] * self.space_dim, *frame.shape_variables]
         self._few_points = [x.ravel()[:: len(frame.pieces) // 64] for x in variables]
-        self._parsed = cache(partial(_parsed, data, self._few_points))
+        self._parsed = cache(partial(_parsed, data, self._few_points, radius_of(frame.points())))
         data.equation.check(self.geometry, data.parse)
         key = str(data.key_of("diffusion"))
         self.coefficients = Quantities.of_operator(data.equation, frame, self._parsed, key)

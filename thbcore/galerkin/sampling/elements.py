@@ -102,6 +102,9 @@ class _ElementProbe:
             DecayTest(fields, self.degree, TOLERANCE, both, deepest=deepest, coefficient=True)
             for fields in by_term.values()
         )
+        if self.problem.dim < self.problem.space_dim and self.problem.has("convection"):
+            tests = zip([*by_term][1:], others, strict=True)
+            others = [replace(test, noise=self._noise_of_flow(data, term)) for term, test in tests]
         if not (divergence := list(leaves(data.diffusion_divergence))):
             return [diffusion, *others]
         of_divergence = replace(
@@ -113,6 +116,17 @@ class _ElementProbe:
             borrows=True,  # the scale of the test before it, that of the diffusion
         )
         return [diffusion, of_divergence, *others]
+
+    def _noise_of_flow(self, data: ElementData, term: tuple[int, int]) -> Floats:
+        """[pieces] the squared round-off that b leaves in a lower term on a surface.
+
+        Where b is normal to the surface, nothing else is left of it, or of its divergence.
+        """
+        problem, abs_det = self.problem, data.abs_det.mean(axis=0)
+        flow = 10 * NEGLIGIBLE * problem.typical["convection"]
+        if term != (2, 1):  # which has a derivative of U
+            return np.square(flow / problem.geometry.size * abs_det)
+        return flow**2 * abs_det * sum(data.mean_diffusion()) / problem.typical["diffusion"]
 
     def _gradient_test(self, data: ElementData, tighter: Floats, round_off: Floats) -> DecayTest:
         """The test that the energy of what the rule misses of u is small beside the error.

@@ -147,7 +147,7 @@ def _unbalanced(problem: Problem, motion: Motion, parts: Floats) -> InputError:
         )
     elif problem.components > 1:
         words += f" in component {motion.u.index(ONE) + 1}"
-    key = "neumann" if _has_only_constants(problem) else "source"
+    key = "neumann" if _has_only_constants(problem) and problem.flux_sides else "source"
     return InputError(
         f"problem.{key}: {_unheld(problem, motion.body)}, the data must balance, {words}"
     )
