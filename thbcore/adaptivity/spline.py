@@ -302,7 +302,7 @@ class Spline:
         return self._frame(self._points(points, False, patch)).points()[:, 0].T
 
     def parameters(self, points: ArrayLike, *, patch: ArrayLike | None = None) -> Floats:
-        """Map physical points to parameters.
+        """Map physical points to parameters. On a surface or a curve, find the nearest points.
 
         Args:
             points: [n, d] physical points.
@@ -314,7 +314,7 @@ class Spline:
         return self._preimages(points, patch)[0]
 
     def patch_of(self, points: ArrayLike) -> Ints:
-        """Find a patch that holds each physical point.
+        """Find a patch that holds each physical point, or on a surface the point nearest to it.
 
         Args:
             points: [n, d] physical points.

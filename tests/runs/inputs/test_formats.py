@@ -1,6 +1,7 @@
 """A geometry file means what its own program takes it to mean, and a refusal names the cure."""
 
 import base64
+import warnings
 
 import numpy as np
 import pytest
@@ -120,7 +121,6 @@ def test_boundary_numbers_of_a_file_are_not_mistaken_for_sides(read):
         (TURNED.replace("<rotation/>", "<rotation>1 0 0 1</rotation>"), "reads a rotation as"),
         (TURNED.replace(">0 0 1 1.5", ">0 0 0 1.5"), "not zero"),
         (TURNED.replace('geoDim="3"', 'geoDim="2"'), "'geoDim' of 3"),
-        (TURNED.replace("0 0 1 1.57", "1 0 0 0.57"), "tilted surface"),
         (UNIFORM.replace("csize", 'periodic="1" csize'), "periodic"),
         (UNIFORM.replace('"uniform"', '"graded"'), "mode 'graded'"),
         (UNIFORM.replace('csize="2"', 'csize="1e11"'), "csize"),
@@ -177,6 +177,17 @@ def test_points_in_the_other_order(geometry):
     assert "first index running fastest" in refusal(geometry, **listed)
 
 
+def advice(geometry, **changes):
+    """The refusal of a changed geometry, or else its warnings."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            thbcore.make_case(problem={"geometry": {**geometry, **changes}, "source": 1})
+        except thbcore.InputError as error:
+            return str(error)
+    return " ".join(str(warning.message) for warning in said)
+
+
 def test_other_slips_with_control_points():
     square = {"degree": 1, "knots": [LINEAR] * 2}
     assert "round the corners" in refusal(square, control_points=[[0, 0], [1, 0], [1, 1], [0, 1]])
@@ -189,22 +200,21 @@ def test_other_slips_with_control_points():
         ([points - 5, 0 * weights, weights], "divide the others by it if they are weighted"),
         ([points * weights, weights], "move it to `weights`, and divide the others by it"),
     ]:
-        assert refusal(RING_GEOMETRY, control_points=np.hstack(columns), weights=None).endswith(
-            cure
-        )
+        assert advice(RING_GEOMETRY, control_points=np.hstack(columns), weights=None).endswith(cure)
 
 
 def test_two_slips_at_once():
     rows = np.column_stack([RING_GEOMETRY["control_points"], RING_GEOMETRY["weights"]])
-    assert "repeats `weights`" in refusal(RING_GEOMETRY, control_points=rows)
+    assert "repeats `weights`" in advice(RING_GEOMETRY, control_points=rows)
     reordered = rows[[0, 2, 4, 1, 3, 5]]
-    assert "move it to `weights`" in refusal(RING_GEOMETRY, control_points=reordered, weights=None)
+    assert "move it to `weights`" in advice(RING_GEOMETRY, control_points=reordered, weights=None)
 
 
 def test_no_hint_where_no_cure_helps():
     points = np.array(RING_GEOMETRY["control_points"], dtype=float)
-    roof = np.column_stack([points, [0, 0, 1, 1, 0, 0]])
-    assert refusal(RING_GEOMETRY, control_points=roof, weights=None).endswith("are supported")
+    for heights in ([0, 0, 1, 1, 0, 0], [1, 1, 2, 2, 1, 1]):
+        roof = np.column_stack([points, heights])
+        assert not advice(RING_GEOMETRY, control_points=roof, weights=None)
     points[0] = 2.5, 0
     assert ";" not in refusal(RING_GEOMETRY, control_points=points)
     with pytest.raises(thbcore.InputError, match="definite at [^;]*$"):

@@ -113,7 +113,6 @@ def test_a_degenerate_map_runs_with_a_warning(cli, case_file):
         (TEXT.replace("2 2 1", "2 2 3"), "patch 2: the file is cut off"),
         (TEXT.replace("\n1 2 0.7", "\n2.5 2 0.7"), "folds"),
         (XML[:-60], "cut off"),
-        (XML.replace("0 2 0\n", "0 2 1\n"), "surface in space"),
         (XML.replace("0 2 0\n", ""), "control points"),
         (XML.replace("</xml>", XML[XML.index("<Geometry") :]), "given twice"),
         (XML.replace("TensorNurbs2", "HBSpline2"), "not supported"),
@@ -168,13 +167,6 @@ def test_the_thb_file_of_gismo():
 
 
 @optional
-@pytest.mark.parametrize(
-    ("name", "cause"),
-    [
-        ("lake.xml", "folds.*near x ="),
-        ("geo_roof.txt", "surface"),
-    ],
-)
-def test_files_of_the_peers_that_are_refused(name, cause):
-    with pytest.raises(thbcore.InputError, match=cause):
-        thbcore.make_case(problem=on(OPTIONAL / name))
+def test_a_file_of_the_peers_that_folds():
+    with pytest.raises(thbcore.InputError, match="folds.*near x ="):
+        thbcore.make_case(problem=on(OPTIONAL / "lake.xml"))

@@ -17,6 +17,7 @@ from itertools import permutations, product
 import numpy as np
 
 from thbcore.expressions.values import NOT_PERIODIC
+from thbcore.splines.geometry.folds import SHARPEST
 from thbcore.splines.geometry.map_checks import SEAM_GAP, distances, find_collapses, map_at
 from thbcore.splines.geometry.maps import Geometry, in_words
 from thbcore.splines.geometry.patch import Domain, Patch, Side
@@ -83,8 +84,11 @@ class Sides:
         middles = self._places_on(numbers, np.full((1, dim - 1), 0.5))[:, 0]
         middle, jacobian = map_at(geometry, middles, self.patch_index)
         self.outward = np.linalg.pinv(jacobian)[numbers, self.normal] * (2 * self.end - 1)[:, None]
-        centre = map_at(geometry, np.full_like(middles, 0.5), self.patch_index)[0]
-        self.depth = np.linalg.norm(centre - middle, axis=1)
+        # A surface or a curve may cross itself, so that its centre is on a side.
+        shares_in = (1.0,) if dim == geometry.space_dim else (1.0, 0.4)
+        inner = np.array([middles + share * (0.5 - middles) for share in shares_in])
+        offsets = map_at(geometry, inner, self.patch_index)[0] - middle
+        self.depth = np.linalg.norm(offsets, axis=2).max(axis=0)
         diagonal = np.linalg.norm(np.ptp(self.points, axis=1), axis=1)
         self.size = diagonal if dim > 1 else 2 * self.depth
 
@@ -152,6 +156,23 @@ class Sides:
         """Whether the gap of each pair of sides is within the tolerance of both."""
         return gaps <= np.minimum(self.tolerance[first], self.tolerance[second])
 
+    def on_one_hand(self, first: Ints, second: Ints, gaps: Floats) -> Bools:
+        """Whether the patches of each pair of close sides leave them in the same direction."""
+        same = (self.outward[first] * self.outward[second]).sum(axis=1) > 0
+        if self.dim == self.geometry.space_dim or not same.any():
+            return same
+        # Surfaces and curves may meet at an acute angle, and even in a cusp. They overlap only if a
+        # point a little inside one patch is also on the other.
+        sides = np.array([first[same], second[same]])
+        middles = self._places_on(sides, np.full((1, self.dim - 1), 0.5))[:, :, 0]
+        places = np.array([middles, middles + 0.1 * (0.5 - middles)])
+        on_side, inside = map_at(self.geometry, places, self.patch_index[sides])[0]
+        starts, others = np.concatenate(middles[::-1]), sides[::-1].ravel()
+        apart = distances(self.geometry, np.concatenate(inside), starts, others, inward=True)
+        slack = SHARPEST * np.linalg.norm(inside - on_side, axis=2) + 2 * gaps[same]
+        same[same.copy()] = (apart.reshape(2, -1) <= slack).any(axis=0)
+        return same
+
     def contact(self, sides: Ints) -> tuple[int, int, Floats] | None:
         """Two of the given sides that share an area, and a point of both; or None if no two do.
 
@@ -196,16 +217,25 @@ def _close_sides(patches: tuple[Patch, ...]) -> tuple[Sides, Ints, Ints, Floats]
     """The sampled sides, and the pairs that are close and face each other: first, second and gap.
 
     Two sides that coincide with the same outward direction are refused, since their patches
-    overlap.
+    overlap. So are three sides that coincide.
     """
     sides, domain = Sides(patches), Domain(patches)
     first, second, gaps = sides.close_pairs()
-    same_direction = (sides.outward[first] * sides.outward[second]).sum(axis=1) > 0
-    if (overlapping := same_direction & sides.coincide(first, second, gaps)).any():
+    same_direction = sides.on_one_hand(first, second, gaps)
+    coincide = sides.coincide(first, second, gaps)
+    if (overlapping := same_direction & coincide).any():
         a, b = first[overlapping][0], second[overlapping][0]
         raise InputError(
             f"{domain.words(a)} and {domain.words(b)} coincide, and both patches lie on the same "
             "side of them: the patches overlap, or one is given twice"
+        )
+    pairs = np.array([first, second])[:, coincide]
+    if len(crowded := np.flatnonzero(np.bincount(pairs.ravel()) > 1)):
+        a, b, c = np.unique(pairs[:, (pairs == crowded[0]).any(axis=0)])[:3]
+        place = in_words(sides.points[a, sides.points.shape[1] // 2], 1e-9 * sides.geometry.size)
+        raise InputError(
+            f"{domain.words(a)}, {domain.words(b)} and {domain.words(c)} all meet at {place}; "
+            f"only two patches may share {'an end' if sides.dim == 1 else 'an edge'}"
         )
     return sides, first[~same_direction], second[~same_direction], gaps[~same_direction]
 
@@ -231,6 +261,8 @@ def completed(domain: Domain, boundary: Collection[Side] = ()) -> Domain:
     new = same & (free & ~walls)[first] & (free & ~walls)[second]
     new &= sides.patch_index[first] != sides.patch_index[second]
     free[first[same]] = free[second[same]] = False
+    if domain.dim < domain.space_dim:  # a third patch may stand on a part of an interface
+        free[first[same]] = True
     if contact := sides.contact(np.flatnonzero(free & ~walls)):
         a, b, point = contact
         place = in_words(point, 1e-9 * sides.geometry.size)

@@ -7,6 +7,7 @@ nearest to each point. Where it fails, it starts again from samples that are fur
 import numpy as np
 
 from thbcore.splines.geometry.maps import Geometry
+from thbcore.splines.geometry.nearest import nearest_points
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints, multi_indices
@@ -42,10 +43,15 @@ def preimages(geometry: Geometry, goal: Floats, patch_index: Ints | None) -> tup
     """The parameters [n, d] and the patch indices [n] of the physical points `goal` [n, d].
 
     Patch indices count from 0. If `patch_index` [n] is given, each point is sought only in its
-    patch. A point that is not found raises an `InputError`.
+    patch. A point that is not found raises an `InputError`. On a surface or a curve, the nearest
+    point stands for one that is not on it.
     """
     from scipy.spatial import KDTree
 
+    if abs(goal).max(initial=0) > 1e60:
+        raise InputError("a point with a coordinate above 1e60 lies outside every domain")
+    if geometry.dim < geometry.space_dim:
+        return nearest_points(geometry, goal, patch_index)
     mesh, dim = geometry.mesh, geometry.dim
     count = max(round((SAMPLES / mesh.patches) ** (1 / dim)), 4)
     shares = 0.001 + 0.998 * multi_indices((count,) * dim) / (count - 1)

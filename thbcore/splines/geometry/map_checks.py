@@ -11,6 +11,7 @@ from math import prod
 
 import numpy as np
 
+from thbcore.splines.geometry.folds import fold_at_faces, fold_in_elements
 from thbcore.splines.geometry.maps import Frame, Geometry, in_words
 from thbcore.splines.mesh import CellList, Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
@@ -42,12 +43,25 @@ def _in_patch(mesh: Mesh, patch_index: int) -> str:
     return f" in patch {patch_index + 1}" if mesh.patches > 1 else ""
 
 
+def _place(mesh: Mesh, x: Floats, parameters: Floats, patch_index: int) -> str:
+    """A point for a message, by its coordinates, its parameters and its patch."""
+    return f"x = {in_words(x)}, parameter {in_words(parameters)}{_in_patch(mesh, patch_index)}"
+
+
+def _refuse_fold(geometry: Geometry, fold: tuple[Floats, int] | None) -> None:
+    """Refuse a surface or a curve if a fold has been found, at some parameters of a patch."""
+    if fold is not None:
+        x = geometry.frame(fold[0][:, None], np.array([fold[1]])).points().ravel()
+        place = _place(geometry.mesh, x, *fold)
+        raise InputError(f"the map folds: it turns back on itself near {place}")
+
+
 @lru_cache(maxsize=16)
 def find_degeneracy(geometry: Geometry) -> str | None:
     """A description of a point where det J vanishes, or None if the samples show none.
 
-    A map whose det J changes sign within a patch, or that has an element without volume, is
-    refused.
+    A map that folds within a patch, or that has an element without volume, is refused. A flat one
+    folds where det J changes sign.
     """
     mesh, dim = geometry.mesh, geometry.dim
     per_direction = max((2e5 / len(mesh)) ** (1 / dim), min(2 * max(mesh.degree), 1e4 ** (1 / dim)))
@@ -72,6 +86,9 @@ def find_degeneracy(geometry: Geometry) -> str | None:
             raise InputError(f"the map has no volume, or none that doubles can hold, near {place}")
         points = frame.points()
         sign = np.where(abs(det) <= FLAT_JACOBIAN * largest, 0, np.sign(det))
+        if dim < geometry.space_dim:
+            corners = np.array([low[batch], high[batch]])
+            _refuse_fold(geometry, fold_in_elements(geometry, frame, sign != 0, corners))
         for value in (-1, 0, 1):
             patch_indices = np.unique(frame.patch_index[(sign == value).any(axis=0)])
             for patch_index in patch_indices.tolist() if value else patch_indices[:1].tolist():
@@ -81,11 +98,12 @@ def find_degeneracy(geometry: Geometry) -> str | None:
                     point, element = np.unravel_index(score.argmax(), score.shape)
                     local = rule.nodes[0][list(np.unravel_index(point, rule.shape, order="F"))]
                     n = batch.start + in_patch[element]
-                    words = ", ".join(f"{t:.4g}" for t in low[n] + (high[n] - low[n]) * local)
-                    x = in_words(points[:, point, in_patch[element]])
-                    examples[key] = f"x = {x}, parameter ({words})" + _in_patch(mesh, patch_index)
+                    x, t = points[:, point, in_patch[element]], low[n] + (high[n] - low[n]) * local
+                    examples[key] = _place(mesh, x, t, patch_index)
             if value:
                 np.add.at(volumes[value], frame.patch_index, np.maximum(value * det, 0).sum(axis=0))
+    if dim < geometry.space_dim:
+        _refuse_fold(geometry, fold_at_faces(geometry))
     for patch_index in range(mesh.patches):
         if (patch_index, 1) in examples and (patch_index, -1) in examples:
             rarer = 1 if volumes[1][patch_index] <= volumes[-1][patch_index] else -1
@@ -137,14 +155,17 @@ def map_at(
     return frame.points()[:, 0].T.reshape(shape), jacobian.reshape(*shape, -1)
 
 
-def distances(geometry: Geometry, goals: Floats, places: Floats, sides: Ints) -> Floats:
+def distances(
+    geometry: Geometry, goals: Floats, places: Floats, sides: Ints, inward: bool = False
+) -> Floats:
     """The distance [n] of each physical point in `goals` [n, d] from its side in `sides` [n].
 
     The Gauss–Newton method starts from `places` [n, d] on these sides, and overwrites them with the
-    nearest places that it finds. Sides count from 0 through all patches.
+    nearest places that it finds. Sides count from 0 through all patches. With `inward`, the search
+    may leave the side for its patch.
     """
     patch_index, normal = np.divmod(sides // 2, geometry.dim)
-    along = (np.arange(geometry.dim) != normal[:, None])[:, None]
+    along = (np.arange(geometry.dim) != normal[:, None])[:, None] | inward
     best, step, moving = np.full(len(goals), np.inf), np.zeros_like(places), np.arange(len(goals))
     for _ in range(30):
         trial = (places[moving] + step[moving]).clip(0, 1)
@@ -190,7 +211,8 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
     has_area = area[:, PROBES:] > 10 * SEAM_GAP * area[:, :PROBES].mean(axis=1, keepdims=True)
     # Distinct sides are also close where the domain is very thin, or where one of them is very
     # short, so the tolerance shrinks there.
-    depth = abs(np.linalg.det(jacobian[:, :PROBES])).sum(axis=1) / area[:, :PROBES].sum(axis=1)
+    volume = np.linalg.svd(jacobian[:, :PROBES], compute_uv=False).prod(axis=-1)
+    depth = volume.sum(axis=1) / area[:, :PROBES].sum(axis=1)
     size = np.linalg.norm(np.ptp(x, axis=(0, 1)))
     breadth = lengths[:, PROBES:].min(axis=2, initial=size).mean(axis=1)
     slack = np.minimum(SEAM_GAP * size, 1e-2 * np.minimum(depth, breadth))
@@ -204,8 +226,8 @@ def _shared_points(geometry: Geometry) -> tuple[Floats, Bools, Bools]:
         # if a probe is clearly closer to the tangent plane at its nearest seed than to that seed.
         offset = offsets[np.arange(PROBES), nearest[:, 0]]
         plane = jacobian[b, 2 * PROBES + nearest[:, 0]] * along[b]
-        normal = np.linalg.svd(plane)[0][:, :, -1]
-        height = abs((offset * normal).sum(axis=1))
+        normals = np.linalg.svd(plane)[0][:, :, dim - 1 :]
+        height = np.linalg.norm((offset[:, :, None] * normals).sum(axis=1), axis=1)
         close = has_area[a] & (height <= 0.7 * np.linalg.norm(offset, axis=1) + tolerance[a, b])
         if close.any() and has_area[b].any() and close.sum() >= SEAM_SHARE * has_area[a].sum():
             for n in np.flatnonzero(has_area[a]):
@@ -225,11 +247,7 @@ def find_seams(geometry: Geometry) -> list[str]:
 
     Only a domain of one patch is examined.
     """
-    if (
-        geometry.affine is not None
-        or geometry.mesh.patches > 1
-        or geometry.dim < geometry.space_dim
-    ):
+    if geometry.affine is not None or geometry.mesh.patches > 1:
         return []
     probes, has_area, shared = _shared_points(geometry)
     share = shared.sum(axis=2) / np.maximum(has_area.sum(axis=1), 1)[:, None]
@@ -240,8 +258,10 @@ def find_seams(geometry: Geometry) -> list[str]:
             point = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
             place = in_words(point, 1e-12 * abs(probes).max())
             extent = "" if min(share[a, b], share[b, a]) > 0.9 else " in part"
+            cure = f"; to close it, list [[1, {a + 1}], [1, {b + 1}]] under `interfaces`"
             sentences.append(
                 f"sides {a + 1} and {b + 1} coincide{extent} and are not glued: the domain has a "
                 f"slit through {place}, with a boundary condition on either bank"
+                + (cure if geometry.dim < geometry.space_dim and not extent else "")
             )
     return sentences

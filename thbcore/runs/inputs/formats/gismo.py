@@ -224,6 +224,12 @@ def _integer_rows(element: Element, width: int) -> list[list[int]]:
     return [values[n : n + width] for n in range(0, len(values), width)]
 
 
+def _width(interfaces: Element, dim: int) -> int:
+    """How many numbers an interface has. Early versions of G+Smo wrote a shorter orientation."""
+    widths = {len(line.split()) for line in (interfaces.text or "").splitlines()} - {0}
+    return 3 + dim if dim > 1 and widths == {3 + dim} else 4 + 2 * dim
+
+
 def _members(multipatch: Element, geometries: list[Element]) -> dict[int, Element]:
     """The geometries of a <MultiPatch> by their ids, in its order."""
     listing = multipatch.find("patches")
@@ -263,9 +269,9 @@ def _multipatch(multipatch: Element, geometries: list[Element]) -> GeometryFile:
             )
         return place[identity], number
 
-    width = 4 + 2 * len(patches[0]["degree"])
+    dim = len(patches[0]["degree"])
     lists = [*multipatch.iterfind("interfaces"), *multipatch.iterfind("interface")]
-    rows = (row for element in lists for row in _integer_rows(element, width))
+    rows = (row for element in lists for row in _integer_rows(element, _width(element, dim)))
     interfaces = tuple((side(*row[:2]), side(*row[2:4])) for row in rows)
     listed = multipatch.findall("boundary")
     boundaries = tuple(tuple(side(*row) for row in _integer_rows(b, 2)) for b in listed)

@@ -74,7 +74,8 @@ def flattened(patches: Sequence[Patch]) -> tuple[Patch, ...]:
                 f"{counts}; a surface or a curve has at most {limits.EMBEDDING} coordinates, "
                 f"and any other domain as many as it has parameters{cure}"
             )
-        if cure:
+        # Heights can look like weights. Those of conic sections, the usual ones, are at most 1.
+        if cure and varying.sum() > 2 and (patches[0].weights or array[:, kept[-1]].max() == 1):
             kind = "a curve" if dim == 1 else "a surface"
             warnings.warn(f"{counts}, so it is taken as {kind}{cure}", stacklevel=2)
     return tuple(p.with_points(np.array(p.control_points)[:, kept] + 0.0) for p in patches)
@@ -191,7 +192,13 @@ def cure_for_map(patch: Patch) -> str:
     """A hint to append to the message about a map that folds or has no volume, or else ''."""
     if _is_valid(patch):
         return ""
-    return next((f"; {words}" for mended, words in _slips(patch) if _is_valid(mended)), "")
+    for mended, words in _slips(patch):
+        # Almost any control points make a valid surface if it may bend, which proves nothing.
+        points = np.array(mended.control_points)
+        extents = np.linalg.svd(points - points[0], compute_uv=False)
+        if (extents[len(patch.degree) :] <= 1e-5 * extents[0]).all() and _is_valid(mended):
+            return f"; {words}"
+    return ""
 
 
 def _cure_for_surplus(patch: Patch, varying: Floats) -> str:
