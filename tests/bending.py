@@ -46,8 +46,11 @@ class Bending:
         grid = self.points(grid.reshape(-1, grid.shape[-1])).reshape(*grid.shape[:-1], -1)
         for k, (t, at) in enumerate(zip(knots, nodes, strict=True)):
             inverse = np.linalg.inv(BSpline.design_matrix(at, t, self.degree).toarray())
-            first = grid.take([0], axis=k)  # subtracting it keeps a constant coordinate exact
-            grid = first + np.moveaxis(np.tensordot(inverse, grid - first, (1, k)), 0, k)
+            # Sides along which a coordinate is constant must stay exactly so.
+            rows = np.moveaxis(grid, k, 0)
+            points = rows[0] + np.tensordot(inverse, rows - rows[0], 1)
+            points[:: self.degree] = rows[:: self.degree]
+            grid = np.moveaxis(points, 0, k)
         points = grid.reshape(-1, grid.shape[-1], order="F")
         return {"degree": [self.degree] * len(knots), "knots": knots, "control_points": points}
 

@@ -291,14 +291,16 @@ def _bent_data(data, bending, dim):
 class Placement:
     """x = scale · rotation X + shift, and the factor on u."""
 
-    def __init__(self, random, dim, moved, tilted=False):
+    def __init__(self, random, dim, moved, bending=None):
         self.rotation, self.shift, self.scale, self.factor = np.eye(dim), np.zeros(dim), 1.0, 1.0
         if moved:
             mirrored = np.eye(dim)[random.permutation(dim)] * random.choice([-1, 1], dim)
             any_turn = np.linalg.qr(random.normal(size=(dim, dim)))[0]
-            self.rotation = any_turn if tilted else _pick(random, [mirrored, any_turn])
+            self.rotation = any_turn if bending else _pick(random, [mirrored, any_turn])
             self.scale = _pick(random, [1.0, 2.5, 1e-3, 300.0])
             self.shift = self.scale * _pick(random, [0, 1, 30]) * random.normal(size=dim).round(1)
+            if bending and bending.degree:  # so high a degree magnifies the round-off of a shift
+                self.shift *= 0
             self.factor = _pick(random, [1.0, 1.0, 1e-6, 1e5])
         moved = [f"({x} - {t})" if t else x for x, t in zip("xyz", self.shift, strict=False)]
         self.coordinates = {
@@ -359,11 +361,11 @@ def member(seed, number):
         kind: [n for side in statement.sides if side.kind == kind for n in _numbers(patches, side)]
         for kind in ("neumann", "robin")
     }
-    data, is_bent = statement.data, number >= FLAT_MEMBERS and dim < 3
-    if is_bent:
+    data, bending = statement.data, None
+    if number >= FLAT_MEMBERS and dim < 3:
         bending = _bending(own, patch, number)
         data, patches = _bent_data(data, bending, dim), [*map(bending.patch, patches)]
-    place = Placement(own, dim + is_bent, moved=number > 1, tilted=is_bent)
+    place = Placement(own, dim + bool(bending), number > 1, bending)
     for one in (patches := [dict(one) for one in patches]):
         one["control_points"] = place.scale * np.dot(one["control_points"], place.rotation.T)
         one["control_points"] += place.shift

@@ -31,7 +31,7 @@ def _axis(direction: Floats) -> list[Node]:
 
 
 def _is_quadratic(node: Node, dim: int) -> bool:
-    """Whether an expression is a polynomial of degree up to 2, so that a few points determine it."""
+    """Whether an expression is a polynomial of degree up to 2, which a few points determine."""
     seconds = (derivative(derivative(node, a), b) for a in range(dim) for b in range(a + 1))
     is_plain = not node.piecewise and max(variables_in([node]), default=dim) < dim
     return is_plain and all(second.constant for second in seconds)

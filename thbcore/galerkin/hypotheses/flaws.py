@@ -15,7 +15,7 @@ import numpy as np
 
 from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.grammar import shape_variables
-from thbcore.expressions.graph import ONE, ZERO, Node
+from thbcore.expressions.graph import ONE, ZERO, Node, total
 from thbcore.expressions.program import Program
 from thbcore.galerkin.hypotheses.jumps import (
     Jump,
@@ -111,11 +111,25 @@ def require_positive(geometry: Geometry, node: Node, rule: str) -> None:
         raise InputError(f"{rule}; that fails at {place}")
 
 
+def _singular_on_surface(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None:
+    """As `find_singular`, for the tangential part of A. A itself may be singular everywhere."""
+    trace = total(row[a] for a, row in enumerate(diffusion))
+
+    def singular(frame: Frame) -> Bools:
+        rows = [[*_values_and_round_off(geometry, frame, row)[0]] for row in diffusion]
+        size = pointwise.determinant(tangential(frame.jacobian, rows))
+        return np.isinf(size) | (size <= 1e-14 * np.nanmedian(size))
+
+    return _first_place(Irregularities([ONE / trace], geometry).survey(closed=True), singular)
+
+
 def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None:
     """A place in the closed domain where A has an eigenvalue 0, or an infinite one."""
     minors = [minor for minor in pointwise.leading_minors(diffusion) if not minor.constant]
     if not minors:
         return None
+    if geometry.dim < geometry.space_dim:
+        return _singular_on_surface(geometry, diffusion)
     # The zeros of the minors are poles of their reciprocals. The elements are cut along poles, and
     # the closed survey has points on these cuts.
     irregularities = Irregularities([ONE / minor for minor in minors], geometry)
@@ -124,13 +138,7 @@ def find_singular(geometry: Geometry, diffusion: pointwise.Matrix) -> str | None
 
     def singular(frame: Frame) -> Bools:
         values, bounds = _values_and_round_off(geometry, frame, minors)
-        found = np.logical_or.reduce((values <= bounds) | np.isinf(values))
-        if frame.dim == frame.space_dim:
-            return found
-        # On a surface, an eigenvalue 0 in the direction of the normal does no harm.
-        rows = [[*_values_and_round_off(geometry, frame, row)[0]] for row in diffusion]
-        area = pointwise.determinant(tangential(frame.jacobian, rows))
-        return found & ~((area > 1e-12 * np.nanmedian(area)) & (area < np.inf))
+        return np.logical_or.reduce((values <= bounds) | np.isinf(values))
 
     return _first_place(irregularities.survey(closed=True), singular)
 
