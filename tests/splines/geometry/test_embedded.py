@@ -259,6 +259,12 @@ def test_a_source_on_a_closed_surface_must_balance():
         thbcore.make_case(problem={"geometry": {"patches": cube()}, "source": 1})
 
 
+@pytest.mark.parametrize("condition", [1, {"sides": "all"}, {"sides": [[1, 1]]}])
+def test_a_closed_surface_takes_no_condition(condition):
+    with pytest.raises(thbcore.InputError, match="problem.dirichlet: the domain is closed"):
+        thbcore.make_case(problem={"geometry": "sphere", "source": "x", "dirichlet": condition})
+
+
 def verdict(net, degree):
     try:
         return "degenerate" if find_degeneracy(checked(patch(net, degree))[0]) else "regular"

@@ -114,6 +114,9 @@ def _conditions_on(domain: LabelledDomain, entries: list[Entry]) -> tuple[Condit
     is one that fixes only some components: a flux may load the others.
     """
     *named, remaining = entries
+    is_stated = named or set(formulas_in(remaining.condition.data)) - {"0"}
+    if is_stated and domain.domain.dim < domain.domain.space_dim and not domain.outer_sides():
+        raise InputError(f"{entries[0].place}: the domain is closed, and so has no boundary")
     holder: dict[tuple[Side, bool], Entry] = {}  # what fixes each side, and what loads it
 
     def wants_others(entry: Entry) -> bool:
