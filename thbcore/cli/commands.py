@@ -225,7 +225,7 @@ def _parser() -> argparse.ArgumentParser:
     planes.add_argument("--slices", type=int, choices=range(1, 7), metavar="N", help=purpose)
     purpose = "draw only the mesh, beside a zoom at its finest part"
     plot.add_argument("--zoom", nargs="?", type=float, const=True, metavar="FACTOR", help=purpose)
-    purpose = "zoom at this point instead"
+    purpose = "zoom at this point instead; on a surface give X Y Z"
     plot.add_argument("--centre", nargs="+", type=float, metavar=("X", "Y"), help=purpose)
     purpose = "go on from the last stored iteration, and do not start anew"
     run.add_argument("--resume", action="store_true", help=purpose)

@@ -55,7 +55,9 @@ def draw_mesh(
     centre: ArrayLike | None = None,
     **style: Any,
 ) -> Artist:
-    """Draw the elements of a mesh. In one dimension, each is a bar at the height of its level.
+    """Draw the elements of a mesh. On an interval, each is a bar at the height of its level.
+
+    A surface or a curve in space is projected, with its finest part towards the viewer.
 
     Args:
         axes: matplotlib axes.
@@ -65,7 +67,8 @@ def draw_mesh(
         cut: for a solid, the plane to draw, such as "z = 0.5".
         zoom: True adds an inset that magnifies the finest elements. A number is the size of the
             mesh over that of the inset's window. A solid needs a `cut`.
-        centre: the point of the picture to magnify, in place of the finest elements.
+        centre: the point of the picture to magnify, in place of the finest elements. On a surface
+            or a curve, it has the coordinates of the space.
         **style: keywords of matplotlib's `PolyCollection`, such as `cmap`.
 
     Returns:
@@ -94,15 +97,16 @@ def draw_mesh(
 
     def draw(target: Axes, picture: Picture) -> PolyCollection:
         """Draw the mesh or a part of it. A zoom needs the boundary, or a slit would not show."""
-        if cut is not None or is_zoomed:
-            look = edges if cut else edges | {"linewidth": 3 * np.max(edges["linewidth"])}
+        if picture.is_tiled or is_zoomed:
+            thick = {"linewidth": 3 * np.max(edges["linewidth"])}
+            look = edges if picture.is_tiled else edges | thick
             target.add_collection(LineCollection(list(picture.lines), zorder=2, **look))
-        look = (edges if cut is None else _SEAMLESS) | style
+        look = (_SEAMLESS if picture.is_tiled else edges) | style
         drawn = _add_polygons(target, picture.polygons, colours[picture.elements], look)
-        target.set_aspect("equal" if mesh.dim > 1 else "auto")
+        target.set_aspect("equal" if spline.problem.space_dim > 1 else "auto")
         return drawn
 
-    whole = picture_of(spline, None if cut is None else Plane.parsed(cut))
+    whole = picture_of(spline, None if cut is None else Plane.parsed(cut), centre)
     if not is_zoomed:
         return draw(axes, whole)
     window, part = zoomed(spline, whole, zoom or True, centre)
@@ -117,7 +121,7 @@ def draw_mesh(
 def draw_spline(
     axes: Axes, spline: Spline, *, cut: str | None = None, field: str | None = None, **style: Any
 ) -> Artist:
-    """Draw the values of a spline as colours on its domain, or in one dimension as a curve.
+    """Draw the values of a spline as colours on its domain, or on an interval as a graph.
 
     Args:
         axes: matplotlib axes.
@@ -125,10 +129,10 @@ def draw_spline(
         cut: for a solid, the plane to draw, such as "z = 0.5".
         field: a field of the equation to draw in its place, or one entry of it, such as
             "von_mises", "stress_xy" or "displacement_x". A vector or a matrix shows its size.
-        **style: keywords of matplotlib's `PolyCollection`, or in one dimension of `plot`.
+        **style: keywords of matplotlib's `PolyCollection`, or on an interval of `plot`.
 
     Returns:
-        The artist. In two or more dimensions it can be passed to `colorbar`.
+        The artist. Unless it is a graph, it can be passed to `colorbar`.
 
     Examples:
         >>> from matplotlib.figure import Figure
@@ -143,7 +147,7 @@ def draw_spline(
     if cut is not None:
         found = section(spline, Plane.parsed(cut), shown)
         return _add_polygons(axes, found.tiles, found.values, _SEAMLESS | style)
-    if spline.mesh.dim > 1:
+    if spline.problem.space_dim > 1:
         corners, values, _ = surface_of(spline, shown=shown).tiles()
         return _add_polygons(axes, corners, values, _SEAMLESS | style)
     x, y = (np.insert(array, 9, np.nan, axis=1).ravel() for array in curve_of(spline, shown)[:2])

@@ -17,7 +17,8 @@ from thbcore.output.figures import style
 from thbcore.output.figures.cuts import Plane, Section, section
 from thbcore.output.figures.quantities import OWN, Quantity, centres_of, magnification
 from thbcore.output.figures.saving import as_data
-from thbcore.output.figures.surface import boundary_lines, camera_of, surface_of, view_of
+from thbcore.output.figures.scene import camera_of
+from thbcore.output.figures.surface import Surface, View, boundary_lines, surface_of, view_of
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Floats, Ints
 
@@ -120,6 +121,13 @@ def value_colours(tiles: Floats, values: Floats, spline: Spline, shown: Quantity
     return scale
 
 
+def span_hidden(scale: ScalarMappable, spline: Spline, shown: Quantity) -> None:
+    """Widen a scale to the values on all of a surface, so that its bar tells of a hidden peak."""
+    values = shown.on(spline, Pieces.whole(lattice((5,) * spline.mesh.dim), len(spline.mesh)))[1]
+    low, high = scale.get_clim()
+    scale.set_clim(np.nanmin(values, initial=low), np.nanmax(values, initial=high))
+
+
 def indicator_colours(indicators: Floats) -> ScalarMappable:
     """The colours of indicators on a logarithmic scale, darkest for the largest."""
     positive = indicators[indicators > 0] if (indicators > 0).any() else np.ones(1)
@@ -159,29 +167,51 @@ def draw_section(
     axes.set(xlabel=plane.axes[1][0], ylabel=plane.axes[1][1])
 
 
-def draw_boundary(axes: Axes, spline: Spline) -> None:
-    """Outline a plane domain. That also shows a slit, which no element edge does."""
+def draw_elements(axes: Axes, surface: Surface, colours: Floats, name: str = "") -> None:
+    """Fill the quads of a surface or a curve with colours [quads, 3], and edge the elements."""
+    assert surface.edges
+    draw_polygons(axes, surface.outlines(), colours, colours, 0.3)
+    lines, owners = surface.edges.lines, surface.elements[surface.edges.quads]
+    # The sides of a band would make all its elements seem large, so the size is from the area.
+    p = surface.points
+    a, b = (p[:, -1, -1] - p[:, 0, 0]).T, (p[:, -1, 0] - p[:, 0, -1]).T
+    areas = np.bincount(surface.elements, abs(a[0] * b[1] - a[1] * b[0]) / 2)[owners]
+    widths = np.minimum(0.4, 14 * np.sqrt(areas) / np.ptp(p, axis=(0, 1, 2)).max())
+    drawn = LineCollection(list(lines), color="0.15", linewidths=widths, capstyle="round")
+    if name:
+        as_data(drawn, name, "x", "y")
+    axes.add_collection(drawn)
+
+
+def draw_boundary(axes: Axes, spline: Spline, surface: Surface) -> None:
+    """Outline a domain with d = 2. That also shows a slit, which no element edge does."""
     if spline.mesh.dim == 2:
-        axes.add_collection(LineCollection(boundary_lines(spline), color="black", linewidth=0.9))
+        lines = list(surface.edges.rim) if surface.edges else boundary_lines(spline)
+        look: dict[str, Any] = {"capstyle": "round"} if surface.edges else {}
+        axes.add_collection(LineCollection(lines, color="black", linewidth=0.9, **look))
 
 
-def draw_coordinate_arrows(axes: Axes, viewer: Floats, length: float = 0.08) -> None:
-    """Show the directions of x, y and z in the corner of the picture of a solid.
+def draw_coordinate_arrows(
+    axes: Axes, viewer: Floats, length: float = 0.08, outside: bool = False
+) -> None:
+    """Show the directions of x, y and z in the corner of the picture of a body in space.
 
     Args:
         viewer: [3] the direction from which it is seen.
         length: of the arrows, as a share of the axes.
+        outside: whether they stand beside the axes, which the picture may fill.
     """
-    corner, line = axes.inset_axes((0, 0, length, length)), {"arrowstyle": "<-", "shrinkB": 0}
+    box = (-0.6 * length, -0.4 * length, length, 1) if outside else (0, 0, length, length)
+    corner, line = axes.inset_axes(box), {"arrowstyle": "<-", "shrinkB": 0}
     corner.set(aspect="equal", anchor="SW", xticks=[], yticks=[], frame_on=False)
     for name, (right, up) in zip("xyz", camera_of(viewer).T[:, :2], strict=True):
         corner.annotate(f"${name}$", (0, 0), (right, up), arrowprops=line, ha="center", va="center")
 
 
 def draw_quantity(
-    axes: Axes, spline: Spline, shown: Quantity = OWN, tiles: int = 6000
+    axes: Axes, spline: Spline, shown: Quantity = OWN, tiles: int = 6000, view: View | None = None
 ) -> tuple[ScalarMappable, str, float]:
-    """Draw a quantity as colours, for d ≥ 2. A displacement is drawn on the shape that it gives.
+    """Draw a quantity as colours on the domain. A displacement is drawn on the shape it gives.
 
     Only the boundary of several patches can be seen, where a scalar U is mostly 0. So they are cut,
     at the z of the element in whose middle |U| is largest.
@@ -196,13 +226,16 @@ def draw_quantity(
         scale = value_colours(cut.tiles, cut.values, spline, shown)
         draw_section(axes, cut, plane, np.asarray(scale.to_rgba(cut.values)))
         return scale, plane.text, 0.0
-    view = replace(view_of(spline), deformation=0.0 if shown.field else magnification(spline))
-    corners, values, light = surface_of(spline, view, tiles, shown).tiles(across=tiles / 100)
+    factor = 0.0 if shown.field else magnification(spline)
+    surface = surface_of(spline, replace(view or view_of(spline), deformation=factor), tiles, shown)
+    corners, values, light = surface.tiles(across=tiles / 100)
     scale = value_colours(corners, values, spline, shown)
-    colours = np.asarray(scale.to_rgba(values))[:, :3] * light[:, None]
+    if surface.edges and not shown.field:
+        span_hidden(scale, spline, shown)
+    colours = np.asarray(scale.to_rgba(values))[:, :3] * (1 if surface.edges else light[:, None])
     draw_polygons(axes, corners, colours, colours, 0.3)
-    draw_boundary(axes, spline)
-    return scale, "", view.deformation
+    draw_boundary(axes, spline, surface)
+    return scale, "", factor
 
 
 def curve_of(spline: Spline, shown: Quantity = OWN) -> tuple[Floats, Floats, Ints]:
@@ -225,7 +258,8 @@ class Painter:
 
     def __init__(self, spline: Spline) -> None:
         self.spline, self.mesh = spline, spline.mesh
-        if self.mesh.dim > 1:
+        self.is_interval = spline.problem.space_dim == 1
+        if not self.is_interval:
             self.view = view_of(spline)
             self.surface = surface_of(spline, self.view, tiles=6000)
             self.outlines = self.surface.outlines()
@@ -235,35 +269,40 @@ class Painter:
         """Give a panel of colours its bar, its title, its axes, and a note below them."""
         solid = ", cut open" if self.mesh.patches == 1 else ", from outside"
         add_colour_bar(axes, scale)
-        view = {2: "", 3: solid}.get(self.mesh.dim, ", a slice")
+        view = {1: "", 2: "", 3: solid}.get(self.mesh.dim, ", a slice")
         axes.set_title(title + view)
         if self.view.direction is None:
             axes.set_xlabel(f"$x$\n{note}".strip(), linespacing=1)
             axes.set_ylabel("$y$")
             return
         axes.set(xlabel=note, xticks=[], yticks=[], frame_on=False)
-        if self.spline.components[1:]:  # whose directions matter
+        if self.surface.edges:
+            draw_coordinate_arrows(axes, self.view.direction, 0.15, outside=True)
+        elif self.spline.components[1:]:  # whose directions matter
             draw_coordinate_arrows(axes, self.view.direction, 0.2)
 
     def levels(self, axes: Axes) -> None:
         """Draw the mesh, coloured by level."""
-        if self.mesh.dim == 1:
+        if self.is_interval:
             draw_levels(axes, self.spline, "mesh")
             axes.set_title(LEVELS)
             return
         scale = level_colours(self.mesh.levels)
         colours = np.asarray(scale.to_rgba(self.mesh.level[self.surface.elements]))[:, :3]
-        draw_polygons(axes, self.outlines, colours, width=self.widths, name="mesh")
-        draw_boundary(axes, self.spline)
+        if self.surface.edges:
+            draw_elements(axes, self.surface, colours, "mesh")
+        else:
+            draw_polygons(axes, self.outlines, colours, width=self.widths, name="mesh")
+        draw_boundary(axes, self.spline, self.surface)
         self._finish(axes, LEVELS, scale)
 
     def function(self, spline: Spline, shown: Quantity, title: str, axes: Axes) -> None:
         """Draw a quantity of a spline on the mesh."""
-        if self.mesh.dim == 1:
+        if self.is_interval:
             draw_curve(axes, spline, shown)
             axes.set(xlabel="$x$", title=title)
             return
-        scale, plane, factor = draw_quantity(axes, spline, shown)
+        scale, plane, factor = draw_quantity(axes, spline, shown, view=self.view)
         if plane:
             add_colour_bar(axes, scale)
             axes.set_title(f"{title} at {plane}")
@@ -274,7 +313,7 @@ class Painter:
 
     def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
         """Draw a number for each element, on a logarithmic scale."""
-        if self.mesh.dim == 1:
+        if self.is_interval:
             x, _, elements = curve_of(self.spline)
             steps = x[:, [0, -1]].ravel(), np.repeat(indicators[elements], 2)
             axes.plot(*steps, color=style.COLOURS[1])
@@ -284,9 +323,10 @@ class Painter:
         # An edge in the element's own colour keeps tiny elements from fading. In a plane, the
         # largest indicators are drawn last, so that they show even if they are smaller than a dot.
         scale, shown = indicator_colours(indicators), indicators[self.surface.elements]
-        order = slice(None) if self.mesh.dim == 3 else np.argsort(shown)
+        order = np.argsort(shown) if self.view.direction is None else slice(None)
         colours = np.asarray(scale.to_rgba(shown))[order, :3]
-        edges = colours * np.where(self.widths[order, None] < 0.3, 1, 0.75)
+        is_plain = (self.widths[order, None] < 0.3) | bool(self.surface.edges)
+        edges = colours * np.where(is_plain, 1, 0.75)
         draw_polygons(axes, self.outlines[order], colours, edges, 0.3)
-        draw_boundary(axes, self.spline)
+        draw_boundary(axes, self.spline, self.surface)
         self._finish(axes, title, scale)

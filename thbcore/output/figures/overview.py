@@ -146,7 +146,7 @@ def last_with_at_most(run: Run, elements: float) -> int:
 def problem_picture(run: Run) -> Figure:
     """A small picture of the domain of a run, with its solution on a mesh of moderate size."""
     spline = run.solution(last_with_at_most(run, 4000))
-    figure, dim = Figure((1.9, 1.45)), spline.mesh.dim
+    figure, dim = Figure((1.9, 1.45)), spline.problem.space_dim
     axes = figure.add_axes((0.2, 0.17, 0.76 if dim == 1 else 0.52, 0.7))
     axes.tick_params(labelsize=7, length=2, pad=1)
     if dim == 1:
@@ -233,10 +233,10 @@ def slices_figure(run: Run, iteration: int, planes: Sequence[Plane] | int = 3) -
 def mesh_sequence(run: Run, last: int) -> Figure:
     """A figure of the meshes of a few evenly spaced iterations, from 0 to `last`.
 
-    All are seen from the same viewpoint. For d ≥ 2 the marked elements are grey.
+    All are seen from the same viewpoint. The marked elements are grey, except on an interval.
     """
     iterations = np.unique(np.linspace(0, last, MOST_MESHES).round().astype(int)).tolist()
-    is_1d, count = run.case.dim == 1, len(iterations)
+    is_1d, count = run.case.problem.domain.space_dim == 1, len(iterations)
     figure = Figure((style.TEXT_WIDTH if count > 2 else style.COLUMN, 2.45))
     margins = {"left": (0.08 if count > 2 else 0.15) if is_1d else 0.01, "right": 0.99, "top": 0.74}
     margins |= {"bottom": 0.18 if is_1d else 0.02, "wspace": 0.2 if is_1d else 0.06}
@@ -254,12 +254,15 @@ def mesh_sequence(run: Run, last: int) -> Figure:
         outlines, marked = surface.outlines(), np.isin(surface.elements, run.marked(k))
         greys = np.where(marked, 0.62, 1.0) * (1 + surface.light.round(2)) / 2
         colours = np.repeat(greys[:, None], 3, axis=1)
-        widths = fields.edge_widths(outlines).clip(0.1)
-        # In a plane no element hides another, so those that look alike can be sorted together and
-        # drawn as one path. A solid must keep its order from back to front.
-        order = np.lexsort([widths, greys]) if view.direction is None else slice(None)
-        fields.draw_polygons(axes, outlines[order], colours[order], "black", widths[order], name)
-        fields.draw_boundary(axes, spline)
+        if surface.edges:
+            fields.draw_elements(axes, surface, colours, name)
+        else:
+            # In a plane no element hides another, so those that look alike can be sorted together
+            # and drawn as one path. A solid must keep its order from back to front.
+            widths = fields.edge_widths(outlines).clip(0.1)
+            n = np.lexsort([widths, greys]) if view.direction is None else slice(None)
+            fields.draw_polygons(axes, outlines[n], colours[n], "black", widths[n], name)
+        fields.draw_boundary(axes, spline, surface)
         axes.set_axis_off()
     figure.suptitle(heading(run.case, figure.get_figwidth()), size=9)
     return figure

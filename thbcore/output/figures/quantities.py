@@ -80,7 +80,7 @@ def quantities(spline: Spline, only_usual: bool = False) -> dict[str, Quantity]:
         only_usual: whether to keep only what the picture of a run shows. That is each entry once,
             unless it points out of the domain, and of a displacement only the size.
     """
-    found, dim, titles = {}, spline.mesh.dim, spline.case.problem.equation.words
+    found, dim, titles = {}, spline.problem.space_dim, spline.case.problem.equation.words
     first, *others = spline.fields(centres_of(spline)).items()
     for name, values in (first, *sorted(others, key=lambda pair: pair[1].ndim)):
         field, shape = "" if name == first[0] else name, values.shape[:-2]

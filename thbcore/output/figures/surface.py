@@ -3,21 +3,24 @@
 A plane domain is shown whole, and one of more than three dimensions by a plane slice. A solid of
 one patch has an octant cut away to show its finest elements, and a solid of several patches is seen
 from outside. What is visible of an element is a curved quadrilateral, here called a *quad*. It is
-sampled on a lattice of points, which divides it into *tiles*.
+sampled on a lattice of points, which divides it into *tiles*. On a surface or a curve the quads are
+the parts of elements that scene.py makes.
 
 *Relative coordinates* run from 0 to 1 over the parameter intervals of a patch.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from thbcore.adaptivity.spline import Spline
+from thbcore.output.figures import scene
 from thbcore.output.figures.quantities import OWN, Quantity
 from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
-from thbcore.support.arrays import Floats, Ints, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 
 Faces = tuple[Pieces, int, Ints | int]
 """Quads of a solid: their pieces, the parameter direction normal to them, and its outward sign."""
@@ -36,8 +39,18 @@ class View:
     """Where a mesh is cut, and from where it is seen. One view can serve all meshes of a run."""
 
     focus: Floats  # [d] the centre of a finest element, in relative coordinates
-    direction: Floats | None = None  # [3] towards the viewer; None unless d = 3
+    direction: Floats | None = None  # [3] towards the viewer; None unless there are 3 coordinates
     deformation: float = 0.0  # each point is moved by this multiple of the spline
+    band: float = scene.BAND  # the width of a curve, as a share of the size of the domain
+
+
+class Edges(NamedTuple):
+    """The visible edges of the elements of a surface or a curve, as short straight lines."""
+
+    lines: Floats  # [lines, 2, 2]
+    quads: Ints  # [lines] the quad that each borders
+    rim: Floats  # [lines, 2, 2] those on the boundary or on a crease, and the contours
+    is_on_rim: Bools  # [quads, 4] which sides of the quads are on the boundary or a crease
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,7 @@ class Surface:
     light: Floats  # [quads] brightness; 1 for a quad that faces the light
     low: Floats  # [quads, d] the lower corner, in the element's own coordinates from 0 to 1
     size: Floats  # [quads, d] the extent in these coordinates; 0 across the quad
+    edges: Edges | None = None  # given if the outlines of the quads are not those of the elements
 
     def outlines(self) -> Floats:
         """The curved boundary of each quad as a polygon, [quads, 4 (n - 1), 2]."""
@@ -138,21 +152,30 @@ def _boundary_faces(mesh: Mesh, samples: int) -> list[Faces]:
     return faces
 
 
+def is_embedded(spline: Spline) -> bool:
+    """Whether the domain of a spline is a surface or a curve."""
+    return spline.mesh.dim < spline.problem.space_dim
+
+
 def boundary_lines(spline: Spline) -> list[Floats]:
     """The element edges on the boundary of a plane domain, with any slit, each as points [9, 2]."""
     faces = _boundary_faces(spline.mesh, 9)
     return [line for pieces, _, _ in faces for line in spline.on(pieces)[0].points().T]
 
 
-def view_of(spline: Spline) -> View:
+def view_of(spline: Spline, elements: Ints | None = None) -> View:
     """A view that shows the finest elements of a spline's mesh.
 
     A solid of one patch is seen looking into its cut. One of several patches is seen from the
-    corner towards which the most boundary faces point, with finer faces weighted more.
+    corner towards which the most boundary faces point, with finer faces weighted more. A surface
+    turns the finest elements to the viewer, or else the given `elements`.
     """
     mesh = spline.mesh
     finest = np.mean(_relative_bounds(mesh), axis=0)[mesh.level == mesh.levels - 1]
     focus = finest[np.square(finest - np.median(finest, axis=0)).sum(axis=1).argmin()]
+    if is_embedded(spline):
+        elements = np.arange(len(mesh)) if elements is None else elements
+        return View(focus, scene.direction_to(spline.problem.geometry, mesh, elements))
     if mesh.dim != 3:
         return View(focus)
     if mesh.patches == 1:
@@ -169,32 +192,68 @@ def view_of(spline: Spline) -> View:
     return View(focus, views[facing.round(6).argmax()])
 
 
-def camera_of(view: Floats) -> Floats:
-    """The page's axes for a viewer in the direction `view` [3].
-
-    The rows of the result [3, 3] are the unit vectors to the right, upward and towards the viewer.
-    """
-    view = view / np.linalg.norm(view)
-    right = np.cross([0, 0, 1] if abs(view[2]) < 0.95 else [0, 1, 0], view)
-    right /= np.linalg.norm(right)
-    return np.array([right, np.cross(view, right), view])
-
-
 def _extents(pieces: Pieces) -> tuple[Floats, Floats]:
     """The lower corners and the sizes [pieces, d] of quads, with size 0 across each quad."""
     return pieces.low.T, pieces.size.T * (np.array(pieces.rule.shape) > 1)
 
 
+def _edges(spline: Spline, parts: Pieces, points: Floats, hidden: Bools) -> Edges:
+    """The edges along some parts, from their lattices [parts, n, n, 2] and what is hidden there."""
+    mesh, count = spline.mesh, len(parts)
+    ends = np.stack([parts.low, parts.low + parts.size], axis=1).reshape(-1, count).T
+    at_end = np.tile([0, 1], mesh.dim)
+    is_edge, is_on_rim = np.ones((count, 4), dtype=bool), np.zeros((count, 4), dtype=bool)
+    is_edge[:, : 2 * mesh.dim] = abs(ends - at_end) < 1e-9
+    rim = np.flatnonzero(scene.rim_of(spline.problem.geometry))
+    for k in range(2) if mesh.dim == 2 else ():
+        elements, end = mesh.touching(rim, k)
+        for side in (0, 1):
+            is_on_rim[:, 2 * k + side] = np.isin(parts.owner, elements[end == side])
+    is_on_rim &= is_edge
+    sides, unseen = (
+        np.stack([a[:, :, 0], a[:, :, -1], a[:, 0], a[:, -1]], axis=1) for a in (points, hidden)
+    )
+    lines = np.stack([sides[:, :, :-1], sides[:, :, 1:]], axis=3)
+    shown = is_edge[..., None] & ~(unseen[..., :-1] | unseen[..., 1:])
+    return Edges(lines[shown], np.nonzero(shown)[0], lines[shown & is_on_rim[..., None]], is_on_rim)
+
+
+def _embedded_surface(spline: Spline, view: View, tiles: int, shown: Quantity) -> Surface:
+    """The `surface_of` a spline on a surface or a curve."""
+    geometry, samples = spline.problem.geometry, 3 if len(spline.mesh) < 10_000 else 2
+    parts = scene.parts_of(geometry, spline.mesh, 0.6 * np.sqrt(tiles), samples)
+    frame, values = shown.on(spline, parts)
+    points, whole = (
+        scene.lattices_of(one, view.direction, view.band * geometry.size)
+        for one in (frame, scene.whole_of(geometry))
+    )
+    values = np.broadcast_to(values.T.reshape(len(parts), -1, samples), points.shape[:-1])
+    hidden = scene.hidden_by(whole, points)
+    # A part that is wholly in sight is behind nothing, so these come last.
+    order = np.lexsort([points[..., 2].mean(axis=(1, 2)), ~hidden.any(axis=(1, 2))])
+    order = order[~hidden[order].all(axis=(1, 2))]
+    parts, light = parts[order], scene.light_on(scene.normals_of(points[order]).T)
+    points = points[order, ..., :2]
+    edges = _edges(spline, parts, points, hidden[order])
+    if spline.mesh.dim == 2:
+        contours = scene.contours_of(frame, view.direction)
+        contours = contours[~scene.hidden_by(whole, contours).any(axis=1), :, :2]
+        edges = edges._replace(rim=np.vstack([edges.rim, contours]))
+    return Surface(parts.owner, points, values[order], light, *_extents(parts), edges)
+
+
 def surface_of(
     spline: Spline, view: View | None = None, tiles: int = 12_000, shown: Quantity = OWN
 ) -> Surface:
-    """The visible quads of a spline's mesh with the values of a quantity on them, for d ≥ 2.
+    """The visible quads of a spline's mesh with the values of a quantity on them.
 
-    They cover the domain for d = 2, the surface of a solid for d = 3, and a slice through the
-    view's focus for d > 3. A solid of one patch is cut open. The lattices are chosen to have about
-    `tiles` cells in all.
+    They cover a plane domain, a surface or a curve, the outside of a solid, and for d > 3 a slice
+    through the view's focus. A solid of one patch is cut open. The lattices are chosen to have
+    about `tiles` cells in all.
     """
     mesh, view = spline.mesh, view or view_of(spline)
+    if is_embedded(spline):
+        return _embedded_surface(spline, view, tiles, shown)
     expected_quads = len(mesh) ** (2 / mesh.dim) * (3 if mesh.dim == 3 else 1)
     fewest = 2 if expected_quads < 5000 else 1
     samples = 1 + int(np.clip(np.sqrt(tiles / expected_quads), fewest, 16))
@@ -220,11 +279,11 @@ def surface_of(
         faces = [(_section(mesh, low, high, samples), k, sign) for low, high, k, sign in cut]
     else:
         faces = _boundary_faces(mesh, samples)
-    camera, parts = camera_of(view.direction), []
+    camera, parts = scene.camera_of(view.direction), []
     for pieces, k, sign in faces:
         frame, places, values = sampled(pieces)
         facing = camera @ _outward_normals(frame, k, sign)
-        light = 0.8 + 0.2 * np.clip(np.array([-0.5, 0.7, 0.5]) @ facing, -1, 1)
+        light = scene.light_on(facing)
         # Faces that point away from the viewer are dropped. On a curved map, part of a face may be
         # visible although its centre points slightly away.
         is_flat = spline.problem.geometry.affine is not None and not view.deformation

@@ -48,20 +48,30 @@ class Window:
         return result
 
 
+def point_of(centre: ArrayLike, count: int) -> Floats:
+    """A user's centre, which must have `count` coordinates."""
+    try:
+        return np.array(centre, dtype=float).reshape(count)
+    except (TypeError, ValueError):
+        expected = ("one number", "two numbers", "three numbers")[count - 1]
+        raise InputError(f"centre: expected {expected}, not {excerpt(centre)}") from None
+
+
 def _given_centre(centre: ArrayLike, low: Floats, high: Floats) -> Floats:
     """A user's centre, which must lie in the box from `low` to `high` [n]."""
-    try:
-        point = np.array(centre, dtype=float).reshape(len(low))
-    except (TypeError, ValueError):
-        expected = "two numbers" if len(low) == 2 else "one number"
-        raise InputError(f"centre: expected {expected}, not {excerpt(centre)}") from None
+    point = point_of(centre, len(low))
     if not (abs(point - (low + high) / 2) <= 0.501 * (high - low)).all():
         raise InputError(f"centre: {excerpt(point.tolist())} lies outside the picture")
     return point
 
 
 def window_of(
-    polygons: Floats, elements: Ints, levels: Ints, zoom: float, centre: ArrayLike | None
+    polygons: Floats,
+    elements: Ints,
+    levels: Ints,
+    zoom: float,
+    centre: ArrayLike | None,
+    inward: bool,
 ) -> Window:
     """The window on one group of the finest elements, or else around a given `centre`.
 
@@ -69,6 +79,7 @@ def window_of(
         polygons: [polygons, corners, n] the picture. An element may consist of several.
         elements, levels: [polygons] the element of each polygon, and its level.
         zoom: the factor, or True for one that shows the finest few levels.
+        inward: whether the window moves in from a straight boundary, so as not to be half empty.
     """
     if zoom is not True and not (isinstance(zoom, Real) and 1 < zoom <= LARGEST_FACTOR):
         expected = f"a factor above 1 and up to {LARGEST_FACTOR:g}"
@@ -93,7 +104,6 @@ def window_of(
     if centre is None:
         near = finest[abs(middles[finest] - middles[seed]).max(axis=1) <= 0.4 * width]
         point = (middles[near].min(axis=0) + middles[near].max(axis=0)) / 2
-        # At a straight boundary the window moves inward, so as not to be half empty.
-        inset = np.minimum(0.46 * width, (high - low) / 2)
+        inset = np.minimum(0.46 * width, (high - low) / 2) if inward else 0
         point = np.clip(point, low + inset, high - inset)
     return Window(point, float(width), float(zoom))

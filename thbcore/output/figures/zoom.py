@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import fields, style
 from thbcore.output.figures.cuts import Plane, section
-from thbcore.output.figures.surface import boundary_lines, surface_of
-from thbcore.output.figures.window import Window, window_of
+from thbcore.output.figures.scene import projected
+from thbcore.output.figures.surface import View, boundary_lines, is_embedded, surface_of, view_of
+from thbcore.output.figures.window import Window, point_of, window_of
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.errors import InputError
+from thbcore.support.errors import InputError, at
 
 FRAME = style.COLOURS[1]  # the colour of the window's mark and of the zoom's frame
 INSET = 0.42  # the side of an inset, as a share of its axes
@@ -26,18 +27,42 @@ PALE = ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0, 0.55, 256)))
 
 
 class Picture(NamedTuple):
-    """A mesh on the page. The polygons of a solid's section are tiles, not whole elements."""
+    """A mesh on the page."""
 
     polygons: Floats  # [polygons, corners, 2]
     elements: Ints  # [polygons] the element of each
-    lines: Floats  # [lines, points, 2] a plane domain's boundary, or the edges in a section
+    lines: Floats  # [lines, points, 2] a plane domain's boundary, or else the edges of the elements
+    is_tiled: bool = False  # whether the polygons are only parts of elements
+    view: View | None = None  # of a surface or a curve
 
 
-def picture_of(spline: Spline, plane: Plane | None) -> Picture:
-    """The picture of a spline's mesh, or of its section with a plane."""
+def _nearest(spline: Spline, centre: ArrayLike) -> tuple[Floats, Ints]:
+    """The point of a surface or a curve that a user's centre stands for, and its element [1]."""
+    point = point_of(centre, spline.problem.space_dim)
+    with at("centre"):
+        parameters, patch = spline.parameters(point), spline.patch_of(point)
+    return spline.position(parameters, patch=patch)[0], spline.mesh.locate(parameters, patch)[0]
+
+
+def _seen(spline: Spline, view: View) -> Picture:
+    """The picture of the mesh of a surface or a curve."""
+    surface = surface_of(spline, view)
+    assert surface.edges
+    lines = np.vstack([surface.edges.lines, surface.edges.rim])
+    return Picture(surface.outlines(), surface.elements, lines, True, view)
+
+
+def picture_of(spline: Spline, plane: Plane | None, centre: ArrayLike | None = None) -> Picture:
+    """The picture of a spline's mesh, or of its section with a plane.
+
+    A surface turns the `centre` of a zoom to the viewer.
+    """
     if plane:
         cut = section(spline, plane)
-        return Picture(cut.tiles, cut.elements, cut.lines)
+        return Picture(cut.tiles, cut.elements, cut.lines, True)
+    if is_embedded(spline):
+        elements = None if centre is None else _nearest(spline, centre)[1]
+        return _seen(spline, view_of(spline, elements))
     dim, no_lines = spline.mesh.dim, np.empty((0, 2, 2))
     if dim == 1:
         return Picture(fields.level_bars(spline), np.arange(len(spline.mesh)), no_lines)
@@ -50,16 +75,23 @@ def zoomed(
     spline: Spline, whole: Picture, zoom: float, centre: ArrayLike | None
 ) -> tuple[Window, Picture]:
     """The window of a zoom, and the part of a picture in it, measured from the window's centre."""
-    polygons, elements, lines = whole
-    places = polygons[..., : spline.mesh.dim]
-    window = window_of(places, elements, spline.mesh.level[elements], zoom, centre)
+    if whole.view and centre is not None:
+        centre = projected(_nearest(spline, centre)[0], whole.view.direction)[:2]
+    # The band of a curve does not count for the size of its elements, and is not magnified.
+    curve = whole.view if spline.mesh.dim == 1 else None
+    polygons, elements, *_ = _seen(spline, replace(curve, band=0)) if curve else whole
+    places = polygons[..., : spline.problem.space_dim]
+    window = window_of(places, elements, spline.mesh.level[elements], zoom, centre, not curve)
+    if curve:
+        whole = _seen(spline, replace(curve, band=2 * curve.band / window.factor))
+    polygons, elements, lines, *_ = whole
     near = window.meets(polygons)
     polygons, elements = window.clipped(polygons[near]), elements[near]
     # The box around a slanted element may reach into the window although the element does not.
     if not (seen := replace(window, centre=0 * window.centre).meets(polygons)).any():
         raise InputError("centre: the window there misses the domain")
     lines = window.shifted(lines[window.meets(lines)])
-    return window, Picture(polygons[seen], elements[seen], lines)
+    return window, Picture(polygons[seen], elements[seen], lines, whole.is_tiled)
 
 
 def number(value: float) -> str:
@@ -100,7 +132,7 @@ def inset_for(axes: Axes, whole: Picture, window: Window) -> Axes:
     marks = axes.transLimits.transform(whole.polygons[window.meets(whole.polygons)].mean(axis=1))
 
     def hidden(corner: tuple[int, int]) -> list[int]:
-        return [(abs(at - corner).max(axis=1) < INSET + 0.04).sum() for at in (marks, places)]
+        return [(abs(x - corner).max(axis=1) < INSET + 0.04).sum() for x in (marks, places)]
 
     i, j = min([(1, 1), (0, 1), (1, 0), (0, 0)], key=hidden)
     left, bottom = (0.98 - INSET if end else 0.02 for end in (i, j))

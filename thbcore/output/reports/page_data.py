@@ -14,6 +14,7 @@ import base64
 import math
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -24,6 +25,7 @@ from scipy.spatial import KDTree
 from thbcore.adaptivity.cases.case import Case
 from thbcore.adaptivity.cases.first_mesh import mesh_of
 from thbcore.adaptivity.spline import Spline
+from thbcore.output.figures.scene import camera_of
 from thbcore.output.figures.style import COLOURS, norm_in_words
 from thbcore.output.figures.surface import Surface, View, surface_of, view_of
 from thbcore.output.reports import facets
@@ -74,10 +76,10 @@ def _packed(array: NDArray[Any]) -> str:
 
 
 def _sheets(case: Case, mesh: Mesh, view: View | None) -> Surface:
-    """The sheets of a case with some mesh of level 0. Only a solid or a slice needs a view."""
+    """The sheets of a case with some mesh of level 0. A flat domain needs no view."""
     space = Space(mesh)
     level0_spline, count = Spline(case, space, np.zeros(len(space))), len(mesh)
-    if case.dim > 1:
+    if case.problem.domain.space_dim > 1:
         return surface_of(level0_spline, view, tiles=1500)
     x = level0_spline.on(Pieces.whole(lattice((5,)), count))[0].points()[0].T
     points = np.stack([x, 0 * x], axis=-1)[:, None].repeat(5, axis=1)
@@ -103,6 +105,8 @@ def _lattices(points: Floats) -> dict[str, Any]:
 
 def _boundary_sides(mesh: Mesh, sheets: Surface) -> NDArray[np.uint8]:
     """[sheets] a bit for each of the four sides that is on the boundary, or an edge of a solid."""
+    if sheets.edges:
+        return np.packbits(sheets.edges.is_on_rim, axis=1, bitorder="little")[:, 0]
     if mesh.dim == 3:
         # A face goes on across a side if another sheet has that side too, and faces the same way.
         p = sheets.points / np.ptp(sheets.points)
@@ -185,15 +189,21 @@ def animation(result: Result, budget: float) -> dict[str, Any] | None:
     level0 = mesh_of(case)
     if not (shown := thinned(_costs(result), budget - SHEET_COST * len(level0))):
         return None
-    view = view_of(run.solution(shown[-1])) if case.dim > 2 else None
+    space_dim = case.problem.domain.space_dim
+    is_flat = case.dim == space_dim < 3
+    # The page gives a curve its width itself, which does not grow with the zoom.
+    view = None if is_flat else replace(view_of(run.solution(shown[-1])), band=0)
     sheets, frames = _sheets(case, level0, view), []
     for k, (refined, indicators, marked) in zip(shown, marked_meshes(run, shown), strict=True):
         frames.append({"k": k, **_frame(sheets, mesh_of(case, refined), indicators, marked)})
     # The page gets four numbers per sheet: its start and extent in the two directions it spans.
     directions = np.argsort(sheets.size == 0, axis=1, kind="stable")[:, [0, min(case.dim, 2) - 1]]
     table = [np.take_along_axis(values, directions, axis=1) for values in (sheets.low, sheets.size)]
+    direction = view.direction if view and sheets.edges else None
     return {
+        "arrows": [] if direction is None else camera_of(direction)[:2].T.round(3).tolist(),
         "dim": case.dim,
+        "coordinates": space_dim,
         "split": case.split,
         "sheets": _packed(np.column_stack(table).astype("<f8")),
         "sides": _packed(_boundary_sides(level0, sheets)),

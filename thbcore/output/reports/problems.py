@@ -178,11 +178,36 @@ class WrittenOut:
     data: list[tuple[str, Markup]]  # pairs of a symbol and its formula
     definitions: dict[Markup, list[Markup]]  # the user's own names, each with its formulas
     remark: str  # the description of a built-in problem; empty for a user's own
+    operators: str  # what the equation means on a surface or a curve
 
 
 def _built_in(name: str, dim: int) -> ProblemData:
     """A problem of the catalogue."""
     return resolve({"problem": name, "dim": dim}, None).problem
+
+
+def _is_closed(data: ProblemData) -> bool:
+    """Whether a domain has no boundary."""
+    return bool(problem_of(data).geometry.mesh.gluing.inner.all())
+
+
+def _embedding(data: ProblemData) -> str:
+    """What a surface or a curve is, such as "closed curve in the plane"; else empty."""
+    dim, space_dim = data.domain.dim, data.domain.space_dim
+    if dim == space_dim:
+        return ""
+    words = f"{'curve' if dim == 1 else 'surface'} in {'the plane' if space_dim == 2 else 'space'}"
+    return f"closed {words}" if _is_closed(data) else words
+
+
+def _remark_on_operators(data: ProblemData, equation: str) -> str:
+    """What an equation means on a surface or a curve, as sentences; empty for other domains."""
+    if not _embedding(data):
+        return ""
+    noun = "curve" if data.domain.dim == 1 else "surface"
+    laplacian = ", so Δ is the Laplace–Beltrami operator" if "Δ" in equation else ""
+    closed = " It has no boundary." if _is_closed(data) else ""
+    return f"All derivatives are along the {noun}{laplacian}.{closed}"
 
 
 def _domain(data: ProblemData) -> str:
@@ -198,7 +223,8 @@ def _domain(data: ProblemData) -> str:
     columns = zip(*(point for patch in patches for point in patch.control_points), strict=True)
     box = " × ".join(f"[{number(min(values))}, {number(max(values))}]" for values in columns)
     kind = "NURBS" if any(patch.weights for patch in patches) else "B-spline"
-    return f"a domain of {len(patches)} {kind} {'patches' if patches[1:] else 'patch'} within {box}"
+    patches_in_words = f"{len(patches)} {kind} {'patches' if patches[1:] else 'patch'}"
+    return f"a {_embedding(data) or 'domain'} of {patches_in_words} within {box}"
 
 
 def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
@@ -284,4 +310,5 @@ def written_out(data: ProblemData) -> WrittenOut:
         formulas,
         {mathml(typed.get(name, name)): [mathml(text)] for name, text in data.define},
         _description(data),
+        _remark_on_operators(data, equation),
     )

@@ -15,6 +15,7 @@ class Film {
     film.points = await unpacked(packed.points, Int32Array);
     film.sides = await unpacked(packed.sides, Uint8Array);
     film.extent = [0, 1].map((k) => film.points.reduce((most, v, n) => (n % 2 === k ? Math.max(most, v) : most), 0));
+    film.embedded = film.dim < film.coordinates; // a surface or a curve
     film.finest = await film.elements(film.frames.length - 1);
     film.levels = film.finest.reduce((most, one) => Math.max(most, one.level), 0) + 1;
     return film;
@@ -37,7 +38,7 @@ class Film {
     const [u0, v0, width, height] = this.sheets.subarray(4 * sheet, 4 * sheet + 4);
     const clip = (share) => Math.min(Math.max(share, 0), 1);
     const s = [u, u + size].map((end) => clip((end - u0) / width));
-    const t = [v, v + size].map((end) => clip((end - v0) / height));
+    const t = this.dim > 1 ? [v, v + size].map((end) => clip((end - v0) / height)) : [0, 0];
     const steps = Math.ceil(Math.max(s[1] - s[0], t[1] - t[0]) * (this.samples - 1)) || 1;
     const corners = [[s[0], t[0]], [s[1], t[0]], [s[1], t[1]], [s[0], t[1]], [s[0], t[0]]];
     const points = [];
@@ -46,6 +47,20 @@ class Film {
       for (let k = 0; k < steps; k++) points.push(...this.at(sheet, a + ((c - a) * k) / steps, b + ((d - b) * k) / steps));
     }
     return points;
+  }
+
+  // Which sides of an outline are edges of its cell. The others are only where its sheet ends.
+  edges({ sheet, u, v, size }) {
+    const [u0, v0, width, height] = this.sheets.subarray(4 * sheet, 4 * sheet + 4);
+    const beyond = [v0 - v, u + size - u0 - width, v + size - v0 - height, u0 - u];
+    return beyond.map((length, side) => length <= 1e-6 * size || (this.dim === 1 && side % 2 === 0));
+  }
+
+  // About the length on the page of the shorter side of a whole cell.
+  length({ sheet, size }) {
+    const [x, y] = this.at(sheet, 0, 0);
+    const ends = [this.at(sheet, 1, 0), this.at(sheet, 0, 1)].slice(0, this.dim);
+    return size * Math.min(...ends.map(([a, b], k) => Math.hypot(a - x, b - y) / this.sheets[4 * sheet + 2 + k]));
   }
 
   // The sides of a sheet that outline the domain, each as a list of points. A slit is among them.
@@ -69,7 +84,7 @@ class Film {
         }
       } else if (code !== HIDDEN) {
         const [shade, marked] = [(code % MARKED) - FIRST_SHADE, code >= MARKED];
-        found.push({ sheet, level, shade, marked, points: this.outline(cells[n]) });
+        found.push({ sheet, level, shade, marked, points: this.outline(cells[n]), ...(this.embedded && { edges: this.edges(cells[n]), length: this.length(cells[n]) }) });
       }
     });
     return found;

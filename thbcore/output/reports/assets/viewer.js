@@ -5,7 +5,8 @@ const RAMPS = {
   indicator: [[252, 250, 225], [200, 222, 170], [110, 180, 165], [70, 110, 165], [60, 40, 110]],
 };
 const MARK_COLOUR = [232, 105, 20];
-const MARGIN = 90; // pixels for the axes of a one-dimensional mesh
+const MARGIN = 90; // pixels for the axes of an interval
+const BAND = 28; // pixels across a curve
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 function shadeOf(ramp, share) {
@@ -50,7 +51,8 @@ class Viewer {
     Object.assign(this, { history, film, norm, elements: null, pending: null });
     this.shown = film ? film.frames.map((frame) => frame.k) : history.iteration;
     const [count, all] = [film ? this.shown.length : 0, history.iteration.length];
-    const view = { 3: "The solid is seen from outside, or cut open. " }[film?.dim] ?? (film?.dim > 3 ? "This is a slice. " : "");
+    const views = { "2 in 3": "The surface is seen from one side. ", "3 in 3": "The solid is seen from outside, or cut open. " };
+    const view = views[`${film?.dim} in ${film?.coordinates}`] ?? (film?.dim > 3 ? "This is a slice. " : "");
     const left = `Thinned out to keep the page small: it holds ${count} of this run's ${all} meshes. “thbcore plot” draws any.`;
     this.thinned.textContent = view + (count < all ? left : "");
     this.iteration.max = this.shown.length - 1;
@@ -59,7 +61,7 @@ class Viewer {
       const deepest = film.finest.filter((one) => one.level === film.levels - 1);
       const [left, right, low, high] = boundsOf(deepest[deepest.length >> 1].points);
       this.finest = [(left + right) / 2, (low + high) / 2];
-      const size = Math.max(right - left, film.dim > 1 ? high - low : 0, 1e-12);
+      const size = Math.max(right - left, film.coordinates > 1 ? high - low : 0, 1e-12);
       this.zoom.max = Math.max(Math.ceil(Math.log2(Math.max(...film.extent) / size / 8)), 3);
     }
     this.resetView();
@@ -96,7 +98,7 @@ class Viewer {
   // Pixels per unit, and the point in the middle. Zooming moves the focus there smoothly.
   camera() {
     const factor = 2 ** this.zoom.value;
-    const scale = ((this.film.dim > 1 ? 0.96 : 0.8) * factor * this.canvas.width) / Math.max(...this.film.extent);
+    const scale = ((this.film.embedded ? 0.88 : this.film.dim > 1 ? 0.96 : 0.8) * factor * this.canvas.width) / Math.max(...this.film.extent);
     return [scale, ...this.focus.map((focus, k) => focus + (this.film.extent[k] / 2 - focus) / factor ** 2)];
   }
 
@@ -115,7 +117,7 @@ class Viewer {
     return Math.log1p(level / 3) / Math.log1p(Math.max(this.film.levels - 1, 1) / 3);
   }
 
-  // The height on the canvas of a level of a one-dimensional mesh.
+  // The height on the canvas of a level of the mesh of an interval.
   heightOf(level) {
     return (this.canvas.height - MARGIN) * (1 - (level + 0.5) / this.film.levels);
   }
@@ -127,11 +129,23 @@ class Viewer {
     return [half + (x - x0) * scale, half - (y - y0) * scale].map((value) => Math.min(Math.max(value, -1e6), 1e6));
   }
 
+  // The outline of an element of a curve, widened to a band across the direction of its sheet.
+  band(points, sheet) {
+    const count = points.length / 2;
+    const [[x0, y0], [x1, y1]] = [0, 1].map((end) => this.film.at(sheet, end, 0));
+    const across = [y1 - y0, x1 - x0].map((part) => (part * BAND) / 2 / (Math.hypot(x1 - x0, y1 - y0) || 1));
+    return points.map((value, n) => {
+      const place = (4 * (n >> 1)) / count; // from 0 to 4 round the outline
+      return value + across[n % 2] * (2 * Math.min(Math.max(1.5 - Math.abs(place - 2.5), 0), 1) - 1);
+    });
+  }
+
   // The outline of an element on the canvas with its thickness, or null if it is out of sight.
   outlineOf(one) {
     let points = one.points.flatMap((x, n) => (n % 2 ? [] : this.toCanvas(x, one.points[n + 1])));
+    if (this.film.embedded && this.film.dim === 1) points = this.band(points, one.sheet);
     let [left, right, top, bottom] = boundsOf(points);
-    if (this.film.dim === 1) {
+    if (this.film.coordinates === 1) {
       [top, bottom] = [this.heightOf(one.level + 0.4), this.heightOf(one.level - 0.4)];
       points = [left, top, right, top, right, bottom, left, bottom];
     }
@@ -143,7 +157,15 @@ class Viewer {
       area += (points[n] * (points[n + 1] - points.at(n - 1)) - points[n + 1] * (points[n] - points.at(n - 2))) / 2;
     }
     path.closePath();
-    return { one, path, thickness: Math.abs(area) / Math.max(right - left, bottom - top) };
+    if (!one.edges) return { one, path, edges: path, thickness: Math.abs(area) / Math.max(right - left, bottom - top) };
+    // On a surface or a curve the outline may be a mere corner of its element.
+    const edges = new Path2D();
+    for (let n = 0; n < points.length; n += 2) {
+      if (!one.edges[Math.floor((4 * n) / points.length)]) continue;
+      edges.moveTo(points[n], points[n + 1]);
+      edges.lineTo(points[(n + 2) % points.length], points[(n + 3) % points.length]);
+    }
+    return { one, path, edges, thickness: one.length * this.view[0] };
   }
 
   paint() {
@@ -153,22 +175,24 @@ class Viewer {
     this.scale.replaceChildren();
     if (!this.elements) return;
     this.view = this.camera();
-    pen.lineJoin = "round";
+    Object.assign(pen, { lineJoin: "round", lineCap: film.embedded ? "square" : "butt" });
     const shapes = this.elements.map((one) => this.outlineOf(one)).filter(Boolean);
     const sheets = Array.from(film.sides, () => []);
     for (const shape of shapes) sheets[shape.one.sheet].push(shape);
-    // The sheets of a solid are in order from back to front, and may hide each other's outlines.
-    if (film.dim !== 3) this.paintElements(pen, shapes);
+    // In space the sheets are in order from back to front, and may hide each other's outlines.
+    const inSpace = film.coordinates === 3;
+    if (!inSpace) this.paintElements(pen, shapes);
     sheets.forEach((own, sheet) => {
-      if (film.dim === 3) this.paintElements(pen, own);
-      Object.assign(pen, { strokeStyle: "#000", lineWidth: film.dim === 3 ? 2.5 : 4 });
+      if (inSpace) this.paintElements(pen, own);
+      Object.assign(pen, { strokeStyle: "#000", lineWidth: inSpace ? 2.5 : 4 });
       for (const line of film.boundary(sheet)) {
         pen.beginPath();
         for (const point of line) pen.lineTo(...this.toCanvas(...point));
         pen.stroke();
       }
     });
-    if (film.dim === 1) this.paintAxes(pen);
+    if (film.coordinates === 1) this.paintAxes(pen);
+    this.paintArrows(pen);
     this.paintScale();
   }
 
@@ -185,10 +209,21 @@ class Viewer {
       pen.stroke(shape.path);
     }
     pen.lineWidth = 1;
-    for (const { path, thickness } of shapes.filter((shape) => shape.thickness > 4)) {
+    for (const { edges, thickness } of shapes.filter((shape) => shape.thickness > 4)) {
       pen.strokeStyle = `rgba(20, 20, 20, ${Math.min(thickness / 45, 0.7)})`;
-      pen.stroke(path);
+      pen.stroke(edges);
     }
+  }
+
+  // The directions of x, y and z, in a corner.
+  paintArrows(pen) {
+    const [x, y] = [85, this.canvas.height - 75];
+    Object.assign(pen, { fillStyle: "#1b1b1b", strokeStyle: "#1b1b1b", lineWidth: 2, font: "26px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+    this.film.arrows.forEach(([right, up], k) => {
+      pen.stroke(new Path2D(`M ${x} ${y} l ${50 * right} ${-50 * up}`));
+      const reach = 50 + 16 / Math.hypot(right, up);
+      pen.fillText("xyz"[k], x + reach * right, y - reach * up);
+    });
   }
 
   paintAxes(pen) {
