@@ -139,7 +139,7 @@ def whole_of(geometry: Geometry, across: float = 30) -> Frame:
 
 
 def direction_to(geometry: Geometry, mesh: Mesh, elements: Ints) -> Floats | None:
-    """The direction from which the finest of some elements show best, and with them much of the domain.
+    """The direction from which the finest of some elements show best, and much of the domain.
 
     It is None for a curve in the plane.
     """

@@ -221,7 +221,8 @@ def _edges(spline: Spline, parts: Pieces, points: Floats, hidden: Bools) -> Edge
 def _embedded_surface(spline: Spline, view: View, tiles: int, shown: Quantity) -> Surface:
     """The `surface_of` a spline on a surface or a curve."""
     geometry, samples = spline.problem.geometry, 3 if len(spline.mesh) < 10_000 else 2
-    parts = scene.parts_of(geometry, spline.mesh, 0.6 * np.sqrt(tiles), samples)
+    across = 0.6 * np.sqrt(tiles)
+    parts = scene.parts_of(geometry, spline.mesh, across, samples)
     frame, values = shown.on(spline, parts)
     points, whole = (
         scene.lattices_of(one, view.direction, view.band * geometry.size)
@@ -237,6 +238,7 @@ def _embedded_surface(spline: Spline, view: View, tiles: int, shown: Quantity) -
     edges = _edges(spline, parts, points, hidden[order])
     if spline.mesh.dim == 2:
         contours = scene.contours_of(frame, view.direction)
+        contours[..., 2] += geometry.size / across  # they are chords, a little below the surface
         contours = contours[~scene.hidden_by(whole, contours).any(axis=1), :, :2]
         edges = edges._replace(rim=np.vstack([edges.rim, contours]))
     return Surface(parts.owner, points, values[order], light, *_extents(parts), edges)

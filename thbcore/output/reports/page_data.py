@@ -43,6 +43,7 @@ from thbcore.support.arrays import Floats, Ints, multi_indices
 
 PAGE_BUDGET = 8_000_000  # elements in all the frames of a page; each takes up to 0.8 bytes
 SHEET_COST, FRAME_COST = 30, 300  # the overhead of a sheet and of a frame, counted in elements
+SURFACE_SHEETS = 1500  # a surface has about so many further sheets, since its cells are divided
 MOST_FRAMES = 120  # per run
 # A cell's byte is SPLIT if it is refined, HIDDEN if it lies off its sheet, and otherwise
 # FIRST_SHADE plus the shade of its indicator. MARKED is added for a marked element.
@@ -149,12 +150,24 @@ def _frame(sheets: Surface, mesh: Mesh, indicators: Floats, marked: Ints) -> dic
     return {"top": float(top), "cells": _packed(np.concatenate(levels))}
 
 
+def _further_sheets(case: Case) -> int:
+    """About how many more sheets a case has than cells of level 0."""
+    return SURFACE_SHEETS if case.dim == 2 < case.problem.domain.space_dim else 0
+
+
+def _sheets_cost(result: Result) -> float:
+    """What the sheets of a run take of the page's budget, in elements."""
+    case = result.member.case
+    return SHEET_COST * (len(mesh_of(case)) + _further_sheets(case))
+
+
 def _costs(result: Result) -> Floats:
     """What each iteration's frame takes of the page's budget, in elements, [iterations].
 
     For d ≥ 3 only a third of the elements count, since most are out of sight.
     """
-    return result.run.columns["elements"] / (1 if result.member.case.dim < 3 else 3) + FRAME_COST
+    case, elements = result.member.case, result.run.columns["elements"]
+    return elements / (1 if case.dim < 3 else 3) + FRAME_COST + _further_sheets(case)
 
 
 def allowance(results: Sequence[Result]) -> float:
@@ -162,7 +175,7 @@ def allowance(results: Sequence[Result]) -> float:
 
     The runs share the budget equally, and what small runs do not need goes to the large ones.
     """
-    needs = np.sort([_costs(r).sum() + SHEET_COST * r.run.columns["elements"][0] for r in results])
+    needs = np.sort([_costs(r).sum() + _sheets_cost(r) for r in results])
     shares = (PAGE_BUDGET - (np.cumsum(needs) - needs)) / np.arange(len(needs), 0, -1)
     return float(shares[needs > shares][0]) if (needs > shares).any() else PAGE_BUDGET
 
@@ -187,7 +200,7 @@ def animation(result: Result, budget: float) -> dict[str, Any] | None:
     """
     run, case = result.run, result.member.case
     level0 = mesh_of(case)
-    if not (shown := thinned(_costs(result), budget - SHEET_COST * len(level0))):
+    if not (shown := thinned(_costs(result), budget - _sheets_cost(result))):
         return None
     space_dim = case.problem.domain.space_dim
     is_flat = case.dim == space_dim < 3

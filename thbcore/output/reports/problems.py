@@ -206,7 +206,7 @@ def _remark_on_operators(data: ProblemData, equation: str) -> str:
         return ""
     noun = "curve" if data.domain.dim == 1 else "surface"
     laplacian = ", so Δ is the Laplace–Beltrami operator" if "Δ" in equation else ""
-    closed = " It has no boundary." if _is_closed(data) else ""
+    closed = f" The {noun} has no boundary." if _is_closed(data) else ""
     return f"All derivatives are along the {noun}{laplacian}.{closed}"
 
 
@@ -224,7 +224,8 @@ def _domain(data: ProblemData) -> str:
     box = " × ".join(f"[{number(min(values))}, {number(max(values))}]" for values in columns)
     kind = "NURBS" if any(patch.weights for patch in patches) else "B-spline"
     patches_in_words = f"{len(patches)} {kind} {'patches' if patches[1:] else 'patch'}"
-    return f"a {_embedding(data) or 'domain'} of {patches_in_words} within {box}"
+    noun = f"{words}, made" if (words := _embedding(data)) else "domain"
+    return f"a {noun} of {patches_in_words} within {box}"
 
 
 def _sides(data: ProblemData, given: Sequence[int | Side] | None) -> str:
