@@ -151,7 +151,7 @@ CLAIMS = {
     "kirsch": lambda: rate("kirsch") > 1.4,
     "fichera": lambda: 0.5 < rate("fichera", "estimator") < 0.75,
     "goal": lambda: rate("goal", "goal_bound") > 1.8 and rate("goal", "goal_error") > 1.8,
-    "sphere": lambda: 0.9 < rate("sphere") < 1.4,
+    "sphere": lambda: 0.9 < rate("sphere", "estimator") < 1.4,
     "plate": lambda: rate("plate") > 1,
     "quasilinear": lambda: rate("quasilinear") > 0.9,
     "own_solver": lambda: 0.9 < rate("own_solver") < 1.3,

@@ -59,12 +59,20 @@ def test_the_nearest_element_shows_and_so_do_its_edges_alone(name):
         near = tree.query(places[:, :2], 40)[1]
         return (points[near, 2].max(axis=1) - places[:, 2]) / size
 
+    def depths_behind_others(places, owners):  # an element that curves away hides its own back
+        near = tree.query(places[:, :2], 40)[1]
+        is_own_in_front = (near // 1500 == owners[:, None]) & (
+            points[near, 2] > places[:, 2:] + 0.2
+        )
+        return np.where(is_own_in_front.any(axis=1), 0.1, depths_behind(places))
+
     places, top = cloud[:, :5].reshape(-1, 3), np.full(5 * len(mesh), -1)
     for path, element in zip(artist.get_paths(), artist.get_array(), strict=True):
         top[path.contains_points(places[:, :2])] = element
-    is_on_top, behind = top == np.arange(len(mesh)).repeat(5), depths_behind(places)
+    owners = np.arange(len(mesh)).repeat(5)
+    is_on_top, behind = top == owners, depths_behind_others(places, owners)
     assert is_on_top[behind < 0.02].mean() > 0.98 and (behind < 0.02).mean() > 0.3
-    assert is_on_top[behind > 0.2].sum() <= 0.01 * len(places)
+    assert not is_on_top[behind > 0.2].any()
 
     edges = on_page(spline, np.array([[0, 0.3], [1, 0.4], [0.3, 0], [0.6, 1]])).reshape(-1, 3)
     lines = np.array(axes.collections[0].get_segments())

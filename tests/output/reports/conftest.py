@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+from shapes_in_space import SHAPES
 from support import AWKWARD, solved_studies
 
 from thbcore.output.reports.page import write_report
@@ -84,6 +85,16 @@ FURTHER = {
         "stop": {"max_iterations": 1},
     },
     "theta": {"grid": {"theta": [0.4, 0.7, 1]}, "problem": "corner", "stop": {"max_dofs": 30}},
+    "surfaces": {
+        "grid": {
+            "problem": [
+                {"geometry": SHAPES[name], "solution": "exp(-9*(x-1)^2)", "reaction": 1}
+                for name in ("sphere", "circle")
+            ]
+        },
+        "elements": 1,
+        "stop": {"max_iterations": 5},
+    },
 }
 
 

@@ -189,6 +189,14 @@ def test_a_statement_keeps_its_headings_and_names_the_runs_it_does_not_cover(pag
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+@pytest.mark.parametrize("width", [1100, 900])
+def test_the_table_of_rates_shows_its_last_column(page, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    widen = "cells => cells.forEach(one => { one.textContent = 'N = 8006 – 26051'; })"
+    page.locator("#rates tbody tr:first-child td:nth-child(n+5)").evaluate_all(widen)
+    assert page.locator("#rates").evaluate("box => box.scrollWidth - box.clientWidth") <= 0
+
+
 def test_a_run_that_crashed_is_named_in_its_study_and_among_the_files(page):
     section = page.locator("#study-broken")
     expect(section.locator(".unfinished")).to_contain_text("sine in study broken")

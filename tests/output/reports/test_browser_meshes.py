@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 from scipy.spatial import KDTree
 
 import thbcore
+from thbcore.output.figures.scene import projected
 from thbcore.output.figures.surface import surface_of, view_of
 from thbcore.studies import paths
 
@@ -139,3 +140,20 @@ def test_a_solid_has_the_colours_of_the_bar_and_black_edges(page):
 def test_the_mesh_view_draws_a_slit(page):
     picture = brightness(canvas_of(page, 4, 1))
     assert picture[501, 520:960].max() < 0.1 and picture[501, 40:480].mean() > 0.4
+
+
+@pytest.mark.parametrize("dim", [2, 1])
+def test_a_sphere_and_a_circle_show_their_marked_elements_in_front(further, further_folder, dim):
+    viewer = canvas_of(further, len(further.locator(".study").all()) - 1, 2 - dim)
+    name = viewer.locator(".run").input_value()
+    run = thbcore.load_run(further_folder / paths.RUN.format(run=name))
+    expect(viewer.locator(".state")).to_contain_text(f"{run.history().dofs.iloc[-1]} unknowns")
+    solution, picture = run.solution(), pixels(viewer)
+    x = solution.position(np.mean(solution.mesh.bounds(), axis=0), patch=solution.mesh.patch)
+    right, up, depth = projected(x, view_of(solution).direction).T
+    colours = picture[(500 - 440 * up).astype(int), (500 + 440 * right).astype(int)]
+    in_front = (depth > 0.3) | (dim == 1)
+    is_orange = (colours[:, 0] > 0.7) & (colours[:, 2] < 0.3)
+    is_marked = np.isin(np.arange(len(x)), run.marked())
+    assert solution.mesh.dim == dim and 0 < is_marked[in_front].mean() < 1
+    np.testing.assert_array_equal(is_orange[in_front], is_marked[in_front])
