@@ -55,31 +55,30 @@ def test_the_nearest_element_shows_and_so_do_its_edges_alone(name):
     points, size = cloud.reshape(-1, 3), np.ptp(cloud, axis=(0, 1)).max()
     tree = KDTree(points[:, :2])
 
-    def depths_behind(places):
-        near = tree.query(places[:, :2], 40)[1]
-        return (points[near, 2].max(axis=1) - places[:, 2]) / size
-
-    def depths_behind_others(places, owners):  # an element that curves away hides its own back
-        near = tree.query(places[:, :2], 40)[1]
-        is_own_in_front = (near // 1500 == owners[:, None]) & (
-            points[near, 2] > places[:, 2:] + 0.2
-        )
-        return np.where(is_own_in_front.any(axis=1), 0.1, depths_behind(places))
+    def in_and_out_of_sight(places, owners):
+        """Whether no points of the cloud are in front, and whether other elements' are all round."""
+        near = tree.query(places[:, :2], 60)[1]
+        offsets = (points[near] - places[:, None]) / size
+        in_front = (offsets[..., 2] > 0.1) & (near // cloud.shape[1] != owners[:, None])
+        quadrants = (offsets[..., :2] > 0) @ [1, 2]
+        covered = [(in_front & (quadrants == n)).any(axis=1) for n in range(4)]
+        return offsets[..., 2].max(axis=1) < 0.05, np.all(covered, axis=0)
 
     places, top = cloud[:, :5].reshape(-1, 3), np.full(5 * len(mesh), -1)
     for path, element in zip(artist.get_paths(), artist.get_array(), strict=True):
         top[path.contains_points(places[:, :2])] = element
     owners = np.arange(len(mesh)).repeat(5)
-    is_on_top, behind = top == owners, depths_behind_others(places, owners)
-    assert is_on_top[behind < 0.02].mean() > 0.98 and (behind < 0.02).mean() > 0.3
-    assert not is_on_top[behind > 0.2].any()
+    seen, hidden = in_and_out_of_sight(places, owners)
+    assert seen.mean() > 0.3 and hidden.any() == (name != "angle")
+    assert (top == owners)[seen].all() and not (top == owners)[hidden].any()
 
     edges = on_page(spline, np.array([[0, 0.3], [1, 0.4], [0.3, 0], [0.6, 1]])).reshape(-1, 3)
     lines = np.array(axes.collections[0].get_segments())
     drawn = KDTree(np.linspace(lines[:, 0], lines[:, 1], 30).reshape(-1, 2))
-    is_drawn, behind = drawn.query(edges[:, :2])[0] < 5e-4 * size, depths_behind(edges)
-    assert is_drawn[behind < 0.02].mean() > 0.98
-    assert is_drawn[behind > 0.2].sum() <= 0.05 * len(edges)  # some cross a line in front
+    is_drawn = drawn.query(edges[:, :2])[0] < 5e-4 * size
+    seen, hidden = in_and_out_of_sight(edges, np.arange(len(mesh)).repeat(4))
+    assert is_drawn[seen].all()
+    assert is_drawn[hidden].sum() <= 0.1 * hidden.sum()  # some cross a line in front
 
 
 @long

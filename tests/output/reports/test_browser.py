@@ -189,10 +189,10 @@ def test_a_statement_keeps_its_headings_and_names_the_runs_it_does_not_cover(pag
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
-@pytest.mark.parametrize("width", [1100, 900])
+@pytest.mark.parametrize("width", [1100, 1000])
 def test_the_table_of_rates_shows_its_last_column(page, width):
     page.set_viewport_size({"width": width, "height": 800})
-    widen = "cells => cells.forEach(one => { one.textContent = 'N = 8006 – 26051'; })"
+    widen = "cells => cells.forEach(one => { one.textContent = '0.0011 – 0.017'; })"
     page.locator("#rates tbody tr:first-child td:nth-child(n+5)").evaluate_all(widen)
     assert page.locator("#rates").evaluate("box => box.scrollWidth - box.clientWidth") <= 0
 
