@@ -56,13 +56,14 @@ def test_the_nearest_element_shows_and_so_do_its_edges_alone(name):
     tree = KDTree(points[:, :2])
 
     def in_and_out_of_sight(places, owners):
-        """Whether no points of the cloud are in front, and whether other elements' are all round."""
+        """Whether nothing of the cloud is in front, and whether other elements are all round."""
         near = tree.query(places[:, :2], 60)[1]
         offsets = (points[near] - places[:, None]) / size
         in_front = (offsets[..., 2] > 0.1) & (near // cloud.shape[1] != owners[:, None])
         quadrants = (offsets[..., :2] > 0) @ [1, 2]
         covered = [(in_front & (quadrants == n)).any(axis=1) for n in range(4)]
-        return offsets[..., 2].max(axis=1) < 0.05, np.all(covered, axis=0)
+        is_beside = offsets[..., 2] <= 4 * np.linalg.norm(offsets[..., :2], axis=2)
+        return is_beside.all(axis=1), np.all(covered, axis=0)
 
     places, top = cloud[:, :5].reshape(-1, 3), np.full(5 * len(mesh), -1)
     for path, element in zip(artist.get_paths(), artist.get_array(), strict=True):
