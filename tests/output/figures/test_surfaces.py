@@ -65,7 +65,9 @@ def test_the_nearest_element_shows_and_so_do_its_edges_alone(name):
         is_beside = offsets[..., 2] <= 4 * np.linalg.norm(offsets[..., :2], axis=2)
         return is_beside.all(axis=1), np.all(covered, axis=0)
 
-    places, top = cloud[:, :5].reshape(-1, 3), np.full(5 * len(mesh), -1)
+    # The cloud is too coarse to judge points that are very near a crease.
+    places = on_page(spline, random.uniform(0.15, 0.85, (5, 2))).reshape(-1, 3)
+    top = np.full(5 * len(mesh), -1)
     for path, element in zip(artist.get_paths(), artist.get_array(), strict=True):
         top[path.contains_points(places[:, :2])] = element
     owners = np.arange(len(mesh)).repeat(5)
