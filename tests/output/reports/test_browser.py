@@ -192,8 +192,13 @@ def test_a_statement_keeps_its_headings_and_names_the_runs_it_does_not_cover(pag
 @pytest.mark.parametrize("width", [1100, 1000])
 def test_the_table_of_rates_shows_its_last_column(page, width):
     page.set_viewport_size({"width": width, "height": 800})
-    widen = "cells => cells.forEach(one => { one.textContent = '0.0011 – 0.017'; })"
-    page.locator("#rates tbody tr:first-child td:nth-child(n+5)").evaluate_all(widen)
+    # These are the widest cells of the shipped studies.
+    twins = ["late 0.0092 – 0.58", "late 0.086 – 0.18", "N = 8006 – 26051", "N = 48 – 18862"]
+    worst, *others = (f'<td><div class="twin">{text}</div>' for text in twins)
+    rate = '<span class="rate"><span class="note">uniform p=2</span> <b>0.62</b> / 0.62</span>'
+    row = f'<td>corner<td>2<td>7<td class="text rates">{rate}<td>6.8·10⁻⁵ – 0.099{worst}'
+    row += "<td>0.041 – 0.58" + "".join(others)
+    page.locator("#rates tbody").evaluate("(body, row) => { body.innerHTML = row; }", row)
     assert page.locator("#rates").evaluate("box => box.scrollWidth - box.clientWidth") <= 0
 
 

@@ -101,7 +101,8 @@ def draw_mesh(
             thick = {"linewidth": 3 * np.max(edges["linewidth"])}
             look = edges if picture.is_tiled else edges | thick
             target.add_collection(LineCollection(list(picture.lines), zorder=2, **look))
-        look = (_SEAMLESS if picture.is_tiled else edges) | style
+        seams = _SEAMLESS if cut else _SEAMLESS | {"linewidth": 0.6}
+        look = (seams if picture.is_tiled else edges) | style
         drawn = _add_polygons(target, picture.polygons, colours[picture.elements], look)
         target.set_aspect("equal" if spline.problem.space_dim > 1 else "auto")
         return drawn

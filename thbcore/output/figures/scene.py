@@ -19,7 +19,7 @@ BAND = 0.03  # the width of a curve's band, as a share of the size of the domain
 TURN = 6.0  # a part turns by at most this angle, over the number of parts across the domain
 # The directions from which a domain may be seen. All are oblique, so that its shape shows.
 _SIGNS = 2 * multi_indices((2, 2, 2))[::-1] - 1
-_DIRECTIONS = np.vstack([_SIGNS * sizes for sizes in ([10, 6, 5], [6, 10, 5], [6, 4, 10])]) / 10
+_DIRECTIONS = np.vstack([_SIGNS * v for v in ([1, 0.62, 0.47], [0.62, 1, 0.47], [0.62, 0.43, 1])])
 
 
 def camera_of(view: Floats | None) -> Floats:
