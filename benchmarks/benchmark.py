@@ -13,6 +13,7 @@ from finite_elements import elements, lookahead
 from moving import moving
 from sizes import degrees, depth, levels, requests, scale, small
 from studies import grids, studies
+from surfaces import surfaces
 from timing import timed_run
 
 PARTS = {
@@ -21,7 +22,7 @@ PARTS = {
         requests,  # first, while this process is still smaller than any that it measures
         *(peer, agreement, elements, lookahead, studies, grids, release),
         *(extras, terms, forms, sharp, alike, kinds, elasticity, locking, equations, moving),
-        *(scale, levels, depth, small, degrees),
+        *(surfaces, scale, levels, depth, small, degrees),
     )
 }
 

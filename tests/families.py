@@ -255,7 +255,9 @@ def _bending(random, patch, number):
     """The first bent member is folded, and the second rolled if it can be."""
     grid, is_linear = _grid(patch), max(patch["degree"]) == 1
     axis = int(random.integers(grid.shape[-1]))
-    if number > FLAT_MEMBERS and is_linear:
+    is_thin = min(np.diff(np.unique(t)).min() for t in patch["knots"]) < 0.1
+    # Across a thin layer, the round-off of so many control points would be a true ripple.
+    if number > FLAT_MEMBERS and is_linear and not is_thin:
         return rolled(axis)
     lines = [grid.take(n, axis=axis)[..., axis] for n in range(1, grid.shape[axis] - 1)]
     creases = [line.max() for line in lines if is_linear and not np.ptp(line)]
@@ -299,8 +301,6 @@ class Placement:
             self.rotation = any_turn if bending else _pick(random, [mirrored, any_turn])
             self.scale = _pick(random, [1.0, 2.5, 1e-3, 300.0])
             self.shift = self.scale * _pick(random, [0, 1, 30]) * random.normal(size=dim).round(1)
-            if bending and bending.degree:  # so high a degree magnifies the round-off of a shift
-                self.shift *= 0
             self.factor = _pick(random, [1.0, 1.0, 1e-6, 1e5])
         moved = [f"({x} - {t})" if t else x for x, t in zip("xyz", self.shift, strict=False)]
         self.coordinates = {

@@ -42,6 +42,7 @@ LIMIT_ROWS = {
     "FIRST_MESH": "Elements of the first mesh",
     "FIRST_MATRIX": "Elements of the first mesh × Π(2p + 1)",
     "REFINEMENTS": "Steps of `refine`",
+    "EMBEDDING": "Coordinates of a surface or a curve",
     "LOOKAHEAD": "Rounds of `lookahead`",
     "GEOMETRY_BYTES": "MiB of a geometry file, also after unpacking",
     "PATCHES": "Patches",

@@ -177,7 +177,8 @@ class Spline:
             values.append(pieces.evaluate(polynomials, degree))
             slope = [pieces.evaluate(polynomials, degree, a) for a in range(self.mesh.dim)]
             with np.errstate(all="ignore"):
-                gradients.append(pointwise.times(pointwise.transpose(frame.inverse), slope))
+                by_x = pointwise.times(pointwise.transpose(frame.inverse), slope)
+            gradients.append([*map(pieces.spread, by_x)])
         return frame, np.array(values), np.array(gradients)
 
     def on(self, pieces: Pieces) -> tuple[Frame, Floats, Floats]:

@@ -171,7 +171,7 @@ def inner_jump(
     whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
     at = _crossings(geometry, irregularities, np.arange(len(mesh)), whole)
     reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1)
-    near = max(1e-12, 256 * EPS * reach * len(mesh) ** (1 / mesh.dim))
+    near = max(1e-12, 256 * geometry.eps * reach * len(mesh) ** (1 / mesh.dim))
     low, high = geometry.corners(at.patch_indices)
     margin = 1e3 * near * at.steps
     inner = ((at.points - margin > low) & (at.points + margin < high)).all(axis=0)

@@ -134,6 +134,7 @@ class Frame(Slopes):
     pieces: Pieces
     x: list[Floats]  # each broadcasts to [n_d, …, n_1, pieces]
     patch_index: Ints  # [pieces] the patch, counted from 0
+    eps: float = EPS  # the relative round-off of the points
 
     @property
     def variables(self) -> list[Floats]:
@@ -189,7 +190,7 @@ class Frame(Slopes):
         entries = (abs(a) for row in self.jacobian for a in row if not pointwise.is_zero(a))
         longest_edge = reduce(np.maximum, entries).max(axis=0)
         largest_coordinate = self.pieces.flat(reduce(np.maximum, map(abs, self.x))).max(axis=0)
-        return 16 * EPS * (largest_coordinate + longest_edge)
+        return 16 * self.eps * (largest_coordinate + longest_edge)
 
     @cached_property
     def relative_eps(self) -> Floats:
@@ -207,7 +208,7 @@ class Frame(Slopes):
             largest = abs(x.flat[:count]) + sum(extents.values()) + 1e-300
             for a, extent in extents.items():
                 steps[a] = np.maximum(steps[a], extent / largest)
-        return EPS / np.maximum(steps, EPS)
+        return self.eps / np.maximum(steps, self.eps)
 
     def place(self, where: Bools) -> str:
         """The first point at which `where` [points, pieces] holds, in words."""
@@ -279,8 +280,8 @@ class Chart:
         if weight:
             x, rows = _quotient(x, rows)
         grid = [value.reshape(*pieces.rule.shape[::-1], len(pieces)) for value in x]
-        patch_index = self.patch_index[pieces.owner]
-        return Frame(rows, bends, weight, x if weight else (), pieces, grid, patch_index)
+        patch_index, eps = self.patch_index[pieces.owner], self.geometry.eps
+        return Frame(rows, bends, weight, x if weight else (), pieces, grid, patch_index, eps)
 
 
 class Geometry:
@@ -292,6 +293,8 @@ class Geometry:
         affine: the Jacobians [d, d, patches] if each is constant, else None.
         box: bounds on each physical coordinate, and on the patch number.
         size: the longest side of the box round the domain.
+        eps: the relative round-off of a point. The map is expanded in powers, and at a high degree
+            these magnify it.
         round_off: how far a computed point may lie from the true image of its parameters.
         seam_smoothness: [d] the order of continuity of THB maps at the knots of their finer levels.
     """
@@ -303,7 +306,8 @@ class Geometry:
         self.box = [Interval(c.min(axis=1), c.max(axis=1)) for c in coordinates]
         self.box.append(Interval(np.ones(1), np.full(1, float(len(patches)))))
         self.size = float(np.ptp(coordinates, axis=2).max())
-        self.round_off = 4 * EPS * float(abs(coordinates).max())
+        self.eps = EPS * 3.0 ** max(max(self.mesh.degree) - 4, 0)
+        self.round_off = 4 * self.eps * float(abs(coordinates).max())
         thb_degrees = [patch.degree for patch in patches if patch.boxes]
         least = np.min(thb_degrees or [self.mesh.degree], axis=0)
         # An interface may turn one direction into another.
