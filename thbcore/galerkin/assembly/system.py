@@ -32,7 +32,7 @@ from thbcore.galerkin.solvers.sparse import Operator, Stencils
 from thbcore.galerkin.solvers.system_matrix import NullSpace, SolverResult, SystemMatrix
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.splines.space import Space
-from thbcore.support.arrays import EPS, Floats
+from thbcore.support.arrays import EPS, Floats, Ints
 
 
 class Solver(Protocol):
@@ -50,12 +50,21 @@ def change_of_basis(space: Space) -> csr_array:
     return space.basis_extraction[space.active]
 
 
+def _values_of(
+    samples: MeshSamples, u: tuple[Node, ...], elements: Ints | slice, pieces: Pieces
+) -> list[Floats]:
+    """[points, pieces] each component of u on pieces of some elements. Constants need no map."""
+    program, geometry, mesh = Program(u), samples.problem.geometry, samples.space.mesh
+    x = geometry.chart(mesh, elements).at(pieces).variables if program.variable_count else []
+    return [*map(pieces.flat, program(x))]
+
+
 def _polynomials_of(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
     """[n Π(p + 1), elements] the Legendre coefficients of polynomials that interpolate some u."""
     mesh = samples.space.mesh
     pieces = Pieces.whole(gauss(tuple(p + 1 for p in mesh.degree)), len(mesh))
-    values = Program(u)(samples.problem.geometry.chart(mesh).at(pieces).variables)
-    return np.concatenate([pieces.moments(pieces.flat(v), mesh.degree) for v in values])
+    values = _values_of(samples, u, slice(None), pieces)
+    return np.concatenate([pieces.moments(one, mesh.degree) for one in values])
 
 
 def fitted_to(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
@@ -71,10 +80,8 @@ def products_with(samples: MeshSamples, u: tuple[Node, ...]) -> Floats:
     space, parts = samples.space, []
     for group in samples.groups:
         pieces, abs_det = group.samples.pieces, group.samples.data.abs_det
-        frame = samples.problem.geometry.chart(space.mesh, group.elements).at(pieces)
-        terms = (
-            ((i,), pieces.flat(v) * abs_det) for i, v in enumerate(Program(u)(frame.variables))
-        )
+        values = _values_of(samples, u, group.elements, pieces)
+        terms = (((i,), one * abs_det) for i, one in enumerate(values))
         parts.append((group.elements, moments(pieces, space.mesh.degree, len(u), terms)))
     return space.thb_extraction.T @ vector_from_moments(space, parts)
 

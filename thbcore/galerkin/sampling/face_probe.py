@@ -173,7 +173,7 @@ class FaceProbe:
     def _between_elements(self, frame: Frame, values: Quantities, side: Ints) -> list[FaceData]:
         """The conormals on both sides of inner faces, for each component."""
         problem, where, owner = self.problem, self.where, frame.pieces.owner
-        other = self.outer.at(where.across(frame.pieces))
+        other = self.outer.at(where.across(frame.pieces), hessian=bool(frame.bends))
         normal, far = where.far[0], where.far[1][owner]
         there = traces(problem, other, normal, far, self.scheme.strictness, *self.names)
         scale = (1 - 2.0 * far) / where.ratios()[owner] ** (problem.dim - 1.0)

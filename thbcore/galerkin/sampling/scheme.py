@@ -10,6 +10,7 @@ from typing import Generic, Literal, NamedTuple
 
 import numpy as np
 
+from thbcore.expressions.grammar import shape_variables
 from thbcore.galerkin.problem.evaluator import Strictness
 from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem
@@ -181,6 +182,7 @@ def sample(
     Each part comes with its places in `where`. Such places are also the owners in the frames.
     """
     names, probe, hessian, surfaces = reading
+    hessian = hessian or problem.program(*names).reads(shape_variables(problem.space_dim))
     mesh, uncut = where.mesh, where.whole(scheme.rule(where.normal))
     chart = problem.geometry.chart(mesh, where.elements)
     irregularities = problem.irregularities(*names) if scheme.adaptive else None

@@ -231,11 +231,17 @@ class Chart:
     def _is_rational(self) -> bool:
         return len(self.nets) > self.geometry.space_dim
 
-    def at(self, pieces: Pieces, hessian: bool = False) -> Frame:
-        """The map on some pieces, whose owners are positions among the chart's elements."""
+    def at(self, pieces: Pieces, hessian: bool | None = None) -> Frame:
+        """The map on some pieces, whose owners are positions among the chart's elements.
+
+        Args:
+            hessian: whether its second derivatives are needed. By default they are taken only on a
+                surface or a curve, where data may depend on the curvature.
+        """
         dim, slopes = self.geometry.dim, self.geometry.affine
         if slopes is None:
-            return self._curved(pieces, hessian)
+            is_embedded = dim < self.geometry.space_dim
+            return self._curved(pieces, is_embedded if hessian is None else hessian)
         patch_index = self.patch_index[pieces.owner]
         widths = self.widths[:, None, pieces.owner]
         jacobian = [
@@ -265,7 +271,6 @@ class Chart:
         dim, degree = self.geometry.dim, self.geometry.mesh.degree
         nets = list(self.nets.take(pieces.owner, axis=-1))
         evaluate, is_rational = pieces.evaluator(degree, powers), self._is_rational
-        second = second or dim < self.geometry.space_dim  # the data may need a surface's curvature
 
         def derive(*along: int) -> list[Entry]:
             if any(along.count(k) > degree[k] for k in along):
