@@ -22,8 +22,8 @@ from thbcore.galerkin.forms.element_data import by_component
 from thbcore.galerkin.forms.pull_back import physical_derivatives
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.problem.quantities import in_groups
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.inverse import preimages
-from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space

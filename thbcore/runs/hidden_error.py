@@ -28,7 +28,7 @@ from thbcore.galerkin.problem.quantities import in_groups
 from thbcore.galerkin.sampling.face_sets import FaceSet, on_sides
 from thbcore.galerkin.sampling.faces import by_expressions
 from thbcore.galerkin.sampling.floating import free_motions
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats

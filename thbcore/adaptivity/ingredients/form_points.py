@@ -29,7 +29,7 @@ from thbcore.galerkin.problem.problem import COEFFICIENTS, problem_of
 from thbcore.galerkin.problem.quantities import Name
 from thbcore.galerkin.sampling.scheme import Scheme
 from thbcore.galerkin.sampling.traces import traces
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.tangents import unit_normal
 from thbcore.splines.mesh import Mesh
 from thbcore.support.arrays import Bools, Floats, Ints

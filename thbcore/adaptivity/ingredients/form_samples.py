@@ -18,7 +18,7 @@ from thbcore.galerkin.norms.norm import Norm, gravest, inflated_at_singularities
 from thbcore.galerkin.problem.evaluator import NEGLIGIBLE
 from thbcore.galerkin.sampling.face_sets import ElementSet
 from thbcore.galerkin.sampling.scheme import BATCH_POINTS, Reading, sample, survey_counts
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, TINY, DecayTest
 from thbcore.support.arrays import EPS, Bools, Floats

@@ -12,7 +12,8 @@ from thbcore.adaptivity.cases.statement import SideNames
 from thbcore.galerkin.problem.problem import Problem, problem_of
 from thbcore.galerkin.sampling.face_sets import FaceSet, inner_faces, with_area
 from thbcore.galerkin.sampling.faces import by_expressions
-from thbcore.splines.geometry.maps import Chart, Frame
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Chart
 from thbcore.splines.geometry.patch import named_sides, names_of_sides
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, Rule

@@ -19,8 +19,8 @@ import numpy as np
 
 from thbcore.adaptivity.ingredients.regions import Region
 from thbcore.galerkin.forms.fields import POINT_AXES
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.map_checks import SEAM_GAP
-from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.quadrature.partition import Surface
 from thbcore.splines.quadrature.pieces import Pieces, gauss
 from thbcore.support.arrays import Bools, Floats, Ints

@@ -16,7 +16,7 @@ from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.fields import POINT_AXES, Probes, Slot, derivatives
 from thbcore.galerkin.forms.pull_back import chain_rule, pulled_back
 from thbcore.galerkin.sampling.traces import face_geometry
-from thbcore.splines.geometry.maps import Frame, Slopes
+from thbcore.splines.geometry.frames import Frame, Slopes
 from thbcore.splines.quadrature.pieces import gauss
 from thbcore.support.arrays import Bools, Floats
 from thbcore.support.errors import InputError, excerpt

@@ -15,7 +15,7 @@ from thbcore.galerkin.forms.pull_back import Coefficients, chain_rule, pulled_ba
 from thbcore.galerkin.sampling.faces import Faces
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.traces import area_normal, just_inside
-from thbcore.splines.geometry.maps import Frame, Slopes
+from thbcore.splines.geometry.frames import Frame, Slopes
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.splines.space import Space
 from thbcore.support import pointwise

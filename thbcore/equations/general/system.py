@@ -35,7 +35,7 @@ from thbcore.galerkin.sampling.groups import Group, restricted
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.solvers.iterative import IterativeSolver
 from thbcore.galerkin.solvers.system_matrix import SystemMatrix
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.errors import AlgebraError, InputError
 from thbcore.support.pointwise import Entry

@@ -25,7 +25,8 @@ from thbcore.galerkin.sampling.face_sets import FaceSet, on_kinks
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.scheme import SOURCE_TOLERANCE, TOLERANCE, Reading, sample
 from thbcore.galerkin.sampling.traces import face_geometry, traces
-from thbcore.splines.geometry.maps import Chart, Frame
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Chart
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.splines.quadrature.decay import DecayTest
 from thbcore.splines.quadrature.pieces import Pieces

@@ -21,7 +21,7 @@ from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import bending_moments, pairs
 from thbcore.galerkin.sampling.face_sets import FaceSet
 from thbcore.splines import tensor
-from thbcore.splines.geometry.maps import Slopes
+from thbcore.splines.geometry.frames import Slopes
 from thbcore.splines.quadrature.pieces import Pieces, gauss, legendre
 from thbcore.splines.space import Space
 from thbcore.support import pointwise

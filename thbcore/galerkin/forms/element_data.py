@@ -20,7 +20,7 @@ from thbcore.galerkin.forms.pull_back import (
     pulled_back,
 )
 from thbcore.galerkin.problem.quantities import Name, Quantities, in_groups, pairs
-from thbcore.splines.geometry.maps import Slopes
+from thbcore.splines.geometry.frames import Slopes
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats

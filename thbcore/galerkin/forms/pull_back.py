@@ -14,7 +14,7 @@ import numpy as np
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.forms.fields import Derivative, derivatives, tensor_of
 from thbcore.galerkin.problem.quantities import in_groups
-from thbcore.splines.geometry.maps import Frame, Slopes
+from thbcore.splines.geometry.frames import Frame, Slopes
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats
 from thbcore.support.pointwise import Entry, Matrix

@@ -17,20 +17,16 @@ from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.grammar import shape_variables
 from thbcore.expressions.graph import ONE, ZERO, Node, total
 from thbcore.expressions.program import Program
-from thbcore.galerkin.hypotheses.jumps import (
-    Jump,
-    boundary_jump,
-    corner_jump,
-    inner_jump,
-    interface_jump,
-)
+from thbcore.galerkin.hypotheses.boundary_jumps import boundary_jump, corner_jump
+from thbcore.galerkin.hypotheses.jumps import Jump, inner_jump, interface_jump
 from thbcore.galerkin.problem.irregularities import Irregularities
 from thbcore.galerkin.problem.noise import without_noise
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, in_groups, mean_block
+from thbcore.splines.geometry.frames import Frame, in_words
 from thbcore.splines.geometry.interfaces import domain_notes
 from thbcore.splines.geometry.map_checks import SEAM_GAP, find_seams, scattered_frame
-from thbcore.splines.geometry.maps import Frame, Geometry, in_words
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.geometry.tangents import tangential
 from thbcore.splines.quadrature.decay import DEEPEST
 from thbcore.splines.quadrature.pieces import Pieces, gauss

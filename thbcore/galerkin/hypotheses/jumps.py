@@ -14,14 +14,13 @@ from functools import partial
 
 import numpy as np
 
-from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import Node, derivative
 from thbcore.expressions.program import Program
-from thbcore.galerkin.problem.irregularities import Irregularities, whole_faces
-from thbcore.galerkin.problem.side_conditions import Decided
-from thbcore.splines.geometry.maps import Geometry, in_words
+from thbcore.galerkin.problem.irregularities import Irregularities
+from thbcore.splines.geometry.frames import in_words
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.quadrature.pieces import Pieces, gauss
-from thbcore.support.arrays import EPS, Bools, Floats, Ints, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints
 
 # The places along a face at which to look, as shares of its width. Some are very near its ends,
 # since thin features lie there.
@@ -43,7 +42,7 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class _Crossings:
+class Crossings:
     """Points on faces, in the parameters of the map, each with a step across its face."""
 
     points: Floats  # [d, n]
@@ -51,13 +50,13 @@ class _Crossings:
     directions: Ints  # [n] the parameter along which each step goes
     patch_indices: Ints  # [n]
 
-    def __getitem__(self, which: Bools) -> "_Crossings":
-        return _Crossings(*(values[..., which] for values in vars(self).values()))
+    def __getitem__(self, which: Bools) -> "Crossings":
+        return Crossings(*(values[..., which] for values in vars(self).values()))
 
 
-def _crossings(
+def face_crossings(
     geometry: Geometry, irregularities: Irregularities, elements: Ints, whole: Pieces
-) -> _Crossings:
+) -> Crossings:
     """Points on all faces of the cells into which surfaces cut some elements or faces.
 
     `whole` has one box for each of the map's `elements`, which covers it or one of its faces.
@@ -75,10 +74,10 @@ def _crossings(
     directions = np.tile(np.repeat(free, 2 * len(along)), len(cells))
     steps = (high - low) * (np.arange(dim)[:, None] == directions)
     patch_indices = geometry.mesh.patch_index[elements[placed.owner]]
-    return _Crossings(low + (high - low) * placed.points[:, 0], steps, directions, patch_indices)
+    return Crossings(low + (high - low) * placed.points[:, 0], steps, directions, patch_indices)
 
 
-def _values(nodes: Sequence[Node], x: Sequence[Floats], normals: Floats | None = None) -> Floats:
+def evaluated(nodes: Sequence[Node], x: Sequence[Floats], normals: Floats | None = None) -> Floats:
     """[nodes, n] some expressions for the variables `x`, or [1, n] their part along normals."""
     values = np.array([np.broadcast_to(v, x[0].shape) for v in Program(nodes)(x)])
     return values if normals is None else (values * normals).sum(axis=0, keepdims=True)
@@ -89,7 +88,7 @@ def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
     normals, nearest = np.zeros((len(x) - 1, len(x[0]))), np.full(len(x[0]), np.inf)
     for surface in surfaces:
         gradient = [derivative(surface, i) for i in range(len(normals))]
-        level, *slope = _values([surface, *gradient], x)
+        level, *slope = evaluated([surface, *gradient], x)
         length = np.linalg.norm(slope, axis=0)
         closer = abs(level) / length < nearest
         nearest[closer] = (abs(level) / length)[closer]
@@ -98,7 +97,7 @@ def _normals(surfaces: Sequence[Node], x: Sequence[Floats]) -> Floats:
 
 
 def _surface_flux(
-    geometry: Geometry, nodes: Sequence[Node], at: _Crossings, distance: float, across: Floats
+    geometry: Geometry, nodes: Sequence[Node], at: Crossings, distance: float, across: Floats
 ) -> Floats:
     """[1, n] the flux of a vector along a surface, at some steps from the crossings.
 
@@ -111,10 +110,10 @@ def _surface_flux(
     by_xi = across * geometry.mesh.widths(frame.pieces.owner).T
     normals = np.einsum("an,ain->in", by_xi, frame.stacked(frame.inverse)[:, :, 0])
     x = [np.ravel(values) for values in frame.variables_for(Program(nodes))]
-    return _values(nodes, x, normals / np.linalg.norm(normals, axis=0))
+    return evaluated(nodes, x, normals / np.linalg.norm(normals, axis=0))
 
 
-def _lines_crossed(geometry: Geometry, at: _Crossings, normals: Floats, near: float) -> Floats:
+def _lines_crossed(geometry: Geometry, at: Crossings, normals: Floats, near: float) -> Floats:
     """[d, n] in the parameters, the normal of a knot line, or else that given in the space."""
     sides = (at.points + distance * at.steps for distance in (near, -near))
     frame, other = (geometry.frame(points, at.patch_indices) for points in sides)
@@ -123,9 +122,9 @@ def _lines_crossed(geometry: Geometry, at: _Crossings, normals: Floats, near: fl
     return np.where(is_knot, at.steps, by_xi / geometry.mesh.widths(frame.pieces.owner).T)
 
 
-def _persistent_jump(
+def persistent_jump(
     geometry: Geometry,
-    at: _Crossings,
+    at: Crossings,
     values_at: Callable[[float], Floats],
     distances: tuple[float, float],
     typical: float,
@@ -169,7 +168,7 @@ def inner_jump(
     if not (surfaces or turns):
         return None
     whole = Pieces.whole(gauss((2,) * mesh.dim), len(mesh))
-    at = _crossings(geometry, irregularities, np.arange(len(mesh)), whole)
+    at = face_crossings(geometry, irregularities, np.arange(len(mesh)), whole)
     reach = max(abs(np.array(geometry.box[:-1])).max() / geometry.size, 1)
     near = max(1e-12, 256 * geometry.eps * reach * len(mesh) ** (1 / mesh.dim))
     low, high = geometry.corners(at.patch_indices)
@@ -182,16 +181,16 @@ def inner_jump(
     if turns and normals is not None:
         across = _lines_crossed(geometry, at, normals, near)
         flux_at = partial(_surface_flux, geometry, nodes, at, across=across)
-        return _persistent_jump(geometry, at, flux_at, (1e3 * near, near), ROUGH * typical)
+        return persistent_jump(geometry, at, flux_at, (1e3 * near, near), ROUGH * typical)
 
     def values_at(distance: float) -> Floats:
         x = geometry.variables(at.points + distance * at.steps, at.patch_indices)
-        return _values(nodes, x, normals)
+        return evaluated(nodes, x, normals)
 
-    return _persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)
+    return persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)
 
 
-def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
+def side_crossings(geometry: Geometry, sides: Ints, along: Floats) -> Crossings:
     """Points [n, d] of the unit cube, projected onto each side, with steps into the patch.
 
     The points may also be given for each side, as [sides, n, d].
@@ -203,13 +202,13 @@ def _on_sides(geometry: Geometry, sides: Ints, along: Floats) -> _Crossings:
     across, (low, high) = np.arange(dim)[:, None] == normal, geometry.corners(patch_indices)
     points = low + (high - low) * np.where(across, end, shares)
     steps = (high - low) * across * (1 - 2 * end)
-    return _Crossings(points.clip(low, high), steps, normal, patch_indices)
+    return Crossings(points.clip(low, high), steps, normal, patch_indices)
 
 
 def _jump_at_edges(
     geometry: Geometry,
     nodes: Sequence[Node],
-    at: _Crossings,
+    at: Crossings,
     sides: Ints,
     along: Floats,
     typical: float,
@@ -223,16 +222,16 @@ def _jump_at_edges(
     gluing = geometry.mesh.gluing
     turns = zip(*gluing.turns(sides), strict=True)
     turned = [np.where(flips, 1 - along[:, axes], along[:, axes]) for axes, flips in turns]
-    beyond = _on_sides(geometry, gluing.partner[sides], np.array(turned))
+    beyond = side_crossings(geometry, gluing.partner[sides], np.array(turned))
 
     def values_at(distance: float) -> Floats:
         own, inside = at if distance > 0 else beyond, abs(distance)
         if flux:
             return _surface_flux(geometry, nodes, own, inside, np.sign(distance) * own.steps)
         x = geometry.variables(own.points + inside * own.steps, own.patch_indices)
-        return _values(nodes, x)
+        return evaluated(nodes, x)
 
-    return _persistent_jump(geometry, at, values_at, (1e-8, 1e-11), ROUGH * typical)
+    return persistent_jump(geometry, at, values_at, (1e-8, 1e-11), ROUGH * typical)
 
 
 @np.errstate(all="ignore")
@@ -251,7 +250,7 @@ def interface_jump(
     first, second = np.array([interface[:2] for interface in mesh.gluing.interfaces]).T
     count = max(min(64, 2**16 // len(first)), 4)
     along = np.random.default_rng(0).uniform(0.01, 0.99, (count, dim))
-    at = _on_sides(geometry, first, along)
+    at = side_crossings(geometry, first, along)
     if dim < geometry.space_dim:
         return _jump_at_edges(geometry, nodes, at, first, along, typical, flux)
     frame = geometry.frame(at.points, at.patch_indices)
@@ -263,93 +262,7 @@ def interface_jump(
 
     def values_at(distance: float) -> Floats:
         variables = [*(x + distance * normals), own if distance > 0 else other]
-        return _values(nodes, variables, normals if flux else None)
+        return evaluated(nodes, variables, normals if flux else None)
 
     near = 1e-12 * max(geometry.size, abs(x).max())
-    return _persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)
-
-
-def _from_inside(geometry: Geometry, data: Decided, points: Floats, sides: Ints) -> Floats:
-    """[1, n] boundary data at parameters [d, n] on the sides [n], as their limit from inside."""
-    patch_indices, faces = np.divmod(sides, 2 * geometry.dim)
-    low, high = geometry.corners(patch_indices)
-    inset = 1e-13 * (high - low) * max(geometry.round_off / (32 * EPS * geometry.size), 1)
-    points = points.clip(low + inset, high - inset)
-    x = geometry.variables(points, patch_indices)
-    if any(uses_normal(node, geometry.space_dim) for node in data.nodes):
-        x += list(geometry.normals(points, sides))
-    expression_index = data.which[faces, geometry.mesh.locate(points.T, patch_indices + 1)[0]]
-    return np.take_along_axis(_values(data.nodes, x), expression_index[None], axis=0)
-
-
-@np.errstate(all="ignore")
-def corner_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
-    """Where boundary data jump between `sides` of different patches that meet, or None."""
-    dim, gluing = geometry.dim, geometry.mesh.gluing
-    if (len(data.nodes) == 1 and data.nodes[0].constant) or not (gluing and sides):
-        return None
-    grid = multi_indices((3,) * dim)
-    at, middles = (_on_sides(geometry, np.array(sides), g) for g in (grid / 2, 0 * grid + 0.5))
-    place = np.tile(np.arange(len(grid)), len(sides))
-    on_side = grid[place, at.directions] == 2 * (np.repeat(sides, len(grid)) % 2)
-    point_sides = np.repeat(sides, len(grid))[on_side]
-    shared = gluing.nodes[at.patch_indices, place][on_side]
-    at, middles = at[on_side], middles[on_side]
-    first, inverse = np.unique(shared, return_index=True, return_inverse=True)[1:]
-
-    def values_at(distance: float) -> Floats:
-        """The data on each point's own side, or for a negative distance on the first that meets."""
-        points = at.points + abs(distance) * (middles.points - at.points)
-        values = _from_inside(geometry, data, points, point_sides)
-        return values if distance > 0 else values[:, first[inverse]]
-
-    return _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), ROUGH * _size(values_at(0.5)))
-
-
-def _along_sides(
-    geometry: Geometry,
-    data: Decided,
-    sides: Sequence[int],
-    at: _Crossings,
-    start_side: Ints,
-    inward: Floats,
-    distance: float,
-) -> Floats:
-    """[1, n] boundary data at a signed distance, in steps, along the side from each point.
-
-    Past the end of `start_side` [n], the path turns the corner and follows `inward` [d, n] along
-    the next side. The value is NaN if that side is not one of `sides`.
-    """
-    points, (low, high) = at.points + distance * at.steps, geometry.corners(at.patch_indices)
-    before, beyond = (points < low).any(axis=0), (points > high).any(axis=0)
-    turned = before | beyond
-    next_side = 2 * (geometry.dim * at.patch_indices + at.directions) + beyond
-    side = np.where(turned, next_side, start_side)
-    values = _from_inside(geometry, data, points + abs(distance) * inward * turned, side)
-    return np.where(np.isin(side, sides), values, np.nan)
-
-
-def _size(values: Floats) -> float:
-    """The typical size of some boundary data, from their values."""
-    return max(float(np.mean(np.nan_to_num(abs(values), posinf=0))), 1e-7)
-
-
-@np.errstate(all="ignore")
-def boundary_jump(geometry: Geometry, data: Decided, sides: Sequence[int]) -> Jump | None:
-    """Where boundary data jump along `sides`, or at an edge between two of them; or None."""
-    irregularities = Irregularities([node for node in data.nodes if not node.constant], geometry)
-    several = len(data.nodes) > 1 or uses_normal(data.nodes[0], geometry.space_dim)
-    may_jump = several or irregularities.features.switched or irregularities.poles
-    if geometry.dim == 1 or not may_jump:
-        return None
-    mesh = geometry.mesh
-    for elements, whole in whole_faces(mesh, sides):
-        at, normal = _crossings(geometry, irregularities, elements, whole), whole.rule.normal
-        corners, end = geometry.corners(at.patch_indices), int(whole.low[normal, 0])
-        inward = (corners[1 - end] - corners[end]) * (np.arange(mesh.dim)[:, None] == normal)
-        start_side = 2 * (mesh.dim * at.patch_indices + normal) + end
-        values_at = partial(_along_sides, geometry, data, sides, at, start_side, inward)
-        typical = _size(values_at(1e-3)) * (ROUGH if several else 1)
-        if jump := _persistent_jump(geometry, at, values_at, (1e-6, 1e-8), typical):
-            return jump
-    return None
+    return persistent_jump(geometry, at, values_at, (1e3 * near, near), typical)

@@ -14,10 +14,11 @@ from thbcore.expressions.program import Program
 from thbcore.expressions.tracing import traced
 from thbcore.galerkin.problem.formulation import Formulation
 from thbcore.galerkin.problem.quantities import Name, Quantities, mean_block
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.map_checks import (
     SEAM_GAP,
 )
-from thbcore.splines.geometry.maps import Frame, Geometry
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.geometry.tangents import tangential
 from thbcore.support import pointwise
 from thbcore.support.arrays import EPS, Floats

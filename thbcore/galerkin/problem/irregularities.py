@@ -20,7 +20,8 @@ from thbcore.expressions.features import CriticalArgument, Features, continues
 from thbcore.expressions.grammar import variables_in
 from thbcore.expressions.graph import Node, coordinate, number, substituted
 from thbcore.expressions.program import Program
-from thbcore.splines.geometry.maps import Chart, Frame, Geometry
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Chart, Geometry
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.cells import Cells
 from thbcore.splines.quadrature.partition import Surface, partition

@@ -13,7 +13,7 @@ import numpy as np
 
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import mean_block
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.gluing import Gluing
 from thbcore.splines.knots import Knots
 from thbcore.splines.mesh import Mesh

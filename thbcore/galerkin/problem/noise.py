@@ -10,7 +10,7 @@ from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import Node
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, Quantities
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.support import pointwise
 from thbcore.support.arrays import Bools, Floats
 from thbcore.support.trees import mapped

@@ -24,13 +24,13 @@ from thbcore.galerkin.problem.irregularities import GENERIC_COMPONENT, Irregular
 from thbcore.galerkin.problem.quantities import Name, Quantities, formulas_of
 from thbcore.galerkin.problem.side_conditions import Decided, decided
 from thbcore.galerkin.problem.source import implied_source, source_mismatch
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.interfaces import glued
 from thbcore.splines.geometry.map_checks import (
     find_collapses,
     find_degeneracy,
     scattered_frame,
 )
-from thbcore.splines.geometry.maps import Frame
 from thbcore.splines.geometry.patch import Domain
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces

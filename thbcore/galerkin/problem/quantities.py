@@ -23,7 +23,7 @@ from thbcore.expressions.grammar import uses_normal
 from thbcore.expressions.graph import ONE, ZERO, Node, derivative, total
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.formulation import Applied, Condition, Operator, Parser, Texts, Vector
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.support.errors import InputError
 from thbcore.support.pointwise import Entry, Matrix, times, transpose
 from thbcore.support.trees import ArrayRecord, leaves

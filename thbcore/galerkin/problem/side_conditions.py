@@ -18,8 +18,9 @@ from thbcore.expressions.bounds import with_round_off
 from thbcore.expressions.graph import SWITCHES, ZERO, Node, derivative, number, ordered, substituted
 from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.irregularities import whole_faces
+from thbcore.splines.geometry.frames import in_words
 from thbcore.splines.geometry.map_checks import SEAM_GAP
-from thbcore.splines.geometry.maps import Geometry, in_words
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices
 

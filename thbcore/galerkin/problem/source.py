@@ -17,7 +17,8 @@ from thbcore.expressions.program import Program
 from thbcore.galerkin.problem.formulation import Vector
 from thbcore.galerkin.problem.irregularities import Irregularities
 from thbcore.galerkin.problem.quantities import Quantities
-from thbcore.splines.geometry.maps import Frame, Geometry
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.support.arrays import Floats
 
 MOST_SUMMANDS = 24  # the most summands into which u is split; further ones stay grouped

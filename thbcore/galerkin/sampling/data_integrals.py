@@ -16,7 +16,7 @@ from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet, with_area
 from thbcore.galerkin.sampling.faces import by_expressions
 from thbcore.galerkin.sampling.scheme import Reading, Scheme, sample
 from thbcore.galerkin.sampling.traces import face_geometry, traces
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.adaptive import ProbeResult, Samples
 from thbcore.splines.quadrature.decay import DecayTest

@@ -30,7 +30,7 @@ from thbcore.galerkin.sampling.scheme import (
     sample,
     x_part_tests,
 )
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.mesh import CellList
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult, Samples, Unconverged
 from thbcore.splines.quadrature.decay import DEEPEST, DecayTest

@@ -27,7 +27,7 @@ from thbcore.galerkin.sampling.traces import (
     finite_or_zero,
     traces,
 )
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.tangents import unit_normal
 from thbcore.splines.quadrature.adaptive import DEEP, ProbeResult
 from thbcore.splines.quadrature.decay import DecayTest

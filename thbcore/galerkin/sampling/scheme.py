@@ -16,7 +16,8 @@ from thbcore.galerkin.problem.irregularities import SURVEY_POINTS
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, Quantities
 from thbcore.galerkin.sampling.face_sets import ElementSet, FaceSet
-from thbcore.splines.geometry.maps import Chart, Frame
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Chart
 from thbcore.splines.mesh import CellList
 from thbcore.splines.quadrature.adaptive import (
     DEEP,

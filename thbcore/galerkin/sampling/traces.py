@@ -8,7 +8,7 @@ from thbcore.expressions.graph import Node
 from thbcore.galerkin.problem.evaluator import Strictness
 from thbcore.galerkin.problem.problem import Problem
 from thbcore.galerkin.problem.quantities import Name, Quantities
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.support import pointwise
 from thbcore.support.arrays import Floats, Ints
 from thbcore.support.pointwise import Entry, Matrix, transpose

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thbcore.adaptivity.spline import Spline
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Floats
 

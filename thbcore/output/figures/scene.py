@@ -10,7 +10,8 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import KDTree
 
-from thbcore.splines.geometry.maps import Frame, Geometry
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices

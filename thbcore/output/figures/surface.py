@@ -17,7 +17,7 @@ import numpy as np
 from thbcore.adaptivity.spline import Spline
 from thbcore.output.figures import scene
 from thbcore.output.figures.quantities import OWN, Quantity
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Bools, Floats, Ints, multi_indices

@@ -16,7 +16,7 @@ from thbcore.galerkin.sampling.faces import by_expressions, flux_conditions
 from thbcore.galerkin.sampling.floating import balanced
 from thbcore.galerkin.sampling.scheme import Scheme, presplit, survey_counts
 from thbcore.galerkin.sampling.traces import traces
-from thbcore.splines.geometry.maps import Frame
+from thbcore.splines.geometry.frames import Frame
 from thbcore.support.arrays import Floats
 from thbcore.support.errors import InputError
 

@@ -7,7 +7,8 @@ orientations at two points that are close enough are not opposite. Across a fold
 
 import numpy as np
 
-from thbcore.splines.geometry.maps import Frame, Geometry
+from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.support.arrays import Bools, Floats, Ints
 
 SHARPEST = 1e-3  # the least angle between two sheets that meet, below which they count as one

@@ -18,8 +18,9 @@ import numpy as np
 
 from thbcore.expressions.values import NOT_PERIODIC
 from thbcore.splines.geometry.folds import SHARPEST
+from thbcore.splines.geometry.frames import in_words
 from thbcore.splines.geometry.map_checks import SEAM_GAP, distances, find_collapses, map_at
-from thbcore.splines.geometry.maps import Geometry, in_words
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.geometry.patch import Domain, Patch, Side
 from thbcore.splines.gluing import Gluing, Interface, Pole
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices, ranges

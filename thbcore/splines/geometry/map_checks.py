@@ -12,7 +12,8 @@ from math import prod
 import numpy as np
 
 from thbcore.splines.geometry.folds import fold_at_faces, fold_in_elements
-from thbcore.splines.geometry.maps import Frame, Geometry, in_words
+from thbcore.splines.geometry.frames import Frame, in_words
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.mesh import CellList, Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
 from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thbcore.expressions.tracing import traced
-from thbcore.splines.geometry.maps import Geometry, Slopes
+from thbcore.splines.geometry.frames import Slopes
+from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.quadrature.pieces import Pieces
 from thbcore.support.arrays import Floats, Ints, batches, multi_indices
 from thbcore.support.pointwise import Entry, dot

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thbcore.splines.geometry.frames import in_words
 from thbcore.splines.geometry.map_checks import SEAM_GAP
-from thbcore.splines.geometry.maps import in_words
 from thbcore.support.errors import InputError
 
 LEAST_ANGLE = math.radians(25)  # below this a triangle is refined, unless the polygon forces it

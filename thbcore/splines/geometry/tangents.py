@@ -6,7 +6,7 @@ from thbcore.expressions.tracing import traced
 from thbcore.support.pointwise import Entry, Matrix, congruence, determinant, dot, times, transpose
 
 if TYPE_CHECKING:
-    from thbcore.splines.geometry.maps import Slopes
+    from thbcore.splines.geometry.frames import Slopes
 
 
 def _unit(vector: list[Entry]) -> list[Entry]:
