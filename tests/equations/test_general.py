@@ -159,7 +159,7 @@ def test_warnings(problem, words):
             "symmetric",
         ),
         ({"equation": "-div(grad u) = 1"}, "write -div"),
-        ({"equation": {"flux": "u_x"}}, "an entry for each coordinate"),
+        ({"equation": {"flux": "u_x"}}, "an entry for each of the 2 coordinates"),
         ({"equation": {"flux": ["u", "x"]}}, "not of second order"),
         ({"equation": {"flux": LAPLACE, "unknowns": "x"}}, "is a coordinate"),
         ({"equation": {"flux": [LAPLACE] * 2, "unknowns": ["u", "U"]}}, "differ in more than case"),

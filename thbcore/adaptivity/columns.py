@@ -45,6 +45,7 @@ def _plain(names: str, form: str = "", empty: str = "") -> tuple[Column, ...]:
     return tuple(Column(name, form=form, empty=empty) for name in names.split())
 
 
+_LEFT_EMPTY = "the run has left it empty, and its notes say why"
 _NO_NORM = "it needs an error or an estimator that the run has left empty; see its notes"
 _NO_RATE = "the run has too few sizes for a rate"
 
@@ -57,8 +58,10 @@ HISTORY = (
     Column("dofs", "unknowns", "$N$", "d", log=True),
     Column("marked", "marked", form="d", log=True),
     Column("energy", "energy", form=".8g"),
-    Column("error", "error", form=".2e", log=True, empty=_NO_NORM),
-    Column("estimator", "estimator", form=".2e", log=True, rate="estimator_rate", empty=_NO_NORM),
+    Column("error", "error", form=".2e", log=True, empty=_LEFT_EMPTY),
+    Column(
+        "estimator", "estimator", form=".2e", log=True, rate="estimator_rate", empty=_LEFT_EMPTY
+    ),
     Column("quasi_error", "quasi-error", form=".2e", log=True, empty=_NO_NORM),
     Column("contraction", "contraction", form=".4f", empty=_NO_NORM),
     Column("efficiency", "efficiency index", form=".2f", log=True, empty=_NO_NORM),

@@ -48,7 +48,7 @@ def history(**keys):
     "data",
     [
         {"solution": "exp(s) sin(2y) + s^3", "diffusion": "1 + s y"},
-        {"source": "s", "goal": "y < 0.3", "dirichlet": "s y"},
+        {"source": "s", "goal": "y < 0.3", "dirichlet": "sin(s) y"},
         {"eigenvalues": [1, 2], "density": "1 + s"},
         {"source": "5s", "flux": "(1 + u^2)*u_{}"},
     ],
@@ -130,6 +130,22 @@ def test_formulas_on_the_sphere_keep_their_digits_at_the_poles(written, plain):
     keys = {"elements": 2, "stop": {"max_iterations": 2}}
     rows = [history(problem={"geometry": SPHERE, "solution": u}, **keys) for u in (written, plain)]
     np.testing.assert_allclose(*rows, rtol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("pole", [(2, 0, 0), (0, 0, -2), (1.2, 1.6, 0), (0.96, 1.28, 1.2)])
+def test_a_source_that_is_not_square_integrable_is_found_wherever_its_pole_lies(pole):
+    def estimator(power):
+        squares = " + ".join(f"({x} - {a})^2" for x, a in zip("xyz", pole, strict=True))
+        problem = {"geometry": SPHERE | {"radius": 2}, "solution": f"({squares})^{power}"}
+        return first_iterate(problem=problem).estimator
+
+    with pytest.warns(UserWarning) as said:
+        assert np.isnan(estimator(0.4))
+    assert f"f is not in L²: the integral of its square diverges near {pole}" in [
+        str(one.message) for one in said
+    ]
+    assert np.isfinite(estimator(0.9))
 
 
 @pytest.mark.parametrize("lines", [[[0, 1, 2]], [[0, 1], [1, 2]]], ids=["knot line", "interface"])

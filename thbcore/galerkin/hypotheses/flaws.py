@@ -114,7 +114,9 @@ def _singular_on_surface(geometry: Geometry, diffusion: pointwise.Matrix) -> str
     def singular(frame: Frame) -> Bools:
         rows = [[*_values_and_round_off(geometry, frame, row)[0]] for row in diffusion]
         size = pointwise.determinant(tangential(frame.jacobian, rows))
-        return np.isinf(size) | (size <= 1e-14 * np.nanmedian(size))
+        return np.isinf(size) | (
+            size <= 16 * geometry.round_off / geometry.size * np.nanmedian(size)
+        )
 
     return _first_place(Irregularities([ONE / trace], geometry).survey(closed=True), singular)
 
@@ -204,7 +206,7 @@ def find_divergence(
         # The last two distances that doubles can tell apart decide.
         by_distance = distinguishable.all(axis=0).reshape(-1, len(DISTANCES))
         count = np.cumprod(by_distance, axis=1).sum(axis=1)
-        last = np.flatnonzero(count >= 3)
+        last = np.flatnonzero(count >= 2)
         last = last * len(DISTANCES) + count[last] - 1
         lasting = last[(mass[last] >= LASTING * mass[last - 1]) & (mass[last - 1] > 0)]
         # Data that jump by a large factor can also keep the integral from decaying. Only at a pole

@@ -14,13 +14,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import qr
 
 from thbcore.expressions.bounds import Interval, enclose
 from thbcore.expressions.features import CriticalArgument, Features, continues
 from thbcore.expressions.grammar import variables_in
-from thbcore.expressions.graph import Node, coordinate, number, substituted
+from thbcore.expressions.graph import Node, coordinate, derivative, number, substituted
 from thbcore.expressions.program import Program
 from thbcore.splines.geometry.frames import Frame
+from thbcore.splines.geometry.map_checks import scattered_frame
 from thbcore.splines.geometry.maps import Chart, Geometry
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.cells import Cells
@@ -83,6 +85,25 @@ def _escapes_survey(critical: CriticalArgument, box: Sequence[Interval]) -> bool
     grid.append(Interval(*(end + 0 * places[0] for end in patches)))
     (bounds,) = enclose(Program([critical.argument]), grid)
     return bool(is_steep(critical, bounds, 2 if critical.exponential else 12).any())
+
+
+def _transversal(critical: CriticalArgument, geometry: Geometry) -> Sequence[Node]:
+    """The centre surfaces of a feature that are enough to put it on the corners of cells.
+
+    Three planes fix a point in space, but on a surface two do. The third may only touch the surface
+    or the others' lines, which gives cells that are too small to search.
+    """
+    surfaces = critical.centre_surfaces
+    if not geometry.dim < len(surfaces) == geometry.space_dim:
+        return surfaces
+    frame = scattered_frame(geometry)
+    nearest = np.argmin(abs(Program([critical.argument])(frame.variables)[0]))
+    point = [np.ravel(values)[[nearest]] for values in frame.variables]
+    rows = [[derivative(s, i) for i in range(geometry.space_dim)] for s in surfaces]
+    gradients = np.array([np.hstack(Program(row)(point)) for row in rows])
+    slopes = np.nan_to_num(gradients @ frame.stacked(frame.jacobian)[:, :, 0, nearest])
+    steepest = qr(slopes.T, pivoting=True)[-1][: geometry.dim]
+    return [surfaces[n] for n in sorted(steepest)]
 
 
 class Irregularities:
@@ -201,7 +222,7 @@ class Irregularities:
     def cover(self, chart: Chart, whole: Pieces) -> Cells:
         """Cells that cover all the elements or faces, with poles and peaks on their boundaries."""
         peaks = [critical for critical in self.features.critical_arguments if critical.exponential]
-        ridges = [s for critical in (*self.poles, *peaks) for s in critical.centre_surfaces]
+        ridges = [s for one in (*self.poles, *peaks) for s in _transversal(one, self._geometry)]
         cells = self._cells(chart, whole, self.surfaces + ridges, self.thin_feature_check)
         return Cells.completed(cells, whole)
 

@@ -75,7 +75,7 @@ _TWIN_NAMES = ("worst", "at $N$", "late", "last")
 RATE_REMARKS = {
     "stalled": "the error has stalled, so this is no rate of convergence",
     "rate_range_short": "the run is too short for this rate to be trusted",
-    "rate_changing": "the slope is still changing, so this rate is not yet asymptotic",
+    "rate_changing": "the slope still changes or is above the optimal one: not yet asymptotic",
 }
 
 

@@ -21,7 +21,7 @@ STATEMENTS = {
     "admissibility": Statement(
         Audit.admissibility, "levels on an element", "admissible graded refine"
     ),
-    "refinement": Statement(Audit.refinement, "wrongly split elements", "refine one_round"),
+    "refinement": Statement(Audit.refinement, "elements unlike REFINE's", "refine one_round"),
     "doerfler": Statement(Audit.doerfler, "min ε(M) / ε", "doerfler"),
     "upper_bound": Statement(Audit.upper_bound, "C_up", FOR_BOUND + " norm"),
     "lower_bound": Statement(Audit.lower_bound, "C_lb", _RESIDUAL),
@@ -40,7 +40,7 @@ STATEMENTS = {
     "complexity": Statement(Audit.complexity, "(#Q_k - #Q_0) / Σ#M", "admissible refine one_round"),
     "galerkin": Statement(Audit.galerkin, "distance / error", "equation"),
     "marking": Statement(Audit.marking, "wrong marks", "known"),
-    "next_mesh": Statement(Audit.next_mesh, "wrong elements", "refine one_round"),
+    "next_mesh": Statement(Audit.next_mesh, "elements unlike one round's", "refine one_round"),
     "stored_figures": Statement(Audit.stored_figures, "wrong values", ""),
     "discrete_reliability": Statement(
         Audit.discrete_reliability, "C_drel", FOR_BOUND + " residual"

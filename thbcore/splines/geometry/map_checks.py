@@ -259,7 +259,10 @@ def find_seams(geometry: Geometry) -> list[str]:
             point = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
             place = in_words(point, 1e-12 * abs(probes).max())
             extent = "" if min(share[a, b], share[b, a]) > 0.9 else " in part"
-            cure = f"; to close it, list [[1, {a + 1}], [1, {b + 1}]] under `interfaces`"
+            cure = (
+                "; to close it, give the geometry as `patches` or a `file`, and list "
+                f"[[1, {a + 1}], [1, {b + 1}]] under `interfaces` beside that"
+            )
             sentences.append(
                 f"sides {a + 1} and {b + 1} coincide{extent} and are not glued: the domain has a "
                 f"slit through {place}, with a boundary condition on either bank"
