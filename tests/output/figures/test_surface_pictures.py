@@ -178,3 +178,10 @@ def test_the_report_says_what_the_domain_is(name, domain, is_closed):
     assert text.domain.startswith(domain) and "Laplace–Beltrami" in text.operators
     assert ("no boundary" in text.operators) == is_closed
     assert any("boundary" in symbol for symbol, _ in text.data) != is_closed
+
+
+def test_indicators_that_are_left_empty_are_called_so():
+    spline, axes = graded("sphere", 0, times=1)[0], Figure().subplots()
+    Painter(spline).indicators(np.full(len(spline.mesh), np.nan), "indicators", axes)
+    assert "left empty" in axes.texts[0].get_text()
+    assert not axes.collections

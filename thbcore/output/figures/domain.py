@@ -137,7 +137,7 @@ def _draw(axes: Axes, data: ProblemData, patch_indices: Ints, numbered: bool, si
         places = _on_page(problem, place, patch_indices)
         at_back = places[..., 2] < centres[..., 2] if dim == 3 else _hidden(problem, places)
         for kind, (at,), (is_behind,) in zip(kinds[:, side], places, at_back, strict=True):
-            if is_behind and dim == 2 and looks[kind] == KINDS["interface"]:
+            if is_behind and dim == 2 and len(kinds) > 1 and looks[kind] == KINDS["interface"]:
                 continue  # these would crowd the picture of a closed surface
             text = f"({side + 1})" if is_behind else str(side + 1)
             lift = (0, -10 if dim == 1 else 0)

@@ -313,6 +313,11 @@ class Painter:
 
     def indicators(self, indicators: Floats, title: str, axes: Axes) -> None:
         """Draw a number for each element, on a logarithmic scale."""
+        if np.isnan(indicators).all():
+            axes.set_title(title)
+            axes.text(0.5, 0.5, "left empty;\nthe run's notes say why", ha="center", va="center")
+            axes.set_axis_off()
+            return
         if self.is_interval:
             x, _, elements = curve_of(self.spline)
             steps = x[:, [0, -1]].ravel(), np.repeat(indicators[elements], 2)
