@@ -90,6 +90,13 @@ def test_the_lower_bound_in_closed_form(stored):
     assert thbcore.verify(run.path)["constants"]["C_lb"] == pytest.approx(2 / np.sqrt(11 / 30))
 
 
+def test_the_lower_bound_holds_after_a_first_mesh_without_unknowns(stored):
+    """C_lb rises while the layer is resolved, but stays of the size of an inverse estimate."""
+    keys = {"basis": "HB", "m": 3, "admissibility": "H", "marking": "maximum"}
+    run = stored(problem="layer", degree=1, elements=1, stop={"max_dofs": 250}, **keys)
+    assert thbcore.verify(run.path)["statements"]["lower_bound"]["status"] == "holds"
+
+
 def test_the_degree_of_the_oscillation(stored):
     """The same with u = x - x³, whose r = 6x has the oscillation √3 for n = 0, and none for 5."""
     run = stored(

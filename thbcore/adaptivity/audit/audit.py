@@ -244,7 +244,8 @@ class Audit:
         """The estimator is efficient: ε(Q) over the local error plus oscillation stays bounded."""
         # Λ₀ holds the inverse estimate of degree p; the proof needs that of Πₙr times a bubble.
         bubble = ((self.oscillation_degree + 2) / max(self.case.degree)) ** 2
-        natural = 1 + bubble * np.sqrt(self.trace["Lambda0"][0] * self.problem.typical["diffusion"])
+        first = next(filter(None, self.trace["Lambda0"]), 0)  # it is 0 on a mesh without unknowns
+        natural = 1 + bubble * np.sqrt(first * self.problem.typical["diffusion"])
         return bounded(self.series["C_lb"], self.trace["levels"], natural)
 
     def pythagoras(self) -> Finding:
