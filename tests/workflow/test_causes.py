@@ -146,6 +146,7 @@ def test_the_iterations_before_newtons_method_fails_are_kept(folder):
 
 @pytest.mark.survival
 def test_a_rule_takes_a_run_of_a_batch_which_is_made_once(folder, cli):
+    (folder / "config" / "full.yaml").unlink()  # `clean` would keep a run that it shares
     write_studies(folder, s=TINY | {"grid": {"theta": [0.3, 0.5, 0.7, 0.9]}})
     with chdir(folder):
         run = current_plan(paths.CONFIG).runs()[0]

@@ -145,7 +145,7 @@ def test_only_simple_mathematics_passes_as_such(label):
 def test_the_example_paper(tmp_path):
     write_study_folder(tmp_path)
     shutil.copytree(ROOT / "examples" / "paper", tmp_path, dirs_exist_ok=True)
-    assert jobs(tmp_path, "--config", "studies=paper.yaml")["study"] == 2
+    assert jobs(tmp_path, "--config", "studies=paper.yaml")["report"] == 1
     assert_compiles(tmp_path, "paper.tex")
 
     study = tmp_path / "paper.yaml"
