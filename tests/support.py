@@ -158,3 +158,10 @@ def solved_studies(folder, studies):
                 ).path
                 write_text(Path(paths.VERDICTS.format(run=run)), json.dumps(thbcore.verify(path)))
     return plan
+
+
+def random_space_keys(random, dim):
+    """The keys `degree`, `regularity` and `elements` of a space that is small enough to check."""
+    degree = int(random.integers(1, 6 - dim))
+    regularity = int(random.integers(degree)) if random.random() < 0.3 else degree - 1
+    return {"degree": degree, "regularity": regularity, "elements": int(random.integers(1, 3))}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from brute_force import Hierarchy
 from patchwork import blocks, joined, polar, shuffled, star
-from support import ROOT
+from support import ROOT, random_space_keys
 
 import thbcore
 from thbcore.splines.admissible import is_strictly_admissible, required_cells
@@ -66,13 +66,8 @@ def cells_of(mesh):
 
 def settings(seed, dim):
     random = np.random.default_rng(seed)
-    degree = int(random.integers(1, 6 - dim))
-    keys = {
-        "degree": degree,
-        "regularity": int(random.integers(degree)) if random.random() < 0.3 else degree - 1,
-        "elements": int(random.integers(1, 3)),
-        "split": int(random.choice({1: [2, 3, 4], 2: [2, 2, 2, 3], 3: [2]}[dim])),
-    }
+    keys = random_space_keys(random, dim)
+    keys["split"] = int(random.choice({1: [2, 3, 4], 2: [2, 2, 2, 3], 3: [2]}[dim]))
     return random, keys, (2, 3, 2, None, 2, 4, 2)[seed % 7], "TH"[seed // 3 % 2]
 
 

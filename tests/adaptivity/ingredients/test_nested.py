@@ -7,6 +7,7 @@ import pytest
 from brute_force import Hierarchy
 from patchwork import blocks, polar, shuffled, star
 from scipy.sparse import eye_array, kron
+from support import random_space_keys
 
 import thbcore
 from thbcore import Space
@@ -19,13 +20,8 @@ BASES = list(product(["THB", "HB"], repeat=2))
 def nested(seed, dim, **problem):
     """The keys of a random space, its case, and two meshes that are some refinements apart."""
     random = np.random.default_rng(seed)
-    p = int(random.integers(1, 6 - dim))
-    keys = {
-        "degree": p,
-        "regularity": int(random.integers(p)) if random.random() < 0.3 else p - 1,
-        "elements": int(random.integers(1, 3)),
-        "split": 3 if dim == 1 and random.random() < 0.5 else 2,
-    }
+    keys = random_space_keys(random, dim)
+    keys["split"] = 3 if dim == 1 and random.random() < 0.5 else 2
     case = thbcore.make_case(problem={"source": 1} | problem, dim=dim, **keys)
     meshes, m = [thbcore.first_mesh(case)], (2, 3, None)[random.integers(3)]
     for _ in range(6 - dim):
