@@ -197,18 +197,11 @@ class Mesh(CellList):
 
     def selection(self, elements: ArrayLike) -> Ints:
         """Sorted element numbers, from numbers or from one flag per element."""
-        given = np.asarray(sorted(elements) if isinstance(elements, set) else elements)
-        if given.dtype == bool and given.shape == (len(self),):
-            return np.flatnonzero(given)
-        if given.dtype == bool and given.size:
-            shape = " by ".join(map(str, given.shape or [1]))
+        flags = np.asarray(elements)
+        if flags.dtype == bool and flags.size and flags.shape != (len(self),):
+            shape = " by ".join(map(str, flags.shape or [1]))
             raise InputError(f"the mesh has {len(self)} elements, but there are {shape} flags")
-        integers = given.dtype.kind in "iu"
-        if given.size and (not integers or given.min() < 0 or given.max() >= len(self)):
-            raise InputError(f"elements are numbers below {len(self)}, or that many flags")
-        if given.shape == (len(self),) and len(self) > 2 and given.max() <= 1:
-            raise InputError("are these zeros and ones flags? Then give them as booleans")
-        return np.unique(given).astype(np.int64)
+        return selected_numbers(elements, len(self), "elements are numbers")
 
     def subdivide(self, elements: ArrayLike) -> "Mesh":
         """The mesh in which these elements, and no others, are split once."""
@@ -287,6 +280,21 @@ class Mesh(CellList):
             local[deeper] = t - part
             cell[deeper] = self.child[cell[deeper]] + part @ self.split ** np.arange(self.dim)
         return self.element_of_cell[cell], local
+
+
+def selected_numbers(chosen: ArrayLike, count: int, rule: str) -> Ints:
+    """The sorted numbers of some of `count` things, from their numbers or from a flag for each.
+
+    `rule` begins the message for any other input.
+    """
+    given = np.asarray(sorted(chosen) if isinstance(chosen, set) else chosen)
+    if given.dtype == bool and given.shape == (count,):
+        return np.flatnonzero(given)
+    if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count):
+        raise InputError(f"{rule} below {count}, or that many flags")
+    if given.shape == (count,) and count > 2 and given.max() <= 1:
+        raise InputError("are these zeros and ones flags? Then give them as booleans")
+    return np.unique(given).astype(np.int64)
 
 
 def require_mesh(mesh: object) -> Mesh:

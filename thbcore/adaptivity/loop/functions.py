@@ -25,9 +25,9 @@ from thbcore.galerkin.sampling.groups import Group
 from thbcore.galerkin.sampling.mesh_samples import MeshSamples
 from thbcore.galerkin.sampling.sampled_spline import SampledSpline
 from thbcore.galerkin.sampling.scheme import element_batches
+from thbcore.splines.mesh import selected_numbers
 from thbcore.splines.space import Space
 from thbcore.support.arrays import Floats, Ints
-from thbcore.support.errors import InputError
 
 FIELD = "function_indicators"  # the name under which a run stores what MARK has taken
 
@@ -144,15 +144,5 @@ class Functions:
 
     def selection(self, functions: ArrayLike) -> Ints:
         """Sorted numbers of functions, from a user's numbers or from one flag for each function."""
-        given = np.asarray(sorted(functions) if isinstance(functions, set) else functions)
-        count = len(self.space)
-        if given.dtype == bool and given.shape == (count,):
-            return np.flatnonzero(given)
-        if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count):
-            raise InputError(
-                f"with `mark_by: functions`, give numbers of functions below {count}, or that many "
-                "flags"
-            )
-        if given.shape == (count,) and count > 2 and given.max() <= 1:
-            raise InputError("are these zeros and ones flags? Then give them as booleans")
-        return np.unique(given).astype(np.int64)
+        rule = "with `mark_by: functions`, give numbers of functions"
+        return selected_numbers(functions, len(self.space), rule)

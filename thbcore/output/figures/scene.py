@@ -14,7 +14,7 @@ from thbcore.splines.geometry.frames import Frame
 from thbcore.splines.geometry.maps import Geometry
 from thbcore.splines.mesh import Mesh
 from thbcore.splines.quadrature.pieces import Pieces, lattice
-from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices
+from thbcore.support.arrays import Bools, Floats, Ints, batches, multi_indices, ranges
 
 BAND = 0.03  # the width of a curve's band, as a share of the size of the domain
 TURN = 6.0  # a part turns by at most this angle, over the number of parts across the domain
@@ -60,7 +60,7 @@ def parts_of(geometry: Geometry, mesh: Mesh, across: float, samples: int) -> Pie
     each = np.clip(counts, 1, 4 * int(across)).astype(np.int64)
     total = each.prod(axis=0)
     owner = np.repeat(np.arange(len(mesh)), total)
-    number, each = np.arange(len(owner)) - (total.cumsum() - total)[owner], each[:, owner]
+    number, each = ranges(0 * total, total), each[:, owner]
     low = np.array([number % each[0], number // each[0]])[:dim] / each
     return Pieces(lattice((samples,) * dim), owner, low, 1 / each)
 

@@ -19,14 +19,12 @@ from thbcore.output.figures.quantities import centres_of
 from thbcore.output.figures.saving import as_data
 from thbcore.output.figures.zoom import PALE, Picture, frame, number, picture_of, zoomed
 from thbcore.runs.storage.reader import Run
-from thbcore.splines.quadrature.pieces import Pieces, lattice
 
 
 def _finest_plane(spline: Spline) -> Plane:
     """The plane of constant z through the middle of one of the finest elements of a solid."""
     finest = np.flatnonzero(spline.mesh.level == spline.mesh.levels - 1)
-    pieces = Pieces.whole(lattice((3,) * 3), len(spline.mesh))[finest]
-    z = np.sort(spline.on(pieces)[0].points()[2, 13])[len(finest) // 2]
+    z = np.sort(spline.on(centres_of(spline)[finest])[0].points()[2, 0])[len(finest) // 2]
     return replace(Plane.level(z), offset=float(z))
 
 

@@ -92,7 +92,6 @@ _read_solver_tolerance = word_or(dict.fromkeys(["exact", "null", "none"]), _solv
 
 Degree = Annotated[int, BeforeValidator(whole(1, limits.DEGREE))]
 Natural = Annotated[int, BeforeValidator(whole(0))]
-Positive = Annotated[float, BeforeValidator(positive)]
 Reals = Annotated[list[Real], Many]
 Rows = Annotated[list[Reals], BeforeValidator(rows)]
 
